@@ -1,0 +1,2 @@
+_target_: ctxam.corpus.corpora.AN4
+root: ???

@@ -1,0 +1,3 @@
+_target_: ctxam.corpus.corpora.Custom
+train: ???
+lexicon: ???

@@ -1,0 +1,3 @@
+_target_: ctxam.training.stages.FlatStart
+hours: 0.5
+shortest: true

@@ -1,0 +1,1 @@
+"""Estimating linear transforms of the features, from statistics that add."""

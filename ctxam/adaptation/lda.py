@@ -1,0 +1,51 @@
+"""Linear discriminant analysis."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ctxam.kernels.backend import Occupancies
+from ctxam.runtime.errors import require
+from ctxam.runtime.progress import log
+
+CHUNK = 1 << 14  # float32 products are summed over this many frames at most
+SINGULAR = 1e-6  # a within-class variance below this share of the largest counts as none
+
+
+@dataclass
+class ClassStatistics:
+    counts: Tensor  # [C]
+    sums: Tensor  # [C, D]
+    scatter: Tensor  # [D, D]: Σ γ x xᵀ over all classes
+
+    @classmethod
+    def zeros(cls, classes: int, dimension: int, device: torch.device) -> "ClassStatistics":
+        shapes = (classes,), (classes, dimension), (dimension, dimension)
+        return cls(*(torch.zeros(shape, dtype=torch.float64, device=device) for shape in shapes))
+
+    def add(self, features: Tensor, occupancies: Occupancies) -> None:
+        """Count `features` [N, D], whose classes are the emissions."""
+        for rows, classes, weights in zip(*(column.split(CHUNK) for column in occupancies), strict=True):
+            frames = features.index_select(0, rows)
+            weighted = frames * weights[:, None]
+            self.counts.index_add_(0, classes, weights.double())
+            self.sums.index_add_(0, classes, weighted.double())
+            self.scatter += weighted.T @ frames
+
+
+def estimate_lda(statistics: ClassStatistics, dimension: int) -> Tensor:
+    """The rows [dimension, D] that best separate the classes, best first, scaled to unit within-class variance."""
+    counts, sums, total = statistics.counts, statistics.sums, statistics.counts.sum()
+    require(total > 0, "There are no speech frames to estimate LDA from. Check the transcripts.")
+    require(0 < dimension <= sums.shape[1], f"LDA cannot make {dimension} dimensions from {sums.shape[1]}.")
+    of_means = (sums / counts.clamp(min=1e-10)[:, None]).T @ sums / total
+    mean = sums.sum(0) / total
+    variances, axes = torch.linalg.eigh(statistics.scatter / total - of_means)
+    floor = (SINGULAR * variances[-1]).clamp(min=1e-12)
+    if flat := int((variances < floor).sum()):
+        log.warning("LDA: %d of %d directions are constant within classes, and were regularised.", flat, len(variances))
+    whitening = axes / variances.clamp(min=floor).sqrt()
+    _, directions = torch.linalg.eigh(whitening.T @ (of_means - mean.outer(mean)) @ whitening)
+    rows = (whitening @ directions.flip(1)[:, :dimension]).T
+    return rows * rows.gather(1, rows.abs().argmax(1, keepdim=True)).sign()  # eigenvectors' signs are arbitrary

@@ -1,0 +1,83 @@
+"""The objective that MLLT and fMLLR share, and its row-by-row maximisation."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+SWEEPS = 20
+FLAT = 1e-9  # a dimension with less than this share of the mean curvature is constant
+
+
+@dataclass
+class RowStatistics:
+    """B problems of the form `count·log|det A| + Σᵢ (wᵢ·linearᵢ − ½ wᵢ quadraticᵢ wᵢᵀ)`, in float64.
+
+    The rows wᵢ have W = D values, or W = D + 1 with an offset; A is their first D columns.
+    """
+
+    count: Tensor  # [B]
+    linear: Tensor  # [B, D, W]
+    quadratic: Tensor  # [B, D, W, W]
+
+    @classmethod
+    def zeros(cls, dimension: int, width: int, device: torch.device) -> "RowStatistics":
+        shapes = (1,), (1, dimension, width), (1, dimension, width, width)
+        return cls(*(torch.zeros(shape, dtype=torch.float64, device=device) for shape in shapes))
+
+    @classmethod
+    def join(cls, parts: list["RowStatistics"]) -> "RowStatistics":
+        return cls(*(torch.cat(column) for column in zip(*(part.tensors() for part in parts), strict=True)))
+
+    def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.count, self.linear, self.quadratic
+
+    def to(self, device: torch.device | str) -> "RowStatistics":
+        return RowStatistics(*(tensor.to(device) for tensor in self.tensors()))
+
+    def __add__(self, other: "RowStatistics") -> "RowStatistics":
+        return RowStatistics(*(mine + theirs for mine, theirs in zip(self.tensors(), other.tensors(), strict=True)))
+
+    def identity(self) -> Tensor:
+        _, dimension, width = self.linear.shape
+        return torch.eye(dimension, width, dtype=torch.float64, device=self.count.device).repeat(len(self.count), 1, 1)
+
+    def objective(self, rows: Tensor) -> Tensor:
+        """[B, D, W] -> [B]."""
+        curvature = torch.einsum("biv,bivw,biw->b", rows, self.quadratic, rows)
+        return self.count * rows[..., : rows.shape[1]].slogdet()[1] + (rows * self.linear).sum((1, 2)) - curvature / 2
+
+    def constant_dimensions(self) -> Tensor:
+        """Where a row's own input never varies from zero: [B, D]."""
+        own = self.quadratic.diagonal(dim1=2, dim2=3).diagonal(dim1=1, dim2=2)
+        return own <= FLAT * own.mean(1, keepdim=True)
+
+    def with_prior(self, frames: float) -> "RowStatistics":
+        """Add as many made-up `frames`, for which the identity is best. This also makes singular problems solvable."""
+        usual = self.quadratic.diagonal(dim1=2, dim2=3) / self.count.clamp(min=1e-10)[:, None, None]
+        flat = (usual <= FLAT * usual.mean(2, keepdim=True)) | self.constant_dimensions()[..., None]
+        # The determinant would stretch a constant dimension without bound, so the prior holds it still.
+        stiffness = torch.where(flat, 1e6 * (self.count[:, None, None] + 1), frames * usual)
+        linear = self.linear + (stiffness - frames) * self.identity()
+        return RowStatistics(self.count + frames, linear, self.quadratic + stiffness.diag_embed())
+
+
+def maximise(statistics: RowStatistics, sweeps: int = SWEEPS) -> Tensor:
+    """The rows [B, D, W], from the identity on. Each step is exact for its row, so the objective never falls."""
+    rows, count = statistics.identity(), statistics.count[:, None]
+    dimension = rows.shape[1]
+    inverses = torch.linalg.inv(statistics.quadratic)
+    pulls = (inverses @ statistics.linear[..., None])[..., 0]
+    for _ in range(sweeps):
+        undo = torch.linalg.inv(rows[..., :dimension])
+        for row in range(dimension):
+            cofactors = undo[:, :, row]  # up to the determinant, which cancels
+            direction = (inverses[:, row, :, :dimension] @ cofactors[..., None])[..., 0]
+            a = (direction[:, :dimension] * cofactors).sum(1, keepdim=True)
+            b = (pulls[:, row, :dimension] * cofactors).sum(1, keepdim=True)
+            # The root of a·α² + b·α = count with the higher objective, in the form that does not cancel.
+            new = pulls[:, row] + direction * 2 * count / (b + (b * b + 4 * a * count).sqrt().copysign(b))
+            change = (new - rows[:, row])[:, None, :dimension] @ undo
+            undo = undo - cofactors[..., None] * change / (1 + change[:, :, row, None])  # Sherman-Morrison
+            rows[:, row] = new
+    return rows

@@ -1,0 +1,83 @@
+"""The help texts. They are plain strings, so that showing them imports nothing."""
+
+OVERVIEW = """\
+ctxam: context-dependent acoustic models in PyTorch
+
+  ctxam train  out=RUN                                                (a synthetic demo corpus)
+  ctxam train  corpus=custom corpus.train=DIR corpus.lexicon=FILE out=RUN
+  ctxam align  model=RUN/model data=DIR out=DIR
+  ctxam decode model=RUN/model data=DIR lm=FILE out=DIR
+  ctxam score  ref=FILE hyp=FILE
+  ctxam tying  model=RUN/model phone=AE
+
+Settings are Hydra overrides, KEY=VALUE. `ctxam COMMAND --help` lists them.
+"""
+
+RESOURCES = """
+  device=auto|cpu|cuda
+  backend=auto|torch|numba|triton
+  threads=N          per process (default: the cores there are)
+  seed=N
+  cache=DIR          for decoding graphs (default: ~/.cache/ctxam)
+  allow=[a.Class]    your own classes, which a model may then name
+
+Run on several processes with `torchrun --nproc-per-node N -m ctxam ...`, and sweep with `--multirun KEY=A,B`.
+"""
+
+SEARCH = """\
+  beam=13 max_active=7000    the decoder's limits: larger is slower and more exact"""
+
+DATA = """\
+  model=DIR          the model/ folder of a run
+  data=DIR           audio beside .txt or .lab transcripts, or the LibriSpeech or Sphinx layout
+  out=DIR            a new or empty folder
+  lexicon=FILE       in place of the model's own"""
+
+COMMANDS = {
+    "train": f"""\
+ctxam train: train a model, then decode the development and test sets
+
+  out=RUN            gets model/, stages/, metrics.json and a log; the same command again resumes
+  corpus=demo|an4|librispeech|custom
+    corpus.root=DIR [corpus.download=true]                             for an4 and librispeech
+    corpus.train=DIR corpus.lexicon=FILE [corpus.dev= .test= .lm=]     for custom
+  experiment=triphone|monophone|lda_mllt|sat|map
+  stages.NAME.KEY=VALUE      such as stages.triphone.leaves=3000; RUN/config.yaml lists them all
+  stage@stages.NAME=tree|two_step|complete_link|generalised|untied     another way of tying
+  features=mfcc|fbank
+  init=MODEL         go on from a trained model
+  evaluate=false     no decoding
+  store=DIR          where features are kept; runs may share it (default: RUN/features)
+  tensorboard=true
+{SEARCH}
+  lattice_beam=6     of the lattices that the weights are picked on
+{RESOURCES}""",
+    "align": f"""\
+ctxam align: time each word and phone; writes words.ctm, phones.ctm and a TextGrid per recording
+
+{DATA}
+  beam=120           widened twice for an utterance that needs it
+{RESOURCES}""",
+    "decode": f"""\
+ctxam decode: recognise speech; writes hyp.txt and metrics.json
+
+{DATA}
+  lm=FILE            an ARPA language model, plain or gzipped
+  lm_weight=X word_penalty=X    (default: those picked in training)
+{SEARCH}
+{RESOURCES}""",
+    "score": """\
+ctxam score: the word error rate, whatever the case and punctuation
+
+  ref=FILE hyp=FILE    lines of `ID word word...`
+""",
+    "tying": """\
+ctxam tying: look into a model's tied states; with no other key, ranks the trees' questions
+
+  model=DIR
+  phone=AE             draw this phone's trees
+  context="K AE T"     look up a context's emissions; position=begin|inside|end|alone
+  rank=[AE,EH] state=1 rank the questions of only these centre phones, or this state
+  out=DIR              export the table, and the trees in HTK's format
+""",
+}

@@ -1,0 +1,100 @@
+"""The entry point. Heavy imports wait until the command line has been accepted."""
+
+import os
+import sys
+from contextlib import nullcontext
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from ctxam.cli.help import COMMANDS, OVERVIEW
+from ctxam.runtime.errors import CtxamError, require, suggest
+
+PACKAGE = Path(__file__).resolve().parent.parent
+CONFIGS = (
+    PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
+)  # a wheel, or a checkout
+USAGE_ERROR, INTERRUPTED = 2, 130
+
+
+def run_job(config: Any) -> None:
+    """One job of the command that Hydra was started for. A launcher may call this in another process."""
+    from hydra.core.hydra_config import HydraConfig
+    from omegaconf import OmegaConf
+
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        raise CtxamError(f"Add {' and '.join(f'{key}=...' for key in missing)} to the command.")
+    import_module(f"ctxam.cli.{HydraConfig.get().job.name}").run(config)
+
+
+def _explain(error: Exception, command: str) -> str:
+    """Hydra's message without its advice for developers."""
+    from dataclasses import fields
+
+    from ctxam.cli.schema import SCHEMAS
+
+    text = str(error).split("Config search path")[0].strip()
+    if (
+        (text.startswith("Could not override '")
+        and "not in struct" in str(error.__cause__) + text)
+        or "To append to your config" in text
+    ):
+        key = text.split("'")[1]
+        names = [field.name for field in fields(SCHEMAS[command])] + ["experiment"] * (command == "train")
+        return f"There is no key {key}. {suggest(key, names)}"
+    cause = str(error.__cause__).splitlines()[0] if error.__cause__ and text.startswith("Error merging") else ""
+    return "\n".join(line for line in (*text.splitlines(), cause) if line.strip() and not line.startswith("See https"))
+
+
+def _launch(command: str, arguments: list[str]) -> None:
+    import hydra
+    from hydra.core.config_store import ConfigStore
+    from hydra.errors import HydraException
+    from omegaconf.errors import OmegaConfBaseException
+
+    from ctxam.cli.overrides import translate
+    from ctxam.cli.schema import SCHEMAS
+    from ctxam.runtime.files import claim
+
+    ConfigStore.instance().store(name=f"{command}_keys", node=SCHEMAS[command])
+    sweeping = bool({"-m", "--multirun"} & set(arguments))
+    outs = [argument[len("out=") :] for argument in arguments if argument.startswith("out=")]
+    require(outs or not sweeping, "A sweep needs out=DIR, which gets one numbered folder per job.")
+    # Hydra's parser wants its flags apart from the overrides.
+    flags = [argument for argument in arguments if "=" not in argument or argument.startswith("-")]
+    overrides = [translate(argument, sweeping) for argument in arguments if argument not in flags]
+    require(
+        not flags or flags[0].startswith("-"), f'"{flags and flags[0]}" is not KEY=VALUE. See `ctxam {command} --help`.'
+    )
+    sys.argv = [sys.argv[0], *flags, *overrides, f"hydra.job.name={command}"]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, not print
+    try:
+        with claim(Path(outs[-1]).expanduser(), f"{command} --multirun") if sweeping else nullcontext():
+            hydra.main(config_path=str(CONFIGS), config_name=command, version_base="1.3")(run_job)()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise CtxamError(_explain(error, command)) from None
+
+
+def main() -> None:
+    command, *arguments = sys.argv[1:] or ["--help"]
+    if command == "--version":
+        print(import_module("importlib.metadata").version("ctxam"))
+        return
+    if command == "help" or {"-h", "--help"} & {command, *arguments}:
+        print(COMMANDS.get(command, OVERVIEW), end="")
+        return
+    # Spinning OpenMP threads would take cores from the kernels' own threads.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    try:
+        require(command in COMMANDS, f'There is no command "{command}". {suggest(command, COMMANDS)}')
+        _launch(command, arguments)
+    except CtxamError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(USAGE_ERROR)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"error: {place}{error.strerror or error}. Fix that, and run the same command to go on.", file=sys.stderr)
+        sys.exit(1)
+    except KeyboardInterrupt:
+        print("Interrupted. Run the same command to go on.", file=sys.stderr)
+        sys.exit(INTERRUPTED)

@@ -1,0 +1,99 @@
+"""`ctxam train`."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from ctxam.cli.objects import build, described, import_class
+from ctxam.cli.session import computing, given
+from ctxam.corpus.corpora import Source
+from ctxam.features.mel import Extractor
+from ctxam.model.acoustic import AcousticModel
+from ctxam.model.storage import load_model
+from ctxam.runtime.errors import CtxamError, require, suggest
+from ctxam.runtime.files import write_text
+from ctxam.search.decoder import Pruning
+from ctxam.training.experiment import Experiment
+from ctxam.training.stage import Record, Stage
+from ctxam.training.trainer import plan, size_of
+
+
+@contextmanager
+def _tensorboard(folder: Path | None) -> Iterator[Callable[[str, Record, AcousticModel], None] | None]:
+    if folder is None:
+        yield None
+        return
+    try:
+        from torch.utils.tensorboard import SummaryWriter
+    except ImportError:
+        raise CtxamError("tensorboard=true needs TensorBoard. Run `pip install 'ctxam[tensorboard]'`.") from None
+
+    def watch(name: str, record: Record, model: AcousticModel) -> None:
+        numbers = {
+            "seconds": record.seconds,
+            **size_of(model),
+            **dict(zip(["log_likelihood"], record.log_likelihoods[-1:], strict=False)),
+        }
+        for what, number in numbers.items():
+            writer.add_scalar(f"{name}/{what}", number, record.iterations)
+
+    with SummaryWriter(str(folder)) as writer:
+        yield watch
+
+
+def _summary(metrics: dict[str, Any]) -> Table:
+    seconds = ", ".join(f"{what} {value:.0f} s" for what, value in metrics["seconds"].items())
+    table = Table(box=box.SIMPLE, caption=seconds, caption_justify="left", pad_edge=False, collapse_padding=True)
+    table.add_column("stage")
+    for heading in "log-likelihood", "states", "Gaussians", "seconds", *(f"{name} WER" for name in metrics["wer"]):
+        table.add_column(heading, justify="right")
+    for number, (name, stage) in enumerate(metrics["stages"].items(), 1):
+        likelihood = "" if stage["log_likelihood"] is None else f"{stage['log_likelihood']:.2f}"
+        sizes = (f"{stage[what]:,}" if what in stage else "" for what in ("emissions", "gaussians"))
+        rates = (f"{rate:.2f}" for rate in metrics["wer"].values() if number == len(metrics["stages"]))
+        table.add_row(name, likelihood, *sizes, f"{stage['seconds']:.1f}", *rates)
+    return table
+
+
+def _stages(config: DictConfig) -> dict[str, Stage]:
+    nodes = {str(name): node for name, node in config.stages.items() if node is not None}
+    real = [name for name, node in nodes.items() if isinstance(node, DictConfig) and "_target_" in node]
+    for name in nodes:
+        require(name in real, f'The experiment has no stage "{name}". {suggest(name, real)}')
+    return {name: build(node, f"stages.{name}", Stage) for name, node in nodes.items()}
+
+
+def run(config: DictConfig) -> None:
+    source, extractor = build(config.corpus, "corpus", Source), build(config.features, "features", Extractor)  # type: ignore[type-abstract]
+    stages, allow = _stages(config), [import_class(name) for name in config.allow]
+    pruning = Pruning(**given(config, "beam", "max_active", "lattice_beam"))
+    init = load_model(config.init, allow=allow) if config.init else None
+    running = plan(stages, init is not None)
+    # With init=, the model brings its own features and replaces the opening stage.
+    unused = ("features", *(f"stages.{name}." for name in stages if name not in running)) if init else ()
+    for override in HydraConfig.get().overrides.task:
+        require(
+            not override.lstrip("+").startswith(unused), f"{override.lstrip('+')} has no effect with init=. Remove one."
+        )
+    resolved = {"corpus": described(config.corpus, source), "features": described(config.features, extractor)}
+    resolved["stages"] = {name: described(config.stages[name], stage) for name, stage in running.items()}
+    with computing(config) as (resources, out):
+        ranks = resources.ranks
+        if ranks.first:
+            write_text(out / "config.yaml", OmegaConf.to_yaml(OmegaConf.to_container(config, resolve=True) | resolved))  # type: ignore[operator]
+        corpus = ranks.first_then_others(lambda: source.load(out))
+        store = Path(config.store or Path(config.out, "features"))  # in a sweep, this is beside the jobs' folders
+        with _tensorboard(out / "tensorboard" if config.tensorboard and ranks.first else None) as watch:
+            metrics = Experiment(
+                corpus, stages, extractor, out, store, resources, init, config.evaluate, pruning, allow, watch
+            ).run()
+        if ranks.first:
+            Console(markup=False, highlight=False).print(_summary(metrics))
+            print(f"The model is in {out / 'model'}")

@@ -1,0 +1,1 @@
+"""Utterances, lexicons and language models, read from files as people keep them."""

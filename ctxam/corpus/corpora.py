@@ -1,0 +1,143 @@
+"""Whole corpora: training, development and test sets with their lexicon and language model."""
+
+import random
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol, runtime_checkable
+
+from ctxam.corpus.download import fetch, fetch_folder
+from ctxam.corpus.layouts import read_utterances
+from ctxam.corpus.layouts.librispeech import read_sexes
+from ctxam.corpus.lexicon import Lexicon, read_lexicon
+from ctxam.corpus.text import read_lines
+from ctxam.corpus.utterance import Utterance
+from ctxam.runtime.errors import CtxamError, require
+
+HELD_OUT_SHARE = 0.06
+MAX_HELD_OUT = 400
+
+
+@dataclass
+class Corpus:
+    train: list[Utterance]
+    lexicon: Lexicon
+    dev: list[Utterance] = field(default_factory=list)
+    test: list[Utterance] = field(default_factory=list)
+    lm: Path | None = None
+    groups: dict[str, str] = field(default_factory=dict)  # each speaker's sex, accent or the like
+
+
+@runtime_checkable
+class Source(Protocol):
+    def load(self, scratch: Path) -> Corpus:
+        """Read the corpus. Files that have to be made first go in `scratch`."""
+
+
+def hold_out(utterances: list[Utterance]) -> tuple[list[Utterance], list[Utterance]]:
+    """Split off a small development set: whole speakers where there are enough of them, else utterances."""
+    wanted = min(int(HELD_OUT_SHARE * len(utterances)), MAX_HELD_OUT)
+    sizes = Counter(utterance.speaker for utterance in utterances)
+    shuffler = random.Random(0)  # not the run's seed: all runs on a corpus must share one development set
+    speakers, room = set(), wanted
+    for speaker in shuffler.sample(sorted(sizes), len(sizes)):
+        if sizes[speaker] <= room:
+            speakers.add(speaker)
+            room -= sizes[speaker]
+    if len(speakers) >= 2 and room <= wanted / 2:
+        held = {utterance.id for utterance in utterances if utterance.speaker in speakers}
+    else:
+        held = {utterance.id for utterance in shuffler.sample(utterances, wanted)}
+    return [one for one in utterances if one.id not in held], [one for one in utterances if one.id in held]
+
+
+def _read_groups(path: Path) -> dict[str, str]:
+    groups = {}
+    for number, line in read_lines(path):
+        fields = line.rsplit(maxsplit=1)
+        require(len(fields) == 2, f"{path}:{number}: the speaker has no group. Write the speaker, then the group.")
+        groups[fields[0]] = fields[1]
+    return groups
+
+
+def _root(root: str, expected: str) -> Path:
+    if not Path(root, expected).exists():
+        raise CtxamError(f"{Path(root, expected)} is missing. Check corpus.root, or add corpus.download=true.")
+    return Path(root)
+
+
+@dataclass
+class Custom:
+    """Your own data."""
+
+    train: str
+    lexicon: str
+    dev: str | None = None
+    test: str | None = None
+    lm: str | None = None
+    groups: str | None = None
+
+    def load(self, scratch: Path) -> Corpus:
+        return Corpus(
+            read_utterances(self.train),
+            read_lexicon(self.lexicon),
+            read_utterances(self.dev) if self.dev else [],
+            read_utterances(self.test) if self.test else [],
+            Path(self.lm) if self.lm else None,
+            _read_groups(Path(self.groups)) if self.groups else {},
+        )
+
+
+@dataclass
+class AN4:
+    """Carnegie Mellon's census database, in the Sphinx layout."""
+
+    root: str
+    download: bool = False
+    url: str = "https://github.com/cmusphinx/an4/archive/refs/heads/master.tar.gz"
+
+    def load(self, scratch: Path) -> Corpus:
+        if self.download:
+            fetch_folder(self.url, "an4-master", Path(self.root))
+        etc = _root(self.root, "etc/an4_train.fileids") / "etc"
+        train, test = (read_utterances(etc / f"an4_{name}.fileids") for name in ("train", "test"))
+        sexes = {utterance.speaker: utterance.speaker[0] for utterance in train}  # names begin with f or m
+        return Corpus(train, read_lexicon(etc / "an4.dic"), [], test, etc / "an4.lm", sexes)
+
+
+@dataclass
+class LibriSpeech:
+    """LibriSpeech. Each name is relative to `root`; one left unset is the first of the usual ones found there."""
+
+    root: str
+    train: list[str] | None = None
+    dev: str | None = None
+    test: str | None = None
+    lexicon: str | None = None
+    lm: str | None = None
+    download: bool = False
+    url: str = "https://www.openslr.org/resources"
+
+    def _find(self, given: str | None, *usual: str) -> Path:
+        """With nothing found, the last usual name is the one to download or to report as missing."""
+        name = given or next((name for name in usual if Path(self.root, name).exists()), usual[-1])
+        path = Path(self.root, name)
+        if self.download and path.suffix:
+            fetch(f"{self.url}/11/{name}", path)
+        elif self.download:
+            resource = 31 if name in ("train-clean-5", "dev-clean-2") else 12
+            fetch_folder(f"{self.url}/{resource}/{name}.tar.gz", f"LibriSpeech/{name}", path)
+        return _root(self.root, name) / name
+
+    def load(self, scratch: Path) -> Corpus:
+        names: list[str | None] = [*self.train] if self.train else [None]
+        train = [self._find(name, "train", "train-clean-5", "train-clean-100") for name in names]
+        speakers = Path(self.root, "SPEAKERS.TXT")
+        return Corpus(
+            [utterance for folder in train for utterance in read_utterances(folder)],
+            read_lexicon(self._find(self.lexicon, "lexicon.txt", "librispeech-lexicon.txt")),
+            read_utterances(self._find(self.dev, "dev", "dev-clean-2", "dev-clean")),
+            read_utterances(self._find(self.test, "test", "test-clean")),
+            self._find(self.lm, "trigram.arpa.gz", "3-gram.pruned.3e-7.arpa.gz"),
+            read_sexes(speakers) if speakers.exists() else {},
+        )

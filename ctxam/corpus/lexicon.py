@@ -1,0 +1,113 @@
+"""Words and their pronunciations."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from ctxam.corpus.text import fold, read_lines, strip_punctuation
+from ctxam.runtime.errors import CtxamError
+
+SILENCE = "<sil>"
+GARBAGE = "<spn>"
+SPECIAL = {"sil": SILENCE, "SIL": SILENCE, "sp": SILENCE, "spn": GARBAGE, "SPN": GARBAGE}
+SILENCE_PROBABILITY = 0.5
+VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+NUMBER = re.compile(r"[-+]?(\d+\.\d*|\.\d+|\d+(\.\d*)?[eE][-+]?\d+)")
+
+
+class Pronunciation(NamedTuple):
+    phones: tuple[str, ...]
+    probability: float = 1.0  # relative to the word's likeliest pronunciation
+    silence: float = SILENCE_PROBABILITY  # that a pause follows
+
+
+UNKNOWN = (Pronunciation((GARBAGE,)),)
+
+
+class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
+    """Maps each word, as the lexicon spells it, to its pronunciations."""
+
+    def __init__(self, entries: Iterable[tuple[str, Pronunciation]]) -> None:
+        words: dict[str, dict[tuple[str, ...], Pronunciation]] = {}
+        for word, pronunciation in entries:
+            words.setdefault(word, {}).setdefault(pronunciation.phones, pronunciation)
+        self._words = {word: tuple(variants.values()) for word, variants in words.items()}
+
+    def __getitem__(self, word: str) -> tuple[Pronunciation, ...]:
+        return self._words[word]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._words)
+
+    def __len__(self) -> int:
+        return len(self._words)
+
+    def entries(self) -> Iterator[tuple[str, Pronunciation]]:
+        return ((word, variant) for word, variants in self._words.items() for variant in variants)
+
+    @cached_property
+    def phones(self) -> list[str]:
+        """The speech phones in use, sorted."""
+        return sorted({phone for _, variant in self.entries() for phone in variant.phones} - {SILENCE, GARBAGE})
+
+    @cached_property
+    def _folded(self) -> dict[str, str]:
+        return {fold(word): word for word in reversed(self._words)}
+
+    def spelling(self, word: str) -> str | None:
+        """The entry meant by `word`: itself, else whatever its case, else without its outer punctuation."""
+        if word in self._words:
+            return word
+        return self._folded.get(fold(word)) or self._folded.get(fold(strip_punctuation(word)))
+
+    def pronounce(self, word: str) -> tuple[Pronunciation, ...]:
+        """The pronunciations of `word`: the garbage phone if it is unknown."""
+        spelling = self.spelling(word)
+        return UNKNOWN if spelling is None else self._words[spelling]
+
+    def spoken(self, words: Iterable[str]) -> tuple[str, ...]:
+        """`words` without loose punctuation, which takes no time to say."""
+        return tuple(word for word in words if word in self._words or strip_punctuation(word))
+
+    def __str__(self) -> str:
+        return "".join(
+            f"{word}\t{variant.probability!r}\t{variant.silence!r}\t{' '.join(variant.phones)}\n"
+            for word, variant in self.entries()
+        )
+
+
+def _parse(line: str, place: str) -> tuple[str, Pronunciation]:
+    word, *fields = line.split()
+    if "#" in fields[1:-1]:
+        fields = fields[: fields.index("#", 1)]  # CMUdict's trailing comment
+    if fields and fields[0].startswith("[") and fields[0].endswith("]") and len(fields) > 1:
+        del fields[0]  # HTK's output symbol
+    numbers: list[float] = []
+    # Kaldi writes one probability and MFA up to four. A bare 1 may be a phone, so it needs one after it.
+    while fields and (NUMBER.fullmatch(fields[0]) or (fields[0] == "1" and not numbers and len(fields) > 1)):
+        numbers.append(float(fields.pop(0)))
+    if len(fields) > 1 and fields[-1] == "sp":
+        del fields[-1]  # HTK's optional pause, which every word has here
+    if not fields:
+        raise CtxamError(f'{place}: "{word}" has no phones. Write the word, then its phones, separated by spaces.')
+    probability, silence = numbers[0] if numbers else 1.0, numbers[1] if len(numbers) > 1 else SILENCE_PROBABILITY
+    if not (0 < probability <= 1 and 0 <= silence <= 1 and all(map(math.isfinite, numbers))):
+        raise CtxamError(f'{place}: "{word}" has a probability outside (0, 1]. Correct it, or remove the numbers.')
+    phones = tuple(SPECIAL.get(phone, phone) for phone in fields)
+    return VARIANT.sub("", word), Pronunciation(phones, probability, min(max(silence, 0.01), 0.99))
+
+
+def read_lexicon(path: str | Path) -> Lexicon:
+    """Read lines of `WORD [probability [silence probability]] PHONE…`, as CMUdict, Kaldi, HTK and MFA write them."""
+    lines = (
+        (number, line)
+        for number, line in read_lines(Path(path))
+        if not line.startswith((";;;", "##")) and line.split(maxsplit=1)[0] != "#"
+    )
+    lexicon = Lexicon(_parse(line, f"{path}:{number}") for number, line in lines)
+    if not lexicon.phones:
+        raise CtxamError(f"{path}: there are no words. Write one word and its phones on each line.")
+    return lexicon

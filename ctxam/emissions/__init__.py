@@ -1,0 +1,1 @@
+"""Scorers, their statistics and their update rules."""

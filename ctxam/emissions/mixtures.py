@@ -1,0 +1,175 @@
+"""Mixtures of diagonal Gaussians or Laplacians, as torch modules."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from ctxam.emissions.scorer import Scorer
+from ctxam.kernels import densities as reference
+from ctxam.kernels.backend import Backend, MixtureStatistics, Occupancies, Scores
+from ctxam.kernels.mixtures import Mixtures
+from ctxam.kernels.ragged import logsumexp_by, offsets_of, rows_of
+from ctxam.kernels.select import select_backend
+from ctxam.runtime.errors import require
+
+
+class _Score(torch.autograd.Function):
+    """Scores by the fast kernels. The backward pass recomputes them in chunks, so no [N, K] tensor is ever kept."""
+
+    @staticmethod
+    def forward(ctx: Any, backend: Backend, mixtures: Mixtures, features: Tensor, *parameters: Tensor) -> Tensor:
+        ctx.mixtures = mixtures
+        ctx.save_for_backward(features, *parameters)
+        return backend.score(mixtures, features)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        features, *parameters = (tensor.detach() for tensor in ctx.saved_tensors)
+        means, spreads, log_weights = (parameter.requires_grad_() for parameter in parameters)
+        mixtures = replace(ctx.mixtures, means=means, spreads=spreads, log_weights=log_weights)
+        gradient, totals = torch.zeros_like(features), [torch.zeros_like(parameter) for parameter in parameters]
+        # Padding has no gradient, and is left out because it may hold anything, NaN included.
+        for rows in upstream.any(1).nonzero()[:, 0].split(reference.frames_per_chunk(mixtures)):
+            with torch.enable_grad(), torch.autocast(features.device.type, enabled=False):
+                frames = features[rows].requires_grad_()
+                scores = reference.log_likelihoods(mixtures, frames)
+                gradient[rows], *parts = torch.autograd.grad(scores, [frames, *parameters], upstream[rows])
+            totals = [total + part for total, part in zip(totals, parts, strict=True)]
+        return None, None, gradient, *totals
+
+
+class MixtureScorer(Scorer):
+    """E mixtures with K components in all, over G densities. Any values of the parameters are a valid model.
+
+    `means` is [G, D]. `log_spreads` is [G, D], or [1, D] when pooled. Mixture e has components `offsets[e]` to
+    `offsets[e + 1]`, whose `densities` [K] may be shared, and whose weights are the softmax of their `logits` [K].
+    """
+
+    laplacian: ClassVar[bool]
+    offsets: Tensor
+    densities: Tensor
+
+    def __init__(self, means: Tensor, log_spreads: Tensor, logits: Tensor, offsets: Tensor, densities: Tensor) -> None:
+        super().__init__()
+        rows = (1,) if self.laplacian else (1, len(means))
+        require(
+            means.dim() == 2 and log_spreads.shape in [(count, means.shape[1]) for count in rows],
+            "The spreads do not fit the means.",
+        )
+        require(
+            means.isfinite().all() and log_spreads.isfinite().all() and logits.isfinite().all(),
+            "A parameter is not finite.",
+        )
+        require(offsets.dtype == densities.dtype == torch.int64, "offsets and densities must be int64.")
+        require(logits.shape == densities.shape == (int(offsets[-1]),), "Each component needs a logit and a density.")
+        require(offsets[0] == 0 and (offsets.diff() > 0).all(), "Each mixture needs a component.")
+        require(
+            torch.equal(densities.unique(), torch.arange(len(means), device=densities.device)),
+            "Each density must exist and be used.",
+        )
+        self.means = nn.Parameter(means.detach().contiguous())
+        self.log_spreads = nn.Parameter(log_spreads.detach().contiguous())
+        self.logits = nn.Parameter(logits.detach())
+        self.register_buffer("offsets", offsets)
+        self.register_buffer("densities", densities)
+
+    @classmethod
+    def single(cls, means: Tensor, spreads: Tensor) -> Self:
+        """One density per emission: [E, D], and [E, D] or [1, D]."""
+        each = torch.arange(len(means) + 1, device=means.device)
+        return cls(means.float(), spreads.log().float(), means.new_zeros(len(means)).float(), each, each[:-1].clone())
+
+    @property
+    def num_emissions(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def pooled(self) -> bool:
+        return self.laplacian or len(self.log_spreads) < len(self.means)
+
+    def mixtures(self) -> Mixtures:
+        """The parameters as the kernels take them, in at least float32."""
+        means, log_spreads, logits = (
+            parameter.to(torch.promote_types(parameter.dtype, torch.float32))
+            for parameter in (self.means, self.log_spreads, self.logits)
+        )
+        owners = rows_of(self.offsets)
+        log_weights = logits - logsumexp_by(logits, owners, self.num_emissions)[owners]
+        return Mixtures(
+            means, log_spreads.exp().expand_as(means), self.offsets, self.densities, log_weights, self.laplacian
+        )
+
+    @torch.no_grad()
+    def export(self, features: Tensor, offsets: Tensor) -> Scores:
+        mixtures = self.mixtures()
+        return Scores(features.to(mixtures.means.dtype), mixtures)
+
+    def _frames(self, features: Tensor, dtype: torch.dtype) -> Tensor:
+        dimension, device = self.means.shape[1], self.means.device
+        require(
+            features.shape[-1:] == (dimension,), f"features must be [..., {dimension}], not {list(features.shape)}."
+        )
+        require(features.is_floating_point(), f"features must be floating point, not {features.dtype}.")
+        require(features.device == device, f"features is on {features.device}, but the mixtures are on {device}.")
+        return features.reshape(-1, dimension).to(dtype)
+
+    def forward(self, features: Tensor, *, backend: str = "auto") -> Tensor:
+        """Log-likelihoods, [..., D] -> [..., E], in the parameters' precision even under autocast."""
+        with torch.autocast(self.means.device.type, enabled=False):
+            mixtures = self.mixtures()
+            frames = self._frames(features, mixtures.means.dtype)
+            kernels = select_backend(backend, frames.device, frames.dtype)
+            scores = _Score.apply(kernels, mixtures, frames, mixtures.means, mixtures.spreads, mixtures.log_weights)
+        return scores.reshape(*features.shape[:-1], self.num_emissions)
+
+    @torch.no_grad()
+    def accumulate(self, features: Tensor, posteriors: Tensor, *, backend: str = "auto") -> MixtureStatistics:
+        """The statistics of `features` [..., D] under the emissions' `posteriors` [..., E]. They add with `+`."""
+        shape = [*features.shape[:-1], self.num_emissions]
+        require(list(posteriors.shape) == shape, f"posteriors must be {shape}, not {list(posteriors.shape)}.")
+        require(posteriors.device == features.device, f"posteriors is on {posteriors.device}, not {features.device}.")
+        with torch.autocast(self.means.device.type, enabled=False):
+            mixtures = self.mixtures()
+            frames, weights = self._frames(features, mixtures.means.dtype), posteriors.reshape(-1, shape[-1])
+            rows, emissions = weights.nonzero(as_tuple=True)
+            occupancies = Occupancies(rows, emissions, weights[rows, emissions].to(frames.dtype))
+            statistics = MixtureStatistics.zeros(mixtures)
+            select_backend(backend, frames.device, frames.dtype).accumulate(mixtures, frames, occupancies, statistics)
+        return statistics
+
+
+class GaussianMixtures(MixtureScorer):
+    """Diagonal Gaussians: the spreads are variances."""
+
+    laplacian = False
+
+    @classmethod
+    def from_parameters(cls, weights: Tensor, means: Tensor, variances: Tensor) -> Self:
+        """From weights [E, M], means [E, M, D] and variances [E, M, D]. A component of weight zero is left out."""
+        require(means.dim() == 3, f"means must be [E, M, D], not {list(means.shape)}.")
+        require(variances.shape == means.shape, f"variances must be {list(means.shape)}, not {list(variances.shape)}.")
+        require(
+            weights.shape == means.shape[:2], f"weights must be {list(means.shape[:2])}, not {list(weights.shape)}."
+        )
+        require(weights.device == means.device == variances.device, "The parameters must be on one device.")
+        used = weights > 0
+        require((weights >= 0).all() and used.any(1).all(), "weights must not be negative, nor all zero in a mixture.")
+        require((variances[used] > 0).all(), "variances must be positive.")
+        densities = torch.arange(int(used.sum()), device=means.device)
+        return cls(
+            means[used],
+            variances[used].log().to(means),
+            weights[used].log().to(means),
+            offsets_of(used.sum(1)),
+            densities,
+        )
+
+
+class LaplacianMixtures(MixtureScorer):
+    """Laplacians: the spreads are one pooled row of mean absolute deviations."""
+
+    laplacian = True

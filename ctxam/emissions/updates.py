@@ -1,0 +1,91 @@
+"""Rules that turn statistics into new mixture parameters."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ctxam.emissions.mixtures import MixtureScorer
+from ctxam.kernels.backend import MixtureStatistics
+from ctxam.kernels.ragged import sum_by
+from ctxam.runtime.errors import require
+
+SMALLEST_SPREAD = 1e-6  # for a dimension that is constant, where a relative floor is zero
+
+
+def occupancy_of(scorer: MixtureScorer, statistics: MixtureStatistics) -> Tensor:
+    """The frames that each density explains: [G]."""
+    require(
+        statistics.counts.shape == scorer.logits.shape and statistics.shifts.shape == scorer.means.shape,
+        "These statistics come from mixtures of another size.",
+    )
+    return sum_by(statistics.counts, scorer.densities, len(scorer.means))
+
+
+def _overall_variance(means: Tensor, occupancy: Tensor, statistics: MixtureStatistics) -> Tensor:
+    """The variance [D] of all the frames counted, whichever density they fell to."""
+    total = occupancy.sum().clamp(min=1e-30)
+    offsets = means - (occupancy * means + statistics.shifts).sum(0) / total
+    return (statistics.spreads + 2 * offsets * statistics.shifts + occupancy * offsets**2).sum(0) / total
+
+
+def _set_weights(scorer: MixtureScorer, counts: Tensor, floor: float) -> None:
+    """A mixture with no counts keeps its weights."""
+    mixtures = scorer.mixtures()
+    totals = sum_by(counts, mixtures.owners, len(mixtures))[mixtures.owners]
+    scorer.logits.copy_(torch.where(totals > 0, (counts / totals).clamp(min=floor).log(), mixtures.log_weights))
+
+
+@dataclass(frozen=True)
+class MaximumLikelihood:
+    """The M step of EM."""
+
+    min_occupancy: float = 10.0  # a density with fewer frames keeps its mean and variance
+    variance_floor: float = 0.001  # as a share of the variance of all the data
+    weight_floor: float = 1e-5
+    variance_prior: float = 0.0  # frames of the average variance mixed into each; above 0, no longer the maximum
+
+    def __post_init__(self) -> None:
+        require(
+            min(self.min_occupancy, self.variance_floor, self.variance_prior) >= 0, "the floors must not be negative."
+        )
+        require(0 < self.weight_floor < 1, "weight_floor must be between 0 and 1.")
+
+    @torch.no_grad()
+    def update(self, scorer: MixtureScorer, statistics: MixtureStatistics) -> None:
+        """Change `scorer` in place. The statistics must have been gathered with its present parameters."""
+        occupancy, means = occupancy_of(scorer, statistics)[:, None], scorer.means.double()
+        if not occupancy.any():
+            return
+        enough = (occupancy >= self.min_occupancy) & (occupancy > 0)
+        steps = torch.where(enough, statistics.shifts / occupancy, 0)
+        if scorer.laplacian:  # absolute deviations cannot be moved to the new means
+            scatter, floor = statistics.spreads, means.new_zeros(())
+        else:
+            scatter = statistics.spreads - steps * statistics.shifts
+            floor = self.variance_floor * _overall_variance(means, occupancy, statistics)
+        spreads = scatter.sum(0, keepdim=True) / occupancy.sum()
+        if not scorer.pooled:
+            own = (scatter + self.variance_prior * spreads) / (occupancy + self.variance_prior)
+            spreads = torch.where(enough, own, scorer.log_spreads.exp())
+        scorer.log_spreads.copy_(spreads.clamp(min=floor.clamp(min=SMALLEST_SPREAD)).log())
+        scorer.means.copy_(means + steps)
+        _set_weights(scorer, statistics.counts, self.weight_floor)
+
+
+@dataclass(frozen=True)
+class MaximumPosterior:
+    """MAP adaptation: the present means and weights count as `prior_frames` observations. Variances stay."""
+
+    prior_frames: float = 20.0
+
+    def __post_init__(self) -> None:
+        require(self.prior_frames > 0, "prior_frames must be positive.")
+
+    @torch.no_grad()
+    def update(self, scorer: MixtureScorer, statistics: MixtureStatistics) -> None:
+        """Change `scorer` in place. The statistics must have been gathered with its present parameters."""
+        mixtures, occupancy = scorer.mixtures(), occupancy_of(scorer, statistics)[:, None]
+        prior = self.prior_frames * scorer.offsets.diff()[mixtures.owners] * mixtures.log_weights.exp()
+        _set_weights(scorer, statistics.counts + prior, MaximumLikelihood.weight_floor)
+        scorer.means += statistics.shifts / (occupancy + self.prior_frames)

@@ -1,0 +1,1 @@
+"""Error rates, and the decoding weights that minimise them."""

@@ -1,0 +1,55 @@
+"""Deltas, LDA and MLLT are all one thing here: a matrix on spliced frames."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ctxam.features.mel import Extractor
+from ctxam.kernels.ragged import rows_of
+from ctxam.runtime.errors import require
+from ctxam.runtime.stored import Stored
+
+FRAMES_AT_ONCE = 1 << 14
+DELTA = np.arange(-2, 3) / 10
+
+
+class FrontEnd(nn.Module, Stored):
+    """An extractor of d values per frame, and a `matrix` [D, (2c + 1)·d] on each frame with c more on either side."""
+
+    matrix: Tensor
+
+    def __init__(self, extractor: Extractor, matrix: Tensor) -> None:
+        super().__init__()
+        width = matrix.shape[1] / extractor.dimension
+        require(matrix.dim() == 2 and width % 2 == 1, "The matrix must span an odd number of frames.")
+        self.extractor, self.context = extractor, int(width) // 2
+        self.register_buffer("matrix", matrix)
+
+    @classmethod
+    def deltas(cls, extractor: Extractor, order: int) -> "FrontEnd":
+        """Each frame with its first `order` regression derivatives."""
+        filters = [np.ones(1)]
+        for _ in range(order):
+            filters.append(np.convolve(filters[-1], DELTA))
+        taps = np.stack([np.pad(row, 2 * order - len(row) // 2) for row in filters])
+        return cls(extractor, torch.from_numpy(np.kron(taps, np.eye(extractor.dimension))).float())
+
+    @classmethod
+    def spliced(cls, extractor: Extractor, context: int) -> "FrontEnd":
+        """Each frame with `context` more on either side."""
+        return cls(extractor, torch.eye((2 * context + 1) * extractor.dimension, device="cpu"))
+
+    def then(self, transform: Tensor) -> "FrontEnd":
+        """This front end followed by `transform` [D', D]."""
+        return FrontEnd(self.extractor, (transform.double() @ self.matrix.to(transform.device).double()).float())
+
+    def forward(self, frames: Tensor, offsets: Tensor) -> Tensor:
+        """Utterances end to end, [N, d] and [B + 1] -> [N, D]. An utterance's edge frames repeat."""
+        utterance, matrix = rows_of(offsets), self.matrix.to(frames)
+        steps = torch.arange(-self.context, self.context + 1, device=frames.device)
+        parts = []
+        for times in torch.arange(len(frames), device=frames.device).split(FRAMES_AT_ONCE):
+            own = utterance[times, None]
+            neighbours = (times[:, None] + steps).clamp(offsets[own], offsets[own + 1] - 1)
+            parts.append(frames.index_select(0, neighbours.flatten()).view(len(times), matrix.shape[1]) @ matrix.T)
+        return torch.cat(parts)

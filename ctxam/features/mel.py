@@ -1,0 +1,120 @@
+"""Mel filter banks and cepstra."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+import torchaudio.functional as audio
+from torch import Tensor
+
+from ctxam.runtime.errors import require
+from ctxam.runtime.stored import Stored
+
+FULL_SCALE = 32768.0  # dither and the energy floor are in steps of 16-bit audio
+MAX_RATE = 16_000
+FRAMES_AT_ONCE = 512  # keeps the spectra in cache, and memory flat for long recordings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Extractor(Stored, ABC):
+    """Turns samples into frames. Frame t stands for the time from t·hop to (t + 1)·hop."""
+
+    rate: int | None = None  # Hz; unset, it is the training data's, up to MAX_RATE
+    hop: float = 0.010
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int: ...
+
+    @abstractmethod
+    def frames(self, samples: Tensor, rate: int) -> Tensor:
+        """[N] samples in ±1, already at the extractor's rate -> [T, dimension]."""
+
+    def __call__(self, samples: Tensor, rate: int) -> Tensor:
+        """[N] samples in ±1 at any rate -> [T, dimension]."""
+        wanted = self.rate or rate
+        if rate != wanted:
+            # The filter has one phase per reduced step, which is enormous for a rate such as 22,051.
+            rate = rate if math.gcd(rate, wanted) >= 25 else round(rate / 5) * 5
+            samples = audio.resample(samples, rate, wanted, lowpass_filter_width=32, rolloff=0.97)
+        return self.frames(samples, wanted)
+
+
+@cache
+def _noise(seed: int, device: torch.device) -> Tensor:
+    return torch.randn(1 << 16, generator=torch.Generator().manual_seed(seed), device="cpu").to(device)
+
+
+@cache
+def _analysis(bank: "FilterBank", rate: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The window [W], and the filters [FFT / 2 + 1, bands]."""
+    width = round(bank.window * rate)
+    bins = (1 << (width - 1).bit_length()) // 2 + 1
+    with torch.device("cpu"):
+        filters = audio.melscale_fbanks(bins, bank.lowest, rate / 2, bank.bands, rate)
+        return torch.hamming_window(width, periodic=False).to(device), filters.to(device)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterBank(Extractor):
+    """Log energies in mel bands."""
+
+    bands: int = 23
+    window: float = 0.025
+    lowest: float = 20.0  # Hz
+    preemphasis: float = 0.97
+    dither: float = 1.0  # keeps digital silence from collapsing a variance
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require(0.001 <= self.hop <= self.window <= 1, "hop and window are in seconds, with 0.001 ≤ hop ≤ window ≤ 1.")
+        require(1 <= self.bands <= 256, "bands must be from 1 to 256.")
+        require(self.rate is None or 4000 <= self.rate <= 96_000, "rate must be from 4,000 to 96,000 Hz.")
+        require(0 <= self.lowest < 2000 and self.dither >= 0, "lowest must be under 2,000 Hz, and dither at least 0.")
+
+    @property
+    def dimension(self) -> int:
+        return self.bands
+
+    def frames(self, samples: Tensor, rate: int) -> Tensor:
+        window, filters = _analysis(self, rate, samples.device)
+        hop, width = self.hop * rate, len(window)
+        count = int(len(samples) / hop + 0.5)
+        if count == 0:
+            return samples.new_zeros(0, self.bands)
+        signal = torch.nn.functional.pad(((samples - samples.mean()) * FULL_SCALE)[None], (width, width), "replicate")[
+            0
+        ]
+        noise = _noise(self.seed, samples.device)
+        for piece in signal.split(len(noise)):
+            piece.add_(noise[: len(piece)], alpha=self.dither)
+        pieces = torch.sub(signal[1:], signal[:-1], alpha=self.preemphasis).unfold(0, width, 1)
+        # Starts are rounded one by one, so times do not drift when the hop is not a whole number of samples.
+        centres = (torch.arange(count, device=samples.device, dtype=torch.float64) + 0.5) * hop
+        energies = []
+        for starts in (centres + width / 2 - 1).round().long().split(FRAMES_AT_ONCE):
+            spectra = torch.fft.rfft(pieces.index_select(0, starts) * window, 2 * (len(filters) - 1))
+            energies.append(torch.addcmul(spectra.real.square(), spectra.imag, spectra.imag) @ filters)
+        return torch.cat(energies).clamp_(min=1e-3).log_()
+
+
+@dataclass(frozen=True, kw_only=True)
+class MFCC(FilterBank):
+    """Mel-frequency cepstra, from c0 up."""
+
+    cepstra: int = 13
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(1 <= self.cepstra <= self.bands, "cepstra must be from 1 to the number of bands.")
+
+    @property
+    def dimension(self) -> int:
+        return self.cepstra
+
+    def frames(self, samples: Tensor, rate: int) -> Tensor:
+        with torch.device("cpu"):
+            cosines = audio.create_dct(self.cepstra, self.bands, "ortho")
+        return super().frames(samples, rate) @ cosines.to(samples.device)

@@ -1,0 +1,166 @@
+"""Extracted frames, computed once and kept in memory-mapped chunks that any run can share."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby, islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ctxam.corpus.audio import probe, read_audio
+from ctxam.corpus.utterance import Skips, Utterance
+from ctxam.features.mel import MAX_RATE, Extractor
+from ctxam.runtime.errors import CtxamError
+from ctxam.runtime.files import atomic, digest, write_json
+from ctxam.runtime.progress import log, track
+from ctxam.runtime.resources import Resources
+from ctxam.runtime.threads import parallel_map
+
+VERSION = 1  # raise it when the same settings start to give other frames
+CHUNK_SECONDS = 1800
+MIN_FRAMES = 3
+NARROWBAND_SHARE = 0.1
+
+
+class Recording(NamedTuple):
+    utterance: Utterance
+    seconds: float
+    rate: int
+    signature: tuple[str, int, int]  # path, size and time of change: enough to notice other audio
+
+
+def survey(utterances: Sequence[Utterance], resources: Resources, skips: Skips) -> list[Recording]:
+    """The readable recordings, on every rank, from their headers."""
+
+    def look(utterance: Utterance) -> Recording | tuple[str, str]:
+        try:
+            seconds, rate = probe(utterance.audio)
+        except CtxamError as error:
+            return utterance.id, str(error)
+        status = utterance.audio.stat()
+        return Recording(utterance, seconds, rate, (str(utterance.audio.resolve()), status.st_size, status.st_mtime_ns))
+
+    mine = [utterances[index] for index in resources.ranks.share([1] * len(utterances))]
+    found = resources.ranks.join(list(track(parallel_map(look, mine), "Reading audio headers", len(mine))))
+    skips.update(result for result in found if not isinstance(result, Recording))
+    return [result for result in found if isinstance(result, Recording)]
+
+
+def fit_rate(extractor: Extractor, recordings: Sequence[Recording]) -> Extractor:
+    """Give an extractor with no rate the highest one that nearly all the recordings fill."""
+    rates = sorted(recording.rate for recording in recordings) or [MAX_RATE]
+    return replace(extractor, rate=extractor.rate or min(rates[int(NARROWBAND_SHARE * len(rates))], MAX_RATE))
+
+
+def runs(sizes: Sequence[float] | np.ndarray, limit: float) -> Iterator[range]:
+    """Cut items of these `sizes` into consecutive runs of about equal size, near `limit` or below."""
+    ends = np.cumsum(sizes)
+    if len(ends):
+        cuts = np.searchsorted(ends, np.linspace(0, ends[-1], int(ends[-1] // limit) + 2)[1:-1])
+        edges = np.unique([0, *cuts, len(ends)])
+        yield from map(range, edges[:-1], edges[1:])
+
+
+class FeatureStore:
+    """This rank's share of the recordings, as frames with each speaker's mean removed.
+
+    With no `folder` the frames stay in memory.
+    """
+
+    def __init__(
+        self,
+        recordings: Sequence[Recording],
+        extractor: Extractor,
+        resources: Resources,
+        skips: Skips,
+        folder: Path | None,
+    ) -> None:
+        self.extractor, self.resources = extractor, resources
+        self.fingerprint = digest(VERSION, extractor, [(one.utterance.speaker, one.signature) for one in recordings])
+        self.speakers = sorted({recording.utterance.speaker for recording in recordings})
+        if narrow := sum(recording.rate < (extractor.rate or 0) for recording in recordings):
+            log.warning(
+                "%d recordings have a lower rate than the model's %d Hz, and will fit badly.", narrow, extractor.rate
+            )
+        mine = [recordings[index] for index in resources.ranks.share([recording.seconds for recording in recordings])]
+        self.recordings: list[Recording] = []
+        self._chunks: list[Path | np.ndarray] = []
+        places, failures = [], []
+        for part, outcomes in self._extract(mine, folder):
+            start = 0
+            for recording, outcome in zip(part, outcomes, strict=True):
+                if isinstance(outcome, str):
+                    failures.append((recording.utterance.id, outcome))
+                else:
+                    self.recordings.append(recording)
+                    places.append((len(self._chunks) - 1, start, start + outcome))
+                    start += outcome
+        skips.update(resources.ranks.join(failures))
+        self._places = np.array(places, np.int64).reshape(-1, 3)
+        self.lengths = self._places[:, 2] - self._places[:, 1]
+        numbers = {speaker: number for number, speaker in enumerate(self.speakers)}
+        self.speaker_of = np.array([numbers[one.utterance.speaker] for one in self.recordings], np.int64)
+        self._means = self._speaker_means()
+
+    def _frames(self, recording: Recording) -> np.ndarray | str:
+        try:
+            samples, rate = read_audio(recording.utterance.audio)
+        except CtxamError as error:
+            return str(error)
+        frames = self.extractor(torch.from_numpy(samples).to(self.resources.device), rate).cpu().numpy()
+        if len(frames) < MIN_FRAMES:
+            return f"{recording.utterance.audio}: {len(samples) / rate:.3f} s is too short to hold speech."
+        if not np.isfinite(frames).all():
+            return f"{recording.utterance.audio}: the samples are far outside ±1. Export the recording again."
+        return frames
+
+    def _extract(
+        self, recordings: list[Recording], folder: Path | None
+    ) -> Iterator[tuple[list[Recording], list[int | str]]]:
+        """Add each chunk, and yield its recordings with their lengths or the reasons why they have none."""
+        parts = [recordings[run.start : run.stop] for run in runs([one.seconds for one in recordings], CHUNK_SECONDS)]
+        paths = [
+            folder and folder / f"{digest(VERSION, self.extractor, [one.signature for one in part])}.npy"
+            for part in parts
+        ]
+        stored = [bool(path and path.exists() and path.with_suffix(".json").exists()) for path in paths]
+        missing = [recording for part, done in zip(parts, stored, strict=True) if not done for recording in part]
+        computed = track(parallel_map(self._frames, missing), "Extracting features", len(missing))
+        for part, path, done in zip(parts, paths, stored, strict=True):
+            if path and done:
+                self._chunks.append(path)
+                yield part, json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
+                continue
+            results = list(islice(computed, len(part)))
+            empty = np.zeros((0, self.extractor.dimension), np.float32)
+            frames = np.concatenate([empty, *(result for result in results if not isinstance(result, str))])
+            outcomes = [result if isinstance(result, str) else len(result) for result in results]
+            if path:
+                with atomic(path) as scratch:
+                    np.save(scratch, frames)
+                write_json(path.with_suffix(".json"), outcomes)
+            self._chunks.append(path or frames)
+            yield part, outcomes
+        next(computed, None)  # lets the progress bar close
+
+    def _raw(self, indices: Sequence[int] | np.ndarray) -> Iterator[np.ndarray]:
+        # Chunks are mapped only while they are read: a large corpus has more than a process may keep open.
+        for number, places in groupby(self._places[indices].tolist(), key=lambda place: place[0]):
+            chunk = self._chunks[number]
+            frames = np.asarray(np.load(chunk, mmap_mode="r")) if isinstance(chunk, Path) else chunk
+            yield from (frames[start:end] for _, start, end in places)
+
+    def _speaker_means(self) -> np.ndarray:
+        sums = np.zeros((len(self.speakers), self.extractor.dimension + 1))
+        for speaker, frames in zip(self.speaker_of, self._raw(np.arange(len(self.lengths))), strict=True):
+            sums[speaker] += np.append(frames.sum(0, dtype=np.float64), len(frames))
+        self.resources.ranks.add(torch.from_numpy(sums))
+        return (sums[:, :-1] / np.maximum(sums[:, -1:], 1)).astype(np.float32)
+
+    def read(self, indices: np.ndarray) -> torch.Tensor:
+        """The frames of these utterances, end to end: [N, d]."""
+        pieces = zip(self._raw(indices), self._means[self.speaker_of[indices]], strict=True)
+        return torch.from_numpy(np.concatenate([frames - mean for frames, mean in pieces])).to(self.resources.device)

@@ -1,0 +1,117 @@
+"""Forward-backward and Viterbi on dense scores, as ordinary torch functions."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from ctxam.kernels.backend import Posteriors, Scores
+from ctxam.kernels.graphs import Graphs
+from ctxam.kernels.ragged import offsets_of, rows_of, sum_by
+from ctxam.kernels.select import select_backend
+from ctxam.runtime.errors import require
+
+Lengths = Tensor | Sequence[int] | None
+
+
+def _check(scores: Tensor, graphs: Graphs, lengths: Lengths, beam: float) -> Tensor:
+    """Refuse what the kernels cannot run, and return the mask [B, T] of real frames."""
+    require(isinstance(graphs, Graphs), f"graphs must be ctxam.Graphs, not {type(graphs).__name__}.")
+    require(scores.dim() == 3, f"scores must be [B, T, E], not {list(scores.shape)}.")
+    require(scores.is_floating_point(), f"scores must be floating point, not {scores.dtype}.")
+    require(beam > 0, f"beam must be positive, not {beam}.")
+    batch, frames, emissions = scores.shape
+    graphs.check(emissions, scores.device)
+    require(len(graphs) == batch, f"There are {len(graphs)} graphs for {batch} utterances.")
+    lengths = torch.as_tensor([frames] * batch if lengths is None else lengths, device=scores.device)
+    require(lengths.shape == (batch,), f"lengths must be [{batch}], not {list(lengths.shape)}.")
+    require(
+        not (batch and lengths.is_floating_point()), f"lengths must be whole numbers of frames, not {lengths.dtype}."
+    )
+    require(((lengths >= 0) & (lengths <= frames)).all(), f"lengths must be from 0 to the {frames} frames of scores.")
+    return torch.arange(frames, device=scores.device) < lengths[:, None]
+
+
+def _search(scores: Tensor, graphs: Graphs, real: Tensor, viterbi: bool, beam: float, backend: str) -> Posteriors:
+    values = scores.detach()[real].to(torch.promote_types(scores.dtype, torch.float32))
+    require(values.numel() == 0 or values.max() < math.inf, "scores has NaN or +inf within the lengths.")
+    with torch.autocast(scores.device.type, enabled=False):
+        kernels = select_backend(backend, scores.device, values.dtype)
+        return kernels.search(Scores(values), offsets_of(real.sum(1)), graphs, viterbi, beam)
+
+
+class _Total(torch.autograd.Function):
+    """The totals of a finished search, whose derivatives are its posteriors."""
+
+    @staticmethod
+    def forward(ctx: Any, found: Posteriors, graphs: Graphs, real: Tensor, scores: Tensor, *weights: Tensor) -> Tensor:
+        ctx.found, ctx.graphs, ctx.real, ctx.shape = found, graphs, real, scores.shape
+        return found.totals.to(torch.promote_types(scores.dtype, torch.float32), copy=True)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        found, graphs, states = ctx.found, ctx.graphs, len(ctx.graphs.emissions)
+        upstream = upstream.masked_fill(found.totals == -math.inf, 0)
+        utterance, time = (index[found.frames] for index in ctx.real.nonzero(as_tuple=True))
+        weights = found.weights * upstream[utterance]
+        cells = (utterance * ctx.shape[1] + time) * ctx.shape[2] + graphs.emissions[found.states]
+        scores = sum_by(weights, cells, ctx.shape.numel()).view(ctx.shape)
+        initial = sum_by(weights * (time == 0), found.states, states)
+        final = sum_by(weights * (time == ctx.real.sum(1)[utterance] - 1), found.states, states)
+        arcs = found.arc_counts * upstream[rows_of(graphs.state_offsets)[graphs.sources]]
+        return None, None, None, scores, initial, final, arcs
+
+
+def _total(found: Posteriors, graphs: Graphs, real: Tensor, scores: Tensor) -> Tensor:
+    return _Total.apply(found, graphs, real, scores, graphs.log_initial, graphs.log_final, graphs.log_weights)
+
+
+def forward_backward(
+    scores: Tensor, graphs: Graphs, lengths: Lengths = None, *, beam: float = math.inf, backend: str = "auto"
+) -> Tensor:
+    """The log of the summed weight of all paths: scores [B, T, E], lengths [B] in any order -> [B].
+
+    Its gradient is the posteriors, for the scores and for the graphs' weights. An utterance with no path gives −inf and
+    a zero gradient. Half-precision scores are summed in float32. The CPU back end prunes to `beam`.
+    """
+    real = _check(scores, graphs, lengths, beam)
+    return _total(_search(scores, graphs, real, False, beam, backend), graphs, real, scores)
+
+
+def viterbi(
+    scores: Tensor, graphs: Graphs, lengths: Lengths = None, *, beam: float = math.inf, backend: str = "auto"
+) -> tuple[Tensor, Tensor]:
+    """The best path's emissions [B, T] and its differentiable score [B], for the inputs of `forward_backward`.
+
+    The path is −1 past each length, and throughout an utterance that has none.
+    """
+    real = _check(scores, graphs, lengths, beam)
+    found = _search(scores, graphs, real, True, beam, backend)
+    path = graphs.emissions.new_full(real.shape, -1)
+    path.view(-1)[real.flatten().nonzero()[found.frames, 0]] = graphs.emissions[found.states]
+    return path, _total(found, graphs, real, scores)
+
+
+class HMMLoss(nn.Module):
+    """The negative of `forward_backward`, in which an utterance with no path counts as zero.
+
+    `reduction` is `mean` (per frame of the utterances that have a path), `sum` or `none`.
+    """
+
+    def __init__(self, reduction: Literal["mean", "sum", "none"] = "mean") -> None:
+        super().__init__()
+        require(reduction in ("mean", "sum", "none"), f'reduction must be mean, sum or none, not "{reduction}".')
+        self.reduction = reduction
+
+    def forward(self, scores: Tensor, graphs: Graphs, lengths: Lengths = None) -> Tensor:
+        """[B, T, E] -> a scalar, or [B] with no reduction."""
+        totals = forward_backward(scores, graphs, lengths)
+        losses = -totals.masked_fill(totals == -math.inf, 0)
+        if self.reduction != "mean":
+            return losses.sum() if self.reduction == "sum" else losses
+        frames = torch.as_tensor(scores.shape[1] if lengths is None else lengths, device=scores.device)
+        return losses.sum() / (frames * totals.isfinite()).sum().clamp(min=1)

@@ -1,0 +1,85 @@
+"""The table from a phone in context to the emissions of its states."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor, nn
+
+from ctxam.hmm.contexts import MONOPHONE, Window, centres, pack
+from ctxam.hmm.phones import Phones, Position
+from ctxam.runtime.errors import require, suggest
+from ctxam.runtime.stored import Stored
+
+NO_STATE = -1
+ANY = -1
+
+
+class Tying(nn.Module, Stored, ABC):
+    """Every way of tying states fills this one table, and graphs know nothing else about it."""
+
+    def __init__(self, phones: Phones, window: Window, num_emissions: int) -> None:
+        super().__init__()
+        self.phones, self.window, self.num_emissions = phones, window, num_emissions
+
+    @abstractmethod
+    def assign(self, contexts: Tensor) -> Tensor:
+        """Like `forward`, for contexts that have passed through the window."""
+
+    def forward(self, contexts: Tensor) -> Tensor:
+        """The emissions of each context's states, padded with NO_STATE: [N, 2·reach + 2] -> [N, K]."""
+        return self.assign(self.window.apply(contexts))
+
+    def lookup(self, *phones: str, position: str = "inside") -> list[int]:
+        """The emissions of one phone in context, such as `lookup("K", "AE", "T")`."""
+        wanted, names = 2 * self.window.reach + 1, [name.lower() for name in Position.__members__]
+        require(len(phones) == wanted, f"Give {wanted} phones, with the centre one in the middle.")
+        require(position in names, f'There is no position "{position}". {suggest(position, names)}')
+        context = next(self.buffers()).new_tensor(
+            [[*map(self.phones.number, phones), names.index(position)]], dtype=torch.int64
+        )
+        return [emission for emission in self(context)[0].tolist() if emission != NO_STATE]
+
+
+class ListTying(Tying):
+    """Patterns [P, 2·reach + 2], which may hold ANY, with their `emissions` [P, K]. The first that matches wins."""
+
+    patterns: Tensor
+    emissions: Tensor
+
+    def __init__(self, phones: Phones, window: Window, patterns: Tensor, emissions: Tensor) -> None:
+        super().__init__(phones, window, int(emissions.max()) + 1)
+        require(patterns.shape == (len(emissions), 2 * window.reach + 2), "The patterns do not fit the window.")
+        covered = set(centres(patterns)[(patterns != ANY).sum(1) == 1].tolist())
+        require(covered == set(range(1, len(phones))), "Each phone needs a pattern that matches any context.")
+        require((emissions[:, 0] >= 0).all(), "Each pattern needs an emission.")
+        self.register_buffer("patterns", patterns)
+        self.register_buffer("emissions", emissions)
+
+    @classmethod
+    def monophones(cls, phones: Phones, device: torch.device) -> "ListTying":
+        counts = torch.tensor(phones.states[1:], device=device)[:, None]
+        states = torch.arange(max(phones.states), device=device)
+        emissions = torch.where(states < counts, counts.cumsum(0) - counts + states, NO_STATE)
+        return cls(phones, MONOPHONE, phone_patterns(phones, MONOPHONE, device), emissions)
+
+    def match(self, contexts: Tensor) -> Tensor:
+        """The winning pattern of each context: [N]."""
+        winners = contexts.new_full((len(contexts),), len(self.patterns))
+        shapes, shape_of = (self.patterns != ANY).unique(dim=0, return_inverse=True)
+        for number, shape in enumerate(shapes):
+            rows = (shape_of == number).nonzero()[:, 0]
+            keys, order = pack(self.patterns[rows] * shape).sort(stable=True)
+            wanted = pack(contexts * shape)
+            found = torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
+            winners = torch.where(keys[found] == wanted, torch.minimum(winners, rows[order[found]]), winners)
+        return winners
+
+    def assign(self, contexts: Tensor) -> Tensor:
+        return self.emissions[self.match(contexts)]
+
+
+def phone_patterns(phones: Phones, window: Window, device: torch.device) -> Tensor:
+    """One pattern for each phone, in any context: [len(phones) − 1, 2·reach + 2]."""
+    patterns = torch.full((len(phones) - 1, 2 * window.reach + 2), ANY, device=device)
+    patterns[:, window.reach] = torch.arange(1, len(phones), device=device)
+    return patterns

@@ -1,0 +1,95 @@
+"""What every back end computes."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctxam.kernels.graphs import Graphs
+from ctxam.kernels.mixtures import Mixtures
+
+
+class Scores(NamedTuple):
+    """Emission scores for N frames. Mixtures come unevaluated, so that a back end computes only what it needs."""
+
+    values: Tensor  # features [N, D] if there are mixtures, else the scores themselves [N, E]
+    mixtures: Mixtures | None = None
+
+
+class Occupancies(NamedTuple):
+    """Sparse weights on pairs of a frame and an emission."""
+
+    frames: Tensor  # [P]
+    emissions: Tensor  # [P]
+    weights: Tensor  # [P]
+
+
+class Posteriors(NamedTuple):
+    """The outcome of a search. Entries are in order of frame; Viterbi gives one per frame."""
+
+    totals: Tensor  # [B], float64; −inf for an utterance with no path, which then has no entries
+    frames: Tensor  # [P]
+    states: Tensor  # [P]
+    weights: Tensor  # [P]
+    arc_counts: Tensor  # [A], float64
+
+
+@dataclass
+class MixtureStatistics:
+    """Float64 sums. They are taken about the current means, which spares the variances from cancellation."""
+
+    counts: Tensor  # [K]: Σ γ, per component
+    shifts: Tensor  # [G, D]: Σ γ (x − μ)
+    spreads: Tensor  # [G, D]: Σ γ (x − μ)², or Σ γ |x − μ| for Laplacians
+
+    @classmethod
+    def zeros(cls, mixtures: Mixtures) -> "MixtureStatistics":
+        shapes = mixtures.densities.shape, mixtures.means.shape, mixtures.means.shape
+        return cls(*(mixtures.means.new_zeros(shape, dtype=torch.float64) for shape in shapes))
+
+    def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """What to all-reduce."""
+        return self.counts, self.shifts, self.spreads
+
+    def __add__(self, other: "MixtureStatistics") -> "MixtureStatistics":
+        return MixtureStatistics(*(mine + theirs for mine, theirs in zip(self.tensors(), other.tensors(), strict=True)))
+
+
+def posterior_floor(beam: float) -> float:
+    """Smaller posteriors are dropped: only negligible ones, unless the search is pruned anyway."""
+    return 1e-20 if math.isinf(beam) else 1e-3
+
+
+class Backend(ABC):
+    """Inputs are trusted and on one device, and so are the results. Nothing here records gradients."""
+
+    name: str
+    prunes = False  # whether `search` heeds the beam
+
+    @abstractmethod
+    def score(self, mixtures: Mixtures, features: Tensor) -> Tensor:
+        """Log-likelihoods: [N, D] -> [N, E]."""
+
+    @abstractmethod
+    def search(self, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float) -> Posteriors:
+        """Forward-backward or Viterbi, where graph b covers frames `offsets[b]` to `offsets[b + 1]`.
+
+        A back end may drop paths that fall more than `beam` behind the best.
+        """
+
+    @abstractmethod
+    def responsibilities(self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Tensor:
+        """Each entry's weight, shared among its mixture's components; the entries' shares lie end to end."""
+
+    @abstractmethod
+    def accumulate(
+        self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies, statistics: MixtureStatistics
+    ) -> None:
+        """Add the statistics of `features` [N, D] to `statistics`."""
+
+    def evaluate(self, scores: Scores) -> Tensor:
+        """All the scores: [N, E]."""
+        return scores.values if scores.mixtures is None else self.score(scores.mixtures, scores.values)

@@ -1,0 +1,50 @@
+"""How ctxam compiles loops for the CPU."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+from ctxam.runtime.progress import log
+
+F = TypeVar("F", bound=Callable[..., Any])
+# Serial and without the GIL, to run on our own threads: numba's would overwrite torch's thread count.
+OPTIONS = {"nogil": True, "error_model": "numpy"}
+
+
+def _compile(function: F, **options: Any) -> F:
+    try:
+        return cast(F, numba.njit(cache=True, **OPTIONS, **options)(function))
+    except RuntimeError:  # neither the install nor the home folder is writable
+        return cast(F, numba.njit(**OPTIONS, **options)(function))
+
+
+def compiled(function: F) -> F:
+    """For loops that allocate arrays."""
+    return _compile(function)
+
+
+def kernel(function: F) -> F:
+    """For hot loops, which may not allocate: without reference counts, passing an array costs no atomic operation."""
+    return _compile(function, _nrt=False)
+
+
+def inlined(function: F) -> F:
+    """For the small steps of a `kernel`."""
+    return cast(F, numba.njit(**OPTIONS, _nrt=False, forceinline=True)(function))
+
+
+class _Announce(event.Listener):
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("ctxam."):
+            self.said = True
+            log.info("Compiling kernels for this CPU. They are cached, so later runs skip this.")
+
+    def on_end(self, ended: Any) -> None:
+        """Only the start is news."""
+
+
+event.register("numba:compile", _Announce())

@@ -1,0 +1,1 @@
+"""The tuned CPU back end: beam-pruned, explicitly vectorised and threaded."""

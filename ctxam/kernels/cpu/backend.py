@@ -1,0 +1,129 @@
+"""Hands tensors to the compiled loops, and spreads the work over the threads."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.kernels.backend import Backend, MixtureStatistics, Occupancies, Posteriors, Scores, posterior_floor
+from ctxam.kernels.cpu import statistics as sums
+from ctxam.kernels.cpu import tiles, trellis
+from ctxam.kernels.cpu.tiles import Packed, array, pack
+from ctxam.kernels.graphs import Graphs
+from ctxam.kernels.mixtures import Mixtures
+from ctxam.kernels.ragged import offsets_of
+from ctxam.runtime.threads import parallel_map
+
+FRAMES_PER_TASK = 512
+TOKENS_PER_FRAME = 64  # a first guess, which grows as needed
+_FLOATS, _INDICES = np.zeros(0, np.float32), np.zeros(0, np.int64)
+NO_MIXTURES = Packed(
+    _FLOATS.reshape(0, 0), _FLOATS, _INDICES, _INDICES, _FLOATS, _FLOATS, _INDICES.reshape(0, 4), False
+)
+
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
+NO_ENTRIES: Entries = (_INDICES, _INDICES, _FLOATS)
+
+
+class _Searcher:
+    """Searches the utterances of one batch. Their arcs are disjoint, so threads can share the arc counts."""
+
+    def __init__(self, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float) -> None:
+        self.packed = NO_MIXTURES if scores.mixtures is None else scores.mixtures.packed(pack)
+        self.scratch_for = tiles.scratch_maker(self.packed)
+        self.values, self.viterbi, self.beam = array(scores.values, torch.float32), viterbi, float(beam)
+        self.offsets, self.state_offsets = offsets.tolist(), graphs.state_offsets.tolist()
+        self.emissions, self.arc_offsets, self.targets = (
+            array(indices, torch.int64) for indices in (graphs.emissions, graphs.arc_offsets, graphs.targets)
+        )
+        self.log_initial, self.log_final, self.log_weights = (
+            array(weights, torch.float32) for weights in (graphs.log_initial, graphs.log_final, graphs.log_weights)
+        )
+        self.arc_counts = np.zeros(len(self.targets))
+
+    def _forward(self, values: np.ndarray, graph: trellis.Graph) -> trellis.Tokens | None:
+        frames, states, emissions = len(values), len(graph.emissions), len(self.packed.pools)
+        room = frames * (states if math.isinf(self.beam) else min(states, TOKENS_PER_FRAME)) + states
+        while True:
+            tokens, stamps = trellis.Tokens.make(frames, states, room), np.full(emissions, -1, np.int64)
+            work = self.packed, self.scratch_for(), values, tiles.vectors(emissions), stamps
+            made = trellis.run_forward(*work, graph, tokens, self.viterbi, self.beam)
+            if made != trellis.FULL:
+                return tokens if made else None
+            room = min(8 * room, (frames + 1) * states)
+
+    def __call__(self, utterance: int) -> tuple[float, Entries]:
+        start, end = self.offsets[utterance : utterance + 2]
+        first, last = self.state_offsets[utterance : utterance + 2]
+        states = (column[first:last] for column in (self.emissions, self.log_initial, self.log_final))
+        graph = trellis.Graph._make(
+            [first, *states, self.arc_offsets[first : last + 1], self.targets, self.log_weights]
+        )
+        tokens = self._forward(self.values[start:end], graph)
+        if tokens is None:
+            return -math.inf, NO_ENTRIES
+        if self.viterbi:
+            path = np.empty(end - start, np.int64)
+            total = trellis.trace_back(graph, tokens, path, self.arc_counts)
+            entries = np.arange(start, end), path, np.ones(end - start, np.float32)
+        else:
+            floor = posterior_floor(self.beam)
+            # Mass dropped on the way back is lost to all earlier frames, so far less is dropped there.
+            total = trellis.run_backward(graph, tokens, floor * 1e-5, self.arc_counts)
+            kept = np.flatnonzero(tokens.forward[: tokens.offsets[-1]] > floor)
+            frames = np.searchsorted(tokens.offsets, kept, side="right") - 1 + start
+            entries = frames, tokens.states[kept].astype(np.int64) + first, tokens.forward[kept].astype(np.float32)
+        return total, entries if total > -math.inf else NO_ENTRIES
+
+
+def _by_emission(
+    loop: Callable[..., None], mixtures: Mixtures, features: Tensor, occupancies: Occupancies, *outputs: np.ndarray
+) -> None:
+    """Run `loop` on runs of whole pools. No two threads then write to one density, and sums keep their order."""
+    packed = mixtures.packed(pack)
+    order, offsets = sums.group(array(occupancies.emissions, torch.int64), len(mixtures))
+    emissions = np.argsort(packed.pools[:, 0], kind="stable")
+    pools, work = packed.pools[emissions, 0], np.cumsum((np.diff(offsets) * (np.diff(packed.offsets) + 4))[emissions])
+    cuts = np.searchsorted(work, np.linspace(0, work[-1], 4 * torch.get_num_threads(), endpoint=False)[1:])
+    runs = np.split(emissions, np.unique(np.searchsorted(pools, pools[cuts])))
+    entries = array(occupancies.frames, torch.int64), array(occupancies.weights, torch.float32), order, offsets
+    values, scratch_for = array(features, torch.float32), tiles.scratch_maker(packed)
+    list(parallel_map(lambda run: loop(packed, scratch_for(), values, *entries, run, *outputs), runs))
+
+
+class NumbaBackend(Backend):
+    name = "numba"
+    prunes = True
+
+    def score(self, mixtures: Mixtures, features: Tensor) -> Tensor:
+        packed, values = mixtures.packed(pack), array(features, torch.float32)
+        scores, scratch_for = np.empty((len(values), len(mixtures)), np.float32), tiles.scratch_maker(packed)
+
+        def fill(start: int) -> None:
+            part = slice(start, start + FRAMES_PER_TASK)
+            tiles.score_all(packed, scratch_for(), values[part], tiles.vectors(tiles.LANES), scores[part])
+
+        list(parallel_map(fill, range(0, len(values), FRAMES_PER_TASK)))
+        return torch.from_numpy(scores)
+
+    def search(self, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float) -> Posteriors:
+        searcher = _Searcher(scores, offsets, graphs, viterbi, beam)
+        results = list(parallel_map(searcher, range(len(graphs))))
+        columns = zip(NO_ENTRIES, *(entries for _, entries in results), strict=True)
+        frames, states, weights = (torch.from_numpy(np.concatenate(column)) for column in columns)
+        totals = torch.from_numpy(np.array([total for total, _ in results], np.float64))
+        return Posteriors(totals, frames, states, weights, torch.from_numpy(searcher.arc_counts))
+
+    def responsibilities(self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Tensor:
+        starts = offsets_of(mixtures.offsets.diff()[occupancies.emissions]).numpy()
+        shares = np.empty(starts[-1], np.float32)
+        _by_emission(sums.share, mixtures, features, occupancies, starts, shares)
+        return torch.from_numpy(shares)
+
+    def accumulate(
+        self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies, statistics: MixtureStatistics
+    ) -> None:
+        outputs = (tensor.numpy() for tensor in statistics.tensors())
+        _by_emission(sums.accumulate, mixtures, features, occupancies, array(mixtures.means, torch.float32), *outputs)

@@ -1,0 +1,96 @@
+"""Component posteriors and their sums. Entries are grouped by emission, so sixteen at a time share a tile."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ctxam.kernels.compiled import compiled, inlined, kernel
+from ctxam.kernels.cpu import vector as v
+from ctxam.kernels.cpu.tiles import log_densities
+from ctxam.kernels.cpu.vector import LANES
+
+NEGLIGIBLE = 1e-6  # most components' posteriors are below this, and skipping them is most of the speed
+
+
+@compiled
+def group(emissions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """A counting sort: the entries [P] in order of emission, and each emission's offset [count + 1] among them."""
+    offsets = np.zeros(count + 2, np.int64)
+    for emission in emissions:
+        offsets[emission + 2] += 1
+    for emission in range(count):
+        offsets[emission + 2] += offsets[emission + 1]
+    order = np.empty(len(emissions), np.int64)
+    for entry in range(len(emissions)):
+        order[offsets[emissions[entry] + 1]] = entry
+        offsets[emissions[entry] + 1] += 1
+    return order, offsets[:-1]
+
+
+@kernel
+def _posteriors(packed: Any, scratch: Any, features: Any, frames: Any, entries: Any, emission: int) -> None:
+    """Fill `scratch.ratios` with the posteriors of the components of `emission`, for up to sixteen `entries`."""
+    for lane in range(LANES):
+        frame = np.uint64(frames[entries[min(lane, len(entries) - 1)]])
+        for dimension in range(len(scratch.tile)):
+            scratch.tile[dimension, lane] = features[frame, dimension]
+    start, end = packed.offsets[emission], packed.offsets[emission + 1]
+    log_densities(packed, scratch, start, end, np.bool_(True), np.int64(0))
+    top, total = v.splat(-math.inf), v.splat(0.0)
+    for row in range(end - start):
+        weighted = v.add(v.load(scratch.logs, row), v.splat(packed.log_weights[start + row]))
+        v.store(scratch.logs, row, weighted)
+        top = v.maximum(top, weighted)
+    for row in range(end - start):
+        ratio = v.exp(v.subtract(v.load(scratch.logs, row), top))
+        v.store(scratch.ratios, row, ratio)
+        total = v.add(total, ratio)
+    scale = v.divide(v.splat(1.0), total)
+    for row in range(end - start):
+        v.store(scratch.ratios, row, v.multiply(v.load(scratch.ratios, row), scale))
+
+
+@kernel
+def share(
+    packed: Any, scratch: Any, features: Any, frames: Any, weights: Any, order: Any, offsets: Any, emissions: Any,
+    starts: Any, out: Any,
+) -> None:  # fmt: skip
+    """Write each entry's shares to `out`, from `starts[entry]` on."""
+    for emission in emissions:
+        for first in range(offsets[emission], offsets[emission + 1], LANES):
+            entries = order[first : min(first + LANES, offsets[emission + 1])]
+            _posteriors(packed, scratch, features, frames, entries, emission)
+            for lane in range(len(entries)):
+                for row in range(packed.offsets[emission + 1] - packed.offsets[emission]):
+                    out[starts[entries[lane]] + row] = scratch.ratios[row, lane] * weights[entries[lane]]
+
+
+@inlined
+def _add(
+    features: Any, frame: Any, means: Any, density: Any, weight: Any, sums: Any, squares: Any, laplacian: Any
+) -> None:
+    for dimension in range(features.shape[1]):
+        deviation = np.float64(features[frame, dimension] - means[density, dimension])
+        sums[density, dimension] += weight * deviation
+        squares[density, dimension] += weight * (abs(deviation) if laplacian else deviation * deviation)
+
+
+@kernel
+def accumulate(
+    packed: Any, scratch: Any, features: Any, frames: Any, weights: Any, order: Any, offsets: Any, emissions: Any,
+    means: Any, counts: Any, shifts: Any, spreads: Any,
+) -> None:  # fmt: skip
+    for emission in emissions:
+        start = packed.offsets[emission]
+        for first in range(offsets[emission], offsets[emission + 1], LANES):
+            entries = order[first : min(first + LANES, offsets[emission + 1])]
+            _posteriors(packed, scratch, features, frames, entries, emission)
+            for row in range(packed.offsets[emission + 1] - start):
+                density = np.uint64(packed.densities[start + row])
+                for lane in range(len(entries)):
+                    if scratch.ratios[row, lane] > NEGLIGIBLE:
+                        weight = np.float64(scratch.ratios[row, lane] * weights[entries[lane]])
+                        counts[start + row] += weight
+                        frame = np.uint64(frames[entries[lane]])
+                        _add(features, frame, means, density, weight, shifts, spreads, packed.laplacian)

@@ -1,0 +1,188 @@
+"""One mixture on sixteen frames at once: frames across the vector lanes, four densities in registers."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.kernels.compiled import inlined, kernel
+from ctxam.kernels.cpu import vector as v
+from ctxam.kernels.cpu.vector import LANES
+from ctxam.kernels.mixtures import Mixtures
+
+UNDERFLOW = 1e-18  # a weighted sum below this is made of terms that `exp` has floored
+
+
+class Packed(NamedTuple):
+    """Mixtures laid out for the tiles."""
+
+    coefficients: np.ndarray  # [G, 2D]: pairs (a, b); the distance is Σ (a·x + b)² or Σ |a·x + b|
+    peaks: np.ndarray  # [G]
+    offsets: np.ndarray  # [E + 1]
+    densities: np.ndarray  # [K]
+    weights: np.ndarray  # [K]
+    log_weights: np.ndarray  # [K]
+    pools: np.ndarray  # [E, 4]: the pool's number, first density, end, and first row of scratch
+    laplacian: bool
+
+
+class Scratch(NamedTuple):
+    tile: np.ndarray  # [D, 16]: the frames
+    logs: np.ndarray  # [R, 16]: log densities
+    ratios: np.ndarray  # [R, 16]: densities over their pool's largest
+    tops: np.ndarray  # [E, 16]: the log of that largest, per pool
+    stamps: np.ndarray  # [E]: the tile for which each pool was last evaluated
+
+
+def array(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
+    return tensor.detach().to(dtype).contiguous().numpy()
+
+
+def _pools(mixtures: Mixtures) -> Tensor:
+    """Only a pool that serves several mixtures needs scratch of its own; the others take turns in the last rows."""
+    pool, starts, ends = mixtures.pools
+    kept = (ends - starts) * (torch.bincount(pool) > 1)
+    rows = torch.where(kept > 0, kept.cumsum(0) - kept, kept.sum())
+    return torch.stack([pool, starts[pool], ends[pool], rows[pool]], dim=1)
+
+
+def pack(mixtures: Mixtures) -> Packed:
+    scales = mixtures.spreads.reciprocal() if mixtures.laplacian else (2 * mixtures.spreads).rsqrt()
+    return Packed(
+        array(torch.stack([scales, -mixtures.means * scales], dim=2).flatten(1), torch.float32),
+        array(mixtures.log_peaks(), torch.float32),
+        array(mixtures.offsets, torch.int64),
+        array(mixtures.densities, torch.int64),
+        array(mixtures.log_weights.exp(), torch.float32),
+        array(mixtures.log_weights, torch.float32),
+        array(_pools(mixtures), torch.int64),
+        mixtures.laplacian,
+    )
+
+
+def vectors(rows: int) -> np.ndarray:
+    """Uninitialised [rows, 16] float32, with each row in one cache line."""
+    memory = np.empty((rows + 1) * LANES, np.float32)
+    start = -memory.ctypes.data % 64 // 4
+    return memory[start : start + rows * LANES].reshape(rows, LANES)
+
+
+def scratch_maker(packed: Packed) -> Callable[[], Scratch]:
+    pools, dimensions = packed.pools, packed.coefficients.shape[1] // 2
+    rows = max((pools[:, 3] + pools[:, 2] - pools[:, 1]).max(initial=0), np.diff(packed.offsets).max(initial=0))
+    sizes = dimensions, int(rows), int(rows), len(pools)
+    return lambda: Scratch._make([*map(vectors, sizes), np.full(len(pools), -1, np.int64)])
+
+
+@inlined
+def _step(x: Any, coefficients: Any, density: Any, column: Any, total: Any, laplacian: Any) -> Any:
+    z = v.fma(x, v.splat(coefficients[density, column]), v.splat(coefficients[density, column + np.uint64(1)]))
+    return v.add(total, v.absolute(z)) if laplacian else v.fma(z, z, total)
+
+
+@inlined
+def _four(packed: Any, scratch: Any, a: Any, b: Any, c: Any, d: Any, row: Any, laplacian: Any) -> None:
+    first = second = third = fourth = v.splat(0.0)
+    for dimension in range(len(scratch.tile)):
+        x, column = v.load(scratch.tile, dimension), np.uint64(2 * dimension)
+        first = _step(x, packed.coefficients, a, column, first, laplacian)
+        second = _step(x, packed.coefficients, b, column, second, laplacian)
+        third = _step(x, packed.coefficients, c, column, third, laplacian)
+        fourth = _step(x, packed.coefficients, d, column, fourth, laplacian)
+    v.store(scratch.logs, row, v.subtract(v.splat(packed.peaks[a]), first))
+    v.store(scratch.logs, row + 1, v.subtract(v.splat(packed.peaks[b]), second))
+    v.store(scratch.logs, row + 2, v.subtract(v.splat(packed.peaks[c]), third))
+    v.store(scratch.logs, row + 3, v.subtract(v.splat(packed.peaks[d]), fourth))
+
+
+@inlined
+def _one(packed: Any, scratch: Any, density: Any, row: Any, laplacian: Any) -> None:
+    even = odd = v.splat(0.0)  # two sums, because one would wait on its own latency
+    dimensions = len(scratch.tile)
+    for pair in range(dimensions // 2):
+        column = np.uint64(4 * pair)
+        even = _step(v.load(scratch.tile, 2 * pair), packed.coefficients, density, column, even, laplacian)
+        column += np.uint64(2)
+        odd = _step(v.load(scratch.tile, 2 * pair + 1), packed.coefficients, density, column, odd, laplacian)
+    if dimensions % 2:
+        column = np.uint64(2 * dimensions - 2)
+        even = _step(v.load(scratch.tile, dimensions - 1), packed.coefficients, density, column, even, laplacian)
+    v.store(scratch.logs, row, v.subtract(v.splat(packed.peaks[density]), v.add(even, odd)))
+
+
+@inlined
+def _density(packed: Any, index: Any, listed: Any) -> Any:
+    return np.uint64(packed.densities[index] if listed else index)  # unsigned, so numba adds no wrap-around test
+
+
+@inlined
+def log_densities(packed: Any, scratch: Any, start: Any, end: Any, listed: Any, row: Any) -> None:
+    """Fill `scratch.logs` from `row` on, for densities `start` to `end`, or for those components if `listed`."""
+    while start + 4 <= end:
+        a, b = _density(packed, start, listed), _density(packed, start + 1, listed)
+        c, d = _density(packed, start + 2, listed), _density(packed, start + 3, listed)
+        if packed.laplacian:  # a constant in each branch keeps the test out of the inner loop
+            _four(packed, scratch, a, b, c, d, row, np.bool_(True))
+        else:
+            _four(packed, scratch, a, b, c, d, row, np.bool_(False))
+        start, row = start + 4, row + 4
+    for index in range(start, end):
+        _one(packed, scratch, _density(packed, index, listed), row + index - start, packed.laplacian)
+
+
+@inlined
+def load_tile(features: Any, start: Any, tile: Any) -> None:
+    """Transpose sixteen frames into `tile`; the last frame fills lanes past the end."""
+    for lane in range(LANES):
+        frame = np.uint64(min(start + lane, len(features) - 1))
+        for dimension in range(len(tile)):
+            tile[dimension, lane] = features[frame, dimension]
+
+
+@kernel
+def score_tile(packed: Any, scratch: Any, emission: int, stamp: int, out: np.ndarray, out_row: int) -> None:
+    """Put the log-likelihoods of `emission` on the tile numbered `stamp` in `out[out_row]`."""
+    pool, first, row = packed.pools[emission, 0], packed.pools[emission, 1], packed.pools[emission, 3]
+    start, end = packed.offsets[emission], packed.offsets[emission + 1]
+    if scratch.stamps[pool] != stamp:
+        scratch.stamps[pool] = stamp
+        last_row = row + packed.pools[emission, 2] - first
+        log_densities(packed, scratch, first, packed.pools[emission, 2], np.bool_(False), row)
+        top = v.load(scratch.logs, row)
+        for index in range(row + 1, last_row):
+            top = v.maximum(top, v.load(scratch.logs, index))
+        for index in range(row, last_row):
+            v.store(scratch.ratios, index, v.exp(v.subtract(v.load(scratch.logs, index), top)))
+        v.store(scratch.tops, pool, top)
+    row -= first
+    top, total = v.load(scratch.tops, pool), v.splat(0.0)
+    for component in range(start, end):
+        ratio = v.load(scratch.ratios, row + packed.densities[component])
+        total = v.fma(v.splat(packed.weights[component]), ratio, total)
+    if v.any_negative(v.subtract(total, v.splat(UNDERFLOW))):
+        # This mixture lies far below the best of its pool, so it needs a scale of its own.
+        top, total = v.splat(-math.inf), v.splat(0.0)
+        for component in range(start, end):
+            density = v.load(scratch.logs, row + packed.densities[component])
+            top = v.maximum(top, v.add(density, v.splat(packed.log_weights[component])))
+        for component in range(start, end):
+            density = v.load(scratch.logs, row + packed.densities[component])
+            total = v.add(total, v.exp(v.subtract(v.add(density, v.splat(packed.log_weights[component])), top)))
+    v.store(out, out_row, v.add(top, v.log(total)))
+
+
+@kernel
+def score_all(packed: Any, scratch: Any, features: np.ndarray, block: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` [N, E], transposing through `block` [16, 16] so that whole cache lines are written."""
+    for start in range(0, len(features), LANES):
+        load_tile(features, start, scratch.tile)
+        for first in range(0, out.shape[1], LANES):
+            width = min(LANES, out.shape[1] - first)
+            for column in range(width):
+                score_tile(packed, scratch, first + column, start, block, column)
+            for lane in range(min(LANES, len(features) - start)):
+                for column in range(width):
+                    out[np.uint64(start + lane), np.uint64(first + column)] = block[column, lane]

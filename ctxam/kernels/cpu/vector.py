@@ -1,0 +1,143 @@
+"""Sixteen floats as one numba value. LLVM lowers it to AVX-512, AVX2 or NEON; numba's own vectoriser cannot find it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+from ctxam.kernels.compiled import inlined
+
+LANES = 16
+FLOATS = ir.VectorType(ir.FloatType(), LANES)
+INTEGERS = ir.VectorType(ir.IntType(32), LANES)
+EXP_FLOOR = -60.0  # far enough above the denormals that a product with a weight stays fast
+LN2 = math.log(2)
+
+
+class VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("float32x16")
+
+
+@register_model(VectorType)
+class VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, FLOATS)
+
+
+VECTOR = VectorType()
+
+
+def _row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    return builder.gep(builder.bitcast(array.data, FLOATS.as_pointer()), [row])
+
+
+def _is_tile(array: Any) -> bool:
+    return array.dtype == types.float32 and array.ndim == 2 and array.layout == "C"
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any) -> Any:
+    """One row of a float32 array [R, 16]."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_row(context, builder, signature, arguments), align=4)
+
+    return (VECTOR(array, row), build) if _is_tile(array) else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _row(context, builder, signature, arguments), align=4)
+
+    return (types.void(array, row, VECTOR), build) if _is_tile(array) else None
+
+
+@intrinsic
+def splat(typing: Any, number: Any) -> Any:
+    """`number` in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        scalar = context.cast(builder, arguments[0], signature.args[0], types.float32)
+        first = builder.insert_element(FLOATS(ir.Undefined), scalar, ir.IntType(32)(0))
+        return builder.shuffle_vector(first, first, INTEGERS([0] * LANES))
+
+    return VECTOR(number), build
+
+
+def _llvm(builder: Any, name: str, *vectors: Any, result: Any = FLOATS) -> Any:
+    kind = ir.FunctionType(result, [FLOATS] * len(vectors))
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32"), vectors)
+
+
+def _unary(emit: Callable[..., Any], result: Any = VECTOR) -> Any:
+    return intrinsic(lambda typing, a: (result(VECTOR), lambda _, builder, __, values: emit(builder, *values)))
+
+
+def _binary(emit: Callable[..., Any]) -> Any:
+    return intrinsic(
+        lambda typing, a, b: (VECTOR(VECTOR, VECTOR), lambda _, builder, __, values: emit(builder, *values))
+    )
+
+
+def _power_of_two(builder: Any, whole: Any) -> Any:
+    biased = builder.add(builder.fptosi(whole, INTEGERS), INTEGERS([127] * LANES))
+    return builder.bitcast(builder.shl(biased, INTEGERS([23] * LANES)), FLOATS)
+
+
+def _exponent(builder: Any, positive: Any) -> Any:
+    biased = builder.lshr(builder.bitcast(positive, INTEGERS), INTEGERS([23] * LANES))
+    return builder.sitofp(builder.sub(biased, INTEGERS([127] * LANES)), FLOATS)
+
+
+def _any_negative(builder: Any, vector: Any) -> Any:
+    signs = builder.bitcast(builder.fcmp_ordered("<", vector, FLOATS([0.0] * LANES)), ir.IntType(LANES))
+    return builder.icmp_unsigned("!=", signs, ir.IntType(LANES)(0))
+
+
+add = _binary(lambda builder, a, b: builder.fadd(a, b))
+subtract = _binary(lambda builder, a, b: builder.fsub(a, b))
+multiply = _binary(lambda builder, a, b: builder.fmul(a, b))
+divide = _binary(lambda builder, a, b: builder.fdiv(a, b))
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+absolute = _unary(lambda builder, a: _llvm(builder, "fabs", a))
+nearest = _unary(lambda builder, a: _llvm(builder, "rint", a))
+power_of_two = _unary(_power_of_two)
+exponent = _unary(_exponent)
+any_negative = _unary(_any_negative, types.boolean)
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, fused where the CPU can."""
+    return VECTOR(VECTOR, VECTOR, VECTOR), lambda _, builder, __, values: _llvm(builder, "fmuladd", *values)
+
+
+@inlined
+def exp(x: Any) -> Any:
+    """exp of values that are at most 0, to within 3 parts in a million; those below EXP_FLOOR count as that."""
+    x = maximum(x, splat(EXP_FLOOR))
+    whole = nearest(multiply(x, splat(1 / LN2)))
+    rest = fma(whole, splat(-LN2), x)
+    series = fma(rest, splat(1 / 720), splat(1 / 120))
+    series = fma(rest, fma(rest, series, splat(1 / 24)), splat(1 / 6))
+    series = fma(rest, fma(rest, fma(rest, series, splat(0.5)), splat(1.0)), splat(1.0))
+    return multiply(series, power_of_two(whole))
+
+
+@inlined
+def log(x: Any) -> Any:
+    """log of normal positive values, by log m = 2 atanh((m − 1) / (m + 1)) for a mantissa m around 1."""
+    whole = exponent(multiply(x, splat(math.sqrt(2.0))))
+    mantissa = multiply(x, power_of_two(subtract(splat(0.0), whole)))
+    ratio = divide(subtract(mantissa, splat(1.0)), add(mantissa, splat(1.0)))
+    square = multiply(ratio, ratio)
+    series = fma(square, fma(square, fma(square, splat(2 / 7), splat(2 / 5)), splat(2 / 3)), splat(2.0))
+    return fma(whole, splat(LN2), multiply(ratio, series))

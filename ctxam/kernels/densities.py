@@ -1,0 +1,56 @@
+"""Mixture likelihoods and statistics in plain torch: the definition that the other back ends must match."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ctxam.kernels.backend import MixtureStatistics, Occupancies
+from ctxam.kernels.mixtures import Mixtures
+from ctxam.kernels.ragged import logsumexp_by, take_rows
+
+CHUNK = 1 << 23  # elements in a temporary tensor
+
+
+def log_likelihoods(mixtures: Mixtures, features: Tensor) -> Tensor:
+    """[N, D] -> [N, E], differentiable, with temporaries of [K, N]."""
+    centre = mixtures.means.detach().mean(0)  # expanding the square cancels badly far from the origin
+    frames, means = features - centre, mixtures.means - centre
+    if mixtures.laplacian:
+        distances = torch.cdist(means / mixtures.spreads[0], frames / mixtures.spreads[0], p=1)
+    else:
+        precisions = 0.5 / mixtures.spreads
+        coefficients = torch.cat([precisions, -2 * means * precisions], dim=1)
+        constants = (means * means * precisions).sum(1, keepdim=True)
+        distances = torch.addmm(constants, coefficients, torch.cat([frames * frames, frames], dim=1).T)
+    weighted = (mixtures.log_peaks()[:, None] - distances)[mixtures.densities] + mixtures.log_weights[:, None]
+    return logsumexp_by(weighted, mixtures.owners, len(mixtures)).T
+
+
+def frames_per_chunk(mixtures: Mixtures) -> int:
+    return max(1, CHUNK // len(mixtures.densities))
+
+
+def shares(mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """In chunks: the components [R] of each entry's mixture, the frames' deviations [R, D], and the shares [R]."""
+    step = max(1, CHUNK // (int(mixtures.offsets.diff().max()) * features.shape[1]))
+    peaks = mixtures.log_peaks()
+    for frames, emissions, weights in zip(*(column.split(step) for column in occupancies), strict=True):
+        components, entries = take_rows(mixtures.offsets, emissions)
+        densities = mixtures.densities[components]
+        deviations = features[frames[entries]] - mixtures.means[densities]
+        distances = (deviations.abs() if mixtures.laplacian else 0.5 * deviations**2) / mixtures.spreads[densities]
+        weighted = mixtures.log_weights[components] + peaks[densities] - distances.sum(1)
+        posteriors = (weighted - logsumexp_by(weighted, entries, len(frames))[entries]).exp()
+        yield components, deviations, posteriors * weights[entries]
+
+
+def add_shares(
+    mixtures: Mixtures, components: Tensor, deviations: Tensor, weights: Tensor, statistics: MixtureStatistics
+) -> None:
+    """Count `deviations` [R, D] from the means of `components` [R], with `weights` [R]."""
+    densities, deviations, weights = mixtures.densities[components], deviations.double(), weights.double()
+    statistics.counts.index_add_(0, components, weights)
+    statistics.shifts.index_add_(0, densities, deviations * weights[:, None])
+    spreads = deviations.abs() if mixtures.laplacian else deviations**2
+    statistics.spreads.index_add_(0, densities, spreads * weights[:, None])

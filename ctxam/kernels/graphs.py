@@ -1,0 +1,92 @@
+"""A batch of HMM graphs."""
+
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from ctxam.kernels.ragged import offsets_of, rows_of
+from ctxam.runtime.errors import require
+
+
+@dataclass(frozen=True)
+class Graphs:
+    """B graphs with S states and A arcs in all, stored end to end. A path is in one state at each frame.
+
+    The three kinds of weight may require gradients. Indices are int64, and count across the whole batch.
+    """
+
+    state_offsets: Tensor  # [B + 1]: graph b has states state_offsets[b] to state_offsets[b + 1]
+    emissions: Tensor  # [S]: the column of the scores that each state reads
+    log_initial: Tensor  # [S]
+    log_final: Tensor  # [S]
+    arc_offsets: Tensor  # [S + 1]: the arcs that leave each state
+    targets: Tensor  # [A]
+    log_weights: Tensor  # [A]
+
+    @classmethod
+    def from_matrices(cls, log_initial: Tensor, log_transitions: Tensor, log_final: Tensor | None = None) -> "Graphs":
+        """Graphs in which state s has emission s: [B, S], [B, S, S] from row to column, and [B, S].
+
+        A weight of −inf means no arc. Without `log_final`, a path may end in any state.
+        """
+        require(log_initial.dim() == 2, f"log_initial must be [B, S], not {list(log_initial.shape)}.")
+        batch, states = log_initial.shape
+        log_final = torch.zeros_like(log_initial) if log_final is None else log_final
+        for name, tensor, shape in (
+            ("log_initial", log_initial, [batch, states]),
+            ("log_transitions", log_transitions, [batch, states, states]),
+            ("log_final", log_final, [batch, states]),
+        ):
+            require(list(tensor.shape) == shape, f"{name} must be {shape}, not {list(tensor.shape)}.")
+            require(tensor.is_floating_point(), f"{name} must hold floating-point logarithms, not {tensor.dtype}.")
+            require(tensor.device == log_initial.device, f"{name} is on {tensor.device}, not {log_initial.device}.")
+        present = log_transitions != -torch.inf
+        graph, _, column = present.nonzero(as_tuple=True)
+        return cls(
+            torch.arange(batch + 1, device=log_initial.device) * states,
+            torch.arange(states, device=log_initial.device).repeat(batch),
+            log_initial.flatten(),
+            log_final.flatten(),
+            offsets_of(present.sum(2).flatten()),
+            graph * states + column,
+            log_transitions[present],
+        )
+
+    def __len__(self) -> int:
+        return len(self.state_offsets) - 1
+
+    @property
+    def sources(self) -> Tensor:
+        """The state that each arc leaves: [A]."""
+        return rows_of(self.arc_offsets)
+
+    def to(self, device: torch.device | str) -> "Graphs":
+        return Graphs(*(getattr(self, field.name).to(device) for field in fields(self)))
+
+    def check(self, emissions: int, device: torch.device) -> None:
+        """Raise unless the kernels, which check nothing, can run these graphs on scores of that many emissions."""
+        for field in fields(self):
+            tensor, name = getattr(self, field.name), f"graphs.{field.name}"
+            require(tensor.device == device, f"{name} is on {tensor.device}, not {device}. Use graphs.to(device).")
+            require(tensor.dim() == 1, f"{name} must have one dimension, not {tensor.dim()}.")
+            if field.name.startswith("log_"):
+                require(tensor.is_floating_point(), f"{name} must be floating point, not {tensor.dtype}.")
+                require((tensor < torch.inf).all(), f"{name} has NaN or +inf.")
+            else:
+                require(tensor.dtype == torch.int64, f"{name} must be int64, not {tensor.dtype}.")
+        states, arcs = len(self.emissions), len(self.targets)
+        sizes = len(self.log_initial), len(self.log_final), len(self.arc_offsets) - 1, len(self.log_weights)
+        require(
+            sizes == (states, states, states, arcs), "The graphs' tensors disagree on the number of states or arcs."
+        )
+        for offsets, end in (self.state_offsets, states), (self.arc_offsets, arcs):
+            rising = len(offsets) and offsets[0] == 0 and offsets[-1] == end and (offsets.diff() >= 0).all()
+            require(rising, f"The graphs' offsets must rise from 0 to {end}.")
+        require(
+            ((self.emissions >= 0) & (self.emissions < emissions)).all(),
+            f"The graphs name an emission outside the {emissions} that the scores have.",
+        )
+        graph = rows_of(self.state_offsets)[self.sources]
+        inside = (self.targets >= self.state_offsets[graph]) & (self.targets < self.state_offsets[graph + 1])
+        require(inside.all(), "An arc leads to a state outside its own graph.")

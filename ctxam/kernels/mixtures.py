@@ -1,0 +1,72 @@
+"""Mixture densities as the kernels take them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ctxam.kernels.ragged import max_by, offsets_of, rows_of, take_rows
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Mixtures:
+    """E mixtures with K components in all, each a weight on one of G densities, which mixtures may share."""
+
+    means: Tensor  # [G, D]
+    spreads: Tensor  # [G, D]: variances; for Laplacians, one row of mean absolute deviations, repeated
+    offsets: Tensor  # [E + 1]: each mixture's components, of which there is at least one
+    densities: Tensor  # [K]
+    log_weights: Tensor  # [K]
+    laplacian: bool = False
+    _packed: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @cached_property
+    def owners(self) -> Tensor:
+        """The mixture of each component: [K]."""
+        return rows_of(self.offsets)
+
+    @cached_property
+    def pools(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Mixtures whose runs of densities overlap form a pool: each one's pool [E], and the pools' starts and ends."""
+        starts = -max_by(-self.densities, self.owners, len(self))
+        ends = max_by(self.densities, self.owners, len(self)) + 1
+        order = starts.argsort(stable=True)
+        opens = torch.ones_like(order, dtype=torch.bool)
+        opens[1:] = starts[order][1:] >= ends[order].cummax(0).values[:-1]
+        pool = torch.empty_like(order).scatter_(0, order, opens.cumsum(0) - 1)
+        return pool, starts[order][opens], max_by(ends, pool, int(opens.sum()))
+
+    @property
+    def shared(self) -> bool:
+        return len(self.densities) > len(self.means)
+
+    def log_peaks(self) -> Tensor:
+        """Each log density at its mean: [G]."""
+        if self.laplacian:
+            return -(2 * self.spreads).log().sum(1)
+        return -0.5 * (2 * math.pi * self.spreads).log().sum(1)
+
+    def select(self, emissions: Tensor) -> "Mixtures":
+        """The mixtures `emissions` [U], with only the densities that they use."""
+        components, _ = take_rows(self.offsets, emissions)
+        used, densities = self.densities[components].unique(return_inverse=True)
+        offsets = offsets_of(self.offsets.diff()[emissions])
+        return Mixtures(
+            self.means[used], self.spreads[used], offsets, densities, self.log_weights[components], self.laplacian
+        )
+
+    def packed(self, pack: Callable[["Mixtures"], T]) -> T:
+        """A back end's own layout of these mixtures, made once."""
+        if pack not in self._packed:
+            with torch.no_grad():
+                self._packed[pack] = pack(self)
+        return self._packed[pack]

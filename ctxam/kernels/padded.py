@@ -1,0 +1,71 @@
+"""Padded batches of similar length, which is how a GPU wants its graphs."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctxam.kernels.graphs import Graphs
+from ctxam.kernels.ragged import offsets_of
+
+
+class Neighbours(NamedTuple):
+    """The arcs at one end of each state, padded to I per state with weight −inf."""
+
+    arcs: Tensor  # [B, S, I]: indices in the unpadded graphs
+    states: Tensor  # [B, S, I]: the state at the other end, within its graph
+    log_weights: Tensor  # [B, S, I]
+
+
+class ArcIndex:
+    """A graph's arcs, grouped by the state at one end."""
+
+    def __init__(self, near: Tensor, far: Tensor, log_weights: Tensor, states: int) -> None:
+        self.offsets = offsets_of(torch.bincount(near, minlength=states))
+        # One more arc, which no path can take, serves as padding.
+        self.arcs = torch.cat([near.argsort(stable=True), near.new_full((1,), len(near))])
+        self.far = torch.cat([far, far.new_zeros(1)])
+        self.log_weights = torch.cat([log_weights, log_weights.new_full((1,), -torch.inf)])
+
+    def pad(self, states: Tensor, real: Tensor) -> Neighbours:
+        """The arcs of `states` [B, S], of which only those marked `real` exist."""
+        degrees = self.offsets.diff()[states] * real
+        places = torch.arange(max(1, int(degrees.max())), device=states.device)
+        used = places < degrees[..., None]
+        arcs = self.arcs[torch.where(used, self.offsets[states][..., None] + places, -1)]
+        return Neighbours(arcs, (self.far[arcs] - states[:, :1, None]) * used, self.log_weights[arcs])
+
+
+class Bucket:
+    """Some utterances of a batch, padded to T frames and S states."""
+
+    def __init__(self, utterances: Tensor, offsets: Tensor, graphs: Graphs, dtype: torch.dtype) -> None:
+        self.utterances = utterances
+        self.starts, self.lengths = offsets[utterances], offsets.diff()[utterances]
+        sizes = graphs.state_offsets.diff()[utterances]
+        times = torch.arange(int(self.lengths.max()), device=offsets.device)
+        places = torch.arange(int(sizes.max()), device=offsets.device)
+        self.spoken = times < self.lengths[:, None]  # [B, T]
+        self.real = places < sizes[:, None]  # [B, S]
+        self.frames = self.starts[:, None] + times * self.spoken  # [B, T]; padding repeats the first
+        self.states = graphs.state_offsets[utterances, None] + places * self.real  # [B, S]; likewise
+        self.emissions = graphs.emissions[self.states]
+        self.log_initial = graphs.log_initial[self.states].to(dtype).masked_fill(~self.real, -torch.inf)
+        self.log_final = graphs.log_final[self.states].to(dtype).masked_fill(~self.real, -torch.inf)
+
+
+def plan_buckets(lengths: list[int], sizes: list[int], budget: int) -> Iterator[list[int]]:
+    """Group the utterances that have frames and states, longest first, into at most `budget` padded cells each."""
+    bucket: list[int] = []
+    widest = 0
+    for index in sorted(range(len(lengths)), key=lambda index: -lengths[index]):
+        if lengths[index] == 0 or sizes[index] == 0:
+            continue
+        if bucket and (len(bucket) + 1) * lengths[bucket[0]] * max(widest, sizes[index]) > budget:
+            yield bucket
+            bucket, widest = [], 0
+        bucket.append(index)
+        widest = max(widest, sizes[index])
+    if bucket:
+        yield bucket

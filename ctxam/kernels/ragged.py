@@ -1,0 +1,48 @@
+"""Rows of unequal length, stored end to end with their offsets."""
+
+import torch
+from torch import Tensor
+
+
+def offsets_of(sizes: Tensor) -> Tensor:
+    """Where each row begins, and where the last ends: [R] -> [R + 1]."""
+    return torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
+
+
+def rows_of(offsets: Tensor) -> Tensor:
+    """The row of each element: [R + 1] -> [N]."""
+    return torch.repeat_interleave(offsets.diff())
+
+
+def take_rows(offsets: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The elements of `rows` [R], end to end: their indices [N], and which of `rows` each came from [N]."""
+    sizes = offsets[rows + 1] - offsets[rows]
+    owners = torch.repeat_interleave(sizes)
+    shift = offsets[rows] - (sizes.cumsum(0) - sizes)
+    return torch.arange(len(owners), device=offsets.device) + shift[owners], owners
+
+
+def sum_by(values: Tensor, groups: Tensor, size: int) -> Tensor:
+    """Add up `values` [N, ...] by their `groups` [N]: [size, ...]."""
+    return values.new_zeros(size, *values.shape[1:]).index_add_(0, groups, values)
+
+
+def max_by(values: Tensor, groups: Tensor, size: int) -> Tensor:
+    """The largest of `values` [N, ...] in each of their `groups` [N]: [size, ...], and 0 for an empty group."""
+    index = groups.view(-1, *[1] * (values.dim() - 1)).expand_as(values)
+    return values.new_zeros(size, *values.shape[1:]).scatter_reduce_(0, index, values, "amax", include_self=False)
+
+
+def logsumexp_by(values: Tensor, groups: Tensor, size: int) -> Tensor:
+    """log Σ exp of `values` [N, ...] in each of their `groups` [N]: [size, ...]."""
+    peaks = max_by(values.detach(), groups, size).nan_to_num(neginf=0.0)
+    return sum_by((values - peaks[groups]).exp(), groups, size).log() + peaks
+
+
+def rank_within(keys: Tensor, groups: Tensor) -> Tensor:
+    """Each element's place in its group, 0 for the largest key: [N], [N] -> [N]."""
+    order = keys.argsort(descending=True, stable=True)
+    order = order[groups[order].argsort(stable=True)]
+    ranks = torch.empty_like(order)
+    ranks[order] = torch.arange(len(order), device=order.device) - torch.searchsorted(groups[order], groups[order])
+    return ranks

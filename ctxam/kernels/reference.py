@@ -1,0 +1,148 @@
+"""The torch back end: any device, float32 or float64, no pruning. The Triton back end replaces its inner loops."""
+
+import torch
+from torch import Tensor
+
+from ctxam.kernels import densities
+from ctxam.kernels.backend import Backend, MixtureStatistics, Occupancies, Posteriors, Scores, posterior_floor
+from ctxam.kernels.graphs import Graphs
+from ctxam.kernels.mixtures import Mixtures
+from ctxam.kernels.padded import ArcIndex, Bucket, Neighbours, plan_buckets
+
+CPU_CELLS = 1 << 24
+TENSORS_PER_CELL = 8  # scores, both sweeps, posteriors, and temporaries
+
+
+def _budget(values: Tensor) -> int:
+    """How many [B, T, S] cells a bucket may have: on a GPU, what fills half of the free memory."""
+    if not values.is_cuda:
+        return CPU_CELLS
+    cached = torch.cuda.memory_reserved(values.device) - torch.cuda.memory_allocated(values.device)
+    return (torch.cuda.mem_get_info(values.device)[0] + cached) // (2 * TENSORS_PER_CELL * values.element_size())
+
+
+class TorchBackend(Backend):
+    name = "torch"
+
+    @torch.no_grad()
+    def score(self, mixtures: Mixtures, features: Tensor) -> Tensor:
+        chunks = features.split(densities.frames_per_chunk(mixtures))
+        return torch.cat([densities.log_likelihoods(mixtures, chunk) for chunk in chunks])
+
+    @torch.no_grad()
+    def responsibilities(self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Tensor:
+        return torch.cat([shares for _, _, shares in densities.shares(mixtures, features, occupancies)])
+
+    @torch.no_grad()
+    def accumulate(
+        self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies, statistics: MixtureStatistics
+    ) -> None:
+        for components, deviations, shares in densities.shares(mixtures, features, occupancies):
+            densities.add_shares(mixtures, components, deviations, shares, statistics)
+
+    def score_states(self, mixtures: Mixtures, features: Tensor, bucket: Bucket) -> Tensor:
+        """The score of every state at every frame: [B, T, S]."""
+        scores = features.new_zeros(*bucket.frames.shape, bucket.states.shape[1])
+        for row, (start, length) in enumerate(zip(bucket.starts.tolist(), bucket.lengths.tolist(), strict=True)):
+            used, columns = bucket.emissions[row].unique(return_inverse=True)
+            scores[row, :length] = self.score(mixtures.select(used), features[start : start + length])[:, columns]
+        return scores
+
+    def sweep(
+        self, scores: Tensor, lengths: Tensor, start: Tensor, neighbours: Neighbours, viterbi: bool, backward: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The log weight [B, T, S] of the paths that lead to each state, without that frame's own score.
+
+        Each frame's weights are lowered by a shift [B, T] on top of the frame before's, to stay near zero.
+        Both are undefined past an utterance's end.
+        """
+        batch, frames, _ = scores.shape
+        weights, shifts = torch.empty_like(scores), scores.new_zeros(batch, frames)
+        first = lengths - 1 if backward else torch.zeros_like(lengths)
+        current = start
+        for time in reversed(range(frames)) if backward else range(frames):
+            weights[:, time] = current = torch.where((first == time)[:, None], start, current)
+            current = current + scores[:, time]
+            shifts[:, time] = shift = current.amax(1).nan_to_num(neginf=0.0)
+            arriving = (current - shift[:, None]).gather(1, neighbours.states.flatten(1))
+            arriving = arriving.view_as(neighbours.states) + neighbours.log_weights
+            current = arriving.amax(2) if viterbi else arriving.logsumexp(2)
+        return weights, shifts
+
+    def trace(self, forward: Tensor, lengths: Tensor, last: Tensor, incoming: Neighbours) -> Tensor:
+        """The best states [B, T] that end in `last` [B], from Viterbi's `forward` scores [B, T, S]."""
+        rows = torch.arange(len(last), device=last.device)
+        path, state = last.new_zeros(forward.shape[:2]), last
+        for time in reversed(range(forward.shape[1])):
+            sources = incoming.states[rows, state]
+            best = (forward[:, time].gather(1, sources) + incoming.log_weights[rows, state]).argmax(1)
+            path[:, time] = state = torch.where(time >= lengths - 1, last, sources[rows, best])
+        return path
+
+    def _search_bucket(
+        self, scores: Scores, bucket: Bucket, arcs: tuple[ArcIndex, ArcIndex], viterbi: bool, floor: float
+    ) -> Posteriors:
+        if scores.mixtures is None:
+            cells = scores.values[bucket.frames[:, :, None], bucket.emissions[:, None, :]]
+        else:
+            cells = self.score_states(scores.mixtures, scores.values, bucket)
+        incoming = arcs[0].pad(bucket.states, bucket.real)
+        forward, shifts = self.sweep(cells, bucket.lengths, bucket.log_initial, incoming, viterbi, backward=False)
+        forward += cells
+        rows, last = torch.arange(len(cells), device=cells.device), bucket.lengths - 1
+        ends = forward[rows, last] + bucket.log_final
+        applied = torch.arange(cells.shape[1], device=cells.device) < last[:, None]
+        totals = (ends.amax(1) if viterbi else ends.logsumexp(1)) + torch.where(applied, shifts, 0).double().sum(1)
+        counted = bucket.spoken & totals.isfinite()[:, None]
+        if viterbi:
+            row, time = counted.nonzero(as_tuple=True)
+            state = self.trace(forward, bucket.lengths, ends.argmax(1), incoming)[row, time]
+            weights = cells.new_ones(len(row))
+        else:
+            outgoing = arcs[1].pad(bucket.states, bucket.real)
+            backward, _ = self.sweep(cells, bucket.lengths, bucket.log_final, outgoing, False, backward=True)
+            posteriors = backward.add_(forward).softmax(2)
+            row, time, state = ((posteriors > floor) & counted[..., None]).nonzero(as_tuple=True)
+            weights = posteriors[row, time, state]
+        # An entry's weight divides among the arcs into its state as the forward scores did.
+        counts = totals.new_zeros(len(arcs[0].arcs))
+        for part in time.nonzero()[:, 0].split(max(1, densities.CHUNK // incoming.arcs.shape[2])):
+            into = row[part], state[part]
+            arriving = (
+                forward[row[part, None], time[part, None] - 1, incoming.states[into]] + incoming.log_weights[into]
+            )
+            if viterbi:
+                shares = torch.zeros_like(arriving).scatter_(1, arriving.argmax(1, keepdim=True), 1.0)
+            else:
+                shares = arriving.softmax(1) * weights[part, None]
+            counts.index_add_(0, incoming.arcs[into].flatten(), shares.flatten().double())
+        return Posteriors(totals, bucket.frames[row, time], bucket.states[row, state], weights, counts[:-1])
+
+    @torch.no_grad()
+    def search(self, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float) -> Posteriors:
+        dtype, states = scores.values.dtype, len(graphs.emissions)
+        sources, log_weights = graphs.sources, graphs.log_weights.to(dtype)
+        arcs = (
+            ArcIndex(graphs.targets, sources, log_weights, states),
+            ArcIndex(sources, graphs.targets, log_weights, states),
+        )
+        totals = offsets.new_full((len(graphs),), -torch.inf, dtype=torch.float64)
+        counts = totals.new_zeros(len(sources))
+        entries = [(offsets[:0], offsets[:0], log_weights[:0])]
+        plan = list(plan_buckets(offsets.diff().tolist(), graphs.state_offsets.diff().tolist(), _budget(scores.values)))
+        while plan:
+            members = plan.pop()
+            try:
+                bucket = Bucket(offsets.new_tensor(members), offsets, graphs, dtype)
+                found = self._search_bucket(scores, bucket, arcs, viterbi, posterior_floor(beam))
+            except torch.OutOfMemoryError:
+                if len(members) == 1:
+                    raise
+                plan += [members[: len(members) // 2], members[len(members) // 2 :]]
+                continue
+            totals[bucket.utterances] = found.totals
+            counts += found.arc_counts
+            entries.append((found.frames, found.states, found.weights))
+        frames, visited, weights = (torch.cat(column) for column in zip(*entries, strict=True))
+        order = frames.argsort(stable=True)
+        return Posteriors(totals, frames[order], visited[order], weights[order], counts)

@@ -1,0 +1,1 @@
+"""The acoustic model, its folder on disk, and running it over recordings."""

@@ -1,0 +1,120 @@
+"""A whole acoustic model."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from ctxam.adaptation.fmllr import FMLLR
+from ctxam.corpus.lexicon import Lexicon
+from ctxam.corpus.text import clean
+from ctxam.corpus.utterance import Skips, Utterance
+from ctxam.emissions.mixtures import MixtureScorer
+from ctxam.emissions.scorer import Scorer
+from ctxam.features.front_end import FrontEnd
+from ctxam.features.store import FeatureStore, survey
+from ctxam.hmm.models import HMMs
+from ctxam.kernels.graphs import Graphs
+from ctxam.model.recognition import Recogniser
+from ctxam.model.speech import Speech
+from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.files import file_digest
+from ctxam.runtime.resources import Resources
+from ctxam.runtime.stored import Stored
+from ctxam.search.aligner import Word
+from ctxam.search.decoder import Pruning
+from ctxam.search.lattice import Weights
+
+
+class Adaptation(nn.Module, Stored):
+    """What a speaker-adaptive model needs for a new speaker: a scorer for the first pass, and fMLLR's settings."""
+
+    def __init__(self, unadapted: MixtureScorer, fmllr: FMLLR) -> None:
+        super().__init__()
+        self.unadapted, self.fmllr = unadapted, fmllr
+
+
+class AcousticModel(nn.Module, Stored):
+    """Everything that aligning and decoding need, but for a language model."""
+
+    def __init__(
+        self,
+        front_end: FrontEnd,
+        lexicon: Lexicon,
+        hmms: HMMs,
+        scorer: Scorer,
+        adaptation: Adaptation | None = None,
+        weights: Weights | None = None,
+    ) -> None:
+        super().__init__()
+        hmms.phones.check(lexicon)
+        for one in (scorer, adaptation.unadapted) if adaptation else (scorer,):
+            require(
+                one.num_emissions == hmms.tying.num_emissions, "The scorer and the tying differ in their emissions."
+            )
+        self.front_end, self.lexicon, self.hmms, self.scorer = front_end, lexicon, hmms, scorer
+        self.adaptation, self.weights = adaptation, weights or Weights()
+        self._recogniser: tuple[tuple[str, Lexicon, bytes], Recogniser] | None = None
+
+    @property
+    def device(self) -> torch.device:
+        return self.front_end.matrix.device
+
+    def mixture_scorer(self, purpose: str) -> MixtureScorer:
+        if not isinstance(self.scorer, MixtureScorer):
+            raise CtxamError(
+                f"{purpose} needs mixtures, but the scorer is a {type(self.scorer).__name__}. Run it earlier."
+            )
+        return self.scorer
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Emission scores: [B, T, D] -> [B, T, E]."""
+        return self.scorer(features)
+
+    def graphs(self, transcripts: Sequence[str]) -> Graphs:
+        """One graph per transcript, for `forward_backward` and `viterbi` on this model's emissions."""
+        return self.hmms.graphs(transcripts, self.lexicon)
+
+    def _speech(self, audio: str | Path, text: str | None) -> Speech:
+        words = None if text is None else tuple(clean(text).split())
+        resources, skips = Resources(self.device), Skips()
+        recordings = survey([Utterance("", Path(audio), "", words)], resources, skips)
+        store = FeatureStore(recordings, self.front_end.extractor, resources, skips, None)
+        if skips:
+            raise CtxamError(skips.reasons[""])
+        speech = Speech(store, dtype=self.hmms.log_transitions.dtype)
+        if text is not None:
+            speech.adapt(self)
+        return speech
+
+    def features(self, audio: str | Path, text: str | None = None) -> Tensor:
+        """The frames [T, D] of one recording. A speaker-adaptive model adapts them if it is given the `text`."""
+        with torch.autocast(self.device.type, enabled=False):
+            return next(self._speech(audio, text).read(self)).features
+
+    def align(self, audio: str | Path, text: str) -> list[Word]:
+        """The words of `text`, with their times in the recording and their phones."""
+        with torch.autocast(self.device.type, enabled=False):
+            ((_, words),) = self._speech(audio, text).words(self)
+        if isinstance(words, str):
+            raise CtxamError(words)
+        return words
+
+    def transcribe(self, audio: str | Path, lm: str | Path) -> str:
+        """What is said in the recording, under the ARPA language model `lm`."""
+        with torch.autocast(self.device.type, enabled=False):
+            speech = self._speech(audio, None)
+            key = (
+                file_digest(Path(lm)),
+                self.lexicon,
+                self.hmms.log_transitions.detach().double().cpu().numpy().tobytes(),
+            )
+            if self._recogniser is None or self._recogniser[0] != key:
+                self._recogniser = key, Recogniser.for_language_model(self, Path(lm), speech.resources)
+            recogniser = self._recogniser[1]
+            (decoded,) = recogniser.decode(speech, self.weights, Pruning(lattice_beam=0.0)).values()
+        return " ".join(recogniser.words(decoded, self.weights))
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_recogniser": None}  # a cache, with thread-local memory that cannot be copied

@@ -1,0 +1,160 @@
+"""Recordings as a model hears them: projected, adapted to their speakers, and aligned to their words."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.adaptation.fmllr import compose
+from ctxam.adaptation.rows import RowStatistics
+from ctxam.adaptation.statistics import fmllr_statistics
+from ctxam.corpus.lexicon import Lexicon
+from ctxam.corpus.utterance import Utterance
+from ctxam.emissions.scorer import Scorer
+from ctxam.features.batches import Batch, Batches
+from ctxam.features.store import FeatureStore
+from ctxam.hmm.models import States
+from ctxam.hmm.transcripts import Units, transcript_units
+from ctxam.kernels.backend import Posteriors
+from ctxam.kernels.select import select_backend
+from ctxam.model.alignment import Aligned, Alignment
+from ctxam.runtime.progress import track
+from ctxam.search.aligner import BEAM, Word, search_with_retries, spell
+
+if TYPE_CHECKING:
+    from ctxam.model.acoustic import AcousticModel
+
+ADAPTATION_FRAMES = 20_000  # per speaker: a dozen for each number of the transform, past which more add only time
+ADAPTATION_PASSES = 3
+Transcripts = Mapping[str, Sequence[str]]
+
+
+class Searched(NamedTuple):
+    batch: Batch
+    transcripts: list[Sequence[str]]
+    units: Units
+    states: States
+    found: Posteriors
+
+
+def _why_no_path(model: "AcousticModel", utterance: Utterance, words: Sequence[str], frames: int) -> str:
+    phones, hop = model.hmms.phones, model.front_end.extractor.hop
+    fewest = {
+        symbol: (states + 1) // 2 if skips else states
+        for symbol, states, skips in zip(*phones.arguments().values(), strict=True)
+    }
+    needed = sum(
+        min(sum(map(fewest.__getitem__, one.phones)) for one in model.lexicon.pronounce(word)) for word in words
+    )
+    if needed > frames:
+        return f"{utterance.audio}: the transcript needs at least {needed * hop:.2f} s, but the audio has {frames * hop:.2f} s."
+    return f"{utterance.audio}: no path through the transcript stayed in the beam. Check its words, or widen the beam."
+
+
+class Speech:
+    """Some utterances of a store, by default all. Every rank must make the same calls."""
+
+    def __init__(
+        self, store: FeatureStore, indices: np.ndarray | None = None, dtype: torch.dtype = torch.float32
+    ) -> None:
+        self.store, self.resources, self.batches = store, store.resources, Batches(store, indices)
+        self.backend = select_backend(
+            store.resources.backend, store.resources.device, torch.promote_types(dtype, torch.float32)
+        )
+        self.transforms: Tensor | None = None  # [speakers, D, D + 1], once the speakers are adapted to
+        self._units: dict[int, Units] = {}
+        self._units_for: tuple[Lexicon, Transcripts | None, list[str], int] | None = None
+
+    def read(self, model: "AcousticModel") -> Iterator[Batch]:
+        return self.batches.read(model.front_end, self.transforms)
+
+    def scorer(self, model: "AcousticModel") -> Scorer:
+        """The scorer that suits the features as they now are."""
+        return model.adaptation.unadapted if model.adaptation and self.transforms is None else model.scorer
+
+    @torch.no_grad()
+    def search(
+        self, model: "AcousticModel", viterbi: bool, beam: float, transcripts: Transcripts | None = None
+    ) -> Iterator[Searched]:
+        """Each batch against its own words, or against `transcripts`."""
+        lexicon, phones, reach = model.lexicon, model.hmms.phones, model.hmms.tying.window.reach
+        old = self._units_for
+        if not (old and old[0] is lexicon and old[1] is transcripts and old[2:] == (phones.symbols, reach)):
+            self._units, self._units_for = {}, (lexicon, transcripts, phones.symbols, reach)
+        for number, batch in enumerate(track(self.read(model), "Aligning", len(self.batches))):
+            words: list[Sequence[str]] = [
+                lexicon.spoken(one.words or ()) if transcripts is None else transcripts[one.id]
+                for one in batch.utterances
+            ]
+            if number not in self._units:
+                self._units[number] = transcript_units(words, lexicon, phones, reach).to(self.resources.device)
+            states = model.hmms.expand(self._units[number])
+            scores = self.scorer(model).export(batch.features, batch.offsets)
+            found = search_with_retries(self.backend, scores, batch.offsets, states.graphs, viterbi, beam)
+            yield Searched(batch, words, self._units[number], states, found)
+
+    def align(
+        self, model: "AcousticModel", viterbi: bool = True, beam: float = BEAM, transcripts: Transcripts | None = None
+    ) -> Alignment:
+        batches, failures, total, frames = [], [], 0.0, 0
+        # Without the Jacobian, a transform could raise the likelihood just by shrinking the features.
+        jacobians = None if self.transforms is None else self.transforms[..., :-1].slogdet()[1].tolist()
+        for batch, words, units, states, found in self.search(model, viterbi, beam, transcripts):
+            batches.append(Aligned.of(units.contexts, max(model.hmms.phones.states), states, found))
+            for index, (score, length) in enumerate(
+                zip(found.totals.tolist(), batch.offsets.diff().tolist(), strict=True)
+            ):
+                if score == -torch.inf:
+                    utterance = batch.utterances[index]
+                    failures.append((utterance.id, _why_no_path(model, utterance, words[index], length)))
+                else:
+                    total += score + (length * jacobians[batch.speakers[index]] if jacobians else 0)
+                    frames += length
+        total, count = self.resources.ranks.total(total, frames)
+        return Alignment(batches, total / max(count, 1), count, dict(self.resources.ranks.join(failures)))
+
+    def words(self, model: "AcousticModel", beam: float = BEAM) -> Iterator[tuple[Utterance, list[Word] | str]]:
+        """This rank's utterances, each with its timed words or the reason why it has none."""
+        for batch, words, units, states, found in self.search(model, True, beam):
+            timed = spell(found, batch.offsets, units, states, words, model.hmms.phones, model.front_end.extractor.hop)
+            for utterance, said, length, result in zip(
+                batch.utterances, words, batch.offsets.diff().tolist(), timed, strict=True
+            ):
+                yield utterance, _why_no_path(model, utterance, said, length) if result is None else result
+
+    def _speaker_statistics(self, model: "AcousticModel", alignment: Alignment) -> Iterator[tuple[int, RowStatistics]]:
+        mixtures = model.mixture_scorer("fMLLR").mixtures()
+        indices, store = self.batches.indices, self.store
+        lengths = torch.from_numpy(
+            np.bincount(store.speaker_of[indices], store.lengths[indices], len(store.speakers)).astype(float)
+        )
+        self.resources.ranks.add(lengths)
+        strides = (lengths // ADAPTATION_FRAMES).clamp(min=1).long().to(self.resources.device)
+        for batch, aligned in zip(self.read(model), alignment.batches, strict=True):
+            occupancies = aligned.every(strides[batch.speakers], batch.offsets).speech().occupancies(model.hmms.tying)
+            for speaker, frames in batch.by_speaker():
+                start, end = torch.searchsorted(
+                    occupancies.frames, batch.offsets.new_tensor([frames.start, frames.stop])
+                ).tolist()
+                own = occupancies._make(column[start:end] for column in occupancies)
+                yield speaker, fmllr_statistics(self.backend, mixtures, batch.features.to(mixtures.means), own)
+
+    @torch.no_grad()
+    def refine_transforms(self, model: "AcousticModel", alignment: Alignment) -> None:
+        """Take one EM step on each speaker's transform."""
+        assert model.adaptation
+        dimension = len(model.front_end.matrix)
+        identity = torch.eye(dimension, dimension + 1, device=self.resources.device).repeat(
+            len(self.store.speakers), 1, 1
+        )
+        step = model.adaptation.fmllr.estimate(
+            self._speaker_statistics(model, alignment), identity, self.resources.ranks
+        )
+        self.transforms = step if self.transforms is None else compose(step, self.transforms)
+
+    def adapt(self, model: "AcousticModel", beam: float = BEAM, transcripts: Transcripts | None = None) -> None:
+        """Estimate the speakers' transforms, if the model uses any."""
+        for _ in range(ADAPTATION_PASSES if model.adaptation else 0):
+            self.refine_transforms(model, self.align(model, True, beam, transcripts))

@@ -1,0 +1,116 @@
+"""Writing that survives a kill or a full disk, and never destroys what is not ours."""
+
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from ctxam.runtime.errors import CtxamError
+
+MARKER = ".ctxam"
+PARTIAL = ".partial-"
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path for a file or folder, which takes the place of `path` only if the block succeeds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f"{PARTIAL}{uuid.uuid4().hex[:12]}{path.suffix}")
+    old = scratch.with_name(scratch.name + "-old")
+    try:
+        yield scratch
+        if scratch.is_dir() and path.is_dir():
+            path.rename(old)  # a rename cannot replace a folder that has files in it
+        scratch.replace(path)
+    finally:
+        if old.exists() and not path.exists():
+            old.rename(path)
+        _remove(scratch)
+        _remove(old)
+
+
+def write_text(path: Path, text: str | Iterable[str]) -> None:
+    with atomic(path) as scratch, scratch.open("w", encoding="utf-8", errors="backslashreplace", newline="\n") as file:
+        file.writelines([text] if isinstance(text, str) else text)
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_text(path, json.dumps(value, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def sync(folder: Path) -> None:
+    """Force the files in `folder` to disk, so that a power cut cannot leave a renamed but empty checkpoint."""
+    for path in folder.rglob("*"):
+        if path.is_file():
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())
+
+
+@contextmanager
+def claim(folder: Path, command: str, harmless: tuple[str, ...] = ()) -> Iterator[None]:
+    """Hold `folder` as the output of `command`. It must be new, empty but for `harmless` names, or that command's."""
+    if folder.exists() and not folder.is_dir():
+        raise CtxamError(f"{folder} is a file. Give out= a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    marker = folder / MARKER
+    if marker.is_dir():
+        owners = {path.stem for path in marker.glob("*.owner")}
+        if owners - {command}:
+            raise CtxamError(f"{folder} holds the output of `ctxam {min(owners - {command})}`. Choose another out=.")
+    elif any(not path.name.startswith(".") and path.name not in harmless for path in folder.iterdir()):
+        raise CtxamError(f"{folder} has files that ctxam did not write. Give out= a new or empty folder.")
+    marker.mkdir(exist_ok=True)
+    lock = FileLock(marker / "lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise CtxamError(f"Another run is writing to {folder}. Wait for it, or choose another out=.") from None
+    try:
+        (marker / f"{command}.owner").touch()
+        yield
+    finally:
+        lock.release()
+
+
+def sweep(folder: Path) -> None:
+    """Delete what a killed run left half written in `folder`, which the caller has claimed."""
+    for path in list(folder.glob(f"{PARTIAL}*")):
+        _remove(path)
+
+
+def digest(*parts: Any) -> str:
+    """A short name for the content of `parts`, which are bytes or have a stable repr."""
+    hasher = hashlib.sha256()
+    for part in parts:
+        data = part if isinstance(part, bytes) else repr(part).encode()
+        hasher.update(len(data).to_bytes(8, "little") + data)
+    return hasher.hexdigest()[:24]
+
+
+def file_digest(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()[:24]
+    except OSError as error:
+        raise CtxamError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+
+
+def user_cache() -> Path:
+    """Where things that any run can reuse are kept."""
+    if "CTXAM_CACHE" in os.environ:
+        return Path(os.environ["CTXAM_CACHE"])
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ctxam"

@@ -1,0 +1,49 @@
+"""One thread pool for work that releases the GIL. `torch.get_num_threads()` is the only setting."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+import torch
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def _become_worker(ready: threading.Barrier) -> None:
+    torch.get_num_threads()  # runs torch's lazy per-thread set-up now, or it would undo the next line later
+    torch.set_num_threads(1)  # the pool is the parallelism; this also makes nested maps run inline
+    ready.wait()
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process too, because threads do not survive a fork."""
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="ctxam")
+    list(pool.map(_become_worker, [threading.Barrier(threads)] * threads))
+    torch.set_num_threads(threads)  # the workers changed the default that new threads inherit
+    return pool
+
+
+def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """`map` on all threads, in order, with only a few results waiting at a time."""
+    threads = torch.get_num_threads()
+    if threads == 1:
+        yield from map(function, items)
+        return
+    pool = _pool(threads, os.getpid())
+    waiting: deque[Future[R]] = deque()
+    try:
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) >= 8 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        for future in waiting:
+            future.cancel()

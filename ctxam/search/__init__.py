@@ -1,0 +1,1 @@
+"""Aligning transcripts, and decoding with a language model."""

@@ -1,0 +1,121 @@
+"""The lexicon and the language model as one minimal acceptor of phones and word ends."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ctxam.corpus.arpa import END, NEVER, START, NGrams
+from ctxam.corpus.lexicon import Lexicon
+from ctxam.hmm.expansion import EPSILON, LABEL_BITS, PhoneGraphs
+from ctxam.hmm.phones import Phones
+from ctxam.hmm.transcripts import OPENING, word_arcs
+from ctxam.search.openfst import Transducer, from_fst, to_fst
+
+# Labels while in OpenFst. Phones lie below BACKOFF, and word w is FIRST_WORD + w.
+BACKOFF = 1 << LABEL_BITS
+FIRST_WORD = BACKOFF + 1
+LN10 = math.log(10)
+
+
+def word_of(labels: np.ndarray) -> np.ndarray:
+    """The words that these labels of the finished graph end, and −1 for EPSILON."""
+    return EPSILON - 1 - labels
+
+
+def _transducer(start: int, final_costs: np.ndarray, arcs: Sequence[tuple[int, int, int, int, float]]) -> Transducer:
+    table = np.array(arcs).reshape(-1, 5)
+    return Transducer._make([start, final_costs, *table[:, :4].astype(np.int64).T, table[:, 4]])
+
+
+def _language_model(ngrams: NGrams, words: Sequence[str]) -> Transducer:
+    """One state per history that something follows. N-grams with other words than `words` are left out."""
+    labels = {word: FIRST_WORD + number for number, word in enumerate(words)}
+    states: dict[tuple[str, ...], int] = {(): 0}
+    for grams in ngrams.orders[1:]:
+        for gram in grams:
+            history = gram[:-1]
+            while history not in states:  # a pruned model may lack the n-grams that lead to a history
+                states[history] = len(states)
+                history = history[:-1]
+
+    def shorten(history: tuple[str, ...]) -> tuple[int, float]:
+        """The state of the longest suffix that has one, and the back-off weights on the way there."""
+        weight = 0.0
+        while history not in states:
+            if len(history) < len(ngrams.orders):
+                weight += ngrams.orders[len(history) - 1].get(history, (0.0, 0.0))[1]
+            history = history[1:]
+        return states[history], weight
+
+    arcs, final_costs = [], np.full(len(states) + 1, math.inf)
+    implied = {
+        gram: (ngrams.log10(gram[:-1], gram[-1]), 0.0)
+        for gram in states
+        if gram and gram not in ngrams.orders[len(gram) - 1]
+    }
+    for grams in (*ngrams.orders, implied):
+        for gram, (probability, _) in grams.items():
+            if gram[-1] == END:
+                final_costs[states[gram[:-1]]] = -LN10 * probability
+            elif (label := labels.get(gram[-1])) and probability > NEVER:
+                target, weight = shorten(gram)
+                arcs.append((states[gram[:-1]], target, label, label, -LN10 * (probability + weight)))
+    for history, state in list(states.items())[1:]:
+        target, weight = shorten(history[1:])
+        weight += ngrams.orders[len(history) - 1].get(history, (0.0, 0.0))[1]
+        if weight > NEVER:
+            arcs.append((state, target, BACKOFF, BACKOFF, -LN10 * weight))
+    target, weight = shorten((START,))
+    arcs.append((len(states), target, BACKOFF, BACKOFF, -LN10 * weight))
+    return _transducer(len(states), final_costs, arcs)
+
+
+def _lexicon(lexicon: Lexicon, words: Sequence[str], phones: Phones) -> Transducer:
+    """Each word comes out on its first arc, which keeps composition small, and goes in again as a marker at its end.
+
+    Markers keep homophones apart and survive determinisation, so the decoder knows where each word ends.
+    """
+    loop, count = 1, 2
+    arcs = [(source, target, max(label, 0), 0, -weight) for source, target, label, weight in OPENING]
+    arcs.append((loop, loop, BACKOFF, BACKOFF, 0.0))
+    for marker, word in enumerate(words, FIRST_WORD):
+        own = word_arcs(lexicon.pronounce(word), phones)
+        for source, target, label, weight in own:
+            arcs.append(
+                (
+                    count + source - 1 if source else loop,
+                    count + target - 1,
+                    max(label, 0),
+                    0 if source else marker,
+                    -weight,
+                )
+            )
+        count += own[0][1]
+        arcs.append((count - 1, loop, marker, 0, 0.0))
+    return _transducer(0, np.where(np.arange(count) == loop, 0.0, math.inf), arcs)
+
+
+def phone_graph(lexicon: Lexicon, ngrams: NGrams, words: Sequence[str], phones: Phones) -> PhoneGraphs:
+    """All sentences over `words`, with their pronunciation, pause and language weights."""
+    import kaldifst
+
+    left, right = to_fst(_lexicon(lexicon, words, phones)), to_fst(_language_model(ngrams, words))
+    kaldifst.arcsort(left, "olabel")
+    kaldifst.arcsort(right, "ilabel")
+    composed = from_fst(kaldifst.compose(left, right))
+    fst = to_fst(composed._replace(outputs=np.zeros_like(composed.outputs)))
+    del left, right, composed
+    kaldifst.determinize_star(fst, use_log=False)
+    kaldifst.minimize_encoded(fst)
+    graph = from_fst(fst)
+    labels = np.where(graph.inputs >= BACKOFF, EPSILON - (graph.inputs - BACKOFF), graph.inputs)
+    finals, end = np.flatnonzero(graph.final_costs < math.inf), len(graph.final_costs)
+    return PhoneGraphs(
+        np.array([graph.start]),
+        np.array([end]),
+        np.concatenate([graph.sources, finals]),
+        np.concatenate([graph.targets, np.full_like(finals, end)]),
+        np.concatenate([labels, np.full_like(finals, EPSILON)]),
+        -np.concatenate([graph.costs, graph.final_costs[finals]]),
+    )

@@ -1,0 +1,21 @@
+"""The built-in stages. Their names here are what configs give as `_target_`."""
+
+from ctxam.training.stages.adapted import LdaMllt, Map, Sat
+from ctxam.training.stages.flat_start import FlatStart
+from ctxam.training.stages.pronunciations import Pronunciations
+from ctxam.training.stages.reestimate import Reestimate
+from ctxam.training.stages.tied import CompleteLinkStage, GeneralisedStage, TreeStage, TwoStepStage, UntiedStage
+
+__all__ = [
+    "CompleteLinkStage",
+    "FlatStart",
+    "GeneralisedStage",
+    "LdaMllt",
+    "Map",
+    "Pronunciations",
+    "Reestimate",
+    "Sat",
+    "TreeStage",
+    "TwoStepStage",
+    "UntiedStage",
+]

@@ -1,0 +1,58 @@
+"""How often each pronunciation is used, and how often a pause follows it."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+
+from ctxam.corpus.lexicon import Lexicon, Pronunciation
+from ctxam.model.acoustic import AcousticModel
+from ctxam.runtime.errors import require
+from ctxam.search.aligner import BEAM
+from ctxam.training.stage import Job, Stage
+
+Counts = Counter[tuple[str | None, tuple[str, ...]]]  # by word and phones
+
+
+def reweigh(
+    lexicon: Lexicon, said: Counts, followed: Counts, paused: Counts, word_prior: float, pause_prior: float
+) -> Lexicon:
+    """From how often each pronunciation was `said`, `followed` by another word, and then `paused` after."""
+    usual = (paused.total() + 1) / (followed.total() + 2)
+    entries = []
+    for word, variants in lexicon.items():
+        counts = [said[word, variant.phones] + word_prior * variant.probability for variant in variants]
+        for variant, count in zip(variants, counts, strict=True):
+            pause = (paused[word, variant.phones] + pause_prior * usual) / (
+                followed[word, variant.phones] + pause_prior
+            )
+            probability = max(round(count / max(counts), 4), 1e-4)
+            entries.append((word, Pronunciation(variant.phones, probability, round(min(max(pause, 0.01), 0.99), 4))))
+    return Lexicon(entries)
+
+
+@dataclass(kw_only=True)
+class Pronunciations(Stage):
+    """Puts both probabilities in the model's lexicon, which all later graphs are built from."""
+
+    word_prior: float = 1.0  # made-up uses of each pronunciation
+    pause_prior: float = 4.0  # made-up uses that pause at the overall rate
+    beam: float = BEAM
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(min(self.word_prior, self.pause_prior, self.beam) > 0, "the priors and the beam must be positive.")
+
+    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
+        said, followed, paused = Counts(), Counts(), Counts()
+        for _, words in job.speech.words(model, self.beam):
+            if not isinstance(words, str):
+                keys = [
+                    (model.lexicon.spelling(word.text), tuple(phone.text for phone in word.phones)) for word in words
+                ]
+                said.update(keys)
+                followed.update(keys[:-1])  # the silence that ends a recording says nothing about its last word
+                paused.update(
+                    key for key, (word, after) in zip(keys, pairwise(words), strict=False) if after.start > word.end
+                )
+        said, followed, paused = (sum(job.ranks.gather(counts), Counts()) for counts in (said, followed, paused))
+        return model.replace(lexicon=reweigh(model.lexicon, said, followed, paused, self.word_prior, self.pause_prior))

@@ -1,0 +1,18 @@
+"""Ways to fill the tying table from single-Gaussian statistics, whoever gathered them."""
+
+from ctxam.hmm.contexts import Window
+from ctxam.hmm.phones import Phones
+from ctxam.tying.bottom_up import CompleteLink, GeneralisedTriphones, TwoStep, Untied
+from ctxam.tying.statistics import ContextStatistics
+from ctxam.tying.top_down import DecisionTrees
+
+__all__ = [
+    "CompleteLink",
+    "ContextStatistics",
+    "DecisionTrees",
+    "GeneralisedTriphones",
+    "Phones",
+    "TwoStep",
+    "Untied",
+    "Window",
+]

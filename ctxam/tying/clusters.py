@@ -1,0 +1,148 @@
+"""Merging the closest pair, again and again, within sets that never mix."""
+
+import heapq
+import math
+from collections.abc import Callable
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from ctxam.tying.moments import Moments
+
+Distance = Literal["likelihood", "divergence", "euclidean", "mahalanobis", "bhattacharyya"]
+CHUNK = 1 << 19
+
+
+def likelihood_loss(a: Moments, b: Moments, floor: Tensor) -> Tensor:
+    return (a.best_log_likelihood(floor) + b.best_log_likelihood(floor) - (a + b).best_log_likelihood(floor)).clamp(
+        min=0
+    )
+
+
+def _of_gaussians(formula: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Callable[[Moments, Moments, Tensor], Tensor]:
+    """A distance from the squared difference of the means and the two variances, summed over the groups."""
+
+    def distance(a: Moments, b: Moments, floor: Tensor) -> Tensor:
+        first, second = a.fit(floor), b.fit(floor)
+        return formula((first.mean - second.mean).square_(), first.covariance, second.covariance).sum(-1)
+
+    return distance
+
+
+DISTANCES = {
+    "likelihood": likelihood_loss,
+    "divergence": _of_gaussians(lambda gap, u, v: (gap * u.rsqrt() * v.rsqrt()).mean(-1).sqrt()),
+    "euclidean": _of_gaussians(lambda gap, u, v: (gap + (u - v) ** 2).sum(-1).sqrt()),
+    "mahalanobis": _of_gaussians(lambda gap, u, v: (2 * gap / (u + v)).sum(-1).sqrt()),
+    "bhattacharyya": _of_gaussians(
+        lambda gap, u, v: (gap / (u + v) / 4 + ((u + v) / 2).log() / 2 - (u.log() + v.log()) / 4).sum(-1)
+    ),
+}
+
+
+class Clusters:
+    """The clusters of n items. Two clusters are as far apart as their pooled statistics or, with `complete_link`,
+    as their farthest members. A cluster is known by its first item."""
+
+    def __init__(self, moments: Moments, distance: Distance, floor: Tensor, complete_link: bool = False) -> None:
+        self.moments, self.floor, self.complete_link = moments.like(moments.values.clone()), floor, complete_link
+        self.distance, self.size = DISTANCES[distance], len(moments)
+        self.labels = torch.arange(self.size, device=floor.device)
+        pairs = floor.new_zeros(self.size, self.size)
+        step = max(1, CHUNK // moments.values.numel())
+        for start in range(0, self.size, step):
+            pairs[start : start + step, start:] = self.distance(
+                moments[start : start + step, None], moments[None, start:], floor
+            )
+        self.original = pairs.triu(1) + pairs.triu(1).T
+        self.pairs = self.original.clone().fill_diagonal_(math.inf)
+        self.occupancy = moments.occupancy
+        self.merges: list[tuple[int, int, float]] = []
+        self._nearest, self._partner = self.pairs.min(1)
+
+    def closest(self) -> tuple[float, int, int]:
+        distance, item = self._nearest.min(0)
+        return float(distance), int(item), int(self._partner[item])
+
+    def merge(self, a: int, b: int) -> None:
+        a, b = min(a, b), max(a, b)
+        self.merges.append((a, b, float(self.pairs[a, b])))
+        self.size -= 1
+        self.labels.masked_fill_(self.labels == b, a)
+        self.occupancy[a] += self.occupancy[b]
+        self.occupancy[b] = math.inf
+        row = self.pairs[a].maximum(self.pairs[b])  # infinite for a, b and all that are gone
+        if not self.complete_link:
+            self.moments.values[a] += self.moments.values[b]
+            alive = row.isfinite()
+            row[alive] = self.distance(self.moments[a, None], self.moments[alive], self.floor)
+        self.pairs[a] = self.pairs[:, a] = row
+        self.pairs[b] = self.pairs[:, b] = math.inf
+        stale = (self._partner == a) | (self._partner == b) | (row < self._nearest)
+        stale[a] = stale[b] = True
+        stale &= self._nearest.isfinite()
+        self._nearest[stale], self._partner[stale] = self.pairs[stale].min(1)
+
+    def absorb(self, min_occupancy: float) -> None:
+        """Merge each cluster that has too few frames into its nearest, the smallest first."""
+        while self.size > 1:
+            frames, item = self.occupancy.min(0)
+            if frames >= min_occupancy:
+                return
+            self.merge(int(item), int(self._partner[item]))
+
+    def cophenetic_pairs(self) -> Tensor:
+        """Merge to the end, and give each pair's first distance and the height at which it joined: [2, pairs]."""
+        while self.size > 1:
+            self.merge(*self.closest()[1:])
+        heights, labels = torch.zeros_like(self.original), torch.arange(len(self.labels), device=self.labels.device)
+        for a, b, height in self.merges:
+            moved = (labels == b).nonzero()[:, 0]
+            heights[(labels == a).nonzero(), moved] = height
+            labels[moved] = a
+        rows, columns = torch.triu_indices(len(labels), len(labels), 1, device=labels.device)
+        return torch.stack([self.original[rows, columns], (heights + heights.T)[rows, columns]])
+
+
+class Families:
+    """Items [N] that cluster only within their `families` [N], against one budget for all."""
+
+    def __init__(
+        self, moments: Moments, families: Tensor, distance: Distance, floor: Tensor, complete_link: bool = False
+    ) -> None:
+        self._labels = torch.zeros_like(families)
+        self.members = (
+            families.argsort(stable=True).split(families.unique(return_counts=True)[1].tolist())
+            if len(families)
+            else ()
+        )
+        self.clusters = [Clusters(moments[members], distance, floor, complete_link) for members in self.members]
+
+    def __len__(self) -> int:
+        return sum(clusters.size for clusters in self.clusters)
+
+    def merge_down(self, count: int, threshold: float = math.inf) -> None:
+        """Merge the closest pair of any family, until `count` clusters remain or none is nearer than `threshold`."""
+        waiting = sorted((*clusters.closest(), family) for family, clusters in enumerate(self.clusters))
+        for _ in range(len(self) - count):
+            distance, a, b, family = waiting[0]
+            if distance >= threshold:
+                return
+            self.clusters[family].merge(a, b)
+            heapq.heapreplace(waiting, (*self.clusters[family].closest(), family))
+
+    def absorb(self, min_occupancy: float) -> None:
+        for clusters in self.clusters:
+            clusters.absorb(min_occupancy)
+
+    def labels(self) -> Tensor:
+        """Each item's cluster, numbered from 0: [N]."""
+        for members, clusters in zip(self.members, self.clusters, strict=True):
+            self._labels[members] = members[clusters.labels]
+        return self._labels.unique(return_inverse=True)[1]
+
+    def cophenetic_correlation(self) -> float:
+        """Over the pairs of all families; NaN if there are too few. This merges every family to the end."""
+        pairs = [clusters.cophenetic_pairs() for clusters in self.clusters]
+        return float(torch.cat(pairs, dim=1).corrcoef()[0, 1]) if sum(part.shape[1] for part in pairs) > 1 else math.nan

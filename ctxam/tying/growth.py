@@ -1,0 +1,160 @@
+"""Growing trees: all the questions of all the nodes of a level at once."""
+
+import heapq
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ctxam.kernels.ragged import sum_by
+from ctxam.tying.moments import Moments
+from ctxam.tying.questions import Questions
+from ctxam.tying.tree import LEAF, descend
+
+CHUNK = 1 << 21  # numbers in the statistics of one group of nodes under all questions
+ESTIMATE, HELD_OUT = 0, 1
+
+
+@dataclass(frozen=True)
+class Splitter:
+    """Finds the best question for sets of N context states."""
+
+    attributes: Tensor  # [N, A]
+    moments: Moments  # [N, folds]: the data to estimate from and, if there is a second fold, data to validate on
+    questions: Questions
+    allowed: Tensor  # [Q]
+    floor: Tensor  # [D]
+    min_occupancy: float
+    smoothing: float
+
+    def _log_likelihoods(self, moments: Moments, covariance: Tensor, parent: bool) -> Tensor:
+        """[M, folds]. `covariance` is that of the nodes' parents, or else their own."""
+        model = moments[:, ESTIMATE].fit(self.floor, covariance, self.smoothing)
+        model = model if parent else model._replace(covariance=covariance)
+        return moments.log_likelihood(model._make(part[:, None] for part in model))
+
+    def _best(self, items: Tensor, nodes: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+        count, (_, columns, members), moments = len(covariances), self.questions, self.moments[items]
+        # Whole-number tags add exactly, so equal sums reveal questions that split a node's items alike.
+        tags = (items * items % 1_000_003 * 2_654_435_761 + items * 40_503) % (1 << 31) + 1
+        values = torch.cat([moments.values.flatten(1), tags[:, None].double()], dim=1)
+        totals, answers = sum_by(values, nodes, count), values.new_empty(len(columns), count, values.shape[1])
+        for column in columns.unique().tolist():
+            sums = sum_by(values, self.attributes[items, column] * count + nodes, members.shape[1] * count)
+            first, last = (columns == column).nonzero()[[0, -1], 0].tolist()
+            torch.mm(
+                members[first : last + 1].double(),
+                sums.view(members.shape[1], -1),
+                out=answers[first : last + 1].flatten(1),
+            )
+
+        def unflatten(rows: Tensor) -> Moments:
+            return moments.like(rows[..., :-1].unflatten(-1, moments.values.shape[1:]))
+
+        whole, frames = unflatten(totals), unflatten(answers).occupancy[..., ESTIMATE]
+        signatures, order = (
+            torch.minimum(answers[..., -1], totals[:, -1] - answers[..., -1])
+            .masked_fill(~self.allowed[:, None], 0)
+            .sort(dim=0, stable=True)
+        )
+        fresh = torch.empty_like(order, dtype=torch.bool).scatter_(
+            0, order, signatures.diff(dim=0, prepend=0 * signatures[:1]) != 0
+        )
+        enough = torch.minimum(frames, whole.occupancy[:, ESTIMATE] - frames) >= max(self.min_occupancy, 1e-6)
+        question, node = (fresh & enough).nonzero(as_tuple=True)
+        yes, parents = unflatten(answers[question, node]), covariances[node]
+        gains = self._log_likelihoods(yes, parents, True) + self._log_likelihoods(whole[node] - yes, parents, True)
+        gains -= self._log_likelihoods(whole, covariances, False)[node]
+        table = torch.full_like(frames, -torch.inf)
+        table[question, node] = (
+            gains[:, ESTIMATE]
+            .masked_fill(~(gains[:, HELD_OUT:] > 0).all(1), -torch.inf)
+            .nan_to_num(-torch.inf, neginf=-torch.inf)
+        )
+        return table.max(0)
+
+    def best(self, items: Tensor, nodes: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+        """The gain [M] and number [M] of each node's best question, for `items` [n] in their rising `nodes` [n]."""
+        step = max(1, CHUNK // (len(self.allowed) * self.moments.values[0].numel()))
+        firsts = torch.arange(0, len(covariances) + step, step, device=nodes.device)
+        edges = torch.searchsorted(nodes, firsts).tolist()
+        parts = [
+            self._best(items[start:end], nodes[start:end] - first, covariances[first : first + step])
+            for first, start, end in zip(firsts.tolist(), edges, edges[1:], strict=False)
+        ]
+        return torch.cat([gains for gains, _ in parts]), torch.cat([questions for _, questions in parts])
+
+    def covariances(self, items: Tensor, nodes: Tensor, count: int, parents: Tensor | None) -> Tensor:
+        return self.moments[items, ESTIMATE].pool(nodes, count).fit(self.floor, parents, self.smoothing).covariance
+
+
+@dataclass
+class Forest:
+    """Trees as they grow, with the leaf that each context state is in."""
+
+    leaf_of: Tensor  # [N]
+    asks: list[int] = field(default_factory=list)
+    branches: list[int] = field(default_factory=list)
+    gains: list[float] = field(default_factory=list)
+
+    def add_leaves(self, count: int) -> None:
+        self.asks += [LEAF] * count
+        self.branches += [LEAF] * count
+        self.gains += [0.0] * count
+
+    def _explore(
+        self, splitter: Splitter, leaves: Tensor, limit: int, min_gain: float
+    ) -> dict[int, tuple[float, int, int]]:
+        """The gain, question and first child of every node that best-first growth could split. Leaves count from 0.
+
+        Best-first growth reaches a node only after all nodes whose paths have a higher smallest gain. So a node whose
+        smallest gain is not among the best `limit` so far can be dropped, and the rest can be split level by level.
+        """
+        items = torch.isin(self.leaf_of, leaves).nonzero()[:, 0]
+        nodes, found, first = torch.searchsorted(leaves, self.leaf_of[items]), {}, 0
+        covariances = splitter.covariances(items, nodes, len(leaves), None)
+        smallest = covariances.new_full((len(leaves),), torch.inf)
+        so_far = smallest[:0]
+        while len(smallest):
+            nodes, order = nodes.sort(stable=True)
+            items = items[order]
+            gains, questions = splitter.best(items, nodes, covariances)
+            smallest, split = smallest.minimum(gains), gains > min_gain
+            so_far = torch.cat([so_far, smallest[split]])
+            if len(so_far) > limit:
+                split &= smallest >= so_far.topk(limit).values[-1]
+            child = 2 * (split.cumsum(0) - 1)
+            rows = zip(
+                gains[split].tolist(),
+                questions[split].tolist(),
+                (child[split] + first + len(split)).tolist(),
+                strict=True,
+            )
+            found.update(zip((split.nonzero()[:, 0] + first).tolist(), rows, strict=True))
+            items, nodes, first = items[split[nodes]], nodes[split[nodes]], first + len(split)
+            nodes = child[nodes] + splitter.questions.answer(questions[nodes], splitter.attributes[items])
+            smallest = smallest[split].repeat_interleave(2)
+            covariances = splitter.covariances(
+                items, nodes, len(smallest), covariances[split].repeat_interleave(2, dim=0)
+            )
+        return found
+
+    def grow(self, splitter: Splitter, leaves: Tensor, limit: int, min_gain: float) -> int:
+        """Below the rising `leaves`, make the best split there is, up to `limit` times. Returns how many were made."""
+        if limit <= 0 or not splitter.allowed.any():
+            return 0
+        found, made = self._explore(splitter, leaves, limit, min_gain), 0
+        waiting = sorted(
+            (-found[index][0], index, node) for index, node in enumerate(leaves.tolist()) if index in found
+        )
+        while waiting and made < limit:
+            _, index, node = heapq.heappop(waiting)
+            self.gains[node], self.asks[node], child = found[index]
+            self.branches[node], made = len(self.asks), made + 1
+            for answer in 0, 1:
+                if child + answer in found:
+                    heapq.heappush(waiting, (-found[child + answer][0], child + answer, len(self.asks) + answer))
+            self.add_leaves(2)
+        nodes = self.leaf_of.new_tensor(self.asks), self.leaf_of.new_tensor(self.branches)
+        self.leaf_of = descend(self.leaf_of, splitter.attributes, splitter.questions, *nodes)
+        return made

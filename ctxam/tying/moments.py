@@ -1,0 +1,140 @@
+"""The statistics of single Gaussians, which trees and clusters pool by adding."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctxam.kernels.ragged import offsets_of, sum_by
+
+TINY = 1e-10
+VARIANCE_FLOOR = 0.001  # as a share of the variance of all the data
+SMOOTHING_SLOPE = 5.0
+BLOCK = 16  # frames of one row that share a matrix product when full covariances are gathered
+CHUNK = 1 << 12
+
+
+class Gaussians(NamedTuple):
+    mean: Tensor  # [..., G, D]
+    covariance: Tensor  # [..., G, D], or [..., G, D, D] when full
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Float64 `values` [..., G, F]: for each of G groups, n, then Σx, then Σx² or the upper triangle of Σxxᵀ.
+
+    Each group has its own Gaussian, and their likelihoods add. Groups may be kinds of speaker, or a model's states.
+    """
+
+    values: Tensor
+    dimension: int
+    full: bool = False
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, ...], dimension: int, full: bool, device: torch.device) -> "Moments":
+        width = 1 + dimension + (dimension * (dimension + 1) // 2 if full else dimension)
+        return cls(torch.zeros(*shape, width, dtype=torch.float64, device=device), dimension, full)
+
+    def add_frames(self, rows: Tensor, frames: Tensor, weights: Tensor) -> None:
+        """Count `frames` [N, D] with `weights` [N] into `rows` [N] of the flattened leading dimensions and groups."""
+        values = self.values.view(-1, self.values.shape[-1])
+        if not self.full:
+            for row, frame, weight in zip(rows.split(CHUNK), frames.split(CHUNK), weights.split(CHUNK), strict=True):
+                x = frame.double()
+                values.index_add_(0, row, torch.cat([torch.ones_like(x[:, :1]), x, x * x], dim=1).mul_(weight[:, None]))
+            return
+        # An outer product per frame would be bound by memory, so each row's frames are padded into blocks.
+        rows, order = rows.sort(stable=True)
+        used, inverse, sizes = rows.unique_consecutive(return_inverse=True, return_counts=True)
+        blocks = (sizes + BLOCK - 1) // BLOCK
+        places = torch.arange(len(rows), device=rows.device) + (offsets_of(blocks) * BLOCK - offsets_of(sizes))[inverse]
+        padded = frames.new_zeros(int(blocks.sum()), BLOCK, self.dimension + 1)
+        padded.flatten(0, 1)[places] = (
+            torch.nn.functional.pad(frames[order], (1, 0), value=1.0) * weights[order, None].sqrt()
+        )
+        upper = torch.ones(self.dimension + 1, self.dimension + 1, device=rows.device).triu().flatten().nonzero()[:, 0]
+        for row, block in zip(used.repeat_interleave(blocks).split(256), padded.split(256), strict=True):
+            values.index_add_(0, row, (block.mT.double() @ block.double()).flatten(1).index_select(1, upper))
+
+    def like(self, values: Tensor) -> "Moments":
+        return replace(self, values=values)
+
+    def __getitem__(self, index: Any) -> "Moments":
+        return self.like(self.values[index])
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return self.like(self.values + other.values)
+
+    def __sub__(self, other: "Moments") -> "Moments":
+        return self.like(self.values - other.values)
+
+    def pool(self, rows: Tensor, count: int) -> "Moments":
+        """Add up the first dimension [N] into `count` rows."""
+        return self.like(sum_by(self.values, rows, count))
+
+    @property
+    def occupancy(self) -> Tensor:
+        """Frames in all groups: [...]."""
+        return self.values[..., 0].sum(-1)
+
+    def _triangle(self) -> Tensor:
+        """Where each cell of a [D, D] matrix lies in `values`."""
+        rows, columns = torch.triu_indices(self.dimension, self.dimension, device=self.values.device)
+        places = rows.new_empty(self.dimension, self.dimension)
+        places[rows, columns] = places[columns, rows] = 1 + self.dimension + torch.arange(len(rows), device=rows.device)
+        return places
+
+    def plain(self) -> "Moments":
+        """One group, with diagonal covariance."""
+        values = self.values
+        if self.full:
+            values = torch.cat([values[..., : 1 + self.dimension], values[..., self._triangle().diagonal()]], dim=-1)
+        return Moments(values.sum(-2, keepdim=True), self.dimension)
+
+    def variance_floor(self) -> Tensor:
+        """A floor [D] that suits this data as a whole."""
+        whole = self.like(self.values.reshape(-1, self.values.shape[-1]).sum(0, keepdim=True)).plain()
+        return (VARIANCE_FLOOR * whole.sample().covariance[0]).clamp(min=1e-6)
+
+    def sample(self) -> Gaussians:
+        """The frames' own mean and covariance."""
+        averages = self.values / self.values[..., :1].clamp(min=TINY)
+        mean = averages[..., 1 : 1 + self.dimension]
+        if self.full:
+            return Gaussians(
+                mean, averages[..., self._triangle()].addcmul_(mean[..., :, None], mean[..., None, :], value=-1)
+            )
+        return Gaussians(mean, torch.addcmul(averages[..., 1 + self.dimension :], mean, mean, value=-1))
+
+    def fit(self, floor: Tensor, parent: Tensor | None = None, smoothing: float = 0.0) -> Gaussians:
+        """Gaussians whose covariance is floored, and is pulled to `parent`'s below about `smoothing` frames."""
+        mean, covariance = self.sample()
+        # A full matrix has no floor per value, so a far smaller ridge keeps it invertible.
+        covariance = covariance + (1e-3 * floor).diag() if self.full else covariance.maximum(floor)
+        if smoothing and parent is not None:
+            own = torch.sigmoid(SMOOTHING_SLOPE * (self.values[..., :1] / smoothing - 1))
+            covariance = torch.lerp(parent, covariance, own[..., None] if self.full else own)
+        return Gaussians(mean, covariance)
+
+    def log_likelihood(self, model: Gaussians) -> Tensor:
+        """Of the frames under any `model`, summed over the groups: [...]."""
+        mean, covariance = self.sample()
+        offset = mean - model.mean
+        if self.full:
+            factor = torch.linalg.cholesky_ex(model.covariance).L
+            scatter = covariance.addcmul_(offset[..., :, None], offset[..., None, :])
+            cost = 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) + (torch.cholesky_inverse(factor) * scatter).sum(
+                (-2, -1)
+            )
+        else:
+            cost = covariance.addcmul_(offset, offset).div_(model.covariance).add_(model.covariance.log()).sum(-1)
+        return (-0.5 * self.values[..., 0] * (cost + self.dimension * math.log(2 * math.pi))).sum(-1)
+
+    def best_log_likelihood(self, floor: Tensor) -> Tensor:
+        """Of the frames under their own Gaussians: [...]."""
+        return self.log_likelihood(self.fit(floor))

@@ -1,0 +1,68 @@
+"""Questions about a context state, whose attributes are its context's columns and then its place in the phone."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctxam.hmm.contexts import Window
+from ctxam.hmm.phones import BOUNDARY, Phones, Position
+from ctxam.tying.classes import PhoneClass
+
+SIDES = {-2: "second left", -1: "left", 0: "centre", 1: "right", 2: "second right"}
+POSITIONS = {
+    "first in word": (Position.BEGIN, Position.ALONE),
+    "last in word": (Position.END, Position.ALONE),
+    "inside word": (Position.INSIDE,),
+    "whole word": (Position.ALONE,),
+}
+
+
+class Questions(NamedTuple):
+    """Question q asks whether attribute `columns[q]` has a value that `members[q]` marks."""
+
+    names: list[str]
+    columns: Tensor  # [Q], rising
+    members: Tensor  # [Q, V]
+
+    def answer(self, questions: Tensor, attributes: Tensor) -> Tensor:
+        """One question [N] for each row of `attributes` [N, A] -> [N]."""
+        return self.members[questions, attributes.gather(1, self.columns[questions, None])[:, 0]]
+
+
+def attributes_of(contexts: Tensor, states: Tensor) -> Tensor:
+    return torch.cat([contexts, states[:, None]], dim=1)
+
+
+def make_questions(
+    classes: Sequence[PhoneClass], phones: Phones, window: Window, singles: bool, one_tree: bool, device: torch.device
+) -> Questions:
+    """Ask each class of each neighbour. `singles` adds every phone alone, and `one_tree` the centre and the state."""
+    asked: dict[tuple[int, frozenset[int]], str] = {}
+
+    def ask(column: int, members: Iterable[int], name: str) -> None:
+        if members := frozenset(members):
+            asked.setdefault((column, members), name)
+
+    for offset in range(-window.left, window.right + 1):
+        if offset == 0 and not one_tree:
+            continue
+        column, side = window.reach + offset, SIDES[offset]
+        own = [PhoneClass(phones.symbols[phone], frozenset([phone])) for phone in range(1, len(phones))]
+        # Broad classes first: of questions that split the data alike, the first is taken, and should generalise best.
+        for one in sorted([*own * (singles or offset == 0), *classes], key=lambda one: -len(one.members)):
+            if one.side in (None, (offset > 0) - (offset < 0)):
+                ask(column, one.members, f"{side} is {one.name}")
+        if offset and not window.cross_word:
+            ask(column, [BOUNDARY], f"{side} is word boundary")
+    for name, members in POSITIONS.items() if window.position else ():
+        ask(2 * window.reach + 1, members, name)
+    for state in range(max(phones.states)) if one_tree else ():
+        ask(2 * window.reach + 2, [state], f"state is {state + 1}")
+    values = range(max(len(phones), len(Position), *phones.states))
+    rows = [[value in members for value in values] for _, members in asked]
+    columns = torch.tensor([column for column, _ in asked], dtype=torch.int64, device=device)
+    return Questions(
+        list(asked.values()), columns, torch.tensor(rows, dtype=torch.bool, device=device).view(-1, len(values))
+    )

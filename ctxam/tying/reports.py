@@ -1,0 +1,109 @@
+"""Tyings for people to read."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+
+from ctxam.hmm.phones import FIRST_SPEECH, Position
+from ctxam.hmm.tying import NO_STATE, Tying
+from ctxam.runtime.errors import require
+from ctxam.tying.tree import LEAF, TreeTying
+
+MAX_TABLE_ROWS = 20_000_000
+
+
+class Node(NamedTuple):
+    number: int
+    depth: int
+    answer: str  # what led here: "", "yes" or "no"
+    question: int
+    no: int
+    yes: int
+
+
+def walk(tying: TreeTying, phone: int, state: int) -> Iterator[Node]:
+    """The nodes that one phone state can reach, parents first. Questions about itself are answered on the way."""
+    known = {tying.window.reach: phone, 2 * tying.window.reach + 2: state}
+
+    def settle(node: int) -> int:
+        while tying.asks[node] != LEAF and (column := int(tying.columns[tying.asks[node]])) in known:
+            node = int(tying.branches[node] + tying.members[tying.asks[node], known[column]])
+        return node
+
+    stack = [(settle(int(tying.roots[phone, state])), 0, "")]
+    while stack:
+        node, depth, answer = stack.pop()
+        question, no, yes = int(tying.asks[node]), LEAF, LEAF
+        if question != LEAF:
+            no, yes = (settle(int(tying.branches[node]) + side) for side in (0, 1))
+            stack += [(no, depth + 1, "no"), (yes, depth + 1, "yes")]
+        yield Node(node, depth, answer, question, no, yes)
+
+
+def draw(tying: TreeTying, phone: str) -> str:
+    """The trees of one phone's states, with their questions and occupancies."""
+    number, lines = tying.phones.number(phone), []
+    for state in range(tying.phones.states[number]):
+        open_branches: list[bool] = []
+        for node in walk(tying, number, state):
+            what = (
+                f"emission {int(tying.emissions[node.number])}"
+                if node.question == LEAF
+                else f"{tying.names[node.question]}?"
+            )
+            lead = f"{phone} state {state + 1}"
+            if node.depth:
+                open_branches[node.depth - 1 :] = [node.answer == "yes"]
+                lead = "".join("│ " if more else "  " for more in open_branches[:-1]) + (
+                    "├ yes" if open_branches[-1] else "└ no"
+                )
+            lines.append(f"{lead}: {what} ({tying.occupancy[node.number]:,.0f} frames)")
+    return "\n".join(lines)
+
+
+def rank_questions(
+    tying: TreeTying, phones: list[str] | None = None, state: int | None = None
+) -> list[tuple[str, float]]:
+    """The questions by their summed gain: over all trees, or those of some centre `phones` or one `state` (from 1)."""
+    nodes = set(range(len(tying.asks)))
+    if phones is not None or state is not None:
+        numbers = range(1, len(tying.phones)) if phones is None else map(tying.phones.number, phones)
+        roots = [
+            (phone, place)
+            for phone in numbers
+            for place in range(tying.phones.states[phone])
+            if state in (None, place + 1)
+        ]
+        require(roots, f"No such phone has a state {state}.")
+        nodes = {node.number for root in roots for node in walk(tying, *root)}
+    gains: dict[str, float] = Counter()
+    for node, (question, gain) in enumerate(zip(tying.asks.tolist(), tying.gains.tolist(), strict=True)):
+        if question != LEAF and node in nodes:
+            gains[tying.names[question]] += gain
+    return sorted(gains.items(), key=lambda item: -item[1])
+
+
+def table(tying: Tying) -> Iterator[str]:
+    """Tab-separated lines that give the emissions of every context. `*` stands where the tying does not look."""
+    window, symbols, device = tying.window, tying.phones.symbols, next(tying.buffers()).device
+    neighbours = list(range(1 if window.cross_word else 0, len(symbols)))
+    axes = [
+        neighbours if -window.left <= offset <= window.right else [0]
+        for offset in range(-window.reach, window.reach + 1)
+    ]
+    axes.append(list(Position)[1:] if window.position else [0])
+    rows = len(symbols) * len(neighbours) ** (window.left + window.right) * len(axes[-1])
+    require(
+        rows <= MAX_TABLE_ROWS, f"The table would have {rows:,} rows; the limit is {MAX_TABLE_ROWS:,}. Use lookups."
+    )
+    yield "\t".join([*["left"] * window.reach, "centre", *["right"] * window.reach, "position", "emissions"]) + "\n"
+    for phone in range(1, len(symbols)):
+        own = [axis if phone >= FIRST_SPEECH else [0] for axis in axes]
+        own[window.reach] = [phone]
+        contexts = torch.cartesian_prod(*(torch.tensor(axis, device=device) for axis in own))
+        for context, emissions in zip(contexts.tolist(), tying.assign(contexts).tolist(), strict=True):
+            names = [symbols[value] if axis != [0] else "*" for value, axis in zip(context[:-1], own, strict=False)]
+            position = Position(context[-1]).name.lower() if context[-1] else "*"
+            yield "\t".join([*names, position, " ".join(str(one) for one in emissions if one != NO_STATE)]) + "\n"

@@ -1,0 +1,95 @@
+"""What every way of tying starts from."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ctxam.hmm.contexts import Window, centres, pack, unpack
+from ctxam.hmm.phones import FIRST_SPEECH, Phones
+from ctxam.hmm.tying import NO_STATE, Tying, phone_patterns
+from ctxam.kernels.ragged import sum_by
+from ctxam.runtime.errors import require
+from ctxam.tying.moments import Gaussians, Moments
+
+FEW_FRAMES = 10.0
+
+
+@dataclass(frozen=True)
+class ContextStatistics:
+    """One Gaussian's statistics for each state of each context that was seen."""
+
+    phones: Phones
+    window: Window
+    contexts: Tensor  # [C, 2·reach + 2], distinct, and as the window shows them
+    occurrences: Tensor  # [C]: how often each was said
+    moments: Moments  # [C, K], in groups
+
+    @classmethod
+    def from_sums(
+        cls,
+        phones: Phones,
+        window: Window,
+        contexts: Tensor,
+        occurrences: Tensor,
+        counts: Tensor,
+        sums: Tensor,
+        squares: Tensor,
+    ) -> "ContextStatistics":
+        """From n [C, K, G], Σx [C, K, G, D], and Σx² [C, K, G, D] or Σxxᵀ [C, K, G, D, D], for G groups of speakers.
+
+        A row of `contexts` is the numbers of the left, centre and right phones, then a position from 0 to 4.
+        """
+        shape, full = (len(contexts), max(phones.states)), squares.dim() == 5
+        require(
+            contexts.dim() == 2 and contexts.shape[1] >= 2 * window.reach + 2, "contexts is too narrow for the window."
+        )
+        require(counts.dim() == 3 and counts.shape[:2] == shape, f"counts must be [{shape[0]}, {shape[1]}, G].")
+        require(
+            sums.shape[:-1] == counts.shape and squares.shape[:4] == sums.shape, "sums and squares must extend counts."
+        )
+        require(occurrences.shape == shape[:1], f"occurrences must be [{shape[0]}].")
+        require(
+            ((contexts >= 0) & (contexts < max(len(phones), 5))).all(), "contexts has a number that is not a phone's."
+        )
+        require((counts >= 0).all() and sums.isfinite().all() and squares.isfinite().all(), "The sums must be finite.")
+        if full:
+            squares = squares[..., *torch.triu_indices(sums.shape[-1], sums.shape[-1], device=sums.device)]
+        values = torch.cat([counts[..., None].double(), sums.double(), squares.double()], dim=-1)
+        keys, rows = pack(window.apply(contexts)).unique(return_inverse=True)
+        moments = Moments(values, sums.shape[-1], full).pool(rows, len(keys))
+        return cls(phones, window, unpack(keys, window.reach), sum_by(occurrences.double(), rows, len(keys)), moments)
+
+    @property
+    def frames(self) -> float:
+        return float(self.moments.occupancy.sum())
+
+    @property
+    def speech(self) -> Tensor:
+        """Which contexts belong to phones that take context: [C]."""
+        return centres(self.contexts) >= FIRST_SPEECH
+
+    def counted_over(self, columns: list[int]) -> Tensor:
+        """The occurrences [C] of all the contexts that agree with each one in `columns`."""
+        keys, rows = self.contexts[:, columns].unique(dim=0, return_inverse=True)
+        return sum_by(self.occurrences, rows, len(keys))[rows]
+
+    def gaussians(self, tying: Tying) -> Gaussians:
+        """A mean and a variance [E, D] per emission. One with few frames borrows from its phone, or from all speech."""
+        plain, table = self.moments.plain(), tying(self.contexts)
+        real = table != NO_STATE
+        own = plain[real].pool(table[real], tying.num_emissions).values
+        by_phone = plain.pool(centres(self.contexts), len(self.phones)).values
+        whole = plain[self.speech if self.speech.any() else ...].values.sum((0, 1))
+        by_phone = torch.where(by_phone[..., :1] >= FEW_FRAMES, by_phone, whole)
+        broader = whole.repeat(len(own), 1, 1)
+        for contexts in phone_patterns(self.phones, self.window, own.device).clamp(min=0), self.contexts:
+            table = tying(contexts)
+            broader[table[table != NO_STATE]] = by_phone[centres(contexts)][table != NO_STATE]
+        mean, variance = plain.like(torch.where(own[..., :1] >= FEW_FRAMES, own, broader)).fit(plain.variance_floor())
+        return Gaussians(mean[:, 0], variance[:, 0])
+
+
+def usual_size(frames: float) -> int:
+    """The number of tied states that suits this many frames: 100 for ten minutes, 2,000 for five hours."""
+    return max(1, round(min(frames / 600, 2000 * (frames / 1.8e6) ** 0.25)))
