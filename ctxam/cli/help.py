@@ -25,7 +25,7 @@ Run on several processes with `torchrun --nproc-per-node N -m ctxam ...`, and sw
 """
 
 SEARCH = """\
-  beam=13 max_active=7000    the decoder's limits: larger is slower and more exact"""
+  beam=14 max_active=5000    the decoder's limits: larger is slower and more exact"""
 
 DATA = """\
   model=DIR          the model/ folder of a run

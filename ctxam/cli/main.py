@@ -35,10 +35,8 @@ def _explain(error: Exception, command: str) -> str:
 
     text = str(error).split("Config search path")[0].strip()
     if (
-        (text.startswith("Could not override '")
-        and "not in struct" in str(error.__cause__) + text)
-        or "To append to your config" in text
-    ):
+        text.startswith("Could not override '") and "not in struct" in str(error.__cause__) + text
+    ) or "To append to your config" in text:
         key = text.split("'")[1]
         names = [field.name for field in fields(SCHEMAS[command])] + ["experiment"] * (command == "train")
         return f"There is no key {key}. {suggest(key, names)}"

@@ -14,6 +14,7 @@ from ctxam.search import tokens
 from ctxam.search.grammar import word_of
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Lattice, Weights
+from ctxam.search.lookahead import look_ahead
 from ctxam.search.network import build_network
 
 LINKS_PER_FRAME = 256  # a first guess, which grows as needed
@@ -23,8 +24,8 @@ LINKS_PER_FRAME = 256  # a first guess, which grows as needed
 class Pruning:
     """Beams are in the units of the language model's natural logarithms."""
 
-    beam: float = 13.0
-    max_active: int = 7000
+    beam: float = 14.0
+    max_active: int = 5000
     lattice_beam: float = 6.0
 
     def __post_init__(self) -> None:
@@ -43,7 +44,8 @@ class Decoder:
     """Searches one graph with one set of HMMs. Several threads may call it at once."""
 
     def __init__(self, graph: DecodingGraph, hmms: HMMs) -> None:
-        self.words, self.network = graph.words, build_network(graph, hmms)
+        self.words = graph.words
+        self.network, self.loop = build_network(graph, hmms)
         self._local = threading.local()
 
     def _space(self, room: int, links: int) -> tokens.Space:
@@ -52,8 +54,7 @@ class Decoder:
             room, links = (
                 (room, links) if space is None else (max(room, len(space.visits)), max(links, len(space.links)))
             )
-            sizes = len(self.network.arc_offsets), len(self.network.log_stay)
-            self._local.space = space = tokens.Space.make(*sizes, room, links)
+            self._local.space = space = tokens.Space.make(len(self.network.arc_offsets), room, links)
         return space
 
     def __call__(self, scores: Tensor, weights: Weights, pruning: Pruning) -> Decoded:
@@ -66,8 +67,11 @@ class Decoder:
         space = self._space(
             8 * min(pruning.max_active, len(self.network.arcs)) + 4096, LINKS_PER_FRAME * (len(values) + 1)
         )
+        ahead, entry = np.empty_like(values), np.empty_like(tops)
+        scratch = np.empty(values.shape[1], np.float32), np.empty(len(self.loop.places), np.float32)
+        look_ahead(self.loop, values, tops, settings.scale, ahead, entry, *scratch)
         while True:
-            complete, active = tokens.search(self.network, space, values, tops, settings)
+            complete, active = tokens.search(self.network, space, values, tops, ahead, entry, settings)
             if not space.counts[tokens.FULL]:
                 return Decoded(self._lattice(space, tops, weights, pruning), complete, len(values), active)
             space = self._space(2 * len(space.visits), 2 * len(space.links))

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ctxam.hmm.contexts import unpack
+from ctxam.hmm.contexts import centres, unpack
 from ctxam.hmm.models import NEXT, SKIP, STAY, HMMs
 from ctxam.kernels.compiled import compiled, inlined, kernel
 from ctxam.runtime.errors import require
 from ctxam.search.graph import DecodingGraph
+from ctxam.search.lookahead import PhoneLoop
 
 # `label` is the target's emission, or the graph's label if the target is a node. Four arcs fill a cache line.
 ARC = np.dtype([("target", np.int32), ("label", np.int32), ("language", np.float32), ("transition", np.float32)])
@@ -115,9 +116,10 @@ def _expand(
 
 
 @torch.no_grad()
-def build_network(graph: DecodingGraph, hmms: HMMs) -> Network:
+def build_network(graph: DecodingGraph, hmms: HMMs) -> tuple[Network, PhoneLoop]:
     contexts = unpack(torch.from_numpy(graph.keys), graph.reach).to(hmms.log_transitions.device)
-    table, rows = np.unique(hmms.tying(contexts).cpu().numpy().astype(np.int32), axis=0, return_inverse=True)
+    emissions = hmms.tying(contexts).cpu().numpy().astype(np.int32)
+    table, firsts, rows = np.unique(emissions, axis=0, return_index=True, return_inverse=True)
     degrees, spoken = np.diff(graph.arc_offsets), graph.labels >= 0
     labels = np.where(spoken, rows.ravel()[np.maximum(graph.labels, 0)], graph.labels).astype(np.int32)
     order = np.argsort((np.repeat(np.arange(len(degrees)), degrees) << 32) + labels, kind="stable")
@@ -135,6 +137,6 @@ def build_network(graph: DecodingGraph, hmms: HMMs) -> Network:
     offsets[states] = state_arcs
     offsets[len(degrees) : states + 1] += node_arcs
     levels = _levels(graph.arc_offsets, graph.targets, graph.labels)
-    return Network(
-        offsets[: states + 1], arcs[: node_arcs + state_arcs], levels, transitions[:, STAY].copy(), int(graph.final[0])
-    )
+    used = offsets[: states + 1], arcs[: node_arcs + state_arcs]
+    loop = PhoneLoop.of(centres(contexts).cpu().numpy()[firsts], table, np.isfinite(transitions[:, SKIP]))
+    return Network(*used, levels, transitions[:, STAY].copy(), int(graph.final[0])), loop

@@ -1,4 +1,4 @@
-"""The decoder's inner loop: Viterbi beam search over flat arrays, with history kept only where paths differ in words."""
+"""The decoder's inner loop: Viterbi beam search over flat arrays, with history only where paths differ in words."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,10 +7,14 @@ import numpy as np
 
 from ctxam.hmm.expansion import EPSILON
 from ctxam.kernels.compiled import inlined, kernel
+from ctxam.kernels.cpu.vector import prefetch
 
 I32, F32 = np.int32, np.float32
 # A score is scaled acoustics plus language weights minus word penalties. `history` is a junction of the lattice.
-TOKEN = np.dtype([("state", I32), ("emission", I32), ("score", F32), ("language", F32), ("history", I32)])
+# `promise` adds the acoustic look-ahead, and is what the beam goes by.
+TOKEN = np.dtype(
+    [("state", I32), ("emission", I32), ("promise", F32), ("score", F32), ("language", F32), ("history", I32)]
+)
 # A path that waits at a node, in a list of those with another history or word. A visit heads the list.
 ARRIVAL = np.dtype([("next", I32), ("label", I32), ("score", F32), ("language", F32), ("history", I32)])
 VISIT = np.dtype([("node", I32), ("level", I32), ("first", I32), ("best", I32)])
@@ -38,15 +42,14 @@ class Space(NamedTuple):
     arrivals: np.ndarray
     junctions: np.ndarray
     links: np.ndarray
-    row: np.ndarray  # one frame's scaled scores, of which the best is 0
     histogram: np.ndarray
     counts: np.ndarray
 
     @classmethod
-    def make(cls, states: int, emissions: int, room: int, links: int) -> "Space":
+    def make(cls, states: int, room: int, links: int) -> "Space":
         per_frame = np.empty((2, room), TOKEN), np.empty(room, VISIT), np.empty(room, ARRIVAL)
         lattice = np.empty(links, JUNCTION), np.empty(links, LINK)
-        small = np.empty(emissions, F32), np.empty(BINS, np.int64), np.zeros(FULL + 1, np.int64)
+        small = np.empty(BINS, np.int64), np.zeros(FULL + 1, np.int64)
         return cls(np.zeros(states, np.uint32), *per_frame, *lattice, *small)
 
 
@@ -75,6 +78,7 @@ def _arrive(
         visit, best = space.visits[counts[VISITS]], F32(-math.inf)
         visit.node, visit.level, visit.first = node, network.levels[np.uint32(node)], -1
         counts[VISITS] += 1
+        prefetch(network.arcs, network.arc_offsets[np.uint32(node)])
         counts[TOP_LEVEL] = max(counts[TOP_LEVEL], visit.level)
     if place < 0:
         place = counts[ARRIVALS]
@@ -114,8 +118,8 @@ def _join(space: Any, visit: Any, frame: Any, margin: Any, always: Any) -> Any:
 
 
 @inlined
-def _enter(slots: Any, tokens: Any, count: Any, arc: Any, score: Any, language: Any, history: Any) -> Any:
-    """Put a path in the arc's target state if it is the best there. Returns the new number of tokens."""
+def _enter(network: Any, slots: Any, tokens: Any, count: Any, arc: Any, promise: Any, score: Any, path: Any) -> Any:
+    """Extend `path` along `arc` if it is the best in the target state. Returns the new number of tokens."""
     slot = slots[np.uint32(arc.target)]
     if slot < count and tokens[slot].state == arc.target:
         token = tokens[slot]
@@ -124,8 +128,14 @@ def _enter(slots: Any, tokens: Any, count: Any, arc: Any, score: Any, language: 
     else:
         token = tokens[np.uint64(count)]
         token.state, token.emission, slots[np.uint32(arc.target)] = arc.target, arc.label, count
+        prefetch(network.arc_offsets, arc.target)
         count = min(count + 1, len(tokens) - 1)  # the last place takes the overflow, which the caller then sees
-    token.score, token.language, token.history = score, language, history
+    token.promise, token.score, token.language, token.history = (
+        promise,
+        score,
+        path.language + arc.language,
+        path.history,
+    )
     return count
 
 
@@ -137,7 +147,7 @@ def _width(space: Any, tokens: Any, count: Any, best: Any, settings: Any) -> Any
     space.histogram[:] = 0
     bins_per_nat = F32(BINS) / settings.beam
     for index in range(count):
-        space.histogram[np.uint32(min((best - tokens[index].score) * bins_per_nat, F32(BINS - 1)))] += 1
+        space.histogram[np.uint32(min((best - tokens[index].promise) * bins_per_nat, F32(BINS - 1)))] += 1
     kept = 0
     for place in range(BINS):
         kept += space.histogram[place]
@@ -146,105 +156,93 @@ def _width(space: Any, tokens: Any, count: Any, best: Any, settings: Any) -> Any
     return settings.beam
 
 
+@inlined
+def _follow(
+    network: Any, space: Any, settings: Any, frame: Any, origin: Any, path: Any, bound: Any, count: Any, best: Any
+) -> Any:
+    """Take `path` along the arcs of the state or node `origin`, whose targets' look-ahead is at most `bound`.
+
+    Returns the new number of tokens, and the best promise.
+    """
+    new, scores, top, ahead, entry, width = frame
+    for place in range(network.arc_offsets[np.uint64(origin)], network.arc_offsets[np.uint64(origin + 1)]):
+        arc = network.arcs[np.uint32(place)]
+        score = path.score + arc.language + arc.transition * settings.scale
+        if arc.label < 0:
+            paid = score - settings.word_penalty * F32(arc.label < EPSILON)
+            if paid + entry > best - width:
+                language = path.language + arc.language
+                _arrive(network, space, arc.target, arc.label, paid, language, path.history, settings.lattice_beam)
+        elif path.score + arc.language + bound <= best - width or len(ahead) == 0:
+            break
+        else:
+            promise = score + ahead[np.uint32(arc.label)]
+            if promise > best - width:
+                heard = score + (scores[np.uint32(arc.label)] - top) * settings.scale
+                count = _enter(network, space.slots, new, count, arc, promise, heard, path)
+                best = max(best, promise)
+    return count, best
+
+
 @kernel
-def search(network: Any, space: Any, scores: np.ndarray, tops: np.ndarray, settings: Any) -> tuple[bool, int]:
+def search(network: Any, space: Any, scores: Any, tops: Any, ahead: Any, entry: Any, settings: Any) -> tuple[bool, int]:
     """Decode `scores` [T, E], whose row maxima are `tops`, into the junctions and links of `space`.
 
     Returns whether the best path reached the end of the graph, and the number of tokens that were expanded.
     """
-    counts, slots, row, margin = space.counts, space.slots, space.row, settings.lattice_beam
+    counts, slots, margin = space.counts, space.slots, settings.lattice_beam
     counts[:] = 0
     counts[JUNCTIONS] = 1
     space.junctions[0].frame, space.junctions[0].score, space.junctions[0].language = 0, 0.0, 0.0
     _arrive(network, space, I32(0), I32(EPSILON), F32(0), F32(0), I32(0), margin)
     active, best, expanded = 0, F32(0), 0
-    for frame in range(len(scores) + 1):
+    for time in range(len(scores) + 1):
         # Each turn leaves the states of the frame before, crosses nodes, and enters states with this frame's scores.
-        old, new, last = space.tokens[frame & 1], space.tokens[~frame & 1], frame == len(scores)
-        for emission in range(len(row)):
-            row[emission] = F32(-math.inf) if last else (scores[frame, emission] - tops[frame]) * settings.scale
-        width = _width(space, old, active, best, settings)
-        floor = F32(-math.inf) if last else best - width
+        # The last turn has no frame, so it only crosses nodes, and prunes nothing.
+        old, new, last = space.tokens[time & 1], space.tokens[~time & 1], time == len(scores)
+        now, width = min(time, len(scores) - 1), _width(space, old, active, best, settings)
+        floor, row, promises = best - width, scores[now], ahead[now, : 0 if last else ahead.shape[1]]
+        frame = new, row, tops[now], promises, entry[now], width + F32(0.5)
         # Self-loops go first: they cannot collide, and they give a bound that prunes the other arcs unseen.
-        width, count, survivors, best = width + F32(0.5), 0, 0, F32(-math.inf)
+        count, survivors, best = 0, 0, F32(-math.inf)
         for index in range(active):
             token = old[index]
-            if token.score < floor:
+            if token.promise < floor:
                 continue
+            prefetch(network.arcs, network.arc_offsets[np.uint32(token.state)])
             emitted = np.uint32(token.emission)
-            score = token.score + network.log_stay[emitted] * settings.scale + row[emitted]
-            if score > best - width:
-                new[np.uint64(count)] = token
-                new[np.uint64(count)].score, slots[np.uint32(token.state)] = score, count
-                best, count = max(best, score), count + 1
+            score = token.score + network.log_stay[emitted] * settings.scale
+            promise = F32(-math.inf) if last else score + promises[emitted]
+            if promise > best - frame[5]:
+                new[np.uint64(count)], slots[np.uint32(token.state)] = token, count
+                stayed = new[np.uint64(count)]
+                stayed.promise, stayed.score = promise, score + (row[emitted] - tops[now]) * settings.scale
+                best, count = max(best, promise), count + 1
             old[np.uint64(survivors)] = token
             survivors += 1
         expanded += survivors
         for index in range(survivors):
-            token = old[index]
-            state = np.uint64(token.state)
-            for place in range(network.arc_offsets[state], network.arc_offsets[state + np.uint64(1)]):
-                arc = network.arcs[np.uint32(place)]
-                score = token.score + arc.language + arc.transition * settings.scale
-                if arc.label < 0:
-                    if score >= floor:
-                        _arrive(
-                            network,
-                            space,
-                            arc.target,
-                            arc.label,
-                            score,
-                            token.language + arc.language,
-                            token.history,
-                            margin,
-                        )
-                elif token.score + arc.language <= best - width:
-                    break
-                elif (score := score + row[np.uint32(arc.label)]) > best - width:
-                    count = _enter(slots, new, count, arc, score, token.language + arc.language, token.history)
-                    best = max(best, score)
+            count, best = _follow(network, space, settings, frame, old[index].state, old[index], F32(0), count, best)
         level = 0
         while level <= counts[TOP_LEVEL]:
             for index in range(counts[VISITS]):
                 visit = space.visits[index]
-                if visit.level != level or visit.node == network.final:
-                    continue
-                history, arrival = _join(space, visit, frame, margin, False), space.arrivals[visit.best]
-                for place in range(network.arc_offsets[visit.node], network.arc_offsets[visit.node + 1]):
-                    arc = network.arcs[np.uint32(place)]
-                    score = arrival.score + arc.language
-                    if arc.label < 0:
-                        score -= settings.word_penalty if arc.label < EPSILON else F32(0)
-                        if score >= floor:
-                            _arrive(
-                                network,
-                                space,
-                                arc.target,
-                                arc.label,
-                                score,
-                                arrival.language + arc.language,
-                                history,
-                                margin,
-                            )
-                    elif score <= best - width:
-                        break
-                    elif (score := score + row[np.uint32(arc.label)]) > best - width:
-                        count = _enter(slots, new, count, arc, score, arrival.language + arc.language, history)
-                        best = max(best, score)
+                if visit.level == level and visit.node != network.final:
+                    path = space.arrivals[visit.best]
+                    path.history = _join(space, visit, time, margin, False)
+                    count, best = _follow(network, space, settings, frame, visit.node, path, entry[now], count, best)
             level += 1
         if count == len(new) - 1 or counts[FULL]:
             counts[FULL] = 1
             return False, expanded
-        if last or count == 0:
-            slot = slots[network.final]
-            ended = last and slot < counts[VISITS] and space.visits[slot].node == network.final
+        if count == 0:
+            final, slot = I32(network.final), slots[network.final]
+            ended = last and slot < counts[VISITS] and space.visits[slot].node == final
             for index in range(0 if ended else survivors):  # the best of the unfinished paths is better than none
                 token = old[index]
-                _arrive(
-                    network, space, I32(network.final), I32(EPSILON), token.score, token.language, token.history, margin
-                )
+                _arrive(network, space, final, I32(EPSILON), token.score, token.language, token.history, margin)
             if ended or survivors:
-                _join(space, space.visits[slots[network.final]], frame, margin, True)
+                _join(space, space.visits[slots[final]], time, margin, True)
             return ended, expanded
         active, counts[VISITS], counts[ARRIVALS], counts[TOP_LEVEL] = count, 0, 0, 0
     return False, expanded
