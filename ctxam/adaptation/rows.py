@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 SWEEPS = 20
-FLAT = 1e-9  # a dimension with less than this share of the mean curvature is constant
+FLAT = 1e-9  # a dimension with less than this share of the usual curvature is constant
+ROUNDING = 1e-4  # a variance below this share of the mean square is the rounding of float32 sums
 
 
 @dataclass
@@ -48,9 +49,12 @@ class RowStatistics:
         return self.count * rows[..., : rows.shape[1]].slogdet()[1] + (rows * self.linear).sum((1, 2)) - curvature / 2
 
     def constant_dimensions(self) -> Tensor:
-        """Where a row's own input never varies from zero: [B, D]."""
-        own = self.quadratic.diagonal(dim1=2, dim2=3).diagonal(dim1=1, dim2=2)
-        return own <= FLAT * own.mean(1, keepdim=True)
+        """Where a row's own input never varies: [B, D]."""
+        squares = self.quadratic.diagonal(dim1=2, dim2=3).diagonal(dim1=1, dim2=2)
+        if self.linear.shape[1] == self.linear.shape[2]:
+            return squares <= FLAT * squares.median(1, keepdim=True).values
+        sums, weights = self.quadratic[..., -1].diagonal(dim1=1, dim2=2), self.quadratic[..., -1, -1]
+        return squares * weights - sums**2 <= ROUNDING * squares * weights
 
     def with_prior(self, frames: float) -> "RowStatistics":
         """Add as many made-up `frames`, for which the identity is best. This also makes singular problems solvable."""

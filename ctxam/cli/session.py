@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
@@ -20,7 +21,7 @@ from ctxam.model.storage import load_model
 from ctxam.runtime.cluster import join_job
 from ctxam.runtime.errors import require, suggest
 from ctxam.runtime.files import claim, user_cache
-from ctxam.runtime.progress import reporting
+from ctxam.runtime.progress import log, reporting
 from ctxam.runtime.resources import Resources
 
 DEVICES = ("auto", "cpu", "cuda")
@@ -41,11 +42,13 @@ def computing(config: DictConfig) -> Iterator[tuple[Resources, Path]]:
     hydra = HydraConfig.get()
     out = Path(hydra.runtime.output_dir if hydra.mode == RunMode.MULTIRUN else config.out)
     with join_job(config.device, config.threads) as (ranks, device), ExitStack() as stack:
-        select_backend(config.backend, device)
+        backend = select_backend(config.backend, device)
         if ranks.first:
             stack.enter_context(claim(out, hydra.job.name))
         ranks.wait()
         stack.enter_context(reporting(out / f"{hydra.job.name}.log" if ranks.first else None))
+        where = backend.name, device.type, torch.get_num_threads(), ranks.size
+        log.info("Back end: %s, device: %s, threads: %d, ranks: %d", *where)
         yield Resources(device, config.backend, ranks, config.seed, Path(config.cache or user_cache())), out
 
 

@@ -49,13 +49,13 @@ def make_questions(
         if offset == 0 and not one_tree:
             continue
         column, side = window.reach + offset, SIDES[offset]
+        if offset and not window.cross_word:
+            ask(column, [BOUNDARY], f"{side} is word boundary")
         own = [PhoneClass(phones.symbols[phone], frozenset([phone])) for phone in range(1, len(phones))]
         # Broad classes first: of questions that split the data alike, the first is taken, and should generalise best.
         for one in sorted([*own * (singles or offset == 0), *classes], key=lambda one: -len(one.members)):
             if one.side in (None, (offset > 0) - (offset < 0)):
                 ask(column, one.members, f"{side} is {one.name}")
-        if offset and not window.cross_word:
-            ask(column, [BOUNDARY], f"{side} is word boundary")
     for name, members in POSITIONS.items() if window.position else ():
         ask(2 * window.reach + 1, members, name)
     for state in range(max(phones.states)) if one_tree else ():

@@ -1,0 +1,10 @@
+# One job on several nodes, with one rank per GPU. Use with --multirun, and override what your cluster needs.
+defaults:
+  - submitit_slurm
+
+nodes: 2
+gpus_per_node: 8
+tasks_per_node: ${.gpus_per_node}
+cpus_per_task: 8
+timeout_min: 240
+max_num_timeout: 10 # a requeued job goes on from its last iteration

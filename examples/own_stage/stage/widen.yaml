@@ -1,0 +1,2 @@
+_target_: widen.Widen
+factor: 1.2

@@ -1,0 +1,19 @@
+import jiwer
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ctxam.evaluation.errors import Errors, count_errors, score
+
+
+@settings(max_examples=200)
+@given(st.lists(st.sampled_from("abc"), min_size=1, max_size=9), st.lists(st.sampled_from("abc"), max_size=9))
+def test_errors_match_jiwer(reference, hypothesis):
+    ours, theirs = count_errors(reference, hypothesis), jiwer.process_words(" ".join(reference), " ".join(hypothesis))
+    assert ours.total == theirs.substitutions + theirs.deletions + theirs.insertions
+    assert ours.deletions - ours.insertions == theirs.deletions - theirs.insertions
+    assert 0 <= ours.substitutions <= theirs.substitutions
+
+
+def test_case_and_punctuation_do_not_count_but_a_missing_hypothesis_does():
+    references = {"1": ["“It’s", "—", "well,”", "boys'"], "2": ["a", "b"]}
+    assert score(references, {"1": ["IT'S", "WELL", "BOYS"]}) == Errors(5, substitutions=1, deletions=2)

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+import scipy.fft
+import soundfile
+import torch
+import torchaudio
+
+from ctxam.corpus.utterance import Skips, Utterance
+from ctxam.features import store
+from ctxam.features.front_end import FrontEnd
+from ctxam.features.mel import MFCC, FilterBank
+from ctxam.runtime.resources import Resources
+
+
+def noise(samples, seed=0):
+    return 0.1 * torch.randn(samples, generator=torch.Generator().manual_seed(seed))
+
+
+def test_filter_banks_match_torchaudio_and_cepstra_are_their_cosine_transform():
+    samples = noise(8000)
+    samples -= samples.mean()
+    bank = FilterBank(dither=0)(samples, 16_000)
+    mel = torchaudio.transforms.MelSpectrogram(
+        16_000, 512, 400, 160, 20, n_mels=23, center=False, window_fn=torch.hamming_window, wkwargs={"periodic": False}
+    )
+    # Frame 2 is centred on sample 400, and torchaudio centres its window in 512 samples.
+    expected = mel(torchaudio.functional.preemphasis(32768 * samples)[400 - 256 :]).log().T
+    assert bank.shape == (50, 23)
+    torch.testing.assert_close(bank[2 : 2 + len(expected)], expected, atol=2e-3, rtol=0)
+    np.testing.assert_allclose(
+        MFCC(dither=0)(samples, 16_000), scipy.fft.dct(bank.numpy(), norm="ortho")[:, :13], atol=1e-3
+    )
+
+
+@pytest.mark.parametrize(("rate", "own"), [(8000, 8000), (22_050, 22_050), (44_100, 16_000), (8000, 16_000)])
+def test_a_click_lands_in_the_frame_of_its_time(rate, own):
+    samples = torch.zeros(20 * rate)
+    samples[round(19.505 * rate)] = 1
+    assert FilterBank(rate=own)(samples, rate).exp().sum(1).argmax() == 1950
+
+
+def test_dither_is_seeded_and_keeps_digital_silence_varied():
+    first, again, other = (MFCC(seed=seed)(torch.zeros(8000), 16_000) for seed in (0, 0, 1))
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+    assert first.std(0).min() > 0.1
+
+
+def test_deltas_match_torchaudio_and_stop_at_utterance_edges():
+    frames = torch.randn(50, 13)
+    found = FrontEnd.deltas(MFCC(), 2)(frames, torch.tensor([0, 20, 50]))
+    for own, result in zip(frames.split([20, 30]), found.split([20, 30]), strict=True):
+        first = torchaudio.functional.compute_deltas(own.T)
+        torch.testing.assert_close(result[:, :26], torch.cat([own, first.T], dim=1))
+        torch.testing.assert_close(result[2:-2, 26:], torchaudio.functional.compute_deltas(first).T[2:-2])
+
+
+def test_the_store_normalises_by_speaker_and_computes_only_what_changed(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "CHUNK_SECONDS", 1.1)
+    utterances = [Utterance(str(index), tmp_path / f"{index}.wav", "aabbbb"[index]) for index in range(6)]
+    for index, utterance in enumerate(utterances):
+        soundfile.write(utterance.audio, noise(8000, index) * (index + 1) / 4, 16_000)
+    reads, read_audio = [], store.read_audio
+    monkeypatch.setattr(store, "read_audio", lambda path: reads.append(path) or read_audio(path))
+
+    def frames(folder):
+        recordings = store.survey(utterances, Resources(), Skips())
+        return store.FeatureStore(recordings, MFCC(), Resources(), Skips(), folder).read(np.arange(6))
+
+    first = frames(tmp_path / "store")
+    assert max(first[:100].mean(0).abs().max(), first[100:].mean(0).abs().max()) < 1e-4 < first[:50, 0].mean().abs()
+    assert torch.equal(frames(tmp_path / "store"), first)
+    assert len(reads) == 6
+    soundfile.write(utterances[5].audio, noise(8001, 9), 16_000)
+    assert not torch.equal(changed := frames(tmp_path / "store"), first)
+    assert 6 < len(reads) < 12
+    assert torch.equal(frames(None), changed)

@@ -1,0 +1,69 @@
+import ast
+import io
+import logging
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from rich.console import Console
+from support import ROOT
+
+from ctxam import CtxamError
+from ctxam.runtime import progress
+from ctxam.runtime.files import atomic, claim
+from ctxam.runtime.ranks import Ranks
+
+LAYERS = "runtime corpus kernels features hmm emissions adaptation tying search model evaluation training cli"
+
+
+def test_imports_point_one_way_and_only_the_commands_use_hydra():
+    layers = LAYERS.split()
+    for path in ROOT.glob("ctxam/*/**/*.py"):
+        layer = path.relative_to(ROOT).parts[1]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            names = (
+                [node.module]
+                if isinstance(node, ast.ImportFrom)
+                else [one.name for one in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            )
+            for top, *rest in (name.split(".") for name in names):
+                assert top != "ctxam" or layers.index(rest[0]) <= layers.index(layer), path
+                assert top not in ("hydra", "omegaconf") or layer == "cli", path
+
+
+@given(st.lists(st.integers(1, 100), max_size=30), st.integers(1, 9))
+def test_ranks_share_all_items_about_evenly(costs, size):
+    shares = [Ranks(rank, size).share(costs) for rank in range(size)]
+    assert [index for share in shares for index in share] == list(range(len(costs)))
+    assert all(sum(costs[index] for index in share) <= sum(costs) / size + max(costs, default=0) for share in shares)
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    (tmp_path / "file").write_text("old")
+    with pytest.raises(OSError, match="full"), atomic(tmp_path / "file") as scratch:
+        scratch.write_text("half")
+        raise OSError("full")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_folder_is_claimed_only_if_it_is_free_and_ours(tmp_path):
+    with claim(tmp_path / "run", "train"), pytest.raises(CtxamError, match="Another run"):
+        claim(tmp_path / "run", "train").__enter__()
+    for folder, command, message in (tmp_path / "run", "align", "ctxam train"), (tmp_path, "train", "did not write"):
+        with pytest.raises(CtxamError, match=message):
+            claim(folder, command).__enter__()
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(tmp_path, monkeypatch, terminal):
+    screen = io.StringIO()
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(progress, "console", Console(file=screen, force_terminal=terminal, width=100))
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", -1)
+    monkeypatch.setattr(progress, "_bars", progress._bars.__wrapped__)
+    with progress.reporting(tmp_path / "log"):
+        assert list(progress.track("abc", "Working", 3)) == ["a", "b", "c"]
+    assert ("━" in screen.getvalue(), "Working: 2 of 3" in (tmp_path / "log").read_text()) == (terminal, not terminal)
+    assert not logging.getLogger("ctxam").handlers

@@ -1,0 +1,147 @@
+import itertools
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ctxam
+from ctxam.corpus.arpa import END, START, NGrams
+from ctxam.corpus.kneser_ney import estimate_ngrams
+from ctxam.corpus.lexicon import Lexicon, Pronunciation
+from ctxam.hmm.contexts import Window
+from ctxam.hmm.models import HMMs
+from ctxam.hmm.phones import Phones
+from ctxam.hmm.tying import ListTying
+from ctxam.search.decoder import Decoder, Pruning
+from ctxam.search.graph import DecodingGraph
+from ctxam.search.lattice import Weights
+
+# A prefix of another word, a second pronunciation and a homophone.
+ENTRIES = [("a", "x y", 1.0, 0.3), ("b", "x y x", 1.0, 0.5), ("b", "y y", 0.4, 0.6), ("c", "x y", 1.0, 0.5)]
+LEXICON = Lexicon((word, Pronunciation(tuple(phones.split()), *numbers)) for word, phones, *numbers in ENTRIES)
+TEXT = ["a b", "a b c", "c a", "b", "c c a b", "a b"]
+UNPRUNED = Pruning(beam=1e3, max_active=10**5, lattice_beam=0.0)
+
+
+def random_hmms(states, skips, reach):
+    """Each context gets one of a few emissions per state, so that some share a prefix and some do not."""
+    phones = Phones.of(LEXICON.phones, states, skips, silence_states=2)
+    monophones = ListTying.monophones(phones, torch.device("cpu"))
+    sides = [torch.tensor([1, 3, 4])] * reach
+    patterns = torch.cartesian_prod(*sides, torch.tensor([3, 4]), *sides, torch.arange(1, 5))
+    table = monophones.emissions[patterns[:, reach] - 1]
+    table = torch.where(table < 0, table, table + monophones.num_emissions * torch.randint(3, table.shape))
+    broad = torch.nn.functional.pad(monophones.patterns, (reach - 1, reach - 1), value=-1)
+    tying = ListTying(
+        phones, Window(reach, reach), torch.cat([patterns, broad]), torch.cat([table, monophones.emissions])
+    )
+    hmms = HMMs.initial(tying, tying.patterns.clamp(min=0))
+    return hmms.reestimated(20 * torch.rand(tying.num_emissions, 3))
+
+
+def best_route(ngrams, history, words):
+    """The graph may back off even where the n-gram exists, so this is the best of all routes, as a natural log."""
+    history = history[max(0, len(history) - len(ngrams.orders) + 1) :] if len(ngrams.orders) > 1 else ()
+    if not words:
+        return 0.0
+    routes = []
+    if found := ngrams.orders[len(history)].get((*history, words[0])):
+        routes.append(math.log(10) * found[0] + best_route(ngrams, (*history, words[0]), words[1:]))
+    if history:
+        routes.append(
+            math.log(10) * ngrams.orders[len(history) - 1].get(history, (0, 0))[1]
+            + best_route(ngrams, history[1:], words)
+        )
+    return max(routes)
+
+
+def sentence_scores(hmms, ngrams, scores, weights):
+    """Every sentence that fits, scored through the training graphs, which share no search code with the decoder."""
+    sentences = [words for count in range(5) for words in itertools.product("abc", repeat=count)]
+    scaled = HMMs(hmms.tying, hmms.log_transitions / weights.lm_weight)
+    graphs = scaled.graphs([" ".join(words) for words in sentences], LEXICON)
+    # Unlike a training path, a decoding path pays to leave its last phone, and may do so by a skip.
+    units_end = graphs.log_final > -math.inf
+    leave = scaled.log_transitions[graphs.emissions]
+    final = graphs.log_final + leave[:, 1]
+    final[:-1] = torch.where(units_end[1:], graphs.log_final[1:] + leave[:-1, 2], -math.inf).maximum(final[:-1])
+    graphs = ctxam.Graphs(**vars(graphs) | {"log_final": final})
+    _, best = ctxam.viterbi(scores.expand(len(sentences), -1, -1) / weights.lm_weight, graphs)
+    language = [best_route(ngrams, (START,), (*words, END)) - weights.word_penalty * len(words) for words in sentences]
+    return dict(zip(sentences, (best + torch.tensor(language)).tolist(), strict=True))
+
+
+@settings(max_examples=25)
+@given(
+    st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([(1, False), (2, False), (3, True)]), st.integers(1, 2)
+)
+def test_the_unpruned_search_finds_the_best_of_all_sentences(seed, order, topology, reach):
+    torch.manual_seed(seed)
+    ngrams, hmms = estimate_ngrams([line.split() for line in TEXT], order), random_hmms(*topology, reach)
+    scores, weights = 8 * torch.randn(9 if topology[0] == 1 else 17, hmms.tying.num_emissions) - 50, Weights(2.0, 0.4)
+    decoder = Decoder(DecodingGraph.build(LEXICON, ngrams, hmms.phones, reach), hmms)
+    decoded = decoder(scores, weights, UNPRUNED)
+    (words, score), expected = decoded.lattice.best(weights), sentence_scores(hmms, ngrams, scores, weights)
+    assert decoded.complete
+    assert score == pytest.approx(max(expected.values()), abs=0.02)
+    assert expected[tuple(decoder.words[word] for word in words)] == pytest.approx(score, abs=0.02)
+
+
+def test_a_lattice_gives_the_results_of_decoding_again_with_other_weights():
+    torch.manual_seed(0)
+    hmms, agreed, changed = random_hmms(2, False, 1), 0, 0
+    decoder = Decoder(
+        DecodingGraph.build(LEXICON, estimate_ngrams([line.split() for line in TEXT]), hmms.phones, 1), hmms
+    )
+    for scores in 6 * torch.randn(40, 40, hmms.tying.num_emissions):
+        lattice = decoder(scores, Weights(3.0), Pruning(50, 10**4, 8)).lattice
+        again, _ = decoder(scores, Weights(4.0, 0.5), UNPRUNED).lattice.best(Weights(4.0, 0.5))
+        agreed += lattice.best(Weights(4.0, 0.5))[0] == again
+        changed += lattice.best(Weights(3.0))[0] != again
+    assert changed >= 10
+    assert agreed >= 38
+
+
+def test_the_limits_bound_the_search_and_an_unfinished_path_is_flagged():
+    torch.manual_seed(0)
+    hmms = random_hmms(3, False, 1)
+    decoder = Decoder(
+        DecodingGraph.build(LEXICON, estimate_ngrams([line.split() for line in TEXT]), hmms.phones, 1), hmms
+    )
+    scores = 9 * torch.randn(200, hmms.tying.num_emissions)
+    wide, few, narrow = (
+        decoder(scores, Weights(3.0), pruning).active for pruning in (UNPRUNED, Pruning(30, 5), Pruning(1.0))
+    )
+    assert few <= 7 * 200 < wide
+    assert narrow < wide / 5
+    scores[:, hmms.tying.lookup("x", "sil", "x")] = -math.inf
+    assert not decoder(scores[:2], Weights(), UNPRUNED).complete
+
+
+def test_a_pruned_model_that_lacks_a_history_still_reaches_its_ngram():
+    unigrams = {(START,): (-99, 0.0), (END,): (-1, 0.0), ("a",): (-1, 0.0), ("b",): (-1, 0.0), ("c",): (-3, 0.0)}
+    hmms = random_hmms(1, False, 1)
+    decoder = Decoder(
+        DecodingGraph.build(LEXICON, NGrams([unigrams, {}, {("b", "b", "c"): (0.0, 0.0)}]), hmms.phones, 1), hmms
+    )
+    graphs, scores = hmms.graphs(["b b c"], LEXICON), torch.full((6, hmms.tying.num_emissions), -1000.0)
+    scores[torch.arange(6), ctxam.viterbi(scores[None], graphs)[0][0]] = 0
+    assert [decoder.words[word] for word in decoder(scores, Weights(1.0), UNPRUNED).lattice.best(Weights(1.0))[0]] == [
+        "b",
+        "b",
+        "c",
+    ]
+
+
+def test_the_graph_is_cached_by_content(tmp_path, monkeypatch):
+    lm, phones, builds = tmp_path / "lm.arpa", Phones.of(LEXICON.phones), []
+    build = DecodingGraph.build
+    monkeypatch.setattr(DecodingGraph, "build", lambda *inputs: builds.append(1) or build(*inputs))
+    for text, count in (["a"], 1), (["a"], 1), (["a", "b"], 2):
+        lm.write_text(str(estimate_ngrams([text])))
+        assert (DecodingGraph.cached(LEXICON, lm, phones, 1, tmp_path).words, len(builds)) == (text, count)
+    for path in (tmp_path / "graphs").iterdir():
+        path.write_bytes(path.read_bytes()[:-9])
+    assert (DecodingGraph.cached(LEXICON, lm, phones, 1, tmp_path).words, len(builds)) == (["a", "b"], 3)

@@ -1,0 +1,85 @@
+"""Helpers that several test files share."""
+
+import contextlib
+import importlib.util
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+
+ROOT = Path(__file__).resolve().parent.parent
+CORPORA = Path(os.environ.get("CTXAM_CORPORA", ROOT.parent / "shared" / "corpora"))
+HAS_TRITON = importlib.util.find_spec("triton") is not None
+BACKENDS = [("torch", "cpu"), ("numba", "cpu")]
+if torch.cuda.is_available():
+    BACKENDS += [("torch", "cuda")] + [("triton", "cuda")] * HAS_TRITON
+else:
+    BACKENDS += [("triton", "cpu")] * HAS_TRITON
+
+SMALL = "corpus.speakers=6", "corpus.utterances=15"
+QUICK = "stages.monophone.iterations=6", "stages.monophone.soft_iterations=4"
+needs_triton = pytest.mark.skipif(not HAS_TRITON, reason="Triton exists only on Linux")
+needs_an4 = pytest.mark.skipif(not (CORPORA / "an4").is_dir(), reason="AN4 is absent; set CTXAM_CORPORA to its parent")
+
+
+def run_ctxam(*arguments, status=0):
+    """Run a command in this process, and return all that it printed."""
+    from ctxam.cli.main import main
+
+    output, code, threads = io.StringIO(), 0, torch.get_num_threads()
+    with (
+        mock.patch.object(sys, "argv", ["ctxam", *map(str, arguments)]),
+        contextlib.redirect_stdout(output),
+        contextlib.redirect_stderr(output),
+    ):
+        try:
+            main()
+        except SystemExit as stop:
+            code = stop.code
+    torch.set_num_threads(threads)
+    assert code == status, output.getvalue()
+    return output.getvalue()
+
+
+def refused(*arguments):
+    return run_ctxam(*arguments, status=2)
+
+
+def python(*arguments, status=0, **options):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
+    )
+    assert done.returncode == status, done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def torchrun(ranks, *arguments, **options):
+    launcher = "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", f"--nproc-per-node={ranks}"
+    return python(*launcher, "-m", "ctxam", *arguments, **options)
+
+
+def metrics(out):
+    return json.loads((out / "metrics.json").read_text())
+
+
+def damaged(data, edits):
+    """`data` after each (place, length, replacement)."""
+    for place, length, replacement in edits:
+        place %= len(data) + 1
+        data = data[:place] + replacement + data[place + length :]
+    return data
+
+
+def edits():
+    from hypothesis import strategies as st
+
+    tokens = st.sampled_from([b"\n", b" ", b"nan", b"inf", b"-", b"1e999", b"0", b"9", b"\\", b'"', b"\xff", b"null"])
+    return st.lists(
+        st.tuples(st.integers(0, 10**6), st.integers(0, 12), tokens | st.binary(max_size=4)), min_size=1, max_size=3
+    )

@@ -1,0 +1,108 @@
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+from support import QUICK, SMALL, metrics, python, run_ctxam, torchrun
+
+FAILING = """
+from dataclasses import dataclass
+from ctxam import CtxamError
+from ctxam.training import Stage
+
+@dataclass
+class Failing(Stage):
+    def step(self, model, job, iteration):
+        if job.ranks.rank == 1:
+            raise CtxamError("the disk caught fire")
+        job.align(model)
+        return model
+"""
+
+
+def test_more_ranks_than_speakers_train_and_decode_like_one(tmp_path):
+    command = "train", "experiment=sat", "corpus.speakers=2", "corpus.utterances=40", *QUICK
+    run_ctxam(*command, f"out={tmp_path / 'one'}")
+    torchrun(3, *command, f"out={tmp_path / 'three'}")
+    one, three = metrics(tmp_path / "one"), metrics(tmp_path / "three")
+    assert three["log_likelihood"] == pytest.approx(one["log_likelihood"], rel=1e-3)
+    assert (three["sets"]["test"]["utterances"], three["wer"]) == (40, pytest.approx(one["wer"], abs=1.5))
+
+
+def test_a_rank_may_have_no_data(tmp_path):
+    command = "train", "corpus.speakers=1", "corpus.utterances=1", *QUICK, "stage@stages.triphone=sat"
+    torchrun(2, *command, f"out={tmp_path}")
+    assert metrics(tmp_path)["sets"]["test"]["utterances"] == 1
+
+
+@pytest.mark.parametrize(("command", "result"), [("align", "words.ctm"), ("decode", "hyp.txt")])
+def test_align_and_decode_are_sharded(run, tmp_path, command, result):
+    arguments = [command, f"model={run / 'model'}", f"data={run / 'corpus/test'}"]
+    arguments += [f"lm={run / 'corpus/lm.arpa'}"] * (command == "decode")
+    run_ctxam(*arguments, f"out={tmp_path / 'one'}")
+    torchrun(2, *arguments, f"out={tmp_path / 'two'}")
+    assert (tmp_path / "two" / result).read_text() == (tmp_path / "one" / result).read_text()
+
+
+def test_when_one_rank_fails_the_others_stop_with_its_message(tmp_path):
+    (tmp_path / "failing.py").write_text(FAILING)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "WORLD_SIZE": "2"}
+    command = [
+        sys.executable,
+        "-m",
+        "ctxam",
+        "train",
+        *SMALL,
+        *QUICK,
+        "stages.triphone._target_=failing.Failing",
+        "out=run",
+        "threads=1",
+    ]
+    ranks = [
+        subprocess.Popen(
+            command, cwd=tmp_path, env=os.environ | place | {"RANK": rank}, stderr=subprocess.PIPE, text=True
+        )
+        for rank in "01"
+    ]
+    try:
+        printed = [rank.communicate(timeout=200)[1] for rank in ranks]
+    finally:
+        for rank in ranks:
+            rank.kill()
+    assert [rank.returncode for rank in ranks] == [1, 2]
+    assert "rank 1 failed: the disk caught fire" in printed[0]
+    assert "Traceback" not in "".join(printed)
+
+
+def test_submitit_runs_a_job_of_two_tasks(tmp_path):
+    launcher = "hydra/launcher=submitit_local", "hydra.launcher.tasks_per_node=2"
+    python("-m", "ctxam", "train", "--multirun", *launcher, *SMALL, *QUICK, "evaluate=false", f"out={tmp_path}")
+    assert metrics(tmp_path / "0")["stages"].keys() == {"monophone", "triphone"}
+    assert "ranks: 2" in (tmp_path / "0/train.log").read_text()
+
+
+def test_the_slurm_preset_gives_each_gpu_a_rank():
+    printed = run_ctxam(
+        "train",
+        "--cfg",
+        "hydra",
+        "--package",
+        "hydra.launcher",
+        "--resolve",
+        "hydra/launcher=slurm",
+        "out=x",
+        "hydra.launcher.gpus_per_node=4",
+    )
+    assert "SlurmLauncher" in printed
+    assert "tasks_per_node: 4" in printed
+
+
+def test_a_sweep_has_a_folder_per_job_and_one_feature_store(tmp_path):
+    run_ctxam(
+        "train", *SMALL, *QUICK, "evaluate=false", "stages.triphone.leaves=60,70", "--multirun", f"out={tmp_path}"
+    )
+    assert [metrics(tmp_path / job)["stages"]["triphone"]["emissions"] for job in "01"] == [60, 70]
+    assert not (tmp_path / "0/features").exists()
