@@ -1,6 +1,8 @@
 import os
 import tempfile
 
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # as the commands do; it must precede torch
+
 import torch
 
 # Both must be set before Triton and ctxam read them.

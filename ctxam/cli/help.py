@@ -79,5 +79,6 @@ ctxam tying: look into a model's tied states; with no other key, ranks the trees
   context="K AE T"     look up a context's emissions; position=begin|inside|end|alone
   rank=[AE,EH] state=1 rank the questions of only these centre phones, or this state
   out=DIR              export the table, and the trees in HTK's format
+  allow=[a.Class]      your own classes, which a model may then name
 """,
 }

@@ -2,7 +2,8 @@
 
 import os
 import sys
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -17,14 +18,35 @@ CONFIGS = (
 USAGE_ERROR, INTERRUPTED = 2, 130
 
 
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    """End with a message, not a traceback, on what the user can put right."""
+    try:
+        yield
+    except CtxamError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(USAGE_ERROR)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"error: {place}{error.strerror or error}. Fix that, and run the same command to go on.", file=sys.stderr)
+        sys.exit(1)
+    except KeyboardInterrupt:
+        print("Interrupted. Run the same command to go on.", file=sys.stderr)
+        sys.exit(INTERRUPTED)
+
+
 def run_job(config: Any) -> None:
     """One job of the command that Hydra was started for. A launcher may call this in another process."""
     from hydra.core.hydra_config import HydraConfig
+    from hydra.types import RunMode
     from omegaconf import OmegaConf
 
-    if missing := sorted(OmegaConf.missing_keys(config)):
-        raise CtxamError(f"Add {' and '.join(f'{key}=...' for key in missing)} to the command.")
-    import_module(f"ctxam.cli.{HydraConfig.get().job.name}").run(config)
+    hydra = HydraConfig.get()
+    # In a sweep the error goes through Hydra, which names the job and lets the others run.
+    with nullcontext() if hydra.mode == RunMode.MULTIRUN else _plain_errors():
+        if missing := sorted(OmegaConf.missing_keys(config)):
+            raise CtxamError(f"Add {' and '.join(f'{key}=...' for key in missing)} to the command.")
+        import_module(f"ctxam.cli.{hydra.job.name}").run(config)
 
 
 def _explain(error: Exception, command: str) -> str:
@@ -34,9 +56,7 @@ def _explain(error: Exception, command: str) -> str:
     from ctxam.cli.schema import SCHEMAS
 
     text = str(error).split("Config search path")[0].strip()
-    if (
-        text.startswith("Could not override '") and "not in struct" in str(error.__cause__) + text
-    ) or "To append to your config" in text:
+    if "To append to your config" in text:
         key = text.split("'")[1]
         names = [field.name for field in fields(SCHEMAS[command])] + ["experiment"] * (command == "train")
         return f"There is no key {key}. {suggest(key, names)}"
@@ -59,7 +79,7 @@ def _launch(command: str, arguments: list[str]) -> None:
     outs = [argument[len("out=") :] for argument in arguments if argument.startswith("out=")]
     require(outs or not sweeping, "A sweep needs out=DIR, which gets one numbered folder per job.")
     # Hydra's parser wants its flags apart from the overrides.
-    flags = [argument for argument in arguments if "=" not in argument or argument.startswith("-")]
+    flags = [argument for argument in arguments if argument[:1] == "-" or not ("=" in argument or argument[:1] == "~")]
     overrides = [translate(argument, sweeping) for argument in arguments if argument not in flags]
     require(
         not flags or flags[0].startswith("-"), f'"{flags and flags[0]}" is not KEY=VALUE. See `ctxam {command} --help`.'
@@ -83,16 +103,6 @@ def main() -> None:
         return
     # Spinning OpenMP threads would take cores from the kernels' own threads.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
-    try:
+    with _plain_errors():
         require(command in COMMANDS, f'There is no command "{command}". {suggest(command, COMMANDS)}')
         _launch(command, arguments)
-    except CtxamError as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(USAGE_ERROR)
-    except OSError as error:
-        place = f"{error.filename}: " if error.filename else ""
-        print(f"error: {place}{error.strerror or error}. Fix that, and run the same command to go on.", file=sys.stderr)
-        sys.exit(1)
-    except KeyboardInterrupt:
-        print("Interrupted. Run the same command to go on.", file=sys.stderr)
-        sys.exit(INTERRUPTED)

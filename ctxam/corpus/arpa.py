@@ -11,7 +11,7 @@ from ctxam.runtime.errors import CtxamError
 START, END = "<s>", "</s>"
 MAX_NGRAMS = 50_000_000
 NEVER = -99.0  # ARPA's stand-in for log 0
-COUNT = re.compile(r"ngram\s+(\d{1,4})\s*=\s*(\d{1,18})", re.ASCII)
+COUNT = re.compile(r"ngram\s+([0-9]{1,4})\s*=\s*([0-9]{1,18})")
 SECTION = re.compile(r"\\(\d{1,4})-grams:", re.ASCII)
 
 

@@ -56,12 +56,9 @@ def fit_rate(extractor: Extractor, recordings: Sequence[Recording]) -> Extractor
 
 
 def runs(sizes: Sequence[float] | np.ndarray, limit: float) -> Iterator[range]:
-    """Cut items of these `sizes` into consecutive runs of about equal size, near `limit` or below."""
-    ends = np.cumsum(sizes)
-    if len(ends):
-        cuts = np.searchsorted(ends, np.linspace(0, ends[-1], int(ends[-1] // limit) + 2)[1:-1])
-        edges = np.unique([0, *cuts, len(ends)])
-        yield from map(range, edges[:-1], edges[1:])
+    """Cut items of these `sizes` into consecutive runs of about `limit`. Later items never move an earlier cut."""
+    _, starts = np.unique((np.cumsum(sizes) - sizes) // limit, return_index=True)
+    return map(range, starts, [*starts[1:], len(sizes)])
 
 
 class FeatureStore:

@@ -49,7 +49,7 @@ def _why_no_path(model: "AcousticModel", utterance: Utterance, words: Sequence[s
         min(sum(map(fewest.__getitem__, one.phones)) for one in model.lexicon.pronounce(word)) for word in words
     )
     if needed > frames:
-        return f"{utterance.audio}: the transcript needs at least {needed * hop:.2f} s, but the audio has {frames * hop:.2f} s."
+        return f"{utterance.audio}: the transcript needs at least {needed * hop:.2f} s; there are {frames * hop:.2f} s."
     return f"{utterance.audio}: no path through the transcript stayed in the beam. Check its words, or widen the beam."
 
 

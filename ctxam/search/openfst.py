@@ -1,4 +1,4 @@
-"""Moving arcs between arrays and OpenFst. Its binary format carries millions at once, where Python calls would crawl."""
+"""Moving arcs between arrays and OpenFst. Its binary format carries millions at once; Python calls would crawl."""
 
 import struct
 import tempfile

@@ -59,7 +59,7 @@ class Job:
 
 @dataclass(kw_only=True)
 class Stage(Settings, ABC):
-    """A dataclass of settings. The model is saved after every `step`, so a step may depend on nothing else before it."""
+    """A dataclass of settings. Only the model is saved between steps, so a step may rely on nothing else."""
 
     iterations: int = 1
     hours: float | None = None  # train on about this much of the data; unset, on all of it

@@ -8,10 +8,11 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from ctxam.runtime.threads import parallel_map
 from ctxam.tying.moments import Moments
 
 Distance = Literal["likelihood", "divergence", "euclidean", "mahalanobis", "bhattacharyya"]
-CHUNK = 1 << 19
+CHUNK = 1 << 17
 
 
 def likelihood_loss(a: Moments, b: Moments, floor: Tensor) -> Tensor:
@@ -117,7 +118,9 @@ class Families:
             if len(families)
             else ()
         )
-        self.clusters = [Clusters(moments[members], distance, floor, complete_link) for members in self.members]
+        self.clusters = list(
+            parallel_map(lambda own: Clusters(moments[own], distance, floor, complete_link), self.members)
+        )
 
     def __len__(self) -> int:
         return sum(clusters.size for clusters in self.clusters)

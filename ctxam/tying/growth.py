@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from ctxam.kernels.ragged import sum_by
+from ctxam.runtime.threads import parallel_map
 from ctxam.tying.moments import Moments
 from ctxam.tying.questions import Questions
 from ctxam.tying.tree import LEAF, descend
 
-CHUNK = 1 << 21  # numbers in the statistics of one group of nodes under all questions
+CHUNK = 1 << 19  # numbers in the statistics of one group of nodes under all questions
 ESTIMATE, HELD_OUT = 0, 1
 
 
@@ -78,10 +79,11 @@ class Splitter:
         step = max(1, CHUNK // (len(self.allowed) * self.moments.values[0].numel()))
         firsts = torch.arange(0, len(covariances) + step, step, device=nodes.device)
         edges = torch.searchsorted(nodes, firsts).tolist()
-        parts = [
-            self._best(items[start:end], nodes[start:end] - first, covariances[first : first + step])
+        groups = (
+            (items[start:end], nodes[start:end] - first, covariances[first : first + step])
             for first, start, end in zip(firsts.tolist(), edges, edges[1:], strict=False)
-        ]
+        )
+        parts = list(parallel_map(lambda group: self._best(*group), groups))
         return torch.cat([gains for gains, _ in parts]), torch.cat([questions for _, questions in parts])
 
     def covariances(self, items: Tensor, nodes: Tensor, count: int, parents: Tensor | None) -> Tensor:

@@ -20,7 +20,7 @@ class Tied(NamedTuple):
 class TyingMethod(Settings, ABC):
     @abstractmethod
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
-        """A table that gives every context an emission, on the statistics' device. `lexicon` is for reports on words."""
+        """A table that gives every context an emission, on the statistics' device. `lexicon` names the words."""
 
 
 def say_if_fewer(found: int, wanted: int | None) -> None:

@@ -89,6 +89,10 @@ class Moments:
         places[rows, columns] = places[columns, rows] = 1 + self.dimension + torch.arange(len(rows), device=rows.device)
         return places
 
+    def _square(self, values: Tensor) -> Tensor:
+        cells = values.reshape(-1, values.shape[-1]).index_select(1, self._triangle().flatten())
+        return cells.view(*values.shape[:-1], self.dimension, self.dimension)
+
     def plain(self) -> "Moments":
         """One group, with diagonal covariance."""
         values = self.values
@@ -106,9 +110,7 @@ class Moments:
         averages = self.values / self.values[..., :1].clamp(min=TINY)
         mean = averages[..., 1 : 1 + self.dimension]
         if self.full:
-            return Gaussians(
-                mean, averages[..., self._triangle()].addcmul_(mean[..., :, None], mean[..., None, :], value=-1)
-            )
+            return Gaussians(mean, self._square(averages).addcmul_(mean[..., :, None], mean[..., None, :], value=-1))
         return Gaussians(mean, torch.addcmul(averages[..., 1 + self.dimension :], mean, mean, value=-1))
 
     def fit(self, floor: Tensor, parent: Tensor | None = None, smoothing: float = 0.0) -> Gaussians:
@@ -126,11 +128,14 @@ class Moments:
         mean, covariance = self.sample()
         offset = mean - model.mean
         if self.full:
-            factor = torch.linalg.cholesky_ex(model.covariance).L
-            scatter = covariance.addcmul_(offset[..., :, None], offset[..., None, :])
-            cost = 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) + (torch.cholesky_inverse(factor) * scatter).sum(
-                (-2, -1)
-            )
+            # Float32 is ample once the means are out, and halves the time of the largest trees.
+            factor, failed = torch.linalg.cholesky_ex(model.covariance.float())
+            scatter = covariance.float().addcmul_(offset.float()[..., :, None], offset.float()[..., None, :])
+            identity = torch.eye(self.dimension, device=mean.device).expand_as(factor)
+            whitening = torch.linalg.solve_triangular(factor, identity, upper=False)
+            cost = 2 * factor.diagonal(dim1=-2, dim2=-1).double().log().sum(-1)
+            cost = cost + (whitening @ scatter).mul_(whitening).sum(-1).double().sum(-1)
+            cost = cost.masked_fill(failed > 0, math.inf)
         else:
             cost = covariance.addcmul_(offset, offset).div_(model.covariance).add_(model.covariance.log()).sum(-1)
         return (-0.5 * self.values[..., 0] * (cost + self.dimension * math.log(2 * math.pi))).sum(-1)

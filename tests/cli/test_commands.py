@@ -31,7 +31,7 @@ def test_help_names_every_key_and_imports_nothing_heavy():
     [
         ("thread=2", 'Did you mean "threads"'),
         ("threads=two", "threads"),
-        ("device=gpu", "Choose from"),
+        ("device=tpu9", "Choose from"),
         ("backend=numpy", "no back end"),
         ("experiment=trifone", "triphone"),
         ("corpus=an4", "corpus.root="),
