@@ -44,3 +44,10 @@ def adapted_run(tmp_path_factory):
     out = tmp_path_factory.mktemp("adapted") / "run"
     run_ctxam("train", "experiment=sat", *SMALL, f"out={out}")
     return out
+
+
+@pytest.fixture(scope="session")
+def back_off_run(tmp_path_factory):
+    out = tmp_path_factory.mktemp("back_off") / "run"
+    run_ctxam("train", "experiment=agglomeration", *SMALL, f"out={out}")
+    return out

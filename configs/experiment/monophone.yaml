@@ -3,3 +3,8 @@
 defaults:
   - /stage@stages.monophone: flat_start
   - /stage@stages.refined: reestimate
+  - _self_
+
+stages:
+  refined:
+    max_components: 32

@@ -1,15 +1,12 @@
 """`ctxam align`."""
 
-from pathlib import Path
-from tempfile import TemporaryDirectory
-
 from omegaconf import DictConfig
 
-from ctxam.cli.session import computing, given, hear, open_model
+from ctxam.cli.session import computing, given, hearing, open_model
 from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.utterance import Skips
 from ctxam.runtime.errors import require
-from ctxam.runtime.files import PARTIAL, sweep, write_text
+from ctxam.runtime.files import sweep, write_text
 from ctxam.runtime.progress import log
 from ctxam.search.outputs import ctm, write_textgrid
 from ctxam.training.data import transcribed, unknown_words
@@ -22,8 +19,7 @@ def run(config: DictConfig) -> None:
     with computing(config) as (resources, out):
         model, ranks = model.to(resources.device), resources.ranks
         unknown = unknown_words(utterances, model.lexicon)
-        with TemporaryDirectory(prefix=PARTIAL, dir=out) as scratch:
-            speech = hear(model, transcribed(utterances, model.lexicon, skips), resources, skips, Path(scratch))
+        with hearing(config, model, transcribed(utterances, model.lexicon, skips), resources, skips, out) as speech:
             speech.adapt(model, **given(config, "beam"))
             found = zip(speech.words(model, **given(config, "beam")), speech.store.recordings, strict=True)
             results = [(utterance, words, recording.seconds) for (utterance, words), recording in found]
@@ -35,6 +31,8 @@ def run(config: DictConfig) -> None:
             ]
             for utterance, words, seconds in aligned:
                 write_textgrid(out / f"{utterance.name}.TextGrid", words, seconds)
+            for utterance in (one for one in utterances if one.id in skips.reasons):
+                (out / f"{utterance.name}.TextGrid").unlink(missing_ok=True)  # an earlier run's would now mislead
             write_text(out / "words.ctm", (ctm(utterance.id, words) for utterance, words, _ in aligned))
             write_text(out / "phones.ctm", (ctm(one.id, word.phones) for one, words, _ in aligned for word in words))
             write_lists(out, skips, unknown)

@@ -3,16 +3,15 @@
 import time
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from omegaconf import DictConfig
 
-from ctxam.cli.session import computing, given, hear, open_model
+from ctxam.cli.session import computing, given, hearing, open_model
 from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.utterance import Skips
 from ctxam.evaluation.sets import report_set
 from ctxam.model.recognition import Recogniser
-from ctxam.runtime.files import PARTIAL, sweep, write_json
+from ctxam.runtime.files import sweep, write_json
 from ctxam.runtime.progress import log
 from ctxam.search.decoder import Pruning
 from ctxam.training.experiment import write_lists
@@ -26,8 +25,7 @@ def run(config: DictConfig) -> None:
         model, ranks, times = model.to(resources.device), resources.ranks, [time.perf_counter()]
         recogniser = Recogniser.for_language_model(model, Path(config.lm), resources)
         times.append(time.perf_counter())
-        with TemporaryDirectory(prefix=PARTIAL, dir=out) as scratch:
-            speech = hear(model, utterances, resources, skips, Path(scratch))
+        with hearing(config, model, utterances, resources, skips, out) as speech:
             times.append(time.perf_counter())
             lattices = recogniser.decode(speech, weights, pruning)
             times.append(time.perf_counter())

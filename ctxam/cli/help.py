@@ -7,6 +7,7 @@ ctxam: context-dependent acoustic models in PyTorch
   ctxam train  corpus=custom corpus.train=DIR corpus.lexicon=FILE out=RUN
   ctxam align  model=RUN/model data=DIR out=DIR
   ctxam decode model=RUN/model data=DIR lm=FILE out=DIR
+  ctxam phones model=RUN/model data=DIR bigram=CTM ref=CTM out=DIR
   ctxam score  ref=FILE hyp=FILE
   ctxam tying  model=RUN/model phone=AE
 
@@ -18,6 +19,7 @@ RESOURCES = """
   backend=auto|torch|numba|triton
   threads=N          per process (default: the cores there are)
   seed=N
+  store=DIR          keeps features for other runs to share (train's default: RUN/features)
   cache=DIR          for decoding graphs (default: ~/.cache/ctxam)
   allow=[a.Class]    your own classes, which a model may then name
 
@@ -31,7 +33,9 @@ DATA = """\
   model=DIR          the model/ folder of a run
   data=DIR           audio beside .txt or .lab transcripts, or the LibriSpeech or Sphinx layout
   out=DIR            a new or empty folder
-  lexicon=FILE       in place of the model's own"""
+  threshold=N        rebuild a back-off model from its stored counts; hierarchy=arpabet|ipa|FILE adds classes"""
+
+LEXICON = "  lexicon=FILE       in place of the model's own"
 
 COMMANDS = {
     "train": f"""\
@@ -41,13 +45,12 @@ ctxam train: train a model, then decode the development and test sets
   corpus=demo|an4|librispeech|custom
     corpus.root=DIR [corpus.download=true]                             for an4 and librispeech
     corpus.train=DIR corpus.lexicon=FILE [corpus.dev= .test= .lm=]     for custom
-  experiment=triphone|monophone|lda_mllt|sat|map
+  experiment=triphone|monophone|lda_mllt|sat|agglomeration|map
   stages.NAME.KEY=VALUE      such as stages.triphone.leaves=3000; RUN/config.yaml lists them all
-  stage@stages.NAME=tree|two_step|complete_link|generalised|untied     another way of tying
+  stage@stages.NAME=tree|two_step|complete_link|generalised|untied|count     another way of tying
   features=mfcc|fbank
   init=MODEL         go on from a trained model
   evaluate=false     no decoding
-  store=DIR          where features are kept; runs may share it (default: RUN/features)
   tensorboard=true
 {SEARCH}
   lattice_beam=6     of the lattices that the weights are picked on
@@ -56,15 +59,26 @@ ctxam train: train a model, then decode the development and test sets
 ctxam align: time each word and phone; writes words.ctm, phones.ctm and a TextGrid per recording
 
 {DATA}
+{LEXICON}
   beam=120           widened twice for an utterance that needs it
 {RESOURCES}""",
     "decode": f"""\
 ctxam decode: recognise speech; writes hyp.txt and metrics.json
 
 {DATA}
+{LEXICON}
   lm=FILE            an ARPA language model, plain or gzipped
   lm_weight=X word_penalty=X    (default: those picked in training)
 {SEARCH}
+{RESOURCES}""",
+    "phones": f"""\
+ctxam phones: recognise phones under a phone bigram; writes hyp.txt and metrics.json
+
+{DATA}
+  bigram=FILE        the phones.ctm of the training data, from `ctxam align`
+  ref=FILE           the true phones of data=, as CTM, for the accuracy
+  fold=timit39|FILE  merge phones before scoring
+  lm_weight=6 word_penalty=0 beam=10 max_active=2000
 {RESOURCES}""",
     "score": """\
 ctxam score: the word error rate, whatever the case and punctuation

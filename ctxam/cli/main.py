@@ -1,5 +1,6 @@
 """The entry point. Heavy imports wait until the command line has been accepted."""
 
+import io
 import os
 import sys
 from collections.abc import Iterator
@@ -101,6 +102,8 @@ def main() -> None:
     if command == "help" or {"-h", "--help"} & {command, *arguments}:
         print(COMMANDS.get(command, OVERVIEW), end="")
         return
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a phone's symbol
     # Spinning OpenMP threads would take cores from the kernels' own threads.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     with _plain_errors():

@@ -5,7 +5,7 @@ import os
 import sys
 import types
 from dataclasses import MISSING, asdict, fields, is_dataclass
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
 from hydra.errors import InstantiationException
 from hydra.utils import get_class, instantiate
@@ -51,18 +51,21 @@ def import_class(name: str) -> type:
         ) from None
 
 
+def resolved(node: DictConfig) -> dict[str, Any]:
+    return cast(dict[str, Any], OmegaConf.to_container(node, resolve=True))
+
+
 def build(node: DictConfig, place: str, base: type[T]) -> T:
     """The instance of `base` that `node` describes. `place` is its key, for messages."""
-    settings = OmegaConf.to_container(node, resolve=True)
-    assert isinstance(settings, dict)
-    kind = import_class(settings.pop("_target_"))
-    if not (is_dataclass(kind) and issubclass(kind, base)):
-        raise CtxamError(f"{place}: {kind.__name__} must be a dataclass and a {base.__name__}.")
+    settings = resolved(node)
+    kind: Any = import_class(settings.pop("_target_"))
+    suitable: bool = issubclass(kind, base) and is_dataclass(kind)
+    require(suitable, f"{place}: {kind.__name__} must be a dataclass and a {base.__name__}.")
     hints, known = get_type_hints(kind), {field.name: field for field in fields(kind) if field.init}
     for key, value in settings.items():
-        require(key in known, f"There is no key {place}.{key!s}. {suggest(str(key), known)}")
-        if not _fits(value, hints[str(key)]):
-            raise CtxamError(f"{place}.{key!s} must be {_wanted(hints[str(key)])}, not {value!r}.")
+        require(key in known, f"There is no key {place}.{key}. {suggest(key, known)}")
+        if not _fits(value, hints[key]):
+            raise CtxamError(f"{place}.{key} must be {_wanted(hints[key])}, not {value!r}.")
     for name, field in known.items():
         required = field.default is MISSING and field.default_factory is MISSING
         require(name in settings or not required, f"{place}.{name} is not set. Add {place}.{name}=...")
@@ -79,4 +82,4 @@ def described(node: DictConfig, instance: Any) -> dict[str, Any]:
         for key, value in asdict(instance).items()
         if isinstance(value, str | int | float | list | dict | None)
     }
-    return plain | OmegaConf.to_container(node, resolve=True)  # type: ignore[operator]
+    return plain | resolved(node)

@@ -14,6 +14,7 @@ class Computing:
     threads: int | None = None
     seed: int = 0
     cache: str | None = None
+    store: str | None = None
     allow: list[str] = field(default_factory=list)
 
 
@@ -25,7 +26,6 @@ class Train(Computing):
     stages: dict[str, Any] = field(default_factory=dict)
     init: str | None = None
     evaluate: bool = True
-    store: str | None = None
     tensorboard: bool = False
     beam: float | None = None
     max_active: int | None = None
@@ -33,19 +33,37 @@ class Train(Computing):
 
 
 @dataclass
-class Align(Computing):
+class Listening(Computing):
     model: str = MISSING
     data: str = MISSING
-    lexicon: str | None = None
+    threshold: float | None = None
+    hierarchy: str | None = None
     beam: float | None = None
 
 
 @dataclass
-class Decode(Align):
-    lm: str = MISSING
+class Align(Listening):
+    lexicon: str | None = None
+
+
+@dataclass
+class Searching(Listening):
     lm_weight: float | None = None
     word_penalty: float | None = None
     max_active: int | None = None
+
+
+@dataclass
+class Decode(Searching):
+    lm: str = MISSING
+    lexicon: str | None = None
+
+
+@dataclass
+class Phones(Searching):
+    bigram: str = MISSING
+    ref: str | None = None
+    fold: str | None = None
 
 
 @dataclass
@@ -66,4 +84,4 @@ class Tying:
     allow: list[str] = field(default_factory=list)
 
 
-SCHEMAS = {"train": Train, "align": Align, "decode": Decode, "score": Score, "tying": Tying}
+SCHEMAS = {"train": Train, "align": Align, "decode": Decode, "phones": Phones, "score": Score, "tying": Tying}

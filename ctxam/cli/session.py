@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ from ctxam.model.speech import Speech
 from ctxam.model.storage import load_model
 from ctxam.runtime.cluster import join_job
 from ctxam.runtime.errors import require, suggest
-from ctxam.runtime.files import claim, user_cache
+from ctxam.runtime.files import PARTIAL, claim, user_cache
 from ctxam.runtime.progress import log, reporting
 from ctxam.runtime.resources import Resources
 
@@ -54,12 +55,17 @@ def computing(config: DictConfig) -> Iterator[tuple[Resources, Path]]:
 
 def open_model(config: DictConfig) -> AcousticModel:
     model = load_model(config.model, allow=map(import_class, config.allow))
+    if config.get("threshold") is not None:
+        model = model.agglomerate(config.threshold, config.hierarchy)
+    require(config.get("threshold") is not None or not config.get("hierarchy"), "hierarchy= needs threshold= too.")
     return model.replace(lexicon=read_lexicon(config.lexicon)) if config.get("lexicon") else model
 
 
-def hear(
-    model: AcousticModel, utterances: list[Utterance], resources: Resources, skips: Skips, scratch: Path
-) -> Speech:
-    """The utterances' features, kept in `scratch`."""
-    recordings = survey(utterances, resources, skips)
-    return Speech(FeatureStore(recordings, model.front_end.extractor, resources, skips, scratch))
+@contextmanager
+def hearing(
+    config: DictConfig, model: AcousticModel, utterances: list[Utterance], resources: Resources, skips: Skips, out: Path
+) -> Iterator[Speech]:
+    """The utterances' features, which are kept afterwards only if there is a `store`."""
+    with TemporaryDirectory(prefix=PARTIAL, dir=out) as scratch:
+        recordings, folder = survey(utterances, resources, skips), Path(config.store or scratch)
+        yield Speech(FeatureStore(recordings, model.front_end.extractor, resources, skips, folder))

@@ -11,7 +11,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from ctxam.cli.objects import build, described, import_class
+from ctxam.cli.objects import build, described, import_class, resolved
 from ctxam.cli.session import computing, given
 from ctxam.corpus.corpora import Source
 from ctxam.features.mel import Extractor
@@ -71,7 +71,7 @@ def _stages(config: DictConfig) -> dict[str, Stage]:
 
 
 def run(config: DictConfig) -> None:
-    source, extractor = build(config.corpus, "corpus", Source), build(config.features, "features", Extractor)  # type: ignore[type-abstract]
+    source, extractor = build(config.corpus, "corpus", Source), build(config.features, "features", Extractor)
     stages, allow = _stages(config), [import_class(name) for name in config.allow]
     pruning = Pruning(**given(config, "beam", "max_active", "lattice_beam"))
     init = load_model(config.init, allow=allow) if config.init else None
@@ -82,12 +82,12 @@ def run(config: DictConfig) -> None:
         require(
             not override.lstrip("+").startswith(unused), f"{override.lstrip('+')} has no effect with init=. Remove one."
         )
-    resolved = {"corpus": described(config.corpus, source), "features": described(config.features, extractor)}
-    resolved["stages"] = {name: described(config.stages[name], stage) for name, stage in running.items()}
+    filled = {"corpus": described(config.corpus, source), "features": described(config.features, extractor)}
+    filled["stages"] = {name: described(config.stages[name], stage) for name, stage in running.items()}
     with computing(config) as (resources, out):
         ranks = resources.ranks
         if ranks.first:
-            write_text(out / "config.yaml", OmegaConf.to_yaml(OmegaConf.to_container(config, resolve=True) | resolved))  # type: ignore[operator]
+            write_text(out / "config.yaml", OmegaConf.to_yaml(resolved(config) | filled))
         corpus = ranks.first_then_others(lambda: source.load(out))
         store = Path(config.store or Path(config.out, "features"))  # in a sweep, this is beside the jobs' folders
         with _tensorboard(out / "tensorboard" if config.tensorboard and ranks.first else None) as watch:

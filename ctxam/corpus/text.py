@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import unicodedata
 import zlib
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ MARKS = (
 )
 # Byte-order marks (inside joined files too), zero-width spaces, soft hyphens and the DOS end-of-file mark.
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u00ad\x1a"))
+COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")  # left by output that was captured from a terminal
 
 
 def _open(path: Path) -> BinaryIO:
@@ -78,6 +80,8 @@ def _encoding(path: Path) -> str:
 
 def clean(text: str) -> str:
     """`text` with composed accents and no invisible characters."""
+    if "\x1b" in text:
+        text = COLOUR.sub("", text)
     if text.isascii():
         return text.replace("\x1a", "")
     return unicodedata.normalize("NFC", text.translate(INVISIBLE))

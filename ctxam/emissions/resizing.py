@@ -7,12 +7,8 @@ from ctxam.emissions.mixtures import MixtureScorer
 from ctxam.kernels.ragged import max_by, offsets_of, rank_within, rows_of, sum_by, take_rows
 
 SPLIT_DEVIATIONS = 0.2
-
-
-def pools_of(scorer: MixtureScorer) -> Tensor:
-    """The pool of each density: [G]."""
-    _, starts, ends = scorer.mixtures().pools
-    return torch.repeat_interleave(ends - starts)
+MIN_SHARE = 2e-3  # of its mixture's frames, below which the weight on a shared density is dropped
+STARTING_COMPONENTS = 8
 
 
 def share_out(occupancy: Tensor, total: int, power: float, most: Tensor) -> Tensor:
@@ -41,6 +37,27 @@ def copy_densities(scorer: MixtureScorer, copies: Tensor) -> MixtureScorer:
     )
 
 
+def _without_idle_components(scorer: MixtureScorer, counts: Tensor) -> tuple[MixtureScorer, Tensor]:
+    """Each mixture keeps its best component and each density its best user, so neither vanishes."""
+    owners, count = rows_of(scorer.offsets), scorer.num_emissions
+    kept = counts > MIN_SHARE * sum_by(counts, owners, count)[owners]
+    kept |= (rank_within(counts, owners) == 0) | (rank_within(counts, scorer.densities) == 0)
+    rows = {"offsets": offsets_of(sum_by(kept.long(), owners, count)), "densities": scorer.densities[kept]}
+    return scorer.replace(logits=scorer.logits[kept], **rows), counts[kept]
+
+
+@torch.no_grad()
+def share(pool: MixtureScorer, means: Tensor, allowed: Tensor) -> MixtureScorer:
+    """Mixtures over `pool`'s single densities: each of `means` [E, D] gets the nearest ones `allowed` [E, G]."""
+    scores = pool(means.float()).masked_fill(~allowed, -torch.inf)
+    chosen = scores >= scores.topk(min(STARTING_COMPONENTS, scores.shape[1])).values[:, -1:]
+    chosen &= allowed
+    used, densities = chosen.nonzero()[:, 1].unique(return_inverse=True)
+    logits = scores.softmax(1)[chosen].clamp(min=0.05).log()  # soft, so that EM can still move the weights
+    spreads = pool.log_spreads if pool.pooled else pool.log_spreads[used]
+    return type(pool)(pool.means[used], spreads, logits, offsets_of(chosen.sum(1)), densities)
+
+
 @torch.no_grad()
 def resize(
     scorer: MixtureScorer, counts: Tensor, wanted: Tensor, min_occupancy: float, generator: torch.Generator
@@ -49,7 +66,10 @@ def resize(
 
     `counts` [K] are the components' occupancies. Each mixture keeps its best component, however rare.
     """
-    mixtures, pools = scorer.mixtures(), pools_of(scorer)
+    pools = scorer.mixtures().pools
+    if scorer.mixtures().shared:
+        scorer, counts = _without_idle_components(scorer, counts)
+    mixtures = scorer.mixtures()
     occupancy = sum_by(counts, scorer.densities, len(pools))
     best = rank_within(counts, mixtures.owners) == 0
     kept = (occupancy >= min_occupancy) | (max_by(best.long(), scorer.densities, len(pools)) > 0)

@@ -88,4 +88,4 @@ class MaximumPosterior:
         mixtures, occupancy = scorer.mixtures(), occupancy_of(scorer, statistics)[:, None]
         prior = self.prior_frames * scorer.offsets.diff()[mixtures.owners] * mixtures.log_weights.exp()
         _set_weights(scorer, statistics.counts + prior, MaximumLikelihood.weight_floor)
-        scorer.means += statistics.shifts / (occupancy + self.prior_frames)
+        scorer.means.add_(statistics.shifts / (occupancy + self.prior_frames))

@@ -38,9 +38,9 @@ def normalise(words: Iterable[str]) -> list[str]:
     return [bare.replace("\0", "'") for word in spelled if (bare := strip_punctuation(word)).strip("\0")]
 
 
-def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
+def count_edits(said: Sequence[str], hypothesis: Sequence[str]) -> Errors:
     """The fewest edits between the two; among equals, those with the fewest substitutions, as sclite prefers."""
-    said, heard = normalise(reference), np.array(normalise(hypothesis), dtype=str)
+    heard = np.array(hypothesis, dtype=str)
     # A cost is edits · step + substitutions, so the last cell tells both and no back-trace is needed.
     step = len(said) + 1
     ramp = np.arange(len(heard) + 1) * step
@@ -52,6 +52,10 @@ def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
     edits, substitutions = divmod(int(costs[-1]), step)
     deletions = (edits - substitutions + len(said) - len(heard)) // 2
     return Errors(len(said), substitutions, deletions, edits - substitutions - deletions)
+
+
+def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
+    return count_edits(normalise(reference), normalise(hypothesis))
 
 
 def score(references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]]) -> Errors:

@@ -52,6 +52,11 @@ def pick_weights(
     return grid[row][column]
 
 
+def at_the_edge(picked: Weights, used: Weights) -> bool:
+    """Whether the best weight may lie beyond what the lattices could show."""
+    return not LM_FACTORS[0] + 0.01 < picked.lm_weight / used.lm_weight < LM_FACTORS[-1] - 0.01
+
+
 def report_set(
     recogniser: Recogniser,
     lattices: Mapping[str, Decoded],

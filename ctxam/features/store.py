@@ -33,7 +33,7 @@ class Recording(NamedTuple):
 
 
 def survey(utterances: Sequence[Utterance], resources: Resources, skips: Skips) -> list[Recording]:
-    """The readable recordings, on every rank, from their headers."""
+    """The readable recordings, on every rank, from their headers. Each speaker's are together."""
 
     def look(utterance: Utterance) -> Recording | tuple[str, str]:
         try:
@@ -46,7 +46,7 @@ def survey(utterances: Sequence[Utterance], resources: Resources, skips: Skips) 
     mine = [utterances[index] for index in resources.ranks.share([1] * len(utterances))]
     found = resources.ranks.join(list(track(parallel_map(look, mine), "Reading audio headers", len(mine))))
     skips.update(result for result in found if not isinstance(result, Recording))
-    return [result for result in found if isinstance(result, Recording)]
+    return sorted((one for one in found if isinstance(one, Recording)), key=lambda one: one.utterance.speaker)
 
 
 def fit_rate(extractor: Extractor, recordings: Sequence[Recording]) -> Extractor:

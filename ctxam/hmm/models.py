@@ -51,6 +51,12 @@ class HMMs(nn.Module, Stored):
         probabilities[table[:, :-1][allowed]] = probabilities.new_tensor([stay, 0.8 * (1 - stay), 0.2 * (1 - stay)])
         return cls(tying, probabilities.log())
 
+    @classmethod
+    def from_counts(cls, tying: Tying, counts: Tensor) -> "HMMs":
+        """From `counts` [E, 3] of moves, in which a zero forbids the move."""
+        probabilities = (counts / counts.sum(1, keepdim=True)).clamp(min=TRANSITION_FLOOR) * (counts > 0)
+        return cls(tying, (probabilities / probabilities.sum(1, keepdim=True)).log().float())
+
     @property
     def phones(self) -> Phones:
         return self.tying.phones
@@ -58,9 +64,7 @@ class HMMs(nn.Module, Stored):
     def reestimated(self, counts: Tensor) -> "HMMs":
         """The HMMs that best explain `counts` [E, 3] of moves."""
         old = self.log_transitions.detach().double().exp()
-        probabilities = (counts + PRIOR_MOVES * old) * (old > 0)
-        probabilities = (probabilities / probabilities.sum(1, keepdim=True)).clamp(min=TRANSITION_FLOOR) * (old > 0)
-        return HMMs(self.tying, (probabilities / probabilities.sum(1, keepdim=True)).log().float())
+        return HMMs.from_counts(self.tying, (counts + PRIOR_MOVES * old) * (old > 0))
 
     def expand(self, units: Units) -> States:
         """Replace each phone by its states. The arc weights carry the gradient of `log_transitions`."""

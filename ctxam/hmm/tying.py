@@ -62,20 +62,41 @@ class ListTying(Tying):
         emissions = torch.where(states < counts, counts.cumsum(0) - counts + states, NO_STATE)
         return cls(phones, MONOPHONE, phone_patterns(phones, MONOPHONE, device), emissions)
 
-    def match(self, contexts: Tensor) -> Tensor:
-        """The winning pattern of each context: [N]."""
-        winners = contexts.new_full((len(contexts),), len(self.patterns))
-        shapes, shape_of = (self.patterns != ANY).unique(dim=0, return_inverse=True)
-        for number, shape in enumerate(shapes):
-            rows = (shape_of == number).nonzero()[:, 0]
+    def matches(self, contexts: Tensor) -> Tensor:
+        """Each context's first pattern of each shape that the patterns have, or P for none: [N, shapes]."""
+        bits = 1 << torch.arange(self.patterns.shape[1], device=contexts.device)
+        shape_of, columns = ((self.patterns != ANY) * bits).sum(1), []
+        for number in shape_of.unique():
+            rows, shape = (shape_of == number).nonzero()[:, 0], (number & bits) > 0
             keys, order = pack(self.patterns[rows] * shape).sort(stable=True)
             wanted = pack(contexts * shape)
             found = torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
-            winners = torch.where(keys[found] == wanted, torch.minimum(winners, rows[order[found]]), winners)
-        return winners
+            columns.append(torch.where(keys[found] == wanted, rows[order[found]], len(self.patterns)))
+        return torch.stack(columns, dim=1)
 
     def assign(self, contexts: Tensor) -> Tensor:
-        return self.emissions[self.match(contexts)]
+        return self.emissions[self.matches(contexts).amin(1)]
+
+
+class TableTying(Tying):
+    """The unit of every triphone, `units` [left, centre, right], and each unit's `emissions` [U, K]."""
+
+    units: Tensor
+    emissions: Tensor
+
+    def __init__(self, phones: Phones, window: Window, units: Tensor, emissions: Tensor) -> None:
+        super().__init__(phones, window, int(emissions.max()) + 1)
+        require(
+            window.reach == 1 and units.shape == (len(phones),) * 3, "The table must have a cell for each triphone."
+        )
+        require(
+            units.min() >= 0 and units.max() < len(emissions) and emissions[:, 0].min() >= 0, "A unit has no emission."
+        )
+        self.register_buffer("units", units)
+        self.register_buffer("emissions", emissions)
+
+    def assign(self, contexts: Tensor) -> Tensor:
+        return self.emissions[self.units[contexts[:, 0], contexts[:, 1], contexts[:, 2]]]
 
 
 def phone_patterns(phones: Phones, window: Window, device: torch.device) -> Tensor:

@@ -1,6 +1,7 @@
 """How ctxam compiles loops for the CPU."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -10,14 +11,14 @@ from ctxam.runtime.progress import log
 
 F = TypeVar("F", bound=Callable[..., Any])
 # Serial and without the GIL, to run on our own threads: numba's would overwrite torch's thread count.
-OPTIONS = {"nogil": True, "error_model": "numpy"}
+_njit: Any = partial(numba.njit, nogil=True, error_model="numpy")
 
 
 def _compile(function: F, **options: Any) -> F:
     try:
-        return cast(F, numba.njit(cache=True, **OPTIONS, **options)(function))
+        return cast(F, _njit(cache=True, **options)(function))
     except RuntimeError:  # neither the install nor the home folder is writable
-        return cast(F, numba.njit(**OPTIONS, **options)(function))
+        return cast(F, _njit(**options)(function))
 
 
 def compiled(function: F) -> F:
@@ -32,7 +33,7 @@ def kernel(function: F) -> F:
 
 def inlined(function: F) -> F:
     """For the small steps of a `kernel`."""
-    return cast(F, numba.njit(**OPTIONS, _nrt=False, forceinline=True)(function))
+    return cast(F, _njit(_nrt=False, forceinline=True)(function))
 
 
 class _Announce(event.Listener):

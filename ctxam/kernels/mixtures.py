@@ -35,15 +35,13 @@ class Mixtures:
         return rows_of(self.offsets)
 
     @cached_property
-    def pools(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Mixtures whose runs of densities overlap form a pool: each one's pool [E], and the pools' starts and ends."""
-        starts = -max_by(-self.densities, self.owners, len(self))
-        ends = max_by(self.densities, self.owners, len(self)) + 1
-        order = starts.argsort(stable=True)
-        opens = torch.ones_like(order, dtype=torch.bool)
-        opens[1:] = starts[order][1:] >= ends[order].cummax(0).values[:-1]
-        pool = torch.empty_like(order).scatter_(0, order, opens.cumsum(0) - 1)
-        return pool, starts[order][opens], max_by(ends, pool, int(opens.sum()))
+    def pools(self) -> Tensor:
+        """The pool of each density [G], numbered from 0. Mixtures that share a density, however remotely, have one."""
+        labels, before = torch.arange(len(self.means), device=self.means.device), None
+        while before is None or not torch.equal(labels, before):
+            before, highest = labels, max_by(labels[self.densities], self.owners, len(self))
+            labels = max_by(highest[self.owners], self.densities, len(labels))
+        return labels.unique(return_inverse=True)[1]
 
     @property
     def shared(self) -> bool:

@@ -25,6 +25,12 @@ from ctxam.runtime.stored import Stored
 from ctxam.search.aligner import Word
 from ctxam.search.decoder import Pruning
 from ctxam.search.lattice import Weights
+from ctxam.tying.agglomeration import Agglomeration, BackOff
+
+NO_COUNTS = (
+    "This model has no stored counts to agglomerate. "
+    "Train with experiment=agglomeration, or give its last stage keep_counts=true."
+)
 
 
 class Adaptation(nn.Module, Stored):
@@ -46,6 +52,7 @@ class AcousticModel(nn.Module, Stored):
         scorer: Scorer,
         adaptation: Adaptation | None = None,
         weights: Weights | None = None,
+        agglomeration: Agglomeration | None = None,
     ) -> None:
         super().__init__()
         hmms.phones.check(lexicon)
@@ -55,6 +62,7 @@ class AcousticModel(nn.Module, Stored):
             )
         self.front_end, self.lexicon, self.hmms, self.scorer = front_end, lexicon, hmms, scorer
         self.adaptation, self.weights = adaptation, weights or Weights()
+        self.agglomeration = agglomeration
         self._recogniser: tuple[tuple[str, Lexicon, bytes], Recogniser] | None = None
 
     @property
@@ -67,6 +75,20 @@ class AcousticModel(nn.Module, Stored):
                 f"{purpose} needs mixtures, but the scorer is a {type(self.scorer).__name__}. Run it earlier."
             )
         return self.scorer
+
+    def agglomerate(
+        self, threshold: float, hierarchy: str | None = None, prior_frames: float | None = None
+    ) -> "AcousticModel":
+        """This model at another resolution of context, from its stored counts alone. See `Agglomeration.forward`."""
+        if self.agglomeration is None:
+            raise CtxamError(NO_COUNTS)
+        return self.with_back_off(self.agglomeration(threshold, hierarchy, prior_frames))
+
+    def with_back_off(self, back_off: BackOff) -> "AcousticModel":
+        """This model's densities under the tying, transitions and weights of `back_off`."""
+        adaptation = self.adaptation and self.adaptation.replace(unadapted=back_off.weigh(self.adaptation.unadapted))
+        scorer = back_off.weigh(self.mixture_scorer("Agglomeration"))
+        return self.replace(hmms=back_off.hmms, scorer=scorer, adaptation=adaptation)
 
     def forward(self, features: Tensor) -> Tensor:
         """Emission scores: [B, T, D] -> [B, T, E]."""

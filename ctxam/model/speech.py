@@ -17,7 +17,7 @@ from ctxam.features.batches import Batch, Batches
 from ctxam.features.store import FeatureStore
 from ctxam.hmm.models import States
 from ctxam.hmm.transcripts import Units, transcript_units
-from ctxam.kernels.backend import Posteriors
+from ctxam.kernels.backend import Occupancies, Posteriors
 from ctxam.kernels.select import select_backend
 from ctxam.model.alignment import Aligned, Alignment
 from ctxam.runtime.progress import track
@@ -138,7 +138,7 @@ class Speech:
                 start, end = torch.searchsorted(
                     occupancies.frames, batch.offsets.new_tensor([frames.start, frames.stop])
                 ).tolist()
-                own = occupancies._make(column[start:end] for column in occupancies)
+                own = Occupancies(*(column[start:end] for column in occupancies))
                 yield speaker, fmllr_statistics(self.backend, mixtures, batch.features.to(mixtures.means), own)
 
     @torch.no_grad()

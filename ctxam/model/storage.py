@@ -19,12 +19,13 @@ from ctxam.features.mel import MFCC, FilterBank
 from ctxam.hmm.contexts import Window
 from ctxam.hmm.models import HMMs
 from ctxam.hmm.phones import Phones
-from ctxam.hmm.tying import ListTying
+from ctxam.hmm.tying import ListTying, TableTying
 from ctxam.model.acoustic import AcousticModel, Adaptation
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import atomic, digest, sync
 from ctxam.runtime.stored import Stored
 from ctxam.search.lattice import Weights
+from ctxam.tying.agglomeration import Agglomeration
 from ctxam.tying.tree import TreeTying
 
 FORMAT = 1
@@ -35,7 +36,7 @@ BUILT_IN: dict[str, type] = {
     for kind in (
         *(AcousticModel, Adaptation, FMLLR, Weights),
         *(FrontEnd, FilterBank, MFCC),
-        *(HMMs, Phones, Window, ListTying, TreeTying),
+        *(HMMs, Phones, Window, ListTying, TableTying, TreeTying, Agglomeration),
         *(GaussianMixtures, LaplacianMixtures),
     )
 }

@@ -61,8 +61,8 @@ def sync(folder: Path) -> None:
 
 
 @contextmanager
-def claim(folder: Path, command: str, harmless: tuple[str, ...] = ()) -> Iterator[None]:
-    """Hold `folder` as the output of `command`. It must be new, empty but for `harmless` names, or that command's."""
+def claim(folder: Path, command: str) -> Iterator[None]:
+    """Hold `folder` as the output of `command`. It must be new, empty, or that command's own."""
     if folder.exists() and not folder.is_dir():
         raise CtxamError(f"{folder} is a file. Give out= a folder.")
     folder.mkdir(parents=True, exist_ok=True)
@@ -71,7 +71,7 @@ def claim(folder: Path, command: str, harmless: tuple[str, ...] = ()) -> Iterato
         owners = {path.stem for path in marker.glob("*.owner")}
         if owners - {command}:
             raise CtxamError(f"{folder} holds the output of `ctxam {min(owners - {command})}`. Choose another out=.")
-    elif any(not path.name.startswith(".") and path.name not in harmless for path in folder.iterdir()):
+    elif any(not path.name.startswith(".") for path in folder.iterdir()):
         raise CtxamError(f"{folder} has files that ctxam did not write. Give out= a new or empty folder.")
     marker.mkdir(exist_ok=True)
     lock = FileLock(marker / "lock")

@@ -8,7 +8,7 @@ import numpy as np
 from ctxam.corpus.arpa import END, NEVER, START, NGrams
 from ctxam.corpus.lexicon import Lexicon
 from ctxam.hmm.expansion import EPSILON, LABEL_BITS, PhoneGraphs
-from ctxam.hmm.phones import Phones
+from ctxam.hmm.phones import Phones, Position
 from ctxam.hmm.transcripts import OPENING, word_arcs
 from ctxam.search.openfst import Transducer, from_fst, to_fst
 
@@ -71,7 +71,7 @@ def _language_model(ngrams: NGrams, words: Sequence[str]) -> Transducer:
     return _transducer(len(states), final_costs, arcs)
 
 
-def _lexicon(lexicon: Lexicon, words: Sequence[str], phones: Phones) -> Transducer:
+def _lexicon(lexicon: Lexicon, words: Sequence[str], phones: Phones, anywhere: bool) -> Transducer:
     """Each word comes out on its first arc, which keeps composition small, and goes in again as a marker at its end.
 
     Markers keep homophones apart and survive determinisation, so the decoder knows where each word ends.
@@ -81,6 +81,11 @@ def _lexicon(lexicon: Lexicon, words: Sequence[str], phones: Phones) -> Transduc
     arcs.append((loop, loop, BACKOFF, BACKOFF, 0.0))
     for marker, word in enumerate(words, FIRST_WORD):
         own = word_arcs(lexicon.pronounce(word), phones)
+        if anywhere:  # the word is one phone, which stands alone in it, and may also take the other positions
+            own += [
+                (*own[1][:2], own[1][2] - Position.ALONE + place, 0.0)
+                for place in range(Position.BEGIN, Position.ALONE)
+            ]
         for source, target, label, weight in own:
             arcs.append(
                 (
@@ -96,11 +101,11 @@ def _lexicon(lexicon: Lexicon, words: Sequence[str], phones: Phones) -> Transduc
     return _transducer(0, np.where(np.arange(count) == loop, 0.0, math.inf), arcs)
 
 
-def phone_graph(lexicon: Lexicon, ngrams: NGrams, words: Sequence[str], phones: Phones) -> PhoneGraphs:
+def phone_graph(lexicon: Lexicon, ngrams: NGrams, words: Sequence[str], phones: Phones, anywhere: bool) -> PhoneGraphs:
     """All sentences over `words`, with their pronunciation, pause and language weights."""
     import kaldifst
 
-    left, right = to_fst(_lexicon(lexicon, words, phones)), to_fst(_language_model(ngrams, words))
+    left, right = to_fst(_lexicon(lexicon, words, phones, anywhere)), to_fst(_language_model(ngrams, words))
     kaldifst.arcsort(left, "olabel")
     kaldifst.arcsort(right, "ilabel")
     composed = from_fst(kaldifst.compose(left, right))

@@ -47,9 +47,12 @@ class DecodingGraph:
     log_weights: np.ndarray
 
     @classmethod
-    def build(cls, lexicon: Lexicon, ngrams: NGrams, phones: Phones, reach: int) -> "DecodingGraph":
+    def build(
+        cls, lexicon: Lexicon, ngrams: NGrams, phones: Phones, reach: int, anywhere: bool = False
+    ) -> "DecodingGraph":
+        """With `anywhere`, the words are single phones, and each may stand at any position in a word."""
         words = _vocabulary(lexicon, ngrams)
-        graph = expand_contexts(phone_graph(lexicon, ngrams, words, phones), reach)
+        graph = expand_contexts(phone_graph(lexicon, ngrams, words, phones, anywhere), reach)
         require(graph.final.any(), "The language model allows no sentence of the lexicon's words. Check the two.")
         labels, spoken = graph.labels, graph.labels >= 0
         keys, labels[spoken] = np.unique(labels[spoken], return_inverse=True)

@@ -14,7 +14,7 @@ from ctxam.corpus.corpora import Corpus, hold_out
 from ctxam.corpus.kneser_ney import estimate_ngrams
 from ctxam.corpus.lexicon import Lexicon
 from ctxam.corpus.utterance import Skips, Utterance
-from ctxam.evaluation.sets import pick_weights, references_of, report_set
+from ctxam.evaluation.sets import at_the_edge, pick_weights, references_of, report_set
 from ctxam.features.mel import Extractor
 from ctxam.features.store import FeatureStore, fit_rate, survey
 from ctxam.model.acoustic import AcousticModel
@@ -108,9 +108,20 @@ class Experiment:
             tuning = name == "dev" and references_of(utterances)
             with self._timed("decoding"):
                 pruning = self.pruning if tuning else replace(self.pruning, lattice_beam=0.0)
-                lattices = recogniser.decode(Speech(store), model.weights, pruning)
+                speech = Speech(store)
+                lattices = recogniser.decode(speech, model.weights, pruning)
                 if tuning:
-                    model.weights = pick_weights(recogniser, lattices, tuning, model.weights, ranks)
+                    used, model.weights = (
+                        model.weights,
+                        pick_weights(recogniser, lattices, tuning, model.weights, ranks),
+                    )
+                    if at_the_edge(model.weights, used):
+                        log.info(
+                            "The best LM weight, %.1f, is far from the one searched with; decoding again.",
+                            model.weights.lm_weight,
+                        )
+                        lattices = recogniser.decode(speech, model.weights, pruning)
+                        model.weights = pick_weights(recogniser, lattices, tuning, model.weights, ranks)
                 results[name] = report_set(recogniser, lattices, utterances, model.weights, self.out / name, ranks)
             results[name]["seconds"] = round(time.perf_counter() - started, 2)
         return results
@@ -140,7 +151,8 @@ class Experiment:
             corpus = replace(corpus, lexicon=Lexicon([*model.lexicon.entries(), *added]))
             model = model.replace(lexicon=corpus.lexicon).to(self.resources.device)
         if self.evaluate and not corpus.dev:
-            corpus = replace(corpus, **dict(zip(("train", "dev"), hold_out(corpus.train), strict=True)))
+            train, dev = hold_out(corpus.train)
+            corpus = replace(corpus, train=train, dev=dev)
             log.info("There is no development set, so %d training utterances are held out.", len(corpus.dev))
         names = [name for name in ("dev", "test") if self.evaluate and getattr(corpus, name)]
         if names and corpus.lm:

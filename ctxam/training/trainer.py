@@ -82,7 +82,8 @@ class Trainer:
             model = stage.step(model, job, iteration)
             require(isinstance(model, AcousticModel), f"The step of stage {name} must return the model.")
             record.iterations += 1
-            record.seconds -= started - (started := time.perf_counter())
+            now = time.perf_counter()
+            record.seconds, started = record.seconds + now - started, now
             if resources.ranks.first:
                 checkpoints.store(folder, record, model, speech.transforms, record.iterations == stage.iterations)
             facts = [f"{count:,} {what}" for what, count in size_of(model).items()]
@@ -103,9 +104,9 @@ class Trainer:
         for name, stage in stages.items():
             key = _stage_key(key, stage)
             model, records[name] = self._run_stage(name, stage, model, key)
-            likelihood = records[name].log_likelihoods[-1:] or [None]
+            likelihood = next(reversed(records[name].log_likelihoods), None)
             summaries[name] = {
-                "log_likelihood": likelihood[0],
+                "log_likelihood": likelihood,
                 **size_of(model),
                 "seconds": round(records[name].seconds, 2),
             }

@@ -5,13 +5,16 @@ from ctxam.hmm.phones import Phones
 from ctxam.tying.bottom_up import CompleteLink, GeneralisedTriphones, TwoStep, Untied
 from ctxam.tying.statistics import ContextStatistics
 from ctxam.tying.top_down import DecisionTrees
+from ctxam.tying.units import CountBackOff, Remainders
 
 __all__ = [
     "CompleteLink",
     "ContextStatistics",
+    "CountBackOff",
     "DecisionTrees",
     "GeneralisedTriphones",
     "Phones",
+    "Remainders",
     "TwoStep",
     "Untied",
     "Window",

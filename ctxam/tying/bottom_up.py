@@ -20,7 +20,7 @@ from ctxam.tying.statistics import ContextStatistics, usual_size
 Rules = tuple[Tensor, Tensor]  # patterns [P, 2·reach + 2] and their clusters [P, K]
 
 
-def _listed(statistics: ContextStatistics, *rules: Rules) -> ListTying:
+def listed(statistics: ContextStatistics, *rules: Rules) -> ListTying:
     """The `rules` in order, then monophones. A state that a rule leaves open takes its monophone's emission."""
     phones, device = statistics.phones, statistics.contexts.device
     clusters = max((int(table.max()) + 1 for _, table in rules if table.numel()), default=0)
@@ -78,7 +78,7 @@ class Untied(TyingMethod):
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
         rows, states, _ = _states_of(statistics, self.min_count)
         return Tied(
-            _listed(statistics, _exact(statistics, rows, states, torch.arange(len(rows), device=rows.device))), {}
+            listed(statistics, _exact(statistics, rows, states, torch.arange(len(rows), device=rows.device))), {}
         )
 
 
@@ -110,7 +110,7 @@ class TwoStep(Untied):
         labels = self._cluster(
             statistics, Families(plain[rows, states], kinds, self.distance, plain.variance_floor()), 1
         )
-        tying = _listed(statistics, _exact(statistics, rows, states, labels))
+        tying = listed(statistics, _exact(statistics, rows, states, labels))
         say_if_fewer(tying.num_emissions, self.clusters)
         return Tied(tying, {})
 
@@ -127,7 +127,7 @@ class GeneralisedTriphones(TwoStep):
             plain[models, :width, 0], centres(statistics.contexts)[models], self.distance, plain.variance_floor()
         )
         labels = self._cluster(statistics, families, width)[model_of] * width + states
-        tying = _listed(statistics, _exact(statistics, rows, states, labels))
+        tying = listed(statistics, _exact(statistics, rows, states, labels))
         if self.clusters and abs(tying.num_emissions - self.clusters) >= width:
             say_if_fewer(tying.num_emissions, self.clusters)
         return Tied(tying, {})
@@ -153,7 +153,7 @@ class CompleteLink(TyingMethod):
             statistics.window.reach,
         )
         if len(rows) == 0:
-            return Tied(_listed(statistics), {})
+            return Tied(listed(statistics), {})
         distance: Distance = self.distance
         families = Families(plain[rows, states], kinds, distance, plain.variance_floor(), complete_link=True)
         families.absorb(self.min_cluster_frames)
@@ -171,7 +171,7 @@ class CompleteLink(TyingMethod):
             (patterns, torch.where(table == NO_STATE, by_phone[centres(patterns)], table))
             for patterns, table in (_exact(*seen), biphones)
         ]
-        tying, correlation = _listed(statistics, *rules, phones), families.cophenetic_correlation()
+        tying, correlation = listed(statistics, *rules, phones), families.cophenetic_correlation()
         say_if_fewer(tying.num_emissions, self.clusters)
         log.info("The cophenetic correlation is %.3f.", correlation)
         return Tied(tying, {"cophenetic_correlation": None if math.isnan(correlation) else correlation})

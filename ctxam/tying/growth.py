@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.threads import parallel_map
-from ctxam.tying.moments import Moments
+from ctxam.tying.moments import Gaussians, Moments
 from ctxam.tying.questions import Questions
 from ctxam.tying.tree import LEAF, descend
 
@@ -32,7 +32,7 @@ class Splitter:
         """[M, folds]. `covariance` is that of the nodes' parents, or else their own."""
         model = moments[:, ESTIMATE].fit(self.floor, covariance, self.smoothing)
         model = model if parent else model._replace(covariance=covariance)
-        return moments.log_likelihood(model._make(part[:, None] for part in model))
+        return moments.log_likelihood(Gaussians(model.mean[:, None], model.covariance[:, None]))
 
     def _best(self, items: Tensor, nodes: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
         count, (_, columns, members), moments = len(covariances), self.questions, self.moments[items]
@@ -113,7 +113,8 @@ class Forest:
         smallest gain is not among the best `limit` so far can be dropped, and the rest can be split level by level.
         """
         items = torch.isin(self.leaf_of, leaves).nonzero()[:, 0]
-        nodes, found, first = torch.searchsorted(leaves, self.leaf_of[items]), {}, 0
+        nodes, first = torch.searchsorted(leaves, self.leaf_of[items]), 0
+        found: dict[int, tuple[float, int, int]] = {}
         covariances = splitter.covariances(items, nodes, len(leaves), None)
         smallest = covariances.new_full((len(leaves),), torch.inf)
         so_far = smallest[:0]

@@ -1,6 +1,6 @@
 """Tyings for people to read."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -78,7 +78,7 @@ def rank_questions(
         ]
         require(roots, f"No such phone has a state {state}.")
         nodes = {node.number for root in roots for node in walk(tying, *root)}
-    gains: dict[str, float] = Counter()
+    gains: dict[str, float] = defaultdict(float)
     for node, (question, gain) in enumerate(zip(tying.asks.tolist(), tying.gains.tolist(), strict=True)):
         if question != LEAF and node in nodes:
             gains[tying.names[question]] += gain
@@ -93,7 +93,7 @@ def table(tying: Tying) -> Iterator[str]:
         neighbours if -window.left <= offset <= window.right else [0]
         for offset in range(-window.reach, window.reach + 1)
     ]
-    axes.append(list(Position)[1:] if window.position else [0])
+    axes.append(list(range(1, len(Position))) if window.position else [0])
     rows = len(symbols) * len(neighbours) ** (window.left + window.right) * len(axes[-1])
     require(
         rows <= MAX_TABLE_ROWS, f"The table would have {rows:,} rows; the limit is {MAX_TABLE_ROWS:,}. Use lookups."

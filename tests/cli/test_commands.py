@@ -172,6 +172,42 @@ def test_tying_shows_and_exports_a_model(run, tmp_path):
     assert "AE[2]" in (tmp_path / "trees.htk").read_text()
 
 
+def test_the_threshold_changes_with_no_training_data_and_no_new_graph(run, back_off_run, data, tmp_path):
+    inputs = f"data={data}", f"lm={run / 'corpus/lm.arpa'}", f"out={tmp_path / 'out'}"
+    model, active = f"model={shutil.copytree(back_off_run / 'model', tmp_path / 'model')}", set()
+    for overrides in ["threshold=1e9"], ["threshold=3"], ["threshold=10", "hierarchy=arpabet"]:
+        assert "Building the decoding graph" not in run_ctxam("decode", model, *inputs, *overrides)
+        (result,) = metrics(tmp_path / "out")["sets"].values()
+        assert result["wer"] < 15
+        active.add(result["active_states"])
+    assert len(active) == 3
+    assert "Aligned 25 of 25" in run_ctxam(
+        "align", model, f"data={data}", "threshold=20", f"out={tmp_path / 'aligned'}"
+    )
+    assert "keep_counts=true" in refused("decode", f"model={run / 'model'}", *inputs, "threshold=20")
+    assert "needs threshold" in refused("decode", model, *inputs, "hierarchy=arpabet")
+
+
+@pytest.mark.parametrize("fixture", ["run", "back_off_run"])
+def test_phones_are_recognised_and_folded(request, fixture, run, data, tmp_path):
+    labels = f"bigram={run / 'corpus/train/truth.ctm'}", f"ref={run / 'corpus/test/truth.ctm'}"
+    command = (
+        "phones",
+        f"model={request.getfixturevalue(fixture) / 'model'}",
+        f"data={data}",
+        *labels,
+        f"out={tmp_path / 'out'}",
+    )
+    run_ctxam(*command)
+    plain = metrics(tmp_path / "out")
+    assert plain["accuracy"] == pytest.approx(plain["correct"] - plain["insertions"], abs=0.02)
+    assert plain["accuracy"] > 85
+    (tmp_path / "fold").write_text("N M\nS\n")
+    run_ctxam(*command, f"fold={tmp_path / 'fold'}")
+    assert not {"N", "S", "<sil>"} & set((tmp_path / "out/hyp.txt").read_text().split())
+    assert metrics(tmp_path / "out")["phones"] < plain["phones"]
+
+
 def test_the_wheel_works_from_another_folder(tmp_path):
     python("-m", "build", "--wheel", "--no-isolation", f"--outdir={tmp_path}", ROOT)
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")

@@ -41,6 +41,7 @@ SAVED = {
     "old mac": lambda s: s.replace("\n", "\r").encode(),
     "decomposed": lambda s: unicodedata.normalize("NFD", s).encode(),
     "loose": lambda s: ("\n" + s.replace(" ", "\u00a0\t").replace("\n", " \n\n")).rstrip().encode(),
+    "coloured": lambda s: s.replace("read", "\x1b[32mread\x1b[0m").encode(),
     "gzip": lambda s: gzip.compress(s.encode()),
 }
 

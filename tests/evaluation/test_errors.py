@@ -3,6 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ctxam.evaluation.errors import Errors, count_errors, score
+from ctxam.evaluation.phones import folded, read_folding
 
 
 @settings(max_examples=200)
@@ -12,6 +13,12 @@ def test_errors_match_jiwer(reference, hypothesis):
     assert ours.total == theirs.substitutions + theirs.deletions + theirs.insertions
     assert ours.deletions - ours.insertions == theirs.deletions - theirs.insertions
     assert 0 <= ours.substitutions <= theirs.substitutions
+
+
+def test_timit_folds_its_61_labels_to_38_and_silence():
+    labels = """b d g p t k dx q jh ch s sh z zh f th v dh m n ng em en eng nx l r w y hh hv el iy ih eh ey ae aa aw ay
+    ah ao oy ow uh uw ux er ax ix axr ax-h pau epi h# bcl dcl gcl pcl tcl kcl""".split()  # noqa: SIM905
+    assert (len(set(labels)), len(set(folded(labels, read_folding("timit39"))))) == (61, 38)
 
 
 def test_case_and_punctuation_do_not_count_but_a_missing_hypothesis_does():

@@ -102,6 +102,11 @@ def test_ones_own_scorer_aligns_and_is_loaded_only_when_allowed(tmp_path, run):
     assert ctxam.load_model(tmp_path / "own", allow=[Linear]).align(*take(run)) == model.align(*take(run))
 
 
+def test_stored_counts_still_agglomerate():
+    model = ctxam.load_model(STORED / "1-back-off")
+    assert model.agglomerate(1e9).scorer.num_emissions == sum(model.hmms.phones.states) < model.scorer.num_emissions
+
+
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
     description = shutil.copytree(STORED / "1-list", tmp_path / "model") / "model.json"
     description.write_text(description.read_text().replace('"format": 1', '"format": 99'))

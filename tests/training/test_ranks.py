@@ -88,7 +88,7 @@ def test_the_slurm_preset_gives_each_gpu_a_rank():
     printed = run_ctxam(
         "train",
         "--cfg",
-        "hydra",
+        "all",
         "--package",
         "hydra.launcher",
         "--resolve",

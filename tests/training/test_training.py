@@ -56,6 +56,10 @@ VARIANTS = [
     ["stage@stages.triphone=two_step", T + "min_count=5"],
     ["stage@stages.triphone=generalised", T + "min_count=5"],
     ["stage@stages.triphone=complete_link"],
+    ["stage@stages.triphone=count", T + "min_count=20"],
+    [T + "sharing=all", T + "keep_counts=true", "+stage@stages.nodes=agglomerate", "stages.nodes.threshold=300"],
+    ["stage@stages.triphone=units", "+stage@stages.mixed=interpolate"],
+    [T + "sharing=inherited"],
     ["stage@stages.triphone=untied", T + "min_count=20"],
     [
         "stage@stages.triphone=sat",
@@ -148,7 +152,7 @@ def test_a_killed_run_ends_with_the_same_model(tmp_path, undisturbed):
         assert process.wait() == -signal.SIGKILL
     assert "of 4 iterations were done before" in run_ctxam(*SAT, f"out={tmp_path}")
     assert model_of(tmp_path) == undisturbed
-    assert not list(tmp_path.rglob(".partial*"))
+    assert not list(tmp_path.glob("stages/**/.partial*"))
 
 
 def test_a_run_goes_on_after_a_full_disk(tmp_path, undisturbed, monkeypatch):
@@ -173,6 +177,10 @@ TINY += [
     T + "updates=2",
     T + "beam=1e6",
 ]
+
+
+# Viterbi counts are whole numbers but for rounding, so a limit on a whole number would magnify the last bit.
+TINY += [f"stages.{name}.min_occupancy=9.5" for name in ("monophone", "triphone")]
 
 
 @pytest.mark.parametrize("backend", ["torch", pytest.param("triton", marks=needs_triton)])
@@ -202,6 +210,12 @@ def test_no_tensor_is_made_on_the_default_device(run, tmp_path):
                 ],
                 ["stage@stages.triphone=lda_mllt", T + "mllt_updates=1", T + "full_covariance=true", "evaluate=false"],
                 ["stage@stages.triphone=complete_link", "evaluate=false"],
+                [
+                    "stage@stages.triphone=units",
+                    "+stage@stages.a=agglomerate",
+                    "+stage@stages.b=interpolate",
+                    "evaluate=false",
+                ],
                 [T + "single_tree=true", T + "split_until=words_differ", "evaluate=false"],
             ]
         ):

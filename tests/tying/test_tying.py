@@ -373,7 +373,7 @@ def test_the_exports_give_the_same_emissions_as_the_tying(single_tree):
     tying = DecisionTrees(leaves=45, single_tree=single_tree).tie(Planted().statistics).tying
     text = "".join(htk.trees(tying))
     questions = {name: re.findall('"(.*?)"', body) for name, body in re.findall(r"QS '(\w+)' \{(.*)\}", text)}
-    trees = {name: body for name, body in re.findall(r"\n(\w+\[\d\])\n(\{.*?\}|  \S+)", text, re.S)}
+    trees = dict(re.findall(r"\n(\w+\[\d\])\n(\{.*?\}|  \S+)", text, re.S))
     rows = [line.split("\t") for line in reports.table(tying)][1:]
     assert len(rows) == 2 + 7 * 9 * 9 * 4
     for left, centre, right, position, emissions in rows[2::7]:

@@ -20,7 +20,16 @@ FRAMES_PER_TASK = 512
 TOKENS_PER_FRAME = 64  # a first guess, which grows as needed
 _FLOATS, _INDICES = np.zeros(0, np.float32), np.zeros(0, np.int64)
 NO_MIXTURES = Packed(
-    _FLOATS.reshape(0, 0), _FLOATS, _INDICES, _INDICES, _FLOATS, _FLOATS, _INDICES.reshape(0, 4), False
+    _FLOATS.reshape(0, 0),
+    _FLOATS,
+    _INDICES,
+    _INDICES,
+    _FLOATS,
+    _FLOATS,
+    np.zeros(0, np.int32),
+    _INDICES,
+    _INDICES.reshape(0, 4),
+    False,
 )
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]

@@ -36,7 +36,7 @@ def _posteriors(packed: Any, scratch: Any, features: Any, frames: Any, entries: 
         for dimension in range(len(scratch.tile)):
             scratch.tile[dimension, lane] = features[frame, dimension]
     start, end = packed.offsets[emission], packed.offsets[emission + 1]
-    log_densities(packed, scratch, start, end, np.bool_(True), np.int64(0))
+    log_densities(packed, scratch, packed.densities, start, end, np.int64(0))
     top, total = v.splat(-math.inf), v.splat(0.0)
     for row in range(end - start):
         weighted = v.add(v.load(scratch.logs, row), v.splat(packed.log_weights[start + row]))

@@ -12,8 +12,10 @@ from ctxam.kernels.compiled import inlined, kernel
 from ctxam.kernels.cpu import vector as v
 from ctxam.kernels.cpu.vector import LANES
 from ctxam.kernels.mixtures import Mixtures
+from ctxam.kernels.ragged import offsets_of
 
 UNDERFLOW = 1e-18  # a weighted sum below this is made of terms that `exp` has floored
+HEADROOM = 60.0  # ratios are taken to this far below a pool's best, which uses both halves of float32's range
 
 
 class Packed(NamedTuple):
@@ -25,15 +27,17 @@ class Packed(NamedTuple):
     densities: np.ndarray  # [K]
     weights: np.ndarray  # [K]
     log_weights: np.ndarray  # [K]
-    pools: np.ndarray  # [E, 4]: the pool's number, first density, end, and first row of scratch
+    rows: np.ndarray  # [K]: where in the scratch each component's density is
+    members: np.ndarray  # [G]: the densities, pool by pool
+    pools: np.ndarray  # [E, 4]: the pool's number, start and end in `members`, and first row of scratch
     laplacian: bool
 
 
 class Scratch(NamedTuple):
     tile: np.ndarray  # [D, 16]: the frames
     logs: np.ndarray  # [R, 16]: log densities
-    ratios: np.ndarray  # [R, 16]: densities over their pool's largest
-    tops: np.ndarray  # [E, 16]: the log of that largest, per pool
+    ratios: np.ndarray  # [R, 16]: densities over their pool's reference
+    tops: np.ndarray  # [E, 16]: the log of that reference, per pool
     stamps: np.ndarray  # [E]: the tile for which each pool was last evaluated
 
 
@@ -41,16 +45,23 @@ def array(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
     return tensor.detach().to(dtype).contiguous().numpy()
 
 
-def _pools(mixtures: Mixtures) -> Tensor:
+def _pools(mixtures: Mixtures) -> tuple[Tensor, Tensor, Tensor]:
     """Only a pool that serves several mixtures needs scratch of its own; the others take turns in the last rows."""
-    pool, starts, ends = mixtures.pools
-    kept = (ends - starts) * (torch.bincount(pool) > 1)
-    rows = torch.where(kept > 0, kept.cumsum(0) - kept, kept.sum())
-    return torch.stack([pool, starts[pool], ends[pool], rows[pool]], dim=1)
+    pools, sizes = mixtures.pools, torch.bincount(mixtures.pools)
+    own, members, edges = (
+        pools[mixtures.densities[mixtures.offsets[:-1]]],
+        pools.argsort(stable=True),
+        offsets_of(sizes),
+    )
+    kept = sizes * (torch.bincount(own) > 1)
+    first = torch.where(kept > 0, kept.cumsum(0) - kept, kept.sum())
+    rows = members.argsort() + (first - edges[:-1])[pools]
+    return rows[mixtures.densities], members, torch.stack([own, edges[own], edges[own + 1], first[own]], dim=1)
 
 
 def pack(mixtures: Mixtures) -> Packed:
     scales = mixtures.spreads.reciprocal() if mixtures.laplacian else (2 * mixtures.spreads).rsqrt()
+    rows, members, pools = _pools(mixtures)
     return Packed(
         array(torch.stack([scales, -mixtures.means * scales], dim=2).flatten(1), torch.float32),
         array(mixtures.log_peaks(), torch.float32),
@@ -58,7 +69,9 @@ def pack(mixtures: Mixtures) -> Packed:
         array(mixtures.densities, torch.int64),
         array(mixtures.log_weights.exp(), torch.float32),
         array(mixtures.log_weights, torch.float32),
-        array(_pools(mixtures), torch.int64),
+        array(rows, torch.int32),
+        array(members, torch.int64),
+        array(pools, torch.int64),
         mixtures.laplacian,
     )
 
@@ -114,23 +127,19 @@ def _one(packed: Any, scratch: Any, density: Any, row: Any, laplacian: Any) -> N
 
 
 @inlined
-def _density(packed: Any, index: Any, listed: Any) -> Any:
-    return np.uint64(packed.densities[index] if listed else index)  # unsigned, so numba adds no wrap-around test
-
-
-@inlined
-def log_densities(packed: Any, scratch: Any, start: Any, end: Any, listed: Any, row: Any) -> None:
-    """Fill `scratch.logs` from `row` on, for densities `start` to `end`, or for those components if `listed`."""
+def log_densities(packed: Any, scratch: Any, densities: Any, start: Any, end: Any, row: Any) -> None:
+    """Fill `scratch.logs` from `row` on, for `densities[start:end]`."""
     while start + 4 <= end:
-        a, b = _density(packed, start, listed), _density(packed, start + 1, listed)
-        c, d = _density(packed, start + 2, listed), _density(packed, start + 3, listed)
+        # Unsigned, so that numba adds no test for negative indices.
+        a, b = np.uint64(densities[start]), np.uint64(densities[start + 1])
+        c, d = np.uint64(densities[start + 2]), np.uint64(densities[start + 3])
         if packed.laplacian:  # a constant in each branch keeps the test out of the inner loop
             _four(packed, scratch, a, b, c, d, row, np.bool_(True))
         else:
             _four(packed, scratch, a, b, c, d, row, np.bool_(False))
         start, row = start + 4, row + 4
     for index in range(start, end):
-        _one(packed, scratch, _density(packed, index, listed), row + index - start, packed.laplacian)
+        _one(packed, scratch, np.uint64(densities[index]), row + index - start, packed.laplacian)
 
 
 @inlined
@@ -142,6 +151,12 @@ def load_tile(features: Any, start: Any, tile: Any) -> None:
             tile[dimension, lane] = features[frame, dimension]
 
 
+@inlined
+def _weigh(packed: Any, scratch: Any, component: Any, total: Any) -> Any:
+    index = np.uint64(component)
+    return v.fma(v.splat(packed.weights[index]), v.load(scratch.ratios, packed.rows[index]), total)
+
+
 @kernel
 def score_tile(packed: Any, scratch: Any, emission: int, stamp: int, out: np.ndarray, out_row: int) -> None:
     """Put the log-likelihoods of `emission` on the tile numbered `stamp` in `out[out_row]`."""
@@ -150,26 +165,26 @@ def score_tile(packed: Any, scratch: Any, emission: int, stamp: int, out: np.nda
     if scratch.stamps[pool] != stamp:
         scratch.stamps[pool] = stamp
         last_row = row + packed.pools[emission, 2] - first
-        log_densities(packed, scratch, first, packed.pools[emission, 2], np.bool_(False), row)
+        log_densities(packed, scratch, packed.members, first, packed.pools[emission, 2], row)
         top = v.load(scratch.logs, row)
         for index in range(row + 1, last_row):
             top = v.maximum(top, v.load(scratch.logs, index))
+        top = v.subtract(top, v.splat(HEADROOM))
         for index in range(row, last_row):
             v.store(scratch.ratios, index, v.exp(v.subtract(v.load(scratch.logs, index), top)))
         v.store(scratch.tops, pool, top)
-    row -= first
-    top, total = v.load(scratch.tops, pool), v.splat(0.0)
-    for component in range(start, end):
-        ratio = v.load(scratch.ratios, row + packed.densities[component])
-        total = v.fma(v.splat(packed.weights[component]), ratio, total)
+    top, even, odd = v.load(scratch.tops, pool), v.splat(0.0), v.splat(0.0)
+    for pair in range(start, end - 1, 2):  # two sums, because one would wait on its own latency
+        even, odd = _weigh(packed, scratch, pair, even), _weigh(packed, scratch, pair + 1, odd)
+    total = v.add(even, _weigh(packed, scratch, end - 1, odd) if (end - start) % 2 else odd)
     if v.any_negative(v.subtract(total, v.splat(UNDERFLOW))):
         # This mixture lies far below the best of its pool, so it needs a scale of its own.
         top, total = v.splat(-math.inf), v.splat(0.0)
         for component in range(start, end):
-            density = v.load(scratch.logs, row + packed.densities[component])
+            density = v.load(scratch.logs, packed.rows[component])
             top = v.maximum(top, v.add(density, v.splat(packed.log_weights[component])))
         for component in range(start, end):
-            density = v.load(scratch.logs, row + packed.densities[component])
+            density = v.load(scratch.logs, packed.rows[component])
             total = v.add(total, v.exp(v.subtract(v.add(density, v.splat(packed.log_weights[component])), top)))
     v.store(out, out_row, v.add(top, v.log(total)))
 

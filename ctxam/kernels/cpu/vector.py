@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 from ctxam.kernels.compiled import inlined
 
@@ -16,6 +16,8 @@ FLOATS = ir.VectorType(ir.FloatType(), LANES)
 INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 EXP_FLOOR = -60.0  # far enough above the denormals that a product with a weight stays fast
 LN2 = math.log(2)
+# Callers leave out an intrinsic's first parameter, which a type checker cannot know.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
 class VectorType(types.Type):
@@ -137,7 +139,7 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 @inlined
 def exp(x: Any) -> Any:
-    """exp of values that are at most 0, to within 3 parts in a million; those below EXP_FLOOR count as that."""
+    """exp of values up to 80, to a few parts in a million; those below EXP_FLOOR count as that."""
     x = maximum(x, splat(EXP_FLOOR))
     whole = nearest(multiply(x, splat(1 / LN2)))
     rest = fma(whole, splat(-LN2), x)

@@ -1,13 +1,15 @@
 """The Triton kernels. Program ids are widened to 64 bits before they meet a stride, so no offset can overflow."""
 
+from typing import TypeAlias
+
 import triton
 import triton.language as tl
 
 # Stands in for −inf as a running maximum, where −inf − (−inf) would be NaN.
 LOWEST = tl.constexpr(-1e30)
 GAUSSIAN, LAPLACIAN, LOOKUP = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
-Pointer = tl.tensor
-Size = tl.tensor
+Pointer: TypeAlias = tl.tensor
+Size: TypeAlias = tl.tensor
 
 
 @triton.jit

@@ -1,15 +1,19 @@
 """The built-in stages. Their names here are what configs give as `_target_`."""
 
 from ctxam.training.stages.adapted import LdaMllt, Map, Sat
+from ctxam.training.stages.back_off import Agglomerate, CountStage, Interpolate, UnitsStage
 from ctxam.training.stages.flat_start import FlatStart
 from ctxam.training.stages.pronunciations import Pronunciations
 from ctxam.training.stages.reestimate import Reestimate
 from ctxam.training.stages.tied import CompleteLinkStage, GeneralisedStage, TreeStage, TwoStepStage, UntiedStage
 
 __all__ = [
+    "Agglomerate",
     "CompleteLinkStage",
+    "CountStage",
     "FlatStart",
     "GeneralisedStage",
+    "Interpolate",
     "LdaMllt",
     "Map",
     "Pronunciations",
@@ -17,5 +21,6 @@ __all__ = [
     "Sat",
     "TreeStage",
     "TwoStepStage",
+    "UnitsStage",
     "UntiedStage",
 ]

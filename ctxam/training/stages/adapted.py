@@ -52,6 +52,7 @@ class LdaMllt(TreeStage):
             self.dimension > 0 and 0 <= self.splice <= 20 and 0 <= self.deltas <= 4,
             "dimension, splice or deltas is out of range.",
         )
+        require(self.sharing != "inherited", "sharing=inherited cannot carry densities over to new features.")
         require(not (self.splice and self.deltas), "deltas needs splice=0.")
         _check_schedule(self, "mllt_updates", self.mllt_updates)
 

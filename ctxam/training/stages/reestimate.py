@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from ctxam.emissions.mixtures import GaussianMixtures, LaplacianMixtures, MixtureScorer
-from ctxam.emissions.resizing import pools_of, resize, share_out
+from ctxam.emissions.resizing import resize, share_out
 from ctxam.emissions.updates import MaximumLikelihood, occupancy_of
 from ctxam.features.batches import Batch
+from ctxam.hmm.tying import Tying
 from ctxam.kernels.backend import MixtureStatistics, Occupancies
 from ctxam.kernels.ragged import sum_by
 from ctxam.model.acoustic import AcousticModel
-from ctxam.model.alignment import Alignment
+from ctxam.model.alignment import Aligned, Alignment
 from ctxam.runtime.errors import require
 from ctxam.search.aligner import BEAM
 from ctxam.training.stage import Job, Stage
+from ctxam.tying.agglomeration import Agglomeration
 
 Density = Literal["gaussian", "pooled", "laplacian"]
 UNADAPTED_UPDATES = 3
@@ -61,6 +63,7 @@ class Reestimate(Stage):
     variance_floor: float = MaximumLikelihood.variance_floor
     weight_floor: float = MaximumLikelihood.weight_floor
     variance_prior: float = 10.0
+    keep_counts: bool = False  # store the last pass's counts in the model, for agglomeration
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,6 +90,10 @@ class Reestimate(Stage):
         """Rebuild the model from the stage's first alignment."""
         return model, alignment
 
+    def occupancies(self, aligned: Aligned, tying: Tying) -> Occupancies:
+        """The emissions that each frame trains."""
+        return aligned.occupancies(tying)
+
     def before_update(self, model: AcousticModel, alignment: Alignment, job: Job, update: int) -> AcousticModel:
         """Change the features before the stage's `update`-th update."""
         return model
@@ -95,7 +102,7 @@ class Reestimate(Stage):
         self, scorer: MixtureScorer, statistics: MixtureStatistics, left: int, generator: torch.Generator
     ) -> MixtureScorer:
         """Go a step of the way to the final size, with `left` steps to go."""
-        pools = pools_of(scorer)
+        pools = scorer.mixtures().pools
         sizes = torch.bincount(pools)
         occupancy = sum_by(occupancy_of(scorer, statistics), pools, len(sizes))
         most = (occupancy / self.component_frames).floor().clamp(min=1)
@@ -111,8 +118,9 @@ class Reestimate(Stage):
         alignment, generator = job.align(model, self.viterbi, self.beam), job.generator()
         if iteration == 0:
             model, alignment = self.begin(model, alignment, job)
-        model.hmms = model.hmms.reestimated(alignment.moves(model.hmms.tying, job.ranks))
-        occupancies = [batch.occupancies(model.hmms.tying) for batch in alignment.batches]
+        moves, last = alignment.moves(model.hmms.tying, job.ranks), iteration == self.iterations - 1
+        model.hmms, model.agglomeration = model.hmms.reestimated(moves), None  # old counts would now be stale
+        occupancies = [self.occupancies(batch, model.hmms.tying) for batch in alignment.batches]
         growing_until = min(round(self.growing * self.iterations * self.updates), self.iterations * self.updates - 1)
         for update in range(iteration * self.updates, (iteration + 1) * self.updates):
             model = self.before_update(model, alignment, job, update)
@@ -121,7 +129,9 @@ class Reestimate(Stage):
             self.rule().update(scorer, statistics)
             if update < growing_until:
                 model.scorer = self._resized(scorer, statistics, growing_until - update, generator)
-        if model.adaptation and iteration == self.iterations - 1:
+        if self.keep_counts and last:
+            model.agglomeration = Agglomeration.of(model.hmms, scorer, statistics.counts, moves)
+        if model.adaptation and last:
             model.adaptation.unadapted = unadapted = copy.deepcopy(model.mixture_scorer("fMLLR"))
             for _ in range(UNADAPTED_UPDATES):
                 self.rule().update(

@@ -4,17 +4,21 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
+from torch import Tensor
 
+from ctxam.emissions.mixtures import MixtureScorer
+from ctxam.emissions.resizing import share
 from ctxam.hmm.contexts import Window, pack, unpack
 from ctxam.hmm.models import NEXT, HMMs
 from ctxam.hmm.phones import FIRST_SPEECH, Phones
-from ctxam.hmm.tying import phone_patterns
+from ctxam.hmm.tying import NO_STATE, ListTying, Tying, phone_patterns
 from ctxam.kernels.ragged import rows_of
 from ctxam.model.acoustic import AcousticModel, Adaptation
 from ctxam.model.alignment import Alignment
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_text
 from ctxam.training.stage import Job
+from ctxam.training.stages.inheritance import inherit
 from ctxam.training.stages.reestimate import Density, Reestimate, single_densities
 from ctxam.tying import htk
 from ctxam.tying.bottom_up import CompleteLink, GeneralisedTriphones, TwoStep, Untied
@@ -23,6 +27,8 @@ from ctxam.tying.moments import Moments
 from ctxam.tying.statistics import ContextStatistics
 from ctxam.tying.top_down import DecisionTrees
 
+# Which mixtures draw on one pool of densities. `inherited` keeps the last model's, for whichever states had them.
+Sharing = Literal["none", "phone", "all", "inherited"]
 CONTEXTS = {"monophone": (0, 0), "left_biphone": (1, 0), "right_biphone": (0, 1), "triphone": (1, 1)}
 
 
@@ -33,12 +39,22 @@ class Retie(Reestimate, TyingMethod):
     position: bool = False  # a phone's place in its word is part of its context
     states: int | None = None  # give every speech phone this many states; unset, they stay as they are
     density: Density = "gaussian"
+    sharing: Sharing = "none"
     export_statistics: bool = False  # write them to the stage's folder, in HTK's formats
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self.states is None or self.viterbi, "states needs viterbi=true, since it cuts up a best path.")
+        keeps_densities = self.states is None and self.density == "gaussian"
+        require(
+            self.sharing != "inherited" or keeps_densities,
+            "sharing=inherited keeps the last model's states and density.",
+        )
         Phones.of(["a"], 1 if self.states is None else self.states)
+
+    @property
+    def window(self) -> Window:
+        return Window(*CONTEXTS[self.context], self.cross_word, self.position)
 
     def speaker_groups(self, job: Job) -> list[int]:
         """The group of each of the store's speakers."""
@@ -48,11 +64,7 @@ class Retie(Reestimate, TyingMethod):
         return False
 
     def statistics(self, model: AcousticModel, phones: Phones, alignment: Alignment, job: Job) -> ContextStatistics:
-        window, device, width = (
-            Window(*CONTEXTS[self.context], self.cross_word, self.position),
-            model.device,
-            max(phones.states),
-        )
+        window, device, width = self.window, model.device, max(phones.states)
         seen = [pack(window.apply(batch.contexts)) for batch in alignment.batches]
         used = [
             own[(batch.origins // width).unique()].cpu() for own, batch in zip(seen, alignment.batches, strict=True)
@@ -78,6 +90,19 @@ class Retie(Reestimate, TyingMethod):
         # An utterance's last state is never left, so a one-state phone said only there would count as unsaid.
         return ContextStatistics(phones, window, unpack(keys, window.reach), occurrences.clamp(min=1e-3), moments)
 
+    def _scorer(self, statistics: ContextStatistics, tying: Tying, contexts: Tensor) -> MixtureScorer:
+        means, variances = statistics.gaussians(tying)
+        if self.sharing == "none":
+            return single_densities(self.density, means, variances)
+        # Pools start from one density per monophone state.
+        monophones = ListTying.monophones(statistics.phones, means.device)
+        allowed = means.new_full((len(means), monophones.num_emissions), self.sharing == "all", dtype=torch.bool)
+        own, broad = torch.broadcast_tensors(tying(contexts)[:, :, None], monophones(contexts)[:, None, :])
+        real = (own != NO_STATE) & (broad != NO_STATE)
+        allowed[own[real], broad[real]] = True
+        allowed |= ~allowed.any(1, keepdim=True)
+        return share(single_densities(self.density, *statistics.gaussians(monophones)), means, allowed)
+
     def begin(self, model: AcousticModel, alignment: Alignment, job: Job) -> tuple[AcousticModel, Alignment]:
         phones = model.hmms.phones
         if self.states:
@@ -93,7 +118,10 @@ class Retie(Reestimate, TyingMethod):
         assert tied
         tying, job.record.findings = tied.tying.to(model.device), tied.findings
         contexts = torch.cat([statistics.contexts, phone_patterns(phones, tying.window, model.device).clamp(min=0)])
-        scorer = single_densities(self.density, *statistics.gaussians(tying))
+        if self.sharing == "inherited":
+            scorer = inherit(model, tying, alignment, job.ranks)
+        else:
+            scorer = self._scorer(statistics, tying, contexts)
         adaptation = model.adaptation and Adaptation(scorer, model.adaptation.fmllr)
         return model.replace(hmms=HMMs.initial(tying, contexts), scorer=scorer, adaptation=adaptation), alignment
 

@@ -1,0 +1,131 @@
+"""Back-off models from stored counts, with no further pass over the data."""
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ctxam.emissions.mixtures import MixtureScorer
+from ctxam.hmm.models import MOVES, NEXT, SKIP, HMMs
+from ctxam.hmm.tying import ListTying, Tying
+from ctxam.kernels.ragged import max_by, rows_of, sum_by
+from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.stored import Stored
+from ctxam.tying.classes import PhoneClass, arpabet_classes, ipa_classes, read_classes
+from ctxam.tying.hierarchy import Unions, node_unions, unit_unions
+from ctxam.tying.sparse import Rows
+from ctxam.tying.tree import TreeTying
+from ctxam.tying.units import require_triphones
+
+TRACE = 1e-6  # of the trained model is added to the counts, so that a unit with no data still has a model
+MIN_BORROWED = 1e-4  # a weight that smoothing adds is dropped below this, which keeps rows sparse
+
+
+class BackOff(NamedTuple):
+    """A tying with its transitions, and its emissions' weights on the trained densities."""
+
+    hmms: HMMs
+    weights: Rows
+
+    def weigh(self, scorer: MixtureScorer) -> MixtureScorer:
+        """A scorer with these weights and the very densities of `scorer`."""
+        offsets, densities, values = self.weights.normalised()
+        return scorer.replace(logits=values.log().to(scorer.logits), offsets=offsets, densities=densities)
+
+
+def add_unions(unions: Unions, moves: Tensor) -> HMMs:
+    """Each union's transitions, from its members' summed `moves` [E, 3]."""
+    # A shorter member leaves its last state by jumping the union's others; a skip is the longest jump there is.
+    steps = torch.arange(MOVES, device=moves.device).repeat(len(unions.old), 1)
+    steps[:, NEXT] = (NEXT + unions.extra_steps).clamp(max=SKIP)
+    cells = (unions.new[:, None] * MOVES + steps).flatten()
+    return HMMs.from_counts(
+        unions.tying, sum_by(moves[unions.old].flatten(), cells, unions.tying.num_emissions * MOVES).view(-1, MOVES)
+    )
+
+
+class Agglomeration(nn.Module, Stored):
+    """The last training pass's `counts` [K] of components and `moves` [E, 3], under the tying that was trained.
+
+    `offsets` and `densities` are those of the trained mixtures. `prior_frames` is the smoothing that `forward` uses.
+    """
+
+    offsets: Tensor
+    densities: Tensor
+    counts: Tensor
+    moves: Tensor
+
+    def __init__(
+        self,
+        trained: Tying,
+        offsets: Tensor,
+        densities: Tensor,
+        counts: Tensor,
+        moves: Tensor,
+        prior_frames: float = 0.0,
+    ) -> None:
+        super().__init__()
+        require(len(offsets) - 1 == len(moves) == trained.num_emissions, "The counts do not fit the tying.")
+        require(counts.shape == densities.shape == (int(offsets[-1]),), "Each component needs a count.")
+        self.trained, self.prior_frames = trained, prior_frames
+        for name, tensor in ("offsets", offsets), ("densities", densities), ("counts", counts), ("moves", moves):
+            self.register_buffer(name, tensor)
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, hmms: HMMs, scorer: MixtureScorer, counts: Tensor, moves: Tensor) -> "Agglomeration":
+        counts = counts + TRACE * scorer.mixtures().log_weights.double().exp()
+        return cls(hmms.tying, scorer.offsets, scorer.densities, counts, moves + TRACE * hmms.log_transitions.exp())
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(self.offsets, self.densities, self.counts.double())
+
+    def _classes(self, hierarchy: str | None) -> list[PhoneClass]:
+        if hierarchy in ("arpabet", "ipa"):
+            return (arpabet_classes if hierarchy == "arpabet" else ipa_classes)(self.trained.phones)
+        return read_classes(Path(hierarchy), self.trained.phones) if hierarchy else []
+
+    def occurrences(self) -> Tensor:
+        """How often each trained unit was said: [P]."""
+        assert isinstance(self.trained, ListTying)
+        first = self.trained.emissions[:, 0]
+        require(
+            len(first.unique()) == len(first), "Clustered units cannot be agglomerated. Use experiment=agglomeration."
+        )
+        return self.moves[first, NEXT:].double().sum(1)
+
+    def unions(self, threshold: float, hierarchy: str | None = None) -> Unions:
+        if isinstance(self.trained, TreeTying):
+            require(hierarchy is None, "This model backs off along its trees, so it takes no hierarchy.")
+            return node_unions(self.trained, self.rows.totals(), threshold)
+        if not isinstance(self.trained, ListTying):
+            raise CtxamError("These counts are not of trained units or trees. Use experiment=agglomeration.")
+        require_triphones(self.trained.window, "Agglomerating units")
+        return unit_unions(self.trained, self.occurrences(), threshold, self._classes(hierarchy))
+
+    def _smoothed(self, rows: Rows, unions: Unions, frames: float) -> Rows:
+        """Add `frames` of the whole phone state's weights to each row."""
+        whole, count = self.unions(math.inf), unions.tying.num_emissions
+        broad = self.rows.combine(whole.new, whole.old, whole.tying.num_emissions).normalised()
+        parents = max_by(max_by(whole.new, whole.old, len(self.moves))[unions.old], unions.new, count)
+        each = torch.arange(count, device=parents.device)
+        scales = torch.cat([rows.values.new_ones(count), rows.values.new_full((count,), frames)])
+        mixed = rows.then(broad).combine(each.repeat(2), torch.cat([each, count + parents]), count, scales)
+        return mixed.only(
+            (mixed.normalised().values >= MIN_BORROWED) | (rows.at(rows_of(mixed.offsets), mixed.densities) > 0)
+        )
+
+    @torch.no_grad()
+    def forward(self, threshold: float, hierarchy: str | None = None, prior_frames: float | None = None) -> BackOff:
+        """Give each context the narrowest unit with `threshold` occurrences, or the deepest node with as many frames.
+
+        `hierarchy` adds classes of neighbours between single phones and all: `arpabet`, `ipa`, or a file of questions.
+        """
+        prior = self.prior_frames if prior_frames is None else prior_frames
+        require(threshold >= 0 and 0 <= prior < math.inf, "threshold and prior_frames must not be negative.")
+        unions = self.unions(threshold, hierarchy)
+        rows = self.rows.combine(unions.new, unions.old, unions.tying.num_emissions)
+        return BackOff(add_unions(unions, self.moves.double()), self._smoothed(rows, unions, prior) if prior else rows)

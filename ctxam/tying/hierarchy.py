@@ -1,0 +1,97 @@
+"""Which back-off unit each context takes, and which trained emissions make up each unit's states."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctxam.hmm.contexts import centres
+from ctxam.hmm.phones import FIRST_SPEECH
+from ctxam.hmm.tying import NO_STATE, ListTying, TableTying, Tying
+from ctxam.kernels.ragged import max_by, sum_by
+from ctxam.tying.classes import PhoneClass
+from ctxam.tying.tree import LEAF, TreeTying
+
+NEVER = 1 << 62
+
+
+class Unions(NamedTuple):
+    """A new tying, and M pairs that each put a trained emission into one of its emissions."""
+
+    tying: Tying
+    new: Tensor  # [M]
+    old: Tensor  # [M]
+    extra_steps: Tensor  # [M]: states that the member lacks after this one, if it is the member's last
+
+
+def _sets(count: int, classes: Sequence[PhoneClass], side: int, device: torch.device) -> Tensor:
+    """Every phone alone, the classes, and last `*`: [sets, count + 1]. The last column is `?`, which only `*` holds."""
+    members = {frozenset([phone]): None for phone in range(count)}
+    members |= {one.members: None for one in classes if one.members and one.side in (None, side)}
+    rows = [[phone in own for phone in range(count + 1)] for own in members]
+    return torch.tensor([*rows, [True] * (count + 1)], device=device)
+
+
+def unite(trained: ListTying, units: Tensor, unit: Tensor, pattern: Tensor) -> Unions:
+    """The unions in which each `pattern` [M] is a member of `unit` [M]. `units` [P, P, P] is each triphone's."""
+    table, places = trained.emissions[pattern], torch.arange(trained.emissions.shape[1], device=unit.device)
+    sizes = (table != NO_STATE).sum(1)
+    longest = max_by(sizes, unit, int(unit.max()) + 1)
+    real = places < longest[:, None]
+    emissions = torch.where(real, real.flatten().cumsum(0).view_as(real) - 1, NO_STATE)
+    member, state = (table != NO_STATE).nonzero(as_tuple=True)
+    extra = (longest[unit] - sizes)[member] * (state == sizes[member] - 1)
+    tying = TableTying(trained.phones, trained.window, units.int(), emissions)
+    return Unions(tying, emissions[unit[member], state], table[member, state], extra)
+
+
+def unit_unions(
+    trained: ListTying, occurrences: Tensor, threshold: float, classes: Sequence[PhoneClass], triphones: bool = True
+) -> Unions:
+    """Each triphone takes the unit that covers fewest contexts of those with `threshold` of the `occurrences` [P].
+
+    Between equally narrow ones it takes the more frequent, and the whole phone is always allowed.
+    """
+    count, device = len(trained.phones), occurrences.device
+    lefts, rights = (_sets(count, classes, side, device) for side in (-1, 1))
+    breadth = lefts.sum(1)[:, None] * rights.sum(1)
+    cells = torch.arange(breadth.numel(), device=device).view_as(breadth)
+    units, pairs, made = cells.new_zeros(count, count, count), [], 0
+    for phone in range(1, count):
+        own = (centres(trained.patterns) == phone).nonzero()[:, 0]
+        in_left, in_right = lefts[:, trained.patterns[own, 0]], rights[:, trained.patterns[own, 2]]  # ANY reads `?`
+        totals = (in_left * occurrences[own]) @ in_right.double().T
+        order = (-totals.flatten()).argsort(stable=True)
+        order = order[breadth.flatten()[order].argsort(stable=True)]
+        allowed = (totals >= max(threshold - 1e-3, 1e-2)) & (phone >= FIRST_SPEECH)
+        allowed[:count, :count] &= triphones
+        allowed[-1, -1] = True
+        ranks = order.argsort().view_as(cells).masked_fill(~allowed, NEVER)
+        best = ranks[:, :, None].masked_fill(~rights[None, :, :-1], NEVER).amin(1)  # [left sets, right phone]
+        best = best[:, None, :].masked_fill(~lefts[:, :-1, None], NEVER).amin(0)  # [left phone, right phone]
+        # The whole phone is kept even if no context takes it, so that every density stays in use.
+        chosen, places = torch.cat([order[best].flatten(), cells[-1, -1:]]).unique(return_inverse=True)
+        units[:, phone] = made + places[:-1].view(count, count)
+        unit, member = (in_left[chosen // len(rights)] & in_right[chosen % len(rights)]).nonzero(as_tuple=True)
+        pairs.append(torch.stack([made + unit, own[member]]))
+        made += len(chosen)
+    return unite(trained, units, *torch.cat(pairs, dim=1))
+
+
+def node_unions(trained: TreeTying, occupancy: Tensor, threshold: float) -> Unions:
+    """Each leaf takes the deepest node on its path with `threshold` frames, by the emissions' `occupancy` [E]."""
+    nodes = torch.arange(len(trained.asks), device=occupancy.device)
+    inner, leaves = nodes[trained.asks != LEAF], nodes[trained.asks == LEAF]
+    parents = nodes.index_put((torch.cat([trained.branches[inner], trained.branches[inner] + 1]),), inner.repeat(2))
+    path = [leaves]
+    while not torch.equal(parents[path[-1]], path[-1]):
+        path.append(parents[path[-1]])
+    paths = torch.stack(path, dim=1)  # [leaves, depth], padded with the root
+    below = (paths * trained.num_emissions + trained.emissions[leaves, None]).unique()
+    above, members = below // trained.num_emissions, below % trained.num_emissions
+    enough = (sum_by(occupancy[members], above, len(nodes)) >= threshold) | (parents == nodes)
+    used, emission = paths.gather(1, enough[paths].byte().argmax(1, keepdim=True))[:, 0].unique(return_inverse=True)
+    kept = torch.isin(above, used)
+    tying = trained.replace(emissions=torch.full_like(nodes, NO_STATE).index_put((leaves,), emission))
+    return Unions(tying, torch.searchsorted(used, above[kept]), members[kept], torch.zeros_like(members[kept]))

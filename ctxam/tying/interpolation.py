@@ -1,0 +1,94 @@
+"""Deleted interpolation of the weights of triphones, biphones and monophones over a shared pool."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ctxam.hmm.tying import ANY, NO_STATE, ListTying
+from ctxam.kernels.ragged import max_by, rows_of, sum_by
+from ctxam.runtime.errors import CtxamError
+from ctxam.tying.agglomeration import MIN_BORROWED, TRACE, Agglomeration, BackOff, add_unions
+from ctxam.tying.hierarchy import unit_unions
+from ctxam.tying.sparse import Rows
+
+LEVELS = 3  # triphone, biphone, monophone
+BUCKETS = 12  # by the power of two of a triphone's count; the first is for contexts with no triphone
+EM_STEPS = 40
+
+
+def fit_shares(probabilities: Tensor, counts: Tensor, buckets: Tensor, size: int) -> Tensor:
+    """The shares [size, L] that maximise Σ counts · log(shares[bucket] · probabilities), for N rows of L, by EM."""
+    shares = probabilities.new_full((size, probabilities.shape[1]), 1 / probabilities.shape[1])
+    for _ in range(EM_STEPS):
+        joint = shares[buckets] * probabilities
+        sums = sum_by(joint * (counts / joint.sum(1).clamp(min=1e-300))[:, None], buckets, size) + TRACE
+        shares = sums / sums.sum(1, keepdim=True)
+    return shares
+
+
+@torch.no_grad()
+def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]:
+    """From the counts [blocks, K] that each block of the data has on the trained components. Also gives the shares."""
+    trained = counts.trained
+    if not isinstance(trained, ListTying):
+        raise CtxamError("Deleted interpolation needs trained units. Run it after the units stage.")
+    final, occurrences, width = counts.unions(0), counts.occurrences(), trained.emissions.shape[1]
+    levels = unit_unions(trained, occurrences, 0, [], triphones=False), counts.unions(math.inf)
+    specific = (trained.patterns != ANY).all(1)
+    bucket_of = torch.where(specific, occurrences.clamp(min=2).log2().long().clamp(max=BUCKETS - 1), 0)
+
+    def stacked(values: Tensor) -> Rows:
+        """The trained rows, then the biphones', then the monophones', each summing to one."""
+        own = counts.rows._replace(values=values)
+        bi, mono = (own.combine(level.new, level.old, level.tying.num_emissions) for level in levels)
+        return own.ordered().then(bi).then(mono).normalised()
+
+    def rows_for(contexts: Tensor) -> tuple[Tensor, Tensor]:
+        """The three rows [N, K, 3] of each context's states, and its bucket [N]."""
+        pattern = trained.matches(contexts).amin(1)
+        bases = trained.num_emissions, trained.num_emissions + levels[0].tying.num_emissions
+        tables = [
+            trained.emissions[pattern],
+            *(level.tying(contexts) + base for level, base in zip(levels, bases, strict=True)),
+        ]
+        return torch.stack(tables, dim=2), bucket_of[pattern]
+
+    # A remainder stands for its contexts with the open side at the boundary, which no other unit there outranks.
+    tables, _ = rows_for(trained.patterns.clamp(min=0))
+    pattern, state = (trained.emissions != NO_STATE).nonzero(as_tuple=True)
+    place = max_by(pattern * width + state, trained.emissions[pattern, state], trained.num_emissions)[
+        rows_of(counts.offsets)
+    ]
+    cells, buckets, held = tables.flatten(0, 1)[place], bucket_of[place // width], []
+    for block in blocks:
+        seen, others = block > 0.01, stacked(blocks.sum(0) - block)
+        values = torch.stack([others.at(cells[seen, level], counts.densities[seen]) for level in range(LEVELS)], dim=1)
+        values[:, 0] *= buckets[seen] > 0
+        held.append((values, block[seen], buckets[seen]))
+    probabilities, weights, groups = map(torch.cat, zip(*held, strict=True))
+    shares = fit_shares(probabilities, weights, groups, BUCKETS)
+    shares[0, 0] = 0
+    # One context of each final unit says which rows it mixes.
+    phones = torch.arange(len(trained.phones), device=blocks.device)
+    contexts = torch.cartesian_prod(phones, phones[1:], phones, phones[:1])
+    (tables, buckets), emissions = rows_for(trained.window.apply(contexts)), final.tying(contexts)
+    real, count = (emissions != NO_STATE).flatten().nonzero()[:, 0], final.tying.num_emissions
+    chosen = max_by(real + 1, emissions.flatten()[real], count) - 1
+    reached = (chosen >= 0).nonzero()[:, 0]
+    everything, mixing = (
+        stacked(blocks.sum(0) + TRACE * counts.rows.normalised().values),
+        shares[buckets[chosen[reached] // width]],
+    )
+    mixed = everything.combine(
+        reached.repeat_interleave(LEVELS), tables.flatten(0, 1)[chosen[reached]].flatten(), count, mixing.flatten()
+    )
+    # A trace of the plain unions fills the rows that no context reaches, and keeps every density in use.
+    plain, each = (
+        counts.rows.combine(final.new, final.old, count).normalised(),
+        torch.arange(count, device=blocks.device),
+    )
+    mixed = mixed.only(mixed.values >= MIN_BORROWED).then(plain._replace(values=TRACE * plain.values))
+    return BackOff(
+        add_unions(final, counts.moves.double()), mixed.combine(each.repeat(2), torch.cat([each, each + count]), count)
+    ), shares
