@@ -1,6 +1,14 @@
 # @package _global_
-# Triphones and remainders over phonetically tied mixtures, then back-off models from their counts.
+# Triphones and remainders learn weights on the Gaussians of a tree-tied model; their counts give the back-off models.
 defaults:
-  - /stage@stages.monophone: flat_start
+  - triphone
   - /stage@stages.units: units
   - /stage@stages.agglomerate: agglomerate
+  - _self_
+
+stages:
+  units:
+    sharing: inherited
+    iterations: 1
+    updates: 3
+    growing: 0

@@ -55,9 +55,9 @@ class CountStage(Retie, CountBackOff):
 class Agglomerate(Stage):
     """Set the model's resolution of context. `align` and `decode` can override it."""
 
-    threshold: float = 50.0  # occurrences of a unit, or frames of a tree's node
+    threshold: float = 10.0  # occurrences of a unit, or frames of a tree's node
     hierarchy: str | None = None
-    prior_frames: float = 20.0  # of the whole phone state's weights, added to each unit's
+    prior_frames: float = 3.0  # of the whole phone state's weights, added to each unit's
 
     def __post_init__(self) -> None:
         super().__post_init__()

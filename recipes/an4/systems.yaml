@@ -1,0 +1,8 @@
+# The standard experiments with their defaults.
+common: corpus=an4 corpus.root={root} store={runs}/features
+columns: [Emissions, Gaussians, Training (s), Dev WER, Test WER]
+rows:
+  Monophones: experiment=monophone
+  Triphones: experiment=triphone
+  LDA and MLLT: experiment=lda_mllt
+  SAT: experiment=sat
