@@ -49,12 +49,9 @@ def pick_weights(
     smooth = torch.nn.functional.avg_pool2d(errors[None], 3, 1, 1, count_include_pad=False)[0].numpy()
     distance = np.abs(np.log(LM_FACTORS))[:, None] + np.abs(WORD_PENALTIES - used.word_penalty) / 7
     row, column = np.unravel_index(np.argmin(smooth + 1e-3 * distance), smooth.shape)
+    if row in (0, len(grid) - 1):
+        log.warning("The best LM weight is at the edge of those tried. Try others with `ctxam decode lm_weight=`.")
     return grid[row][column]
-
-
-def at_the_edge(picked: Weights, used: Weights) -> bool:
-    """Whether the best weight may lie beyond what the lattices could show."""
-    return not LM_FACTORS[0] + 0.01 < picked.lm_weight / used.lm_weight < LM_FACTORS[-1] - 0.01
 
 
 def report_set(

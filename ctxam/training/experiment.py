@@ -14,7 +14,7 @@ from ctxam.corpus.corpora import Corpus, hold_out
 from ctxam.corpus.kneser_ney import estimate_ngrams
 from ctxam.corpus.lexicon import Lexicon
 from ctxam.corpus.utterance import Skips, Utterance
-from ctxam.evaluation.sets import at_the_edge, pick_weights, references_of, report_set
+from ctxam.evaluation.sets import pick_weights, references_of, report_set
 from ctxam.features.mel import Extractor
 from ctxam.features.store import FeatureStore, fit_rate, survey
 from ctxam.model.acoustic import AcousticModel
@@ -108,20 +108,9 @@ class Experiment:
             tuning = name == "dev" and references_of(utterances)
             with self._timed("decoding"):
                 pruning = self.pruning if tuning else replace(self.pruning, lattice_beam=0.0)
-                speech = Speech(store)
-                lattices = recogniser.decode(speech, model.weights, pruning)
+                lattices = recogniser.decode(Speech(store), model.weights, pruning)
                 if tuning:
-                    used, model.weights = (
-                        model.weights,
-                        pick_weights(recogniser, lattices, tuning, model.weights, ranks),
-                    )
-                    if at_the_edge(model.weights, used):
-                        log.info(
-                            "The best LM weight, %.1f, is far from the one searched with; decoding again.",
-                            model.weights.lm_weight,
-                        )
-                        lattices = recogniser.decode(speech, model.weights, pruning)
-                        model.weights = pick_weights(recogniser, lattices, tuning, model.weights, ranks)
+                    model.weights = pick_weights(recogniser, lattices, tuning, model.weights, ranks)
                 results[name] = report_set(recogniser, lattices, utterances, model.weights, self.out / name, ranks)
             results[name]["seconds"] = round(time.perf_counter() - started, 2)
         return results

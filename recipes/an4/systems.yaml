@@ -1,6 +1,6 @@
 # The standard experiments with their defaults.
 common: corpus=an4 corpus.root={root} store={runs}/features
-columns: [Emissions, Gaussians, Training (s), Dev WER, Test WER]
+columns: [Emissions, Gaussians, Dev WER, Test WER]
 rows:
   Monophones: experiment=monophone
   Triphones: experiment=triphone

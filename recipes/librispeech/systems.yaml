@@ -1,6 +1,6 @@
 # The standard experiments with their defaults, and the classic setting.
 common: corpus=librispeech corpus.root={root} store={runs}/features
-columns: [Emissions, Gaussians, Training (s), Test decoding (s), Dev WER, Test WER]
+columns: [Emissions, Gaussians, Dev WER, Test WER]
 rows:
   Triphones: experiment=triphone
   LDA and MLLT: experiment=lda_mllt

@@ -179,8 +179,8 @@ TINY += [
 ]
 
 
-# Viterbi counts are whole numbers but for rounding, so a limit on a whole number would magnify the last bit.
-TINY += [f"stages.{name}.min_occupancy=9.5" for name in ("monophone", "triphone")]
+# States that kept their flat start would tie exactly, and back ends may break ties differently.
+TINY += [f"stages.{name}.min_occupancy=0.01" for name in ("monophone", "triphone")]
 
 
 @pytest.mark.parametrize("backend", ["torch", pytest.param("triton", marks=needs_triton)])
