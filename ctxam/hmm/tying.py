@@ -7,11 +7,18 @@ from torch import Tensor, nn
 
 from ctxam.hmm.contexts import MONOPHONE, Window, centres, pack
 from ctxam.hmm.phones import Phones, Position
+from ctxam.kernels.ragged import offsets_of
 from ctxam.runtime.errors import require, suggest
 from ctxam.runtime.stored import Stored
 
 NO_STATE = -1
 ANY = -1
+
+
+def number_states(sizes: Tensor, width: int) -> Tensor:
+    """A number for each state of units that have `sizes` [U] states, in order: [U, width], padded with NO_STATE."""
+    places = torch.arange(width, device=sizes.device)
+    return torch.where(places < sizes[:, None], offsets_of(sizes)[:-1, None] + places, NO_STATE)
 
 
 class Tying(nn.Module, Stored, ABC):
@@ -57,9 +64,7 @@ class ListTying(Tying):
 
     @classmethod
     def monophones(cls, phones: Phones, device: torch.device) -> "ListTying":
-        counts = torch.tensor(phones.states[1:], device=device)[:, None]
-        states = torch.arange(max(phones.states), device=device)
-        emissions = torch.where(states < counts, counts.cumsum(0) - counts + states, NO_STATE)
+        emissions = number_states(torch.tensor(phones.states[1:], device=device), max(phones.states))
         return cls(phones, MONOPHONE, phone_patterns(phones, MONOPHONE, device), emissions)
 
     def matches(self, contexts: Tensor) -> Tensor:

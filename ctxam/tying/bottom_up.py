@@ -13,7 +13,7 @@ from ctxam.hmm.tying import ANY, NO_STATE, ListTying, phone_patterns
 from ctxam.kernels.ragged import rank_within, sum_by
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
-from ctxam.tying.clusters import Distance, Families
+from ctxam.tying.clusters import Families
 from ctxam.tying.method import Tied, TyingMethod, say_if_fewer
 from ctxam.tying.statistics import ContextStatistics, usual_size
 
@@ -154,8 +154,7 @@ class CompleteLink(TyingMethod):
         )
         if len(rows) == 0:
             return Tied(listed(statistics), {})
-        distance: Distance = self.distance
-        families = Families(plain[rows, states], kinds, distance, plain.variance_floor(), complete_link=True)
+        families = Families(plain[rows, states], kinds, self.distance, plain.variance_floor(), complete_link=True)
         families.absorb(self.min_cluster_frames)
         unclustered = sum(statistics.phones.states) - len(families.clusters)
         families.merge_down(self.clusters - unclustered if self.clusters else usual_size(statistics.frames))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ctxam.hmm.contexts import centres
 from ctxam.hmm.phones import FIRST_SPEECH
-from ctxam.hmm.tying import NO_STATE, ListTying, TableTying, Tying
+from ctxam.hmm.tying import NO_STATE, ListTying, TableTying, Tying, number_states
 from ctxam.kernels.ragged import max_by, sum_by
 from ctxam.tying.classes import PhoneClass
 from ctxam.tying.tree import LEAF, TreeTying
@@ -35,11 +35,10 @@ def _sets(count: int, classes: Sequence[PhoneClass], side: int, device: torch.de
 
 def unite(trained: ListTying, units: Tensor, unit: Tensor, pattern: Tensor) -> Unions:
     """The unions in which each `pattern` [M] is a member of `unit` [M]. `units` [P, P, P] is each triphone's."""
-    table, places = trained.emissions[pattern], torch.arange(trained.emissions.shape[1], device=unit.device)
+    table = trained.emissions[pattern]
     sizes = (table != NO_STATE).sum(1)
     longest = max_by(sizes, unit, int(unit.max()) + 1)
-    real = places < longest[:, None]
-    emissions = torch.where(real, real.flatten().cumsum(0).view_as(real) - 1, NO_STATE)
+    emissions = number_states(longest, table.shape[1])
     member, state = (table != NO_STATE).nonzero(as_tuple=True)
     extra = (longest[unit] - sizes)[member] * (state == sizes[member] - 1)
     tying = TableTying(trained.phones, trained.window, units.int(), emissions)

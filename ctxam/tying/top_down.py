@@ -10,7 +10,7 @@ from torch import Tensor
 from ctxam.corpus.lexicon import Lexicon, read_lexicon
 from ctxam.hmm.contexts import centres
 from ctxam.hmm.phones import FIRST_SPEECH, Phones
-from ctxam.hmm.tying import NO_STATE
+from ctxam.hmm.tying import NO_STATE, number_states
 from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
@@ -27,8 +27,7 @@ NAMED_QUESTIONS = ("default", "arpabet", "ipa", "automatic")
 
 
 def _roots(phones: Phones, single_tree: bool, device: torch.device) -> Tensor:
-    real = torch.arange(max(phones.states), device=device) < torch.tensor(phones.states, device=device)[:, None]
-    roots = torch.where(real, real.flatten().cumsum(0).view_as(real) - 1, NO_STATE)
+    roots = number_states(torch.tensor(phones.states, device=device), max(phones.states))
     return roots.clamp(max=sum(phones.states[:FIRST_SPEECH])) if single_tree else roots
 
 

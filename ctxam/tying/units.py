@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ctxam.corpus.lexicon import Lexicon
 from ctxam.hmm.contexts import Window, centres
-from ctxam.hmm.tying import ANY, NO_STATE, ListTying
+from ctxam.hmm.tying import ANY, ListTying, number_states
 from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require
 from ctxam.tying.bottom_up import listed
@@ -32,9 +32,8 @@ def _biphones(contexts: Tensor, occurrences: Tensor) -> tuple[Tensor, Tensor, Te
 
 
 def _own_states(statistics: ContextStatistics, patterns: Tensor) -> ListTying:
-    places = torch.arange(max(statistics.phones.states), device=patterns.device)
-    real = places < patterns.new_tensor(statistics.phones.states)[centres(patterns), None]
-    return listed(statistics, (patterns, torch.where(real, real.flatten().cumsum(0).view_as(real) - 1, NO_STATE)))
+    states = statistics.phones.states
+    return listed(statistics, (patterns, number_states(patterns.new_tensor(states)[centres(patterns)], max(states))))
 
 
 @dataclass(kw_only=True)
