@@ -10,5 +10,8 @@ stages:
   units:
     sharing: inherited
     iterations: 1
-    updates: 3
+    updates: 2
     growing: 0
+    min_count: 5
+  agglomerate:
+    threshold: 5

@@ -78,12 +78,13 @@ ctxam phones: recognise phones under a phone bigram; writes hyp.txt and metrics.
   bigram=FILE        the phones.ctm of the training data, from `ctxam align`
   ref=FILE           the true phones of data=, as CTM, for the accuracy
   fold=timit39|FILE  merge phones before scoring
-  lm_weight=6 word_penalty=0 beam=10 max_active=2000
+  lm_weight=8 word_penalty=0 beam=8 max_active=1000
 {RESOURCES}""",
     "score": """\
 ctxam score: the word error rate, whatever the case and punctuation
 
   ref=FILE hyp=FILE    lines of `ID word word...`
+  other=FILE           a second system, for a paired bootstrap and McNemar's test
 """,
     "tying": """\
 ctxam tying: look into a model's tied states; with no other key, ranks the trees' questions

@@ -20,8 +20,8 @@ from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Weights
 from ctxam.training.experiment import write_lists
 
-WEIGHTS = Weights(lm_weight=6.0, word_penalty=0.0)
-PRUNING = Pruning(beam=10.0, max_active=2000, lattice_beam=0.0)
+WEIGHTS = Weights(lm_weight=8.0, word_penalty=0.0)
+PRUNING = Pruning(beam=8.0, max_active=1000, lattice_beam=0.0)
 
 
 def run(config: DictConfig) -> None:

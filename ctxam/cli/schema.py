@@ -70,6 +70,7 @@ class Phones(Searching):
 class Score:
     ref: str = MISSING
     hyp: str = MISSING
+    other: str | None = None
 
 
 @dataclass

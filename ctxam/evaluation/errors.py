@@ -58,6 +58,12 @@ def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
     return count_edits(normalise(reference), normalise(hypothesis))
 
 
+def errors_by_utterance(
+    references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]]
+) -> list[Errors]:
+    """The errors on each of `references`. An utterance with no hypothesis is all deletions."""
+    return [count_errors(words, hypotheses.get(name, ())) for name, words in references.items()]
+
+
 def score(references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]]) -> Errors:
-    """The errors over all `references`. An utterance with no hypothesis is all deletions."""
-    return sum((count_errors(words, hypotheses.get(name, ())) for name, words in references.items()), Errors())
+    return sum(errors_by_utterance(references, hypotheses), Errors())

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
+from ctxam.kernels.terms import Terms
 
 
 class Scores(NamedTuple):
@@ -17,6 +18,13 @@ class Scores(NamedTuple):
 
     values: Tensor  # features [N, D] if there are mixtures, else the scores themselves [N, E]
     mixtures: Mixtures | None = None
+    terms: Terms | None = None  # if set, the above are base scores, and the emissions are these sums of them
+
+    @property
+    def num_emissions(self) -> int:
+        if self.terms is not None:
+            return len(self.terms.offsets) - 1
+        return self.values.shape[1] if self.mixtures is None else len(self.mixtures)
 
 
 class Occupancies(NamedTuple):
@@ -81,6 +89,10 @@ class Backend(ABC):
         """
 
     @abstractmethod
+    def score_entries(self, mixtures: Mixtures, features: Tensor, frames: Tensor, emissions: Tensor) -> Tensor:
+        """The log-likelihood [P] of each of `frames` [P] under its one of `emissions` [P]."""
+
+    @abstractmethod
     def responsibilities(self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Tensor:
         """Each entry's weight, shared among its mixture's components; the entries' shares lie end to end."""
 
@@ -90,6 +102,18 @@ class Backend(ABC):
     ) -> None:
         """Add the statistics of `features` [N, D] to `statistics`."""
 
+    def densify(self, scores: Scores) -> Scores:
+        """The same scores, with their mixtures evaluated."""
+        if scores.mixtures is None:
+            return scores
+        return Scores(self.score(scores.mixtures, scores.values), None, scores.terms)
+
+    def for_decoder(self, scores: Scores) -> Scores:
+        """`scores` on the CPU, with all that this back end computes faster than the decoder would already done."""
+        values, _, terms = self.densify(scores)
+        return Scores(values.float().cpu(), None, terms and Terms(*(part.cpu() for part in terms)))
+
     def evaluate(self, scores: Scores) -> Tensor:
         """All the scores: [N, E]."""
-        return scores.values if scores.mixtures is None else self.score(scores.mixtures, scores.values)
+        values, _, terms = self.densify(scores)
+        return values if terms is None else terms.combine(values)

@@ -31,18 +31,28 @@ def frames_per_chunk(mixtures: Mixtures) -> int:
     return max(1, CHUNK // len(mixtures.densities))
 
 
-def shares(mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """In chunks: the components [R] of each entry's mixture, the frames' deviations [R, D], and the shares [R]."""
+def components_of(
+    mixtures: Mixtures, features: Tensor, frames: Tensor, emissions: Tensor
+) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]:
+    """In chunks: each component [R] of each entry's mixture, its entry [R], the frame's deviation from it [R, D] and
+    its posterior [R]; and the entries' log-likelihoods."""
     step = max(1, CHUNK // (int(mixtures.offsets.diff().max()) * features.shape[1]))
     peaks = mixtures.log_peaks()
-    for frames, emissions, weights in zip(*(column.split(step) for column in occupancies), strict=True):
-        components, entries = take_rows(mixtures.offsets, emissions)
+    for start in range(0, max(len(frames), 1), step):
+        own = emissions[start : start + step]
+        components, entries = take_rows(mixtures.offsets, own)
         densities = mixtures.densities[components]
-        deviations = features[frames[entries]] - mixtures.means[densities]
+        deviations = features[frames[start + entries]] - mixtures.means[densities]
         distances = (deviations.abs() if mixtures.laplacian else 0.5 * deviations**2) / mixtures.spreads[densities]
         weighted = mixtures.log_weights[components] + peaks[densities] - distances.sum(1)
-        posteriors = (weighted - logsumexp_by(weighted, entries, len(frames))[entries]).exp()
-        yield components, deviations, posteriors * weights[entries]
+        totals = logsumexp_by(weighted, entries, len(own))
+        yield components, start + entries, deviations, (weighted - totals[entries]).exp(), totals
+
+
+def shares(mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """In chunks: the components [R] of each entry's mixture, the frames' deviations [R, D], and the shares [R]."""
+    for components, entries, deviations, posteriors, _ in components_of(mixtures, features, *occupancies[:2]):
+        yield components, deviations, posteriors * occupancies.weights[entries]
 
 
 def add_shares(

@@ -30,6 +30,10 @@ class TorchBackend(Backend):
         return torch.cat([densities.log_likelihoods(mixtures, chunk) for chunk in chunks])
 
     @torch.no_grad()
+    def score_entries(self, mixtures: Mixtures, features: Tensor, frames: Tensor, emissions: Tensor) -> Tensor:
+        return torch.cat([chunk[-1] for chunk in densities.components_of(mixtures, features, frames, emissions)])
+
+    @torch.no_grad()
     def responsibilities(self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Tensor:
         return torch.cat([shares for _, _, shares in densities.shares(mixtures, features, occupancies)])
 
@@ -40,13 +44,32 @@ class TorchBackend(Backend):
         for components, deviations, shares in densities.shares(mixtures, features, occupancies):
             densities.add_shares(mixtures, components, deviations, shares, statistics)
 
-    def score_states(self, mixtures: Mixtures, features: Tensor, bucket: Bucket) -> Tensor:
+    def score_own(self, mixtures: Mixtures, features: Tensor, emissions: Tensor, lengths: Tensor) -> Tensor:
+        """The scores [B, T, U] of `emissions` [B, U], for utterances of `lengths` [B] that lie end to end."""
+        parts = zip(emissions, features.split(lengths.tolist()), strict=True)
+        scores = [self.score(mixtures.select(own), frames) for own, frames in parts]
+        return torch.nn.utils.rnn.pad_sequence(scores, batch_first=True)
+
+    def _score_states(self, scores: Scores, bucket: Bucket) -> Tensor:
         """The score of every state at every frame: [B, T, S]."""
-        scores = features.new_zeros(*bucket.frames.shape, bucket.states.shape[1])
-        for row, (start, length) in enumerate(zip(bucket.starts.tolist(), bucket.lengths.tolist(), strict=True)):
-            used, columns = bucket.emissions[row].unique(return_inverse=True)
-            scores[row, :length] = self.score(mixtures.select(used), features[start : start + length])[:, columns]
-        return scores
+        bases, weights = bucket.emissions[..., None], scores.values.new_ones(*bucket.emissions.shape, 1)
+        if scores.terms is not None:
+            padded = scores.terms.select(bucket.emissions.flatten()).padded()
+            bases, weights = (part.view(*bucket.emissions.shape, -1) for part in padded)
+        # An utterance's states repeat their bases, so each row's distinct ones are scored and then spread out.
+        ordered, order = bases.flatten(1).sort(1)
+        places = (ordered.diff(dim=1, prepend=ordered[:, :1]) != 0).cumsum(1)
+        distinct = ordered.new_zeros(len(ordered), int(places.max()) + 1).scatter_(1, places, ordered)
+        columns = torch.empty_like(places).scatter_(1, order, places).view_as(bases)
+        if scores.mixtures is None:
+            own = scores.values[bucket.frames[:, :, None], distinct[:, None, :]]
+        else:
+            features = scores.values[bucket.frames[bucket.spoken]]
+            own = self.score_own(scores.mixtures, features, distinct, bucket.lengths)
+        cells = own.new_zeros(*bucket.frames.shape, bases.shape[1])
+        for column, weight in zip(columns.unbind(2), weights.to(own).unbind(2), strict=True):
+            cells.addcmul_(own.gather(2, column[:, None, :].expand_as(cells)), weight[:, None, :])
+        return cells
 
     def sweep(
         self, scores: Tensor, lengths: Tensor, start: Tensor, neighbours: Neighbours, viterbi: bool, backward: bool
@@ -82,10 +105,7 @@ class TorchBackend(Backend):
     def _search_bucket(
         self, scores: Scores, bucket: Bucket, arcs: tuple[ArcIndex, ArcIndex], viterbi: bool, floor: float
     ) -> Posteriors:
-        if scores.mixtures is None:
-            cells = scores.values[bucket.frames[:, :, None], bucket.emissions[:, None, :]]
-        else:
-            cells = self.score_states(scores.mixtures, scores.values, bucket)
+        cells = self._score_states(scores, bucket)
         incoming = arcs[0].pad(bucket.states, bucket.real)
         forward, shifts = self.sweep(cells, bucket.lengths, bucket.log_initial, incoming, viterbi, backward=False)
         forward += cells

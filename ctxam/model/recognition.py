@@ -46,7 +46,7 @@ class Recogniser:
 
     def _pass(self, speech: Speech, weights: Weights, pruning: Pruning) -> dict[str, Decoded]:
         def decode(item: tuple[str, Scores]) -> tuple[str, Decoded]:
-            return item[0], self.decoder(speech.backend.evaluate(item[1]), weights, pruning)
+            return item[0], self.decoder(speech.backend.for_decoder(item[1]), weights, pruning)
 
         return dict(track(parallel_map(decode, self._utterances(speech)), "Decoding", len(speech.batches.indices)))
 

@@ -6,18 +6,23 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
+import torch
 
 from ctxam.hmm.models import HMMs
+from ctxam.kernels.backend import Scores
+from ctxam.kernels.cpu.lazy import Source, score_some
+from ctxam.kernels.cpu.tiles import array, vectors
 from ctxam.runtime.errors import require
 from ctxam.search import tokens
 from ctxam.search.grammar import word_of
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Lattice, Weights
-from ctxam.search.lookahead import look_ahead
+from ctxam.search.lookahead import Outlook, look_ahead
 from ctxam.search.network import build_network
 
 LINKS_PER_FRAME = 256  # a first guess, which grows as needed
+ALL_GUIDE = 2500  # up to this many emissions, the beam reaches so many in each tile that all may as well guide
+GUIDES = 400
 
 
 @dataclass(frozen=True)
@@ -41,48 +46,67 @@ class Decoded(NamedTuple):
 
 
 class Decoder:
-    """Searches one graph with one set of HMMs. Several threads may call it at once."""
+    """Searches one graph with one set of HMMs. Several threads may call it at once.
 
-    def __init__(self, graph: DecodingGraph, hmms: HMMs) -> None:
+    About `guides` emissions are scored on every frame, for the look-ahead; the others only where the beam reaches.
+    """
+
+    def __init__(self, graph: DecodingGraph, hmms: HMMs, guides: int | None = None) -> None:
+        if guides is None:
+            guides = GUIDES if hmms.tying.num_emissions > ALL_GUIDE else 1 << 30
         self.words = graph.words
-        self.network, self.loop = build_network(graph, hmms)
+        self.network, self.loop = build_network(graph, hmms, guides)
         self._local = threading.local()
 
-    def _space(self, room: int, links: int) -> tokens.Space:
+    def _space(self, *sizes: int) -> tokens.Space:
+        """This thread's memory, with at least that much room for tokens, links and traces."""
         space: tokens.Space | None = getattr(self._local, "space", None)
-        if space is None or len(space.visits) < room or len(space.links) < links:
-            room, links = (
-                (room, links) if space is None else (max(room, len(space.visits)), max(links, len(space.links)))
-            )
-            self._local.space = space = tokens.Space.make(len(self.network.arc_offsets), room, links)
+        present = (0, 0, 0) if space is None else (len(space.visits), len(space.links), len(space.traces))
+        if space is None or any(size > have for size, have in zip(sizes, present, strict=True)):
+            self._local.space = space = tokens.Space.make(len(self.network.arc_offsets), *map(max, sizes, present))
         return space
 
-    def __call__(self, scores: Tensor, weights: Weights, pruning: Pruning) -> Decoded:
-        """Decode one utterance's `scores` [T, E]."""
-        require(scores.shape[1:] == self.network.log_stay.shape, f"scores must be [T, {len(self.network.log_stay)}].")
-        values, tops = scores.float().contiguous().cpu().numpy(), scores.amax(1).float().cpu().numpy()
+    def _outlook(self, scores: Scores, scale: np.float32) -> tuple[Outlook, Source]:
+        local, loop, values = self._local, self.loop, array(scores.values, torch.float32)
+        model = scores.mixtures, scores.terms
+        if not hasattr(local, "model") or any(old is not new for old, new in zip(local.model, model, strict=True)):
+            local.model, local.source, local.others = model, Source.of(scores), vectors(len(loop.emissions))
+        guides = np.empty((len(values), loop.size), np.float32)
+        score_some(local.source, values, loop.emissions[: loop.size], guides)
+        tops = guides.max(1)
         require(np.isfinite(tops).all(), "The scorer gave NaN, or no finite score for some frame.")
-        numbers = 1 / weights.lm_weight, weights.word_penalty, pruning.beam, pruning.lattice_beam
-        settings = tokens.Settings._make([*map(np.float32, numbers), pruning.max_active])
-        space = self._space(
-            8 * min(pruning.max_active, len(self.network.arcs)) + 4096, LINKS_PER_FRAME * (len(values) + 1)
-        )
-        ahead, entry = np.empty_like(values), np.empty_like(tops)
-        scratch = np.empty(values.shape[1], np.float32), np.empty(len(self.loop.places), np.float32)
-        look_ahead(self.loop, values, tops, settings.scale, ahead, entry, *scratch)
-        while True:
-            complete, active = tokens.search(self.network, space, values, tops, ahead, entry, settings)
-            if not space.counts[tokens.FULL]:
-                return Decoded(self._lattice(space, tops, weights, pruning), complete, len(values), active)
-            space = self._space(2 * len(space.visits), 2 * len(space.links))
+        by_state = np.empty((2, len(values), len(loop.places)), np.float32)
+        blanks = np.empty_like(guides), np.empty_like(tops), np.empty_like(tops), *by_state
+        outlook = Outlook._make([values, guides, tops, *blanks, local.others])
+        look_ahead(loop, outlook, scale, np.empty(loop.size, np.float32))
+        return outlook, local.source
 
-    def _lattice(self, space: tokens.Space, tops: np.ndarray, weights: Weights, pruning: Pruning) -> Lattice:
+    def __call__(self, scores: Scores, weights: Weights, pruning: Pruning, tracing: bool = False) -> Decoded:
+        """Decode one utterance's `scores`, which are on the CPU. With `tracing`, the lattice has its `stays`."""
+        count, frames = len(self.loop.emissions), len(scores.values)
+        require(scores.num_emissions == count, f"scores must be [T, {count}].")
+        numbers = 1 / weights.lm_weight, weights.word_penalty, pruning.beam, pruning.lattice_beam
+        settings = tokens.Settings._make([*map(np.float32, numbers), pruning.max_active, tracing])
+        outlook, source = self._outlook(scores, settings.scale)
+        room, links = 8 * min(pruning.max_active, len(self.network.arcs)) + 4096, LINKS_PER_FRAME * (frames + 1)
+        space = self._space(room, links, 1 + 4 * links * tracing)
+        while True:
+            complete, active = tokens.search(self.network, space, self.loop, outlook, source, settings)
+            if not space.counts[tokens.FULL]:
+                return Decoded(self._lattice(space, outlook.tops, weights, settings), complete, frames, active)
+            space = self._space(2 * len(space.visits), 2 * len(space.links), 2 * len(space.traces))
+
+    def _lattice(self, space: tokens.Space, tops: np.ndarray, weights: Weights, settings: tokens.Settings) -> Lattice:
         kept, remaining = np.empty(space.counts[tokens.LINKS], bool), np.full(space.counts[tokens.JUNCTIONS], -np.inf)
-        tokens.keep_links(space, remaining, kept, pruning.lattice_beam + 0.01)  # rounding must not cut the best path
+        tokens.keep_links(space, remaining, kept, settings.lattice_beam + 0.01)  # rounding must not cut the best path
         links, numbers = space.links[: len(kept)][kept], np.cumsum(remaining > -np.inf) - 1
         words, language = word_of(links["label"]), links["language"].astype(np.float64)
         acoustic = (links["score"] - language + weights.word_penalty * (words >= 0)) * weights.lm_weight
         # The search took each frame's best score out.
-        taken, frames = np.concatenate([[0], np.cumsum(tops, dtype=np.float64)]), space.junctions["frame"]
+        taken = np.concatenate([[0], np.cumsum(tops, dtype=np.float64)])
+        frames = space.junctions["frame"][: len(remaining)].astype(np.int64)
         acoustic += taken[frames[links["target"]]] - taken[frames[links["source"]]]
-        return Lattice(numbers[links["source"]], numbers[links["target"]], words, acoustic, language)
+        stays = tokens.trace_links(links, frames, space.traces) if settings.tracing else np.zeros((0, 4), np.int64)
+        stays[:, 1] = self.loop.emissions[stays[:, 1]]
+        ends = numbers[links["source"]], numbers[links["target"]]
+        return Lattice(*ends, words, acoustic, language, frames[remaining > -np.inf], stays)

@@ -44,6 +44,8 @@ class Lattice(NamedTuple):
     words: np.ndarray  # negative on a link that ends no word
     acoustic: np.ndarray  # log-likelihoods and HMM transitions
     language: np.ndarray  # language model, pronunciations and pauses
+    frames: np.ndarray  # of each junction; a word's link ends where its last phone begins
+    stays: np.ndarray  # if asked for, rows of link, emission, first frame and end
 
     def best(self, weights: Weights) -> tuple[list[int], float]:
         """The best path's words and score."""

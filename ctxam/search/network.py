@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ctxam.hmm.contexts import centres, unpack
+from ctxam.hmm.contexts import Window, centres, unpack
 from ctxam.hmm.models import NEXT, SKIP, STAY, HMMs
+from ctxam.hmm.tying import NO_STATE, phone_patterns
 from ctxam.kernels.compiled import compiled, inlined, kernel
 from ctxam.runtime.errors import require
 from ctxam.search.graph import DecodingGraph
@@ -116,10 +117,17 @@ def _expand(
 
 
 @torch.no_grad()
-def build_network(graph: DecodingGraph, hmms: HMMs) -> tuple[Network, PhoneLoop]:
-    contexts = unpack(torch.from_numpy(graph.keys), graph.reach).to(hmms.log_transitions.device)
-    emissions = hmms.tying(contexts).cpu().numpy().astype(np.int32)
-    table, firsts, rows = np.unique(emissions, axis=0, return_index=True, return_inverse=True)
+def build_network(graph: DecodingGraph, hmms: HMMs, guides: int) -> tuple[Network, PhoneLoop]:
+    """The network names emissions as the loop does, which has about that many `guides`."""
+    device, transitions = hmms.log_transitions.device, hmms.log_transitions.float().cpu().numpy()
+    free = phone_patterns(hmms.phones, Window(graph.reach, graph.reach), device).clamp(min=0)
+    contexts = torch.cat([unpack(torch.from_numpy(graph.keys), graph.reach).to(device), free])
+    emissions = hmms.tying(contexts).cpu().numpy()
+    may_skip = np.isfinite(transitions[:, SKIP])
+    loop = PhoneLoop.of(centres(contexts).cpu().numpy(), emissions, may_skip, len(free), guides)
+    emissions = np.append(loop.emissions.argsort(), NO_STATE)[emissions].astype(np.int32)
+    transitions = transitions[loop.emissions]
+    table, rows = np.unique(emissions, axis=0, return_inverse=True)
     degrees, spoken = np.diff(graph.arc_offsets), graph.labels >= 0
     labels = np.where(spoken, rows.ravel()[np.maximum(graph.labels, 0)], graph.labels).astype(np.int32)
     order = np.argsort((np.repeat(np.arange(len(degrees)), degrees) << 32) + labels, kind="stable")
@@ -127,7 +135,6 @@ def build_network(graph: DecodingGraph, hmms: HMMs) -> tuple[Network, PhoneLoop]
     most_states = int((table >= 0).sum(1)[labels[spoken]].sum())
     require(len(labels) + 2 * most_states < 1 << 31, "The decoding graph has over 2³¹ arcs. Prune the language model.")
     arcs, offsets = np.empty(len(labels) + 2 * most_states, ARC), np.empty(len(degrees) + most_states + 1, np.int32)
-    transitions = hmms.log_transitions.float().cpu().numpy()
     trie = np.empty((degrees.max(), table.shape[1]), np.int32)
     inputs = graph.arc_offsets, graph.targets[order], labels[order], graph.log_weights[order], table, transitions
     states, node_arcs, state_arcs = _expand(
@@ -138,5 +145,4 @@ def build_network(graph: DecodingGraph, hmms: HMMs) -> tuple[Network, PhoneLoop]
     offsets[len(degrees) : states + 1] += node_arcs
     levels = _levels(graph.arc_offsets, graph.targets, graph.labels)
     used = offsets[: states + 1], arcs[: node_arcs + state_arcs]
-    loop = PhoneLoop.of(centres(contexts).cpu().numpy()[firsts], table, np.isfinite(transitions[:, SKIP]))
     return Network(*used, levels, transitions[:, STAY].copy(), int(graph.final[0])), loop

@@ -6,21 +6,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctxam.hmm.expansion import EPSILON
-from ctxam.kernels.compiled import inlined, kernel
-from ctxam.kernels.cpu.vector import prefetch
+from ctxam.kernels.compiled import compiled, inlined, kernel
+from ctxam.kernels.cpu.lazy import start_tile
+from ctxam.kernels.cpu.vector import LANES, prefetch
+from ctxam.search.lookahead import look_at
 
 I32, F32 = np.int32, np.float32
 # A score is scaled acoustics plus language weights minus word penalties. `history` is a junction of the lattice.
 # `promise` adds the acoustic look-ahead, and is what the beam goes by.
-TOKEN = np.dtype(
-    [("state", I32), ("emission", I32), ("promise", F32), ("score", F32), ("language", F32), ("history", I32)]
-)
+PATH = [("score", F32), ("language", F32), ("history", I32), ("trace", I32)]
+TOKEN = np.dtype([("state", I32), ("emission", I32), ("promise", F32), *PATH])
 # A path that waits at a node, in a list of those with another history or word. A visit heads the list.
-ARRIVAL = np.dtype([("next", I32), ("label", I32), ("score", F32), ("language", F32), ("history", I32)])
+ARRIVAL = np.dtype([("next", I32), ("label", I32), *PATH])
 VISIT = np.dtype([("node", I32), ("level", I32), ("first", I32), ("best", I32)])
 JUNCTION = np.dtype([("frame", I32), ("score", F32), ("language", F32)])
-LINK = np.dtype([("source", I32), ("target", I32), ("label", I32), ("score", F32), ("language", F32)])
-TOKENS, VISITS, ARRIVALS, JUNCTIONS, LINKS, TOP_LEVEL, FULL = range(7)  # places in `Space.counts`
+LINK = np.dtype([("source", I32), ("target", I32), ("label", I32), ("score", F32), ("language", F32), ("trace", I32)])
+# Where a path entered a state. A token that has just entered one holds the complement of its last trace.
+TRACE = np.dtype([("before", I32), ("emission", I32), ("frame", I32)])
+TOKENS, VISITS, ARRIVALS, JUNCTIONS, LINKS, TRACES, TOP_LEVEL, FULL = range(8)  # places in `Space.counts`
 BINS = 256
 MIN_ACTIVE = 200  # with fewer tokens, the beam is doubled: it costs nothing, and saves many a last word
 
@@ -31,6 +34,7 @@ class Settings(NamedTuple):
     beam: np.float32
     lattice_beam: np.float32
     max_active: int
+    tracing: bool  # whether to record the states of each link
 
 
 class Space(NamedTuple):
@@ -42,23 +46,22 @@ class Space(NamedTuple):
     arrivals: np.ndarray
     junctions: np.ndarray
     links: np.ndarray
+    traces: np.ndarray
     histogram: np.ndarray
     counts: np.ndarray
 
     @classmethod
-    def make(cls, states: int, room: int, links: int) -> "Space":
+    def make(cls, states: int, room: int, links: int, traces: int) -> "Space":
         per_frame = np.empty((2, room), TOKEN), np.empty(room, VISIT), np.empty(room, ARRIVAL)
-        lattice = np.empty(links, JUNCTION), np.empty(links, LINK)
+        lattice = np.empty(links, JUNCTION), np.empty(links, LINK), np.empty(traces, TRACE)
         small = np.empty(BINS, np.int64), np.zeros(FULL + 1, np.int64)
         return cls(np.zeros(states, np.uint32), *per_frame, *lattice, *small)
 
 
 @inlined
-def _arrive(
-    network: Any, space: Any, node: Any, label: Any, score: Any, language: Any, history: Any, margin: Any
-) -> None:
-    """Bring a path to a node, unless it is more than `margin` behind the best there."""
-    counts, slot = space.counts, space.slots[np.uint32(node)]
+def _arrive(network: Any, space: Any, node: Any, label: Any, score: Any, language: Any, path: Any, margin: Any) -> None:
+    """Bring `path` to a node with a new score, unless it is more than `margin` behind the best there."""
+    counts, slot, history = space.counts, space.slots[np.uint32(node)], path.history
     if counts[ARRIVALS] == len(space.arrivals):
         counts[FULL] = 1
         return
@@ -86,6 +89,7 @@ def _arrive(
         space.arrivals[place].next, visit.first = visit.first, place
     arrival = space.arrivals[place]
     arrival.label, arrival.score, arrival.language, arrival.history = label, score, language, history
+    arrival.trace = path.trace
     if score > best:
         visit.best = place
 
@@ -111,6 +115,7 @@ def _join(space: Any, visit: Any, frame: Any, margin: Any, always: Any) -> Any:
             link, before = space.links[counts[LINKS]], space.junctions[arrival.history]
             link.source, link.target, link.label = arrival.history, counts[JUNCTIONS], arrival.label
             link.score, link.language = arrival.score - before.score, arrival.language - before.language
+            link.trace = arrival.trace
             counts[LINKS] += 1
         place = arrival.next
     counts[JUNCTIONS] += 1
@@ -130,12 +135,8 @@ def _enter(network: Any, slots: Any, tokens: Any, count: Any, arc: Any, promise:
         token.state, token.emission, slots[np.uint32(arc.target)] = arc.target, arc.label, count
         prefetch(network.arc_offsets, arc.target)
         count = min(count + 1, len(tokens) - 1)  # the last place takes the overflow, which the caller then sees
-    token.promise, token.score, token.language, token.history = (
-        promise,
-        score,
-        path.language + arc.language,
-        path.history,
-    )
+    token.promise, token.score, token.language = promise, score, path.language + arc.language
+    token.history, token.trace = path.history, ~path.trace
     return count
 
 
@@ -157,14 +158,39 @@ def _width(space: Any, tokens: Any, count: Any, best: Any, settings: Any) -> Any
 
 
 @inlined
+def _ahead(ear: Any, frame: Any, emission: Any) -> Any:
+    """The look-ahead of `emission`. It must be asked for before the score."""
+    _, _, _, ahead, _, _, time = frame
+    if emission < len(ahead):
+        return ahead[np.uint32(emission)]
+    loop, outlook, source, scale = ear
+    own = np.uint64(loop.emissions[np.uint32(emission)])
+    if source.stamps[own] != source.clock[0]:
+        look_at(loop, outlook, source, scale, time & -LANES, np.int64(emission))
+    return outlook.others[own, np.uint64(time & (LANES - 1))]
+
+
+@inlined
+def _heard(ear: Any, frame: Any, emission: Any) -> Any:
+    """The scaled score of `emission`."""
+    (loop, _, source, scale), (_, scores, top, _, _, _, time) = ear, frame
+    if emission < len(scores):
+        return (scores[np.uint32(emission)] - top) * scale
+    own = np.uint64(loop.emissions[np.uint32(emission)])
+    return (source.scores[own, np.uint64(time & (LANES - 1))] - top) * scale
+
+
+@inlined
 def _follow(
-    network: Any, space: Any, settings: Any, frame: Any, origin: Any, path: Any, bound: Any, count: Any, best: Any
-) -> Any:
+    network: Any, space: Any, settings: Any, ear: Any, frame: Any, origin: Any, path: Any, bound: Any, count: Any,
+    best: Any,
+) -> Any:  # fmt: skip
     """Take `path` along the arcs of the state or node `origin`, whose targets' look-ahead is at most `bound`.
 
+    The bound holds for the guides. The other emissions pass it too seldom to matter to the result.
     Returns the new number of tokens, and the best promise.
     """
-    new, scores, top, ahead, entry, width = frame
+    new, _, _, ahead, entry, width, _ = frame
     for place in range(network.arc_offsets[np.uint64(origin)], network.arc_offsets[np.uint64(origin + 1)]):
         arc = network.arcs[np.uint32(place)]
         score = path.score + arc.language + arc.transition * settings.scale
@@ -172,37 +198,44 @@ def _follow(
             paid = score - settings.word_penalty * F32(arc.label < EPSILON)
             if paid + entry > best - width:
                 language = path.language + arc.language
-                _arrive(network, space, arc.target, arc.label, paid, language, path.history, settings.lattice_beam)
+                _arrive(network, space, arc.target, arc.label, paid, language, path, settings.lattice_beam)
         elif path.score + arc.language + bound <= best - width or len(ahead) == 0:
             break
         else:
-            promise = score + ahead[np.uint32(arc.label)]
+            promise = score + _ahead(ear, frame, arc.label)
             if promise > best - width:
-                heard = score + (scores[np.uint32(arc.label)] - top) * settings.scale
+                heard = score + _heard(ear, frame, arc.label)
                 count = _enter(network, space.slots, new, count, arc, promise, heard, path)
                 best = max(best, promise)
     return count, best
 
 
 @kernel
-def search(network: Any, space: Any, scores: Any, tops: Any, ahead: Any, entry: Any, settings: Any) -> tuple[bool, int]:
-    """Decode `scores` [T, E], whose row maxima are `tops`, into the junctions and links of `space`.
+def search(network: Any, space: Any, loop: Any, outlook: Any, source: Any, settings: Any) -> tuple[bool, int]:
+    """Decode the utterance of `outlook` into the junctions and links of `space`.
 
     Returns whether the best path reached the end of the graph, and the number of tokens that were expanded.
     """
-    counts, slots, margin = space.counts, space.slots, settings.lattice_beam
+    counts, slots, margin, frames = space.counts, space.slots, settings.lattice_beam, len(outlook.tops)
     counts[:] = 0
-    counts[JUNCTIONS] = 1
+    counts[JUNCTIONS] = counts[TRACES] = 1
     space.junctions[0].frame, space.junctions[0].score, space.junctions[0].language = 0, 0.0, 0.0
-    _arrive(network, space, I32(0), I32(EPSILON), F32(0), F32(0), I32(0), margin)
+    space.traces[0].frame, start, ear = -1, space.tokens[0, 0], (loop, outlook, source, settings.scale)
+    start.history = start.trace = 0
+    _arrive(network, space, I32(0), I32(EPSILON), F32(0), F32(0), start, margin)
     active, best, expanded = 0, F32(0), 0
-    for time in range(len(scores) + 1):
+    for time in range(frames + 1):
         # Each turn leaves the states of the frame before, crosses nodes, and enters states with this frame's scores.
         # The last turn has no frame, so it only crosses nodes, and prunes nothing.
-        old, new, last = space.tokens[time & 1], space.tokens[~time & 1], time == len(scores)
-        now, width = min(time, len(scores) - 1), _width(space, old, active, best, settings)
-        floor, row, promises = best - width, scores[now], ahead[now, : 0 if last else ahead.shape[1]]
-        frame = new, row, tops[now], promises, entry[now], width + F32(0.5)
+        old, new, last = space.tokens[time & 1], space.tokens[~time & 1], time == frames
+        now, width = min(time, frames - 1), _width(space, old, active, best, settings)
+        if time & (LANES - 1) == 0 and not last:
+            start_tile(source, outlook.values, time)
+        if settings.tracing and counts[TRACES] + active > len(space.traces):
+            counts[FULL] = 1
+            return False, expanded
+        floor, promises, entry = best - width, outlook.ahead[now, : 0 if last else loop.size], outlook.entry[now]
+        frame = new, outlook.scores[now], outlook.tops[now], promises, entry, width + F32(0.5), now
         # Self-loops go first: they cannot collide, and they give a bound that prunes the other arcs unseen.
         count, survivors, best = 0, 0, F32(-math.inf)
         for index in range(active):
@@ -210,19 +243,24 @@ def search(network: Any, space: Any, scores: Any, tops: Any, ahead: Any, entry: 
             if token.promise < floor:
                 continue
             prefetch(network.arcs, network.arc_offsets[np.uint32(token.state)])
-            emitted = np.uint32(token.emission)
-            score = token.score + network.log_stay[emitted] * settings.scale
-            promise = F32(-math.inf) if last else score + promises[emitted]
+            if settings.tracing and token.trace < 0:
+                trace = space.traces[counts[TRACES]]
+                trace.before, trace.emission, trace.frame = ~token.trace, token.emission, time - 1
+                token.trace = counts[TRACES]
+                counts[TRACES] += 1
+            score = token.score + network.log_stay[np.uint32(token.emission)] * settings.scale
+            promise = F32(-math.inf) if last else score + _ahead(ear, frame, token.emission)
             if promise > best - frame[5]:
                 new[np.uint64(count)], slots[np.uint32(token.state)] = token, count
                 stayed = new[np.uint64(count)]
-                stayed.promise, stayed.score = promise, score + (row[emitted] - tops[now]) * settings.scale
+                stayed.promise, stayed.score = promise, score + _heard(ear, frame, token.emission)
                 best, count = max(best, promise), count + 1
             old[np.uint64(survivors)] = token
             survivors += 1
         expanded += survivors
         for index in range(survivors):
-            count, best = _follow(network, space, settings, frame, old[index].state, old[index], F32(0), count, best)
+            token = old[index]
+            count, best = _follow(network, space, settings, ear, frame, token.state, token, F32(0), count, best)
         level = 0
         while level <= counts[TOP_LEVEL]:
             for index in range(counts[VISITS]):
@@ -230,7 +268,7 @@ def search(network: Any, space: Any, scores: Any, tops: Any, ahead: Any, entry: 
                 if visit.level == level and visit.node != network.final:
                     path = space.arrivals[visit.best]
                     path.history = _join(space, visit, time, margin, False)
-                    count, best = _follow(network, space, settings, frame, visit.node, path, entry[now], count, best)
+                    count, best = _follow(network, space, settings, ear, frame, visit.node, path, entry, count, best)
             level += 1
         if count == len(new) - 1 or counts[FULL]:
             counts[FULL] = 1
@@ -240,7 +278,7 @@ def search(network: Any, space: Any, scores: Any, tops: Any, ahead: Any, entry: 
             ended = last and slot < counts[VISITS] and space.visits[slot].node == final
             for index in range(0 if ended else survivors):  # the best of the unfinished paths is better than none
                 token = old[index]
-                _arrive(network, space, final, I32(EPSILON), token.score, token.language, token.history, margin)
+                _arrive(network, space, final, I32(EPSILON), token.score, token.language, token, margin)
             if ended or survivors:
                 _join(space, space.visits[slots[final]], time, margin, True)
             return ended, expanded
@@ -259,3 +297,16 @@ def keep_links(space: Any, remaining: np.ndarray, kept: np.ndarray, margin: floa
         kept[index] = space.junctions[link.source].score + through >= floor
         if kept[index]:
             remaining[link.source] = max(remaining[link.source], through)
+
+
+@compiled
+def trace_links(links: np.ndarray, frames: np.ndarray, traces: np.ndarray) -> np.ndarray:
+    """Each stay of each link in a state, as rows of link, emission, first frame and end. `frames` are the junctions'."""
+    rows = [0][:0]
+    for index in range(len(links)):
+        trace, end = traces[links[index].trace], frames[links[index].target]
+        while trace.frame >= frames[links[index].source]:
+            for value in index, np.int64(trace.emission), np.int64(trace.frame), np.int64(end):
+                rows.append(value)
+            trace, end = traces[trace.before], trace.frame
+    return np.array(rows).reshape(-1, 4)

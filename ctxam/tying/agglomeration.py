@@ -20,7 +20,7 @@ from ctxam.tying.tree import TreeTying
 from ctxam.tying.units import require_triphones
 
 TRACE = 1e-6  # of the trained model is added to the counts, so that a unit with no data still has a model
-MIN_BORROWED = 1e-4  # a weight that smoothing adds is dropped below this, which keeps rows sparse
+MIN_BORROWED = 1e-3  # a weight that smoothing adds is dropped below this, which keeps rows sparse
 
 
 class BackOff(NamedTuple):

@@ -14,6 +14,7 @@ from ctxam.hmm.contexts import Window
 from ctxam.hmm.models import HMMs
 from ctxam.hmm.phones import Phones
 from ctxam.hmm.tying import ListTying
+from ctxam.kernels.backend import Scores
 from ctxam.search.decoder import Decoder, Pruning
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Weights
@@ -75,14 +76,18 @@ def sentence_scores(hmms, ngrams, scores, weights):
 
 @settings(max_examples=25)
 @given(
-    st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([(1, False), (2, False), (3, True)]), st.integers(1, 2)
+    st.integers(0, 10**6),
+    st.integers(1, 4),
+    st.sampled_from([(1, False), (2, False), (3, True)]),
+    st.integers(1, 2),
+    st.sampled_from([None, 0]),
 )
-def test_the_unpruned_search_finds_the_best_of_all_sentences(seed, order, topology, reach):
+def test_the_unpruned_search_finds_the_best_of_all_sentences(seed, order, topology, reach, guides):
     torch.manual_seed(seed)
     ngrams, hmms = estimate_ngrams([line.split() for line in TEXT], order), random_hmms(*topology, reach)
     scores, weights = 8 * torch.randn(9 if topology[0] == 1 else 17, hmms.tying.num_emissions) - 50, Weights(2.0, 0.4)
-    decoder = Decoder(DecodingGraph.build(LEXICON, ngrams, hmms.phones, reach), hmms)
-    decoded = decoder(scores, weights, UNPRUNED)
+    decoder = Decoder(DecodingGraph.build(LEXICON, ngrams, hmms.phones, reach), hmms, guides)
+    decoded = decoder(Scores(scores), weights, UNPRUNED)
     (words, score), expected = decoded.lattice.best(weights), sentence_scores(hmms, ngrams, scores, weights)
     assert decoded.complete
     assert score == pytest.approx(max(expected.values()), abs=0.02)
@@ -96,8 +101,8 @@ def test_a_lattice_gives_the_results_of_decoding_again_with_other_weights():
         DecodingGraph.build(LEXICON, estimate_ngrams([line.split() for line in TEXT]), hmms.phones, 1), hmms
     )
     for scores in 6 * torch.randn(40, 40, hmms.tying.num_emissions):
-        lattice = decoder(scores, Weights(3.0), Pruning(50, 10**4, 8)).lattice
-        again, _ = decoder(scores, Weights(4.0, 0.5), UNPRUNED).lattice.best(Weights(4.0, 0.5))
+        lattice = decoder(Scores(scores), Weights(3.0), Pruning(50, 10**4, 8)).lattice
+        again, _ = decoder(Scores(scores), Weights(4.0, 0.5), UNPRUNED).lattice.best(Weights(4.0, 0.5))
         agreed += lattice.best(Weights(4.0, 0.5))[0] == again
         changed += lattice.best(Weights(3.0))[0] != again
     assert changed >= 10
@@ -112,12 +117,12 @@ def test_the_limits_bound_the_search_and_an_unfinished_path_is_flagged():
     )
     scores = 9 * torch.randn(200, hmms.tying.num_emissions)
     wide, few, narrow = (
-        decoder(scores, Weights(3.0), pruning).active for pruning in (UNPRUNED, Pruning(30, 5), Pruning(1.0))
+        decoder(Scores(scores), Weights(3.0), pruning).active for pruning in (UNPRUNED, Pruning(30, 5), Pruning(1.0))
     )
     assert few <= 7 * 200 < wide
     assert narrow < wide / 5
     scores[:, hmms.tying.lookup("x", "sil", "x")] = -math.inf
-    assert not decoder(scores[:2], Weights(), UNPRUNED).complete
+    assert not decoder(Scores(scores[:2]), Weights(), UNPRUNED).complete
 
 
 def test_a_pruned_model_that_lacks_a_history_still_reaches_its_ngram():
@@ -128,7 +133,9 @@ def test_a_pruned_model_that_lacks_a_history_still_reaches_its_ngram():
     )
     graphs, scores = hmms.graphs(["b b c"], LEXICON), torch.full((6, hmms.tying.num_emissions), -1000.0)
     scores[torch.arange(6), ctxam.viterbi(scores[None], graphs)[0][0]] = 0
-    assert [decoder.words[word] for word in decoder(scores, Weights(1.0), UNPRUNED).lattice.best(Weights(1.0))[0]] == [
+    assert [
+        decoder.words[word] for word in decoder(Scores(scores), Weights(1.0), UNPRUNED).lattice.best(Weights(1.0))[0]
+    ] == [
         "b",
         "b",
         "c",

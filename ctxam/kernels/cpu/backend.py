@@ -1,6 +1,7 @@
 """Hands tensors to the compiled loops, and spreads the work over the threads."""
 
 import math
+import threading
 from collections.abc import Callable
 
 import numpy as np
@@ -10,7 +11,8 @@ from torch import Tensor
 from ctxam.kernels.backend import Backend, MixtureStatistics, Occupancies, Posteriors, Scores, posterior_floor
 from ctxam.kernels.cpu import statistics as sums
 from ctxam.kernels.cpu import tiles, trellis
-from ctxam.kernels.cpu.tiles import Packed, array, pack
+from ctxam.kernels.cpu.lazy import Source, score_some
+from ctxam.kernels.cpu.tiles import array, pack
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.ragged import offsets_of
@@ -19,18 +21,6 @@ from ctxam.runtime.threads import parallel_map
 FRAMES_PER_TASK = 512
 TOKENS_PER_FRAME = 64  # a first guess, which grows as needed
 _FLOATS, _INDICES = np.zeros(0, np.float32), np.zeros(0, np.int64)
-NO_MIXTURES = Packed(
-    _FLOATS.reshape(0, 0),
-    _FLOATS,
-    _INDICES,
-    _INDICES,
-    _FLOATS,
-    _FLOATS,
-    np.zeros(0, np.int32),
-    _INDICES,
-    _INDICES.reshape(0, 4),
-    False,
-)
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 NO_ENTRIES: Entries = (_INDICES, _INDICES, _FLOATS)
@@ -40,8 +30,8 @@ class _Searcher:
     """Searches the utterances of one batch. Their arcs are disjoint, so threads can share the arc counts."""
 
     def __init__(self, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float) -> None:
-        self.packed = NO_MIXTURES if scores.mixtures is None else scores.mixtures.packed(pack)
-        self.scratch_for = tiles.scratch_maker(self.packed)
+        self.scores, self.local = scores, threading.local()
+        self.local.source = Source.of(scores)  # packs the mixtures, before several threads would
         self.values, self.viterbi, self.beam = array(scores.values, torch.float32), viterbi, float(beam)
         self.offsets, self.state_offsets = offsets.tolist(), graphs.state_offsets.tolist()
         self.emissions, self.arc_offsets, self.targets = (
@@ -53,12 +43,13 @@ class _Searcher:
         self.arc_counts = np.zeros(len(self.targets))
 
     def _forward(self, values: np.ndarray, graph: trellis.Graph) -> trellis.Tokens | None:
-        frames, states, emissions = len(values), len(graph.emissions), len(self.packed.pools)
+        if not hasattr(self.local, "source"):
+            self.local.source = Source.of(self.scores)
+        frames, states = len(values), len(graph.emissions)
         room = frames * (states if math.isinf(self.beam) else min(states, TOKENS_PER_FRAME)) + states
         while True:
-            tokens, stamps = trellis.Tokens.make(frames, states, room), np.full(emissions, -1, np.int64)
-            work = self.packed, self.scratch_for(), values, tiles.vectors(emissions), stamps
-            made = trellis.run_forward(*work, graph, tokens, self.viterbi, self.beam)
+            tokens = trellis.Tokens.make(frames, states, room)
+            made = trellis.run_forward(self.local.source, values, graph, tokens, self.viterbi, self.beam)
             if made != trellis.FULL:
                 return tokens if made else None
             room = min(8 * room, (frames + 1) * states)
@@ -107,12 +98,13 @@ class NumbaBackend(Backend):
     prunes = True
 
     def score(self, mixtures: Mixtures, features: Tensor) -> Tensor:
-        packed, values = mixtures.packed(pack), array(features, torch.float32)
-        scores, scratch_for = np.empty((len(values), len(mixtures)), np.float32), tiles.scratch_maker(packed)
+        mixtures.packed(pack)  # before several threads would
+        values, every = array(features, torch.float32), np.arange(len(mixtures))
+        scores = np.empty((len(values), len(mixtures)), np.float32)
 
         def fill(start: int) -> None:
             part = slice(start, start + FRAMES_PER_TASK)
-            tiles.score_all(packed, scratch_for(), values[part], tiles.vectors(tiles.LANES), scores[part])
+            score_some(Source.of(Scores(features, mixtures)), values[part], every, scores[part])
 
         list(parallel_map(fill, range(0, len(values), FRAMES_PER_TASK)))
         return torch.from_numpy(scores)
@@ -124,6 +116,14 @@ class NumbaBackend(Backend):
         frames, states, weights = (torch.from_numpy(np.concatenate(column)) for column in columns)
         totals = torch.from_numpy(np.array([total for total, _ in results], np.float64))
         return Posteriors(totals, frames, states, weights, torch.from_numpy(searcher.arc_counts))
+
+    def for_decoder(self, scores: Scores) -> Scores:
+        return scores
+
+    def score_entries(self, mixtures: Mixtures, features: Tensor, frames: Tensor, emissions: Tensor) -> Tensor:
+        scores = np.empty(len(frames), np.float32)
+        _by_emission(sums.score, mixtures, features, Occupancies(frames, emissions, features[:0, 0]), scores)
+        return torch.from_numpy(scores)
 
     def responsibilities(self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Tensor:
         starts = offsets_of(mixtures.offsets.diff()[occupancies.emissions]).numpy()

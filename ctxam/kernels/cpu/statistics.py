@@ -30,7 +30,10 @@ def group(emissions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _posteriors(packed: Any, scratch: Any, features: Any, frames: Any, entries: Any, emission: int) -> None:
-    """Fill `scratch.ratios` with the posteriors of the components of `emission`, for up to sixteen `entries`."""
+    """Fill `scratch.ratios` with the posteriors of the components of `emission`, for up to sixteen `entries`.
+
+    The first row of `scratch.tops` gets their log-likelihoods.
+    """
     for lane in range(LANES):
         frame = np.uint64(frames[entries[min(lane, len(entries) - 1)]])
         for dimension in range(len(scratch.tile)):
@@ -46,9 +49,24 @@ def _posteriors(packed: Any, scratch: Any, features: Any, frames: Any, entries: 
         ratio = v.exp(v.subtract(v.load(scratch.logs, row), top))
         v.store(scratch.ratios, row, ratio)
         total = v.add(total, ratio)
+    v.store(scratch.tops, 0, v.add(top, v.log(total)))
     scale = v.divide(v.splat(1.0), total)
     for row in range(end - start):
         v.store(scratch.ratios, row, v.multiply(v.load(scratch.ratios, row), scale))
+
+
+@kernel
+def score(
+    packed: Any, scratch: Any, features: Any, frames: Any, weights: Any, order: Any, offsets: Any, emissions: Any,
+    out: Any,
+) -> None:  # fmt: skip
+    """Write each entry's log-likelihood to `out`."""
+    for emission in emissions:
+        for first in range(offsets[emission], offsets[emission + 1], LANES):
+            entries = order[first : min(first + LANES, offsets[emission + 1])]
+            _posteriors(packed, scratch, features, frames, entries, emission)
+            for lane in range(len(entries)):
+                out[entries[lane]] = scratch.tops[0, lane]
 
 
 @kernel

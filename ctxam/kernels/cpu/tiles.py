@@ -187,17 +187,3 @@ def score_tile(packed: Any, scratch: Any, emission: int, stamp: int, out: np.nda
             density = v.load(scratch.logs, packed.rows[component])
             total = v.add(total, v.exp(v.subtract(v.add(density, v.splat(packed.log_weights[component])), top)))
     v.store(out, out_row, v.add(top, v.log(total)))
-
-
-@kernel
-def score_all(packed: Any, scratch: Any, features: np.ndarray, block: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out` [N, E], transposing through `block` [16, 16] so that whole cache lines are written."""
-    for start in range(0, len(features), LANES):
-        load_tile(features, start, scratch.tile)
-        for first in range(0, out.shape[1], LANES):
-            width = min(LANES, out.shape[1] - first)
-            for column in range(width):
-                score_tile(packed, scratch, first + column, start, block, column)
-            for lane in range(min(LANES, len(features) - start)):
-                for column in range(width):
-                    out[np.uint64(start + lane), np.uint64(first + column)] = block[column, lane]

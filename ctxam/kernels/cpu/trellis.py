@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctxam.kernels.compiled import inlined, kernel
-from ctxam.kernels.cpu.tiles import load_tile, score_tile
+from ctxam.kernels.cpu.lazy import score_emission, start_tile
 from ctxam.kernels.cpu.vector import LANES
 
 FULL = -1
@@ -53,11 +53,8 @@ def _slot(tokens: Any, state: Any, start: Any, end: Any) -> Any:
 
 
 @kernel
-def run_forward(
-    packed: Any, scratch: Any, values: Any, cache: Any, stamps: Any, graph: Any, tokens: Any, viterbi: bool, beam: float
-) -> int:
-    """Fill `tokens`. Returns their number, 0 if every path died, or FULL. With no mixtures, `values` are scores."""
-    dense = len(packed.pools) == 0
+def run_forward(scores: Any, values: Any, graph: Any, tokens: Any, viterbi: bool, beam: float) -> int:
+    """Fill `tokens`, reading `values` through the lazy `scores`. Returns their number, 0 if all died, or FULL."""
     end = 0
     for time in range(len(values)):
         start = end
@@ -84,17 +81,14 @@ def run_forward(
                 else:
                     tokens.arriving[slot] = _log_add(tokens.arriving[slot], score)
         lane = time & (LANES - 1)
-        if lane == 0 and not dense:
-            load_tile(values, time, scratch.tile)
+        if lane == 0:
+            start_tile(scores, values, time)
         best = -math.inf
         for token in range(start, end):
             emission = graph.emissions[tokens.states[token]]
-            if not dense and stamps[emission] != time - lane:
-                stamps[emission] = time - lane
-                score_tile(packed, scratch, emission, time - lane, cache, emission)
-            tokens.forward[token] = tokens.arriving[token] + (
-                values[time, emission] if dense else cache[emission, lane]
-            )
+            if scores.stamps[emission] != scores.clock[0]:
+                score_emission(scores, values, time - lane, emission)
+            tokens.forward[token] = tokens.arriving[token] + scores.scores[emission, lane]
             best = max(best, tokens.forward[token])
         made, end = end, start
         for token in range(start, made):

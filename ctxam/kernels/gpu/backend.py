@@ -10,7 +10,7 @@ from torch import Tensor
 from ctxam.kernels.backend import MixtureStatistics, Occupancies
 from ctxam.kernels.gpu import programs
 from ctxam.kernels.mixtures import Mixtures
-from ctxam.kernels.padded import Bucket, Neighbours
+from ctxam.kernels.padded import Neighbours
 from ctxam.kernels.reference import TorchBackend
 
 LOOKUP_CELLS = 1 << 27  # log densities of shared Gaussians held at once
@@ -82,8 +82,7 @@ class TritonBackend(TorchBackend):
         )
         return out
 
-    def _score(self, mixtures: Mixtures, features: Tensor, emissions: Tensor, lengths: Tensor) -> Tensor:
-        """The scores [B, T, U] of `emissions` [B, U], for utterances of `lengths` [B] that lie end to end."""
+    def score_own(self, mixtures: Mixtures, features: Tensor, emissions: Tensor, lengths: Tensor) -> Tensor:
         centre, constants, *terms = mixtures.packed(_expand)
         values, starts, rows = features - centre, lengths.cumsum(0) - lengths, (mixtures.offsets, mixtures.densities)
         if not mixtures.shared:
@@ -99,16 +98,9 @@ class TritonBackend(TorchBackend):
     def score(self, mixtures: Mixtures, features: Tensor) -> Tensor:
         every = torch.arange(len(mixtures), device=features.device)[None]
         chunks = features.split(max(1, LOOKUP_CELLS // len(mixtures.means))) if mixtures.shared else [features]
-        return torch.cat([self._score(mixtures, chunk, every, every.new_tensor([len(chunk)]))[0] for chunk in chunks])
-
-    def score_states(self, mixtures: Mixtures, features: Tensor, bucket: Bucket) -> Tensor:
-        # An utterance's states repeat their emissions, so each row's distinct ones are scored and then spread out.
-        ordered, order = bucket.emissions.sort(1)
-        places = (ordered.diff(dim=1, prepend=ordered[:, :1]) != 0).cumsum(1)
-        distinct = ordered.new_zeros(len(ordered), int(places.max()) + 1).scatter_(1, places, ordered)
-        columns = torch.empty_like(places).scatter_(1, order, places)
-        scores = self._score(mixtures, features[bucket.frames[bucket.spoken]], distinct, bucket.lengths)
-        return scores.gather(2, columns[:, None, :].expand(-1, scores.shape[1], -1))
+        return torch.cat(
+            [self.score_own(mixtures, chunk, every, every.new_tensor([len(chunk)]))[0] for chunk in chunks]
+        )
 
     def sweep(
         self, scores: Tensor, lengths: Tensor, start: Tensor, neighbours: Neighbours, viterbi: bool, backward: bool

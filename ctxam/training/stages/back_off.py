@@ -57,7 +57,7 @@ class Agglomerate(Stage):
 
     threshold: float = 10.0  # occurrences of a unit, or frames of a tree's node
     hierarchy: str | None = None
-    prior_frames: float = 3.0  # of the whole phone state's weights, added to each unit's
+    prior_frames: float = 8.0  # of the whole phone state's weights, added to each unit's
 
     def __post_init__(self) -> None:
         super().__post_init__()

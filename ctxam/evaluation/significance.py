@@ -1,0 +1,68 @@
+"""How sure an error rate is, and whether two differ. Utterances are taken to be independent; words are not."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ctxam.evaluation.errors import Errors
+
+SAMPLES = 2000
+LEVEL = 0.95
+
+
+def _resampled(errors: Sequence[float], words: Sequence[int]) -> np.ndarray:
+    """The error rates [SAMPLES] of sets drawn from the utterances with replacement."""
+    table, random = np.array([errors, words], float), np.random.default_rng(0)
+    sums = np.array([table[:, random.integers(len(words), size=len(words))].sum(1) for _ in range(SAMPLES)])
+    return 100 * sums[:, 0] / np.maximum(sums[:, 1], 1)
+
+
+def _middle(rates: np.ndarray) -> tuple[float, float]:
+    low, high = np.quantile(rates, [(1 - LEVEL) / 2, (1 + LEVEL) / 2]).tolist()
+    return low, high
+
+
+def interval(errors: Sequence[Errors]) -> tuple[float, float]:
+    """The bootstrap's confidence interval for the error rate, in percent."""
+    return _middle(_resampled([one.total for one in errors], [one.words for one in errors]))
+
+
+def mcnemar(only_first: int, only_second: int) -> float:
+    """The exact two-sided p-value, from the numbers of cases that only one system gets right."""
+    count = only_first + only_second
+    terms = (
+        math.lgamma(count + 1) - math.lgamma(taken + 1) - math.lgamma(count - taken + 1) - count * math.log(2)
+        for taken in range(min(only_first, only_second) + 1)
+    )
+    return min(1.0, 2 * sum(map(math.exp, terms)))
+
+
+class Comparison(NamedTuple):
+    difference: float  # the first error rate minus the second, in points
+    interval: tuple[float, float]
+    bootstrap: float  # the two-sided p-value
+    only_first: int  # utterances that only the first gets wholly right
+    only_second: int
+    mcnemar: float
+
+    def __str__(self) -> str:
+        low, high = self.interval
+        return (
+            f"Difference {self.difference:+.2f} points, {LEVEL:.0%} interval {low:+.2f} to {high:+.2f}; "
+            f"paired bootstrap p = {self.bootstrap:.3f}\n"
+            f"{self.only_first} utterances are right only in hyp, {self.only_second} only in other; "
+            f"McNemar p = {self.mcnemar:.3g}"
+        )
+
+
+def compare(first: Sequence[Errors], second: Sequence[Errors]) -> Comparison:
+    """Two systems' errors on the same utterances."""
+    pairs, words = [(a.total, b.total) for a, b in zip(first, second, strict=True)], [one.words for one in first]
+    gaps = [a - b for a, b in pairs]
+    rates = _resampled(gaps, words)
+    # One is added to each tail, since no number of samples can show a probability of zero.
+    p_value = min(1.0, 2 * (1 + int(min((rates <= 0).sum(), (rates >= 0).sum()))) / (1 + SAMPLES))
+    only = sum(a == 0 < b for a, b in pairs), sum(b == 0 < a for a, b in pairs)
+    return Comparison(100 * sum(gaps) / max(sum(words), 1), _middle(rates), p_value, *only, mcnemar(*only))
