@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ctxam.emissions.mixtures import GaussianMixtures
+    from ctxam.emissions.networks import MLP, TDNN
     from ctxam.emissions.scorer import Scorer
     from ctxam.emissions.updates import MaximumLikelihood
     from ctxam.hmm.functional import HMMLoss, forward_backward, viterbi
@@ -16,14 +17,20 @@ if TYPE_CHECKING:
     from ctxam.model.acoustic import AcousticModel
     from ctxam.model.storage import load_model, save_model
     from ctxam.runtime.errors import CtxamError
+    from ctxam.training.losses import MCELoss
+    from ctxam.training.optimisers import Quickprop
 
 __all__ = [
+    "MLP",
+    "TDNN",
     "AcousticModel",
     "CtxamError",
     "GaussianMixtures",
     "Graphs",
     "HMMLoss",
+    "MCELoss",
     "MaximumLikelihood",
+    "Quickprop",
     "Scorer",
     "TranscriptGraphs",
     "forward_backward",
@@ -40,6 +47,10 @@ _HOMES = {
     "Graphs": "kernels.graphs",
     "HMMLoss": "hmm.functional",
     "MaximumLikelihood": "emissions.updates",
+    "MCELoss": "training.losses",
+    "Quickprop": "training.optimisers",
+    "MLP": "emissions.networks",
+    "TDNN": "emissions.networks",
     "Scorer": "emissions.scorer",
     "TranscriptGraphs": "hmm.transcript_graphs",
     "forward_backward": "hmm.functional",

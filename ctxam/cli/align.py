@@ -2,15 +2,14 @@
 
 from omegaconf import DictConfig
 
-from ctxam.cli.session import computing, given, hearing, open_model
+from ctxam.cli.session import computing, finish, given, hearing, open_model
 from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.utterance import Skips
 from ctxam.runtime.errors import require
-from ctxam.runtime.files import sweep, write_text
+from ctxam.runtime.files import write_text
 from ctxam.runtime.progress import log
 from ctxam.search.outputs import ctm, write_textgrid
 from ctxam.training.data import transcribed, unknown_words
-from ctxam.training.experiment import write_lists
 
 
 def run(config: DictConfig) -> None:
@@ -35,8 +34,5 @@ def run(config: DictConfig) -> None:
                 (out / f"{utterance.name}.TextGrid").unlink(missing_ok=True)  # an earlier run's would now mislead
             write_text(out / "words.ctm", (ctm(utterance.id, words) for utterance, words, _ in aligned))
             write_text(out / "phones.ctm", (ctm(one.id, word.phones) for one, words, _ in aligned for word in words))
-            write_lists(out, skips, unknown)
-            sweep(out)
             log.info("Aligned %d of %d utterances into %s", len(aligned), len(utterances), out)
-        ranks.wait()
-        skips.refuse_if_most(len(skips), len(utterances))
+        finish(out, skips, len(utterances), ranks, unknown)

@@ -45,10 +45,10 @@ ctxam train: train a model, then decode the development and test sets
   corpus=demo|an4|librispeech|custom
     corpus.root=DIR [corpus.download=true]                             for an4 and librispeech
     corpus.train=DIR corpus.lexicon=FILE [corpus.dev= .test= .lm=]     for custom
-  experiment=triphone|monophone|lda_mllt|sat|agglomeration|map
+  experiment=triphone|monophone|lda_mllt|sat|agglomeration|backoff|backoff_mce|landmark|hybrid|map
   stages.NAME.KEY=VALUE      such as stages.triphone.leaves=3000; RUN/config.yaml lists them all
   stage@stages.NAME=tree|two_step|complete_link|generalised|untied|count     another way of tying
-  features=mfcc|fbank
+  features=mfcc|fbank|plp|rasta|modulation|streams|landmarks
   init=MODEL         go on from a trained model
   evaluate=false     no decoding
   tensorboard=true
@@ -69,6 +69,10 @@ ctxam decode: recognise speech; writes hyp.txt and metrics.json
 {LEXICON}
   lm=FILE            an ARPA language model, plain or gzipped
   lm_weight=X word_penalty=X    (default: those picked in training)
+  nbest=N            also write nbest.txt, with acoustic and language scores
+  times=true         also write words.ctm, with confidences
+  rescore=FILE       choose among the best hypotheses with this larger ARPA model
+  lattice_beam=6     for those three: how far behind the best a hypothesis may be
 {SEARCH}
 {RESOURCES}""",
     "phones": f"""\

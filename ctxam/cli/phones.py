@@ -5,20 +5,19 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from ctxam.cli.session import computing, given, hearing, open_model
+from ctxam.cli.session import computing, finish, given, hearing, open_model
 from ctxam.corpus.kneser_ney import estimate_ngrams
 from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.utterance import Skips
 from ctxam.evaluation.errors import Errors, count_edits
-from ctxam.evaluation.phones import folded, phone_lexicon, phone_rates, read_ctm, read_folding
+from ctxam.evaluation.phones import folded, phone_lexicon, phone_rates, read_folding, read_phones
 from ctxam.model.recognition import Recogniser
 from ctxam.runtime.errors import require
-from ctxam.runtime.files import sweep, write_json, write_text
+from ctxam.runtime.files import write_json, write_text
 from ctxam.runtime.progress import log
 from ctxam.search.decoder import Pruning
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Weights
-from ctxam.training.experiment import write_lists
 
 WEIGHTS = Weights(lm_weight=8.0, word_penalty=0.0)
 PRUNING = Pruning(beam=8.0, max_active=1000, lattice_beam=0.0)
@@ -26,7 +25,7 @@ PRUNING = Pruning(beam=8.0, max_active=1000, lattice_beam=0.0)
 
 def run(config: DictConfig) -> None:
     model, utterances, skips = open_model(config), read_utterances(config.data), Skips()
-    folding, references = read_folding(config.fold), read_ctm(Path(config.ref)) if config.ref else {}
+    folding, references = read_folding(config.fold), read_phones(Path(config.ref)) if config.ref else {}
     require(
         not references or references.keys() & {one.id for one in utterances},
         f"{config.ref} has no utterance of {config.data}.",
@@ -34,7 +33,7 @@ def run(config: DictConfig) -> None:
     weights = replace(WEIGHTS, **given(config, "lm_weight", "word_penalty"))
     pruning, ngrams = (
         replace(PRUNING, **given(config, "beam", "max_active")),
-        estimate_ngrams(read_ctm(Path(config.bigram)).values(), 2),
+        estimate_ngrams(read_phones(Path(config.bigram)).values(), 2),
     )
     with computing(config) as (resources, out):
         model, ranks = model.replace(lexicon=phone_lexicon(model.hmms.phones)).to(resources.device), resources.ranks
@@ -63,7 +62,4 @@ def run(config: DictConfig) -> None:
                 log.info("%s", ", ".join(f"{name} {rate:.2f} %" for name, rate in phone_rates(errors).items()))
             write_text(out / "hyp.txt", (" ".join([name, *found[name]]) + "\n" for name in sorted(found)))
             write_json(out / "metrics.json", metrics)
-            write_lists(out, skips)
-            sweep(out)
-        ranks.wait()
-        skips.refuse_if_most(len(skips), len(utterances))
+        finish(out, skips, len(utterances), ranks)

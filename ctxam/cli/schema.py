@@ -56,6 +56,10 @@ class Searching(Listening):
 @dataclass
 class Decode(Searching):
     lm: str = MISSING
+    nbest: int | None = None
+    times: bool = False
+    rescore: str | None = None
+    lattice_beam: float | None = None
     lexicon: str | None = None
 
 

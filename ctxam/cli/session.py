@@ -1,5 +1,6 @@
 """What the computing commands share: their ranks, their output folder, their log, and their model and data."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -17,13 +18,15 @@ from ctxam.corpus.utterance import Skips, Utterance
 from ctxam.features.store import FeatureStore, survey
 from ctxam.kernels.select import select_backend
 from ctxam.model.acoustic import AcousticModel
-from ctxam.model.speech import Speech
+from ctxam.model.speech import Speech, batch_frames
 from ctxam.model.storage import load_model
 from ctxam.runtime.cluster import join_job
 from ctxam.runtime.errors import require, suggest
-from ctxam.runtime.files import PARTIAL, claim, user_cache
+from ctxam.runtime.files import PARTIAL, claim, sweep, user_cache
 from ctxam.runtime.progress import log, reporting
+from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.resources import Resources
+from ctxam.training.experiment import write_lists
 
 DEVICES = ("auto", "cpu", "cuda")
 
@@ -68,4 +71,15 @@ def hearing(
     """The utterances' features, which are kept afterwards only if there is a `store`."""
     with TemporaryDirectory(prefix=PARTIAL, dir=out) as scratch:
         recordings, folder = survey(utterances, resources, skips), Path(config.store or scratch)
-        yield Speech(FeatureStore(recordings, model.front_end.extractor, resources, skips, folder))
+        yield Speech(
+            FeatureStore(recordings, model.front_end.extractor, resources, skips, folder), frames=batch_frames(model)
+        )
+
+
+def finish(out: Path, skips: Skips, total: int, ranks: Ranks, unknown: Counter[str] | None = None) -> None:
+    """List what was skipped, and fail if that was most of the `total` utterances."""
+    if ranks.first:
+        write_lists(out, skips, unknown)
+        sweep(out)
+    ranks.wait()
+    skips.refuse_if_most(len(skips), total)

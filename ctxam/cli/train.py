@@ -22,7 +22,7 @@ from ctxam.runtime.files import write_text
 from ctxam.search.decoder import Pruning
 from ctxam.training.experiment import Experiment
 from ctxam.training.stage import Record, Stage
-from ctxam.training.trainer import plan, size_of
+from ctxam.training.trainer import plan
 
 
 @contextmanager
@@ -38,7 +38,8 @@ def _tensorboard(folder: Path | None) -> Iterator[Callable[[str, Record, Acousti
     def watch(name: str, record: Record, model: AcousticModel) -> None:
         numbers = {
             "seconds": record.seconds,
-            **size_of(model),
+            **model.scorer.sizes(),
+            **{what: values[-1] for what, values in record.curves.items()},
             **dict(zip(["log_likelihood"], record.log_likelihoods[-1:], strict=False)),
         }
         for what, number in numbers.items():

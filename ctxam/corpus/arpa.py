@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,6 +34,13 @@ class NGrams:
         if not history:
             return -math.inf
         return self.orders[len(history) - 1].get(history, (0.0, 0.0))[1] + self.log10(history[1:], word)
+
+    def log_probability(self, words: Sequence[str]) -> float:
+        """The natural logarithm for a whole sentence. A word that the model lacks counts as its `<unk>`, or as NEVER."""
+        unknown = next((word for word in ("<unk>", "<UNK>") if (word,) in self.orders[0]), "")
+        known = (START, *(word if (word,) in self.orders[0] else unknown for word in words), END)
+        histories = (known[max(0, place - len(self.orders)) : place] for place in range(1, len(known)))
+        return math.log(10) * sum(max(self.log10(*pair), NEVER) for pair in zip(histories, known[1:], strict=True))
 
     def __str__(self) -> str:
         lines = ["\\data\\", *(f"ngram {n}={len(grams)}" for n, grams in enumerate(self.orders, 1))]

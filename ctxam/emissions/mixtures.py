@@ -7,13 +7,15 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from ctxam.emissions.scorer import Scorer
+from ctxam.emissions.scorer import Scorer, Stays, running_sums
 from ctxam.kernels import densities as reference
 from ctxam.kernels.backend import Backend, MixtureStatistics, Occupancies, Scores
 from ctxam.kernels.mixtures import Mixtures
-from ctxam.kernels.ragged import logsumexp_by, offsets_of, rows_of
+from ctxam.kernels.ragged import logsumexp_by, offsets_of, rows_of, sum_by
 from ctxam.kernels.select import select_backend
 from ctxam.runtime.errors import require
+
+NEGLIGIBLE = 1e-4  # of the largest gradient; most of a lattice has less, or cancels against the reference
 
 
 class _Score(torch.autograd.Function):
@@ -40,6 +42,31 @@ class _Score(torch.autograd.Function):
                 gradient[rows], *parts = torch.autograd.grad(scores, [frames, *parameters], upstream[rows])
             totals = [total + part for total, part in zip(totals, parts, strict=True)]
         return None, None, gradient, *totals
+
+
+class _ScoreEntries(torch.autograd.Function):
+    """Gaussian mixtures on pairs of a frame and an emission. The parameters' gradient is EM's statistics, signed."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, backend: Backend, mixtures: Mixtures, features: Tensor, frames: Tensor, emissions: Tensor, *_: Tensor
+    ) -> Tensor:
+        ctx.inputs = backend, mixtures, features, frames, emissions
+        return backend.score_entries(mixtures, features, frames, emissions)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        backend, mixtures, features, frames, emissions = ctx.inputs
+        kept, sums = (
+            (upstream.abs() > NEGLIGIBLE * upstream.abs().max()).nonzero()[:, 0],
+            MixtureStatistics.zeros(mixtures),
+        )
+        backend.accumulate(mixtures, features, Occupancies(frames[kept], emissions[kept], upstream[kept]), sums)
+        counts, shifts, spreads = (tensor.to(upstream) for tensor in sums.tensors())
+        occupancy = sum_by(counts, mixtures.densities, len(shifts))[:, None]
+        variances = mixtures.spreads
+        return *[None] * 5, shifts / variances, (spreads / variances - occupancy) / (2 * variances), counts
 
 
 class MixtureScorer(Scorer):
@@ -86,6 +113,25 @@ class MixtureScorer(Scorer):
     @property
     def num_emissions(self) -> int:
         return len(self.offsets) - 1
+
+    @property
+    def lazy(self) -> bool:
+        return True
+
+    def sizes(self) -> dict[str, int]:
+        return super().sizes() | {"mixtures": self.num_emissions, "gaussians": len(self.means)}
+
+    @torch.no_grad()
+    def step_sizes(self, occupancy: Tensor, prior_frames: float) -> dict[str, Tensor]:
+        """One standard error each, which makes plain gradient descent the natural one, as in extended Baum-Welch."""
+        mixtures = self.mixtures()
+        counts = occupancy.to(mixtures.means)[mixtures.owners] * mixtures.log_weights.exp()
+        frames = sum_by(counts, self.densities, len(self.means))[:, None] + prior_frames
+        return {
+            "means": (mixtures.spreads if self.laplacian else mixtures.spreads.sqrt()) / frames.sqrt(),
+            "log_spreads": (2 / (frames.sum(0, keepdim=True) if self.pooled else frames)).sqrt(),
+            "logits": (counts + prior_frames).rsqrt(),
+        }
 
     @property
     def pooled(self) -> bool:
@@ -146,6 +192,20 @@ class GaussianMixtures(MixtureScorer):
     """Diagonal Gaussians: the spreads are variances."""
 
     laplacian = False
+
+    def score_stays(self, features: Tensor, offsets: Tensor, stays: Stays, backend: Backend) -> Tensor:
+        """Each frame is scored once by each emission, however many stays overlap there. Features get no gradient."""
+        mixtures, span = self.mixtures(), len(features) + 1
+        lows, order = (stays.emissions * span + stays.starts).sort(stable=True)
+        highs = lows + (stays.ends - stays.starts)[order]
+        fresh = lows.maximum(torch.cat([lows[:1], highs.cummax(0).values[:-1]]))
+        edges = offsets_of((highs - fresh).clamp(min=0))
+        keys = torch.arange(int(edges[-1]), device=edges.device) + (fresh - edges[:-1])[rows_of(edges)]
+        entries = features.detach().to(mixtures.means), keys % span, keys // span
+        parameters = mixtures.means, mixtures.spreads, mixtures.log_weights
+        sums = running_sums(_ScoreEntries.apply(backend, mixtures, *entries, *parameters))
+        firsts = torch.empty_like(order).index_copy_(0, order, edges[:-1] - (fresh - lows))
+        return sums[firsts + stays.ends - stays.starts] - sums[firsts]
 
     @classmethod
     def from_parameters(cls, weights: Tensor, means: Tensor, variances: Tensor) -> Self:

@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from ctxam.corpus.ctm import read_ctm
 from ctxam.corpus.lexicon import GARBAGE, SILENCE, SPECIAL, Lexicon, Pronunciation
 from ctxam.corpus.text import read_lines
 from ctxam.evaluation.errors import Errors
 from ctxam.hmm.phones import Phones
-from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.errors import require
 
 PAUSE_PROBABILITY = 0.04  # after any phone: about one word in seven
 # Lee and Hon's 39 classes. What folds to silence is not scored.
@@ -34,24 +35,9 @@ def phone_lexicon(phones: Phones) -> Lexicon:
     return Lexicon((symbol, Pronunciation((symbol,), 1.0, PAUSE_PROBABILITY)) for symbol in phones.symbols[2:])
 
 
-def read_ctm(path: Path) -> dict[str, list[str]]:
-    """Each utterance's labels in order of time, without silence."""
-    found: dict[str, list[tuple[float, str]]] = {}
-    for number, line in read_lines(path):
-        if not line.startswith(";;"):
-            try:
-                name, _, start, duration, label, *_ = line.split()
-                require(float(start) >= 0 and float(duration) >= 0, "")
-            except ValueError:
-                raise CtxamError(
-                    f"{path}:{number}: this is not CTM. Write `ID CHANNEL START DURATION PHONE`."
-                ) from None
-            found.setdefault(name, []).append((float(start), SPECIAL.get(label, label)))
-    require(found, f"{path}: there are no phones. Give the phones.ctm that `ctxam align` writes.")
-    return {
-        name: [label for _, label in sorted(rows, key=lambda row: row[0]) if label != SILENCE]
-        for name, rows in found.items()
-    }
+def read_phones(path: Path) -> dict[str, list[str]]:
+    """Each utterance's phones in a CTM file, without silence."""
+    return {name: [one.phone for one in labels if one.phone != SILENCE] for name, labels in read_ctm(path).items()}
 
 
 def read_folding(source: str | None) -> dict[str, str]:

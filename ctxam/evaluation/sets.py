@@ -10,13 +10,14 @@ import numpy as np
 import torch
 
 from ctxam.corpus.utterance import Utterance
-from ctxam.evaluation.errors import count_errors, score
+from ctxam.evaluation.errors import Errors, count_errors, errors_by_utterance
+from ctxam.evaluation.significance import interval
 from ctxam.model.recognition import Recogniser
 from ctxam.runtime.files import write_text
 from ctxam.runtime.progress import log
 from ctxam.runtime.ranks import Ranks
 from ctxam.search.decoder import Decoded
-from ctxam.search.lattice import Weights
+from ctxam.search.lattice import Lattice, Weights
 
 # Multiples of the weight that the lattices were made with: further off, they lack the paths that would win.
 LM_FACTORS = 1.07 ** np.arange(-9, 10)
@@ -29,7 +30,7 @@ def references_of(utterances: Sequence[Utterance]) -> dict[str, Sequence[str]]:
 
 def pick_weights(
     recogniser: Recogniser,
-    lattices: Mapping[str, Decoded],
+    lattices: Mapping[str, Lattice],
     references: Mapping[str, Sequence[str]],
     used: Weights,
     ranks: Ranks,
@@ -42,16 +43,21 @@ def pick_weights(
     errors = torch.zeros(len(LM_FACTORS), len(WORD_PENALTIES), dtype=torch.float64, device="cpu")
     for name in lattices.keys() & references.keys():
         count = cache(partial(count_errors, references[name]))
-        counts = [[count(tuple(recogniser.words(lattices[name], weights))).total for weights in row] for row in grid]
+        counts = [
+            [count(tuple(recogniser.spell(lattices[name].best(weights)[0]))).total for weights in row] for row in grid
+        ]
         errors += errors.new_tensor(counts)
     ranks.add(errors)
     # On a small set the single best cell is mostly luck, so each is judged with its neighbours.
     smooth = torch.nn.functional.avg_pool2d(errors[None], 3, 1, 1, count_include_pad=False)[0].numpy()
     distance = np.abs(np.log(LM_FACTORS))[:, None] + np.abs(WORD_PENALTIES - used.word_penalty) / 7
     row, column = np.unravel_index(np.argmin(smooth + 1e-3 * distance), smooth.shape)
-    if row in (0, len(grid) - 1):
-        log.warning("The best LM weight is at the edge of those tried. Try others with `ctxam decode lm_weight=`.")
     return grid[row][column]
+
+
+def far_apart(picked: Weights, used: Weights) -> bool:
+    """Whether lattices made with `used` are too far off to say that `picked` is best."""
+    return abs(np.log(picked.lm_weight / used.lm_weight)) > np.log(LM_FACTORS[-3])
 
 
 def report_set(
@@ -79,10 +85,15 @@ def report_set(
     }
     files: dict[str, Mapping[str, Sequence[str]]] = {"hyp.txt": found}
     if references := references_of(utterances):
-        errors = score(references, found)
+        each = errors_by_utterance(references, found)
+        errors = sum(each, Errors())
         log.info("%s: %s", out.name, errors)
         files["ref.txt"] = references
-        metrics |= {"wer": round(errors.rate, 2), **asdict(errors)}
+        metrics |= {
+            "wer": round(errors.rate, 2),
+            "interval": [round(rate, 2) for rate in interval(each)],
+            **asdict(errors),
+        }
     for name, texts in files.items() if ranks.first else ():
         write_text(out / name, "".join(" ".join([key, *texts[key]]) + "\n" for key in sorted(texts)))
     return metrics

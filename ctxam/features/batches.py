@@ -1,6 +1,6 @@
 """Stored frames as the batches that scorers see."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ KEPT_BYTES = 1 << 30  # projected features held between passes; the rest are pro
 
 
 class Batch(NamedTuple):
-    """Utterances end to end, those of one speaker together."""
+    """Utterances end to end."""
 
     utterances: list[Utterance]
     speakers: list[int]  # each utterance's place in the store's list of speakers
@@ -35,12 +35,12 @@ class Batch(NamedTuple):
 
 
 class Batches:
-    """Some of a store's utterances, by default all, in a fixed division into batches."""
+    """Some of a store's utterances, by default all, in a fixed division into batches of about so many `frames`."""
 
-    def __init__(self, store: FeatureStore, indices: np.ndarray | None = None) -> None:
+    def __init__(self, store: FeatureStore, indices: np.ndarray | None = None, frames: int = BATCH_FRAMES) -> None:
         self.store = store
         self.indices = chosen = np.arange(len(store.lengths)) if indices is None else indices
-        self.parts = [chosen[run.start : run.stop] for run in runs(store.lengths[chosen], BATCH_FRAMES)]
+        self.parts = [chosen[run.start : run.stop] for run in runs(store.lengths[chosen], frames)]
         self._kept: dict[int, Batch] = {}
         self._kept_for: tuple[FrontEnd | None, Tensor | None] = None, None
 
@@ -63,7 +63,9 @@ class Batches:
                 )
         return batch
 
-    def read(self, front_end: FrontEnd, transforms: Tensor | None = None) -> Iterator[Batch]:
+    def read(
+        self, front_end: FrontEnd, transforms: Tensor | None = None, order: Iterable[int] | None = None
+    ) -> Iterator[Batch]:
         """Each batch through `front_end`, and then through its speakers' affine `transforms` [speakers, D, D + 1].
 
         Batches are kept for the next pass with the same two objects, which therefore must not change in place.
@@ -71,7 +73,7 @@ class Batches:
         if self._kept_for[0] is not front_end or self._kept_for[1] is not transforms:
             self._kept, self._kept_for = {}, (front_end, transforms)
         kept = self._kept
-        for number in range(len(self)):
+        for number in range(len(self)) if order is None else order:
             batch = kept.get(number) or self._make(number, front_end, transforms)
             if (len(kept) + 1) * batch.features.nbytes <= KEPT_BYTES:
                 kept[number] = batch

@@ -32,7 +32,9 @@ class FrontEnd(nn.Module, Stored):
         for _ in range(order):
             filters.append(np.convolve(filters[-1], DELTA))
         taps = np.stack([np.pad(row, 2 * order - len(row) // 2) for row in filters])
-        return cls(extractor, torch.from_numpy(np.kron(taps, np.eye(extractor.dimension))).float())
+        moving = [part.takes_deltas for part in extractor.parts for _ in range(part.dimension)]
+        matrix = np.kron(taps, np.eye(extractor.dimension))[[True] * len(moving) + moving * order]
+        return cls(extractor, torch.from_numpy(matrix).float())
 
     @classmethod
     def spliced(cls, extractor: Extractor, context: int) -> "FrontEnd":
@@ -42,6 +44,13 @@ class FrontEnd(nn.Module, Stored):
     def then(self, transform: Tensor) -> "FrontEnd":
         """This front end followed by `transform` [D', D]."""
         return FrontEnd(self.extractor, (transform.double() @ self.matrix.to(transform.device).double()).float())
+
+    def streams(self) -> list[Tensor]:
+        """The features that come from each part of the extractor; all in one if the matrix mixes the parts."""
+        sizes = [part.dimension for part in self.extractor.parts]
+        used = self.matrix.view(len(self.matrix), -1, sum(sizes)).ne(0).any(1)
+        own = torch.stack([part.any(1) for part in used.split(sizes, dim=1)])
+        return [row.nonzero()[:, 0] for row in (own if (own.sum(0) == 1).all() else own.any(0, keepdim=True))]
 
     def forward(self, frames: Tensor, offsets: Tensor) -> Tensor:
         """Utterances end to end, [N, d] and [B + 1] -> [N, D]. An utterance's edge frames repeat."""

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cache
+from typing import ClassVar
 
 import torch
 import torchaudio.functional as audio
@@ -19,7 +20,12 @@ FRAMES_AT_ONCE = 512  # keeps the spectra in cache, and memory flat for long rec
 
 @dataclass(frozen=True, kw_only=True)
 class Extractor(Stored, ABC):
-    """Turns samples into frames. Frame t stands for the time from t·hop to (t + 1)·hop."""
+    """Turns samples into frames. Frame t stands for the time from t·hop to (t + 1)·hop.
+
+    If its frames are not `even`, each ends in one more value: the hop at which it begins.
+    """
+
+    even: ClassVar[bool] = True
 
     rate: int | None = None  # Hz; unset, it is the training data's, up to MAX_RATE
     hop: float = 0.010
@@ -27,6 +33,15 @@ class Extractor(Stored, ABC):
     @property
     @abstractmethod
     def dimension(self) -> int: ...
+
+    @property
+    def parts(self) -> list["Extractor"]:
+        """The streams whose values lie side by side in a frame."""
+        return [self]
+
+    @property
+    def takes_deltas(self) -> bool:
+        return True
 
     @abstractmethod
     def frames(self, samples: Tensor, rate: int) -> Tensor:
@@ -53,8 +68,7 @@ def _analysis(bank: "FilterBank", rate: int, device: torch.device) -> tuple[Tens
     width = round(bank.window * rate)
     bins = (1 << (width - 1).bit_length()) // 2 + 1
     with torch.device("cpu"):
-        filters = audio.melscale_fbanks(bins, bank.lowest, rate / 2, bank.bands, rate)
-        return torch.hamming_window(width, periodic=False).to(device), filters.to(device)
+        return torch.hamming_window(width, periodic=False).to(device), bank.filters(bins, rate).to(device)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +91,10 @@ class FilterBank(Extractor):
     @property
     def dimension(self) -> int:
         return self.bands
+
+    def filters(self, bins: int, rate: int) -> Tensor:
+        """The weights [bins, bands] on the power spectrum."""
+        return audio.melscale_fbanks(bins, self.lowest, rate / 2, self.bands, rate)
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
         window, filters = _analysis(self, rate, samples.device)

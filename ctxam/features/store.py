@@ -132,7 +132,7 @@ class FeatureStore:
                 yield part, json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
                 continue
             results = list(islice(computed, len(part)))
-            empty = np.zeros((0, self.extractor.dimension), np.float32)
+            empty = np.zeros((0, self.extractor.dimension + (not self.extractor.even)), np.float32)
             frames = np.concatenate([empty, *(result for result in results if not isinstance(result, str))])
             outcomes = [result if isinstance(result, str) else len(result) for result in results]
             if path:
@@ -143,11 +143,12 @@ class FeatureStore:
             yield part, outcomes
         next(computed, None)  # lets the progress bar close
 
-    def _raw(self, indices: Sequence[int] | np.ndarray) -> Iterator[np.ndarray]:
+    def _raw(self, indices: Sequence[int] | np.ndarray, times: bool = False) -> Iterator[np.ndarray]:
         # Chunks are mapped only while they are read: a large corpus has more than a process may keep open.
         for number, places in groupby(self._places[indices].tolist(), key=lambda place: place[0]):
             chunk = self._chunks[number]
             frames = np.asarray(np.load(chunk, mmap_mode="r")) if isinstance(chunk, Path) else chunk
+            frames = frames[:, -1] if times else frames[:, : self.extractor.dimension]
             yield from (frames[start:end] for _, start, end in places)
 
     def _speaker_means(self) -> np.ndarray:
@@ -156,6 +157,13 @@ class FeatureStore:
             sums[speaker] += np.append(frames.sum(0, dtype=np.float64), len(frames))
         self.resources.ranks.add(torch.from_numpy(sums))
         return (sums[:, :-1] / np.maximum(sums[:, -1:], 1)).astype(np.float32)
+
+    def edges(self, index: int) -> np.ndarray:
+        """The seconds [T + 1] at which an utterance's frames begin, and the last one ends."""
+        if self.extractor.even:
+            return np.arange(self.lengths[index] + 1) * self.extractor.hop
+        starts = next(self._raw([index], times=True)).astype(float)
+        return np.append(starts, starts[-1] + 1) * self.extractor.hop
 
     def read(self, indices: np.ndarray) -> torch.Tensor:
         """The frames of these utterances, end to end: [N, d]."""

@@ -32,12 +32,12 @@ class States(NamedTuple):
 
 
 class HMMs(nn.Module, Stored):
-    """`log_transitions` [E, 3] weigh staying in a state, going to the next and skipping it; −inf forbids a skip."""
+    """`log_transitions` [E, 3] weigh staying in a state, going to the next and skipping it; −inf forbids a move."""
 
     def __init__(self, tying: Tying, log_transitions: Tensor) -> None:
         super().__init__()
         require(log_transitions.shape == (tying.num_emissions, MOVES), "Each emission needs three transitions.")
-        require(log_transitions[:, :SKIP].isfinite().all(), "Each state must be able to stay and to move on.")
+        require(log_transitions[:, NEXT].isfinite().all(), "Each state must be able to move on.")
         self.tying = tying
         self.log_transitions = nn.Parameter(log_transitions.detach())
 
@@ -49,6 +49,8 @@ class HMMs(nn.Module, Stored):
         allowed = contexts.new_tensor(tying.phones.skips).bool()[centres(contexts), None] & (table[:, 1:] != NO_STATE)
         probabilities = torch.tensor([stay, 1 - stay, 0], device=contexts.device).repeat(tying.num_emissions, 1)
         probabilities[table[:, :-1][allowed]] = probabilities.new_tensor([stay, 0.8 * (1 - stay), 0.2 * (1 - stay)])
+        if tying.phones.passing:
+            probabilities[table[:, 0]] = probabilities.new_tensor([0, 0.5, 0.5])
         return cls(tying, probabilities.log())
 
     @classmethod

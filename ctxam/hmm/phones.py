@@ -32,11 +32,15 @@ def positions(length: int) -> list[Position]:
 
 @dataclass(frozen=True)
 class Phones(Stored):
-    """Every phone is left-to-right with self-loops. With `skips`, a state may also jump over the next one."""
+    """Every phone is left-to-right with self-loops. With `skips`, a state may also jump over the next one.
+
+    With `passing`, each phone's first state has no self-loop: it is the one frame at the boundary.
+    """
 
     symbols: list[str]
     states: list[int]
     skips: list[bool]
+    passing: bool = False
 
     def __post_init__(self) -> None:
         require(len(self.symbols) <= 1 << PHONE_BITS, f"The limit is {(1 << PHONE_BITS) - FIRST_SPEECH} phones.")

@@ -1,7 +1,7 @@
 """Each transcript as a graph of phones in context: all its pronunciations, with optional pauses."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,15 @@ def word_arcs(variants: Sequence[Pronunciation], phones: Phones) -> list[Arc]:
         arcs.append((node, waiting, EPSILON, math.log(variant.silence)))
         arcs.append((node, waiting + 1, EPSILON, math.log1p(-variant.silence)))
     return arcs
+
+
+def pronunciation_weight(words: Iterable[tuple[str, tuple[str, ...], bool]], opens: bool, lexicon: Lexicon) -> float:
+    """The log weight that these graphs give a path: its words, their phones and whether a pause follows each."""
+    total = math.log(OPENING_PAUSE if opens else 1 - OPENING_PAUSE)
+    for word, phones, paused in words:
+        variant = next(variant for variant in lexicon.pronounce(word) if variant.phones == phones)
+        total += math.log(variant.probability * (variant.silence if paused else 1 - variant.silence))
+    return total
 
 
 OPENING: list[Arc] = [(0, 1, PAUSE, math.log(OPENING_PAUSE)), (0, 1, EPSILON, math.log1p(-OPENING_PAUSE))]

@@ -17,7 +17,7 @@ from ctxam.features.store import FeatureStore, survey
 from ctxam.hmm.models import HMMs
 from ctxam.kernels.graphs import Graphs
 from ctxam.model.recognition import Recogniser
-from ctxam.model.speech import Speech
+from ctxam.model.speech import Speech, batch_frames
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import file_digest
 from ctxam.runtime.resources import Resources
@@ -34,11 +34,17 @@ NO_COUNTS = (
 
 
 class Adaptation(nn.Module, Stored):
-    """What a speaker-adaptive model needs for a new speaker: a scorer for the first pass, and fMLLR's settings."""
+    """What a speaker-adaptive model needs for a new speaker: a scorer for the first pass, and fMLLR's settings.
 
-    def __init__(self, unadapted: MixtureScorer, fmllr: FMLLR) -> None:
+    Once the model has gone on to another scorer, `hmms` and `adapted` keep the Gaussian system that fMLLR runs on.
+    """
+
+    def __init__(
+        self, unadapted: MixtureScorer, fmllr: FMLLR, hmms: HMMs | None = None, adapted: MixtureScorer | None = None
+    ) -> None:
         super().__init__()
-        self.unadapted, self.fmllr = unadapted, fmllr
+        require((hmms is None) == (adapted is None), "hmms and adapted go together.")
+        self.unadapted, self.fmllr, self.hmms, self.adapted = unadapted, fmllr, hmms, adapted
 
 
 class AcousticModel(nn.Module, Stored):
@@ -56,10 +62,11 @@ class AcousticModel(nn.Module, Stored):
     ) -> None:
         super().__init__()
         hmms.phones.check(lexicon)
-        for one in (scorer, adaptation.unadapted) if adaptation else (scorer,):
-            require(
-                one.num_emissions == hmms.tying.num_emissions, "The scorer and the tying differ in their emissions."
-            )
+        pairs = [(hmms, scorer)]
+        if adaptation:
+            pairs += [(adaptation.hmms or hmms, one) for one in (adaptation.unadapted, adaptation.adapted) if one]
+        for own, one in pairs:
+            require(one.num_emissions == own.tying.num_emissions, "The scorer and the tying differ in their emissions.")
         self.front_end, self.lexicon, self.hmms, self.scorer = front_end, lexicon, hmms, scorer
         self.adaptation, self.weights = adaptation, weights or Weights()
         self.agglomeration = agglomeration
@@ -68,6 +75,34 @@ class AcousticModel(nn.Module, Stored):
     @property
     def device(self) -> torch.device:
         return self.front_end.matrix.device
+
+    @property
+    def reach(self) -> int:
+        """The phones on either side that a context must have."""
+        return max(self.hmms.tying.window.reach, self.scorer.reach)
+
+    @property
+    def adapter(self) -> "AcousticModel":
+        """The model that estimates speakers' transforms: this one, unless it keeps a Gaussian system for that."""
+        if not (self.adaptation and self.adaptation.hmms):
+            return self
+        own = Adaptation(self.adaptation.unadapted, self.adaptation.fmllr)
+        return self.replace(hmms=self.adaptation.hmms, scorer=self.adaptation.adapted, adaptation=own)
+
+    @property
+    def twin(self) -> Adaptation | None:
+        """The adaptation, if its first-pass scorer mirrors this model's and so has to be trained along with it."""
+        return None if self.adaptation is None or self.adaptation.hmms else self.adaptation
+
+    def with_scorer(self, hmms: HMMs, scorer: Scorer) -> "AcousticModel":
+        """This model with any other scorer. A speaker-adaptive one keeps its present mixtures for adapting."""
+        adaptation = self.twin.replace(hmms=self.hmms, adapted=self.scorer) if self.twin else self.adaptation
+        return self.replace(hmms=hmms, scorer=scorer, adaptation=adaptation, agglomeration=None)
+
+    def covering(self, contexts: Tensor) -> "AcousticModel":
+        """This model, with a table that covers `contexts` [C, 2·reach + 2]. Most tables cover all already."""
+        hmms, scorer = self.scorer.covering(self.hmms, contexts.to(self.device))
+        return self if scorer is self.scorer else self.replace(hmms=hmms, scorer=scorer)
 
     def mixture_scorer(self, purpose: str) -> MixtureScorer:
         if not isinstance(self.scorer, MixtureScorer):
@@ -86,7 +121,7 @@ class AcousticModel(nn.Module, Stored):
 
     def with_back_off(self, back_off: BackOff) -> "AcousticModel":
         """This model's densities under the tying, transitions and weights of `back_off`."""
-        adaptation = self.adaptation and self.adaptation.replace(unadapted=back_off.weigh(self.adaptation.unadapted))
+        adaptation = self.twin.replace(unadapted=back_off.weigh(self.twin.unadapted)) if self.twin else self.adaptation
         scorer = back_off.weigh(self.mixture_scorer("Agglomeration"))
         return self.replace(hmms=back_off.hmms, scorer=scorer, adaptation=adaptation)
 
@@ -105,7 +140,7 @@ class AcousticModel(nn.Module, Stored):
         store = FeatureStore(recordings, self.front_end.extractor, resources, skips, None)
         if skips:
             raise CtxamError(skips.reasons[""])
-        speech = Speech(store, dtype=self.hmms.log_transitions.dtype)
+        speech = Speech(store, frames=batch_frames(self), dtype=self.hmms.log_transitions.dtype)
         if text is not None:
             speech.adapt(self)
         return speech

@@ -1,14 +1,17 @@
 """An alignment of frames to context states. It names no emission, so it outlives the tying that made it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ctxam.corpus.ctm import Label
 from ctxam.hmm.contexts import centres
 from ctxam.hmm.models import MOVES, NEXT, STAY, States
-from ctxam.hmm.phones import FIRST_SPEECH, Phones
+from ctxam.hmm.phones import FIRST_SPEECH, SILENCE, Phones, Position
 from ctxam.hmm.tying import Tying
 from ctxam.kernels.backend import Occupancies, Posteriors
 from ctxam.kernels.ragged import rows_of, sum_by
@@ -28,6 +31,36 @@ class Aligned(NamedTuple):
     def of(cls, contexts: Tensor, width: int, states: States, found: Posteriors) -> "Aligned":
         moves = sum_by(found.arc_counts, states.moves, len(contexts) * width * MOVES).view(-1, width, MOVES)
         return cls(contexts, found.frames, states.origins[found.states], found.weights, moves)
+
+    @classmethod
+    def labelled(
+        cls, labels: Sequence[Sequence[Label] | None], edges: Sequence[np.ndarray], phones: Phones, device: torch.device
+    ) -> "Aligned":
+        """From each utterance's phone labels, if it has any, and its frames' times. What no label covers is silence."""
+        contexts, frames, origins, first = (
+            [np.zeros((0, 4), np.int64)],
+            [np.zeros(0, np.int64)],
+            [np.zeros(0, np.int64)],
+            0,
+        )
+        for own, times in zip(labels, edges, strict=True):
+            middles, first = (times[1:] + times[:-1]) / 2, first + len(times) - 1
+            if own:
+                starts, ends = np.array([label[:2] for label in own]).T
+                covering = np.searchsorted(starts, middles, side="right") - 1
+                covering[middles >= ends[covering]] = -1
+                begins = np.diff(covering, prepend=-2) != 0
+                said = np.array([*(phones.number(label.phone) for label in own), SILENCE])[covering[begins]]
+                padded = np.pad(said, 1, constant_values=SILENCE)
+                origins.append(np.cumsum(begins) - 1 + sum(map(len, contexts)))
+                contexts.append(np.stack([padded[:-2], said, padded[2:], np.full_like(said, Position.INSIDE)], axis=1))
+                frames.append(np.arange(first - len(middles), first))
+        table, entries, segments = (
+            torch.from_numpy(np.concatenate(part)).to(device) for part in (contexts, frames, origins)
+        )
+        return cls(
+            table, entries, segments, torch.ones(len(entries), device=device), table.new_zeros(len(table), 1, MOVES)
+        ).recut(phones)
 
     def occupancies(self, tying: Tying) -> Occupancies:
         return Occupancies(self.frames, tying(self.contexts).flatten()[self.origins], self.weights)

@@ -1,6 +1,6 @@
 """Recordings as a model hears them: projected, adapted to their speakers, and aligned to their words."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -12,8 +12,7 @@ from ctxam.adaptation.rows import RowStatistics
 from ctxam.adaptation.statistics import fmllr_statistics
 from ctxam.corpus.lexicon import Lexicon
 from ctxam.corpus.utterance import Utterance
-from ctxam.emissions.scorer import Scorer
-from ctxam.features.batches import Batch, Batches
+from ctxam.features.batches import BATCH_FRAMES, Batch, Batches
 from ctxam.features.store import FeatureStore
 from ctxam.hmm.models import States
 from ctxam.hmm.transcripts import Units, transcript_units
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
 
 ADAPTATION_FRAMES = 20_000  # per speaker: a dozen for each number of the transform, past which more add only time
 ADAPTATION_PASSES = 3
+DENSE_BATCH_FRAMES = 20_000  # for a scorer that gives all its scores at once
 Transcripts = Mapping[str, Sequence[str]]
 
 
@@ -40,26 +40,36 @@ class Searched(NamedTuple):
 
 
 def _why_no_path(model: "AcousticModel", utterance: Utterance, words: Sequence[str], frames: int) -> str:
-    phones, hop = model.hmms.phones, model.front_end.extractor.hop
-    fewest = {
-        symbol: (states + 1) // 2 if skips else states
-        for symbol, states, skips in zip(*phones.arguments().values(), strict=True)
-    }
+    phones, extractor = model.hmms.phones, model.front_end.extractor
+    topologies = zip(phones.symbols, phones.states, phones.skips, strict=True)
+    fewest = {symbol: (states + 1) // 2 if skips else states for symbol, states, skips in topologies}
     needed = sum(
         min(sum(map(fewest.__getitem__, one.phones)) for one in model.lexicon.pronounce(word)) for word in words
     )
+    if needed >= frames and not extractor.even:
+        return f"{utterance.audio}: the transcript needs at least {needed + 1} landmarks; there are {frames}."
     if needed > frames:
+        hop = extractor.hop
         return f"{utterance.audio}: the transcript needs at least {needed * hop:.2f} s; there are {frames * hop:.2f} s."
     return f"{utterance.audio}: no path through the transcript stayed in the beam. Check its words, or widen the beam."
 
 
+def batch_frames(model: "AcousticModel | None") -> int:
+    """How many frames a batch may have for this model."""
+    return BATCH_FRAMES if model is None or model.scorer.lazy else DENSE_BATCH_FRAMES
+
+
 class Speech:
-    """Some utterances of a store, by default all. Every rank must make the same calls."""
+    """Some utterances of a store, by default all, in batches of about `frames`. Every rank must make the same calls."""
 
     def __init__(
-        self, store: FeatureStore, indices: np.ndarray | None = None, dtype: torch.dtype = torch.float32
+        self,
+        store: FeatureStore,
+        indices: np.ndarray | None = None,
+        frames: int = BATCH_FRAMES,
+        dtype: torch.dtype = torch.float32,
     ) -> None:
-        self.store, self.resources, self.batches = store, store.resources, Batches(store, indices)
+        self.store, self.resources, self.batches = store, store.resources, Batches(store, indices, frames)
         self.backend = select_backend(
             store.resources.backend, store.resources.device, torch.promote_types(dtype, torch.float32)
         )
@@ -67,41 +77,65 @@ class Speech:
         self._units: dict[int, Units] = {}
         self._units_for: tuple[Lexicon, Transcripts | None, list[str], int] | None = None
 
-    def read(self, model: "AcousticModel") -> Iterator[Batch]:
-        return self.batches.read(model.front_end, self.transforms)
+    def shuffled(self, frames: int) -> "Speech":
+        """The same speech in batches that mix its speakers, as gradient descent needs. It cannot be adapted again."""
+        order = np.random.default_rng(self.resources.seed).permutation(self.batches.indices)
+        speech = Speech(self.store, order, frames)
+        speech.transforms = self.transforms
+        return speech
 
-    def scorer(self, model: "AcousticModel") -> Scorer:
-        """The scorer that suits the features as they now are."""
-        return model.adaptation.unadapted if model.adaptation and self.transforms is None else model.scorer
+    def read(self, model: "AcousticModel", order: Iterable[int] | None = None) -> Iterator[Batch]:
+        return self.batches.read(model.front_end, self.transforms, order)
 
-    @torch.no_grad()
-    def search(
-        self, model: "AcousticModel", viterbi: bool, beam: float, transcripts: Transcripts | None = None
-    ) -> Iterator[Searched]:
-        """Each batch against its own words, or against `transcripts`."""
-        lexicon, phones, reach = model.lexicon, model.hmms.phones, model.hmms.tying.window.reach
-        old = self._units_for
+    def listener(self, model: "AcousticModel") -> "AcousticModel":
+        """The model that suits the features as they now are."""
+        if model.adaptation and self.transforms is None:
+            return model.adapter.replace(scorer=model.adaptation.unadapted)
+        return model
+
+    def units(
+        self, model: "AcousticModel", number: int, transcripts: Transcripts | None = None, reach: int = 1
+    ) -> tuple[list[Sequence[str]], Units]:
+        """The words of batch `number`, or its `transcripts`, and their graphs with at least that `reach`."""
+        lexicon, phones, reach, old = model.lexicon, model.hmms.phones, max(reach, model.reach), self._units_for
         if not (old and old[0] is lexicon and old[1] is transcripts and old[2:] == (phones.symbols, reach)):
             self._units, self._units_for = {}, (lexicon, transcripts, phones.symbols, reach)
+        words: list[Sequence[str]] = [
+            lexicon.spoken(one.words or ()) if transcripts is None else transcripts[one.id]
+            for one in self.batches.utterances(number)
+        ]
+        if number not in self._units:
+            self._units[number] = transcript_units(words, lexicon, phones, reach).to(self.resources.device)
+        return words, self._units[number]
+
+    @torch.no_grad()
+    def search_batch(
+        self, model: "AcousticModel", batch: Batch, words: list[Sequence[str]], units: Units, viterbi: bool, beam: float
+    ) -> Searched:
+        model = self.listener(model).covering(units.contexts)
+        states, scores = model.hmms.expand(units), model.scorer.export(batch.features, batch.offsets)
+        found = search_with_retries(self.backend, scores, batch.offsets, states.graphs, viterbi, beam)
+        return Searched(batch, words, units, states, found)
+
+    def search(
+        self, model: "AcousticModel", viterbi: bool, beam: float, transcripts: Transcripts | None = None, reach: int = 1
+    ) -> Iterator[Searched]:
+        """Each batch against its own words, or against `transcripts`."""
         for number, batch in enumerate(track(self.read(model), "Aligning", len(self.batches))):
-            words: list[Sequence[str]] = [
-                lexicon.spoken(one.words or ()) if transcripts is None else transcripts[one.id]
-                for one in batch.utterances
-            ]
-            if number not in self._units:
-                self._units[number] = transcript_units(words, lexicon, phones, reach).to(self.resources.device)
-            states = model.hmms.expand(self._units[number])
-            scores = self.scorer(model).export(batch.features, batch.offsets)
-            found = search_with_retries(self.backend, scores, batch.offsets, states.graphs, viterbi, beam)
-            yield Searched(batch, words, self._units[number], states, found)
+            yield self.search_batch(model, batch, *self.units(model, number, transcripts, reach), viterbi, beam)
 
     def align(
-        self, model: "AcousticModel", viterbi: bool = True, beam: float = BEAM, transcripts: Transcripts | None = None
+        self,
+        model: "AcousticModel",
+        viterbi: bool = True,
+        beam: float = BEAM,
+        transcripts: Transcripts | None = None,
+        reach: int = 1,
     ) -> Alignment:
         batches, failures, total, frames = [], [], 0.0, 0
         # Without the Jacobian, a transform could raise the likelihood just by shrinking the features.
         jacobians = None if self.transforms is None else self.transforms[..., :-1].slogdet()[1].tolist()
-        for batch, words, units, states, found in self.search(model, viterbi, beam, transcripts):
+        for batch, words, units, states, found in self.search(model, viterbi, beam, transcripts, reach):
             batches.append(Aligned.of(units.contexts, max(model.hmms.phones.states), states, found))
             for index, (score, length) in enumerate(
                 zip(found.totals.tolist(), batch.offsets.diff().tolist(), strict=True)
@@ -115,10 +149,14 @@ class Speech:
         total, count = self.resources.ranks.total(total, frames)
         return Alignment(batches, total / max(count, 1), count, dict(self.resources.ranks.join(failures)))
 
-    def words(self, model: "AcousticModel", beam: float = BEAM) -> Iterator[tuple[Utterance, list[Word] | str]]:
+    def words(
+        self, model: "AcousticModel", beam: float = BEAM, transcripts: Transcripts | None = None
+    ) -> Iterator[tuple[Utterance, list[Word] | str]]:
         """This rank's utterances, each with its timed words or the reason why it has none."""
-        for batch, words, units, states, found in self.search(model, True, beam):
-            timed = spell(found, batch.offsets, units, states, words, model.hmms.phones, model.front_end.extractor.hop)
+        searched = self.search(model, True, beam, transcripts)
+        for (batch, words, units, states, found), part in zip(searched, self.batches.parts, strict=True):
+            edges = [self.store.edges(index) for index in part]
+            timed = spell(found, batch.offsets, units, states, words, model.hmms.phones, edges)
             for utterance, said, length, result in zip(
                 batch.utterances, words, batch.offsets.diff().tolist(), timed, strict=True
             ):
@@ -157,4 +195,4 @@ class Speech:
     def adapt(self, model: "AcousticModel", beam: float = BEAM, transcripts: Transcripts | None = None) -> None:
         """Estimate the speakers' transforms, if the model uses any."""
         for _ in range(ADAPTATION_PASSES if model.adaptation else 0):
-            self.refine_transforms(model, self.align(model, True, beam, transcripts))
+            self.refine_transforms(model.adapter, self.align(model.adapter, True, beam, transcripts))

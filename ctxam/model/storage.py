@@ -13,8 +13,12 @@ from torch import Tensor
 from ctxam.adaptation.fmllr import FMLLR
 from ctxam.corpus.lexicon import Lexicon, Pronunciation
 from ctxam.corpus.text import read_lines
+from ctxam.emissions.hybrid import NetworkScorer
 from ctxam.emissions.mixtures import GaussianMixtures, LaplacianMixtures
+from ctxam.emissions.networks import MLP, TDNN
+from ctxam.features.auditory import PLP, ModulationSpectrogram, Streams
 from ctxam.features.front_end import FrontEnd
+from ctxam.features.landmarks import Landmarks
 from ctxam.features.mel import MFCC, FilterBank
 from ctxam.hmm.contexts import Window
 from ctxam.hmm.models import HMMs
@@ -26,6 +30,7 @@ from ctxam.runtime.files import atomic, digest, sync
 from ctxam.runtime.stored import Stored
 from ctxam.search.lattice import Weights
 from ctxam.tying.agglomeration import Agglomeration
+from ctxam.tying.combination import BackOffCombination, BackOffTerms
 from ctxam.tying.tree import TreeTying
 
 FORMAT = 1
@@ -35,9 +40,9 @@ BUILT_IN: dict[str, type] = {
     kind.__name__: kind
     for kind in (
         *(AcousticModel, Adaptation, FMLLR, Weights),
-        *(FrontEnd, FilterBank, MFCC),
+        *(FrontEnd, FilterBank, MFCC, Landmarks, PLP, ModulationSpectrogram, Streams),
         *(HMMs, Phones, Window, ListTying, TableTying, TreeTying, Agglomeration),
-        *(GaussianMixtures, LaplacianMixtures),
+        *(GaussianMixtures, LaplacianMixtures, BackOffCombination, BackOffTerms, NetworkScorer, MLP, TDNN),
     )
 }
 
@@ -52,6 +57,8 @@ def _describe(value: Any, name: str, tensors: dict[str, Tensor]) -> Any:
         return {"tensor": name}
     if isinstance(value, Lexicon):
         return {"lexicon": LEXICON}
+    if isinstance(value, type):
+        return {"class": class_name(value)}
     if isinstance(value, Stored):
         arguments = {key: _describe(part, f"{name}.{key}", tensors) for key, part in value.arguments().items()}
         return {"class": class_name(type(value)), "arguments": arguments}
@@ -121,6 +128,8 @@ def _build(value: Any, tensors: dict[str, Tensor], lexicon: Lexicon, classes: di
         return lexicon
     if "class" in value and value["class"] not in classes:
         raise _ForeignClass(value["class"])
+    if value.keys() == {"class"}:
+        return classes[value["class"]]
     parts = value["mapping"] if "mapping" in value else value["arguments"]
     built = {key: _build(part, tensors, lexicon, classes) for key, part in parts.items()}
     return built if "mapping" in value else classes[value["class"]](**built)

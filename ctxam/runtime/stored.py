@@ -7,7 +7,7 @@ from typing import Any
 class Stored:
     """An object that is rebuilt by calling its class with `arguments()`.
 
-    The arguments may be tensors, other `Stored` objects, and what JSON can hold.
+    The arguments may be tensors, other `Stored` objects, classes, and what JSON can hold.
     """
 
     def arguments(self) -> dict[str, Any]:

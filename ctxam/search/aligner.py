@@ -59,23 +59,26 @@ def search_with_retries(
 
 def spell(
     found: Posteriors, offsets: torch.Tensor, units: Units, states: States, transcripts: Sequence[Sequence[str]],
-    phones: Phones, hop: float,
+    phones: Phones, edges: Sequence[np.ndarray],
 ) -> Iterator[list[Word] | None]:  # fmt: skip
-    """The timed words of each utterance, from Viterbi's result. None if it has no path."""
+    """The timed words of each utterance, from Viterbi's result. None if it has no path.
+
+    `edges` are the times [T + 1] of each one's frames.
+    """
     visited, lengths = states.units[found.states].unique_consecutive(return_counts=True)
     contexts = units.contexts[units.graphs.emissions[visited]]
     starts = found.frames[lengths.cumsum(0) - lengths]
     segments = torch.stack([centres(contexts), contexts[:, -1], starts, starts + lengths], dim=1).cpu().numpy()
     origins = offsets.cpu().numpy()
     parts = np.split(segments, np.searchsorted(segments[:, 2], origins[1:-1]))
-    for part, origin, transcript in zip(parts, origins.tolist(), transcripts, strict=False):
+    for part, origin, transcript, own in zip(parts, origins.tolist(), transcripts, edges, strict=False):
         groups: list[list[Phone]] = []
-        for phone, position, start, end in part.tolist():
+        for (phone, position), times in zip(
+            part[:, :2].tolist(), own[part[:, 2:] - origin].round(6).tolist(), strict=True
+        ):
             if position in (Position.BEGIN, Position.ALONE):
                 groups.append([])
             if position != Position.NONE:
-                groups[-1].append(
-                    Phone(phones.symbols[phone], round((start - origin) * hop, 6), round((end - origin) * hop, 6))
-                )
+                groups[-1].append(Phone(phones.symbols[phone], *times))
         pairs = zip(transcript, groups, strict=True)
         yield [Word(text, group[0].start, group[-1].end, tuple(group)) for text, group in pairs] if len(part) else None

@@ -43,6 +43,7 @@ class Decoded(NamedTuple):
     complete: bool  # false if no path that ends a sentence stayed in the beam
     frames: int
     active: int  # states, summed over the frames
+    searched: Lattice  # the search's own, which has times; `lattice` may since have been rescored
 
 
 class Decoder:
@@ -93,7 +94,8 @@ class Decoder:
         while True:
             complete, active = tokens.search(self.network, space, self.loop, outlook, source, settings)
             if not space.counts[tokens.FULL]:
-                return Decoded(self._lattice(space, outlook.tops, weights, settings), complete, frames, active)
+                lattice = self._lattice(space, outlook.tops, weights, settings)
+                return Decoded(lattice, complete, frames, active, lattice)
             space = self._space(2 * len(space.visits), 2 * len(space.links), 2 * len(space.traces))
 
     def _lattice(self, space: tokens.Space, tops: np.ndarray, weights: Weights, settings: tokens.Settings) -> Lattice:

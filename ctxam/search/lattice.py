@@ -1,14 +1,17 @@
 """Word lattices, which can be searched again under other weights without decoding again."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ctxam.kernels.compiled import compiled
 from ctxam.runtime.errors import require
 from ctxam.runtime.stored import Stored
+from ctxam.search.paths import best_path, best_paths, link_posteriors
+
+LEEWAY = 3  # frames by which other paths may begin a word of one phone earlier
 
 
 @dataclass(frozen=True)
@@ -23,17 +26,10 @@ class Weights(Stored):
         require(math.isfinite(self.word_penalty), f"word_penalty must be finite, not {self.word_penalty}.")
 
 
-@compiled
-def _best_links(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    best, taken = np.full(targets[-1] + 1, -math.inf), np.zeros(targets[-1] + 1, np.int64)
-    best[0] = 0.0
-    for link in range(len(sources)):
-        if best[sources[link]] + scores[link] > best[targets[link]]:
-            best[targets[link]], taken[targets[link]] = best[sources[link]] + scores[link], link
-    path = [taken[-1]]
-    while sources[path[-1]]:
-        path.append(taken[sources[path[-1]]])
-    return np.array(path)[::-1]
+class Hypothesis(NamedTuple):
+    words: list[int]
+    acoustic: float
+    language: float
 
 
 class Lattice(NamedTuple):
@@ -47,10 +43,56 @@ class Lattice(NamedTuple):
     frames: np.ndarray  # of each junction; a word's link ends where its last phone begins
     stays: np.ndarray  # if asked for, rows of link, emission, first frame and end
 
+    @classmethod
+    def of(cls, hypotheses: Sequence[Hypothesis]) -> "Lattice":
+        """One chain of links for each, with no times."""
+        links: list[tuple[float, ...]] = []
+        lasts = []
+        for words, *scores in hypotheses:
+            source = 0
+            for word in words:
+                links.append((source, len(links) + 1, word, 0, 0))
+                source = len(links)
+            lasts.append((source, *scores))
+        end = len(links) + 1
+        table = (
+            np.array(links + [(source, end, -1, *scores) for source, *scores in lasts], float).reshape(-1, 5).T.copy()
+        )
+        return cls._make([*table[:3].astype(np.int64), *table[3:], np.zeros(end + 1, int), np.zeros((0, 4), int)])
+
+    def scores(self, weights: Weights) -> np.ndarray:
+        """Of each link."""
+        return self.acoustic / weights.lm_weight + self.language - weights.word_penalty * (self.words >= 0)
+
     def best(self, weights: Weights) -> tuple[list[int], float]:
         """The best path's words and score."""
         if len(self.words) == 0:
             return [], -math.inf
-        scores = self.acoustic / weights.lm_weight + self.language - weights.word_penalty * (self.words >= 0)
-        links = _best_links(self.sources, self.targets, scores)
+        scores = self.scores(weights)
+        links = best_path(self.sources, self.targets, scores)
         return [word for word in self.words[links].tolist() if word >= 0], float(scores[links].sum())
+
+    def nbest(self, weights: Weights, count: int) -> list[Hypothesis]:
+        """Up to `count` distinct word sequences, the best first, each with the scores of its best path."""
+        paths = best_paths(self.sources, self.targets, self.words, self.scores(weights), count)
+        return [
+            Hypothesis(
+                [word for word in self.words[links].tolist() if word >= 0],
+                float(self.acoustic[links].sum()),
+                float(self.language[links].sum()),
+            )
+            for links in paths
+        ]
+
+    def confidences(self, weights: Weights, words: Sequence[tuple[int, int, int]]) -> list[float]:
+        """For each word with its first frame and end: the posterior of the links that end that word in that time."""
+        if len(self.words) == 0:
+            return [0.0] * len(words)
+        posteriors, ends = (
+            link_posteriors(self.sources, self.targets, self.scores(weights))[1],
+            self.frames[self.targets],
+        )
+        return [
+            min(1.0, float(posteriors[(self.words == word) & (ends >= start - LEEWAY) & (ends < end)].sum()))
+            for word, start, end in words
+        ]

@@ -9,8 +9,9 @@ from ctxam.runtime.files import atomic
 from ctxam.search.aligner import Phone, Word
 
 
-def ctm(utterance: str, items: Iterable[Word | Phone]) -> str:
-    return "".join(f"{utterance} 1 {item.start:.3f} {item.end - item.start:.3f} {item.text}\n" for item in items)
+def ctm(utterance: str, items: Iterable[Word | Phone], confidence: float | None = None) -> str:
+    more = "" if confidence is None else f" {confidence:.3f}"
+    return "".join(f"{utterance} 1 {item.start:.3f} {item.end - item.start:.3f} {item.text}{more}\n" for item in items)
 
 
 def write_textgrid(path: Path, words: Sequence[Word], seconds: float) -> None:

@@ -301,7 +301,7 @@ def keep_links(space: Any, remaining: np.ndarray, kept: np.ndarray, margin: floa
 
 @compiled
 def trace_links(links: np.ndarray, frames: np.ndarray, traces: np.ndarray) -> np.ndarray:
-    """Each stay of each link in a state, as rows of link, emission, first frame and end. `frames` are the junctions'."""
+    """Each stay of a link in a state, as rows of link, emission, first frame and end. `frames` are the junctions'."""
     rows = [0][:0]
     for index in range(len(links)):
         trace, end = traces[links[index].trace], frames[links[index].target]

@@ -12,9 +12,9 @@ from torch import Tensor
 from ctxam.model.acoustic import AcousticModel
 from ctxam.model.storage import load_model, save_model
 from ctxam.runtime.files import atomic, sweep, sync, write_json
-from ctxam.training.stage import Record
+from ctxam.training.stage import KEPT, Record
 
-RECORD, TRANSFORMS = "stage.json", "transforms.safetensors"
+RECORD, STATE = "stage.json", "state.safetensors"
 
 
 def _record(folder: Path, key: str) -> Record | None:
@@ -31,23 +31,22 @@ def latest(folder: Path, key: str) -> tuple[Path, Record] | None:
     return max(found, key=lambda pair: pair[1].iterations, default=None)
 
 
-def restore(place: Path, allow: Sequence[type]) -> tuple[AcousticModel, Tensor | None]:
-    """The model saved at `place`, and the training speakers' transforms if it has any."""
-    transforms = load_file(place / TRANSFORMS)["transforms"] if (place / TRANSFORMS).exists() else None
-    return load_model(place / "model", allow=allow), transforms
+def restore(place: Path, allow: Sequence[type]) -> tuple[AcousticModel, dict[str, Tensor]]:
+    """The model saved at `place`, and the stage's state if it is unfinished."""
+    return load_model(place / "model", allow=allow), load_file(place / STATE) if (place / STATE).exists() else {}
 
 
-def store(folder: Path, record: Record, model: AcousticModel, transforms: Tensor | None, finished: bool) -> None:
+def store(folder: Path, record: Record, model: AcousticModel, state: dict[str, Tensor], finished: bool) -> None:
     place = folder if finished else folder / f"iteration-{record.iterations}"
     if finished:
         (folder / RECORD).unlink(missing_ok=True)  # an old record must never describe the new model
         save_model(model, folder / "model")
         write_json(folder / RECORD, asdict(record))
+        shutil.rmtree(folder / KEPT, ignore_errors=True)
     else:
         with atomic(place) as scratch:
             save_model(model, scratch / "model")
-            if transforms is not None:
-                (scratch / TRANSFORMS).write_bytes(save({"transforms": transforms.cpu().contiguous()}))
+            (scratch / STATE).write_bytes(save({name: tensor.cpu().contiguous() for name, tensor in state.items()}))
             write_json(scratch / RECORD, asdict(record))
             sync(scratch)
     for older in folder.glob("iteration-*"):

@@ -11,23 +11,25 @@ from typing import Any
 
 from ctxam.corpus.arpa import read_arpa
 from ctxam.corpus.corpora import Corpus, hold_out
-from ctxam.corpus.kneser_ney import estimate_ngrams
 from ctxam.corpus.lexicon import Lexicon
-from ctxam.corpus.utterance import Skips, Utterance
-from ctxam.evaluation.sets import pick_weights, references_of, report_set
+from ctxam.corpus.utterance import Skips
+from ctxam.evaluation.sets import far_apart, pick_weights, references_of, report_set
 from ctxam.features.mel import Extractor
-from ctxam.features.store import FeatureStore, fit_rate, survey
+from ctxam.features.store import FeatureStore
 from ctxam.model.acoustic import AcousticModel
 from ctxam.model.recognition import Recogniser
-from ctxam.model.speech import Speech
+from ctxam.model.speech import Speech, Transcripts, batch_frames
 from ctxam.model.storage import fingerprint, save_model
 from ctxam.runtime.files import digest, file_digest, sweep, write_json, write_text
 from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
-from ctxam.search.decoder import Pruning
-from ctxam.training.data import transcribed, unknown_words, warn_of_unseen_phones
+from ctxam.search.decoder import Decoded, Pruning
+from ctxam.training.data import unknown_words, warn_of_unseen_phones
+from ctxam.training.sets import Sets
 from ctxam.training.stage import Record, Stage
 from ctxam.training.trainer import Trainer, plan
+
+TUNING_PASSES = 2
 
 
 def write_lists(out: Path, skips: Skips, unknown: Counter[str] | None = None) -> None:
@@ -54,7 +56,6 @@ class Experiment:
     watch: Callable[[str, Record, AcousticModel], None] | None = None
 
     def __post_init__(self) -> None:
-        self.skips = Skips()
         self.seconds = dict.fromkeys(("features", "training", "graph", "decoding"), 0.0)
 
     @contextmanager
@@ -63,54 +64,37 @@ class Experiment:
         yield
         self.seconds[what] = round(self.seconds[what] + time.perf_counter() - started, 2)
 
-    def _store(
-        self, name: str, utterances: list[Utterance], extractor: Extractor, lexicon: Lexicon | None = None
-    ) -> FeatureStore:
-        """The features of one set. With a `lexicon`, only of the utterances that have words."""
-        skips = Skips()
-        with self._timed("features"):
-            recordings = survey(
-                transcribed(utterances, lexicon, skips) if lexicon else utterances, self.resources, skips
+    def _tune(
+        self, recogniser: Recogniser, speech: Speech, model: AcousticModel, references: Transcripts
+    ) -> dict[str, Decoded]:
+        """Pick the weights of `model`, and return the lattices that they were picked on."""
+        for _ in range(TUNING_PASSES):
+            used, found = model.weights, recogniser.decode(speech, model.weights, self.pruning)
+            lattices = {name: one.lattice for name, one in found.items()}
+            model.weights = pick_weights(recogniser, lattices, references, used, self.resources.ranks)
+            if not far_apart(model.weights, used):
+                return found
+            log.info(
+                "The best LM weight, %.1f, is far from the %.1f that was decoded with.",
+                model.weights.lm_weight,
+                used.lm_weight,
             )
-            store = FeatureStore(
-                recordings, fit_rate(extractor, recordings), self.resources, skips, self.feature_folder
-            )
-        # Sets may use the same names, so those outside training are marked.
-        self.skips.update((one if lexicon else f"{name}/{one}", reason) for one, reason in skips.reasons.items())
-        skips.refuse_if_most(len(skips), len(utterances))
-        hours = sum(recording.seconds for recording in recordings) / 3600
-        log.info(
-            "%s: %d utterances, %d speakers, %.2f hours", name, len(utterances) - len(skips), len(store.speakers), hours
-        )
-        return store
+        log.warning("The best LM weight is at the edge of those tried. Try others with `ctxam decode lm_weight=`.")
+        return found
 
-    def _language_model(self, corpus: Corpus) -> Path:
-        if corpus.lm:
-            return corpus.lm
-        if self.resources.ranks.first:
-            log.info("There is no corpus.lm, so a trigram is estimated from the training text: lm.arpa.")
-            spelled = (map(corpus.lexicon.spelling, utterance.words or ()) for utterance in corpus.train)
-            write_text(
-                self.out / "lm.arpa", str(estimate_ngrams([word for word in words if word] for words in spelled))
-            )
-        self.resources.ranks.wait()
-        return self.out / "lm.arpa"
-
-    def _evaluate(
-        self, model: AcousticModel, corpus: Corpus, lm: Path, stores: dict[str, FeatureStore]
-    ) -> dict[str, Any]:
+    def _evaluate(self, model: AcousticModel, sets: Sets, stores: dict[str, FeatureStore]) -> dict[str, Any]:
         """Decode each set. The weights are picked on `dev`, and stay in `model`."""
         ranks, results = self.resources.ranks, {}
         with self._timed("graph"):
-            recogniser = Recogniser.for_language_model(model, lm, self.resources)
+            recogniser = Recogniser.for_language_model(model, sets.language_model, self.resources)
         for name, store in stores.items():
-            utterances, started = getattr(corpus, name), time.perf_counter()
-            tuning = name == "dev" and references_of(utterances)
+            utterances, started = getattr(sets.corpus, name), time.perf_counter()
+            speech = Speech(store, frames=batch_frames(model))
             with self._timed("decoding"):
-                pruning = self.pruning if tuning else replace(self.pruning, lattice_beam=0.0)
-                lattices = recogniser.decode(Speech(store), model.weights, pruning)
-                if tuning:
-                    model.weights = pick_weights(recogniser, lattices, tuning, model.weights, ranks)
+                if name == "dev" and (references := references_of(utterances)):
+                    lattices = self._tune(recogniser, speech, model, references)
+                else:
+                    lattices = recogniser.decode(speech, model.weights, replace(self.pruning, lattice_beam=0.0))
                 results[name] = report_set(recogniser, lattices, utterances, model.weights, self.out / name, ranks)
             results[name]["seconds"] = round(time.perf_counter() - started, 2)
         return results
@@ -139,7 +123,7 @@ class Experiment:
             )
             corpus = replace(corpus, lexicon=Lexicon([*model.lexicon.entries(), *added]))
             model = model.replace(lexicon=corpus.lexicon).to(self.resources.device)
-        if self.evaluate and not corpus.dev:
+        if not corpus.dev and (self.evaluate or any(stage.needs_dev for stage in stages.values())):
             train, dev = hold_out(corpus.train)
             corpus = replace(corpus, train=train, dev=dev)
             log.info("There is no development set, so %d training utterances are held out.", len(corpus.dev))
@@ -149,34 +133,35 @@ class Experiment:
         unknown = unknown_words(corpus.train, corpus.lexicon)
         if not model:
             warn_of_unseen_phones(corpus.train, corpus.lexicon)
+        sets = Sets(corpus, self.resources, self.feature_folder, self.out)
         try:
-            store = self._store(
-                "train", corpus.train, model.front_end.extractor if model else self.extractor, corpus.lexicon
-            )
-            stores = {name: self._store(name, getattr(corpus, name), store.extractor) for name in names}
-            model, records, summaries = Trainer(corpus, store, self.out / "stages", self.allow, self.watch).run(
-                stages, model
-            )
+            extractor = sets.store("train", model.front_end.extractor if model else self.extractor).extractor
+            for name in names:
+                sets.store(name, extractor)  # bad audio too should stop the run before training
+            trainer = Trainer(sets, extractor, self.out / "stages", self.allow, self.watch)
+            model, records, summaries = trainer.run(stages, model)
+            stores = {name: sets.store(name, model.front_end.extractor) for name in names}
             aligned = [record for record in records.values() if record.log_likelihoods]
-            self.skips.update(aligned[-1].failures.items() if aligned else ())
+            sets.skips.update(aligned[-1].failures.items() if aligned else ())
         finally:
             if ranks.first:
-                write_lists(self.out, self.skips, unknown)
-        lm = self._language_model(corpus) if names else None
-        sets = [(one.fingerprint, references_of(getattr(corpus, name))) for name, one in stores.items()]
-        key = digest(fingerprint(model), list(summaries), sets, lm and file_digest(lm), self.pruning)
+                write_lists(self.out, sets.skips, unknown)
+        scored = [(one.fingerprint, references_of(getattr(corpus, name))) for name, one in stores.items()]
+        lm = file_digest(sets.language_model) if names else None
+        key = digest(fingerprint(model), list(summaries), scored, lm, self.pruning)
         if metrics := ranks.gather(self._finished(key))[0]:
             return metrics
         if ranks.first:
             (self.out / "metrics.json").unlink(missing_ok=True)
             save_model(model, self.out / "model")  # now, so that it is there even if decoding fails
         self.seconds["training"] = round(sum(record.seconds for record in records.values()), 2)
-        results = self._evaluate(model, corpus, lm, stores) if lm else {}
+        self.seconds["features"] = round(sets.seconds, 2)
+        results = self._evaluate(model, sets, stores) if names else {}
         metrics = {
             "wer": {name: result["wer"] for name, result in results.items() if "wer" in result},
             "seconds": self.seconds,
             "log_likelihood": aligned[-1].log_likelihoods[-1] if aligned else None,
-            "skipped": len(self.skips),
+            "skipped": len(sets.skips),
             "stages": summaries,
             "sets": results,
             "key": key,

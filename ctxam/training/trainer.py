@@ -7,18 +7,22 @@ from os.path import isfile
 from pathlib import Path
 from typing import Any
 
-from ctxam.corpus.corpora import Corpus
-from ctxam.emissions.mixtures import MixtureScorer
-from ctxam.features.store import FeatureStore
+import numpy as np
+from torch import Tensor
+
+from ctxam.features.mel import Extractor
 from ctxam.model.acoustic import AcousticModel
-from ctxam.model.speech import Speech
+from ctxam.model.speech import Speech, batch_frames
 from ctxam.model.storage import fingerprint
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import digest, file_digest
 from ctxam.runtime.progress import log, track
 from ctxam.training import checkpoints
 from ctxam.training.data import subset
+from ctxam.training.sets import Sets
 from ctxam.training.stage import Job, Opening, Record, Stage
+
+TRANSFORMS = "speaker_transforms"
 
 
 def plan(stages: Mapping[str, Stage], has_model: bool) -> dict[str, Stage]:
@@ -45,49 +49,62 @@ def _stage_key(before: str, stage: Stage) -> str:
     return digest(before, type(stage).__module__, stage, files)
 
 
-def size_of(model: AcousticModel) -> dict[str, int]:
-    size = {"emissions": model.scorer.num_emissions}
-    return size | {"gaussians": len(model.scorer.means)} if isinstance(model.scorer, MixtureScorer) else size
-
-
 @dataclass
 class Trainer:
-    corpus: Corpus
-    store: FeatureStore
+    sets: Sets
+    extractor: Extractor  # until a model has its own
     folder: Path  # gets one folder per stage
     allow: Sequence[type] = ()
     watch: Callable[[str, Record, AcousticModel], None] | None = None  # called after each iteration
 
-    def _run_stage(
-        self, name: str, stage: Stage, model: AcousticModel | None, key: str
-    ) -> tuple[AcousticModel, Record]:
-        resources, folder = self.store.resources, self.folder / name
-        started, record = time.perf_counter(), Record(key)
-        speech = Speech(self.store, subset(self.store, stage.hours, stage.shortest))
+    def _start(self, name: str, stage: Stage, model: AcousticModel | None, key: str) -> tuple[AcousticModel, Job]:
+        """The stage as it was left, or at its beginning."""
+        resources, folder, record = self.sets.resources, self.folder / name, Record(key)
+        state: dict[str, Tensor] = {}
         if found := resources.ranks.gather(checkpoints.latest(folder, key))[0]:
             place, record = found
             log.info("%s: %d of %d iterations were done before.", name, record.iterations, stage.iterations)
-            model, transforms = checkpoints.restore(place, self.allow)
-            model.to(resources.device)
-            speech.transforms = None if transforms is None else transforms.to(resources.device)
+            model, state = checkpoints.restore(place, self.allow)
+            model, state = model.to(resources.device), {what: one.to(resources.device) for what, one in state.items()}
             resources.ranks.wait()  # the first rank will delete this checkpoint
-        job = Job(self.corpus, speech, folder, record)
+        store = self.sets.store("train", model.front_end.extractor if model else self.extractor)
+        speech = Speech(store, subset(store, stage.hours, stage.shortest), batch_frames(model))
+        speech.transforms = state.pop(TRANSFORMS, None)
+        job = Job(self.sets, speech, folder, record, self.allow, state)
         if model is None:
             assert isinstance(stage, Opening)
-            model = stage.create(job)
-        elif not found:
+            return stage.create(job), job
+        if not found:
             speech.adapt(model)
+        return model, job
+
+    def _run_stage(
+        self, name: str, stage: Stage, model: AcousticModel | None, key: str
+    ) -> tuple[AcousticModel, Record]:
+        def clocks() -> np.ndarray:
+            return np.array([time.perf_counter() - self.sets.seconds, time.process_time()])
+
+        started = clocks()
+        model, job = self._start(name, stage, model, key)
+        record = job.record
         for iteration in track(range(record.iterations, stage.iterations), name, stage.iterations - record.iterations):
+            if record.stopped:
+                break
             aligned = len(record.log_likelihoods)
             model = stage.step(model, job, iteration)
             require(isinstance(model, AcousticModel), f"The step of stage {name} must return the model.")
             record.iterations += 1
-            now = time.perf_counter()
-            record.seconds, started = record.seconds + now - started, now
-            if resources.ranks.first:
-                checkpoints.store(folder, record, model, speech.transforms, record.iterations == stage.iterations)
-            facts = [f"{count:,} {what}" for what, count in size_of(model).items()]
+            now = clocks()
+            record.seconds, record.core_seconds = (now - started + (record.seconds, record.core_seconds)).tolist()
+            started, transforms = now, job.speech.transforms
+            if job.ranks.first:
+                state = job.state if transforms is None else job.state | {TRANSFORMS: transforms}
+                finished = record.stopped or record.iterations == stage.iterations
+                checkpoints.store(job.folder, record, model, state, finished)
+            sizes = model.scorer.sizes()
+            facts = [f"{sizes[what]:,} {what}" for what in ("emissions", "gaussians") if what in sizes]
             facts += [f"log-likelihood {value:.3f}" for value in record.log_likelihoods[aligned:][-1:]]
+            facts += [f"{what.replace('_', ' ')} {values[-1]:.4g}" for what, values in record.curves.items()]
             log.info("%s %d/%d: %s", name, record.iterations, stage.iterations, ", ".join(facts))
             if self.watch:
                 self.watch(name, record, model)
@@ -97,18 +114,29 @@ class Trainer:
         self, stages: Mapping[str, Stage], model: AcousticModel | None
     ) -> tuple[AcousticModel, dict[str, Record], dict[str, Any]]:
         """The last model, and each stage's record and summary. `stages` come from `plan`."""
-        transcripts = [(utterance.id, utterance.words) for utterance in self.corpus.train]
-        data = self.store.fingerprint, transcripts, str(self.corpus.lexicon), sorted(self.corpus.groups.items())
-        key = digest(*data, self.store.resources.seed, model and fingerprint(model))
+        corpus = self.sets.corpus
+
+        def heard(name: str) -> tuple[str, list[Any]]:
+            return self.sets.store(name, self.extractor).fingerprint, [
+                (one.id, one.words) for one in getattr(corpus, name)
+            ]
+
+        data = *heard("train"), str(corpus.lexicon), sorted(corpus.groups.items())
+        key = digest(*data, self.sets.resources.seed, model and fingerprint(model))
         records, summaries = {}, {}
         for name, stage in stages.items():
+            if stage.needs_dev:
+                key = digest(key, *heard("dev"), corpus.lm and file_digest(corpus.lm))
             key = _stage_key(key, stage)
-            model, records[name] = self._run_stage(name, stage, model, key)
-            likelihood = next(reversed(records[name].log_likelihoods), None)
-            summaries[name] = {
-                "log_likelihood": likelihood,
-                **size_of(model),
-                "seconds": round(records[name].seconds, 2),
-            }
+            model, record = self._run_stage(name, stage, model, key)
+            records[name], summaries[name] = (
+                record,
+                {
+                    "log_likelihood": next(reversed(record.log_likelihoods), None),
+                    **model.scorer.sizes(),
+                    "seconds": round(record.seconds, 2),
+                    "core_seconds": round(record.core_seconds, 2),
+                },
+            )
         assert model
         return model, records, summaries

@@ -3,19 +3,25 @@
 from ctxam.hmm.contexts import Window
 from ctxam.hmm.phones import Phones
 from ctxam.tying.bottom_up import CompleteLink, GeneralisedTriphones, TwoStep, Untied
+from ctxam.tying.broad_classes import broad_classes
+from ctxam.tying.combination import BackOffCombination, BackOffTerms
 from ctxam.tying.statistics import ContextStatistics
 from ctxam.tying.top_down import DecisionTrees
-from ctxam.tying.units import CountBackOff, Remainders
+from ctxam.tying.units import CountBackOff, PhoneTransitions, Remainders
 
 __all__ = [
+    "BackOffCombination",
+    "BackOffTerms",
     "CompleteLink",
     "ContextStatistics",
     "CountBackOff",
     "DecisionTrees",
     "GeneralisedTriphones",
+    "PhoneTransitions",
     "Phones",
     "Remainders",
     "TwoStep",
     "Untied",
     "Window",
+    "broad_classes",
 ]

@@ -76,6 +76,7 @@ ARPABET = {
     "velar": "G K NG",
     "velar stop": "G K",
 }
+TIMIT_ONLY = "AX-H BCL CL DCL ENG EPI GCL HV KCL PCL TCL VCL"
 ARPABET_SHARE = 0.9
 QS = re.compile(r"""QS\s+(?:"([^"]*)"|'([^']*)'|(\S+))\s*\{(.*)\}""")
 PATTERNS = {0: re.compile(r"\*-(.+)\+\*"), -1: re.compile(r"(.+)-\*"), 1: re.compile(r"\*\+(.+)")}
@@ -85,23 +86,24 @@ def _speech(phones: Phones) -> dict[int, str]:
     return dict(list(enumerate(phones.symbols))[FIRST_SPEECH:])
 
 
-def _bare(symbol: str) -> str:
+def bare_symbol(symbol: str) -> str:
     return symbol.rstrip("012").upper()
 
 
 def is_arpabet(phones: Phones) -> bool:
     """Letters alone would pass for ARPAbet's consonants, so its two-letter vowels must be there too."""
-    known, vowels = set(" ".join(ARPABET.values()).split()), set(ARPABET["vowel"].split())
-    symbols = [_bare(symbol) for symbol in _speech(phones).values()]
+    known, vowels = set(" ".join([*ARPABET.values(), TIMIT_ONLY]).split()), set(ARPABET["vowel"].split())
+    symbols = [bare_symbol(symbol) for symbol in _speech(phones).values()]
     return sum(symbol in known for symbol in symbols) >= ARPABET_SHARE * len(symbols) and bool(vowels & set(symbols))
 
 
 def arpabet_classes(phones: Phones) -> list[PhoneClass]:
     require(is_arpabet(phones), "The phones are not ARPAbet. Use questions=automatic, questions=ipa or a file.")
     speech = _speech(phones)
-    named = ARPABET | {_bare(symbol): _bare(symbol) for symbol in speech.values()}
+    named = ARPABET | {bare_symbol(symbol): bare_symbol(symbol) for symbol in speech.values()}
     classes = {
-        name: [n for n, symbol in speech.items() if _bare(symbol) in members.split()] for name, members in named.items()
+        name: [n for n, symbol in speech.items() if bare_symbol(symbol) in members.split()]
+        for name, members in named.items()
     }
     classes |= {f"stress {digit}": [n for n, symbol in speech.items() if symbol.endswith(digit)] for digit in "012"}
     classes["pause or voiceless stop"] = [SILENCE, *classes["voiceless stop"]]
@@ -115,7 +117,7 @@ def ipa_classes(phones: Phones) -> list[PhoneClass]:
         import panphon
     except ImportError:
         raise CtxamError(
-            "questions=ipa needs panphon. Run `pip install 'ctxam[ipa]'`, or use questions=automatic."
+            "Classes of IPA phones need panphon. Run `pip install 'ctxam[ipa]'`, or have them found in the data."
         ) from None
     table = panphon.FeatureTable()
     segments = {
@@ -124,7 +126,8 @@ def ipa_classes(phones: Phones) -> list[PhoneClass]:
     }
     unknown = [phones.symbols[number] for number, found in segments.items() if not found]
     require(
-        2 * len(unknown) < len(segments), f"These phones are not IPA: {' '.join(unknown)}. Use questions=automatic."
+        2 * len(unknown) < len(segments),
+        f"These phones are not IPA: {' '.join(unknown)}. Use questions=automatic or classes=[clustered].",
     )
     if unknown:
         log.warning("These phones are not IPA, so trees can ask about them only one by one: %s", " ".join(unknown))

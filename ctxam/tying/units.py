@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ctxam.corpus.lexicon import Lexicon
 from ctxam.hmm.contexts import Window, centres
-from ctxam.hmm.tying import ANY, ListTying, number_states
+from ctxam.hmm.phones import FIRST_SPEECH
+from ctxam.hmm.tying import ANY, NO_STATE, ListTying, TableTying, number_states
 from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require
 from ctxam.tying.bottom_up import listed
@@ -66,4 +67,38 @@ class CountBackOff(Remainders):
         (patterns, counts, _), enough = _biphones(contexts, occurrences), self.min_count - 1e-6
         return Tied(
             _own_states(statistics, torch.cat([contexts[occurrences >= enough], patterns[counts >= enough]])), {}
+        )
+
+
+@dataclass(kw_only=True)
+class PhoneTransitions(TyingMethod):
+    """The commonest pairs of phones each get one emission, for the last state of the first and the first of the next."""
+
+    coverage: float = 0.8  # the share of all transitions that those pairs make up
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(0 < self.coverage <= 1, "coverage is a share, above 0 and at most 1.")
+
+    def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
+        require_triphones(statistics.window, "A transition unit")
+        phones, (left, centre, _, _), count = statistics.phones, statistics.contexts.T, len(statistics.phones)
+        require(min(phones.states[FIRST_SPEECH:]) >= 3, "A transition unit needs phones of at least three states.")
+        pairs = sum_by(statistics.occurrences * (left >= FIRST_SPEECH), left * count + centre, count * count)
+        counts, order = pairs.sort(descending=True, stable=True)
+        chosen = order[(counts.cumsum(0) - counts < self.coverage * counts.sum()) & (counts > 0)]
+        sizes = left.new_tensor(phones.states)
+        numbers = sizes.sum() + torch.arange(len(chosen), device=left.device)
+        units = torch.full_like(order, NO_STATE).index_copy(0, chosen, numbers).view(count, count)
+        each = torch.arange(count, device=left.device)
+        left, centre, right = torch.cartesian_prod(each, each, each).T
+        table, rows = (
+            number_states(sizes, max(phones.states))[centre.clamp(min=1)],
+            torch.arange(count**3, device=left.device),
+        )
+        for places, unit in (0 * centre, units[left, centre]), (sizes[centre] - 1, units[centre, right]):
+            table[rows, places] = torch.where(unit == NO_STATE, table[rows, places], unit)
+        table, cells = table.unique(dim=0, return_inverse=True)
+        return Tied(
+            TableTying(phones, statistics.window, cells.view(count, count, count).int(), table), {"pairs": len(chosen)}
         )

@@ -130,7 +130,7 @@ class Map(Stage):
         scorer, rule = model.mixture_scorer("MAP"), MaximumPosterior(self.prior_frames)
         occupancies = [batch.occupancies(model.hmms.tying) for batch in job.align(model, beam=self.beam).batches]
         rule.update(scorer, gather(scorer, job.speech.read(model), occupancies, job))
-        if model.adaptation:
-            unadapted = model.adaptation.unadapted
+        if model.twin:
+            unadapted = model.twin.unadapted
             rule.update(unadapted, gather(unadapted, job.speech.batches.read(model.front_end), occupancies, job))
         return model

@@ -99,7 +99,12 @@ class Reestimate(Stage):
         return model
 
     def _resized(
-        self, scorer: MixtureScorer, statistics: MixtureStatistics, left: int, generator: torch.Generator
+        self,
+        scorer: MixtureScorer,
+        statistics: MixtureStatistics,
+        left: int,
+        generator: torch.Generator,
+        caps: Tensor | None,
     ) -> MixtureScorer:
         """Go a step of the way to the final size, with `left` steps to go."""
         pools = scorer.mixtures().pools
@@ -107,12 +112,25 @@ class Reestimate(Stage):
         occupancy = sum_by(occupancy_of(scorer, statistics), pools, len(sizes))
         most = (occupancy / self.component_frames).floor().clamp(min=1)
         if self.max_components:
-            final = most.clamp(max=self.max_components)
+            final = most.clamp(max=self.max_components) if caps is None else most.minimum(caps)
             wanted = (sizes * (final / sizes) ** (1 / left)).round()
         else:
             total = self.gaussians or self.usual_gaussians(float(occupancy.sum()))
             wanted = share_out(occupancy, round(len(pools) + (total - len(pools)) / left), self.power, most)
         return resize(scorer, statistics.counts, wanted.long(), self.min_occupancy, generator)
+
+    def update(
+        self,
+        scorer: MixtureScorer,
+        statistics: MixtureStatistics,
+        number: int,
+        generator: torch.Generator,
+        caps: Tensor | None = None,
+    ) -> MixtureScorer:
+        """The stage's update of that `number`, and growth after it. `caps` [pools] replace `max_components`."""
+        self.rule().update(scorer, statistics)
+        left = min(round(self.growing * self.iterations * self.updates), self.iterations * self.updates - 1) - number
+        return self._resized(scorer, statistics, left, generator, caps) if left > 0 else scorer
 
     def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
         alignment, generator = job.align(model, self.viterbi, self.beam), job.generator()
@@ -121,18 +139,15 @@ class Reestimate(Stage):
         moves, last = alignment.moves(model.hmms.tying, job.ranks), iteration == self.iterations - 1
         model.hmms, model.agglomeration = model.hmms.reestimated(moves), None  # old counts would now be stale
         occupancies = [self.occupancies(batch, model.hmms.tying) for batch in alignment.batches]
-        growing_until = min(round(self.growing * self.iterations * self.updates), self.iterations * self.updates - 1)
         for update in range(iteration * self.updates, (iteration + 1) * self.updates):
             model = self.before_update(model, alignment, job, update)
             scorer = model.mixture_scorer(type(self).__name__)
             statistics = gather(scorer, job.speech.read(model), occupancies, job)
-            self.rule().update(scorer, statistics)
-            if update < growing_until:
-                model.scorer = self._resized(scorer, statistics, growing_until - update, generator)
+            model.scorer = self.update(scorer, statistics, update, generator)
         if self.keep_counts and last:
             model.agglomeration = Agglomeration.of(model.hmms, scorer, statistics.counts, moves)
-        if model.adaptation and last:
-            model.adaptation.unadapted = unadapted = copy.deepcopy(model.mixture_scorer("fMLLR"))
+        if model.twin and last:
+            model.twin.unadapted = unadapted = copy.deepcopy(model.mixture_scorer("fMLLR"))
             for _ in range(UNADAPTED_UPDATES):
                 self.rule().update(
                     unadapted, gather(unadapted, job.speech.batches.read(model.front_end), occupancies, job)

@@ -1,0 +1,5 @@
+# @package _global_
+# Minimum classification error teaches the terms of the combination to complement each other.
+defaults:
+  - backoff
+  - /stage@stages.mce: mce

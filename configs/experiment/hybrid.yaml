@@ -1,0 +1,5 @@
+# @package _global_
+# A time-delay network on the alignment, the tree and the adapted features of a Gaussian system.
+defaults:
+  - sat
+  - /stage@stages.hybrid: network

@@ -1,0 +1,2 @@
+_target_: ctxam.features.auditory.PLP
+rasta: true

@@ -1,0 +1,3 @@
+_target_: ctxam.training.stages.LandmarkStart
+hours: 1.5
+shortest: true

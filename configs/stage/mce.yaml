@@ -1,0 +1,5 @@
+_target_: ctxam.training.stages.Mce
+optimiser:
+  _target_: torch.optim.SGD
+  _partial_: true
+  lr: 1.0

@@ -1,0 +1,69 @@
+"""Networks as a scorer."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ctxam.emissions.scorer import Scorer
+from ctxam.runtime.errors import require
+
+
+class StreamNetworks(nn.Module):
+    """One network for each of `streams`, which are columns of the features, after `mean` and `scale` [D]."""
+
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, networks: list[nn.Module], streams: list[list[int]], mean: Tensor, scale: Tensor) -> None:
+        super().__init__()
+        self.networks, self.streams = nn.ModuleList(networks), streams
+        self.context: int = getattr(networks[0], "context", 0)
+        self.register_buffer("mean", mean, persistent=False)
+        self.register_buffer("scale", scale, persistent=False)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """The streams' mean log posteriors: [B, T + 2·context, D] -> [B, T, E]."""
+        features, pairs = (features - self.mean) * self.scale, zip(self.networks, self.streams, strict=True)
+        first, *rest = (network(features[..., own]).to(self.mean.dtype).log_softmax(2) for network, own in pairs)
+        frames = features.shape[1] - 2 * self.context
+        require(first.shape[1] == frames, f"The network gave {first.shape[1]} frames, not {frames}. Set its `context`.")
+        return sum(rest, first) / len(self.streams) if rest else first
+
+
+class NetworkScorer(Scorer):
+    """Log posteriors minus `prior_scale` times `log_priors` [E]. The networks are `kind(inputs, E, **settings)`."""
+
+    log_priors: Tensor
+
+    def __init__(
+        self, kind: type[nn.Module], settings: dict[str, Any], streams: list[list[int]], mean: Tensor, scale: Tensor,
+        log_priors: Tensor, prior_scale: float = 1.0, weights: dict[str, Tensor] | None = None,
+    ) -> None:  # fmt: skip
+        super().__init__()
+        self.kind, self.settings, self.prior_scale = kind, settings, prior_scale
+        with torch.device("cpu"):  # so that a seed gives the same start on any device
+            networks = [kind(len(own), len(log_priors), **settings) for own in streams]
+        self.posteriors = StreamNetworks(networks, streams, mean, scale).to(mean.device)
+        self.register_buffer("log_priors", log_priors)
+        if weights is not None:
+            self.posteriors.load_state_dict(weights)
+        self.eval()
+
+    def arguments(self) -> dict[str, Any]:
+        inner = {name: getattr(self.posteriors, name) for name in ("streams", "mean", "scale")}
+        own = {name: getattr(self, name) for name in ("kind", "settings", "log_priors", "prior_scale")}
+        return own | inner | {"weights": dict(self.posteriors.state_dict())}
+
+    @property
+    def num_emissions(self) -> int:
+        return len(self.log_priors)
+
+    def divided(self, log_posteriors: Tensor) -> Tensor:
+        return log_posteriors - self.prior_scale * self.log_priors
+
+    def forward(self, features: Tensor) -> Tensor:
+        """[B, T, D] -> [B, T, E]. The edge frames repeat."""
+        context, frames = self.posteriors.context, features.shape[1]
+        times = torch.arange(-context, frames + context, device=features.device).clamp(0, frames - 1)
+        return self.divided(self.posteriors(features[:, times].to(self.log_priors.dtype)))

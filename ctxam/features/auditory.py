@@ -1,0 +1,147 @@
+"""Perceptual linear prediction, with or without RASTA, and the modulation spectrogram."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import torch
+import torchaudio.functional as audio
+from torch import Tensor
+
+from ctxam.features.mel import Extractor, FilterBank
+from ctxam.runtime.errors import require
+
+RASTA = [0.2, 0.1, 0.0, -0.1, -0.2], [1.0, -0.94, 0.0, 0.0, 0.0]
+MODULATIONS = (0.0, 8.0), (8.0, 16.0)  # Hz
+ENVELOPE_SECONDS = 0.25  # on either side, of the envelope filters
+GAIN_SECONDS = 0.32
+
+
+def _bark(hertz: Tensor) -> Tensor:
+    return 6 * torch.asinh(hertz / 600)
+
+
+def _filtered(tracks: Tensor, numerator: list[float], denominator: list[float], delay: int) -> Tensor:
+    """Each column of `tracks` [T, bands] through a recursive filter that starts settled on the first frame."""
+    change = torch.cat([tracks, tracks[-1:].expand(delay, -1)]) - tracks[0]
+    a, b = tracks.new_tensor(denominator), tracks.new_tensor(numerator)
+    return audio.lfilter(change.T, a, b, clamp=False).T[delay:] + tracks[0] * (sum(numerator) / sum(denominator))
+
+
+def rasta(logs: Tensor) -> Tensor:
+    """Log energies [T, bands] without what changes very slowly or very fast."""
+    return _filtered(logs, *RASTA, delay=2)
+
+
+def predictor_cepstra(spectra: Tensor, count: int) -> Tensor:
+    """The first `count` cepstra of the all-pole fits, of order count − 1, to power `spectra` [T, F] from 0 to π."""
+    lags = torch.fft.irfft(spectra.double())[:, :count]
+    poles, error = lags[:, :0], lags[:, :1]
+    for order in range(1, count):  # Levinson and Durbin
+        reflection = (lags[:, order, None] - (poles * lags[:, 1:order].flip(1)).sum(1, keepdim=True)) / error
+        poles, error = torch.cat([poles - reflection * poles.flip(1), reflection], dim=1), error * (1 - reflection**2)
+    cepstra, steps = error.log(), torch.arange(count, device=spectra.device)
+    for n in range(1, count):
+        earlier = (steps[1:n] * cepstra[:, 1:n] * poles[:, : n - 1].flip(1)).sum(1, keepdim=True) / n
+        cepstra = torch.cat([cepstra, poles[:, n - 1, None] + earlier], dim=1)
+    return cepstra.float()
+
+
+def envelope_filters(hop: float, device: torch.device) -> Tensor:
+    """Windowed-sinc filters [2, taps] for the two bands of modulation."""
+    reach = round(ENVELOPE_SECONDS / hop)
+    times = torch.arange(-reach, reach + 1, device=device) * hop
+    below = [[2 * edge * hop * torch.sinc(2 * edge * times) for edge in band] for band in MODULATIONS]
+    return torch.stack([high - low for low, high in below]) * torch.hamming_window(len(times), False, device=device)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CriticalBands(FilterBank):
+    """Log energies in trapezoids that are evenly spaced in Bark."""
+
+    def centres(self, rate: int) -> Tensor:
+        """In Bark: [bands]."""
+        low, high = _bark(torch.tensor([self.lowest, rate / 2])).tolist()
+        return torch.linspace(low, high, self.bands + 2)[1:-1]
+
+    def filters(self, bins: int, rate: int) -> Tensor:
+        distances = _bark(torch.linspace(0, rate / 2, bins))[:, None] - self.centres(rate)
+        return 10 ** torch.minimum(distances + 0.5, -2.5 * (distances - 0.5)).clamp(-12, 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PLP(CriticalBands):
+    """Cepstra of an all-pole fit to the loudness in critical bands, from c0 up."""
+
+    bands: int = 19
+    preemphasis: float = 0.0  # the equal-loudness curve does this
+    cepstra: int = 13
+    rasta: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(1 <= self.cepstra <= self.bands, "cepstra must be from 1 to the number of bands.")
+
+    @property
+    def dimension(self) -> int:
+        return self.cepstra
+
+    def frames(self, samples: Tensor, rate: int) -> Tensor:
+        logs = super().frames(samples, rate)
+        if len(logs) == 0:
+            return logs[:, : self.cepstra]
+        with torch.device("cpu"):
+            squares = (600 * torch.sinh(self.centres(rate) / 6)) ** 2
+        hearing = (squares / (squares + 1.6e5)) ** 2 * (squares + 1.44e6) / (squares + 9.61e6)
+        loudness = (((rasta(logs) if self.rasta else logs) + hearing.log().to(logs.device)) / 3).exp()
+        return predictor_cepstra(torch.cat([loudness[:, :1], loudness, loudness[:, -1:]], dim=1), self.cepstra)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModulationSpectrogram(CriticalBands):
+    """Each band's amplitude through a slow and a fast envelope filter, and then through a gain control."""
+
+    bands: int = 14
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.hop <= 0.025, "hop must be at most 0.025 s, to hold modulations of 16 Hz.")
+
+    @property
+    def dimension(self) -> int:
+        return len(MODULATIONS) * self.bands
+
+    @property
+    def takes_deltas(self) -> bool:
+        return False
+
+    def frames(self, samples: Tensor, rate: int) -> Tensor:
+        amplitudes, filters = (super().frames(samples, rate) / 2).exp(), envelope_filters(self.hop, samples.device)
+        if len(amplitudes) == 0:
+            return amplitudes.new_zeros(0, self.dimension)
+        padded = torch.nn.functional.pad(amplitudes.T[:, None], (filters.shape[1] // 2,) * 2, "replicate")
+        envelopes = torch.nn.functional.conv1d(padded, filters[:, None]).permute(2, 1, 0).flatten(1)
+        keep = math.exp(-self.hop / GAIN_SECONDS)
+        level = _filtered(envelopes.abs(), [1 - keep, 0.0], [1.0, -keep], delay=0)
+        relative = envelopes / level.clamp(min=1e-3 * amplitudes.mean())
+        return relative.sign() * relative.abs().sqrt()  # onsets would otherwise dwarf all else
+
+
+@dataclass(frozen=True, kw_only=True)
+class Streams(Extractor):
+    """Several kinds of feature side by side, all at this rate and hop. A hybrid gives each its own network."""
+
+    streams: list[Extractor] = field(default_factory=lambda: [PLP(), PLP(rasta=True), ModulationSpectrogram()])
+
+    def __post_init__(self) -> None:
+        require(self.streams and all(part.even for part in self.parts), "streams needs evenly spaced features.")
+
+    @property
+    def parts(self) -> list[Extractor]:
+        return [replace(stream, rate=self.rate, hop=self.hop) for stream in self.streams]
+
+    @property
+    def dimension(self) -> int:
+        return sum(stream.dimension for stream in self.streams)
+
+    def frames(self, samples: Tensor, rate: int) -> Tensor:
+        return torch.cat([part.frames(samples, rate) for part in self.parts], dim=1)

@@ -1,0 +1,59 @@
+"""Landmarks: frames at the peaks of spectral change, in place of one every hop."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d
+
+from ctxam.features.mel import MFCC
+from ctxam.runtime.errors import require
+
+REGIONS = (-0.075, -0.035, -0.015, -0.005, 0.0, 0.005, 0.015, 0.035, 0.075)  # edges, in seconds from the landmark
+
+
+@dataclass(frozen=True, kw_only=True)
+class Landmarks(MFCC):
+    """Each landmark has the mean cepstra of eight regions that widen away from it."""
+
+    even: ClassVar[bool] = False
+    hop: float = 0.005
+    cepstra: int = 14
+    span: float = 0.015  # the change is that between the means of this many seconds on either side
+    min_gap: float = 0.015  # a peak is the highest within this many seconds on either side
+    min_change: float = 2.5  # Euclidean, in natural logarithms of energy
+    max_gap: float = 0.1  # a steady sound still gets a landmark about this often
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(
+            self.hop <= min(0.005, self.span, self.min_gap) and self.min_gap < self.max_gap and self.min_change >= 0,
+            "hop must be at most 0.005, span and min_gap at least hop, and max_gap above min_gap.",
+        )
+
+    @property
+    def dimension(self) -> int:
+        return self.cepstra * (len(REGIONS) - 1)
+
+    def frames(self, samples: Tensor, rate: int) -> Tensor:
+        cepstra = super().frames(samples, rate)
+        if len(cepstra) == 0:
+            return cepstra.new_zeros(0, self.dimension + 1)
+        margin = round(max(REGIONS[-1], self.span) / self.hop)
+        padded = torch.cat([cepstra[:1].expand(margin + 1, -1), cepstra, cepstra[-1:].expand(margin, -1)])
+        sums, times = padded.cumsum(0, dtype=torch.float64), torch.arange(len(cepstra), device=samples.device)
+
+        def means(at: Tensor, seconds: tuple[float, ...]) -> Tensor:
+            edges = at.new_tensor([round(edge / self.hop) for edge in seconds])
+            return (sums[at[:, None] + edges + margin].diff(dim=1) / edges.diff()[:, None]).float()
+
+        change = means(times, (-self.span, 0, self.span)).diff(dim=1)[:, 0].norm(dim=1)
+
+        def peaks(seconds: float) -> Tensor:
+            reach = max(1, round(seconds / self.hop))
+            return change == max_pool1d(change[None], 2 * reach + 1, 1, reach)[0]
+
+        chosen = peaks(self.min_gap) & (change >= self.min_change) | peaks(self.max_gap / 2)
+        chosen[0] = chosen[-1] = True  # the first phone needs a landmark to begin at, and the last one to end at
+        return torch.cat([means(times[chosen], REGIONS).flatten(1), times[chosen, None]], dim=1)

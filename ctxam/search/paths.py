@@ -1,0 +1,83 @@
+"""Paths through links that are in order of target, and lead from junction 0 to the last."""
+
+import math
+
+import numpy as np
+
+from ctxam.kernels.compiled import compiled
+
+MIX = np.uint64(0x9E3779B97F4A7C15)
+
+
+@compiled
+def best_path(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Its links."""
+    best, taken = np.full(targets[-1] + 1, -math.inf), np.zeros(targets[-1] + 1, np.int64)
+    best[0] = 0.0
+    for link in range(len(sources)):
+        if best[sources[link]] + scores[link] > best[targets[link]]:
+            best[targets[link]], taken[targets[link]] = best[sources[link]] + scores[link], link
+    path = [taken[-1]]
+    while sources[path[-1]]:
+        path.append(taken[sources[path[-1]]])
+    return np.array(path)[::-1]
+
+
+@compiled
+def _best_paths(
+    sources: np.ndarray, targets: np.ndarray, words: np.ndarray, scores: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each junction keeps its `count` best word sequences in order, known by a 64-bit hash. No other can win later."""
+    shape = targets[-1] + 1, count
+    best, names, steps = np.full(shape, -math.inf), np.zeros(shape, np.uint64), np.zeros(shape, np.int64)
+    best[0, 0] = 0.0
+    for link in range(len(sources)):
+        source, target = sources[link], targets[link]
+        for rank in range(count):
+            score, name = best[source, rank] + scores[link], names[source, rank]
+            if score <= best[target, -1]:
+                break
+            if words[link] >= 0:
+                name = ((name ^ name >> np.uint64(29)) + np.uint64(words[link] + 1)) * MIX
+            place = 0
+            while place < count - 1 and names[target, place] != name and best[target, place] > -math.inf:
+                place += 1
+            if score > best[target, place]:
+                while place and best[target, place - 1] < score:
+                    best[target, place], names[target, place] = best[target, place - 1], names[target, place - 1]
+                    steps[target, place] = steps[target, place - 1]
+                    place -= 1
+                best[target, place], names[target, place], steps[target, place] = score, name, link * count + rank
+    links, ends = [0][:0], [0][:0]
+    for rank in range((best[-1] > -math.inf).sum()):
+        junction = targets[-1]
+        while junction:
+            link, rank = divmod(steps[junction, rank], count)
+            links.append(link)
+            junction = sources[link]
+        ends.append(len(links))
+    return np.array(links), np.array(ends)
+
+
+def best_paths(
+    sources: np.ndarray, targets: np.ndarray, words: np.ndarray, scores: np.ndarray, count: int
+) -> list[np.ndarray]:
+    """The links of the best path of each of the `count` best word sequences, the best first."""
+    if len(sources) == 0:
+        return []
+    links, ends = _best_paths(sources, targets, words.astype(np.int64), scores, count)
+    return [path[::-1] for path in np.split(links, ends)[:-1]]
+
+
+@compiled
+def link_posteriors(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray) -> tuple[float, np.ndarray]:
+    """The log of the summed weight of all paths, and each link's share of it."""
+    forward, through = np.full(targets[-1] + 1, -math.inf), np.zeros(targets[-1] + 1)
+    forward[0], through[-1], posteriors = 0.0, 1.0, np.empty(len(sources))
+    for link in range(len(sources)):
+        forward[targets[link]] = np.logaddexp(forward[targets[link]], forward[sources[link]] + scores[link])
+    for link in range(len(sources) - 1, -1, -1):
+        share = math.exp(forward[sources[link]] + scores[link] - forward[targets[link]])
+        posteriors[link] = share * through[targets[link]]
+        through[sources[link]] += posteriors[link]
+    return forward[-1], posteriors

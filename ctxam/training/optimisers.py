@@ -1,0 +1,74 @@
+"""Quickprop, and carrying any optimiser from one iteration to the next."""
+
+import inspect
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from ctxam.runtime.errors import CtxamError, require
+
+PREFIX = "optimiser."
+
+
+class Quickprop(Optimizer):
+    """Each parameter jumps to the minimum of the parabola through its last two gradients. It needs full batches.
+
+    A step is at most `growth` times the last. The first one, and any where the parabola has no minimum, is `lr` times
+    the gradient.
+    """
+
+    def __init__(self, params: Iterable[Any], lr: float = 1e-3, growth: float = 1.75) -> None:
+        require(lr > 0 and growth > 0, "lr and growth must be positive.")
+        super().__init__(params, {"lr": lr, "growth": growth})
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        for group in self.param_groups:
+            for parameter in (one for one in group["params"] if one.grad is not None):
+                state, gradient = self.state[parameter], parameter.grad
+                change = -group["lr"] * gradient
+                if state:
+                    last, rise = state["change"], gradient - state["gradient"]
+                    ratio = (-gradient / rise).clamp_(-group["growth"], group["growth"])
+                    change = torch.where(rise * last > 0, ratio * last, change)
+                state["change"], state["gradient"] = change, gradient.clone()
+                parameter.add_(change)
+        return loss
+
+
+def check_partial(value: Any, name: str, base: type, arguments: int) -> None:
+    """Raise unless `value` builds a `base` from that many further arguments."""
+    kind = getattr(value, "func", None)
+    require(
+        isinstance(value, partial) and isinstance(kind, type) and issubclass(kind, base),
+        f"{name} needs _partial_=true and a _target_ that is a {base.__name__}.",
+    )
+    try:
+        inspect.signature(value.func).bind(*[None] * arguments, **value.keywords)
+    except TypeError as error:
+        raise CtxamError(f"{name}: {value.func.__name__} {error}.") from None
+
+
+@contextmanager
+def continued(
+    make: Callable[..., Optimizer], parameters: list[Tensor], state: dict[str, Tensor]
+) -> Iterator[Optimizer]:
+    """An optimiser that starts from `state`, and leaves its own there. One with more than tensors starts afresh."""
+    optimiser = make(parameters)
+    saved: dict[int, dict[str, Tensor]] = {}
+    for name in [name for name in state if name.startswith(PREFIX)]:
+        _, number, key = name.split(".", 2)
+        saved.setdefault(int(number), {})[key] = state.pop(name)
+    optimiser.load_state_dict(optimiser.state_dict() | {"state": saved})
+    yield optimiser
+    own = optimiser.state_dict()["state"]
+    flat = {f"{PREFIX}{number}.{key}": value for number, values in own.items() for key, value in values.items()}
+    if all(isinstance(value, Tensor) for value in flat.values()):
+        state.update(flat)

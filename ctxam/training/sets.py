@@ -1,0 +1,54 @@
+"""A run's speech and language model, each made when it is first asked for."""
+
+import time
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+from ctxam.corpus.corpora import Corpus
+from ctxam.corpus.kneser_ney import estimate_ngrams
+from ctxam.corpus.utterance import Skips
+from ctxam.features.mel import Extractor
+from ctxam.features.store import FeatureStore, fit_rate, survey
+from ctxam.runtime.files import write_text
+from ctxam.runtime.progress import log
+from ctxam.runtime.resources import Resources
+from ctxam.training.data import transcribed
+
+
+@dataclass
+class Sets:
+    corpus: Corpus
+    resources: Resources
+    folder: Path  # for features and lattices, which other runs may share
+    out: Path
+    skips: Skips = field(default_factory=Skips)
+    seconds: float = 0.0  # spent on features
+    _stores: dict[tuple[str, str], FeatureStore] = field(default_factory=dict)
+
+    def store(self, name: str, extractor: Extractor) -> FeatureStore:
+        """The features of `train`, `dev` or `test`. Those of `train` are only of the utterances that have words."""
+        if (name, repr(extractor)) not in self._stores:
+            utterances, skips, started = getattr(self.corpus, name), Skips(), time.perf_counter()
+            usable = transcribed(utterances, self.corpus.lexicon, skips) if name == "train" else utterances
+            recordings = survey(usable, self.resources, skips)
+            store = FeatureStore(recordings, fit_rate(extractor, recordings), self.resources, skips, self.folder)
+            self.seconds += time.perf_counter() - started
+            # Sets may use the same names, so those outside training are marked.
+            self.skips.update((one if name == "train" else f"{name}/{one}", why) for one, why in skips.reasons.items())
+            skips.refuse_if_most(len(skips), len(utterances))
+            hours, count = sum(recording.seconds for recording in recordings) / 3600, len(utterances) - len(skips)
+            log.info("%s: %d utterances, %d speakers, %.2f hours", name, count, len(store.speakers), hours)
+            self._stores[name, repr(extractor)] = self._stores[name, repr(store.extractor)] = store
+        return self._stores[name, repr(extractor)]
+
+    @cached_property
+    def language_model(self) -> Path:
+        if self.corpus.lm:
+            return self.corpus.lm
+        if self.resources.ranks.first:
+            log.info("There is no corpus.lm, so a trigram is estimated from the training text: lm.arpa.")
+            spelled = (map(self.corpus.lexicon.spelling, utterance.words or ()) for utterance in self.corpus.train)
+            write_text(self.out / "lm.arpa", str(estimate_ngrams([one for one in words if one] for words in spelled)))
+        self.resources.ranks.wait()
+        return self.out / "lm.arpa"

@@ -1,0 +1,93 @@
+"""Training the mixtures of a back-off score combination."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from ctxam.emissions.mixtures import MixtureScorer
+from ctxam.hmm.tying import ListTying
+from ctxam.kernels.backend import Occupancies
+from ctxam.model.acoustic import AcousticModel
+from ctxam.model.alignment import Aligned, Alignment
+from ctxam.runtime.errors import require
+from ctxam.training.stage import Job
+from ctxam.training.stages.contexts import context_statistics
+from ctxam.training.stages.flat_start import monophones
+from ctxam.training.stages.reestimate import Density, Reestimate, gather, single_densities
+from ctxam.tying.broad_classes import NAMED, broad_classes
+from ctxam.tying.combination import NO_TERM, RULE_SHIFT, BackOffCombination, BackOffTerms
+from ctxam.tying.shapes import WINDOWS, Form
+
+BROAD_COMPONENTS = 4  # for the terms that serve only contexts with no data
+
+
+def _covered(aligned: Aligned, terms: BackOffTerms) -> Occupancies:
+    """Each frame counts in full for every term that covers it."""
+    width = aligned.moves.shape[1]
+    origins, state_of = aligned.origins.unique(return_inverse=True)
+    found = terms.lookup(torch.cat([aligned.contexts[origins // width], origins[:, None] % width], dim=1))[state_of]
+    entries = (found != NO_TERM).nonzero()[:, 0]
+    return Occupancies(aligned.frames[entries], found[found != NO_TERM], aligned.weights[entries])
+
+
+@dataclass(kw_only=True)
+class Combine(Reestimate):
+    """One mixture for each term, trained by maximum likelihood on all the frames that the term covers."""
+
+    iterations: int = 1
+    updates: int = 9
+    form: Form = "triphone"
+    classes: list[str] | None = None  # each one of NAMED or a file; unset, one `default` set if the form takes any
+    min_count: int = 20  # a context seen more often keeps `own_weight` for its own term
+    own_weight: float = 0.5
+    max_components: int | None = 30  # of the full contexts' mixtures
+    back_off_components: int = 30  # of the others
+    component_frames: float = 100.0
+    density: Density = "gaussian"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.max_components and self.back_off_components > 0, "the two caps on components must be positive.")
+        require(self.min_count >= 0 and 0 < self.own_weight < 1, "min_count or own_weight is out of range.")
+        require(not self.keep_counts, "these terms overlap, so their counts cannot be added. Drop keep_counts.")
+        require(self.form != "dropping" or not self.classes, "form=dropping uses no classes.")
+        require(self.classes is None or 0 < len(self.classes) <= 3, "classes takes one to three sets.")
+        for source in self.classes or ():
+            require(
+                source in NAMED or Path(source).is_file(),
+                f'"{source}" is neither a file nor one of {", ".join(NAMED)}.',
+            )
+
+    def begin(self, model: AcousticModel, alignment: Alignment, job: Job) -> tuple[AcousticModel, Alignment]:
+        phones = model.hmms.phones
+        statistics = context_statistics(model, phones, WINDOWS[self.form], alignment, job.speech)
+        sources = [] if self.form == "dropping" else self.classes or ["default"]
+        sets = job.ranks.gather([broad_classes(source, statistics).tolist() for source in sources])[0]
+        classes = statistics.contexts.new_tensor(sets).view(len(sets), len(phones))
+        terms = BackOffTerms.of(statistics, self.form, classes, self.min_count, self.own_weight)
+        base, reach = single_densities(self.density, *terms.gaussians(statistics)), statistics.window.reach
+        nearest = statistics.contexts[:, [reach - 1, reach, reach + 1, -1]]  # what a decoding graph has
+        tying, scorer = BackOffCombination.for_contexts(base, terms, nearest)
+        return model.with_scorer(scorer.phone_transitions(monophones(phones, model.device), tying), scorer), alignment
+
+    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
+        alignment, generator = (
+            job.align(model, self.viterbi, self.beam, reach=WINDOWS[self.form].reach),
+            job.generator(),
+        )
+        if iteration == 0:
+            model, alignment = self.begin(model, alignment, job)
+        scorer, tying, plain = model.scorer, model.hmms.tying, monophones(model.hmms.phones, model.device)
+        assert isinstance(scorer, BackOffCombination) and isinstance(tying, ListTying)
+        model.hmms = scorer.phone_transitions(plain.reestimated(alignment.moves(plain.tying, job.ranks)), tying)
+        occupancies, rules = [_covered(batch, scorer.terms) for batch in alignment.batches], scorer.terms.rules
+        caps = [
+            BROAD_COMPONENTS if rule in rules.broad else self.back_off_components for rule in range(len(rules.rules))
+        ]
+        own = torch.tensor([self.max_components, *caps[1:]], device=model.device)[scorer.terms.keys >> RULE_SHIFT]
+        for update in range(iteration * self.updates, (iteration + 1) * self.updates):
+            assert isinstance(scorer.base, MixtureScorer)
+            statistics = gather(scorer.base, job.speech.read(model), occupancies, job)
+            scorer.base = self.update(scorer.base, statistics, update, generator, own)
+        return model

@@ -1,0 +1,84 @@
+"""Broad classes that divide the phones among them, for back-off score combination."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ctxam.hmm.contexts import centres
+from ctxam.hmm.phones import FIRST_SPEECH, GARBAGE, SILENCE, Phones
+from ctxam.runtime.errors import require
+from ctxam.tying.classes import bare_symbol, ipa_classes, is_arpabet, read_classes
+from ctxam.tying.clusters import Families
+from ctxam.tying.statistics import ContextStatistics
+
+NAMED = ("default", "manner", "place", "clustered")
+CLUSTERS = 9
+# TIMIT's further phones are among them.
+ARPABET = {
+    "manner": [
+        "IY IH IX EY UW UX UH Y",
+        "AA AE AH AO AW AX AX-H AY EH OW OY",
+        "R ER AXR",
+        "L EL W",
+        "M N NG EM EN ENG NX",
+        "B D G P T K DX Q",
+        "CH JH S SH Z ZH F V TH DH HH HV",
+        "BCL DCL GCL PCL TCL KCL CL VCL EPI",
+    ],
+    "place": [
+        "B P M F V EM BCL PCL",
+        "D T N S Z DH TH DX NX EN DCL TCL",
+        "CH JH SH ZH Y",
+        "G K NG ENG GCL KCL HH HV Q",
+        "R ER AXR",
+        "IY IH IX EY EH AE",
+        "AA AH AX AX-H AW AY",
+        "AO OW OY UH UW UX W L EL",
+    ],
+}
+# A phone joins the first class whose features it has.
+IPA = {
+    "manner": ["+syl +hi", "+syl", "+nas", "+lat", "+son", "-cont", "-son"],
+    "place": ["+syl +round", "+syl +back", "+syl", "+lab", "+cor +ant", "+cor", "+hi", "-syl"],
+}
+
+
+def _clustered(statistics: ContextStatistics) -> list[frozenset[int]]:
+    plain = statistics.moments.plain()
+    by_phone = plain.pool(centres(statistics.contexts), len(statistics.phones))[:, :, 0]
+    seen = (by_phone.occupancy[FIRST_SPEECH:] > 0).nonzero()[:, 0] + FIRST_SPEECH
+    families = Families(by_phone[seen], torch.zeros_like(seen), "likelihood", plain.variance_floor())
+    families.merge_down(min(CLUSTERS, max(1, len(seen) // 2)))
+    labels = families.labels()
+    return [frozenset(seen[labels == label].tolist()) for label in labels.unique()]
+
+
+def _named(source: str, phones: Phones) -> list[frozenset[int]]:
+    if is_arpabet(phones):
+        symbols = list(enumerate(map(bare_symbol, phones.symbols)))
+        return [frozenset(n for n, symbol in symbols if symbol in members.split()) for members in ARPABET[source]]
+    having = {one.name: one.members for one in ipa_classes(phones) if one.side == 0}
+    return [frozenset.intersection(*(having[name] for name in features.split())) for features in IPA[source]]
+
+
+def broad_classes(source: str, statistics: ContextStatistics) -> Tensor:
+    """Each phone's class [phones], named by one of its members. A phone that no class lists is its own.
+
+    `source` is `manner` or `place` (of ARPAbet, TIMIT or IPA phones), `clustered`, `default`, or a file of questions.
+    """
+    phones = statistics.phones
+    if source == "default":
+        source = "manner" if is_arpabet(phones) else "clustered"
+    if source in NAMED:
+        classes = _clustered(statistics) if source == "clustered" else _named(source, phones)
+    else:
+        classes = [one.members for one in read_classes(Path(source), phones)]
+        for number, symbol in enumerate(phones.symbols):
+            require(sum(number in one for one in classes) < 2, f'{source}: "{symbol}" is in two classes. Keep one.')
+    numbers, free = list(range(len(phones))), set(range(len(phones)))
+    for members in *classes, frozenset([SILENCE, GARBAGE]):
+        for phone in members & free:
+            numbers[phone] = min(members & free)
+        free -= members
+    return statistics.contexts.new_tensor(numbers)

@@ -1,0 +1,237 @@
+"""Back-off score combination: each context's score is a weighted sum of the log scores of broader views of it."""
+
+import math
+from typing import get_args
+
+import torch
+from torch import Tensor, nn
+
+from ctxam.emissions.scorer import Scorer, Stays
+from ctxam.hmm.contexts import Window, centres, pack, reach_of, unpack
+from ctxam.hmm.models import HMMs
+from ctxam.hmm.phones import FIRST_SPEECH, PHONE_BITS, Phones
+from ctxam.hmm.tying import ANY, NO_STATE, ListTying, phone_patterns
+from ctxam.kernels.backend import Backend, Scores
+from ctxam.kernels.ragged import max_by, offsets_of, sum_by, take_rows
+from ctxam.kernels.terms import Terms
+from ctxam.runtime.errors import require
+from ctxam.runtime.stored import Stored
+from ctxam.tying.moments import Gaussians
+from ctxam.tying.shapes import WINDOWS, Form, rules_of
+from ctxam.tying.statistics import FEW_FRAMES, ContextStatistics
+
+NO_TERM = -1
+STATE_BITS = 5
+RULE_SHIFT = 4 * PHONE_BITS + STATE_BITS
+
+
+def states_of(contexts: Tensor, phones: Phones) -> Tensor:
+    """Each state of `contexts` [C, 2·reach + 2], as its context followed by its place in the phone."""
+    sizes = contexts.new_tensor(phones.states)[centres(contexts)]
+    rows, places = (torch.arange(max(phones.states), device=sizes.device) < sizes[:, None]).nonzero(as_tuple=True)
+    return torch.cat([contexts[rows], places[:, None]], dim=1)
+
+
+class BackOffTerms(nn.Module, Stored):
+    """The M terms that have a base score, and the shares in which contexts divide their weight among them.
+
+    `classes` [sets, phones] gives each phone's broad classes. `keys` [M] rise, and name each term's rule, state and
+    phones. `logits` [rules, 1 + most children] weigh a rule's own term against its children.
+    """
+
+    classes: Tensor
+    keys: Tensor
+
+    def __init__(self, phones: Phones, form: Form, classes: Tensor, keys: Tensor, logits: Tensor) -> None:
+        super().__init__()
+        require(form in get_args(Form), f"form must be one of {', '.join(get_args(Form))}.")
+        require(classes.dim() == 2 and classes.shape[1] == len(phones), "Each phone needs a class in each set.")
+        require(len(classes) or form == "dropping", f"The {form} form needs a set of classes.")
+        self.phones, self.form, self.rules = phones, form, rules_of(form, len(classes))
+        require(logits.shape == (len(self.rules.rules), 1 + len(self.rules.rules[0].children)), "logits do not fit.")
+        self.register_buffer("classes", classes)
+        self.register_buffer("keys", keys)
+        self.logits = nn.Parameter(logits.detach(), requires_grad=False)
+
+    @classmethod
+    def of(
+        cls, statistics: ContextStatistics, form: Form, classes: Tensor, min_count: float = 20, own_weight: float = 0.5
+    ) -> "BackOffTerms":
+        """A term that has children needs over `min_count` occurrences, and then keeps `own_weight`; others need any."""
+        require(0 < own_weight < 1, "own_weight must be between 0 and 1.")
+        require(statistics.window == WINDOWS.get(form), f"The statistics of the {form} form need {WINDOWS.get(form)}.")
+        rules, device = rules_of(form, len(classes)).rules, classes.device
+        logits = torch.zeros(len(rules), 1 + len(rules[0].children), device=device)
+        logits[:, 0] = logits.new_tensor(
+            [math.log(own_weight / (1 - own_weight) * max(len(one.children), 1)) for one in rules]
+        )
+        blank = cls(statistics.phones, form, classes, classes.new_zeros(0), logits)
+        rows, places = (statistics.moments.occupancy > 0).nonzero(as_tuple=True)
+        keys = blank.keys_of(torch.cat([statistics.contexts[rows], places[:, None]], dim=1))
+        seen = statistics.occurrences[rows].minimum(statistics.moments.occupancy[rows, places])
+        keys, cells = keys.unique(return_inverse=True)
+        counts = sum_by(seen.repeat_interleave(len(rules)), cells.flatten(), len(keys))
+        shares = keys.new_tensor([rule.shares for rule in rules]).bool()[(keys >> RULE_SHIFT).clamp(min=0)]
+        kept = keys[(keys != NO_TERM) & (~shares | (counts > min_count + 1e-6))]
+        return blank.replace(keys=torch.cat([kept, blank.keys_of(blank.phone_states())[:, -1]]).unique())
+
+    @property
+    def window(self) -> Window:
+        return WINDOWS[self.form]
+
+    def phone_states(self) -> Tensor:
+        """Each phone's states, with no neighbours."""
+        return states_of(phone_patterns(self.phones, self.window, self.keys.device).clamp(min=0), self.phones)
+
+    def keys_of(self, states: Tensor) -> Tensor:
+        """What each rule sees of `states` [N, 2·reach + 3]: [N, rules], NO_TERM where a rule does not apply."""
+        contexts, window = states[:, :-1], self.window
+        unknown = window.reach - reach_of(contexts)
+        phones = nn.functional.pad(contexts[:, :-1], (unknown, unknown))[:, window.reach - window.left :]
+        itself = torch.arange(len(self.phones), device=states.device)[None]
+        views, keys = torch.cat([itself, self.classes, 0 * itself]), []
+        for number, rule in enumerate(self.rules.rules):
+            key = states[:, -1] + (number << RULE_SHIFT)
+            for place, level in enumerate(rule.shape):
+                key = key + (views[level][phones[:, place]] << STATE_BITS + place * PHONE_BITS)
+            keys.append(key.masked_fill(centres(contexts) < FIRST_SPEECH, NO_TERM) if rule.children else key)
+        return torch.stack(keys, dim=1)
+
+    def lookup(self, states: Tensor) -> Tensor:
+        """The term of each rule that covers each of `states` [N, 2·reach + 3]: [N, rules], or NO_TERM."""
+        keys = self.keys_of(states)
+        found = torch.searchsorted(self.keys, keys).clamp(max=len(self.keys) - 1)
+        return found.masked_fill(self.keys[found] != keys, NO_TERM)
+
+    def forward(self, present: Tensor, reach: int) -> Tensor:
+        """The weights [N, rules] of the terms marked `present` [N, rules], for contexts of that `reach`."""
+        first = 0 if reach >= self.window.reach else self.rules.narrow
+        flows = [self.logits.new_full((len(present),), number == first) for number in range(present.shape[1])]
+        for number, rule in enumerate(self.rules.rules[:-1]):
+            logits, flow = self.logits[number, : 1 + len(rule.children)], flows[number]
+            flows[number] = flow * present[:, number] * (logits.softmax(0)[0] if rule.shares else 1)
+            rest = flow - flows[number]
+            for child, share in zip(rule.children, logits[1:].softmax(0), strict=True):
+                flows[child] = flows[child] + rest * share
+        return torch.stack(flows, dim=1)
+
+    def gaussians(self, statistics: ContextStatistics) -> Gaussians:
+        """A mean and a variance [M, D] for each term, from all the frames that it covers and a few of their phones'."""
+        plain, monophones = statistics.moments.plain(), ListTying.monophones(self.phones, self.keys.device)
+        means, variances = statistics.gaussians(monophones)
+        unit = torch.cat([torch.ones_like(means[:, :1]), means, variances + means**2], dim=1)[:, None]
+        rows, places = (plain.occupancy > 0).nonzero(as_tuple=True)
+        own, phones = plain.values[rows, places], unit[monophones(statistics.contexts)[rows, places]]
+        sums, broader = own.new_zeros(2, 1 + len(self.keys), *own.shape[1:])  # row 0 takes NO_TERM
+        for terms in self.lookup(torch.cat([statistics.contexts[rows], places[:, None]], dim=1)).T:
+            sums.index_add_(0, terms + 1, own)
+            broader.index_add_(0, terms + 1, phones * own[..., :1])
+        broader[1 + self.lookup(self.phone_states())[:, -1]] = unit
+        mean, variance = plain.like((sums + FEW_FRAMES * broader / broader[..., :1])[1:]).fit(plain.variance_floor())
+        return Gaussians(mean[:, 0], variance[:, 0])
+
+
+class BackOffCombination(Scorer):
+    """One emission for each of `states` [E, 2·reach + 3], over the scores of `base`, which has one for each term."""
+
+    states: Tensor
+    offsets: Tensor
+    bases: Tensor
+    kinds: Tensor
+    cells: Tensor
+
+    def __init__(self, base: Scorer, terms: BackOffTerms, states: Tensor) -> None:
+        super().__init__()
+        require(base.num_emissions == len(terms.keys), "The base needs one emission for each term.")
+        self.base, self.terms = base, terms
+        self.register_buffer("states", states)
+        found = terms.lookup(states)
+        require((found[:, -1] != NO_TERM).all(), "Each state needs its phone's term.")
+        # Weights depend only on which terms are present, and there are few such kinds of row.
+        bits = 1 << torch.arange(found.shape[1], device=found.device)
+        kinds, kind_of = ((found != NO_TERM) * bits).sum(1).unique(return_inverse=True)
+        self.register_buffer("kinds", (kinds[:, None] & bits) > 0)
+        used = (self._weights() > 0)[kind_of]
+        rows, rules = used.nonzero(as_tuple=True)
+        self.register_buffer("offsets", offsets_of(used.sum(1)))
+        self.register_buffer("bases", found[used])
+        self.register_buffer("cells", kind_of[rows] * len(bits) + rules)
+
+    @classmethod
+    def for_contexts(
+        cls, base: Scorer, terms: BackOffTerms, contexts: Tensor
+    ) -> tuple[ListTying, "BackOffCombination"]:
+        """A table for `contexts` [C, 2·reach + 2], and its scorer. Any other context gets its phone's score."""
+        reach = min(reach_of(contexts), terms.window.reach)
+        window = terms.window if reach == terms.window.reach else WINDOWS["diphone"]
+        listed = unpack(pack(window.apply(contexts)).unique(), reach)
+        listed[:, -1] = ANY
+        patterns = torch.cat([listed, phone_patterns(terms.phones, window, contexts.device)])
+        states = states_of(patterns.clamp(min=0), terms.phones)
+        found = terms.lookup(states)
+        # States with the same terms share an emission, which lets the decoder share their paths too.
+        keys = torch.zeros_like(found[:, 0])
+        for column in found.T:
+            keys = (keys * (len(terms.keys) + 1) + column + 1).unique(return_inverse=True)[1]
+        first = max_by(torch.arange(len(keys), device=keys.device), keys, int(keys.max()) + 1)
+        sizes = patterns.new_tensor(terms.phones.states)[centres(patterns), None]
+        real = torch.arange(max(terms.phones.states), device=keys.device) < sizes
+        table = keys.new_full(real.shape, NO_STATE).masked_scatter(real, keys)
+        return ListTying(terms.phones, window, patterns, table), cls(base, terms, states[first])
+
+    def _weights(self) -> Tensor:
+        return self.terms(self.kinds, reach_of(self.states[:, :-1]))
+
+    def rows(self) -> Terms:
+        """Each emission's terms and their weights, which sum to one."""
+        return Terms(self.offsets, self.bases, self._weights().flatten()[self.cells])
+
+    @property
+    def num_emissions(self) -> int:
+        return len(self.states)
+
+    @property
+    def lazy(self) -> bool:
+        return self.base.lazy
+
+    @property
+    def reach(self) -> int:
+        return self.terms.window.reach
+
+    def sizes(self) -> dict[str, int]:
+        return self.base.sizes() | super().sizes()
+
+    def phone_transitions(self, monophones: HMMs, tying: ListTying) -> HMMs:
+        """HMMs for this scorer's `tying`, in which each state has the transitions of its phone with no neighbours."""
+        reach = monophones.tying.window.reach
+        alone = nn.functional.pad(centres(self.states[:, :-1])[:, None], (reach, reach + 1))
+        return HMMs(tying, monophones.log_transitions[monophones.tying(alone).gather(1, self.states[:, -1:])[:, 0]])
+
+    def covering(self, hmms: HMMs, contexts: Tensor) -> tuple[HMMs, Scorer]:
+        tying, scorer = self.for_contexts(self.base, self.terms, contexts)
+        return scorer.phone_transitions(hmms, tying), scorer
+
+    def forward(self, features: Tensor) -> Tensor:
+        """[B, T, D] -> [B, T, E]."""
+        return self.rows().combine(self.base(features))
+
+    @torch.no_grad()
+    def export(self, features: Tensor, offsets: Tensor) -> Scores:
+        scores = self.base.export(features, offsets)
+        require(scores.terms is None, "A combination cannot be the base of another.")
+        return scores._replace(terms=self.rows())
+
+    def score_stays(self, features: Tensor, offsets: Tensor, stays: Stays, backend: Backend) -> Tensor:
+        terms, owners = take_rows(self.offsets, stays.emissions)
+        parts = Stays(self.bases[terms], stays.starts[owners], stays.ends[owners])
+        weighted = self.base.score_stays(features, offsets, parts, backend) * self.rows().weights[terms]
+        return sum_by(weighted, owners, len(stays.emissions))
+
+    @torch.no_grad()
+    def step_sizes(self, occupancy: Tensor, prior_frames: float) -> dict[str, Tensor]:
+        shares = occupancy.repeat_interleave(self.offsets.diff()) * self.rows().weights
+        # The prior counts with a term's usual weight too, or it would hold these far tighter than a tree's mixtures.
+        prior = prior_frames * self.num_emissions / len(self.bases)
+        sizes = self.base.step_sizes(sum_by(shares, self.bases, self.base.num_emissions), prior)
+        own = {"terms.logits": (occupancy.sum() + prior_frames).rsqrt().to(self.terms.logits)}
+        return own | {f"base.{name}": size for name, size in sizes.items()}
