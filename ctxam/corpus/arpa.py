@@ -36,7 +36,7 @@ class NGrams:
         return self.orders[len(history) - 1].get(history, (0.0, 0.0))[1] + self.log10(history[1:], word)
 
     def log_probability(self, words: Sequence[str]) -> float:
-        """The natural logarithm for a whole sentence. A word that the model lacks counts as its `<unk>`, or as NEVER."""
+        """The natural logarithm for a sentence. A word that the model lacks counts as its `<unk>`, or as NEVER."""
         unknown = next((word for word in ("<unk>", "<UNK>") if (word,) in self.orders[0]), "")
         known = (START, *(word if (word,) in self.orders[0] else unknown for word in words), END)
         histories = (known[max(0, place - len(self.orders)) : place] for place in range(1, len(known)))

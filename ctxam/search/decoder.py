@@ -23,6 +23,7 @@ from ctxam.search.network import build_network
 LINKS_PER_FRAME = 256  # a first guess, which grows as needed
 ALL_GUIDE = 2500  # up to this many emissions, the beam reaches so many in each tile that all may as well guide
 GUIDES = 400
+SLACK = 1.0  # by which the emissions that do not guide are taken to beat those that do, at most
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,12 @@ class Decoder:
         tops = guides.max(1)
         require(np.isfinite(tops).all(), "The scorer gave NaN, or no finite score for some frame.")
         by_state = np.empty((2, len(values), len(loop.places)), np.float32)
-        blanks = np.empty_like(guides), np.empty_like(tops), np.empty_like(tops), *by_state
+        entry = np.empty((len(values), loop.phones.max() + 1), np.float32)
+        blanks = np.empty_like(guides), entry, np.empty_like(tops), *by_state
         outlook = Outlook._make([values, guides, tops, *blanks, local.others])
-        look_ahead(loop, outlook, scale, np.empty(loop.size, np.float32))
+        look_ahead(
+            loop, outlook, scale, np.float32(SLACK * (loop.size < len(loop.emissions))), np.empty(loop.size, np.float32)
+        )
         return outlook, local.source
 
     def __call__(self, scores: Scores, weights: Weights, pruning: Pruning, tracing: bool = False) -> Decoded:

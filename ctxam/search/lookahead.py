@@ -24,6 +24,7 @@ class PhoneLoop(NamedTuple):
 
     offsets: np.ndarray  # [G + 1]
     guides: np.ndarray  # those that each phone state may have
+    phones: np.ndarray  # [G]
     places: np.ndarray  # [G]: in the phone
     remaining: np.ndarray  # [G]: states to the end of the phone, itself included
     skips: np.ndarray  # [G]
@@ -51,6 +52,7 @@ class PhoneLoop(NamedTuple):
         return cls(
             np.searchsorted(state_of[chosen], np.arange(len(states) + 1)),
             order.argsort()[emissions[chosen]].astype(np.uint32),
+            states // width**2,
             states % width,
             states // width % width - states % width,
             np.logical_or.reduceat(may_skip[emissions], starts),
@@ -67,7 +69,7 @@ class Outlook(NamedTuple):
     scores: np.ndarray  # [T, U]
     tops: np.ndarray  # [T]: the best of those
     ahead: np.ndarray  # [T, U]: the best score from each frame and guide on
-    entry: np.ndarray  # [T]: the best of those that begin a phone
+    entry: np.ndarray  # [T, phones]: the best of those that begin each phone; in column 0, any phone
     shifts: np.ndarray  # [T]: what was taken off
     best: np.ndarray  # [T, G]: the best of each phone state's guides
     onward: np.ndarray  # [T, G]: the best of the states that may follow it
@@ -75,8 +77,8 @@ class Outlook(NamedTuple):
 
 
 @kernel
-def look_ahead(loop: Any, outlook: Any, scale: Any, onward: Any) -> None:
-    """Fill the look-ahead of the guides. `onward` [U] is scratch."""
+def look_ahead(loop: Any, outlook: Any, scale: Any, slack: Any, onward: Any) -> None:
+    """Fill the look-ahead of the guides. Other emissions may beat their phone's by `slack`. `onward` [U] is scratch."""
     onward[:] = 0.0
     for frame in range(len(outlook.scores) - 1, -1, -1):
         row, best, scores, level = outlook.ahead[frame], outlook.best[frame], outlook.scores[frame], outlook.tops[frame]
@@ -90,7 +92,9 @@ def look_ahead(loop: Any, outlook: Any, scale: Any, onward: Any) -> None:
             best[state], top = value, max(top, value)
             if loop.places[state] == 0:
                 opening = max(opening, value)
-        outlook.entry[frame], outlook.shifts[frame] = opening - top, top
+        entry = outlook.entry[frame]
+        entry[:] = -math.inf
+        entry[0], outlook.shifts[frame] = opening - top, top
         for guide in range(len(row)):
             onward[guide] = row[guide] = row[guide] - top
         for state in range(len(best)):
@@ -99,6 +103,8 @@ def look_ahead(loop: Any, outlook: Any, scale: Any, onward: Any) -> None:
                 value = max(value, opening - PHONE_COST if loop.remaining[state] == 2 else best[state + 2])
             value -= top
             outlook.onward[frame, state], best[state] = value, best[state] - top
+            if loop.places[state] == 0:
+                entry[loop.phones[state]] = max(entry[loop.phones[state]], min(best[state] + slack, entry[0]))
             for member in range(np.uint64(loop.offsets[state]), np.uint64(loop.offsets[state + 1])):
                 guide = loop.guides[member]
                 onward[guide] = value if value > onward[guide] else onward[guide]

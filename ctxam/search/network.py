@@ -14,9 +14,9 @@ from ctxam.runtime.errors import require
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lookahead import PhoneLoop
 
-# `label` is the target's emission, or the graph's label if the target is a node. Four arcs fill a cache line.
+# `label` is the target's emission. On an arc between nodes it is the graph's label, and on one from a state to a node
+# it is the complement of the phone that must come next, or of 0. Four arcs fill a cache line.
 ARC = np.dtype([("target", np.int32), ("label", np.int32), ("language", np.float32), ("transition", np.float32)])
-EXIT = -1
 
 
 class Network(NamedTuple):
@@ -44,6 +44,18 @@ def _levels(arc_offsets: np.ndarray, targets: np.ndarray, labels: np.ndarray) ->
     return levels
 
 
+@compiled
+def _next_phones(arc_offsets: np.ndarray, targets: np.ndarray, phones: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The one phone that each node leads to, else 0. Contexts lag, so nearly all have one. `phones` are the arcs'."""
+    found = np.zeros(len(levels), np.int32)
+    for level in range(levels.max(), -1, -1):
+        for node in np.flatnonzero(levels == level):
+            for arc in range(arc_offsets[node], arc_offsets[node + 1]):
+                phone = phones[arc] if phones[arc] else found[targets[arc]]
+                found[node] = phone if arc == arc_offsets[node] or phone == found[node] else 0
+    return found
+
+
 @inlined
 def _insert(arcs: Any, start: Any, end: Any, target: Any, label: Any, language: Any, transition: Any) -> Any:
     """Add an arc to the sorted run from `start` to `end`, and return the new end."""
@@ -58,7 +70,7 @@ def _insert(arcs: Any, start: Any, end: Any, target: Any, label: Any, language: 
 
 @kernel
 def _expand(
-    graph_offsets: Any, targets: Any, labels: Any, weights: Any, table: Any, transitions: Any,
+    graph_offsets: Any, targets: Any, labels: Any, weights: Any, table: Any, transitions: Any, following: Any,
     trie: Any, pushed: Any, node_arcs: Any, state_arcs: Any, offsets: Any,
 ) -> tuple[int, int, int]:  # fmt: skip
     """The phones that leave one node share their states for as long as their emissions agree, as a prefix tree.
@@ -103,7 +115,7 @@ def _expand(
                     if transition == -math.inf or reached > table.shape[1] or trie[row, reached - 1] < 0:
                         continue
                     if reached == table.shape[1] or trie[row, reached] < 0:
-                        target, label, weight = targets[arc], EXIT, weights[arc]
+                        target, label, weight = targets[arc], ~following[targets[arc]], weights[arc]
                     elif row == 0 or trie[row - 1, reached] != trie[row, reached]:
                         target, label, weight = (
                             trie[row, reached],
@@ -124,7 +136,8 @@ def build_network(graph: DecodingGraph, hmms: HMMs, guides: int) -> tuple[Networ
     contexts = torch.cat([unpack(torch.from_numpy(graph.keys), graph.reach).to(device), free])
     emissions = hmms.tying(contexts).cpu().numpy()
     may_skip = np.isfinite(transitions[:, SKIP])
-    loop = PhoneLoop.of(centres(contexts).cpu().numpy(), emissions, may_skip, len(free), guides)
+    phones = centres(contexts).cpu().numpy()
+    loop = PhoneLoop.of(phones, emissions, may_skip, len(free), guides)
     emissions = np.append(loop.emissions.argsort(), NO_STATE)[emissions].astype(np.int32)
     transitions = transitions[loop.emissions]
     table, rows = np.unique(emissions, axis=0, return_inverse=True)
@@ -135,14 +148,15 @@ def build_network(graph: DecodingGraph, hmms: HMMs, guides: int) -> tuple[Networ
     most_states = int((table >= 0).sum(1)[labels[spoken]].sum())
     require(len(labels) + 2 * most_states < 1 << 31, "The decoding graph has over 2³¹ arcs. Prune the language model.")
     arcs, offsets = np.empty(len(labels) + 2 * most_states, ARC), np.empty(len(degrees) + most_states + 1, np.int32)
+    levels = _levels(graph.arc_offsets, graph.targets, graph.labels)
+    following = _next_phones(graph.arc_offsets, graph.targets, phones[np.maximum(graph.labels, 0)] * spoken, levels)
     trie = np.empty((degrees.max(), table.shape[1]), np.int32)
     inputs = graph.arc_offsets, graph.targets[order], labels[order], graph.log_weights[order], table, transitions
     states, node_arcs, state_arcs = _expand(
-        *inputs, trie, np.empty(trie.size, np.float32), arcs[: len(labels)], arcs[len(labels) :], offsets
+        *inputs, following, trie, np.empty(trie.size, np.float32), arcs[: len(labels)], arcs[len(labels) :], offsets
     )
     arcs[node_arcs : node_arcs + state_arcs] = arcs[len(labels) : len(labels) + state_arcs]
     offsets[states] = state_arcs
     offsets[len(degrees) : states + 1] += node_arcs
-    levels = _levels(graph.arc_offsets, graph.targets, graph.labels)
     used = offsets[: states + 1], arcs[: node_arcs + state_arcs]
     return Network(*used, levels, transitions[:, STAY].copy(), int(graph.final[0])), loop

@@ -18,7 +18,7 @@ PATH = [("score", F32), ("language", F32), ("history", I32), ("trace", I32)]
 TOKEN = np.dtype([("state", I32), ("emission", I32), ("promise", F32), *PATH])
 # A path that waits at a node, in a list of those with another history or word. A visit heads the list.
 ARRIVAL = np.dtype([("next", I32), ("label", I32), *PATH])
-VISIT = np.dtype([("node", I32), ("level", I32), ("first", I32), ("best", I32)])
+VISIT = np.dtype([("node", I32), ("level", I32), ("first", I32), ("best", I32), ("bound", F32)])
 JUNCTION = np.dtype([("frame", I32), ("score", F32), ("language", F32)])
 LINK = np.dtype([("source", I32), ("target", I32), ("label", I32), ("score", F32), ("language", F32), ("trace", I32)])
 # Where a path entered a state. A token that has just entered one holds the complement of its last trace.
@@ -59,8 +59,10 @@ class Space(NamedTuple):
 
 
 @inlined
-def _arrive(network: Any, space: Any, node: Any, label: Any, score: Any, language: Any, path: Any, margin: Any) -> None:
-    """Bring `path` to a node with a new score, unless it is more than `margin` behind the best there."""
+def _arrive(
+    network: Any, space: Any, node: Any, label: Any, score: Any, language: Any, path: Any, bound: Any, margin: Any
+) -> None:
+    """Bring `path` to a node whose look-ahead is at most `bound`, unless it is over `margin` behind the best there."""
     counts, slot, history = space.counts, space.slots[np.uint32(node)], path.history
     if counts[ARRIVALS] == len(space.arrivals):
         counts[FULL] = 1
@@ -80,6 +82,7 @@ def _arrive(network: Any, space: Any, node: Any, label: Any, score: Any, languag
         space.slots[np.uint32(node)] = counts[VISITS]
         visit, best = space.visits[counts[VISITS]], F32(-math.inf)
         visit.node, visit.level, visit.first = node, network.levels[np.uint32(node)], -1
+        visit.bound = bound
         counts[VISITS] += 1
         prefetch(network.arcs, network.arc_offsets[np.uint32(node)])
         counts[TOP_LEVEL] = max(counts[TOP_LEVEL], visit.level)
@@ -183,7 +186,7 @@ def _heard(ear: Any, frame: Any, emission: Any) -> Any:
 @inlined
 def _follow(
     network: Any, space: Any, settings: Any, ear: Any, frame: Any, origin: Any, path: Any, bound: Any, count: Any,
-    best: Any,
+    best: Any, at_node: Any,
 ) -> Any:  # fmt: skip
     """Take `path` along the arcs of the state or node `origin`, whose targets' look-ahead is at most `bound`.
 
@@ -195,10 +198,11 @@ def _follow(
         arc = network.arcs[np.uint32(place)]
         score = path.score + arc.language + arc.transition * settings.scale
         if arc.label < 0:
-            paid = score - settings.word_penalty * F32(arc.label < EPSILON)
-            if paid + entry > best - width:
+            label, onward = (arc.label, bound) if at_node else (I32(EPSILON), entry[np.uint32(~arc.label)])
+            paid = score - settings.word_penalty * F32(label < EPSILON)
+            if paid + onward > best - width or len(ahead) == 0:
                 language = path.language + arc.language
-                _arrive(network, space, arc.target, arc.label, paid, language, path, settings.lattice_beam)
+                _arrive(network, space, arc.target, label, paid, language, path, onward, settings.lattice_beam)
         elif path.score + arc.language + bound <= best - width or len(ahead) == 0:
             break
         else:
@@ -222,7 +226,7 @@ def search(network: Any, space: Any, loop: Any, outlook: Any, source: Any, setti
     space.junctions[0].frame, space.junctions[0].score, space.junctions[0].language = 0, 0.0, 0.0
     space.traces[0].frame, start, ear = -1, space.tokens[0, 0], (loop, outlook, source, settings.scale)
     start.history = start.trace = 0
-    _arrive(network, space, I32(0), I32(EPSILON), F32(0), F32(0), start, margin)
+    _arrive(network, space, I32(0), I32(EPSILON), F32(0), F32(0), start, F32(0), margin)
     active, best, expanded = 0, F32(0), 0
     for time in range(frames + 1):
         # Each turn leaves the states of the frame before, crosses nodes, and enters states with this frame's scores.
@@ -260,7 +264,9 @@ def search(network: Any, space: Any, loop: Any, outlook: Any, source: Any, setti
         expanded += survivors
         for index in range(survivors):
             token = old[index]
-            count, best = _follow(network, space, settings, ear, frame, token.state, token, F32(0), count, best)
+            count, best = _follow(
+                network, space, settings, ear, frame, token.state, token, F32(0), count, best, np.bool_(False)
+            )
         level = 0
         while level <= counts[TOP_LEVEL]:
             for index in range(counts[VISITS]):
@@ -268,7 +274,9 @@ def search(network: Any, space: Any, loop: Any, outlook: Any, source: Any, setti
                 if visit.level == level and visit.node != network.final:
                     path = space.arrivals[visit.best]
                     path.history = _join(space, visit, time, margin, False)
-                    count, best = _follow(network, space, settings, ear, frame, visit.node, path, entry, count, best)
+                    count, best = _follow(
+                        network, space, settings, ear, frame, visit.node, path, visit.bound, count, best, np.bool_(True)
+                    )
             level += 1
         if count == len(new) - 1 or counts[FULL]:
             counts[FULL] = 1
@@ -278,7 +286,7 @@ def search(network: Any, space: Any, loop: Any, outlook: Any, source: Any, setti
             ended = last and slot < counts[VISITS] and space.visits[slot].node == final
             for index in range(0 if ended else survivors):  # the best of the unfinished paths is better than none
                 token = old[index]
-                _arrive(network, space, final, I32(EPSILON), token.score, token.language, token, margin)
+                _arrive(network, space, final, I32(EPSILON), token.score, token.language, token, F32(0), margin)
             if ended or survivors:
                 _join(space, space.visits[slots[final]], time, margin, True)
             return ended, expanded

@@ -67,7 +67,7 @@ class Competitors:
         offsets = np.cumsum([0, *(len(one.words) for one in lattices)])
         lattices, starts = [Lattice.of([]), *lattices], [0, *starts]
         shifted = (
-            one.stays + (first, 0, start, start)
+            np.add(one.stays, (first, 0, start, start))
             for one, first, start in zip(lattices, [0, *offsets], starts, strict=False)
         )
         link_of, emissions, firsts, ends = np.concatenate(list(shifted)).T

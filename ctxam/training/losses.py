@@ -23,7 +23,7 @@ class MCELoss(nn.Module):
         """d [B], over each utterance's best competitors. It is −inf for one that has none."""
         require(
             hypotheses.dim() == 2 and hypotheses.shape[:1] == reference.shape,
-            f"reference and hypotheses must be [B] and [B, N], not {list(reference.shape)} and {list(hypotheses.shape)}.",
+            f"The scores must be [B] and [B, N], not {list(reference.shape)} and {list(hypotheses.shape)}.",
         )
         best = hypotheses.topk(min(self.competitors, hypotheses.shape[1])).values
         counts = (best > -torch.inf).sum(1)

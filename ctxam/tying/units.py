@@ -72,7 +72,7 @@ class CountBackOff(Remainders):
 
 @dataclass(kw_only=True)
 class PhoneTransitions(TyingMethod):
-    """The commonest pairs of phones each get one emission, for the last state of the first and the first of the next."""
+    """The commonest pairs of phones each get one emission, for the two states on either side of their boundary."""
 
     coverage: float = 0.8  # the share of all transitions that those pairs make up
 

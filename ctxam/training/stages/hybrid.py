@@ -41,7 +41,7 @@ CHUNK = 32
 
 @contextmanager
 def _seeded(job: Job, own: bool) -> Iterator[None]:
-    """Torch's global random numbers, as a network uses them: the same after a restart, and on each rank or its `own`."""
+    """Torch's global random numbers, which networks use: the same after a restart, and on all ranks unless `own`."""
     device = job.speech.resources.device
     with torch.random.fork_rng([device] if device.type == "cuda" else []):
         torch.manual_seed(job.generator().initial_seed() + own * job.ranks.rank)
