@@ -1,3 +1,2 @@
 _target_: ctxam.corpus.corpora.Custom
 train: ???
-lexicon: ???

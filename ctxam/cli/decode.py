@@ -6,11 +6,12 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from ctxam.cli.session import computing, finish, given, hearing, open_model
+from ctxam.cli.session import computing, finish, given, hearing, open_model, read_data
 from ctxam.corpus.arpa import read_arpa
-from ctxam.corpus.layouts import read_utterances
+from ctxam.corpus.spelling import with_spelled_words
 from ctxam.corpus.utterance import Skips
 from ctxam.evaluation.sets import report_set
+from ctxam.model.cutting import joined
 from ctxam.model.recognition import Recogniser
 from ctxam.model.rescoring import rescore_language
 from ctxam.runtime.errors import require
@@ -36,7 +37,8 @@ def _write_lines(path: Path, lines: list[tuple[str, str]] | None, ranks: Ranks) 
 
 def run(config: DictConfig) -> None:
     require(config.nbest is None or 0 < config.nbest <= MAX_NBEST, f"nbest must be from 1 to {MAX_NBEST:,}.")
-    model, utterances, skips = open_model(config), read_utterances(config.data), Skips()
+    model, skips = open_model(config), Skips()
+    model = model.replace(lexicon=with_spelled_words(model.lexicon, Path(config.lm)))
     weights = replace(model.weights, **given(config, "lm_weight", "word_penalty"))
     pruning = Pruning(**given(config, "beam", "max_active", "lattice_beam"))
     if not (config.nbest or config.rescore or config.times or model.reach > 1):
@@ -44,6 +46,7 @@ def run(config: DictConfig) -> None:
         pruning = replace(pruning, lattice_beam=0.0)
     larger = read_arpa(config.rescore) if config.rescore else None
     with computing(config) as (resources, out):
+        utterances = read_data(config, resources, out)
         model, ranks, times = model.to(resources.device), resources.ranks, [time.perf_counter()]
         recogniser = Recogniser.for_language_model(model, Path(config.lm), resources)
         times.append(time.perf_counter())
@@ -62,7 +65,8 @@ def run(config: DictConfig) -> None:
                 if isinstance(words, str):
                     log.warning("%s has no word times: %s", utterance.id, words)
                 elif timed is not None:
-                    timed.append((utterance.id, "".join(ctm(utterance.id, [word], sure) for word, sure in words)))
+                    timed.append((utterance.whole, "".join(ctm(utterance.whole, [word], sure) for word, sure in words)))
+        lattices = joined(lattices)
         _write_lines(out / "words.ctm", timed, ranks)
         listed = config.nbest and [
             (

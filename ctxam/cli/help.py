@@ -4,7 +4,8 @@ OVERVIEW = """\
 ctxam: context-dependent acoustic models in PyTorch
 
   ctxam train  out=RUN                                                (a synthetic demo corpus)
-  ctxam train  corpus=custom corpus.train=DIR corpus.lexicon=FILE out=RUN
+  ctxam train  corpus=custom corpus.train=DIR [corpus.lexicon=FILE] out=RUN
+  ctxam check  data=DIR [lexicon=FILE]
   ctxam align  model=RUN/model data=DIR out=DIR
   ctxam decode model=RUN/model data=DIR lm=FILE out=DIR
   ctxam phones model=RUN/model data=DIR bigram=CTM ref=CTM out=DIR
@@ -21,6 +22,7 @@ RESOURCES = """
   seed=N
   store=DIR          keeps features for other runs to share (train's default: RUN/features)
   cache=DIR          for decoding graphs (default: ~/.cache/ctxam)
+  commands=true      run the commands in a Kaldi wav.scp
   allow=[a.Class]    your own classes, which a model may then name
 
 Run on several processes with `torchrun --nproc-per-node N -m ctxam ...`, and sweep with `--multirun KEY=A,B`.
@@ -31,7 +33,7 @@ SEARCH = """\
 
 DATA = """\
   model=DIR          the model/ folder of a run
-  data=DIR           audio beside .txt or .lab transcripts, or the LibriSpeech or Sphinx layout
+  data=DIR           audio beside .txt, .lab or .TextGrid transcripts; a Kaldi folder; a table or manifest; ...
   out=DIR            a new or empty folder
   threshold=N        rebuild a back-off model from its stored counts; hierarchy=arpabet|ipa|FILE adds classes"""
 
@@ -42,13 +44,13 @@ COMMANDS = {
 ctxam train: train a model, then decode the development and test sets
 
   out=RUN            gets model/, stages/, metrics.json and a log; the same command again resumes
-  corpus=demo|an4|librispeech|custom
-    corpus.root=DIR [corpus.download=true]                             for an4 and librispeech
-    corpus.train=DIR corpus.lexicon=FILE [corpus.dev= .test= .lm=]     for custom
+  corpus=demo|an4|librispeech|timit|custom
+    corpus.root=DIR [corpus.download=true]                             for the named corpora; timit has no download
+    corpus.train=DIR [corpus.lexicon=FILE .dev= .test= .lm=]           for custom; letters are the default phones
   experiment=triphone|monophone|lda_mllt|sat|agglomeration|backoff|backoff_mce|landmark|hybrid|map
   stages.NAME.KEY=VALUE      such as stages.triphone.leaves=3000; RUN/config.yaml lists them all
   stage@stages.NAME=tree|two_step|complete_link|generalised|untied|count     another way of tying
-  features=mfcc|fbank|plp|rasta|modulation|streams|landmarks
+  features=mfcc|fbank|plp|rasta|modulation|streams|landmarks|precomputed
   init=MODEL         go on from a trained model
   evaluate=false     no decoding
   tensorboard=true
@@ -56,10 +58,13 @@ ctxam train: train a model, then decode the development and test sets
   lattice_beam=6     of the lattices that the weights are picked on
 {RESOURCES}""",
     "align": f"""\
-ctxam align: time each word and phone; writes words.ctm, phones.ctm and a TextGrid per recording
+ctxam align: time each word and phone; writes words.ctm, phones.ctm, fit.txt and a TextGrid per recording
 
 {DATA}
 {LEXICON}
+  guess=false        align unknown words as garbage, without guessing their phones
+  states=true        also write states.txt, with a tied state for each frame
+  picture=ID         also write picture.png, with that utterance's boundaries on its spectrogram
   beam=120           widened twice for an utterance that needs it
 {RESOURCES}""",
     "decode": f"""\
@@ -84,6 +89,13 @@ ctxam phones: recognise phones under a phone bigram; writes hyp.txt and metrics.
   fold=timit39|FILE  merge phones before scoring
   lm_weight=8 word_penalty=0 beam=8 max_active=1000
 {RESOURCES}""",
+    "check": """\
+ctxam check: report a data set's size, unknown words, rare phones and problems, before any training
+
+  data=DIR           in any layout that `ctxam train` takes
+  lexicon=FILE       (default: the letters are the phones)
+  commands=true      run the commands in a Kaldi wav.scp
+""",
     "score": """\
 ctxam score: the word error rate, whatever the case and punctuation
 

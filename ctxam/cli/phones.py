@@ -5,12 +5,13 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from ctxam.cli.session import computing, finish, given, hearing, open_model
+from ctxam.cli.session import computing, finish, given, hearing, open_model, read_data
 from ctxam.corpus.kneser_ney import estimate_ngrams
-from ctxam.corpus.layouts import read_utterances
+from ctxam.corpus.lexicon import Lexicon
 from ctxam.corpus.utterance import Skips
 from ctxam.evaluation.errors import Errors, count_edits
-from ctxam.evaluation.phones import folded, phone_lexicon, phone_rates, read_folding, read_phones
+from ctxam.evaluation.phones import folded, phone_rates, read_folding, read_phones
+from ctxam.model.cutting import joined
 from ctxam.model.recognition import Recogniser
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_json, write_text
@@ -24,26 +25,28 @@ PRUNING = Pruning(beam=8.0, max_active=1000, lattice_beam=0.0)
 
 
 def run(config: DictConfig) -> None:
-    model, utterances, skips = open_model(config), read_utterances(config.data), Skips()
+    model, skips = open_model(config), Skips()
     folding, references = read_folding(config.fold), read_phones(Path(config.ref)) if config.ref else {}
-    require(
-        not references or references.keys() & {one.id for one in utterances},
-        f"{config.ref} has no utterance of {config.data}.",
-    )
     weights = replace(WEIGHTS, **given(config, "lm_weight", "word_penalty"))
     pruning, ngrams = (
         replace(PRUNING, **given(config, "beam", "max_active")),
         estimate_ngrams(read_phones(Path(config.bigram)).values(), 2),
     )
     with computing(config) as (resources, out):
-        model, ranks = model.replace(lexicon=phone_lexicon(model.hmms.phones)).to(resources.device), resources.ranks
+        utterances = read_data(config, resources, out)
+        shared = references.keys() & {one.id for one in utterances}
+        require(shared or not references, f"{config.ref} has no utterance of {config.data}.")
+        model, ranks = (
+            model.replace(lexicon=Lexicon.of_phones(model.hmms.phones.symbols[2:])).to(resources.device),
+            resources.ranks,
+        )
         window = model.hmms.tying.window
         anywhere = window.position or not window.cross_word
         recogniser = Recogniser(
             model, DecodingGraph.build(model.lexicon, ngrams, model.hmms.phones, window.reach, anywhere)
         )
         with hearing(config, model, utterances, resources, skips, out) as speech:
-            lattices = recogniser.decode(speech, weights, pruning)
+            lattices = joined(recogniser.decode(speech, weights, pruning))
         found = dict(
             ranks.join([(name, folded(recogniser.words(one, weights), folding)) for name, one in lattices.items()])
         )

@@ -15,6 +15,7 @@ class Computing:
     seed: int = 0
     cache: str | None = None
     store: str | None = None
+    commands: bool = False
     allow: list[str] = field(default_factory=list)
 
 
@@ -44,6 +45,9 @@ class Listening(Computing):
 @dataclass
 class Align(Listening):
     lexicon: str | None = None
+    guess: bool = True
+    states: bool = False
+    picture: str | None = None
 
 
 @dataclass
@@ -71,6 +75,13 @@ class Phones(Searching):
 
 
 @dataclass
+class Check:
+    data: str = MISSING
+    lexicon: str | None = None
+    commands: bool = False
+
+
+@dataclass
 class Score:
     ref: str = MISSING
     hyp: str = MISSING
@@ -89,4 +100,12 @@ class Tying:
     allow: list[str] = field(default_factory=list)
 
 
-SCHEMAS = {"train": Train, "align": Align, "decode": Decode, "phones": Phones, "score": Score, "tying": Tying}
+SCHEMAS = {
+    "train": Train,
+    "align": Align,
+    "decode": Decode,
+    "phones": Phones,
+    "check": Check,
+    "score": Score,
+    "tying": Tying,
+}

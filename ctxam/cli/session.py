@@ -13,11 +13,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from ctxam.cli.objects import import_class
-from ctxam.corpus.lexicon import read_lexicon
+from ctxam.corpus.layouts import read_utterances
+from ctxam.corpus.lexicon import Lexicon, read_lexicon
 from ctxam.corpus.utterance import Skips, Utterance
 from ctxam.features.store import FeatureStore, survey
 from ctxam.kernels.select import select_backend
 from ctxam.model.acoustic import AcousticModel
+from ctxam.model.cutting import along_transcripts, at_silences
 from ctxam.model.speech import Speech, batch_frames
 from ctxam.model.storage import load_model
 from ctxam.runtime.cluster import join_job
@@ -61,25 +63,46 @@ def open_model(config: DictConfig) -> AcousticModel:
     if config.get("threshold") is not None:
         model = model.agglomerate(config.threshold, config.hierarchy)
     require(config.get("threshold") is not None or not config.get("hierarchy"), "hierarchy= needs threshold= too.")
-    return model.replace(lexicon=read_lexicon(config.lexicon)) if config.get("lexicon") else model
+    if config.get("lexicon"):
+        lexicon = read_lexicon(config.lexicon)
+        foreign = set(lexicon.phones) - set(model.hmms.phones.symbols)
+        stressed = any(phone[-1] in "012" for phone in model.hmms.phones.symbols)
+        model = model.replace(lexicon=lexicon.unstressed() if foreign and not stressed else lexicon)
+    return model
+
+
+def piped(config: DictConfig, out: Path) -> Path | None:
+    """Where the audio that a `wav.scp` makes with commands goes, if they may run."""
+    return out / "piped" if config.commands else None
+
+
+def read_data(config: DictConfig, resources: Resources, out: Path) -> list[Utterance]:
+    return resources.ranks.first_then_others(lambda: read_utterances(config.data, piped(config, out)))
 
 
 @contextmanager
 def hearing(
-    config: DictConfig, model: AcousticModel, utterances: list[Utterance], resources: Resources, skips: Skips, out: Path
-) -> Iterator[Speech]:
-    """The utterances' features, which are kept afterwards only if there is a `store`."""
+    config: DictConfig, model: AcousticModel, utterances: list[Utterance], resources: Resources, skips: Skips,
+    out: Path, transcribed: bool = False,
+) -> Iterator[Speech]:  # fmt: skip
+    """The utterances' features, which are kept afterwards only if there is a `store`. Long ones come in pieces."""
     with TemporaryDirectory(prefix=PARTIAL, dir=out) as scratch:
-        recordings, folder = survey(utterances, resources, skips), Path(config.store or scratch)
-        yield Speech(
-            FeatureStore(recordings, model.front_end.extractor, resources, skips, folder), frames=batch_frames(model)
-        )
+        extractor, folder = model.front_end.extractor, Path(config.store or scratch)
+        store = FeatureStore(survey(utterances, extractor, resources, skips), extractor, resources, skips, folder)
+        yield Speech(along_transcripts(store, model) if transcribed else at_silences(store), frames=batch_frames(model))
 
 
-def finish(out: Path, skips: Skips, total: int, ranks: Ranks, unknown: Counter[str] | None = None) -> None:
-    """List what was skipped, and fail if that was most of the `total` utterances."""
+def finish(
+    out: Path,
+    skips: Skips,
+    total: int,
+    ranks: Ranks,
+    unknown: Counter[str] | None = None,
+    guessed: Lexicon | None = None,
+) -> None:
+    """List what was skipped, and fail if that was most of the `total` utterances. Pieces of long ones do not count."""
     if ranks.first:
-        write_lists(out, skips, unknown)
+        write_lists(out, skips, unknown, guessed)
         sweep(out)
     ranks.wait()
-    skips.refuse_if_most(len(skips), total)
+    skips.refuse_if_most(sum(" " not in name for name in skips.reasons), total)

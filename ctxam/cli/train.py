@@ -12,9 +12,9 @@ from rich.console import Console
 from rich.table import Table
 
 from ctxam.cli.objects import build, described, import_class, resolved
-from ctxam.cli.session import computing, given
+from ctxam.cli.session import computing, given, piped
 from ctxam.corpus.corpora import Source
-from ctxam.features.mel import Extractor
+from ctxam.features.extractor import Extractor
 from ctxam.model.acoustic import AcousticModel
 from ctxam.model.storage import load_model
 from ctxam.runtime.errors import CtxamError, require, suggest
@@ -89,7 +89,7 @@ def run(config: DictConfig) -> None:
         ranks = resources.ranks
         if ranks.first:
             write_text(out / "config.yaml", OmegaConf.to_yaml(resolved(config) | filled))
-        corpus = ranks.first_then_others(lambda: source.load(out))
+        corpus = ranks.first_then_others(lambda: source.load(out, piped(config, out)))
         store = Path(config.store or Path(config.out, "features"))  # in a sweep, this is beside the jobs' folders
         with _tensorboard(out / "tensorboard" if config.tensorboard and ranks.first else None) as watch:
             metrics = Experiment(

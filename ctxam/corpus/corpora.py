@@ -2,14 +2,17 @@
 
 import random
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
 from ctxam.corpus.download import fetch, fetch_folder
 from ctxam.corpus.layouts import read_utterances
+from ctxam.corpus.layouts.kaldi import read_genders
 from ctxam.corpus.layouts.librispeech import read_sexes
 from ctxam.corpus.lexicon import Lexicon, read_lexicon
+from ctxam.corpus.spelling import guess, spelled, with_spelled_words
 from ctxam.corpus.text import read_lines
 from ctxam.corpus.utterance import Utterance
 from ctxam.runtime.errors import CtxamError, require
@@ -26,17 +29,18 @@ class Corpus:
     test: list[Utterance] = field(default_factory=list)
     lm: Path | None = None
     groups: dict[str, str] = field(default_factory=dict)  # each speaker's sex, accent or the like
+    guessed: Lexicon = field(default_factory=lambda: Lexicon([]))  # the entries of `lexicon` that it did not come with
 
 
 @runtime_checkable
 class Source(Protocol):
-    def load(self, scratch: Path) -> Corpus:
-        """Read the corpus. Files that have to be made first go in `scratch`."""
+    def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
+        """Read the corpus. Files that have to be made first go in `scratch`. See `read_utterances` for `piped`."""
 
 
-def hold_out(utterances: list[Utterance]) -> tuple[list[Utterance], list[Utterance]]:
+def hold_out(utterances: list[Utterance], least: int = 0) -> tuple[list[Utterance], list[Utterance]]:
     """Split off a small development set: whole speakers where there are enough of them, else utterances."""
-    wanted = min(int(HELD_OUT_SHARE * len(utterances)), MAX_HELD_OUT)
+    wanted = min(max(int(HELD_OUT_SHARE * len(utterances)), least), MAX_HELD_OUT)
     sizes = Counter(utterance.speaker for utterance in utterances)
     shuffler = random.Random(0)  # not the run's seed: all runs on a corpus must share one development set
     speakers, room = set(), wanted
@@ -49,6 +53,10 @@ def hold_out(utterances: list[Utterance]) -> tuple[list[Utterance], list[Utteran
     else:
         held = {utterance.id for utterance in shuffler.sample(utterances, wanted)}
     return [one for one in utterances if one.id not in held], [one for one in utterances if one.id in held]
+
+
+def words_of(utterances: list[Utterance]) -> Iterator[str]:
+    return (word for utterance in utterances for word in utterance.words or ())
 
 
 def _read_groups(path: Path) -> dict[str, str]:
@@ -71,21 +79,31 @@ class Custom:
     """Your own data."""
 
     train: str
-    lexicon: str
+    lexicon: str | None = None  # unset, the letters are the phones
     dev: str | None = None
     test: str | None = None
     lm: str | None = None
     groups: str | None = None
+    guess: bool = True  # the pronunciations of the training words that the lexicon lacks
+    stress: bool = True  # false drops the digits from phones such as AH0
 
-    def load(self, scratch: Path) -> Corpus:
-        return Corpus(
-            read_utterances(self.train),
-            read_lexicon(self.lexicon),
-            read_utterances(self.dev) if self.dev else [],
-            read_utterances(self.test) if self.test else [],
-            Path(self.lm) if self.lm else None,
-            _read_groups(Path(self.groups)) if self.groups else {},
-        )
+    def __post_init__(self) -> None:
+        require(self.lexicon or (self.guess and self.stress), "guess and stress apply only with a lexicon.")
+
+    def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
+        train, dev, test = (read_utterances(path, piped) if path else [] for path in (self.train, self.dev, self.test))
+        if self.lexicon:
+            lexicon = read_lexicon(self.lexicon) if self.stress else read_lexicon(self.lexicon).unstressed()
+            guessed = guess(lexicon, words_of(train) if self.guess else ())
+            lexicon = Lexicon([*lexicon.entries(), *guessed.entries()])
+        else:
+            lexicon, guessed = spelled(words_of(train)), Lexicon([])
+            require(
+                lexicon, f"{self.train}: no transcript has any letters. Add transcripts, or give corpus.lexicon=FILE."
+            )
+            lexicon = with_spelled_words(lexicon, Path(self.lm)) if self.lm else lexicon
+        groups = _read_groups(Path(self.groups)) if self.groups else read_genders(Path(self.train))
+        return Corpus(train, lexicon, dev, test, Path(self.lm) if self.lm else None, groups, guessed)
 
 
 @dataclass
@@ -96,7 +114,7 @@ class AN4:
     download: bool = False
     url: str = "https://github.com/cmusphinx/an4/archive/refs/heads/master.tar.gz"
 
-    def load(self, scratch: Path) -> Corpus:
+    def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
         if self.download:
             fetch_folder(self.url, "an4-master", Path(self.root))
         etc = _root(self.root, "etc/an4_train.fileids") / "etc"
@@ -129,7 +147,7 @@ class LibriSpeech:
             fetch_folder(f"{self.url}/{resource}/{name}.tar.gz", f"LibriSpeech/{name}", path)
         return _root(self.root, name) / name
 
-    def load(self, scratch: Path) -> Corpus:
+    def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
         names: list[str | None] = [*self.train] if self.train else [None]
         train = [self._find(name, "train", "train-clean-5", "train-clean-100") for name in names]
         speakers = Path(self.root, "SPEAKERS.TXT")

@@ -60,7 +60,7 @@ class Demo:
                 ]
         (folder / "truth.ctm").write_text("".join(truth))
 
-    def load(self, scratch: Path) -> Corpus:
+    def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
         folder, settings = scratch / "corpus", repr(self)
         if not (folder / "settings").exists() or (folder / "settings").read_text() != settings:
             with atomic(folder) as new:

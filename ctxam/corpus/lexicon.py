@@ -14,6 +14,7 @@ SILENCE = "<sil>"
 GARBAGE = "<spn>"
 SPECIAL = {"sil": SILENCE, "SIL": SILENCE, "sp": SILENCE, "spn": GARBAGE, "SPN": GARBAGE}
 SILENCE_PROBABILITY = 0.5
+PHONE_PAUSE = 0.04  # after any phone: about one word in seven
 VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 NUMBER = re.compile(r"[-+]?(\d+\.\d*|\.\d+|\d+(\.\d*)?[eE][-+]?\d+)")
 
@@ -35,6 +36,18 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         for word, pronunciation in entries:
             words.setdefault(word, {}).setdefault(pronunciation.phones, pronunciation)
         self._words = {word: tuple(variants.values()) for word, variants in words.items()}
+
+    @classmethod
+    def of_phones(cls, phones: Iterable[str]) -> "Lexicon":
+        """Each phone as a word."""
+        return cls((phone, Pronunciation((phone,), 1.0, PHONE_PAUSE)) for phone in phones)
+
+    def unstressed(self) -> "Lexicon":
+        """Without CMUdict's digits at the ends of phones."""
+        bare = {phone: re.sub(r"(?<=\D)[012]$", "", phone) for phone in (*self.phones, SILENCE, GARBAGE)}
+        return Lexicon(
+            (word, one._replace(phones=tuple(map(bare.__getitem__, one.phones)))) for word, one in self.entries()
+        )
 
     def __getitem__(self, word: str) -> tuple[Pronunciation, ...]:
         return self._words[word]
@@ -100,14 +113,25 @@ def _parse(line: str, place: str) -> tuple[str, Pronunciation]:
     return VARIANT.sub("", word), Pronunciation(phones, probability, min(max(silence, 0.01), 0.99))
 
 
-def read_lexicon(path: str | Path) -> Lexicon:
-    """Read lines of `WORD [probability [silence probability]] PHONE…`, as CMUdict, Kaldi, HTK and MFA write them."""
+def read_lexicon(path: str | Path, problems: list[str] | None = None) -> Lexicon:
+    """Read lines of `WORD [probability [silence probability]] PHONE…`, as CMUdict, Kaldi, HTK and MFA write them.
+
+    If there is a list for `problems`, bad lines go there.
+    """
     lines = (
         (number, line)
         for number, line in read_lines(Path(path))
         if not line.startswith((";;;", "##")) and line.split(maxsplit=1)[0] != "#"
     )
-    lexicon = Lexicon(_parse(line, f"{path}:{number}") for number, line in lines)
+    entries = []
+    for number, line in lines:
+        try:
+            entries.append(_parse(line, f"{path}:{number}"))
+        except CtxamError as error:
+            if problems is None:
+                raise
+            problems.append(str(error))
+    lexicon = Lexicon(entries)
     if not lexicon.phones:
         raise CtxamError(f"{path}: there are no words. Write one word and its phones on each line.")
     return lexicon

@@ -87,8 +87,8 @@ def clean(text: str) -> str:
     return unicodedata.normalize("NFC", text.translate(INVISIBLE))
 
 
-def read_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """The number and the stripped text of each line that is not blank."""
+def read_lines(path: Path, strip: str | None = None) -> Iterator[tuple[int, str]]:
+    """The number and the text of each line that is not blank, without spaces or else `strip` at its ends."""
     number = 0
     try:
         with io.TextIOWrapper(_open(path), encoding=_encoding(path)) as file:
@@ -98,8 +98,8 @@ def read_lines(path: Path) -> Iterator[tuple[int, str]]:
                     raise CtxamError(f"{path}:{number}: the line is over {MAX_LINE:,} characters. Split it.")
                 if "\0" in line:
                     raise CtxamError(f"{path}:{number}: this is binary data, not text. Check the path.")
-                if line := clean(line).strip():
-                    yield number, line
+                if (line := clean(line)).strip():
+                    yield number, line.strip(strip)
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise CtxamError(f"{path}: the gzip data is damaged or cut short. Get a whole copy.") from None
     except UnicodeError:

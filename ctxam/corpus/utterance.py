@@ -1,8 +1,9 @@
 """Utterances, and the record of those that could not be used."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ctxam.runtime.errors import CtxamError
@@ -12,15 +13,38 @@ MAX_LOST_SHARE = 0.5
 
 @dataclass(frozen=True, slots=True)
 class Utterance:
-    id: str
+    id: str  # has no spaces, but for a piece of a long recording, which is `ID NUMBER`
     audio: Path
     speaker: str
     words: tuple[str, ...] | None = None  # None when there is no transcript
     recording: str = ""  # the name of its output files, with / between folders; the id if empty
+    start: float = 0.0  # seconds into the audio
+    end: float | None = None
+    channel: int | None = None  # from 0; unset, all that are not silent
+    features: tuple[Path, int] | None = None  # a file of features computed elsewhere, and where in it they begin
+    place: str = ""  # the file and line that list it
+    problem: str = ""  # why it cannot be used, if its layout already shows that
 
     @property
     def name(self) -> str:
-        return self.recording or self.id
+        """Safe as a path below the output folder."""
+        parts = re.split(r"[/\\]", self.recording or self.id)
+        return "/".join(re.sub(r'^\.|[:*?"<>|\x00-\x1f]', "_", part) for part in parts if part) or "_"
+
+    @property
+    def whole(self) -> str:
+        """The id of the utterance that this is a piece of, or its own."""
+        return self.id.partition(" ")[0]
+
+    @property
+    def where(self) -> str:
+        """How messages name it."""
+        return f"{self.place}: {self.audio}" if self.place else str(self.audio)
+
+
+def identifier(name: str) -> str:
+    """`name` as an id, which ends at the first space in every file that lists it."""
+    return re.sub(r"\s", "_", name)
 
 
 @dataclass
@@ -30,7 +54,7 @@ class Skips:
     reasons: dict[str, str] = field(default_factory=dict)
 
     def add(self, utterance: str, reason: str) -> None:
-        self.reasons.setdefault(utterance, reason)
+        self.reasons.setdefault(utterance, " ".join(reason.splitlines()).replace("\t", " "))
 
     def update(self, reasons: Iterable[tuple[str, str]]) -> None:
         for utterance, reason in reasons:
@@ -49,8 +73,13 @@ class Skips:
             raise CtxamError(f"{lost} of {total} utterances cannot be used. Fix these and their like:{examples}")
 
 
-def check_unique(utterances: list[Utterance]) -> None:
-    counts = Counter(utterance.id for utterance in utterances)
-    if repeated := [name for name, count in counts.items() if count > 1]:
-        files = " and ".join(str(utterance.audio) for utterance in utterances if utterance.id == repeated[0])
-        raise CtxamError(f'{files} have the same name, "{repeated[0]}". Rename or remove one.')
+def unique(utterances: list[Utterance]) -> list[Utterance]:
+    """The first of each id, and the others with new ids and that problem."""
+    firsts: dict[str, Utterance] = {}
+    counts, found = Counter[str](), []
+    for one in utterances:
+        first = firsts.setdefault(one.id, one)
+        counts[one.id] += 1
+        problem = f'{one.where}: "{one.id}" is already the name of {first.place or first.audio}. Rename or remove one.'
+        found.append(one if counts[one.id] == 1 else replace(one, id=f"{one.id}#{counts[one.id]}", problem=problem))
+    return found

@@ -1,38 +1,14 @@
-"""Phone recognition: what to decode with, and how to score it."""
+"""Phone recognition: how to score it."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from ctxam.corpus.ctm import read_ctm
-from ctxam.corpus.lexicon import GARBAGE, SILENCE, SPECIAL, Lexicon, Pronunciation
+from ctxam.corpus.lexicon import GARBAGE, SILENCE, SPECIAL
 from ctxam.corpus.text import read_lines
+from ctxam.corpus.timit import TO_39
 from ctxam.evaluation.errors import Errors
-from ctxam.hmm.phones import Phones
 from ctxam.runtime.errors import require
-
-PAUSE_PROBABILITY = 0.04  # after any phone: about one word in seven
-# Lee and Hon's 39 classes. What folds to silence is not scored.
-TIMIT_39 = {
-    **dict.fromkeys(["bcl", "dcl", "gcl", "pcl", "tcl", "kcl", "h#", "pau", "epi", "q", "cl", "vcl"], SILENCE),
-    "ao": "aa",
-    "ax": "ah",
-    "ax-h": "ah",
-    "axr": "er",
-    "hv": "hh",
-    "ix": "ih",
-    "el": "l",
-    "em": "m",
-    "en": "n",
-    "nx": "n",
-    "eng": "ng",
-    "zh": "sh",
-    "ux": "uw",
-}
-
-
-def phone_lexicon(phones: Phones) -> Lexicon:
-    """Each phone as a word."""
-    return Lexicon((symbol, Pronunciation((symbol,), 1.0, PAUSE_PROBABILITY)) for symbol in phones.symbols[2:])
 
 
 def read_phones(path: Path) -> dict[str, list[str]]:
@@ -43,7 +19,7 @@ def read_phones(path: Path) -> dict[str, list[str]]:
 def read_folding(source: str | None) -> dict[str, str]:
     """`timit39`, or a file of `PHONE CLASS` lines in which a phone alone is left out."""
     if source == "timit39":
-        return TIMIT_39 | {phone.upper(): to if to == SILENCE else to.upper() for phone, to in TIMIT_39.items()}
+        return TO_39 | {phone.upper(): to if to == SILENCE else to.upper() for phone, to in TO_39.items()}
     folding = {}
     for number, line in read_lines(Path(source)) if source else ():
         phone, *classes = line.split()

@@ -7,7 +7,8 @@ import torch
 import torchaudio.functional as audio
 from torch import Tensor
 
-from ctxam.features.mel import Extractor, FilterBank
+from ctxam.features.extractor import Extractor
+from ctxam.features.mel import FilterBank
 from ctxam.runtime.errors import require
 
 RASTA = [0.2, 0.1, 0.0, -0.1, -0.2], [1.0, -0.94, 0.0, 0.0, 0.0]

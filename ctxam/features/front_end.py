@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ctxam.features.mel import Extractor
+from ctxam.features.extractor import Extractor
 from ctxam.kernels.ragged import rows_of
 from ctxam.runtime.errors import require
 from ctxam.runtime.stored import Stored

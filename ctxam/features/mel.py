@@ -1,60 +1,18 @@
 """Mel filter banks and cepstra."""
 
-import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cache
-from typing import ClassVar
 
+import numpy as np
 import torch
 import torchaudio.functional as audio
 from torch import Tensor
 
+from ctxam.features.extractor import Extractor
 from ctxam.runtime.errors import require
-from ctxam.runtime.stored import Stored
 
 FULL_SCALE = 32768.0  # dither and the energy floor are in steps of 16-bit audio
-MAX_RATE = 16_000
 FRAMES_AT_ONCE = 512  # keeps the spectra in cache, and memory flat for long recordings
-
-
-@dataclass(frozen=True, kw_only=True)
-class Extractor(Stored, ABC):
-    """Turns samples into frames. Frame t stands for the time from t·hop to (t + 1)·hop.
-
-    If its frames are not `even`, each ends in one more value: the hop at which it begins.
-    """
-
-    even: ClassVar[bool] = True
-
-    rate: int | None = None  # Hz; unset, it is the training data's, up to MAX_RATE
-    hop: float = 0.010
-
-    @property
-    @abstractmethod
-    def dimension(self) -> int: ...
-
-    @property
-    def parts(self) -> list["Extractor"]:
-        """The streams whose values lie side by side in a frame."""
-        return [self]
-
-    @property
-    def takes_deltas(self) -> bool:
-        return True
-
-    @abstractmethod
-    def frames(self, samples: Tensor, rate: int) -> Tensor:
-        """[N] samples in ±1, already at the extractor's rate -> [T, dimension]."""
-
-    def __call__(self, samples: Tensor, rate: int) -> Tensor:
-        """[N] samples in ±1 at any rate -> [T, dimension]."""
-        wanted = self.rate or rate
-        if rate != wanted:
-            # The filter has one phase per reduced step, which is enormous for a rate such as 22,051.
-            rate = rate if math.gcd(rate, wanted) >= 25 else round(rate / 5) * 5
-            samples = audio.resample(samples, rate, wanted, lowpass_filter_width=32, rolloff=0.97)
-        return self.frames(samples, wanted)
 
 
 @cache
@@ -91,6 +49,9 @@ class FilterBank(Extractor):
     @property
     def dimension(self) -> int:
         return self.bands
+
+    def loudness(self, frames: np.ndarray) -> np.ndarray:
+        return super().loudness(frames) if hasattr(self, "cepstra") else frames[:, : self.bands].mean(1)
 
     def filters(self, bins: int, rate: int) -> Tensor:
         """The weights [bins, bands] on the power spectrum."""

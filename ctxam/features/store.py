@@ -1,19 +1,19 @@
 """Extracted frames, computed once and kept in memory-mapped chunks that any run can share."""
 
+import copy
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ctxam.corpus.audio import probe, read_audio
 from ctxam.corpus.utterance import Skips, Utterance
-from ctxam.features.mel import MAX_RATE, Extractor
-from ctxam.runtime.errors import CtxamError
+from ctxam.features.extractor import Extractor
+from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import atomic, digest, write_json
 from ctxam.runtime.progress import log, track
 from ctxam.runtime.resources import Resources
@@ -22,37 +22,46 @@ from ctxam.runtime.threads import parallel_map
 VERSION = 1  # raise it when the same settings start to give other frames
 CHUNK_SECONDS = 1800
 MIN_FRAMES = 3
-NARROWBAND_SHARE = 0.1
 
 
 class Recording(NamedTuple):
     utterance: Utterance
     seconds: float
     rate: int
-    signature: tuple[str, int, int]  # path, size and time of change: enough to notice other audio
+    total: float  # the seconds of its whole file
+    signature: tuple[Any, ...]  # path, size and time of change: enough to notice other audio
 
 
-def survey(utterances: Sequence[Utterance], resources: Resources, skips: Skips) -> list[Recording]:
+class Piece(NamedTuple):
+    start: int  # frames
+    end: int
+    words: tuple[str, ...] | None
+
+
+def survey(
+    utterances: Sequence[Utterance], extractor: Extractor, resources: Resources, skips: Skips
+) -> list[Recording]:
     """The readable recordings, on every rank, from their headers. Each speaker's are together."""
 
-    def look(utterance: Utterance) -> Recording | tuple[str, str]:
+    def look(one: Utterance) -> Recording | tuple[str, str]:
         try:
-            seconds, rate = probe(utterance.audio)
+            require(not one.problem, one.problem)
+            header, path = extractor.probe(one), extractor.source(one)
         except CtxamError as error:
-            return utterance.id, str(error)
-        status = utterance.audio.stat()
-        return Recording(utterance, seconds, rate, (str(utterance.audio.resolve()), status.st_size, status.st_mtime_ns))
+            return one.id, str(error)
+        status, part = path.stat(), (one.start, one.end, one.channel, one.features and one.features[1])
+        signature = (
+            str(path.resolve()),
+            status.st_size,
+            status.st_mtime_ns,
+            *(part if part != (0, None, None, None) else ()),
+        )
+        return Recording(one, *header, signature)
 
     mine = [utterances[index] for index in resources.ranks.share([1] * len(utterances))]
     found = resources.ranks.join(list(track(parallel_map(look, mine), "Reading audio headers", len(mine))))
     skips.update(result for result in found if not isinstance(result, Recording))
     return sorted((one for one in found if isinstance(one, Recording)), key=lambda one: one.utterance.speaker)
-
-
-def fit_rate(extractor: Extractor, recordings: Sequence[Recording]) -> Extractor:
-    """Give an extractor with no rate the highest one that nearly all the recordings fill."""
-    rates = sorted(recording.rate for recording in recordings) or [MAX_RATE]
-    return replace(extractor, rate=extractor.rate or min(rates[int(NARROWBAND_SHARE * len(rates))], MAX_RATE))
 
 
 def runs(sizes: Sequence[float] | np.ndarray, limit: float) -> Iterator[range]:
@@ -98,20 +107,22 @@ class FeatureStore:
         skips.update(resources.ranks.join(failures))
         self._places = np.array(places, np.int64).reshape(-1, 3)
         self.lengths = self._places[:, 2] - self._places[:, 1]
+        self.cuts: Mapping[str, Sequence[Piece]] = {}
+        self._skipped = np.zeros_like(self.lengths)  # the frames before a piece
         numbers = {speaker: number for number, speaker in enumerate(self.speakers)}
         self.speaker_of = np.array([numbers[one.utterance.speaker] for one in self.recordings], np.int64)
         self._means = self._speaker_means()
 
     def _frames(self, recording: Recording) -> np.ndarray | str:
+        where = recording.utterance.where
         try:
-            samples, rate = read_audio(recording.utterance.audio)
+            frames = self.extractor.extract(recording.utterance, recording.seconds, self.resources.device)
         except CtxamError as error:
             return str(error)
-        frames = self.extractor(torch.from_numpy(samples).to(self.resources.device), rate).cpu().numpy()
         if len(frames) < MIN_FRAMES:
-            return f"{recording.utterance.audio}: {len(samples) / rate:.3f} s is too short to hold speech."
+            return f"{where}: {recording.seconds:.3f} s is too short to hold speech."
         if not np.isfinite(frames).all():
-            return f"{recording.utterance.audio}: the samples are far outside ±1. Export the recording again."
+            return f"{where}: the samples are far outside ±1. Export the recording again."
         return frames
 
     def _extract(
@@ -159,11 +170,33 @@ class FeatureStore:
         return (sums[:, :-1] / np.maximum(sums[:, -1:], 1)).astype(np.float32)
 
     def edges(self, index: int) -> np.ndarray:
-        """The seconds [T + 1] at which an utterance's frames begin, and the last one ends."""
+        """The seconds [T + 1] at which an utterance's frames begin and the last one ends, counted in its `whole`."""
         if self.extractor.even:
-            return np.arange(self.lengths[index] + 1) * self.extractor.hop
+            return (self._skipped[index] + np.arange(self.lengths[index] + 1)) * self.extractor.hop
         starts = next(self._raw([index], times=True)).astype(float)
         return np.append(starts, starts[-1] + 1) * self.extractor.hop
+
+    def divided(self, cuts: Mapping[str, Sequence[Piece]]) -> "FeatureStore":
+        """The same frames, with each utterance that is in `cuts` replaced by its pieces."""
+        if not cuts:
+            return self
+        store, rows = copy.copy(self), []
+        store.recordings, store.cuts = [], cuts
+        for index, recording in enumerate(self.recordings):
+            whole = recording.utterance
+            for number, (start, end, words) in enumerate(
+                cuts.get(whole.id, [Piece(0, self.lengths[index], whole.words)]), 1
+            ):
+                piece = replace(whole, id=f"{whole.id} {number}", words=words) if whole.id in cuts else whole
+                store.recordings.append(
+                    recording._replace(utterance=piece, seconds=recording.seconds * (end - start) / self.lengths[index])
+                )
+                rows.append((index, start, end))
+        owners, store._skipped, ends = np.array(rows, np.int64).reshape(-1, 3).T
+        chunks, firsts, _ = self._places[owners].T
+        store._places = np.stack([chunks, firsts + store._skipped, firsts + ends], axis=1)
+        store.lengths, store.speaker_of = ends - store._skipped, self.speaker_of[owners]
+        return store
 
     def read(self, indices: np.ndarray) -> torch.Tensor:
         """The frames of these utterances, end to end: [N, d]."""

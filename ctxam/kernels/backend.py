@@ -26,6 +26,16 @@ class Scores(NamedTuple):
             return len(self.terms.offsets) - 1
         return self.values.shape[1] if self.mixtures is None else len(self.mixtures)
 
+    def select(self, emissions: Tensor) -> "Scores":
+        """Only `emissions` [U]."""
+        terms = self.terms and self.terms.select(emissions)
+        if terms:
+            emissions, bases = terms.bases.unique(return_inverse=True)
+            terms = terms._replace(bases=bases)
+        if self.mixtures is None:
+            return Scores(self.values[:, emissions], None, terms)
+        return Scores(self.values, self.mixtures.select(emissions), terms)
+
 
 class Occupancies(NamedTuple):
     """Sparse weights on pairs of a frame and an emission."""

@@ -16,6 +16,7 @@ from ctxam.features.front_end import FrontEnd
 from ctxam.features.store import FeatureStore, survey
 from ctxam.hmm.models import HMMs
 from ctxam.kernels.graphs import Graphs
+from ctxam.model.cutting import along_transcripts, at_silences, joined
 from ctxam.model.recognition import Recogniser
 from ctxam.model.speech import Speech, batch_frames
 from ctxam.runtime.errors import CtxamError, require
@@ -133,44 +134,51 @@ class AcousticModel(nn.Module, Stored):
         """One graph per transcript, for `forward_backward` and `viterbi` on this model's emissions."""
         return self.hmms.graphs(transcripts, self.lexicon)
 
-    def _speech(self, audio: str | Path, text: str | None) -> Speech:
-        words = None if text is None else tuple(clean(text).split())
-        resources, skips = Resources(self.device), Skips()
-        recordings = survey([Utterance("", Path(audio), "", words)], resources, skips)
-        store = FeatureStore(recordings, self.front_end.extractor, resources, skips, None)
+    def _store(self, audio: str | Path, text: str | None) -> FeatureStore:
+        path, words = Path(audio), None if text is None else tuple(clean(text).split())
+        utterance = Utterance("", path, "", words, features=(path, 0) if path.suffix.lower() == ".npy" else None)
+        extractor, resources, skips = self.front_end.extractor, Resources(self.device), Skips()
+        store = FeatureStore(survey([utterance], extractor, resources, skips), extractor, resources, skips, None)
         if skips:
             raise CtxamError(skips.reasons[""])
-        speech = Speech(store, frames=batch_frames(self), dtype=self.hmms.log_transitions.dtype)
-        if text is not None:
-            speech.adapt(self)
+        return store
+
+    def _speech(self, store: FeatureStore) -> Speech:
+        return Speech(store, frames=batch_frames(self), dtype=self.hmms.log_transitions.dtype)
+
+    def _transcribed(self, store: FeatureStore) -> Speech:
+        speech = self._speech(along_transcripts(store, self))
+        speech.adapt(self)
         return speech
 
     def features(self, audio: str | Path, text: str | None = None) -> Tensor:
         """The frames [T, D] of one recording. A speaker-adaptive model adapts them if it is given the `text`."""
         with torch.autocast(self.device.type, enabled=False):
-            return next(self._speech(audio, text).read(self)).features
+            speech = self._speech(self._store(audio, text))
+            if self.adaptation and text is not None:
+                speech.transforms = self._transcribed(speech.store).transforms
+            return next(speech.read(self)).features
 
     def align(self, audio: str | Path, text: str) -> list[Word]:
-        """The words of `text`, with their times in the recording and their phones."""
+        """The words of `text`, with their times in the recording and their phones. Unknown ones count as garbage."""
+        aligned: list[Word] = []
         with torch.autocast(self.device.type, enabled=False):
-            ((_, words),) = self._speech(audio, text).words(self)
-        if isinstance(words, str):
-            raise CtxamError(words)
-        return words
+            for _, words in self._transcribed(self._store(audio, text)).words(self):
+                if isinstance(words, str):
+                    raise CtxamError(words)
+                aligned += words
+        return aligned
 
     def transcribe(self, audio: str | Path, lm: str | Path) -> str:
         """What is said in the recording, under the ARPA language model `lm`."""
         with torch.autocast(self.device.type, enabled=False):
-            speech = self._speech(audio, None)
-            key = (
-                file_digest(Path(lm)),
-                self.lexicon,
-                self.hmms.log_transitions.detach().double().cpu().numpy().tobytes(),
-            )
+            speech = self._speech(at_silences(self._store(audio, None)))
+            transitions = self.hmms.log_transitions.detach().double().cpu().numpy().tobytes()
+            key = file_digest(Path(lm)), self.lexicon, transitions
             if self._recogniser is None or self._recogniser[0] != key:
                 self._recogniser = key, Recogniser.for_language_model(self, Path(lm), speech.resources)
             recogniser = self._recogniser[1]
-            (decoded,) = recogniser.decode(speech, self.weights, Pruning(lattice_beam=0.0)).values()
+            (decoded,) = joined(recogniser.decode(speech, self.weights, Pruning(lattice_beam=0.0))).values()
         return " ".join(recogniser.words(decoded, self.weights))
 
     def __getstate__(self) -> dict[str, object]:

@@ -47,11 +47,11 @@ def _why_no_path(model: "AcousticModel", utterance: Utterance, words: Sequence[s
         min(sum(map(fewest.__getitem__, one.phones)) for one in model.lexicon.pronounce(word)) for word in words
     )
     if needed >= frames and not extractor.even:
-        return f"{utterance.audio}: the transcript needs at least {needed + 1} landmarks; there are {frames}."
+        return f"{utterance.where}: the transcript needs at least {needed + 1} landmarks; there are {frames}."
     if needed > frames:
         hop = extractor.hop
-        return f"{utterance.audio}: the transcript needs at least {needed * hop:.2f} s; there are {frames * hop:.2f} s."
-    return f"{utterance.audio}: no path through the transcript stayed in the beam. Check its words, or widen the beam."
+        return f"{utterance.where}: the transcript needs at least {needed * hop:.2f} s; there are {frames * hop:.2f} s."
+    return f"{utterance.where}: no path through the transcript stayed in the beam. Check its words, or widen the beam."
 
 
 def batch_frames(model: "AcousticModel | None") -> int:
@@ -153,14 +153,15 @@ class Speech:
         self, model: "AcousticModel", beam: float = BEAM, transcripts: Transcripts | None = None
     ) -> Iterator[tuple[Utterance, list[Word] | str]]:
         """This rank's utterances, each with its timed words or the reason why it has none."""
-        searched = self.search(model, True, beam, transcripts)
-        for (batch, words, units, states, found), part in zip(searched, self.batches.parts, strict=True):
-            edges = [self.store.edges(index) for index in part]
-            timed = spell(found, batch.offsets, units, states, words, model.hmms.phones, edges)
-            for utterance, said, length, result in zip(
-                batch.utterances, words, batch.offsets.diff().tolist(), timed, strict=True
-            ):
-                yield utterance, _why_no_path(model, utterance, said, length) if result is None else result
+        for searched, part in zip(self.search(model, True, beam, transcripts), self.batches.parts, strict=True):
+            yield from zip(searched.batch.utterances, self.spelled(model, searched, part), strict=True)
+
+    def spelled(self, model: "AcousticModel", searched: Searched, indices: np.ndarray) -> Iterator[list[Word] | str]:
+        """Like `words`, for one batch's best paths. `indices` are its utterances in the store."""
+        (batch, words, units, states, found), edges = searched, [self.store.edges(index) for index in indices]
+        timed = spell(found, batch.offsets, units, states, words, model.hmms.phones, edges)
+        for utterance, said, own, result in zip(batch.utterances, words, edges, timed, strict=True):
+            yield _why_no_path(model, utterance, said, len(own) - 1) if result is None else result
 
     def _speaker_statistics(self, model: "AcousticModel", alignment: Alignment) -> Iterator[tuple[int, RowStatistics]]:
         mixtures = model.mixture_scorer("fMLLR").mixtures()

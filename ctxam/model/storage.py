@@ -20,6 +20,7 @@ from ctxam.features.auditory import PLP, ModulationSpectrogram, Streams
 from ctxam.features.front_end import FrontEnd
 from ctxam.features.landmarks import Landmarks
 from ctxam.features.mel import MFCC, FilterBank
+from ctxam.features.precomputed import Precomputed
 from ctxam.hmm.contexts import Window
 from ctxam.hmm.models import HMMs
 from ctxam.hmm.phones import Phones
@@ -40,7 +41,7 @@ BUILT_IN: dict[str, type] = {
     kind.__name__: kind
     for kind in (
         *(AcousticModel, Adaptation, FMLLR, Weights),
-        *(FrontEnd, FilterBank, MFCC, Landmarks, PLP, ModulationSpectrogram, Streams),
+        *(FrontEnd, FilterBank, MFCC, Landmarks, PLP, ModulationSpectrogram, Streams, Precomputed),
         *(HMMs, Phones, Window, ListTying, TableTying, TreeTying, Agglomeration),
         *(GaussianMixtures, LaplacianMixtures, BackOffCombination, BackOffTerms, NetworkScorer, MLP, TDNN),
     )

@@ -60,6 +60,19 @@ class Lattice(NamedTuple):
         )
         return cls._make([*table[:3].astype(np.int64), *table[3:], np.zeros(end + 1, int), np.zeros((0, 4), int)])
 
+    @classmethod
+    def chain(cls, parts: Sequence["Lattice"]) -> "Lattice":
+        """Each after the one before, with no stays."""
+        parts = [part for part in parts if len(part.words)] or parts[:1]
+        if len(parts) == 1:
+            return parts[0]
+        junctions, frames = np.cumsum([(0, 0), *((part.targets[-1], part.frames[-1]) for part in parts)], axis=0).T
+        moved = [
+            (part.sources + first, part.targets + first, *part[2:5], part.frames[bool(first) :] + frame, part.stays[:0])
+            for part, first, frame in zip(parts, junctions, frames, strict=False)
+        ]
+        return cls._make(map(np.concatenate, zip(*moved, strict=True)))
+
     def scores(self, weights: Weights) -> np.ndarray:
         """Of each link."""
         return self.acoustic / weights.lm_weight + self.language - weights.word_penalty * (self.words >= 0)

@@ -2,11 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from praatio import textgrid
 
 from ctxam.runtime.files import atomic
 from ctxam.search.aligner import Phone, Word
+
+OVERLAP = 0.006  # seconds; an utterance that ends where the next begins may pass it by rounding to frames
+Interval = tuple[float, float, str]
 
 
 def ctm(utterance: str, items: Iterable[Word | Phone], confidence: float | None = None) -> str:
@@ -14,16 +18,34 @@ def ctm(utterance: str, items: Iterable[Word | Phone], confidence: float | None 
     return "".join(f"{utterance} 1 {item.start:.3f} {item.end - item.start:.3f} {item.text}{more}\n" for item in items)
 
 
-def write_textgrid(path: Path, words: Sequence[Word], seconds: float) -> None:
-    """Write tiers `words` and `phones`, which span the whole recording. Pauses are empty intervals."""
-    grid = textgrid.Textgrid(0, seconds)
-    tiers: dict[str, Sequence[Word | Phone]] = {
-        "words": words,
-        "phones": [one for word in words for one in word.phones],
-    }
-    for name, items in tiers.items():
+class Turn(NamedTuple):
+    speaker: str
+    start: float  # of the utterance in its recording, which its words' times count from
+    words: Sequence[Word]
+
+
+def write_textgrid(path: Path, turns: Sequence[Turn], seconds: float) -> None:
+    """Write tiers `words` and `phones`, which span the whole recording. Pauses are empty intervals.
+
+    Several speakers each get their own, `SPEAKER - words`, and so do one speaker's utterances that overlap.
+    """
+    lanes: dict[tuple[str, int], tuple[list[Interval], list[Interval]]] = {}
+    for speaker, shift, words in sorted(turns, key=lambda turn: turn.start):
         # The last frame may reach half a hop past the audio.
-        intervals = [(item.start, min(item.end, seconds), item.text) for item in items if item.start < seconds]
-        grid.addTier(textgrid.IntervalTier(name, intervals, 0, seconds))
+        own = [
+            [(round(shift + one.start, 6), min(round(shift + one.end, 6), seconds), one.text) for one in items]
+            for items in (words, [phone for word in words for phone in word.phones])
+        ]
+        lane = 1
+        while (speaker, lane) in lanes and lanes[speaker, lane][0][-1][1] > own[0][0][0] + OVERLAP:
+            lane += 1
+        for tier, intervals in zip(lanes.setdefault((speaker, lane), ([], [])), own, strict=True):
+            after = tier[-1][1] if tier else 0
+            tier += [(max(start, after), end, text) for start, end, text in intervals if max(start, after) < end]
+    grid = textgrid.Textgrid(0, seconds)
+    for (speaker, lane), tiers in lanes.items():
+        owner = "" if len(lanes) == 1 else f"{speaker}{f' ({lane})' * (lane > 1)} - "
+        for name, intervals in zip(("words", "phones"), tiers, strict=True):
+            grid.addTier(textgrid.IntervalTier(owner + name, intervals, 0, seconds))
     with atomic(path) as scratch:
         grid.save(str(scratch), format="long_textgrid", includeBlankSpaces=True)

@@ -8,6 +8,7 @@ import numpy as np
 from ctxam.corpus.lexicon import Lexicon
 from ctxam.corpus.utterance import Skips, Utterance
 from ctxam.features.store import FeatureStore
+from ctxam.model.cutting import LONG_SECONDS
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
 
@@ -18,10 +19,12 @@ def transcribed(utterances: Sequence[Utterance], lexicon: Lexicon, skips: Skips)
     """The utterances that have words to align."""
     kept = []
     for utterance in utterances:
-        if utterance.words is None:
-            skips.add(utterance.id, f"{utterance.audio}: there is no transcript. Add one, or remove the audio.")
+        if utterance.problem:
+            skips.add(utterance.id, utterance.problem)
+        elif utterance.words is None:
+            skips.add(utterance.id, f"{utterance.where}: there is no transcript. Add one, or remove the audio.")
         elif not lexicon.spoken(utterance.words):
-            skips.add(utterance.id, f"{utterance.audio}: the transcript is empty. Fill it in, or remove the audio.")
+            skips.add(utterance.id, f"{utterance.where}: the transcript is empty. Fill it in, or remove the audio.")
         else:
             kept.append(utterance)
     return kept
@@ -51,18 +54,20 @@ def warn_of_unseen_phones(utterances: Sequence[Utterance], lexicon: Lexicon) -> 
 
 
 def subset(store: FeatureStore, hours: float | None, shortest: bool) -> np.ndarray:
-    """This rank's part of about `hours` of speech. The choice does not depend on the number of ranks."""
-    if hours is None:
-        return np.arange(len(store.lengths))
+    """This rank's part of about `hours` of speech, with no long recording. The choice is the same on any ranks."""
     ranks = store.resources.ranks
-    shares = ranks.gather(store.lengths)
-    lengths, first = np.concatenate(shares), sum(map(len, shares[: ranks.rank]))
+    shares = ranks.gather(np.array([recording.seconds for recording in store.recordings]))
+    seconds, first = np.concatenate(shares), sum(map(len, shares[: ranks.rank]))
     order = (
-        np.argsort(lengths, kind="stable")
+        np.argsort(np.concatenate(ranks.gather(store.lengths)), kind="stable")
         if shortest
-        else np.random.default_rng(store.resources.seed).permutation(len(lengths))
+        else np.random.default_rng(store.resources.seed).permutation(len(seconds))
     )
-    chosen = (
-        np.sort(order[: 1 + np.searchsorted(np.cumsum(lengths[order]), hours * 3600 / store.extractor.hop)]) - first
+    order = order[seconds[order] <= LONG_SECONDS]
+    require(
+        len(order),
+        f"All recordings are over {LONG_SECONDS:.0f} s, and a flat start needs shorter ones. "
+        "Mark the utterances of a few minutes in a TextGrid, or give init=MODEL.",
     )
+    chosen = np.sort(order[: 1 + np.searchsorted(np.cumsum(seconds[order]), (hours or np.inf) * 3600)]) - first
     return chosen[(chosen >= 0) & (chosen < len(store.lengths))]

@@ -14,9 +14,10 @@ from ctxam.corpus.corpora import Corpus, hold_out
 from ctxam.corpus.lexicon import Lexicon
 from ctxam.corpus.utterance import Skips
 from ctxam.evaluation.sets import far_apart, pick_weights, references_of, report_set
-from ctxam.features.mel import Extractor
+from ctxam.features.extractor import Extractor
 from ctxam.features.store import FeatureStore
 from ctxam.model.acoustic import AcousticModel
+from ctxam.model.cutting import at_silences, joined
 from ctxam.model.recognition import Recogniser
 from ctxam.model.speech import Speech, Transcripts, batch_frames
 from ctxam.model.storage import fingerprint, save_model
@@ -32,11 +33,15 @@ from ctxam.training.trainer import Trainer, plan
 TUNING_PASSES = 2
 
 
-def write_lists(out: Path, skips: Skips, unknown: Counter[str] | None = None) -> None:
-    """Write `skipped.txt` and `unknown_words.txt`, empty or not, so that no stale list survives."""
+def write_lists(out: Path, skips: Skips, unknown: Counter[str] | None = None, guessed: Lexicon | None = None) -> None:
+    """List the skipped utterances and the unknown and guessed words, even if none, so no stale list survives."""
     write_text(out / "skipped.txt", str(skips))
     if unknown is not None:
         write_text(out / "unknown_words.txt", (f"{word}\t{count}\n" for word, count in unknown.most_common()))
+    if guessed is not None:
+        write_text(out / "guessed_words.txt", (f"{word}\t{' '.join(one.phones)}\n" for word, one in guessed.entries()))
+    if guessed:
+        log.info("The pronunciations of %d words were guessed; see %s.", len(guessed), out / "guessed_words.txt")
     if skips:
         log.warning("%d utterances were skipped; %s says why.", len(skips), out / "skipped.txt")
 
@@ -69,7 +74,7 @@ class Experiment:
     ) -> dict[str, Decoded]:
         """Pick the weights of `model`, and return the lattices that they were picked on."""
         for _ in range(TUNING_PASSES):
-            used, found = model.weights, recogniser.decode(speech, model.weights, self.pruning)
+            used, found = model.weights, joined(recogniser.decode(speech, model.weights, self.pruning))
             lattices = {name: one.lattice for name, one in found.items()}
             model.weights = pick_weights(recogniser, lattices, references, used, self.resources.ranks)
             if not far_apart(model.weights, used):
@@ -89,12 +94,12 @@ class Experiment:
             recogniser = Recogniser.for_language_model(model, sets.language_model, self.resources)
         for name, store in stores.items():
             utterances, started = getattr(sets.corpus, name), time.perf_counter()
-            speech = Speech(store, frames=batch_frames(model))
+            speech = Speech(at_silences(store), frames=batch_frames(model))
             with self._timed("decoding"):
                 if name == "dev" and (references := references_of(utterances)):
                     lattices = self._tune(recogniser, speech, model, references)
                 else:
-                    lattices = recogniser.decode(speech, model.weights, replace(self.pruning, lattice_beam=0.0))
+                    lattices = joined(recogniser.decode(speech, model.weights, replace(self.pruning, lattice_beam=0.0)))
                 results[name] = report_set(recogniser, lattices, utterances, model.weights, self.out / name, ranks)
             results[name]["seconds"] = round(time.perf_counter() - started, 2)
         return results
@@ -123,8 +128,9 @@ class Experiment:
             )
             corpus = replace(corpus, lexicon=Lexicon([*model.lexicon.entries(), *added]))
             model = model.replace(lexicon=corpus.lexicon).to(self.resources.device)
-        if not corpus.dev and (self.evaluate or any(stage.needs_dev for stage in stages.values())):
-            train, dev = hold_out(corpus.train)
+        needed = any(stage.needs_dev for stage in stages.values())
+        if not corpus.dev and (self.evaluate or needed):
+            train, dev = hold_out(corpus.train, least=int(needed))
             corpus = replace(corpus, train=train, dev=dev)
             log.info("There is no development set, so %d training utterances are held out.", len(corpus.dev))
         names = [name for name in ("dev", "test") if self.evaluate and getattr(corpus, name)]
@@ -145,7 +151,7 @@ class Experiment:
             sets.skips.update(aligned[-1].failures.items() if aligned else ())
         finally:
             if ranks.first:
-                write_lists(self.out, sets.skips, unknown)
+                write_lists(self.out, sets.skips, unknown, corpus.guessed)
         scored = [(one.fingerprint, references_of(getattr(corpus, name))) for name, one in stores.items()]
         lm = file_digest(sets.language_model) if names else None
         key = digest(fingerprint(model), list(summaries), scored, lm, self.pruning)

@@ -8,8 +8,8 @@ from pathlib import Path
 from ctxam.corpus.corpora import Corpus
 from ctxam.corpus.kneser_ney import estimate_ngrams
 from ctxam.corpus.utterance import Skips
-from ctxam.features.mel import Extractor
-from ctxam.features.store import FeatureStore, fit_rate, survey
+from ctxam.features.extractor import Extractor
+from ctxam.features.store import FeatureStore, survey
 from ctxam.runtime.files import write_text
 from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
@@ -31,8 +31,10 @@ class Sets:
         if (name, repr(extractor)) not in self._stores:
             utterances, skips, started = getattr(self.corpus, name), Skips(), time.perf_counter()
             usable = transcribed(utterances, self.corpus.lexicon, skips) if name == "train" else utterances
-            recordings = survey(usable, self.resources, skips)
-            store = FeatureStore(recordings, fit_rate(extractor, recordings), self.resources, skips, self.folder)
+            recordings = survey(usable, extractor, self.resources, skips)
+            store = FeatureStore(
+                recordings, extractor.fitted([one.rate for one in recordings]), self.resources, skips, self.folder
+            )
             self.seconds += time.perf_counter() - started
             # Sets may use the same names, so those outside training are marked.
             self.skips.update((one if name == "train" else f"{name}/{one}", why) for one, why in skips.reasons.items())

@@ -15,6 +15,7 @@ from ctxam.corpus.corpora import Corpus
 from ctxam.corpus.utterance import Skips
 from ctxam.model.acoustic import AcousticModel
 from ctxam.model.alignment import Alignment
+from ctxam.model.cutting import long_ones
 from ctxam.model.speech import Speech, batch_frames
 from ctxam.model.storage import load_model, save_model
 from ctxam.runtime.errors import Settings, require
@@ -84,10 +85,14 @@ class Job:
     def listen(self, model: AcousticModel, name: str = "train") -> Speech:
         """This job's training speech, or the transcribed `dev` speech, in the features of `model` and not adapted."""
         store = self.sets.store(name, model.front_end.extractor)
+        store = store.divided(self.speech.store.cuts) if name == "train" else store
         wanted = {self.speech.store.recordings[index].utterance.id for index in self.speech.batches.indices}
         utterances = (recording.utterance for recording in store.recordings)
         chosen = np.flatnonzero([one.id in wanted if name == "train" else bool(one.words) for one in utterances])
-        require(self.ranks.total(len(chosen))[0], f"This stage needs transcribed speech. Give corpus.{name}=DIR.")
+        chosen = np.setdiff1d(chosen, long_ones(store)).astype(np.int64)
+        require(
+            self.ranks.total(len(chosen))[0], f"This stage needs short, transcribed utterances. Give corpus.{name}=DIR."
+        )
         return Speech(store, chosen, batch_frames(model))
 
     def align(

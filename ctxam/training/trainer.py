@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ctxam.features.mel import Extractor
+from ctxam.features.extractor import Extractor
 from ctxam.model.acoustic import AcousticModel
+from ctxam.model.cutting import along_transcripts
 from ctxam.model.speech import Speech, batch_frames
 from ctxam.model.storage import fingerprint
 from ctxam.runtime.errors import require
@@ -68,6 +69,10 @@ class Trainer:
             model, state = model.to(resources.device), {what: one.to(resources.device) for what, one in state.items()}
             resources.ranks.wait()  # the first rank will delete this checkpoint
         store = self.sets.store("train", model.front_end.extractor if model else self.extractor)
+        if model and found and found[0] == folder:  # finished
+            return model, Job(self.sets, Speech(store), folder, record)
+        if model and not isinstance(stage, Opening):
+            store = along_transcripts(store, model)
         speech = Speech(store, subset(store, stage.hours, stage.shortest), batch_frames(model))
         speech.transforms = state.pop(TRANSFORMS, None)
         job = Job(self.sets, speech, folder, record, self.allow, state)

@@ -2,27 +2,34 @@
 
 from pathlib import Path
 
-from ctxam.corpus.audio import SUFFIXES, is_audio, walk
-from ctxam.corpus.layouts import beside, librispeech, sphinx
-from ctxam.corpus.utterance import Utterance, check_unique
+from ctxam.corpus.audio import SUFFIXES, walk
+from ctxam.corpus.layouts import beside, kaldi, librispeech, manifests, sphinx, tables, timit
+from ctxam.corpus.layouts.folder import Folder
+from ctxam.corpus.utterance import Utterance, unique
 from ctxam.runtime.errors import CtxamError
 
-# Each takes the path and the files below it, and finds nothing if the layout is not its own.
-READERS = (sphinx.read, librispeech.read, beside.read)
+# Each finds nothing if the layout is not its own.
+READERS = (kaldi.read, sphinx.read, librispeech.read, timit.read, manifests.read, tables.read, beside.read)
 
 
-def read_utterances(path: str | Path) -> list[Utterance]:
-    """The utterances in a folder, an audio file or a Sphinx `.fileids` list, by speaker and name."""
+def read_utterances(path: str | Path, piped: Path | None = None) -> list[Utterance]:
+    """The utterances in a folder, a list of them or an audio file, by speaker and name.
+
+    Commands in a `wav.scp` are run only if there is a folder for the `piped` audio.
+    """
     path = Path(path)
     if not path.exists():
         raise CtxamError(f"{path}: there is no such folder or file. Check the path.")
     if path.is_dir():
-        files = list(walk(path))
+        folder = Folder(path, list(walk(path)), piped)
     else:
-        files = [path, *(other for other in path.parent.iterdir() if other.stem == path.stem and not is_audio(other))]
-        path = path.parent
+        others = (other for other in sorted(path.parent.iterdir()) if other.stem == path.stem and other != path)
+        folder = Folder(
+            path.parent, [path, *(one for one in others if one.suffix.lower() in beside.TRANSCRIPTS)], piped
+        )
     for read in READERS:
-        if utterances := read(path, list(dict.fromkeys(files))):
-            check_unique(utterances)
-            return sorted(utterances, key=lambda utterance: (utterance.speaker, utterance.id))
-    raise CtxamError(f"{path}: there is no audio here. Give a folder with {', '.join(SUFFIXES)} files.")
+        if utterances := read(folder):
+            return sorted(unique(utterances), key=lambda utterance: (utterance.speaker, utterance.id))
+    raise CtxamError(
+        f"{path}: there is no audio here. Give a folder with {', '.join(SUFFIXES)} files, or a list of them."
+    )

@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from ctxam.corpus.audio import is_audio
+from ctxam.corpus.layouts.folder import Folder, Row, read_keyed
 from ctxam.corpus.text import read_lines
-from ctxam.corpus.utterance import Utterance
+from ctxam.corpus.utterance import Utterance, identifier
 from ctxam.runtime.errors import CtxamError
 
 
@@ -19,25 +20,15 @@ def read_transcripts(path: Path) -> dict[str, tuple[str, ...]]:
     return transcripts
 
 
-def read(root: Path, files: list[Path]) -> list[Utterance]:
-    transcripts = {
-        (file.parent, name): words
-        for file in files
-        if file.name.lower().endswith(".trans.txt")
-        for name, words in read_transcripts(file).items()
-    }
-    if not transcripts:
-        return []
-    audio = {(file.parent, file.stem): file for file in files if is_audio(file)}
-    return [
-        Utterance(
-            name,
-            audio.get((folder, name), folder / f"{name}.flac"),
-            name.split("-")[0],
-            transcripts.get((folder, name)),
-        )
-        for folder, name in transcripts.keys() | audio.keys()
-    ]
+def read(folder: Folder) -> list[Utterance]:
+    lists = [file for file in folder.files if file.name.lower().endswith(".trans.txt")]
+    rows = {(file.parent, name): row for file in lists for name, row in read_keyed(file).items()}
+    audio, utterances = {(file.parent, file.stem): file for file in folder.files if is_audio(file)}, []
+    for parent, name in sorted(rows.keys() | audio.keys()) if rows else ():
+        path, row = audio.get((parent, name), parent / f"{name}.flac"), rows.get((parent, name), Row("", ""))
+        own = identifier(name), path, name.split("-")[0], tuple(row.value.split()) if row.place else None
+        utterances.append(Utterance(*own, folder.recording(path), place=row.place, problem=row.problem))
+    return utterances
 
 
 def read_sexes(path: Path) -> dict[str, str]:

@@ -65,7 +65,13 @@ class _Lattices:
 
     def training(self, number: int, weights: Weights) -> Competitors:
         make = partial(self.rivals.find, self.finder, self.train, number, weights, self.stage.pruning, self.stage.pause)
-        return self._cached(make, self._texts, weights, self.train.batches.utterances(number))
+        return self._cached(
+            make,
+            self._texts,
+            weights,
+            [(one.id, one.words) for one in self.train.batches.utterances(number)],
+            self.train.store.lengths[self.train.batches.parts[number]].tolist(),
+        )
 
     def _decoded(self, batch: Batch) -> Competitors:
         offsets = batch.offsets.tolist()
@@ -80,7 +86,7 @@ class _Lattices:
         scorer, lattices = Recogniser(model, self.recogniser.graph).model.scorer, {}
         key = self.dev.store.fingerprint, file_digest(self.job.sets.language_model)
         for batch in self.dev.read(model):
-            found = self._cached(partial(self._decoded, batch), key, batch.utterances)
+            found = self._cached(partial(self._decoded, batch), key, [one.id for one in batch.utterances])
             acoustic = found.acoustic(scorer, batch, self.dev.backend).cpu().numpy()
             lattices.update(zip((one.id for one in batch.utterances), found.lattices(acoustic), strict=True))
         return lattices

@@ -15,8 +15,8 @@ from torch.nn.parallel import DistributedDataParallel
 from ctxam.corpus.ctm import read_ctm
 from ctxam.emissions.hybrid import NetworkScorer
 from ctxam.emissions.networks import MLP, TDNN
+from ctxam.features.extractor import Extractor
 from ctxam.features.front_end import FrontEnd
-from ctxam.features.mel import Extractor
 from ctxam.hmm.models import HMMs
 from ctxam.hmm.phones import FIRST_SPEECH, Phones
 from ctxam.model.acoustic import AcousticModel

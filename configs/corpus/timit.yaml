@@ -1,0 +1,2 @@
+_target_: ctxam.corpus.timit.Timit
+root: ???

@@ -1,0 +1,103 @@
+"""What the readers of all layouts share."""
+
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ctxam.corpus.audio import is_audio
+from ctxam.corpus.text import clean, read_lines
+from ctxam.corpus.utterance import Utterance
+from ctxam.runtime.errors import CtxamError
+
+ANCESTORS = 3  # a listed path may be relative to a folder this far above its list, as in Kaldi's recipes
+
+
+def text_of(path: Path) -> str:
+    """A path as text that compares equal however its accents are stored."""
+    return clean(os.fsencode(path.as_posix()).decode(errors="replace"))
+
+
+@dataclass
+class Folder:
+    root: Path
+    files: list[Path]
+    piped: Path | None = None
+
+    @property
+    def top(self) -> list[Path]:
+        return [file for file in self.files if file.parent == self.root]
+
+    @cached_property
+    def _places(self) -> list[Path]:
+        above = self.root.absolute().parents[:ANCESTORS]
+        return [self.root, *(self.root / name for name in ("clips", "wavs", "wav", "audio")), Path(), *above]
+
+    @cached_property
+    def _loosely(self) -> dict[str, Path]:
+        """The audio beside the list, by a name with no case, with and without its suffix."""
+        files = (file for place in reversed(self._places[:5]) if place.is_dir() for file in place.iterdir())
+        return {
+            text_of(Path(name)).casefold(): file for file in files if is_audio(file) for name in (file.stem, file.name)
+        }
+
+    def find(self, listed: str) -> Path:
+        """The file that a list here means by `listed`. If there is none, the path as it would be beside the list."""
+        names = dict.fromkeys([os.path.expanduser(listed), listed.replace("\\", "/")])
+        found = (place / name for name in names for place in self._places if os.path.isfile(place / name))
+        return next(found, None) or self._loosely.get(listed.casefold(), self.root / listed)
+
+    def recording(self, audio: Path) -> str:
+        """The name of the outputs for `audio`: its path from here, with no suffix."""
+        path = Path(os.path.abspath(audio))
+        path = path.relative_to(os.path.commonpath([path.parent, os.path.abspath(self.root)]))
+        return text_of(path.parent / path.stem)
+
+
+def only_one(lists: list[Path]) -> Path:
+    if len(lists) > 1:
+        raise CtxamError(
+            f"{lists[0].parent} has several lists: {', '.join(one.name for one in lists)}. Give one of them."
+        )
+    return lists[0]
+
+
+class Row(NamedTuple):
+    value: str
+    place: str
+    problem: str = ""
+
+
+def keyed(rows: Iterable[tuple[str, str, str]]) -> dict[str, Row]:
+    """From keys, values and places. A key that comes again with another value is left with that problem."""
+    found: dict[str, Row] = {}
+    for key, value, place in rows:
+        if (first := found.setdefault(key, Row(value, place))).value != value:
+            found[key] = first._replace(problem=f'{place}: "{key}" is already at {first.place}. Remove one of the two.')
+    return found
+
+
+def read_keyed(path: Path) -> dict[str, Row]:
+    """The rest of each line, by its first word."""
+    lines = ((number, *line.split(maxsplit=1), "") for number, line in read_lines(path))
+    return keyed((key, value, f"{path}:{number}") for number, key, value, *_ in lines)
+
+
+def spanning(utterance: Utterance, start: Any, end: Any = None, duration: Any = None) -> Utterance:
+    """`utterance` from `start` on, for times in seconds as a file gives them."""
+    try:
+        first, last, length = (
+            None if one in (None, "") else float(str(one).replace(",", ".")) for one in (start, end, duration)
+        )
+        first = first or 0.0
+        last = first + length if last is None and length is not None else last
+        if 0 <= first < math.inf and (last is None or first < last < math.inf):
+            return replace(utterance, start=first, end=last)
+    except ValueError:
+        pass
+    return replace(
+        utterance, problem=f"{utterance.place}: the times are not a start and a later end. Give them in seconds."
+    )

@@ -1,0 +1,89 @@
+"""JSON lines: one flat record per utterance, or Lhotse's cuts, or its supervisions beside their recordings."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ctxam.corpus.layouts.folder import Folder, only_one, spanning
+from ctxam.corpus.layouts.tables import Record, column_name, field, utterances_of
+from ctxam.corpus.text import clean, read_lines
+from ctxam.corpus.utterance import Utterance, identifier
+from ctxam.runtime.errors import CtxamError, require
+
+NAME = re.compile(r".*\.(jsonl?|ndjson)(\.gz)?", re.IGNORECASE)
+
+
+def _records(path: Path) -> Iterator[Record]:
+    for number, line in read_lines(path):
+        try:
+            record = {column_name(key): value for key, value in json.loads(line).items() if key}
+        except (ValueError, AttributeError, RecursionError):
+            raise CtxamError(
+                f"{path}:{number}: this is not a JSON object. Write one whole object on each line."
+            ) from None
+        yield f"{path}:{number}", record
+
+
+def _kind(path: Path, given: bool) -> str | None:
+    """Other JSON files may lie in a folder, so one that is no manifest matters only if it was `given` by name."""
+    try:
+        _, first = next(_records(path), ("", {}))
+    except CtxamError:
+        if given or ".jsonl" in path.name.lower():
+            raise
+        return None
+    kinds = {"supervisions": "cuts", "recording_id": "supervisions"}
+    return "flat" if field(first, "audio") else next((kind for key, kind in kinds.items() if key in first), None)
+
+
+def _supervised(place: str, supervision: Any, recording: Any, shift: Any, folder: Folder) -> Utterance:
+    try:
+        channels = supervision.get("channel", 0)
+        channels = channels if isinstance(channels, list) else [channels]
+        source = next(one for one in recording["sources"] if channels[0] in one["channels"])
+        text, name = supervision.get("text"), identifier(clean(str(supervision["id"])))
+        words, speaker = (
+            None if text is None else tuple(clean(text).split()),
+            supervision.get("speaker") or recording["id"],
+        )
+        channel = source["channels"].index(channels[0]) if len(channels) == 1 < len(source["channels"]) else None
+        own = name, folder.find(source["source"]), str(speaker), words, str(recording["id"])
+        utterance = Utterance(*own, channel=channel, place=place)
+        if source["type"] != "file" or recording.get("transforms"):
+            return replace(
+                utterance, problem=f"{place}: its audio is not a plain file. Save the audio from Lhotse first."
+            )
+        return spanning(utterance, shift + supervision["start"], None, supervision["duration"])
+    except (LookupError, TypeError, AttributeError, StopIteration, OverflowError):
+        problem = f"{place}: this lacks its recording, channel or times. Write the manifest again with Lhotse."
+        return Utterance(identifier(Path(place).name), folder.root, "", place=place, problem=problem)
+
+
+def read(folder: Folder) -> list[Utterance]:
+    kinds = {
+        file: kind for file in folder.top if NAME.fullmatch(file.name) and (kind := _kind(file, len(folder.files) == 1))
+    }
+    if not kinds:
+        return []
+    path = only_one([file for file, kind in kinds.items() if kind != "cuts"] or list(kinds))
+    if kinds[path] == "flat":
+        return utterances_of(_records(path), folder)
+    if kinds[path] == "cuts":
+        return [
+            _supervised(place, one, cut.get("recording"), cut.get("start", 0), folder)
+            for place, cut in _records(path)
+            for one in (cut["supervisions"] if isinstance(cut.get("supervisions"), list) else [None])
+        ]
+    beside = path.with_name(path.name.replace("supervisions", "recordings"))
+    require(
+        beside != path and beside.is_file(),
+        f"{path}: its recordings are missing. Name them like it, with `recordings`.",
+    )
+    recordings = {str(record.get("id")): record for _, record in _records(beside)}
+    return [
+        _supervised(place, one, recordings.get(str(one.get("recording_id"))), 0, folder)
+        for place, one in _records(path)
+    ]

@@ -1,0 +1,124 @@
+"""One row per utterance: a CSV or TSV file with a header, as in Common Voice, or LJSpeech's `metadata.csv`."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from ctxam.corpus.layouts.folder import Folder, only_one, spanning
+from ctxam.corpus.text import MAX_LINE, clean, read_lines
+from ctxam.corpus.utterance import Utterance, identifier
+from ctxam.runtime.errors import CtxamError
+
+# The names that each column goes by, the preferred one first.
+COLUMNS = {
+    "audio": "audio_filepath audio_path audio_file wav_filename file_name filename file_path audio path file wav",
+    "text": "normalized_text text sentence transcript transcription words wrd",
+    "speaker": "speaker speaker_id client_id spk_id spk",
+    "id": "id utterance_id utt_id key",
+    "start": "start start_time offset begin",
+    "end": "end end_time stop",
+    "duration": "duration",
+}
+TITLE_LINES = 20  # that may stand above the header
+Record = tuple[str, Mapping[str, Any]]  # a place, and the values by column
+
+
+def column_name(name: str) -> str:
+    return re.sub(r"[\s-]+", "_", name.strip().lower())
+
+
+def field(record: Mapping[str, Any], column: str) -> str | None:
+    values = (record[name] for name in COLUMNS[column].split() if record.get(name) is not None)
+    return next((clean(str(value)).strip() for value in values if isinstance(value, str | int | float)), None)
+
+
+def utterances_of(records: Iterable[Record], folder: Folder) -> list[Utterance]:
+    """A row with no speaker has its recording as one. A row with no id is named after its audio."""
+    rows = [(place, record, folder.find(field(record, "audio") or "")) for place, record in records]
+    stems, files = (
+        Counter(audio.stem for audio in {audio for _, _, audio in rows}),
+        Counter(audio for _, _, audio in rows),
+    )
+    utterances, parts = [], Counter[Path]()
+    for place, record, audio in rows:
+        recording, text, start, end = (
+            folder.recording(audio),
+            *(field(record, name) for name in ("text", "start", "end")),
+        )
+        name = recording if stems[audio.stem] > 1 else recording.rpartition("/")[2]
+        parts[audio] += 1
+        name += f"-{parts[audio]:04}" if files[audio] > 1 and (start or end) else ""
+        words, problem = None if text is None else tuple(text.split()), record.get("", "")
+        if not (problem or field(record, "audio")):
+            problem = "the row names no audio. Fill that in, or remove the row."
+        own = identifier(field(record, "id") or name), audio, field(record, "speaker") or recording, words, recording
+        utterance = Utterance(*own, place=place, problem=problem and f"{place}: {problem}")
+        # A duration alone only describes the file, and is often rounded.
+        utterances.append(spanning(utterance, start, end, field(record, "duration")) if start or end else utterance)
+    return utterances
+
+
+def _rows(path: Path, delimiter: str, skip: int = 0) -> Iterator[tuple[int, list[str]]]:
+    """The first line and the cells of each row after the first `skip` lines."""
+    lines, numbers = ((number, line) for number, line in read_lines(path, "\r\n") if number > skip), []
+    if delimiter in "\t|":  # corpora put bare quotes in these, so only a cell that is wholly in quotes is unquoted
+        for number, line in lines:
+            cells = line.split(delimiter)
+            yield (
+                number,
+                [cell[1:-1].replace('""', '"') if re.fullmatch('"(?:[^"]|"")*+"', cell) else cell for cell in cells],
+            )
+        return
+
+    def counted() -> Iterator[str]:
+        for number, line in lines:
+            numbers.append(number)
+            yield re.sub(f'"[^\\S\\n]+(?={delimiter}|$)', '"', line) + "\n"
+
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
+    try:
+        for cells in csv.reader(counted(), delimiter=delimiter, skipinitialspace=True, strict=True):
+            yield numbers[0], cells
+            numbers.clear()
+    except csv.Error:
+        raise CtxamError(
+            f"{path}:{numbers[0]}: a quote is not closed. Put the cell in quotes, and double those in it."
+        ) from None
+
+
+def _header(path: Path) -> tuple[int, str, list[str]] | None:
+    """The header's line, the delimiter and the columns. LJSpeech has none, so its line is 0."""
+    for number, line in islice(read_lines(path, "\r\n"), TITLE_LINES):
+        for delimiter in "\t,;|":
+            names = [column_name(cell.strip().strip('"')) for cell in line.split(delimiter)]
+            if all(set(names) & set(COLUMNS[column].split()) for column in ("audio", "text")):
+                return number, delimiter, names
+    first = next(read_lines(path), (0, ""))[1]
+    if first.count("|") in (1, 2) and not re.search(r"[,;\t]", first.partition("|")[0]):
+        return 0, "|", ["audio", "text", "normalized_text"][: first.count("|") + 1]
+    return None
+
+
+def _records(path: Path, line: int, delimiter: str, names: list[str]) -> Iterator[Record]:
+    for number, cells in _rows(path, delimiter, line):
+        record = {"speaker": "speaker"} if line == 0 else {}  # LJSpeech has one
+        record |= {name: cell for name, cell in zip(names, cells, strict=False) if name}
+        if any(cell.strip() for cell in cells[len(names) :]):
+            record[""] = f"there are over {len(names)} cells. Put a cell that holds {delimiter!r} in quotes."
+        if any(cell.strip() for cell in cells) and [column_name(cell) for cell in cells] != names:
+            yield f"{path}:{number}", record
+
+
+def read(folder: Folder) -> list[Utterance]:
+    candidates = [file for file in folder.top if file.suffix.lower() in (".csv", ".tsv")]
+    headers = {file: header for file in candidates if (header := _header(file))}
+    if not headers and candidates == folder.files[:1] == folder.files[-1:] != []:
+        raise CtxamError(f"{candidates[0]}:1: there is no header with `audio` and `text`. Name the columns so.")
+    if not headers:
+        return []
+    path = only_one(list(headers))
+    return utterances_of(_records(path, *headers[path]), folder)

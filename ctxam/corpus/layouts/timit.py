@@ -1,0 +1,43 @@
+"""TIMIT: `DIALECT/SPEAKER/SENTENCE.WAV`, with its words in `.WRD` and its phones in `.PHN`, in any letter case."""
+
+from pathlib import Path
+
+from ctxam.corpus.audio import is_audio
+from ctxam.corpus.ctm import Label
+from ctxam.corpus.layouts.folder import Folder
+from ctxam.corpus.text import read_lines
+from ctxam.corpus.utterance import Utterance, identifier
+from ctxam.runtime.errors import CtxamError
+
+RATE = 16_000
+
+
+def read_labels(path: Path) -> list[Label]:
+    """Lines of `FIRST_SAMPLE END LABEL`."""
+    labels = []
+    for number, line in read_lines(path):
+        try:
+            start, end, label = line.split()
+            labels.append(Label(int(start) / RATE, int(end) / RATE, label))
+        except (ValueError, OverflowError):
+            raise CtxamError(f"{path}:{number}: expected two sample numbers and a label. Restore the file.") from None
+    return labels
+
+
+def sentences(folder: Folder) -> list[tuple[Utterance, Path]]:
+    """Each utterance, with the file of its phones."""
+    files = {(file.parent, file.name.lower()): file for file in folder.files}
+    # Some copies have a converted `SA1.WAV.wav` beside each file; either will do.
+    audio = {(parent, name.partition(".")[0]): file for (parent, name), file in files.items() if is_audio(file)}
+    found = []
+    for (parent, stem), file in audio.items():
+        if (phones := files.get((parent, f"{stem}.phn"))) and (words := files.get((parent, f"{stem}.wrd"))):
+            speaker, said = parent.absolute().name.lower(), tuple(label.phone for label in read_labels(words))
+            found.append(
+                (Utterance(identifier(f"{speaker}_{stem}"), file, speaker, said, folder.recording(phones)), phones)
+            )
+    return found
+
+
+def read(folder: Folder) -> list[Utterance]:
+    return [utterance for utterance, _ in sentences(folder)]

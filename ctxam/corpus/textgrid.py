@@ -1,0 +1,66 @@
+"""Reading Praat TextGrids, long or short. praatio's reader knows fewer encodings, and cannot name a line."""
+
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from ctxam.corpus.text import read_lines
+from ctxam.runtime.errors import CtxamError, require
+
+# As in Praat, only strings and free-standing numbers carry meaning; the words between them are comments.
+TOKEN = re.compile(r'"((?:[^"]++|"")*+)"|(?<![^\s=])([-+]?[0-9.][^\s"]*)|![^\n]*|\[[^\]\n]*\]')
+
+
+class Interval(NamedTuple):
+    start: float
+    end: float
+    text: str
+    line: int
+
+
+def _tokens(path: Path) -> Iterator[tuple[int, str | float]]:
+    lines = list(read_lines(path))
+    text, row, last = "\n".join(line for _, line in lines), 0, 0
+    for match in TOKEN.finditer(text):
+        row, last = row + text.count("\n", last, match.start()), match.start()
+        if match[1] is not None:
+            yield lines[row][0], match[1].replace('""', '"')
+        elif match[2]:
+            try:
+                number = float(match[2].replace(",", "."))
+            except ValueError:
+                number = math.nan
+            require(math.isfinite(number), f'{path}:{lines[row][0]}: "{match[2]}" is not a number. Correct it.')
+            yield lines[row][0], number
+
+
+def read_textgrid(path: Path) -> list[tuple[str, list[Interval]]]:
+    """Each interval tier's name, and its intervals that have text."""
+    tokens, line = _tokens(path), 1
+
+    def take(kind: type) -> str | float:
+        nonlocal line
+        if (token := next(tokens, None)) is None:
+            raise CtxamError(f"{path}:{line}: the TextGrid ends too early. Save it again from Praat, as a text file.")
+        line, wanted = token[0], "text in quotes" if kind is str else "a number"
+        require(isinstance(token[1], kind), f"{path}:{line}: expected {wanted}. Save it again from Praat.")
+        return token[1]
+
+    def numbers(count: int) -> list[float]:
+        return [float(take(float)) for _ in range(count)]
+
+    require(str(take(str)).startswith("ooTextFile") and take(str) == "TextGrid", f"{path}:1: this is not a TextGrid.")
+    tiers = []
+    for _ in range(int(numbers(3)[2])):
+        spans, name = take(str) == "IntervalTier", str(take(str))
+        rows = [(numbers(1 + spans), str(take(str)), line) for _ in range(int(numbers(3)[2]))]
+        if spans:
+            tiers.append(
+                (name, [Interval(times[0], times[1], text, place) for times, text, place in rows if text.strip()])
+            )
+    require(
+        next(tokens, None) is None, f"{path}:{line}: more follows than the sizes promise. Save it again from Praat."
+    )
+    return tiers

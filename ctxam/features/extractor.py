@@ -1,0 +1,95 @@
+"""What all kinds of feature have in common."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+import torch
+import torchaudio.functional as audio
+from torch import Tensor
+
+from ctxam.corpus.audio import Header, probe, read_audio
+from ctxam.corpus.utterance import Utterance
+from ctxam.runtime.errors import require
+from ctxam.runtime.stored import Stored
+
+MAX_RATE = 16_000
+NARROWBAND_SHARE = 0.1
+BLOCK_HOPS, MARGIN_HOPS = 12_000, 400  # a long recording is read in blocks, with this much more for filters to settle
+
+
+@dataclass(frozen=True, kw_only=True)
+class Extractor(Stored, ABC):
+    """Turns samples into frames. Frame t stands for the time from t·hop to (t + 1)·hop.
+
+    If its frames are not `even`, each ends in one more value: the hop at which it begins.
+    """
+
+    even: ClassVar[bool] = True
+
+    rate: int | None = None  # Hz; unset, it is the training data's, up to MAX_RATE
+    hop: float = 0.010
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int: ...
+
+    @property
+    def parts(self) -> list["Extractor"]:
+        """The streams whose values lie side by side in a frame."""
+        return [self]
+
+    @property
+    def takes_deltas(self) -> bool:
+        return True
+
+    @abstractmethod
+    def frames(self, samples: Tensor, rate: int) -> Tensor:
+        """[N] samples in ±1, already at the extractor's rate -> [T, dimension]."""
+
+    def __call__(self, samples: Tensor, rate: int) -> Tensor:
+        """[N] samples in ±1 at any rate -> [T, dimension]."""
+        wanted = self.rate or rate
+        if rate != wanted:
+            # The filter has one phase per reduced step, which is enormous for a rate such as 22,051.
+            rate = rate if math.gcd(rate, wanted) >= 25 else round(rate / 5) * 5
+            samples = audio.resample(samples, rate, wanted, lowpass_filter_width=32, rolloff=0.97)
+        return self.frames(samples, wanted)
+
+    def source(self, utterance: Utterance) -> Path:
+        """The file that the frames come from."""
+        return utterance.audio
+
+    def probe(self, utterance: Utterance) -> Header:
+        return probe(utterance)
+
+    def fitted(self, rates: Sequence[int]) -> "Extractor":
+        """With the highest rate that nearly all the recordings fill, unless one is set."""
+        usual = sorted(rates)[int(NARROWBAND_SHARE * len(rates))] if rates else MAX_RATE
+        return replace(self, rate=self.rate or min(usual, MAX_RATE))
+
+    def extract(self, utterance: Utterance, seconds: float, device: torch.device) -> np.ndarray:
+        """The frames of an utterance of that many `seconds`."""
+        blocks, heard = [], False
+        for first in range(0, max(1, round(seconds / self.hop)), BLOCK_HOPS):
+            start = max(first - MARGIN_HOPS, 0)
+            samples, rate = read_audio(
+                utterance, start * self.hop, (first - start + BLOCK_HOPS + MARGIN_HOPS) * self.hop
+            )
+            heard = heard or bool(samples.any())
+            frames = self(torch.from_numpy(samples).to(device), rate).cpu().numpy() if len(samples) else None
+            if frames is not None:
+                if not self.even:
+                    frames[:, -1] += start
+                hops = start + np.arange(len(frames)) if self.even else frames[:, -1]
+                blocks.append(frames[(hops >= first) & (hops < first + BLOCK_HOPS)])
+        require(heard, f"{utterance.where}: the recording is empty or all zeros. Export it again.")
+        return np.concatenate(blocks)
+
+    def loudness(self, frames: np.ndarray) -> np.ndarray:
+        """A measure [T] that is low in silence. By default the first value, as in cepstra."""
+        return frames[:, 0]
