@@ -83,3 +83,20 @@ def edits():
     return st.lists(
         st.tuples(st.integers(0, 10**6), st.integers(0, 12), tokens | st.binary(max_size=4)), min_size=1, max_size=3
     )
+
+
+def model_of(out):
+    from ctxam.model.storage import fingerprint, load_model
+
+    return fingerprint(load_model(out / "model"))
+
+
+def going_on(run, out, start="stages/monophone/model"):
+    """The command that trains from a model of `run`, on its corpus."""
+    files = {"train": "train", "dev": "dev", "lexicon": "lexicon.txt", "lm": "lm.arpa"}
+    corpus = (f"corpus.{key}={run / 'corpus' / name}" for key, name in files.items())
+    return "train", "corpus=custom", *corpus, f"init={run / start}", f"store={run / 'features'}", f"out={out}"
+
+
+def go_on(run, out, *overrides):
+    return run_ctxam(*going_on(run, out), *overrides)

@@ -20,7 +20,7 @@ from ctxam.training.data import transcribed, unknown_words
 
 
 def _write_textgrids(out: Path, utterances: list[Utterance], aligned: dict[str, Fitted]) -> None:
-    recordings = defaultdict(list)
+    recordings: dict[str, list[tuple[Utterance, Fitted]]] = defaultdict(list)
     for utterance in utterances:
         recordings[utterance.name] += [(utterance, aligned[utterance.id])] if utterance.id in aligned else []
     for name, parts in recordings.items():

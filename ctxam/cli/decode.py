@@ -14,12 +14,13 @@ from ctxam.evaluation.sets import report_set
 from ctxam.model.cutting import joined
 from ctxam.model.recognition import Recogniser
 from ctxam.model.rescoring import rescore_language
+from ctxam.model.speech import Speech
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_json, write_text
 from ctxam.runtime.progress import log
 from ctxam.runtime.ranks import Ranks
-from ctxam.search.decoder import Pruning
-from ctxam.search.lattice import Lattice
+from ctxam.search.decoder import Decoded, Pruning
+from ctxam.search.lattice import Lattice, Weights
 from ctxam.search.outputs import ctm
 
 RESCORED = 200
@@ -33,6 +34,18 @@ def _write_lines(path: Path, lines: list[tuple[str, str]] | None, ranks: Ranks) 
         path.unlink(missing_ok=True)
     elif ranks.first:
         write_text(path, (text for _, text in joined))
+
+
+def _timed_lines(
+    recogniser: Recogniser, speech: Speech, lattices: dict[str, Decoded], weights: Weights
+) -> list[tuple[str, str]]:
+    lines = []
+    for utterance, words in recogniser.timed(speech, lattices, weights):
+        if isinstance(words, str):
+            log.warning("%s has no word times: %s", utterance.id, words)
+        else:
+            lines += [(utterance.whole, ctm(utterance.whole, [word], confidence)) for word, confidence in words]
+    return lines
 
 
 def run(config: DictConfig) -> None:
@@ -60,12 +73,7 @@ def run(config: DictConfig) -> None:
                 rescored = rescore_language(lists, recogniser.graph.words, read_arpa(config.lm), larger)
                 lattices = {name: one._replace(lattice=Lattice.of(rescored[name])) for name, one in lattices.items()}
             times.append(time.perf_counter())
-            timed = [] if config.times else None
-            for utterance, words in recogniser.timed(speech, lattices, weights) if timed is not None else ():
-                if isinstance(words, str):
-                    log.warning("%s has no word times: %s", utterance.id, words)
-                elif timed is not None:
-                    timed.append((utterance.whole, "".join(ctm(utterance.whole, [word], sure) for word, sure in words)))
+            timed = _timed_lines(recogniser, speech, lattices, weights) if config.times else None
         lattices = joined(lattices)
         _write_lines(out / "words.ctm", timed, ranks)
         listed = config.nbest and [

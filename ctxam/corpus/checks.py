@@ -70,7 +70,7 @@ def phone_counts(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[s
 
 def missing_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Iterator[tuple[str, int, str]]:
     """Each word that `lexicon` lacks, the commonest first, with its count and the first place that has it."""
-    counts, places = Counter[str](), {}
+    counts, places = Counter[str](), dict[str, str]()
     for utterance in utterances:
         for word in (word for word in lexicon.spoken(utterance.words or ()) if not lexicon.spelling(word)):
             key = fold(strip_punctuation(word)) if letters(word) else word

@@ -103,13 +103,14 @@ class LetterToSound:
     def _guess(self, word: str) -> tuple[str, ...]:
         if self.literal or not word or len(word) > MAX_LETTERS:
             return tuple(word) if self.literal and set(word) <= set(self.lexicon.phones) else ()
-        (ngrams, options), paths = self._model, [(0.0, (START,))]
+        ngrams, options = self._model
+        paths: list[tuple[float, tuple[str, ...]]] = [(0.0, (START,))]
         for letter in word:
             own = options.get(letter) or options.get(unicodedata.normalize("NFD", letter)[0], [])  # without its accent
             longer = (
                 (score + ngrams.log10(path, token), (*path, token)) for score, path in paths for token in own[:OPTIONS]
             )
-            paths = heapq.nlargest(BEAM, longer)  # type: ignore[arg-type]
+            paths = heapq.nlargest(BEAM, longer)
         ranked = sorted(((score + ngrams.log10(path, END), path) for score, path in paths), reverse=True)
         return next(
             filter(None, (tuple(phone for token in path[1:] for phone in token[1:].split()) for _, path in ranked)), ()

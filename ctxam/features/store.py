@@ -176,6 +176,10 @@ class FeatureStore:
         starts = next(self._raw([index], times=True)).astype(float)
         return np.append(starts, starts[-1] + 1) * self.extractor.hop
 
+    def frames_at(self, index: int, spans: Sequence[tuple[float, float]]) -> list[list[int]]:
+        """The first frame and the end of each of `spans`, whose seconds are `edges`, perhaps rounded."""
+        return np.searchsorted(self.edges(index), np.reshape(spans, (-1, 2)) - 1e-5).tolist()
+
     def divided(self, cuts: Mapping[str, Sequence[Piece]]) -> "FeatureStore":
         """The same frames, with each utterance that is in `cuts` replaced by its pieces."""
         if not cuts:

@@ -78,7 +78,7 @@ def fitted(speech: Speech, model: "AcousticModel", beam: float = BEAM) -> Iterat
             if isinstance(words, str):
                 whole.failures.append((recordings[index].utterance.id, words))
                 continue
-            spans = np.searchsorted(speech.store.edges(index), np.array([(one.start, one.end) for one in words]) - 1e-5)
+            spans = speech.store.frames_at(index, [(one.start, one.end) for one in words])
             whole.words += words
             whole.word_fits += [float(fits[start:end].mean()) for start, end in spans]
         yield whole

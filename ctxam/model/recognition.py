@@ -7,7 +7,6 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 
 from ctxam.corpus.lexicon import GARBAGE
@@ -112,9 +111,7 @@ class Recogniser:
             if isinstance(words, str):
                 yield utterance, words
                 continue
-            frames = np.searchsorted(
-                speech.store.edges(index), np.array([(one.start, one.end) for one in words]) - 1e-5
-            )
-            spans = [(word, *span) for word, span in zip(best[utterance.id], frames.tolist(), strict=True)]
+            frames = speech.store.frames_at(int(index), [(one.start, one.end) for one in words])
+            spans = [(word, start, end) for word, (start, end) in zip(best[utterance.id], frames, strict=True)]
             pairs = zip(words, lattices[utterance.id].searched.confidences(weights, spans), strict=True)
             yield utterance, [pair for pair in pairs if pair[0].text not in self._noise]

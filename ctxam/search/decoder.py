@@ -23,6 +23,7 @@ from ctxam.search.network import build_network
 LINKS_PER_FRAME = 256  # a first guess, which grows as needed
 ALL_GUIDE = 2500  # up to this many emissions, the beam reaches so many in each tile that all may as well guide
 GUIDES = 400
+ROUNDING = 0.01  # which must not cut the best path out of its lattice
 SLACK = 1.0  # by which the emissions that do not guide are taken to beat those that do, at most
 
 
@@ -104,7 +105,7 @@ class Decoder:
 
     def _lattice(self, space: tokens.Space, tops: np.ndarray, weights: Weights, settings: tokens.Settings) -> Lattice:
         kept, remaining = np.empty(space.counts[tokens.LINKS], bool), np.full(space.counts[tokens.JUNCTIONS], -np.inf)
-        tokens.keep_links(space, remaining, kept, settings.lattice_beam + 0.01)  # rounding must not cut the best path
+        tokens.keep_links(space, remaining, kept, float(settings.lattice_beam) + ROUNDING)
         links, numbers = space.links[: len(kept)][kept], np.cumsum(remaining > -np.inf) - 1
         words, language = word_of(links["label"]), links["language"].astype(np.float64)
         acoustic = (links["score"] - language + weights.word_penalty * (words >= 0)) * weights.lm_weight

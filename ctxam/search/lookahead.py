@@ -111,7 +111,7 @@ def look_ahead(loop: Any, outlook: Any, scale: Any, slack: Any, onward: Any) -> 
 
 
 @kernel
-def look_at(loop: Any, outlook: Any, source: Any, scale: Any, start: int, emission: int) -> None:
+def look_at(loop: Any, outlook: Any, source: Any, scale: Any, start: Any, emission: Any) -> None:
     """Score one of the other emissions on the tile that begins at `start`, and fill its look-ahead."""
     own, state, frames = loop.emissions[emission], loop.states[emission], len(outlook.tops)
     score_emission(source, outlook.values, start, own)

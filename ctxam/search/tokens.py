@@ -314,7 +314,6 @@ def trace_links(links: np.ndarray, frames: np.ndarray, traces: np.ndarray) -> np
     for index in range(len(links)):
         trace, end = traces[links[index].trace], frames[links[index].target]
         while trace.frame >= frames[links[index].source]:
-            for value in index, np.int64(trace.emission), np.int64(trace.frame), np.int64(end):
-                rows.append(value)
+            rows.extend((index, trace.emission + 0, trace.frame + 0, end + 0))  # the sums are 64-bit
             trace, end = traces[trace.before], trace.frame
     return np.array(rows).reshape(-1, 4)

@@ -79,7 +79,7 @@ class Competitors:
         # A skip counts as any other way out of a state, for the reference and its competitors alike.
         stay = hmms.log_transitions.detach()[:, STAY].double().cpu().numpy()[stays[0]]
         moves = np.maximum(stay, -1e3) * (stays[2] - stays[1] - 1) + np.log1p(-np.exp(stay))
-        matches = np.zeros(len(chosen))
+        matches: np.ndarray = np.zeros(len(chosen))
         if phones is not None:
             lengths = stays[2] - stays[1]
             owners, truth = np.repeat(np.arange(len(chosen)), lengths), np.full(span, -1)

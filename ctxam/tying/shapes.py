@@ -52,7 +52,7 @@ def _terms(shape: Shape, form: Form, sets: int) -> list[Shape]:
     if len(phones) < 2:
         return []
     groups = BROADENED[form] if len(phones) > 2 else [(place,) for place in reversed(phones)]
-    levels = [max(shape)] if max(shape) > PHONE else range(1, sets + 1)
+    levels = [max(shape)] if max(shape) > PHONE else list(range(1, sets + 1))
     return [_with(shape, places, level) for level in levels for places in groups]
 
 

@@ -158,8 +158,10 @@ def test_layouts_are_recognised(tmp_path):
     ]
     assert found(tmp_path / "b/ann/u 1.WAV") == [("u_1", "u_1", ("one", "two"), True)]
     write(tmp_path / "b/x.flac", "")
-    with pytest.raises(CtxamError, match="the same name"):
-        read_utterances(tmp_path / "b")
+    assert [(one.id, "already the name" in one.problem) for one in read_utterances(tmp_path / "b")[2:]] == [
+        ("x", False),
+        ("x#2", True),
+    ]
 
 
 @pytest.mark.parametrize("speakers", [1, 50])

@@ -6,8 +6,9 @@ import torch
 import torchaudio
 
 from ctxam.corpus.utterance import Skips, Utterance
-from ctxam.features import store
+from ctxam.features import extractor, store
 from ctxam.features.front_end import FrontEnd
+from ctxam.features.landmarks import Landmarks
 from ctxam.features.mel import MFCC, FilterBank
 from ctxam.runtime.resources import Resources
 
@@ -60,11 +61,11 @@ def test_the_store_normalises_by_speaker_and_computes_only_what_changed(tmp_path
     utterances = [Utterance(str(index), tmp_path / f"{index}.wav", "aabbbb"[index]) for index in range(6)]
     for index, utterance in enumerate(utterances):
         soundfile.write(utterance.audio, noise(8000, index) * (index + 1) / 4, 16_000)
-    reads, read_audio = [], store.read_audio
-    monkeypatch.setattr(store, "read_audio", lambda path: reads.append(path) or read_audio(path))
+    reads, read_audio = [], extractor.read_audio
+    monkeypatch.setattr(extractor, "read_audio", lambda *inputs: reads.append(inputs) or read_audio(*inputs))
 
     def frames(folder):
-        recordings = store.survey(utterances, Resources(), Skips())
+        recordings = store.survey(utterances, MFCC(), Resources(), Skips())
         return store.FeatureStore(recordings, MFCC(), Resources(), Skips(), folder).read(np.arange(6))
 
     first = frames(tmp_path / "store")
@@ -75,3 +76,13 @@ def test_the_store_normalises_by_speaker_and_computes_only_what_changed(tmp_path
     assert not torch.equal(changed := frames(tmp_path / "store"), first)
     assert 6 < len(reads) < 12
     assert torch.equal(frames(None), changed)
+
+
+@pytest.mark.parametrize("kind", [MFCC(rate=16_000, dither=0), Landmarks(dither=0)], ids=["resampled", "landmarks"])
+def test_reading_in_blocks_gives_the_same_frames(tmp_path, monkeypatch, kind):
+    samples = noise(5 * 44_100) * (1.1 + torch.sin(torch.arange(5 * 44_100) / 900))
+    soundfile.write(tmp_path / "long.wav", samples, 44_100, "FLOAT")
+    monkeypatch.setattr(extractor, "BLOCK_HOPS", 140)
+    monkeypatch.setattr(extractor, "MARGIN_HOPS", 40)
+    found = kind.extract(Utterance("", tmp_path / "long.wav", ""), 5.0, torch.device("cpu"))
+    np.testing.assert_allclose(found, kind(samples, 44_100), atol=0.1)

@@ -152,3 +152,22 @@ def test_the_graph_is_cached_by_content(tmp_path, monkeypatch):
     for path in (tmp_path / "graphs").iterdir():
         path.write_bytes(path.read_bytes()[:-9])
     assert (DecodingGraph.cached(LEXICON, lm, phones, 1, tmp_path).words, len(builds)) == (["a", "b"], 3)
+
+
+def test_traced_links_carry_the_states_that_gave_their_scores():
+    torch.manual_seed(0)
+    hmms = random_hmms(2, False, 1)
+    hmms = HMMs(hmms.tying, hmms.log_transitions.index_fill(1, torch.tensor(2), -math.inf))
+    decoder = Decoder(
+        DecodingGraph.build(LEXICON, estimate_ngrams([line.split() for line in TEXT]), hmms.phones, 1), hmms, 0
+    )
+    scores = 4 * torch.randn(60, hmms.tying.num_emissions)
+    lattice = decoder(Scores(scores), Weights(3.0), Pruning(50, 10**4, 5), tracing=True).lattice
+    totals, frames = torch.zeros(2, len(lattice.words))
+    for link, emission, start, end in lattice.stays:
+        stay, leave, _ = hmms.log_transitions[emission].tolist()
+        totals[link] += scores[start:end, emission].sum() + (end - start - 1) * stay + leave
+        frames[link] += end - start
+    assert len(totals) > 30
+    assert frames.tolist() == (lattice.frames[lattice.targets] - lattice.frames[lattice.sources]).tolist()
+    assert totals.tolist() == pytest.approx(lattice.acoustic, abs=0.01)

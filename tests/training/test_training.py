@@ -9,25 +9,25 @@ import time
 
 import pytest
 import torch
-from support import CORPORA, QUICK, ROOT, SMALL, metrics, needs_an4, needs_triton, refused, run_ctxam, torchrun
+from support import (
+    CORPORA,
+    QUICK,
+    ROOT,
+    SMALL,
+    go_on,
+    metrics,
+    model_of,
+    needs_an4,
+    needs_triton,
+    refused,
+    run_ctxam,
+    torchrun,
+)
 
 import ctxam
 from ctxam.corpus.lexicon import Lexicon, Pronunciation
-from ctxam.model.storage import fingerprint
 from ctxam.training import checkpoints
 from ctxam.training.stages.pronunciations import Counts, reweigh
-
-
-def model_of(out):
-    return fingerprint(ctxam.load_model(out / "model"))
-
-
-def go_on(run, out, *overrides):
-    """Train from the monophones of `run`, on its corpus."""
-    files = {"train": "train", "dev": "dev", "lexicon": "lexicon.txt", "lm": "lm.arpa"}
-    corpus = (f"corpus.{key}={run / 'corpus' / name}" for key, name in files.items())
-    start = f"init={run / 'stages/monophone/model'}"
-    return run_ctxam("train", "corpus=custom", *corpus, start, f"store={run / 'features'}", f"out={out}", *overrides)
 
 
 def test_the_demo_is_learned(run):

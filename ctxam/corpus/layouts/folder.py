@@ -82,8 +82,8 @@ def keyed(rows: Iterable[tuple[str, str, str]]) -> dict[str, Row]:
 
 def read_keyed(path: Path) -> dict[str, Row]:
     """The rest of each line, by its first word."""
-    lines = ((number, *line.split(maxsplit=1), "") for number, line in read_lines(path))
-    return keyed((key, value, f"{path}:{number}") for number, key, value, *_ in lines)
+    lines = ((number, [*line.split(maxsplit=1), ""]) for number, line in read_lines(path))
+    return keyed((key, value, f"{path}:{number}") for number, (key, value, *_) in lines)
 
 
 def spanning(utterance: Utterance, start: Any, end: Any = None, duration: Any = None) -> Utterance:

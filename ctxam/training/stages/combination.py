@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from ctxam.emissions.mixtures import MixtureScorer
+from ctxam.hmm.phones import FIRST_SPEECH
 from ctxam.hmm.tying import ListTying
 from ctxam.kernels.backend import Occupancies
 from ctxam.model.acoustic import AcousticModel
@@ -20,6 +21,7 @@ from ctxam.tying.combination import NO_TERM, RULE_SHIFT, BackOffCombination, Bac
 from ctxam.tying.shapes import WINDOWS, Form
 
 BROAD_COMPONENTS = 4  # for the terms that serve only contexts with no data
+SILENCE_FACTOR = 3  # on its cap, since silence and garbage have one term where speech has several
 
 
 def _covered(aligned: Aligned, terms: BackOffTerms) -> Occupancies:
@@ -36,14 +38,17 @@ class Combine(Reestimate):
     """One mixture for each term, trained by maximum likelihood on all the frames that the term covers."""
 
     iterations: int = 1
-    updates: int = 9
+    updates: int = 7
+    growing: float = 0.7
+    variance_prior: float = 30.0
     form: Form = "triphone"
     classes: list[str] | None = None  # each one of NAMED or a file; unset, one `default` set if the form takes any
     min_count: int = 20  # a context seen more often keeps `own_weight` for its own term
     own_weight: float = 0.5
-    max_components: int | None = 30  # of the full contexts' mixtures
-    back_off_components: int = 30  # of the others
-    component_frames: float = 100.0
+    # Low caps that most terms reach: a larger mixture scores higher everywhere, which favours frequent contexts.
+    max_components: int | None = 8  # of the full contexts' mixtures
+    back_off_components: int = 8  # of the others
+    component_frames: float = 25.0
     density: Density = "gaussian"
 
     def __post_init__(self) -> None:
@@ -86,6 +91,8 @@ class Combine(Reestimate):
             BROAD_COMPONENTS if rule in rules.broad else self.back_off_components for rule in range(len(rules.rules))
         ]
         own = torch.tensor([self.max_components, *caps[1:]], device=model.device)[scorer.terms.keys >> RULE_SHIFT]
+        silent = scorer.terms.phone_states()[: sum(tying.phones.states[:FIRST_SPEECH])]
+        own[scorer.terms.lookup(silent)[:, -1]] *= SILENCE_FACTOR
         for update in range(iteration * self.updates, (iteration + 1) * self.updates):
             assert isinstance(scorer.base, MixtureScorer)
             statistics = gather(scorer.base, job.speech.read(model), occupancies, job)

@@ -83,7 +83,7 @@ class _Lattices:
     @torch.no_grad()
     def development(self, model: AcousticModel) -> dict[str, Lattice]:
         """This rank's lattices, with the scores of `model`."""
-        scorer, lattices = Recogniser(model, self.recogniser.graph).model.scorer, {}
+        scorer, lattices = Recogniser(model, self.recogniser.graph).model.scorer, dict[str, Lattice]()
         key = self.dev.store.fingerprint, file_digest(self.job.sets.language_model)
         for batch in self.dev.read(model):
             found = self._cached(partial(self._decoded, batch), key, [one.id for one in batch.utterances])
@@ -146,9 +146,9 @@ class Discriminative(Stage):
     lm_order: int = 1  # of the weak language model
     pause: float = 0.05  # utterances are cut after pauses of this many seconds
     refresh: int | None = None  # decode again after this many iterations
-    beam: float = 10.0
-    max_active: int = 1500
-    lattice_beam: float = 5.0
+    beam: float = 11.0
+    max_active: int = 1000
+    lattice_beam: float = 9.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -205,7 +205,10 @@ class Discriminative(Stage):
             torch.randperm(count, generator=job.generator(), device="cpu").tolist(),
             max(job.ranks.gather(count)),
         )
-        groups, losses = [order] if self.full_batch else [order[step : step + 1] for step in range(steps)], {}
+        groups, losses = (
+            [order] if self.full_batch else [order[step : step + 1] for step in range(steps)],
+            dict[int, float](),
+        )
 
         def closure(step: int) -> Tensor:
             moved.apply()

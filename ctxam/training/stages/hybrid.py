@@ -224,7 +224,7 @@ class Network(Stage, Contextual):
                 done = (iteration + (step + 0.5) / steps) / self.iterations
                 for group, rate in zip(optimiser.param_groups, rates, strict=True):
                     group["lr"] = rate * min(done / WARM_UP, 1 - done * self.anneal)
-                total += optimiser.step(partial(closure, loss_of))  # type: ignore[call-overload]
+                total += optimiser.step(partial(closure, loss_of))  # type: ignore[arg-type]
         plain.eval().zero_grad()
         loss, count = job.ranks.total(float(total), len(minibatches))
         require(abs(loss) < torch.inf, "The network has diverged. Lower the optimiser's lr.")

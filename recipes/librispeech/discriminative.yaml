@@ -1,0 +1,25 @@
+# Trees and back-off score combination on frames, before and after discriminative training.
+common: corpus=librispeech corpus.root={root} store={runs}/features beam=12 max_active=2000 lattice_beam=4
+columns: [Mixtures, Gaussians, Core-minutes, Dev WER, Test WER, Difference]
+rows:
+  Tree: experiment=triphone
+  Tree, MCE: init={rows}/tree/stages/triphone/model stage@stages.triphone=mce
+  Tree, MMI: init={rows}/tree/stages/triphone/model stage@stages.triphone=mmi
+  Back-off: init={rows}/tree/stages/triphone/model stage@stages.triphone=combine
+  Back-off, MCE: init={rows}/back_off/stages/triphone/model experiment=backoff_mce ~stages.triphone ~stages.backoff
+  Back-off, MMI: init={rows}/back_off/stages/triphone/model stage@stages.triphone=mmi
+  Context dropping: init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.form=dropping
+  Manner and place: >-
+    init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.classes=[manner,place]
+  Caps of 30, 100 frames each: >-
+    init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.max_components=30
+    stages.triphone.back_off_components=30 stages.triphone.component_frames=100 stages.triphone.updates=9
+against:
+  Tree, MCE: Tree
+  Tree, MMI: Tree
+  Back-off: Tree
+  Back-off, MCE: Back-off
+  Back-off, MMI: Back-off
+  Context dropping: Back-off
+  Manner and place: Back-off
+  Caps of 30, 100 frames each: Back-off
