@@ -13,8 +13,9 @@ stages:
     position: false
     min_leaf_frames: 50
     max_components: 60
+    component_frames: 30
   backoff:
     form: diphone
-    iterations: 2
-    updates: 6
-    component_frames: 50
+    component_frames: 20
+    max_components: 16
+    back_off_components: 16

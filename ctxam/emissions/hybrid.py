@@ -59,11 +59,8 @@ class NetworkScorer(Scorer):
     def num_emissions(self) -> int:
         return len(self.log_priors)
 
-    def divided(self, log_posteriors: Tensor) -> Tensor:
-        return log_posteriors - self.prior_scale * self.log_priors
-
     def forward(self, features: Tensor) -> Tensor:
         """[B, T, D] -> [B, T, E]. The edge frames repeat."""
         context, frames = self.posteriors.context, features.shape[1]
         times = torch.arange(-context, frames + context, device=features.device).clamp(0, frames - 1)
-        return self.divided(self.posteriors(features[:, times].to(self.log_priors.dtype)))
+        return self.posteriors(features[:, times].to(self.log_priors.dtype)) - self.prior_scale * self.log_priors

@@ -20,6 +20,7 @@ from ctxam.model.alignment import Aligned
 from ctxam.model.speech import Speech
 
 IGNORED = -100
+FIXED_PRIOR = 0.1
 POOLED_BATCHES = 25  # frames are shuffled among this many batches, so memory does not grow with the corpus
 Loss = Callable[[nn.Module], Tensor]  # per frame, from the module that gives log posteriors
 
@@ -95,7 +96,11 @@ class Utterances:
         assert isinstance(self.model.scorer, NetworkScorer)
         starts, lengths = batch.offsets[:-1], batch.offsets.diff()
         features = batch.features[_windows(starts, int(lengths.max()), context, starts, starts + lengths)]
-        scores, backend = self.model.scorer.divided(posteriors(features)), self.speech.resources.backend
+        logs, backend = posteriors(features), self.speech.resources.backend
+        # Against a fixed prior, the network would gain by always naming the rarest emission. So it is mostly its own.
+        own = logs[torch.arange(logs.shape[1], device=logs.device) < lengths[:, None]].exp().mean(0)
+        priors = own.lerp(self.model.scorer.log_priors.exp(), FIXED_PRIOR)
+        scores = logs - self.model.scorer.prior_scale * priors.log()
         totals = forward_backward(scores, graphs, lengths, beam=self.beam, backend=backend)
         return -totals.masked_fill(totals == -math.inf, 0).sum() / len(batch.features)
 

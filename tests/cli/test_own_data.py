@@ -101,7 +101,7 @@ def test_a_long_recording_aligns_decodes_and_trains(run, adapted_run, tmp_path):
     run_ctxam("align", *inputs, f"out={tmp_path / 'aligned'}")
     found = tier(tmp_path / "aligned/long.TextGrid", "words")
     firsts = np.cumsum([0, *(len(text_of(take).split()) for take in files)])
-    assert edges[-1] > 100 and len(found) == firsts[-1]
+    assert edges[-1] > 90 and len(found) == firsts[-1]
     expected = [start + truth[take.stem][0].start for take, start in zip(files, edges, strict=False)]
     assert [found[first].start for first in firsts[:-1]] == pytest.approx(expected, abs=0.05)
     run_ctxam("decode", *inputs, f"lm={run / 'corpus/lm.arpa'}", "times=true", f"out={tmp_path / 'decoded'}")

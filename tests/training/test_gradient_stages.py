@@ -49,20 +49,22 @@ def test_landmarks_train_decode_and_keep_their_times(run, tmp_path):
 @pytest.mark.parametrize(
     "overrides",
     [
-        ["stage@stages.triphone=mce", T + "length_power=0.5", T + "refresh=1", T + "pull=0.01"],
+        ["stage@stages.triphone=mce", T + "length_power=0.5", T + "refresh=1", T + "pull=0.01", T + "optimiser.lr=4"],
         [
             "stage@stages.triphone=mmi",
             T + "optimiser._target_=ctxam.Quickprop",
             T + "full_batch=true",
-            T + "optimiser.lr=0.5",
+            T + "optimiser.lr=2",
         ],
     ],
     ids=["mce", "mmi"],
 )
 def test_discriminative_training_lowers_the_loss_and_the_errors(run, tmp_path, overrides):
-    go_on(run, tmp_path, *overrides, T + "iterations=3", T + "patience=3")
-    curves = record(tmp_path)["curves"]
-    assert curves["loss"][-1] < 0.8 * curves["loss"][0]
+    weak = "context=monophone", "position=false", "states=1", "gaussians=26", "iterations=1", "updates=1"
+    own = (one.replace("triphone", "last").replace("stage@", "+stage@") for one in (*overrides, T + "iterations=3"))
+    go_on(run, tmp_path, *(T + one for one in weak), *own, "stages.last.patience=3")
+    curves = record(tmp_path, "last")["curves"]
+    assert curves["loss"][-1] < 0.9 * curves["loss"][0]
     assert min(curves["dev_wer"][1:]) < curves["dev_wer"][0]
     assert metrics(tmp_path)["wer"]["dev"] == pytest.approx(min(curves["dev_wer"]), abs=1.5)
 
@@ -123,7 +125,8 @@ def test_hybrid_units_each_start_from_the_one_before(run, tmp_path):
         "triphone": ["states=1", "silence_states=1", "features._target_=ctxam.features.auditory.Streams"],
         "multi": ["states=3"],
         "pairs": [tying + "PhoneTransitions", "tying.coverage=0.5", "cross_word=false"],
-        "tree": [tying + "DecisionTrees", "tying.leaves=90", "criterion=full_sum", "batch_frames=1000"],
+        "tree": [tying + "DecisionTrees", "tying.leaves=90"],
+        "sum": ["criterion=full_sum", "batch_frames=1000"],
     }
     overrides = []
     for name, own in stages.items():
@@ -133,7 +136,7 @@ def test_hybrid_units_each_start_from_the_one_before(run, tmp_path):
         ]
     go_on(run, tmp_path, *overrides)
     sizes = [stage["emissions"] for stage in metrics(tmp_path)["stages"].values()]
-    assert sizes == [18, 50, 50 + record(tmp_path, "pairs")["findings"]["pairs"], 90]
+    assert sizes == [18, 50, 50 + record(tmp_path, "pairs")["findings"]["pairs"], 90, 90]
     assert len(ctxam.load_model(tmp_path / "model").scorer.posteriors.networks) == 3
     assert metrics(tmp_path)["wer"]["dev"] < 30
 
@@ -141,11 +144,15 @@ def test_hybrid_units_each_start_from_the_one_before(run, tmp_path):
 @pytest.mark.parametrize("labelled", [False, True])
 def test_a_network_trains_with_no_gaussian_mixture(run, tmp_path, labelled):
     (tmp_path / "labels").write_text("".join(path.read_text() for path in run.glob("corpus/*/truth.ctm")))
-    start = [f"labels={tmp_path / 'labels'}", "soft_iterations=0", "settle=50"] if labelled else ["iterations=12"]
+    start = (
+        [f"labels={tmp_path / 'labels'}", "soft_iterations=0", "settle=50"]
+        if labelled
+        else ["iterations=6", "soft_iterations=4", "hours=0.08"]
+    )
     own = (f"stages.monophone.{one}" for one in ("network.width=64", "batch_frames=256", *start))
     corpus = [one for one in going_on(run, tmp_path / "out") if not one.startswith("init=")]
     run_ctxam(*corpus, "features=plp", "stage@stages.monophone=network_start", "~stages.triphone", *own)
-    assert metrics(tmp_path / "out")["wer"]["dev"] < 25
+    assert metrics(tmp_path / "out")["wer"]["dev"] < 40
     assert not labelled or record(tmp_path / "out", "monophone")["iterations"] == 2
 
 

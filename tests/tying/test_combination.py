@@ -115,8 +115,9 @@ def small():
 
 def test_each_mixture_gets_its_weighted_share_of_the_gradient():
     (_, scorer), features = small(), torch.randn(1, 4, 3)
-    _, bases, weights = scorer.rows().select(torch.tensor([7]))
-    found = torch.autograd.grad(scorer(features)[..., 7].sum(), scorer.base.means)[0].view(-1, 2, 3)
+    widest = scorer.offsets.diff().argmax()
+    _, bases, weights = scorer.rows().select(widest[None])
+    found = torch.autograd.grad(scorer(features)[..., widest].sum(), scorer.base.means)[0].view(-1, 2, 3)
     plain = torch.autograd.grad(scorer.base(features).sum(), scorer.base.means)[0].view(-1, 2, 3)
     assert len(bases) > 2
     torch.testing.assert_close(found, plain * torch.zeros(len(plain)).index_put((bases,), weights).view(-1, 1, 1))

@@ -77,11 +77,9 @@ def read(folder: Folder) -> list[Utterance]:
             for place, cut in _records(path)
             for one in (cut["supervisions"] if isinstance(cut.get("supervisions"), list) else [None])
         ]
-    beside = path.with_name(path.name.replace("supervisions", "recordings"))
-    require(
-        beside != path and beside.is_file(),
-        f"{path}: its recordings are missing. Name them like it, with `recordings`.",
-    )
+    name = path.name.replace("supervisions", "recordings").removesuffix(".gz")
+    beside = next((one for one in (path.with_name(name), path.with_name(f"{name}.gz")) if one.is_file()), path)
+    require(beside != path, f"{path}: its recordings are missing. Name them like it, with `recordings`.")
     recordings = {str(record.get("id")): record for _, record in _records(beside)}
     return [
         _supervised(place, one, recordings.get(str(one.get("recording_id"))), 0, folder)

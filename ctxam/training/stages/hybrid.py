@@ -36,7 +36,8 @@ from ctxam.tying.method import TyingMethod
 PRIOR_FRAMES = 20.0  # added to each emission's count, or dividing by a rare one's prior would make it win everywhere
 WARM_UP = 0.03  # of the stage
 MAX_GRADIENT = 5.0
-CHUNK = 32
+CHUNK = 64
+DEV_FRAMES = 70_000  # at most; enough to measure a frame accuracy to a few tenths of a point
 
 
 @contextmanager
@@ -115,6 +116,11 @@ class Network(Stage, Contextual):
                 speech = job.speech
                 if name != "train" or one is not model:
                     speech = job.listen(one, name)
+                    if name == "dev":
+                        stride = 1 + int(
+                            job.ranks.total(speech.store.lengths[speech.batches.indices].sum())[0] // DEV_FRAMES
+                        )
+                        speech = Speech(speech.store, speech.batches.indices[::stride], DENSE_BATCH_FRAMES)
                     speech.adapt(one)
                 views.append(speech.shuffled(frames))
             lengths = [view.store.lengths[view.batches.indices].tolist() for view in views]

@@ -1,0 +1,15 @@
+# Trees and back-off score combination on landmarks, before and after MCE.
+common: corpus=librispeech corpus.root={root} store={runs}/features beam=12 max_active=2000 lattice_beam=4
+columns: [Mixtures, Gaussians, Core-minutes, Dev WER, Test WER, Difference]
+rows:
+  Tree: experiment=landmark ~stages.backoff
+  Tree, MCE: init={rows}/tree/model stage@stages.triphone=mce
+  Back-off: experiment=landmark init={rows}/tree/model ~stages.diphone
+  Back-off, MCE: init={rows}/back_off/model stage@stages.triphone=mce
+  Four contexts, by rescoring: >-
+    experiment=landmark init={rows}/tree/model ~stages.diphone stages.backoff.form=four stages.backoff.iterations=1
+against:
+  Tree, MCE: Tree
+  Back-off: Tree
+  Back-off, MCE: Back-off
+  Four contexts, by rescoring: Back-off
