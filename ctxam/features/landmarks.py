@@ -20,17 +20,12 @@ class Landmarks(MFCC):
     even: ClassVar[bool] = False
     hop: float = 0.005
     cepstra: int = 14
-    span: float = 0.015  # the change is that between the means of this many seconds on either side
-    min_gap: float = 0.015  # a peak is the highest within this many seconds on either side
-    min_change: float = 2.5  # Euclidean, in natural logarithms of energy
-    max_gap: float = 0.1  # a steady sound still gets a landmark about this often
+    span: float = 0.01  # the change is that between the means of this many seconds on either side
+    min_gap: float = 0.01  # a peak is the highest within this many seconds on either side
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            self.hop <= min(0.005, self.span, self.min_gap) and self.min_gap < self.max_gap and self.min_change >= 0,
-            "hop must be at most 0.005, span and min_gap at least hop, and max_gap above min_gap.",
-        )
+        require(self.hop <= min(0.005, self.span, self.min_gap), "hop must be at most 0.005, span and min_gap.")
 
     @property
     def dimension(self) -> int:
@@ -49,11 +44,7 @@ class Landmarks(MFCC):
             return (sums[at[:, None] + edges + margin].diff(dim=1) / edges.diff()[:, None]).float()
 
         change = means(times, (-self.span, 0, self.span)).diff(dim=1)[:, 0].norm(dim=1)
-
-        def peaks(seconds: float) -> Tensor:
-            reach = max(1, round(seconds / self.hop))
-            return change == max_pool1d(change[None], 2 * reach + 1, 1, reach)[0]
-
-        chosen = peaks(self.min_gap) & (change >= self.min_change) | peaks(self.max_gap / 2)
+        reach = round(self.min_gap / self.hop)
+        chosen = change == max_pool1d(change[None], 2 * reach + 1, 1, reach)[0]
         chosen[0] = chosen[-1] = True  # the first phone needs a landmark to begin at, and the last one to end at
         return torch.cat([means(times[chosen], REGIONS).flatten(1), times[chosen, None]], dim=1)

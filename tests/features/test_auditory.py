@@ -85,7 +85,7 @@ def test_landmarks_lie_at_changes_and_hold_the_means_of_their_regions():
     hops = frames[:, -1].long()
     assert frames.shape[1] == 112 + 1
     assert (0.005 * hops[:, None] - changes).abs().amin(0).max() <= 0.0151
-    assert hops.diff().min() > 0 and len(hops) < len(cepstra) / 6
+    assert hops.diff().min() > 0 and len(hops) < len(cepstra) / 4
     at = hops[len(hops) // 2]
     regions = cepstra[at - 15 : at + 15].split([8, 4, 2, 1, 1, 2, 4, 8])
     assert frames[len(hops) // 2, :-1].tolist() == pytest.approx(

@@ -91,7 +91,7 @@ class LandmarkStart(Flat):
     """Each phone is one transition landmark and then any number of internal ones, over whitened features."""
 
     dimension: int = 50  # principal components
-    lm_weight: float = 9.0  # where the search for the best one starts
+    lm_weight: float = 4.5  # where the search for the best one starts
 
     def __post_init__(self) -> None:
         super().__post_init__()

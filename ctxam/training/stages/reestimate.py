@@ -113,7 +113,7 @@ class Reestimate(Stage):
         most = (occupancy / self.component_frames).floor().clamp(min=1)
         if self.max_components:
             final = most.clamp(max=self.max_components) if caps is None else most.minimum(caps)
-            wanted = (sizes * (final / sizes) ** (1 / left)).round()
+            wanted = (sizes * (final / sizes) ** (1 / left) - 1e-6).ceil()  # rounding would hold small ones back
         else:
             total = self.gaussians or self.usual_gaussians(float(occupancy.sum()))
             wanted = share_out(occupancy, round(len(pools) + (total - len(pools)) / left), self.power, most)
