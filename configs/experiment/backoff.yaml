@@ -1,10 +1,12 @@
 # @package _global_
-# Quick triphones align the speech; each context's score then combines mixtures for broader views of it.
+# Each context's score combines mixtures for broader views of it, all over the Gaussians of a tree-tied model.
 defaults:
   - triphone
   - /stage@stages.backoff: combine
   - _self_
 
 stages:
-  triphone:
-    hours: 30
+  backoff:
+    sharing: inherited
+    growing: 0
+    updates: 1

@@ -16,6 +16,6 @@ stages:
     component_frames: 30
   backoff:
     form: diphone
-    component_frames: 20
-    max_components: 16
-    back_off_components: 16
+    sharing: inherited
+    growing: 0
+    updates: 1

@@ -5,13 +5,14 @@ rows:
   Tree: experiment=triphone
   Tree, MCE: init={rows}/tree/stages/triphone/model stage@stages.triphone=mce
   Tree, MMI: init={rows}/tree/stages/triphone/model stage@stages.triphone=mmi
-  Back-off: init={rows}/tree/stages/triphone/model stage@stages.triphone=combine
-  Back-off, MCE: init={rows}/back_off/stages/triphone/model experiment=backoff_mce ~stages.triphone ~stages.backoff
-  Back-off, MMI: init={rows}/back_off/stages/triphone/model stage@stages.triphone=mmi
-  Context dropping: init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.form=dropping
+  Back-off: init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone
+  Back-off, MCE: init={rows}/back_off/stages/backoff/model experiment=backoff_mce ~stages.triphone ~stages.backoff
+  Back-off, MMI: init={rows}/back_off/stages/backoff/model stage@stages.triphone=mmi
+  Context dropping: init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone stages.backoff.form=dropping
   Manner and place: >-
-    init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.classes=[manner,place]
-  Caps of 30, 100 frames each: >-
+    init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone stages.backoff.classes=[manner,place]
+  Separate Gaussians, cap 8: init={rows}/tree/stages/triphone/model stage@stages.triphone=combine
+  Separate Gaussians, cap 30: >-
     init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.max_components=30
     stages.triphone.back_off_components=30 stages.triphone.component_frames=100 stages.triphone.updates=9
 against:
@@ -22,4 +23,5 @@ against:
   Back-off, MMI: Back-off
   Context dropping: Back-off
   Manner and place: Back-off
-  Caps of 30, 100 frames each: Back-off
+  Separate Gaussians, cap 8: Back-off
+  Separate Gaussians, cap 30: Separate Gaussians, cap 8

@@ -5,9 +5,9 @@ rows:
   Tree: experiment=landmark ~stages.backoff
   Tree, MCE: init={rows}/tree/model stage@stages.triphone=mce
   Back-off: experiment=landmark init={rows}/tree/model ~stages.diphone
-  Back-off, MCE: init={rows}/back_off/model stage@stages.triphone=mce
+  Back-off, MCE: init={rows}/back_off/stages/backoff/model stage@stages.triphone=mce
   Four contexts, by rescoring: >-
-    experiment=landmark init={rows}/tree/model ~stages.diphone stages.backoff.form=four stages.backoff.iterations=1
+    experiment=landmark init={rows}/tree/model ~stages.diphone stages.backoff.form=four
 against:
   Tree, MCE: Tree
   Back-off: Tree

@@ -1,11 +1,15 @@
 """Training the mixtures of a back-off score combination."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Literal
 
 import torch
+from torch import Tensor
 
 from ctxam.emissions.mixtures import MixtureScorer
+from ctxam.emissions.updates import MaximumPosterior
 from ctxam.hmm.phones import FIRST_SPEECH
 from ctxam.hmm.tying import ListTying
 from ctxam.kernels.backend import Occupancies
@@ -15,20 +19,29 @@ from ctxam.runtime.errors import require
 from ctxam.training.stage import Job
 from ctxam.training.stages.contexts import context_statistics
 from ctxam.training.stages.flat_start import monophones
+from ctxam.training.stages.inheritance import inherit
 from ctxam.training.stages.reestimate import Density, Reestimate, gather, single_densities
 from ctxam.tying.broad_classes import NAMED, broad_classes
 from ctxam.tying.combination import NO_TERM, RULE_SHIFT, BackOffCombination, BackOffTerms
 from ctxam.tying.shapes import WINDOWS, Form
 
 BROAD_COMPONENTS = 4  # for the terms that serve only contexts with no data
+INHERITED_FLOOR = 0.02  # of a mixture's largest weight; broad terms would otherwise hold most of the pool
 SILENCE_FACTOR = 3  # on its cap, since silence and garbage have one term where speech has several
+
+
+def _terms_of(terms: BackOffTerms, contexts: Tensor) -> Tensor:
+    """Every term that covers each state of `contexts`: [C, K, rules], or NO_TERM."""
+    width = max(terms.phones.states)
+    places = torch.arange(width, device=contexts.device).repeat(len(contexts))
+    return terms.lookup(torch.cat([contexts.repeat_interleave(width, 0), places[:, None]], dim=1)).unflatten(
+        0, (-1, width)
+    )
 
 
 def _covered(aligned: Aligned, terms: BackOffTerms) -> Occupancies:
     """Each frame counts in full for every term that covers it."""
-    width = aligned.moves.shape[1]
-    origins, state_of = aligned.origins.unique(return_inverse=True)
-    found = terms.lookup(torch.cat([aligned.contexts[origins // width], origins[:, None] % width], dim=1))[state_of]
+    found = _terms_of(terms, aligned.contexts).flatten(0, 1)[aligned.origins]
     entries = (found != NO_TERM).nonzero()[:, 0]
     return Occupancies(aligned.frames[entries], found[found != NO_TERM], aligned.weights[entries])
 
@@ -50,12 +63,16 @@ class Combine(Reestimate):
     back_off_components: int = 8  # of the others
     component_frames: float = 25.0
     density: Density = "gaussian"
+    sharing: Literal["none", "inherited"] = "none"  # `inherited` terms only weigh the last model's densities
+    prior_frames: float = 2.0  # with those, what each inherited weight counts for on average
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self.max_components and self.back_off_components > 0, "the two caps on components must be positive.")
         require(self.min_count >= 0 and 0 < self.own_weight < 1, "min_count or own_weight is out of range.")
         require(not self.keep_counts, "these terms overlap, so their counts cannot be added. Drop keep_counts.")
+        inheritable = self.growing == 0 and self.density == "gaussian" and self.prior_frames > 0
+        require(self.sharing == "none" or inheritable, "sharing=inherited needs growing=0, and keeps the density.")
         require(self.form != "dropping" or not self.classes, "form=dropping uses no classes.")
         require(self.classes is None or 0 < len(self.classes) <= 3, "classes takes one to three sets.")
         for source in self.classes or ():
@@ -71,7 +88,11 @@ class Combine(Reestimate):
         sets = job.ranks.gather([broad_classes(source, statistics).tolist() for source in sources])[0]
         classes = statistics.contexts.new_tensor(sets).view(len(sets), len(phones))
         terms = BackOffTerms.of(statistics, self.form, classes, self.min_count, self.own_weight)
-        base, reach = single_densities(self.density, *terms.gaussians(statistics)), statistics.window.reach
+        if self.sharing == "inherited":
+            base = inherit(model, partial(_terms_of, terms), len(terms.keys), alignment, job.ranks, INHERITED_FLOOR)
+        else:
+            base = single_densities(self.density, *terms.gaussians(statistics))
+        reach = statistics.window.reach
         nearest = statistics.contexts[:, [reach - 1, reach, reach + 1, -1]]  # what a decoding graph has
         tying, scorer = BackOffCombination.for_contexts(base, terms, nearest)
         return model.with_scorer(scorer.phone_transitions(monophones(phones, model.device), tying), scorer), alignment
@@ -96,5 +117,8 @@ class Combine(Reestimate):
         for update in range(iteration * self.updates, (iteration + 1) * self.updates):
             assert isinstance(scorer.base, MixtureScorer)
             statistics = gather(scorer.base, job.speech.read(model), occupancies, job)
-            scorer.base = self.update(scorer.base, statistics, update, generator, own)
+            if self.sharing == "inherited":
+                MaximumPosterior(self.prior_frames).update(scorer.base, statistics)
+            else:
+                scorer.base = self.update(scorer.base, statistics, update, generator, own)
         return model

@@ -1,10 +1,13 @@
 """Starting a new tying's mixtures from those of the model before it."""
 
+from collections.abc import Callable
+
 import torch
+from torch import Tensor
 
 from ctxam.emissions.mixtures import MixtureScorer
-from ctxam.hmm.tying import NO_STATE, Tying, phone_patterns
-from ctxam.kernels.ragged import sum_by
+from ctxam.hmm.tying import NO_STATE, phone_patterns
+from ctxam.kernels.ragged import max_by, rows_of, sum_by
 from ctxam.model.acoustic import AcousticModel
 from ctxam.model.alignment import Alignment
 from ctxam.runtime.ranks import Ranks
@@ -13,25 +16,42 @@ from ctxam.tying.sparse import Rows
 
 
 @torch.no_grad()
-def inherit(model: AcousticModel, tying: Tying, alignment: Alignment, ranks: Ranks) -> MixtureScorer:
-    """Each emission of `tying` mixes the model's mixtures, in the shares in which they explained its frames."""
+def inherit(
+    model: AcousticModel,
+    assign: Callable[[Tensor], Tensor],
+    count: int,
+    alignment: Alignment,
+    ranks: Ranks,
+    floor: float = 0.0,
+) -> MixtureScorer:
+    """Each of `count` new mixtures mixes the model's, in the shares in which they explained its frames.
+
+    `assign` gives the new mixtures that the states of contexts train: [C, 2·reach + 2] -> [C, K, any], or NO_STATE.
+    Weights under `floor` times their mixture's largest are dropped.
+    """
     scorer, old = model.mixture_scorer("sharing=inherited"), model.hmms.tying
-    phones = phone_patterns(tying.phones, tying.window, model.device).clamp(min=0)
-    seen = [(phones, torch.full_like(tying(phones), TRACE / ranks.size, dtype=torch.float64).flatten())]
+    phones = phone_patterns(old.phones, old.window, model.device).clamp(min=0)
+    seen = [(phones, torch.full_like(old(phones), TRACE / ranks.size, dtype=torch.float64))]
     for batch in alignment.batches:
-        seen.append((batch.contexts, sum_by(batch.weights.double(), batch.origins, batch.moves[..., 0].numel())))
-    keys = torch.cat([(tying(contexts) * old.num_emissions + old(contexts)).flatten() for contexts, _ in seen])
-    frames = torch.cat([frames for _, frames in seen])
-    real = (keys > NO_STATE) & (frames > 0)
-    keys, cells = keys[real].unique(return_inverse=True)
-    parts = ranks.gather((keys.cpu(), sum_by(frames[real], cells, len(keys)).cpu()))
+        frames = sum_by(batch.weights.double(), batch.origins, batch.moves[..., 0].numel())
+        seen.append((batch.contexts, frames.view(len(batch.contexts), -1)))
+    pairs = []
+    for contexts, frames in seen:
+        new, previous, frames = torch.broadcast_tensors(assign(contexts), old(contexts)[..., None], frames[..., None])
+        real = (new != NO_STATE) & (frames > 0)
+        pairs.append(((new * old.num_emissions + previous)[real], frames[real]))
+    keys, frames = map(torch.cat, zip(*pairs, strict=True))
+    keys, cells = keys.unique(return_inverse=True)
+    parts = ranks.gather((keys.cpu(), sum_by(frames, cells, len(keys)).cpu()))
     keys, frames = (torch.cat(column).to(model.device) for column in zip(*parts, strict=True))
-    # An emission that no context leads to still needs some density.
-    idle = torch.isin(torch.arange(tying.num_emissions, device=model.device), keys // old.num_emissions, invert=True)
+    # A mixture that no context leads to still needs some density.
+    idle = torch.isin(torch.arange(count, device=model.device), keys // old.num_emissions, invert=True)
     keys = torch.cat([keys, idle.nonzero()[:, 0] * old.num_emissions])
     frames = torch.cat([frames, frames.new_ones(len(keys) - len(frames))])
     rows = Rows(scorer.offsets, scorer.densities, scorer.mixtures().log_weights.double().exp())
-    rows = rows.combine(keys // old.num_emissions, keys % old.num_emissions, tying.num_emissions, frames).normalised()
+    rows = rows.combine(keys // old.num_emissions, keys % old.num_emissions, count, frames).normalised()
+    owners = rows_of(rows.offsets)
+    rows = rows.only(rows.values >= floor * max_by(rows.values, owners, count)[owners])
     used, densities = rows.densities.unique(return_inverse=True)
     spreads = scorer.log_spreads.clone() if scorer.pooled else scorer.log_spreads[used]
     return type(scorer)(scorer.means[used], spreads, rows.values.log().float(), rows.offsets, densities)

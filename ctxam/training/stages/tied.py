@@ -72,7 +72,7 @@ class Retie(Reestimate, Contextual, TyingMethod):
             write_text(job.folder / "htk" / "models.mmf", htk.models(statistics))
         tying, contexts = decide(self, statistics, model, job)
         if self.sharing == "inherited":
-            scorer = inherit(model, tying, alignment, job.ranks)
+            scorer = inherit(model, lambda own: tying(own)[..., None], tying.num_emissions, alignment, job.ranks)
         else:
             scorer = self._scorer(statistics, tying, contexts)
         adaptation = model.adaptation and Adaptation(scorer, model.adaptation.fmllr)
