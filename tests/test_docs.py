@@ -5,7 +5,7 @@ import pytest
 from support import ROOT
 
 
-@pytest.mark.parametrize("page", ["python.md", "tying.md"])
+@pytest.mark.parametrize("page", ["python.md", "tying.md", "discriminative.md"])
 def test_the_python_snippets_run(page, run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(run / "model", "RUN/model")
