@@ -86,11 +86,21 @@ class LetterToSound:
 
     def __init__(self, lexicon: Lexicon) -> None:
         self.lexicon = lexicon
+
+    @cached_property
+    def entries(self) -> list[Pair]:
         entries = (
-            (letters(word), one.phones) for word, one in lexicon.entries() if not {SILENCE, GARBAGE} & {*one.phones}
+            (letters(word), one.phones)
+            for word, one in self.lexicon.entries()
+            if not {SILENCE, GARBAGE} & {*one.phones}
         )
-        self.entries = [entry for entry in entries if 0 < len(entry[0]) <= MAX_LETTERS]
-        self.literal = all(tuple(word) == phones for word, phones in self.entries)  # the letters are the phones
+        return [entry for entry in entries if 0 < len(entry[0]) <= MAX_LETTERS]
+
+    @cached_property
+    def literal(self) -> bool:
+        """Whether the letters are the phones."""
+        single = all(len(phone) == 1 for phone in self.lexicon.phones)
+        return single and all(tuple(word) == phones for word, phones in self.entries)
 
     @cached_property
     def _model(self) -> tuple[NGrams, dict[str, list[str]]]:
@@ -139,18 +149,16 @@ def spelled(words: Iterable[str]) -> Lexicon:
     return Lexicon((word, Pronunciation(tuple(letters(word)))) for word in _missing(words, Lexicon([])))
 
 
-def guess(lexicon: Lexicon, words: Iterable[str]) -> Lexicon:
-    """Entries for those of `words` that `lexicon` lacks and that can be guessed."""
+def guess(lexicon: Lexicon, words: Iterable[str], model: LetterToSound | None = None) -> Lexicon:
+    """Entries for those of `words` that `lexicon` lacks and that can be guessed, by its `model` if one is at hand."""
     if not (missing := _missing(words, lexicon)):
         return Lexicon([])
-    guesses = zip(
-        missing, track(map(LetterToSound(lexicon), missing), "Guessing pronunciations", len(missing)), strict=True
-    )
-    return Lexicon((word, Pronunciation(phones)) for word, phones in guesses if phones)
+    guesses = track(map(model or LetterToSound(lexicon), missing), "Guessing pronunciations", len(missing))
+    return Lexicon((word, Pronunciation(phones)) for word, phones in zip(missing, guesses, strict=True) if phones)
 
 
 def with_spelled_words(lexicon: Lexicon, lm: Path) -> Lexicon:
     """If the letters are the phones, `lexicon` with the words of the ARPA file `lm` too; otherwise as it is."""
-    if not (lexicon.phones and all(len(phone) == 1 for phone in lexicon.phones) and LetterToSound(lexicon).literal):
+    if not LetterToSound(lexicon).literal:
         return lexicon
     return Lexicon([*lexicon.entries(), *guess(lexicon, read_arpa(lm).words).entries()])

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ctxam.adaptation.fmllr import FMLLR
 from ctxam.corpus.lexicon import Lexicon
+from ctxam.corpus.spelling import LetterToSound, guess, with_spelled_words
 from ctxam.corpus.text import clean
 from ctxam.corpus.utterance import Skips, Utterance
 from ctxam.emissions.mixtures import MixtureScorer
@@ -71,7 +72,8 @@ class AcousticModel(nn.Module, Stored):
         self.front_end, self.lexicon, self.hmms, self.scorer = front_end, lexicon, hmms, scorer
         self.adaptation, self.weights = adaptation, weights or Weights()
         self.agglomeration = agglomeration
-        self._recogniser: tuple[tuple[str, Lexicon, bytes], Recogniser] | None = None
+        self._recogniser: tuple[tuple[str, Lexicon, bytes, Scorer], Recogniser] | None = None
+        self._speller: LetterToSound | None = None
 
     @property
     def device(self) -> torch.device:
@@ -160,10 +162,15 @@ class AcousticModel(nn.Module, Stored):
             return next(speech.read(self)).features
 
     def align(self, audio: str | Path, text: str) -> list[Word]:
-        """The words of `text`, with their times in the recording and their phones. Unknown ones count as garbage."""
+        """The words of `text`, with their times in the recording and their phones. Unknown ones get guessed phones."""
         aligned: list[Word] = []
+        if self._speller is None or self._speller.lexicon is not self.lexicon:
+            self._speller = LetterToSound(self.lexicon)
+        said = clean(text).split()
+        known = ((key, one) for key in filter(None, map(self.lexicon.spelling, said)) for one in self.lexicon[key])
+        model = self.replace(lexicon=Lexicon([*known, *guess(self.lexicon, said, self._speller).entries()]))
         with torch.autocast(self.device.type, enabled=False):
-            for _, words in self._transcribed(self._store(audio, text)).words(self):
+            for _, words in model._transcribed(self._store(audio, text)).words(model):
                 if isinstance(words, str):
                     raise CtxamError(words)
                 aligned += words
@@ -174,9 +181,10 @@ class AcousticModel(nn.Module, Stored):
         with torch.autocast(self.device.type, enabled=False):
             speech = self._speech(at_silences(self._store(audio, None)))
             transitions = self.hmms.log_transitions.detach().double().cpu().numpy().tobytes()
-            key = file_digest(Path(lm)), self.lexicon, transitions
+            key = file_digest(Path(lm)), self.lexicon, transitions, self.scorer
             if self._recogniser is None or self._recogniser[0] != key:
-                self._recogniser = key, Recogniser.for_language_model(self, Path(lm), speech.resources)
+                model = self.replace(lexicon=with_spelled_words(self.lexicon, Path(lm)))
+                self._recogniser = key, Recogniser.for_language_model(model, Path(lm), speech.resources)
             recogniser = self._recogniser[1]
             (decoded,) = joined(recogniser.decode(speech, self.weights, Pruning(lattice_beam=0.0))).values()
         return " ".join(recogniser.words(decoded, self.weights))

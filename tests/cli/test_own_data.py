@@ -45,6 +45,7 @@ def test_narrowband_speech_trains_and_aligns_with_no_lexicon(run, tmp_path):
     run_ctxam("train", "corpus=custom", f"corpus.train={folder.parent}", *BRIEF, f"out={tmp_path / 'run'}")
     model, last = ctxam.load_model(tmp_path / "run/model"), max(folder.glob("*.TXT"))
     assert (model.front_end.extractor.rate, model.lexicon["see"][0].phones) == (8000, ("s", "e", "e"))
+    assert len(model.align(last.with_suffix(".WAV"), "Seemless")[0].phones) == 8
     last.write_text("Seemless, 42", encoding="utf-8")
     run_ctxam("align", f"model={tmp_path / 'run/model'}", f"data={folder.parent}", f"out={tmp_path / 'out'}")
     assert [one.label for one in tier(tmp_path / f"out/zoë/{last.stem}.TextGrid", "phones")] == [*"seemless", "<spn>"]

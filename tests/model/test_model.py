@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from support import ROOT, damaged, edits, python
 
 import ctxam
+from ctxam.features.precomputed import Precomputed
 from ctxam.model.storage import BUILT_IN, fingerprint
 
 STORED = Path(__file__).with_name("stored")
@@ -25,7 +26,9 @@ def take(run):
 def test_stored_models_still_open_and_give_the_same_scores(name):
     model = ctxam.load_model(STORED / name)
     samples = torch.sin(torch.arange(16_000.0).double() ** 1.5 / 200).float() / 4
-    frames = model.front_end.extractor(samples, 16_000)
+    extractor = model.front_end.extractor
+    frames = samples.view(100, -1) if isinstance(extractor, Precomputed) else extractor(samples, 16_000)
+    frames = frames[:, : extractor.dimension]
     features = model.front_end(frames - frames.mean(0), torch.tensor([0, len(frames)]))
     total = ctxam.forward_backward(model(features[None]), model.graphs(["see calm"]))
     assert total.item() == pytest.approx(EXPECTED[name], rel=1e-3)

@@ -19,7 +19,9 @@ def record(out, stage="triphone"):
 
 
 @pytest.mark.parametrize(
-    "overrides", [["form=dropping", "sharing=inherited", "growing=0"], ["form=four", "classes=[manner,clustered]"]], ids=["dropping", "four"]
+    "overrides",
+    [["form=dropping", "sharing=inherited", "growing=0"], ["form=four", "classes=[manner,clustered]"]],
+    ids=["dropping", "four"],
 )
 def test_a_combination_trains_and_decodes(run, tmp_path, overrides):
     go_on(

@@ -217,6 +217,21 @@ def test_no_tensor_is_made_on_the_default_device(run, tmp_path):
                     "evaluate=false",
                 ],
                 [T + "single_tree=true", T + "split_until=words_differ", "evaluate=false"],
+                [
+                    "stage@stages.triphone=combine",
+                    "+stage@stages.m=mce",
+                    "stages.m.iterations=1",
+                    "stages.m.hours=0.01",
+                    "evaluate=false",
+                ],
+                [
+                    "+stage@stages.n=network",
+                    "stages.n.iterations=1",
+                    "stages.n.hours=0.01",
+                    "stages.n.states=2",
+                    "stages.n.features._target_=ctxam.features.auditory.Streams",
+                    "evaluate=false",
+                ],
             ]
         ):
             go_on(run, tmp_path / str(number), *quick, *overrides)

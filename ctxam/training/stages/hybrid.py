@@ -138,7 +138,7 @@ class Network(Stage, Contextual):
             if self.labels and since == 0:
                 labels = read_ctm(Path(self.labels))
                 parts = (
-                    ([labels.get(one.id) for one in speech.batches.utterances(n)], part)
+                    ([labels.get(one.whole) for one in speech.batches.utterances(n)], part)
                     for n, part in enumerate(speech.batches.parts)
                 )
                 batches = [
