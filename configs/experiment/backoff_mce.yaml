@@ -3,3 +3,8 @@
 defaults:
   - backoff
   - /stage@stages.mce: mce
+  - _self_
+
+stages:
+  mce:
+    learn_weights: true

@@ -2,4 +2,4 @@ _target_: ctxam.training.stages.Mce
 optimiser:
   _target_: torch.optim.SGD
   _partial_: true
-  lr: 1.0
+  lr: 5.0

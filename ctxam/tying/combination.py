@@ -230,8 +230,6 @@ class BackOffCombination(Scorer):
     @torch.no_grad()
     def step_sizes(self, occupancy: Tensor, prior_frames: float) -> dict[str, Tensor]:
         shares = occupancy.repeat_interleave(self.offsets.diff()) * self.rows().weights
-        # The prior counts with a term's usual weight too, or it would hold these far tighter than a tree's mixtures.
-        prior = prior_frames * self.num_emissions / len(self.bases)
-        sizes = self.base.step_sizes(sum_by(shares, self.bases, self.base.num_emissions), prior)
+        sizes = self.base.step_sizes(sum_by(shares, self.bases, self.base.num_emissions), prior_frames)
         own = {"terms.logits": (occupancy.sum() + prior_frames).rsqrt().to(self.terms.logits)}
         return own | {f"base.{name}": size for name, size in sizes.items()}

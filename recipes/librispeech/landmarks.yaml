@@ -5,7 +5,7 @@ rows:
   Tree: experiment=landmark ~stages.backoff
   Tree, MCE: init={rows}/tree/model stage@stages.triphone=mce
   Back-off: experiment=landmark init={rows}/tree/model ~stages.diphone
-  Back-off, MCE: init={rows}/back_off/stages/backoff/model stage@stages.triphone=mce
+  Back-off, MCE: init={rows}/back_off/stages/backoff/model stage@stages.triphone=mce stages.triphone.learn_weights=true
   Four contexts, by rescoring: >-
     experiment=landmark init={rows}/tree/model ~stages.diphone stages.backoff.form=four
 against:

@@ -51,7 +51,15 @@ def test_landmarks_train_decode_and_keep_their_times(run, tmp_path):
 @pytest.mark.parametrize(
     "overrides",
     [
-        ["stage@stages.triphone=mce", T + "length_power=0.5", T + "refresh=1", T + "pull=0.01", T + "optimiser.lr=4"],
+        [
+            "stage@stages.triphone=mce",
+            T + "length_power=0.5",
+            T + "refresh=1",
+            T + "pull=0.01",
+            T + "optimiser.lr=4",
+            T + "zeta=0.3",
+            T + "eta=1",
+        ],
         [
             "stage@stages.triphone=mmi",
             T + "optimiser._target_=ctxam.Quickprop",
@@ -64,7 +72,15 @@ def test_landmarks_train_decode_and_keep_their_times(run, tmp_path):
 def test_discriminative_training_lowers_the_loss_and_the_errors(run, tmp_path, overrides):
     weak = "context=monophone", "position=false", "states=1", "gaussians=26", "iterations=1", "updates=1"
     own = (one.replace("triphone", "last").replace("stage@", "+stage@") for one in (*overrides, T + "iterations=3"))
-    go_on(run, tmp_path, *(T + one for one in weak), *own, "stages.last.patience=3")
+    go_on(
+        run,
+        tmp_path,
+        *(T + one for one in weak),
+        *own,
+        "stages.last.patience=3",
+        "stages.last.prior_frames=50",
+        "stages.last.boost=0.1",
+    )
     curves = record(tmp_path, "last")["curves"]
     assert curves["loss"][-1] < 0.9 * curves["loss"][0]
     assert min(curves["dev_wer"][1:]) < curves["dev_wer"][0]
@@ -73,7 +89,7 @@ def test_discriminative_training_lowers_the_loss_and_the_errors(run, tmp_path, o
 
 def test_training_that_does_harm_stops_early_and_keeps_the_best_model(run, tmp_path):
     printed = go_on(
-        run, tmp_path, "stage@stages.triphone=mmi", T + "optimiser.lr=100", T + "patience=1", "evaluate=false"
+        run, tmp_path, "stage@stages.triphone=mmi", T + "optimiser.lr=200", T + "patience=1", "evaluate=false"
     )
     assert ("stays as it was" in printed, record(tmp_path)["iterations"]) == (True, 1)
     torch.testing.assert_close(

@@ -135,11 +135,12 @@ class Discriminative(Stage):
     """An iteration is one pass over the data. The stage ends with the model that was best on the development set."""
 
     needs_dev: ClassVar[bool] = True
-    iterations: int = 4
-    optimiser: Any = field(default_factory=lambda: partial(torch.optim.SGD, lr=1.0))
+    iterations: int = 5
+    optimiser: Any = field(default_factory=lambda: partial(torch.optim.SGD, lr=2.0))
     batch_frames: int = 100_000
     full_batch: bool = False  # one step per pass, as Quickprop needs
-    prior_frames: float = 50.0  # added to each density's occupancy, which keeps rare ones from large steps
+    prior_frames: float = 1000.0  # added to each density's occupancy, which keeps rare ones from large steps
+    boost: float = 0.6  # taken off a path for each frame that has the reference's phone, which asks for a margin
     pull: float = 0.0  # towards the first model
     learn_weights: bool = False  # also train the parameters that the scorer keeps fixed, such as back-off weights
     patience: int = 2  # iterations with no gain on the development set
@@ -165,7 +166,10 @@ class Discriminative(Stage):
             min(positive) > 0,
             "batch_frames, prior_frames, patience, lm_order, pause and lattice_beam must be positive.",
         )
-        require(self.pull >= 0 and (self.refresh is None or self.refresh > 0), "pull or refresh is out of range.")
+        require(
+            min(self.pull, self.boost) >= 0 and (self.refresh is None or self.refresh > 0),
+            "boost, pull or refresh is out of range.",
+        )
 
     @property
     def pruning(self) -> Pruning:
@@ -179,7 +183,7 @@ class Discriminative(Stage):
         (batch,), found = lattices.train.read(model, [number]), lattices.training(number, model.weights)
         if len(found.words) == 0:
             return 0.0
-        fixed = found.language - model.weights.word_penalty * (found.words >= 0)
+        fixed = found.language - self.boost * found.matches - model.weights.word_penalty * (found.words >= 0)
         acoustic = found.acoustic(model.scorer, batch, lattices.train.backend)
         loss = self.loss(acoustic / model.weights.lm_weight + torch.from_numpy(fixed).to(acoustic), found, job)
         # In the units of a log-likelihood, so that one learning rate suits any LM weight.
@@ -280,9 +284,11 @@ def _rival_paths(scores: Tensor, found: Competitors, count: int) -> list[tuple[l
 class Mce(Discriminative):
     """Minimum classification error. Each step takes its competitors from the lattices under the present scores."""
 
+    optimiser: Any = field(default_factory=lambda: partial(torch.optim.SGD, lr=5.0))
     competitors: int = 20
-    eta: float = 1.0
-    zeta: float = 0.3
+    # Both far below the published 1, so that pieces that are already right still teach something.
+    eta: float = 0.3
+    zeta: float = 0.05
     length_power: float = 0.0  # d is divided by the piece's hundreds of frames to this power
 
     def __post_init__(self) -> None:
@@ -316,17 +322,10 @@ class Mce(Discriminative):
 
 @dataclass(kw_only=True)
 class Mmi(Discriminative):
-    """Maximum mutual information, with boosting."""
-
-    boost: float = 0.1
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(self.boost >= 0, "boost must not be negative.")
+    """Maximum mutual information."""
 
     def loss(self, scores: Tensor, found: Competitors, job: Job) -> Tensor:
-        boosted = scores - self.boost * torch.from_numpy(found.matches).to(scores)
-        totals, references = lattice_totals(boosted, found.sources, found.targets, found.offsets).chunk(2)
+        totals, references = lattice_totals(scores, found.sources, found.targets, found.offsets).chunk(2)
         # A lattice that lacks the reference gets it, or that piece's loss would have no lower bound.
         held = scores.new_tensor([held for _, held in _rival_paths(scores, found, 20)]).bool()
         return (torch.where(held, totals, totals.logaddexp(references)) - references).sum()
