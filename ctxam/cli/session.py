@@ -13,7 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from ctxam.cli.objects import import_class
-from ctxam.corpus.layouts import read_utterances
+from ctxam.corpus.layouts import read_utterances, require_data
 from ctxam.corpus.lexicon import Lexicon, read_lexicon
 from ctxam.corpus.utterance import Skips, Utterance
 from ctxam.features.store import FeatureStore, survey
@@ -45,6 +45,8 @@ def computing(config: DictConfig) -> Iterator[tuple[Resources, Path]]:
     require(config.threads is None or config.threads > 0, "threads must be positive.")
     require(config.seed >= 0, "seed must not be negative.")
     require(config.out, "out= needs a folder.")
+    if "data" in config:
+        require_data(Path(config.data))  # before out= is made
     hydra = HydraConfig.get()
     out = Path(hydra.runtime.output_dir if hydra.mode == RunMode.MULTIRUN else config.out)
     with join_job(config.device, config.threads) as (ranks, device), ExitStack() as stack:

@@ -133,7 +133,10 @@ def test_a_gradient_stage_resumes_exactly_and_runs_on_two_ranks(run, tmp_path, m
     assert kind == "mmi" or model_of(tmp_path / "again") == model_of(tmp_path / "one")
     torchrun(2, *going_on(run, tmp_path / "two"), *overrides)
     two = record(tmp_path / "two")["curves"]
-    assert two["loss"] == pytest.approx(one["loss"], rel=1e-2 if kind == "mmi" else 0.6)
+    if kind == "mmi":
+        assert two["loss"] == pytest.approx(one["loss"], rel=1e-2)
+    else:  # two ranks take half as many steps
+        assert two["dev_frame_accuracy"][-1] > one["dev_frame_accuracy"][-1] - 12
     assert two["loss"][-1] < two["loss"][0]
 
 

@@ -6,10 +6,14 @@ from ctxam.corpus.audio import SUFFIXES, walk
 from ctxam.corpus.layouts import beside, kaldi, librispeech, manifests, sphinx, tables, timit
 from ctxam.corpus.layouts.folder import Folder
 from ctxam.corpus.utterance import Utterance, unique
-from ctxam.runtime.errors import CtxamError
+from ctxam.runtime.errors import CtxamError, require
 
 # Each finds nothing if the layout is not its own.
 READERS = (kaldi.read, sphinx.read, librispeech.read, timit.read, manifests.read, tables.read, beside.read)
+
+
+def require_data(path: Path) -> None:
+    require(path.exists(), f"{path}: there is no such folder or file. Check the path.")
 
 
 def read_utterances(path: str | Path, piped: Path | None = None) -> list[Utterance]:
@@ -18,8 +22,7 @@ def read_utterances(path: str | Path, piped: Path | None = None) -> list[Utteran
     Commands in a `wav.scp` are run only if there is a folder for the `piped` audio.
     """
     path = Path(path)
-    if not path.exists():
-        raise CtxamError(f"{path}: there is no such folder or file. Check the path.")
+    require_data(path)
     if path.is_dir():
         folder = Folder(path, list(walk(path)), piped)
     else:

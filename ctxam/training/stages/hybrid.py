@@ -60,7 +60,7 @@ class Network(Stage, Contextual):
     """An iteration is an epoch. The targets come from the last model's alignment, and later from the network's own."""
 
     needs_dev: ClassVar[bool] = True
-    iterations: int = 4
+    iterations: int = 3
     network: Any = field(default_factory=lambda: partial(TDNN))
     optimiser: Any = field(default_factory=lambda: partial(torch.optim.AdamW, lr=3e-3, weight_decay=0.05))
     tying: Any = None  # a way of tying, on `context`; unset, the last model's table stays, unless `states` is set
