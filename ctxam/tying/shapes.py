@@ -15,7 +15,7 @@ WINDOWS = {
     "four": Window(2, 1, position=False),
 }
 # The phones that the full context gives up to their classes, in each of its terms.
-BROADENED = {"triphone": [(2,), (0,)], "four": [(2, 3), (0, 1), (0, 3)]}
+BROADENED: dict[str, list[tuple[int, ...]]] = {"triphone": [(2,), (0,)], "four": [(2, 3), (0, 1), (0, 3)]}
 
 
 class Rule(NamedTuple):
