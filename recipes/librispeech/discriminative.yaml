@@ -7,7 +7,9 @@ rows:
   Tree, MMI: init={rows}/tree/stages/triphone/model stage@stages.triphone=mmi
   Back-off: init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone
   Back-off, MCE: init={rows}/back_off/stages/backoff/model experiment=backoff_mce ~stages.triphone ~stages.backoff
-  Back-off, MMI: init={rows}/back_off/stages/backoff/model stage@stages.triphone=mmi
+  Back-off, MMI: >-
+    init={rows}/back_off/stages/backoff/model stage@stages.triphone=mmi stages.triphone.boost=0.3
+    stages.triphone.prior_frames=100 stages.triphone.optimiser.lr=3 stages.triphone.iterations=1
   Context dropping: init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone stages.backoff.form=dropping
   Manner and place: >-
     init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone stages.backoff.classes=[manner,place]
