@@ -8,5 +8,4 @@ defaults:
 stages:
   backoff:
     sharing: inherited
-    growing: 0
     updates: 1

@@ -16,6 +16,6 @@ stages:
     component_frames: 30
   backoff:
     form: diphone
+    position: false
     sharing: inherited
-    growing: 0
     updates: 1

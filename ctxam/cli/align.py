@@ -8,7 +8,6 @@ from omegaconf import DictConfig
 
 from ctxam.cli.session import computing, finish, given, hearing, open_model, read_data
 from ctxam.corpus.corpora import words_of
-from ctxam.corpus.lexicon import Lexicon
 from ctxam.corpus.spelling import guess
 from ctxam.corpus.utterance import Skips, Utterance
 from ctxam.model.fit import Fitted, fitted
@@ -51,7 +50,7 @@ def run(config: DictConfig) -> None:
         if config.picture and config.picture not in named:
             raise CtxamError(f'{config.data} has no utterance "{config.picture}". Give an id such as {min(named)}.')
         guessed = guess(model.lexicon, words_of(utterances) if config.guess else ())
-        model = model.replace(lexicon=Lexicon([*model.lexicon.entries(), *guessed.entries()])) if guessed else model
+        model = model.replace(lexicon=model.lexicon | guessed)
         model, unknown = model.to(resources.device), unknown_words(utterances, model.lexicon)
         with hearing(
             config, model, transcribed(utterances, model.lexicon, skips), resources, skips, out, True

@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 from ctxam.corpus.checks import examine, missing_words, phone_counts
 from ctxam.corpus.corpora import words_of
 from ctxam.corpus.layouts import read_utterances
-from ctxam.corpus.lexicon import Lexicon, read_lexicon
+from ctxam.corpus.lexicon import read_lexicon
 from ctxam.corpus.spelling import guess, spelled
 from ctxam.corpus.utterance import Skips
 from ctxam.runtime.threads import parallel_map
@@ -29,7 +29,7 @@ def run(config: DictConfig) -> None:
         utterances = read_utterances(config.data, Path(scratch) if config.commands else None)
         given = read_lexicon(config.lexicon, bad_lines) if config.lexicon else spelled(words_of(utterances))
         guessed = guess(given, words_of(utterances))
-        lexicon = Lexicon([*given.entries(), *guessed.entries()])
+        lexicon = given | guessed
         worded = transcribed(utterances, lexicon, skips)
         results = list(zip(worded, parallel_map(lambda one: examine(one, lexicon), worded), strict=True))
     skips.update((utterance.id, found.problem) for utterance, found in results if found.problem)

@@ -10,6 +10,7 @@ ctxam: context-dependent acoustic models in PyTorch
   ctxam decode model=RUN/model data=DIR lm=FILE out=DIR
   ctxam phones model=RUN/model data=DIR bigram=CTM ref=CTM out=DIR
   ctxam score  ref=FILE hyp=FILE
+  ctxam report runs=[RUN,RUN] out=FILE.html
   ctxam tying  model=RUN/model phone=AE
 
 Settings are Hydra overrides, KEY=VALUE. `ctxam COMMAND --help` lists them.
@@ -43,11 +44,11 @@ COMMANDS = {
     "train": f"""\
 ctxam train: train a model, then decode the development and test sets
 
-  out=RUN            gets model/, stages/, metrics.json and a log; the same command again resumes
+  out=RUN            gets model/, stages/, report.html, metrics.json and a log; the same command again resumes
   corpus=demo|an4|librispeech|timit|custom
     corpus.root=DIR [corpus.download=true]                             for the named corpora; timit has no download
     corpus.train=DIR [corpus.lexicon=FILE .dev= .test= .lm=]           for custom; letters are the default phones
-  experiment=triphone|monophone|lda_mllt|sat|agglomeration|backoff|backoff_mce|landmark|hybrid|map
+  experiment=triphone|monophone|lda_mllt|sat|agglomeration|backoff|backoff_mce|landmark|hybrid|best|map
   stages.NAME.KEY=VALUE      such as stages.triphone.leaves=3000; RUN/config.yaml lists them all
   stage@stages.NAME=tree|two_step|complete_link|generalised|untied|count     another way of tying
   features=mfcc|fbank|plp|rasta|modulation|streams|landmarks|precomputed
@@ -101,6 +102,12 @@ ctxam score: the word error rate, whatever the case and punctuation
 
   ref=FILE hyp=FILE    lines of `ID word word...`
   other=FILE           a second system, for a paired bootstrap and McNemar's test
+""",
+    "report": """\
+ctxam report: compare runs on one self-contained page
+
+  runs=[RUN,RUN]       folders of `ctxam train` or `ctxam decode`; the first is the baseline
+  out=FILE.html
 """,
     "tying": """\
 ctxam tying: look into a model's tied states; with no other key, ranks the trees' questions

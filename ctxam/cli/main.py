@@ -1,5 +1,6 @@
 """The entry point. Heavy imports wait until the command line has been accepted."""
 
+import gc
 import io
 import os
 import sys
@@ -36,6 +37,19 @@ def _plain_errors() -> Iterator[None]:
         sys.exit(INTERRUPTED)
 
 
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Torch and numba make a million lasting objects. Searching them for garbage would take a second at each start."""
+    first = "torch" not in sys.modules
+    gc.disable()
+    try:
+        yield
+    finally:
+        if first:
+            gc.freeze()
+        gc.enable()
+
+
 def run_job(config: Any) -> None:
     """One job of the command that Hydra was started for. A launcher may call this in another process."""
     from hydra.core.hydra_config import HydraConfig
@@ -47,7 +61,9 @@ def run_job(config: Any) -> None:
     with nullcontext() if hydra.mode == RunMode.MULTIRUN else _plain_errors():
         if missing := sorted(OmegaConf.missing_keys(config)):
             raise CtxamError(f"Add {' and '.join(f'{key}=...' for key in missing)} to the command.")
-        import_module(f"ctxam.cli.{hydra.job.name}").run(config)
+        with _importing():
+            command = import_module(f"ctxam.cli.{hydra.job.name}")
+        command.run(config)
 
 
 def _explain(error: Exception, command: str) -> str:

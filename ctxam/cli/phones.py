@@ -8,13 +8,14 @@ from omegaconf import DictConfig
 from ctxam.cli.session import computing, finish, given, hearing, open_model, read_data
 from ctxam.corpus.kneser_ney import estimate_ngrams
 from ctxam.corpus.lexicon import Lexicon
+from ctxam.corpus.transcripts import write_transcripts
 from ctxam.corpus.utterance import Skips
 from ctxam.evaluation.errors import Errors, count_edits
 from ctxam.evaluation.phones import folded, phone_rates, read_folding, read_phones
 from ctxam.model.cutting import joined
 from ctxam.model.recognition import Recogniser
 from ctxam.runtime.errors import require
-from ctxam.runtime.files import write_json, write_text
+from ctxam.runtime.files import write_json
 from ctxam.runtime.progress import log
 from ctxam.search.decoder import Pruning
 from ctxam.search.graph import DecodingGraph
@@ -63,6 +64,6 @@ def run(config: DictConfig) -> None:
                 )
                 metrics |= {"phones": errors.words, **phone_rates(errors)}
                 log.info("%s", ", ".join(f"{name} {rate:.2f} %" for name, rate in phone_rates(errors).items()))
-            write_text(out / "hyp.txt", (" ".join([name, *found[name]]) + "\n" for name in sorted(found)))
+            write_transcripts(out / "hyp.txt", found)
             write_json(out / "metrics.json", metrics)
         finish(out, skips, len(utterances), ranks)

@@ -89,6 +89,12 @@ class Score:
 
 
 @dataclass
+class Report:
+    runs: list[str] = MISSING
+    out: str = MISSING
+
+
+@dataclass
 class Tying:
     model: str = MISSING
     phone: str | None = None
@@ -107,5 +113,6 @@ SCHEMAS = {
     "phones": Phones,
     "check": Check,
     "score": Score,
+    "report": Report,
     "tying": Tying,
 }

@@ -15,7 +15,7 @@ from omegaconf import DictConfig
 from ctxam.cli.objects import import_class
 from ctxam.corpus.layouts import read_utterances, require_data
 from ctxam.corpus.lexicon import Lexicon, read_lexicon
-from ctxam.corpus.utterance import Skips, Utterance
+from ctxam.corpus.utterance import Skips, Utterance, whole_of
 from ctxam.features.store import FeatureStore, survey
 from ctxam.kernels.select import select_backend
 from ctxam.model.acoustic import AcousticModel
@@ -107,4 +107,4 @@ def finish(
         write_lists(out, skips, unknown, guessed)
         sweep(out)
     ranks.wait()
-    skips.refuse_if_most(sum(" " not in name for name in skips.reasons), total)
+    skips.refuse_if_most(sum(whole_of(name) == name for name in skips.reasons), total)

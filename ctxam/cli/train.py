@@ -20,7 +20,7 @@ from ctxam.model.storage import load_model
 from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.files import write_text
 from ctxam.search.decoder import Pruning
-from ctxam.training.experiment import Experiment
+from ctxam.training.experiment import REPORT, Experiment
 from ctxam.training.stage import Record, Stage
 from ctxam.training.trainer import plan
 
@@ -97,4 +97,4 @@ def run(config: DictConfig) -> None:
             ).run()
         if ranks.first:
             Console(markup=False, highlight=False).print(_summary(metrics))
-            print(f"The model is in {out / 'model'}")
+            print(f"The model is in {out / 'model'}, and the report in {out / REPORT}")

@@ -95,7 +95,7 @@ class Custom:
         if self.lexicon:
             lexicon = read_lexicon(self.lexicon) if self.stress else read_lexicon(self.lexicon).unstressed()
             guessed = guess(lexicon, words_of(train) if self.guess else ())
-            lexicon = Lexicon([*lexicon.entries(), *guessed.entries()])
+            lexicon |= guessed
         else:
             lexicon, guessed = spelled(words_of(train)), Lexicon([])
             require(

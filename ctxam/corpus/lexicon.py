@@ -58,6 +58,10 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
     def __len__(self) -> int:
         return len(self._words)
 
+    def __or__(self, other: "Lexicon") -> "Lexicon":
+        """The entries of both. A pronunciation that both have keeps this one's probabilities."""
+        return Lexicon([*self.entries(), *other.entries()]) if other else self
+
     def entries(self) -> Iterator[tuple[str, Pronunciation]]:
         return ((word, variant) for word, variants in self._words.items() for variant in variants)
 
@@ -85,11 +89,16 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
         """`words` without loose punctuation, which takes no time to say."""
         return tuple(word for word in words if word in self._words or strip_punctuation(word))
 
-    def __str__(self) -> str:
+    @cached_property
+    def _text(self) -> str:
+        """Kept, since each checkpoint writes it."""
         return "".join(
             f"{word}\t{variant.probability!r}\t{variant.silence!r}\t{' '.join(variant.phones)}\n"
             for word, variant in self.entries()
         )
+
+    def __str__(self) -> str:
+        return self._text
 
 
 def _parse(line: str, place: str) -> tuple[str, Pronunciation]:

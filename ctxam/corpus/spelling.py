@@ -161,4 +161,4 @@ def with_spelled_words(lexicon: Lexicon, lm: Path) -> Lexicon:
     """If the letters are the phones, `lexicon` with the words of the ARPA file `lm` too; otherwise as it is."""
     if not LetterToSound(lexicon).literal:
         return lexicon
-    return Lexicon([*lexicon.entries(), *guess(lexicon, read_arpa(lm).words).entries()])
+    return lexicon | guess(lexicon, read_arpa(lm).words)

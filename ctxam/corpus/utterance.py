@@ -21,6 +21,7 @@ class Utterance:
     start: float = 0.0  # seconds into the audio
     end: float | None = None
     channel: int | None = None  # from 0; unset, all that are not silent
+    speed: float = 1.0  # at which it is played, which changes its pitch and formants too
     features: tuple[Path, int] | None = None  # a file of features computed elsewhere, and where in it they begin
     place: str = ""  # the file and line that list it
     problem: str = ""  # why it cannot be used, if its layout already shows that
@@ -34,12 +35,26 @@ class Utterance:
     @property
     def whole(self) -> str:
         """The id of the utterance that this is a piece of, or its own."""
-        return self.id.partition(" ")[0]
+        return whole_of(self.id)
+
+    def at_speed(self, speed: float) -> "Utterance":
+        """As if another speaker had said it."""
+        return replace(self, id=played_at(speed, self.id), speaker=played_at(speed, self.speaker), speed=speed)
 
     @property
     def where(self) -> str:
         """How messages name it."""
         return f"{self.place}: {self.audio}" if self.place else str(self.audio)
+
+
+def whole_of(name: str) -> str:
+    """The id of the utterance that the piece `name` is part of. Any other id is its own whole."""
+    return name.partition(" ")[0]
+
+
+def played_at(speed: float, name: str) -> str:
+    """The name of an utterance or a speaker at another speed."""
+    return f"{name}@{speed:g}"
 
 
 def identifier(name: str) -> str:

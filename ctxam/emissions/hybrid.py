@@ -19,14 +19,17 @@ class StreamNetworks(nn.Module):
         super().__init__()
         self.networks, self.streams = nn.ModuleList(networks), streams
         self.context: int = getattr(networks[0], "context", 0)
+        self.stride: int = getattr(networks[0], "stride", 1)
         self.register_buffer("mean", mean, persistent=False)
         self.register_buffer("scale", scale, persistent=False)
 
-    def forward(self, features: Tensor) -> Tensor:
-        """The streams' mean log posteriors: [B, T + 2·context, D] -> [B, T, E]."""
+    def forward(self, features: Tensor, sparse: bool = False) -> Tensor:
+        """The streams' mean log posteriors: [B, T + 2·context, D] -> [B, T, E]; if `sparse`, of each `stride`-th."""
         features, pairs = (features - self.mean) * self.scale, zip(self.networks, self.streams, strict=True)
-        first, *rest = (network(features[..., own]).to(self.mean.dtype).log_softmax(2) for network, own in pairs)
-        frames = features.shape[1] - 2 * self.context
+        strides = [self.stride] * (sparse and self.stride > 1)
+        logits = (network(features[..., own], *strides) for network, own in pairs)
+        first, *rest = (one.to(self.mean.dtype).log_softmax(2) for one in logits)
+        frames = len(range(0, features.shape[1] - 2 * self.context, *strides))
         require(first.shape[1] == frames, f"The network gave {first.shape[1]} frames, not {frames}. Set its `context`.")
         return sum(rest, first) / len(self.streams) if rest else first
 

@@ -1,7 +1,10 @@
 """The built-in networks. Any module built as `Kind(inputs, outputs, ...)` that maps [B, T, D] to logits can be one.
 
-A module with a `context` is given that many more frames at either end, and gives no output for them.
+A module with a `context` is given that many more frames at either end, and gives no output for them. One with a
+`stride` is also given that number in frame training, and then has an output only for every so many frames.
 """
+
+import math
 
 import torch
 from torch import Tensor, nn
@@ -32,18 +35,27 @@ class MLP(nn.Module):
 
 
 class _Block(nn.Module):
-    def __init__(self, width: int, bottleneck: int, step: int) -> None:
+    def __init__(self, width: int, bottleneck: int) -> None:
         super().__init__()
-        self.step, self.norm = step, nn.LayerNorm(width)
+        self.norm = nn.LayerNorm(width)
         self.narrow, self.widen = nn.Linear(width, bottleneck, bias=False), nn.Linear(3 * bottleneck, width)
 
-    def forward(self, frames: Tensor) -> Tensor:
-        change = self.widen(_spliced(self.narrow(self.norm(frames)), (-self.step, 0, self.step)))
-        return frames[:, self.step : -self.step] + change.relu()
+    def forward(self, frames: Tensor, step: int, dropout: float) -> Tensor:
+        change = self.widen(_spliced(self.narrow(self.norm(frames)), (-step, 0, step))).relu_()
+        if dropout:  # one gain per sequence and unit, which costs far fewer random numbers than one per frame
+            gains = torch.empty_like(change[:, :1]).uniform_(1 - dropout, 1 + dropout)
+            return torch.addcmul(frames[:, step:-step], change, gains)
+        return frames[:, step:-step] + change
 
 
 class TDNN(nn.Module):
-    """Residual time-delay layers. Each narrows the frames before it splices three, which spares most of the work."""
+    """Residual time-delay layers. Each narrows the frames before it splices three, which spares most of the work.
+
+    If all `steps` are multiples of a number, frames that far apart are all that the layers need. Training then skips
+    the others, which are much like their neighbours, and so hears that many times more speech for the same work.
+    """
+
+    chunk = 120
 
     def __init__(
         self,
@@ -51,18 +63,26 @@ class TDNN(nn.Module):
         outputs: int,
         width: int = 320,
         bottleneck: int = 96,
-        steps: tuple[int, ...] = (1, 2, 3, 3, 3),
-        noise: float = 0.2,
+        steps: tuple[int, ...] = (3, 3, 3, 3, 3),
+        noise: float = 0.3,
+        dropout: float = 0.4,
     ) -> None:
         super().__init__()
-        require(min(width, bottleneck, *steps) > 0 and noise >= 0, "the sizes must be positive, and noise at least 0.")
-        self.context, self.noise = 1 + sum(steps), noise
+        require(min(width, bottleneck, *steps) > 0, "the sizes must be positive.")
+        require(noise >= 0 and 0 <= dropout <= 1, "noise must be at least 0, and dropout from 0 to 1.")
+        self.context, self.stride = 1 + sum(steps), math.gcd(*steps) or 1
+        self.steps, self.noise, self.dropout = steps, noise, dropout
         self.first = nn.Linear(3 * inputs, width)
-        self.blocks = nn.Sequential(*(_Block(width, bottleneck, step) for step in steps))
+        self.blocks = nn.ModuleList(_Block(width, bottleneck) for _ in steps)
         self.last = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 2 * bottleneck, bias=False))
         self.output = nn.Linear(2 * bottleneck, outputs)
 
-    def forward(self, features: Tensor) -> Tensor:
-        if self.training and self.noise:  # one shift per sequence, as another speaker or channel would give
-            features = features + self.noise * torch.randn_like(features[:, :1])
-        return self.output(self.last(self.blocks(self.first(_spliced(features, (-1, 0, 1))).relu())))
+    def forward(self, features: Tensor, stride: int = 1) -> Tensor:
+        if self.training and self.noise:  # one affine map per sequence, as another speaker or channel would give
+            count, _, size = features.shape
+            maps = self.noise * torch.randn(count, size + 1, size, device=features.device)
+            features = features + torch.baddbmm(maps[:, :1], features, maps[:, 1:], alpha=size**-0.5)
+        frames = self.first(_spliced(features, (-1, 0, 1))[:, ::stride]).relu_()
+        for block, step in zip(self.blocks, self.steps, strict=True):
+            frames = block(frames, step // stride, self.dropout * self.training)
+        return self.output(self.last(frames))

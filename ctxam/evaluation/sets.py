@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from ctxam.corpus.transcripts import write_transcripts
 from ctxam.corpus.utterance import Utterance
 from ctxam.evaluation.errors import Errors, count_errors, errors_by_utterance
 from ctxam.evaluation.significance import interval
 from ctxam.model.recognition import Recogniser
-from ctxam.runtime.files import write_text
 from ctxam.runtime.progress import log
 from ctxam.runtime.ranks import Ranks
 from ctxam.search.decoder import Decoded
@@ -95,5 +95,5 @@ def report_set(
             **asdict(errors),
         }
     for name, texts in files.items() if ranks.first else ():
-        write_text(out / name, "".join(" ".join([key, *texts[key]]) + "\n" for key in sorted(texts)))
+        write_transcripts(out / name, texts)
     return metrics

@@ -65,7 +65,8 @@ class Extractor(Stored, ABC):
         return utterance.audio
 
     def probe(self, utterance: Utterance) -> Header:
-        return probe(utterance)
+        seconds, rate, total = probe(utterance)
+        return Header(seconds / utterance.speed, rate, total / utterance.speed)
 
     def fitted(self, rates: Sequence[int]) -> "Extractor":
         """With the highest rate that nearly all the recordings fill, unless one is set."""
@@ -74,13 +75,11 @@ class Extractor(Stored, ABC):
 
     def extract(self, utterance: Utterance, seconds: float, device: torch.device) -> np.ndarray:
         """The frames of an utterance of that many `seconds`."""
-        blocks, heard = [], False
+        blocks, heard, hop = [], False, self.hop * utterance.speed
         for first in range(0, max(1, round(seconds / self.hop)), BLOCK_HOPS):
             start = max(first - MARGIN_HOPS, 0)
-            samples, rate = read_audio(
-                utterance, start * self.hop, (first - start + BLOCK_HOPS + MARGIN_HOPS) * self.hop
-            )
-            heard = heard or bool(samples.any())
+            samples, rate = read_audio(utterance, start * hop, (first - start + BLOCK_HOPS + MARGIN_HOPS) * hop)
+            heard, rate = heard or bool(samples.any()), round(rate * utterance.speed)
             frames = self(torch.from_numpy(samples).to(device), rate).cpu().numpy() if len(samples) else None
             if frames is not None:
                 if not self.even:

@@ -8,6 +8,7 @@ from ctxam.features.extractor import Extractor
 from ctxam.kernels.ragged import rows_of
 from ctxam.runtime.errors import require
 from ctxam.runtime.stored import Stored
+from ctxam.runtime.threads import parallel_map
 
 FRAMES_AT_ONCE = 1 << 14
 DELTA = np.arange(-2, 3) / 10
@@ -56,9 +57,11 @@ class FrontEnd(nn.Module, Stored):
         """Utterances end to end, [N, d] and [B + 1] -> [N, D]. An utterance's edge frames repeat."""
         utterance, matrix = rows_of(offsets), self.matrix.to(frames)
         steps = torch.arange(-self.context, self.context + 1, device=frames.device)
-        parts = []
-        for times in torch.arange(len(frames), device=frames.device).split(FRAMES_AT_ONCE):
+
+        def project(times: Tensor) -> Tensor:
             own = utterance[times, None]
             neighbours = (times[:, None] + steps).clamp(offsets[own], offsets[own + 1] - 1)
-            parts.append(frames.index_select(0, neighbours.flatten()).view(len(times), matrix.shape[1]) @ matrix.T)
-        return torch.cat(parts)
+            return frames.index_select(0, neighbours.flatten()).view(len(times), matrix.shape[1]) @ matrix.T
+
+        spread = map if frames.is_cuda or frames.requires_grad or matrix.requires_grad else parallel_map
+        return torch.cat(list(spread(project, torch.arange(len(frames), device=frames.device).split(FRAMES_AT_ONCE))))

@@ -37,6 +37,7 @@ class Precomputed(Extractor):
         return utterance.features[0] if utterance.features else utterance.audio
 
     def probe(self, utterance: Utterance) -> Header:
+        require(utterance.speed == 1, f"{utterance.where}: features that were computed elsewhere have only one speed.")
         frames, size = read_matrix(utterance).shape
         return Header(frames * self.hop, size, utterance.start + frames * self.hop)
 

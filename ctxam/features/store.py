@@ -19,7 +19,7 @@ from ctxam.runtime.progress import log, track
 from ctxam.runtime.resources import Resources
 from ctxam.runtime.threads import parallel_map
 
-VERSION = 1  # raise it when the same settings start to give other frames
+VERSION = 2  # raise it when the same settings start to give other frames
 CHUNK_SECONDS = 1800
 MIN_FRAMES = 3
 
@@ -49,14 +49,8 @@ def survey(
             header, path = extractor.probe(one), extractor.source(one)
         except CtxamError as error:
             return one.id, str(error)
-        status, part = path.stat(), (one.start, one.end, one.channel, one.features and one.features[1])
-        signature = (
-            str(path.resolve()),
-            status.st_size,
-            status.st_mtime_ns,
-            *(part if part != (0, None, None, None) else ()),
-        )
-        return Recording(one, *header, signature)
+        status, part = path.stat(), (one.start, one.end, one.channel, one.speed, one.features and one.features[1])
+        return Recording(one, *header, (str(path.resolve()), status.st_size, status.st_mtime_ns, *part))
 
     mine = [utterances[index] for index in resources.ranks.share([1] * len(utterances))]
     found = resources.ranks.join(list(track(parallel_map(look, mine), "Reading audio headers", len(mine))))

@@ -109,3 +109,8 @@ def phone_patterns(phones: Phones, window: Window, device: torch.device) -> Tens
     patterns = torch.full((len(phones) - 1, 2 * window.reach + 2), ANY, device=device)
     patterns[:, window.reach] = torch.arange(1, len(phones), device=device)
     return patterns
+
+
+def phone_contexts(phones: Phones, window: Window, device: torch.device) -> Tensor:
+    """Each phone with no neighbours and no position: [len(phones) − 1, 2·reach + 2]."""
+    return phone_patterns(phones, window, device).clamp(min=0)

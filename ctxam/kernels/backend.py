@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
+from ctxam.kernels.ragged import sum_by, take_rows
 from ctxam.kernels.terms import Terms
 
 
@@ -127,3 +128,13 @@ class Backend(ABC):
         """All the scores: [N, E]."""
         values, _, terms = self.densify(scores)
         return values if terms is None else terms.combine(values)
+
+    def evaluate_entries(self, scores: Scores, frames: Tensor, emissions: Tensor) -> Tensor:
+        """The score [P] of each of `frames` [P] under its one of `emissions` [P]."""
+        if scores.terms is not None:
+            terms, owners = take_rows(scores.terms.offsets, emissions)
+            bases = self.evaluate_entries(scores._replace(terms=None), frames[owners], scores.terms.bases[terms])
+            return sum_by(bases * scores.terms.weights[terms], owners, len(frames))
+        if scores.mixtures is None:
+            return scores.values[frames, emissions]
+        return self.score_entries(scores.mixtures, scores.values, frames, emissions)

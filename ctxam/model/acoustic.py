@@ -72,7 +72,7 @@ class AcousticModel(nn.Module, Stored):
         self.front_end, self.lexicon, self.hmms, self.scorer = front_end, lexicon, hmms, scorer
         self.adaptation, self.weights = adaptation, weights or Weights()
         self.agglomeration = agglomeration
-        self._recogniser: tuple[tuple[str, Lexicon, bytes, Scorer], Recogniser] | None = None
+        self._recogniser: tuple[tuple[object, ...], Recogniser] | None = None
         self._speller: LetterToSound | None = None
 
     @property
@@ -168,7 +168,7 @@ class AcousticModel(nn.Module, Stored):
             self._speller = LetterToSound(self.lexicon)
         said = clean(text).split()
         known = ((key, one) for key in filter(None, map(self.lexicon.spelling, said)) for one in self.lexicon[key])
-        model = self.replace(lexicon=Lexicon([*known, *guess(self.lexicon, said, self._speller).entries()]))
+        model = self.replace(lexicon=Lexicon(known) | guess(self.lexicon, said, self._speller))
         with torch.autocast(self.device.type, enabled=False):
             for _, words in model._transcribed(self._store(audio, text)).words(model):
                 if isinstance(words, str):
@@ -181,7 +181,7 @@ class AcousticModel(nn.Module, Stored):
         with torch.autocast(self.device.type, enabled=False):
             speech = self._speech(at_silences(self._store(audio, None)))
             transitions = self.hmms.log_transitions.detach().double().cpu().numpy().tobytes()
-            key = file_digest(Path(lm)), self.lexicon, transitions, self.scorer
+            key = file_digest(Path(lm)), self.lexicon, transitions, *self.modules()
             if self._recogniser is None or self._recogniser[0] != key:
                 model = self.replace(lexicon=with_spelled_words(self.lexicon, Path(lm)))
                 self._recogniser = key, Recogniser.for_language_model(model, Path(lm), speech.resources)

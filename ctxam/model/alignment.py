@@ -16,6 +16,7 @@ from ctxam.hmm.tying import Tying
 from ctxam.kernels.backend import Occupancies, Posteriors
 from ctxam.kernels.ragged import rows_of, sum_by
 from ctxam.runtime.ranks import Ranks
+from ctxam.runtime.threads import parallel_map
 
 
 class Aligned(NamedTuple):
@@ -106,7 +107,7 @@ class Alignment:
     def moves(self, tying: Tying, ranks: Ranks) -> Tensor:
         """How often each emission's states were left in each way: [E, 3]."""
         counts = next(tying.buffers()).new_zeros(tying.num_emissions + 1, MOVES, dtype=torch.float64)
-        for batch in self.batches:
-            counts.index_add_(0, tying(batch.contexts).flatten() + 1, batch.moves.flatten(0, 1))  # row 0 takes NO_STATE
+        for batch, table in zip(self.batches, parallel_map(tying, (one.contexts for one in self.batches)), strict=True):
+            counts.index_add_(0, table.flatten() + 1, batch.moves.flatten(0, 1))  # row 0 takes NO_STATE
         ranks.add(counts)
         return counts[1:]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
+from ctxam.corpus.utterance import whole_of
 from ctxam.features.batches import Batch
 from ctxam.features.store import FeatureStore, Piece
 from ctxam.hmm.phones import Position
@@ -71,7 +72,7 @@ def _follow(speech: Speech, index: int, model: "AcousticModel") -> Iterator[Piec
         units = units._replace(graphs=replace(units.graphs, log_final=torch.zeros_like(units.graphs.log_final)))
         offsets = units.contexts.new_tensor([0, window[2] - start])
         batch = Batch([], [], offsets, model.front_end(frames[start : window[2]], offsets))
-        _, _, _, states, found = speech.search_batch(model, batch, [coming], units, True, BEAM)
+        _, _, _, states, found, *_ = speech.search_batch(model, batch, [coming], units, True, BEAM)
         visited, lengths = states.units[found.states].unique_consecutive(return_counts=True)
         positions, sizes = units.contexts[units.graphs.emissions[visited], -1].cpu().numpy(), lengths.cpu().numpy()
         firsts, opens = start + np.cumsum(sizes) - sizes, np.isin(positions, (Position.BEGIN, Position.ALONE))
@@ -102,7 +103,7 @@ def along_transcripts(store: FeatureStore, model: "AcousticModel") -> FeatureSto
 def joined(pieces: Mapping[str, Decoded]) -> dict[str, Decoded]:
     """The results for whole utterances, from those of their pieces in order."""
     wholes = {}
-    for name, group in groupby(pieces, key=lambda name: name.partition(" ")[0]):
+    for name, group in groupby(pieces, key=whole_of):
         lattices, complete, frames, active, searched = zip(*map(pieces.__getitem__, group), strict=True)
         wholes[name] = Decoded(
             Lattice.chain(lattices), all(complete), sum(frames), sum(active), Lattice.chain(searched)

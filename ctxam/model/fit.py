@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctxam.emissions.scorer import Stays
 from ctxam.features.store import Recording
-from ctxam.hmm.tying import NO_STATE, phone_patterns
+from ctxam.hmm.tying import NO_STATE, phone_contexts
 from ctxam.model.speech import Searched, Speech
 from ctxam.search.aligner import BEAM, Word
 
@@ -40,20 +39,18 @@ class Fitted:
 @torch.no_grad()
 def _frame_fits(speech: Speech, model: "AcousticModel", searched: Searched) -> tuple[Tensor, Tensor]:
     """By how much each frame's state falls short of the best of all phones' states, if it does; and its emission."""
-    (batch, _, units, states, found), listener = searched, speech.listener(model)
-    covered = listener.covering(units.contexts)
-    free = covered.hmms.tying(phone_patterns(covered.hmms.phones, covered.hmms.tying.window, model.device).clamp(min=0))
-    scores = covered.scorer.export(batch.features, batch.offsets)
+    _, _, units, states, found, covered, scores = searched
+    free = covered.hmms.tying(phone_contexts(covered.hmms.phones, covered.hmms.tying.window, model.device))
     rivals = scores.select(free[free != NO_STATE].unique())
     best = torch.cat(
         [speech.backend.evaluate(rivals._replace(values=part)).amax(1) for part in rivals.values.split(1 << 15)]
     )
     fits, emissions = torch.full_like(best, FLOOR), torch.full_like(best, NO_STATE, dtype=torch.int64)
     if len(found.frames):
-        stays = Stays(states.graphs.emissions[found.states], found.frames, found.frames + 1)
-        own = covered.scorer.score_stays(batch.features, batch.offsets, stays, speech.backend)
+        own = speech.backend.evaluate_entries(scores, found.frames, states.graphs.emissions[found.states])
         fits[found.frames] = (own.to(best) - best[found.frames]).clamp(FLOOR, 0)
-        emissions[found.frames] = listener.hmms.tying(units.contexts).flatten()[states.origins[found.states]]
+        table = speech.listener(model).hmms.tying(units.contexts)
+        emissions[found.frames] = table.flatten()[states.origins[found.states]]
     return fits, emissions
 
 

@@ -34,7 +34,8 @@ RESCORED = 30  # hypotheses per utterance, for a model whose contexts are wider 
 class Recogniser:
     def __init__(self, model: "AcousticModel", graph: DecodingGraph) -> None:
         self.whole, self.graph = model, graph
-        self.model = model.covering(unpack(torch.from_numpy(graph.keys), graph.reach))
+        self.contexts = unpack(torch.from_numpy(graph.keys), graph.reach)
+        self.model = model.covering(self.contexts)
         self._noise = {word for word in graph.words if model.lexicon.pronounce(word)[0].phones == (GARBAGE,)}
 
     @classmethod
@@ -79,13 +80,12 @@ class Recogniser:
             zip(names, track(self.search(speech, pieces, weights, pruning), "Decoding", len(names)), strict=True)
         )
 
-    def adapt(self, speech: Speech, pruning: Pruning) -> None:
+    def adapt(self, speech: Speech, weights: Weights, pruning: Pruning) -> None:
         """Estimate the speakers' transforms from a first pass, if the model uses any and has none yet."""
         if self.model.adaptation and speech.transforms is None:
             adapter, active = self.model.adapter, 1 + int(FIRST_PASS_ACTIVE * pruning.max_active)
-            first, weights = (
-                (self, adapter.weights) if adapter is self.model else (Recogniser(adapter, self.graph), Weights())
-            )
+            # `weights` suit the model's own scorer, which may be on another scale than the Gaussians that it keeps.
+            first, weights = (self, weights) if adapter is self.model else (Recogniser(adapter, self.graph), Weights())
             found = first._pass(speech, weights, Pruning(FIRST_PASS_BEAM * pruning.beam, active, 0.0))
             speech.adapt(
                 adapter, transcripts={name: self.words(one, weights, noise=True) for name, one in found.items()}
@@ -93,7 +93,7 @@ class Recogniser:
 
     def decode(self, speech: Speech, weights: Weights, pruning: Pruning) -> dict[str, Decoded]:
         """The lattices of this rank's utterances."""
-        self.adapt(speech, pruning)
+        self.adapt(speech, weights, pruning)
         if self.whole.reach <= self.graph.reach:
             return self._pass(speech, weights, pruning)
         found = self._pass(speech, weights, replace(pruning, lattice_beam=pruning.lattice_beam or Pruning.lattice_beam))

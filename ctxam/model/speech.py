@@ -16,10 +16,11 @@ from ctxam.features.batches import BATCH_FRAMES, Batch, Batches
 from ctxam.features.store import FeatureStore
 from ctxam.hmm.models import States
 from ctxam.hmm.transcripts import Units, transcript_units
-from ctxam.kernels.backend import Occupancies, Posteriors
+from ctxam.kernels.backend import Occupancies, Posteriors, Scores
 from ctxam.kernels.select import select_backend
 from ctxam.model.alignment import Aligned, Alignment
 from ctxam.runtime.progress import track
+from ctxam.runtime.threads import one_ahead, parallel_map
 from ctxam.search.aligner import BEAM, Word, search_with_retries, spell
 
 if TYPE_CHECKING:
@@ -37,6 +38,8 @@ class Searched(NamedTuple):
     units: Units
     states: States
     found: Posteriors
+    model: "AcousticModel"  # as it scored this batch
+    scores: Scores
 
 
 def _why_no_path(model: "AcousticModel", utterance: Utterance, words: Sequence[str], frames: int) -> str:
@@ -109,20 +112,36 @@ class Speech:
         return words, self._units[number]
 
     @torch.no_grad()
+    def _expanded(self, model: "AcousticModel", units: Units) -> tuple["AcousticModel", States]:
+        model = self.listener(model).covering(units.contexts)
+        return model, model.hmms.expand(units)
+
+    @torch.no_grad()
+    def _searched(
+        self, batch: Batch, words: list[Sequence[str]], units: Units, model: "AcousticModel", states: States,
+        viterbi: bool, beam: float,
+    ) -> Searched:  # fmt: skip
+        scores = model.scorer.export(batch.features, batch.offsets)
+        found = search_with_retries(self.backend, scores, batch.offsets, states.graphs, viterbi, beam)
+        return Searched(batch, words, units, states, found, model, scores)
+
     def search_batch(
         self, model: "AcousticModel", batch: Batch, words: list[Sequence[str]], units: Units, viterbi: bool, beam: float
     ) -> Searched:
-        model = self.listener(model).covering(units.contexts)
-        states, scores = model.hmms.expand(units), model.scorer.export(batch.features, batch.offsets)
-        found = search_with_retries(self.backend, scores, batch.offsets, states.graphs, viterbi, beam)
-        return Searched(batch, words, units, states, found)
+        return self._searched(batch, words, units, *self._expanded(model, units), viterbi, beam)
 
     def search(
         self, model: "AcousticModel", viterbi: bool, beam: float, transcripts: Transcripts | None = None, reach: int = 1
     ) -> Iterator[Searched]:
         """Each batch against its own words, or against `transcripts`."""
-        for number, batch in enumerate(track(self.read(model), "Aligning", len(self.batches))):
-            yield self.search_batch(model, batch, *self.units(model, number, transcripts, reach), viterbi, beam)
+
+        def prepare(number: int) -> tuple[list[Sequence[str]], Units, "AcousticModel", States]:
+            words, units = self.units(model, number, transcripts, reach)
+            return words, units, *self._expanded(model, units)
+
+        pairs = zip(one_ahead(prepare, range(len(self.batches))), self.read(model), strict=True)
+        for graphs, batch in track(pairs, "Aligning", len(self.batches)):
+            yield self._searched(batch, *graphs, viterbi, beam)
 
     def align(
         self,
@@ -135,7 +154,7 @@ class Speech:
         batches, failures, total, frames = [], [], 0.0, 0
         # Without the Jacobian, a transform could raise the likelihood just by shrinking the features.
         jacobians = None if self.transforms is None else self.transforms[..., :-1].slogdet()[1].tolist()
-        for batch, words, units, states, found in self.search(model, viterbi, beam, transcripts, reach):
+        for batch, words, units, states, found, *_ in self.search(model, viterbi, beam, transcripts, reach):
             batches.append(Aligned.of(units.contexts, max(model.hmms.phones.states), states, found))
             for index, (score, length) in enumerate(
                 zip(found.totals.tolist(), batch.offsets.diff().tolist(), strict=True)
@@ -158,7 +177,7 @@ class Speech:
 
     def spelled(self, model: "AcousticModel", searched: Searched, indices: np.ndarray) -> Iterator[list[Word] | str]:
         """Like `words`, for one batch's best paths. `indices` are its utterances in the store."""
-        (batch, words, units, states, found), edges = searched, [self.store.edges(index) for index in indices]
+        (batch, words, units, states, found, *_), edges = searched, [self.store.edges(index) for index in indices]
         timed = spell(found, batch.offsets, units, states, words, model.hmms.phones, edges)
         for utterance, said, own, result in zip(batch.utterances, words, edges, timed, strict=True):
             yield _why_no_path(model, utterance, said, len(own) - 1) if result is None else result
@@ -171,14 +190,19 @@ class Speech:
         )
         self.resources.ranks.add(lengths)
         strides = (lengths // ADAPTATION_FRAMES).clamp(min=1).long().to(self.resources.device)
-        for batch, aligned in zip(self.read(model), alignment.batches, strict=True):
-            occupancies = aligned.every(strides[batch.speakers], batch.offsets).speech().occupancies(model.hmms.tying)
-            for speaker, frames in batch.by_speaker():
-                start, end = torch.searchsorted(
-                    occupancies.frames, batch.offsets.new_tensor([frames.start, frames.stop])
-                ).tolist()
-                own = Occupancies(*(column[start:end] for column in occupancies))
-                yield speaker, fmllr_statistics(self.backend, mixtures, batch.features.to(mixtures.means), own)
+
+        def turns() -> Iterator[tuple[int, Tensor, Occupancies]]:
+            for batch, aligned in zip(self.read(model), alignment.batches, strict=True):
+                kept = aligned.every(strides[batch.speakers], batch.offsets).speech().occupancies(model.hmms.tying)
+                for speaker, frames in batch.by_speaker():
+                    edges = torch.searchsorted(kept.frames, batch.offsets.new_tensor([frames.start, frames.stop]))
+                    yield speaker, batch.features, Occupancies(*(column[slice(*edges.tolist())] for column in kept))
+
+        def gather(turn: tuple[int, Tensor, Occupancies]) -> tuple[int, RowStatistics]:
+            speaker, features, occupancies = turn
+            return speaker, fmllr_statistics(self.backend, mixtures, features.to(mixtures.means), occupancies)
+
+        return parallel_map(gather, turns(), queue=2)
 
     @torch.no_grad()
     def refine_transforms(self, model: "AcousticModel", alignment: Alignment) -> None:

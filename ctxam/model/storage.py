@@ -13,6 +13,7 @@ from torch import Tensor
 from ctxam.adaptation.fmllr import FMLLR
 from ctxam.corpus.lexicon import Lexicon, Pronunciation
 from ctxam.corpus.text import read_lines
+from ctxam.emissions.blend import BlendedScorer
 from ctxam.emissions.hybrid import NetworkScorer
 from ctxam.emissions.mixtures import GaussianMixtures, LaplacianMixtures
 from ctxam.emissions.networks import MLP, TDNN
@@ -43,7 +44,8 @@ BUILT_IN: dict[str, type] = {
         *(AcousticModel, Adaptation, FMLLR, Weights),
         *(FrontEnd, FilterBank, MFCC, Landmarks, PLP, ModulationSpectrogram, Streams, Precomputed),
         *(HMMs, Phones, Window, ListTying, TableTying, TreeTying, Agglomeration),
-        *(GaussianMixtures, LaplacianMixtures, BackOffCombination, BackOffTerms, NetworkScorer, MLP, TDNN),
+        *(GaussianMixtures, LaplacianMixtures, BackOffCombination, BackOffTerms),
+        *(NetworkScorer, MLP, TDNN, BlendedScorer),
     )
 }
 

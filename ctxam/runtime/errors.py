@@ -26,3 +26,8 @@ class Settings:
 
     def __post_init__(self) -> None:
         """Each subclass calls `super()` here and checks its own fields, so all the checks run."""
+
+    def require_defaults(self, cause: str, *names: str) -> None:
+        """Refuse other values for settings that `cause` leaves with no effect."""
+        for name in names:
+            require(getattr(self, name) == getattr(type(self), name), f"{name} has no effect with {cause}. Remove it.")

@@ -16,6 +16,7 @@ R = TypeVar("R")
 
 def _become_worker(ready: threading.Barrier) -> None:
     torch.get_num_threads()  # runs torch's lazy per-thread set-up now, or it would undo the next line later
+    torch.set_grad_enabled(False)
     torch.set_num_threads(1)  # the pool is the parallelism; this also makes nested maps run inline
     ready.wait()
 
@@ -29,8 +30,8 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return pool
 
 
-def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """`map` on all threads, in order, with only a few results waiting at a time."""
+def parallel_map(function: Callable[[T], R], items: Iterable[T], queue: int = 8) -> Iterator[R]:
+    """`map` on all threads, in order, with `queue` items per thread in hand at a time."""
     threads = torch.get_num_threads()
     if threads == 1:
         yield from map(function, items)
@@ -40,10 +41,23 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     try:
         for item in items:
             waiting.append(pool.submit(function, item))
-            if len(waiting) >= 8 * threads:
+            if len(waiting) >= queue * threads:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
     finally:
         for future in waiting:
             future.cancel()
+
+
+def one_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """`map`, with each result made on one of the pool's threads while the caller works on the one before."""
+    threads = torch.get_num_threads()
+    if threads == 1:
+        yield from map(function, items)
+        return
+    futures = (_pool(threads, os.getpid()).submit(function, item) for item in items)
+    future = next(futures, None)
+    while future:
+        result, future = future.result(), next(futures, None)
+        yield result

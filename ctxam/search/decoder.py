@@ -57,7 +57,6 @@ class Decoder:
     def __init__(self, graph: DecodingGraph, hmms: HMMs, guides: int | None = None) -> None:
         if guides is None:
             guides = GUIDES if hmms.tying.num_emissions > ALL_GUIDE else 1 << 30
-        self.words = graph.words
         self.network, self.loop = build_network(graph, hmms, guides)
         self._local = threading.local()
 

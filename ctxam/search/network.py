@@ -8,7 +8,7 @@ import torch
 
 from ctxam.hmm.contexts import Window, centres, unpack
 from ctxam.hmm.models import NEXT, SKIP, STAY, HMMs
-from ctxam.hmm.tying import NO_STATE, phone_patterns
+from ctxam.hmm.tying import NO_STATE, phone_contexts
 from ctxam.kernels.compiled import compiled, inlined, kernel
 from ctxam.runtime.errors import require
 from ctxam.search.graph import DecodingGraph
@@ -132,7 +132,7 @@ def _expand(
 def build_network(graph: DecodingGraph, hmms: HMMs, guides: int) -> tuple[Network, PhoneLoop]:
     """The network names emissions as the loop does, which has about that many `guides`."""
     device, transitions = hmms.log_transitions.device, hmms.log_transitions.float().cpu().numpy()
-    free = phone_patterns(hmms.phones, Window(graph.reach, graph.reach), device).clamp(min=0)
+    free = phone_contexts(hmms.phones, Window(graph.reach, graph.reach), device)
     contexts = torch.cat([unpack(torch.from_numpy(graph.keys), graph.reach).to(device), free])
     emissions = hmms.tying(contexts).cpu().numpy()
     may_skip = np.isfinite(transitions[:, SKIP])

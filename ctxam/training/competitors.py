@@ -143,7 +143,7 @@ class Rivals:
             [own for word in lexicon.spoken(one.words or ()) for own in _weak_word(word, lexicon)] for one in utterances
         )
         self.ngrams: NGrams = estimate_ngrams(texts, order)
-        widened = Lexicon([*lexicon.entries(), (GARBAGE_WORD, UNKNOWN[0])])
+        widened = lexicon | Lexicon([(GARBAGE_WORD, UNKNOWN[0])])
         self.graph = DecodingGraph.build(widened, self.ngrams, model.hmms.phones, 1)
         self.numbers = {word: number for number, word in enumerate(self.graph.words)}
         self.contexts = unpack(torch.from_numpy(self.graph.keys), 1).to(model.device)

@@ -21,6 +21,9 @@ from ctxam.model.cutting import at_silences, joined
 from ctxam.model.recognition import Recogniser
 from ctxam.model.speech import Speech, Transcripts, batch_frames
 from ctxam.model.storage import fingerprint, save_model
+from ctxam.report.details import sample_alignments
+from ctxam.report.page import write_report
+from ctxam.report.runs import SAMPLES
 from ctxam.runtime.files import digest, file_digest, sweep, write_json, write_text
 from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
@@ -31,6 +34,7 @@ from ctxam.training.stage import Record, Stage
 from ctxam.training.trainer import Trainer, plan
 
 TUNING_PASSES = 2
+REPORT = "report.html"
 
 
 def write_lists(out: Path, skips: Skips, unknown: Counter[str] | None = None, guessed: Lexicon | None = None) -> None:
@@ -126,7 +130,7 @@ class Experiment:
                 for word, variant in corpus.lexicon.entries()
                 if model and model.lexicon.spelling(word) is None
             )
-            corpus = replace(corpus, lexicon=Lexicon([*model.lexicon.entries(), *added]))
+            corpus = replace(corpus, lexicon=model.lexicon | Lexicon(added))
             model = model.replace(lexicon=corpus.lexicon).to(self.resources.device)
         needed = any(stage.needs_dev for stage in stages.values())
         if not corpus.dev and (self.evaluate or needed):
@@ -156,13 +160,17 @@ class Experiment:
         lm = file_digest(sets.language_model) if names else None
         key = digest(fingerprint(model), list(summaries), scored, lm, self.pruning)
         if metrics := ranks.gather(self._finished(key))[0]:
+            if ranks.first and not (self.out / REPORT).exists():
+                write_report([self.out], self.out / REPORT)
             return metrics
         if ranks.first:
+            (self.out / REPORT).unlink(missing_ok=True)
             (self.out / "metrics.json").unlink(missing_ok=True)
             save_model(model, self.out / "model")  # now, so that it is there even if decoding fails
         self.seconds["training"] = round(sum(record.seconds for record in records.values()), 2)
         self.seconds["features"] = round(sets.seconds, 2)
         results = self._evaluate(model, sets, stores) if names else {}
+        samples = list(sample_alignments(model, sets.store("train", model.front_end.extractor)))
         metrics = {
             "wer": {name: result["wer"] for name, result in results.items() if "wer" in result},
             "seconds": self.seconds,
@@ -174,6 +182,8 @@ class Experiment:
         }
         if ranks.first:
             save_model(model, self.out / "model")
+            write_json(self.out / SAMPLES, samples)
             write_json(self.out / "metrics.json", metrics)
+            write_report([self.out], self.out / REPORT)
             sweep(self.out)
         return metrics

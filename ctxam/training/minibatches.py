@@ -40,25 +40,26 @@ def _windows(firsts: Tensor, length: int, context: int, starts: Tensor, ends: Te
 
 
 def _cross_entropy(features: Tensor, targets: Tensor, posteriors: nn.Module) -> Tensor:
-    total = nn.functional.nll_loss(posteriors(features).flatten(0, 1), targets.flatten(), reduction="sum")
+    total = nn.functional.nll_loss(posteriors(features, sparse=True).flatten(0, 1), targets.flatten(), reduction="sum")
     return total / targets.numel()
 
 
 @dataclass
 class Frames:
-    """Frame cross-entropy, on runs of `chunk` frames from anywhere in the speech."""
+    """Frame cross-entropy, on every `stride`-th frame of runs of `chunk` frames from anywhere in the speech."""
 
     speech: Speech
     model: AcousticModel
     targets: list[Tensor]
     chunk: int
-    batch_frames: int
+    stride: int
+    batch_frames: int  # that are scored
     generator: torch.Generator
 
     def __post_init__(self) -> None:
         order = iter(torch.randperm(len(self.targets), generator=self.generator, device="cpu").tolist())
         self.pools = list(iter(lambda: list(islice(order, POOLED_BATCHES)), []))
-        self.runs = max(1, self.batch_frames // self.chunk)
+        self.runs = max(1, self.batch_frames // -(-self.chunk // self.stride))
 
     def __len__(self) -> int:
         chunks = [-(-self.speech.store.lengths[part] // self.chunk) for part in self.speech.batches.parts]
@@ -75,8 +76,11 @@ class Frames:
             for chunks in order.tensor_split(math.ceil(len(order) / self.runs)):
                 starts, ends = offsets[owners[chunks]], offsets[owners[chunks] + 1]
                 firsts = starts + (chunks - edges[owners[chunks]]) * self.chunk
+                firsts += torch.randint(self.stride, firsts.shape, generator=self.generator, device="cpu").to(firsts)
                 past = torch.arange(self.chunk, device=firsts.device) >= (ends - firsts)[:, None]
-                wanted = targets[_windows(firsts, self.chunk, 0, starts, ends)].masked_fill(past, IGNORED)
+                wanted = targets[_windows(firsts, self.chunk, 0, starts, ends)].masked_fill(past, IGNORED)[
+                    :, :: self.stride
+                ]
                 yield partial(_cross_entropy, features[_windows(firsts, self.chunk, context, starts, ends)], wanted)
 
 

@@ -1,6 +1,7 @@
 """A run's speech and language model, each made when it is first asked for."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -24,12 +25,16 @@ class Sets:
     out: Path
     skips: Skips = field(default_factory=Skips)
     seconds: float = 0.0  # spent on features
-    _stores: dict[tuple[str, str], FeatureStore] = field(default_factory=dict)
+    _stores: dict[tuple[str, str, tuple[float, ...]], FeatureStore] = field(default_factory=dict)
 
-    def store(self, name: str, extractor: Extractor) -> FeatureStore:
-        """The features of `train`, `dev` or `test`. Those of `train` are only of the utterances that have words."""
-        if (name, repr(extractor)) not in self._stores:
+    def store(self, name: str, extractor: Extractor, speeds: Sequence[float] = ()) -> FeatureStore:
+        """The features of `train`, `dev` or `test`, with a copy at each of `speeds`.
+
+        Those of `train` are only of the utterances that have words.
+        """
+        if (key := (name, repr(extractor), tuple(speeds))) not in self._stores:
             utterances, skips, started = getattr(self.corpus, name), Skips(), time.perf_counter()
+            utterances = [*utterances, *(one.at_speed(speed) for speed in speeds for one in utterances)]
             usable = transcribed(utterances, self.corpus.lexicon, skips) if name == "train" else utterances
             recordings = survey(usable, extractor, self.resources, skips)
             store = FeatureStore(
@@ -41,8 +46,8 @@ class Sets:
             skips.refuse_if_most(len(skips), len(utterances))
             hours, count = sum(recording.seconds for recording in recordings) / 3600, len(utterances) - len(skips)
             log.info("%s: %d utterances, %d speakers, %.2f hours", name, count, len(store.speakers), hours)
-            self._stores[name, repr(extractor)] = self._stores[name, repr(store.extractor)] = store
-        return self._stores[name, repr(extractor)]
+            self._stores[key] = self._stores[name, repr(store.extractor), tuple(speeds)] = store
+        return self._stores[key]
 
     @cached_property
     def language_model(self) -> Path:

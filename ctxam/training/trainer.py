@@ -15,13 +15,14 @@ from ctxam.model.acoustic import AcousticModel
 from ctxam.model.cutting import along_transcripts
 from ctxam.model.speech import Speech, batch_frames
 from ctxam.model.storage import fingerprint
-from ctxam.runtime.errors import require
+from ctxam.report.details import tying_details
+from ctxam.runtime.errors import require, suggest
 from ctxam.runtime.files import digest, file_digest
 from ctxam.runtime.progress import log, track
 from ctxam.training import checkpoints
 from ctxam.training.data import subset
 from ctxam.training.sets import Sets
-from ctxam.training.stage import Job, Opening, Record, Stage
+from ctxam.training.stage import LAST_ALIGNMENT, Job, Opening, Record, Stage
 
 TRANSFORMS = "speaker_transforms"
 
@@ -41,7 +42,14 @@ def plan(stages: Mapping[str, Stage], has_model: bool) -> dict[str, Stage]:
     require(
         len(names) > (has_model and opens), "This experiment only starts from nothing. Drop init=, or choose another."
     )
-    return {name: stages[name] for name in names[has_model and opens :]}
+    names = names[has_model and opens :]
+    for place, name in enumerate(names):
+        for other in stages[name].needs_stages:
+            require(
+                other in names[:place],
+                f'Stage {name} needs an earlier stage "{other}". {suggest(other, names[:place])}',
+            )
+    return {name: stages[name] for name in names}
 
 
 def _stage_key(before: str, stage: Stage) -> str:
@@ -68,14 +76,15 @@ class Trainer:
             model, state = checkpoints.restore(place, self.allow)
             model, state = model.to(resources.device), {what: one.to(resources.device) for what, one in state.items()}
             resources.ranks.wait()  # the first rank will delete this checkpoint
-        store = self.sets.store("train", model.front_end.extractor if model else self.extractor)
+        extractor = model.front_end.extractor if model else self.extractor
         if model and found and found[0] == folder:  # finished
-            return model, Job(self.sets, Speech(store), folder, record)
+            return model, Job(self.sets, Speech(self.sets.store("train", extractor)), folder, record)
+        store = self.sets.store("train", extractor, stage.speeds)
         if model and not isinstance(stage, Opening):
             store = along_transcripts(store, model)
         speech = Speech(store, subset(store, stage.hours, stage.shortest), batch_frames(model))
         speech.transforms = state.pop(TRANSFORMS, None)
-        job = Job(self.sets, speech, folder, record, self.allow, state)
+        job = Job(self.sets, speech, folder, record, self.allow, stage.speeds, state)
         if model is None:
             assert isinstance(stage, Opening)
             return stage.create(job), job
@@ -99,12 +108,14 @@ class Trainer:
             model = stage.step(model, job, iteration)
             require(isinstance(model, AcousticModel), f"The step of stage {name} must return the model.")
             record.iterations += 1
+            finished = record.stopped or record.iterations == stage.iterations
+            if finished and LAST_ALIGNMENT in job.memo and job.memo[LAST_ALIGNMENT][0] == model.hmms.phones:
+                record.details = tying_details(model.hmms.tying, job.memo[LAST_ALIGNMENT][1], job.ranks)
             now = clocks()
             record.seconds, record.core_seconds = (now - started + (record.seconds, record.core_seconds)).tolist()
             started, transforms = now, job.speech.transforms
             if job.ranks.first:
                 state = job.state if transforms is None else job.state | {TRANSFORMS: transforms}
-                finished = record.stopped or record.iterations == stage.iterations
                 checkpoints.store(job.folder, record, model, state, finished)
             sizes = model.scorer.sizes()
             facts = [f"{sizes[what]:,} {what}" for what in ("emissions", "gaussians") if what in sizes]

@@ -1,16 +1,17 @@
 """Back-off score combination: each context's score is a weighted sum of the log scores of broader views of it."""
 
 import math
+from dataclasses import replace
 from typing import get_args
 
 import torch
 from torch import Tensor, nn
 
 from ctxam.emissions.scorer import Scorer, Stays
-from ctxam.hmm.contexts import Window, centres, pack, reach_of, unpack
+from ctxam.hmm.contexts import centres, pack, reach_of, unpack
 from ctxam.hmm.models import HMMs
-from ctxam.hmm.phones import FIRST_SPEECH, PHONE_BITS, Phones
-from ctxam.hmm.tying import ANY, NO_STATE, ListTying, phone_patterns
+from ctxam.hmm.phones import FIRST_SPEECH, PHONE_BITS, POSITION_BITS, Phones
+from ctxam.hmm.tying import ANY, NO_STATE, ListTying, phone_contexts, phone_patterns
 from ctxam.kernels.backend import Backend, Scores
 from ctxam.kernels.ragged import max_by, offsets_of, sum_by, take_rows
 from ctxam.kernels.terms import Terms
@@ -22,7 +23,8 @@ from ctxam.tying.statistics import FEW_FRAMES, ContextStatistics
 
 NO_TERM = -1
 STATE_BITS = 5
-RULE_SHIFT = 4 * PHONE_BITS + STATE_BITS
+POSITION_SHIFT = 4 * PHONE_BITS + STATE_BITS
+RULE_SHIFT = POSITION_SHIFT + POSITION_BITS
 
 
 def states_of(contexts: Tensor, phones: Phones) -> Tensor:
@@ -36,18 +38,22 @@ class BackOffTerms(nn.Module, Stored):
     """The M terms that have a base score, and the shares in which contexts divide their weight among them.
 
     `classes` [sets, phones] gives each phone's broad classes. `keys` [M] rise, and name each term's rule, state and
-    phones. `logits` [rules, 1 + most children] weigh a rule's own term against its children.
+    phones. `logits` [rules, 1 + most children] weigh a rule's own term against its children. With `position`, all
+    terms but the phone's own also know its place in the word.
     """
 
     classes: Tensor
     keys: Tensor
 
-    def __init__(self, phones: Phones, form: Form, classes: Tensor, keys: Tensor, logits: Tensor) -> None:
+    def __init__(
+        self, phones: Phones, form: Form, classes: Tensor, keys: Tensor, logits: Tensor, position: bool
+    ) -> None:
         super().__init__()
         require(form in get_args(Form), f"form must be one of {', '.join(get_args(Form))}.")
         require(classes.dim() == 2 and classes.shape[1] == len(phones), "Each phone needs a class in each set.")
         require(len(classes) or form == "dropping", f"The {form} form needs a set of classes.")
         self.phones, self.form, self.rules = phones, form, rules_of(form, len(classes))
+        self.position, self.window = position, replace(WINDOWS[form], position=position)
         require(logits.shape == (len(self.rules.rules), 1 + len(self.rules.rules[0].children)), "logits do not fit.")
         self.register_buffer("classes", classes)
         self.register_buffer("keys", keys)
@@ -59,13 +65,14 @@ class BackOffTerms(nn.Module, Stored):
     ) -> "BackOffTerms":
         """A term that has children needs over `min_count` occurrences, and then keeps `own_weight`; others need any."""
         require(0 < own_weight < 1, "own_weight must be between 0 and 1.")
-        require(statistics.window == WINDOWS.get(form), f"The statistics of the {form} form need {WINDOWS.get(form)}.")
+        window, position = WINDOWS.get(form), statistics.window.position
+        require(replace(statistics.window, position=False) == window, f"The {form} form needs statistics of {window}.")
         rules, device = rules_of(form, len(classes)).rules, classes.device
         logits = torch.zeros(len(rules), 1 + len(rules[0].children), device=device)
         logits[:, 0] = logits.new_tensor(
             [math.log(own_weight / (1 - own_weight) * max(len(one.children), 1)) for one in rules]
         )
-        blank = cls(statistics.phones, form, classes, classes.new_zeros(0), logits)
+        blank = cls(statistics.phones, form, classes, classes.new_zeros(0), logits, position)
         rows, places = (statistics.moments.occupancy > 0).nonzero(as_tuple=True)
         keys = blank.keys_of(torch.cat([statistics.contexts[rows], places[:, None]], dim=1))
         seen = statistics.occurrences[rows].minimum(statistics.moments.occupancy[rows, places])
@@ -75,13 +82,9 @@ class BackOffTerms(nn.Module, Stored):
         kept = keys[(keys != NO_TERM) & (~shares | (counts > min_count + 1e-6))]
         return blank.replace(keys=torch.cat([kept, blank.keys_of(blank.phone_states())[:, -1]]).unique())
 
-    @property
-    def window(self) -> Window:
-        return WINDOWS[self.form]
-
     def phone_states(self) -> Tensor:
         """Each phone's states, with no neighbours."""
-        return states_of(phone_patterns(self.phones, self.window, self.keys.device).clamp(min=0), self.phones)
+        return states_of(phone_contexts(self.phones, self.window, self.keys.device), self.phones)
 
     def keys_of(self, states: Tensor) -> Tensor:
         """What each rule sees of `states` [N, 2·reach + 3]: [N, rules], NO_TERM where a rule does not apply."""
@@ -92,6 +95,8 @@ class BackOffTerms(nn.Module, Stored):
         views, keys = torch.cat([itself, self.classes, 0 * itself]), []
         for number, rule in enumerate(self.rules.rules):
             key = states[:, -1] + (number << RULE_SHIFT)
+            if self.position and rule.children:
+                key = key + (contexts[:, -1] << POSITION_SHIFT)
             for place, level in enumerate(rule.shape):
                 key = key + (views[level][phones[:, place]] << STATE_BITS + place * PHONE_BITS)
             keys.append(key.masked_fill(centres(contexts) < FIRST_SPEECH, NO_TERM) if rule.children else key)
@@ -163,9 +168,10 @@ class BackOffCombination(Scorer):
     ) -> tuple[ListTying, "BackOffCombination"]:
         """A table for `contexts` [C, 2·reach + 2], and its scorer. Any other context gets its phone's score."""
         reach = min(reach_of(contexts), terms.window.reach)
-        window = terms.window if reach == terms.window.reach else WINDOWS["diphone"]
+        window = terms.window if reach == terms.window.reach else replace(terms.window, left=1, right=0)
         listed = unpack(pack(window.apply(contexts)).unique(), reach)
-        listed[:, -1] = ANY
+        if not window.position:
+            listed[:, -1] = ANY
         patterns = torch.cat([listed, phone_patterns(terms.phones, window, contexts.device)])
         states = states_of(patterns.clamp(min=0), terms.phones)
         found = terms.lookup(states)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ctxam.hmm.contexts import Window, centres, pack, unpack
 from ctxam.hmm.phones import FIRST_SPEECH, Phones
-from ctxam.hmm.tying import NO_STATE, Tying, phone_patterns
+from ctxam.hmm.tying import NO_STATE, Tying, phone_contexts
 from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require
 from ctxam.tying.moments import Gaussians, Moments
@@ -83,7 +83,7 @@ class ContextStatistics:
         whole = plain[self.speech if self.speech.any() else ...].values.sum((0, 1))
         by_phone = torch.where(by_phone[..., :1] >= FEW_FRAMES, by_phone, whole)
         broader = whole.repeat(len(own), 1, 1)
-        for contexts in phone_patterns(self.phones, self.window, own.device).clamp(min=0), self.contexts:
+        for contexts in phone_contexts(self.phones, self.window, own.device), self.contexts:
             table = tying(contexts)
             broader[table[table != NO_STATE]] = by_phone[centres(contexts)][table != NO_STATE]
         mean, variance = plain.like(torch.where(own[..., :1] >= FEW_FRAMES, own, broader)).fit(plain.variance_floor())

@@ -13,7 +13,7 @@ from ctxam.runtime import progress
 from ctxam.runtime.files import atomic, claim
 from ctxam.runtime.ranks import Ranks
 
-LAYERS = "runtime corpus kernels features hmm emissions adaptation tying search model evaluation training cli"
+LAYERS = "runtime corpus kernels features hmm emissions adaptation tying search model evaluation report training cli"
 
 
 def test_imports_point_one_way_and_only_the_commands_use_hydra():

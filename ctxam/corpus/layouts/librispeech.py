@@ -6,18 +6,6 @@ from ctxam.corpus.audio import is_audio
 from ctxam.corpus.layouts.folder import Folder, Row, read_keyed
 from ctxam.corpus.text import read_lines
 from ctxam.corpus.utterance import Utterance, identifier
-from ctxam.runtime.errors import CtxamError
-
-
-def read_transcripts(path: Path) -> dict[str, tuple[str, ...]]:
-    """The words of each `ID WORD WORD…` line."""
-    transcripts = {}
-    for number, line in read_lines(path):
-        name, *words = line.split()
-        if name in transcripts:
-            raise CtxamError(f'{path}:{number}: "{name}" already has a transcript. Remove one of the two.')
-        transcripts[name] = tuple(words)
-    return transcripts
 
 
 def read(folder: Folder) -> list[Utterance]:

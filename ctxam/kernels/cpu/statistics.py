@@ -29,13 +29,20 @@ def group(emissions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def _posteriors(packed: Any, scratch: Any, features: Any, frames: Any, entries: Any, emission: int) -> None:
-    """Fill `scratch.ratios` with the posteriors of the components of `emission`, for up to sixteen `entries`.
+def _posteriors(
+    packed: Any, scratch: Any, features: Any, frames: Any, order: Any, first: int, count: int, emission: int
+) -> None:
+    """Fill `scratch.ratios` with the posteriors of the components of `emission`, for up to sixteen entries.
 
-    The first row of `scratch.tops` gets their log-likelihoods.
+    Those are `count` of `order` from `first` on. The first row of `scratch.tops` gets their log-likelihoods.
     """
+    # An emission's frames lie all over the batch, so each would otherwise be a wait for main memory.
+    for place in range(first + count, min(first + count + LANES, len(order) - LANES)):
+        v.prefetch(frames, order[place + LANES])
+        for dimension in range(0, features.shape[1] + LANES - 1, LANES):
+            v.prefetch(features, frames[order[place]] * features.shape[1] + dimension)
     for lane in range(LANES):
-        frame = np.uint64(frames[entries[min(lane, len(entries) - 1)]])
+        frame = np.uint64(frames[order[first + min(lane, count - 1)]])
         for dimension in range(len(scratch.tile)):
             scratch.tile[dimension, lane] = features[frame, dimension]
     start, end = packed.offsets[emission], packed.offsets[emission + 1]
@@ -64,7 +71,7 @@ def score(
     for emission in emissions:
         for first in range(offsets[emission], offsets[emission + 1], LANES):
             entries = order[first : min(first + LANES, offsets[emission + 1])]
-            _posteriors(packed, scratch, features, frames, entries, emission)
+            _posteriors(packed, scratch, features, frames, order, first, len(entries), emission)
             for lane in range(len(entries)):
                 out[entries[lane]] = scratch.tops[0, lane]
 
@@ -78,7 +85,7 @@ def share(
     for emission in emissions:
         for first in range(offsets[emission], offsets[emission + 1], LANES):
             entries = order[first : min(first + LANES, offsets[emission + 1])]
-            _posteriors(packed, scratch, features, frames, entries, emission)
+            _posteriors(packed, scratch, features, frames, order, first, len(entries), emission)
             for lane in range(len(entries)):
                 for row in range(packed.offsets[emission + 1] - packed.offsets[emission]):
                     out[starts[entries[lane]] + row] = scratch.ratios[row, lane] * weights[entries[lane]]
@@ -103,7 +110,7 @@ def accumulate(
         start = packed.offsets[emission]
         for first in range(offsets[emission], offsets[emission + 1], LANES):
             entries = order[first : min(first + LANES, offsets[emission + 1])]
-            _posteriors(packed, scratch, features, frames, entries, emission)
+            _posteriors(packed, scratch, features, frames, order, first, len(entries), emission)
             for row in range(packed.offsets[emission + 1] - start):
                 density = np.uint64(packed.densities[start + row])
                 for lane in range(len(entries)):

@@ -64,7 +64,7 @@ def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Start loading `array[index]` into the cache. An index out of range is harmless."""
+    """Start loading the element at the flat `index` into the cache. An index out of range is harmless."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data

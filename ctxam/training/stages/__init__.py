@@ -2,6 +2,7 @@
 
 from ctxam.training.stages.adapted import LdaMllt, Map, Sat
 from ctxam.training.stages.back_off import Agglomerate, CountStage, Interpolate, UnitsStage
+from ctxam.training.stages.blend import Blend
 from ctxam.training.stages.combination import Combine
 from ctxam.training.stages.discriminative import Mce, Mmi
 from ctxam.training.stages.flat_start import FlatStart, LandmarkStart
@@ -12,6 +13,7 @@ from ctxam.training.stages.tied import CompleteLinkStage, GeneralisedStage, Tree
 
 __all__ = [
     "Agglomerate",
+    "Blend",
     "Combine",
     "CompleteLinkStage",
     "CountStage",

@@ -9,11 +9,13 @@ from ctxam.adaptation.lda import ClassStatistics, estimate_lda
 from ctxam.adaptation.rows import RowStatistics, maximise
 from ctxam.adaptation.statistics import mllt_statistics
 from ctxam.emissions.updates import MaximumPosterior
+from ctxam.features.batches import Batch
 from ctxam.features.front_end import FrontEnd
 from ctxam.model.acoustic import AcousticModel, Adaptation
-from ctxam.model.alignment import Alignment
+from ctxam.model.alignment import Aligned, Alignment
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
+from ctxam.runtime.threads import parallel_map
 from ctxam.search.aligner import BEAM
 from ctxam.training.stage import Job, Stage
 from ctxam.training.stages.reestimate import gather
@@ -74,10 +76,15 @@ class LdaMllt(TreeStage):
         if not _due(update, self.mllt_updates):
             return model
         scorer, stride = model.mixture_scorer("MLLT"), max(1, int(alignment.frames // MLLT_FRAMES))
-        statistics, mixtures = RowStatistics.zeros(self.dimension, self.dimension, model.device), scorer.mixtures()
-        for batch, aligned in zip(job.speech.read(model), alignment.batches, strict=True):
-            occupancies = aligned.every(stride, batch.offsets).speech().occupancies(model.hmms.tying)
-            statistics += mllt_statistics(job.speech.backend, mixtures, batch.features, occupancies)
+        mixtures, tying = scorer.mixtures(), model.hmms.tying
+
+        def part(pair: tuple[Batch, Aligned]) -> RowStatistics:
+            batch, aligned = pair
+            occupancies = aligned.every(stride, batch.offsets).speech().occupancies(tying)
+            return mllt_statistics(job.speech.backend, mixtures, batch.features, occupancies)
+
+        parts = parallel_map(part, zip(job.speech.read(model), alignment.batches, strict=True), queue=2)
+        statistics = sum(parts, RowStatistics.zeros(self.dimension, self.dimension, model.device))
         job.ranks.add(*statistics.tensors())
         if statistics.constant_dimensions().any():
             log.warning("MLLT: some feature dimensions are constant, and were left as they are.")

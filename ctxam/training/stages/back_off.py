@@ -62,9 +62,7 @@ class Agglomerate(Stage):
     def __post_init__(self) -> None:
         super().__post_init__()
         require(min(self.threshold, self.prior_frames) >= 0, "threshold and prior_frames must not be negative.")
-        require(
-            self.hours is None and self.iterations == 1, "this stage reads no data, so it takes no hours or iterations."
-        )
+        self.require_no_data()
 
     def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
         if model.agglomeration:

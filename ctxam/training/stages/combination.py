@@ -1,6 +1,6 @@
 """Training the mixtures of a back-off score combination."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Literal
@@ -26,8 +26,12 @@ from ctxam.tying.combination import NO_TERM, RULE_SHIFT, BackOffCombination, Bac
 from ctxam.tying.shapes import WINDOWS, Form
 
 BROAD_COMPONENTS = 4  # for the terms that serve only contexts with no data
-INHERITED_FLOOR = 0.02  # of a mixture's largest weight; broad terms would otherwise hold most of the pool
+INHERITED_FLOOR = 0.05  # of a mixture's largest weight; broad terms would otherwise hold most of the pool
 SILENCE_FACTOR = 3  # on its cap, since silence and garbage have one term where speech has several
+OWN_DENSITY_SETTINGS = (
+    *("growing", "max_components", "back_off_components", "component_frames", "density"),
+    *("min_occupancy", "variance_floor", "weight_floor", "variance_prior"),
+)
 
 
 def _terms_of(terms: BackOffTerms, contexts: Tensor) -> Tensor:
@@ -55,6 +59,7 @@ class Combine(Reestimate):
     growing: float = 0.7
     variance_prior: float = 30.0
     form: Form = "triphone"
+    position: bool = True  # terms also know the phone's place in its word
     classes: list[str] | None = None  # each one of NAMED or a file; unset, one `default` set if the form takes any
     min_count: int = 20  # a context seen more often keeps `own_weight` for its own term
     own_weight: float = 0.5
@@ -71,8 +76,12 @@ class Combine(Reestimate):
         require(self.max_components and self.back_off_components > 0, "the two caps on components must be positive.")
         require(self.min_count >= 0 and 0 < self.own_weight < 1, "min_count or own_weight is out of range.")
         require(not self.keep_counts, "these terms overlap, so their counts cannot be added. Drop keep_counts.")
-        inheritable = self.growing == 0 and self.density == "gaussian" and self.prior_frames > 0
-        require(self.sharing == "none" or inheritable, "sharing=inherited needs growing=0, and keeps the density.")
+        require(self.prior_frames > 0, "prior_frames must be positive.")
+        if self.sharing == "inherited":
+            self.require_defaults("sharing=inherited", *OWN_DENSITY_SETTINGS)
+        else:
+            self.require_defaults("sharing=none", "prior_frames")
+        self.require_defaults("a cap on components", "power")
         require(self.form != "dropping" or not self.classes, "form=dropping uses no classes.")
         require(self.classes is None or 0 < len(self.classes) <= 3, "classes takes one to three sets.")
         for source in self.classes or ():
@@ -83,7 +92,9 @@ class Combine(Reestimate):
 
     def begin(self, model: AcousticModel, alignment: Alignment, job: Job) -> tuple[AcousticModel, Alignment]:
         phones = model.hmms.phones
-        statistics = context_statistics(model, phones, WINDOWS[self.form], alignment, job.speech)
+        statistics = context_statistics(
+            model, phones, replace(WINDOWS[self.form], position=self.position), alignment, job.speech
+        )
         sources = [] if self.form == "dropping" else self.classes or ["default"]
         sets = job.ranks.gather([broad_classes(source, statistics).tolist() for source in sources])[0]
         classes = statistics.contexts.new_tensor(sets).view(len(sets), len(phones))

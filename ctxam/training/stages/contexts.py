@@ -9,7 +9,7 @@ from torch import Tensor
 from ctxam.hmm.contexts import Window, pack, unpack
 from ctxam.hmm.models import NEXT
 from ctxam.hmm.phones import Phones
-from ctxam.hmm.tying import Tying, phone_patterns
+from ctxam.hmm.tying import Tying, phone_contexts
 from ctxam.kernels.ragged import rows_of
 from ctxam.model.acoustic import AcousticModel
 from ctxam.model.alignment import Alignment
@@ -71,5 +71,5 @@ def decide(method: TyingMethod, statistics: ContextStatistics, model: AcousticMo
     tied = job.ranks.gather(tied and tied._replace(tying=tied.tying.cpu()))[0]
     assert tied
     job.record.findings |= tied.findings
-    alone = phone_patterns(statistics.phones, statistics.window, model.device).clamp(min=0)
+    alone = phone_contexts(statistics.phones, statistics.window, model.device)
     return tied.tying.to(model.device), torch.cat([statistics.contexts, alone])

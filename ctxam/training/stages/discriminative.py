@@ -49,7 +49,7 @@ class _Lattices:
         self.rivals = Rivals(teacher, job.corpus.train, stage.lm_order)
         self.finder = Recogniser(teacher, self.rivals.graph)
         self.recogniser = Recogniser.for_language_model(teacher, job.sets.language_model, job.speech.resources)
-        self.recogniser.adapt(self.dev, stage.pruning)
+        self.recogniser.adapt(self.dev, teacher.weights, stage.pruning)
         self._key = digest(VERSION, fingerprint(teacher), stage.pruning)
         self._texts = digest(
             str(self.rivals.ngrams), self.train.store.fingerprint, stage.pause, stage.hours, stage.shortest
@@ -76,15 +76,15 @@ class _Lattices:
     def _decoded(self, batch: Batch) -> Competitors:
         offsets = batch.offsets.tolist()
         found = self.recogniser.search(
-            self.dev, [(batch, pairwise(offsets))], self.teacher.weights, self.stage.pruning, True
+            self.dev, [(batch, pairwise(offsets))], self.teacher.weights, self.stage.dev_pruning, True
         )
         return Competitors.of([one.lattice for one in found], offsets[:-1], self.recogniser.model.hmms)
 
     @torch.no_grad()
     def development(self, model: AcousticModel) -> dict[str, Lattice]:
         """This rank's lattices, with the scores of `model`."""
-        scorer, lattices = Recogniser(model, self.recogniser.graph).model.scorer, dict[str, Lattice]()
-        key = self.dev.store.fingerprint, file_digest(self.job.sets.language_model)
+        scorer, lattices = model.covering(self.recogniser.contexts).scorer, dict[str, Lattice]()
+        key = self.dev.store.fingerprint, file_digest(self.job.sets.language_model), self.stage.dev_pruning
         for batch in self.dev.read(model):
             found = self._cached(partial(self._decoded, batch), key, [one.id for one in batch.utterances])
             acoustic = found.acoustic(scorer, batch, self.dev.backend).cpu().numpy()
@@ -174,6 +174,11 @@ class Discriminative(Stage):
     @property
     def pruning(self) -> Pruning:
         return Pruning(self.beam, self.max_active, self.lattice_beam)
+
+    @property
+    def dev_pruning(self) -> Pruning:
+        """Wider, because lattices that lack what a better model would find hide its gain, and so stop it early."""
+        return Pruning(self.beam + 1.5, 3 * self.max_active, self.lattice_beam)
 
     @abstractmethod
     def loss(self, scores: Tensor, found: Competitors, job: Job) -> Tensor:

@@ -94,6 +94,7 @@ class Network(Stage, Contextual):
             "a setting is out of range.",
         )
         require(self.labels is None or Path(self.labels).is_file(), f"{self.labels} is not a file.")
+        require(not (self.labels and self.speeds), "labels do not fit speech at other speeds. Drop one of the two.")
         require(
             self.criterion == "cross_entropy" or self.chunk is None, "full_sum takes whole utterances, and no chunk."
         )
@@ -266,7 +267,9 @@ class Network(Stage, Contextual):
         minibatches: Frames | Utterances = Utterances(speech, model, self.beam, job.generator())
         if self.criterion == "cross_entropy":
             chunk = self.chunk or getattr(scorer.posteriors.networks[0], "chunk", CHUNK)
-            minibatches = Frames(speech, model, targets, chunk, self.batch_frames, job.generator())
+            minibatches = Frames(
+                speech, model, targets, chunk, scorer.posteriors.stride, self.batch_frames, job.generator()
+            )
         job.record.plot(loss=self._epoch(scorer, minibatches, job, iteration))
         job.record.plot(dev_frame_accuracy=self._accuracy(model, scorer, job, iteration))
         *before, now = job.record.curves["dev_frame_accuracy"]

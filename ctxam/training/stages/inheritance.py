@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ctxam.emissions.mixtures import MixtureScorer
-from ctxam.hmm.tying import NO_STATE, phone_patterns
+from ctxam.hmm.tying import NO_STATE, phone_contexts
 from ctxam.kernels.ragged import max_by, rows_of, sum_by
 from ctxam.model.acoustic import AcousticModel
 from ctxam.model.alignment import Alignment
@@ -30,7 +30,7 @@ def inherit(
     Weights under `floor` times their mixture's largest are dropped.
     """
     scorer, old = model.mixture_scorer("sharing=inherited"), model.hmms.tying
-    phones = phone_patterns(old.phones, old.window, model.device).clamp(min=0)
+    phones = phone_contexts(old.phones, old.window, model.device)
     seen = [(phones, torch.full_like(old(phones), TRACE / ranks.size, dtype=torch.float64))]
     for batch in alignment.batches:
         frames = sum_by(batch.weights.double(), batch.origins, batch.moves[..., 0].numel())

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import torch
@@ -18,6 +19,7 @@ from ctxam.kernels.ragged import sum_by
 from ctxam.model.acoustic import AcousticModel
 from ctxam.model.alignment import Aligned, Alignment
 from ctxam.runtime.errors import require
+from ctxam.runtime.threads import parallel_map
 from ctxam.search.aligner import BEAM
 from ctxam.training.stage import Job, Stage
 from ctxam.tying.agglomeration import Agglomeration
@@ -138,7 +140,7 @@ class Reestimate(Stage):
             model, alignment = self.begin(model, alignment, job)
         moves, last = alignment.moves(model.hmms.tying, job.ranks), iteration == self.iterations - 1
         model.hmms, model.agglomeration = model.hmms.reestimated(moves), None  # old counts would now be stale
-        occupancies = [self.occupancies(batch, model.hmms.tying) for batch in alignment.batches]
+        occupancies = list(parallel_map(partial(self.occupancies, tying=model.hmms.tying), alignment.batches))
         for update in range(iteration * self.updates, (iteration + 1) * self.updates):
             model = self.before_update(model, alignment, job, update)
             scorer = model.mixture_scorer(type(self).__name__)

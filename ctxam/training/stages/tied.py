@@ -86,7 +86,7 @@ class TreeStage(Retie, DecisionTrees):
     full_covariance: bool = False
 
     def statistics(self, model: AcousticModel, phones: Phones, alignment: Alignment, job: Job) -> ContextStatistics:
-        groups = [job.corpus.groups.get(one, "") if self.coupled_groups else "" for one in job.speech.store.speakers]
+        groups = [group if self.coupled_groups else "" for group in job.groups]
         require(
             any(groups) or not self.coupled_groups,
             "coupled_groups needs the speakers' groups. Give corpus.groups=FILE, with `SPEAKER GROUP` lines.",

@@ -1,0 +1,48 @@
+"""The page itself. The template escapes every value, and the page may run no script and load nothing."""
+
+import math
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jinja2 import Environment, StrictUndefined
+
+from ctxam.report.runs import read_runs
+from ctxam.runtime.errors import require
+from ctxam.runtime.files import write_text
+
+SIGNATURE = "<!doctype html>\n<!-- written by ctxam -->"
+
+
+class Curve(NamedTuple):
+    """Places are shares of the plot's width and height, from its bottom left."""
+
+    points: list[tuple[float, float]]
+    ticks: list[tuple[float, str]]
+
+
+def curve(values: Sequence[float], logarithmic: bool = False) -> Curve:
+    """Evenly spaced `values`, on an axis that ends at round numbers."""
+    heights = np.log10(np.maximum(values, 1)) if logarithmic else np.array(values)
+    span = float(np.ptp(heights)) or 1.0
+    unit = 10 ** math.floor(math.log10(span / 4))
+    step = 1 if logarithmic else next(unit * factor for factor in (1, 2, 5, 10) if unit * factor >= span / 4)
+    low = math.floor(heights.min() / step)
+    count = max(math.ceil(heights.max() / step) - low, 1)
+    ticks = [(n / count, (low + n) * step) for n in range(count + 1)]
+    points = zip(np.linspace(0, 1, len(values)).tolist(), ((heights / step - low) / count).tolist(), strict=True)
+    return Curve([*points], [(place, f"{10**at:,}" if logarithmic else f"{at:g}") for place, at in ticks])
+
+
+def write_report(folders: Sequence[Path], path: Path) -> None:
+    """The first of `folders` is the one that the others are compared with."""
+    if path.exists():
+        ours = path.is_file() and path.read_bytes().startswith(SIGNATURE.encode())
+        require(ours, f"{path} is not a report that ctxam wrote. Move it, or choose another out=.")
+    runs = read_runs(folders)
+    templates = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    page = templates.from_string((files("ctxam.report") / "page.html").read_text(encoding="utf-8"))
+    sets = list(dict.fromkeys(name for run in runs for name in run.sets))
+    write_text(path, [SIGNATURE, "\n", page.render(runs=runs, sets=sets, curve=curve), "\n"])

@@ -1,0 +1,47 @@
+"""Joining two systems that err in different places."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import nn
+
+from ctxam.emissions.blend import BlendedScorer
+from ctxam.hmm.tying import phone_contexts
+from ctxam.model.acoustic import AcousticModel
+from ctxam.runtime.errors import require
+from ctxam.training.stage import Job, Stage
+
+
+def _alike(first: nn.Module, second: nn.Module) -> bool:
+    mine, theirs = first.state_dict(), second.state_dict()
+    return mine.keys() == theirs.keys() and all(torch.equal(mine[name], theirs[name]) for name in mine)
+
+
+@dataclass(kw_only=True)
+class Blend(Stage):
+    """Adds the log scores of an earlier stage's model to the last one's, each in the units of its own LM weight."""
+
+    other: str  # that stage's name
+    weight: float = 0.4  # its share
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(0 < self.weight < 1, "weight must be between 0 and 1.")
+        self.require_no_data()
+
+    @property
+    def needs_stages(self) -> list[str]:
+        return [self.other]
+
+    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
+        other = job.result_of(self.other)
+        same = other.front_end.extractor == model.front_end.extractor and _alike(other.front_end, model.front_end)
+        same &= _alike(other.hmms.tying, model.hmms.tying) and bool(other.adaptation) == bool(model.adaptation)
+        contexts = phone_contexts(model.hmms.phones, model.hmms.tying.window, model.device)
+        require(
+            same and all(one.covering(contexts) is one for one in (model, other)),
+            f"Stage {self.other} has other features or tied states than the last one, or one of the two is a back-off "
+            "combination. Blend a network with the Gaussian system that it started from.",
+        )
+        weights = [1 - self.weight, self.weight * model.weights.lm_weight / other.weights.lm_weight]
+        return model.with_scorer(model.hmms, BlendedScorer([model.scorer, other.scorer], weights))
