@@ -1,6 +1,7 @@
 """Context-dependent acoustic models in PyTorch.
 
-The names below, with those of `ctxam.tying` and `ctxam.training`, are the public interface.
+The names below, with the `__all__` of `ctxam.features`, `ctxam.tying`, `ctxam.training` and
+`ctxam.training.stages`, are the public interface.
 """
 
 from importlib import import_module

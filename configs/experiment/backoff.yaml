@@ -7,5 +7,6 @@ defaults:
 
 stages:
   backoff:
+    form: dropping # more accurate than broad classes on the development set, and cheaper
     sharing: inherited
     updates: 1

@@ -1,1 +1,1 @@
-_target_: ctxam.features.mel.FilterBank
+_target_: ctxam.features.FilterBank

@@ -1,1 +1,1 @@
-_target_: ctxam.features.landmarks.Landmarks
+_target_: ctxam.features.Landmarks

@@ -1,1 +1,1 @@
-_target_: ctxam.features.mel.MFCC
+_target_: ctxam.features.MFCC

@@ -1,1 +1,1 @@
-_target_: ctxam.features.auditory.ModulationSpectrogram
+_target_: ctxam.features.ModulationSpectrogram

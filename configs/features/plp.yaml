@@ -1,1 +1,1 @@
-_target_: ctxam.features.auditory.PLP
+_target_: ctxam.features.PLP

@@ -1,1 +1,1 @@
-_target_: ctxam.features.precomputed.Precomputed
+_target_: ctxam.features.Precomputed

@@ -1,2 +1,2 @@
-_target_: ctxam.features.auditory.PLP
+_target_: ctxam.features.PLP
 rasta: true

@@ -1,2 +1,2 @@
 # PLP, log-RASTA PLP and the modulation spectrogram.
-_target_: ctxam.features.auditory.Streams
+_target_: ctxam.features.Streams

@@ -1,1 +1,2 @@
 _target_: ctxam.training.stages.Blend
+other: ???

@@ -7,15 +7,14 @@ import numpy as np
 from omegaconf import DictConfig
 
 from ctxam.cli.session import computing, finish, given, hearing, open_model, read_data
-from ctxam.corpus.corpora import words_of
 from ctxam.corpus.spelling import guess
-from ctxam.corpus.utterance import Skips, Utterance
+from ctxam.corpus.usable import transcribed, unknown_words
+from ctxam.corpus.utterance import Skips, Utterance, words_of
 from ctxam.model.fit import Fitted, fitted
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import write_text
 from ctxam.runtime.progress import log
 from ctxam.search.outputs import Turn, ctm, write_textgrid
-from ctxam.training.data import transcribed, unknown_words
 
 
 def _write_textgrids(out: Path, utterances: list[Utterance], aligned: dict[str, Fitted]) -> None:

@@ -8,13 +8,12 @@ from tempfile import TemporaryDirectory
 from omegaconf import DictConfig
 
 from ctxam.corpus.checks import examine, missing_words, phone_counts
-from ctxam.corpus.corpora import words_of
 from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.lexicon import read_lexicon
 from ctxam.corpus.spelling import guess, spelled
-from ctxam.corpus.utterance import Skips
+from ctxam.corpus.usable import transcribed
+from ctxam.corpus.utterance import Skips, words_of
 from ctxam.runtime.threads import parallel_map
-from ctxam.training.data import transcribed
 
 RARE = 10  # occurrences of a phone
 

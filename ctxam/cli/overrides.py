@@ -21,12 +21,19 @@ def _is_literal(key: str, value: str, sweeping: bool) -> bool:
     return not grammar or os.path.exists(value)
 
 
+def _quoted(path: str) -> str:
+    # A shell expands ~ only at the start of a word.
+    return QuotedString(os.path.expanduser(path), Quote.single).with_quotes()
+
+
 def translate(argument: str, sweeping: bool) -> str:
     key, equals, value = argument.partition("=")
     if not equals or argument.startswith(("-", "~")):
         return argument
-    if _is_literal(key.lstrip("+"), value, sweeping):
-        # A shell expands ~ only at the start of a word.
-        value = QuotedString(os.path.expanduser(value), Quote.single).with_quotes()
+    if key == "runs" and not set(value) & set("'\""):
+        paths = [value] if os.path.exists(value) else filter(None, map(str.strip, value.strip("[]").split(",")))
+        value = f"[{','.join(map(_quoted, paths))}]"
+    elif _is_literal(key.lstrip("+"), value, sweeping):
+        value = _quoted(value)
     # An object's file lists only what differs from its defaults, so its other keys have to be added.
     return f"{'++' if key.startswith(OBJECTS) else ''}{key}={value}"

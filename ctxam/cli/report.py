@@ -11,5 +11,5 @@ from ctxam.runtime.errors import require
 def run(config: DictConfig) -> None:
     require(config.runs, "runs= needs a list of folders, such as runs=[RUN,RUN].")
     require(Path(config.out).suffix.lower() in (".html", ".htm"), "out= needs a file whose name ends in .html.")
-    write_report([Path(folder).expanduser() for folder in config.runs], Path(config.out))
+    write_report([Path(folder) for folder in config.runs], Path(config.out))
     print(f"The report is in {config.out}")

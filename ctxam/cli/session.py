@@ -15,6 +15,7 @@ from omegaconf import DictConfig
 from ctxam.cli.objects import import_class
 from ctxam.corpus.layouts import read_utterances, require_data
 from ctxam.corpus.lexicon import Lexicon, read_lexicon
+from ctxam.corpus.usable import write_lists
 from ctxam.corpus.utterance import Skips, Utterance, whole_of
 from ctxam.features.store import FeatureStore, survey
 from ctxam.kernels.select import select_backend
@@ -28,7 +29,6 @@ from ctxam.runtime.files import PARTIAL, claim, sweep, user_cache
 from ctxam.runtime.progress import log, reporting
 from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.resources import Resources
-from ctxam.training.experiment import write_lists
 
 DEVICES = ("auto", "cpu", "cuda")
 
@@ -79,7 +79,7 @@ def piped(config: DictConfig, out: Path) -> Path | None:
 
 
 def read_data(config: DictConfig, resources: Resources, out: Path) -> list[Utterance]:
-    return resources.ranks.first_then_others(lambda: read_utterances(config.data, piped(config, out)))
+    return resources.ranks.from_first(lambda: read_utterances(config.data, piped(config, out)))
 
 
 @contextmanager

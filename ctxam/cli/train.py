@@ -89,7 +89,7 @@ def run(config: DictConfig) -> None:
         ranks = resources.ranks
         if ranks.first:
             write_text(out / "config.yaml", OmegaConf.to_yaml(resolved(config) | filled))
-        corpus = ranks.first_then_others(lambda: source.load(out, piped(config, out)))
+        corpus = ranks.from_first(lambda: source.load(out, piped(config, out)))
         store = Path(config.store or Path(config.out, "features"))  # in a sweep, this is beside the jobs' folders
         with _tensorboard(out / "tensorboard" if config.tensorboard and ranks.first else None) as watch:
             metrics = Experiment(

@@ -11,7 +11,7 @@ from ctxam.corpus.lexicon import Lexicon
 from ctxam.corpus.matrices import read_matrix
 from ctxam.corpus.spelling import letters
 from ctxam.corpus.text import fold, strip_punctuation
-from ctxam.corpus.utterance import Utterance
+from ctxam.corpus.utterance import Utterance, words_of
 from ctxam.runtime.errors import CtxamError, require
 
 BLOCK_SECONDS = 120
@@ -61,7 +61,7 @@ def examine(utterance: Utterance, lexicon: Lexicon) -> Examined:
 def phone_counts(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[str]:
     """How often each of the lexicon's phones is said, if every word has its first pronunciation."""
     counts = Counter(dict.fromkeys(lexicon.phones, 0))
-    for word, count in Counter(word for one in utterances for word in one.words or ()).items():
+    for word, count in Counter(words_of(utterances)).items():
         counts.update(
             {phone: count * n for phone, n in Counter(lexicon.pronounce(word)[0].phones).items() if phone in counts}
         )

@@ -2,7 +2,6 @@
 
 import random
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol, runtime_checkable
@@ -14,7 +13,7 @@ from ctxam.corpus.layouts.librispeech import read_sexes
 from ctxam.corpus.lexicon import Lexicon, read_lexicon
 from ctxam.corpus.spelling import guess, spelled, with_spelled_words
 from ctxam.corpus.text import read_lines
-from ctxam.corpus.utterance import Utterance
+from ctxam.corpus.utterance import Utterance, words_of
 from ctxam.runtime.errors import CtxamError, require
 
 HELD_OUT_SHARE = 0.06
@@ -53,10 +52,6 @@ def hold_out(utterances: list[Utterance], least: int = 0) -> tuple[list[Utteranc
     else:
         held = {utterance.id for utterance in shuffler.sample(utterances, wanted)}
     return [one for one in utterances if one.id not in held], [one for one in utterances if one.id in held]
-
-
-def words_of(utterances: list[Utterance]) -> Iterator[str]:
-    return (word for utterance in utterances for word in utterance.words or ())
 
 
 def _read_groups(path: Path) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -45,6 +45,10 @@ class Utterance:
     def where(self) -> str:
         """How messages name it."""
         return f"{self.place}: {self.audio}" if self.place else str(self.audio)
+
+
+def words_of(utterances: Iterable[Utterance]) -> Iterator[str]:
+    return (word for utterance in utterances for word in utterance.words or ())
 
 
 def whole_of(name: str) -> str:

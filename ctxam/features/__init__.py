@@ -1,1 +1,8 @@
-"""From waveforms to the frames that scorers see."""
+"""From samples to frames. The extractors' names here are what configs give as `_target_`."""
+
+from ctxam.features.auditory import PLP, ModulationSpectrogram, Streams
+from ctxam.features.landmarks import Landmarks
+from ctxam.features.mel import MFCC, FilterBank
+from ctxam.features.precomputed import Precomputed
+
+__all__ = ["MFCC", "PLP", "FilterBank", "Landmarks", "ModulationSpectrogram", "Precomputed", "Streams"]

@@ -8,7 +8,7 @@ import torchaudio.functional as audio
 from torch import Tensor
 
 from ctxam.features.extractor import Extractor
-from ctxam.features.mel import FilterBank
+from ctxam.features.mel import Cepstra, FilterBank
 from ctxam.runtime.errors import require
 
 RASTA = [0.2, 0.1, 0.0, -0.1, -0.2], [1.0, -0.94, 0.0, 0.0, 0.0]
@@ -70,21 +70,12 @@ class CriticalBands(FilterBank):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PLP(CriticalBands):
+class PLP(Cepstra, CriticalBands):
     """Cepstra of an all-pole fit to the loudness in critical bands, from c0 up."""
 
     bands: int = 19
     preemphasis: float = 0.0  # the equal-loudness curve does this
-    cepstra: int = 13
     rasta: bool = False
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(1 <= self.cepstra <= self.bands, "cepstra must be from 1 to the number of bands.")
-
-    @property
-    def dimension(self) -> int:
-        return self.cepstra
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
         logs = super().frames(samples, rate)

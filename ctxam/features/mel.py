@@ -51,7 +51,7 @@ class FilterBank(Extractor):
         return self.bands
 
     def loudness(self, frames: np.ndarray) -> np.ndarray:
-        return super().loudness(frames) if hasattr(self, "cepstra") else frames[:, : self.bands].mean(1)
+        return frames[:, : self.bands].mean(1)
 
     def filters(self, bins: int, rate: int) -> Tensor:
         """The weights [bins, bands] on the power spectrum."""
@@ -80,8 +80,8 @@ class FilterBank(Extractor):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MFCC(FilterBank):
-    """Mel-frequency cepstra, from c0 up."""
+class Cepstra(FilterBank):
+    """A base for features that turn the bands into cepstra, from c0 up."""
 
     cepstra: int = 13
 
@@ -92,6 +92,14 @@ class MFCC(FilterBank):
     @property
     def dimension(self) -> int:
         return self.cepstra
+
+    def loudness(self, frames: np.ndarray) -> np.ndarray:
+        return frames[:, 0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class MFCC(Cepstra):
+    """Mel-frequency cepstra."""
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
         with torch.device("cpu"):

@@ -15,6 +15,7 @@ from ctxam.hmm.phones import Position
 from ctxam.hmm.transcripts import transcript_units
 from ctxam.model.speech import Speech
 from ctxam.runtime.progress import track
+from ctxam.search.aligner import visits
 from ctxam.search.decoder import Decoded
 from ctxam.search.lattice import Lattice
 
@@ -73,14 +74,11 @@ def _follow(speech: Speech, index: int, model: "AcousticModel") -> Iterator[Piec
         offsets = units.contexts.new_tensor([0, window[2] - start])
         batch = Batch([], [], offsets, model.front_end(frames[start : window[2]], offsets))
         _, _, _, states, found, *_ = speech.search_batch(model, batch, [coming], units, True, BEAM)
-        visited, lengths = states.units[found.states].unique_consecutive(return_counts=True)
-        positions, sizes = units.contexts[units.graphs.emissions[visited], -1].cpu().numpy(), lengths.cpu().numpy()
-        firsts, opens = start + np.cumsum(sizes) - sizes, np.isin(positions, (Position.BEGIN, Position.ALONE))
-        low, high, paused = (
-            np.maximum(firsts, window[0]),
-            np.minimum(firsts + sizes, window[1]),
-            positions == Position.NONE,
-        )
+        visited, *spans = visits(found, states.units[found.states])
+        positions = units.contexts[units.graphs.emissions[visited], -1].cpu().numpy()
+        firsts, ends = (start + column.cpu().numpy() for column in spans)
+        opens, paused = np.isin(positions, (Position.BEGIN, Position.ALONE)), positions == Position.NONE
+        low, high = np.maximum(firsts, window[0]), np.minimum(ends, window[1])
         merits = np.where(paused, high - low, 0.5 * (opens & (firsts == low) & (low < high)))
         cut = window[0]
         if len(merits) and merits.max() > 0:

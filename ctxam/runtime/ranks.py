@@ -54,6 +54,10 @@ class Ranks:
     def wait(self) -> None:
         self.total(0.0)
 
+    def from_first(self, work: Callable[[], T]) -> T:
+        """Do `work` on the first rank alone, and give every rank its result."""
+        return self.gather([work()] if self.first else [])[0][0]
+
     def first_then_others(self, work: Callable[[], T]) -> T:
         """Do `work` on every rank, but on the first before the others, which can then find its result in a cache."""
         results = [work()] if self.first else []

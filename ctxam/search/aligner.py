@@ -57,6 +57,13 @@ def search_with_retries(
     return found
 
 
+def visits(found: Posteriors, places: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    """The runs of Viterbi's entries that have the same one of `places` [P]: each one's place, first frame and end."""
+    visited, lengths = places.unique_consecutive(return_counts=True)
+    starts = found.frames[lengths.cumsum(0) - lengths]
+    return visited, starts, starts + lengths
+
+
 def spell(
     found: Posteriors, offsets: torch.Tensor, units: Units, states: States, transcripts: Sequence[Sequence[str]],
     phones: Phones, edges: Sequence[np.ndarray],
@@ -65,10 +72,9 @@ def spell(
 
     `edges` are the times [T + 1] of each one's frames.
     """
-    visited, lengths = states.units[found.states].unique_consecutive(return_counts=True)
+    visited, starts, ends = visits(found, states.units[found.states])
     contexts = units.contexts[units.graphs.emissions[visited]]
-    starts = found.frames[lengths.cumsum(0) - lengths]
-    segments = torch.stack([centres(contexts), contexts[:, -1], starts, starts + lengths], dim=1).cpu().numpy()
+    segments = torch.stack([centres(contexts), contexts[:, -1], starts, ends], dim=1).cpu().numpy()
     origins = offsets.cpu().numpy()
     parts = np.split(segments, np.searchsorted(segments[:, 2], origins[1:-1]))
     for part, origin, transcript, own in zip(parts, origins.tolist(), transcripts, edges, strict=False):

@@ -27,7 +27,7 @@ from ctxam.model.acoustic import AcousticModel
 from ctxam.model.recognition import Recogniser
 from ctxam.model.speech import Searched, Speech
 from ctxam.runtime.files import atomic
-from ctxam.search.aligner import BEAM, Word, spell
+from ctxam.search.aligner import BEAM, Word, spell, visits
 from ctxam.search.decoder import Pruning
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Hypothesis, Lattice, Weights
@@ -167,10 +167,9 @@ class Rivals:
 
     @staticmethod
     def _stays(searched: Searched, hmms: HMMs) -> np.ndarray:
-        visited, lengths = searched.found.states.unique_consecutive(return_counts=True)
-        starts = searched.found.frames[lengths.cumsum(0) - lengths]
+        visited, starts, ends = visits(searched.found, searched.found.states)
         emissions = hmms.tying(searched.units.contexts).flatten()[searched.states.origins[visited]]
-        return torch.stack([0 * starts, emissions, starts, starts + lengths], dim=1).cpu().numpy()
+        return torch.stack([0 * starts, emissions, starts, ends], dim=1).cpu().numpy()
 
     @torch.no_grad()
     def find(

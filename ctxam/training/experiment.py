@@ -2,7 +2,6 @@
 
 import json
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -12,7 +11,7 @@ from typing import Any
 from ctxam.corpus.arpa import read_arpa
 from ctxam.corpus.corpora import Corpus, hold_out
 from ctxam.corpus.lexicon import Lexicon
-from ctxam.corpus.utterance import Skips
+from ctxam.corpus.usable import unknown_words, warn_of_unseen_phones, write_lists
 from ctxam.evaluation.sets import far_apart, pick_weights, references_of, report_set
 from ctxam.features.extractor import Extractor
 from ctxam.features.store import FeatureStore
@@ -24,30 +23,16 @@ from ctxam.model.storage import fingerprint, save_model
 from ctxam.report.details import sample_alignments
 from ctxam.report.page import write_report
 from ctxam.report.runs import SAMPLES
-from ctxam.runtime.files import digest, file_digest, sweep, write_json, write_text
+from ctxam.runtime.files import digest, file_digest, sweep, write_json
 from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
 from ctxam.search.decoder import Decoded, Pruning
-from ctxam.training.data import unknown_words, warn_of_unseen_phones
 from ctxam.training.sets import Sets
 from ctxam.training.stage import Record, Stage
 from ctxam.training.trainer import Trainer, plan
 
 TUNING_PASSES = 2
 REPORT = "report.html"
-
-
-def write_lists(out: Path, skips: Skips, unknown: Counter[str] | None = None, guessed: Lexicon | None = None) -> None:
-    """List the skipped utterances and the unknown and guessed words, even if none, so no stale list survives."""
-    write_text(out / "skipped.txt", str(skips))
-    if unknown is not None:
-        write_text(out / "unknown_words.txt", (f"{word}\t{count}\n" for word, count in unknown.most_common()))
-    if guessed is not None:
-        write_text(out / "guessed_words.txt", (f"{word}\t{' '.join(one.phones)}\n" for word, one in guessed.entries()))
-    if guessed:
-        log.info("The pronunciations of %d words were guessed; see %s.", len(guessed), out / "guessed_words.txt")
-    if skips:
-        log.warning("%d utterances were skipped; %s says why.", len(skips), out / "skipped.txt")
 
 
 @dataclass
@@ -159,7 +144,7 @@ class Experiment:
         scored = [(one.fingerprint, references_of(getattr(corpus, name))) for name, one in stores.items()]
         lm = file_digest(sets.language_model) if names else None
         key = digest(fingerprint(model), list(summaries), scored, lm, self.pruning)
-        if metrics := ranks.gather(self._finished(key))[0]:
+        if metrics := ranks.from_first(lambda: self._finished(key)):
             if ranks.first and not (self.out / REPORT).exists():
                 write_report([self.out], self.out / REPORT)
             return metrics

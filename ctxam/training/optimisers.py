@@ -1,4 +1,4 @@
-"""Quickprop, and carrying any optimiser from one iteration to the next."""
+"""Quickprop; and, for any optimiser, its state between iterations and its view of a scorer."""
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator
@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ctxam.emissions.scorer import Scorer
 from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.ranks import Ranks
 
 PREFIX = "optimiser."
 
@@ -72,3 +74,32 @@ def continued(
     flat = {f"{PREFIX}{number}.{key}": value for number, values in own.items() for key, value in values.items()}
     if all(isinstance(value, Tensor) for value in flat.values()):
         state.update(flat)
+
+
+class Displacements:
+    """The optimiser's view of a scorer: how far each parameter has moved from its start, in its own step size."""
+
+    def __init__(self, scorer: Scorer, start: Scorer, sizes: dict[str, Tensor], pull: float) -> None:
+        starts = dict(start.named_parameters())
+        self.parts = [
+            (parameter, starts[name].detach(), sizes.get(name, 1.0))
+            for name, parameter in scorer.named_parameters()
+            if parameter.requires_grad
+        ]
+        self.pull = pull
+        self.values = [((parameter.detach() - first) / size).requires_grad_() for parameter, first, size in self.parts]
+
+    @torch.no_grad()
+    def apply(self) -> None:
+        for value, (parameter, first, size) in zip(self.values, self.parts, strict=True):
+            parameter.copy_(first + size * value)
+            parameter.grad = None
+
+    @torch.no_grad()
+    def collect(self, ranks: Ranks, share: float) -> float:
+        """Take up all ranks' gradients, and add that `share` of the pull. Returns the pull's part of the loss."""
+        for value, (parameter, _, size) in zip(self.values, self.parts, strict=True):
+            value.grad = torch.zeros_like(value) if parameter.grad is None else parameter.grad * size
+            ranks.add(value.grad)
+            value.grad.add_(value, alpha=share * self.pull)
+        return share * self.pull / 2 * sum(float(value.square().sum()) for value in self.values if self.pull)

@@ -6,15 +6,19 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
 from ctxam.corpus.corpora import Corpus
 from ctxam.corpus.kneser_ney import estimate_ngrams
+from ctxam.corpus.usable import transcribed
 from ctxam.corpus.utterance import Skips
 from ctxam.features.extractor import Extractor
 from ctxam.features.store import FeatureStore, survey
+from ctxam.model.cutting import LONG_SECONDS
+from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_text
 from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
-from ctxam.training.data import transcribed
 
 
 @dataclass
@@ -59,3 +63,23 @@ class Sets:
             write_text(self.out / "lm.arpa", str(estimate_ngrams([one for one in words if one] for words in spelled)))
         self.resources.ranks.wait()
         return self.out / "lm.arpa"
+
+
+def subset(store: FeatureStore, hours: float | None, shortest: bool) -> np.ndarray:
+    """This rank's part of about `hours` of speech, with no long recording. The choice is the same on any ranks."""
+    ranks = store.resources.ranks
+    shares = ranks.gather(np.array([recording.seconds for recording in store.recordings]))
+    seconds, first = np.concatenate(shares), sum(map(len, shares[: ranks.rank]))
+    order = (
+        np.argsort(np.concatenate(ranks.gather(store.lengths)), kind="stable")
+        if shortest
+        else np.random.default_rng(store.resources.seed).permutation(len(seconds))
+    )
+    order = order[seconds[order] <= LONG_SECONDS]
+    require(
+        len(order),
+        f"All recordings are over {LONG_SECONDS:.0f} s, and a flat start needs shorter ones. "
+        "Mark the utterances of a few minutes in a TextGrid, or give init=MODEL.",
+    )
+    chosen = np.sort(order[: 1 + np.searchsorted(np.cumsum(seconds[order]), (hours or np.inf) * 3600)]) - first
+    return chosen[(chosen >= 0) & (chosen < len(store.lengths))]

@@ -20,8 +20,7 @@ from ctxam.runtime.errors import require, suggest
 from ctxam.runtime.files import digest, file_digest
 from ctxam.runtime.progress import log, track
 from ctxam.training import checkpoints
-from ctxam.training.data import subset
-from ctxam.training.sets import Sets
+from ctxam.training.sets import Sets, subset
 from ctxam.training.stage import LAST_ALIGNMENT, Job, Opening, Record, Stage
 
 TRANSFORMS = "speaker_transforms"
@@ -70,7 +69,7 @@ class Trainer:
         """The stage as it was left, or at its beginning."""
         resources, folder, record = self.sets.resources, self.folder / name, Record(key)
         state: dict[str, Tensor] = {}
-        if found := resources.ranks.gather(checkpoints.latest(folder, key))[0]:
+        if found := resources.ranks.from_first(lambda: checkpoints.latest(folder, key)):
             place, record = found
             log.info("%s: %d of %d iterations were done before.", name, record.iterations, stage.iterations)
             model, state = checkpoints.restore(place, self.allow)

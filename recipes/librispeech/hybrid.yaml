@@ -8,7 +8,7 @@ common: >-
 columns: [Emissions, Parameters, Core-minutes, Dev WER, Test WER, Difference]
 rows:
   Single-state: >-
-    init={runs}/gaussians/stages/triphone/model stages.triphone.features._target_=ctxam.features.auditory.PLP
+    init={runs}/gaussians/stages/triphone/model stages.triphone.features._target_=ctxam.features.PLP
     stages.triphone.states=1 stages.triphone.silence_states=1 stages.triphone.iterations=2
   Multi-state: >-
     init={rows}/single_state/stages/triphone/model stages.triphone.states=3 stages.triphone.iterations=2
@@ -47,7 +47,7 @@ rows:
     init={rows}/multi_state/stages/triphone/model stages.triphone.position=true
     stages.triphone.tying._target_=ctxam.tying.DecisionTrees stages.triphone.tying.leaves=1500
   Tree, 300, three streams: >-
-    init={rows}/tree_300/stages/triphone/model stages.triphone.features._target_=ctxam.features.auditory.Streams
+    init={rows}/tree_300/stages/triphone/model stages.triphone.features._target_=ctxam.features.Streams
   Tree, 300, no Gaussian mixture: >-
     features=plp stage@stages.monophone=network_start stages.monophone.network.width=300 stages.monophone.batch_frames=512
     stages.triphone.cross_word=false stages.triphone.tying._target_=ctxam.tying.DecisionTrees

@@ -149,6 +149,8 @@ def test_decode_and_score_agree(adapted_run, data, tmp_path):
         )
         counts.append(len((tmp_path / "out/hyp.txt").read_text().split()))
     assert counts[0] > counts[1]
+    run_ctxam("report", f"runs=[{tmp_path / 'out'}]", f"out={tmp_path / 'report.html'}")
+    assert f"{rate:.2f}" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_bad_files_and_other_peoples_folders_are_refused(run, data, tmp_path):
@@ -214,3 +216,4 @@ def test_the_wheel_works_from_another_folder(tmp_path):
     elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
     assert str(tmp_path) in python("-c", "from ctxam.cli.main import CONFIGS; print(CONFIGS)", **elsewhere)
     assert "stages.Sat" in python("-m", "ctxam", "train", "experiment=sat", "--cfg", "job", **elsewhere)
+    assert (tmp_path / "site/ctxam/report/page.html").exists()

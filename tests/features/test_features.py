@@ -86,3 +86,16 @@ def test_reading_in_blocks_gives_the_same_frames(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(extractor, "MARGIN_HOPS", 40)
     found = kind.extract(Utterance("", tmp_path / "long.wav", ""), 5.0, torch.device("cpu"))
     np.testing.assert_allclose(found, kind(samples, 44_100), atol=0.1)
+
+
+@pytest.mark.parametrize("speed", [0.9, 1.25])
+def test_another_speed_is_the_same_samples_at_another_rate(tmp_path, monkeypatch, speed):
+    monkeypatch.setattr(extractor, "BLOCK_HOPS", 500)
+    samples = np.sin(np.arange(16_000 * 12) ** 1.2 / 20) / 4 + np.random.default_rng(0).normal(0, 0.05, 16_000 * 12)
+    mfcc, found = MFCC(rate=16_000, dither=0), []
+    for rate, own in (16_000, speed), (round(16_000 * speed), 1.0):
+        soundfile.write(tmp_path / "take.wav", samples, rate)
+        utterance = Utterance("take", tmp_path / "take.wav", "ann").at_speed(own)
+        found.append(mfcc.extract(utterance, mfcc.probe(utterance).seconds, torch.device("cpu")))
+    assert len(found[0]) == round(1200 / speed)
+    np.testing.assert_allclose(*found, atol=0.02)

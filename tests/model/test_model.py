@@ -12,6 +12,8 @@ from support import ROOT, damaged, edits, python
 import ctxam
 from ctxam.features.precomputed import Precomputed
 from ctxam.model.storage import BUILT_IN, fingerprint
+from ctxam.search.decoder import Decoder
+from ctxam.search.lattice import Weights
 
 STORED = Path(__file__).with_name("stored")
 EXPECTED = json.loads((STORED / "expected.json").read_text())
@@ -147,3 +149,20 @@ def test_the_durations_example_covers_the_recording(run):
     rows = [line.split() for line in python(ROOT / "examples/durations.py", run / "model", audio, text).splitlines()]
     assert sum(int(frames) for _, frames in rows) == round(soundfile.info(audio).duration * 22_050 / 256)
     assert len(rows) > 2 * len(text.split())
+
+
+def test_transcribing_follows_a_new_front_end(run):
+    model, (audio, text), lm = ctxam.load_model(run / "model"), take(run), run / "corpus/lm.arpa"
+    assert model.transcribe(audio, lm) == text
+    model.front_end = model.front_end.then(-torch.eye(len(model.front_end.matrix)))
+    assert model.transcribe(audio, lm) != text
+
+
+def test_the_first_pass_takes_the_weights_that_were_given(adapted_run, monkeypatch):
+    model, used, search = ctxam.load_model(adapted_run / "model"), [], Decoder.__call__
+    monkeypatch.setattr(Decoder, "__call__", lambda *inputs: used.append(inputs[2]) or search(*inputs))
+    model.transcribe(take(adapted_run)[0], adapted_run / "corpus/lm.arpa")
+    used.clear()
+    model.weights = Weights(3.0, 1.0)
+    model.transcribe(take(adapted_run)[0], adapted_run / "corpus/lm.arpa")
+    assert used == [model.weights] * 2

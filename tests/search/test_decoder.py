@@ -86,12 +86,12 @@ def test_the_unpruned_search_finds_the_best_of_all_sentences(seed, order, topolo
     torch.manual_seed(seed)
     ngrams, hmms = estimate_ngrams([line.split() for line in TEXT], order), random_hmms(*topology, reach)
     scores, weights = 8 * torch.randn(9 if topology[0] == 1 else 17, hmms.tying.num_emissions) - 50, Weights(2.0, 0.4)
-    decoder = Decoder(DecodingGraph.build(LEXICON, ngrams, hmms.phones, reach), hmms, guides)
-    decoded = decoder(Scores(scores), weights, UNPRUNED)
+    graph = DecodingGraph.build(LEXICON, ngrams, hmms.phones, reach)
+    decoded = Decoder(graph, hmms, guides)(Scores(scores), weights, UNPRUNED)
     (words, score), expected = decoded.lattice.best(weights), sentence_scores(hmms, ngrams, scores, weights)
     assert decoded.complete
     assert score == pytest.approx(max(expected.values()), abs=0.02)
-    assert expected[tuple(decoder.words[word] for word in words)] == pytest.approx(score, abs=0.02)
+    assert expected[tuple(graph.words[word] for word in words)] == pytest.approx(score, abs=0.02)
 
 
 def test_a_lattice_gives_the_results_of_decoding_again_with_other_weights():
@@ -128,18 +128,11 @@ def test_the_limits_bound_the_search_and_an_unfinished_path_is_flagged():
 def test_a_pruned_model_that_lacks_a_history_still_reaches_its_ngram():
     unigrams = {(START,): (-99, 0.0), (END,): (-1, 0.0), ("a",): (-1, 0.0), ("b",): (-1, 0.0), ("c",): (-3, 0.0)}
     hmms = random_hmms(1, False, 1)
-    decoder = Decoder(
-        DecodingGraph.build(LEXICON, NGrams([unigrams, {}, {("b", "b", "c"): (0.0, 0.0)}]), hmms.phones, 1), hmms
-    )
+    graph = DecodingGraph.build(LEXICON, NGrams([unigrams, {}, {("b", "b", "c"): (0.0, 0.0)}]), hmms.phones, 1)
     graphs, scores = hmms.graphs(["b b c"], LEXICON), torch.full((6, hmms.tying.num_emissions), -1000.0)
     scores[torch.arange(6), ctxam.viterbi(scores[None], graphs)[0][0]] = 0
-    assert [
-        decoder.words[word] for word in decoder(Scores(scores), Weights(1.0), UNPRUNED).lattice.best(Weights(1.0))[0]
-    ] == [
-        "b",
-        "b",
-        "c",
-    ]
+    words, _ = Decoder(graph, hmms)(Scores(scores), Weights(1.0), UNPRUNED).lattice.best(Weights(1.0))
+    assert [graph.words[word] for word in words] == ["b", "b", "c"]
 
 
 def test_the_graph_is_cached_by_content(tmp_path, monkeypatch):

@@ -3,7 +3,8 @@ import json
 import numpy as np
 import pytest
 import torch
-from support import SMALL, go_on, going_on, metrics, model_of, refused, run_ctxam, torchrun
+from omegaconf import OmegaConf
+from support import QUICK, SMALL, go_on, going_on, metrics, model_of, refused, run_ctxam, torchrun
 
 import ctxam
 from ctxam.corpus.ctm import read_ctm
@@ -20,7 +21,7 @@ def record(out, stage="triphone"):
 
 @pytest.mark.parametrize(
     "overrides",
-    [["form=dropping", "sharing=inherited", "growing=0"], ["form=four", "classes=[manner,clustered]"]],
+    [["form=dropping", "sharing=inherited"], ["form=four", "classes=[manner,clustered]"]],
     ids=["dropping", "four"],
 )
 def test_a_combination_trains_and_decodes(run, tmp_path, overrides):
@@ -143,7 +144,7 @@ def test_a_gradient_stage_resumes_exactly_and_runs_on_two_ranks(run, tmp_path, m
 def test_hybrid_units_each_start_from_the_one_before(run, tmp_path):
     tying = "tying._target_=ctxam.tying."
     stages = {
-        "triphone": ["states=1", "silence_states=1", "features._target_=ctxam.features.auditory.Streams"],
+        "triphone": ["states=1", "silence_states=1", "features._target_=ctxam.features.Streams"],
         "multi": ["states=3"],
         "pairs": [tying + "PhoneTransitions", "tying.coverage=0.5", "cross_word=false"],
         "tree": [tying + "DecisionTrees", "tying.leaves=90"],
@@ -222,3 +223,29 @@ def test_streams_merge_their_log_posteriors_and_the_prior_is_scaled():
     parts = zip(scorer.posteriors.networks, (2 * features - 2).split([2, 3], dim=2), strict=True)
     expected = sum(network(own).log_softmax(2) for network, own in parts) / 2 - priors / 2
     torch.testing.assert_close(scorer(features)[:, 3:-3], expected)
+
+
+def test_a_strided_network_gives_every_third_of_its_outputs():
+    network, features = ctxam.TDNN(5, 4, width=8, bottleneck=4, steps=(3, 6)).eval(), torch.randn(2, 51, 5)
+    assert network.stride == 3
+    torch.testing.assert_close(network(features, 3), network(features)[:, ::3])
+
+
+def test_the_best_experiment_blends_a_network_with_its_gaussians(tmp_path):
+    quick = "mce.iterations=1", "hybrid.iterations=1", "hybrid.batch_frames=128", "hybrid.network.width=32"
+    command = "train", "experiment=best", *SMALL, *QUICK, *(f"stages.{one}" for one in quick), f"out={tmp_path}"
+    assert "train: 270 utterances, 18 speakers" in run_ctxam(*command)
+    assert metrics(tmp_path)["wer"]["test"] < 10
+    model, network, gaussians = (
+        ctxam.load_model(tmp_path / at / "model") for at in ("", "stages/hybrid", "stages/mce")
+    )
+    features, share = torch.randn(1, 20, 40), OmegaConf.load(tmp_path / "config.yaml").stages.blend.weight
+    parts = (one(features) / one.weights.lm_weight for one in (network, gaussians))
+    torch.testing.assert_close(model(features), torch.lerp(*parts, share) * network.weights.lm_weight)
+    assert "other features or tied states" in refused(*command, "stages.blend.other=triphone")
+    assert 'Did you mean "mce"' in refused(*command, "stages.blend.other=mc")
+
+
+def test_settings_that_inherited_gaussians_would_ignore_are_refused(tmp_path):
+    for setting in "max_components=30", "component_frames=9", "variance_prior=1", "growing=0.5":
+        assert "no effect" in refused("train", "experiment=backoff", f"stages.backoff.{setting}", f"out={tmp_path}")

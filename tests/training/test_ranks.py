@@ -2,6 +2,7 @@ import os
 import socket
 import subprocess
 import sys
+from shlex import quote
 
 import pytest
 from support import QUICK, SMALL, metrics, python, run_ctxam, torchrun
@@ -40,9 +41,20 @@ def test_a_rank_may_have_no_data(tmp_path):
 def test_align_and_decode_are_sharded(run, tmp_path, command, result):
     arguments = [command, f"model={run / 'model'}", f"data={run / 'corpus/test'}"]
     arguments += [f"lm={run / 'corpus/lm.arpa'}"] * (command == "decode")
+    if command == "align":
+        takes = sorted((run / "corpus/test").rglob("*.wav"))
+        lines = (f"{one.stem} echo >> {quote(str(tmp_path / 'calls'))}; cat {quote(str(one))} |\n" for one in takes)
+        (tmp_path / "data").mkdir()
+        (tmp_path / "data/wav.scp").write_text("".join(lines))
+        (tmp_path / "data/text").write_text(
+            "".join(f"{one.stem} {one.with_suffix('.txt').read_text()}\n" for one in takes)
+        )
+        (tmp_path / "data/utt2spk").write_text("".join(f"{one.stem} {one.parent.name}\n" for one in takes))
+        arguments[2:] = f"data={tmp_path / 'data'}", "commands=true"
     run_ctxam(*arguments, f"out={tmp_path / 'one'}")
     torchrun(2, *arguments, f"out={tmp_path / 'two'}")
     assert (tmp_path / "two" / result).read_text() == (tmp_path / "one" / result).read_text()
+    assert command != "align" or len((tmp_path / "calls").read_text()) == 2 * len(takes)  # once in each run
 
 
 def test_when_one_rank_fails_the_others_stop_with_its_message(tmp_path):

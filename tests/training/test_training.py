@@ -229,7 +229,7 @@ def test_no_tensor_is_made_on_the_default_device(run, tmp_path):
                     "stages.n.iterations=1",
                     "stages.n.hours=0.01",
                     "stages.n.states=2",
-                    "stages.n.features._target_=ctxam.features.auditory.Streams",
+                    "stages.n.features._target_=ctxam.features.Streams",
                     "evaluate=false",
                 ],
             ]

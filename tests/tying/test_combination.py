@@ -192,3 +192,16 @@ def test_a_transition_unit_spans_its_boundary(coverage, pairs):
     assert tying.num_emissions == 11 + pairs
     assert tying.lookup("s", "m", "a")[2] == tying.lookup("m", "a", "a")[0] != tying.lookup("s", "a", "a")[0]
     assert (tying.lookup("m", "a", "s")[2] == tying.lookup("a", "s", "a")[0]) == (pairs > 1)
+
+
+def test_with_position_a_context_differs_by_its_place_in_the_word():
+    contexts, counts = torch.tensor([[5, 3, 7, 1], [5, 3, 7, 2], [5, 3, 7, 3]]), torch.tensor([30.0, 30])
+    sums = counts.view(2, 1, 1), torch.zeros(2, 1, 1, 1), torch.ones(2, 1, 1, 1)
+    terms = BackOffTerms.of(
+        ContextStatistics.from_sums(PHONES, Window(), contexts[:2], counts, *sums), "dropping", PAIRS[:0]
+    )
+    base = ctxam.GaussianMixtures.single(*torch.ones(2, len(terms.keys), 1))
+    tying, scorer = BackOffCombination.for_contexts(base, terms, contexts)
+    first, second, unseen = (set(scorer.rows().select(own).bases.tolist()) for own in tying(contexts))
+    assert (len(first), len(second), len(unseen)) == (4, 4, 1)
+    assert first & second == unseen

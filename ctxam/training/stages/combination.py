@@ -96,7 +96,7 @@ class Combine(Reestimate):
             model, phones, replace(WINDOWS[self.form], position=self.position), alignment, job.speech
         )
         sources = [] if self.form == "dropping" else self.classes or ["default"]
-        sets = job.ranks.gather([broad_classes(source, statistics).tolist() for source in sources])[0]
+        sets = job.ranks.from_first(lambda: [broad_classes(source, statistics).tolist() for source in sources])
         classes = statistics.contexts.new_tensor(sets).view(len(sets), len(phones))
         terms = BackOffTerms.of(statistics, self.form, classes, self.min_count, self.own_weight)
         if self.sharing == "inherited":

@@ -16,7 +16,7 @@ from ctxam.model.alignment import Alignment
 from ctxam.model.speech import Speech
 from ctxam.runtime.errors import Settings
 from ctxam.training.stage import Job
-from ctxam.tying.method import TyingMethod
+from ctxam.tying.method import Tied, TyingMethod
 from ctxam.tying.moments import Moments
 from ctxam.tying.statistics import ContextStatistics
 
@@ -66,10 +66,13 @@ def context_statistics(
 
 def decide(method: TyingMethod, statistics: ContextStatistics, model: AcousticModel, job: Job) -> tuple[Tying, Tensor]:
     """The tying, and contexts that reach all the emissions that matter."""
+
     # One rank decides, because a GPU's sums can differ in their last bits, and so could the ranks' tyings.
-    tied = method.tie(statistics, model.lexicon) if job.ranks.first else None
-    tied = job.ranks.gather(tied and tied._replace(tying=tied.tying.cpu()))[0]
-    assert tied
+    def tie() -> Tied:
+        tied = method.tie(statistics, model.lexicon)
+        return tied._replace(tying=tied.tying.cpu())
+
+    tied = job.ranks.from_first(tie)
     job.record.findings |= tied.findings
     alone = phone_contexts(statistics.phones, statistics.window, model.device)
     return tied.tying.to(model.device), torch.cat([statistics.contexts, alone])

@@ -1,15 +1,13 @@
-"""From a corpus to the speech that stages train on."""
+"""Which utterances and words can be used, and the lists of those that cannot."""
 
 from collections import Counter
 from collections.abc import Sequence
-
-import numpy as np
+from pathlib import Path
 
 from ctxam.corpus.lexicon import Lexicon
-from ctxam.corpus.utterance import Skips, Utterance
-from ctxam.features.store import FeatureStore
-from ctxam.model.cutting import LONG_SECONDS
+from ctxam.corpus.utterance import Skips, Utterance, words_of
 from ctxam.runtime.errors import require
+from ctxam.runtime.files import write_text
 from ctxam.runtime.progress import log
 
 MAX_UNKNOWN_SHARE = 0.5
@@ -32,7 +30,7 @@ def transcribed(utterances: Sequence[Utterance], lexicon: Lexicon, skips: Skips)
 
 def unknown_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[str]:
     """Count the words that the lexicon lacks, and stop if they are most of the speech."""
-    words = Counter(word for utterance in utterances for word in lexicon.spoken(utterance.words or ()))
+    words = Counter(lexicon.spoken(words_of(utterances)))
     unknown = Counter({word: count for word, count in words.items() if lexicon.spelling(word) is None})
     share, commonest = unknown.total() / max(words.total(), 1), " ".join(word for word, _ in unknown.most_common(8))
     require(
@@ -45,7 +43,7 @@ def unknown_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[
 
 
 def warn_of_unseen_phones(utterances: Sequence[Utterance], lexicon: Lexicon) -> None:
-    words = {word for utterance in utterances for word in utterance.words or ()}
+    words = set(words_of(utterances))
     used = {phone for word in words for variant in lexicon.pronounce(word) for phone in variant.phones}
     if unseen := [phone for phone in lexicon.phones if phone not in used]:
         log.warning(
@@ -53,21 +51,14 @@ def warn_of_unseen_phones(utterances: Sequence[Utterance], lexicon: Lexicon) -> 
         )
 
 
-def subset(store: FeatureStore, hours: float | None, shortest: bool) -> np.ndarray:
-    """This rank's part of about `hours` of speech, with no long recording. The choice is the same on any ranks."""
-    ranks = store.resources.ranks
-    shares = ranks.gather(np.array([recording.seconds for recording in store.recordings]))
-    seconds, first = np.concatenate(shares), sum(map(len, shares[: ranks.rank]))
-    order = (
-        np.argsort(np.concatenate(ranks.gather(store.lengths)), kind="stable")
-        if shortest
-        else np.random.default_rng(store.resources.seed).permutation(len(seconds))
-    )
-    order = order[seconds[order] <= LONG_SECONDS]
-    require(
-        len(order),
-        f"All recordings are over {LONG_SECONDS:.0f} s, and a flat start needs shorter ones. "
-        "Mark the utterances of a few minutes in a TextGrid, or give init=MODEL.",
-    )
-    chosen = np.sort(order[: 1 + np.searchsorted(np.cumsum(seconds[order]), (hours or np.inf) * 3600)]) - first
-    return chosen[(chosen >= 0) & (chosen < len(store.lengths))]
+def write_lists(out: Path, skips: Skips, unknown: Counter[str] | None = None, guessed: Lexicon | None = None) -> None:
+    """List the skipped utterances and the unknown and guessed words, even if none, so no stale list survives."""
+    write_text(out / "skipped.txt", str(skips))
+    if unknown is not None:
+        write_text(out / "unknown_words.txt", (f"{word}\t{count}\n" for word, count in unknown.most_common()))
+    if guessed is not None:
+        write_text(out / "guessed_words.txt", (f"{word}\t{' '.join(one.phones)}\n" for word, one in guessed.entries()))
+    if guessed:
+        log.info("The pronunciations of %d words were guessed; see %s.", len(guessed), out / "guessed_words.txt")
+    if skips:
+        log.warning("%d utterances were skipped; %s says why.", len(skips), out / "skipped.txt")

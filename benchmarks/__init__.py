@@ -1,0 +1,1 @@
+"""Speed, memory and robustness. Each module has a `run(bench)`, which prints what it measures."""

@@ -1,0 +1,63 @@
+"""Time ctxam and its peers in turn on the same work and threads, and print medians and ratios."""
+
+import argparse
+import multiprocessing
+import os
+import sys
+from pathlib import Path
+
+from benchmarks.bench import Bench, measure
+
+ROOT = Path(__file__).resolve().parent.parent
+ON_RANDOM_DATA = {
+    "kernels": "each back end's throughput, and scoring as a share of the matrix-multiply rate",
+    "em": "forward-backward and an EM step, beside hmmlearn and pomegranate",
+}
+ON_SPEECH = {
+    "alignment": "one pass, beside Kaldi's C++",
+    "decoding": "beside Kaldi's C++, at each one's fastest beam for the default's WER",
+    "runs": "whole commands, beside Kaldi's recorded times",
+    "parallel": "two threads and two ranks, beside one",
+    "start": "aligning one short file, with the kernels cached and without",
+    "scale": "the corpus ten times over",
+    "long": "the test set as one recording",
+    "fit": "how many swapped transcripts the fit finds",
+    "tying": "each way of tying, and building back-off models",
+}
+
+
+def main() -> None:
+    every = ON_RANDOM_DATA | ON_SPEECH
+    listing = "\n".join(f"  {name:11}{about}" for name, about in every.items())
+    parser = argparse.ArgumentParser(
+        "scripts/benchmark", description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter
+    )
+    corpora = Path(os.environ.get("CTXAM_CORPORA", ROOT.parent / "shared" / "corpora"))
+    parser.add_argument("names", nargs="*", help="by default, all of those below")
+    parser.add_argument("--corpus", type=Path, default=corpora / "librispeech", help="the LibriSpeech subset")
+    parser.add_argument("--work", type=Path, default=ROOT / "runs" / "benchmark", help="keeps models and features")
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=3)
+    given = parser.parse_args()
+    if unknown := set(given.names) - set(every):
+        parser.error(f"there is no benchmark {min(unknown)}; choose from {', '.join(every)}")
+    if min(given.threads, given.repeats) < 1:
+        parser.error("--threads and --repeats must be positive")
+    os.environ |= {"OMP_WAIT_POLICY": "PASSIVE", "OPENBLAS_NUM_THREADS": str(given.threads)}
+    bench, failed = Bench(given.corpus.absolute(), given.work.absolute(), given.threads, given.repeats), False
+    for name in given.names or every:
+        print(f"\n# {name}: {every[name]}", flush=True)
+        if name in ON_SPEECH and not (bench.corpus / "train").is_dir():
+            print(f"Skipped: {bench.corpus} has no train/. Give --corpus.")
+            failed |= bool(given.names)
+            continue
+        # Each has its own process, since Kaldi's bindings hang if they are imported after OpenFst's.
+        process = multiprocessing.get_context("spawn").Process(target=measure, args=(name, bench))
+        process.start()
+        process.join()
+        failed |= bool(process.exitcode)
+    sys.exit(failed)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""What the benchmarks share. Torch is imported late, so that a peer can come first."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+SIDE = 3000
+
+
+class Cost(NamedTuple):
+    seconds: float
+    core_seconds: float
+    gibibytes: float
+
+
+def command(*arguments: object, ranks: int = 1, **options: Any) -> Cost:
+    """Run ctxam, from the start of its process to the exit."""
+    launcher = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", f"--nproc-per-node={ranks}"]
+    words, started = [*launcher * (ranks > 1), "-m", "ctxam", *map(str, arguments)], time.perf_counter()
+    with tempfile.TemporaryFile("w+") as log:
+        process = subprocess.Popen([sys.executable, *words], stdout=log, stderr=log, **options)
+        _, status, used = os.wait4(process.pid, 0)
+        if status:
+            log.seek(0)
+            sys.exit(log.read())
+    return Cost(time.perf_counter() - started, used.ru_utime + used.ru_stime, used.ru_maxrss / 2**20)
+
+
+def timed(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+@dataclass
+class Bench:
+    corpus: Path
+    work: Path
+    threads: int
+    repeats: int
+
+    def medians(self, *contenders: Callable[[], float]) -> list[float]:
+        """Each returns its seconds. They take turns, so that a change in the machine's load hits all alike."""
+        rounds = [[one() for one in contenders] for _ in range(self.repeats)]
+        return [statistics.median(column) for column in zip(*rounds, strict=True)]
+
+    def seconds(self, work: Callable[[], object]) -> float:
+        """The median, after one run to compile and warm up."""
+        work()
+        return self.medians(lambda: timed(work))[0]
+
+    def gigaflops(self) -> float:
+        """In a large float32 matrix product."""
+        square = import_module("torch").randn(SIDE, SIDE)
+        return 2e-9 * SIDE**3 / self.seconds(lambda: square @ square)
+
+    def scratch(self) -> "tempfile.TemporaryDirectory[str]":
+        self.work.mkdir(parents=True, exist_ok=True)
+        return tempfile.TemporaryDirectory(dir=self.work)
+
+    @property
+    def training(self) -> tuple[str, ...]:
+        return "train", "corpus=librispeech", f"corpus.root={self.corpus}", f"store={self.work / 'features'}"
+
+    def model(self, experiment: str = "triphone") -> Path:
+        """Trained once, and kept. The triphones have their decoding weights picked."""
+        out, evaluate = self.work / experiment, experiment == "triphone"
+        if not (out / "metrics.json").exists():
+            command(*self.training, f"experiment={experiment}", f"evaluate={evaluate}", f"out={out}")
+        return out / "model"
+
+    def speech(self, model: Any, name: str, every: int = 1) -> Any:
+        """Every so many utterances of a set, on the CPU, with their features in memory."""
+        import numpy as np
+
+        from ctxam.corpus.layouts import read_utterances
+        from ctxam.corpus.utterance import Skips
+        from ctxam.features.store import FeatureStore, survey
+        from ctxam.model.speech import Speech
+        from ctxam.runtime.resources import Resources
+
+        extractor, resources, skips = model.front_end.extractor, Resources(model.device), Skips()
+        recordings = survey(read_utterances(self.corpus / name), extractor, resources, skips)
+        store = FeatureStore(recordings, extractor, resources, skips, self.work / "features")
+        speech = Speech(store, np.arange(0, len(store.lengths), every))
+        list(speech.read(model))
+        return speech
+
+
+def measure(name: str, bench: Bench) -> None:
+    module = import_module(f"benchmarks.{name}")
+    import_module("torch").set_num_threads(bench.threads)
+    sys.stdout.reconfigure(line_buffering=True)
+    module.run(bench)

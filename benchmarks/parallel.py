@@ -1,0 +1,42 @@
+"""The same work on one thread, on two threads and on two ranks. Starting the process is not counted."""
+
+import json
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from benchmarks.bench import Bench, command, timed
+from ctxam import load_model
+from ctxam.model.recognition import Recogniser
+from ctxam.search.decoder import Pruning
+
+
+def _on(threads: int, work: Callable[[], object]) -> float:
+    torch.set_num_threads(threads)
+    return timed(work)
+
+
+def run(bench: Bench) -> None:
+    model, square = load_model(bench.model()), torch.randn(4000, 4000)
+    train, test = bench.speech(model, "train"), bench.speech(model, "test", 8)
+    recogniser = Recogniser.for_language_model(model, bench.corpus / "trigram.arpa.gz", test.resources)
+    works = {
+        "a matrix product, which is about the machine's limit": lambda: square @ square,
+        "an alignment pass": lambda: train.align(model),
+        "decoding": lambda: recogniser.decode(test, model.weights, Pruning()),
+    }
+    for name, work in works.items():
+        _on(2, work)
+        one, two = bench.medians(partial(_on, 1, work), partial(_on, 2, work))
+        print(f"{name}: {one:.2f} s on one thread, {two:.2f} s on two ({one / two:.2f})")
+
+    def training(threads: int, ranks: int) -> float:
+        with bench.scratch() as out:
+            command(*bench.training, "evaluate=false", "device=cpu", f"threads={threads}", f"out={out}", ranks=ranks)
+            return json.loads(Path(out, "metrics.json").read_text())["seconds"]["training"]
+
+    one, two, ranks = bench.medians(partial(training, 1, 1), partial(training, 2, 1), partial(training, 1, 2))
+    print(f"training triphones: {one:.1f} s on one thread, {two:.1f} s on two ({one / two:.2f}), ", end="")
+    print(f"{ranks:.1f} s on two ranks ({one / ranks:.2f})")

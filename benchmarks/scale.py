@@ -1,0 +1,31 @@
+"""Triphones on the training set, and on ten copies of it under new names, with the model's size held fixed."""
+
+import csv
+import json
+from pathlib import Path
+
+from benchmarks.bench import Bench, command
+from ctxam.corpus.layouts import read_utterances
+
+COPIES = 10
+
+
+def run(bench: Bench) -> None:
+    utterances, seconds = read_utterances(bench.corpus / "train"), []
+    sizes = "stages.triphone.leaves=2157", "stages.triphone.gaussians=18600"
+    for copies in 1, COPIES:
+        with bench.scratch() as scratch:
+            with Path(scratch, "list.csv").open("w", newline="", encoding="utf-8") as file:
+                rows = (
+                    (f"{copy}-{one.id}", one.audio, f"{copy}-{one.speaker}", " ".join(one.words))
+                    for copy in range(copies)
+                    for one in utterances
+                )
+                csv.writer(file).writerows([("id", "audio", "speaker", "text"), *rows])
+            corpus = f"corpus.train={scratch}/list.csv", f"corpus.lexicon={bench.corpus / 'lexicon.txt'}"
+            settings = "corpus.guess=false", *sizes, "evaluate=false", "device=cpu", f"threads={bench.threads}"
+            cost = command("train", "corpus=custom", *corpus, *settings, bench.training[-1], f"out={scratch}/run")
+            record = json.loads(Path(scratch, "run/stages/triphone/stage.json").read_text())
+        seconds.append(record["seconds"] / record["iterations"])
+        print(f"{copies} times: {seconds[-1]:.1f} s per pass, {cost.seconds:.0f} s in all, {cost.gibibytes:.2f} GiB")
+    print(f"A pass takes {seconds[1] / seconds[0]:.1f} times as long")

@@ -1,0 +1,36 @@
+"""From the start of the process to its exit. The time to compile is what a first run takes beyond a second."""
+
+import os
+import shutil
+from functools import partial
+from pathlib import Path
+
+from benchmarks.bench import Bench, command
+from ctxam.corpus.audio import probe
+from ctxam.corpus.layouts import read_utterances
+
+SECONDS = 5
+
+
+def run(bench: Bench) -> None:
+    utterance = min(read_utterances(bench.corpus / "test"), key=lambda one: abs(probe(one).seconds - SECONDS))
+    with bench.scratch() as scratch:
+        audio = Path(shutil.copy(utterance.audio, scratch))
+        audio.with_suffix(".txt").write_text(" ".join(utterance.words), encoding="utf-8")
+        inputs, kernels = (f"model={bench.model()}", f"data={audio}"), Path(scratch, "kernels")
+        commands = {
+            "align": inputs,
+            "decode": (*inputs, f"lm={bench.corpus / 'trigram.arpa.gz'}"),
+            "train": ("corpus.speakers=4", "corpus.utterances=10", "evaluate=false"),
+        }
+
+        def once(name: str, cached: bool) -> float:
+            if not cached:
+                shutil.rmtree(kernels, ignore_errors=True)
+            with bench.scratch() as out:
+                own = os.environ | {"NUMBA_CACHE_DIR": str(kernels)}
+                return command(name, *commands[name], f"threads={bench.threads}", f"out={out}", env=own).seconds
+
+        for name in commands:
+            first, later = bench.medians(partial(once, name, False), partial(once, name, True))
+            print(f"{name}: {later:.1f} s with the kernels cached; compiling them adds {first - later:.1f} s")
