@@ -2,7 +2,6 @@
 # Speaker-adapted Gaussians trained by MCE, blended with a network that has heard the speech at three speeds.
 defaults:
   - sat
-  - /stage@stages.pronunciations: pronunciations
   - /stage@stages.mce: mce
   - /stage@stages.hybrid: network
   - /stage@stages.blend: blend
@@ -11,7 +10,7 @@ defaults:
 stages:
   hybrid:
     speeds: [0.9, 1.1]
-    iterations: 4
+    iterations: 5
   blend:
     other: mce
     weight: 0.45

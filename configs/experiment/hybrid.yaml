@@ -3,3 +3,8 @@
 defaults:
   - sat
   - /stage@stages.hybrid: network
+  - _self_
+
+stages:
+  hybrid:
+    iterations: 8

@@ -76,7 +76,7 @@ class Frames:
             for chunks in order.tensor_split(math.ceil(len(order) / self.runs)):
                 starts, ends = offsets[owners[chunks]], offsets[owners[chunks] + 1]
                 firsts = starts + (chunks - edges[owners[chunks]]) * self.chunk
-                firsts += torch.randint(self.stride, firsts.shape, generator=self.generator, device="cpu").to(firsts)
+                firsts += (chunks + self.generator.initial_seed()) % self.stride  # other frames in each epoch
                 past = torch.arange(self.chunk, device=firsts.device) >= (ends - firsts)[:, None]
                 wanted = targets[_windows(firsts, self.chunk, 0, starts, ends)].masked_fill(past, IGNORED)[
                     :, :: self.stride

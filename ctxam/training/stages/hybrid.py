@@ -76,7 +76,7 @@ class Network(Stage, Contextual):
     soft_iterations: int = 0  # the first ones draw their targets from all paths, not from the best
     labels: str | None = None  # a CTM file of phones, in place of the first alignment
     prior_scale: float = 1.0
-    lm_weight: float = 8.0  # where the search for the best one starts
+    lm_weight: float = 10.0  # where the search for the best one starts
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
     beam: float = BEAM
 
