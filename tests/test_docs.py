@@ -1,22 +1,57 @@
 import re
+import shlex
 import shutil
+from pathlib import Path
 
 import pytest
-from support import ROOT
+from support import ROOT, run_ctxam
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+QUICK = "stages.monophone.iterations=4", "stages.monophone.soft_iterations=3"
 
 
-@pytest.mark.parametrize("page", ["python.md", "tying.md", "discriminative.md"])
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+def commands(page):
+    """Those for a cluster are left to the tests of ranks."""
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ctxam ") and "slurm" not in line]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_the_python_snippets_run(page, run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(run / "model", "RUN/model")
     shutil.copy(min((run / "corpus/test").rglob("*.wav")), "take1.wav")
     shutil.copy(run / "corpus/lm.arpa", ".")
-    snippets = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.S)
-    assert snippets
-    exec("\n".join(snippets), {})
+    exec("\n".join(blocks(page, "python")), {})
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
+def test_the_commands_run(page, run, tmp_path, monkeypatch):
+    """In order, on a dozen utterances, with a shorter flat start. A trained RUN is there for pages that assume one."""
+    monkeypatch.chdir(tmp_path)
+    Path("DIR/ann").mkdir(parents=True)
+    for path in sorted(min(run.glob("corpus/test/?test*")).iterdir())[:24]:
+        shutil.copy(path, "DIR/ann")
+    for name in "TRAIN", "TEST", "NEW":
+        Path(name).symlink_to("DIR")
+    for name in "RUN", "A", "B":
+        shutil.copytree(run, name, ignore=shutil.ignore_patterns("corpus", "features"))
+    lexicon = run / "corpus/lexicon.txt"
+    for words in commands(page):
+        line = shlex.join(words).replace("corpus=...", "corpus=custom corpus.train=DIR corpus.lexicon=FILE")
+        line = line.replace("lexicon=FILE", shlex.quote(f"lexicon={lexicon}"))
+        line = line.replace("lm=FILE", shlex.quote(f"lm={run / 'corpus/lm.arpa'}"))
+        run_ctxam(*shlex.split(line), *QUICK * (words[0] == "train" and "init=" not in line))
+        assert all(Path(word[4:]).exists() for word in words if word.startswith("out="))
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("recipes/*/README.md")]:
-        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / link).exists(), f"{page}: {link}"
+    for page in [*PAGES, *ROOT.glob("recipes/*/README.md")]:
+        for file, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")):
+            assert (target := page.parent / (file or page.name)).exists(), f"{page}: {file}"
+            titles = re.findall("^#+ (.*)", target.read_text(encoding="utf-8"), re.M) if section else [""]
+            assert section in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], page

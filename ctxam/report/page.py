@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, StrictUndefined, UndefinedError
 
 from ctxam.report.runs import read_runs
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import write_text
 
 SIGNATURE = "<!doctype html>\n<!-- written by ctxam -->"
@@ -41,8 +41,12 @@ def write_report(folders: Sequence[Path], path: Path) -> None:
     if path.exists():
         ours = path.is_file() and path.read_bytes().startswith(SIGNATURE.encode())
         require(ours, f"{path} is not a report that ctxam wrote. Move it, or choose another out=.")
-    runs = read_runs(folders)
     templates = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     page = templates.from_string((files("ctxam.report") / "page.html").read_text(encoding="utf-8"))
-    sets = list(dict.fromkeys(name for run in runs for name in run.sets))
-    write_text(path, [SIGNATURE, "\n", page.render(runs=runs, sets=sets, curve=curve), "\n"])
+    try:
+        runs = read_runs(folders)
+        text = page.render(runs=runs, sets=list({name: 0 for run in runs for name in run.sets}), curve=curve)
+    except (LookupError, TypeError, UndefinedError) as error:
+        names = " or ".join(map(str, folders))
+        raise CtxamError(f"A JSON file of {names} is not as ctxam wrote it ({error}). Restore it.") from None
+    write_text(path, f"{SIGNATURE}\n{text}\n")

@@ -83,7 +83,7 @@ class Run:
 
     def latest(self, detail: str) -> tuple[str, dict[str, Any]] | None:
         """The last stage whose details have that key, and those details."""
-        found = [(stage, one["details"]) for stage, one in self.records.items() if detail in one["details"]]
+        found = [(stage, one["details"]) for stage, one in self.records.items() if detail in one.get("details", ())]
         return found[-1] if found else None
 
 

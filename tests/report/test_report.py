@@ -71,6 +71,8 @@ def test_runs_are_compared_as_score_does_and_markup_stays_text(run, tmp_path):
     (second / "test/ref.txt").write_text("another one\n")
     run_ctxam("report", f"runs=[{first},{second}]", f"out={tmp_path / 'both.html'}")
     assert "not compared" in Page(tmp_path / "both.html").text
+    (second / "metrics.json").write_text(json.dumps(metrics(second) | {"sets": {}}))
+    assert "not as ctxam wrote it" in refused("report", f"runs={second}", f"out={tmp_path / 'both.html'}")
 
 
 def test_a_report_spares_other_files_and_names_what_is_not_a_run(run, tmp_path):
