@@ -52,6 +52,7 @@ def test_the_commands_run(page, run, tmp_path, monkeypatch):
 def test_links_lead_somewhere():
     for page in [*PAGES, *ROOT.glob("recipes/*/README.md")]:
         for file, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")):
-            assert (target := page.parent / (file or page.name)).exists(), f"{page}: {file}"
+            target = page.parent / (file or page.name)
+            assert target.exists(), f"{page}: {file}"
             titles = re.findall("^#+ (.*)", target.read_text(encoding="utf-8"), re.M) if section else [""]
             assert section in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], page

@@ -7,12 +7,9 @@ defaults:
 
 stages:
   mce:
-    # A margin, which helps a tree, did not help a combination on the development set.
-    boost: 0
-    eta: 0.2
-    zeta: 0.1
+    # The terms' weights are many and each has few frames, so they need a weaker prior than Gaussians do.
     prior_frames: 200
-    iterations: 2
+    boost: 0.3
     learn_weights: true
     optimiser:
-      lr: 6
+      lr: 3

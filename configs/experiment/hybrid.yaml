@@ -7,4 +7,4 @@ defaults:
 
 stages:
   hybrid:
-    iterations: 8
+    iterations: 6

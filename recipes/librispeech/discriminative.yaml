@@ -5,25 +5,31 @@ rows:
   Tree: experiment=triphone
   Tree, MCE: init={rows}/tree/stages/triphone/model stage@stages.triphone=mce
   Tree, MMI: init={rows}/tree/stages/triphone/model stage@stages.triphone=mmi
-  Back-off: init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone
-  Back-off, MCE: init={rows}/back_off/stages/backoff/model experiment=backoff_mce ~stages.triphone ~stages.backoff
+  Back-off by context dropping: init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone
+  Back-off, MCE: >-
+    init={rows}/back_off_by_context_dropping/stages/backoff/model experiment=backoff_mce ~stages.triphone ~stages.backoff
   Back-off, MMI: >-
-    init={rows}/back_off/stages/backoff/model stage@stages.triphone=mmi stages.triphone.boost=0.3
-    stages.triphone.prior_frames=100 stages.triphone.optimiser.lr=3 stages.triphone.iterations=1
-  Context dropping: init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone stages.backoff.form=dropping
+    init={rows}/back_off_by_context_dropping/stages/backoff/model stage@stages.triphone=mmi
+    stages.triphone.learn_weights=true stages.triphone.prior_frames=200 stages.triphone.boost=0.3
+    stages.triphone.optimiser.lr=1.2
+  Broad classes of manner: >-
+    init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone stages.backoff.form=triphone
   Manner and place: >-
-    init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone stages.backoff.classes=[manner,place]
-  Separate Gaussians, cap 8: init={rows}/tree/stages/triphone/model stage@stages.triphone=combine
+    init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone stages.backoff.form=triphone
+    stages.backoff.classes=[manner,place]
+  Separate Gaussians, cap 8: >-
+    init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.position=false
   Separate Gaussians, cap 30: >-
-    init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.max_components=30
-    stages.triphone.back_off_components=30 stages.triphone.component_frames=100 stages.triphone.updates=9
+    init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.position=false
+    stages.triphone.max_components=30 stages.triphone.back_off_components=30 stages.triphone.component_frames=100
+    stages.triphone.updates=9
 against:
   Tree, MCE: Tree
   Tree, MMI: Tree
-  Back-off: Tree
-  Back-off, MCE: Back-off
-  Back-off, MMI: Back-off
-  Context dropping: Back-off
-  Manner and place: Back-off
-  Separate Gaussians, cap 8: Back-off
+  Back-off by context dropping: Tree
+  Back-off, MCE: Back-off by context dropping
+  Back-off, MMI: Back-off by context dropping
+  Broad classes of manner: Back-off by context dropping
+  Manner and place: Broad classes of manner
+  Separate Gaussians, cap 8: Broad classes of manner
   Separate Gaussians, cap 30: Separate Gaussians, cap 8
