@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from ctxam.kernels.backend import Posteriors, Scores
+from ctxam.kernels.backend import Backend, Derivatives, Scores
 from ctxam.kernels.graphs import Graphs
-from ctxam.kernels.ragged import offsets_of, rows_of, sum_by
+from ctxam.kernels.ragged import offsets_of, rows_of
 from ctxam.kernels.select import select_backend
 from ctxam.runtime.errors import require
 
@@ -35,38 +35,36 @@ def _check(scores: Tensor, graphs: Graphs, lengths: Lengths, beam: float) -> Ten
     return torch.arange(frames, device=scores.device) < lengths[:, None]
 
 
-def _search(scores: Tensor, graphs: Graphs, real: Tensor, viterbi: bool, beam: float, backend: str) -> Posteriors:
-    values = scores.detach()[real].to(torch.promote_types(scores.dtype, torch.float32))
+def _prepare(scores: Tensor, real: Tensor, backend: str) -> tuple[Backend, Tensor, Tensor]:
+    """The back end, the real frames' scores [N, E], and each utterance's offset [B + 1] among them."""
+    values = scores.detach().flatten(0, 1) if real.all() else scores.detach()[real]
+    values = values.to(torch.promote_types(scores.dtype, torch.float32))
     require(values.numel() == 0 or values.max() < math.inf, "scores has NaN or +inf within the lengths.")
-    with torch.autocast(scores.device.type, enabled=False):
-        kernels = select_backend(backend, scores.device, values.dtype)
-        return kernels.search(Scores(values), offsets_of(real.sum(1)), graphs, viterbi, beam)
+    return select_backend(backend, scores.device, values.dtype), values, offsets_of(real.sum(1))
 
 
 class _Total(torch.autograd.Function):
     """The totals of a finished search, whose derivatives are its posteriors."""
 
     @staticmethod
-    def forward(ctx: Any, found: Posteriors, graphs: Graphs, real: Tensor, scores: Tensor, *weights: Tensor) -> Tensor:
-        ctx.found, ctx.graphs, ctx.real, ctx.shape = found, graphs, real, scores.shape
+    def forward(ctx: Any, found: Derivatives, graphs: Graphs, real: Tensor, scores: Tensor, *weights: Tensor) -> Tensor:
+        ctx.found, ctx.graphs, ctx.real = found, graphs, real
         return found.totals.to(torch.promote_types(scores.dtype, torch.float32), copy=True)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        found, graphs, states = ctx.found, ctx.graphs, len(ctx.graphs.emissions)
+        found, graphs, real = ctx.found, ctx.graphs, ctx.real
         upstream = upstream.masked_fill(found.totals == -math.inf, 0)
-        utterance, time = (index[found.frames] for index in ctx.real.nonzero(as_tuple=True))
-        weights = found.weights * upstream[utterance]
-        cells = (utterance * ctx.shape[1] + time) * ctx.shape[2] + graphs.emissions[found.states]
-        scores = sum_by(weights, cells, ctx.shape.numel()).view(ctx.shape)
-        initial = sum_by(weights * (time == 0), found.states, states)
-        final = sum_by(weights * (time == ctx.real.sum(1)[utterance] - 1), found.states, states)
-        arcs = found.arc_counts * upstream[rows_of(graphs.state_offsets)[graphs.sources]]
-        return None, None, None, scores, initial, final, arcs
+        scores, shape = found.scores * upstream.repeat_interleave(real.sum(1))[:, None], found.scores.shape[1:]
+        if not real.all():
+            scores = scores.new_zeros(real.numel(), *shape).index_put_((real.flatten(),), scores)
+        states = upstream[rows_of(graphs.state_offsets)]
+        weights = found.initial * states, found.final * states, found.arcs * states[graphs.sources]
+        return None, None, None, scores.view(*real.shape, *shape), *weights
 
 
-def _total(found: Posteriors, graphs: Graphs, real: Tensor, scores: Tensor) -> Tensor:
+def _total(found: Derivatives, graphs: Graphs, real: Tensor, scores: Tensor) -> Tensor:
     return _Total.apply(found, graphs, real, scores, graphs.log_initial, graphs.log_final, graphs.log_weights)
 
 
@@ -79,7 +77,9 @@ def forward_backward(
     a zero gradient. Half-precision scores are summed in float32. The CPU back end prunes to `beam`.
     """
     real = _check(scores, graphs, lengths, beam)
-    return _total(_search(scores, graphs, real, False, beam, backend), graphs, real, scores)
+    kernels, values, offsets = _prepare(scores, real, backend)
+    with torch.autocast(scores.device.type, enabled=False):
+        return _total(kernels.forward_backward(values, offsets, graphs, beam), graphs, real, scores)
 
 
 def viterbi(
@@ -90,10 +90,12 @@ def viterbi(
     The path is −1 past each length, and throughout an utterance that has none.
     """
     real = _check(scores, graphs, lengths, beam)
-    found = _search(scores, graphs, real, True, beam, backend)
+    kernels, values, offsets = _prepare(scores, real, backend)
+    with torch.autocast(scores.device.type, enabled=False):
+        found = kernels.search(Scores(values), offsets, graphs, True, beam)
     path = graphs.emissions.new_full(real.shape, -1)
     path.view(-1)[real.flatten().nonzero()[found.frames, 0]] = graphs.emissions[found.states]
-    return path, _total(found, graphs, real, scores)
+    return path, _total(Derivatives.of(found, values.shape, offsets, graphs), graphs, real, scores)
 
 
 class HMMLoss(nn.Module):

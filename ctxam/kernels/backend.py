@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
-from ctxam.kernels.ragged import sum_by, take_rows
+from ctxam.kernels.ragged import rows_of, sum_by, take_rows
 from ctxam.kernels.terms import Terms
 
 
@@ -54,6 +54,28 @@ class Posteriors(NamedTuple):
     states: Tensor  # [P]
     weights: Tensor  # [P]
     arc_counts: Tensor  # [A], float64
+
+
+class Derivatives(NamedTuple):
+    """The totals of a search over dense scores, and their derivatives, which are the posteriors."""
+
+    totals: Tensor  # [B], float64
+    scores: Tensor  # [N, E]
+    initial: Tensor  # [S]
+    final: Tensor  # [S]
+    arcs: Tensor  # [A]
+
+    @classmethod
+    def of(cls, found: Posteriors, shape: torch.Size, offsets: Tensor, graphs: Graphs) -> "Derivatives":
+        """For scores of `shape` [N, E]."""
+        cells, owners = found.frames * shape[1] + graphs.emissions[found.states], rows_of(graphs.state_offsets)
+        initial, final = (
+            sum_by(found.weights * (found.frames == frames[owners][found.states]), found.states, len(owners))
+            for frames in (offsets[:-1], offsets[1:] - 1)
+        )
+        return cls(
+            found.totals, sum_by(found.weights, cells, shape.numel()).view(shape), initial, final, found.arc_counts
+        )
 
 
 @dataclass
@@ -112,6 +134,10 @@ class Backend(ABC):
         self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies, statistics: MixtureStatistics
     ) -> None:
         """Add the statistics of `features` [N, D] to `statistics`."""
+
+    def forward_backward(self, values: Tensor, offsets: Tensor, graphs: Graphs, beam: float) -> Derivatives:
+        """`search` for dense scores [N, E], with dense results."""
+        return Derivatives.of(self.search(Scores(values), offsets, graphs, False, beam), values.shape, offsets, graphs)
 
     def densify(self, scores: Scores) -> Scores:
         """The same scores, with their mixtures evaluated."""

@@ -125,6 +125,33 @@ def test_long_utterances_keep_their_precision(backend):
     )
 
 
+@settings(max_examples=25)
+@given(seed=st.integers(0, 10**6), spread=st.sampled_from([30, 300, 3000]), stretch=st.sampled_from([1, 10, 3000]))
+def test_scores_and_weights_beyond_the_range_of_probabilities_match_enumeration(seed, spread, stretch):
+    scores, *weights, _ = random_problem(seed, 2, 4, 3, holes=0.45)
+    scores[0, 1, seed % 3] = -math.inf
+    tensors = [scores * spread / 3, *(weight * stretch for weight in weights)]
+    ours = [tensor.clone().requires_grad_() for tensor in tensors]
+    theirs = [tensor.double().requires_grad_() for tensor in tensors]
+    total = ctxam.forward_backward(ours[0], ctxam.Graphs.from_matrices(*ours[1:]), backend="numba")
+    total.sum().backward()
+    for row in range(2):
+        expected = enumerate_paths(*(tensor[row] for tensor in theirs))[1].logsumexp(0)
+        assert total[row].item() == pytest.approx(expected.item(), rel=1e-5, abs=1e-2)
+        if expected > -math.inf:
+            expected.backward()
+    for mine, reference in zip(ours, theirs, strict=True):
+        expected = torch.zeros_like(reference) if reference.grad is None else reference.grad
+        torch.testing.assert_close(mine.grad.double(), expected, atol=1e-2, rtol=0)
+
+
+def test_the_only_path_counts_however_far_behind_it_falls():
+    graphs = ctxam.Graphs.from_matrices(torch.zeros(1, 2), torch.eye(2).log()[None], torch.tensor([[-math.inf, 0]]))
+    scores = torch.tensor([[[0.0, -2000], [0, -1], [0, -2]]], requires_grad=True)
+    total = ctxam.forward_backward(scores, graphs, backend="numba")
+    assert (total.item(), torch.autograd.grad(total, scores)[0].tolist()) == (-2003, [[[0, 1]] * 3])
+
+
 def test_a_beam_drops_paths_and_a_retry_finds_them():
     from ctxam.search.aligner import search_with_retries
 

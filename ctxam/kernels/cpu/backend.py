@@ -8,9 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctxam.kernels.backend import Backend, MixtureStatistics, Occupancies, Posteriors, Scores, posterior_floor
+from ctxam.kernels.backend import (
+    Backend,
+    Derivatives,
+    MixtureStatistics,
+    Occupancies,
+    Posteriors,
+    Scores,
+    posterior_floor,
+)
+from ctxam.kernels.cpu import scaled, tiles, trellis
 from ctxam.kernels.cpu import statistics as sums
-from ctxam.kernels.cpu import tiles, trellis
 from ctxam.kernels.cpu.lazy import Source, score_some
 from ctxam.kernels.cpu.tiles import array, pack
 from ctxam.kernels.graphs import Graphs
@@ -54,13 +62,13 @@ class _Searcher:
                 return tokens if made else None
             room = min(8 * room, (frames + 1) * states)
 
-    def __call__(self, utterance: int) -> tuple[float, Entries]:
-        start, end = self.offsets[utterance : utterance + 2]
+    def graph(self, utterance: int) -> trellis.Graph:
         first, last = self.state_offsets[utterance : utterance + 2]
         states = (column[first:last] for column in (self.emissions, self.log_initial, self.log_final))
-        graph = trellis.Graph._make(
-            [first, *states, self.arc_offsets[first : last + 1], self.targets, self.log_weights]
-        )
+        return trellis.Graph._make([first, *states, self.arc_offsets[first : last + 1], self.targets, self.log_weights])
+
+    def __call__(self, utterance: int) -> tuple[float, Entries]:
+        (start, end), graph = self.offsets[utterance : utterance + 2], self.graph(utterance)
         tokens = self._forward(self.values[start:end], graph)
         if tokens is None:
             return -math.inf, NO_ENTRIES
@@ -74,8 +82,39 @@ class _Searcher:
             total = trellis.run_backward(graph, tokens, floor * 1e-5, self.arc_counts)
             kept = np.flatnonzero(tokens.forward[: tokens.offsets[-1]] > floor)
             frames = np.searchsorted(tokens.offsets, kept, side="right") - 1 + start
-            entries = frames, tokens.states[kept].astype(np.int64) + first, tokens.forward[kept].astype(np.float32)
+            entries = (
+                frames,
+                tokens.states[kept].astype(np.int64) + graph.first,
+                tokens.forward[kept].astype(np.float32),
+            )
         return total, entries if total > -math.inf else NO_ENTRIES
+
+
+class _Summer:
+    """Unpruned forward-backward for one batch: on probabilities where they suffice, and otherwise by `searcher`."""
+
+    def __init__(self, searcher: _Searcher) -> None:
+        self.searcher, self.weights = searcher, np.exp(searcher.log_weights, dtype=np.float64)
+        self.occupancies, self.ends = np.zeros_like(searcher.values), np.zeros((2, len(searcher.emissions)), np.float32)
+
+    def __call__(self, utterance: int) -> float:
+        searcher, graph = self.searcher, self.searcher.graph(utterance)
+        start, end = searcher.offsets[utterance : utterance + 2]
+        arriving, forward = np.empty((2, end - start, len(graph.emissions)))
+        if not forward.size:
+            return -math.inf
+        total = scaled.run_forward(searcher.values[start:end], graph, self.weights, arriving, forward)
+        occupancies = self.occupancies[start:end]
+        if total > -math.inf:
+            total += scaled.run_backward(graph, self.weights, arriving, forward, occupancies, searcher.arc_counts)
+        if math.isnan(total):
+            occupancies[:] = forward[:] = searcher.arc_counts[graph.arc_offsets[0] : graph.arc_offsets[-1]] = 0
+            total, (frames, states, weights) = searcher(utterance)
+            forward[frames - start, states - graph.first] = weights
+            np.add.at(self.occupancies, (frames, searcher.emissions[states]), weights)
+        if total > -math.inf:
+            self.ends[:, graph.first : graph.first + len(graph.emissions)] = forward[[0, -1]]
+        return total
 
 
 def _by_emission(
@@ -116,6 +155,15 @@ class NumbaBackend(Backend):
         frames, states, weights = (torch.from_numpy(np.concatenate(column)) for column in columns)
         totals = torch.from_numpy(np.array([total for total, _ in results], np.float64))
         return Posteriors(totals, frames, states, weights, torch.from_numpy(searcher.arc_counts))
+
+    def forward_backward(self, values: Tensor, offsets: Tensor, graphs: Graphs, beam: float) -> Derivatives:
+        weights = torch.cat([graphs.log_initial, graphs.log_final, graphs.log_weights]).detach()
+        if beam < math.inf or (weights.nan_to_num(neginf=0.0).abs() > scaled.WEIGHT_RANGE).any():
+            return super().forward_backward(values, offsets, graphs, beam)
+        summer = _Summer(_Searcher(Scores(values), offsets, graphs, False, beam))
+        totals = np.array(list(parallel_map(summer, range(len(graphs)))), np.float64)
+        results = totals, summer.occupancies, *summer.ends, summer.searcher.arc_counts
+        return Derivatives._make(map(torch.from_numpy, results))
 
     def for_decoder(self, scores: Scores) -> Scores:
         return scores
