@@ -4,7 +4,8 @@ import shutil
 from pathlib import Path
 
 import pytest
-from support import ROOT, run_ctxam
+import yaml
+from support import ROOT, refused, run_ctxam
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 QUICK = "stages.monophone.iterations=4", "stages.monophone.soft_iterations=3"
@@ -47,6 +48,15 @@ def test_the_commands_run(page, run, tmp_path, monkeypatch):
         line = line.replace("lm=FILE", shlex.quote(f"lm={run / 'corpus/lm.arpa'}"))
         run_ctxam(*shlex.split(line), *QUICK * (words[0] == "train" and "init=" not in line))
         assert all(Path(word[4:]).exists() for word in words if word.startswith("out="))
+
+
+@pytest.mark.parametrize("name", ["timit/systems.yaml", "librispeech/full.yaml"])
+def test_the_recipes_that_have_not_been_run_get_as_far_as_their_corpus(name, run, tmp_path):
+    recipe, root = yaml.safe_load((ROOT / "recipes" / name).read_text(encoding="utf-8")), tmp_path / "nowhere"
+    for number, overrides in enumerate(recipe["rows"].values()):
+        words = f"{recipe['common']} {overrides}".replace("download=true", "download=false").split()
+        words = [f"init={run / 'model'}" if "{rows}" in word else word.format(root=root, runs=root) for word in words]
+        assert f"error: {root}" in refused("train", *words, f"out={tmp_path / str(number)}")
 
 
 def test_links_lead_somewhere():
