@@ -1,23 +1,28 @@
 """Both have their features in memory. Kaldi also has its graphs compiled; ctxam's time includes expanding them."""
 
+from functools import partial
+
 import torch
 
 from benchmarks import kaldi
 from benchmarks.bench import Bench, timed
 from ctxam import load_model
+from ctxam.search.aligner import BEAM, WIDE_BEAM
 
 BEAMS = 100.0, 400.0  # those of Kaldi's scripts, 10 and 40 on a retry, at their acoustic scale of 0.1
+EXACT = 3000.0
+ROUNDING = 1.0  # of an utterance's score
 
 
 @torch.no_grad()
 def run(bench: Bench) -> None:
     model = load_model(bench.model())
     speech, mixtures = bench.speech(model, "train"), kaldi.mixtures_of(model)
-    features, found = kaldi.utterances_of(speech, model), {"ctxam": speech.align(model)}
+    features = kaldi.utterances_of(speech, model)
     batches = (model.hmms.expand(speech.units(model, number)[1]).graphs for number in range(len(speech.batches)))
     fsts = [kaldi.transcript_fst(graphs, number) for graphs in batches for number in range(len(graphs))]
 
-    def align(number: int) -> tuple[float, float | None]:
+    def align(number: int) -> tuple[float, float]:
         spent = 0.0
         for beam in BEAMS:
             decoder = kaldi.kaldi.FasterDecoder(fsts[number], kaldi.kaldi.FasterDecoderOptions(beam=beam))
@@ -25,15 +30,23 @@ def run(bench: Bench) -> None:
             spent += seconds
             if whole:
                 return spent, score
-        return spent, None
+        return spent, -torch.inf
 
-    def peer() -> float:
-        seconds, found["Kaldi"] = kaldi.in_jobs(align, len(fsts), bench.threads)
-        return seconds
+    def totals(beam: float) -> torch.Tensor:
+        return torch.cat([one.found.totals for one in speech.search(model, True, beam)]).double()
 
-    mine, theirs = bench.medians(lambda: timed(lambda: speech.align(model)), peer)
-    scored = [(score, len(frames)) for score, frames in zip(found["Kaldi"], features, strict=True) if score is not None]
-    total, frames = map(sum, zip(*scored, strict=True))
-    print(f"ctxam {mine:.2f} s, {found['ctxam'].log_likelihood:.4f} per frame, {len(found['ctxam'].failures)} failed")
-    print(f"Kaldi {theirs:.2f} s, {total / frames:.4f} per frame, {len(fsts) - len(scored)} failed")
-    print(f"{theirs / mine:.1f} times as fast")
+    peer = partial(kaldi.in_jobs, align, len(fsts), bench.threads)
+    best, theirs = totals(EXACT), torch.tensor(peer()[1], dtype=torch.float64)
+    # Kaldi keeps 20 states whatever the beam, so equal beams do not make equal search errors.
+    matched = next(beam for beam in range(int(BEAM), int(EXACT), 10) if totals(beam).sum() >= theirs.sum())
+    beams = {"training's beam": BEAM, "Kaldi's score": matched, "the beam of align": WIDE_BEAM}
+    own = (partial(timed, partial(speech.align, model, beam=beam)) for beam in beams.values())
+    *seconds, other = bench.medians(*own, lambda: peer()[0])
+
+    def errors(found: torch.Tensor) -> str:
+        lost = best - found
+        return f"{(lost > ROUNDING).sum()} of {len(best)} missed, {lost.sum() / sum(map(len, features)):.4f} per frame"
+
+    print(f"Kaldi: {other:.2f} s, {errors(theirs)}")
+    for (name, beam), mine in zip(beams.items(), seconds, strict=True):
+        print(f"ctxam at {name}, {beam:g}: {mine:.2f} s, {errors(totals(beam))}; {other / mine:.1f} times as fast")

@@ -66,7 +66,7 @@ ctxam align: time each word and phone; writes words.ctm, phones.ctm, fit.txt and
   guess=false        align unknown words as garbage, without guessing their phones
   states=true        also write states.txt, with a tied state for each frame
   picture=ID         also write picture.png, with that utterance's boundaries on its spectrogram
-  beam=120           widened twice for an utterance that needs it
+  beam=400           widened twice for an utterance that needs it
 {RESOURCES}""",
     "decode": f"""\
 ctxam decode: recognise speech; writes hyp.txt and metrics.json

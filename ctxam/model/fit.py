@@ -12,7 +12,7 @@ from torch import Tensor
 from ctxam.features.store import Recording
 from ctxam.hmm.tying import NO_STATE, phone_contexts
 from ctxam.model.speech import Searched, Speech
-from ctxam.search.aligner import BEAM, Word
+from ctxam.search.aligner import WIDE_BEAM, Word
 
 if TYPE_CHECKING:
     from ctxam.model.acoustic import AcousticModel
@@ -63,7 +63,7 @@ def _pieces(
         yield from zip(part, speech.spelled(model, searched, part), fits, states, strict=True)
 
 
-def fitted(speech: Speech, model: "AcousticModel", beam: float = BEAM) -> Iterator[Fitted]:
+def fitted(speech: Speech, model: "AcousticModel", beam: float = WIDE_BEAM) -> Iterator[Fitted]:
     """This rank's utterances, with the pieces of long ones joined."""
     recordings = speech.store.recordings
     for _, group in groupby(_pieces(speech, model, beam), key=lambda piece: recordings[piece[0]].utterance.whole):

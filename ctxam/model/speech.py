@@ -21,7 +21,7 @@ from ctxam.kernels.select import select_backend
 from ctxam.model.alignment import Aligned, Alignment
 from ctxam.runtime.progress import track
 from ctxam.runtime.threads import one_ahead, parallel_map
-from ctxam.search.aligner import BEAM, Word, search_with_retries, spell
+from ctxam.search.aligner import BEAM, WIDE_BEAM, Word, search_with_retries, spell
 
 if TYPE_CHECKING:
     from ctxam.model.acoustic import AcousticModel
@@ -169,7 +169,7 @@ class Speech:
         return Alignment(batches, total / max(count, 1), count, dict(self.resources.ranks.join(failures)))
 
     def words(
-        self, model: "AcousticModel", beam: float = BEAM, transcripts: Transcripts | None = None
+        self, model: "AcousticModel", beam: float = WIDE_BEAM, transcripts: Transcripts | None = None
     ) -> Iterator[tuple[Utterance, list[Word] | str]]:
         """This rank's utterances, each with its timed words or the reason why it has none."""
         for searched, part in zip(self.search(model, True, beam, transcripts), self.batches.parts, strict=True):

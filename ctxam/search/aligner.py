@@ -14,7 +14,8 @@ from ctxam.kernels.backend import Backend, Posteriors, Scores
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.ragged import rows_of
 
-BEAM = 120.0
+BEAM = 120.0  # for training, which aligns many times and averages over its search errors
+WIDE_BEAM = 400.0  # for times that people read, where each search error misplaces words
 WIDENINGS = (4, 16)
 
 

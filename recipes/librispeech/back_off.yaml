@@ -1,8 +1,8 @@
 # Back-off models beside monophones and trees, at the published size of 4,700 Gaussians.
 prepare:
   - -m ctxam train corpus=librispeech corpus.root={root} store={runs}/features evaluate=false out={runs}/tree
-  - -m ctxam align model={runs}/tree/model data={root}/train store={runs}/features out={runs}/train_phones
-  - -m ctxam align model={runs}/tree/model data={root}/test store={runs}/features out={runs}/test_phones
+  - -m ctxam align model={runs}/tree/model data={root}/train store={runs}/features beam=120 out={runs}/train_phones
+  - -m ctxam align model={runs}/tree/model data={root}/test store={runs}/features beam=120 out={runs}/test_phones
 common: >-
   corpus=librispeech corpus.root={root} store={runs}/features beam=12 max_active=2000 lattice_beam=4
 phones: >-
