@@ -1,5 +1,7 @@
 """Deltas, LDA and MLLT are all one thing here: a matrix on spliced frames."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -55,13 +57,13 @@ class FrontEnd(nn.Module, Stored):
 
     def forward(self, frames: Tensor, offsets: Tensor) -> Tensor:
         """Utterances end to end, [N, d] and [B + 1] -> [N, D]. An utterance's edge frames repeat."""
-        utterance, matrix = rows_of(offsets), self.matrix.to(frames)
-        steps = torch.arange(-self.context, self.context + 1, device=frames.device)
-
-        def project(times: Tensor) -> Tensor:
-            own = utterance[times, None]
-            neighbours = (times[:, None] + steps).clamp(offsets[own], offsets[own + 1] - 1)
-            return frames.index_select(0, neighbours.flatten()).view(len(times), matrix.shape[1]) @ matrix.T
-
+        matrix, context, offsets = self.matrix.to(frames), self.context, offsets.unique_consecutive()
+        count = partial(torch.arange, device=frames.device)
+        # With the edges written out, each frame's window is one run of memory, which is much quicker to copy.
+        own = rows_of(offsets + 2 * context * count(len(offsets)))
+        times = (count(len(own)) - context * (2 * own + 1)).clamp(offsets[own], offsets[own + 1] - 1)
+        shape = max(len(times) - 2 * context, 0), matrix.shape[1]
+        windows = frames.index_select(0, times).contiguous().as_strided(shape, (frames.shape[1], 1))
+        starts = (count(len(frames)) + 2 * context * rows_of(offsets)).split(FRAMES_AT_ONCE)
         spread = map if frames.is_cuda or frames.requires_grad or matrix.requires_grad else parallel_map
-        return torch.cat(list(spread(project, torch.arange(len(frames), device=frames.device).split(FRAMES_AT_ONCE))))
+        return torch.cat(list(spread(lambda rows: windows.index_select(0, rows) @ matrix.T, starts)))

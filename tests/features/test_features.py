@@ -4,6 +4,8 @@ import scipy.fft
 import soundfile
 import torch
 import torchaudio
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 from ctxam.corpus.utterance import Skips, Utterance
 from ctxam.features import extractor, store
@@ -54,6 +56,24 @@ def test_deltas_match_torchaudio_and_stop_at_utterance_edges():
         first = torchaudio.functional.compute_deltas(own.T)
         torch.testing.assert_close(result[:, :26], torch.cat([own, first.T], dim=1))
         torch.testing.assert_close(result[2:-2, 26:], torchaudio.functional.compute_deltas(first).T[2:-2])
+
+
+@given(st.lists(st.integers(0, 6), min_size=1, max_size=4), st.integers(0, 4))
+@example([0], 2)
+@example([0, 1, 0, 3], 4)
+def test_splicing_and_its_gradient_match_enumeration(lengths, context):
+    frames = torch.randn(sum(lengths), 13, generator=torch.Generator().manual_seed(0), requires_grad=True)
+    offsets = torch.tensor([0, *lengths]).cumsum(0)
+    neighbours = [
+        start + min(max(time + step, 0), length - 1)
+        for start, length in zip(offsets[:-1].tolist(), lengths, strict=True)
+        for time in range(length)
+        for step in range(-context, context + 1)
+    ]
+    found = FrontEnd.spliced(MFCC(), context)(frames, offsets)
+    torch.testing.assert_close(found, frames[neighbours].view(len(frames), 13 * (2 * context + 1)))
+    found.sum().backward()
+    assert frames.grad[:, 0].tolist() == [neighbours.count(time) for time in range(len(frames))]
 
 
 def test_the_store_normalises_by_speaker_and_computes_only_what_changed(tmp_path, monkeypatch):
