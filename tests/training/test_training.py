@@ -25,6 +25,7 @@ from support import (
 )
 
 import ctxam
+from ctxam.corpus.ctm import read_ctm
 from ctxam.corpus.lexicon import Lexicon, Pronunciation
 from ctxam.training import checkpoints
 from ctxam.training.stages.pronunciations import Counts, reweigh
@@ -250,7 +251,7 @@ def test_ones_own_stage_runs_from_yaml(run, tmp_path, monkeypatch):
 
 
 @needs_an4
-def test_an4_reaches_its_error_rate_and_two_ranks_agree(tmp_path):
+def test_an4_reaches_its_error_rate_on_one_rank_or_two_and_aligns_exactly(tmp_path):
     command = "train", "corpus=an4", f"corpus.root={CORPORA / 'an4'}"
     run_ctxam(*command, f"out={tmp_path / 'one'}")
     torchrun(2, *command, f"out={tmp_path / 'two'}")
@@ -258,3 +259,7 @@ def test_an4_reaches_its_error_rate_and_two_ranks_agree(tmp_path):
     assert metrics(tmp_path / "two")["log_likelihood"] == pytest.approx(
         metrics(tmp_path / "one")["log_likelihood"], rel=1e-3
     )
+    command = "align", f"model={tmp_path / 'one/model'}", f"data={CORPORA / 'an4/etc/an4_train.fileids'}"
+    run_ctxam(*command, f"out={tmp_path / 'usual'}")
+    run_ctxam(*command, "beam=1e6", f"out={tmp_path / 'exact'}")
+    assert read_ctm(tmp_path / "usual/words.ctm") == read_ctm(tmp_path / "exact/words.ctm")
