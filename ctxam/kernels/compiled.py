@@ -11,7 +11,7 @@ from ctxam.runtime.progress import log
 
 F = TypeVar("F", bound=Callable[..., Any])
 # Serial and without the GIL, to run on our own threads: numba's would overwrite torch's thread count.
-_njit: Any = partial(numba.njit, nogil=True, error_model="numpy")
+_njit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
 def _compile(function: F, **options: Any) -> F:
@@ -32,8 +32,11 @@ def kernel(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """For the small steps of a `kernel`."""
-    return cast(F, _njit(_nrt=False, forceinline=True)(function))
+    """For the small steps of a `kernel`. Python cannot call them: the wrappers would be slow to compile.
+
+    A step is compiled again for each literal that it is passed, even a counter's first value, so give those a type.
+    """
+    return cast(F, _njit(_nrt=False, forceinline=True, no_cpython_wrapper=True)(function))
 
 
 class _Announce(event.Listener):

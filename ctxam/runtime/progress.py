@@ -73,10 +73,11 @@ def track(items: Iterable[T], description: str, total: int) -> Iterator[T]:
             if not bars.tasks:
                 bars.stop()
         return
-    start = last = time.monotonic()
     for done, item in enumerate(items, 1):
         yield item
         now = time.monotonic()
-        if now - last > SECONDS_BETWEEN_LINES and done < total:
-            log.info("%s: %d of %d, about %.0f s left", description, done, total, (now - start) / done * (total - done))
-            last = now
+        if done == 1:  # the first may have paid for compiling, so the pace is taken from the others
+            start = last = now
+        elif now - last > SECONDS_BETWEEN_LINES and done < total:
+            left, last = (now - start) / (done - 1) * (total - done), now
+            log.info("%s: %d of %d, about %.0f s left", description, done, total, left)

@@ -72,14 +72,14 @@ def _insert(arcs: Any, start: Any, end: Any, target: Any, label: Any, language: 
 def _expand(
     graph_offsets: Any, targets: Any, labels: Any, weights: Any, table: Any, transitions: Any, following: Any,
     trie: Any, pushed: Any, node_arcs: Any, state_arcs: Any, offsets: Any,
-) -> tuple[int, int, int]:  # fmt: skip
+) -> tuple[int, np.int64, np.int64]:  # fmt: skip
     """The phones that leave one node share their states for as long as their emissions agree, as a prefix tree.
 
     A state carries the best weight below it, so that the beam feels the language model as early as it can.
     `labels` are rows of the sorted `table`, and rise within each node.
     """
     nodes = len(graph_offsets) - 1
-    states, node_end, state_end = nodes, 0, 0
+    states, node_end, state_end = nodes, np.int64(0), np.int64(0)
     for node in range(nodes):
         first, last = graph_offsets[node], graph_offsets[node + 1]
         offsets[node] = node_start = node_end

@@ -227,7 +227,7 @@ def search(network: Any, space: Any, loop: Any, outlook: Any, source: Any, setti
     space.traces[0].frame, start, ear = -1, space.tokens[0, 0], (loop, outlook, source, settings.scale)
     start.history = start.trace = 0
     _arrive(network, space, I32(0), I32(EPSILON), F32(0), F32(0), start, F32(0), margin)
-    active, best, expanded = 0, F32(0), 0
+    active, best, expanded = np.int64(0), F32(0), 0
     for time in range(frames + 1):
         # Each turn leaves the states of the frame before, crosses nodes, and enters states with this frame's scores.
         # The last turn has no frame, so it only crosses nodes, and prunes nothing.
@@ -241,7 +241,7 @@ def search(network: Any, space: Any, loop: Any, outlook: Any, source: Any, setti
         floor, promises, entry = best - width, outlook.ahead[now, : 0 if last else loop.size], outlook.entry[now]
         frame = new, outlook.scores[now], outlook.tops[now], promises, entry, width + F32(0.5), now
         # Self-loops go first: they cannot collide, and they give a bound that prunes the other arcs unseen.
-        count, survivors, best = 0, 0, F32(-math.inf)
+        count, survivors, best = np.int64(0), 0, F32(-math.inf)
         for index in range(active):
             token = old[index]
             if token.promise < floor:
@@ -273,7 +273,7 @@ def search(network: Any, space: Any, loop: Any, outlook: Any, source: Any, setti
                 visit = space.visits[index]
                 if visit.level == level and visit.node != network.final:
                     path = space.arrivals[visit.best]
-                    path.history = _join(space, visit, time, margin, False)
+                    path.history = _join(space, visit, time, margin, np.bool_(False))
                     count, best = _follow(
                         network, space, settings, ear, frame, visit.node, path, visit.bound, count, best, np.bool_(True)
                     )
@@ -288,7 +288,7 @@ def search(network: Any, space: Any, loop: Any, outlook: Any, source: Any, setti
                 token = old[index]
                 _arrive(network, space, final, I32(EPSILON), token.score, token.language, token, F32(0), margin)
             if ended or survivors:
-                _join(space, space.visits[slots[final]], time, margin, True)
+                _join(space, space.visits[slots[final]], time, margin, np.bool_(True))
             return ended, expanded
         active, counts[VISITS], counts[ARRIVALS], counts[TOP_LEVEL] = count, 0, 0, 0
     return False, expanded

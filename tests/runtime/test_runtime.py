@@ -1,6 +1,7 @@
 import ast
 import io
 import logging
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -67,3 +68,12 @@ def test_progress_is_a_bar_on_a_terminal_and_lines_elsewhere(tmp_path, monkeypat
         assert list(progress.track("abc", "Working", 3)) == ["a", "b", "c"]
     assert ("━" in screen.getvalue(), "Working: 2 of 3" in (tmp_path / "log").read_text()) == (terminal, not terminal)
     assert not logging.getLogger("ctxam").handlers
+
+
+def test_a_slow_first_item_does_not_count_towards_the_time_left(tmp_path, monkeypatch):
+    monkeypatch.setattr(progress, "console", Console(file=io.StringIO(), force_terminal=False))
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=iter([500, 515, 530, 545, 560]).__next__))
+    with progress.reporting(tmp_path / "log"):
+        list(progress.track("abcde", "Working", 5))
+    (line,) = (tmp_path / "log").read_text().splitlines()
+    assert line.endswith("Working: 3 of 5, about 30 s left")
