@@ -2,6 +2,7 @@ import os
 import tempfile
 
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # as the commands do; it must precede torch
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, which slows the other worker
 
 import torch
 
@@ -35,7 +36,7 @@ def target(request):
 def run(tmp_path_factory):
     """A finished triphone run on the demo corpus."""
     out = tmp_path_factory.mktemp("trained") / "run"
-    run_ctxam("train", f"out={out}")
+    run_ctxam("train", "threads=2", f"out={out}")
     return out
 
 

@@ -29,12 +29,14 @@ needs_an4 = pytest.mark.skipif(not (CORPORA / "an4").is_dir(), reason="AN4 is ab
 
 
 def run_ctxam(*arguments, status=0):
-    """Run a command in this process, and return all that it printed."""
+    """Run a command in this process, and return all that it printed. Test workers share the cores, so a command has
+    one thread unless it asks for more."""
     from ctxam.cli.main import main
 
     output, code, threads = io.StringIO(), 0, torch.get_num_threads()
     with (
         mock.patch.object(sys, "argv", ["ctxam", *map(str, arguments)]),
+        mock.patch("ctxam.runtime.cluster.usable_cores", return_value=1),
         contextlib.redirect_stdout(output),
         contextlib.redirect_stderr(output),
     ):

@@ -132,7 +132,7 @@ def test_only_a_changed_stage_and_the_later_ones_are_redone(tmp_path):
     assert redone(T + "leaves=70") == ["monophone", "triphone"]
 
 
-SAT = "train", *SMALL, *QUICK, "stage@stages.triphone=sat", "evaluate=false"
+SAT = "train", *SMALL, *QUICK, "stage@stages.triphone=sat", "evaluate=false", "threads=2"
 
 
 @pytest.fixture(scope="module")
@@ -197,7 +197,7 @@ def test_a_whole_run_on_another_back_end_matches_numba(tmp_path, backend):
 
 def test_no_tensor_is_made_on_the_default_device(run, tmp_path):
     # With `meta` as the default, a tensor made without its inputs' device has no data, so using it fails.
-    quick = T + "iterations=1", T + "updates=2", "threads=1", "device=cpu"
+    quick = T + "iterations=1", T + "updates=2", "threads=1", "device=cpu", f"corpus.train={run / 'corpus/test'}"
     with torch.device("meta"):
         run_ctxam("train", *TINY, "backend=torch", "threads=1", "device=cpu", f"out={tmp_path / 'flat'}")
         for number, overrides in enumerate(
