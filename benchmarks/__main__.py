@@ -32,9 +32,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         "scripts/benchmark", description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter
     )
-    corpora = Path(os.environ.get("CTXAM_CORPORA", ROOT.parent / "shared" / "corpora"))
+    corpora = os.environ.get("CTXAM_CORPORA")
     parser.add_argument("names", nargs="*", help="by default, all of those below")
-    parser.add_argument("--corpus", type=Path, default=corpora / "librispeech", help="the LibriSpeech subset")
+    parser.add_argument(
+        "--corpus",
+        type=Path,
+        default=Path(corpora, "librispeech") if corpora else None,
+        help="the LibriSpeech subset; by default $CTXAM_CORPORA/librispeech",
+    )
     parser.add_argument("--work", type=Path, default=ROOT / "runs" / "benchmark", help="keeps models and features")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3)
@@ -44,11 +49,12 @@ def main() -> None:
     if min(given.threads, given.repeats) < 1:
         parser.error("--threads and --repeats must be positive")
     os.environ |= {"OMP_WAIT_POLICY": "PASSIVE", "OPENBLAS_NUM_THREADS": str(given.threads)}
-    bench, failed = Bench(given.corpus.absolute(), given.work.absolute(), given.threads, given.repeats), False
+    bench = Bench(given.corpus and given.corpus.absolute(), given.work.absolute(), given.threads, given.repeats)
+    failed = False
     for name in given.names or every:
         print(f"\n# {name}: {every[name]}", flush=True)
-        if name in ON_SPEECH and not (bench.corpus / "train").is_dir():
-            print(f"Skipped: {bench.corpus} has no train/. Give --corpus.")
+        if name in ON_SPEECH and not (bench.corpus and (bench.corpus / "train").is_dir()):
+            print("Skipped: there is no corpus with a train/ folder. Set CTXAM_CORPORA, or give --corpus.")
             failed |= bool(given.names)
             continue
         # Each has its own process, since Kaldi's bindings hang if they are imported after OpenFst's.

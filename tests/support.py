@@ -14,7 +14,8 @@ import pytest
 import torch
 
 ROOT = Path(__file__).resolve().parent.parent
-CORPORA = Path(os.environ.get("CTXAM_CORPORA", ROOT.parent / "shared" / "corpora"))
+STORED = ROOT / "tests/model/stored"
+CORPORA = Path(os.environ["CTXAM_CORPORA"]) if os.environ.get("CTXAM_CORPORA") else None
 HAS_TRITON = importlib.util.find_spec("triton") is not None
 BACKENDS = [("torch", "cpu"), ("numba", "cpu")]
 if torch.cuda.is_available():
@@ -25,7 +26,9 @@ else:
 SMALL = "corpus.speakers=6", "corpus.utterances=15"
 QUICK = "stages.monophone.iterations=6", "stages.monophone.soft_iterations=4"
 needs_triton = pytest.mark.skipif(not HAS_TRITON, reason="Triton exists only on Linux")
-needs_an4 = pytest.mark.skipif(not (CORPORA / "an4").is_dir(), reason="AN4 is absent; set CTXAM_CORPORA to its parent")
+needs_an4 = pytest.mark.skipif(
+    not (CORPORA and (CORPORA / "an4").is_dir()), reason="AN4 is absent; set CTXAM_CORPORA to its parent"
+)
 
 
 def run_ctxam(*arguments, status=0):
