@@ -7,7 +7,8 @@ import torch
 from benchmarks import kaldi
 from benchmarks.bench import Bench, timed
 from ctxam import load_model
-from ctxam.search.aligner import BEAM, WIDE_BEAM
+from ctxam.inference.state_aligner import StateAligner
+from ctxam.search.forced import BEAM, WIDE_BEAM
 
 BEAMS = 100.0, 400.0  # those of Kaldi's scripts, 10 and 40 on a retry, at their acoustic scale of 0.1
 EXACT = 3000.0
@@ -17,9 +18,11 @@ ROUNDING = 1.0  # of an utterance's score
 @torch.no_grad()
 def run(bench: Bench) -> None:
     model = load_model(bench.model())
-    speech, mixtures = bench.speech(model, "train"), kaldi.mixtures_of(model)
+    speech = bench.features(model, "train")
+    mixtures = kaldi.mixtures_of(model)
     features = kaldi.utterances_of(speech, model)
-    batches = (model.hmms.expand(speech.units(model, number)[1]).graphs for number in range(len(speech.batches)))
+    transcripts = (StateAligner(model).transcripts(speech, number) for number in range(len(speech)))
+    batches = (model.hmms.expand(compiled.graphs).graphs for compiled in transcripts)
     fsts = [kaldi.transcript_fst(graphs, number) for graphs in batches for number in range(len(graphs))]
 
     def align(number: int) -> tuple[float, float]:
@@ -33,14 +36,14 @@ def run(bench: Bench) -> None:
         return spent, -torch.inf
 
     def totals(beam: float) -> torch.Tensor:
-        return torch.cat([one.found.totals for one in speech.search(model, True, beam)]).double()
+        return torch.cat([search.posteriors.totals for search in StateAligner(model, beam).search(speech)]).double()
 
     peer = partial(kaldi.in_jobs, align, len(fsts), bench.threads)
     best, theirs = totals(EXACT), torch.tensor(peer()[1], dtype=torch.float64)
     # Kaldi keeps 20 states whatever the beam, so equal beams do not make equal search errors.
     matched = next(beam for beam in range(int(BEAM), int(EXACT), 10) if totals(beam).sum() >= theirs.sum())
     beams = {"training's beam": BEAM, "Kaldi's score": matched, "the beam of align": WIDE_BEAM}
-    own = (partial(timed, partial(speech.align, model, beam=beam)) for beam in beams.values())
+    own = (partial(timed, partial(StateAligner(model, beam).align, speech)) for beam in beams.values())
     *seconds, other = bench.medians(*own, lambda: peer()[0])
 
     def errors(found: torch.Tensor) -> str:

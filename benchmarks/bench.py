@@ -77,22 +77,20 @@ class Bench:
             command(*self.training, f"experiment={experiment}", f"evaluate={evaluate}", f"out={out}")
         return out / "model"
 
-    def speech(self, model: Any, name: str, every: int = 1) -> Any:
+    def features(self, model: Any, name: str, every: int = 1) -> Any:
         """Every so many utterances of a set, on the CPU, with their features in memory."""
         import numpy as np
 
         from ctxam.corpus.layouts import read_utterances
-        from ctxam.corpus.utterance import Skips
-        from ctxam.features.store import FeatureStore, survey
-        from ctxam.model.speech import Speech
+        from ctxam.features.feature_set import FeatureSet
+        from ctxam.features.store import FeatureStore
         from ctxam.runtime.resources import Resources
 
-        extractor, resources, skips = model.front_end.extractor, Resources(model.device), Skips()
-        recordings = survey(read_utterances(self.corpus / name), extractor, resources, skips)
-        store = FeatureStore(recordings, extractor, resources, skips, self.work / "features")
-        speech = Speech(store, np.arange(0, len(store.lengths), every))
-        list(speech.read(model))
-        return speech
+        resources = Resources(model.device, store=self.work / "features")
+        store = FeatureStore.extract(read_utterances(self.corpus / name), model.front_end.extractor, resources)
+        features = FeatureSet.of(store, np.arange(0, len(store.lengths), every))
+        list(features.batches(model.front_end))
+        return features
 
 
 def measure(name: str, bench: Bench) -> None:

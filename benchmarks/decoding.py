@@ -7,8 +7,8 @@ from benchmarks.bench import Bench, timed
 from ctxam import load_model
 from ctxam.evaluation.errors import score
 from ctxam.evaluation.sets import references_of
-from ctxam.model.recognition import Recogniser
-from ctxam.search.decoder import Pruning
+from ctxam.inference.lattice_decoder import LatticeDecoder
+from ctxam.search.beam_search import Pruning
 
 EVERY = 4  # of the test utterances, since Kaldi would take most of an hour on all
 TOLERANCE = 0.3  # points of WER
@@ -18,15 +18,15 @@ Search = Callable[[float, int], tuple[float, list[list[int]], float]]  # seconds
 
 def run(bench: Bench) -> None:
     model = load_model(bench.model())
-    speech, weights = bench.speech(model, "test", EVERY), model.weights
-    recogniser = Recogniser.for_language_model(model, bench.corpus / "trigram.arpa.gz", speech.resources)
-    references = references_of([speech.store.recordings[index].utterance for index in speech.batches.indices])
+    speech, weights = bench.features(model, "test", EVERY), model.weights
+    lattices = LatticeDecoder.for_language_model(model, bench.corpus / "trigram.arpa.gz", speech.resources)
+    references = references_of(speech.utterances())
     features, mixtures = kaldi.utterances_of(speech, model), kaldi.mixtures_of(model)
-    fst = kaldi.decoding_fst(recogniser.decoder, weights)
+    fst = kaldi.decoding_fst(lattices.beam_search, weights)
 
     def mine(beam: float, active: int) -> tuple[float, list[list[int]], float]:
         found = {}
-        seconds = timed(lambda: found.update(recogniser.decode(speech, weights, Pruning(beam, active, 0.0))))
+        seconds = timed(lambda: found.update(lattices.decode(speech, weights, Pruning(beam, active, 0.0))))
         words, scores = zip(*(one.lattice.best(weights) for one in found.values()), strict=True)
         return seconds, list(words), sum(scores)
 
@@ -40,7 +40,7 @@ def run(bench: Bench) -> None:
 
     def rate(name: str, search: Search, limits: tuple[float, int]) -> float:
         seconds, words, total = search(*limits)
-        errors = score(references, dict(zip(references, map(recogniser.spell, words), strict=True)))
+        errors = score(references, dict(zip(references, map(lattices.vocabulary.lookup, words), strict=True)))
         print(
             f"{name} at beam {limits[0]:g} and {limits[1]}: {seconds:.1f} s, WER {errors.rate:.2f}, score {total:.0f}"
         )

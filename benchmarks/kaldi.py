@@ -26,8 +26,9 @@ def mixtures_of(model: Any) -> Any:
     return converted
 
 
-def utterances_of(speech: Any, model: Any) -> list[np.ndarray]:
-    return [one.numpy() for batch in speech.read(model) for one in batch.features.split(batch.offsets.diff().tolist())]
+def utterances_of(features: Any, model: Any) -> list[np.ndarray]:
+    batches = features.batches(model.front_end)
+    return [frames.numpy() for batch in batches for frames in batch.features.split(batch.offsets.diff().tolist())]
 
 
 def transcript_fst(graphs: Any, number: int) -> Any:

@@ -7,8 +7,9 @@ import soundfile
 
 from benchmarks.bench import Bench, Cost, command
 from ctxam.corpus.audio import probe, read_audio
-from ctxam.corpus.ctm import Label, read_ctm
+from ctxam.corpus.labels import Label
 from ctxam.corpus.layouts import read_utterances
+from ctxam.io.ctm import read_ctm
 
 
 def _align(bench: Bench, data: Path) -> tuple[dict[str, list[Label]], Cost]:
@@ -29,7 +30,9 @@ def run(bench: Bench) -> None:
                     expected += [file.frames / file.samplerate + word.start for word in alone[utterance.id]]
                     file.write(read_audio(utterance)[0])
                 minutes = file.frames / file.samplerate / 60
-            Path(folder, "long.txt").write_text(" ".join(word for one in part for word in one.words), "utf-8")
+            Path(folder, "long.txt").write_text(
+                " ".join(word for utterance in part for word in utterance.words), "utf-8"
+            )
             found, cost = _align(bench, Path(folder))
         gaps = np.abs(np.subtract([word.start for word in found["long"]], expected))
         print(f"{minutes:.0f} minutes: {cost.core_seconds:.0f} core-s, {cost.gibibytes:.2f} GiB; ", end="")

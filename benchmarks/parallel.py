@@ -9,8 +9,9 @@ import torch
 
 from benchmarks.bench import Bench, command, timed
 from ctxam import load_model
-from ctxam.model.recognition import Recogniser
-from ctxam.search.decoder import Pruning
+from ctxam.inference.lattice_decoder import LatticeDecoder
+from ctxam.inference.state_aligner import StateAligner
+from ctxam.search.beam_search import Pruning
 
 
 def _on(threads: int, work: Callable[[], object]) -> float:
@@ -20,12 +21,12 @@ def _on(threads: int, work: Callable[[], object]) -> float:
 
 def run(bench: Bench) -> None:
     model, square = load_model(bench.model()), torch.randn(4000, 4000)
-    train, test = bench.speech(model, "train"), bench.speech(model, "test", 8)
-    recogniser = Recogniser.for_language_model(model, bench.corpus / "trigram.arpa.gz", test.resources)
+    train, test = bench.features(model, "train"), bench.features(model, "test", 8)
+    decoder = LatticeDecoder.for_language_model(model, bench.corpus / "trigram.arpa.gz", test.resources)
     works = {
         "a matrix product, which is about the machine's limit": lambda: square @ square,
-        "an alignment pass": lambda: train.align(model),
-        "decoding": lambda: recogniser.decode(test, model.weights, Pruning()),
+        "an alignment pass": lambda: StateAligner(model).align(train),
+        "decoding": lambda: decoder.decode(test, model.weights, Pruning()),
     }
     for name, work in works.items():
         _on(2, work)

@@ -5,8 +5,8 @@ from functools import partial
 from benchmarks.bench import Bench, timed
 from ctxam import load_model
 from ctxam.corpus.corpora import Corpus
+from ctxam.training.job import Job, Record
 from ctxam.training.sets import Sets
-from ctxam.training.stage import Job, Record
 from ctxam.training.stages import CompleteLinkStage, GeneralisedStage, TreeStage, TwoStepStage
 
 SIZE = 2000
@@ -25,9 +25,9 @@ METHODS = {
 
 def run(bench: Bench) -> None:
     model = load_model(bench.model())
-    speech = bench.speech(model, "train")
+    speech = bench.features(model, "train")
     groups = {speaker: "ab"[number % 2] for number, speaker in enumerate(speech.store.speakers)}  # any two will do
-    sets = Sets(Corpus([], model.lexicon, groups=groups), speech.resources, bench.work, bench.work)
+    sets = Sets(Corpus([], model.lexicon, groups=groups), speech.resources, bench.work)
     job = Job(sets, speech, bench.work, Record(""))
     alignment = job.align(model)
     for name, method in METHODS.items():

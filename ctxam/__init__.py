@@ -8,32 +8,40 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ctxam.corpus.utterance import Utterance
     from ctxam.emissions.mixtures import GaussianMixtures
     from ctxam.emissions.networks import MLP, TDNN
     from ctxam.emissions.scorer import Scorer
     from ctxam.emissions.updates import MaximumLikelihood
     from ctxam.hmm.functional import HMMLoss, forward_backward, viterbi
     from ctxam.hmm.transcript_graphs import TranscriptGraphs
+    from ctxam.inference.acoustic_model import AcousticModel, load_model
+    from ctxam.inference.aligner import Aligner
+    from ctxam.inference.recogniser import Recogniser
     from ctxam.kernels.graphs import Graphs
-    from ctxam.model.acoustic import AcousticModel
-    from ctxam.model.storage import load_model, save_model
+    from ctxam.model.storage import save_model
     from ctxam.runtime.errors import CtxamError
-    from ctxam.training.losses import MCELoss
+    from ctxam.text.tokens import Normaliser
+    from ctxam.training.criteria import MCELoss
     from ctxam.training.optimisers import Quickprop
 
 __all__ = [
     "MLP",
     "TDNN",
     "AcousticModel",
+    "Aligner",
     "CtxamError",
     "GaussianMixtures",
     "Graphs",
     "HMMLoss",
     "MCELoss",
     "MaximumLikelihood",
+    "Normaliser",
     "Quickprop",
+    "Recogniser",
     "Scorer",
     "TranscriptGraphs",
+    "Utterance",
     "forward_backward",
     "load_model",
     "save_model",
@@ -42,20 +50,24 @@ __all__ = [
 
 # Imported on first use, so that `ctxam --help` does not wait for torch.
 _HOMES = {
-    "AcousticModel": "model.acoustic",
+    "Aligner": "inference.aligner",
+    "Recogniser": "inference.recogniser",
+    "Utterance": "corpus.utterance",
+    "Normaliser": "text.tokens",
+    "AcousticModel": "inference.acoustic_model",
     "CtxamError": "runtime.errors",
     "GaussianMixtures": "emissions.mixtures",
     "Graphs": "kernels.graphs",
     "HMMLoss": "hmm.functional",
     "MaximumLikelihood": "emissions.updates",
-    "MCELoss": "training.losses",
+    "MCELoss": "training.criteria",
     "Quickprop": "training.optimisers",
     "MLP": "emissions.networks",
     "TDNN": "emissions.networks",
     "Scorer": "emissions.scorer",
     "TranscriptGraphs": "hmm.transcript_graphs",
     "forward_backward": "hmm.functional",
-    "load_model": "model.storage",
+    "load_model": "inference.acoustic_model",
     "save_model": "model.storage",
     "viterbi": "hmm.functional",
 }

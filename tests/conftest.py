@@ -13,6 +13,7 @@ CACHE = tempfile.TemporaryDirectory()
 os.environ["CTXAM_CACHE"] = CACHE.name
 
 import pytest
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 from support import BACKENDS, SMALL, run_ctxam
 
@@ -32,23 +33,40 @@ def target(request):
     return name, torch.device(device)
 
 
+def pytest_collection_modifyitems(items):
+    for item in items:
+        interpreted = "triton-cpu" in item.name
+        if interpreted or any(name.endswith("run") for name in item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
-def run(tmp_path_factory):
+def trained(tmp_path_factory):
+    """Trains a run with that name, once for all of pytest's workers."""
+    shared = tmp_path_factory.getbasetemp()
+    shared = shared.parent if "PYTEST_XDIST_WORKER" in os.environ else shared
+
+    def train(name, *overrides):
+        out = shared / name / "run"
+        with FileLock(shared / f"{name}.lock"):
+            if not (out / "report.html").exists():
+                run_ctxam("train", *overrides, f"out={out}")
+        return out
+
+    return train
+
+
+@pytest.fixture(scope="session")
+def run(trained):
     """A finished triphone run on the demo corpus."""
-    out = tmp_path_factory.mktemp("trained") / "run"
-    run_ctxam("train", "threads=2", f"out={out}")
-    return out
+    return trained("trained", "threads=2")
 
 
 @pytest.fixture(scope="session")
-def adapted_run(tmp_path_factory):
-    out = tmp_path_factory.mktemp("adapted") / "run"
-    run_ctxam("train", "experiment=sat", *SMALL, f"out={out}")
-    return out
+def adapted_run(trained):
+    return trained("adapted", "experiment=sat", *SMALL)
 
 
 @pytest.fixture(scope="session")
-def back_off_run(tmp_path_factory):
-    out = tmp_path_factory.mktemp("back_off") / "run"
-    run_ctxam("train", "experiment=agglomeration", *SMALL, f"out={out}")
-    return out
+def back_off_run(trained):
+    return trained("back_off", "experiment=agglomeration", *SMALL)

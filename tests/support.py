@@ -91,7 +91,8 @@ def edits():
 
 
 def model_of(out):
-    from ctxam.model.storage import fingerprint, load_model
+    from ctxam.inference.acoustic_model import load_model
+    from ctxam.model.storage import fingerprint
 
     return fingerprint(load_model(out / "model"))
 
@@ -105,3 +106,26 @@ def going_on(run, out, start="stages/monophone/model"):
 
 def go_on(run, out, *overrides):
     return run_ctxam(*going_on(run, out), *overrides)
+
+
+def topologies():
+    """One to three states in a row, with any other arcs."""
+    from hypothesis import strategies as st
+
+    from ctxam.hmm.topology import Topology
+
+    @st.composite
+    def topology(draw):
+        states = draw(st.integers(1, 3))
+        others = draw(st.sets(st.tuples(st.integers(0, states - 1), st.integers(0, states))))
+        arcs = sorted(others | {(state, state + 1) for state in range(states)})
+        return Topology([[*arc, draw(st.integers(1, 4))] for arc in arcs])
+
+    return topology()
+
+
+def takes(run, count):
+    """The first utterances of a demo run's test set."""
+    from ctxam.corpus.layouts import read_utterances
+
+    return read_utterances(run / "corpus/test")[:count]

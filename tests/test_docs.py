@@ -1,13 +1,30 @@
+import dataclasses
+import doctest
+import inspect
 import re
 import shlex
 import shutil
 from pathlib import Path
 
 import pytest
+import torch
 import yaml
 from support import ROOT, refused, run_ctxam
 
+import ctxam
+import ctxam.features
+import ctxam.training.stages
+import ctxam.tying
+from ctxam.runtime.settings import Part
+
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RESULTS = {
+    "train": ["model.json"],
+    "align": ["words.ctm"],
+    "decode": ["hyp.txt"],
+    "phones": ["hyp.txt"],
+    "tying": ["tying.tsv"],
+}
 QUICK = "stages.monophone.iterations=4", "stages.monophone.soft_iterations=3"
 
 
@@ -21,13 +38,52 @@ def commands(page):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ctxam ") and "slurm" not in line]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_the_python_snippets_run(page, run, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def lay_out_example(run, folder, monkeypatch):
+    """The files that snippets and docstrings speak of."""
+    monkeypatch.chdir(folder)
     shutil.copytree(run / "model", "RUN/model")
     shutil.copy(min((run / "corpus/test").rglob("*.wav")), "take1.wav")
-    shutil.copy(run / "corpus/lm.arpa", ".")
+    for name in "lm.arpa", "lexicon.txt":
+        shutil.copy(run / "corpus" / name, ".")
+    Path("DIR").symlink_to(run / "corpus/test")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_python_snippets_run(page, run, tmp_path, monkeypatch):
+    lay_out_example(run, tmp_path, monkeypatch)
     exec("\n".join(blocks(page, "python")), {})
+
+
+def public_objects():
+    for package in ctxam, ctxam.features, ctxam.tying, ctxam.training, ctxam.training.stages:
+        yield from (getattr(package, name) for name in package.__all__)
+
+
+def test_the_examples_in_docstrings_run(run, tmp_path, monkeypatch):
+    lay_out_example(run, tmp_path, monkeypatch)
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    names = {"ctxam": ctxam, "torch": torch, "dataclasses": dataclasses}
+    for public in public_objects():
+        for example in doctest.DocTestFinder().find(public, globs=names):
+            runner.run(example)
+    assert (runner.failures, runner.tries > 30) == (0, True)
+
+
+def documentation(kind):
+    """That of a class includes that of its bases and its parts."""
+    bases = [base for base in getattr(kind, "__mro__", [kind]) if base.__module__.startswith("ctxam")]
+    parts = [part.kind for base in bases for part in vars(base).values() if isinstance(part, Part)]
+    return " ".join([*(base.__doc__ or "" for base in bases), *map(documentation, parts)])
+
+
+def test_every_public_argument_is_documented():
+    missing = []
+    for public in public_objects():
+        if public not in (ctxam.CtxamError, ctxam.Scorer):  # they take those of ValueError and of nn.Module
+            names = [name for name in inspect.signature(public).parameters if not name.startswith("_")]
+            text = documentation(public)
+            missing += [f"{public.__name__}({name})" for name in names if not re.search(rf"`{name}\b|\b{name}:", text)]
+    assert missing == []
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
@@ -47,7 +103,9 @@ def test_the_commands_run(page, run, tmp_path, monkeypatch):
         line = line.replace("lexicon=FILE", shlex.quote(f"lexicon={lexicon}"))
         line = line.replace("lm=FILE", shlex.quote(f"lm={run / 'corpus/lm.arpa'}"))
         run_ctxam(*shlex.split(line), *QUICK * (words[0] == "train" and "init=" not in line))
-        assert all(Path(word[4:]).exists() for word in words if word.startswith("out="))
+        for out in (Path(word[4:]) for word in words if word.startswith("out=")):
+            results = [out] if out.suffix else [path for name in RESULTS[words[0]] for path in out.rglob(name)]
+            assert results and all(path.stat().st_size for path in results), line
 
 
 @pytest.mark.parametrize("name", ["timit/systems.yaml", "librispeech/full.yaml"])

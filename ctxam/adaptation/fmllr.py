@@ -16,13 +16,6 @@ from ctxam.runtime.stored import Stored
 SPEAKERS_AT_ONCE = 64
 
 
-def compose(outer: Tensor, inner: Tensor) -> Tensor:
-    """The affine maps [S, D, D + 1] that apply `inner` and then `outer`."""
-    product = outer[..., :-1] @ inner
-    product[..., -1] += outer[..., -1]
-    return product
-
-
 @dataclass(frozen=True)
 class FMLLR(Stored):
     """How much speech earns which transform. Silence does not count."""
@@ -38,7 +31,8 @@ class FMLLR(Stored):
 
     def solve(self, statistics: RowStatistics) -> Tensor:
         """The transforms [B, D, D + 1] of B speakers."""
-        count, identity = statistics.count[:, None, None], statistics.identity()
+        count = statistics.count[:, None, None]
+        identity = statistics.identity()
         if statistics.constant_dimensions()[statistics.count > 0].any():
             log.warning("fMLLR: some feature dimensions are constant, and were left as they are.")
         free = (identity > 0) | (count >= self.full_frames)
@@ -74,5 +68,5 @@ class FMLLR(Stored):
             first, *rest = (statistics.to(identity.device) for _, statistics in group)
             inner[speaker] = sum(rest, first)
         settle(inner)
-        ranks.add(changes)
+        ranks.all_reduce(changes)
         return identity + changes

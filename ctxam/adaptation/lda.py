@@ -36,7 +36,9 @@ class ClassStatistics:
 
 def estimate_lda(statistics: ClassStatistics, dimension: int) -> Tensor:
     """The rows [dimension, D] that best separate the classes, best first, scaled to unit within-class variance."""
-    counts, sums, total = statistics.counts, statistics.sums, statistics.counts.sum()
+    counts = statistics.counts
+    sums = statistics.sums
+    total = statistics.counts.sum()
     require(total > 0, "There are no speech frames to estimate LDA from. Check the transcripts.")
     require(0 < dimension <= sums.shape[1], f"LDA cannot make {dimension} dimensions from {sums.shape[1]}.")
     of_means = (sums / counts.clamp(min=1e-10)[:, None]).T @ sums / total

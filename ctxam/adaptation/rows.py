@@ -53,7 +53,8 @@ class RowStatistics:
         squares = self.quadratic.diagonal(dim1=2, dim2=3).diagonal(dim1=1, dim2=2)
         if self.linear.shape[1] == self.linear.shape[2]:
             return squares <= FLAT * squares.median(1, keepdim=True).values
-        sums, weights = self.quadratic[..., -1].diagonal(dim1=1, dim2=2), self.quadratic[..., -1, -1]
+        sums = self.quadratic[..., -1].diagonal(dim1=1, dim2=2)
+        weights = self.quadratic[..., -1, -1]
         return squares * weights - sums**2 <= ROUNDING * squares * weights
 
     def with_prior(self, frames: float) -> "RowStatistics":
@@ -68,7 +69,8 @@ class RowStatistics:
 
 def maximise(statistics: RowStatistics, sweeps: int = SWEEPS) -> Tensor:
     """The rows [B, D, W], from the identity on. Each step is exact for its row, so the objective never falls."""
-    rows, count = statistics.identity(), statistics.count[:, None]
+    rows = statistics.identity()
+    count = statistics.count[:, None]
     dimension = rows.shape[1]
     inverses = torch.linalg.inv(statistics.quadratic)
     pulls = (inverses @ statistics.linear[..., None])[..., 0]

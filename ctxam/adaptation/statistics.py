@@ -31,16 +31,17 @@ def _precisions(mixtures: Mixtures) -> Tensor:
 
 def _weighted_scatter(weights: Tensor, vectors: Tensor) -> Tensor:
     """Σₙ weights[n, i] · vectors[n] vectors[n]ᵀ: [N, D], [N, W] -> [D, W, W]."""
-    width, size = vectors.shape[1], GPU_CHUNK if vectors.is_cuda else CHUNK
+    width = vectors.shape[1]
+    size = GPU_CHUNK if vectors.is_cuda else CHUNK
     # Row k of the folded product pairs each value with the one k further round, which covers the symmetric half.
     half = width // 2 + 1
 
     def part(pair: tuple[Tensor, Tensor]) -> Tensor:
         total = weights.new_zeros(half * width, weights.shape[1])
-        for these, those in zip(pair[0].split(size), pair[1].split(size), strict=True):
-            columns = those.T.contiguous()
+        for left, right in zip(pair[0].split(size), pair[1].split(size), strict=True):
+            columns = right.T.contiguous()
             turned = torch.cat([columns, columns[: half - 1]]).unfold(0, width, 1).transpose(1, 2)
-            total.addmm_((turned * columns).flatten(0, 1), these)
+            total.addmm_((turned * columns).flatten(0, 1), left)
         return total.double()
 
     parts = parallel_map(part, zip(weights.split(8 * size), vectors.split(8 * size), strict=True))
@@ -63,7 +64,8 @@ def mllt_statistics(backend: Backend, mixtures: Mixtures, features: Tensor, occu
 def fmllr_statistics(backend: Backend, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> RowStatistics:
     """For the affine map [D, D + 1] that moves one speaker's `features` [N, D] towards the mixtures."""
     entries, densities, shares = _shares(backend, mixtures, features, occupancies)
-    weighted, count = _precisions(mixtures)[densities] * shares[:, None], len(occupancies.frames)
+    weighted = _precisions(mixtures)[densities] * shares[:, None]
+    count = len(occupancies.frames)
     extended = torch.nn.functional.pad(features[occupancies.frames], (0, 1), value=1.0)
     linear = sum_by(weighted * mixtures.means[densities], entries, count).double().T @ extended.double()
     quadratic = _weighted_scatter(sum_by(weighted, entries, count), extended)

@@ -8,12 +8,13 @@ from tempfile import TemporaryDirectory
 from omegaconf import DictConfig
 
 from ctxam.corpus.checks import examine, missing_words, phone_counts
+from ctxam.corpus.failures import refuse_if_most
 from ctxam.corpus.layouts import read_utterances
-from ctxam.corpus.lexicon import read_lexicon
-from ctxam.corpus.spelling import guess, spelled
 from ctxam.corpus.usable import transcribed
-from ctxam.corpus.utterance import Skips, words_of
+from ctxam.corpus.utterance import words_of
 from ctxam.runtime.threads import parallel_map
+from ctxam.text.letter_to_sound import grapheme_lexicon, guess_pronunciations
+from ctxam.text.lexicon import read_lexicon
 
 RARE = 10  # occurrences of a phone
 
@@ -23,19 +24,21 @@ def _section(title: str, lines: Sequence[str]) -> None:
 
 
 def run(config: DictConfig) -> None:
-    skips, bad_lines = Skips(), list[str]()
+    bad_lines: list[str] = []
     with TemporaryDirectory() as scratch:
         utterances = read_utterances(config.data, Path(scratch) if config.commands else None)
-        given = read_lexicon(config.lexicon, bad_lines) if config.lexicon else spelled(words_of(utterances))
-        guessed = guess(given, words_of(utterances))
+        given = read_lexicon(config.lexicon, bad_lines) if config.lexicon else grapheme_lexicon(words_of(utterances))
+        guessed = guess_pronunciations(given, words_of(utterances))
         lexicon = given | guessed
-        worded = transcribed(utterances, lexicon, skips)
-        results = list(zip(worded, parallel_map(lambda one: examine(one, lexicon), worded), strict=True))
-    skips.update((utterance.id, found.problem) for utterance, found in results if found.problem)
-    usable, heard = [one for one, found in results if not found.problem], [one for _, one in results if not one.problem]
-    seconds, rates = [one.seconds for one in heard], Counter(one.rate for one in heard).most_common()
+        worded, failures = transcribed(utterances, lexicon)
+        results = list(zip(worded, parallel_map(lambda utterance: examine(utterance, lexicon), worded), strict=True))
+    failures += [examined.failure for _, examined in results if examined.failure]
+    usable = [utterance for utterance, examined in results if not examined.failure]
+    readable = [examined for _, examined in results if not examined.failure]
+    seconds = [result.seconds for result in readable]
+    rates = Counter(result.rate for result in readable).most_common()
     print(f"{len(usable)} of {len(utterances)} utterances can be used: {sum(seconds) / 3600:.2f} hours, ", end="")
-    print(f"{len({one.speaker for one in usable})} speakers, {len(list(words_of(usable)))} words")
+    print(f"{len({utterance.speaker for utterance in usable})} speakers, {len(list(words_of(usable)))} words")
     print(f"Lengths: {min(seconds, default=0):.2f} to {max(seconds, default=0):.2f} s")
     print("Sample rates:", ", ".join(f"{f'{rate} Hz' if rate else 'features'} ({count})" for rate, count in rates))
     print(f"Lexicon: {len(given)} words, {len(given.phones)} {'phones' if config.lexicon else 'letters as phones'}")
@@ -47,6 +50,6 @@ def run(config: DictConfig) -> None:
     rare = sorted((count, phone) for phone, count in phone_counts(usable, lexicon).items() if count < RARE)
     _section(f"Phones said under {RARE} times", [f"{count:6} {phone}" for count, phone in rare])
     _section("Lines of the lexicon that must be corrected", bad_lines)
-    _section("Utterances that will be used, but deserve a look", [one.doubt for one in heard if one.doubt])
-    _section("Utterances that will be skipped", [f"{name}: {reason}" for name, reason in sorted(skips.reasons.items())])
-    skips.refuse_if_most(len(skips), len(utterances))
+    _section("Utterances that will be used, but deserve a look", [result.doubt for result in readable if result.doubt])
+    _section("Utterances that will be skipped", sorted(f"{failure.utterance}: {failure}" for failure in failures))
+    refuse_if_most(failures, len(utterances))

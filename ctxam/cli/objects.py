@@ -18,7 +18,8 @@ WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "
 
 
 def _fits(value: Any, hint: Any) -> bool:
-    origin, parts = get_origin(hint), get_args(hint)
+    origin = get_origin(hint)
+    parts = get_args(hint)
     if origin is Literal:
         return value in parts
     if origin in (Union, types.UnionType):
@@ -33,7 +34,8 @@ def _fits(value: Any, hint: Any) -> bool:
 
 
 def _wanted(hint: Any) -> str:
-    origin, parts = get_origin(hint), get_args(hint)
+    origin = get_origin(hint)
+    parts = get_args(hint)
     if origin in (Literal, Union, types.UnionType):
         return " or ".join(str(part) if origin is Literal else _wanted(part) for part in parts)
     return {list: "a list such as [a,b]", dict: "a mapping such as {a:1}"}.get(origin) or WORDS[hint]
@@ -61,7 +63,8 @@ def build(node: DictConfig, place: str, base: type[T]) -> T:
     kind: Any = import_class(settings.pop("_target_"))
     suitable: bool = issubclass(kind, base) and is_dataclass(kind)
     require(suitable, f"{place}: {kind.__name__} must be a dataclass and a {base.__name__}.")
-    hints, known = get_type_hints(kind), {field.name: field for field in fields(kind) if field.init}
+    hints = get_type_hints(kind)
+    known = {field.name: field for field in fields(kind) if field.init}
     for key, value in settings.items():
         require(key in known, f"There is no key {place}.{key}. {suggest(key, known)}")
         if not _fits(value, hints[key]):

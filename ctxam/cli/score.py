@@ -6,9 +6,9 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from ctxam.corpus.transcripts import read_transcripts
 from ctxam.evaluation.errors import Errors, errors_by_utterance
 from ctxam.evaluation.significance import LEVEL, compare, interval
+from ctxam.io.transcripts import read_transcripts
 from ctxam.runtime.errors import require
 
 

@@ -1,7 +1,7 @@
 """What the computing commands share: their ranks, their output folder, their log, and their model and data."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,22 +13,21 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from ctxam.cli.objects import import_class
+from ctxam.corpus.failures import Failure, refuse_if_most
 from ctxam.corpus.layouts import read_utterances, require_data
-from ctxam.corpus.lexicon import Lexicon, read_lexicon
-from ctxam.corpus.usable import write_lists
-from ctxam.corpus.utterance import Skips, Utterance, whole_of
-from ctxam.features.store import FeatureStore, survey
+from ctxam.corpus.utterance import Utterance
+from ctxam.inference.acoustic_model import AcousticModel, load_model
+from ctxam.io.lists import write_lists
 from ctxam.kernels.select import select_backend
-from ctxam.model.acoustic import AcousticModel
-from ctxam.model.cutting import along_transcripts, at_silences
-from ctxam.model.speech import Speech, batch_frames
-from ctxam.model.storage import load_model
 from ctxam.runtime.cluster import join_job
 from ctxam.runtime.errors import require, suggest
 from ctxam.runtime.files import PARTIAL, claim, sweep, user_cache
 from ctxam.runtime.progress import log, reporting
 from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.resources import Resources
+from ctxam.search.beam_search import Pruning
+from ctxam.search.lattice import Weights
+from ctxam.text.lexicon import Lexicon, read_lexicon
 
 DEVICES = ("auto", "cpu", "cuda")
 
@@ -36,6 +35,15 @@ DEVICES = ("auto", "cpu", "cuda")
 def given(config: DictConfig, *keys: str) -> dict[str, Any]:
     """Those of `keys` that are set, so that the others keep the defaults of the class that they are for."""
     return {key: config[key] for key in keys if config[key] is not None}
+
+
+def search_settings(config: DictConfig, *more: str) -> dict[str, Any]:
+    """The decoder's keys that are set. Bad values are refused here, before any work."""
+    weights = given(config, "lm_weight", "word_penalty")
+    pruning = given(config, "beam", "max_active", *more)
+    Weights(**weights)
+    Pruning(**pruning)
+    return weights | pruning
 
 
 @contextmanager
@@ -53,11 +61,18 @@ def computing(config: DictConfig) -> Iterator[tuple[Resources, Path]]:
         backend = select_backend(config.backend, device)
         if ranks.first:
             stack.enter_context(claim(out, hydra.job.name))
+            sweep(out)
         ranks.wait()
         stack.enter_context(reporting(out / f"{hydra.job.name}.log" if ranks.first else None))
         where = backend.name, device.type, torch.get_num_threads(), ranks.size
         log.info("Back end: %s, device: %s, threads: %d, ranks: %d", *where)
-        yield Resources(device, config.backend, ranks, config.seed, Path(config.cache or user_cache())), out
+        if config.store:
+            store = Path(config.store)
+        elif "data" in config:  # the features are needed only until the command ends
+            store = Path(stack.enter_context(TemporaryDirectory(prefix=PARTIAL, dir=out)))
+        else:
+            store = Path(config.out, "features")  # in a sweep, this is beside the jobs' folders
+        yield Resources(device, config.backend, ranks, config.seed, Path(config.cache or user_cache()), store), out
 
 
 def open_model(config: DictConfig) -> AcousticModel:
@@ -82,29 +97,17 @@ def read_data(config: DictConfig, resources: Resources, out: Path) -> list[Utter
     return resources.ranks.from_first(lambda: read_utterances(config.data, piped(config, out)))
 
 
-@contextmanager
-def hearing(
-    config: DictConfig, model: AcousticModel, utterances: list[Utterance], resources: Resources, skips: Skips,
-    out: Path, transcribed: bool = False,
-) -> Iterator[Speech]:  # fmt: skip
-    """The utterances' features, which are kept afterwards only if there is a `store`. Long ones come in pieces."""
-    with TemporaryDirectory(prefix=PARTIAL, dir=out) as scratch:
-        extractor, folder = model.front_end.extractor, Path(config.store or scratch)
-        store = FeatureStore(survey(utterances, extractor, resources, skips), extractor, resources, skips, folder)
-        yield Speech(along_transcripts(store, model) if transcribed else at_silences(store), frames=batch_frames(model))
-
-
 def finish(
     out: Path,
-    skips: Skips,
+    failures: list[Failure],
     total: int,
     ranks: Ranks,
     unknown: Counter[str] | None = None,
     guessed: Lexicon | None = None,
+    failed_pieces: Sequence[Failure] = (),
 ) -> None:
-    """List what was skipped, and fail if that was most of the `total` utterances. Pieces of long ones do not count."""
+    """List what was skipped, and fail if that was most of the `total` utterances."""
     if ranks.first:
-        write_lists(out, skips, unknown, guessed)
-        sweep(out)
+        write_lists(out, [*failures, *failed_pieces], unknown, guessed)
     ranks.wait()
-    skips.refuse_if_most(sum(whole_of(name) == name for name in skips.reasons), total)
+    refuse_if_most(failures, total)

@@ -1,6 +1,6 @@
 """`ctxam train`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,19 +14,19 @@ from rich.table import Table
 from ctxam.cli.objects import build, described, import_class, resolved
 from ctxam.cli.session import computing, given, piped
 from ctxam.corpus.corpora import Source
+from ctxam.experiment.experiment import REPORT, Experiment
+from ctxam.experiment.runner import Watcher, plan
 from ctxam.features.extractor import Extractor
-from ctxam.model.acoustic import AcousticModel
-from ctxam.model.storage import load_model
+from ctxam.inference.acoustic_model import AcousticModel, load_model
 from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.files import write_text
-from ctxam.search.decoder import Pruning
-from ctxam.training.experiment import REPORT, Experiment
-from ctxam.training.stage import Record, Stage
-from ctxam.training.trainer import plan
+from ctxam.search.beam_search import Pruning
+from ctxam.training.job import Record
+from ctxam.training.stage import Stage
 
 
 @contextmanager
-def _tensorboard(folder: Path | None) -> Iterator[Callable[[str, Record, AcousticModel], None] | None]:
+def _tensorboard(folder: Path | None) -> Iterator[Watcher | None]:
     if folder is None:
         yield None
         return
@@ -72,8 +72,10 @@ def _stages(config: DictConfig) -> dict[str, Stage]:
 
 
 def run(config: DictConfig) -> None:
-    source, extractor = build(config.corpus, "corpus", Source), build(config.features, "features", Extractor)
-    stages, allow = _stages(config), [import_class(name) for name in config.allow]
+    source = build(config.corpus, "corpus", Source)
+    extractor = build(config.features, "features", Extractor)
+    stages = _stages(config)
+    allow = [import_class(name) for name in config.allow]
     pruning = Pruning(**given(config, "beam", "max_active", "lattice_beam"))
     init = load_model(config.init, allow=allow) if config.init else None
     running = plan(stages, init is not None)
@@ -90,10 +92,9 @@ def run(config: DictConfig) -> None:
         if ranks.first:
             write_text(out / "config.yaml", OmegaConf.to_yaml(resolved(config) | filled))
         corpus = ranks.from_first(lambda: source.load(out, piped(config, out)))
-        store = Path(config.store or Path(config.out, "features"))  # in a sweep, this is beside the jobs' folders
         with _tensorboard(out / "tensorboard" if config.tensorboard and ranks.first else None) as watch:
             metrics = Experiment(
-                corpus, stages, extractor, out, store, resources, init, config.evaluate, pruning, allow, watch
+                corpus, stages, extractor, out, resources, init, config.evaluate, pruning, allow, watch
             ).run()
         if ranks.first:
             Console(markup=False, highlight=False).print(_summary(metrics))

@@ -1,1 +1,1 @@
-"""Utterances, lexicons and language models, read from files as people keep them."""
+"""Utterances and their audio, read from corpora as people keep them."""

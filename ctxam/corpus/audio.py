@@ -1,37 +1,23 @@
-"""Finding and reading audio files."""
+"""Reading audio, from files or from memory."""
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import soundfile
+import torch
+from torch import Tensor
 
 from ctxam.corpus.utterance import Utterance
 from ctxam.runtime.errors import CtxamError, require
 
-SUFFIXES = (".wav", ".flac", ".opus", ".ogg", ".mp3", ".sph", ".aiff", ".aif")
 MAX_HOURS = 10
 OVERSHOOT = 0.5  # seconds by which a segment may pass the end, as rounded times and lossy formats make it
 SILENT_CHANNEL = 0.05  # of the loudest one's amplitude
 STREAMED = 0x7FFF0000  # a program that writes to a pipe cannot know the size, and gives one from here up
-
-
-def walk(folder: Path) -> Iterator[Path]:
-    """Every file below `folder`, in order, but for hidden ones such as `._*`. Links are followed once."""
-    seen = set()
-    for parent, folders, names in os.walk(folder, followlinks=True):
-        seen.add(os.path.realpath(parent))
-        visible = (name for name in folders if not name.startswith(".") and name != "__MACOSX")
-        folders[:] = sorted(name for name in visible if os.path.realpath(os.path.join(parent, name)) not in seen)
-        yield from (Path(parent, name) for name in sorted(names) if not name.startswith("."))
-
-
-def is_audio(path: Path) -> bool:
-    return path.suffix.lower() in SUFFIXES
 
 
 class Header(NamedTuple):
@@ -46,47 +32,90 @@ def _is_cut_short(file: soundfile.SoundFile) -> bool:
     return bool(sizes and 1.01 * int(sizes[2]) < int(sizes[1]) < STREAMED)
 
 
+class _Source(NamedTuple):
+    rate: int
+    samples: int
+    channels: int
+    read: Callable[[int, int], np.ndarray]  # the first sample and their number -> float32 [N, channels]
+
+
+def _in_memory(audio: Tensor | np.ndarray, rate: int) -> _Source:
+    if audio.ndim == 1:
+        audio = audio[:, None]
+    elif audio.shape[0] < audio.shape[1]:
+        audio = audio.T
+
+    def read(first: int, count: int) -> np.ndarray:
+        part = audio[first : first + count]
+        floats = part.detach().float().cpu().numpy() if isinstance(part, Tensor) else part.astype(np.float32)
+        return floats / np.float32(32768) if part.dtype in (torch.int16, "int16") else floats
+
+    return _Source(int(rate), len(audio), audio.shape[1], read)
+
+
 @contextmanager
-def _open(utterance: Utterance) -> Iterator[tuple[soundfile.SoundFile, int, int]]:
-    """The file, with the utterance's first sample and end."""
+def _opened(utterance: Utterance) -> Iterator[_Source]:
     where = utterance.where
-    if utterance.features and utterance.features[0] == utterance.audio:
-        raise CtxamError(f"{where}: these are features, not audio. Train with features=precomputed.")
-    if not os.path.isfile(utterance.audio):
-        raise CtxamError(f"{where}: the audio file is missing. Restore it, or remove its transcript.")
+    if isinstance(utterance.audio, Tensor | np.ndarray):
+        assert utterance.sample_rate
+        yield _in_memory(utterance.audio, utterance.sample_rate)
+        return
+    require(
+        not has_only_features(utterance), f"{where}: these are features, not audio. Train with features=precomputed."
+    )
+    require(
+        os.path.isfile(utterance.audio), f"{where}: the audio file is missing. Restore it, or remove its transcript."
+    )
     try:
         with soundfile.SoundFile(os.fsencode(utterance.audio)) as file:
-            rate, total = file.samplerate, file.frames / file.samplerate
-            end = total if utterance.end is None else utterance.end
-            require(
-                total <= MAX_HOURS * 3600,
-                f"{where}: over {MAX_HOURS} hours long, or of unknown length. Cut or re-encode it.",
-            )
             require(not _is_cut_short(file), f"{where}: the file is cut short. Get a whole copy.")
-            require(
-                end <= total + OVERSHOOT and (utterance.start < total or not utterance.start),
-                f"{where}: {utterance.start:g} to {end:g} s is past the end, at {total:g} s. Correct the times.",
-            )
-            require((utterance.channel or 0) < file.channels, f"{where}: there is no such channel. Correct it.")
-            yield file, round(utterance.start * rate), min(round(end * rate), file.frames)
+
+            def read(first: int, count: int) -> np.ndarray:
+                if first:
+                    file.seek(first)
+                return file.read(count, dtype="float32", always_2d=True)
+
+            yield _Source(file.samplerate, file.frames, file.channels, read)
     except soundfile.LibsndfileError as error:
         cause = error.error_string.rstrip(".")
         raise CtxamError(f"{where}: cannot be read as audio ({cause}). Convert it to WAV or FLAC.") from None
 
 
+def _span(utterance: Utterance, source: _Source) -> tuple[int, int]:
+    """The utterance's first sample and end."""
+    where = utterance.where
+    total = source.samples / source.rate
+    end = total if utterance.end is None else utterance.end
+    require(
+        total <= MAX_HOURS * 3600, f"{where}: over {MAX_HOURS} hours long, or of unknown length. Cut or re-encode it."
+    )
+    require(
+        end <= total + OVERSHOOT and (utterance.start < total or not utterance.start),
+        f"{where}: {utterance.start:g} to {end:g} s is past the end, at {total:g} s. Correct the times.",
+    )
+    require((utterance.channel or 0) < source.channels, f"{where}: there is no such channel. Correct it.")
+    return round(utterance.start * source.rate), min(round(end * source.rate), source.samples)
+
+
+def has_only_features(utterance: Utterance) -> bool:
+    """Whether a file of features stands in the place of its audio."""
+    return utterance.features is not None and utterance.features[0] == utterance.audio
+
+
 def probe(utterance: Utterance) -> Header:
-    with _open(utterance) as (file, first, end):
-        return Header((end - first) / file.samplerate, file.samplerate, file.frames / file.samplerate)
+    with _opened(utterance) as source:
+        first, end = _span(utterance, source)
+    return Header((end - first) / source.rate, source.rate, source.samples / source.rate)
 
 
 def read_audio(utterance: Utterance, start: float = 0.0, seconds: float | None = None) -> tuple[np.ndarray, int]:
     """Float32 samples [N] in ±1 and their rate, of all of an utterance or of some `seconds` from `start` into it."""
-    with _open(utterance) as (file, first, end):
-        rate, first = file.samplerate, min(first + round(start * file.samplerate), end)
+    with _opened(utterance) as source:
+        rate = source.rate
+        first, end = _span(utterance, source)
+        first = min(first + round(start * rate), end)
         count = end - first if seconds is None else min(end - first, round(seconds * rate))
-        if first:
-            file.seek(first)
-        channels = file.read(count, dtype="float32", always_2d=True)
+        channels = source.read(first, count)
     require(len(channels) >= count - OVERSHOOT * rate, f"{utterance.where}: the file is cut short. Get a whole copy.")
     require(np.isfinite(channels).all(), f"{utterance.where}: some samples are NaN or infinite. Export it again.")
     if utterance.channel is not None or channels.shape[1] == 1 or len(channels) == 0:

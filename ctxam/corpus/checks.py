@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctxam.corpus.audio import probe, read_audio
-from ctxam.corpus.lexicon import Lexicon
+from ctxam.corpus.audio import has_only_features, probe, read_audio
+from ctxam.corpus.failures import Failure, FailureKind
 from ctxam.corpus.matrices import read_matrix
-from ctxam.corpus.spelling import letters
-from ctxam.corpus.text import fold, strip_punctuation
 from ctxam.corpus.utterance import Utterance, words_of
 from ctxam.runtime.errors import CtxamError, require
+from ctxam.text.letter_to_sound import letters
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.words import fold, strip_punctuation
 
 BLOCK_SECONDS = 120
 HOP, PHONE_SECONDS = 0.01, 0.03  # as by default: three states of one frame each
@@ -23,38 +24,44 @@ SLOW = 1.0  # phones per second; speech has about ten
 class Examined(NamedTuple):
     seconds: float = 0.0
     rate: int = 0  # 0 for features
-    problem: str = ""  # why it will be skipped
+    failure: Failure | None = None  # why it will be skipped
     doubt: str = ""  # why it may do harm, though it will be used
 
 
 def _sound(utterance: Utterance) -> Examined:
-    if utterance.features and utterance.features[0] == utterance.audio:
+    if has_only_features(utterance):
         return Examined(len(read_matrix(utterance)) * HOP)
-    (seconds, rate, _), clipped, heard = probe(utterance), 0, False
+    seconds, rate, _ = probe(utterance)
+    clipped = 0
+    has_signal = False
     for start in np.arange(0, seconds, BLOCK_SECONDS).tolist():
         levels = np.abs(read_audio(utterance, start, BLOCK_SECONDS)[0])
-        clipped, heard = clipped + int((levels >= 0.999).sum()), heard or bool(levels.any())
-    require(heard, f"{utterance.where}: the recording is empty or all zeros. Export it again.")
+        clipped = clipped + int((levels >= 0.999).sum())
+        has_signal = has_signal or bool(levels.any())
+    require(has_signal, f"{utterance.where}: the recording is empty or all zeros. Export it again.")
     share = clipped / (seconds * rate)
     return Examined(
-        seconds, rate, "", f"{utterance.where}: {share:.1%} of the samples are clipped." * (share > CLIPPED_SHARE)
+        seconds, rate, None, f"{utterance.where}: {share:.1%} of the samples are clipped." * (share > CLIPPED_SHARE)
     )
 
 
 def examine(utterance: Utterance, lexicon: Lexicon) -> Examined:
     """Read all of an utterance that has words."""
     try:
-        found = _sound(utterance)
+        examined = _sound(utterance)
     except CtxamError as error:
-        return Examined(problem=str(error))
+        return Examined(failure=Failure(utterance.id, FailureKind.AUDIO, str(error)))
     phones = sum(
-        min(len(one.phones) for one in lexicon.pronounce(word)) for word in lexicon.spoken(utterance.words or ())
+        min(len(variant.phones) for variant in lexicon.pronounce(word))
+        for word in lexicon.spoken(utterance.words or ())
     )
-    sizes = f"{utterance.where}: {phones} phones in {found.seconds:.2f} s"
-    if phones * PHONE_SECONDS > found.seconds + HOP / 2:
-        return Examined(problem=f"{sizes} are too many to say. Check the transcript and the audio.")
-    return found._replace(
-        doubt=found.doubt or f"{sizes} are very few. Is the transcript whole?" * (phones < SLOW * (found.seconds - 5))
+    sizes = f"{utterance.where}: {phones} phones in {examined.seconds:.2f} s"
+    if phones * PHONE_SECONDS > examined.seconds + HOP / 2:
+        message = f"{sizes} are too many to say. Check the transcript and the audio."
+        return Examined(failure=Failure(utterance.id, FailureKind.NO_PATH, message))
+    return examined._replace(
+        doubt=examined.doubt
+        or f"{sizes} are very few. Is the transcript whole?" * (phones < SLOW * (examined.seconds - 5))
     )
 
 
@@ -70,9 +77,10 @@ def phone_counts(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[s
 
 def missing_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Iterator[tuple[str, int, str]]:
     """Each word that `lexicon` lacks, the commonest first, with its count and the first place that has it."""
-    counts, places = Counter[str](), dict[str, str]()
+    counts = Counter[str]()
+    places = dict[str, str]()
     for utterance in utterances:
-        for word in (word for word in lexicon.spoken(utterance.words or ()) if not lexicon.spelling(word)):
+        for word in (word for word in lexicon.spoken(utterance.words or ()) if not lexicon.headword(word)):
             key = fold(strip_punctuation(word)) if letters(word) else word
             counts[key] += 1
             places.setdefault(key, utterance.place or str(utterance.audio))

@@ -10,11 +10,11 @@ from ctxam.corpus.download import fetch, fetch_folder
 from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.layouts.kaldi import read_genders
 from ctxam.corpus.layouts.librispeech import read_sexes
-from ctxam.corpus.lexicon import Lexicon, read_lexicon
-from ctxam.corpus.spelling import guess, spelled, with_spelled_words
-from ctxam.corpus.text import read_lines
 from ctxam.corpus.utterance import Utterance, words_of
 from ctxam.runtime.errors import CtxamError, require
+from ctxam.text.files import read_lines
+from ctxam.text.letter_to_sound import grapheme_lexicon, guess_pronunciations, with_grapheme_entries
+from ctxam.text.lexicon import Lexicon, read_lexicon
 
 HELD_OUT_SHARE = 0.06
 MAX_HELD_OUT = 400
@@ -42,7 +42,8 @@ def hold_out(utterances: list[Utterance], least: int = 0) -> tuple[list[Utteranc
     wanted = min(max(int(HELD_OUT_SHARE * len(utterances)), least), MAX_HELD_OUT)
     sizes = Counter(utterance.speaker for utterance in utterances)
     shuffler = random.Random(0)  # not the run's seed: all runs on a corpus must share one development set
-    speakers, room = set(), wanted
+    speakers = set()
+    room = wanted
     for speaker in shuffler.sample(sorted(sizes), len(sizes)):
         if sizes[speaker] <= room:
             speakers.add(speaker)
@@ -51,7 +52,9 @@ def hold_out(utterances: list[Utterance], least: int = 0) -> tuple[list[Utteranc
         held = {utterance.id for utterance in utterances if utterance.speaker in speakers}
     else:
         held = {utterance.id for utterance in shuffler.sample(utterances, wanted)}
-    return [one for one in utterances if one.id not in held], [one for one in utterances if one.id in held]
+    return [utterance for utterance in utterances if utterance.id not in held], [
+        utterance for utterance in utterances if utterance.id in held
+    ]
 
 
 def _read_groups(path: Path) -> dict[str, str]:
@@ -89,14 +92,15 @@ class Custom:
         train, dev, test = (read_utterances(path, piped) if path else [] for path in (self.train, self.dev, self.test))
         if self.lexicon:
             lexicon = read_lexicon(self.lexicon) if self.stress else read_lexicon(self.lexicon).unstressed()
-            guessed = guess(lexicon, words_of(train) if self.guess else ())
+            guessed = guess_pronunciations(lexicon, words_of(train) if self.guess else ())
             lexicon |= guessed
         else:
-            lexicon, guessed = spelled(words_of(train)), Lexicon([])
+            lexicon = grapheme_lexicon(words_of(train))
+            guessed = Lexicon([])
             require(
                 lexicon, f"{self.train}: no transcript has any letters. Add transcripts, or give corpus.lexicon=FILE."
             )
-            lexicon = with_spelled_words(lexicon, Path(self.lm)) if self.lm else lexicon
+            lexicon = with_grapheme_entries(lexicon, Path(self.lm)) if self.lm else lexicon
         groups = _read_groups(Path(self.groups)) if self.groups else read_genders(Path(self.train))
         return Corpus(train, lexicon, dev, test, Path(self.lm) if self.lm else None, groups, guessed)
 

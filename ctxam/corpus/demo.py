@@ -7,12 +7,12 @@ import numpy as np
 import soundfile
 
 from ctxam.corpus.corpora import Corpus
-from ctxam.corpus.kneser_ney import estimate_ngrams
 from ctxam.corpus.layouts import read_utterances
-from ctxam.corpus.lexicon import read_lexicon
 from ctxam.corpus.synthesis import PAUSE, RATE, Voice, synthesise
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import atomic
+from ctxam.text.kneser_ney import estimate_ngrams
+from ctxam.text.lexicon import read_lexicon
 
 LEXICON = """\
 see S IY; she SH IY; me M IY; knee N IY; fee F IY; key K IY; lee L IY; sue S UW; shoe SH UW; zoo Z UW; moo M UW;
@@ -61,10 +61,12 @@ class Demo:
         (folder / "truth.ctm").write_text("".join(truth))
 
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
-        folder, settings = scratch / "corpus", repr(self)
+        folder = scratch / "corpus"
+        settings = repr(self)
         if not (folder / "settings").exists() or (folder / "settings").read_text() != settings:
             with atomic(folder) as new:
-                random, others = np.random.default_rng(self.seed), max(1, self.speakers // 3)
+                random = np.random.default_rng(self.seed)
+                others = max(1, self.speakers // 3)
                 for name, speakers in ("train", self.speakers), ("dev", others), ("test", others):
                     self._write_set(new / name, speakers, random)
                 (new / "lexicon.txt").write_text("".join(" ".join(entry) + "\n" for entry in ENTRIES))

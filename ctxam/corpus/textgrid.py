@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ctxam.corpus.text import read_lines
 from ctxam.runtime.errors import CtxamError, require
+from ctxam.text.files import read_lines
 
 # As in Praat, only strings and free-standing numbers carry meaning; the words between them are comments.
 TOKEN = re.compile(r'"((?:[^"]++|"")*+)"|(?<![^\s=])([-+]?[0-9.][^\s"]*)|![^\n]*|\[[^\]\n]*\]')
@@ -22,9 +22,12 @@ class Interval(NamedTuple):
 
 def _tokens(path: Path) -> Iterator[tuple[int, str | float]]:
     lines = list(read_lines(path))
-    text, row, last = "\n".join(line for _, line in lines), 0, 0
+    text = "\n".join(line for _, line in lines)
+    row = 0
+    last = 0
     for match in TOKEN.finditer(text):
-        row, last = row + text.count("\n", last, match.start()), match.start()
+        row = row + text.count("\n", last, match.start())
+        last = match.start()
         if match[1] is not None:
             yield lines[row][0], match[1].replace('""', '"')
         elif match[2]:
@@ -38,13 +41,15 @@ def _tokens(path: Path) -> Iterator[tuple[int, str | float]]:
 
 def read_textgrid(path: Path) -> list[tuple[str, list[Interval]]]:
     """Each interval tier's name, and its intervals that have text."""
-    tokens, line = _tokens(path), 1
+    tokens = _tokens(path)
+    line = 1
 
     def take(kind: type) -> str | float:
         nonlocal line
         if (token := next(tokens, None)) is None:
             raise CtxamError(f"{path}:{line}: the TextGrid ends too early. Save it again from Praat, as a text file.")
-        line, wanted = token[0], "text in quotes" if kind is str else "a number"
+        line = token[0]
+        wanted = "text in quotes" if kind is str else "a number"
         require(isinstance(token[1], kind), f"{path}:{line}: expected {wanted}. Save it again from Praat.")
         return token[1]
 
@@ -54,7 +59,8 @@ def read_textgrid(path: Path) -> list[tuple[str, list[Interval]]]:
     require(str(take(str)).startswith("ooTextFile") and take(str) == "TextGrid", f"{path}:1: this is not a TextGrid.")
     tiers = []
     for _ in range(int(numbers(3)[2])):
-        spans, name = take(str) == "IntervalTier", str(take(str))
+        spans = take(str) == "IntervalTier"
+        name = str(take(str))
         rows = [(numbers(1 + spans), str(take(str)), line) for _ in range(int(numbers(3)[2]))]
         if spans:
             tiers.append(

@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
-from ctxam.corpus.audio import walk
 from ctxam.corpus.corpora import Corpus
-from ctxam.corpus.kneser_ney import estimate_ngrams
 from ctxam.corpus.layouts.folder import Folder
 from ctxam.corpus.layouts.timit import read_labels, sentences
-from ctxam.corpus.lexicon import SILENCE, Lexicon
 from ctxam.corpus.utterance import Utterance
+from ctxam.corpus.walking import walk
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_text
+from ctxam.text.kneser_ney import estimate_ngrams
+from ctxam.text.lexicon import SILENCE, Lexicon
 
 CORE_TEST = """mdab0 mwbt0 felc0 mtas1 mwew0 fpas0 mjmp0 mlnt0 fpkt0 mlll0 mtls0 fjlm0 mbpm0 mklt0 fnlp0 mcmj0 mjdh0
 fmgd0 mgrt0 mnjm0 fdhc0 mjln0 mpam0 fmld0"""
@@ -38,24 +38,29 @@ class Timit:
     phones: Literal[39, 48, 61] = 48
 
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
-        root, mapping, lines = Path(self.root), {39: TO_39, 48: TO_48, 61: TO_61}[self.phones], []
+        root = Path(self.root)
+        mapping = {39: TO_39, 48: TO_48, 61: TO_61}[self.phones]
+        lines = []
         sets: dict[str, list[Utterance]] = {"train": [], "dev": [], "test": []}
         named = dict.fromkeys(CORE_TEST.split(), "test") | dict.fromkeys(DEVELOPMENT.split(), "dev")
         for utterance, path in sorted(sentences(Folder(root, list(walk(root)))), key=lambda pair: pair[0].id):
             training = "train" in (part.lower() for part in path.relative_to(root).parts)
             if (name := "train" if training else named.get(utterance.speaker)) and "_sa" not in utterance.id:
                 labels = [(start, end, mapping.get(phone, phone)) for start, end, phone in read_labels(path)]
-                sets[name].append(replace(utterance, words=tuple(phone for _, _, phone in labels if phone != SILENCE)))
+                sets[name].append(
+                    replace(utterance, text=" ".join(phone for _, _, phone in labels if phone != SILENCE))
+                )
                 lines += [
                     (name, f"{utterance.id} 1 {start:.4f} {end - start:.4f} {phone}\n") for start, end, phone in labels
                 ]
         require(sets["train"], f"{root} has no TRAIN folder with .WAV, .WRD and .PHN files. Check corpus.root.")
-        folder, texts = scratch / "corpus", [one.words or () for one in sets["train"]]
+        folder = scratch / "corpus"
+        texts = [utterance.words or () for utterance in sets["train"]]
         for name in *sets, "all":
-            write_text(folder / f"{name}.ctm", (line for own, line in lines if name in (own, "all")))
+            write_text(folder / f"{name}.ctm", (line for set_name, line in lines if name in (set_name, "all")))
         write_text(folder / "bigram.arpa", str(estimate_ngrams(texts, 2)))
         lexicon = Lexicon.of_phones(
-            sorted({phone for own in sets.values() for one in own for phone in one.words or ()})
+            sorted({phone for members in sets.values() for utterance in members for phone in utterance.words or ()})
         )
-        sexes = {one.speaker: one.speaker[0] for one in sets["train"]}
+        sexes = {utterance.speaker: utterance.speaker[0] for utterance in sets["train"]}
         return Corpus(sets["train"], lexicon, sets["dev"], sets["test"], folder / "bigram.arpa", sexes)

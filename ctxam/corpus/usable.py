@@ -1,38 +1,47 @@
-"""Which utterances and words can be used, and the lists of those that cannot."""
+"""Which utterances and words can be used."""
 
 from collections import Counter
 from collections.abc import Sequence
-from pathlib import Path
+from typing import NamedTuple
 
-from ctxam.corpus.lexicon import Lexicon
-from ctxam.corpus.utterance import Skips, Utterance, words_of
+from ctxam.corpus.failures import Failure, FailureKind
+from ctxam.corpus.utterance import Utterance, words_of
 from ctxam.runtime.errors import require
-from ctxam.runtime.files import write_text
 from ctxam.runtime.progress import log
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.tokens import AS_WRITTEN, Normaliser
 
 MAX_UNKNOWN_SHARE = 0.5
 
 
-def transcribed(utterances: Sequence[Utterance], lexicon: Lexicon, skips: Skips) -> list[Utterance]:
-    """The utterances that have words to align."""
-    kept = []
+class Transcribed(NamedTuple):
+    utterances: list[Utterance]  # that have words to align
+    failures: list[Failure]  # of the others
+
+
+def transcribed(utterances: Sequence[Utterance], lexicon: Lexicon, normaliser: Normaliser = AS_WRITTEN) -> Transcribed:
+    """Set aside the utterances that have no words."""
+    result = Transcribed([], [])
     for utterance in utterances:
         if utterance.problem:
-            skips.add(utterance.id, utterance.problem)
-        elif utterance.words is None:
-            skips.add(utterance.id, f"{utterance.where}: there is no transcript. Add one, or remove the audio.")
-        elif not lexicon.spoken(utterance.words):
-            skips.add(utterance.id, f"{utterance.where}: the transcript is empty. Fill it in, or remove the audio.")
+            result.failures.append(Failure(utterance.id, FailureKind.LISTING, utterance.problem))
+        elif utterance.text is None:
+            message = f"{utterance.where}: there is no transcript. Add one, or remove the audio."
+            result.failures.append(Failure(utterance.id, FailureKind.TRANSCRIPT, message))
+        elif not normaliser.tokens(utterance.text, lexicon):
+            message = f"{utterance.where}: the transcript is empty. Fill it in, or remove the audio."
+            result.failures.append(Failure(utterance.id, FailureKind.TRANSCRIPT, message))
         else:
-            kept.append(utterance)
-    return kept
+            result.utterances.append(utterance)
+    return result
 
 
 def unknown_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[str]:
     """Count the words that the lexicon lacks, and stop if they are most of the speech."""
     words = Counter(lexicon.spoken(words_of(utterances)))
-    unknown = Counter({word: count for word, count in words.items() if lexicon.spelling(word) is None})
-    share, commonest = unknown.total() / max(words.total(), 1), " ".join(word for word, _ in unknown.most_common(8))
+    unknown = Counter({word: count for word, count in words.items() if lexicon.headword(word) is None})
+    share = unknown.total() / max(words.total(), 1)
+    commonest = " ".join(word for word, _ in unknown.most_common(8))
     require(
         share <= MAX_UNKNOWN_SHARE,
         f"The lexicon lacks {share:.0%} of the words, such as: {commonest}. Give one that has them.",
@@ -49,16 +58,3 @@ def warn_of_unseen_phones(utterances: Sequence[Utterance], lexicon: Lexicon) -> 
         log.warning(
             "These phones never occur in training, so their models are only average speech: %s", " ".join(unseen)
         )
-
-
-def write_lists(out: Path, skips: Skips, unknown: Counter[str] | None = None, guessed: Lexicon | None = None) -> None:
-    """List the skipped utterances and the unknown and guessed words, even if none, so no stale list survives."""
-    write_text(out / "skipped.txt", str(skips))
-    if unknown is not None:
-        write_text(out / "unknown_words.txt", (f"{word}\t{count}\n" for word, count in unknown.most_common()))
-    if guessed is not None:
-        write_text(out / "guessed_words.txt", (f"{word}\t{' '.join(one.phones)}\n" for word, one in guessed.entries()))
-    if guessed:
-        log.info("The pronunciations of %d words were guessed; see %s.", len(guessed), out / "guessed_words.txt")
-    if skips:
-        log.warning("%d utterances were skipped; %s says why.", len(skips), out / "skipped.txt")

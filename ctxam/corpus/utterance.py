@@ -1,30 +1,81 @@
-"""Utterances, and the record of those that could not be used."""
+"""Utterances: audio, and what is said in it."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 
-from ctxam.runtime.errors import CtxamError
+import numpy as np
+import torch
+from torch import Tensor
 
-MAX_LOST_SHARE = 0.5
+from ctxam.runtime.errors import require, require_type, wrong_type
+from ctxam.text.files import clean
+
+Audio = str | Path | Tensor | np.ndarray
+MAX_CHANNELS = 64
 
 
 @dataclass(frozen=True, slots=True)
 class Utterance:
-    id: str  # has no spaces, but for a piece of a long recording, which is `ID NUMBER`
-    audio: Path
-    speaker: str
-    words: tuple[str, ...] | None = None  # None when there is no transcript
-    recording: str = ""  # the name of its output files, with / between folders; the id if empty
-    start: float = 0.0  # seconds into the audio
+    """A recording, or a part of one.
+
+    Args:
+        id: a name that no other utterance of the same call has.
+        audio: a file; or a tensor or array [N], [channels, N] or [N, channels], of floats in ±1 or of 16-bit integers.
+        speaker: features are normalised and adapted over each speaker's utterances. Unset, it is the id.
+        text: the transcript, if there is one.
+        recording: the name of its output files, with / between folders. Unset, it is the id.
+        start: seconds into the audio.
+        end: likewise; unset, the end of the audio.
+        channel: counted from 0; unset, all that are not silent are mixed.
+        sample_rate: in Hz, for a tensor or an array.
+
+    ctxam's readers fill the rest: the `speed` of playing, the stored `features`, the `place` in a list, a `problem`
+    with that line, and the utterance that it is a `piece_of`.
+
+    Example:
+        >>> ctxam.Utterance(id="a", audio=torch.zeros(16_000), sample_rate=16_000, text="See the moon.").words
+        ('See', 'the', 'moon.')
+    """
+
+    id: str
+    audio: Audio
+    speaker: str = ""
+    text: str | None = None
+    recording: str = ""
+    _: KW_ONLY
+    start: float = 0.0
     end: float | None = None
-    channel: int | None = None  # from 0; unset, all that are not silent
+    channel: int | None = None
+    sample_rate: int | None = None
     speed: float = 1.0  # at which it is played, which changes its pitch and formants too
     features: tuple[Path, int] | None = None  # a file of features computed elsewhere, and where in it they begin
     place: str = ""  # the file and line that list it
-    problem: str = ""  # why it cannot be used, if its layout already shows that
+    problem: str = ""  # what is wrong with that line, if anything
+    piece_of: str = ""  # the id of the long utterance that it was cut from
+
+    def __post_init__(self) -> None:
+        require_type("id", self.id, str, "a string")
+        require_type("speaker", self.speaker, str, "a string")
+        require_type("text", self.text, str | None, "a string or None")
+        require_type("audio", self.audio, Audio | os.PathLike, "a path, a tensor or a NumPy array")
+        if isinstance(self.audio, Tensor | np.ndarray):
+            _check_samples(self.audio, self.sample_rate)
+        else:
+            require(self.sample_rate is None, f"{self.audio} has its own sample rate. Drop sample_rate.")
+            if not isinstance(self.audio, Path):
+                object.__setattr__(self, "audio", Path(self.audio))
+        ordered = self.start >= 0 and (self.end is None or self.end > self.start)
+        require(ordered and (self.channel or 0) >= 0, "start and channel must not be negative, and end must be later.")
+        object.__setattr__(self, "speaker", self.speaker or self.id)
+
+    @property
+    def words(self) -> tuple[str, ...] | None:
+        """The transcript, split at its spaces; None if there is none."""
+        return None if self.text is None else tuple(clean(self.text).split())
 
     @property
     def name(self) -> str:
@@ -35,25 +86,51 @@ class Utterance:
     @property
     def whole(self) -> str:
         """The id of the utterance that this is a piece of, or its own."""
-        return whole_of(self.id)
+        return self.piece_of or self.id
 
     def at_speed(self, speed: float) -> "Utterance":
-        """As if another speaker had said it."""
+        """Played `speed` times as fast, as if another speaker had said it."""
         return replace(self, id=played_at(speed, self.id), speaker=played_at(speed, self.speaker), speed=speed)
 
     @property
     def where(self) -> str:
         """How messages name it."""
-        return f"{self.place}: {self.audio}" if self.place else str(self.audio)
+        source = str(self.audio) if isinstance(self.audio, Path) else f'utterance "{self.id}"'
+        return f"{self.place}: {source}" if self.place else source
+
+
+def _check_samples(samples: Tensor | np.ndarray, rate: int | None) -> None:
+    require(
+        isinstance(rate, int | np.integer) and rate >= 1000,
+        f"A tensor or an array needs its sample_rate as a whole number of Hz, such as 16000, not {rate}.",
+    )
+    require(
+        samples.ndim == 1 or (samples.ndim == 2 and 0 < min(samples.shape) <= MAX_CHANNELS),
+        f"audio must be [N], [channels, N] or [N, channels], not {list(samples.shape)}.",
+    )
+    floating = samples.is_floating_point() if isinstance(samples, Tensor) else samples.dtype.kind == "f"
+    require(
+        floating or samples.dtype in (torch.int16, "int16"),
+        f"audio must hold floats in ±1 or 16-bit integers, not {samples.dtype}.",
+    )
+
+
+def checked_utterances(utterances: Iterable[Utterance], name: str = "utterances") -> list[Utterance]:
+    """A user's argument of that `name` as a list, if it is one of utterances with distinct ids."""
+    accepted = "a list of ctxam.Utterance"
+    require(
+        isinstance(utterances, Iterable) and not isinstance(utterances, str), wrong_type(name, utterances, accepted)
+    )
+    listed = list(utterances)
+    for utterance in listed:
+        require_type(f"Each of {name}", utterance, Utterance, "a ctxam.Utterance")
+    for repeated, count in Counter(utterance.id for utterance in listed).most_common(1):
+        require(count == 1, f'{count} of {name} have the id "{repeated}". Give each its own.')
+    return listed
 
 
 def words_of(utterances: Iterable[Utterance]) -> Iterator[str]:
     return (word for utterance in utterances for word in utterance.words or ())
-
-
-def whole_of(name: str) -> str:
-    """The id of the utterance that the piece `name` is part of. Any other id is its own whole."""
-    return name.partition(" ")[0]
 
 
 def played_at(speed: float, name: str) -> str:
@@ -66,39 +143,17 @@ def identifier(name: str) -> str:
     return re.sub(r"\s", "_", name)
 
 
-@dataclass
-class Skips:
-    """Why each unused utterance was left out."""
-
-    reasons: dict[str, str] = field(default_factory=dict)
-
-    def add(self, utterance: str, reason: str) -> None:
-        self.reasons.setdefault(utterance, " ".join(reason.splitlines()).replace("\t", " "))
-
-    def update(self, reasons: Iterable[tuple[str, str]]) -> None:
-        for utterance, reason in reasons:
-            self.add(utterance, reason)
-
-    def __len__(self) -> int:
-        return len(self.reasons)
-
-    def __str__(self) -> str:
-        return "".join(f"{utterance}\t{reason}\n" for utterance, reason in sorted(self.reasons.items()))
-
-    def refuse_if_most(self, lost: int, total: int) -> None:
-        """Stop when so much is lost that the cause must be the set-up, not single files."""
-        if total == 0 or lost > MAX_LOST_SHARE * total:
-            examples = "".join(f"\n  {name}: {reason}" for name, reason in list(self.reasons.items())[:5])
-            raise CtxamError(f"{lost} of {total} utterances cannot be used. Fix these and their like:{examples}")
-
-
 def unique(utterances: list[Utterance]) -> list[Utterance]:
     """The first of each id, and the others with new ids and that problem."""
     firsts: dict[str, Utterance] = {}
-    counts, found = Counter[str](), []
-    for one in utterances:
-        first = firsts.setdefault(one.id, one)
-        counts[one.id] += 1
-        problem = f'{one.where}: "{one.id}" is already the name of {first.place or first.audio}. Rename or remove one.'
-        found.append(one if counts[one.id] == 1 else replace(one, id=f"{one.id}#{counts[one.id]}", problem=problem))
-    return found
+    counts = Counter[str]()
+    renamed = []
+    for utterance in utterances:
+        name = utterance.id
+        first = firsts.setdefault(name, utterance)
+        counts[name] += 1
+        if counts[name] > 1:
+            problem = f'"{name}" is already the name of {first.place or first.audio}. Rename or remove one.'
+            utterance = replace(utterance, id=f"{name}#{counts[name]}", problem=f"{utterance.where}: {problem}")
+        renamed.append(utterance)
+    return renamed

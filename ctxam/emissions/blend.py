@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ctxam.emissions.scorer import Scorer, Stays
+from ctxam.emissions.scorer import Scorer, StateSegments
 from ctxam.kernels.backend import Backend
 from ctxam.runtime.errors import require
 
@@ -15,7 +15,7 @@ class BlendedScorer(Scorer):
     def __init__(self, scorers: list[Scorer], weights: list[float]) -> None:
         super().__init__()
         require(len(scorers) == len(weights), "Each scorer needs a weight.")
-        require(len({one.num_emissions for one in scorers}) == 1, "The scorers differ in their emissions.")
+        require(len({scorer.num_emissions for scorer in scorers}) == 1, "The scorers differ in their emissions.")
         self.scorers: Any = nn.ModuleList(scorers)
         self.weights = weights
 
@@ -27,22 +27,22 @@ class BlendedScorer(Scorer):
         return self.scorers[0].num_emissions
 
     def sizes(self) -> dict[str, int]:
-        return {what: size for one in self.scorers for what, size in one.sizes().items()} | super().sizes()
+        return {what: size for scorer in self.scorers for what, size in scorer.sizes().items()} | super().sizes()
 
     def _weighted(self, scores: list[Tensor]) -> Tensor:
-        first, *rest = (weight * one for weight, one in zip(self.weights, scores, strict=True))
+        first, *rest = (weight * part for weight, part in zip(self.weights, scores, strict=True))
         return sum(rest, first)
 
     def forward(self, features: Tensor) -> Tensor:
         """[B, T, D] -> [B, T, E]."""
-        return self._weighted([one(features) for one in self.scorers])
+        return self._weighted([scorer(features) for scorer in self.scorers])
 
-    def score_stays(self, features: Tensor, offsets: Tensor, stays: Stays, backend: Backend) -> Tensor:
-        return self._weighted([one.score_stays(features, offsets, stays, backend) for one in self.scorers])
+    def score_segments(self, features: Tensor, offsets: Tensor, segments: StateSegments, backend: Backend) -> Tensor:
+        return self._weighted([scorer.score_segments(features, offsets, segments, backend) for scorer in self.scorers])
 
     def step_sizes(self, occupancy: Tensor, prior_frames: float) -> dict[str, Tensor]:
         return {
             f"scorers.{number}.{name}": size
-            for number, one in enumerate(self.scorers)
-            for name, size in one.step_sizes(occupancy, prior_frames).items()
+            for number, scorer in enumerate(self.scorers)
+            for name, size in scorer.step_sizes(occupancy, prior_frames).items()
         }

@@ -17,7 +17,8 @@ class StreamNetworks(nn.Module):
 
     def __init__(self, networks: list[nn.Module], streams: list[list[int]], mean: Tensor, scale: Tensor) -> None:
         super().__init__()
-        self.networks, self.streams = nn.ModuleList(networks), streams
+        self.networks = nn.ModuleList(networks)
+        self.streams = streams
         self.context: int = getattr(networks[0], "context", 0)
         self.stride: int = getattr(networks[0], "stride", 1)
         self.register_buffer("mean", mean, persistent=False)
@@ -25,10 +26,11 @@ class StreamNetworks(nn.Module):
 
     def forward(self, features: Tensor, sparse: bool = False) -> Tensor:
         """The streams' mean log posteriors: [B, T + 2·context, D] -> [B, T, E]; if `sparse`, of each `stride`-th."""
-        features, pairs = (features - self.mean) * self.scale, zip(self.networks, self.streams, strict=True)
+        features = (features - self.mean) * self.scale
+        pairs = zip(self.networks, self.streams, strict=True)
         strides = [self.stride] * (sparse and self.stride > 1)
-        logits = (network(features[..., own], *strides) for network, own in pairs)
-        first, *rest = (one.to(self.mean.dtype).log_softmax(2) for one in logits)
+        logits = (network(features[..., columns], *strides) for network, columns in pairs)
+        first, *rest = (stream.to(self.mean.dtype).log_softmax(2) for stream in logits)
         frames = len(range(0, features.shape[1] - 2 * self.context, *strides))
         require(first.shape[1] == frames, f"The network gave {first.shape[1]} frames, not {frames}. Set its `context`.")
         return sum(rest, first) / len(self.streams) if rest else first
@@ -44,9 +46,11 @@ class NetworkScorer(Scorer):
         log_priors: Tensor, prior_scale: float = 1.0, weights: dict[str, Tensor] | None = None,
     ) -> None:  # fmt: skip
         super().__init__()
-        self.kind, self.settings, self.prior_scale = kind, settings, prior_scale
+        self.kind = kind
+        self.settings = settings
+        self.prior_scale = prior_scale
         with torch.device("cpu"):  # so that a seed gives the same start on any device
-            networks = [kind(len(own), len(log_priors), **settings) for own in streams]
+            networks = [kind(len(columns), len(log_priors), **settings) for columns in streams]
         self.posteriors = StreamNetworks(networks, streams, mean, scale).to(mean.device)
         self.register_buffer("log_priors", log_priors)
         if weights is not None:
@@ -55,8 +59,8 @@ class NetworkScorer(Scorer):
 
     def arguments(self) -> dict[str, Any]:
         inner = {name: getattr(self.posteriors, name) for name in ("streams", "mean", "scale")}
-        own = {name: getattr(self, name) for name in ("kind", "settings", "log_priors", "prior_scale")}
-        return own | inner | {"weights": dict(self.posteriors.state_dict())}
+        plain = {name: getattr(self, name) for name in ("kind", "settings", "log_priors", "prior_scale")}
+        return plain | inner | {"weights": dict(self.posteriors.state_dict())}
 
     @property
     def num_emissions(self) -> int:
@@ -64,6 +68,7 @@ class NetworkScorer(Scorer):
 
     def forward(self, features: Tensor) -> Tensor:
         """[B, T, D] -> [B, T, E]. The edge frames repeat."""
-        context, frames = self.posteriors.context, features.shape[1]
+        context = self.posteriors.context
+        frames = features.shape[1]
         times = torch.arange(-context, frames + context, device=features.device).clamp(0, frames - 1)
         return self.posteriors(features[:, times].to(self.log_priors.dtype)) - self.prior_scale * self.log_priors

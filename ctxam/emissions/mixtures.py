@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from ctxam.emissions.scorer import Scorer, Stays, running_sums
+from ctxam.emissions.scorer import Scorer, StateSegments, running_sums
 from ctxam.kernels import densities as reference
 from ctxam.kernels.backend import Backend, MixtureStatistics, Occupancies, Scores
 from ctxam.kernels.mixtures import Mixtures
@@ -33,7 +33,8 @@ class _Score(torch.autograd.Function):
         features, *parameters = (tensor.detach() for tensor in ctx.saved_tensors)
         means, spreads, log_weights = (parameter.requires_grad_() for parameter in parameters)
         mixtures = replace(ctx.mixtures, means=means, spreads=spreads, log_weights=log_weights)
-        gradient, totals = torch.zeros_like(features), [torch.zeros_like(parameter) for parameter in parameters]
+        gradient = torch.zeros_like(features)
+        totals = [torch.zeros_like(parameter) for parameter in parameters]
         # Padding has no gradient, and is left out because it may hold anything, NaN included.
         for rows in upstream.any(1).nonzero()[:, 0].split(reference.frames_per_chunk(mixtures)):
             with torch.enable_grad(), torch.autocast(features.device.type, enabled=False):
@@ -58,10 +59,8 @@ class _ScoreEntries(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         backend, mixtures, features, frames, emissions = ctx.inputs
-        kept, sums = (
-            (upstream.abs() > NEGLIGIBLE * upstream.abs().max()).nonzero()[:, 0],
-            MixtureStatistics.zeros(mixtures),
-        )
+        kept = (upstream.abs() > NEGLIGIBLE * upstream.abs().max()).nonzero()[:, 0]
+        sums = MixtureStatistics.zeros(mixtures)
         backend.accumulate(mixtures, features, Occupancies(frames[kept], emissions[kept], upstream[kept]), sums)
         counts, shifts, spreads = (tensor.to(upstream) for tensor in sums.tensors())
         occupancy = sum_by(counts, mixtures.densities, len(shifts))[:, None]
@@ -107,8 +106,10 @@ class MixtureScorer(Scorer):
     @classmethod
     def single(cls, means: Tensor, spreads: Tensor) -> Self:
         """One density per emission: [E, D], and [E, D] or [1, D]."""
-        each = torch.arange(len(means) + 1, device=means.device)
-        return cls(means.float(), spreads.log().float(), means.new_zeros(len(means)).float(), each, each[:-1].clone())
+        indices = torch.arange(len(means) + 1, device=means.device)
+        return cls(
+            means.float(), spreads.log().float(), means.new_zeros(len(means)).float(), indices, indices[:-1].clone()
+        )
 
     @property
     def num_emissions(self) -> int:
@@ -155,7 +156,8 @@ class MixtureScorer(Scorer):
         return Scores(features.to(mixtures.means.dtype), mixtures)
 
     def _frames(self, features: Tensor, dtype: torch.dtype) -> Tensor:
-        dimension, device = self.means.shape[1], self.means.device
+        dimension = self.means.shape[1]
+        device = self.means.device
         require(
             features.shape[-1:] == (dimension,), f"features must be [..., {dimension}], not {list(features.shape)}."
         )
@@ -180,7 +182,8 @@ class MixtureScorer(Scorer):
         require(posteriors.device == features.device, f"posteriors is on {posteriors.device}, not {features.device}.")
         with torch.autocast(self.means.device.type, enabled=False):
             mixtures = self.mixtures()
-            frames, weights = self._frames(features, mixtures.means.dtype), posteriors.reshape(-1, shape[-1])
+            frames = self._frames(features, mixtures.means.dtype)
+            weights = posteriors.reshape(-1, shape[-1])
             rows, emissions = weights.nonzero(as_tuple=True)
             occupancies = Occupancies(rows, emissions, weights[rows, emissions].to(frames.dtype))
             statistics = MixtureStatistics.zeros(mixtures)
@@ -193,11 +196,12 @@ class GaussianMixtures(MixtureScorer):
 
     laplacian = False
 
-    def score_stays(self, features: Tensor, offsets: Tensor, stays: Stays, backend: Backend) -> Tensor:
+    def score_segments(self, features: Tensor, offsets: Tensor, segments: StateSegments, backend: Backend) -> Tensor:
         """Each frame is scored once by each emission, however many stays overlap there. Features get no gradient."""
-        mixtures, span = self.mixtures(), len(features) + 1
-        lows, order = (stays.emissions * span + stays.starts).sort(stable=True)
-        highs = lows + (stays.ends - stays.starts)[order]
+        mixtures = self.mixtures()
+        span = len(features) + 1
+        lows, order = (segments.emissions * span + segments.starts).sort(stable=True)
+        highs = lows + (segments.ends - segments.starts)[order]
         fresh = lows.maximum(torch.cat([lows[:1], highs.cummax(0).values[:-1]]))
         edges = offsets_of((highs - fresh).clamp(min=0))
         keys = torch.arange(int(edges[-1]), device=edges.device) + (fresh - edges[:-1])[rows_of(edges)]
@@ -205,7 +209,7 @@ class GaussianMixtures(MixtureScorer):
         parameters = mixtures.means, mixtures.spreads, mixtures.log_weights
         sums = running_sums(_ScoreEntries.apply(backend, mixtures, *entries, *parameters))
         firsts = torch.empty_like(order).index_copy_(0, order, edges[:-1] - (fresh - lows))
-        return sums[firsts + stays.ends - stays.starts] - sums[firsts]
+        return sums[firsts + segments.ends - segments.starts] - sums[firsts]
 
     @classmethod
     def from_parameters(cls, weights: Tensor, means: Tensor, variances: Tensor) -> Self:

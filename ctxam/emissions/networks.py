@@ -19,14 +19,23 @@ def _spliced(frames: Tensor, offsets: tuple[int, ...]) -> Tensor:
 
 
 class MLP(nn.Module):
-    """Hidden layers over a window of frames."""
+    """Hidden layers over a window of frames.
+
+    Args:
+        inputs: values in a frame.
+        outputs: scores for a frame.
+        frames: in the window, an odd number.
+        width: of each hidden layer.
+        layers: hidden ones.
+    """
 
     chunk = 1  # neighbouring frames share no work here, so training draws each on its own
 
     def __init__(self, inputs: int, outputs: int, frames: int = 7, width: int = 700, layers: int = 2) -> None:
         super().__init__()
         require(frames > 0 and frames % 2 and min(width, layers) > 0, "frames must be odd, and all sizes positive.")
-        self.context, sizes = frames // 2, [frames * inputs] + [width] * (layers - 1)
+        self.context = frames // 2
+        sizes = [frames * inputs] + [width] * (layers - 1)
         self.hidden = nn.Sequential(*(layer for size in sizes for layer in (nn.Linear(size, width), nn.ReLU(True))))
         self.output = nn.Linear(width, outputs)
 
@@ -38,7 +47,8 @@ class _Block(nn.Module):
     def __init__(self, width: int, bottleneck: int) -> None:
         super().__init__()
         self.norm = nn.LayerNorm(width)
-        self.narrow, self.widen = nn.Linear(width, bottleneck, bias=False), nn.Linear(3 * bottleneck, width)
+        self.narrow = nn.Linear(width, bottleneck, bias=False)
+        self.widen = nn.Linear(3 * bottleneck, width)
 
     def forward(self, frames: Tensor, step: int, dropout: float) -> Tensor:
         change = self.widen(_spliced(self.narrow(self.norm(frames)), (-step, 0, step))).relu_()
@@ -53,6 +63,15 @@ class TDNN(nn.Module):
 
     If all `steps` are multiples of a number, frames that far apart are all that the layers need. Training then skips
     the others, which are much like their neighbours, and so hears that many times more speech for the same work.
+
+    Args:
+        inputs: values in a frame.
+        outputs: scores for a frame.
+        width: of each layer.
+        bottleneck: what a frame is narrowed to.
+        steps: for each layer, how far apart its three frames are.
+        noise: the deviation of what training adds to the inputs.
+        dropout: in training.
     """
 
     chunk = 120
@@ -70,8 +89,11 @@ class TDNN(nn.Module):
         super().__init__()
         require(min(width, bottleneck, *steps) > 0, "the sizes must be positive.")
         require(noise >= 0 and 0 <= dropout <= 1, "noise must be at least 0, and dropout from 0 to 1.")
-        self.context, self.stride = 1 + sum(steps), math.gcd(*steps) or 1
-        self.steps, self.noise, self.dropout = steps, noise, dropout
+        self.context = 1 + sum(steps)
+        self.stride = math.gcd(*steps) or 1
+        self.steps = steps
+        self.noise = noise
+        self.dropout = dropout
         self.first = nn.Linear(3 * inputs, width)
         self.blocks = nn.ModuleList(_Block(width, bottleneck) for _ in steps)
         self.last = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 2 * bottleneck, bias=False))

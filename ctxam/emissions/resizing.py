@@ -13,7 +13,9 @@ STARTING_COMPONENTS = 8
 
 def share_out(occupancy: Tensor, total: int, power: float, most: Tensor) -> Tensor:
     """Share `total` densities by `occupancy` [P] to a `power`, with at least 1 and at most `most` [P] each: [P]."""
-    claims, low, high = occupancy.clamp(min=1) ** power, 0.0, float(total)
+    claims = occupancy.clamp(min=1) ** power
+    low = 0.0
+    high = float(total)
     for _ in range(40):
         middle = (low + high) / 2
         too_many = (claims * middle).round().minimum(most).clamp(min=1).sum() > total
@@ -39,7 +41,8 @@ def copy_densities(scorer: MixtureScorer, copies: Tensor) -> MixtureScorer:
 
 def _without_idle_components(scorer: MixtureScorer, counts: Tensor) -> tuple[MixtureScorer, Tensor]:
     """Each mixture keeps its best component and each density its best user, so neither vanishes."""
-    owners, count = rows_of(scorer.offsets), scorer.num_emissions
+    owners = rows_of(scorer.offsets)
+    count = scorer.num_emissions
     kept = counts > MIN_SHARE * sum_by(counts, owners, count)[owners]
     kept |= (rank_within(counts, owners) == 0) | (rank_within(counts, scorer.densities) == 0)
     rows = {"offsets": offsets_of(sum_by(kept.long(), owners, count)), "densities": scorer.densities[kept]}

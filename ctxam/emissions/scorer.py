@@ -6,12 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ctxam.hmm.models import HMMs
+from ctxam.emissions.frames import score_utterances
+from ctxam.hmm.hmms import HMMs
 from ctxam.kernels.backend import Backend, Scores
+from ctxam.kernels.ragged import offsets_of
+from ctxam.runtime.released import keeps_released_names
 from ctxam.runtime.stored import Stored
 
 
-class Stays(NamedTuple):
+class StateSegments(NamedTuple):
     """U runs of frames, each within one utterance and under one emission."""
 
     emissions: Tensor  # [U]
@@ -24,15 +27,33 @@ def running_sums(scores: Tensor) -> Tensor:
     return torch.cat([scores.new_zeros(1, *scores.shape[1:]), scores]).cumsum(0, dtype=torch.float64)
 
 
+@keeps_released_names
 class Scorer(nn.Module, Stored, ABC):
-    """A module whose `forward` maps features [B, T, D] to log scores [B, T, E].
+    """A module whose `forward` maps features [B, T, D] to log scores [B, T', E]. Give it that and `num_emissions`.
 
-    The other methods have defaults in terms of that, and are there for scorers that can do better.
+    It may give fewer frames than it reads. If `forward` has a parameter `lengths`, it is given padded batches with
+    their lengths [B], and may return `(scores, lengths)`. Otherwise it is given one utterance at a time.
+
+    The other methods have defaults in terms of `forward`, and are there for scorers that can do better.
+
+    Example:
+        >>> class Halved(ctxam.Scorer):
+        ...     num_emissions = 9
+        ...
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.layer = torch.nn.Linear(13, 9)
+        ...
+        ...     def forward(self, features, lengths):
+        ...         return self.layer(features[:, ::2]).log_softmax(2), (lengths + 1) // 2
+        >>> Halved().export(torch.zeros(30, 13), torch.tensor([0, 9, 30])).offsets
+        tensor([ 0,  5, 16])
     """
 
     @property
     @abstractmethod
-    def num_emissions(self) -> int: ...
+    def num_emissions(self) -> int:
+        """E."""
 
     @property
     def lazy(self) -> bool:
@@ -40,31 +61,38 @@ class Scorer(nn.Module, Stored, ABC):
         return False
 
     @property
-    def reach(self) -> int:
-        """The phones on either side that `covering` can make use of."""
+    def context_width(self) -> int:
+        """The phones on either side that `expand_contexts` can make use of."""
         return 1
 
     def sizes(self) -> dict[str, int]:
         """What a run's summary says of it."""
-        return {"emissions": self.num_emissions, "parameters": sum(one.numel() for one in self.parameters())}
+        return {"emissions": self.num_emissions, "parameters": sum(part.numel() for part in self.parameters())}
 
-    def covering(self, hmms: HMMs, contexts: Tensor) -> tuple[HMMs, "Scorer"]:
-        """HMMs and a scorer with the same parameters, made for `contexts` [C, 2·reach + 2] if not all can be listed."""
+    def expand_contexts(self, hmms: HMMs, contexts: Tensor) -> tuple[HMMs, "Scorer"]:
+        """`hmms` and a scorer with the same parameters, for `contexts` [C, 2·width + 2] if not all can be listed."""
         return hmms, self
-
-    def _each(self, features: Tensor, offsets: Tensor) -> list[Tensor]:
-        return [self(one[None])[0].float() for one in features.split(offsets.diff().tolist())]
 
     @torch.no_grad()
     def export(self, features: Tensor, offsets: Tensor) -> Scores:
-        """What the kernels read, for utterances end to end: [N, D] and [B + 1]. By default, the dense scores."""
-        return Scores(torch.cat(self._each(features, offsets)))
+        """What the kernels read, for utterances end to end: `features` [N, D] and their `offsets` [B + 1].
 
-    def score_stays(self, features: Tensor, offsets: Tensor, stays: Stays, backend: Backend) -> Tensor:
-        """The summed scores [U] of `stays`, in float64 and differentiable, for the inputs of `export`."""
-        sums = running_sums(torch.cat(self._each(features, offsets)))
-        return sums[stays.ends, stays.emissions] - sums[stays.starts, stays.emissions]
+        By default, the dense scores.
+        """
+        scores = score_utterances(self, features.split(offsets.diff().tolist()), self.num_emissions)
+        lengths = offsets.new_tensor([len(utterance) for utterance in scores])
+        return Scores(torch.cat(scores), offsets=offsets_of(lengths))
+
+    def score_segments(self, features: Tensor, offsets: Tensor, segments: StateSegments, backend: Backend) -> Tensor:
+        """The summed scores [U] of `segments`, in float64 and differentiable, for the inputs of `export`."""
+        sums = running_sums(
+            torch.cat(score_utterances(self, features.split(offsets.diff().tolist()), self.num_emissions))
+        )
+        return sums[segments.ends, segments.emissions] - sums[segments.starts, segments.emissions]
 
     def step_sizes(self, occupancy: Tensor, prior_frames: float) -> dict[str, Tensor]:
-        """The unit in which to move each parameter, by name, given the emissions' `occupancy` [E]. The default is 1."""
+        """The unit in which to move each parameter, by name, given the emissions' `occupancy` [E]. The default is 1.
+
+        `prior_frames` are added to the frames that each parameter has seen.
+        """
         return {}

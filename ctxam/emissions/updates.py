@@ -38,12 +38,26 @@ def _set_weights(scorer: MixtureScorer, counts: Tensor, floor: float) -> None:
 
 @dataclass(frozen=True)
 class MaximumLikelihood:
-    """The M step of EM."""
+    """The M step of EM.
 
-    min_occupancy: float = 10.0  # a density with fewer frames keeps its mean and variance
-    variance_floor: float = 0.001  # as a share of the variance of all the data
+    Args:
+        min_occupancy: a density with fewer frames keeps its mean and variance.
+        variance_floor: as a share of the variance of all the data.
+        weight_floor: of a component in its mixture.
+        variance_prior: frames of the average variance mixed into each; above 0, no longer the maximum.
+
+    Example:
+        >>> gmm = ctxam.GaussianMixtures.from_parameters(torch.ones(1, 1), torch.zeros(1, 1, 2), torch.ones(1, 1, 2))
+        >>> features = torch.tensor([[[1.0, 2.0], [3.0, 6.0]]])
+        >>> _ = ctxam.MaximumLikelihood(min_occupancy=1).update(gmm, gmm.accumulate(features, torch.ones(1, 2, 1)))
+        >>> gmm.means.tolist()
+        [[2.0, 4.0]]
+    """
+
+    min_occupancy: float = 10.0
+    variance_floor: float = 0.001
     weight_floor: float = 1e-5
-    variance_prior: float = 0.0  # frames of the average variance mixed into each; above 0, no longer the maximum
+    variance_prior: float = 0.0
 
     def __post_init__(self) -> None:
         require(
@@ -54,20 +68,22 @@ class MaximumLikelihood:
     @torch.no_grad()
     def update(self, scorer: MixtureScorer, statistics: MixtureStatistics) -> None:
         """Change `scorer` in place. The statistics must have been gathered with its present parameters."""
-        occupancy, means = occupancy_of(scorer, statistics)[:, None], scorer.means.double()
+        occupancy = occupancy_of(scorer, statistics)[:, None]
+        means = scorer.means.double()
         if not occupancy.any():
             return
         enough = (occupancy >= self.min_occupancy) & (occupancy > 0)
         steps = torch.where(enough, statistics.shifts / occupancy, 0)
         if scorer.laplacian:  # absolute deviations cannot be moved to the new means
-            scatter, floor = statistics.spreads, means.new_zeros(())
+            scatter = statistics.spreads
+            floor = means.new_zeros(())
         else:
             scatter = statistics.spreads - steps * statistics.shifts
             floor = self.variance_floor * _overall_variance(means, occupancy, statistics)
         spreads = scatter.sum(0, keepdim=True) / occupancy.sum()
         if not scorer.pooled:
-            own = (scatter + self.variance_prior * spreads) / (occupancy + self.variance_prior)
-            spreads = torch.where(enough, own, scorer.log_spreads.exp())
+            smoothed = (scatter + self.variance_prior * spreads) / (occupancy + self.variance_prior)
+            spreads = torch.where(enough, smoothed, scorer.log_spreads.exp())
         scorer.log_spreads.copy_(spreads.clamp(min=floor.clamp(min=SMALLEST_SPREAD)).log())
         scorer.means.copy_(means + steps)
         _set_weights(scorer, statistics.counts, self.weight_floor)
@@ -85,7 +101,8 @@ class MaximumPosterior:
     @torch.no_grad()
     def update(self, scorer: MixtureScorer, statistics: MixtureStatistics) -> None:
         """Change `scorer` in place. The statistics must have been gathered with its present parameters."""
-        mixtures, occupancy = scorer.mixtures(), occupancy_of(scorer, statistics)[:, None]
+        mixtures = scorer.mixtures()
+        occupancy = occupancy_of(scorer, statistics)[:, None]
         prior = self.prior_frames * scorer.offsets.diff()[mixtures.owners] * mixtures.log_weights.exp()
         _set_weights(scorer, statistics.counts + prior, MaximumLikelihood.weight_floor)
         scorer.means.add_(statistics.shifts / (occupancy + self.prior_frames))

@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from ctxam.corpus.text import fold, strip_punctuation
+from ctxam.text.words import fold, strip_punctuation
 
 
 @dataclass(frozen=True)
@@ -34,24 +34,52 @@ class Errors:
 
 def normalise(words: Iterable[str]) -> list[str]:
     """Words as they are scored: no case, and no punctuation at their ends but for apostrophes, as in `'tis`."""
-    spelled = (fold(word).replace("'", "\0") for word in words)
-    return [bare.replace("\0", "'") for word in spelled if (bare := strip_punctuation(word)).strip("\0")]
+    folded = (fold(word).replace("'", "\0") for word in words)
+    return [bare.replace("\0", "'") for word in folded if (bare := strip_punctuation(word)).strip("\0")]
 
 
-def count_edits(said: Sequence[str], hypothesis: Sequence[str]) -> Errors:
-    """The fewest edits between the two; among equals, those with the fewest substitutions, as sclite prefers."""
-    heard = np.array(hypothesis, dtype=str)
-    # A cost is edits · step + substitutions, so the last cell tells both and no back-trace is needed.
-    step = len(said) + 1
-    ramp = np.arange(len(heard) + 1) * step
+def _costs(reference: Sequence[str], hypothesis: Sequence[str], step: int) -> np.ndarray:
+    """The least cost of turning `reference` into each prefix of `hypothesis`: [len(hypothesis) + 1].
+
+    An edit costs `step`, and a substitution one more. So among equally few edits those with the fewest substitutions
+    win, as sclite prefers, and a cost tells both numbers.
+    """
+    words = np.array(hypothesis, dtype=str)
+    ramp = np.arange(len(words) + 1) * step
     costs = ramp
-    for word in said:
-        diagonal, costs = costs[:-1] + (heard != word) * (step + 1), costs + step
+    for word in reference:
+        diagonal = costs[:-1] + (words != word) * (step + 1)
+        costs = costs + step
         costs[1:] = np.minimum(costs[1:], diagonal)
-        costs = np.minimum.accumulate(costs - ramp) + ramp
-    edits, substitutions = divmod(int(costs[-1]), step)
-    deletions = (edits - substitutions + len(said) - len(heard)) // 2
-    return Errors(len(said), substitutions, deletions, edits - substitutions - deletions)
+        costs = np.minimum.accumulate(costs - ramp) + ramp  # insertions
+    return costs
+
+
+def count_edits(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
+    """The errors of the best alignment of the two."""
+    step = len(reference) + 1
+    edits, substitutions = divmod(int(_costs(reference, hypothesis, step)[-1]), step)
+    deletions = (edits - substitutions + len(reference) - len(hypothesis)) // 2
+    return Errors(len(reference), substitutions, deletions, edits - substitutions - deletions)
+
+
+def align_sentences(reference: Sequence[str], hypothesis: Sequence[str]) -> list[tuple[str | None, str | None]]:
+    """That alignment, as pairs of words with None for a gap. Halving the reference keeps memory linear (Hirschberg)."""
+    if list(reference) == list(hypothesis):
+        return [(word, word) for word in reference]
+    if not reference or not hypothesis:
+        return [*((word, None) for word in reference), *((None, word) for word in hypothesis)]
+    if len(reference) == 1:
+        place = hypothesis.index(reference[0]) if reference[0] in hypothesis else 0
+        return [(reference[0] if index == place else None, word) for index, word in enumerate(hypothesis)]
+    step = len(reference) + 1
+    middle = len(reference) // 2
+    before = _costs(reference[:middle], hypothesis, step)
+    after = _costs(reference[middle:][::-1], hypothesis[::-1], step)[::-1]
+    split = int((before + after).argmin())
+    return align_sentences(reference[:middle], hypothesis[:split]) + align_sentences(
+        reference[middle:], hypothesis[split:]
+    )
 
 
 def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:

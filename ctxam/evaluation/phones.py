@@ -3,17 +3,20 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ctxam.corpus.ctm import read_ctm
-from ctxam.corpus.lexicon import GARBAGE, SILENCE, SPECIAL
-from ctxam.corpus.text import read_lines
 from ctxam.corpus.timit import TO_39
-from ctxam.evaluation.errors import Errors
+from ctxam.evaluation.errors import Errors, count_edits
+from ctxam.io.ctm import read_ctm
 from ctxam.runtime.errors import require
+from ctxam.runtime.progress import log
+from ctxam.text.files import read_lines
+from ctxam.text.lexicon import GARBAGE, SILENCE, SPECIAL
 
 
 def read_phones(path: Path) -> dict[str, list[str]]:
     """Each utterance's phones in a CTM file, without silence."""
-    return {name: [one.phone for one in labels if one.phone != SILENCE] for name, labels in read_ctm(path).items()}
+    return {
+        name: [label.phone for label in labels if label.phone != SILENCE] for name, labels in read_ctm(path).items()
+    }
 
 
 def read_folding(source: str | None) -> dict[str, str]:
@@ -29,7 +32,7 @@ def read_folding(source: str | None) -> dict[str, str]:
 
 
 def folded(labels: Sequence[str], folding: Mapping[str, str]) -> list[str]:
-    return [label for label in (folding.get(one, one) for one in labels) if label not in (SILENCE, GARBAGE)]
+    return [label for label in (folding.get(phone, phone) for phone in labels) if label not in (SILENCE, GARBAGE)]
 
 
 def phone_rates(errors: Errors) -> dict[str, float]:
@@ -43,3 +46,21 @@ def phone_rates(errors: Errors) -> dict[str, float]:
         name: round(rate, 2)
         for name, rate in {"accuracy": correct - rates["insertions"], "correct": correct, **rates}.items()
     }
+
+
+def score_phones(
+    names: Sequence[str],
+    references: Mapping[str, Sequence[str]],
+    hypotheses: Mapping[str, Sequence[str]],
+    folding: Mapping[str, str],
+) -> dict[str, float]:
+    """The metrics of the folded `hypotheses` on the utterances `names`, of which some may have no reference."""
+    if unscored := [name for name in names if name not in references]:
+        log.warning("%d utterances have no reference, and are not scored: %s", len(unscored), " ".join(unscored))
+    scored = (name for name in names if name in references)
+    errors = sum(
+        (count_edits(folded(references[name], folding), hypotheses.get(name, [])) for name in scored), Errors()
+    )
+    rates = phone_rates(errors)
+    log.info("%s", ", ".join(f"{name} {rate:.2f} %" for name, rate in rates.items()))
+    return {"phones": errors.words, **rates}

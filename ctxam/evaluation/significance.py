@@ -14,7 +14,8 @@ LEVEL = 0.95
 
 def _resampled(errors: Sequence[float], words: Sequence[int]) -> np.ndarray:
     """The error rates [SAMPLES] of sets drawn from the utterances with replacement."""
-    table, random = np.array([errors, words], float), np.random.default_rng(0)
+    table = np.array([errors, words], float)
+    random = np.random.default_rng(0)
     sums = np.array([table[:, random.integers(len(words), size=len(words))].sum(1) for _ in range(SAMPLES)])
     return 100 * sums[:, 0] / np.maximum(sums[:, 1], 1)
 
@@ -26,7 +27,7 @@ def _middle(rates: np.ndarray) -> tuple[float, float]:
 
 def interval(errors: Sequence[Errors]) -> tuple[float, float]:
     """The bootstrap's confidence interval for the error rate, in percent."""
-    return _middle(_resampled([one.total for one in errors], [one.words for one in errors]))
+    return _middle(_resampled([counts.total for counts in errors], [counts.words for counts in errors]))
 
 
 def mcnemar(only_first: int, only_second: int) -> float:
@@ -59,7 +60,8 @@ class Comparison(NamedTuple):
 
 def compare(first: Sequence[Errors], second: Sequence[Errors]) -> Comparison:
     """Two systems' errors on the same utterances."""
-    pairs, words = [(a.total, b.total) for a, b in zip(first, second, strict=True)], [one.words for one in first]
+    pairs = [(a.total, b.total) for a, b in zip(first, second, strict=True)]
+    words = [counts.words for counts in first]
     gaps = [a - b for a, b in pairs]
     rates = _resampled(gaps, words)
     # One is added to each tail, since no number of samples can show a probability of zero.

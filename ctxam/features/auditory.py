@@ -24,7 +24,8 @@ def _bark(hertz: Tensor) -> Tensor:
 def _filtered(tracks: Tensor, numerator: list[float], denominator: list[float], delay: int) -> Tensor:
     """Each column of `tracks` [T, bands] through a recursive filter that starts settled on the first frame."""
     change = torch.cat([tracks, tracks[-1:].expand(delay, -1)]) - tracks[0]
-    a, b = tracks.new_tensor(denominator), tracks.new_tensor(numerator)
+    a = tracks.new_tensor(denominator)
+    b = tracks.new_tensor(numerator)
     return audio.lfilter(change.T, a, b, clamp=False).T[delay:] + tracks[0] * (sum(numerator) / sum(denominator))
 
 
@@ -36,11 +37,14 @@ def rasta(logs: Tensor) -> Tensor:
 def predictor_cepstra(spectra: Tensor, count: int) -> Tensor:
     """The first `count` cepstra of the all-pole fits, of order count − 1, to power `spectra` [T, F] from 0 to π."""
     lags = torch.fft.irfft(spectra.double())[:, :count]
-    poles, error = lags[:, :0], lags[:, :1]
+    poles = lags[:, :0]
+    error = lags[:, :1]
     for order in range(1, count):  # Levinson and Durbin
         reflection = (lags[:, order, None] - (poles * lags[:, 1:order].flip(1)).sum(1, keepdim=True)) / error
-        poles, error = torch.cat([poles - reflection * poles.flip(1), reflection], dim=1), error * (1 - reflection**2)
-    cepstra, steps = error.log(), torch.arange(count, device=spectra.device)
+        poles = torch.cat([poles - reflection * poles.flip(1), reflection], dim=1)
+        error = error * (1 - reflection**2)
+    cepstra = error.log()
+    steps = torch.arange(count, device=spectra.device)
     for n in range(1, count):
         earlier = (steps[1:n] * cepstra[:, 1:n] * poles[:, : n - 1].flip(1)).sum(1, keepdim=True) / n
         cepstra = torch.cat([cepstra, poles[:, n - 1, None] + earlier], dim=1)
@@ -49,8 +53,8 @@ def predictor_cepstra(spectra: Tensor, count: int) -> Tensor:
 
 def envelope_filters(hop: float, device: torch.device) -> Tensor:
     """Windowed-sinc filters [2, taps] for the two bands of modulation."""
-    reach = round(ENVELOPE_SECONDS / hop)
-    times = torch.arange(-reach, reach + 1, device=device) * hop
+    half_width = round(ENVELOPE_SECONDS / hop)
+    times = torch.arange(-half_width, half_width + 1, device=device) * hop
     below = [[2 * edge * hop * torch.sinc(2 * edge * times) for edge in band] for band in MODULATIONS]
     return torch.stack([high - low for low, high in below]) * torch.hamming_window(len(times), False, device=device)
 
@@ -71,10 +75,15 @@ class CriticalBands(FilterBank):
 
 @dataclass(frozen=True, kw_only=True)
 class PLP(Cepstra, CriticalBands):
-    """Cepstra of an all-pole fit to the loudness in critical bands, from c0 up."""
+    """Cepstra [T, `cepstra`] of an all-pole fit to the loudness in critical bands. It takes the arguments of `MFCC`.
+
+    Args:
+        preemphasis: none by default, since the equal-loudness curve does its work.
+        rasta: whether each band's log energy is band-pass filtered over time.
+    """
 
     bands: int = 19
-    preemphasis: float = 0.0  # the equal-loudness curve does this
+    preemphasis: float = 0.0
     rasta: bool = False
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
@@ -90,7 +99,10 @@ class PLP(Cepstra, CriticalBands):
 
 @dataclass(frozen=True, kw_only=True)
 class ModulationSpectrogram(CriticalBands):
-    """Each band's amplitude through a slow and a fast envelope filter, and then through a gain control."""
+    """Each band's amplitude through a slow and a fast envelope filter, and then through a gain control.
+
+    It takes the arguments of a `FilterBank`, and gives [T, 2·`bands`].
+    """
 
     bands: int = 14
 
@@ -107,7 +119,8 @@ class ModulationSpectrogram(CriticalBands):
         return False
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
-        amplitudes, filters = (super().frames(samples, rate) / 2).exp(), envelope_filters(self.hop, samples.device)
+        amplitudes = (super().frames(samples, rate) / 2).exp()
+        filters = envelope_filters(self.hop, samples.device)
         if len(amplitudes) == 0:
             return amplitudes.new_zeros(0, self.dimension)
         padded = torch.nn.functional.pad(amplitudes.T[:, None], (filters.shape[1] // 2,) * 2, "replicate")
@@ -120,12 +133,21 @@ class ModulationSpectrogram(CriticalBands):
 
 @dataclass(frozen=True, kw_only=True)
 class Streams(Extractor):
-    """Several kinds of feature side by side, all at this rate and hop. A hybrid gives each its own network."""
+    """Several kinds of feature side by side, all at this rate and hop. A hybrid gives each its own network.
+
+    Args:
+        streams: the extractors.
+    """
 
     streams: list[Extractor] = field(default_factory=lambda: [PLP(), PLP(rasta=True), ModulationSpectrogram()])
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require(self.streams and all(part.even for part in self.parts), "streams needs evenly spaced features.")
+        require(
+            all((part.normalise, part.normalise_by) == ("mean", "speaker") for part in self.streams),
+            "streams are normalised together. Set normalise and normalise_by beside streams, not in each one.",
+        )
 
     @property
     def parts(self) -> list[Extractor]:

@@ -4,8 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 import torch
@@ -13,8 +12,9 @@ import torchaudio.functional as audio
 from torch import Tensor
 
 from ctxam.corpus.audio import Header, probe, read_audio
-from ctxam.corpus.utterance import Utterance
+from ctxam.corpus.utterance import Audio, Utterance
 from ctxam.runtime.errors import require
+from ctxam.runtime.settings import added
 from ctxam.runtime.stored import Stored
 
 MAX_RATE = 16_000
@@ -27,12 +27,29 @@ class Extractor(Stored, ABC):
     """Turns samples into frames. Frame t stands for the time from t·hop to (t + 1)·hop.
 
     If its frames are not `even`, each ends in one more value: the hop at which it begins.
+
+    Args:
+        rate: in Hz. Unset, it is the training data's, up to 16,000.
+        hop: in seconds.
+        normalise: what is taken out of stored features: the `mean`, the `mean_variance`, or `none`. A call on samples
+            never normalises.
+        normalise_by: over each `speaker`, or each `utterance`.
     """
 
     even: ClassVar[bool] = True
 
-    rate: int | None = None  # Hz; unset, it is the training data's, up to MAX_RATE
+    rate: int | None = None
     hop: float = 0.010
+    normalise: Literal["mean", "mean_variance", "none"] = added("mean")
+    normalise_by: Literal["speaker", "utterance"] = added("speaker")
+
+    def __post_init__(self) -> None:
+        require(self.normalise in ("mean", "mean_variance", "none"), "normalise must be mean, mean_variance or none.")
+        require(self.normalise_by in ("speaker", "utterance"), "normalise_by must be speaker or utterance.")
+        require(
+            self.normalise != "none" or self.normalise_by == "speaker",
+            "normalise_by has no effect with normalise=none. Remove it.",
+        )
 
     @property
     @abstractmethod
@@ -60,8 +77,8 @@ class Extractor(Stored, ABC):
             samples = audio.resample(samples, rate, wanted, lowpass_filter_width=32, rolloff=0.97)
         return self.frames(samples, wanted)
 
-    def source(self, utterance: Utterance) -> Path:
-        """The file that the frames come from."""
+    def source(self, utterance: Utterance) -> Audio:
+        """The file or the samples that the frames come from."""
         return utterance.audio
 
     def probe(self, utterance: Utterance) -> Header:
@@ -75,18 +92,21 @@ class Extractor(Stored, ABC):
 
     def extract(self, utterance: Utterance, seconds: float, device: torch.device) -> np.ndarray:
         """The frames of an utterance of that many `seconds`."""
-        blocks, heard, hop = [], False, self.hop * utterance.speed
+        blocks = []
+        has_signal = False
+        hop = self.hop * utterance.speed
         for first in range(0, max(1, round(seconds / self.hop)), BLOCK_HOPS):
             start = max(first - MARGIN_HOPS, 0)
             samples, rate = read_audio(utterance, start * hop, (first - start + BLOCK_HOPS + MARGIN_HOPS) * hop)
-            heard, rate = heard or bool(samples.any()), round(rate * utterance.speed)
+            has_signal = has_signal or bool(samples.any())
+            rate = round(rate * utterance.speed)
             frames = self(torch.from_numpy(samples).to(device), rate).cpu().numpy() if len(samples) else None
             if frames is not None:
                 if not self.even:
                     frames[:, -1] += start
                 hops = start + np.arange(len(frames)) if self.even else frames[:, -1]
                 blocks.append(frames[(hops >= first) & (hops < first + BLOCK_HOPS)])
-        require(heard, f"{utterance.where}: the recording is empty or all zeros. Export it again.")
+        require(has_signal, f"{utterance.where}: the recording is empty or all zeros. Export it again.")
         return np.concatenate(blocks)
 
     def loudness(self, frames: np.ndarray) -> np.ndarray:

@@ -25,7 +25,8 @@ class FrontEnd(nn.Module, Stored):
         super().__init__()
         width = matrix.shape[1] / extractor.dimension
         require(matrix.dim() == 2 and width % 2 == 1, "The matrix must span an odd number of frames.")
-        self.extractor, self.context = extractor, int(width) // 2
+        self.extractor = extractor
+        self.context = int(width) // 2
         self.register_buffer("matrix", matrix)
 
     @classmethod
@@ -52,16 +53,23 @@ class FrontEnd(nn.Module, Stored):
         """The features that come from each part of the extractor; all in one if the matrix mixes the parts."""
         sizes = [part.dimension for part in self.extractor.parts]
         used = self.matrix.view(len(self.matrix), -1, sum(sizes)).ne(0).any(1)
-        own = torch.stack([part.any(1) for part in used.split(sizes, dim=1)])
-        return [row.nonzero()[:, 0] for row in (own if (own.sum(0) == 1).all() else own.any(0, keepdim=True))]
+        stream_uses = torch.stack([part.any(1) for part in used.split(sizes, dim=1)])
+        return [
+            row.nonzero()[:, 0]
+            for row in (stream_uses if (stream_uses.sum(0) == 1).all() else stream_uses.any(0, keepdim=True))
+        ]
 
     def forward(self, frames: Tensor, offsets: Tensor) -> Tensor:
         """Utterances end to end, [N, d] and [B + 1] -> [N, D]. An utterance's edge frames repeat."""
-        matrix, context, offsets = self.matrix.to(frames), self.context, offsets.unique_consecutive()
+        matrix = self.matrix.to(frames)
+        context = self.context
+        offsets = offsets.unique_consecutive()
         count = partial(torch.arange, device=frames.device)
         # With the edges written out, each frame's window is one run of memory, which is much quicker to copy.
-        own = rows_of(offsets + 2 * context * count(len(offsets)))
-        times = (count(len(own)) - context * (2 * own + 1)).clamp(offsets[own], offsets[own + 1] - 1)
+        utterance_of = rows_of(offsets + 2 * context * count(len(offsets)))
+        times = (count(len(utterance_of)) - context * (2 * utterance_of + 1)).clamp(
+            offsets[utterance_of], offsets[utterance_of + 1] - 1
+        )
         shape = max(len(times) - 2 * context, 0), matrix.shape[1]
         windows = frames.index_select(0, times).contiguous().as_strided(shape, (frames.shape[1], 1))
         starts = (count(len(frames)) + 2 * context * rows_of(offsets)).split(FRAMES_AT_ONCE)

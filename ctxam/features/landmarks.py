@@ -15,13 +15,18 @@ REGIONS = (-0.075, -0.035, -0.015, -0.005, 0.0, 0.005, 0.015, 0.035, 0.075)  # e
 
 @dataclass(frozen=True, kw_only=True)
 class Landmarks(MFCC):
-    """Each landmark has the mean cepstra of eight regions that widen away from it."""
+    """Each landmark has the mean cepstra of eight regions that widen away from it. It takes the arguments of `MFCC`.
+
+    Args:
+        span: the change is that between the means of this many seconds on either side.
+        min_gap: a peak is the highest within this many seconds on either side.
+    """
 
     even: ClassVar[bool] = False
     hop: float = 0.005
     cepstra: int = 14
-    span: float = 0.01  # the change is that between the means of this many seconds on either side
-    min_gap: float = 0.01  # a peak is the highest within this many seconds on either side
+    span: float = 0.01
+    min_gap: float = 0.01
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -37,14 +42,15 @@ class Landmarks(MFCC):
             return cepstra.new_zeros(0, self.dimension + 1)
         margin = round(max(REGIONS[-1], self.span) / self.hop)
         padded = torch.cat([cepstra[:1].expand(margin + 1, -1), cepstra, cepstra[-1:].expand(margin, -1)])
-        sums, times = padded.cumsum(0, dtype=torch.float64), torch.arange(len(cepstra), device=samples.device)
+        sums = padded.cumsum(0, dtype=torch.float64)
+        times = torch.arange(len(cepstra), device=samples.device)
 
         def means(at: Tensor, seconds: tuple[float, ...]) -> Tensor:
             edges = at.new_tensor([round(edge / self.hop) for edge in seconds])
             return (sums[at[:, None] + edges + margin].diff(dim=1) / edges.diff()[:, None]).float()
 
         change = means(times, (-self.span, 0, self.span)).diff(dim=1)[:, 0].norm(dim=1)
-        reach = round(self.min_gap / self.hop)
-        chosen = change == max_pool1d(change[None], 2 * reach + 1, 1, reach)[0]
+        half_width = round(self.min_gap / self.hop)
+        chosen = change == max_pool1d(change[None], 2 * half_width + 1, 1, half_width)[0]
         chosen[0] = chosen[-1] = True  # the first phone needs a landmark to begin at, and the last one to end at
         return torch.cat([means(times[chosen], REGIONS).flatten(1), times[chosen, None]], dim=1)

@@ -31,16 +31,30 @@ def _analysis(bank: "FilterBank", rate: int, device: torch.device) -> tuple[Tens
 
 @dataclass(frozen=True, kw_only=True)
 class FilterBank(Extractor):
-    """Log energies in mel bands."""
+    """Log energies in mel bands. It also takes the arguments of an `Extractor`.
+
+    Args:
+        bands: their number.
+        window: in seconds.
+        lowest: the lower edge of the first band, in Hz.
+        preemphasis: the share of the sample before that is taken from each.
+        dither: noise in steps of a 16-bit sample, which keeps digital silence from collapsing a variance.
+        seed: of that noise.
+
+    Example:
+        >>> ctxam.features.FilterBank(bands=40)(torch.randn(16_000) / 9, 16_000).shape
+        torch.Size([100, 40])
+    """
 
     bands: int = 23
     window: float = 0.025
-    lowest: float = 20.0  # Hz
+    lowest: float = 20.0
     preemphasis: float = 0.97
-    dither: float = 1.0  # keeps digital silence from collapsing a variance
+    dither: float = 1.0
     seed: int = 0
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require(0.001 <= self.hop <= self.window <= 1, "hop and window are in seconds, with 0.001 ≤ hop ≤ window ≤ 1.")
         require(1 <= self.bands <= 256, "bands must be from 1 to 256.")
         require(self.rate is None or 4000 <= self.rate <= 96_000, "rate must be from 4,000 to 96,000 Hz.")
@@ -59,7 +73,8 @@ class FilterBank(Extractor):
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
         window, filters = _analysis(self, rate, samples.device)
-        hop, width = self.hop * rate, len(window)
+        hop = self.hop * rate
+        width = len(window)
         count = int(len(samples) / hop + 0.5)
         if count == 0:
             return samples.new_zeros(0, self.bands)
@@ -81,7 +96,11 @@ class FilterBank(Extractor):
 
 @dataclass(frozen=True, kw_only=True)
 class Cepstra(FilterBank):
-    """A base for features that turn the bands into cepstra, from c0 up."""
+    """A base for features that turn the bands into cepstra, from c0 up.
+
+    Args:
+        cepstra: their number.
+    """
 
     cepstra: int = 13
 
@@ -99,7 +118,7 @@ class Cepstra(FilterBank):
 
 @dataclass(frozen=True, kw_only=True)
 class MFCC(Cepstra):
-    """Mel-frequency cepstra."""
+    """Mel-frequency cepstra: samples [N] and their rate -> [T, `cepstra`]. It takes the arguments of a `FilterBank`."""
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
         with torch.device("cpu"):

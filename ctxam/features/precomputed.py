@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from ctxam.corpus.audio import Header
 from ctxam.corpus.matrices import read_matrix
-from ctxam.corpus.utterance import Utterance
+from ctxam.corpus.utterance import Audio, Utterance
 from ctxam.features.extractor import Extractor
 from ctxam.runtime.errors import CtxamError, require
 
@@ -23,6 +22,7 @@ class Precomputed(Extractor):
     size: int | None = None  # unset, it is the training data's
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require(self.rate is None, "these features have no rate; only their hop matters.")
         require(self.hop > 0 and (self.size is None or self.size > 0), "hop and size must be positive.")
 
@@ -33,7 +33,7 @@ class Precomputed(Extractor):
     def frames(self, samples: Tensor, rate: int) -> Tensor:
         raise CtxamError("This model takes features that were computed elsewhere, not audio.")
 
-    def source(self, utterance: Utterance) -> Path:
+    def source(self, utterance: Utterance) -> Audio:
         return utterance.features[0] if utterance.features else utterance.audio
 
     def probe(self, utterance: Utterance) -> Header:

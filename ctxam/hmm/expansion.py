@@ -1,18 +1,26 @@
-"""From graphs of phones to graphs of phones in context. Training and decoding share this, so they cannot disagree."""
+"""From graphs of phones to graphs of phones in context. Training and decoding share this, so they cannot disagree.
+
+It is the composition with the context transducer C of Mohri, Pereira and Riley (2002), with C left implicit. A new
+node is an old node together with the last phones read on the way there. A phone's context is complete only `width`
+phones later, so each arc is labelled with the context of the phone that far back.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from ctxam.hmm.contexts import GraphContext
 from ctxam.hmm.phones import FIRST_SPEECH, PHONE_BITS, POSITION_BITS, SILENCE
 from ctxam.kernels.compiled import compiled
 
 EPSILON = -1  # labels below this mean something to the caller, and pass through like it
 PAUSE = SILENCE << POSITION_BITS
 LABEL_BITS = PHONE_BITS + POSITION_BITS
+LABEL_MASK = (1 << LABEL_BITS) - 1
+POSITION_MASK = (1 << POSITION_BITS) - 1
 
 
-class PhoneGraphs(NamedTuple):
+class PhoneAcceptors(NamedTuple):
     """Acceptors with one start and one end each, whose arcs carry `Phones.labels`."""
 
     starts: np.ndarray
@@ -23,7 +31,7 @@ class PhoneGraphs(NamedTuple):
     log_weights: np.ndarray
 
 
-class ContextGraphs(NamedTuple):
+class ContextAcceptors(NamedTuple):
     """Acceptors whose arcs carry packed contexts. Each starts at its first node."""
 
     node_offsets: np.ndarray
@@ -35,33 +43,57 @@ class ContextGraphs(NamedTuple):
 
 
 @compiled
-def _advance(history: int, label: int, reach: int) -> tuple[int, int]:
-    """Read one more phone. A history is the last 2·reach labels; the context is that of the phone `reach` back."""
-    centre = history >> LABEL_BITS * (reach - 1) & (1 << LABEL_BITS) - 1
+def _label(history: int, back: int) -> int:
+    """A history packs the last 2·width labels. This is the one `back` from the newest, or 0 before the first."""
+    return (history >> (LABEL_BITS * back)) & LABEL_MASK
+
+
+@compiled
+def _context(history: int, label: int, width: int, silence: bool) -> int:
+    """The packed context that `label` completes, or EPSILON while there is no centre yet."""
+    centre = _label(history, width - 1)
+    if centre == 0:
+        return EPSILON
+    has_neighbours = silence or centre >> POSITION_BITS >= FIRST_SPEECH
     key = 0
-    for back in range(2 * reach, -1, -1):
-        seen = history >> LABEL_BITS * (back - 1) if back else label
-        visible = back == reach or centre >> POSITION_BITS >= FIRST_SPEECH
-        key = key << PHONE_BITS | (seen >> POSITION_BITS & (1 << PHONE_BITS) - 1 if visible else 0)
-    key = key << POSITION_BITS | centre & (1 << POSITION_BITS) - 1
-    history = (history & (1 << LABEL_BITS * (2 * reach - 1)) - 1) << LABEL_BITS | label
-    # Forget what can no longer matter, so that more nodes merge: past positions, and all before a silence.
-    blocked = 0 < history >> LABEL_BITS * (reach - 1) + POSITION_BITS & (1 << PHONE_BITS) - 1 < FIRST_SPEECH
-    for back in range(reach, 2 * reach):
-        phone = history >> LABEL_BITS * back + POSITION_BITS & (1 << PHONE_BITS) - 1
-        history &= ~((1 << LABEL_BITS) - 1 << LABEL_BITS * back)
-        history |= (PAUSE if blocked or phone == 0 else phone << POSITION_BITS) << LABEL_BITS * back
-    return history, key if centre else EPSILON
+    for back in range(2 * width - 1, -2, -1):  # from the leftmost phone to the new one
+        seen = _label(history, back) if back >= 0 else label
+        key = (key << PHONE_BITS) | (seen >> POSITION_BITS if has_neighbours or back == width - 1 else 0)
+    return (key << POSITION_BITS) | (centre & POSITION_MASK)
+
+
+@compiled
+def _push(history: int, label: int, width: int, silence: bool) -> int:
+    """The history after `label`. It forgets what can no longer matter, so that more nodes merge.
+
+    That is the positions of the next centre's left neighbours, and whatever lies before a silence.
+    """
+    history = ((history & ((1 << (LABEL_BITS * (2 * width - 1))) - 1)) << LABEL_BITS) | label
+    kept = history & ((1 << (LABEL_BITS * width)) - 1)
+    hidden = not silence and 0 < _label(history, width - 1) >> POSITION_BITS < FIRST_SPEECH
+    for back in range(width, 2 * width):
+        phone = _label(history, back) >> POSITION_BITS
+        if hidden or phone == 0:
+            phone = SILENCE
+        kept |= phone << (POSITION_BITS + LABEL_BITS * back)
+        hidden = hidden or phone < FIRST_SPEECH
+    return kept
 
 
 @compiled
 def _expand(
-    starts: np.ndarray, offsets: np.ndarray, targets: np.ndarray, labels: np.ndarray, reach: int
+    starts: np.ndarray, offsets: np.ndarray, targets: np.ndarray, labels: np.ndarray, width: int, silence: bool
 ) -> tuple[np.ndarray, ...]:
     """Visit every pair of a node and a history, breadth first. A chained hash table finds pairs met before."""
     heads = np.full(2 * len(targets) + 1, -1, np.int64)
-    nodes, histories, chain, node_offsets = [0][:0], [0][:0], [0][:0], [0]
-    arc_offsets, arcs, new_targets, new_labels = [0], [0][:0], [0][:0], [0][:0]
+    nodes = [0][:0]
+    histories = [0][:0]
+    chain = [0][:0]
+    node_offsets = [0]
+    arc_offsets = [0]
+    arcs = [0][:0]
+    new_targets = [0][:0]
+    new_labels = [0][:0]
     for start in starts:
         nodes.append(start)
         histories.append(0)
@@ -69,21 +101,22 @@ def _expand(
         while len(arc_offsets) <= len(nodes):
             current = len(arc_offsets) - 1
             for arc in range(offsets[nodes[current]], offsets[nodes[current] + 1]):
-                history, label = histories[current], labels[arc]
+                history = histories[current]
+                label = labels[arc]
                 if label >= 0:
-                    history, label = _advance(history, label, reach)
+                    history, label = _push(history, label, width, silence), _context(history, label, width, silence)
                 bucket = (history % 1_000_000_007 * 8191 + targets[arc]) % len(heads)
-                found = heads[bucket]
-                while found >= 0 and (nodes[found] != targets[arc] or histories[found] != history):
-                    found = chain[found]
-                if found < 0:
-                    found = len(nodes)
+                reached = heads[bucket]
+                while reached >= 0 and (nodes[reached] != targets[arc] or histories[reached] != history):
+                    reached = chain[reached]
+                if reached < 0:
+                    reached = len(nodes)
                     nodes.append(targets[arc])
                     histories.append(history)
                     chain.append(heads[bucket])
-                    heads[bucket] = found
+                    heads[bucket] = reached
                 arcs.append(arc)
-                new_targets.append(found)
+                new_targets.append(reached)
                 new_labels.append(label)
             arc_offsets.append(len(arcs))
         node_offsets.append(len(nodes))
@@ -97,21 +130,21 @@ def _expand(
     )
 
 
-def expand_contexts(graphs: PhoneGraphs, reach: int) -> ContextGraphs:
-    """Give each phone `reach` neighbours on either side. Beyond an utterance's edges lies silence.
-
-    A phone's context is known only `reach` phones later, so contexts lag that far behind the other labels.
-    """
-    count, ends = max(graphs.sources.max(initial=0), graphs.ends.max(initial=0)) + 1, graphs.ends
+def expand_contexts(graphs: PhoneAcceptors, context: GraphContext) -> ContextAcceptors:
+    """Give each phone its neighbours. Beyond an utterance's edges lies silence."""
+    count = max(graphs.sources.max(initial=0), graphs.ends.max(initial=0)) + 1
+    ends = graphs.ends
     columns = [graphs[2:]]
-    for _ in range(reach):  # silences that flush the last phones, and never become centres themselves
+    for _ in range(context.width):  # silences that flush the last phones, and never become centres themselves
         columns.append((ends, count + np.arange(len(ends)), np.full(len(ends), PAUSE), np.zeros(len(ends))))
         ends, count = columns[-1][1], count + len(ends)
     sources, targets, labels, log_weights = map(np.concatenate, zip(*columns, strict=True))
     order = np.argsort(sources, kind="stable")
     offsets = np.searchsorted(sources[order], np.arange(count + 1))
     node_offsets, nodes, arc_offsets, arcs, targets, labels = _expand(
-        graphs.starts, offsets, targets[order], labels[order], reach
+        graphs.starts, offsets, targets[order], labels[order], context.width, context.silence
     )
     final = nodes >= count - len(ends)
-    return ContextGraphs(node_offsets, final, arc_offsets, targets, labels, log_weights[order][arcs].astype(np.float32))
+    return ContextAcceptors(
+        node_offsets, final, arc_offsets, targets, labels, log_weights[order][arcs].astype(np.float32)
+    )

@@ -6,18 +6,21 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from ctxam.corpus.lexicon import SPECIAL, Lexicon, Pronunciation, read_lexicon
-from ctxam.hmm.models import HMMs
+from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import Phones
-from ctxam.hmm.tying import ListTying
 from ctxam.kernels.graphs import Graphs
 from ctxam.runtime.errors import require
+from ctxam.text.lexicon import SPECIAL, Lexicon, Pronunciation, read_lexicon
 
 
 class TranscriptGraphs(nn.Module):
     """Turns texts into `Graphs`. `lexicon` is a file, or maps each word to its phones, as in `{"cat": "K AE T"}`.
 
     The transition weights are a parameter, frozen at first: nothing would keep them normalised.
+
+    Args:
+        states: of each phone.
+        silence_states: of silence.
     """
 
     def __init__(self, lexicon: str | Path | Mapping[str, str], *, states: int = 3, silence_states: int = 1) -> None:
@@ -28,10 +31,8 @@ class TranscriptGraphs(nn.Module):
             self.lexicon = Lexicon((word, Pronunciation(own)) for word, own in phones.items())
         else:
             self.lexicon = read_lexicon(lexicon)
-        tying = ListTying.monophones(
-            Phones.of(self.lexicon.phones, states, silence_states=silence_states), torch.device("cpu")
-        )
-        self.hmms = HMMs.initial(tying, tying.patterns.clamp(min=0)).requires_grad_(False)
+        phone_set = Phones.of(self.lexicon.phones, states, silence_states=silence_states)
+        self.hmms = HMMs.monophones(phone_set, torch.device("cpu")).requires_grad_(False)
 
     @property
     def emissions(self) -> list[tuple[str, int]]:

@@ -26,19 +26,22 @@ class Tying(nn.Module, Stored, ABC):
 
     def __init__(self, phones: Phones, window: Window, num_emissions: int) -> None:
         super().__init__()
-        self.phones, self.window, self.num_emissions = phones, window, num_emissions
+        self.phones = phones
+        self.window = window
+        self.num_emissions = num_emissions
 
     @abstractmethod
     def assign(self, contexts: Tensor) -> Tensor:
         """Like `forward`, for contexts that have passed through the window."""
 
     def forward(self, contexts: Tensor) -> Tensor:
-        """The emissions of each context's states, padded with NO_STATE: [N, 2·reach + 2] -> [N, K]."""
+        """The emissions of each context's states, padded with NO_STATE: [N, 2·width + 2] -> [N, K]."""
         return self.assign(self.window.apply(contexts))
 
     def lookup(self, *phones: str, position: str = "inside") -> list[int]:
         """The emissions of one phone in context, such as `lookup("K", "AE", "T")`."""
-        wanted, names = 2 * self.window.reach + 1, [name.lower() for name in Position.__members__]
+        wanted = 2 * self.window.context_width + 1
+        names = [name.lower() for name in Position.__members__]
         require(len(phones) == wanted, f"Give {wanted} phones, with the centre one in the middle.")
         require(position in names, f'There is no position "{position}". {suggest(position, names)}')
         context = next(self.buffers()).new_tensor(
@@ -48,14 +51,14 @@ class Tying(nn.Module, Stored, ABC):
 
 
 class ListTying(Tying):
-    """Patterns [P, 2·reach + 2], which may hold ANY, with their `emissions` [P, K]. The first that matches wins."""
+    """Patterns [P, 2·width + 2], which may hold ANY, with their `emissions` [P, K]. The first that matches wins."""
 
     patterns: Tensor
     emissions: Tensor
 
     def __init__(self, phones: Phones, window: Window, patterns: Tensor, emissions: Tensor) -> None:
         super().__init__(phones, window, int(emissions.max()) + 1)
-        require(patterns.shape == (len(emissions), 2 * window.reach + 2), "The patterns do not fit the window.")
+        require(patterns.shape == (len(emissions), 2 * window.context_width + 2), "The patterns do not fit the window.")
         covered = set(centres(patterns)[(patterns != ANY).sum(1) == 1].tolist())
         require(covered == set(range(1, len(phones))), "Each phone needs a pattern that matches any context.")
         require((emissions[:, 0] >= 0).all(), "Each pattern needs an emission.")
@@ -70,13 +73,15 @@ class ListTying(Tying):
     def matches(self, contexts: Tensor) -> Tensor:
         """Each context's first pattern of each shape that the patterns have, or P for none: [N, shapes]."""
         bits = 1 << torch.arange(self.patterns.shape[1], device=contexts.device)
-        shape_of, columns = ((self.patterns != ANY) * bits).sum(1), []
+        shape_of = ((self.patterns != ANY) * bits).sum(1)
+        columns = []
         for number in shape_of.unique():
-            rows, shape = (shape_of == number).nonzero()[:, 0], (number & bits) > 0
+            rows = (shape_of == number).nonzero()[:, 0]
+            shape = (number & bits) > 0
             keys, order = pack(self.patterns[rows] * shape).sort(stable=True)
             wanted = pack(contexts * shape)
-            found = torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
-            columns.append(torch.where(keys[found] == wanted, rows[order[found]], len(self.patterns)))
+            nearest = torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
+            columns.append(torch.where(keys[nearest] == wanted, rows[order[nearest]], len(self.patterns)))
         return torch.stack(columns, dim=1)
 
     def assign(self, contexts: Tensor) -> Tensor:
@@ -92,7 +97,8 @@ class TableTying(Tying):
     def __init__(self, phones: Phones, window: Window, units: Tensor, emissions: Tensor) -> None:
         super().__init__(phones, window, int(emissions.max()) + 1)
         require(
-            window.reach == 1 and units.shape == (len(phones),) * 3, "The table must have a cell for each triphone."
+            window.context_width == 1 and units.shape == (len(phones),) * 3,
+            "The table must have a cell for each triphone.",
         )
         require(
             units.min() >= 0 and units.max() < len(emissions) and emissions[:, 0].min() >= 0, "A unit has no emission."
@@ -105,12 +111,12 @@ class TableTying(Tying):
 
 
 def phone_patterns(phones: Phones, window: Window, device: torch.device) -> Tensor:
-    """One pattern for each phone, in any context: [len(phones) − 1, 2·reach + 2]."""
-    patterns = torch.full((len(phones) - 1, 2 * window.reach + 2), ANY, device=device)
-    patterns[:, window.reach] = torch.arange(1, len(phones), device=device)
+    """One pattern for each phone, in any context: [len(phones) − 1, 2·width + 2]."""
+    patterns = torch.full((len(phones) - 1, 2 * window.context_width + 2), ANY, device=device)
+    patterns[:, window.context_width] = torch.arange(1, len(phones), device=device)
     return patterns
 
 
 def phone_contexts(phones: Phones, window: Window, device: torch.device) -> Tensor:
-    """Each phone with no neighbours and no position: [len(phones) − 1, 2·reach + 2]."""
+    """Each phone with no neighbours and no position: [len(phones) − 1, 2·width + 2]."""
     return phone_patterns(phones, window, device).clamp(min=0)

@@ -12,6 +12,7 @@ from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.ragged import rows_of, sum_by, take_rows
 from ctxam.kernels.terms import Terms
+from ctxam.runtime.errors import require
 
 
 class Scores(NamedTuple):
@@ -20,6 +21,7 @@ class Scores(NamedTuple):
     values: Tensor  # features [N, D] if there are mixtures, else the scores themselves [N, E]
     mixtures: Mixtures | None = None
     terms: Terms | None = None  # if set, the above are base scores, and the emissions are these sums of them
+    offsets: Tensor | None = None  # [B + 1]: each utterance's frames, if a scorer gave fewer than it read
 
     @property
     def num_emissions(self) -> int:
@@ -34,8 +36,12 @@ class Scores(NamedTuple):
             emissions, bases = terms.bases.unique(return_inverse=True)
             terms = terms._replace(bases=bases)
         if self.mixtures is None:
-            return Scores(self.values[:, emissions], None, terms)
-        return Scores(self.values, self.mixtures.select(emissions), terms)
+            return self._replace(values=self.values[:, emissions], terms=terms)
+        return self._replace(mixtures=self.mixtures.select(emissions), terms=terms)
+
+    def frames(self, start: int, end: int) -> "Scores":
+        """Only the frames from `start` to `end`."""
+        return Scores(self.values[start:end], self.mixtures, self.terms)
 
 
 class Occupancies(NamedTuple):
@@ -66,15 +72,24 @@ class Derivatives(NamedTuple):
     arcs: Tensor  # [A]
 
     @classmethod
-    def of(cls, found: Posteriors, shape: torch.Size, offsets: Tensor, graphs: Graphs) -> "Derivatives":
+    def of(cls, posteriors: Posteriors, shape: torch.Size, offsets: Tensor, graphs: Graphs) -> "Derivatives":
         """For scores of `shape` [N, E]."""
-        cells, owners = found.frames * shape[1] + graphs.emissions[found.states], rows_of(graphs.state_offsets)
+        cells = posteriors.frames * shape[1] + graphs.emissions[posteriors.states]
+        owners = rows_of(graphs.state_offsets)
         initial, final = (
-            sum_by(found.weights * (found.frames == frames[owners][found.states]), found.states, len(owners))
+            sum_by(
+                posteriors.weights * (posteriors.frames == frames[owners][posteriors.states]),
+                posteriors.states,
+                len(owners),
+            )
             for frames in (offsets[:-1], offsets[1:] - 1)
         )
         return cls(
-            found.totals, sum_by(found.weights, cells, shape.numel()).view(shape), initial, final, found.arc_counts
+            posteriors.totals,
+            sum_by(posteriors.weights, cells, shape.numel()).view(shape),
+            initial,
+            final,
+            posteriors.arc_counts,
         )
 
 
@@ -96,7 +111,13 @@ class MixtureStatistics:
         return self.counts, self.shifts, self.spreads
 
     def __add__(self, other: "MixtureStatistics") -> "MixtureStatistics":
+        same_size = self.counts.shape == other.counts.shape and self.shifts.shape == other.shifts.shape
+        require(same_size, "These statistics come from mixtures of different sizes.")
         return MixtureStatistics(*(mine + theirs for mine, theirs in zip(self.tensors(), other.tensors(), strict=True)))
+
+    def __repr__(self) -> str:
+        sizes = f"components={len(self.counts)}, densities={len(self.shifts)}, dimension={self.shifts.shape[1]}"
+        return f"MixtureStatistics({sizes}, frames={self.counts.sum():.1f})"
 
 
 def posterior_floor(beam: float) -> float:
@@ -105,7 +126,10 @@ def posterior_floor(beam: float) -> float:
 
 
 class Backend(ABC):
-    """Inputs are trusted and on one device, and so are the results. Nothing here records gradients."""
+    """Inputs are trusted: `CheckedBackend` stands before each back end. They and the results are on one device.
+
+    Nothing here records gradients.
+    """
 
     name: str
     prunes = False  # whether `search` heeds the beam
@@ -147,13 +171,13 @@ class Backend(ABC):
 
     def for_decoder(self, scores: Scores) -> Scores:
         """`scores` on the CPU, with all that this back end computes faster than the decoder would already done."""
-        values, _, terms = self.densify(scores)
-        return Scores(values.float().cpu(), None, terms and Terms(*(part.cpu() for part in terms)))
+        dense = self.densify(scores)
+        return Scores(dense.values.float().cpu(), None, dense.terms and Terms(*(part.cpu() for part in dense.terms)))
 
     def evaluate(self, scores: Scores) -> Tensor:
         """All the scores: [N, E]."""
-        values, _, terms = self.densify(scores)
-        return values if terms is None else terms.combine(values)
+        dense = self.densify(scores)
+        return dense.values if dense.terms is None else dense.terms.combine(dense.values)
 
     def evaluate_entries(self, scores: Scores, frames: Tensor, emissions: Tensor) -> Tensor:
         """The score [P] of each of `frames` [P] under its one of `emissions` [P]."""

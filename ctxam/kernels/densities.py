@@ -15,7 +15,8 @@ CHUNK = 1 << 23  # elements in a temporary tensor
 def log_likelihoods(mixtures: Mixtures, features: Tensor) -> Tensor:
     """[N, D] -> [N, E], differentiable, with temporaries of [K, N]."""
     centre = mixtures.means.detach().mean(0)  # expanding the square cancels badly far from the origin
-    frames, means = features - centre, mixtures.means - centre
+    frames = features - centre
+    means = mixtures.means - centre
     if mixtures.laplacian:
         distances = torch.cdist(means / mixtures.spreads[0], frames / mixtures.spreads[0], p=1)
     else:
@@ -39,13 +40,13 @@ def components_of(
     step = max(1, CHUNK // (int(mixtures.offsets.diff().max()) * features.shape[1]))
     peaks = mixtures.log_peaks()
     for start in range(0, max(len(frames), 1), step):
-        own = emissions[start : start + step]
-        components, entries = take_rows(mixtures.offsets, own)
+        chunk_emissions = emissions[start : start + step]
+        components, entries = take_rows(mixtures.offsets, chunk_emissions)
         densities = mixtures.densities[components]
         deviations = features[frames[start + entries]] - mixtures.means[densities]
         distances = (deviations.abs() if mixtures.laplacian else 0.5 * deviations**2) / mixtures.spreads[densities]
         weighted = mixtures.log_weights[components] + peaks[densities] - distances.sum(1)
-        totals = logsumexp_by(weighted, entries, len(own))
+        totals = logsumexp_by(weighted, entries, len(chunk_emissions))
         yield components, start + entries, deviations, (weighted - totals[entries]).exp(), totals
 
 
@@ -59,7 +60,9 @@ def add_shares(
     mixtures: Mixtures, components: Tensor, deviations: Tensor, weights: Tensor, statistics: MixtureStatistics
 ) -> None:
     """Count `deviations` [R, D] from the means of `components` [R], with `weights` [R]."""
-    densities, deviations, weights = mixtures.densities[components], deviations.double(), weights.double()
+    densities = mixtures.densities[components]
+    deviations = deviations.double()
+    weights = weights.double()
     statistics.counts.index_add_(0, components, weights)
     statistics.shifts.index_add_(0, densities, deviations * weights[:, None])
     spreads = deviations.abs() if mixtures.laplacian else deviations**2

@@ -14,15 +14,28 @@ class Graphs:
     """B graphs with S states and A arcs in all, stored end to end. A path is in one state at each frame.
 
     The three kinds of weight may require gradients. Indices are int64, and count across the whole batch.
+
+    Args:
+        state_offsets: [B + 1], graph b has states state_offsets[b] to state_offsets[b + 1].
+        emissions: [S], the column of the scores that each state reads.
+        log_initial: [S], the weight of beginning in each state.
+        log_final: [S], that of ending there.
+        arc_offsets: [S + 1], the arcs that leave each state.
+        targets: [A].
+        log_weights: [A].
+
+    Example:
+        >>> len(ctxam.Graphs.from_matrices(torch.zeros(2, 3), torch.zeros(2, 3, 3)))
+        2
     """
 
-    state_offsets: Tensor  # [B + 1]: graph b has states state_offsets[b] to state_offsets[b + 1]
-    emissions: Tensor  # [S]: the column of the scores that each state reads
-    log_initial: Tensor  # [S]
-    log_final: Tensor  # [S]
-    arc_offsets: Tensor  # [S + 1]: the arcs that leave each state
-    targets: Tensor  # [A]
-    log_weights: Tensor  # [A]
+    state_offsets: Tensor
+    emissions: Tensor
+    log_initial: Tensor
+    log_final: Tensor
+    arc_offsets: Tensor
+    targets: Tensor
+    log_weights: Tensor
 
     @classmethod
     def from_matrices(cls, log_initial: Tensor, log_transitions: Tensor, log_final: Tensor | None = None) -> "Graphs":
@@ -67,7 +80,8 @@ class Graphs:
     def check(self, emissions: int, device: torch.device) -> None:
         """Raise unless the kernels, which check nothing, can run these graphs on scores of that many emissions."""
         for field in fields(self):
-            tensor, name = getattr(self, field.name), f"graphs.{field.name}"
+            tensor = getattr(self, field.name)
+            name = f"graphs.{field.name}"
             require(tensor.device == device, f"{name} is on {tensor.device}, not {device}. Use graphs.to(device).")
             require(tensor.dim() == 1, f"{name} must have one dimension, not {tensor.dim()}.")
             if field.name.startswith("log_"):
@@ -75,7 +89,8 @@ class Graphs:
                 require((tensor < torch.inf).all(), f"{name} has NaN or +inf.")
             else:
                 require(tensor.dtype == torch.int64, f"{name} must be int64, not {tensor.dtype}.")
-        states, arcs = len(self.emissions), len(self.targets)
+        states = len(self.emissions)
+        arcs = len(self.targets)
         sizes = len(self.log_initial), len(self.log_final), len(self.arc_offsets) - 1, len(self.log_weights)
         require(
             sizes == (states, states, states, arcs), "The graphs' tensors disagree on the number of states or arcs."

@@ -37,9 +37,11 @@ class Mixtures:
     @cached_property
     def pools(self) -> Tensor:
         """The pool of each density [G], numbered from 0. Mixtures that share a density, however remotely, have one."""
-        labels, before = torch.arange(len(self.means), device=self.means.device), None
+        labels = torch.arange(len(self.means), device=self.means.device)
+        before = None
         while before is None or not torch.equal(labels, before):
-            before, highest = labels, max_by(labels[self.densities], self.owners, len(self))
+            before = labels
+            highest = max_by(labels[self.densities], self.owners, len(self))
             labels = max_by(highest[self.owners], self.densities, len(labels))
         return labels.unique(return_inverse=True)[1]
 

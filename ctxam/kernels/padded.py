@@ -42,7 +42,8 @@ class Bucket:
 
     def __init__(self, utterances: Tensor, offsets: Tensor, graphs: Graphs, dtype: torch.dtype) -> None:
         self.utterances = utterances
-        self.starts, self.lengths = offsets[utterances], offsets.diff()[utterances]
+        self.starts = offsets[utterances]
+        self.lengths = offsets.diff()[utterances]
         sizes = graphs.state_offsets.diff()[utterances]
         times = torch.arange(int(self.lengths.max()), device=offsets.device)
         places = torch.arange(int(sizes.max()), device=offsets.device)
@@ -64,7 +65,8 @@ def plan_buckets(lengths: list[int], sizes: list[int], budget: int) -> Iterator[
             continue
         if bucket and (len(bucket) + 1) * lengths[bucket[0]] * max(widest, sizes[index]) > budget:
             yield bucket
-            bucket, widest = [], 0
+            bucket = []
+            widest = 0
         bucket.append(index)
         widest = max(widest, sizes[index])
     if bucket:

@@ -1,5 +1,8 @@
 """Rows of unequal length, stored end to end with their offsets."""
 
+from collections.abc import Iterator, Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,3 +49,9 @@ def rank_within(keys: Tensor, groups: Tensor) -> Tensor:
     ranks = torch.empty_like(order)
     ranks[order] = torch.arange(len(order), device=order.device) - torch.searchsorted(groups[order], groups[order])
     return ranks
+
+
+def runs(sizes: Sequence[float] | np.ndarray, limit: float) -> Iterator[range]:
+    """Cut items of these `sizes` into consecutive runs of about `limit`. Later items never move an earlier cut."""
+    _, starts = np.unique((np.cumsum(sizes) - sizes) // limit, return_index=True)
+    return map(range, starts, [*starts[1:], len(sizes)])

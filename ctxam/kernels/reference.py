@@ -47,12 +47,13 @@ class TorchBackend(Backend):
     def score_own(self, mixtures: Mixtures, features: Tensor, emissions: Tensor, lengths: Tensor) -> Tensor:
         """The scores [B, T, U] of `emissions` [B, U], for utterances of `lengths` [B] that lie end to end."""
         parts = zip(emissions, features.split(lengths.tolist()), strict=True)
-        scores = [self.score(mixtures.select(own), frames) for own, frames in parts]
+        scores = [self.score(mixtures.select(needed), frames) for needed, frames in parts]
         return torch.nn.utils.rnn.pad_sequence(scores, batch_first=True)
 
     def _score_states(self, scores: Scores, bucket: Bucket) -> Tensor:
         """The score of every state at every frame: [B, T, S]."""
-        bases, weights = bucket.emissions[..., None], scores.values.new_ones(*bucket.emissions.shape, 1)
+        bases = bucket.emissions[..., None]
+        weights = scores.values.new_ones(*bucket.emissions.shape, 1)
         if scores.terms is not None:
             padded = scores.terms.select(bucket.emissions.flatten()).padded()
             bases, weights = (part.view(*bucket.emissions.shape, -1) for part in padded)
@@ -62,13 +63,13 @@ class TorchBackend(Backend):
         distinct = ordered.new_zeros(len(ordered), int(places.max()) + 1).scatter_(1, places, ordered)
         columns = torch.empty_like(places).scatter_(1, order, places).view_as(bases)
         if scores.mixtures is None:
-            own = scores.values[bucket.frames[:, :, None], distinct[:, None, :]]
+            needed_scores = scores.values[bucket.frames[:, :, None], distinct[:, None, :]]
         else:
             features = scores.values[bucket.frames[bucket.spoken]]
-            own = self.score_own(scores.mixtures, features, distinct, bucket.lengths)
-        cells = own.new_zeros(*bucket.frames.shape, bases.shape[1])
-        for column, weight in zip(columns.unbind(2), weights.to(own).unbind(2), strict=True):
-            cells.addcmul_(own.gather(2, column[:, None, :].expand_as(cells)), weight[:, None, :])
+            needed_scores = self.score_own(scores.mixtures, features, distinct, bucket.lengths)
+        cells = needed_scores.new_zeros(*bucket.frames.shape, bases.shape[1])
+        for column, weight in zip(columns.unbind(2), weights.to(needed_scores).unbind(2), strict=True):
+            cells.addcmul_(needed_scores.gather(2, column[:, None, :].expand_as(cells)), weight[:, None, :])
         return cells
 
     def sweep(
@@ -80,7 +81,8 @@ class TorchBackend(Backend):
         Both are undefined past an utterance's end.
         """
         batch, frames, _ = scores.shape
-        weights, shifts = torch.empty_like(scores), scores.new_zeros(batch, frames)
+        weights = torch.empty_like(scores)
+        shifts = scores.new_zeros(batch, frames)
         first = lengths - 1 if backward else torch.zeros_like(lengths)
         current = start
         for time in reversed(range(frames)) if backward else range(frames):
@@ -95,7 +97,8 @@ class TorchBackend(Backend):
     def trace(self, forward: Tensor, lengths: Tensor, last: Tensor, incoming: Neighbours) -> Tensor:
         """The best states [B, T] that end in `last` [B], from Viterbi's `forward` scores [B, T, S]."""
         rows = torch.arange(len(last), device=last.device)
-        path, state = last.new_zeros(forward.shape[:2]), last
+        path = last.new_zeros(forward.shape[:2])
+        state = last
         for time in reversed(range(forward.shape[1])):
             sources = incoming.states[rows, state]
             best = (forward[:, time].gather(1, sources) + incoming.log_weights[rows, state]).argmax(1)
@@ -109,7 +112,8 @@ class TorchBackend(Backend):
         incoming = arcs[0].pad(bucket.states, bucket.real)
         forward, shifts = self.sweep(cells, bucket.lengths, bucket.log_initial, incoming, viterbi, backward=False)
         forward += cells
-        rows, last = torch.arange(len(cells), device=cells.device), bucket.lengths - 1
+        rows = torch.arange(len(cells), device=cells.device)
+        last = bucket.lengths - 1
         ends = forward[rows, last] + bucket.log_final
         applied = torch.arange(cells.shape[1], device=cells.device) < last[:, None]
         totals = (ends.amax(1) if viterbi else ends.logsumexp(1)) + torch.where(applied, shifts, 0).double().sum(1)
@@ -140,8 +144,10 @@ class TorchBackend(Backend):
 
     @torch.no_grad()
     def search(self, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float) -> Posteriors:
-        dtype, states = scores.values.dtype, len(graphs.emissions)
-        sources, log_weights = graphs.sources, graphs.log_weights.to(dtype)
+        dtype = scores.values.dtype
+        states = len(graphs.emissions)
+        sources = graphs.sources
+        log_weights = graphs.log_weights.to(dtype)
         arcs = (
             ArcIndex(graphs.targets, sources, log_weights, states),
             ArcIndex(sources, graphs.targets, log_weights, states),
@@ -154,15 +160,15 @@ class TorchBackend(Backend):
             members = plan.pop()
             try:
                 bucket = Bucket(offsets.new_tensor(members), offsets, graphs, dtype)
-                found = self._search_bucket(scores, bucket, arcs, viterbi, posterior_floor(beam))
+                searched = self._search_bucket(scores, bucket, arcs, viterbi, posterior_floor(beam))
             except torch.OutOfMemoryError:
                 if len(members) == 1:
                     raise
                 plan += [members[: len(members) // 2], members[len(members) // 2 :]]
                 continue
-            totals[bucket.utterances] = found.totals
-            counts += found.arc_counts
-            entries.append((found.frames, found.states, found.weights))
+            totals[bucket.utterances] = searched.totals
+            counts += searched.arc_counts
+            entries.append((searched.frames, searched.states, searched.weights))
         frames, visited, weights = (torch.cat(column) for column in zip(*entries, strict=True))
         order = frames.argsort(stable=True)
         return Posteriors(totals, frames[order], visited[order], weights[order], counts)

@@ -8,6 +8,7 @@ from functools import cache
 import torch
 
 from ctxam.kernels.backend import Backend
+from ctxam.kernels.checked import CheckedBackend
 from ctxam.kernels.reference import TorchBackend
 from ctxam.kernels.selfcheck import disagreement
 from ctxam.runtime.errors import require, suggest
@@ -31,8 +32,7 @@ def checked_triton(device: torch.device) -> Backend:
     return TorchBackend()
 
 
-def select_backend(name: str, device: torch.device, dtype: torch.dtype = torch.float32) -> Backend:
-    """`auto` is numba on a CPU, Triton on CUDA, and torch for float64 and on any other device."""
+def _unchecked(name: str, device: torch.device, dtype: torch.dtype) -> Backend:
     require(name in NAMES, f'There is no back end "{name}". {suggest(name, NAMES)}')
     if name == "auto":
         name = {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if dtype == torch.float32 else "torch"
@@ -53,3 +53,8 @@ def select_backend(name: str, device: torch.device, dtype: torch.dtype = torch.f
     from ctxam.kernels.gpu.backend import TritonBackend
 
     return TritonBackend()
+
+
+def select_backend(name: str, device: torch.device, dtype: torch.dtype = torch.float32) -> CheckedBackend:
+    """`auto` is numba on a CPU, Triton on CUDA, and torch for float64 and on any other device."""
+    return CheckedBackend(_unchecked(name, device, dtype))

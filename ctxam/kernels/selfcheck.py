@@ -21,10 +21,12 @@ def outputs(backend: Backend, device: torch.device) -> list[Tensor]:
     def noise(*shape: int) -> Tensor:
         return torch.randn(shape, generator=generator, device="cpu").to(device)
 
-    features, offsets = noise(24, 20), torch.tensor([0, 9, 24], device=device)
+    features = noise(24, 20)
+    offsets = torch.tensor([0, 9, 24], device=device)
     present = torch.eye(STATES, device=device).bool() | (noise(2, STATES, STATES) > 2.7)
     graphs = Graphs.from_matrices(noise(2, STATES), noise(2, STATES, STATES).masked_fill(~present, -math.inf))
-    components, results = torch.arange(2 * STATES, device=device), []
+    components = torch.arange(2 * STATES, device=device)
+    results = []
     for count, laplacian in (2 * STATES, False), (2 * STATES, True), (50, False):
         rows = torch.arange(STATES + 1, device=device) * 2, components % count, noise(2 * STATES)
         mixtures = Mixtures(noise(count, 20), (noise(1, 20).abs() + 0.5).expand(count, 20), *rows, laplacian)
@@ -33,8 +35,8 @@ def outputs(backend: Backend, device: torch.device) -> list[Tensor]:
         backend.accumulate(mixtures, features, occupancies, statistics)
         results += [backend.score(mixtures, features), *statistics.tensors()]
     for viterbi in False, True:
-        found = backend.search(Scores(features, mixtures), offsets, graphs, viterbi, math.inf)
-        results += [found.totals, sum_by(found.weights, found.states, 2 * STATES), found.arc_counts]
+        posteriors = backend.search(Scores(features, mixtures), offsets, graphs, viterbi, math.inf)
+        results += [posteriors.totals, sum_by(posteriors.weights, posteriors.states, 2 * STATES), posteriors.arc_counts]
     return results
 
 
@@ -42,7 +44,7 @@ def disagreement(backend: Backend, device: torch.device) -> str | None:
     """Why `backend` cannot be trusted on `device`, if it cannot."""
     try:
         pairs = zip(outputs(backend, device), outputs(TorchBackend(), device), strict=True)
-        if not all(torch.allclose(found, expected, rtol=1e-3, atol=1e-3) for found, expected in pairs):
+        if not all(torch.allclose(actual, expected, rtol=1e-3, atol=1e-3) for actual, expected in pairs):
             return "their results differ from the reference's"
     except Exception as error:  # a compiler or driver can fail in any way, and the reference still works
         return f"{type(error).__name__}: {error}"

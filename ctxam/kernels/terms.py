@@ -22,7 +22,8 @@ class Terms(NamedTuple):
 
     def padded(self) -> tuple[Tensor, Tensor]:
         """The bases and weights [E, most terms in a row]. Padding repeats a row's first base, with weight zero."""
-        sizes, rows = self.offsets.diff(), rows_of(self.offsets)
+        sizes = self.offsets.diff()
+        rows = rows_of(self.offsets)
         cells = rows, torch.arange(len(rows), device=rows.device) - self.offsets[rows]
         bases = self.bases[self.offsets[:-1], None].repeat(1, int(sizes.max())).index_put(cells, self.bases)
         return bases, self.weights.new_zeros(bases.shape).index_put(cells, self.weights)

@@ -1,1 +1,1 @@
-"""The acoustic model, its folder on disk, and running it over recordings."""
+"""A model's parts, as data, and its folder on disk."""

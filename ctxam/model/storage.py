@@ -1,94 +1,88 @@
 """The model folder: `model.json`, `tensors.safetensors` and `lexicon.txt`. Nothing in it is ever run."""
 
 import json
+import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from safetensors import SafetensorError
 from safetensors.torch import load, save
 from torch import Tensor
 
-from ctxam.adaptation.fmllr import FMLLR
-from ctxam.corpus.lexicon import Lexicon, Pronunciation
-from ctxam.corpus.text import read_lines
-from ctxam.emissions.blend import BlendedScorer
-from ctxam.emissions.hybrid import NetworkScorer
-from ctxam.emissions.mixtures import GaussianMixtures, LaplacianMixtures
-from ctxam.emissions.networks import MLP, TDNN
-from ctxam.features.auditory import PLP, ModulationSpectrogram, Streams
-from ctxam.features.front_end import FrontEnd
-from ctxam.features.landmarks import Landmarks
-from ctxam.features.mel import MFCC, FilterBank
-from ctxam.features.precomputed import Precomputed
-from ctxam.hmm.contexts import Window
-from ctxam.hmm.models import HMMs
-from ctxam.hmm.phones import Phones
-from ctxam.hmm.tying import ListTying, TableTying
-from ctxam.model.acoustic import AcousticModel, Adaptation
-from ctxam.runtime.errors import CtxamError, require
+from ctxam.emissions.frames import evaluating, score_utterances
+from ctxam.model.description import LEXICON, PARTS, Builder, Describer, ForeignClassError, class_name, is_foreign
+from ctxam.model.migrations import FORMAT, migrated, without_additions
+from ctxam.model.model import Model
+from ctxam.runtime.errors import CtxamError, require, require_type
 from ctxam.runtime.files import atomic, digest, sync
-from ctxam.runtime.stored import Stored
-from ctxam.search.lattice import Weights
-from ctxam.tying.agglomeration import Agglomeration
-from ctxam.tying.combination import BackOffCombination, BackOffTerms
-from ctxam.tying.tree import TreeTying
+from ctxam.text.files import read_lines
+from ctxam.text.lexicon import Lexicon, Pronunciation
 
-FORMAT = 1
-DESCRIPTION, TENSORS, LEXICON = "model.json", "tensors.safetensors", "lexicon.txt"
-# These names and their constructors' parameters are the format: neither may change without a migration.
-BUILT_IN: dict[str, type] = {
-    kind.__name__: kind
-    for kind in (
-        *(AcousticModel, Adaptation, FMLLR, Weights),
-        *(FrontEnd, FilterBank, MFCC, Landmarks, PLP, ModulationSpectrogram, Streams, Precomputed),
-        *(HMMs, Phones, Window, ListTying, TableTying, TreeTying, Agglomeration),
-        *(GaussianMixtures, LaplacianMixtures, BackOffCombination, BackOffTerms),
-        *(NetworkScorer, MLP, TDNN, BlendedScorer),
-    )
-}
+M = TypeVar("M", bound=Model)
+DESCRIPTION, TENSORS = "model.json", "tensors.safetensors"
+PROBE_FRAMES = 200
+# What a constructor may raise on arguments that were tampered with.
+DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, ArithmeticError, SafetensorError
 
 
-def class_name(kind: type) -> str:
-    return kind.__name__ if BUILT_IN.get(kind.__name__) is kind else f"{kind.__module__}.{kind.__qualname__}"
-
-
-def _describe(value: Any, name: str, tensors: dict[str, Tensor]) -> Any:
-    if isinstance(value, Tensor):
-        tensors[name] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
-        return {"tensor": name}
-    if isinstance(value, Lexicon):
-        return {"lexicon": LEXICON}
-    if isinstance(value, type):
-        return {"class": class_name(value)}
-    if isinstance(value, Stored):
-        arguments = {key: _describe(part, f"{name}.{key}", tensors) for key, part in value.arguments().items()}
-        return {"class": class_name(type(value)), "arguments": arguments}
-    if isinstance(value, dict):
-        return {"mapping": {key: _describe(part, f"{name}.{key}", tensors) for key, part in value.items()}}
-    if isinstance(value, list | tuple):
-        return [_describe(part, f"{name}.{index}", tensors) for index, part in enumerate(value)]
-    require(isinstance(value, str | int | float | None), f"{name} is a {type(value).__name__}, which cannot be stored.")
-    return value
-
-
-def _files(model: AcousticModel) -> dict[str, bytes]:
-    tensors: dict[str, Tensor] = {}
-    described = _describe(model, "model", tensors)
+def _files(described: Any, tensors: dict[str, Tensor], lexicon: Lexicon, version: int) -> dict[str, bytes]:
     packed = save(tensors)
-    description = {"format": FORMAT, "tensors": digest(packed), "model": described}
+    description = {"format": version, "tensors": digest(packed), "model": described}
     text = json.dumps(description, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
-    return {DESCRIPTION: text.encode(), TENSORS: packed, LEXICON: str(model.lexicon).encode()}
+    return {DESCRIPTION: text.encode(), TENSORS: packed, LEXICON: str(lexicon).encode()}
 
 
-def fingerprint(model: AcousticModel) -> str:
-    return digest(*_files(model).values())
+def fingerprint(model: Model) -> str:
+    """A short name for all that `model` holds. A new format does not change it, so checkpoints stay valid."""
+    describer = Describer()
+    described = without_additions(describer.describe(model, "model"))
+    return digest(*_files(described, describer.tensors, model.lexicon, version=1).values())
 
 
-def save_model(model: AcousticModel, folder: str | Path) -> None:
-    """Write `model` to `folder`, which must be new, empty or a model folder."""
-    folder, files = Path(folder), _files(model)
+def _probe(model: Model) -> Tensor:
+    """The scores of some fixed features."""
+    torch.manual_seed(0)
+    features = torch.randn(PROBE_FRAMES, len(model.front_end.matrix), device="cpu").to(model.front_end.matrix)
+    with evaluating(model), torch.no_grad():
+        return score_utterances(model.scorer, [features], model.scorer.num_emissions)[0]
+
+
+def _require_same_when_loaded(model: Model, described: Any, describer: Describer) -> None:
+    """Another's class may depend on more than its arguments, parameters and buffers. Only trying it can tell."""
+    names = " and ".join(kind.__name__ for kind in describer.classes.values() if is_foreign(kind))
+    if not names:
+        return
+    refusal = f"The model is not saved, because {names} would not load the same"
+    tensors = {name: tensor.clone() for name, tensor in describer.tensors.items()}
+    with torch.random.fork_rng([model.device] if model.device.type == "cuda" else []):
+        try:
+            loaded = Builder(tensors, model.lexicon, describer.classes).build(described).to(model.device)
+        except DAMAGE as error:
+            raise CtxamError(f"{refusal}: {error}.") from None
+        require(
+            torch.allclose(_probe(loaded), _probe(model), rtol=1e-4, atol=1e-4, equal_nan=True),
+            f"{refusal}. Make all that its scores depend on an argument of its constructor, a parameter or a buffer.",
+        )
+
+
+def save_model(model: Model, folder: str | Path) -> None:
+    """Write `model` to `folder`, which must be new, empty or a model folder. It is written whole or not at all.
+
+    A scorer of your own is stored as its constructor's arguments, with all its parameters and buffers. If it would not
+    give the same scores when loaded, nothing is written.
+
+    Example:
+        >>> ctxam.save_model(ctxam.load_model("RUN/model"), "copy")
+    """
+    require_type("model", model, Model, "a ctxam.AcousticModel")
+    require_type("folder", folder, str | os.PathLike, "a path")
+    folder = Path(folder)
+    describer = Describer()
+    described = describer.describe(model, "model")
+    _require_same_when_loaded(model, described, describer)
+    files = _files(described, describer.tensors, model.lexicon, FORMAT)
     if folder.exists():
         names = {path.name for path in folder.iterdir() if not path.name.startswith(".")} if folder.is_dir() else {""}
         require(
@@ -116,60 +110,29 @@ def _read_lexicon(path: Path) -> Lexicon:
     return Lexicon(entries)
 
 
-class _ForeignClass(CtxamError):
-    pass
-
-
-def _build(value: Any, tensors: dict[str, Tensor], lexicon: Lexicon, classes: dict[str, type]) -> Any:
-    if isinstance(value, list):
-        return [_build(part, tensors, lexicon, classes) for part in value]
-    if not isinstance(value, dict):
-        return value
-    if "tensor" in value:
-        return tensors[value["tensor"]]
-    if "lexicon" in value:
-        return lexicon
-    if "class" in value and value["class"] not in classes:
-        raise _ForeignClass(value["class"])
-    if value.keys() == {"class"}:
-        return classes[value["class"]]
-    parts = value["mapping"] if "mapping" in value else value["arguments"]
-    built = {key: _build(part, tensors, lexicon, classes) for key, part in parts.items()}
-    return built if "mapping" in value else classes[value["class"]](**built)
-
-
-def load_model(folder: str | Path, *, allow: Iterable[type] = ()) -> AcousticModel:
-    """Open a model folder, on the CPU. A class that is not ctxam's own is built only if it is in `allow`."""
-    folder = Path(folder)
+def read_model(folder: Path, kind: type[M], allow: Iterable[type]) -> M:
+    """The model of that `kind` in `folder`. A class that is not ctxam's own is built only if it is in `allow`."""
     if not (folder / DESCRIPTION).is_file():
         hint = (
             f"Did you mean {folder / 'model'}?" if (folder / "model").is_dir() else "Give the model/ folder of a run."
         )
         raise CtxamError(f"{folder} has no {DESCRIPTION}, so it is not a model. {hint}")
-    text, lexicon = "\n".join(line for _, line in read_lines(folder / DESCRIPTION)), _read_lexicon(folder / LEXICON)
+    classes = PARTS | {class_name(allowed): allowed for allowed in (kind, *allow)}
+    text = "\n".join(line for _, line in read_lines(folder / DESCRIPTION))
+    lexicon = _read_lexicon(folder / LEXICON)
     try:
-        description, packed = json.loads(text), (folder / TENSORS).read_bytes()
+        description = json.loads(text)
         if description["format"] <= FORMAT:
+            packed = (folder / TENSORS).read_bytes()
             require(description["tensors"] == digest(packed), f"{TENSORS} is not the one that was saved")
-            model = _build(
-                description["model"], load(packed), lexicon, BUILT_IN | {class_name(kind): kind for kind in allow}
-            )
-            require(isinstance(model, AcousticModel), "it describes no acoustic model")
+            model = Builder(load(packed), lexicon, classes).build(migrated(description["model"], description["format"]))
+            require(isinstance(model, kind), "it describes no acoustic model")
             return model.eval()
-    except _ForeignClass as name:
+    except ForeignClassError as name:
         raise CtxamError(
             f"{folder} needs the class {name}, which is not ctxam's. If you trust it, list it in allow=."
         ) from None
-    except (
-        OSError,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        RuntimeError,
-        ArithmeticError,
-        SafetensorError,
-    ) as error:
+    except DAMAGE as error:
         raise CtxamError(f"{folder}: the model is damaged ({str(error).rstrip('.')}). Copy it again, whole.") from None
     raise CtxamError(
         f"{folder} has format {description['format']}, but this ctxam reads up to {FORMAT}. Upgrade ctxam."

@@ -10,13 +10,15 @@ import numpy as np
 from PIL import Image
 
 from ctxam.corpus.utterance import Utterance
-from ctxam.evaluation.spectrogram import RANGE, spectrogram
+from ctxam.features.feature_set import FeatureSet
 from ctxam.features.store import FeatureStore
+from ctxam.hmm.alignment import StateAlignment
 from ctxam.hmm.phones import FIRST_SPEECH
 from ctxam.hmm.tying import ListTying, Tying
-from ctxam.model.acoustic import AcousticModel
-from ctxam.model.alignment import Alignment
-from ctxam.model.speech import Speech
+from ctxam.inference.aligner import align_words
+from ctxam.inference.speaker_adapter import SpeakerAdapter
+from ctxam.model.model import Model
+from ctxam.report.spectrogram import RANGE, spectrogram
 from ctxam.runtime.errors import CtxamError
 from ctxam.runtime.ranks import Ranks
 from ctxam.tying.reports import draw, rank_questions
@@ -27,12 +29,12 @@ SAMPLES, SAMPLE_SECONDS, MAX_SECONDS = 3, 4.0, 20.0
 PIXELS = 240, 160  # per second, and in height
 
 
-def tying_details(tying: Tying, alignment: Alignment, ranks: Ranks) -> dict[str, Any]:
+def tying_details(tying: Tying, alignment: StateAlignment, ranks: Ranks) -> dict[str, Any]:
     """How the frames of `alignment`, which has the phones of `tying`, fall to them and to its states; and any tree."""
     phones = tying.phones
     states, monophones = (
-        alignment.moves(one, ranks).sum(1).cpu().numpy()
-        for one in (tying, ListTying.monophones(phones, next(tying.buffers()).device))
+        alignment.transition_counts(table, ranks).sum(1).cpu().numpy()
+        for table in (tying, ListTying.monophones(phones, next(tying.buffers()).device))
     )
     frames = np.add.reduceat(monophones, np.cumsum([0, *phones.states[1:-1]])).round().astype(int)
     by_phone = dict(sorted(zip(phones.symbols[1:], frames.tolist(), strict=True), key=lambda pair: -pair[1]))
@@ -49,20 +51,26 @@ def _picture(utterance: Utterance) -> dict[str, Any]:
         levels, seconds, hertz = spectrogram(utterance, MAX_SECONDS)
     except CtxamError:  # there are only features, or the audio has gone since they were stored
         return {}
-    image, file = Image.fromarray((-255 / RANGE * levels[::-1]).astype(np.uint8)), io.BytesIO()
+    image = Image.fromarray((-255 / RANGE * levels[::-1]).astype(np.uint8))
+    file = io.BytesIO()
     image.resize((1 + int(PIXELS[0] * seconds), PIXELS[1])).save(file, "JPEG", quality=70)
     return {"seconds": seconds, "hertz": hertz, "jpeg": base64.b64encode(file.getvalue()).decode()}
 
 
-def sample_alignments(model: AcousticModel, store: FeatureStore) -> Iterator[dict[str, Any]]:
+def sample_alignments(model: Model, store: FeatureStore) -> Iterator[dict[str, Any]]:
     """A few short utterances of the first rank, by different speakers if it has them. Every rank must call this."""
-    seconds = np.array([one.seconds for one in store.recordings])
+    seconds = np.array([recording.seconds for recording in store.recordings])
     order = np.argsort(np.abs(seconds - SAMPLE_SECONDS), kind="stable")
     order = order[seconds[order] <= MAX_SECONDS]
     repeats = np.ones(len(order), bool)
     repeats[np.unique(store.speaker_of[order], return_index=True)[1]] = False
-    speech = Speech(store, np.sort(order[repeats.argsort(kind="stable")][: SAMPLES * store.resources.ranks.first]))
-    speech.adapt(model)
-    for utterance, words in speech.words(model):
-        if not isinstance(words, str):
-            yield {"id": utterance.id, "seconds": words[-1].end, "words": [*map(asdict, words)], **_picture(utterance)}
+    chosen = np.sort(order[repeats.argsort(kind="stable")][: SAMPLES * store.resources.ranks.first])
+    for result in align_words(model, SpeakerAdapter(model).adapt(FeatureSet.of(store, chosen))):
+        if result.words:
+            words = [asdict(word) for word in result.words]
+            yield {
+                "id": result.utterance.id,
+                "seconds": result.words[-1].end,
+                "words": words,
+                **_picture(result.utterance),
+            }

@@ -7,13 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rapidfuzz.distance import Levenshtein
-
-from ctxam.corpus.text import read_lines
-from ctxam.corpus.transcripts import read_transcripts
-from ctxam.evaluation.errors import Errors, errors_by_utterance, normalise
+from ctxam.evaluation.errors import Errors, align_sentences, errors_by_utterance, normalise
 from ctxam.evaluation.significance import Comparison, compare
+from ctxam.io.transcripts import read_transcripts
 from ctxam.runtime.errors import CtxamError, require
+from ctxam.text.files import read_lines
 
 SAMPLES = "samples.json"
 
@@ -41,13 +39,13 @@ class Scored:
         return compare(self.errors(), other.errors()) if self.references == other.references else None
 
     def confusions(self) -> dict[str, Counter[tuple[str, str]]]:
-        """What was said and what was heard, for each of `replace`, `delete` and `insert`."""
+        """What was said and what was recognised, for each of `replace`, `delete` and `insert`."""
         counts = {kind: Counter[tuple[str, str]]() for kind in ("replace", "delete", "insert")}
         for name, words in self.references.items():
-            said, heard = normalise(words), normalise(self.hypotheses.get(name, ()))
-            for edit in Levenshtein.editops(said, heard):
-                first = "" if edit.tag == "insert" else said[edit.src_pos]
-                counts[edit.tag][first, "" if edit.tag == "delete" else heard[edit.dest_pos]] += 1
+            for said, recognised in align_sentences(normalise(words), normalise(self.hypotheses.get(name, ()))):
+                if said != recognised:
+                    kind = "insert" if said is None else "delete" if recognised is None else "replace"
+                    counts[kind][said or "", recognised or ""] += 1
         return counts
 
 
@@ -66,7 +64,7 @@ class Run:
         require((folder / "metrics.json").is_file(), unfinished)
         metrics = _json(folder / "metrics.json")
         require(isinstance(metrics, dict) and {"wer", "seconds", "sets"} <= metrics.keys(), unfinished)
-        places = {one: folder / one if "stages" in metrics else folder for one in metrics["wer"]}
+        places = {set_name: folder / set_name if "stages" in metrics else folder for set_name in metrics["wer"]}
         records = {stage: folder / "stages" / stage / "stage.json" for stage in metrics.get("stages", ())}
         skipped = read_lines(folder / "skipped.txt") if metrics["skipped"] else ()
         return cls(
@@ -74,8 +72,8 @@ class Run:
             metrics,
             {stage: _json(path) for stage, path in records.items() if path.is_file()},
             {
-                one: Scored(*(read_transcripts(at / file) for file in ("ref.txt", "hyp.txt")))
-                for one, at in places.items()
+                set_name: Scored(*(read_transcripts(at / file) for file in ("ref.txt", "hyp.txt")))
+                for set_name, at in places.items()
             },
             _json(folder / SAMPLES) if (folder / SAMPLES).is_file() else [],
             [line.split("\t", 1) for _, line in skipped],
@@ -83,8 +81,10 @@ class Run:
 
     def latest(self, detail: str) -> tuple[str, dict[str, Any]] | None:
         """The last stage whose details have that key, and those details."""
-        found = [(stage, one["details"]) for stage, one in self.records.items() if detail in one.get("details", ())]
-        return found[-1] if found else None
+        having = [
+            (stage, record["details"]) for stage, record in self.records.items() if detail in record.get("details", ())
+        ]
+        return having[-1] if having else None
 
 
 def read_runs(folders: Sequence[Path]) -> list[Run]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class CtxamError(ValueError):
@@ -21,13 +22,11 @@ def require(condition: object, message: str) -> None:
         raise CtxamError(message)
 
 
-class Settings:
-    """A base for dataclasses of settings that combine by inheritance."""
+def wrong_type(name: str, value: object, accepted: str) -> str:
+    return f"{name} must be {accepted}, not {type(value).__name__}."
 
-    def __post_init__(self) -> None:
-        """Each subclass calls `super()` here and checks its own fields, so all the checks run."""
 
-    def require_defaults(self, cause: str, *names: str) -> None:
-        """Refuse other values for settings that `cause` leaves with no effect."""
-        for name in names:
-            require(getattr(self, name) == getattr(type(self), name), f"{name} has no effect with {cause}. Remove it.")
+def require_type(name: str, value: object, kinds: Any, accepted: str) -> None:
+    """Refuse an argument that is none of `kinds`. `accepted` says them in words."""
+    if not isinstance(value, kinds):
+        raise CtxamError(wrong_type(name, value, accepted))

@@ -26,7 +26,8 @@ class _ConsoleHandler(logging.Handler):
 
 @contextmanager
 def _logging_to(handler: logging.Handler) -> Iterator[None]:
-    level, propagate = log.level, log.propagate
+    level = log.level
+    propagate = log.propagate
     log.setLevel(logging.INFO)
     log.propagate = False
     log.addHandler(handler)
@@ -79,5 +80,22 @@ def track(items: Iterable[T], description: str, total: int) -> Iterator[T]:
         if done == 1:  # the first may have paid for compiling, so the pace is taken from the others
             start = last = now
         elif now - last > SECONDS_BETWEEN_LINES and done < total:
-            left, last = (now - start) / (done - 1) * (total - done), now
+            left = (now - start) / (done - 1) * (total - done)
+            last = now
             log.info("%s: %d of %d, about %.0f s left", description, done, total, left)
+
+
+class Stopwatch:
+    """The `seconds` spent in each of some `phases`."""
+
+    def __init__(self, *phases: str) -> None:
+        self.seconds = dict.fromkeys(phases, 0.0)
+
+    @contextmanager
+    def timing(self, phase: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.seconds[phase] += time.perf_counter() - started
+
+    def rounded(self) -> dict[str, float]:
+        return {phase: round(seconds, 2) for phase, seconds in self.seconds.items()}

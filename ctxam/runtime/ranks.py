@@ -9,9 +9,12 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ctxam.runtime.released import keeps_released_names
+
 T = TypeVar("T")
 
 
+@keeps_released_names
 @dataclass(frozen=True)
 class Ranks:
     """Passed explicitly, so that ctxam inside someone's distributed program never joins their collectives."""
@@ -23,7 +26,7 @@ class Ranks:
     def first(self) -> bool:
         return self.rank == 0
 
-    def add(self, *tensors: Tensor) -> None:
+    def all_reduce(self, *tensors: Tensor) -> None:
         """Replace each tensor by its sum over the ranks."""
         if self.size == 1:
             return
@@ -36,7 +39,7 @@ class Ranks:
     def total(self, *numbers: float) -> list[float]:
         """The sum of each number over the ranks."""
         values = torch.tensor(numbers, dtype=torch.float64, device="cpu")
-        self.add(values)
+        self.all_reduce(values)
         return values.tolist()
 
     def gather(self, value: T) -> list[T]:

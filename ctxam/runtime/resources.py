@@ -17,7 +17,8 @@ class Resources:
     backend: str = "auto"
     ranks: Ranks = field(default_factory=Ranks)
     seed: int = 0
-    cache: Path = field(default_factory=user_cache)
+    cache: Path = field(default_factory=user_cache)  # for decoding graphs
+    store: Path | None = None  # for features and lattices; unset, features stay in memory
 
 
 def pick_device(name: str, local_rank: int = 0) -> torch.device:

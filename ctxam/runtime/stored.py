@@ -3,6 +3,8 @@
 import inspect
 from typing import Any
 
+from ctxam.runtime.errors import require
+
 
 class Stored:
     """An object that is rebuilt by calling its class with `arguments()`.
@@ -12,7 +14,14 @@ class Stored:
 
     def arguments(self) -> dict[str, Any]:
         """By default, the attributes named like the constructor's parameters."""
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+        parameters = inspect.signature(type(self)).parameters.values()
+        names = [entry.name for entry in parameters if entry.kind not in (entry.VAR_POSITIONAL, entry.VAR_KEYWORD)]
+        for name in names:
+            require(
+                hasattr(self, name),
+                f"{type(self).__name__} is built from `{name}`, but does not keep it. Add `self.{name} = {name}`.",
+            )
+        return {name: getattr(self, name) for name in names}
 
     def replace(self, **changes: Any) -> Any:
         """A new object that shares all but `changes` with this one."""

@@ -59,5 +59,6 @@ def one_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     futures = (_pool(threads, os.getpid()).submit(function, item) for item in items)
     future = next(futures, None)
     while future:
-        result, future = future.result(), next(futures, None)
+        result = future.result()
+        future = next(futures, None)
         yield result

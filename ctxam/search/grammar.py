@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ctxam.corpus.arpa import END, NEVER, START, NGrams
-from ctxam.corpus.lexicon import Lexicon
-from ctxam.hmm.expansion import EPSILON, LABEL_BITS, PhoneGraphs
+from ctxam.hmm.compiler import OPENING, word_fragment
+from ctxam.hmm.expansion import EPSILON, LABEL_BITS, PhoneAcceptors
 from ctxam.hmm.phones import Phones, Position
-from ctxam.hmm.transcripts import OPENING, word_arcs
 from ctxam.search.openfst import Transducer, from_fst, to_fst
+from ctxam.text.arpa import END, NEVER, START, NGrams
+from ctxam.text.lexicon import Lexicon
 
 # Labels while in OpenFst. Phones lie below BACKOFF, and word w is FIRST_WORD + w.
 BACKOFF = 1 << LABEL_BITS
@@ -48,7 +48,8 @@ def _language_model(ngrams: NGrams, words: Sequence[str]) -> Transducer:
             history = history[1:]
         return states[history], weight
 
-    arcs, final_costs = [], np.full(len(states) + 1, math.inf)
+    arcs = []
+    final_costs = np.full(len(states) + 1, math.inf)
     implied = {
         gram: (ngrams.log10(gram[:-1], gram[-1]), 0.0)
         for gram in states
@@ -77,35 +78,31 @@ def _lexicon(lexicon: Lexicon, words: Sequence[str], phones: Phones, anywhere: b
     Markers keep homophones apart and survive determinisation, so the decoder knows where each word ends.
     """
     loop, count = 1, 2
-    arcs = [(source, target, max(label, 0), 0, -weight) for source, target, label, weight in OPENING]
+    arcs = [(source, target, max(label, 0), 0, -weight) for source, target, label, weight in OPENING.arcs]
     arcs.append((loop, loop, BACKOFF, BACKOFF, 0.0))
     for marker, word in enumerate(words, FIRST_WORD):
-        own = word_arcs(lexicon.pronounce(word), phones)
+        fragment = word_fragment(lexicon.pronounce(word), phones)
         if anywhere:  # the word is one phone, which stands alone in it, and may also take the other positions
-            own += [
-                (*own[1][:2], own[1][2] - Position.ALONE + place, 0.0)
-                for place in range(Position.BEGIN, Position.ALONE)
-            ]
-        for source, target, label, weight in own:
-            arcs.append(
-                (
-                    count + source - 1 if source else loop,
-                    count + target - 1,
-                    max(label, 0),
-                    0 if source else marker,
-                    -weight,
-                )
-            )
-        count += own[0][1]
+            alone = fragment.arcs[1]
+            for position in range(Position.BEGIN, Position.ALONE):
+                fragment.arcs.append(alone._replace(label=alone.label - Position.ALONE + position, log_weight=0.0))
+        for arc in fragment.arcs:
+            source = count + arc.source - 1 if arc.source else loop
+            output = 0 if arc.source else marker
+            arcs.append((source, count + arc.target - 1, max(arc.label, 0), output, -arc.log_weight))
+        count += fragment.end
         arcs.append((count - 1, loop, marker, 0, 0.0))
     return _transducer(0, np.where(np.arange(count) == loop, 0.0, math.inf), arcs)
 
 
-def phone_graph(lexicon: Lexicon, ngrams: NGrams, words: Sequence[str], phones: Phones, anywhere: bool) -> PhoneGraphs:
+def phone_graph(
+    lexicon: Lexicon, ngrams: NGrams, words: Sequence[str], phones: Phones, anywhere: bool
+) -> PhoneAcceptors:
     """All sentences over `words`, with their pronunciation, pause and language weights."""
     import kaldifst
 
-    left, right = to_fst(_lexicon(lexicon, words, phones, anywhere)), to_fst(_language_model(ngrams, words))
+    left = to_fst(_lexicon(lexicon, words, phones, anywhere))
+    right = to_fst(_language_model(ngrams, words))
     kaldifst.arcsort(left, "olabel")
     kaldifst.arcsort(right, "ilabel")
     composed = from_fst(kaldifst.compose(left, right))
@@ -115,8 +112,9 @@ def phone_graph(lexicon: Lexicon, ngrams: NGrams, words: Sequence[str], phones: 
     kaldifst.minimize_encoded(fst)
     graph = from_fst(fst)
     labels = np.where(graph.inputs >= BACKOFF, EPSILON - (graph.inputs - BACKOFF), graph.inputs)
-    finals, end = np.flatnonzero(graph.final_costs < math.inf), len(graph.final_costs)
-    return PhoneGraphs(
+    finals = np.flatnonzero(graph.final_costs < math.inf)
+    end = len(graph.final_costs)
+    return PhoneAcceptors(
         np.array([graph.start]),
         np.array([end]),
         np.concatenate([graph.sources, finals]),

@@ -1,33 +1,38 @@
 """The decoding graph. Its arcs carry phones in context, so one cached graph serves every tying."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
+from torch import Tensor
 
-from ctxam.corpus.arpa import NGrams, read_arpa
-from ctxam.corpus.lexicon import SILENCE, Lexicon
+from ctxam.hmm.contexts import GraphContext, unpack
 from ctxam.hmm.expansion import expand_contexts
 from ctxam.hmm.phones import Phones
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import atomic, digest, file_digest
 from ctxam.runtime.progress import log
 from ctxam.search.grammar import phone_graph
+from ctxam.text.arpa import NGrams, read_arpa
+from ctxam.text.lexicon import GARBAGE, SILENCE, Lexicon
 
 VERSION = 1  # raise it when the same inputs start to give another graph
 KEPT_GRAPHS = 8
 
 
 def _vocabulary(lexicon: Lexicon, ngrams: NGrams) -> list[str]:
-    if missing := [word for word in ngrams.words if lexicon.spelling(word) is None and word.lower() != "<unk>"]:
+    if missing := [word for word in ngrams.words if lexicon.headword(word) is None and word.lower() != "<unk>"]:
         log.warning(
             "%d words of the language model are not in the lexicon, and cannot be recognised: %s%s",
             len(missing), " ".join(missing[:10]), " …" * (len(missing) > 10),
         )  # fmt: skip
-    known = [word for word in ngrams.words if lexicon.spelling(word) is not None]
+    known = [word for word in ngrams.words if lexicon.headword(word) is not None]
     words = [word for word in known if any(variant.phones != (SILENCE,) for variant in lexicon.pronounce(word))]
     require(words, "No word of the language model is in the lexicon. Check that the two belong together.")
     return words
@@ -38,7 +43,7 @@ class DecodingGraph:
     """An acceptor that starts at node 0. A label is a row of `keys`, or EPSILON, or below that the end of a word."""
 
     words: list[str]
-    reach: int
+    context: GraphContext
     keys: np.ndarray  # the packed contexts in use
     final: np.ndarray  # [1]
     arc_offsets: np.ndarray
@@ -46,44 +51,61 @@ class DecodingGraph:
     labels: np.ndarray
     log_weights: np.ndarray
 
+    @cached_property
+    def contexts(self) -> Tensor:
+        """The phones in context that `keys` pack: [C, 2·width + 2]."""
+        return unpack(torch.from_numpy(self.keys), self.context.width)
+
     @classmethod
     def build(
-        cls, lexicon: Lexicon, ngrams: NGrams, phones: Phones, reach: int, anywhere: bool = False
+        cls, lexicon: Lexicon, ngrams: NGrams, phones: Phones, context: GraphContext, anywhere: bool = False
     ) -> "DecodingGraph":
         """With `anywhere`, the words are single phones, and each may stand at any position in a word."""
         words = _vocabulary(lexicon, ngrams)
-        graph = expand_contexts(phone_graph(lexicon, ngrams, words, phones, anywhere), reach)
+        graph = expand_contexts(phone_graph(lexicon, ngrams, words, phones, anywhere), context)
         require(graph.final.any(), "The language model allows no sentence of the lexicon's words. Check the two.")
-        labels, spoken = graph.labels, graph.labels >= 0
+        labels = graph.labels
+        spoken = graph.labels >= 0
         keys, labels[spoken] = np.unique(labels[spoken], return_inverse=True)
-        indices = (
-            column.astype(np.int32)
-            for column in (np.flatnonzero(graph.final), graph.arc_offsets, graph.targets, labels)
-        )
-        return cls(words, reach, keys, *indices, log_weights=graph.log_weights)  # type: ignore[misc]
+        # The search wants one end. Where silence takes context, the ends differ by the phones before them.
+        final = np.flatnonzero(graph.final)[:1]
+        targets = np.where(graph.final[graph.targets], final, graph.targets)
+        indices = (column.astype(np.int32) for column in (final, graph.arc_offsets, targets, labels))
+        return cls(words, context, keys, *indices, log_weights=graph.log_weights)  # type: ignore[misc]
 
     @classmethod
-    def cached(cls, lexicon: Lexicon, lm: Path, phones: Phones, reach: int, cache: Path) -> "DecodingGraph":
+    def cached(cls, lexicon: Lexicon, lm: Path, phones: Phones, context: GraphContext, cache: Path) -> "DecodingGraph":
         """The graph for the ARPA file `lm`, built only if `cache` has none for the same content."""
-        name = digest(VERSION, str(lexicon), file_digest(lm), phones.symbols, reach)
+        name = digest(VERSION, str(lexicon), file_digest(lm), phones.symbols, *context)
         path = cache / "graphs" / f"{name}.safetensors"
         try:
             with safe_open(path, "numpy") as file:
                 arrays = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
-                return cls(json.loads(file.metadata()["words"]), reach, **arrays)
+                return cls(json.loads(file.metadata()["words"]), context, **arrays)
         except (OSError, SafetensorError):
             log.info("Building the decoding graph for %s", lm)
-        graph = cls.build(lexicon, read_arpa(lm), phones, reach)
+        graph = cls.build(lexicon, read_arpa(lm), phones, context)
         try:
             arrays = {field.name: getattr(graph, field.name) for field in fields(cls)[2:]}
             with atomic(path) as scratch:
                 scratch.write_bytes(save(arrays, {"words": json.dumps(graph.words)}))
-            for old in sorted(path.parent.glob("?" * len(name) + ".safetensors"), key=lambda one: -one.stat().st_mtime)[
-                KEPT_GRAPHS:
-            ]:
+            cached = path.parent.glob("?" * len(name) + ".safetensors")
+            for old in sorted(cached, key=lambda file: -file.stat().st_mtime)[KEPT_GRAPHS:]:
                 old.unlink(missing_ok=True)
         except OSError as error:
             log.warning(
                 "The graph could not be cached in %s (%s). Set cache= to a writable folder.", path.parent, error
             )
         return graph
+
+
+class Vocabulary:
+    """The words of a decoding graph, by their numbers."""
+
+    def __init__(self, graph: DecodingGraph, lexicon: Lexicon) -> None:
+        self.words = graph.words
+        self.noises = {word for word in graph.words if lexicon.pronounce(word)[0].phones == (GARBAGE,)}
+
+    def lookup(self, numbers: Iterable[int], noises: bool = False) -> list[str]:
+        """Words that stand for garbage are left out, unless `noises` are asked for."""
+        return [word for word in map(self.words.__getitem__, numbers) if noises or word not in self.noises]

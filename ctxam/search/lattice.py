@@ -32,16 +32,29 @@ class Hypothesis(NamedTuple):
     language: float
 
 
+class LinkSegments(NamedTuple):
+    """Each run of frames that a link spends in one HMM state."""
+
+    links: np.ndarray
+    emissions: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+    log_stay: np.ndarray  # the state's self-loop
+
+
+NO_SEGMENTS = LinkSegments._make([*np.zeros((4, 0), np.int64), np.zeros(0)])
+
+
 class Lattice(NamedTuple):
-    """Links in order of target, from junction 0 to the last. Only whole paths' scores are meaningful."""
+    """Links in order of target, from node 0 to the last. Only whole paths' scores are meaningful."""
 
     sources: np.ndarray
     targets: np.ndarray
     words: np.ndarray  # negative on a link that ends no word
     acoustic: np.ndarray  # log-likelihoods and HMM transitions
     language: np.ndarray  # language model, pronunciations and pauses
-    frames: np.ndarray  # of each junction; a word's link ends where its last phone begins
-    stays: np.ndarray  # if asked for, rows of link, emission, first frame and end
+    frames: np.ndarray  # of each node; a word's link ends where its last phone begins
+    segments: LinkSegments = NO_SEGMENTS  # if they were asked for
 
     @classmethod
     def of(cls, hypotheses: Sequence[Hypothesis]) -> "Lattice":
@@ -58,20 +71,24 @@ class Lattice(NamedTuple):
         table = (
             np.array(links + [(source, end, -1, *scores) for source, *scores in lasts], float).reshape(-1, 5).T.copy()
         )
-        return cls._make([*table[:3].astype(np.int64), *table[3:], np.zeros(end + 1, int), np.zeros((0, 4), int)])
+        return cls._make([*table[:3].astype(np.int64), *table[3:], np.zeros(end + 1, int), NO_SEGMENTS])
 
     @classmethod
     def chain(cls, parts: Sequence["Lattice"]) -> "Lattice":
-        """Each after the one before, with no stays."""
+        """Each after the one before, with no segments."""
         parts = [part for part in parts if len(part.words)] or parts[:1]
         if len(parts) == 1:
             return parts[0]
-        junctions, frames = np.cumsum([(0, 0), *((part.targets[-1], part.frames[-1]) for part in parts)], axis=0).T
-        moved = [
-            (part.sources + first, part.targets + first, *part[2:5], part.frames[bool(first) :] + frame, part.stays[:0])
-            for part, first, frame in zip(parts, junctions, frames, strict=False)
-        ]
-        return cls._make(map(np.concatenate, zip(*moved, strict=True)))
+        moved = []
+        node = frame = 0
+        for part in parts:
+            frames = part.frames[1:] if node else part.frames  # its first node is the last of the one before
+            moved.append(
+                (part.sources + node, part.targets + node, part.words, part.acoustic, part.language, frames + frame)
+            )
+            node += part.targets[-1]
+            frame += part.frames[-1]
+        return cls._make([*map(np.concatenate, zip(*moved, strict=True)), NO_SEGMENTS])
 
     def scores(self, weights: Weights) -> np.ndarray:
         """Of each link."""
@@ -101,10 +118,8 @@ class Lattice(NamedTuple):
         """For each word with its first frame and end: the posterior of the links that end that word in that time."""
         if len(self.words) == 0:
             return [0.0] * len(words)
-        posteriors, ends = (
-            link_posteriors(self.sources, self.targets, self.scores(weights))[1],
-            self.frames[self.targets],
-        )
+        posteriors = link_posteriors(self.sources, self.targets, self.scores(weights))[1]
+        ends = self.frames[self.targets]
         return [
             min(1.0, float(posteriors[(self.words == word) & (ends >= start - LEEWAY) & (ends < end)].sum()))
             for word, start, end in words

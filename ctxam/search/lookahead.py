@@ -12,57 +12,70 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctxam.hmm.topology import NEXT
 from ctxam.kernels.compiled import kernel
 from ctxam.kernels.cpu.lazy import score_emission
 from ctxam.kernels.cpu.vector import LANES
 
+EXIT = -1
+NO_ARC = -2
 PHONE_COST = np.float32(3.0)  # stands in for the language model: about the log of the number of phones that may follow
 
 
 class PhoneLoop(NamedTuple):
-    """G phone states, each phone's in order. The search numbers the emissions anew, with the U guides first."""
+    """G phone states, each phone's in order. The search's labels are numbered with the U guides first."""
 
     offsets: np.ndarray  # [G + 1]
     guides: np.ndarray  # those that each phone state may have
     phones: np.ndarray  # [G]
     places: np.ndarray  # [G]: in the phone
-    remaining: np.ndarray  # [G]: states to the end of the phone, itself included
-    skips: np.ndarray  # [G]
-    emissions: np.ndarray  # [E]: the model's number for each of the search's
-    states: np.ndarray  # [E]: a phone state that has it
+    successors: np.ndarray  # [G, J − 1]: the state that each jump but the self-loop leads to, EXIT, or NO_ARC
+    emissions: np.ndarray  # [L]: the model's emission for each label
+    states: np.ndarray  # [L]: a phone state that has it
     size: int  # U
 
-    @classmethod
-    def of(cls, centres: np.ndarray, table: np.ndarray, may_skip: np.ndarray, free: int, most: int) -> "PhoneLoop":
-        """From contexts' centre phones [C] and emissions [C, K], and which emissions [E] allow a skip.
 
-        The last `free` contexts name no neighbours. Their emissions guide, with the most used up to `most` in all.
-        """
-        rows, places = np.nonzero(table >= 0)
-        width, count = table.shape[1] + 1, len(may_skip)
-        states = (centres[rows] * width + (table >= 0).sum(1)[rows]) * width + places
-        keys, member_of, uses = np.unique(states * count + table[rows, places], return_inverse=True, return_counts=True)
-        states, starts, state_of = np.unique(keys // count, return_index=True, return_inverse=True)
-        emissions, ranks = keys % count, np.lexsort((-uses, state_of)).argsort() - starts[state_of]
-        chosen = (ranks == 0) | (ranks <= np.append(np.sort(ranks), count)[min(most, len(ranks))] - 1)
-        chosen[member_of[rows >= len(table) - free]] = True
-        guiding = np.isin(np.arange(count), emissions[chosen])
-        order, owners = np.argsort(~guiding, kind="stable"), np.zeros(count, np.int64)
-        owners[emissions] = state_of
-        return cls(
-            np.searchsorted(state_of[chosen], np.arange(len(states) + 1)),
-            order.argsort()[emissions[chosen]].astype(np.uint32),
-            states // width**2,
-            states % width,
-            states // width % width - states % width,
-            np.logical_or.reduceat(may_skip[emissions], starts),
-            order,
-            owners[order],
-            int(guiding.sum()),
-        )
+def phone_loop(
+    centres: np.ndarray, table: np.ndarray, allowed: np.ndarray, jumps: np.ndarray, free: int, most: int
+) -> PhoneLoop:
+    """From contexts' centre phones [C] and labels [C, K], and which of the `jumps` [J] each label has `allowed` [L, J].
+
+    The last `free` contexts name no neighbours. Their labels guide, with the most used up to `most` in all. The loop's
+    `emissions` are the old number of each of its labels.
+    """
+    rows, places = np.nonzero(table >= 0)
+    width = table.shape[1] + 1
+    count = len(allowed)
+    states = (centres[rows] * width + (table >= 0).sum(1)[rows]) * width + places  # packs phone, size and place
+    pairs, pair_of, uses = np.unique(states * count + table[rows, places], return_inverse=True, return_counts=True)
+    states, starts, state_of = np.unique(pairs // count, return_index=True, return_inverse=True)
+    labels = pairs % count
+
+    ranks = np.lexsort((-uses, state_of)).argsort() - starts[state_of]  # by use, within each phone state
+    chosen = (ranks == 0) | (ranks < np.append(np.sort(ranks), count)[min(most, len(ranks))])
+    chosen[pair_of[rows >= len(table) - free]] = True
+    guiding = np.isin(np.arange(count), labels[chosen])
+    order = np.argsort(~guiding, kind="stable")
+    owners = np.zeros(count, np.int64)
+    owners[labels] = state_of
+
+    sizes = (states // width % width)[:, None]
+    targets = (states % width)[:, None] + jumps[NEXT:]
+    exists = np.logical_or.reduceat(allowed[labels, NEXT:], starts) & (targets >= 0) & (targets <= sizes)
+    successors = np.where(targets == sizes, EXIT, np.arange(len(states))[:, None] + jumps[NEXT:])
+    return PhoneLoop(
+        offsets=np.searchsorted(state_of[chosen], np.arange(len(states) + 1)),
+        guides=order.argsort()[labels[chosen]].astype(np.uint32),
+        phones=states // width**2,
+        places=states % width,
+        successors=np.where(exists, successors, NO_ARC),
+        emissions=order,
+        states=owners[order],
+        size=int(guiding.sum()),
+    )
 
 
-class Outlook(NamedTuple):
+class LookAhead(NamedTuple):
     """One utterance's scores and look-ahead. The latter is scaled, and each frame's best guide has 0."""
 
     values: np.ndarray  # what the lazy source reads
@@ -77,11 +90,14 @@ class Outlook(NamedTuple):
 
 
 @kernel
-def look_ahead(loop: Any, outlook: Any, scale: Any, slack: Any, onward: Any) -> None:
+def fill_look_ahead(loop: Any, look_ahead: Any, scale: Any, slack: Any, onward: Any) -> None:
     """Fill the look-ahead of the guides. Other emissions may beat their phone's by `slack`. `onward` [U] is scratch."""
     onward[:] = 0.0
-    for frame in range(len(outlook.scores) - 1, -1, -1):
-        row, best, scores, level = outlook.ahead[frame], outlook.best[frame], outlook.scores[frame], outlook.tops[frame]
+    for frame in range(len(look_ahead.scores) - 1, -1, -1):
+        row = look_ahead.ahead[frame]
+        best = look_ahead.best[frame]
+        scores = look_ahead.scores[frame]
+        level = look_ahead.tops[frame]
         for guide in range(len(row)):
             row[guide] = (scores[guide] - level) * scale + onward[guide]
         top = opening = np.float32(-1e30)  # not −inf, which would give NaN below if the graph allows no score here
@@ -89,20 +105,25 @@ def look_ahead(loop: Any, outlook: Any, scale: Any, slack: Any, onward: Any) -> 
             value = np.float32(-math.inf)
             for member in range(np.uint64(loop.offsets[state]), np.uint64(loop.offsets[state + 1])):
                 value = value if value > row[loop.guides[member]] else row[loop.guides[member]]
-            best[state], top = value, max(top, value)
+            best[state] = value
+            top = max(top, value)
             if loop.places[state] == 0:
                 opening = max(opening, value)
-        entry = outlook.entry[frame]
+        entry = look_ahead.entry[frame]
         entry[:] = -math.inf
-        entry[0], outlook.shifts[frame] = opening - top, top
+        entry[0] = opening - top
+        look_ahead.shifts[frame] = top
         for guide in range(len(row)):
             onward[guide] = row[guide] = row[guide] - top
         for state in range(len(best)):
-            value = opening - PHONE_COST if loop.remaining[state] == 1 else best[state + 1]
-            if loop.skips[state] and loop.remaining[state] > 1:
-                value = max(value, opening - PHONE_COST if loop.remaining[state] == 2 else best[state + 2])
-            value -= top
-            outlook.onward[frame, state], best[state] = value, best[state] - top
+            value = np.float32(-math.inf)
+            for successor in loop.successors[state]:
+                if successor != NO_ARC:
+                    value = max(value, opening - PHONE_COST if successor == EXIT else best[successor])
+            look_ahead.onward[frame, state] = value - top
+        for state in range(len(best)):
+            value = look_ahead.onward[frame, state]
+            best[state] -= top
             if loop.places[state] == 0:
                 entry[loop.phones[state]] = max(entry[loop.phones[state]], min(best[state] + slack, entry[0]))
             for member in range(np.uint64(loop.offsets[state]), np.uint64(loop.offsets[state + 1])):
@@ -111,13 +132,15 @@ def look_ahead(loop: Any, outlook: Any, scale: Any, slack: Any, onward: Any) -> 
 
 
 @kernel
-def look_at(loop: Any, outlook: Any, source: Any, scale: Any, start: Any, emission: Any) -> None:
+def look_at(loop: Any, look_ahead: Any, source: Any, scale: Any, start: Any, emission: Any) -> None:
     """Score one of the other emissions on the tile that begins at `start`, and fill its look-ahead."""
-    own, state, frames = loop.emissions[emission], loop.states[emission], len(outlook.tops)
-    score_emission(source, outlook.values, start, own)
+    tied_state = loop.emissions[emission]
+    state = loop.states[emission]
+    frames = len(look_ahead.tops)
+    score_emission(source, look_ahead.values, start, tied_state)
     end = min(start + LANES, frames)
-    value = max(outlook.best[end, state], outlook.onward[end, state]) if end < frames else np.float32(0)
+    value = max(look_ahead.best[end, state], look_ahead.onward[end, state]) if end < frames else np.float32(0)
     for frame in range(end - 1, start - 1, -1):
-        value += (source.scores[own, frame - start] - outlook.tops[frame]) * scale - outlook.shifts[frame]
-        outlook.others[own, frame - start] = value
-        value = max(value, outlook.onward[frame, state])
+        value += (source.scores[tied_state, frame - start] - look_ahead.tops[frame]) * scale - look_ahead.shifts[frame]
+        look_ahead.others[tied_state, frame - start] = value
+        value = max(value, look_ahead.onward[frame, state])

@@ -1,20 +1,28 @@
-"""A decoding graph expanded for one tying, in the flat form that the search walks."""
+"""A decoding graph expanded for one tying, in the flat form that the search walks.
+
+The phones that leave one node share their states for as long as those agree, as a prefix tree. Each state carries the
+best language weight below it, so that the beam feels the language model as early as it can (Ney et al., 1992).
+
+A state's label stands for its emission together with its transitions, like Kaldi's transition state.
+"""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ctxam.hmm.contexts import Window, centres, unpack
-from ctxam.hmm.models import NEXT, SKIP, STAY, HMMs
+from ctxam.hmm.contexts import Window, centres
+from ctxam.hmm.hmms import HMMs
+from ctxam.hmm.topology import NEXT, STAY
 from ctxam.hmm.tying import NO_STATE, phone_contexts
 from ctxam.kernels.compiled import compiled, inlined, kernel
 from ctxam.runtime.errors import require
 from ctxam.search.graph import DecodingGraph
-from ctxam.search.lookahead import PhoneLoop
+from ctxam.search.lookahead import PhoneLoop, phone_loop
 
-# `label` is the target's emission. On an arc between nodes it is the graph's label, and on one from a state to a node
+# `label` is the target state's. On an arc between nodes it is the graph's label, and on one from a state to a node
 # it is the complement of the phone that must come next, or of 0. Four arcs fill a cache line.
 ARC = np.dtype([("target", np.int32), ("label", np.int32), ("language", np.float32), ("transition", np.float32)])
 
@@ -28,32 +36,34 @@ class Network(NamedTuple):
     arc_offsets: np.ndarray
     arcs: np.ndarray
     levels: np.ndarray  # [nodes]: rises along every arc between nodes
-    log_stay: np.ndarray  # [E]
+    log_stay: np.ndarray  # [L]
     final: int
 
 
 @compiled
 def _levels(arc_offsets: np.ndarray, targets: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    levels, changed = np.zeros(len(arc_offsets) - 1, np.int8), True
+    levels = np.zeros(len(arc_offsets) - 1, np.int8)
+    changed = True
     while changed:
         changed = False
         for node in range(len(levels)):
             for arc in range(arc_offsets[node], arc_offsets[node + 1]):
                 if labels[arc] < 0 and levels[targets[arc]] <= levels[node]:
-                    levels[targets[arc]], changed = levels[node] + 1, True
+                    levels[targets[arc]] = levels[node] + 1
+                    changed = True
     return levels
 
 
 @compiled
 def _next_phones(arc_offsets: np.ndarray, targets: np.ndarray, phones: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The one phone that each node leads to, else 0. Contexts lag, so nearly all have one. `phones` are the arcs'."""
-    found = np.zeros(len(levels), np.int32)
+    next_phones = np.zeros(len(levels), np.int32)
     for level in range(levels.max(), -1, -1):
         for node in np.flatnonzero(levels == level):
             for arc in range(arc_offsets[node], arc_offsets[node + 1]):
-                phone = phones[arc] if phones[arc] else found[targets[arc]]
-                found[node] = phone if arc == arc_offsets[node] or phone == found[node] else 0
-    return found
+                phone = phones[arc] if phones[arc] else next_phones[targets[arc]]
+                next_phones[node] = phone if arc == arc_offsets[node] or phone == next_phones[node] else 0
+    return next_phones
 
 
 @inlined
@@ -63,100 +73,182 @@ def _insert(arcs: Any, start: Any, end: Any, target: Any, label: Any, language: 
     while place > start and arcs[place - 1].label >= 0 and (label < 0 or arcs[place - 1].language < language):
         arcs[place] = arcs[place - 1]
         place -= 1
-    arcs[place].target, arcs[place].label = target, label
-    arcs[place].language, arcs[place].transition = language, transition
+    arcs[place].target = target
+    arcs[place].label = label
+    arcs[place].language = language
+    arcs[place].transition = transition
     return end + 1
 
 
-@kernel
-def _expand(
-    graph_offsets: Any, targets: Any, labels: Any, weights: Any, table: Any, transitions: Any, following: Any,
-    trie: Any, pushed: Any, node_arcs: Any, state_arcs: Any, offsets: Any,
-) -> tuple[int, np.int64, np.int64]:  # fmt: skip
-    """The phones that leave one node share their states for as long as their emissions agree, as a prefix tree.
+class _Inputs(NamedTuple):
+    """The decoding graph, with rows of the sorted `table` as its labels. They rise within each node."""
 
-    A state carries the best weight below it, so that the beam feels the language model as early as it can.
-    `labels` are rows of the sorted `table`, and rise within each node.
+    arc_offsets: np.ndarray
+    targets: np.ndarray
+    rows: np.ndarray
+    log_weights: np.ndarray
+    table: np.ndarray  # [rows, K]: the labels of a phone's states
+    sizes: np.ndarray  # [rows]
+    cyclic: np.ndarray  # [rows]: whether the phone has an arc back
+    log_transitions: np.ndarray  # [L, J]
+    jumps: np.ndarray  # [J]
+    next_phones: np.ndarray  # [nodes]
+
+
+@inlined
+def _grow_tree(graph: Any, first: Any, last: Any, base: Any, tree: Any, pushed: Any) -> Any:
+    """Number the states of the arcs `first` to `last` from `base` on, level by level. Returns the next free number.
+
+    `tree` [arcs, K] gets each arc's states, and `pushed` the best weight below each state.
     """
-    nodes = len(graph_offsets) - 1
-    states, node_end, state_end = nodes, np.int64(0), np.int64(0)
+    states = base
+    for depth in range(graph.table.shape[1]):
+        for arc in range(first, last):
+            branch = arc - first
+            row = graph.rows[arc]
+            if depth >= graph.sizes[row]:
+                tree[branch, depth] = -1
+                continue
+            shared = False
+            if branch > 0:
+                before = graph.rows[arc - 1]
+                shared = graph.table[before, depth] == graph.table[row, depth]
+                shared = shared and (depth == 0 or tree[branch - 1, depth - 1] == tree[branch, depth - 1])
+                # A path that went back into a shared state could go on into another phone's branch.
+                shared = shared and (before == row or not (graph.cyclic[before] or graph.cyclic[row]))
+            if not shared:
+                pushed[states - base] = -math.inf
+                states += 1
+            tree[branch, depth] = states - 1
+            pushed[states - 1 - base] = max(pushed[states - 1 - base], graph.log_weights[arc])
+    return states
+
+
+@inlined
+def _connect(
+    graph: Any, arc: Any, branch: Any, depth: Any, base: Any, tree: Any, pushed: Any, arcs: Any, start: Any, end: Any
+) -> Any:
+    """Add the arcs by which one branch leaves its state at `depth`, unless the branch before has added them."""
+    row = graph.rows[arc]
+    state = tree[branch, depth]
+    for column in range(NEXT, len(graph.jumps)):
+        transition = graph.log_transitions[graph.table[row, depth], column]
+        reached = depth + graph.jumps[column]
+        if transition == -math.inf or not 0 <= reached <= graph.sizes[row]:
+            continue
+        if reached == graph.sizes[row]:
+            target = graph.targets[arc]
+            label = ~graph.next_phones[target]
+            weight = graph.log_weights[arc]
+        elif branch == 0 or tree[branch - 1, reached] != tree[branch, reached]:
+            target = tree[branch, reached]
+            label = graph.table[row, reached]
+            weight = pushed[target - base]
+        else:
+            continue
+        end = _insert(arcs, start, end, target, label, weight - pushed[state - base], transition)
+    return end
+
+
+@kernel
+def _expand(graph: Any, tree: Any, pushed: Any, node_arcs: Any, state_arcs: Any, offsets: Any) -> tuple[Any, Any, Any]:
+    """Fill the arcs that leave nodes and states, and the `offsets` of each kind. Returns the three counts."""
+    nodes = len(graph.arc_offsets) - 1
+    states = np.int64(nodes)
+    node_end = np.int64(0)
+    state_end = np.int64(0)
     for node in range(nodes):
-        first, last = graph_offsets[node], graph_offsets[node + 1]
+        first = graph.arc_offsets[node]
+        last = graph.arc_offsets[node + 1]
         offsets[node] = node_start = node_end
-        while first < last and labels[first] < 0:
-            node_end = _insert(node_arcs, node_start, node_end, targets[first], labels[first], weights[first], 0.0)
+        while first < last and graph.rows[first] < 0:
+            target = graph.targets[first]
+            weight = graph.log_weights[first]
+            node_end = _insert(node_arcs, node_start, node_end, target, graph.rows[first], weight, np.float32(0))
             first += 1
         base = states
-        for depth in range(table.shape[1]):
-            for arc in range(first, last):
-                row, emission = arc - first, table[labels[arc], depth]
-                if emission < 0:
-                    trie[row, depth] = -1
-                    continue
-                same = row > 0 and table[labels[arc - 1], depth] == emission
-                if not (same and (depth == 0 or trie[row - 1, depth - 1] == trie[row, depth - 1])):
-                    pushed[states - base] = -math.inf
-                    states += 1
-                trie[row, depth] = states - 1
-                pushed[states - 1 - base] = max(pushed[states - 1 - base], weights[arc])
-        for depth in range(table.shape[1]):
+        states = _grow_tree(graph, first, last, base, tree, pushed)
+        for depth in range(graph.table.shape[1]):
             state_start = state_end
             for arc in range(first, last):
-                row, state = arc - first, trie[arc - first, depth]
+                branch = arc - first
+                state = tree[branch, depth]
                 if state < 0:
                     continue
-                emission, own = table[labels[arc], depth], pushed[state - base]
-                if row == 0 or trie[row - 1, depth] != state:
+                if branch == 0 or tree[branch - 1, depth] != state:
                     offsets[state] = state_start = state_end
                     if depth == 0:
-                        node_end = _insert(node_arcs, node_start, node_end, state, emission, own, 0.0)
-                for move in range(NEXT, SKIP + 1):
-                    transition, reached = transitions[emission, move], depth + move
-                    if transition == -math.inf or reached > table.shape[1] or trie[row, reached - 1] < 0:
-                        continue
-                    if reached == table.shape[1] or trie[row, reached] < 0:
-                        target, label, weight = targets[arc], ~following[targets[arc]], weights[arc]
-                    elif row == 0 or trie[row - 1, reached] != trie[row, reached]:
-                        target, label, weight = (
-                            trie[row, reached],
-                            table[labels[arc], reached],
-                            pushed[trie[row, reached] - base],
-                        )
-                    else:
-                        continue
-                    state_end = _insert(state_arcs, state_start, state_end, target, label, weight - own, transition)
+                        label = graph.table[graph.rows[arc], 0]
+                        weight = pushed[state - base]
+                        node_end = _insert(node_arcs, node_start, node_end, state, label, weight, np.float32(0))
+                state_end = _connect(graph, arc, branch, depth, base, tree, pushed, state_arcs, state_start, state_end)
     return states, node_end, state_end
+
+
+class _Labels(NamedTuple):
+    table: np.ndarray  # [C, K]
+    emissions: np.ndarray  # [L]
+    log_transitions: np.ndarray  # [L, J]
+
+
+def _labels(hmms: HMMs, contexts: Tensor) -> _Labels:
+    table = hmms.tying(contexts).cpu().numpy()
+    log_transitions = hmms.log_transitions.float().cpu().numpy()
+    if hmms.transition_tying is None:
+        return _Labels(table, np.arange(len(log_transitions)), log_transitions)
+    real = table != NO_STATE
+    pairs = table * len(log_transitions) + hmms.transition_tying(contexts).cpu().numpy()
+    distinct, table[real] = np.unique(pairs[real], return_inverse=True)
+    return _Labels(table, distinct // len(log_transitions), log_transitions[distinct % len(log_transitions)])
 
 
 @torch.no_grad()
 def build_network(graph: DecodingGraph, hmms: HMMs, guides: int) -> tuple[Network, PhoneLoop]:
-    """The network names emissions as the loop does, which has about that many `guides`."""
-    device, transitions = hmms.log_transitions.device, hmms.log_transitions.float().cpu().numpy()
-    free = phone_contexts(hmms.phones, Window(graph.reach, graph.reach), device)
-    contexts = torch.cat([unpack(torch.from_numpy(graph.keys), graph.reach).to(device), free])
-    emissions = hmms.tying(contexts).cpu().numpy()
-    may_skip = np.isfinite(transitions[:, SKIP])
+    """The network numbers its labels as the loop does, which has about that many `guides`."""
+    require(graph.context | hmms.graph_context == graph.context, "The graph tells apart fewer contexts than the HMMs.")
+    device = hmms.log_transitions.device
+    free = phone_contexts(hmms.phones, Window(graph.context.width, graph.context.width), device)
+    contexts = torch.cat([graph.contexts.to(device), free])
     phones = centres(contexts).cpu().numpy()
-    loop = PhoneLoop.of(phones, emissions, may_skip, len(free), guides)
-    emissions = np.append(loop.emissions.argsort(), NO_STATE)[emissions].astype(np.int32)
-    transitions = transitions[loop.emissions]
-    table, rows = np.unique(emissions, axis=0, return_inverse=True)
-    degrees, spoken = np.diff(graph.arc_offsets), graph.labels >= 0
-    labels = np.where(spoken, rows.ravel()[np.maximum(graph.labels, 0)], graph.labels).astype(np.int32)
-    order = np.argsort((np.repeat(np.arange(len(degrees)), degrees) << 32) + labels, kind="stable")
-    # Upper bounds: pages that stay untouched cost nothing.
-    most_states = int((table >= 0).sum(1)[labels[spoken]].sum())
-    require(len(labels) + 2 * most_states < 1 << 31, "The decoding graph has over 2³¹ arcs. Prune the language model.")
-    arcs, offsets = np.empty(len(labels) + 2 * most_states, ARC), np.empty(len(degrees) + most_states + 1, np.int32)
+    jumps = np.array(hmms.phones.jumps)
+    labels = _labels(hmms, contexts)
+    loop = phone_loop(phones, labels.table, np.isfinite(labels.log_transitions), jumps, len(free), guides)
+    log_transitions = labels.log_transitions[loop.emissions]
+    allowed = np.isfinite(log_transitions)
+    renumbered = np.append(loop.emissions.argsort(), NO_STATE)[labels.table].astype(np.int32)
+    table, row_of = np.unique(renumbered, axis=0, return_inverse=True)
+
+    spoken = graph.labels >= 0
+    context_of = np.maximum(graph.labels, 0)
+    rows = np.where(spoken, row_of.ravel()[context_of], graph.labels).astype(np.int32)
+    degrees = np.diff(graph.arc_offsets)
+    order = np.argsort((np.repeat(np.arange(len(degrees)), degrees) << 32) + rows, kind="stable")
     levels = _levels(graph.arc_offsets, graph.targets, graph.labels)
-    following = _next_phones(graph.arc_offsets, graph.targets, phones[np.maximum(graph.labels, 0)] * spoken, levels)
-    trie = np.empty((degrees.max(), table.shape[1]), np.int32)
-    inputs = graph.arc_offsets, graph.targets[order], labels[order], graph.log_weights[order], table, transitions
-    states, node_arcs, state_arcs = _expand(
-        *inputs, following, trie, np.empty(trie.size, np.float32), arcs[: len(labels)], arcs[len(labels) :], offsets
+    inputs = _Inputs(
+        arc_offsets=graph.arc_offsets,
+        targets=graph.targets[order],
+        rows=rows[order],
+        log_weights=graph.log_weights[order],
+        table=table,
+        sizes=(table >= 0).sum(1),
+        cyclic=(allowed[:, jumps < 0].any(1)[table] & (table >= 0)).any(1),
+        log_transitions=log_transitions,
+        jumps=jumps,
+        next_phones=_next_phones(graph.arc_offsets, graph.targets, phones[context_of] * spoken, levels),
     )
-    arcs[node_arcs : node_arcs + state_arcs] = arcs[len(labels) : len(labels) + state_arcs]
+
+    # Upper bounds: pages that stay untouched cost nothing.
+    most_states = int(inputs.sizes[rows[spoken]].sum())
+    most_arcs = len(rows) + int(allowed[:, NEXT:].sum(1).max()) * most_states
+    require(most_arcs < 1 << 31, "The decoding graph has over 2³¹ arcs. Prune the language model.")
+    arcs = np.empty(most_arcs, ARC)
+    offsets = np.empty(len(degrees) + most_states + 1, np.int32)
+    tree = np.empty((degrees.max(), table.shape[1]), np.int32)
+    pushed = np.empty(tree.size, np.float32)
+    states, node_arcs, state_arcs = _expand(inputs, tree, pushed, arcs[: len(rows)], arcs[len(rows) :], offsets)
+    arcs[node_arcs : node_arcs + state_arcs] = arcs[len(rows) : len(rows) + state_arcs]
     offsets[states] = state_arcs
     offsets[len(degrees) : states + 1] += node_arcs
-    used = offsets[: states + 1], arcs[: node_arcs + state_arcs]
-    return Network(*used, levels, transitions[:, STAY].copy(), int(graph.final[0])), loop
+    log_stay = log_transitions[:, STAY].copy()
+    network = Network(offsets[: states + 1], arcs[: node_arcs + state_arcs], levels, log_stay, int(graph.final[0]))
+    return network, loop._replace(emissions=labels.emissions[loop.emissions])

@@ -30,11 +30,13 @@ class Transducer(NamedTuple):
 def to_fst(arrays: Transducer) -> Any:
     import kaldifst
 
-    states, order = len(arrays.final_costs), np.argsort(arrays.sources, kind="stable")
+    states = len(arrays.final_costs)
+    order = np.argsort(arrays.sources, kind="stable")
     degrees = np.bincount(arrays.sources, minlength=states)
     words = np.zeros(STATE_WORDS * states + ARC_WORDS * len(order), "<i4")
     heads = STATE_WORDS * np.arange(states) + ARC_WORDS * (np.cumsum(degrees) - degrees)
-    words[heads], words[heads + 1] = arrays.final_costs.astype("<f4").view("<i4"), degrees
+    words[heads] = arrays.final_costs.astype("<f4").view("<i4")
+    words[heads + 1] = degrees
     places = STATE_WORDS * (arrays.sources[order] + 1) + ARC_WORDS * np.arange(len(order))
     for shift, column in enumerate(
         (arrays.inputs, arrays.outputs, arrays.costs.astype("<f4").view("<i4"), arrays.targets)

@@ -1,4 +1,4 @@
-"""Paths through links that are in order of target, and lead from junction 0 to the last."""
+"""Paths through links that are in order of target, and lead from node 0 to the last."""
 
 import math
 
@@ -12,11 +12,13 @@ MIX = np.uint64(0x9E3779B97F4A7C15)
 @compiled
 def best_path(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Its links."""
-    best, taken = np.full(targets[-1] + 1, -math.inf), np.zeros(targets[-1] + 1, np.int64)
+    best = np.full(targets[-1] + 1, -math.inf)
+    taken = np.zeros(targets[-1] + 1, np.int64)
     best[0] = 0.0
     for link in range(len(sources)):
         if best[sources[link]] + scores[link] > best[targets[link]]:
-            best[targets[link]], taken[targets[link]] = best[sources[link]] + scores[link], link
+            best[targets[link]] = best[sources[link]] + scores[link]
+            taken[targets[link]] = link
     path = [taken[-1]]
     while sources[path[-1]]:
         path.append(taken[sources[path[-1]]])
@@ -27,14 +29,18 @@ def best_path(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray) -> n
 def _best_paths(
     sources: np.ndarray, targets: np.ndarray, words: np.ndarray, scores: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each junction keeps its `count` best word sequences in order, known by a 64-bit hash. No other can win later."""
+    """Each node keeps its `count` best word sequences in order, known by a 64-bit hash. No other can win later."""
     shape = targets[-1] + 1, count
-    best, names, steps = np.full(shape, -math.inf), np.zeros(shape, np.uint64), np.zeros(shape, np.int64)
+    best = np.full(shape, -math.inf)
+    names = np.zeros(shape, np.uint64)
+    steps = np.zeros(shape, np.int64)
     best[0, 0] = 0.0
     for link in range(len(sources)):
-        source, target = sources[link], targets[link]
+        source = sources[link]
+        target = targets[link]
         for rank in range(count):
-            score, name = best[source, rank] + scores[link], names[source, rank]
+            score = best[source, rank] + scores[link]
+            name = names[source, rank]
             if score <= best[target, -1]:
                 break
             if words[link] >= 0:
@@ -44,17 +50,21 @@ def _best_paths(
                 place += 1
             if score > best[target, place]:
                 while place and best[target, place - 1] < score:
-                    best[target, place], names[target, place] = best[target, place - 1], names[target, place - 1]
+                    best[target, place] = best[target, place - 1]
+                    names[target, place] = names[target, place - 1]
                     steps[target, place] = steps[target, place - 1]
                     place -= 1
-                best[target, place], names[target, place], steps[target, place] = score, name, link * count + rank
-    links, ends = [0][:0], [0][:0]
+                best[target, place] = score
+                names[target, place] = name
+                steps[target, place] = link * count + rank
+    links = [0][:0]
+    ends = [0][:0]
     for rank in range((best[-1] > -math.inf).sum()):
-        junction = targets[-1]
-        while junction:
-            link, rank = divmod(steps[junction, rank], count)
+        node = targets[-1]
+        while node:
+            link, rank = divmod(steps[node, rank], count)
             links.append(link)
-            junction = sources[link]
+            node = sources[link]
         ends.append(len(links))
     return np.array(links), np.array(ends)
 
@@ -72,8 +82,11 @@ def best_paths(
 @compiled
 def link_posteriors(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray) -> tuple[float, np.ndarray]:
     """The log of the summed weight of all paths, and each link's share of it."""
-    forward, through = np.full(targets[-1] + 1, -math.inf), np.zeros(targets[-1] + 1)
-    forward[0], through[-1], posteriors = 0.0, 1.0, np.empty(len(sources))
+    forward = np.full(targets[-1] + 1, -math.inf)
+    through = np.zeros(targets[-1] + 1)
+    forward[0] = 0.0
+    through[-1] = 1.0
+    posteriors = np.empty(len(sources))
     for link in range(len(sources)):
         forward[targets[link]] = np.logaddexp(forward[targets[link]], forward[sources[link]] + scores[link])
     for link in range(len(sources) - 1, -1, -1):
@@ -81,3 +94,19 @@ def link_posteriors(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray
         posteriors[link] = share * through[targets[link]]
         through[sources[link]] += posteriors[link]
     return forward[-1], posteriors
+
+
+@compiled
+def has_sentence(sources: np.ndarray, targets: np.ndarray, words: np.ndarray, sentence: np.ndarray) -> bool:
+    """Whether some path, however poor, has exactly the words of `sentence`."""
+    reached = np.zeros((targets[-1] + 1, len(sentence) + 1), np.bool_)  # each node, after so many of the words
+    reached[0, 0] = True
+    for link in range(len(sources)):
+        for said in range(len(sentence) + 1):
+            if not reached[sources[link], said]:
+                continue
+            if words[link] < 0:
+                reached[targets[link], said] = True
+            elif said < len(sentence) and words[link] == sentence[said]:
+                reached[targets[link], said + 1] = True
+    return reached[-1, -1]

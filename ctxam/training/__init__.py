@@ -1,5 +1,9 @@
-"""Stages, and running a list of them. A stage of your own subclasses `Stage`."""
+"""Stages, and what they are made of. A stage of your own subclasses `Stage`."""
 
-from ctxam.training.stage import Job, Stage
+from ctxam.training.job import Job
+from ctxam.training.released import add_released_names
+from ctxam.training.stage import Stage
 
 __all__ = ["Job", "Stage"]
+
+add_released_names(Job)

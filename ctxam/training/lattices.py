@@ -1,130 +1,160 @@
-"""Finding, keeping and rescoring the lattices of a discriminative stage."""
+"""Denominator lattices with their states fixed, which can be scored again and again as a model learns.
 
-import time
-from collections.abc import Callable
+A link's acoustic score is the sum over its state segments: runs of frames under one emission. Links overlap so much
+that most segments recur, so each distinct one is scored once and added to all the links that have it.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import pairwise
-from typing import Any, ClassVar
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from safetensors import SafetensorError
+from safetensors.numpy import load_file, save
 from torch import Tensor
 
-from ctxam.evaluation.errors import Errors, score
-from ctxam.evaluation.sets import references_of
-from ctxam.features.batches import Batch
-from ctxam.model.acoustic import AcousticModel
-from ctxam.model.recognition import Recogniser
-from ctxam.model.speech import batch_frames
-from ctxam.model.storage import fingerprint
-from ctxam.runtime.errors import require
-from ctxam.runtime.files import digest, file_digest
-from ctxam.runtime.progress import track
-from ctxam.search.decoder import Pruning
-from ctxam.search.lattice import Lattice, Weights
-from ctxam.training.competitors import Competitors, Rivals
-from ctxam.training.stage import Job, Stage
+from ctxam.emissions.scorer import Scorer, StateSegments
+from ctxam.features.feature_set import Batch
+from ctxam.kernels.backend import Backend
+from ctxam.kernels.ragged import sum_by
+from ctxam.runtime.files import atomic
+from ctxam.search.lattice import NO_SEGMENTS, Lattice, LinkSegments, Weights
 
-VERSION = 1  # raise it when the same inputs start to give other lattices
-DEV_WEIGHTS = (0.85, 1.0, 1.15)  # training moves the best LM weight, so the development error is the least of these
+LEAST_LOG_STAY = -1e3  # for a state with no self-loop, where 0 · −inf would be NaN
 
 
-@dataclass(kw_only=True)
-class Searching(Stage):
-    """The settings of a stage that needs competitors."""
-
-    needs_dev: ClassVar[bool] = True
-    batch_frames: int = 100_000
-    lm_order: int = 1  # of the weak language model
-    pause: float = 0.05  # utterances are cut after pauses of this many seconds
-    beam: float = 11.0
-    max_active: int = 1000
-    lattice_beam: float = 9.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        sizes = self.batch_frames, self.lm_order, self.pause, self.pruning.lattice_beam
-        require(min(sizes) > 0, "batch_frames, lm_order, pause and lattice_beam must be positive.")
-
-    @property
-    def pruning(self) -> Pruning:
-        return Pruning(self.beam, self.max_active, self.lattice_beam)
-
-    @property
-    def dev_pruning(self) -> Pruning:
-        """Wider, because lattices that lack what a better model would find hide its gain, and so stop it early."""
-        return Pruning(self.beam + 1.5, 3 * self.max_active, self.lattice_beam)
+def _frames_matched(segments: np.ndarray, is_reference: np.ndarray, phones: np.ndarray) -> np.ndarray:
+    """In how many frames [U] each of `segments` [3, U] has the phone of those that `is_reference` [U] marks."""
+    emissions, starts, ends = segments
+    lengths = ends - starts
+    owners = np.repeat(np.arange(len(lengths)), lengths)
+    frames = np.arange(len(owners)) + (ends - np.cumsum(lengths))[owners]
+    said = phones[emissions[owners]]
+    truth = np.full(ends.max(initial=0), -1)
+    truth[frames[is_reference[owners]]] = said[is_reference[owners]]
+    return np.bincount(owners, truth[frames] == said, len(lengths))
 
 
-class LatticeStore:
-    """The competitors that `teacher` finds in the training and development speech, made once and kept on disk."""
+@dataclass(frozen=True)
+class LatticeBatch:
+    """One batch's lattices end to end, with L links in all. Their links have R segments, of which U are distinct.
 
-    def __init__(self, stage: Searching, teacher: AcousticModel, job: Job) -> None:
-        self.stage, self.job, self.teacher = stage, job, teacher
-        self.train, self.dev = (
-            job.speech.shuffled(min(stage.batch_frames, batch_frames(teacher))),
-            job.listen(teacher, "dev"),
-        )
-        self.rivals = Rivals(teacher, job.corpus.train, stage.lm_order)
-        self.finder = Recogniser(teacher, self.rivals.graph)
-        self.recogniser = Recogniser.for_language_model(teacher, job.sets.language_model, job.speech.resources)
-        self.recogniser.adapt(self.dev, teacher.weights, stage.pruning)
-        self._key = digest(VERSION, fingerprint(teacher), stage.pruning)
-        self._texts = digest(
-            str(self.rivals.ngrams), self.train.store.fingerprint, stage.pause, stage.hours, stage.shortest
-        )
+    In training, the lattices of the P pieces are followed by their references, as P lattices of one link each.
+    """
 
-    def _cached(self, make: Callable[[], Competitors], *key: Any) -> Competitors:
-        def timed() -> Competitors:
-            started, made, findings = time.perf_counter(), make(), self.job.record.findings
-            findings["lattice_seconds"] = findings.get("lattice_seconds", 0.0) + time.perf_counter() - started
-            return made
+    offsets: np.ndarray  # of each lattice's links
+    sources: np.ndarray  # [L]
+    targets: np.ndarray  # [L]
+    words: np.ndarray  # [L]
+    language: np.ndarray  # [L]
+    transitions: np.ndarray  # [L]
+    matches: np.ndarray  # [L]: frames in which the link has the reference's phone
+    segments: np.ndarray  # [3, U]: emission, first frame and end, in the batch
+    segment_of: np.ndarray  # [R]
+    link_of: np.ndarray  # [R]
+    spoken: np.ndarray  # the references' words, each list ended by −1
 
-        return Competitors.cached(self.job.sets.folder / "lattices" / f"{digest(self._key, *key)}.safetensors", timed)
+    @classmethod
+    def of(cls, lattices: Sequence[Lattice], starts: Sequence[int]) -> "LatticeBatch":
+        """From traced `lattices` that begin at the frames `starts`, with no references."""
+        offsets = np.cumsum([0, *(len(lattice.words) for lattice in lattices)])
+        moved = [NO_SEGMENTS]
+        for lattice, first_link, start in zip(lattices, offsets[:-1], starts, strict=True):
+            links, emissions, firsts, ends, log_stay = lattice.segments
+            moved.append(LinkSegments(links + first_link, emissions, firsts + start, ends + start, log_stay))
+        every = LinkSegments(*map(np.concatenate, zip(*moved, strict=True)))
+        span = int(every.ends.max(initial=0)) + 1
+        keys = (every.emissions * span + every.starts) * span + every.ends
+        _, distinct, segment_of = np.unique(keys, return_index=True, return_inverse=True)
+        # Every way out of a state counts alike, for the reference and its competitors.
+        log_stay = np.maximum(every.log_stay, LEAST_LOG_STAY)
+        transitions = log_stay * (every.ends - every.starts - 1) + np.log1p(-np.exp(log_stay))
 
-    def training(self, number: int, weights: Weights) -> Competitors:
-        make = partial(self.rivals.find, self.finder, self.train, number, weights, self.stage.pruning, self.stage.pause)
-        return self._cached(
-            make,
-            self._texts,
-            weights,
-            [(one.id, one.words) for one in self.train.batches.utterances(number)],
-            self.train.store.lengths[self.train.batches.parts[number]].tolist(),
+        def joined(column: str) -> np.ndarray:
+            return np.concatenate([getattr(lattice, column) for lattice in (Lattice.of([]), *lattices)])
+
+        return cls(
+            offsets=offsets,
+            sources=joined("sources"),
+            targets=joined("targets"),
+            words=joined("words"),
+            language=joined("language"),
+            transitions=np.bincount(every.links, transitions, offsets[-1]),
+            matches=np.zeros(offsets[-1]),
+            segments=np.stack([every.emissions, every.starts, every.ends])[:, distinct].astype(np.int32),
+            segment_of=segment_of.astype(np.int32),
+            link_of=every.links.astype(np.int32),
+            spoken=np.zeros(0, np.int64),
         )
 
-    def occupancy(self, weights: Weights) -> Tensor:
-        """The references' frames of all ranks [E], in the emissions of the training lattices."""
-        counts, batches = np.zeros(self.finder.model.scorer.num_emissions), len(self.train.batches)
-        for number in track(range(batches), "Finding competitors", batches):
-            counts += self.training(number, weights).occupancy(len(counts))
-        self.job.ranks.add(occupancy := torch.from_numpy(counts))
-        require(occupancy.any(), "No training utterance could be aligned. Check the transcripts.")
-        return occupancy
-
-    def _decoded(self, batch: Batch) -> Competitors:
-        offsets = batch.offsets.tolist()
-        found = self.recogniser.search(
-            self.dev, [(batch, pairwise(offsets))], self.teacher.weights, self.stage.dev_pruning, True
+    @classmethod
+    def with_references(
+        cls, lattices: Sequence[Lattice], references: Sequence["Reference"], phones: np.ndarray
+    ) -> "LatticeBatch":
+        """From the traced `lattices` of pieces, and their `references`. `phones` [E] are the emissions'."""
+        starts = [reference.start for reference in references]
+        batch = cls.of([*lattices, *(reference.lattice for reference in references)], starts * 2)
+        is_reference = np.zeros(batch.segments.shape[1], bool)
+        is_reference[batch._reference_segments()] = True
+        matched = _frames_matched(batch.segments, is_reference, phones)
+        return replace(
+            batch,
+            matches=np.bincount(batch.link_of, matched[batch.segment_of], len(batch.words)),
+            spoken=np.array([word for reference in references for word in (*reference.words, -1)], np.int64),
         )
-        return Competitors.of([one.lattice for one in found], offsets[:-1], self.recogniser.model.hmms)
 
-    @torch.no_grad()
-    def development(self, model: AcousticModel) -> dict[str, Lattice]:
-        """This rank's lattices, with the scores of `model`."""
-        scorer, lattices = model.covering(self.recogniser.contexts).scorer, dict[str, Lattice]()
-        key = self.dev.store.fingerprint, file_digest(self.job.sets.language_model), self.stage.dev_pruning
-        for batch in self.dev.read(model):
-            found = self._cached(partial(self._decoded, batch), key, [one.id for one in batch.utterances])
-            acoustic = found.acoustic(scorer, batch, self.dev.backend).cpu().numpy()
-            lattices.update(zip((one.id for one in batch.utterances), found.lattices(acoustic), strict=True))
-        return lattices
+    @classmethod
+    def cached(cls, path: Path, make: Callable[[], "LatticeBatch"]) -> "LatticeBatch":
+        try:
+            return cls(**load_file(path))
+        except (OSError, SafetensorError, TypeError):
+            made = make()
+        with atomic(path) as scratch:
+            scratch.write_bytes(save({name: np.ascontiguousarray(column) for name, column in vars(made).items()}))
+        return made
 
-    def error_rate(self, lattices: dict[str, Lattice], weights: Weights) -> float:
-        references = {name: words for name, words in references_of(self.job.corpus.dev).items() if name in lattices}
-        rates = []
-        for factor in DEV_WEIGHTS:
-            own = replace(weights, lm_weight=factor * weights.lm_weight)
-            found = {name: self.recogniser.spell(lattice.best(own)[0]) for name, lattice in lattices.items()}
-            rates.append(sum(self.job.ranks.gather(score(references, found)), Errors()).rate)
-        return min(rates)
+    def _reference_segments(self) -> np.ndarray:
+        return self.segment_of[self.link_of >= self.offsets[len(self.offsets) // 2]]
+
+    def pieces(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The links of each piece's lattice, and its reference's words."""
+        references = np.split(self.spoken, np.flatnonzero(self.spoken < 0) + 1)[:-1]
+        for (start, end), words in zip(pairwise(self.offsets.tolist()), references, strict=False):
+            yield slice(start, end), words[:-1]
+
+    def occupancy(self, emissions: int) -> np.ndarray:
+        """The references' frames under each of so many `emissions`: [E]."""
+        used, starts, ends = self.segments[:, self._reference_segments()]
+        return np.bincount(used, ends - starts, emissions)
+
+    def acoustic(self, scorer: Scorer, batch: Batch, backend: Backend) -> Tensor:
+        """Each link's acoustic score [L] under `scorer`, in float64 and differentiable."""
+        columns = self.segments, self.segment_of, self.link_of, self.transitions
+        segments, segment_of, link_of, transitions = (
+            torch.from_numpy(column).to(batch.offsets.device) for column in columns
+        )
+        scores = scorer.score_segments(batch.features, batch.offsets, StateSegments(*segments.long()), backend)
+        return sum_by(scores.index_select(0, segment_of), link_of.long(), len(transitions)) + transitions
+
+    def totals(self, acoustic: Tensor, weights: Weights, boost: float) -> Tensor:
+        """Each link's whole score [L], lowered by `boost` for each frame that has the reference's phone."""
+        fixed = self.language - boost * self.matches - weights.word_penalty * (self.words >= 0)
+        return acoustic / weights.lm_weight + torch.from_numpy(fixed).to(acoustic)
+
+    def lattices(self, acoustic: np.ndarray) -> Iterator[Lattice]:
+        """With these scores [L] on their links, and no times."""
+        columns = self.sources, self.targets, self.words, acoustic, self.language
+        for start, end in pairwise(self.offsets.tolist()):
+            yield Lattice._make([*(column[start:end] for column in columns), np.zeros(0, np.int64), NO_SEGMENTS])
+
+
+class Reference(NamedTuple):
+    """What was said in one piece of a batch."""
+
+    start: int  # frames
+    end: int
+    words: list[int]
+    lattice: Lattice  # one link, which has the aligned states and has paid its word penalties

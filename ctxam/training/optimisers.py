@@ -20,8 +20,10 @@ PREFIX = "optimiser."
 class Quickprop(Optimizer):
     """Each parameter jumps to the minimum of the parabola through its last two gradients. It needs full batches.
 
-    A step is at most `growth` times the last. The first one, and any where the parabola has no minimum, is `lr` times
-    the gradient.
+    Args:
+        params: as for any torch optimiser.
+        lr: the first step, and any where the parabola has no minimum, is this times the gradient.
+        growth: a step is at most this times the last.
     """
 
     def __init__(self, params: Iterable[Any], lr: float = 1e-3, growth: float = 1.75) -> None:
@@ -33,14 +35,17 @@ class Quickprop(Optimizer):
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:
-            for parameter in (one for one in group["params"] if one.grad is not None):
-                state, gradient = self.state[parameter], parameter.grad
+            for parameter in (member for member in group["params"] if member.grad is not None):
+                state = self.state[parameter]
+                gradient = parameter.grad
                 change = -group["lr"] * gradient
                 if state:
-                    last, rise = state["change"], gradient - state["gradient"]
+                    last = state["change"]
+                    rise = gradient - state["gradient"]
                     ratio = (-gradient / rise).clamp_(-group["growth"], group["growth"])
                     change = torch.where(rise * last > 0, ratio * last, change)
-                state["change"], state["gradient"] = change, gradient.clone()
+                state["change"] = change
+                state["gradient"] = gradient.clone()
                 parameter.add_(change)
         return loss
 
@@ -70,8 +75,10 @@ def continued(
         saved.setdefault(int(number), {})[key] = state.pop(name)
     optimiser.load_state_dict(optimiser.state_dict() | {"state": saved})
     yield optimiser
-    own = optimiser.state_dict()["state"]
-    flat = {f"{PREFIX}{number}.{key}": value for number, values in own.items() for key, value in values.items()}
+    by_parameter = optimiser.state_dict()["state"]
+    flat = {
+        f"{PREFIX}{number}.{key}": value for number, values in by_parameter.items() for key, value in values.items()
+    }
     if all(isinstance(value, Tensor) for value in flat.values()):
         state.update(flat)
 
@@ -100,6 +107,6 @@ class Displacements:
         """Take up all ranks' gradients, and add that `share` of the pull. Returns the pull's part of the loss."""
         for value, (parameter, _, size) in zip(self.values, self.parts, strict=True):
             value.grad = torch.zeros_like(value) if parameter.grad is None else parameter.grad * size
-            ranks.add(value.grad)
+            ranks.all_reduce(value.grad)
             value.grad.add_(value, alpha=share * self.pull)
         return share * self.pull / 2 * sum(float(value.square().sum()) for value in self.values if self.pull)

@@ -2,6 +2,7 @@
 
 from ctxam.hmm.contexts import Window
 from ctxam.hmm.phones import Phones
+from ctxam.hmm.topology import Topology
 from ctxam.tying.bottom_up import CompleteLink, GeneralisedTriphones, TwoStep, Untied
 from ctxam.tying.broad_classes import broad_classes
 from ctxam.tying.combination import BackOffCombination, BackOffTerms
@@ -20,6 +21,7 @@ __all__ = [
     "PhoneTransitions",
     "Phones",
     "Remainders",
+    "Topology",
     "TwoStep",
     "Untied",
     "Window",

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ctxam.emissions.mixtures import MixtureScorer
-from ctxam.hmm.models import MOVES, NEXT, SKIP, HMMs
-from ctxam.hmm.tying import ListTying, Tying
+from ctxam.hmm.hmms import HMMs
+from ctxam.hmm.topology import NEXT, SKIP, count_entries
+from ctxam.hmm.tying import NO_STATE, ListTying, Tying
 from ctxam.kernels.ragged import max_by, rows_of, sum_by
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.stored import Stored
@@ -36,18 +37,17 @@ class BackOff(NamedTuple):
 
 
 def add_unions(unions: Unions, moves: Tensor) -> HMMs:
-    """Each union's transitions, from its members' summed `moves` [E, 3]."""
+    """Each union's transitions, from its members' summed transition counts `moves` [E, J]."""
     # A shorter member leaves its last state by jumping the union's others; a skip is the longest jump there is.
-    steps = torch.arange(MOVES, device=moves.device).repeat(len(unions.old), 1)
+    steps = torch.arange(moves.shape[1], device=moves.device).repeat(len(unions.old), 1)
     steps[:, NEXT] = (NEXT + unions.extra_steps).clamp(max=SKIP)
-    cells = (unions.new[:, None] * MOVES + steps).flatten()
-    return HMMs.from_counts(
-        unions.tying, sum_by(moves[unions.old].flatten(), cells, unions.tying.num_emissions * MOVES).view(-1, MOVES)
-    )
+    cells = (unions.new[:, None] * moves.shape[1] + steps).flatten()
+    counts = sum_by(moves[unions.old].flatten(), cells, unions.tying.num_emissions * moves.shape[1])
+    return HMMs.from_counts(unions.tying, counts.view(-1, moves.shape[1]))
 
 
 class Agglomeration(nn.Module, Stored):
-    """The last training pass's `counts` [K] of components and `moves` [E, 3], under the tying that was trained.
+    """The last training pass's `counts` [K] of components and `moves` [E, J] of transitions, under its tying.
 
     `offsets` and `densities` are those of the trained mixtures. `prior_frames` is the smoothing that `forward` uses.
     """
@@ -69,7 +69,8 @@ class Agglomeration(nn.Module, Stored):
         super().__init__()
         require(len(offsets) - 1 == len(moves) == trained.num_emissions, "The counts do not fit the tying.")
         require(counts.shape == densities.shape == (int(offsets[-1]),), "Each component needs a count.")
-        self.trained, self.prior_frames = trained, prior_frames
+        self.trained = trained
+        self.prior_frames = prior_frames
         for name, tensor in ("offsets", offsets), ("densities", densities), ("counts", counts), ("moves", moves):
             self.register_buffer(name, tensor)
 
@@ -77,7 +78,9 @@ class Agglomeration(nn.Module, Stored):
     @torch.no_grad()
     def of(cls, hmms: HMMs, scorer: MixtureScorer, counts: Tensor, moves: Tensor) -> "Agglomeration":
         counts = counts + TRACE * scorer.mixtures().log_weights.double().exp()
-        return cls(hmms.tying, scorer.offsets, scorer.densities, counts, moves + TRACE * hmms.log_transitions.exp())
+        # Transitions that belong to states are kept by any back-off model, which then reads only occurrences here.
+        trace = hmms.log_transitions.exp() if hmms.transition_tying is None else torch.ones_like(moves)
+        return cls(hmms.tying, scorer.offsets, scorer.densities, counts, moves + TRACE * trace)
 
     @property
     def rows(self) -> Rows:
@@ -95,7 +98,8 @@ class Agglomeration(nn.Module, Stored):
         require(
             len(first.unique()) == len(first), "Clustered units cannot be agglomerated. Use experiment=agglomeration."
         )
-        return self.moves[first, NEXT:].double().sum(1)
+        table = self.trained.emissions
+        return count_entries(self.moves[table].double() * (table != NO_STATE)[..., None], self.trained.phones.jumps)
 
     def unions(self, threshold: float, hierarchy: str | None = None) -> Unions:
         if isinstance(self.trained, TreeTying):
@@ -108,12 +112,13 @@ class Agglomeration(nn.Module, Stored):
 
     def _smoothed(self, rows: Rows, unions: Unions, frames: float) -> Rows:
         """Add `frames` of the whole phone state's weights to each row."""
-        whole, count = self.unions(math.inf), unions.tying.num_emissions
+        whole = self.unions(math.inf)
+        count = unions.tying.num_emissions
         broad = self.rows.combine(whole.new, whole.old, whole.tying.num_emissions).normalised()
         parents = max_by(max_by(whole.new, whole.old, len(self.moves))[unions.old], unions.new, count)
-        each = torch.arange(count, device=parents.device)
+        indices = torch.arange(count, device=parents.device)
         scales = torch.cat([rows.values.new_ones(count), rows.values.new_full((count,), frames)])
-        mixed = rows.then(broad).combine(each.repeat(2), torch.cat([each, count + parents]), count, scales)
+        mixed = rows.then(broad).combine(indices.repeat(2), torch.cat([indices, count + parents]), count, scales)
         return mixed.only(
             (mixed.normalised().values >= MIN_BORROWED) | (rows.at(rows_of(mixed.offsets), mixed.densities) > 0)
         )

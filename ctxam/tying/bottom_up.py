@@ -7,22 +7,24 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from ctxam.corpus.lexicon import Lexicon
 from ctxam.hmm.contexts import centres
+from ctxam.hmm.phones import FIRST_SPEECH, SILENCE
 from ctxam.hmm.tying import ANY, NO_STATE, ListTying, phone_patterns
 from ctxam.kernels.ragged import rank_within, sum_by
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
+from ctxam.text.lexicon import Lexicon
 from ctxam.tying.clusters import Families
 from ctxam.tying.method import Tied, TyingMethod, say_if_fewer
 from ctxam.tying.statistics import ContextStatistics, usual_size
 
-Rules = tuple[Tensor, Tensor]  # patterns [P, 2·reach + 2] and their clusters [P, K]
+Rules = tuple[Tensor, Tensor]  # patterns [P, 2·width + 2] and their clusters [P, K]
 
 
 def listed(statistics: ContextStatistics, *rules: Rules) -> ListTying:
     """The `rules` in order, then monophones. A state that a rule leaves open takes its monophone's emission."""
-    phones, device = statistics.phones, statistics.contexts.device
+    phones = statistics.phones
+    device = statistics.contexts.device
     clusters = max((int(table.max()) + 1 for _, table in rules if table.numel()), default=0)
     fallback = ListTying.monophones(phones, device).emissions
     fallback = torch.where(fallback == NO_STATE, NO_STATE, fallback + clusters)
@@ -33,7 +35,8 @@ def listed(statistics: ContextStatistics, *rules: Rules) -> ListTying:
     # A monophone that an earlier rule hides completely would only waste emissions.
     _, same = patterns.unique(dim=0, return_inverse=True)
     first = rank_within(torch.zeros_like(same), same) == 0
-    patterns, table = patterns[first], table[first]
+    patterns = patterns[first]
+    table = table[first]
     table[table != NO_STATE] = table[table != NO_STATE].unique(return_inverse=True)[1]
     return ListTying(phones, statistics.window, patterns, table)
 
@@ -67,7 +70,11 @@ def _commonest(
 
 @dataclass(kw_only=True)
 class Untied(TyingMethod):
-    """Frequent contexts get their own states, and the others share their phone's."""
+    """Frequent contexts get their own states, and the others share their phone's.
+
+    Args:
+        min_count: the occurrences that make a context frequent.
+    """
 
     min_count: int = 50
 
@@ -84,10 +91,17 @@ class Untied(TyingMethod):
 
 @dataclass(kw_only=True)
 class TwoStep(Untied):
-    """Merge the closest states of frequent contexts, then those with too little data. The others get monophones."""
+    """Merge the closest states of frequent contexts, then those with too little data. The others get monophones.
 
-    clusters: int | None = None  # emissions in all, monophones included; unset, it follows the amount of data
-    threshold: float | None = None  # merge only pairs nearer than this
+    Args:
+        clusters: emissions in all, monophones included; unset, it follows the amount of data.
+        threshold: merge only pairs nearer than this.
+        min_cluster_frames: a cluster with fewer is merged in the second step.
+        distance: the loss in `likelihood`, or the `divergence` of the Gaussians.
+    """
+
+    clusters: int | None = None
+    threshold: float | None = None
     min_cluster_frames: float = 100.0
     distance: Literal["likelihood", "divergence"] = "likelihood"
 
@@ -106,7 +120,8 @@ class TwoStep(Untied):
         return families.labels()
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
-        (rows, states, kinds), plain = _states_of(statistics, self.min_count), statistics.moments.plain()
+        rows, states, kinds = _states_of(statistics, self.min_count)
+        plain = statistics.moments.plain()
         labels = self._cluster(
             statistics, Families(plain[rows, states], kinds, self.distance, plain.variance_floor()), 1
         )
@@ -120,9 +135,10 @@ class GeneralisedTriphones(TwoStep):
     """The same merging on whole models: all the states of two contexts merge together."""
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
-        (rows, states, _), plain = _states_of(statistics, self.min_count), statistics.moments.plain()
+        rows, states, _ = _states_of(statistics, self.min_count)
+        plain = statistics.moments.plain()
         models, model_of = rows.unique(return_inverse=True)
-        width = max(statistics.phones.states[3:])
+        width = max(statistics.phones.states[SILENCE if statistics.window.silence else FIRST_SPEECH :])
         families = Families(
             plain[models, :width, 0], centres(statistics.contexts)[models], self.distance, plain.variance_floor()
         )
@@ -135,9 +151,15 @@ class GeneralisedTriphones(TwoStep):
 
 @dataclass(kw_only=True)
 class CompleteLink(TyingMethod):
-    """Merge all seen states by their farthest members. An unseen context follows its better-attested biphone."""
+    """Merge all seen states by their farthest members. An unseen context follows its better-attested biphone.
 
-    clusters: int | None = None  # unset, it follows the amount of data
+    Args:
+        clusters: emissions in all; unset, it follows the amount of data.
+        min_cluster_frames: a cluster with fewer is merged with its nearest.
+        distance: between two states' Gaussians.
+    """
+
+    clusters: int | None = None
     min_cluster_frames: float = 200.0
     distance: Literal["euclidean", "divergence", "mahalanobis", "bhattacharyya"] = "euclidean"
 
@@ -147,11 +169,9 @@ class CompleteLink(TyingMethod):
         require(self.min_cluster_frames >= 0, "min_cluster_frames must not be negative.")
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
-        (rows, states, kinds), plain, centre = (
-            _states_of(statistics, 0),
-            statistics.moments.plain(),
-            statistics.window.reach,
-        )
+        rows, states, kinds = _states_of(statistics, 0)
+        plain = statistics.moments.plain()
+        centre = statistics.window.context_width
         if len(rows) == 0:
             return Tied(listed(statistics), {})
         families = Families(plain[rows, states], kinds, self.distance, plain.variance_floor(), complete_link=True)
@@ -170,7 +190,8 @@ class CompleteLink(TyingMethod):
             (patterns, torch.where(table == NO_STATE, by_phone[centres(patterns)], table))
             for patterns, table in (_exact(*seen), biphones)
         ]
-        tying, correlation = listed(statistics, *rules, phones), families.cophenetic_correlation()
+        tying = listed(statistics, *rules, phones)
+        correlation = families.cophenetic_correlation()
         say_if_fewer(tying.num_emissions, self.clusters)
         log.info("The cophenetic correlation is %.3f.", correlation)
         return Tied(tying, {"cophenetic_correlation": None if math.isnan(correlation) else correlation})

@@ -58,12 +58,12 @@ def _named(source: str, phones: Phones) -> list[frozenset[int]]:
     if is_arpabet(phones):
         symbols = list(enumerate(map(bare_symbol, phones.symbols)))
         return [frozenset(n for n, symbol in symbols if symbol in members.split()) for members in ARPABET[source]]
-    having = {one.name: one.members for one in ipa_classes(phones) if one.side == 0}
+    having = {phone_class.name: phone_class.members for phone_class in ipa_classes(phones) if phone_class.side == 0}
     return [frozenset.intersection(*(having[name] for name in features.split())) for features in IPA[source]]
 
 
 def broad_classes(source: str, statistics: ContextStatistics) -> Tensor:
-    """Each phone's class [phones], named by one of its members. A phone that no class lists is its own.
+    """The class of each phone of `statistics` [phones], named by a member. A phone that no class lists is its own.
 
     `source` is `manner` or `place` (of ARPAbet, TIMIT or IPA phones), `clustered`, `default`, or a file of questions.
     """
@@ -73,10 +73,13 @@ def broad_classes(source: str, statistics: ContextStatistics) -> Tensor:
     if source in NAMED:
         classes = _clustered(statistics) if source == "clustered" else _named(source, phones)
     else:
-        classes = [one.members for one in read_classes(Path(source), phones)]
+        classes = [phone_class.members for phone_class in read_classes(Path(source), phones)]
         for number, symbol in enumerate(phones.symbols):
-            require(sum(number in one for one in classes) < 2, f'{source}: "{symbol}" is in two classes. Keep one.')
-    numbers, free = list(range(len(phones))), set(range(len(phones)))
+            require(
+                sum(number in members for members in classes) < 2, f'{source}: "{symbol}" is in two classes. Keep one.'
+            )
+    numbers = list(range(len(phones)))
+    free = set(range(len(phones)))
     for members in *classes, frozenset([SILENCE, GARBAGE]):
         for phone in members & free:
             numbers[phone] = min(members & free)

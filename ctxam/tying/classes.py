@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import torch
 
-from ctxam.corpus.lexicon import SPECIAL
-from ctxam.corpus.text import read_lines
 from ctxam.hmm.contexts import centres
 from ctxam.hmm.phones import FIRST_SPEECH, GARBAGE, RESERVED, SILENCE, Phones
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.progress import log
+from ctxam.text.files import read_lines
+from ctxam.text.lexicon import SPECIAL
 from ctxam.tying.moments import Moments
 from ctxam.tying.statistics import ContextStatistics
 
@@ -92,7 +92,8 @@ def bare_symbol(symbol: str) -> str:
 
 def is_arpabet(phones: Phones) -> bool:
     """Letters alone would pass for ARPAbet's consonants, so its two-letter vowels must be there too."""
-    known, vowels = set(" ".join([*ARPABET.values(), TIMIT_ONLY]).split()), set(ARPABET["vowel"].split())
+    known = set(" ".join([*ARPABET.values(), TIMIT_ONLY]).split())
+    vowels = set(ARPABET["vowel"].split())
     symbols = [bare_symbol(symbol) for symbol in _speech(phones).values()]
     return sum(symbol in known for symbol in symbols) >= ARPABET_SHARE * len(symbols) and bool(vowels & set(symbols))
 
@@ -124,7 +125,7 @@ def ipa_classes(phones: Phones) -> list[PhoneClass]:
         n: table.word_fts(symbol.replace("g", "ɡ").replace("ɝ", "ɜ˞").replace("ɚ", "ə˞"))
         for n, symbol in _speech(phones).items()
     }
-    unknown = [phones.symbols[number] for number, found in segments.items() if not found]
+    unknown = [phones.symbols[number] for number, vectors in segments.items() if not vectors]
     require(
         2 * len(unknown) < len(segments),
         f"These phones are not IPA: {' '.join(unknown)}. Use questions=automatic or classes=[clustered].",
@@ -135,7 +136,9 @@ def ipa_classes(phones: Phones) -> list[PhoneClass]:
     # A left neighbour is heard by its last segment and a right one by its first, which matters for diphthongs.
     for side, place in (-1, -1), (0, 0), (1, 0):
         having = {
-            f"{sign}{name}": frozenset(n for n, found in segments.items() if found and found[place][name] == value)
+            f"{sign}{name}": frozenset(
+                n for n, vectors in segments.items() if vectors and vectors[place][name] == value
+            )
             for name in table.names
             for sign, value in (("+", 1), ("-", -1))
         }
@@ -150,29 +153,31 @@ def ipa_classes(phones: Phones) -> list[PhoneClass]:
 def read_classes(path: Path, phones: Phones) -> list[PhoneClass]:
     """Read HTK `QS` lines, of which other HHEd commands are passed over, or one set of phones per line as in Kaldi."""
     lines = [(number, line) for number, line in read_lines(path) if not line.startswith(("#", "//"))]
-    htk, classes, unknown = any(line.startswith("QS") for _, line in lines), [], set()
+    htk = any(line.startswith("QS") for _, line in lines)
+    classes = []
+    unknown = set()
     for number, line in lines:
-        name, side, symbols = f"line {number}", None, line.split()
+        name = f"line {number}"
+        side = None
+        symbols = line.split()
         if htk and not line.startswith("QS"):
             continue
         if htk:
             if not (match := QS.fullmatch(line)):
                 raise CtxamError(f'{path}:{number}: this is not a question. Write it as QS "name" {{ a-*,b-* }}.')
-            name, items = (
-                match[1] or match[2] or match[3] or name,
-                [item.strip().strip("\"'") for item in match[4].split(",")],
-            )
+            name = match[1] or match[2] or match[3] or name
+            items = [item.strip().strip("\"'") for item in match[4].split(",")]
             side = next((side for side, pattern in PATTERNS.items() if all(map(pattern.fullmatch, items))), None)
             if side is None:
                 raise CtxamError(f"{path}:{number}: the patterns must all be like a-*, or like *+a, or like *-a+*.")
             symbols = [PATTERNS[side].sub(r"\1", item) for item in items]
         bare = [symbol if symbol in phones.numbers else re.sub("_[BIES]$", "", symbol) for symbol in symbols]
-        found = {symbol: phones.numbers.get(SPECIAL.get(symbol, symbol)) for symbol in bare}
-        unknown |= {symbol for symbol, phone in found.items() if phone is None}
-        classes.append(PhoneClass(name, frozenset(phone for phone in found.values() if phone is not None), side))
+        numbers = {symbol: phones.numbers.get(SPECIAL.get(symbol, symbol)) for symbol in bare}
+        unknown |= {symbol for symbol, phone in numbers.items() if phone is None}
+        classes.append(PhoneClass(name, frozenset(phone for phone in numbers.values() if phone is not None), side))
     example = " ".join(phones.symbols[len(RESERVED) :][:5])
     require(
-        any(one.members for one in classes),
+        any(phone_class.members for phone_class in classes),
         f"{path}: no line names a phone of the lexicon. Use names such as {example}.",
     )
     if unknown:
@@ -188,13 +193,15 @@ def _bisect(moments: Moments, floor: torch.Tensor) -> torch.Tensor:
     points = ((mean - mean.mean(0)) / variance.mean(0).sqrt()).flatten(1)
     places = (points @ torch.linalg.svd(points, full_matrices=False).Vh[0]).argsort().argsort()
     sides = places < torch.arange(1, len(places), device=places.device)[:, None]
-    best, side = -torch.inf, sides[0]
+    best = -torch.inf
+    side = sides[0]
     while len(sides):
         yes = moments.like(torch.einsum("sn,ngf->sgf", sides.double(), moments.values))
         scores = yes.best_log_likelihood(floor) + (moments.like(moments.values.sum(0)) - yes).best_log_likelihood(floor)
         if scores.max() <= best:
             break
-        best, side = float(scores.max()), sides[scores.argmax()]
+        best = float(scores.max())
+        side = sides[scores.argmax()]
         sides = side ^ torch.eye(len(side), dtype=torch.bool, device=side.device)
         sides = sides[sides.any(1) & ~sides.all(1)]
     return side
@@ -202,14 +209,17 @@ def _bisect(moments: Moments, floor: torch.Tensor) -> torch.Tensor:
 
 def automatic_classes(statistics: ContextStatistics) -> list[PhoneClass]:
     """Split the phones in two again and again: by their whole models, and by the state that a neighbour touches."""
-    phones, plain = statistics.phones, statistics.moments.plain()
-    by_phone, floor = plain.pool(centres(statistics.contexts), len(phones))[:, :, 0], plain.variance_floor()
+    phones = statistics.phones
+    plain = statistics.moments.plain()
+    by_phone = plain.pool(centres(statistics.contexts), len(phones))[:, :, 0]
+    floor = plain.variance_floor()
     seen = (by_phone.occupancy > 0).nonzero()[:, 0]
     counts = seen.new_tensor(phones.states)[seen]
     first, middle, last = (by_phone.values[seen, state] for state in (0 * counts, counts // 2, counts - 1))
     classes = []
     for side, states in (None, [first, middle, last]), (-1, [last]), (1, [first]):
-        moments, waiting = plain.like(torch.stack(states, dim=1)), [torch.arange(len(seen), device=seen.device)]
+        moments = plain.like(torch.stack(states, dim=1))
+        waiting = [torch.arange(len(seen), device=seen.device)]
         while waiting:
             members = waiting.pop(0)
             numbers = seen[members].tolist()

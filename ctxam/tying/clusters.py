@@ -25,7 +25,8 @@ def _of_gaussians(formula: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Callab
     """A distance from the squared difference of the means and the two variances, summed over the groups."""
 
     def distance(a: Moments, b: Moments, floor: Tensor) -> Tensor:
-        first, second = a.fit(floor), b.fit(floor)
+        first = a.fit(floor)
+        second = b.fit(floor)
         return formula((first.mean - second.mean).square_(), first.covariance, second.covariance).sum(-1)
 
     return distance
@@ -47,8 +48,11 @@ class Clusters:
     as their farthest members. A cluster is known by its first item."""
 
     def __init__(self, moments: Moments, distance: Distance, floor: Tensor, complete_link: bool = False) -> None:
-        self.moments, self.floor, self.complete_link = moments.like(moments.values.clone()), floor, complete_link
-        self.distance, self.size = DISTANCES[distance], len(moments)
+        self.moments = moments.like(moments.values.clone())
+        self.floor = floor
+        self.complete_link = complete_link
+        self.distance = DISTANCES[distance]
+        self.size = len(moments)
         self.labels = torch.arange(self.size, device=floor.device)
         pairs = floor.new_zeros(self.size, self.size)
         step = max(1, CHUNK // moments.values.numel())
@@ -97,7 +101,8 @@ class Clusters:
         """Merge to the end, and give each pair's first distance and the height at which it joined: [2, pairs]."""
         while self.size > 1:
             self.merge(*self.closest()[1:])
-        heights, labels = torch.zeros_like(self.original), torch.arange(len(self.labels), device=self.labels.device)
+        heights = torch.zeros_like(self.original)
+        labels = torch.arange(len(self.labels), device=self.labels.device)
         for a, b, height in self.merges:
             moved = (labels == b).nonzero()[:, 0]
             heights[(labels == a).nonzero(), moved] = height
@@ -119,7 +124,7 @@ class Families:
             else ()
         )
         self.clusters = list(
-            parallel_map(lambda own: Clusters(moments[own], distance, floor, complete_link), self.members)
+            parallel_map(lambda members: Clusters(moments[members], distance, floor, complete_link), self.members)
         )
 
     def __len__(self) -> int:

@@ -7,15 +7,16 @@ from typing import get_args
 import torch
 from torch import Tensor, nn
 
-from ctxam.emissions.scorer import Scorer, Stays
-from ctxam.hmm.contexts import centres, pack, reach_of, unpack
-from ctxam.hmm.models import HMMs
+from ctxam.emissions.scorer import Scorer, StateSegments
+from ctxam.hmm.contexts import centres, context_width_of, pack, unpack
+from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import FIRST_SPEECH, PHONE_BITS, POSITION_BITS, Phones
 from ctxam.hmm.tying import ANY, NO_STATE, ListTying, phone_contexts, phone_patterns
 from ctxam.kernels.backend import Backend, Scores
 from ctxam.kernels.ragged import max_by, offsets_of, sum_by, take_rows
 from ctxam.kernels.terms import Terms
 from ctxam.runtime.errors import require
+from ctxam.runtime.released import keeps_released_names
 from ctxam.runtime.stored import Stored
 from ctxam.tying.moments import Gaussians
 from ctxam.tying.shapes import WINDOWS, Form, rules_of
@@ -28,18 +29,23 @@ RULE_SHIFT = POSITION_SHIFT + POSITION_BITS
 
 
 def states_of(contexts: Tensor, phones: Phones) -> Tensor:
-    """Each state of `contexts` [C, 2·reach + 2], as its context followed by its place in the phone."""
+    """Each state of `contexts` [C, 2·width + 2], as its context followed by its place in the phone."""
     sizes = contexts.new_tensor(phones.states)[centres(contexts)]
     rows, places = (torch.arange(max(phones.states), device=sizes.device) < sizes[:, None]).nonzero(as_tuple=True)
     return torch.cat([contexts[rows], places[:, None]], dim=1)
 
 
+@keeps_released_names
 class BackOffTerms(nn.Module, Stored):
     """The M terms that have a base score, and the shares in which contexts divide their weight among them.
 
-    `classes` [sets, phones] gives each phone's broad classes. `keys` [M] rise, and name each term's rule, state and
-    phones. `logits` [rules, 1 + most children] weigh a rule's own term against its children. With `position`, all
-    terms but the phone's own also know its place in the word.
+    Args:
+        phones: the phone set.
+        form: which broader views a context shares its weight with.
+        classes: [sets, phones], each phone's broad classes.
+        keys: [M], rising. They name each term's rule, state and phones.
+        logits: [rules, 1 + most children], which weigh a rule's own term against its children.
+        position: whether all terms but the phone's own also know its place in the word.
     """
 
     classes: Tensor
@@ -52,8 +58,11 @@ class BackOffTerms(nn.Module, Stored):
         require(form in get_args(Form), f"form must be one of {', '.join(get_args(Form))}.")
         require(classes.dim() == 2 and classes.shape[1] == len(phones), "Each phone needs a class in each set.")
         require(len(classes) or form == "dropping", f"The {form} form needs a set of classes.")
-        self.phones, self.form, self.rules = phones, form, rules_of(form, len(classes))
-        self.position, self.window = position, replace(WINDOWS[form], position=position)
+        self.phones = phones
+        self.form = form
+        self.rules = rules_of(form, len(classes))
+        self.position = position
+        self.window = replace(WINDOWS[form], position=position)
         require(logits.shape == (len(self.rules.rules), 1 + len(self.rules.rules[0].children)), "logits do not fit.")
         self.register_buffer("classes", classes)
         self.register_buffer("keys", keys)
@@ -65,12 +74,14 @@ class BackOffTerms(nn.Module, Stored):
     ) -> "BackOffTerms":
         """A term that has children needs over `min_count` occurrences, and then keeps `own_weight`; others need any."""
         require(0 < own_weight < 1, "own_weight must be between 0 and 1.")
-        window, position = WINDOWS.get(form), statistics.window.position
+        window = WINDOWS.get(form)
+        position = statistics.window.position
         require(replace(statistics.window, position=False) == window, f"The {form} form needs statistics of {window}.")
-        rules, device = rules_of(form, len(classes)).rules, classes.device
+        rules = rules_of(form, len(classes)).rules
+        device = classes.device
         logits = torch.zeros(len(rules), 1 + len(rules[0].children), device=device)
         logits[:, 0] = logits.new_tensor(
-            [math.log(own_weight / (1 - own_weight) * max(len(one.children), 1)) for one in rules]
+            [math.log(own_weight / (1 - own_weight) * max(len(rule.children), 1)) for rule in rules]
         )
         blank = cls(statistics.phones, form, classes, classes.new_zeros(0), logits, position)
         rows, places = (statistics.moments.occupancy > 0).nonzero(as_tuple=True)
@@ -87,12 +98,14 @@ class BackOffTerms(nn.Module, Stored):
         return states_of(phone_contexts(self.phones, self.window, self.keys.device), self.phones)
 
     def keys_of(self, states: Tensor) -> Tensor:
-        """What each rule sees of `states` [N, 2·reach + 3]: [N, rules], NO_TERM where a rule does not apply."""
-        contexts, window = states[:, :-1], self.window
-        unknown = window.reach - reach_of(contexts)
-        phones = nn.functional.pad(contexts[:, :-1], (unknown, unknown))[:, window.reach - window.left :]
+        """What each rule sees of `states` [N, 2·width + 3]: [N, rules], NO_TERM where a rule does not apply."""
+        contexts = states[:, :-1]
+        window = self.window
+        unknown = window.context_width - context_width_of(contexts)
+        phones = nn.functional.pad(contexts[:, :-1], (unknown, unknown))[:, window.context_width - window.left :]
         itself = torch.arange(len(self.phones), device=states.device)[None]
-        views, keys = torch.cat([itself, self.classes, 0 * itself]), []
+        views = torch.cat([itself, self.classes, 0 * itself])
+        keys = []
         for number, rule in enumerate(self.rules.rules):
             key = states[:, -1] + (number << RULE_SHIFT)
             if self.position and rule.children:
@@ -103,17 +116,18 @@ class BackOffTerms(nn.Module, Stored):
         return torch.stack(keys, dim=1)
 
     def lookup(self, states: Tensor) -> Tensor:
-        """The term of each rule that covers each of `states` [N, 2·reach + 3]: [N, rules], or NO_TERM."""
+        """The term of each rule that covers each of `states` [N, 2·width + 3]: [N, rules], or NO_TERM."""
         keys = self.keys_of(states)
-        found = torch.searchsorted(self.keys, keys).clamp(max=len(self.keys) - 1)
-        return found.masked_fill(self.keys[found] != keys, NO_TERM)
+        nearest = torch.searchsorted(self.keys, keys).clamp(max=len(self.keys) - 1)
+        return nearest.masked_fill(self.keys[nearest] != keys, NO_TERM)
 
-    def forward(self, present: Tensor, reach: int) -> Tensor:
-        """The weights [N, rules] of the terms marked `present` [N, rules], for contexts of that `reach`."""
-        first = 0 if reach >= self.window.reach else self.rules.narrow
+    def forward(self, present: Tensor, context_width: int) -> Tensor:
+        """The weights [N, rules] of the terms marked `present` [N, rules], for contexts of that `context_width`."""
+        first = 0 if context_width >= self.window.context_width else self.rules.narrow
         flows = [self.logits.new_full((len(present),), number == first) for number in range(present.shape[1])]
         for number, rule in enumerate(self.rules.rules[:-1]):
-            logits, flow = self.logits[number, : 1 + len(rule.children)], flows[number]
+            logits = self.logits[number, : 1 + len(rule.children)]
+            flow = flows[number]
             flows[number] = flow * present[:, number] * (logits.softmax(0)[0] if rule.shares else 1)
             rest = flow - flows[number]
             for child, share in zip(rule.children, logits[1:].softmax(0), strict=True):
@@ -122,22 +136,30 @@ class BackOffTerms(nn.Module, Stored):
 
     def gaussians(self, statistics: ContextStatistics) -> Gaussians:
         """A mean and a variance [M, D] for each term, from all the frames that it covers and a few of their phones'."""
-        plain, monophones = statistics.moments.plain(), ListTying.monophones(self.phones, self.keys.device)
+        plain = statistics.moments.plain()
+        monophones = ListTying.monophones(self.phones, self.keys.device)
         means, variances = statistics.gaussians(monophones)
         unit = torch.cat([torch.ones_like(means[:, :1]), means, variances + means**2], dim=1)[:, None]
         rows, places = (plain.occupancy > 0).nonzero(as_tuple=True)
-        own, phones = plain.values[rows, places], unit[monophones(statistics.contexts)[rows, places]]
-        sums, broader = own.new_zeros(2, 1 + len(self.keys), *own.shape[1:])  # row 0 takes NO_TERM
+        state_moments = plain.values[rows, places]
+        phones = unit[monophones(statistics.contexts)[rows, places]]
+        sums, broader = state_moments.new_zeros(2, 1 + len(self.keys), *state_moments.shape[1:])  # row 0 takes NO_TERM
         for terms in self.lookup(torch.cat([statistics.contexts[rows], places[:, None]], dim=1)).T:
-            sums.index_add_(0, terms + 1, own)
-            broader.index_add_(0, terms + 1, phones * own[..., :1])
+            sums.index_add_(0, terms + 1, state_moments)
+            broader.index_add_(0, terms + 1, phones * state_moments[..., :1])
         broader[1 + self.lookup(self.phone_states())[:, -1]] = unit
         mean, variance = plain.like((sums + FEW_FRAMES * broader / broader[..., :1])[1:]).fit(plain.variance_floor())
         return Gaussians(mean[:, 0], variance[:, 0])
 
 
 class BackOffCombination(Scorer):
-    """One emission for each of `states` [E, 2·reach + 3], over the scores of `base`, which has one for each term."""
+    """Each emission's score is a weighted sum of the scores of its context's terms.
+
+    Args:
+        base: a scorer with one emission for each term.
+        terms: the terms and their weights.
+        states: [E, 2·width + 3], each emission's context and its place in the phone.
+    """
 
     states: Tensor
     offsets: Tensor
@@ -148,36 +170,37 @@ class BackOffCombination(Scorer):
     def __init__(self, base: Scorer, terms: BackOffTerms, states: Tensor) -> None:
         super().__init__()
         require(base.num_emissions == len(terms.keys), "The base needs one emission for each term.")
-        self.base, self.terms = base, terms
+        self.base = base
+        self.terms = terms
         self.register_buffer("states", states)
-        found = terms.lookup(states)
-        require((found[:, -1] != NO_TERM).all(), "Each state needs its phone's term.")
+        shares = terms.lookup(states)
+        require((shares[:, -1] != NO_TERM).all(), "Each state needs its phone's term.")
         # Weights depend only on which terms are present, and there are few such kinds of row.
-        bits = 1 << torch.arange(found.shape[1], device=found.device)
-        kinds, kind_of = ((found != NO_TERM) * bits).sum(1).unique(return_inverse=True)
+        bits = 1 << torch.arange(shares.shape[1], device=shares.device)
+        kinds, kind_of = ((shares != NO_TERM) * bits).sum(1).unique(return_inverse=True)
         self.register_buffer("kinds", (kinds[:, None] & bits) > 0)
         used = (self._weights() > 0)[kind_of]
         rows, rules = used.nonzero(as_tuple=True)
         self.register_buffer("offsets", offsets_of(used.sum(1)))
-        self.register_buffer("bases", found[used])
+        self.register_buffer("bases", shares[used])
         self.register_buffer("cells", kind_of[rows] * len(bits) + rules)
 
     @classmethod
     def for_contexts(
         cls, base: Scorer, terms: BackOffTerms, contexts: Tensor
     ) -> tuple[ListTying, "BackOffCombination"]:
-        """A table for `contexts` [C, 2·reach + 2], and its scorer. Any other context gets its phone's score."""
-        reach = min(reach_of(contexts), terms.window.reach)
-        window = terms.window if reach == terms.window.reach else replace(terms.window, left=1, right=0)
-        listed = unpack(pack(window.apply(contexts)).unique(), reach)
+        """A table for `contexts` [C, 2·width + 2], and its scorer. Any other context gets its phone's score."""
+        context_width = min(context_width_of(contexts), terms.window.context_width)
+        window = terms.window if context_width == terms.window.context_width else replace(terms.window, left=1, right=0)
+        listed = unpack(pack(window.apply(contexts)).unique(), context_width)
         if not window.position:
             listed[:, -1] = ANY
         patterns = torch.cat([listed, phone_patterns(terms.phones, window, contexts.device)])
         states = states_of(patterns.clamp(min=0), terms.phones)
-        found = terms.lookup(states)
+        shares = terms.lookup(states)
         # States with the same terms share an emission, which lets the decoder share their paths too.
-        keys = torch.zeros_like(found[:, 0])
-        for column in found.T:
+        keys = torch.zeros_like(shares[:, 0])
+        for column in shares.T:
             keys = (keys * (len(terms.keys) + 1) + column + 1).unique(return_inverse=True)[1]
         first = max_by(torch.arange(len(keys), device=keys.device), keys, int(keys.max()) + 1)
         sizes = patterns.new_tensor(terms.phones.states)[centres(patterns), None]
@@ -186,7 +209,7 @@ class BackOffCombination(Scorer):
         return ListTying(terms.phones, window, patterns, table), cls(base, terms, states[first])
 
     def _weights(self) -> Tensor:
-        return self.terms(self.kinds, reach_of(self.states[:, :-1]))
+        return self.terms(self.kinds, context_width_of(self.states[:, :-1]))
 
     def rows(self) -> Terms:
         """Each emission's terms and their weights, which sum to one."""
@@ -201,19 +224,21 @@ class BackOffCombination(Scorer):
         return self.base.lazy
 
     @property
-    def reach(self) -> int:
-        return self.terms.window.reach
+    def context_width(self) -> int:
+        return self.terms.window.context_width
 
     def sizes(self) -> dict[str, int]:
         return self.base.sizes() | super().sizes()
 
     def phone_transitions(self, monophones: HMMs, tying: ListTying) -> HMMs:
         """HMMs for this scorer's `tying`, in which each state has the transitions of its phone with no neighbours."""
-        reach = monophones.tying.window.reach
-        alone = nn.functional.pad(centres(self.states[:, :-1])[:, None], (reach, reach + 1))
-        return HMMs(tying, monophones.log_transitions[monophones.tying(alone).gather(1, self.states[:, -1:])[:, 0]])
+        context_width = monophones.graph_context.width
+        alone = nn.functional.pad(centres(self.states[:, :-1])[:, None], (context_width, context_width + 1))
+        return HMMs(
+            tying, monophones.log_transitions[monophones.transition_rows(alone).gather(1, self.states[:, -1:])[:, 0]]
+        )
 
-    def covering(self, hmms: HMMs, contexts: Tensor) -> tuple[HMMs, Scorer]:
+    def expand_contexts(self, hmms: HMMs, contexts: Tensor) -> tuple[HMMs, Scorer]:
         tying, scorer = self.for_contexts(self.base, self.terms, contexts)
         return scorer.phone_transitions(hmms, tying), scorer
 
@@ -227,15 +252,15 @@ class BackOffCombination(Scorer):
         require(scores.terms is None, "A combination cannot be the base of another.")
         return scores._replace(terms=self.rows())
 
-    def score_stays(self, features: Tensor, offsets: Tensor, stays: Stays, backend: Backend) -> Tensor:
-        terms, owners = take_rows(self.offsets, stays.emissions)
-        parts = Stays(self.bases[terms], stays.starts[owners], stays.ends[owners])
-        weighted = self.base.score_stays(features, offsets, parts, backend) * self.rows().weights[terms]
-        return sum_by(weighted, owners, len(stays.emissions))
+    def score_segments(self, features: Tensor, offsets: Tensor, segments: StateSegments, backend: Backend) -> Tensor:
+        terms, owners = take_rows(self.offsets, segments.emissions)
+        parts = StateSegments(self.bases[terms], segments.starts[owners], segments.ends[owners])
+        weighted = self.base.score_segments(features, offsets, parts, backend) * self.rows().weights[terms]
+        return sum_by(weighted, owners, len(segments.emissions))
 
     @torch.no_grad()
     def step_sizes(self, occupancy: Tensor, prior_frames: float) -> dict[str, Tensor]:
         shares = occupancy.repeat_interleave(self.offsets.diff()) * self.rows().weights
         sizes = self.base.step_sizes(sum_by(shares, self.bases, self.base.num_emissions), prior_frames)
-        own = {"terms.logits": (occupancy.sum() + prior_frames).rsqrt().to(self.terms.logits)}
-        return own | {f"base.{name}": size for name, size in sizes.items()}
+        of_logits = {"terms.logits": (occupancy.sum() + prior_frames).rsqrt().to(self.terms.logits)}
+        return of_logits | {f"base.{name}": size for name, size in sizes.items()}

@@ -1,4 +1,10 @@
-"""Growing trees: all the questions of all the nodes of a level at once."""
+"""Growing trees: all the questions of all the nodes of a level at once.
+
+Statistics add, so a node's are first summed by the value of each attribute, such as the left phone. One matrix product
+with the questions' members then gives the yes side of every question, and the no side is the rest. The gain of a split
+is the rise in log-likelihood when each side gets its own Gaussian. Nodes are explored level by level, which suits
+tensors, and the splits are then taken best first, which gives the tree that splitting one node at a time would.
+"""
 
 import heapq
 from dataclasses import dataclass, field
@@ -35,11 +41,14 @@ class Splitter:
         return moments.log_likelihood(Gaussians(model.mean[:, None], model.covariance[:, None]))
 
     def _best(self, items: Tensor, nodes: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
-        count, (_, columns, members), moments = len(covariances), self.questions, self.moments[items]
+        count = len(covariances)
+        _, columns, members = self.questions
+        moments = self.moments[items]
         # Whole-number tags add exactly, so equal sums reveal questions that split a node's items alike.
         tags = (items * items % 1_000_003 * 2_654_435_761 + items * 40_503) % (1 << 31) + 1
         values = torch.cat([moments.values.flatten(1), tags[:, None].double()], dim=1)
-        totals, answers = sum_by(values, nodes, count), values.new_empty(len(columns), count, values.shape[1])
+        totals = sum_by(values, nodes, count)
+        answers = values.new_empty(len(columns), count, values.shape[1])
         for column in columns.unique().tolist():
             sums = sum_by(values, self.attributes[items, column] * count + nodes, members.shape[1] * count)
             first, last = (columns == column).nonzero()[[0, -1], 0].tolist()
@@ -52,7 +61,8 @@ class Splitter:
         def unflatten(rows: Tensor) -> Moments:
             return moments.like(rows[..., :-1].unflatten(-1, moments.values.shape[1:]))
 
-        whole, frames = unflatten(totals), unflatten(answers).occupancy[..., ESTIMATE]
+        whole = unflatten(totals)
+        frames = unflatten(answers).occupancy[..., ESTIMATE]
         signatures, order = (
             torch.minimum(answers[..., -1], totals[:, -1] - answers[..., -1])
             .masked_fill(~self.allowed[:, None], 0)
@@ -63,7 +73,8 @@ class Splitter:
         )
         enough = torch.minimum(frames, whole.occupancy[:, ESTIMATE] - frames) >= max(self.min_occupancy, 1e-6)
         question, node = (fresh & enough).nonzero(as_tuple=True)
-        yes, parents = unflatten(answers[question, node]), covariances[node]
+        yes = unflatten(answers[question, node])
+        parents = covariances[node]
         gains = self._log_likelihoods(yes, parents, True) + self._log_likelihoods(whole[node] - yes, parents, True)
         gains -= self._log_likelihoods(whole, covariances, False)[node]
         table = torch.full_like(frames, -torch.inf)
@@ -113,8 +124,9 @@ class Forest:
         smallest gain is not among the best `limit` so far can be dropped, and the rest can be split level by level.
         """
         items = torch.isin(self.leaf_of, leaves).nonzero()[:, 0]
-        nodes, first = torch.searchsorted(leaves, self.leaf_of[items]), 0
-        found: dict[int, tuple[float, int, int]] = {}
+        nodes = torch.searchsorted(leaves, self.leaf_of[items])
+        first = 0
+        splits: dict[int, tuple[float, int, int]] = {}
         covariances = splitter.covariances(items, nodes, len(leaves), None)
         smallest = covariances.new_full((len(leaves),), torch.inf)
         so_far = smallest[:0]
@@ -122,7 +134,8 @@ class Forest:
             nodes, order = nodes.sort(stable=True)
             items = items[order]
             gains, questions = splitter.best(items, nodes, covariances)
-            smallest, split = smallest.minimum(gains), gains > min_gain
+            smallest = smallest.minimum(gains)
+            split = gains > min_gain
             so_far = torch.cat([so_far, smallest[split]])
             if len(so_far) > limit:
                 split &= smallest >= so_far.topk(limit).values[-1]
@@ -133,30 +146,34 @@ class Forest:
                 (child[split] + first + len(split)).tolist(),
                 strict=True,
             )
-            found.update(zip((split.nonzero()[:, 0] + first).tolist(), rows, strict=True))
-            items, nodes, first = items[split[nodes]], nodes[split[nodes]], first + len(split)
+            splits.update(zip((split.nonzero()[:, 0] + first).tolist(), rows, strict=True))
+            items = items[split[nodes]]
+            nodes = nodes[split[nodes]]
+            first = first + len(split)
             nodes = child[nodes] + splitter.questions.answer(questions[nodes], splitter.attributes[items])
             smallest = smallest[split].repeat_interleave(2)
             covariances = splitter.covariances(
                 items, nodes, len(smallest), covariances[split].repeat_interleave(2, dim=0)
             )
-        return found
+        return splits
 
     def grow(self, splitter: Splitter, leaves: Tensor, limit: int, min_gain: float) -> int:
         """Below the rising `leaves`, make the best split there is, up to `limit` times. Returns how many were made."""
         if limit <= 0 or not splitter.allowed.any():
             return 0
-        found, made = self._explore(splitter, leaves, limit, min_gain), 0
+        splits = self._explore(splitter, leaves, limit, min_gain)
+        made = 0
         waiting = sorted(
-            (-found[index][0], index, node) for index, node in enumerate(leaves.tolist()) if index in found
+            (-splits[index][0], index, node) for index, node in enumerate(leaves.tolist()) if index in splits
         )
         while waiting and made < limit:
             _, index, node = heapq.heappop(waiting)
-            self.gains[node], self.asks[node], child = found[index]
-            self.branches[node], made = len(self.asks), made + 1
+            self.gains[node], self.asks[node], child = splits[index]
+            self.branches[node] = len(self.asks)
+            made = made + 1
             for answer in 0, 1:
-                if child + answer in found:
-                    heapq.heappush(waiting, (-found[child + answer][0], child + answer, len(self.asks) + answer))
+                if child + answer in splits:
+                    heapq.heappush(waiting, (-splits[child + answer][0], child + answer, len(self.asks) + answer))
             self.add_leaves(2)
         nodes = self.leaf_of.new_tensor(self.asks), self.leaf_of.new_tensor(self.branches)
         self.leaf_of = descend(self.leaf_of, splitter.attributes, splitter.questions, *nodes)

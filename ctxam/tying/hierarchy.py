@@ -28,8 +28,10 @@ class Unions(NamedTuple):
 def _sets(count: int, classes: Sequence[PhoneClass], side: int, device: torch.device) -> Tensor:
     """Every phone alone, the classes, and last `*`: [sets, count + 1]. The last column is `?`, which only `*` holds."""
     members = {frozenset([phone]): None for phone in range(count)}
-    members |= {one.members: None for one in classes if one.members and one.side in (None, side)}
-    rows = [[phone in own for phone in range(count + 1)] for own in members]
+    members |= {
+        phone_class.members: None for phone_class in classes if phone_class.members and phone_class.side in (None, side)
+    }
+    rows = [[phone in class_members for phone in range(count + 1)] for class_members in members]
     return torch.tensor([*rows, [True] * (count + 1)], device=device)
 
 
@@ -52,15 +54,21 @@ def unit_unions(
 
     Between equally narrow ones it takes the more frequent, and the whole phone is always allowed.
     """
-    count, device = len(trained.phones), occurrences.device
+    count = len(trained.phones)
+    device = occurrences.device
     lefts, rights = (_sets(count, classes, side, device) for side in (-1, 1))
     breadth = lefts.sum(1)[:, None] * rights.sum(1)
     cells = torch.arange(breadth.numel(), device=device).view_as(breadth)
-    units, pairs, made = cells.new_zeros(count, count, count), [], 0
+    units = cells.new_zeros(count, count, count)
+    pairs = []
+    made = 0
     for phone in range(1, count):
-        own = (centres(trained.patterns) == phone).nonzero()[:, 0]
-        in_left, in_right = lefts[:, trained.patterns[own, 0]], rights[:, trained.patterns[own, 2]]  # ANY reads `?`
-        totals = (in_left * occurrences[own]) @ in_right.double().T
+        of_phone = (centres(trained.patterns) == phone).nonzero()[:, 0]
+        in_left, in_right = (
+            lefts[:, trained.patterns[of_phone, 0]],
+            rights[:, trained.patterns[of_phone, 2]],
+        )  # ANY reads `?`
+        totals = (in_left * occurrences[of_phone]) @ in_right.double().T
         order = (-totals.flatten()).argsort(stable=True)
         order = order[breadth.flatten()[order].argsort(stable=True)]
         allowed = (totals >= max(threshold - 1e-3, 1e-2)) & (phone >= FIRST_SPEECH)
@@ -73,7 +81,7 @@ def unit_unions(
         chosen, places = torch.cat([order[best].flatten(), cells[-1, -1:]]).unique(return_inverse=True)
         units[:, phone] = made + places[:-1].view(count, count)
         unit, member = (in_left[chosen // len(rights)] & in_right[chosen % len(rights)]).nonzero(as_tuple=True)
-        pairs.append(torch.stack([made + unit, own[member]]))
+        pairs.append(torch.stack([made + unit, of_phone[member]]))
         made += len(chosen)
     return unite(trained, units, *torch.cat(pairs, dim=1))
 
@@ -81,14 +89,16 @@ def unit_unions(
 def node_unions(trained: TreeTying, occupancy: Tensor, threshold: float) -> Unions:
     """Each leaf takes the deepest node on its path with `threshold` frames, by the emissions' `occupancy` [E]."""
     nodes = torch.arange(len(trained.asks), device=occupancy.device)
-    inner, leaves = nodes[trained.asks != LEAF], nodes[trained.asks == LEAF]
+    inner = nodes[trained.asks != LEAF]
+    leaves = nodes[trained.asks == LEAF]
     parents = nodes.index_put((torch.cat([trained.branches[inner], trained.branches[inner] + 1]),), inner.repeat(2))
     path = [leaves]
     while not torch.equal(parents[path[-1]], path[-1]):
         path.append(parents[path[-1]])
     paths = torch.stack(path, dim=1)  # [leaves, depth], padded with the root
     below = (paths * trained.num_emissions + trained.emissions[leaves, None]).unique()
-    above, members = below // trained.num_emissions, below % trained.num_emissions
+    above = below // trained.num_emissions
+    members = below % trained.num_emissions
     enough = (sum_by(occupancy[members], above, len(nodes)) >= threshold) | (parents == nodes)
     used, emission = paths.gather(1, enough[paths].byte().argmax(1, keepdim=True))[:, 0].unique(return_inverse=True)
     kept = torch.isin(above, used)

@@ -18,18 +18,18 @@ FIRST_STATE = 2  # HTK counts from 1, and its first state emits nothing
 
 def _symbols(phones: Phones, window: Window) -> list[str]:
     """Characters that HTK reads as syntax become `_` and their code."""
-    require(window.reach == 1, "HTK's names hold one phone on each side, but this tying has two.")
+    require(window.context_width == 1, "HTK's names hold one phone on each side, but this tying has two.")
     return [
         "edge",
         "sil",
         "spn",
-        *(re.sub(r"[^\w:]", lambda m: f"_{ord(m[0]):x}", one) for one in phones.symbols[FIRST_SPEECH:]),
+        *(re.sub(r"[^\w:]", lambda m: f"_{ord(m[0]):x}", symbol) for symbol in phones.symbols[FIRST_SPEECH:]),
     ]
 
 
 def _name(context: list[int], symbols: list[str], window: Window) -> str:
     left, centre, right, position = context
-    if centre < FIRST_SPEECH:
+    if centre < FIRST_SPEECH and not window.silence:
         return symbols[centre]
     name = f"{symbols[left]}-" * window.left + symbols[centre] + f"+{symbols[right]}" * window.right
     return name + f"@{Position(position).name.lower()}" * window.position
@@ -37,7 +37,8 @@ def _name(context: list[int], symbols: list[str], window: Window) -> str:
 
 def trees(tying: TreeTying) -> Iterator[str]:
     """The questions and trees, as HHEd's `ST` writes and `LT` reads them."""
-    symbols, phones = _symbols(tying.phones, tying.window), tying.phones
+    symbols = _symbols(tying.phones, tying.window)
+    phones = tying.phones
     forest = {
         (phone, state): list(walk(tying, phone, state))
         for phone in range(1, len(phones))
@@ -77,9 +78,12 @@ def occupancies(statistics: ContextStatistics) -> Iterator[str]:
 
 def models(statistics: ContextStatistics) -> Iterator[str]:
     """A master macro file with one Gaussian per state. Transitions follow from the states' mean durations."""
-    symbols, plain = _symbols(statistics.phones, statistics.window), statistics.moments.plain()
-    (means, variances), size = plain.fit(plain.variance_floor()), plain.dimension
-    stays = (1 - statistics.occurrences[:, None] / plain.occupancy.clamp(min=1e-10)).clamp(0.01, 0.99).tolist()
+    symbols = _symbols(statistics.phones, statistics.window)
+    plain = statistics.moments.plain()
+    means, variances = plain.fit(plain.variance_floor())
+    size = plain.dimension
+    self_loops = (1 - statistics.occurrences[:, None] / plain.occupancy.clamp(min=1e-10)).clamp(0.01, 0.99).tolist()
+    require(not statistics.phones.topologies, "Only left-to-right models are exported. Drop export_statistics.")
     yield f"~o\n<STREAMINFO> 1 {size}\n<VECSIZE> {size}<NULLD><USER><DIAGC>\n"
     for row, context in enumerate(statistics.contexts.tolist()):
         count = statistics.phones.states[context[1]]
@@ -91,7 +95,7 @@ def models(statistics: ContextStatistics) -> Iterator[str]:
                 " ".join(f"{value:.6e}" for value in part[row, state, 0].tolist()) for part in (means, variances)
             )
             yield f"<STATE> {state + FIRST_STATE}\n<MEAN> {size}\n {mean}\n<VARIANCE> {size}\n {variance}\n"
-            matrix[state + 1][state + 1 : state + 3] = stays[row][state], 1 - stays[row][state]
+            matrix[state + 1][state + 1 : state + 3] = self_loops[row][state], 1 - self_loops[row][state]
         yield (
             f"<TRANSP> {count + 2}\n"
             + "".join("".join(f" {value:.6e}" for value in line) + "\n" for line in matrix)

@@ -1,4 +1,9 @@
-"""Deleted interpolation of the weights of triphones, biphones and monophones over a shared pool."""
+"""Deleted interpolation of the weights of triphones, biphones and monophones over a shared pool.
+
+A triphone's own weights always fit its own data best, so that data cannot say how far to trust them. Each block of the
+data is therefore held out in turn, and EM finds the shares of the three levels that best predict it from the other
+blocks. Triphones that are about as frequent share one set of shares (Jelinek and Mercer, 1980).
+"""
 
 import math
 
@@ -33,7 +38,9 @@ def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]
     trained = counts.trained
     if not isinstance(trained, ListTying):
         raise CtxamError("Deleted interpolation needs trained units. Run it after the units stage.")
-    final, occurrences, width = counts.unions(0), counts.occurrences(), trained.emissions.shape[1]
+    final = counts.unions(0)
+    occurrences = counts.occurrences()
+    width = trained.emissions.shape[1]
     levels = unit_unions(trained, occurrences, 0, [], triphones=False), counts.unions(math.inf)
     specific = (trained.patterns != ANY).all(1)
     bucket_of = torch.where(specific, occurrences.clamp(min=2).log2().long().clamp(max=BUCKETS - 1), 0)
@@ -60,9 +67,12 @@ def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]
     place = max_by(pattern * width + state, trained.emissions[pattern, state], trained.num_emissions)[
         rows_of(counts.offsets)
     ]
-    cells, buckets, held = tables.flatten(0, 1)[place], bucket_of[place // width], []
+    cells = tables.flatten(0, 1)[place]
+    buckets = bucket_of[place // width]
+    held = []
     for block in blocks:
-        seen, others = block > 0.01, stacked(blocks.sum(0) - block)
+        seen = block > 0.01
+        others = stacked(blocks.sum(0) - block)
         values = torch.stack([others.at(cells[seen, level], counts.densities[seen]) for level in range(LEVELS)], dim=1)
         values[:, 0] *= buckets[seen] > 0
         held.append((values, block[seen], buckets[seen]))
@@ -72,22 +82,20 @@ def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]
     # One context of each final unit says which rows it mixes.
     phones = torch.arange(len(trained.phones), device=blocks.device)
     contexts = torch.cartesian_prod(phones, phones[1:], phones, phones[:1])
-    (tables, buckets), emissions = rows_for(trained.window.apply(contexts)), final.tying(contexts)
-    real, count = (emissions != NO_STATE).flatten().nonzero()[:, 0], final.tying.num_emissions
+    tables, buckets = rows_for(trained.window.apply(contexts))
+    emissions = final.tying(contexts)
+    real = (emissions != NO_STATE).flatten().nonzero()[:, 0]
+    count = final.tying.num_emissions
     chosen = max_by(real + 1, emissions.flatten()[real], count) - 1
     reached = (chosen >= 0).nonzero()[:, 0]
-    everything, mixing = (
-        stacked(blocks.sum(0) + TRACE * counts.rows.normalised().values),
-        shares[buckets[chosen[reached] // width]],
-    )
+    everything = stacked(blocks.sum(0) + TRACE * counts.rows.normalised().values)
+    mixing = shares[buckets[chosen[reached] // width]]
     mixed = everything.combine(
         reached.repeat_interleave(LEVELS), tables.flatten(0, 1)[chosen[reached]].flatten(), count, mixing.flatten()
     )
     # A trace of the plain unions fills the rows that no context reaches, and keeps every density in use.
-    plain, each = (
-        counts.rows.combine(final.new, final.old, count).normalised(),
-        torch.arange(count, device=blocks.device),
-    )
+    plain = counts.rows.combine(final.new, final.old, count).normalised()
+    each = torch.arange(count, device=blocks.device)
     mixed = mixed.only(mixed.values >= MIN_BORROWED).then(plain._replace(values=TRACE * plain.values))
     return BackOff(
         add_unions(final, counts.moves.double()), mixed.combine(each.repeat(2), torch.cat([each, each + count]), count)

@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from ctxam.corpus.lexicon import Lexicon
 from ctxam.hmm.tying import Tying
-from ctxam.runtime.errors import Settings
 from ctxam.runtime.progress import log
+from ctxam.runtime.settings import Settings
+from ctxam.text.lexicon import Lexicon
 from ctxam.tying.statistics import ContextStatistics
 
 
@@ -23,8 +23,8 @@ class TyingMethod(Settings, ABC):
         """A table that gives every context an emission, on the statistics' device. `lexicon` names the words."""
 
 
-def say_if_fewer(found: int, wanted: int | None) -> None:
-    if wanted is not None and found < wanted:
-        log.warning("%d tied states were asked for, but the data supports only %d.", wanted, found)
-    elif wanted is not None and found > wanted:
-        log.warning("%d tied states were asked for, but there cannot be fewer than %d.", wanted, found)
+def say_if_fewer(made: int, wanted: int | None) -> None:
+    if wanted is not None and made < wanted:
+        log.warning("%d tied states were asked for, but the data supports only %d.", wanted, made)
+    elif wanted is not None and made > wanted:
+        log.warning("%d tied states were asked for, but there cannot be fewer than %d.", wanted, made)

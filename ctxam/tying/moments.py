@@ -119,8 +119,8 @@ class Moments:
         # A full matrix has no floor per value, so a far smaller ridge keeps it invertible.
         covariance = covariance + (1e-3 * floor).diag() if self.full else covariance.maximum(floor)
         if smoothing and parent is not None:
-            own = torch.sigmoid(SMOOTHING_SLOPE * (self.values[..., :1] / smoothing - 1))
-            covariance = torch.lerp(parent, covariance, own[..., None] if self.full else own)
+            own_share = torch.sigmoid(SMOOTHING_SLOPE * (self.values[..., :1] / smoothing - 1))
+            covariance = torch.lerp(parent, covariance, own_share[..., None] if self.full else own_share)
         return Gaussians(mean, covariance)
 
     def log_likelihood(self, model: Gaussians) -> Tensor:

@@ -48,18 +48,21 @@ def make_questions(
     for offset in range(-window.left, window.right + 1):
         if offset == 0 and not one_tree:
             continue
-        column, side = window.reach + offset, SIDES[offset]
+        column = window.context_width + offset
+        side = SIDES[offset]
         if offset and not window.cross_word:
             ask(column, [BOUNDARY], f"{side} is word boundary")
-        own = [PhoneClass(phones.symbols[phone], frozenset([phone])) for phone in range(1, len(phones))]
+        single_phones = [PhoneClass(phones.symbols[phone], frozenset([phone])) for phone in range(1, len(phones))]
         # Broad classes first: of questions that split the data alike, the first is taken, and should generalise best.
-        for one in sorted([*own * (singles or offset == 0), *classes], key=lambda one: -len(one.members)):
-            if one.side in (None, (offset > 0) - (offset < 0)):
-                ask(column, one.members, f"{side} is {one.name}")
+        for phone_class in sorted(
+            [*single_phones * (singles or offset == 0), *classes], key=lambda phone_class: -len(phone_class.members)
+        ):
+            if phone_class.side in (None, (offset > 0) - (offset < 0)):
+                ask(column, phone_class.members, f"{side} is {phone_class.name}")
     for name, members in POSITIONS.items() if window.position else ():
-        ask(2 * window.reach + 1, members, name)
+        ask(2 * window.context_width + 1, members, name)
     for state in range(max(phones.states)) if one_tree else ():
-        ask(2 * window.reach + 2, [state], f"state is {state + 1}")
+        ask(2 * window.context_width + 2, [state], f"state is {state + 1}")
     values = range(max(len(phones), len(Position), *phones.states))
     rows = [[value in members for value in values] for _, members in asked]
     columns = torch.tensor([column for column, _ in asked], dtype=torch.int64, device=device)

@@ -25,7 +25,7 @@ class Node(NamedTuple):
 
 def walk(tying: TreeTying, phone: int, state: int) -> Iterator[Node]:
     """The nodes that one phone state can reach, parents first. Questions about itself are answered on the way."""
-    known = {tying.window.reach: phone, 2 * tying.window.reach + 2: state}
+    known = {tying.window.context_width: phone, 2 * tying.window.context_width + 2: state}
 
     def settle(node: int) -> int:
         while tying.asks[node] != LEAF and (column := int(tying.columns[tying.asks[node]])) in known:
@@ -35,7 +35,9 @@ def walk(tying: TreeTying, phone: int, state: int) -> Iterator[Node]:
     stack = [(settle(int(tying.roots[phone, state])), 0, "")]
     while stack:
         node, depth, answer = stack.pop()
-        question, no, yes = int(tying.asks[node]), LEAF, LEAF
+        question = int(tying.asks[node])
+        no = LEAF
+        yes = LEAF
         if question != LEAF:
             no, yes = (settle(int(tying.branches[node]) + side) for side in (0, 1))
             stack += [(no, depth + 1, "no"), (yes, depth + 1, "yes")]
@@ -44,7 +46,8 @@ def walk(tying: TreeTying, phone: int, state: int) -> Iterator[Node]:
 
 def draw(tying: TreeTying, phone: str) -> str:
     """The trees of one phone's states, with their questions and occupancies."""
-    number, lines = tying.phones.number(phone), []
+    number = tying.phones.number(phone)
+    lines = []
     for state in range(tying.phones.states[number]):
         open_branches: list[bool] = []
         for node in walk(tying, number, state):
@@ -87,23 +90,37 @@ def rank_questions(
 
 def table(tying: Tying) -> Iterator[str]:
     """Tab-separated lines that give the emissions of every context. `*` stands where the tying does not look."""
-    window, symbols, device = tying.window, tying.phones.symbols, next(tying.buffers()).device
+    window = tying.window
+    symbols = tying.phones.symbols
+    device = next(tying.buffers()).device
     neighbours = list(range(1 if window.cross_word else 0, len(symbols)))
     axes = [
         neighbours if -window.left <= offset <= window.right else [0]
-        for offset in range(-window.reach, window.reach + 1)
+        for offset in range(-window.context_width, window.context_width + 1)
     ]
     axes.append(list(range(1, len(Position))) if window.position else [0])
     rows = len(symbols) * len(neighbours) ** (window.left + window.right) * len(axes[-1])
     require(
         rows <= MAX_TABLE_ROWS, f"The table would have {rows:,} rows; the limit is {MAX_TABLE_ROWS:,}. Use lookups."
     )
-    yield "\t".join([*["left"] * window.reach, "centre", *["right"] * window.reach, "position", "emissions"]) + "\n"
+    yield (
+        "\t".join(
+            [*["left"] * window.context_width, "centre", *["right"] * window.context_width, "position", "emissions"]
+        )
+        + "\n"
+    )
     for phone in range(1, len(symbols)):
-        own = [axis if phone >= FIRST_SPEECH else [0] for axis in axes]
-        own[window.reach] = [phone]
-        contexts = torch.cartesian_prod(*(torch.tensor(axis, device=device) for axis in own))
+        phone_axes = [axis if phone >= FIRST_SPEECH or window.silence else [0] for axis in axes]
+        phone_axes[window.context_width] = [phone]
+        if phone < FIRST_SPEECH and window.silence and window.position:
+            phone_axes[-1] = list(range(len(Position)))  # a pause between words has none
+        contexts = torch.cartesian_prod(*(torch.tensor(axis, device=device) for axis in phone_axes))
         for context, emissions in zip(contexts.tolist(), tying.assign(contexts).tolist(), strict=True):
-            names = [symbols[value] if axis != [0] else "*" for value, axis in zip(context[:-1], own, strict=False)]
+            names = [
+                symbols[value] if axis != [0] else "*" for value, axis in zip(context[:-1], phone_axes, strict=False)
+            ]
             position = Position(context[-1]).name.lower() if context[-1] else "*"
-            yield "\t".join([*names, position, " ".join(str(one) for one in emissions if one != NO_STATE)]) + "\n"
+            yield (
+                "\t".join([*names, position, " ".join(str(emission) for emission in emissions if emission != NO_STATE)])
+                + "\n"
+            )

@@ -7,7 +7,8 @@ from ctxam.hmm.contexts import Window
 Form = Literal["diphone", "triphone", "dropping", "four"]
 # How each phone of the window is seen: as itself, not at all, or as its class in set 1, 2 and so on.
 Shape = tuple[int, ...]
-PHONE, DROPPED = 0, -1
+PHONE = 0
+DROPPED = -1
 WINDOWS = {
     "diphone": Window(1, 0, position=False),
     "triphone": Window(1, 1, position=False),
@@ -33,15 +34,15 @@ class Rules(NamedTuple):
 
 
 def _with(shape: Shape, places: tuple[int, ...], level: int) -> Shape:
-    return tuple(level if place in places else own for place, own in enumerate(shape))
+    return tuple(level if place in places else present for place, present in enumerate(shape))
 
 
 def _dropping_one(shape: Shape, centre: int) -> list[Shape]:
     """Without an outermost neighbour, and a class rather than a phone. With none left, the centre is a phone again."""
     seen = [place for place, level in enumerate(shape) if level != DROPPED]
     ends = [place for place in dict.fromkeys((seen[0], seen[-1])) if place != centre]
-    shorter = [_with(shape, (place,), DROPPED) for place in [one for one in ends if shape[one] != PHONE] or ends]
-    return [_with(one, (centre,), PHONE) if len(seen) == 2 else one for one in shorter]
+    shorter = [_with(shape, (place,), DROPPED) for place in [end for end in ends if shape[end] != PHONE] or ends]
+    return [_with(dropped, (centre,), PHONE) if len(seen) == 2 else dropped for dropped in shorter]
 
 
 def _terms(shape: Shape, form: Form, sets: int) -> list[Shape]:
@@ -62,13 +63,14 @@ def rules_of(form: Form, sets: int) -> Rules:
     full = (PHONE,) * (window.left + 1 + window.right)
     narrow = _with(full, (0, 3), DROPPED) if form == "four" else full
     children: dict[Shape, list[Shape]] = {}
-    waiting, scoring = [full, narrow], {full, narrow}
+    waiting = [full, narrow]
+    scoring = {full, narrow}
     while waiting:
         if (shape := waiting.pop()) not in children:
             scoring.update(terms := _terms(shape, form, sets))
             children[shape] = terms or _dropping_one(shape, window.left)
             waiting += children[shape]
     order = sorted(children, key=lambda shape: (shape.count(DROPPED), -shape.count(PHONE), shape))
-    rules = [Rule(one, tuple(map(order.index, children[one])), bool(_terms(one, form, sets))) for one in order]
+    rules = [Rule(view, tuple(map(order.index, children[view])), bool(_terms(view, form, sets))) for view in order]
     broad = frozenset(number for number, shape in enumerate(order[:-1]) if shape not in scoring)
     return Rules(rules, order.index(narrow), broad)

@@ -38,8 +38,8 @@ class Rows(NamedTuple):
 
     def ordered(self) -> "Rows":
         """The same rows, from ones whose densities are in any order."""
-        each = torch.arange(len(self.offsets) - 1, device=self.offsets.device)
-        return self.combine(each, each, len(each))
+        indices = torch.arange(len(self.offsets) - 1, device=self.offsets.device)
+        return self.combine(indices, indices, len(indices))
 
     def only(self, kept: Tensor) -> "Rows":
         """With just the elements marked `kept` [K]."""
@@ -48,6 +48,7 @@ class Rows(NamedTuple):
 
     def at(self, rows: Tensor, densities: Tensor) -> Tensor:
         """The values [N] at these cells, and 0 where there is none."""
-        keys, wanted = rows_of(self.offsets) << SHIFT | self.densities, rows << SHIFT | densities
-        found = torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
-        return self.values[found] * (keys[found] == wanted)
+        keys = rows_of(self.offsets) << SHIFT | self.densities
+        wanted = rows << SHIFT | densities
+        nearest = torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
+        return self.values[nearest] * (keys[nearest] == wanted)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ctxam.hmm.contexts import Window, centres, pack, unpack
-from ctxam.hmm.phones import FIRST_SPEECH, Phones
+from ctxam.hmm.phones import Phones
 from ctxam.hmm.tying import NO_STATE, Tying, phone_contexts
 from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require
@@ -17,13 +17,21 @@ FEW_FRAMES = 10.0
 
 @dataclass(frozen=True)
 class ContextStatistics:
-    """One Gaussian's statistics for each state of each context that was seen."""
+    """One Gaussian's statistics for each state of each context that was seen.
+
+    Args:
+        phones: the phone set.
+        window: how much context is seen.
+        contexts: [C, 2·width + 2], distinct, and as the window shows them.
+        occurrences: [C], how often each was said.
+        moments: [C, K], in groups.
+    """
 
     phones: Phones
     window: Window
-    contexts: Tensor  # [C, 2·reach + 2], distinct, and as the window shows them
-    occurrences: Tensor  # [C]: how often each was said
-    moments: Moments  # [C, K], in groups
+    contexts: Tensor
+    occurrences: Tensor
+    moments: Moments
 
     @classmethod
     def from_sums(
@@ -40,9 +48,11 @@ class ContextStatistics:
 
         A row of `contexts` is the numbers of the left, centre and right phones, then a position from 0 to 4.
         """
-        shape, full = (len(contexts), max(phones.states)), squares.dim() == 5
+        shape = (len(contexts), max(phones.states))
+        full = squares.dim() == 5
         require(
-            contexts.dim() == 2 and contexts.shape[1] >= 2 * window.reach + 2, "contexts is too narrow for the window."
+            contexts.dim() == 2 and contexts.shape[1] >= 2 * window.context_width + 2,
+            "contexts is too narrow for the window.",
         )
         require(counts.dim() == 3 and counts.shape[:2] == shape, f"counts must be [{shape[0]}, {shape[1]}, G].")
         require(
@@ -58,7 +68,9 @@ class ContextStatistics:
         values = torch.cat([counts[..., None].double(), sums.double(), squares.double()], dim=-1)
         keys, rows = pack(window.apply(contexts)).unique(return_inverse=True)
         moments = Moments(values, sums.shape[-1], full).pool(rows, len(keys))
-        return cls(phones, window, unpack(keys, window.reach), sum_by(occurrences.double(), rows, len(keys)), moments)
+        return cls(
+            phones, window, unpack(keys, window.context_width), sum_by(occurrences.double(), rows, len(keys)), moments
+        )
 
     @property
     def frames(self) -> float:
@@ -67,7 +79,12 @@ class ContextStatistics:
     @property
     def speech(self) -> Tensor:
         """Which contexts belong to phones that take context: [C]."""
-        return centres(self.contexts) >= FIRST_SPEECH
+        return self.window.takes_context(centres(self.contexts))
+
+    @property
+    def known_contexts(self) -> Tensor:
+        """Those that were seen, then each phone alone, which reach all the emissions that matter: [C', 2·width + 2]."""
+        return torch.cat([self.contexts, phone_contexts(self.phones, self.window, self.contexts.device)])
 
     def counted_over(self, columns: list[int]) -> Tensor:
         """The occurrences [C] of all the contexts that agree with each one in `columns`."""
@@ -76,17 +93,20 @@ class ContextStatistics:
 
     def gaussians(self, tying: Tying) -> Gaussians:
         """A mean and a variance [E, D] per emission. One with few frames borrows from its phone, or from all speech."""
-        plain, table = self.moments.plain(), tying(self.contexts)
+        plain = self.moments.plain()
+        table = tying(self.contexts)
         real = table != NO_STATE
-        own = plain[real].pool(table[real], tying.num_emissions).values
+        per_emission = plain[real].pool(table[real], tying.num_emissions).values
         by_phone = plain.pool(centres(self.contexts), len(self.phones)).values
         whole = plain[self.speech if self.speech.any() else ...].values.sum((0, 1))
         by_phone = torch.where(by_phone[..., :1] >= FEW_FRAMES, by_phone, whole)
-        broader = whole.repeat(len(own), 1, 1)
-        for contexts in phone_contexts(self.phones, self.window, own.device), self.contexts:
+        broader = whole.repeat(len(per_emission), 1, 1)
+        for contexts in phone_contexts(self.phones, self.window, per_emission.device), self.contexts:
             table = tying(contexts)
             broader[table[table != NO_STATE]] = by_phone[centres(contexts)][table != NO_STATE]
-        mean, variance = plain.like(torch.where(own[..., :1] >= FEW_FRAMES, own, broader)).fit(plain.variance_floor())
+        mean, variance = plain.like(torch.where(per_emission[..., :1] >= FEW_FRAMES, per_emission, broader)).fit(
+            plain.variance_floor()
+        )
         return Gaussians(mean[:, 0], variance[:, 0])
 
 

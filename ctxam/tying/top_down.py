@@ -7,13 +7,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ctxam.corpus.lexicon import Lexicon, read_lexicon
 from ctxam.hmm.contexts import centres
 from ctxam.hmm.phones import FIRST_SPEECH, Phones
 from ctxam.hmm.tying import NO_STATE, number_states
 from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
+from ctxam.text.lexicon import Lexicon, read_lexicon
 from ctxam.tying.classes import phone_classes
 from ctxam.tying.clusters import Families
 from ctxam.tying.growth import ESTIMATE, Forest, Splitter
@@ -33,27 +33,41 @@ def _roots(phones: Phones, single_tree: bool, device: torch.device) -> Tensor:
 
 def _mixed_leaves(leaves: Tensor, phones: Tensor) -> dict[int, list[int]]:
     """The leaves whose context states have several centre phones, with those phones."""
-    found: dict[int, list[int]] = {}
+    by_leaf: dict[int, list[int]] = {}
     for leaf, phone in torch.stack([leaves, phones], dim=1).unique(dim=0).tolist():
-        found.setdefault(leaf, []).append(phone)
-    return {leaf: members for leaf, members in found.items() if len(members) > 1}
+        by_leaf.setdefault(leaf, []).append(phone)
+    return {leaf: members for leaf, members in by_leaf.items() if len(members) > 1}
 
 
 @dataclass(kw_only=True)
 class DecisionTrees(TyingMethod):
-    """One tree per phone state, or a single tree. Groups of speakers and full covariances come with the statistics."""
+    """One tree per phone state, or a single tree. Groups of speakers and full covariances come with the statistics.
 
-    leaves: int | None = None  # unset, it follows the amount of data
+    Args:
+        leaves: emissions in all; unset, it follows the amount of data.
+        min_gain: in log-likelihood, that a split needs.
+        min_leaf_frames: that each side of a split needs.
+        questions: `default`, `arpabet`, `ipa`, `automatic`, or a file.
+        min_count: grow only from triphones seen more often than this.
+        test_lexicon: grow only from triphones that this lexicon can form.
+        cross_validate: a split must also gain on the triphones that those two leave out.
+        smoothing: frames at which a node's covariance is half its parent's.
+        single_tree: one tree for all phones and states, which may ask about both.
+        split_until: a single tree goes on past `leaves` until `words_differ`, or until its leaves are `pure`.
+        merge_from: grow this many leaves, then merge down to `leaves`.
+    """
+
+    leaves: int | None = None
     min_gain: float = 0.0
     min_leaf_frames: float = 100.0
-    questions: str = "default"  # one of NAMED_QUESTIONS, or a file
-    min_count: int = 0  # grow only from triphones seen more often than this
-    test_lexicon: str | None = None  # grow only from triphones that this lexicon can form
-    cross_validate: bool = False  # a split must also gain on the triphones that those two leave out
-    smoothing: float = 0.0  # frames at which a node's covariance is half its parent's
+    questions: str = "default"
+    min_count: int = 0
+    test_lexicon: str | None = None
+    cross_validate: bool = False
+    smoothing: float = 0.0
     single_tree: bool = False
     split_until: Literal["enough", "words_differ", "pure"] = "enough"
-    merge_from: int | None = None  # grow this many leaves, then merge down to `leaves`
+    merge_from: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,28 +95,32 @@ class DecisionTrees(TyingMethod):
         )
 
     def _splitter(self, statistics: ContextStatistics, rows: Tensor, states: Tensor) -> Splitter:
-        phones, window, moments = statistics.phones, statistics.window, statistics.moments[rows, states]
-        listed = statistics.counted_over(list(range(2 * window.reach + 1))) > self.min_count
+        phones = statistics.phones
+        window = statistics.window
+        moments = statistics.moments[rows, states]
+        listed = statistics.counted_over(list(range(2 * window.context_width + 1))) > self.min_count
         if self.test_lexicon:
             listed &= possible(statistics.contexts, read_lexicon(self.test_lexicon), phones)
         folds = torch.stack([listed, ~listed] if self.cross_validate else [listed], dim=1)[rows]
-        floor, moments = moments.variance_floor(), moments.like(moments.values[:, None] * folds[..., None, None])
+        floor = moments.variance_floor()
+        moments = moments.like(moments.values[:, None] * folds[..., None, None])
         classes = phone_classes(self.questions, statistics)
         questions = make_questions(
             classes, phones, window, self.questions in NAMED_QUESTIONS, self.single_tree, rows.device
         )
-        attributes, allowed = (
-            attributes_of(statistics.contexts[rows], states),
-            torch.ones_like(questions.columns, dtype=torch.bool),
-        )
+        attributes = attributes_of(statistics.contexts[rows], states)
+        allowed = torch.ones_like(questions.columns, dtype=torch.bool)
         return Splitter(attributes, moments, questions, allowed, floor, self.min_leaf_frames, self.smoothing)
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
         require(lexicon or self.split_until != "words_differ", "split_until=words_differ needs the lexicon.")
-        phones, window = statistics.phones, statistics.window
+        phones = statistics.phones
+        window = statistics.window
         rows, states = (statistics.moments.occupancy > 0).nonzero(as_tuple=True)
-        splitter, roots = self._splitter(statistics, rows, states), _roots(phones, self.single_tree, rows.device)
-        centre, count = centres(statistics.contexts)[rows], int(roots.max()) + 1
+        splitter = self._splitter(statistics, rows, states)
+        roots = _roots(phones, self.single_tree, rows.device)
+        centre = centres(statistics.contexts)[rows]
+        count = int(roots.max()) + 1
         wanted = self.leaves or count + usual_size(statistics.frames)
         forest = Forest(roots[centre, states])
         forest.add_leaves(count)
@@ -111,7 +129,8 @@ class DecisionTrees(TyingMethod):
         )
 
         def finish() -> TreeTying:
-            asks, branches = rows.new_tensor(forest.asks), rows.new_tensor(forest.branches)
+            asks = rows.new_tensor(forest.asks)
+            branches = rows.new_tensor(forest.branches)
             occupancy = sum_by(statistics.moments.occupancy[rows, states], forest.leaf_of, len(asks)).tolist()
             for node in reversed(range(len(asks))):
                 if forest.asks[node] != LEAF:
@@ -123,7 +142,7 @@ class DecisionTrees(TyingMethod):
         # Separating phones is required here, so it may use all the data, and ignore the limits on gain and size.
         everything = statistics.moments[rows, states][:, None]
         forced = replace(
-            splitter, moments=everything, allowed=splitter.questions.columns == window.reach, min_occupancy=0.0
+            splitter, moments=everything, allowed=splitter.questions.columns == window.context_width, min_occupancy=0.0
         )
         if self.split_until == "pure":
             forest.grow(forced, rows.new_tensor(sorted(_mixed_leaves(forest.leaf_of, centre))), len(rows), -torch.inf)
@@ -146,7 +165,8 @@ class DecisionTrees(TyingMethod):
             return tying.roots.new_zeros(0)
         pairs = [(group[0][1], phones) for group in groups for _, phones in group[1:]]
         first, second = (
-            isolated(side, tying.phones, tying.window.reach, tying.roots.device) for side in zip(*pairs, strict=True)
+            isolated(side, tying.phones, tying.window.context_width, tying.roots.device)
+            for side in zip(*pairs, strict=True)
         )
         leaves = tying.leaves(tying.window.apply(first[centres(first) != centres(second)]))
         return leaves[leaves != NO_STATE].unique()
@@ -154,7 +174,8 @@ class DecisionTrees(TyingMethod):
     @staticmethod
     def _merged(tying: TreeTying, splitter: Splitter, leaf_of: Tensor, root_of: Tensor, wanted: int) -> TreeTying:
         """Let the leaves of one tree share emissions, where that loses least likelihood."""
-        count, emission_of = tying.num_emissions, tying.emissions[leaf_of]
+        count = tying.num_emissions
+        emission_of = tying.emissions[leaf_of]
         alone = torch.arange(count, device=leaf_of.device) + len(tying.asks)  # for leaves with no data
         pooled = splitter.moments[:, ESTIMATE].pool(emission_of, count)
         families = Families(pooled, alone.scatter(0, emission_of, root_of), "likelihood", splitter.floor)

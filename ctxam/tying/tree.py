@@ -43,7 +43,8 @@ class TreeTying(Tying):
         asks: Tensor, branches: Tensor, emissions: Tensor, occupancy: Tensor, gains: Tensor,
     ) -> None:  # fmt: skip
         super().__init__(phones, window, int(emissions.max()) + 1)
-        inner, nodes = asks != LEAF, torch.arange(len(asks), device=asks.device)
+        inner = asks != LEAF
+        nodes = torch.arange(len(asks), device=asks.device)
         states = torch.arange(max(phones.states), device=asks.device) < roots.new_tensor(phones.states)[:, None]
         require(torch.equal(roots >= 0, states) and roots.max() < len(asks), "Each phone state needs a root.")
         require(((branches > nodes) & (branches < len(asks) - 1))[inner].all(), "Children must follow their parent.")
@@ -51,7 +52,7 @@ class TreeTying(Tying):
             (emissions[~inner] >= 0).all() and asks.max() < len(names) == len(members), "The nodes are inconsistent."
         )
         require(
-            members.shape[1] >= max(len(phones), len(Position)) and (columns <= 2 * window.reach + 2).all(),
+            members.shape[1] >= max(len(phones), len(Position)) and (columns <= 2 * window.context_width + 2).all(),
             "The questions do not fit.",
         )
         self.names = names

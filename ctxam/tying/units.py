@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ctxam.corpus.lexicon import Lexicon
 from ctxam.hmm.contexts import Window, centres
 from ctxam.hmm.phones import FIRST_SPEECH
 from ctxam.hmm.tying import ANY, NO_STATE, ListTying, TableTying, number_states
 from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require
+from ctxam.text.lexicon import Lexicon
 from ctxam.tying.bottom_up import listed
 from ctxam.tying.method import Tied, TyingMethod
 from ctxam.tying.statistics import ContextStatistics
@@ -18,8 +18,8 @@ from ctxam.tying.statistics import ContextStatistics
 
 def require_triphones(window: Window, purpose: str) -> None:
     require(
-        (window.left, window.right, window.position) == (1, 1, False),
-        f"{purpose} needs context=triphone and position=false.",
+        (window.left, window.right, window.position, window.silence) == (1, 1, False, False),
+        f"{purpose} needs context=triphone, position=false and silence_context=false.",
     )
 
 
@@ -39,7 +39,11 @@ def _own_states(statistics: ContextStatistics, patterns: Tensor) -> ListTying:
 
 @dataclass(kw_only=True)
 class Remainders(TyingMethod):
-    """Frequent triphones get units. Each other one goes to `l-c+?` or `?-c+r`, whichever has more such occurrences."""
+    """Frequent triphones get units. Each other one goes to `l-c+?` or `?-c+r`, whichever has more such occurrences.
+
+    Args:
+        min_count: the occurrences that make a triphone frequent.
+    """
 
     min_count: int = 10
 
@@ -49,7 +53,8 @@ class Remainders(TyingMethod):
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
         require_triphones(statistics.window, "Backing off")
-        contexts, occurrences = statistics.contexts[statistics.speech], statistics.occurrences[statistics.speech]
+        contexts = statistics.contexts[statistics.speech]
+        occurrences = statistics.occurrences[statistics.speech]
         frequent = occurrences >= self.min_count - 1e-6
         patterns, _, better = _biphones(contexts[~frequent], occurrences[~frequent])
         return Tied(_own_states(statistics, torch.cat([contexts[frequent], patterns[better.unique()]])), {})
@@ -57,14 +62,20 @@ class Remainders(TyingMethod):
 
 @dataclass(kw_only=True)
 class CountBackOff(Remainders):
-    """A triphone if it was seen often enough, else its better-attested biphone if that was, else its phone."""
+    """A triphone if it was seen often enough, else its better-attested biphone if that was, else its phone.
+
+    Args:
+        min_count: the occurrences that are enough.
+    """
 
     min_count: int = 100
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
         require_triphones(statistics.window, "Backing off")
-        contexts, occurrences = statistics.contexts[statistics.speech], statistics.occurrences[statistics.speech]
-        (patterns, counts, _), enough = _biphones(contexts, occurrences), self.min_count - 1e-6
+        contexts = statistics.contexts[statistics.speech]
+        occurrences = statistics.occurrences[statistics.speech]
+        patterns, counts, _ = _biphones(contexts, occurrences)
+        enough = self.min_count - 1e-6
         return Tied(
             _own_states(statistics, torch.cat([contexts[occurrences >= enough], patterns[counts >= enough]])), {}
         )
@@ -72,9 +83,13 @@ class CountBackOff(Remainders):
 
 @dataclass(kw_only=True)
 class PhoneTransitions(TyingMethod):
-    """The commonest pairs of phones each get one emission, for the two states on either side of their boundary."""
+    """The commonest pairs of phones each get one emission, for the two states on either side of their boundary.
 
-    coverage: float = 0.8  # the share of all transitions that those pairs make up
+    Args:
+        coverage: the share of all transitions that those pairs make up.
+    """
+
+    coverage: float = 0.8
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,7 +97,9 @@ class PhoneTransitions(TyingMethod):
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
         require_triphones(statistics.window, "A transition unit")
-        phones, (left, centre, _, _), count = statistics.phones, statistics.contexts.T, len(statistics.phones)
+        phones = statistics.phones
+        left, centre, _, _ = statistics.contexts.T
+        count = len(statistics.phones)
         require(min(phones.states[FIRST_SPEECH:]) >= 3, "A transition unit needs phones of at least three states.")
         pairs = sum_by(statistics.occurrences * (left >= FIRST_SPEECH), left * count + centre, count * count)
         counts, order = pairs.sort(descending=True, stable=True)
@@ -90,12 +107,10 @@ class PhoneTransitions(TyingMethod):
         sizes = left.new_tensor(phones.states)
         numbers = sizes.sum() + torch.arange(len(chosen), device=left.device)
         units = torch.full_like(order, NO_STATE).index_copy(0, chosen, numbers).view(count, count)
-        each = torch.arange(count, device=left.device)
-        left, centre, right = torch.cartesian_prod(each, each, each).T
-        table, rows = (
-            number_states(sizes, max(phones.states))[centre.clamp(min=1)],
-            torch.arange(count**3, device=left.device),
-        )
+        indices = torch.arange(count, device=left.device)
+        left, centre, right = torch.cartesian_prod(indices, indices, indices).T
+        table = number_states(sizes, max(phones.states))[centre.clamp(min=1)]
+        rows = torch.arange(count**3, device=left.device)
         for places, unit in (0 * centre, units[left, centre]), (sizes[centre] - 1, units[centre, right]):
             table[rows, places] = torch.where(unit == NO_STATE, table[rows, places], unit)
         table, cells = table.unique(dim=0, return_inverse=True)

@@ -4,7 +4,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from ctxam.corpus.text import read_lines
+from ctxam.text.files import read_lines
 
 DEBIAN = "/usr/share/asterisk/sounds/en_US_f_Allison", "/usr/share/doc/asterisk-core-sounds-en/core-sounds-en.txt.gz"
 

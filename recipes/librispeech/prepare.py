@@ -7,9 +7,9 @@ the lexicon were in IPA, as an HTK file over its ARPAbet phones.
 import sys
 from pathlib import Path
 
-from ctxam.corpus.arpa import read_arpa
 from ctxam.corpus.corpora import LibriSpeech
-from ctxam.corpus.lexicon import Lexicon
+from ctxam.text.arpa import read_arpa
+from ctxam.text.lexicon import Lexicon
 from ctxam.tying import Phones
 from ctxam.tying.classes import ipa_classes
 

@@ -8,10 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ctxam import GaussianMixtures
-from ctxam.adaptation.fmllr import FMLLR, compose
+from ctxam.adaptation.fmllr import FMLLR
 from ctxam.adaptation.lda import ClassStatistics, estimate_lda
 from ctxam.adaptation.rows import maximise
 from ctxam.adaptation.statistics import fmllr_statistics, mllt_statistics
+from ctxam.adaptation.transforms import SpeakerTransforms
 from ctxam.kernels.backend import Occupancies
 from ctxam.kernels.select import select_backend
 from ctxam.runtime.ranks import Ranks
@@ -91,7 +92,8 @@ def test_less_speech_gets_a_simpler_transform_and_parts_of_a_speaker_add():
 
 def test_composed_maps_act_in_order():
     outer, inner, x = torch.randn(1, 2, 3), torch.randn(1, 2, 3), torch.tensor([0.5, -2, 1])
-    torch.testing.assert_close(compose(outer, inner) @ x, outer @ torch.cat([inner[0] @ x, x[-1:]]))
+    both = SpeakerTransforms(outer).after(SpeakerTransforms(inner))
+    torch.testing.assert_close(both.matrices @ x, outer @ torch.cat([inner[0] @ x, x[-1:]]))
 
 
 def test_lda_matches_the_generalised_eigenproblem():

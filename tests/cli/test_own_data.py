@@ -11,8 +11,8 @@ from praatio import textgrid
 from support import QUICK, metrics, refused, run_ctxam
 
 import ctxam
-from ctxam.corpus.ctm import read_ctm
 from ctxam.features.mel import MFCC
+from ctxam.io.ctm import read_ctm
 
 BRIEF = *QUICK, "stages.triphone.iterations=1"
 

@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 from support import damaged, edits
 
 from ctxam import CtxamError
-from ctxam.corpus import text
-from ctxam.corpus.arpa import END, START, read_arpa
 from ctxam.corpus.corpora import hold_out
-from ctxam.corpus.kneser_ney import estimate_ngrams
 from ctxam.corpus.layouts import read_utterances
-from ctxam.corpus.lexicon import GARBAGE, SILENCE, Pronunciation, read_lexicon
 from ctxam.corpus.utterance import Utterance
+from ctxam.text import files as text
+from ctxam.text.arpa import END, START, read_arpa
+from ctxam.text.kneser_ney import estimate_ngrams
+from ctxam.text.lexicon import GARBAGE, SILENCE, Pronunciation, read_lexicon
 
 LEXICON = "café K AE F EY\nread R IY D\nread(2) R EH D\nnaïve N AY IY V\n"
 ARPA = """a header that mentions \\data\\ in passing
@@ -166,7 +166,7 @@ def test_layouts_are_recognised(tmp_path):
 
 @pytest.mark.parametrize("speakers", [1, 50])
 def test_a_development_set_is_held_out_by_speaker_where_it_can_be(speakers):
-    utterances = [Utterance(str(index), None, str(index % speakers)) for index in range(500)]
+    utterances = [Utterance(str(index), "take.wav", str(index % speakers)) for index in range(500)]
     train, dev = hold_out(utterances)
     assert (len(dev), set(train) | set(dev), len(train)) == (30, set(utterances), 470)
     assert bool({one.speaker for one in train} & {one.speaker for one in dev}) == (speakers == 1)

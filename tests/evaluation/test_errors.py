@@ -1,8 +1,8 @@
 import jiwer
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from ctxam.evaluation.errors import Errors, count_errors, score
+from ctxam.evaluation.errors import Errors, align_sentences, count_errors, score
 from ctxam.evaluation.phones import folded, read_folding
 
 
@@ -24,3 +24,13 @@ def test_timit_folds_its_61_labels_to_38_and_silence():
 def test_case_and_punctuation_do_not_count_but_a_missing_hypothesis_does():
     references = {"1": ["“It’s", "—", "well,”", "boys'"], "2": ["a", "b"]}
     assert score(references, {"1": ["IT'S", "WELL", "BOYS"]}) == Errors(5, substitutions=1, deletions=2)
+
+
+@given(st.lists(st.sampled_from("cdf"), max_size=9), st.lists(st.sampled_from("cdf"), max_size=9))
+@example(["f", "d"], ["d", "c"])
+def test_the_aligned_words_show_the_errors_that_are_counted(reference, hypothesis):
+    pairs = align_sentences(reference, hypothesis)
+    assert [[word for word in side if word] for side in zip(*pairs, ("", ""), strict=True)] == [reference, hypothesis]
+    substitutions = sum(bool(said and heard and said != heard) for said, heard in pairs)
+    deletions, insertions = (sum(not pair[side] for pair in pairs) for side in (1, 0))
+    assert count_errors(reference, hypothesis) == Errors(len(reference), substitutions, deletions, insertions)

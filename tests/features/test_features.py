@@ -7,11 +7,12 @@ import torchaudio
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from ctxam.corpus.utterance import Skips, Utterance
-from ctxam.features import extractor, store
+from ctxam.corpus.utterance import Utterance
+from ctxam.features import chunks, extractor
 from ctxam.features.front_end import FrontEnd
 from ctxam.features.landmarks import Landmarks
 from ctxam.features.mel import MFCC, FilterBank
+from ctxam.features.store import FeatureStore
 from ctxam.runtime.resources import Resources
 
 
@@ -77,7 +78,7 @@ def test_splicing_and_its_gradient_match_enumeration(lengths, context):
 
 
 def test_the_store_normalises_by_speaker_and_computes_only_what_changed(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "CHUNK_SECONDS", 1.1)
+    monkeypatch.setattr(chunks, "CHUNK_SECONDS", 1.1)
     utterances = [Utterance(str(index), tmp_path / f"{index}.wav", "aabbbb"[index]) for index in range(6)]
     for index, utterance in enumerate(utterances):
         soundfile.write(utterance.audio, noise(8000, index) * (index + 1) / 4, 16_000)
@@ -85,8 +86,7 @@ def test_the_store_normalises_by_speaker_and_computes_only_what_changed(tmp_path
     monkeypatch.setattr(extractor, "read_audio", lambda *inputs: reads.append(inputs) or read_audio(*inputs))
 
     def frames(folder):
-        recordings = store.survey(utterances, MFCC(), Resources(), Skips())
-        return store.FeatureStore(recordings, MFCC(), Resources(), Skips(), folder).read(np.arange(6))
+        return FeatureStore.extract(utterances, MFCC(), Resources(store=folder)).read(np.arange(6))
 
     first = frames(tmp_path / "store")
     assert max(first[:100].mean(0).abs().max(), first[100:].mean(0).abs().max()) < 1e-4 < first[:50, 0].mean().abs()
@@ -119,3 +119,19 @@ def test_another_speed_is_the_same_samples_at_another_rate(tmp_path, monkeypatch
         found.append(mfcc.extract(utterance, mfcc.probe(utterance).seconds, torch.device("cpu")))
     assert len(found[0]) == round(1200 / speed)
     np.testing.assert_allclose(*found, atol=0.02)
+
+
+@pytest.mark.parametrize("by", ["speaker", "utterance"])
+@pytest.mark.parametrize("normalise", ["mean", "mean_variance"])
+def test_normalisation_is_a_setting(normalise, by):
+    utterances = [Utterance(str(index), noise(8000, index) / 3**index, "ann", sample_rate=16_000) for index in range(2)]
+
+    def frames(**settings):
+        return FeatureStore.extract(utterances, MFCC(dither=0, **settings), Resources()).read(np.arange(2))
+
+    raw = torch.stack([MFCC(dither=0)(utterance.audio, 16_000) for utterance in utterances])
+    torch.testing.assert_close(frames(normalise="none"), raw.flatten(0, 1), atol=1e-3, rtol=0)
+    over = (0, 1) if by == "speaker" else (1,)
+    scale = raw.std(over, correction=0, keepdim=True) if normalise == "mean_variance" else 1
+    expected = (raw - raw.mean(over, keepdim=True)) / scale
+    torch.testing.assert_close(frames(normalise=normalise, normalise_by=by), expected.flatten(0, 1), atol=1e-3, rtol=0)

@@ -7,12 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ctxam
-from ctxam.corpus.lexicon import Lexicon, Pronunciation
-from ctxam.hmm.contexts import Window
-from ctxam.hmm.models import HMMs
+from ctxam.hmm.compiler import compile_transcripts
+from ctxam.hmm.contexts import GraphContext, Window
+from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import BOUNDARY, FIRST_SPEECH, SILENCE, Phones, Position, positions
-from ctxam.hmm.transcripts import transcript_units
 from ctxam.hmm.tying import ListTying
+from ctxam.text.lexicon import Lexicon, Pronunciation
+from ctxam.text.tokens import Token
 
 LEXICON = Lexicon(
     [
@@ -24,7 +25,7 @@ LEXICON = Lexicon(
 PHONES = Phones.of(LEXICON.phones)
 
 
-def sentences(words, reach):
+def sentences(words, context_width):
     """Each sequence of contexts that the words allow, with its probability, by brute force."""
     choices = [[(variant, pause) for variant in LEXICON.pronounce(word) for pause in (0, 1)] for word in words]
     for opening, *chosen in itertools.product((0, 1), *choices):
@@ -34,12 +35,12 @@ def sentences(words, reach):
                 (SILENCE, 0)
             ] * pause
             probability *= variant.probability * (variant.silence if pause else 1 - variant.silence)
-        padded, contexts = [SILENCE] * reach + [phone for phone, _ in phones] + [SILENCE] * reach, []
+        padded, contexts = [SILENCE] * context_width + [phone for phone, _ in phones] + [SILENCE] * context_width, []
         for index, (phone, position) in enumerate(phones):
-            window = padded[index : index + 2 * reach + 1]
+            window = padded[index : index + 2 * context_width + 1]
             if phone < FIRST_SPEECH:
-                window = [0] * reach + [phone] + [0] * reach
-            elif reach == 2 and window[1] < FIRST_SPEECH:
+                window = [0] * context_width + [phone] + [0] * context_width
+            elif context_width == 2 and window[1] < FIRST_SPEECH:
                 window[0] = SILENCE
             contexts.append((*window, position))
         yield tuple(contexts), probability
@@ -57,8 +58,10 @@ def paths(graphs, state, weight):
     st.lists(st.lists(st.sampled_from(["a", "b", "unknown"]), min_size=1, max_size=3), min_size=1, max_size=2),
     st.integers(1, 2),
 )
-def test_a_graph_holds_each_way_to_say_its_words_exactly_once(transcripts, reach):
-    graphs, contexts = transcript_units(transcripts, LEXICON, PHONES, reach)
+def test_a_graph_holds_each_way_to_say_its_words_exactly_once(transcripts, context_width):
+    graphs, contexts = compile_transcripts(
+        [[*map(Token.plain, words)] for words in transcripts], LEXICON, PHONES, GraphContext(context_width)
+    )
     for index, words in enumerate(transcripts):
         starts = [
             state for state in range(*graphs.state_offsets[index : index + 2]) if graphs.log_initial[state] > -math.inf
@@ -68,7 +71,7 @@ def test_a_graph_holds_each_way_to_say_its_words_exactly_once(transcripts, reach
             for start in starts
             for path, weight in paths(graphs, start, graphs.log_initial[start].item())
         )
-        expected = sorted(sentences(words, reach))
+        expected = sorted(sentences(words, context_width))
         assert [path for path, _ in found] == [path for path, _ in expected]
         assert [weight for _, weight in found] == pytest.approx([weight for _, weight in expected], rel=1e-5)
 

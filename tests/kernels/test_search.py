@@ -153,7 +153,7 @@ def test_the_only_path_counts_however_far_behind_it_falls():
 
 
 def test_a_beam_drops_paths_and_a_retry_finds_them():
-    from ctxam.search.aligner import search_with_retries
+    from ctxam.search.forced import search_with_retries
 
     # Only the second state may end, and it is 30 behind throughout.
     graphs = ctxam.Graphs.from_matrices(

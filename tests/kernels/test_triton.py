@@ -8,7 +8,7 @@ from support import needs_triton, python
 from ctxam.kernels import select, selfcheck
 from ctxam.kernels.reference import TorchBackend
 
-pytestmark = needs_triton
+pytestmark = [needs_triton, pytest.mark.slow]
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 

@@ -1,21 +1,20 @@
 import copy
 import json
 import shutil
-from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ROOT, damaged, edits, python
+from support import ROOT, STORED, damaged, edits, python
 
 import ctxam
 from ctxam.features.precomputed import Precomputed
-from ctxam.model.storage import BUILT_IN, fingerprint
-from ctxam.search.decoder import Decoder
+from ctxam.model.description import PARTS
+from ctxam.model.storage import fingerprint
+from ctxam.search.beam_search import BeamSearch
 from ctxam.search.lattice import Weights
 
-STORED = Path(__file__).with_name("stored")
 EXPECTED = json.loads((STORED / "expected.json").read_text())
 
 
@@ -38,7 +37,7 @@ def test_stored_models_still_open_and_give_the_same_scores(name):
 
 def test_the_stored_models_cover_every_built_in_class():
     described = "".join((STORED / name / "model.json").read_text() for name in EXPECTED)
-    assert [name for name in BUILT_IN if f'"class": "{name}"' not in described] == []
+    assert [name for name in PARTS if f'"class": "{name}"' not in described] == []
 
 
 @pytest.mark.parametrize("fixture", ["run", "adapted_run"])
@@ -121,13 +120,23 @@ def test_a_newer_format_asks_for_an_upgrade(tmp_path):
 
 @settings(max_examples=150)
 @given(st.sampled_from(["model.json", "lexicon.txt", "tensors.safetensors"]), edits())
-def test_a_damaged_model_gives_only_our_error(tmp_path, name, changes):
+def test_a_damaged_model_is_refused_or_still_has_its_tensors(tmp_path, name, changes):
     folder = shutil.copytree(STORED / "1-adapted", tmp_path / "model", dirs_exist_ok=True)
+    whole = ctxam.load_model(folder).state_dict()
     (folder / name).write_bytes(damaged((folder / name).read_bytes(), changes))
     try:
-        assert isinstance(ctxam.load_model(folder), ctxam.AcousticModel)
+        model = ctxam.load_model(folder)
     except ctxam.CtxamError as error:
         assert str(folder) in str(error)
+    else:  # the edit hit a space, a setting or a word
+        torch.testing.assert_close(model.state_dict(), whole, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("name", [name for name in EXPECTED if name.startswith("1-")])
+def test_a_migrated_model_is_saved_as_the_stored_one_of_the_new_format(name, tmp_path):
+    ctxam.save_model(ctxam.load_model(STORED / name), tmp_path)
+    assert json.loads((tmp_path / "model.json").read_text())["format"] == 2
+    assert fingerprint(ctxam.load_model(tmp_path)) == fingerprint(ctxam.load_model(STORED / f"2{name[1:]}"))
 
 
 def test_the_python_interface_does_not_import_hydra():
@@ -159,8 +168,8 @@ def test_transcribing_follows_a_new_front_end(run):
 
 
 def test_the_first_pass_takes_the_weights_that_were_given(adapted_run, monkeypatch):
-    model, used, search = ctxam.load_model(adapted_run / "model"), [], Decoder.__call__
-    monkeypatch.setattr(Decoder, "__call__", lambda *inputs: used.append(inputs[2]) or search(*inputs))
+    model, used, search = ctxam.load_model(adapted_run / "model"), [], BeamSearch.__call__
+    monkeypatch.setattr(BeamSearch, "__call__", lambda *inputs: used.append(inputs[2]) or search(*inputs))
     model.transcribe(take(adapted_run)[0], adapted_run / "corpus/lm.arpa")
     used.clear()
     model.weights = Weights(3.0, 1.0)

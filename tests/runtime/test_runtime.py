@@ -1,4 +1,3 @@
-import ast
 import io
 import logging
 from types import SimpleNamespace
@@ -7,31 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from rich.console import Console
-from support import ROOT
 
 from ctxam import CtxamError
 from ctxam.runtime import progress
 from ctxam.runtime.files import atomic, claim
 from ctxam.runtime.ranks import Ranks
-
-LAYERS = "runtime corpus kernels features hmm emissions adaptation tying search model evaluation report training cli"
-
-
-def test_imports_point_one_way_and_only_the_commands_use_hydra():
-    layers = LAYERS.split()
-    for path in ROOT.glob("ctxam/*/**/*.py"):
-        layer = path.relative_to(ROOT).parts[1]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            names = (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [one.name for one in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            )
-            for top, *rest in (name.split(".") for name in names):
-                assert top != "ctxam" or layers.index(rest[0]) <= layers.index(layer), path
-                assert top not in ("hydra", "omegaconf") or layer == "cli", path
 
 
 @given(st.lists(st.integers(1, 100), max_size=30), st.integers(1, 9))

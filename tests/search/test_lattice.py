@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ctxam.search.lattice import Hypothesis, Lattice, Weights
-from ctxam.training.losses import lattice_totals
+from ctxam.training.criteria import lattice_totals
 
 WEIGHTS = Weights(2.0, 0.3)
 
@@ -21,10 +21,10 @@ def random_lattice(seed):
     )
 
 
-def paths(lattice, junction=None):
-    junction = lattice.targets[-1] if junction is None else junction
-    links = np.flatnonzero(lattice.targets == junction)
-    return [[*path, link] for link in links for path in paths(lattice, lattice.sources[link])] if junction else [[]]
+def paths(lattice, node=None):
+    node = lattice.targets[-1] if node is None else node
+    links = np.flatnonzero(lattice.targets == node)
+    return [[*path, link] for link in links for path in paths(lattice, lattice.sources[link])] if node else [[]]
 
 
 def sentences(lattice):

@@ -7,9 +7,9 @@ from omegaconf import OmegaConf
 from support import QUICK, SMALL, go_on, going_on, metrics, model_of, refused, run_ctxam, torchrun
 
 import ctxam
-from ctxam.corpus.ctm import read_ctm
 from ctxam.emissions.hybrid import NetworkScorer
-from ctxam.training import checkpoints
+from ctxam.experiment import checkpoints
+from ctxam.io.ctm import read_ctm
 
 T = "stages.triphone."
 MLP = T + "network._target_=ctxam.MLP", T + "network.width=48", T + "batch_frames=256"

@@ -7,6 +7,8 @@ from shlex import quote
 import pytest
 from support import QUICK, SMALL, metrics, python, run_ctxam, torchrun
 
+pytestmark = pytest.mark.slow
+
 FAILING = """
 from dataclasses import dataclass
 from ctxam import CtxamError

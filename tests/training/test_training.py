@@ -1,6 +1,5 @@
 import errno
 import json
-import math
 import os
 import signal
 import subprocess
@@ -25,9 +24,12 @@ from support import (
 )
 
 import ctxam
-from ctxam.corpus.ctm import read_ctm
-from ctxam.corpus.lexicon import Lexicon, Pronunciation
-from ctxam.training import checkpoints
+from ctxam.emissions.mixtures import LaplacianMixtures
+from ctxam.experiment import checkpoints
+from ctxam.hmm.tying import ListTying
+from ctxam.io.ctm import read_ctm
+from ctxam.model.storage import fingerprint
+from ctxam.text.lexicon import Lexicon, Pronunciation
 from ctxam.training.stages.pronunciations import Counts, reweigh
 
 
@@ -47,44 +49,94 @@ def test_speaker_adaptation_raises_the_likelihood(adapted_run):
 
 
 T = "stages.triphone."
-VARIANTS = [
-    [T + "context=left_biphone", T + "viterbi=false", T + "density=pooled"],
-    [T + "context=right_biphone", T + "max_components=2", T + "density=laplacian"],
-    [T + "context=monophone", T + "states=1", T + "position=false"],
-    [T + "cross_word=false", T + "export_statistics=true", T + "questions=automatic"],
-    [T + "coupled_groups=true", T + "full_covariance=true", T + "smoothing=500", "corpus.groups=GROUPS"],
-    [T + "single_tree=true", T + "split_until=words_differ"],
-    ["stage@stages.triphone=two_step", T + "min_count=5"],
-    ["stage@stages.triphone=generalised", T + "min_count=5"],
-    ["stage@stages.triphone=complete_link"],
-    ["stage@stages.triphone=count", T + "min_count=20"],
-    [T + "sharing=all", T + "keep_counts=true", "+stage@stages.nodes=agglomerate", "stages.nodes.threshold=300"],
-    ["stage@stages.triphone=units", "+stage@stages.mixed=interpolate"],
-    [T + "sharing=inherited"],
-    ["stage@stages.triphone=untied", T + "min_count=20"],
-    [
-        "stage@stages.triphone=sat",
-        T + "density=laplacian",
-        T + "fmllr_updates=2",
-        "+stage@stages.more=tree",
-        "stages.more.iterations=1",
-    ],
-    ["stage@stages.triphone=lda_mllt", T + "splice=0", T + "deltas=2", T + "dimension=30", T + "mllt_updates=2"],
-]
 
 
-@pytest.mark.parametrize("overrides", VARIANTS, ids=lambda overrides: overrides[0].split(".")[-1])
-def test_each_variant_trains_and_decodes(run, tmp_path, overrides):
-    (tmp_path / "groups").write_text(
-        "".join(f"{path.name} {path.name[0]}\n" for path in (run / "corpus/train").glob("?train*"))
-    )
-    go_on(
-        run,
-        tmp_path / "out",
-        T + "iterations=2",
-        *(one.replace("GROUPS", str(tmp_path / "groups")) for one in overrides),
-    )
-    assert metrics(tmp_path / "out")["wer"]["dev"] < 20
+def neighbours_matter(model, side):
+    """Whether any phone's states depend on its `left` or `right` neighbour."""
+    phones = torch.arange(3, len(model.hmms.phones))
+    contexts = torch.cartesian_prod(phones, phones, phones, torch.tensor([2]))
+    table = model.hmms.tying(contexts).view(len(phones), len(phones), len(phones), -1)
+    return bool(table.diff(dim={"left": 0, "right": 2}[side]).any())
+
+
+def shares_densities(model, _):
+    return len(model.scorer.densities) > len(model.scorer.means)
+
+
+def lists_contexts(model, _):
+    return type(model.hmms.tying) is ListTying and neighbours_matter(model, "left")
+
+
+# Each variant's overrides, and what is true of its model and its stage's folder but not of the plain stage's.
+VARIANTS = {
+    "left_biphone": (
+        [T + "context=left_biphone", T + "viterbi=false"],
+        lambda model, _: not neighbours_matter(model, "right"),
+    ),
+    "right_biphone": ([T + "context=right_biphone"], lambda model, _: not neighbours_matter(model, "left")),
+    "pooled": ([T + "density=pooled"], lambda model, _: len(model.scorer.mixtures().spreads.unique(dim=0)) == 1),
+    "one_state": ([T + "context=monophone", T + "states=1"], lambda model, _: model.hmms.phones.states[-1] == 1),
+    "word_internal": (
+        [T + "cross_word=false", T + "export_statistics=true"],
+        lambda _, folder: (folder / "htk").is_dir(),
+    ),
+    "silence_context": (
+        [T + "silence_context=true"],
+        lambda model, _: (
+            len({tuple(model.hmms.tying.lookup(phone, "sil", phone)) for phone in model.lexicon.phones}) > 1
+        ),
+    ),
+    "single_tree": (
+        [T + "single_tree=true", T + "split_until=words_differ"],
+        lambda _, folder: "mixed_leaves" in (folder / "stage.json").read_text(),
+    ),
+    "two_step": (["stage@stages.triphone=two_step", T + "min_count=5"], lists_contexts),
+    "generalised": (["stage@stages.triphone=generalised", T + "min_count=5"], lists_contexts),
+    "complete_link": (["stage@stages.triphone=complete_link"], lists_contexts),
+    "count": (["stage@stages.triphone=count", T + "min_count=20"], lists_contexts),
+    "untied": (["stage@stages.triphone=untied", T + "min_count=20"], lists_contexts),
+    "tree_nodes": (
+        [T + "sharing=all", T + "keep_counts=true", "+stage@stages.nodes=agglomerate", "stages.nodes.threshold=300"],
+        shares_densities,
+    ),
+    "interpolated": (["stage@stages.triphone=units", "+stage@stages.mixed=interpolate"], shares_densities),
+    "inherited": ([T + "sharing=inherited"], shares_densities),
+    "laplacian_sat": (
+        [
+            "stage@stages.triphone=sat",
+            T + "density=laplacian",
+            T + "fmllr_updates=2",
+            "+stage@stages.more=tree",
+            "stages.more.iterations=1",
+            "stages.more.density=laplacian",
+        ],
+        lambda model, _: model.adaptation is not None and type(model.adaptation.unadapted) is LaplacianMixtures,
+    ),
+    "lda_on_deltas": (
+        ["stage@stages.triphone=lda_mllt", T + "splice=0", T + "deltas=2", T + "dimension=30", T + "mllt_updates=2"],
+        lambda model, _: len(model.front_end.matrix) == 30,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_each_variant_leaves_its_mark_and_decodes(run, tmp_path, name):
+    overrides, marked = VARIANTS[name]
+    go_on(run, tmp_path, T + "iterations=2", *overrides)
+    assert marked(ctxam.load_model(tmp_path / "model"), tmp_path / "stages/triphone")
+    assert not marked(ctxam.load_model(run / "model"), run / "stages/triphone")
+    assert metrics(tmp_path)["wer"]["dev"] < 20
+
+
+def test_a_topology_with_backward_arcs_trains_and_decodes(tmp_path):
+    speech = "[[0,0],[0,1],[0,3,0.1],[1,1],[1,2],[2,2],[2,3]]"
+    silence = "[[0,0],[0,1],[1,1],[1,0],[1,2]]"
+    shape = f"+stages.monophone.topologies={{speech:{speech},silence:{silence}}}", "stages.monophone.transitions=state"
+    run_ctxam("train", *SMALL, *shape, T + "silence_context=true", f"out={tmp_path}")
+    hmms = ctxam.load_model(tmp_path / "model").hmms
+    assert len(hmms.log_transitions) == sum(hmms.phones.states) < hmms.tying.num_emissions
+    assert hmms.log_transitions[:, hmms.phones.jumps.index(-1)].isfinite().sum() == 2
+    assert metrics(tmp_path)["wer"]["test"] < 12
 
 
 def test_map_moves_a_model_towards_new_speakers(run, adapted_run, tmp_path):
@@ -198,6 +250,7 @@ def test_a_whole_run_on_another_back_end_matches_numba(tmp_path, backend):
 def test_no_tensor_is_made_on_the_default_device(run, tmp_path):
     # With `meta` as the default, a tensor made without its inputs' device has no data, so using it fails.
     quick = T + "iterations=1", T + "updates=2", "threads=1", "device=cpu", f"corpus.train={run / 'corpus/test'}"
+    start = model_of(run / "stages/monophone")
     with torch.device("meta"):
         run_ctxam("train", *TINY, "backend=torch", "threads=1", "device=cpu", f"out={tmp_path / 'flat'}")
         for number, overrides in enumerate(
@@ -236,7 +289,9 @@ def test_no_tensor_is_made_on_the_default_device(run, tmp_path):
             ]
         ):
             go_on(run, tmp_path / str(number), *quick, *overrides)
-            assert math.isfinite(metrics(tmp_path / str(number))["log_likelihood"])
+            made = ctxam.load_model(tmp_path / str(number) / "model")
+            assert {tensor.device.type for tensor in made.state_dict().values()} == {"cpu"}
+            assert fingerprint(made) != start
 
 
 def test_ones_own_stage_runs_from_yaml(run, tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from ctxam import CtxamError, GaussianMixtures, MaximumLikelihood
 from ctxam.emissions.resizing import resize
-from ctxam.hmm.models import HMMs
+from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.tying import ANY, NO_STATE, ListTying
 from ctxam.kernels.ragged import offsets_of
 from ctxam.tying import ContextStatistics, CountBackOff, DecisionTrees, Phones, Remainders, Window

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ctxam
-from ctxam.emissions.scorer import Scorer, Stays
-from ctxam.hmm.models import HMMs
+from ctxam.emissions.scorer import Scorer, StateSegments
+from ctxam.hmm.hmms import HMMs
 from ctxam.kernels.backend import Scores
 from ctxam.kernels.ragged import rows_of, sum_by
 from ctxam.kernels.select import select_backend
@@ -33,7 +33,7 @@ def statistics(window, counts, phones=PHONES):
     """`counts` maps whole rows of phones to their occurrences. Each phone's frames lie about its own number."""
     contexts, occurrences = torch.tensor([[*row, 2] for row in counts]), torch.tensor([*counts.values()]).double()
     frames = occurrences.view(-1, 1, 1).repeat(1, max(phones.states), 1)
-    means = (contexts[:, window.reach] + 1).div(2).floor().mul(5).view(-1, 1, 1, 1)
+    means = (contexts[:, window.context_width] + 1).div(2).floor().mul(5).view(-1, 1, 1, 1)
     sums = frames[..., None] * means, frames[..., None] * (means**2 + 1)
     return ContextStatistics.from_sums(phones, window, contexts, occurrences, frames, *sums)
 
@@ -92,7 +92,8 @@ def test_the_weights_are_those_worked_by_hand(form, counts, context, sets, sixte
 def test_weights_sum_to_one_and_seen_contexts_differ(form, sets, random):
     window = WINDOWS[form]
     places = [
-        SPEECH if -window.left <= place <= window.right else [1] for place in range(-window.reach, window.reach + 1)
+        SPEECH if -window.left <= place <= window.right else [1]
+        for place in range(-window.context_width, window.context_width + 1)
     ]
     every = list(itertools.product(*places))
     counts = {row: random.choice([1, 5, 30]) for row in random.sample(every, len(every) // 3)}
@@ -131,10 +132,12 @@ def test_stays_are_scored_sparsely_as_they_would_be_densely(target):
         torch.tensor([0, 20, 50]).to(device),
         torch.randint(40, (90,)),
     )
-    stays = Stays(*(one.to(device) for one in (torch.randint(12, (90,)), starts, starts + torch.randint(1, 11, (90,)))))
+    segments = StateSegments(
+        *(one.to(device) for one in (torch.randint(12, (90,)), starts, starts + torch.randint(1, 11, (90,))))
+    )
     upstream, results = torch.randn(90).double().to(device), []
-    for score in scorer.score_stays, lambda *inputs: Scorer.score_stays(scorer, *inputs):
-        scores = score(features, offsets, stays, select_backend(name, device))
+    for score in scorer.score_segments, lambda *inputs: Scorer.score_segments(scorer, *inputs):
+        scores = score(features, offsets, segments, select_backend(name, device))
         results.append([scores, *torch.autograd.grad(scores, list(scorer.parameters()), upstream)])
     torch.testing.assert_close(*results, atol=5e-3, rtol=1e-3)
 

@@ -13,8 +13,8 @@ from scipy.spatial.distance import pdist
 from scipy.stats import multivariate_normal
 
 from ctxam import CtxamError
-from ctxam.corpus.lexicon import Lexicon, Pronunciation
 from ctxam.hmm.phones import Position
+from ctxam.text.lexicon import Lexicon, Pronunciation
 from ctxam.tying import (
     CompleteLink,
     ContextStatistics,

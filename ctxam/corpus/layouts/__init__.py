@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from ctxam.corpus.audio import SUFFIXES, walk
 from ctxam.corpus.layouts import beside, kaldi, librispeech, manifests, sphinx, tables, timit
 from ctxam.corpus.layouts.folder import Folder
 from ctxam.corpus.utterance import Utterance, unique
+from ctxam.corpus.walking import SUFFIXES, walk
 from ctxam.runtime.errors import CtxamError, require
 
 # Each finds nothing if the layout is not its own.
@@ -28,7 +28,7 @@ def read_utterances(path: str | Path, piped: Path | None = None) -> list[Utteran
     else:
         others = (other for other in sorted(path.parent.iterdir()) if other.stem == path.stem and other != path)
         folder = Folder(
-            path.parent, [path, *(one for one in others if one.suffix.lower() in beside.TRANSCRIPTS)], piped
+            path.parent, [path, *(other for other in others if other.suffix.lower() in beside.TRANSCRIPTS)], piped
         )
     for read in READERS:
         if utterances := read(folder):

@@ -8,10 +8,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ctxam.corpus.audio import is_audio
-from ctxam.corpus.text import clean, read_lines
 from ctxam.corpus.utterance import Utterance
+from ctxam.corpus.walking import is_audio
 from ctxam.runtime.errors import CtxamError
+from ctxam.text.files import clean, read_lines
 
 ANCESTORS = 3  # a listed path may be relative to a folder this far above its list, as in Kaldi's recipes
 
@@ -47,8 +47,8 @@ class Folder:
     def find(self, listed: str) -> Path:
         """The file that a list here means by `listed`. If there is none, the path as it would be beside the list."""
         names = dict.fromkeys([os.path.expanduser(listed), listed.replace("\\", "/")])
-        found = (place / name for name in names for place in self._places if os.path.isfile(place / name))
-        return next(found, None) or self._loosely.get(listed.casefold(), self.root / listed)
+        existing = (place / name for name in names for place in self._places if os.path.isfile(place / name))
+        return next(existing, None) or self._loosely.get(listed.casefold(), self.root / listed)
 
     def recording(self, audio: Path) -> str:
         """The name of the outputs for `audio`: its path from here, with no suffix."""
@@ -60,7 +60,7 @@ class Folder:
 def only_one(lists: list[Path]) -> Path:
     if len(lists) > 1:
         raise CtxamError(
-            f"{lists[0].parent} has several lists: {', '.join(one.name for one in lists)}. Give one of them."
+            f"{lists[0].parent} has several lists: {', '.join(path.name for path in lists)}. Give one of them."
         )
     return lists[0]
 
@@ -73,11 +73,13 @@ class Row(NamedTuple):
 
 def keyed(rows: Iterable[tuple[str, str, str]]) -> dict[str, Row]:
     """From keys, values and places. A key that comes again with another value is left with that problem."""
-    found: dict[str, Row] = {}
+    by_key: dict[str, Row] = {}
     for key, value, place in rows:
-        if (first := found.setdefault(key, Row(value, place))).value != value:
-            found[key] = first._replace(problem=f'{place}: "{key}" is already at {first.place}. Remove one of the two.')
-    return found
+        if (first := by_key.setdefault(key, Row(value, place))).value != value:
+            by_key[key] = first._replace(
+                problem=f'{place}: "{key}" is already at {first.place}. Remove one of the two.'
+            )
+    return by_key
 
 
 def read_keyed(path: Path) -> dict[str, Row]:
@@ -90,7 +92,7 @@ def spanning(utterance: Utterance, start: Any, end: Any = None, duration: Any = 
     """`utterance` from `start` on, for times in seconds as a file gives them."""
     try:
         first, last, length = (
-            None if one in (None, "") else float(str(one).replace(",", ".")) for one in (start, end, duration)
+            None if value in (None, "") else float(str(value).replace(",", ".")) for value in (start, end, duration)
         )
         first = first or 0.0
         last = first + length if last is None and length is not None else last

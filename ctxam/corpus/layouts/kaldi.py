@@ -43,18 +43,20 @@ def read(folder: Folder) -> list[Utterance]:
         return []
     paths = (folder.root / name for name in ("wav.scp", "feats.scp", "segments", "text", "utt2spk"))
     scripts, matrices, segments, texts, speakers = (read_keyed(path) if path.is_file() else {} for path in paths)
-    found = track(parallel_map(lambda row: _audio(row, folder), scripts.values()), "Reading wav.scp", len(scripts))
-    audio, utterances = dict(zip(scripts, found, strict=True)), []
+    sources = track(parallel_map(lambda row: _audio(row, folder), scripts.values()), "Reading wav.scp", len(scripts))
+    audio = dict(zip(scripts, sources, strict=True))
+    utterances = []
     for name in segments | ({} if segments else scripts) | matrices | texts:
         rows = [table[name] for table in (segments or scripts, matrices, texts, speakers) if name in table]
         recording, *times = (segments.get(name, NOTHING).value or name).split()
         features = _features(matrices[name], folder) if name in matrices else None
         absent = f'{rows[0].place}: "{recording}" is not in wav.scp. Add it there, or remove this line.'
         path, problem = audio.get(recording, (features[0], "") if features else (folder.root, absent))
-        words, speaker = tuple(texts[name].value.split()) if name in texts else None, speakers.get(name, NOTHING).value
+        text = texts[name].value if name in texts else None
+        speaker = speakers.get(name, NOTHING).value
         problem = next(filter(None, [*(row.problem for row in rows), problem]), "")
         utterance = Utterance(
-            name, path, speaker or recording, words, recording, features=features, place=rows[0].place, problem=problem
+            name, path, speaker or recording, text, recording, features=features, place=rows[0].place, problem=problem
         )
         if name in segments:
             start, end, *channel = times if len(times) > 1 else ["?", "?"]

@@ -2,20 +2,22 @@
 
 from pathlib import Path
 
-from ctxam.corpus.audio import is_audio
 from ctxam.corpus.layouts.folder import Folder, Row, read_keyed
-from ctxam.corpus.text import read_lines
 from ctxam.corpus.utterance import Utterance, identifier
+from ctxam.corpus.walking import is_audio
+from ctxam.text.files import read_lines
 
 
 def read(folder: Folder) -> list[Utterance]:
     lists = [file for file in folder.files if file.name.lower().endswith(".trans.txt")]
     rows = {(file.parent, name): row for file in lists for name, row in read_keyed(file).items()}
-    audio, utterances = {(file.parent, file.stem): file for file in folder.files if is_audio(file)}, []
+    audio = {(file.parent, file.stem): file for file in folder.files if is_audio(file)}
+    utterances = []
     for parent, name in sorted(rows.keys() | audio.keys()) if rows else ():
-        path, row = audio.get((parent, name), parent / f"{name}.flac"), rows.get((parent, name), Row("", ""))
-        own = identifier(name), path, name.split("-")[0], tuple(row.value.split()) if row.place else None
-        utterances.append(Utterance(*own, folder.recording(path), place=row.place, problem=row.problem))
+        path = audio.get((parent, name), parent / f"{name}.flac")
+        row = rows.get((parent, name), Row("", ""))
+        fields = identifier(name), path, name.split("-")[0], row.value if row.place else None
+        utterances.append(Utterance(*fields, folder.recording(path), place=row.place, problem=row.problem))
     return utterances
 
 

@@ -9,9 +9,9 @@ from typing import Any
 
 from ctxam.corpus.layouts.folder import Folder, only_one, spanning
 from ctxam.corpus.layouts.tables import Record, column_name, field, utterances_of
-from ctxam.corpus.text import clean, read_lines
 from ctxam.corpus.utterance import Utterance, identifier
 from ctxam.runtime.errors import CtxamError, require
+from ctxam.text.files import clean, read_lines
 
 NAME = re.compile(r".*\.(jsonl?|ndjson)(\.gz)?", re.IGNORECASE)
 
@@ -43,15 +43,14 @@ def _supervised(place: str, supervision: Any, recording: Any, shift: Any, folder
     try:
         channels = supervision.get("channel", 0)
         channels = channels if isinstance(channels, list) else [channels]
-        source = next(one for one in recording["sources"] if channels[0] in one["channels"])
-        text, name = supervision.get("text"), identifier(clean(str(supervision["id"])))
-        words, speaker = (
-            None if text is None else tuple(clean(text).split()),
-            supervision.get("speaker") or recording["id"],
-        )
+        source = next(candidate for candidate in recording["sources"] if channels[0] in candidate["channels"])
+        text = supervision.get("text")
+        name = identifier(clean(str(supervision["id"])))
+        text = None if text is None else clean(text)
+        speaker = supervision.get("speaker") or recording["id"]
         channel = source["channels"].index(channels[0]) if len(channels) == 1 < len(source["channels"]) else None
-        own = name, folder.find(source["source"]), str(speaker), words, str(recording["id"])
-        utterance = Utterance(*own, channel=channel, place=place)
+        fields = name, folder.find(source["source"]), str(speaker), text, str(recording["id"])
+        utterance = Utterance(*fields, channel=channel, place=place)
         if source["type"] != "file" or recording.get("transforms"):
             return replace(
                 utterance, problem=f"{place}: its audio is not a plain file. Save the audio from Lhotse first."
@@ -73,15 +72,17 @@ def read(folder: Folder) -> list[Utterance]:
         return utterances_of(_records(path), folder)
     if kinds[path] == "cuts":
         return [
-            _supervised(place, one, cut.get("recording"), cut.get("start", 0), folder)
+            _supervised(place, supervision, cut.get("recording"), cut.get("start", 0), folder)
             for place, cut in _records(path)
-            for one in (cut["supervisions"] if isinstance(cut.get("supervisions"), list) else [None])
+            for supervision in (cut["supervisions"] if isinstance(cut.get("supervisions"), list) else [None])
         ]
     name = path.name.replace("supervisions", "recordings").removesuffix(".gz")
-    beside = next((one for one in (path.with_name(name), path.with_name(f"{name}.gz")) if one.is_file()), path)
+    beside = next(
+        (candidate for candidate in (path.with_name(name), path.with_name(f"{name}.gz")) if candidate.is_file()), path
+    )
     require(beside != path, f"{path}: its recordings are missing. Name them like it, with `recordings`.")
     recordings = {str(record.get("id")): record for _, record in _records(beside)}
     return [
-        _supervised(place, one, recordings.get(str(one.get("recording_id"))), 0, folder)
-        for place, one in _records(path)
+        _supervised(place, entry, recordings.get(str(entry.get("recording_id"))), 0, folder)
+        for place, entry in _records(path)
     ]

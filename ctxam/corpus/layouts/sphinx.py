@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-from ctxam.corpus.audio import is_audio, walk
 from ctxam.corpus.layouts.folder import Folder, Row, keyed
-from ctxam.corpus.lexicon import VARIANT
-from ctxam.corpus.text import read_lines
 from ctxam.corpus.utterance import Utterance, identifier
+from ctxam.corpus.walking import is_audio, walk
 from ctxam.runtime.errors import CtxamError
+from ctxam.text.files import read_lines
+from ctxam.text.lexicon import VARIANT
 
 LINE = re.compile(r"(.*)\(([^()\s]+)\)")
 MARKERS = ("<s>", "</s>", "<sil>")
@@ -27,17 +27,19 @@ def _read_list(path: Path) -> list[Utterance]:
     folder = path.absolute().parent.parent / "wav"
     audio = {file.with_suffix(""): file for file in walk(folder) if is_audio(file)}
     transcription = path.with_suffix(".transcription")
-    rows, utterances = keyed(_transcripts(transcription) if transcription.exists() else ()), []
+    rows = keyed(_transcripts(transcription) if transcription.exists() else ())
+    utterances = []
     for number, line in read_lines(path):
         entry = PurePosixPath(line.replace("\\", "/"))
-        file, row = audio.get(folder / entry, folder / f"{entry}.wav"), rows.get(entry.name, Row("", ""))
-        own = (
+        file = audio.get(folder / entry, folder / f"{entry}.wav")
+        row = rows.get(entry.name, Row("", ""))
+        fields = (
             identifier(entry.name),
             file,
             entry.parent.name or entry.name,
-            tuple(row.value.split()) if row.place else None,
+            row.value if row.place else None,
         )
-        utterances.append(Utterance(*own, str(entry), place=f"{path}:{number}", problem=row.problem))
+        utterances.append(Utterance(*fields, str(entry), place=f"{path}:{number}", problem=row.problem))
     return utterances
 
 

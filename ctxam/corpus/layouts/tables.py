@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ctxam.corpus.layouts.folder import Folder, only_one, spanning
-from ctxam.corpus.text import MAX_LINE, clean, read_lines
 from ctxam.corpus.utterance import Utterance, identifier
 from ctxam.runtime.errors import CtxamError
+from ctxam.text.files import MAX_LINE, clean, read_lines
 
 # The names that each column goes by, the preferred one first.
 COLUMNS = {
@@ -39,11 +39,10 @@ def field(record: Mapping[str, Any], column: str) -> str | None:
 def utterances_of(records: Iterable[Record], folder: Folder) -> list[Utterance]:
     """A row with no speaker has its recording as one. A row with no id is named after its audio."""
     rows = [(place, record, folder.find(field(record, "audio") or "")) for place, record in records]
-    stems, files = (
-        Counter(audio.stem for audio in {audio for _, _, audio in rows}),
-        Counter(audio for _, _, audio in rows),
-    )
-    utterances, parts = [], Counter[Path]()
+    stems = Counter(audio.stem for audio in {audio for _, _, audio in rows})
+    files = Counter(audio for _, _, audio in rows)
+    utterances = []
+    parts = Counter[Path]()
     for place, record, audio in rows:
         recording, text, start, end = (
             folder.recording(audio),
@@ -52,11 +51,11 @@ def utterances_of(records: Iterable[Record], folder: Folder) -> list[Utterance]:
         name = recording if stems[audio.stem] > 1 else recording.rpartition("/")[2]
         parts[audio] += 1
         name += f"-{parts[audio]:04}" if files[audio] > 1 and (start or end) else ""
-        words, problem = None if text is None else tuple(text.split()), record.get("", "")
+        problem = record.get("", "")
         if not (problem or field(record, "audio")):
             problem = "the row names no audio. Fill that in, or remove the row."
-        own = identifier(field(record, "id") or name), audio, field(record, "speaker") or recording, words, recording
-        utterance = Utterance(*own, place=place, problem=problem and f"{place}: {problem}")
+        fields = identifier(field(record, "id") or name), audio, field(record, "speaker") or recording, text, recording
+        utterance = Utterance(*fields, place=place, problem=problem and f"{place}: {problem}")
         # A duration alone only describes the file, and is often rounded.
         utterances.append(spanning(utterance, start, end, field(record, "duration")) if start or end else utterance)
     return utterances
@@ -64,7 +63,8 @@ def utterances_of(records: Iterable[Record], folder: Folder) -> list[Utterance]:
 
 def _rows(path: Path, delimiter: str, skip: int = 0) -> Iterator[tuple[int, list[str]]]:
     """The first line and the cells of each row after the first `skip` lines."""
-    lines, numbers = ((number, line) for number, line in read_lines(path, "\r\n") if number > skip), []
+    lines = ((number, line) for number, line in read_lines(path, "\r\n") if number > skip)
+    numbers = []
     if delimiter in "\t|":  # corpora put bare quotes in these, so only a cell that is wholly in quotes is unquoted
         for number, line in lines:
             cells = line.split(delimiter)

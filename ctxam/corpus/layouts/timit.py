@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from ctxam.corpus.audio import is_audio
-from ctxam.corpus.ctm import Label
+from ctxam.corpus.labels import Label
 from ctxam.corpus.layouts.folder import Folder
-from ctxam.corpus.text import read_lines
 from ctxam.corpus.utterance import Utterance, identifier
+from ctxam.corpus.walking import is_audio
 from ctxam.runtime.errors import CtxamError
+from ctxam.text.files import read_lines
 
 RATE = 16_000
 
@@ -29,14 +29,15 @@ def sentences(folder: Folder) -> list[tuple[Utterance, Path]]:
     files = {(file.parent, file.name.lower()): file for file in folder.files}
     # Some copies have a converted `SA1.WAV.wav` beside each file; either will do.
     audio = {(parent, name.partition(".")[0]): file for (parent, name), file in files.items() if is_audio(file)}
-    found = []
+    utterances = []
     for (parent, stem), file in audio.items():
         if (phones := files.get((parent, f"{stem}.phn"))) and (words := files.get((parent, f"{stem}.wrd"))):
-            speaker, said = parent.absolute().name.lower(), tuple(label.phone for label in read_labels(words))
-            found.append(
+            speaker = parent.absolute().name.lower()
+            said = " ".join(label.phone for label in read_labels(words))
+            utterances.append(
                 (Utterance(identifier(f"{speaker}_{stem}"), file, speaker, said, folder.recording(phones)), phones)
             )
-    return found
+    return utterances
 
 
 def read(folder: Folder) -> list[Utterance]:

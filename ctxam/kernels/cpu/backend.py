@@ -28,7 +28,8 @@ from ctxam.runtime.threads import parallel_map
 
 FRAMES_PER_TASK = 512
 TOKENS_PER_FRAME = 64  # a first guess, which grows as needed
-_FLOATS, _INDICES = np.zeros(0, np.float32), np.zeros(0, np.int64)
+_FLOATS = np.zeros(0, np.float32)
+_INDICES = np.zeros(0, np.int64)
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 NO_ENTRIES: Entries = (_INDICES, _INDICES, _FLOATS)
@@ -38,10 +39,14 @@ class _Searcher:
     """Searches the utterances of one batch. Their arcs are disjoint, so threads can share the arc counts."""
 
     def __init__(self, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float) -> None:
-        self.scores, self.local = scores, threading.local()
+        self.scores = scores
+        self.local = threading.local()
         self.local.source = Source.of(scores)  # packs the mixtures, before several threads would
-        self.values, self.viterbi, self.beam = array(scores.values, torch.float32), viterbi, float(beam)
-        self.offsets, self.state_offsets = offsets.tolist(), graphs.state_offsets.tolist()
+        self.values = array(scores.values, torch.float32)
+        self.viterbi = viterbi
+        self.beam = float(beam)
+        self.offsets = offsets.tolist()
+        self.state_offsets = graphs.state_offsets.tolist()
         self.emissions, self.arc_offsets, self.targets = (
             array(indices, torch.int64) for indices in (graphs.emissions, graphs.arc_offsets, graphs.targets)
         )
@@ -53,7 +58,8 @@ class _Searcher:
     def _forward(self, values: np.ndarray, graph: trellis.Graph) -> trellis.Tokens | None:
         if not hasattr(self.local, "source"):
             self.local.source = Source.of(self.scores)
-        frames, states = len(values), len(graph.emissions)
+        frames = len(values)
+        states = len(graph.emissions)
         room = frames * (states if math.isinf(self.beam) else min(states, TOKENS_PER_FRAME)) + states
         while True:
             tokens = trellis.Tokens.make(frames, states, room)
@@ -68,7 +74,8 @@ class _Searcher:
         return trellis.Graph._make([first, *states, self.arc_offsets[first : last + 1], self.targets, self.log_weights])
 
     def __call__(self, utterance: int) -> tuple[float, Entries]:
-        (start, end), graph = self.offsets[utterance : utterance + 2], self.graph(utterance)
+        start, end = self.offsets[utterance : utterance + 2]
+        graph = self.graph(utterance)
         tokens = self._forward(self.values[start:end], graph)
         if tokens is None:
             return -math.inf, NO_ENTRIES
@@ -94,11 +101,14 @@ class _Summer:
     """Unpruned forward-backward for one batch: on probabilities where they suffice, and otherwise by `searcher`."""
 
     def __init__(self, searcher: _Searcher) -> None:
-        self.searcher, self.weights = searcher, np.exp(searcher.log_weights, dtype=np.float64)
-        self.occupancies, self.ends = np.zeros_like(searcher.values), np.zeros((2, len(searcher.emissions)), np.float32)
+        self.searcher = searcher
+        self.weights = np.exp(searcher.log_weights, dtype=np.float64)
+        self.occupancies = np.zeros_like(searcher.values)
+        self.ends = np.zeros((2, len(searcher.emissions)), np.float32)
 
     def __call__(self, utterance: int) -> float:
-        searcher, graph = self.searcher, self.searcher.graph(utterance)
+        searcher = self.searcher
+        graph = self.searcher.graph(utterance)
         start, end = searcher.offsets[utterance : utterance + 2]
         arriving, forward = np.empty((2, end - start, len(graph.emissions)))
         if not forward.size:
@@ -124,11 +134,13 @@ def _by_emission(
     packed = mixtures.packed(pack)
     order, offsets = sums.group(array(occupancies.emissions, torch.int64), len(mixtures))
     emissions = np.argsort(packed.pools[:, 0], kind="stable")
-    pools, work = packed.pools[emissions, 0], np.cumsum((np.diff(offsets) * (np.diff(packed.offsets) + 4))[emissions])
+    pools = packed.pools[emissions, 0]
+    work = np.cumsum((np.diff(offsets) * (np.diff(packed.offsets) + 4))[emissions])
     cuts = np.searchsorted(work, np.linspace(0, work[-1], 4 * torch.get_num_threads(), endpoint=False)[1:])
     runs = np.split(emissions, np.unique(np.searchsorted(pools, pools[cuts])))
     entries = array(occupancies.frames, torch.int64), array(occupancies.weights, torch.float32), order, offsets
-    values, scratch_for = array(features, torch.float32), tiles.scratch_maker(packed)
+    values = array(features, torch.float32)
+    scratch_for = tiles.scratch_maker(packed)
     list(parallel_map(lambda run: loop(packed, scratch_for(), values, *entries, run, *outputs), runs))
 
 
@@ -138,7 +150,8 @@ class NumbaBackend(Backend):
 
     def score(self, mixtures: Mixtures, features: Tensor) -> Tensor:
         mixtures.packed(pack)  # before several threads would
-        values, every = array(features, torch.float32), np.arange(len(mixtures))
+        values = array(features, torch.float32)
+        every = np.arange(len(mixtures))
         scores = np.empty((len(values), len(mixtures)), np.float32)
 
         def fill(start: int) -> None:

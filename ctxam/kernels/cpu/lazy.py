@@ -11,7 +11,8 @@ from ctxam.kernels.cpu import vector as v
 from ctxam.kernels.cpu.tiles import Packed, Scratch, array, load_tile, pack, score_tile, scratch_maker, vectors
 from ctxam.kernels.cpu.vector import LANES
 
-_FLOATS, _INDICES = np.zeros(0, np.float32), np.zeros(0, np.int64)
+_FLOATS = np.zeros(0, np.float32)
+_INDICES = np.zeros(0, np.int64)
 NO_MIXTURES = Packed(
     _FLOATS.reshape(0, 0), _FLOATS, _INDICES, _INDICES, _FLOATS, _FLOATS, np.zeros(0, np.int32), _INDICES,
     _INDICES.reshape(0, 4), False,
@@ -35,7 +36,8 @@ class Source(NamedTuple):
     @classmethod
     def of(cls, scores: Scores) -> "Source":
         packed = NO_MIXTURES if scores.mixtures is None else scores.mixtures.packed(pack)
-        terms, bases = (_INDICES, _INDICES, _FLOATS), 0
+        terms = (_INDICES, _INDICES, _FLOATS)
+        bases = 0
         if scores.terms is not None:
             offsets, columns, weights = scores.terms
             terms = array(offsets, torch.int64), array(columns, torch.int64), array(weights, torch.float32)

@@ -25,26 +25,29 @@ def run_forward(values: Any, graph: Any, weights: Any, arriving: Any, forward: A
     for state in range(len(graph.emissions)):
         arriving[0, state] = math.exp(np.float64(graph.log_initial[state]))
     for time in range(len(values)):
-        top, mass = -math.inf, 0.0
+        top = -math.inf
+        mass = 0.0
         for state in range(len(graph.emissions)):
             top = max(top, values[time, np.uint64(graph.emissions[state])])
         for state in range(len(graph.emissions)):
-            score, own = values[time, np.uint64(graph.emissions[state])], 0.0
+            score = values[time, np.uint64(graph.emissions[state])]
+            alpha = 0.0
             if arriving[time, state] > 0.0 and score > -math.inf:
-                own = max(arriving[time, state] * scale * math.exp(max(score - top, -SCORE_RANGE)), FLOOR)
-            forward[time, state] = own
-            mass += own
+                alpha = max(arriving[time, state] * scale * math.exp(max(score - top, -SCORE_RANGE)), FLOOR)
+            forward[time, state] = alpha
+            mass += alpha
         if mass == 0.0:
             return -math.inf
-        total, scale = total + top - math.log(scale), 1.0 / mass
+        total = total + top - math.log(scale)
+        scale = 1.0 / mass
         if time + 1 < len(values):
             following = arriving[time + 1]
             for state in range(len(following)):
                 following[state] = 0.0
             for state in range(len(following)):
-                own = forward[time, state]
+                alpha = forward[time, state]
                 for arc in range(np.uint64(graph.arc_offsets[state]), np.uint64(graph.arc_offsets[state + 1])):
-                    following[np.uint64(graph.targets[arc] - graph.first)] += own * weights[arc]
+                    following[np.uint64(graph.targets[arc] - graph.first)] += alpha * weights[arc]
     return total
 
 
@@ -55,7 +58,9 @@ def run_backward(graph: Any, weights: Any, arriving: Any, forward: Any, occupanc
     Returns the log of the scaled total, or NaN if the floor mattered. A posterior flows back along each arc in the
     share that the arc had of what arrived.
     """
-    last, mass, floored = len(forward) - 1, 0.0, 0.0
+    last = len(forward) - 1
+    mass = 0.0
+    floored = 0.0
     for state in range(len(graph.emissions)):
         mass += forward[last, state] * math.exp(np.float64(graph.log_final[state]))
     if mass == 0.0:
@@ -63,16 +68,17 @@ def run_backward(graph: Any, weights: Any, arriving: Any, forward: Any, occupanc
     for time in range(last, -1, -1):
         shares = arriving[min(time + 1, last)]
         for state in range(len(graph.emissions)):
-            own, posterior = forward[time, state], 0.0
+            alpha = forward[time, state]
+            posterior = 0.0
             if time == last:
-                posterior = own * math.exp(np.float64(graph.log_final[state])) / mass
+                posterior = alpha * math.exp(np.float64(graph.log_final[state])) / mass
             else:
                 for arc in range(np.uint64(graph.arc_offsets[state]), np.uint64(graph.arc_offsets[state + 1])):
-                    flow = own * weights[arc] * shares[np.uint64(graph.targets[arc] - graph.first)]
+                    flow = alpha * weights[arc] * shares[np.uint64(graph.targets[arc] - graph.first)]
                     arc_counts[arc] += flow
                     posterior += flow
             posterior = posterior if posterior > NEGLIGIBLE else 0.0
-            floored += posterior if own == FLOOR else 0.0
+            floored += posterior if alpha == FLOOR else 0.0
             forward[time, state] = posterior
             arriving[time, state] = posterior / arriving[time, state] if posterior else 0.0
             occupancies[time, np.uint64(graph.emissions[state])] += posterior

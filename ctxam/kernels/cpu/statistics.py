@@ -45,9 +45,11 @@ def _posteriors(
         frame = np.uint64(frames[order[first + min(lane, count - 1)]])
         for dimension in range(len(scratch.tile)):
             scratch.tile[dimension, lane] = features[frame, dimension]
-    start, end = packed.offsets[emission], packed.offsets[emission + 1]
+    start = packed.offsets[emission]
+    end = packed.offsets[emission + 1]
     log_densities(packed, scratch, packed.densities, start, end, np.int64(0))
-    top, total = v.splat(-math.inf), v.splat(0.0)
+    top = v.splat(-math.inf)
+    total = v.splat(0.0)
     for row in range(end - start):
         weighted = v.add(v.load(scratch.logs, row), v.splat(packed.log_weights[start + row]))
         v.store(scratch.logs, row, weighted)

@@ -47,16 +47,19 @@ def array(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
 
 def _pools(mixtures: Mixtures) -> tuple[Tensor, Tensor, Tensor]:
     """Only a pool that serves several mixtures needs scratch of its own; the others take turns in the last rows."""
-    pools, sizes = mixtures.pools, torch.bincount(mixtures.pools)
-    own, members, edges = (
-        pools[mixtures.densities[mixtures.offsets[:-1]]],
-        pools.argsort(stable=True),
-        offsets_of(sizes),
-    )
-    kept = sizes * (torch.bincount(own) > 1)
+    pools = mixtures.pools
+    sizes = torch.bincount(mixtures.pools)
+    pool_densities = pools[mixtures.densities[mixtures.offsets[:-1]]]
+    members = pools.argsort(stable=True)
+    edges = offsets_of(sizes)
+    kept = sizes * (torch.bincount(pool_densities) > 1)
     first = torch.where(kept > 0, kept.cumsum(0) - kept, kept.sum())
     rows = members.argsort() + (first - edges[:-1])[pools]
-    return rows[mixtures.densities], members, torch.stack([own, edges[own], edges[own + 1], first[own]], dim=1)
+    return (
+        rows[mixtures.densities],
+        members,
+        torch.stack([pool_densities, edges[pool_densities], edges[pool_densities + 1], first[pool_densities]], dim=1),
+    )
 
 
 def pack(mixtures: Mixtures) -> Packed:
@@ -84,7 +87,8 @@ def vectors(rows: int) -> np.ndarray:
 
 
 def scratch_maker(packed: Packed) -> Callable[[], Scratch]:
-    pools, dimensions = packed.pools, packed.coefficients.shape[1] // 2
+    pools = packed.pools
+    dimensions = packed.coefficients.shape[1] // 2
     rows = max((pools[:, 3] + pools[:, 2] - pools[:, 1]).max(initial=0), np.diff(packed.offsets).max(initial=0))
     sizes = dimensions, int(rows), int(rows), len(pools)
     return lambda: Scratch._make([*map(vectors, sizes), np.full(len(pools), -1, np.int64)])
@@ -100,7 +104,8 @@ def _step(x: Any, coefficients: Any, density: Any, column: Any, total: Any, lapl
 def _four(packed: Any, scratch: Any, a: Any, b: Any, c: Any, d: Any, row: Any, laplacian: Any) -> None:
     first = second = third = fourth = v.splat(0.0)
     for dimension in range(len(scratch.tile)):
-        x, column = v.load(scratch.tile, dimension), np.uint64(2 * dimension)
+        x = v.load(scratch.tile, dimension)
+        column = np.uint64(2 * dimension)
         first = _step(x, packed.coefficients, a, column, first, laplacian)
         second = _step(x, packed.coefficients, b, column, second, laplacian)
         third = _step(x, packed.coefficients, c, column, third, laplacian)
@@ -131,13 +136,16 @@ def log_densities(packed: Any, scratch: Any, densities: Any, start: Any, end: An
     """Fill `scratch.logs` from `row` on, for `densities[start:end]`."""
     while start + 4 <= end:
         # Unsigned, so that numba adds no test for negative indices.
-        a, b = np.uint64(densities[start]), np.uint64(densities[start + 1])
-        c, d = np.uint64(densities[start + 2]), np.uint64(densities[start + 3])
+        a = np.uint64(densities[start])
+        b = np.uint64(densities[start + 1])
+        c = np.uint64(densities[start + 2])
+        d = np.uint64(densities[start + 3])
         if packed.laplacian:  # a constant in each branch keeps the test out of the inner loop
             _four(packed, scratch, a, b, c, d, row, np.bool_(True))
         else:
             _four(packed, scratch, a, b, c, d, row, np.bool_(False))
-        start, row = start + 4, row + 4
+        start = start + 4
+        row = row + 4
     for index in range(start, end):
         _one(packed, scratch, np.uint64(densities[index]), row + index - start, packed.laplacian)
 
@@ -160,8 +168,11 @@ def _weigh(packed: Any, scratch: Any, component: Any, total: Any) -> Any:
 @kernel
 def score_tile(packed: Any, scratch: Any, emission: int, stamp: int, out: np.ndarray, out_row: int) -> None:
     """Put the log-likelihoods of `emission` on the tile numbered `stamp` in `out[out_row]`."""
-    pool, first, row = packed.pools[emission, 0], packed.pools[emission, 1], packed.pools[emission, 3]
-    start, end = packed.offsets[emission], packed.offsets[emission + 1]
+    pool = packed.pools[emission, 0]
+    first = packed.pools[emission, 1]
+    row = packed.pools[emission, 3]
+    start = packed.offsets[emission]
+    end = packed.offsets[emission + 1]
     if scratch.stamps[pool] != stamp:
         scratch.stamps[pool] = stamp
         last_row = row + packed.pools[emission, 2] - first
@@ -173,13 +184,17 @@ def score_tile(packed: Any, scratch: Any, emission: int, stamp: int, out: np.nda
         for index in range(row, last_row):
             v.store(scratch.ratios, index, v.exp(v.subtract(v.load(scratch.logs, index), top)))
         v.store(scratch.tops, pool, top)
-    top, even, odd = v.load(scratch.tops, pool), v.splat(0.0), v.splat(0.0)
+    top = v.load(scratch.tops, pool)
+    even = v.splat(0.0)
+    odd = v.splat(0.0)
     for pair in range(start, end - 1, 2):  # two sums, because one would wait on its own latency
-        even, odd = _weigh(packed, scratch, pair, even), _weigh(packed, scratch, pair + 1, odd)
+        even = _weigh(packed, scratch, pair, even)
+        odd = _weigh(packed, scratch, pair + 1, odd)
     total = v.add(even, _weigh(packed, scratch, end - 1, odd) if (end - start) % 2 else odd)
     if v.any_negative(v.subtract(total, v.splat(UNDERFLOW))):
         # This mixture lies far below the best of its pool, so it needs a scale of its own.
-        top, total = v.splat(-math.inf), v.splat(0.0)
+        top = v.splat(-math.inf)
+        total = v.splat(0.0)
         for component in range(start, end):
             density = v.load(scratch.logs, packed.rows[component])
             top = v.maximum(top, v.add(density, v.splat(packed.log_weights[component])))

@@ -35,7 +35,8 @@ class Tokens(NamedTuple):
 
     @classmethod
     def make(cls, frames: int, states: int, room: int) -> "Tokens":
-        offsets, slots = np.zeros(frames + 1, np.int64), np.zeros(states, np.int64)
+        offsets = np.zeros(frames + 1, np.int64)
+        slots = np.zeros(states, np.int64)
         return cls(offsets, slots, np.empty(room, np.int32), np.empty(room), np.empty(room))
 
 
@@ -63,7 +64,8 @@ def run_forward(scores: Any, values: Any, graph: Any, tokens: Any, viterbi: bool
         if time == 0:
             for initial in range(len(graph.emissions)):
                 if graph.log_initial[initial] > -math.inf:
-                    tokens.states[end], tokens.arriving[end] = initial, graph.log_initial[initial]
+                    tokens.states[end] = initial
+                    tokens.arriving[end] = graph.log_initial[initial]
                     end += 1
         for token in range(tokens.offsets[max(time - 1, 0)], start):
             source = tokens.states[token]
@@ -74,7 +76,9 @@ def run_forward(scores: Any, values: Any, graph: Any, tokens: Any, viterbi: bool
                 target = graph.targets[np.uint64(arc)] - graph.first
                 slot = _slot(tokens, target, start, end)
                 if slot < 0:
-                    tokens.slots[target], tokens.states[end], tokens.arriving[end] = end, target, score
+                    tokens.slots[target] = end
+                    tokens.states[end] = target
+                    tokens.arriving[end] = score
                     end += 1
                 elif viterbi:
                     tokens.arriving[slot] = max(tokens.arriving[slot], score)
@@ -90,7 +94,8 @@ def run_forward(scores: Any, values: Any, graph: Any, tokens: Any, viterbi: bool
                 score_emission(scores, values, time - lane, emission)
             tokens.forward[token] = tokens.arriving[token] + scores.scores[emission, lane]
             best = max(best, tokens.forward[token])
-        made, end = end, start
+        made = end
+        end = start
         for token in range(start, made):
             if tokens.forward[token] > best - beam:
                 tokens.states[end], tokens.arriving[end] = tokens.states[token], tokens.arriving[token]
@@ -105,21 +110,26 @@ def run_forward(scores: Any, values: Any, graph: Any, tokens: Any, viterbi: bool
 @kernel
 def trace_back(graph: Any, tokens: Any, path: np.ndarray, arc_counts: np.ndarray) -> float:
     """Write the best states to `path` [T] and count their arcs. Returns the path's score."""
-    total, state = -math.inf, 0
+    total = -math.inf
+    state = 0
     for token in range(tokens.offsets[-2], tokens.offsets[-1]):
         score = tokens.forward[token] + graph.log_final[tokens.states[token]]
         if score > total:
-            total, state = score, tokens.states[token]
+            total = score
+            state = tokens.states[token]
     if total == -math.inf:
         return total
     path[-1] = state + graph.first
     for time in range(len(path) - 2, -1, -1):
-        best, taken = -math.inf, 0
+        best = -math.inf
+        taken = 0
         for token in range(tokens.offsets[time], tokens.offsets[time + 1]):
             source = tokens.states[token]
             for arc in range(graph.arc_offsets[source], graph.arc_offsets[source + 1]):
                 if graph.targets[arc] == path[time + 1] and tokens.forward[token] + graph.log_weights[arc] > best:
-                    best, taken, state = tokens.forward[token] + graph.log_weights[arc], arc, source
+                    best = tokens.forward[token] + graph.log_weights[arc]
+                    taken = arc
+                    state = source
         path[time] = state + graph.first
         arc_counts[taken] += 1.0
     return total
@@ -142,11 +152,13 @@ def run_backward(graph: Any, tokens: Any, floor: float, arc_counts: np.ndarray) 
     for token in range(tokens.offsets[-2], tokens.offsets[-1]):
         tokens.forward[token] = math.exp(tokens.forward[token] - total)
     for time in range(len(tokens.offsets) - 3, -1, -1):
-        start, end = tokens.offsets[time + 1], tokens.offsets[time + 2]
+        start = tokens.offsets[time + 1]
+        end = tokens.offsets[time + 2]
         for token in range(start, end):
             tokens.slots[tokens.states[token]] = token if tokens.forward[token] > floor else -1
         for token in range(tokens.offsets[time], start):
-            source, posterior = tokens.states[token], 0.0
+            source = tokens.states[token]
+            posterior = 0.0
             for arc in range(graph.arc_offsets[source], graph.arc_offsets[source + 1]):
                 slot = _slot(tokens, graph.targets[np.uint64(arc)] - graph.first, start, end)
                 if slot >= 0:

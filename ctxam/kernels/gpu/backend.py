@@ -72,7 +72,9 @@ class TritonBackend(TorchBackend):
     def _mix(
         self, values: Tensor, starts: Tensor, lengths: Tensor, emissions: Tensor, tables: tuple[Tensor, ...], kind: int
     ) -> Tensor:
-        (batch, width), frames, blocks = emissions.shape, int(lengths.max()), self.blocks
+        batch, width = emissions.shape
+        frames = int(lengths.max())
+        blocks = self.blocks
         out = values.new_zeros(batch, frames, width)
         count = batch * triton.cdiv(frames, blocks.frames) * triton.cdiv(width, blocks.mixtures)
         sizes = frames, width, values.shape[1]
@@ -84,14 +86,16 @@ class TritonBackend(TorchBackend):
 
     def score_own(self, mixtures: Mixtures, features: Tensor, emissions: Tensor, lengths: Tensor) -> Tensor:
         centre, constants, *terms = mixtures.packed(_expand)
-        values, starts, rows = features - centre, lengths.cumsum(0) - lengths, (mixtures.offsets, mixtures.densities)
+        values = features - centre
+        starts = lengths.cumsum(0) - lengths
+        rows = (mixtures.offsets, mixtures.densities)
         if not mixtures.shared:
             tables = (*rows, mixtures.log_weights + constants[mixtures.densities], *terms)
             return self._mix(values, starts, lengths, emissions, tables, _kind(mixtures))
         # Shared densities are evaluated once, as mixtures of one, and then looked up.
-        each = torch.arange(len(constants) + 1, device=values.device)
-        singles = (each, each, constants, *terms)
-        logs = self._mix(values, starts[:1], lengths.sum()[None], each[None, :-1], singles, _kind(mixtures))[0]
+        indices = torch.arange(len(constants) + 1, device=values.device)
+        singles = (indices, indices, constants, *terms)
+        logs = self._mix(values, starts[:1], lengths.sum()[None], indices[None, :-1], singles, _kind(mixtures))[0]
         return self._mix(logs, starts, lengths, emissions, (*rows, mixtures.log_weights, *terms), programs.LOOKUP.value)
 
     @torch.no_grad()
@@ -105,7 +109,8 @@ class TritonBackend(TorchBackend):
     def sweep(
         self, scores: Tensor, lengths: Tensor, start: Tensor, neighbours: Neighbours, viterbi: bool, backward: bool
     ) -> tuple[Tensor, Tensor]:
-        out, shifts = scores.new_zeros(scores.shape), scores.new_zeros(scores.shape[:2])
+        out = scores.new_zeros(scores.shape)
+        shifts = scores.new_zeros(scores.shape[:2])
         tensors = scores, lengths, start, neighbours.states.int(), neighbours.log_weights, out, shifts
         sizes = scores.shape[1], *neighbours.states.shape[1:]
         tiles = {"STATES": self.blocks.states, "ARCS": self.blocks.arcs}
@@ -126,7 +131,8 @@ class TritonBackend(TorchBackend):
         constants = mixtures.log_weights + mixtures.log_peaks()[mixtures.densities]
         scales = (1.0 if mixtures.laplacian else 0.5) / mixtures.spreads
         model = mixtures.offsets, mixtures.densities, constants, mixtures.means, scales
-        entries, dimensions = len(occupancies.frames), features.shape[1]
+        entries = len(occupancies.frames)
+        dimensions = features.shape[1]
         self.launch(
             programs.accumulate,
             triton.cdiv(entries, self.blocks.entries),

@@ -7,7 +7,9 @@ import triton.language as tl
 
 # Stands in for −inf as a running maximum, where −inf − (−inf) would be NaN.
 LOWEST = tl.constexpr(-1e30)
-GAUSSIAN, LAPLACIAN, LOOKUP = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
+GAUSSIAN = tl.constexpr(0)
+LAPLACIAN = tl.constexpr(1)
+LOOKUP = tl.constexpr(2)
 Pointer: TypeAlias = tl.tensor
 Size: TypeAlias = tl.tensor
 
@@ -33,12 +35,14 @@ def score_mixtures(
     DIMENSIONS: tl.constexpr,
 ) -> None:
     """A tile of frames by mixtures. Step m scores every mixture's m-th component and folds it into the sum."""
-    frame_tiles, mixture_tiles = tl.cdiv(T, FRAMES), tl.cdiv(U, MIXTURES)
+    frame_tiles = tl.cdiv(T, FRAMES)
+    mixture_tiles = tl.cdiv(U, MIXTURES)
     program = tl.program_id(0).to(tl.int64)
     utterance = program // mixture_tiles // frame_tiles
     times = program // mixture_tiles % frame_tiles * FRAMES + tl.arange(0, FRAMES)
     columns = program % mixture_tiles * MIXTURES + tl.arange(0, MIXTURES)
-    spoken, wanted = times < tl.load(lengths + utterance), columns < U
+    spoken = times < tl.load(lengths + utterance)
+    wanted = columns < U
     rows = values + (tl.load(starts + utterance) + times) * D
     emission = tl.load(emissions + utterance * U + columns, mask=wanted, other=0)
     first = tl.load(offsets + emission)
@@ -64,7 +68,8 @@ def score_mixtures(
         elif KIND == LAPLACIAN:
             for dimension in range(D):
                 value = tl.load(rows + dimension, mask=spoken, other=0.0)
-                mean, scale = tl.load(linear + density * D + dimension), tl.load(quadratic + density * D + dimension)
+                mean = tl.load(linear + density * D + dimension)
+                scale = tl.load(quadratic + density * D + dimension)
                 score -= tl.abs(value[:, None] - mean[None, :]) * scale[None, :]
         else:
             score = tl.load(rows[:, None] + density[None, :], mask=spoken[:, None] & present[None, :], other=0.0)
@@ -193,7 +198,8 @@ def accumulate(
     """Two passes over each entry's components: one for the normaliser, one to add. Programs meet only in atomics."""
     entries = tl.program_id(0).to(tl.int64) * ENTRIES + tl.arange(0, ENTRIES)
     dimensions = tl.arange(0, DIMENSIONS)
-    real, inside = entries < P, (dimensions < D)[None, :]
+    real = entries < P
+    inside = (dimensions < D)[None, :]
     frame = tl.load(frames + entries, mask=real, other=0)
     x = tl.load(features + frame[:, None] * D + dimensions[None, :], mask=inside, other=0.0)
     weight = tl.load(weights + entries, mask=real, other=0.0)

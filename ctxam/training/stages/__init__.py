@@ -1,12 +1,13 @@
 """The built-in stages. Their names here are what configs give as `_target_`."""
 
-from ctxam.training.stages.adapted import LdaMllt, Map, Sat
+from ctxam.training.stages.adapted import LdaMllt, Sat
 from ctxam.training.stages.back_off import Agglomerate, CountStage, Interpolate, UnitsStage
 from ctxam.training.stages.blend import Blend
 from ctxam.training.stages.combination import Combine
 from ctxam.training.stages.discriminative import Mce, Mmi
 from ctxam.training.stages.flat_start import FlatStart, LandmarkStart
 from ctxam.training.stages.hybrid import Network, NetworkStart
+from ctxam.training.stages.map import Map
 from ctxam.training.stages.pronunciations import Pronunciations
 from ctxam.training.stages.reestimate import Reestimate
 from ctxam.training.stages.tied import CompleteLinkStage, GeneralisedStage, TreeStage, TwoStepStage, UntiedStage

@@ -6,43 +6,55 @@ from dataclasses import dataclass
 import torch
 
 from ctxam.emissions.mixtures import MixtureScorer
+from ctxam.hmm.alignment import BatchAlignment
 from ctxam.hmm.tying import ListTying, Tying
+from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.kernels.backend import Occupancies
 from ctxam.kernels.ragged import rows_of
-from ctxam.model.acoustic import NO_COUNTS, AcousticModel
-from ctxam.model.alignment import Aligned
+from ctxam.model.model import NO_COUNTS
 from ctxam.runtime.errors import CtxamError, require
-from ctxam.search.aligner import BEAM
-from ctxam.training.stage import Job, Stage
-from ctxam.training.stages.reestimate import gather
-from ctxam.training.stages.tied import Retie, Sharing
+from ctxam.runtime.settings import Part
+from ctxam.search.forced import BEAM
+from ctxam.training.gaussians import accumulate
+from ctxam.training.job import Job
+from ctxam.training.stage import Stage
+from ctxam.training.stages.tied import Sharing, TiedStage
 from ctxam.tying.interpolation import interpolate
 from ctxam.tying.units import CountBackOff, Remainders, require_triphones
 
 
 @dataclass(kw_only=True)
-class UnitsStage(Retie, Remainders):
-    """Triphones and remainders over phonetically tied mixtures, with their counts kept."""
+class UnitsStage(TiedStage):
+    """Triphones and remainders over phonetically tied mixtures, with their counts kept.
+
+    It takes the keys of `Remainders`, `Contexts` and `Reestimate`.
+    """
 
     sharing: Sharing = "phone"
     viterbi: bool = False
     keep_counts: bool = True
+    method = Part(Remainders)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_triphones(self.window, "Backing off")
+        require_triphones(self.contexts.window, "Backing off")
 
 
 @dataclass(kw_only=True)
-class CountStage(Retie, CountBackOff):
-    """Count back-off, in which a biphone or a monophone trains on all the frames that it covers."""
+class CountStage(TiedStage):
+    """Count back-off, in which a biphone or a monophone trains on all the frames that it covers.
+
+    It takes the keys of `CountBackOff`, `Contexts` and `Reestimate`.
+    """
+
+    method = Part(CountBackOff)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_triphones(self.window, "Backing off")
+        require_triphones(self.contexts.window, "Backing off")
         require(not self.keep_counts, "these units overlap, so their counts cannot be added. Drop keep_counts.")
 
-    def occupancies(self, aligned: Aligned, tying: Tying) -> Occupancies:
+    def occupancies(self, aligned: BatchAlignment, tying: Tying) -> Occupancies:
         assert isinstance(tying, ListTying)
         width = tying.emissions.shape[1]
         patterns = tying.matches(tying.window.apply(aligned.contexts))[aligned.origins // width]
@@ -53,11 +65,17 @@ class CountStage(Retie, CountBackOff):
 
 @dataclass(kw_only=True)
 class Agglomerate(Stage):
-    """Set the model's resolution of context. `align` and `decode` can override it."""
+    """Set the model's resolution of context, from its stored counts. `align` and `decode` can override it.
 
-    threshold: float = 10.0  # occurrences of a unit, or frames of a tree's node
+    Args:
+        threshold: the occurrences that a unit needs, or the frames that a tree's node does.
+        hierarchy: classes of neighbours between one phone and all: `arpabet`, `ipa`, or a file of questions.
+        prior_frames: of the whole phone state's weights, added to each unit's.
+    """
+
+    threshold: float = 10.0
     hierarchy: str | None = None
-    prior_frames: float = 8.0  # of the whole phone state's weights, added to each unit's
+    prior_frames: float = 8.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -72,7 +90,12 @@ class Agglomerate(Stage):
 
 @dataclass(kw_only=True)
 class Interpolate(Stage):
-    """Deleted interpolation of the units' weights."""
+    """Deleted interpolation of the weights of trained units.
+
+    Args:
+        blocks: the parts of the data, each of which is held out in turn.
+        beam: of the aligner, in log-likelihood.
+    """
 
     blocks: int = 4
     beam: float = BEAM
@@ -88,13 +111,17 @@ class Interpolate(Stage):
             logits=counts.rows.normalised().values.log().float(), offsets=counts.offsets, densities=counts.densities
         )
         parts: list[list[Occupancies]] = [[] for _ in range(self.blocks)]
-        for aligned, batch in zip(job.align(model, beam=self.beam).batches, job.speech.read(model), strict=True):
-            own = batch.offsets.new_tensor([zlib.crc32(one.id.encode()) % self.blocks for one in batch.utterances])
+        for aligned, batch in zip(
+            job.align(model, beam=self.beam).batches, job.features.batches(model.front_end), strict=True
+        ):
+            block_of = batch.offsets.new_tensor(
+                [zlib.crc32(utterance.id.encode()) % self.blocks for utterance in batch.utterances]
+            )
             for block, part in enumerate(parts):
                 part.append(
-                    aligned.only(own[rows_of(batch.offsets)[aligned.frames]] == block).occupancies(counts.trained)
+                    aligned.only(block_of[rows_of(batch.offsets)[aligned.frames]] == block).occupancies(counts.trained)
                 )
-        blocks = torch.stack([gather(trained, job.speech.read(model), part, job).counts for part in parts])
+        blocks = torch.stack([accumulate(trained, job.features, model.front_end, part).counts for part in parts])
         back_off, shares = interpolate(counts, blocks)
         job.record.findings = {"shares": shares.tolist()}
         return model.with_back_off(back_off)

@@ -7,22 +7,29 @@ from torch import nn
 
 from ctxam.emissions.blend import BlendedScorer
 from ctxam.hmm.tying import phone_contexts
-from ctxam.model.acoustic import AcousticModel
+from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.runtime.errors import require
-from ctxam.training.stage import Job, Stage
+from ctxam.training.job import Job
+from ctxam.training.stage import Stage
 
 
 def _alike(first: nn.Module, second: nn.Module) -> bool:
-    mine, theirs = first.state_dict(), second.state_dict()
+    mine = first.state_dict()
+    theirs = second.state_dict()
     return mine.keys() == theirs.keys() and all(torch.equal(mine[name], theirs[name]) for name in mine)
 
 
 @dataclass(kw_only=True)
 class Blend(Stage):
-    """Adds the log scores of an earlier stage's model to the last one's, each in the units of its own LM weight."""
+    """Adds the log scores of an earlier stage's model to the last one's, each in the units of its own LM weight.
 
-    other: str  # that stage's name
-    weight: float = 0.4  # its share
+    Args:
+        other: that stage's name.
+        weight: its share.
+    """
+
+    other: str
+    weight: float = 0.4
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -39,7 +46,7 @@ class Blend(Stage):
         same &= _alike(other.hmms.tying, model.hmms.tying) and bool(other.adaptation) == bool(model.adaptation)
         contexts = phone_contexts(model.hmms.phones, model.hmms.tying.window, model.device)
         require(
-            same and all(one.covering(contexts) is one for one in (model, other)),
+            same and all(system.expand_contexts(contexts) is system for system in (model, other)),
             f"Stage {self.other} has other features or tied states than the last one, or one of the two is a back-off "
             "combination. Blend a network with the Gaussian system that it started from.",
         )

@@ -9,18 +9,21 @@ import torch
 from torch import Tensor
 
 from ctxam.emissions.mixtures import MixtureScorer
-from ctxam.emissions.updates import MaximumPosterior
+from ctxam.emissions.updates import MaximumLikelihood, MaximumPosterior
+from ctxam.hmm.alignment import BatchAlignment, StateAlignment
+from ctxam.hmm.contexts import GraphContext
+from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import FIRST_SPEECH
 from ctxam.hmm.tying import ListTying
+from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.kernels.backend import Occupancies
-from ctxam.model.acoustic import AcousticModel
-from ctxam.model.alignment import Aligned, Alignment
 from ctxam.runtime.errors import require
-from ctxam.training.stage import Job
-from ctxam.training.stages.contexts import context_statistics
-from ctxam.training.stages.flat_start import monophones
-from ctxam.training.stages.inheritance import inherit
-from ctxam.training.stages.reestimate import Density, Reestimate, gather, single_densities
+from ctxam.runtime.settings import Part
+from ctxam.training.contexts import context_statistics
+from ctxam.training.gaussians import Density, MixingUp, accumulate, single_densities
+from ctxam.training.inheritance import inherit
+from ctxam.training.job import Job
+from ctxam.training.stages.reestimate import Reestimate
 from ctxam.tying.broad_classes import NAMED, broad_classes
 from ctxam.tying.combination import NO_TERM, RULE_SHIFT, BackOffCombination, BackOffTerms
 from ctxam.tying.shapes import WINDOWS, Form
@@ -43,37 +46,53 @@ def _terms_of(terms: BackOffTerms, contexts: Tensor) -> Tensor:
     )
 
 
-def _covered(aligned: Aligned, terms: BackOffTerms) -> Occupancies:
+def _covered(aligned: BatchAlignment, terms: BackOffTerms) -> Occupancies:
     """Each frame counts in full for every term that covers it."""
-    found = _terms_of(terms, aligned.contexts).flatten(0, 1)[aligned.origins]
-    entries = (found != NO_TERM).nonzero()[:, 0]
-    return Occupancies(aligned.frames[entries], found[found != NO_TERM], aligned.weights[entries])
+    covering_terms = _terms_of(terms, aligned.contexts).flatten(0, 1)[aligned.origins]
+    entries = (covering_terms != NO_TERM).nonzero()[:, 0]
+    return Occupancies(aligned.frames[entries], covering_terms[covering_terms != NO_TERM], aligned.weights[entries])
 
 
 @dataclass(kw_only=True)
 class Combine(Reestimate):
-    """One mixture for each term, trained by maximum likelihood on all the frames that the term covers."""
+    """Back-off score combination: one mixture for each term, trained on all the frames that the term covers.
+
+    It has the keys of `Reestimate` too.
+
+    Args:
+        form: which broader views a context shares its weight with.
+        position: whether terms also know the phone's place in its word.
+        classes: sets of broad classes, each `manner`, `place`, `clustered` or a file. Unset, one that suits the phones.
+        min_count: a context that was seen more often keeps `own_weight` for its own term.
+        own_weight: see `min_count`.
+        max_components: of the full contexts' mixtures.
+        back_off_components: of the other terms' mixtures.
+        density: `gaussian`, `pooled` for one variance vector in all, or `laplacian`.
+        sharing: `inherited` terms only weigh the last model's densities.
+        prior_frames: with those, what each inherited weight counts for on average.
+    """
 
     iterations: int = 1
     updates: int = 7
-    growing: float = 0.7
-    variance_prior: float = 30.0
     form: Form = "triphone"
-    position: bool = True  # terms also know the phone's place in its word
-    classes: list[str] | None = None  # each one of NAMED or a file; unset, one `default` set if the form takes any
-    min_count: int = 20  # a context seen more often keeps `own_weight` for its own term
+    position: bool = True
+    classes: list[str] | None = None
+    min_count: int = 20
     own_weight: float = 0.5
-    # Low caps that most terms reach: a larger mixture scores higher everywhere, which favours frequent contexts.
-    max_components: int | None = 8  # of the full contexts' mixtures
-    back_off_components: int = 8  # of the others
-    component_frames: float = 25.0
+    back_off_components: int = 8
     density: Density = "gaussian"
-    sharing: Literal["none", "inherited"] = "none"  # `inherited` terms only weigh the last model's densities
-    prior_frames: float = 2.0  # with those, what each inherited weight counts for on average
+    sharing: Literal["none", "inherited"] = "none"
+    prior_frames: float = 2.0
+    # Low caps that most terms reach: a larger mixture scores higher everywhere, which favours frequent contexts.
+    schedule = Part(MixingUp, max_components=8, component_frames=25.0, growing=0.7)
+    floors = Part(MaximumLikelihood, variance_prior=30.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.max_components and self.back_off_components > 0, "the two caps on components must be positive.")
+        require(
+            self.schedule.max_components and self.back_off_components > 0,
+            "the two caps on components must be positive.",
+        )
         require(self.min_count >= 0 and 0 < self.own_weight < 1, "min_count or own_weight is out of range.")
         require(not self.keep_counts, "these terms overlap, so their counts cannot be added. Drop keep_counts.")
         require(self.prior_frames > 0, "prior_frames must be positive.")
@@ -90,11 +109,14 @@ class Combine(Reestimate):
                 f'"{source}" is neither a file nor one of {", ".join(NAMED)}.',
             )
 
-    def begin(self, model: AcousticModel, alignment: Alignment, job: Job) -> tuple[AcousticModel, Alignment]:
+    @property
+    def graph_context(self) -> GraphContext:
+        return WINDOWS[self.form].graph_context
+
+    def begin(self, model: AcousticModel, alignment: StateAlignment, job: Job) -> tuple[AcousticModel, StateAlignment]:
         phones = model.hmms.phones
-        statistics = context_statistics(
-            model, phones, replace(WINDOWS[self.form], position=self.position), alignment, job.speech
-        )
+        window = replace(WINDOWS[self.form], position=self.position)
+        statistics = context_statistics(job.features, model.front_end, alignment, phones, window)
         sources = [] if self.form == "dropping" else self.classes or ["default"]
         sets = job.ranks.from_first(lambda: [broad_classes(source, statistics).tolist() for source in sources])
         classes = statistics.contexts.new_tensor(sets).view(len(sets), len(phones))
@@ -103,33 +125,41 @@ class Combine(Reestimate):
             base = inherit(model, partial(_terms_of, terms), len(terms.keys), alignment, job.ranks, INHERITED_FLOOR)
         else:
             base = single_densities(self.density, *terms.gaussians(statistics))
-        reach = statistics.window.reach
-        nearest = statistics.contexts[:, [reach - 1, reach, reach + 1, -1]]  # what a decoding graph has
+        centre = window.context_width
+        nearest = statistics.contexts[:, [centre - 1, centre, centre + 1, -1]]  # what a decoding graph has
         tying, scorer = BackOffCombination.for_contexts(base, terms, nearest)
-        return model.with_scorer(scorer.phone_transitions(monophones(phones, model.device), tying), scorer), alignment
+        return model.with_scorer(
+            scorer.phone_transitions(HMMs.monophones(phones, job.device), tying), scorer
+        ), alignment
+
+    def _caps(self, terms: BackOffTerms) -> Tensor:
+        """The most components [M] that each term may have."""
+        rules = terms.rules
+        broader = [
+            BROAD_COMPONENTS if rule in rules.broad else self.back_off_components for rule in range(1, len(rules.rules))
+        ]
+        caps = terms.keys.new_tensor([self.schedule.max_components, *broader])[terms.keys >> RULE_SHIFT]
+        silent = terms.phone_states()[: sum(terms.phones.states[:FIRST_SPEECH])]
+        caps[terms.lookup(silent)[:, -1]] *= SILENCE_FACTOR
+        return caps
 
     def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
-        alignment, generator = (
-            job.align(model, self.viterbi, self.beam, reach=WINDOWS[self.form].reach),
-            job.generator(),
-        )
+        alignment = job.align(model, self.viterbi, self.beam, context=self.graph_context)
+        generator = job.generator()
         if iteration == 0:
             model, alignment = self.begin(model, alignment, job)
-        scorer, tying, plain = model.scorer, model.hmms.tying, monophones(model.hmms.phones, model.device)
+        scorer = model.scorer
+        tying = model.hmms.tying
         assert isinstance(scorer, BackOffCombination) and isinstance(tying, ListTying)
-        model.hmms = scorer.phone_transitions(plain.reestimated(alignment.moves(plain.tying, job.ranks)), tying)
-        occupancies, rules = [_covered(batch, scorer.terms) for batch in alignment.batches], scorer.terms.rules
-        caps = [
-            BROAD_COMPONENTS if rule in rules.broad else self.back_off_components for rule in range(len(rules.rules))
-        ]
-        own = torch.tensor([self.max_components, *caps[1:]], device=model.device)[scorer.terms.keys >> RULE_SHIFT]
-        silent = scorer.terms.phone_states()[: sum(tying.phones.states[:FIRST_SPEECH])]
-        own[scorer.terms.lookup(silent)[:, -1]] *= SILENCE_FACTOR
+        monophones = HMMs.monophones(tying.phones, job.device)
+        monophones = monophones.reestimated(alignment.transition_counts(monophones.tying, job.ranks))
+        model.hmms = scorer.phone_transitions(monophones, tying)
+        occupancies = [_covered(aligned, scorer.terms) for aligned in alignment.batches]
         for update in range(iteration * self.updates, (iteration + 1) * self.updates):
             assert isinstance(scorer.base, MixtureScorer)
-            statistics = gather(scorer.base, job.speech.read(model), occupancies, job)
+            statistics = accumulate(scorer.base, job.features, model.front_end, occupancies)
             if self.sharing == "inherited":
                 MaximumPosterior(self.prior_frames).update(scorer.base, statistics)
             else:
-                scorer.base = self.update(scorer.base, statistics, update, generator, own)
+                scorer.base = self.trainer.update(scorer.base, statistics, update, generator, self._caps(scorer.terms))
         return model

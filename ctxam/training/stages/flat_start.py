@@ -1,36 +1,24 @@
 """Monophones from nothing but transcripts."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import torch
 
 from ctxam.features.front_end import FrontEnd
-from ctxam.hmm.models import HMMs
-from ctxam.hmm.phones import Phones
-from ctxam.hmm.tying import ListTying
-from ctxam.model.acoustic import AcousticModel
-from ctxam.model.speech import Speech
+from ctxam.hmm.hmms import HMMs
+from ctxam.hmm.phones import RESERVED, Phones
+from ctxam.hmm.topology import Topology
+from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
+from ctxam.runtime.settings import added
 from ctxam.search.lattice import Weights
-from ctxam.training.stage import Job, Opening
-from ctxam.training.stages.reestimate import Density, Reestimate, single_densities
-from ctxam.tying.moments import Moments
-
-
-def overall_moments(speech: Speech, front_end: FrontEnd, full: bool = False) -> Moments:
-    """Of all the frames of all ranks: [1]."""
-    whole = Moments.zeros((1,), len(front_end.matrix), full, speech.resources.device)
-    for batch in speech.batches.read(front_end, speech.transforms):
-        rows = batch.offsets.new_zeros(len(batch.features))
-        whole.add_frames(rows, batch.features, torch.ones_like(batch.features[:, 0]))
-    speech.resources.ranks.add(whole.values)
-    return whole
-
-
-def monophones(phones: Phones, device: torch.device) -> HMMs:
-    tying = ListTying.monophones(phones, device)
-    return HMMs.initial(tying, tying.patterns.clamp(min=0))
+from ctxam.text.lexicon import SPECIAL
+from ctxam.training.gaussians import Density, overall_moments, single_densities
+from ctxam.training.job import Job
+from ctxam.training.stage import Opening
+from ctxam.training.stages.reestimate import Reestimate
 
 
 @dataclass(kw_only=True)
@@ -39,7 +27,7 @@ class Flat(Reestimate, Opening):
 
     iterations: int = 16
     updates: int = 2
-    soft_iterations: int = 6  # the first ones are Baum-Welch on single densities, whatever `viterbi` says
+    soft_iterations: int = 6
     density: Density = "gaussian"
 
     def __post_init__(self) -> None:
@@ -50,48 +38,85 @@ class Flat(Reestimate, Opening):
         return super().usual_gaussians(frames) // 3
 
     def flat(self, front_end: FrontEnd, phones: Phones, job: Job) -> AcousticModel:
-        whole, hmms = overall_moments(job.speech, front_end), monophones(phones, job.speech.resources.device)
-        floor = whole.variance_floor()
-        if constant := int((whole.sample().covariance[0] < floor).sum()):
+        """Monophones of `phones`, whose states are all alike, on the speech of `job` through `front_end`."""
+        moments = overall_moments(job.features, front_end)
+        floor = moments.variance_floor()
+        if constant := int((moments.sample().covariance[0] < floor).sum()):
             log.warning("%d feature dimensions are constant; their variances are floored.", constant)
-        means, variances = (part.repeat(hmms.tying.num_emissions, 1) for part in whole.fit(floor))
+        hmms = HMMs.monophones(phones, job.device)
+        means, variances = (part.repeat(hmms.tying.num_emissions, 1) for part in moments.fit(floor))
         return AcousticModel(front_end, job.corpus.lexicon, hmms, single_densities(self.density, means, variances))
 
     def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
         if iteration < self.soft_iterations:
-            soft = replace(self, viterbi=False, updates=1, growing=0.0)
-            return Reestimate.step(soft, model, job, iteration)
+            soft: dict[str, Any] = {"viterbi": False, "updates": 1, "growing": 0.0}
+            return Reestimate.step(replace(self, **soft), model, job, iteration)
         rest = replace(self, iterations=self.iterations - self.soft_iterations)
         return Reestimate.step(rest, model, job, iteration - self.soft_iterations)
 
 
 @dataclass(kw_only=True)
 class FlatStart(Flat):
-    """For evenly spaced frames."""
+    """Monophones on evenly spaced frames, from a flat start. It has the keys of `Reestimate` too.
+
+    Args:
+        soft_iterations: the first ones are Baum-Welch on single densities, whatever `viterbi` says.
+        density: `gaussian`, `pooled` for one variance vector in all, or `laplacian`.
+        states: of each speech phone, left to right.
+        phone_states: phones with another number of states.
+        silence_states: of silence and garbage.
+        skips: whether a speech phone's state may jump over the next one.
+        topologies: the arcs of phones that have any other shape, by symbol, or for all `speech` or `silence`. See
+            `ctxam.tying.Topology`.
+        transitions: whether their probabilities belong to each `emission`, or to each phone and `state`, from here on.
+        deltas: the derivatives that are added to each frame.
+    """
 
     states: int = 3
-    phone_states: dict[str, int] = field(default_factory=dict)  # phones with another number of states
+    phone_states: dict[str, int] = field(default_factory=dict)
     silence_states: int = 5
     skips: bool = False
+    topologies: dict[str, list[Any]] = added({})
+    transitions: Literal["emission", "state"] = added("emission")
     deltas: int = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        Phones.of(["a", *self.phone_states], self.states, self.skips, self.silence_states, self.phone_states)
+        self._phones(["a", *self.phone_states, *self.topologies.keys() - {"speech", "silence", *SPECIAL, *RESERVED}])
         require(0 <= self.deltas <= 4, "deltas must be from 0 to 4.")
+        require(not self.phone_states.keys() & self.topologies, "A phone is in both phone_states and topologies.")
+        if "speech" in self.topologies:
+            self.require_defaults("topologies.speech", "states", "skips")
+            require(not self.phone_states, "phone_states has no effect with topologies.speech. Remove it.")
+        if "silence" in self.topologies:
+            self.require_defaults("topologies.silence", "silence_states")
+
+    def _phones(self, speech: list[str]) -> Phones:
+        phones = Phones.of(speech, self.states, self.skips, self.silence_states, self.phone_states)
+        return phones.with_topologies({name: Topology(arcs) for name, arcs in self.topologies.items()})
 
     def create(self, job: Job) -> AcousticModel:
-        front_end = FrontEnd.deltas(job.speech.store.extractor, self.deltas).to(job.speech.resources.device)
-        phones = Phones.of(job.corpus.lexicon.phones, self.states, self.skips, self.silence_states, self.phone_states)
-        return self.flat(front_end, phones, job)
+        front_end = FrontEnd.deltas(job.features.store.extractor, self.deltas).to(job.device)
+        phones = self._phones(job.corpus.lexicon.phones)
+        hmms = HMMs.monophones(phones, job.device, by_state=self.transitions == "state")
+        return self.flat(front_end, phones, job).replace(hmms=hmms)
 
 
 @dataclass(kw_only=True)
 class LandmarkStart(Flat):
-    """Each phone is one transition landmark and then any number of internal ones, over whitened features."""
+    """Each phone is one transition landmark and then any number of internal ones, over whitened features.
 
-    dimension: int = 50  # principal components
-    lm_weight: float = 4.5  # where the search for the best one starts
+    It has the keys of `Reestimate` too.
+
+    Args:
+        soft_iterations: the first ones are Baum-Welch on single densities, whatever `viterbi` says.
+        density: `gaussian`, `pooled` for one variance vector in all, or `laplacian`.
+        dimension: the principal components that are kept.
+        lm_weight: where the search for the best one starts.
+    """
+
+    dimension: int = 50
+    lm_weight: float = 4.5
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -99,12 +124,12 @@ class LandmarkStart(Flat):
         require(self.dimension > 0, "dimension must be positive.")
 
     def create(self, job: Job) -> AcousticModel:
-        plain = FrontEnd.spliced(job.speech.store.extractor, 0).to(job.speech.resources.device)
+        plain = FrontEnd.spliced(job.features.store.extractor, 0).to(job.device)
         require(
             self.dimension <= len(plain.matrix),
             f"dimension must be at most {len(plain.matrix)}. Use features=landmarks.",
         )
-        variances, axes = torch.linalg.eigh(overall_moments(job.speech, plain, full=True).sample().covariance[0])
+        variances, axes = torch.linalg.eigh(overall_moments(job.features, plain, full=True).sample().covariance[0])
         rows = (axes / variances.clamp(min=1e-6 * variances[-1]).sqrt()).T.flip(0)[: self.dimension]
         rows *= rows.gather(1, rows.abs().argmax(1, keepdim=True)).sign()  # eigenvectors' signs are arbitrary
         phones = replace(Phones.of(job.corpus.lexicon.phones, 2, True, 2), passing=True)

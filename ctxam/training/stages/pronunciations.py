@@ -4,11 +4,14 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
-from ctxam.corpus.lexicon import Lexicon, Pronunciation
-from ctxam.model.acoustic import AcousticModel
+from ctxam.corpus.failures import Failure
+from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.inference.state_aligner import StateAligner
 from ctxam.runtime.errors import require
-from ctxam.search.aligner import BEAM
-from ctxam.training.stage import Job, Stage
+from ctxam.search.forced import BEAM
+from ctxam.text.lexicon import Lexicon, Pronunciation
+from ctxam.training.job import Job
+from ctxam.training.stage import Stage
 
 Counts = Counter[tuple[str | None, tuple[str, ...]]]  # by word and phones
 
@@ -32,10 +35,16 @@ def reweigh(
 
 @dataclass(kw_only=True)
 class Pronunciations(Stage):
-    """Puts both probabilities in the model's lexicon, which all later graphs are built from."""
+    """Puts the probabilities of pronunciations and pauses in the model's lexicon, for all later graphs.
 
-    word_prior: float = 1.0  # made-up uses of each pronunciation
-    pause_prior: float = 4.0  # made-up uses that pause at the overall rate
+    Args:
+        word_prior: made-up uses of each pronunciation.
+        pause_prior: made-up uses that pause at the overall rate.
+        beam: of the aligner, in log-likelihood.
+    """
+
+    word_prior: float = 1.0
+    pause_prior: float = 4.0
     beam: float = BEAM
 
     def __post_init__(self) -> None:
@@ -43,11 +52,15 @@ class Pronunciations(Stage):
         require(min(self.word_prior, self.pause_prior, self.beam) > 0, "the priors and the beam must be positive.")
 
     def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
-        said, followed, paused = Counts(), Counts(), Counts()
-        for _, words in job.speech.words(model, self.beam):
-            if not isinstance(words, str):
+        said = Counts()
+        followed = Counts()
+        paused = Counts()
+        for search in StateAligner(model, self.beam).search(job.features):
+            for words in search.words():
+                if isinstance(words, Failure):
+                    continue
                 keys = [
-                    (model.lexicon.spelling(word.text), tuple(phone.text for phone in word.phones)) for word in words
+                    (model.lexicon.headword(word.text), tuple(phone.text for phone in word.phones)) for word in words
                 ]
                 said.update(keys)
                 followed.update(keys[:-1])  # the silence that ends a recording says nothing about its last word

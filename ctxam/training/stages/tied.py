@@ -1,116 +1,185 @@
 """Stages that tie context states anew, and then train the mixtures again from single densities."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import torch
-from torch import Tensor
 
 from ctxam.emissions.mixtures import MixtureScorer
 from ctxam.emissions.resizing import share
-from ctxam.hmm.models import HMMs
-from ctxam.hmm.phones import FIRST_SPEECH, Phones
+from ctxam.hmm.alignment import StateAlignment
+from ctxam.hmm.contexts import GraphContext, Window
+from ctxam.hmm.phones import Phones
 from ctxam.hmm.tying import NO_STATE, ListTying, Tying
-from ctxam.model.acoustic import AcousticModel, Adaptation
-from ctxam.model.alignment import Alignment
+from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.model.model import Adaptation
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_text
-from ctxam.training.stage import Job
-from ctxam.training.stages.contexts import Contextual, context_statistics, decide
-from ctxam.training.stages.inheritance import inherit
-from ctxam.training.stages.reestimate import Density, Reestimate, single_densities
+from ctxam.runtime.released import keeps_released_names
+from ctxam.runtime.settings import Part
+from ctxam.text.lexicon import Lexicon
+from ctxam.training.contexts import Contexts, context_statistics, tie_on_first_rank
+from ctxam.training.gaussians import Density, single_densities
+from ctxam.training.inheritance import inherit
+from ctxam.training.job import Job
+from ctxam.training.stages.reestimate import Reestimate
 from ctxam.tying import htk
 from ctxam.tying.bottom_up import CompleteLink, GeneralisedTriphones, TwoStep, Untied
-from ctxam.tying.method import TyingMethod
+from ctxam.tying.method import Tied, TyingMethod
 from ctxam.tying.statistics import ContextStatistics
 from ctxam.tying.top_down import DecisionTrees
 
-# Which mixtures draw on one pool of densities. `inherited` keeps the last model's, for whichever states had them.
 Sharing = Literal["none", "phone", "all", "inherited"]
 
 
+def _pooled_mixtures(
+    statistics: ContextStatistics, tying: Tying, density: Density, across_phones: bool
+) -> MixtureScorer:
+    """Mixtures over pools that start from one density per monophone state."""
+    means = statistics.gaussians(tying).mean
+    contexts = statistics.known_contexts
+    monophones = ListTying.monophones(statistics.phones, means.device)
+    allowed = means.new_full((len(means), monophones.num_emissions), across_phones, dtype=torch.bool)
+    tied, broad = torch.broadcast_tensors(tying(contexts)[:, :, None], monophones(contexts)[:, None, :])
+    real = (tied != NO_STATE) & (broad != NO_STATE)
+    allowed[tied[real], broad[real]] = True
+    allowed |= ~allowed.any(1, keepdim=True)
+    return share(single_densities(density, *statistics.gaussians(monophones)), means, allowed)
+
+
+@keeps_released_names
 @dataclass(kw_only=True)
-class Retie(Reestimate, Contextual, TyingMethod):
+class TiedStage(Reestimate):
+    """Ties the states of its `contexts` by its `method`, whose keys it takes too, and trains like `Reestimate`.
+
+    Args:
+        density: `gaussian`, `pooled` for one variance vector in all, or `laplacian`.
+        sharing: which mixtures draw on one pool of densities: `none`, those of a `phone`, or `all`. `inherited` keeps
+            the last model's, for whichever states had them.
+        export_statistics: write them to the stage's folder, in HTK's formats.
+    """
+
     density: Density = "gaussian"
     sharing: Sharing = "none"
-    export_statistics: bool = False  # write them to the stage's folder, in HTK's formats
+    export_statistics: bool = False
+    method = Part(TyingMethod)
+    contexts = Part(Contexts)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.states is None or self.viterbi, "states needs viterbi=true, since it cuts up a best path.")
-        keeps_densities = self.states is None and self.density == "gaussian"
+        keeps_states = self.contexts.states is None
+        require(keeps_states or self.viterbi, "states needs viterbi=true, since it cuts up a best path.")
         require(
-            self.sharing != "inherited" or keeps_densities,
+            self.sharing != "inherited" or (keeps_states and self.density == "gaussian"),
             "sharing=inherited keeps the last model's states and density.",
         )
 
-    def statistics(self, model: AcousticModel, phones: Phones, alignment: Alignment, job: Job) -> ContextStatistics:
-        return context_statistics(model, phones, self.window, alignment, job.speech)
+    @property
+    def graph_context(self) -> GraphContext:
+        return self.contexts.window.graph_context
 
-    def _scorer(self, statistics: ContextStatistics, tying: Tying, contexts: Tensor) -> MixtureScorer:
-        means, variances = statistics.gaussians(tying)
-        if self.sharing == "none":
-            return single_densities(self.density, means, variances)
-        # Pools start from one density per monophone state.
-        monophones = ListTying.monophones(statistics.phones, means.device)
-        allowed = means.new_full((len(means), monophones.num_emissions), self.sharing == "all", dtype=torch.bool)
-        own, broad = torch.broadcast_tensors(tying(contexts)[:, :, None], monophones(contexts)[:, None, :])
-        real = (own != NO_STATE) & (broad != NO_STATE)
-        allowed[own[real], broad[real]] = True
-        allowed |= ~allowed.any(1, keepdim=True)
-        return share(single_densities(self.density, *statistics.gaussians(monophones)), means, allowed)
+    def statistics(
+        self, model: AcousticModel, phones: Phones, alignment: StateAlignment, job: Job
+    ) -> ContextStatistics:
+        """Those of the speech of `job`, in the features of `model`, under an `alignment` to the states of `phones`."""
+        return context_statistics(job.features, model.front_end, alignment, phones, self.contexts.window)
 
-    def begin(self, model: AcousticModel, alignment: Alignment, job: Job) -> tuple[AcousticModel, Alignment]:
+    def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
+        """The table that the stage's method makes from `statistics`. `lexicon` names the words."""
+        return self.method.tie(statistics, lexicon)
+
+    def begin(self, model: AcousticModel, alignment: StateAlignment, job: Job) -> tuple[AcousticModel, StateAlignment]:
         phones = model.hmms.phones
-        if self.states:
-            require(not phones.passing, "states cannot change the two units of a landmark system. Drop it.")
-            phones = replace(phones, states=phones.states[:FIRST_SPEECH] + [self.states] * (len(phones) - FIRST_SPEECH))
-            alignment = replace(alignment, batches=[batch.recut(phones) for batch in alignment.batches])
+        if self.contexts.states:
+            phones = phones.with_states(self.contexts.states)
+            alignment = alignment.recut(phones)
         statistics = self.statistics(model, phones, alignment, job)
         if self.export_statistics and job.ranks.first:
             write_text(job.folder / "htk" / "stats", htk.occupancies(statistics))
             write_text(job.folder / "htk" / "models.mmf", htk.models(statistics))
-        tying, contexts = decide(self, statistics, model, job)
+        tying = tie_on_first_rank(self.tie, statistics, model.lexicon, job)
         if self.sharing == "inherited":
-            scorer = inherit(model, lambda own: tying(own)[..., None], tying.num_emissions, alignment, job.ranks)
+            scorer = inherit(
+                model, lambda contexts: tying(contexts)[..., None], tying.num_emissions, alignment, job.ranks
+            )
+        elif self.sharing == "none":
+            scorer = single_densities(self.density, *statistics.gaussians(tying))
         else:
-            scorer = self._scorer(statistics, tying, contexts)
+            scorer = _pooled_mixtures(statistics, tying, self.density, across_phones=self.sharing == "all")
+        hmms = model.hmms.retied(tying, statistics.known_contexts)
         adaptation = model.adaptation and Adaptation(scorer, model.adaptation.fmllr)
-        return model.replace(hmms=HMMs.initial(tying, contexts), scorer=scorer, adaptation=adaptation), alignment
+        return model.replace(hmms=hmms, scorer=scorer, adaptation=adaptation), alignment
 
 
-@dataclass(kw_only=True)
-class TreeStage(Retie, DecisionTrees):
-    position: bool = True
-    coupled_groups: bool = False  # each node holds one Gaussian per group of speakers, such as their sex
+@dataclass(frozen=True, kw_only=True)
+class TreeStatistics:
+    """What each node of a tree holds.
+
+    Args:
+        coupled_groups: one Gaussian per group of speakers, such as their sex.
+        full_covariance: a full matrix in place of variances.
+    """
+
+    coupled_groups: bool = False
     full_covariance: bool = False
 
-    def statistics(self, model: AcousticModel, phones: Phones, alignment: Alignment, job: Job) -> ContextStatistics:
+    def gather(
+        self, model: AcousticModel, phones: Phones, window: Window, alignment: StateAlignment, job: Job
+    ) -> ContextStatistics:
         groups = [group if self.coupled_groups else "" for group in job.groups]
         require(
             any(groups) or not self.coupled_groups,
             "coupled_groups needs the speakers' groups. Give corpus.groups=FILE, with `SPEAKER GROUP` lines.",
         )
         numbers = {group: number for number, group in enumerate(sorted(set(groups)))}
-        own = [numbers[group] for group in groups]
-        return context_statistics(model, phones, self.window, alignment, job.speech, own, self.full_covariance)
+        speaker_groups = [numbers[group] for group in groups]
+        return context_statistics(
+            job.features, model.front_end, alignment, phones, window, speaker_groups, self.full_covariance
+        )
 
 
 @dataclass(kw_only=True)
-class UntiedStage(Retie, Untied):
-    pass
+class TreeStage(TiedStage):
+    """Decision trees. It takes the keys of `DecisionTrees`, `TreeStatistics`, `Contexts` and `Reestimate`.
+
+    Example:
+        >>> ctxam.training.stages.TreeStage(leaves=2000, gaussians=10_000).method.leaves
+        2000
+    """
+
+    method = Part(DecisionTrees)
+    contexts = Part(Contexts, position=True)
+    nodes = Part(TreeStatistics)
+
+    def statistics(
+        self, model: AcousticModel, phones: Phones, alignment: StateAlignment, job: Job
+    ) -> ContextStatistics:
+        return self.nodes.gather(model, phones, self.contexts.window, alignment, job)
 
 
 @dataclass(kw_only=True)
-class TwoStepStage(Retie, TwoStep):
-    pass
+class UntiedStage(TiedStage):
+    """Untied triphones. It takes the keys of `Untied`, `Contexts` and `Reestimate`."""
+
+    method = Part(Untied)
 
 
 @dataclass(kw_only=True)
-class GeneralisedStage(Retie, GeneralisedTriphones):
-    pass
+class TwoStepStage(TiedStage):
+    """Bottom-up clustering in two steps. It takes the keys of `TwoStep`, `Contexts` and `Reestimate`."""
+
+    method = Part(TwoStep)
 
 
 @dataclass(kw_only=True)
-class CompleteLinkStage(Retie, CompleteLink):
-    pass
+class GeneralisedStage(TiedStage):
+    """Generalised triphones. It takes the keys of `GeneralisedTriphones`, `Contexts` and `Reestimate`."""
+
+    method = Part(GeneralisedTriphones)
+
+
+@dataclass(kw_only=True)
+class CompleteLinkStage(TiedStage):
+    """Complete-link clustering. It takes the keys of `CompleteLink`, `Contexts` and `Reestimate`."""
+
+    method = Part(CompleteLink)

@@ -1,0 +1,38 @@
+"""One affine transform of the features for each speaker."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ctxam.features.feature_set import Batch, Transforms
+
+
+@dataclass(frozen=True, eq=False)
+class SpeakerTransforms:
+    """`matrices` [speakers, D, D + 1], with the offsets in the last column. They never change once made."""
+
+    matrices: Tensor
+
+    @classmethod
+    def identity(cls, speakers: int, dimension: int, device: torch.device) -> "SpeakerTransforms":
+        return cls(torch.eye(dimension, dimension + 1, device=device).repeat(speakers, 1, 1))
+
+    def after(self, earlier: Transforms | None) -> "SpeakerTransforms":
+        """The transforms that apply the `earlier` ones, if any, and then these."""
+        if earlier is None:
+            return self
+        product = self.matrices[..., :-1] @ earlier.matrices
+        product[..., -1] += self.matrices[..., -1]
+        return SpeakerTransforms(product)
+
+    def apply_(self, batch: Batch) -> None:
+        """Transform the features of a `batch` that nobody else holds yet."""
+        for speaker, frames in batch.by_speaker():
+            matrix = self.matrices[speaker].to(batch.features)
+            batch.features[frames] = torch.addmm(matrix[:, -1], batch.features[frames], matrix[:, :-1].T)
+
+
+def log_jacobians(transforms: Transforms) -> list[float]:
+    """What each speaker's transform adds to the log-likelihood of a frame."""
+    return transforms.matrices[..., :-1].slogdet()[1].tolist()

@@ -1,0 +1,21 @@
+"""Finding audio files."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+SUFFIXES = (".wav", ".flac", ".opus", ".ogg", ".mp3", ".sph", ".aiff", ".aif")
+
+
+def walk(folder: Path) -> Iterator[Path]:
+    """Every file below `folder`, in order, but for hidden ones such as `._*`. Links are followed once."""
+    seen = set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        seen.add(os.path.realpath(parent))
+        visible = (name for name in folders if not name.startswith(".") and name != "__MACOSX")
+        folders[:] = sorted(name for name in visible if os.path.realpath(os.path.join(parent, name)) not in seen)
+        yield from (Path(parent, name) for name in sorted(names) if not name.startswith("."))
+
+
+def is_audio(path: Path) -> bool:
+    return path.suffix.lower() in SUFFIXES

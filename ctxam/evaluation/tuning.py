@@ -1,0 +1,50 @@
+"""Picking the decoding weights on lattices."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache, partial
+
+import numpy as np
+import torch
+
+from ctxam.evaluation.errors import count_errors
+from ctxam.runtime.ranks import Ranks
+from ctxam.search.graph import Vocabulary
+from ctxam.search.lattice import Lattice, Weights
+
+# Multiples of the weight that the lattices were made with: further off, they lack the paths that would win.
+LM_FACTORS = 1.07 ** np.arange(-9, 10)
+
+
+WORD_PENALTIES = np.arange(-1.0, 3.01, 0.5)
+
+
+def pick_weights(
+    vocabulary: Vocabulary,
+    lattices: Mapping[str, Lattice],
+    references: Mapping[str, Sequence[str]],
+    used: Weights,
+    ranks: Ranks,
+) -> Weights:
+    """The weights with the fewest errors on all ranks' `lattices`, which were decoded with `used`."""
+    grid = [
+        [Weights(round(used.lm_weight * factor, 1), penalty) for penalty in WORD_PENALTIES.tolist()]
+        for factor in LM_FACTORS.tolist()
+    ]
+    errors = torch.zeros(len(LM_FACTORS), len(WORD_PENALTIES), dtype=torch.float64, device="cpu")
+    for name in lattices.keys() & references.keys():
+        count = cache(partial(count_errors, references[name]))
+        counts = [
+            [count(tuple(vocabulary.lookup(lattices[name].best(weights)[0]))).total for weights in row] for row in grid
+        ]
+        errors += errors.new_tensor(counts)
+    ranks.all_reduce(errors)
+    # On a small set the single best cell is mostly luck, so each is judged with its neighbours.
+    smooth = torch.nn.functional.avg_pool2d(errors[None], 3, 1, 1, count_include_pad=False)[0].numpy()
+    distance = np.abs(np.log(LM_FACTORS))[:, None] + np.abs(WORD_PENALTIES - used.word_penalty) / 7
+    row, column = np.unravel_index(np.argmin(smooth + 1e-3 * distance), smooth.shape)
+    return grid[row][column]
+
+
+def far_apart(picked: Weights, used: Weights) -> bool:
+    """Whether lattices made with `used` are too far off to say that `picked` is best."""
+    return abs(np.log(picked.lm_weight / used.lm_weight)) > np.log(LM_FACTORS[-3])

@@ -1,0 +1,1 @@
+"""Running a list of stages: checkpoints, evaluation and the report."""

@@ -1,0 +1,65 @@
+"""Decoding a run's development and test sets."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ctxam.corpus.utterance import Utterance
+from ctxam.evaluation.sets import references_of, report_set
+from ctxam.evaluation.tuning import far_apart, pick_weights
+from ctxam.features.feature_set import FeatureSet
+from ctxam.features.store import FeatureStore
+from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.inference.lattice_decoder import LatticeDecoder, join_pieces
+from ctxam.runtime.progress import log
+from ctxam.search.beam_search import Decoded, Pruning
+from ctxam.search.results import Transcription
+
+TUNING_PASSES = 2
+
+
+@dataclass
+class Evaluation:
+    """Decodes with `model`, and leaves in it the weights that are picked on `dev`."""
+
+    model: AcousticModel
+    decoder: LatticeDecoder
+    pruning: Pruning
+    out: Path
+
+    def _tune(self, features: FeatureSet, references: Mapping[str, Sequence[str]]) -> dict[str, Decoded]:
+        """Pick the weights, and return the lattices that they were picked on."""
+        for _ in range(TUNING_PASSES):
+            used = self.model.weights
+            decodings = join_pieces(features, self.decoder.decode(features, used, self.pruning))
+            lattices = {name: decoded.lattice for name, decoded in decodings.items()}
+            picked = pick_weights(self.decoder.vocabulary, lattices, references, used, features.resources.ranks)
+            self.model.weights = picked
+            if not far_apart(picked, used):
+                return decodings
+            log.info(
+                "The best LM weight, %.1f, is far from the %.1f that was decoded with.",
+                picked.lm_weight,
+                used.lm_weight,
+            )
+        log.warning("The best LM weight is at the edge of those tried. Try others with `ctxam decode lm_weight=`.")
+        return decodings
+
+    def of_set(self, name: str, utterances: Sequence[Utterance], store: FeatureStore) -> dict[str, Any]:
+        """Write the set's results below `out`, and return its metrics."""
+        started = time.perf_counter()
+        ranks = store.resources.ranks
+        features = self.decoder.untranscribed_features(store, self.model.weights, self.pruning)
+        if name == "dev" and (references := references_of(utterances)):
+            decodings = self._tune(features, references)
+        else:
+            best_only = replace(self.pruning, lattice_beam=0.0)
+            decodings = join_pieces(features, self.decoder.decode(features, self.model.weights, best_only))
+        weights = self.model.weights
+        results = [
+            (key, Transcription.of(decoded, self.decoder.vocabulary, weights)) for key, decoded in decodings.items()
+        ]
+        metrics = report_set(dict(ranks.join(results)), utterances, weights, self.out / name, ranks)
+        return metrics | {"seconds": round(time.perf_counter() - started, 2)}

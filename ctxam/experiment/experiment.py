@@ -1,0 +1,165 @@
+"""A whole run: features, stages, decoding, and the files that it leaves."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from ctxam.corpus.corpora import Corpus, hold_out
+from ctxam.corpus.failures import Failure, FailureKind, by_utterance
+from ctxam.corpus.usable import unknown_words, warn_of_unseen_phones
+from ctxam.evaluation.sets import references_of
+from ctxam.experiment.evaluation import Evaluation
+from ctxam.experiment.runner import StageRunner, Trained, Watcher, plan
+from ctxam.features.extractor import Extractor
+from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.inference.lattice_decoder import LatticeDecoder
+from ctxam.inference.scoring import running
+from ctxam.io.lists import write_lists
+from ctxam.model.storage import fingerprint, save_model
+from ctxam.report.details import sample_alignments
+from ctxam.report.page import write_report
+from ctxam.report.runs import SAMPLES
+from ctxam.runtime.files import digest, file_digest, sweep, write_json
+from ctxam.runtime.progress import Stopwatch, log
+from ctxam.runtime.resources import Resources
+from ctxam.search.beam_search import Pruning
+from ctxam.text.arpa import read_arpa
+from ctxam.text.lexicon import Lexicon
+from ctxam.training.job import Record
+from ctxam.training.sets import Sets
+from ctxam.training.stage import Stage
+
+REPORT, METRICS = "report.html", "metrics.json"
+
+
+@dataclass
+class Experiment:
+    """Trains `stages` on `corpus` into the folder `out`, from the model `init` or from the features of `extractor`."""
+
+    corpus: Corpus
+    stages: Mapping[str, Stage]
+    extractor: Extractor
+    out: Path
+    resources: Resources
+    init: AcousticModel | None = None
+    evaluate: bool = True
+    pruning: Pruning = field(default_factory=Pruning)
+    allow: Sequence[type] = ()
+    watch: Watcher | None = None
+
+    def run(self) -> dict[str, Any]:
+        """Train and evaluate, and return what `metrics.json` holds. What an earlier run did is not done again."""
+        stages = plan(self.stages, self.init is not None)
+        sets = Sets(
+            self._prepared_corpus(needs_dev=any(stage.needs_dev for stage in stages.values())), self.resources, self.out
+        )
+        names = [name for name in ("dev", "test") if self.evaluate and getattr(sets.corpus, name)]
+        if names and sets.corpus.lm:
+            read_arpa(sets.corpus.lm)  # a bad line should stop the run now, not after training
+        trained = self._train(stages, sets, names)
+        key = self._key(trained, sets, names)
+        ranks = self.resources.ranks
+        metrics = ranks.from_first(lambda: self._earlier_metrics(key)) or self._finish(trained, sets, names, key)
+        if ranks.first and not (self.out / REPORT).exists():
+            write_report([self.out], self.out / REPORT)
+            sweep(self.out)
+        return metrics
+
+    def _prepared_corpus(self, needs_dev: bool) -> Corpus:
+        """With the lexicon to train with, and with a development set if one is wanted."""
+        corpus = self.corpus
+        if self.init:
+            # The model's own entries carry what it learned about pronunciations; the corpus adds its new words.
+            known = self.init.lexicon
+            new_entries = (entry for entry in corpus.lexicon.entries() if known.headword(entry[0]) is None)
+            corpus = replace(corpus, lexicon=known | Lexicon(new_entries))
+        if not corpus.dev and (self.evaluate or needs_dev):
+            train, dev = hold_out(corpus.train, least=int(needs_dev))
+            corpus = replace(corpus, train=train, dev=dev)
+            log.info("There is no development set, so %d training utterances are held out.", len(dev))
+        return corpus
+
+    def _train(self, stages: Mapping[str, Stage], sets: Sets, names: list[str]) -> Trained:
+        """Run the stages, and list what could not be used, even if they fail."""
+        corpus = sets.corpus
+        unknown = unknown_words(corpus.train, corpus.lexicon)
+        model = self.init and self.init.replace(lexicon=corpus.lexicon).to(self.resources.device)
+        if not model:
+            warn_of_unseen_phones(corpus.train, corpus.lexicon)
+        try:
+            extractor = sets.store("train", model.front_end.extractor if model else self.extractor).extractor
+            for name in names:
+                sets.store(name, extractor)  # bad audio too should stop the run before training
+            trained = StageRunner(sets, extractor, self.out / "stages", self.allow, self.watch).run(stages, model)
+            for name in names:
+                sets.store(name, trained.model.front_end.extractor)
+            if last := _last_aligned(trained):
+                sets.failures += [
+                    Failure(name, FailureKind.NO_PATH, message) for name, message in last.failures.items()
+                ]
+            return trained
+        finally:
+            if self.resources.ranks.first:
+                write_lists(self.out, sets.failures, unknown, corpus.guessed)
+
+    def _key(self, trained: Trained, sets: Sets, names: list[str]) -> str:
+        """Names all that the evaluation depends on."""
+        extractor = trained.model.front_end.extractor
+        scored = [
+            (sets.store(name, extractor).fingerprint, references_of(getattr(sets.corpus, name))) for name in names
+        ]
+        lm = file_digest(sets.language_model) if names else None
+        return digest(fingerprint(trained.model), list(trained.summaries), scored, lm, self.pruning)
+
+    def _earlier_metrics(self, key: str) -> dict[str, Any] | None:
+        try:
+            metrics = json.loads((self.out / METRICS).read_text(encoding="utf-8"))
+            return metrics if metrics["key"] == key and (self.out / "model").is_dir() else None
+        except (OSError, ValueError, LookupError, TypeError):
+            return None
+
+    def _evaluate(self, model: AcousticModel, sets: Sets, names: list[str], stopwatch: Stopwatch) -> dict[str, Any]:
+        with stopwatch.timing("graph"):
+            decoder = LatticeDecoder.for_language_model(model, sets.language_model, self.resources)
+        evaluation = Evaluation(model, decoder, self.pruning, self.out)
+        extractor = model.front_end.extractor
+        with stopwatch.timing("decoding"):
+            return {
+                name: evaluation.of_set(name, getattr(sets.corpus, name), sets.store(name, extractor)) for name in names
+            }
+
+    def _finish(self, trained: Trained, sets: Sets, names: list[str], key: str) -> dict[str, Any]:
+        """Decode the sets `names`, and write the model and the metrics."""
+        model = trained.model
+        first = self.resources.ranks.first
+        if first:
+            (self.out / REPORT).unlink(missing_ok=True)
+            (self.out / METRICS).unlink(missing_ok=True)
+            save_model(model, self.out / "model")  # now, so that it is there even if decoding fails
+        stopwatch = Stopwatch("features", "training", "graph", "decoding")
+        stopwatch.seconds["features"] = sets.seconds
+        stopwatch.seconds["training"] = sum(record.seconds for record in trained.records.values())
+        with running(model):
+            results = self._evaluate(model, sets, names, stopwatch) if names else {}
+            samples = list(sample_alignments(model, sets.store("train", model.front_end.extractor)))
+        last = _last_aligned(trained)
+        metrics = {
+            "wer": {name: result["wer"] for name, result in results.items() if "wer" in result},
+            "seconds": stopwatch.rounded(),
+            "log_likelihood": last.log_likelihoods[-1] if last else None,
+            "skipped": len(by_utterance(sets.failures)),
+            "stages": trained.summaries,
+            "sets": results,
+            "key": key,
+        }
+        if first:
+            save_model(model, self.out / "model")
+            write_json(self.out / SAMPLES, samples)
+            write_json(self.out / METRICS, metrics)
+        return metrics
+
+
+def _last_aligned(trained: Trained) -> Record | None:
+    return next((record for record in reversed(trained.records.values()) if record.log_likelihoods), None)

@@ -1,0 +1,137 @@
+"""Stored frames as the batches that scorers see."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.corpus.utterance import Utterance
+from ctxam.features.front_end import FrontEnd
+from ctxam.features.store import FeatureStore
+from ctxam.kernels.ragged import offsets_of, runs
+from ctxam.runtime.resources import Resources
+
+T = TypeVar("T")
+BATCH_FRAMES = 400_000
+KEPT_BYTES = 1 << 30  # projected features held between passes; the rest are projected again each time
+
+
+class Batch(NamedTuple):
+    """Utterances end to end."""
+
+    utterances: list[Utterance]
+    speakers: list[int]  # each utterance's place in the store's list of speakers
+    offsets: Tensor  # [B + 1]
+    features: Tensor  # [N, D]
+
+    def by_speaker(self) -> Iterator[tuple[int, slice]]:
+        """Each speaker, with their run of frames."""
+        offsets = self.offsets.tolist()
+        start = 0
+        for speaker, utterances in groupby(self.speakers):
+            end = start + len(list(utterances))
+            yield speaker, slice(offsets[start], offsets[end])
+            start = end
+
+
+class Transforms(Protocol):
+    """What adapts features to their speakers. `adaptation.SpeakerTransforms` is the one kind."""
+
+    @property
+    def matrices(self) -> Tensor: ...
+
+    def apply_(self, batch: Batch) -> None: ...
+
+
+@dataclass
+class _Kept:
+    """What one pass over some batches leaves for the next. It only saves time, so all their views share it."""
+
+    made_with: tuple[object, object] = None, None
+    batches: dict[int, Batch] = field(default_factory=dict)
+    derived: dict[int, tuple[object, Any]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureSet:
+    """Some utterances of a store, in a fixed division into batches. It never changes: its methods give new views."""
+
+    store: FeatureStore
+    indices: np.ndarray  # of the utterances in the store
+    parts: list[np.ndarray]  # those of each batch
+    transforms: Transforms | None = None
+    transcripts: Mapping[str, str] | None = None  # by id, in place of the utterances' own
+    _kept: _Kept = field(default_factory=_Kept)
+
+    @classmethod
+    def of(cls, store: FeatureStore, indices: np.ndarray | None = None, frames: int = BATCH_FRAMES) -> "FeatureSet":
+        """The utterances `indices`, by default all, in batches of about so many `frames`."""
+        indices = np.arange(len(store.lengths)) if indices is None else indices
+        return cls(store, indices, [indices[run.start : run.stop] for run in runs(store.lengths[indices], frames)])
+
+    def __len__(self) -> int:
+        """The number of batches."""
+        return len(self.parts)
+
+    @property
+    def resources(self) -> Resources:
+        return self.store.resources
+
+    def adapted(self, transforms: Transforms | None) -> "FeatureSet":
+        """The same batches through other speaker `transforms`, or through none."""
+        return replace(self, transforms=transforms)
+
+    def with_transcripts(self, transcripts: Mapping[str, str]) -> "FeatureSet":
+        """The same batches with other texts, such as a first pass's."""
+        return replace(self, transcripts=transcripts)
+
+    def shuffled(self, frames: int) -> "FeatureSet":
+        """In batches that mix the speakers, as gradient descent needs. No transforms can be estimated from it."""
+        order = np.random.default_rng(self.resources.seed).permutation(self.indices)
+        return replace(
+            FeatureSet.of(self.store, order, frames), transforms=self.transforms, transcripts=self.transcripts
+        )
+
+    def utterances(self, number: int | None = None) -> list[Utterance]:
+        """Those of one batch, or of all."""
+        indices = self.indices if number is None else self.parts[number]
+        utterances = [self.store.recordings[index].utterance for index in indices]
+        if self.transcripts is None:
+            return utterances
+        return [replace(utterance, text=self.transcripts[utterance.id]) for utterance in utterances]
+
+    @torch.no_grad()
+    def _make(self, number: int, front_end: FrontEnd) -> Batch:
+        indices = self.parts[number]
+        offsets = offsets_of(torch.from_numpy(self.store.lengths[indices])).to(self.resources.device)
+        batch = Batch(
+            [], self.store.speaker_of[indices].tolist(), offsets, front_end(self.store.read(indices), offsets)
+        )
+        if self.transforms is not None:
+            self.transforms.apply_(batch)
+        return batch
+
+    def batches(self, front_end: FrontEnd, order: Iterable[int] | None = None) -> Iterator[Batch]:
+        """Each batch through `front_end`, and then through its speakers' transforms.
+
+        Batches are kept for the next pass with the same front end, which therefore must not change in place.
+        """
+        if self._kept.made_with != (front_end, self.transforms):
+            self._kept.made_with = front_end, self.transforms
+            self._kept.batches = {}
+        kept = self._kept.batches
+        for number in range(len(self)) if order is None else order:
+            batch = kept.get(number) or self._make(number, front_end)
+            if (len(kept) + 1) * batch.features.nbytes <= KEPT_BYTES:
+                kept[number] = batch
+            yield batch._replace(utterances=self.utterances(number))
+
+    def derived(self, number: int, key: object, make: Callable[[], T]) -> T:
+        """What `make` gives for one batch, such as its graphs. It is kept until it is asked for with another `key`."""
+        if number not in self._kept.derived or self._kept.derived[number][0] != key:
+            self._kept.derived[number] = key, make()
+        return self._kept.derived[number][1]

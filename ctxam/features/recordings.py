@@ -1,0 +1,69 @@
+"""What is known of an utterance's audio before it is read."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ctxam.corpus.failures import Failure, FailureKind
+from ctxam.corpus.utterance import Audio, Utterance
+from ctxam.features.extractor import Extractor
+from ctxam.runtime.errors import CtxamError
+from ctxam.runtime.files import digest
+from ctxam.runtime.progress import track
+from ctxam.runtime.ranks import Ranks
+from ctxam.runtime.threads import parallel_map
+
+
+class Recording(NamedTuple):
+    utterance: Utterance
+    seconds: float
+    rate: int
+    total: float  # the seconds of its whole file
+    signature: tuple[Any, ...]  # enough to notice other audio
+
+
+class Survey(NamedTuple):
+    recordings: list[Recording]  # each speaker's are together
+    failures: list[Failure]
+
+
+def file_signature(path: Path) -> tuple[str, int, int]:
+    status = path.stat()
+    return str(path.resolve()), status.st_size, status.st_mtime_ns
+
+
+def _signature(utterance: Utterance, source: Audio) -> tuple[Any, ...]:
+    part = (
+        utterance.start,
+        utterance.end,
+        utterance.channel,
+        utterance.speed,
+        utterance.features and utterance.features[1],
+    )
+    if isinstance(source, str | Path):
+        return *file_signature(Path(source)), *part
+    samples = source.detach().float().cpu().numpy() if isinstance(source, Tensor) else source
+    return digest(samples.tobytes(), samples.shape, str(source.dtype)), utterance.sample_rate, *part
+
+
+def _look_at(extractor: Extractor, utterance: Utterance) -> Recording | Failure:
+    if utterance.problem:
+        return Failure(utterance.id, FailureKind.LISTING, utterance.problem)
+    try:
+        header = extractor.probe(utterance)
+    except CtxamError as error:
+        return Failure(utterance.id, FailureKind.AUDIO, str(error))
+    return Recording(utterance, *header, _signature(utterance, extractor.source(utterance)))
+
+
+def survey(utterances: Sequence[Utterance], extractor: Extractor, ranks: Ranks) -> Survey:
+    """Read the headers of `utterances`. The ranks share the work, and each gets the whole result."""
+    share = [utterances[index] for index in ranks.share([1] * len(utterances))]
+    looks = parallel_map(partial(_look_at, extractor), share)
+    results = ranks.join(list(track(looks, "Reading audio headers", len(share))))
+    recordings = [result for result in results if isinstance(result, Recording)]
+    recordings.sort(key=lambda recording: recording.utterance.speaker)
+    return Survey(recordings, [result for result in results if isinstance(result, Failure)])

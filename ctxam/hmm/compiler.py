@@ -1,0 +1,158 @@
+"""The graph compiler: each transcript as a graph of phones in context, with all its readings and pronunciations."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.hmm.contexts import GraphContext, unpack
+from ctxam.hmm.expansion import EPSILON, PAUSE, ContextAcceptors, PhoneAcceptors, expand_contexts
+from ctxam.hmm.phones import Phones
+from ctxam.kernels.compiled import compiled
+from ctxam.kernels.graphs import Graphs
+from ctxam.text.lexicon import Lexicon, Pronunciation
+from ctxam.text.tokens import Token
+
+OPENING_PAUSE = 0.5  # the probability of silence before the first word
+
+
+class Arc(NamedTuple):
+    source: int
+    target: int
+    label: int
+    log_weight: float
+
+
+class Fragment(NamedTuple):
+    """Arcs that lead from node 0 to the node `end`, which is the highest."""
+
+    arcs: list[Arc]
+    end: int
+
+
+class PhoneGraphs(NamedTuple):
+    """Graphs whose states are whole phones, and whose `emissions` are rows of `contexts`. No tying changes them."""
+
+    graphs: Graphs
+    contexts: Tensor  # [C, 2·width + 2]
+
+    def to(self, device: torch.device) -> "PhoneGraphs":
+        return PhoneGraphs(self.graphs.to(device), self.contexts.to(device))
+
+
+def word_fragment(variants: Sequence[Pronunciation], phones: Phones) -> Fragment:
+    """A word, and the pause that may follow."""
+    before_pause = sum(len(variant.phones) for variant in variants) + 1
+    end = before_pause + 1
+    arcs = [Arc(before_pause, end, PAUSE, 0.0)]
+    node = 0
+    for variant in variants:
+        for place, label in enumerate(phones.labels(variant.phones)):
+            arcs.append(Arc(node if place else 0, node + 1, label, 0.0 if place else math.log(variant.probability)))
+            node += 1
+        arcs.append(Arc(node, before_pause, EPSILON, math.log(variant.silence)))
+        arcs.append(Arc(node, end, EPSILON, math.log1p(-variant.silence)))
+    return Fragment(arcs, end)
+
+
+def _token_fragment(token: Token, lexicon: Lexicon, phones: Phones) -> Fragment:
+    """Each reading as a chain of words from node 0. All but the last reading then join the last one's end."""
+    arcs = []
+    ends = []
+    last = 0
+    for reading in token.readings:
+        start = 0
+        for word in reading:
+            fragment = word_fragment(lexicon.pronounce(word), phones)
+            for source, target, label, log_weight in fragment.arcs:
+                arcs.append(Arc(last + source if source else start, last + target, label, log_weight))
+            start = last = last + fragment.end
+        ends.append(last)
+    return Fragment(arcs + [Arc(end, last, EPSILON, 0.0) for end in ends[:-1]], last)
+
+
+def pronunciation_weight(words: Iterable[tuple[str, tuple[str, ...], bool]], opens: bool, lexicon: Lexicon) -> float:
+    """The log weight that these graphs give a path: its words, their phones and whether a pause follows each."""
+    total = math.log(OPENING_PAUSE if opens else 1 - OPENING_PAUSE)
+    for word, phones, paused in words:
+        variant = next(variant for variant in lexicon.pronounce(word) if variant.phones == phones)
+        total += math.log(variant.probability * (variant.silence if paused else 1 - variant.silence))
+    return total
+
+
+OPENING = Fragment([Arc(0, 1, PAUSE, math.log(OPENING_PAUSE)), Arc(0, 1, EPSILON, math.log1p(-OPENING_PAUSE))], 1)
+GAP = Fragment([], 1)  # keeps one utterance's end apart from the next one's start
+
+
+def _chain(transcripts: Sequence[Sequence[Token]], lexicon: Lexicon, phones: Phones) -> PhoneAcceptors:
+    """Lay each token's fragment, which is made once per distinct token, end to end."""
+    opening, gap = 0, 1
+    numbers: dict[Token, int] = {}
+    sequence = []
+    for tokens in transcripts:
+        sequence += [opening, *(numbers.setdefault(token, len(numbers) + 2) for token in tokens), gap]
+    fragments = [OPENING, GAP, *(_token_fragment(token, lexicon, phones) for token in numbers)]
+    table = np.array([arc for fragment in fragments for arc in fragment.arcs])
+    arc_counts = np.array([len(fragment.arcs) for fragment in fragments])
+    chosen = np.array(sequence, np.int64)
+    spans = np.array([fragment.end for fragment in fragments])[chosen]
+    first_nodes = np.cumsum(spans) - spans
+    counts = arc_counts[chosen]
+    owners = np.repeat(np.arange(len(chosen)), counts)
+    shifts = (np.cumsum(arc_counts) - arc_counts)[chosen] - (np.cumsum(counts) - counts)
+    arcs = table[np.arange(len(owners)) + shifts[owners]]
+    sources, targets, labels = arcs[:, :3].astype(np.int64).T
+    return PhoneAcceptors(
+        starts=first_nodes[chosen == opening],
+        ends=first_nodes[chosen == gap],
+        sources=sources + first_nodes[owners],
+        targets=targets + first_nodes[owners],
+        labels=labels,
+        log_weights=arcs[:, 3],
+    )
+
+
+@compiled
+def _closures(graphs: ContextAcceptors, origins: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each node of `origins`: the phone arcs that empty arcs lead to, their weights, and the weight of ending."""
+    offsets = [0]
+    arcs = [0][:0]
+    weights = [0.0][:0]
+    endings = np.full(len(origins), -math.inf)
+    for index in range(len(origins)):
+        stack = [(origins[index], 0.0)]
+        while stack:
+            node, weight = stack.pop()
+            if graphs.final[node]:
+                endings[index] = np.logaddexp(endings[index], weight)
+            for arc in range(graphs.arc_offsets[node], graphs.arc_offsets[node + 1]):
+                if graphs.labels[arc] < 0:
+                    stack.append((graphs.targets[arc], weight + graphs.log_weights[arc]))
+                else:
+                    arcs.append(arc)
+                    weights.append(weight + graphs.log_weights[arc])
+        offsets.append(len(arcs))
+    return np.array(offsets), np.array(arcs), np.array(weights), endings
+
+
+def compile_transcripts(
+    transcripts: Sequence[Sequence[Token]], lexicon: Lexicon, phones: Phones, context: GraphContext
+) -> PhoneGraphs:
+    """One graph per list of tokens, on the CPU. A word that the lexicon lacks becomes the garbage phone."""
+    graphs = expand_contexts(_chain(transcripts, lexicon, phones), context)
+    spoken = graphs.labels >= 0
+    unit_of = np.concatenate([[0], np.cumsum(spoken)])
+    _, first, first_weights, _ = _closures(graphs, graphs.node_offsets[:-1])
+    arc_offsets, following, weights, log_final = _closures(graphs, graphs.targets[spoken])
+    log_initial = np.full(len(log_final), -math.inf)
+    np.logaddexp.at(log_initial, unit_of[first], first_weights)
+    keys, contexts = np.unique(graphs.labels[spoken], return_inverse=True)
+    state_offsets = unit_of[graphs.arc_offsets[graphs.node_offsets]]
+    columns = state_offsets, contexts, log_initial, log_final, arc_offsets, unit_of[following], weights
+    tensors = (
+        torch.from_numpy(column.astype(np.float32) if column.dtype.kind == "f" else column) for column in columns
+    )
+    return PhoneGraphs(Graphs(*tensors), unpack(torch.from_numpy(keys), context.width))

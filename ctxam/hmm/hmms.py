@@ -1,0 +1,189 @@
+"""The HMMs of all phones in context: a tying of their emissions, and their transition probabilities."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ctxam.hmm.compiler import PhoneGraphs, compile_transcripts
+from ctxam.hmm.contexts import MONOPHONE, GraphContext, centres
+from ctxam.hmm.phones import Phones
+from ctxam.hmm.topology import NEXT, SELF_LOOP, STAY
+from ctxam.hmm.tying import NO_STATE, ListTying, Tying, phone_contexts
+from ctxam.kernels.graphs import Graphs
+from ctxam.kernels.ragged import offsets_of, rank_within, rows_of
+from ctxam.runtime.errors import require
+from ctxam.runtime.stored import Stored
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.tokens import AS_WRITTEN
+
+TRANSITION_FLOOR = 0.01
+PRIOR_TRANSITIONS = 5.0  # the old probabilities count as this many observations, which steadies rare states
+
+
+class StateGraphs(NamedTuple):
+    """Graphs of HMM states, and where each state and arc came from."""
+
+    graphs: Graphs
+    phones: Tensor  # [S]: the state's phone, as a state of the `PhoneGraphs`
+    origins: Tensor  # [S]: its context state, which is context · K + its place in the phone
+    transitions: Tensor  # [A]: its source's origin · J + the column of its jump
+
+
+def _first_probabilities(phones: Phones, device: torch.device) -> Tensor:
+    """What the topologies say: [phones, K, J]."""
+    table = torch.zeros(len(phones), max(phones.states), len(phones.jumps), dtype=torch.float64, device=device)
+    for phone in range(1, len(phones)):
+        table[phone, : phones.states[phone]] = table.new_tensor(phones.topology(phone).probabilities(phones.jumps))
+    return table
+
+
+def _share_probabilities(rows: Tensor, wanted: Tensor, count: int, jumps: Sequence[int]) -> Tensor | None:
+    """Probabilities [count, J] for the `rows` [C, K] of context states whose topologies have `wanted` [C, K, J].
+
+    A row takes after its state with most arcs. None, if that would give some state other arcs than it should have.
+    """
+    real = rows != NO_STATE
+    targets = torch.arange(rows.shape[1], device=rows.device)[:, None] + rows.new_tensor(jumps)
+    in_phone = ((targets >= 0) & (targets <= real.sum(1)[:, None, None]))[real]
+    rows = rows[real]
+    wanted = wanted[real]
+    richest = rank_within((wanted > 0).sum(1), rows) == 0
+    probabilities = wanted.new_zeros(count, len(jumps))
+    probabilities[:, STAY] = SELF_LOOP
+    probabilities[:, NEXT] = 1 - SELF_LOOP
+    probabilities[rows[richest]] = wanted[richest]
+    return probabilities if (((probabilities[rows] > 0) == (wanted > 0)) | ~in_phone).all() else None
+
+
+class HMMs(nn.Module, Stored):
+    """The tying of emissions, and the transition probabilities.
+
+    Args:
+        tying: gives each state of each context its emission.
+        log_transitions: [R, J], with a column for each of `phones.jumps`. −inf forbids a transition.
+        transition_tying: gives each state its row of those. Unset, transitions belong to emissions.
+    """
+
+    def __init__(self, tying: Tying, log_transitions: Tensor, transition_tying: Tying | None = None) -> None:
+        super().__init__()
+        self.tying = tying
+        self.transition_tying = transition_tying
+        rows = self.transition_rows
+        shape = rows.num_emissions, len(self.phones.jumps)
+        require(log_transitions.shape == shape, f"The transitions must be {list(shape)}.")
+        require(log_transitions[:, NEXT:].isfinite().any(1).all(), "Each state must be able to move on.")
+        require(rows.phones == self.phones, "The two tyings differ in their phones.")
+        self.log_transitions = nn.Parameter(log_transitions.detach())
+
+    @classmethod
+    def initial(cls, tying: Tying, contexts: Tensor, stay: float | None = None, *, by_state: bool = False) -> "HMMs":
+        """Untrained transitions, as the topologies of the phones of `contexts` [C, 2·width + 2] have them.
+
+        `stay` replaces the probability of every self-loop. With `by_state`, transitions belong to the phone and state.
+        They also do if an emission is shared by states that have different arcs.
+        """
+        phones = tying.phones
+        table = _first_probabilities(phones, contexts.device)
+        probabilities = transition_tying = None
+        if not by_state:
+            wanted = table[centres(contexts)]
+            probabilities = _share_probabilities(tying(contexts), wanted, tying.num_emissions, phones.jumps)
+        if probabilities is None:
+            transition_tying = ListTying.monophones(phones, contexts.device)
+            probabilities = table[1:][transition_tying.emissions != NO_STATE]
+        if stay is not None:
+            looping = probabilities[:, STAY] > 0
+            probabilities[looping] *= (1 - stay) / (1 - probabilities[looping, :NEXT])
+            probabilities[looping, STAY] = stay
+        return cls(tying, probabilities.float().log(), transition_tying)
+
+    @classmethod
+    def monophones(cls, phones: Phones, device: torch.device, *, by_state: bool = False) -> "HMMs":
+        """Untrained, with one emission for each state of each phone."""
+        return cls.initial(
+            ListTying.monophones(phones, device), phone_contexts(phones, MONOPHONE, device), by_state=by_state
+        )
+
+    @classmethod
+    def from_counts(cls, tying: Tying, counts: Tensor, transition_tying: Tying | None = None) -> "HMMs":
+        """From `counts` [R, J] of transitions, in which a zero forbids the transition."""
+        probabilities = (counts / counts.sum(1, keepdim=True)).clamp(min=TRANSITION_FLOOR) * (counts > 0)
+        return cls(tying, (probabilities / probabilities.sum(1, keepdim=True)).log().float(), transition_tying)
+
+    @property
+    def phones(self) -> Phones:
+        return self.tying.phones
+
+    @property
+    def transition_rows(self) -> Tying:
+        """The table from each context state to its row of `log_transitions`."""
+        return self.tying if self.transition_tying is None else self.transition_tying
+
+    @property
+    def graph_context(self) -> GraphContext:
+        return self.tying.window.graph_context | self.transition_rows.window.graph_context
+
+    def retied(self, tying: Tying, contexts: Tensor) -> "HMMs":
+        """Untrained HMMs for a new `tying` of `contexts`, whose transitions belong to states if these do."""
+        return HMMs.initial(tying, contexts, by_state=self.transition_tying is not None)
+
+    def reestimated(self, counts: Tensor) -> "HMMs":
+        """The HMMs that best explain `counts` [R, J] of transitions."""
+        old = self.log_transitions.detach().double().exp()
+        return HMMs.from_counts(self.tying, (counts + PRIOR_TRANSITIONS * old) * (old > 0), self.transition_tying)
+
+    def _may_end(self, contexts: Tensor) -> Tensor:
+        """Whether an utterance may end in the last state of each context, in the one before, and so on: [C, K]."""
+        width = max(self.phones.states)
+        table = [[False] * width]
+        for topology in map(self.phones.topology, range(1, len(self.phones))):
+            table.append([topology.may_end(topology.states - 1 - back) for back in range(width)])
+        return contexts.new_tensor(table, dtype=torch.bool)[centres(contexts)]
+
+    def expand(self, units: PhoneGraphs) -> StateGraphs:
+        """Replace each phone of `units` by its states. The arc weights carry the gradient of `log_transitions`."""
+        graphs = units.graphs
+        table = self.tying(units.contexts)
+        sizes = (table != NO_STATE).sum(1)[graphs.emissions]
+        first_states = offsets_of(sizes)
+        phone = rows_of(first_states)
+        place = torch.arange(len(phone), device=phone.device) - first_states[phone]
+        remaining = sizes[phone] - place
+        context = graphs.emissions[phone]
+        origins = context * table.shape[1] + place
+        emissions = table.flatten()[origins]
+        rows = emissions if self.transition_tying is None else self.transition_tying(units.contexts).flatten()[origins]
+
+        # A jump that stays inside the phone is one arc; one that just leaves it is an arc to each following phone.
+        jumps = phone.new_tensor(self.phones.jumps)
+        inside = (jumps >= -place[:, None]) & (jumps < remaining[:, None])
+        arc_counts = inside + (jumps == remaining[:, None]) * graphs.arc_offsets.diff()[phone, None]
+        slot_offsets = offsets_of((arc_counts * self.log_transitions.isfinite()[rows]).flatten())
+        slot = rows_of(slot_offsets)  # each arc's source · J + column
+        source = slot // len(jumps)
+        column = slot % len(jumps)
+        leaving = (jumps[column] == remaining[source]).nonzero()[:, 0]
+        phone_arcs = graphs.arc_offsets[phone[source[leaving]]] + leaving - slot_offsets[slot[leaving]]
+        log_weights = self.log_transitions[rows].flatten()[slot]
+
+        expanded = Graphs(
+            state_offsets=first_states[graphs.state_offsets],
+            emissions=emissions,
+            log_initial=graphs.log_initial[phone].masked_fill(place > 0, -torch.inf),
+            log_final=graphs.log_final[phone].masked_fill(
+                ~self._may_end(units.contexts)[context, remaining - 1], -torch.inf
+            ),
+            arc_offsets=slot_offsets[:: len(jumps)].contiguous(),
+            targets=(source + jumps[column]).index_copy_(0, leaving, first_states[graphs.targets[phone_arcs]]),
+            log_weights=log_weights.index_add(0, leaving, graphs.log_weights[phone_arcs].to(log_weights)),
+        )
+        return StateGraphs(expanded, phone, origins, origins[source] * len(jumps) + column)
+
+    def graphs(self, transcripts: Sequence[str], lexicon: Lexicon) -> Graphs:
+        """One graph per text, on this module's device."""
+        require(not isinstance(transcripts, str), "transcripts must be a list of strings.")
+        tokens = [AS_WRITTEN.tokens(text, lexicon) for text in transcripts]
+        units = compile_transcripts(tokens, lexicon, self.phones, self.graph_context)
+        return self.expand(units.to(self.log_transitions.device)).graphs

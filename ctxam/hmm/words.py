@@ -1,0 +1,132 @@
+"""From best paths to timed words and phones."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.hmm.compiler import PhoneGraphs
+from ctxam.hmm.contexts import centres
+from ctxam.hmm.hmms import StateGraphs
+from ctxam.hmm.phones import Phones, Position
+from ctxam.kernels.backend import Posteriors
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.tokens import Reading, Token
+
+
+@dataclass(frozen=True)
+class Phone:
+    """One phone, with its times in seconds."""
+
+    text: str
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class Word:
+    """One word as the transcript has it, with its times in seconds and its phones."""
+
+    text: str
+    start: float
+    end: float
+    phones: tuple[Phone, ...]
+    spoken: tuple[str, ...] = ()  # the words that it was read as
+
+
+class Segments(NamedTuple):
+    """Runs of frames."""
+
+    labels: Tensor
+    starts: Tensor
+    ends: Tensor
+
+
+class PhoneSegment(NamedTuple):
+    phone: int
+    position: int
+    start: int  # frames into its utterance
+    end: int
+
+
+def path_segments(best: Posteriors, labels: Tensor) -> Segments:
+    """The runs of Viterbi's entries that have the same one of `labels` [P]."""
+    visited, lengths = labels.unique_consecutive(return_counts=True)
+    starts = best.frames[lengths.cumsum(0) - lengths]
+    return Segments(visited, starts, starts + lengths)
+
+
+def phone_segments(
+    best: Posteriors, offsets: Tensor, phones: PhoneGraphs, states: StateGraphs
+) -> list[list[PhoneSegment]]:
+    """The phones on each utterance's best path, pauses included. One with no path has none."""
+    segments = path_segments(best, states.phones[best.states])
+    contexts = phones.contexts[phones.graphs.emissions[segments.labels]]
+    utterances = torch.searchsorted(offsets, segments.starts, right=True) - 1
+    first = offsets[utterances]
+    columns = utterances, centres(contexts), contexts[:, -1], segments.starts - first, segments.ends - first
+    paths: list[list[PhoneSegment]] = [[] for _ in range(len(offsets) - 1)]
+    for utterance, *segment in torch.stack(columns, dim=1).tolist():
+        paths[utterance].append(PhoneSegment(*segment))
+    return paths
+
+
+def _readings_taken(tokens: Sequence[Token], said: Sequence[tuple[str, ...]], lexicon: Lexicon) -> list[Reading]:
+    """The reading of each token, given the phones of each word that was `said`. A path may stop before the last token.
+
+    Graphs carry only phones, so the readings are parsed back from them. Any parse that fits is a path of equal score.
+    """
+    steps: list[dict[int, Reading]] = []  # for each token: the words said by its end, and the reading that gets there
+    for token in tokens:
+        step: dict[int, Reading] = {}
+        for start, reading in itertools.product(steps[-1] if steps else [0], token.readings):
+            spoken = said[start : start + len(reading)]
+            fits = len(spoken) == len(reading) and all(
+                any(variant.phones == phones for variant in lexicon.pronounce(word))
+                for word, phones in zip(reading, spoken, strict=True)
+            )
+            if fits:
+                step.setdefault(start + len(reading), reading)
+        if not step:
+            break
+        steps.append(step)
+    readings = []
+    end = max(steps[-1]) if steps else 0
+    for step in reversed(steps):
+        readings.append(step[end])
+        end -= len(step[end])
+    return readings[::-1]
+
+
+def word_alignment(
+    path: Sequence[PhoneSegment], tokens: Sequence[Token], lexicon: Lexicon, phones: Phones
+) -> list[Word]:
+    """Those of `tokens` that are whole on one utterance's best `path`, with their times in frames."""
+    spoken: list[list[Phone]] = []
+    for segment in path:
+        if segment.position in (Position.BEGIN, Position.ALONE):
+            spoken.append([])
+        if segment.position != Position.NONE:
+            spoken[-1].append(Phone(phones.symbols[segment.phone], segment.start, segment.end))
+    readings = _readings_taken(tokens, [tuple(phone.text for phone in word) for word in spoken], lexicon)
+    coming = iter(spoken)
+    words = []
+    for token, reading in zip(tokens, readings, strict=False):
+        said = tuple(phone for word in islice(coming, len(reading)) for phone in word)
+        words.append(Word(token.text, said[0].start, said[-1].end, said, reading))
+    return words
+
+
+def in_seconds(words: Sequence[Word], edges: np.ndarray) -> list[Word]:
+    """`words` whose times are frames, at the times `edges` [T + 1] of those frames."""
+    times = edges.round(6).tolist()
+    timed = []
+    for word in words:
+        phones = tuple(Phone(phone.text, times[int(phone.start)], times[int(phone.end)]) for phone in word.phones)
+        timed.append(Word(word.text, phones[0].start, phones[-1].end, phones, word.spoken))
+    return timed

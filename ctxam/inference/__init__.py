@@ -1,0 +1,1 @@
+"""Running a model over utterances: aligning, recognising, adapting to speakers and segmenting."""

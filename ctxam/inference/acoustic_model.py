@@ -1,0 +1,117 @@
+"""A model with conveniences for one recording. They all call the `Aligner` and the `Recogniser`."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from torch import Tensor
+
+from ctxam.corpus.failures import Failure
+from ctxam.corpus.utterance import Audio, Utterance
+from ctxam.features.feature_set import FeatureSet
+from ctxam.features.store import FeatureStore
+from ctxam.hmm.words import Word
+from ctxam.inference.aligner import Aligner, transcribed_features
+from ctxam.inference.recogniser import Recogniser
+from ctxam.inference.scoring import running
+from ctxam.model.model import Model
+from ctxam.model.storage import read_model
+from ctxam.runtime.errors import CtxamError, require_type
+from ctxam.runtime.files import file_digest
+from ctxam.runtime.resources import Resources
+from ctxam.text.tokens import AS_WRITTEN
+
+
+class AcousticModel(Model):
+    """An `nn.Module` with everything that aligning and decoding need, but for a language model.
+
+    Training makes one, and `load_model` opens it. Its own methods treat a recording as its own speaker. `Aligner` and
+    `Recogniser` take many, and adapt over each speaker's, which is more accurate for short ones.
+
+    Args:
+        front_end: the feature extractor, and the matrix on its spliced frames.
+        lexicon: the words' pronunciations.
+        hmms: the tying and the transitions.
+        scorer: from features [B, T, D] to the scores of the tying's emissions.
+        adaptation: for a speaker-adaptive model, its alignment model and fMLLR's settings.
+        weights: the `lm_weight` and `word_penalty` to decode with.
+        agglomeration: stored counts, from which `agglomerate` makes back-off models.
+
+    Example:
+        >>> model = ctxam.load_model("RUN/model")
+        >>> [word.text for word in model.align("take1.wav", "see the moon")]
+        ['see', 'the', 'moon']
+    """
+
+    _recogniser: tuple[tuple[object, ...], Recogniser] | None = None  # the last one used, and all that it depends on
+
+    def features(self, audio: Audio, text: str | None = None, *, sample_rate: int | None = None) -> Tensor:
+        """The frames [T, D] of `audio`: a file, or a tensor or array at `sample_rate`.
+
+        A speaker-adaptive model adapts them if it is given the `text`.
+        """
+        with running(self):
+            utterance = _utterance(audio, text, sample_rate)
+            store = FeatureStore.extract([utterance], self.front_end.extractor, Resources(self.device))
+            _raise_any(store.failures)
+            features = FeatureSet.of(store)
+            if self.adaptation and text is not None:
+                features = features.adapted(transcribed_features(self, store).transforms)
+            return next(features.batches(self.front_end)).features
+
+    def align(self, audio: Audio, text: str, *, sample_rate: int | None = None) -> list[Word]:
+        """The words of `text`, with their phones and their times in `audio`: a file, or samples at `sample_rate`.
+
+        Words that the lexicon lacks get guessed phones. What cannot be aligned raises a `CtxamError`.
+        """
+        require_type("text", text, str, "a string")
+        if not AS_WRITTEN.tokens(text, self.lexicon):
+            return []
+        (result,) = Aligner(self).align([_utterance(audio, text, sample_rate)])
+        _raise_any([result.failure, *result.failed_pieces])
+        return result.words
+
+    def transcribe(self, audio: Audio, lm: str | Path, *, sample_rate: int | None = None) -> str:
+        """What is said in `audio`, a file or samples at `sample_rate`, under the ARPA language model `lm`."""
+        require_type("lm", lm, str | os.PathLike, "the path of an ARPA file")
+        transitions = self.hmms.log_transitions.detach().double().cpu().numpy().tobytes()
+        key = file_digest(Path(lm)), self.lexicon, self.weights, self.device, transitions, *self.modules()
+        if self._recogniser is None or self._recogniser[0] != key:
+            self._recogniser = key, Recogniser(self, lm)
+        (result,) = self._recogniser[1].transcribe([_utterance(audio, None, sample_rate)])
+        _raise_any([result.failure])
+        return result.text
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_recogniser": None}  # it has thread-local memory, which cannot be copied
+
+
+def _utterance(audio: Audio, text: str | None, sample_rate: int | None) -> Utterance:
+    utterance = Utterance("audio", audio, text=text, sample_rate=sample_rate)
+    if isinstance(utterance.audio, Path) and utterance.audio.suffix.lower() == ".npy":
+        return replace(utterance, features=(utterance.audio, 0))
+    return utterance
+
+
+def _raise_any(failures: Iterable[Failure | None]) -> None:
+    for failure in failures:
+        if failure:
+            raise CtxamError(failure.message)
+
+
+def load_model(folder: str | Path, *, allow: Iterable[type] = ()) -> AcousticModel:
+    """Open a model `folder` of any format so far, on the CPU. Loading runs no code from it.
+
+    A class that is not ctxam's own, such as your scorer, is built only if it is in `allow`.
+
+    Example:
+        >>> ctxam.load_model("RUN/model").front_end.extractor.hop
+        0.01
+    """
+    require_type("folder", folder, str | os.PathLike, "a path")
+    require_type("allow", allow, Iterable, "a list of classes")
+    classes = list(allow)
+    for kind in classes:
+        require_type("Each of allow", kind, type, "a class")
+    return read_model(Path(folder), AcousticModel, classes)

@@ -1,0 +1,181 @@
+"""Timing the words and phones of utterances."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from ctxam.corpus.failures import Failure, by_utterance
+from ctxam.corpus.usable import transcribed
+from ctxam.corpus.utterance import Utterance, checked_utterances
+from ctxam.features.feature_set import FeatureSet
+from ctxam.features.recordings import Recording
+from ctxam.features.store import FeatureStore
+from ctxam.hmm.tying import NO_STATE
+from ctxam.hmm.words import Word, in_seconds
+from ctxam.inference.goodness import WORST_GOODNESS, frame_goodness
+from ctxam.inference.scoring import backend_for, batch_frames, model_for, running
+from ctxam.inference.segmenter import Segmenter
+from ctxam.inference.speaker_adapter import SpeakerAdapter
+from ctxam.inference.state_aligner import StateAligner
+from ctxam.model.model import Model
+from ctxam.runtime.errors import require, require_type
+from ctxam.runtime.resources import Resources
+from ctxam.search.forced import BEAM, WIDE_BEAM
+from ctxam.text.letter_to_sound import guess_pronunciations
+from ctxam.text.tokens import AS_WRITTEN, Normaliser, spoken_words
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """One utterance's result. Times are seconds from its start.
+
+    Attributes:
+        utterance: as it was given.
+        words: its tokens with their times and phones; none if it failed.
+        failure: why it has no words, or None.
+        failed_pieces: the parts of a long utterance whose words are missing.
+        goodness: the mean over its frames of how far the aligned state's score falls short of the best of any phone.
+            0 is perfect and −20 is no path. It is None if the utterance was not searched.
+        word_goodness: the same for each word.
+        states: the emission of each frame of the features [T], and −1 where there is no path.
+        recording_seconds: the length of the whole audio, of which the utterance may be a part.
+    """
+
+    utterance: Utterance
+    words: list[Word] = field(default_factory=list)
+    failure: Failure | None = None
+    failed_pieces: list[Failure] = field(default_factory=list, repr=False)
+    goodness: float | None = None
+    word_goodness: list[float] = field(default_factory=list, repr=False)
+    states: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int32), repr=False, compare=False)
+    recording_seconds: float = field(default=0.0, repr=False)
+
+
+class _AlignedPiece(NamedTuple):
+    recording: Recording
+    words: list[Word]
+    failure: Failure | None
+    goodness: np.ndarray  # of each frame
+    word_goodness: list[float]
+    states: np.ndarray
+
+
+def _joined(pieces: Sequence[_AlignedPiece]) -> Alignment:
+    recording = pieces[0].recording
+    words = [word for piece in pieces for word in piece.words]
+    failures = [piece.failure for piece in pieces if piece.failure]
+    goodness = np.concatenate([piece.goodness for piece in pieces])
+    return Alignment(
+        utterance=replace(recording.utterance, id=recording.utterance.whole),
+        words=words,
+        failure=None if words or not failures else replace(failures[0], utterance=recording.utterance.whole),
+        failed_pieces=failures if words else [],
+        goodness=float(goodness.mean()) if len(goodness) else WORST_GOODNESS,
+        word_goodness=[value for piece in pieces for value in piece.word_goodness],
+        states=np.concatenate([piece.states for piece in pieces]),
+        recording_seconds=recording.total,
+    )
+
+
+class Aligner:
+    """Finds the times of words and phones. It cuts long recordings, and adapts to speakers if the model can.
+
+    Args:
+        model: it runs on the model's device.
+        beam: in log-likelihood; it is widened twice for an utterance that needs it. Unset, 400.
+        guess: whether words that the lexicon lacks get guessed phones. Otherwise they are aligned as garbage.
+        normaliser: how tokens such as `1984` are read aloud.
+        resources: the ranks, back end and feature folder, as the commands give them.
+
+    Example:
+        >>> utterance = ctxam.Utterance(id="a", audio="take1.wav", text="see the moon", speaker="ann")
+        >>> (result,) = ctxam.Aligner(ctxam.load_model("RUN/model")).align([utterance])
+        >>> [word.text for word in result.words], result.failure
+        (['see', 'the', 'moon'], None)
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        beam: float | None = None,
+        guess: bool = True,
+        normaliser: Normaliser | None = None,
+        resources: Resources | None = None,
+    ) -> None:
+        require_type("model", model, Model, "a ctxam.AcousticModel, as ctxam.load_model gives")
+        require_type("beam", beam, int | float | None, "a number")
+        require_type("normaliser", normaliser, Normaliser | None, "a ctxam.Normaliser")
+        require(beam is None or beam > 0, "beam must be positive.")
+        self._model = model
+        self._beam = beam
+        self._guess = guess
+        self._normaliser = normaliser or AS_WRITTEN
+        self._resources = resources
+
+    def align(self, utterances: Iterable[Utterance]) -> list[Alignment]:
+        """A result for each of `utterances`, in their order. One that cannot be aligned has a `failure`."""
+        utterances = checked_utterances(utterances)
+        usable = transcribed(utterances, self._model.lexicon, self._normaliser)
+        model = with_guesses(self._model, usable.utterances, self._normaliser) if self._guess else self._model
+        resources = self._resources or Resources(model.device)
+        with running(model):
+            store = FeatureStore.extract(usable.utterances, model.front_end.extractor, resources)
+            features = transcribed_features(model, store, self._beam or BEAM, self._normaliser)
+            aligned = list(align_words(model, features, self._beam or WIDE_BEAM, self._normaliser))
+        results = {result.utterance.id: result for result in resources.ranks.join(aligned)}
+        failures = by_utterance(usable.failures + store.failures)
+        return [
+            replace(results[utterance.id], utterance=utterance)
+            if utterance.id in results
+            else Alignment(utterance, failure=failures[utterance.id])
+            for utterance in utterances
+        ]
+
+
+def with_guesses(model: Model, utterances: Sequence[Utterance], normaliser: Normaliser = AS_WRITTEN) -> Model:
+    """`model` with a pronunciation for each word of `utterances` that its lexicon lacks, where one can be guessed."""
+    tokens = (token for utterance in utterances for token in normaliser.tokens(utterance.text or "", model.lexicon))
+    guessed = guess_pronunciations(model.lexicon, spoken_words(tokens))
+    return model.replace(lexicon=model.lexicon | guessed) if guessed else model
+
+
+def transcribed_features(
+    model: Model, store: FeatureStore, beam: float = BEAM, normaliser: Normaliser = AS_WRITTEN
+) -> FeatureSet:
+    """All of `store`, with its long recordings cut and its speakers adapted to, both along the transcripts."""
+    features = FeatureSet.of(Segmenter(model, normaliser).along_transcripts(store), frames=batch_frames(model))
+    return SpeakerAdapter(model, beam, normaliser).adapt(features)
+
+
+def _pieces(model: Model, features: FeatureSet, aligner: StateAligner) -> Iterator[_AlignedPiece]:
+    backend = backend_for(model, features.resources)
+    tying = model_for(model, features).hmms.tying
+    for search, indices in zip(aligner.search(features), features.parts, strict=True):
+        goodness = np.split(frame_goodness(search, backend).cpu().numpy(), search.offsets[1:-1].tolist())
+        entries = search.alignment().occupancies(tying)
+        emissions = entries.emissions.new_full((len(search.batch.features),), NO_STATE)
+        emissions[entries.frames] = entries.emissions
+        states = np.split(emissions.int().cpu().numpy(), search.batch.offsets[1:-1].tolist())
+        times = search.frame_times(features.store, indices)
+        for row, words in enumerate(search.words()):
+            recording = features.store.recordings[indices[row]]
+            if isinstance(words, Failure):
+                yield _AlignedPiece(recording, [], words, goodness[row], [], states[row])
+                continue
+            word_goodness = [float(goodness[row][int(word.start) : int(word.end)].mean()) for word in words]
+            yield _AlignedPiece(
+                recording, in_seconds(words, times[row]), None, goodness[row], word_goodness, states[row]
+            )
+
+
+def align_words(
+    model: Model, features: FeatureSet, beam: float = WIDE_BEAM, normaliser: Normaliser = AS_WRITTEN
+) -> Iterator[Alignment]:
+    """This rank's utterances, with the pieces of long ones joined."""
+    pieces = _pieces(model, features, StateAligner(model, beam, normaliser=normaliser))
+    for _, group in groupby(pieces, key=lambda piece: piece.recording.utterance.whole):
+        yield _joined(list(group))

@@ -1,0 +1,27 @@
+"""Goodness of pronunciation (Witt and Young, 2000): how far the aligned state falls short of the best of any phone."""
+
+import torch
+from torch import Tensor
+
+from ctxam.hmm.tying import NO_STATE, phone_contexts
+from ctxam.inference.state_aligner import BatchSearch
+from ctxam.kernels.backend import Backend
+
+WORST_GOODNESS = -20.0  # per frame, so that one click cannot condemn a word
+FRAMES_PER_CHUNK = 1 << 15
+
+
+@torch.no_grad()
+def frame_goodness(search: BatchSearch, backend: Backend) -> Tensor:
+    """From WORST_GOODNESS to 0, for each frame [N] of a batch's best paths. An utterance with none has the worst."""
+    tying = search.model.hmms.tying
+    monophones = tying(phone_contexts(tying.phones, tying.window, search.model.device))
+    free = search.scores.select(monophones[monophones != NO_STATE].unique())
+    chunks = free.values.split(FRAMES_PER_CHUNK)
+    best = torch.cat([backend.evaluate(free._replace(values=chunk)).amax(1) for chunk in chunks])
+    goodness = torch.full_like(best, WORST_GOODNESS)
+    path = search.posteriors
+    if len(path.frames):
+        aligned = backend.evaluate_entries(search.scores, path.frames, search.states.graphs.emissions[path.states])
+        goodness[path.frames] = (aligned.to(best) - best[path.frames]).clamp(WORST_GOODNESS, 0)
+    return goodness

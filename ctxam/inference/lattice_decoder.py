@@ -1,0 +1,125 @@
+"""From features to lattices, in two passes if the model adapts to speakers."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import groupby
+from operator import attrgetter
+from pathlib import Path
+
+from ctxam.features.feature_set import Batch, FeatureSet
+from ctxam.features.store import FeatureStore
+from ctxam.hmm.contexts import GraphContext
+from ctxam.inference.rescoring import rescore_acoustics
+from ctxam.inference.scoring import BatchScores, backend_for, batch_frames, model_for
+from ctxam.inference.segmenter import Segmenter
+from ctxam.inference.speaker_adapter import SpeakerAdapter
+from ctxam.kernels.backend import Scores
+from ctxam.model.model import Model
+from ctxam.runtime.progress import track
+from ctxam.runtime.resources import Resources
+from ctxam.runtime.threads import parallel_map
+from ctxam.search.beam_search import BeamSearch, Decoded, Pruning, SearchStatistics
+from ctxam.search.graph import DecodingGraph, Vocabulary
+from ctxam.search.lattice import Lattice, Weights
+
+FIRST_PASS_BEAM, FIRST_PASS_ACTIVE = 0.8, 0.3  # shares of the usual: its errors hardly move a transform
+ACOUSTICALLY_RESCORED = 30  # hypotheses per utterance, for a model whose contexts are wider than the graph's
+
+
+def decoding_context(model: Model) -> GraphContext:
+    """What a decoding graph must tell apart, for both passes."""
+    return model.hmms.graph_context | model.adaptation_model.hmms.graph_context
+
+
+class LatticeDecoder:
+    """Decodes features with one model and one graph. Every rank must make the same calls."""
+
+    def __init__(self, model: Model, graph: DecodingGraph) -> None:
+        self.model = model
+        self.graph = graph
+        self.vocabulary = Vocabulary(graph, model.lexicon)
+        self.expanded = model.expand_contexts(graph.contexts)  # the model with a table for the graph's contexts
+
+    @classmethod
+    def for_language_model(cls, model: Model, lm: Path, resources: Resources) -> "LatticeDecoder":
+        """With the graph of the ARPA file `lm`, which the first rank builds if no run has yet."""
+        graph = partial(
+            DecodingGraph.cached, model.lexicon, lm, model.hmms.phones, decoding_context(model), resources.cache
+        )
+        return cls(model, resources.ranks.first_then_others(graph))
+
+    @cached_property
+    def beam_search(self) -> BeamSearch:
+        return BeamSearch(self.graph, self.expanded.hmms)
+
+    @property
+    def rescores(self) -> bool:
+        """Whether the model sees more context than the graph has, and so rescores N-best lists."""
+        return self.model.context_width > self.graph.context.width
+
+    def best_words(self, decoded: Decoded, weights: Weights, noises: bool = False) -> list[str]:
+        return self.vocabulary.lookup(decoded.lattice.best(weights)[0], noises)
+
+    def scores(self, features: FeatureSet, batch: Batch) -> BatchScores:
+        """Of a `batch` of `features`, in the emissions of the search."""
+        return BatchScores.of(model_for(self.expanded, features), batch)
+
+    def search(
+        self, pieces: Iterable[Scores], resources: Resources, weights: Weights, pruning: Pruning, tracing: bool = False
+    ) -> Iterator[Decoded]:
+        """Decode each of `pieces`, on all threads."""
+        beam_search = self.beam_search
+        backend = backend_for(self.model, resources)
+        return parallel_map(lambda scores: beam_search(backend.for_decoder(scores), weights, pruning, tracing), pieces)
+
+    def _pass(self, features: FeatureSet, weights: Weights, pruning: Pruning) -> dict[str, Decoded]:
+        names = [utterance.id for utterance in features.utterances()]
+        batches = (self.scores(features, batch) for batch in features.batches(self.model.front_end))
+        pieces = (scores for batch in batches for scores in batch.by_utterance())
+        results = track(self.search(pieces, features.resources, weights, pruning), "Decoding", len(names))
+        return dict(zip(names, results, strict=True))
+
+    def adapt(self, features: FeatureSet, weights: Weights, pruning: Pruning) -> FeatureSet:
+        """`features` adapted along the words of a first pass; or as they are, if the model is not speaker-adaptive."""
+        if not self.model.adaptation:
+            return features
+        first = self
+        if not self.model.trained_adaptation:
+            first = LatticeDecoder(self.model.adaptation_model, self.graph)
+            weights = Weights()  # the given ones suit the model's own scorer, which may be on another scale
+        narrow = Pruning(FIRST_PASS_BEAM * pruning.beam, 1 + int(FIRST_PASS_ACTIVE * pruning.max_active), 0.0)
+        decodings = first._pass(features, weights, narrow)
+        texts = {name: " ".join(self.best_words(decoded, weights, noises=True)) for name, decoded in decodings.items()}
+        return features.adapted(SpeakerAdapter(self.model).adapt(features.with_transcripts(texts)).transforms)
+
+    def untranscribed_features(self, store: FeatureStore, weights: Weights, pruning: Pruning) -> FeatureSet:
+        """All of `store`, with its long recordings cut at silences and its speakers adapted to by a first pass."""
+        return self.adapt(
+            FeatureSet.of(Segmenter.at_silences(store), frames=batch_frames(self.model)), weights, pruning
+        )
+
+    def decode(self, features: FeatureSet, weights: Weights, pruning: Pruning) -> dict[str, Decoded]:
+        """The lattices of this rank's utterances, by id. A speaker-adaptive model needs adapted `features`."""
+        assert features.transforms or not self.model.adaptation
+        if not self.rescores:
+            return self._pass(features, weights, pruning)
+        decodings = self._pass(
+            features, weights, replace(pruning, lattice_beam=pruning.lattice_beam or Pruning.lattice_beam)
+        )
+        lists = {name: decoded.lattice.nbest(weights, ACOUSTICALLY_RESCORED) for name, decoded in decodings.items()}
+        rescored = rescore_acoustics(self.model, features, lists, self.graph.words)
+        return {name: decoded._replace(lattice=Lattice.of(rescored[name])) for name, decoded in decodings.items()}
+
+
+def join_pieces(features: FeatureSet, decodings: Mapping[str, Decoded]) -> dict[str, Decoded]:
+    """The results for whole utterances, from those of the pieces that `features` has."""
+    wholes = {}
+    for name, group in groupby(features.utterances(), key=attrgetter("whole")):
+        pieces = [decodings[piece.id] for piece in group]
+        wholes[name] = Decoded(
+            lattice=Lattice.chain([piece.lattice for piece in pieces]),
+            searched=Lattice.chain([piece.searched for piece in pieces]),
+            statistics=sum((piece.statistics for piece in pieces), SearchStatistics()),
+        )
+    return wholes

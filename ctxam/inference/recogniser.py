@@ -1,0 +1,181 @@
+"""Recognising the words or the phones of utterances."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from ctxam.corpus.failures import Failure
+from ctxam.corpus.utterance import Utterance, checked_utterances
+from ctxam.features.feature_set import FeatureSet
+from ctxam.features.store import FeatureStore
+from ctxam.hmm.phones import GARBAGE
+from ctxam.hmm.words import Word, in_seconds
+from ctxam.inference.lattice_decoder import LatticeDecoder, decoding_context, join_pieces
+from ctxam.inference.scoring import running
+from ctxam.inference.state_aligner import StateAligner
+from ctxam.model.model import Model
+from ctxam.runtime.errors import require, require_type
+from ctxam.runtime.progress import Stopwatch, log
+from ctxam.runtime.resources import Resources
+from ctxam.runtime.settings import overridden
+from ctxam.search.beam_search import Decoded, Pruning
+from ctxam.search.forced import WIDE_BEAM
+from ctxam.search.graph import DecodingGraph
+from ctxam.search.lattice import Lattice, Weights
+from ctxam.search.rescoring import LanguageRescorer
+from ctxam.search.results import Transcription, check_nbest
+from ctxam.text.arpa import read_arpa
+from ctxam.text.kneser_ney import estimate_ngrams
+from ctxam.text.letter_to_sound import with_grapheme_entries
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.words import checked_sentences
+
+LANGUAGE_RESCORED = 200  # hypotheses per utterance
+PHONE_WEIGHTS = Weights(lm_weight=8.0, word_penalty=0.0)
+PHONE_PRUNING = Pruning(beam=8.0, max_active=1000)
+
+
+class Recogniser:
+    """Decodes utterances under a language model. A speaker-adaptive model makes two passes, and adapts to each speaker.
+
+    A path scores `acoustic / lm_weight + language − word_penalty · words`. The graph is built once, and cached on disk.
+
+    Args:
+        model: it scores on the model's device.
+        lm: an ARPA file, plain or gzipped.
+        rescore: a larger ARPA file, which then chooses among the best hypotheses.
+        lm_weight: unset, the one that training picked.
+        word_penalty: likewise.
+        beam: in the language model's natural logarithms; unset, 14.
+        max_active: the most states in the beam; unset, 5,000.
+        lattice_beam: how far behind the best a hypothesis of an N-best list may be; unset, 6.
+        resources: the ranks, back end and feature folder, as the commands give them.
+
+    Attributes:
+        weights: the `lm_weight` and `word_penalty` in use.
+        stopwatch: the seconds spent on the graph, on features and on decoding.
+
+    Example:
+        >>> recogniser = ctxam.Recogniser(ctxam.load_model("RUN/model"), lm="lm.arpa")
+        >>> (result,) = recogniser.transcribe([ctxam.Utterance(id="a", audio="take1.wav")], nbest=5)
+        >>> result.words == result.nbest[0].words
+        True
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        lm: str | Path | DecodingGraph,
+        *,
+        rescore: str | Path | None = None,
+        lm_weight: float | None = None,
+        word_penalty: float | None = None,
+        beam: float | None = None,
+        max_active: int | None = None,
+        lattice_beam: float | None = None,
+        resources: Resources | None = None,
+    ) -> None:
+        require_type("model", model, Model, "a ctxam.AcousticModel, as ctxam.load_model gives")
+        require_type("lm", lm, str | os.PathLike | DecodingGraph, "the path of an ARPA file")
+        require_type("rescore", rescore, str | os.PathLike | None, "the path of an ARPA file")
+        self.weights = overridden(model.weights, lm_weight=lm_weight, word_penalty=word_penalty)
+        self.stopwatch = Stopwatch("graph", "features", "decoding")
+        self._pruning = overridden(Pruning(), beam=beam, max_active=max_active, lattice_beam=lattice_beam)
+        self._resources = resources or Resources(model.device)
+        self._rescorer = None
+        with self.stopwatch.timing("graph"):
+            if isinstance(lm, DecodingGraph):
+                require(rescore is None, "rescore needs lm to be an ARPA file.")
+                self._decoder = LatticeDecoder(model, lm)
+                return
+            larger = read_arpa(rescore) if rescore else None
+            model = model.replace(lexicon=with_grapheme_entries(model.lexicon, Path(lm)))
+            self._decoder = LatticeDecoder.for_language_model(model, Path(lm), self._resources)
+            if larger:
+                self._rescorer = LanguageRescorer(self._decoder.graph.words, read_arpa(lm), larger)
+
+    @classmethod
+    def for_phones(cls, model: Model, sequences: Iterable[str | Sequence[str]], **settings: Any) -> "Recogniser":
+        """A recogniser whose words are the phones of `model`, under a bigram.
+
+        Args:
+            model: as for a `Recogniser`.
+            sequences: the phones of some utterances, each as a list or a string. The bigram is estimated from them.
+            settings: those of a `Recogniser`. The defaults are `lm_weight=8`, `word_penalty=0`, `beam=8` and
+                `max_active=1000`.
+        """
+        require_type("model", model, Model, "a ctxam.AcousticModel, as ctxam.load_model gives")
+        sentences = checked_sentences(sequences, "sequences")
+        require(any(sentences), "sequences has no phones to estimate a bigram from.")
+        phones = model.hmms.phones
+        model = model.replace(lexicon=Lexicon.of_phones(phones.symbols[GARBAGE:]))
+        window = model.hmms.tying.window
+        anywhere = window.position or not window.cross_word
+        graph = DecodingGraph.build(
+            model.lexicon, estimate_ngrams(sentences, 2), phones, decoding_context(model), anywhere
+        )
+        given = {name: value for name, value in settings.items() if value is not None}
+        return cls(model, graph, **asdict(PHONE_WEIGHTS) | asdict(PHONE_PRUNING) | given)
+
+    def transcribe(self, utterances: Iterable[Utterance], nbest: int = 0, times: bool = False) -> list[Transcription]:
+        """A result for each of `utterances`, in their order. Their texts are not read.
+
+        Args:
+            utterances: those with the same speaker are normalised and adapted together.
+            nbest: also list up to this many sentences.
+            times: also align the best sentence, and give its words' confidences.
+        """
+        utterances = checked_utterances(utterances)
+        check_nbest(nbest)
+        model = self._decoder.model
+        with running(model):
+            with self.stopwatch.timing("features"):
+                store = FeatureStore.extract(utterances, model.front_end.extractor, self._resources)
+            with self.stopwatch.timing("decoding"):
+                decoded = self._transcribe(store, nbest, times)
+        results = dict(self._resources.ranks.join(list(decoded.items())))
+        results |= {failure.utterance: Transcription(failure=failure) for failure in store.failures}
+        return [results[utterance.id] for utterance in utterances]
+
+    def _transcribe(self, store: FeatureStore, nbest: int, times: bool) -> dict[str, Transcription]:
+        decoder = self._decoder
+        needs_lattices = nbest or times or self._rescorer or decoder.rescores
+        pruning = self._pruning if needs_lattices else replace(self._pruning, lattice_beam=0.0)
+        features = decoder.untranscribed_features(store, self.weights, pruning)
+        decodings = decoder.decode(features, self.weights, pruning)
+        if self._rescorer:
+            for name, decoded in decodings.items():
+                hypotheses = decoded.lattice.nbest(self.weights, max(nbest, LANGUAGE_RESCORED))
+                decodings[name] = decoded._replace(lattice=Lattice.of(list(map(self._rescorer, hypotheses))))
+        wholes = join_pieces(features, decodings)
+        results = {
+            name: Transcription.of(decoded, decoder.vocabulary, self.weights, nbest) for name, decoded in wholes.items()
+        }
+        for utterance, word, confidence in self._timed_words(features, decodings) if times else ():
+            results[utterance.whole].timed_words.append(word)
+            results[utterance.whole].confidences.append(confidence)
+        return results
+
+    def _timed_words(
+        self, features: FeatureSet, decodings: Mapping[str, Decoded]
+    ) -> Iterator[tuple[Utterance, Word, float]]:
+        vocabulary = self._decoder.vocabulary
+        best = {name: decoded.lattice.best(self.weights)[0] for name, decoded in decodings.items()}
+        texts = {name: " ".join(vocabulary.lookup(numbers, noises=True)) for name, numbers in best.items()}
+        searches = StateAligner(self._decoder.model, WIDE_BEAM).search(features.with_transcripts(texts))
+        for search, indices in zip(searches, features.parts, strict=True):
+            times = search.frame_times(features.store, indices)
+            for utterance, words, edges in zip(search.batch.utterances, search.words(), times, strict=True):
+                if isinstance(words, Failure):
+                    log.warning("%s has no word times: %s", utterance.id, words)
+                    continue
+                spans = [
+                    (number, int(word.start), int(word.end))
+                    for number, word in zip(best[utterance.id], words, strict=True)
+                ]
+                confidences = decodings[utterance.id].searched.confidences(self.weights, spans)
+                for word, confidence in zip(in_seconds(words, edges), confidences, strict=True):
+                    if word.text not in vocabulary.noises:
+                        yield utterance, word, confidence

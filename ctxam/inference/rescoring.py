@@ -1,0 +1,48 @@
+"""Giving N-best lists the scores of an acoustic model that is too large to search with."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import torch
+
+from ctxam.features.feature_set import Batch, FeatureSet
+from ctxam.inference.scoring import batch_frames
+from ctxam.inference.state_aligner import CompiledTranscripts, StateAligner
+from ctxam.kernels.ragged import offsets_of, runs, take_rows
+from ctxam.model.model import Model
+from ctxam.runtime.progress import track
+from ctxam.search.lattice import Hypothesis
+from ctxam.text.tokens import Token
+
+
+def _unweighted(transcripts: CompiledTranscripts) -> CompiledTranscripts:
+    """A hypothesis already has its pronunciations' and pauses' weights among its language scores."""
+    graphs = transcripts.graphs.graphs
+    weights = {name: getattr(graphs, name) for name in ("log_initial", "log_final", "log_weights")}
+    free = replace(graphs, **{name: torch.where(value.isfinite(), 0, value) for name, value in weights.items()})
+    return transcripts._replace(graphs=transcripts.graphs._replace(graphs=free))
+
+
+@torch.no_grad()
+def rescore_acoustics(
+    model: Model, features: FeatureSet, lists: Mapping[str, Sequence[Hypothesis]], words: Sequence[str]
+) -> dict[str, Sequence[Hypothesis]]:
+    """With each hypothesis aligned anew by `model`. One that cannot be is dropped, unless none can."""
+    aligner = StateAligner(model)
+    rescored: dict[str, list[Hypothesis]] = {name: [] for name in lists}
+    for batch in features.batches(model.front_end):
+        names = [utterance.id for utterance in batch.utterances]
+        entries = [(row, hypothesis) for row, name in enumerate(names) for hypothesis in lists[name]]
+        rows = batch.offsets.new_tensor([row for row, _ in entries])
+        lengths = batch.offsets.diff()[rows]
+        parts = [slice(run.start, run.stop) for run in runs(lengths.tolist(), batch_frames(model))]
+        for part in track(parts, "Rescoring", len(parts)):
+            frames, _ = take_rows(batch.offsets, rows[part])
+            copies = Batch([], [], offsets_of(lengths[part]), batch.features[frames])
+            tokens = [[Token.plain(words[word]) for word in hypothesis.words] for _, hypothesis in entries[part]]
+            totals = aligner.best_paths(features, copies, _unweighted(aligner.compile(tokens))).posteriors.totals
+            for (row, hypothesis), total in zip(entries[part], totals.tolist(), strict=True):
+                if total > -math.inf:
+                    rescored[names[row]].append(hypothesis._replace(acoustic=total))
+    return {name: rescored[name] or hypotheses for name, hypotheses in lists.items()}

@@ -1,0 +1,65 @@
+"""Which scorer and which kernels suit a model on a set of features."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import pairwise
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ctxam.emissions.frames import evaluating
+from ctxam.features.feature_set import BATCH_FRAMES, Batch, FeatureSet
+from ctxam.kernels.backend import Backend, Scores
+from ctxam.kernels.select import select_backend
+from ctxam.model.model import Model
+from ctxam.runtime.errors import require
+from ctxam.runtime.resources import Resources
+
+M = TypeVar("M", bound=Model)
+DENSE_BATCH_FRAMES = 20_000  # for a scorer that gives all its scores at once
+
+
+def batch_frames(model: Model | None) -> int:
+    """How many frames a batch may have for this model."""
+    return BATCH_FRAMES if model is None or model.scorer.lazy else DENSE_BATCH_FRAMES
+
+
+def model_for(model: M, features: FeatureSet) -> M:
+    """`model`, or its alignment model while `features` have no speaker transforms."""
+    return model.alignment_model if features.transforms is None else model
+
+
+def backend_for(model: Model, resources: Resources) -> Backend:
+    precision = torch.promote_types(model.hmms.log_transitions.dtype, torch.float32)
+    return select_backend(resources.backend, resources.device, precision)
+
+
+class BatchScores(NamedTuple):
+    """A batch's scores. Their frames may be fewer than those of the features."""
+
+    scores: Scores
+    offsets: Tensor  # [B + 1]
+
+    @classmethod
+    def of(cls, model: Model, batch: Batch) -> "BatchScores":
+        scores = model.scorer.export(batch.features, batch.offsets)
+        offsets = batch.offsets if scores.offsets is None else scores.offsets
+        name = type(model.scorer).__name__
+        require(
+            len(scores.values) == int(offsets[-1]), f"{name}.export gave other frames than it read, with no offsets."
+        )
+        if scores.mixtures is None:
+            precision = torch.promote_types(model.hmms.log_transitions.dtype, torch.float32)
+            scores = scores._replace(values=scores.values.to(precision))
+        return cls(scores, offsets)
+
+    def by_utterance(self) -> Iterator[Scores]:
+        return (self.scores.frames(start, end) for start, end in pairwise(self.offsets.tolist()))
+
+
+@contextmanager
+def running(model: Model) -> Iterator[None]:
+    """Whatever its caller is in the middle of, a model runs with no gradients, dropout or autocast."""
+    with torch.no_grad(), evaluating(model), torch.autocast(model.device.type, enabled=False):
+        yield

@@ -1,0 +1,138 @@
+"""Cutting long recordings into pieces, so that memory stays flat and time linear for every scorer and back end.
+
+A window moves along the recording, and each cut is made in its middle half. With a transcript, the window is aligned
+to as many of the coming words as it could hold, and may end in any of them. Only the window's end is then uncertain,
+so a pause in its middle is a safe place to cut, and the words before it are done with.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.features.feature_set import Batch, FeatureSet
+from ctxam.features.store import FeatureStore, Piece
+from ctxam.hmm.phones import Position
+from ctxam.hmm.words import word_alignment
+from ctxam.inference.state_aligner import StateAligner
+from ctxam.model.model import Model
+from ctxam.runtime.progress import track
+from ctxam.text.tokens import AS_WRITTEN, Normaliser, Token
+
+LONG_SECONDS = 60.0
+WINDOW_SECONDS = 30.0
+PHONES_PER_SECOND = 30  # faster than anyone speaks
+PAUSE_SECONDS = 0.25
+SEGMENTATION_BEAM = 500.0  # wide, since a path that is lost here takes the rest of the recording with it
+
+
+class _Window(NamedTuple):
+    """In frames."""
+
+    earliest_cut: int
+    latest_cut: int
+    end: int
+
+
+def long_recordings(store: FeatureStore) -> list[int]:
+    return [index for index, recording in enumerate(store.recordings) if recording.seconds > LONG_SECONDS]
+
+
+def _window(edges: np.ndarray, start: int) -> _Window | None:
+    """The one from the frame `start`, or None if the rest of the recording is short enough."""
+    if edges[-1] - edges[start] <= 1.5 * WINDOW_SECONDS:
+        return None
+    low, high, end = np.searchsorted(edges, edges[start] + WINDOW_SECONDS * np.array([0.25, 0.75, 1])).tolist()
+    return _Window(low, max(high, low + 1), max(end, low + 1))
+
+
+def _best_cut(spans: Sequence[tuple[int, int]], window: _Window) -> int:
+    """The middle of the longest pause around the words' `spans` that the window allows; else the first word's start."""
+    cut = window.earliest_cut
+    longest = -1
+    for (_, end), (start, _) in pairwise([(0, 0), *spans]):
+        low = max(end, window.earliest_cut)
+        high = min(start, window.latest_cut)
+        if high - low > longest:
+            cut = (low + high) // 2
+            longest = high - low
+    return cut
+
+
+def _quietest_pieces(store: FeatureStore, index: int) -> list[Piece]:
+    edges = store.edges(index)
+    sums = np.cumsum(np.append(0.0, store.extractor.loudness(store.read(np.array([index])).cpu().numpy())))
+    firsts = np.searchsorted(edges, edges - PAUSE_SECONDS / 2)
+    ends = np.searchsorted(edges, edges + PAUSE_SECONDS / 2).clip(max=len(edges) - 1)
+    loudness = (sums[ends] - sums[firsts]) / np.maximum(ends - firsts, 1)
+    starts = [0]
+    while window := _window(edges, starts[-1]):
+        starts.append(window.earliest_cut + int(loudness[window.earliest_cut : window.latest_cut].argmin()))
+    return [Piece(start, end, None) for start, end in pairwise([*starts, len(edges) - 1])]
+
+
+class Segmenter:
+    """Divides the recordings of a store that are over `LONG_SECONDS`."""
+
+    def __init__(self, model: Model, normaliser: Normaliser = AS_WRITTEN) -> None:
+        self.model = model
+        self.normaliser = normaliser
+        self.aligner = StateAligner(model, SEGMENTATION_BEAM)
+
+    @staticmethod
+    def at_silences(store: FeatureStore) -> FeatureStore:
+        """Cut where it is quietest, for decoding."""
+        return store.divided(
+            {store.recordings[index].utterance.id: _quietest_pieces(store, index) for index in long_recordings(store)}
+        )
+
+    @torch.no_grad()
+    def along_transcripts(self, store: FeatureStore) -> FeatureStore:
+        """Cut between tokens, and give each piece its own."""
+        indices = long_recordings(store)
+        cuts = {}
+        for index in track(indices, "Cutting long recordings", len(indices)):
+            cuts[store.recordings[index].utterance.id] = list(self._pieces(store, index))
+        return store.divided(cuts)
+
+    def _token_spans(self, store: FeatureStore, frames: Tensor, tokens: list[Token]) -> list[tuple[int, int]]:
+        """The first frame and the end of as many of `tokens` as `frames` [T, d] hold whole, and last what follows."""
+        transcripts = self.aligner.compile([tokens])
+        graphs = transcripts.graphs.graphs
+        open_ended = transcripts.graphs._replace(graphs=replace(graphs, log_final=torch.zeros_like(graphs.log_final)))
+        offsets = graphs.emissions.new_tensor([0, len(frames)])
+        batch = Batch([], [], offsets, self.model.front_end(frames, offsets))
+        search = self.aligner.best_paths(FeatureSet.of(store), batch, transcripts._replace(graphs=open_ended))
+        (path,) = search.phones()
+        (edges,) = search.frame_edges()
+        words = word_alignment(path, tokens, self.model.lexicon, self.model.hmms.phones)
+        spans = [(int(word.start), int(word.end)) for word in words]
+        done = spans[-1][1] if spans else 0
+        rest = [segment.start for segment in path if segment.start >= done and segment.position != Position.NONE]
+        spans.append((rest[0] if rest else len(edges) - 1, len(edges) - 1))
+        return [(int(edges[start]), int(edges[end])) for start, end in spans]
+
+    def _pieces(self, store: FeatureStore, index: int) -> Iterator[Piece]:
+        lexicon = self.model.lexicon
+        tokens = self.normaliser.tokens(store.recordings[index].utterance.text or "", lexicon)
+        sizes = (sum(len(lexicon.pronounce(word)[0].phones) for word in token.readings[0]) for token in tokens)
+        phones_before = np.cumsum([0, *sizes])
+        edges = store.edges(index)
+        frames = store.read(np.array([index]))
+        start = said = 0
+        while window := _window(edges, start):
+            coming = tokens[
+                said : np.searchsorted(phones_before, phones_before[said] + PHONES_PER_SECOND * WINDOW_SECONDS)
+            ]
+            spans = self._token_spans(store, frames[start : window.end], coming)
+            spans = [(start + first, start + end) for first, end in spans]
+            cut = _best_cut(spans, window)
+            count = sum(first < cut for first, _ in spans[:-1])
+            yield Piece(start, cut, " ".join(token.text for token in coming[:count]))
+            start = cut
+            said += count
+        yield Piece(start, len(edges) - 1, " ".join(token.text for token in tokens[said:]))

@@ -1,0 +1,186 @@
+"""Forced alignment of features to HMM states. Adapting, segmenting, timing words and training all rest on it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.adaptation.transforms import log_jacobians
+from ctxam.corpus.failures import Failure, FailureKind
+from ctxam.emissions.frames import frame_edges
+from ctxam.features.feature_set import Batch, FeatureSet
+from ctxam.features.store import FeatureStore
+from ctxam.hmm.alignment import BatchAlignment, StateAlignment
+from ctxam.hmm.compiler import PhoneGraphs, compile_transcripts
+from ctxam.hmm.contexts import TRIPHONES, GraphContext
+from ctxam.hmm.hmms import StateGraphs
+from ctxam.hmm.words import PhoneSegment, Word, phone_segments, word_alignment
+from ctxam.inference.scoring import BatchScores, backend_for, model_for
+from ctxam.kernels.backend import Posteriors, Scores
+from ctxam.model.model import Model
+from ctxam.runtime.progress import track
+from ctxam.runtime.threads import one_ahead
+from ctxam.search.forced import BEAM, search_with_retries
+from ctxam.text.tokens import AS_WRITTEN, Normaliser, Token
+
+
+class CompiledTranscripts(NamedTuple):
+    tokens: list[list[Token]]  # of each utterance
+    graphs: PhoneGraphs
+
+
+class _Expanded(NamedTuple):
+    transcripts: CompiledTranscripts
+    model: Model
+    states: StateGraphs
+
+
+@dataclass(frozen=True)
+class BatchSearch:
+    """One batch, searched through its transcripts. Frames here are those of the scores, unless it says otherwise."""
+
+    batch: Batch
+    transcripts: CompiledTranscripts
+    model: Model  # as it scored this batch
+    states: StateGraphs
+    scores: Scores
+    offsets: Tensor  # [B + 1]
+    posteriors: Posteriors
+
+    def frame_edges(self) -> list[np.ndarray]:
+        """For each utterance, the frames of its features [T + 1] at which its frames begin and the last one ends."""
+        return list(map(frame_edges, self.batch.offsets.diff().tolist(), self.offsets.diff().tolist()))
+
+    def frame_times(self, store: FeatureStore, indices: np.ndarray) -> list[np.ndarray]:
+        """The same in seconds. `indices` are the batch's utterances in `store`."""
+        return [store.edges(index)[edges] for index, edges in zip(indices, self.frame_edges(), strict=True)]
+
+    def alignment(self) -> BatchAlignment:
+        """In the frames of the features."""
+        aligned = BatchAlignment.of(
+            self.transcripts.graphs.contexts, self.model.hmms.phones, self.states, self.posteriors
+        )
+        if len(self.scores.values) == len(self.batch.features):
+            return aligned
+        firsts = self.batch.offsets.tolist()
+        starts = [first + edges[:-1] for first, edges in zip(firsts[:-1], self.frame_edges(), strict=True)]
+        return aligned.upsampled(self.offsets.new_tensor(np.concatenate([*starts, firsts[-1:]])))
+
+    def phones(self) -> list[list[PhoneSegment]]:
+        """On each utterance's best path."""
+        return phone_segments(self.posteriors, self.offsets, self.transcripts.graphs, self.states)
+
+    def words(self) -> list[list[Word] | Failure]:
+        """On each utterance's best path, with their times in frames."""
+        lexicon = self.model.lexicon
+        phones = self.model.hmms.phones
+        return [
+            word_alignment(path, self.transcripts.tokens[row], lexicon, phones) if path else self.failure(row)
+            for row, path in enumerate(self.phones())
+        ]
+
+    def failure(self, row: int) -> Failure:
+        """Why the utterance in that `row` has no path."""
+        utterance = self.batch.utterances[row]
+        extractor = self.model.front_end.extractor
+        frames = int(self.offsets.diff()[row])
+        needed = _fewest_frames(self.model, self.transcripts.tokens[row])
+        if needed >= frames and not extractor.even:
+            cause = f"the transcript needs at least {needed + 1} landmarks; there are {frames}."
+        elif needed > frames:
+            seconds = int(self.batch.offsets.diff()[row]) * extractor.hop
+            cause = (
+                f"the transcript needs at least {needed * seconds / max(frames, 1):.2f} s; there are {seconds:.2f} s."
+            )
+        else:
+            cause = "no path through the transcript stayed in the beam. Check its words, or widen the beam."
+        return Failure(utterance.id, FailureKind.NO_PATH, f"{utterance.where}: {cause}")
+
+
+def _fewest_frames(model: Model, tokens: Sequence[Token]) -> int:
+    phones = model.hmms.phones
+    of_phone = {phones.symbols[phone]: phones.topology(phone).fewest_frames for phone in range(1, len(phones))}
+
+    def of_word(word: str) -> int:
+        return min(sum(of_phone[phone] for phone in variant.phones) for variant in model.lexicon.pronounce(word))
+
+    return sum(min(sum(map(of_word, reading)) for reading in token.readings) for token in tokens)
+
+
+class StateAligner:
+    """Searches batches of features through the graphs of their transcripts. Every rank must make the same calls.
+
+    The graphs tell apart what `model` needs, and `context` too, for a tying that is still to be made.
+    """
+
+    def __init__(
+        self, model: Model, beam: float = BEAM, context: GraphContext = TRIPHONES, normaliser: Normaliser = AS_WRITTEN
+    ) -> None:
+        self.model = model
+        self.beam = beam
+        self.context = context | model.hmms.graph_context | GraphContext(model.context_width)
+        if model.adaptation and model.adaptation.hmms:
+            self.context |= model.adaptation.hmms.graph_context
+        self.normaliser = normaliser
+
+    def compile(self, tokens: list[list[Token]]) -> CompiledTranscripts:
+        graphs = compile_transcripts(tokens, self.model.lexicon, self.model.hmms.phones, self.context)
+        return CompiledTranscripts(tokens, graphs.to(self.model.device))
+
+    def transcripts(self, features: FeatureSet, number: int) -> CompiledTranscripts:
+        """Those of the batch with that `number`. No tying changes them, so they are kept from pass to pass."""
+        lexicon = self.model.lexicon
+        texts = [utterance.text or "" for utterance in features.utterances(number)]
+        key = self.context, self.normaliser, self.model.hmms.phones.symbols, texts, lexicon
+        return features.derived(
+            number, key, lambda: self.compile([self.normaliser.tokens(text, lexicon) for text in texts])
+        )
+
+    @torch.no_grad()
+    def _expand(self, features: FeatureSet, transcripts: CompiledTranscripts) -> _Expanded:
+        model = model_for(self.model, features).expand_contexts(transcripts.graphs.contexts)
+        return _Expanded(transcripts, model, model.hmms.expand(transcripts.graphs))
+
+    @torch.no_grad()
+    def _search(self, features: FeatureSet, batch: Batch, expanded: _Expanded, viterbi: bool) -> BatchSearch:
+        transcripts, model, states = expanded
+        scores, offsets = BatchScores.of(model, batch)
+        backend = backend_for(model, features.resources)
+        posteriors = search_with_retries(backend, scores, offsets, states.graphs, viterbi, self.beam)
+        return BatchSearch(batch, transcripts, model, states, scores, offsets, posteriors)
+
+    def best_paths(self, features: FeatureSet, batch: Batch, transcripts: CompiledTranscripts) -> BatchSearch:
+        """For any `batch` that is adapted as `features` are."""
+        return self._search(features, batch, self._expand(features, transcripts), viterbi=True)
+
+    def search(self, features: FeatureSet, viterbi: bool = True) -> Iterator[BatchSearch]:
+        """Each batch, by Viterbi or by forward-backward. The next one's graphs are expanded meanwhile."""
+        graphs = one_ahead(
+            lambda number: self._expand(features, self.transcripts(features, number)), range(len(features))
+        )
+        pairs = zip(graphs, features.batches(self.model.front_end), strict=True)
+        for expanded, batch in track(pairs, "Aligning", len(features)):
+            yield self._search(features, batch, expanded, viterbi)
+
+    def align(self, features: FeatureSet, viterbi: bool = True) -> StateAlignment:
+        batches = []
+        failures = []
+        total = frames = 0.0
+        # Without the Jacobian, a transform could raise the likelihood just by shrinking the features.
+        jacobians = log_jacobians(features.transforms) if features.transforms else [0.0] * len(features.store.speakers)
+        for search in self.search(features, viterbi):
+            batches.append(search.alignment())
+            lengths = search.batch.offsets.diff().tolist()
+            for row, score in enumerate(search.posteriors.totals.tolist()):
+                if score == -math.inf:
+                    failures.append(search.failure(row))
+                else:
+                    total += score + lengths[row] * jacobians[search.batch.speakers[row]]
+                    frames += lengths[row]
+        ranks = features.resources.ranks
+        total, frames = ranks.total(total, frames)
+        return StateAlignment(batches, total / max(frames, 1), frames, ranks.join(failures))

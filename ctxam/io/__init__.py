@@ -1,0 +1,1 @@
+"""Alignments and transcripts in other tools' formats."""

@@ -1,0 +1,35 @@
+"""Timed labels in CTM files."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+
+from ctxam.corpus.labels import Label
+from ctxam.hmm.words import Phone, Word
+from ctxam.runtime.errors import CtxamError, require
+from ctxam.text.files import read_lines
+from ctxam.text.lexicon import SPECIAL
+
+
+def read_ctm(path: Path) -> dict[str, list[Label]]:
+    """Each utterance's labels, in order of time."""
+    by_utterance: dict[str, list[Label]] = {}
+    for number, line in read_lines(path):
+        if not line.startswith(";;"):
+            try:
+                name, _, start, duration, label, *_ = line.split()
+                require(0 <= float(start) < math.inf and 0 <= float(duration) < math.inf, "")
+            except ValueError:
+                raise CtxamError(
+                    f"{path}:{number}: this is not CTM. Write `ID CHANNEL START DURATION PHONE`."
+                ) from None
+            by_utterance.setdefault(name, []).append(
+                Label(float(start), float(start) + float(duration), SPECIAL.get(label, label))
+            )
+    require(by_utterance, f"{path}: there are no phones. Give the phones.ctm that `ctxam align` writes.")
+    return {name: sorted(labels, key=lambda label: label.start) for name, labels in by_utterance.items()}
+
+
+def ctm_lines(utterance: str, items: Iterable[Word | Phone], confidence: float | None = None) -> str:
+    more = "" if confidence is None else f" {confidence:.3f}"
+    return "".join(f"{utterance} 1 {item.start:.3f} {item.end - item.start:.3f} {item.text}{more}\n" for item in items)

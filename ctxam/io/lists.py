@@ -1,0 +1,28 @@
+"""The lists of what a command could not use."""
+
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+from ctxam.corpus.failures import Failure, by_utterance
+from ctxam.runtime.files import write_text
+from ctxam.runtime.progress import log
+from ctxam.text.lexicon import Lexicon
+
+
+def write_lists(
+    out: Path, failures: Iterable[Failure], unknown: Counter[str] | None = None, guessed: Lexicon | None = None
+) -> None:
+    """List the skipped utterances and the unknown and guessed words, even if none, so no stale list survives."""
+    skipped = by_utterance(failures)
+    write_text(out / "skipped.txt", (f"{name}\t{skipped[name]}\n" for name in sorted(skipped)))
+    if unknown is not None:
+        write_text(out / "unknown_words.txt", (f"{word}\t{count}\n" for word, count in unknown.most_common()))
+    if guessed is not None:
+        write_text(
+            out / "guessed_words.txt", (f"{word}\t{' '.join(variant.phones)}\n" for word, variant in guessed.entries())
+        )
+    if guessed:
+        log.info("The pronunciations of %d words were guessed; see %s.", len(guessed), out / "guessed_words.txt")
+    if skipped:
+        log.warning("%d utterances were skipped; %s says why.", len(skipped), out / "skipped.txt")

@@ -1,0 +1,115 @@
+"""The one door to the kernels. They check nothing, so a wrong shape or index that got past here could crash them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ctxam.kernels.backend import Backend, Derivatives, MixtureStatistics, Occupancies, Posteriors, Scores
+from ctxam.kernels.graphs import Graphs
+from ctxam.kernels.mixtures import Mixtures
+from ctxam.runtime.errors import require
+
+
+def _check_indices(name: str, indices: Tensor, limit: int) -> None:
+    require(indices.dim() == 1 and indices.dtype == torch.int64, f"{name} must be one row of int64.")
+    if len(indices):
+        lowest, highest = torch.stack(indices.aminmax()).tolist()
+        require(lowest >= 0 and highest < limit, f"{name} must be from 0 to {limit - 1}, not {lowest} to {highest}.")
+
+
+def _check_offsets(name: str, offsets: Tensor, end: int, least_step: int = 0) -> None:
+    require(offsets.dim() == 1 and len(offsets) and offsets.dtype == torch.int64, f"{name} must be one row of int64.")
+    rising = (offsets[0] == 0) & (offsets[-1] == end) & (offsets.diff() >= least_step).all()
+    require(rising, f"{name} must rise from 0 to {end}.")
+
+
+def _check_mixtures(mixtures: Mixtures) -> None:
+    require(mixtures.means.dim() == 2 and mixtures.spreads.shape == mixtures.means.shape, "The spreads do not fit.")
+    require(mixtures.log_weights.shape == mixtures.densities.shape, "Each component needs a weight and a density.")
+    _check_indices("The mixtures' densities", mixtures.densities, len(mixtures.means))
+    _check_offsets("The mixtures' offsets", mixtures.offsets, len(mixtures.densities), least_step=1)
+
+
+def _check_features(mixtures: Mixtures, features: Tensor) -> None:
+    mixtures.packed(_check_mixtures)  # once for each set of mixtures
+    dimension = mixtures.means.shape[1]
+    require(
+        features.dim() == 2 and features.shape[1] == dimension,
+        f"The mixtures take features [N, {dimension}], not {list(features.shape)}.",
+    )
+    device = mixtures.means.device
+    require(features.device == device, f"The features are on {features.device}, but the mixtures are on {device}.")
+
+
+def _check_entries(mixtures: Mixtures, features: Tensor, frames: Tensor, emissions: Tensor, *weights: Tensor) -> None:
+    _check_features(mixtures, features)
+    require(all(column.shape == frames.shape for column in (emissions, *weights)), "The entries differ in length.")
+    _check_indices("The entries' frames", frames, len(features))
+    _check_indices("The entries' emissions", emissions, len(mixtures))
+
+
+def check_scores(scores: Scores) -> None:
+    """Raise unless a kernel can evaluate every emission of `scores` on every frame."""
+    values = scores.values
+    if scores.mixtures is not None:
+        _check_features(scores.mixtures, values)
+    else:
+        require(values.dim() == 2, f"Scores must be [N, E], not {list(values.shape)}.")
+        require(values.numel() == 0 or values.max() < math.inf, "The scores have NaN or +inf.")
+    if scores.terms is not None:
+        require(scores.terms.weights.shape == scores.terms.bases.shape, "Each term needs a base and a weight.")
+        _check_offsets("The terms' offsets", scores.terms.offsets, len(scores.terms.bases), least_step=1)
+        _check_indices("The terms' bases", scores.terms.bases, scores._replace(terms=None).num_emissions)
+
+
+def _check_search(scores: Scores, offsets: Tensor, graphs: Graphs) -> None:
+    check_scores(scores)
+    graphs.check(scores.num_emissions, scores.values.device)
+    _check_offsets("The utterances' offsets", offsets, len(scores.values))
+    require(len(graphs) == len(offsets) - 1, f"There are {len(graphs)} graphs for {len(offsets) - 1} utterances.")
+
+
+class CheckedBackend(Backend):
+    """Checks the arguments of each call, and hands it on to `unchecked`."""
+
+    def __init__(self, unchecked: Backend) -> None:
+        self.unchecked = unchecked
+        self.name = unchecked.name
+        self.prunes = unchecked.prunes
+
+    def score(self, mixtures: Mixtures, features: Tensor) -> Tensor:
+        _check_features(mixtures, features)
+        return self.unchecked.score(mixtures, features)
+
+    def search(self, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float) -> Posteriors:
+        _check_search(scores, offsets, graphs)
+        return self.unchecked.search(scores, offsets, graphs, viterbi, beam)
+
+    def forward_backward(self, values: Tensor, offsets: Tensor, graphs: Graphs, beam: float) -> Derivatives:
+        _check_search(Scores(values), offsets, graphs)
+        return self.unchecked.forward_backward(values, offsets, graphs, beam)
+
+    def score_entries(self, mixtures: Mixtures, features: Tensor, frames: Tensor, emissions: Tensor) -> Tensor:
+        _check_entries(mixtures, features, frames, emissions)
+        return self.unchecked.score_entries(mixtures, features, frames, emissions)
+
+    def responsibilities(self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Tensor:
+        _check_entries(mixtures, features, *occupancies)
+        return self.unchecked.responsibilities(mixtures, features, occupancies)
+
+    def accumulate(
+        self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies, statistics: MixtureStatistics
+    ) -> None:
+        _check_entries(mixtures, features, *occupancies)
+        shapes = [tensor.shape for tensor in statistics.tensors()]
+        require(
+            shapes == [mixtures.densities.shape, mixtures.means.shape, mixtures.means.shape],
+            "These statistics are for mixtures of another size.",
+        )
+        self.unchecked.accumulate(mixtures, features, occupancies, statistics)
+
+    def for_decoder(self, scores: Scores) -> Scores:
+        if scores.mixtures is not None:  # the decoder checks the rest
+            _check_features(scores.mixtures, scores.values)
+        return self.unchecked.for_decoder(scores)

@@ -1,0 +1,32 @@
+"""A wide-band spectrogram, in which phone boundaries show."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ctxam.corpus.audio import read_audio
+from ctxam.corpus.utterance import Utterance
+
+RANGE = 60  # decibels
+TOP = 8000  # Hz
+WINDOW = 0.008  # seconds
+
+
+class Spectrogram(NamedTuple):
+    levels: np.ndarray  # [bins, times]: decibels from −RANGE to 0, the lowest frequency first
+    seconds: float
+    hertz: float
+
+
+def spectrogram(utterance: Utterance, seconds: float) -> Spectrogram:
+    """Of at most the first `seconds`."""
+    samples, rate = read_audio(utterance, 0, seconds)
+    width = round(WINDOW * rate)
+    top = min(TOP, rate / 2)
+    window = torch.hann_window(width, device="cpu")
+    spectra = torch.stft(
+        torch.from_numpy(samples), 4 * width, width // 4, width, window, pad_mode="constant", return_complex=True
+    )
+    levels = 20 * spectra[: round(len(spectra) * 2 * top / rate)].abs().clamp(min=1e-9).log10().numpy()
+    return Spectrogram(np.maximum(levels - levels.max(), -RANGE), len(samples) / rate, top)

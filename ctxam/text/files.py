@@ -1,0 +1,110 @@
+"""Lines of text, whatever the file's encoding, line ends or compression."""
+
+import codecs
+import gzip
+import io
+import re
+import unicodedata
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from ctxam.runtime.errors import CtxamError
+from ctxam.runtime.progress import log
+
+MAX_LINE = 10_000_000  # characters; a transcript of ten hours is under a tenth of this
+BLOCK = 1 << 20
+# The mark of little-endian UTF-32 begins with that of UTF-16, so it is tried first.
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Byte-order marks (inside joined files too), zero-width spaces, soft hyphens and the DOS end-of-file mark.
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u00ad\x1a"))
+COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")  # left by output that was captured from a terminal
+
+
+def _open(path: Path) -> BinaryIO:
+    with path.open("rb") as file:
+        compressed = file.read(2) == b"\x1f\x8b"
+    return cast(BinaryIO, gzip.open(path) if compressed else path.open("rb"))
+
+
+def _reads_as_western(data: bytes) -> bool:
+    """Western text has an accent here and there; other alphabets read as Windows-1252 give runs of them."""
+    try:
+        text = data.decode("cp1252")
+    except UnicodeDecodeError:
+        return False
+    letters = [character for character in text if character.isalpha()]
+    return sum(not letter.isascii() for letter in letters) <= len(letters) / 3
+
+
+def _legacy_encoding(path: Path, data: bytes, line: int) -> str:
+    from charset_normalizer import from_bytes
+
+    mixed = any(not character.isascii() for character in data.decode("utf-8", errors="ignore")[:BLOCK])
+    if _reads_as_western(data) and not mixed:
+        encoding = "cp1252"
+    elif (guess := from_bytes(data).best()) is not None and guess.coherence > 0:
+        encoding = guess.encoding
+    else:
+        raise CtxamError(f"{path}:{line}: this is not UTF-8, and its encoding is unclear. Save the file as UTF-8.")
+    log.warning("%s:%d: this is not UTF-8; reading the file as %s. Save it as UTF-8 to be sure.", path, line, encoding)
+    return encoding
+
+
+def _encoding(path: Path) -> str:
+    with _open(path) as file:
+        block = file.read(BLOCK)
+        for mark, encoding in MARKS:
+            if block.startswith(mark):
+                return encoding
+        even = block[::2].count(0)
+        odd = block[1::2].count(0)
+        if max(even, odd) > len(block) / 16 and min(even, odd) < max(even, odd) / 4:
+            return "utf-16-be" if even > odd else "utf-16-le"
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        line = 1
+        while True:
+            try:
+                decoder.decode(block, final=not block)
+            except UnicodeDecodeError as error:
+                return _legacy_encoding(path, error.object, line + error.object.count(b"\n", 0, error.start))
+            if not block:
+                return "utf-8"
+            line += block.count(b"\n")
+            block = file.read(BLOCK)
+
+
+def clean(text: str) -> str:
+    """`text` with composed accents and no invisible characters."""
+    if "\x1b" in text:
+        text = COLOUR.sub("", text)
+    if text.isascii():
+        return text.replace("\x1a", "")
+    return unicodedata.normalize("NFC", text.translate(INVISIBLE))
+
+
+def read_lines(path: Path, strip: str | None = None) -> Iterator[tuple[int, str]]:
+    """The number and the text of each line that is not blank, without spaces or else `strip` at its ends."""
+    number = 0
+    try:
+        with io.TextIOWrapper(_open(path), encoding=_encoding(path)) as file:
+            while line := file.readline(MAX_LINE + 1):
+                number += 1
+                if len(line) > MAX_LINE:
+                    raise CtxamError(f"{path}:{number}: the line is over {MAX_LINE:,} characters. Split it.")
+                if "\0" in line:
+                    raise CtxamError(f"{path}:{number}: this is binary data, not text. Check the path.")
+                if (line := clean(line)).strip():
+                    yield number, line.strip(strip)
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise CtxamError(f"{path}: the gzip data is damaged or cut short. Get a whole copy.") from None
+    except UnicodeError:
+        raise CtxamError(f"{path}:{number + 1}: the text is damaged or mixes encodings. Save it as UTF-8.") from None
+    except OSError as error:
+        raise CtxamError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None

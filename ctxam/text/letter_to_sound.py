@@ -1,0 +1,183 @@
+"""Pronunciations for the words that a lexicon lacks: their letters, or a guess from the words that it has."""
+
+import heapq
+import random
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ctxam.runtime.progress import track
+from ctxam.text.arpa import END, START, NGrams, read_arpa
+from ctxam.text.kneser_ney import estimate_ngrams
+from ctxam.text.lexicon import GARBAGE, SILENCE, Lexicon, Pronunciation
+from ctxam.text.words import fold, strip_punctuation
+
+MAX_ENTRIES = 40_000  # to learn from; more add time and little else
+MAX_LETTERS = 40
+ORDER, BEAM, OPTIONS, PASSES = 5, 6, 10, 4
+ANNOTATION = re.compile(r"\W*[\[<{].*[]>}]\W*")  # such as [noise]
+Pair = tuple[str, tuple[str, ...]]
+
+
+def letters(word: str) -> str:
+    """What is said of `word`, in one case. Nothing, if it is an annotation or has digits or symbols."""
+    kinds = [(letter, unicodedata.category(letter)) for letter in fold(word)]
+    if ANNOTATION.fullmatch(word) or any(kind[0] in "NS" for _, kind in kinds):
+        return ""
+    return "".join(letter for letter, kind in kinds if kind[0] in "LM")
+
+
+def _align(entries: Sequence[Pair]) -> list[list[str]]:
+    """Each word as tokens of one letter and its share of the phones, by EM over all ways of sharing them out.
+
+    A letter stands for a run of no, one or a few phones. The ways to share out a word's phones are the paths through a
+    grid of letters by phones, so forward-backward over that grid gives each token's expected count, and the counts are
+    the next weights. A last Viterbi pass picks each word's tokens (Bisani and Ney, 2008).
+    """
+    most = max(2, 1 + int(np.median([len(phones) / len(word) for word, phones in entries]) + 0.5))
+    tokens: dict[str, int] = {}
+    groups: dict[tuple[int, int], list[list[int]]] = {}
+    for word, phones in entries:
+        if len(phones) <= most * len(word):
+            runs = [
+                " ".join(phones[max(0, end - size) : end]) for end in range(len(phones) + 1) for size in range(most + 1)
+            ]
+            cells = [tokens.setdefault(letter + run, len(tokens)) for letter in word for run in runs]
+            groups.setdefault((len(word), len(phones) + 1), []).append(cells)
+    # Words of one shape are done together. A cell is a letter, the number of phones said after it, and its own.
+    tables = [np.array(rows).reshape(-1, *shape, most + 1) for shape, rows in groups.items()]
+    names = list(tokens)
+    weights = np.array([1.0 if len(token[1:].split()) == 1 else 0.2 for token in tokens])
+
+    def sweep(steps: np.ndarray, combine: np.ufunc) -> np.ndarray:
+        forward = np.zeros((len(steps), steps.shape[1] + 1, steps.shape[2]))
+        forward[:, 0, 0] = 1
+        for letter, size in np.ndindex(steps.shape[1], min(most + 1, steps.shape[2])):
+            reached = forward[:, letter + 1, size:]
+            combine(reached, forward[:, letter, : reached.shape[1]] * steps[:, letter, size:, size], out=reached)
+        return forward
+
+    for _ in range(PASSES):
+        counts = np.full(len(names), 1e-4)
+        for table in tables:
+            steps = weights[table]
+            width = table.shape[2]
+            forward = sweep(steps, np.add)
+            shares = np.zeros(table.shape)
+            backward = np.zeros_like(forward)
+            backward[:, -1, -1] = 1 / forward[:, -1, -1].clip(1e-300)
+            for letter, size in reversed(list(np.ndindex(table.shape[1], min(most + 1, width)))):
+                onward = steps[:, letter, size:, size] * backward[:, letter + 1, size:]
+                backward[:, letter, : width - size] += onward
+                shares[:, letter, size:, size] = forward[:, letter, : width - size] * onward
+            counts += np.bincount(table.ravel(), shares.ravel(), len(names))
+        weights = counts / counts.max()
+    aligned = []
+    for table in tables:
+        best = sweep(weights[table], np.maximum)
+        rows = np.arange(len(table))
+        sizes = np.arange(most + 1)
+        said = np.full(len(table), table.shape[2] - 1)
+        chosen = np.zeros(table.shape[:2], int)
+        for letter in reversed(range(table.shape[1])):
+            before = said[:, None] - sizes
+            candidates = table[rows, letter, said]
+            size = np.where(before >= 0, best[rows[:, None], letter, before.clip(0)] * weights[candidates], -1).argmax(
+                1
+            )
+            said = said - size
+            chosen[:, letter] = candidates[rows, size]
+        aligned += [[names[token] for token in word] for word in chosen.tolist()]
+    return aligned
+
+
+class LetterToSound:
+    """An n-gram model over pairs of a letter and its phones, learned from `lexicon` when it is first needed."""
+
+    def __init__(self, lexicon: Lexicon) -> None:
+        self.lexicon = lexicon
+
+    @cached_property
+    def entries(self) -> list[Pair]:
+        entries = (
+            (letters(word), variant.phones)
+            for word, variant in self.lexicon.entries()
+            if not {SILENCE, GARBAGE} & {*variant.phones}
+        )
+        return [entry for entry in entries if 0 < len(entry[0]) <= MAX_LETTERS]
+
+    @cached_property
+    def literal(self) -> bool:
+        """Whether the letters are the phones."""
+        single = all(len(phone) == 1 for phone in self.lexicon.phones)
+        return single and all(tuple(word) == phones for word, phones in self.entries)
+
+    @cached_property
+    def _model(self) -> tuple[NGrams, dict[str, list[str]]]:
+        words = _align(random.Random(0).sample(self.entries, min(len(self.entries), MAX_ENTRIES)))
+        options: dict[str, list[str]] = {}
+        for token, _ in Counter(token for word in words for token in word).most_common():
+            options.setdefault(token[0], []).append(token)
+        return estimate_ngrams(words or [[]], ORDER), options
+
+    def _guess(self, word: str) -> tuple[str, ...]:
+        if self.literal or not word or len(word) > MAX_LETTERS:
+            return tuple(word) if self.literal and set(word) <= set(self.lexicon.phones) else ()
+        ngrams, options = self._model
+        paths: list[tuple[float, tuple[str, ...]]] = [(0.0, (START,))]
+        for letter in word:
+            tokens = options.get(letter) or options.get(
+                unicodedata.normalize("NFD", letter)[0], []
+            )  # without its accent
+            longer = (
+                (score + ngrams.log10(path, token), (*path, token))
+                for score, path in paths
+                for token in tokens[:OPTIONS]
+            )
+            paths = heapq.nlargest(BEAM, longer)
+        ranked = sorted(((score + ngrams.log10(path, END), path) for score, path in paths), reverse=True)
+        return next(
+            filter(None, (tuple(phone for token in path[1:] for phone in token[1:].split()) for _, path in ranked)), ()
+        )
+
+    def __call__(self, word: str) -> tuple[str, ...]:
+        """The phones of `word`, or none if it has letters that the lexicon lacks. Known parts keep their own."""
+        if not letters(word):
+            return ()
+        parts = [part for part in re.split(r"[-‐–—/_.,;:…]", word) if letters(part)]
+        said = [
+            self.lexicon.pronounce(part)[0].phones if self.lexicon.headword(part) else self._guess(letters(part))
+            for part in parts
+        ]
+        return sum(said, ()) if all(said) else ()
+
+
+def _missing(words: Iterable[str], lexicon: Lexicon) -> list[str]:
+    return sorted(
+        {fold(strip_punctuation(word)) for word in set(words) if letters(word) and not lexicon.headword(word)}
+    )
+
+
+def grapheme_lexicon(words: Iterable[str]) -> Lexicon:
+    """A lexicon in which the letters are the phones."""
+    return Lexicon((word, Pronunciation(tuple(letters(word)))) for word in _missing(words, Lexicon([])))
+
+
+def guess_pronunciations(lexicon: Lexicon, words: Iterable[str]) -> Lexicon:
+    """Entries for those of `words` that `lexicon` lacks and that can be guessed."""
+    if not (missing := _missing(words, lexicon)):
+        return Lexicon([])
+    guesses = track(map(lexicon.derived(LetterToSound), missing), "Guessing pronunciations", len(missing))
+    return Lexicon((word, Pronunciation(phones)) for word, phones in zip(missing, guesses, strict=True) if phones)
+
+
+def with_grapheme_entries(lexicon: Lexicon, lm: Path) -> Lexicon:
+    """If the letters are the phones, `lexicon` with the words of the ARPA file `lm` too; otherwise as it is."""
+    if not lexicon.derived(LetterToSound).literal:
+        return lexicon
+    return lexicon | guess_pronunciations(lexicon, read_arpa(lm).words)

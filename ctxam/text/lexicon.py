@@ -1,0 +1,166 @@
+"""Words and their pronunciations."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from ctxam.runtime.errors import CtxamError
+from ctxam.runtime.released import keeps_released_names
+from ctxam.text.files import read_lines
+from ctxam.text.words import fold, strip_punctuation
+
+T = TypeVar("T")
+SILENCE = "<sil>"
+GARBAGE = "<spn>"
+SPECIAL = {"sil": SILENCE, "SIL": SILENCE, "sp": SILENCE, "spn": GARBAGE, "SPN": GARBAGE}
+SILENCE_PROBABILITY = 0.5
+PHONE_PAUSE = 0.04  # after any phone: about one word in seven
+VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+NUMBER = re.compile(r"[-+]?(\d+\.\d*|\.\d+|\d+(\.\d*)?[eE][-+]?\d+)")
+
+
+class Pronunciation(NamedTuple):
+    phones: tuple[str, ...]
+    probability: float = 1.0  # relative to the word's likeliest pronunciation
+    silence: float = SILENCE_PROBABILITY  # that a pause follows
+
+
+UNKNOWN = (Pronunciation((GARBAGE,)),)
+
+
+@keeps_released_names
+class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
+    """Maps each word, as the lexicon spells it, to its pronunciations."""
+
+    def __init__(self, entries: Iterable[tuple[str, Pronunciation]]) -> None:
+        words: dict[str, dict[tuple[str, ...], Pronunciation]] = {}
+        for word, pronunciation in entries:
+            words.setdefault(word, {}).setdefault(pronunciation.phones, pronunciation)
+        self._words = {word: tuple(variants.values()) for word, variants in words.items()}
+        self._derived: dict[Any, Any] = {}
+
+    @classmethod
+    def of_phones(cls, phones: Iterable[str]) -> "Lexicon":
+        """Each phone as a word."""
+        return cls((phone, Pronunciation((phone,), 1.0, PHONE_PAUSE)) for phone in phones)
+
+    def unstressed(self) -> "Lexicon":
+        """Without CMUdict's digits at the ends of phones."""
+        bare = {phone: re.sub(r"(?<=\D)[012]$", "", phone) for phone in (*self.phones, SILENCE, GARBAGE)}
+        return Lexicon(
+            (word, variant._replace(phones=tuple(map(bare.__getitem__, variant.phones))))
+            for word, variant in self.entries()
+        )
+
+    def __getitem__(self, word: str) -> tuple[Pronunciation, ...]:
+        return self._words[word]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._words)
+
+    def __len__(self) -> int:
+        return len(self._words)
+
+    def __or__(self, other: "Lexicon") -> "Lexicon":
+        """The entries of both. A pronunciation that both have keeps this one's probabilities."""
+        if not other:
+            return self
+        # Only the other's words are gone through, since a few are added to a large lexicon for each call of `align`.
+        merged = Lexicon((word, variant) for word in other for variant in (*self.get(word, ()), *other[word]))
+        merged._words = self._words | merged._words
+        merged.phones = sorted({*self.phones, *other.phones})
+        merged._folded = other._folded | self._folded
+        return merged
+
+    def derived(self, make: Callable[["Lexicon"], T]) -> T:
+        """What `make` gives for this lexicon, made once."""
+        if make not in self._derived:
+            self._derived[make] = make(self)
+        return self._derived[make]
+
+    def entries(self) -> Iterator[tuple[str, Pronunciation]]:
+        return ((word, variant) for word, variants in self._words.items() for variant in variants)
+
+    @cached_property
+    def phones(self) -> list[str]:
+        """The speech phones in use, sorted."""
+        return sorted({phone for _, variant in self.entries() for phone in variant.phones} - {SILENCE, GARBAGE})
+
+    @cached_property
+    def _folded(self) -> dict[str, str]:
+        return {fold(word): word for word in reversed(self._words)}
+
+    def headword(self, word: str) -> str | None:
+        """The entry meant by `word`: itself, else whatever its case, else without its outer punctuation."""
+        if word in self._words:
+            return word
+        return self._folded.get(fold(word)) or self._folded.get(fold(strip_punctuation(word)))
+
+    def pronounce(self, word: str) -> tuple[Pronunciation, ...]:
+        """The pronunciations of `word`: the garbage phone if it is unknown."""
+        headword = self.headword(word)
+        return UNKNOWN if headword is None else self._words[headword]
+
+    def spoken(self, words: Iterable[str]) -> tuple[str, ...]:
+        """`words` without loose punctuation, which takes no time to say."""
+        return tuple(word for word in words if word in self._words or strip_punctuation(word))
+
+    @cached_property
+    def _text(self) -> str:
+        """Kept, since each checkpoint writes it."""
+        return "".join(
+            f"{word}\t{variant.probability!r}\t{variant.silence!r}\t{' '.join(variant.phones)}\n"
+            for word, variant in self.entries()
+        )
+
+    def __str__(self) -> str:
+        return self._text
+
+
+def _parse(line: str, place: str) -> tuple[str, Pronunciation]:
+    word, *fields = line.split()
+    if "#" in fields[1:-1]:
+        fields = fields[: fields.index("#", 1)]  # CMUdict's trailing comment
+    if fields and fields[0].startswith("[") and fields[0].endswith("]") and len(fields) > 1:
+        del fields[0]  # HTK's output symbol
+    numbers: list[float] = []
+    # Kaldi writes one probability and MFA up to four. A bare 1 may be a phone, so it needs one after it.
+    while fields and (NUMBER.fullmatch(fields[0]) or (fields[0] == "1" and not numbers and len(fields) > 1)):
+        numbers.append(float(fields.pop(0)))
+    if len(fields) > 1 and fields[-1] == "sp":
+        del fields[-1]  # HTK's optional pause, which every word has here
+    if not fields:
+        raise CtxamError(f'{place}: "{word}" has no phones. Write the word, then its phones, separated by spaces.')
+    probability = numbers[0] if numbers else 1.0
+    silence = numbers[1] if len(numbers) > 1 else SILENCE_PROBABILITY
+    if not (0 < probability <= 1 and 0 <= silence <= 1 and all(map(math.isfinite, numbers))):
+        raise CtxamError(f'{place}: "{word}" has a probability outside (0, 1]. Correct it, or remove the numbers.')
+    phones = tuple(SPECIAL.get(phone, phone) for phone in fields)
+    return VARIANT.sub("", word), Pronunciation(phones, probability, min(max(silence, 0.01), 0.99))
+
+
+def read_lexicon(path: str | Path, problems: list[str] | None = None) -> Lexicon:
+    """Read lines of `WORD [probability [silence probability]] PHONE…`, as CMUdict, Kaldi, HTK and MFA write them.
+
+    If there is a list for `problems`, bad lines go there.
+    """
+    lines = (
+        (number, line)
+        for number, line in read_lines(Path(path))
+        if not line.startswith((";;;", "##")) and line.split(maxsplit=1)[0] != "#"
+    )
+    entries = []
+    for number, line in lines:
+        try:
+            entries.append(_parse(line, f"{path}:{number}"))
+        except CtxamError as error:
+            if problems is None:
+                raise
+            problems.append(str(error))
+    lexicon = Lexicon(entries)
+    if not lexicon.phones:
+        raise CtxamError(f"{path}: there are no words. Write one word and its phones on each line.")
+    return lexicon

@@ -1,0 +1,37 @@
+"""How written words are compared."""
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+from ctxam.runtime.errors import require, require_type, wrong_type
+from ctxam.text.files import clean
+
+
+def fold(word: str) -> str:
+    """The form in which words are compared: no case, and one kind of apostrophe."""
+    return word.casefold().replace("’", "'").replace("‘", "'")
+
+
+def strip_punctuation(word: str) -> str:
+    """`word` without the punctuation at its ends."""
+    start = 0
+    end = len(word)
+    while start < end and unicodedata.category(word[start]).startswith("P"):
+        start += 1
+    while end > start and unicodedata.category(word[end - 1]).startswith("P"):
+        end -= 1
+    return word[start:end]
+
+
+def checked_sentences(sentences: Iterable[str | Sequence[str]], name: str) -> list[list[str]]:
+    """A user's argument of that `name` as lists of words, if it is a list of strings or of lists of words."""
+    accepted = "a list of strings, or of lists of words"
+    require(isinstance(sentences, Iterable) and not isinstance(sentences, str), wrong_type(name, sentences, accepted))
+    split = []
+    for sentence in sentences:
+        require_type(f"Each of {name}", sentence, str | list | tuple, "a string or a list of words")
+        words = clean(sentence).split() if isinstance(sentence, str) else list(sentence)
+        for word in words:
+            require_type(f"Each word of {name}", word, str, "a string")
+        split.append(words)
+    return split

@@ -1,0 +1,106 @@
+"""Gathering statistics by context, and tying on them, for every stage that makes a new table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+
+from ctxam.features.feature_set import FeatureSet
+from ctxam.features.front_end import FrontEnd
+from ctxam.hmm.alignment import StateAlignment
+from ctxam.hmm.contexts import Window, pack, unpack
+from ctxam.hmm.phones import Phones
+from ctxam.hmm.topology import MAX_STATES, count_entries
+from ctxam.hmm.tying import Tying
+from ctxam.kernels.ragged import rows_of
+from ctxam.runtime.errors import require, suggest
+from ctxam.runtime.settings import added
+from ctxam.text.lexicon import Lexicon
+from ctxam.training.job import Job
+from ctxam.tying.method import Tied
+from ctxam.tying.moments import Moments
+from ctxam.tying.statistics import ContextStatistics
+
+NEIGHBOURS = {"monophone": (0, 0), "left_biphone": (1, 0), "right_biphone": (0, 1), "triphone": (1, 1)}
+LEAST_OCCURRENCES = 1e-3  # an utterance's last state is never left, so a phone said only there would count as unsaid
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contexts:
+    """The units that a new table is made for.
+
+    Args:
+        context: which neighbours are seen.
+        cross_word: if false, a neighbour in another word is seen as the boundary.
+        position: whether a phone's place in its word is part of its context.
+        silence_context: whether silence and garbage take context too.
+        states: give every speech phone this many states. Unset, they stay as they are.
+    """
+
+    context: Literal["monophone", "left_biphone", "right_biphone", "triphone"] = "triphone"
+    cross_word: bool = True
+    position: bool = False
+    silence_context: bool = added(False)
+    states: int | None = None
+
+    def __post_init__(self) -> None:
+        require(
+            self.context in NEIGHBOURS, f'There is no context "{self.context}". {suggest(self.context, NEIGHBOURS)}'
+        )
+        require(self.states is None or 1 <= self.states <= MAX_STATES, f"A phone has 1 to {MAX_STATES} states.")
+        _ = self.window  # which checks the rest
+
+    @property
+    def window(self) -> Window:
+        return Window(*NEIGHBOURS[self.context], self.cross_word, self.position, self.silence_context)
+
+
+def context_statistics(
+    features: FeatureSet,
+    front_end: FrontEnd,
+    alignment: StateAlignment,
+    phones: Phones,
+    window: Window,
+    speaker_groups: list[int] | None = None,
+    full: bool = False,
+) -> ContextStatistics:
+    """Of all ranks. `speaker_groups` has the group of each of the store's speakers, and `full` asks for covariances."""
+    ranks = features.resources.ranks
+    device = features.resources.device
+    states = max(phones.states)
+    batch_keys = [pack(window.apply(aligned.contexts)) for aligned in alignment.batches]
+    used = [
+        keys[(aligned.origins // states).unique()].cpu()
+        for keys, aligned in zip(batch_keys, alignment.batches, strict=True)
+    ]
+    on_this_rank = torch.cat([torch.zeros(0, dtype=torch.int64, device="cpu"), *used]).unique()
+    all_keys = torch.cat(ranks.gather(on_this_rank)).unique().to(device)
+
+    groups = all_keys.new_tensor(speaker_groups or [0] * len(features.store.speakers))
+    group_count = int(groups.max()) + 1
+    moments = Moments.zeros((len(all_keys), states, group_count), len(front_end.matrix), full, device)
+    occurrences = moments.values.new_zeros(len(all_keys))
+    for keys, aligned, batch in zip(batch_keys, alignment.batches, features.batches(front_end), strict=True):
+        rows = torch.searchsorted(all_keys, keys).clamp(max=len(all_keys) - 1)  # one that is not there has no entries
+        group = groups[batch.speakers][rows_of(batch.offsets)[aligned.frames]]
+        cells = (rows[aligned.origins // states] * states + aligned.origins % states) * group_count + group
+        moments.add_frames(cells, batch.features[aligned.frames], aligned.weights)
+        occurrences.index_add_(0, rows, count_entries(aligned.transition_counts, phones.jumps))
+    ranks.all_reduce(moments.values, occurrences)
+    contexts = unpack(all_keys, window.context_width)
+    return ContextStatistics(phones, window, contexts, occurrences.clamp(min=LEAST_OCCURRENCES), moments)
+
+
+def tie_on_first_rank(
+    tie: Callable[[ContextStatistics, Lexicon], Tied], statistics: ContextStatistics, lexicon: Lexicon, job: Job
+) -> Tying:
+    """One rank decides, because a GPU's sums can differ in their last bits, and so could the ranks' tyings."""
+
+    def decide() -> Tied:
+        tied = tie(statistics, lexicon)
+        return tied._replace(tying=tied.tying.cpu())
+
+    tied = job.ranks.from_first(decide)
+    job.record.findings |= tied.findings
+    return tied.tying.to(job.device)

@@ -1,0 +1,119 @@
+"""Decoding training speech into denominator lattices.
+
+The language model is a weak one from the training transcripts: it must cover every reference, and the test model's
+knowledge would hide the acoustic confusions that there are to learn from. Each utterance is aligned, and cut after its
+pauses. Short pieces have few errors each, which keeps MCE's sigmoid from saturating.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from ctxam.corpus.failures import Failure
+from ctxam.corpus.utterance import Utterance
+from ctxam.features.feature_set import FeatureSet
+from ctxam.hmm.compiler import pronunciation_weight
+from ctxam.hmm.contexts import centres
+from ctxam.hmm.topology import STAY
+from ctxam.hmm.tying import NO_STATE
+from ctxam.hmm.words import Word, path_segments
+from ctxam.inference.lattice_decoder import LatticeDecoder
+from ctxam.inference.state_aligner import BatchSearch, StateAligner
+from ctxam.model.model import Model
+from ctxam.search.beam_search import Pruning
+from ctxam.search.graph import DecodingGraph
+from ctxam.search.lattice import Hypothesis, Lattice, LinkSegments, Weights
+from ctxam.text.kneser_ney import estimate_ngrams
+from ctxam.text.lexicon import SILENCE, UNKNOWN, Lexicon
+from ctxam.training.lattices import LatticeBatch, Reference
+
+GARBAGE_WORD = "<garbage>"
+
+
+def _weak_words(words: Iterable[str], lexicon: Lexicon) -> list[str]:
+    """`words` as the weak language model has them: without those that are only a silence."""
+    audible = (word for word in words if any(variant.phones != (SILENCE,) for variant in lexicon.pronounce(word)))
+    return [lexicon.headword(word) or GARBAGE_WORD for word in audible]
+
+
+class DenominatorDecoder:
+    """Decodes with `model`, under a language model of `order` on the training `utterances`."""
+
+    def __init__(self, model: Model, utterances: Sequence[Utterance], order: int) -> None:
+        lexicon = model.lexicon
+        sentences = (_weak_words(lexicon.spoken(utterance.words or ()), lexicon) for utterance in utterances)
+        self.model = model
+        self.ngrams = estimate_ngrams(sentences, order)
+        with_garbage = lexicon | Lexicon([(GARBAGE_WORD, UNKNOWN[0])])
+        self.graph = DecodingGraph.build(with_garbage, self.ngrams, model.hmms.phones, model.hmms.graph_context)
+        self.decoder = LatticeDecoder(model, self.graph)
+        self._numbers = {word: number for number, word in enumerate(self.graph.words)}
+
+    @cached_property
+    def _phones(self) -> np.ndarray:
+        """A centre phone of each emission: [E]."""
+        tying = self.decoder.expanded.hmms.tying
+        contexts = self.graph.contexts.to(self.model.device)
+        phones = contexts.new_zeros(tying.num_emissions + 1)  # the first takes NO_STATE
+        return phones.index_put_((tying(contexts) - NO_STATE,), centres(contexts)[:, None])[1:].cpu().numpy()
+
+    def _aligned_segments(self, search: BatchSearch) -> LinkSegments:
+        """The state segments of the batch's best paths, in the decoder's emissions."""
+        hmms = self.decoder.expanded.hmms
+        contexts = search.transcripts.graphs.contexts
+        states, starts, ends = path_segments(search.posteriors, search.posteriors.states)
+        origins = search.states.origins[states]
+        emissions = hmms.tying(contexts).flatten()[origins]
+        log_stay = hmms.log_transitions[hmms.transition_rows(contexts).flatten()[origins], STAY].double()
+        return LinkSegments(*(column.cpu().numpy() for column in (0 * starts, emissions, starts, ends, log_stay)))
+
+    def _reference(
+        self, words: list[Word], span: tuple[int, int], first_frame: int, aligned: LinkSegments, weights: Weights
+    ) -> Reference:
+        """For the `words` in that `span` of the frames of an utterance, which begins at the batch's `first_frame`."""
+        following = [*(word.start for word in words[1:]), span[1]]
+        said = [
+            (word.text, tuple(phone.text for phone in word.phones), word.end < after)
+            for word, after in zip(words, following, strict=True)
+        ]
+        text = _weak_words((word.text for word in words), self.model.lexicon)
+        language = pronunciation_weight(said, words[0].start > span[0], self.model.lexicon)
+        language += self.ngrams.log_probability(text) - weights.word_penalty * len(text)
+        start, end = (first_frame + frame for frame in span)
+        inside = slice(*np.searchsorted(aligned.starts, [start, end]))
+        segments = LinkSegments(*(column[inside] for column in aligned))
+        segments = segments._replace(starts=segments.starts - start, ends=segments.ends - start)
+        lattice = Lattice.of([Hypothesis([], 0.0, language)])._replace(segments=segments)
+        return Reference(start, end, [self._numbers[word] for word in text], lattice)
+
+    def _references(
+        self, search: BatchSearch, times: list[np.ndarray], weights: Weights, pause: float
+    ) -> Iterator[Reference]:
+        aligned = self._aligned_segments(search)
+        for words, seconds, first_frame in zip(search.words(), times, search.offsets[:-1].tolist(), strict=True):
+            if isinstance(words, Failure) or not words:
+                continue
+            gaps = [seconds[int(after.start)] - seconds[int(before.end)] for before, after in pairwise(words)]
+            cuts = [place for place, gap in enumerate(gaps, 1) if gap >= pause - 1e-6]
+            edges = [0, *(int(words[cut].start) for cut in cuts), len(seconds) - 1]
+            for (first, last), span in zip(pairwise([0, *cuts, len(words)]), pairwise(edges), strict=True):
+                yield self._reference(words[first:last], span, first_frame, aligned, weights)
+
+    @torch.no_grad()
+    def decode(
+        self, features: FeatureSet, number: int, weights: Weights, pruning: Pruning, pause: float
+    ) -> LatticeBatch:
+        """Batch `number`, cut after each `pause` of that many seconds. What cannot be aligned has no pieces."""
+        (batch,) = features.batches(self.model.front_end, [number])
+        aligner = StateAligner(self.model)
+        search = aligner.best_paths(features, batch, aligner.transcripts(features, number))
+        references = list(
+            self._references(search, search.frame_times(features.store, features.parts[number]), weights, pause)
+        )
+        scores = self.decoder.scores(features, batch).scores
+        pieces = (scores.frames(reference.start, reference.end) for reference in references)
+        decodings = self.decoder.search(pieces, features.resources, weights, pruning, tracing=True)
+        return LatticeBatch.with_references([decoded.lattice for decoded in decodings], references, self._phones)

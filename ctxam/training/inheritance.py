@@ -1,0 +1,58 @@
+"""Starting a new tying's mixtures from those of the model before it."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ctxam.emissions.mixtures import MixtureScorer
+from ctxam.hmm.alignment import StateAlignment
+from ctxam.hmm.tying import NO_STATE, phone_contexts
+from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.kernels.ragged import max_by, rows_of, sum_by
+from ctxam.runtime.ranks import Ranks
+from ctxam.tying.agglomeration import TRACE
+from ctxam.tying.sparse import Rows
+
+
+@torch.no_grad()
+def inherit(
+    model: AcousticModel,
+    assign: Callable[[Tensor], Tensor],
+    count: int,
+    alignment: StateAlignment,
+    ranks: Ranks,
+    floor: float = 0.0,
+) -> MixtureScorer:
+    """Each of `count` new mixtures mixes the model's, in the shares in which they explained its frames.
+
+    `assign` gives the new mixtures that the states of contexts train: [C, 2·width + 2] -> [C, K, any], or NO_STATE.
+    Weights under `floor` times their mixture's largest are dropped.
+    """
+    scorer = model.mixture_scorer("sharing=inherited")
+    old = model.hmms.tying
+    phones = phone_contexts(old.phones, old.window, model.device)
+    seen = [(phones, torch.full_like(old(phones), TRACE / ranks.size, dtype=torch.float64))]
+    for batch in alignment.batches:
+        frames = sum_by(batch.weights.double(), batch.origins, len(batch.contexts) * batch.states_per_phone)
+        seen.append((batch.contexts, frames.view(len(batch.contexts), -1)))
+    pairs = []
+    for contexts, frames in seen:
+        new, previous, frames = torch.broadcast_tensors(assign(contexts), old(contexts)[..., None], frames[..., None])
+        real = (new != NO_STATE) & (frames > 0)
+        pairs.append(((new * old.num_emissions + previous)[real], frames[real]))
+    keys, frames = map(torch.cat, zip(*pairs, strict=True))
+    keys, cells = keys.unique(return_inverse=True)
+    parts = ranks.gather((keys.cpu(), sum_by(frames, cells, len(keys)).cpu()))
+    keys, frames = (torch.cat(column).to(model.device) for column in zip(*parts, strict=True))
+    # A mixture that no context leads to still needs some density.
+    idle = torch.isin(torch.arange(count, device=model.device), keys // old.num_emissions, invert=True)
+    keys = torch.cat([keys, idle.nonzero()[:, 0] * old.num_emissions])
+    frames = torch.cat([frames, frames.new_ones(len(keys) - len(frames))])
+    rows = Rows(scorer.offsets, scorer.densities, scorer.mixtures().log_weights.double().exp())
+    rows = rows.combine(keys // old.num_emissions, keys % old.num_emissions, count, frames).normalised()
+    owners = rows_of(rows.offsets)
+    rows = rows.only(rows.values >= floor * max_by(rows.values, owners, count)[owners])
+    used, densities = rows.densities.unique(return_inverse=True)
+    spreads = scorer.log_spreads.clone() if scorer.pooled else scorer.log_spreads[used]
+    return type(scorer)(scorer.means[used], spreads, rows.values.log().float(), rows.offsets, densities)

@@ -1,0 +1,142 @@
+"""Finding, keeping and rescoring the lattices of a discriminative stage."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.evaluation.errors import Errors, score
+from ctxam.evaluation.sets import references_of
+from ctxam.features.feature_set import Batch
+from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.inference.lattice_decoder import LatticeDecoder
+from ctxam.inference.scoring import backend_for, batch_frames
+from ctxam.model.storage import fingerprint
+from ctxam.runtime.errors import require
+from ctxam.runtime.files import digest, file_digest
+from ctxam.runtime.progress import track
+from ctxam.search.beam_search import Pruning
+from ctxam.search.lattice import Lattice, Weights
+from ctxam.training.denominators import DenominatorDecoder
+from ctxam.training.job import Job
+from ctxam.training.lattices import LatticeBatch
+
+VERSION = 2  # raise it when the same inputs start to give other lattices
+DEV_WEIGHTS = (0.85, 1.0, 1.15)  # training moves the best LM weight, so the development error is the least of these
+
+
+@dataclass(frozen=True, kw_only=True)
+class LatticeSearch:
+    """How denominator lattices are made.
+
+    Args:
+        batch_frames: in each step, on each rank.
+        lm_order: of the weak language model.
+        pause: utterances are cut after pauses of this many seconds.
+        beam: of the decoder.
+        max_active: likewise.
+        lattice_beam: how far behind the best a path of a lattice may be.
+    """
+
+    batch_frames: int = 100_000
+    lm_order: int = 1
+    pause: float = 0.05
+    beam: float = 11.0
+    max_active: int = 1000
+    lattice_beam: float = 9.0
+
+    def __post_init__(self) -> None:
+        sizes = self.batch_frames, self.lm_order, self.pause, self.pruning.lattice_beam
+        require(min(sizes) > 0, "batch_frames, lm_order, pause and lattice_beam must be positive.")
+
+    @property
+    def pruning(self) -> Pruning:
+        return Pruning(self.beam, self.max_active, self.lattice_beam)
+
+    @property
+    def dev_pruning(self) -> Pruning:
+        """Wider, because lattices that lack what a better model would find hide its gain, and so stop it early."""
+        return Pruning(self.beam + 1.5, 3 * self.max_active, self.lattice_beam)
+
+
+class LatticeStore:
+    """The lattices that `teacher` finds in the training and development speech, made once and kept on disk."""
+
+    def __init__(self, search: LatticeSearch, teacher: AcousticModel, job: Job) -> None:
+        self.search = search
+        self.teacher = teacher
+        self.job = job
+        self.backend = backend_for(teacher, job.features.resources)
+        self.train = job.features.shuffled(min(search.batch_frames, batch_frames(teacher)))
+        self.denominators = DenominatorDecoder(teacher, job.corpus.train, search.lm_order)
+        self.dev_decoder = LatticeDecoder.for_language_model(teacher, job.sets.language_model, job.features.resources)
+        self.dev = self.dev_decoder.adapt(job.features_for(teacher, "dev"), teacher.weights, search.pruning)
+        self._key = digest(VERSION, fingerprint(teacher), search.pruning)
+        # The transforms, too, follow from the teacher and the utterances.
+        utterances = job.ranks.join([utterance.id for utterance in job.features.utterances()])
+        self._training_key = digest(
+            str(self.denominators.ngrams), self.train.store.fingerprint, search.pause, utterances
+        )
+        self._occupancy: Tensor | None = None
+
+    def _cached(self, make: Callable[[], LatticeBatch], *key: Any) -> LatticeBatch:
+        def timed() -> LatticeBatch:
+            started = time.perf_counter()
+            made = make()
+            findings = self.job.record.findings
+            findings["lattice_seconds"] = findings.get("lattice_seconds", 0.0) + time.perf_counter() - started
+            return made
+
+        return LatticeBatch.cached(self.job.sets.folder / "lattices" / f"{digest(self._key, *key)}.safetensors", timed)
+
+    def training(self, number: int, weights: Weights) -> LatticeBatch:
+        """Those of the batch of `train` with that `number`."""
+        make = partial(self.denominators.decode, self.train, number, weights, self.search.pruning, self.search.pause)
+        transcripts = [(utterance.id, utterance.words) for utterance in self.train.utterances(number)]
+        lengths = self.train.store.lengths[self.train.parts[number]].tolist()
+        return self._cached(make, self._training_key, weights, transcripts, lengths)
+
+    def occupancy(self, weights: Weights) -> Tensor:
+        """The references' frames of all ranks [E], in the emissions of the training lattices."""
+        if self._occupancy is None:
+            counts = np.zeros(self.denominators.decoder.expanded.scorer.num_emissions)
+            for number in track(range(len(self.train)), "Making lattices", len(self.train)):
+                counts += self.training(number, weights).occupancy(len(counts))
+            self._occupancy = torch.from_numpy(counts)
+            self.job.ranks.all_reduce(self._occupancy)
+            require(self._occupancy.any(), "No training utterance could be aligned. Check the transcripts.")
+        return self._occupancy
+
+    def _decode_dev(self, batch: Batch) -> LatticeBatch:
+        scores = self.dev_decoder.scores(self.dev, batch)
+        settings = self.dev.resources, self.teacher.weights, self.search.dev_pruning
+        decodings = self.dev_decoder.search(scores.by_utterance(), *settings, tracing=True)
+        return LatticeBatch.of([decoded.lattice for decoded in decodings], scores.offsets[:-1].tolist())
+
+    @torch.no_grad()
+    def development(self, model: AcousticModel) -> dict[str, Lattice]:
+        """This rank's lattices, with the scores of `model`."""
+        scorer = model.expand_contexts(self.dev_decoder.graph.contexts).scorer
+        key = self.dev.store.fingerprint, file_digest(self.job.sets.language_model), self.search.dev_pruning
+        lattices: dict[str, Lattice] = {}
+        for batch in self.dev.batches(model.front_end):
+            names = [utterance.id for utterance in batch.utterances]
+            stored = self._cached(partial(self._decode_dev, batch), key, names)
+            acoustic = stored.acoustic(scorer, batch, self.backend).cpu().numpy()
+            lattices.update(zip(names, stored.lattices(acoustic), strict=True))
+        return lattices
+
+    def error_rate(self, lattices: dict[str, Lattice], weights: Weights) -> float:
+        references = {name: words for name, words in references_of(self.job.corpus.dev).items() if name in lattices}
+        vocabulary = self.dev_decoder.vocabulary
+        rates = []
+        for factor in DEV_WEIGHTS:
+            scaled = replace(weights, lm_weight=factor * weights.lm_weight)
+            hypotheses = {name: vocabulary.lookup(lattice.best(scaled)[0]) for name, lattice in lattices.items()}
+            rates.append(sum(self.job.ranks.gather(score(references, hypotheses)), Errors()).rate)
+        return min(rates)

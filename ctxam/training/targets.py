@@ -1,0 +1,149 @@
+"""Where a network's targets come from: the alignment of a teacher, which is the last model and later the network."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.emissions.hybrid import NetworkScorer
+from ctxam.features.feature_set import FeatureSet
+from ctxam.hmm.alignment import BatchAlignment, StateAlignment
+from ctxam.hmm.contexts import GraphContext
+from ctxam.hmm.phones import Phones
+from ctxam.hmm.tying import Tying
+from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.inference.scoring import DENSE_BATCH_FRAMES
+from ctxam.inference.speaker_adapter import SpeakerAdapter
+from ctxam.inference.state_aligner import StateAligner
+from ctxam.io.ctm import read_ctm
+from ctxam.runtime.errors import require
+from ctxam.search.forced import BEAM
+from ctxam.training.job import Job
+from ctxam.training.minibatches import IGNORED, frame_targets
+
+DEV_FRAMES = 70_000  # at most; enough to measure a frame accuracy to a few tenths of a point
+
+
+@dataclass(frozen=True, kw_only=True)
+class Teaching:
+    """When and how the speech is aligned.
+
+    Args:
+        realign: the network aligns the speech after every so many epochs.
+        soft_iterations: the first epochs draw their targets from all paths, not from the best.
+        labels: a CTM file of phones, in place of the first alignment.
+        beam: of the aligner, in log-likelihood.
+    """
+
+    realign: int | None = None
+    soft_iterations: int = 0
+    labels: str | None = None
+    beam: float = BEAM
+
+    def __post_init__(self) -> None:
+        require(self.beam > 0 and (self.realign is None or self.realign > 0), "realign and beam must be positive.")
+        require(self.soft_iterations >= 0, "soft_iterations must not be negative.")
+        require(self.labels is None or Path(self.labels).is_file(), f"{self.labels} is not a file.")
+
+    def aligned_at(self, epoch: int) -> int:
+        """The epoch whose alignment `epoch` trains on."""
+        return epoch - epoch % self.realign if self.realign else 0
+
+
+class Supervised(NamedTuple):
+    """One set's features, and their alignment in the same batches."""
+
+    features: FeatureSet
+    alignment: StateAlignment
+
+    def targets(self, tying: Tying, generator: torch.Generator) -> list[Tensor]:
+        """An emission for each frame of each batch."""
+        lengths = [int(self.features.store.lengths[part].sum()) for part in self.features.parts]
+        pairs = zip(self.alignment.batches, lengths, strict=True)
+        return [frame_targets(aligned, tying, frames, generator) for aligned, frames in pairs]
+
+
+class Targets:
+    """The `train` and `dev` speech of `job` in shuffled batches of about so many `frames`, each with its alignment."""
+
+    def __init__(self, teaching: Teaching, frames: int, context: GraphContext, job: Job) -> None:
+        self.teaching = teaching
+        self.frames = frames
+        self.context = context
+        self.job = job
+        self._features: dict[str, FeatureSet] = {}
+        self._alignments: dict[str, tuple[int, StateAlignment]] = {}  # with the epoch that made each
+
+    def _prepared(self, name: str, model: AcousticModel) -> FeatureSet:
+        """The set in the features of `model`, adapted by it."""
+        features = self.job.features_for(model, name)
+        if name == "dev":
+            (frames,) = self.job.ranks.total(features.store.lengths[features.indices].sum())
+            features = FeatureSet.of(
+                features.store, features.indices[:: 1 + int(frames // DEV_FRAMES)], DENSE_BATCH_FRAMES
+            )
+        return SpeakerAdapter(model).adapt(features).shuffled(self.frames)
+
+    def _from_labels(self, name: str, labels: Path, phones: Phones) -> StateAlignment:
+        features = self._features[name]
+        segments = read_ctm(labels)
+        batches = []
+        for number, part in enumerate(features.parts):
+            labelled = [segments.get(utterance.whole) for utterance in features.utterances(number)]
+            batches.append(
+                BatchAlignment.labelled(labelled, [*map(features.store.edges, part)], phones, self.job.device)
+            )
+        (frames,) = self.job.ranks.total(sum(len(batch.frames) for batch in batches))
+        require(frames, f"{labels} has no utterance of the {name} set. Check its ids.")
+        return StateAlignment(batches, 0.0, frames, [])
+
+    def _align(self, name: str, model: AcousticModel, phones: Phones, epoch: int) -> StateAlignment:
+        if self.teaching.labels and epoch == 0:
+            return self._from_labels(name, Path(self.teaching.labels), phones)
+        teacher = self.job.kept("teacher")
+        viterbi = epoch >= self.teaching.soft_iterations
+        same_states = teacher.hmms.phones == phones
+        require(same_states or viterbi, "states needs soft_iterations=0, since it cuts up a best path.")
+        features = self._features[name]
+        if teacher.front_end.extractor != model.front_end.extractor or bool(teacher.adaptation) != bool(
+            model.adaptation
+        ):
+            lengths = features.store.lengths[features.indices]
+            features = self._prepared(name, teacher)
+            same_frames = np.array_equal(features.store.lengths[features.indices], lengths)
+            require(same_frames, "features must have the same hop as the last model's.")
+        if name == "train":
+            alignment = self.job.align(teacher, viterbi, self.teaching.beam, features=features, context=self.context)
+        else:
+            alignment = StateAligner(teacher, self.teaching.beam, self.context).align(features, viterbi)
+        return alignment if same_states else alignment.recut(phones)
+
+    def of(self, name: str, model: AcousticModel, phones: Phones, epoch: int) -> Supervised:
+        """The set in the features of `model`, aligned for `epoch` to the states of `phones`."""
+        if name not in self._features:
+            self._features[name] = (
+                self.job.features.shuffled(self.frames) if name == "train" else self._prepared(name, model)
+            )
+        aligned_at = self.teaching.aligned_at(epoch)
+        if name not in self._alignments or self._alignments[name][0] != aligned_at:
+            self._alignments.pop(name, None)  # so that two are never in memory
+            self._alignments[name] = aligned_at, self._align(name, model, phones, aligned_at)
+        return Supervised(self._features[name], self._alignments[name][1])
+
+
+@torch.no_grad()
+def frame_accuracy(model: AcousticModel, supervised: Supervised, job: Job) -> float:
+    """In percent: how often the network's likeliest emission is the target, on all ranks."""
+    scorer = model.scorer
+    assert isinstance(scorer, NetworkScorer)
+    right = counted = 0
+    batches = supervised.features.batches(model.front_end)
+    for targets, batch in zip(supervised.targets(model.hmms.tying, job.generator()), batches, strict=True):
+        log_posteriors = scorer.export(batch.features, batch.offsets).values + scorer.prior_scale * scorer.log_priors
+        right += int((log_posteriors.argmax(1) == targets).sum())
+        counted += int((targets != IGNORED).sum())
+    hits, frames = job.ranks.total(right, counted)
+    return 100 * hits / max(frames, 1)

@@ -1,0 +1,60 @@
+"""`half_finished` and `checkpoint_keys.json` were written by the first release, and must never be made again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from support import run_ctxam
+
+from ctxam.corpus.demo import Demo
+from ctxam.experiment.keys import stage_key
+from ctxam.features import Streams, recordings
+from ctxam.training import stages
+from ctxam.tying import DecisionTrees
+
+pytestmark = pytest.mark.slow
+HERE = Path(__file__).parent
+KEYS = json.loads((HERE / "checkpoint_keys.json").read_text())
+RELEASED_LOG_LIKELIHOODS = [-15.56048, -13.19004, -12.89047]  # of the run that was not interrupted
+FLAT_START = [f"stages.monophone.{setting}" for setting in ("iterations=4", "soft_iterations=3", "deltas=0")]
+SAT = ["stage@stages.triphone=sat"]
+SAT += [f"stages.triphone.{setting}" for setting in ("iterations=3", "updates=2", "fmllr_updates=2")]
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Trains on the fixture's corpus, whose files pass for those that the release saw."""
+    Demo(speakers=2, utterances=8).load(tmp_path)
+
+    def as_then(path):
+        return f"/recordings/{path.relative_to(tmp_path).as_posix()}", path.stat().st_size, 0
+
+    monkeypatch.setattr(recordings, "file_signature", as_then)
+    corpus = f"corpus.train={tmp_path / 'corpus/train'}", f"corpus.lexicon={tmp_path / 'corpus/lexicon.txt'}"
+    return "train", "corpus=custom", *corpus, "evaluate=false", *SAT, f"out={tmp_path / 'run'}"
+
+
+def record(tmp_path):
+    return json.loads((tmp_path / "run/stages/triphone/stage.json").read_text())
+
+
+def test_a_run_that_the_release_left_half_finished_goes_on(command, tmp_path):
+    shutil.copytree(HERE / "half_finished", tmp_path / "run")
+    (tmp_path / "run/.ctxam").mkdir()
+    printed = run_ctxam(*command, *FLAT_START)
+    assert "monophone: 4 of 4 iterations were done before" in printed
+    assert "triphone: 1 of 3 iterations were done before" in printed
+    assert record(tmp_path)["log_likelihoods"] == pytest.approx(RELEASED_LOG_LIKELIHOODS, abs=0.02)
+
+
+def test_a_run_from_a_stored_model_keeps_its_key(command, tmp_path):
+    run_ctxam(*command, f"init={HERE / 'half_finished/stages/monophone/model'}")
+    assert record(tmp_path)["key"] == KEYS["init"]
+
+
+def test_each_stage_keeps_its_key():
+    built = {name: getattr(stages, name)() for name in KEYS.keys() & stages.__all__ if name != "Blend"}
+    built["Blend"] = stages.Blend(other="x")
+    built["Network with parts"] = stages.Network(features=Streams(), tying=DecisionTrees(leaves=9))
+    assert {name: stage_key("before", stage) for name, stage in built.items()} | {"init": KEYS["init"]} == KEYS
