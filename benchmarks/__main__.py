@@ -12,6 +12,7 @@ ROOT = Path(__file__).resolve().parent.parent
 ON_RANDOM_DATA = {
     "kernels": "each back end's throughput, and scoring as a share of the matrix-multiply rate",
     "em": "forward-backward and an EM step, beside hmmlearn and pomegranate",
+    "loss": "HMMLoss with its graphs, beside ctc_loss",
 }
 ON_SPEECH = {
     "alignment": "one pass, beside Kaldi's C++",

@@ -13,10 +13,13 @@ if TYPE_CHECKING:
     from ctxam.emissions.networks import MLP, TDNN
     from ctxam.emissions.scorer import Scorer
     from ctxam.emissions.updates import MaximumLikelihood
+    from ctxam.evaluation.scoring import score
+    from ctxam.experiment.training import train
     from ctxam.hmm.functional import HMMLoss, forward_backward, viterbi
     from ctxam.hmm.transcript_graphs import TranscriptGraphs
     from ctxam.inference.acoustic_model import AcousticModel, load_model
     from ctxam.inference.aligner import Aligner
+    from ctxam.inference.decoder import Decoder
     from ctxam.inference.recogniser import Recogniser
     from ctxam.kernels.graphs import Graphs
     from ctxam.model.storage import save_model
@@ -31,6 +34,7 @@ __all__ = [
     "AcousticModel",
     "Aligner",
     "CtxamError",
+    "Decoder",
     "GaussianMixtures",
     "Graphs",
     "HMMLoss",
@@ -45,12 +49,17 @@ __all__ = [
     "forward_backward",
     "load_model",
     "save_model",
+    "score",
+    "train",
     "viterbi",
 ]
 
 # Imported on first use, so that `ctxam --help` does not wait for torch.
 _HOMES = {
     "Aligner": "inference.aligner",
+    "Decoder": "inference.decoder",
+    "score": "evaluation.scoring",
+    "train": "experiment.training",
     "Recogniser": "inference.recogniser",
     "Utterance": "corpus.utterance",
     "Normaliser": "text.tokens",
@@ -74,6 +83,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("features", "tying", "training"):
+        return import_module(f"ctxam.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'ctxam' has no attribute '{name}'")
     return getattr(import_module(f"ctxam.{_HOMES[name]}"), name)

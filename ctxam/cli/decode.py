@@ -24,7 +24,8 @@ def _write(config: DictConfig, out: Path, results: Mapping[str, Transcription]) 
             (out / name).unlink(missing_ok=True)
 
 
-def run(config: DictConfig) -> None:
+def run(config: DictConfig) -> float | None:
+    """Returns the WER, for a sweeper to minimise."""
     require(config.nbest is None or 0 < config.nbest <= MAX_NBEST, f"nbest must be from 1 to {MAX_NBEST:,}.")
     model = open_model(config)
     settings = search_settings(config, "lattice_beam")
@@ -51,3 +52,5 @@ def run(config: DictConfig) -> None:
             write_json(out / "metrics.json", summary)
             log.info("Decoded %d of %d utterances into %s", metrics["utterances"], len(utterances), out / "hyp.txt")
         finish(out, failures, len(utterances), resources.ranks)
+
+    return metrics.get("wer")

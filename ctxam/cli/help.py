@@ -1,5 +1,9 @@
 """The help texts. They are plain strings, so that showing them imports nothing."""
 
+from pathlib import Path
+
+KEYS = Path(__file__).with_name("keys.txt")  # the rest of the help of `train`; see `defaults.py`
+
 OVERVIEW = """\
 ctxam: context-dependent acoustic models in PyTorch
 
@@ -17,16 +21,17 @@ Settings are Hydra overrides, KEY=VALUE. `ctxam COMMAND --help` lists them.
 """
 
 RESOURCES = """
-  device=auto|cpu|cuda
+  device=auto|cpu|cuda                (of such choices, the first is the default)
   backend=auto|torch|numba|triton
   threads=N          per process (default: the cores there are)
-  seed=N
+  seed=0
   store=DIR          keeps features for other runs to share (train's default: RUN/features)
   cache=DIR          for decoding graphs (default: ~/.cache/ctxam)
-  commands=true      run the commands in a Kaldi wav.scp
+  commands=false     true runs the commands in a Kaldi wav.scp
   allow=[a.Class]    your own classes, which a model may then name
 
 Run on several processes with `torchrun --nproc-per-node N -m ctxam ...`, and sweep with `--multirun KEY=A,B`.
+`--cfg job` shows every key's value and runs nothing. `--config-dir=DIR` adds your own experiment/ and stage/ files.
 """
 
 SEARCH = """\
@@ -49,12 +54,12 @@ ctxam train: train a model, then decode the development and test sets
     corpus.root=DIR [corpus.download=true]                             for the named corpora; timit has no download
     corpus.train=DIR [corpus.lexicon=FILE .dev= .test= .lm=]           for custom; letters are the default phones
   experiment=triphone|monophone|lda_mllt|sat|agglomeration|backoff|backoff_mce|landmark|hybrid|best|map
-  stages.NAME.KEY=VALUE      such as stages.triphone.leaves=3000; RUN/config.yaml lists them all
+  stages.NAME.KEY=VALUE      such as stages.triphone.leaves=3000; all are listed below
   stage@stages.NAME=tree|two_step|complete_link|generalised|untied|count     another way of tying
   features=mfcc|fbank|plp|rasta|modulation|streams|landmarks|precomputed
   init=MODEL         go on from a trained model
-  evaluate=false     no decoding
-  tensorboard=true
+  evaluate=true      false skips the decoding
+  tensorboard=false
 {SEARCH}
   lattice_beam=6     of the lattices that the weights are picked on
 {RESOURCES}""",
@@ -63,8 +68,8 @@ ctxam align: time each word and phone; writes words.ctm, phones.ctm, fit.txt and
 
 {DATA}
 {LEXICON}
-  guess=false        align unknown words as garbage, without guessing their phones
-  states=true        also write states.txt, with a tied state for each frame
+  guess=true         false aligns unknown words as garbage, without guessing their phones
+  states=false       true also writes states.txt, with a tied state for each frame
   picture=ID         also write picture.png, with that utterance's boundaries on its spectrogram
   beam=400           widened twice for an utterance that needs it
 {RESOURCES}""",
@@ -76,7 +81,7 @@ ctxam decode: recognise speech; writes hyp.txt and metrics.json
   lm=FILE            an ARPA language model, plain or gzipped
   lm_weight=X word_penalty=X    (default: those picked in training)
   nbest=N            also write nbest.txt, with acoustic and language scores
-  times=true         also write words.ctm, with confidences
+  times=false        true also writes words.ctm, with confidences
   rescore=FILE       choose among the best hypotheses with this larger ARPA model
   lattice_beam=6     for those three: how far behind the best a hypothesis may be
 {SEARCH}
@@ -95,7 +100,7 @@ ctxam check: report a data set's size, unknown words, rare phones and problems, 
 
   data=DIR           in any layout that `ctxam train` takes
   lexicon=FILE       (default: the letters are the phones)
-  commands=true      run the commands in a Kaldi wav.scp
+  commands=false     true runs the commands in a Kaldi wav.scp
 """,
     "score": """\
 ctxam score: the word error rate, whatever the case and punctuation

@@ -1,23 +1,22 @@
 """The entry point. Heavy imports wait until the command line has been accepted."""
 
+import argparse
 import gc
 import io
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from ctxam.cli.help import COMMANDS, OVERVIEW
+from ctxam.cli.help import COMMANDS, KEYS, OVERVIEW
 from ctxam.runtime.errors import CtxamError, require, suggest
+from ctxam.runtime.files import CONFIGS, claim
 
-PACKAGE = Path(__file__).resolve().parent.parent
-CONFIGS = (
-    PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
-)  # a wheel, or a checkout
 USAGE_ERROR, INTERRUPTED = 2, 130
+LONG_FLAGS = {"-cd": "--config-dir", "-cn": "--config-name", "-cp": "--config-path"}  # or they would be read as -c
 
 
 @contextmanager
@@ -50,20 +49,21 @@ def _importing() -> Iterator[None]:
         gc.enable()
 
 
-def run_job(config: Any) -> None:
+def run_job(config: Any) -> float | None:
     """One job of the command that Hydra was started for. A launcher may call this in another process."""
     from hydra.core.hydra_config import HydraConfig
-    from hydra.types import RunMode
     from omegaconf import OmegaConf
+
+    from ctxam.cli.sweeps import noting_job, sweeping
 
     hydra = HydraConfig.get()
     # In a sweep the error goes through Hydra, which names the job and lets the others run.
-    with nullcontext() if hydra.mode == RunMode.MULTIRUN else _plain_errors():
+    with noting_job() if sweeping() else _plain_errors():
         if missing := sorted(OmegaConf.missing_keys(config)):
             raise CtxamError(f"Add {' and '.join(f'{key}=...' for key in missing)} to the command.")
         with _importing():
             command = import_module(f"ctxam.cli.{hydra.job.name}")
-        command.run(config)
+        return command.run(config)
 
 
 def _explain(error: Exception, command: str) -> str:
@@ -81,6 +81,29 @@ def _explain(error: Exception, command: str) -> str:
     return "\n".join(line for line in (*text.splitlines(), cause) if line.strip() and not line.startswith("See https"))
 
 
+def _shown_config(flags: list[str]) -> argparse.Namespace:
+    """Hydra's flags for showing a config. Left to Hydra, it would lack the keys that keep their defaults."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--cfg", "-c")
+    parser.add_argument("--package", "-p")
+    parser.add_argument("--resolve", action="store_true")
+    shown, others = parser.parse_known_args([LONG_FLAGS.get(flag, flag) for flag in flags])
+    shown.other_flags = others
+    return shown
+
+
+@contextmanager
+def _sweep(out: Path, command: str) -> Iterator[None]:
+    from ctxam.cli.sweeps import compare_jobs, forget_jobs
+
+    with claim(out, f"{command} --multirun"):
+        forget_jobs(out)
+        try:
+            yield
+        finally:
+            compare_jobs(out)
+
+
 def _launch(command: str, arguments: list[str]) -> None:
     import hydra
     from hydra.core.config_store import ConfigStore
@@ -89,7 +112,6 @@ def _launch(command: str, arguments: list[str]) -> None:
 
     from ctxam.cli.overrides import translate
     from ctxam.cli.schema import SCHEMAS
-    from ctxam.runtime.files import claim
 
     ConfigStore.instance().store(name=f"{command}_keys", node=SCHEMAS[command])
     sweeping = bool({"-m", "--multirun"} & set(arguments))
@@ -101,11 +123,19 @@ def _launch(command: str, arguments: list[str]) -> None:
     require(
         not flags or flags[0].startswith("-"), f'"{flags and flags[0]}" is not KEY=VALUE. See `ctxam {command} --help`.'
     )
+    task: Callable[[Any], object] = run_job
+    if (shown := _shown_config(flags)).cfg == "job":
+        require(not sweeping, "--cfg shows one job. Remove --multirun.")
+        flags = shown.other_flags
+
+        def task(config: Any) -> None:
+            import_module("ctxam.cli.defaults").show(config, command, shown.package, shown.resolve)
+
     sys.argv = [sys.argv[0], *flags, *overrides, f"hydra.job.name={command}"]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, not print
     try:
-        with claim(Path(outs[-1]).expanduser(), f"{command} --multirun") if sweeping else nullcontext():
-            hydra.main(config_path=str(CONFIGS), config_name=command, version_base="1.3")(run_job)()
+        with _sweep(Path(outs[-1]).expanduser(), command) if sweeping else nullcontext():
+            hydra.main(config_path=str(CONFIGS), config_name=command, version_base="1.3")(task)()
     except (HydraException, OmegaConfBaseException) as error:
         raise CtxamError(_explain(error, command)) from None
 
@@ -117,6 +147,7 @@ def main() -> None:
         return
     if command == "help" or {"-h", "--help"} & {command, *arguments}:
         print(COMMANDS.get(command, OVERVIEW), end="")
+        print(KEYS.read_text(encoding="utf-8") if command == "train" else "", end="")
         return
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a phone's symbol

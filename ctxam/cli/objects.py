@@ -1,44 +1,18 @@
 """Building the objects that configs name by `_target_`, after checking their settings against their dataclasses."""
 
-import math
 import os
 import sys
-import types
 from dataclasses import MISSING, asdict, fields, is_dataclass
-from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, cast, get_type_hints
 
 from hydra.errors import InstantiationException
 from hydra.utils import get_class, instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from ctxam.runtime.errors import CtxamError, require, suggest
+from ctxam.runtime.settings import check_setting
 
 T = TypeVar("T")
-WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text", types.NoneType: "null"}
-
-
-def _fits(value: Any, hint: Any) -> bool:
-    origin = get_origin(hint)
-    parts = get_args(hint)
-    if origin is Literal:
-        return value in parts
-    if origin in (Union, types.UnionType):
-        return any(_fits(value, part) for part in parts)
-    if origin is list:
-        return isinstance(value, list) and all(_fits(item, parts[0]) for item in value)
-    if origin is dict:
-        return isinstance(value, dict) and all(_fits(item, parts[1]) for item in value.values())
-    if hint is float:
-        return type(value) in (int, float) and not math.isnan(value)
-    return type(value) is hint if hint in WORDS else True  # any other type is its owner's to check
-
-
-def _wanted(hint: Any) -> str:
-    origin = get_origin(hint)
-    parts = get_args(hint)
-    if origin in (Literal, Union, types.UnionType):
-        return " or ".join(str(part) if origin is Literal else _wanted(part) for part in parts)
-    return {list: "a list such as [a,b]", dict: "a mapping such as {a:1}"}.get(origin) or WORDS[hint]
 
 
 def import_class(name: str) -> type:
@@ -67,8 +41,7 @@ def build(node: DictConfig, place: str, base: type[T]) -> T:
     known = {field.name: field for field in fields(kind) if field.init}
     for key, value in settings.items():
         require(key in known, f"There is no key {place}.{key}. {suggest(key, known)}")
-        if not _fits(value, hints[key]):
-            raise CtxamError(f"{place}.{key} must be {_wanted(hints[key])}, not {value!r}.")
+        check_setting(f"{place}.{key}", value, hints[key])
     for name, field in known.items():
         required = field.default is MISSING and field.default_factory is MISSING
         require(name in settings or not required, f"{place}.{name} is not set. Add {place}.{name}=...")

@@ -9,10 +9,10 @@ from typing import Any
 
 import torch
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from ctxam.cli.objects import import_class
+from ctxam.cli.sweeps import job_overrides, sweeping
 from ctxam.corpus.failures import Failure, refuse_if_most
 from ctxam.corpus.layouts import read_utterances, require_data
 from ctxam.corpus.utterance import Utterance
@@ -56,7 +56,7 @@ def computing(config: DictConfig) -> Iterator[tuple[Resources, Path]]:
     if "data" in config:
         require_data(Path(config.data))  # before out= is made
     hydra = HydraConfig.get()
-    out = Path(hydra.runtime.output_dir if hydra.mode == RunMode.MULTIRUN else config.out)
+    out = Path(hydra.runtime.output_dir if sweeping() else config.out)
     with join_job(config.device, config.threads) as (ranks, device), ExitStack() as stack:
         backend = select_backend(config.backend, device)
         if ranks.first:
@@ -66,6 +66,8 @@ def computing(config: DictConfig) -> Iterator[tuple[Resources, Path]]:
         stack.enter_context(reporting(out / f"{hydra.job.name}.log" if ranks.first else None))
         where = backend.name, device.type, torch.get_num_threads(), ranks.size
         log.info("Back end: %s, device: %s, threads: %d, ranks: %d", *where)
+        if sweeping():
+            log.info("Job %s: %s", hydra.job.num, " ".join(job_overrides()))
         if config.store:
             store = Path(config.store)
         elif "data" in config:  # the features are needed only until the command ends

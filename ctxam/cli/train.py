@@ -1,10 +1,12 @@
 """`ctxam train`."""
 
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from rich import box
@@ -13,16 +15,20 @@ from rich.table import Table
 
 from ctxam.cli.objects import build, described, import_class, resolved
 from ctxam.cli.session import computing, given, piped
-from ctxam.corpus.corpora import Source
+from ctxam.cli.sweeps import sweeping
+from ctxam.corpus.corpora import Corpus, Source
 from ctxam.experiment.experiment import REPORT, Experiment
 from ctxam.experiment.runner import Watcher, plan
+from ctxam.experiment.sharing import SharedStages
 from ctxam.features.extractor import Extractor
 from ctxam.inference.acoustic_model import AcousticModel, load_model
 from ctxam.runtime.errors import CtxamError, require, suggest
-from ctxam.runtime.files import write_text
+from ctxam.runtime.files import digest, write_text
 from ctxam.search.beam_search import Pruning
 from ctxam.training.job import Record
 from ctxam.training.stage import Stage
+
+SHARED = "shared"
 
 
 @contextmanager
@@ -71,7 +77,25 @@ def _stages(config: DictConfig) -> dict[str, Stage]:
     return {name: build(node, f"stages.{name}", Stage) for name, node in nodes.items()}
 
 
-def run(config: DictConfig) -> None:
+def _corpus(source: Source, config: DictConfig, out: Path) -> Corpus:
+    """The jobs of a sweep make a corpus's files only once, since their stages are the same only on the same files."""
+    if not sweeping():
+        return source.load(out, piped(config, out))
+    scratch = Path(config.out, SHARED, digest(source))
+    scratch.mkdir(parents=True, exist_ok=True)
+    with FileLock(scratch.with_suffix(".lock")):
+        corpus = source.load(scratch, piped(config, out))
+    for made in scratch.iterdir():
+        link = out / made.name
+        if link.is_symlink():
+            link.unlink()
+        with suppress(OSError):  # the link is only a convenience, and some file systems have none
+            link.symlink_to(os.path.relpath(made, out))
+    return corpus
+
+
+def run(config: DictConfig) -> float | None:
+    """Returns the development WER, for a sweeper to minimise."""
     source = build(config.corpus, "corpus", Source)
     extractor = build(config.features, "features", Extractor)
     stages = _stages(config)
@@ -91,11 +115,28 @@ def run(config: DictConfig) -> None:
         ranks = resources.ranks
         if ranks.first:
             write_text(out / "config.yaml", OmegaConf.to_yaml(resolved(config) | filled))
-        corpus = ranks.from_first(lambda: source.load(out, piped(config, out)))
+        corpus = ranks.from_first(lambda: _corpus(source, config, out))
+        setting = config.device, config.backend, config.threads, ranks.size
+        shared = SharedStages(Path(config.out, SHARED), setting) if sweeping() else None
         with _tensorboard(out / "tensorboard" if config.tensorboard and ranks.first else None) as watch:
-            metrics = Experiment(
-                corpus, stages, extractor, out, resources, init, config.evaluate, pruning, allow, watch
-            ).run()
+            metrics = (
+                Experiment(
+                    corpus,
+                    stages,
+                    extractor,
+                    out,
+                    resources,
+                    init,
+                    config.evaluate,
+                    pruning,
+                    allow,
+                    watch,
+                    shared=shared,
+                )
+                .run()
+                .metrics
+            )
         if ranks.first:
             Console(markup=False, highlight=False).print(_summary(metrics))
             print(f"The model is in {out / 'model'}, and the report in {out / REPORT}")
+    return metrics["wer"].get("dev")

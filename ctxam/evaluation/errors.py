@@ -1,7 +1,7 @@
 """Word error rates."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -16,7 +16,7 @@ class Errors:
     insertions: int = 0
 
     def __add__(self, other: "Errors") -> "Errors":
-        return Errors(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
+        return Errors(*(getattr(self, count.name) + getattr(other, count.name) for count in fields(Errors)))
 
     @property
     def total(self) -> int:

@@ -27,6 +27,10 @@ def _record(folder: Path, key: str) -> Record | None:
     return record if record.key == key and (folder / "model").is_dir() else None
 
 
+def is_finished(folder: Path, key: str) -> bool:
+    return _record(folder, key) is not None
+
+
 def latest(folder: Path, key: str) -> tuple[Path, Record] | None:
     """The furthest state saved under `key`. It is `folder` itself once the stage has finished."""
     saved = [(place, record) for place in (folder, *folder.glob("iteration-*")) if (record := _record(place, key))]

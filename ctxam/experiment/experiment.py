@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ctxam.corpus.corpora import Corpus, hold_out
 from ctxam.corpus.failures import Failure, FailureKind, by_utterance
@@ -12,6 +12,7 @@ from ctxam.corpus.usable import unknown_words, warn_of_unseen_phones
 from ctxam.evaluation.sets import references_of
 from ctxam.experiment.evaluation import Evaluation
 from ctxam.experiment.runner import StageRunner, Trained, Watcher, plan
+from ctxam.experiment.sharing import SharedStages
 from ctxam.features.extractor import Extractor
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.lattice_decoder import LatticeDecoder
@@ -25,6 +26,7 @@ from ctxam.runtime.files import digest, file_digest, sweep, write_json
 from ctxam.runtime.progress import Stopwatch, log
 from ctxam.runtime.resources import Resources
 from ctxam.search.beam_search import Pruning
+from ctxam.search.lattice import Weights
 from ctxam.text.arpa import read_arpa
 from ctxam.text.lexicon import Lexicon
 from ctxam.training.job import Record
@@ -32,6 +34,11 @@ from ctxam.training.sets import Sets
 from ctxam.training.stage import Stage
 
 REPORT, METRICS = "report.html", "metrics.json"
+
+
+class Outcome(NamedTuple):
+    model: AcousticModel
+    metrics: dict[str, Any]  # as in `metrics.json`
 
 
 @dataclass
@@ -48,9 +55,11 @@ class Experiment:
     pruning: Pruning = field(default_factory=Pruning)
     allow: Sequence[type] = ()
     watch: Watcher | None = None
+    report: bool = True
+    shared: SharedStages | None = None
 
-    def run(self) -> dict[str, Any]:
-        """Train and evaluate, and return what `metrics.json` holds. What an earlier run did is not done again."""
+    def run(self) -> Outcome:
+        """Train and evaluate. What an earlier run did is not done again."""
         stages = plan(self.stages, self.init is not None)
         sets = Sets(
             self._prepared_corpus(needs_dev=any(stage.needs_dev for stage in stages.values())), self.resources, self.out
@@ -62,10 +71,12 @@ class Experiment:
         key = self._key(trained, sets, names)
         ranks = self.resources.ranks
         metrics = ranks.from_first(lambda: self._earlier_metrics(key)) or self._finish(trained, sets, names, key)
-        if ranks.first and not (self.out / REPORT).exists():
+        if names and "lm_weight" in (picked := metrics["sets"][names[0]]):
+            trained.model.weights = Weights(picked["lm_weight"], picked["word_penalty"])
+        if self.report and ranks.first and not (self.out / REPORT).exists():
             write_report([self.out], self.out / REPORT)
             sweep(self.out)
-        return metrics
+        return Outcome(trained.model, metrics)
 
     def _prepared_corpus(self, needs_dev: bool) -> Corpus:
         """With the lexicon to train with, and with a development set if one is wanted."""
@@ -92,7 +103,9 @@ class Experiment:
             extractor = sets.store("train", model.front_end.extractor if model else self.extractor).extractor
             for name in names:
                 sets.store(name, extractor)  # bad audio too should stop the run before training
-            trained = StageRunner(sets, extractor, self.out / "stages", self.allow, self.watch).run(stages, model)
+            trained = StageRunner(sets, extractor, self.out / "stages", self.allow, self.watch, self.shared).run(
+                stages, model
+            )
             for name in names:
                 sets.store(name, trained.model.front_end.extractor)
             if last := _last_aligned(trained):
@@ -143,7 +156,9 @@ class Experiment:
         stopwatch.seconds["training"] = sum(record.seconds for record in trained.records.values())
         with running(model):
             results = self._evaluate(model, sets, names, stopwatch) if names else {}
-            samples = list(sample_alignments(model, sets.store("train", model.front_end.extractor)))
+            samples = (
+                list(sample_alignments(model, sets.store("train", model.front_end.extractor))) if self.report else []
+            )
         last = _last_aligned(trained)
         metrics = {
             "wer": {name: result["wer"] for name, result in results.items() if "wer" in result},

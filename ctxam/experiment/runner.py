@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from ctxam.adaptation.transforms import SpeakerTransforms
 from ctxam.experiment import checkpoints
 from ctxam.experiment.keys import set_key, stage_key
+from ctxam.experiment.sharing import SharedStages
 from ctxam.features.extractor import Extractor
 from ctxam.features.feature_set import FeatureSet
 from ctxam.inference.acoustic_model import AcousticModel
@@ -77,6 +79,7 @@ class StageRunner:
     folder: Path  # gets one folder per stage
     allow: Sequence[type] = ()
     watch: Watcher | None = None
+    shared: SharedStages | None = None
 
     def _restore(self, name: str, stage: Stage, key: str) -> checkpoints.Checkpoint | None:
         resources = self.sets.resources
@@ -156,7 +159,9 @@ class StageRunner:
             if stage.needs_dev:
                 key = digest(key, *set_key(self.sets, "dev", self.extractor), corpus.lm and file_digest(corpus.lm))
             key = stage_key(key, stage)
-            model, record = self._run_stage(name, stage, model, key)
+            sharing = self.shared if self.sets.resources.ranks.first else None
+            with sharing.stage(key, self.folder / name) if sharing else nullcontext():
+                model, record = self._run_stage(name, stage, model, key)
             records[name] = record
             summaries[name] = {
                 "log_likelihood": next(reversed(record.log_likelihoods), None),

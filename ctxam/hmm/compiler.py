@@ -87,15 +87,33 @@ OPENING = Fragment([Arc(0, 1, PAUSE, math.log(OPENING_PAUSE)), Arc(0, 1, EPSILON
 GAP = Fragment([], 1)  # keeps one utterance's end apart from the next one's start
 
 
+class _Packed(NamedTuple):
+    arcs: np.ndarray  # [A, 4]
+    end: int
+
+    @classmethod
+    def of(cls, fragment: Fragment) -> "_Packed":
+        return cls(np.array(fragment.arcs, np.float64).reshape(-1, len(Arc._fields)), fragment.end)
+
+
+def _made_fragments(lexicon: Lexicon) -> dict[tuple[str, ...], dict[Token, _Packed]]:
+    """By phone set. They are kept with their lexicon, since a training loop asks for the same words again and again."""
+    return {}
+
+
 def _chain(transcripts: Sequence[Sequence[Token]], lexicon: Lexicon, phones: Phones) -> PhoneAcceptors:
-    """Lay each token's fragment, which is made once per distinct token, end to end."""
+    """Lay each token's fragment end to end."""
     opening, gap = 0, 1
     numbers: dict[Token, int] = {}
     sequence = []
     for tokens in transcripts:
         sequence += [opening, *(numbers.setdefault(token, len(numbers) + 2) for token in tokens), gap]
-    fragments = [OPENING, GAP, *(_token_fragment(token, lexicon, phones) for token in numbers)]
-    table = np.array([arc for fragment in fragments for arc in fragment.arcs])
+    made = lexicon.derived(_made_fragments).setdefault(tuple(phones.symbols), {})
+    for token in numbers:
+        if token not in made:
+            made[token] = _Packed.of(_token_fragment(token, lexicon, phones))
+    fragments = [_Packed.of(OPENING), _Packed.of(GAP), *(made[token] for token in numbers)]
+    table = np.concatenate([fragment.arcs for fragment in fragments])
     arc_counts = np.array([len(fragment.arcs) for fragment in fragments])
     chosen = np.array(sequence, np.int64)
     spans = np.array([fragment.end for fragment in fragments])[chosen]

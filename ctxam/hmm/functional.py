@@ -2,77 +2,53 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from types import NoneType
+from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
-from ctxam.kernels.backend import Backend, Derivatives, Scores
+from ctxam.hmm.operator import Searched
 from ctxam.kernels.graphs import Graphs
-from ctxam.kernels.ragged import offsets_of, rows_of
-from ctxam.kernels.select import select_backend
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import CtxamError, require, require_type
 
 Lengths = Tensor | Sequence[int] | None
 
 
-def _check(scores: Tensor, graphs: Graphs, lengths: Lengths, beam: float) -> Tensor:
-    """Refuse what the kernels cannot run, and return the mask [B, T] of real frames."""
-    require(isinstance(graphs, Graphs), f"graphs must be ctxam.Graphs, not {type(graphs).__name__}.")
-    require(scores.dim() == 3, f"scores must be [B, T, E], not {list(scores.shape)}.")
-    require(scores.is_floating_point(), f"scores must be floating point, not {scores.dtype}.")
-    require(beam > 0, f"beam must be positive, not {beam}.")
-    batch, frames, emissions = scores.shape
-    graphs.check(emissions, scores.device)
-    require(len(graphs) == batch, f"There are {len(graphs)} graphs for {batch} utterances.")
-    lengths = torch.as_tensor([frames] * batch if lengths is None else lengths, device=scores.device)
-    require(lengths.shape == (batch,), f"lengths must be [{batch}], not {list(lengths.shape)}.")
-    require(
-        not (batch and lengths.is_floating_point()), f"lengths must be whole numbers of frames, not {lengths.dtype}."
-    )
-    require(((lengths >= 0) & (lengths <= frames)).all(), f"lengths must be from 0 to the {frames} frames of scores.")
-    return torch.arange(frames, device=scores.device) < lengths[:, None]
+def lengths_of(scores: Tensor, lengths: Lengths) -> Tensor:
+    """`lengths` as a tensor [B] beside `scores` [B, T, E]."""
+    require_type("scores", scores, Tensor, "a tensor [B, T, E]")
+    require_type("lengths", lengths, (Tensor, Sequence, np.ndarray, NoneType), "a tensor or a list of frames [B]")
+    if scores.dim() != 3:
+        raise CtxamError(f"scores must be [B, T, E], not {list(scores.shape)}.")
+    if lengths is None:
+        return torch.full(scores.shape[:1], scores.shape[1], device=scores.device)
+    if isinstance(lengths, Tensor):
+        return lengths.to(scores.device)
+    for length in lengths:
+        require_type("Each of lengths", length, (int, float, np.number, Tensor), "a whole number")
+    return torch.tensor(lengths, device=scores.device)
 
 
-def _prepare(scores: Tensor, real: Tensor, backend: str) -> tuple[Backend, Tensor, Tensor]:
-    """The back end, the real frames' scores [N, E], and each utterance's offset [B + 1] among them."""
-    values = scores.detach().flatten(0, 1) if real.all() else scores.detach()[real]
-    values = values.to(torch.promote_types(scores.dtype, torch.float32))
-    require(values.numel() == 0 or values.max() < math.inf, "scores has NaN or +inf within the lengths.")
-    return select_backend(backend, scores.device, values.dtype).unchecked, values, offsets_of(real.sum(1))
-
-
-class _Total(torch.autograd.Function):
-    """The totals of a finished search, whose derivatives are its posteriors."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, derivatives: Derivatives, graphs: Graphs, real: Tensor, scores: Tensor, *weights: Tensor
-    ) -> Tensor:
-        ctx.found = derivatives
-        ctx.graphs = graphs
-        ctx.real = real
-        return derivatives.totals.to(torch.promote_types(scores.dtype, torch.float32), copy=True)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        derivatives = ctx.found
-        graphs = ctx.graphs
-        real = ctx.real
-        upstream = upstream.masked_fill(derivatives.totals == -math.inf, 0)
-        scores = derivatives.scores * upstream.repeat_interleave(real.sum(1))[:, None]
-        shape = derivatives.scores.shape[1:]
-        if not real.all():
-            scores = scores.new_zeros(real.numel(), *shape).index_put_((real.flatten(),), scores)
-        states = upstream[rows_of(graphs.state_offsets)]
-        weights = derivatives.initial * states, derivatives.final * states, derivatives.arcs * states[graphs.sources]
-        return None, None, None, scores.view(*real.shape, *shape), *weights
-
-
-def _total(derivatives: Derivatives, graphs: Graphs, real: Tensor, scores: Tensor) -> Tensor:
-    return _Total.apply(derivatives, graphs, real, scores, graphs.log_initial, graphs.log_final, graphs.log_weights)
+def search(
+    scores: Tensor,
+    graphs: Graphs,
+    lengths: Lengths,
+    *,
+    best: bool,
+    beam: float = math.inf,
+    backend: str = "auto",
+    warn: bool = False,
+) -> Searched:
+    """Viterbi if `best`, else forward-backward. With `warn`, it warns of utterances that have no path."""
+    require_type("graphs", graphs, Graphs, "ctxam.Graphs, as a TranscriptGraphs gives")
+    require_type("beam", beam, (int, float, np.number), "a number")
+    require_type("backend", backend, str, "the name of a back end")
+    lengths = lengths_of(scores, lengths)
+    if graphs.emissions.device != scores.device:
+        raise CtxamError(f"graphs is on {graphs.emissions.device}, not {scores.device}. Use graphs.to(device).")
+    return Searched(*torch.ops.ctxam.search(scores, lengths, *graphs.tensors(), best, float(beam), backend, warn))
 
 
 def forward_backward(
@@ -95,10 +71,7 @@ def forward_backward(
         >>> ctxam.forward_backward(torch.zeros(1, 3, 2), graphs).exp().round()  # the number of paths
         tensor([8.])
     """
-    real = _check(scores, graphs, lengths, beam)
-    kernels, values, offsets = _prepare(scores, real, backend)
-    with torch.autocast(scores.device.type, enabled=False):
-        return _total(kernels.forward_backward(values, offsets, graphs, beam), graphs, real, scores)
+    return search(scores, graphs, lengths, best=False, beam=beam, backend=backend).totals
 
 
 def viterbi(
@@ -114,17 +87,13 @@ def viterbi(
         >>> ctxam.viterbi(torch.tensor([[[1.0, 0], [0, 2], [9, 9]]]), graphs, [2])
         (tensor([[ 0,  1, -1]]), tensor([3.]))
     """
-    real = _check(scores, graphs, lengths, beam)
-    kernels, values, offsets = _prepare(scores, real, backend)
-    with torch.autocast(scores.device.type, enabled=False):
-        best = kernels.search(Scores(values), offsets, graphs, True, beam)
-    path = graphs.emissions.new_full(real.shape, -1)
-    path.view(-1)[real.flatten().nonzero()[best.frames, 0]] = graphs.emissions[best.states]
-    return path, _total(Derivatives.of(best, values.shape, offsets, graphs), graphs, real, scores)
+    searched = search(scores, graphs, lengths, best=True, beam=beam, backend=backend)
+    emissions = nn.functional.pad(graphs.emissions, (1, 0), value=-1)
+    return emissions[searched.states + 1], searched.totals
 
 
 class HMMLoss(nn.Module):
-    """The negative of `forward_backward`, in which an utterance with no path counts as zero.
+    """The negative of `forward_backward`, in which an utterance with no path counts as zero, with a warning.
 
     `reduction` is `mean` (per frame of the utterances that have a path), `sum` or `none`.
 
@@ -142,9 +111,8 @@ class HMMLoss(nn.Module):
 
     def forward(self, scores: Tensor, graphs: Graphs, lengths: Lengths = None) -> Tensor:
         """[B, T, E] -> a scalar, or [B] with no reduction."""
-        totals = forward_backward(scores, graphs, lengths)
+        totals = search(scores, graphs, lengths, best=False, warn=True).totals
         losses = -totals.masked_fill(totals == -math.inf, 0)
         if self.reduction != "mean":
             return losses.sum() if self.reduction == "sum" else losses
-        frames = torch.as_tensor(scores.shape[1] if lengths is None else lengths, device=scores.device)
-        return losses.sum() / (frames * totals.isfinite()).sum().clamp(min=1)
+        return losses.sum() / (lengths_of(scores, lengths) * totals.isfinite()).sum().clamp(min=1)

@@ -10,13 +10,14 @@ from ctxam.hmm.compiler import PhoneGraphs, compile_transcripts
 from ctxam.hmm.contexts import MONOPHONE, GraphContext, centres
 from ctxam.hmm.phones import Phones
 from ctxam.hmm.topology import NEXT, SELF_LOOP, STAY
+from ctxam.hmm.transcripts import Transcripts, Unknown, tokenised
 from ctxam.hmm.tying import NO_STATE, ListTying, Tying, phone_contexts
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.ragged import offsets_of, rank_within, rows_of
 from ctxam.runtime.errors import require
 from ctxam.runtime.stored import Stored
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.tokens import AS_WRITTEN
+from ctxam.text.tokens import Token
 
 TRANSITION_FLOOR = 0.01
 PRIOR_TRANSITIONS = 5.0  # the old probabilities count as this many observations, which steadies rare states
@@ -134,56 +135,52 @@ class HMMs(nn.Module, Stored):
         old = self.log_transitions.detach().double().exp()
         return HMMs.from_counts(self.tying, (counts + PRIOR_TRANSITIONS * old) * (old > 0), self.transition_tying)
 
-    def _may_end(self, contexts: Tensor) -> Tensor:
-        """Whether an utterance may end in the last state of each context, in the one before, and so on: [C, K]."""
-        width = max(self.phones.states)
-        table = [[False] * width]
-        for topology in map(self.phones.topology, range(1, len(self.phones))):
-            table.append([topology.may_end(topology.states - 1 - back) for back in range(width)])
-        return contexts.new_tensor(table, dtype=torch.bool)[centres(contexts)]
-
     def expand(self, units: PhoneGraphs) -> StateGraphs:
         """Replace each phone of `units` by its states. The arc weights carry the gradient of `log_transitions`."""
+        # `take` is indexing by a flat index, and several times as fast. A training loop runs this at every step.
         graphs = units.graphs
         table = self.tying(units.contexts)
-        sizes = (table != NO_STATE).sum(1)[graphs.emissions]
+        sizes = (table != NO_STATE).sum(1).take(graphs.emissions)
         first_states = offsets_of(sizes)
         phone = rows_of(first_states)
-        place = torch.arange(len(phone), device=phone.device) - first_states[phone]
-        remaining = sizes[phone] - place
-        context = graphs.emissions[phone]
-        origins = context * table.shape[1] + place
-        emissions = table.flatten()[origins]
-        rows = emissions if self.transition_tying is None else self.transition_tying(units.contexts).flatten()[origins]
+        place = torch.arange(len(phone), device=phone.device) - first_states.take(phone)
+        remaining = sizes.take(phone) - place
+        origins = graphs.emissions.take(phone) * table.shape[1] + place
+        emissions = table.take(origins)
+        rows = emissions if self.transition_tying is None else self.transition_tying(units.contexts).take(origins)
+        log_transitions = self.log_transitions.index_select(0, rows)
+        endings = torch.as_tensor(self.phones.may_end, device=phone.device).index_select(0, centres(units.contexts))
+        may_end = endings.take(origins - place + remaining - 1)
 
         # A jump that stays inside the phone is one arc; one that just leaves it is an arc to each following phone.
         jumps = phone.new_tensor(self.phones.jumps)
         inside = (jumps >= -place[:, None]) & (jumps < remaining[:, None])
-        arc_counts = inside + (jumps == remaining[:, None]) * graphs.arc_offsets.diff()[phone, None]
-        slot_offsets = offsets_of((arc_counts * self.log_transitions.isfinite()[rows]).flatten())
+        arc_counts = inside + (jumps == remaining[:, None]) * graphs.arc_offsets.diff().take(phone)[:, None]
+        slot_offsets = offsets_of((arc_counts * (log_transitions > -torch.inf)).flatten())
         slot = rows_of(slot_offsets)  # each arc's source · J + column
         source = slot // len(jumps)
-        column = slot % len(jumps)
-        leaving = (jumps[column] == remaining[source]).nonzero()[:, 0]
-        phone_arcs = graphs.arc_offsets[phone[source[leaving]]] + leaving - slot_offsets[slot[leaving]]
-        log_weights = self.log_transitions[rows].flatten()[slot]
+        column = slot - source * len(jumps)
+        jump = jumps.take(column)
+        leaving = (jump == remaining.take(source)).nonzero()[:, 0]
+        first_arcs = graphs.arc_offsets.take(phone.take(source.take(leaving)))
+        phone_arcs = first_arcs + leaving - slot_offsets.take(slot.take(leaving))
+        log_weights = log_transitions.flatten().index_select(0, slot)
 
         expanded = Graphs(
-            state_offsets=first_states[graphs.state_offsets],
+            state_offsets=first_states.take(graphs.state_offsets),
             emissions=emissions,
-            log_initial=graphs.log_initial[phone].masked_fill(place > 0, -torch.inf),
-            log_final=graphs.log_final[phone].masked_fill(
-                ~self._may_end(units.contexts)[context, remaining - 1], -torch.inf
-            ),
+            log_initial=graphs.log_initial.take(phone).masked_fill(place > 0, -torch.inf),
+            log_final=graphs.log_final.take(phone).masked_fill(~may_end, -torch.inf),
             arc_offsets=slot_offsets[:: len(jumps)].contiguous(),
-            targets=(source + jumps[column]).index_copy_(0, leaving, first_states[graphs.targets[phone_arcs]]),
-            log_weights=log_weights.index_add(0, leaving, graphs.log_weights[phone_arcs].to(log_weights)),
+            targets=(source + jump).index_copy_(0, leaving, first_states.take(graphs.targets.take(phone_arcs))),
+            log_weights=log_weights.index_add(0, leaving, graphs.log_weights.take(phone_arcs).to(log_weights)),
         )
-        return StateGraphs(expanded, phone, origins, origins[source] * len(jumps) + column)
+        return StateGraphs(expanded, phone, origins, origins.take(source) * len(jumps) + column)
 
-    def graphs(self, transcripts: Sequence[str], lexicon: Lexicon) -> Graphs:
-        """One graph per text, on this module's device."""
-        require(not isinstance(transcripts, str), "transcripts must be a list of strings.")
-        tokens = [AS_WRITTEN.tokens(text, lexicon) for text in transcripts]
-        units = compile_transcripts(tokens, lexicon, self.phones, self.graph_context)
-        return self.expand(units.to(self.log_transitions.device)).graphs
+    def phone_graphs(self, tokens: Sequence[Sequence[Token]], lexicon: Lexicon) -> PhoneGraphs:
+        """For each list of `tokens`, with at least triphones' contexts, on this module's device."""
+        return compile_transcripts(tokens, lexicon, self.phones, self.graph_context).to(self.log_transitions.device)
+
+    def graphs(self, transcripts: Transcripts, lexicon: Lexicon, unknown: Unknown = "warn") -> Graphs:
+        """One graph for each of `transcripts`, on this module's device."""
+        return self.expand(self.phone_graphs(tokenised(transcripts, None, lexicon, unknown), lexicon)).graphs

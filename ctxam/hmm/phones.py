@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 
+import numpy as np
+
 from ctxam.hmm.topology import MAX_STATES, USUAL_JUMPS, Topology, left_to_right
 from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.settings import added
@@ -120,6 +122,15 @@ class Phones(Stored):
         """What the columns of a table of transitions stand for: each one's number of states forward, or back."""
         used = {target - source for topology in self.topologies.values() for source, target, *_ in topology.arcs}
         return [*USUAL_JUMPS, *sorted(used - set(USUAL_JUMPS))]
+
+    @cached_property
+    def may_end(self) -> np.ndarray:
+        """Whether an utterance may end in the last state of each phone, in the one before, and so on: [phones, K]."""
+        table = np.zeros((len(self), max(self.states)), bool)
+        for phone in range(1, len(self)):
+            topology = self.topology(phone)
+            table[phone, : topology.states] = [topology.may_end(state) for state in reversed(range(topology.states))]
+        return table
 
     def __len__(self) -> int:
         return len(self.symbols)

@@ -1,49 +1,154 @@
-"""Monophone graphs for transcripts, for training one's own model with no ctxam model at hand."""
+"""Graphs for transcripts, for training and aligning with one's own network and no ctxam model at hand."""
 
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from ctxam.hmm.contexts import MONOPHONE
+from ctxam.hmm.functional import Lengths, search
 from ctxam.hmm.hmms import HMMs
-from ctxam.hmm.phones import Phones
+from ctxam.hmm.phones import Phones, Position
+from ctxam.hmm.spans import ForcedAlignment, forced_alignment
+from ctxam.hmm.transcripts import Transcripts, Unknown, check_unknown, tokenised
+from ctxam.hmm.tying import NO_STATE, ListTying, Tying, phone_contexts, phone_patterns
 from ctxam.kernels.graphs import Graphs
-from ctxam.runtime.errors import require
-from ctxam.text.lexicon import SPECIAL, Lexicon, Pronunciation, read_lexicon
+from ctxam.runtime.errors import require, require_type
+from ctxam.text.lexicon import SILENCE, Lexicon, LexiconSource, Pronunciation, as_lexicon
+
+STATES, SILENCE_STATES = 3, 1
 
 
 class TranscriptGraphs(nn.Module):
-    """Turns texts into `Graphs`. `lexicon` is a file, or maps each word to its phones, as in `{"cat": "K AE T"}`.
+    """Turns transcripts into `Graphs`, with every pronunciation, and an optional pause before and after each word.
 
     The transition weights are a parameter, frozen at first: nothing would keep them normalised.
 
     Args:
+        lexicon: a file; or each word's phones, as `"K AE T"` or `["K", "AE", "T"]`, or a list of such pronunciations.
         states: of each phone.
-        silence_states: of silence.
+        silence_states: of silence and garbage.
+        tying: a table of tied states, as `DecisionTrees().tie` gives, in place of monophones. It has its own states.
+        unknown: whether a word that the lexicon lacks is an `error`, or is the garbage phone and makes it `warn`.
+
+    Example:
+        >>> graphs = ctxam.TranscriptGraphs({"hi": "HH AY", "you": "Y UW"}, states=1)
+        >>> graphs(["hi you", ["you"], [0, 0]])  # a text, words, or their places in the lexicon
+        Graphs(graphs=3, states=23, arcs=49)
     """
 
-    def __init__(self, lexicon: str | Path | Mapping[str, str], *, states: int = 3, silence_states: int = 1) -> None:
+    def __init__(
+        self,
+        lexicon: LexiconSource,
+        *,
+        states: int = STATES,
+        silence_states: int = SILENCE_STATES,
+        tying: Any = None,
+        unknown: Unknown = "warn",
+    ) -> None:
         super().__init__()
-        if isinstance(lexicon, Mapping):
-            require(lexicon and all(map(str.split, lexicon.values())), "Each word of the lexicon needs phones.")
-            phones = {word: tuple(SPECIAL.get(one, one) for one in text.split()) for word, text in lexicon.items()}
-            self.lexicon = Lexicon((word, Pronunciation(own)) for word, own in phones.items())
+        require_type("states", states, int, "a whole number")
+        require_type("silence_states", silence_states, int, "a whole number")
+        check_unknown(unknown)
+        self.lexicon = as_lexicon(lexicon)
+        self.unknown = unknown
+        if tying is None:
+            phones = Phones.of(self.lexicon.phones, states, silence_states=silence_states)
+            self.hmms = HMMs.monophones(phones, torch.device("cpu"))
         else:
-            self.lexicon = read_lexicon(lexicon)
-        phone_set = Phones.of(self.lexicon.phones, states, silence_states=silence_states)
-        self.hmms = HMMs.monophones(phone_set, torch.device("cpu")).requires_grad_(False)
+            tying = getattr(tying, "tying", tying)
+            require_type("tying", tying, Tying, "what the tie method of a class in ctxam.tying gives")
+            require(
+                states in (STATES, tying.phones.states[-1])
+                and silence_states in (SILENCE_STATES, tying.phones.states[1]),
+                "A tying has its own numbers of states. Remove states and silence_states.",
+            )
+            tying.phones.check(self.lexicon)
+            contexts = phone_contexts(tying.phones, tying.window, next(tying.buffers()).device)
+            self.hmms = HMMs.initial(tying, contexts, by_state=True)
+        self.hmms.requires_grad_(False)
+
+    @classmethod
+    def from_tokens(cls, tokens: int | Sequence[str], *, states: int = 1, blank: int = 0) -> "TranscriptGraphs":
+        """For scores laid out as for CTC: token `i` has the `states` columns from `i · states` on.
+
+        Args:
+            tokens: their number, or their names.
+            states: of each token.
+            blank: the token that may stand before, between and after the others. Unlike in CTC, none is needed
+                between two equal tokens.
+
+        Example:
+            >>> scores = torch.eye(3)[[0, 2, 2, 0, 1]].log()[None]
+            >>> ctxam.TranscriptGraphs.from_tokens("-ab").align(scores, torch.tensor([[2, 1]])).spans[0][0][:3]
+            ('b', 1, 3)
+        """
+        require_type("tokens", tokens, int | Sequence, "a number, or a list of names")
+        require_type("states", states, int, "a whole number")
+        names = list(map(str, range(tokens) if isinstance(tokens, int) else tokens))
+        require(len(set(names)) == len(names) > 1, "tokens needs a blank and other tokens, each with its own name.")
+        require(blank in range(len(names)), f"blank must be from 0 to {len(names) - 1}.")
+        spoken = [token for token in range(len(names)) if token != blank]
+        lexicon = Lexicon(
+            (name, Pronunciation((SILENCE if token == blank else f"t{token}",))) for token, name in enumerate(names)
+        )
+        phones = Phones.of([f"t{token}" for token in spoken], states, silence_states=states)
+        cpu = torch.device("cpu")
+        columns = torch.tensor([blank, blank, *spoken], device=cpu)[:, None] * states + torch.arange(states, device=cpu)
+        return cls(
+            lexicon,
+            tying=ListTying(phones, MONOPHONE, phone_patterns(phones, MONOPHONE, cpu), columns),
+            unknown="error",
+        )
 
     @property
-    def emissions(self) -> list[tuple[str, int]]:
-        """The phone and the state, from 0, that each column of the scores stands for."""
-        phones = self.hmms.phones
-        return [
-            (symbol, state)
-            for symbol, count in zip(phones.symbols, phones.states, strict=True)
-            for state in range(count)
-        ]
+    def num_emissions(self) -> int:
+        """The columns that the scores must have."""
+        return self.hmms.tying.num_emissions
 
-    def forward(self, transcripts: Sequence[str]) -> Graphs:
-        """One graph per text, on this module's device."""
-        return self.hmms.graphs(transcripts, self.lexicon)
+    @cached_property
+    def emissions(self) -> list[tuple[str, int]]:
+        """The phone and the state, from 0, that each column stands for. If several share it, the first of them."""
+        tying = self.hmms.tying
+        window = tying.window
+        every = torch.arange(len(tying.phones), device=self.hmms.log_transitions.device)
+        offsets = range(-window.context_width, window.context_width + 1)
+        axes = [every if -window.left <= offset <= window.right else every[:1] for offset in offsets]
+        axes.append(every.new_tensor(list(Position) if window.position else [Position.INSIDE]))
+        owners = [("", 0)] * tying.num_emissions
+        for phone in reversed(range(1, len(every))):
+            axes[window.context_width] = every[phone : phone + 1]
+            table = tying(torch.cartesian_prod(*axes))
+            for state in reversed(range(table.shape[1])):
+                for emission in set(table[:, state].tolist()) - {NO_STATE}:
+                    owners[emission] = tying.phones.symbols[phone], state
+        return owners
+
+    def _graphs(self, transcripts: Transcripts, target_lengths: Lengths) -> Graphs:
+        tokens = tokenised(transcripts, target_lengths, self.lexicon, self.unknown)
+        return self.hmms.expand(self.hmms.phone_graphs(tokens, self.lexicon)).graphs
+
+    def forward(self, transcripts: Transcripts, target_lengths: Lengths = None) -> Graphs:
+        """One graph for each of `transcripts`, on this module's device.
+
+        Each is a text, a list of words, or a list of ids, which are the words' places in the lexicon. Ids may also be a
+        padded tensor [B, L], or one row, with their `target_lengths` [B].
+        """
+        build = torch.compiler.disable(self._graphs) if torch.compiler.is_compiling() else self._graphs
+        return build(transcripts, target_lengths)
+
+    @torch.no_grad()
+    def align(
+        self, scores: Tensor, transcripts: Transcripts, lengths: Lengths = None, target_lengths: Lengths = None
+    ) -> ForcedAlignment:
+        """The best paths under `scores` [B, T, E] with `lengths` [B], for `transcripts` and their `target_lengths`.
+
+        Its `spans` are each utterance's words with their frames and phones. It warns of utterances that have no path.
+        """
+        tokens = tokenised(transcripts, target_lengths, self.lexicon, self.unknown)
+        units = self.hmms.phone_graphs(tokens, self.lexicon)
+        states = self.hmms.expand(units)
+        best = search(scores, states.graphs, lengths, best=True, warn=True)
+        return forced_alignment(scores, best.states, best.totals, tokens, units, states, self.lexicon, self.hmms.phones)

@@ -38,6 +38,9 @@ class Tying(nn.Module, Stored, ABC):
         """The emissions of each context's states, padded with NO_STATE: [N, 2·width + 2] -> [N, K]."""
         return self.assign(self.window.apply(contexts))
 
+    def extra_repr(self) -> str:
+        return f"phones={len(self.phones) - 1}, emissions={self.num_emissions}"
+
     def lookup(self, *phones: str, position: str = "inside") -> list[int]:
         """The emissions of one phone in context, such as `lookup("K", "AE", "T")`."""
         wanted = 2 * self.window.context_width + 1

@@ -9,10 +9,15 @@ from torch import Tensor
 
 from ctxam.corpus.failures import Failure
 from ctxam.corpus.utterance import Audio, Utterance
+from ctxam.emissions.scorer import Scorer
+from ctxam.features.extractor import Extractor
 from ctxam.features.feature_set import FeatureSet
+from ctxam.features.front_end import FrontEnd
 from ctxam.features.store import FeatureStore
+from ctxam.hmm.transcript_graphs import TranscriptGraphs
 from ctxam.hmm.words import Word
 from ctxam.inference.aligner import Aligner, transcribed_features
+from ctxam.inference.decoder import NETWORK_WEIGHTS
 from ctxam.inference.recogniser import Recogniser
 from ctxam.inference.scoring import running
 from ctxam.model.model import Model
@@ -20,6 +25,7 @@ from ctxam.model.storage import read_model
 from ctxam.runtime.errors import CtxamError, require_type
 from ctxam.runtime.files import file_digest
 from ctxam.runtime.resources import Resources
+from ctxam.runtime.settings import overridden
 from ctxam.text.tokens import AS_WRITTEN
 
 
@@ -59,6 +65,26 @@ class AcousticModel(Model):
             if self.adaptation and text is not None:
                 features = features.adapted(transcribed_features(self, store).transforms)
             return next(features.batches(self.front_end)).features
+
+    @classmethod
+    def from_parts(
+        cls, extractor: Extractor, scorer: Scorer, graphs: TranscriptGraphs, *, lm_weight: float | None = None
+    ) -> "AcousticModel":
+        """A model of your own `scorer`, which it shares and does not copy.
+
+        Args:
+            extractor: one of `ctxam.features`, whose frames the scorer reads. With no rate, it gets 16,000 Hz.
+            scorer: it gives the emissions of `graphs`.
+            graphs: the lexicon, the states and their transitions.
+            lm_weight: to decode with. Unset, 3.
+        """
+        require_type("extractor", extractor, Extractor, "one of ctxam.features, such as FilterBank()")
+        require_type("scorer", scorer, Scorer, "a module that subclasses ctxam.Scorer")
+        require_type("graphs", graphs, TranscriptGraphs, "a ctxam.TranscriptGraphs")
+        front_end = FrontEnd.spliced(extractor.fitted([]), 0).to(graphs.hmms.log_transitions.device)
+        return cls(
+            front_end, graphs.lexicon, graphs.hmms, scorer, weights=overridden(NETWORK_WEIGHTS, lm_weight=lm_weight)
+        )
 
     def align(self, audio: Audio, text: str, *, sample_rate: int | None = None) -> list[Word]:
         """The words of `text`, with their phones and their times in `audio`: a file, or samples at `sample_rate`.

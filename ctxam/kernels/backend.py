@@ -12,7 +12,7 @@ from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.ragged import rows_of, sum_by, take_rows
 from ctxam.kernels.terms import Terms
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_type
 
 
 class Scores(NamedTuple):
@@ -111,9 +111,14 @@ class MixtureStatistics:
         return self.counts, self.shifts, self.spreads
 
     def __add__(self, other: "MixtureStatistics") -> "MixtureStatistics":
+        require_type("What is added", other, MixtureStatistics, "MixtureStatistics")
         same_size = self.counts.shape == other.counts.shape and self.shifts.shape == other.shifts.shape
         require(same_size, "These statistics come from mixtures of different sizes.")
         return MixtureStatistics(*(mine + theirs for mine, theirs in zip(self.tensors(), other.tensors(), strict=True)))
+
+    def __radd__(self, zero: int) -> "MixtureStatistics":
+        """So that `sum` works."""
+        return self if zero == 0 else NotImplemented
 
     def __repr__(self) -> str:
         sizes = f"components={len(self.counts)}, densities={len(self.shifts)}, dimension={self.shifts.shape[1]}"

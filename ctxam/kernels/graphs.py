@@ -66,6 +66,9 @@ class Graphs:
             log_transitions[present],
         )
 
+    def __repr__(self) -> str:
+        return f"Graphs(graphs={len(self)}, states={len(self.emissions)}, arcs={len(self.targets)})"
+
     def __len__(self) -> int:
         return len(self.state_offsets) - 1
 
@@ -74,8 +77,20 @@ class Graphs:
         """The state that each arc leaves: [A]."""
         return rows_of(self.arc_offsets)
 
+    def tensors(self) -> tuple[Tensor, ...]:
+        """The fields, in order."""
+        return (
+            self.state_offsets,
+            self.emissions,
+            self.log_initial,
+            self.log_final,
+            self.arc_offsets,
+            self.targets,
+            self.log_weights,
+        )
+
     def to(self, device: torch.device | str) -> "Graphs":
-        return Graphs(*(getattr(self, field.name).to(device) for field in fields(self)))
+        return Graphs(*(tensor.to(device) for tensor in self.tensors()))
 
     def check(self, emissions: int, device: torch.device) -> None:
         """Raise unless the kernels, which check nothing, can run these graphs on scores of that many emissions."""

@@ -1,6 +1,5 @@
 """The parts of an acoustic model. Nothing here runs it: `inference` does."""
 
-from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -12,6 +11,7 @@ from ctxam.emissions.mixtures import MixtureScorer
 from ctxam.emissions.scorer import Scorer
 from ctxam.features.front_end import FrontEnd
 from ctxam.hmm.hmms import HMMs
+from ctxam.hmm.transcripts import Transcripts, Unknown
 from ctxam.kernels.graphs import Graphs
 from ctxam.runtime.errors import CtxamError, require, require_type
 from ctxam.runtime.released import keeps_released_names
@@ -154,6 +154,9 @@ class Model(nn.Module, Stored):
         lengths = torch.full((len(features),), features.shape[1], device=features.device)
         return score_padded(self.scorer, features, lengths)[0] if takes_lengths(self.scorer) else self.scorer(features)
 
-    def graphs(self, transcripts: Sequence[str]) -> Graphs:
-        """One graph for each of `transcripts`, for `forward_backward` and `viterbi` on this model's emissions."""
-        return self.hmms.graphs(transcripts, self.lexicon)
+    def graphs(self, transcripts: Transcripts, *, unknown: Unknown = "warn") -> Graphs:
+        """One graph for each of `transcripts`, for `forward_backward` and `viterbi` on this model's emissions.
+
+        They and `unknown` are as for `TranscriptGraphs`.
+        """
+        return self.hmms.graphs(transcripts, self.lexicon, unknown)

@@ -79,6 +79,8 @@ def save_model(model: Model, folder: str | Path) -> None:
     require_type("model", model, Model, "a ctxam.AcousticModel")
     require_type("folder", folder, str | os.PathLike, "a path")
     folder = Path(folder)
+    for word in model.lexicon:
+        require(len(word.split()) == 1, f'The word "{word}" would not load the same. Write it without spaces.')
     describer = Describer()
     described = describer.describe(model, "model")
     _require_same_when_loaded(model, described, describer)

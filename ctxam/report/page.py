@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jinja2 import Environment, StrictUndefined, UndefinedError
 
-from ctxam.report.runs import read_runs
+from ctxam.report.runs import Run, read_runs
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import write_text
 
@@ -36,17 +36,17 @@ def curve(values: Sequence[float], logarithmic: bool = False) -> Curve:
     return Curve([*points], [(place, f"{10**at:,}" if logarithmic else f"{at:g}") for place, at in ticks])
 
 
-def write_report(folders: Sequence[Path], path: Path) -> None:
-    """The first of `folders` is the one that the others are compared with."""
+def write_report(folders: Sequence[Path], path: Path, names: Sequence[str] | None = None) -> None:
+    """The first of `folders` is the one that the others are compared with. With no `names`, their paths name them."""
     if path.exists():
         ours = path.is_file() and path.read_bytes().startswith(SIGNATURE.encode())
         require(ours, f"{path} is not a report that ctxam wrote. Move it, or choose another out=.")
     templates = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     page = templates.from_string((files("ctxam.report") / "page.html").read_text(encoding="utf-8"))
     try:
-        runs = read_runs(folders)
+        runs = list(map(Run.read, folders, names)) if names else read_runs(folders)
         text = page.render(runs=runs, sets=list({name: 0 for run in runs for name in run.sets}), curve=curve)
     except (LookupError, TypeError, UndefinedError) as error:
-        names = " or ".join(map(str, folders))
-        raise CtxamError(f"A JSON file of {names} is not as ctxam wrote it ({error}). Restore it.") from None
+        places = " or ".join(map(str, folders))
+        raise CtxamError(f"A JSON file of {places} is not as ctxam wrote it ({error}). Restore it.") from None
     write_text(path, f"{SIGNATURE}\n{text}\n")

@@ -1,6 +1,6 @@
 """The one error that users are meant to see."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -30,3 +30,8 @@ def require_type(name: str, value: object, kinds: Any, accepted: str) -> None:
     """Refuse an argument that is none of `kinds`. `accepted` says them in words."""
     if not isinstance(value, kinds):
         raise CtxamError(wrong_type(name, value, accepted))
+
+
+def some_of(names: Sequence[str], most: int = 10) -> str:
+    """The first of `names`, for a message."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

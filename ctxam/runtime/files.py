@@ -14,6 +14,9 @@ from filelock import FileLock, Timeout
 
 from ctxam.runtime.errors import CtxamError
 
+PACKAGE = Path(__file__).resolve().parent.parent
+# In a wheel the configs are inside the package, and in a checkout beside it.
+CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 MARKER = ".ctxam"
 PARTIAL = ".partial-"
 

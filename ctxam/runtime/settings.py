@@ -2,18 +2,21 @@
 
 import copy
 import inspect
+import math
+import types
 from collections.abc import Sequence
 from dataclasses import MISSING, field, fields, is_dataclass, replace
 from functools import partial
-from typing import Any, Generic, Literal, TypeVar, cast, get_args, get_origin, get_type_hints
+from typing import Any, Generic, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from ctxam.runtime.errors import require, require_type, suggest
+from ctxam.runtime.errors import CtxamError, require, require_type
 
 T = TypeVar("T")
 P = TypeVar("P", covariant=True)
 FIRST_RELEASE = "first release"
+WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text", types.NoneType: "null"}
 
 
 class Part(Generic[P]):
@@ -52,12 +55,10 @@ class Settings:
     """A base for dataclasses that check their fields."""
 
     def __post_init__(self) -> None:
-        """Check the choices, and build each part, which checks its own fields. A subclass calls this first."""
+        """Check the types, and build each part, which checks its own fields. A subclass calls this first."""
         for setting in fields(cast(Any, self)):
-            if get_origin(setting.type) is Literal:
-                value = getattr(self, setting.name)
-                choices = get_args(setting.type)
-                require(value in choices, f'{setting.name} is "{value}". {suggest(str(value), choices)}')
+            if setting.init:
+                _check_python_setting(setting.name, getattr(self, setting.name), setting.type)
         for owner in type(self).__mro__:
             for name, member in vars(owner).items():
                 if isinstance(member, Part):
@@ -101,3 +102,40 @@ def overridden(settings: T, **values: float | None) -> T:
     for name, value in given.items():
         require_type(name, value, int | float | np.number, "a number")
     return replace(cast(Any, settings), **given)
+
+
+def _fits(value: Any, hint: Any) -> bool:
+    origin = get_origin(hint)
+    parts = get_args(hint)
+    if origin is Literal:
+        return value in parts
+    if origin in (Union, types.UnionType):
+        return any(_fits(value, part) for part in parts)
+    if origin is list:
+        return isinstance(value, list) and all(_fits(item, parts[0]) for item in value)
+    if origin is dict:
+        return isinstance(value, dict) and all(_fits(item, parts[1]) for item in value.values())
+    if hint is float:
+        return type(value) in (int, float) and not math.isnan(value)
+    return type(value) is hint if hint in WORDS else True  # any other type is its owner's to check
+
+
+def _wanted(hint: Any) -> str:
+    origin = get_origin(hint)
+    parts = get_args(hint)
+    if origin in (Literal, Union, types.UnionType):
+        return " or ".join(str(part) if origin is Literal else _wanted(part) for part in parts)
+    return {list: "a list such as [a,b]", dict: "a mapping such as {a:1}"}.get(origin) or WORDS[hint]
+
+
+def check_setting(name: str, value: Any, hint: Any) -> None:
+    """Refuse a `value` from a config that is not of the type `hint`."""
+    if not _fits(value, hint):
+        raise CtxamError(f"{name} must be {_wanted(hint)}, not {value!r}.")
+
+
+def _check_python_setting(name: str, value: Any, hint: Any) -> None:
+    """Refuse an unknown choice, or text for a number. Python has many kinds of number and list, and they all pass."""
+    kinds = set(get_args(hint) if get_origin(hint) in (Union, types.UnionType) else [hint]) - {types.NoneType}
+    if get_origin(hint) is Literal or (isinstance(value, str) and kinds <= {int, float, bool}):
+        check_setting(name, value, hint)

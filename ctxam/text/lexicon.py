@@ -1,15 +1,16 @@
 """Words and their pronunciations."""
 
 import math
+import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
-from ctxam.runtime.errors import CtxamError
+from ctxam.runtime.errors import CtxamError, require, require_type
 from ctxam.runtime.released import keeps_released_names
-from ctxam.text.files import read_lines
+from ctxam.text.files import clean, read_lines
 from ctxam.text.words import fold, strip_punctuation
 
 T = TypeVar("T")
@@ -164,3 +165,33 @@ def read_lexicon(path: str | Path, problems: list[str] | None = None) -> Lexicon
     if not lexicon.phones:
         raise CtxamError(f"{path}: there are no words. Write one word and its phones on each line.")
     return lexicon
+
+
+LexiconSource = str | os.PathLike | Mapping[str, Any]
+
+
+def _variants(word: object, spelled: object) -> Iterator[Pronunciation]:
+    require_type("Each word of the lexicon", word, str, "a string")
+    accepted = 'its phones as "K AE T" or ["K", "AE", "T"], or a list of such pronunciations'
+    require_type(f'The entry of "{word}"', spelled, str | list | tuple, accepted)
+    parts = [spelled] if isinstance(spelled, str) else cast(Sequence[Any], spelled)
+    if all(isinstance(part, str) and len(part.split()) == 1 for part in parts):
+        parts = [parts]
+    for part in parts:
+        require_type(f'Each pronunciation of "{word}"', part, str | list | tuple, accepted)
+        phones = part.split() if isinstance(part, str) else part
+        require(phones, f'Each word of the lexicon needs phones, and "{word}" has none.')
+        for phone in phones:
+            require(isinstance(phone, str) and len(phone.split()) == 1, f'The entry of "{word}" must be {accepted}.')
+        yield Pronunciation(tuple(SPECIAL.get(phone, phone) for phone in map(clean, phones)))
+
+
+def as_lexicon(source: LexiconSource) -> Lexicon:
+    """A user's lexicon: a file, a model's, or a mapping from each word to its phones or to a list of pronunciations."""
+    require_type("lexicon", source, str | os.PathLike | Mapping, 'a path, or a mapping such as {"cat": "K AE T"}')
+    if isinstance(source, Lexicon):
+        return source
+    if not isinstance(source, Mapping):
+        return read_lexicon(Path(source))
+    require(source, "The lexicon has no words. Each word of the lexicon needs phones.")
+    return Lexicon((clean(word), variant) for word, spelled in source.items() for variant in _variants(word, spelled))

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ctxam.hmm.contexts import Window, centres, pack, unpack
+from ctxam.hmm.contexts import TRIPHONES, Window, centres, pack, unpack
 from ctxam.hmm.phones import Phones
+from ctxam.hmm.spans import ForcedAlignment
 from ctxam.hmm.tying import NO_STATE, Tying, phone_contexts
 from ctxam.kernels.ragged import sum_by
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_type
 from ctxam.tying.moments import Gaussians, Moments
 
 FEW_FRAMES = 10.0
@@ -71,6 +72,54 @@ class ContextStatistics:
         return cls(
             phones, window, unpack(keys, window.context_width), sum_by(occurrences.double(), rows, len(keys)), moments
         )
+
+    @classmethod
+    def from_alignment(
+        cls, alignment: ForcedAlignment, features: Tensor, window: Window | None = None
+    ) -> "ContextStatistics":
+        """Of `features` [B, T, D], which have a frame for each of the `alignment` that `TranscriptGraphs.align` gave.
+
+        They may be anything that tells contexts apart, such as a network's last hidden layer. Unset, the `window` has
+        triphones and positions. Add the statistics of several batches with `+` or `sum`.
+        """
+        require_type("alignment", alignment, ForcedAlignment, "what TranscriptGraphs.align gives")
+        require_type("features", features, Tensor, "a tensor [B, T, D]")
+        require_type("window", window, Window | None, "a ctxam.tying.Window")
+        window = window or Window()
+        batch, frames = alignment.path.shape
+        fitting = features.dim() == 3 and features.shape[:2] == (batch, frames)
+        require(fitting, f"features must be [{batch}, {frames}, D] like the scores, not {list(features.shape)}.")
+        require(window.graph_context == TRIPHONES, "An alignment has one neighbour on each side, and none for silence.")
+        aligned = features.detach()[alignment.path >= 0]
+        require(aligned.isfinite().all(), "features has NaN or infinite values within the lengths.")
+        keys, rows = pack(window.apply(alignment.contexts)).unique(return_inverse=True)
+        states = max(alignment.phones.states)
+        moments = Moments.zeros((len(keys), states, 1), features.shape[2], False, features.device)
+        moments.add_frames(rows * states + alignment.places, aligned, torch.ones_like(rows))
+        occurrences = sum_by(alignment.begins.double(), rows, len(keys))
+        return cls(alignment.phones, window, unpack(keys, window.context_width), occurrences, moments)
+
+    def __add__(self, other: "ContextStatistics") -> "ContextStatistics":
+        require_type("What is added", other, ContextStatistics, "ContextStatistics")
+        shapes = [
+            (part.phones, part.window, part.moments.values.shape[1:], part.moments.full) for part in (self, other)
+        ]
+        require(shapes[0] == shapes[1], "These statistics differ in their phones, window, groups or features.")
+        keys, rows = pack(torch.cat([self.contexts, other.contexts])).unique(return_inverse=True)
+        occurrences = sum_by(torch.cat([self.occurrences, other.occurrences]), rows, len(keys))
+        moments = self.moments.like(torch.cat([self.moments.values, other.moments.values])).pool(rows, len(keys))
+        return ContextStatistics(
+            self.phones, self.window, unpack(keys, self.window.context_width), occurrences, moments
+        )
+
+    def __radd__(self, zero: int) -> "ContextStatistics":
+        """So that `sum` works."""
+        return self if zero == 0 else NotImplemented
+
+    def __repr__(self) -> str:
+        _, states, groups, _ = self.moments.values.shape
+        sizes = f"contexts={len(self.contexts)}, states={states}, groups={groups}, dimension={self.moments.dimension}"
+        return f"ContextStatistics({sizes}, frames={self.frames:.1f})"
 
     @property
     def frames(self) -> float:

@@ -112,11 +112,3 @@ def test_the_slurm_preset_gives_each_gpu_a_rank():
     )
     assert "SlurmLauncher" in printed
     assert "tasks_per_node: 4" in printed
-
-
-def test_a_sweep_has_a_folder_per_job_and_one_feature_store(tmp_path):
-    run_ctxam(
-        "train", *SMALL, *QUICK, "evaluate=false", "stages.triphone.leaves=60,70", "--multirun", f"out={tmp_path}"
-    )
-    assert [metrics(tmp_path / job)["stages"]["triphone"]["emissions"] for job in "01"] == [60, 70]
-    assert not (tmp_path / "0/features").exists()

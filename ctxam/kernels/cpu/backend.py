@@ -17,9 +17,10 @@ from ctxam.kernels.backend import (
     Scores,
     posterior_floor,
 )
-from ctxam.kernels.cpu import scaled, tiles, trellis
 from ctxam.kernels.cpu import statistics as sums
+from ctxam.kernels.cpu import tiles, trellis
 from ctxam.kernels.cpu.lazy import Source, score_some
+from ctxam.kernels.cpu.scaled import scratch_for, sum_paths
 from ctxam.kernels.cpu.tiles import array, pack
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
@@ -97,36 +98,6 @@ class _Searcher:
         return total, entries if total > -math.inf else NO_ENTRIES
 
 
-class _Summer:
-    """Unpruned forward-backward for one batch: on probabilities where they suffice, and otherwise by `searcher`."""
-
-    def __init__(self, searcher: _Searcher) -> None:
-        self.searcher = searcher
-        self.weights = np.exp(searcher.log_weights, dtype=np.float64)
-        self.occupancies = np.zeros_like(searcher.values)
-        self.ends = np.zeros((2, len(searcher.emissions)), np.float32)
-
-    def __call__(self, utterance: int) -> float:
-        searcher = self.searcher
-        graph = self.searcher.graph(utterance)
-        start, end = searcher.offsets[utterance : utterance + 2]
-        arriving, forward = np.empty((2, end - start, len(graph.emissions)))
-        if not forward.size:
-            return -math.inf
-        total = scaled.run_forward(searcher.values[start:end], graph, self.weights, arriving, forward)
-        occupancies = self.occupancies[start:end]
-        if total > -math.inf:
-            total += scaled.run_backward(graph, self.weights, arriving, forward, occupancies, searcher.arc_counts)
-        if math.isnan(total):
-            occupancies[:] = forward[:] = searcher.arc_counts[graph.arc_offsets[0] : graph.arc_offsets[-1]] = 0
-            total, (frames, states, weights) = searcher(utterance)
-            forward[frames - start, states - graph.first] = weights
-            np.add.at(self.occupancies, (frames, searcher.emissions[states]), weights)
-        if total > -math.inf:
-            self.ends[:, graph.first : graph.first + len(graph.emissions)] = forward[[0, -1]]
-        return total
-
-
 def _by_emission(
     loop: Callable[..., None], mixtures: Mixtures, features: Tensor, occupancies: Occupancies, *outputs: np.ndarray
 ) -> None:
@@ -170,13 +141,20 @@ class NumbaBackend(Backend):
         return Posteriors(totals, frames, states, weights, torch.from_numpy(searcher.arc_counts))
 
     def forward_backward(self, values: Tensor, offsets: Tensor, graphs: Graphs, beam: float) -> Derivatives:
-        weights = torch.cat([graphs.log_initial, graphs.log_final, graphs.log_weights]).detach()
-        if beam < math.inf or (weights.nan_to_num(neginf=0.0).abs() > scaled.WEIGHT_RANGE).any():
+        if beam < math.inf:
             return super().forward_backward(values, offsets, graphs, beam)
-        summer = _Summer(_Searcher(Scores(values), offsets, graphs, False, beam))
-        totals = np.array(list(parallel_map(summer, range(len(graphs)))), np.float64)
-        results = totals, summer.occupancies, *summer.ends, summer.searcher.arc_counts
-        return Derivatives._make(map(torch.from_numpy, results))
+        batch = _Searcher(Scores(values), offsets, graphs, False, beam)
+        occupancies = np.zeros_like(batch.values)
+        ends = np.zeros((2, len(batch.emissions)), np.float32)
+
+        def total(utterance: int) -> float:
+            frames = slice(*batch.offsets[utterance : utterance + 2])
+            graph = batch.graph(utterance)
+            scratch = scratch_for(frames.stop - frames.start, len(graph.emissions))
+            return sum_paths(batch.values[frames], graph, scratch, occupancies[frames], ends, batch.arc_counts)
+
+        totals = np.array(list(parallel_map(total, range(len(graphs)))), np.float64)
+        return Derivatives._make(map(torch.from_numpy, (totals, occupancies, *ends, batch.arc_counts)))
 
     def for_decoder(self, scores: Scores) -> Scores:
         return scores

@@ -62,6 +62,34 @@ def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
     return (types.void(array, row, VECTOR), build) if _is_tile(array) else None
 
 
+def _place(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(array.data, [index]), FLOATS.as_pointer())
+
+
+def _is_flat(array: Any) -> bool:
+    return array.dtype == types.float32 and array.layout == "C"
+
+
+@intrinsic
+def load_at(typing: Any, array: Any, index: Any) -> Any:
+    """The 16 values from the flat `index` of a float32 array on."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_place(context, builder, signature, arguments), align=4)
+
+    return (VECTOR(array, index), build) if _is_flat(array) else None
+
+
+@intrinsic
+def store_at(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _place(context, builder, signature, arguments), align=4)
+
+    return (types.void(array, index, VECTOR), build) if _is_flat(array) else None
+
+
 @intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start loading the element at the flat `index` into the cache. An index out of range is harmless."""
@@ -119,15 +147,24 @@ def _any_negative(builder: Any, vector: Any) -> Any:
     return builder.icmp_unsigned("!=", signs, ir.IntType(LANES)(0))
 
 
+def _largest(builder: Any, vector: Any) -> Any:
+    for half in 8, 4, 2, 1:
+        other = builder.shuffle_vector(vector, vector, INTEGERS([lane ^ half for lane in range(LANES)]))
+        vector = builder.select(builder.fcmp_ordered(">", vector, other), vector, other)
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
 add = _binary(lambda builder, a, b: builder.fadd(a, b))
 subtract = _binary(lambda builder, a, b: builder.fsub(a, b))
 multiply = _binary(lambda builder, a, b: builder.fmul(a, b))
 divide = _binary(lambda builder, a, b: builder.fdiv(a, b))
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 absolute = _unary(lambda builder, a: _llvm(builder, "fabs", a))
 nearest = _unary(lambda builder, a: _llvm(builder, "rint", a))
 power_of_two = _unary(_power_of_two)
 exponent = _unary(_exponent)
+largest = _unary(_largest, types.float32)
 any_negative = _unary(_any_negative, types.boolean)
 
 
@@ -137,16 +174,30 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return VECTOR(VECTOR, VECTOR, VECTOR), lambda _, builder, __, values: _llvm(builder, "fmuladd", *values)
 
 
+@intrinsic
+def above(typing: Any, value: Any, limit: Any, otherwise: Any) -> Any:
+    """`value` where it is above `limit`, and `otherwise` where it is not, or is NaN."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", values[0], values[1]), values[0], values[2])
+
+    return VECTOR(VECTOR, VECTOR, VECTOR), build
+
+
+@inlined
+def exp_near_zero(x: Any) -> Any:
+    """To float32's precision within ±½ log 2."""
+    series = fma(x, splat(1 / 720), splat(1 / 120))
+    series = fma(x, fma(x, series, splat(1 / 24)), splat(1 / 6))
+    return fma(x, fma(x, fma(x, series, splat(0.5)), splat(1.0)), splat(1.0))
+
+
 @inlined
 def exp(x: Any) -> Any:
     """exp of values up to 80, to a few parts in a million; those below EXP_FLOOR count as that."""
     x = maximum(x, splat(EXP_FLOOR))
     whole = nearest(multiply(x, splat(1 / LN2)))
-    rest = fma(whole, splat(-LN2), x)
-    series = fma(rest, splat(1 / 720), splat(1 / 120))
-    series = fma(rest, fma(rest, series, splat(1 / 24)), splat(1 / 6))
-    series = fma(rest, fma(rest, fma(rest, series, splat(0.5)), splat(1.0)), splat(1.0))
-    return multiply(series, power_of_two(whole))
+    return multiply(exp_near_zero(fma(whole, splat(-LN2), x)), power_of_two(whole))
 
 
 @inlined

@@ -1,0 +1,107 @@
+"""What a sweep adds to its jobs: their names, what they share, and one table and report that compare them."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+
+from ctxam.runtime.files import write_text
+
+OVERRIDES, TABLE, REPORT = "overrides.txt", "sweep.tsv", "report.html"
+OWN = ".sweep"  # hidden, so that a job still finds its folder empty
+
+
+class SweepJob(NamedTuple):
+    folder: Path
+    overrides: list[str]
+    metrics: dict[str, Any] | None  # None if it failed
+
+
+def sweeping() -> bool:
+    return HydraConfig.get().mode == RunMode.MULTIRUN
+
+
+def job_overrides() -> list[str]:
+    """Those of the present job, without the `++` that ctxam adds."""
+    return [
+        override.removeprefix("++") for override in HydraConfig.get().overrides.task if not override.startswith("out=")
+    ]
+
+
+def _job_folders(out: Path) -> list[Path]:
+    return sorted(
+        (path.parent.parent for path in out.glob(f"*/{OWN}/{OVERRIDES}")), key=lambda path: (len(path.name), path.name)
+    )
+
+
+def forget_jobs(out: Path) -> None:
+    """An earlier sweep may have had more jobs. Their folders stay, but are not compared."""
+    for folder in _job_folders(out):
+        (folder / OWN / OVERRIDES).unlink()
+
+
+def _read(folder: Path) -> SweepJob:
+    *overrides, state = (folder / OWN / OVERRIDES).read_text(encoding="utf-8").splitlines()
+    metrics = folder / "metrics.json"
+    if state != "finished":
+        return SweepJob(folder, overrides, None)
+    return SweepJob(folder, overrides, json.loads(metrics.read_text(encoding="utf-8")) if metrics.exists() else {})
+
+
+@contextmanager
+def noting_job() -> Iterator[None]:
+    """Around a job of a sweep: note its overrides and how it ended. Each rank writes the same."""
+    path = Path(HydraConfig.get().runtime.output_dir, OWN, OVERRIDES)
+    lines = [f"{override}\n" for override in job_overrides()]
+    write_text(path, [*lines, "begun\n"])
+    yield
+    write_text(path, [*lines, "finished\n"])
+
+
+def _figures(metrics: dict[str, Any]) -> dict[str, str]:
+    figures = {f"{name} WER": f"{rate:.2f}" for name, rate in metrics.get("wer", {}).items()}
+    if metrics.get("log_likelihood") is not None:
+        figures["log-likelihood"] = f"{metrics['log_likelihood']:.3f}"
+    if "accuracy" in metrics:
+        figures["accuracy"] = f"{metrics['accuracy']:.2f}"
+    return figures
+
+
+def compare_jobs(out: Path) -> None:
+    """Print and write the table of the jobs in `out`, and write the report of those that finished."""
+    jobs = list(map(_read, _job_folders(out)))
+    if not jobs:
+        return
+    common = set.intersection(*(set(job.overrides) for job in jobs))
+    names = [" ".join(override for override in job.overrides if override not in common) for job in jobs]
+    figures = [{"state": "failed"} if job.metrics is None else _figures(job.metrics) for job in jobs]
+    columns = list(dict.fromkeys(column for row in figures for column in row))
+    heading = ["job", "overrides", *columns]
+    rows = [
+        [job.folder.name, name, *(row.get(column, "") for column in columns)]
+        for job, name, row in zip(jobs, names, figures, strict=True)
+    ]
+    write_text(out / TABLE, ("\t".join(row) + "\n" for row in (heading, *rows)))
+    table = Table(*(Column(title, overflow="fold") for title in heading), box=box.SIMPLE, pad_edge=False)
+    for row in rows:
+        table.add_row(*row)
+    Console(markup=False, highlight=False, emoji=False).print(table)
+    reported = {
+        job.folder: f"{job.folder.name}: {name}"
+        for job, name in zip(jobs, names, strict=True)
+        if "wer" in (job.metrics or ())
+    }
+    if reported:
+        from ctxam.report.page import (
+            write_report,  # it imports torch, which a launcher's own process can spare till now
+        )
+
+        write_report(list(reported), out / REPORT, list(reported.values()))
+        print(f"The table is in {out / TABLE}, and the report in {out / REPORT}")

@@ -1,0 +1,143 @@
+"""`ctxam.train`: a whole experiment from Python."""
+
+import copy
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import fields, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import torch
+
+from ctxam.corpus.corpora import corpus_of
+from ctxam.corpus.utterance import Utterance, checked_utterances
+from ctxam.experiment.experiment import Experiment
+from ctxam.experiment.recipes import recipe
+from ctxam.experiment.runner import plan
+from ctxam.features.extractor import Extractor
+from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.runtime.errors import CtxamError, require, require_type, suggest
+from ctxam.runtime.files import claim, sweep
+from ctxam.runtime.progress import reporting
+from ctxam.runtime.resources import Resources, pick_device
+from ctxam.text.lexicon import LexiconSource, as_lexicon
+from ctxam.training.stage import Stage
+
+Stages = Sequence[Stage] | Mapping[str, Stage]
+
+
+def _named(stages: Stages) -> dict[str, Stage]:
+    """Those of a list are named after their classes: `flat_start`, `tree`, `tree_2`."""
+    require_type("stages", stages, list | tuple | Mapping, "a list of stages, or a mapping from names to stages")
+    for stage in stages.values() if isinstance(stages, Mapping) else stages:
+        require_type("Each of stages", stage, Stage, "a stage, such as ctxam.training.stages.FlatStart()")
+    if isinstance(stages, Mapping):
+        return {str(name): stage for name, stage in stages.items()}
+    named: dict[str, Stage] = {}
+    for number, stage in enumerate(stages, 1):
+        name = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(stage).__name__).lower().removesuffix("_stage")
+        named[f"{name}_{number}" if name in named else name] = stage
+    return named
+
+
+def _changed(stages: dict[str, Stage], settings: Mapping[str, Mapping[str, Any]]) -> dict[str, Stage]:
+    accepted = 'a mapping such as {"triphone": {"leaves": 500}}'
+    require_type("settings", settings, Mapping, accepted)
+    for name, changes in settings.items():
+        require(name in stages, f'The experiment has no stage "{name}". {suggest(str(name), stages)}')
+        require_type(f'settings["{name}"]', changes, Mapping, "a mapping from keys to values")
+        keys = [setting.name for setting in fields(stages[name])]
+        for key in changes:
+            require(key in keys, f'Stage {name} has no key "{key}". {suggest(str(key), keys)}')
+    return {name: replace(stage, **settings.get(name, {})) for name, stage in stages.items()}
+
+
+def _device(device: str | torch.device) -> torch.device:
+    require_type("device", device, str | torch.device, '"auto", "cpu", "cuda" or a torch.device')
+    if device in ("auto", "cpu", "cuda"):
+        return pick_device(str(device))
+    require(re.fullmatch(r"cpu|cuda(:\d+)?", str(device)), f'There is no device "{device}". Use auto, cpu or cuda.')
+    return pick_device(torch.device(device).type, torch.device(device).index or 0)
+
+
+def train(
+    utterances: Iterable[Utterance],
+    lexicon: LexiconSource | None = None,
+    *,
+    experiment: str | None = None,
+    stages: Stages | None = None,
+    settings: Mapping[str, Mapping[str, Any]] | None = None,
+    features: Extractor | None = None,
+    init: AcousticModel | None = None,
+    dev: Iterable[Utterance] = (),
+    lm: str | Path | None = None,
+    out: str | Path | None = None,
+    device: str | torch.device = "auto",
+    seed: int = 0,
+    allow: Sequence[type] = (),
+) -> AcousticModel:
+    """Train a model, as `ctxam train` does. It is returned on the CPU.
+
+    Args:
+        utterances: with their texts, and audio as files or samples. Any that cannot be used is named in a warning.
+        lexicon: a file or a mapping, as for `TranscriptGraphs`. Words that it lacks get guessed phones. Unset, it is
+            that of `init`, or else the letters are the phones.
+        experiment: one of the command's, such as `sat`. Unset, `triphone`.
+        stages: in its place, a list of stages, or a mapping from names to stages.
+        settings: other values for some stages' keys, such as `{"triphone": {"leaves": 500}}`.
+        features: an extractor. Unset, the experiment's.
+        init: a model to go on from, in place of the flat start. It is not changed.
+        dev: utterances on which the decoding weights are picked. With `lm` but none of these, some are held out.
+        lm: an ARPA file for that. With `dev` but none, a trigram is estimated from the training text.
+        out: a folder for checkpoints, the model and the report. The same call again resumes.
+        device: `auto`, `cpu`, `cuda` or a `torch.device`.
+        seed: for subsets, splitting and networks.
+        allow: your own classes that the models name, so that checkpoints can be loaded.
+
+    Example:
+        >>> takes = [ctxam.Utterance(str(number), "take1.wav", text="see the moon") for number in range(3)]
+        >>> stages = [ctxam.training.stages.FlatStart(iterations=2, soft_iterations=1)]
+        >>> ctxam.train(takes, {"see": "S IY", "the": "DH AH", "moon": "M UW N"}, stages=stages).scorer.num_emissions
+        31
+    """
+    utterances = checked_utterances(utterances)
+    require(utterances, "There are no utterances to train on.")
+    require_type("experiment", experiment, str | None, "a name, such as triphone or sat")
+    require_type("features", features, Extractor | None, "one of ctxam.features, such as MFCC()")
+    require_type("init", init, AcousticModel | None, "a ctxam.AcousticModel, as ctxam.load_model gives")
+    require_type("lm", lm, str | os.PathLike | None, "the path of an ARPA file")
+    require_type("out", out, str | os.PathLike | None, "the path of a folder")
+    require_type("allow", allow, list | tuple, "a list of classes")
+    require(isinstance(seed, int) and seed >= 0, "seed must be a whole number, and not negative.")
+    require(experiment is None or stages is None, "Give experiment or stages, not both.")
+    require(features is None or init is None, "features has no effect with init, which has its own. Remove one.")
+    named = recipe(experiment or "triphone")
+    chosen = _changed(named.stages if stages is None else _named(stages), {} if settings is None else settings)
+    for name in (settings or {}).keys() - plan(chosen, init is not None).keys():
+        raise CtxamError(f"The settings of {name} have no effect with init, which takes its place. Remove them.")
+    words = as_lexicon(lexicon) if lexicon is not None else init.lexicon if init else None
+    corpus = replace(corpus_of(utterances, words, Path(lm) if lm else None), dev=checked_utterances(dev, "dev"))
+    resources = Resources(_device(device), seed=seed, store=Path(out, "features") if out else None)
+    with ExitStack() as stack:
+        folder = Path(out or stack.enter_context(TemporaryDirectory()))
+        stack.enter_context(claim(folder, "train"))
+        sweep(folder)
+        stack.enter_context(reporting(folder / "train.log"))
+        # The caller may be in the middle of a training step, or of an evaluation.
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.autocast(resources.device.type, enabled=False))
+        run = Experiment(
+            corpus,
+            chosen,
+            features or named.extractor,
+            folder,
+            resources,
+            copy.deepcopy(init),
+            evaluate=bool(corpus.dev or lm),
+            allow=allow,
+            report=bool(out),
+        )
+        return run.run().model.cpu().eval()

@@ -1,0 +1,84 @@
+"""A batch's best paths through its transcripts, in the frames of its scores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.hmm.compiler import PhoneGraphs
+from ctxam.hmm.hmms import StateGraphs
+from ctxam.hmm.phones import Phones
+from ctxam.hmm.words import Phone, Word, phone_segments, word_alignment
+from ctxam.kernels.backend import Posteriors
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.tokens import Token
+
+
+class Span(NamedTuple):
+    """A word, token or phone, from the frame `start` to before the frame `end`."""
+
+    text: str
+    start: int
+    end: int
+    score: float  # the mean over those frames
+    phones: tuple["Span", ...] = ()
+
+
+@dataclass(frozen=True)
+class ForcedAlignment:
+    """The best paths of B utterances of up to T frames.
+
+    Attributes:
+        spans: each utterance's words or tokens, without pauses. One with no path has none.
+        path: [B, T], each frame's emission, and −1 where there is none.
+        totals: [B], the paths' scores.
+        phones: the phone set.
+        contexts: [N, 2·width + 2], the phone in context at each of the N frames that have an emission.
+        places: [N], the state's place in that phone.
+        begins: [N], whether the phone begins there.
+    """
+
+    spans: list[list[Span]]
+    path: Tensor = field(repr=False)
+    totals: Tensor
+    phones: Phones = field(repr=False)
+    contexts: Tensor = field(repr=False)
+    places: Tensor = field(repr=False)
+    begins: Tensor = field(repr=False)
+
+
+def _span(unit: Word | Phone, sums: np.ndarray) -> Span:
+    start, end = int(unit.start), int(unit.end)
+    phones = tuple(_span(phone, sums) for phone in unit.phones) if isinstance(unit, Word) else ()
+    return Span(unit.text, start, end, float(sums[end] - sums[start]) / (end - start), phones)
+
+
+def forced_alignment(
+    scores: Tensor,
+    visited: Tensor,
+    totals: Tensor,
+    tokens: Sequence[Sequence[Token]],
+    units: PhoneGraphs,
+    states: StateGraphs,
+    lexicon: Lexicon,
+    phones: Phones,
+) -> ForcedAlignment:
+    """From the `states` that Viterbi `visited` [B, T] under `scores` [B, T, E]."""
+    real = visited >= 0
+    taken = visited[real]
+    path = visited.masked_scatter(real, states.graphs.emissions[taken])
+    best = Posteriors(totals, real.flatten().nonzero()[:, 0], taken, torch.ones_like(taken), totals[:0])
+    offsets = torch.arange(len(visited) + 1, device=visited.device) * visited.shape[1]
+    on_path = scores.gather(2, path.clamp(min=0)[..., None])[..., 0].double().masked_fill(~real, 0)
+    sums = torch.nn.functional.pad(on_path, (1, 0)).cumsum(1).cpu().numpy()
+    spans = [
+        [_span(word, sums[row]) for word in word_alignment(segments, tokens[row], lexicon, phones)]
+        for row, segments in enumerate(phone_segments(best, offsets, units, states))
+    ]
+    origins = states.origins[taken]
+    begins = states.phones[taken].diff(prepend=taken.new_full((1,), -1)) != 0
+    width = max(phones.states)
+    return ForcedAlignment(spans, path, totals, phones, units.contexts[origins // width], origins % width, begins)

@@ -1,0 +1,86 @@
+"""The transcripts that users give for a batch: texts, lists of words, or token ids."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from torch import Tensor
+
+from ctxam.runtime.errors import CtxamError, require, require_type, some_of, wrong_type
+from ctxam.text.files import clean
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.tokens import AS_WRITTEN, Token
+
+Transcripts = Sequence[str | Sequence[str] | Sequence[int] | Tensor] | Tensor
+Unknown = Literal["warn", "error"]
+ACCEPTED = "a list of strings, of lists of words or of lists of token ids, or a tensor [B, L] of ids"
+
+
+def _listed(values: Any) -> Any:
+    return values.tolist() if isinstance(values, Tensor | np.ndarray) else values
+
+
+def _rows(transcripts: Any, lengths: Any) -> Sequence[Any]:
+    """Without their padding. Like `ctc_loss`, it also takes all the ids in one row."""
+    require_type("transcripts", transcripts, Sequence | Tensor | np.ndarray, ACCEPTED)
+    require(not isinstance(transcripts, str), wrong_type("transcripts", transcripts, ACCEPTED))
+    rows = _listed(transcripts)
+    require_type("transcripts", rows, Sequence, ACCEPTED)
+    if lengths is None:
+        return rows
+    lengths = _listed(lengths)
+    whole = isinstance(lengths, Sequence) and all(type(length) is int and length >= 0 for length in lengths)
+    require(whole, "target_lengths must be a list or a tensor [B] of whole numbers.")
+    if all(isinstance(row, int) for row in rows):
+        require(sum(lengths) == len(rows), f"target_lengths add up to {sum(lengths)}, but there are {len(rows)} ids.")
+        return [rows[end - length : end] for length, end in zip(lengths, np.cumsum(lengths), strict=True)]
+    fitting = len(lengths) == len(rows) and all(
+        isinstance(row, list | tuple | Tensor) and length <= len(row) for row, length in zip(rows, lengths, strict=True)
+    )
+    require(fitting, "target_lengths must have a length for each row of ids, and none longer than its row.")
+    return [row[:length] for row, length in zip(rows, lengths, strict=True)]
+
+
+def _words(lexicon: Lexicon) -> list[Token]:
+    return [Token.plain(word) for word in lexicon]
+
+
+def _tokens(transcript: Any, number: int, lexicon: Lexicon) -> list[Token]:
+    if isinstance(transcript, str):
+        return AS_WRITTEN.tokens(transcript, lexicon)
+    items = _listed(transcript)
+    require_type(f"Transcript {number}", items, list | tuple, "a string, or a list of words or of token ids")
+    if all(isinstance(item, str) for item in items):
+        return [Token.plain(word) for word in lexicon.spoken(map(clean, items))]
+    words = lexicon.derived(_words)
+    for item in items:
+        if not (isinstance(item, int | np.integer) and 0 <= item < len(words)):
+            raise CtxamError(
+                f"Transcript {number} has {item!r}. Give only words, or only ids from 0 to {len(words) - 1}. "
+                "Padded ids need target_lengths."
+            )
+    return [words[item] for item in items]
+
+
+def check_unknown(unknown: str) -> None:
+    require(unknown in ("warn", "error"), f'unknown must be "warn" or "error", not {unknown!r}.')
+
+
+def tokenised(transcripts: Transcripts, lengths: Any, lexicon: Lexicon, unknown: Unknown) -> list[list[Token]]:
+    """Each utterance's tokens. An id is a word's place in `lexicon`, and `lengths` [B] cut padded rows of ids."""
+    check_unknown(unknown)
+    utterances = [_tokens(row, number, lexicon) for number, row in enumerate(_rows(transcripts, lengths))]
+    missing: dict[str, dict[str, None]] = {}
+    for number, tokens in enumerate(utterances):
+        for token in tokens:
+            if lexicon.headword(token.text) is None:
+                missing.setdefault(token.text, {})[str(number)] = None
+    if missing:
+        named = some_of([f'"{word}" (utterance {some_of(list(numbers), 3)})' for word, numbers in missing.items()])
+        require(unknown == "warn", f"The lexicon lacks {named}. Add to it, or correct the transcripts.")
+        warnings.warn(
+            f'The lexicon lacks {named}. The garbage phone stands in. Give unknown="error" to refuse such words.',
+            stacklevel=3,
+        )
+    return utterances

@@ -1,0 +1,82 @@
+"""Decoding a network's scores, with no ctxam model at hand."""
+
+import os
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ctxam.hmm.functional import Lengths, lengths_of
+from ctxam.hmm.operator import check_lengths
+from ctxam.hmm.transcript_graphs import TranscriptGraphs
+from ctxam.kernels.backend import Scores
+from ctxam.runtime.errors import require_type
+from ctxam.runtime.files import user_cache
+from ctxam.runtime.settings import overridden
+from ctxam.runtime.threads import parallel_map
+from ctxam.search.beam_search import BeamSearch, Pruning
+from ctxam.search.graph import DecodingGraph, Vocabulary
+from ctxam.search.lattice import Weights
+from ctxam.search.results import Transcription, check_nbest
+
+NETWORK_WEIGHTS = Weights(lm_weight=3.0)
+
+
+class Decoder:
+    """A beam search from scores to words. A path scores `acoustic / lm_weight + language − word_penalty · words`.
+
+    It keeps the transitions that `graphs` has when it is made, and searches on the CPU's threads.
+
+    Args:
+        graphs: those that the network was trained with, which have the lexicon and the states.
+        lm: an ARPA file, plain or gzipped.
+        lm_weight: unset, 3. Tune it on a development set: a network at a higher frame rate needs more.
+        word_penalty: unset, 0.
+        beam: in the language model's natural logarithms; unset, 14.
+        max_active: the most states in the beam; unset, 5,000.
+        lattice_beam: how far behind the best a hypothesis of an N-best list may be; unset, 6.
+
+    Example:
+        >>> graphs = ctxam.TranscriptGraphs("lexicon.txt", states=1)
+        >>> said = [graphs.emissions.index((phone, 0)) for phone in ["M", "UW", "UW", "N"]]
+        >>> scores = 50 * torch.eye(graphs.num_emissions)[said][None]
+        >>> ctxam.Decoder(graphs, "lm.arpa")(scores)[0].words
+        ['moon']
+    """
+
+    def __init__(
+        self,
+        graphs: TranscriptGraphs,
+        lm: str | Path,
+        *,
+        lm_weight: float | None = None,
+        word_penalty: float | None = None,
+        beam: float | None = None,
+        max_active: int | None = None,
+        lattice_beam: float | None = None,
+    ) -> None:
+        require_type("graphs", graphs, TranscriptGraphs, "a ctxam.TranscriptGraphs")
+        require_type("lm", lm, str | os.PathLike, "the path of an ARPA file")
+        self._weights = overridden(NETWORK_WEIGHTS, lm_weight=lm_weight, word_penalty=word_penalty)
+        self._pruning = overridden(Pruning(), beam=beam, max_active=max_active, lattice_beam=lattice_beam)
+        hmms = graphs.hmms
+        graph = DecodingGraph.cached(graphs.lexicon, Path(lm), hmms.phones, hmms.graph_context, user_cache())
+        self._search = BeamSearch(graph, hmms)
+        self._vocabulary = Vocabulary(graph, graphs.lexicon)
+
+    def __call__(self, scores: Tensor, lengths: Lengths = None, nbest: int = 0) -> list[Transcription]:
+        """Each utterance's `words`, and up to `nbest` sentences, from `scores` [B, T, E] with `lengths` [B].
+
+        For the words' frames, give them to `TranscriptGraphs.align`.
+        """
+        check_nbest(nbest)
+        lengths = lengths_of(scores, lengths)
+        check_lengths(scores, lengths)
+        values = scores.detach().to("cpu", torch.float32)
+        pruning = self._pruning if nbest else overridden(self._pruning, lattice_beam=0.0)
+
+        def decode(utterance: Tensor) -> Transcription:
+            decoded = self._search(Scores(utterance), self._weights, pruning)
+            return Transcription.of(decoded, self._vocabulary, self._weights, nbest)
+
+        return list(parallel_map(decode, (row[:length] for row, length in zip(values, lengths.tolist(), strict=True))))
