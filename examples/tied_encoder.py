@@ -1,5 +1,4 @@
 """From waveforms to words with an encoder of one's own, in two processes:
-
 python tied_encoder.py train LIST LEXICON MODEL       LIST has lines of `AUDIO<tab>TEXT`
 python tied_encoder.py decode LIST ARPA MODEL
 """
@@ -17,15 +16,14 @@ from ctxam.tying import ContextStatistics, DecisionTrees
 
 
 class Encoder(ctxam.Scorer):
-    """Scores every third frame."""
-
-    num_emissions = 0
+    num_emissions = 0  # set below
 
     def __init__(self, num_emissions, width=128):
         super().__init__()
         self.num_emissions, self.width = num_emissions, width
-        self.body = nn.Sequential(nn.Conv1d(13, width, 7, 3, 3), nn.ReLU(), nn.Dropout(0.2))
-        self.body.extend([nn.Conv1d(width, width, 3, padding=1), nn.ReLU(), nn.Dropout(0.2)])
+        self.body = nn.Sequential(nn.Conv1d(13, width, 7, 3, 3), nn.ReLU(), nn.BatchNorm1d(width))  # stride 3
+        for _ in range(3):
+            self.body.extend([nn.Conv1d(width, width, 3, 1, 1), nn.ReLU(), nn.BatchNorm1d(width), nn.Dropout(0.2)])
         self.head = nn.Linear(width, num_emissions)
         self.register_buffer("prior", torch.full((num_emissions,), 1 / num_emissions))
 
@@ -45,9 +43,10 @@ def batches(size):
 def fit(encoder, graphs, epochs):
     optimiser = torch.optim.AdamW(encoder.train().parameters(), weight_decay=0.1)
     for epoch in range(epochs):
-        optimiser.param_groups[0]["lr"] = 0.003 * (1 - epoch / epochs)
-        for features, lengths, texts in batches(8):
-            scores, lengths = encoder(features, lengths)
+        optimiser.param_groups[0]["lr"] = 0.005 * (1 - epoch / epochs)
+        for features, lengths, texts in batches(16):
+            noise = torch.randn_like(features) + torch.randn_like(features[:, :1])
+            scores, lengths = encoder(features + 0.4 * noise, lengths)
             ctxam.HMMLoss()(scores, graphs(texts), lengths).backward()
             optimiser.step()
             optimiser.zero_grad()

@@ -4,6 +4,8 @@ import tempfile
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # as the commands do; it must precede torch
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, which slows the other worker
 
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts compiles ctxam again
+
 import torch
 
 # Both must be set before Triton and ctxam read them.

@@ -1,5 +1,5 @@
 # @package _global_
-# Landmarks in place of frames: monophones, tree-tied diphones, and then their back-off combination.
+# Landmarks in place of frames: monophones, a tree, and then a back-off combination. The source's tree has diphones.
 defaults:
   - /stage@stages.monophone: landmark_start
   - /stage@stages.diphone: tree
@@ -8,14 +8,13 @@ defaults:
   - _self_
 
 stages:
+  monophone:
+    lm_weight: 7.5
   diphone:
-    context: left_biphone
-    position: false
     min_leaf_frames: 50
     max_components: 60
-    component_frames: 30
+    component_frames: 45
   backoff:
-    form: diphone
-    position: false
+    form: null
     sharing: inherited
     updates: 1

@@ -53,7 +53,7 @@ ctxam train: train a model, then decode the development and test sets
   corpus=demo|an4|librispeech|timit|custom
     corpus.root=DIR [corpus.download=true]                             for the named corpora; timit has no download
     corpus.train=DIR [corpus.lexicon=FILE .dev= .test= .lm=]           for custom; letters are the default phones
-  experiment=triphone|monophone|lda_mllt|sat|agglomeration|backoff|backoff_mce|landmark|hybrid|best|map
+  experiment=triphone|monophone|lda_mllt|sat|agglomeration|tree_nodes|backoff|backoff_mce|landmark|hybrid|best|map
   stages.NAME.KEY=VALUE      such as stages.triphone.leaves=3000; all are listed below
   stage@stages.NAME=tree|two_step|complete_link|generalised|untied|count     another way of tying
   features=mfcc|fbank|plp|rasta|modulation|streams|landmarks|precomputed

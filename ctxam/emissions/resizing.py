@@ -87,3 +87,15 @@ def resize(
     resized.means[first] += SPLIT_DEVIATIONS * deviations * signs
     resized.means[first + 1] -= SPLIT_DEVIATIONS * deviations * signs
     return resized
+
+
+@torch.no_grad()
+def unshared(scorer: MixtureScorer, caps: Tensor) -> MixtureScorer:
+    """Each mixture with copies of its own of its heaviest components, at most `caps` [E] of them."""
+    mixtures = scorer.mixtures()
+    kept = rank_within(mixtures.log_weights, mixtures.owners) < caps[mixtures.owners]
+    densities = scorer.densities[kept]
+    spreads = scorer.log_spreads.clone() if scorer.pooled else scorer.log_spreads[densities]
+    offsets = offsets_of(torch.bincount(mixtures.owners[kept], minlength=len(mixtures)))
+    own = torch.arange(len(densities), device=densities.device)
+    return type(scorer)(scorer.means[densities], spreads, mixtures.log_weights[kept], offsets, own)

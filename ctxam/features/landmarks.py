@@ -8,9 +8,21 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from ctxam.features.mel import MFCC
+from ctxam.kernels.ragged import offsets_of, rows_of
 from ctxam.runtime.errors import require
+from ctxam.runtime.settings import added
 
 REGIONS = (-0.075, -0.035, -0.015, -0.005, 0.0, 0.005, 0.015, 0.035, 0.075)  # edges, in seconds from the landmark
+
+
+def _filled(peaks: Tensor, most: int) -> Tensor:
+    """The rising `peaks` [n], and as few times between them as leave no gap above `most`."""
+    gaps = peaks.diff()
+    parts = (gaps + most - 1) // most
+    offsets = offsets_of(parts)
+    gap = rows_of(offsets)
+    steps = torch.arange(len(gap), device=peaks.device) - offsets[gap]
+    return torch.cat([peaks[gap] + gaps[gap] * steps // parts[gap], peaks[-1:]])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +32,8 @@ class Landmarks(MFCC):
     Args:
         span: the change is that between the means of this many seconds on either side.
         min_gap: a peak is the highest within this many seconds on either side.
+        max_gap: a longer time between two peaks is divided evenly by more landmarks. A phone that has none is lost, so
+            this should be no more than the shortest phone.
     """
 
     even: ClassVar[bool] = False
@@ -27,10 +41,12 @@ class Landmarks(MFCC):
     cepstra: int = 14
     span: float = 0.01
     min_gap: float = 0.01
+    max_gap: float | None = added(None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self.hop <= min(0.005, self.span, self.min_gap), "hop must be at most 0.005, span and min_gap.")
+        require(self.max_gap is None or self.max_gap >= self.hop, "max_gap must be at least hop.")
 
     @property
     def dimension(self) -> int:
@@ -53,4 +69,5 @@ class Landmarks(MFCC):
         half_width = round(self.min_gap / self.hop)
         chosen = change == max_pool1d(change[None], 2 * half_width + 1, 1, half_width)[0]
         chosen[0] = chosen[-1] = True  # the first phone needs a landmark to begin at, and the last one to end at
-        return torch.cat([means(times[chosen], REGIONS).flatten(1), times[chosen, None]], dim=1)
+        landmarks = _filled(times[chosen], round(self.max_gap / self.hop)) if self.max_gap else times[chosen]
+        return torch.cat([means(landmarks, REGIONS).flatten(1), landmarks[:, None]], dim=1)

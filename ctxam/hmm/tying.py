@@ -13,6 +13,7 @@ from ctxam.runtime.stored import Stored
 
 NO_STATE = -1
 ANY = -1
+OPEN = -2  # a state that a pattern leaves to later ones
 
 
 def number_states(sizes: Tensor, width: int) -> Tensor:
@@ -53,8 +54,8 @@ class Tying(nn.Module, Stored, ABC):
         return [emission for emission in self(context)[0].tolist() if emission != NO_STATE]
 
 
-class ListTying(Tying):
-    """Patterns [P, 2·width + 2], which may hold ANY, with their `emissions` [P, K]. The first that matches wins."""
+class PatternTying(Tying):
+    """Patterns [P, 2·width + 2], which may hold ANY, with their `emissions` [P, K]."""
 
     patterns: Tensor
     emissions: Tensor
@@ -64,14 +65,8 @@ class ListTying(Tying):
         require(patterns.shape == (len(emissions), 2 * window.context_width + 2), "The patterns do not fit the window.")
         covered = set(centres(patterns)[(patterns != ANY).sum(1) == 1].tolist())
         require(covered == set(range(1, len(phones))), "Each phone needs a pattern that matches any context.")
-        require((emissions[:, 0] >= 0).all(), "Each pattern needs an emission.")
         self.register_buffer("patterns", patterns)
         self.register_buffer("emissions", emissions)
-
-    @classmethod
-    def monophones(cls, phones: Phones, device: torch.device) -> "ListTying":
-        emissions = number_states(torch.tensor(phones.states[1:], device=device), max(phones.states))
-        return cls(phones, MONOPHONE, phone_patterns(phones, MONOPHONE, device), emissions)
 
     def matches(self, contexts: Tensor) -> Tensor:
         """Each context's first pattern of each shape that the patterns have, or P for none: [N, shapes]."""
@@ -87,8 +82,41 @@ class ListTying(Tying):
             columns.append(torch.where(keys[nearest] == wanted, rows[order[nearest]], len(self.patterns)))
         return torch.stack(columns, dim=1)
 
+    def covering(self, contexts: Tensor) -> Tensor:
+        """The emissions of all the patterns that match, in their order, and OPEN for none: [N, K, shapes]."""
+        emissions = nn.functional.pad(self.emissions, (0, 0, 0, 1), value=OPEN)
+        return emissions[self.matches(contexts).sort(1).values].mT
+
+
+class ListTying(PatternTying):
+    """The first pattern that matches gives all of a context's states."""
+
+    def __init__(self, phones: Phones, window: Window, patterns: Tensor, emissions: Tensor) -> None:
+        super().__init__(phones, window, patterns, emissions)
+        require((emissions[:, 0] >= 0).all(), "Each pattern needs an emission.")
+
+    @classmethod
+    def monophones(cls, phones: Phones, device: torch.device) -> "ListTying":
+        emissions = number_states(torch.tensor(phones.states[1:], device=device), max(phones.states))
+        return cls(phones, MONOPHONE, phone_patterns(phones, MONOPHONE, device), emissions)
+
     def assign(self, contexts: Tensor) -> Tensor:
         return self.emissions[self.matches(contexts).amin(1)]
+
+
+class StateListTying(PatternTying):
+    """Each state follows the first pattern that matches and does not leave it OPEN.
+
+    So a triphone's first state can follow its left biphone, and its last state its right one.
+    """
+
+    def __init__(self, phones: Phones, window: Window, patterns: Tensor, emissions: Tensor) -> None:
+        super().__init__(phones, window, patterns, emissions)
+        require((emissions[(patterns != ANY).sum(1) == 1] != OPEN).all(), "A phone's own pattern needs all its states.")
+
+    def assign(self, contexts: Tensor) -> Tensor:
+        covering = self.covering(contexts)
+        return covering.gather(2, (covering != OPEN).byte().argmax(2, keepdim=True))[..., 0]
 
 
 class TableTying(Tying):

@@ -76,7 +76,7 @@ class AcousticModel(Model):
             extractor: one of `ctxam.features`, whose frames the scorer reads. With no rate, it gets 16,000 Hz.
             scorer: it gives the emissions of `graphs`.
             graphs: the lexicon, the states and their transitions.
-            lm_weight: to decode with. Unset, 3.
+            lm_weight: to decode with. Unset, 1.
         """
         require_type("extractor", extractor, Extractor, "one of ctxam.features, such as FilterBank()")
         require_type("scorer", scorer, Scorer, "a module that subclasses ctxam.Scorer")

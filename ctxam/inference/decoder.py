@@ -19,7 +19,7 @@ from ctxam.search.graph import DecodingGraph, Vocabulary
 from ctxam.search.lattice import Weights
 from ctxam.search.results import Transcription, check_nbest
 
-NETWORK_WEIGHTS = Weights(lm_weight=3.0)
+NETWORK_WEIGHTS = Weights(lm_weight=1.0)
 
 
 class Decoder:
@@ -30,7 +30,7 @@ class Decoder:
     Args:
         graphs: those that the network was trained with, which have the lexicon and the states.
         lm: an ARPA file, plain or gzipped.
-        lm_weight: unset, 3. Tune it on a development set: a network at a higher frame rate needs more.
+        lm_weight: unset, 1, which suits frames of 30 ms. Tune it on a development set: shorter frames need more.
         word_penalty: unset, 0.
         beam: in the language model's natural logarithms; unset, 14.
         max_active: the most states in the beam; unset, 5,000.

@@ -21,7 +21,7 @@ from ctxam.hmm.contexts import Window
 from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import Phones
 from ctxam.hmm.topology import Topology
-from ctxam.hmm.tying import ListTying, TableTying
+from ctxam.hmm.tying import ListTying, StateListTying, TableTying
 from ctxam.model.model import Adaptation
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.stored import Stored
@@ -38,7 +38,7 @@ PARTS: dict[str, type] = {
     for kind in (
         *(Adaptation, FMLLR, Weights),
         *(FrontEnd, FilterBank, MFCC, Landmarks, PLP, ModulationSpectrogram, Streams, Precomputed),
-        *(HMMs, Phones, Topology, Window, ListTying, TableTying, TreeTying, Agglomeration),
+        *(HMMs, Phones, Topology, Window, ListTying, StateListTying, TableTying, TreeTying, Agglomeration),
         *(GaussianMixtures, LaplacianMixtures, BackOffCombination, BackOffTerms),
         *(NetworkScorer, MLP, TDNN, BlendedScorer),
     )

@@ -14,6 +14,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         "Window": {"silence": False},
         "HMMs": {"transition_tying": None},
         **{name: {"normalise": "mean", "normalise_by": "speaker"} for name in EXTRACTORS},
+        "Landmarks": {"normalise": "mean", "normalise_by": "speaker", "max_gap": None},
     },
 }
 

@@ -1,21 +1,27 @@
-"""Tying by merging the states of contexts that were seen. The others fall back on broader patterns."""
+"""Tying by merging the states of contexts that were seen. The others fall back on broader patterns.
+
+Each method has two forms. With `pools`, rare contexts are pooled by biphone, which a small corpus needs. Without, it is
+the published one.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
 from ctxam.hmm.contexts import centres
 from ctxam.hmm.phones import FIRST_SPEECH, SILENCE
-from ctxam.hmm.tying import ANY, NO_STATE, ListTying, phone_patterns
+from ctxam.hmm.tying import ANY, NO_STATE, ListTying, Tying, phone_patterns
 from ctxam.kernels.ragged import rank_within, sum_by
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
+from ctxam.runtime.settings import added
 from ctxam.text.lexicon import Lexicon
 from ctxam.tying.clusters import Families
 from ctxam.tying.method import Tied, TyingMethod, say_if_fewer
+from ctxam.tying.pools import ENOUGH_FRAMES, Pools, usual_count
 from ctxam.tying.statistics import ContextStatistics, usual_size
 
 Rules = tuple[Tensor, Tensor]  # patterns [P, 2·width + 2] and their clusters [P, K]
@@ -41,11 +47,15 @@ def listed(statistics: ContextStatistics, *rules: Rules) -> ListTying:
     return ListTying(phones, statistics.window, patterns, table)
 
 
-def _states_of(statistics: ContextStatistics, min_count: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The seen states of the frequent contexts: their rows, their places, and a number for each phone state."""
-    frequent = statistics.speech & (statistics.occurrences > min_count)
-    rows, states = (frequent[:, None] & (statistics.moments.occupancy > 0)).nonzero(as_tuple=True)
+def _states_of(statistics: ContextStatistics, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The seen states of the `chosen` [C] contexts: their rows, their places, and a number for each phone state."""
+    rows, states = (chosen[:, None] & (statistics.moments.occupancy > 0)).nonzero(as_tuple=True)
     return rows, states, centres(statistics.contexts)[rows] * max(statistics.phones.states) + states
+
+
+def _size(clusters: int | None, statistics: ContextStatistics) -> int:
+    """The emissions that are wanted in all."""
+    return clusters or sum(statistics.phones.states) + usual_size(statistics.frames)
 
 
 def _exact(statistics: ContextStatistics, rows: Tensor, states: Tensor, clusters: Tensor) -> Rules:
@@ -70,28 +80,41 @@ def _commonest(
 
 @dataclass(kw_only=True)
 class Untied(TyingMethod):
-    """Frequent contexts get their own states, and the others share their phone's.
+    """Frequent contexts get their own states, and the others share those of biphones or of their phone.
 
     Args:
-        min_count: the occurrences that make a context frequent.
+        min_count: a context is frequent if it occurs more often. Unset, it follows the amount of data.
+        pools: whether each state of a rare context goes to the biphone on its own side, and not to its phone.
     """
 
-    min_count: int = 50
+    count_at_five_hours: ClassVar[float] = 100.0
+    min_count: int | None = None
+    pools: bool = added(True, released=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.min_count >= 0, "min_count must not be negative.")
+        require(self.min_count is None or self.min_count >= 0, "min_count must not be negative.")
+
+    def _frequent(self, statistics: ContextStatistics) -> Tensor:
+        usual = usual_count(self.count_at_five_hours, statistics.frames)
+        return statistics.speech & (statistics.occurrences > (usual if self.min_count is None else self.min_count))
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
-        rows, states, _ = _states_of(statistics, self.min_count)
-        return Tied(
-            listed(statistics, _exact(statistics, rows, states, torch.arange(len(rows), device=rows.device))), {}
-        )
+        frequent = self._frequent(statistics)
+        if not self.pools:
+            rows, states, _ = _states_of(statistics, frequent)
+            return Tied(
+                listed(statistics, _exact(statistics, rows, states, torch.arange(len(rows), device=rows.device))), {}
+            )
+        pools = Pools.of(statistics, frequent)
+        least = torch.where(pools.patterns < frequent.sum(), 0, ENOUGH_FRAMES)
+        items = (pools.speech & (pools.moments.occupancy > least)).nonzero()[:, 0]
+        return Tied(pools.tied(items, torch.arange(len(items), device=items.device)), {})
 
 
 @dataclass(kw_only=True)
 class TwoStep(Untied):
-    """Merge the closest states of frequent contexts, then those with too little data. The others get monophones.
+    """Merge the closest states of frequent contexts and of pools, then those with too little data. See `Untied`.
 
     Args:
         clusters: emissions in all, monophones included; unset, it follows the amount of data.
@@ -100,6 +123,7 @@ class TwoStep(Untied):
         distance: the loss in `likelihood`, or the `divergence` of the Gaussians.
     """
 
+    count_at_five_hours: ClassVar[float] = 20.0
     clusters: int | None = None
     threshold: float | None = None
     min_cluster_frames: float = 100.0
@@ -112,30 +136,42 @@ class TwoStep(Untied):
 
     def _cluster(self, statistics: ContextStatistics, families: Families, states_each: int) -> Tensor:
         if self.clusters:
-            count = (self.clusters - sum(statistics.phones.states)) // states_each
+            # With pools, the clusters take the place of their phones' own states.
+            others = sum(statistics.phones.states) - self.pools * states_each * len(families.clusters)
+            count = (self.clusters - others) // states_each
         else:
             count = usual_size(statistics.frames) // states_each if self.threshold is None else 0
+            count += self.pools * len(families.clusters)
         families.merge_down(count, math.inf if self.threshold is None else self.threshold)
         families.absorb(self.min_cluster_frames * states_each)
         return families.labels()
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
-        rows, states, kinds = _states_of(statistics, self.min_count)
-        plain = statistics.moments.plain()
-        labels = self._cluster(
-            statistics, Families(plain[rows, states], kinds, self.distance, plain.variance_floor()), 1
-        )
-        tying = listed(statistics, _exact(statistics, rows, states, labels))
+        frequent = self._frequent(statistics)
+        tying: Tying
+        if self.pools:
+            pools = Pools.of(statistics, frequent)
+            items, families = pools.families_by(self.distance, _size(self.clusters, statistics))
+            tying = pools.tied(items, self._cluster(statistics, families, 1))
+        else:
+            rows, states, kinds = _states_of(statistics, frequent)
+            plain = statistics.moments.plain()
+            families = Families(plain[rows, states], kinds, self.distance, plain.variance_floor())
+            tying = listed(statistics, _exact(statistics, rows, states, self._cluster(statistics, families, 1)))
         say_if_fewer(tying.num_emissions, self.clusters)
         return Tied(tying, {})
 
 
 @dataclass(kw_only=True)
 class GeneralisedTriphones(TwoStep):
-    """The same merging on whole models: all the states of two contexts merge together."""
+    """The same merging on whole models: all the states of two frequent contexts merge together.
+
+    With `pools`, each state of a rare context is that of the model which best explains the biphone on its side.
+    """
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
-        rows, states, _ = _states_of(statistics, self.min_count)
+        frequent = self._frequent(statistics)
+        rows, states, _ = _states_of(statistics, frequent)
         plain = statistics.moments.plain()
         models, model_of = rows.unique(return_inverse=True)
         width = max(statistics.phones.states[SILENCE if statistics.window.silence else FIRST_SPEECH :])
@@ -143,7 +179,13 @@ class GeneralisedTriphones(TwoStep):
             plain[models, :width, 0], centres(statistics.contexts)[models], self.distance, plain.variance_floor()
         )
         labels = self._cluster(statistics, families, width)[model_of] * width + states
-        tying = listed(statistics, _exact(statistics, rows, states, labels))
+        tying: Tying
+        if self.pools:
+            pools = Pools.of(statistics, frequent)
+            items = pools.tying.emissions[frequent.cumsum(0)[rows] - 1, states]
+            tying = pools.tied(items, labels.unique(return_inverse=True)[1])
+        else:
+            tying = listed(statistics, _exact(statistics, rows, states, labels))
         if self.clusters and abs(tying.num_emissions - self.clusters) >= width:
             say_if_fewer(tying.num_emissions, self.clusters)
         return Tied(tying, {})
@@ -151,33 +193,48 @@ class GeneralisedTriphones(TwoStep):
 
 @dataclass(kw_only=True)
 class CompleteLink(TyingMethod):
-    """Merge all seen states by their farthest members. An unseen context follows its better-attested biphone.
+    """Merge states by their farthest members.
 
     Args:
         clusters: emissions in all; unset, it follows the amount of data.
         min_cluster_frames: a cluster with fewer is merged with its nearest.
         distance: between two states' Gaussians.
+        pools: cluster frequent contexts and pools of the rare ones, as `TwoStep` does. Otherwise all seen states are
+            clustered, and an unseen context follows its better-attested biphone.
     """
 
     clusters: int | None = None
     min_cluster_frames: float = 200.0
     distance: Literal["euclidean", "divergence", "mahalanobis", "bhattacharyya"] = "euclidean"
+    pools: bool = added(True, released=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self.clusters is None or self.clusters > 0, "clusters must be positive.")
         require(self.min_cluster_frames >= 0, "min_cluster_frames must not be negative.")
 
-    def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
-        rows, states, kinds = _states_of(statistics, 0)
-        plain = statistics.moments.plain()
-        centre = statistics.window.context_width
-        if len(rows) == 0:
-            return Tied(listed(statistics), {})
-        families = Families(plain[rows, states], kinds, self.distance, plain.variance_floor(), complete_link=True)
-        families.absorb(self.min_cluster_frames)
+    def _merge_down(self, statistics: ContextStatistics, families: Families) -> None:
         unclustered = sum(statistics.phones.states) - len(families.clusters)
         families.merge_down(self.clusters - unclustered if self.clusters else usual_size(statistics.frames))
+
+    def _of_pools(self, statistics: ContextStatistics) -> tuple[Tying, Families]:
+        pools = Pools.of(
+            statistics, statistics.occurrences > usual_count(TwoStep.count_at_five_hours, statistics.frames)
+        )
+        items, families = pools.families_by(self.distance, _size(self.clusters, statistics), complete_link=True)
+        self._merge_down(statistics, families)
+        families.absorb(self.min_cluster_frames)
+        return pools.tied(items, families.labels()), families
+
+    def _of_all_states(self, statistics: ContextStatistics) -> tuple[Tying, Families]:
+        rows, states, kinds = _states_of(statistics, statistics.speech & (statistics.occurrences > 0))
+        plain = statistics.moments.plain()
+        centre = statistics.window.context_width
+        families = Families(plain[rows, states], kinds, self.distance, plain.variance_floor(), complete_link=True)
+        if len(rows) == 0:
+            return listed(statistics), families
+        families.absorb(self.min_cluster_frames)
+        self._merge_down(statistics, families)
         seen = statistics, rows, states, families.labels()
         (left, left_counts), (right, right_counts) = (_commonest(*seen, [centre, centre + side]) for side in (-1, 1))
         order = torch.cat([left_counts, right_counts]).argsort(descending=True, stable=True)
@@ -190,7 +247,10 @@ class CompleteLink(TyingMethod):
             (patterns, torch.where(table == NO_STATE, by_phone[centres(patterns)], table))
             for patterns, table in (_exact(*seen), biphones)
         ]
-        tying = listed(statistics, *rules, phones)
+        return listed(statistics, *rules, phones), families
+
+    def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
+        tying, families = self._of_pools(statistics) if self.pools else self._of_all_states(statistics)
         correlation = families.cophenetic_correlation()
         say_if_fewer(tying.num_emissions, self.clusters)
         log.info("The cophenetic correlation is %.3f.", correlation)

@@ -1,8 +1,9 @@
 """Back-off score combination: each context's score is a weighted sum of the log scores of broader views of it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import get_args
+from typing import cast, get_args
 
 import torch
 from torch import Tensor, nn
@@ -19,10 +20,12 @@ from ctxam.runtime.errors import require
 from ctxam.runtime.released import keeps_released_names
 from ctxam.runtime.stored import Stored
 from ctxam.tying.moments import Gaussians
-from ctxam.tying.shapes import WINDOWS, Form, rules_of
+from ctxam.tying.shapes import WINDOWS, Form, Rule, lean, rules_of
 from ctxam.tying.statistics import FEW_FRAMES, ContextStatistics
 
 NO_TERM = -1
+SIDES = -1, 0, 1  # of a state in its phone
+NO_WEIGHT = 1e-9
 STATE_BITS = 5
 POSITION_SHIFT = 4 * PHONE_BITS + STATE_BITS
 RULE_SHIFT = POSITION_SHIFT + POSITION_BITS
@@ -35,6 +38,17 @@ def states_of(contexts: Tensor, phones: Phones) -> Tensor:
     return torch.cat([contexts[rows], places[:, None]], dim=1)
 
 
+def _leaning(logits: Tensor, rules: Sequence[Rule], centre: int, log_odds: float) -> Tensor:
+    """`logits` with these `log_odds` for a child that knows more of the right than of the left, against its mirror."""
+    leaning = logits.clone()
+    for number, rule in enumerate(rules):
+        if rule.children:
+            leans = logits.new_tensor([lean(rules[child].shape, centre) for child in rule.children])
+            children = (log_odds * (leans - leans.mean()).sign() / 2).log_softmax(0)
+            leaning[number, 1 : 1 + len(leans)] = children + math.log(len(leans))  # their sum is as before
+    return leaning
+
+
 @keeps_released_names
 class BackOffTerms(nn.Module, Stored):
     """The M terms that have a base score, and the shares in which contexts divide their weight among them.
@@ -44,7 +58,8 @@ class BackOffTerms(nn.Module, Stored):
         form: which broader views a context shares its weight with.
         classes: [sets, phones], each phone's broad classes.
         keys: [M], rising. They name each term's rule, state and phones.
-        logits: [rules, 1 + most children], which weigh a rule's own term against its children.
+        logits: [rules, 1 + most children], which weigh a rule's own term against its children; or three such tables,
+            for a phone's early, middle and late states.
         position: whether all terms but the phone's own also know its place in the word.
     """
 
@@ -63,16 +78,27 @@ class BackOffTerms(nn.Module, Stored):
         self.rules = rules_of(form, len(classes))
         self.position = position
         self.window = replace(WINDOWS[form], position=position)
-        require(logits.shape == (len(self.rules.rules), 1 + len(self.rules.rules[0].children)), "logits do not fit.")
+        shape = len(self.rules.rules), 1 + len(self.rules.rules[0].children)
+        require(logits.shape in (shape, (len(SIDES), *shape)), "logits do not fit.")
         self.register_buffer("classes", classes)
         self.register_buffer("keys", keys)
         self.logits = nn.Parameter(logits.detach(), requires_grad=False)
 
     @classmethod
     def of(
-        cls, statistics: ContextStatistics, form: Form, classes: Tensor, min_count: float = 20, own_weight: float = 0.5
+        cls,
+        statistics: ContextStatistics,
+        form: Form,
+        classes: Tensor,
+        min_count: float = 20,
+        own_weight: float = 0.5,
+        own_side: float = 0.5,
     ) -> "BackOffTerms":
-        """A term that has children needs over `min_count` occurrences, and then keeps `own_weight`; others need any."""
+        """A term that has children needs over `min_count` occurrences, and then keeps `own_weight`; others need any.
+
+        Of what a state passes on, `own_side` goes to the view that keeps the neighbour on that state's side.
+        """
+        require(0.5 <= own_side <= 1, "own_side must be from 0.5 to 1.")
         require(0 < own_weight < 1, "own_weight must be between 0 and 1.")
         window = WINDOWS.get(form)
         position = statistics.window.position
@@ -83,15 +109,32 @@ class BackOffTerms(nn.Module, Stored):
         logits[:, 0] = logits.new_tensor(
             [math.log(own_weight / (1 - own_weight) * max(len(rule.children), 1)) for rule in rules]
         )
+        if own_side > 0.5:
+            odds = math.log(own_side / max(1 - own_side, NO_WEIGHT**2))
+            logits = torch.stack([_leaning(logits, rules, WINDOWS[form].left, side * odds) for side in SIDES])
         blank = cls(statistics.phones, form, classes, classes.new_zeros(0), logits, position)
         rows, places = (statistics.moments.occupancy > 0).nonzero(as_tuple=True)
-        keys = blank.keys_of(torch.cat([statistics.contexts[rows], places[:, None]], dim=1))
+        states = torch.cat([statistics.contexts[rows], places[:, None]], dim=1)
+        keys = blank.keys_of(states).masked_fill(~blank._reachable()[blank.sides(states)], NO_TERM)
         seen = statistics.occurrences[rows].minimum(statistics.moments.occupancy[rows, places])
         keys, cells = keys.unique(return_inverse=True)
         counts = sum_by(seen.repeat_interleave(len(rules)), cells.flatten(), len(keys))
         shares = keys.new_tensor([rule.shares for rule in rules]).bool()[(keys >> RULE_SHIFT).clamp(min=0)]
         kept = keys[(keys != NO_TERM) & (~shares | (counts > min_count + 1e-6))]
         return blank.replace(keys=torch.cat([kept, blank.keys_of(blank.phone_states())[:, -1]]).unique())
+
+    def sides(self, states: Tensor) -> Tensor:
+        """Which table of logits each of `states` [N, 2·width + 3] takes: [N]."""
+        sizes = states.new_tensor(self.phones.states)[centres(states[:, :-1])]
+        return ((2 * states[:, -1] + 1 - sizes).sign() + 1) * (self.logits.dim() == 3)
+
+    def _reachable(self) -> Tensor:
+        """Whether each rule's term can get any weight, by table of logits: [3, rules]."""
+        count = len(self.rules.rules)
+        alone = torch.eye(count, dtype=torch.bool, device=self.logits.device)
+        sides = torch.arange(len(SIDES), device=alone.device).repeat_interleave(count)
+        weights = sum(self(alone.repeat(len(SIDES), 1), width, sides) for width in (1, self.window.context_width))
+        return cast(Tensor, weights).view(len(SIDES), count, count).diagonal(dim1=1, dim2=2) > NO_WEIGHT
 
     def phone_states(self) -> Tensor:
         """Each phone's states, with no neighbours."""
@@ -121,16 +164,22 @@ class BackOffTerms(nn.Module, Stored):
         nearest = torch.searchsorted(self.keys, keys).clamp(max=len(self.keys) - 1)
         return nearest.masked_fill(self.keys[nearest] != keys, NO_TERM)
 
-    def forward(self, present: Tensor, context_width: int) -> Tensor:
-        """The weights [N, rules] of the terms marked `present` [N, rules], for contexts of that `context_width`."""
+    def forward(self, present: Tensor, context_width: int, sides: Tensor | None = None) -> Tensor:
+        """The weights [N, rules] of the terms marked `present` [N, rules], for contexts of that `context_width`.
+
+        `sides` [N] are those of their states. Unset, they are middle states.
+        """
         first = 0 if context_width >= self.window.context_width else self.rules.narrow
+        tables = self.logits.expand(len(SIDES), -1, -1)[
+            present.new_ones(len(present), dtype=torch.int64) if sides is None else sides
+        ]
         flows = [self.logits.new_full((len(present),), number == first) for number in range(present.shape[1])]
         for number, rule in enumerate(self.rules.rules[:-1]):
-            logits = self.logits[number, : 1 + len(rule.children)]
+            logits = tables[:, number, : 1 + len(rule.children)]
             flow = flows[number]
-            flows[number] = flow * present[:, number] * (logits.softmax(0)[0] if rule.shares else 1)
+            flows[number] = flow * present[:, number] * (logits.softmax(1)[:, 0] if rule.shares else 1)
             rest = flow - flows[number]
-            for child, share in zip(rule.children, logits[1:].softmax(0), strict=True):
+            for child, share in zip(rule.children, logits[:, 1:].softmax(1).T, strict=True):
                 flows[child] = flows[child] + rest * share
         return torch.stack(flows, dim=1)
 
@@ -166,6 +215,7 @@ class BackOffCombination(Scorer):
     bases: Tensor
     kinds: Tensor
     cells: Tensor
+    _sides: Tensor
 
     def __init__(self, base: Scorer, terms: BackOffTerms, states: Tensor) -> None:
         super().__init__()
@@ -175,11 +225,14 @@ class BackOffCombination(Scorer):
         self.register_buffer("states", states)
         shares = terms.lookup(states)
         require((shares[:, -1] != NO_TERM).all(), "Each state needs its phone's term.")
-        # Weights depend only on which terms are present, and there are few such kinds of row.
+        # Weights depend only on the side and on which terms are present, and there are few such kinds of row.
         bits = 1 << torch.arange(shares.shape[1], device=shares.device)
-        kinds, kind_of = ((shares != NO_TERM) * bits).sum(1).unique(return_inverse=True)
-        self.register_buffer("kinds", (kinds[:, None] & bits) > 0)
-        used = (self._weights() > 0)[kind_of]
+        kinds, kind_of = (((shares != NO_TERM) * bits).sum(1) * len(SIDES) + terms.sides(states)).unique(
+            return_inverse=True
+        )
+        self.register_buffer("kinds", ((kinds[:, None] // len(SIDES)) & bits) > 0)
+        self.register_buffer("_sides", kinds % len(SIDES), persistent=False)
+        used = (self._weights() > NO_WEIGHT)[kind_of]
         rows, rules = used.nonzero(as_tuple=True)
         self.register_buffer("offsets", offsets_of(used.sum(1)))
         self.register_buffer("bases", shares[used])
@@ -209,7 +262,7 @@ class BackOffCombination(Scorer):
         return ListTying(terms.phones, window, patterns, table), cls(base, terms, states[first])
 
     def _weights(self) -> Tensor:
-        return self.terms(self.kinds, context_width_of(self.states[:, :-1]))
+        return self.terms(self.kinds, context_width_of(self.states[:, :-1]), self._sides)
 
     def rows(self) -> Terms:
         """Each emission's terms and their weights, which sum to one."""

@@ -37,6 +37,12 @@ def _with(shape: Shape, places: tuple[int, ...], level: int) -> Shape:
     return tuple(level if place in places else present for place, present in enumerate(shape))
 
 
+def lean(shape: Shape, centre: int) -> int:
+    """How much more `shape` knows of the phones after the `centre` than of those before it."""
+    known = [0 if level == DROPPED else 2 if level == PHONE else 1 for level in shape]
+    return sum(known[centre + 1 :]) - sum(known[:centre])
+
+
 def _dropping_one(shape: Shape, centre: int) -> list[Shape]:
     """Without an outermost neighbour, and a class rather than a phone. With none left, the centre is a phone again."""
     seen = [place for place, level in enumerate(shape) if level != DROPPED]

@@ -13,6 +13,7 @@ from ctxam.hmm.tying import NO_STATE, number_states
 from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
+from ctxam.runtime.settings import added
 from ctxam.text.lexicon import Lexicon, read_lexicon
 from ctxam.tying.classes import phone_classes
 from ctxam.tying.clusters import Families
@@ -45,6 +46,7 @@ class DecisionTrees(TyingMethod):
 
     Args:
         leaves: emissions in all; unset, it follows the amount of data.
+        leaves_factor: scales the number that follows the data.
         min_gain: in log-likelihood, that a split needs.
         min_leaf_frames: that each side of a split needs.
         questions: `default`, `arpabet`, `ipa`, `automatic`, or a file.
@@ -58,6 +60,7 @@ class DecisionTrees(TyingMethod):
     """
 
     leaves: int | None = None
+    leaves_factor: float = added(1.0)
     min_gain: float = 0.0
     min_leaf_frames: float = 100.0
     questions: str = "default"
@@ -85,6 +88,8 @@ class DecisionTrees(TyingMethod):
             self.min_count or self.test_lexicon or not self.cross_validate,
             "cross_validate needs a min_count, such as 50.",
         )
+        require(self.leaves_factor > 0, "leaves_factor must be positive.")
+        require(self.leaves is None or self.leaves_factor == 1, "give leaves or leaves_factor, not both.")
         require(self.single_tree or self.split_until == "enough", "split_until applies only with single_tree=true.")
         require(
             self.merge_from is None or self.merge_from > (self.leaves or self.merge_from),
@@ -121,7 +126,7 @@ class DecisionTrees(TyingMethod):
         roots = _roots(phones, self.single_tree, rows.device)
         centre = centres(statistics.contexts)[rows]
         count = int(roots.max()) + 1
-        wanted = self.leaves or count + usual_size(statistics.frames)
+        wanted = self.leaves or count + round(self.leaves_factor * usual_size(statistics.frames))
         forest = Forest(roots[centre, states])
         forest.add_leaves(count)
         forest.grow(

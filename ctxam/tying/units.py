@@ -10,10 +10,15 @@ from ctxam.hmm.phones import FIRST_SPEECH
 from ctxam.hmm.tying import ANY, NO_STATE, ListTying, TableTying, number_states
 from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require
+from ctxam.runtime.settings import added
 from ctxam.text.lexicon import Lexicon
 from ctxam.tying.bottom_up import listed
 from ctxam.tying.method import Tied, TyingMethod
+from ctxam.tying.pools import backed_off, usual_count
 from ctxam.tying.statistics import ContextStatistics
+
+COUNT_AT_FIVE_HOURS = 150.0
+BIPHONE_SHARE = 0.25  # a monophone is so poor that even a rare biphone is better
 
 
 def require_triphones(window: Window, purpose: str) -> None:
@@ -61,21 +66,30 @@ class Remainders(TyingMethod):
 
 
 @dataclass(kw_only=True)
-class CountBackOff(Remainders):
-    """A triphone if it was seen often enough, else its better-attested biphone if that was, else its phone.
+class CountBackOff(TyingMethod):
+    """A triphone if it was seen often enough, else a biphone if that was, else its phone.
 
     Args:
-        min_count: the occurrences that are enough.
+        min_count: the occurrences that are enough. Unset, it follows the amount of data.
+        pools: whether each state takes the biphone on its own side, which needs only a share of those occurrences.
+            Otherwise all take the better-attested one.
     """
 
-    min_count: int = 100
+    min_count: int | None = None
+    pools: bool = added(True, released=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.min_count is None or self.min_count > 0, "min_count must be positive.")
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
         require_triphones(statistics.window, "Backing off")
+        enough = (self.min_count or usual_count(COUNT_AT_FIVE_HOURS, statistics.frames)) - 1e-6
+        if self.pools:
+            return Tied(backed_off(statistics, statistics.occurrences >= enough, BIPHONE_SHARE * enough), {})
         contexts = statistics.contexts[statistics.speech]
         occurrences = statistics.occurrences[statistics.speech]
         patterns, counts, _ = _biphones(contexts, occurrences)
-        enough = self.min_count - 1e-6
         return Tied(
             _own_states(statistics, torch.cat([contexts[occurrences >= enough], patterns[counts >= enough]])), {}
         )

@@ -33,7 +33,7 @@ rows:
     stages.triphone.gaussians=9400 stages.triphone.iterations=3
   Count back-off: >-
     init={runs}/tree/stages/monophone/model stage@stages.triphone=count stages.triphone.min_count=200
-    stages.triphone.gaussians=9400 stages.triphone.iterations=3
+    stages.triphone.pools=false stages.triphone.gaussians=9400 stages.triphone.iterations=3
   Deleted interpolation: init={rows}/threshold_10/stages/triphone/model stage@stages.triphone=interpolate
   Tied mixtures, threshold 10: >-
     init={runs}/tree/stages/monophone/model stage@stages.triphone=units stages.triphone.gaussians=4700

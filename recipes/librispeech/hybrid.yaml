@@ -24,13 +24,16 @@ rows:
     stages.triphone.tying._target_=ctxam.tying.PhoneTransitions stages.triphone.tying.coverage=0.8
   Complete link, 200: >-
     init={rows}/multi_state/stages/triphone/model stages.triphone.cross_word=false
-    stages.triphone.tying._target_=ctxam.tying.CompleteLink stages.triphone.tying.clusters=200
+    stages.triphone.tying._target_=ctxam.tying.CompleteLink stages.triphone.tying.pools=false
+    stages.triphone.tying.clusters=200
   Complete link, 300: >-
     init={rows}/multi_state/stages/triphone/model stages.triphone.cross_word=false
-    stages.triphone.tying._target_=ctxam.tying.CompleteLink stages.triphone.tying.clusters=300
+    stages.triphone.tying._target_=ctxam.tying.CompleteLink stages.triphone.tying.pools=false
+    stages.triphone.tying.clusters=300
   Complete link, 500: >-
     init={rows}/multi_state/stages/triphone/model stages.triphone.cross_word=false
-    stages.triphone.tying._target_=ctxam.tying.CompleteLink stages.triphone.tying.clusters=500
+    stages.triphone.tying._target_=ctxam.tying.CompleteLink stages.triphone.tying.pools=false
+    stages.triphone.tying.clusters=500
   Tree, 200: >-
     init={rows}/multi_state/stages/triphone/model stages.triphone.cross_word=false
     stages.triphone.tying._target_=ctxam.tying.DecisionTrees stages.triphone.tying.leaves=200

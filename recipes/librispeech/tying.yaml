@@ -1,4 +1,4 @@
-# Every way of tying, from one monophone model's alignment.
+# Every variant of the tree, from one monophone model's alignment.
 prepare:
   - -m ctxam train corpus=librispeech corpus.root={root} store={runs}/features ~stages.triphone evaluate=false out={runs}/start
   - "{here}/prepare.py {root} {runs}"
@@ -33,11 +33,3 @@ rows:
   Gender coupling, smoothed: stages.triphone.coupled_groups=true stages.triphone.smoothing=500 stages.triphone.leaves=2000
   Full covariance: stages.triphone.full_covariance=true stages.triphone.leaves=2000
   Full covariance, smoothed: stages.triphone.full_covariance=true stages.triphone.smoothing=500 stages.triphone.leaves=2000
-  Untied: stage@stages.triphone=untied
-  Two steps, likelihood: stage@stages.triphone=two_step stages.triphone.clusters=2000
-  Two steps, divergence: stage@stages.triphone=two_step stages.triphone.distance=divergence stages.triphone.clusters=2000
-  Generalised triphones: stage@stages.triphone=generalised stages.triphone.clusters=2000
-  Complete link, Euclidean: stage@stages.triphone=complete_link stages.triphone.clusters=2000
-  Complete link, divergence: stage@stages.triphone=complete_link stages.triphone.distance=divergence stages.triphone.clusters=2000
-  Complete link, Mahalanobis: stage@stages.triphone=complete_link stages.triphone.distance=mahalanobis stages.triphone.clusters=2000
-  Complete link, Bhattacharyya: stage@stages.triphone=complete_link stages.triphone.distance=bhattacharyya stages.triphone.clusters=2000

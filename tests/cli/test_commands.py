@@ -210,6 +210,7 @@ def test_phones_are_recognised_and_folded(request, fixture, run, data, tmp_path)
     assert metrics(tmp_path / "out")["phones"] < plain["phones"]
 
 
+@pytest.mark.slow
 def test_the_wheel_works_from_another_folder(tmp_path):
     python("-m", "build", "--wheel", "--no-isolation", f"--outdir={tmp_path}", ROOT)
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")

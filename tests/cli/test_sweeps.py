@@ -89,6 +89,17 @@ def test_the_config_is_shown_with_every_default(tmp_path, monkeypatch):
     assert "no key stages.absent" in refused("train", "--cfg=job", "--package=stages.absent")
 
 
+def test_the_manuals_own_experiment_is_found(tmp_path):
+    (tmp_path / "experiment").mkdir()
+    manual = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
+    (tmp_path / "experiment/large.yaml").write_text(manual.split("```yaml\n")[1].split("```")[0])
+    shown = yaml.safe_load(run_ctxam("train", f"--config-dir={tmp_path}", "experiment=large", "--cfg", "job"))
+    assert (list(shown["stages"]), shown["stages"]["sat"]["leaves"]) == (
+        ["monophone", "triphone", "lda_mllt", "sat"],
+        4000,
+    )
+
+
 def test_the_help_has_the_present_defaults():
     assert KEYS.read_text(encoding="utf-8") == listing(), "Run `python -m ctxam.cli.defaults`."
     assert "min_leaf_frames=100.0" in run_ctxam("train", "--help")

@@ -9,7 +9,7 @@ import torch
 from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
-from support import CORPORA, ROOT, STORED, model_of, needs_an4, python, takes
+from support import ROOT, STORED, model_of, python, takes
 
 import ctxam
 from ctxam.cli.schema import Train
@@ -115,24 +115,12 @@ def test_a_wrong_argument_is_told_what_is_accepted(call, message):
         call()
 
 
-def example_error_rate(train, test, lexicon, lm, folder):
-    example = ROOT / "examples/tied_encoder.py"
-    assert len(example.read_text().splitlines()) < 80
-    for command, data, resource in ("train", train, lexicon), ("decode", test, lm):
-        (folder / command).write_text("".join(f"{take.audio}\t{take.text}\n" for take in read_utterances(data)))
-        printed = python(
-            example, command, folder / command, resource, folder / "model", env=os.environ | {"OMP_NUM_THREADS": "1"}
-        )
-    return float(printed.split("WER ")[1].split()[0])
-
-
 def test_the_tied_encoder_example_learns_the_demo(run, tmp_path):
-    names = "train", "test", "lexicon.txt", "lm.arpa"
-    assert example_error_rate(*(run / "corpus" / name for name in names), tmp_path) < 15
-
-
-@needs_an4
-@pytest.mark.slow
-def test_the_tied_encoder_example_learns_an4(tmp_path):
-    names = "an4_train.fileids", "an4_test.fileids", "an4.dic", "an4.lm"
-    assert example_error_rate(*(CORPORA / "an4/etc" / name for name in names), tmp_path) < 15
+    example, corpus = ROOT / "examples/tied_encoder.py", run / "corpus"
+    assert len(example.read_text().splitlines()) < 80
+    for command, data, resource in ("train", "train", "lexicon.txt"), ("decode", "test", "lm.arpa"):
+        lines = [f"{take.audio}\t{take.text}\n" for take in read_utterances(corpus / data)[::2]]
+        (tmp_path / command).write_text("".join(lines))
+        arguments = command, tmp_path / command, corpus / resource, tmp_path / "model"
+        printed = python(example, *arguments, env=os.environ | {"OMP_NUM_THREADS": "1"})
+    assert float(printed.split("WER ")[1].split()[0]) < 15

@@ -91,3 +91,11 @@ def test_landmarks_lie_at_changes_and_hold_the_means_of_their_regions():
     assert frames[len(hops) // 2, :-1].tolist() == pytest.approx(
         torch.cat([one.mean(0) for one in regions]).tolist(), abs=1e-3
     )
+
+
+def test_long_gaps_between_landmarks_are_divided_evenly():
+    samples = torch.randn(RATE, generator=torch.Generator().manual_seed(0)) / 9
+    peaks, filled = (Landmarks(min_gap=0.04, max_gap=gap)(samples, RATE) for gap in (None, 0.03))
+    assert torch.equal(filled[torch.isin(filled[:, -1], peaks[:, -1])], peaks)
+    assert filled[:, -1].diff().max() <= 6 < peaks[:, -1].diff().max()
+    assert len(filled) == 1 + (peaks[:, -1].diff() / 6).ceil().sum()

@@ -43,6 +43,7 @@ def test_gradcheck_for_the_transitions_behind_transcript_graphs():
     assert torch.autograd.gradcheck(total, graphs.hmms.log_transitions[:, :2].clone().requires_grad_())
 
 
+@pytest.mark.filterwarnings("ignore:.*have no path")
 def test_an_impossible_utterance_gives_minus_infinity_and_no_gradient(target):
     backend, device = target
     graphs = ctxam.TranscriptGraphs({"long": "a b c", "short": "a"}).to(device)

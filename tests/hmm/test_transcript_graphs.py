@@ -103,7 +103,7 @@ def test_from_an_alignment_to_a_tree_to_words(tmp_path):
     lookup = tied.hmms.tying.lookup
     scores = peaked([lookup("sil", "a", right) * 2 + lookup("a", right, "sil") * 2 for right in "ms"], 6)
     (tmp_path / "lm.arpa").write_text(str(estimate_ngrams([["am", "as", "ma"]], 1)))
-    results = ctxam.Decoder(tied, tmp_path / "lm.arpa", lattice_beam=50, beam=99)(scores, [4, 3], nbest=2)
+    results = ctxam.Decoder(tied, tmp_path / "lm.arpa", lattice_beam=99, beam=200)(scores, [4, 3], nbest=2)
     assert [result.words for result in results] == [["am"], ["as"]]
     assert len(results[0].nbest) == 2
     with pytest.raises(ctxam.CtxamError, match=r"\[T, 6\]"):

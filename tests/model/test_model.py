@@ -41,6 +41,7 @@ def test_the_stored_models_cover_every_built_in_class():
 
 
 @pytest.mark.parametrize("fixture", ["run", "adapted_run"])
+@pytest.mark.slow
 def test_a_moved_model_aligns_and_transcribes(request, tmp_path, fixture):
     run = request.getfixturevalue(fixture)
     model = ctxam.load_model(shutil.copytree(run / "model", tmp_path / "moved"))
@@ -139,6 +140,7 @@ def test_a_migrated_model_is_saved_as_the_stored_one_of_the_new_format(name, tmp
     assert fingerprint(ctxam.load_model(tmp_path)) == fingerprint(ctxam.load_model(STORED / f"2{name[1:]}"))
 
 
+@pytest.mark.slow
 def test_the_python_interface_does_not_import_hydra():
     python(
         "-c", "import sys, ctxam.tying, ctxam.training.stages; from ctxam import *; assert 'hydra' not in sys.modules"

@@ -17,6 +17,11 @@ pytestmark = pytest.mark.slow
 HERE = Path(__file__).parent
 KEYS = json.loads((HERE / "checkpoint_keys.json").read_text())
 RELEASED_LOG_LIKELIHOODS = [-15.56048, -13.19004, -12.89047]  # of the run that was not interrupted
+UNPOOLED = {"pools": False, "min_count": 50}
+RELEASED_DEFAULTS = dict.fromkeys(["UntiedStage", "TwoStepStage", "GeneralisedStage"], UNPOOLED) | {
+    "CountStage": {"pools": False, "min_count": 100},
+    "CompleteLinkStage": {"pools": False},
+}
 FLAT_START = [f"stages.monophone.{setting}" for setting in ("iterations=4", "soft_iterations=3", "deltas=0")]
 SAT = ["stage@stages.triphone=sat"]
 SAT += [f"stages.triphone.{setting}" for setting in ("iterations=3", "updates=2", "fmllr_updates=2")]
@@ -54,7 +59,11 @@ def test_a_run_from_a_stored_model_keeps_its_key(command, tmp_path):
 
 
 def test_each_stage_keeps_its_key():
-    built = {name: getattr(stages, name)() for name in KEYS.keys() & stages.__all__ if name != "Blend"}
+    built = {
+        name: getattr(stages, name)(**RELEASED_DEFAULTS.get(name, {}))
+        for name in KEYS.keys() & stages.__all__
+        if name != "Blend"
+    }
     built["Blend"] = stages.Blend(other="x")
     built["Network with parts"] = stages.Network(features=Streams(), tying=DecisionTrees(leaves=9))
     assert {name: stage_key("before", stage) for name, stage in built.items()} | {"init": KEYS["init"]} == KEYS

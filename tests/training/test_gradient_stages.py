@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from omegaconf import OmegaConf
-from support import QUICK, SMALL, go_on, going_on, metrics, model_of, refused, run_ctxam, torchrun
+from support import QUICK, SMALL, go_on, going_on, metrics, model_of, on_ranks, refused, run_ctxam
 
 import ctxam
 from ctxam.emissions.hybrid import NetworkScorer
@@ -21,8 +21,12 @@ def record(out, stage="triphone"):
 
 @pytest.mark.parametrize(
     "overrides",
-    [["form=dropping", "sharing=inherited"], ["form=four", "classes=[manner,clustered]"]],
-    ids=["dropping", "four"],
+    [
+        ["form=dropping", "sharing=inherited"],
+        ["form=four", "classes=[manner,clustered]"],
+        ["form=dropping", "sharing=adapted", "own_side=1"],
+    ],
+    ids=["dropping", "four", "adapted"],
 )
 def test_a_combination_trains_and_decodes(run, tmp_path, overrides):
     go_on(
@@ -132,7 +136,7 @@ def test_a_gradient_stage_resumes_exactly_and_runs_on_two_ranks(run, tmp_path, m
     one, again = (record(tmp_path / name)["curves"] for name in ("one", "again"))
     assert again["loss"] == pytest.approx(one["loss"], rel=1e-4)
     assert kind == "mmi" or model_of(tmp_path / "again") == model_of(tmp_path / "one")
-    torchrun(2, *going_on(run, tmp_path / "two"), *overrides)
+    on_ranks(2, *going_on(run, tmp_path / "two"), *overrides)
     two = record(tmp_path / "two")["curves"]
     if kind == "mmi":
         assert two["loss"] == pytest.approx(one["loss"], rel=1e-2)
@@ -231,6 +235,7 @@ def test_a_strided_network_gives_every_third_of_its_outputs():
     torch.testing.assert_close(network(features, 3), network(features)[:, ::3])
 
 
+@pytest.mark.slow
 def test_the_best_experiment_blends_a_network_with_its_gaussians(tmp_path):
     quick = "mce.iterations=1", "hybrid.iterations=1", "hybrid.batch_frames=128", "hybrid.network.width=32"
     command = "train", "experiment=best", *SMALL, *QUICK, *(f"stages.{one}" for one in quick), f"out={tmp_path}"

@@ -53,8 +53,8 @@ CASES = [
     (stages.TreeStage, TREE, {"coupled_groups": True, "full_covariance": True}),
     (stages.TreeStage, TREE | {"leaves": 900, "min_leaf_frames": 2, "min_count": 3}, {"cross_validate": True}),
     (stages.TreeStage, TREE | {"single_tree": True, "leaves": 9}, {"split_until": "words_differ"}),
-    (stages.UntiedStage, GAUSSIAN, {"min_count": 5}),
-    (stages.CountStage, GAUSSIAN, {"min_count": 5}),
+    (stages.UntiedStage, GAUSSIAN, {"min_count": 5, "pools": False}),
+    (stages.CountStage, GAUSSIAN, {"min_count": 5, "pools": False}),
     (stages.UnitsStage, GAUSSIAN, {"min_count": 3}),
     (
         stages.TwoStepStage,
@@ -64,7 +64,7 @@ CASES = [
     (
         stages.CompleteLinkStage,
         GAUSSIAN | {"clusters": 90, "min_cluster_frames": 20},
-        {"clusters": 70, "min_cluster_frames": 200, "distance": "bhattacharyya"},
+        {"clusters": 70, "min_cluster_frames": 200, "distance": "bhattacharyya", "pools": False},
     ),
     (stages.LdaMllt, TREE | {"mllt_updates": 1, "dimension": 12}, {"dimension": 10, "splice": 2, "mllt_updates": 0}),
     (stages.LdaMllt, TREE | {"mllt_updates": 1, "dimension": 12, "splice": 0}, {"deltas": 1}),
@@ -81,10 +81,20 @@ CASES = [
     (
         stages.Combine,
         GAUSSIAN | {"min_count": 3},
-        {"form": "dropping", "position": False, "classes": ["place"], "min_count": 30, "own_weight": 0.8},
+        {
+            "form": "dropping",
+            "position": False,
+            "classes": ["place"],
+            "min_count": 30,
+            "own_weight": 0.8,
+            "own_side": 0.9,
+        },
     ),
     (stages.Combine, GAUSSIAN, {"back_off_components": 1, "density": "pooled", "sharing": "inherited"}),
-    (stages.Combine, GAUSSIAN | {"sharing": "inherited"}, {"prior_frames": 50.0}),
+    (stages.Combine, GAUSSIAN | {"sharing": "inherited"}, {"prior_frames": 50.0, "sharing": "adapted"}),
+    (stages.Combine, GAUSSIAN | {"sharing": "adapted"}, {"prior_frames": 50.0, "back_off_components": 1}),
+    (stages.Combine, GAUSSIAN | {"max_components": None, "form": None}, {"gaussians": 2000, "classes": ["place"]}),
+    (stages.TreeStage, TREE | {"leaves": None}, {"leaves_factor": 2.0}),
     (
         stages.FlatStart,
         FLAT,

@@ -1,11 +1,7 @@
-import os
-import socket
-import subprocess
-import sys
 from shlex import quote
 
 import pytest
-from support import QUICK, SMALL, metrics, python, run_ctxam, torchrun
+from support import QUICK, metrics, on_ranks, python, run_ctxam, torchrun
 
 pytestmark = pytest.mark.slow
 
@@ -27,7 +23,7 @@ class Failing(Stage):
 def test_more_ranks_than_speakers_train_and_decode_like_one(tmp_path):
     command = "train", "experiment=sat", "corpus.speakers=2", "corpus.utterances=40", *QUICK
     run_ctxam(*command, f"out={tmp_path / 'one'}")
-    torchrun(3, *command, f"out={tmp_path / 'three'}")
+    on_ranks(3, *command, f"out={tmp_path / 'three'}")
     one, three = metrics(tmp_path / "one"), metrics(tmp_path / "three")
     assert three["log_likelihood"] == pytest.approx(one["log_likelihood"], rel=1e-3)
     assert (three["sets"]["test"]["utterances"], three["wer"]) == (40, pytest.approx(one["wer"], abs=1.5))
@@ -54,47 +50,42 @@ def test_align_and_decode_are_sharded(run, tmp_path, command, result):
         (tmp_path / "data/utt2spk").write_text("".join(f"{one.stem} {one.parent.name}\n" for one in takes))
         arguments[2:] = f"data={tmp_path / 'data'}", "commands=true"
     run_ctxam(*arguments, f"out={tmp_path / 'one'}")
-    torchrun(2, *arguments, f"out={tmp_path / 'two'}")
+    on_ranks(2, *arguments, f"out={tmp_path / 'two'}")
     assert (tmp_path / "two" / result).read_text() == (tmp_path / "one" / result).read_text()
     assert command != "align" or len((tmp_path / "calls").read_text()) == 2 * len(takes)  # once in each run
 
 
 def test_when_one_rank_fails_the_others_stop_with_its_message(tmp_path):
     (tmp_path / "failing.py").write_text(FAILING)
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "WORLD_SIZE": "2"}
-    command = [
-        sys.executable,
-        "-m",
-        "ctxam",
+    command = (
         "train",
-        *SMALL,
+        "corpus.speakers=2",
+        "corpus.utterances=3",
         *QUICK,
         "stages.triphone._target_=failing.Failing",
         "out=run",
-        "threads=1",
-    ]
-    ranks = [
-        subprocess.Popen(
-            command, cwd=tmp_path, env=os.environ | place | {"RANK": rank}, stderr=subprocess.PIPE, text=True
-        )
-        for rank in "01"
-    ]
-    try:
-        printed = [rank.communicate(timeout=200)[1] for rank in ranks]
-    finally:
-        for rank in ranks:
-            rank.kill()
-    assert [rank.returncode for rank in ranks] == [1, 2]
+    )
+    printed = on_ranks(2, *command, statuses=[1, 2], cwd=tmp_path)
     assert "rank 1 failed: the disk caught fire" in printed[0]
     assert "Traceback" not in "".join(printed)
 
 
 def test_submitit_runs_a_job_of_two_tasks(tmp_path):
     launcher = "hydra/launcher=submitit_local", "hydra.launcher.tasks_per_node=2"
-    python("-m", "ctxam", "train", "--multirun", *launcher, *SMALL, *QUICK, "evaluate=false", f"out={tmp_path}")
+    python(
+        "-m",
+        "ctxam",
+        "train",
+        "--multirun",
+        *launcher,
+        "corpus.speakers=2",
+        "corpus.utterances=5",
+        *QUICK,
+        "evaluate=false",
+        f"out={tmp_path}",
+    )
     assert metrics(tmp_path / "0")["stages"].keys() == {"monophone", "triphone"}
+    assert "failed" not in (tmp_path / "sweep.tsv").read_text()
     assert "ranks: 2" in (tmp_path / "0/train.log").read_text()
 
 

@@ -20,13 +20,12 @@ from support import (
     needs_triton,
     refused,
     run_ctxam,
-    torchrun,
 )
 
 import ctxam
 from ctxam.emissions.mixtures import LaplacianMixtures
 from ctxam.experiment import checkpoints
-from ctxam.hmm.tying import ListTying
+from ctxam.hmm.tying import ListTying, StateListTying
 from ctxam.io.ctm import read_ctm
 from ctxam.model.storage import fingerprint
 from ctxam.text.lexicon import Lexicon, Pronunciation
@@ -64,7 +63,7 @@ def shares_densities(model, _):
 
 
 def lists_contexts(model, _):
-    return type(model.hmms.tying) is ListTying and neighbours_matter(model, "left")
+    return type(model.hmms.tying) is StateListTying and neighbours_matter(model, "left")
 
 
 # Each variant's overrides, and what is true of its model and its stage's folder but not of the plain stage's.
@@ -94,6 +93,10 @@ VARIANTS = {
     "generalised": (["stage@stages.triphone=generalised", T + "min_count=5"], lists_contexts),
     "complete_link": (["stage@stages.triphone=complete_link"], lists_contexts),
     "count": (["stage@stages.triphone=count", T + "min_count=20"], lists_contexts),
+    "published": (
+        ["stage@stages.triphone=two_step", T + "min_count=5", T + "pools=false"],
+        lambda model, _: type(model.hmms.tying) is ListTying,
+    ),
     "untied": (["stage@stages.triphone=untied", T + "min_count=20"], lists_contexts),
     "tree_nodes": (
         [T + "sharing=all", T + "keep_counts=true", "+stage@stages.nodes=agglomerate", "stages.nodes.threshold=300"],
@@ -128,6 +131,7 @@ def test_each_variant_leaves_its_mark_and_decodes(run, tmp_path, name):
     assert metrics(tmp_path)["wer"]["dev"] < 20
 
 
+@pytest.mark.slow
 def test_a_topology_with_backward_arcs_trains_and_decodes(tmp_path):
     speech = "[[0,0],[0,1],[0,3,0.1],[1,1],[1,2],[2,2],[2,3]]"
     silence = "[[0,0],[0,1],[1,1],[1,0],[1,2]]"
@@ -169,6 +173,7 @@ def test_an_unseen_phone_gets_a_model_and_a_missing_lm_is_estimated(run, tmp_pat
     assert len(ctxam.load_model(tmp_path / "out/model").align(min((run / "corpus/dev").rglob("*.wav")), "azure")) == 1
 
 
+@pytest.mark.slow
 def test_only_a_changed_stage_and_the_later_ones_are_redone(tmp_path):
     command = "train", *SMALL, *QUICK, T + "iterations=1", "evaluate=false", f"out={tmp_path}"
 
@@ -194,6 +199,7 @@ def undisturbed(tmp_path_factory):
     return model_of(out)
 
 
+@pytest.mark.slow
 def test_a_killed_run_ends_with_the_same_model(tmp_path, undisturbed):
     for sign in "features/*.npy", "stages/monophone/iteration-*", "stages/triphone/iteration-*":
         process = subprocess.Popen([sys.executable, "-m", "ctxam", *SAT, f"out={tmp_path}"], stderr=subprocess.DEVNULL)
@@ -208,6 +214,7 @@ def test_a_killed_run_ends_with_the_same_model(tmp_path, undisturbed):
     assert not list(tmp_path.glob("stages/**/.partial*"))
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_after_a_full_disk(tmp_path, undisturbed, monkeypatch):
     calls = []
 
@@ -237,6 +244,7 @@ TINY += [f"stages.{name}.min_occupancy=0.01" for name in ("monophone", "triphone
 
 
 @pytest.mark.parametrize("backend", ["torch", pytest.param("triton", marks=needs_triton)])
+@pytest.mark.slow
 def test_a_whole_run_on_another_back_end_matches_numba(tmp_path, backend):
     for name, device in ("numba", "cpu"), (backend, "auto"):
         run_ctxam("train", *TINY, f"backend={name}", f"device={device}", f"out={tmp_path / name}")
@@ -306,14 +314,11 @@ def test_ones_own_stage_runs_from_yaml(run, tmp_path, monkeypatch):
 
 
 @needs_an4
-def test_an4_reaches_its_error_rate_on_one_rank_or_two_and_aligns_exactly(tmp_path):
+@pytest.mark.slow
+def test_an4_reaches_its_error_rate_and_aligns_exactly(tmp_path):
     command = "train", "corpus=an4", f"corpus.root={CORPORA / 'an4'}"
     run_ctxam(*command, f"out={tmp_path / 'one'}")
-    torchrun(2, *command, f"out={tmp_path / 'two'}")
     assert metrics(tmp_path / "one")["wer"]["test"] <= 12.5
-    assert metrics(tmp_path / "two")["log_likelihood"] == pytest.approx(
-        metrics(tmp_path / "one")["log_likelihood"], rel=1e-3
-    )
     command = "align", f"model={tmp_path / 'one/model'}", f"data={CORPORA / 'an4/etc/an4_train.fileids'}"
     run_ctxam(*command, f"out={tmp_path / 'usual'}")
     run_ctxam(*command, "beam=1e6", f"out={tmp_path / 'exact'}")

@@ -45,7 +45,7 @@ def test_rare_triphones_go_to_the_remainder_with_more_occurrences():
 
 
 def test_count_back_off_takes_the_triphone_then_the_better_biphone_then_the_phone():
-    tying = CountBackOff(min_count=15).tie(statistics_of(COUNTS)).tying
+    tying = CountBackOff(min_count=15, pools=False).tie(statistics_of(COUNTS)).tying
     expected = [[M, A, S], [M, A, ANY], [M, A, ANY], [ANY, A, N], [ANY, A, S], [ANY, A, ANY]]
     assert [pattern_of(tying, *key) for key in (*COUNTS, (S, A, M))] == expected
 

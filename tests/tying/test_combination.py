@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ctxam
+from ctxam.emissions.resizing import unshared
 from ctxam.emissions.scorer import Scorer, StateSegments
 from ctxam.hmm.hmms import HMMs
 from ctxam.kernels.backend import Scores
@@ -57,6 +58,36 @@ def weights_of(form, counts, context, sets=1):
         "".join("PBC-"[level] for level in shape): weight
         for shape, weight in zip(shapes, weights.tolist(), strict=True)
     }
+
+
+@pytest.mark.parametrize("own_side", [0.75, 1.0])
+def test_early_states_lean_on_the_left_biphone_and_late_ones_on_the_right(own_side):
+    phones = Phones.of(["AA", "AE", "M", "N", "S", "Z"], states=3, silence_states=1)
+    seen = statistics(WINDOWS["dropping"], {(5, 3, 7): 21}, phones)
+    terms = BackOffTerms.of(seen, "dropping", PAIRS[:0], own_side=own_side)
+    tying, scorer = BackOffCombination.for_contexts(
+        ctxam.GaussianMixtures.single(*terms.gaussians(seen)), terms, seen.contexts
+    )
+    for emission, left in zip(tying(seen.contexts)[0], (own_side, 0.5, 1 - own_side), strict=True):
+        _, bases, weights = scorer.rows().select(emission[None])
+        shapes = [
+            "".join("P-"[level] for level in terms.rules.rules[rule].shape) for rule in terms.keys[bases] >> RULE_SHIFT
+        ]
+        expected = {"PPP": 0.5, "PP-": left / 4, "-PP": (1 - left) / 4, "-P-": 0.25}
+        assert dict(zip(shapes, weights.tolist(), strict=True)) == pytest.approx(
+            {shape: share for shape, share in expected.items() if share}
+        )
+    assert len(terms.keys) == sum(phones.states) + (9 if own_side < 1 else 7)
+
+
+def test_unshared_mixtures_score_as_before_until_they_are_capped():
+    means, offsets, densities = torch.randn(3, 2), torch.tensor([0, 2, 5]), torch.tensor([0, 1, 0, 1, 2])
+    shared = ctxam.GaussianMixtures(means, torch.randn(3, 2), torch.tensor([0.0, 1, 2, 0, 1]), offsets, densities)
+    features = torch.randn(1, 4, 2)
+    copies = unshared(shared, torch.tensor([9, 9]))
+    torch.testing.assert_close(copies(features), shared(features))
+    assert len(copies.means) == 5
+    assert torch.equal(unshared(shared, torch.tensor([1, 2])).means, means[[1, 0, 2]])
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,7 @@ from ctxam.tying.classes import automatic_classes, ipa_classes, phone_classes, r
 from ctxam.tying.clusters import Clusters, Families
 from ctxam.tying.moments import Moments
 from ctxam.tying.tree import LEAF
+from ctxam.tying.units import CountBackOff
 from ctxam.tying.words import identical_words, possible
 
 PHONES = Phones.of(["AA", "IY", "M", "N", "S", "T", "ZH"], states=2, silence_states=1)  # ZH is never said
@@ -141,8 +142,12 @@ METHODS = [
     DecisionTrees(leaves=40, single_tree=True),
     DecisionTrees(leaves=40, merge_from=60),
     Untied(),
+    Untied(min_count=50, pools=False),
+    TwoStep(clusters=40, min_count=50, pools=False),
+    CompleteLink(clusters=40, pools=False),
     TwoStep(clusters=40),
-    TwoStep(distance="divergence", threshold=0.5),
+    TwoStep(distance="divergence", threshold=0.2),
+    TwoStep(distance="divergence", threshold=0.5, min_count=50, pools=False),
     GeneralisedTriphones(clusters=40),
     *(CompleteLink(clusters=40, distance=name) for name in ("euclidean", "divergence", "mahalanobis", "bhattacharyya")),
 ]
@@ -168,6 +173,8 @@ def test_every_context_gets_a_usable_emission_and_the_planted_effect_is_kept(met
         DecisionTrees(leaves=40, merge_from=60),
         TwoStep(clusters=40, min_cluster_frames=0),
         CompleteLink(clusters=40, min_cluster_frames=0),
+        TwoStep(clusters=40, min_cluster_frames=0, pools=False),
+        CompleteLink(clusters=40, min_cluster_frames=0, pools=False),
     ],
 )
 def test_the_size_asked_for_is_the_size_given(method):
@@ -298,7 +305,7 @@ def test_an_unseen_triphone_follows_its_better_attested_biphone():
     counts = torch.tensor([300.0, 500, 900])[:, None, None].repeat(1, 2, 1)
     sums = counts, counts[..., None] * means, counts[..., None] * (means**2 + 1)
     tying = (
-        CompleteLink(clusters=99)
+        CompleteLink(clusters=99, pools=False)
         .tie(ContextStatistics.from_sums(PHONES, Window(position=False), contexts, counts[:, 0, 0] / 9, *sums))
         .tying
     )
@@ -309,8 +316,30 @@ def test_an_unseen_triphone_follows_its_better_attested_biphone():
 
 def test_generalised_triphones_share_whole_models():
     statistics = Planted().statistics
-    table = GeneralisedTriphones(clusters=60).tie(statistics).tying(statistics.contexts)
+    table = GeneralisedTriphones(clusters=60, pools=False).tie(statistics).tying(statistics.contexts)
     assert len(table.unique(dim=0)) == len(table[:, 0].unique()) == len(table[:, 1].unique()) > 6
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        Untied(min_count=99),
+        TwoStep(min_count=99, clusters=99),
+        CompleteLink(clusters=99),
+        GeneralisedTriphones(min_count=5, clusters=99),
+        CountBackOff(min_count=20),
+    ],
+)
+def test_each_state_of_an_unseen_triphone_follows_the_biphone_on_its_own_side(method):
+    contexts = torch.tensor([[M, AA, S, 0], [N, AA, T, 0]])
+    means = torch.tensor([0.0, 9])[:, None, None, None].repeat(1, 2, 1, 1)
+    counts = torch.full((2, 2, 1), 300.0)
+    sums = counts, counts[..., None] * means, counts[..., None] * (means**2 + 1)
+    statistics = ContextStatistics.from_sums(PHONES, Window(position=False), contexts, torch.tensor([9, 8]), *sums)
+    lookup = method.tie(statistics).tying.lookup
+    assert lookup("M", "AA", "T") == [lookup("M", "AA", "S")[0], lookup("N", "AA", "T")[1]]
+    assert not set(lookup("M", "AA", "S")) & set(lookup("N", "AA", "T"))
+    assert min(lookup("IY", "AA", "IY")) >= 0
 
 
 @pytest.mark.parametrize("full", [False, True])

@@ -7,7 +7,7 @@ import torch
 
 from ctxam.emissions.mixtures import MixtureScorer
 from ctxam.hmm.alignment import BatchAlignment
-from ctxam.hmm.tying import ListTying, Tying
+from ctxam.hmm.tying import PatternTying, Tying
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.kernels.backend import Occupancies
 from ctxam.kernels.ragged import rows_of
@@ -55,12 +55,10 @@ class CountStage(TiedStage):
         require(not self.keep_counts, "these units overlap, so their counts cannot be added. Drop keep_counts.")
 
     def occupancies(self, aligned: BatchAlignment, tying: Tying) -> Occupancies:
-        assert isinstance(tying, ListTying)
-        width = tying.emissions.shape[1]
-        patterns = tying.matches(tying.window.apply(aligned.contexts))[aligned.origins // width]
-        entry, shape = (patterns < len(tying.patterns)).nonzero(as_tuple=True)
-        emissions = tying.emissions[patterns[entry, shape], aligned.origins[entry] % width]
-        return Occupancies(aligned.frames[entry], emissions, aligned.weights[entry])
+        assert isinstance(tying, PatternTying)
+        covering = tying.covering(tying.window.apply(aligned.contexts)).flatten(0, 1)[aligned.origins]
+        entry, shape = (covering >= 0).nonzero(as_tuple=True)
+        return Occupancies(aligned.frames[entry], covering[entry, shape], aligned.weights[entry])
 
 
 @dataclass(kw_only=True)

@@ -3,12 +3,13 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Literal, cast
 
 import torch
 from torch import Tensor
 
 from ctxam.emissions.mixtures import MixtureScorer
+from ctxam.emissions.resizing import unshared
 from ctxam.emissions.updates import MaximumLikelihood, MaximumPosterior
 from ctxam.hmm.alignment import BatchAlignment, StateAlignment
 from ctxam.hmm.contexts import GraphContext
@@ -17,8 +18,8 @@ from ctxam.hmm.phones import FIRST_SPEECH
 from ctxam.hmm.tying import ListTying
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.kernels.backend import Occupancies
-from ctxam.runtime.errors import require
-from ctxam.runtime.settings import Part
+from ctxam.runtime.errors import require, suggest
+from ctxam.runtime.settings import Part, added
 from ctxam.training.contexts import context_statistics
 from ctxam.training.gaussians import Density, MixingUp, accumulate, single_densities
 from ctxam.training.inheritance import inherit
@@ -31,10 +32,13 @@ from ctxam.tying.shapes import WINDOWS, Form
 BROAD_COMPONENTS = 4  # for the terms that serve only contexts with no data
 INHERITED_FLOOR = 0.05  # of a mixture's largest weight; broad terms would otherwise hold most of the pool
 SILENCE_FACTOR = 3  # on its cap, since silence and garbage have one term where speech has several
-OWN_DENSITY_SETTINGS = (
-    *("growing", "max_components", "back_off_components", "component_frames", "density"),
-    *("min_occupancy", "variance_floor", "weight_floor", "variance_prior"),
-)
+_GROWTH = "growing", "gaussians", "power", "component_frames", "density"
+_FLOORS = "min_occupancy", "variance_floor", "weight_floor", "variance_prior"
+UNUSED_WITH = {
+    "none": ("prior_frames",),
+    "inherited": (*_GROWTH, *_FLOORS, "max_components", "back_off_components"),
+    "adapted": (*_GROWTH, *_FLOORS),
+}
 
 
 def _terms_of(terms: BackOffTerms, contexts: Tensor) -> Tensor:
@@ -60,28 +64,31 @@ class Combine(Reestimate):
     It has the keys of `Reestimate` too.
 
     Args:
-        form: which broader views a context shares its weight with.
+        form: which broader views a context shares its weight with. Unset, `triphone` if there are `classes`, and
+            else `dropping`.
         position: whether terms also know the phone's place in its word.
         classes: sets of broad classes, each `manner`, `place`, `clustered` or a file. Unset, one that suits the phones.
         min_count: a context that was seen more often keeps `own_weight` for its own term.
         own_weight: see `min_count`.
-        max_components: of the full contexts' mixtures.
+        own_side: the share of the rest that a phone's first state gives to its left view, and its last to its right.
+        max_components: of the full contexts' mixtures. Unset, all terms share the total `gaussians`.
         back_off_components: of the other terms' mixtures.
         density: `gaussian`, `pooled` for one variance vector in all, or `laplacian`.
-        sharing: `inherited` terms only weigh the last model's densities.
-        prior_frames: with those, what each inherited weight counts for on average.
+        sharing: `inherited` terms only weigh the last model's densities, and `adapted` ones move copies of them.
+        prior_frames: with those two, what each inherited weight counts for on average, and each copied mean.
     """
 
     iterations: int = 1
     updates: int = 7
-    form: Form = "triphone"
+    form: Form | None = "triphone"
     position: bool = True
     classes: list[str] | None = None
     min_count: int = 20
     own_weight: float = 0.5
+    own_side: float = added(0.5)
     back_off_components: int = 8
     density: Density = "gaussian"
-    sharing: Literal["none", "inherited"] = "none"
+    sharing: Literal["none", "inherited", "adapted"] = "none"
     prior_frames: float = 2.0
     # Low caps that most terms reach: a larger mixture scores higher everywhere, which favours frequent contexts.
     schedule = Part(MixingUp, max_components=8, component_frames=25.0, growing=0.7)
@@ -89,19 +96,21 @@ class Combine(Reestimate):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            self.schedule.max_components and self.back_off_components > 0,
-            "the two caps on components must be positive.",
-        )
+        require(self._form in WINDOWS, f'There is no form "{self.form}". {suggest(self._form, WINDOWS)}')
+        require(self.back_off_components > 0, "back_off_components must be positive.")
+        require(0.5 <= self.own_side <= 1, "own_side must be from 0.5 to 1.")
+        if self._form in ("diphone", "four"):
+            self.require_defaults(f"form={self._form}", "own_side")
         require(self.min_count >= 0 and 0 < self.own_weight < 1, "min_count or own_weight is out of range.")
         require(not self.keep_counts, "these terms overlap, so their counts cannot be added. Drop keep_counts.")
         require(self.prior_frames > 0, "prior_frames must be positive.")
-        if self.sharing == "inherited":
-            self.require_defaults("sharing=inherited", *OWN_DENSITY_SETTINGS)
+        self.require_defaults(f"sharing={self.sharing}", *UNUSED_WITH[self.sharing])
+        require(self.sharing != "adapted" or self.schedule.max_components, "sharing=adapted needs max_components.")
+        if self.schedule.max_components:
+            self.require_defaults("a cap on components", "power")
         else:
-            self.require_defaults("sharing=none", "prior_frames")
-        self.require_defaults("a cap on components", "power")
-        require(self.form != "dropping" or not self.classes, "form=dropping uses no classes.")
+            self.require_defaults("max_components=null", "back_off_components")
+        require(self._form != "dropping" or not self.classes, "form=dropping uses no classes.")
         require(self.classes is None or 0 < len(self.classes) <= 3, "classes takes one to three sets.")
         for source in self.classes or ():
             require(
@@ -110,21 +119,27 @@ class Combine(Reestimate):
             )
 
     @property
+    def _form(self) -> Form:
+        return self.form or ("triphone" if self.classes else "dropping")
+
+    @property
     def graph_context(self) -> GraphContext:
-        return WINDOWS[self.form].graph_context
+        return WINDOWS[self._form].graph_context
 
     def begin(self, model: AcousticModel, alignment: StateAlignment, job: Job) -> tuple[AcousticModel, StateAlignment]:
         phones = model.hmms.phones
-        window = replace(WINDOWS[self.form], position=self.position)
+        window = replace(WINDOWS[self._form], position=self.position)
         statistics = context_statistics(job.features, model.front_end, alignment, phones, window)
-        sources = [] if self.form == "dropping" else self.classes or ["default"]
+        sources = [] if self._form == "dropping" else self.classes or ["default"]
         sets = job.ranks.from_first(lambda: [broad_classes(source, statistics).tolist() for source in sources])
         classes = statistics.contexts.new_tensor(sets).view(len(sets), len(phones))
-        terms = BackOffTerms.of(statistics, self.form, classes, self.min_count, self.own_weight)
-        if self.sharing == "inherited":
-            base = inherit(model, partial(_terms_of, terms), len(terms.keys), alignment, job.ranks, INHERITED_FLOOR)
-        else:
+        terms = BackOffTerms.of(statistics, self._form, classes, self.min_count, self.own_weight, self.own_side)
+        if self.sharing == "none":
             base = single_densities(self.density, *terms.gaussians(statistics))
+        else:
+            base = inherit(model, partial(_terms_of, terms), len(terms.keys), alignment, job.ranks, INHERITED_FLOOR)
+        if self.sharing == "adapted":
+            base = unshared(base, cast(Tensor, self._caps(terms)))
         centre = window.context_width
         nearest = statistics.contexts[:, [centre - 1, centre, centre + 1, -1]]  # what a decoding graph has
         tying, scorer = BackOffCombination.for_contexts(base, terms, nearest)
@@ -132,8 +147,10 @@ class Combine(Reestimate):
             scorer.phone_transitions(HMMs.monophones(phones, job.device), tying), scorer
         ), alignment
 
-    def _caps(self, terms: BackOffTerms) -> Tensor:
-        """The most components [M] that each term may have."""
+    def _caps(self, terms: BackOffTerms) -> Tensor | None:
+        """The most components [M] that each term may have, unless they share a total."""
+        if not self.schedule.max_components:
+            return None
         rules = terms.rules
         broader = [
             BROAD_COMPONENTS if rule in rules.broad else self.back_off_components for rule in range(1, len(rules.rules))
@@ -158,7 +175,7 @@ class Combine(Reestimate):
         for update in range(iteration * self.updates, (iteration + 1) * self.updates):
             assert isinstance(scorer.base, MixtureScorer)
             statistics = accumulate(scorer.base, job.features, model.front_end, occupancies)
-            if self.sharing == "inherited":
+            if self.sharing != "none":
                 MaximumPosterior(self.prior_frames).update(scorer.base, statistics)
             else:
                 scorer.base = self.trainer.update(scorer.base, statistics, update, generator, self._caps(scorer.terms))

@@ -16,7 +16,7 @@ from ctxam.model.model import Adaptation
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_text
 from ctxam.runtime.released import keeps_released_names
-from ctxam.runtime.settings import Part
+from ctxam.runtime.settings import Part, added
 from ctxam.text.lexicon import Lexicon
 from ctxam.training.contexts import Contexts, context_statistics, tie_on_first_rank
 from ctxam.training.gaussians import Density, single_densities
@@ -159,9 +159,19 @@ class TreeStage(TiedStage):
 
 @dataclass(kw_only=True)
 class UntiedStage(TiedStage):
-    """Untied triphones. It takes the keys of `Untied`, `Contexts` and `Reestimate`."""
+    """Untied triphones. It takes the keys of `Untied`, `Contexts` and `Reestimate`.
 
+    Args:
+        pools: unset, they are used unless `keep_counts` is set, since only whole units can be agglomerated.
+    """
+
+    pools: bool | None = added(None, released=False)
     method = Part(Untied)
+
+    def __post_init__(self) -> None:
+        self.pools = not self.keep_counts if self.pools is None else self.pools
+        super().__post_init__()
+        require(not (self.pools and self.keep_counts), "keep_counts needs pools=false.")
 
 
 @dataclass(kw_only=True)

@@ -1,0 +1,20 @@
+# @package _global_
+# A far larger tree weighs the usual one's Gaussians, and each context takes its deepest node with enough frames.
+defaults:
+  - triphone
+  - /stage@stages.leaves: tree
+  - /stage@stages.agglomerate: agglomerate
+  - _self_
+
+stages:
+  leaves:
+    leaves_factor: 3
+    min_leaf_frames: 60
+    sharing: inherited
+    iterations: 1
+    updates: 1
+    growing: 0
+    keep_counts: true
+  agglomerate:
+    threshold: 100
+    prior_frames: 40
