@@ -13,8 +13,9 @@ stages:
   diphone:
     min_leaf_frames: 50
     max_components: 60
-    component_frames: 45
+    component_frames: 32
   backoff:
     form: null
+    own_side: 0.7
     sharing: inherited
     updates: 1

@@ -36,7 +36,7 @@ class TranscriptGraphs(nn.Module):
     Example:
         >>> graphs = ctxam.TranscriptGraphs({"hi": "HH AY", "you": "Y UW"}, states=1)
         >>> graphs(["hi you", ["you"], [0, 0]])  # a text, words, or their places in the lexicon
-        Graphs(graphs=3, states=23, arcs=49)
+        Graphs(graphs=3, states=25, arcs=51)
     """
 
     def __init__(

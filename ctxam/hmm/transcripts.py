@@ -1,7 +1,7 @@
 """The transcripts that users give for a batch: texts, lists of words, or token ids."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -23,10 +23,9 @@ def _listed(values: Any) -> Any:
 
 def _rows(transcripts: Any, lengths: Any) -> Sequence[Any]:
     """Without their padding. Like `ctc_loss`, it also takes all the ids in one row."""
-    require_type("transcripts", transcripts, Sequence | Tensor | np.ndarray, ACCEPTED)
-    require(not isinstance(transcripts, str), wrong_type("transcripts", transcripts, ACCEPTED))
     rows = _listed(transcripts)
-    require_type("transcripts", rows, Sequence, ACCEPTED)
+    require(isinstance(rows, Iterable) and not isinstance(rows, str), wrong_type("transcripts", transcripts, ACCEPTED))
+    rows = list(rows)
     if lengths is None:
         return rows
     lengths = _listed(lengths)

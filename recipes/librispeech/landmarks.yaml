@@ -7,10 +7,10 @@ rows:
     stages.diphone.context=left_biphone stages.diphone.position=false stages.diphone.component_frames=30
   Tree, MCE: init={rows}/tree/model stage@stages.triphone=mce
   Back-off: >-
-    experiment=landmark init={rows}/tree/model ~stages.diphone stages.backoff.form=diphone stages.backoff.position=false
+    experiment=landmark init={rows}/tree/model ~stages.diphone stages.backoff.form=diphone stages.backoff.position=false stages.backoff.own_side=0.5
   Back-off, MCE: init={rows}/back_off/stages/backoff/model stage@stages.triphone=mce stages.triphone.learn_weights=true
   Four contexts, by rescoring: >-
-    experiment=landmark init={rows}/tree/model ~stages.diphone stages.backoff.form=four stages.backoff.position=false
+    experiment=landmark init={rows}/tree/model ~stages.diphone stages.backoff.form=four stages.backoff.position=false stages.backoff.own_side=0.5
 against:
   Tree, MCE: Tree
   Back-off: Tree

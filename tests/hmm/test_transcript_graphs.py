@@ -25,6 +25,7 @@ def test_texts_words_and_ids_give_the_same_graphs():
     graphs = ctxam.TranscriptGraphs(LEXICON)
     expected = graphs(["Am, ma", "as"])
     assert same(graphs([["am", "ma"], ("as",)]), expected)
+    assert same(graphs(text for text in ("am ma", "as")), expected)
     assert same(graphs([[0, 2], torch.tensor([1])]), expected)
     assert same(graphs(torch.tensor([[0, 2], [1, -1]]), torch.tensor([2, 1])), expected)
     assert same(graphs(torch.tensor([0, 2, 1]), [2, 1]), expected)

@@ -99,8 +99,6 @@ class Combine(Reestimate):
         require(self._form in WINDOWS, f'There is no form "{self.form}". {suggest(self._form, WINDOWS)}')
         require(self.back_off_components > 0, "back_off_components must be positive.")
         require(0.5 <= self.own_side <= 1, "own_side must be from 0.5 to 1.")
-        if self._form in ("diphone", "four"):
-            self.require_defaults(f"form={self._form}", "own_side")
         require(self.min_count >= 0 and 0 < self.own_weight < 1, "min_count or own_weight is out of range.")
         require(not self.keep_counts, "these terms overlap, so their counts cannot be added. Drop keep_counts.")
         require(self.prior_frames > 0, "prior_frames must be positive.")
