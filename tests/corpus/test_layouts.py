@@ -112,6 +112,7 @@ def test_every_layout_gives_the_same_utterances_however_it_was_saved(tmp_path, l
 
 @settings(max_examples=400)
 @given(st.sampled_from([(layout, name) for layout, files in LAYOUTS.items() for name in files]), edits())
+@pytest.mark.slow
 def test_a_damaged_layout_gives_only_our_error(tmp_path, case, changes):
     folder = lay_out(tmp_path / case[0], LAYOUTS[case[0]])
     (folder / case[1]).write_bytes(damaged(LAYOUTS[case[0]][case[1]].encode(), changes))

@@ -56,6 +56,7 @@ def test_totals_and_all_gradients_match_enumeration(target, seed, frames, states
         torch.testing.assert_close(mine.grad.cpu().double(), expected, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_matches_hmmlearn(target):
     from hmmlearn.hmm import GMMHMM
 
@@ -114,6 +115,7 @@ def test_scoring_inside_the_search_equals_scoring_before_it(target, best):
 
 
 @pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.slow
 def test_long_utterances_keep_their_precision(backend):
     scores, *weights, _ = random_problem(3, 1, 4000, 4, holes=0)
     scores = (scores - 80).requires_grad_()

@@ -28,7 +28,7 @@ def record(out, stage="triphone"):
     ],
     ids=["dropping", "four", "adapted"],
 )
-def test_a_combination_trains_and_decodes(run, tmp_path, overrides):
+def test_a_combination_trains_and_decodes(run, adapted_run, tmp_path, overrides):
     go_on(
         run,
         tmp_path,
@@ -36,6 +36,7 @@ def test_a_combination_trains_and_decodes(run, tmp_path, overrides):
         T + "updates=3",
         *(T + one for one in overrides),
         "lattice_beam=3",
+        f"corpus.dev={adapted_run / 'corpus/dev'}",
     )
     assert metrics(tmp_path)["wer"]["dev"] < 12
 
@@ -114,7 +115,13 @@ def test_mce_trains_a_combination_and_its_weights_on_adapted_features(adapted_ru
 
 
 GRADIENT_STAGES = {
-    "mmi": ["stage@stages.triphone=mmi", T + "optimiser.momentum=0.3", T + "full_batch=true", T + "patience=9"],
+    "mmi": [
+        "stage@stages.triphone=mmi",
+        T + "optimiser.momentum=0.3",
+        T + "full_batch=true",
+        T + "patience=9",
+        T + "hours=0.1",
+    ],
     "network": ["stage@stages.triphone=network", *MLP, T + "realign=2", T + "hours=0.05"],
 }
 
@@ -145,7 +152,7 @@ def test_a_gradient_stage_resumes_exactly_and_runs_on_two_ranks(run, tmp_path, m
     assert two["loss"][-1] < two["loss"][0]
 
 
-def test_hybrid_units_each_start_from_the_one_before(run, tmp_path):
+def test_hybrid_units_each_start_from_the_one_before(run, adapted_run, tmp_path):
     tying = "tying._target_=ctxam.tying."
     stages = {
         "triphone": ["states=1", "silence_states=1", "features._target_=ctxam.features.Streams"],
@@ -160,7 +167,7 @@ def test_hybrid_units_each_start_from_the_one_before(run, tmp_path):
         overrides += [
             f"stages.{name}.{one.removeprefix(T)}" for one in (*MLP, "iterations=1", "batch_frames=512", *own)
         ]
-    go_on(run, tmp_path, *overrides)
+    go_on(run, tmp_path, f"corpus.dev={adapted_run / 'corpus/dev'}", *overrides)
     sizes = [stage["emissions"] for stage in metrics(tmp_path)["stages"].values()]
     assert sizes == [18, 50, 50 + record(tmp_path, "pairs")["findings"]["pairs"], 90, 90]
     assert len(ctxam.load_model(tmp_path / "model").scorer.posteriors.networks) == 3

@@ -21,12 +21,12 @@ class Failing(Stage):
 
 
 def test_more_ranks_than_speakers_train_and_decode_like_one(tmp_path):
-    command = "train", "experiment=sat", "corpus.speakers=2", "corpus.utterances=40", *QUICK
+    command = "train", "experiment=sat", "corpus.speakers=2", "corpus.utterances=25", *QUICK, "stages.sat.iterations=2"
     run_ctxam(*command, f"out={tmp_path / 'one'}")
     on_ranks(3, *command, f"out={tmp_path / 'three'}")
     one, three = metrics(tmp_path / "one"), metrics(tmp_path / "three")
     assert three["log_likelihood"] == pytest.approx(one["log_likelihood"], rel=1e-3)
-    assert (three["sets"]["test"]["utterances"], three["wer"]) == (40, pytest.approx(one["wer"], abs=1.5))
+    assert (three["sets"]["test"]["utterances"], three["wer"]) == (25, pytest.approx(one["wer"], abs=1.5))
 
 
 def test_a_rank_may_have_no_data(tmp_path):

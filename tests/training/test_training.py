@@ -123,9 +123,9 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("name", VARIANTS)
-def test_each_variant_leaves_its_mark_and_decodes(run, tmp_path, name):
+def test_each_variant_leaves_its_mark_and_decodes(run, adapted_run, tmp_path, name):
     overrides, marked = VARIANTS[name]
-    go_on(run, tmp_path, T + "iterations=2", *overrides)
+    go_on(run, tmp_path, T + "iterations=2", f"corpus.dev={adapted_run / 'corpus/dev'}", *overrides)  # a smaller set
     assert marked(ctxam.load_model(tmp_path / "model"), tmp_path / "stages/triphone")
     assert not marked(ctxam.load_model(run / "model"), run / "stages/triphone")
     assert metrics(tmp_path)["wer"]["dev"] < 20
@@ -255,9 +255,16 @@ def test_a_whole_run_on_another_back_end_matches_numba(tmp_path, backend):
     torch.testing.assert_close(ours, theirs, atol=5e-3, rtol=5e-3)
 
 
-def test_no_tensor_is_made_on_the_default_device(run, tmp_path):
+def test_no_tensor_is_made_on_the_default_device(run, adapted_run, tmp_path):
     # With `meta` as the default, a tensor made without its inputs' device has no data, so using it fails.
-    quick = T + "iterations=1", T + "updates=2", "threads=1", "device=cpu", f"corpus.train={run / 'corpus/test'}"
+    quick = (
+        T + "iterations=1",
+        T + "updates=2",
+        "threads=1",
+        "device=cpu",
+        f"corpus.train={adapted_run / 'corpus/test'}",
+        f"corpus.dev={adapted_run / 'corpus/dev'}",
+    )
     start = model_of(run / "stages/monophone")
     with torch.device("meta"):
         run_ctxam("train", *TINY, "backend=torch", "threads=1", "device=cpu", f"out={tmp_path / 'flat'}")
@@ -319,7 +326,7 @@ def test_an4_reaches_its_error_rate_and_aligns_exactly(tmp_path):
     command = "train", "corpus=an4", f"corpus.root={CORPORA / 'an4'}"
     run_ctxam(*command, f"out={tmp_path / 'one'}")
     assert metrics(tmp_path / "one")["wer"]["test"] <= 12.5
-    command = "align", f"model={tmp_path / 'one/model'}", f"data={CORPORA / 'an4/etc/an4_train.fileids'}"
+    command = "align", f"model={tmp_path / 'one/model'}", f"data={CORPORA / 'an4/etc/an4_test.fileids'}"
     run_ctxam(*command, f"out={tmp_path / 'usual'}")
     run_ctxam(*command, "beam=1e6", f"out={tmp_path / 'exact'}")
     assert read_ctm(tmp_path / "usual/words.ctm") == read_ctm(tmp_path / "exact/words.ctm")

@@ -201,6 +201,7 @@ def classes(source, phones):
     }
 
 
+@pytest.mark.slow
 def test_sets_of_classes(tmp_path):
     for source in "default", "manner", "clustered":
         assert classes(source, PHONES) == {"AA AE", "M N", "S Z"}

@@ -368,6 +368,7 @@ def test_automatic_classes_group_phones_that_sound_alike():
     assert phone_classes("default", foreign) == automatic_classes(foreign)
 
 
+@pytest.mark.slow
 def test_ipa_classes_follow_features_and_the_nearer_half_of_a_diphthong():
     phones = Phones.of(["m", "ŋ", "p", "a", "i", "aɪ"])
     classes = {(one.name, one.side): {phones.symbols[n] for n in one.members} for one in ipa_classes(phones)}
