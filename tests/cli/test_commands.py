@@ -64,6 +64,7 @@ def test_settings_that_init_would_ignore_are_refused(run, tmp_path):
 @pytest.mark.parametrize(
     "path", sorted(ROOT.glob("configs/*/*.yaml")), ids=lambda path: f"{path.parent.name}/{path.stem}"
 )
+@pytest.mark.slow
 def test_every_config_composes_and_builds(path):
     from omegaconf import OmegaConf
 
