@@ -8,5 +8,7 @@ defaults:
 stages:
   backoff:
     form: dropping # more accurate than broad classes on the development set, and cheaper
+    own_side: 0.85
+    own_weight: 0.7
     sharing: inherited
     updates: 1

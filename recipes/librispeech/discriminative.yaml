@@ -1,35 +1,28 @@
 # Trees and back-off score combination on frames, before and after discriminative training.
 common: corpus=librispeech corpus.root={root} store={runs}/features beam=12 max_active=2000 lattice_beam=4
-columns: [Mixtures, Gaussians, Core-minutes, Dev WER, Test WER, Difference]
+columns: [Mixtures, Gaussians, Dev WER, Test WER, Relative, Difference]
 rows:
   Tree: experiment=triphone
   Tree, MCE: init={rows}/tree/stages/triphone/model stage@stages.triphone=mce
   Tree, MMI: init={rows}/tree/stages/triphone/model stage@stages.triphone=mmi
-  Back-off by context dropping: init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone
-  Back-off, MCE: >-
-    init={rows}/back_off_by_context_dropping/stages/backoff/model experiment=backoff_mce ~stages.triphone ~stages.backoff
-  Back-off, MMI: >-
-    init={rows}/back_off_by_context_dropping/stages/backoff/model stage@stages.triphone=mmi
-    stages.triphone.learn_weights=true stages.triphone.prior_frames=200 stages.triphone.boost=0.3
-    stages.triphone.optimiser.lr=1.2
-  Broad classes of manner: >-
-    init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone stages.backoff.form=triphone
-  Manner and place: >-
-    init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone stages.backoff.form=triphone
-    stages.backoff.classes=[manner,place]
-  Separate Gaussians, cap 8: >-
-    init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.position=false
-  Separate Gaussians, cap 30: >-
-    init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.position=false
-    stages.triphone.max_components=30 stages.triphone.back_off_components=30 stages.triphone.component_frames=100
-    stages.triphone.updates=9
+  Back-off: init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone
+  Back-off, MCE: init={rows}/back_off/stages/backoff/model experiment=backoff_mce ~stages.triphone ~stages.backoff
+  Own terms: >-
+    init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.form=dropping
+    stages.triphone.own_side=1 stages.triphone.own_weight=0.6 stages.triphone.min_count=40
+    stages.triphone.max_components=null stages.triphone.gaussians=18500 stages.triphone.updates=10
+  Own terms, MCE: >-
+    init={rows}/own_terms/stages/triphone/model stage@stages.triphone=mce stages.triphone.learn_weights=true
+    stages.triphone.optimiser.lr=10
+  SAT, tree: experiment=sat
+  SAT, back-off: init={rows}/sat_tree/stages/sat/model experiment=backoff ~stages.triphone
+  SAT, back-off, MCE: init={rows}/sat_back_off/stages/backoff/model experiment=backoff_mce ~stages.triphone ~stages.backoff
 against:
   Tree, MCE: Tree
   Tree, MMI: Tree
-  Back-off by context dropping: Tree
-  Back-off, MCE: Back-off by context dropping
-  Back-off, MMI: Back-off by context dropping
-  Broad classes of manner: Back-off by context dropping
-  Manner and place: Broad classes of manner
-  Separate Gaussians, cap 8: Broad classes of manner
-  Separate Gaussians, cap 30: Separate Gaussians, cap 8
+  Back-off: Tree
+  Back-off, MCE: Back-off
+  Own terms: Tree
+  Own terms, MCE: Own terms
+  SAT, back-off: SAT, tree
+  SAT, back-off, MCE: SAT, back-off
