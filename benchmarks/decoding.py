@@ -22,7 +22,7 @@ def run(bench: Bench) -> None:
     lattices = LatticeDecoder.for_language_model(model, bench.corpus / "trigram.arpa.gz", speech.resources)
     references = references_of(speech.utterances())
     features, mixtures = kaldi.utterances_of(speech, model), kaldi.mixtures_of(model)
-    fst = kaldi.decoding_fst(lattices.beam_search, weights)
+    fst = kaldi.decoding_fst(lattices.searcher.search, weights)
 
     def mine(beam: float, active: int) -> tuple[float, list[list[int]], float]:
         found = {}

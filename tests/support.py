@@ -5,7 +5,6 @@ import importlib.util
 import io
 import json
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -70,23 +69,14 @@ def torchrun(ranks, *arguments, **options):
     return python(*launcher, "-m", "ctxam", *arguments, **options)
 
 
-def on_ranks(count, *arguments, statuses=None, **options):
-    """Like `torchrun`, without the seconds that its own process takes. Returns what each rank printed."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "WORLD_SIZE": str(count)}
-    command = [sys.executable, "-m", "ctxam", *map(str, arguments), "threads=1"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    ranks = [
-        subprocess.Popen(command, env=os.environ | place | {"RANK": str(rank)}, **pipes, **options)
-        for rank in range(count)
-    ]
-    try:
-        printed = [rank.communicate(timeout=400)[0] for rank in ranks]
-    finally:
-        for rank in ranks:
-            rank.kill()
-    assert [rank.returncode for rank in ranks] == (statuses or [0] * count), printed
+def on_ranks(count, *arguments, statuses=None, per_node=None, cards=0, **options):
+    """Like `torchrun`, without the seconds that imports take. Returns what each rank printed."""
+    layout = count, per_node or count, cards
+    ends = json.loads(
+        python(ROOT / "tests/forked_ranks.py", *layout, *arguments, "threads=1", **options).splitlines()[-1]
+    )
+    printed = [output for _, output, _ in ends]
+    assert [status for status, _, _ in ends] == (statuses or [0] * count), "\n".join(printed)
     return printed
 
 

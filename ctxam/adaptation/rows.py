@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ctxam.kernels.backend import Backend
+
 SWEEPS = 20
 FLAT = 1e-9  # a dimension with less than this share of the usual curvature is constant
 ROUNDING = 1e-4  # a variance below this share of the mean square is the rounding of float32 sums
@@ -33,8 +35,9 @@ class RowStatistics:
     def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
         return self.count, self.linear, self.quadratic
 
-    def to(self, device: torch.device | str) -> "RowStatistics":
-        return RowStatistics(*(tensor.to(device) for tensor in self.tensors()))
+    def split(self) -> list["RowStatistics"]:
+        """Each problem on its own."""
+        return [RowStatistics(*parts) for parts in zip(*(tensor.split(1) for tensor in self.tensors()), strict=True)]
 
     def __add__(self, other: "RowStatistics") -> "RowStatistics":
         return RowStatistics(*(mine + theirs for mine, theirs in zip(self.tensors(), other.tensors(), strict=True)))
@@ -52,7 +55,7 @@ class RowStatistics:
         """Where a row's own input never varies: [B, D]."""
         squares = self.quadratic.diagonal(dim1=2, dim2=3).diagonal(dim1=1, dim2=2)
         if self.linear.shape[1] == self.linear.shape[2]:
-            return squares <= FLAT * squares.median(1, keepdim=True).values
+            return squares <= FLAT * squares.sort(1).values[:, (squares.shape[1] - 1) // 2, None]
         sums = self.quadratic[..., -1].diagonal(dim1=1, dim2=2)
         weights = self.quadratic[..., -1, -1]
         return squares * weights - sums**2 <= ROUNDING * squares * weights
@@ -67,23 +70,7 @@ class RowStatistics:
         return RowStatistics(self.count + frames, linear, self.quadratic + stiffness.diag_embed())
 
 
-def maximise(statistics: RowStatistics, sweeps: int = SWEEPS) -> Tensor:
+def maximise(statistics: RowStatistics, backend: Backend, sweeps: int = SWEEPS) -> Tensor:
     """The rows [B, D, W], from the identity on. Each step is exact for its row, so the objective never falls."""
-    rows = statistics.identity()
-    count = statistics.count[:, None]
-    dimension = rows.shape[1]
     inverses = torch.linalg.inv(statistics.quadratic)
-    pulls = (inverses @ statistics.linear[..., None])[..., 0]
-    for _ in range(sweeps):
-        undo = torch.linalg.inv(rows[..., :dimension])
-        for row in range(dimension):
-            cofactors = undo[:, :, row]  # up to the determinant, which cancels
-            direction = (inverses[:, row, :, :dimension] @ cofactors[..., None])[..., 0]
-            a = (direction[:, :dimension] * cofactors).sum(1, keepdim=True)
-            b = (pulls[:, row, :dimension] * cofactors).sum(1, keepdim=True)
-            # The root of a·α² + b·α = count with the higher objective, in the form that does not cancel.
-            new = pulls[:, row] + direction * 2 * count / (b + (b * b + 4 * a * count).sqrt().copysign(b))
-            change = (new - rows[:, row])[:, None, :dimension] @ undo
-            undo = undo - cofactors[..., None] * change / (1 + change[:, :, row, None])  # Sherman-Morrison
-            rows[:, row] = new
-    return rows
+    return backend.maximise_rows(statistics.count, inverses, (inverses @ statistics.linear[..., None])[..., 0], sweeps)

@@ -6,11 +6,9 @@ from torch import Tensor
 from ctxam.adaptation.rows import RowStatistics
 from ctxam.kernels.backend import Backend, Occupancies
 from ctxam.kernels.mixtures import Mixtures
-from ctxam.kernels.ragged import sum_by, take_rows
-from ctxam.runtime.threads import parallel_map
+from ctxam.kernels.ragged import rows_of, sum_by, take_rows
 
-CHUNK = 512  # the outer products of this many frames stay in the cache
-GPU_CHUNK = 1 << 15
+PART = 1 << 13  # entries in each of the sums that a card makes side by side
 NEGLIGIBLE = 0.01  # of an entry's weight
 
 
@@ -29,44 +27,28 @@ def _precisions(mixtures: Mixtures) -> Tensor:
     return (2 * mixtures.spreads**2 if mixtures.laplacian else mixtures.spreads).reciprocal()
 
 
-def _weighted_scatter(weights: Tensor, vectors: Tensor) -> Tensor:
-    """Σₙ weights[n, i] · vectors[n] vectors[n]ᵀ: [N, D], [N, W] -> [D, W, W]."""
-    width = vectors.shape[1]
-    size = GPU_CHUNK if vectors.is_cuda else CHUNK
-    # Row k of the folded product pairs each value with the one k further round, which covers the symmetric half.
-    half = width // 2 + 1
-
-    def part(pair: tuple[Tensor, Tensor]) -> Tensor:
-        total = weights.new_zeros(half * width, weights.shape[1])
-        for left, right in zip(pair[0].split(size), pair[1].split(size), strict=True):
-            columns = right.T.contiguous()
-            turned = torch.cat([columns, columns[: half - 1]]).unfold(0, width, 1).transpose(1, 2)
-            total.addmm_((turned * columns).flatten(0, 1), left)
-        return total.double()
-
-    parts = parallel_map(part, zip(weights.split(8 * size), vectors.split(8 * size), strict=True))
-    folded = sum(parts, weights.new_zeros(half * width, weights.shape[1], dtype=torch.float64)).T
-    first = torch.arange(width, device=vectors.device).repeat(half)
-    second = (first + torch.arange(half, device=vectors.device).repeat_interleave(width)) % width
-    scatter = folded.new_zeros(len(folded), width, width)
-    scatter[:, first, second] = scatter[:, second, first] = folded
-    return scatter
-
-
 def mllt_statistics(backend: Backend, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> RowStatistics:
     """For the one matrix [D, D] under which diagonal covariances fit `features` [N, D] best."""
     entries, densities, shares = _shares(backend, mixtures, features, occupancies)
     deviations = features[occupancies.frames[entries]] - mixtures.means[densities]
-    quadratic = _weighted_scatter(_precisions(mixtures)[densities] * shares[:, None], deviations)
-    return RowStatistics(shares.double().sum()[None], torch.zeros_like(quadratic[None, 0]), quadratic[None])
+    part = PART if features.is_cuda else len(shares) + 1
+    offsets = (torch.arange(len(shares) // part + 2, device=features.device) * part).clamp(max=len(shares))
+    sums = backend.row_statistics(_precisions(mixtures)[densities] * shares[:, None], None, deviations, offsets)
+    return RowStatistics(shares.double().sum()[None], *(parts.sum(0, keepdim=True) for parts in sums))
 
 
-def fmllr_statistics(backend: Backend, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> RowStatistics:
-    """For the affine map [D, D + 1] that moves one speaker's `features` [N, D] towards the mixtures."""
+def fmllr_statistics(
+    backend: Backend, mixtures: Mixtures, features: Tensor, occupancies: Occupancies, offsets: Tensor | None = None
+) -> RowStatistics:
+    """For the affine maps [B, D, D + 1] that move each speaker's `features` [N, D] towards the mixtures.
+
+    `offsets` [B + 1] divide the entries among the speakers. Unset, there is one.
+    """
+    count = len(occupancies.frames)
+    offsets = occupancies.frames.new_tensor([0, count]) if offsets is None else offsets
     entries, densities, shares = _shares(backend, mixtures, features, occupancies)
     weighted = _precisions(mixtures)[densities] * shares[:, None]
-    count = len(occupancies.frames)
     extended = torch.nn.functional.pad(features[occupancies.frames], (0, 1), value=1.0)
-    linear = sum_by(weighted * mixtures.means[densities], entries, count).double().T @ extended.double()
-    quadratic = _weighted_scatter(sum_by(weighted, entries, count), extended)
-    return RowStatistics(shares.double().sum()[None], linear[None], quadratic[None])
+    pulls = sum_by(weighted * mixtures.means[densities], entries, count)
+    frames = sum_by(shares.double(), rows_of(offsets, count)[entries], len(offsets) - 1)
+    return RowStatistics(frames, *backend.row_statistics(sum_by(weighted, entries, count), pulls, extended, offsets))

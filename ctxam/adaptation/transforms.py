@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from ctxam.features.feature_set import Batch, Transforms
+from ctxam.kernels.ragged import offsets_of, rows_of
+
+TILE = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +31,23 @@ class SpeakerTransforms:
 
     def apply_(self, batch: Batch) -> None:
         """Transform the features of a `batch` that nobody else holds yet."""
+        if batch.features.is_cuda:
+            self._apply_in_tiles(batch)
+            return
         for speaker, frames in batch.by_speaker():
             matrix = self.matrices[speaker].to(batch.features)
             batch.features[frames] = torch.addmm(matrix[:, -1], batch.features[frames], matrix[:, :-1].T)
+
+    def _apply_in_tiles(self, batch: Batch) -> None:
+        """In one product, however many speakers there are. Each tile of frames is within one utterance."""
+        features = batch.features
+        first_tiles = offsets_of((batch.offsets.diff() + TILE - 1) // TILE)
+        utterances = rows_of(batch.offsets, len(features))
+        places = torch.arange(len(features), device=features.device) + (first_tiles * TILE - batch.offsets)[utterances]
+        matrices = self.matrices[batch.speakers][rows_of(first_tiles)].to(features)
+        tiles = features.new_zeros(len(matrices) * TILE, features.shape[1]).index_copy_(0, places, features)
+        moved = torch.baddbmm(matrices[:, None, :, -1], tiles.view(len(matrices), TILE, -1), matrices[..., :-1].mT)
+        features.copy_(moved.flatten(0, 1)[places])
 
 
 def log_jacobians(transforms: Transforms) -> list[float]:

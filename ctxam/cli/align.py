@@ -1,5 +1,6 @@
 """`ctxam align`."""
 
+from itertools import chain
 from pathlib import Path
 
 from omegaconf import DictConfig
@@ -35,11 +36,13 @@ def run(config: DictConfig) -> None:
         model = model.replace(lexicon=model.lexicon | guessed).to(resources.device)
         unknown = unknown_words(utterances, model.lexicon)
         results = Aligner(model, beam=config.beam, guess=False, resources=resources).align(utterances)
-        failures = [result.failure for result in results if result.failure]
-        if resources.ranks.first:
-            write_alignments(out, results, config.states)
-            if config.picture:
-                _draw(out, results[names.index(config.picture)])
-            log.info("Aligned %d of %d utterances into %s", len(results) - len(failures), len(results), out)
-        failed_pieces = [failure for result in results for failure in result.failed_pieces]
-        finish(out, failures, len(results), resources.ranks, unknown, guessed, failed_pieces)
+        ranks = resources.ranks
+        write_alignments(out, results, config.states, ranks)
+        for result in results:
+            if result.utterance.id == config.picture:
+                _draw(out, result)
+        failures = list(chain(*ranks.to_first([result.failure for result in results if result.failure])))
+        failed_pieces = list(chain(*ranks.to_first([piece for result in results for piece in result.failed_pieces])))
+        if ranks.first:
+            log.info("Aligned %d of %d utterances into %s", len(names) - len(failures), len(names), out)
+            finish(out, failures, len(names), unknown, guessed, failed_pieces)

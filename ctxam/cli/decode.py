@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from omegaconf import DictConfig
 
 from ctxam.cli.session import computing, finish, open_model, read_data, search_settings
+from ctxam.corpus.utterance import Utterance
 from ctxam.evaluation.sets import report_set
 from ctxam.inference.recogniser import Recogniser
 from ctxam.io.decodings import write_nbest, write_timed_words
@@ -24,6 +26,30 @@ def _write(config: DictConfig, out: Path, results: Mapping[str, Transcription]) 
             (out / name).unlink(missing_ok=True)
 
 
+def _report(
+    config: DictConfig,
+    out: Path,
+    utterances: list[Utterance],
+    transcriptions: list[Transcription],
+    recogniser: Recogniser,
+) -> dict[str, Any]:
+    results = {utterance.id: result for utterance, result in zip(utterances, transcriptions, strict=True)}
+    failures = [result.failure for result in transcriptions if result.failure]
+    metrics = report_set(results, utterances, recogniser.weights, out)
+    _write(config, out, results)
+    name = Path(config.data).absolute().stem
+    summary = {
+        "wer": {name: metrics["wer"]} if "wer" in metrics else {},
+        "seconds": recogniser.stopwatch.rounded(),
+        "skipped": len(failures),
+        "sets": {name: metrics},
+    }
+    write_json(out / "metrics.json", summary)
+    log.info("Decoded %d of %d utterances into %s", metrics["utterances"], len(utterances), out / "hyp.txt")
+    finish(out, failures, len(utterances))
+    return metrics
+
+
 def run(config: DictConfig) -> float | None:
     """Returns the WER, for a sweeper to minimise."""
     require(config.nbest is None or 0 < config.nbest <= MAX_NBEST, f"nbest must be from 1 to {MAX_NBEST:,}.")
@@ -37,20 +63,5 @@ def run(config: DictConfig) -> float | None:
             model.to(resources.device), config.lm, rescore=config.rescore, resources=resources, **settings
         )
         transcriptions = recogniser.transcribe(utterances, config.nbest or 0, config.times)
-        results = {utterance.id: result for utterance, result in zip(utterances, transcriptions, strict=True)}
-        failures = [result.failure for result in transcriptions if result.failure]
-        metrics = report_set(results, utterances, recogniser.weights, out, resources.ranks)
-        if resources.ranks.first:
-            _write(config, out, results)
-            name = Path(config.data).absolute().stem
-            summary = {
-                "wer": {name: metrics["wer"]} if "wer" in metrics else {},
-                "seconds": recogniser.stopwatch.rounded(),
-                "skipped": len(failures),
-                "sets": {name: metrics},
-            }
-            write_json(out / "metrics.json", summary)
-            log.info("Decoded %d of %d utterances into %s", metrics["utterances"], len(utterances), out / "hyp.txt")
-        finish(out, failures, len(utterances), resources.ranks)
-
+        metrics = resources.ranks.from_first(lambda: _report(config, out, utterances, transcriptions, recogniser))
     return metrics.get("wer")

@@ -16,6 +16,7 @@ ctxam: context-dependent acoustic models in PyTorch
   ctxam score  ref=FILE hyp=FILE
   ctxam report runs=[RUN,RUN] out=FILE.html
   ctxam tying  model=RUN/model phone=AE
+  ctxam doctor
 
 Settings are Hydra overrides, KEY=VALUE. `ctxam COMMAND --help` lists them.
 """
@@ -25,12 +26,13 @@ RESOURCES = """
   backend=auto|torch|numba|triton
   threads=N          per process (default: the cores there are)
   seed=0
+  deterministic=false    true gives the same bits in each run on a GPU too, more slowly
   store=DIR          keeps features for other runs to share (train's default: RUN/features)
   cache=DIR          for decoding graphs (default: ~/.cache/ctxam)
   commands=false     true runs the commands in a Kaldi wav.scp
   allow=[a.Class]    your own classes, which a model may then name
 
-Run on several processes with `torchrun --nproc-per-node N -m ctxam ...`, and sweep with `--multirun KEY=A,B`.
+Run on several processes with `torchrun --nproc-per-node gpu -m ctxam ...`, and sweep with `--multirun KEY=A,B`.
 `--cfg job` shows every key's value and runs nothing. `--config-dir=DIR` adds your own experiment/ and stage/ files.
 """
 
@@ -53,7 +55,8 @@ ctxam train: train a model, then decode the development and test sets
   corpus=demo|an4|librispeech|timit|custom
     corpus.root=DIR [corpus.download=true]                             for the named corpora; timit has no download
     corpus.train=DIR [corpus.lexicon=FILE .dev= .test= .lm=]           for custom; letters are the default phones
-  experiment=triphone|monophone|lda_mllt|sat|agglomeration|tree_nodes|backoff|backoff_mce|landmark|hybrid|best|map
+  experiment=triphone|monophone|lda_mllt|sat|map|agglomeration|tree_nodes|backoff|backoff_mce|landmark|landmark_lda|
+             hybrid|best
   stages.NAME.KEY=VALUE      such as stages.triphone.leaves=3000; all are listed below
   stage@stages.NAME=tree|two_step|complete_link|generalised|untied|count     another way of tying
   features=mfcc|fbank|plp|rasta|modulation|streams|landmarks|precomputed
@@ -113,6 +116,13 @@ ctxam report: compare runs on one self-contained page
 
   runs=[RUN,RUN]       folders of `ctxam train` or `ctxam decode`; the first is the baseline
   out=FILE.html
+""",
+    "doctor": """\
+ctxam doctor: print versions and devices, and check and time the kernels; under torchrun, also a sum over the ranks
+
+  device=auto|cpu|cuda
+  backend=auto|torch|numba|triton
+  threads=N
 """,
     "tying": """\
 ctxam tying: look into a model's tied states; with no other key, ranks the trees' questions

@@ -24,13 +24,14 @@ def run(config: DictConfig) -> None:
         names = [utterance.id for utterance in utterances]
         require(references.keys() & names or not references, f"{config.ref} has no utterance of {config.data}.")
         recogniser = Recogniser.for_phones(model.to(resources.device), sequences, resources=resources, **settings)
-        results = dict(zip(names, recogniser.transcribe(utterances), strict=True))
-        failures = [result.failure for result in results.values() if result.failure]
-        hypotheses = {name: folded(result.words, folding) for name, result in results.items() if not result.failure}
+        transcriptions = recogniser.transcribe(utterances)
         if resources.ranks.first:
+            results = dict(zip(names, transcriptions, strict=True))
+            failures = [result.failure for result in transcriptions if result.failure]
+            hypotheses = {name: folded(result.words, folding) for name, result in results.items() if not result.failure}
             metrics = {"utterances": len(hypotheses), **asdict(recogniser.weights), "skipped": len(failures)}
             if references:
                 metrics |= score_phones(names, references, hypotheses, folding)
             write_transcripts(out / "hyp.txt", hypotheses)
             write_json(out / "metrics.json", metrics)
-        finish(out, failures, len(utterances), resources.ranks)
+            finish(out, failures, len(utterances))

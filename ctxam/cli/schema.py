@@ -7,12 +7,17 @@ from omegaconf import MISSING
 
 
 @dataclass
-class Computing:
-    out: str = MISSING
+class Doctor:
     device: str = "auto"
     backend: str = "auto"
     threads: int | None = None
+
+
+@dataclass
+class Computing(Doctor):
+    out: str = MISSING
     seed: int = 0
+    deterministic: bool = False
     cache: str | None = None
     store: str | None = None
     commands: bool = False
@@ -115,4 +120,5 @@ SCHEMAS = {
     "score": Score,
     "report": Report,
     "tying": Tying,
+    "doctor": Doctor,
 }

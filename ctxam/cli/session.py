@@ -23,8 +23,7 @@ from ctxam.runtime.cluster import join_job
 from ctxam.runtime.errors import require, suggest
 from ctxam.runtime.files import PARTIAL, claim, sweep, user_cache
 from ctxam.runtime.progress import log, reporting
-from ctxam.runtime.ranks import Ranks
-from ctxam.runtime.resources import Resources
+from ctxam.runtime.resources import Resources, deterministic
 from ctxam.search.beam_search import Pruning
 from ctxam.search.lattice import Weights
 from ctxam.text.lexicon import Lexicon, read_lexicon
@@ -46,11 +45,15 @@ def search_settings(config: DictConfig, *more: str) -> dict[str, Any]:
     return weights | pruning
 
 
+def check_resources(config: DictConfig) -> None:
+    require(config.device in DEVICES, f'There is no device "{config.device}". {suggest(config.device, DEVICES)}')
+    require(config.threads is None or config.threads > 0, "threads must be positive.")
+
+
 @contextmanager
 def computing(config: DictConfig) -> Iterator[tuple[Resources, Path]]:
     """Join the job, claim its output folder and start its log."""
-    require(config.device in DEVICES, f'There is no device "{config.device}". {suggest(config.device, DEVICES)}')
-    require(config.threads is None or config.threads > 0, "threads must be positive.")
+    check_resources(config)
     require(config.seed >= 0, "seed must not be negative.")
     require(config.out, "out= needs a folder.")
     if "data" in config:
@@ -58,6 +61,8 @@ def computing(config: DictConfig) -> Iterator[tuple[Resources, Path]]:
     hydra = HydraConfig.get()
     out = Path(hydra.runtime.output_dir if sweeping() else config.out)
     with join_job(config.device, config.threads) as (ranks, device), ExitStack() as stack:
+        if config.deterministic:
+            stack.enter_context(deterministic())
         backend = select_backend(config.backend, device)
         if ranks.first:
             stack.enter_context(claim(out, hydra.job.name))
@@ -103,13 +108,10 @@ def finish(
     out: Path,
     failures: list[Failure],
     total: int,
-    ranks: Ranks,
     unknown: Counter[str] | None = None,
     guessed: Lexicon | None = None,
     failed_pieces: Sequence[Failure] = (),
 ) -> None:
-    """List what was skipped, and fail if that was most of the `total` utterances."""
-    if ranks.first:
-        write_lists(out, [*failures, *failed_pieces], unknown, guessed)
-    ranks.wait()
+    """List what was skipped, and fail if that was most of the `total` utterances. For the first rank."""
+    write_lists(out, [*failures, *failed_pieces], unknown, guessed)
     refuse_if_most(failures, total)

@@ -13,7 +13,7 @@ from ctxam.corpus.layouts.librispeech import read_sexes
 from ctxam.corpus.utterance import Utterance, words_of
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.text.files import read_lines
-from ctxam.text.letter_to_sound import grapheme_lexicon, guess_pronunciations, letters, with_grapheme_entries
+from ctxam.text.letter_to_sound import grapheme_lexicon, guess_pronunciations, with_grapheme_entries
 from ctxam.text.lexicon import Lexicon, read_lexicon
 
 HELD_OUT_SHARE = 0.06
@@ -31,11 +31,13 @@ class Corpus:
     guessed: Lexicon = field(default_factory=lambda: Lexicon([]))  # the entries of `lexicon` that it did not come with
 
 
-def corpus_of(train: list[Utterance], lexicon: Lexicon | None, lm: Path | None, guess: bool = True) -> Corpus:
+def corpus_of(
+    train: list[Utterance], lexicon: Lexicon | None, lm: Path | None, guess: bool = True, place: str = "utterances"
+) -> Corpus:
     """With a pronunciation for each word of `train` if `guess` is set; and with no `lexicon`, letters as phones."""
     if lexicon is None:
         lexicon = grapheme_lexicon(words_of(train))
-        require(lexicon, "No transcript has any letters. Add transcripts, or give a lexicon.")
+        require(lexicon, f"{place}: no transcript has any letters. Add transcripts, or give a lexicon.")
         return Corpus(train, with_grapheme_entries(lexicon, lm) if lm else lexicon, lm=lm)
     guessed = guess_pronunciations(lexicon, words_of(train) if guess else ())
     return Corpus(train, lexicon | guessed, lm=lm, guessed=guessed)
@@ -101,13 +103,9 @@ class Custom:
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
         train, dev, test = (read_utterances(path, piped) if path else [] for path in (self.train, self.dev, self.test))
         lexicon = read_lexicon(self.lexicon) if self.lexicon else None
-        require(
-            lexicon or any(map(letters, words_of(train))),
-            f"{self.train}: no transcript has any letters. Add transcripts, or give corpus.lexicon=FILE.",
-        )
         lexicon = lexicon.unstressed() if lexicon and not self.stress else lexicon
         groups = _read_groups(Path(self.groups)) if self.groups else read_genders(Path(self.train))
-        corpus = corpus_of(train, lexicon, Path(self.lm) if self.lm else None, self.guess)
+        corpus = corpus_of(train, lexicon, Path(self.lm) if self.lm else None, self.guess, self.train)
         return replace(corpus, dev=dev, test=test, groups=groups)
 
 

@@ -144,7 +144,7 @@ class MixtureScorer(Scorer):
             parameter.to(torch.promote_types(parameter.dtype, torch.float32))
             for parameter in (self.means, self.log_spreads, self.logits)
         )
-        owners = rows_of(self.offsets)
+        owners = rows_of(self.offsets, len(logits))
         log_weights = logits - logsumexp_by(logits, owners, self.num_emissions)[owners]
         return Mixtures(
             means, log_spreads.exp().expand_as(means), self.offsets, self.densities, log_weights, self.laplacian

@@ -13,14 +13,15 @@ STARTING_COMPONENTS = 8
 
 def share_out(occupancy: Tensor, total: int, power: float, most: Tensor) -> Tensor:
     """Share `total` densities by `occupancy` [P] to a `power`, with at least 1 and at most `most` [P] each: [P]."""
-    claims = occupancy.clamp(min=1) ** power
+    claims = occupancy.clamp(min=1).cpu() ** power  # each halving would be a wait for a card
+    most = most.cpu()
     low = 0.0
     high = float(total)
     for _ in range(40):
         middle = (low + high) / 2
         too_many = (claims * middle).round().minimum(most).clamp(min=1).sum() > total
         low, high = (low, middle) if too_many else (middle, high)
-    return (claims * low).round().minimum(most).clamp(min=1).long()
+    return (claims * low).round().minimum(most).clamp(min=1).long().to(occupancy.device)
 
 
 @torch.no_grad()

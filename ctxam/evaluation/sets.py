@@ -10,7 +10,6 @@ from ctxam.evaluation.errors import Errors, errors_by_utterance
 from ctxam.evaluation.significance import interval
 from ctxam.io.transcripts import write_transcripts
 from ctxam.runtime.progress import log
-from ctxam.runtime.ranks import Ranks
 from ctxam.search.beam_search import SearchStatistics
 from ctxam.search.lattice import Weights
 from ctxam.search.results import Transcription
@@ -21,9 +20,9 @@ def references_of(utterances: Sequence[Utterance]) -> dict[str, Sequence[str]]:
 
 
 def report_set(
-    results: Mapping[str, Transcription], utterances: Sequence[Utterance], weights: Weights, out: Path, ranks: Ranks
+    results: Mapping[str, Transcription], utterances: Sequence[Utterance], weights: Weights, out: Path
 ) -> dict[str, Any]:
-    """Write `hyp.txt`, and `ref.txt` if there are transcripts, from all ranks' `results`. Returns the set's metrics."""
+    """Write `hyp.txt`, and `ref.txt` if there are transcripts, from `results`. Returns the set's metrics."""
     hypotheses = {name: result.words for name, result in results.items() if not result.failure}
     statistics = sum((result.statistics for result in results.values()), SearchStatistics())
     if statistics.unfinished:
@@ -36,8 +35,7 @@ def report_set(
         **asdict(weights),
         "active_states": round(statistics.active / max(statistics.frames, 1), 1),
     }
-    if ranks.first:
-        write_transcripts(out / "hyp.txt", hypotheses)
+    write_transcripts(out / "hyp.txt", hypotheses)
     if references := references_of(utterances):
         utterance_errors = errors_by_utterance(references, hypotheses)
         errors = sum(utterance_errors, Errors())
@@ -47,6 +45,5 @@ def report_set(
             "interval": [round(rate, 2) for rate in interval(utterance_errors)],
             **asdict(errors),
         }
-        if ranks.first:
-            write_transcripts(out / "ref.txt", references)
+        write_transcripts(out / "ref.txt", references)
     return metrics

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -61,5 +62,6 @@ class Evaluation:
         results = [
             (key, Transcription.of(decoded, self.decoder.vocabulary, weights)) for key, decoded in decodings.items()
         ]
-        metrics = report_set(dict(ranks.join(results)), utterances, weights, self.out / name, ranks)
+        everything = dict(chain.from_iterable(ranks.to_first(results)))
+        metrics = ranks.from_first(lambda: report_set(everything, utterances, weights, self.out / name))
         return metrics | {"seconds": round(time.perf_counter() - started, 2)}

@@ -131,6 +131,7 @@ class StageRunner:
             aligned_before = len(record.log_likelihoods)
             model = stage.step(model, job, iteration)
             require(isinstance(model, AcousticModel), f"The step of stage {name} must return the model.")
+            job.ranks.copy_from_first(*model.state_dict().values())  # or their rounding would drift apart
             record.iterations += 1
             finished = record.stopped or record.iterations == stage.iterations
             if finished and job.last_alignment and job.last_alignment.phones == model.hmms.phones:

@@ -1,6 +1,8 @@
 """Extracting frames once, into memory-mapped chunks that any run can share."""
 
 import json
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -10,19 +12,21 @@ from typing import NamedTuple, cast
 import numpy as np
 import torch
 
+from ctxam.corpus.audio import read_audio
 from ctxam.corpus.failures import Failure, FailureKind
-from ctxam.features.extractor import Extractor
+from ctxam.features.extractor import BLOCK_HOPS, Extractor
 from ctxam.features.recordings import Recording
 from ctxam.kernels.ragged import runs
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import atomic, digest, write_json
 from ctxam.runtime.progress import track
-from ctxam.runtime.resources import Resources
+from ctxam.runtime.resources import Resources, uploaded
 from ctxam.runtime.settings import stable_repr
 from ctxam.runtime.threads import parallel_map
 
 VERSION = 2  # raise it when the same settings start to give other frames
 CHUNK_SECONDS = 1800
+GROUP_SECONDS = 600
 MIN_FRAMES = 3
 
 
@@ -34,10 +38,10 @@ class Chunk(NamedTuple):
     outcomes: list[int | Failure]  # each one's number of frames, or why it has none
 
 
-def _frames(extractor: Extractor, device: torch.device, recording: Recording) -> np.ndarray | Failure:
+def _checked(recording: Recording, extract: Callable[[], np.ndarray]) -> np.ndarray | Failure:
     utterance = recording.utterance
     try:
-        frames = extractor.extract(utterance, recording.seconds, device)
+        frames = extract()
         require(len(frames) >= MIN_FRAMES, f"{utterance.where}: {recording.seconds:.3f} s is too short to hold speech.")
         require(
             np.isfinite(frames).all(), f"{utterance.where}: the samples are far outside ±1. Export the recording again."
@@ -45,6 +49,50 @@ def _frames(extractor: Extractor, device: torch.device, recording: Recording) ->
     except CtxamError as error:
         return Failure(utterance.id, FailureKind.AUDIO, str(error))
     return frames
+
+
+def _frames(extractor: Extractor, device: torch.device, recording: Recording) -> np.ndarray | Failure:
+    return _checked(recording, partial(extractor.extract, recording.utterance, recording.seconds, device))
+
+
+def _samples(extractor: Extractor, recording: Recording) -> np.ndarray | None:
+    """None for a recording that needs more care: one that is long, silent or unreadable."""
+    with suppress(CtxamError):
+        if recording.seconds / extractor.hop < BLOCK_HOPS - 1 and (samples := read_audio(recording.utterance)[0]).any():
+            return samples
+    return None
+
+
+def _frames_in_groups(
+    extractor: Extractor, device: torch.device, recordings: list[Recording]
+) -> Iterator[np.ndarray | Failure]:
+    """Threads decode the coming audio while a card works. Each group is one copy there, and one wait for its frames."""
+    decoded = parallel_map(partial(_samples, extractor), recordings, queue=32)
+    for run in runs([recording.seconds for recording in recordings], GROUP_SECONDS):
+        read = {index: samples for index, samples in zip(run, decoded, strict=False) if samples is not None}
+        frames = {}
+        if read:
+            waves = uploaded(np.concatenate(list(read.values())), device).split(list(map(len, read.values())))
+            rates = (round(recordings[index].rate * recordings[index].utterance.speed) for index in read)
+            parts = list(map(extractor, waves, rates))
+            frames = dict(
+                zip(read, np.split(torch.cat(parts).cpu().numpy(), np.cumsum(list(map(len, parts)))), strict=False)
+            )
+        for index in run:
+            recording = recordings[index]
+            yield (
+                _checked(recording, partial(frames.pop, index))
+                if index in frames
+                else _frames(extractor, device, recording)
+            )
+
+
+def _all_frames(
+    extractor: Extractor, device: torch.device, recordings: list[Recording]
+) -> Iterator[np.ndarray | Failure]:
+    if device.type == "cuda" and type(extractor).extract is Extractor.extract:
+        return _frames_in_groups(extractor, device, recordings)
+    return parallel_map(partial(_frames, extractor, device), recordings)
 
 
 def _load(path: Path, recordings: list[Recording]) -> Chunk:
@@ -77,8 +125,7 @@ def extract_chunks(recordings: list[Recording], extractor: Extractor, resources:
     paths = [resources.store and _path(resources.store, extractor, part) for part in parts]
     stored = [bool(path and path.exists() and path.with_suffix(".json").exists()) for path in paths]
     missing = [recording for part, done in zip(parts, stored, strict=True) if not done for recording in part]
-    extracting = parallel_map(partial(_frames, extractor, resources.device), missing)
-    computed = track(extracting, "Extracting features", len(missing))
+    computed = track(_all_frames(extractor, resources.device, missing), "Extracting features", len(missing))
     no_frames = np.zeros((0, extractor.dimension + (not extractor.even)), np.float32)
     chunks = []
     for part, path, done in zip(parts, paths, stored, strict=True):

@@ -4,12 +4,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import ClassVar, Literal
 
 import numpy as np
 import torch
-import torchaudio.functional as audio
 from torch import Tensor
+from torchaudio.transforms import Resample
 
 from ctxam.corpus.audio import Header, probe, read_audio
 from ctxam.corpus.utterance import Audio, Utterance
@@ -20,6 +21,12 @@ from ctxam.runtime.stored import Stored
 MAX_RATE = 16_000
 NARROWBAND_SHARE = 0.1
 BLOCK_HOPS, MARGIN_HOPS = 12_000, 400  # a long recording is read in blocks, with this much more for filters to settle
+
+
+@lru_cache(maxsize=16)
+def _resampler(rate: int, wanted: int, dtype: torch.dtype, device: torch.device) -> Resample:
+    with torch.device("cpu"), torch.inference_mode(False):
+        return Resample(rate, wanted, lowpass_filter_width=32, rolloff=0.97, dtype=dtype).to(device)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +81,7 @@ class Extractor(Stored, ABC):
         if rate != wanted:
             # The filter has one phase per reduced step, which is enormous for a rate such as 22,051.
             rate = rate if math.gcd(rate, wanted) >= 25 else round(rate / 5) * 5
-            samples = audio.resample(samples, rate, wanted, lowpass_filter_width=32, rolloff=0.97)
+            samples = _resampler(rate, wanted, samples.dtype, samples.device)(samples)
         return self.frames(samples, wanted)
 
     def source(self, utterance: Utterance) -> Audio:

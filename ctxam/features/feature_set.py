@@ -12,8 +12,9 @@ from torch import Tensor
 from ctxam.corpus.utterance import Utterance
 from ctxam.features.front_end import FrontEnd
 from ctxam.features.store import FeatureStore
-from ctxam.kernels.ragged import offsets_of, runs
-from ctxam.runtime.resources import Resources
+from ctxam.kernels.ragged import runs
+from ctxam.runtime.resources import Resources, uploaded
+from ctxam.runtime.threads import one_ahead
 
 T = TypeVar("T")
 BATCH_FRAMES = 400_000
@@ -105,12 +106,10 @@ class FeatureSet:
         return [replace(utterance, text=self.transcripts[utterance.id]) for utterance in utterances]
 
     @torch.no_grad()
-    def _make(self, number: int, front_end: FrontEnd) -> Batch:
+    def _make(self, number: int, frames: Tensor, front_end: FrontEnd) -> Batch:
         indices = self.parts[number]
-        offsets = offsets_of(torch.from_numpy(self.store.lengths[indices])).to(self.resources.device)
-        batch = Batch(
-            [], self.store.speaker_of[indices].tolist(), offsets, front_end(self.store.read(indices), offsets)
-        )
+        offsets = uploaded(np.cumsum([0, *self.store.lengths[indices]]), self.resources.device)
+        batch = Batch([], self.store.speaker_of[indices].tolist(), offsets, front_end(frames, offsets))
         if self.transforms is not None:
             self.transforms.apply_(batch)
         return batch
@@ -124,8 +123,15 @@ class FeatureSet:
             self._kept.made_with = front_end, self.transforms
             self._kept.batches = {}
         kept = self._kept.batches
-        for number in range(len(self)) if order is None else order:
-            batch = kept.get(number) or self._make(number, front_end)
+        numbers = range(len(self)) if order is None else list(order)
+
+        def read(number: int) -> Batch | Tensor:
+            return kept.get(number) or self.store.read(self.parts[number])
+
+        # A card works on one batch while a thread reads the next and copies it there.
+        ahead = one_ahead if self.resources.device.type == "cuda" else map
+        for number, found in zip(numbers, ahead(read, numbers), strict=True):
+            batch = found if isinstance(found, Batch) else self._make(number, found, front_end)
             if (len(kept) + 1) * batch.features.nbytes <= KEPT_BYTES:
                 kept[number] = batch
             yield batch._replace(utterances=self.utterances(number))

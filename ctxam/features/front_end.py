@@ -13,6 +13,7 @@ from ctxam.runtime.stored import Stored
 from ctxam.runtime.threads import parallel_map
 
 FRAMES_AT_ONCE = 1 << 14
+GPU_FRAMES_AT_ONCE = 1 << 19
 DELTA = np.arange(-2, 3) / 10
 
 
@@ -66,12 +67,16 @@ class FrontEnd(nn.Module, Stored):
         offsets = offsets.unique_consecutive()
         count = partial(torch.arange, device=frames.device)
         # With the edges written out, each frame's window is one run of memory, which is much quicker to copy.
-        utterance_of = rows_of(offsets + 2 * context * count(len(offsets)))
+        utterance_of = rows_of(
+            offsets + 2 * context * count(len(offsets)), len(frames) + 2 * context * (len(offsets) - 1)
+        )
         times = (count(len(utterance_of)) - context * (2 * utterance_of + 1)).clamp(
             offsets[utterance_of], offsets[utterance_of + 1] - 1
         )
         shape = max(len(times) - 2 * context, 0), matrix.shape[1]
         windows = frames.index_select(0, times).contiguous().as_strided(shape, (frames.shape[1], 1))
-        starts = (count(len(frames)) + 2 * context * rows_of(offsets)).split(FRAMES_AT_ONCE)
+        starts = (count(len(frames)) + 2 * context * rows_of(offsets, len(frames))).split(
+            GPU_FRAMES_AT_ONCE if frames.is_cuda else FRAMES_AT_ONCE
+        )
         spread = map if frames.is_cuda or frames.requires_grad or matrix.requires_grad else parallel_map
         return torch.cat(list(spread(lambda rows: windows.index_select(0, rows) @ matrix.T, starts)))

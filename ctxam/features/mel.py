@@ -13,11 +13,18 @@ from ctxam.runtime.errors import require
 
 FULL_SCALE = 32768.0  # dither and the energy floor are in steps of 16-bit audio
 FRAMES_AT_ONCE = 512  # keeps the spectra in cache, and memory flat for long recordings
+GPU_FRAMES_AT_ONCE = 1 << 15
 
 
 @cache
 def _noise(seed: int, device: torch.device) -> Tensor:
     return torch.randn(1 << 16, generator=torch.Generator().manual_seed(seed), device="cpu").to(device)
+
+
+@cache
+def _cosines(cepstra: int, bands: int, device: torch.device) -> Tensor:
+    with torch.device("cpu"):
+        return audio.create_dct(cepstra, bands, "ortho").to(device)
 
 
 @cache
@@ -88,7 +95,9 @@ class FilterBank(Extractor):
         # Starts are rounded one by one, so times do not drift when the hop is not a whole number of samples.
         centres = (torch.arange(count, device=samples.device, dtype=torch.float64) + 0.5) * hop
         energies = []
-        for starts in (centres + width / 2 - 1).round().long().split(FRAMES_AT_ONCE):
+        for starts in (
+            (centres + width / 2 - 1).round().long().split(GPU_FRAMES_AT_ONCE if samples.is_cuda else FRAMES_AT_ONCE)
+        ):
             spectra = torch.fft.rfft(pieces.index_select(0, starts) * window, 2 * (len(filters) - 1))
             energies.append(torch.addcmul(spectra.real.square(), spectra.imag, spectra.imag) @ filters)
         return torch.cat(energies).clamp_(min=1e-3).log_()
@@ -121,6 +130,4 @@ class MFCC(Cepstra):
     """Mel-frequency cepstra: samples [N] and their rate -> [T, `cepstra`]. It takes the arguments of a `FilterBank`."""
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
-        with torch.device("cpu"):
-            cosines = audio.create_dct(self.cepstra, self.bands, "ortho")
-        return super().frames(samples, rate) @ cosines.to(samples.device)
+        return super().frames(samples, rate) @ _cosines(self.cepstra, self.bands, samples.device)

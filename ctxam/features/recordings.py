@@ -63,7 +63,14 @@ def survey(utterances: Sequence[Utterance], extractor: Extractor, ranks: Ranks) 
     """Read the headers of `utterances`. The ranks share the work, and each gets the whole result."""
     share = [utterances[index] for index in ranks.share([1] * len(utterances))]
     looks = parallel_map(partial(_look_at, extractor), share)
-    results = ranks.join(list(track(looks, "Reading audio headers", len(share))))
+    # Every rank has the utterances already, so only what was found out about them travels.
+    found = [
+        look if isinstance(look, Failure) else look[1:] for look in track(looks, "Reading audio headers", len(share))
+    ]
+    results = [
+        look if isinstance(look, Failure) else Recording(utterance, *look)
+        for utterance, look in zip(utterances, ranks.join(found), strict=True)
+    ]
     recordings = [result for result in results if isinstance(result, Recording)]
     recordings.sort(key=lambda recording: recording.utterance.speaker)
     return Survey(recordings, [result for result in results if isinstance(result, Failure)])

@@ -19,7 +19,7 @@ from ctxam.features.recordings import Recording, Survey, survey
 from ctxam.runtime.files import digest
 from ctxam.runtime.progress import log
 from ctxam.runtime.ranks import Ranks
-from ctxam.runtime.resources import Resources
+from ctxam.runtime.resources import Resources, uploaded
 from ctxam.runtime.settings import stable_repr
 
 
@@ -137,4 +137,4 @@ class FeatureStore:
     def read(self, indices: np.ndarray) -> torch.Tensor:
         """The normalised frames of these utterances, end to end: [N, d]."""
         frames = map(self._normalisation.apply, self._group_of[indices], self._raw(indices))
-        return torch.from_numpy(np.concatenate(list(frames))).to(self.resources.device)
+        return uploaded(np.concatenate(list(frames)), self.resources.device)

@@ -84,6 +84,7 @@ class BatchAlignment(NamedTuple):
 
     def only(self, entries: Tensor) -> "BatchAlignment":
         """Just these `entries`, by a mask or by their numbers. The transition counts stay those of all."""
+        entries = entries.nonzero()[:, 0] if entries.dtype == torch.bool else entries
         return self._replace(
             frames=self.frames[entries],
             origins=self.origins[entries],

@@ -88,7 +88,7 @@ class Aligner:
         beam: in log-likelihood; it is widened twice for an utterance that needs it. Unset, 400.
         guess: whether words that the lexicon lacks get guessed phones. Otherwise they are aligned as garbage.
         normaliser: how tokens such as `1984` are read aloud.
-        resources: the ranks, back end and feature folder, as the commands give them.
+        resources: the ranks, back end and feature folder, as the commands give them. Each rank gets its own results.
 
     Example:
         >>> utterance = ctxam.Utterance(id="a", audio="take1.wav", text="see the moon", speaker="ann")
@@ -126,13 +126,14 @@ class Aligner:
             store = FeatureStore.extract(usable.utterances, model.front_end.extractor, resources)
             features = transcribed_features(model, store, self._beam or BEAM, self._normaliser)
             aligned = list(align_words(model, features, self._beam or WIDE_BEAM, self._normaliser))
-        results = {result.utterance.id: result for result in resources.ranks.join(aligned)}
-        failures = by_utterance(usable.failures + store.failures)
+        results = {result.utterance.id: result for result in aligned}
+        failures = by_utterance(usable.failures + store.failures) if resources.ranks.first else {}
         return [
             replace(results[utterance.id], utterance=utterance)
             if utterance.id in results
             else Alignment(utterance, failure=failures[utterance.id])
             for utterance in utterances
+            if utterance.id in results or utterance.id in failures
         ]
 
 

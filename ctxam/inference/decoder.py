@@ -10,14 +10,15 @@ from ctxam.hmm.functional import Lengths, lengths_of
 from ctxam.hmm.operator import check_lengths
 from ctxam.hmm.transcript_graphs import TranscriptGraphs
 from ctxam.kernels.backend import Scores
+from ctxam.kernels.select import select_backend
 from ctxam.runtime.errors import require_type
 from ctxam.runtime.files import user_cache
 from ctxam.runtime.settings import overridden
-from ctxam.runtime.threads import parallel_map
 from ctxam.search.beam_search import BeamSearch, Pruning
 from ctxam.search.graph import DecodingGraph, Vocabulary
 from ctxam.search.lattice import Weights
 from ctxam.search.results import Transcription, check_nbest
+from ctxam.search.searchers import Searcher
 
 NETWORK_WEIGHTS = Weights(lm_weight=1.0)
 
@@ -25,7 +26,7 @@ NETWORK_WEIGHTS = Weights(lm_weight=1.0)
 class Decoder:
     """A beam search from scores to words. A path scores `acoustic / lm_weight + language − word_penalty · words`.
 
-    It keeps the transitions that `graphs` has when it is made, and searches on the CPU's threads.
+    It keeps the transitions that `graphs` has when it is made, and searches on the device of the scores.
 
     Args:
         graphs: those that the network was trained with, which have the lexicon and the states.
@@ -61,7 +62,7 @@ class Decoder:
         self._pruning = overridden(Pruning(), beam=beam, max_active=max_active, lattice_beam=lattice_beam)
         hmms = graphs.hmms
         graph = DecodingGraph.cached(graphs.lexicon, Path(lm), hmms.phones, hmms.graph_context, user_cache())
-        self._search = BeamSearch(graph, hmms)
+        self._search = Searcher(BeamSearch(graph, hmms))
         self._vocabulary = Vocabulary(graph, graphs.lexicon)
 
     def __call__(self, scores: Tensor, lengths: Lengths = None, nbest: int = 0) -> list[Transcription]:
@@ -72,11 +73,10 @@ class Decoder:
         check_nbest(nbest)
         lengths = lengths_of(scores, lengths)
         check_lengths(scores, lengths)
-        values = scores.detach().to("cpu", torch.float32)
         pruning = self._pruning if nbest else overridden(self._pruning, lattice_beam=0.0)
-
-        def decode(utterance: Tensor) -> Transcription:
-            decoded = self._search(Scores(utterance), self._weights, pruning)
-            return Transcription.of(decoded, self._vocabulary, self._weights, nbest)
-
-        return list(parallel_map(decode, (row[:length] for row, length in zip(values, lengths.tolist(), strict=True))))
+        padding = torch.arange(scores.shape[1], device=scores.device) >= lengths[:, None]
+        values = scores.detach().float().masked_fill(padding[..., None], 0).flatten(0, 1)
+        spans = [(row * scores.shape[1], row * scores.shape[1] + length) for row, length in enumerate(lengths.tolist())]
+        backend = select_backend("auto", scores.device)
+        decodings = self._search([(Scores(values), spans)], backend, scores.device, self._weights, pruning)
+        return [Transcription.of(decoded, self._vocabulary, self._weights, nbest) for decoded in decodings]

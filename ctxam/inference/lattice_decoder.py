@@ -14,14 +14,13 @@ from ctxam.inference.rescoring import rescore_acoustics
 from ctxam.inference.scoring import BatchScores, backend_for, batch_frames, model_for
 from ctxam.inference.segmenter import Segmenter
 from ctxam.inference.speaker_adapter import SpeakerAdapter
-from ctxam.kernels.backend import Scores
 from ctxam.model.model import Model
 from ctxam.runtime.progress import track
 from ctxam.runtime.resources import Resources
-from ctxam.runtime.threads import parallel_map
 from ctxam.search.beam_search import BeamSearch, Decoded, Pruning, SearchStatistics
 from ctxam.search.graph import DecodingGraph, Vocabulary
 from ctxam.search.lattice import Lattice, Weights
+from ctxam.search.searchers import Pieces, Searcher
 
 FIRST_PASS_BEAM, FIRST_PASS_ACTIVE = 0.8, 0.3  # shares of the usual: its errors hardly move a transform
 ACOUSTICALLY_RESCORED = 30  # hypotheses per utterance, for a model whose contexts are wider than the graph's
@@ -50,8 +49,8 @@ class LatticeDecoder:
         return cls(model, resources.ranks.first_then_others(graph))
 
     @cached_property
-    def beam_search(self) -> BeamSearch:
-        return BeamSearch(self.graph, self.expanded.hmms)
+    def searcher(self) -> Searcher:
+        return Searcher(BeamSearch(self.graph, self.expanded.hmms))
 
     @property
     def rescores(self) -> bool:
@@ -66,18 +65,15 @@ class LatticeDecoder:
         return BatchScores.of(model_for(self.expanded, features), batch)
 
     def search(
-        self, pieces: Iterable[Scores], resources: Resources, weights: Weights, pruning: Pruning, tracing: bool = False
+        self, batches: Iterable[Pieces], resources: Resources, weights: Weights, pruning: Pruning, tracing: bool = False
     ) -> Iterator[Decoded]:
-        """Decode each of `pieces`, on all threads."""
-        beam_search = self.beam_search
-        backend = backend_for(self.model, resources)
-        return parallel_map(lambda scores: beam_search(backend.for_decoder(scores), weights, pruning, tracing), pieces)
+        """Decode each piece of `batches`."""
+        return self.searcher(batches, backend_for(self.model, resources), resources.device, weights, pruning, tracing)
 
     def _pass(self, features: FeatureSet, weights: Weights, pruning: Pruning) -> dict[str, Decoded]:
         names = [utterance.id for utterance in features.utterances()]
-        batches = (self.scores(features, batch) for batch in features.batches(self.model.front_end))
-        pieces = (scores for batch in batches for scores in batch.by_utterance())
-        results = track(self.search(pieces, features.resources, weights, pruning), "Decoding", len(names))
+        batches = (self.scores(features, batch).pieces() for batch in features.batches(self.model.front_end))
+        results = track(self.search(batches, features.resources, weights, pruning), "Decoding", len(names))
         return dict(zip(names, results, strict=True))
 
     def adapt(self, features: FeatureSet, weights: Weights, pruning: Pruning) -> FeatureSet:

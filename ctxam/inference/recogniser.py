@@ -51,7 +51,7 @@ class Recogniser:
         beam: in the language model's natural logarithms; unset, 14.
         max_active: the most states in the beam; unset, 5,000.
         lattice_beam: how far behind the best a hypothesis of an N-best list may be; unset, 6.
-        resources: the ranks, back end and feature folder, as the commands give them.
+        resources: the ranks, back end and feature folder, as the commands give them. The first rank gets all results.
 
     Attributes:
         weights: the `lm_weight` and `word_penalty` in use.
@@ -130,14 +130,16 @@ class Recogniser:
         utterances = checked_utterances(utterances)
         check_nbest(nbest)
         model = self._decoder.model
+        resources = replace(self._resources, device=model.device)  # the model may have been moved since
+        self._decoder.expanded.to(model.device)
         with running(model):
             with self.stopwatch.timing("features"):
-                store = FeatureStore.extract(utterances, model.front_end.extractor, self._resources)
+                store = FeatureStore.extract(utterances, model.front_end.extractor, resources)
             with self.stopwatch.timing("decoding"):
                 decoded = self._transcribe(store, nbest, times)
-        results = dict(self._resources.ranks.join(list(decoded.items())))
+        results = {name: result for part in resources.ranks.to_first(decoded) for name, result in part.items()}
         results |= {failure.utterance: Transcription(failure=failure) for failure in store.failures}
-        return [results[utterance.id] for utterance in utterances]
+        return [results[utterance.id] for utterance in utterances] if resources.ranks.first else []
 
     def _transcribe(self, store: FeatureStore, nbest: int, times: bool) -> dict[str, Transcription]:
         decoder = self._decoder

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ctxam.emissions.frames import evaluating
 from ctxam.features.feature_set import BATCH_FRAMES, Batch, FeatureSet
-from ctxam.kernels.backend import Backend, Scores
+from ctxam.kernels.backend import Scores
+from ctxam.kernels.checked import CheckedBackend
 from ctxam.kernels.select import select_backend
 from ctxam.model.model import Model
 from ctxam.runtime.errors import require
@@ -18,11 +19,19 @@ from ctxam.runtime.resources import Resources
 
 M = TypeVar("M", bound=Model)
 DENSE_BATCH_FRAMES = 20_000  # for a scorer that gives all its scores at once
+GPU_DENSE_CELLS = 1 << 28
 
 
 def batch_frames(model: Model | None) -> int:
     """How many frames a batch may have for this model."""
-    return BATCH_FRAMES if model is None or model.scorer.lazy else DENSE_BATCH_FRAMES
+    if model is None or model.scorer.lazy:
+        return BATCH_FRAMES
+    # A card searches a batch's utterances side by side, so it wants many.
+    return (
+        min(BATCH_FRAMES, GPU_DENSE_CELLS // model.scorer.num_emissions)
+        if model.device.type == "cuda"
+        else DENSE_BATCH_FRAMES
+    )
 
 
 def model_for(model: M, features: FeatureSet) -> M:
@@ -30,7 +39,7 @@ def model_for(model: M, features: FeatureSet) -> M:
     return model.alignment_model if features.transforms is None else model
 
 
-def backend_for(model: Model, resources: Resources) -> Backend:
+def backend_for(model: Model, resources: Resources) -> CheckedBackend:
     precision = torch.promote_types(model.hmms.log_transitions.dtype, torch.float32)
     return select_backend(resources.backend, resources.device, precision)
 
@@ -54,8 +63,9 @@ class BatchScores(NamedTuple):
             scores = scores._replace(values=scores.values.to(precision))
         return cls(scores, offsets)
 
-    def by_utterance(self) -> Iterator[Scores]:
-        return (self.scores.frames(start, end) for start, end in pairwise(self.offsets.tolist()))
+    def pieces(self) -> tuple[Scores, list[tuple[int, int]]]:
+        """The scores, and each utterance's first frame and end."""
+        return self.scores, list(pairwise(self.offsets.tolist()))
 
 
 @contextmanager

@@ -1,12 +1,14 @@
 """Adapting features to their speakers by fMLLR."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ctxam.adaptation.fmllr import SPEAKERS_AT_ONCE
 from ctxam.adaptation.rows import RowStatistics
 from ctxam.adaptation.statistics import fmllr_statistics
 from ctxam.adaptation.transforms import SpeakerTransforms
@@ -24,12 +26,13 @@ ADAPTATION_FRAMES = 20_000  # per speaker: a dozen for each number of the transf
 PASSES = 3
 
 
-class _Turn(NamedTuple):
-    """One speaker's part of a batch."""
+class _Turns(NamedTuple):
+    """Some speakers' parts of a batch."""
 
-    speaker: int
+    speakers: list[int]
     features: Tensor
     occupancies: Occupancies
+    offsets: Tensor  # [speakers + 1]: each one's entries
 
 
 class SpeakerAdapter:
@@ -54,17 +57,26 @@ class SpeakerAdapter:
             len(features.store.speakers), len(self.model.front_end.matrix), resources.device
         )
         statistics = self._statistics(features, alignment)
-        step = SpeakerTransforms(self.model.adaptation.fmllr.estimate(statistics, identity.matrices, resources.ranks))
+        backend = backend_for(self.model, resources)
+        step = SpeakerTransforms(
+            self.model.adaptation.fmllr.estimate(statistics, identity.matrices, backend, resources.ranks)
+        )
         return features.adapted(step.after(features.transforms))
 
-    def _turns(self, features: FeatureSet, alignment: StateAlignment, strides: Tensor) -> Iterator[_Turn]:
+    def _turns(self, features: FeatureSet, alignment: StateAlignment, strides: Tensor) -> Iterator[_Turns]:
+        """A card takes many speakers at once. A CPU gives each to a thread."""
+        at_once = SPEAKERS_AT_ONCE if strides.is_cuda else 1
         for batch, aligned in zip(features.batches(self.model.front_end), alignment.batches, strict=True):
             kept = aligned.every(strides[batch.speakers], batch.offsets).speech().occupancies(self.model.hmms.tying)
-            for speaker, frames in batch.by_speaker():
-                first, last = torch.searchsorted(
-                    kept.frames, batch.offsets.new_tensor([frames.start, frames.stop])
-                ).tolist()
-                yield _Turn(speaker, batch.features, Occupancies(*(column[first:last] for column in kept)))
+            speakers, frames = zip(*batch.by_speaker(), strict=True)
+            offsets = torch.searchsorted(kept.frames, batch.offsets.new_tensor([0, *(run.stop for run in frames)]))
+            edges = offsets.tolist()
+            for first in range(0, len(speakers), at_once):
+                end = min(first + at_once, len(speakers))
+                entries = Occupancies(*(column[edges[first] : edges[end]] for column in kept))
+                yield _Turns(
+                    list(speakers[first:end]), batch.features, entries, offsets[first : end + 1] - edges[first]
+                )
 
     def _statistics(self, features: FeatureSet, alignment: StateAlignment) -> Iterator[tuple[int, RowStatistics]]:
         store = features.store
@@ -75,7 +87,10 @@ class SpeakerAdapter:
         mixtures = self.model.mixture_scorer("fMLLR").mixtures()
         backend = backend_for(self.model, features.resources)
 
-        def gather(turn: _Turn) -> tuple[int, RowStatistics]:
-            return turn.speaker, fmllr_statistics(backend, mixtures, turn.features.to(mixtures.means), turn.occupancies)
+        def gather(turns: _Turns) -> Iterator[tuple[int, RowStatistics]]:
+            sums = fmllr_statistics(
+                backend, mixtures, turns.features.to(mixtures.means), turns.occupancies, turns.offsets
+            )
+            return zip(turns.speakers, sums.split(), strict=True)
 
-        return parallel_map(gather, self._turns(features, alignment, strides), queue=2)
+        return chain.from_iterable(parallel_map(gather, self._turns(features, alignment, strides), queue=2))

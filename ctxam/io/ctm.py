@@ -1,7 +1,6 @@
 """Timed labels in CTM files."""
 
 import math
-from collections.abc import Iterable
 from pathlib import Path
 
 from ctxam.corpus.labels import Label
@@ -30,6 +29,6 @@ def read_ctm(path: Path) -> dict[str, list[Label]]:
     return {name: sorted(labels, key=lambda label: label.start) for name, labels in by_utterance.items()}
 
 
-def ctm_lines(utterance: str, items: Iterable[Word | Phone], confidence: float | None = None) -> str:
+def ctm_line(utterance: str, item: Word | Phone, confidence: float | None = None) -> str:
     more = "" if confidence is None else f" {confidence:.3f}"
-    return "".join(f"{utterance} 1 {item.start:.3f} {item.end - item.start:.3f} {item.text}{more}\n" for item in items)
+    return f"{utterance} 1 {item.start:.3f} {item.end - item.start:.3f} {item.text}{more}\n"

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from ctxam.io.ctm import ctm_lines
+from ctxam.io.ctm import ctm_line
 from ctxam.runtime.files import write_text
 from ctxam.search.results import Transcription
 
@@ -21,7 +21,7 @@ def write_nbest(path: Path, results: Mapping[str, Transcription]) -> None:
 def write_timed_words(path: Path, results: Mapping[str, Transcription]) -> None:
     """CTM lines with confidences."""
     lines = (
-        ctm_lines(name, [word], confidence)
+        ctm_line(name, word, confidence)
         for name in sorted(results)
         for word, confidence in zip(results[name].timed_words, results[name].confidences, strict=True)
     )

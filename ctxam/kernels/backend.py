@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.ragged import rows_of, sum_by, take_rows
+from ctxam.kernels.scatter import weighted_scatter
 from ctxam.kernels.terms import Terms
 from ctxam.runtime.errors import require, require_type
 
@@ -42,6 +44,13 @@ class Scores(NamedTuple):
     def frames(self, start: int, end: int) -> "Scores":
         """Only the frames from `start` to `end`."""
         return Scores(self.values[start:end], self.mixtures, self.terms)
+
+    def terms_of(self, emissions: Tensor) -> tuple[Tensor, Tensor]:
+        """The bases [U, J] of `emissions` [U], and their weights. Padding has the weight zero."""
+        if self.terms is None:
+            return emissions[:, None], self.values.new_ones(len(emissions), 1)
+        bases, weights = self.terms.select(emissions).padded()
+        return bases, weights.to(self.values.dtype)
 
 
 class Occupancies(NamedTuple):
@@ -75,7 +84,7 @@ class Derivatives(NamedTuple):
     def of(cls, posteriors: Posteriors, shape: torch.Size, offsets: Tensor, graphs: Graphs) -> "Derivatives":
         """For scores of `shape` [N, E]."""
         cells = posteriors.frames * shape[1] + graphs.emissions[posteriors.states]
-        owners = rows_of(graphs.state_offsets)
+        owners = rows_of(graphs.state_offsets, len(graphs.emissions))
         initial, final = (
             sum_by(
                 posteriors.weights * (posteriors.frames == frames[owners][posteriors.states]),
@@ -125,6 +134,15 @@ class MixtureStatistics:
         return f"MixtureStatistics({sizes}, frames={self.counts.sum():.1f})"
 
 
+class Nodes(NamedTuple):
+    """Decision trees. Node n is a leaf, or asks question `asks[n]` and leads to node `branches[n]` + the answer."""
+
+    asks: Tensor  # [nodes], negative at leaves
+    branches: Tensor  # [nodes]
+    columns: Tensor  # [Q]: the attribute that each question asks about
+    members: Tensor  # [Q, V]: its answer for each value
+
+
 def posterior_floor(beam: float) -> float:
     """Smaller posteriors are dropped: only negligible ones, unless the search is pruned anyway."""
     return 1e-20 if math.isinf(beam) else 1e-3
@@ -163,6 +181,42 @@ class Backend(ABC):
         self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies, statistics: MixtureStatistics
     ) -> None:
         """Add the statistics of `features` [N, D] to `statistics`."""
+
+    @abstractmethod
+    def maximise_rows(self, counts: Tensor, inverses: Tensor, pulls: Tensor, sweeps: int) -> Tensor:
+        """The rows [B, D, W] that `adaptation.rows.maximise` asks for, all in float64.
+
+        Args:
+            counts: [B].
+            inverses: [B, D, W, W], of each row's quadratic term.
+            pulls: [B, D, W], those times its linear term.
+            sweeps: over all the rows.
+        """
+
+    def row_statistics(
+        self, weights: Tensor, pulls: Tensor | None, vectors: Tensor, offsets: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Σₙ pulls[n, i] · vₙ [G, D, W] and Σₙ weights[n, i] · vₙvₙᵀ [G, D, W, W], in float64.
+
+        `weights` and `pulls` are [N, D], the `vectors` v are [N, W], and `offsets` [G + 1] divide them into groups.
+        """
+        groups = [slice(*ends) for ends in pairwise(offsets.tolist())]
+        quadratic = torch.stack([weighted_scatter(weights[group], vectors[group]) for group in groups])
+        if pulls is None:
+            return torch.zeros_like(quadratic[..., 0]), quadratic
+        return torch.stack([pulls[group].double().T @ vectors[group].double() for group in groups]), quadratic
+
+    def descend(self, trees: Nodes, nodes: Tensor, attributes: Tensor) -> Tensor:
+        """The leaves [N] that items with `attributes` [N, A] reach from `nodes` [N]."""
+        nodes = nodes.clone()
+        moving = (trees.asks[nodes] >= 0).nonzero()[:, 0]
+        while len(moving):
+            asked = trees.asks[nodes[moving]]
+            nodes[moving] = (
+                trees.branches[nodes[moving]] + trees.members[asked, attributes[moving, trees.columns[asked]]]
+            )
+            moving = moving[trees.asks[nodes[moving]] >= 0]
+        return nodes
 
     def forward_backward(self, values: Tensor, offsets: Tensor, graphs: Graphs, beam: float) -> Derivatives:
         """`search` for dense scores [N, E], with dense results."""

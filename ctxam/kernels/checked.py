@@ -8,6 +8,7 @@ from torch import Tensor
 from ctxam.kernels.backend import Backend, Derivatives, MixtureStatistics, Occupancies, Posteriors, Scores
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
+from ctxam.kernels.ragged import rises
 from ctxam.runtime.errors import require
 
 
@@ -20,8 +21,7 @@ def _check_indices(name: str, indices: Tensor, limit: int) -> None:
 
 def _check_offsets(name: str, offsets: Tensor, end: int, least_step: int = 0) -> None:
     require(offsets.dim() == 1 and len(offsets) and offsets.dtype == torch.int64, f"{name} must be one row of int64.")
-    rising = (offsets[0] == 0) & (offsets[-1] == end) & (offsets.diff() >= least_step).all()
-    require(rising, f"{name} must rise from 0 to {end}.")
+    require(rises(offsets, end, least_step), f"{name} must rise from 0 to {end}.")
 
 
 def _check_mixtures(mixtures: Mixtures) -> None:
@@ -108,6 +108,20 @@ class CheckedBackend(Backend):
             "These statistics are for mixtures of another size.",
         )
         self.unchecked.accumulate(mixtures, features, occupancies, statistics)
+
+    def row_statistics(
+        self, weights: Tensor, pulls: Tensor | None, vectors: Tensor, offsets: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        fitting = len(weights) == len(vectors) and (pulls is None or pulls.shape == weights.shape)
+        require(fitting and weights.dim() == vectors.dim() == 2, "Each vector needs a row of weights.")
+        _check_offsets("The groups' offsets", offsets, len(vectors))
+        return self.unchecked.row_statistics(weights, pulls, vectors, offsets)
+
+    def maximise_rows(self, counts: Tensor, inverses: Tensor, pulls: Tensor, sweeps: int) -> Tensor:
+        batch, dimension, width = pulls.shape
+        fitting = counts.shape == (batch,) and inverses.shape == (*pulls.shape, width) and dimension <= width
+        require(fitting, "The rows' statistics differ in size.")
+        return self.unchecked.maximise_rows(counts, inverses, pulls, sweeps)
 
     def for_decoder(self, scores: Scores) -> Scores:
         if scores.mixtures is not None:  # the decoder checks the rest

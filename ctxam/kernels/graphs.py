@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from ctxam.kernels.ragged import offsets_of, rows_of
+from ctxam.kernels.ragged import offsets_of, require_all, rises, rows_of
 from ctxam.runtime.errors import require
 
 
@@ -75,7 +75,7 @@ class Graphs:
     @property
     def sources(self) -> Tensor:
         """The state that each arc leaves: [A]."""
-        return rows_of(self.arc_offsets)
+        return rows_of(self.arc_offsets, len(self.targets))
 
     def tensors(self) -> tuple[Tensor, ...]:
         """The fields, in order."""
@@ -94,6 +94,7 @@ class Graphs:
 
     def check(self, emissions: int, device: torch.device) -> None:
         """Raise unless the kernels, which check nothing, can run these graphs on scores of that many emissions."""
+        demands = {}
         for field in fields(self):
             tensor = getattr(self, field.name)
             name = f"graphs.{field.name}"
@@ -101,7 +102,7 @@ class Graphs:
             require(tensor.dim() == 1, f"{name} must have one dimension, not {tensor.dim()}.")
             if field.name.startswith("log_"):
                 require(tensor.is_floating_point(), f"{name} must be floating point, not {tensor.dtype}.")
-                require((tensor < torch.inf).all(), f"{name} has NaN or +inf.")
+                demands[f"{name} has NaN or +inf."] = (tensor < torch.inf).all()
             else:
                 require(tensor.dtype == torch.int64, f"{name} must be int64, not {tensor.dtype}.")
         states = len(self.emissions)
@@ -110,13 +111,13 @@ class Graphs:
         require(
             sizes == (states, states, states, arcs), "The graphs' tensors disagree on the number of states or arcs."
         )
-        for offsets, end in (self.state_offsets, states), (self.arc_offsets, arcs):
-            rising = len(offsets) and offsets[0] == 0 and offsets[-1] == end and (offsets.diff() >= 0).all()
-            require(rising, f"The graphs' offsets must rise from 0 to {end}.")
-        require(
-            ((self.emissions >= 0) & (self.emissions < emissions)).all(),
-            f"The graphs name an emission outside the {emissions} that the scores have.",
-        )
-        graph = rows_of(self.state_offsets)[self.sources]
-        inside = (self.targets >= self.state_offsets[graph]) & (self.targets < self.state_offsets[graph + 1])
-        require(inside.all(), "An arc leads to a state outside its own graph.")
+        for name, offsets, end in ("state", self.state_offsets, states), ("arc", self.arc_offsets, arcs):
+            message = f"The graphs' offsets must rise from 0 to {end}, and {name}_offsets do not."
+            require(len(offsets), message)
+            demands[message] = rises(offsets, end)
+        message = f"The graphs name an emission outside the {emissions} that the scores have."
+        require_all(demands | {message: (self.emissions.clamp(0, emissions - 1) == self.emissions).all()})
+        graph = rows_of(self.state_offsets, states)
+        inside = self.targets.clamp(0, states - 1)
+        own = (inside == self.targets) & (graph[inside] == graph[self.sources])
+        require(own.all(), "An arc leads to a state outside its own graph.")

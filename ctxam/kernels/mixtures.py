@@ -32,7 +32,7 @@ class Mixtures:
     @cached_property
     def owners(self) -> Tensor:
         """The mixture of each component: [K]."""
-        return rows_of(self.offsets)
+        return rows_of(self.offsets, len(self.densities))
 
     @cached_property
     def pools(self) -> Tensor:

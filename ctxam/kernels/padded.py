@@ -1,4 +1,4 @@
-"""Padded batches of similar length, which is how a GPU wants its graphs."""
+"""Buckets of utterances of similar length, and their padded form, on which the torch back end works."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ctxam.kernels.graphs import Graphs
-from ctxam.kernels.ragged import offsets_of
+from ctxam.kernels.ragged import offsets_of, take_rows
 
 
 class Neighbours(NamedTuple):
@@ -38,19 +38,17 @@ class ArcIndex:
 
 
 class Bucket:
-    """Some utterances of a batch, padded to T frames and S states."""
+    """Utterances of `lengths` [B] from the frames `starts` [B], padded to T frames and S states."""
 
-    def __init__(self, utterances: Tensor, offsets: Tensor, graphs: Graphs, dtype: torch.dtype) -> None:
-        self.utterances = utterances
-        self.starts = offsets[utterances]
-        self.lengths = offsets.diff()[utterances]
-        sizes = graphs.state_offsets.diff()[utterances]
-        times = torch.arange(int(self.lengths.max()), device=offsets.device)
-        places = torch.arange(int(sizes.max()), device=offsets.device)
+    def __init__(self, starts: Tensor, lengths: Tensor, graphs: Graphs, dtype: torch.dtype) -> None:
+        self.lengths = lengths
+        sizes = graphs.state_offsets.diff()
+        times = torch.arange(int(self.lengths.max()), device=starts.device)
+        places = torch.arange(int(sizes.max()), device=starts.device)
         self.spoken = times < self.lengths[:, None]  # [B, T]
         self.real = places < sizes[:, None]  # [B, S]
-        self.frames = self.starts[:, None] + times * self.spoken  # [B, T]; padding repeats the first
-        self.states = graphs.state_offsets[utterances, None] + places * self.real  # [B, S]; likewise
+        self.frames = starts[:, None] + times * self.spoken  # [B, T]; padding repeats the first
+        self.states = graphs.state_offsets[:-1, None] + places * self.real  # [B, S]; likewise
         self.emissions = graphs.emissions[self.states]
         self.log_initial = graphs.log_initial[self.states].to(dtype).masked_fill(~self.real, -torch.inf)
         self.log_final = graphs.log_final[self.states].to(dtype).masked_fill(~self.real, -torch.inf)
@@ -71,3 +69,19 @@ def plan_buckets(lengths: list[int], sizes: list[int], budget: int) -> Iterator[
         widest = max(widest, sizes[index])
     if bucket:
         yield bucket
+
+
+def some_graphs(graphs: Graphs, members: Tensor) -> tuple[Graphs, Tensor, Tensor]:
+    """The graphs `members` [B], and the old numbers of their states [S] and arcs [A]."""
+    states, _ = take_rows(graphs.state_offsets, members)
+    arcs, sources = take_rows(graphs.arc_offsets, states)
+    chosen = Graphs(
+        state_offsets=offsets_of(graphs.state_offsets.diff()[members]),
+        emissions=graphs.emissions[states],
+        log_initial=graphs.log_initial[states],
+        log_final=graphs.log_final[states],
+        arc_offsets=offsets_of(graphs.arc_offsets.diff()[states]),
+        targets=graphs.targets[arcs] - states[sources] + sources,
+        log_weights=graphs.log_weights[arcs],
+    )
+    return chosen, states, arcs

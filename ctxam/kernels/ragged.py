@@ -1,10 +1,12 @@
 """Rows of unequal length, stored end to end with their offsets."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from ctxam.runtime.errors import require
 
 
 def offsets_of(sizes: Tensor) -> Tensor:
@@ -12,9 +14,9 @@ def offsets_of(sizes: Tensor) -> Tensor:
     return torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
 
 
-def rows_of(offsets: Tensor) -> Tensor:
-    """The row of each element: [R + 1] -> [N]."""
-    return torch.repeat_interleave(offsets.diff())
+def rows_of(offsets: Tensor, count: int | None = None) -> Tensor:
+    """The row of each element: [R + 1] -> [N]. Given their `count`, the host need not wait for a card."""
+    return torch.repeat_interleave(offsets.diff(), output_size=count)
 
 
 def take_rows(offsets: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,3 +57,14 @@ def runs(sizes: Sequence[float] | np.ndarray, limit: float) -> Iterator[range]:
     """Cut items of these `sizes` into consecutive runs of about `limit`. Later items never move an earlier cut."""
     _, starts = np.unique((np.cumsum(sizes) - sizes) // limit, return_index=True)
     return map(range, starts, [*starts[1:], len(sizes)])
+
+
+def rises(offsets: Tensor, end: int, least_step: int = 0) -> Tensor:
+    """Whether `offsets` go from 0 to `end`, as a tensor."""
+    return (offsets[0] == 0) & (offsets[-1] == end) & (offsets.diff() >= least_step).all()
+
+
+def require_all(demands: Mapping[str, Tensor]) -> None:
+    """Raise the message of the first of `demands` that is false. The host waits for a card once for all of them."""
+    for message, met in zip(demands, torch.stack(list(demands.values())).tolist(), strict=True):
+        require(met, message)

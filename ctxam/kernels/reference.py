@@ -1,5 +1,7 @@
 """The torch back end: any device, float32 or float64, no pruning. The Triton back end replaces its inner loops."""
 
+from contextlib import suppress
+
 import torch
 from torch import Tensor
 
@@ -7,18 +9,25 @@ from ctxam.kernels import densities
 from ctxam.kernels.backend import Backend, MixtureStatistics, Occupancies, Posteriors, Scores, posterior_floor
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
-from ctxam.kernels.padded import ArcIndex, Bucket, Neighbours, plan_buckets
+from ctxam.kernels.padded import ArcIndex, Bucket, Neighbours, plan_buckets, some_graphs
 
 CPU_CELLS = 1 << 24
 TENSORS_PER_CELL = 8  # scores, both sweeps, posteriors, and temporaries
 
 
-def _budget(values: Tensor) -> int:
+def budget(values: Tensor) -> int:
     """How many [B, T, S] cells a bucket may have: on a GPU, what fills half of the free memory."""
     if not values.is_cuda:
         return CPU_CELLS
+    if torch.are_deterministic_algorithms_enabled():  # buckets set the order of some sums, and free memory varies
+        return torch.cuda.mem_get_info(values.device)[1] // (4 * TENSORS_PER_CELL * values.element_size())
     cached = torch.cuda.memory_reserved(values.device) - torch.cuda.memory_allocated(values.device)
     return (torch.cuda.mem_get_info(values.device)[0] + cached) // (2 * TENSORS_PER_CELL * values.element_size())
+
+
+def _by_frame(posteriors: Posteriors) -> Posteriors:
+    frames, order = posteriors.frames.sort(stable=True)
+    return posteriors._replace(frames=frames, states=posteriors.states[order], weights=posteriors.weights[order])
 
 
 class TorchBackend(Backend):
@@ -44,7 +53,26 @@ class TorchBackend(Backend):
         for components, deviations, shares in densities.shares(mixtures, features, occupancies):
             densities.add_shares(mixtures, components, deviations, shares, statistics)
 
-    def score_own(self, mixtures: Mixtures, features: Tensor, emissions: Tensor, lengths: Tensor) -> Tensor:
+    @torch.no_grad()
+    def maximise_rows(self, counts: Tensor, inverses: Tensor, pulls: Tensor, sweeps: int) -> Tensor:
+        batch, dimension, width = pulls.shape
+        rows = torch.eye(dimension, width, dtype=pulls.dtype, device=pulls.device).repeat(batch, 1, 1)
+        count = counts[:, None]
+        for _ in range(sweeps):
+            undo = torch.linalg.inv(rows[..., :dimension])
+            for row in range(dimension):
+                cofactors = undo[:, :, row]  # up to the determinant, which cancels
+                direction = (inverses[:, row, :, :dimension] @ cofactors[..., None])[..., 0]
+                a = (direction[:, :dimension] * cofactors).sum(1, keepdim=True)
+                b = (pulls[:, row, :dimension] * cofactors).sum(1, keepdim=True)
+                # The root of a·α² + b·α = count with the higher objective, in the form that does not cancel.
+                new = pulls[:, row] + direction * 2 * count / (b + (b * b + 4 * a * count).sqrt().copysign(b))
+                change = (new - rows[:, row])[:, None, :dimension] @ undo
+                undo = undo - cofactors[..., None] * change / (1 + change[:, :, row, None])  # Sherman-Morrison
+                rows[:, row] = new
+        return rows
+
+    def _score_own(self, mixtures: Mixtures, features: Tensor, emissions: Tensor, lengths: Tensor) -> Tensor:
         """The scores [B, T, U] of `emissions` [B, U], for utterances of `lengths` [B] that lie end to end."""
         parts = zip(emissions, features.split(lengths.tolist()), strict=True)
         scores = [self.score(mixtures.select(needed), frames) for needed, frames in parts]
@@ -52,11 +80,9 @@ class TorchBackend(Backend):
 
     def _score_states(self, scores: Scores, bucket: Bucket) -> Tensor:
         """The score of every state at every frame: [B, T, S]."""
-        bases = bucket.emissions[..., None]
-        weights = scores.values.new_ones(*bucket.emissions.shape, 1)
-        if scores.terms is not None:
-            padded = scores.terms.select(bucket.emissions.flatten()).padded()
-            bases, weights = (part.view(*bucket.emissions.shape, -1) for part in padded)
+        bases, weights = (
+            part.view(*bucket.emissions.shape, -1) for part in scores.terms_of(bucket.emissions.flatten())
+        )
         # An utterance's states repeat their bases, so each row's distinct ones are scored and then spread out.
         ordered, order = bases.flatten(1).sort(1)
         places = (ordered.diff(dim=1, prepend=ordered[:, :1]) != 0).cumsum(1)
@@ -66,7 +92,7 @@ class TorchBackend(Backend):
             needed_scores = scores.values[bucket.frames[:, :, None], distinct[:, None, :]]
         else:
             features = scores.values[bucket.frames[bucket.spoken]]
-            needed_scores = self.score_own(scores.mixtures, features, distinct, bucket.lengths)
+            needed_scores = self._score_own(scores.mixtures, features, distinct, bucket.lengths)
         cells = needed_scores.new_zeros(*bucket.frames.shape, bases.shape[1])
         for column, weight in zip(columns.unbind(2), weights.to(needed_scores).unbind(2), strict=True):
             cells.addcmul_(needed_scores.gather(2, column[:, None, :].expand_as(cells)), weight[:, None, :])
@@ -105,11 +131,16 @@ class TorchBackend(Backend):
             path[:, time] = state = torch.where(time >= lengths - 1, last, sources[rows, best])
         return path
 
-    def _search_bucket(
-        self, scores: Scores, bucket: Bucket, arcs: tuple[ArcIndex, ArcIndex], viterbi: bool, floor: float
+    def search_bucket(
+        self, scores: Scores, starts: Tensor, lengths: Tensor, graphs: Graphs, viterbi: bool, floor: float
     ) -> Posteriors:
+        """For utterances of `lengths` [B] from the frames `starts` [B], none empty. Entries may be in any order."""
+        bucket = Bucket(starts, lengths, graphs, scores.values.dtype)
+        log_weights = graphs.log_weights.to(scores.values.dtype)
         cells = self._score_states(scores, bucket)
-        incoming = arcs[0].pad(bucket.states, bucket.real)
+        incoming = ArcIndex(graphs.targets, graphs.sources, log_weights, len(graphs.emissions)).pad(
+            bucket.states, bucket.real
+        )
         forward, shifts = self.sweep(cells, bucket.lengths, bucket.log_initial, incoming, viterbi, backward=False)
         forward += cells
         rows = torch.arange(len(cells), device=cells.device)
@@ -123,13 +154,15 @@ class TorchBackend(Backend):
             state = self.trace(forward, bucket.lengths, ends.argmax(1), incoming)[row, time]
             weights = cells.new_ones(len(row))
         else:
-            outgoing = arcs[1].pad(bucket.states, bucket.real)
+            outgoing = ArcIndex(graphs.sources, graphs.targets, log_weights, len(graphs.emissions)).pad(
+                bucket.states, bucket.real
+            )
             backward, _ = self.sweep(cells, bucket.lengths, bucket.log_final, outgoing, False, backward=True)
             posteriors = backward.add_(forward).softmax(2)
             row, time, state = ((posteriors > floor) & counted[..., None]).nonzero(as_tuple=True)
             weights = posteriors[row, time, state]
         # An entry's weight divides among the arcs into its state as the forward scores did.
-        counts = totals.new_zeros(len(arcs[0].arcs))
+        counts = totals.new_zeros(len(log_weights) + 1)
         for part in time.nonzero()[:, 0].split(max(1, densities.CHUNK // incoming.arcs.shape[2])):
             into = row[part], state[part]
             arriving = (
@@ -144,31 +177,32 @@ class TorchBackend(Backend):
 
     @torch.no_grad()
     def search(self, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float) -> Posteriors:
-        dtype = scores.values.dtype
-        states = len(graphs.emissions)
-        sources = graphs.sources
-        log_weights = graphs.log_weights.to(dtype)
-        arcs = (
-            ArcIndex(graphs.targets, sources, log_weights, states),
-            ArcIndex(sources, graphs.targets, log_weights, states),
-        )
         totals = offsets.new_full((len(graphs),), -torch.inf, dtype=torch.float64)
-        counts = totals.new_zeros(len(sources))
-        entries = [(offsets[:0], offsets[:0], log_weights[:0])]
-        plan = list(plan_buckets(offsets.diff().tolist(), graphs.state_offsets.diff().tolist(), _budget(scores.values)))
+        counts = totals.new_zeros(len(graphs.targets))
+        entries = [(offsets[:0], offsets[:0], scores.values.new_zeros(0))]
+        lengths = offsets.diff()
+        sizes = graphs.state_offsets.diff()
+        if scores.mixtures is not None and scores.mixtures.shared:  # all their densities are scored on each frame
+            sizes = sizes + sizes.sign() * (len(scores.mixtures.means) // TENSORS_PER_CELL)
+        frames_of, cells_of = torch.stack([lengths, sizes]).tolist()
+        plan = list(plan_buckets(frames_of, cells_of, budget(scores.values)))
+        floor = posterior_floor(beam)
+        if len(plan) == 1 and len(plan[0]) == len(graphs):  # the usual case on a card, which needs no regrouping
+            with suppress(torch.OutOfMemoryError):
+                return _by_frame(self.search_bucket(scores, offsets[:-1], lengths, graphs, viterbi, floor))
         while plan:
             members = plan.pop()
             try:
-                bucket = Bucket(offsets.new_tensor(members), offsets, graphs, dtype)
-                searched = self._search_bucket(scores, bucket, arcs, viterbi, posterior_floor(beam))
+                utterances = offsets.new_tensor(members)
+                chosen, states, arcs = some_graphs(graphs, utterances)
+                searched = self.search_bucket(scores, offsets[utterances], lengths[utterances], chosen, viterbi, floor)
             except torch.OutOfMemoryError:
                 if len(members) == 1:
                     raise
                 plan += [members[: len(members) // 2], members[len(members) // 2 :]]
                 continue
-            totals[bucket.utterances] = searched.totals
-            counts += searched.arc_counts
-            entries.append((searched.frames, searched.states, searched.weights))
+            totals[utterances] = searched.totals
+            counts[arcs] = searched.arc_counts
+            entries.append((searched.frames, states[searched.states], searched.weights))
         frames, visited, weights = (torch.cat(column) for column in zip(*entries, strict=True))
-        order = frames.argsort(stable=True)
-        return Posteriors(totals, frames[order], visited[order], weights[order], counts)
+        return _by_frame(Posteriors(totals, frames, visited, weights, counts))

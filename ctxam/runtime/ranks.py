@@ -1,40 +1,128 @@
-"""The processes of one job. With one process every operation here is the identity."""
+"""The processes of one job. With one process every operation here is the identity.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+Objects and the host's tensors travel over gloo, so they take no memory on any card. Tensors on cards travel over NCCL.
+"""
+
+import os
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ctxam.runtime.errors import CtxamError
+from ctxam.runtime.parcels import packed, unpacked
 from ctxam.runtime.released import keeps_released_names
 
 T = TypeVar("T")
+Transfer = Callable[[Tensor], object]
+
+
+def _described(tensors: Iterable[Tensor]) -> str:
+    return ", ".join(f"{str(tensor.dtype).removeprefix('torch.')}{list(tensor.shape)}" for tensor in tensors)
+
+
+def _through(carrier: Tensor, tensor: Tensor, transfer: Transfer) -> None:
+    """Run `transfer` on `carrier`, which is `tensor` or a copy of it, and leave the outcome in `tensor`."""
+    transfer(carrier)
+    if carrier is not tensor:
+        tensor.copy_(carrier)
+
+
+@torch.no_grad()
+def _send(value: Any, transfer: Transfer, transfer_tensor: Transfer) -> None:
+    parcel = packed(value)
+    transfer(torch.tensor([len(parcel.pickled)], device="cpu"))
+    transfer(torch.from_numpy(np.frombuffer(bytearray(parcel.pickled), np.uint8)))
+    for tensor in parcel.tensors:
+        transfer_tensor(tensor.detach().clone(memory_format=torch.contiguous_format))
+
+
+@torch.no_grad()
+def _receive(transfer: Transfer, transfer_tensor: Transfer) -> Any:
+    size = torch.zeros(1, dtype=torch.int64, device="cpu")
+    transfer(size)
+    pickled = np.empty(int(size), np.uint8)
+    transfer(torch.from_numpy(pickled))
+    value, tensors = unpacked(pickled.tobytes())
+    for tensor in tensors:
+        transfer_tensor(tensor.detach())
+    return value
+
+
+def _send_to(rank: int, value: Any) -> None:
+    def transfer(tensor: Tensor) -> None:
+        dist.send(tensor.cpu(), rank)
+
+    _send(value, transfer, transfer)
+
+
+def _receive_from(rank: int) -> Any:
+    def transfer(tensor: Tensor) -> None:
+        _through(tensor.cpu(), tensor, lambda carrier: dist.recv(carrier, rank))
+
+    return _receive(transfer, transfer)
 
 
 @keeps_released_names
 @dataclass(frozen=True)
 class Ranks:
-    """Passed explicitly, so that ctxam inside someone's distributed program never joins their collectives."""
+    """Passed explicitly, so that ctxam inside someone's distributed program never joins their collectives.
+
+    Every rank must make the same calls, on tensors of the same shapes. If they do not, each raises an error.
+    """
 
     rank: int = 0
     size: int = 1
+    cards: Any = field(default=None, repr=False, compare=False)  # NCCL's group, if each rank has its own card
 
     @property
     def first(self) -> bool:
         return self.rank == 0
 
+    def _agree(self, call: str) -> None:
+        """NCCL would hang on a mismatch, or add the wrong numbers. This waits for the other hosts, not for a card."""
+        code = zlib.crc32(call.encode())
+        extremes = torch.tensor([code, -code], device="cpu")
+        dist.all_reduce(extremes, dist.ReduceOp.MAX)
+        if extremes.sum() != 0:
+            calls = {self._broadcast(call, rank): rank for rank in reversed(range(self.size))}
+            start = max(0, len(os.path.commonprefix(list(calls))) - 100)
+            listed = "; ".join(f"rank {rank} calls {made[start : start + 200]}" for made, rank in calls.items())
+            raise CtxamError(f"The ranks disagree: {listed}. Decide sizes and branches in `ranks.from_first`.")
+
+    def _collective(self, operation: Callable[..., object], tensor: Tensor, *arguments: Any) -> None:
+        group = self.cards if tensor.is_cuda else None
+        carrier = tensor.cpu() if group is None else tensor
+        _through(carrier.contiguous(), tensor, lambda carried: operation(carried, *arguments, group=group))
+
+    def _broadcast(self, value: T, source: int) -> T:
+        def transfer(tensor: Tensor) -> None:
+            self._collective(dist.broadcast, tensor, source)
+
+        if self.rank != source:
+            return _receive(transfer, transfer)
+        _send(value, transfer, transfer)
+        return value
+
     def all_reduce(self, *tensors: Tensor) -> None:
         """Replace each tensor by its sum over the ranks."""
-        if self.size == 1:
-            return
-        for tensor in tensors:
-            carrier = (tensor.cuda() if dist.get_backend() == "nccl" else tensor).contiguous()
-            dist.all_reduce(carrier)
-            if carrier is not tensor:
-                tensor.copy_(carrier)
+        if self.size > 1:
+            self._agree(f"all_reduce({_described(tensors)})")
+            for tensor in tensors:
+                self._collective(dist.all_reduce, tensor)
+
+    def copy_from_first(self, *tensors: Tensor) -> None:
+        """Replace each tensor by the first rank's."""
+        if self.size > 1:
+            self._agree(f"copy_from_first({_described(tensors)})")
+            for tensor in tensors:
+                self._collective(dist.broadcast, tensor.detach(), 0)
 
     def total(self, *numbers: float) -> list[float]:
         """The sum of each number over the ranks."""
@@ -42,24 +130,63 @@ class Ranks:
         self.all_reduce(values)
         return values.tolist()
 
-    def gather(self, value: T) -> list[T]:
-        """Every rank's `value`, in rank order, on every rank."""
+    def wait(self) -> None:
+        if self.size > 1:
+            self._agree("wait()")
+
+    def from_first(self, work: Callable[[], T]) -> T:
+        """Do `work`, which may call no collective, on the first rank alone, and give every rank its result.
+
+        A card's sums differ in their last bits from run to run, so whatever decides a size or a branch belongs here.
+        """
         if self.size == 1:
-            return [value]
-        values: list[Any] = [None] * self.size
-        dist.all_gather_object(values, value)
-        return values
+            return work()
+        self._agree("from_first()")
+        return self._broadcast(work() if self.first else cast(T, None), 0)
+
+    def to_first(self, value: T) -> Iterator[T]:
+        """On the first rank, each rank's `value` in turn, so that one is in memory at a time. On the others, nothing.
+
+        The first rank must take them all.
+        """
+        if self.size > 1:
+            self._agree("to_first()")
+        if not self.first:
+            _send_to(0, value)
+            return iter(())
+        return (_receive_from(rank) if rank else value for rank in range(self.size))
+
+    def merged(self, value: T, merge: Callable[[T, T], T]) -> T:
+        """Every rank's `value`, merged one by one in rank order. Every rank gets the outcome."""
+        values = self.to_first(value)
+        outcome = reduce(merge, values) if self.first else value
+        return self.from_first(lambda: outcome)
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's `value`, in rank order, on every rank. This is for small values."""
+        return self.join([value])
 
     def join(self, items: Sequence[T]) -> list[T]:
         """Every rank's `items`, end to end."""
-        return [item for part in self.gather(items) for item in part]
+        joined = [item for part in self.to_first(items) for item in part]
+        return self.from_first(lambda: joined)
 
-    def wait(self) -> None:
-        self.total(0.0)
-
-    def from_first(self, work: Callable[[], T]) -> T:
-        """Do `work` on the first rank alone, and give every rank its result."""
-        return self.gather([work()] if self.first else [])[0][0]
+    def regrouped(self, items: Iterable[T], key: Callable[[T], str]) -> list[T]:
+        """This rank's part of all ranks' `items`, once those with the same `key` have been brought together."""
+        parts: list[list[T]] = [[] for _ in range(self.size)]
+        for item in items:
+            parts[zlib.crc32(key(item).encode(errors="replace")) % self.size].append(item)
+        if self.size > 1:
+            self._agree("regrouped()")
+        for turn in range(self.size):  # in each turn the ranks meet in pairs
+            other = (turn - self.rank) % self.size
+            if self.rank < other:
+                _send_to(other, parts[other])
+                parts[other] = _receive_from(other)
+            elif self.rank > other:
+                outgoing, parts[other] = parts[other], _receive_from(other)
+                _send_to(other, outgoing)
+        return [item for part in parts for item in part]
 
     def first_then_others(self, work: Callable[[], T]) -> T:
         """Do `work` on every rank, but on the first before the others, which can then find its result in a cache."""

@@ -1,10 +1,15 @@
 """Where and with what a job computes."""
 
 import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from ctxam.runtime.errors import CtxamError
 from ctxam.runtime.files import user_cache
@@ -38,3 +43,30 @@ def usable_cores() -> int:
         return max(1, min(cores, round(int(quota) / int(period))))
     except (OSError, ValueError):
         return cores
+
+
+def peak_memory() -> float:
+    """The most that this process has held, in GiB; or 0 on Windows."""
+    if sys.platform == "win32":
+        return 0.0
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+@contextmanager
+def deterministic() -> Iterator[None]:
+    """`torch.use_deterministic_algorithms`, for a block."""
+    before = torch.are_deterministic_algorithms_enabled()
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # some versions of cuBLAS need it
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(before)
+
+
+def uploaded(array: np.ndarray, device: torch.device) -> Tensor:
+    """`array` on `device`. A copy to a card is queued behind its work, and the host does not wait for it."""
+    tensor = torch.from_numpy(array)
+    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor

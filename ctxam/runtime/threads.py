@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import torch
@@ -14,7 +14,9 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-def _become_worker(ready: threading.Barrier) -> None:
+def _become_worker(card: int | None, ready: threading.Barrier) -> None:
+    if card is not None:
+        torch.cuda.set_device(card)  # a new thread starts on card 0, which may be another rank's
     torch.get_num_threads()  # runs torch's lazy per-thread set-up now, or it would undo the next line later
     torch.set_grad_enabled(False)
     torch.set_num_threads(1)  # the pool is the parallelism; this also makes nested maps run inline
@@ -22,12 +24,16 @@ def _become_worker(ready: threading.Barrier) -> None:
 
 
 @cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+def _made_pool(threads: int, process: int, card: int | None) -> ThreadPoolExecutor:
     """Keyed by process too, because threads do not survive a fork."""
     pool = ThreadPoolExecutor(threads, thread_name_prefix="ctxam")
-    list(pool.map(_become_worker, [threading.Barrier(threads)] * threads))
+    list(pool.map(partial(_become_worker, card), [threading.Barrier(threads)] * threads))
     torch.set_num_threads(threads)  # the workers changed the default that new threads inherit
     return pool
+
+
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return _made_pool(threads, os.getpid(), torch.cuda.current_device() if torch.cuda.is_initialized() else None)
 
 
 def parallel_map(function: Callable[[T], R], items: Iterable[T], queue: int = 8) -> Iterator[R]:
@@ -36,7 +42,7 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T], queue: int = 8)
     if threads == 1:
         yield from map(function, items)
         return
-    pool = _pool(threads, os.getpid())
+    pool = _pool(threads)
     waiting: deque[Future[R]] = deque()
     try:
         for item in items:
@@ -56,7 +62,7 @@ def one_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     if threads == 1:
         yield from map(function, items)
         return
-    futures = (_pool(threads, os.getpid()).submit(function, item) for item in items)
+    futures = (_pool(threads).submit(function, item) for item in items)
     future = next(futures, None)
     while future:
         result = future.result()

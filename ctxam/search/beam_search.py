@@ -61,6 +61,10 @@ class Decoded(NamedTuple):
     statistics: SearchStatistics
 
 
+Span = tuple[int, int]  # a first frame and an end
+NOTHING = Decoded(Lattice.of([]), Lattice.of([]), SearchStatistics(unfinished=1))
+
+
 class BeamSearch:
     """Searches one graph with one set of HMMs. Several threads may call it at once.
 
@@ -114,7 +118,7 @@ class BeamSearch:
         check_scores(scores)
         require(scores.num_emissions == self.num_emissions, f"scores must be [T, {self.num_emissions}].")
         if frames == 0:
-            return Decoded(Lattice.of([]), Lattice.of([]), SearchStatistics(unfinished=1))
+            return NOTHING
         numbers = 1 / weights.lm_weight, weights.word_penalty, pruning.beam, pruning.lattice_beam
         settings = tokens.Settings._make([*map(np.float32, numbers), pruning.max_active, tracing])
         look_ahead, source = self._look_ahead(scores, settings.scale)
@@ -124,26 +128,40 @@ class BeamSearch:
         while True:
             complete, active = tokens.search(self.network, space, self.loop, look_ahead, source, settings)
             if not space.counts[tokens.FULL]:
-                lattice = self._lattice(space, look_ahead.tops, weights, settings)
+                made = (
+                    space.lattice_nodes[: space.counts[tokens.LATTICE_NODES]],
+                    space.links[: space.counts[tokens.LINKS]],
+                )
+                lattice = self.lattice(*made, space.traces, look_ahead.tops, weights, pruning.lattice_beam, tracing)
                 return Decoded(lattice, lattice, SearchStatistics(frames, active, int(not complete)))
             space = self._space(2 * len(space.visits), 2 * len(space.links), 2 * len(space.traces))
 
-    def _lattice(self, space: tokens.Space, tops: np.ndarray, weights: Weights, settings: tokens.Settings) -> Lattice:
-        kept = np.empty(space.counts[tokens.LINKS], bool)
-        remaining = np.full(space.counts[tokens.LATTICE_NODES], -np.inf)
-        tokens.keep_links(space, remaining, kept, float(settings.lattice_beam) + ROUNDING)
-        links = space.links[: len(kept)][kept]
+    def lattice(
+        self,
+        nodes: np.ndarray,
+        links: np.ndarray,
+        traces: np.ndarray,
+        tops: np.ndarray,
+        weights: Weights,
+        lattice_beam: float,
+        tracing: bool,
+    ) -> Lattice:
+        """From the records of a search, which took the `tops` [T] off the scores."""
+        kept = np.empty(len(links), bool)
+        remaining = np.full(len(nodes), -np.inf)
+        tokens.keep_links(nodes, links, remaining, kept, lattice_beam + ROUNDING)
+        links = links[kept]
         numbers = np.cumsum(remaining > -np.inf) - 1
         words = word_of(links["label"])
         language = links["language"].astype(np.float64)
         acoustic = (links["score"] - language + weights.word_penalty * (words >= 0)) * weights.lm_weight
         # The search took each frame's best score out.
         taken = np.concatenate([[0], np.cumsum(tops, dtype=np.float64)])
-        frames = space.lattice_nodes["frame"][: len(remaining)].astype(np.int64)
+        frames = nodes["frame"].astype(np.int64)
         acoustic += taken[frames[links["target"]]] - taken[frames[links["source"]]]
         segments = NO_SEGMENTS
-        if settings.tracing:
-            owners, labels, starts, stops = tokens.trace_links(links, frames, space.traces).T
+        if tracing:
+            owners, labels, starts, stops = tokens.trace_links(links, frames, traces).T
             segments = LinkSegments(owners, self.loop.emissions[labels], starts, stops, self.network.log_stay[labels])
         ends = numbers[links["source"]], numbers[links["target"]]
         return Lattice(*ends, words, acoustic, language, frames[remaining > -np.inf], segments)

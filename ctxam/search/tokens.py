@@ -383,14 +383,14 @@ def search(network: Any, space: Any, loop: Any, look_ahead: Any, source: Any, se
 
 
 @kernel
-def keep_links(space: Any, remaining: np.ndarray, kept: np.ndarray, margin: float) -> None:
+def keep_links(nodes: np.ndarray, links: np.ndarray, remaining: np.ndarray, kept: np.ndarray, margin: float) -> None:
     """Mark the links on paths within `margin` of the best. `remaining` is scratch, −inf for each lattice node."""
     remaining[-1] = 0.0
-    floor = space.lattice_nodes[len(remaining) - 1].score - margin
+    floor = nodes[len(remaining) - 1].score - margin
     for index in range(len(kept) - 1, -1, -1):
-        link = space.links[index]
+        link = links[index]
         through = link.score + remaining[link.target]
-        kept[index] = space.lattice_nodes[link.source].score + through >= floor
+        kept[index] = nodes[link.source].score + through >= floor
         if kept[index]:
             remaining[link.source] = max(remaining[link.source], through)
 

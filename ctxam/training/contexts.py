@@ -75,7 +75,7 @@ def context_statistics(
         for keys, aligned in zip(batch_keys, alignment.batches, strict=True)
     ]
     on_this_rank = torch.cat([torch.zeros(0, dtype=torch.int64, device="cpu"), *used]).unique()
-    all_keys = torch.cat(ranks.gather(on_this_rank)).unique().to(device)
+    all_keys = ranks.merged(on_this_rank, lambda *keys: torch.cat(keys).unique()).to(device)
 
     groups = all_keys.new_tensor(speaker_groups or [0] * len(features.store.speakers))
     group_count = int(groups.max()) + 1
@@ -95,12 +95,7 @@ def context_statistics(
 def tie_on_first_rank(
     tie: Callable[[ContextStatistics, Lexicon], Tied], statistics: ContextStatistics, lexicon: Lexicon, job: Job
 ) -> Tying:
-    """One rank decides, because a GPU's sums can differ in their last bits, and so could the ranks' tyings."""
-
-    def decide() -> Tied:
-        tied = tie(statistics, lexicon)
-        return tied._replace(tying=tied.tying.cpu())
-
-    tied = job.ranks.from_first(decide)
+    """The table that the first rank makes. Its findings go into the job's record."""
+    tied = job.ranks.from_first(lambda: tie(statistics, lexicon))
     job.record.findings |= tied.findings
-    return tied.tying.to(job.device)
+    return tied.tying

@@ -114,6 +114,6 @@ class DenominatorDecoder:
             self._references(search, search.frame_times(features.store, features.parts[number]), weights, pause)
         )
         scores = self.decoder.scores(features, batch).scores
-        pieces = (scores.frames(reference.start, reference.end) for reference in references)
-        decodings = self.decoder.search(pieces, features.resources, weights, pruning, tracing=True)
+        spans = [(reference.start, reference.end) for reference in references]
+        decodings = self.decoder.search([(scores, spans)], features.resources, weights, pruning, tracing=True)
         return LatticeBatch.with_references([decoded.lattice for decoded in decodings], references, self._phones)

@@ -114,7 +114,10 @@ class GaussianTrainer:
         generator: torch.Generator,
         caps: Tensor | None = None,
     ) -> MixtureScorer:
-        """The update of that `number`, and growth after it. `caps` [pools] replace `max_components`."""
+        """The update of that `number`, and growth after it. `caps` [pools] replace `max_components`.
+
+        It decides sizes, so with several ranks it belongs in `ranks.from_first`.
+        """
         self.rule.update(scorer, statistics)
         steps = self.schedule.steps_left(number, self.updates)
         if steps <= 0:

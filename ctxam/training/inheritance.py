@@ -15,6 +15,28 @@ from ctxam.tying.agglomeration import TRACE
 from ctxam.tying.sparse import Rows
 
 
+def _added(*parts: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    """The distinct keys of all `parts`, with their summed frames."""
+    keys, frames = map(torch.cat, zip(*parts, strict=True))
+    keys, cells = keys.unique(return_inverse=True)
+    return keys, sum_by(frames, cells, len(keys))
+
+
+def _mixed(scorer: MixtureScorer, keys: Tensor, frames: Tensor, count: int, floor: float) -> MixtureScorer:
+    """From the `frames` of each pair of a new and an old mixture, whose `keys` are new · E + old."""
+    # A mixture that no context leads to still needs some density.
+    idle = torch.isin(torch.arange(count, device=keys.device), keys // scorer.num_emissions, invert=True)
+    keys = torch.cat([keys, idle.nonzero()[:, 0] * scorer.num_emissions])
+    frames = torch.cat([frames, frames.new_ones(len(keys) - len(frames))])
+    rows = Rows(scorer.offsets, scorer.densities, scorer.mixtures().log_weights.double().exp())
+    rows = rows.combine(keys // scorer.num_emissions, keys % scorer.num_emissions, count, frames).normalised()
+    owners = rows_of(rows.offsets)
+    rows = rows.only(rows.values >= floor * max_by(rows.values, owners, count)[owners])
+    used, densities = rows.densities.unique(return_inverse=True)
+    spreads = scorer.log_spreads.clone() if scorer.pooled else scorer.log_spreads[used]
+    return type(scorer)(scorer.means[used], spreads, rows.values.log().float(), rows.offsets, densities)
+
+
 @torch.no_grad()
 def inherit(
     model: AcousticModel,
@@ -41,18 +63,5 @@ def inherit(
         new, previous, frames = torch.broadcast_tensors(assign(contexts), old(contexts)[..., None], frames[..., None])
         real = (new != NO_STATE) & (frames > 0)
         pairs.append(((new * old.num_emissions + previous)[real], frames[real]))
-    keys, frames = map(torch.cat, zip(*pairs, strict=True))
-    keys, cells = keys.unique(return_inverse=True)
-    parts = ranks.gather((keys.cpu(), sum_by(frames, cells, len(keys)).cpu()))
-    keys, frames = (torch.cat(column).to(model.device) for column in zip(*parts, strict=True))
-    # A mixture that no context leads to still needs some density.
-    idle = torch.isin(torch.arange(count, device=model.device), keys // old.num_emissions, invert=True)
-    keys = torch.cat([keys, idle.nonzero()[:, 0] * old.num_emissions])
-    frames = torch.cat([frames, frames.new_ones(len(keys) - len(frames))])
-    rows = Rows(scorer.offsets, scorer.densities, scorer.mixtures().log_weights.double().exp())
-    rows = rows.combine(keys // old.num_emissions, keys % old.num_emissions, count, frames).normalised()
-    owners = rows_of(rows.offsets)
-    rows = rows.only(rows.values >= floor * max_by(rows.values, owners, count)[owners])
-    used, densities = rows.densities.unique(return_inverse=True)
-    spreads = scorer.log_spreads.clone() if scorer.pooled else scorer.log_spreads[used]
-    return type(scorer)(scorer.means[used], spreads, rows.values.log().float(), rows.offsets, densities)
+    keys, frames = ranks.merged(_added(*pairs), _added)
+    return ranks.from_first(lambda: _mixed(scorer, keys, frames, count, floor))

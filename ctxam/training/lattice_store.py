@@ -1,6 +1,7 @@
 """Finding, keeping and rescoring the lattices of a discriminative stage."""
 
 import time
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -78,7 +79,9 @@ class LatticeStore:
         self.dev = self.dev_decoder.adapt(job.features_for(teacher, "dev"), teacher.weights, search.pruning)
         self._key = digest(VERSION, fingerprint(teacher), search.pruning)
         # The transforms, too, follow from the teacher and the utterances.
-        utterances = job.ranks.join([utterance.id for utterance in job.features.utterances()])
+        (utterances,) = job.ranks.total(
+            sum(zlib.crc32(utterance.id.encode()) for utterance in job.features.utterances())
+        )
         self._training_key = digest(
             str(self.denominators.ngrams), self.train.store.fingerprint, search.pause, utterances
         )
@@ -115,7 +118,7 @@ class LatticeStore:
     def _decode_dev(self, batch: Batch) -> LatticeBatch:
         scores = self.dev_decoder.scores(self.dev, batch)
         settings = self.dev.resources, self.teacher.weights, self.search.dev_pruning
-        decodings = self.dev_decoder.search(scores.by_utterance(), *settings, tracing=True)
+        decodings = self.dev_decoder.search([scores.pieces()], *settings, tracing=True)
         return LatticeBatch.of([decoded.lattice for decoded in decodings], scores.offsets[:-1].tolist())
 
     @torch.no_grad()

@@ -89,7 +89,7 @@ class NetworkTrainer:
     ) -> float:
         """Train `scorer` in place, and return its mean loss."""
         network = scorer.posteriors
-        module = DistributedDataParallel(network) if job.ranks.size > 1 else network
+        module = DistributedDataParallel(network, process_group=job.ranks.cards) if job.ranks.size > 1 else network
         steps = max(job.ranks.gather(len(minibatches)))
         mixed = self.precision == "bfloat16" or (self.precision == "auto" and _has_bfloat16(job.device))
         total = torch.zeros((), device=job.device)

@@ -72,7 +72,9 @@ def continued(
     saved: dict[int, dict[str, Tensor]] = {}
     for name in [name for name in state if name.startswith(PREFIX)]:
         _, number, key = name.split(".", 2)
-        saved.setdefault(int(number), {})[key] = state.pop(name)
+        value = state.pop(name)
+        # Optimisers read their step on the host, so on a card it would cost a wait for each parameter at each step.
+        saved.setdefault(int(number), {})[key] = value.cpu() if key == "step" else value
     optimiser.load_state_dict(optimiser.state_dict() | {"state": saved})
     yield optimiser
     by_parameter = optimiser.state_dict()["state"]

@@ -12,6 +12,7 @@ from ctxam.corpus.corpora import Corpus
 from ctxam.corpus.failures import Failure, refuse_if_most
 from ctxam.corpus.usable import Transcribed, transcribed
 from ctxam.features.extractor import Extractor
+from ctxam.features.precomputed import Precomputed
 from ctxam.features.store import FeatureStore
 from ctxam.inference.segmenter import LONG_SECONDS
 from ctxam.runtime.errors import require
@@ -49,6 +50,9 @@ class Sets:
 
     def _extract(self, name: str, extractor: Extractor, speeds: Sequence[float]) -> FeatureStore:
         originals = getattr(self.corpus, name)
+        if speeds and isinstance(extractor, Precomputed):
+            log.warning("Features that were computed elsewhere have only one speed, so there are no copies at others.")
+            speeds = ()
         utterances = [*originals, *(utterance.at_speed(speed) for speed in speeds for utterance in originals)]
         usable = transcribed(utterances, self.corpus.lexicon) if name == "train" else Transcribed(utterances, [])
         store = FeatureStore.extract(usable.utterances, extractor, self.resources)

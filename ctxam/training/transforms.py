@@ -26,7 +26,7 @@ def lda_front_end(
     for batch, aligned in zip(features.batches(wide), alignment.batches, strict=True):
         statistics.add(batch.features, aligned.speech().occupancies(tying))
     features.resources.ranks.all_reduce(statistics.counts, statistics.sums, statistics.scatter)
-    return wide.then(estimate_lda(statistics, dimension))
+    return wide.then(features.resources.ranks.from_first(lambda: estimate_lda(statistics, dimension)))
 
 
 @torch.no_grad()
@@ -48,6 +48,6 @@ def mllt_step(model: AcousticModel, features: FeatureSet, alignment: StateAlignm
     features.resources.ranks.all_reduce(*statistics.tensors())
     if statistics.constant_dimensions().any():
         log.warning("MLLT: some feature dimensions are constant, and were left as they are.")
-    (matrix,) = maximise(statistics.with_prior(MLLT_PRIOR_FRAMES))
+    (matrix,) = maximise(statistics.with_prior(MLLT_PRIOR_FRAMES), backend)
     scorer.means.copy_(scorer.means.double() @ matrix.T)
     return model.replace(front_end=model.front_end.then(matrix))

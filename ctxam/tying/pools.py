@@ -5,12 +5,14 @@ depends mostly on its left neighbour and its last on its right, so pooling by th
 monophone does. A middle state follows the better-attested side.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ctxam.hmm.contexts import centres
+from ctxam.hmm.contexts import Window, centres, context_width_of
+from ctxam.hmm.phones import Phones
 from ctxam.hmm.tying import ANY, NO_STATE, OPEN, StateListTying, number_states, phone_patterns
 from ctxam.kernels.ragged import max_by, sum_by
 from ctxam.tying.clusters import Distance, Families
@@ -26,19 +28,27 @@ def usual_count(at_five_hours: float, frames: float) -> float:
     return at_five_hours * (frames / 1.8e6) ** 0.5
 
 
-def _biphones(statistics: ContextStatistics, min_count: float) -> tuple[Tensor, Tensor]:
-    """The patterns of those seen at least so often, the commonest first, and which states each one serves [P, K]."""
-    window = statistics.window
-    centre = window.context_width
-    contexts = statistics.contexts[statistics.speech]
-    sides = [side for side, seen in ((-1, window.left), (1, window.right)) if seen]
+def ranked_biphones(
+    contexts: Tensor, occurrences: Tensor, sides: Sequence[int] = (-1, 1)
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The biphones of `contexts` [C] as patterns, the commonest first; their counts; and each context's [sides, C]."""
+    centre = context_width_of(contexts)
     patterns = contexts.new_full((len(sides), *contexts.shape), ANY)
     for number, side in enumerate(sides):
         patterns[number][:, [centre, centre + side]] = contexts[:, [centre, centre + side]]
     patterns, rows = patterns.flatten(0, 1).unique(dim=0, return_inverse=True)
-    occurrences = statistics.occurrences[statistics.speech].repeat(len(sides))
-    counts, order = sum_by(occurrences, rows, len(patterns)).sort(descending=True, stable=True)
-    patterns = patterns[order[counts >= min_count - 1e-6]]
+    counts, order = sum_by(occurrences.repeat(len(sides)), rows, len(patterns)).sort(descending=True, stable=True)
+    return patterns[order], counts, order.argsort()[rows].view(len(sides), len(contexts))
+
+
+def _biphones(statistics: ContextStatistics, min_count: float) -> tuple[Tensor, Tensor]:
+    """The patterns of those seen at least so often, the commonest first, and which states each one serves [P, K]."""
+    window = statistics.window
+    centre = window.context_width
+    sides = [side for side, seen in ((-1, window.left), (1, window.right)) if seen]
+    speech = statistics.speech
+    patterns, counts, _ = ranked_biphones(statistics.contexts[speech], statistics.occurrences[speech], sides)
+    patterns = patterns[counts >= min_count - 1e-6]
     states = patterns.new_tensor(statistics.phones.states)[centres(patterns), None]
     lateness = 2 * torch.arange(max(statistics.phones.states), device=states.device) + 1 - states
     looking = torch.where(patterns[:, centre - 1, None] == ANY, 1, -1)
@@ -54,18 +64,20 @@ def backed_off(statistics: ContextStatistics, frequent: Tensor, min_biphones: fl
     emissions = number_states(patterns.new_tensor(phones.states)[centres(patterns)], max(phones.states))
     of_biphones = emissions[len(exact) : len(exact) + len(biphones)]
     of_biphones[~serves & (of_biphones != NO_STATE)] = OPEN
-    return relabelled(
-        StateListTying(phones, statistics.window, patterns, emissions),
-        torch.arange(int(emissions.max()) + 1, device=exact.device),
-    )
+    return _numbered(phones, statistics.window, patterns, emissions)
 
 
 def relabelled(tying: StateListTying, labels: Tensor) -> StateListTying:
     """With `labels` [E] in place of the emissions, numbered from 0. A label may be OPEN."""
     emissions = torch.where(tying.emissions >= 0, labels[tying.emissions.clamp(min=0)], tying.emissions)
+    return _numbered(tying.phones, tying.window, tying.patterns, emissions)
+
+
+def _numbered(phones: Phones, window: Window, patterns: Tensor, emissions: Tensor) -> StateListTying:
+    """With no gaps between the emissions' numbers, and no pattern that has none."""
     emissions[emissions >= 0] = emissions[emissions >= 0].unique(return_inverse=True)[1]
     useful = (emissions >= 0).any(1)
-    return tying.replace(patterns=tying.patterns[useful], emissions=emissions[useful])
+    return StateListTying(phones, window, patterns[useful], emissions[useful])
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ from torch import Tensor
 from ctxam.hmm.contexts import Window, centres
 from ctxam.hmm.phones import Phones, Position
 from ctxam.hmm.tying import NO_STATE, Tying
+from ctxam.kernels.backend import Nodes
+from ctxam.kernels.select import select_backend
 from ctxam.runtime.errors import require
 from ctxam.tying.questions import Questions, attributes_of
 
@@ -14,12 +16,8 @@ LEAF = -1
 
 def descend(nodes: Tensor, attributes: Tensor, questions: Questions, asks: Tensor, branches: Tensor) -> Tensor:
     """The leaves [N] that the context states with `attributes` [N, A] reach from `nodes` [N]."""
-    nodes = nodes.clone()
-    moving = (asks[nodes] != LEAF).nonzero()[:, 0]
-    while len(moving):
-        nodes[moving] = branches[nodes[moving]] + questions.answer(asks[nodes[moving]], attributes[moving])
-        moving = moving[asks[nodes[moving]] != LEAF]
-    return nodes
+    backend = select_backend("auto", nodes.device).unchecked  # a tree is checked when it is made
+    return backend.descend(Nodes(asks, branches, questions.columns, questions.members), nodes, attributes)
 
 
 class TreeTying(Tying):

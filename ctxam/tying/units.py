@@ -7,14 +7,14 @@ from torch import Tensor
 
 from ctxam.hmm.contexts import Window, centres
 from ctxam.hmm.phones import FIRST_SPEECH
-from ctxam.hmm.tying import ANY, NO_STATE, ListTying, TableTying, number_states
+from ctxam.hmm.tying import NO_STATE, ListTying, TableTying, number_states
 from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require
 from ctxam.runtime.settings import added
 from ctxam.text.lexicon import Lexicon
 from ctxam.tying.bottom_up import listed
 from ctxam.tying.method import Tied, TyingMethod
-from ctxam.tying.pools import backed_off, usual_count
+from ctxam.tying.pools import backed_off, ranked_biphones, usual_count
 from ctxam.tying.statistics import ContextStatistics
 
 COUNT_AT_FIVE_HOURS = 150.0
@@ -26,15 +26,6 @@ def require_triphones(window: Window, purpose: str) -> None:
         (window.left, window.right, window.position, window.silence) == (1, 1, False, False),
         f"{purpose} needs context=triphone, position=false and silence_context=false.",
     )
-
-
-def _biphones(contexts: Tensor, occurrences: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The biphones of `contexts` [C] as patterns, the commonest first; their counts; and each context's better one."""
-    sides = contexts.repeat(2, 1, 1)
-    sides[0, :, 2] = sides[1, :, 0] = ANY
-    patterns, rows = sides.flatten(0, 1).unique(dim=0, return_inverse=True)
-    counts, order = sum_by(occurrences.repeat(2), rows, len(patterns)).sort(descending=True, stable=True)
-    return patterns[order], counts, order.argsort()[rows].view(2, -1).amin(0)
 
 
 def _own_states(statistics: ContextStatistics, patterns: Tensor) -> ListTying:
@@ -54,19 +45,19 @@ class Remainders(TyingMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.min_count > 0, "min_count must be positive.")
+        require(self.min_count is None or self.min_count > 0, "min_count must be positive.")
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
         require_triphones(statistics.window, "Backing off")
         contexts = statistics.contexts[statistics.speech]
         occurrences = statistics.occurrences[statistics.speech]
         frequent = occurrences >= self.min_count - 1e-6
-        patterns, _, better = _biphones(contexts[~frequent], occurrences[~frequent])
-        return Tied(_own_states(statistics, torch.cat([contexts[frequent], patterns[better.unique()]])), {})
+        patterns, _, biphones = ranked_biphones(contexts[~frequent], occurrences[~frequent])
+        return Tied(_own_states(statistics, torch.cat([contexts[frequent], patterns[biphones.amin(0).unique()]])), {})
 
 
 @dataclass(kw_only=True)
-class CountBackOff(TyingMethod):
+class CountBackOff(Remainders):
     """A triphone if it was seen often enough, else a biphone if that was, else its phone.
 
     Args:
@@ -75,12 +66,8 @@ class CountBackOff(TyingMethod):
             Otherwise all take the better-attested one.
     """
 
-    min_count: int | None = None
+    min_count: int | None = None  # type: ignore[assignment]
     pools: bool = added(True, released=False)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(self.min_count is None or self.min_count > 0, "min_count must be positive.")
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
         require_triphones(statistics.window, "Backing off")
@@ -89,7 +76,7 @@ class CountBackOff(TyingMethod):
             return Tied(backed_off(statistics, statistics.occurrences >= enough, BIPHONE_SHARE * enough), {})
         contexts = statistics.contexts[statistics.speech]
         occurrences = statistics.occurrences[statistics.speech]
-        patterns, counts, _ = _biphones(contexts, occurrences)
+        patterns, counts, _ = ranked_biphones(contexts, occurrences)
         return Tied(
             _own_states(statistics, torch.cat([contexts[occurrences >= enough], patterns[counts >= enough]])), {}
         )

@@ -6,6 +6,7 @@ rows:
   Tree nodes: experiment=tree_nodes init={rows}/tree/stages/triphone/model ~stages.triphone
   Landmarks, tree: experiment=landmark ~stages.backoff
   Landmarks, back-off: experiment=landmark init={rows}/landmarks_tree/model ~stages.diphone
+  Landmarks, LDA: experiment=landmark_lda init={rows}/landmarks_tree/model ~stages.triphone
   Own terms, equal budget: >-
     init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.form=dropping
     stages.triphone.own_side=1 stages.triphone.own_weight=0.6 stages.triphone.min_count=40
@@ -19,5 +20,6 @@ against:
   Tree nodes: Tree
   Landmarks, tree: Tree
   Landmarks, back-off: Tree
+  Landmarks, LDA: Tree
   Own terms, equal budget: Tree
   Own terms, adapted copies: Tree

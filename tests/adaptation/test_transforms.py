@@ -42,7 +42,7 @@ def test_the_objective_is_the_change_in_likelihood_and_never_falls(seed, dimensi
     gmm, frames, occupancies = sample(seed, 700, dimension)
     frames = frames @ (torch.eye(dimension) + 0.3 * torch.randn(dimension, dimension))
     statistics = (fmllr_statistics if affine else mllt_statistics)(BACKEND, gmm.mixtures(), frames, occupancies)
-    steps = [maximise(statistics, sweeps) for sweeps in range(5)]
+    steps = [maximise(statistics, BACKEND, sweeps) for sweeps in range(5)]
     values = [statistics.objective(rows).item() for rows in steps]
     assert all(after >= before - 1e-6 * abs(before) for before, after in itertools.pairwise(values))
 
@@ -60,7 +60,7 @@ def test_fmllr_recovers_a_planted_transform():
     gmm, frames, occupancies = sample(0, 30_000)
     planted = torch.eye(4, 5) + 0.25 * torch.randn(4, 5)
     distorted = (frames - planted[:, -1]) @ planted[:, :-1].inverse().T
-    (found,) = FMLLR().solve(fmllr_statistics(BACKEND, gmm.mixtures(), distorted, occupancies))
+    (found,) = FMLLR().solve(fmllr_statistics(BACKEND, gmm.mixtures(), distorted, occupancies), BACKEND)
     torch.testing.assert_close(found.float(), planted, atol=0.02, rtol=0)
 
 
@@ -68,7 +68,7 @@ def test_mllt_undoes_a_planted_mixing():
     gmm, frames, occupancies = sample(1, 30_000)
     mixing = torch.eye(4) + 0.2 * torch.randn(4, 4)
     gmm.means.data = gmm.means.data @ mixing.T
-    (found,) = maximise(mllt_statistics(BACKEND, gmm.mixtures(), frames @ mixing.T, occupancies), 100)
+    (found,) = maximise(mllt_statistics(BACKEND, gmm.mixtures(), frames @ mixing.T, occupancies), BACKEND, 100)
     torch.testing.assert_close(found.float() @ mixing, torch.eye(4), atol=0.03, rtol=0)
 
 
@@ -86,7 +86,7 @@ def test_less_speech_gets_a_simpler_transform_and_parts_of_a_speaker_add():
         (3, statistics(300)),
         (5, statistics(900)),
     ]
-    changed = (FMLLR().estimate(parts, identity, Ranks()) != identity).sum((1, 2))
+    changed = (FMLLR().estimate(parts, identity, BACKEND, Ranks()) != identity).sum((1, 2))
     assert changed.tolist() == [0, 0, 8, 20, 0, 20]
 
 
@@ -117,8 +117,8 @@ def test_constant_and_repeated_dimensions_are_regularised_and_reported(caplog, l
     statistics.add(frames, occupancies)
     assert estimate_lda(statistics, 4).isfinite().all()
     assert "LDA: 2 of 4 directions" in caplog.text
-    (affine,) = FMLLR().solve(fmllr_statistics(BACKEND, gmm.mixtures(), frames, occupancies))
-    (square,) = maximise(mllt_statistics(BACKEND, gmm.mixtures(), frames, occupancies).with_prior(1.0))
+    (affine,) = FMLLR().solve(fmllr_statistics(BACKEND, gmm.mixtures(), frames, occupancies), BACKEND)
+    (square,) = maximise(mllt_statistics(BACKEND, gmm.mixtures(), frames, occupancies).with_prior(1.0), BACKEND)
     assert "fMLLR: some feature dimensions are constant" in caplog.text
     assert affine.isfinite().all()
     assert square.isfinite().all()

@@ -6,5 +6,6 @@ nodes: 2
 gpus_per_node: 8
 tasks_per_node: ${.gpus_per_node}
 cpus_per_task: 8
+mem_per_gpu: 16GB # of the host's memory; see docs/clusters.md
 timeout_min: 240
 max_num_timeout: 10 # a requeued job goes on from its last iteration

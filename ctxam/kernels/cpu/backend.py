@@ -20,6 +20,7 @@ from ctxam.kernels.backend import (
 from ctxam.kernels.cpu import statistics as sums
 from ctxam.kernels.cpu import tiles, trellis
 from ctxam.kernels.cpu.lazy import Source, score_some
+from ctxam.kernels.cpu.rows import maximise_rows
 from ctxam.kernels.cpu.scaled import scratch_for, sum_paths
 from ctxam.kernels.cpu.tiles import array, pack
 from ctxam.kernels.graphs import Graphs
@@ -175,3 +176,14 @@ class NumbaBackend(Backend):
     ) -> None:
         outputs = (tensor.numpy() for tensor in statistics.tensors())
         _by_emission(sums.accumulate, mixtures, features, occupancies, array(mixtures.means, torch.float32), *outputs)
+
+    def maximise_rows(self, counts: Tensor, inverses: Tensor, pulls: Tensor, sweeps: int) -> Tensor:
+        _, dimension, width = pulls.shape
+
+        def solve(problem: tuple[float, np.ndarray, np.ndarray]) -> np.ndarray:
+            rows = np.eye(dimension, width)
+            maximise_rows(*problem, sweeps, rows, np.eye(dimension), np.empty((3, width)))
+            return rows
+
+        problems = zip(counts.tolist(), array(inverses, torch.float64), array(pulls, torch.float64), strict=True)
+        return torch.from_numpy(np.stack(list(parallel_map(solve, problems))))

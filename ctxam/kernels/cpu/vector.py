@@ -44,24 +44,6 @@ def _is_tile(array: Any) -> bool:
     return array.dtype == types.float32 and array.ndim == 2 and array.layout == "C"
 
 
-@intrinsic
-def load(typing: Any, array: Any, row: Any) -> Any:
-    """One row of a float32 array [R, 16]."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_row(context, builder, signature, arguments), align=4)
-
-    return (VECTOR(array, row), build) if _is_tile(array) else None
-
-
-@intrinsic
-def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _row(context, builder, signature, arguments), align=4)
-
-    return (types.void(array, row, VECTOR), build) if _is_tile(array) else None
-
-
 def _place(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
@@ -72,22 +54,28 @@ def _is_flat(array: Any) -> bool:
     return array.dtype == types.float32 and array.layout == "C"
 
 
-@intrinsic
-def load_at(typing: Any, array: Any, index: Any) -> Any:
-    """The 16 values from the flat `index` of a float32 array on."""
-
+def _loading(address: Callable[..., Any], accepts: Callable[[Any], bool]) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_place(context, builder, signature, arguments), align=4)
+        return builder.load(address(context, builder, signature, arguments), align=4)
 
-    return (VECTOR(array, index), build) if _is_flat(array) else None
+    return intrinsic(lambda typing, array, index: (VECTOR(array, index), build) if accepts(array) else None)
 
 
-@intrinsic
-def store_at(typing: Any, array: Any, index: Any, value: Any) -> Any:
+def _storing(address: Callable[..., Any], accepts: Callable[[Any], bool]) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _place(context, builder, signature, arguments), align=4)
+        builder.store(arguments[2], address(context, builder, signature, arguments), align=4)
 
-    return (types.void(array, index, VECTOR), build) if _is_flat(array) else None
+    return intrinsic(
+        lambda typing, array, index, value: (types.void(array, index, VECTOR), build) if accepts(array) else None
+    )
+
+
+# One row of a float32 array [R, 16].
+load = _loading(_row, _is_tile)
+store = _storing(_row, _is_tile)
+# The 16 values from a flat index of any float32 array on.
+load_at = _loading(_place, _is_flat)
+store_at = _storing(_place, _is_flat)
 
 
 @intrinsic

@@ -81,9 +81,10 @@ class Agglomerate(Stage):
         self.require_no_data()
 
     def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
-        if model.agglomeration:
-            model.agglomeration.prior_frames = self.prior_frames
-        return model.agglomerate(self.threshold, self.hierarchy)
+        if (counts := model.agglomeration) is None:
+            raise CtxamError(NO_COUNTS)
+        counts.prior_frames = self.prior_frames
+        return model.with_back_off(job.ranks.from_first(lambda: counts(self.threshold, self.hierarchy)))
 
 
 @dataclass(kw_only=True)
@@ -120,6 +121,6 @@ class Interpolate(Stage):
                     aligned.only(block_of[rows_of(batch.offsets)[aligned.frames]] == block).occupancies(counts.trained)
                 )
         blocks = torch.stack([accumulate(trained, job.features, model.front_end, part).counts for part in parts])
-        back_off, shares = interpolate(counts, blocks)
+        back_off, shares = job.ranks.from_first(lambda: interpolate(counts, blocks))
         job.record.findings = {"shares": shares.tolist()}
         return model.with_back_off(back_off)

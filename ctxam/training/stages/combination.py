@@ -28,6 +28,7 @@ from ctxam.training.stages.reestimate import Reestimate
 from ctxam.tying.broad_classes import NAMED, broad_classes
 from ctxam.tying.combination import NO_TERM, RULE_SHIFT, BackOffCombination, BackOffTerms
 from ctxam.tying.shapes import WINDOWS, Form
+from ctxam.tying.statistics import ContextStatistics
 
 BROAD_COMPONENTS = 4  # for the terms that serve only contexts with no data
 INHERITED_FLOOR = 0.05  # of a mixture's largest weight; broad terms would otherwise hold most of the pool
@@ -124,20 +125,23 @@ class Combine(Reestimate):
     def graph_context(self) -> GraphContext:
         return WINDOWS[self._form].graph_context
 
+    def _terms(self, statistics: ContextStatistics) -> BackOffTerms:
+        sources = [] if self._form == "dropping" else self.classes or ["default"]
+        sets = [broad_classes(source, statistics).tolist() for source in sources]
+        classes = statistics.contexts.new_tensor(sets).view(len(sets), len(statistics.phones))
+        return BackOffTerms.of(statistics, self._form, classes, self.min_count, self.own_weight, self.own_side)
+
     def begin(self, model: AcousticModel, alignment: StateAlignment, job: Job) -> tuple[AcousticModel, StateAlignment]:
         phones = model.hmms.phones
         window = replace(WINDOWS[self._form], position=self.position)
         statistics = context_statistics(job.features, model.front_end, alignment, phones, window)
-        sources = [] if self._form == "dropping" else self.classes or ["default"]
-        sets = job.ranks.from_first(lambda: [broad_classes(source, statistics).tolist() for source in sources])
-        classes = statistics.contexts.new_tensor(sets).view(len(sets), len(phones))
-        terms = BackOffTerms.of(statistics, self._form, classes, self.min_count, self.own_weight, self.own_side)
+        terms = job.ranks.from_first(lambda: self._terms(statistics))
         if self.sharing == "none":
             base = single_densities(self.density, *terms.gaussians(statistics))
         else:
             base = inherit(model, partial(_terms_of, terms), len(terms.keys), alignment, job.ranks, INHERITED_FLOOR)
         if self.sharing == "adapted":
-            base = unshared(base, cast(Tensor, self._caps(terms)))
+            base = job.ranks.from_first(partial(unshared, base, cast(Tensor, self._caps(terms))))
         centre = window.context_width
         nearest = statistics.contexts[:, [centre - 1, centre, centre + 1, -1]]  # what a decoding graph has
         tying, scorer = BackOffCombination.for_contexts(base, terms, nearest)
@@ -176,5 +180,8 @@ class Combine(Reestimate):
             if self.sharing != "none":
                 MaximumPosterior(self.prior_frames).update(scorer.base, statistics)
             else:
-                scorer.base = self.trainer.update(scorer.base, statistics, update, generator, self._caps(scorer.terms))
+                caps = self._caps(scorer.terms)
+                scorer.base = job.ranks.from_first(
+                    partial(self.trainer.update, scorer.base, statistics, update, generator, caps)
+                )
         return model

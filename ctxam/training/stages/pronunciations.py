@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
+from operator import add
 
 from ctxam.corpus.failures import Failure
 from ctxam.inference.acoustic_model import AcousticModel
@@ -67,5 +68,5 @@ class Pronunciations(Stage):
                 paused.update(
                     key for key, (word, after) in zip(keys, pairwise(words), strict=False) if after.start > word.end
                 )
-        said, followed, paused = (sum(job.ranks.gather(counts), Counts()) for counts in (said, followed, paused))
+        said, followed, paused = (job.ranks.merged(counts, add) for counts in (said, followed, paused))
         return model.replace(lexicon=reweigh(model.lexicon, said, followed, paused, self.word_prior, self.pause_prior))

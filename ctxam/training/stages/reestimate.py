@@ -92,12 +92,14 @@ class Reestimate(Stage):
             model = self.before_update(model, alignment, job, update)
             scorer = model.mixture_scorer(type(self).__name__)
             statistics = accumulate(scorer, job.features, model.front_end, occupancies)
-            model.scorer = self.trainer.update(scorer, statistics, update, generator)
+            model.scorer = job.ranks.from_first(partial(self.trainer.update, scorer, statistics, update, generator))
         if iteration < self.iterations - 1:
             return model
         if self.keep_counts:
             transitions = alignment.transition_counts(model.hmms.tying, job.ranks)
-            model.agglomeration = Agglomeration.of(model.hmms, scorer, statistics.counts, transitions)
+            model.agglomeration = job.ranks.from_first(
+                partial(Agglomeration.of, model.hmms, scorer, statistics.counts, transitions)
+            )
         if model.trained_adaptation:
             model.trained_adaptation.unadapted = self._alignment_mixtures(model, occupancies, job)
         return model

@@ -105,7 +105,9 @@ class TiedStage(Reestimate):
         elif self.sharing == "none":
             scorer = single_densities(self.density, *statistics.gaussians(tying))
         else:
-            scorer = _pooled_mixtures(statistics, tying, self.density, across_phones=self.sharing == "all")
+            scorer = job.ranks.from_first(
+                lambda: _pooled_mixtures(statistics, tying, self.density, self.sharing == "all")
+            )
         hmms = model.hmms.retied(tying, statistics.known_contexts)
         adaptation = model.adaptation and Adaptation(scorer, model.adaptation.fmllr)
         return model.replace(hmms=hmms, scorer=scorer, adaptation=adaptation), alignment

@@ -1,0 +1,22 @@
+# @package _global_
+# Landmarks whose 112 values are projected by LDA and MLLT, in place of whitening.
+defaults:
+  - /stage@stages.monophone: landmark_start
+  - /stage@stages.triphone: tree
+  - /stage@stages.lda: lda_mllt
+  - override /features: landmarks
+  - _self_
+
+stages:
+  monophone:
+    lm_weight: 7.5
+  triphone:
+    min_leaf_frames: 50
+    max_components: 60
+    component_frames: 32
+  lda:
+    splice: 0
+    dimension: 50
+    min_leaf_frames: 50
+    max_components: 60
+    component_frames: 32

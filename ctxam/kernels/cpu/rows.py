@@ -1,0 +1,44 @@
+"""The row-by-row maximisation of fMLLR and MLLT. See `TorchBackend.maximise_rows`."""
+
+import math
+
+import numpy as np
+
+from ctxam.kernels.compiled import kernel
+
+
+@kernel
+def maximise_rows(
+    count: float,
+    inverses: np.ndarray,
+    pulls: np.ndarray,
+    sweeps: int,
+    rows: np.ndarray,
+    undo: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """For one problem. `rows` [D, W] and their inverse `undo` [D, D] start as the identity. `scratch` is [3, W]."""
+    dimension, width = rows.shape
+    cofactors, direction, change = scratch[0], scratch[1], scratch[2]
+    for step in range(sweeps * dimension):
+        row = step % dimension
+        for j in range(width):
+            direction[j] = change[j] = 0.0
+        for i in range(dimension):
+            cofactors[i] = undo[i, row]
+            for j in range(width):
+                direction[j] += inverses[row, i, j] * cofactors[i]
+        a = b = 0.0
+        for i in range(dimension):
+            a += direction[i] * cofactors[i]
+            b += pulls[row, i] * cofactors[i]
+        reach = 2 * count / (b + math.copysign(math.sqrt(b * b + 4 * a * count), b))
+        for i in range(width):
+            moved = pulls[row, i] + direction[i] * reach - rows[row, i]
+            rows[row, i] += moved
+            for j in range(dimension if i < dimension else 0):
+                change[j] += moved * undo[i, j]
+        for i in range(dimension):
+            share = cofactors[i] / (1 + change[row])
+            for j in range(dimension):
+                undo[i, j] -= share * change[j]

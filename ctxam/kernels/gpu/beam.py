@@ -1,0 +1,517 @@
+"""The decoder's beam search on a card. `search/tokens.py` is its reference, and explains tokens, arrivals and links.
+
+A program decodes one utterance after another, with all their frames, so the host waits once for a batch. Its lanes
+share out the arcs that leave all the tokens. Paths are appended to lists in a fixed order, and those that meet are then
+recombined through a hash table, by an atomic maximum. So the result does not depend on how the warps are scheduled.
+"""
+
+import triton
+import triton.language as tl
+
+from ctxam.kernels.gpu.launcher import LOWEST, NEVER, Pointer, Program, Size
+
+# A list of paths has a column for each of these. Scores are kept as their bits.
+PLACE, LABEL, HISTORY, TRACE, SCORE, LANGUAGE, LOOK, FIELDS = map(tl.constexpr, range(8))
+# A program's memory has four lists, and then single columns.
+ENTERED, ARRIVALS, SURVIVORS, CROSSING, LISTS = (tl.constexpr(FIELDS.value * place) for place in range(5))
+FIRST_ARCS, WINNERS, SECONDS, JOINED, NODES, COLUMNS = (tl.constexpr(LISTS.value + place) for place in range(6))
+# What it reports of each utterance.
+MADE_NODES, MADE_LINKS, MADE_TRACES, EXPANDED, FINISHED, FULL, COUNTS = map(tl.constexpr, range(7))
+EPSILON = tl.constexpr(-1)
+EXIT = tl.constexpr(-1)
+BINS = tl.constexpr(256)
+LAST_INDEX = tl.constexpr((1 << 31) - 1)
+HISTORY_SHIFT = tl.constexpr(20)  # a key packs an arrival's winner, history and label
+WINNER_SHIFT = tl.constexpr(44)
+
+
+@triton.jit
+def look_ahead(
+    tops: Pointer,  # [N, G]: the best scaled score in each phone state
+    offsets: Pointer,  # [B + 1]
+    places: Pointer,  # [G]: in the phone
+    successors: Pointer,  # [G, J]: a phone state, EXIT, or below that none
+    futures: Pointer,  # [N, G + 1]: the best score after each frame and phone state; last, that of entering any phone
+    G: Size,
+    J: Size,
+    phone_cost: tl.tensor,
+    STATES: tl.constexpr,
+) -> None:
+    """A backward Viterbi pass over a loop of phones. Each frame's best has 0."""
+    start = tl.load(offsets + tl.program_id(0))
+    end = tl.load(offsets + tl.program_id(0) + 1)
+    states = tl.arange(0, STATES)
+    real = states < G
+    opens = tl.load(places + states, real, 1) == 0
+    future = tl.zeros([STATES], tl.float32)
+    for step in range(end - start):
+        frame = end - 1 - step
+        best = tl.load(tops + frame * G + states, real, NEVER) + future
+        top = tl.maximum(tl.max(best, 0), LOWEST)
+        best -= top
+        opening = tl.max(tl.where(opens, best, LOWEST), 0)
+        tl.store(futures + frame * (G + 1) + states, future - top, real)
+        tl.store(futures + frame * (G + 1) + G, opening)
+        future = best
+        for jump in range(J):
+            successor = tl.load(successors + states * J + jump, real, EXIT - 1)
+            onward = tl.where(successor >= 0, tl.gather(best, tl.maximum(successor, 0), 0), NEVER)
+            future = tl.maximum(future, tl.where(successor == EXIT, opening - phone_cost, onward))
+
+
+@triton.jit
+def _number(pointer: Pointer, mask: tl.tensor) -> tl.tensor:
+    return tl.load(pointer, mask, 0).to(tl.float32, bitcast=True)
+
+
+@triton.jit
+def _bits(number: tl.tensor) -> tl.tensor:
+    return number.to(tl.int32, bitcast=True)
+
+
+@triton.jit
+def _read(paths: Pointer, room: Size, indices: tl.tensor, mask: tl.tensor) -> tuple[tl.tensor, ...]:
+    """The place, label, history, trace, score and language score of some of a list's paths."""
+    cells = paths + indices
+    return (
+        tl.load(cells + PLACE * room, mask, 0),
+        tl.load(cells + LABEL * room, mask, 0),
+        tl.load(cells + HISTORY * room, mask, 0),
+        tl.load(cells + TRACE * room, mask, 0),
+        _number(cells + SCORE * room, mask),
+        _number(cells + LANGUAGE * room, mask),
+    )
+
+
+@triton.jit
+def _places(count: Size, mask: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """The next free place for each lane of `mask`, and the new count."""
+    return count + tl.cumsum(mask.to(tl.int32), 0) - 1, count + tl.sum(mask.to(tl.int32), 0)
+
+
+@triton.jit
+def _append(
+    paths: Pointer, room: Size, count: Size, mask: tl.tensor, place: tl.tensor, label: tl.tensor, history: tl.tensor,
+    trace: tl.tensor, score: tl.tensor, language: tl.tensor, look: tl.tensor,
+) -> tl.tensor:  # fmt: skip
+    """Returns the new count. A list that reaches its `room` has overflowed."""
+    indices, count = _places(count, mask)
+    cells = paths + indices
+    mask &= indices < room
+    tl.store(cells + PLACE * room, place, mask)
+    tl.store(cells + LABEL * room, label, mask)
+    tl.store(cells + HISTORY * room, history, mask)
+    tl.store(cells + TRACE * room, trace, mask)
+    tl.store(cells + SCORE * room, _bits(score), mask)
+    tl.store(cells + LANGUAGE * room, _bits(language), mask)
+    tl.store(cells + LOOK * room, _bits(look), mask)
+    return tl.minimum(count, room)
+
+
+@triton.jit
+def _slot(table: Pointer, slots: Size, key: tl.tensor) -> Pointer:
+    mixed = (key ^ (key >> 31)) * 0x2545F4914F6CDD1D
+    return table + ((mixed >> 33) & (slots - 1))
+
+
+@triton.jit
+def _recombine(
+    keys: Pointer, scores: Pointer, count: Size, winners: Pointer, table: Pointer, slots: Size, LANES: tl.constexpr
+) -> None:
+    """Give each path the index of the best one with its key, or −1 if its key is negative. The keys are used up.
+
+    In each round the best path in a slot settles its own key. Other keys that fell there wait for the next round.
+    """
+    tl.debug_barrier()
+    for block in range(0, count, LANES):
+        tl.store(winners + block + tl.arange(0, LANES), -1, block + tl.arange(0, LANES) < count)
+    waiting = count
+    while waiting > 0:
+        for block in range(0, count, LANES):
+            indices = block + tl.arange(0, LANES)
+            key = tl.load(keys + indices, indices < count, -1)
+            bits = tl.load(scores + indices, key >= 0, 0).to(tl.int64)
+            rising = tl.where(bits < 0, -1 - (bits & LAST_INDEX), bits) + LAST_INDEX + 1  # in the order of the floats
+            tl.atomic_max(_slot(table, slots, key), (rising << 31) | (LAST_INDEX - indices), key >= 0, sem="relaxed")
+        tl.debug_barrier()
+        for block in range(0, count, LANES):
+            indices = block + tl.arange(0, LANES)
+            key = tl.load(keys + indices, indices < count, -1)
+            # Atomics happen in the second-level cache, so this load must pass the first.
+            best = LAST_INDEX - (tl.load(_slot(table, slots, key), key >= 0, 0, volatile=True) & LAST_INDEX)
+            tl.store(winners + indices, best, (key >= 0) & (tl.load(keys + best, key >= 0, 0) == key))
+        tl.debug_barrier()
+        waiting = tl.zeros([], tl.int32)
+        for block in range(0, count, LANES):
+            indices = block + tl.arange(0, LANES)
+            key = tl.load(keys + indices, indices < count, -1)
+            settled = tl.load(winners + indices, key >= 0, 0) >= 0
+            tl.atomic_xchg(_slot(table, slots, key), 0, key >= 0, sem="relaxed")
+            waiting += tl.sum((~settled).to(tl.int32), 0)
+            tl.debug_barrier()
+            tl.store(keys + indices, -1, (key >= 0) & settled)
+        tl.debug_barrier()
+
+
+@triton.jit
+def _acoustics(
+    scores: Pointer, future: Pointer, labels: Pointer, label: tl.tensor, mask: tl.tensor
+) -> tuple[tl.tensor, tl.tensor]:
+    """This frame's score for each `label`, and the look-ahead after it."""
+    emission = tl.load(labels + 3 * label, mask, 0)
+    return tl.load(scores + emission, mask, NEVER), tl.load(
+        future + tl.load(labels + 3 * label + 1, mask, 0), mask, 0.0
+    )
+
+
+@triton.jit
+def _width(
+    memory: Pointer,
+    room: Size,
+    entered: Size,
+    best: tl.tensor,
+    beam: tl.tensor,
+    most: Size,
+    least: Size,
+    LANES: tl.constexpr,
+) -> tl.tensor:
+    """This frame's beam: narrower if it would hold more than the `most` tokens, and doubled with under the `least`."""
+    histogram = tl.zeros([BINS], tl.int32)
+    tokens = tl.zeros([], tl.int32)
+    for block in range(0, entered, LANES):
+        indices = block + tl.arange(0, LANES)
+        won = tl.load(memory + WINNERS * room + indices, indices < entered, -1) == indices
+        behind = (best - _number(memory + (ENTERED + LOOK) * room + indices, won)) * (BINS / beam)
+        histogram += tl.histogram(tl.where(won, tl.minimum(behind, BINS - 1), BINS - 1).to(tl.int32), BINS)
+        tokens += tl.sum(won.to(tl.int32), 0)
+    bins = tl.minimum(tl.sum((tl.cumsum(histogram, 0) < most).to(tl.int32), 0) + 1, BINS)
+    return tl.where(tokens > most, bins * (beam / BINS), tl.where(tokens < least, 2 * beam, beam))
+
+
+@triton.jit
+def _survive(
+    memory: Pointer, room: Size, entered: Size, floor: tl.tensor, traces: Pointer, made: Size, capacity: Size,
+    time: Size, tracing: Size, LANES: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
+    """List the tokens within the beam, and trace those that have just entered a state. Returns both counts."""
+    survivors = tl.zeros([], tl.int32)
+    for block in range(0, entered, LANES):
+        indices = block + tl.arange(0, LANES)
+        kept = tl.load(memory + WINNERS * room + indices, indices < entered, -1) == indices
+        kept &= _number(memory + (ENTERED + LOOK) * room + indices, kept) >= floor
+        place, label, history, trace, score, language = _read(memory + ENTERED * room, room, indices, kept)
+        fresh = kept & (trace < 0) & (tracing != 0)
+        rows, made = _places(made, fresh)
+        written = fresh & (rows < capacity)
+        tl.store(traces + 3 * rows, ~trace, written)
+        tl.store(traces + 3 * rows + 1, label, written)
+        tl.store(traces + 3 * rows + 2, time - 1, written)
+        trace = tl.where(fresh, rows, trace)
+        survivors = _append(
+            memory + SURVIVORS * room, room, survivors, kept, place, label, history, trace, score, language, score
+        )
+    tl.debug_barrier()
+    return survivors, made
+
+
+@triton.jit
+def _stay(
+    memory: Pointer, room: Size, survivors: Size, scores: Pointer, future: Pointer, labels: Pointer, scale: tl.tensor,
+    width: tl.tensor, LANES: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
+    """Take the self-loops. Returns the paths entered, and their best look-ahead score."""
+    entered = tl.zeros([], tl.int32)
+    best = tl.full([], NEVER, tl.float32)
+    for block in range(0, survivors, LANES):
+        indices = block + tl.arange(0, LANES)
+        real = indices < survivors
+        place, label, history, trace, score, language = _read(memory + SURVIVORS * room, room, indices, real)
+        acoustic, ahead = _acoustics(scores, future, labels, label, real)
+        score += _number(labels + 3 * label + 2, real) * scale + acoustic
+        best = tl.maximum(best, tl.max(score + ahead, 0))
+        kept = score + ahead > best - width
+        entered = _append(
+            memory + ENTERED * room, room, entered, kept, place, label, history, trace, score, language, score + ahead
+        )
+    return entered, best
+
+
+@triton.jit
+def _follow(
+    memory: Pointer, room: Size, paths: Pointer, count: Size, at_nodes: tl.tensor, entered: Size, arrivals: Size,
+    best: tl.tensor, width: tl.tensor, last: tl.tensor, arc_offsets: Pointer, arcs: Pointer, scores: Pointer,
+    future: Pointer, entry: tl.tensor, labels: Pointer, scale: tl.tensor, penalty: tl.tensor, LANES: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:  # fmt: skip
+    """Take `paths` along all their arcs, one to a lane. Returns the new `entered`, `arrivals` and `best`."""
+    firsts = memory + FIRST_ARCS * room
+    total = tl.zeros([], tl.int32)
+    for block in range(0, count, LANES):
+        indices = block + tl.arange(0, LANES)
+        real = indices < count
+        place = tl.load(paths + PLACE * room + indices, real, 0)
+        degree = tl.load(arc_offsets + place + 1, real, 0) - tl.load(arc_offsets + place, real, 0)
+        tl.store(firsts + indices, total + tl.cumsum(degree, 0) - degree, real)
+        total += tl.sum(degree, 0)
+    tl.debug_barrier()
+    for block in range(0, total, LANES):
+        numbers = block + tl.arange(0, LANES)
+        real = numbers < total
+        owners = tl.zeros([LANES], tl.int32)
+        span = count
+        while span > 1:  # a binary search for the path that each arc leaves
+            half = span // 2
+            owners = tl.where(tl.load(firsts + owners + half) <= numbers, owners + half, owners)
+            span -= half
+        place, _, history, trace, score, language = _read(paths, room, owners, real)
+        arc = arcs + 4 * (tl.load(arc_offsets + place) + numbers - tl.load(firsts + owners)).to(tl.int64)
+        target = tl.load(arc, real, 0)
+        label = tl.load(arc + 1, real, 0)
+        weight = _number(arc + 2, real)
+        score += weight + _number(arc + 3, real) * scale
+        language += weight
+
+        acoustic, ahead = _acoustics(scores, future, labels, label, real & (label >= 0) & ~last)
+        look = score + acoustic + ahead
+        best = tl.maximum(best, tl.max(look, 0))
+        entered = _append(
+            memory + ENTERED * room,
+            room,
+            entered,
+            look > best - width,
+            target,
+            label,
+            history,
+            ~trace,
+            score + acoustic,
+            language,
+            look,
+        )
+
+        word = tl.where(at_nodes, label, EPSILON)
+        score -= tl.where(word < EPSILON, penalty, 0.0)
+        arriving = real & (label < 0) & (last | (score + entry > best - width))
+        arrivals = _append(
+            memory + ARRIVALS * room, room, arrivals, arriving, target, word, history, trace, score, language, score
+        )
+    tl.debug_barrier()
+    return entered, arrivals, best
+
+
+@triton.jit
+def _choose(
+    memory: Pointer,
+    room: Size,
+    arrivals: Size,
+    keys: Pointer,
+    levels: Pointer,
+    level: Size,
+    final: Size,
+    LANES: tl.constexpr,
+) -> tl.tensor:
+    """Key the arrivals at the nodes of `level` by their node, and return their number. Level −1 is the final node."""
+    chosen = tl.zeros([], tl.int32)
+    for block in range(0, arrivals, LANES):
+        indices = block + tl.arange(0, LANES)
+        real = indices < arrivals
+        node = tl.load(memory + (ARRIVALS + PLACE) * room + indices, real, 0)
+        due = real & (tl.where(node == final, -1, tl.load(levels + node)) == level)
+        tl.store(keys + indices, tl.where(due, node, -1), real)
+        chosen += tl.sum(due.to(tl.int32), 0)
+    return chosen
+
+
+@triton.jit
+def _join(
+    memory: Pointer, room: Size, arrivals: Size, keys: Pointer, table: Pointer, slots: Size, nodes: Pointer,
+    made_nodes: Size, links: Pointer, made_links: Size, capacity: Size, time: Size, margin: tl.tensor,
+    always: tl.tensor, LANES: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor, tl.tensor]:  # fmt: skip
+    """List the best of the keyed arrivals at each node, and add to the lattice where words end or histories meet.
+
+    Returns the length of that list, and the lattice's new numbers of nodes and links.
+    """
+    paths = memory + ARRIVALS * room
+    winners = memory + WINNERS * room
+    seconds = memory + SECONDS * room  # the best of those with the same node, history and label
+    joined = memory + JOINED * room
+    numbers = memory + NODES * room
+    _recombine(keys, paths + SCORE * room, arrivals, winners, table, slots, LANES)
+    for block in range(0, arrivals, LANES):
+        indices = block + tl.arange(0, LANES)
+        winner = tl.load(winners + indices, indices < arrivals, -1)
+        _, label, history, _, score, _ = _read(paths, room, indices, winner >= 0)
+        close = (winner >= 0) & (score >= _number(paths + SCORE * room + winner, winner >= 0) - margin)
+        key = (winner.to(tl.int64) << WINNER_SHIFT) | (history.to(tl.int64) << HISTORY_SHIFT) | (-label)
+        tl.store(keys + indices, tl.where(close, key, -1), indices < arrivals)
+        tl.store(joined + indices, 0, indices < arrivals)
+    _recombine(keys, paths + SCORE * room, arrivals, seconds, table, slots, LANES)
+    for block in range(0, arrivals, LANES):
+        indices = block + tl.arange(0, LANES)
+        contends = tl.load(seconds + indices, indices < arrivals, -1) == indices
+        winner = tl.load(winners + indices, contends, 0)
+        ends_word = tl.load(paths + LABEL * room + indices, contends, 0) != EPSILON
+        tl.store(joined + winner, 1, contends & ((winner != indices) | ends_word | always))
+    tl.debug_barrier()
+    crossing = tl.zeros([], tl.int32)
+    for block in range(0, arrivals, LANES):
+        indices = block + tl.arange(0, LANES)
+        won = tl.load(winners + indices, indices < arrivals, -1) == indices
+        place, label, history, trace, score, language = _read(paths, room, indices, won)
+        new = tl.load(joined + indices, won, 0) != 0
+        rows, made_nodes = _places(made_nodes, new)
+        new &= rows < capacity
+        tl.store(nodes + 3 * rows, time, new)
+        tl.store(nodes + 3 * rows + 1, _bits(score), new)
+        tl.store(nodes + 3 * rows + 2, _bits(language), new)
+        tl.store(numbers + indices, tl.where(new, rows, 0), won)
+        history = tl.where(new, rows, history)
+        crossing = _append(
+            memory + CROSSING * room, room, crossing, won, place, label, history, trace, score, language, score
+        )
+    tl.debug_barrier()
+    for block in range(0, arrivals, LANES):
+        indices = block + tl.arange(0, LANES)
+        contends = tl.load(seconds + indices, indices < arrivals, -1) == indices
+        target = tl.load(numbers + tl.load(winners + indices, contends, 0), contends, 0)
+        linked = target > 0
+        _, label, history, trace, score, language = _read(paths, room, indices, linked)
+        rows, made_links = _places(made_links, linked)
+        linked &= rows < capacity
+        tl.store(links + 6 * rows, history, linked)
+        tl.store(links + 6 * rows + 1, target, linked)
+        tl.store(links + 6 * rows + 2, label, linked)
+        tl.store(links + 6 * rows + 3, _bits(score - _number(nodes + 3 * history + 1, linked)), linked)
+        tl.store(links + 6 * rows + 4, _bits(language - _number(nodes + 3 * history + 2, linked)), linked)
+        tl.store(links + 6 * rows + 5, trace, linked)
+    tl.debug_barrier()
+    return crossing, made_nodes, made_links
+
+
+@triton.jit
+def _give_up(memory: Pointer, room: Size, survivors: Size, final: Size, LANES: tl.constexpr) -> None:
+    """Make the survivors the arrivals, at the final node: the best of the unfinished paths is better than none."""
+    tl.debug_barrier()
+    for block in range(0, survivors, LANES):
+        indices = block + tl.arange(0, LANES)
+        real = indices < survivors
+        _, _, history, trace, score, language = _read(memory + SURVIVORS * room, room, indices, real)
+        _append(memory + ARRIVALS * room, room, block, real, final, EPSILON, history, trace, score, language, score)
+    tl.debug_barrier()
+
+
+@triton.jit(do_not_specialize=["B", "G", "E", "room", "slots", "final", "depth", "most", "least", "tracing"])
+def beam_search(
+    arc_offsets: Pointer,  # the network, as `search/network.py` has it
+    arcs: Pointer,  # [A, 4]
+    levels: Pointer,
+    labels: Pointer,  # [L, 3]: the emission, the phone state and the self-loop's weight
+    all_scores: Pointer,  # [N, E]: scaled, and less each frame's best
+    futures: Pointer,  # [N, G + 1]
+    offsets: Pointer,  # [B + 1]: each utterance's frames
+    link_offsets: Pointer,  # [B + 1]: its room for lattice nodes, and as much for links
+    trace_offsets: Pointer,  # [B + 1]
+    memories: Pointer,  # [programs, COLUMNS, room]
+    all_keys: Pointer,  # [programs, room], int64
+    tables: Pointer,  # [programs, slots], int64; zero before and after
+    all_nodes: Pointer,  # [·, 3], zero at first
+    all_links: Pointer,  # [·, 6]
+    all_traces: Pointer,  # [·, 3]
+    counts: Pointer,  # [B, COUNTS]
+    B: Size, G: Size, E: Size, room: Size, slots: Size, final: Size, depth: Size, most: Size, least: Size,
+    tracing: Size, scale: tl.tensor, penalty: tl.tensor, beam: tl.tensor, margin: tl.tensor, LANES: tl.constexpr,
+) -> None:  # fmt: skip
+    program = tl.program_id(0).to(tl.int64)
+    memory = memories + program * COLUMNS * room
+    keys = all_keys + program * room
+    table = tables + program * slots
+    for utterance in range(tl.program_id(0), B, tl.num_programs(0)):
+        start = tl.load(offsets + utterance)
+        frames = (tl.load(offsets + utterance + 1) - start).to(tl.int32)
+        first_link = tl.load(link_offsets + utterance)
+        capacity = (tl.load(link_offsets + utterance + 1) - first_link).to(tl.int32)
+        first_trace = tl.load(trace_offsets + utterance)
+        trace_capacity = (tl.load(trace_offsets + utterance + 1) - first_trace).to(tl.int32)
+        traces = all_traces + 3 * first_trace
+        tl.store(traces + 2, -1)
+        zeros = tl.zeros([LANES], tl.float32)
+        entered = tl.zeros([], tl.int32)
+        arrivals = _append(
+            memory + ARRIVALS * room, room, entered, tl.arange(0, LANES) == 0, 0, EPSILON, 0, 0, zeros, zeros, zeros
+        )
+        made_nodes = entered + 1
+        made_links = entered
+        made_traces = entered + 1
+        expanded = entered
+        finished = entered != 0
+        full = entered != 0
+        best = tl.zeros([], tl.float32)
+        time = entered
+        while (time == 0) | ((entered > 0) & ~full):
+            # The last turn has no frame, so it only crosses nodes, and prunes nothing.
+            last = time == frames
+            frame = start + tl.minimum(time, frames - 1)
+            scores = all_scores + frame * E
+            future = futures + frame * (G + 1)
+            entry = tl.load(future + G)
+            width = _width(memory, room, entered, best, beam, most, least, LANES)
+            survivors, made_traces = _survive(
+                memory, room, entered, best - width, traces, made_traces, trace_capacity, time, tracing, LANES
+            )
+            expanded += survivors
+            width += 0.5
+            entered, best = _stay(
+                memory, room, tl.where(last, 0, survivors), scores, future, labels, scale, width, LANES
+            )
+            # Step 0 leaves the states, and each later one the nodes of a level. The last may end the search.
+            step = tl.zeros([], tl.int32)
+            while step < depth + 2:
+                count = survivors
+                closing = step == depth + 1
+                if step > 0:
+                    count = tl.zeros([], tl.int32)
+                    if ~closing | (entered == 0):
+                        count = _choose(
+                            memory, room, arrivals, keys, levels, tl.where(closing, -1, step - 1), final, LANES
+                        )
+                    if closing & (entered == 0):
+                        finished = last & (count > 0)
+                        if ~finished:
+                            full |= arrivals == room
+                            _give_up(memory, room, survivors, final, LANES)
+                            arrivals = survivors
+                            count = _choose(memory, room, arrivals, keys, levels, -1, final, LANES)
+                    if count > 0:
+                        count, made_nodes, made_links = _join(
+                            memory, room, arrivals, keys, table, slots, all_nodes + 3 * first_link, made_nodes,
+                            all_links + 6 * first_link, made_links, capacity, time, margin, closing, LANES,
+                        )  # fmt: skip
+                if ~closing & ((count > 0) | (step == 0)):
+                    entered, arrivals, best = _follow(
+                        memory, room, memory + tl.where(step > 0, CROSSING, SURVIVORS) * room, count, step > 0, entered,
+                        arrivals, best, width, last, arc_offsets, arcs, scores, future, entry, labels, scale, penalty,
+                        LANES,
+                    )  # fmt: skip
+                step += 1
+            full |= (entered == room) | (arrivals == room) | (made_links >= capacity) | (made_traces > trace_capacity)
+            for block in range(0, entered, LANES):
+                indices = block + tl.arange(0, LANES)
+                tl.store(
+                    keys + indices,
+                    tl.load(memory + (ENTERED + PLACE) * room + indices, indices < entered, 0),
+                    indices < entered,
+                )
+            _recombine(keys, memory + (ENTERED + SCORE) * room, entered, memory + WINNERS * room, table, slots, LANES)
+            arrivals = tl.zeros([], tl.int32)
+            time += 1
+        report = counts + utterance * COUNTS
+        tl.store(report + MADE_NODES, made_nodes)
+        tl.store(report + MADE_LINKS, made_links)
+        tl.store(report + MADE_TRACES, made_traces)
+        tl.store(report + EXPANDED, expanded)
+        tl.store(report + FINISHED, finished)
+        tl.store(report + FULL, full)
+
+
+LOOK_AHEAD = Program(look_ahead, ({"num_warps": 4},), {})
+# The running best prunes block by block, so another size would give other lattices. That is why it has one.
+BEAM_SEARCH = Program(beam_search, ({"LANES": 256, "num_warps": 8},), {"LANES": 4096})

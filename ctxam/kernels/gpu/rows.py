@@ -1,0 +1,86 @@
+"""The statistics of fMLLR and MLLT, and their maximisation, for many speakers in one launch."""
+
+import triton
+import triton.language as tl
+
+from ctxam.kernels.gpu.launcher import Pointer, Program, Size
+
+
+@triton.jit
+def row_statistics(
+    weights: Pointer,  # [N, D]
+    pulls: Pointer,  # [N, D]
+    vectors: Pointer,  # [N, W]
+    offsets: Pointer,  # [G + 1]: each group's entries
+    linear: Pointer,  # [G, D, W], float64
+    quadratic: Pointer,  # [G, D, W, W], float64
+    D: Size,
+    W: Size,
+    ENTRIES: tl.constexpr,
+    SIDE: tl.constexpr,
+) -> None:
+    """One program for each square tile of each row's matrix in each group."""
+    tiles = tl.cdiv(W, SIDE)
+    program = tl.program_id(0).to(tl.int64)
+    problem = program // tiles // tiles
+    group = problem // D
+    lefts = program // tiles % tiles * SIDE + tl.arange(0, SIDE)
+    rights = program % tiles * SIDE + tl.arange(0, SIDE)
+    scatter = tl.zeros([SIDE, SIDE], tl.float64)
+    pulled = tl.zeros([SIDE], tl.float64)
+    end = tl.load(offsets + group + 1)
+    for first in range(tl.load(offsets + group), end, ENTRIES):
+        entries = first + tl.arange(0, ENTRIES)
+        real = entries < end
+        left = tl.load(vectors + entries[None, :] * W + lefts[:, None], real[None, :] & (lefts < W)[:, None], 0.0)
+        right = tl.load(vectors + entries[:, None] * W + rights[None, :], real[:, None] & (rights < W)[None, :], 0.0)
+        cells = entries * D + problem % D
+        weighted = right * tl.load(weights + cells, real, 0.0)[:, None]
+        scatter += tl.dot(left, weighted, input_precision="ieee").to(tl.float64)
+        pulled += tl.sum(right * tl.load(pulls + cells, real, 0.0)[:, None], 0).to(tl.float64)
+    inside = (lefts < W)[:, None] & (rights < W)[None, :]
+    tl.store(quadratic + (problem * W + lefts[:, None]) * W + rights[None, :], scatter, inside)
+    tl.store(linear + problem * W + rights, pulled, (rights < W) & (program // tiles % tiles == 0))
+
+
+@triton.jit
+def maximise_rows(
+    counts: Pointer,  # [B]; all are float64
+    inverses: Pointer,  # [B, D, W, W]
+    pulls: Pointer,  # [B, D, W]
+    rows: Pointer,  # [B, D, W]: the identity, which becomes the result
+    D: Size,
+    W: Size,
+    sweeps: Size,
+    SIDE: tl.constexpr,
+) -> None:
+    """One program for each problem. See `TorchBackend.maximise_rows`."""
+    problem = tl.program_id(0).to(tl.int64)
+    count = tl.load(counts + problem)
+    places = tl.arange(0, SIDE)
+    inside = places < W
+    undo = (places[:, None] == places[None, :]).to(tl.float64)
+    for step in range(sweeps * D):
+        row = step % D
+        cells = (problem * D + row) * W + places
+        cofactors = tl.sum(tl.where((places == row)[None, :], undo, 0.0), 1)
+        inverse = tl.load(inverses + cells[:, None] * W + places[None, :], inside[:, None] & inside[None, :], 0.0)
+        direction = tl.sum(inverse * cofactors[None, :], 1)
+        pull = tl.load(pulls + cells, inside, 0.0)
+        a = tl.sum(direction * cofactors, 0)
+        b = tl.sum(pull * cofactors, 0)
+        root = tl.sqrt(b * b + 4 * a * count)
+        new = pull + direction * 2 * count / (b + tl.where(b < 0, -root, root))
+        change = tl.sum(tl.where(places < D, new - tl.load(rows + cells, inside, 0.0), 0.0)[:, None] * undo, 0)
+        undo -= cofactors[:, None] * (change / (1 + tl.sum(tl.where(places == row, change, 0.0), 0)))[None, :]
+        tl.debug_barrier()  # several warps read the old row
+        tl.store(rows + cells, new, inside)
+        tl.debug_barrier()
+
+
+ROW_STATISTICS = Program(
+    row_statistics,
+    tuple({"ENTRIES": entries, "SIDE": side, "num_warps": 4} for entries, side in ((16, 32), (32, 16))),
+    {"ENTRIES": 4096, "SIDE": 64},
+)
+MAXIMISE_ROWS = Program(maximise_rows, ({"num_warps": 16},), {}, updated=("rows",))

@@ -1,0 +1,115 @@
+"""Component posteriors and their sums. Each sum has one owner, so there are no atomics and its order is fixed."""
+
+import triton
+import triton.language as tl
+
+from ctxam.kernels.gpu.launcher import LOWEST, NEVER, Pointer, Program, Size
+
+
+@triton.jit
+def _spread(deviation: tl.tensor, LAPLACIAN: tl.constexpr) -> tl.tensor:
+    return tl.abs(deviation) if LAPLACIAN else deviation * deviation
+
+
+@triton.jit
+def score_entries(
+    features: Pointer,  # [N, D]
+    frames: Pointer,  # [P]
+    emissions: Pointer,  # [P]
+    offsets: Pointer,  # [E + 1]
+    densities: Pointer,  # [K]
+    constants: Pointer,  # [K]: log weight, plus the log density at the mean
+    means: Pointer,  # [G, D]
+    scales: Pointer,  # [G, D]: 1 / (2 variance), or 1 / deviation
+    out: Pointer,  # [P]: log-likelihoods
+    starts: Pointer,  # [P]: each entry's place in `components`
+    components: Pointer,  # with KEEP, gets the weighted log density of each component of each entry
+    P: Size,
+    D: Size,
+    LAPLACIAN: tl.constexpr,
+    KEEP: tl.constexpr,
+    DIMENSIONS: tl.constexpr,
+    CELLS: tl.constexpr,
+) -> None:
+    ENTRIES: tl.constexpr = (CELLS + DIMENSIONS - 1) // DIMENSIONS
+    entries = tl.program_id(0).to(tl.int64) * ENTRIES + tl.arange(0, ENTRIES)
+    dimensions = tl.arange(0, DIMENSIONS)[None, :]
+    real = entries < P
+    inside = dimensions < D
+    x = tl.load(features + tl.load(frames + entries, mask=real, other=0)[:, None] * D + dimensions, inside, 0.0)
+    emission = tl.load(emissions + entries, mask=real, other=0)
+    first = tl.load(offsets + emission)
+    sizes = tl.where(real, tl.load(offsets + emission + 1) - first, 0)
+    top = tl.full([ENTRIES], LOWEST, tl.float32)
+    total = tl.where(real, 0.0, 1.0)
+    for step in range(tl.max(sizes, 0)):
+        present = step < sizes
+        places = tl.load(densities + first + step, mask=present, other=0)[:, None] * D + dimensions
+        spread = _spread(x - tl.load(means + places, inside, 0.0), LAPLACIAN)
+        score = tl.load(constants + first + step, present, NEVER) - tl.sum(
+            spread * tl.load(scales + places, inside, 0.0), 1
+        )
+        if KEEP:
+            tl.store(components + tl.load(starts + entries, present, 0) + step, score, present)
+        higher = tl.maximum(top, score)
+        total = total * tl.exp(top - higher) + tl.exp(score - higher)
+        top = higher
+    tl.store(out + entries, top + tl.log(total), real)
+
+
+@triton.jit
+def accumulate(
+    features: Pointer,  # [N, D]
+    frames: Pointer,  # [P]: of the entries, which are in order of emission
+    weights: Pointer,  # [P]
+    likelihoods: Pointer,  # [P]: from `score_entries`
+    entry_offsets: Pointer,  # [E + 1]: each emission's entries
+    user_offsets: Pointer,  # [G + 1]: each density's run of `users`
+    users: Pointer,  # [K]: the components, in order of density
+    owners: Pointer,  # [K]: each component's mixture
+    constants: Pointer,  # [K]
+    means: Pointer,  # [G, D]
+    scales: Pointer,  # [G, D]
+    counts: Pointer,  # [K], float64
+    shifts: Pointer,  # [G, D], float64
+    spreads: Pointer,  # [G, D], float64
+    D: Size,
+    LAPLACIAN: tl.constexpr,
+    DIMENSIONS: tl.constexpr,
+    CELLS: tl.constexpr,
+) -> None:
+    """One program for each density, over the entries of every mixture that has it."""
+    ENTRIES: tl.constexpr = (CELLS + DIMENSIONS - 1) // DIMENSIONS
+    density = tl.program_id(0).to(tl.int64)
+    dimensions = tl.arange(0, DIMENSIONS)
+    inside = dimensions < D
+    row = density * D + dimensions
+    mean = tl.load(means + row, inside, 0.0)[None, :]
+    scale = tl.load(scales + row, inside, 0.0)[None, :]
+    shift_sums = tl.zeros([ENTRIES, DIMENSIONS], tl.float64)
+    spread_sums = tl.zeros([ENTRIES, DIMENSIONS], tl.float64)
+    for user in range(tl.load(user_offsets + density), tl.load(user_offsets + density + 1)):
+        component = tl.load(users + user)
+        constant = tl.load(constants + component)
+        emission = tl.load(owners + component)
+        end = tl.load(entry_offsets + emission + 1)
+        count_sums = tl.zeros([ENTRIES], tl.float64)
+        for first in range(tl.load(entry_offsets + emission), end, ENTRIES):
+            entries = first + tl.arange(0, ENTRIES)
+            real = entries < end
+            cells = tl.load(frames + entries, real, 0)[:, None] * D + dimensions[None, :]
+            deviation = tl.load(features + cells, real[:, None] & inside[None, :], 0.0) - mean
+            spread = _spread(deviation, LAPLACIAN)
+            posterior = tl.exp(constant - tl.sum(spread * scale, 1) - tl.load(likelihoods + entries, real, -LOWEST))
+            share = posterior * tl.load(weights + entries, real, 0.0)
+            count_sums += share.to(tl.float64)
+            shift_sums += (share[:, None] * deviation).to(tl.float64)
+            spread_sums += (share[:, None] * spread).to(tl.float64)
+        tl.store(counts + component, tl.load(counts + component) + tl.sum(count_sums, 0))
+    tl.store(shifts + row, tl.load(shifts + row, inside, 0.0) + tl.sum(shift_sums, 0), inside)
+    tl.store(spreads + row, tl.load(spreads + row, inside, 0.0) + tl.sum(spread_sums, 0), inside)
+
+
+_CHOICES = tuple({"CELLS": cells, "num_warps": warps} for cells, warps in ((1024, 4), (256, 1), (2048, 8)))
+SCORE_ENTRIES = Program(score_entries, _CHOICES, {"CELLS": 1 << 17})
+ACCUMULATE = Program(accumulate, _CHOICES, {"CELLS": 1 << 13}, updated=("counts", "shifts", "spreads"))

@@ -1,0 +1,27 @@
+"""Walking decision trees."""
+
+import triton
+import triton.language as tl
+
+from ctxam.kernels.gpu.launcher import Pointer, Program, Size
+
+
+@triton.jit
+def descend(
+    asks: Pointer, branches: Pointer, columns: Pointer, members: Pointer, starts: Pointer, attributes: Pointer,
+    leaves: Pointer, N: Size, A: Size, V: Size, ITEMS: tl.constexpr,
+) -> None:  # fmt: skip
+    """See `Backend.descend`."""
+    items = tl.program_id(0).to(tl.int64) * ITEMS + tl.arange(0, ITEMS)
+    node = tl.load(starts + items, items < N, 0)
+    asked = tl.load(asks + node, items < N, -1)
+    while tl.max(asked, 0) >= 0:
+        moving = asked >= 0
+        value = tl.load(attributes + items * A + tl.load(columns + asked, moving, 0), moving, 0)
+        answer = tl.load(members + asked * V + value, moving, 0).to(tl.int64)
+        node = tl.where(moving, tl.load(branches + node) + answer, node)
+        asked = tl.load(asks + node, moving, -1)
+    tl.store(leaves + items, node, items < N)
+
+
+DESCEND = Program(descend, ({"ITEMS": 128, "num_warps": 4},), {"ITEMS": 1 << 14})

@@ -1,0 +1,258 @@
+"""Forward-backward and Viterbi, with one program for all the frames of an utterance.
+
+States are visited in order of their number of arcs, so the lanes of a block finish together and nothing is padded.
+Only every K-th row of forward scores is kept. The way back computes the rows between again, K at a time, so with
+K = √T an utterance holds 2√T rows in place of T.
+
+A row has the log weight of the paths up to each state, with that frame's score, less the best of each earlier row.
+"""
+
+import triton
+import triton.language as tl
+
+from ctxam.kernels.gpu.launcher import LOWEST, NEVER, Pointer, Program, Size
+
+BEST_PATH = tl.constexpr(0)
+ENTRIES = tl.constexpr(1)
+DENSE = tl.constexpr(2)
+BACKWARD_ROWS = tl.constexpr(2)
+
+
+@triton.jit
+def _scores(
+    values: Pointer, columns: Pointer, factors: Pointer, J: Size, states: tl.tensor, real: tl.tensor
+) -> tl.tensor:
+    """Of `states`, from one frame's `values`."""
+    total = tl.zeros(states.shape, tl.float32)
+    for term in range(J):
+        factor = tl.load(factors + states * J + term, real, 0.0)
+        total += factor * tl.load(values + tl.load(columns + states * J + term, real, 0), factor != 0, 0.0)
+    return total
+
+
+@triton.jit
+def _row(rows: Pointer, time: Size, K: Size, S: Size) -> Pointer:
+    return rows + S.to(tl.int64) * (tl.where(time % K == 0, K + time // K, time % K) + BACKWARD_ROWS)
+
+
+@triton.jit
+def _advance(
+    rows: Pointer, time: Size, K: Size, shift: tl.tensor, values: Pointer, columns: Pointer, factors: Pointer, J: Size,
+    log_initial: Pointer, order: Pointer, offsets: Pointer, sources: Pointer, log_weights: Pointer, first: Size,
+    end: Size, BEST: tl.constexpr, STATES: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """Fill the row of `time` from the one before, whose best was `shift`. Returns this row's."""
+    before = _row(rows, tl.maximum(time - 1, 0), K, end - first)
+    row = _row(rows, time, K, end - first)
+    best = tl.full([STATES], NEVER, tl.float32)
+    for block in range(first, end, STATES):
+        real = block + tl.arange(0, STATES) < end
+        states = tl.load(order + block + tl.arange(0, STATES), real, 0)
+        if time == 0:
+            value = tl.load(log_initial + states, real, NEVER)
+        else:
+            arcs = tl.load(offsets + states)
+            degrees = tl.where(real, tl.load(offsets + states + 1) - arcs, 0)
+            top = tl.full([STATES], LOWEST, tl.float32)
+            total = tl.zeros([STATES], tl.float32)
+            for step in range(tl.max(degrees, 0)):
+                used = step < degrees
+                arriving = tl.load(before + tl.load(sources + arcs + step, used, 0), used, NEVER) - shift
+                arriving += tl.load(log_weights + arcs + step, used, 0.0)
+                higher = tl.maximum(top, arriving)
+                if not BEST:
+                    total = total * tl.exp(top - higher) + tl.exp(arriving - higher)
+                top = higher
+            reached = top > LOWEST
+            if not BEST:
+                top += tl.log(tl.where(reached, total, 1.0))
+            value = tl.where(reached, top, NEVER)
+        value += _scores(values, columns, factors, J, states, real)
+        tl.store(row + states, value, real)
+        best = tl.maximum(best, value)
+    tl.debug_barrier()  # the next frame gathers what other threads wrote here
+    highest = tl.max(best, 0)
+    return tl.where(highest > LOWEST, highest, 0.0)
+
+
+@triton.jit
+def _ending(
+    row: Pointer, log_final: Pointer, first: Size, end: Size, BEST: tl.constexpr, STATES: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """The log weight of ending after `row`, and the best state to end in."""
+    top = tl.full([], LOWEST, tl.float32)
+    total = tl.zeros([], tl.float32)
+    last = first
+    for block in range(first, end, STATES):
+        states = block + tl.arange(0, STATES)
+        value = tl.load(row + states, states < end, NEVER) + tl.load(log_final + states, states < end, 0.0)
+        higher = tl.maximum(top, tl.max(value, 0))
+        last = tl.where(higher > top, block + tl.argmax(value, 0), last)
+        total = total * tl.exp(top - higher) + tl.sum(tl.exp(value - higher), 0)
+        top = higher
+    if not BEST:
+        top += tl.log(tl.maximum(total, 1.0))
+    return top, last
+
+
+@triton.jit
+def _best_arc(row: Pointer, offsets: Pointer, sources: Pointer, log_weights: Pointer, state: Size) -> tl.tensor:
+    """Of those into `state`, from the states of `row`."""
+    taken = tl.load(offsets + state)
+    end = tl.load(offsets + state + 1)
+    best = tl.full([], NEVER, tl.float32)
+    for block in range(taken, end, 32):
+        arcs = block + tl.arange(0, 32)
+        arriving = tl.load(row + tl.load(sources + arcs, arcs < end, 0), arcs < end, NEVER)
+        arriving += tl.load(log_weights + arcs, arcs < end, 0.0)
+        top = tl.max(arriving, 0)
+        taken = tl.where(top > best, block + tl.argmax(arriving, 0), taken)
+        best = tl.maximum(best, top)
+    return taken
+
+
+@triton.jit
+def _leave(
+    forward: tl.tensor, onward: Pointer, states: tl.tensor, real: tl.tensor, offsets: Pointer, targets: Pointer,
+    log_weights: Pointer, shift: tl.tensor, arc_counts: Pointer,
+) -> tl.tensor:  # fmt: skip
+    """The backward scores of `states`, from the `onward` ones of the next frame. Their arcs' posteriors are counted."""
+    arcs = tl.load(offsets + states)
+    degrees = tl.where(real, tl.load(offsets + states + 1) - arcs, 0)
+    top = tl.full(states.shape, LOWEST, tl.float32)
+    total = tl.zeros(states.shape, tl.float32)
+    for step in range(tl.max(degrees, 0)):
+        used = step < degrees
+        leaving = tl.load(onward + tl.load(targets + arcs + step, used, 0), used, NEVER) - shift
+        leaving += tl.load(log_weights + arcs + step, used, 0.0)
+        posterior = tl.exp(forward + leaving)
+        counts = arc_counts + arcs + step
+        tl.store(counts, tl.load(counts, posterior > 0, 0.0) + posterior.to(tl.float64), posterior > 0)
+        higher = tl.maximum(top, leaving)
+        total = total * tl.exp(top - higher) + tl.exp(leaving - higher)
+        top = higher
+    return tl.where(top > LOWEST, top + tl.log(tl.maximum(total, 1.0)), NEVER)
+
+
+@triton.jit
+def sweep(
+    values: Pointer,  # base scores, in rows of `stride`
+    first_rows: Pointer,  # [B]: of each utterance
+    columns: Pointer,  # [S, J]: a state's score is a weighted sum of these
+    factors: Pointer,  # [S, J]
+    offsets: Pointer,  # [B + 1]: each utterance's frames, end to end
+    state_offsets: Pointer,  # [B + 1]
+    log_initial: Pointer,  # [S]
+    log_final: Pointer,  # [S]
+    in_order: Pointer,  # [S]: each graph's states, by their number of incoming arcs
+    in_offsets: Pointer,  # [S + 1]
+    in_arcs: Pointer,  # [A]: the arcs in order of target
+    sources: Pointer,  # [A]: of those
+    in_weights: Pointer,  # [A]
+    out_order: Pointer,  # [S]
+    out_offsets: Pointer,  # [S + 1]
+    targets: Pointer,  # [A]
+    out_weights: Pointer,  # [A]
+    memory: Pointer,  # [S · R]: each graph's rows
+    shifts: Pointer,  # [N]
+    totals: Pointer,  # [B], float64
+    arc_counts: Pointer,  # [A], float64
+    room: Pointer,  # [B + 1]: each utterance's part of the next three. A best path has its frames
+    entry_frames: Pointer,
+    entry_states: Pointer,
+    entry_weights: Pointer,  # for DENSE, the occupancies, which are laid out like `values`
+    sizes: Pointer,  # [B]: the entries that each has, which may be more than its room
+    ends: Pointer,  # [S, 2]: for DENSE, the posteriors of the first and the last frame
+    stride: Size,
+    J: Size,
+    K: Size,
+    R: Size,
+    floor: tl.tensor,
+    OUTPUT: tl.constexpr,
+    STATES: tl.constexpr,
+) -> None:
+    BEST: tl.constexpr = OUTPUT == BEST_PATH
+    utterance = tl.program_id(0)
+    start = tl.load(offsets + utterance)
+    length = (tl.load(offsets + utterance + 1) - start).to(tl.int32)
+    first = tl.load(state_offsets + utterance)
+    end = tl.load(state_offsets + utterance + 1)
+    rows = memory + first.to(tl.int64) * (R - 1)  # so that a state's own number indexes a row
+    first_row = tl.load(first_rows + utterance)
+    shift = tl.zeros([], tl.float32)
+    shifted = tl.zeros([], tl.float64)
+    for time in range(length):
+        shifted += shift.to(tl.float64)
+        shift = _advance(
+            rows, time, K, shift, values + (first_row + time) * stride, columns, factors, J, log_initial, in_order,
+            in_offsets, sources, in_weights, first, end, BEST, STATES,
+        )  # fmt: skip
+        tl.store(shifts + start + time, shift)
+    tl.debug_barrier()
+    ending, state = _ending(_row(rows, length - 1, K, end - first), log_final, first, end, BEST, STATES)
+    tl.store(totals + utterance, tl.where(ending > LOWEST, shifted + ending.to(tl.float64), NEVER))
+    base = tl.load(room + utterance)
+    capacity = tl.load(room + utterance + 1) - base
+    size = tl.zeros([], tl.int32)
+    drift = tl.zeros([], tl.float32)  # the log of the last frame's summed posteriors, which rounding moves from 0
+    for step in range(tl.where(ending > LOWEST, length, 0)):
+        time = length - 1 - step
+        if (step > 0) & (time % K == K - 1):
+            tl.debug_barrier()
+            for again in range(time - K + 2, time + 1):
+                _advance(
+                    rows, again, K, tl.load(shifts + start + again - 1), values + (first_row + again) * stride, columns,
+                    factors, J, log_initial, in_order, in_offsets, sources, in_weights, first, end, BEST, STATES,
+                )  # fmt: skip
+        row = _row(rows, time, K, end - first)
+        if BEST:
+            if step > 0:
+                arc = _best_arc(row, in_offsets, sources, in_weights, state)
+                state = tl.load(sources + arc)
+                count = arc_counts + tl.load(in_arcs + arc)
+                tl.store(count, tl.load(count) + 1)
+            tl.store(entry_states + base + time, state)
+            size += 1
+        else:
+            lowered = tl.load(shifts + start + time) + drift
+            frame = (first_row + time) * stride
+            mass = tl.zeros([STATES], tl.float32)
+            for block in range(first, end, STATES):
+                real = block + tl.arange(0, STATES) < end
+                states = tl.load(out_order + block + tl.arange(0, STATES), real, 0)
+                forward = tl.load(row + states, real, NEVER)
+                if step == 0:
+                    backward = tl.load(log_final + states, real, NEVER) - ending
+                else:
+                    onward = rows + (time + 1) % 2 * (end - first)
+                    backward = _leave(
+                        forward, onward, states, real, out_offsets, targets, out_weights, lowered, arc_counts
+                    )
+                scored = backward + _scores(values + frame, columns, factors, J, states, real)
+                tl.store(rows + time % 2 * (end - first) + states, scored, real)
+                posterior = tl.exp(forward + backward)
+                mass += posterior
+                kept = posterior > floor
+                if OUTPUT == DENSE:
+                    cells = entry_weights + frame + tl.load(columns + states, real, 0)
+                    tl.atomic_add(cells, posterior, kept, sem="relaxed")
+                    tl.store(ends + 2 * states, posterior, real & (time == 0))
+                    tl.store(ends + 2 * states + 1, posterior, real & (step == 0))
+                else:
+                    places = size + tl.cumsum(kept.to(tl.int32), 0) - 1
+                    written = kept & (places < capacity)
+                    tl.store(entry_frames + base + places, time, written)
+                    tl.store(entry_states + base + places, states, written)
+                    tl.store(entry_weights + base + places, posterior, written)
+                    size += tl.sum(kept.to(tl.int32), 0)
+            drift = tl.log(tl.sum(mass, 0))
+            tl.debug_barrier()
+    tl.store(sizes + utterance, size)
+
+
+SWEEP = Program(
+    sweep,
+    tuple({"STATES": states, "num_warps": warps} for states, warps in ((256, 8), (128, 4), (512, 16))),
+    {"STATES": 1024},
+    updated=("arc_counts", "entry_weights"),
+)

@@ -1,0 +1,196 @@
+"""The beam decoder on a card, for many utterances at once. Importing this needs Triton."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import triton
+from torch import Tensor
+
+from ctxam.kernels.backend import Scores
+from ctxam.kernels.checked import check_scores
+from ctxam.kernels.gpu import beam
+from ctxam.kernels.gpu.backend import TritonBackend
+from ctxam.kernels.ragged import offsets_of, rows_of, runs
+from ctxam.kernels.reference import TENSORS_PER_CELL, budget
+from ctxam.runtime.errors import require
+from ctxam.runtime.resources import uploaded
+from ctxam.runtime.threads import parallel_map
+from ctxam.search import tokens
+from ctxam.search.beam_search import LINKS_PER_FRAME, NOTHING, BeamSearch, Decoded, Pruning, SearchStatistics, Span
+from ctxam.search.lattice import Weights
+from ctxam.search.lookahead import PHONE_COST
+
+PROGRAMS = 256  # about two for each multiprocessor of a large card
+PATHS_PER_TOKEN = 16  # first guesses, which double for an utterance that needs more
+TRACES_PER_LINK = 4
+MOST_ROOM = 1 << (63 - beam.WINNER_SHIFT.value)
+MOST_LINKS = 1 << (beam.WINNER_SHIFT.value - beam.HISTORY_SHIFT.value)
+MOST_WORDS = (1 << beam.HISTORY_SHIFT.value) - 2
+
+
+class _Acoustics(NamedTuple):
+    scores: Tensor  # [N, E]: scaled, and less each frame's best
+    futures: Tensor  # [N, G + 1]
+    offsets: Tensor  # [B + 1]
+    tops: Tensor  # [N]: that best
+
+
+def _used(records: Tensor, offsets: Tensor, sizes: Tensor, total: int) -> tuple[Tensor, Tensor]:
+    """The first `sizes` [B] of each utterance's `records`, end to end, and the utterance of each."""
+    firsts = offsets_of(sizes)
+    owners = rows_of(firsts, total)
+    return records[torch.arange(total, device=sizes.device) + (offsets - firsts)[owners]], owners
+
+
+def _on_host(records: Tensor, kind: np.dtype, sizes: np.ndarray) -> list[np.ndarray]:
+    return np.split(records.cpu().numpy().reshape(-1).view(kind), np.cumsum(sizes)[:-1])
+
+
+class DeviceSearch:
+    """The network of `search`, on `device`."""
+
+    def __init__(self, search: BeamSearch, backend: TritonBackend, device: torch.device) -> None:
+        network = search.network
+        loop = search.loop
+        require(
+            -network.arcs["label"].min() <= MOST_WORDS, f"The limit on a GPU is {MOST_WORDS:,} words. Use device=cpu."
+        )
+        self.search = search
+        self.backend = backend
+        self.device = device
+        labels = np.stack([loop.emissions, loop.states, network.log_stay.view(np.int32)], axis=1)
+        columns = network.arc_offsets, network.arcs.view(np.int32), network.levels, labels, loop.places, loop.successors
+        *self.network, self.places, self.successors = (
+            torch.from_numpy(column.astype(np.int32, copy=False)).to(device) for column in columns
+        )
+        self.depth = int(network.levels.max()) + 1
+        # Each phone state's emissions, of which the look-ahead takes the best.
+        pairs = np.unique(np.stack([loop.states, loop.emissions]), axis=1)
+        guiding = np.stack([np.repeat(np.arange(len(loop.places)), np.diff(loop.offsets)), loop.emissions[loop.guides]])
+        self.states, self.emissions = torch.from_numpy(np.unique(np.hstack([pairs, guiding]), axis=1)).to(device)
+
+    def _acoustics(self, scores: Scores, spans: np.ndarray, weights: Weights) -> _Acoustics:
+        lengths = spans[:, 1] - spans[:, 0]
+        offsets = uploaded(np.cumsum([0, *lengths]), self.device)
+        frames = uploaded(np.concatenate([np.arange(start, end) for start, end in spans]), self.device)
+        values = self.backend.evaluate(scores._replace(values=scores.values[frames])).float().contiguous()
+        tops = values.amax(1)
+        values.sub_(tops[:, None]).div_(weights.lm_weight)
+        states = len(self.places)
+        best = values.new_full((len(values), states), -torch.inf)
+        best.scatter_reduce_(1, self.states.expand(len(values), -1), values[:, self.emissions], "amax")
+        futures = values.new_zeros(len(values), states + 1)
+        arguments = best, offsets, self.places, self.successors, futures, *self.successors.shape, float(PHONE_COST)
+        self.backend.launch(beam.LOOK_AHEAD, len(spans), len(values), *arguments, STATES=triton.next_power_of_2(states))
+        return _Acoustics(values, futures, offsets, tops)
+
+    def _room(self, pruning: Pruning, growth: int) -> int:
+        return growth * (PATHS_PER_TOKEN * min(pruning.max_active, len(self.search.network.arcs)) + 4096)
+
+    def _batch(
+        self, scores: Scores, spans: np.ndarray, weights: Weights, pruning: Pruning, tracing: bool, growth: int
+    ) -> list[Decoded | None]:
+        """None for an utterance that needs more `growth`."""
+        lengths = spans[:, 1] - spans[:, 0]
+        capacities = growth * LINKS_PER_FRAME * (lengths + 1)
+        room = self._room(pruning, growth)
+        require(
+            room <= MOST_ROOM and capacities.max() <= MOST_LINKS,
+            "The search does not fit on the GPU. Lower max_active or the beams, or use device=cpu.",
+        )
+        acoustics = self._acoustics(scores, spans, weights)
+        trace_capacities = 1 + TRACES_PER_LINK * capacities * tracing
+        link_offsets, trace_offsets = (
+            uploaded(np.cumsum([0, *sizes]), self.device) for sizes in (capacities, trace_capacities)
+        )
+        slots = triton.next_power_of_2(2 * room)
+        cells = beam.COLUMNS.value * room + 2 * (room + slots)
+        programs = max(1, min(len(spans), PROGRAMS, TENSORS_PER_CELL * budget(acoustics.scores) // cells))
+        memory = self.places.new_empty(programs, beam.COLUMNS.value, room)
+        keys, tables = (link_offsets.new_zeros(programs, size) for size in (room, slots))
+        nodes, links = (self.places.new_zeros(int(capacities.sum()), width) for width in (3, 6))
+        traces = self.places.new_zeros(int(trace_capacities.sum()), 3)
+        counts = link_offsets.new_zeros(len(spans), beam.COUNTS.value)
+        self.backend.launch(
+            beam.BEAM_SEARCH,
+            programs,
+            int(lengths.sum()),
+            *(
+                *self.network,
+                *acoustics[:3],
+                link_offsets,
+                trace_offsets,
+                memory,
+                keys,
+                tables,
+                nodes,
+                links,
+                traces,
+                counts,
+            ),
+            *(len(spans), len(self.places), scores.num_emissions, room, slots, self.search.network.final, self.depth),
+            *(min(pruning.max_active, room), tokens.MIN_ACTIVE, int(tracing), 1 / weights.lm_weight),
+            *map(float, (weights.word_penalty, pruning.beam, pruning.lattice_beam)),
+        )
+        counts[:, : beam.EXPANDED.value] *= 1 - counts[:, beam.FULL.value, None]
+        made_nodes, made_links, made_traces, expanded, finished, full = counts.cpu().numpy().T
+        tops = acoustics.tops.cpu().numpy()
+        require(np.isfinite(tops).all(), "The scorer gave NaN, or no finite score for some frame.")
+        nodes, _ = _used(nodes, link_offsets, counts[:, beam.MADE_NODES.value], int(made_nodes.sum()))
+        links, owners = _used(links, link_offsets, counts[:, beam.MADE_LINKS.value], int(made_links.sum()))
+        links = links[((owners << 32) + links[:, 1]).argsort(stable=True)]  # lattices have them in order of target
+        traces, _ = _used(traces, trace_offsets, counts[:, beam.MADE_TRACES.value], int(made_traces.sum()))
+        records = list(
+            zip(
+                _on_host(nodes, tokens.LATTICE_NODE, made_nodes),
+                _on_host(links, tokens.LINK, made_links),
+                _on_host(traces, tokens.TRACE, made_traces),
+                np.split(tops, np.cumsum(lengths)[:-1]),
+                strict=True,
+            )
+        )
+
+        def decoded(row: int) -> Decoded | None:
+            if full[row]:
+                return None
+            nodes, links, *_ = records[row]
+            ordered = (
+                (links["source"] >= 0) & (links["source"] < links["target"]) & (links["target"] < len(nodes))
+            ).all()
+            assert len(nodes) and ordered, "The decoder's kernel is faulty."  # the loops below check no index
+            lattice = self.search.lattice(*records[row], weights, pruning.lattice_beam, tracing)
+            return Decoded(
+                lattice, lattice, SearchStatistics(int(lengths[row]), int(expanded[row]), int(not finished[row]))
+            )
+
+        return list(parallel_map(decoded, range(len(spans))))
+
+    @torch.no_grad()
+    def __call__(
+        self, scores: Scores, spans: Sequence[Span], weights: Weights, pruning: Pruning, tracing: bool = False
+    ) -> list[Decoded]:
+        """Decode those `spans` of the frames of `scores`. With `tracing`, the lattices have their `segments`."""
+        check_scores(scores)
+        require(scores.num_emissions == self.search.num_emissions, f"scores must be [T, {self.search.num_emissions}].")
+        table = np.array(spans, np.int64).reshape(-1, 2)
+        lengths = table[:, 1] - table[:, 0]
+        results = [NOTHING] * len(spans)
+        waiting = [row for row in np.argsort(-lengths, kind="stable").tolist() if lengths[row]]
+        growth = 1
+        while waiting:
+            cells_per_frame = 3 * scores.num_emissions + growth * LINKS_PER_FRAME * (9 + 3 * TRACES_PER_LINK * tracing)
+            batches = runs(lengths[waiting], max(1, TENSORS_PER_CELL * budget(scores.values) // cells_per_frame))
+            overflowed = []
+            for rows in [waiting[run.start : run.stop] for run in batches]:
+                for row, decoded in zip(
+                    rows, self._batch(scores, table[rows], weights, pruning, tracing, growth), strict=True
+                ):
+                    if decoded is None:
+                        overflowed.append(row)
+                    else:
+                        results[row] = decoded
+            waiting = overflowed
+            growth *= 2
+        return results

@@ -1,0 +1,74 @@
+"""The card's decoder beside the CPU's. Without a card it runs in Triton's interpreter, so these are tiny."""
+
+import numpy as np
+import pytest
+import torch
+from support import needs_triton
+
+from ctxam.hmm.contexts import TRIPHONES
+from ctxam.hmm.hmms import HMMs
+from ctxam.hmm.phones import Phones
+from ctxam.kernels.backend import Scores
+from ctxam.search.beam_search import BeamSearch, Pruning
+from ctxam.search.graph import DecodingGraph
+from ctxam.search.lattice import Weights
+from ctxam.text.kneser_ney import estimate_ngrams
+from ctxam.text.lexicon import as_lexicon
+
+pytestmark = [needs_triton, pytest.mark.slow]
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+WEIGHTS = Weights(2.0, 0.3)
+
+
+@pytest.fixture(scope="module")
+def decoders():
+    from ctxam.kernels.gpu.backend import TritonBackend
+    from ctxam.search.device_search import DeviceSearch
+
+    lexicon = as_lexicon({"a": "A", "ab": "A B", "abbey": "A B", "ba": "B A", "cab": "C A B"})
+    phones = Phones.of(lexicon.phones, states=2, silence_states=2)
+    graph = DecodingGraph.build(lexicon, estimate_ngrams([["a", "ab", "cab"], ["ba", "abbey"]], 2), phones, TRIPHONES)
+    search = BeamSearch(graph, HMMs.monophones(phones, torch.device("cpu")))
+    return search, DeviceSearch(search, TritonBackend(), DEVICE)
+
+
+def links(lattice):
+    """Whatever the numbers of the nodes."""
+    segments = np.stack(lattice.segments[1:4], axis=1)
+    return sorted(
+        (
+            lattice.frames[[source, target]].tolist(),
+            int(word),
+            sorted(segments[lattice.segments.links == link].tolist()),
+        )
+        for link, (source, target, word) in enumerate(zip(*lattice[:3], strict=True))
+    )
+
+
+def test_lattices_and_their_states_are_the_cpu_s_even_when_memory_must_grow(decoders, monkeypatch):
+    monkeypatch.setattr("ctxam.search.device_search.LINKS_PER_FRAME", 32)
+    monkeypatch.setattr("ctxam.search.device_search.PROGRAMS", 1)
+    growths, (cpu, card) = [], decoders
+    batch = card._batch
+    monkeypatch.setattr(card, "_batch", lambda *arguments: growths.append(arguments[-1]) or batch(*arguments))
+    scores = 3 * torch.randn(9, cpu.num_emissions, generator=torch.Generator().manual_seed(1))
+    spans, pruning = [(0, 1), (1, 1), (2, 7)], Pruning(50.0, 999, 6.0)
+    results = card(Scores(scores.to(DEVICE)), spans, WEIGHTS, pruning, tracing=True)
+    for span, decoded in zip(spans, results, strict=True):
+        expected = cpu(Scores(scores).frames(*span), WEIGHTS, pruning, tracing=True)
+        assert links(decoded.lattice) == links(expected.lattice)
+        assert decoded.statistics.unfinished == expected.statistics.unfinished
+        ours, theirs = (one.lattice.nbest(WEIGHTS, 5) for one in (decoded, expected))
+        np.testing.assert_allclose(sorted(one[1:] for one in ours), sorted(one[1:] for one in theirs), atol=1e-3)
+    assert len(results[-1].lattice.words) > 5 and max(growths) > 1
+
+
+def test_a_narrow_search_keeps_few_tokens_and_the_clear_winner(decoders, monkeypatch):
+    monkeypatch.setattr("ctxam.search.tokens.MIN_ACTIVE", 0)
+    cpu, card = decoders
+    said = [8, 9, 4, 5, 6, 7]  # the states of C A B
+    scores = Scores((9 * torch.eye(cpu.num_emissions)[said]).to(DEVICE))
+    (narrow,) = card(scores, [(0, 6)], WEIGHTS, Pruning(20.0, 2, 0.0))
+    wide = cpu(Scores(scores.values.cpu()), WEIGHTS, Pruning(20.0, 999, 0.0))
+    assert narrow.lattice.best(WEIGHTS) == (wide.lattice.best(WEIGHTS)[0], pytest.approx(wide.lattice.best(WEIGHTS)[1]))
+    assert narrow.statistics.active <= 3 * 6 < wide.statistics.active

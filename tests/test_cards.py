@@ -1,0 +1,234 @@
+"""Everything on the stand-in for CUDA, beside the CPU."""
+
+import os
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from support import QUICK, go_on, metrics, model_of, needs_triton, on_ranks, run_ctxam, takes
+
+import ctxam
+
+pytestmark = needs_triton
+TINY = "corpus.speakers=2", "corpus.utterances=6", *QUICK
+
+
+@pytest.fixture
+def stand_in():
+    if torch.cuda.is_available():
+        pytest.skip("there is a real card, on which the other tests run")
+    from stand_in import stand_in
+
+    return stand_in
+
+
+def on_card(*shape, card=0, dtype=torch.float32):
+    return torch.ones(shape, dtype=dtype, device=f"cuda:{card}")
+
+
+def in_a_thread(work):
+    with ThreadPoolExecutor() as pool:
+        return pool.submit(work).result()
+
+
+def launch_with_host_memory():
+    from ctxam.kernels.backend import Nodes
+    from ctxam.kernels.select import select_backend
+
+    indices = on_card(2, dtype=torch.int64)
+    trees = Nodes(-indices, indices, indices, torch.ones(2, 2, dtype=torch.bool))
+    select_backend("auto", indices.device).unchecked.descend(trees, indices, indices[:, None])
+
+
+def unordered_sum():
+    from ctxam.runtime.resources import deterministic
+
+    with deterministic():
+        torch.bincount(on_card(2, dtype=torch.int64), on_card(2))
+
+
+FAULTS = {
+    "add mixes devices": lambda: on_card(2) + torch.ones(2),
+    "cat mixes devices": lambda: torch.cat([on_card(2), torch.ones(2)]),
+    "mixes cards": lambda: on_card(2) + on_card(2, card=1),
+    "invalid device": lambda: on_card(2, card=2),
+    "indexed by one on a card": lambda: torch.ones(3)[on_card(2, dtype=torch.int64)],
+    "numpy": lambda: on_card(2).numpy(),
+    "pickled": lambda: pickle.dumps(on_card(2)),
+    "generator on the host": lambda: on_card(2).normal_(generator=torch.Generator()),
+    "integer matrices": lambda: on_card(2, 2, dtype=torch.int64) @ on_card(2, 2, dtype=torch.int64),
+    "not on its card": launch_with_host_memory,
+    "no deterministic form": unordered_sum,
+    "another rank's card": lambda: torch.cuda.set_device(1) or in_a_thread(torch.ones(2).pin_memory),
+    "gloo's messages only the host's": lambda: torch.distributed.send(on_card(2), 1),
+    "contiguous": lambda: torch.distributed.all_reduce(torch.ones(2, 3).T),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_stand_in_catches_a_planted_fault(stand_in, fault):
+    with stand_in(2), pytest.raises(RuntimeError, match=fault):
+        FAULTS[fault]()
+
+
+def test_the_stand_in_counts_calls_and_waits(stand_in):
+    with stand_in() as usage:
+        values = on_card(3) * 2
+        assert (usage.calls, usage.waits.total()) == (2, 0)
+        assert values[values > 0].sum().item() == 6
+        assert (usage.calls, usage.waits.total()) == (6, 2)
+
+
+def test_aligning_takes_few_calls_and_no_more_waits_for_more_utterances(stand_in, adapted_run):
+    model, utterances = ctxam.load_model(adapted_run / "model"), takes(adapted_run, 30)
+    utterances = [ctxam.Utterance(one.id, one.audio, text=one.text) for one in utterances]  # each its own speaker
+    expected, costs = ctxam.Aligner(model).align(utterances), []
+    with stand_in() as usage:
+        aligner = ctxam.Aligner(model.to("cuda"))
+        for count in 1, 8, 30:  # the first fills the caches
+            before = usage.calls, usage.waits.total()
+            results = aligner.align(utterances[:count])
+            costs.append((usage.calls - before[0], usage.waits.total() - before[1]))
+    assert [result.words for result in results] == [result.words for result in expected]
+    assert costs[1][0] < 3000
+    assert costs[1][1] == costs[2][1]
+
+
+def test_a_model_and_its_recogniser_follow_a_move(stand_in, run):
+    model, (take,) = ctxam.load_model(run / "model"), takes(run, 1)
+    lm = run / "corpus/lm.arpa"
+    recogniser = ctxam.Recogniser(model, lm)
+    expected = model.transcribe(take.audio, lm), recogniser.transcribe([take], nbest=3, times=True)
+    with stand_in() as usage:
+        model.to("cuda")
+        assert model.transcribe(take.audio, lm) == expected[0]
+        (result,) = recogniser.transcribe([take], nbest=3, times=True)
+        assert (result.timed_words, len(result.nbest)) == (expected[1][0].timed_words, len(expected[1][0].nbest))
+        assert model.to("cpu").transcribe(take.audio, lm) == expected[0]
+    assert usage.calls
+
+
+def test_the_losses_and_the_decoder_give_the_cpu_s_results(stand_in, run):
+    def results(device):
+        graphs = ctxam.TranscriptGraphs(run / "corpus/lexicon.txt", states=1).to(device)
+        noise = torch.randn(2, 30, graphs.num_emissions, generator=torch.Generator().manual_seed(0))
+        scores, texts = noise.to(device).requires_grad_(), ["see moon", "moon"]
+        loss = ctxam.HMMLoss()(scores, graphs(texts), [30, 20])
+        loss.backward()
+        words = [result.words for result in ctxam.Decoder(graphs, run / "corpus/lm.arpa")(scores, [30, 20])]
+        return loss.item(), scores.grad.cpu().tolist(), words, repr(graphs.align(scores, texts).spans)
+
+    expected = results("cpu")
+    with stand_in():
+        assert results("cuda") == expected
+
+
+S = "stages.triphone."
+SHORT = S + "iterations=1", S + "updates=2"
+NETWORK = "stage@stages.triphone=network", S + "network.width=16", S + "iterations=2"
+STAGES = {
+    "two_step": (*SHORT, "stage@stages.triphone=two_step"),
+    "generalised": (*SHORT, "stage@stages.triphone=generalised", S + "density=laplacian"),
+    "complete_link": (*SHORT, "stage@stages.triphone=complete_link", S + "sharing=phone"),
+    "count": (*SHORT, "stage@stages.triphone=count", "+stage@stages.p=pronunciations", "+stage@stages.m=map"),
+    "units": (*SHORT, "stage@stages.triphone=units", "+stage@stages.a=agglomerate", "+stage@stages.i=interpolate"),
+    "lda_mllt": (*SHORT, "stage@stages.triphone=lda_mllt", S + "mllt_updates=1"),
+    "mce": (*SHORT, "experiment=backoff_mce", "stages.mce.iterations=1", "stages.mce.speeds=[]"),
+    "mmi": ("stage@stages.triphone=mmi", S + "iterations=1"),
+    "network": NETWORK,
+    "full_sum": (*NETWORK, S + "criterion=full_sum"),
+}
+
+
+@pytest.mark.parametrize("kind", STAGES)
+def test_each_kind_of_stage_gives_the_cpu_s_model(stand_in, run, tmp_path, kind):
+    few = f"corpus.train={run / 'corpus/dev'}", "evaluate=false", "threads=2", *STAGES[kind]
+    go_on(run, tmp_path / "cpu", *few, "device=cpu")
+    with stand_in() as usage:
+        go_on(run, tmp_path / "card", *few, "device=cuda")
+    assert usage.calls
+    cpu, card = (ctxam.load_model(tmp_path / name / "model").state_dict() for name in ("cpu", "card"))
+    torch.testing.assert_close(card, cpu, atol=2e-3, rtol=2e-3)
+
+
+def test_the_commands_give_the_cpu_s_files(stand_in, adapted_run, tmp_path):
+    data = f"model={adapted_run / 'model'}", f"data={adapted_run / 'corpus/dev'}", "threads=2"
+    commands = {
+        "align": ("phones.ctm", []),
+        "decode": ("hyp.txt", [f"lm={adapted_run / 'corpus/lm.arpa'}", "times=true"]),
+        "phones": ("hyp.txt", [f"bigram={tmp_path / 'align-cpu/phones.ctm'}"]),
+    }
+    for command, (name, more) in commands.items():
+        run_ctxam(command, *data, *more, f"out={tmp_path / f'{command}-cpu'}")
+        with stand_in():
+            assert "device: cuda" in run_ctxam(command, *data, *more, f"out={tmp_path / f'{command}-card'}")
+        assert (tmp_path / f"{command}-card" / name).read_text() == (tmp_path / f"{command}-cpu" / name).read_text()
+
+
+def test_a_resumed_optimiser_does_not_wait_for_the_card(stand_in):
+    from ctxam.training.optimisers import continued
+
+    with stand_in() as usage:
+        parameters, state = [on_card(2).requires_grad_() for _ in range(3)], {}
+        for _ in range(2):
+            state = {name: value.to("cuda") for name, value in state.items()}  # as a checkpoint is restored
+            with continued(torch.optim.AdamW, parameters, state) as optimiser:
+                for parameter in parameters:
+                    parameter.grad = on_card(2)
+                before = usage.waits.total()
+                optimiser.step()
+                assert usage.waits.total() == before
+
+
+@pytest.mark.slow
+def test_only_deterministic_runs_have_the_same_bits(stand_in, tmp_path):
+    def trained(name, *overrides):
+        with stand_in(jitter=1e-6):
+            run_ctxam("train", *TINY, *SHORT, "evaluate=false", *overrides, f"out={tmp_path / name}")
+        return model_of(tmp_path / name)
+
+    assert trained("a", "deterministic=true") == trained("b", "deterministic=true") != trained("c")
+
+
+@pytest.mark.slow
+def test_ranks_that_share_a_card_and_differ_in_their_sums_still_agree(stand_in, tmp_path):
+    stages = (
+        "experiment=agglomeration",
+        *SHORT,
+        "+stage@stages.n=network",
+        "stages.n.iterations=1",
+        "stages.n.network.width=16",
+    )
+    printed = on_ranks(2, "train", *TINY, *stages, f"out={tmp_path}", cards=1, env=os.environ | {"JITTER": "1e-2"})
+    assert "2 ranks have 1 cards" in printed[0]
+    assert metrics(tmp_path)["sets"]["test"]["utterances"] == 6
+
+
+@pytest.mark.slow
+def test_eight_ranks_on_two_nodes_give_the_one_rank_model(stand_in, tmp_path):
+    quick = "stages.triphone.iterations=1", "stages.triphone.updates=3", "stages.triphone.fmllr_updates=1"
+    # Seven utterances of uneven length, so one rank has none, and the speaker is spread over the others.
+    command = (
+        "train",
+        "corpus.speakers=1",
+        "corpus.utterances=7",
+        *QUICK,
+        "stage@stages.triphone=sat",
+        *quick,
+        "evaluate=false",
+    )
+    run_ctxam(*command, f"out={tmp_path / 'one'}")
+    printed = on_ranks(8, *command, f"out={tmp_path / 'eight'}", per_node=4, cards=4)
+    assert "device: cuda" in printed[0] and "warning: 8 ranks" not in printed[0]
+    one, eight = (ctxam.load_model(tmp_path / name / "model").state_dict() for name in ("one", "eight"))
+    torch.testing.assert_close(eight, one, atol=5e-3, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_the_doctor_checks_kernels_and_ranks_and_reports_a_fault(monkeypatch):
+    printed = on_ranks(2, "doctor", "device=cpu")[0]
+    assert "numba Viterbi: ok" in printed and "Sum over 2 ranks by gloo: ok" in printed and "FAILED" not in printed
+    monkeypatch.setattr("ctxam.cli.doctor.TIMED_FRAMES", 9)
+    monkeypatch.setattr("ctxam.kernels.cpu.backend.NumbaBackend.maximise_rows", lambda self, *given: given[2])
+    assert "numba transforms: FAILED, the results differ" in run_ctxam("doctor", "device=cpu", status=1)
