@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ctxam.evaluation.scoring import score
     from ctxam.experiment.training import train
     from ctxam.hmm.functional import HMMLoss, forward_backward, viterbi
+    from ctxam.hmm.lattice_free import LFMMILoss
     from ctxam.hmm.transcript_graphs import TranscriptGraphs
     from ctxam.inference.acoustic_model import AcousticModel, load_model
     from ctxam.inference.aligner import Aligner
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from ctxam.runtime.errors import CtxamError
     from ctxam.text.tokens import Normaliser
     from ctxam.training.criteria import MCELoss
-    from ctxam.training.optimisers import Quickprop
+    from ctxam.training.optimisers import Muon, Quickprop
 
 __all__ = [
     "MLP",
@@ -38,8 +39,10 @@ __all__ = [
     "GaussianMixtures",
     "Graphs",
     "HMMLoss",
+    "LFMMILoss",
     "MCELoss",
     "MaximumLikelihood",
+    "Muon",
     "Normaliser",
     "Quickprop",
     "Recogniser",
@@ -69,6 +72,8 @@ _HOMES = {
     "Graphs": "kernels.graphs",
     "HMMLoss": "hmm.functional",
     "MaximumLikelihood": "emissions.updates",
+    "LFMMILoss": "hmm.lattice_free",
+    "Muon": "training.optimisers",
     "MCELoss": "training.criteria",
     "Quickprop": "training.optimisers",
     "MLP": "emissions.networks",

@@ -347,6 +347,7 @@ for _name in (
     "accumulate",
     "row_statistics",
     "maximise_rows",
+    "denominator",
     "descend",
 ):
     setattr(Kernels, _name, with_the_cpu_s_numbers(_name))

@@ -56,10 +56,10 @@ ctxam train: train a model, then decode the development and test sets
     corpus.root=DIR [corpus.download=true]                             for the named corpora; timit has no download
     corpus.train=DIR [corpus.lexicon=FILE .dev= .test= .lm=]           for custom; letters are the default phones
   experiment=triphone|monophone|lda_mllt|sat|map|agglomeration|tree_nodes|backoff|backoff_mce|landmark|landmark_lda|
-             hybrid|best
+             hybrid|factored|chain|pretrained|best
   stages.NAME.KEY=VALUE      such as stages.triphone.leaves=3000; all are listed below
   stage@stages.NAME=tree|two_step|complete_link|generalised|untied|count     another way of tying
-  features=mfcc|fbank|plp|rasta|modulation|streams|landmarks|precomputed
+  features=mfcc|fbank|plp|rasta|modulation|streams|landmarks|precomputed|pretrained
   init=MODEL         go on from a trained model
   evaluate=true      false skips the decoding
   tensorboard=false

@@ -1,12 +1,42 @@
 """Networks as a scorer."""
 
+from abc import abstractmethod
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ctxam.emissions.scorer import Scorer
+from ctxam.hmm.hmms import HMMs
 from ctxam.runtime.errors import require
+
+IGNORED = -100  # the label of a frame that has none
+PRIOR_FRAMES = 20.0  # added to each label's count, or dividing by a rare one's prior would make it win everywhere
+
+
+class FrameScorer(Scorer):
+    """A scorer that learns a label for each frame.
+
+    Its module `posteriors` has a `context`, a `stride` and a `mean`, and gives the log posteriors of `labels=`.
+    """
+
+    posteriors: Any
+
+    @property
+    def num_labels(self) -> int:
+        return self.num_emissions
+
+    def labels(self, hmms: HMMs, contexts: Tensor) -> Tensor:
+        """Those of the states of `contexts`: [C, 2·width + 2] -> [C, K]."""
+        return hmms.tying(contexts)
+
+    @abstractmethod
+    def set_priors(self, counts: Tensor) -> None:
+        """From the frames of each label."""
+
+    @abstractmethod
+    def hits(self, features: Tensor, offsets: Tensor, labels: Tensor) -> Tensor:
+        """Whether the network names each of `labels` [N], for utterances end to end."""
 
 
 class StreamNetworks(nn.Module):
@@ -24,8 +54,15 @@ class StreamNetworks(nn.Module):
         self.register_buffer("mean", mean, persistent=False)
         self.register_buffer("scale", scale, persistent=False)
 
-    def forward(self, features: Tensor, sparse: bool = False) -> Tensor:
-        """The streams' mean log posteriors: [B, T + 2·context, D] -> [B, T, E]; if `sparse`, of each `stride`-th."""
+    def forward(self, features: Tensor, sparse: bool = False, labels: Tensor | None = None) -> Tensor:
+        """The streams' mean log posteriors: [B, T + 2·context, D] -> [B, T, E]; if `sparse`, of each `stride`-th.
+
+        With `labels` [B, T / stride], it gives only theirs.
+        """
+        if labels is not None:
+            return -nn.functional.nll_loss(
+                self(features, True).flatten(0, 1), labels.flatten(), reduction="none"
+            ).view_as(labels)
         features = (features - self.mean) * self.scale
         pairs = zip(self.networks, self.streams, strict=True)
         strides = [self.stride] * (sparse and self.stride > 1)
@@ -36,7 +73,7 @@ class StreamNetworks(nn.Module):
         return sum(rest, first) / len(self.streams) if rest else first
 
 
-class NetworkScorer(Scorer):
+class NetworkScorer(FrameScorer):
     """Log posteriors minus `prior_scale` times `log_priors` [E]. The networks are `kind(inputs, E, **settings)`."""
 
     log_priors: Tensor
@@ -65,6 +102,12 @@ class NetworkScorer(Scorer):
     @property
     def num_emissions(self) -> int:
         return len(self.log_priors)
+
+    def set_priors(self, counts: Tensor) -> None:
+        self.log_priors.copy_((counts + PRIOR_FRAMES).log().log_softmax(0))
+
+    def hits(self, features: Tensor, offsets: Tensor, labels: Tensor) -> Tensor:
+        return (self.export(features, offsets).values + self.prior_scale * self.log_priors).argmax(1) == labels
 
     def forward(self, features: Tensor) -> Tensor:
         """[B, T, D] -> [B, T, E]. The edge frames repeat."""

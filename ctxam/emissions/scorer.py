@@ -61,6 +61,11 @@ class Scorer(nn.Module, Stored, ABC):
         return False
 
     @property
+    def exported_width(self) -> int:
+        """The values that `export` gives for a frame, unless it is lazy."""
+        return self.num_emissions
+
+    @property
     def context_width(self) -> int:
         """The phones on either side that `expand_contexts` can make use of."""
         return 1

@@ -4,5 +4,6 @@ from ctxam.features.auditory import PLP, ModulationSpectrogram, Streams
 from ctxam.features.landmarks import Landmarks
 from ctxam.features.mel import MFCC, FilterBank
 from ctxam.features.precomputed import Precomputed
+from ctxam.features.pretrained import Pretrained
 
-__all__ = ["MFCC", "PLP", "FilterBank", "Landmarks", "ModulationSpectrogram", "Precomputed", "Streams"]
+__all__ = ["MFCC", "PLP", "FilterBank", "Landmarks", "ModulationSpectrogram", "Precomputed", "Pretrained", "Streams"]

@@ -71,6 +71,15 @@ class Extractor(Stored, ABC):
     def takes_deltas(self) -> bool:
         return True
 
+    @property
+    def is_samples(self) -> bool:
+        """Whether its frames, end to end, are the audio itself."""
+        return False
+
+    def gain_direction(self) -> Tensor | None:
+        """What a frame [dimension] gains when the log of the power rises by 1, if that is the same for all frames."""
+        return None
+
     @abstractmethod
     def frames(self, samples: Tensor, rate: int) -> Tensor:
         """[N] samples in ±1, already at the extractor's rate -> [T, dimension]."""

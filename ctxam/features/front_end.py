@@ -14,6 +14,7 @@ from ctxam.runtime.threads import parallel_map
 
 FRAMES_AT_ONCE = 1 << 14
 GPU_FRAMES_AT_ONCE = 1 << 19
+WIDE = 256
 DELTA = np.arange(-2, 3) / 10
 
 
@@ -29,6 +30,11 @@ class FrontEnd(nn.Module, Stored):
         self.extractor = extractor
         self.context = int(width) // 2
         self.register_buffer("matrix", matrix)
+        square = matrix.shape[0] == matrix.shape[1] and self.context == 0 and not matrix.requires_grad
+        # An encoder's frames are so wide that multiplying them by the identity would cost as much as a network.
+        self._passes = (
+            square and len(matrix) > WIDE and torch.equal(matrix, torch.eye(len(matrix), device="cpu").to(matrix))
+        )
 
     @classmethod
     def deltas(cls, extractor: Extractor, order: int) -> "FrontEnd":
@@ -62,6 +68,8 @@ class FrontEnd(nn.Module, Stored):
 
     def forward(self, frames: Tensor, offsets: Tensor) -> Tensor:
         """Utterances end to end, [N, d] and [B + 1] -> [N, D]. An utterance's edge frames repeat."""
+        if self._passes:
+            return frames.clone()
         matrix = self.matrix.to(frames)
         context = self.context
         offsets = offsets.unique_consecutive()

@@ -1,5 +1,6 @@
 """Mel filter banks and cepstra."""
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -73,6 +74,14 @@ class FilterBank(Extractor):
 
     def loudness(self, frames: np.ndarray) -> np.ndarray:
         return frames[:, : self.bands].mean(1)
+
+    def gain_direction(self) -> Tensor | None:
+        noise = _noise(0, torch.device("cpu"))[:4000] / 9
+        quiet, loud = (
+            self.frames(noise * math.exp(power / 2), self.rate or 16_000)[:, : self.dimension] for power in (0, 1)
+        )
+        change = loud - quiet if loud.shape == quiet.shape else None
+        return change.mean(0) if change is not None and change.std(0).max() < 0.1 else None
 
     def filters(self, bins: int, rate: int) -> Tensor:
         """The weights [bins, bands] on the power spectrum."""

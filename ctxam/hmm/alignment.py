@@ -1,7 +1,7 @@
 """An alignment of frames to context states. It names no emission, so it outlives the tying that made it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -78,7 +78,7 @@ class BatchAlignment(NamedTuple):
         """K."""
         return self.transition_counts.shape[1]
 
-    def occupancies(self, tying: Tying) -> Occupancies:
+    def occupancies(self, tying: Callable[[Tensor], Tensor]) -> Occupancies:
         """The entries with their emissions under `tying`."""
         return Occupancies(self.frames, tying(self.contexts).flatten()[self.origins], self.weights)
 
@@ -109,14 +109,17 @@ class BatchAlignment(NamedTuple):
         repeated = repeated._replace(frames=frames, begins=repeated.begins & (frames == edges[repeated.frames]))
         return repeated.only(frames.argsort(stable=True))
 
-    def recut(self, phones: Phones) -> "BatchAlignment":
-        """A best path with each phone cut evenly into the number of states that it has in `phones`."""
+    def recut(self, phones: Phones, frames: int | None = None) -> "BatchAlignment":
+        """A best path with each phone cut into its states in `phones`: evenly, or after every so many `frames`."""
         shape = len(self.contexts), max(phones.states), len(phones.jumps)
         context = self.origins // self.states_per_phone
         segment = self.begins.cumsum(0) - 1
         elapsed = torch.arange(len(segment), device=segment.device) - self.begins.nonzero()[:, 0][segment]
         states = context.new_tensor(phones.states)[centres(self.contexts)][context]
-        origins = context * shape[1] + elapsed * states // torch.bincount(segment)[segment]
+        places = (
+            (elapsed // frames).minimum(states - 1) if frames else elapsed * states // torch.bincount(segment)[segment]
+        )
+        origins = context * shape[1] + places
         column = torch.where((origins == origins.roll(-1)) & ~self.begins.roll(-1), STAY, NEXT)
         counts = torch.bincount(origins * shape[2] + column, minlength=math.prod(shape))
         return self._replace(origins=origins, transition_counts=counts.double().view(shape))
@@ -136,9 +139,9 @@ class StateAlignment:
     def failure_messages(self) -> dict[str, str]:
         return {failure.utterance: failure.message for failure in self.unaligned}
 
-    def recut(self, phones: Phones) -> "StateAlignment":
+    def recut(self, phones: Phones, frames: int | None = None) -> "StateAlignment":
         """See `BatchAlignment.recut`."""
-        return replace(self, batches=[batch.recut(phones) for batch in self.batches])
+        return replace(self, batches=[batch.recut(phones, frames) for batch in self.batches])
 
     def transition_counts(self, tying: Tying, ranks: Ranks) -> Tensor:
         """How often the states of each row of `tying` were left by each jump, on all `ranks`: [R, J]."""

@@ -19,19 +19,17 @@ from ctxam.runtime.resources import Resources
 
 M = TypeVar("M", bound=Model)
 DENSE_BATCH_FRAMES = 20_000  # for a scorer that gives all its scores at once
+DENSE_CELLS = 1 << 26
 GPU_DENSE_CELLS = 1 << 28
 
 
 def batch_frames(model: Model | None) -> int:
-    """How many frames a batch may have for this model."""
+    """How many frames a batch may have for this model. A card searches utterances side by side, so it wants many."""
     if model is None or model.scorer.lazy:
         return BATCH_FRAMES
-    # A card searches a batch's utterances side by side, so it wants many.
-    return (
-        min(BATCH_FRAMES, GPU_DENSE_CELLS // model.scorer.num_emissions)
-        if model.device.type == "cuda"
-        else DENSE_BATCH_FRAMES
-    )
+    if model.device.type == "cuda":
+        return min(BATCH_FRAMES, GPU_DENSE_CELLS // model.scorer.exported_width + 1)
+    return min(DENSE_BATCH_FRAMES, DENSE_CELLS // model.scorer.exported_width + 1)
 
 
 def model_for(model: M, features: FeatureSet) -> M:

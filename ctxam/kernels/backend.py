@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ctxam.kernels.denominator import Denominator
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.ragged import rows_of, sum_by, take_rows
@@ -191,6 +192,15 @@ class Backend(ABC):
             inverses: [B, D, W, W], of each row's quadratic term.
             pulls: [B, D, W], those times its linear term.
             sweeps: over all the rows.
+        """
+
+    @abstractmethod
+    def denominator(
+        self, graph: Denominator, likelihoods: Tensor, lengths: Tensor, leak: float, whole: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The log totals [B] in float64, and the occupancies [B, T, E], of `likelihoods` [B, T, E] with `lengths` [B].
+
+        Likelihoods are the exponentials of scores, at most 1. The sequences are `whole` utterances, or chunks.
         """
 
     def row_statistics(

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ctxam.kernels.backend import Backend, Derivatives, MixtureStatistics, Occupancies, Posteriors, Scores
+from ctxam.kernels.denominator import Denominator
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.ragged import rises
@@ -122,6 +123,16 @@ class CheckedBackend(Backend):
         fitting = counts.shape == (batch,) and inverses.shape == (*pulls.shape, width) and dimension <= width
         require(fitting, "The rows' statistics differ in size.")
         return self.unchecked.maximise_rows(counts, inverses, pulls, sweeps)
+
+    def denominator(
+        self, graph: Denominator, likelihoods: Tensor, lengths: Tensor, leak: float, whole: bool
+    ) -> tuple[Tensor, Tensor]:
+        count = graph.num_emissions
+        require(
+            likelihoods.shape[2:] == (count,), f"The scores must be [B, T, {count}], not {list(likelihoods.shape)}."
+        )
+        require(lengths.shape == likelihoods.shape[:1], "Each sequence needs a length.")
+        return self.unchecked.denominator(graph, likelihoods, lengths.clamp(0, likelihoods.shape[1]), leak, whole)
 
     def for_decoder(self, scores: Scores) -> Scores:
         if scores.mixtures is not None:  # the decoder checks the rest

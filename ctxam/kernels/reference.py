@@ -4,9 +4,11 @@ from contextlib import suppress
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from ctxam.kernels import densities
 from ctxam.kernels.backend import Backend, MixtureStatistics, Occupancies, Posteriors, Scores, posterior_floor
+from ctxam.kernels.denominator import Denominator, Sparse
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.padded import ArcIndex, Bucket, Neighbours, plan_buckets, some_graphs
@@ -71,6 +73,47 @@ class TorchBackend(Backend):
                 undo = undo - cofactors[..., None] * change / (1 + change[:, :, row, None])  # Sherman-Morrison
                 rows[:, row] = new
         return rows
+
+    @torch.no_grad()
+    def denominator(
+        self, graph: Denominator, likelihoods: Tensor, lengths: Tensor, leak: float, whole: bool
+    ) -> tuple[Tensor, Tensor]:
+        def times(matrix: Sparse, columns: Tensor) -> Tensor:
+            return embedding_bag(
+                matrix.columns, columns, matrix.offsets[:-1], mode="sum", per_sample_weights=matrix.weights
+            )
+
+        batch, frames, _ = likelihoods.shape
+        tiny = torch.finfo(likelihoods.dtype).tiny
+        initial, final = (weights[:, None] for weights in graph.ends(whole))
+        leaked = leak * graph.average[:, None]
+        y = torch.nn.functional.pad(likelihoods, (0, 1)).permute(1, 2, 0).contiguous()
+        rows = [initial.expand(-1, batch)]
+        scales = []
+        totals = likelihoods.new_full((batch,), -torch.inf, dtype=torch.float64)
+        running = torch.zeros_like(totals)
+        for time in range(frames):
+            before = rows[-1] + leaked
+            row = y[time, graph.firsts] * times(graph.incoming, before) + y[time, graph.loops] * before
+            scales.append(row.sum(0).clamp(min=tiny))
+            rows.append(row / scales[-1])
+            running = running + scales[-1].double().log()
+            totals = torch.where(lengths == time + 1, running + (rows[-1] * final).sum(0).double().log(), totals)
+        occupancies = torch.zeros_like(likelihoods)
+        backward = torch.zeros_like(rows[0])
+        for time in reversed(range(frames)):
+            backward = torch.where(
+                lengths == time + 1, final / (rows[time + 1] * final).sum(0).clamp(min=tiny), backward
+            )
+            before = rows[time] + leaked
+            entering, looping = (
+                backward * y[time, emissions] / scales[time] for emissions in (graph.firsts, graph.loops)
+            )
+            shares = torch.cat([entering * times(graph.incoming, before), looping * before])
+            occupancies[:, time] = times(graph.users, shares).T
+            backward = times(graph.outgoing, entering) + looping
+            backward = backward + (leaked * backward).sum(0)
+        return totals, occupancies
 
     def _score_own(self, mixtures: Mixtures, features: Tensor, emissions: Tensor, lengths: Tensor) -> Tensor:
         """The scores [B, T, U] of `emissions` [B, U], for utterances of `lengths` [B] that lie end to end."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ctxam.kernels.backend import Backend, MixtureStatistics, Nodes, Occupancies, Scores
+from ctxam.kernels.denominator import Denominator
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.ragged import sum_by
@@ -49,6 +50,12 @@ def checks(device: torch.device, frames: int = 24) -> dict[str, Check]:
         noise(3, 7) > 0,
     )
     attributes = torch.stack([entries % 7, entries % 5, entries % 3], dim=1)
+    arcs = torch.arange(4 * STATES, device=device)
+    loop = Denominator.of(
+        arcs // 4, 1 + 7 * arcs % (STATES - 1), noise(len(arcs)).sigmoid(), arcs[: 2 * STATES].view(-1, 2) % 50, 50,
+        noise(STATES).softmax(0), noise(STATES).sigmoid(),
+    )  # fmt: skip
+    likelihoods = noise(2, frames // 3, 50).sigmoid()
 
     def statistics(backend: Backend) -> list[Tensor]:
         results = []
@@ -68,6 +75,9 @@ def checks(device: torch.device, frames: int = 24) -> dict[str, Check]:
         "Viterbi": partial(search, True),
         "forward-backward": partial(search, False),
         "loss": lambda backend: list(backend.forward_backward(dense, offsets, graphs, math.inf)),
+        "denominator": lambda backend: list(
+            backend.denominator(loop, likelihoods, offsets[1] // inner[1:3], 0.1, False)
+        ),
         "trees": lambda backend: [backend.descend(trees, entries % 9, attributes)],
         "transform statistics": lambda backend: list(backend.row_statistics(weights, weights - 1, features, offsets)),
         "transforms": lambda backend: [backend.maximise_rows(*rows_problem, 2)],

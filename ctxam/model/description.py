@@ -9,6 +9,9 @@ from torch import Tensor, nn
 
 from ctxam.adaptation.fmllr import FMLLR
 from ctxam.emissions.blend import BlendedScorer
+from ctxam.emissions.chain import ChainScorer
+from ctxam.emissions.encoder import Encoder
+from ctxam.emissions.factored import FactoredNetwork, FactoredScorer
 from ctxam.emissions.hybrid import NetworkScorer
 from ctxam.emissions.mixtures import GaussianMixtures, LaplacianMixtures
 from ctxam.emissions.networks import MLP, TDNN
@@ -17,6 +20,7 @@ from ctxam.features.front_end import FrontEnd
 from ctxam.features.landmarks import Landmarks
 from ctxam.features.mel import MFCC, FilterBank
 from ctxam.features.precomputed import Precomputed
+from ctxam.features.pretrained import Pretrained
 from ctxam.hmm.contexts import Window
 from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import Phones
@@ -37,10 +41,11 @@ PARTS: dict[str, type] = {
     kind.__name__: kind
     for kind in (
         *(Adaptation, FMLLR, Weights),
-        *(FrontEnd, FilterBank, MFCC, Landmarks, PLP, ModulationSpectrogram, Streams, Precomputed),
+        *(FrontEnd, FilterBank, MFCC, Landmarks, PLP, ModulationSpectrogram, Streams, Precomputed, Pretrained),
         *(HMMs, Phones, Topology, Window, ListTying, StateListTying, TableTying, TreeTying, Agglomeration),
         *(GaussianMixtures, LaplacianMixtures, BackOffCombination, BackOffTerms),
         *(NetworkScorer, MLP, TDNN, BlendedScorer),
+        *(Encoder, ChainScorer, FactoredNetwork, FactoredScorer),
     )
 }
 

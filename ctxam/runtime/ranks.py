@@ -92,7 +92,7 @@ class Ranks:
         dist.all_reduce(extremes, dist.ReduceOp.MAX)
         if extremes.sum() != 0:
             calls = {self._broadcast(call, rank): rank for rank in reversed(range(self.size))}
-            start = max(0, len(os.path.commonprefix(list(calls))) - 100)
+            start = max(0, len(os.path.commonprefix(list(calls))) - 100)  # noqa: RUF071
             listed = "; ".join(f"rank {rank} calls {made[start : start + 200]}" for made, rank in calls.items())
             raise CtxamError(f"The ranks disagree: {listed}. Decide sizes and branches in `ranks.from_first`.")
 

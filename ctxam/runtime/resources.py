@@ -1,5 +1,6 @@
 """Where and with what a job computes."""
 
+import math
 import os
 import sys
 from collections.abc import Iterator
@@ -70,3 +71,10 @@ def uploaded(array: np.ndarray, device: torch.device) -> Tensor:
     """`array` on `device`. A copy to a card is queued behind its work, and the host does not wait for it."""
     tensor = torch.from_numpy(array)
     return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor
+
+
+def memory_of(device: torch.device) -> float:
+    """All the bytes that `device` has, where that is known."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf

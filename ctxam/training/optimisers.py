@@ -1,4 +1,4 @@
-"""Quickprop; and, for any optimiser, its state between iterations and its view of a scorer."""
+"""Quickprop and Muon; and, for any optimiser, its state between iterations and its view of a scorer."""
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator
@@ -15,6 +15,8 @@ from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.ranks import Ranks
 
 PREFIX = "optimiser."
+NEWTON_SCHULZ = 3.4445, -4.7750, 2.0315
+SQUARES_MOMENTUM = 0.98
 
 
 class Quickprop(Optimizer):
@@ -50,6 +52,72 @@ class Quickprop(Optimizer):
         return loss
 
 
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    """`matrix` with all its singular values near 1, by five Newton-Schulz steps on its smaller Gram matrix."""
+    wide = matrix if matrix.shape[0] <= matrix.shape[1] else matrix.T
+    wide = wide / (wide.norm() + 1e-20)
+    gram = wide @ wide.T
+    factor = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+    for _ in range(5):
+        step = torch.addmm(gram, gram, gram, beta=NEWTON_SCHULZ[1], alpha=NEWTON_SCHULZ[2])
+        step.diagonal().add_(NEWTON_SCHULZ[0])
+        factor = step @ factor
+        gram = step @ gram @ step
+    return factor @ wide if matrix.shape[0] <= matrix.shape[1] else wide.T @ factor.T
+
+
+class Muon(Optimizer):
+    """Orthogonalised momentum (Jordan et al., 2024) for the narrow matrices of factored layers, and AdamW for the rest.
+
+    Like Kaldi's natural gradient, it learns the rare directions of a layer as fast as the common ones. Unlike torch's
+    own, it takes all of a network's parameters, and computes in float32, which a CPU needs.
+
+    Args:
+        params: as for any torch optimiser.
+        lr: on AdamW's scale.
+        weight_decay: decoupled, and only for matrices.
+        momentum: of the gradients.
+        widest: a matrix whose smaller side is larger than this takes AdamW's steps, which then cost far less.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        lr: float = 3e-3,
+        weight_decay: float = 0.05,
+        momentum: float = 0.9,
+        widest: int = 256,
+    ) -> None:
+        require(lr > 0 and weight_decay >= 0 and 0 <= momentum < 1, "lr, weight_decay or momentum is out of range.")
+        super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "momentum": momentum, "widest": widest})
+
+    def _change(self, parameter: Tensor, gradient: Tensor, momentum: float, widest: int) -> Tensor:
+        state = self.state[parameter]
+        narrow = parameter.dim() == 2 and min(parameter.shape) <= widest
+        if not state:
+            state |= {"step": torch.zeros((), device="cpu"), "mean": torch.zeros_like(parameter)}
+            state |= {} if narrow else {"square": torch.zeros_like(parameter)}
+        state["mean"].lerp_(gradient, 1 - momentum)
+        if narrow:
+            return _orthogonalised(gradient.lerp(state["mean"], momentum)).mul_(0.2 * max(parameter.shape) ** 0.5)
+        steps = float(state["step"].add_(1))
+        state["square"].lerp_(gradient.square(), 1 - SQUARES_MOMENTUM)
+        deviation = (state["square"] / (1 - SQUARES_MOMENTUM**steps)).sqrt_().add_(1e-8)
+        return state["mean"] / (1 - momentum**steps) / deviation
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        for group in self.param_groups:
+            for parameter in (member for member in group["params"] if member.grad is not None):
+                change = self._change(parameter, parameter.grad, group["momentum"], group["widest"])
+                if parameter.dim() > 1:
+                    parameter.mul_(1 - group["lr"] * group["weight_decay"])
+                parameter.sub_(change, alpha=group["lr"])
+        return loss
+
+
 def check_partial(value: Any, name: str, base: type, arguments: int) -> None:
     """Raise unless `value` builds a `base` from that many further arguments."""
     kind = getattr(value, "func", None)
@@ -64,9 +132,7 @@ def check_partial(value: Any, name: str, base: type, arguments: int) -> None:
 
 
 @contextmanager
-def continued(
-    make: Callable[..., Optimizer], parameters: list[Tensor], state: dict[str, Tensor]
-) -> Iterator[Optimizer]:
+def continued(make: Callable[..., Optimizer], parameters: list[Any], state: dict[str, Tensor]) -> Iterator[Optimizer]:
     """An optimiser that starts from `state`, and leaves its own there. One with more than tensors starts afresh."""
     optimiser = make(parameters)
     saved: dict[int, dict[str, Tensor]] = {}

@@ -1,6 +1,7 @@
 """Where a network's targets come from: the alignment of a teacher, which is the last model and later the network."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctxam.emissions.hybrid import NetworkScorer
+from ctxam.emissions.hybrid import IGNORED, FrameScorer
 from ctxam.features.feature_set import FeatureSet
 from ctxam.hmm.alignment import BatchAlignment, StateAlignment
 from ctxam.hmm.contexts import GraphContext
 from ctxam.hmm.phones import Phones
-from ctxam.hmm.tying import Tying
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.scoring import DENSE_BATCH_FRAMES
 from ctxam.inference.speaker_adapter import SpeakerAdapter
@@ -22,7 +22,7 @@ from ctxam.io.ctm import read_ctm
 from ctxam.runtime.errors import require
 from ctxam.search.forced import BEAM
 from ctxam.training.job import Job
-from ctxam.training.minibatches import IGNORED, frame_targets
+from ctxam.training.minibatches import Labeller, frame_targets
 
 DEV_FRAMES = 70_000  # at most; enough to measure a frame accuracy to a few tenths of a point
 
@@ -59,11 +59,18 @@ class Supervised(NamedTuple):
     features: FeatureSet
     alignment: StateAlignment
 
-    def targets(self, tying: Tying, generator: torch.Generator) -> list[Tensor]:
-        """An emission for each frame of each batch."""
+    def targets(self, tying: Labeller, generator: torch.Generator) -> list[Tensor]:
+        """A label for each frame of each batch."""
         lengths = [int(self.features.store.lengths[part].sum()) for part in self.features.parts]
         pairs = zip(self.alignment.batches, lengths, strict=True)
         return [frame_targets(aligned, tying, frames, generator) for aligned, frames in pairs]
+
+
+def development_sample(model: AcousticModel, job: Job) -> FeatureSet:
+    """Enough of the development speech to follow training, in the features of `model` and not adapted."""
+    features = job.features_for(model, "dev")
+    (frames,) = job.ranks.total(features.store.lengths[features.indices].sum())
+    return FeatureSet.of(features.store, features.indices[:: 1 + int(frames // DEV_FRAMES)], DENSE_BATCH_FRAMES)
 
 
 class Targets:
@@ -79,12 +86,7 @@ class Targets:
 
     def _prepared(self, name: str, model: AcousticModel) -> FeatureSet:
         """The set in the features of `model`, adapted by it."""
-        features = self.job.features_for(model, name)
-        if name == "dev":
-            (frames,) = self.job.ranks.total(features.store.lengths[features.indices].sum())
-            features = FeatureSet.of(
-                features.store, features.indices[:: 1 + int(frames // DEV_FRAMES)], DENSE_BATCH_FRAMES
-            )
+        features = development_sample(model, self.job) if name == "dev" else self.job.features_for(model, name)
         return SpeakerAdapter(model).adapt(features).shuffled(self.frames)
 
     def _from_labels(self, name: str, labels: Path, phones: Phones) -> StateAlignment:
@@ -138,12 +140,13 @@ class Targets:
 def frame_accuracy(model: AcousticModel, supervised: Supervised, job: Job) -> float:
     """In percent: how often the network's likeliest emission is the target, on all ranks."""
     scorer = model.scorer
-    assert isinstance(scorer, NetworkScorer)
+    assert isinstance(scorer, FrameScorer)
     right = counted = 0
     batches = supervised.features.batches(model.front_end)
-    for targets, batch in zip(supervised.targets(model.hmms.tying, job.generator()), batches, strict=True):
-        log_posteriors = scorer.export(batch.features, batch.offsets).values + scorer.prior_scale * scorer.log_priors
-        right += int((log_posteriors.argmax(1) == targets).sum())
+    for targets, batch in zip(
+        supervised.targets(partial(scorer.labels, model.hmms), job.generator()), batches, strict=True
+    ):
+        right += int(scorer.hits(batch.features, batch.offsets, targets).sum())
         counted += int((targets != IGNORED).sum())
     hits, frames = job.ranks.total(right, counted)
     return 100 * hits / max(frames, 1)

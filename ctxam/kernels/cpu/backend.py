@@ -17,12 +17,15 @@ from ctxam.kernels.backend import (
     Scores,
     posterior_floor,
 )
+from ctxam.kernels.cpu import denominator as lattice_free
 from ctxam.kernels.cpu import statistics as sums
 from ctxam.kernels.cpu import tiles, trellis
 from ctxam.kernels.cpu.lazy import Source, score_some
 from ctxam.kernels.cpu.rows import maximise_rows
 from ctxam.kernels.cpu.scaled import scratch_for, sum_paths
 from ctxam.kernels.cpu.tiles import array, pack
+from ctxam.kernels.cpu.vector import LANES
+from ctxam.kernels.denominator import Denominator
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.ragged import offsets_of
@@ -187,3 +190,25 @@ class NumbaBackend(Backend):
 
         problems = zip(counts.tolist(), array(inverses, torch.float64), array(pulls, torch.float64), strict=True)
         return torch.from_numpy(np.stack(list(parallel_map(solve, problems))))
+
+    def denominator(
+        self, graph: Denominator, likelihoods: Tensor, lengths: Tensor, leak: float, whole: bool
+    ) -> tuple[Tensor, Tensor]:
+        arrays = lattice_free.Arrays.of(graph, leak, whole)
+        values = array(likelihoods, torch.float32)
+        frames = array(lengths, torch.int64)
+        occupancies = np.zeros_like(values)
+        totals = np.full(len(values), -np.inf)
+
+        def sum_group(first: int) -> None:
+            group = slice(first, first + LANES)
+            longest = int(frames[group].max())
+            memory = lattice_free.Memory.make(longest, len(arrays.firsts), graph.num_emissions)
+            lattice_free.sum_paths(arrays, values[group], frames[group], longest, memory, occupancies[group])
+            for lane, length in enumerate(frames[group]):
+                if length and memory.endings[length - 1, lane] > 0:
+                    scales = np.log(memory.scales[1 : length + 1, lane], dtype=np.float64)
+                    totals[first + lane] = scales.sum() + math.log(memory.endings[length - 1, lane])
+
+        list(parallel_map(sum_group, range(0, len(values), LANES)))
+        return torch.from_numpy(totals), torch.from_numpy(occupancies)

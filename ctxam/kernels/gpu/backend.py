@@ -17,7 +17,9 @@ from ctxam.kernels.backend import (
     Scores,
     posterior_floor,
 )
+from ctxam.kernels.denominator import Denominator
 from ctxam.kernels.gpu import rows, scoring
+from ctxam.kernels.gpu.denominator import DENOMINATOR
 from ctxam.kernels.gpu.launcher import Launcher
 from ctxam.kernels.gpu.statistics import ACCUMULATE, SCORE_ENTRIES
 from ctxam.kernels.gpu.sweeps import StateScores, Sweep
@@ -241,6 +243,24 @@ class TritonBackend(TorchBackend):
         arguments = counts, inverses, pulls, out, dimension, width, sweeps
         self.launch(rows.MAXIMISE_ROWS, batch, batch, *arguments, SIDE=triton.next_power_of_2(width))
         return out
+
+    @torch.no_grad()
+    def denominator(
+        self, graph: Denominator, likelihoods: Tensor, lengths: Tensor, leak: float, whole: bool
+    ) -> tuple[Tensor, Tensor]:
+        batch, frames, emissions = likelihoods.shape
+        states = len(graph.firsts)
+        totals = likelihoods.new_full((batch,), -torch.inf, dtype=torch.float64)
+        occupancies = likelihoods.new_zeros(likelihoods.shape)
+        memory = (likelihoods.new_empty(batch, size) for size in ((frames + 1) * states, frames + 1, 5 * states))
+        self.launch(
+            DENOMINATOR,
+            batch,
+            batch * frames * states,
+            *(*graph.incoming, *graph.outgoing, *graph.users, graph.firsts, graph.loops, leak * graph.average),
+            *(*graph.ends(whole), likelihoods, lengths, *memory, totals, occupancies, frames, states, emissions),
+        )
+        return totals, occupancies
 
     def descend(self, trees: Nodes, nodes: Tensor, attributes: Tensor) -> Tensor:
         leaves = nodes.new_zeros(len(nodes))

@@ -3,8 +3,10 @@
 from ctxam.training.stages.adapted import LdaMllt, Sat
 from ctxam.training.stages.back_off import Agglomerate, CountStage, Interpolate, UnitsStage
 from ctxam.training.stages.blend import Blend
+from ctxam.training.stages.chain import Chain, ChainStart
 from ctxam.training.stages.combination import Combine
 from ctxam.training.stages.discriminative import Mce, Mmi
+from ctxam.training.stages.factored import Factored
 from ctxam.training.stages.flat_start import FlatStart, LandmarkStart
 from ctxam.training.stages.hybrid import Network, NetworkStart
 from ctxam.training.stages.map import Map
@@ -15,9 +17,12 @@ from ctxam.training.stages.tied import CompleteLinkStage, GeneralisedStage, Tree
 __all__ = [
     "Agglomerate",
     "Blend",
+    "Chain",
+    "ChainStart",
     "Combine",
     "CompleteLinkStage",
     "CountStage",
+    "Factored",
     "FlatStart",
     "GeneralisedStage",
     "Interpolate",

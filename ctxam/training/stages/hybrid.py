@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ctxam.emissions.hybrid import NetworkScorer
+from ctxam.emissions.hybrid import IGNORED, FrameScorer, NetworkScorer
 from ctxam.emissions.networks import MLP, TDNN
 from ctxam.emissions.scorer import Scorer
 from ctxam.features.extractor import Extractor
@@ -20,15 +20,11 @@ from ctxam.runtime.released import keeps_released_names
 from ctxam.runtime.settings import Part
 from ctxam.search.lattice import Weights
 from ctxam.training.contexts import Contexts, context_statistics, tie_on_first_rank
-from ctxam.training.gaussians import overall_moments
 from ctxam.training.job import Job
-from ctxam.training.minibatches import IGNORED
-from ctxam.training.network import NetworkTrainer, seeded
+from ctxam.training.network import NetworkTrainer, normalisation, seeded, with_features
 from ctxam.training.optimisers import check_partial
 from ctxam.training.stage import Opening, Stage
 from ctxam.training.targets import Targets, Teaching, frame_accuracy
-
-PRIOR_FRAMES = 20.0  # added to each emission's count, or dividing by a rare one's prior would make it win everywhere
 
 
 def _take_over_weights(new: NetworkScorer, old: Scorer) -> None:
@@ -41,12 +37,12 @@ def _take_over_weights(new: NetworkScorer, old: Scorer) -> None:
         new.posteriors.load_state_dict(fresh | fitting)
 
 
-def _log_priors(targets: list[Tensor], emissions: int, job: Job) -> Tensor:
-    counts = torch.zeros(emissions, dtype=torch.float64, device=job.device)
+def _counts(targets: list[Tensor], labels: int, job: Job) -> Tensor:
+    counts = torch.zeros(labels, dtype=torch.float64, device=job.device)
     for batch in targets:
-        counts += torch.bincount(batch[batch != IGNORED], minlength=emissions)
+        counts += torch.bincount(batch[batch != IGNORED], minlength=labels)
     job.ranks.all_reduce(counts)
-    return (counts + PRIOR_FRAMES).log().log_softmax(0)
+    return counts
 
 
 @keeps_released_names
@@ -105,13 +101,13 @@ class Network(Stage):
 
     def scorer(self, front_end: FrontEnd, outputs: int, job: Job) -> NetworkScorer:
         """An untrained network with so many `outputs`, which normalises the speech of `job` through `front_end`."""
-        moments = overall_moments(job.features, front_end)
-        mean, variance = (part[0].float() for part in moments.fit(moments.variance_floor()))
+        require(not front_end.extractor.is_samples, "Only the chain and factored stages can fine-tune an encoder.")
+        mean, scale = normalisation(front_end, job)
         streams = [columns.tolist() for columns in front_end.streams()]
         priors = mean.new_zeros(outputs).log_softmax(0)
         with seeded(job, per_rank=False):
             return NetworkScorer(
-                self.network.func, self.network.keywords, streams, mean, variance.rsqrt(), priors, self.prior_scale
+                self.network.func, self.network.keywords, streams, mean, scale, priors, self.prior_scale
             )
 
     def _targets(self, job: Job) -> Targets:
@@ -133,9 +129,7 @@ class Network(Stage):
     def begin(self, model: AcousticModel, job: Job) -> AcousticModel:
         """`model` with the stage's features, table and network for `job`. It takes over the last network's weights."""
         if self.features:
-            extractor = job.sets.store("train", self.features).extractor
-            model = model.replace(front_end=FrontEnd.deltas(extractor, self.deltas).to(job.device), adaptation=None)
-            job.features = job.features_for(model)
+            model = with_features(model, self.features, self.deltas, job)
         hmms = self._hmms(model, job)
         scorer = self.scorer(model.front_end, hmms.tying.num_emissions, job)
         if not self.features:
@@ -148,14 +142,16 @@ class Network(Stage):
         if iteration == 0:
             model = self.begin(model, job)
         scorer = model.scorer
-        assert isinstance(scorer, NetworkScorer)
+        assert isinstance(scorer, FrameScorer)
         train = self._targets(job).of("train", model, model.hmms.phones, iteration)
-        targets = train.targets(model.hmms.tying, job.generator())
-        scorer.log_priors.copy_(_log_priors(targets, scorer.num_emissions, job))
+        targets = train.targets(partial(scorer.labels, model.hmms), job.generator())
+        scorer.set_priors(_counts(targets, scorer.num_labels, job))
         model.hmms = model.hmms.reestimated(train.alignment.transition_counts(model.hmms.transition_rows, job.ranks))
 
         minibatches = self.trainer.minibatches(model, train.features, targets, self.teaching.beam, job)
-        job.record.plot(loss=self.trainer.epoch(scorer, minibatches, job, iteration, self.iterations))
+        job.record.plot(
+            loss=self.trainer.epoch(scorer.posteriors, model.front_end, minibatches, job, iteration, self.iterations)
+        )
         dev = self._targets(job).of("dev", model, model.hmms.phones, iteration)
         job.record.plot(dev_frame_accuracy=frame_accuracy(model, dev, job))
         *before, now = job.record.curves["dev_frame_accuracy"]

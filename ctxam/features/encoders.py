@@ -1,0 +1,110 @@
+"""Hugging Face speech encoders, through `transformers`. No code that comes with one is ever run."""
+
+import json
+from functools import lru_cache
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ctxam.runtime.errors import CtxamError, require
+
+WINDOW_SECONDS = 28.0  # with its margins, within the 30 that Whisper has positions for
+MARGIN_SECONDS = 1.0
+LEAST_SECONDS = 0.2  # that an encoder's convolutions are given
+
+
+def _transformers() -> ModuleType:
+    try:
+        import transformers
+    except ImportError:
+        raise CtxamError("Pretrained encoders need `transformers`. Run `pip install 'ctxam[pretrained]'`.") from None
+    return transformers
+
+
+class SpeechEncoder(nn.Module):
+    """Samples to the outputs of some `layers`, counted from 1. A `description` has the settings, but no weights."""
+
+    def __init__(self, description: str, layers: list[int], model: Any = None) -> None:
+        super().__init__()
+        library = _transformers()
+        settings = json.loads(description)
+        if model is None:
+            model = library.AutoModel.from_config(
+                library.AutoConfig.for_model(**settings["model"]), trust_remote_code=False
+            )
+        kind = getattr(library, settings["features"]["feature_extractor_type"], None)
+        require(
+            isinstance(kind, type) and issubclass(kind, library.SequenceFeatureExtractor),
+            "The encoder is not one for speech.",
+        )
+        self.processor = kind.from_dict(settings["features"])  # type: ignore[union-attr]
+        self.model = model.get_encoder() if model.config.is_encoder_decoder else model
+        self.description = description
+        self.layers = layers
+        self.rate: int = self.processor.sampling_rate
+        self.size: int = model.config.hidden_size
+        self.depth: int = model.config.num_hidden_layers
+        require(
+            all(1 <= layer <= self.depth for layer in layers),
+            f"layers must be from 1 to {self.depth} for this encoder.",
+        )
+        # A layer that is dropped or masked at random would leave the outputs, or the ranks' gradients, uneven.
+        self.model.config.layerdrop = 0.0
+        self.model.config.apply_spec_augment = False
+
+    def _whisper(self, mels: Tensor) -> list[Tensor]:
+        """Its own `forward` wants 30 s. With only as many positions as there is speech, it is several times as fast."""
+        model = self.model
+        frames = nn.functional.gelu(model.conv2(nn.functional.gelu(model.conv1(mels)))).mT
+        outputs = [frames + model.embed_positions.weight[: frames.shape[1]]]
+        for layer in model.layers[: max(self.layers, default=self.depth)]:
+            outputs.append(layer(outputs[-1], None))
+        return [*outputs[:-1], model.layer_norm(outputs[-1])] if len(outputs) > self.depth else outputs
+
+    def hidden(self, samples: Tensor) -> list[Tensor]:
+        """The encoder's input and each layer's output [B, T, size], for up to 30 s of `samples` [B, N]."""
+        samples = nn.functional.pad(samples, (0, max(0, round(LEAST_SECONDS * self.rate) - samples.shape[1])))
+        waves = list(samples.detach().float().cpu().numpy())
+        with torch.device("cpu"), torch.autocast("cpu", enabled=False):
+            inputs = self.processor(waves, sampling_rate=self.rate, padding="longest", return_tensors="pt")
+        values = inputs[self.model.main_input_name].to(next(self.parameters()))
+        if self.model.config.model_type == "whisper":
+            return self._whisper(values)
+        return list(self.model(values, output_hidden_states=True).hidden_states)
+
+    def forward(self, samples: Tensor, hop: int) -> Tensor:
+        """[B, N] -> [B, round(N / hop), layers · size], where the encoder gives a frame for each `hop` samples."""
+        count = int(samples.shape[1] / hop + 0.5)
+        window, margin = (int(seconds * self.rate / hop) for seconds in (WINDOW_SECONDS, MARGIN_SECONDS))
+        parts = [samples.new_zeros(len(samples), 0, len(self.layers) * self.size)]
+        for first in range(0, count, window):
+            start = max(first - margin, 0)
+            outputs = self.hidden(samples[:, start * hop : (first + window + margin) * hop])
+            wanted = torch.arange(first - start, min(first + window, count) - start, device=samples.device)
+            frames = torch.cat([outputs[layer] for layer in self.layers], dim=2)
+            parts.append(frames[:, wanted.clamp(max=frames.shape[1] - 1)].to(samples.dtype))
+        return torch.cat(parts, dim=1)
+
+
+@lru_cache(maxsize=2)
+def fetched(name: str, layers: tuple[int, ...], device: torch.device) -> SpeechEncoder:
+    """The encoder of a model on the hub, or in a folder. It is shared, and must not be changed."""
+    library = _transformers()
+    library.utils.logging.disable_progress_bar()
+    try:
+        with torch.device("cpu"), torch.inference_mode(False), torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(0)  # for the weights that a checkpoint lacks
+            processor = library.AutoFeatureExtractor.from_pretrained(name, trust_remote_code=False)
+            model = library.AutoModel.from_pretrained(name, trust_remote_code=False, dtype=torch.float32)
+    except (OSError, ValueError) as error:
+        raise CtxamError(
+            f'The encoder "{name}" cannot be fetched or read ({str(error).splitlines()[0].rstrip(".")}). '
+            "Check the name and the network, or download it elsewhere and give its folder."
+        ) from None
+    config = {
+        key: value for key, value in json.loads(model.config.to_json_string(use_diff=False)).items() if key[0] != "_"
+    }
+    description = json.dumps({"model": config, "features": json.loads(processor.to_json_string())}, sort_keys=True)
+    return SpeechEncoder(description, list(layers), model).requires_grad_(False).eval().to(device)

@@ -1,0 +1,297 @@
+"""Lattice-free MMI (Povey et al., Interspeech 2016; from a flat start, Hadian et al., Interspeech 2018)."""
+
+import math
+import random
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from ctxam.hmm.compiler import compile_transcripts
+from ctxam.hmm.contexts import TRIPHONES, Window
+from ctxam.hmm.functional import Lengths, lengths_of, search
+from ctxam.hmm.phone_ngram import Counts, PhoneNgram, labels_of
+from ctxam.hmm.phones import FIRST_SPEECH, POSITION_BITS, SILENCE, Phones
+from ctxam.hmm.timelines import Timeline, chunks_of
+from ctxam.hmm.topology import Topology
+from ctxam.hmm.transcript_graphs import TranscriptGraphs
+from ctxam.hmm.transcripts import Transcripts, Unknown, tokenised
+from ctxam.hmm.tying import ANY, ListTying, Tying, number_states, phone_patterns
+from ctxam.hmm.words import Word
+from ctxam.kernels.denominator import RANGE, Denominator
+from ctxam.kernels.select import select_backend
+from ctxam.runtime.errors import require, require_type
+from ctxam.runtime.resources import memory_of
+from ctxam.text.lexicon import Lexicon, LexiconSource, as_lexicon
+from ctxam.text.tokens import Token
+
+CHAIN = Topology([[0, 1], [0, 2], [1, 1], [1, 2]])  # one state for a phone's first frame, and one that loops
+HISTORIES = 2000
+MAX_EMISSIONS = 100_000
+EDGE_PAUSE, INNER_PAUSE = 0.8, 0.2  # how often a pause is drawn, where there is no alignment to tell
+
+
+def chain_phones(speech: Sequence[str]) -> Phones:
+    return Phones.of(speech).with_topologies({"speech": CHAIN, "silence": CHAIN})
+
+
+def left_biphones(phones: Phones) -> ListTying:
+    """Two emissions for each speech phone after each phone, and for silence and garbage."""
+    cpu = torch.device("cpu")
+    count = 2 * (len(phones) - 1) * (len(phones) - FIRST_SPEECH) + 4
+    require(
+        count <= MAX_EMISSIONS,
+        f"{len(phones) - FIRST_SPEECH} phones would need {count:,} outputs, too many for memory. Give a tying.",
+    )
+    window = Window(1, 0, position=False)
+    plain = phone_patterns(phones, window, cpu)
+    lefts = torch.arange(SILENCE + 1, len(phones), device=cpu)  # a phone's own pattern serves after silence
+    pairs = torch.cartesian_prod(lefts, torch.arange(FIRST_SPEECH, len(phones), device=cpu))
+    patterns = torch.cat([nn.functional.pad(pairs, (0, 2), value=ANY), plain])
+    return ListTying(phones, window, patterns, number_states(patterns.new_full((len(patterns),), 2), 2))
+
+
+def drawn_labels(transcripts: Iterable[Sequence[Token]], lexicon: Lexicon, tying: Tying) -> Iterator[np.ndarray]:
+    """One path through each transcript, with its pronunciations and pauses drawn at random but always alike."""
+    pause = [SILENCE << POSITION_BITS]
+    for tokens in transcripts:
+        chance = random.Random(" ".join(token.text for token in tokens))
+        words = [word for token in tokens for word in chance.choice(token.readings)]
+        labels = pause * (chance.random() < EDGE_PAUSE or not words)
+        for place, word in enumerate(words, 1):
+            labels += tying.phones.labels(chance.choice(lexicon.pronounce(word)).phones)
+            labels += pause * (chance.random() < (EDGE_PAUSE if place == len(words) else INNER_PAUSE))
+        packed = np.array(labels, np.int64)
+        yield labels_of(packed >> POSITION_BITS, packed & ((1 << POSITION_BITS) - 1), tying)
+
+
+class _Denominator(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, scores: Tensor, graph: Denominator, lengths: Tensor, leak: float, whole: bool, backend: str
+    ) -> Tensor:
+        tops = scores.amax(2, keepdim=True).nan_to_num(neginf=0.0)
+        likelihoods = (scores - tops).clamp_(min=-RANGE if scores.dtype == torch.float32 else -math.inf).exp_()
+        kernels = select_backend(backend, scores.device, scores.dtype)
+        totals, occupancies = kernels.denominator(graph, likelihoods, lengths, leak, whole)
+        ctx.save_for_backward(occupancies)
+        return (totals + tops.sum((1, 2), dtype=torch.float64)).to(scores.dtype)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        return ctx.saved_tensors[0] * upstream[:, None, None], None, None, None, None, None
+
+
+class LFMMILoss(nn.Module):
+    """Lattice-free MMI: `log denominator − log numerator`, on raw network outputs about 30 ms apart.
+
+    Make one with `from_transcripts` or `from_alignments`. An utterance with no path counts as zero, with a warning.
+
+    Args:
+        graphs: the lexicon, and left biphones with two states. Give them to a `Decoder` too.
+        ngram: the phone n-gram of the denominator.
+        leak: the probability, at each frame, of jumping to the average distribution of its states.
+        l2: the weight of half the squared outputs.
+        cross_entropy: the weight of a second head's cross-entropy with the numerator's posteriors.
+        reduction: `mean` (per frame of the utterances that have a path), `sum` or `none`.
+        backend: `auto`, `torch`, `numba` or `triton`.
+
+    Example:
+        >>> criterion = ctxam.LFMMILoss.from_transcripts(["hi you", "you"], {"hi": "HH AY", "you": "Y UW"})
+        >>> output = torch.zeros(2, 20, criterion.num_emissions)
+        >>> bool(criterion(output, [20, 12], ["hi you", "you"]) > 0)
+        True
+    """
+
+    def __init__(
+        self,
+        graphs: TranscriptGraphs,
+        ngram: PhoneNgram,
+        *,
+        leak: float = 0.1,
+        l2: float = 5e-5,
+        cross_entropy: float = 0.1,
+        reduction: Literal["mean", "sum", "none"] = "mean",
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        tying = graphs.hmms.tying
+        chain = all(tying.phones.topology(phone) == CHAIN for phone in range(1, len(tying.phones)))
+        require(
+            chain and tying.window.left <= 1 and not tying.window.right and not tying.window.silence,
+            "The tying must be of left biphones with two states, as that of a chain model is.",
+        )
+        require(min(leak, l2, cross_entropy) >= 0, "leak, l2 and cross_entropy must not be negative.")
+        require(reduction in ("mean", "sum", "none"), f'reduction must be mean, sum or none, not "{reduction}".')
+        self.graphs = graphs
+        self.leak = leak
+        self.l2 = l2
+        self.cross_entropy = cross_entropy
+        self.reduction = reduction
+        self.backend = backend
+        self._ngram = ngram
+        self._denominator = ngram.denominator(tying)
+        self._copies: dict[tuple[torch.device, torch.dtype], Denominator] = {}
+
+    @staticmethod
+    def _graphs(lexicon: LexiconSource, tying: Any, unknown: Unknown) -> TranscriptGraphs:
+        words = as_lexicon(lexicon)
+        return TranscriptGraphs(words, tying=tying or left_biphones(chain_phones(words.phones)), unknown=unknown)
+
+    @classmethod
+    def _of(
+        cls, graphs: TranscriptGraphs, sequences: Iterable[np.ndarray], histories: int, settings: dict[str, Any]
+    ) -> "LFMMILoss":
+        require(isinstance(histories, int) and histories >= 0, "histories must be a whole number, and not negative.")
+        return cls(graphs, PhoneNgram.estimate(Counts.of(sequences), len(graphs.hmms.phones), histories), **settings)
+
+    @classmethod
+    def from_transcripts(
+        cls,
+        transcripts: Transcripts,
+        lexicon: LexiconSource,
+        *,
+        tying: Any = None,
+        histories: int = HISTORIES,
+        unknown: Unknown = "warn",
+        **settings: Any,
+    ) -> "LFMMILoss":
+        """For a flat start.
+
+        Args:
+            transcripts: all those of the training set, from which the n-gram is estimated.
+            lexicon: a file or a mapping, as for `TranscriptGraphs`.
+            tying: that of a chain model, `model.hmms.tying`. Unset, every left biphone has its own two outputs.
+            histories: of three phones, beside all those of two.
+            unknown: as for `TranscriptGraphs`.
+            settings: the class's other arguments.
+        """
+        graphs = cls._graphs(lexicon, tying, unknown)
+        tokens = tokenised(transcripts, None, graphs.lexicon, unknown)
+        return cls._of(graphs, drawn_labels(tokens, graphs.lexicon, graphs.hmms.tying), histories, settings)
+
+    @classmethod
+    def from_alignments(
+        cls,
+        alignments: Iterable[Sequence[Word]],
+        lexicon: LexiconSource,
+        *,
+        tying: Any = None,
+        histories: int = HISTORIES,
+        **settings: Any,
+    ) -> "LFMMILoss":
+        """With the n-gram of `alignments`, which are the `words` of an `Aligner`'s results.
+
+        `lexicon`, `tying`, `histories` and `settings` are as for `from_transcripts`.
+        """
+        graphs = cls._graphs(lexicon, tying, "warn")
+        sequences = (Timeline.of(words, graphs.hmms.phones).labels(graphs.hmms.tying) for words in alignments)
+        return cls._of(graphs, sequences, histories, settings)
+
+    @property
+    def num_emissions(self) -> int:
+        """The outputs that the network must have."""
+        return self.graphs.num_emissions
+
+    def require_memory(self, batch: int, frames: int, device: torch.device) -> None:
+        """Raise if the denominator of a `batch` of so many `frames` each cannot fit on `device`."""
+        states = len(self._ngram.histories)
+        needed = 4 * batch * frames * (states + 4 * self.num_emissions)
+        require(
+            needed <= memory_of(device),
+            f"The denominator has {states:,} states, and would need {needed / 2**30:.0f} GiB for {batch} sequences of "
+            f"{frames} frames, which is too large for memory. Use smaller batches or a smaller `histories`.",
+        )
+
+    def _prepared(self, output: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
+        """The scores in at least float32 with zeros for their padding, and the lengths."""
+        lengths = lengths_of(output, lengths)
+        count = self.num_emissions
+        require(output.shape[2] == count, f"output must be [B, T, {count}], not {list(output.shape)}.")
+        require(lengths.shape == output.shape[:1], f"lengths must be [{len(output)}], not {list(lengths.shape)}.")
+        self.require_memory(output.shape[0], output.shape[1], output.device)
+        padding = torch.arange(output.shape[1], device=output.device) >= lengths[:, None]
+        return output.to(torch.promote_types(output.dtype, torch.float32)).masked_fill(padding[..., None], 0), lengths
+
+    def _loss(self, scores: Tensor, lengths: Tensor, numerators: Tensor, matches: Tensor | None, whole: bool) -> Tensor:
+        key = scores.device, scores.dtype
+        if key not in self._copies:
+            self._copies[key] = self._denominator.to(*key)
+        with torch.autocast(scores.device.type, enabled=False):
+            losses = _Denominator.apply(scores, self._copies[key], lengths, self.leak, whole, self.backend) - numerators
+        counted = losses.isfinite()
+        if self.l2:
+            losses = losses + self.l2 / 2 * torch.linalg.vector_norm(scores, dim=(1, 2)).square()
+        if matches is not None:
+            losses = losses - self.cross_entropy * matches
+        losses = losses.masked_fill(~counted, 0)
+        if self.reduction != "mean":
+            return losses.sum() if self.reduction == "sum" else losses
+        return losses.sum() / (lengths * counted).sum().clamp(min=1)
+
+    def _log_posteriors(self, second: Tensor, scores: Tensor, lengths: Tensor) -> Tensor:
+        require_type("second", second, Tensor, "a tensor [B, T, E]")
+        require(second.shape == scores.shape, f"second must be {list(scores.shape)}, not {list(second.shape)}.")
+        return self._prepared(second, lengths)[0].log_softmax(2)
+
+    def forward(
+        self, output: Tensor, lengths: Lengths, transcripts: Transcripts, second: Tensor | None = None
+    ) -> Tensor:
+        """On whole utterances: `output` [B, T, E] with its `lengths` [B], and B `transcripts`.
+
+        `second` [B, T, E] has the logits of another head, which learns the numerator's posteriors by cross-entropy.
+        """
+        scores, lengths = self._prepared(output, lengths)
+        hmms = self.graphs.hmms
+        tokens = tokenised(transcripts, None, self.graphs.lexicon, self.graphs.unknown)
+        units = self._ngram.weighted(
+            compile_transcripts(tokens, self.graphs.lexicon, hmms.phones, TRIPHONES), hmms.tying
+        )
+        graphs = hmms.expand(units.to(hmms.log_transitions.device)).graphs.to(scores.device)
+        searched = search(scores, graphs, lengths, best=False, backend=self.backend, warn=True)
+        numerators = searched.totals + (lengths - 1).to(scores) * math.log(2)  # each transition has ½, which cancels
+        matches = (
+            None if second is None else (searched.scores * self._log_posteriors(second, scores, lengths)).sum((1, 2))
+        )
+        return self._loss(scores, lengths, numerators, matches, whole=True)
+
+    def chunks(
+        self,
+        output: Tensor,
+        lengths: Lengths,
+        alignments: Sequence[Sequence[Word] | Timeline],
+        starts: Sequence[float],
+        second: Tensor | None = None,
+        *,
+        hop: float = 0.03,
+        tolerance: float = 0.05,
+    ) -> Tensor:
+        """On chunks that are cut from aligned utterances.
+
+        Args:
+            output: [B, T, E].
+            lengths: [B].
+            alignments: for each chunk, all the `words` of its utterance, from an `Aligner`.
+            starts: the seconds into its utterance at which each chunk begins.
+            second: as for `forward`.
+            hop: the seconds from one output to the next.
+            tolerance: the seconds by which a phone may move.
+        """
+        scores, lengths = self._prepared(output, lengths)
+        require(len(alignments) == len(starts) == len(scores) > 0, "Each chunk needs an alignment and a start.")
+        require(hop > 0 and tolerance >= 0, "hop must be positive, and tolerance not negative.")
+        tying = self.graphs.hmms.tying
+        timelines = [words if isinstance(words, Timeline) else Timeline.of(words, tying.phones) for words in alignments]
+        times = np.array(starts, float)[:, None] + (np.arange(scores.shape[1]) + 0.5) * hop
+        chunks = chunks_of(timelines, times, tolerance, self._ngram, tying, scores.device)
+        columns = chunks.emissions[:, None].expand(-1, scores.shape[1], -1)
+        of_states = scores.gather(2, columns).masked_fill(chunks.forbidden, -math.inf)
+        searched = search(of_states, chunks.graphs, lengths, best=False, backend=self.backend)
+        matches = None
+        if second is not None:
+            matches = (searched.scores * self._log_posteriors(second, scores, lengths).gather(2, columns)).sum((1, 2))
+        return self._loss(scores, lengths, searched.totals, matches, whole=False)

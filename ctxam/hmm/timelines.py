@@ -1,0 +1,100 @@
+"""Numerators from an alignment. Each phone may move a little, so an utterance can be cut into chunks anywhere."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.hmm.phone_ngram import UNSEEN, PhoneNgram, labels_of
+from ctxam.hmm.phones import SILENCE, Phones, Position, positions
+from ctxam.hmm.tying import Tying
+from ctxam.hmm.words import Word
+from ctxam.kernels.graphs import Graphs
+from ctxam.runtime.resources import uploaded
+
+
+class Timeline(NamedTuple):
+    """One utterance's P phones, pauses included."""
+
+    phones: np.ndarray
+    positions: np.ndarray
+    starts: np.ndarray  # in seconds; the first is 0, and the last phone has no end
+
+    @classmethod
+    def of(cls, words: Sequence[Word], phones: Phones) -> "Timeline":
+        rows = []
+        end = 0.0
+        for word in words:
+            if word.phones and word.start > end + 1e-6:
+                rows.append((SILENCE, Position.NONE, end))
+            for phone, position in zip(word.phones, positions(len(word.phones)), strict=False):
+                rows.append((phones.number(phone.text), position, phone.start))
+                end = phone.end
+        numbers, places, starts = map(np.array, zip(*rows, (SILENCE, Position.NONE, end), strict=True))
+        return cls(numbers, places, starts)
+
+    def labels(self, tying: Tying) -> np.ndarray:
+        return labels_of(self.phones, self.positions, tying)
+
+
+class Chunks(NamedTuple):
+    """The numerators of B chunks. Each is a chain of up to S states, and its graph reads the scores [B, T, S]."""
+
+    graphs: Graphs
+    emissions: Tensor  # [B, S]: the network's output for each state
+    forbidden: Tensor  # [B, T, S]: where a state would be too far from its aligned time
+
+
+def chunks_of(
+    timelines: Sequence[Timeline],
+    times: np.ndarray,
+    tolerance: float,
+    ngram: PhoneNgram,
+    tying: Tying,
+    device: torch.device,
+) -> Chunks:
+    """For one chunk of each of `timelines`, whose frames have their middles at `times` [B, T]."""
+    spans = [
+        (
+            max(np.searchsorted(line.starts, row[0] - tolerance, "right") - 1, 0),
+            max(np.searchsorted(line.starts, row[-1] + tolerance, "right"), 1),
+        )
+        for line, row in zip(timelines, times, strict=True)
+    ]
+    shape = len(spans), max(end - first for first, end in spans)
+    contexts = np.zeros((*shape, 4), np.int64)
+    contexts[..., 1] = SILENCE
+    entering, before, after, starts, ends = np.full((5, *shape), -np.inf)
+    for row, (line, (first, end)) in enumerate(zip(timelines, spans, strict=True)):
+        used = row, slice(end - first)
+        labels = line.labels(tying)[:end]
+        states = ngram.walk(labels)[first:]
+        entering[used] = ngram.log_weights(states[:-1], labels[first:])
+        shares = np.log(np.maximum(ngram.average[states], np.exp(UNSEEN)))
+        before[used], after[used] = shares[:-1], shares[1:]
+        starts[used], ends[used] = line.starts[first:end], np.append(line.starts, np.inf)[first + 1 : end + 1]
+        contexts[used][:, 0] = np.append(SILENCE, line.phones)[first:end]
+        contexts[used][:, 1] = line.phones[first:end]
+        contexts[used][:, 3] = line.positions[first:end]
+
+    # Both states of a phone have two arcs: to its looping state, and to the next phone's first.
+    count = 2 * shape[0] * shape[1]
+    loops = np.arange(count) | 1
+    targets = np.stack([loops, np.where((loops + 1) % (2 * shape[1]), loops + 1, loops)], axis=1)
+    onward = np.pad(entering[:, 1:], ((0, 0), (0, 1)), constant_values=-np.inf).repeat(2)
+    columns = (
+        np.arange(shape[0] + 1) * 2 * shape[1],
+        np.arange(count) % (2 * shape[1]),
+        np.stack([before + entering, after], axis=2).ravel(),
+        np.zeros(count),
+        2 * np.arange(count + 1),
+        targets.ravel(),
+        np.stack([np.zeros(count), onward], axis=1).ravel(),
+    )
+    forbidden = (times[..., None] < starts[:, None] - tolerance) | (times[..., None] >= ends[:, None] + tolerance)
+    emissions = tying(uploaded(contexts.reshape(-1, 4), next(tying.buffers()).device)).view(shape[0], -1).to(device)
+    return Chunks(
+        Graphs(*(uploaded(column, device) for column in columns)), emissions, uploaded(forbidden.repeat(2, 2), device)
+    )

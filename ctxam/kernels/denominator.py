@@ -1,0 +1,82 @@
+"""The denominator graph of lattice-free MMI, as the kernels take it.
+
+A state is a history of phones, whose last phone has one emission for its first frame and one for any further frames.
+With y the exponentials of a frame's scores, the probabilities p of the states move on by
+
+    q = p + leak · Σp · average          p' = y[firsts] · (M q) + y[loops] · q
+
+and are scaled to a sum of 1. So an arc costs one multiply-add, and no logarithm is taken but of the scales.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctxam.kernels.ragged import offsets_of
+
+RANGE = 40.0  # in float32, a score further below its frame's best counts as this far, or products would underflow
+
+
+class Sparse(NamedTuple):
+    """A matrix by rows."""
+
+    offsets: Tensor  # [R + 1]
+    columns: Tensor
+    weights: Tensor
+    order: Tensor  # [R]: the rows, longest first
+
+    @classmethod
+    def of(cls, rows: Tensor, columns: Tensor, weights: Tensor, count: int) -> "Sparse":
+        sizes = torch.bincount(rows, minlength=count)
+        entries = rows.argsort(stable=True)
+        return cls(offsets_of(sizes), columns[entries], weights[entries], sizes.argsort(descending=True, stable=True))
+
+
+class Denominator(NamedTuple):
+    """H states over E emissions. State 0 stands before the first phone, and has the emission E, which is never seen."""
+
+    incoming: Sparse  # M: [H, H]
+    outgoing: Sparse  # its transpose
+    users: Sparse  # [E, 2 H]: the states that have each emission as their first, and then as their loop
+    firsts: Tensor  # [H]
+    loops: Tensor  # [H]
+    average: Tensor  # [H]: how often the training transcripts are in each
+    final: Tensor  # [H]: the probability of ending there
+
+    @classmethod
+    def of(
+        cls,
+        sources: Tensor,
+        targets: Tensor,
+        weights: Tensor,
+        emissions: Tensor,
+        count: int,
+        average: Tensor,
+        final: Tensor,
+    ) -> "Denominator":
+        """From the arcs [A], and the first and looping `emissions` [H, 2] of each state, out of `count`."""
+        states = len(average)
+        emissions = torch.cat([emissions.new_full((1, 2), count), emissions[1:]]).T.contiguous()
+        used = (emissions.flatten() < count).nonzero()[:, 0]
+        users = Sparse.of(emissions.flatten()[used], used, weights.new_ones(len(used)), count)
+        arcs = Sparse.of(targets, sources, weights, states), Sparse.of(sources, targets, weights, states)
+        return cls(*arcs, users, emissions[0], emissions[1], average, final)
+
+    @property
+    def num_emissions(self) -> int:
+        return len(self.users.order)
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "Denominator":
+        def moved(tensor: Tensor) -> Tensor:
+            return tensor.to(device, dtype if tensor.is_floating_point() else tensor.dtype)
+
+        return Denominator._make(
+            Sparse._make(map(moved, part)) if isinstance(part, Sparse) else moved(part) for part in self
+        )
+
+    def ends(self, whole: bool) -> tuple[Tensor, Tensor]:
+        """The initial and final weights [H]. A chunk starts from the average, and may end anywhere."""
+        if not whole:
+            return self.average, torch.ones_like(self.final)
+        return (torch.arange(len(self.final), device=self.final.device) == 0).to(self.final), self.final
