@@ -23,6 +23,8 @@ ON_SPEECH = {
     "scale": "the corpus ten times over",
     "long": "the test set as one recording",
     "fit": "how many swapped transcripts the fit finds",
+    "denominator": "lattice-free MMI's, beside the torch reference and the network",
+    "host": "the share of the work that a card would leave to the host",
     "tying": "each way of tying, and building back-off models",
 }
 

@@ -115,6 +115,8 @@ def test_the_losses_and_the_decoder_give_the_cpu_s_results(stand_in, run):
         noise = torch.randn(2, 30, graphs.num_emissions, generator=torch.Generator().manual_seed(0))
         scores, texts = noise.to(device).requires_grad_(), ["see moon", "moon"]
         loss = ctxam.HMMLoss()(scores, graphs(texts), [30, 20])
+        criterion = ctxam.LFMMILoss.from_transcripts(texts, graphs.lexicon).to(device)
+        loss = loss + criterion(scores[..., :1].expand(-1, -1, criterion.num_emissions), [30, 20], texts)
         loss.backward()
         words = [result.words for result in ctxam.Decoder(graphs, run / "corpus/lm.arpa")(scores, [30, 20])]
         return loss.item(), scores.grad.cpu().tolist(), words, repr(graphs.align(scores, texts).spans)
@@ -126,7 +128,7 @@ def test_the_losses_and_the_decoder_give_the_cpu_s_results(stand_in, run):
 
 S = "stages.triphone."
 SHORT = S + "iterations=1", S + "updates=2"
-NETWORK = "stage@stages.triphone=network", S + "network.width=16", S + "iterations=2"
+NETWORK = "stage@stages.triphone=network", S + "network.width=16", S + "iterations=1", S + "network.steps=[3]"
 STAGES = {
     "two_step": (*SHORT, "stage@stages.triphone=two_step"),
     "generalised": (*SHORT, "stage@stages.triphone=generalised", S + "density=laplacian"),
@@ -137,6 +139,8 @@ STAGES = {
     "mce": (*SHORT, "experiment=backoff_mce", "stages.mce.iterations=1", "stages.mce.speeds=[]"),
     "mmi": ("stage@stages.triphone=mmi", S + "iterations=1"),
     "network": NETWORK,
+    "chain": ("stage@stages.triphone=chain", *NETWORK[1:], S + "gain=1", S + "optimiser.lr=1e-4"),
+    "factored": ("stage@stages.triphone=factored", *NETWORK[1:], S + "optimiser.lr=1e-4"),
     "full_sum": (*NETWORK, S + "criterion=full_sum"),
 }
 

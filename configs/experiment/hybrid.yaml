@@ -7,4 +7,8 @@ defaults:
 
 stages:
   hybrid:
-    iterations: 6
+    speeds: [0.9, 1.1]
+    iterations: 3
+    optimiser:
+      _target_: ctxam.Muon
+      lr: 0.008

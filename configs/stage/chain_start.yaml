@@ -5,5 +5,5 @@ network:
 optimiser:
   _target_: ctxam.Muon
   _partial_: true
-  lr: 0.006
+  lr: 0.008
   weight_decay: 0.05

@@ -26,6 +26,7 @@ GAUSSIAN = {"iterations": 1, "updates": 2}
 TREE = GAUSSIAN | {"leaves": 90, "min_leaf_frames": 20}
 FLAT = {"iterations": 3, "soft_iterations": 1, "updates": 1}
 NETWORK = {"iterations": 2, "network": partial(ctxam.MLP, width=8), "batch_frames": 512, "precision": "float32"}
+ONCE = {"iterations": 1}
 SEQUENCE = {"iterations": 2, "hours": 0.004, "beam": 30.0, "lattice_beam": 20.0}
 COUNTED = stages.UnitsStage(**GAUSSIAN, min_count=1)
 # The stage, its quick settings, another value for each key under test, and any stages that must come before.
@@ -122,6 +123,24 @@ CASES = [
         {"other": "before1", "weight": 0.1},
         *[stages.Network(**NETWORK | {"iterations": 1})] * 3,
     ),
+    (stages.Network, NETWORK, {"time_masking": 0.1, "band_masking": 0.1, "gain": 3.0}),
+    (stages.Factored, NETWORK | ONCE, {"widths": [4, 4], "prior_scales": [0.5, 1.0, 1.0]}),
+    (
+        stages.Chain,
+        NETWORK | ONCE,
+        {"network": partial(ctxam.MLP, width=9), "subsampling": 2, "batch_frames": 99, "histories": 0},
+    ),
+    (
+        stages.Chain,
+        NETWORK | ONCE,
+        {"leak": 0.5, "l2": 0.1, "cross_entropy": 0.0, "lm_weight": 2.0, "chunk": 9, "beam": 0.5},
+    ),
+    (
+        stages.Chain,
+        NETWORK | ONCE | {"tying": DecisionTrees(leaves=99, min_leaf_frames=5)},
+        {"tying": DecisionTrees(), "position": True, "tolerance": 0.0},
+    ),
+    (stages.Chain, NETWORK | ONCE | {"features": MFCC()}, {"features": FilterBank(), "deltas": 1}),
     (stages.Mmi, SEQUENCE, {"patience": 1, "refresh": 1, "batch_frames": 300, "lm_order": 2, "pause": 5.0}),
     (stages.Mmi, SEQUENCE, {"beam": 6.0, "max_active": 8, "lattice_beam": 2.0, "prior_frames": 10.0, "boost": 2.0}),
     (stages.Mmi, SEQUENCE | {"batch_frames": 300}, {"full_batch": True, "pull": 0.5}),
@@ -142,7 +161,9 @@ def declared_by(kind, key):
 def test_the_cases_cover_every_key():
     kinds = [getattr(stages, name) for name in stages.__all__]
     keys = {declared_by(kind, field.name) for kind in kinds for field in dataclasses.fields(kind)}
-    assert keys - {declared_by(kind, key) for kind, _, changes, *_ in CASES for key in changes} == set()
+    assert keys - {declared_by(kind, key) for kind, _, changes, *_ in CASES for key in changes} == {
+        ("Descent", "encoder_rate")
+    }  # in test_networks.py
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,60 @@
+"""The share of the work that would stay on the host beside a card, measured on the tests' stand-in for one.
+
+The host's time is the process's, less what the stand-in spends in the card's place, plus a fixed cost for each call.
+It is set against the same work on the CPU. Decoding the audio is timed apart, and left out of both.
+"""
+
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import torch
+
+import ctxam
+from benchmarks.bench import Bench
+from ctxam.corpus.audio import probe, read_audio
+from ctxam.corpus.layouts import read_utterances
+from ctxam.experiment.recipes import recipe
+
+CALL_SECONDS = 8e-6  # assumed for launching one operation; a wait costs the host no work
+EVERY = 4  # of the utterances are used
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    started = time.process_time()
+    work()
+    return time.process_time() - started
+
+
+def run(bench: Bench) -> None:
+    sys.path.append(str(Path(__file__).parent.parent / "tests"))
+    from stand_in import stand_in
+
+    torch.set_num_threads(1)
+    train, test = (read_utterances(bench.corpus / name)[::EVERY] for name in ("train", "test"))
+    lm = bench.corpus / "trigram.arpa.gz"
+    model = ctxam.load_model(bench.model("sat"))
+    recogniser = ctxam.Recogniser(model, lm)
+    recogniser.transcribe(test[:1])
+    stage = replace(recipe("hybrid").stages["hybrid"], iterations=1, speeds=[])
+    jobs = {
+        "sat": (train, lambda device: ctxam.train(train, model.lexicon, experiment="sat", device=device)),
+        "one epoch of the network": (
+            train,
+            lambda device: ctxam.train(train, stages=[stage], init=model, device=device),
+        ),
+        "decoding": (test, lambda device: model.to(device) and recogniser.transcribe(test)),
+    }
+    print(f"On one in {EVERY} utterances; seconds of one thread")
+    for title, (utterances, job) in jobs.items():
+        audio = _seconds(lambda given=utterances: [(probe(one), len(read_audio(one))) for one in given])
+        whole = _seconds(partial(job, "cpu")) - audio
+        with stand_in() as usage:
+            spent = _seconds(partial(job, "cuda"))
+            model.cpu()
+        host = spent - usage.seconds - audio + CALL_SECONDS * usage.calls
+        counts = f"{usage.calls:,} calls, {usage.waits.total():,} waits"
+        print(f"{title}: host {host:.1f} of {whole:.1f}, {host / whole:.1%}; {counts}; audio {audio:.1f}")
