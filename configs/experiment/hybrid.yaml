@@ -8,7 +8,7 @@ defaults:
 stages:
   hybrid:
     speeds: [0.9, 1.1]
-    iterations: 3
+    iterations: 2
     optimiser:
       _target_: ctxam.Muon
       lr: 0.008

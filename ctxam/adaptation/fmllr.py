@@ -12,6 +12,7 @@ from ctxam.kernels.backend import Backend
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
 from ctxam.runtime.ranks import Ranks
+from ctxam.runtime.settings import added
 from ctxam.runtime.stored import Stored
 
 SPEAKERS_AT_ONCE = 64
@@ -31,10 +32,12 @@ class FMLLR(Stored):
     full_frames: float = 500.0  # fewer frames get only a scale and an offset per dimension
     diagonal_frames: float = 100.0  # fewer get no transform
     prior_frames: float = 50.0  # the pull towards no change
+    passes: int = added(3)  # of aligning a new speaker and refining the transform
 
     def __post_init__(self) -> None:
         require(
-            min(self.full_frames, self.diagonal_frames, self.prior_frames) > 0, "fMLLR's frame counts must be positive."
+            min(self.full_frames, self.diagonal_frames, self.prior_frames, self.passes) > 0,
+            "fMLLR's counts must be positive.",
         )
 
     def solve(self, statistics: RowStatistics, backend: Backend) -> Tensor:

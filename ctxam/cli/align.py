@@ -35,7 +35,9 @@ def run(config: DictConfig) -> None:
         guessed = guess_pronunciations(model.lexicon, words_of(utterances) if config.guess else ())
         model = model.replace(lexicon=model.lexicon | guessed).to(resources.device)
         unknown = unknown_words(utterances, model.lexicon)
-        results = Aligner(model, beam=config.beam, guess=False, resources=resources).align(utterances)
+        results = Aligner(model, beam=config.beam, guess=False, refine=config.refine, resources=resources).align(
+            utterances
+        )
         ranks = resources.ranks
         write_alignments(out, results, config.states, ranks)
         for result in results:

@@ -12,6 +12,7 @@ from ctxam.corpus.failures import refuse_if_most
 from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.usable import transcribed
 from ctxam.corpus.utterance import words_of
+from ctxam.runtime.errors import require
 from ctxam.runtime.threads import parallel_map
 from ctxam.text.letter_to_sound import grapheme_lexicon, guess_pronunciations
 from ctxam.text.lexicon import read_lexicon
@@ -24,10 +25,15 @@ def _section(title: str, lines: Sequence[str]) -> None:
 
 
 def run(config: DictConfig) -> None:
+    require(config.lexicon or not config.encoding, "encoding= is that of lexicon=. Give one, or remove it.")
     bad_lines: list[str] = []
     with TemporaryDirectory() as scratch:
         utterances = read_utterances(config.data, Path(scratch) if config.commands else None)
-        given = read_lexicon(config.lexicon, bad_lines) if config.lexicon else grapheme_lexicon(words_of(utterances))
+        given = (
+            read_lexicon(config.lexicon, bad_lines, config.encoding)
+            if config.lexicon
+            else grapheme_lexicon(words_of(utterances))
+        )
         guessed = guess_pronunciations(given, words_of(utterances))
         lexicon = given | guessed
         worded, failures = transcribed(utterances, lexicon)

@@ -10,10 +10,13 @@ ctxam: context-dependent acoustic models in PyTorch
   ctxam train  out=RUN                                                (a synthetic demo corpus)
   ctxam train  corpus=custom corpus.train=DIR [corpus.lexicon=FILE] out=RUN
   ctxam check  data=DIR [lexicon=FILE]
-  ctxam align  model=RUN/model data=DIR out=DIR
+  ctxam align  data=DIR out=DIR [model=RUN/model]                     (by default, the built-in English model)
   ctxam decode model=RUN/model data=DIR lm=FILE out=DIR
   ctxam phones model=RUN/model data=DIR bigram=CTM ref=CTM out=DIR
-  ctxam score  ref=FILE hyp=FILE
+  ctxam score  ref=FILE hyp=FILE                                      (or two folders of alignments)
+  ctxam shifts ref=DIR hyp=DIR out=MODEL
+  ctxam import source=MFA.zip lexicon=FILE out=MODEL
+  ctxam export model=RUN/model out=DIR
   ctxam report runs=[RUN,RUN] out=FILE.html
   ctxam tying  model=RUN/model phone=AE
   ctxam doctor
@@ -40,12 +43,13 @@ SEARCH = """\
   beam=14 max_active=5000    the decoder's limits: larger is slower and more exact"""
 
 DATA = """\
-  model=DIR          the model/ folder of a run
+  model=DIR          the model/ folder of a run; `english`, which is the default of align; or an MFA zip
   data=DIR           audio beside .txt, .lab or .TextGrid transcripts; a Kaldi folder; a table or manifest; ...
   out=DIR            a new or empty folder
   threshold=N        rebuild a back-off model from its stored counts; hierarchy=arpabet|ipa|FILE adds classes"""
 
-LEXICON = "  lexicon=FILE       in place of the model's own"
+ENCODING = "  encoding=NAME      of the lexicon, such as cp1251, if it is not UTF-8"
+LEXICON = f"  lexicon=FILE       in place of the model's own\n{ENCODING}"
 
 COMMANDS = {
     "train": f"""\
@@ -56,7 +60,7 @@ ctxam train: train a model, then decode the development and test sets
     corpus.root=DIR [corpus.download=true]                             for the named corpora; timit has no download
     corpus.train=DIR [corpus.lexicon=FILE .dev= .test= .lm=]           for custom; letters are the default phones
   experiment=triphone|monophone|lda_mllt|sat|map|agglomeration|tree_nodes|backoff|backoff_mce|landmark|landmark_lda|
-             hybrid|factored|chain|pretrained|best
+             aligner|hybrid|factored|chain|pretrained|best
   stages.NAME.KEY=VALUE      such as stages.triphone.leaves=3000; all are listed below
   stage@stages.NAME=tree|two_step|complete_link|generalised|untied|count     another way of tying
   features=mfcc|fbank|plp|rasta|modulation|streams|landmarks|precomputed|pretrained
@@ -71,6 +75,7 @@ ctxam align: time each word and phone; writes words.ctm, phones.ctm, fit.txt and
 
 {DATA}
 {LEXICON}
+  refine=true|false  place boundaries below the frame (default: as the model says)
   guess=true         false aligns unknown words as garbage, without guessing their phones
   states=false       true also writes states.txt, with a tied state for each frame
   picture=ID         also write picture.png, with that utterance's boundaries on its spectrogram
@@ -98,11 +103,12 @@ ctxam phones: recognise phones under a phone bigram; writes hyp.txt and metrics.
   fold=timit39|FILE  merge phones before scoring
   lm_weight=8 word_penalty=0 beam=8 max_active=1000
 {RESOURCES}""",
-    "check": """\
+    "check": f"""\
 ctxam check: report a data set's size, unknown words, rare phones and problems, before any training
 
   data=DIR           in any layout that `ctxam train` takes
   lexicon=FILE       (default: the letters are the phones)
+{ENCODING}
   commands=false     true runs the commands in a Kaldi wav.scp
 """,
     "score": """\
@@ -110,7 +116,34 @@ ctxam score: the word error rate, whatever the case and punctuation
 
   ref=FILE hyp=FILE    lines of `ID word word...`
   other=FILE           a second system, for a paired bootstrap and McNemar's test
+
+Given folders, it prints the errors of word and phone boundaries. Each holds TextGrids, words.ctm and phones.ctm, or
+TIMIT's labels.
 """,
+    "shifts": """\
+ctxam shifts: fit a model's boundaries to your own conventions, from a few files that you have corrected
+
+  hyp=DIR            what the model gave
+  ref=DIR            the corrected copies, with the same paths
+  model=english      that model
+  out=DIR            the new one
+  allow=[a.Class]    your own classes, which a model may then name
+""",
+    "import": f"""\
+ctxam import: convert a Gaussian model of the Montreal Forced Aligner or of Kaldi
+
+  source=PATH        an MFA zip or folder, or a Kaldi folder with final.mdl, tree and phones.txt
+  lexicon=FILE       its dictionary
+{ENCODING}
+  out=DIR            the model folder
+""",
+    "export": f"""\
+ctxam export: write a Gaussian model and its tree in Kaldi's formats
+
+  model=DIR
+  data=DIR           also align this, into ali.ark, with the features in feats.ark
+  out=DIR            a new or empty folder
+{RESOURCES}""",
     "report": """\
 ctxam report: compare runs on one self-contained page
 

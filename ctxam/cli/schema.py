@@ -49,7 +49,10 @@ class Listening(Computing):
 
 @dataclass
 class Align(Listening):
+    model: str = "english"
     lexicon: str | None = None
+    encoding: str | None = None
+    refine: bool | None = None
     guess: bool = True
     states: bool = False
     picture: str | None = None
@@ -70,6 +73,7 @@ class Decode(Searching):
     rescore: str | None = None
     lattice_beam: float | None = None
     lexicon: str | None = None
+    encoding: str | None = None
 
 
 @dataclass
@@ -83,6 +87,7 @@ class Phones(Searching):
 class Check:
     data: str = MISSING
     lexicon: str | None = None
+    encoding: str | None = None
     commands: bool = False
 
 
@@ -91,6 +96,29 @@ class Score:
     ref: str = MISSING
     hyp: str = MISSING
     other: str | None = None
+
+
+@dataclass
+class Shifts:
+    model: str = "english"
+    ref: str = MISSING
+    hyp: str = MISSING
+    out: str = MISSING
+    allow: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Import:
+    source: str = MISSING
+    lexicon: str = MISSING
+    encoding: str | None = None
+    out: str = MISSING
+
+
+@dataclass
+class Export(Computing):
+    model: str = MISSING
+    data: str | None = None
 
 
 @dataclass
@@ -121,4 +149,7 @@ SCHEMAS = {
     "report": Report,
     "tying": Tying,
     "doctor": Doctor,
+    "shifts": Shifts,
+    "import": Import,
+    "export": Export,
 }

@@ -8,6 +8,7 @@ from omegaconf import DictConfig
 
 from ctxam.evaluation.errors import Errors, errors_by_utterance
 from ctxam.evaluation.significance import LEVEL, compare, interval
+from ctxam.io.timed_labels import is_alignment, read_timed
 from ctxam.io.transcripts import read_transcripts
 from ctxam.runtime.errors import require
 
@@ -24,7 +25,34 @@ def _errors(references: Mapping[str, Sequence[str]], ref: str, hyp: str) -> list
     return errors_by_utterance(references, hypotheses)
 
 
+def _score_alignments(config: DictConfig) -> None:
+    from ctxam.evaluation.boundaries import LIMITS, summaries
+
+    references = read_timed(Path(config.ref))
+    for key in ("hyp", "other") if config.other else ("hyp",):
+        hypotheses = read_timed(Path(config[key]))
+        if len(references) == len(hypotheses) == 1 and not Path(config.ref).is_dir():
+            hypotheses = dict(zip(references, hypotheses.values(), strict=True))
+        if not references.keys() & hypotheses.keys():  # one side names utterances, and the other recordings
+            references, hypotheses = (read_timed(Path(config[side]), ctm=True) for side in ("ref", key))
+        rows = summaries(references, hypotheses)
+        require(
+            rows,
+            f"{config[key]} has no word or phone of a recording of {config.ref}. Give files the same paths in both.",
+        )
+        if missing := sorted(references.keys() - hypotheses.keys()):
+            print(f"warning: {config[key]} lacks {len(missing)} recordings: {' '.join(missing)}", file=sys.stderr)
+        within = "".join(f"{f'≤ {limit} ms':>9}" for limit in LIMITS)
+        print(f"{config[key] if config.other else '':28}{'count':>7}{'mean ms':>9}{'bias ms':>9}{within}")
+        for title, row in rows.items():
+            shares = "".join(f"{share:7.1f} %" for share in row.within)
+            print(f"{title:28}{row.boundaries:7}{row.mean:9.1f}{row.bias:+9.1f}{shares}")
+
+
 def run(config: DictConfig) -> None:
+    if is_alignment(Path(config.ref)) or is_alignment(Path(config.hyp)):
+        _score_alignments(config)
+        return
     references = read_transcripts(Path(config.ref))
     require(any(references.values()), f"{config.ref}: there are no words. Write lines of `ID word word...`.")
     systems = {key: _errors(references, config.ref, config[key]) for key in ("hyp", "other") if config[key]}

@@ -17,6 +17,8 @@ from ctxam.corpus.failures import Failure, refuse_if_most
 from ctxam.corpus.layouts import read_utterances, require_data
 from ctxam.corpus.utterance import Utterance
 from ctxam.inference.acoustic_model import AcousticModel, load_model
+from ctxam.io.kaldi.importing import import_model
+from ctxam.io.kaldi.sources import is_foreign_model
 from ctxam.io.lists import write_lists
 from ctxam.kernels.select import select_backend
 from ctxam.runtime.cluster import join_job
@@ -56,7 +58,7 @@ def computing(config: DictConfig) -> Iterator[tuple[Resources, Path]]:
     check_resources(config)
     require(config.seed >= 0, "seed must not be negative.")
     require(config.out, "out= needs a folder.")
-    if "data" in config:
+    if config.get("data"):
         require_data(Path(config.data))  # before out= is made
     hydra = HydraConfig.get()
     out = Path(hydra.runtime.output_dir if sweeping() else config.out)
@@ -82,16 +84,31 @@ def computing(config: DictConfig) -> Iterator[tuple[Resources, Path]]:
         yield Resources(device, config.backend, ranks, config.seed, Path(config.cache or user_cache()), store), out
 
 
+def given_lexicon(config: DictConfig) -> Lexicon:
+    return read_lexicon(config.lexicon, encoding=config.encoding)
+
+
 def open_model(config: DictConfig) -> AcousticModel:
-    model = load_model(config.model, allow=map(import_class, config.allow))
+    """A model of ctxam's own, or one of MFA's or Kaldi's with its `lexicon`."""
+    require(
+        config.get("lexicon") or not config.get("encoding"), "encoding= is that of lexicon=. Give one, or remove it."
+    )
+    if is_foreign_model(Path(config.model)):
+        require(
+            config.get("lexicon"),
+            f"{config.model} is a model of MFA or Kaldi, and has no words. Add lexicon=FILE, or use `ctxam import`.",
+        )
+        model = import_model(Path(config.model), given_lexicon(config))
+    else:
+        model = load_model(config.model, allow=map(import_class, config.allow))
+        if config.get("lexicon"):
+            lexicon = given_lexicon(config)
+            foreign = set(lexicon.phones) - set(model.hmms.phones.names)
+            stressed = any(phone[-1] in "012" for phone in model.hmms.phones.names)
+            model = model.replace(lexicon=lexicon.unstressed() if foreign and not stressed else lexicon)
     if config.get("threshold") is not None:
         model = model.agglomerate(config.threshold, config.hierarchy)
     require(config.get("threshold") is not None or not config.get("hierarchy"), "hierarchy= needs threshold= too.")
-    if config.get("lexicon"):
-        lexicon = read_lexicon(config.lexicon)
-        foreign = set(lexicon.phones) - set(model.hmms.phones.symbols)
-        stressed = any(phone[-1] in "012" for phone in model.hmms.phones.symbols)
-        model = model.replace(lexicon=lexicon.unstressed() if foreign and not stressed else lexicon)
     return model
 
 

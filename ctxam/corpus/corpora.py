@@ -96,13 +96,17 @@ class Custom:
     groups: str | None = None
     guess: bool = True  # the pronunciations of the training words that the lexicon lacks
     stress: bool = True  # false drops the digits from phones such as AH0
+    encoding: str | None = None  # of the lexicon; unset, it is found out
 
     def __post_init__(self) -> None:
-        require(self.lexicon or (self.guess and self.stress), "guess and stress apply only with a lexicon.")
+        require(
+            self.lexicon or (self.guess and self.stress and not self.encoding),
+            "guess, stress and encoding apply only with a lexicon.",
+        )
 
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
         train, dev, test = (read_utterances(path, piped) if path else [] for path in (self.train, self.dev, self.test))
-        lexicon = read_lexicon(self.lexicon) if self.lexicon else None
+        lexicon = read_lexicon(self.lexicon, encoding=self.encoding) if self.lexicon else None
         lexicon = lexicon.unstressed() if lexicon and not self.stress else lexicon
         groups = _read_groups(Path(self.groups)) if self.groups else read_genders(Path(self.train))
         corpus = corpus_of(train, lexicon, Path(self.lm) if self.lm else None, self.guess, self.train)

@@ -70,3 +70,14 @@ def read_textgrid(path: Path) -> list[tuple[str, list[Interval]]]:
         next(tokens, None) is None, f"{path}:{line}: more follows than the sizes promise. Save it again from Praat."
     )
     return tiers
+
+
+class AlignmentTier(NamedTuple):
+    speaker: str  # empty if the file has one
+    kind: str  # words or phones
+
+
+def alignment_tier(name: str) -> AlignmentTier | None:
+    """What a tier of that `name` holds, if it is named as aligners do: `words`, or `SPEAKER - phones`."""
+    match = re.fullmatch(r"(?:(.*?)(?: \(\d+\))? - )?(word|phone)s?", name.strip(), re.IGNORECASE)
+    return AlignmentTier(match[1] or "", match[2].lower() + "s") if match else None

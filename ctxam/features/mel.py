@@ -22,6 +22,14 @@ def _noise(seed: int, device: torch.device) -> Tensor:
     return torch.randn(1 << 16, generator=torch.Generator().manual_seed(seed), device="cpu").to(device)
 
 
+def with_dither(signal: Tensor, size: float, seed: int = 0) -> Tensor:
+    """`signal` [N], to which the same noise is added in place in every run."""
+    noise = _noise(seed, signal.device)
+    for piece in signal.split(len(noise)):
+        piece.add_(noise[: len(piece)], alpha=size)
+    return signal
+
+
 @cache
 def _cosines(cepstra: int, bands: int, device: torch.device) -> Tensor:
     with torch.device("cpu"):
@@ -97,9 +105,7 @@ class FilterBank(Extractor):
         signal = torch.nn.functional.pad(((samples - samples.mean()) * FULL_SCALE)[None], (width, width), "replicate")[
             0
         ]
-        noise = _noise(self.seed, samples.device)
-        for piece in signal.split(len(noise)):
-            piece.add_(noise[: len(piece)], alpha=self.dither)
+        signal = with_dither(signal, self.dither, self.seed)
         pieces = torch.sub(signal[1:], signal[:-1], alpha=self.preemphasis).unfold(0, width, 1)
         # Starts are rounded one by one, so times do not drift when the hop is not a whole number of samples.
         centres = (torch.arange(count, device=samples.device, dtype=torch.float64) + 0.5) * hop

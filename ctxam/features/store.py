@@ -51,7 +51,7 @@ class FeatureStore:
         self.cuts: Mapping[str, Sequence[Piece]] = {}
         if narrow := sum(recording.rate < (extractor.rate or 0) for recording in everything):
             log.warning(
-                "%d recordings have a lower rate than the model's %d Hz, and will fit badly.", narrow, extractor.rate
+                "%d recordings have a lower rate than the model's %d Hz, and may fit badly.", narrow, extractor.rate
             )
 
         share = resources.ranks.share([recording.seconds for recording in everything])

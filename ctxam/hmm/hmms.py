@@ -1,6 +1,7 @@
 """The HMMs of all phones in context: a tying of their emissions, and their transition probabilities."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -65,10 +66,14 @@ class HMMs(nn.Module, Stored):
         tying: gives each state of each context its emission.
         log_transitions: [R, J], with a column for each of `phones.jumps`. −inf forbids a transition.
         transition_tying: gives each state its row of those. Unset, transitions belong to emissions.
+        graph_scale: on the weights of pronunciations and pauses in a transcript's graph. Kaldi's aligners have 10.
     """
 
-    def __init__(self, tying: Tying, log_transitions: Tensor, transition_tying: Tying | None = None) -> None:
+    def __init__(
+        self, tying: Tying, log_transitions: Tensor, transition_tying: Tying | None = None, graph_scale: float = 1.0
+    ) -> None:
         super().__init__()
+        self.graph_scale = graph_scale
         self.tying = tying
         self.transition_tying = transition_tying
         rows = self.transition_rows
@@ -139,6 +144,14 @@ class HMMs(nn.Module, Stored):
         """Replace each phone of `units` by its states. The arc weights carry the gradient of `log_transitions`."""
         # `take` is indexing by a flat index, and several times as fast. A training loop runs this at every step.
         graphs = units.graphs
+        if self.graph_scale != 1:
+            graphs = replace(
+                graphs,
+                **{
+                    name: self.graph_scale * getattr(graphs, name)
+                    for name in ("log_initial", "log_final", "log_weights")
+                },
+            )
         table = self.tying(units.contexts)
         sizes = (table != NO_STATE).sum(1).take(graphs.emissions)
         first_states = offsets_of(sizes)

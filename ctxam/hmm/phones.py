@@ -31,6 +31,9 @@ class Position(IntEnum):
     ALONE = 4
 
 
+SUFFIXES = {Position.BEGIN: "_B", Position.INSIDE: "_I", Position.END: "_E", Position.ALONE: "_S"}
+
+
 def positions(length: int) -> list[Position]:
     return [Position.ALONE] if length == 1 else [Position.BEGIN, *[Position.INSIDE] * (length - 2), Position.END]
 
@@ -45,6 +48,8 @@ class Phones(Stored):
         skips: for each left-to-right phone, whether a state may jump over the next one.
         passing: the first state of each left-to-right phone has no self-loop: it is the one frame at the boundary.
         topologies: by symbol, those of the phones that are not left-to-right with self-loops.
+        positional: each speech phone has a symbol for each place in a word, such as `AA_B`, as in Kaldi. Its neighbours
+            can then be asked about their places too. Lexicons and results have the plain names.
 
     Example:
         >>> phones = ctxam.tying.Phones.of(["a", "m"], states=2)
@@ -57,6 +62,7 @@ class Phones(Stored):
     skips: list[bool]
     passing: bool = False
     topologies: dict[str, Topology] = added({})
+    positional: bool = added(False)
 
     def __post_init__(self) -> None:
         require(len(self.symbols) <= 1 << PHONE_BITS, f"The limit is {(1 << PHONE_BITS) - FIRST_SPEECH} phones.")
@@ -147,16 +153,26 @@ class Phones(Stored):
         except KeyError:
             raise CtxamError(f'The model has no phone "{symbol}". {suggest(symbol, self.symbols[1:])}') from None
 
+    @cached_property
+    def names(self) -> list[str]:
+        """What a lexicon calls each symbol."""
+        return [*RESERVED, *(symbol[:-2] if self.positional else symbol for symbol in self.symbols[FIRST_SPEECH:])]
+
+    def placed(self, name: str, position: Position) -> int:
+        """The number of the phone that a lexicon calls `name`, at that `position` in a word."""
+        plain = not self.positional or SPECIAL.get(name, name) in RESERVED
+        return self.number(name if plain else name + SUFFIXES[position])
+
     def labels(self, pronunciation: Sequence[str]) -> list[int]:
         """Each phone of a word with its position, as the phone graphs carry them."""
         pairs = zip(pronunciation, positions(len(pronunciation)), strict=True)
-        return [self.number(symbol) << POSITION_BITS | position for symbol, position in pairs]
+        return [self.placed(symbol, position) << POSITION_BITS | position for symbol, position in pairs]
 
     def check(self, words: Lexicon) -> None:
         """Raise if `words` use a phone that is not here."""
-        if unknown := set(words.phones) - set(self.symbols):
+        if unknown := set(words.phones) - set(self.names):
             word = next(word for word, variant in words.entries() if unknown.intersection(variant.phones))
             raise CtxamError(
                 f'The lexicon has phones that the model lacks ({" ".join(sorted(unknown))}), first in "{word}". '
-                f"Use the model's phones: {' '.join(self.symbols[FIRST_SPEECH:])}"
+                f"Use the model's phones: {' '.join(dict.fromkeys(self.names[FIRST_SPEECH:]))}"
             )

@@ -30,7 +30,7 @@ class Timeline(NamedTuple):
             if word.phones and word.start > end + 1e-6:
                 rows.append((SILENCE, Position.NONE, end))
             for phone, position in zip(word.phones, positions(len(word.phones)), strict=False):
-                rows.append((phones.number(phone.text), position, phone.start))
+                rows.append((phones.placed(phone.text, position), position, phone.start))
                 end = phone.end
         numbers, places, starts = map(np.array, zip(*rows, (SILENCE, Position.NONE, end), strict=True))
         return cls(numbers, places, starts)

@@ -1,8 +1,8 @@
 """From best paths to timed words and phones."""
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -21,11 +21,17 @@ from ctxam.text.tokens import Reading, Token
 
 @dataclass(frozen=True)
 class Phone:
-    """One phone, with its times in seconds."""
+    """One phone, with its times in seconds.
+
+    An `Aligner` adds the probability that it is right; and if it refines boundaries, their uncertainties, in ms.
+    """
 
     text: str
     start: float
     end: float
+    confidence: float | None = field(default=None, compare=False, repr=False)
+    start_uncertainty: float | None = field(default=None, compare=False, repr=False)
+    end_uncertainty: float | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,13 @@ class Word:
     end: float
     phones: tuple[Phone, ...]
     spoken: tuple[str, ...] = ()  # the words that it was read as
+    confidence: float | None = field(default=None, compare=False, repr=False)  # that it is what was said
+    span: tuple[int, int] | None = field(default=None, compare=False, repr=False)  # its characters in the transcript
+
+    def with_phones(self, phones: Iterable[Phone]) -> "Word":
+        """With these phones, and their times."""
+        phones = tuple(phones)
+        return replace(self, start=phones[0].start, end=phones[-1].end, phones=phones)
 
 
 class Segments(NamedTuple):
@@ -112,7 +125,7 @@ def word_alignment(
         if segment.position in (Position.BEGIN, Position.ALONE):
             spoken.append([])
         if segment.position != Position.NONE:
-            spoken[-1].append(Phone(phones.symbols[segment.phone], segment.start, segment.end))
+            spoken[-1].append(Phone(phones.names[segment.phone], segment.start, segment.end))
     readings = _readings_taken(tokens, [tuple(phone.text for phone in word) for word in spoken], lexicon)
     coming = iter(spoken)
     words = []
@@ -125,8 +138,9 @@ def word_alignment(
 def in_seconds(words: Sequence[Word], edges: np.ndarray) -> list[Word]:
     """`words` whose times are frames, at the times `edges` [T + 1] of those frames."""
     times = edges.round(6).tolist()
-    timed = []
-    for word in words:
-        phones = tuple(Phone(phone.text, times[int(phone.start)], times[int(phone.end)]) for phone in word.phones)
-        timed.append(Word(word.text, phones[0].start, phones[-1].end, phones, word.spoken))
-    return timed
+    return [
+        word.with_phones(
+            replace(phone, start=times[int(phone.start)], end=times[int(phone.end)]) for phone in word.phones
+        )
+        for word in words
+    ]

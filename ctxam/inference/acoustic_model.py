@@ -21,12 +21,14 @@ from ctxam.inference.decoder import NETWORK_WEIGHTS
 from ctxam.inference.recogniser import Recogniser
 from ctxam.inference.scoring import running
 from ctxam.model.model import Model
-from ctxam.model.storage import read_model
+from ctxam.model.storage import DESCRIPTION, read_model
 from ctxam.runtime.errors import CtxamError, require_type
-from ctxam.runtime.files import file_digest
+from ctxam.runtime.files import PACKAGE, file_digest
 from ctxam.runtime.resources import Resources
 from ctxam.runtime.settings import overridden
 from ctxam.text.tokens import AS_WRITTEN
+
+ENGLISH = "english"
 
 
 class AcousticModel(Model):
@@ -43,6 +45,7 @@ class AcousticModel(Model):
         adaptation: for a speaker-adaptive model, its alignment model and fMLLR's settings.
         weights: the `lm_weight` and `word_penalty` to decode with.
         agglomeration: stored counts, from which `agglomerate` makes back-off models.
+        timing: how boundaries are refined and shifted, and confidences calibrated.
 
     Example:
         >>> model = ctxam.load_model("RUN/model")
@@ -129,6 +132,8 @@ def _raise_any(failures: Iterable[Failure | None]) -> None:
 def load_model(folder: str | Path, *, allow: Iterable[type] = ()) -> AcousticModel:
     """Open a model `folder` of any format so far, on the CPU. Loading runs no code from it.
 
+    `english` is the built-in model, unless there is a model folder of that name.
+
     A class that is not ctxam's own, such as your scorer, is built only if it is in `allow`.
 
     Example:
@@ -140,4 +145,5 @@ def load_model(folder: str | Path, *, allow: Iterable[type] = ()) -> AcousticMod
     classes = list(allow)
     for kind in classes:
         require_type("Each of allow", kind, type, "a class")
-    return read_model(Path(folder), AcousticModel, classes)
+    built_in = folder == ENGLISH and not Path(folder, DESCRIPTION).exists()
+    return read_model(PACKAGE / "models" / ENGLISH if built_in else Path(folder), AcousticModel, classes)

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,16 +10,16 @@ from ctxam.corpus.failures import Failure, by_utterance
 from ctxam.corpus.usable import transcribed
 from ctxam.corpus.utterance import Utterance, checked_utterances
 from ctxam.features.feature_set import FeatureSet
-from ctxam.features.recordings import Recording
 from ctxam.features.store import FeatureStore
-from ctxam.hmm.tying import NO_STATE
-from ctxam.hmm.words import Word, in_seconds
-from ctxam.inference.goodness import WORST_GOODNESS, frame_goodness
-from ctxam.inference.scoring import backend_for, batch_frames, model_for, running
+from ctxam.hmm.words import Word
+from ctxam.inference.goodness import WORST_GOODNESS
+from ctxam.inference.pieces import AlignedPiece, placed_pieces
+from ctxam.inference.scoring import batch_frames, running
 from ctxam.inference.segmenter import Segmenter
 from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.model import Model
+from ctxam.model.timing import Timing
 from ctxam.runtime.errors import require, require_type
 from ctxam.runtime.resources import Resources
 from ctxam.search.forced import BEAM, WIDE_BEAM
@@ -54,16 +53,7 @@ class Alignment:
     recording_seconds: float = field(default=0.0, repr=False)
 
 
-class _AlignedPiece(NamedTuple):
-    recording: Recording
-    words: list[Word]
-    failure: Failure | None
-    goodness: np.ndarray  # of each frame
-    word_goodness: list[float]
-    states: np.ndarray
-
-
-def _joined(pieces: Sequence[_AlignedPiece]) -> Alignment:
+def _joined(pieces: Sequence[AlignedPiece]) -> Alignment:
     recording = pieces[0].recording
     words = [word for piece in pieces for word in piece.words]
     failures = [piece.failure for piece in pieces if piece.failure]
@@ -88,6 +78,8 @@ class Aligner:
         beam: in log-likelihood; it is widened twice for an utterance that needs it. Unset, 400.
         guess: whether words that the lexicon lacks get guessed phones. Otherwise they are aligned as garbage.
         normaliser: how tokens such as `1984` are read aloud.
+        refine: whether boundaries are placed below the frame. Unset, as the model says: the built-in one and those of
+            `experiment=aligner` do.
         resources: the ranks, back end and feature folder, as the commands give them. Each rank gets its own results.
 
     Example:
@@ -104,6 +96,7 @@ class Aligner:
         beam: float | None = None,
         guess: bool = True,
         normaliser: Normaliser | None = None,
+        refine: bool | None = None,
         resources: Resources | None = None,
     ) -> None:
         require_type("model", model, Model, "a ctxam.AcousticModel, as ctxam.load_model gives")
@@ -113,6 +106,7 @@ class Aligner:
         self._model = model
         self._beam = beam
         self._guess = guess
+        self._refine = refine
         self._normaliser = normaliser or AS_WRITTEN
         self._resources = resources
 
@@ -121,6 +115,8 @@ class Aligner:
         utterances = checked_utterances(utterances)
         usable = transcribed(utterances, self._model.lexicon, self._normaliser)
         model = with_guesses(self._model, usable.utterances, self._normaliser) if self._guess else self._model
+        if self._refine is not None:
+            model = model.replace(timing=replace(model.timing or Timing(), refine=self._refine))
         resources = self._resources or Resources(model.device)
         with running(model):
             store = FeatureStore.extract(usable.utterances, model.front_end.extractor, resources)
@@ -152,31 +148,10 @@ def transcribed_features(
     return SpeakerAdapter(model, beam, normaliser).adapt(features)
 
 
-def _pieces(model: Model, features: FeatureSet, aligner: StateAligner) -> Iterator[_AlignedPiece]:
-    backend = backend_for(model, features.resources)
-    tying = model_for(model, features).hmms.tying
-    for search, indices in zip(aligner.search(features), features.parts, strict=True):
-        goodness = np.split(frame_goodness(search, backend).cpu().numpy(), search.offsets[1:-1].tolist())
-        entries = search.alignment().occupancies(tying)
-        emissions = entries.emissions.new_full((len(search.batch.features),), NO_STATE)
-        emissions[entries.frames] = entries.emissions
-        states = np.split(emissions.int().cpu().numpy(), search.batch.offsets[1:-1].tolist())
-        times = search.frame_times(features.store, indices)
-        for row, words in enumerate(search.words()):
-            recording = features.store.recordings[indices[row]]
-            if isinstance(words, Failure):
-                yield _AlignedPiece(recording, [], words, goodness[row], [], states[row])
-                continue
-            word_goodness = [float(goodness[row][int(word.start) : int(word.end)].mean()) for word in words]
-            yield _AlignedPiece(
-                recording, in_seconds(words, times[row]), None, goodness[row], word_goodness, states[row]
-            )
-
-
 def align_words(
     model: Model, features: FeatureSet, beam: float = WIDE_BEAM, normaliser: Normaliser = AS_WRITTEN
 ) -> Iterator[Alignment]:
     """This rank's utterances, with the pieces of long ones joined."""
-    pieces = _pieces(model, features, StateAligner(model, beam, normaliser=normaliser))
+    pieces = placed_pieces(StateAligner(model, beam, normaliser=normaliser), features, model.timing or Timing())
     for _, group in groupby(pieces, key=lambda piece: piece.recording.utterance.whole):
         yield _joined(list(group))

@@ -12,8 +12,11 @@ FRAMES_PER_CHUNK = 1 << 15
 
 
 @torch.no_grad()
-def frame_goodness(search: BatchSearch, backend: Backend) -> Tensor:
-    """From WORST_GOODNESS to 0, for each frame [N] of a batch's best paths. An utterance with none has the worst."""
+def frame_margins(search: BatchSearch, backend: Backend) -> Tensor:
+    """How far each frame [N] of a batch's best paths is above the best state of any phone with no context.
+
+    It is at least WORST_GOODNESS, which an utterance with no path has throughout. Cut off at 0, it is the goodness.
+    """
     tying = search.model.hmms.tying
     monophones = tying(phone_contexts(tying.phones, tying.window, search.model.device))
     free = search.scores.select(monophones[monophones != NO_STATE].unique())
@@ -23,5 +26,5 @@ def frame_goodness(search: BatchSearch, backend: Backend) -> Tensor:
     path = search.posteriors
     if len(path.frames):
         aligned = backend.evaluate_entries(search.scores, path.frames, search.states.graphs.emissions[path.states])
-        goodness[path.frames] = (aligned.to(best) - best[path.frames]).clamp(WORST_GOODNESS, 0)
+        goodness[path.frames] = (aligned.to(best) - best[path.frames]).clamp(WORST_GOODNESS, -WORST_GOODNESS)
     return goodness

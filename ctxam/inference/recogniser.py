@@ -110,9 +110,9 @@ class Recogniser:
         sentences = checked_sentences(sequences, "sequences")
         require(any(sentences), "sequences has no phones to estimate a bigram from.")
         phones = model.hmms.phones
-        model = model.replace(lexicon=Lexicon.of_phones(phones.symbols[GARBAGE:]))
+        model = model.replace(lexicon=Lexicon.of_phones(phones.names[GARBAGE:]))
         window = model.hmms.tying.window
-        anywhere = window.position or not window.cross_word
+        anywhere = window.position or phones.positional or not window.cross_word
         graph = DecodingGraph.build(
             model.lexicon, estimate_ngrams(sentences, 2), phones, decoding_context(model), anywhere
         )

@@ -23,7 +23,6 @@ from ctxam.search.forced import BEAM
 from ctxam.text.tokens import AS_WRITTEN, Normaliser
 
 ADAPTATION_FRAMES = 20_000  # per speaker: a dozen for each number of the transform, past which more add only time
-PASSES = 3
 
 
 class _Turns(NamedTuple):
@@ -44,7 +43,7 @@ class SpeakerAdapter:
 
     def adapt(self, features: FeatureSet) -> FeatureSet:
         """`features` adapted along their transcripts; or as they are, if the model is not speaker-adaptive."""
-        for _ in range(PASSES if self.model.adaptation else 0):
+        for _ in range(self.model.adaptation.fmllr.passes if self.model.adaptation else 0):
             features = self.refine(features, self.aligner.align(features))
         return features
 

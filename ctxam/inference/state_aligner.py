@@ -103,7 +103,7 @@ class BatchSearch:
 
 def _fewest_frames(model: Model, tokens: Sequence[Token]) -> int:
     phones = model.hmms.phones
-    of_phone = {phones.symbols[phone]: phones.topology(phone).fewest_frames for phone in range(1, len(phones))}
+    of_phone = {phones.names[phone]: phones.topology(phone).fewest_frames for phone in range(1, len(phones))}
 
     def of_word(word: str) -> int:
         return min(sum(of_phone[phone] for phone in variant.phones) for variant in model.lexicon.pronounce(word))

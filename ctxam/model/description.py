@@ -17,6 +17,7 @@ from ctxam.emissions.mixtures import GaussianMixtures, LaplacianMixtures
 from ctxam.emissions.networks import MLP, TDNN
 from ctxam.features.auditory import PLP, ModulationSpectrogram, Streams
 from ctxam.features.front_end import FrontEnd
+from ctxam.features.kaldi import KaldiMFCC
 from ctxam.features.landmarks import Landmarks
 from ctxam.features.mel import MFCC, FilterBank
 from ctxam.features.precomputed import Precomputed
@@ -27,6 +28,7 @@ from ctxam.hmm.phones import Phones
 from ctxam.hmm.topology import Topology
 from ctxam.hmm.tying import ListTying, StateListTying, TableTying
 from ctxam.model.model import Adaptation
+from ctxam.model.timing import Timing
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.stored import Stored
 from ctxam.search.lattice import Weights
@@ -40,8 +42,9 @@ LEXICON = "lexicon.txt"
 PARTS: dict[str, type] = {
     kind.__name__: kind
     for kind in (
-        *(Adaptation, FMLLR, Weights),
+        *(Adaptation, FMLLR, Weights, Timing),
         *(FrontEnd, FilterBank, MFCC, Landmarks, PLP, ModulationSpectrogram, Streams, Precomputed, Pretrained),
+        KaldiMFCC,
         *(HMMs, Phones, Topology, Window, ListTying, StateListTying, TableTying, TreeTying, Agglomeration),
         *(GaussianMixtures, LaplacianMixtures, BackOffCombination, BackOffTerms),
         *(NetworkScorer, MLP, TDNN, BlendedScorer),

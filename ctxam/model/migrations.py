@@ -10,9 +10,11 @@ EXTRACTORS = "FilterBank", "MFCC", "Landmarks", "PLP", "ModulationSpectrogram", 
 # By format and class: the arguments that it added, with the values that mean what the format before did.
 ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {
-        "Phones": {"topologies": {"mapping": {}}},
+        "Phones": {"topologies": {"mapping": {}}, "positional": False},
         "Window": {"silence": False},
-        "HMMs": {"transition_tying": None},
+        "HMMs": {"transition_tying": None, "graph_scale": 1.0},
+        "AcousticModel": {"timing": None},
+        "FMLLR": {"passes": 3},
         **{name: {"normalise": "mean", "normalise_by": "speaker"} for name in EXTRACTORS},
         "Landmarks": {"normalise": "mean", "normalise_by": "speaker", "max_gap": None},
     },

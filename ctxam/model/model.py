@@ -13,6 +13,7 @@ from ctxam.features.front_end import FrontEnd
 from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.transcripts import Transcripts, Unknown
 from ctxam.kernels.graphs import Graphs
+from ctxam.model.timing import Timing
 from ctxam.runtime.errors import CtxamError, require, require_type
 from ctxam.runtime.released import keeps_released_names
 from ctxam.runtime.stored import Stored
@@ -60,6 +61,7 @@ class Model(nn.Module, Stored):
         adaptation: Adaptation | None = None,
         weights: Weights | None = None,
         agglomeration: Agglomeration | None = None,
+        timing: Timing | None = None,
     ) -> None:
         super().__init__()
         require_type("scorer", scorer, Scorer, "a ctxam.Scorer")
@@ -79,6 +81,7 @@ class Model(nn.Module, Stored):
         self.adaptation = adaptation
         self.weights = weights or Weights()
         self.agglomeration = agglomeration
+        self.timing = timing
 
     @property
     def device(self) -> torch.device:

@@ -89,11 +89,11 @@ def clean(text: str) -> str:
     return unicodedata.normalize("NFC", text.translate(INVISIBLE))
 
 
-def read_lines(path: Path, strip: str | None = None) -> Iterator[tuple[int, str]]:
+def read_lines(path: Path, strip: str | None = None, encoding: str | None = None) -> Iterator[tuple[int, str]]:
     """The number and the text of each line that is not blank, without spaces or else `strip` at its ends."""
     number = 0
     try:
-        with io.TextIOWrapper(_open(path), encoding=_encoding(path)) as file:
+        with io.TextIOWrapper(_open(path), encoding=encoding or _encoding(path)) as file:
             while line := file.readline(MAX_LINE + 1):
                 number += 1
                 if len(line) > MAX_LINE:
@@ -104,6 +104,10 @@ def read_lines(path: Path, strip: str | None = None) -> Iterator[tuple[int, str]
                     yield number, line.strip(strip)
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise CtxamError(f"{path}: the gzip data is damaged or cut short. Get a whole copy.") from None
+    except LookupError:
+        raise CtxamError(
+            f'There is no text encoding "{encoding}". Give one such as cp1251, latin-1 or shift_jis.'
+        ) from None
     except UnicodeError:
         raise CtxamError(f"{path}:{number + 1}: the text is damaged or mixes encodings. Save it as UTF-8.") from None
     except OSError as error:

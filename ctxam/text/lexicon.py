@@ -143,14 +143,14 @@ def _parse(line: str, place: str) -> tuple[str, Pronunciation]:
     return VARIANT.sub("", word), Pronunciation(phones, probability, min(max(silence, 0.01), 0.99))
 
 
-def read_lexicon(path: str | Path, problems: list[str] | None = None) -> Lexicon:
+def read_lexicon(path: str | Path, problems: list[str] | None = None, encoding: str | None = None) -> Lexicon:
     """Read lines of `WORD [probability [silence probability]] PHONE…`, as CMUdict, Kaldi, HTK and MFA write them.
 
-    If there is a list for `problems`, bad lines go there.
+    If there is a list for `problems`, bad lines go there. With no `encoding`, it is found out.
     """
     lines = (
         (number, line)
-        for number, line in read_lines(Path(path))
+        for number, line in read_lines(Path(path), encoding=encoding)
         if not line.startswith((";;;", "##")) and line.split(maxsplit=1)[0] != "#"
     )
     entries = []

@@ -13,6 +13,7 @@ from ctxam.training.stages.map import Map
 from ctxam.training.stages.pronunciations import Pronunciations
 from ctxam.training.stages.reestimate import Reestimate
 from ctxam.training.stages.tied import CompleteLinkStage, GeneralisedStage, TreeStage, TwoStepStage, UntiedStage
+from ctxam.training.stages.timing import TimingStage
 
 __all__ = [
     "Agglomerate",
@@ -36,6 +37,7 @@ __all__ = [
     "Pronunciations",
     "Reestimate",
     "Sat",
+    "TimingStage",
     "TreeStage",
     "TwoStepStage",
     "UnitsStage",

@@ -89,6 +89,7 @@ class Sat(TiedStage):
         full_frames: a speaker with fewer gets only a scale and an offset per dimension.
         diagonal_frames: one with fewer gets no transform.
         prior_frames: the pull towards no change.
+        passes: of aligning a new speaker and refining the transform, when the model is used.
     """
 
     fmllr_updates: int = 4

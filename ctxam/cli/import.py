@@ -1,0 +1,17 @@
+"""`ctxam import`."""
+
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from ctxam.cli.session import given_lexicon
+from ctxam.io.kaldi.importing import import_model
+from ctxam.model.storage import save_model
+
+
+def run(config: DictConfig) -> None:
+    model = import_model(Path(config.source), given_lexicon(config))
+    save_model(model, config.out)
+    sizes = model.scorer.sizes()
+    parts = f"{sizes['emissions']:,} states, {sizes['gaussians']:,} Gaussians and {len(model.lexicon):,} words"
+    print(f"Imported {parts} into {config.out}")

@@ -1,0 +1,146 @@
+"""How far the boundaries of one alignment are from those of another."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ctxam.corpus.labels import Label
+from ctxam.io.timed_labels import Timed, plain_phone
+from ctxam.kernels.compiled import compiled
+from ctxam.text.words import fold, strip_punctuation
+
+LIMITS = 10, 25, 50  # ms
+PAUSE = "pause"
+BAND_SECONDS = 3.0  # labels further apart are never paired, which keeps an hour's matching linear
+CLASSES = {
+    "vowel": "aa ae ah ao aw ay eh er ey ih iy ow oy uh uw",
+    "stop": "p t k b d g ch jh",
+    "fricative": "f th s sh v dh z zh hh",
+    "nasal": "m n ng",
+    "glide": "l r w y",
+}
+CLASS_OF = {phone: name for name, phones in CLASSES.items() for phone in phones.split()} | {PAUSE: PAUSE}
+
+
+class Boundary(NamedTuple):
+    kind: str  # word start, word end or phone start
+    left: str  # the labels on either side, as the hypothesis has them
+    right: str
+    error: float  # in seconds; positive if the hypothesis is late
+
+
+class Summary(NamedTuple):
+    """In milliseconds and percent."""
+
+    boundaries: int
+    mean: float
+    bias: float
+    within: list[float]  # each of LIMITS
+
+    @classmethod
+    def of(cls, errors: Sequence[float]) -> "Summary":
+        signed = 1000 * np.array(errors)
+        sizes = np.abs(signed)
+        return cls(len(sizes), sizes.mean(), signed.mean(), [100 * (sizes <= limit + 1e-6).mean() for limit in LIMITS])
+
+
+@compiled
+def _cheapest(
+    labels: np.ndarray,
+    times: np.ndarray,
+    others: np.ndarray,
+    other_times: np.ndarray,
+    lows: np.ndarray,
+    highs: np.ndarray,
+) -> list[tuple[int, int]]:
+    """The pairs of an edit path with the fewest errors, and among those the nearest in time.
+
+    After i labels, it has passed from `lows[i]` to `highs[i]` of the others.
+    """
+    starts = np.zeros(len(lows) + 1, np.int64)
+    starts[1:] = np.cumsum(highs - lows + 1)
+    costs = np.full(starts[-1], np.inf)
+    moves = np.zeros(starts[-1], np.int8)
+    costs[0] = 0.0
+    for row in range(len(lows)):
+        for column in range(lows[row], highs[row] + 1):
+            cell = starts[row] + column - lows[row]
+            for move in range(3):  # a pair, a deletion, an insertion
+                above = row - (move < 2)
+                before = column - (move != 1)
+                if above >= 0 and lows[above] <= before <= highs[above]:
+                    cost = (
+                        1.0
+                        if move
+                        else (labels[above] != others[before]) + abs(times[above] - other_times[before]) / 100
+                    )
+                    if costs[starts[above] + before - lows[above]] + cost < costs[cell]:
+                        costs[cell] = costs[starts[above] + before - lows[above]] + cost
+                        moves[cell] = move
+    pairs = []
+    row, column = len(labels), len(others)
+    while row or column:
+        move = moves[starts[row] + column - lows[row]]
+        row -= move < 2
+        column -= move != 1
+        if move == 0:
+            pairs.append((row, column))
+    return pairs[::-1]
+
+
+def paired(reference: Sequence[Label], found: Sequence[Label], names: Sequence[str]) -> list[tuple[int, int]]:
+    """The places of the labels that match or substitute each other. `names` are those of both, end to end."""
+    numbers = np.unique(names, return_inverse=True)[1]
+    ours, theirs = numbers[: len(reference)], numbers[len(reference) :]
+    if np.array_equal(ours, theirs):
+        return list(enumerate(range(len(found))))
+    if not (reference and found):
+        return []
+    times, other_times = (np.array([label.start for label in labels]) for labels in (reference, found))
+    lows = np.append(0, np.searchsorted(other_times, times - BAND_SECONDS))
+    highs = np.append(np.searchsorted(other_times, times + BAND_SECONDS), len(found))
+    return _cheapest(ours, times, theirs, other_times, lows, highs)
+
+
+def _neighbour(labels: Sequence[Label], place: int, step: int) -> str:
+    if not 0 <= place + step < len(labels):
+        return PAUSE
+    first, second = sorted([labels[place], labels[place + step]])
+    return labels[place + step].phone if second.start - first.end < 0.002 else PAUSE
+
+
+def boundaries(reference: Timed, found: Timed) -> Iterator[Boundary]:
+    """Both ends of each word that the two have in common, and the start of each matched or substituted phone."""
+    names = [fold(strip_punctuation(word.phone)) for word in (*reference.words, *found.words)]
+    for ours, theirs in paired(reference.words, found.words, names):
+        if names[ours] == names[len(reference.words) + theirs]:
+            true, word = reference.words[ours], found.words[theirs]
+            yield Boundary("word start", _neighbour(found.words, theirs, -1), word.phone, word.start - true.start)
+            yield Boundary("word end", word.phone, _neighbour(found.words, theirs, 1), word.end - true.end)
+    names = [plain_phone(phone.phone) for phone in (*reference.phones, *found.phones)]
+    for ours, theirs in paired(reference.phones, found.phones, names):
+        true, phone = reference.phones[ours], found.phones[theirs]
+        yield Boundary("phone start", _neighbour(found.phones, theirs, -1), phone.phone, phone.start - true.start)
+        if _neighbour(found.phones, theirs, 1) == _neighbour(reference.phones, ours, 1) == PAUSE:
+            yield Boundary("phone end", phone.phone, PAUSE, phone.end - true.end)
+
+
+def _groups(boundary: Boundary) -> list[tuple[int, str]]:
+    """The rows of the report that count it, each with its place."""
+    if boundary.kind.startswith("word"):
+        beside = "beside a pause" if PAUSE in (boundary.left, boundary.right) else "beside a word"
+        return [(0, "words"), (1, f"  {boundary.kind.split()[1]}s {beside}")]
+    left, right = (CLASS_OF.get(plain_phone(label), "other") for label in (boundary.left, boundary.right))
+    return [*[(2, "phones")] * (boundary.kind == "phone start"), (3, f"  {left} to {right}")]
+
+
+def summaries(references: Mapping[str, Timed], hypotheses: Mapping[str, Timed]) -> dict[str, Summary]:
+    """Over the recordings that both have: `words`, `phones`, and after each its kinds of boundary, indented."""
+    errors = defaultdict(list)
+    for name in references.keys() & hypotheses.keys():
+        for boundary in boundaries(references[name], hypotheses[name]):
+            for group in _groups(boundary):
+                errors[group].append(boundary.error)
+    return {title: Summary.of(errors[place, title]) for place, title in sorted(errors)}

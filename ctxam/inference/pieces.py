@@ -1,0 +1,76 @@
+"""From the best paths of batches to each utterance's, or each piece's, words with their times and confidences."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ctxam.corpus.audio import has_only_features
+from ctxam.corpus.failures import Failure
+from ctxam.features.feature_set import FeatureSet
+from ctxam.features.recordings import Recording
+from ctxam.hmm.tying import NO_STATE
+from ctxam.hmm.words import Word, in_seconds
+from ctxam.inference.boundaries import placed
+from ctxam.inference.confidence import Evidence, margin_scale, with_confidences
+from ctxam.inference.goodness import frame_margins
+from ctxam.inference.scoring import backend_for, model_for
+from ctxam.inference.state_aligner import StateAligner
+from ctxam.model.timing import Timing
+from ctxam.runtime.errors import require
+from ctxam.runtime.threads import parallel_map
+
+
+class AlignedPiece(NamedTuple):
+    recording: Recording
+    span: tuple[float, float]  # its seconds in its whole utterance
+    words: list[Word]
+    failure: Failure | None
+    goodness: np.ndarray  # of each frame
+    word_goodness: list[float]
+    evidence: Evidence
+    states: np.ndarray
+
+
+def aligned_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) -> Iterator[AlignedPiece]:
+    """With the times of the frames."""
+    model = aligner.model
+    backend = backend_for(model, features.resources)
+    tying = model_for(model, features).hmms.tying
+    scale = margin_scale(timing, model.weights, model.scorer.lazy)
+    for search, indices in zip(aligner.search(features), features.parts, strict=True):
+        margins = np.split(frame_margins(search, backend).cpu().numpy(), search.offsets[1:-1].tolist())
+        entries = search.alignment().occupancies(tying)
+        emissions = entries.emissions.new_full((len(search.batch.features),), NO_STATE)
+        emissions[entries.frames] = entries.emissions
+        states = np.split(emissions.int().cpu().numpy(), search.batch.offsets[1:-1].tolist())
+        times = search.frame_times(features.store, indices)
+        for row, found in enumerate(search.words()):
+            words = [] if isinstance(found, Failure) else found
+            goodness = np.minimum(margins[row], 0)
+            evidence = Evidence.of(words, scale * margins[row], float(np.median(np.diff(times[row]))))
+            yield AlignedPiece(
+                recording=features.store.recordings[indices[row]],
+                span=(times[row][0], times[row][-1]),
+                words=in_seconds(with_confidences(words, evidence, timing), times[row]),
+                failure=found if isinstance(found, Failure) else None,
+                goodness=goodness,
+                word_goodness=[float(goodness[int(word.start) : int(word.end)].mean()) for word in words],
+                evidence=evidence,
+                states=states[row],
+            )
+
+
+def placed_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) -> Iterator[AlignedPiece]:
+    """With the boundaries that `timing` gives."""
+
+    def place(piece: AlignedPiece) -> AlignedPiece:
+        utterance = piece.recording.utterance
+        require(
+            not (timing.refine and has_only_features(utterance)),
+            f"{utterance.where}: refining needs audio. Set refine=false.",
+        )
+        return piece._replace(words=placed(piece.words, utterance, piece.span, timing, features.store.extractor.rate))
+
+    pieces = aligned_pieces(aligner, features, timing)
+    return parallel_map(place, pieces) if timing.refine or timing.shifts else pieces

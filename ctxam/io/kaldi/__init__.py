@@ -1,0 +1,1 @@
+"""Kaldi's and the Montreal Forced Aligner's models, read and written with no Kaldi installed."""

@@ -1,0 +1,140 @@
+"""What Kaldi's `final.mdl` and `tree` hold."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctxam.io.kaldi.stream import Stream
+from ctxam.runtime.errors import CtxamError
+
+MAX_DEPTH = 400
+PDF_CLASS = -1  # a tree's key for the state; 0 to 2 are the phones of the context
+
+
+class State(NamedTuple):
+    pdf_class: int
+    arcs: list[tuple[int, float]]  # each one's target and first probability
+
+
+class Gmm(NamedTuple):
+    weights: np.ndarray  # [K]
+    means: np.ndarray  # [K, D]
+    variances: np.ndarray
+
+
+class KaldiModel(NamedTuple):
+    topologies: dict[int, list[State]]  # by phone, without the final state
+    log_transitions: dict[tuple[int, int, int], np.ndarray]  # by phone, state and pdf: of each of the state's arcs
+    gmms: list[Gmm]
+
+
+class Split(NamedTuple):
+    key: int
+    values: frozenset[int]
+    yes: "EventMap"
+    no: "EventMap"
+
+
+class Table(NamedTuple):
+    key: int
+    entries: list["EventMap"]
+
+
+EventMap = Split | Table | int | None
+
+
+def _not_gaussian(stream: Stream) -> CtxamError:
+    return CtxamError(
+        f"{stream.name}: this is a neural network or a chain model. Only Gaussian models can be imported."
+    )
+
+
+def _binary_topologies(stream: Stream) -> dict[int, list[State]]:
+    phones, entry_of = stream.integers(), stream.integers()
+    if (count := stream.integer()) == -1:
+        raise _not_gaussian(stream)
+    entries = []
+    for _ in range(count):
+        entries.append(
+            [
+                State(stream.integer(), [(stream.integer(), stream.real()) for _ in range(stream.count())])
+                for _ in range(stream.count())
+            ]
+        )
+    stream.expect("</Topology>")
+    return {phone: entries[entry_of[phone]][:-1] for phone in phones}
+
+
+def _text_topologies(stream: Stream) -> dict[int, list[State]]:
+    topologies: dict[int, list[State]] = {}
+    while stream.token() == "<TopologyEntry>":
+        stream.expect("<ForPhones>")
+        phones = list(map(int, iter(stream.token, "</ForPhones>")))
+        states = []
+        while stream.token() == "<State>":
+            stream.integer()
+            if stream.peek() == "<ForwardPdfClass>":
+                raise _not_gaussian(stream)
+            pdf_class = stream.integer() if stream.peek() == "<PdfClass>" and stream.token() else -1
+            states.append(State(pdf_class, []))
+            while stream.token() == "<Transition>":
+                states[-1].arcs.append((stream.integer(), stream.real()))
+        topologies |= dict.fromkeys(phones, states[:-1])
+    return topologies
+
+
+def _gmm(stream: Stream) -> Gmm:
+    stream.expect("<DiagGMM>")
+    parts = {}
+    while (token := stream.token()) != "</DiagGMM>":
+        parts[token] = stream.array(1 if token in ("<GCONSTS>", "<WEIGHTS>") else 2)
+    with np.errstate(all="ignore"):
+        return Gmm(parts["<WEIGHTS>"], parts["<MEANS_INVVARS>"] / parts["<INV_VARS>"], 1 / parts["<INV_VARS>"])
+
+
+def read_model(stream: Stream) -> KaldiModel:
+    if stream.peek().startswith("<Nnet"):
+        raise _not_gaussian(stream)
+    stream.expect("<TransitionModel>", "<Topology>")
+    topologies = _binary_topologies(stream) if stream.binary else _text_topologies(stream)
+    stream.expect("<Triples>")
+    triples = [(stream.integer(), stream.integer(), stream.integer()) for _ in range(stream.count())]
+    stream.expect("</Triples>", "<LogProbs>")
+    sizes = [len(topologies[phone][state].arcs) for phone, state, _ in triples]
+    logs = stream.array(1)[1:]  # transition ids count from 1
+    if len(logs) != sum(sizes):
+        raise stream.error("the transitions do not fit the topology")
+    stream.expect("</LogProbs>", "</TransitionModel>")
+    if stream.peek() != "<DIMENSION>":
+        raise _not_gaussian(stream) if stream.peek() else stream.error("there are no mixtures")
+    stream.expect("<DIMENSION>")
+    stream.integer()
+    stream.expect("<NUMPDFS>")
+    gmms = [_gmm(stream) for _ in range(stream.count())]
+    return KaldiModel(topologies, dict(zip(triples, np.split(logs, np.cumsum(sizes)[:-1]), strict=True)), gmms)
+
+
+def _event_map(stream: Stream, depth: int) -> EventMap:
+    if depth > MAX_DEPTH:
+        raise stream.error("the tree is too deep")
+    kind = stream.token()
+    if kind in ("NULL", "CE"):
+        return stream.integer() if kind == "CE" else None
+    if kind not in ("SE", "TE"):
+        raise stream.error("expected a node of a tree")
+    key = stream.integer()
+    values, count = (frozenset(stream.integers()), 2) if kind == "SE" else (None, stream.count())
+    stream.expect("(" if values is None else "{")
+    children = [_event_map(stream, depth + 1) for _ in range(count)]
+    stream.expect(")" if values is None else "}")
+    return Table(key, children) if values is None else Split(key, values, *children)
+
+
+def read_tree(stream: Stream) -> tuple[int, EventMap]:
+    """The place of the centre phone among the keys, and the tree."""
+    stream.expect("ContextDependency")
+    width, centre = stream.integer(), stream.integer()
+    if not (0 <= centre <= 1 and 1 <= width - centre <= 2):
+        raise CtxamError(f"{stream.name}: the contexts have {width} phones. Only up to triphones can be imported.")
+    stream.expect("ToPdf")
+    return centre, _event_map(stream, 0)

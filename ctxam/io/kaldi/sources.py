@@ -1,0 +1,66 @@
+"""The files of a model, from a zip or a folder. Nothing is unpacked, so an archive can write nothing anywhere."""
+
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from ctxam.io.kaldi.stream import Stream
+from ctxam.runtime.errors import CtxamError, require
+
+MODEL = "final.mdl"
+MAX_BYTES = 1 << 30  # of one file; a model of a million Gaussians has a third of that
+
+
+class Source(NamedTuple):
+    name: str
+    archive: zipfile.ZipFile | None
+    folder: Path | PurePosixPath  # that holds `final.mdl`
+
+    def read(self, *names: str) -> bytes | None:
+        """The first of these files that there is."""
+        for name in names:
+            path = self.folder / name
+            if self.archive and str(path) in self.archive.namelist():
+                size = self.archive.getinfo(str(path)).file_size  # zipfile never gives more than this
+            elif not self.archive and Path(path).is_file():
+                size = Path(path).stat().st_size
+            else:
+                continue
+            require(
+                size <= MAX_BYTES,
+                f"{self.name}: {name} is over {MAX_BYTES >> 30} GiB, which is the limit. Check the model.",
+            )
+            return self.archive.read(str(path)) if self.archive else Path(path).read_bytes()
+        return None
+
+    def text(self, *names: str) -> str:
+        return (self.read(*names) or b"").decode("utf-8-sig", errors="replace")
+
+    def stream(self, *names: str) -> Stream | None:
+        data = self.read(*names)
+        return None if data is None else Stream(data, f"{self.name}: {names[0]}")
+
+
+def is_foreign_model(path: Path) -> bool:
+    return zipfile.is_zipfile(path) if path.is_file() else (path / MODEL).exists()
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Source]:
+    require(path.exists(), f"{path}: there is no such file or folder. Check the path.")
+    absent = f"{path} has no {MODEL}. Give an MFA acoustic model, or a Kaldi folder such as exp/tri3."
+    if path.is_dir():
+        folders = [folder for folder in (path, *sorted(path.iterdir())) if (folder / MODEL).is_file()]
+        require(folders and (folders[0] == path or len(folders) == 1), absent)
+        yield Source(str(path), None, folders[0])
+        return
+    try:
+        with zipfile.ZipFile(path) as archive:
+            models = [member for member in map(PurePosixPath, archive.namelist()) if member.name == MODEL]
+            require(models, absent)
+            yield Source(str(path), archive, min(models, key=lambda member: len(member.parts)).parent)
+    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
+        raise CtxamError(f"{path}: cannot be read as a zip file ({error}). Download it again.") from None

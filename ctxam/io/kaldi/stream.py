@@ -1,0 +1,104 @@
+"""Kaldi's serialised objects, in their binary or their text form."""
+
+import re
+import struct
+
+import numpy as np
+
+from ctxam.runtime.errors import CtxamError
+
+TOKEN = re.compile(rb"\s*(\S+)\s?")
+FLOATS = {b"FV": "<f4", b"DV": "<f8", b"FM": "<f4", b"DM": "<f8"}
+
+
+class Stream:
+    """Reads `data` from its start. `name` is the file's, for messages."""
+
+    def __init__(self, data: bytes, name: str) -> None:
+        self.data = data
+        self.name = name
+        self.binary = data.startswith(b"\0B")
+        self.place = 2 * self.binary
+
+    def error(self, cause: str) -> CtxamError:
+        line = self.data.count(b"\n", 0, self.place) + 1
+        where = f"{self.name}, byte {self.place}" if self.binary else f"{self.name}:{line}"
+        return CtxamError(f"{where}: {cause}. Copy the model again, whole.")
+
+    def peek(self) -> str:
+        match = TOKEN.match(self.data, self.place, self.place + 4096)
+        return match[1].decode("ascii", "replace") if match else ""
+
+    def token(self) -> str:
+        if not (match := TOKEN.match(self.data, self.place)):
+            raise self.error("the file ends too early")
+        self.place = match.end()
+        return match[1].decode("ascii", "replace")
+
+    def expect(self, *tokens: str) -> None:
+        for wanted in tokens:
+            if (found := self.token()) != wanted:
+                raise self.error(f"expected {wanted}, not {found[:30]!r}")
+
+    def _bytes(self, count: int) -> bytes:
+        if not 0 <= count <= len(self.data) - self.place:
+            raise self.error("the file ends too early")
+        self.place += count
+        return self.data[self.place - count : self.place]
+
+    def _number(self, kind: type, formats: dict[int, str]) -> float:
+        try:
+            if not self.binary:
+                return kind(self.token())
+            size = abs(struct.unpack("b", self._bytes(1))[0])
+            return struct.unpack(formats[size], self._bytes(size))[0]
+        except (ValueError, KeyError):
+            raise self.error("expected a number") from None
+
+    def integer(self) -> int:
+        return int(self._number(int, {4: "<i"}))
+
+    def real(self) -> float:
+        return self._number(float, {4: "<f", 8: "<d"})
+
+    def count(self) -> int:
+        """A number of things that are still to come, so no larger than the rest of the file."""
+        if not 0 <= (count := self.integer()) <= len(self.data) - self.place:
+            raise self.error("a size is out of range")
+        return count
+
+    def _bracketed(self, kind: type) -> list[list[float]]:
+        self.expect("[")
+        end = self.data.find(b"]", self.place)
+        try:
+            return [
+                list(map(kind, line.split())) for line in self._bytes(end - self.place).splitlines() if line.strip()
+            ]
+        except ValueError:
+            raise self.error("expected numbers and a ]") from None
+        finally:
+            self.place += 1
+
+    def integers(self) -> list[int]:
+        if not self.binary:
+            return [int(number) for row in self._bracketed(int) for number in row]
+        return np.frombuffer(self._bytes(4 * self.count()), "<i4").tolist()
+
+    def array(self, dimensions: int) -> np.ndarray:
+        """A vector or a matrix, in float64."""
+        if not self.binary:
+            rows = self._bracketed(float)
+            if dimensions == 2 and len({len(row) for row in rows}) != 1:
+                raise self.error("the rows of a matrix differ in length")
+            return np.array(rows if dimensions == 2 else [number for row in rows for number in row], np.float64)
+        kind = self.token().encode("ascii", "replace")
+        if kind not in FLOATS or kind.endswith(b"M") != (dimensions == 2):
+            raise self.error("expected an uncompressed " + ("matrix" if dimensions == 2 else "vector"))
+        shape = [self.count() for _ in range(dimensions)]
+        numbers = np.dtype(FLOATS[kind])
+        with np.errstate(invalid="ignore"):
+            return (
+                np.frombuffer(self._bytes(numbers.itemsize * int(np.prod(shape))), numbers)
+                .astype(np.float64)
+                .reshape(shape)
+            )

@@ -1,0 +1,103 @@
+"""Reading any aligner's words and phones: TextGrids, CTM files, or TIMIT's labels."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from ctxam.corpus.labels import Label
+from ctxam.corpus.layouts.folder import text_of
+from ctxam.corpus.layouts.timit import read_labels
+from ctxam.corpus.textgrid import alignment_tier, read_textgrid
+from ctxam.corpus.walking import walk
+from ctxam.io.ctm import read_ctm
+from ctxam.runtime.errors import require
+
+PAUSES = {"", "h#", "pau", "epi", "sil", "sp", "<sil>", "<eps>"}
+# From TIMIT's labels to the ARPAbet of dictionaries. A closure and its release are one phone, and a glottal stop none.
+TIMIT_PHONES = {
+    "ax": "ah",
+    "ax-h": "ah",
+    "ix": "ih",
+    "axr": "er",
+    "ux": "uw",
+    "hv": "hh",
+    "dx": "t",
+    "el": "l",
+    "q": "",
+}
+TIMIT_PHONES |= {"nx": "n", "en": "n", "em": "m", "eng": "ng"}
+AFFRICATES = {"dcl": "jh", "tcl": "ch"}
+
+
+class Timed(NamedTuple):
+    """Without pauses, in order of time."""
+
+    words: list[Label]
+    phones: list[Label]
+
+
+def plain_phone(label: str) -> str:
+    """With no case, stress or place in the word."""
+    return re.sub(r"(?<=\D)[012]?(_[bies])?$", "", label.strip().casefold())
+
+
+def _spoken(labels: list[Label]) -> list[Label]:
+    return sorted(label for label in labels if label.phone.strip().casefold() not in PAUSES)
+
+
+def _timit_phones(labels: list[Label]) -> list[Label]:
+    phones: list[Label] = []
+    closure = ""
+    for label in labels:
+        if closure and label.phone in (closure[0], AFFRICATES.get(closure)):
+            phones[-1] = label._replace(start=phones[-1].start)
+        else:
+            name = label.phone[0] if label.phone.endswith("cl") else TIMIT_PHONES.get(label.phone, label.phone)
+            phones.append(label._replace(phone=name))
+        closure = label.phone if label.phone.endswith("cl") else ""
+    return phones
+
+
+def _of_textgrid(path: Path) -> Timed | None:
+    found: dict[str, list[Label]] = {"words": [], "phones": []}
+    for name, intervals in read_textgrid(path):
+        if tier := alignment_tier(name):
+            found[tier.kind] += [Label(interval.start, interval.end, interval.text.strip()) for interval in intervals]
+    return Timed(_spoken(found["words"]), _spoken(found["phones"])) if any(found.values()) else None
+
+
+def _of_ctm(words: Path | None, phones: Path | None) -> dict[str, Timed]:
+    of_words, of_phones = (read_ctm(path) if path else {} for path in (words, phones))
+    return {
+        name: Timed(_spoken(of_words.get(name, [])), _spoken(of_phones.get(name, []))) for name in of_words | of_phones
+    }
+
+
+def is_alignment(path: Path) -> bool:
+    return path.is_dir() or path.suffix.lower() in (".ctm", ".textgrid")
+
+
+def read_timed(path: Path, ctm: bool = False) -> dict[str, Timed]:
+    """By the path of each recording below `path`; or, from CTM files, by utterance. With `ctm`, those are preferred."""
+    require(path.exists(), f"{path}: there is no such folder or file. Check the path.")
+    if path.suffix.lower() == ".ctm" and path.is_file():
+        return _of_ctm(None, path) if "phone" in path.name.lower() else _of_ctm(path, None)
+    root, files = (path, list(walk(path))) if path.is_dir() else (path.parent, [path])
+    lists = [file if file in files else None for file in (root / "words.ctm", root / "phones.ctm")]
+    recordings: dict[str, Timed] = {}
+    for file in [] if ctm and any(lists) else files:
+        name = text_of(file.relative_to(root).with_suffix(""))
+        known = recordings.get(name, Timed([], []))
+        if file.suffix.lower() == ".textgrid" and (timed := _of_textgrid(file)):
+            recordings[name] = timed
+        elif file.suffix.lower() == ".wrd":
+            recordings[name] = known._replace(words=_spoken(read_labels(file)))
+        elif file.suffix.lower() == ".phn":
+            recordings[name] = known._replace(phones=_spoken(_timit_phones(read_labels(file))))
+    recordings = recordings or _of_ctm(*lists)
+    require(
+        recordings,
+        f"{path}: there are no alignments. Give TextGrids with the tiers `words` and `phones`, words.ctm and "
+        "phones.ctm, or TIMIT's .wrd and .phn files.",
+    )
+    return recordings

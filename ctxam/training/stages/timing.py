@@ -1,0 +1,126 @@
+"""Calibrating confidences on transcripts with planted errors, and turning on exact boundaries."""
+
+import random
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ctxam.features.feature_set import FeatureSet
+from ctxam.hmm.words import Word
+from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.inference.confidence import PHONE_WEIGHTS, WORD_WEIGHTS, Evidence, fitted
+from ctxam.inference.pieces import aligned_pieces
+from ctxam.inference.speaker_adapter import SpeakerAdapter
+from ctxam.inference.state_aligner import StateAligner
+from ctxam.model.timing import Timing
+from ctxam.runtime.errors import require
+from ctxam.search.forced import WIDE_BEAM
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.tokens import AS_WRITTEN
+from ctxam.training.job import Job
+from ctxam.training.stage import Stage
+
+ROUNDS = 3  # of planting other errors in the same speech
+UNSCALED = Timing(word_weights=WORD_WEIGHTS)
+
+
+class Trial(NamedTuple):
+    """An utterance that was aligned with some of its words swapped."""
+
+    evidence: Evidence
+    right_words: list[bool]
+    right_phones: list[bool]
+
+
+def swapped(
+    words: Sequence[str], vocabulary: Sequence[str], lexicon: Lexicon, share: float, chance: random.Random
+) -> list[str]:
+    """With about that `share` of `words` replaced by words of `vocabulary` that sound different."""
+
+    def sounds(word: str) -> set[tuple[str, ...]]:
+        return {variant.phones for variant in lexicon.pronounce(word)}
+
+    others = (chance.choice(vocabulary) if chance.random() < share else word for word in words)
+    return [word if sounds(word) & sounds(other) else other for word, other in zip(words, others, strict=True)]
+
+
+def _right_phones(words: Sequence[Word], truth: Sequence[Word]) -> list[bool]:
+    """Whether the true alignment has the same phone at the middle of each."""
+    true = [phone for word in truth for phone in word.phones]
+    phones = [phone for word in words for phone in word.phones]
+    middles = [(phone.start + phone.end) / 2 for phone in phones]
+    places = np.searchsorted([phone.start for phone in true], middles, "right") - 1
+    return [
+        true[at].text == phone.text and true[at].start <= middle < true[at].end
+        for phone, middle, at in zip(phones, middles, places, strict=True)
+    ]
+
+
+def trials(
+    model: AcousticModel, features: FeatureSet, vocabulary: Sequence[str], share: float, seed: int
+) -> Iterator[Trial]:
+    """For each utterance of `features`, in several rounds."""
+    aligner = StateAligner(model, WIDE_BEAM)
+    truths = [piece.words for piece in aligned_pieces(aligner, features, UNSCALED)]
+    for turn in range(ROUNDS):
+        texts = {
+            utterance.id: " ".join(
+                swapped(
+                    [word.text for word in truth],
+                    vocabulary,
+                    model.lexicon,
+                    share,
+                    random.Random(f"{seed} {turn} {utterance.id}"),
+                )
+            )
+            for utterance, truth in zip(features.utterances(), truths, strict=True)
+        }
+        for piece, truth in zip(
+            aligned_pieces(aligner, features.with_transcripts(texts), UNSCALED), truths, strict=True
+        ):
+            if truth and len(piece.words) == len(truth):
+                right = [word.text == true.text for word, true in zip(piece.words, truth, strict=True)]
+                yield Trial(piece.evidence, right, _right_phones(piece.words, truth))
+
+
+def _calibrated(found: list[Trial], timing: Timing) -> Timing:
+    require(found, "No development utterance could be aligned. Check its transcripts.")
+    evidence, right_words, right_phones = zip(*found, strict=True)
+    word_weights = fitted(np.concatenate([one.words for one in evidence]), np.concatenate(right_words), WORD_WEIGHTS)
+    of_phones = np.concatenate([one.of_phones(word_weights) for one in evidence])
+    return replace(
+        timing, word_weights=word_weights, phone_weights=fitted(of_phones, np.concatenate(right_phones), PHONE_WEIGHTS)
+    )
+
+
+@dataclass(kw_only=True)
+class TimingStage(Stage):
+    """Fits the model's confidences on the development set, in whose transcripts it swaps some words for others.
+
+    Args:
+        refine: whether the model then places its boundaries below the frame.
+        wrong_share: of the words that are swapped. A confidence is the probability for transcripts with as many errors.
+    """
+
+    needs_dev: ClassVar[bool] = True
+    refine: bool = True
+    wrong_share: float = 0.05
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(0 < self.wrong_share <= 0.5, "wrong_share must be above 0, and at most 0.5.")
+        self.require_defaults("a stage that reads only the development set", "iterations", "hours")
+        require(not self.speeds, "speeds has no effect with a stage that reads only the development set. Remove it.")
+
+    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
+        features = SpeakerAdapter(model).adapt(job.features_for(model, "dev"))
+        tokens = (
+            token for utterance in job.corpus.dev for token in AS_WRITTEN.tokens(utterance.text or "", model.lexicon)
+        )
+        vocabulary = [token.text for token in tokens if model.lexicon.headword(token.text)] or list(model.lexicon)
+        mine = list(trials(model, features, vocabulary, self.wrong_share, features.resources.seed))
+        found = [trial for part in job.ranks.to_first(mine) for trial in part]
+        timing = replace(model.timing or Timing(), refine=self.refine)
+        return model.replace(timing=job.ranks.from_first(lambda: _calibrated(found, timing)))
