@@ -17,6 +17,7 @@ ON_RANDOM_DATA = {
 ON_SPEECH = {
     "alignment": "one pass, beside Kaldi's C++",
     "decoding": "beside Kaldi's C++, at each one's fastest beam for the default's WER",
+    "aligners": "boundary errors, beside viter and the Montreal Forced Aligner",
     "runs": "whole commands, beside Kaldi's recorded times",
     "parallel": "two threads and two ranks, beside one",
     "start": "aligning one short file, with the kernels cached and without",

@@ -135,6 +135,7 @@ ctxam import: convert a Gaussian model of the Montreal Forced Aligner or of Kald
   source=PATH        an MFA zip or folder, or a Kaldi folder with final.mdl, tree and phones.txt
   lexicon=FILE       its dictionary
 {ENCODING}
+  adapt=true|false   whether it adapts to speakers (default: a Kaldi model does; an MFA model, like `mfa align`, not)
   out=DIR            the model folder
 """,
     "export": f"""\

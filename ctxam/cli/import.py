@@ -10,7 +10,7 @@ from ctxam.model.storage import save_model
 
 
 def run(config: DictConfig) -> None:
-    model = import_model(Path(config.source), given_lexicon(config))
+    model = import_model(Path(config.source), given_lexicon(config), config.adapt)
     save_model(model, config.out)
     sizes = model.scorer.sizes()
     parts = f"{sizes['emissions']:,} states, {sizes['gaussians']:,} Gaussians and {len(model.lexicon):,} words"

@@ -112,6 +112,7 @@ class Import:
     source: str = MISSING
     lexicon: str = MISSING
     encoding: str | None = None
+    adapt: bool | None = None
     out: str = MISSING
 
 

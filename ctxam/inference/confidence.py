@@ -11,8 +11,8 @@ from ctxam.model.timing import Timing
 from ctxam.search.lattice import Weights
 
 # Fitted by the `timing` stage of the built-in model.
-WORD_WEIGHTS = [4.0, 0.5, 0.3, 0.3, 0.0, -1.0, 0.0, 0.0]
-PHONE_WEIGHTS = [1.0, 0.2, 0.1, 0.0, 0.8]
+WORD_WEIGHTS = [4.770, -0.487, 0.484, 0.210, 8.383, 1.356, 0.765, 1.670]
+PHONE_WEIGHTS = [0.605, -0.071, 0.184, 0.123, 0.861]
 RUSHED_SECONDS = 0.035  # a phone that was squeezed in lasts as little as its states allow
 PRIOR_WORDS = 1.0  # the pull of a fit towards those weights
 

@@ -5,10 +5,6 @@ rows:
   Tree: experiment=triphone
   Back-off: init={rows}/tree/stages/triphone/model experiment=backoff ~stages.triphone
   Back-off, MCE: init={rows}/back_off/stages/backoff/model experiment=backoff_mce ~stages.triphone ~stages.backoff
-  Tree, MCE: init={rows}/tree/stages/triphone/model stage@stages.triphone=mce
-  Tree, MMI: init={rows}/tree/stages/triphone/model stage@stages.triphone=mmi
 against:
   Back-off: Tree
   Back-off, MCE: Back-off
-  Tree, MCE: Tree
-  Tree, MMI: Tree

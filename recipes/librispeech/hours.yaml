@@ -21,13 +21,6 @@ rows:
   1 hour, back-off, MCE on another hour: >-
     init={rows}/1_hour_back_off/stages/backoff/model experiment=backoff_mce ~stages.triphone ~stages.backoff
     stages.mce.hours=1 stages.mce.speeds=[]
-  1 hour, tree at three speeds: stages.triphone.hours=3 stages.triphone.shortest=true stages.triphone.speeds=[0.9,1.1] stages.triphone.gaussians=5000
-  1 hour, tree, MCE at three speeds: >-
-    init={rows}/1_hour_tree/stages/triphone/model stage@stages.triphone=mce
-    stages.triphone.hours=3 stages.triphone.shortest=true stages.triphone.speeds=[0.9,1.1]
-  1 hour, own terms, MCE at three speeds: >-
-    init={rows}/1_hour_own_terms/stages/triphone/model stage@stages.triphone=mce stages.triphone.learn_weights=true
-    stages.triphone.hours=3 stages.triphone.shortest=true stages.triphone.speeds=[0.9,1.1]
   1 hour, SAT, back-off: >-
     init={rows}/1_hour_tree/stages/triphone/model experiment=backoff stage@stages.triphone=sat stages.triphone.hours=1
     stages.triphone.shortest=true stages.triphone.gaussians=5000 stages.backoff.hours=1 stages.backoff.shortest=true
@@ -45,8 +38,5 @@ against:
   1 hour, back-off, MCE: 1 hour, back-off
   1 hour, back-off, MCE at three speeds: 1 hour, back-off
   1 hour, back-off, MCE on another hour: 1 hour, back-off
-  1 hour, tree at three speeds: 1 hour, tree
-  1 hour, tree, MCE at three speeds: 1 hour, tree
-  1 hour, own terms, MCE at three speeds: 1 hour, own terms
   1 hour, SAT, back-off, MCE at three speeds: 1 hour, SAT, back-off
   2.5 hours, own terms: 2.5 hours, tree

@@ -72,9 +72,10 @@ CASES = [
     (
         stages.Sat,
         TREE | {"fmllr_updates": 1, "updates": 4},
-        {"fmllr_updates": 2, "full_frames": 1e6, "prior_frames": 5000.0},
+        {"fmllr_updates": 2, "full_frames": 1e6, "prior_frames": 5000.0, "passes": 1},
     ),
     (stages.Sat, TREE | {"fmllr_updates": 1, "full_frames": 1e6}, {"diagonal_frames": 1e6}),
+    (stages.TimingStage, {}, {"refine": False, "wrong_share": 0.3}),
     (stages.Map, {}, {"beam": 0.5, "prior_frames": 2.0}),
     (stages.Pronunciations, {}, {"word_prior": 9.0, "pause_prior": 40.0, "beam": 0.5}),
     (stages.Agglomerate, {"threshold": 20}, {"threshold": 2, "hierarchy": "arpabet", "prior_frames": 1.0}, COUNTED),

@@ -17,8 +17,6 @@ from ctxam.kernels.ragged import offsets_of
 from ctxam.runtime.errors import require
 from ctxam.tying.tree import LEAF, TreeTying
 
-# Kaldi aligns with acoustic scores and self-loops at a tenth of the weight of all else.
-GRAPH_SCALE = 10.0
 GARBAGE_NAMES = "spn_S", "SPN_S", "spn", "SPN", "<UNK>_S", "<UNK>", "<oov>_S", "<oov>"
 
 
@@ -125,17 +123,19 @@ class _Trees:
             )
 
 
-def _scaled(state: int, targets: list[int], logs: np.ndarray, jumps: list[int]) -> list[float]:
-    """A row of transitions with Kaldi's scales: staying or leaving counts once, and which way to leave ten times."""
+def _scaled(state: int, targets: list[int], logs: np.ndarray, jumps: list[int], graph_scale: float) -> list[float]:
+    """A row of transitions with Kaldi's scales: staying or leaving counts once, and the way out `graph_scale` times."""
     leaving = math.log(sum(math.exp(log) for target, log in zip(targets, logs, strict=True) if target != state))
     row = [-math.inf] * len(jumps)
     for target, log in zip(targets, logs.tolist(), strict=True):
         column = jumps.index(target - state)
-        row[column] = max(row[column], log if target == state else leaving + GRAPH_SCALE * (log - leaving))
+        row[column] = max(row[column], log if target == state else leaving + graph_scale * (log - leaving))
     return row
 
 
-def hmms_of(model: KaldiModel, centre: int, tree: EventMap, phones: Phones, numbers: list[int]) -> HMMs:
+def hmms_of(
+    model: KaldiModel, centre: int, tree: EventMap, phones: Phones, numbers: list[int], graph_scale: float
+) -> HMMs:
     """Transitions belong to a phone, a state and a pdf, so a second table over the same trees gives their rows."""
     trees = _Trees(numbers, centre)
     roots = [[-1] * max(phones.states) for _ in numbers]
@@ -149,7 +149,9 @@ def hmms_of(model: KaldiModel, centre: int, tree: EventMap, phones: Phones, numb
         targets, first = map(list, zip(*model.topologies[phone][place].arcs, strict=True))
         # A leaf that no context can reach has no transitions of its own.
         table.append(
-            _scaled(place, targets, model.log_transitions.get((phone, place, pdf), np.log(first)), phones.jumps)
+            _scaled(
+                place, targets, model.log_transitions.get((phone, place, pdf), np.log(first)), phones.jumps, graph_scale
+            )
         )
     pdfs = [leaf[2] if leaf else len(model.gmms) - 1 for leaf in trees.leaves]
     require(min(pdfs) >= 0 and max(pdfs) < len(model.gmms), "the tree and the mixtures differ in their number of pdfs")
@@ -160,5 +162,5 @@ def hmms_of(model: KaldiModel, centre: int, tree: EventMap, phones: Phones, numb
         trees.tying(phones, roots, [*pdfs, len(model.gmms) - 1]),
         torch.tensor(table, device="cpu"),
         transitions,
-        GRAPH_SCALE,
+        graph_scale,
     )

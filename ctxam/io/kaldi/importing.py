@@ -50,6 +50,8 @@ class _Settings(NamedTuple):
     splice: int
     deltas: int
     silence: str | None
+    graph_scale: float  # the inverse of its aligner's acoustic scale
+    adapt: bool  # whether its aligner adapts to speakers
 
 
 def _extractor(options: dict[str, Any], source: Source) -> KaldiMFCC:
@@ -67,7 +69,9 @@ def _mfa_settings(meta: dict[str, Any], source: Source) -> _Settings:
     require(not pitch, f"{source.name}: this model uses pitch features, which cannot be imported. Choose one without.")
     require(features.get("type", "mfcc") == "mfcc", f"{source.name}: only models on MFCCs can be imported.")
     options = {ours: features.get(theirs, usual) for theirs, (ours, usual) in MFA_OPTIONS.items()}
-    return _Settings(_extractor(options, source), 3, 2, meta.get("optional_silence_phone"))
+    return _Settings(
+        _extractor(options, source), 3, 2, meta.get("optional_silence_phone"), graph_scale=12.0, adapt=False
+    )
 
 
 def _options(text: str) -> dict[str, Any]:
@@ -86,9 +90,8 @@ def _kaldi_settings(source: Source) -> _Settings:
     splice = _options(source.text("splice_opts"))
     sides = {splice.get(side, 4) for side in ("left_context", "right_context")}
     require(len(sides) == 1, f"{source.name}: splice_opts has unequal sides, which cannot be imported.")
-    return _Settings(
-        _extractor(options, source), sides.pop(), _options(source.text("delta_opts")).get("delta_order", 2), None
-    )
+    deltas = _options(source.text("delta_opts")).get("delta_order", 2)
+    return _Settings(_extractor(options, source), sides.pop(), deltas, None, graph_scale=10.0, adapt=True)
 
 
 def _symbols(source: Source, meta: dict[str, Any], count: int) -> dict[str, int]:
@@ -140,13 +143,16 @@ def _fitting(lexicon: Lexicon, phones: Phones, name: str) -> Lexicon:
     return fitting
 
 
-def _imported(source: Source, lexicon: Lexicon) -> AcousticModel:
+def _imported(source: Source, lexicon: Lexicon, adapt: bool | None) -> AcousticModel:
     text = source.text("meta.json")
     meta = json.loads(text) if text else yaml.safe_load(source.text("meta.yaml")) or {}
     settings = _mfa_settings(meta, source) if meta else _kaldi_settings(source)
     model_stream, tree_stream, unadapted = map(source.stream, (MODEL, "tree", "final.alimdl"))
+    require(unadapted or not adapt, f"{source.name} has no final.alimdl, so it is not speaker-adaptive. Remove adapt=.")
     assert model_stream
     model = read_model(model_stream)
+    if unadapted and not (settings.adapt if adapt is None else adapt):
+        model, unadapted = read_model(unadapted), None
     if tree_stream is None:
         raise CtxamError(f"{source.name} has no `tree`. Copy the model again, whole.")
     symbols = _symbols(source, meta, len(model.topologies))
@@ -159,17 +165,20 @@ def _imported(source: Source, lexicon: Lexicon) -> AcousticModel:
     return AcousticModel(
         _front_end(source, settings, scorer.means.shape[1]),
         _fitting(lexicon, phones, source.name),
-        hmms_of(model, *read_tree(tree_stream), phones, numbers),
+        hmms_of(model, *read_tree(tree_stream), phones, numbers, settings.graph_scale),
         scorer,
         Adaptation(mixtures_of(read_model(unadapted).gmms), KALDI_FMLLR) if unadapted else None,
     ).eval()
 
 
-def import_model(path: Path, lexicon: Lexicon) -> AcousticModel:
-    """From an MFA zip or folder, or a Kaldi folder, and the dictionary that goes with it."""
+def import_model(path: Path, lexicon: Lexicon, adapt: bool | None = None) -> AcousticModel:
+    """From an MFA zip or folder, or a Kaldi folder, and the dictionary that goes with it.
+
+    Unless `adapt` says otherwise, it adapts to speakers as the source's aligner does: Kaldi's does, and MFA 3.3's not.
+    """
     with opened(path) as source:
         try:
-            return _imported(source, lexicon)
+            return _imported(source, lexicon, adapt)
         except (*DAMAGE, yaml.YAMLError) as error:
             if str(error).startswith(source.name):
                 raise
