@@ -135,7 +135,7 @@ STAGES = {
     "complete_link": (*SHORT, "stage@stages.triphone=complete_link", S + "sharing=phone"),
     "count": (*SHORT, "stage@stages.triphone=count", "+stage@stages.p=pronunciations", "+stage@stages.m=map"),
     "units": (*SHORT, "stage@stages.triphone=units", "+stage@stages.a=agglomerate", "+stage@stages.i=interpolate"),
-    "lda_mllt": (*SHORT, "stage@stages.triphone=lda_mllt", S + "mllt_updates=1"),
+    "lda_mllt": (*SHORT, "stage@stages.triphone=lda_mllt", S + "mllt_updates=1", "+stage@stages.t=timing"),
     "mce": (*SHORT, "experiment=backoff_mce", "stages.mce.iterations=1", "stages.mce.speeds=[]"),
     "mmi": ("stage@stages.triphone=mmi", S + "iterations=1"),
     "network": NETWORK,

@@ -24,6 +24,7 @@ RESULTS = {
     "decode": ["hyp.txt"],
     "phones": ["hyp.txt"],
     "tying": ["tying.tsv"],
+    "export": ["final.mdl"],
 }
 QUICK = "stages.monophone.iterations=4", "stages.monophone.soft_iterations=3"
 

@@ -34,7 +34,7 @@ def run(config: DictConfig) -> None:
             if config.lexicon
             else grapheme_lexicon(words_of(utterances))
         )
-        guessed = guess_pronunciations(given, words_of(utterances))
+        guessed = guess_pronunciations(given, words_of(utterances, given))
         lexicon = given | guessed
         worded, failures = transcribed(utterances, lexicon)
         results = list(zip(worded, parallel_map(lambda utterance: examine(utterance, lexicon), worded), strict=True))
@@ -44,7 +44,7 @@ def run(config: DictConfig) -> None:
     seconds = [result.seconds for result in readable]
     rates = Counter(result.rate for result in readable).most_common()
     print(f"{len(usable)} of {len(utterances)} utterances can be used: {sum(seconds) / 3600:.2f} hours, ", end="")
-    print(f"{len({utterance.speaker for utterance in usable})} speakers, {len(list(words_of(usable)))} words")
+    print(f"{len({utterance.speaker for utterance in usable})} speakers, {len(list(words_of(usable, lexicon)))} words")
     print(f"Lengths: {min(seconds, default=0):.2f} to {max(seconds, default=0):.2f} s")
     print("Sample rates:", ", ".join(f"{f'{rate} Hz' if rate else 'features'} ({count})" for rate, count in rates))
     print(f"Lexicon: {len(given)} words, {len(given.phones)} {'phones' if config.lexicon else 'letters as phones'}")

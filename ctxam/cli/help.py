@@ -14,6 +14,7 @@ ctxam: context-dependent acoustic models in PyTorch
   ctxam decode model=RUN/model data=DIR lm=FILE out=DIR
   ctxam phones model=RUN/model data=DIR bigram=CTM ref=CTM out=DIR
   ctxam score  ref=FILE hyp=FILE                                      (or two folders of alignments)
+  ctxam view   alignments=DIR
   ctxam shifts ref=DIR hyp=DIR out=MODEL
   ctxam import source=MFA.zip lexicon=FILE out=MODEL
   ctxam export model=RUN/model out=DIR
@@ -76,6 +77,9 @@ ctxam align: time each word and phone; writes words.ctm, phones.ctm, fit.txt and
 {DATA}
 {LEXICON}
   refine=true|false  place boundaries below the frame (default: as the model says)
+  anchor=true|false  let the text differ from the speech (default: in recordings of over a minute)
+  formats=[textgrid,ctm]  and json, csv, srt, vtt, eaf; kaldi and lhotse write segments to train on
+  clock=utterance    `recording` gives CTM the recordings' names and times, as all other formats have
   guess=true         false aligns unknown words as garbage, without guessing their phones
   states=false       true also writes states.txt, with a tied state for each frame
   picture=ID         also write picture.png, with that utterance's boundaries on its spectrogram
@@ -119,6 +123,12 @@ ctxam score: the word error rate, whatever the case and punctuation
 
 Given folders, it prints the errors of word and phone boundaries. Each holds TextGrids, words.ctm and phones.ctm, or
 TIMIT's labels.
+""",
+    "view": """\
+ctxam view: write a page on which to check alignments by ear
+
+  alignments=DIR     the out= of `ctxam align`
+  out=FILE.html      (default: DIR/view.html)
 """,
     "shifts": """\
 ctxam shifts: fit a model's boundaries to your own conventions, from a few files that you have corrected

@@ -53,6 +53,9 @@ class Align(Listening):
     lexicon: str | None = None
     encoding: str | None = None
     refine: bool | None = None
+    anchor: bool | None = None
+    formats: list[str] = field(default_factory=lambda: ["textgrid", "ctm"])
+    clock: str = "utterance"
     guess: bool = True
     states: bool = False
     picture: str | None = None
@@ -129,6 +132,12 @@ class Report:
 
 
 @dataclass
+class View:
+    alignments: str = MISSING
+    out: str | None = None
+
+
+@dataclass
 class Tying:
     model: str = MISSING
     phone: str | None = None
@@ -148,6 +157,7 @@ SCHEMAS = {
     "check": Check,
     "score": Score,
     "report": Report,
+    "view": View,
     "tying": Tying,
     "doctor": Doctor,
     "shifts": Shifts,

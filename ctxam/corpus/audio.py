@@ -3,7 +3,8 @@
 import os
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import soundfile
 import torch
 from torch import Tensor
 
+from ctxam.corpus.containers import decoded
 from ctxam.corpus.utterance import Utterance
 from ctxam.runtime.errors import CtxamError, require
 
@@ -18,6 +20,9 @@ MAX_HOURS = 10
 OVERSHOOT = 0.5  # seconds by which a segment may pass the end, as rounded times and lossy formats make it
 SILENT_CHANNEL = 0.05  # of the loudest one's amplitude
 STREAMED = 0x7FFF0000  # a program that writes to a pipe cannot know the size, and gives one from here up
+MP3_HEADER_BYTES = 1 << 18  # with room for a cover picture
+TAG_BYTES = 4096  # that may follow a WAV file's end
+UNKNOWN_FRAMES = 1 << 62
 
 
 class Header(NamedTuple):
@@ -30,6 +35,21 @@ def _is_cut_short(file: soundfile.SoundFile) -> bool:
     """libsndfile reads what there is of a WAV file, and only notes that its header promised more."""
     sizes = re.search(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", file.extra_info, re.MULTILINE)
     return bool(sizes and 1.01 * int(sizes[2]) < int(sizes[1]) < STREAMED)
+
+
+def _has_wrong_length(file: soundfile.SoundFile) -> bool:
+    """A recorder that was cut off leaves too small a size in a WAV's header, and an MP3 may state none."""
+    if not 0 < file.frames < UNKNOWN_FRAMES:
+        return True
+    if file.format not in ("MP3", "WAV", "WAVEX"):
+        return False
+    with open(file.name, "rb") as raw:
+        if file.format == "MP3":
+            return not re.search(b"Xing|Info", raw.read(MP3_HEADER_BYTES))
+        header = raw.read(8)
+        raw.seek(8 + int.from_bytes(header[4:], "little"))
+        rest = raw.read(TAG_BYTES)
+    return header.startswith(b"RIFF") and len(rest) == TAG_BYTES and not re.match(b"\0?(ID3|id3|LIST|APE)", rest)
 
 
 class _Source(NamedTuple):
@@ -66,19 +86,29 @@ def _opened(utterance: Utterance) -> Iterator[_Source]:
     require(
         os.path.isfile(utterance.audio), f"{where}: the audio file is missing. Restore it, or remove its transcript."
     )
-    try:
-        with soundfile.SoundFile(os.fsencode(utterance.audio)) as file:
-            require(not _is_cut_short(file), f"{where}: the file is cut short. Get a whole copy.")
+    with ExitStack() as stack:
+        file = None
+        with suppress(soundfile.LibsndfileError):
+            file = stack.enter_context(soundfile.SoundFile(os.fsencode(utterance.audio)))
+        if file is None or _has_wrong_length(file):
+            try:
+                whole = decoded(Path(utterance.audio), MAX_HOURS)
+            except CtxamError as error:
+                raise CtxamError(f"{where}: {error}") from None
+            yield _Source(whole.rate, whole.samples, whole.channels, whole.read)
+            return
+        require(not _is_cut_short(file), f"{where}: the file is cut short. Get a whole copy.")
 
-            def read(first: int, count: int) -> np.ndarray:
+        def read(first: int, count: int) -> np.ndarray:
+            try:
                 if first:
                     file.seek(first)
                 return file.read(count, dtype="float32", always_2d=True)
+            except soundfile.LibsndfileError as error:
+                cause = error.error_string.rstrip(".")
+                raise CtxamError(f"{where}: cannot be read as audio ({cause}). Convert it to WAV or FLAC.") from None
 
-            yield _Source(file.samplerate, file.frames, file.channels, read)
-    except soundfile.LibsndfileError as error:
-        cause = error.error_string.rstrip(".")
-        raise CtxamError(f"{where}: cannot be read as audio ({cause}). Convert it to WAV or FLAC.") from None
+        yield _Source(file.samplerate, file.frames, file.channels, read)
 
 
 def _span(utterance: Utterance, source: _Source) -> tuple[int, int]:
@@ -100,6 +130,11 @@ def _span(utterance: Utterance, source: _Source) -> tuple[int, int]:
 def has_only_features(utterance: Utterance) -> bool:
     """Whether a file of features stands in the place of its audio."""
     return utterance.features is not None and utterance.features[0] == utterance.audio
+
+
+def channel_count(utterance: Utterance) -> int:
+    with _opened(utterance) as source:
+        return source.channels
 
 
 def probe(utterance: Utterance) -> Header:

@@ -52,8 +52,7 @@ def examine(utterance: Utterance, lexicon: Lexicon) -> Examined:
     except CtxamError as error:
         return Examined(failure=Failure(utterance.id, FailureKind.AUDIO, str(error)))
     phones = sum(
-        min(len(variant.phones) for variant in lexicon.pronounce(word))
-        for word in lexicon.spoken(utterance.words or ())
+        min(len(variant.phones) for variant in lexicon.pronounce(word)) for word in words_of([utterance], lexicon)
     )
     sizes = f"{utterance.where}: {phones} phones in {examined.seconds:.2f} s"
     if phones * PHONE_SECONDS > examined.seconds + HOP / 2:
@@ -68,7 +67,7 @@ def examine(utterance: Utterance, lexicon: Lexicon) -> Examined:
 def phone_counts(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[str]:
     """How often each of the lexicon's phones is said, if every word has its first pronunciation."""
     counts = Counter(dict.fromkeys(lexicon.phones, 0))
-    for word, count in Counter(words_of(utterances)).items():
+    for word, count in Counter(words_of(utterances, lexicon)).items():
         counts.update(
             {phone: count * n for phone, n in Counter(lexicon.pronounce(word)[0].phones).items() if phone in counts}
         )
@@ -80,7 +79,7 @@ def missing_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Iterator
     counts = Counter[str]()
     places = dict[str, str]()
     for utterance in utterances:
-        for word in (word for word in lexicon.spoken(utterance.words or ()) if not lexicon.headword(word)):
+        for word in (word for word in words_of([utterance], lexicon) if not lexicon.headword(word)):
             key = fold(strip_punctuation(word)) if letters(word) else word
             counts[key] += 1
             places.setdefault(key, utterance.place or str(utterance.audio))

@@ -10,7 +10,7 @@ from ctxam.corpus.download import fetch, fetch_folder
 from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.layouts.kaldi import read_genders
 from ctxam.corpus.layouts.librispeech import read_sexes
-from ctxam.corpus.utterance import Utterance, words_of
+from ctxam.corpus.utterance import Utterance, possible_words, words_of
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.text.files import read_lines
 from ctxam.text.letter_to_sound import grapheme_lexicon, guess_pronunciations, with_grapheme_entries
@@ -39,7 +39,7 @@ def corpus_of(
         lexicon = grapheme_lexicon(words_of(train))
         require(lexicon, f"{place}: no transcript has any letters. Add transcripts, or give a lexicon.")
         return Corpus(train, with_grapheme_entries(lexicon, lm) if lm else lexicon, lm=lm)
-    guessed = guess_pronunciations(lexicon, words_of(train) if guess else ())
+    guessed = guess_pronunciations(lexicon, possible_words(train, lexicon) if guess else ())
     return Corpus(train, lexicon | guessed, lm=lm, guessed=guessed)
 
 

@@ -1,4 +1,4 @@
-"""Reading Praat TextGrids, long or short. praatio's reader knows fewer encodings, and cannot name a line."""
+"""Reading Praat TextGrids in all their text forms. praatio's reader knows fewer encodings, and cannot name a line."""
 
 import math
 import re
@@ -20,6 +20,17 @@ class Interval(NamedTuple):
     line: int
 
 
+class Tier(NamedTuple):
+    name: str
+    intervals: list[Interval]  # those that have text
+    points: bool = False  # its intervals then have no length
+
+    @property
+    def has_single_words(self) -> bool:
+        """An annotation in brackets may have spaces, so a few may."""
+        return 2 * sum(len(interval.text.split()) > 1 for interval in self.intervals) < max(len(self.intervals), 1)
+
+
 def _tokens(path: Path) -> Iterator[tuple[int, str | float]]:
     lines = list(read_lines(path))
     text = "\n".join(line for _, line in lines)
@@ -39,8 +50,7 @@ def _tokens(path: Path) -> Iterator[tuple[int, str | float]]:
             yield lines[row][0], number
 
 
-def read_textgrid(path: Path) -> list[tuple[str, list[Interval]]]:
-    """Each interval tier's name, and its intervals that have text."""
+def read_tiers(path: Path) -> list[Tier]:
     tokens = _tokens(path)
     line = 1
 
@@ -56,20 +66,37 @@ def read_textgrid(path: Path) -> list[tuple[str, list[Interval]]]:
     def numbers(count: int) -> list[float]:
         return [float(take(float)) for _ in range(count)]
 
-    require(str(take(str)).startswith("ooTextFile") and take(str) == "TextGrid", f"{path}:1: this is not a TextGrid.")
+    def add_entry(tier: Tier) -> None:
+        times = numbers(1 if tier.points else 2)
+        if (text := str(take(str))).strip():
+            tier.intervals.append(Interval(times[0], times[-1], text, line))
+
+    kind = str(take(str))
+    chronological = kind.startswith("Praat chronological")
+    require(
+        chronological or (kind.startswith("ooTextFile") and take(str) == "TextGrid"),
+        f"{path}:1: this is not a TextGrid.",
+    )
     tiers = []
     for _ in range(int(numbers(3)[2])):
-        spans = take(str) == "IntervalTier"
-        name = str(take(str))
-        rows = [(numbers(1 + spans), str(take(str)), line) for _ in range(int(numbers(3)[2]))]
-        if spans:
-            tiers.append(
-                (name, [Interval(times[0], times[1], text, place) for times, text, place in rows if text.strip()])
-            )
+        points = take(str) != "IntervalTier"
+        tiers.append(Tier(str(take(str)), [], points))
+        numbers(2)
+        for _ in range(0 if chronological else int(numbers(1)[0])):
+            add_entry(tiers[-1])
+    for line, number in tokens if chronological else ():
+        known = isinstance(number, float) and 1 <= number <= len(tiers)
+        require(known, f"{path}:{line}: expected the number of a tier. Save it again from Praat.")
+        add_entry(tiers[int(number) - 1])
     require(
         next(tokens, None) is None, f"{path}:{line}: more follows than the sizes promise. Save it again from Praat."
     )
     return tiers
+
+
+def read_textgrid(path: Path) -> list[tuple[str, list[Interval]]]:
+    """Each interval tier's name, and its intervals that have text."""
+    return [(tier.name, tier.intervals) for tier in read_tiers(path) if not tier.points]
 
 
 class AlignmentTier(NamedTuple):

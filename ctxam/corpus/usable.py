@@ -24,11 +24,11 @@ def transcribed(utterances: Sequence[Utterance], lexicon: Lexicon, normaliser: N
     result = Transcribed([], [])
     for utterance in utterances:
         if utterance.problem:
-            result.failures.append(Failure(utterance.id, FailureKind.LISTING, utterance.problem))
+            result.failures.append(Failure.of_listing(utterance))
         elif utterance.text is None:
             message = f"{utterance.where}: there is no transcript. Add one, or remove the audio."
             result.failures.append(Failure(utterance.id, FailureKind.TRANSCRIPT, message))
-        elif not normaliser.tokens(utterance.text, lexicon):
+        elif not any(words_of([utterance], lexicon, normaliser)):
             message = f"{utterance.where}: the transcript is empty. Fill it in, or remove the audio."
             result.failures.append(Failure(utterance.id, FailureKind.TRANSCRIPT, message))
         else:
@@ -38,7 +38,7 @@ def transcribed(utterances: Sequence[Utterance], lexicon: Lexicon, normaliser: N
 
 def unknown_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[str]:
     """Count the words that the lexicon lacks, and stop if they are most of the speech."""
-    words = Counter(lexicon.spoken(words_of(utterances)))
+    words = Counter(words_of(utterances, lexicon))
     unknown = Counter({word: count for word, count in words.items() if lexicon.headword(word) is None})
     share = unknown.total() / max(words.total(), 1)
     commonest = " ".join(word for word, _ in unknown.most_common(8))
@@ -52,7 +52,7 @@ def unknown_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[
 
 
 def warn_of_unseen_phones(utterances: Sequence[Utterance], lexicon: Lexicon) -> None:
-    words = set(words_of(utterances))
+    words = set(words_of(utterances, lexicon))
     used = {phone for word in words for variant in lexicon.pronounce(word) for phone in variant.phones}
     if unseen := [phone for phone in lexicon.phones if phone not in used]:
         log.warning(

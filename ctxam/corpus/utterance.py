@@ -13,6 +13,8 @@ from torch import Tensor
 
 from ctxam.runtime.errors import require, require_type, wrong_type
 from ctxam.text.files import clean
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.tokens import AS_WRITTEN, Normaliser, spoken_words
 
 Audio = str | Path | Tensor | np.ndarray
 MAX_CHANNELS = 64
@@ -34,7 +36,7 @@ class Utterance:
         sample_rate: in Hz, for a tensor or an array.
 
     ctxam's readers fill the rest: the `speed` of playing, the stored `features`, the `place` in a list, a `problem`
-    with that line, and the utterance that it is a `piece_of`.
+    with that line, the utterance that it is a `piece_of`, and the file of its `transcript`.
 
     Example:
         >>> ctxam.Utterance(id="a", audio=torch.zeros(16_000), sample_rate=16_000, text="See the moon.").words
@@ -56,6 +58,7 @@ class Utterance:
     place: str = ""  # the file and line that list it
     problem: str = ""  # what is wrong with that line, if anything
     piece_of: str = ""  # the id of the long utterance that it was cut from
+    transcript: Path | None = None
 
     def __post_init__(self) -> None:
         require_type("id", self.id, str, "a string")
@@ -91,6 +94,11 @@ class Utterance:
     def at_speed(self, speed: float) -> "Utterance":
         """Played `speed` times as fast, as if another speaker had said it."""
         return replace(self, id=played_at(speed, self.id), speaker=played_at(speed, self.speaker), speed=speed)
+
+    @property
+    def is_stray(self) -> bool:
+        """Whether it is only a transcript, for which there is no audio."""
+        return self.transcript is not None and self.audio is self.transcript
 
     @property
     def where(self) -> str:
@@ -129,8 +137,20 @@ def checked_utterances(utterances: Iterable[Utterance], name: str = "utterances"
     return listed
 
 
-def words_of(utterances: Iterable[Utterance]) -> Iterator[str]:
-    return (word for utterance in utterances for word in utterance.words or ())
+def words_of(
+    utterances: Iterable[Utterance], lexicon: Lexicon | None = None, normaliser: Normaliser = AS_WRITTEN
+) -> Iterator[str]:
+    """The words of each token's usual reading, as `lexicon` divides the text."""
+    lexicon = Lexicon([]) if lexicon is None else lexicon
+    tokens = (token for utterance in utterances for token in normaliser.tokens(utterance.text or "", lexicon))
+    return (word for token in tokens for word in token.readings[0])
+
+
+def possible_words(
+    utterances: Iterable[Utterance], lexicon: Lexicon, normaliser: Normaliser = AS_WRITTEN
+) -> Iterator[str]:
+    """Those of all readings."""
+    return spoken_words(token for utterance in utterances for token in normaliser.tokens(utterance.text or "", lexicon))
 
 
 def played_at(speed: float, name: str) -> str:

@@ -4,7 +4,24 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-SUFFIXES = (".wav", ".flac", ".opus", ".ogg", ".mp3", ".sph", ".aiff", ".aif")
+SUFFIXES = (".wav", ".flac", ".opus", ".ogg", ".mp3", ".sph", ".aiff", ".aif", ".caf", ".au", ".w64", ".rf64", ".oga")
+# Those that only FFmpeg reads.
+CONTAINERS: tuple[str, ...] = (
+    ".m4a",
+    ".m4b",
+    ".aac",
+    ".wma",
+    ".amr",
+    ".ac3",
+    ".ape",
+    ".wv",
+    ".mka",
+    ".mp2",
+    ".spx",
+    ".weba",
+    ".3gp",
+)
+CONTAINERS += (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".wmv", ".flv", ".mpg", ".mpeg", ".mts", ".ogv")
 
 
 def walk(folder: Path) -> Iterator[Path]:
@@ -18,4 +35,4 @@ def walk(folder: Path) -> Iterator[Path]:
 
 
 def is_audio(path: Path) -> bool:
-    return path.suffix.lower() in SUFFIXES
+    return path.suffix.lower() in SUFFIXES + CONTAINERS

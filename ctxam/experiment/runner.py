@@ -25,6 +25,7 @@ from ctxam.runtime.errors import require, suggest
 from ctxam.runtime.files import digest, file_digest
 from ctxam.runtime.progress import log, track
 from ctxam.training.job import Job, Record
+from ctxam.training.seeding import seeded
 from ctxam.training.sets import Sets, subset
 from ctxam.training.stage import Opening, Stage
 
@@ -93,8 +94,8 @@ class StageRunner:
 
     def _features(self, stage: Stage, model: AcousticModel | None) -> FeatureSet:
         store = self.sets.store("train", model.front_end.extractor if model else self.extractor, stage.speeds)
-        if model and not isinstance(stage, Opening):
-            store = Segmenter(model).along_transcripts(store)
+        trained = None if isinstance(stage, Opening) else model
+        store = Segmenter(trained).along_transcripts(store) if trained else seeded(store)
         return FeatureSet.of(store, subset(store, stage.hours, stage.shortest), batch_frames(model))
 
     def _start(

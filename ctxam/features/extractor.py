@@ -29,6 +29,14 @@ def _resampler(rate: int, wanted: int, dtype: torch.dtype, device: torch.device)
         return Resample(rate, wanted, lowpass_filter_width=32, rolloff=0.97, dtype=dtype).to(device)
 
 
+def resampled(samples: Tensor, rate: int, wanted: int) -> Tensor:
+    if rate == wanted:
+        return samples
+    # The filter has one phase per reduced step, which is enormous for a rate such as 22,051.
+    rate = rate if math.gcd(rate, wanted) >= 25 else round(rate / 5) * 5
+    return _resampler(rate, wanted, samples.dtype, samples.device)(samples)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Extractor(Stored, ABC):
     """Turns samples into frames. Frame t stands for the time from t·hop to (t + 1)·hop.
@@ -87,11 +95,7 @@ class Extractor(Stored, ABC):
     def __call__(self, samples: Tensor, rate: int) -> Tensor:
         """[N] samples in ±1 at any rate -> [T, dimension]."""
         wanted = self.rate or rate
-        if rate != wanted:
-            # The filter has one phase per reduced step, which is enormous for a rate such as 22,051.
-            rate = rate if math.gcd(rate, wanted) >= 25 else round(rate / 5) * 5
-            samples = _resampler(rate, wanted, samples.dtype, samples.device)(samples)
-        return self.frames(samples, wanted)
+        return self.frames(resampled(samples, rate, wanted), wanted)
 
     def source(self, utterance: Utterance) -> Audio:
         """The file or the samples that the frames come from."""

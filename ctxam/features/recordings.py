@@ -51,7 +51,7 @@ def _signature(utterance: Utterance, source: Audio) -> tuple[Any, ...]:
 
 def _look_at(extractor: Extractor, utterance: Utterance) -> Recording | Failure:
     if utterance.problem:
-        return Failure(utterance.id, FailureKind.LISTING, utterance.problem)
+        return Failure.of_listing(utterance)
     try:
         header = extractor.probe(utterance)
     except CtxamError as error:

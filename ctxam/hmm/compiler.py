@@ -59,7 +59,7 @@ def word_fragment(variants: Sequence[Pronunciation], phones: Phones) -> Fragment
 
 
 def _token_fragment(token: Token, lexicon: Lexicon, phones: Phones) -> Fragment:
-    """Each reading as a chain of words from node 0. All but the last reading then join the last one's end."""
+    """Each reading as a chain of words from node 0. All then join at the last node."""
     arcs = []
     ends = []
     last = 0
@@ -70,8 +70,9 @@ def _token_fragment(token: Token, lexicon: Lexicon, phones: Phones) -> Fragment:
             for source, target, label, log_weight in fragment.arcs:
                 arcs.append(Arc(last + source if source else start, last + target, label, log_weight))
             start = last = last + fragment.end
-        ends.append(last)
-    return Fragment(arcs + [Arc(end, last, EPSILON, 0.0) for end in ends[:-1]], last)
+        ends.append(start)
+    last = max(last, 1)
+    return Fragment(arcs + [Arc(end, last, EPSILON, 0.0) for end in ends if end != last], last)
 
 
 def pronunciation_weight(words: Iterable[tuple[str, tuple[str, ...], bool]], opens: bool, lexicon: Lexicon) -> float:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ctxam.runtime.errors import CtxamError, require, require_type, some_of, wrong_type
 from ctxam.text.files import clean
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.tokens import AS_WRITTEN, Token
+from ctxam.text.tokens import AS_WRITTEN, Token, spoken_words
 
 Transcripts = Sequence[str | Sequence[str] | Sequence[int] | Tensor] | Tensor
 Unknown = Literal["warn", "error"]
@@ -72,9 +72,9 @@ def tokenised(transcripts: Transcripts, lengths: Any, lexicon: Lexicon, unknown:
     utterances = [_tokens(row, number, lexicon) for number, row in enumerate(_rows(transcripts, lengths))]
     missing: dict[str, dict[str, None]] = {}
     for number, tokens in enumerate(utterances):
-        for token in tokens:
-            if lexicon.headword(token.text) is None:
-                missing.setdefault(token.text, {})[str(number)] = None
+        for word in spoken_words(tokens):
+            if lexicon.headword(word) is None:
+                missing.setdefault(word, {})[str(number)] = None
     if missing:
         named = some_of([f'"{word}" (utterance {some_of(list(numbers), 3)})' for word, numbers in missing.items()])
         require(unknown == "warn", f"The lexicon lacks {named}. Add to it, or correct the transcripts.")

@@ -16,7 +16,8 @@ from ctxam.hmm.hmms import StateGraphs
 from ctxam.hmm.phones import Phones, Position
 from ctxam.kernels.backend import Posteriors
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.tokens import Reading, Token
+from ctxam.text.readings import Reading
+from ctxam.text.tokens import Token
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Word:
     spoken: tuple[str, ...] = ()  # the words that it was read as
     confidence: float | None = field(default=None, compare=False, repr=False)  # that it is what was said
     span: tuple[int, int] | None = field(default=None, compare=False, repr=False)  # its characters in the transcript
+    token: int = field(default=0, compare=False, repr=False)  # its number among the tokens that were searched
 
     def with_phones(self, phones: Iterable[Phone]) -> "Word":
         """With these phones, and their times."""
@@ -117,9 +119,13 @@ def _readings_taken(tokens: Sequence[Token], said: Sequence[tuple[str, ...]], le
 
 
 def word_alignment(
-    path: Sequence[PhoneSegment], tokens: Sequence[Token], lexicon: Lexicon, phones: Phones
+    path: Sequence[PhoneSegment], tokens: Sequence[Token], lexicon: Lexicon, phones: Phones, as_spoken: bool = False
 ) -> list[Word]:
-    """Those of `tokens` that are whole on one utterance's best `path`, with their times in frames."""
+    """Those of `tokens` that are whole on one utterance's best `path`, with their times in frames.
+
+    A token that was not spoken is left out, and each word knows its `token`. With `as_spoken`, a token that is read as
+    several words gives each of them.
+    """
     spoken: list[list[Phone]] = []
     for segment in path:
         if segment.position in (Position.BEGIN, Position.ALONE):
@@ -129,9 +135,10 @@ def word_alignment(
     readings = _readings_taken(tokens, [tuple(phone.text for phone in word) for word in spoken], lexicon)
     coming = iter(spoken)
     words = []
-    for token, reading in zip(tokens, readings, strict=False):
-        said = tuple(phone for word in islice(coming, len(reading)) for phone in word)
-        words.append(Word(token.text, said[0].start, said[-1].end, said, reading))
+    for number, (token, reading) in enumerate(zip(tokens, readings, strict=False)):
+        for text, part in [(word, (word,)) for word in reading] if as_spoken else [(token.text, reading)]:
+            if said := tuple(phone for word in islice(coming, len(part)) for phone in word):
+                words.append(Word(text, said[0].start, said[-1].end, said, part, token=number))
     return words
 
 

@@ -2,29 +2,42 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from itertools import accumulate, groupby, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from ctxam.corpus.failures import Failure, by_utterance
 from ctxam.corpus.usable import transcribed
-from ctxam.corpus.utterance import Utterance, checked_utterances
+from ctxam.corpus.utterance import Utterance, checked_utterances, possible_words
 from ctxam.features.feature_set import FeatureSet
 from ctxam.features.store import FeatureStore
+from ctxam.hmm.tying import NO_STATE
 from ctxam.hmm.words import Word
+from ctxam.inference.anchors import Anchorer
 from ctxam.inference.goodness import WORST_GOODNESS
 from ctxam.inference.pieces import AlignedPiece, placed_pieces
 from ctxam.inference.scoring import batch_frames, running
-from ctxam.inference.segmenter import Segmenter
+from ctxam.inference.segmenter import Segmenter, long_recordings
 from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.model import Model
 from ctxam.model.timing import Timing
-from ctxam.runtime.errors import require, require_type
+from ctxam.runtime.errors import require, require_type, some_of
+from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
 from ctxam.search.forced import BEAM, WIDE_BEAM
 from ctxam.text.letter_to_sound import guess_pronunciations
-from ctxam.text.tokens import AS_WRITTEN, Normaliser, spoken_words
+from ctxam.text.tokens import AS_WRITTEN, Normaliser, Span
+
+PIECE_SECONDS = 16.0
+
+
+class Unspoken(NamedTuple):
+    """A token that has no times, and its characters in the transcript."""
+
+    text: str
+    span: Span
 
 
 @dataclass(frozen=True)
@@ -41,6 +54,8 @@ class Alignment:
         word_goodness: the same for each word.
         states: the emission of each frame of the features [T], and −1 where there is no path.
         recording_seconds: the length of the whole audio, of which the utterance may be a part.
+        unspoken: the tokens that are not among `words`, each with its `text` and `span`.
+        breaks: the places among `words` at which text or speech was left out.
     """
 
     utterance: Utterance
@@ -51,6 +66,8 @@ class Alignment:
     word_goodness: list[float] = field(default_factory=list, repr=False)
     states: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int32), repr=False, compare=False)
     recording_seconds: float = field(default=0.0, repr=False)
+    unspoken: list[Unspoken] = field(default_factory=list, repr=False)
+    breaks: list[int] = field(default_factory=list, repr=False)
 
 
 def _joined(pieces: Sequence[AlignedPiece]) -> Alignment:
@@ -58,6 +75,9 @@ def _joined(pieces: Sequence[AlignedPiece]) -> Alignment:
     words = [word for piece in pieces for word in piece.words]
     failures = [piece.failure for piece in pieces if piece.failure]
     goodness = np.concatenate([piece.goodness for piece in pieces])
+    states = np.full(pieces[0].whole_frames, NO_STATE, np.int32)
+    for piece in pieces:
+        states[piece.first_frame : piece.first_frame + len(piece.states)] = piece.states
     return Alignment(
         utterance=replace(recording.utterance, id=recording.utterance.whole),
         words=words,
@@ -65,7 +85,14 @@ def _joined(pieces: Sequence[AlignedPiece]) -> Alignment:
         failed_pieces=failures if words else [],
         goodness=float(goodness.mean()) if len(goodness) else WORST_GOODNESS,
         word_goodness=[value for piece in pieces for value in piece.word_goodness],
-        states=np.concatenate([piece.states for piece in pieces]),
+        states=states,
+        breaks=[
+            count
+            for count, (piece, after) in zip(
+                accumulate(len(one.words) for one in pieces), pairwise(pieces), strict=False
+            )
+            if piece.first_frame + len(piece.states) < after.first_frame
+        ],
         recording_seconds=recording.total,
     )
 
@@ -80,6 +107,8 @@ class Aligner:
         normaliser: how tokens such as `1984` are read aloud.
         refine: whether boundaries are placed below the frame. Unset, as the model says: the built-in one and those of
             `experiment=aligner` do.
+        anchor: whether the transcript may differ from the speech. Its parts are then looked for, and what is not
+            found is `unspoken`. Unset, in recordings of over a minute.
         resources: the ranks, back end and feature folder, as the commands give them. Each rank gets its own results.
 
     Example:
@@ -97,6 +126,7 @@ class Aligner:
         guess: bool = True,
         normaliser: Normaliser | None = None,
         refine: bool | None = None,
+        anchor: bool | None = None,
         resources: Resources | None = None,
     ) -> None:
         require_type("model", model, Model, "a ctxam.AcousticModel, as ctxam.load_model gives")
@@ -107,8 +137,20 @@ class Aligner:
         self._beam = beam
         self._guess = guess
         self._refine = refine
+        self._anchor = anchor
         self._normaliser = normaliser or AS_WRITTEN
         self._resources = resources
+
+    def _completed(self, result: Alignment, utterance: Utterance, model: Model) -> Alignment:
+        text = utterance.text or ""
+        timed = np.zeros(len(text), bool)
+        for word in result.words:
+            timed[slice(*word.span or (0, 0))] = True
+        located = self._normaliser.located(text, model.lexicon)
+        unspoken = [Unspoken(token.text, span) for token, span in located if not timed[span[0]]]
+        starts = [word.span[0] for word in result.words if word.span]
+        breaks = {*result.breaks, *np.searchsorted(starts, [token.span[0] for token in unspoken]).tolist()}
+        return replace(result, utterance=utterance, unspoken=unspoken, breaks=sorted(breaks - {0, len(starts)}))
 
     def align(self, utterances: Iterable[Utterance]) -> list[Alignment]:
         """A result for each of `utterances`, in their order. One that cannot be aligned has a `failure`."""
@@ -120,12 +162,13 @@ class Aligner:
         resources = self._resources or Resources(model.device)
         with running(model):
             store = FeatureStore.extract(usable.utterances, model.front_end.extractor, resources)
-            features = transcribed_features(model, store, self._beam or BEAM, self._normaliser)
+            store = store.without_long_pauses()
+            features = transcribed_features(model, store, self._beam or BEAM, self._normaliser, self._anchor)
             aligned = list(align_words(model, features, self._beam or WIDE_BEAM, self._normaliser))
         results = {result.utterance.id: result for result in aligned}
         failures = by_utterance(usable.failures + store.failures) if resources.ranks.first else {}
         return [
-            replace(results[utterance.id], utterance=utterance)
+            self._completed(results[utterance.id], utterance, model)
             if utterance.id in results
             else Alignment(utterance, failure=failures[utterance.id])
             for utterance in utterances
@@ -135,16 +178,25 @@ class Aligner:
 
 def with_guesses(model: Model, utterances: Sequence[Utterance], normaliser: Normaliser = AS_WRITTEN) -> Model:
     """`model` with a pronunciation for each word of `utterances` that its lexicon lacks, where one can be guessed."""
-    tokens = (token for utterance in utterances for token in normaliser.tokens(utterance.text or "", model.lexicon))
-    guessed = guess_pronunciations(model.lexicon, spoken_words(tokens))
+    guessed = guess_pronunciations(model.lexicon, possible_words(utterances, model.lexicon, normaliser))
     return model.replace(lexicon=model.lexicon | guessed) if guessed else model
 
 
 def transcribed_features(
-    model: Model, store: FeatureStore, beam: float = BEAM, normaliser: Normaliser = AS_WRITTEN
+    model: Model,
+    store: FeatureStore,
+    beam: float = BEAM,
+    normaliser: Normaliser = AS_WRITTEN,
+    anchor: bool | None = False,
 ) -> FeatureSet:
     """All of `store`, with its long recordings cut and its speakers adapted to, both along the transcripts."""
-    features = FeatureSet.of(Segmenter(model, normaliser).along_transcripts(store), frames=batch_frames(model))
+    anchorer = Anchorer(model, normaliser, PIECE_SECONDS)
+    indices = long_recordings(store) if anchor is None else range(len(store.recordings) * anchor)
+    found = {store.recordings[index].utterance.id: anchorer(store, index) for index in indices}
+    if lost := [name for name, pieces in found.items() if not pieces]:
+        log.warning("Too little of the text of %s was recognised, so all of it is taken as spoken.", some_of(lost))
+    store = Segmenter(model, normaliser).along_transcripts(store, {name: one for name, one in found.items() if one})
+    features = FeatureSet.of(store, frames=batch_frames(model))
     return SpeakerAdapter(model, beam, normaliser).adapt(features)
 
 

@@ -8,6 +8,7 @@ the same recording, so nothing is trained, and any model's alignment can be refi
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ PAUSE_FACTOR = 2.0  # on those three times, beside a pause
 EVIDENCE = 60.0  # nats for each second and unit of cepstral distance
 MOST_SHIFT = 0.45  # of a phone, so that boundaries keep their order
 MARGIN = 0.2
+LONG_PAUSE = 5.0  # of which only the margins are read
 
 
 class Edges(NamedTuple):
@@ -122,6 +124,10 @@ def placed(
     """`words`, which lie in that `span` of seconds of `utterance`, as `timing` refines and shifts them."""
     if not (words and (timing.refine or timing.shifts)):
         return list(words)
+    cuts = [place for place, (word, after) in enumerate(pairwise(words), 1) if after.start - word.end > LONG_PAUSE]
+    if cuts:
+        runs = (words[first:end] for first, end in pairwise([0, *cuts, len(words)]))
+        return [word for run in runs for word in placed(run, utterance, span, timing, rate)]
     edges = Edges.of(words, max(span[0], words[0].start - MARGIN), min(span[1], words[-1].end + MARGIN))
     times = edges.times
     uncertainties: list[float | None] = [None] * len(times)

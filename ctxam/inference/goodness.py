@@ -12,6 +12,17 @@ FRAMES_PER_CHUNK = 1 << 15
 
 
 @torch.no_grad()
+def path_scores(search: BatchSearch, backend: Backend) -> Tensor:
+    """The score of each frame [N] on a batch's best paths, and −inf where there is none."""
+    scores = search.scores.values.new_full((len(search.scores.values),), -torch.inf, dtype=torch.float64)
+    path = search.posteriors
+    if len(path.frames):
+        emissions = search.states.graphs.emissions[path.states]
+        scores[path.frames] = backend.evaluate_entries(search.scores, path.frames, emissions).double()
+    return scores
+
+
+@torch.no_grad()
 def frame_margins(search: BatchSearch, backend: Backend) -> Tensor:
     """How far each frame [N] of a batch's best paths is above the best state of any phone with no context.
 
@@ -22,9 +33,4 @@ def frame_margins(search: BatchSearch, backend: Backend) -> Tensor:
     free = search.scores.select(monophones[monophones != NO_STATE].unique())
     chunks = free.values.split(FRAMES_PER_CHUNK)
     best = torch.cat([backend.evaluate(free._replace(values=chunk)).amax(1) for chunk in chunks])
-    goodness = torch.full_like(best, WORST_GOODNESS)
-    path = search.posteriors
-    if len(path.frames):
-        aligned = backend.evaluate_entries(search.scores, path.frames, search.states.graphs.emissions[path.states])
-        goodness[path.frames] = (aligned.to(best) - best[path.frames]).clamp(WORST_GOODNESS, -WORST_GOODNESS)
-    return goodness
+    return (path_scores(search, backend).to(best) - best).clamp(WORST_GOODNESS, -WORST_GOODNESS)

@@ -1,6 +1,7 @@
 """From the best paths of batches to each utterance's, or each piece's, words with their times and confidences."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.timing import Timing
 from ctxam.runtime.errors import require
 from ctxam.runtime.threads import parallel_map
+from ctxam.text.tokens import Span
 
 
 class AlignedPiece(NamedTuple):
@@ -29,12 +31,19 @@ class AlignedPiece(NamedTuple):
     goodness: np.ndarray  # of each frame
     word_goodness: list[float]
     evidence: Evidence
-    states: np.ndarray
+    states: np.ndarray  # of its frames, those of long pauses included
+    first_frame: int  # in its whole utterance
+    whole_frames: int
+
+
+def _with_span(word: Word, span: Span, offset: int) -> Word:
+    return replace(word, span=(offset + span[0], offset + span[1]))
 
 
 def aligned_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) -> Iterator[AlignedPiece]:
     """With the times of the frames."""
     model = aligner.model
+    store = features.store
     backend = backend_for(model, features.resources)
     tying = model_for(model, features).hmms.tying
     scale = margin_scale(timing, model.weights, model.scorer.lazy)
@@ -44,20 +53,26 @@ def aligned_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) 
         emissions = entries.emissions.new_full((len(search.batch.features),), NO_STATE)
         emissions[entries.frames] = entries.emissions
         states = np.split(emissions.int().cpu().numpy(), search.batch.offsets[1:-1].tolist())
-        times = search.frame_times(features.store, indices)
+        times = search.frame_times(store, indices)
         for row, found in enumerate(search.words()):
             words = [] if isinstance(found, Failure) else found
+            index = indices[row]
+            located = aligner.normaliser.located(search.batch.utterances[row].text or "", model.lexicon)
+            words = [_with_span(word, located[word.token][1], int(store.text_offsets[index])) for word in words]
+            positions = store.positions(index)
             goodness = np.minimum(margins[row], 0)
             evidence = Evidence.of(words, scale * margins[row], float(np.median(np.diff(times[row]))))
             yield AlignedPiece(
-                recording=features.store.recordings[indices[row]],
+                recording=store.recordings[index],
                 span=(times[row][0], times[row][-1]),
                 words=in_seconds(with_confidences(words, evidence, timing), times[row]),
                 failure=found if isinstance(found, Failure) else None,
                 goodness=goodness,
                 word_goodness=[float(goodness[int(word.start) : int(word.end)].mean()) for word in words],
                 evidence=evidence,
-                states=states[row],
+                states=np.repeat(states[row], np.diff(positions)),
+                first_frame=positions[0],
+                whole_frames=store.whole_lengths[index],
             )
 
 

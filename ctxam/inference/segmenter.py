@@ -5,7 +5,7 @@ to as many of the coming words as it could hold, and may end in any of them. Onl
 so a pause in its middle is a safe place to cut, and the words before it are done with.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -63,7 +63,7 @@ def _best_cut(spans: Sequence[tuple[int, int]], window: _Window) -> int:
     return cut
 
 
-def _quietest_pieces(store: FeatureStore, index: int) -> list[Piece]:
+def quietest_pieces(store: FeatureStore, index: int) -> list[Piece]:
     edges = store.edges(index)
     sums = np.cumsum(np.append(0.0, store.extractor.loudness(store.read(np.array([index])).cpu().numpy())))
     firsts = np.searchsorted(edges, edges - PAUSE_SECONDS / 2)
@@ -87,14 +87,16 @@ class Segmenter:
     def at_silences(store: FeatureStore) -> FeatureStore:
         """Cut where it is quietest, for decoding."""
         return store.divided(
-            {store.recordings[index].utterance.id: _quietest_pieces(store, index) for index in long_recordings(store)}
+            {store.recordings[index].utterance.id: quietest_pieces(store, index) for index in long_recordings(store)}
         )
 
     @torch.no_grad()
-    def along_transcripts(self, store: FeatureStore) -> FeatureStore:
-        """Cut between tokens, and give each piece its own."""
-        indices = long_recordings(store)
-        cuts = {}
+    def along_transcripts(
+        self, store: FeatureStore, known: Mapping[str, Sequence[Piece]] | None = None
+    ) -> FeatureStore:
+        """Cut between tokens, and give each piece its own. Some utterances' pieces may be `known`."""
+        cuts = dict(known or {})
+        indices = [index for index in long_recordings(store) if store.recordings[index].utterance.id not in cuts]
         for index in track(indices, "Cutting long recordings", len(indices)):
             cuts[store.recordings[index].utterance.id] = list(self._pieces(store, index))
         return store.divided(cuts)
@@ -110,7 +112,11 @@ class Segmenter:
         (path,) = search.phones()
         (edges,) = search.frame_edges()
         words = word_alignment(path, tokens, self.model.lexicon, self.model.hmms.phones)
-        spans = [(int(word.start), int(word.end)) for word in words]
+        spans: list[tuple[int, int]] = []
+        for word in words:  # a token that was not spoken goes with the next
+            spans += [(int(word.start), int(word.start))] * (word.token - len(spans)) + [
+                (int(word.start), int(word.end))
+            ]
         done = spans[-1][1] if spans else 0
         rest = [segment.start for segment in path if segment.start >= done and segment.position != Position.NONE]
         spans.append((rest[0] if rest else len(edges) - 1, len(edges) - 1))
@@ -118,7 +124,10 @@ class Segmenter:
 
     def _pieces(self, store: FeatureStore, index: int) -> Iterator[Piece]:
         lexicon = self.model.lexicon
-        tokens = self.normaliser.tokens(store.recordings[index].utterance.text or "", lexicon)
+        text = store.recordings[index].utterance.text or ""
+        located = self.normaliser.located(text, lexicon)
+        tokens = [token for token, _ in located]
+        offsets = [*(span[0] for _, span in located), len(text)]
         sizes = (sum(len(lexicon.pronounce(word)[0].phones) for word in token.readings[0]) for token in tokens)
         phones_before = np.cumsum([0, *sizes])
         edges = store.edges(index)
@@ -132,7 +141,7 @@ class Segmenter:
             spans = [(start + first, start + end) for first, end in spans]
             cut = _best_cut(spans, window)
             count = sum(first < cut for first, _ in spans[:-1])
-            yield Piece(start, cut, " ".join(token.text for token in coming[:count]))
+            yield Piece(start, cut, text[offsets[said] : offsets[said + count]].rstrip(), offsets[said])
             start = cut
             said += count
-        yield Piece(start, len(edges) - 1, " ".join(token.text for token in tokens[said:]))
+        yield Piece(start, len(edges) - 1, text[offsets[said] :].rstrip(), offsets[said])

@@ -74,12 +74,14 @@ class BatchSearch:
         """On each utterance's best path."""
         return phone_segments(self.posteriors, self.offsets, self.transcripts.graphs, self.states)
 
-    def words(self) -> list[list[Word] | Failure]:
-        """On each utterance's best path, with their times in frames."""
+    def words(self, as_spoken: bool = False) -> list[list[Word] | Failure]:
+        """On each utterance's best path, with their times in frames: its tokens, or the words `as_spoken`."""
         lexicon = self.model.lexicon
         phones = self.model.hmms.phones
         return [
-            word_alignment(path, self.transcripts.tokens[row], lexicon, phones) if path else self.failure(row)
+            word_alignment(path, self.transcripts.tokens[row], lexicon, phones, as_spoken)
+            if path
+            else self.failure(row)
             for row, path in enumerate(self.phones())
         ]
 

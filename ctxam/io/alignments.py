@@ -1,26 +1,60 @@
 """The files of `ctxam align`."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from itertools import product
 from pathlib import Path
 
+from ctxam.corpus.utterance import identifier
 from ctxam.inference.aligner import Alignment
 from ctxam.io.ctm import ctm_line
+from ctxam.io.formats import OF_RECORDINGS, as_json
+from ctxam.io.segments import KALDI_FILES, LHOTSE_FILES, write_kaldi, write_lhotse
 from ctxam.io.shards import write_sorted
-from ctxam.io.textgrid import Turn, write_textgrid
+from ctxam.io.takes import Take, in_recording
 from ctxam.runtime.ranks import Ranks
 
+FORMATS = (*OF_RECORDINGS, "ctm", "kaldi", "lhotse")
+INDEX = "alignments.jsonl"
 
-def _write_textgrids(out: Path, results: Sequence[Alignment]) -> None:
+
+def _takes(results: Sequence[Alignment]) -> list[Take]:
     recordings: dict[str, list[Alignment]] = defaultdict(list)
-    for result in results:
+    for result in sorted(results, key=lambda result: result.utterance.start):
         recordings[result.utterance.name].append(result)
-    for name, parts in recordings.items():
-        path = out / f"{name}.TextGrid"
-        if turns := [Turn(part.utterance.speaker, part.utterance.start, part.words) for part in parts if part.words]:
-            write_textgrid(path, turns, max(part.recording_seconds for part in parts))
+    return [Take(name, parts) for name, parts in recordings.items()]
+
+
+def _write_takes(out: Path, takes: list[Take], formats: Collection[str], ranks: Ranks) -> None:
+    """What an earlier run left would now mislead, so what is not written is removed."""
+    aligned = {take.name: take for take in takes if any(result.words for result in take.results)}
+    for take, (name, (suffix, write)) in product(takes, OF_RECORDINGS.items()):
+        if take.name in aligned and name in formats:
+            write(out / f"{take.name}{suffix}", take)
         else:
-            path.unlink(missing_ok=True)  # an earlier run's would now mislead
+            (out / f"{take.name}{suffix}").unlink(missing_ok=True)
+    write_sorted(out / INDEX, map(as_json, aligned.values()), str, ranks)
+    for name, write_segments, files in ("kaldi", write_kaldi, KALDI_FILES), ("lhotse", write_lhotse, LHOTSE_FILES):
+        if name in formats:
+            write_segments(out / name, list(aligned.values()), ranks)
+        for file in files if name not in formats and ranks.first else ():
+            (out / name / file).unlink(missing_ok=True)
+
+
+def _write_ctm(out: Path, results: Sequence[Alignment], by_recording: bool, ranks: Ranks) -> None:
+    words = [
+        (identifier(result.utterance.name) if by_recording else result.utterance.id, word)
+        for result in results
+        for word in (in_recording(result) if by_recording else result.words)
+    ]
+    write_sorted(out / "words.ctm", (ctm_line(name, word) for name, word in words), _in_time, ranks)
+    phones = (ctm_line(name, phone) for name, word in words for phone in word.phones)
+    write_sorted(out / "phones.ctm", phones, _in_time, ranks)
+
+
+def _in_time(line: str) -> tuple[str, float]:
+    name, _, start, _ = line.split(" ", 3)
+    return name, float(start)
 
 
 def _by_id(line: str) -> str:
@@ -42,16 +76,20 @@ def _write_goodness(out: Path, results: Sequence[Alignment], ranks: Ranks) -> No
     write_sorted(out / "word_fit.txt", words, _worst_first(2), ranks)
 
 
-def write_alignments(out: Path, results: Sequence[Alignment], states: bool, ranks: Ranks) -> None:
-    """TextGrids, CTM files and the lists by goodness; and if asked, the `states` of each frame.
+def write_alignments(
+    out: Path, results: Sequence[Alignment], formats: Collection[str], by_recording: bool, states: bool, ranks: Ranks
+) -> None:
+    """The `formats` and the lists by goodness; and if asked, the `states` of each frame.
 
-    Every rank calls it with its own `results`.
+    CTM's names and times are those of utterances, unless it is `by_recording`. Each rank gives its own `results`.
     """
-    _write_textgrids(out, ranks.regrouped(results, lambda result: result.utterance.name))
-    words = [(result.utterance.id, word) for result in results for word in result.words]
-    write_sorted(out / "words.ctm", (ctm_line(name, word) for name, word in words), _by_id, ranks)
-    phones = (ctm_line(name, phone) for name, word in words for phone in word.phones)
-    write_sorted(out / "phones.ctm", phones, _by_id, ranks)
+    _write_takes(out, _takes(ranks.regrouped(results, lambda result: result.utterance.name)), formats, ranks)
+    if "ctm" in formats:
+        _write_ctm(out, results, by_recording, ranks)
+    for name in ("words.ctm", "phones.ctm") if "ctm" not in formats and ranks.first else ():
+        (out / name).unlink(missing_ok=True)
+    unspoken = (f"{result.utterance.id} {span[0]} {text}\n" for result in results for text, span in result.unspoken)
+    write_sorted(out / "unspoken.txt", unspoken, _by_id, ranks)
     _write_goodness(out, results, ranks)
     if states:
         lines = (

@@ -31,4 +31,4 @@ def read_ctm(path: Path) -> dict[str, list[Label]]:
 
 def ctm_line(utterance: str, item: Word | Phone, confidence: float | None = None) -> str:
     more = "" if confidence is None else f" {confidence:.3f}"
-    return f"{utterance} 1 {item.start:.3f} {item.end - item.start:.3f} {item.text}{more}\n"
+    return f"{utterance} 1 {item.start:.3f} {item.end - item.start:.3f} {'_'.join(item.text.split())}{more}\n"

@@ -2,45 +2,72 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from praatio import textgrid
 
-from ctxam.hmm.words import Word
+from ctxam.corpus.textgrid import Tier, alignment_tier, read_tiers
+from ctxam.hmm.words import Phone, Word
+from ctxam.io.takes import Take, in_recording
 from ctxam.runtime.files import atomic
 
 OVERLAP = 0.006  # seconds; an utterance that ends where the next begins may pass it by rounding to frames
 Interval = tuple[float, float, str]
 
 
-class Turn(NamedTuple):
-    speaker: str
-    start: float  # of the utterance in its recording, which its words' times count from
-    words: Sequence[Word]
+def tiers_of(take: Take, order: tuple[str, ...] = ()) -> dict[str, list[Interval]]:
+    """`words` and `phones`. Several speakers each get their own, `SPEAKER - words`, those of `order` first.
 
-
-def write_textgrid(path: Path, turns: Sequence[Turn], seconds: float) -> None:
-    """Write tiers `words` and `phones`, which span the whole recording. Pauses are empty intervals.
-
-    Several speakers each get their own, `SPEAKER - words`, and so do one speaker's utterances that overlap.
+    So do one speaker's utterances that overlap.
     """
     lanes: dict[tuple[str, int], tuple[list[Interval], list[Interval]]] = {}
-    for speaker, shift, words in sorted(turns, key=lambda turn: turn.start):
-        # The last frame may reach half a hop past the audio.
-        shifted = [
-            [(round(shift + item.start, 6), min(round(shift + item.end, 6), seconds), item.text) for item in items]
-            for items in (words, [phone for word in words for phone in word.phones])
-        ]
+    for result in take.results:
+        if not (words := in_recording(result)):
+            continue
+        speaker = result.utterance.speaker
         lane = 1
-        while (speaker, lane) in lanes and lanes[speaker, lane][0][-1][1] > shifted[0][0][0] + OVERLAP:
+        while (speaker, lane) in lanes and lanes[speaker, lane][0][-1][1] > words[0].start + OVERLAP:
             lane += 1
-        for tier, intervals in zip(lanes.setdefault((speaker, lane), ([], [])), shifted, strict=True):
+        parts: list[Sequence[Word | Phone]] = [words, [phone for word in words for phone in word.phones]]
+        for tier, items in zip(lanes.setdefault((speaker, lane), ([], [])), parts, strict=True):
             after = tier[-1][1] if tier else 0
-            tier += [(max(start, after), end, text) for start, end, text in intervals if max(start, after) < end]
-    grid = textgrid.Textgrid(0, seconds)
-    for (speaker, lane), tiers in lanes.items():
+            tier += [(max(one.start, after), one.end, one.text) for one in items if max(one.start, after) < one.end]
+    tiers = {}
+    for speaker, lane in sorted(lanes, key=lambda key: [*order, key[0]].index(key[0])):
         owner = "" if len(lanes) == 1 else f"{speaker}{f' ({lane})' * (lane > 1)} - "
-        for name, intervals in zip(("words", "phones"), tiers, strict=True):
-            grid.addTier(textgrid.IntervalTier(owner + name, intervals, 0, seconds))
+        tiers[f"{owner}words"], tiers[f"{owner}phones"] = lanes[speaker, lane]
+    return tiers
+
+
+def _given_tiers(take: Take) -> list[Tier]:
+    """Those of the TextGrid that was the transcript, but for an earlier alignment."""
+    path = take.results[0].utterance.transcript
+    tiers = read_tiers(path) if path and path.suffix.lower() == ".textgrid" else []
+    return [tier for tier in tiers if not (alignment_tier(tier.name) and tier.has_single_words)]
+
+
+def _apart(intervals: list[Interval]) -> list[Interval]:
+    """praatio refuses intervals that overlap, or are empty."""
+    kept: list[Interval] = []
+    for start, end, text in sorted(intervals):
+        if (start := max(start, kept[-1][1] if kept else 0)) < end:
+            kept.append((start, end, text))
+    return kept
+
+
+def write_textgrid(path: Path, take: Take) -> None:
+    """Any tiers that came in, and then the alignment's, all as long as the recording. Pauses are empty intervals."""
+    given = _given_tiers(take)
+    aligned = tiers_of(take, tuple(tier.name for tier in given))
+    seconds = max([take.seconds, *(interval.end for tier in given for interval in tier.intervals)])
+    grid = textgrid.Textgrid(0, seconds)
+    for name, intervals, points in given:
+        while name in aligned or name in grid.tierNames:
+            name += " (given)"
+        if points:
+            grid.addTier(textgrid.PointTier(name, [(max(one.start, 0), one.text) for one in intervals], 0, seconds))
+        else:
+            grid.addTier(textgrid.IntervalTier(name, _apart([one[:3] for one in intervals]), 0, seconds))
+    for name, timed in aligned.items():
+        grid.addTier(textgrid.IntervalTier(name, timed, 0, seconds))
     with atomic(path) as scratch:
         grid.save(str(scratch), format="long_textgrid", includeBlankSpaces=True)

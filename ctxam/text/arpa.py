@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -54,7 +55,7 @@ class NGrams:
 
 
 def _entry(line: str, order: int, vocabulary: dict[str, str]) -> tuple[tuple[str, ...], tuple[float, float]]:
-    fields = line.split()
+    fields = [field for field in line.replace("\t", " ").split(" ") if field]  # a word may hold any other space
     if not order + 1 <= len(fields) <= order + 2:
         raise ValueError
     probability = float(fields[0])
@@ -69,12 +70,13 @@ def _entry(line: str, order: int, vocabulary: dict[str, str]) -> tuple[tuple[str
 
 def read_arpa(path: str | Path) -> NGrams:
     """Read an ARPA file of any order, plain or gzipped."""
-    lines = read_lines(Path(path))
+    lines = read_lines(Path(path), " \t\r\n")
     if not any(line == "\\data\\" for _, line in lines):
         raise CtxamError(f"{path}: there is no \\data\\ line. Give a language model in ARPA text format.")
     declared: dict[int, int] = {}
     orders: list[dict[tuple[str, ...], tuple[float, float]]] = []
     vocabulary: dict[str, str] = {}
+    counts = Counter[int]()  # of lines, since two may differ only in the form of an accent
     for number, line in lines:
         if line == "\\end\\":
             break
@@ -92,7 +94,8 @@ def read_arpa(path: str | Path) -> NGrams:
                     f"{path}:{number}: this is not a {len(orders)}-gram. Write a log probability of at most 0, "
                     f"{len(orders)} word(s) and an optional back-off weight."
                 ) from None
-            orders[-1][gram] = weights
+            orders[-1][gram] = max(weights, orders[-1].get(gram, weights))
+            counts[len(orders)] += 1
         elif match := COUNT.fullmatch(line):
             declared[int(match[1])] = int(match[2])
             if sum(declared.values()) > MAX_NGRAMS:
@@ -102,8 +105,7 @@ def read_arpa(path: str | Path) -> NGrams:
     else:
         raise CtxamError(f"{path}: there is no \\end\\ line, so the file is cut short. Get a whole copy.")
     for order, count in declared.items():
-        listed = len(orders[order - 1]) if 0 < order <= len(orders) else 0
-        if listed != count:
+        if (listed := counts[order]) != count:
             raise CtxamError(f"{path}: the header promises {count} {order}-grams, but there are {listed}. Correct it.")
     if not orders or (END,) not in orders[0]:
         raise CtxamError(f"{path}: {END} is not among the 1-grams, so no sentence can end. Add it.")

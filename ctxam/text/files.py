@@ -91,6 +91,15 @@ def clean(text: str) -> str:
 
 def read_lines(path: Path, strip: str | None = None, encoding: str | None = None) -> Iterator[tuple[int, str]]:
     """The number and the text of each line that is not blank, without spaces or else `strip` at its ends."""
+    return ((number, line.strip(strip)) for number, line in _all_lines(path, encoding) if line.strip())
+
+
+def read_text(path: Path) -> str:
+    """With its blank lines and spaces, but for those at its end."""
+    return "".join(line for _, line in _all_lines(path, None)).rstrip()
+
+
+def _all_lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
     number = 0
     try:
         with io.TextIOWrapper(_open(path), encoding=encoding or _encoding(path)) as file:
@@ -100,8 +109,7 @@ def read_lines(path: Path, strip: str | None = None, encoding: str | None = None
                     raise CtxamError(f"{path}:{number}: the line is over {MAX_LINE:,} characters. Split it.")
                 if "\0" in line:
                     raise CtxamError(f"{path}:{number}: this is binary data, not text. Check the path.")
-                if (line := clean(line)).strip():
-                    yield number, line.strip(strip)
+                yield number, clean(line)
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise CtxamError(f"{path}: the gzip data is damaged or cut short. Get a whole copy.") from None
     except LookupError:

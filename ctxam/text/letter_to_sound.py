@@ -15,12 +15,11 @@ from ctxam.runtime.progress import track
 from ctxam.text.arpa import END, START, NGrams, read_arpa
 from ctxam.text.kneser_ney import estimate_ngrams
 from ctxam.text.lexicon import GARBAGE, SILENCE, Lexicon, Pronunciation
-from ctxam.text.words import fold, strip_punctuation
+from ctxam.text.words import ANNOTATION, fold, strip_punctuation
 
 MAX_ENTRIES = 40_000  # to learn from; more add time and little else
 MAX_LETTERS = 40
 ORDER, BEAM, OPTIONS, PASSES = 5, 6, 10, 4
-ANNOTATION = re.compile(r"\W*[\[<{].*[]>}]\W*")  # such as [noise]
 Pair = tuple[str, tuple[str, ...]]
 
 

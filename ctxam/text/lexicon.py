@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 from ctxam.runtime.errors import CtxamError, require, require_type
 from ctxam.runtime.released import keeps_released_names
 from ctxam.text.files import clean, read_lines
-from ctxam.text.words import fold, strip_punctuation
+from ctxam.text.words import ANNOTATION, APOSTROPHES, fold, strip_punctuation
 
 T = TypeVar("T")
 SILENCE = "<sil>"
@@ -94,11 +94,30 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
     def _folded(self) -> dict[str, str]:
         return {fold(word): word for word in reversed(self._words)}
 
-    def headword(self, word: str) -> str | None:
-        """The entry meant by `word`: itself, else whatever its case, else without its outer punctuation."""
+    def spells(self, word: str) -> str | None:
+        """The entry with the letters and marks of `word`. Its own case comes first, and then lower case."""
         if word in self._words:
             return word
-        return self._folded.get(fold(word)) or self._folded.get(fold(strip_punctuation(word)))
+        plain = word.translate(APOSTROPHES)
+        turkish = plain.replace("I", "ı").replace("İ", "i").lower()
+        for spelling in plain, *[turkish] * ("ı" in word or "İ" in word), plain.lower():
+            if spelling in self._words:
+                return spelling
+        return self._folded.get(fold(word)) or self._folded.get(fold(turkish))
+
+    def headword(self, word: str) -> str | None:
+        """The entry meant by `word`: with all of its outer punctuation, else some, else none. `[laughter]` keeps it."""
+        if found := self.spells(word):
+            return found
+        if ANNOTATION.fullmatch(word):
+            return self.spells(re.sub(r"^[^\[<{]*|[^]>}]*$", "", word))
+        if not (bare := strip_punctuation(word)):
+            return None
+        start = word.index(bare)
+        end = start + len(bare)
+        quoted = start and fold(word[start - 1]) == "'" and "'" in fold(word[end:])
+        marked = [] if quoted else [word[max(start - 1, 0) : end], word[start : end + 1]]  # as in 'em and etc.
+        return next(filter(None, map(self.spells, [*(form for form in marked if form != bare), bare])), None)
 
     def pronounce(self, word: str) -> tuple[Pronunciation, ...]:
         """The pronunciations of `word`: the garbage phone if it is unknown."""
@@ -122,15 +141,23 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 
 
 def _parse(line: str, place: str) -> tuple[str, Pronunciation]:
-    word, *fields = line.split()
+    columns = [column.strip() for column in line.split("\t") if column.strip()]
+    tabbed = len(columns) > 1 and not re.search("  ", columns[0])  # else the tab only pads
+    word, *fields = [columns[0], *" ".join(columns[1:]).split()] if tabbed else line.split()
+    # In columns, the phones are the last, so a digit among them is no probability.
+    spelled = len(columns[-1].split()) if tabbed and not NUMBER.fullmatch(columns[-1].split()[0]) else 0
     if "#" in fields[1:-1]:
         fields = fields[: fields.index("#", 1)]  # CMUdict's trailing comment
     if fields and fields[0].startswith("[") and fields[0].endswith("]") and len(fields) > 1:
         del fields[0]  # HTK's output symbol
     numbers: list[float] = []
     # Kaldi writes one probability and MFA up to four. A bare 1 may be a phone, so it needs one after it.
-    while fields and (NUMBER.fullmatch(fields[0]) or (fields[0] == "1" and not numbers and len(fields) > 1)):
-        numbers.append(float(fields.pop(0)))
+    while len(fields) > spelled and (
+        NUMBER.fullmatch(fields[0])
+        or (fields[0] == "1" and not numbers and len(fields) > 1)
+        or (tabbed and fields[0] in columns[1:-1] and re.fullmatch(r"[01]|\d+,\d+", fields[0]))
+    ):
+        numbers.append(float(fields.pop(0).replace(",", ".")))
     if len(fields) > 1 and fields[-1] == "sp":
         del fields[-1]  # HTK's optional pause, which every word has here
     if not fields:

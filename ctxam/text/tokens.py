@@ -1,18 +1,26 @@
 """From written text to the words that are spoken."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from ctxam.runtime.errors import require
 from ctxam.text.files import clean
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.words import fold, strip_punctuation
+from ctxam.text.readings import UNSPACED, UNSPOKEN, Reading, by_lexicon, readings_of
+from ctxam.text.words import ANNOTATION, fold, strip_punctuation
 
-Reading = tuple[str, ...]
+Span = tuple[int, int]
+CHUNK = re.compile(r"[^\s\w]*[\[<{][^][<>{}\n]{1,60}[]>}][^\s\w]*|[^\s\[]+(?:\[[^\s\]]*\]\w\S*)?|\S+")
+# A token ends after a dash or dots that a word follows. Between digits, an en dash is a range.
+JOINT = re.compile(r"\w[^\w\s]*?(?:—|―|…|\.{3}|--|(?<!\d)–|[。、，！？])[^\w\s]*(?=\w)")
+LABEL = re.compile(r"^[ \t]*(?:\S*\d:\d\d\S* )?((?:[^\s:]+ ){0,2}[^\s:]+ ?:)(?=\s|$)", re.MULTILINE)
 
 
 class Token(NamedTuple):
-    """What stands between two spaces, and the ways to read it aloud, among which the audio decides."""
+    """A written word, and the ways to read it aloud, among which the audio decides. An empty one is not to."""
 
     text: str
     readings: tuple[Reading, ...]
@@ -24,7 +32,10 @@ class Token(NamedTuple):
 
 
 class Normaliser:
-    """Says how the tokens of a transcript are read aloud. A token that it does not list is one spoken word.
+    """Says how the tokens of a transcript are read aloud. It adds to what is built in.
+
+    Built in are numbers, ordinals, years, money and percentages in the lexicon's language, English abbreviations, and
+    the parts of compounds. `[An annotation]` is garbage, and a `Speaker:` at the start of a line need not be spoken.
 
     Args:
         readings: each token's spoken words, or a list of alternatives. Tokens are looked up as in a lexicon: as they
@@ -58,15 +69,54 @@ class Normaliser:
             or self._folded.get(fold(strip_punctuation(token)), ())
         )
 
-    def tokens(self, text: str, lexicon: Lexicon) -> list[Token]:
-        """The tokens of `text`, without loose punctuation that neither this nor `lexicon` has a reading for."""
+    def _of_chunk(self, chunk: str, lexicon: Lexicon) -> list[tuple[Token, Span]]:
+        def piece(start: int, end: int) -> Iterator[tuple[Token, Span]]:
+            written = " ".join(clean(chunk[start:end]).split())
+            if readings := self.readings(written) or readings_of(written, lexicon):
+                yield Token(written, readings), (start, end)
+
+        def is_whole(written: str) -> bool:
+            return bool(self.readings(written) or lexicon.headword(written) or ANNOTATION.fullmatch(written))
+
+        if is_whole(clean(chunk)):
+            return list(piece(0, len(chunk)))
+        edges = [0]
+        for end in *(joint.end() for joint in JOINT.finditer(chunk)), len(chunk):
+            part = chunk[edges[-1] : end]
+            if UNSPACED.search(part) and not is_whole(clean(part)):
+                for run in re.findall(r"[\x21-\x7e]+|[^\x21-\x7e]+", part):
+                    for word in [run] if run.isascii() else by_lexicon(run, lexicon):
+                        edges.append(edges[-1] + len(word))
+            else:
+                edges.append(end)
+        return [found for span in pairwise(edges) for found in piece(*span)]
+
+    def located(self, text: str, lexicon: Lexicon) -> list[tuple[Token, Span]]:
+        """The tokens of `text`, with their first characters and their ends. Loose punctuation is left out."""
+        made = lexicon.derived(_made_tokens).setdefault(self, {})
+        labelled = {
+            place
+            for match in (LABEL.finditer(text) if ":" in text else ())
+            if not match[1][0].islower() or " " not in match[1]
+            for place in range(*match.span(1))
+        }
         tokens = []
-        for written in clean(text).split():
-            if readings := self.readings(written):
-                tokens.append(Token(written, readings))
-            elif lexicon.spoken([written]):
-                tokens.append(Token.plain(written))
+        for match in CHUNK.finditer(text):
+            if match[0] not in made:
+                made[match[0]] = self._of_chunk(match[0], lexicon)
+            for token, (start, end) in made[match[0]]:
+                if match.start() in labelled and UNSPOKEN not in token.readings:
+                    token = token._replace(readings=(*token.readings, UNSPOKEN))
+                tokens.append((token, (match.start() + start, match.start() + end)))
         return tokens
+
+    def tokens(self, text: str, lexicon: Lexicon) -> list[Token]:
+        """The same without their places."""
+        return [token for token, _ in self.located(text, lexicon)]
+
+
+def _made_tokens(lexicon: Lexicon) -> "WeakKeyDictionary[Normaliser, dict[str, list[tuple[Token, Span]]]]":
+    return WeakKeyDictionary()
 
 
 AS_WRITTEN = Normaliser()

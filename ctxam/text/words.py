@@ -1,15 +1,19 @@
 """How written words are compared."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
 from ctxam.runtime.errors import require, require_type, wrong_type
 from ctxam.text.files import clean
 
+ANNOTATION = re.compile(r"\W*[\[<{].*[]>}]\W*")  # such as [noise]
+APOSTROPHES = str.maketrans(dict.fromkeys("’‘ʼ´`", "'"))
+
 
 def fold(word: str) -> str:
     """The form in which words are compared: no case, and one kind of apostrophe."""
-    return word.casefold().replace("’", "'").replace("‘", "'")
+    return word.casefold().translate(APOSTROPHES)
 
 
 def strip_punctuation(word: str) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from ctxam.corpus.failures import Failure
-from ctxam.corpus.utterance import Utterance
+from ctxam.corpus.utterance import Utterance, words_of
 from ctxam.features.feature_set import FeatureSet
 from ctxam.hmm.compiler import pronunciation_weight
 from ctxam.hmm.contexts import centres
@@ -44,7 +44,7 @@ class DenominatorDecoder:
 
     def __init__(self, model: Model, utterances: Sequence[Utterance], order: int) -> None:
         lexicon = model.lexicon
-        sentences = (_weak_words(lexicon.spoken(utterance.words or ()), lexicon) for utterance in utterances)
+        sentences = (_weak_words(words_of([utterance], lexicon), lexicon) for utterance in utterances)
         self.model = model
         self.ngrams = estimate_ngrams(sentences, order)
         with_garbage = lexicon | Lexicon([(GARBAGE_WORD, UNKNOWN[0])])
@@ -93,7 +93,9 @@ class DenominatorDecoder:
         self, search: BatchSearch, times: list[np.ndarray], weights: Weights, pause: float
     ) -> Iterator[Reference]:
         aligned = self._aligned_segments(search)
-        for words, seconds, first_frame in zip(search.words(), times, search.offsets[:-1].tolist(), strict=True):
+        for words, seconds, first_frame in zip(
+            search.words(as_spoken=True), times, search.offsets[:-1].tolist(), strict=True
+        ):
             if isinstance(words, Failure) or not words:
                 continue
             gaps = [seconds[int(after.start)] - seconds[int(before.end)] for before, after in pairwise(words)]

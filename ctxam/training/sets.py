@@ -11,6 +11,7 @@ import numpy as np
 from ctxam.corpus.corpora import Corpus
 from ctxam.corpus.failures import Failure, refuse_if_most
 from ctxam.corpus.usable import Transcribed, transcribed
+from ctxam.corpus.utterance import words_of
 from ctxam.features.extractor import Extractor
 from ctxam.features.precomputed import Precomputed
 from ctxam.features.store import FeatureStore
@@ -71,7 +72,8 @@ class Sets:
             return self.corpus.lm
         if self.resources.ranks.first:
             log.info("There is no corpus.lm, so a trigram is estimated from the training text: lm.arpa.")
-            sentences = (map(self.corpus.lexicon.headword, utterance.words or ()) for utterance in self.corpus.train)
+            lexicon = self.corpus.lexicon
+            sentences = (map(lexicon.headword, words_of([utterance], lexicon)) for utterance in self.corpus.train)
             write_text(self.out / "lm.arpa", str(estimate_ngrams([*filter(None, words)] for words in sentences)))
         self.resources.ranks.wait()
         return self.out / "lm.arpa"
@@ -91,7 +93,7 @@ def subset(store: FeatureStore, hours: float | None, shortest: bool) -> np.ndarr
     order = order[seconds[order] <= LONG_SECONDS]
     require(
         len(order),
-        f"All recordings are over {LONG_SECONDS:.0f} s, and a flat start needs shorter ones. "
+        f"All recordings are over {LONG_SECONDS:.0f} s, and the English model could not cut them for a flat start. "
         "Mark the utterances of a few minutes in a TextGrid, or give init=MODEL.",
     )
     chosen = np.sort(order[: 1 + np.searchsorted(np.cumsum(seconds[order]), (hours or np.inf) * 3600)]) - first

@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+from ctxam.corpus import transcripts
 from ctxam.corpus.layouts import beside, kaldi, librispeech, manifests, sphinx, tables, timit
 from ctxam.corpus.layouts.folder import Folder
 from ctxam.corpus.utterance import Utterance, unique
-from ctxam.corpus.walking import SUFFIXES, walk
-from ctxam.runtime.errors import CtxamError, require
+from ctxam.corpus.walking import is_audio, walk
+from ctxam.runtime.errors import CtxamError, require, some_of
+from ctxam.runtime.progress import log
 
 # Each finds nothing if the layout is not its own.
 READERS = (kaldi.read, sphinx.read, librispeech.read, timit.read, manifests.read, tables.read, beside.read)
@@ -14,6 +16,13 @@ READERS = (kaldi.read, sphinx.read, librispeech.read, timit.read, manifests.read
 
 def require_data(path: Path) -> None:
     require(path.exists(), f"{path}: there is no such folder or file. Check the path.")
+
+
+def _warn_of_unlisted(folder: Folder, utterances: list[Utterance]) -> None:
+    listed = {Path(utterance.audio).name for utterance in utterances if isinstance(utterance.audio, Path)}
+    if unlisted := [str(file) for file in folder.files if is_audio(file) and file.name not in listed]:
+        place = utterances[0].place.rpartition(":")[0] or folder.root
+        log.warning("%s does not list %d audio files, which are not read: %s", place, len(unlisted), some_of(unlisted))
 
 
 def read_utterances(path: str | Path, piped: Path | None = None) -> list[Utterance]:
@@ -28,11 +37,11 @@ def read_utterances(path: str | Path, piped: Path | None = None) -> list[Utteran
     else:
         others = (other for other in sorted(path.parent.iterdir()) if other.stem == path.stem and other != path)
         folder = Folder(
-            path.parent, [path, *(other for other in others if other.suffix.lower() in beside.TRANSCRIPTS)], piped
+            path.parent, [path, *(other for other in others if other.suffix.lower() in transcripts.SUFFIXES)], piped
         )
     for read in READERS:
         if utterances := read(folder):
+            if read is not beside.read:
+                _warn_of_unlisted(folder, utterances)
             return sorted(unique(utterances), key=lambda utterance: (utterance.speaker, utterance.id))
-    raise CtxamError(
-        f"{path}: there is no audio here. Give a folder with {', '.join(SUFFIXES)} files, or a list of them."
-    )
+    raise CtxamError(f"{path}: there is no audio here. Give a folder with audio or video files, or a list of them.")

@@ -60,7 +60,7 @@ def read(folder: Folder) -> list[Utterance]:
         )
         if name in segments:
             start, end, *channel = times if len(times) > 1 else ["?", "?"]
-            utterance = spanning(utterance, start, None if end in ("-1", "-1.0") else end)
+            utterance = spanning(utterance, start, None if re.fullmatch(r"-1(\.0*)?", end) else end)
             utterance = (
                 replace(utterance, channel=int(channel[0]))
                 if channel and re.fullmatch("[0-9]{1,3}", channel[0])

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,13 +11,20 @@ from ctxam.corpus.layouts.folder import Folder, only_one, spanning
 from ctxam.corpus.layouts.tables import Record, column_name, field, utterances_of
 from ctxam.corpus.utterance import Utterance, identifier
 from ctxam.runtime.errors import CtxamError, require
-from ctxam.text.files import clean, read_lines
+from ctxam.text.files import clean, read_lines, read_text
 
 NAME = re.compile(r".*\.(jsonl?|ndjson)(\.gz)?", re.IGNORECASE)
+PREFERENCE = ("flat", "supervisions"), ("cuts",), ("recordings",)
 
 
 def _records(path: Path) -> Iterator[Record]:
-    for number, line in read_lines(path):
+    lines: Iterable[tuple[int, str]] = read_lines(path)
+    if next(read_lines(path), (0, ""))[1].startswith("["):  # one array
+        try:
+            lines = ((number, json.dumps(item)) for number, item in enumerate(json.loads(read_text(path)), 1))
+        except (json.JSONDecodeError, RecursionError) as error:
+            raise CtxamError(f"{path}:{getattr(error, 'lineno', 1)}: this is not JSON. Write it again.") from None
+    for number, line in lines:
         try:
             record = {column_name(key): value for key, value in json.loads(line).items() if key}
         except (ValueError, AttributeError, RecursionError):
@@ -35,7 +42,7 @@ def _kind(path: Path, given: bool) -> str | None:
         if given or ".jsonl" in path.name.lower():
             raise
         return None
-    kinds = {"supervisions": "cuts", "recording_id": "supervisions"}
+    kinds = {"supervisions": "cuts", "tracks": "cuts", "recording_id": "supervisions", "sources": "recordings"}
     return "flat" if field(first, "audio") else next((kind for key, kind in kinds.items() if key in first), None)
 
 
@@ -61,19 +68,36 @@ def _supervised(place: str, supervision: Any, recording: Any, shift: Any, folder
         return Utterance(identifier(Path(place).name), folder.root, "", place=place, problem=problem)
 
 
+def _whole_of(recording: Mapping[str, Any]) -> dict[str, Any]:
+    return {"id": recording.get("id"), "start": 0, "duration": recording.get("duration")}
+
+
+def _unpadded(cut: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Lhotse pads a cut by mixing it with silence."""
+    try:
+        (real,) = (track["cut"] for track in cut["tracks"] if "recording" in track["cut"])
+        return dict(real)
+    except (LookupError, TypeError, ValueError):
+        return cut
+
+
 def read(folder: Folder) -> list[Utterance]:
     kinds = {
         file: kind for file in folder.top if NAME.fullmatch(file.name) and (kind := _kind(file, len(folder.files) == 1))
     }
     if not kinds:
         return []
-    path = only_one([file for file, kind in kinds.items() if kind != "cuts"] or list(kinds))
+    by_preference = ([file for file in kinds if kinds[file] in wanted] for wanted in PREFERENCE)
+    path = only_one(next(filter(None, by_preference)))
+    if kinds[path] == "recordings":
+        return [_supervised(place, _whole_of(record), record, 0, folder) for place, record in _records(path)]
     if kinds[path] == "flat":
         return utterances_of(_records(path), folder)
     if kinds[path] == "cuts":
         return [
             _supervised(place, supervision, cut.get("recording"), cut.get("start", 0), folder)
-            for place, cut in _records(path)
+            for place, record in _records(path)
+            for cut in [_unpadded(record)]
             for supervision in (cut["supervisions"] if isinstance(cut.get("supervisions"), list) else [None])
         ]
     name = path.name.replace("supervisions", "recordings").removesuffix(".gz")

@@ -24,6 +24,7 @@ COLUMNS = {
     "duration": "duration",
 }
 TITLE_LINES = 20  # that may stand above the header
+CELL_LINES = 100
 Record = tuple[str, Mapping[str, Any]]  # a place, and the values by column
 
 
@@ -61,12 +62,27 @@ def utterances_of(records: Iterable[Record], folder: Folder) -> list[Utterance]:
     return utterances
 
 
+def _with_quoted_breaks(lines: list[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, str]]:
+    """A cell that opens a quote goes on over the next lines, if they have no delimiter before they close it."""
+    place = 0
+    while place < len(lines):
+        number, line = lines[place]
+        place += 1
+        if re.fullmatch('"(?:[^"]|"")*+', line.rpartition(delimiter)[2]):
+            more = [text for _, text in lines[place : place + CELL_LINES]]
+            mark = re.escape(delimiter)
+            if rest := re.match(f'(?:[^"{mark}]|"")*+"(?:{mark}.*)?$', "\n".join(more), re.MULTILINE):
+                line += "\n" + rest[0]
+                place += rest[0].count("\n") + 1
+        yield number, line
+
+
 def _rows(path: Path, delimiter: str, skip: int = 0) -> Iterator[tuple[int, list[str]]]:
     """The first line and the cells of each row after the first `skip` lines."""
     lines = ((number, line) for number, line in read_lines(path, "\r\n") if number > skip)
     numbers = []
     if delimiter in "\t|":  # corpora put bare quotes in these, so only a cell that is wholly in quotes is unquoted
-        for number, line in lines:
+        for number, line in _with_quoted_breaks(list(lines), delimiter):
             cells = line.split(delimiter)
             yield (
                 number,
@@ -90,7 +106,7 @@ def _rows(path: Path, delimiter: str, skip: int = 0) -> Iterator[tuple[int, list
         ) from None
 
 
-def _header(path: Path) -> tuple[int, str, list[str]] | None:
+def _header(path: Path, folder: Folder) -> tuple[int, str, list[str]] | None:
     """The header's line, the delimiter and the columns. LJSpeech has none, so its line is 0."""
     for number, line in islice(read_lines(path, "\r\n"), TITLE_LINES):
         for delimiter in "\t,;|":
@@ -98,7 +114,9 @@ def _header(path: Path) -> tuple[int, str, list[str]] | None:
             if all(set(names) & set(COLUMNS[column].split()) for column in ("audio", "text")):
                 return number, delimiter, names
     first = next(read_lines(path), (0, ""))[1]
-    if first.count("|") in (1, 2) and not re.search(r"[,;\t]", first.partition("|")[0]):
+    name = first.partition("|")[0]
+    meant = path.stem.lower().startswith("metadata") or len(folder.files) == 1 or folder.find(name).is_file()
+    if first.count("|") in (1, 2) and not re.search(r"[,;\t]", name) and meant:
         return 0, "|", ["audio", "text", "normalized_text"][: first.count("|") + 1]
     return None
 
@@ -115,7 +133,7 @@ def _records(path: Path, line: int, delimiter: str, names: list[str]) -> Iterato
 
 def read(folder: Folder) -> list[Utterance]:
     candidates = [file for file in folder.top if file.suffix.lower() in (".csv", ".tsv")]
-    headers = {file: header for file in candidates if (header := _header(file))}
+    headers = {file: header for file in candidates if (header := _header(file, folder))}
     if not headers and candidates == folder.files[:1] == folder.files[-1:] != []:
         raise CtxamError(f"{candidates[0]}:1: there is no header with `audio` and `text`. Name the columns so.")
     if not headers:

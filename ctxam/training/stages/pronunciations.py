@@ -57,7 +57,7 @@ class Pronunciations(Stage):
         followed = Counts()
         paused = Counts()
         for search in StateAligner(model, self.beam).search(job.features):
-            for words in search.words():
+            for words in search.words(as_spoken=True):
                 if isinstance(words, Failure):
                     continue
                 keys = [

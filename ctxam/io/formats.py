@@ -1,0 +1,70 @@
+"""One recording's alignment as JSON, CSV, subtitles or ELAN's annotations."""
+
+import csv
+import html
+import json
+import mimetypes
+from collections.abc import Callable
+from pathlib import Path
+
+from ctxam.io.takes import Take
+from ctxam.io.textgrid import tiers_of, write_textgrid
+from ctxam.runtime.files import atomic, write_text
+
+CUE_SECONDS = 6.0
+COLUMNS = "utterance", "speaker", "text", "start", "end", "confidence", "spoken"
+
+
+def as_json(take: Take) -> str:
+    record = {"name": take.name, "audio": take.audio, "seconds": take.seconds, "words": take.records()}
+    return json.dumps(record, ensure_ascii=False) + "\n"
+
+
+def _cell(value: object) -> object:
+    """A spreadsheet would run text that begins like a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) else value
+
+
+def _write_csv(path: Path, take: Take) -> None:
+    with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        rows = ([*(_cell(word[column]) for column in COLUMNS), *word["span"]] for word in take.records())
+        csv.writer(file).writerows([[*COLUMNS, "first_character", "end_character"], *rows])
+
+
+def _write_subtitles(path: Path, take: Take) -> None:
+    import pysubs2
+
+    file = pysubs2.SSAFile()
+    phrases = take.phrases(CUE_SECONDS)
+    # The library reads braces and backslashes as styles, so the texts are put in afterwards.
+    file.extend(pysubs2.SSAEvent(round(1000 * one.start), round(1000 * one.end), "\0") for one in phrases)
+    texts = [html.escape(one.text, quote=False) if path.suffix == ".vtt" else one.text for one in phrases]
+    frames = file.to_string(path.suffix[1:]).split("\0")
+    write_text(path, (frame + text.replace("-->", "- ->") for frame, text in zip(frames, [*texts, ""], strict=True)))
+
+
+def _write_elan(path: Path, take: Take) -> None:
+    from pympi.Elan import Eaf
+
+    file = Eaf(author="")
+    file.remove_tier("default")
+    file.add_linked_file(Path(take.audio).as_uri(), mimetype=mimetypes.guess_type(take.audio)[0] or "audio/*")
+    for name, intervals in tiers_of(take).items():
+        file.add_tier(name)
+        for start, end, text in intervals:
+            if round(1000 * start) < round(1000 * end):
+                file.add_annotation(name, round(1000 * start), round(1000 * end), text)
+    with atomic(path) as scratch:
+        scratch.unlink(missing_ok=True)  # or the library would keep it as a backup
+        file.to_file(str(scratch))
+
+
+# By the name in `formats=`: the suffix, and the writer.
+OF_RECORDINGS: dict[str, tuple[str, Callable[[Path, Take], None]]] = {
+    "textgrid": (".TextGrid", write_textgrid),
+    "json": (".json", lambda path, take: write_text(path, as_json(take))),
+    "csv": (".csv", _write_csv),
+    "srt": (".srt", _write_subtitles),
+    "vtt": (".vtt", _write_subtitles),
+    "eaf": (".eaf", _write_elan),
+}

@@ -1,0 +1,77 @@
+"""One self-contained page on which to check alignments by ear."""
+
+import json
+from base64 import b64encode
+from collections.abc import Iterator
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torchaudio.functional import mu_law_encoding
+
+from ctxam.corpus.audio import read_audio
+from ctxam.corpus.utterance import Utterance
+from ctxam.features.extractor import resampled
+from ctxam.io.alignments import INDEX
+from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.files import write_text
+
+SIGNATURE = "<!doctype html><!-- ctxam view -->"
+RATE = 12_000  # with µ-law, a byte a sample: 58 MB of page an hour. No codec's delay can then shift a boundary.
+BLOCK_SECONDS = 20  # the page decodes only the blocks in view
+MOST_HOURS = 2.0  # of recordings, beyond the first
+
+
+def _read_index(path: Path) -> list[dict[str, Any]]:
+    """The least confident recordings first."""
+    require(path.is_file(), f"{path} is missing. Give the out= of `ctxam align`.")
+    try:
+        with path.open(encoding="utf-8") as file:
+            takes = [_compact(json.loads(line)) for line in file]
+        return sorted(takes, key=lambda take: min(word["confidence"] for word in take["words"]))
+    except (ValueError, LookupError, TypeError):
+        raise CtxamError(f"{path} is not as ctxam wrote it. Align again.") from None
+
+
+def _compact(take: dict[str, Any]) -> dict[str, Any]:
+    words = [
+        {key: word[key] for key in ("text", "start", "end", "confidence", "speaker")}
+        | {"phones": [[phone["text"], phone["start"], phone["end"]] for phone in word["phones"]]}
+        for word in take["words"]
+    ]
+    return {"name": take["name"], "audio": take["audio"], "seconds": float(take["seconds"]), "words": words}
+
+
+def _blocks(number: int, take: dict[str, Any]) -> Iterator[str]:
+    utterance = Utterance(take["name"], take["audio"])
+    for block, start in enumerate(np.arange(0, take["seconds"], BLOCK_SECONDS).tolist()):
+        samples, rate = read_audio(utterance, start, BLOCK_SECONDS)
+        if len(samples):
+            levels = mu_law_encoding(resampled(torch.from_numpy(samples), rate, RATE).clamp(-1, 1), 256)
+            text = b64encode(levels.byte().numpy().tobytes()).decode()
+            yield f'<script type="text/plain" id="audio-{number}-{block}">{text}</script>\n'
+
+
+def write_viewer(folder: Path, path: Path) -> tuple[int, int]:
+    """For the alignments in `folder`. Returns how many recordings the page has, and how many there are."""
+    if path.exists():
+        with path.open("rb") as file:
+            ours = file.read(len(SIGNATURE)) == SIGNATURE.encode()
+        require(ours, f"{path} is not a page that ctxam wrote. Move it, or choose another out=.")
+    takes = _read_index(folder / INDEX)
+    require(takes, f"{folder} has no aligned recording. See its skipped.txt.")
+    shown = takes[: max(1, int(np.searchsorted(np.cumsum([take["seconds"] for take in takes]), 3600 * MOST_HOURS)))]
+    listed = [{key: value for key, value in take.items() if key != "audio"} for take in shown]
+    data = json.dumps({"rate": RATE, "blockSeconds": BLOCK_SECONDS, "takes": listed}).replace("<", "\\u003c")
+    page, script = ((files("ctxam.report") / name).read_text(encoding="utf-8") for name in ("viewer.html", "viewer.js"))
+
+    def parts() -> Iterator[str]:
+        yield f'{SIGNATURE}\n{page}<script type="application/json" id="data">{data}</script>\n'
+        for number, take in enumerate(shown):
+            yield from _blocks(number, take)
+        yield f"<script>\n{script}</script>\n</html>\n"
+
+    write_text(path, parts())
+    return len(shown), len(takes)

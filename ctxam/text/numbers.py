@@ -1,0 +1,142 @@
+"""The ways to say a number, in the language whose number words a lexicon has. The rules are Unicode's, from CLDR."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from itertools import product
+
+from unicode_rbnf import FormatPurpose, RbnfEngine
+
+from ctxam.text.files import clean
+from ctxam.text.lexicon import Lexicon
+
+PROBES = range(1, 11)  # a lexicon is of the language whose words for most of these it has
+MAX_DIGITS = 15  # of a number that is read as one; a longer one is read digit by digit
+NUMBER = re.compile(r"([-−+]?)([$£€]?)(\d+(?:[.,:/'’]\d+)*)([%$£€]|st|nd|rd|th|'?s|[ºª°]|er|e|\.)?", re.IGNORECASE)
+GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,'’])\d{3})(?:\1\d{3})*")
+ORDINAL_MARKS = "st", "nd", "rd", "th", "º", "ª", "er", "e"
+MONEY = {"$": ("dollar", "cents"), "£": ("pound", "pence"), "€": ("euro", "cents")}
+# For languages other than English, whichever of these the lexicon has.
+SIGNS = {
+    "%": ["per cent", "prozent", "pour cent", "por ciento", "por cento", "per cento", "procent", "процентов"],
+    "$": ["dollar", "dollars", "dólares", "dollari", "долларов"],
+    "£": ["pfund", "livres", "libras", "sterline", "pond"],
+    "€": ["euro", "euros", "евро"],
+    "°": ["grad", "degrés", "grados", "graus", "gradi", "graden", "градусов"],
+}
+
+
+@cache
+def _engine(language: str) -> RbnfEngine:
+    return RbnfEngine.for_language(language)
+
+
+def _spelled(language: str, number: int | str, purpose: FormatPurpose = FormatPurpose.CARDINAL) -> list[str]:
+    """In each gender and case that the language has."""
+    with suppress(Exception):  # the library has no one error for a language that lacks a rule
+        result = _engine(language).format_number(number, purpose)
+        return list(dict.fromkeys(clean(text) for text in (result.text, *result.text_by_ruleset.values())))
+    return []
+
+
+def language_of(lexicon: Lexicon) -> str | None:
+    def known(language: str) -> int:
+        return sum(any(map(lexicon.headword, _spelled(language, number))) for number in PROBES)
+
+    best = "en" if known("en") == len(PROBES) else max(sorted(RbnfEngine.get_supported_languages(), key=len), key=known)
+    return best if known(best) > len(PROBES) / 2 else None
+
+
+def _joined(*parts: list[str]) -> list[str]:
+    return [" ".join(choice).strip() for choice in product(*parts)]
+
+
+def _digits(language: str, digits: str) -> list[str]:
+    said = " ".join(name for digit in digits for name in _spelled(language, int(digit))[:1])
+    return [said, said.replace("zero", "oh")] if language == "en" else [said]
+
+
+def _whole(language: str, digits: str) -> list[str]:
+    if len(digits) > MAX_DIGITS:
+        return []
+    said = _spelled(language, int(digits))
+    if language == "en" and said:
+        said.append(re.sub(r"(hundred|thousand|million) (?![a-z-]+ hundred)(?=[a-z])", r"\1 and ", said[0]))
+        said += [re.sub("^one (?=hundred|thousand|million|billion)", "a ", text) for text in said]
+    return said
+
+
+def _integer(language: str, digits: str) -> list[str]:
+    """As a quantity, a year or a code."""
+    said = _whole(language, digits)
+    if len(digits) == 4:
+        said += _spelled(language, int(digits), FormatPurpose.YEAR)
+    if language == "en" and len(digits) in (3, 4):
+        rest = ["hundred"] if digits.endswith("00") else _minutes(language, digits[-2:])
+        said += _joined(_whole(language, digits[:-2]), rest)
+    return said + (_digits(language, digits) if len(digits) > 2 or digits[0] == "0" else [])
+
+
+def _minutes(language: str, digits: str) -> list[str]:
+    return _digits(language, digits) if language == "en" and digits[0] == "0" else _whole(language, digits)
+
+
+def _figures(language: str, text: str) -> Iterator[str]:
+    """Of digits with marks between them, which mean other things in other countries."""
+    parts = re.split(r"\D", text)
+    if len(parts) == 1:
+        yield from _integer(language, text)
+        return
+    if GROUPED.fullmatch(text):
+        yield from _whole(language, "".join(parts))
+    head, mark, tail = text[: -len(parts[-1]) - 1], text[-len(parts[-1]) - 1], parts[-1]
+    if mark in ".," and (head.isdigit() or GROUPED.fullmatch(head)) and mark not in head:
+        point = [said.split()[1] for said in _spelled(language, "1.1") if len(said.split()) == 3][:1]
+        whole = _whole(language, "".join(parts[:-1])) + [""] * (head == "0")
+        yield from _joined(whole, point, _digits(language, tail) + _whole(language, tail)[:1])
+    if language == "en" and mark == ":" and len(parts) == 2:
+        yield from _joined(_whole(language, head), ["", "o'clock"] if tail == "00" else _minutes(language, tail))
+    if language == "en" and mark == "/" and len(parts) == 2 and len(tail) < 3:
+        names = {"2": ["half"], "4": ["quarter"]}.get(tail, []) + _spelled(language, int(tail), FormatPurpose.ORDINAL)
+        yield from _joined(
+            _whole(language, head) + ["a"] * (head == "1"), [name + "s" * (head != "1") for name in names]
+        )
+    yield " ".join(name for part in parts for name in (_whole(language, part) or _digits(language, part))[:1])
+
+
+def _with_unit(language: str, text: str, sign: str) -> list[str]:
+    amounts = list(_figures(language, text))
+    if language != "en":
+        return _joined(amounts, SIGNS[sign])
+    if sign not in MONEY:
+        return _joined(amounts, ["percent", "per cent"] if sign == "%" else ["degrees", "degree"])
+    unit, small = MONEY[sign]
+    if not (match := re.fullmatch(r"([\d,]+)\.(\d\d)", text)):
+        return _joined(amounts, [unit + "s", unit, ""])  # in "$5 million", the unit comes later
+    large, cents = _whole(language, match[1].replace(",", "")), _whole(language, match[2])
+    if match[2] == "00":
+        return _joined(large, [unit + "s", unit])
+    return _joined(large, [unit + "s", unit, ""], cents) + _joined(
+        large, [unit + "s", unit], ["and", ""], cents, [small]
+    )
+
+
+def spoken_forms(written: str, language: str) -> list[str]:
+    """The texts that `written` may be read as, the usual ones first; none if it is no number."""
+    if not (match := NUMBER.fullmatch(written)):
+        return []
+    sign, currency, text, ending = match[1], match[2], match[3], (match[4] or "").lower()
+    ordinals = (
+        _spelled(language, int(text), FormatPurpose.ORDINAL) if text.isdigit() and len(text) <= MAX_DIGITS else []
+    )
+    if currency or ending in SIGNS:
+        said = _with_unit(language, text, currency or ending)
+    elif ending in ORDINAL_MARKS:
+        said = ordinals
+    elif ending.endswith("s"):
+        said = [re.sub("y$", "ie", form) + "s" for form in _figures(language, text)] if language == "en" else []
+    else:  # a day of the month is said as an ordinal, and many languages mark those with a full stop
+        said = [*_figures(language, text), *ordinals * (len(text) < 3)]
+    signs = ["minus", "negative", ""] if sign and sign != "+" else ["plus", ""] if sign else [""]
+    return _joined(signs if language == "en" else [""], said)
