@@ -24,6 +24,7 @@ ON_SPEECH = {
     "scale": "the corpus ten times over",
     "long": "the test set as one recording",
     "imperfect": "that recording, with speech that its text lacks and text that is not spoken",
+    "confidence": "how well confidences and uncertainties tell what is wrong",
     "fit": "how many swapped transcripts the fit finds",
     "denominator": "lattice-free MMI's, beside the torch reference and the network",
     "host": "the share of the work that a card would leave to the host",

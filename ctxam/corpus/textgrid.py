@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,11 +24,6 @@ class Tier(NamedTuple):
     name: str
     intervals: list[Interval]  # those that have text
     points: bool = False  # its intervals then have no length
-
-    @property
-    def has_single_words(self) -> bool:
-        """An annotation in brackets may have spaces, so a few may."""
-        return 2 * sum(len(interval.text.split()) > 1 for interval in self.intervals) < max(len(self.intervals), 1)
 
 
 def _tokens(path: Path) -> Iterator[tuple[int, str | float]]:
@@ -108,3 +103,11 @@ def alignment_tier(name: str) -> AlignmentTier | None:
     """What a tier of that `name` holds, if it is named as aligners do: `words`, or `SPEAKER - phones`."""
     match = re.fullmatch(r"(?:(.*?)(?: \(\d+\))? - )?(word|phone)s?", name.strip(), re.IGNORECASE)
     return AlignmentTier(match[1] or "", match[2].lower() + "s") if match else None
+
+
+def aligned_as(tier: Tier, tiers: Sequence[Tier]) -> AlignmentTier | None:
+    """What `tier` holds, if an aligner made it. One that is named `words`, has no phones and holds sentences is not."""
+    named = alignment_tier(tier.name)
+    sentences = sum(len(interval.text.split()) > 1 for interval in tier.intervals)
+    has_phones = named and named._replace(kind="phones") in (alignment_tier(other.name) for other in tiers)
+    return named if has_phones or 2 * sentences < len(tier.intervals) else None

@@ -8,7 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from ctxam.corpus.textgrid import Interval, Tier, alignment_tier, read_tiers
+from ctxam.corpus.textgrid import Interval, Tier, aligned_as, read_tiers
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.text.files import clean, read_text
 
@@ -96,7 +96,7 @@ def _of_tiers(tiers: list[Tier]) -> Transcript:
     aligned = [
         Tier(named.speaker, tier.intervals)
         for tier in tiers
-        if (named := alignment_tier(tier.name)) and named.kind == "words" and tier.has_single_words
+        if (named := aligned_as(tier, tiers)) and named.kind == "words"
     ]
     if aligned and not aligned[0].name:
         return Transcript(_joined(aligned[0].intervals))

@@ -35,11 +35,10 @@ RUN = 3  # words that make an anchor
 LONE_RUN = 6  # and that make one with nothing believed on either side
 MOST_REPEATS = 100  # of a run in the text
 SENTENCE = 16  # words; the trigram sees the text in overlapping runs of these, so that a piece may start anywhere
-OTHER_SPEECH = 0.3  # the unigram probability of all single phones together
-LM_SHARE = 0.45  # of the usual LM weight, at which the decoder would follow the text even where it is wrong
-PRUNING = Pruning(beam=20.0, max_active=500, lattice_beam=0.0)
-# How far believed text may fit worse than the decoded words, in units of the usual LM weight.
-ALLOWANCE, ALLOWANCE_PER_SECOND = 5.0, 12.0
+OTHER_SPEECH = 0.01  # the unigram probability of all single phones together
+PRUNING = Pruning(beam=13.0, max_active=400, lattice_beam=0.0)
+# How far believed text may fit worse than the decoded words, in units of the LM weight. Chosen on LibriSpeech's dev.
+ALLOWANCE, ALLOWANCE_PER_SECOND = 14.0, 55.0
 EXTRA_SECONDS = 0.25  # of decoded speech with no text; less is taken for the edge of a word
 LEAST_SHARE = 0.3  # of the text or of the speech that must be anchored, or the decoder has failed
 GARBAGE_WORD = "<garbage>"
@@ -113,7 +112,7 @@ class Anchorer:
 
     def _hear(self, store: FeatureStore, index: int, written: list[str]) -> _Heard:
         decoder = self._decoder(written)
-        weights = Weights(LM_SHARE * self.weights.lm_weight, 0.0)
+        weights = Weights(self.weights.lm_weight, 0.0)
         pieces = quietest_pieces(store, index)
         features = FeatureSet.of(store.pieces_of(index, pieces), frames=batch_frames(self.model))
         decodings = decoder.decode(features, weights, PRUNING).values()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from praatio import textgrid
 
-from ctxam.corpus.textgrid import Tier, alignment_tier, read_tiers
+from ctxam.corpus.textgrid import Tier, aligned_as, read_tiers
 from ctxam.hmm.words import Phone, Word
 from ctxam.io.takes import Take, in_recording
 from ctxam.runtime.files import atomic
@@ -42,7 +42,7 @@ def _given_tiers(take: Take) -> list[Tier]:
     """Those of the TextGrid that was the transcript, but for an earlier alignment."""
     path = take.results[0].utterance.transcript
     tiers = read_tiers(path) if path and path.suffix.lower() == ".textgrid" else []
-    return [tier for tier in tiers if not (alignment_tier(tier.name) and tier.has_single_words)]
+    return [tier for tier in tiers if not aligned_as(tier, tiers)]
 
 
 def _apart(intervals: list[Interval]) -> list[Interval]:

@@ -55,7 +55,9 @@ class NGrams:
 
 
 def _entry(line: str, order: int, vocabulary: dict[str, str]) -> tuple[tuple[str, ...], tuple[float, float]]:
-    fields = [field for field in line.replace("\t", " ").split(" ") if field]  # a word may hold any other space
+    fields = [
+        field.strip() or field for field in line.replace("\t", " ").split(" ") if field
+    ]  # a word may hold any other space
     if not order + 1 <= len(fields) <= order + 2:
         raise ValueError
     probability = float(fields[0])

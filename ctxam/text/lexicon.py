@@ -82,6 +82,9 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
             self._derived[make] = make(self)
         return self._derived[make]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_derived": {}}  # which is large, and quick to make again
+
     def entries(self) -> Iterator[tuple[str, Pronunciation]]:
         return ((word, variant) for word, variants in self._words.items() for variant in variants)
 

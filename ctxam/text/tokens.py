@@ -13,7 +13,7 @@ from ctxam.text.readings import UNSPACED, UNSPOKEN, Reading, by_lexicon, reading
 from ctxam.text.words import ANNOTATION, fold, strip_punctuation
 
 Span = tuple[int, int]
-CHUNK = re.compile(r"[^\s\w]*[\[<{][^][<>{}\n]{1,60}[]>}][^\s\w]*|[^\s\[]+(?:\[[^\s\]]*\]\w\S*)?|\S+")
+CHUNK = re.compile(r"[^\s\w]*[\[<{][^][<>{}\n]{1,60}[]>}](?!\w)[^\s\w]*|[^\s\[]+(?:\[[^\s\]]*\]\w\S*)?|\S+")
 # A token ends after a dash or dots that a word follows. Between digits, an en dash is a range.
 JOINT = re.compile(r"\w[^\w\s]*?(?:—|―|…|\.{3}|--|(?<!\d)–|[。、，！？])[^\w\s]*(?=\w)")
 LABEL = re.compile(r"^[ \t]*(?:\S*\d:\d\d\S* )?((?:[^\s:]+ ){0,2}[^\s:]+ ?:)(?=\s|$)", re.MULTILINE)

@@ -49,17 +49,9 @@ rows:
   Tree, 1,500, cross-word: >-
     init={rows}/multi_state/stages/triphone/model stages.triphone.position=true
     stages.triphone.tying._target_=ctxam.tying.DecisionTrees stages.triphone.tying.leaves=1500
-  Tree, 300, three streams: >-
-    init={rows}/tree_300/stages/triphone/model stages.triphone.features._target_=ctxam.features.Streams
-  Tree, 300, no Gaussian mixture: >-
-    features=plp stage@stages.monophone=network_start stages.monophone.network.width=300 stages.monophone.batch_frames=512
-    stages.triphone.cross_word=false stages.triphone.tying._target_=ctxam.tying.DecisionTrees
-    stages.triphone.tying.leaves=300 stages.triphone.iterations=2 stages.triphone.realign=1
 against:
   Multi-state: Single-state
   Transitions, 80 %: Multi-state
   Complete link, 500: Multi-state
   Tree, 500: Multi-state
   Tree, 1,500, cross-word: Tree, 500
-  Tree, 300, three streams: Tree, 300
-  Tree, 300, no Gaussian mixture: Tree, 300

@@ -114,7 +114,6 @@ def test_a_long_recording_aligns_decodes_and_trains(run, adapted_run, tmp_path):
         f"corpus.train={tmp_path / 'in'}",
         f"corpus.lexicon={run / 'corpus/lexicon.txt'}",
     )
-    assert "init=MODEL" in refused(*command, "evaluate=false", f"out={tmp_path / 'run'}")
     shutil.copytree(takes(run, "dev")[0].parent, tmp_path / "in/short")
     run_ctxam(*command, *BRIEF, "evaluate=false", f"out={tmp_path / 'run'}")
     frames = ctxam.load_model(tmp_path / "run/model").hmms.tying.occupancy

@@ -162,3 +162,9 @@ def test_a_flat_start_needs_no_short_recording(run, tmp_path):
     model = ctxam.train([long], lexicon=run / "corpus/lexicon.txt", stages=[FlatStart(iterations=7)])
     usual = ctxam.load_model(run / "model").align(said[0].audio, said[0].text)
     assert starts(model.align(said[0].audio, said[0].text)) == pytest.approx(starts(usual), abs=0.05)
+
+
+def test_a_long_recording_that_cannot_be_cut_is_refused_with_the_way_out():
+    noise = np.random.default_rng(0).normal(0, 0.1, 61 * RATE) * np.sin(np.arange(61 * RATE) / 2000)
+    with pytest.raises(ctxam.CtxamError, match="init=MODEL"):
+        ctxam.train([ctxam.Utterance("a", noise, text="да нет", sample_rate=RATE)], stages=[FlatStart()])

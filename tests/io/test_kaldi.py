@@ -63,7 +63,7 @@ def test_an_imported_model_gives_kaldis_likelihoods_and_mfas_boundaries(run, tmp
 
 def test_an_imported_model_can_adapt_to_speakers(run):
     model = import_model(MFA, read_lexicon(run / "corpus/lexicon.txt"), adapt=True)
-    utterances = read_utterances(run / "corpus/test/ftest00")
+    utterances = takes(run, 25)
     plain, adapted = (ctxam.Aligner(one).align(utterances) for one in (model.replace(adaptation=None), model))
     assert np.mean([one.goodness for one in adapted]) > np.mean([one.goodness for one in plain])
 

@@ -46,7 +46,7 @@ def links(lattice):
 
 
 def test_lattices_and_their_states_are_the_cpu_s_even_when_memory_must_grow(decoders, monkeypatch):
-    monkeypatch.setattr("ctxam.search.device_search.LINKS_PER_FRAME", 32)
+    monkeypatch.setattr("ctxam.search.device_search.LINKS_PER_FRAME", 8)
     monkeypatch.setattr("ctxam.search.device_search.PROGRAMS", 1)
     growths, (cpu, card) = [], decoders
     batch = card._batch

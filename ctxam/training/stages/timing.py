@@ -46,7 +46,7 @@ def swapped(
     return [word if sounds(word) & sounds(other) else other for word, other in zip(words, others, strict=True)]
 
 
-def _right_phones(words: Sequence[Word], truth: Sequence[Word]) -> list[bool]:
+def right_phones(words: Sequence[Word], truth: Sequence[Word]) -> list[bool]:
     """Whether the true alignment has the same phone at the middle of each."""
     true = [phone for word in truth for phone in word.phones]
     phones = [phone for word in words for phone in word.phones]
@@ -82,16 +82,16 @@ def trials(
         ):
             if truth and len(piece.words) == len(truth):
                 right = [word.text == true.text for word, true in zip(piece.words, truth, strict=True)]
-                yield Trial(piece.evidence, right, _right_phones(piece.words, truth))
+                yield Trial(piece.evidence, right, right_phones(piece.words, truth))
 
 
 def _calibrated(found: list[Trial], timing: Timing) -> Timing:
     require(found, "No development utterance could be aligned. Check its transcripts.")
-    evidence, right_words, right_phones = zip(*found, strict=True)
-    word_weights = fitted(np.concatenate([one.words for one in evidence]), np.concatenate(right_words), WORD_WEIGHTS)
+    evidence, words, phones = zip(*found, strict=True)
+    word_weights = fitted(np.concatenate([one.words for one in evidence]), np.concatenate(words), WORD_WEIGHTS)
     of_phones = np.concatenate([one.of_phones(word_weights) for one in evidence])
     return replace(
-        timing, word_weights=word_weights, phone_weights=fitted(of_phones, np.concatenate(right_phones), PHONE_WEIGHTS)
+        timing, word_weights=word_weights, phone_weights=fitted(of_phones, np.concatenate(phones), PHONE_WEIGHTS)
     )
 
 
