@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from ctxam.corpus.textgrid import Interval, Tier, aligned_as, read_tiers
 from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.progress import log
 from ctxam.text.files import clean, read_text
 
 SUFFIXES = (".json", ".vtt", ".srt", ".eaf", ".textgrid", ".txt", ".lab")  # of several, the last is read
@@ -23,7 +24,7 @@ SLACK = 0.3  # seconds by which times that are only hints are widened
 class Transcript(NamedTuple):
     """One text, or the intervals of each speaker."""
 
-    text: str = ""
+    text: str | None = ""  # None if the file is no transcript after all
     tiers: tuple[Tier, ...] = ()
 
 
@@ -53,16 +54,16 @@ def _subtitles(path: Path) -> Transcript:
     return Transcript("\n".join(html.unescape(MARKUP.sub("", event.plaintext)) for event in events))
 
 
-def _whisper(path: Path) -> Transcript:
-    """OpenAI's form and whisper.cpp's."""
+def _json(path: Path) -> Transcript:
+    """Whisper's, whisper.cpp's or our own. Any other JSON beside a recording only describes it."""
     try:
         found = json.loads(read_text(path))
-        segments = found.get("segments") or found.get("transcription") or [found]
-        return Transcript("\n".join(clean(segment["text"]).strip() for segment in segments))
-    except json.JSONDecodeError as error:
-        raise CtxamError(f"{path}:{error.lineno}: this is not JSON ({error.msg}). Write it again.") from None
-    except (LookupError, TypeError, AttributeError, RecursionError):
-        raise CtxamError(f"{path}:1: there is no `text`, as Whisper's JSON has. Add a .txt transcript.") from None
+        lines = found.get("segments") or found.get("transcription")
+        parts = lines or ([found] if "text" in found else found["words"])
+        return Transcript(("\n" if lines else " ").join(clean(part["text"]).strip() for part in parts))
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        log.warning("%s is not read, since it is not JSON with `text`, as Whisper's is.", path)
+        return Transcript(None)
 
 
 def _widened(tiers: list[Tier]) -> tuple[Tier, ...]:
@@ -129,5 +130,5 @@ def _elan(path: Path) -> Transcript:
 def read_transcript(path: Path) -> Transcript:
     if path.suffix.lower() == ".textgrid":
         return _of_tiers(read_tiers(path))
-    readers = {".json": _whisper, ".srt": _subtitles, ".vtt": _subtitles, ".eaf": _elan}
+    readers = {".json": _json, ".srt": _subtitles, ".vtt": _subtitles, ".eaf": _elan}
     return readers.get(path.suffix.lower(), _plain)(path)

@@ -9,7 +9,7 @@ from ctxam.corpus.utterance import identifier
 from ctxam.inference.aligner import Alignment
 from ctxam.io.ctm import ctm_line
 from ctxam.io.formats import OF_RECORDINGS, as_json
-from ctxam.io.segments import KALDI_FILES, LHOTSE_FILES, write_kaldi, write_lhotse
+from ctxam.io.segments import write_kaldi, write_lhotse
 from ctxam.io.shards import write_sorted
 from ctxam.io.takes import Take, in_recording
 from ctxam.runtime.ranks import Ranks
@@ -26,19 +26,16 @@ def _takes(results: Sequence[Alignment]) -> list[Take]:
 
 
 def _write_takes(out: Path, takes: list[Take], formats: Collection[str], ranks: Ranks) -> None:
-    """What an earlier run left would now mislead, so what is not written is removed."""
     aligned = {take.name: take for take in takes if any(result.words for result in take.results)}
-    for take, (name, (suffix, write)) in product(takes, OF_RECORDINGS.items()):
-        if take.name in aligned and name in formats:
+    for take, (suffix, write) in product(takes, (OF_RECORDINGS[name] for name in formats if name in OF_RECORDINGS)):
+        if take.name in aligned:
             write(out / f"{take.name}{suffix}", take)
         else:
-            (out / f"{take.name}{suffix}").unlink(missing_ok=True)
+            (out / f"{take.name}{suffix}").unlink(missing_ok=True)  # an earlier run's would now mislead
     write_sorted(out / INDEX, map(as_json, aligned.values()), str, ranks)
-    for name, write_segments, files in ("kaldi", write_kaldi, KALDI_FILES), ("lhotse", write_lhotse, LHOTSE_FILES):
+    for name, write_segments in ("kaldi", write_kaldi), ("lhotse", write_lhotse):
         if name in formats:
             write_segments(out / name, list(aligned.values()), ranks)
-        for file in files if name not in formats and ranks.first else ():
-            (out / name / file).unlink(missing_ok=True)
 
 
 def _write_ctm(out: Path, results: Sequence[Alignment], by_recording: bool, ranks: Ranks) -> None:
@@ -86,8 +83,6 @@ def write_alignments(
     _write_takes(out, _takes(ranks.regrouped(results, lambda result: result.utterance.name)), formats, ranks)
     if "ctm" in formats:
         _write_ctm(out, results, by_recording, ranks)
-    for name in ("words.ctm", "phones.ctm") if "ctm" not in formats and ranks.first else ():
-        (out / name).unlink(missing_ok=True)
     unspoken = (f"{result.utterance.id} {span[0]} {text}\n" for result in results for text, span in result.unspoken)
     write_sorted(out / "unspoken.txt", unspoken, _by_id, ranks)
     _write_goodness(out, results, ranks)

@@ -132,3 +132,8 @@ def test_no_file_is_passed_over_in_silence(tmp_path, caplog):
     soundfile.write(tmp_path / "d.wav", SWEEP, RATE)
     (tmp_path / "list.csv").write_text("audio,text\na.wav,see\n")
     assert "d.wav" in run_ctxam("check", f"data={tmp_path}") + caplog.text
+
+
+def test_json_that_only_describes_a_recording_does_not_stop_its_decoding(tmp_path):
+    (utterance,) = with_audio(tmp_path, a_json='{"microphone": "lapel"}')
+    assert (utterance.text, utterance.problem) == (None, "")

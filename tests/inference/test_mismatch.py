@@ -108,11 +108,11 @@ def test_all_formats_agree_in_the_recording_s_clock(aligned_run):
     assert [float(row["start"]) for row in rows[1:]] == times and rows[0]["speaker"] == "'=Ann"
 
 
-@pytest.mark.parametrize("suffix", [".TextGrid", ".srt", ".vtt", ".eaf"])
+@pytest.mark.parametrize("suffix", [".TextGrid", ".srt", ".vtt", ".eaf", ".json"])
 def test_our_own_output_reads_back_as_what_was_said(aligned_run, tmp_path, suffix):
     for path in aligned_run.parent / "in/a.wav", aligned_run / f"a{suffix}":
         shutil.copy(path, tmp_path)
-    words = json.loads((aligned_run / "a.json").read_text())["words"][1:]
+    words = json.loads((aligned_run / "a.json").read_text())["words"][suffix != ".json" :]
     read = sorted(read_utterances(tmp_path), key=lambda one: one.start)
     said = "".join(word["text"] for word in words)
     assert "".join("".join(one.words) for one in read).split("<")[0] == said.split("<")[0]

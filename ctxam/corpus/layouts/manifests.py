@@ -42,6 +42,8 @@ def _kind(path: Path, given: bool) -> str | None:
         if given or ".jsonl" in path.name.lower():
             raise
         return None
+    if isinstance(first.get("words"), list) and "seconds" in first:  # what `align` wrote for one recording
+        return None
     kinds = {"supervisions": "cuts", "tracks": "cuts", "recording_id": "supervisions", "sources": "recordings"}
     return "flat" if field(first, "audio") else next((kind for key, kind in kinds.items() if key in first), None)
 
