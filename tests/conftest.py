@@ -35,10 +35,28 @@ def target(request):
     return name, torch.device(device)
 
 
+# These would take CI past eight minutes. `scripts/test -m thorough` runs them.
+THOROUGH = {
+    "test_a_whole_run_on_another_back_end_matches_numba[triton]",
+    "test_an_unpruned_em_step_never_lowers_the_likelihood[triton-cpu]",
+    "test_lattices_and_their_states_are_the_cpu_s_even_when_memory_must_grow",
+    "test_a_gradient_stage_resumes_exactly_and_runs_on_two_ranks[network]",
+    "test_a_network_trains_with_no_gaussian_mixture[False]",
+    "test_hybrid_units_each_start_from_the_one_before",
+    "test_a_rank_may_have_no_data",
+    "test_optuna_minimises_the_development_error",
+    "test_the_encoder_example_learns",
+    "test_the_tied_encoder_example_learns_the_demo",
+    "test_the_example_trains_an_encoder_and_decodes",
+}
+
+
 def pytest_collection_modifyitems(items):
     for item in items:
+        if item.name in THOROUGH:
+            item.add_marker(pytest.mark.thorough)
         interpreted = "triton-cpu" in item.name
-        if interpreted or any(name.endswith("run") for name in item.fixturenames):
+        if interpreted or item.name in THOROUGH or any(name.endswith("run") for name in item.fixturenames):
             item.add_marker(pytest.mark.slow)
 
 
