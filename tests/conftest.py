@@ -37,6 +37,20 @@ def target(request):
 
 # These would take CI past eight minutes. `scripts/test -m thorough` runs them.
 THOROUGH = {
+    "test_a_gradient_stage_resumes_exactly_and_runs_on_two_ranks[mmi]",
+    "test_submitit_runs_a_job_of_two_tasks_and_goes_on_after_slurm_s_signal",
+    "test_a_run_goes_on_with_more_ranks_than_speakers_and_decodes_like_one",
+    "test_ranks_that_share_a_card_and_differ_in_their_sums_still_agree",
+    "test_a_card_s_block_sizes_agree_with_the_reference_on_graphs_of_several_blocks",
+    "test_matches_hmmlearn[triton-cpu]",
+    "test_scoring_inside_the_search_equals_scoring_before_it[triton-cpu-False]",
+    "test_a_network_trains_with_no_gaussian_mixture[True]",
+    "test_jobs_share_their_stages_and_are_compared",
+    "test_the_commands_run[hybrids.md]",
+    "test_the_best_experiment_blends_a_network_with_its_gaussians",
+    "test_the_durations_example_covers_the_recording",
+    "test_align_and_decode_are_sharded[decode-hyp.txt]",
+    "test_no_tensor_is_made_on_the_default_device",
     "test_a_whole_run_on_another_back_end_matches_numba[triton]",
     "test_an_unpruned_em_step_never_lowers_the_likelihood[triton-cpu]",
     "test_lattices_and_their_states_are_the_cpu_s_even_when_memory_must_grow",
