@@ -191,7 +191,9 @@ def transcribed_features(
 ) -> FeatureSet:
     """All of `store`, with its long recordings cut and its speakers adapted to, both along the transcripts."""
     anchorer = Anchorer(model, normaliser, PIECE_SECONDS)
-    indices = long_recordings(store) if anchor is None else range(len(store.recordings) * anchor)
+    indices: Iterable[int] = range(len(store.recordings)) if anchor else ()
+    if anchor is None:
+        indices = long_recordings(store)
     found = {store.recordings[index].utterance.id: anchorer(store, index) for index in indices}
     if lost := [name for name, pieces in found.items() if not pieces]:
         log.warning("Too little of the text of %s was recognised, so all of it is taken as spoken.", some_of(lost))
