@@ -18,6 +18,7 @@ ON_SPEECH = {
     "alignment": "one pass, beside Kaldi's C++",
     "decoding": "beside Kaldi's C++, at each one's fastest beam for the default's WER",
     "aligners": "boundary errors, beside viter and the Montreal Forced Aligner",
+    "language": "decoding with a language model of 145 million n-grams",
     "runs": "whole commands, beside Kaldi's recorded times",
     "parallel": "two threads and two ranks, beside one",
     "start": "aligning one short file, with the kernels cached and without",

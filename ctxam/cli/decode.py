@@ -14,6 +14,7 @@ from ctxam.io.decodings import write_nbest, write_timed_words
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_json
 from ctxam.runtime.progress import log
+from ctxam.search.language import is_large
 from ctxam.search.results import MAX_NBEST, Transcription
 
 
@@ -55,7 +56,9 @@ def run(config: DictConfig) -> float | None:
     require(config.nbest is None or 0 < config.nbest <= MAX_NBEST, f"nbest must be from 1 to {MAX_NBEST:,}.")
     model = open_model(config)
     settings = search_settings(config, "lattice_beam")
-    needs_lattices = config.nbest or config.rescore or config.times or model.context_width > 1
+    needs_lattices = (
+        config.nbest or config.rescore or config.times or model.context_width > 1 or is_large(Path(config.lm))
+    )
     require(needs_lattices or config.lattice_beam is None, "lattice_beam needs nbest=, rescore= or times=true.")
     with computing(config) as (resources, out):
         utterances = read_data(config, resources, out)

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,8 +27,8 @@ from ctxam.runtime.files import digest, file_digest, sweep, write_json
 from ctxam.runtime.progress import Stopwatch, log
 from ctxam.runtime.resources import Resources
 from ctxam.search.beam_search import Pruning
+from ctxam.search.language import check_language_model
 from ctxam.search.lattice import Weights
-from ctxam.text.arpa import read_arpa
 from ctxam.text.lexicon import Lexicon
 from ctxam.training.job import Record
 from ctxam.training.sets import Sets
@@ -66,7 +67,7 @@ class Experiment:
         )
         names = [name for name in ("dev", "test") if self.evaluate and getattr(sets.corpus, name)]
         if names and sets.corpus.lm:
-            read_arpa(sets.corpus.lm)  # a bad line should stop the run now, not after training
+            self.resources.ranks.from_first(partial(check_language_model, sets.corpus.lm, self.resources.cache))
         trained = self._train(stages, sets, names)
         key = self._key(trained, sets, names)
         ranks = self.resources.ranks

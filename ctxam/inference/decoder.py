@@ -1,6 +1,7 @@
 """Decoding a network's scores, with no ctxam model at hand."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -15,7 +16,8 @@ from ctxam.runtime.errors import require_type
 from ctxam.runtime.files import user_cache
 from ctxam.runtime.settings import overridden
 from ctxam.search.beam_search import BeamSearch, Pruning
-from ctxam.search.graph import DecodingGraph, Vocabulary
+from ctxam.search.graph import Vocabulary
+from ctxam.search.language import Language
 from ctxam.search.lattice import Weights
 from ctxam.search.results import Transcription, check_nbest
 from ctxam.search.searchers import Searcher
@@ -61,7 +63,7 @@ class Decoder:
         self._weights = overridden(NETWORK_WEIGHTS, lm_weight=lm_weight, word_penalty=word_penalty)
         self._pruning = overridden(Pruning(), beam=beam, max_active=max_active, lattice_beam=lattice_beam)
         hmms = graphs.hmms
-        graph = DecodingGraph.cached(graphs.lexicon, Path(lm), hmms.phones, hmms.graph_context, user_cache())
+        graph, self._rescorer = Language.of(graphs.lexicon, Path(lm), hmms.phones, hmms.graph_context, user_cache())
         self._search = Searcher(BeamSearch(graph, hmms))
         self._vocabulary = Vocabulary(graph, graphs.lexicon)
 
@@ -73,10 +75,12 @@ class Decoder:
         check_nbest(nbest)
         lengths = lengths_of(scores, lengths)
         check_lengths(scores, lengths)
-        pruning = self._pruning if nbest else overridden(self._pruning, lattice_beam=0.0)
+        pruning = self._pruning if nbest or self._rescorer else overridden(self._pruning, lattice_beam=0.0)
         padding = torch.arange(scores.shape[1], device=scores.device) >= lengths[:, None]
         values = scores.detach().float().masked_fill(padding[..., None], 0).flatten(0, 1)
         spans = [(row * scores.shape[1], row * scores.shape[1] + length) for row, length in enumerate(lengths.tolist())]
         backend = select_backend("auto", scores.device)
         decodings = self._search([(Scores(values), spans)], backend, scores.device, self._weights, pruning)
+        if self._rescorer:
+            decodings = map(partial(self._rescorer.rescore, weights=self._weights), decodings)
         return [Transcription.of(decoded, self._vocabulary, self._weights, nbest) for decoded in decodings]

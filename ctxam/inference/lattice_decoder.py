@@ -1,7 +1,6 @@
 """From features to lattices, in two passes if the model adapts to speakers."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 from functools import cached_property, partial
 from itertools import groupby
 from operator import attrgetter
@@ -17,9 +16,12 @@ from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.model.model import Model
 from ctxam.runtime.progress import track
 from ctxam.runtime.resources import Resources
+from ctxam.runtime.threads import parallel_map
 from ctxam.search.beam_search import BeamSearch, Decoded, Pruning, SearchStatistics
 from ctxam.search.graph import DecodingGraph, Vocabulary
+from ctxam.search.language import Language
 from ctxam.search.lattice import Lattice, Weights
+from ctxam.search.rescoring import LanguageRescorer
 from ctxam.search.searchers import Pieces, Searcher
 
 FIRST_PASS_BEAM, FIRST_PASS_ACTIVE = 0.8, 0.3  # shares of the usual: its errors hardly move a transform
@@ -34,19 +36,20 @@ def decoding_context(model: Model) -> GraphContext:
 class LatticeDecoder:
     """Decodes features with one model and one graph. Every rank must make the same calls."""
 
-    def __init__(self, model: Model, graph: DecodingGraph) -> None:
+    def __init__(self, model: Model, graph: DecodingGraph, rescorer: LanguageRescorer | None = None) -> None:
         self.model = model
         self.graph = graph
+        self.rescorer = rescorer
         self.vocabulary = Vocabulary(graph, model.lexicon)
         self.expanded = model.expand_contexts(graph.contexts)  # the model with a table for the graph's contexts
 
     @classmethod
-    def for_language_model(cls, model: Model, lm: Path, resources: Resources) -> "LatticeDecoder":
-        """With the graph of the ARPA file `lm`, which the first rank builds if no run has yet."""
-        graph = partial(
-            DecodingGraph.cached, model.lexicon, lm, model.hmms.phones, decoding_context(model), resources.cache
-        )
-        return cls(model, resources.ranks.first_then_others(graph))
+    def for_language_model(
+        cls, model: Model, lm: Path, resources: Resources, rescore: Path | None = None
+    ) -> "LatticeDecoder":
+        """For the ARPA files `lm` and `rescore`. The first rank builds the graph if no run has yet."""
+        sources = model.lexicon, lm, model.hmms.phones, decoding_context(model), resources.cache, rescore
+        return cls(model, *resources.ranks.first_then_others(partial(Language.of, *sources)))
 
     @cached_property
     def searcher(self) -> Searcher:
@@ -98,14 +101,17 @@ class LatticeDecoder:
     def decode(self, features: FeatureSet, weights: Weights, pruning: Pruning) -> dict[str, Decoded]:
         """The lattices of this rank's utterances, by id. A speaker-adaptive model needs adapted `features`."""
         assert features.transforms or not self.model.adaptation
-        if not self.rescores:
-            return self._pass(features, weights, pruning)
         decodings = self._pass(
-            features, weights, replace(pruning, lattice_beam=pruning.lattice_beam or Pruning.lattice_beam)
+            features, weights, pruning.with_lattices() if self.rescorer or self.rescores else pruning
         )
+        if self.rescorer:
+            rescored = parallel_map(partial(self.rescorer.rescore, weights=weights), decodings.values())
+            decodings = dict(zip(decodings, rescored, strict=True))
+        if not self.rescores:
+            return decodings
         lists = {name: decoded.lattice.nbest(weights, ACOUSTICALLY_RESCORED) for name, decoded in decodings.items()}
-        rescored = rescore_acoustics(self.model, features, lists, self.graph.words)
-        return {name: decoded._replace(lattice=Lattice.of(rescored[name])) for name, decoded in decodings.items()}
+        hypotheses = rescore_acoustics(self.model, features, lists, self.graph.words)
+        return {name: decoded._replace(lattice=Lattice.of(hypotheses[name])) for name, decoded in decodings.items()}
 
 
 def join_pieces(features: FeatureSet, decodings: Mapping[str, Decoded]) -> dict[str, Decoded]:

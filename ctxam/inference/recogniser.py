@@ -23,16 +23,13 @@ from ctxam.runtime.settings import overridden
 from ctxam.search.beam_search import Decoded, Pruning
 from ctxam.search.forced import WIDE_BEAM
 from ctxam.search.graph import DecodingGraph
-from ctxam.search.lattice import Lattice, Weights
-from ctxam.search.rescoring import LanguageRescorer
+from ctxam.search.lattice import Weights
 from ctxam.search.results import Transcription, check_nbest
-from ctxam.text.arpa import read_arpa
 from ctxam.text.kneser_ney import estimate_ngrams
 from ctxam.text.letter_to_sound import with_grapheme_entries
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.words import checked_sentences
 
-LANGUAGE_RESCORED = 200  # hypotheses per utterance
 PHONE_WEIGHTS = Weights(lm_weight=8.0, word_penalty=0.0)
 PHONE_PRUNING = Pruning(beam=8.0, max_active=1000)
 
@@ -44,8 +41,8 @@ class Recogniser:
 
     Args:
         model: it scores on the model's device.
-        lm: an ARPA file, plain or gzipped.
-        rescore: a larger ARPA file, which then chooses among the best hypotheses.
+        lm: an ARPA file, plain or gzipped. A large one is pruned for the search, and then rescores its lattices.
+        rescore: another ARPA file, which then rescores the lattices.
         lm_weight: unset, the one that training picked.
         word_penalty: likewise.
         beam: in the language model's natural logarithms; unset, 14.
@@ -84,17 +81,15 @@ class Recogniser:
         self.stopwatch = Stopwatch("graph", "features", "decoding")
         self._pruning = overridden(Pruning(), beam=beam, max_active=max_active, lattice_beam=lattice_beam)
         self._resources = resources or Resources(model.device)
-        self._rescorer = None
         with self.stopwatch.timing("graph"):
             if isinstance(lm, DecodingGraph):
                 require(rescore is None, "rescore needs lm to be an ARPA file.")
                 self._decoder = LatticeDecoder(model, lm)
                 return
-            larger = read_arpa(rescore) if rescore else None
             model = model.replace(lexicon=with_grapheme_entries(model.lexicon, Path(lm)))
-            self._decoder = LatticeDecoder.for_language_model(model, Path(lm), self._resources)
-            if larger:
-                self._rescorer = LanguageRescorer(self._decoder.graph.words, read_arpa(lm), larger)
+            self._decoder = LatticeDecoder.for_language_model(
+                model, Path(lm), self._resources, Path(rescore) if rescore else None
+            )
 
     @classmethod
     def for_phones(cls, model: Model, sequences: Iterable[str | Sequence[str]], **settings: Any) -> "Recogniser":
@@ -143,14 +138,10 @@ class Recogniser:
 
     def _transcribe(self, store: FeatureStore, nbest: int, times: bool) -> dict[str, Transcription]:
         decoder = self._decoder
-        needs_lattices = nbest or times or self._rescorer or decoder.rescores
+        needs_lattices = nbest or times or decoder.rescorer or decoder.rescores
         pruning = self._pruning if needs_lattices else replace(self._pruning, lattice_beam=0.0)
         features = decoder.untranscribed_features(store, self.weights, pruning)
         decodings = decoder.decode(features, self.weights, pruning)
-        if self._rescorer:
-            for name, decoded in decodings.items():
-                hypotheses = decoded.lattice.nbest(self.weights, max(nbest, LANGUAGE_RESCORED))
-                decodings[name] = decoded._replace(lattice=Lattice.of(list(map(self._rescorer, hypotheses))))
         wholes = join_pieces(features, decodings)
         results = {
             name: Transcription.of(decoded, decoder.vocabulary, self.weights, nbest) for name, decoded in wholes.items()

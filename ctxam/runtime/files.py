@@ -95,6 +95,13 @@ def sweep(folder: Path) -> None:
         _remove(path)
 
 
+def keep_newest(entry: Path, count: int) -> None:
+    """Delete all but the newest `count` of a cache's entries that are named as `entry` is."""
+    entries = entry.parent.glob("?" * len(entry.stem) + entry.suffix)
+    for old in sorted(entries, key=lambda path: -path.stat().st_mtime)[count:]:
+        _remove(old)
+
+
 def digest(*parts: Any) -> str:
     """A short name for the content of `parts`, which are bytes or have a stable repr."""
     hasher = hashlib.sha256()

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,10 @@ class Pruning:
         require(0 < self.beam < math.inf and self.max_active > 0, "beam and max_active must be positive and finite.")
         require(0 <= self.lattice_beam < math.inf, "lattice_beam must be finite and not negative.")
 
+    def with_lattices(self) -> "Pruning":
+        """For a search whose lattices are to be rescored, even if only the best path is wanted."""
+        return replace(self, lattice_beam=self.lattice_beam or Pruning.lattice_beam)
+
 
 @dataclass(frozen=True)
 class SearchStatistics:
@@ -57,7 +61,7 @@ class SearchStatistics:
 
 class Decoded(NamedTuple):
     lattice: Lattice
-    searched: Lattice  # the search's own, which has times; `lattice` may since have been rescored
+    searched: Lattice  # which has times; `lattice` may since have become a list of rescored hypotheses
     statistics: SearchStatistics
 
 

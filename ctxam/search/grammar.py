@@ -9,13 +9,12 @@ from ctxam.hmm.compiler import OPENING, word_fragment
 from ctxam.hmm.expansion import EPSILON, LABEL_BITS, PhoneAcceptors
 from ctxam.hmm.phones import Phones, Position
 from ctxam.search.openfst import Transducer, from_fst, to_fst
-from ctxam.text.arpa import END, NEVER, START, NGrams
 from ctxam.text.lexicon import Lexicon
+from ctxam.text.ngrams import END, LN10, NEVER, START, NGrams
 
 # Labels while in OpenFst. Phones lie below BACKOFF, and word w is FIRST_WORD + w.
 BACKOFF = 1 << LABEL_BITS
 FIRST_WORD = BACKOFF + 1
-LN10 = math.log(10)
 
 
 def word_of(labels: np.ndarray) -> np.ndarray:

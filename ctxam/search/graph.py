@@ -16,11 +16,12 @@ from ctxam.hmm.contexts import GraphContext, unpack
 from ctxam.hmm.expansion import expand_contexts
 from ctxam.hmm.phones import Phones
 from ctxam.runtime.errors import require
-from ctxam.runtime.files import atomic, digest, file_digest
+from ctxam.runtime.files import atomic, digest, file_digest, keep_newest
 from ctxam.runtime.progress import log
 from ctxam.search.grammar import phone_graph
-from ctxam.text.arpa import NGrams, read_arpa
+from ctxam.text.arpa import read_arpa
 from ctxam.text.lexicon import GARBAGE, SILENCE, Lexicon
+from ctxam.text.ngrams import NGrams
 
 VERSION = 1  # raise it when the same inputs start to give another graph
 KEPT_GRAPHS = 8
@@ -89,9 +90,7 @@ class DecodingGraph:
             arrays = {field.name: getattr(graph, field.name) for field in fields(cls)[2:]}
             with atomic(path) as scratch:
                 scratch.write_bytes(save(arrays, {"words": json.dumps(graph.words)}))
-            cached = path.parent.glob("?" * len(name) + ".safetensors")
-            for old in sorted(cached, key=lambda file: -file.stat().st_mtime)[KEPT_GRAPHS:]:
-                old.unlink(missing_ok=True)
+            keep_newest(path, KEPT_GRAPHS)
         except OSError as error:
             log.warning(
                 "The graph could not be cached in %s (%s). Set cache= to a writable folder.", path.parent, error

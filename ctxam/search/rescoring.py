@@ -1,23 +1,157 @@
-"""Giving N-best lists the scores of another language model."""
+"""Giving a lattice the scores of another language model, by a pruned composition with it."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from ctxam.search.lattice import Hypothesis
-from ctxam.text.arpa import NGrams
+import numpy as np
+
+from ctxam.kernels.compiled import inlined, kernel
+from ctxam.search.beam_search import Decoded
+from ctxam.search.lattice import Lattice, Weights
+from ctxam.text.ngram_table import NGramTable, extended, log10_probability
+from ctxam.text.ngrams import END, LN10, NEVER, START
 from ctxam.text.words import fold
+
+HISTORIES = 32  # the most that are told apart at one node
+BEAM = 10.0  # behind the best history at a node
+NO_WORD = -1
+
+
+class _Model(NamedTuple):
+    entries: np.ndarray
+    numbers: np.ndarray  # the table's for each word of the graph, then for the start, the end and no word
+    gram: np.ndarray  # [order]: scratch
+
+    @classmethod
+    def of(cls, table: NGramTable, words: Sequence[str]) -> "_Model":
+        folded = {fold(word): number for word, number in table.numbers.items()}
+        unknown = folded.get("<unk>", NO_WORD)
+        numbers = [table.numbers.get(word, folded.get(fold(word), unknown)) for word in words]
+        marks = [table.numbers.get(START, NO_WORD), table.numbers[END], NO_WORD]
+        return cls(table.entries, np.array(numbers + marks, np.int32), np.empty(table.order, np.int32))
+
+
+class _States(NamedTuple):
+    """The nodes of the new lattice. Each is a node of the old one with a history."""
+
+    offsets: np.ndarray  # [old nodes + 1]
+    histories: np.ndarray  # [S, longest]
+    scores: np.ndarray  # of the best path to each
+
+
+class _Links(NamedTuple):
+    sources: np.ndarray
+    targets: np.ndarray
+    old: np.ndarray
+    changes: np.ndarray  # of the language score
+    keys: np.ndarray  # of the history after it
+    scores: np.ndarray  # of the best path through it, up to its end
+
+
+@inlined
+def _log_probability(model: Any, history: Any, word: Any) -> Any:
+    gram = model.gram
+    for back in range(1, len(gram)):
+        gram[-1 - back] = model.numbers[history[-back]]
+    gram[-1] = model.numbers[word]
+    return LN10 * max(log10_probability(model.entries, gram), NEVER)
+
+
+@inlined
+def _advance(before: Any, word: Any, after: Any) -> Any:
+    """Write the history that follows `word`, and return its key."""
+    key = np.uint64(0)
+    for place in range(len(before)):
+        after[place] = before[place] if word < 0 else before[place + 1] if place + 1 < len(before) else word
+        key = extended(key, after[place])
+    return key
+
+
+@kernel
+def _compose(lattice: Any, scores: Any, old: Any, new: Any, states: Any, links: Any, history: Any) -> int:
+    """Fill `states` and `links` from the sources, targets and words in `lattice`. Returns the number of links."""
+    sources, targets, words = lattice
+    end_word = len(new.numbers) - 2
+    count = link = 0
+    for node in range(1, targets[-1] + 1):
+        last = node == targets[-1]
+        first = count
+        while link < len(targets) and targets[link] == node:
+            word = words[link]
+            for source in range(states.offsets[sources[link]], states.offsets[sources[link] + 1]):
+                before = states.histories[source]
+                key = _advance(before, word, history)
+                change = 0.0
+                if word >= 0:
+                    change += _log_probability(new, before, word) - _log_probability(old, before, word)
+                if last:
+                    change += _log_probability(new, history, end_word) - _log_probability(old, history, end_word)
+                links.sources[count] = source
+                links.targets[count] = -1
+                links.old[count] = link
+                links.changes[count] = change
+                links.keys[count] = np.uint64(0) if last else key
+                links.scores[count] = states.scores[source] + scores[link] + change
+                count += 1
+            link += 1
+        # The best link that has no state yet founds one, and all with its history join it.
+        state = states.offsets[node]
+        while state - states.offsets[node] < HISTORIES:
+            best = -1
+            for made in range(first, count):
+                if links.targets[made] < 0 and (best < 0 or links.scores[made] > links.scores[best]):
+                    best = made
+            if best < 0:
+                break
+            states.scores[state] = links.scores[best]
+            if states.scores[state] < states.scores[states.offsets[node]] - BEAM:
+                break
+            _advance(states.histories[links.sources[best]], words[links.old[best]], states.histories[state])
+            for made in range(first, count):
+                if links.keys[made] == links.keys[best]:
+                    links.targets[made] = state
+            state += 1
+        states.offsets[node + 1] = state
+    return count
 
 
 class LanguageRescorer:
-    """Puts the model `new` in place of `old`, for hypotheses over `words`. The lexicon keeps its weights."""
+    """Puts the model `new` in place of `old`, in lattices over `words`. The lexicon keeps its weights.
 
-    def __init__(self, words: Sequence[str], old: NGrams, new: NGrams) -> None:
-        folded = {fold(word): word for word in new.words}
-        self.old = old
-        self.new = new
-        self.old_words = words
-        self.new_words = [word if (word,) in new.orders[0] else folded.get(fold(word), word) for word in words]
+    A word that `new` lacks counts as its `<unk>`, or else as next to impossible. Several threads may call it at once.
+    """
 
-    def __call__(self, hypothesis: Hypothesis) -> Hypothesis:
-        before = self.old.log_probability([self.old_words[word] for word in hypothesis.words])
-        after = self.new.log_probability([self.new_words[word] for word in hypothesis.words])
-        return hypothesis._replace(language=hypothesis.language - before + after)
+    def __init__(self, words: Sequence[str], old: NGramTable, new: NGramTable) -> None:
+        self._models = _Model.of(old, words), _Model.of(new, words)
+        self._start = [NO_WORD] * (max(old.order, new.order) - 2) + [len(words)]
+
+    def rescore(self, decoded: Decoded, weights: Weights) -> Decoded:
+        lattice = self(decoded.lattice, weights)
+        return decoded._replace(lattice=lattice, searched=lattice)
+
+    def __call__(self, lattice: Lattice, weights: Weights) -> Lattice:
+        if len(lattice.words) == 0:
+            return lattice
+        nodes = len(lattice.frames)
+        room = nodes * HISTORIES
+        histories = np.empty((room, len(self._start)), np.int32)
+        states = _States(np.ones(nodes + 1, np.int64), histories, np.empty(room))
+        states.offsets[0] = 0
+        states.histories[0] = self._start
+        states.scores[0] = 0.0
+        kinds = np.int64, np.int64, np.int64, float, np.uint64, float
+        links = _Links._make(np.empty(len(lattice.words) * HISTORIES, kind) for kind in kinds)
+        old_model, new_model = (model._replace(gram=model.gram.copy()) for model in self._models)
+        columns = tuple(np.ascontiguousarray(column, np.int64) for column in lattice[:3])
+        count = _compose(columns, lattice.scores(weights), old_model, new_model, states, links, histories[0].copy())
+        kept = np.flatnonzero(links.targets[:count] >= 0)
+        kept = kept[np.argsort(links.targets[kept], kind="stable")]
+        old = links.old[kept]
+        return Lattice(
+            sources=links.sources[kept],
+            targets=links.targets[kept],
+            words=lattice.words[old],
+            acoustic=lattice.acoustic[old],
+            language=lattice.language[old] + links.changes[kept],
+            frames=np.repeat(lattice.frames, np.diff(states.offsets)),
+        )

@@ -23,7 +23,7 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # Byte-order marks (inside joined files too), zero-width spaces, soft hyphens and the DOS end-of-file mark.
-INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u00ad\x1a"))
+INVISIBLE = re.compile("[\ufeff\u200b\u2060\u00ad\x1a]")
 COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")  # left by output that was captured from a terminal
 
 
@@ -86,37 +86,49 @@ def clean(text: str) -> str:
         text = COLOUR.sub("", text)
     if text.isascii():
         return text.replace("\x1a", "")
-    return unicodedata.normalize("NFC", text.translate(INVISIBLE))
+    return unicodedata.normalize("NFC", INVISIBLE.sub("", text))
+
+
+def lines_of(first: int, text: str, strip: str | None = None) -> Iterator[tuple[int, str]]:
+    """As `read_lines`, for a `text` that begins at the line `first`."""
+    return ((number, line.strip(strip)) for number, line in enumerate(text.split("\n"), first) if line.strip())
 
 
 def read_lines(path: Path, strip: str | None = None, encoding: str | None = None) -> Iterator[tuple[int, str]]:
     """The number and the text of each line that is not blank, without spaces or else `strip` at its ends."""
-    return ((number, line.strip(strip)) for number, line in _all_lines(path, encoding) if line.strip())
+    return (line for block in read_blocks(path, encoding) for line in lines_of(*block, strip))
 
 
 def read_text(path: Path) -> str:
     """With its blank lines and spaces, but for those at its end."""
-    return "".join(line for _, line in _all_lines(path, None)).rstrip()
+    return "".join(block for _, block in read_blocks(path)).rstrip()
 
 
-def _all_lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
-    number = 0
+def read_blocks(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+    """The text in blocks of whole lines, each with the number of its first."""
+    number = 1
     try:
         with io.TextIOWrapper(_open(path), encoding=encoding or _encoding(path)) as file:
-            while line := file.readline(MAX_LINE + 1):
-                number += 1
-                if len(line) > MAX_LINE:
-                    raise CtxamError(f"{path}:{number}: the line is over {MAX_LINE:,} characters. Split it.")
-                if "\0" in line:
+            while block := file.read(BLOCK):
+                block += file.readline(MAX_LINE + 1)
+                if "\0" in block:
+                    number += block.count("\n", 0, block.index("\0"))
                     raise CtxamError(f"{path}:{number}: this is binary data, not text. Check the path.")
-                yield number, clean(line)
+                last = block.rfind("\n", 0, -1) + 1
+                if len(block) - last > MAX_LINE:
+                    number += block.count("\n", 0, last)
+                    raise CtxamError(f"{path}:{number}: the line is over {MAX_LINE:,} characters. Split it.")
+                yield number, clean(block)
+                number += block.count("\n")
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise CtxamError(f"{path}: the gzip data is damaged or cut short. Get a whole copy.") from None
     except LookupError:
         raise CtxamError(
             f'There is no text encoding "{encoding}". Give one such as cp1251, latin-1 or shift_jis.'
         ) from None
-    except UnicodeError:
-        raise CtxamError(f"{path}:{number + 1}: the text is damaged or mixes encodings. Save it as UTF-8.") from None
+    except UnicodeError as error:
+        read = getattr(error, "object", b"")[: getattr(error, "start", 0)]
+        number += read.count(b"\n")
+        raise CtxamError(f"{path}:{number}: the text is damaged or mixes encodings. Save it as UTF-8.") from None
     except OSError as error:
         raise CtxamError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None

@@ -4,9 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from ctxam.text.arpa import END, NEVER, START, NGrams
-
-Gram = tuple[str, ...]
+from ctxam.text.ngrams import END, NEVER, START, Gram, NGrams
 
 
 def _counts(sentences: Iterable[Sequence[str]], order: int) -> list[Counter[Gram]]:

@@ -12,9 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from ctxam.runtime.progress import track
-from ctxam.text.arpa import END, START, NGrams, read_arpa
+from ctxam.text.arpa import arpa_words
 from ctxam.text.kneser_ney import estimate_ngrams
 from ctxam.text.lexicon import GARBAGE, SILENCE, Lexicon, Pronunciation
+from ctxam.text.ngrams import END, START, NGrams
 from ctxam.text.words import ANNOTATION, fold, strip_punctuation
 
 MAX_ENTRIES = 40_000  # to learn from; more add time and little else
@@ -179,4 +180,4 @@ def with_grapheme_entries(lexicon: Lexicon, lm: Path) -> Lexicon:
     """If the letters are the phones, `lexicon` with the words of the ARPA file `lm` too; otherwise as it is."""
     if not lexicon.derived(LetterToSound).literal:
         return lexicon
-    return lexicon | guess_pronunciations(lexicon, read_arpa(lm).words)
+    return lexicon | guess_pronunciations(lexicon, arpa_words(lm))

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from ctxam.corpus.corpora import LibriSpeech
-from ctxam.text.arpa import read_arpa
+from ctxam.text.arpa import arpa_words
 from ctxam.text.lexicon import Lexicon
 from ctxam.tying import Phones
 from ctxam.tying.classes import ipa_classes
@@ -20,7 +20,7 @@ names, sounds = PAIRS.split()[::2], PAIRS.split()[1::2]
 folder = Path(sys.argv[2])
 folder.mkdir(parents=True, exist_ok=True)
 corpus = LibriSpeech(sys.argv[1]).load(folder)
-words = set(read_arpa(corpus.lm).words)
+words = set(arpa_words(corpus.lm))
 (folder / "test_lexicon.txt").write_text(str(Lexicon(entry for entry in corpus.lexicon.entries() if entry[0] in words)))
 
 symbols = Phones.of(names).symbols

@@ -17,9 +17,9 @@ from ctxam.kernels.backend import Scores
 from ctxam.search.beam_search import BeamSearch, Pruning
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Weights
-from ctxam.text.arpa import END, START, NGrams
 from ctxam.text.kneser_ney import estimate_ngrams
 from ctxam.text.lexicon import Lexicon, Pronunciation
+from ctxam.text.ngrams import END, START, NGrams
 from ctxam.text.tokens import Token
 
 # A prefix of another word, a second pronunciation and a homophone.

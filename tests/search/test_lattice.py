@@ -3,10 +3,13 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ctxam.search.lattice import Hypothesis, Lattice, Weights
+from ctxam.search.rescoring import LanguageRescorer
+from ctxam.text.kneser_ney import estimate_ngrams
+from ctxam.text.ngram_table import NGramTable
 from ctxam.training.criteria import lattice_totals
 
 WEIGHTS = Weights(2.0, 0.3)
@@ -64,3 +67,27 @@ def test_chained_lattices_say_one_thing_after_the_other():
     (words, score), own = Lattice.chain(parts).best(WEIGHTS), [part.best(WEIGHTS) for part in parts]
     assert words == [word for said, _ in own for word in said]
     assert score == pytest.approx(sum(score for _, score in own if score > -math.inf))
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.integers(1, 3), st.integers(1, 4))
+def test_rescoring_gives_each_sentence_the_new_language_score(tmp_path_factory, seed, old_order, new_order):
+    random, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("lm")
+    models, tables = [], []
+    for order in old_order, new_order:
+        text = [["a", "b", "c"], *(random.choice(list("abc"), 4).tolist() for _ in range(5))]
+        models.append(estimate_ngrams(text, order))
+        (folder / "lm").write_text(str(models[-1]))
+        tables.append(NGramTable.read(folder / "lm"))
+    lattice = random_lattice(seed)
+    rescored = LanguageRescorer("abc", *tables)(lattice, WEIGHTS)
+
+    def change(numbers):
+        old, new = (model.log_probability(["abc"[number] for number in numbers]) for model in models)
+        return new - old
+
+    expected = {words: score + change(words) for words, score in sentences(lattice).items()}
+    found = sentences(rescored)
+    assert found == pytest.approx({words: expected[words] for words in found}, abs=1e-4)
+    assert {words for words, score in expected.items() if score > max(expected.values()) - 3} <= set(found)
+    assert set(rescored.frames) <= set(lattice.frames) and rescored.frames[-1] == 60

@@ -1,0 +1,84 @@
+"""Choosing the n-grams that matter most, in the one pass that reads a model (Seymore and Rosenfeld, 1996)."""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+
+from ctxam.text.arpa_blocks import Block
+from ctxam.text.ngram_table import NGramTable
+from ctxam.text.ngrams import END, START, Gram, NGrams
+
+ORDER = 3  # longer n-grams add many states to a graph, and rescoring supplies them
+NO_WORD = -1
+LEAST_LEFT = 1e-6  # of a history's probability, for backing off
+
+
+class Pruner:
+    """Watches `NGramTable.read`, and keeps the 1-grams and so many `others`.
+
+    An n-gram is worth its probability times the logarithm of its ratio to what backing off would give.
+    """
+
+    def __init__(self, others: int) -> None:
+        self.others = others
+        self.grams = [np.zeros((0, ORDER), np.int32)]  # each padded at its start
+        self.worths = [np.zeros(0)]
+        self.floor = 0.0
+
+    def __call__(self, table: NGramTable, block: Block) -> None:
+        order = block.words.shape[1]
+        if not 1 < order <= ORDER:
+            return
+        # A model gives the start of a sentence no probability, but it is as frequent as the end.
+        firsts = block.words[:, :1]
+        firsts = np.where(firsts == table.numbers.get(START, NO_WORD), table.numbers.get(END, NO_WORD), firsts)
+        history = table.log10(firsts) + sum(table.log10(block.words[:, :end]) for end in range(2, order))
+        probabilities = block.weights[:, 0]
+        chances = 10 ** (history + probabilities)
+        backed_off = table.log10(block.words[:, 1:]) + table.backoffs(block.words[:, :-1])
+        worths = chances * (probabilities - backed_off)
+        kept = worths > self.floor
+        self.grams.append(np.pad(block.words[kept], ((0, 0), (ORDER - order, 0)), constant_values=NO_WORD))
+        self.worths.append(worths[kept])
+        if sum(map(len, self.worths)) > 2 * self.others:
+            self._cut()
+
+    def _cut(self) -> None:
+        worths = np.concatenate(self.worths)
+        best = np.sort(np.argsort(-worths, kind="stable")[: self.others])
+        self.grams = [np.concatenate(self.grams)[best]]
+        self.worths = [worths[best]]
+        if len(best) == self.others:
+            self.floor = worths[best].min(initial=math.inf)
+
+    def model(self, table: NGramTable) -> NGrams:
+        """The kept n-grams and their histories, with the probabilities of `table` and back-off weights to match."""
+        self._cut()
+        words = np.array(list(table.numbers), object)
+        by_order = [np.arange(len(words), dtype=np.int32)[:, None]]
+        rows = self.grams[0]
+        for order in range(min(ORDER, table.order), 1, -1):
+            whole = rows[:, -order] != NO_WORD
+            by_order.insert(1, np.unique(rows[whole, -order:], axis=0))
+            rows = np.concatenate([rows[~whole], np.roll(rows[whole], 1, axis=1)])
+        model = NGrams([])
+        for grams in by_order:
+            names = map(tuple, words[grams].tolist())
+            _add_order(model, dict(zip(names, table.log10(grams).tolist(), strict=True)))
+        return model
+
+
+def _add_order(model: NGrams, probabilities: dict[Gram, float]) -> None:
+    """Add the next order, and give its histories the back-off weights under which their words sum to 1."""
+    if model.orders:
+        left: dict[Gram, float] = defaultdict(lambda: 1.0)
+        left_below: dict[Gram, float] = defaultdict(lambda: 1.0)
+        for gram, probability in probabilities.items():
+            left[gram[:-1]] -= 10**probability
+            left_below[gram[:-1]] -= 10 ** model.log10(gram[1:-1], gram[-1])
+        histories = model.orders[-1]
+        for history, mass in left.items():
+            ratio = max(mass, LEAST_LEFT) / max(left_below[history], LEAST_LEFT)
+            histories[history] = histories[history][0], math.log10(ratio)
+    model.orders.append({gram: (probability, 0.0) for gram, probability in probabilities.items()})

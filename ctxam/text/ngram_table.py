@@ -1,0 +1,155 @@
+"""A back-off language model as one hash table, at about 21 bytes for each n-gram.
+
+As in KenLM's probing tables (Heafield, 2011), an n-gram is known by a 64-bit hash, and its words are not kept.
+"""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctxam.kernels.compiled import inlined, kernel
+from ctxam.kernels.cpu.vector import prefetch
+from ctxam.runtime.files import write_json
+from ctxam.text.arpa import ArpaFile
+from ctxam.text.arpa_blocks import ArpaBlocks, Block
+from ctxam.text.ngrams import NEVER
+
+ENTRY = np.dtype([("key", np.uint64), ("probability", np.float32), ("backoff", np.float32)])  # key 0 is free
+LOAD = 0.75  # the share of the entries in use, at most
+MIX = np.uint64(0x9E3779B97F4A7C15)
+HALF = np.uint64(32)
+AHEAD = 16  # n-grams whose entries are on their way from memory
+
+
+@inlined
+def extended(key: Any, word: Any) -> Any:
+    """The key of an n-gram with `word` put before it. That of no words is 0."""
+    key = (key + np.uint64(word + 2)) * MIX
+    return (key ^ key >> HALF) * MIX | np.uint64(1)
+
+
+@inlined
+def _home(entries: Any, key: Any) -> Any:
+    return np.int64((key >> HALF) * np.uint64(len(entries)) >> HALF)
+
+
+@inlined
+def _place(entries: Any, key: Any) -> Any:
+    """Where `key` is, or the free entry where it would go."""
+    place = _home(entries, key)
+    while entries[place].key and entries[place].key != key:
+        place = place + 1 if place + 1 < len(entries) else 0
+    return place
+
+
+@kernel
+def log10_probability(entries: Any, gram: Any) -> float:
+    """Of the last word of `gram` after the others. A negative word is one that the model lacks."""
+    key = extended(np.uint64(0), gram[-1])
+    entry = entries[_place(entries, key)]
+    total = np.float64(entry.probability) if entry.key else NEVER
+    history = np.uint64(0)
+    for place in range(len(gram) - 2, -1, -1):
+        key = extended(key, gram[place])
+        history = extended(history, gram[place])
+        entry = entries[_place(entries, key)]
+        total = entry.probability if entry.key else total + entries[_place(entries, history)].backoff
+    return total
+
+
+@kernel
+def _fill_probabilities(entries: Any, grams: Any, out: Any) -> None:
+    for row in range(len(grams)):
+        out[row] = log10_probability(entries, grams[row])
+
+
+@kernel
+def _fill_keys(grams: Any, keys: Any) -> None:
+    for row in range(len(grams)):
+        key = np.uint64(0)
+        for place in range(grams.shape[1] - 1, -1, -1):
+            key = extended(key, grams[row, place])
+        keys[row] = key
+
+
+def _keys(grams: np.ndarray) -> np.ndarray:
+    keys = np.empty(len(grams), np.uint64)
+    _fill_keys(np.ascontiguousarray(grams, np.int32), keys)
+    return keys
+
+
+@kernel
+def _fill_backoffs(entries: Any, keys: Any, out: Any) -> None:
+    for row in range(len(keys)):
+        out[row] = entries[_place(entries, keys[row])].backoff
+
+
+@kernel
+def _insert(entries: Any, keys: Any, weights: Any) -> None:
+    for row in range(len(keys)):
+        prefetch(entries, _home(entries, keys[min(row + AHEAD, len(keys) - 1)]))
+        entry = entries[_place(entries, keys[row])]
+        if not entry.key or weights[row, 0] > entry.probability:
+            entry.key = keys[row]
+            entry.probability = weights[row, 0]
+            entry.backoff = weights[row, 1]
+
+
+def _room_for(count: int) -> np.ndarray:
+    return np.zeros(int(count / LOAD) + 2, ENTRY)
+
+
+@dataclass
+class NGramTable:
+    """`numbers` gives each word's number, and `order` the most words in an n-gram."""
+
+    numbers: dict[str, int]
+    order: int
+    entries: np.ndarray
+
+    @classmethod
+    def read(cls, path: Path, watch: Callable[["NGramTable", Block], None] | None = None) -> "NGramTable":
+        """From an ARPA file. `watch` is shown each block, with a table that holds all lower orders."""
+        file = ArpaFile(path)
+        blocks = ArpaBlocks(file)
+        table = cls(blocks.numbers, 0, _room_for(file.size))
+        for block in blocks:
+            if file.counts.total() > LOAD * len(table.entries):  # the header left some out
+                table._grow(2 * file.counts.total())
+            if watch:
+                watch(table, block)
+            _insert(table.entries, _keys(block.words), block.weights)
+            table.order = block.words.shape[1]
+        return table
+
+    def _grow(self, count: int) -> None:
+        used = self.entries[self.entries["key"] != 0]
+        self.entries = _room_for(count)
+        _insert(self.entries, used["key"].copy(), np.stack([used["probability"], used["backoff"]], 1).astype(float))
+
+    def log10(self, grams: np.ndarray) -> np.ndarray:
+        """For each of `grams` [N, n], that of its last word after the others."""
+        probabilities = np.empty(len(grams))
+        _fill_probabilities(self.entries, np.ascontiguousarray(grams[:, -self.order :], np.int32), probabilities)
+        return probabilities
+
+    def backoffs(self, grams: np.ndarray) -> np.ndarray:
+        """The log10 weight of each of `grams` [N, n], and 0 for one that the model lacks."""
+        weights = np.empty(len(grams))
+        _fill_backoffs(self.entries, _keys(grams), weights)
+        return weights
+
+    def save(self, folder: Path) -> None:
+        np.save(folder / "entries.npy", self.entries)
+        write_json(folder / "words.json", {"order": self.order, "words": list(self.numbers)})
+
+    @classmethod
+    def load(cls, folder: Path) -> "NGramTable":
+        """The entries stay on disk until they are asked for, and processes share them."""
+        stored = json.loads((folder / "words.json").read_text(encoding="utf-8"))
+        numbers = {word: number for number, word in enumerate(stored["words"])}
+        return cls(numbers, stored["order"], np.asarray(np.load(folder / "entries.npy", mmap_mode="c")))

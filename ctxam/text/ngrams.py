@@ -1,0 +1,48 @@
+"""Back-off n-gram language models, as dictionaries."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+START, END = "<s>", "</s>"
+NEVER = -99.0  # ARPA's stand-in for log 0
+LN10 = math.log(10)
+
+Gram = tuple[str, ...]
+
+
+@dataclass
+class NGrams:
+    """`orders[n - 1]` maps each n-gram to its log10 probability and back-off weight."""
+
+    orders: list[dict[Gram, tuple[float, float]]]
+
+    @property
+    def words(self) -> list[str]:
+        return [word for (word,) in self.orders[0] if word not in (START, END)]
+
+    def log10(self, history: Gram, word: str) -> float:
+        """log10 P(word | history)."""
+        history = history[max(0, len(history) - len(self.orders) + 1) :]
+        if (entry := self.orders[len(history)].get((*history, word))) is not None:
+            return entry[0]
+        if not history:
+            return -math.inf
+        return self.orders[len(history) - 1].get(history, (0.0, 0.0))[1] + self.log10(history[1:], word)
+
+    def log_probability(self, words: Sequence[str]) -> float:
+        """The natural logarithm for a sentence. A word that the model lacks counts as its `<unk>`, or as NEVER."""
+        unknown = next((word for word in ("<unk>", "<UNK>") if (word,) in self.orders[0]), "")
+        known = (START, *(word if (word,) in self.orders[0] else unknown for word in words), END)
+        histories = (known[max(0, place - len(self.orders)) : place] for place in range(1, len(known)))
+        return math.log(10) * sum(max(self.log10(*pair), NEVER) for pair in zip(histories, known[1:], strict=True))
+
+    def __str__(self) -> str:
+        lines = ["\\data\\", *(f"ngram {n}={len(grams)}" for n, grams in enumerate(self.orders, 1))]
+        for n, grams in enumerate(self.orders, 1):
+            lines += ["", f"\\{n}-grams:"]
+            lines += (
+                f"{probability:.6f}\t{' '.join(gram)}" + (f"\t{backoff:.6f}" if backoff else "")
+                for gram, (probability, backoff) in grams.items()
+            )
+        return "\n".join([*lines, "", "\\end\\", ""])
