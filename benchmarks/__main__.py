@@ -17,12 +17,13 @@ ON_RANDOM_DATA = {
 ON_SPEECH = {
     "alignment": "one pass, beside Kaldi's C++",
     "decoding": "beside Kaldi's C++, at each one's fastest beam for the default's WER",
-    "aligners": "boundary errors, beside viter and the Montreal Forced Aligner",
+    "aligners": "boundary errors and times, beside viter and the Montreal Forced Aligner",
     "language": "decoding with a language model of 145 million n-grams",
-    "runs": "whole commands, beside Kaldi's recorded times",
-    "parallel": "two threads and two ranks, beside one",
-    "start": "aligning one short file, with the kernels cached and without",
-    "scale": "the corpus ten times over",
+    "runs": "whole commands on the corpus",
+    "training": "from audio to SAT, beside Kaldi's own programs and viter",
+    "parallel": "two threads and two ranks, beside two separate processes",
+    "start": "the help, one short file, and what compiling the kernels adds",
+    "scale": "the corpus ten and twenty times over",
     "long": "the test set as one recording",
     "imperfect": "that recording, with speech that its text lacks and text that is not spoken",
     "confidence": "how well confidences and uncertainties tell what is wrong",
@@ -35,7 +36,7 @@ ON_SPEECH = {
 
 def main() -> None:
     every = ON_RANDOM_DATA | ON_SPEECH
-    listing = "\n".join(f"  {name:11}{about}" for name, about in every.items())
+    listing = "\n".join(f"  {name:13}{about}" for name, about in every.items())
     parser = argparse.ArgumentParser(
         "scripts/benchmark", description=__doc__, epilog=listing, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -50,13 +51,17 @@ def main() -> None:
     parser.add_argument("--work", type=Path, default=ROOT / "runs" / "benchmark", help="keeps models and features")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--every", type=int, default=5, help="peers train on one in so many utterances")
     given = parser.parse_args()
     if unknown := set(given.names) - set(every):
         parser.error(f"there is no benchmark {min(unknown)}; choose from {', '.join(every)}")
-    if min(given.threads, given.repeats) < 1:
-        parser.error("--threads and --repeats must be positive")
+    if min(given.threads, given.repeats, given.every) < 1:
+        parser.error("--threads, --repeats and --every must be positive")
     os.environ |= {"OMP_WAIT_POLICY": "PASSIVE", "OPENBLAS_NUM_THREADS": str(given.threads)}
-    bench = Bench(given.corpus and given.corpus.absolute(), given.work.absolute(), given.threads, given.repeats)
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
+    bench = Bench(
+        given.corpus and given.corpus.absolute(), given.work.absolute(), given.threads, given.repeats, given.every
+    )
     failed = False
     for name in given.names or every:
         print(f"\n# {name}: {every[name]}", flush=True)

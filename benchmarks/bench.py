@@ -46,6 +46,7 @@ class Bench:
     work: Path
     threads: int
     repeats: int
+    every: int = 5  # of the training utterances, for the peers that train
 
     def medians(self, *contenders: Callable[[], float]) -> list[float]:
         """Each returns its seconds. They take turns, so that a change in the machine's load hits all alike."""

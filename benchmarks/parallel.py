@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -38,6 +39,13 @@ def run(bench: Bench) -> None:
             command(*bench.training, "evaluate=false", "device=cpu", f"threads={threads}", f"out={out}", ranks=ranks)
             return json.loads(Path(out, "metrics.json").read_text())["seconds"]["training"]
 
-    one, two, ranks = bench.medians(partial(training, 1, 1), partial(training, 2, 1), partial(training, 1, 2))
+    def separately() -> float:
+        with ThreadPoolExecutor(2) as pool:
+            return sum(pool.map(training, [1, 1], [1, 1])) / 4
+
+    one, two, ranks, limit = bench.medians(
+        partial(training, 1, 1), partial(training, 2, 1), partial(training, 1, 2), separately
+    )
+    print(f"two separate processes gain {one / limit:.2f}")
     print(f"training triphones: {one:.1f} s on one thread, {two:.1f} s on two ({one / two:.2f}), ", end="")
     print(f"{ranks:.1f} s on two ranks ({one / ranks:.2f})")

@@ -1,4 +1,4 @@
-"""Triphones on the training set, and on ten copies of it under new names, with the model's size held fixed."""
+"""Triphones on the training set, and on copies of it under new names, with the model's size held fixed."""
 
 import csv
 import json
@@ -7,13 +7,13 @@ from pathlib import Path
 from benchmarks.bench import Bench, command
 from ctxam.corpus.layouts import read_utterances
 
-COPIES = 10
+COPIES = 1, 10, 20
 
 
 def run(bench: Bench) -> None:
     utterances, seconds = read_utterances(bench.corpus / "train"), []
     sizes = "stages.triphone.leaves=2157", "stages.triphone.gaussians=18600"
-    for copies in 1, COPIES:
+    for copies in COPIES:
         with bench.scratch() as scratch:
             with Path(scratch, "list.csv").open("w", newline="", encoding="utf-8") as file:
                 rows = (
@@ -28,4 +28,4 @@ def run(bench: Bench) -> None:
             record = json.loads(Path(scratch, "run/stages/triphone/stage.json").read_text())
         seconds.append(record["seconds"] / record["iterations"])
         print(f"{copies} times: {seconds[-1]:.1f} s per pass, {cost.seconds:.0f} s in all, {cost.gibibytes:.2f} GiB")
-    print(f"A pass takes {seconds[1] / seconds[0]:.1f} times as long")
+    print("A pass takes", " and ".join(f"{time / seconds[0]:.1f}" for time in seconds[1:]), "times as long")

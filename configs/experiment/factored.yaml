@@ -8,4 +8,4 @@ defaults:
 stages:
   factored:
     speeds: [0.9, 1.1]
-    iterations: 2
+    iterations: 5

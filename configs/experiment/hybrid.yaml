@@ -8,7 +8,7 @@ defaults:
 stages:
   hybrid:
     speeds: [0.9, 1.1]
-    iterations: 2
+    iterations: 5
     optimiser:
       _target_: ctxam.Muon
       lr: 0.008

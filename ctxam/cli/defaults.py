@@ -1,6 +1,6 @@
 """Every key with its default: for one command line in `--cfg job`, and for all stages in `ctxam train --help`.
 
-Those defaults live in dataclasses, which take seconds to import. So the help reads them from `keys.txt`, which
+Those defaults live in dataclasses, which take seconds to import. So the commands read `keys.txt` and `keys.json`, which
 `python -m ctxam.cli.defaults` writes again, and which a test keeps true.
 """
 
@@ -14,11 +14,12 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from ctxam.cli.help import KEYS
+from ctxam.cli.known_keys import KNOWN_KEYS
 from ctxam.cli.objects import import_class
 from ctxam.experiment.recipes import compose, names_in, read_config
 from ctxam.inference.recogniser import PHONE_PRUNING, PHONE_WEIGHTS
 from ctxam.runtime.errors import require
-from ctxam.runtime.files import write_text
+from ctxam.runtime.files import write_json, write_text
 from ctxam.search.beam_search import Pruning
 from ctxam.search.forced import WIDE_BEAM
 
@@ -138,5 +139,11 @@ def listing() -> str:
     return "".join("\n".join(["", title, *lines, ""]) for title, lines in sections.items())
 
 
+def known_keys() -> dict[str, str]:
+    configs = (read_config(group, name) for group in ("corpus", "features", "stage") for name in names_in(group))
+    return {config["_target_"]: " ".join(_defaults(import_class(config["_target_"]))) for config in configs}
+
+
 if __name__ == "__main__":
     write_text(KEYS, listing())
+    write_json(KNOWN_KEYS, known_keys())

@@ -32,7 +32,7 @@ RESOURCES = """
   seed=0
   deterministic=false    true gives the same bits in each run on a GPU too, more slowly
   store=DIR          keeps features for other runs to share (train's default: RUN/features)
-  cache=DIR          for decoding graphs (default: ~/.cache/ctxam)
+  cache=DIR          for decoding graphs and large language models (default: ~/.cache/ctxam)
   commands=false     true runs the commands in a Kaldi wav.scp
   allow=[a.Class]    your own classes, which a model may then name
 
@@ -90,11 +90,11 @@ ctxam decode: recognise speech; writes hyp.txt and metrics.json
 
 {DATA}
 {LEXICON}
-  lm=FILE            an ARPA language model, plain or gzipped
+  lm=FILE            an ARPA language model, plain or gzipped; a large one is indexed and pruned once
   lm_weight=X word_penalty=X    (default: those picked in training)
   nbest=N            also write nbest.txt, with acoustic and language scores
   times=false        true also writes words.ctm, with confidences
-  rescore=FILE       choose among the best hypotheses with this larger ARPA model
+  rescore=FILE       rescore the lattices with this other ARPA model
   lattice_beam=6     for those three: how far behind the best a hypothesis may be
 {SEARCH}
 {RESOURCES}""",

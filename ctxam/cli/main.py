@@ -54,6 +54,7 @@ def run_job(config: Any) -> float | None:
     from hydra.core.hydra_config import HydraConfig
     from omegaconf import OmegaConf
 
+    from ctxam.cli.known_keys import check_built_in_keys
     from ctxam.cli.sweeps import noting_job, sweeping
 
     hydra = HydraConfig.get()
@@ -61,6 +62,7 @@ def run_job(config: Any) -> float | None:
     with noting_job() if sweeping() else _plain_errors():
         if missing := sorted(OmegaConf.missing_keys(config)):
             raise CtxamError(f"Add {' and '.join(f'{key}=...' for key in missing)} to the command.")
+        check_built_in_keys(config)
         with _importing():
             command = import_module(f"ctxam.cli.{hydra.job.name}")
         return command.run(config)

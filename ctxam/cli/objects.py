@@ -9,7 +9,8 @@ from hydra.errors import InstantiationException
 from hydra.utils import get_class, instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from ctxam.runtime.errors import CtxamError, require, suggest
+from ctxam.cli.known_keys import require_keys
+from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.settings import check_setting
 
 T = TypeVar("T")
@@ -39,8 +40,8 @@ def build(node: DictConfig, place: str, base: type[T]) -> T:
     require(suitable, f"{place}: {kind.__name__} must be a dataclass and a {base.__name__}.")
     hints = get_type_hints(kind)
     known = {field.name: field for field in fields(kind) if field.init}
+    require_keys(place, settings, known)
     for key, value in settings.items():
-        require(key in known, f"There is no key {place}.{key}. {suggest(key, known)}")
         check_setting(f"{place}.{key}", value, hints[key])
     for name, field in known.items():
         required = field.default is MISSING and field.default_factory is MISSING

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from typing import Any, ClassVar, Self
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +17,10 @@ from ctxam.kernels.select import select_backend
 from ctxam.runtime.errors import require
 
 NEGLIGIBLE = 1e-4  # of the largest gradient; most of a lattice has less, or cancels against the reference
+
+
+# Kept beside the scorers and not in them, so that copies and pickles leave it out.
+_EXPORTED: WeakKeyDictionary[nn.Module, tuple[list[Tensor], Mixtures]] = WeakKeyDictionary()
 
 
 class _Score(torch.autograd.Function):
@@ -66,6 +71,10 @@ class _ScoreEntries(torch.autograd.Function):
         occupancy = sum_by(counts, mixtures.densities, len(shifts))[:, None]
         variances = mixtures.spreads
         return *[None] * 5, shifts / variances, (spreads / variances - occupancy) / (2 * variances), counts
+
+
+def _same(first: Tensor, second: Tensor) -> bool:
+    return first.dtype == second.dtype and torch.equal(first, second)
 
 
 class MixtureScorer(Scorer):
@@ -152,8 +161,18 @@ class MixtureScorer(Scorer):
 
     @torch.no_grad()
     def export(self, features: Tensor, offsets: Tensor) -> Scores:
-        mixtures = self.mixtures()
+        mixtures = self._unchanged_mixtures() if features.device.type == "cpu" else self.mixtures()
         return Scores(features.to(mixtures.means.dtype), mixtures)
+
+    def _unchanged_mixtures(self) -> Mixtures:
+        """The last call's, with their packed forms, if no value has changed. Packing outlasts aligning a sentence."""
+        tensors = [*self.parameters(), *self.buffers()]
+        copies, mixtures = _EXPORTED.get(self, ([], None))
+        if mixtures is None or not all(map(_same, tensors, copies)):
+            mixtures = self.mixtures()
+            mixtures = replace(mixtures, means=mixtures.means.clone())
+            _EXPORTED[self] = [tensor.clone() for tensor in tensors], mixtures
+        return mixtures
 
     def _frames(self, features: Tensor, dtype: torch.dtype) -> Tensor:
         dimension = self.means.shape[1]

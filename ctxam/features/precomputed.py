@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ctxam.corpus.audio import Header
-from ctxam.corpus.matrices import read_matrix
+from ctxam.corpus.matrices import matrix_shape, read_matrix
 from ctxam.corpus.utterance import Audio, Utterance
 from ctxam.features.extractor import Extractor
 from ctxam.runtime.errors import CtxamError, require
@@ -38,7 +38,7 @@ class Precomputed(Extractor):
 
     def probe(self, utterance: Utterance) -> Header:
         require(utterance.speed == 1, f"{utterance.where}: features that were computed elsewhere have only one speed.")
-        frames, size = read_matrix(utterance).shape
+        frames, size = matrix_shape(utterance)
         return Header(frames * self.hop, size, utterance.start + frames * self.hop)
 
     def fitted(self, rates: Sequence[int]) -> Extractor:

@@ -31,8 +31,10 @@ def in_recording(result: Alignment) -> list[Word]:
     """Its words, with times from the start of the audio file."""
 
     def shifted(phone: Phone) -> Phone:
-        start, end = (min(result.utterance.start + time, result.recording_seconds) for time in (phone.start, phone.end))
-        return replace(phone, start=round(start, 6), end=round(end, 6))
+        start, end = (
+            min(round(result.utterance.start + time, 6), result.recording_seconds) for time in (phone.start, phone.end)
+        )
+        return replace(phone, start=start, end=end)
 
     return [word.with_phones(map(shifted, word.phones)) for word in result.words]
 

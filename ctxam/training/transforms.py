@@ -14,7 +14,7 @@ from ctxam.inference.scoring import backend_for
 from ctxam.runtime.progress import log
 from ctxam.runtime.threads import parallel_map
 
-MLLT_FRAMES = 200_000  # over a hundred for each number of the matrix
+MLLT_FRAMES = 80_000  # fifty for each number of the matrix
 MLLT_PRIOR_FRAMES = 1.0
 
 

@@ -1,3 +1,4 @@
+import json
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -6,8 +7,9 @@ import yaml
 from support import ROOT, STORED, metrics, model_of, refused, run_ctxam
 
 import ctxam
-from ctxam.cli.defaults import listing
+from ctxam.cli.defaults import known_keys, listing
 from ctxam.cli.help import KEYS
+from ctxam.cli.known_keys import KNOWN_KEYS
 from ctxam.experiment import checkpoints
 from ctxam.experiment.sharing import SharedStages
 from ctxam.training.job import Record
@@ -102,4 +104,5 @@ def test_the_manuals_own_experiment_is_found(tmp_path):
 
 def test_the_help_has_the_present_defaults():
     assert KEYS.read_text(encoding="utf-8") == listing(), "Run `python -m ctxam.cli.defaults`."
+    assert json.loads(KNOWN_KEYS.read_text(encoding="utf-8")) == known_keys()
     assert "min_leaf_frames=100.0" in run_ctxam("train", "--help")

@@ -1,10 +1,13 @@
 """Monophones from nothing but transcripts."""
 
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any, Literal
 
+import numpy as np
 import torch
 
+from ctxam.features.feature_set import FeatureSet
 from ctxam.features.front_end import FrontEnd
 from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import RESERVED, Phones
@@ -19,6 +22,23 @@ from ctxam.training.gaussians import Density, overall_moments, single_densities
 from ctxam.training.job import Job
 from ctxam.training.stage import Opening
 from ctxam.training.stages.reestimate import Reestimate
+
+# Until the states differ, the beam prunes nothing, and a pass costs thirty later ones. So these take only a sample.
+UNPRUNED_ITERATIONS = 2
+UNPRUNED_SECONDS = 180.0
+
+
+def _short_sample(features: FeatureSet) -> FeatureSet:
+    """About `UNPRUNED_SECONDS`, spread over the shorter half of the speech. The choice is the same on any ranks."""
+    ranks = features.resources.ranks
+    recordings = [features.store.recordings[index] for index in features.indices]
+    shares = ranks.gather([(recording.seconds, recording.utterance.id) for recording in recordings])
+    seconds, names = zip(*sorted(chain(*shares)), strict=True)
+    total = max(sum(seconds) / 2, UNPRUNED_SECONDS)
+    shorter = 1 + np.searchsorted(np.cumsum(seconds), total)
+    chosen = set(names[: shorter : round(total / UNPRUNED_SECONDS)])
+    kept = np.array([utterance.id in chosen for utterance in features.utterances()], bool)
+    return FeatureSet.of(features.store, features.indices[kept])
 
 
 @dataclass(kw_only=True)
@@ -50,7 +70,12 @@ class Flat(Reestimate, Opening):
     def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
         if iteration < self.soft_iterations:
             soft: dict[str, Any] = {"viterbi": False, "updates": 1, "growing": 0.0}
-            return Reestimate.step(replace(self, **soft), model, job, iteration)
+            everything = job.features
+            if iteration < min(UNPRUNED_ITERATIONS, self.soft_iterations - 1):
+                job.features = _short_sample(everything)
+            model = Reestimate.step(replace(self, **soft), model, job, iteration)
+            job.features = everything
+            return model
         rest = replace(self, iterations=self.iterations - self.soft_iterations)
         return Reestimate.step(rest, model, job, iteration - self.soft_iterations)
 
