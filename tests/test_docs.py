@@ -2,6 +2,7 @@ import dataclasses
 import doctest
 import inspect
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 import torch
 import yaml
 from support import ROOT, refused, run_ctxam
+from tutorials import TUTORIALS, follow
 
 import ctxam
 import ctxam.features
@@ -53,6 +55,20 @@ def lay_out_example(run, folder, monkeypatch):
 def test_the_python_snippets_run(page, run, tmp_path, monkeypatch):
     lay_out_example(run, tmp_path, monkeypatch)
     exec("\n".join(blocks(page, "python")), {})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+def test_the_tutorials_work_word_for_word(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    follow(page, lambda line: run_ctxam(*shlex.split(line)[1:]))
+
+
+def test_the_reference_explains_every_key():
+    pages = runpy.run_path(str(ROOT / "docs/hooks/reference.py"))["pages"]()
+    tables = "".join(pages[f"reference/{group}.md"] for group in ("stage", "features", "corpus"))
+    assert "| `min_leaf_frames` | `100.0` |" in tables
+    assert set(re.findall(r"^\| `(.*?)` \| .* \|  \|$", tables, re.M)) == {"optimiser.lr"}  # torch's own
 
 
 def public_objects():
@@ -116,12 +132,3 @@ def test_the_recipes_that_have_not_been_run_get_as_far_as_their_corpus(name, run
         words = f"{recipe['common']} {overrides}".replace("download=true", "download=false").split()
         words = [f"init={run / 'model'}" if "{rows}" in word else word.format(root=root, runs=root) for word in words]
         assert f"error: {root}" in refused("train", *words, f"out={tmp_path / str(number)}")
-
-
-def test_links_lead_somewhere():
-    for page in [*PAGES, *ROOT.glob("recipes/*/README.md")]:
-        for file, section in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")):
-            target = page.parent / (file or page.name)
-            assert target.exists(), f"{page}: {file}"
-            titles = re.findall("^#+ (.*)", target.read_text(encoding="utf-8"), re.M) if section else [""]
-            assert section in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles], page

@@ -46,11 +46,6 @@ class RowStatistics:
         _, dimension, width = self.linear.shape
         return torch.eye(dimension, width, dtype=torch.float64, device=self.count.device).repeat(len(self.count), 1, 1)
 
-    def objective(self, rows: Tensor) -> Tensor:
-        """[B, D, W] -> [B]."""
-        curvature = torch.einsum("biv,bivw,biw->b", rows, self.quadratic, rows)
-        return self.count * rows[..., : rows.shape[1]].slogdet()[1] + (rows * self.linear).sum((1, 2)) - curvature / 2
-
     def constant_dimensions(self) -> Tensor:
         """Where a row's own input never varies: [B, D]."""
         squares = self.quadratic.diagonal(dim1=2, dim2=3).diagonal(dim1=1, dim2=2)

@@ -84,18 +84,19 @@ def show(config: DictConfig, command: str, package: str | None, resolve: bool) -
     print(OmegaConf.to_yaml(filled) if isinstance(filled, dict | list) else f"{filled}\n", end="")
 
 
-def _flat(node: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    flat: dict[str, str] = {}
+def flat(node: dict[str, Any], prefix: str = "") -> dict[str, str]:
+    """Each dotted key, with its value as an override would give it."""
+    keys: dict[str, str] = {}
     for key, value in node.items():
         if isinstance(value, dict) and value:
             theirs = not value.get("_target_", "ctxam").startswith("ctxam")
-            flat |= _flat({name: value[name] for name in ("_target_", "lr")} if theirs else value, f"{prefix}{key}.")
+            keys |= flat({name: value[name] for name in ("_target_", "lr")} if theirs else value, f"{prefix}{key}.")
         elif key != "_partial_" and (prefix or key != "_target_"):
             nested = isinstance(value, list) and any(isinstance(item, dict) for item in value)
-            flat[prefix + key] = (
+            keys[prefix + key] = (
                 "[...]" if nested else value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
             )
-    return flat
+    return keys
 
 
 def _paragraph(name: str, text: str) -> str:
@@ -109,7 +110,7 @@ def _group(group: str, *first: str) -> list[str]:
     listed: dict[str, dict[str, str]] = {}
     lines = []
     for name in dict.fromkeys([*first, *names_in(group)]):
-        keys = _flat(with_defaults(read_config(group, name)))
+        keys = flat(with_defaults(read_config(group, name)))
         bases = [other for other in listed if listed[other].keys() <= keys.keys()]
         base = max(bases, key=lambda other: len(listed[other].items() & keys.items()), default=None)
         own = [f"{key}={value}" for key, value in keys.items() if listed.get(base or "", {}).get(key) != value]
@@ -123,8 +124,8 @@ def _experiment(name: str) -> str:
     stages = []
     for stage, node in compose(name)["stages"].items():
         kind = kinds[node["_target_"]]
-        usual = _flat(read_config("stage", kind))
-        own = [f"{key}={value}" for key, value in _flat(node).items() if usual.get(key) != value]
+        usual = flat(read_config("stage", kind))
+        own = [f"{key}={value}" for key, value in flat(node).items() if usual.get(key) != value]
         stages.append(f"{stage} ({' '.join([kind, *own])})")
     return _paragraph(name, ", ".join(stages))
 

@@ -86,17 +86,29 @@ def _root(root: str, expected: str) -> Path:
 
 @dataclass
 class Custom:
-    """Your own data."""
+    """Your own data.
+
+    Args:
+        train: a folder, list or file of transcribed speech, in any layout.
+        lexicon: unset, the letters are the phones.
+        dev: the speech that the decoding weights are picked on. Unset, some of `train` is held out.
+        test: speech that is only decoded.
+        lm: an ARPA file. Unset, a trigram is estimated from the training text.
+        groups: a file of `SPEAKER GROUP` lines.
+        guess: whether the training words that the lexicon lacks get guessed phones.
+        stress: false drops the digits from phones such as AH0.
+        encoding: of the lexicon. Unset, it is found out.
+    """
 
     train: str
-    lexicon: str | None = None  # unset, the letters are the phones
+    lexicon: str | None = None
     dev: str | None = None
     test: str | None = None
     lm: str | None = None
     groups: str | None = None
-    guess: bool = True  # the pronunciations of the training words that the lexicon lacks
-    stress: bool = True  # false drops the digits from phones such as AH0
-    encoding: str | None = None  # of the lexicon; unset, it is found out
+    guess: bool = True
+    stress: bool = True
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -115,7 +127,13 @@ class Custom:
 
 @dataclass
 class AN4:
-    """Carnegie Mellon's census database, in the Sphinx layout."""
+    """Carnegie Mellon's census database, in the Sphinx layout.
+
+    Args:
+        root: the folder with `etc/` and `wav/`.
+        download: whether what is missing is fetched.
+        url: where from.
+    """
 
     root: str
     download: bool = False
@@ -132,7 +150,18 @@ class AN4:
 
 @dataclass
 class LibriSpeech:
-    """LibriSpeech. Each name is relative to `root`; one left unset is the first of the usual ones found there."""
+    """LibriSpeech. Each name is relative to `root`; one left unset is the first of the usual ones found there.
+
+    Args:
+        root: the folder with the sets, the lexicon and the language model.
+        train: the sets to train on.
+        dev: the set that the decoding weights are picked on.
+        test: the set that is only decoded.
+        lexicon: its file.
+        lm: an ARPA file.
+        download: whether what is missing is fetched.
+        url: where from.
+    """
 
     root: str
     train: list[str] | None = None

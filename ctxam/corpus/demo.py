@@ -29,10 +29,16 @@ ENTRIES = [entry.split() for entry in LEXICON.split(";")]
 
 @dataclass
 class Demo:
-    """Synthetic speech. `truth.ctm` in each set has the real phone times."""
+    """Synthetic speech. `truth.ctm` in each set has the real phone times.
 
-    speakers: int = 12  # for training; development and test each get a third as many others
-    utterances: int = 25  # per speaker
+    Args:
+        speakers: for training. Development and test each get a third as many others.
+        utterances: of each speaker.
+        seed: of the voices and the sentences.
+    """
+
+    speakers: int = 12
+    utterances: int = 25
     seed: int = 0
 
     def __post_init__(self) -> None:

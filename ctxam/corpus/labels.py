@@ -1,9 +1,28 @@
 """Timed labels that come with a corpus."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple, Protocol, TypeVar
 
 
 class Label(NamedTuple):
     start: float
     end: float
     phone: str
+
+
+class _Timed(Protocol):
+    @property
+    def start(self) -> float: ...
+
+    @property
+    def end(self) -> float: ...
+
+
+T = TypeVar("T", bound=_Timed)
+
+
+def between_pauses(items: Sequence[T], pause: float) -> list[Sequence[T]]:
+    """`items` in runs, which are cut wherever at least `pause` lies between two."""
+    cuts = [place for place, (item, after) in enumerate(pairwise(items), 1) if after.start - item.end >= pause]
+    return [items[first:end] for first, end in pairwise([0, *cuts, len(items)])]

@@ -32,7 +32,12 @@ TO_39 = FROM_48 | {phone: FROM_48.get(to, to) for phone, to in TO_48.items()}
 
 @dataclass
 class Timit:
-    """The phones are the words. The two sentences that all speakers say are left out."""
+    """The phones are the words. The two sentences that all speakers say are left out.
+
+    Args:
+        root: the folder with `TRAIN` and `TEST`.
+        phones: the size of the phone set, by the maps of Lee and Hon.
+    """
 
     root: str
     phones: Literal[39, 48, 61] = 48

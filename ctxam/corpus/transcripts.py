@@ -4,10 +4,12 @@ import html
 import json
 import math
 import re
+from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+from ctxam.corpus.labels import between_pauses
 from ctxam.corpus.textgrid import Interval, Tier, aligned_as, read_tiers
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.progress import log
@@ -81,13 +83,12 @@ def _widened(tiers: list[Tier]) -> tuple[Tier, ...]:
     return tuple(tier._replace(intervals=wider(tier.intervals)) for tier in tiers)
 
 
-def _joined(intervals: list[Interval], between: str = " ") -> str:
+def _joined(intervals: Sequence[Interval], between: str = " ") -> str:
     return between.join(interval.text for interval in intervals)
 
 
 def _turns(words: list[Interval]) -> list[Interval]:
-    cuts = [place for place, (word, after) in enumerate(pairwise(words), 1) if after.start - word.end >= TURN_PAUSE]
-    runs = (words[first:end] for first, end in pairwise([0, *cuts, len(words)]))
+    runs = between_pauses(words, TURN_PAUSE)
     return [run[0]._replace(end=run[-1].end, text=_joined(run)) for run in runs]
 
 

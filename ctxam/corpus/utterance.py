@@ -38,7 +38,7 @@ class Utterance:
     ctxam's readers fill the rest: the `speed` of playing, the stored `features`, the `place` in a list, a `problem`
     with that line, the utterance that it is a `piece_of`, and the file of its `transcript`.
 
-    Example:
+    Examples:
         >>> ctxam.Utterance(id="a", audio=torch.zeros(16_000), sample_rate=16_000, text="See the moon.").words
         ('See', 'the', 'moon.')
     """

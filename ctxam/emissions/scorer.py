@@ -36,7 +36,7 @@ class Scorer(nn.Module, Stored, ABC):
 
     The other methods have defaults in terms of `forward`, and are there for scorers that can do better.
 
-    Example:
+    Examples:
         >>> class Halved(ctxam.Scorer):
         ...     num_emissions = 9
         ...

@@ -46,7 +46,7 @@ class MaximumLikelihood:
         weight_floor: of a component in its mixture.
         variance_prior: frames of the average variance mixed into each; above 0, no longer the maximum.
 
-    Example:
+    Examples:
         >>> gmm = ctxam.GaussianMixtures.from_parameters(torch.ones(1, 1), torch.zeros(1, 1, 2), torch.ones(1, 1, 2))
         >>> features = torch.tensor([[[1.0, 2.0], [3.0, 6.0]]])
         >>> _ = ctxam.MaximumLikelihood(min_occupancy=1).update(gmm, gmm.accumulate(features, torch.ones(1, 2, 1)))

@@ -39,7 +39,7 @@ def score(references: Any, hypotheses: Any, *, other: Any = None, fold: str | No
         other: a second system's, for a paired bootstrap and McNemar's test.
         fold: for phones, `timit39` or a file of `PHONE CLASS` lines.
 
-    Example:
+    Examples:
         >>> print(ctxam.score(["See the moon.", "so far"], ["see a moon", ["so", "far"]]))
         WER 20.00 % (5 words: 1 substituted, 0 deleted, 0 inserted)
     """

@@ -73,6 +73,11 @@ def _progress_line(model: AcousticModel, record: Record, aligned_before: int) ->
     return ", ".join(facts)
 
 
+def _scale_of(model: AcousticModel) -> tuple[object, type]:
+    """What two models must share for their likelihoods to be compared. A front end never changes in place."""
+    return model.front_end, type(model.scorer)
+
+
 @dataclass
 class StageRunner:
     sets: Sets
@@ -130,8 +135,11 @@ class StageRunner:
         started -= record.seconds, record.core_seconds
         for iteration in track(range(record.iterations, stage.iterations), name, stage.iterations - record.iterations):
             aligned_before = len(record.log_likelihoods)
+            scale = _scale_of(model)
             model = stage.step(model, job, iteration)
             require(isinstance(model, AcousticModel), f"The step of stage {name} must return the model.")
+            if _scale_of(model) != scale:
+                record.comparable_from = len(record.log_likelihoods)
             job.ranks.copy_from_first(*model.state_dict().values())  # or their rounding would drift apart
             record.iterations += 1
             finished = record.stopped or record.iterations == stage.iterations

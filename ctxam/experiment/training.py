@@ -97,7 +97,7 @@ def train(
         seed: for subsets, splitting and networks.
         allow: your own classes that the models name, so that checkpoints can be loaded.
 
-    Example:
+    Examples:
         >>> takes = [ctxam.Utterance(str(number), "take1.wav", text="see the moon") for number in range(3)]
         >>> stages = [ctxam.training.stages.FlatStart(iterations=2, soft_iterations=1)]
         >>> ctxam.train(takes, {"see": "S IY", "the": "DH AH", "moon": "M UW N"}, stages=stages).scorer.num_emissions

@@ -57,7 +57,7 @@ class FilterBank(Extractor):
         dither: noise in steps of a 16-bit sample, which keeps digital silence from collapsing a variance.
         seed: of that noise.
 
-    Example:
+    Examples:
         >>> ctxam.features.FilterBank(bands=40)(torch.randn(16_000) / 9, 16_000).shape
         torch.Size([100, 40])
     """

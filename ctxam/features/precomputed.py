@@ -17,9 +17,13 @@ from ctxam.runtime.errors import CtxamError, require
 
 @dataclass(frozen=True, kw_only=True)
 class Precomputed(Extractor):
-    """Frames of `size` values, one every `hop`. In their headers, that size takes the place of the rate."""
+    """Frames of `size` values, one every `hop`. In their headers, that size takes the place of the rate.
 
-    size: int | None = None  # unset, it is the training data's
+    Args:
+        size: unset, it is the training data's.
+    """
+
+    size: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -66,7 +66,7 @@ def forward_backward(
         beam: the CPU back end drops paths that fall this far behind.
         backend: `auto`, `torch`, `numba` or `triton`.
 
-    Example:
+    Examples:
         >>> graphs = ctxam.Graphs.from_matrices(torch.zeros(1, 2), torch.zeros(1, 2, 2))
         >>> ctxam.forward_backward(torch.zeros(1, 3, 2), graphs).exp().round()  # the number of paths
         tensor([8.])
@@ -82,7 +82,7 @@ def viterbi(
     `scores`, `graphs`, `lengths`, `beam` and `backend` are as for `forward_backward`. The path is −1 past each length,
     and throughout an utterance that has none.
 
-    Example:
+    Examples:
         >>> graphs = ctxam.Graphs.from_matrices(torch.zeros(1, 2), torch.zeros(1, 2, 2))
         >>> ctxam.viterbi(torch.tensor([[[1.0, 0], [0, 2], [9, 9]]]), graphs, [2])
         (tensor([[ 0,  1, -1]]), tensor([3.]))
@@ -97,7 +97,7 @@ class HMMLoss(nn.Module):
 
     `reduction` is `mean` (per frame of the utterances that have a path), `sum` or `none`.
 
-    Example:
+    Examples:
         >>> graphs = ctxam.TranscriptGraphs({"hello": "HH AH L OW"})
         >>> scores = torch.randn(2, 50, len(graphs.emissions)).log_softmax(2)
         >>> ctxam.HMMLoss("none")(scores, graphs(["hello", "hello hello"]), [30, 50]).shape

@@ -100,7 +100,7 @@ class LFMMILoss(nn.Module):
         reduction: `mean` (per frame of the utterances that have a path), `sum` or `none`.
         backend: `auto`, `torch`, `numba` or `triton`.
 
-    Example:
+    Examples:
         >>> criterion = ctxam.LFMMILoss.from_transcripts(["hi you", "you"], {"hi": "HH AY", "you": "Y UW"})
         >>> output = torch.zeros(2, 20, criterion.num_emissions)
         >>> bool(criterion(output, [20, 12], ["hi you", "you"]) > 0)

@@ -51,7 +51,7 @@ class Phones(Stored):
         positional: each speech phone has a symbol for each place in a word, such as `AA_B`, as in Kaldi. Its neighbours
             can then be asked about their places too. Lexicons and results have the plain names.
 
-    Example:
+    Examples:
         >>> phones = ctxam.tying.Phones.of(["a", "m"], states=2)
         >>> phones.number("m"), phones.topology(4).states
         (4, 2)

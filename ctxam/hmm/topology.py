@@ -29,7 +29,7 @@ class Topology(Stored):
             normalised into its first transition probabilities.
         ends: the states in which an utterance may end. Unset, all that can leave the phone.
 
-    Example:
+    Examples:
         Three states, which may go back to the first, and a phone that may last one frame:
 
         >>> topology = ctxam.tying.Topology([[0, 0], [0, 1], [0, 3], [1, 1], [1, 2], [2, 0], [2, 2], [2, 3]])

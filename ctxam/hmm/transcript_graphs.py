@@ -33,7 +33,7 @@ class TranscriptGraphs(nn.Module):
         tying: a table of tied states, as `DecisionTrees().tie` gives, in place of monophones. It has its own states.
         unknown: whether a word that the lexicon lacks is an `error`, or is the garbage phone and makes it `warn`.
 
-    Example:
+    Examples:
         >>> graphs = ctxam.TranscriptGraphs({"hi": "HH AY", "you": "Y UW"}, states=1)
         >>> graphs(["hi you", ["you"], [0, 0]])  # a text, words, or their places in the lexicon
         Graphs(graphs=3, states=25, arcs=51)
@@ -80,7 +80,7 @@ class TranscriptGraphs(nn.Module):
             blank: the token that may stand before, between and after the others. Unlike in CTC, none is needed
                 between two equal tokens.
 
-        Example:
+        Examples:
             >>> scores = torch.eye(3)[[0, 2, 2, 0, 1]].log()[None]
             >>> ctxam.TranscriptGraphs.from_tokens("-ab").align(scores, torch.tensor([[2, 1]])).spans[0][0][:3]
             ('b', 1, 3)

@@ -47,7 +47,7 @@ class AcousticModel(Model):
         agglomeration: stored counts, from which `agglomerate` makes back-off models.
         timing: how boundaries are refined and shifted, and confidences calibrated.
 
-    Example:
+    Examples:
         >>> model = ctxam.load_model("RUN/model")
         >>> [word.text for word in model.align("take1.wav", "see the moon")]
         ['see', 'the', 'moon']
@@ -136,7 +136,7 @@ def load_model(folder: str | Path, *, allow: Iterable[type] = ()) -> AcousticMod
 
     A class that is not ctxam's own, such as your scorer, is built only if it is in `allow`.
 
-    Example:
+    Examples:
         >>> ctxam.load_model("RUN/model").front_end.extractor.hop
         0.01
     """

@@ -111,7 +111,7 @@ class Aligner:
             found is `unspoken`. Unset, in recordings of over a minute.
         resources: the ranks, back end and feature folder, as the commands give them. Each rank gets its own results.
 
-    Example:
+    Examples:
         >>> utterance = ctxam.Utterance(id="a", audio="take1.wav", text="see the moon", speaker="ann")
         >>> (result,) = ctxam.Aligner(ctxam.load_model("RUN/model")).align([utterance])
         >>> [word.text for word in result.words], result.failure

@@ -8,13 +8,13 @@ the same recording, so nothing is trained, and any model's alignment can be refi
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ctxam.corpus.audio import read_audio
+from ctxam.corpus.labels import between_pauses
 from ctxam.corpus.utterance import Utterance
 from ctxam.features.extractor import MAX_RATE
 from ctxam.features.mel import MFCC
@@ -124,9 +124,7 @@ def placed(
     """`words`, which lie in that `span` of seconds of `utterance`, as `timing` refines and shifts them."""
     if not (words and (timing.refine or timing.shifts)):
         return list(words)
-    cuts = [place for place, (word, after) in enumerate(pairwise(words), 1) if after.start - word.end > LONG_PAUSE]
-    if cuts:
-        runs = (words[first:end] for first, end in pairwise([0, *cuts, len(words)]))
+    if len(runs := between_pauses(words, LONG_PAUSE)) > 1:
         return [word for run in runs for word in placed(run, utterance, span, timing, rate)]
     edges = Edges.of(words, max(span[0], words[0].start - MARGIN), min(span[1], words[-1].end + MARGIN))
     times = edges.times

@@ -39,7 +39,7 @@ class Decoder:
         max_active: the most states in the beam; unset, 5,000.
         lattice_beam: how far behind the best a hypothesis of an N-best list may be; unset, 6.
 
-    Example:
+    Examples:
         >>> graphs = ctxam.TranscriptGraphs("lexicon.txt", states=1)
         >>> said = [graphs.emissions.index((phone, 0)) for phone in ["M", "UW", "UW", "N"]]
         >>> scores = 50 * torch.eye(graphs.num_emissions)[said][None]

@@ -54,7 +54,7 @@ class Recogniser:
         weights: the `lm_weight` and `word_penalty` in use.
         stopwatch: the seconds spent on the graph, on features and on decoding.
 
-    Example:
+    Examples:
         >>> recogniser = ctxam.Recogniser(ctxam.load_model("RUN/model"), lm="lm.arpa")
         >>> (result,) = recogniser.transcribe([ctxam.Utterance(id="a", audio="take1.wav")], nbest=5)
         >>> result.words == result.nbest[0].words

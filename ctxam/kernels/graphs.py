@@ -24,7 +24,7 @@ class Graphs:
         targets: [A].
         log_weights: [A].
 
-    Example:
+    Examples:
         >>> len(ctxam.Graphs.from_matrices(torch.zeros(2, 3), torch.zeros(2, 3, 3)))
         2
     """

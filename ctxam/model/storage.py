@@ -73,7 +73,7 @@ def save_model(model: Model, folder: str | Path) -> None:
     A scorer of your own is stored as its constructor's arguments, with all its parameters and buffers. If it would not
     give the same scores when loaded, nothing is written.
 
-    Example:
+    Examples:
         >>> ctxam.save_model(ctxam.load_model("RUN/model"), "copy")
     """
     require_type("model", model, Model, "a ctxam.AcousticModel")

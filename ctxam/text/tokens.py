@@ -41,7 +41,7 @@ class Normaliser:
         readings: each token's spoken words, or a list of alternatives. Tokens are looked up as in a lexicon: as they
             are, then whatever their case, then without the punctuation at their ends.
 
-    Example:
+    Examples:
         >>> normaliser = ctxam.Normaliser({"1984": "nineteen eighty four", "St": ["saint", "street"]})
         >>> normaliser.readings("St.")
         (('saint',), ('street',))

@@ -21,7 +21,7 @@ class MCELoss(nn.Module):
         eta: the sharpness of the soft maximum.
         zeta: ζ, the slope of the sigmoid.
 
-    Example:
+    Examples:
         >>> ctxam.MCELoss()(torch.tensor([-3.0]), torch.tensor([[-3.0, -torch.inf]]))
         tensor(0.5000)
     """

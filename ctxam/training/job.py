@@ -46,6 +46,7 @@ class Record:
     curves: dict[str, list[float]] = field(default_factory=dict)  # other figures that change with the iterations
     findings: dict[str, Any] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)  # for the report
+    comparable_from: int = 0  # the likelihoods before this one are of other features, speech or kind of scorer
 
     def plot(self, **figures: float) -> None:
         for name, value in figures.items():

@@ -22,7 +22,7 @@ class Stage(Settings, ABC):
         shortest: those hours are the shortest utterances, not a random choice.
         speeds: also train on copies at these speeds, as new speakers.
 
-    Example:
+    Examples:
         >>> @dataclasses.dataclass(kw_only=True)
         ... class Measure(ctxam.training.Stage):
         ...     def step(self, model, job, iteration):

@@ -20,6 +20,12 @@ from ctxam.runtime.ranks import Ranks
 BACKEND = select_backend("auto", torch.device("cpu"))
 
 
+def objective(statistics, rows):
+    curvature = torch.einsum("biv,bivw,biw->b", rows, statistics.quadratic, rows)
+    jacobian = statistics.count * rows[..., : rows.shape[1]].slogdet()[1]
+    return jacobian + (rows * statistics.linear).sum((1, 2)) - curvature / 2
+
+
 def sample(seed, count, dimension=4):
     """A model of 12 Gaussians, frames drawn from it, and their classes."""
     torch.manual_seed(seed)
@@ -43,7 +49,7 @@ def test_the_objective_is_the_change_in_likelihood_and_never_falls(seed, dimensi
     frames = frames @ (torch.eye(dimension) + 0.3 * torch.randn(dimension, dimension))
     statistics = (fmllr_statistics if affine else mllt_statistics)(BACKEND, gmm.mixtures(), frames, occupancies)
     steps = [maximise(statistics, BACKEND, sweeps) for sweeps in range(5)]
-    values = [statistics.objective(rows).item() for rows in steps]
+    values = [objective(statistics, rows).item() for rows in steps]
     assert all(after >= before - 1e-6 * abs(before) for before, after in itertools.pairwise(values))
 
     def likelihood(rows):

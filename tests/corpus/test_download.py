@@ -1,13 +1,20 @@
+import gzip
 import io
+import runpy
 import tarfile
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import numpy as np
 import pytest
+import soundfile
+from support import ROOT
 
 from ctxam import CtxamError
+from ctxam.corpus.audio import read_audio
 from ctxam.corpus.corpora import LibriSpeech
 from ctxam.corpus.download import fetch_folder
+from ctxam.text.arpa import arpa_words
 
 
 def archive(files):
@@ -63,3 +70,28 @@ def test_a_failed_download_leaves_no_corpus(server, tmp_path, name, message):
     with pytest.raises(CtxamError, match=message):
         fetch_folder(f"{url}/{name}", "a", tmp_path / "corpus")
     assert {path.name for path in tmp_path.iterdir()} <= {"junk", "escape"}
+
+
+def test_the_subset_is_built_from_what_was_downloaded(tmp_path):
+    downloads, tone = tmp_path / "downloads", np.sin(np.arange(16_000) / 5) / 2
+    for folder, speakers in ("train-clean-5", [19]), ("dev/dev-clean", [84, 422, 174]):
+        for speaker in speakers:
+            chapter = downloads / folder / str(speaker) / "7"
+            chapter.mkdir(parents=True)
+            for number in range(3):
+                soundfile.write(chapter / f"{speaker}-7-{number}.flac", tone, 16_000)
+            (chapter / f"{speaker}-7.trans.txt").write_text("".join(f"{speaker}-7-{n} SEE ME\n" for n in range(3)))
+    (downloads / "dev/SPEAKERS.TXT").write_text("19 | F | train-clean-100 | 25.19 | A\n")
+    (downloads / "librispeech-lm-norm.txt.gz").write_bytes(gzip.compress(b"SEE THE MOON\n" * 200))
+    (downloads / "cmudict.dict").write_text("see S IY1\nme M IY1 # a note\nmoon M UW1 N\nmoon(2) M UW0\nnew N UW1\n")
+    recipe = runpy.run_path(str(ROOT / "recipes/librispeech/build_subset.py"))
+    recipe["main"].__globals__["SPEAKER_SECONDS"] = 1.5
+    recipe["main"](tmp_path)
+    corpus = LibriSpeech(str(tmp_path)).load(tmp_path)
+    assert [[one.id for one in part] for part in (corpus.dev, corpus.test)] == [
+        ["84-7-0", "84-7-1"],
+        ["422-7-0", "422-7-1"],
+    ]
+    assert (sorted(corpus.lexicon), sorted(arpa_words(corpus.lm))) == (["ME", "MOON", "SEE"], ["MOON", "SEE"])
+    samples, rate = read_audio(corpus.train[0])
+    assert rate == 16_000 and np.corrcoef(samples[:16_000], tone)[0, 1] > 0.95

@@ -7,6 +7,7 @@ import ctxam
 from ctxam.emissions.mixtures import GaussianMixtures, LaplacianMixtures
 from ctxam.emissions.resizing import resize, share_out
 from ctxam.emissions.updates import MaximumPosterior
+from ctxam.kernels.select import select_backend
 
 
 def test_an_unpruned_em_step_never_lowers_the_likelihood(target):
@@ -91,3 +92,13 @@ def test_the_budget_follows_occupancy_to_a_power():
         5,
         1,
     ]
+
+
+def test_exported_mixtures_follow_any_change_of_the_parameters():
+    scorer = ctxam.GaussianMixtures.single(torch.randn(3, 2), torch.ones(3, 2))
+    features, backend = torch.randn(5, 2), select_backend("numba", torch.device("cpu"))
+    for change in lambda: None, lambda: scorer.means.data.add_(1), lambda: scorer.log_spreads.data.add_(1):
+        change()
+        exported = backend.evaluate(scorer.export(features, torch.tensor([0, 5])))
+        normal = torch.distributions.Normal(scorer.means, (scorer.log_spreads / 2).exp())
+        torch.testing.assert_close(exported, normal.log_prob(features[:, None]).sum(2), atol=1e-4, rtol=1e-4)

@@ -97,3 +97,11 @@ def test_a_curve_reads_back_from_its_axis(values):
     read = np.interp([height for _, height in points], *zip(*((at, float(label)) for at, label in ticks), strict=True))
     assert read == pytest.approx(values, abs=1e-3)
     assert 2 <= len(ticks) <= 7
+
+
+def test_no_curve_has_two_points_or_crosses_a_change_of_features(adapted_run):
+    page = (adapted_run / "report.html").read_text(encoding="utf-8")
+    assert "sat: log-likelihood" in page and "lda_mllt: log-likelihood" not in page
+    assert ">triphone: log-likelihood" not in page  # it has two alignments
+    record = json.loads((adapted_run / "stages/lda_mllt/stage.json").read_text())
+    assert record["comparable_from"] == len(record["log_likelihoods"]) == 2

@@ -34,6 +34,8 @@ def _short_sample(features: FeatureSet) -> FeatureSet:
     recordings = [features.store.recordings[index] for index in features.indices]
     shares = ranks.gather([(recording.seconds, recording.utterance.id) for recording in recordings])
     seconds, names = zip(*sorted(chain(*shares)), strict=True)
+    if sum(seconds) <= UNPRUNED_SECONDS:
+        return features
     total = max(sum(seconds) / 2, UNPRUNED_SECONDS)
     shorter = 1 + np.searchsorted(np.cumsum(seconds), total)
     chosen = set(names[: shorter : round(total / UNPRUNED_SECONDS)])
@@ -74,6 +76,8 @@ class Flat(Reestimate, Opening):
             if iteration < min(UNPRUNED_ITERATIONS, self.soft_iterations - 1):
                 job.features = _short_sample(everything)
             model = Reestimate.step(replace(self, **soft), model, job, iteration)
+            if job.features is not everything:
+                job.record.comparable_from = iteration + 1
             job.features = everything
             return model
         rest = replace(self, iterations=self.iterations - self.soft_iterations)

@@ -144,7 +144,7 @@ class TreeStatistics:
 class TreeStage(TiedStage):
     """Decision trees. It takes the keys of `DecisionTrees`, `TreeStatistics`, `Contexts` and `Reestimate`.
 
-    Example:
+    Examples:
         >>> ctxam.training.stages.TreeStage(leaves=2000, gaussians=10_000).method.leaves
         2000
     """
