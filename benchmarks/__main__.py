@@ -51,7 +51,9 @@ def main() -> None:
     parser.add_argument("--work", type=Path, default=ROOT / "runs" / "benchmark", help="keeps models and features")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--every", type=int, default=5, help="peers train on one in so many utterances")
+    parser.add_argument(
+        "--every", type=int, default=5, help="aligners, training and host use one in so many utterances"
+    )
     given = parser.parse_args()
     if unknown := set(given.names) - set(every):
         parser.error(f"there is no benchmark {min(unknown)}; choose from {', '.join(every)}")

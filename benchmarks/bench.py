@@ -46,7 +46,7 @@ class Bench:
     work: Path
     threads: int
     repeats: int
-    every: int = 5  # of the training utterances, for the peers that train
+    every: int = 5  # of the utterances are used, where all would take too long
 
     def medians(self, *contenders: Callable[[], float]) -> list[float]:
         """Each returns its seconds. They take turns, so that a change in the machine's load hits all alike."""

@@ -18,9 +18,9 @@ from benchmarks.bench import Bench
 from ctxam.corpus.audio import probe, read_audio
 from ctxam.corpus.layouts import read_utterances
 from ctxam.experiment.recipes import recipe
+from ctxam.inference.aligner import with_guesses
 
 CALL_SECONDS = 8e-6  # assumed for launching one operation; a wait costs the host no work
-EVERY = 4  # of the utterances are used
 
 
 def _seconds(work: Callable[[], object]) -> float:
@@ -34,9 +34,10 @@ def run(bench: Bench) -> None:
     from stand_in import stand_in
 
     torch.set_num_threads(1)
-    train, test = (read_utterances(bench.corpus / name)[::EVERY] for name in ("train", "test"))
+    train, test = (read_utterances(bench.corpus / name)[:: bench.every] for name in ("train", "test"))
     lm = bench.corpus / "trigram.arpa.gz"
     model = ctxam.load_model(bench.model("sat"))
+    model = with_guesses(model, train)  # so that no job guesses, which costs the same for any amount of speech
     recogniser = ctxam.Recogniser(model, lm)
     recogniser.transcribe(test[:1])
     stage = replace(recipe("hybrid").stages["hybrid"], iterations=1, speeds=[])
@@ -48,7 +49,7 @@ def run(bench: Bench) -> None:
         ),
         "decoding": (test, lambda device: model.to(device) and recogniser.transcribe(test)),
     }
-    print(f"On one in {EVERY} utterances; seconds of one thread")
+    print(f"On one in {bench.every} utterances; seconds of one thread")
     for title, (utterances, job) in jobs.items():
         audio = _seconds(lambda given=utterances: [(probe(one), len(read_audio(one))) for one in given])
         whole = _seconds(partial(job, "cpu")) - audio

@@ -16,7 +16,7 @@ from ctxam.runtime.progress import log
 from ctxam.text.files import clean, read_text
 
 SUFFIXES = (".json", ".vtt", ".srt", ".eaf", ".textgrid", ".txt", ".lab")  # of several, the last is read
-HTK_LABEL = re.compile(r"\s*\d+\s+\d+\s+(\S+)(\s+\S+)*")
+HTK_LABEL = re.compile(r"\d+\s+\d+\s+(\S+)(\s+\S+)*")
 MARKUP = re.compile(r"</?(?:[biucv]|font|lang|ruby|rt)(?:[ .][^>]*)?>|<[\d:.]+>")
 HTK_PAUSES = "sil", "sp", "pau"
 TURN_PAUSE = 1.0  # between the aligned words of one speaker, this ends an utterance
@@ -32,7 +32,7 @@ class Transcript(NamedTuple):
 
 def _plain(path: Path) -> Transcript:
     text = read_text(path)
-    rows = [HTK_LABEL.fullmatch(line) for line in text.splitlines() if line.strip()]
+    rows = [HTK_LABEL.fullmatch(line.strip()) for line in text.splitlines() if line.strip()]
     if path.suffix.lower() == ".lab" and rows and all(rows):
         return Transcript(" ".join(row[1] for row in rows if row and row[1] not in HTK_PAUSES))
     return Transcript(text)

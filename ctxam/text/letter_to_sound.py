@@ -1,16 +1,20 @@
 """Pronunciations for the words that a lexicon lacks: their letters, or a guess from the words that it has."""
 
 import heapq
+import json
 import random
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from ctxam.runtime.files import digest, keep_newest, user_cache, write_text
 from ctxam.runtime.progress import track
 from ctxam.text.arpa import arpa_words
 from ctxam.text.kneser_ney import estimate_ngrams
@@ -20,6 +24,9 @@ from ctxam.text.words import ANNOTATION, fold, strip_punctuation
 
 MAX_ENTRIES = 40_000  # to learn from; more add time and little else
 MAX_LETTERS = 40
+VERSION = 1  # raise it when the same lexicon starts to give another model
+CACHED_WORDS = 2000
+KEPT_MODELS = 8
 ORDER, BEAM, OPTIONS, PASSES = 5, 6, 10, 4
 Pair = tuple[str, tuple[str, ...]]
 
@@ -96,6 +103,20 @@ def _align(entries: Sequence[Pair]) -> list[list[str]]:
     return aligned
 
 
+class _Model(NamedTuple):
+    ngrams: NGrams
+    options: dict[str, list[str]]  # each letter's tokens, the commonest first
+
+    def write(self, path: Path) -> None:
+        orders = [[list(grams), list(grams.values())] for grams in self.ngrams.orders]
+        write_text(path, json.dumps([orders, self.options]))
+
+    @classmethod
+    def read(cls, path: Path) -> "_Model":
+        orders, options = json.loads(path.read_bytes())
+        return cls(NGrams([dict(zip(map(tuple, grams), weights, strict=True)) for grams, weights in orders]), options)
+
+
 class LetterToSound:
     """An n-gram model over pairs of a letter and its phones, learned from `lexicon` when it is first needed."""
 
@@ -117,13 +138,26 @@ class LetterToSound:
         single = all(len(phone) == 1 for phone in self.lexicon.phones)
         return single and all(tuple(word) == phones for word, phones in self.entries)
 
-    @cached_property
-    def _model(self) -> tuple[NGrams, dict[str, list[str]]]:
+    def _learned(self) -> _Model:
         words = _align(random.Random(0).sample(self.entries, min(len(self.entries), MAX_ENTRIES)))
         options: dict[str, list[str]] = {}
         for token, _ in Counter(token for word in words for token in word).most_common():
             options.setdefault(token[0], []).append(token)
-        return estimate_ngrams(words or [[]], ORDER), options
+        return _Model(estimate_ngrams(words or [[]], ORDER), options)
+
+    @cached_property
+    def _model(self) -> _Model:
+        """Learning takes longer than aligning a short recording, so a large lexicon's model is kept on disk."""
+        if len(self.lexicon) < CACHED_WORDS:
+            return self._learned()
+        path = user_cache() / "letter-to-sound" / f"{digest(VERSION, str(self.lexicon))}.json"
+        with suppress(OSError, ValueError, TypeError):
+            return _Model.read(path)
+        model = self._learned()
+        with suppress(OSError):
+            model.write(path)
+            keep_newest(path, KEPT_MODELS)
+        return model
 
     def _guess(self, word: str) -> tuple[str, ...]:
         if self.literal or not word or len(word) > MAX_LETTERS:

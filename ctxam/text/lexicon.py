@@ -146,7 +146,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 def _parse(line: str, place: str) -> tuple[str, Pronunciation]:
     columns = [column.strip() for column in line.split("\t") if column.strip()]
     tabbed = len(columns) > 1 and not re.search("  ", columns[0])  # else the tab only pads
-    word, *fields = [columns[0], *" ".join(columns[1:]).split()] if tabbed else line.split()
+    word, *fields = [" ".join(columns[0].split()), *" ".join(columns[1:]).split()] if tabbed else line.split()
     # In columns, the phones are the last, so a digit among them is no probability.
     spelled = len(columns[-1].split()) if tabbed and not NUMBER.fullmatch(columns[-1].split()[0]) else 0
     if "#" in fields[1:-1]:

@@ -1,10 +1,11 @@
 """Quickprop and Muon; and, for any optimiser, its state between iterations and its view of a scorer."""
 
 import inspect
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -52,18 +53,20 @@ class Quickprop(Optimizer):
         return loss
 
 
-def _orthogonalised(matrix: Tensor) -> Tensor:
-    """`matrix` with all its singular values near 1, by five Newton-Schulz steps on its smaller Gram matrix."""
-    wide = matrix if matrix.shape[0] <= matrix.shape[1] else matrix.T
-    wide = wide / (wide.norm() + 1e-20)
-    gram = wide @ wide.T
-    factor = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
+def _orthogonalised(matrices: Tensor) -> Tensor:
+    """`matrices` [B, R, C] with their singular values brought near 1. The iteration runs on the small side's Gram."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return _orthogonalised(matrices.mT).mT
+    wide = matrices / (torch.linalg.matrix_norm(matrices, keepdim=True) + 1e-20)
+    gram = wide @ wide.mT
+    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    factor = identity
     for _ in range(5):
-        step = torch.addmm(gram, gram, gram, beta=NEWTON_SCHULZ[1], alpha=NEWTON_SCHULZ[2])
-        step.diagonal().add_(NEWTON_SCHULZ[0])
+        step = torch.baddbmm(gram, gram, gram, beta=NEWTON_SCHULZ[1], alpha=NEWTON_SCHULZ[2])
+        step.add_(identity, alpha=NEWTON_SCHULZ[0])
         factor = step @ factor
         gram = step @ gram @ step
-    return factor @ wide if matrix.shape[0] <= matrix.shape[1] else wide.T @ factor.T
+    return factor @ wide
 
 
 class Muon(Optimizer):
@@ -91,30 +94,46 @@ class Muon(Optimizer):
         require(lr > 0 and weight_decay >= 0 and 0 <= momentum < 1, "lr, weight_decay or momentum is out of range.")
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "momentum": momentum, "widest": widest})
 
-    def _change(self, parameter: Tensor, gradient: Tensor, momentum: float, widest: int) -> Tensor:
-        state = self.state[parameter]
-        narrow = parameter.dim() == 2 and min(parameter.shape) <= widest
-        if not state:
-            state |= {"step": torch.zeros((), device="cpu"), "mean": torch.zeros_like(parameter)}
-            state |= {} if narrow else {"square": torch.zeros_like(parameter)}
-        state["mean"].lerp_(gradient, 1 - momentum)
-        if narrow:
-            return _orthogonalised(gradient.lerp(state["mean"], momentum)).mul_(0.2 * max(parameter.shape) ** 0.5)
-        steps = float(state["step"].add_(1))
-        state["square"].lerp_(gradient.square(), 1 - SQUARES_MOMENTUM)
-        deviation = (state["square"] / (1 - SQUARES_MOMENTUM**steps)).sqrt_().add_(1e-8)
-        return state["mean"] / (1 - momentum**steps) / deviation
+    def _states(self, parameters: list[Tensor], name: str) -> list[Tensor]:
+        for parameter in parameters:
+            state = self.state[parameter]
+            if name not in state:
+                state[name] = torch.zeros((), device="cpu") if name == "step" else torch.zeros_like(parameter)
+        return [self.state[parameter][name] for parameter in parameters]
+
+    def _changes(self, parameters: list[Tensor], momentum: float, widest: int) -> list[Tensor]:
+        """Of `parameters` of one shape, together, since on a GPU each call costs more than its arithmetic."""
+        shape = parameters[0].shape
+        gradients = [cast(Tensor, parameter.grad) for parameter in parameters]
+        counts = self._states(parameters, "step")
+        means = self._states(parameters, "mean")
+        torch._foreach_lerp_(means, gradients, 1 - momentum)
+        if len(shape) == 2 and min(shape) <= widest:
+            ahead = torch.stack(torch._foreach_lerp(gradients, means, momentum))
+            return list(_orthogonalised(ahead).mul_(0.2 * max(shape) ** 0.5).unbind())
+        steps = [float(count.add_(1)) for count in counts]
+        squares = self._states(parameters, "square")
+        torch._foreach_mul_(squares, SQUARES_MOMENTUM)
+        torch._foreach_addcmul_(squares, gradients, gradients, 1 - SQUARES_MOMENTUM)
+        deviations = torch._foreach_div(squares, [1 - SQUARES_MOMENTUM**step for step in steps])
+        torch._foreach_sqrt_(deviations)
+        torch._foreach_add_(deviations, 1e-8)
+        torch._foreach_mul_(deviations, [1 - momentum**step for step in steps])
+        return list(torch._foreach_div(means, deviations))
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:
+            alike = defaultdict(list)
             for parameter in (member for member in group["params"] if member.grad is not None):
-                change = self._change(parameter, parameter.grad, group["momentum"], group["widest"])
-                if parameter.dim() > 1:
-                    parameter.mul_(1 - group["lr"] * group["weight_decay"])
-                parameter.sub_(change, alpha=group["lr"])
+                alike[parameter.shape, parameter.dtype, parameter.device].append(parameter)
+            for parameters in alike.values():
+                changes = self._changes(parameters, group["momentum"], group["widest"])
+                if parameters[0].dim() > 1:
+                    torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
+                torch._foreach_sub_(parameters, changes, alpha=group["lr"])
         return loss
 
 

@@ -10,6 +10,8 @@ from support import run_ctxam
 from ctxam import CtxamError, Utterance
 from ctxam.corpus.audio import read_audio
 from ctxam.corpus.layouts import read_utterances
+from ctxam.corpus.transcripts import read_transcript
+from ctxam.text.lexicon import read_lexicon
 
 RATE = 16_000
 SWEEP = (np.sin(np.arange(2 * RATE) ** 1.5 / 300) / 4).astype(np.float32)
@@ -137,3 +139,10 @@ def test_no_file_is_passed_over_in_silence(tmp_path, caplog):
 def test_json_that_only_describes_a_recording_does_not_stop_its_decoding(tmp_path):
     (utterance,) = with_audio(tmp_path, a_json='{"microphone": "lapel"}')
     assert (utterance.text, utterance.problem) == (None, "")
+
+
+def test_stray_spaces_change_neither_labels_nor_a_lexicon(tmp_path):
+    (tmp_path / "a.lab").write_text("0 10 sil  \n 10 20 new\t\n")
+    assert read_transcript(tmp_path / "a.lab").text == "new"
+    (tmp_path / "lexicon").write_text("new\u00a0york\tN UW\n", encoding="utf-8")
+    assert list(read_lexicon(tmp_path / "lexicon")) == ["new york"]

@@ -1,8 +1,8 @@
 import random
 import re
 
-from ctxam.text.letter_to_sound import grapheme_lexicon, guess_pronunciations
-from ctxam.text.lexicon import Lexicon, Pronunciation
+from ctxam.text.letter_to_sound import LetterToSound, grapheme_lexicon, guess_pronunciations
+from ctxam.text.lexicon import Lexicon, Pronunciation, as_lexicon
 
 # A made-up spelling with a digraph, a letter of two phones, one that depends on the next, and a silent one.
 RULES = {"sh": "SH", "x": "K S", "c(?=i)": "S", "c": "K", "e$": "", "a": "AA", "i": "IY", "s": "S", "m": "M"}
@@ -40,3 +40,16 @@ def test_letters_are_the_phones_without_a_lexicon():
 def test_stress_can_be_dropped():
     lexicon = Lexicon(("a", Pronunciation(own)) for own in [("AH0", "2"), ("AH1", "2")])
     assert [one.phones for one in lexicon.unstressed()["a"]] == [("AH", "2")]
+
+
+def test_a_kept_model_guesses_as_a_new_one_does_and_a_damaged_one_is_replaced(tmp_path, monkeypatch):
+    monkeypatch.setenv("CTXAM_CACHE", str(tmp_path))
+    monkeypatch.setattr("ctxam.text.letter_to_sound.CACHED_WORDS", 0)
+    lexicon = as_lexicon({"sam": "S AE M", "mat": "M AE T", "tam": "T AE M", "mass": "M AE S"})
+    assert LetterToSound(lexicon)("sat") == ("S", "AE", "T")
+    (kept,) = tmp_path.rglob("*.json")
+    with monkeypatch.context() as patch:
+        patch.delattr(LetterToSound, "_learned")
+        assert LetterToSound(lexicon)("sat") == ("S", "AE", "T")
+    kept.write_text(kept.read_text()[:50])
+    assert LetterToSound(lexicon)("sat") == ("S", "AE", "T") and len(kept.read_text()) > 50
