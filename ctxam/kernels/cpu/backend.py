@@ -32,7 +32,6 @@ from ctxam.kernels.ragged import offsets_of
 from ctxam.runtime.threads import parallel_map
 
 FRAMES_PER_TASK = 512
-TOKENS_PER_FRAME = 64  # a first guess, which grows as needed
 _FLOATS = np.zeros(0, np.float32)
 _INDICES = np.zeros(0, np.int64)
 
@@ -65,7 +64,7 @@ class _Searcher:
             self.local.source = Source.of(self.scores)
         frames = len(values)
         states = len(graph.emissions)
-        room = frames * (states if math.isinf(self.beam) else min(states, TOKENS_PER_FRAME)) + states
+        room = frames * math.ceil(min(states, self.beam)) + states  # a token for each nat of the beam is seldom too few
         while True:
             tokens = trellis.Tokens.make(frames, states, room)
             made = trellis.run_forward(self.local.source, values, graph, tokens, self.viterbi, self.beam)
