@@ -1,5 +1,5 @@
 # @package _global_
-# Speaker-adapted Gaussians trained by MCE, blended with the network of `hybrid`.
+# Speaker-adapted Gaussians trained by MCE, blended with a network that has heard the speech at three speeds.
 defaults:
   - sat
   - /stage@stages.mce: mce
@@ -11,9 +11,6 @@ stages:
   hybrid:
     speeds: [0.9, 1.1]
     iterations: 5
-    optimiser:
-      _target_: ctxam.Muon
-      lr: 0.008
   blend:
     other: mce
     weight: 0.45

@@ -8,8 +8,8 @@ defaults:
 stages:
   chain:
     speeds: [0.9, 1.1]
-    iterations: 8
-    time_masking: 0.1
+    iterations: 5
+    time_masking: 0.05
     network:
       width: 384
       steps: [3, 3, 3, 3, 3, 3, 3]

@@ -66,7 +66,6 @@ class FeatureSet:
     parts: list[np.ndarray]  # those of each batch
     transforms: Transforms | None = None
     transcripts: Mapping[str, str] | None = None  # by id, in place of the utterances' own
-    keeps: bool = True  # whether batches are kept for a next pass
     _kept: _Kept = field(default_factory=_Kept)
 
     @classmethod
@@ -133,7 +132,7 @@ class FeatureSet:
         ahead = one_ahead if self.resources.device.type == "cuda" else map
         for number, found in zip(numbers, ahead(read, numbers), strict=True):
             batch = found if isinstance(found, Batch) else self._make(number, found, front_end)
-            if self.keeps and (len(kept) + 1) * batch.features.nbytes <= KEPT_BYTES:
+            if (len(kept) + 1) * batch.features.nbytes <= KEPT_BYTES:
                 kept[number] = batch
             yield batch._replace(utterances=self.utterances(number))
 

@@ -206,7 +206,6 @@ def align_words(
     model: Model, features: FeatureSet, beam: float = WIDE_BEAM, normaliser: Normaliser = AS_WRITTEN
 ) -> Iterator[Alignment]:
     """This rank's utterances, with the pieces of long ones joined."""
-    features = replace(features, keeps=False)  # this is the last pass
     pieces = placed_pieces(StateAligner(model, beam, normaliser=normaliser), features, model.timing or Timing())
     for _, group in groupby(pieces, key=lambda piece: piece.recording.utterance.whole):
         yield _joined(list(group))

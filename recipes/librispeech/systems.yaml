@@ -10,13 +10,7 @@ rows:
     experiment=lda_mllt features=fbank features.bands=21 stages.lda_mllt.splice=0 stages.lda_mllt.deltas=2
     stages.lda_mllt.dimension=35 stages.lda_mllt.mllt_updates=0 stages.lda_mllt.density=laplacian
   SAT: experiment=sat
-  Hybrid, six epochs of AdamW at one speed: experiment=sat +stage@stages.hybrid=network
   Best: experiment=best
 against:
   Triphones: Monophones
   Agglomeration: Triphones
-  LDA and MLLT: Triphones
-  Filter banks, LDA to 35, Laplacians: LDA and MLLT
-  SAT: LDA and MLLT
-  Hybrid, six epochs of AdamW at one speed: SAT
-  Best: SAT
