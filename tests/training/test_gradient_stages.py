@@ -62,7 +62,7 @@ def test_landmarks_train_decode_and_keep_their_times(run, tmp_path):
             T + "length_power=0.5",
             T + "refresh=1",
             T + "pull=0.01",
-            T + "optimiser.lr=4",
+            T + "optimiser.lr=2",
             T + "zeta=0.3",
             T + "eta=1",
         ],
