@@ -5,13 +5,15 @@ import json
 from pathlib import Path
 
 from benchmarks.bench import Bench, command
+from benchmarks.peers import as_wav
 from ctxam.corpus.layouts import read_utterances
 
 COPIES = 1, 10, 20
 
 
 def run(bench: Bench) -> None:
-    utterances, seconds = read_utterances(bench.corpus / "train"), []
+    utterances = read_utterances(as_wav(read_utterances(bench.corpus / "train"), bench.work / "train-wav"))
+    seconds = []
     sizes = "stages.triphone.leaves=2157", "stages.triphone.gaussians=18600"
     for copies in COPIES:
         with bench.scratch() as scratch:
@@ -24,7 +26,7 @@ def run(bench: Bench) -> None:
                 csv.writer(file).writerows([("id", "audio", "speaker", "text"), *rows])
             corpus = f"corpus.train={scratch}/list.csv", f"corpus.lexicon={bench.corpus / 'lexicon.txt'}"
             settings = "corpus.guess=false", *sizes, "evaluate=false", "device=cpu", f"threads={bench.threads}"
-            cost = command("train", "corpus=custom", *corpus, *settings, bench.training[-1], f"out={scratch}/run")
+            cost = command("train", "corpus=custom", *corpus, *settings, f"out={scratch}/run")
             record = json.loads(Path(scratch, "run/stages/triphone/stage.json").read_text())
         seconds.append(record["seconds"] / record["iterations"])
         print(f"{copies} times: {seconds[-1]:.1f} s per pass, {cost.seconds:.0f} s in all, {cost.gibibytes:.2f} GiB")

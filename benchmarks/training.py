@@ -26,6 +26,7 @@ def run(bench: Bench) -> None:
         work = Path(folder)
         train = as_wav(read_utterances(bench.corpus / "train")[:: bench.every], work / "train")
         command = partial(seconds, bench, work=work, train=train, words=as_dictionary(lexicon, work / "words.dict"))
+        command("ctxam train experiment=sat evaluate=false device=cpu out={work}/demo")  # compiles the kernels
         own = {experiment: command(CTXAM, experiment=experiment) for experiment in ("triphone", "sat")}
 
         def show(peer: str, times: dict[str, float]) -> None:

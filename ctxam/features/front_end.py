@@ -7,15 +7,23 @@ import torch
 from torch import Tensor, nn
 
 from ctxam.features.extractor import Extractor
+from ctxam.kernels.cpu.splicing import project
+from ctxam.kernels.cpu.vector import BLOCK
 from ctxam.kernels.ragged import rows_of
 from ctxam.runtime.errors import require
 from ctxam.runtime.stored import Stored
 from ctxam.runtime.threads import parallel_map
 
-FRAMES_AT_ONCE = 1 << 14
+FRAMES_AT_ONCE = 1 << 12  # whose windows stay in the cache
 GPU_FRAMES_AT_ONCE = 1 << 19
+KERNEL_FRAMES = 1 << 15  # fewer are done before the kernel would be loaded
 WIDE = 256
 DELTA = np.arange(-2, 3) / 10
+
+
+def _suits_kernel(frames: Tensor, matrix: Tensor) -> bool:
+    plain = frames.is_cpu and frames.dtype == torch.float32 and not (frames.requires_grad or matrix.requires_grad)
+    return plain and len(matrix) <= BLOCK and len(frames) >= KERNEL_FRAMES
 
 
 class FrontEnd(nn.Module, Stored):
@@ -70,7 +78,10 @@ class FrontEnd(nn.Module, Stored):
         """Utterances end to end, [N, d] and [B + 1] -> [N, D]. An utterance's edge frames repeat."""
         if self._passes:
             return frames.clone()
+        require(frames.shape[1:] == (self.extractor.dimension,), f"frames must be [N, {self.extractor.dimension}].")
         matrix = self.matrix.to(frames)
+        if _suits_kernel(frames, matrix):
+            return project(frames, offsets, matrix)
         context = self.context
         offsets = offsets.unique_consecutive()
         count = partial(torch.arange, device=frames.device)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ctxam.hmm.contexts import GraphContext
 from ctxam.hmm.phones import FIRST_SPEECH, PHONE_BITS, POSITION_BITS, SILENCE
-from ctxam.kernels.compiled import compiled
+from ctxam.kernels.compiled import compiled, inlined
 
 EPSILON = -1  # labels below this mean something to the caller, and pass through like it
 PAUSE = SILENCE << POSITION_BITS
@@ -42,13 +42,13 @@ class ContextAcceptors(NamedTuple):
     log_weights: np.ndarray
 
 
-@compiled
+@inlined
 def _label(history: int, back: int) -> int:
     """A history packs the last 2·width labels. This is the one `back` from the newest, or 0 before the first."""
     return (history >> (LABEL_BITS * back)) & LABEL_MASK
 
 
-@compiled
+@inlined
 def _context(history: int, label: int, width: int, silence: bool) -> int:
     """The packed context that `label` completes, or EPSILON while there is no centre yet."""
     centre = _label(history, width - 1)
@@ -62,7 +62,7 @@ def _context(history: int, label: int, width: int, silence: bool) -> int:
     return (key << POSITION_BITS) | (centre & POSITION_MASK)
 
 
-@compiled
+@inlined
 def _push(history: int, label: int, width: int, silence: bool) -> int:
     """The history after `label`. It forgets what can no longer matter, so that more nodes merge.
 

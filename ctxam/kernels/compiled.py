@@ -31,12 +31,22 @@ def kernel(function: F) -> F:
     return _compile(function, _nrt=False)
 
 
+def guarded(function: F) -> F:
+    """A `kernel` that checks its indices, for values that nothing else has checked."""
+    return _compile(function, _nrt=False, boundscheck=True)
+
+
 def inlined(function: F) -> F:
     """For the small steps of a `kernel`. Python cannot call them: the wrappers would be slow to compile.
 
     A step is compiled again for each literal that it is passed, even a counter's first value, so give those a type.
     """
     return cast(F, _njit(_nrt=False, forceinline=True, no_cpython_wrapper=True)(function))
+
+
+def called(function: F) -> F:
+    """As `inlined`, for a step that is too large to copy into each place that takes it."""
+    return cast(F, _njit(_nrt=False, no_cpython_wrapper=True)(function))
 
 
 class _Announce(event.Listener):

@@ -11,7 +11,7 @@ from ctxam.kernels.backend import Backend
 from ctxam.kernels.checked import CheckedBackend
 from ctxam.kernels.reference import TorchBackend
 from ctxam.kernels.selfcheck import disagreement
-from ctxam.runtime.errors import require, suggest
+from ctxam.runtime.errors import CtxamError, require, suggest
 
 NAMES = ("auto", "torch", "numba", "triton")
 
@@ -39,7 +39,8 @@ def checked_triton(device: torch.device) -> Backend:
 
 
 def _resolved(name: str, device: torch.device, dtype: torch.dtype) -> str:
-    require(name in NAMES, f'There is no back end "{name}". {suggest(name, NAMES)}')
+    if name not in NAMES:
+        raise CtxamError(f'There is no back end "{name}". {suggest(name, NAMES)}')
     if name == "auto":
         name = {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch") if dtype == torch.float32 else "torch"
     require(

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctxam.hmm.topology import NEXT
-from ctxam.kernels.compiled import kernel
+from ctxam.kernels.compiled import called, kernel
 from ctxam.kernels.cpu.lazy import score_emission
 from ctxam.kernels.cpu.vector import LANES
 
@@ -131,7 +131,7 @@ def fill_look_ahead(loop: Any, look_ahead: Any, scale: Any, slack: Any, onward: 
                 onward[guide] = value if value > onward[guide] else onward[guide]
 
 
-@kernel
+@called
 def look_at(loop: Any, look_ahead: Any, source: Any, scale: Any, start: Any, emission: Any) -> None:
     """Score one of the other emissions on the tile that begins at `start`, and fill its look-ahead."""
     tied_state = loop.emissions[emission]

@@ -13,6 +13,7 @@ from ctxam.features.front_end import FrontEnd
 from ctxam.features.landmarks import Landmarks
 from ctxam.features.mel import MFCC, FilterBank
 from ctxam.features.store import FeatureStore
+from ctxam.kernels.cpu.splicing import project
 from ctxam.runtime.resources import Resources
 
 
@@ -75,6 +76,17 @@ def test_splicing_and_its_gradient_match_enumeration(lengths, context):
     torch.testing.assert_close(found, frames[neighbours].view(len(frames), 13 * (2 * context + 1)))
     found.sum().backward()
     assert frames.grad[:, 0].tolist() == [neighbours.count(time) for time in range(len(frames))]
+
+
+@given(st.lists(st.integers(0, 9), min_size=1, max_size=4), st.integers(0, 4), st.integers(1, 48))
+@example([0, 1, 0, 3], 4, 48)
+def test_the_projecting_kernel_matches_the_matrix_product(lengths, context, rows):
+    generator = torch.Generator().manual_seed(0)
+    frames = torch.randn(sum(lengths), 13, generator=generator)
+    matrix = torch.randn(rows, 13 * (2 * context + 1), generator=generator)
+    offsets = torch.tensor([0, *lengths]).cumsum(0)
+    expected = FrontEnd.spliced(MFCC(), context)(frames, offsets) @ matrix.T
+    torch.testing.assert_close(project(frames, offsets, matrix), expected, rtol=1e-4, atol=1e-4)
 
 
 def test_the_store_normalises_by_speaker_and_computes_only_what_changed(tmp_path, monkeypatch):

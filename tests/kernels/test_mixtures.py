@@ -1,6 +1,6 @@
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from torch.distributions import Laplace, Normal
 
@@ -41,6 +41,7 @@ def test_scores_match_torch_distributions(target, seed, dimension, shared, lapla
 
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.integers(1, 9), st.booleans(), st.booleans())
+@example(0, 53, False, False)  # more than one block of dimensions
 def test_statistics_match_a_sum_over_frames(target, seed, dimension, shared, laplacian):
     tensors, features = draw(seed, dimension, shared, laplacian)
     means, _, offsets, densities, _ = tensors

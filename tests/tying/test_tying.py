@@ -135,6 +135,12 @@ def test_word_internal_trees_ask_about_the_boundary():
     assert "right is word boundary" in dict(reports.rank_questions(tying))
 
 
+def test_a_tree_refuses_a_neighbour_that_is_no_phone():
+    tying = DecisionTrees(leaves=40).tie(Planted().statistics).tying
+    with pytest.raises(IndexError):
+        tying(torch.tensor([[2000, phone, 2000, 0] for phone in range(1, len(tying.phones))]))
+
+
 METHODS = [
     DecisionTrees(leaves=40),
     DecisionTrees(leaves=40, questions="automatic", min_count=20),

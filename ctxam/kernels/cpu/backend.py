@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from ctxam.kernels.backend import (
     Backend,
     Derivatives,
     MixtureStatistics,
+    Nodes,
     Occupancies,
     Posteriors,
     Scores,
@@ -24,6 +26,7 @@ from ctxam.kernels.cpu.lazy import Source, score_some
 from ctxam.kernels.cpu.rows import maximise_rows
 from ctxam.kernels.cpu.scaled import scratch_for, sum_paths
 from ctxam.kernels.cpu.tiles import array, pack
+from ctxam.kernels.cpu.trees import descend
 from ctxam.kernels.cpu.vector import LANES
 from ctxam.kernels.denominator import Denominator
 from ctxam.kernels.graphs import Graphs
@@ -176,8 +179,19 @@ class NumbaBackend(Backend):
     def accumulate(
         self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies, statistics: MixtureStatistics
     ) -> None:
-        outputs = (tensor.numpy() for tensor in statistics.tensors())
-        _by_emission(sums.accumulate, mixtures, features, occupancies, array(mixtures.means, torch.float32), *outputs)
+        means = array(mixtures.means, torch.float32)
+        outputs = [tensor.numpy() for tensor in statistics.tensors()]
+
+        def add(*inputs: Any) -> None:
+            sums.accumulate(*(*inputs, sums.Sums.make(means.shape[1]), means, *outputs))
+
+        _by_emission(add, mixtures, features, occupancies)
+
+    def descend(self, trees: Nodes, nodes: Tensor, attributes: Tensor) -> Tensor:
+        leaves = array(nodes, torch.int64).copy()
+        asks, branches, columns = (array(part, torch.int64) for part in trees[:3])
+        descend(asks, branches, columns, array(trees.members, torch.bool), array(attributes, torch.int64), leaves)
+        return torch.from_numpy(leaves)
 
     def maximise_rows(self, counts: Tensor, inverses: Tensor, pulls: Tensor, sweeps: int) -> Tensor:
         _, dimension, width = pulls.shape

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ctxam.kernels.backend import Scores
-from ctxam.kernels.compiled import inlined, kernel
+from ctxam.kernels.compiled import called, inlined, kernel
 from ctxam.kernels.cpu import vector as v
 from ctxam.kernels.cpu.tiles import Packed, Scratch, array, load_tile, pack, score_tile, scratch_maker, vectors
 from ctxam.kernels.cpu.vector import LANES
@@ -59,11 +59,11 @@ def _score_base(source: Any, values: Any, start: Any, base: Any, out: Any) -> No
     if len(source.packed.pools):
         score_tile(source.packed, source.scratch, base, source.clock[0], out, base)
     else:
-        for lane in range(LANES):
+        for lane in range(out.shape[1]):
             out[base, lane] = values[min(start + lane, len(values) - 1), base]
 
 
-@kernel
+@called
 def score_emission(source: Any, values: Any, start: int, emission: int) -> None:
     """Fill `source.scores[emission]` for the present tile. Each base is evaluated once, however many sums use it."""
     source.stamps[emission] = source.clock[0]
@@ -86,11 +86,10 @@ def score_some(source: Any, values: Any, emissions: Any, out: Any) -> None:
     for start in range(0, len(values), LANES):
         start_tile(source, values, start)
         for first in range(0, len(emissions), LANES):  # in blocks, so that whole cache lines are written
-            block = emissions[first : first + LANES]
-            for emission in block:
-                score_emission(source, values, start, emission)
-            for lane in range(min(LANES, len(values) - start)):
-                for column in range(len(block)):
-                    out[np.uint64(start + lane), np.uint64(first + column)] = source.scores[
-                        np.uint64(block[column]), lane
-                    ]
+            end = min(first + LANES, len(emissions))
+            for column in range(first, end):
+                score_emission(source, values, start, emissions[column])
+            for frame in range(np.uint64(start), np.uint64(min(start + LANES, len(values)))):
+                lane = frame - np.uint64(start)
+                for place in range(np.uint64(first), np.uint64(end)):
+                    out[frame, place] = source.scores[np.uint64(emissions[place]), lane]

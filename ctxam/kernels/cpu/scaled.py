@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctxam.kernels.compiled import compiled, inlined, kernel
+from ctxam.kernels.compiled import called, compiled, inlined
 from ctxam.kernels.cpu import vector as v
 from ctxam.kernels.cpu.vector import LANES, LN2, load_at, splat, store_at
 
@@ -211,7 +211,7 @@ def _emit(arcs: Any, trellis: Any, time: Any, shift: Any) -> Any:
     return v.largest(top)
 
 
-@kernel
+@called
 def _forward(values: Any, graph: Any, arcs: Any, trellis: Any) -> float:
     """Returns the log of the total weight, and leaves the last frame's posteriors in `row`."""
     states = len(graph.emissions)
@@ -285,7 +285,7 @@ def _flow_back(arcs: Any, trellis: Any, time: Any, low: Any, high: Any, arc_coun
             arc_counts[arc] += flowed
 
 
-@kernel
+@called
 def _backward(graph: Any, arcs: Any, trellis: Any, occupancies: Any, arc_counts: Any) -> None:
     """From the last frame's posteriors in `row` to the first's. It visits only the range of states that have any."""
     states = len(graph.emissions)
@@ -310,7 +310,7 @@ def _backward(graph: Any, arcs: Any, trellis: Any, occupancies: Any, arc_counts:
             store_at(row, start, posterior)
             store_at(trellis.neighbour[MANTISSA], arcs.margin + start, v.divide(posterior, mantissa))
             store_at(trellis.neighbour[EXPONENT], arcs.margin + start, load_at(trellis.arriving[EXPONENT, time], start))
-            if v.any_negative(v.subtract(splat(0.0), posterior)):
+            if v.negative_bits(v.subtract(splat(0.0), posterior)):
                 first = min(first, start)
                 last = start + LANES
                 for state in range(start, min(last, states)):

@@ -1,14 +1,14 @@
 """Component posteriors and their sums. Entries are grouped by emission, so sixteen at a time share a tile."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctxam.kernels.compiled import compiled, inlined, kernel
+from ctxam.kernels.compiled import called, compiled, inlined, kernel
 from ctxam.kernels.cpu import vector as v
 from ctxam.kernels.cpu.tiles import log_densities
-from ctxam.kernels.cpu.vector import LANES
+from ctxam.kernels.cpu.vector import BLOCK, LANES
 
 NEGLIGIBLE = 1e-6  # most components' posteriors are below this, and skipping them is most of the speed
 
@@ -28,7 +28,7 @@ def group(emissions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return order, offsets[:-1]
 
 
-@kernel
+@called
 def _posteriors(
     packed: Any, scratch: Any, features: Any, frames: Any, order: Any, first: int, count: int, emission: int
 ) -> None:
@@ -41,7 +41,7 @@ def _posteriors(
         v.prefetch(frames, order[place + LANES])
         for dimension in range(0, features.shape[1] + LANES - 1, LANES):
             v.prefetch(features, frames[order[place]] * features.shape[1] + dimension)
-    for lane in range(LANES):
+    for lane in range(scratch.tile.shape[1]):
         frame = np.uint64(frames[order[first + min(lane, count - 1)]])
         for dimension in range(len(scratch.tile)):
             scratch.tile[dimension, lane] = features[frame, dimension]
@@ -93,31 +93,83 @@ def share(
                     out[starts[entries[lane]] + row] = scratch.ratios[row, lane] * weights[entries[lane]]
 
 
+class Sums(NamedTuple):
+    """One thread's memory for `accumulate`. Rows of D values are padded to whole blocks."""
+
+    frames: np.ndarray  # [16, W]: the tile's, each in one piece
+    mean: np.ndarray  # [W]
+    weights: np.ndarray  # [16]
+    shift: np.ndarray  # [W]: one density's sums over the tile
+    spread: np.ndarray  # [W]
+
+    @classmethod
+    def make(cls, dimensions: int) -> "Sums":
+        width = -(-dimensions // BLOCK) * BLOCK
+        return cls._make(np.zeros(shape, np.float32) for shape in ((LANES, width), width, LANES, width, width))
+
+
 @inlined
-def _add(
-    features: Any, frame: Any, means: Any, density: Any, weight: Any, sums: Any, squares: Any, laplacian: Any
-) -> None:
-    for dimension in range(features.shape[1]):
-        deviation = np.float64(features[frame, dimension] - means[density, dimension])
-        sums[density, dimension] += weight * deviation
-        squares[density, dimension] += weight * (abs(deviation) if laplacian else deviation * deviation)
+def _add(sums: Any, place: Any, start: Any, weight: Any, totals: Any, laplacian: Any) -> Any:
+    deviation = v.subtract(v.load_at(sums.frames, place + start), v.load_at(sums.mean, start))
+    size = v.absolute(deviation) if laplacian else v.multiply(deviation, deviation)
+    return v.fma(weight, deviation, totals[0]), v.fma(weight, size, totals[1])
+
+
+@inlined
+def _sum_lanes(sums: Any, lanes: Any, laplacian: Any) -> Any:
+    """Fill `sums.shift` and `sums.spread` from the frames whose bits are set in `lanes`. Returns their weight."""
+    total = 0.0
+    for start in range(0, len(sums.mean), BLOCK):
+        first = second = third = v.splat(0.0), v.splat(0.0)
+        left = lanes
+        total = 0.0
+        while left:
+            lane = v.lowest_bit(left)
+            left &= left - 1
+            total += sums.weights[np.uint64(lane)]
+            weight = v.splat(sums.weights[np.uint64(lane)])
+            place = lane * len(sums.mean)
+            first = _add(sums, place, start, weight, first, laplacian)
+            second = _add(sums, place, start + LANES, weight, second, laplacian)
+            third = _add(sums, place, start + 2 * LANES, weight, third, laplacian)
+        v.store_at(sums.shift, start, first[0])
+        v.store_at(sums.shift, start + LANES, second[0])
+        v.store_at(sums.shift, start + 2 * LANES, third[0])
+        v.store_at(sums.spread, start, first[1])
+        v.store_at(sums.spread, start + LANES, second[1])
+        v.store_at(sums.spread, start + 2 * LANES, third[1])
+    return total
 
 
 @kernel
 def accumulate(
     packed: Any, scratch: Any, features: Any, frames: Any, weights: Any, order: Any, offsets: Any, emissions: Any,
-    means: Any, counts: Any, shifts: Any, spreads: Any,
+    sums: Any, means: Any, counts: Any, shifts: Any, spreads: Any,
 ) -> None:  # fmt: skip
+    """Add to the float64 `counts`, `shifts` and `spreads`. Only the frames of one tile are summed in float32."""
+    dimensions = np.uint64(features.shape[1])
+    tile_weights = scratch.tops
     for emission in emissions:
         start = packed.offsets[emission]
         for first in range(offsets[emission], offsets[emission + 1], LANES):
-            entries = order[first : min(first + LANES, offsets[emission + 1])]
-            _posteriors(packed, scratch, features, frames, order, first, len(entries), emission)
+            count = min(LANES, offsets[emission + 1] - first)
+            _posteriors(packed, scratch, features, frames, order, first, count, emission)
+            for lane in range(count):
+                entry = np.uint64(order[first + lane])
+                frame = np.uint64(frames[entry])
+                tile_weights[0, lane] = weights[entry]
+                for dimension in range(dimensions):
+                    sums.frames[np.uint64(lane), dimension] = features[frame, dimension]
             for row in range(packed.offsets[emission + 1] - start):
+                ratios = v.load(scratch.ratios, row)
+                lanes = v.negative_bits(v.subtract(v.splat(NEGLIGIBLE), ratios)) & ((1 << count) - 1)
+                if not lanes:
+                    continue
                 density = np.uint64(packed.densities[start + row])
-                for lane in range(len(entries)):
-                    if scratch.ratios[row, lane] > NEGLIGIBLE:
-                        weight = np.float64(scratch.ratios[row, lane] * weights[entries[lane]])
-                        counts[start + row] += weight
-                        frame = np.uint64(frames[entries[lane]])
-                        _add(features, frame, means, density, weight, shifts, spreads, packed.laplacian)
+                v.store_at(sums.weights, 0, v.multiply(ratios, v.load(tile_weights, 0)))
+                for dimension in range(dimensions):
+                    sums.mean[dimension] = means[density, dimension]
+                counts[start + row] += _sum_lanes(sums, lanes, packed.laplacian)
+                for dimension in range(dimensions):
+                    shifts[density, dimension] += sums.shift[dimension]
+                    spreads[density, dimension] += sums.spread[dimension]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctxam.kernels.compiled import inlined, kernel
+from ctxam.kernels.compiled import called, inlined
 from ctxam.kernels.cpu import vector as v
 from ctxam.kernels.cpu.vector import LANES
 from ctxam.kernels.mixtures import Mixtures
@@ -153,7 +153,7 @@ def log_densities(packed: Any, scratch: Any, densities: Any, start: Any, end: An
 @inlined
 def load_tile(features: Any, start: Any, tile: Any) -> None:
     """Transpose sixteen frames into `tile`; the last frame fills lanes past the end."""
-    for lane in range(LANES):
+    for lane in range(tile.shape[1]):  # given a constant, LLVM would spend seconds on sixteen copies of the loop below
         frame = np.uint64(min(start + lane, len(features) - 1))
         for dimension in range(len(tile)):
             tile[dimension, lane] = features[frame, dimension]
@@ -165,7 +165,7 @@ def _weigh(packed: Any, scratch: Any, component: Any, total: Any) -> Any:
     return v.fma(v.splat(packed.weights[index]), v.load(scratch.ratios, packed.rows[index]), total)
 
 
-@kernel
+@called
 def score_tile(packed: Any, scratch: Any, emission: int, stamp: int, out: np.ndarray, out_row: int) -> None:
     """Put the log-likelihoods of `emission` on the tile numbered `stamp` in `out[out_row]`."""
     pool = packed.pools[emission, 0]
@@ -191,7 +191,7 @@ def score_tile(packed: Any, scratch: Any, emission: int, stamp: int, out: np.nda
         even = _weigh(packed, scratch, pair, even)
         odd = _weigh(packed, scratch, pair + 1, odd)
     total = v.add(even, _weigh(packed, scratch, end - 1, odd) if (end - start) % 2 else odd)
-    if v.any_negative(v.subtract(total, v.splat(UNDERFLOW))):
+    if v.negative_bits(v.subtract(total, v.splat(UNDERFLOW))):
         # This mixture lies far below the best of its pool, so it needs a scale of its own.
         top = v.splat(-math.inf)
         total = v.splat(0.0)

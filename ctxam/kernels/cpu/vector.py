@@ -12,6 +12,7 @@ from numba.extending import models, register_model
 from ctxam.kernels.compiled import inlined
 
 LANES = 16
+BLOCK = 3 * LANES  # two sums of this many values fit in AVX2's registers
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
 INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 EXP_FLOOR = -60.0  # far enough above the denormals that a product with a weight stays fast
@@ -130,9 +131,9 @@ def _exponent(builder: Any, positive: Any) -> Any:
     return builder.sitofp(builder.sub(biased, INTEGERS([127] * LANES)), FLOATS)
 
 
-def _any_negative(builder: Any, vector: Any) -> Any:
+def _negative_bits(builder: Any, vector: Any) -> Any:
     signs = builder.bitcast(builder.fcmp_ordered("<", vector, FLOATS([0.0] * LANES)), ir.IntType(LANES))
-    return builder.icmp_unsigned("!=", signs, ir.IntType(LANES)(0))
+    return builder.zext(signs, ir.IntType(64))
 
 
 def _largest(builder: Any, vector: Any) -> Any:
@@ -153,7 +154,13 @@ nearest = _unary(lambda builder, a: _llvm(builder, "rint", a))
 power_of_two = _unary(_power_of_two)
 exponent = _unary(_exponent)
 largest = _unary(_largest, types.float32)
-any_negative = _unary(_any_negative, types.boolean)
+negative_bits = _unary(_negative_bits, types.int64)  # bit n is set if lane n is negative
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The number of the lowest set one of `bits`."""
+    return types.int64(types.int64), lambda _, builder, __, values: builder.cttz(values[0], cgutils.true_bit)
 
 
 @intrinsic

@@ -159,9 +159,8 @@ def _acoustics(
 ) -> tuple[tl.tensor, tl.tensor]:
     """This frame's score for each `label`, and the look-ahead after it."""
     emission = tl.load(labels + 3 * label, mask, 0)
-    return tl.load(scores + emission, mask, NEVER), tl.load(
-        future + tl.load(labels + 3 * label + 1, mask, 0), mask, 0.0
-    )
+    state = tl.load(labels + 3 * label + 1, mask, 0)
+    return tl.load(scores + emission, mask, NEVER), tl.load(future + state, mask, 0.0)
 
 
 @triton.jit
