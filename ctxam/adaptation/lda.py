@@ -49,5 +49,9 @@ def estimate_lda(statistics: ClassStatistics, dimension: int) -> Tensor:
         log.warning("LDA: %d of %d directions are constant within classes, and were regularised.", flat, len(variances))
     whitening = axes / variances.clamp(min=floor).sqrt()
     _, directions = torch.linalg.eigh(whitening.T @ (of_means - mean.outer(mean)) @ whitening)
-    rows = (whitening @ directions.flip(1)[:, :dimension]).T
-    return rows * rows.gather(1, rows.abs().argmax(1, keepdim=True)).sign()  # eigenvectors' signs are arbitrary
+    return with_fixed_signs((whitening @ directions.flip(1)[:, :dimension]).T)
+
+
+def with_fixed_signs(rows: Tensor) -> Tensor:
+    """Eigenvectors [R, D], whose signs are arbitrary, each with its largest value positive."""
+    return rows * rows.gather(1, rows.abs().argmax(1, keepdim=True)).sign()

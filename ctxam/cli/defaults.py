@@ -7,6 +7,7 @@ Those defaults live in dataclasses, which take seconds to import. So the command
 import inspect
 import json
 import textwrap
+from collections.abc import Iterator
 from dataclasses import MISSING, asdict, fields, is_dataclass
 from functools import partial
 from typing import Any
@@ -17,7 +18,7 @@ from ctxam.cli.help import KEYS
 from ctxam.cli.known_keys import KNOWN_KEYS
 from ctxam.cli.objects import import_class
 from ctxam.experiment.recipes import compose, names_in, read_config
-from ctxam.inference.recogniser import PHONE_PRUNING, PHONE_WEIGHTS
+from ctxam.inference.recogniser import PHONE_LM_WEIGHTS, PHONE_PRUNING
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_json, write_text
 from ctxam.search.beam_search import Pruning
@@ -29,7 +30,7 @@ UNSET = {
     "train": asdict(Pruning()),
     "decode": {"beam": Pruning.beam, "max_active": Pruning.max_active},
     "align": {"beam": WIDE_BEAM},
-    "phones": asdict(PHONE_WEIGHTS) | asdict(PHONE_PRUNING),
+    "phones": asdict(PHONE_LM_WEIGHTS) | asdict(PHONE_PRUNING),
 }
 
 
@@ -119,14 +120,17 @@ def _group(group: str, *first: str) -> list[str]:
     return lines
 
 
-def _experiment(name: str) -> str:
+def stages_of(experiment: str) -> Iterator[tuple[str, str, list[str]]]:
+    """Each stage's name, its kind, and the overrides by which it differs from that kind."""
     kinds = {read_config("stage", kind)["_target_"]: kind for kind in names_in("stage")}
-    stages = []
-    for stage, node in compose(name)["stages"].items():
+    for stage, node in compose(experiment)["stages"].items():
         kind = kinds[node["_target_"]]
         usual = flat(read_config("stage", kind))
-        own = [f"{key}={value}" for key, value in flat(node).items() if usual.get(key) != value]
-        stages.append(f"{stage} ({' '.join([kind, *own])})")
+        yield stage, kind, [f"{key}={value}" for key, value in flat(node).items() if usual.get(key) != value]
+
+
+def _experiment(name: str) -> str:
+    stages = (f"{stage} ({' '.join([kind, *changes])})" for stage, kind, changes in stages_of(name))
     return _paragraph(name, ", ".join(stages))
 
 

@@ -46,6 +46,7 @@ def _importing() -> Iterator[None]:
     finally:
         if first:
             gc.freeze()
+            gc.set_threshold(20_000)  # lexicons and language models are lasting objects too
         gc.enable()
 
 

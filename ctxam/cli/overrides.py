@@ -7,7 +7,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 # Keys whose values are paths or phone symbols, which may hold anything that the grammar reserves.
 LITERAL = {"out", "model", "data", "lm", "lexicon", "ref", "hyp", "other", "init", "cache", "store", "phone", "context"}
 LITERAL |= {"root", "train", "dev", "test", "groups", "url", "questions", "test_lexicon", "hierarchy", "bigram", "fold"}
-LITERAL |= {"rescore", "labels", "picture"}
+LITERAL |= {"rescore", "labels", "picture", "source", "alignments", "name"}
 OBJECTS = ("corpus.", "features.", "stages.")
 
 

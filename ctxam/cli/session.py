@@ -28,7 +28,7 @@ from ctxam.runtime.progress import log, reporting
 from ctxam.runtime.resources import Resources, deterministic
 from ctxam.search.beam_search import Pruning
 from ctxam.search.lattice import Weights
-from ctxam.text.lexicon import Lexicon, read_lexicon
+from ctxam.text.lexicon import Lexicon, read_lexicon, stressed_as
 
 DEVICES = ("auto", "cpu", "cuda")
 
@@ -102,10 +102,7 @@ def open_model(config: DictConfig) -> AcousticModel:
     else:
         model = load_model(config.model, allow=map(import_class, config.allow))
         if config.get("lexicon"):
-            lexicon = given_lexicon(config)
-            foreign = set(lexicon.phones) - set(model.hmms.phones.names)
-            stressed = any(phone[-1] in "012" for phone in model.hmms.phones.names)
-            model = model.replace(lexicon=lexicon.unstressed() if foreign and not stressed else lexicon)
+            model = model.replace(lexicon=stressed_as(given_lexicon(config), model.hmms.phones.names))
     if config.get("threshold") is not None:
         model = model.agglomerate(config.threshold, config.hierarchy)
     require(config.get("threshold") is not None or not config.get("hierarchy"), "hierarchy= needs threshold= too.")

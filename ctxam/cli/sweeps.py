@@ -99,9 +99,8 @@ def compare_jobs(out: Path) -> None:
         if "wer" in (job.metrics or ())
     }
     if reported:
-        from ctxam.report.page import (
-            write_report,  # it imports torch, which a launcher's own process can spare till now
-        )
+        # It imports torch, which a launcher's own process can spare till now.
+        from ctxam.report.page import write_report
 
         write_report(list(reported), out / REPORT, list(reported.values()))
         print(f"The table is in {out / TABLE}, and the report in {out / REPORT}")

@@ -119,23 +119,10 @@ def run(config: DictConfig) -> float | None:
         setting = config.device, config.backend, config.threads, ranks.size
         shared = SharedStages(Path(config.out, SHARED), setting) if sweeping() else None
         with _tensorboard(out / "tensorboard" if config.tensorboard and ranks.first else None) as watch:
-            metrics = (
-                Experiment(
-                    corpus,
-                    stages,
-                    extractor,
-                    out,
-                    resources,
-                    init,
-                    config.evaluate,
-                    pruning,
-                    allow,
-                    watch,
-                    shared=shared,
-                )
-                .run()
-                .metrics
+            experiment = Experiment(
+                corpus, stages, extractor, out, resources, init, config.evaluate, pruning, allow, watch, shared=shared
             )
+            metrics = experiment.run().metrics
         if ranks.first:
             Console(markup=False, highlight=False).print(_summary(metrics))
             print(f"The model is in {out / 'model'}, and the report in {out / REPORT}")

@@ -33,7 +33,6 @@ def run(config: DictConfig) -> None:
             if isinstance(tying, TreeTying):
                 write_text(Path(config.out, "trees.htk"), htk.trees(tying))
     if given(config, "rank", "state") or not given(config, "phone", "context", "out"):
-        for name, gain in reports.rank_questions(_trees(tying), config.rank and list(config.rank), config.state)[
-            :SHOWN
-        ]:
+        ranked = reports.rank_questions(_trees(tying), config.rank and list(config.rank), config.state)
+        for name, gain in ranked[:SHOWN]:
             print(f"{gain:14,.0f}  {name}")

@@ -40,9 +40,8 @@ def _sound(utterance: Utterance) -> Examined:
         has_signal = has_signal or bool(levels.any())
     require(has_signal, f"{utterance.where}: the recording is empty or all zeros. Export it again.")
     share = clipped / (seconds * rate)
-    return Examined(
-        seconds, rate, None, f"{utterance.where}: {share:.1%} of the samples are clipped." * (share > CLIPPED_SHARE)
-    )
+    doubt = f"{utterance.where}: {share:.1%} of the samples are clipped." if share > CLIPPED_SHARE else ""
+    return Examined(seconds, rate, doubt=doubt)
 
 
 def examine(utterance: Utterance, lexicon: Lexicon) -> Examined:
@@ -58,10 +57,9 @@ def examine(utterance: Utterance, lexicon: Lexicon) -> Examined:
     if phones * PHONE_SECONDS > examined.seconds + HOP / 2:
         message = f"{sizes} are too many to say. Check the transcript and the audio."
         return Examined(failure=Failure(utterance.id, FailureKind.NO_PATH, message))
-    return examined._replace(
-        doubt=examined.doubt
-        or f"{sizes} are very few. Is the transcript whole?" * (phones < SLOW * (examined.seconds - 5))
-    )
+    if phones < SLOW * (examined.seconds - 5) and not examined.doubt:
+        return examined._replace(doubt=f"{sizes} are very few. Is the transcript whole?")
+    return examined
 
 
 def phone_counts(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[str]:

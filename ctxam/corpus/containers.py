@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.files import file_signature
 
 KEPT_FILES = 8
 SAMPLE = np.dtype("<f4")
@@ -69,10 +70,9 @@ class Decoded:
 
 
 @lru_cache(maxsize=KEPT_FILES)
-def _kept(path: Path, version: tuple[int, int], max_hours: float) -> Decoded:
+def _kept(path: Path, signature: tuple[str, int, int], max_hours: float) -> Decoded:
     return Decoded(path, max_hours)
 
 
 def decoded(path: Path, max_hours: float) -> Decoded:
-    status = path.stat()
-    return _kept(path.absolute(), (status.st_size, status.st_mtime_ns), max_hours).ready()
+    return _kept(path.absolute(), file_signature(path), max_hours).ready()

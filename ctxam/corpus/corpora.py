@@ -64,9 +64,8 @@ def hold_out(utterances: list[Utterance], least: int = 0) -> tuple[list[Utteranc
         held = {utterance.id for utterance in utterances if utterance.speaker in speakers}
     else:
         held = {utterance.id for utterance in shuffler.sample(utterances, wanted)}
-    return [utterance for utterance in utterances if utterance.id not in held], [
-        utterance for utterance in utterances if utterance.id in held
-    ]
+    kept = [utterance for utterance in utterances if utterance.id not in held]
+    return kept, [utterance for utterance in utterances if utterance.id in held]
 
 
 def _read_groups(path: Path) -> dict[str, str]:

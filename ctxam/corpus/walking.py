@@ -6,22 +6,9 @@ from pathlib import Path
 
 SUFFIXES = (".wav", ".flac", ".opus", ".ogg", ".mp3", ".sph", ".aiff", ".aif", ".caf", ".au", ".w64", ".rf64", ".oga")
 # Those that only FFmpeg reads.
-CONTAINERS: tuple[str, ...] = (
-    ".m4a",
-    ".m4b",
-    ".aac",
-    ".wma",
-    ".amr",
-    ".ac3",
-    ".ape",
-    ".wv",
-    ".mka",
-    ".mp2",
-    ".spx",
-    ".weba",
-    ".3gp",
-)
-CONTAINERS += (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".wmv", ".flv", ".mpg", ".mpeg", ".mts", ".ogv")
+FFMPEG_AUDIO = ".m4a", ".m4b", ".aac", ".wma", ".amr", ".ac3", ".ape", ".wv", ".mka", ".mp2", ".spx", ".weba", ".3gp"
+VIDEO = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".wmv", ".flv", ".mpg", ".mpeg", ".mts", ".ogv")
+CONTAINERS = FFMPEG_AUDIO + VIDEO
 
 
 def walk(folder: Path) -> Iterator[Path]:

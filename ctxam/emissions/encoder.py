@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ctxam.emissions.frames import with_context
 from ctxam.features.encoders import SpeechEncoder
 from ctxam.features.extractor import Extractor
 from ctxam.features.pretrained import Pretrained
@@ -74,10 +75,8 @@ class Encoder(nn.Module, Stored):
         return {name: getattr(self, name) for name in names} | {"weights": dict(self.state_dict())}
 
     def padded(self, features: Tensor) -> Tensor:
-        """Whole utterances [B, T, D] with the context that `forward` needs. The edge frames repeat."""
-        frames = features.shape[1]
-        times = torch.arange(-self.context, frames + self.context, device=features.device).clamp(0, frames - 1)
-        return features[:, times].to(self.mean.dtype)
+        """Whole utterances [B, T, D] with the context that `forward` needs."""
+        return with_context(features, self.context).to(self.mean.dtype)
 
     def forward(self, features: Tensor, stride: int = 1) -> Tensor:
         """[B, T + 2·context, D] -> [B, T, outputs], or each `stride`-th of those frames."""

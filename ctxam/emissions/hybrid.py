@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ctxam.emissions.frames import with_context
 from ctxam.emissions.scorer import Scorer
 from ctxam.hmm.hmms import HMMs
 from ctxam.runtime.errors import require
@@ -111,7 +112,5 @@ class NetworkScorer(FrameScorer):
 
     def forward(self, features: Tensor) -> Tensor:
         """[B, T, D] -> [B, T, E]. The edge frames repeat."""
-        context = self.posteriors.context
-        frames = features.shape[1]
-        times = torch.arange(-context, frames + context, device=features.device).clamp(0, frames - 1)
-        return self.posteriors(features[:, times].to(self.log_priors.dtype)) - self.prior_scale * self.log_priors
+        padded = with_context(features, self.posteriors.context).to(self.log_priors.dtype)
+        return self.posteriors(padded) - self.prior_scale * self.log_priors

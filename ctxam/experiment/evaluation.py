@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -56,8 +56,8 @@ class Evaluation:
         if name == "dev" and (references := references_of(utterances)):
             decodings = self._tune(features, references)
         else:
-            best_only = replace(self.pruning, lattice_beam=0.0)
-            decodings = join_pieces(features, self.decoder.decode(features, self.model.weights, best_only))
+            pieces = self.decoder.decode(features, self.model.weights, self.pruning, lattices=False)
+            decodings = join_pieces(features, pieces)
         weights = self.model.weights
         results = [
             (key, Transcription.of(decoded, self.decoder.vocabulary, weights)) for key, decoded in decodings.items()

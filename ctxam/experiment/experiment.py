@@ -104,9 +104,8 @@ class Experiment:
             extractor = sets.store("train", model.front_end.extractor if model else self.extractor).extractor
             for name in names:
                 sets.store(name, extractor)  # bad audio too should stop the run before training
-            trained = StageRunner(sets, extractor, self.out / "stages", self.allow, self.watch, self.shared).run(
-                stages, model
-            )
+            runner = StageRunner(sets, extractor, self.out / "stages", self.allow, self.watch, self.shared)
+            trained = runner.run(stages, model)
             for name in names:
                 sets.store(name, trained.model.front_end.extractor)
             if last := _last_aligned(trained):

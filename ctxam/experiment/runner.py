@@ -25,7 +25,7 @@ from ctxam.runtime.errors import require, suggest
 from ctxam.runtime.files import digest, file_digest
 from ctxam.runtime.progress import log, track
 from ctxam.training.job import Job, Record
-from ctxam.training.seeding import seeded
+from ctxam.training.seeding import with_short_pieces
 from ctxam.training.sets import Sets, subset
 from ctxam.training.stage import Opening, Stage
 
@@ -100,7 +100,7 @@ class StageRunner:
     def _features(self, stage: Stage, model: AcousticModel | None) -> FeatureSet:
         store = self.sets.store("train", model.front_end.extractor if model else self.extractor, stage.speeds)
         trained = None if isinstance(stage, Opening) else model
-        store = Segmenter(trained).along_transcripts(store) if trained else seeded(store)
+        store = Segmenter(trained).along_transcripts(store) if trained else with_short_pieces(store)
         return FeatureSet.of(store, subset(store, stage.hours, stage.shortest), batch_frames(model))
 
     def _start(

@@ -102,17 +102,15 @@ class FilterBank(Extractor):
         count = int(len(samples) / hop + 0.5)
         if count == 0:
             return samples.new_zeros(0, self.bands)
-        signal = torch.nn.functional.pad(((samples - samples.mean()) * FULL_SCALE)[None], (width, width), "replicate")[
-            0
-        ]
+        centred = (samples - samples.mean()) * FULL_SCALE
+        signal = torch.nn.functional.pad(centred[None], (width, width), "replicate")[0]
         signal = with_dither(signal, self.dither, self.seed)
         pieces = torch.sub(signal[1:], signal[:-1], alpha=self.preemphasis).unfold(0, width, 1)
         # Starts are rounded one by one, so times do not drift when the hop is not a whole number of samples.
         centres = (torch.arange(count, device=samples.device, dtype=torch.float64) + 0.5) * hop
+        firsts = (centres + width / 2 - 1).round().long()
         energies = []
-        for starts in (
-            (centres + width / 2 - 1).round().long().split(GPU_FRAMES_AT_ONCE if samples.is_cuda else FRAMES_AT_ONCE)
-        ):
+        for starts in firsts.split(GPU_FRAMES_AT_ONCE if samples.is_cuda else FRAMES_AT_ONCE):
             spectra = torch.fft.rfft(pieces.index_select(0, starts) * window, 2 * (len(filters) - 1))
             energies.append(torch.addcmul(spectra.real.square(), spectra.imag, spectra.imag) @ filters)
         return torch.cat(energies).clamp_(min=1e-3).log_()

@@ -15,6 +15,7 @@ LOUD_SECONDS, LOUD_SPREAD = 6.0, 1.0  # louder noise must be longer and steadier
 DIGITAL_SECONDS, DIGITAL_DECIBELS = 0.3, 1.0  # above the level of zeros
 KEPT_SECONDS = 0.3  # of a pause, at either end
 ROOM_SECONDS = 0.1
+_FINDERS: dict[tuple[type, str], "PauseFinder | None"] = {}
 
 
 class Shortened(NamedTuple):
@@ -31,9 +32,8 @@ def _running_means(values: np.ndarray, width: int) -> np.ndarray:
 def _covered(starts: np.ndarray, width: int, length: int) -> np.ndarray:
     """Which frames [length] lie in a window of that `width` from one of the `starts`, a mask."""
     first = np.flatnonzero(starts)
-    return (np.bincount(first, minlength=length + 1) - np.bincount(first + width, minlength=length + 1)).cumsum()[
-        :-1
-    ] > 0
+    changes = np.bincount(first, minlength=length + 1) - np.bincount(first + width, minlength=length + 1)
+    return changes.cumsum()[:-1] > 0
 
 
 class PauseFinder:
@@ -48,8 +48,11 @@ class PauseFinder:
 
     @classmethod
     def of(cls, extractor: Extractor) -> "PauseFinder | None":
-        direction = extractor.gain_direction() if extractor.even else None
-        return None if direction is None else cls(extractor, direction.numpy())
+        key = type(extractor), repr(extractor)  # some extractors hold lists, and have no hash
+        if key not in _FINDERS:
+            direction = extractor.gain_direction() if extractor.even else None
+            _FINDERS[key] = None if direction is None else cls(extractor, direction.numpy())
+        return _FINDERS[key]
 
     def _frames(self, seconds: float) -> int:
         return max(1, round(seconds / self.hop))
@@ -69,9 +72,8 @@ class PauseFinder:
         low = (np.abs(smooth) < DIGITAL_DECIBELS).astype(float)
         digital = _covered(_running_means(low, shortest) == 1, shortest, len(levels))
         # Smoothing hid its first and last frames.
-        digital = _covered(digital, 2 * width + 1, len(levels) + 2 * width)[width:-width] & (
-            levels < 3 * DIGITAL_DECIBELS
-        )
+        widened = _covered(digital, 2 * width + 1, len(levels) + 2 * width)[width:-width]
+        digital = widened & (levels < 3 * DIGITAL_DECIBELS)
         pauses = digital | self._steady(smooth, STEADY_SECONDS, QUIET_SPREAD, smooth.max() - QUIET_DECIBELS)
         pauses |= self._steady(smooth, LOUD_SECONDS, LOUD_SPREAD, np.inf)
         if pauses.all() or not pauses.any():
@@ -79,11 +81,9 @@ class PauseFinder:
         kept = np.ones(len(levels), bool)
         margin = self._frames(KEPT_SECONDS)
         for start, end in np.flatnonzero(np.diff(pauses, prepend=False, append=False)).reshape(-1, 2):
-            kept[
-                start + margin * (start > 0) + (start == 0) : max(
-                    end - margin * (end < len(kept)) - (end == len(kept)), 0
-                )
-            ] = False
+            first = start + margin if start > 0 else 1
+            last = end - margin if end < len(kept) else end - 1
+            kept[first : max(last, 0)] = False
         rows = np.arange(len(levels))
         room = self._frames(ROOM_SECONDS)
         near_digital = _covered(digital, 5, len(levels) + 4)[2:-2]

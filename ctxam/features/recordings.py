@@ -11,7 +11,7 @@ from ctxam.corpus.failures import Failure, FailureKind
 from ctxam.corpus.utterance import Audio, Utterance
 from ctxam.features.extractor import Extractor
 from ctxam.runtime.errors import CtxamError
-from ctxam.runtime.files import digest
+from ctxam.runtime.files import digest, file_signature
 from ctxam.runtime.progress import track
 from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.threads import parallel_map
@@ -28,11 +28,6 @@ class Recording(NamedTuple):
 class Survey(NamedTuple):
     recordings: list[Recording]  # each speaker's are together
     failures: list[Failure]
-
-
-def file_signature(path: Path) -> tuple[str, int, int]:
-    status = path.stat()
-    return str(path.resolve()), status.st_size, status.st_mtime_ns
 
 
 def _signature(utterance: Utterance, source: Audio) -> tuple[Any, ...]:

@@ -69,9 +69,8 @@ class BatchAlignment(NamedTuple):
             torch.from_numpy(np.concatenate(part)).to(device) for part in (contexts, frames, begins)
         )
         weights = torch.ones(len(entries), device=device)
-        return cls(table, entries, firsts.cumsum(0) - 1, weights, table.new_zeros(len(table), 1, 0), firsts).recut(
-            phones
-        )
+        by_phone = cls(table, entries, firsts.cumsum(0) - 1, weights, table.new_zeros(len(table), 1, 0), firsts)
+        return by_phone.recut(phones)
 
     @property
     def states_per_phone(self) -> int:

@@ -92,6 +92,17 @@ def viterbi(
     return emissions[searched.states + 1], searched.totals
 
 
+def check_reduction(reduction: str) -> None:
+    require(reduction in ("mean", "sum", "none"), f'reduction must be mean, sum or none, not "{reduction}".')
+
+
+def reduced(losses: Tensor, frames: Tensor, reduction: str) -> Tensor:
+    """`losses` [B] as they are, their sum, or their mean over the `frames` [B] that count."""
+    if reduction == "none":
+        return losses
+    return losses.sum() if reduction == "sum" else losses.sum() / frames.sum().clamp(min=1)
+
+
 class HMMLoss(nn.Module):
     """The negative of `forward_backward`, in which an utterance with no path counts as zero, with a warning.
 
@@ -106,13 +117,11 @@ class HMMLoss(nn.Module):
 
     def __init__(self, reduction: Literal["mean", "sum", "none"] = "mean") -> None:
         super().__init__()
-        require(reduction in ("mean", "sum", "none"), f'reduction must be mean, sum or none, not "{reduction}".')
+        check_reduction(reduction)
         self.reduction = reduction
 
     def forward(self, scores: Tensor, graphs: Graphs, lengths: Lengths = None) -> Tensor:
         """[B, T, E] -> a scalar, or [B] with no reduction."""
         totals = search(scores, graphs, lengths, best=False, warn=True).totals
         losses = -totals.masked_fill(totals == -math.inf, 0)
-        if self.reduction != "mean":
-            return losses.sum() if self.reduction == "sum" else losses
-        return losses.sum() / (lengths_of(scores, lengths) * totals.isfinite()).sum().clamp(min=1)
+        return reduced(losses, lengths_of(scores, lengths) * totals.isfinite(), self.reduction)

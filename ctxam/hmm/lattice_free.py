@@ -12,7 +12,7 @@ from torch.autograd.function import once_differentiable
 
 from ctxam.hmm.compiler import compile_transcripts
 from ctxam.hmm.contexts import TRIPHONES, Window
-from ctxam.hmm.functional import Lengths, lengths_of, search
+from ctxam.hmm.functional import Lengths, check_reduction, lengths_of, reduced, search
 from ctxam.hmm.phone_ngram import Counts, PhoneNgram, labels_of
 from ctxam.hmm.phones import FIRST_SPEECH, POSITION_BITS, SILENCE, Phones
 from ctxam.hmm.timelines import Timeline, chunks_of
@@ -126,7 +126,7 @@ class LFMMILoss(nn.Module):
             "The tying must be of left biphones with two states, as that of a chain model is.",
         )
         require(min(leak, l2, cross_entropy) >= 0, "leak, l2 and cross_entropy must not be negative.")
-        require(reduction in ("mean", "sum", "none"), f'reduction must be mean, sum or none, not "{reduction}".')
+        check_reduction(reduction)
         self.graphs = graphs
         self.leak = leak
         self.l2 = l2
@@ -228,10 +228,7 @@ class LFMMILoss(nn.Module):
             losses = losses + self.l2 / 2 * torch.linalg.vector_norm(scores, dim=(1, 2)).square()
         if matches is not None:
             losses = losses - self.cross_entropy * matches
-        losses = losses.masked_fill(~counted, 0)
-        if self.reduction != "mean":
-            return losses.sum() if self.reduction == "sum" else losses
-        return losses.sum() / (lengths * counted).sum().clamp(min=1)
+        return reduced(losses.masked_fill(~counted, 0), lengths * counted, self.reduction)
 
     def _log_posteriors(self, second: Tensor, scores: Tensor, lengths: Tensor) -> Tensor:
         require_type("second", second, Tensor, "a tensor [B, T, E]")

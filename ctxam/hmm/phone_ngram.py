@@ -184,9 +184,8 @@ class PhoneNgram(NamedTuple):
     def weighted(self, units: PhoneGraphs, tying: Tying) -> PhoneGraphs:
         """The paths of `units`, which are on the CPU, with this n-gram's weights in place of their own."""
         graphs = units.graphs
-        labels = labels_of(centres(units.contexts).numpy(), units.contexts[:, -1].numpy(), tying)[
-            graphs.emissions.numpy()
-        ]
+        of_contexts = labels_of(centres(units.contexts).numpy(), units.contexts[:, -1].numpy(), tying)
+        labels = of_contexts[graphs.emissions.numpy()]
         state_offsets, arc_offsets, targets = (
             graphs.state_offsets.numpy(),
             graphs.arc_offsets.numpy(),

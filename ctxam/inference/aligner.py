@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import accumulate, groupby, pairwise
+from itertools import accumulate, compress, groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +78,7 @@ def _joined(pieces: Sequence[AlignedPiece]) -> Alignment:
     states = np.full(pieces[0].whole_frames, NO_STATE, np.int32)
     for piece in pieces:
         states[piece.first_frame : piece.first_frame + len(piece.states)] = piece.states
+    gaps = (piece.first_frame + len(piece.states) < after.first_frame for piece, after in pairwise(pieces))
     return Alignment(
         utterance=replace(recording.utterance, id=recording.utterance.whole),
         words=words,
@@ -86,13 +87,7 @@ def _joined(pieces: Sequence[AlignedPiece]) -> Alignment:
         goodness=float(goodness.mean()) if len(goodness) else WORST_GOODNESS,
         word_goodness=[value for piece in pieces for value in piece.word_goodness],
         states=states,
-        breaks=[
-            count
-            for count, (piece, after) in zip(
-                accumulate(len(one.words) for one in pieces), pairwise(pieces), strict=False
-            )
-            if piece.first_frame + len(piece.states) < after.first_frame
-        ],
+        breaks=list(compress(accumulate(len(piece.words) for piece in pieces), gaps)),
         recording_seconds=recording.total,
     )
 

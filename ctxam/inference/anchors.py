@@ -28,7 +28,7 @@ from ctxam.search.beam_search import Pruning
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Weights
 from ctxam.text.kneser_ney import estimate_ngrams
-from ctxam.text.lexicon import SILENCE, UNKNOWN, Lexicon, Pronunciation
+from ctxam.text.lexicon import GARBAGE_WORD, UNKNOWN, Lexicon, Pronunciation, is_audible
 from ctxam.text.tokens import Normaliser, Span, Token
 
 RUN = 3  # words that make an anchor
@@ -41,7 +41,6 @@ PRUNING = Pruning(beam=13.0, max_active=400, lattice_beam=0.0)
 ALLOWANCE, ALLOWANCE_PER_SECOND = 14.0, 55.0
 EXTRA_SECONDS = 0.25  # of decoded speech with no text; less is taken for the edge of a word
 LEAST_SHARE = 0.3  # of the text or of the speech that must be anchored, or the decoder has failed
-GARBAGE_WORD = "<garbage>"
 
 
 class _Heard(NamedTuple):
@@ -162,7 +161,7 @@ class Anchorer:
         words, owners = [], []
         for number, token in enumerate(tokens):
             for word in token.readings[0]:
-                if any(variant.phones != (SILENCE,) for variant in lexicon.pronounce(word)):
+                if is_audible(word, lexicon):
                     words.append(lexicon.headword(word) or GARBAGE_WORD)
                     owners.append(number if len(token.readings[0]) == 1 and all(token.readings) else -1)
         return words, owners

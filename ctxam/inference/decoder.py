@@ -75,7 +75,7 @@ class Decoder:
         check_nbest(nbest)
         lengths = lengths_of(scores, lengths)
         check_lengths(scores, lengths)
-        pruning = self._pruning if nbest or self._rescorer else overridden(self._pruning, lattice_beam=0.0)
+        pruning = self._pruning.needing(lattices=nbest > 0, rescored=self._rescorer is not None)
         padding = torch.arange(scores.shape[1], device=scores.device) >= lengths[:, None]
         values = scores.detach().float().masked_fill(padding[..., None], 0).flatten(0, 1)
         spans = [(row * scores.shape[1], row * scores.shape[1] + length) for row, length in enumerate(lengths.tolist())]

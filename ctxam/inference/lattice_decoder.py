@@ -99,15 +99,19 @@ class LatticeDecoder:
             FeatureSet.of(Segmenter.at_silences(store), frames=batch_frames(self.model)), weights, pruning
         )
 
-    def decode(self, features: FeatureSet, weights: Weights, pruning: Pruning) -> dict[str, Decoded]:
-        """The lattices of this rank's utterances, by id. A speaker-adaptive model needs adapted `features`."""
+    def decode(
+        self, features: FeatureSet, weights: Weights, pruning: Pruning, lattices: bool = True
+    ) -> dict[str, Decoded]:
+        """This rank's utterances, by id. A speaker-adaptive model needs adapted `features`.
+
+        Unless `lattices` are wanted, a result may hold only its best path.
+        """
         assert features.transforms or not self.model.adaptation
-        decodings = self._pass(
-            features, weights, pruning.with_lattices() if self.rescorer or self.rescores else pruning
-        )
+        rescored = self.rescorer is not None or self.rescores
+        decodings = self._pass(features, weights, pruning.needing(lattices, rescored))
         if self.rescorer:
-            rescored = parallel_map(partial(self.rescorer.rescore, weights=weights), decodings.values())
-            decodings = dict(zip(decodings, rescored, strict=True))
+            composed = parallel_map(partial(self.rescorer.rescore, weights=weights), decodings.values())
+            decodings = dict(zip(decodings, composed, strict=True))
         if not self.rescores:
             return decodings
         lists = {name: decoded.lattice.nbest(weights, ACOUSTICALLY_RESCORED) for name, decoded in decodings.items()}

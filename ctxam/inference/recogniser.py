@@ -30,7 +30,7 @@ from ctxam.text.letter_to_sound import with_grapheme_entries
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.words import checked_sentences
 
-PHONE_WEIGHTS = Weights(lm_weight=8.0, word_penalty=0.0)
+PHONE_LM_WEIGHTS = Weights(lm_weight=8.0, word_penalty=0.0)
 PHONE_PRUNING = Pruning(beam=8.0, max_active=1000)
 
 
@@ -112,7 +112,7 @@ class Recogniser:
             model.lexicon, estimate_ngrams(sentences, 2), phones, decoding_context(model), anywhere
         )
         given = {name: value for name, value in settings.items() if value is not None}
-        return cls(model, graph, **asdict(PHONE_WEIGHTS) | asdict(PHONE_PRUNING) | given)
+        return cls(model, graph, **asdict(PHONE_LM_WEIGHTS) | asdict(PHONE_PRUNING) | given)
 
     def transcribe(self, utterances: Iterable[Utterance], nbest: int = 0, times: bool = False) -> list[Transcription]:
         """A result for each of `utterances`, in their order. Their texts are not read.
@@ -138,10 +138,8 @@ class Recogniser:
 
     def _transcribe(self, store: FeatureStore, nbest: int, times: bool) -> dict[str, Transcription]:
         decoder = self._decoder
-        needs_lattices = nbest or times or decoder.rescorer or decoder.rescores
-        pruning = self._pruning if needs_lattices else replace(self._pruning, lattice_beam=0.0)
-        features = decoder.untranscribed_features(store, self.weights, pruning)
-        decodings = decoder.decode(features, self.weights, pruning)
+        features = decoder.untranscribed_features(store, self.weights, self._pruning)
+        decodings = decoder.decode(features, self.weights, self._pruning, lattices=nbest > 0 or times)
         wholes = join_pieces(features, decodings)
         results = {
             name: Transcription.of(decoded, decoder.vocabulary, self.weights, nbest) for name, decoded in wholes.items()

@@ -114,9 +114,8 @@ class Segmenter:
         words = word_alignment(path, tokens, self.model.lexicon, self.model.hmms.phones)
         spans: list[tuple[int, int]] = []
         for word in words:  # a token that was not spoken goes with the next
-            spans += [(int(word.start), int(word.start))] * (word.token - len(spans)) + [
-                (int(word.start), int(word.end))
-            ]
+            start = int(word.start)
+            spans += [(start, start)] * (word.token - len(spans)) + [(start, int(word.end))]
         done = spans[-1][1] if spans else 0
         rest = [segment.start for segment in path if segment.start >= done and segment.position != Position.NONE]
         spans.append((rest[0] if rest else len(edges) - 1, len(edges) - 1))
@@ -134,9 +133,8 @@ class Segmenter:
         frames = store.read(np.array([index]))
         start = said = 0
         while window := _window(edges, start):
-            coming = tokens[
-                said : np.searchsorted(phones_before, phones_before[said] + PHONES_PER_SECOND * WINDOW_SECONDS)
-            ]
+            furthest = np.searchsorted(phones_before, phones_before[said] + PHONES_PER_SECOND * WINDOW_SECONDS)
+            coming = tokens[said:furthest]
             spans = self._token_spans(store, frames[start : window.end], coming)
             spans = [(start + first, start + end) for first, end in spans]
             cut = _best_cut(spans, window)

@@ -36,6 +36,8 @@ def in_recording(result: Alignment) -> list[Word]:
         )
         return replace(phone, start=start, end=end)
 
+    if not result.utterance.start and all(word.end <= result.recording_seconds for word in result.words):
+        return result.words
     return [word.with_phones(map(shifted, word.phones)) for word in result.words]
 
 

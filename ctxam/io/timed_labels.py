@@ -14,18 +14,8 @@ from ctxam.runtime.errors import require
 
 PAUSES = {"", "h#", "pau", "epi", "sil", "sp", "<sil>", "<eps>"}
 # From TIMIT's labels to the ARPAbet of dictionaries. A closure and its release are one phone, and a glottal stop none.
-TIMIT_PHONES = {
-    "ax": "ah",
-    "ax-h": "ah",
-    "ix": "ih",
-    "axr": "er",
-    "ux": "uw",
-    "hv": "hh",
-    "dx": "t",
-    "el": "l",
-    "q": "",
-}
-TIMIT_PHONES |= {"nx": "n", "en": "n", "em": "m", "eng": "ng"}
+TIMIT_PHONES = {"ax": "ah", "ax-h": "ah", "ix": "ih", "axr": "er", "ux": "uw", "hv": "hh", "dx": "t", "el": "l"}
+TIMIT_PHONES |= {"nx": "n", "en": "n", "em": "m", "eng": "ng", "q": ""}
 AFFRICATES = {"dcl": "jh", "tcl": "ch"}
 
 

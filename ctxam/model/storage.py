@@ -17,7 +17,7 @@ from ctxam.model.migrations import FORMAT, migrated, without_additions
 from ctxam.model.model import Model
 from ctxam.runtime.errors import CtxamError, require, require_type
 from ctxam.runtime.files import atomic, digest, sync
-from ctxam.text.files import read_lines
+from ctxam.text.files import read_lines, read_text
 from ctxam.text.lexicon import Lexicon, Pronunciation
 
 M = TypeVar("M", bound=Model)
@@ -120,7 +120,7 @@ def read_model(folder: Path, kind: type[M], allow: Iterable[type]) -> M:
         )
         raise CtxamError(f"{folder} has no {DESCRIPTION}, so it is not a model. {hint}")
     classes = PARTS | {class_name(allowed): allowed for allowed in (kind, *allow)}
-    text = "\n".join(line for _, line in read_lines(folder / DESCRIPTION))
+    text = read_text(folder / DESCRIPTION)
     lexicon = _read_lexicon(folder / LEXICON)
     try:
         description = json.loads(text)

@@ -11,13 +11,13 @@ from ctxam.evaluation.errors import Errors, align_sentences, errors_by_utterance
 from ctxam.evaluation.significance import Comparison, compare
 from ctxam.io.transcripts import read_transcripts
 from ctxam.runtime.errors import CtxamError, require
-from ctxam.text.files import read_lines
+from ctxam.text.files import read_lines, read_text
 
 SAMPLES = "samples.json"
 
 
 def _json(path: Path) -> Any:
-    text = "\n".join(line for _, line in read_lines(path))
+    text = read_text(path)
     try:
         return json.loads(text)
     except ValueError:

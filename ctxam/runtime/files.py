@@ -7,6 +7,7 @@ import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ PACKAGE = Path(__file__).resolve().parent.parent
 CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 MARKER = ".ctxam"
 PARTIAL = ".partial-"
+LARGE_BYTES = 1 << 27
 
 
 def _remove(path: Path) -> None:
@@ -111,10 +113,26 @@ def digest(*parts: Any) -> str:
     return hasher.hexdigest()[:24]
 
 
+def file_signature(path: Path) -> tuple[str, int, int]:
+    """What changes when the file does, unless that is twice within one tick of the clock."""
+    status = path.stat()
+    return str(path.resolve()), status.st_size, status.st_mtime_ns
+
+
+def _content_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:24]
+
+
+@cache
+def _large_digest(signature: tuple[str, int, int]) -> str:
+    return _content_digest(Path(signature[0]))
+
+
 def file_digest(path: Path) -> str:
+    """A short name for the file's content. A large file is read once, for as long as it stays the same."""
     try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()[:24]
+        return _large_digest(file_signature(path)) if path.stat().st_size > LARGE_BYTES else _content_digest(path)
     except OSError as error:
         raise CtxamError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
 

@@ -40,9 +40,11 @@ class Pruning:
         require(0 < self.beam < math.inf and self.max_active > 0, "beam and max_active must be positive and finite.")
         require(0 <= self.lattice_beam < math.inf, "lattice_beam must be finite and not negative.")
 
-    def with_lattices(self) -> "Pruning":
-        """For a search whose lattices are to be rescored, even if only the best path is wanted."""
-        return replace(self, lattice_beam=self.lattice_beam or Pruning.lattice_beam)
+    def needing(self, lattices: bool, rescored: bool) -> "Pruning":
+        """For a search whose `lattices` are wanted, or only its best path. If `rescored`, it needs them anyway."""
+        if rescored:
+            return replace(self, lattice_beam=self.lattice_beam or Pruning.lattice_beam)
+        return self if lattices else replace(self, lattice_beam=0.0)
 
 
 @dataclass(frozen=True)

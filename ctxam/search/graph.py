@@ -20,7 +20,7 @@ from ctxam.runtime.files import atomic, digest, file_digest, keep_newest
 from ctxam.runtime.progress import log
 from ctxam.search.grammar import phone_graph
 from ctxam.text.arpa import read_arpa
-from ctxam.text.lexicon import GARBAGE, SILENCE, Lexicon
+from ctxam.text.lexicon import GARBAGE, Lexicon, is_audible
 from ctxam.text.ngrams import NGrams
 
 VERSION = 1  # raise it when the same inputs start to give another graph
@@ -34,7 +34,7 @@ def _vocabulary(lexicon: Lexicon, ngrams: NGrams) -> list[str]:
             len(missing), " ".join(missing[:10]), " …" * (len(missing) > 10),
         )  # fmt: skip
     known = [word for word in ngrams.words if lexicon.headword(word) is not None]
-    words = [word for word in known if any(variant.phones != (SILENCE,) for variant in lexicon.pronounce(word))]
+    words = [word for word in known if is_audible(word, lexicon)]
     require(words, "No word of the language model is in the lexicon. Check that the two belong together.")
     return words
 

@@ -26,7 +26,7 @@ PRUNED = "pruned.arpa"
 
 def is_large(lm: Path) -> bool:
     """Whether the search takes a pruned form of this ARPA file."""
-    return ArpaFile(lm).size > GRAPH_NGRAMS
+    return ArpaFile(lm, only_header=True).size > GRAPH_NGRAMS
 
 
 def _indexed(lm: Path, cache: Path) -> Path:
@@ -69,8 +69,9 @@ class Language(NamedTuple):
         indexed = {path: _indexed(path, cache) for path in (lm, rescore) if path and is_large(path)}
         searched = indexed[lm] / PRUNED if lm in indexed else lm
         final = rescore or lm
-        graph = DecodingGraph.cached(lexicon, searched, phones, context, cache)
         if final == searched:
-            return cls(graph)
+            return cls(DecodingGraph.cached(lexicon, searched, phones, context, cache))
+        # The table comes first, so that a fault in it wastes no graph.
         table = NGramTable.load(indexed[final]) if final in indexed else NGramTable.read(final)
+        graph = DecodingGraph.cached(lexicon, searched, phones, context, cache)
         return cls(graph, LanguageRescorer(graph.words, NGramTable.read(searched), table))

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from ctxam.kernels.compiled import compiled
-
-MIX = np.uint64(0x9E3779B97F4A7C15)
+from ctxam.text.ngram_table import MIX
 
 
 @compiled

@@ -8,13 +8,12 @@ import numpy as np
 from ctxam.kernels.compiled import inlined, kernel
 from ctxam.search.beam_search import Decoded
 from ctxam.search.lattice import Lattice, Weights
-from ctxam.text.ngram_table import NGramTable, extended, log10_probability
+from ctxam.text.ngram_table import NO_WORD, NGramTable, extended, log10_probability
 from ctxam.text.ngrams import END, LN10, NEVER, START
 from ctxam.text.words import fold
 
 HISTORIES = 32  # the most that are told apart at one node
 BEAM = 10.0  # behind the best history at a node
-NO_WORD = -1
 
 
 class _Model(NamedTuple):

@@ -34,7 +34,7 @@ LATTICE_NODE = np.dtype([("frame", I32), ("score", F32), ("language", F32)])
 LINK = np.dtype([("source", I32), ("target", I32), ("label", I32), ("score", F32), ("language", F32), ("trace", I32)])
 # Where a path entered a state. A token that has just entered one holds the complement of its last trace.
 TRACE = np.dtype([("before", I32), ("emission", I32), ("frame", I32)])
-TOKENS, VISITS, ARRIVALS, LATTICE_NODES, LINKS, TRACES, TOP_LEVEL, FULL = range(8)  # places in `Space.counts`
+VISITS, ARRIVALS, LATTICE_NODES, LINKS, TRACES, TOP_LEVEL, FULL = range(7)  # places in `Space.counts`
 BINS = 256
 MIN_ACTIVE = 200  # with fewer tokens, the beam is doubled: it costs nothing, and saves many a last word
 

@@ -26,9 +26,9 @@ class Run(NamedTuple):
     text: str
 
 
-def _parts(path: Path) -> Iterator[tuple[int, str, bool]]:
+def _parts(path: Path, only_ascii: bool) -> Iterator[tuple[int, str, bool]]:
     """The file's headings and the texts between them, each with its line's number, and whether it is a heading."""
-    for number, block in read_blocks(path):
+    for number, block in read_blocks(path, only_ascii=only_ascii):
         for place, part in enumerate(HEADING.split(block) if "\\" in block else [block]):
             yield number, part, place % 2 == 1
             number += part.count("\n")
@@ -37,18 +37,20 @@ def _parts(path: Path) -> Iterator[tuple[int, str, bool]]:
 class ArpaFile:
     """One pass over a file of any order, plain or gzipped. Its header is read at once.
 
+    With `only_header`, the encoding is not looked for, so words may be read wrongly.
+
     Attributes:
         declared: the number of n-grams of each order, as the header gives it.
         counts: those that were read. Whoever parses a run in another way than by `entries` must add to them.
         vocabulary: the 1-grams so far, as written and as they are to be spelled.
     """
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, only_header: bool = False) -> None:
         self.path = path
         self.declared: dict[int, int] = {}
         self.counts = Counter[int]()  # of lines, since two may differ only in the form of an accent
         self.vocabulary: dict[str, str] = {}
-        self._parts = _parts(Path(path))
+        self._parts = _parts(Path(path), only_header)
         if not any(heading and text == "\\data\\" for _, text, heading in self._parts):
             raise CtxamError(f"{path}: there is no \\data\\ line. Give a language model in ARPA text format.")
         for first, text, heading in self._parts:

@@ -7,6 +7,7 @@ import re
 import unicodedata
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, cast
 
@@ -57,19 +58,27 @@ def _legacy_encoding(path: Path, data: bytes, line: int) -> str:
     return encoding
 
 
-def _encoding(path: Path) -> str:
+def _wide_encoding(path: Path) -> str | None:
+    """UTF-16 or UTF-32, if the file begins so."""
     with _open(path) as file:
         block = file.read(BLOCK)
-        for mark, encoding in MARKS:
-            if block.startswith(mark):
-                return encoding
-        even = block[::2].count(0)
-        odd = block[1::2].count(0)
-        if max(even, odd) > len(block) / 16 and min(even, odd) < max(even, odd) / 4:
-            return "utf-16-be" if even > odd else "utf-16-le"
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        line = 1
+    for mark, encoding in MARKS:
+        if block.startswith(mark):
+            return encoding
+    even = block[::2].count(0)
+    odd = block[1::2].count(0)
+    if max(even, odd) > len(block) / 16 and min(even, odd) < max(even, odd) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _narrow_encoding(path: Path) -> str:
+    """UTF-8 if all of the file is that, and else a guess."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    line = 1
+    with _open(path) as file:
         while True:
+            block = file.read(BLOCK)
             try:
                 decoder.decode(block, final=not block)
             except UnicodeDecodeError as error:
@@ -77,7 +86,12 @@ def _encoding(path: Path) -> str:
             if not block:
                 return "utf-8"
             line += block.count(b"\n")
-            block = file.read(BLOCK)
+
+
+def _first_damaged_line(path: Path, encoding: str | None) -> int:
+    with io.TextIOWrapper(_open(path), encoding, "replace") as file, suppress(UnicodeError, EOFError, OSError):
+        return next((number for number, line in enumerate(file, 1) if "\ufffd" in line), 1)
+    return 1
 
 
 def clean(text: str) -> str:
@@ -104,11 +118,15 @@ def read_text(path: Path) -> str:
     return "".join(block for _, block in read_blocks(path)).rstrip()
 
 
-def read_blocks(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
-    """The text in blocks of whole lines, each with the number of its first."""
+def read_blocks(path: Path, encoding: str | None = None, only_ascii: bool = False) -> Iterator[tuple[int, str]]:
+    """The text in blocks of whole lines, each with the number of its first.
+
+    Finding the encoding takes a pass over the file. That is spared if `only_ascii` characters need to be right.
+    """
     number = 1
     try:
-        with io.TextIOWrapper(_open(path), encoding=encoding or _encoding(path)) as file:
+        encoding = encoding or _wide_encoding(path) or ("utf-8" if only_ascii else _narrow_encoding(path))
+        with io.TextIOWrapper(_open(path), encoding, "replace" if only_ascii else "strict") as file:
             while block := file.read(BLOCK):
                 block += file.readline(MAX_LINE + 1)
                 if "\0" in block:
@@ -126,9 +144,8 @@ def read_blocks(path: Path, encoding: str | None = None) -> Iterator[tuple[int, 
         raise CtxamError(
             f'There is no text encoding "{encoding}". Give one such as cp1251, latin-1 or shift_jis.'
         ) from None
-    except UnicodeError as error:
-        read = getattr(error, "object", b"")[: getattr(error, "start", 0)]
-        number += read.count(b"\n")
+    except UnicodeError:
+        number = _first_damaged_line(path, encoding)
         raise CtxamError(f"{path}:{number}: the text is damaged or mixes encodings. Save it as UTF-8.") from None
     except OSError as error:
         raise CtxamError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None

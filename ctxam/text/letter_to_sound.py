@@ -94,9 +94,8 @@ def _align(entries: Sequence[Pair]) -> list[list[str]]:
         for letter in reversed(range(table.shape[1])):
             before = said[:, None] - sizes
             candidates = table[rows, letter, said]
-            size = np.where(before >= 0, best[rows[:, None], letter, before.clip(0)] * weights[candidates], -1).argmax(
-                1
-            )
+            scores = best[rows[:, None], letter, before.clip(0)] * weights[candidates]
+            size = np.where(before >= 0, scores, -1).argmax(1)
             said = said - size
             chosen[:, letter] = candidates[rows, size]
         aligned += [[names[token] for token in word] for word in chosen.tolist()]
@@ -165,9 +164,8 @@ class LetterToSound:
         ngrams, options = self._model
         paths: list[tuple[float, tuple[str, ...]]] = [(0.0, (START,))]
         for letter in word:
-            tokens = options.get(letter) or options.get(
-                unicodedata.normalize("NFD", letter)[0], []
-            )  # without its accent
+            unaccented = unicodedata.normalize("NFD", letter)[0]
+            tokens = options.get(letter) or options.get(unaccented, [])
             longer = (
                 (score + ngrams.log10(path, token), (*path, token))
                 for score, path in paths

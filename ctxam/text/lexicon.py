@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
@@ -16,6 +16,7 @@ from ctxam.text.words import ANNOTATION, APOSTROPHES, fold, strip_punctuation
 T = TypeVar("T")
 SILENCE = "<sil>"
 GARBAGE = "<spn>"
+GARBAGE_WORD = "<garbage>"  # what a language model of transcripts calls any word that the lexicon lacks
 SPECIAL = {"sil": SILENCE, "SIL": SILENCE, "sp": SILENCE, "spn": GARBAGE, "SPN": GARBAGE}
 SILENCE_PROBABILITY = 0.5
 PHONE_PAUSE = 0.04  # after any phone: about one word in seven
@@ -141,6 +142,17 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
 
     def __str__(self) -> str:
         return self._text
+
+
+def is_audible(word: str, lexicon: Lexicon) -> bool:
+    """False for a word that stands only for a silence."""
+    return any(variant.phones != (SILENCE,) for variant in lexicon.pronounce(word))
+
+
+def stressed_as(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
+    """`lexicon` for a model of these `phones`: without its marks of stress, if the model has none."""
+    fits = set(lexicon.phones) <= set(phones)
+    return lexicon if fits or any(phone[-1] in "012" for phone in phones) else lexicon.unstressed()
 
 
 def _parse(line: str, place: str) -> tuple[str, Pronunciation]:

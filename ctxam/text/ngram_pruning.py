@@ -6,11 +6,10 @@ from collections import defaultdict
 import numpy as np
 
 from ctxam.text.arpa_blocks import Block
-from ctxam.text.ngram_table import NGramTable
+from ctxam.text.ngram_table import NO_WORD, NGramTable
 from ctxam.text.ngrams import END, START, Gram, NGrams
 
 ORDER = 3  # longer n-grams add many states to a graph, and rescoring supplies them
-NO_WORD = -1
 LEAST_LEFT = 1e-6  # of a history's probability, for backing off
 
 

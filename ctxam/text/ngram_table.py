@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ctxam.kernels.compiled import inlined, kernel
+from ctxam.kernels.compiled import called, inlined, kernel
 from ctxam.kernels.cpu.vector import prefetch
 from ctxam.runtime.files import write_json
 from ctxam.text.arpa import ArpaFile
@@ -21,6 +21,7 @@ from ctxam.text.ngrams import NEVER
 ENTRY = np.dtype([("key", np.uint64), ("probability", np.float32), ("backoff", np.float32)])  # key 0 is free
 LOAD = 0.75  # the share of the entries in use, at most
 MIX = np.uint64(0x9E3779B97F4A7C15)
+NO_WORD = -1
 HALF = np.uint64(32)
 AHEAD = 16  # n-grams whose entries are on their way from memory
 
@@ -46,7 +47,7 @@ def _place(entries: Any, key: Any) -> Any:
     return place
 
 
-@kernel
+@called
 def log10_probability(entries: Any, gram: Any) -> float:
     """Of the last word of `gram` after the others. A negative word is one that the model lacks."""
     key = extended(np.uint64(0), gram[-1])

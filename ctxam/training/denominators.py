@@ -27,15 +27,13 @@ from ctxam.search.beam_search import Pruning
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Hypothesis, Lattice, LinkSegments, Weights
 from ctxam.text.kneser_ney import estimate_ngrams
-from ctxam.text.lexicon import SILENCE, UNKNOWN, Lexicon
+from ctxam.text.lexicon import GARBAGE_WORD, UNKNOWN, Lexicon, is_audible
 from ctxam.training.lattices import LatticeBatch, Reference
-
-GARBAGE_WORD = "<garbage>"
 
 
 def _weak_words(words: Iterable[str], lexicon: Lexicon) -> list[str]:
     """`words` as the weak language model has them: without those that are only a silence."""
-    audible = (word for word in words if any(variant.phones != (SILENCE,) for variant in lexicon.pronounce(word)))
+    audible = (word for word in words if is_audible(word, lexicon))
     return [lexicon.headword(word) or GARBAGE_WORD for word in audible]
 
 

@@ -50,9 +50,8 @@ def windows(firsts: Tensor, length: int, context: int, starts: Tensor, ends: Ten
 
 def whole_utterances(batch: Batch, context: int) -> Tensor:
     """[B, T + 2·context, D], padded by the edge frames."""
-    return batch.features[
-        windows(batch.offsets[:-1], int(batch.offsets.diff().max()), context, batch.offsets[:-1], batch.offsets[1:])
-    ]
+    starts, ends = batch.offsets[:-1], batch.offsets[1:]
+    return batch.features[windows(starts, int((ends - starts).max()), context, starts, ends)]
 
 
 def _cross_entropy(features: Tensor, targets: Tensor, posteriors: Callable[..., Tensor]) -> Tensor:

@@ -18,7 +18,7 @@ SEED_HOURS = 1.0
 PIECE_SECONDS = 6.0
 
 
-def seeded(store: FeatureStore) -> FeatureStore:
+def with_short_pieces(store: FeatureStore) -> FeatureStore:
     """`store`; or if it has no short recording, with an hour of it cut by the English model. Every rank must call it.
 
     That model only says where to cut. It reads the text as English, which is enough in many a Latin script.

@@ -110,9 +110,8 @@ class Targets:
         same_states = teacher.hmms.phones == phones
         require(same_states or viterbi, "states needs soft_iterations=0, since it cuts up a best path.")
         features = self._features[name]
-        if teacher.front_end.extractor != model.front_end.extractor or bool(teacher.adaptation) != bool(
-            model.adaptation
-        ):
+        adapted_alike = bool(teacher.adaptation) == bool(model.adaptation)
+        if teacher.front_end.extractor != model.front_end.extractor or not adapted_alike:
             lengths = features.store.lengths[features.indices]
             features = self._prepared(name, teacher)
             same_frames = np.array_equal(features.store.lengths[features.indices], lengths)

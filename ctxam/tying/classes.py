@@ -235,9 +235,8 @@ def automatic_classes(statistics: ContextStatistics) -> list[PhoneClass]:
 def phone_classes(source: str, statistics: ContextStatistics) -> list[PhoneClass]:
     """`source` is `default`, `arpabet`, `ipa`, `automatic` or a file."""
     if source == "default":
-        return (arpabet_classes(statistics.phones) if is_arpabet(statistics.phones) else []) + automatic_classes(
-            statistics
-        )
+        named = arpabet_classes(statistics.phones) if is_arpabet(statistics.phones) else []
+        return named + automatic_classes(statistics)
     if source == "automatic":
         return automatic_classes(statistics)
     if source in ("arpabet", "ipa"):

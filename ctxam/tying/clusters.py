@@ -16,9 +16,8 @@ CHUNK = 1 << 17
 
 
 def likelihood_loss(a: Moments, b: Moments, floor: Tensor) -> Tensor:
-    return (a.best_log_likelihood(floor) + b.best_log_likelihood(floor) - (a + b).best_log_likelihood(floor)).clamp(
-        min=0
-    )
+    apart = a.best_log_likelihood(floor) + b.best_log_likelihood(floor)
+    return (apart - (a + b).best_log_likelihood(floor)).clamp(min=0)
 
 
 def _of_gaussians(formula: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Callable[[Moments, Moments, Tensor], Tensor]:

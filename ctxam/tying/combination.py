@@ -170,9 +170,8 @@ class BackOffTerms(nn.Module, Stored):
         `sides` [N] are those of their states. Unset, they are middle states.
         """
         first = 0 if context_width >= self.window.context_width else self.rules.narrow
-        tables = self.logits.expand(len(SIDES), -1, -1)[
-            present.new_ones(len(present), dtype=torch.int64) if sides is None else sides
-        ]
+        sides = present.new_ones(len(present), dtype=torch.int64) if sides is None else sides
+        tables = self.logits.expand(len(SIDES), -1, -1)[sides]
         flows = [self.logits.new_full((len(present),), number == first) for number in range(present.shape[1])]
         for number, rule in enumerate(self.rules.rules[:-1]):
             logits = tables[:, number, : 1 + len(rule.children)]
@@ -227,9 +226,8 @@ class BackOffCombination(Scorer):
         require((shares[:, -1] != NO_TERM).all(), "Each state needs its phone's term.")
         # Weights depend only on the side and on which terms are present, and there are few such kinds of row.
         bits = 1 << torch.arange(shares.shape[1], device=shares.device)
-        kinds, kind_of = (((shares != NO_TERM) * bits).sum(1) * len(SIDES) + terms.sides(states)).unique(
-            return_inverse=True
-        )
+        present = ((shares != NO_TERM) * bits).sum(1)
+        kinds, kind_of = (present * len(SIDES) + terms.sides(states)).unique(return_inverse=True)
         self.register_buffer("kinds", ((kinds[:, None] // len(SIDES)) & bits) > 0)
         self.register_buffer("_sides", kinds % len(SIDES), persistent=False)
         used = (self._weights() > NO_WEIGHT)[kind_of]

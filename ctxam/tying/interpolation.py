@@ -64,9 +64,8 @@ def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]
     # A remainder stands for its contexts with the open side at the boundary, which no other unit there outranks.
     tables, _ = rows_for(trained.patterns.clamp(min=0))
     pattern, state = (trained.emissions != NO_STATE).nonzero(as_tuple=True)
-    place = max_by(pattern * width + state, trained.emissions[pattern, state], trained.num_emissions)[
-        rows_of(counts.offsets)
-    ]
+    of_emissions = max_by(pattern * width + state, trained.emissions[pattern, state], trained.num_emissions)
+    place = of_emissions[rows_of(counts.offsets)]
     cells = tables.flatten(0, 1)[place]
     buckets = bucket_of[place // width]
     held = []
@@ -97,6 +96,5 @@ def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]
     plain = counts.rows.combine(final.new, final.old, count).normalised()
     each = torch.arange(count, device=blocks.device)
     mixed = mixed.only(mixed.values >= MIN_BORROWED).then(plain._replace(values=TRACE * plain.values))
-    return BackOff(
-        add_unions(final, counts.moves.double()), mixed.combine(each.repeat(2), torch.cat([each, each + count]), count)
-    ), shares
+    summed = mixed.combine(each.repeat(2), torch.cat([each, each + count]), count)
+    return BackOff(add_unions(final, counts.moves.double()), summed), shares

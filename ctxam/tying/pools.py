@@ -17,7 +17,7 @@ from ctxam.hmm.tying import ANY, NO_STATE, OPEN, StateListTying, number_states, 
 from ctxam.kernels.ragged import max_by, sum_by
 from ctxam.tying.clusters import Distance, Families
 from ctxam.tying.moments import VARIANCE_FLOOR, Gaussians, Moments
-from ctxam.tying.statistics import ContextStatistics
+from ctxam.tying.statistics import FIVE_HOURS, ContextStatistics
 
 ENOUGH_FRAMES = 100.0  # for a Gaussian's means and variances
 ITEMS_PER_CLUSTER = 2
@@ -25,7 +25,7 @@ ITEMS_PER_CLUSTER = 2
 
 def usual_count(at_five_hours: float, frames: float) -> float:
     """A threshold on occurrences that suits so many `frames`."""
-    return at_five_hours * (frames / 1.8e6) ** 0.5
+    return at_five_hours * (frames / FIVE_HOURS) ** 0.5
 
 
 def ranked_biphones(

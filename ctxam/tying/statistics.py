@@ -14,6 +14,7 @@ from ctxam.runtime.errors import require, require_type
 from ctxam.tying.moments import Gaussians, Moments
 
 FEW_FRAMES = 10.0
+FIVE_HOURS = 1.8e6  # in frames: the amount of speech on which the usual sizes were chosen
 
 
 @dataclass(frozen=True)
@@ -161,4 +162,4 @@ class ContextStatistics:
 
 def usual_size(frames: float) -> int:
     """The number of tied states that suits this many frames: 100 for ten minutes, 2,000 for five hours."""
-    return max(1, round(min(frames / 600, 2000 * (frames / 1.8e6) ** 0.25)))
+    return max(1, round(min(frames / 600, 2000 * (frames / FIVE_HOURS) ** 0.25)))

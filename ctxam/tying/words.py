@@ -21,9 +21,8 @@ def isolated(
         device=device,
     )
     positions = (labels & (1 << POSITION_BITS) - 1)[context_width:-context_width, None]
-    return torch.cat([(labels >> POSITION_BITS).unfold(0, 2 * context_width + 1, 1), positions], dim=1)[
-        positions[:, 0] != Position.NONE
-    ]
+    contexts = torch.cat([(labels >> POSITION_BITS).unfold(0, 2 * context_width + 1, 1), positions], dim=1)
+    return contexts[positions[:, 0] != Position.NONE]
 
 
 def identical_words(tying: Tying, lexicon: Lexicon) -> list[list[tuple[str, tuple[str, ...]]]]:

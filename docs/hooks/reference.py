@@ -5,11 +5,11 @@ import inspect
 import re
 from importlib import import_module
 
-from ctxam.cli.defaults import flat, with_defaults
+from ctxam.cli.defaults import flat, stages_of, with_defaults
 from ctxam.cli.help import COMMANDS
 from ctxam.cli.objects import import_class
 from ctxam.cli.schema import SCHEMAS
-from ctxam.experiment.recipes import compose, names_in, read_config
+from ctxam.experiment.recipes import names_in, read_config
 from ctxam.runtime.files import CONFIGS
 from ctxam.runtime.settings import Part
 
@@ -57,18 +57,15 @@ def group_page(group: str) -> str:
 
 
 def experiments_page() -> str:
-    kinds = {read_config("stage", kind)["_target_"]: kind for kind in names_in("stage")}
     parts = [
         "# Experiments\n\nEach is a list of stages, which keep their [defaults](stage.md) but for these changes.\n"
     ]
     for name in names_in("experiment"):
         about = (CONFIGS / "experiment" / f"{name}.yaml").read_text(encoding="utf-8").splitlines()[1].lstrip("# ")
-        rows = []
-        for stage, node in compose(name)["stages"].items():
-            kind = kinds[node["_target_"]]
-            usual = flat(read_config("stage", kind))
-            changes = " ".join(f"`{key}={value}`" for key, value in flat(node).items() if usual.get(key) != value)
-            rows.append([f"`{stage}`", f"[`{kind}`](stage.md#{kind})", changes])
+        rows = [
+            [f"`{stage}`", f"[`{kind}`](stage.md#{kind})", " ".join(f"`{change}`" for change in changes)]
+            for stage, kind, changes in stages_of(name)
+        ]
         parts += [f"## {name}\n\n{about}\n", _table("Stage Kind Changes", rows)]
     return "\n".join(parts)
 

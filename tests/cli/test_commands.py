@@ -1,13 +1,16 @@
 import os
 import shutil
+from dataclasses import fields
 
 import numpy as np
 import pytest
 import soundfile
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from praatio import textgrid
 from support import QUICK, ROOT, metrics, python, refused, run_ctxam
 
 from ctxam.cli import help as texts
+from ctxam.cli.overrides import translate
 from ctxam.cli.schema import SCHEMAS
 
 
@@ -24,6 +27,15 @@ def test_help_names_every_key_and_imports_nothing_heavy():
     python(
         "-c", "import sys; from ctxam.cli.main import main; main(); assert not {'torch', 'hydra'} & set(sys.modules)"
     )
+
+
+def test_every_key_that_takes_a_path_takes_any_path():
+    choices = {"device", "backend", "encoding", "clock", "position"}
+    for schema in SCHEMAS.values():
+        for key in fields(schema):
+            if key.type in (str, str | None) and key.name not in choices:
+                parsed = OverridesParser.create().parse_override(translate(f"{key.name}=my data (2), [é]=1", False))
+                assert parsed.value() == "my data (2), [é]=1"
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,8 @@
 import json
 import shutil
 import zipfile
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import kaldiio
@@ -15,12 +17,15 @@ from support import damaged, edits, refused, run_ctxam, takes
 
 import ctxam
 from ctxam.corpus.layouts import read_utterances
+from ctxam.hmm.hmms import HMMs
+from ctxam.hmm.phones import SUFFIXES, Phones
 from ctxam.io.kaldi import sources
 from ctxam.io.kaldi.importing import import_model
 from ctxam.io.kaldi.objects import read_model
 from ctxam.io.kaldi.stream import Stream
 from ctxam.model.storage import fingerprint
 from ctxam.text.lexicon import Lexicon, Pronunciation, read_lexicon
+from ctxam.training.stages.chain import Chain
 
 MFA = Path(__file__).parent / "mfa"
 EXPECTED = json.loads((MFA / "expected.json").read_text())
@@ -66,6 +71,17 @@ def test_an_imported_model_can_adapt_to_speakers(run):
     utterances = takes(run, 25)
     plain, adapted = (ctxam.Aligner(one).align(utterances) for one in (model.replace(adaptation=None), model))
     assert np.mean([one.goodness for one in adapted]) > np.mean([one.goodness for one in plain])
+
+
+def test_a_model_with_kaldis_places_in_the_word_can_teach_a_network(run):
+    model = import_model(MFA, read_lexicon(run / "corpus/lexicon.txt"))
+    placed = Phones.of([phone + place for phone in model.lexicon.phones for place in SUFFIXES.values()])
+    hmms = HMMs.monophones(replace(placed, positional=True), model.device)
+    count = hmms.tying.num_emissions
+    flat = ctxam.GaussianMixtures.single(*torch.ones(2, count, len(model.front_end.matrix)))
+    stage = Chain(iterations=1, network=partial(ctxam.MLP, frames=1, width=8))
+    trained = ctxam.train(takes(run, 4), init=model.replace(hmms=hmms, scorer=flat), stages=[stage])
+    assert [word.text for word in trained.align(takes(run, 1)[0].audio, "see moon")] == ["see", "moon"]
 
 
 def test_the_older_forms_of_an_mfa_model_give_the_same_model(tmp_path):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from rich.console import Console
 
 from ctxam import CtxamError
-from ctxam.runtime import progress
+from ctxam.runtime import files, progress
 from ctxam.runtime.files import atomic, claim
 from ctxam.runtime.ranks import Ranks
 
@@ -56,3 +56,13 @@ def test_a_slow_first_item_does_not_count_towards_the_time_left(tmp_path, monkey
         list(progress.track("abcde", "Working", 5))
     (line,) = (tmp_path / "log").read_text().splitlines()
     assert line.endswith("Working: 3 of 5, about 30 s left")
+
+
+def test_a_large_files_digest_follows_its_content(tmp_path, monkeypatch):
+    path = tmp_path / "large"
+    path.write_text("first")
+    expected = files.file_digest(path)
+    monkeypatch.setattr(files, "LARGE_BYTES", 0)
+    assert files.file_digest(path) == expected
+    path.write_text("another")
+    assert files.file_digest(path) != expected

@@ -113,10 +113,26 @@ def test_a_large_model_decides_what_its_pruned_form_cannot(tmp_path, monkeypatch
         [graphs.emissions.index((phone, state)) for phone in phones for state in (0, 1)] for phones in ("ACCD", "BCCD")
     ]
     scores = 50 * torch.eye(graphs.num_emissions)[torch.tensor(said)]
-    for _ in "indexing", "cached":
-        assert [result.words for result in ctxam.Decoder(graphs, tmp_path / "lm")(scores)] == [
-            list("accx"),
-            list("bccy"),
-        ]
+    for lattice_beam in None, 0:  # the second finds the model indexed
+        decoder = ctxam.Decoder(graphs, tmp_path / "lm", lattice_beam=lattice_beam)
+        assert ["".join(result.words) for result in decoder(scores)] == ["accx", "bccy"]
     (pruned,) = (tmp_path / "cache").rglob("pruned.arpa")
     assert len(read_arpa(pruned).orders) <= 3
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_the_size_is_read_from_the_header_alone(tmp_path, monkeypatch, encoding):
+    ngrams = estimate_ngrams([["café", "noir"]], 2)
+    (tmp_path / "lm").write_text(f"Modèle\n{ngrams}", encoding=encoding)
+    monkeypatch.delattr(files, "_narrow_encoding")
+    for limit, large in (6, True), (7, False):
+        monkeypatch.setattr(language, "GRAPH_NGRAMS", limit)
+        assert language.is_large(tmp_path / "lm") == large
+
+
+def test_a_damaged_line_is_named_wherever_it_falls_in_a_block(tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "BLOCK", 5000)
+    for line in 1, 700, 2000, 4000:
+        (tmp_path / "text").write_bytes(b"a line\n" * (line - 1) + b"\xff\n")
+        with pytest.raises(ctxam.CtxamError, match=f"text:{line}: the text is damaged"):
+            list(files.read_lines(tmp_path / "text", encoding="utf-8"))

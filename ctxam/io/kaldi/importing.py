@@ -20,7 +20,7 @@ from ctxam.model.model import Adaptation
 from ctxam.model.storage import DAMAGE
 from ctxam.runtime.errors import CtxamError, require, some_of
 from ctxam.runtime.progress import log
-from ctxam.text.lexicon import GARBAGE, SILENCE, Lexicon
+from ctxam.text.lexicon import GARBAGE, SILENCE, Lexicon, stressed_as
 
 # One pass with next to no prior, and no transform for a speaker with under five seconds, as in Kaldi's scripts.
 KALDI_FMLLR = FMLLR(full_frames=500.0, diagonal_frames=500.0, prior_frames=1e-3, passes=1)
@@ -130,8 +130,7 @@ def _front_end(source: Source, settings: _Settings, dimension: int) -> FrontEnd:
 def _fitting(lexicon: Lexicon, phones: Phones, name: str) -> Lexicon:
     """The entries whose phones the model has. MFA, too, leaves out the others."""
     known = {*phones.names, SILENCE, GARBAGE}
-    if not known.issuperset(lexicon.phones) and not any(phone[-1] in "012" for phone in known):
-        lexicon = lexicon.unstressed()
+    lexicon = stressed_as(lexicon, known)
     fitting = Lexicon(entry for entry in lexicon.entries() if known.issuperset(entry[1].phones))
     foreign = some_of(sorted(set(lexicon.phones) - known))
     require(

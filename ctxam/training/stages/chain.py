@@ -44,6 +44,8 @@ from ctxam.training.stage import Opening, Stage
 from ctxam.training.targets import development_sample
 from ctxam.tying.top_down import DecisionTrees
 
+OUTPUT_SECONDS = 0.03
+
 
 class _Material(NamedTuple):
     """What the epochs of a stage have in common."""
@@ -96,7 +98,7 @@ class LatticeFree(Stage):
 
     def _stride(self, extractor: Extractor) -> int:
         require(extractor.even, "Lattice-free MMI needs evenly spaced frames, not landmarks.")
-        return self.subsampling or max(1, round(0.03 / extractor.hop + 1e-6))
+        return self.subsampling or max(1, round(OUTPUT_SECONDS / extractor.hop + 1e-6))
 
     def _untrained(self, front_end: FrontEnd, tying: Tying, lexicon: Lexicon, job: Job) -> tuple[HMMs, ChainScorer]:
         outputs = tying.num_emissions * (2 if self.cross_entropy else 1)
@@ -170,8 +172,9 @@ class Chain(LatticeFree):
             self.require_defaults("the last model's features", "deltas")
 
     def _begin(self, teacher: AcousticModel, alignment: StateAlignment, job: Job) -> AcousticModel:
-        phones = chain_phones(teacher.hmms.phones.symbols[FIRST_SPEECH:])
-        cut = alignment.recut(phones, max(1, round(0.03 / teacher.front_end.extractor.hop)))
+        taught = teacher.hmms.phones
+        phones = replace(chain_phones(taught.symbols[FIRST_SPEECH:]), positional=taught.positional)
+        cut = alignment.recut(phones, max(1, round(OUTPUT_SECONDS / teacher.front_end.extractor.hop)))
         statistics = context_statistics(
             job.features, teacher.front_end, cut, phones, Window(1, 0, position=self.position)
         )

@@ -46,9 +46,8 @@ def _terms_of(terms: BackOffTerms, contexts: Tensor) -> Tensor:
     """Every term that covers each state of `contexts`: [C, K, rules], or NO_TERM."""
     width = max(terms.phones.states)
     places = torch.arange(width, device=contexts.device).repeat(len(contexts))
-    return terms.lookup(torch.cat([contexts.repeat_interleave(width, 0), places[:, None]], dim=1)).unflatten(
-        0, (-1, width)
-    )
+    states = torch.cat([contexts.repeat_interleave(width, 0), places[:, None]], dim=1)
+    return terms.lookup(states).unflatten(0, (-1, width))
 
 
 def _covered(aligned: BatchAlignment, terms: BackOffTerms) -> Occupancies:
@@ -145,9 +144,8 @@ class Combine(Reestimate):
         centre = window.context_width
         nearest = statistics.contexts[:, [centre - 1, centre, centre + 1, -1]]  # what a decoding graph has
         tying, scorer = BackOffCombination.for_contexts(base, terms, nearest)
-        return model.with_scorer(
-            scorer.phone_transitions(HMMs.monophones(phones, job.device), tying), scorer
-        ), alignment
+        hmms = scorer.phone_transitions(HMMs.monophones(phones, job.device), tying)
+        return model.with_scorer(hmms, scorer), alignment
 
     def _caps(self, terms: BackOffTerms) -> Tensor | None:
         """The most components [M] that each term may have, unless they share a total."""

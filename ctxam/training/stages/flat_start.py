@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from ctxam.adaptation.lda import with_fixed_signs
 from ctxam.features.feature_set import FeatureSet
 from ctxam.features.front_end import FrontEnd
 from ctxam.hmm.hmms import HMMs
@@ -28,14 +29,14 @@ UNPRUNED_ITERATIONS = 2
 UNPRUNED_SECONDS = 180.0
 
 
-def _short_sample(features: FeatureSet) -> FeatureSet:
-    """About `UNPRUNED_SECONDS`, spread over the shorter half of the speech. The choice is the same on any ranks."""
+def _short_sample(features: FeatureSet) -> FeatureSet | None:
+    """About `UNPRUNED_SECONDS` of the shorter half of the speech, the same on any ranks. None if that is all of it."""
     ranks = features.resources.ranks
     recordings = [features.store.recordings[index] for index in features.indices]
     shares = ranks.gather([(recording.seconds, recording.utterance.id) for recording in recordings])
     seconds, names = zip(*sorted(chain(*shares)), strict=True)
     if sum(seconds) <= UNPRUNED_SECONDS:
-        return features
+        return None
     total = max(sum(seconds) / 2, UNPRUNED_SECONDS)
     shorter = 1 + np.searchsorted(np.cumsum(seconds), total)
     chosen = set(names[: shorter : round(total / UNPRUNED_SECONDS)])
@@ -72,14 +73,11 @@ class Flat(Reestimate, Opening):
     def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
         if iteration < self.soft_iterations:
             soft: dict[str, Any] = {"viterbi": False, "updates": 1, "growing": 0.0}
-            everything = job.features
-            if iteration < min(UNPRUNED_ITERATIONS, self.soft_iterations - 1):
-                job.features = _short_sample(everything)
-            model = Reestimate.step(replace(self, **soft), model, job, iteration)
-            if job.features is not everything:
+            unpruned = iteration < min(UNPRUNED_ITERATIONS, self.soft_iterations - 1)
+            if unpruned and (sample := _short_sample(job.features)) is not None:
+                job = replace(job, features=sample)
                 job.record.comparable_from = iteration + 1
-            job.features = everything
-            return model
+            return Reestimate.step(replace(self, **soft), model, job, iteration)
         rest = replace(self, iterations=self.iterations - self.soft_iterations)
         return Reestimate.step(rest, model, job, iteration - self.soft_iterations)
 
@@ -160,6 +158,5 @@ class LandmarkStart(Flat):
         )
         variances, axes = torch.linalg.eigh(overall_moments(job.features, plain, full=True).sample().covariance[0])
         rows = (axes / variances.clamp(min=1e-6 * variances[-1]).sqrt()).T.flip(0)[: self.dimension]
-        rows *= rows.gather(1, rows.abs().argmax(1, keepdim=True)).sign()  # eigenvectors' signs are arbitrary
         phones = replace(Phones.of(job.corpus.lexicon.phones, 2, True, 2), passing=True)
-        return self.flat(plain.then(rows), phones, job).replace(weights=Weights(self.lm_weight))
+        return self.flat(plain.then(with_fixed_signs(rows)), phones, job).replace(weights=Weights(self.lm_weight))

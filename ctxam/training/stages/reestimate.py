@@ -20,6 +20,7 @@ from ctxam.training.gaussians import GaussianTrainer, MixingUp, accumulate
 from ctxam.training.job import Job
 from ctxam.training.stage import Stage
 from ctxam.tying.agglomeration import Agglomeration
+from ctxam.tying.statistics import FIVE_HOURS
 
 ALIGNMENT_MODEL_UPDATES = 3
 
@@ -66,7 +67,7 @@ class Reestimate(Stage):
 
     def usual_gaussians(self, frames: float) -> int:
         """For so many `frames`: 600 for ten minutes, 18,000 for five hours, 80,000 for a hundred."""
-        return round(min(frames / 100, 18_000 * (frames / 1.8e6) ** 0.5))
+        return round(min(frames / 100, 18_000 * (frames / FIVE_HOURS) ** 0.5))
 
     def begin(self, model: AcousticModel, alignment: StateAlignment, job: Job) -> tuple[AcousticModel, StateAlignment]:
         """Rebuild `model` from the first `alignment` of `job`. Returns both, as the updates are to use them."""
