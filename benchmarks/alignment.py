@@ -5,7 +5,7 @@ from functools import partial
 import torch
 
 from benchmarks import kaldi
-from benchmarks.bench import Bench, timed
+from benchmarks.bench import Bench, timed, with_twice_the_gaussians
 from ctxam import load_model
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.search.forced import BEAM, WIDE_BEAM
@@ -44,7 +44,8 @@ def run(bench: Bench) -> None:
     matched = next(beam for beam in range(int(BEAM), int(EXACT), 10) if totals(beam).sum() >= theirs.sum())
     beams = {"training's beam": BEAM, "Kaldi's score": matched, "the beam of align": WIDE_BEAM}
     own = (partial(timed, partial(StateAligner(model, beam).align, speech)) for beam in beams.values())
-    *seconds, other = bench.medians(*own, lambda: peer()[0])
+    twice = partial(timed, partial(StateAligner(with_twice_the_gaussians(model), matched).align, speech))
+    *seconds, doubled, other = bench.medians(*own, twice, lambda: peer()[0])
 
     def errors(found: torch.Tensor) -> str:
         lost = best - found
@@ -53,3 +54,5 @@ def run(bench: Bench) -> None:
     print(f"Kaldi: {other:.2f} s, {errors(theirs)}")
     for (name, beam), mine in zip(beams.items(), seconds, strict=True):
         print(f"ctxam at {name}, {beam:g}: {mine:.2f} s, {errors(totals(beam))}; {other / mine:.1f} times as fast")
+    rest = 2 * seconds[1] - doubled
+    print(f"If scoring took no time, at {matched}: {rest:.2f} s; {other / rest:.1f} times as fast")

@@ -99,3 +99,11 @@ def measure(name: str, bench: Bench) -> None:
     import_module("torch").set_num_threads(bench.threads)
     sys.stdout.reconfigure(line_buffering=True)
     module.run(bench)
+
+
+def with_twice_the_gaussians(model: Any) -> Any:
+    """The same scores for twice the arithmetic. The time that this adds to a search is what scoring takes in it."""
+    from ctxam.emissions.resizing import copy_densities
+
+    copies = model.scorer.densities.new_full((len(model.scorer.means),), 2)
+    return model.replace(scorer=copy_densities(model.scorer, copies))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from benchmarks import kaldi
-from benchmarks.bench import Bench, timed
+from benchmarks.bench import Bench, timed, with_twice_the_gaussians
 from ctxam import load_model
 from ctxam.evaluation.errors import score
 from ctxam.evaluation.sets import references_of
@@ -24,9 +24,12 @@ def run(bench: Bench) -> None:
     features, mixtures = kaldi.utterances_of(speech, model), kaldi.mixtures_of(model)
     fst = kaldi.decoding_fst(lattices.searcher.search, weights)
 
-    def mine(beam: float, active: int) -> tuple[float, list[list[int]], float]:
+    heavier = LatticeDecoder(with_twice_the_gaussians(model), lattices.graph)
+    heavier.searcher = lattices.searcher
+
+    def mine(beam: float, active: int, decoder: LatticeDecoder = lattices) -> tuple[float, list[list[int]], float]:
         found = {}
-        seconds = timed(lambda: found.update(lattices.decode(speech, weights, Pruning(beam, active, 0.0))))
+        seconds = timed(lambda: found.update(decoder.decode(speech, weights, Pruning(beam, active, 0.0))))
         words, scores = zip(*(one.lattice.best(weights) for one in found.values()), strict=True)
         return seconds, list(words), sum(scores)
 
@@ -53,6 +56,10 @@ def run(bench: Bench) -> None:
     default = Pruning.beam, Pruning.max_active
     wanted = rate("ctxam's default", mine, default) + TOLERANCE
     own, other = fastest("ctxam", mine, wanted), fastest("Kaldi", theirs, wanted)
-    usual, quick, peer = bench.medians(lambda: mine(*default)[0], lambda: mine(*own)[0], lambda: theirs(*other)[0])
+    usual, quick, doubled, peer = bench.medians(
+        lambda: mine(*default)[0], lambda: mine(*own)[0], lambda: mine(*own, heavier)[0], lambda: theirs(*other)[0]
+    )
     print(f"Kaldi {peer:.1f} s; ctxam {quick:.1f} s, {peer / quick:.1f} times as fast")
     print(f"ctxam at its default {usual:.1f} s, {peer / usual:.1f} times as fast")
+    rest = 2 * quick - doubled
+    print(f"If scoring took no time: {rest:.1f} s, {peer / rest:.1f} times as fast")
