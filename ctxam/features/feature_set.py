@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ctxam.corpus.utterance import Utterance
 from ctxam.features.front_end import FrontEnd
+from ctxam.features.kept import KeptFrames
 from ctxam.features.store import FeatureStore
 from ctxam.kernels.ragged import runs
 from ctxam.runtime.resources import Resources, uploaded
@@ -18,7 +19,6 @@ from ctxam.runtime.threads import one_ahead
 
 T = TypeVar("T")
 BATCH_FRAMES = 400_000
-KEPT_BYTES = 1 << 30  # projected features held between passes; the rest are projected again each time
 
 
 class Batch(NamedTuple):
@@ -53,7 +53,7 @@ class _Kept:
     """What one pass over some batches leaves for the next. It only saves time, so all their views share it."""
 
     made_with: tuple[object, object] = None, None
-    batches: dict[int, Batch] = field(default_factory=dict)
+    frames: KeptFrames | None = None
     derived: dict[int, tuple[object, Any]] = field(default_factory=dict)
 
 
@@ -105,11 +105,14 @@ class FeatureSet:
             return utterances
         return [replace(utterance, text=self.transcripts[utterance.id]) for utterance in utterances]
 
-    @torch.no_grad()
-    def _make(self, number: int, frames: Tensor, front_end: FrontEnd) -> Batch:
+    def _batch(self, number: int, frames: Tensor) -> Batch:
         indices = self.parts[number]
         offsets = uploaded(np.cumsum([0, *self.store.lengths[indices]]), self.resources.device)
-        batch = Batch([], self.store.speaker_of[indices].tolist(), offsets, front_end(frames, offsets))
+        return Batch(self.utterances(number), self.store.speaker_of[indices].tolist(), offsets, frames)
+
+    @torch.no_grad()
+    def _projected(self, stored: Batch, front_end: FrontEnd) -> Batch:
+        batch = stored._replace(features=front_end(stored.features, stored.offsets))
         if self.transforms is not None:
             self.transforms.apply_(batch)
         return batch
@@ -119,22 +122,24 @@ class FeatureSet:
 
         Batches are kept for the next pass with the same front end, which therefore must not change in place.
         """
-        if self._kept.made_with != (front_end, self.transforms):
+        if self._kept.frames is None or self._kept.made_with != (front_end, self.transforms):
             self._kept.made_with = front_end, self.transforms
-            self._kept.batches = {}
-        kept = self._kept.batches
+            self._kept.frames = KeptFrames(self.resources)
+        kept = self._kept.frames
         numbers = range(len(self)) if order is None else list(order)
 
-        def read(number: int) -> Batch | Tensor:
-            return kept.get(number) or self.store.read(self.parts[number])
+        def read(number: int) -> tuple[Tensor, bool]:
+            projected = kept.get(number)
+            return (self.store.read(self.parts[number]), False) if projected is None else (projected, True)
 
         # A card works on one batch while a thread reads the next and copies it there.
         ahead = one_ahead if self.resources.device.type == "cuda" else map
-        for number, found in zip(numbers, ahead(read, numbers), strict=True):
-            batch = found if isinstance(found, Batch) else self._make(number, found, front_end)
-            if (len(kept) + 1) * batch.features.nbytes <= KEPT_BYTES:
-                kept[number] = batch
-            yield batch._replace(utterances=self.utterances(number))
+        for number, (frames, is_projected) in zip(numbers, ahead(read, numbers), strict=True):
+            batch = self._batch(number, frames)
+            if not is_projected:
+                batch = self._projected(batch, front_end)
+                kept.offer(number, batch.features)
+            yield batch
 
     def derived(self, number: int, key: object, make: Callable[[], T]) -> T:
         """What `make` gives for one batch, such as its graphs. It is kept until it is asked for with another `key`."""

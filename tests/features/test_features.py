@@ -8,7 +8,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from ctxam.corpus.utterance import Utterance
-from ctxam.features import chunks, extractor
+from ctxam.features import chunks, extractor, kept
+from ctxam.features.feature_set import FeatureSet
 from ctxam.features.front_end import FrontEnd
 from ctxam.features.landmarks import Landmarks
 from ctxam.features.mel import MFCC, FilterBank
@@ -147,3 +148,20 @@ def test_normalisation_is_a_setting(normalise, by):
     scale = raw.std(over, correction=0, keepdim=True) if normalise == "mean_variance" else 1
     expected = (raw - raw.mean(over, keepdim=True)) / scale
     torch.testing.assert_close(frames(normalise=normalise, normalise_by=by), expected.flatten(0, 1), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("share", "projections"), [(0.3, 3), (0, 5)])
+def test_batches_that_do_not_fit_in_memory_are_the_same_from_the_file(tmp_path, monkeypatch, share, projections):
+    monkeypatch.setitem(kept.HELD_BYTES, "cpu", 10_000)
+    monkeypatch.setattr(kept, "CACHED_SHARE", share)
+    takes = [Utterance(str(index), noise(8000 + 160 * index, index), sample_rate=16_000) for index in range(4)]
+    store = FeatureStore.extract(takes, MFCC(), Resources(store=tmp_path))
+    files = sorted(tmp_path.iterdir())
+    features = FeatureSet.of(store, frames=50)
+    front_end = FrontEnd.deltas(store.extractor, 2)
+    calls = []
+    front_end.register_forward_hook(lambda *_: calls.append(None))
+    first, *later = ([batch.features for batch in features.batches(front_end)] for _ in range(5))
+    torch.testing.assert_close(later, [first] * 4, rtol=0, atol=0)
+    assert len(calls) == 1 + 3 * projections  # the first batch is held
+    assert sorted(tmp_path.iterdir()) == files

@@ -1,0 +1,70 @@
+"""Projected frames between passes. Projecting a batch again would cost more than a pass's statistics do."""
+
+import shutil
+import tempfile
+import weakref
+from collections import Counter
+from contextlib import suppress
+from functools import cached_property
+from typing import IO
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.runtime.resources import Resources, memory_of
+
+HELD_BYTES = {"cpu": 1 << 29, "cuda": 1 << 30}
+CACHED_SHARE = 0.3  # of the machine's memory, for the file. What fell out of the page cache would be slow to read.
+PROJECTIONS = 3  # after so many, a batch is worth writing: aligning and decoding need fewer
+
+
+class KeptFrames:
+    """The frames of numbered batches.
+
+    The first are held in memory. On a CPU, more go to a nameless file in the feature store. Only the batch in use is
+    mapped, so the others are in memory that the system can take back.
+    """
+
+    def __init__(self, resources: Resources) -> None:
+        self._resources = resources
+        self._held: dict[int, Tensor] = {}
+        self._written: dict[int, tuple[int, torch.Size]] = {}  # each one's place in the file, and its shape
+        self._end = 0
+        self._offers = Counter[int]()
+
+    @cached_property
+    def _file(self) -> IO[bytes]:
+        file = tempfile.TemporaryFile(dir=self._resources.store)  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        return file
+
+    @cached_property
+    def _room(self) -> float:
+        resources = self._resources
+        if resources.store is None or resources.device.type != "cpu":
+            return 0
+        free = shutil.disk_usage(resources.store).free
+        return min(CACHED_SHARE * memory_of(resources.device), free / 4) / resources.ranks.size
+
+    def get(self, number: int) -> Tensor | None:
+        if number not in self._written:
+            return self._held.get(number)
+        place, shape = self._written[number]
+        return torch.from_numpy(np.memmap(self._file, np.float32, "c", place, tuple(shape)))
+
+    def offer(self, number: int, frames: Tensor) -> None:
+        """Keep the float32 `frames` [N, D] that were just projected, if there is room."""
+        self._offers[number] += 1
+        if (len(self._held) + 1) * frames.nbytes <= HELD_BYTES["cuda" if frames.is_cuda else "cpu"]:
+            self._held[number] = frames
+        elif self._offers[number] == PROJECTIONS:
+            with suppress(OSError):  # a full or read-only disk costs only time
+                self._write(number, frames)
+
+    def _write(self, number: int, frames: Tensor) -> None:
+        if self._end + frames.nbytes <= self._room:
+            self._file.seek(self._end)
+            frames.numpy().tofile(self._file)
+            self._written[number] = self._end, frames.shape
+            self._end += frames.nbytes
