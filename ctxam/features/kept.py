@@ -1,5 +1,6 @@
 """Projected frames between passes. Projecting a batch again would cost more than a pass's statistics do."""
 
+import mmap
 import shutil
 import tempfile
 import weakref
@@ -51,7 +52,10 @@ class KeptFrames:
         if number not in self._written:
             return self._held.get(number)
         place, shape = self._written[number]
-        return torch.from_numpy(np.memmap(self._file, np.float32, "c", place, tuple(shape)))
+        frames = np.memmap(self._file, np.float32, "c", place, tuple(shape))
+        # Statistics visit frames at random. If the system has taken the pages back, in order is four times as fast.
+        frames.ravel()[:: mmap.PAGESIZE // frames.itemsize].max()
+        return torch.from_numpy(frames)
 
     def offer(self, number: int, frames: Tensor) -> None:
         """Keep the float32 `frames` [N, D] that were just projected, if there is room."""
