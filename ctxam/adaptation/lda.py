@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ctxam.kernels.backend import Occupancies
+from ctxam.kernels.precision import exact_product
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
 
@@ -31,7 +32,7 @@ class ClassStatistics:
             weighted = frames * weights[:, None]
             self.counts.index_add_(0, classes, weights.double())
             self.sums.index_add_(0, classes, weighted.double())
-            self.scatter += weighted.T @ frames
+            self.scatter += exact_product(weighted.T, frames)
 
 
 def estimate_lda(statistics: ClassStatistics, dimension: int) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ctxam.features.feature_set import Batch, Transforms
+from ctxam.kernels.precision import exact_product, product_dtype
 from ctxam.kernels.ragged import offsets_of, rows_of
 
 TILE = 128
@@ -25,7 +26,7 @@ class SpeakerTransforms:
         """The transforms that apply the `earlier` ones, if any, and then these."""
         if earlier is None:
             return self
-        product = self.matrices[..., :-1] @ earlier.matrices
+        product = exact_product(self.matrices[..., :-1], earlier.matrices)
         product[..., -1] += self.matrices[..., -1]
         return SpeakerTransforms(product)
 
@@ -34,20 +35,21 @@ class SpeakerTransforms:
         if batch.features.is_cuda:
             self._apply_in_tiles(batch)
             return
+        dtype = product_dtype(batch.features)
         for speaker, frames in batch.by_speaker():
-            matrix = self.matrices[speaker].to(batch.features)
-            batch.features[frames] = torch.addmm(matrix[:, -1], batch.features[frames], matrix[:, :-1].T)
+            matrix = self.matrices[speaker].to(batch.features.device, dtype)
+            batch.features[frames] = torch.addmm(matrix[:, -1], batch.features[frames].to(dtype), matrix[:, :-1].T)
 
     def _apply_in_tiles(self, batch: Batch) -> None:
         """In one product, however many speakers there are. Each tile of frames is within one utterance."""
-        features = batch.features
+        features = batch.features.to(product_dtype(batch.features))
         first_tiles = offsets_of((batch.offsets.diff() + TILE - 1) // TILE)
         utterances = rows_of(batch.offsets, len(features))
         places = torch.arange(len(features), device=features.device) + (first_tiles * TILE - batch.offsets)[utterances]
         matrices = self.matrices[batch.speakers][rows_of(first_tiles)].to(features)
         tiles = features.new_zeros(len(matrices) * TILE, features.shape[1]).index_copy_(0, places, features)
         moved = torch.baddbmm(matrices[:, None, :, -1], tiles.view(len(matrices), TILE, -1), matrices[..., :-1].mT)
-        features.copy_(moved.flatten(0, 1)[places])
+        batch.features.copy_(moved.flatten(0, 1)[places])
 
 
 def log_jacobians(transforms: Transforms) -> list[float]:

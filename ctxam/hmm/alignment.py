@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ctxam.corpus.failures import Failure
 from ctxam.corpus.labels import Label
 from ctxam.hmm.contexts import centres
 from ctxam.hmm.hmms import StateGraphs
+from ctxam.hmm.phone_paths import PhonePaths
 from ctxam.hmm.phones import FIRST_SPEECH, SILENCE, Phones, Position
 from ctxam.hmm.topology import NEXT, STAY
 from ctxam.hmm.tying import Tying
@@ -133,6 +134,7 @@ class StateAlignment:
     log_likelihood: float  # per frame
     frames: float
     unaligned: list[Failure]
+    phone_paths: Sequence[PhonePaths] = field(default=(), repr=False)  # of each batch, if the back end can realign
 
     @property
     def failure_messages(self) -> dict[str, str]:

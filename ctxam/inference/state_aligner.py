@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +19,14 @@ from ctxam.hmm.alignment import BatchAlignment, StateAlignment
 from ctxam.hmm.compiler import PhoneGraphs, compile_transcripts
 from ctxam.hmm.contexts import TRIPHONES, GraphContext
 from ctxam.hmm.hmms import StateGraphs
+from ctxam.hmm.phone_paths import PhonePaths
 from ctxam.hmm.words import PhoneSegment, Word, phone_segments, word_alignment
 from ctxam.inference.scoring import BatchScores, backend_for, model_for
 from ctxam.kernels.backend import Posteriors, Scores
 from ctxam.model.model import Model
 from ctxam.runtime.progress import track
 from ctxam.runtime.threads import one_ahead
-from ctxam.search.forced import BEAM, search_with_retries
+from ctxam.search.forced import BEAM, realign, search_with_retries
 from ctxam.text.tokens import AS_WRITTEN, Normaliser, Token
 
 
@@ -69,6 +71,10 @@ class BatchSearch:
         firsts = self.batch.offsets.tolist()
         starts = [first + edges[:-1] for first, edges in zip(firsts[:-1], self.frame_edges(), strict=True)]
         return aligned.upsampled(self.offsets.new_tensor(np.concatenate([*starts, firsts[-1:]])))
+
+    def phone_paths(self) -> PhonePaths:
+        """Return the best paths as a guide for the next alignment."""
+        return PhonePaths.of(self.transcripts.graphs, len(self.scores.values), self.states, self.posteriors)
 
     def phones(self) -> list[list[PhoneSegment]]:
         """On each utterance's best path."""
@@ -148,34 +154,52 @@ class StateAligner:
         return _Expanded(transcripts, model, model.hmms.expand(transcripts.graphs))
 
     @torch.no_grad()
-    def _search(self, features: FeatureSet, batch: Batch, expanded: _Expanded, viterbi: bool) -> BatchSearch:
+    def _search(
+        self, features: FeatureSet, batch: Batch, expanded: _Expanded, viterbi: bool, previous: PhonePaths | None = None
+    ) -> BatchSearch:
         transcripts, model, states = expanded
         scores, offsets = BatchScores.of(model, batch)
         backend = backend_for(model, features.resources)
-        posteriors = search_with_retries(backend, scores, offsets, states.graphs, viterbi, self.beam)
+        if viterbi and previous and previous.graphs is transcripts.graphs and previous.frames == len(scores.values):
+            posteriors = realign(backend, scores, offsets, states, previous)
+        else:
+            posteriors = search_with_retries(backend, scores, offsets, states.graphs, viterbi, self.beam)
         return BatchSearch(batch, transcripts, model, states, scores, offsets, posteriors)
 
     def best_paths(self, features: FeatureSet, batch: Batch, transcripts: CompiledTranscripts) -> BatchSearch:
         """For any `batch` that is adapted as `features` are."""
         return self._search(features, batch, self._expand(features, transcripts), viterbi=True)
 
-    def search(self, features: FeatureSet, viterbi: bool = True) -> Iterator[BatchSearch]:
-        """Each batch, by Viterbi or by forward-backward. The next one's graphs are expanded meanwhile."""
+    def search(
+        self, features: FeatureSet, viterbi: bool = True, previous: Sequence[PhonePaths] = ()
+    ) -> Iterator[BatchSearch]:
+        """Each batch, by Viterbi or by forward-backward. The next one's graphs are expanded meanwhile.
+
+        Viterbi searches a band around a batch's `previous` paths, if those are of the same speech and transcripts.
+        """
         graphs = one_ahead(
             lambda number: self._expand(features, self.transcripts(features, number)), range(len(features))
         )
         pairs = zip(graphs, features.batches(self.model.front_end), strict=True)
+        guides = chain(previous, repeat(None))
         for expanded, batch in track(pairs, "Aligning", len(features)):
-            yield self._search(features, batch, expanded, viterbi)
+            yield self._search(features, batch, expanded, viterbi, next(guides))
 
-    def align(self, features: FeatureSet, viterbi: bool = True) -> StateAlignment:
+    def align(self, features: FeatureSet, viterbi: bool = True, previous: Sequence[PhonePaths] = ()) -> StateAlignment:
+        """Align all of `features`. See `search` for the `previous` paths, which an earlier alignment has."""
+        # A resumed run has no previous paths, so a deterministic run must do without them throughout.
+        keeps_paths = viterbi and not torch.are_deterministic_algorithms_enabled()
+        keeps_paths = keeps_paths and backend_for(self.model, features.resources).uses_bands
+        paths = []
         batches = []
         failures = []
         total = frames = 0.0
         # Without the Jacobian, a transform could raise the likelihood just by shrinking the features.
         jacobians = log_jacobians(features.transforms) if features.transforms else [0.0] * len(features.store.speakers)
-        for search in self.search(features, viterbi):
+        for search in self.search(features, viterbi, previous):
             batches.append(search.alignment())
+            if keeps_paths:
+                paths.append(search.phone_paths())
             lengths = search.batch.offsets.diff().tolist()
             for row, score in enumerate(search.posteriors.totals.tolist()):
                 if score == -math.inf:
@@ -185,4 +209,4 @@ class StateAligner:
                     frames += lengths[row]
         ranks = features.resources.ranks
         total, frames = ranks.total(total, frames)
-        return StateAlignment(batches, total / max(frames, 1), frames, ranks.join(failures))
+        return StateAlignment(batches, total / max(frames, 1), frames, ranks.join(failures), paths)

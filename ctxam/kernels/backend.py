@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ctxam.kernels.band import Band
 from ctxam.kernels.denominator import Denominator
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
@@ -157,6 +158,7 @@ class Backend(ABC):
 
     name: str
     prunes = False  # whether `search` heeds the beam
+    uses_bands = False  # whether `search_band` heeds the band
 
     @abstractmethod
     def score(self, mixtures: Mixtures, features: Tensor) -> Tensor:
@@ -202,6 +204,10 @@ class Backend(ABC):
 
         Likelihoods are the exponentials of scores, at most 1. The sequences are `whole` utterances, or chunks.
         """
+
+    def search_band(self, scores: Scores, offsets: Tensor, graphs: Graphs, band: Band) -> Posteriors:
+        """Viterbi `search`, in which a back end may leave out the states that are outside the `band`."""
+        return self.search(scores, offsets, graphs, True, math.inf)
 
     def row_statistics(
         self, weights: Tensor, pulls: Tensor | None, vectors: Tensor, offsets: Tensor

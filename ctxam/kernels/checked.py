@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ctxam.kernels.backend import Backend, Derivatives, MixtureStatistics, Occupancies, Posteriors, Scores
+from ctxam.kernels.band import Band, FrameSegments
 from ctxam.kernels.denominator import Denominator
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
@@ -71,6 +72,16 @@ def _check_search(scores: Scores, offsets: Tensor, graphs: Graphs) -> None:
     require(len(graphs) == len(offsets) - 1, f"There are {len(graphs)} graphs for {len(offsets) - 1} utterances.")
 
 
+def _check_band(band: Band, offsets: Tensor, graphs: Graphs) -> None:
+    expected = FrameSegments.of(offsets, band.segments.span)
+    given, wanted = (torch.cat(segments[1:]) for segments in (band.segments, expected))
+    fitting = band.lows.shape == band.highs.shape == expected.starts.shape
+    require(fitting and torch.equal(given, wanted), "The band's segments are not those of these utterances.")
+    first, end = graphs.state_offsets[expected.utterances], graphs.state_offsets[expected.utterances + 1]
+    inside = (first <= band.lows) & (band.lows <= band.highs) & (band.highs <= end)
+    require(inside.all(), "The band has states outside its utterance's graph.")
+
+
 class CheckedBackend(Backend):
     """Checks the arguments of each call, and hands it on to `unchecked`."""
 
@@ -78,6 +89,7 @@ class CheckedBackend(Backend):
         self.unchecked = unchecked
         self.name = unchecked.name
         self.prunes = unchecked.prunes
+        self.uses_bands = unchecked.uses_bands
 
     def score(self, mixtures: Mixtures, features: Tensor) -> Tensor:
         _check_features(mixtures, features)
@@ -86,6 +98,11 @@ class CheckedBackend(Backend):
     def search(self, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float) -> Posteriors:
         _check_search(scores, offsets, graphs)
         return self.unchecked.search(scores, offsets, graphs, viterbi, beam)
+
+    def search_band(self, scores: Scores, offsets: Tensor, graphs: Graphs, band: Band) -> Posteriors:
+        _check_search(scores, offsets, graphs)
+        _check_band(band, offsets, graphs)
+        return self.unchecked.search_band(scores, offsets, graphs, band)
 
     def forward_backward(self, values: Tensor, offsets: Tensor, graphs: Graphs, beam: float) -> Derivatives:
         _check_search(Scores(values), offsets, graphs)

@@ -8,11 +8,13 @@ With y the exponentials of a frame's scores, the probabilities p of the states m
 and are scaled to a sum of 1. So an arc costs one multiply-add, and no logarithm is taken but of the scales.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ctxam.kernels.packing import Packable
 from ctxam.kernels.ragged import offsets_of
 
 RANGE = 40.0  # in float32, a score further below its frame's best counts as this far, or products would underflow
@@ -24,16 +26,15 @@ class Sparse(NamedTuple):
     offsets: Tensor  # [R + 1]
     columns: Tensor
     weights: Tensor
-    order: Tensor  # [R]: the rows, longest first
 
     @classmethod
     def of(cls, rows: Tensor, columns: Tensor, weights: Tensor, count: int) -> "Sparse":
-        sizes = torch.bincount(rows, minlength=count)
         entries = rows.argsort(stable=True)
-        return cls(offsets_of(sizes), columns[entries], weights[entries], sizes.argsort(descending=True, stable=True))
+        return cls(offsets_of(torch.bincount(rows, minlength=count)), columns[entries], weights[entries])
 
 
-class Denominator(NamedTuple):
+@dataclass(frozen=True)
+class Denominator(Packable):
     """H states over E emissions. State 0 stands before the first phone, and has the emission E, which is never seen."""
 
     incoming: Sparse  # M: [H, H]
@@ -65,15 +66,14 @@ class Denominator(NamedTuple):
 
     @property
     def num_emissions(self) -> int:
-        return len(self.users.order)
+        return len(self.users.offsets) - 1
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Denominator":
         def moved(tensor: Tensor) -> Tensor:
             return tensor.to(device, dtype if tensor.is_floating_point() else tensor.dtype)
 
-        return Denominator._make(
-            Sparse._make(map(moved, part)) if isinstance(part, Sparse) else moved(part) for part in self
-        )
+        incoming, outgoing, users = (Sparse(*map(moved, part)) for part in (self.incoming, self.outgoing, self.users))
+        return Denominator(incoming, outgoing, users, *map(moved, (self.firsts, self.loops, self.average, self.final)))
 
     def ends(self, whole: bool) -> tuple[Tensor, Tensor]:
         """The initial and final weights [H]. A chunk starts from the average, and may end anywhere."""

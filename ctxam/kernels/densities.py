@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ctxam.kernels.backend import MixtureStatistics, Occupancies
 from ctxam.kernels.mixtures import Mixtures
+from ctxam.kernels.precision import exact_product
 from ctxam.kernels.ragged import logsumexp_by, take_rows
 
 CHUNK = 1 << 23  # elements in a temporary tensor
@@ -23,7 +24,7 @@ def log_likelihoods(mixtures: Mixtures, features: Tensor) -> Tensor:
         precisions = 0.5 / mixtures.spreads
         coefficients = torch.cat([precisions, -2 * means * precisions], dim=1)
         constants = (means * means * precisions).sum(1, keepdim=True)
-        distances = torch.addmm(constants, coefficients, torch.cat([frames * frames, frames], dim=1).T)
+        distances = constants + exact_product(coefficients, torch.cat([frames * frames, frames], dim=1).T)
     weighted = (mixtures.log_peaks()[:, None] - distances)[mixtures.densities] + mixtures.log_weights[:, None]
     return logsumexp_by(weighted, mixtures.owners, len(mixtures)).T
 

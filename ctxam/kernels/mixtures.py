@@ -1,21 +1,18 @@
 """Mixture densities as the kernels take them."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from ctxam.kernels.packing import Packable
 from ctxam.kernels.ragged import max_by, offsets_of, rows_of, take_rows
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Mixtures:
+class Mixtures(Packable):
     """E mixtures with K components in all, each a weight on one of G densities, which mixtures may share."""
 
     means: Tensor  # [G, D]
@@ -24,7 +21,6 @@ class Mixtures:
     densities: Tensor  # [K]
     log_weights: Tensor  # [K]
     laplacian: bool = False
-    _packed: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -63,10 +59,3 @@ class Mixtures:
         return Mixtures(
             self.means[used], self.spreads[used], offsets, densities, self.log_weights[components], self.laplacian
         )
-
-    def packed(self, pack: Callable[["Mixtures"], T]) -> T:
-        """A back end's own layout of these mixtures, made once."""
-        if pack not in self._packed:
-            with torch.no_grad():
-                self._packed[pack] = pack(self)
-        return self._packed[pack]

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ctxam.kernels.precision import product_dtype
 from ctxam.runtime.threads import parallel_map
 
 CHUNK = 512  # the outer products of this many frames stay in the cache
@@ -11,6 +12,7 @@ GPU_CHUNK = 1 << 15
 
 def weighted_scatter(weights: Tensor, vectors: Tensor) -> Tensor:
     """Σₙ weights[n, i] · vectors[n] vectors[n]ᵀ: [N, D], [N, W] -> [D, W, W]."""
+    weights, vectors = weights.to(product_dtype(weights)), vectors.to(product_dtype(vectors))
     width = vectors.shape[1]
     size = GPU_CHUNK if vectors.is_cuda else CHUNK
     # Row k of the folded product pairs each value with the one k further round, which covers the symmetric half.

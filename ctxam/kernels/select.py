@@ -10,32 +10,25 @@ import torch
 from ctxam.kernels.backend import Backend
 from ctxam.kernels.checked import CheckedBackend
 from ctxam.kernels.reference import TorchBackend
-from ctxam.kernels.selfcheck import disagreement
-from ctxam.runtime.errors import CtxamError, require, suggest
+from ctxam.runtime.errors import CtxamError, one_line, require, suggest
 
 NAMES = ("auto", "torch", "numba", "triton")
 
 
-def _triton() -> Backend:
-    from ctxam.kernels.gpu.backend import TritonBackend
-
-    return TritonBackend()
-
-
 @cache
-def checked_triton(device: torch.device) -> Backend:
-    """Triton, if it compiles on this device and agrees with the reference; else the reference."""
+def _triton(verified: bool, required: bool) -> Backend:
+    """Return the Triton back end. If `verified`, it checks each kernel at first use. See `Launcher` for `required`."""
     try:
-        backend = _triton()
-    except ImportError as error:
-        problem: str | None = str(error)
-    else:
-        with torch.autocast(device.type, enabled=False):
-            problem = disagreement(backend, device)
-    if problem is None:
-        return backend
-    warnings.warn(f"The Triton kernels failed on {device} ({problem}). Using the slower torch back end.", stacklevel=2)
-    return TorchBackend()
+        from ctxam.kernels.gpu.backend import TritonBackend
+        from ctxam.kernels.gpu.launcher import Launcher
+        from ctxam.kernels.gpu.verification import block_fault
+    except Exception as error:  # Triton is absent, or too old for these kernels
+        problem = f"Triton cannot be imported ({one_line(error)}). Install the Triton that your torch requires"
+        if required:
+            raise CtxamError(f"{problem}, or use backend=auto.") from error
+        warnings.warn(f"{problem}. Until then, the much slower torch back end runs.", stacklevel=2)
+        return TorchBackend()
+    return TritonBackend(Launcher(block_fault if verified else None, required))
 
 
 def _resolved(name: str, device: torch.device, dtype: torch.dtype) -> str:
@@ -58,17 +51,16 @@ def _resolved(name: str, device: torch.device, dtype: torch.dtype) -> str:
     return name
 
 
-def untested_backend(name: str, device: torch.device, dtype: torch.dtype = torch.float32) -> Backend:
-    """The one that `name` stands for, whether or not it works on `device`."""
-    name = _resolved(name, device, dtype)
-    if name == "numba":
+def select_backend(name: str, device: torch.device, dtype: torch.dtype = torch.float32) -> CheckedBackend:
+    """Return the back end of that `name`, for tensors of `dtype` on `device`.
+
+    `auto` is numba on a CPU, Triton on a GPU, and torch for float64 and on any other device. On a GPU, each Triton
+    kernel is checked at its first use. With `auto`, torch does the work of a kernel that fails, and a warning says so.
+    With `triton`, a kernel that fails raises `CtxamError`.
+    """
+    resolved = _resolved(name, device, dtype)
+    if resolved == "numba":
         from ctxam.kernels.cpu.backend import NumbaBackend
 
-        return NumbaBackend()
-    return _triton() if name == "triton" else TorchBackend()
-
-
-def select_backend(name: str, device: torch.device, dtype: torch.dtype = torch.float32) -> CheckedBackend:
-    """`auto` is numba on a CPU, Triton on CUDA, and torch for float64 and on any other device."""
-    on_card = _resolved(name, device, dtype) == "triton" and device.type == "cuda"
-    return CheckedBackend(checked_triton(device) if on_card else untested_backend(name, device, dtype))
+        return CheckedBackend(NumbaBackend())
+    return CheckedBackend(_triton(device.type == "cuda", name == "triton") if resolved == "triton" else TorchBackend())

@@ -35,3 +35,8 @@ def require_type(name: str, value: object, kinds: Any, accepted: str) -> None:
 def some_of(names: Sequence[str], most: int = 10) -> str:
     """The first of `names`, for a message."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def one_line(error: BaseException) -> str:
+    """Describe `error` in one line. A compiler's message can run to pages, and gives the cause last."""
+    return f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[-1][:300]}"

@@ -5,6 +5,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, partial
 from typing import TypeVar
 
@@ -12,6 +14,7 @@ import torch
 
 T = TypeVar("T")
 R = TypeVar("R")
+_INLINE = ContextVar("inline", default=False)
 
 
 def _become_worker(card: int | None, ready: threading.Barrier) -> None:
@@ -36,9 +39,23 @@ def _pool(threads: int) -> ThreadPoolExecutor:
     return _made_pool(threads, os.getpid(), torch.cuda.current_device() if torch.cuda.is_initialized() else None)
 
 
+@contextmanager
+def on_this_thread() -> Iterator[None]:
+    """Within the block, the maps of this module run on the calling thread and never wait for the pool."""
+    token = _INLINE.set(True)
+    try:
+        yield
+    finally:
+        _INLINE.reset(token)
+
+
+def _usable_threads() -> int:
+    return 1 if _INLINE.get() else torch.get_num_threads()
+
+
 def parallel_map(function: Callable[[T], R], items: Iterable[T], queue: int = 8) -> Iterator[R]:
     """`map` on all threads, in order, with `queue` items per thread in hand at a time."""
-    threads = torch.get_num_threads()
+    threads = _usable_threads()
     if threads == 1:
         yield from map(function, items)
         return
@@ -58,7 +75,7 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T], queue: int = 8)
 
 def one_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """`map`, with each result made on one of the pool's threads while the caller works on the one before."""
-    threads = torch.get_num_threads()
+    threads = _usable_threads()
     if threads == 1:
         yield from map(function, items)
         return
@@ -68,3 +85,16 @@ def one_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         result = future.result()
         future = next(futures, None)
         yield result
+
+
+def map_behind(function: Callable[[T], R], batches: Iterable[Iterable[T]]) -> Iterator[R]:
+    """`map` over the items of all `batches`, in order. The pool maps one batch while the caller makes the next."""
+    threads = _usable_threads()
+    waiting: list[Future[R]] = []
+    for batch in batches:
+        if threads == 1:
+            yield from map(function, batch)
+            continue
+        earlier, waiting = waiting, [_pool(threads).submit(function, item) for item in batch]
+        yield from (future.result() for future in earlier)
+    yield from (future.result() for future in waiting)

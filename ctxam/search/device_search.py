@@ -1,6 +1,7 @@
-"""The beam decoder on a card, for many utterances at once. Importing this needs Triton."""
+"""The beam decoder on a GPU, for many utterances at once. Importing this needs Triton."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,11 @@ from ctxam.kernels.backend import Scores
 from ctxam.kernels.checked import check_scores
 from ctxam.kernels.gpu import beam
 from ctxam.kernels.gpu.backend import TritonBackend
+from ctxam.kernels.gpu.programs import padded_width
 from ctxam.kernels.ragged import offsets_of, rows_of, runs
 from ctxam.kernels.reference import TENSORS_PER_CELL, budget
 from ctxam.runtime.errors import require
 from ctxam.runtime.resources import uploaded
-from ctxam.runtime.threads import parallel_map
 from ctxam.search import tokens
 from ctxam.search.beam_search import LINKS_PER_FRAME, NOTHING, BeamSearch, Decoded, Pruning, SearchStatistics, Span
 from ctxam.search.lattice import Weights
@@ -28,6 +29,7 @@ TRACES_PER_LINK = 4
 MOST_ROOM = 1 << (63 - beam.WINNER_SHIFT.value)
 MOST_LINKS = 1 << (beam.WINNER_SHIFT.value - beam.HISTORY_SHIFT.value)
 MOST_WORDS = (1 << beam.HISTORY_SHIFT.value) - 2
+Pending = Callable[[], Decoded]  # builds an utterance's lattice from the search's records, on the host
 
 
 class _Acoustics(NamedTuple):
@@ -83,7 +85,7 @@ class DeviceSearch:
         best.scatter_reduce_(1, self.states.expand(len(values), -1), values[:, self.emissions], "amax")
         futures = values.new_zeros(len(values), states + 1)
         arguments = best, offsets, self.places, self.successors, futures, *self.successors.shape, float(PHONE_COST)
-        self.backend.launch(beam.LOOK_AHEAD, len(spans), len(values), *arguments, STATES=triton.next_power_of_2(states))
+        self.backend.launch(beam.LOOK_AHEAD, len(spans), len(values), *arguments, width=padded_width(states))
         return _Acoustics(values, futures, offsets, tops)
 
     def _room(self, pruning: Pruning, growth: int) -> int:
@@ -91,7 +93,7 @@ class DeviceSearch:
 
     def _batch(
         self, scores: Scores, spans: np.ndarray, weights: Weights, pruning: Pruning, tracing: bool, growth: int
-    ) -> list[Decoded | None]:
+    ) -> list[Pending | None]:
         """None for an utterance that needs more `growth`."""
         lengths = spans[:, 1] - spans[:, 0]
         capacities = growth * LINKS_PER_FRAME * (lengths + 1)
@@ -152,9 +154,7 @@ class DeviceSearch:
             )
         )
 
-        def decoded(row: int) -> Decoded | None:
-            if full[row]:
-                return None
+        def decoded(row: int) -> Decoded:
             nodes, links, *_ = records[row]
             ordered = (
                 (links["source"] >= 0) & (links["source"] < links["target"]) & (links["target"] < len(nodes))
@@ -165,18 +165,22 @@ class DeviceSearch:
                 lattice, lattice, SearchStatistics(int(lengths[row]), int(expanded[row]), int(not finished[row]))
             )
 
-        return list(parallel_map(decoded, range(len(spans))))
+        return [None if full[row] else partial(decoded, row) for row in range(len(spans))]
 
     @torch.no_grad()
     def __call__(
         self, scores: Scores, spans: Sequence[Span], weights: Weights, pruning: Pruning, tracing: bool = False
-    ) -> list[Decoded]:
-        """Decode those `spans` of the frames of `scores`. With `tracing`, the lattices have their `segments`."""
+    ) -> list[Pending]:
+        """Search those `spans` of the frames of `scores`. With `tracing`, the lattices have their `segments`.
+
+        Returns:
+            For each span, a function that builds its result. These need only the host, and any thread may call them.
+        """
         check_scores(scores)
         require(scores.num_emissions == self.search.num_emissions, f"scores must be [T, {self.search.num_emissions}].")
         table = np.array(spans, np.int64).reshape(-1, 2)
         lengths = table[:, 1] - table[:, 0]
-        results = [NOTHING] * len(spans)
+        results: list[Pending] = [lambda: NOTHING] * len(spans)
         waiting = [row for row in np.argsort(-lengths, kind="stable").tolist() if lengths[row]]
         growth = 1
         while waiting:
@@ -184,13 +188,13 @@ class DeviceSearch:
             batches = runs(lengths[waiting], max(1, TENSORS_PER_CELL * budget(scores.values) // cells_per_frame))
             overflowed = []
             for rows in [waiting[run.start : run.stop] for run in batches]:
-                for row, decoded in zip(
+                for row, pending in zip(
                     rows, self._batch(scores, table[rows], weights, pruning, tracing, growth), strict=True
                 ):
-                    if decoded is None:
+                    if pending is None:
                         overflowed.append(row)
                     else:
-                        results[row] = decoded
+                        results[row] = pending
             waiting = overflowed
             growth *= 2
         return results

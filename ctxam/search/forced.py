@@ -1,17 +1,43 @@
-"""Forced alignment of a batch: a beam search that widens for the utterances that it loses."""
+"""Forced alignment of a batch: a search in a beam or a band, which widens for the utterances that need it."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ctxam.hmm.hmms import StateGraphs
+from ctxam.hmm.phone_paths import PhonePaths
 from ctxam.kernels.backend import Backend, Posteriors, Scores
+from ctxam.kernels.band import FrameSegments
 from ctxam.kernels.graphs import Graphs
-from ctxam.kernels.ragged import rows_of
+from ctxam.kernels.ragged import rows_of, sum_by
 
 BEAM = 120.0  # for training, which aligns many times and averages over its search errors
 WIDE_BEAM = 400.0  # for times that people read, where each search error misplaces words
 WIDENINGS = (4, 16)
+BAND_FRAMES = 64  # for which a band keeps one range of states; the GPU scores so many frames at once
+BAND_MARGINS = (3, 12, 1 << 30)  # in phones, for each attempt. The last takes in the whole graph.
+
+
+def _joined(first: Posteriors, second: Posteriors) -> Posteriors:
+    """Merge two searches of one batch, of which at most one has a path for any utterance."""
+    frames, order = torch.cat([first.frames, second.frames]).sort(stable=True)
+    return Posteriors(
+        totals=first.totals.maximum(second.totals),
+        frames=frames,
+        states=torch.cat([first.states, second.states])[order],
+        weights=torch.cat([first.weights, second.weights])[order],
+        arc_counts=first.arc_counts + second.arc_counts,
+    )
+
+
+def _without(result: Posteriors, dropped: Tensor, graphs: Graphs) -> Posteriors:
+    """Remove the paths of the utterances that `dropped` [B] marks."""
+    of_states = dropped[rows_of(graphs.state_offsets, len(graphs.emissions))]
+    kept = (~of_states[result.states]).nonzero()[:, 0]
+    entries = result.frames[kept], result.states[kept], result.weights[kept]
+    arc_counts = result.arc_counts.masked_fill(of_states[graphs.targets], 0)
+    return Posteriors(result.totals.masked_fill(dropped, -torch.inf), *entries, arc_counts)
 
 
 def search_with_retries(
@@ -25,12 +51,31 @@ def search_with_retries(
             break
         log_initial = graphs.log_initial.masked_fill(done[rows_of(graphs.state_offsets)], -torch.inf)
         retried = backend.search(scores, offsets, replace(graphs, log_initial=log_initial), viterbi, beam * factor)
-        frames, order = torch.cat([result.frames, retried.frames]).sort(stable=True)
-        result = Posteriors(
-            totals=result.totals.maximum(retried.totals),
-            frames=frames,
-            states=torch.cat([result.states, retried.states])[order],
-            weights=torch.cat([result.weights, retried.weights])[order],
-            arc_counts=result.arc_counts + retried.arc_counts,
-        )
+        result = _joined(result, retried)
+    return result
+
+
+def realign(backend: Backend, scores: Scores, offsets: Tensor, states: StateGraphs, previous: PhonePaths) -> Posteriors:
+    """Run Viterbi in a band around the `previous` paths through the same transcripts.
+
+    An utterance is searched again in a wider band if it has no path, or if its path touches the band's edge, which is
+    the outermost phone of the margin.
+    """
+    segments = FrameSegments.of(offsets, BAND_FRAMES)
+    waiting = offsets.diff() > 0
+    result = None
+    for margin in BAND_MARGINS:
+        band, inner = (previous.band(segments, offsets, states, size) for size in (margin, margin - 1))
+        band = band._replace(highs=torch.where(waiting[segments.utterances], band.highs, band.lows))
+        found = backend.search_band(scores, offsets, states.graphs, band)
+        result = found if result is None else _joined(result, found)
+        at_edge = ~inner.holds(found.frames, found.states)
+        touched = sum_by(at_edge.long(), segments.utterances[segments.containing(found.frames)], len(waiting)) > 0
+        sizes = states.graphs.state_offsets.diff()[segments.utterances]
+        narrowed = sum_by((band.highs - band.lows < sizes).long(), segments.utterances, len(waiting)) > 0
+        waiting = waiting & narrowed & (touched | found.totals.isinf())
+        if not waiting.any():
+            break
+        result = _without(result, waiting, states.graphs)
+    assert result is not None
     return result

@@ -1,8 +1,10 @@
-"""The one place that picks between the CPU's decoder and a card's."""
+"""The one place that picks between the CPU's decoder and the GPU's."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache, partial
+from operator import call
 from typing import Any
 
 import torch
@@ -12,7 +14,8 @@ from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import Phones
 from ctxam.kernels.backend import Backend, Scores
 from ctxam.kernels.checked import CheckedBackend
-from ctxam.runtime.threads import parallel_map
+from ctxam.runtime.errors import one_line, require
+from ctxam.runtime.threads import map_behind, parallel_map
 from ctxam.search.beam_search import BeamSearch, Decoded, Pruning, Span
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Weights
@@ -20,6 +23,9 @@ from ctxam.text.kneser_ney import estimate_ngrams
 from ctxam.text.lexicon import as_lexicon
 
 Pieces = tuple[Scores, Sequence[Span]]  # a batch's scores, and the runs of its frames to decode
+# An estimate of how many times longer one program of a GPU takes over a frame than one core of a CPU. A GPU gains only
+# by searching many utterances at once. `scripts/gpu_check` measures this figure.
+GPU_SLOWDOWN = 3
 
 
 def _on_device(search: BeamSearch, backend: Backend, device: torch.device) -> Any:
@@ -43,29 +49,62 @@ def decoder_disagreement(backend: Backend, device: torch.device) -> str | None:
     pruning = Pruning(beam=100.0, max_active=4000, lattice_beam=3.0)
     try:
         found = _on_device(search, backend, device)(Scores(scores.to(device)), spans, weights, pruning)
-        for span, decoded in zip(spans, found, strict=True):
+        for span, decoded in zip(spans, map(call, found), strict=True):
             expected = search(Scores(scores).frames(*span), weights, pruning).lattice
             gap = abs(decoded.lattice.best(weights)[1] - expected.best(weights)[1])
             if not gap < 1e-3 or sorted(decoded.lattice.words) != sorted(expected.words):
                 return "its lattices differ from the CPU's"
     except Exception as error:  # a compiler or driver can fail in any way, and the CPU's decoder still works
-        return f"{type(error).__name__}: {error}"
+        return one_line(error)
     return None
 
 
 @cache
-def _trusted(backend: Backend, device: torch.device) -> bool:
-    if problem := decoder_disagreement(backend, device):
-        warnings.warn(f"The Triton decoder failed on {device} ({problem}). Searching on the CPU.", stacklevel=2)
-    return problem is None
+def _trusted(backend: Any, device: torch.device) -> bool:
+    """Check the Triton `backend`'s decoder once on each GPU. A failure raises if the user named the back end."""
+    if problem := device.type == "cuda" and decoder_disagreement(backend, device):
+        failure = f"The Triton decoder failed on {device} ({problem})."
+        require(not backend.launch.required, f"{failure} With backend=auto, the CPU searches instead.")
+        warnings.warn(f"{failure} The CPU searches instead.", stacklevel=2)
+    return not problem
+
+
+def _suits_gpu(spans: Sequence[Span], backend: Any) -> bool:
+    """Whether a GPU would finish the longest of `spans` before the CPU's threads would finish all of them."""
+    # The two decoders prune a little differently, so a deterministic run may not choose by its batches or its threads.
+    if backend.launch.required or torch.are_deterministic_algorithms_enabled():
+        return True
+    lengths = [end - start for start, end in spans]
+    return sum(lengths) > GPU_SLOWDOWN * torch.get_num_threads() * max(lengths, default=0)
 
 
 class Searcher:
-    """Decodes with `search` on the CPU's threads, or with its copy on a card if the back end is Triton."""
+    """Decodes with `search` on the CPU's threads, or with its copy on a GPU if the back end is Triton."""
 
     def __init__(self, search: BeamSearch) -> None:
         self.search = search
         self._copies: dict[torch.device, Any] = {}
+
+    def _on_cpu(self, batch: Pieces, backend: Backend, *settings: Any) -> Iterator[Callable[[], Decoded]]:
+        """Yield a function for each piece, which gets its scores from `backend` and searches them."""
+
+        def decode(span: Span) -> Decoded:
+            return self.search(backend.for_decoder(batch[0].frames(*span)), *settings)
+
+        return (partial(decode, span) for span in batch[1])
+
+    def _on_either(
+        self, batch: Pieces, backend: CheckedBackend, device: torch.device, *settings: Any
+    ) -> Iterable[Callable[[], Decoded]]:
+        """Search `batch` on the GPU if that pays. Return a function for each piece, which does the host's part."""
+        from ctxam.kernels.gpu.launcher import KernelUnavailable
+
+        if _suits_gpu(batch[1], backend.unchecked) and _trusted(backend.unchecked, device):
+            if device not in self._copies:
+                self._copies[device] = _on_device(self.search, backend.unchecked, device)
+            with suppress(KernelUnavailable):  # the launcher has warned
+                return self._copies[device](*batch, *settings)
+        return self._on_cpu(batch, backend, *settings)
 
     def __call__(
         self,
@@ -77,9 +116,7 @@ class Searcher:
         tracing: bool = False,
     ) -> Iterator[Decoded]:
         """Each piece of each of `batches`, in order. With `tracing`, the lattices have their `segments`."""
-        if backend.name == "triton" and device.type == "cuda" and _trusted(backend.unchecked, device):
-            if device not in self._copies:
-                self._copies[device] = _on_device(self.search, backend.unchecked, device)
-            return (decoded for batch in batches for decoded in self._copies[device](*batch, weights, pruning, tracing))
-        pieces = (scores.frames(*span) for scores, spans in batches for span in spans)
-        return parallel_map(lambda scores: self.search(backend.for_decoder(scores), weights, pruning, tracing), pieces)
+        settings = weights, pruning, tracing
+        if backend.name == "triton":
+            return map_behind(call, (self._on_either(batch, backend, device, *settings) for batch in batches))
+        return parallel_map(call, (piece for batch in batches for piece in self._on_cpu(batch, backend, *settings)))

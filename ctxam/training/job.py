@@ -172,12 +172,14 @@ class Job:
         Args:
             model: it scores the features.
             viterbi: false gives the posteriors of all paths.
-            beam: in log-likelihood.
+            beam: in log-likelihood. A GPU has no beam, and searches a band around the job's last alignment.
             features: another view of the job's speech.
             context: what the alignment must tell apart, beyond what `model` does.
         """
+        previous = self.last_alignment.alignment.phone_paths if self.last_alignment else ()
         self.last_alignment = None  # two at once would be the run's peak of memory
-        alignment = StateAligner(model, beam, context).align(self.features if features is None else features, viterbi)
+        features = self.features if features is None else features
+        alignment = StateAligner(model, beam, context).align(features, viterbi, previous)
         (utterances,) = self.ranks.total(len(self.features.indices))
         refuse_if_most(alignment.unaligned, int(utterances))
         self.record.log_likelihoods.append(alignment.log_likelihood)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ctxam.kernels.precision import exact_product
 from ctxam.kernels.ragged import offsets_of, sum_by
 
 TINY = 1e-10
@@ -134,7 +135,7 @@ class Moments:
             identity = torch.eye(self.dimension, device=mean.device).expand_as(factor)
             whitening = torch.linalg.solve_triangular(factor, identity, upper=False)
             cost = 2 * factor.diagonal(dim1=-2, dim2=-1).double().log().sum(-1)
-            cost = cost + (whitening @ scatter).mul_(whitening).sum(-1).double().sum(-1)
+            cost = cost + exact_product(whitening, scatter).mul_(whitening).sum(-1).double().sum(-1)
             cost = cost.masked_fill(failed > 0, math.inf)
         else:
             cost = covariance.addcmul_(offset, offset).div_(model.covariance).add_(model.covariance.log()).sum(-1)

@@ -1,76 +1,119 @@
-"""Compile the launches that the self-checks make, and print what the compiler made of each.
+"""Compile the kernels with Triton's real compiler and a mock driver, and print what the compiler made of each.
 
-Run it without Triton's interpreter. With `all`, it tries every choice of block sizes, on both generations.
+    python compile_for_gpus.py [--all] sm_80 sm_90 gfx942
+
+Run it without Triton's interpreter. It takes each kernel's first block size, or with `--all` every one. It exits with 1
+if a kernel does not compile, or would be compiled again for a batch of another size.
 """
 
+import argparse
 import re
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
+from contextlib import suppress
+from types import SimpleNamespace
+from unittest import mock
 
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
 
-from ctxam.kernels import selfcheck
 from ctxam.kernels.gpu.backend import TritonBackend
-from ctxam.kernels.gpu.launcher import compiler_options
+from ctxam.kernels.gpu.launcher import Launcher
+from ctxam.kernels.gpu.programs import compile_options
+from ctxam.kernels.gpu.verification import PROGRAMS
+from ctxam.kernels.selfcheck import CHECKS, SMALL, Problem, Sizes
+from ctxam.runtime.errors import one_line
 from ctxam.search.searchers import decoder_disagreement
 
-TYPES = {
-    torch.float32: "*fp32",
-    torch.float64: "*fp64",
-    torch.bool: "*i1",
-    torch.int32: "*i32",
-    torch.int64: "*i64",
-    int: "i32",
-    float: "fp32",
-}
-USUAL = {"DIMENSIONS": 64, "SIDE": 64}  # for 40 features, where the self-check has fewer
-launches = {}
+CPU = torch.device("cpu")
+# Triton treats 1, multiples of 16 and other integers as three kinds, unless it is told not to.
+OTHER_SIZES = Sizes(1, 96, 256, 16, 1, 48), Sizes(16, 16, 17, 7, 2, 33)
 
 
-def record(program, grid, work, *arguments, **constants):
-    constants |= {name: size for name, size in USUAL.items() if name in constants}
-    launches[program, *constants.items()] = program, arguments, constants
+class Recorder(Launcher):
+    def __init__(self):
+        super().__init__()
+        self.launches = defaultdict(list)
+
+    def _candidates(self, launch, work):
+        return launch.program.choices
+
+    def run(self, program, instances, arguments, options):
+        self.launches[program].append((arguments, {"WIDTH": options["WIDTH"]} if "WIDTH" in options else {}))
 
 
-def compiled(program, arguments, constants, capability):
-    named = dict(zip(program.kernel.arg_names, arguments, strict=False))
-    signature = {name: TYPES[value.dtype if torch.is_tensor(value) else type(value)] for name, value in named.items()}
-    options = compiler_options(constants)
-    constants = {name: value for name, value in constants.items() if name not in options}
-    source = ASTSource(program.kernel, signature | dict.fromkeys(constants, "constexpr"), constants)
-    binary = triton.compile(source, target=GPUTarget("cuda", capability, 32), options=options)
+def recorded_launches():
+    recorder = Recorder()
+    for sizes in SMALL, *OTHER_SIZES:
+        for check in CHECKS.values():
+            with suppress(IndexError):  # no kernel has run, so a search has no path to read
+                check(Problem(sizes, CPU))(TritonBackend(recorder))
+    decoder_disagreement(TritonBackend(recorder), CPU)
+    return recorder.launches
+
+
+def pretend_to_have(name):
+    """Each target is a device of its own, so that Triton keeps their binaries apart."""
+    nvidia = name.startswith("sm_")
+    target = GPUTarget("cuda", int(name[3:]), 32) if nvidia else GPUTarget("hip", name, 64)
+    driver = SimpleNamespace(
+        get_current_target=lambda: target, get_current_device=lambda: name, get_current_stream=lambda device: 0
+    )
+    triton.runtime.driver.set_active(driver)
+    return mock.patch.object(torch.version, "hip", None if nvidia else "6.4")
+
+
+def compiled(program, blocks, arguments, width):
+    return program.kernel.run(*arguments, grid=(1,), warmup=True, **compile_options(program, blocks), **width)
+
+
+def count_binaries(program, launches):
+    keys = set()
+    with triton.knobs.runtime.scope():
+        triton.knobs.runtime.jit_cache_hook = lambda key, **_: keys.add(key) or True  # which skips the compiler
+        program.kernel.device_caches.clear()
+        for launch in launches:
+            compiled(program, program.choices[0], *launch)
+    return len(keys)
+
+
+def described(binary):
+    if "ptx" not in binary.asm:
+        return f"shared={binary.metadata.shared}"
     with tempfile.NamedTemporaryFile() as file:
         file.write(binary.asm["cubin"])
         file.flush()
         usage = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
     registers, spilled = re.search(r"REG:(\d+) STACK:(\d+)", usage).groups()
-    atomics = len(re.findall(r"\b(?:atom|red)\.global", binary.asm["ptx"]))
-    barriers = binary.asm["ptx"].count("bar.sync")
-    return f"sm_{capability} registers={registers} spilled={spilled} atomics={atomics} barriers={barriers}"
+    patterns = {"atomics": r"\b(?:atom|red)\.global", "barriers": r"bar\.sync", "mma": r"mma\S*\.tf32"}
+    counts = " ".join(f"{name}={len(re.findall(pattern, binary.asm['ptx']))}" for name, pattern in patterns.items())
+    return f"shared={binary.metadata.shared} registers={registers} spilled={spilled} {counts}"
 
 
-everything = sys.argv[1:] == ["all"]
-backend = TritonBackend(record)
-for check in selfcheck.checks(torch.device("cpu")).values():
-    check(backend)
-decoder_disagreement(backend, torch.device("cpu"))
-seen = set()
-for program, arguments, constants in launches.values():
-    # At run time, Triton turns a size of 1 into a constant, which can change the types in a kernel.
-    named = zip(program.kernel.params, arguments, strict=False)
-    ones = {parameter.name: 1 for parameter, value in named if type(value) is int and not parameter.do_not_specialize}
-    variants = [(80, blocks) for blocks in program.choices[: None if everything else 1]]
-    if everything or program not in seen:
-        variants += [(90, {**program.choices[0], **ones})]
-    seen.add(program)
-    for capability, blocks in variants:
-        print(
-            program.kernel.__name__,
-            compiled(program, arguments, constants | blocks, capability),
-            constants | blocks,
-            flush=True,
-        )
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--all", action="store_true")
+    parser.add_argument("--kernel", default="", help="only the kernels whose names contain this")
+    parser.add_argument("targets", nargs="+")
+    given = parser.parse_args()
+    launches, failed = recorded_launches(), False
+    print(f"Triton {triton.__version__}")
+    for target in given.targets:
+        with pretend_to_have(target):
+            for program in (program for program in PROGRAMS if given.kernel in program.name):
+                binaries = count_binaries(program, launches[program])
+                failed |= binaries != 1
+                for blocks in program.choices[: None if given.all else 1]:
+                    try:
+                        outcome = described(compiled(program, blocks, *launches[program][0]))
+                    except Exception as error:
+                        outcome, failed = f"FAILED {one_line(error)}", True
+                    print(f"{program.name} | {target} | {dict(blocks)} | binaries={binaries} {outcome}", flush=True)
+    sys.exit(failed)
+
+
+if __name__ == "__main__":
+    main()

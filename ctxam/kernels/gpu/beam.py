@@ -8,7 +8,7 @@ recombined through a hash table, by an atomic maximum. So the result does not de
 import triton
 import triton.language as tl
 
-from ctxam.kernels.gpu.launcher import LOWEST, NEVER, Pointer, Program, Size
+from ctxam.kernels.gpu.programs import LOWEST, NEVER, Pointer, Program, Size
 
 # A list of paths has a column for each of these. Scores are kept as their bits.
 PLACE, LABEL, HISTORY, TRACE, SCORE, LANGUAGE, LOOK, FIELDS = map(tl.constexpr, range(8))
@@ -25,7 +25,7 @@ HISTORY_SHIFT = tl.constexpr(20)  # a key packs an arrival's winner, history and
 WINNER_SHIFT = tl.constexpr(44)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["G", "J"])
 def look_ahead(
     tops: Pointer,  # [N, G]: the best scaled score in each phone state
     offsets: Pointer,  # [B + 1]
@@ -35,15 +35,15 @@ def look_ahead(
     G: Size,
     J: Size,
     phone_cost: tl.tensor,
-    STATES: tl.constexpr,
+    WIDTH: tl.constexpr,
 ) -> None:
     """A backward Viterbi pass over a loop of phones. Each frame's best has 0."""
     start = tl.load(offsets + tl.program_id(0))
     end = tl.load(offsets + tl.program_id(0) + 1)
-    states = tl.arange(0, STATES)
+    states = tl.arange(0, WIDTH)
     real = states < G
     opens = tl.load(places + states, real, 1) == 0
-    future = tl.zeros([STATES], tl.float32)
+    future = tl.zeros([WIDTH], tl.float32)
     for step in range(end - start):
         frame = end - 1 - step
         best = tl.load(tops + frame * G + states, real, NEVER) + future
@@ -511,6 +511,6 @@ def beam_search(
         tl.store(report + FULL, full)
 
 
-LOOK_AHEAD = Program(look_ahead, ({"num_warps": 4},), {})
+LOOK_AHEAD = Program("decoder look-ahead", look_ahead, ({"num_warps": 4},), {}, check=None)
 # The running best prunes block by block, so another size would give other lattices. That is why it has one.
-BEAM_SEARCH = Program(beam_search, ({"LANES": 256, "num_warps": 8},), {"LANES": 4096})
+BEAM_SEARCH = Program("decoder", beam_search, ({"LANES": 256, "num_warps": 8},), {"LANES": 4096}, check=None)

@@ -1,129 +1,129 @@
-"""Lattice-free MMI's denominator, with one program for all the frames of a sequence. See `kernels/denominator.py`."""
+"""The kernels of the LF-MMI denominator. `kernels/denominator.py` has the recursion, `gpu/recursions.py` the layout.
+
+As in Kaldi, probabilities are stored as [state, sequence], so the threads of a warp follow one arc for 32 sequences and
+read adjacent values. One launch advances the forward and the backward recursion by a frame, spread over all states.
+Each direction is scaled on its own, so neither waits for the other. One more launch gives all frames' occupancies.
+
+A row of a sparse matrix is split into slots of a few entries, so that a state with many arcs delays no program.
+"""
 
 import triton
 import triton.language as tl
 
-from ctxam.kernels.gpu.launcher import NEVER, Pointer, Program, Size
+from ctxam.kernels.gpu.programs import Pointer, Program, Size
 
 TINY = tl.constexpr(1e-37)
+ROW_SLOTS = 64  # the most slots that a row has. A program takes a multiple of this, so it has whole rows.
+PARTS_AT_ONCE = tl.constexpr(64)
 
 
 @triton.jit
-def _product(
-    offsets: Pointer,
-    columns: Pointer,
-    weights: Pointer,
-    order: Pointer,
-    places: tl.tensor,
-    real: tl.tensor,
-    values: Pointer,
-) -> tuple[tl.tensor, tl.tensor]:
-    """The rows at `places` in a `Sparse` matrix's order, and their products with `values`."""
-    rows = tl.load(order + places, real, 0)
-    first = tl.load(offsets + rows)
-    sizes = tl.where(real, tl.load(offsets + rows + 1) - first, 0)
-    total = tl.zeros(places.shape, tl.float32)
-    for step in range(tl.max(sizes, 0)):
-        used = step < sizes
-        total += tl.load(weights + first + step, used, 0.0) * tl.load(values + tl.load(columns + first + step, used, 0))
-    return rows, total
+def _slots(table: Pointer, L: Size, places: tl.tensor) -> tuple[tl.tensor, ...]:
+    """Return the row, the first entry and the size of the slots at `places`, and whether each is its row's first."""
+    real = places < L
+    rows = tl.load(table + places, real, -1)
+    leads = (rows >= 0) & (tl.load(table + places - 1, real & (places > 0), -1) != rows)
+    return rows, tl.load(table + L + places, real, 0), tl.load(table + 2 * L + places, real, 0), leads
 
 
 @triton.jit
-def _likelihoods(frame: Pointer, emissions: Pointer, states: tl.tensor, real: tl.tensor) -> tl.tensor:
-    return tl.load(frame + tl.load(emissions + states, real, 0), real & (states > 0), 0.0)
+def _sum_rows(rows: tl.tensor, partial_sums: tl.tensor) -> tl.tensor:
+    """Give each slot the sum of the `partial_sums` [SLOTS, SEQUENCES] of all the slots of its row."""
+    return tl.dot((rows[:, None] == rows[None, :]).to(tl.float32), partial_sums, input_precision="ieee")
 
 
-@triton.jit
-def denominator(
-    in_offsets: Pointer, sources: Pointer, in_weights: Pointer, in_order: Pointer,
-    out_offsets: Pointer, targets: Pointer, out_weights: Pointer, out_order: Pointer,
-    user_offsets: Pointer, users: Pointer, ones: Pointer, user_order: Pointer,
-    firsts: Pointer, loops: Pointer, leaked: Pointer, initial: Pointer, final: Pointer,
-    likelihoods: Pointer,  # [B, T, E]
-    lengths: Pointer,  # [B]
-    all_rows: Pointer,  # [B, T + 1, H]: before scaling
-    all_scales: Pointer,  # [B, T + 1]
-    scratch: Pointer,  # [B, 5, H]
-    totals: Pointer,  # [B], float64
-    occupancies: Pointer,  # [B, T, E]
-    T: Size, H: Size, E: Size, STATES: tl.constexpr,
+@triton.jit(do_not_specialize=["L", "T", "H", "E", "B", "room", "step"])
+def advance(
+    slots: Pointer,  # [2, 3, L]: for each direction, the slots' rows, first arcs and sizes
+    neighbours: Pointer,  # the state that each arc is gathered from
+    emissions: Pointer,  # of each arc
+    weights: Pointer,  # of each arc
+    leaks: Pointer,  # [2, H]: the probability of leaking into each state, and then ones
+    likelihoods: Pointer,  # [T, E + 1, B]
+    first_steps: Pointer,  # [2, B]: the step at which each sequence begins, in each direction
+    probabilities: Pointer,  # [2, T + 1, H, B]: before each step, not yet scaled and without the leak
+    sums: Pointer,  # [2, T + 1, 2, room, B]: each program's part of the sum of those, and of the sum that leaks
+    L: Size, T: Size, H: Size, E: Size, B: Size, room: Size, step: Size, SLOTS: tl.constexpr, SEQUENCES: tl.constexpr,
 ) -> None:  # fmt: skip
-    sequence = tl.program_id(0).to(tl.int64)
-    length = tl.load(lengths + sequence)
-    rows = all_rows + sequence * (T + 1) * H
-    scales = all_scales + sequence * (T + 1)
-    shares = scratch + sequence * 5 * H  # two rows
-    vector = shares + 2 * H
-    looped = shares + 3 * H
-    backwards = shares + 4 * H
-    lanes = tl.arange(0, STATES)
-    for block in range(0, H, STATES):
-        tl.store(rows + block + lanes, tl.load(initial + block + lanes, block + lanes < H, 0.0), block + lanes < H)
-    scale = tl.full([], 1.0, tl.float32)
-    tl.store(scales, scale)
-    ending = tl.zeros([], tl.float32)
-    total = tl.zeros([], tl.float64)
-    tl.debug_barrier()
-    for time in range(length):
-        frame = likelihoods + (sequence * T + time) * E
-        for block in range(0, H, STATES):
-            real = block + lanes < H
-            before = tl.load(rows + time * H + block + lanes, real, 0.0) / scale
-            tl.store(vector + block + lanes, before + tl.load(leaked + block + lanes, real, 0.0), real)
-        tl.debug_barrier()
-        sums = tl.zeros([STATES], tl.float32)
-        endings = tl.zeros([STATES], tl.float32)
-        for block in range(0, H, STATES):
-            real = block + lanes < H
-            states, value = _product(in_offsets, sources, in_weights, in_order, block + lanes, real, vector)
-            value *= _likelihoods(frame, firsts, states, real)
-            value += _likelihoods(frame, loops, states, real) * tl.load(vector + states)
-            tl.store(rows + (time + 1) * H + states, value, real)
-            sums += value
-            endings += value * tl.load(final + states)
-        scale = tl.sum(sums, 0) + TINY
-        ending = tl.sum(endings, 0) / scale
-        total += tl.log(scale).to(tl.float64)
-        tl.store(scales + time + 1, scale)
-        tl.debug_barrier()
-    tl.store(totals + sequence, tl.where(ending > 0, total + tl.log(ending + TINY).to(tl.float64), NEVER))
+    """Take one step of the forward recursion (direction 0) and of the backward recursion (direction 1)."""
+    parts = tl.cdiv(L, SLOTS)
+    direction = tl.program_id(0).to(tl.int64) % 2
+    part = tl.program_id(0) // 2 % parts
+    sequences = tl.program_id(0) // 2 // parts * SEQUENCES + tl.arange(0, SEQUENCES)
+    begun = step >= tl.load(first_steps + direction * B + sequences, sequences < B, T)
+    stage = direction * (T + 1) + step
+    masses = tl.zeros([PARTS_AT_ONCE, SEQUENCES], tl.float32)
+    leaking = tl.zeros([PARTS_AT_ONCE, SEQUENCES], tl.float32)
+    for block in range(0, parts, PARTS_AT_ONCE):
+        others = block + tl.arange(0, PARTS_AT_ONCE)
+        cells = sums + (2 * stage * room + others[:, None]) * B + sequences[None, :]
+        masses += tl.load(cells, (others < parts)[:, None] & begun[None, :], 0.0)
+        leaking += tl.load(cells + room * B, (others < parts)[:, None] & begun[None, :], 0.0)
+    scale = 1 / (tl.sum(masses, 0) + TINY)
+    leaked = tl.sum(leaking, 0) * scale
 
-    spilt = tl.zeros([], tl.float32)  # what the leak adds to each state's backward weight
-    for step in range(tl.where(ending > 0, length, 0)):
-        time = length - 1 - step
-        frame = likelihoods + (sequence * T + time) * E
-        for block in range(0, H, STATES):
-            states = block + lanes
-            real = states < H
-            backward = tl.load(backwards + states, real & (step > 0), 0.0) + spilt
-            backward += tl.load(final + states, real & (step == 0), 0.0) / ending
-            backward /= tl.load(scales + time + 1)
-            looping = backward * _likelihoods(frame, loops, states, real)
-            before = tl.load(rows + time * H + states, real, 0.0) / tl.load(scales + time)
-            stayed = looping * (before + tl.load(leaked + states, real, 0.0))
-            tl.store(shares + states, backward * tl.load(rows + (time + 1) * H + states, real, 0.0) - stayed, real)
-            tl.store(shares + H + states, stayed, real)
-            tl.store(vector + states, backward * _likelihoods(frame, firsts, states, real), real)
-            tl.store(looped + states, looping, real)
-        tl.debug_barrier()
-        for block in range(0, E, STATES):
-            real = block + lanes < E
-            emissions, occupancy = _product(user_offsets, users, ones, user_order, block + lanes, real, shares)
-            tl.store(occupancies + (sequence * T + time) * E + emissions, occupancy, real)
-        sums = tl.zeros([STATES], tl.float32)
-        for block in range(0, H, STATES):
-            real = block + lanes < H
-            states, onward = _product(out_offsets, targets, out_weights, out_order, block + lanes, real, vector)
-            onward += tl.load(looped + states)
-            tl.store(backwards + states, onward, real)
-            sums += onward * tl.load(leaked + states, real, 0.0)
-        spilt = tl.sum(sums, 0)
-        tl.debug_barrier()
+    states, firsts, sizes, leads = _slots(slots + direction * 3 * L, L, part * SLOTS + tl.arange(0, SLOTS))
+    before = probabilities + stage * H * B + sequences
+    frame = likelihoods + (step + direction * (T - 1 - 2 * step)) * (E + 1) * B + sequences
+    total = tl.zeros([SLOTS, SEQUENCES], tl.float32)
+    for entry in range(tl.max(sizes, 0)):
+        used = entry < sizes
+        live = used[:, None] & begun[None, :]
+        neighbour = tl.load(neighbours + firsts + entry, used, 0)
+        value = tl.load(before[None, :] + neighbour[:, None] * B, live, 0.0) * scale[None, :]
+        value += tl.load(leaks + direction * H + neighbour)[:, None] * leaked[None, :]
+        likelihood = tl.load(frame[None, :] + tl.load(emissions + firsts + entry, used, 0)[:, None] * B, live, 0.0)
+        total += tl.load(weights + firsts + entry, used, 0.0)[:, None] * value * likelihood
+    total = tl.where(leads[:, None], _sum_rows(states, total), 0.0)
+    tl.store(before[None, :] + (H + states[:, None]) * B, total, leads[:, None] & begun[None, :])
+    own = sums + (2 * (stage + 1) * room + part) * B + sequences
+    tl.store(own, tl.sum(total, 0), begun)
+    leak_weights = tl.load(leaks + (1 - direction) * H + states, leads, 0.0)
+    tl.store(own + room * B, tl.sum(total * leak_weights[:, None], 0), begun)
 
 
-DENOMINATOR = Program(
-    denominator,
-    tuple({"STATES": states, "num_warps": warps} for states, warps in ((512, 16), (256, 8), (1024, 16))),
-    {"STATES": 4096},
-)
+@triton.jit(do_not_specialize=["L", "T", "H", "E", "B"])
+def occupy(
+    slots: Pointer,  # [3, L]: the slots' emissions, first users and sizes
+    users: Pointer,  # a state that has the emission on entering, or H + a state that has it on its self-loop
+    loops: Pointer,  # [H]: the emission of each state's self-loop
+    leaks: Pointer,  # [H]
+    likelihoods: Pointer,  # [T, E + 1, B]
+    lengths: Pointer,  # [B]
+    probabilities: Pointer,  # [2, T + 1, H, B], from `advance`
+    sums: Pointer,  # [2, T + 1, 2, B]: the totals of its `sums`
+    occupancies: Pointer,  # output [T, E, B], which are right up to a factor for each frame of each sequence
+    L: Size, T: Size, H: Size, E: Size, B: Size, SLOTS: tl.constexpr, SEQUENCES: tl.constexpr,
+) -> None:  # fmt: skip
+    parts = tl.cdiv(L, SLOTS)
+    time = tl.program_id(0).to(tl.int64) // parts % T
+    sequences = tl.program_id(0) // parts // T * SEQUENCES + tl.arange(0, SEQUENCES)
+    spoken = time < tl.load(lengths + sequences, sequences < B, 0)
+    mirrored = 2 * T - time  # the backward recursion's row for what follows this frame
+    scale_before = 1 / (tl.load(sums + 2 * time * B + sequences, spoken, 1.0) + TINY)
+    scale_after = 1 / (tl.load(sums + 2 * (time + 1) * B + sequences, spoken, 1.0) + TINY)
+    backward_scale = 1 / (tl.load(sums + 2 * mirrored * B + sequences, spoken, 1.0) + TINY)
+    backward_leak = tl.load(sums + (2 * mirrored + 1) * B + sequences, spoken, 0.0)
+
+    emissions, firsts, sizes, leads = _slots(slots, L, tl.program_id(0) % parts * SLOTS + tl.arange(0, SLOTS))
+    frame = likelihoods + time * (E + 1) * B + sequences
+    total = tl.zeros([SLOTS, SEQUENCES], tl.float32)
+    for entry in range(tl.max(sizes, 0)):
+        live = (entry < sizes)[:, None] & spoken[None, :]
+        user = tl.load(users + firsts + entry, entry < sizes, 0)
+        state = user % H
+        cells = probabilities + state[:, None] * B + sequences[None, :]
+        before = tl.load(cells + time * H * B, live, 0.0) * scale_before[None, :] + tl.load(leaks + state)[:, None]
+        stayed = before * tl.load(frame[None, :] + tl.load(loops + state)[:, None] * B, live, 0.0)
+        # What did not stay in the state has entered it. The subtraction spares a second row for each frame.
+        share = tl.where((user >= H)[:, None], stayed, tl.load(cells + (time + 1) * H * B, live, 0.0) - stayed)
+        backward = (tl.load(cells + mirrored * H * B, live, 0.0) + backward_leak[None, :]) * backward_scale[None, :]
+        total += share * scale_after[None, :] * backward
+    outputs = occupancies + (time * E + emissions[:, None]) * B + sequences[None, :]
+    tl.store(outputs, _sum_rows(emissions, total), leads[:, None] & (sequences < B)[None, :])
+
+
+_CHOICES = ({"SLOTS": ROW_SLOTS, "SEQUENCES": 32, "num_warps": 8},)
+_INTERPRETED = {"SLOTS": 16 * ROW_SLOTS, "SEQUENCES": 16}
+ADVANCE = Program("denominator recursion", advance, _CHOICES, _INTERPRETED, check="denominator")
+OCCUPY = Program("denominator occupancies", occupy, _CHOICES, _INTERPRETED, check="denominator")

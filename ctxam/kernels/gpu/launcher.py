@@ -1,91 +1,192 @@
-"""Launching Triton kernels, with the block sizes that are fastest on the user's card.
+"""Launching Triton kernels from any thread, with block sizes that are checked and fast on the user's GPU."""
 
-Kernels widen their program ids to 64 bits before they meet a stride, so no offset can overflow.
-"""
-
-from collections.abc import Callable, Mapping
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import torch
 import triton
-import triton.language as tl
 from torch import Tensor
 
-# Stands in for −inf as a running maximum, where −inf − (−inf) would be NaN.
-LOWEST = tl.constexpr(-1e30)
-NEVER = tl.constexpr(-float("inf"))
-REGISTERS = 1 << 16  # of a multiprocessor
-TUNED_WORK = 1 << 20  # with less, timing the choices would take longer than the best could save
-Pointer: TypeAlias = tl.tensor
-Size: TypeAlias = tl.tensor
-Blocks = Mapping[str, int]
+from ctxam.kernels.gpu.programs import Blocks, Program, compile_options
+from ctxam.runtime.errors import CtxamError, one_line
+from ctxam.runtime.threads import on_this_thread
+
+TUNED_WORK = 1 << 20  # with less work, timing the choices would take longer than the best choice could save
+ALIGNMENT = 16  # bytes; Triton compiles another variant for a pointer that is not a multiple of this
 Grid = int | Callable[[Blocks], int]
+# Given a program, block sizes, the WIDTH argument if any, and a device: why the results are wrong, or None.
+Verifier = Callable[[Program, Blocks, int | None, torch.device], str | None]
+
+# Neither Triton's compiler cache nor its interpreter is thread-safe. A launch only queues work, so the wait is short.
+_LOCK = threading.RLock()
 
 
-@dataclass(frozen=True, eq=False)
-class Program:
-    """A kernel with its block sizes.
-
-    Args:
-        kernel: a Triton function.
-        choices: for the autotuner, each with `num_warps`. The first is used where nothing is timed.
-        interpreted: for the interpreter, which pays per operation and not per element.
-        updated: the arguments that it adds to, which must be restored between timings.
-    """
-
-    kernel: Any
-    choices: tuple[Blocks, ...]
-    interpreted: Blocks
-    updated: tuple[str, ...] = ()
+class KernelUnavailable(RuntimeError):
+    """No block size of a kernel works on this GPU. The launch wrote nothing, so the caller can compute another way."""
 
 
-def compiler_options(blocks: Blocks) -> dict[str, Any]:
-    """With all the registers that so many warps can have. Left to itself, the assembler spills to fit more programs."""
-    if "num_warps" not in blocks:
-        return {}
-    return {"num_warps": blocks["num_warps"], "maxnreg": min(255, REGISTERS // (32 * blocks["num_warps"]))}
+class Launch(NamedTuple):
+    """One call of a `Launcher`, with its tensors made contiguous."""
+
+    program: Program
+    grid: Grid
+    arguments: list[Any]
+    width: int | None
+    steps: int | None
+    device: torch.device
+
+    def key(self, blocks: Blocks) -> tuple[Any, ...]:
+        """Identify the binary that runs this launch with `blocks`."""
+        return self.program, self.width, self.device, *blocks.items()
+
+
+def _plain(argument: Any) -> Any:
+    """Copy a tensor that is strided or misaligned, so that every launch runs the binary that was checked."""
+    if isinstance(argument, Tensor) and (
+        not argument.is_contiguous() or argument.storage_offset() * argument.element_size() % ALIGNMENT
+    ):
+        return argument.clone(memory_format=torch.contiguous_format)
+    return argument
 
 
 class Launcher:
-    def __init__(self) -> None:
-        self._tuners: dict[tuple[Any, ...], Any] = {}
+    """Runs kernels. A block size that fails to compile or to pass `verify` is dropped, with a warning.
 
-    def blocks(self, program: Program, work: int) -> Blocks | None:
-        """The sizes to run with, or None to time them. Sizes change the order of sums, and timings vary."""
-        if triton.knobs.runtime.interpret:
-            return program.interpreted
-        timed = len(program.choices) > 1 and work >= TUNED_WORK and not torch.are_deterministic_algorithms_enabled()
-        return None if timed else program.choices[0]
+    Args:
+        verify: Checks a block size before its first use. Without it, only compiling can fail.
+        required: Whether the user asked for Triton by name. A kernel with no working block size then raises
+            `CtxamError`, where it would otherwise warn once and raise `KernelUnavailable`.
+    """
 
-    def tuner(self, program: Program, **options: Any) -> Any:
-        choices = []
-        for blocks in program.choices:
-            sizes = {name: size for name, size in blocks.items() if name != "num_warps"}
-            choices.append(triton.Config(sizes, **compiler_options(blocks)))
-        return triton.autotune(choices, key=[], restore_value=program.updated or None, **options)(program.kernel)
+    def __init__(self, verify: Verifier | None = None, required: bool = False) -> None:
+        self.verify = verify
+        self.required = required
+        self._faults: dict[tuple[Any, ...], str | None] = {}  # by `Launch.key`; None for block sizes that passed
+        self._fastest: dict[tuple[Any, ...], Blocks] = {}
+        self._reported: set[tuple[Any, ...]] = set()
 
-    def __call__(self, program: Program, grid: Grid, work: int, *arguments: Any, **constants: int) -> None:
-        """Run `grid` instances on about so much `work`. Outputs must be contiguous, so that only inputs are copied."""
+    def choices(self, program: Program) -> tuple[Blocks, ...]:
+        """Return the block sizes that `program` may run with, in order of preference."""
+        return (program.interpreted,) if triton.knobs.runtime.interpret else program.choices
+
+    def __call__(
+        self,
+        program: Program,
+        grid: Grid,
+        work: int,
+        *arguments: Any,
+        width: int | None = None,
+        steps: int | None = None,
+    ) -> None:
+        """Launch `program`.
+
+        Args:
+            program: The kernel.
+            grid: The number of program instances, or a function from the block sizes to that number.
+            work: About how many elements the launch computes. Block sizes are tuned for each factor of 16.
+            arguments: The kernel's arguments. The tensors that it writes must be whole, contiguous tensors.
+            width: The kernel's `WIDTH` argument, if it has one.
+            steps: If given, the kernel is launched so many times, with the step's number as one more argument.
+        """
         if work == 0:
             return
-        values = [
-            value.contiguous() if isinstance(value, Tensor) and not value.is_contiguous() else value
-            for value in arguments
-        ]
-        device = next(value.device for value in values if isinstance(value, Tensor))
-        kernel = program.kernel
-        if (blocks := self.blocks(program, work)) is None:
-            key = program, device, work.bit_length() // 4, *constants.items()
-            kernel = self._tuners[key] = self._tuners.get(key) or self.tuner(program)
-        with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-            self.run(
-                kernel,
-                lambda sizes: (grid(sizes) if callable(grid) else grid,),
-                values,
-                {**constants, **(blocks or {}), **compiler_options(blocks or {})},
-            )
+        device = next(argument.device for argument in arguments if isinstance(argument, Tensor))
+        launch = Launch(program, grid, list(map(_plain, arguments)), width, steps, device)
+        with _LOCK, torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+            launched = any(self._attempt(launch, blocks) for blocks in self._candidates(launch, work))
+            self._report(launch, launched)
 
-    def run(self, kernel: Any, grid: Callable[[Blocks], tuple[int]], values: list[Any], constants: Blocks) -> None:
-        kernel[grid](*values, **constants)
+    def _candidates(self, launch: Launch, work: int) -> Iterator[Blocks]:
+        """Yield the block sizes that pass their check, the fastest first. Each is checked only when it is needed."""
+        choices = self.choices(launch.program)
+        # Block sizes change the order of sums and timings vary, so a deterministic run does not tune.
+        if len(choices) > 1 and work >= TUNED_WORK and not torch.are_deterministic_algorithms_enabled():
+            key = *launch.key({}), work.bit_length() // 4
+            if key not in self._fastest:
+                self._fastest[key] = min(choices, key=lambda blocks: self._seconds(launch, blocks))
+            choices = self._fastest[key], *choices
+        return (blocks for blocks in choices if self._passes(launch, blocks))
+
+    def _passes(self, launch: Launch, blocks: Blocks) -> bool:
+        key = launch.key(blocks)
+        if key not in self._faults:
+            with on_this_thread():  # the pool's threads may all be waiting for the lock that this thread holds
+                self._faults[key] = self.verify and self.verify(launch.program, blocks, launch.width, launch.device)
+        return self._faults[key] is None
+
+    def _seconds(self, launch: Launch, blocks: Blocks) -> float:
+        """Time the second of two runs, since the first may compile. Return infinity if `blocks` do not work."""
+        named = zip(launch.program.kernel.arg_names, launch.arguments, strict=False)
+        copies = [argument.clone() if name in launch.program.updated else argument for name, argument in named]
+        clock = []
+        for _ in range(2):
+            if not (self._passes(launch, blocks) and self._attempt(launch._replace(arguments=copies), blocks)):
+                return float("inf")
+            if launch.device.type == "cuda":
+                torch.cuda.synchronize(launch.device)
+            clock.append(time.perf_counter())
+        return clock[1] - clock[0]
+
+    def _attempt(self, launch: Launch, blocks: Blocks) -> bool:
+        options = compile_options(launch.program, blocks) | ({"WIDTH": launch.width} if launch.width else {})
+        instances = launch.grid(blocks) if callable(launch.grid) else launch.grid
+        try:
+            for step in [()] if launch.steps is None else zip(range(launch.steps)):
+                self.run(launch.program, instances, [*launch.arguments, *step], options)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:  # a compiler or a driver can fail in any way
+            self._faults[launch.key(blocks)] = one_line(error)
+            return False
+        return True
+
+    def _report(self, launch: Launch, launched: bool) -> None:
+        """Warn once of each dropped block size, and raise unless some block size was `launched`."""
+        kernel = f'The Triton {triton.__version__} kernel "{launch.program.name}"'
+        for blocks in self.choices(launch.program):
+            key = launch.key(blocks)
+            if not (fault := self._faults.get(key)):
+                continue
+            if not launched and self.required:
+                raise CtxamError(
+                    f"{kernel} failed on {launch.device} ({fault}). With backend=auto, PyTorch does that kernel's work."
+                )
+            if key not in self._reported:
+                self._reported.add(key)
+                instead = "Another block size runs" if launched else "Slower code does that kernel's work"
+                warnings.warn(
+                    f"{kernel} failed on {launch.device} with {dict(blocks)} ({fault}). {instead} instead.",
+                    stacklevel=2,
+                )
+        if not launched:
+            raise KernelUnavailable(f"{kernel} does not work on {launch.device}.")
+
+    def run(self, program: Program, instances: int, arguments: list[Any], options: dict[str, Any]) -> None:
+        """Hand one launch to Triton."""
+        program.kernel[(instances,)](*arguments, **options)
+
+
+class TrialLauncher(Launcher):
+    """Runs one program with given block sizes, to check them. It counts that program's launches in `launches`."""
+
+    def __init__(self, program: Program, blocks: Blocks) -> None:
+        super().__init__()
+        self.program = program
+        self.blocks = blocks
+        self.launches = 0
+
+    def choices(self, program: Program) -> tuple[Blocks, ...]:
+        return (self.blocks,) if program is self.program else super().choices(program)
+
+    def _candidates(self, launch: Launch, work: int) -> Iterator[Blocks]:
+        return super()._candidates(launch, 0)
+
+    def _report(self, launch: Launch, launched: bool) -> None:
+        """Raise an error that no fallback catches, since a fallback would pass the check in the kernel's place."""
+        self.launches += launch.program is self.program
+        if not launched:
+            raise RuntimeError(self._faults[launch.key(self.choices(launch.program)[0])])

@@ -3,10 +3,10 @@
 import triton
 import triton.language as tl
 
-from ctxam.kernels.gpu.launcher import Pointer, Program, Size
+from ctxam.kernels.gpu.programs import Pointer, Program, Size
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["D", "W"])
 def row_statistics(
     weights: Pointer,  # [N, D]
     pulls: Pointer,  # [N, D]
@@ -43,7 +43,7 @@ def row_statistics(
     tl.store(linear + problem * W + rights, pulled, (rights < W) & (program // tiles % tiles == 0))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["D", "W", "sweeps"])
 def maximise_rows(
     counts: Pointer,  # [B]; all are float64
     inverses: Pointer,  # [B, D, W, W]
@@ -52,12 +52,12 @@ def maximise_rows(
     D: Size,
     W: Size,
     sweeps: Size,
-    SIDE: tl.constexpr,
+    WIDTH: tl.constexpr,
 ) -> None:
     """One program for each problem. See `TorchBackend.maximise_rows`."""
     problem = tl.program_id(0).to(tl.int64)
     count = tl.load(counts + problem)
-    places = tl.arange(0, SIDE)
+    places = tl.arange(0, WIDTH)
     inside = places < W
     undo = (places[:, None] == places[None, :]).to(tl.float64)
     for step in range(sweeps * D):
@@ -79,8 +79,10 @@ def maximise_rows(
 
 
 ROW_STATISTICS = Program(
+    "transform statistics",
     row_statistics,
     tuple({"ENTRIES": entries, "SIDE": side, "num_warps": 4} for entries, side in ((16, 32), (32, 16))),
     {"ENTRIES": 4096, "SIDE": 64},
+    check="transform statistics",
 )
-MAXIMISE_ROWS = Program(maximise_rows, ({"num_warps": 16},), {}, updated=("rows",))
+MAXIMISE_ROWS = Program("transforms", maximise_rows, ({"num_warps": 16},), {}, "transforms", updated=("rows",))

@@ -1,88 +1,121 @@
-"""Scoring many frames under many mixtures."""
+"""The kernels that score tiles of frames under mixtures. `gpu/segments.py` lays their inputs out.
+
+Mixtures differ in size, so a block with one mixture in each column would be a third padding. Instead, each mixture is
+cut into pieces of a few components. `score_pieces` is a matrix product on the tensor cores that sums each piece in
+registers, and `sum_pieces` then adds up each mixture's pieces. A density that mixtures share is a piece of its own.
+"""
 
 import triton
 import triton.language as tl
 
-from ctxam.kernels.gpu.launcher import LOWEST, NEVER, Pointer, Program, Size
+from ctxam.kernels.gpu.programs import LOWEST, NEVER, Pointer, Program, Size, add_in_logs
 
-GAUSSIAN = tl.constexpr(0)
-LAPLACIAN = tl.constexpr(1)
-LOOKUP = tl.constexpr(2)
-
-
-@triton.jit
-def score_mixtures(
-    values: Pointer,  # [N, D] centred features; for LOOKUP, the log densities [N, G] with D = G
-    starts: Pointer,  # [B]: each utterance's first frame
-    lengths: Pointer,  # [B]
-    emissions: Pointer,  # [B, U]: the mixtures that each utterance needs
-    offsets: Pointer,  # [E + 1]
-    densities: Pointer,  # [K]
-    constants: Pointer,  # [K]: log weight, plus the part of the log density that no frame changes
-    quadratic: Pointer,  # [G, D]: the coefficient of x², or the Laplacian's 1 / deviation
-    linear: Pointer,  # [G, D]: the coefficient of x, or the Laplacian's mean
-    out: Pointer,  # [B, T, U]
-    T: Size,
-    U: Size,
-    D: Size,
-    KIND: tl.constexpr,
-    FRAMES: tl.constexpr,
-    MIXTURES: tl.constexpr,
-    DIMENSIONS: tl.constexpr,
-) -> None:
-    """A tile of frames by mixtures. Step m scores every mixture's m-th component and folds it into the sum."""
-    frame_tiles = tl.cdiv(T, FRAMES)
-    mixture_tiles = tl.cdiv(U, MIXTURES)
-    program = tl.program_id(0).to(tl.int64)
-    utterance = program // mixture_tiles // frame_tiles
-    times = program // mixture_tiles % frame_tiles * FRAMES + tl.arange(0, FRAMES)
-    columns = program % mixture_tiles * MIXTURES + tl.arange(0, MIXTURES)
-    spoken = times < tl.load(lengths + utterance)
-    wanted = columns < U
-    rows = values + (tl.load(starts + utterance) + times) * D
-    emission = tl.load(emissions + utterance * U + columns, mask=wanted, other=0)
-    first = tl.load(offsets + emission)
-    sizes = tl.where(wanted, tl.load(offsets + emission + 1) - first, 0)
-    top = tl.full([FRAMES, MIXTURES], LOWEST, tl.float32)
-    total = tl.zeros([FRAMES, MIXTURES], tl.float32)
-    # A tile that lies wholly in the padding does no work.
-    for step in range(tl.max(sizes, 0) * tl.max(spoken.to(tl.int64), 0)):
-        present = step < sizes
-        density = tl.load(densities + first + step, mask=present, other=0)
-        score = tl.zeros([FRAMES, MIXTURES], tl.float32)
-        if KIND == GAUSSIAN:
-            for block in range(0, D, DIMENSIONS):
-                dimensions = block + tl.arange(0, DIMENSIONS)
-                inside = dimensions < D
-                x = tl.load(rows[:, None] + dimensions[None, :], mask=spoken[:, None] & inside[None, :], other=0.0)
-                places = density[None, :] * D + dimensions[:, None]
-                # TF32 keeps ten bits, too few for the terms of an expanded square, which cancel.
-                a = tl.load(quadratic + places, mask=inside[:, None], other=0.0)
-                score = tl.dot(x * x, a, score, input_precision="ieee")
-                b = tl.load(linear + places, mask=inside[:, None], other=0.0)
-                score = tl.dot(x, b, score, input_precision="ieee")
-        elif KIND == LAPLACIAN:
-            for dimension in range(D):
-                value = tl.load(rows + dimension, mask=spoken, other=0.0)
-                mean = tl.load(linear + density * D + dimension)
-                scale = tl.load(quadratic + density * D + dimension)
-                score -= tl.abs(value[:, None] - mean[None, :]) * scale[None, :]
-        else:
-            score = tl.load(rows[:, None] + density[None, :], mask=spoken[:, None] & present[None, :], other=0.0)
-        score += tl.load(constants + first + step, mask=present, other=NEVER)[None, :]
-        higher = tl.maximum(top, score)
-        total = total * tl.exp(top - higher) + tl.exp(score - higher)
-        top = higher
-    written = spoken[:, None] & wanted[None, :]
-    result = top + tl.log(tl.where(written, total, 1.0))
-    tl.store(out + (utterance * T + times[:, None]) * U + columns[None, :], result, mask=written)
-
-
-SCORE_MIXTURES = Program(
-    score_mixtures,
-    choices=tuple(
-        {"FRAMES": frames, "MIXTURES": mixtures, "DIMENSIONS": 16, "num_warps": warps}
-        for frames, mixtures, warps in ((32, 32, 8), (32, 16, 4), (64, 16, 8))
-    ),
-    interpreted={"FRAMES": 512, "MIXTURES": 128, "DIMENSIONS": 64},
+FRAMES = tl.constexpr(64)  # in a tile
+DEPTH = tl.constexpr(16)  # the columns of the features that one step of the matrix product takes
+# The columns of the table of tiles.
+FIRST_FRAME, NUM_FRAMES, FIRST_PIECE, NUM_PIECES, FIRST_SUM, FIRST_COLUMN, NUM_COLUMNS, FIRST_SCORE, FIELDS = map(
+    tl.constexpr, range(9)
 )
+
+
+@triton.jit(do_not_specialize=["splits", "P", "D"])
+def score_pieces(
+    tiles: Pointer,  # [tiles, FIELDS]
+    features: Pointer,  # [N, W]: x² and then x, about the centre; for Laplacians, x alone
+    pieces: Pointer,  # the pieces that each tile needs
+    coefficients: Pointer,  # [pieces · P, W]: of x² and of x; for Laplacians, the mean and then 1 / deviation
+    constants: Pointer,  # [pieces · P]: the part of each weighted log density that no frame changes
+    sums: Pointer,  # output: for each tile, the log sums [its pieces, FRAMES]
+    splits: Size,  # the programs that share a tile
+    P: Size,  # the components in a piece
+    D: Size,
+    W: Size,  # a multiple of DEPTH, which Triton should know
+    LAPLACIAN: tl.constexpr,
+    PRECISION: tl.constexpr,
+    PIECES: tl.constexpr,
+) -> None:
+    tile = tiles + tl.program_id(0).to(tl.int64) // splits * FIELDS
+    times = tl.arange(0, FRAMES)
+    frames = features + (tl.load(tile + FIRST_FRAME) + tl.minimum(times, tl.load(tile + NUM_FRAMES) - 1)) * W
+    count = tl.load(tile + NUM_PIECES).to(tl.int32)
+    for block in range(tl.program_id(0) % splits * PIECES, count, splits * PIECES):
+        places = block + tl.arange(0, PIECES)
+        firsts = tl.load(pieces + tl.load(tile + FIRST_PIECE) + places, places < count, 0) * P
+        top = tl.full([FRAMES, PIECES], LOWEST, tl.float32)
+        total = tl.zeros([FRAMES, PIECES], tl.float32)
+        for component in range(P):
+            rows = coefficients + (firsts + component) * W
+            score = tl.zeros([FRAMES, PIECES], tl.float32)
+            if LAPLACIAN:
+                for dimension in range(D):
+                    deviation = tl.load(frames + dimension)[:, None] - tl.load(rows + dimension)[None, :]
+                    score -= tl.abs(deviation) * tl.load(rows + D + dimension)[None, :]
+            else:
+                for first in range(0, W, DEPTH):
+                    columns = first + tl.arange(0, DEPTH)
+                    left = tl.load(frames[:, None] + columns[None, :])
+                    right = tl.load(rows[None, :] + columns[:, None])
+                    score = tl.dot(left, right, score, input_precision=PRECISION)
+            top, total = add_in_logs(top, total, score + tl.load(constants + firsts + component)[None, :])
+        cells = sums + tl.load(tile + FIRST_SUM) + places[None, :] * FRAMES + times[:, None]
+        tl.store(cells, top + tl.log(total), (places < count)[None, :])
+
+
+@triton.jit(do_not_specialize=["splits"])
+def sum_pieces(
+    tiles: Pointer,  # [tiles, FIELDS]
+    sums: Pointer,  # from `score_pieces`
+    emissions: Pointer,  # the mixture of each column of each tile
+    pool_places: Pointer,  # for each of those columns, where its pool begins among the tile's pieces
+    term_offsets: Pointer,  # [E + 1]: each mixture's run of the next two
+    term_places: Pointer,  # a piece's place in its pool
+    term_weights: Pointer,  # the log weight of that piece in the mixture
+    scores: Pointer,  # output: for each tile, [its frames, its columns]
+    splits: Size,
+    COLUMNS: tl.constexpr,
+) -> None:
+    tile = tiles + tl.program_id(0).to(tl.int64) // splits * FIELDS
+    times = tl.arange(0, FRAMES)
+    frames = sums + tl.load(tile + FIRST_SUM) + times
+    count = tl.load(tile + NUM_COLUMNS).to(tl.int32)
+    for block in range(tl.program_id(0) % splits * COLUMNS, count, splits * COLUMNS):
+        columns = block + tl.arange(0, COLUMNS)
+        real = columns < count
+        listed = tl.load(tile + FIRST_COLUMN) + columns
+        emission = tl.load(emissions + listed, real, 0)
+        pool = tl.load(pool_places + listed, real, 0)
+        first = tl.load(term_offsets + emission)
+        sizes = tl.where(real, tl.load(term_offsets + emission + 1) - first, 0).to(tl.int32)
+        top = tl.full([COLUMNS, FRAMES], LOWEST, tl.float32)
+        total = tl.zeros([COLUMNS, FRAMES], tl.float32)
+        for step in range(tl.max(sizes, 0)):
+            # A mixture that has no more terms reads its last piece again, with a weight of zero.
+            piece = pool + tl.load(term_places + first + tl.minimum(step, sizes - 1), real, 0)
+            weight = tl.load(term_weights + first + step, step < sizes, NEVER)
+            top, total = add_in_logs(top, total, tl.load(frames[None, :] + piece[:, None] * FRAMES) + weight[:, None])
+        written = real[:, None] & (times < tl.load(tile + NUM_FRAMES))[None, :]
+        cells = scores + tl.load(tile + FIRST_SCORE) + times[None, :].to(tl.int64) * count + columns[:, None]
+        tl.store(cells, top + tl.log(tl.where(written, total, 1.0)), written)
+
+
+def _choices(name: str, *pairs: tuple[int, int]) -> tuple[dict[str, int], ...]:
+    return tuple({name: size, "num_warps": warps} for size, warps in pairs)
+
+
+GAUSSIAN_PIECES = Program(
+    "Gaussian scoring",
+    score_pieces,
+    _choices("PIECES", (64, 4), (32, 4), (128, 8)),
+    {"PIECES": 512},
+    check="scoring",
+    constants={"LAPLACIAN": False},
+)
+LAPLACIAN_PIECES = Program(
+    "Laplacian scoring",
+    score_pieces,
+    _choices("PIECES", (32, 4), (64, 8)),
+    {"PIECES": 512},
+    check="Laplacian scoring",
+    constants={"LAPLACIAN": True},
+)
+SUM_PIECES = Program("mixture sums", sum_pieces, _choices("COLUMNS", (16, 4), (32, 4)), {"COLUMNS": 256}, "scoring")

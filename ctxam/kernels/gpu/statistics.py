@@ -1,9 +1,11 @@
 """Component posteriors and their sums. Each sum has one owner, so there are no atomics and its order is fixed."""
 
+from typing import Any
+
 import triton
 import triton.language as tl
 
-from ctxam.kernels.gpu.launcher import LOWEST, NEVER, Pointer, Program, Size
+from ctxam.kernels.gpu.programs import LOWEST, NEVER, Pointer, Program, Size, add_in_logs
 
 
 @triton.jit
@@ -11,7 +13,7 @@ def _spread(deviation: tl.tensor, LAPLACIAN: tl.constexpr) -> tl.tensor:
     return tl.abs(deviation) if LAPLACIAN else deviation * deviation
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["P", "D", "keep"])
 def score_entries(
     features: Pointer,  # [N, D]
     frames: Pointer,  # [P]
@@ -23,17 +25,17 @@ def score_entries(
     scales: Pointer,  # [G, D]: 1 / (2 variance), or 1 / deviation
     out: Pointer,  # [P]: log-likelihoods
     starts: Pointer,  # [P]: each entry's place in `components`
-    components: Pointer,  # with KEEP, gets the weighted log density of each component of each entry
+    components: Pointer,  # if `keep` is 1, gets the weighted log density of each component of each entry
     P: Size,
     D: Size,
+    keep: Size,
     LAPLACIAN: tl.constexpr,
-    KEEP: tl.constexpr,
-    DIMENSIONS: tl.constexpr,
+    WIDTH: tl.constexpr,
     CELLS: tl.constexpr,
 ) -> None:
-    ENTRIES: tl.constexpr = (CELLS + DIMENSIONS - 1) // DIMENSIONS
+    ENTRIES: tl.constexpr = (CELLS + WIDTH - 1) // WIDTH
     entries = tl.program_id(0).to(tl.int64) * ENTRIES + tl.arange(0, ENTRIES)
-    dimensions = tl.arange(0, DIMENSIONS)[None, :]
+    dimensions = tl.arange(0, WIDTH)[None, :]
     real = entries < P
     inside = dimensions < D
     x = tl.load(features + tl.load(frames + entries, mask=real, other=0)[:, None] * D + dimensions, inside, 0.0)
@@ -49,15 +51,13 @@ def score_entries(
         score = tl.load(constants + first + step, present, NEVER) - tl.sum(
             spread * tl.load(scales + places, inside, 0.0), 1
         )
-        if KEEP:
+        if keep != 0:
             tl.store(components + tl.load(starts + entries, present, 0) + step, score, present)
-        higher = tl.maximum(top, score)
-        total = total * tl.exp(top - higher) + tl.exp(score - higher)
-        top = higher
+        top, total = add_in_logs(top, total, score)
     tl.store(out + entries, top + tl.log(total), real)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["D"])
 def accumulate(
     features: Pointer,  # [N, D]
     frames: Pointer,  # [P]: of the entries, which are in order of emission
@@ -75,19 +75,19 @@ def accumulate(
     spreads: Pointer,  # [G, D], float64
     D: Size,
     LAPLACIAN: tl.constexpr,
-    DIMENSIONS: tl.constexpr,
+    WIDTH: tl.constexpr,
     CELLS: tl.constexpr,
 ) -> None:
     """One program for each density, over the entries of every mixture that has it."""
-    ENTRIES: tl.constexpr = (CELLS + DIMENSIONS - 1) // DIMENSIONS
+    ENTRIES: tl.constexpr = (CELLS + WIDTH - 1) // WIDTH
     density = tl.program_id(0).to(tl.int64)
-    dimensions = tl.arange(0, DIMENSIONS)
+    dimensions = tl.arange(0, WIDTH)
     inside = dimensions < D
     row = density * D + dimensions
     mean = tl.load(means + row, inside, 0.0)[None, :]
     scale = tl.load(scales + row, inside, 0.0)[None, :]
-    shift_sums = tl.zeros([ENTRIES, DIMENSIONS], tl.float64)
-    spread_sums = tl.zeros([ENTRIES, DIMENSIONS], tl.float64)
+    shift_sums = tl.zeros([ENTRIES, WIDTH], tl.float64)
+    spread_sums = tl.zeros([ENTRIES, WIDTH], tl.float64)
     for user in range(tl.load(user_offsets + density), tl.load(user_offsets + density + 1)):
         component = tl.load(users + user)
         constant = tl.load(constants + component)
@@ -111,5 +111,18 @@ def accumulate(
 
 
 _CHOICES = tuple({"CELLS": cells, "num_warps": warps} for cells, warps in ((1024, 4), (256, 1), (2048, 8)))
-SCORE_ENTRIES = Program(score_entries, _CHOICES, {"CELLS": 1 << 17})
-ACCUMULATE = Program(accumulate, _CHOICES, {"CELLS": 1 << 13}, updated=("counts", "shifts", "spreads"))
+
+
+def _variants(name: str, kernel: Any, interpreted_cells: int, updated: tuple[str, ...] = ()) -> dict[bool, Program]:
+    """Return the program for Gaussians under the key False, and the one for Laplacians under True."""
+    interpreted = {"CELLS": interpreted_cells}
+    return {
+        laplacian: Program(
+            prefix + name, kernel, _CHOICES, interpreted, prefix + name, {"LAPLACIAN": laplacian}, updated
+        )
+        for laplacian, prefix in ((False, ""), (True, "Laplacian "))
+    }
+
+
+SCORE_ENTRIES = _variants("component posteriors", score_entries, 1 << 17)
+ACCUMULATE = _variants("statistics", accumulate, 1 << 13, ("counts", "shifts", "spreads"))

@@ -9,18 +9,35 @@ from torch import Tensor
 from ctxam.kernels.backend import Derivatives, Posteriors
 from ctxam.kernels.gpu import trellis
 from ctxam.kernels.gpu.launcher import Launcher
+from ctxam.kernels.gpu.programs import Program
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.ragged import offsets_of, rows_of, sum_by
 
 ENTRIES_PER_FRAME = 16  # a first guess; a batch that has more is swept again
 
 
-class StateScores(NamedTuple):
-    """State s scores Σⱼ factors[s, j] · values[first_rows[b] + t, columns[s, j]] at frame t of utterance b."""
+class StateRanges(NamedTuple):
+    """The G segments of B utterances, each of up to `span` frames, and the states that a path may be in during each."""
 
-    values: Tensor  # [rows, U]
-    first_rows: Tensor  # [B]
-    columns: Tensor  # [S, J]
+    span: int
+    first_segments: Tensor  # [B]
+    starts: Tensor  # [G]: the segment's first frame
+    lengths: Tensor  # [G]
+    lows: Tensor  # [G]: its first state
+    highs: Tensor  # [G]: the end of its range of states
+
+
+class StateScores(NamedTuple):
+    """At frame t of segment g, state s scores the sum over j of
+
+    factors[s, j] · values[first_values[g] + t · strides[g] + columns[s + column_shifts[g], j]].
+    """
+
+    values: Tensor
+    column_shifts: Tensor  # [G]
+    first_values: Tensor  # [G]
+    strides: Tensor  # [G]
+    columns: Tensor  # [·, J]
     factors: Tensor  # [S, J]
 
 
@@ -30,70 +47,70 @@ def by_degree(degrees: Tensor, owners: Tensor) -> Tensor:
 
 
 class Sweep:
-    """For utterances of `lengths` [B], of which the longest has `longest` frames and all have `frames`."""
+    """One search of utterances of `lengths` [B], none empty, within the `ranges` of the states of their `graphs`."""
 
     def __init__(
-        self, launch: Launcher, scores: StateScores, lengths: Tensor, longest: int, frames: int, graphs: Graphs
+        self, launch: Launcher, scores: StateScores, ranges: StateRanges, lengths: Tensor, graphs: Graphs
     ) -> None:
         self.launch = launch
         self.scores = scores
+        self.ranges = ranges
         self.graphs = graphs
-        self.frames = frames
+        longest, self.frames = torch.stack([lengths.max(), lengths.sum()]).tolist()
         self.offsets = offsets_of(lengths)
         self.interval = math.isqrt(longest) + 1
         self.rows = trellis.BACKWARD_ROWS.value + self.interval + longest // self.interval + 1
+
+    def _layout(self, program: Program) -> tuple[Tensor, ...]:
+        """Return the graphs as `sweep` takes them, from `state_offsets` to `out_weights`."""
+        graphs = self.graphs
         states = len(graphs.emissions)
-        owners = rows_of(graphs.state_offsets, states)
         arriving = sum_by(torch.ones_like(graphs.targets), graphs.targets, states)
         arcs = graphs.targets.argsort(stable=True)
         weights = graphs.log_weights.float()
-        self.layout = (
+        if program is trellis.BAND_VITERBI:
+            in_order = out_order = torch.arange(states, dtype=torch.int32, device=arcs.device)
+        else:
+            owners = rows_of(graphs.state_offsets, states)
+            in_order = by_degree(arriving, owners).int()
+            out_order = in_order if program is trellis.VITERBI else by_degree(graphs.arc_offsets.diff(), owners).int()
+        return (
             *(graphs.state_offsets.int(), graphs.log_initial.float(), graphs.log_final.float()),
-            *(
-                by_degree(arriving, owners).int(),
-                offsets_of(arriving).int(),
-                arcs,
-                graphs.sources[arcs].int(),
-                weights[arcs],
-            ),
-            *(
-                by_degree(graphs.arc_offsets.diff(), owners).int(),
-                graphs.arc_offsets.int(),
-                graphs.targets.int(),
-                weights,
-            ),
+            *(in_order, offsets_of(arriving).int(), arcs, graphs.sources[arcs].int(), weights[arcs]),
+            *(out_order, graphs.arc_offsets.int(), graphs.targets.int(), weights),
         )
 
     def _run(
-        self, output: int, floor: float, room: Tensor, entries: tuple[Tensor, ...], ends: Tensor
+        self, program: Program, floor: float, room: Tensor, entries: tuple[Tensor, ...], ends: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The totals [B], the arcs' counts [A], and the entries that each utterance has [B]."""
-        values, first_rows, columns, factors = self.scores
+        values, *placing, columns, factors = self.scores
+        segments = torch.stack([self.ranges.lows, self.ranges.highs, *placing], dim=1)
         batch = len(self.graphs)
         totals = values.new_zeros(batch, dtype=torch.float64)
         arc_counts = totals.new_zeros(len(self.graphs.targets))
         sizes = room.new_zeros(batch)
-        memory = values.new_empty(len(columns) * self.rows), values.new_empty(self.frames)
+        memory = values.new_empty(len(factors) * self.rows), values.new_empty(self.frames)
         self.launch(
-            trellis.SWEEP,
+            program,
             batch,
-            self.frames * len(columns) // batch,
-            *(values, first_rows, columns.int(), factors, self.offsets, *self.layout, *memory, totals, arc_counts),
-            *(room, *entries, sizes, ends, values.shape[1], columns.shape[1], self.interval, self.rows, floor),
-            OUTPUT=output,
+            self.frames * len(factors) // batch,
+            *(values, segments, self.ranges.first_segments, columns.int(), factors, self.offsets),
+            *(*self._layout(program), *memory, totals, arc_counts, room, *entries, sizes, ends),
+            *(self.ranges.span, columns.shape[1], self.interval, self.rows, floor),
         )
         return totals, arc_counts, sizes
 
-    def posteriors(self, starts: Tensor, viterbi: bool, floor: float) -> Posteriors:
-        """With the frames of utterance b counted from `starts[b]`."""
+    def posteriors(self, program: Program, starts: Tensor, floor: float = 0.0) -> Posteriors:
+        """Run a Viterbi or the forward-backward `program`. The frames of utterance b are counted from `starts[b]`."""
+        viterbi = program is not trellis.FORWARD_BACKWARD
         per_frame = 1 if viterbi else ENTRIES_PER_FRAME
         room = self.offsets * per_frame
         capacity = self.frames * per_frame
-        output = (trellis.BEST_PATH if viterbi else trellis.ENTRIES).value
         while True:
-            times, states = room.new_zeros(2, capacity, dtype=torch.int32)
+            times, states = (room.new_zeros(capacity, dtype=torch.int32) for _ in range(2))
             weights = self.scores.values.new_ones(capacity)
-            totals, arc_counts, sizes = self._run(output, floor, room, (times, states, weights), weights)
+            totals, arc_counts, sizes = self._run(program, floor, room, (times, states, weights), weights)
             count, missing = torch.stack([sizes.sum(), (sizes - room.diff()).max()]).tolist()
             if missing <= 0:
                 break
@@ -111,5 +128,5 @@ class Sweep:
         occupancies = torch.zeros_like(self.scores.values, memory_format=torch.contiguous_format)
         ends = occupancies.new_zeros(len(self.graphs.emissions), 2)
         unused = self.offsets.int()
-        totals, arc_counts, _ = self._run(trellis.DENSE.value, floor, self.offsets, (unused, unused, occupancies), ends)
+        totals, arc_counts, _ = self._run(trellis.LOSS, floor, self.offsets, (unused, unused, occupancies), ends)
         return Derivatives(totals, occupancies, ends[:, 0], ends[:, 1], arc_counts)

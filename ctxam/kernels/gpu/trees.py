@@ -3,10 +3,10 @@
 import triton
 import triton.language as tl
 
-from ctxam.kernels.gpu.launcher import Pointer, Program, Size
+from ctxam.kernels.gpu.programs import Pointer, Program, Size
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["N", "A", "V"])
 def descend(
     asks: Pointer, branches: Pointer, columns: Pointer, members: Pointer, starts: Pointer, attributes: Pointer,
     leaves: Pointer, N: Size, A: Size, V: Size, ITEMS: tl.constexpr,
@@ -24,4 +24,4 @@ def descend(
     tl.store(leaves + items, node, items < N)
 
 
-DESCEND = Program(descend, ({"ITEMS": 128, "num_warps": 4},), {"ITEMS": 1 << 14})
+DESCEND = Program("trees", descend, ({"ITEMS": 128, "num_warps": 4},), {"ITEMS": 1 << 14}, check="trees")

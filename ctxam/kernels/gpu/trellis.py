@@ -5,17 +5,36 @@ Only every K-th row of forward scores is kept. The way back computes the rows be
 K = √T an utterance holds 2√T rows in place of T.
 
 A row has the log weight of the paths up to each state, with that frame's score, less the best of each earlier row.
+
+An utterance's frames are divided into segments, each with a range of states and its own columns of scores. A full
+search has one segment with all the states. Viterbi in a band has many short ones, and visits only their ranges.
 """
 
 import triton
 import triton.language as tl
 
-from ctxam.kernels.gpu.launcher import LOWEST, NEVER, Pointer, Program, Size
+from ctxam.kernels.gpu.programs import LOWEST, NEVER, Pointer, Program, Size, add_in_logs
 
 BEST_PATH = tl.constexpr(0)
 ENTRIES = tl.constexpr(1)
 DENSE = tl.constexpr(2)
 BACKWARD_ROWS = tl.constexpr(2)
+# The columns of the table of segments. State s has the row s + COLUMN_SHIFT of `columns`.
+LOW, HIGH, COLUMN_SHIFT, FIRST_VALUE, STRIDE, FIELDS = map(tl.constexpr, range(6))
+
+
+@triton.jit
+def _states_at(segments: Pointer, span: Size, time: Size) -> tuple[tl.tensor, tl.tensor]:
+    """Return the first state that a path may be in at `time`, and the end of that range."""
+    segment = segments + time // span * FIELDS
+    return tl.load(segment + LOW).to(tl.int32), tl.load(segment + HIGH).to(tl.int32)
+
+
+@triton.jit
+def _scores_at(segments: Pointer, span: Size, time: Size, J: Size) -> tuple[tl.tensor, tl.tensor]:
+    """Return where the frame at `time` begins in `values`, and what to add to `columns` for that frame."""
+    segment = segments + time // span * FIELDS
+    return tl.load(segment + FIRST_VALUE) + time % span * tl.load(segment + STRIDE), tl.load(segment + COLUMN_SHIFT) * J
 
 
 @triton.jit
@@ -38,15 +57,18 @@ def _row(rows: Pointer, time: Size, K: Size, S: Size) -> Pointer:
 @triton.jit
 def _advance(
     rows: Pointer, time: Size, K: Size, shift: tl.tensor, values: Pointer, columns: Pointer, factors: Pointer, J: Size,
-    log_initial: Pointer, order: Pointer, offsets: Pointer, sources: Pointer, log_weights: Pointer, first: Size,
-    end: Size, BEST: tl.constexpr, STATES: tl.constexpr,
+    log_initial: Pointer, order: Pointer, offsets: Pointer, sources: Pointer, log_weights: Pointer, S: Size,
+    segments: Pointer, span: Size, BEST: tl.constexpr, STATES: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """Fill the row of `time` from the one before, whose best was `shift`. Returns this row's."""
-    before = _row(rows, tl.maximum(time - 1, 0), K, end - first)
-    row = _row(rows, time, K, end - first)
+    before = _row(rows, tl.maximum(time - 1, 0), K, S)
+    row = _row(rows, time, K, S)
+    low_before, high_before = _states_at(segments, span, tl.maximum(time - 1, 0))
+    low, high = _states_at(segments, span, time)
+    frame, column_shift = _scores_at(segments, span, time, J)
     best = tl.full([STATES], NEVER, tl.float32)
-    for block in range(first, end, STATES):
-        real = block + tl.arange(0, STATES) < end
+    for block in range(low, high, STATES):
+        real = block + tl.arange(0, STATES) < high
         states = tl.load(order + block + tl.arange(0, STATES), real, 0)
         if time == 0:
             value = tl.load(log_initial + states, real, NEVER)
@@ -57,17 +79,18 @@ def _advance(
             total = tl.zeros([STATES], tl.float32)
             for step in range(tl.max(degrees, 0)):
                 used = step < degrees
-                arriving = tl.load(before + tl.load(sources + arcs + step, used, 0), used, NEVER) - shift
+                source = tl.load(sources + arcs + step, used, -1)
+                arriving = tl.load(before + source, (source >= low_before) & (source < high_before), NEVER) - shift
                 arriving += tl.load(log_weights + arcs + step, used, 0.0)
-                higher = tl.maximum(top, arriving)
-                if not BEST:
-                    total = total * tl.exp(top - higher) + tl.exp(arriving - higher)
-                top = higher
+                if BEST:
+                    top = tl.maximum(top, arriving)
+                else:
+                    top, total = add_in_logs(top, total, arriving)
             reached = top > LOWEST
             if not BEST:
                 top += tl.log(tl.where(reached, total, 1.0))
             value = tl.where(reached, top, NEVER)
-        value += _scores(values, columns, factors, J, states, real)
+        value += _scores(values + frame, columns + column_shift, factors, J, states, real)
         tl.store(row + states, value, real)
         best = tl.maximum(best, value)
     tl.debug_barrier()  # the next frame gathers what other threads wrote here
@@ -96,14 +119,17 @@ def _ending(
 
 
 @triton.jit
-def _best_arc(row: Pointer, offsets: Pointer, sources: Pointer, log_weights: Pointer, state: Size) -> tl.tensor:
-    """Of those into `state`, from the states of `row`."""
+def _best_arc(
+    row: Pointer, low: Size, high: Size, offsets: Pointer, sources: Pointer, log_weights: Pointer, state: Size
+) -> tl.tensor:
+    """Return the best arc into `state` from the states of `row`, which has those from `low` to `high`."""
     taken = tl.load(offsets + state)
     end = tl.load(offsets + state + 1)
     best = tl.full([], NEVER, tl.float32)
     for block in range(taken, end, 32):
         arcs = block + tl.arange(0, 32)
-        arriving = tl.load(row + tl.load(sources + arcs, arcs < end, 0), arcs < end, NEVER)
+        source = tl.load(sources + arcs, arcs < end, -1)
+        arriving = tl.load(row + source, (source >= low) & (source < high), NEVER)
         arriving += tl.load(log_weights + arcs, arcs < end, 0.0)
         top = tl.max(arriving, 0)
         taken = tl.where(top > best, block + tl.argmax(arriving, 0), taken)
@@ -128,23 +154,22 @@ def _leave(
         posterior = tl.exp(forward + leaving)
         counts = arc_counts + arcs + step
         tl.store(counts, tl.load(counts, posterior > 0, 0.0) + posterior.to(tl.float64), posterior > 0)
-        higher = tl.maximum(top, leaving)
-        total = total * tl.exp(top - higher) + tl.exp(leaving - higher)
-        top = higher
+        top, total = add_in_logs(top, total, leaving)
     return tl.where(top > LOWEST, top + tl.log(tl.maximum(total, 1.0)), NEVER)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["span", "J", "K", "R"])
 def sweep(
-    values: Pointer,  # base scores, in rows of `stride`
-    first_rows: Pointer,  # [B]: of each utterance
-    columns: Pointer,  # [S, J]: a state's score is a weighted sum of these
+    values: Pointer,  # base scores
+    all_segments: Pointer,  # [segments, FIELDS]
+    first_segments: Pointer,  # [B]: of each utterance
+    columns: Pointer,  # [·, J]: a state's score is a weighted sum of these columns of its frame's values
     factors: Pointer,  # [S, J]
     offsets: Pointer,  # [B + 1]: each utterance's frames, end to end
     state_offsets: Pointer,  # [B + 1]
     log_initial: Pointer,  # [S]
     log_final: Pointer,  # [S]
-    in_order: Pointer,  # [S]: each graph's states, by their number of incoming arcs
+    in_order: Pointer,  # [S]: each graph's states, by their number of incoming arcs; for a band, unsorted
     in_offsets: Pointer,  # [S + 1]
     in_arcs: Pointer,  # [A]: the arcs in order of target
     sources: Pointer,  # [A]: of those
@@ -163,7 +188,7 @@ def sweep(
     entry_weights: Pointer,  # for DENSE, the occupancies, which are laid out like `values`
     sizes: Pointer,  # [B]: the entries that each has, which may be more than its room
     ends: Pointer,  # [S, 2]: for DENSE, the posteriors of the first and the last frame
-    stride: Size,
+    span: Size,  # the frames in a segment
     J: Size,
     K: Size,
     R: Size,
@@ -178,18 +203,19 @@ def sweep(
     first = tl.load(state_offsets + utterance)
     end = tl.load(state_offsets + utterance + 1)
     rows = memory + first.to(tl.int64) * (R - 1)  # so that a state's own number indexes a row
-    first_row = tl.load(first_rows + utterance)
+    segments = all_segments + tl.load(first_segments + utterance) * FIELDS
     shift = tl.zeros([], tl.float32)
     shifted = tl.zeros([], tl.float64)
     for time in range(length):
         shifted += shift.to(tl.float64)
         shift = _advance(
-            rows, time, K, shift, values + (first_row + time) * stride, columns, factors, J, log_initial, in_order,
-            in_offsets, sources, in_weights, first, end, BEST, STATES,
+            rows, time, K, shift, values, columns, factors, J, log_initial, in_order, in_offsets, sources, in_weights,
+            end - first, segments, span, BEST, STATES,
         )  # fmt: skip
         tl.store(shifts + start + time, shift)
     tl.debug_barrier()
-    ending, state = _ending(_row(rows, length - 1, K, end - first), log_final, first, end, BEST, STATES)
+    last_low, last_high = _states_at(segments, span, length - 1)
+    ending, state = _ending(_row(rows, length - 1, K, end - first), log_final, last_low, last_high, BEST, STATES)
     tl.store(totals + utterance, tl.where(ending > LOWEST, shifted + ending.to(tl.float64), NEVER))
     base = tl.load(room + utterance)
     capacity = tl.load(room + utterance + 1) - base
@@ -201,13 +227,14 @@ def sweep(
             tl.debug_barrier()
             for again in range(time - K + 2, time + 1):
                 _advance(
-                    rows, again, K, tl.load(shifts + start + again - 1), values + (first_row + again) * stride, columns,
-                    factors, J, log_initial, in_order, in_offsets, sources, in_weights, first, end, BEST, STATES,
+                    rows, again, K, tl.load(shifts + start + again - 1), values, columns, factors, J, log_initial,
+                    in_order, in_offsets, sources, in_weights, end - first, segments, span, BEST, STATES,
                 )  # fmt: skip
         row = _row(rows, time, K, end - first)
         if BEST:
             if step > 0:
-                arc = _best_arc(row, in_offsets, sources, in_weights, state)
+                low, high = _states_at(segments, span, time)
+                arc = _best_arc(row, low, high, in_offsets, sources, in_weights, state)
                 state = tl.load(sources + arc)
                 count = arc_counts + tl.load(in_arcs + arc)
                 tl.store(count, tl.load(count) + 1)
@@ -215,7 +242,7 @@ def sweep(
             size += 1
         else:
             lowered = tl.load(shifts + start + time) + drift
-            frame = (first_row + time) * stride
+            frame, _ = _scores_at(segments, span, time, J)  # with one segment for all states, no column is shifted
             mass = tl.zeros([STATES], tl.float32)
             for block in range(first, end, STATES):
                 real = block + tl.arange(0, STATES) < end
@@ -250,9 +277,13 @@ def sweep(
     tl.store(sizes + utterance, size)
 
 
-SWEEP = Program(
-    sweep,
-    tuple({"STATES": states, "num_warps": warps} for states, warps in ((256, 8), (128, 4), (512, 16))),
-    {"STATES": 1024},
-    updated=("arc_counts", "entry_weights"),
-)
+def _variant(name: str, output: tl.constexpr, sizes: tuple[int, ...] = (256, 128, 512)) -> Program:
+    choices = tuple({"STATES": states, "num_warps": states // 32} for states in sizes)
+    updated = "arc_counts", "entry_weights"
+    return Program(name, sweep, choices, {"STATES": 1024}, name, {"OUTPUT": output.value}, updated)
+
+
+VITERBI = _variant("Viterbi", BEST_PATH)
+BAND_VITERBI = _variant("Viterbi in a band", BEST_PATH, (128, 256))
+FORWARD_BACKWARD = _variant("forward-backward", ENTRIES)
+LOSS = _variant("loss", DENSE)

@@ -1,0 +1,52 @@
+"""The best paths of one alignment, kept as a guide for the next alignment of the same speech."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ctxam.hmm.compiler import PhoneGraphs
+from ctxam.hmm.hmms import StateGraphs
+from ctxam.kernels.backend import Posteriors
+from ctxam.kernels.band import Band, FrameSegments
+
+
+class PhonePaths(NamedTuple):
+    """The V phones on the best paths of a batch, in order. They name no tied state, so they outlive the tying."""
+
+    graphs: PhoneGraphs
+    frames: int  # of the batch's scores
+    phones: Tensor  # [V]: states of `graphs`
+    starts: Tensor  # [V]: the frame at which each begins
+
+    @classmethod
+    def of(cls, graphs: PhoneGraphs, frames: int, states: StateGraphs, best: Posteriors) -> "PhonePaths":
+        """Read the `best` paths through `states`, which were expanded from `graphs`, over so many `frames`."""
+        visited = states.phones[best.states]
+        begins = (visited.diff(prepend=visited.new_full((1,), -1)) != 0).nonzero()[:, 0]
+        return cls(graphs, frames, visited[begins].int(), best.frames[begins].int())
+
+    def band(self, segments: FrameSegments, offsets: Tensor, states: StateGraphs, margin: int) -> Band:
+        """Return the band around these paths. An utterance that has no path gets all its states.
+
+        The compiler numbers phones breadth first, so the range between two phones of a path also has the other
+        pronunciations and the optional pauses of that stretch.
+
+        Args:
+            segments: The frames of the batch, cut into segments.
+            offsets: The frames of each utterance, shape [B + 1].
+            states: The graphs to search, which were expanded from `graphs` under any tying.
+            margin: How many phones of the path to add before and after those that a segment had. At least 1.
+        """
+        starts, phones = self.starts.long(), self.phones.long()
+        firsts = torch.searchsorted(starts, offsets)
+        earliest = torch.searchsorted(starts, segments.starts, right=True) - 1 - margin
+        latest = torch.searchsorted(starts, segments.starts + segments.lengths) - 1 + margin
+        # Along a long pronunciation the numbers can run ahead of those of the next word, and then fall back.
+        lowest = pad(phones.flip(0).cummin(0).values.flip(0), (0, 1))[earliest.clamp(0, len(phones))]
+        highest = pad(phones.cummax(0).values, (0, 1))[latest.clamp(0, len(phones))]
+        own, ends = segments.utterances, self.graphs.graphs.state_offsets
+        lows = torch.where(earliest < firsts[own], ends[own], lowest)
+        highs = torch.where(latest >= firsts[own + 1], ends[own + 1], highest + 1)
+        return Band(segments, torch.searchsorted(states.phones, lows), torch.searchsorted(states.phones, highs))

@@ -1,0 +1,154 @@
+"""Scoring segments of frames, each under only the mixtures that it needs. The kernels are in `gpu/scoring.py`."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ctxam.kernels.gpu import scoring
+from ctxam.kernels.gpu.launcher import Launcher
+from ctxam.kernels.mixtures import Mixtures
+from ctxam.kernels.ragged import offsets_of, rows_of, runs, sum_by, take_rows
+from ctxam.runtime.resources import uploaded
+
+FRAMES = scoring.FRAMES.value
+LARGEST_PIECE = 8
+PADDING = 0.08  # the share of padding that larger pieces may cost; they save memory traffic
+HELD_SUMS = 1 << 26  # the pieces' sums that are in memory at once
+PROGRAMS = 2048  # enough to fill a large GPU; a launch with fewer tiles divides each among several programs
+PIECES_PER_PROGRAM = 128  # at least, where a tile is divided
+
+
+class Segments(NamedTuple):
+    """G runs of frames, each with its own list of mixtures, which are the columns of its scores."""
+
+    starts: Tensor  # [G]: the first frame
+    lengths: Tensor  # [G]
+    column_offsets: Tensor  # [G + 1]: each segment's run of `emissions`
+    emissions: Tensor  # [C]
+
+    def score_offsets(self) -> Tensor:
+        """Return where each segment's scores [frames, columns] begin when all lie end to end: [G + 1]."""
+        return offsets_of(self.lengths * self.column_offsets.diff())
+
+    def entries(self) -> tuple[Tensor, Tensor]:
+        """Return the frame and the emission of each of those scores."""
+        offsets = self.score_offsets()
+        segments = rows_of(offsets)
+        places = torch.arange(len(segments), device=offsets.device) - offsets[segments]
+        widths = self.column_offsets.diff()[segments]
+        return self.starts[segments] + places // widths, self.emissions[self.column_offsets[segments] + places % widths]
+
+
+class Pieces(NamedTuple):
+    """Mixtures cut into pieces of `size` components. A pool is the run of pieces that a mixture draws on."""
+
+    size: int
+    centre: Tensor  # [D]: it is taken off the features, because the expanded square cancels badly far from the origin
+    coefficients: Tensor  # [pieces · size, W]
+    constants: Tensor  # [pieces · size], which are −inf for padding
+    pools: Tensor  # [E]
+    pool_offsets: Tensor  # [pools + 1]
+    term_offsets: Tensor  # [E + 1]; see `scoring.sum_pieces` for these three
+    term_places: Tensor
+    term_weights: Tensor
+
+
+def _piece_size(sizes: Tensor) -> int:
+    """Return the largest piece that pads mixtures of these `sizes` [E] by no more than `PADDING`."""
+    options = torch.arange(1, LARGEST_PIECE + 1, device=sizes.device)
+    padding = (-sizes[:, None] % options).sum(0)
+    return int((options * (padding <= PADDING * sizes.sum())).max())
+
+
+def cut_into_pieces(mixtures: Mixtures) -> Pieces:
+    """Lay `mixtures` out for the scoring kernels."""
+    centre = mixtures.means.mean(0)
+    means = mixtures.means - centre
+    precisions = mixtures.spreads.reciprocal()
+    if mixtures.laplacian:
+        constants, halves = mixtures.log_peaks(), [means, precisions]
+    else:
+        constants = mixtures.log_peaks() - 0.5 * (means * means * precisions).sum(1)
+        halves = [-0.5 * precisions, means * precisions]
+    coefficients = pad(torch.cat(halves, dim=1), (0, -2 * len(centre) % scoring.DEPTH.value))
+    if mixtures.shared:
+        density_pools, order = mixtures.pools.sort(stable=True)
+        pool_offsets = offsets_of(density_pools.bincount())
+        places = order.argsort() - pool_offsets[mixtures.pools]
+        pools = mixtures.pools[mixtures.densities[mixtures.offsets[:-1]]]
+        terms = mixtures.offsets, places[mixtures.densities], mixtures.log_weights
+        return Pieces(1, centre, coefficients[order], constants[order], pools, pool_offsets, *terms)
+    sizes = mixtures.offsets.diff()
+    size = _piece_size(sizes)
+    offsets = offsets_of((sizes + size - 1) // size)
+    owners = rows_of(offsets)
+    count = partial(torch.arange, device=sizes.device)
+    rows = count(len(mixtures.densities)) + (size * offsets - mixtures.offsets)[mixtures.owners]
+    padded_coefficients = means.new_zeros(size * len(owners), coefficients.shape[1])
+    padded_coefficients.index_copy_(0, rows, coefficients[mixtures.densities])
+    padded_constants = means.new_full((size * len(owners),), -torch.inf)
+    padded_constants.index_copy_(0, rows, constants[mixtures.densities] + mixtures.log_weights)
+    terms = offsets, count(len(owners)) - offsets[owners], means.new_zeros(len(owners))
+    return Pieces(size, centre, padded_coefficients, padded_constants, count(len(sizes)), offsets, *terms)
+
+
+def _needed_pieces(pieces: Pieces, segments: Segments) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the pieces of all segments, their offsets [G + 1], and where each column's pool begins among its own."""
+    owners = rows_of(segments.column_offsets, len(segments.emissions))
+    count = len(pieces.pool_offsets) - 1
+    keys, key_of_column = (owners * count + pieces.pools[segments.emissions]).unique(return_inverse=True)
+    needed, _ = take_rows(pieces.pool_offsets, keys % count)
+    sizes = pieces.pool_offsets.diff()[keys % count]
+    offsets = offsets_of(sum_by(sizes, keys // count, len(segments.starts)))
+    return needed, offsets, offsets_of(sizes)[key_of_column] - offsets[owners]
+
+
+def _tiles(segments: Segments, piece_offsets: Tensor) -> np.ndarray:
+    """Cut the segments that have columns into the table of tiles [tiles, FIELDS], on the host."""
+    runs_of = (part for offsets in (piece_offsets, segments.column_offsets) for part in (offsets[:-1], offsets.diff()))
+    table = torch.stack([segments.starts, segments.lengths, *runs_of]).cpu().numpy()
+    counts = -(-table[1] // FRAMES) * (table[-1] > 0)
+    starts, lengths, first_pieces, pieces, first_columns, columns = table.repeat(counts, axis=1)
+    skipped = FRAMES * (np.arange(len(starts)) - (counts.cumsum() - counts).repeat(counts))
+    frames = np.minimum(lengths - skipped, FRAMES)
+    first_sums, first_scores = (sizes.cumsum() - sizes for sizes in (FRAMES * pieces, frames * columns))
+    fields = starts + skipped, frames, first_pieces, pieces, first_sums, first_columns, columns, first_scores
+    return np.stack(fields, axis=1)
+
+
+def score_segments(launch: Launcher, mixtures: Mixtures, features: Tensor, segments: Segments) -> Tensor:
+    """Return the log-likelihoods of `segments` of `features` [N, D], end to end as `Segments.score_offsets` says."""
+    pieces = mixtures.packed(cut_into_pieces)
+    needed, piece_offsets, pool_places = _needed_pieces(pieces, segments)
+    tiles = _tiles(segments, piece_offsets)
+    sizes = FRAMES * tiles[:, scoring.NUM_PIECES.value]
+    scores = features.new_empty(int(tiles[:, scoring.NUM_FRAMES.value] @ tiles[:, scoring.NUM_COLUMNS.value]))
+    centred = features - pieces.centre
+    dimension, width = features.shape[1], pieces.coefficients.shape[1]
+    expanded = centred if mixtures.laplacian else torch.cat([centred * centred, centred], dim=1)
+    expanded = pad(expanded, (0, width - expanded.shape[1])) if expanded.shape[1] < width else expanded
+    for run in runs(sizes, HELD_SUMS):
+        some = tiles[run.start : run.stop].copy()
+        some[:, scoring.FIRST_SUM.value] -= some[0, scoring.FIRST_SUM.value]
+        table = uploaded(some, features.device)
+        sums = features.new_empty(int(sizes[run.start : run.stop].sum()))
+        splits = max(1, min(PROGRAMS // len(some), int(sizes.max()) // (FRAMES * PIECES_PER_PROGRAM)))
+        launch(
+            scoring.LAPLACIAN_PIECES if mixtures.laplacian else scoring.GAUSSIAN_PIECES,
+            len(some) * splits,
+            len(sums),
+            *(table, expanded, needed, pieces.coefficients, pieces.constants, sums),
+            *(splits, pieces.size, dimension, width),
+        )
+        launch(
+            scoring.SUM_PIECES,
+            len(some) * splits,
+            len(sums),
+            *(table, sums, segments.emissions, pool_places),
+            *(pieces.term_offsets, pieces.term_places, pieces.term_weights, scores, splits),
+        )
+    return scores

@@ -1,0 +1,23 @@
+"""Keeping a back end's own layout of a model beside the model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Packable:
+    """A base for frozen inputs of the kernels, which a back end lays out once and then uses for many batches."""
+
+    _packed: dict[Any, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def packed(self, pack: Callable[[Self], T]) -> T:
+        """Return `pack(self)`, which is computed only at the first call with that function."""
+        if pack not in self._packed:
+            with torch.no_grad():
+                self._packed[pack] = pack(self)
+        return self._packed[pack]
