@@ -12,14 +12,14 @@ from omegaconf import DictConfig
 
 from ctxam.cli.session import check_resources
 from ctxam.kernels.backend import Backend
-from ctxam.kernels.select import untested_backend
-from ctxam.kernels.selfcheck import checks, fault
+from ctxam.kernels.select import select_backend
+from ctxam.kernels.selfcheck import CHECKS, Problem, Sizes, fault
 from ctxam.runtime.cluster import join_job
 from ctxam.runtime.ranks import Ranks
 from ctxam.search.searchers import decoder_disagreement
 
-PACKAGES = "ctxam", "torch", "torchaudio", "triton", "numba", "numpy", "soundfile", "kaldifst", "hydra-core"
-TIMED_FRAMES = 3000
+PACKAGES = "ctxam", "torch", "triton", "numba", "numpy", "soundfile", "kaldifst", "hydra-core"
+TIMED = Sizes(frames=1500)
 SUMMED_VALUES = 1 << 22
 FAILED = "FAILED"
 
@@ -48,20 +48,31 @@ def _milliseconds(work: Callable[[], object], device: torch.device) -> float:
     return 1000 * (time.perf_counter() - started)
 
 
+def _block_faults(check: str, device: torch.device) -> Iterator[str]:
+    """Yield what is wrong with each block size of each Triton kernel that the `check` is for."""
+    from ctxam.kernels.gpu.launcher import Launcher
+    from ctxam.kernels.gpu.verification import PROGRAMS, block_fault
+
+    for program in (program for program in PROGRAMS if program.check == check):
+        for blocks in Launcher().choices(program):
+            if problem := block_fault(program, blocks, None, device):
+                yield f"{program.name} with {dict(blocks)}: {problem}"
+
+
 def _kernels(name: str, device: torch.device, timing: bool) -> Iterator[str]:
-    try:
-        backend: Backend = untested_backend(name, device)
-    except ImportError as error:
-        yield f"  kernels: {FAILED}, {error}"
-        return
-    timed = checks(device, TIMED_FRAMES) if timing else {}
-    for kernel, check in checks(device).items():
-        if problem := fault(check, backend):
-            yield f"  {backend.name} {kernel}: {FAILED}, {problem}"
+    backend: Backend = select_backend(name, device).unchecked
+    triton = backend.name == "triton"
+    if name == "auto" and device.type == "cuda" and not triton:
+        yield f"  triton: {FAILED}, it cannot be imported"
+    for check, prepare in CHECKS.items():
+        if problem := (triton and "; ".join(_block_faults(check, device))) or fault(check, backend, device):
+            yield f"  {backend.name} {check}: {FAILED}, {problem}"
         else:
-            speed = f", {_milliseconds(partial(timed[kernel], backend), device):.1f} ms" if timing else ""
-            yield f"  {backend.name} {kernel}: ok{speed}"
-    if backend.name == "triton":
+            speed = (
+                f", {_milliseconds(partial(prepare(Problem(TIMED, device)), backend), device):.1f} ms" if timing else ""
+            )
+            yield f"  {backend.name} {check}: ok{speed}"
+    if triton:
         problem = decoder_disagreement(backend, device)
         yield f"  triton decoder: {f'{FAILED}, {problem}' if problem else 'ok'}"
 
@@ -83,8 +94,10 @@ def run(config: DictConfig) -> None:
         if ranks.first:
             print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}")
             print(", ".join(f"{package} {_version(package)}" for package in PACKAGES))
-            print(f"CUDA {torch.version.cuda or 'absent'}, {torch.cuda.device_count()} cards")
-            print(f"Kernels are checked against the torch reference, and timed on {TIMED_FRAMES:,} frames.", flush=True)
+            toolkit = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda or 'absent'}"
+            print(f"{toolkit}, {torch.cuda.device_count()} GPUs")
+            frames = TIMED.utterances * TIMED.frames
+            print(f"Kernels are checked against the torch reference, and timed on {frames:,} frames.", flush=True)
         lines = [f"Rank {ranks.rank}: {_described(device)}, {torch.get_num_threads()} threads"]
         lines += [line for line in _kernels(config.backend, device, ranks.first) if ranks.first or FAILED in line]
         report = "\n".join([*ranks.join(lines), _collective(ranks, device)])

@@ -15,6 +15,7 @@ from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.ragged import logsumexp_by, offsets_of, rows_of, sum_by
 from ctxam.kernels.select import select_backend
 from ctxam.runtime.errors import require
+from ctxam.runtime.resources import require_float64
 
 NEGLIGIBLE = 1e-4  # of the largest gradient; most of a lattice has less, or cancels against the reference
 
@@ -196,6 +197,7 @@ class MixtureScorer(Scorer):
     @torch.no_grad()
     def accumulate(self, features: Tensor, posteriors: Tensor, *, backend: str = "auto") -> MixtureStatistics:
         """The statistics of `features` [..., D] under the emissions' `posteriors` [..., E]. They add with `+`."""
+        require_float64(self.means.device, "Accumulating statistics")
         shape = [*features.shape[:-1], self.num_emissions]
         require(list(posteriors.shape) == shape, f"posteriors must be {shape}, not {list(posteriors.shape)}.")
         require(posteriors.device == features.device, f"posteriors is on {posteriors.device}, not {features.device}.")

@@ -13,9 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctxam.runtime.resources import Resources, memory_of
+from ctxam.runtime.resources import Resources, free_memory, memory_of
 
-HELD_BYTES = {"cpu": 1 << 29, "cuda": 1 << 30}
+HELD_BYTES = 1 << 29  # on a CPU
+GPU_SHARE = 0.5  # of the memory that is free at the first batch; the rest is for graphs, searches and networks
 CACHED_SHARE = 0.3  # of the machine's memory, for the file. What fell out of the page cache would be slow to read.
 PROJECTIONS = 3  # after so many, a batch is worth writing: aligning and decoding need fewer
 
@@ -48,6 +49,16 @@ class KeptFrames:
         free = shutil.disk_usage(resources.store).free
         return min(CACHED_SHARE * memory_of(resources.device), free / 4) / resources.ranks.size
 
+    @cached_property
+    def _gpu_reserve(self) -> float:
+        return (1 - GPU_SHARE) * free_memory(self._resources.device)
+
+    def _can_hold(self, frames: Tensor) -> bool:
+        """A GPU's free memory is read for each batch, since other ranks or sets of features may be filling it."""
+        if frames.is_cuda:
+            return free_memory(frames.device) > self._gpu_reserve
+        return (len(self._held) + 1) * frames.nbytes <= HELD_BYTES
+
     def get(self, number: int) -> Tensor | None:
         if number not in self._written:
             return self._held.get(number)
@@ -60,7 +71,7 @@ class KeptFrames:
     def offer(self, number: int, frames: Tensor) -> None:
         """Keep the float32 `frames` [N, D] that were just projected, if there is room."""
         self._offers[number] += 1
-        if (len(self._held) + 1) * frames.nbytes <= HELD_BYTES["cuda" if frames.is_cuda else "cpu"]:
+        if self._can_hold(frames):
             self._held[number] = frames
         elif self._offers[number] == PROJECTIONS:
             with suppress(OSError):  # a full or read-only disk costs only time

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ctxam.hmm.operator import Searched
 from ctxam.kernels.graphs import Graphs
 from ctxam.runtime.errors import CtxamError, require, require_type
+from ctxam.runtime.resources import has_float64, summing_device
 
 Lengths = Tensor | Sequence[int] | None
 
@@ -48,6 +49,11 @@ def search(
     lengths = lengths_of(scores, lengths)
     if graphs.emissions.device != scores.device:
         raise CtxamError(f"graphs is on {graphs.emissions.device}, not {scores.device}. Use graphs.to(device).")
+    if not has_float64(scores.device):
+        host = summing_device(scores.device)
+        moved = scores.to(host), graphs.to(host), lengths.to(host)
+        found = search(*moved, best=best, beam=beam, backend=backend, warn=warn)
+        return Searched._make(part.to(scores.device) for part in found)
     return Searched(*torch.ops.ctxam.search(scores, lengths, *graphs.tensors(), best, float(beam), backend, warn))
 
 

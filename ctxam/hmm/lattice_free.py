@@ -15,7 +15,7 @@ from ctxam.hmm.contexts import TRIPHONES, Window
 from ctxam.hmm.functional import Lengths, check_reduction, lengths_of, reduced, search
 from ctxam.hmm.phone_ngram import Counts, PhoneNgram, labels_of
 from ctxam.hmm.phones import FIRST_SPEECH, POSITION_BITS, SILENCE, Phones
-from ctxam.hmm.timelines import Timeline, chunks_of
+from ctxam.hmm.timelines import Numerators, Timeline, chunks_of
 from ctxam.hmm.topology import Topology
 from ctxam.hmm.transcript_graphs import TranscriptGraphs
 from ctxam.hmm.transcripts import Transcripts, Unknown, tokenised
@@ -24,7 +24,7 @@ from ctxam.hmm.words import Word
 from ctxam.kernels.denominator import RANGE, Denominator
 from ctxam.kernels.select import select_backend
 from ctxam.runtime.errors import require, require_type
-from ctxam.runtime.resources import memory_of
+from ctxam.runtime.resources import memory_of, summing_device
 from ctxam.text.lexicon import Lexicon, LexiconSource, as_lexicon
 from ctxam.text.tokens import Token
 
@@ -200,7 +200,7 @@ class LFMMILoss(nn.Module):
     def require_memory(self, batch: int, frames: int, device: torch.device) -> None:
         """Raise if the denominator of a `batch` of so many `frames` each cannot fit on `device`."""
         states = len(self._ngram.histories)
-        needed = 4 * batch * frames * (states + 4 * self.num_emissions)
+        needed = 4 * batch * frames * (states * (2 if device.type == "cuda" else 1) + 4 * self.num_emissions)
         require(
             needed <= memory_of(device),
             f"The denominator has {states:,} states, and would need {needed / 2**30:.0f} GiB for {batch} sequences of "
@@ -213,6 +213,8 @@ class LFMMILoss(nn.Module):
         count = self.num_emissions
         require(output.shape[2] == count, f"output must be [B, T, {count}], not {list(output.shape)}.")
         require(lengths.shape == output.shape[:1], f"lengths must be [{len(output)}], not {list(lengths.shape)}.")
+        host = summing_device(output.device)
+        output, lengths = output.to(host), lengths.to(host)
         self.require_memory(output.shape[0], output.shape[1], output.device)
         padding = torch.arange(output.shape[1], device=output.device) >= lengths[:, None]
         return output.to(torch.promote_types(output.dtype, torch.float32)).masked_fill(padding[..., None], 0), lengths
@@ -235,26 +237,77 @@ class LFMMILoss(nn.Module):
         require(second.shape == scores.shape, f"second must be {list(scores.shape)}, not {list(second.shape)}.")
         return self._prepared(second, lengths)[0].log_softmax(2)
 
-    def forward(
-        self, output: Tensor, lengths: Lengths, transcripts: Transcripts, second: Tensor | None = None
-    ) -> Tensor:
-        """On whole utterances: `output` [B, T, E] with its `lengths` [B], and B `transcripts`.
+    def numerators(self, transcripts: Transcripts) -> Numerators:
+        """Build the numerator graphs of whole utterances, to give to `forward` in place of their `transcripts`.
 
-        `second` [B, T, E] has the logits of another head, which learns the numerator's posteriors by cross-entropy.
+        The graphs take about a millisecond of the host's time for each utterance, during which a GPU would idle. So
+        build them ahead of the step, for example in a `DataLoader`'s `collate_fn` with the loss on the CPU.
+
+        Returns:
+            The graphs, on this module's device. `forward` moves them to that of the outputs.
         """
-        scores, lengths = self._prepared(output, lengths)
         hmms = self.graphs.hmms
         tokens = tokenised(transcripts, None, self.graphs.lexicon, self.graphs.unknown)
         units = self._ngram.weighted(
             compile_transcripts(tokens, self.graphs.lexicon, hmms.phones, TRIPHONES), hmms.tying
         )
-        graphs = hmms.expand(units.to(hmms.log_transitions.device)).graphs.to(scores.device)
-        searched = search(scores, graphs, lengths, best=False, backend=self.backend, warn=True)
-        numerators = searched.totals + (lengths - 1).to(scores) * math.log(2)  # each transition has ½, which cancels
-        matches = (
-            None if second is None else (searched.scores * self._log_posteriors(second, scores, lengths)).sum((1, 2))
-        )
-        return self._loss(scores, lengths, numerators, matches, whole=True)
+        return Numerators(hmms.expand(units.to(hmms.log_transitions.device)).graphs)
+
+    def chunk_numerators(
+        self,
+        alignments: Sequence[Sequence[Word] | Timeline],
+        starts: Sequence[float],
+        frames: int,
+        *,
+        hop: float = 0.03,
+        tolerance: float = 0.05,
+    ) -> Numerators:
+        """Build the numerator graphs of chunks of so many output `frames` ahead of the step, to give to `forward`.
+
+        `alignments`, `starts`, `hop` and `tolerance` are as for `chunks`, and the result is as for `numerators`.
+        """
+        require(len(alignments) == len(starts) > 0, "Each chunk needs an alignment and a start.")
+        require(hop > 0 and tolerance >= 0, "hop must be positive, and tolerance not negative.")
+        require(frames > 0, f"A chunk must have at least one frame, not {frames}.")
+        tying = self.graphs.hmms.tying
+        timelines = [words if isinstance(words, Timeline) else Timeline.of(words, tying.phones) for words in alignments]
+        times = np.array(starts, float)[:, None] + (np.arange(frames) + 0.5) * hop
+        return chunks_of(timelines, times, tolerance, self._ngram, tying)
+
+    def forward(
+        self, output: Tensor, lengths: Lengths, transcripts: Transcripts | Numerators, second: Tensor | None = None
+    ) -> Tensor:
+        """Compute the loss of a minibatch.
+
+        Args:
+            output: The network's raw outputs, shape [B, T, E].
+            lengths: The number of valid frames in each sequence, shape [B].
+            transcripts: Those of B whole utterances, or the result of `numerators` or of `chunk_numerators`.
+            second: The logits of another head, shape [B, T, E], which learns the numerator's posteriors.
+
+        Returns:
+            A scalar, or shape [B] with `reduction="none"`.
+        """
+        scores, lengths = self._prepared(output, lengths)
+        numerators = transcripts if isinstance(transcripts, Numerators) else self.numerators(transcripts)
+        graphs, emissions, forbidden = numerators.to(scores.device)
+        logs = None if second is None else self._log_posteriors(second, scores, lengths)
+        if emissions is None or forbidden is None:
+            searched = search(scores, graphs, lengths, best=False, backend=self.backend, warn=True)
+            totals = searched.totals + (lengths - 1).to(scores) * math.log(2)  # each transition has ½, which cancels
+        else:
+            require(
+                forbidden.shape[:2] == scores.shape[:2],
+                f"The numerators are of {len(forbidden)} chunks of {forbidden.shape[1]} frames, but output is "
+                f"{list(scores.shape)}. Each chunk needs an alignment and a start.",
+            )
+            columns = emissions[:, None].expand(-1, scores.shape[1], -1)
+            of_states = scores.gather(2, columns).masked_fill(forbidden, -math.inf)
+            searched = search(of_states, graphs, lengths, best=False, backend=self.backend)
+            totals = searched.totals
+            logs = None if logs is None else logs.gather(2, columns)
+        matches = None if logs is None else (searched.scores * logs).sum((1, 2))
+        return self._loss(scores, lengths, totals, matches, whole=emissions is None).to(output.device)
 
     def chunks(
         self,
@@ -278,17 +331,6 @@ class LFMMILoss(nn.Module):
             hop: the seconds from one output to the next.
             tolerance: the seconds by which a phone may move.
         """
-        scores, lengths = self._prepared(output, lengths)
-        require(len(alignments) == len(starts) == len(scores) > 0, "Each chunk needs an alignment and a start.")
-        require(hop > 0 and tolerance >= 0, "hop must be positive, and tolerance not negative.")
-        tying = self.graphs.hmms.tying
-        timelines = [words if isinstance(words, Timeline) else Timeline.of(words, tying.phones) for words in alignments]
-        times = np.array(starts, float)[:, None] + (np.arange(scores.shape[1]) + 0.5) * hop
-        chunks = chunks_of(timelines, times, tolerance, self._ngram, tying, scores.device)
-        columns = chunks.emissions[:, None].expand(-1, scores.shape[1], -1)
-        of_states = scores.gather(2, columns).masked_fill(chunks.forbidden, -math.inf)
-        searched = search(of_states, chunks.graphs, lengths, best=False, backend=self.backend)
-        matches = None
-        if second is not None:
-            matches = (searched.scores * self._log_posteriors(second, scores, lengths).gather(2, columns)).sum((1, 2))
-        return self._loss(scores, lengths, searched.totals, matches, whole=False)
+        lengths = lengths_of(output, lengths)
+        numerators = self.chunk_numerators(alignments, starts, output.shape[1], hop=hop, tolerance=tolerance)
+        return LFMMILoss.forward(self, output, lengths, numerators, second)  # a subclass's may take only transcripts

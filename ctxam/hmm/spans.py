@@ -72,8 +72,8 @@ def forced_alignment(
     path = visited.masked_scatter(real, states.graphs.emissions[taken])
     best = Posteriors(totals, real.flatten().nonzero()[:, 0], taken, torch.ones_like(taken), totals[:0])
     offsets = torch.arange(len(visited) + 1, device=visited.device) * visited.shape[1]
-    on_path = scores.gather(2, path.clamp(min=0)[..., None])[..., 0].double().masked_fill(~real, 0)
-    sums = torch.nn.functional.pad(on_path, (1, 0)).cumsum(1).cpu().numpy()
+    on_path = scores.gather(2, path.clamp(min=0)[..., None])[..., 0].masked_fill(~real, 0).cpu().double()
+    sums = torch.nn.functional.pad(on_path, (1, 0)).cumsum(1).numpy()
     spans = [
         [_span(word, sums[row]) for word in word_alignment(segments, tokens[row], lexicon, phones)]
         for row, segments in enumerate(phone_segments(best, offsets, units, states))

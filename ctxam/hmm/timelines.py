@@ -39,12 +39,19 @@ class Timeline(NamedTuple):
         return labels_of(self.phones, self.positions, tying)
 
 
-class Chunks(NamedTuple):
-    """The numerators of B chunks. Each is a chain of up to S states, and its graph reads the scores [B, T, S]."""
+class Numerators(NamedTuple):
+    """The numerator graphs of a minibatch of B sequences, for `LFMMILoss`.
+
+    The graphs of whole utterances read the network's outputs. That of a chunk is a chain of up to S states, which reads
+    scores [B, T, S] that the other two fields pick from the outputs.
+    """
 
     graphs: Graphs
-    emissions: Tensor  # [B, S]: the network's output for each state
-    forbidden: Tensor  # [B, T, S]: where a state would be too far from its aligned time
+    emissions: Tensor | None = None  # [B, S]: the network's output for each state of a chunk
+    forbidden: Tensor | None = None  # [B, T, S]: where a state of a chunk would be too far from its aligned time
+
+    def to(self, device: torch.device) -> "Numerators":
+        return Numerators._make(None if part is None else part.to(device) for part in (self.graphs, *self[1:]))
 
 
 def chunks_of(
@@ -53,9 +60,11 @@ def chunks_of(
     tolerance: float,
     ngram: PhoneNgram,
     tying: Tying,
-    device: torch.device,
-) -> Chunks:
-    """For one chunk of each of `timelines`, whose frames have their middles at `times` [B, T]."""
+) -> Numerators:
+    """Build the numerators of one chunk of each of `timelines`, on the device of `tying`.
+
+    The chunks' frames have their middles at `times` [B, T], in seconds.
+    """
     spans = [
         (
             max(np.searchsorted(line.starts, row[0] - tolerance, "right") - 1, 0),
@@ -94,7 +103,7 @@ def chunks_of(
         np.stack([np.zeros(count), onward], axis=1).ravel(),
     )
     forbidden = (times[..., None] < starts[:, None] - tolerance) | (times[..., None] >= ends[:, None] + tolerance)
-    emissions = tying(uploaded(contexts.reshape(-1, 4), next(tying.buffers()).device)).view(shape[0], -1).to(device)
-    return Chunks(
-        Graphs(*(uploaded(column, device) for column in columns)), emissions, uploaded(forbidden.repeat(2, 2), device)
-    )
+    device = next(tying.buffers()).device
+    emissions = tying(uploaded(contexts.reshape(-1, 4), device)).view(shape[0], -1)
+    graphs = Graphs(*(uploaded(column, device) for column in columns))
+    return Numerators(graphs, emissions, uploaded(forbidden.repeat(2, 2), device))

@@ -45,6 +45,10 @@ def _words(lexicon: Lexicon) -> list[Token]:
     return [Token.plain(word) for word in lexicon]
 
 
+class Tokenised(list[list[Token]]):
+    """The tokens of transcripts whose unknown words have been reported already, as a training run's have."""
+
+
 def _tokens(transcript: Any, number: int, lexicon: Lexicon) -> list[Token]:
     if isinstance(transcript, str):
         return AS_WRITTEN.tokens(transcript, lexicon)
@@ -69,6 +73,8 @@ def check_unknown(unknown: str) -> None:
 def tokenised(transcripts: Transcripts, lengths: Any, lexicon: Lexicon, unknown: Unknown) -> list[list[Token]]:
     """Each utterance's tokens. An id is a word's place in `lexicon`, and `lengths` [B] cut padded rows of ids."""
     check_unknown(unknown)
+    if isinstance(transcripts, Tokenised):
+        return transcripts
     utterances = [_tokens(row, number, lexicon) for number, row in enumerate(_rows(transcripts, lengths))]
     missing: dict[str, dict[str, None]] = {}
     for number, tokens in enumerate(utterances):

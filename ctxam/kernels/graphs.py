@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ctxam.kernels.ragged import offsets_of, require_all, rises, rows_of
 from ctxam.runtime.errors import require
+from ctxam.runtime.resources import held_as
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Graphs:
         )
 
     def to(self, device: torch.device | str) -> "Graphs":
-        return Graphs(*(tensor.to(device) for tensor in self.tensors()))
+        return Graphs(*(held_as(tensor, torch.device(device)).to(device) for tensor in self.tensors()))
 
     def check(self, emissions: int, device: torch.device) -> None:
         """Raise unless the kernels, which check nothing, can run these graphs on scores of that many emissions."""

@@ -12,6 +12,7 @@ from ctxam.kernels.denominator import Denominator, Sparse
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.padded import ArcIndex, Bucket, Neighbours, plan_buckets, some_graphs
+from ctxam.runtime.resources import free_memory
 
 CPU_CELLS = 1 << 24
 TENSORS_PER_CELL = 8  # scores, both sweeps, posteriors, and temporaries
@@ -23,8 +24,7 @@ def budget(values: Tensor) -> int:
         return CPU_CELLS
     if torch.are_deterministic_algorithms_enabled():  # buckets set the order of some sums, and free memory varies
         return torch.cuda.mem_get_info(values.device)[1] // (4 * TENSORS_PER_CELL * values.element_size())
-    cached = torch.cuda.memory_reserved(values.device) - torch.cuda.memory_allocated(values.device)
-    return (torch.cuda.mem_get_info(values.device)[0] + cached) // (2 * TENSORS_PER_CELL * values.element_size())
+    return free_memory(values.device) // (2 * TENSORS_PER_CELL * values.element_size())
 
 
 def _by_frame(posteriors: Posteriors) -> Posteriors:

@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctxam.runtime.errors import CtxamError
+from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import user_cache
 from ctxam.runtime.ranks import Ranks
 
@@ -25,6 +26,32 @@ class Resources:
     seed: int = 0
     cache: Path = field(default_factory=user_cache)  # for decoding graphs
     store: Path | None = None  # for features and lattices; unset, features stay in memory
+
+    def __post_init__(self) -> None:
+        require_float64(self.device, "Aligning, decoding and training with a model")
+
+
+def has_float64(device: torch.device) -> bool:
+    """Whether `device` can hold the float64 sums of searches and statistics. Apple's MPS cannot."""
+    return device.type != "mps"
+
+
+def require_float64(device: torch.device, work: str) -> None:
+    """Refuse `work`, which names what the caller was about to do, on a device with no float64."""
+    require(has_float64(device), f"{work} needs float64, which {device} lacks. Move the model to the CPU with .cpu().")
+
+
+def summing_device(device: torch.device) -> torch.device:
+    """Return the device that sums over paths for scores on `device`: that one, or the CPU if it has no float64."""
+    if has_float64(device):
+        return device
+    warnings.warn(f"{device.type} has no float64, so ctxam sums over the HMMs' paths on the CPU.", stacklevel=1)
+    return torch.device("cpu")
+
+
+def held_as(tensor: Tensor, device: torch.device) -> Tensor:
+    """Return `tensor`, or a float32 copy if it is float64 and `device` could not hold that."""
+    return tensor.float() if tensor.dtype == torch.float64 and not has_float64(device) else tensor
 
 
 def pick_device(name: str, local_rank: int = 0) -> torch.device:
@@ -69,8 +96,8 @@ def deterministic() -> Iterator[None]:
 
 def uploaded(array: np.ndarray, device: torch.device) -> Tensor:
     """`array` on `device`. A copy to a card is queued behind its work, and the host does not wait for it."""
-    tensor = torch.from_numpy(array)
-    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor
+    tensor = held_as(torch.from_numpy(array), device)
+    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
 
 
 def memory_of(device: torch.device) -> float:
@@ -78,3 +105,9 @@ def memory_of(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
+
+
+def free_memory(device: torch.device) -> int:
+    """Return the bytes that torch could still allocate on the GPU `device`, with those that it has cached."""
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached

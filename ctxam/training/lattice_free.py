@@ -1,4 +1,7 @@
-"""Minibatches for lattice-free MMI: chunks of aligned speech, or whole utterances."""
+"""Minibatches for lattice-free MMI: chunks of aligned speech, or whole utterances.
+
+A thread builds the numerator graphs of each minibatch while the one before it trains.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,7 +18,10 @@ from ctxam.features.front_end import FrontEnd
 from ctxam.hmm.alignment import StateAlignment
 from ctxam.hmm.contexts import centres
 from ctxam.hmm.lattice_free import LFMMILoss
-from ctxam.hmm.timelines import Timeline
+from ctxam.hmm.timelines import Numerators, Timeline
+from ctxam.hmm.transcripts import Tokenised
+from ctxam.runtime.threads import one_ahead
+from ctxam.text.tokens import AS_WRITTEN
 from ctxam.training.minibatches import Draw, Loss, Runs, whole_utterances
 
 
@@ -53,21 +59,24 @@ class Chunks:
     def __len__(self) -> int:
         return len(self.runs)
 
-    def _loss(self, draw: Draw, network: Callable[..., Tensor]) -> Tensor:
+    def _loss(self, draw: Draw, numerators: Numerators, network: Callable[..., Tensor]) -> Tensor:
+        stride = self.scorer.subsampling
+        output, second = _heads(network(draw.features, stride), self.scorer)
+        return self.criterion(output, (draw.lengths + stride - 1) // stride, numerators, second)
+
+    def _prepared(self, draw: Draw) -> Loss:
         stride = self.scorer.subsampling
         hop = self.runs.front_end.extractor.hop
-        timelines = [
-            self.timelines[self.runs.features.store.recordings[index].utterance.id] for index in draw.utterances
-        ]
-        output, second = _heads(network(draw.features, stride), self.scorer)
-        lengths = (draw.lengths + stride - 1) // stride
-        starts = (draw.firsts * hop).tolist()
-        return self.criterion.chunks(
-            output, lengths, timelines, starts, second, hop=stride * hop, tolerance=self.tolerance
+        recordings = self.runs.features.store.recordings
+        timelines = [self.timelines[recordings[index].utterance.id] for index in draw.utterances]
+        starts, frames = (draw.firsts * hop).tolist(), self.runs.chunk // stride
+        numerators = self.criterion.chunk_numerators(
+            timelines, starts, frames, hop=stride * hop, tolerance=self.tolerance
         )
+        return partial(self._loss, draw, numerators)
 
     def losses(self, context: int) -> Iterator[Loss]:
-        return (partial(self._loss, draw) for draw in self.runs.draws(context))
+        return one_ahead(self._prepared, self.runs.draws(context))
 
 
 def by_length(features: FeatureSet, frames: int) -> FeatureSet:
@@ -89,14 +98,22 @@ class WholeUtterances:
     def __len__(self) -> int:
         return len(self.features)
 
-    def _loss(self, batch: Batch, context: int, shift: int, network: Callable[..., Tensor]) -> Tensor:
+    def _loss(
+        self, batch: Batch, numerators: Numerators, context: int, shift: int, network: Callable[..., Tensor]
+    ) -> Tensor:
         stride = self.scorer.subsampling
         inputs = whole_utterances(batch, context)
         shift = min(shift, inputs.shape[1] - 2 * context - 1)
         output, second = _heads(network(inputs[:, shift:], stride), self.scorer)
         lengths = ((batch.offsets.diff() - shift + stride - 1) // stride).clamp(min=0)
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the run lists its unknown words
-            return self.criterion(output, lengths, [utterance.text or "" for utterance in batch.utterances], second)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* utterances have no path")  # it would come again in every epoch
+            return self.criterion(output, lengths, numerators, second)
+
+    def _numerators(self, number: int) -> Numerators:
+        lexicon = self.criterion.graphs.lexicon
+        texts = (utterance.text or "" for utterance in self.features.utterances(number))
+        return self.criterion.numerators(Tokenised(AS_WRITTEN.tokens(text, lexicon) for text in texts))
 
     def losses(self, context: int) -> Iterator[Loss]:
         order = list(range(len(self)))
@@ -106,5 +123,6 @@ class WholeUtterances:
             shifts = torch.randint(
                 self.scorer.subsampling, (len(self),), generator=self.generator, device="cpu"
             ).tolist()
-        for batch, shift in zip(self.features.batches(self.front_end, order), shifts, strict=True):
-            yield partial(self._loss, batch, context, shift)
+        batches = self.features.batches(self.front_end, order)
+        for batch, numerators, shift in zip(batches, one_ahead(self._numerators, order), shifts, strict=True):
+            yield partial(self._loss, batch, numerators, context, shift)

@@ -20,6 +20,7 @@ from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.kernels.graphs import Graphs
 from ctxam.runtime.resources import uploaded
+from ctxam.runtime.threads import one_ahead
 
 FIXED_PRIOR = 0.1
 POOLED_BATCHES = 25  # frames are shuffled among this many batches, so memory does not grow with the corpus
@@ -160,9 +161,10 @@ class Utterances:
 
     def losses(self, context: int) -> Iterator[Loss]:
         order = torch.randperm(len(self), generator=self.generator, device="cpu").tolist()
-        for number, batch in zip(order, self.features.batches(self.model.front_end, order), strict=True):
-            with torch.no_grad():
-                graphs = self.model.hmms.expand(
-                    StateAligner(self.model).transcripts(self.features, number).graphs
-                ).graphs
+        batches = self.features.batches(self.model.front_end, order)
+        for batch, graphs in zip(batches, one_ahead(self._graphs, order), strict=True):
             yield partial(self._full_sum, batch, graphs, context)
+
+    @torch.no_grad()
+    def _graphs(self, number: int) -> Graphs:
+        return self.model.hmms.expand(StateAligner(self.model).transcripts(self.features, number).graphs).graphs

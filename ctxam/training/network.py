@@ -43,7 +43,8 @@ def seeded(job: Job, per_rank: bool) -> Iterator[None]:
 def _has_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
+    in_use = torch.backends.cpu.get_cpu_capability() == "AVX512"  # ATEN_CPU_CAPABILITY can switch it off
+    return in_use and bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
 
 
 def _average_gradients(network: nn.Module, ranks: Ranks) -> None:

@@ -152,7 +152,7 @@ def test_normalisation_is_a_setting(normalise, by):
 
 @pytest.mark.parametrize(("share", "projections"), [(0.3, 3), (0, 5)])
 def test_batches_that_do_not_fit_in_memory_are_the_same_from_the_file(tmp_path, monkeypatch, share, projections):
-    monkeypatch.setitem(kept.HELD_BYTES, "cpu", 10_000)
+    monkeypatch.setattr(kept, "HELD_BYTES", 10_000)
     monkeypatch.setattr(kept, "CACHED_SHARE", share)
     takes = [Utterance(str(index), noise(8000 + 160 * index, index), sample_rate=16_000) for index in range(4)]
     store = FeatureStore.extract(takes, MFCC(), Resources(store=tmp_path))

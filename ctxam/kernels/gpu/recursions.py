@@ -104,8 +104,8 @@ def sum_paths(
     launch(ADVANCE, lambda blocks: 2 * programs(slots, blocks), work, *arguments, steps=frames)
     sums = parts.sum(3)
     shares = likelihoods.new_empty(frames, emissions, batch)
-    arguments = *layout[4:], leaks, by_frame, lengths, probabilities, sums, shares, user_slots, *sizes
-    launch(OCCUPY, lambda blocks: frames * programs(user_slots, blocks), work, *arguments)
+    inputs = *layout[4:], leaks, by_frame, lengths, probabilities, sums, shares, user_slots, *sizes
+    launch(OCCUPY, lambda blocks: frames * programs(user_slots, blocks), work, *inputs)
 
     scaled = torch.arange(frames + 1, device=lengths.device)[:, None] < lengths
     scales = torch.where(scaled, sums[0, :, 0] + TINY.value, 1).double().log().sum(0)
