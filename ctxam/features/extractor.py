@@ -1,19 +1,17 @@
 """What all kinds of feature have in common."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import ClassVar, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
-from torchaudio.transforms import Resample
 
 from ctxam.corpus.audio import Header, probe, read_audio
 from ctxam.corpus.utterance import Audio, Utterance
+from ctxam.features.resampling import resampled
 from ctxam.runtime.errors import require
 from ctxam.runtime.settings import added
 from ctxam.runtime.stored import Stored
@@ -21,20 +19,6 @@ from ctxam.runtime.stored import Stored
 MAX_RATE = 16_000
 NARROWBAND_SHARE = 0.1
 BLOCK_HOPS, MARGIN_HOPS = 12_000, 400  # a long recording is read in blocks, with this much more for filters to settle
-
-
-@lru_cache(maxsize=16)
-def _resampler(rate: int, wanted: int, dtype: torch.dtype, device: torch.device) -> Resample:
-    with torch.device("cpu"), torch.inference_mode(False):
-        return Resample(rate, wanted, lowpass_filter_width=32, rolloff=0.97, dtype=dtype).to(device)
-
-
-def resampled(samples: Tensor, rate: int, wanted: int) -> Tensor:
-    if rate == wanted:
-        return samples
-    # The filter has one phase per reduced step, which is enormous for a rate such as 22,051.
-    rate = rate if math.gcd(rate, wanted) >= 25 else round(rate / 5) * 5
-    return _resampler(rate, wanted, samples.dtype, samples.device)(samples)
 
 
 @dataclass(frozen=True, kw_only=True)

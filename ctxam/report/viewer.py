@@ -1,6 +1,7 @@
 """One self-contained page on which to check alignments by ear."""
 
 import json
+import math
 from base64 import b64encode
 from collections.abc import Iterator
 from importlib.resources import files
@@ -9,11 +10,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torchaudio.functional import mu_law_encoding
+from torch import Tensor
 
 from ctxam.corpus.audio import read_audio
 from ctxam.corpus.utterance import Utterance
-from ctxam.features.extractor import resampled
+from ctxam.features.resampling import resampled
 from ctxam.io.alignments import INDEX
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import write_text
@@ -44,13 +45,19 @@ def _compact(take: dict[str, Any]) -> dict[str, Any]:
     return {"name": take["name"], "audio": take["audio"], "seconds": float(take["seconds"]), "words": words}
 
 
+def mu_law(samples: Tensor) -> Tensor:
+    """Encode `samples` [N] as bytes [N] by the µ-law with µ = 255. Samples beyond ±1 are clipped."""
+    compressed = samples.sign() * torch.log1p(255 * samples.abs().clamp(max=1)) / math.log(256)
+    return (127.5 * (compressed + 1) + 0.5).byte()
+
+
 def _blocks(number: int, take: dict[str, Any]) -> Iterator[str]:
     utterance = Utterance(take["name"], take["audio"])
     for block, start in enumerate(np.arange(0, take["seconds"], BLOCK_SECONDS).tolist()):
         samples, rate = read_audio(utterance, start, BLOCK_SECONDS)
         if len(samples):
-            levels = mu_law_encoding(resampled(torch.from_numpy(samples), rate, RATE).clamp(-1, 1), 256)
-            text = b64encode(levels.byte().numpy().tobytes()).decode()
+            levels = mu_law(resampled(torch.from_numpy(samples), rate, RATE))
+            text = b64encode(levels.numpy().tobytes()).decode()
             yield f'<script type="text/plain" id="audio-{number}-{block}">{text}</script>\n'
 
 
