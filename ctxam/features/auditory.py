@@ -4,14 +4,14 @@ import math
 from dataclasses import dataclass, field, replace
 
 import torch
-import torchaudio.functional as audio
 from torch import Tensor
 
 from ctxam.features.extractor import Extractor
+from ctxam.features.filtering import fir_filter, one_pole_filter
 from ctxam.features.mel import Cepstra, FilterBank
 from ctxam.runtime.errors import require
 
-RASTA = [0.2, 0.1, 0.0, -0.1, -0.2], [1.0, -0.94, 0.0, 0.0, 0.0]
+RASTA_POLE = 0.94
 MODULATIONS = (0.0, 8.0), (8.0, 16.0)  # Hz
 ENVELOPE_SECONDS = 0.25  # on either side, of the envelope filters
 GAIN_SECONDS = 0.32
@@ -21,17 +21,19 @@ def _bark(hertz: Tensor) -> Tensor:
     return 6 * torch.asinh(hertz / 600)
 
 
-def _filtered(tracks: Tensor, numerator: list[float], denominator: list[float], delay: int) -> Tensor:
-    """Each column of `tracks` [T, bands] through a recursive filter that starts settled on the first frame."""
-    change = torch.cat([tracks, tracks[-1:].expand(delay, -1)]) - tracks[0]
-    a = tracks.new_tensor(denominator)
-    b = tracks.new_tensor(numerator)
-    return audio.lfilter(change.T, a, b, clamp=False).T[delay:] + tracks[0] * (sum(numerator) / sum(denominator))
-
-
 def rasta(logs: Tensor) -> Tensor:
-    """Log energies [T, bands] without what changes very slowly or very fast."""
-    return _filtered(logs, *RASTA, delay=2)
+    """Band-pass filter each band's log energy over time, [T, bands] -> [T, bands], which removes a fixed channel.
+
+    The filter is z²·(0.2 + 0.1z⁻¹ − 0.1z⁻³ − 0.2z⁻⁴) / (1 − 0.94z⁻¹). The first and last frames repeat beyond the ends.
+    """
+    padded = torch.cat([logs[:1].expand(4, -1), logs, logs[-1:].expand(2, -1)])
+    slopes = 0.2 * (padded[4:] - padded[:-4]) + 0.1 * (padded[3:-1] - padded[1:-3])
+    return one_pole_filter(slopes, RASTA_POLE)[2:]
+
+
+def _running_mean(tracks: Tensor, pole: float) -> Tensor:
+    """Return the exponential moving average of each column of `tracks` [T, D], starting from its first frame."""
+    return tracks[0] + one_pole_filter((1 - pole) * (tracks - tracks[0]), pole)
 
 
 def predictor_cepstra(spectra: Tensor, count: int) -> Tensor:
@@ -123,10 +125,9 @@ class ModulationSpectrogram(CriticalBands):
         filters = envelope_filters(self.hop, samples.device)
         if len(amplitudes) == 0:
             return amplitudes.new_zeros(0, self.dimension)
-        padded = torch.nn.functional.pad(amplitudes.T[:, None], (filters.shape[1] // 2,) * 2, "replicate")
-        envelopes = torch.nn.functional.conv1d(padded, filters[:, None]).permute(2, 1, 0).flatten(1)
-        keep = math.exp(-self.hop / GAIN_SECONDS)
-        level = _filtered(envelopes.abs(), [1 - keep, 0.0], [1.0, -keep], delay=0)
+        padded = torch.nn.functional.pad(amplitudes.T, (filters.shape[1] // 2,) * 2, "replicate")
+        envelopes = fir_filter(padded, filters).permute(1, 2, 0).flatten(1)
+        level = _running_mean(envelopes.abs(), math.exp(-self.hop / GAIN_SECONDS))
         relative = envelopes / level.clamp(min=1e-3 * amplitudes.mean())
         return relative.sign() * relative.abs().sqrt()  # onsets would otherwise dwarf all else
 

@@ -1,17 +1,52 @@
 """Kaldi's own MFCCs, which imported models were trained on."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cache, partial
 
 import torch
 from torch import Tensor
-from torchaudio.compliance import kaldi
 
 from ctxam.features.extractor import Extractor
-from ctxam.features.mel import FULL_SCALE, with_dither
+from ctxam.features.mel import FULL_SCALE, dct_matrix, triangular_filters, with_dither
+from ctxam.kernels.precision import exact_product
 from ctxam.runtime.errors import require
 
-WINDOWS = "povey", "hamming", "hanning", "rectangular", "blackman"
+WINDOWS: dict[str, Callable[[int], Tensor]] = {
+    "povey": lambda width: torch.hann_window(width, periodic=False) ** 0.85,
+    "hamming": partial(torch.hamming_window, periodic=False),
+    "hanning": partial(torch.hann_window, periodic=False),
+    "rectangular": torch.ones,
+    "blackman": partial(torch.blackman_window, periodic=False),
+}
+LEAST_ENERGY = torch.finfo(torch.float32).eps  # keeps the log of digital silence finite
+
+
+def _mel(hertz: Tensor) -> Tensor:
+    return 1127 * torch.log1p(hertz / 700)
+
+
+def _whole_samples(seconds: float, rate: int) -> int:
+    """Convert a duration to samples as Kaldi does: from milliseconds, and rounding down."""
+    return int(rate * (1000 * seconds) * 0.001)
+
+
+@cache
+def _analysis(mfcc: "KaldiMFCC", rate: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    """Return the window [W], the mel filters [FFT / 2 + 1, bands] and the liftered DCT [bands, cepstra]."""
+    width = _whole_samples(mfcc.window, rate)
+    bins = (1 << (width - 1).bit_length()) // 2 + 1
+    highest = mfcc.high_freq + (mfcc.high_freq <= 0) * rate / 2
+    with torch.device("cpu"), torch.inference_mode(False):  # autograd may use the cached tensors later
+        low, high = _mel(torch.tensor([mfcc.low_freq, highest], dtype=torch.float64)).tolist()
+        # Kaldi's triangles have straight sides in mel, whereas those of `FilterBank` have them in Hz.
+        edges = torch.linspace(low, high, mfcc.num_mel_bins + 2, dtype=torch.float64)
+        filters = triangular_filters(_mel(torch.linspace(0, rate / 2, bins, dtype=torch.float64)), edges)
+        cosines = dct_matrix(mfcc.num_ceps, mfcc.num_mel_bins, torch.device("cpu"))
+        if lifter := mfcc.cepstral_lifter:
+            cosines = cosines * (1 + lifter / 2 * torch.sin(torch.arange(mfcc.num_ceps) * math.pi / lifter))
+        return tuple(part.to(device, dtype) for part in (WINDOWS[mfcc.window_type](width), filters, cosines))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +83,11 @@ class KaldiMFCC(Extractor):
             "the numbers of bands are out of range.",
         )
         require(self.window_type in WINDOWS, f"window_type must be one of {', '.join(WINDOWS)}.")
+        require(
+            0 <= self.preemphasis_coefficient <= 1,
+            f"preemphasis_coefficient must be from 0 to 1, not {self.preemphasis_coefficient}.",
+        )
+        require(self.energy_floor >= 0, f"energy_floor must be at least 0, not {self.energy_floor}.")
 
     @property
     def dimension(self) -> int:
@@ -59,8 +99,29 @@ class KaldiMFCC(Extractor):
     def frames(self, samples: Tensor, rate: int) -> Tensor:
         if len(samples) < 2 * self.window * rate:
             return samples.new_zeros(0, self.num_ceps)
-        own = {*Extractor.__dataclass_fields__, "window", "dither"}
-        options: dict[str, Any] = {name: value for name, value in self.arguments().items() if name not in own}
-        options |= {"sample_frequency": rate, "frame_length": 1000 * self.window, "frame_shift": 1000 * self.hop}
-        with torch.device(samples.device):
-            return kaldi.mfcc(with_dither(samples * FULL_SCALE, self.dither)[None], dither=0.0, **options)
+        window, filters, cosines = _analysis(self, rate, samples.dtype, samples.device)
+        signal = with_dither(samples * FULL_SCALE, self.dither)
+        raw = self._framed(signal, len(window), _whole_samples(self.hop, rate))
+        if self.remove_dc_offset:
+            raw = raw - raw.mean(1, keepdim=True)
+        # Pre-emphasis stays inside the frame, whose first sample stands in for the one before it.
+        previous = torch.cat([raw[:, :1], raw[:, :-1]], dim=1)
+        windowed = (raw - self.preemphasis_coefficient * previous) * window
+        spectra = torch.fft.rfft(windowed, 2 * (len(filters) - 1))
+        energies = exact_product(torch.addcmul(spectra.real.square(), spectra.imag, spectra.imag), filters)
+        cepstra = exact_product(energies.clamp(min=LEAST_ENERGY).log(), cosines)
+        if self.use_energy:
+            energy = (raw if self.raw_energy else windowed).square().sum(1)
+            cepstra[:, 0] = energy.clamp(min=max(self.energy_floor, LEAST_ENERGY)).log()
+        return cepstra
+
+    def _framed(self, signal: Tensor, width: int, hop: int) -> Tensor:
+        """Cut `signal` [N] into frames [T, `width`] that start `hop` samples apart.
+
+        With `snip_edges`, only frames that lie wholly inside the signal are kept. Without it, each frame is centred on
+        its hop, and the signal is mirrored beyond its ends.
+        """
+        if self.snip_edges:
+            return signal.unfold(0, width, hop)
+        mirrored = torch.cat([signal[: width // 2 - hop // 2].flip(0), signal, signal[-width:].flip(0)])
+        return mirrored.unfold(0, width, hop)[: (len(signal) + hop // 2) // hop]

@@ -1,15 +1,16 @@
 """Mel filter banks and cepstra."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 import torch
-import torchaudio.functional as audio
 from torch import Tensor
 
 from ctxam.features.extractor import Extractor
+from ctxam.kernels.precision import exact_product
 from ctxam.runtime.errors import require
 
 FULL_SCALE = 32768.0  # dither and the energy floor are in steps of 16-bit audio
@@ -30,10 +31,29 @@ def with_dither(signal: Tensor, size: float, seed: int = 0) -> Tensor:
     return signal
 
 
+def triangular_filters(frequencies: Tensor, edges: Tensor) -> Tensor:
+    """Return the weights [bins, bands] of overlapping triangles at `frequencies` [bins].
+
+    Band b rises from 0 at `edges[b]` to 1 at `edges[b + 1]`, and falls to 0 at `edges[b + 2]`. The `edges` [bands + 2]
+    are on the same scale as the frequencies, which may be Hz or mel.
+    """
+    lower, centre, upper = edges[:-2], edges[1:-1], edges[2:]
+    rising = (frequencies[:, None] - lower) / (centre - lower)
+    falling = (upper - frequencies[:, None]) / (upper - centre)
+    return torch.minimum(rising, falling).clamp(min=0)
+
+
 @cache
-def _cosines(cepstra: int, bands: int, device: torch.device) -> Tensor:
-    with torch.device("cpu"):
-        return audio.create_dct(cepstra, bands, "ortho").to(device)
+def dct_matrix(cepstra: int, bands: int, device: torch.device) -> Tensor:
+    """Return the first `cepstra` basis vectors of the orthonormal DCT-II as columns, shape [bands, cepstra].
+
+    The matrix is cached, so do not change it in place.
+    """
+    # Trained models depend on how these values round, so keep the dtype and the order of the operations.
+    with torch.device("cpu"), torch.inference_mode(False):  # autograd may use the cached matrix later
+        basis = torch.outer(torch.arange(cepstra), (torch.arange(bands) + 0.5) * (math.pi / bands)).cos()
+        basis[0] *= math.sqrt(0.5)
+        return (basis * math.sqrt(2 / bands)).T.to(device)
 
 
 @cache
@@ -92,8 +112,17 @@ class FilterBank(Extractor):
         return change.mean(0) if change is not None and change.std(0).max() < 0.1 else None
 
     def filters(self, bins: int, rate: int) -> Tensor:
-        """The weights [bins, bands] on the power spectrum."""
-        return audio.melscale_fbanks(bins, self.lowest, rate / 2, self.bands, rate)
+        """Return the weights [bins, bands] on the power spectrum: triangles in Hz, evenly spaced in mel."""
+        low, high = (2595 * math.log10(1 + hertz / 700) for hertz in (self.lowest, rate / 2))
+        edges = 700 * (10 ** (torch.linspace(low, high, self.bands + 2) / 2595) - 1)
+        filters = triangular_filters(torch.linspace(0, rate // 2, bins), edges)
+        if empty := int((filters.amax(0) == 0).sum()):
+            warnings.warn(
+                f"{empty} of the {self.bands} mel bands contain no FFT bin at {rate} Hz, so their energies are "
+                "constant. Use fewer bands or a longer window.",
+                stacklevel=2,
+            )
+        return filters
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
         window, filters = _analysis(self, rate, samples.device)
@@ -112,7 +141,7 @@ class FilterBank(Extractor):
         energies = []
         for starts in firsts.split(GPU_FRAMES_AT_ONCE if samples.is_cuda else FRAMES_AT_ONCE):
             spectra = torch.fft.rfft(pieces.index_select(0, starts) * window, 2 * (len(filters) - 1))
-            energies.append(torch.addcmul(spectra.real.square(), spectra.imag, spectra.imag) @ filters)
+            energies.append(exact_product(torch.addcmul(spectra.real.square(), spectra.imag, spectra.imag), filters))
         return torch.cat(energies).clamp_(min=1e-3).log_()
 
 
@@ -143,4 +172,4 @@ class MFCC(Cepstra):
     """Mel-frequency cepstra: samples [N] and their rate -> [T, `cepstra`]. It takes the arguments of a `FilterBank`."""
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
-        return super().frames(samples, rate) @ _cosines(self.cepstra, self.bands, samples.device)
+        return exact_product(super().frames(samples, rate), dct_matrix(self.cepstra, self.bands, samples.device))

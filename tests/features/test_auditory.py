@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.ndimage
 import scipy.signal
 import torch
 
@@ -55,6 +56,16 @@ def test_the_envelope_filters_have_the_stated_bands():
         for taps in auditory.envelope_filters(0.01, "cpu").numpy()
     )
     np.testing.assert_allclose([slow, fast], [[1, 1, 0.5, 0, 0, 0], [0, 0, 0.5, 1, 0.5, 0]], atol=0.02)
+
+
+def test_the_modulation_spectrogram_matches_scipys_filters():
+    amplitudes = (CriticalBands(bands=14)(noise(), RATE).double() / 2).exp().numpy()
+    filters = auditory.envelope_filters(0.01, "cpu").numpy()
+    envelopes = np.hstack([scipy.ndimage.correlate1d(amplitudes, taps, axis=0, mode="nearest") for taps in filters])
+    pole, sizes = math.exp(-0.01 / 0.32), np.abs(envelopes)
+    level, _ = scipy.signal.lfilter([1 - pole], [1, -pole], sizes, axis=0, zi=pole * sizes[:1])
+    found = ModulationSpectrogram()(noise(), RATE)
+    np.testing.assert_allclose(found * found.abs(), envelopes / level.clip(1e-3 * amplitudes.mean()), atol=1e-4)
 
 
 def test_the_modulation_spectrogram_hears_the_rate_and_not_the_level():

@@ -38,6 +38,11 @@ def test_filter_banks_match_torchaudio_and_cepstra_are_their_cosine_transform():
     )
 
 
+def test_mel_bands_that_contain_no_fft_bin_are_reported():
+    with pytest.warns(UserWarning, match="of the 200 mel bands contain no FFT bin at 8000 Hz"):
+        FilterBank(bands=200).filters(129, 8000)
+
+
 @pytest.mark.parametrize(("rate", "own"), [(8000, 8000), (22_050, 22_050), (44_100, 16_000), (8000, 16_000)])
 def test_a_click_lands_in_the_frame_of_its_time(rate, own):
     samples = torch.zeros(20 * rate)
