@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ctxam.features.extractor import Extractor
 from ctxam.kernels.cpu.splicing import project
 from ctxam.kernels.cpu.vector import BLOCK
+from ctxam.kernels.precision import exact_product
 from ctxam.kernels.ragged import rows_of
 from ctxam.runtime.errors import require
 from ctxam.runtime.stored import Stored
@@ -98,4 +99,4 @@ class FrontEnd(nn.Module, Stored):
             GPU_FRAMES_AT_ONCE if frames.is_cuda else FRAMES_AT_ONCE
         )
         spread = map if frames.is_cuda or frames.requires_grad or matrix.requires_grad else parallel_map
-        return torch.cat(list(spread(lambda rows: windows.index_select(0, rows) @ matrix.T, starts)))
+        return torch.cat(list(spread(lambda rows: exact_product(windows.index_select(0, rows), matrix.T), starts)))
