@@ -5,15 +5,15 @@ from pathlib import Path
 
 import soundfile
 import torch
-import torchaudio
 from torch import nn
 
 import ctxam
 
 torch.manual_seed(0)
-mel = torchaudio.transforms.MelSpectrogram(16_000, hop_length=160, n_mels=24)
+mel = ctxam.features.FilterBank(bands=24, rate=16_000)
 files = sorted(Path(sys.argv[1]).rglob("*.wav"))[:64]
-frames = [mel(torch.from_numpy(soundfile.read(file, dtype="float32")[0])).add(1e-4).log().T for file in files]
+recordings = [soundfile.read(file, dtype="float32") for file in files]
+frames = [mel(torch.from_numpy(samples), rate) for samples, rate in recordings]
 frames = [(one - one.mean(0)) / 3 for one in frames]
 texts = [file.with_suffix(".txt").read_text() for file in files]
 

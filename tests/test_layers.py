@@ -46,3 +46,8 @@ def test_no_files_import_each_other_in_a_circle():
 def test_only_the_commands_know_hydra():
     users = {module for module, used in INSIDE.items() if any(name.startswith(("hydra", "omegaconf")) for name in used)}
     assert {ORDER[layer(module)] for module in users} == {"cli"}
+
+
+def test_no_module_imports_torchaudio():
+    # Its wheels link one version of CUDA, and fail to import beside a torch that was built for another.
+    assert [module for module, used in IMPORTS.items() if any(name.startswith("torchaudio") for name in used)] == []

@@ -2,6 +2,8 @@
 
 Each utterance of `train` and `dev` gets one degraded copy. All of a speaker's copies share a made-up room, noise or
 telephone line, so that they are normalised as a new speaker. The model ends up in WORK/run/model.
+
+This script needs torchaudio, which ctxam does not depend on. Install the build that matches your torch.
 """
 
 import subprocess
