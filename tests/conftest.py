@@ -6,6 +6,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, whi
 
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process that a test starts compiles ctxam again
 
+from llvmlite.binding import get_host_cpu_features
+
+# No result may depend on the host's instruction set. With AVX-512, `precision=auto` could mean bfloat16.
+if get_host_cpu_features().get("avx512f"):
+    os.environ["ATEN_CPU_CAPABILITY"] = "avx2"
+
 import torch
 
 # Both must be set before Triton and ctxam read them.
@@ -35,13 +41,12 @@ def target(request):
     return name, torch.device(device)
 
 
-# These would take CI past eight minutes. `scripts/test -m thorough` runs them.
+# These would take `scripts/test` past eight minutes. CI runs them afterwards, by `scripts/test -m thorough`.
 THOROUGH = {
     "test_a_gradient_stage_resumes_exactly_and_runs_on_two_ranks[mmi]",
     "test_submitit_runs_a_job_of_two_tasks_and_goes_on_after_slurm_s_signal",
     "test_a_run_goes_on_with_more_ranks_than_speakers_and_decodes_like_one",
     "test_ranks_that_share_a_card_and_differ_in_their_sums_still_agree",
-    "test_a_card_s_block_sizes_agree_with_the_reference_on_graphs_of_several_blocks",
     "test_matches_hmmlearn[triton-cpu]",
     "test_scoring_inside_the_search_equals_scoring_before_it[triton-cpu-False]",
     "test_a_network_trains_with_no_gaussian_mixture[True]",
@@ -70,7 +75,11 @@ def pytest_collection_modifyitems(items):
         if item.name in THOROUGH:
             item.add_marker(pytest.mark.thorough)
         interpreted = "triton-cpu" in item.name
-        if interpreted or item.name in THOROUGH or any(name.endswith("run") for name in item.fixturenames):
+        if (
+            interpreted
+            or item.get_closest_marker("thorough")
+            or any(name.endswith("run") for name in item.fixturenames)
+        ):
             item.add_marker(pytest.mark.slow)
 
 

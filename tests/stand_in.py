@@ -30,7 +30,7 @@ from ctxam.kernels.mixtures import Mixtures
 from ctxam.runtime import threads
 from ctxam.search import searchers
 from ctxam.search.device_search import DeviceSearch
-from ctxam.search.forced import search_with_retries
+from ctxam.search.forced import BEAM, search_with_retries
 
 unseen = torch._C.DisableTorchFunction
 MEMORY = 1 << 31
@@ -60,6 +60,7 @@ METADATA = {
     "dim",
     "numel",
     "stride",
+    "storage_offset",
     "element_size",
     "is_floating_point",
     "is_contiguous",
@@ -75,6 +76,7 @@ class Refused(RuntimeError):
 class Usage:
     calls: int = 0  # torch calls on a card's tensors, views too, and launches
     seconds: float = 0.0  # of the CPU, spent in those calls, in their place or on checking them
+    launches: Counter = field(default_factory=Counter)  # by Triton kernel
     waits: Counter = field(default_factory=Counter)  # by line of ctxam
 
 
@@ -107,8 +109,8 @@ def caller():
 
 
 class Cards:
-    def __init__(self, count, jitter):
-        self.count, self.jitter = count, jitter
+    def __init__(self, count, jitter, kind):
+        self.count, self.jitter, self.kind = count, jitter, kind
         self.usage = Usage()
         self.local = threading.local()  # as in CUDA, each thread has its own current card, at first 0
         self.chosen = 0  # the main thread's
@@ -126,7 +128,7 @@ class Cards:
         if isinstance(device, int):
             return device
         device = torch.device(device)
-        if device.type != "cuda":
+        if device.type != self.kind:
             return None
         card = self.current() if device.index is None else device.index
         if card >= self.count:
@@ -182,6 +184,7 @@ class Mode(TorchFunctionMode):
             noise = torch.randn(result.shape, generator=self.cards.noise, dtype=result.dtype)
             result.data *= 1 + self.cards.jitter * noise
         self.cards.usage.calls += 1
+        self.refuse_float64(result)
         marked(result, card)
         self.cards.usage.seconds += time.thread_time() - started
         return result
@@ -190,7 +193,8 @@ class Mode(TorchFunctionMode):
         name, card = getattr(getter.__self__, "__name__", ""), card_of(tensor)
         if card is None:
             return getter(tensor)
-        facts = {"device": torch.device("cuda", card), "is_cuda": True, "is_cpu": False}
+        kind = self.cards.kind
+        facts = {"device": torch.device(kind, card), "is_cuda": kind == "cuda", "is_cpu": False}
         return facts[name] if name in facts else marked(getter(tensor), card)
 
     def moved(self, name, tensor, *options, dtype=None, copy=False, non_blocking=False, **keywords):
@@ -207,7 +211,14 @@ class Mode(TorchFunctionMode):
         if card != source and not non_blocking:
             self.cards.wait()
         self.cards.usage.calls += result is not tensor and (card, source) != (None, None)
-        return marked(result, card) if card is not None else result
+        if card is None:
+            return result
+        self.refuse_float64(result)
+        return marked(result, card)
+
+    def refuse_float64(self, result):
+        if self.cards.kind == "mps" and any(tensor.dtype == torch.float64 for tensor in tensors_in(result)):
+            raise Refused("MPS has no float64")
 
     def placed(self, name, given, arguments, keywords):
         """The card of the call's results, or None. It refuses arguments on different devices."""
@@ -284,17 +295,22 @@ class CheckingLauncher(Launcher):
         super().__init__()
         self.cards = cards
 
-    def blocks(self, program, work):
-        return program.choices[0]
+    def choices(self, program):
+        return program.choices[:1]
 
-    def run(self, kernel, grid, values, constants):
-        if {card_of(tensor) for tensor in tensors_in(values)} != {self.cards.current()}:
+    def _attempt(self, launch, blocks):
+        """The check comes before `Launcher`'s own method, which would take a refusal for a broken kernel."""
+        if {card_of(tensor) for tensor in tensors_in(launch.arguments)} != {self.cards.current()}:
             raise Refused("a kernel was given memory that is not on its card")
-        assert 0 < grid(constants)[0] < 2**31
+        assert 0 < (launch.grid(blocks) if callable(launch.grid) else launch.grid) < 2**31
+        return super()._attempt(launch, blocks)
+
+    def run(self, program, instances, arguments, options):
         self.cards.usage.calls += 1
-        if kernel is beam.BEAM_SEARCH.kernel:  # an empty lattice, for the launcher to read
+        self.cards.usage.launches[program.name] += 1
+        if program is beam.BEAM_SEARCH:  # an empty lattice, for the launcher to read
             with unseen():
-                values[kernel.arg_names.index("counts")][:, beam.MADE_NODES.value] = 1
+                arguments[program.kernel.arg_names.index("counts")][:, beam.MADE_NODES.value] = 1
 
 
 def with_the_cpu_s_numbers(name):
@@ -307,11 +323,11 @@ def with_the_cpu_s_numbers(name):
         finally:
             self.cards.local.launching = False
         with self.cards.working(), one_thread():
-            run = (
-                (lambda *given: search_with_retries(NumbaBackend(), *given))
-                if name == "search"
-                else getattr(NumbaBackend(), name)
-            )
+            searches = {
+                "search": lambda *given: search_with_retries(NumbaBackend(), *given),
+                "search_band": lambda *given: search_with_retries(NumbaBackend(), *given[:3], True, BEAM),
+            }
+            run = searches.get(name) or getattr(NumbaBackend(), name)
             result = run(*arguments)
         card = card_of(next(tensors_in(arguments)))
         if isinstance(mixtures := getattr(arguments[0], "mixtures", arguments[0]), Mixtures):
@@ -341,6 +357,7 @@ class Kernels(TritonBackend):
 for _name in (
     "score",
     "search",
+    "search_band",
     "forward_backward",
     "score_entries",
     "responsibilities",
@@ -357,7 +374,7 @@ def _decoder_patch(cards):
     launched = DeviceSearch._batch
 
     def batch(self, scores, spans, weights, pruning, tracing, growth):
-        launched(self, scores, spans, weights, pruning, tracing, growth)
+        launched(self, scores, spans, weights, pruning, tracing, growth)[0]()
         lattice, results = self.search.lattice, []
 
         def on_the_host(*records):
@@ -369,7 +386,7 @@ def _decoder_patch(cards):
         with cards.working(), mock.patch.object(self.search, "lattice", on_the_host):
             scores = scores._replace(mixtures=scores.mixtures and replace(scores.mixtures))  # with nothing cached
             results += [self.search(scores.frames(*span), weights, pruning, tracing) for span in spans.tolist()]
-        return results
+        return [lambda result=result: result for result in results]
 
     return mock.patch.object(DeviceSearch, "_batch", batch)
 
@@ -425,14 +442,15 @@ def _cuda_patch(cards):
 
 
 @contextmanager
-def stand_in(count=1, jitter=0.0):
+def stand_in(count=1, jitter=0.0, kind="cuda"):
     """So many cards, for this thread and any that it starts. Yields their `Usage`.
 
-    `jitter` is the relative error of each atomic sum, which differs from run to run and from rank to rank.
+    `jitter` is the relative error of each atomic sum, which differs from run to run and from rank to rank. With
+    `kind="mps"` the device is Apple's, which refuses float64.
     """
     import torch._dynamo  # optimisers import it, and it must not see these cards
 
-    cards = Cards(count, jitter)
+    cards = Cards(count, jitter, kind)
     kernels = Kernels(cards)
 
     def within(function):
@@ -462,7 +480,7 @@ def stand_in(count=1, jitter=0.0):
     checks = [name for name in vars(torch.optim.Optimizer) if name.endswith("graph_capture_health_check")]
     with ExitStack() as stack:
         for patch in (
-            _cuda_patch(cards),
+            _cuda_patch(cards) if kind == "cuda" else nullcontext(),
             _collective_patches(cards),
             _decoder_patch(cards),
             mock.patch.object(Tensor, "__reduce_ex__", pickled),
@@ -473,7 +491,7 @@ def stand_in(count=1, jitter=0.0):
                 if name.startswith("apply")
             ),
             *(mock.patch.object(torch.optim.Optimizer, name, lambda self: None) for name in checks),
-            mock.patch.multiple(select, _triton=lambda: kernels, checked_triton=lambda device: kernels),
+            mock.patch.object(select, "_triton", lambda verified, required: kernels),
             mock.patch.object(searchers, "_trusted", lambda backend, device: True),
             Mode(cards),
         ):

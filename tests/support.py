@@ -12,6 +12,7 @@ from unittest import mock
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 
 ROOT = Path(__file__).resolve().parent.parent
 STORED = ROOT / "tests/model/stored"
@@ -140,3 +141,28 @@ def takes(run, count):
     from ctxam.corpus.layouts import read_utterances
 
     return read_utterances(run / "corpus/test")[:count]
+
+
+@contextlib.contextmanager
+def matmul_precision(precision):
+    libraries = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+    overall, own = torch.get_float32_matmul_precision(), [library.fp32_precision for library in libraries]
+    torch.set_float32_matmul_precision(precision)
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(overall)
+        for library, before in zip(libraries, own, strict=True):
+            library.fp32_precision = before
+
+
+class RoundingProducts(TorchFunctionMode):
+    """Rounds the float32 operands of products to bfloat16, which "medium" allows but only some CPUs do."""
+
+    def __torch_function__(self, function, types, arguments=(), keywords=None):
+        name = function.__name__
+        first = int(name in ("addmm", "addmm_", "baddbmm"))
+        if (first or name in ("matmul", "__matmul__", "mm", "conv1d")) and arguments[first].dtype == torch.float32:
+            operands = (operand.bfloat16().float() for operand in arguments[first : first + 2])
+            arguments = (*arguments[:first], *operands, *arguments[first + 2 :])
+        return function(*arguments, **(keywords or {}))

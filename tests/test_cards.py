@@ -3,12 +3,16 @@
 import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import partial
+from unittest import mock
 
 import pytest
 import torch
 from support import QUICK, go_on, metrics, model_of, needs_triton, on_ranks, run_ctxam, takes
 
 import ctxam
+from ctxam.kernels.selfcheck import SMALL
 
 pytestmark = needs_triton
 TINY = "corpus.speakers=2", "corpus.utterances=6", *QUICK
@@ -109,21 +113,73 @@ def test_a_model_and_its_recogniser_follow_a_move(stand_in, run):
     assert usage.calls
 
 
-def test_the_losses_and_the_decoder_give_the_cpu_s_results(stand_in, run):
+@pytest.mark.parametrize("kind", ["cuda", "mps"])
+def test_the_losses_and_the_decoder_give_the_cpu_s_results(stand_in, run, kind):
     def results(device):
         graphs = ctxam.TranscriptGraphs(run / "corpus/lexicon.txt", states=1).to(device)
         noise = torch.randn(2, 30, graphs.num_emissions, generator=torch.Generator().manual_seed(0))
         scores, texts = noise.to(device).requires_grad_(), ["see moon", "moon"]
         loss = ctxam.HMMLoss()(scores, graphs(texts), [30, 20])
         criterion = ctxam.LFMMILoss.from_transcripts(texts, graphs.lexicon).to(device)
-        loss = loss + criterion(scores[..., :1].expand(-1, -1, criterion.num_emissions), [30, 20], texts)
+        outputs = scores[..., :1].expand(-1, -1, criterion.num_emissions)
+        loss = (
+            loss + criterion(outputs, [30, 20], texts, outputs) + criterion.chunks(outputs, [30, 20], [[]] * 2, [0, 0])
+        )
         loss.backward()
         words = [result.words for result in ctxam.Decoder(graphs, run / "corpus/lm.arpa")(scores, [30, 20])]
         return loss.item(), scores.grad.cpu().tolist(), words, repr(graphs.align(scores, texts).spans)
 
     expected = results("cpu")
-    with stand_in():
-        assert results("cuda") == expected
+    with stand_in(kind=kind), pytest.warns(UserWarning, match="on the CPU") if kind == "mps" else nullcontext():
+        found = results(kind)
+    assert found[0] == pytest.approx(expected[0]) and found[2:] == expected[2:]
+    torch.testing.assert_close(found[1], expected[1], rtol=1e-5, atol=1e-7)
+
+
+def test_a_model_on_apple_s_gpu_scores_but_is_told_to_align_on_the_cpu(stand_in, run):
+    model, (take,) = ctxam.load_model(run / "model"), takes(run, 1)
+    features = torch.randn(5, model.scorer.means.shape[1])
+    expected = model.scorer(features)
+    with stand_in(kind="mps"):
+        torch.testing.assert_close(model.to("mps").scorer(features.to("mps")).cpu(), expected, rtol=1e-4, atol=1e-3)
+        for work in (
+            partial(model.align, take.audio, take.text),
+            partial(ctxam.Recogniser, model, run / "corpus/lm.arpa"),
+        ):
+            with pytest.raises(ctxam.CtxamError, match=r"mps:0 lacks.*\.cpu\(\)"):
+                work()
+
+
+def test_the_cpu_searches_a_few_utterances_and_the_gpu_many(stand_in, run):
+    graphs = ctxam.TranscriptGraphs(run / "corpus/lexicon.txt", states=1)
+    decoder, searches = ctxam.Decoder(graphs, run / "corpus/lm.arpa"), []
+    with stand_in() as usage:
+        for count in 1, 4 * torch.get_num_threads():
+            decoder(on_card(count, 5, graphs.num_emissions))
+            searches.append(usage.launches["decoder"])
+    assert searches == [0, 1]
+
+
+@pytest.mark.parametrize(("deterministic", "full_passes"), [(False, 1), (True, 3)])
+def test_a_stage_realigns_in_a_band_unless_it_is_deterministic(stand_in, run, tmp_path, deterministic, full_passes):
+    few = f"corpus.train={run / 'corpus/dev'}", "evaluate=false", S + "iterations=3", S + "updates=1"
+    with stand_in() as usage, mock.patch("ctxam.experiment.experiment.sample_alignments", lambda *_: []):
+        go_on(run, tmp_path, *few, f"deterministic={deterministic}")
+    assert usage.launches["Viterbi"] == full_passes
+    assert (usage.launches["Viterbi in a band"] >= 2) != deterministic
+
+
+def test_frames_stay_on_the_gpu_until_half_of_its_free_memory_is_used(stand_in):
+    from ctxam.features.kept import KeptFrames
+    from ctxam.runtime.resources import Resources
+
+    free = [70 << 30]
+    with stand_in(), mock.patch.object(torch.cuda, "mem_get_info", lambda device: (free[0], 80 << 30)):
+        kept = KeptFrames(Resources(torch.device("cuda", 0)))
+        for number in range(10):
+            kept.offer(number, on_card(2, 2))
+            free[0] -= 10 << 30
+        assert [number for number in range(10) if kept.get(number) is not None] == [0, 1, 2, 3]
 
 
 S = "stages.triphone."
@@ -233,6 +289,6 @@ def test_eight_ranks_on_two_nodes_give_the_one_rank_model(stand_in, tmp_path):
 def test_the_doctor_checks_kernels_and_ranks_and_reports_a_fault(monkeypatch):
     printed = on_ranks(2, "doctor", "device=cpu")[0]
     assert "numba Viterbi: ok" in printed and "Sum over 2 ranks by gloo: ok" in printed and "FAILED" not in printed
-    monkeypatch.setattr("ctxam.cli.doctor.TIMED_FRAMES", 9)
+    monkeypatch.setattr("ctxam.cli.doctor.TIMED", SMALL)
     monkeypatch.setattr("ctxam.kernels.cpu.backend.NumbaBackend.maximise_rows", lambda self, *given: given[2])
     assert "numba transforms: FAILED, the results differ" in run_ctxam("doctor", "device=cpu", status=1)

@@ -79,7 +79,7 @@ def _kernels(name: str, device: torch.device, timing: bool) -> Iterator[str]:
 
 def _collective(ranks: Ranks, device: torch.device) -> str:
     if ranks.size == 1:
-        return "Sum over ranks: not tried; start this with torchrun"
+        return "Sum over ranks: not tried; start this with torchrun or srun"
     values = torch.full((SUMMED_VALUES,), ranks.rank + 1.0, device=device)
     ranks.all_reduce(values)
     (wrong,) = ranks.total(float((values != ranks.size * (ranks.size + 1) / 2).sum()))

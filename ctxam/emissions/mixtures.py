@@ -75,7 +75,7 @@ class _ScoreEntries(torch.autograd.Function):
 
 
 def _same(first: Tensor, second: Tensor) -> bool:
-    return first.dtype == second.dtype and torch.equal(first, second)
+    return (first.dtype, first.device) == (second.dtype, second.device) and torch.equal(first, second)
 
 
 class MixtureScorer(Scorer):
@@ -162,7 +162,7 @@ class MixtureScorer(Scorer):
 
     @torch.no_grad()
     def export(self, features: Tensor, offsets: Tensor) -> Scores:
-        mixtures = self._unchanged_mixtures() if features.device.type == "cpu" else self.mixtures()
+        mixtures = self._unchanged_mixtures()
         return Scores(features.to(mixtures.means.dtype), mixtures)
 
     def _unchanged_mixtures(self) -> Mixtures:

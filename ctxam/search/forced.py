@@ -68,7 +68,8 @@ def realign(backend: Backend, scores: Scores, offsets: Tensor, states: StateGrap
         band, inner = (previous.band(segments, offsets, states, size) for size in (margin, margin - 1))
         band = band._replace(highs=torch.where(waiting[segments.utterances], band.highs, band.lows))
         found = backend.search_band(scores, offsets, states.graphs, band)
-        result = found if result is None else _joined(result, found)
+        # A back end that ignores the band has searched the finished utterances too.
+        result = found if result is None else _joined(result, _without(found, ~waiting, states.graphs))
         at_edge = ~inner.holds(found.frames, found.states)
         touched = sum_by(at_edge.long(), segments.utterances[segments.containing(found.frames)], len(waiting)) > 0
         sizes = states.graphs.state_offsets.diff()[segments.utterances]

@@ -1,11 +1,10 @@
 """Features do not depend on the device, or on the precision that a script allows its matrix products."""
 
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 
 import pytest
 import torch
-from support import needs_triton
-from torch.overrides import TorchFunctionMode
+from support import RoundingProducts, matmul_precision, needs_triton
 
 from ctxam.features import MFCC, PLP, FilterBank, ModulationSpectrogram
 from ctxam.features.front_end import FrontEnd
@@ -24,28 +23,6 @@ each_rate = pytest.mark.parametrize("rate", [16_000, 17_600, 44_100])
 
 def noise(*shape):
     return 0.1 * torch.randn(shape, generator=torch.Generator().manual_seed(0))
-
-
-@contextmanager
-def matmul_precision(precision):
-    libraries = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
-    overall, own = torch.get_float32_matmul_precision(), [library.fp32_precision for library in libraries]
-    torch.set_float32_matmul_precision(precision)
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision(overall)
-        for library, before in zip(libraries, own, strict=True):
-            library.fp32_precision = before
-
-
-class RoundingProducts(TorchFunctionMode):
-    """Rounds the float32 operands of products to bfloat16, which "medium" allows but only some CPUs do."""
-
-    def __torch_function__(self, function, types, arguments=(), keywords=None):
-        if function.__name__ in ("matmul", "__matmul__", "mm", "conv1d") and arguments[0].dtype == torch.float32:
-            arguments = (*(operand.bfloat16().float() for operand in arguments[:2]), *arguments[2:])
-        return function(*arguments, **(keywords or {}))
 
 
 def assert_same_features(found, expected):

@@ -66,3 +66,24 @@ def test_a_large_files_digest_follows_its_content(tmp_path, monkeypatch):
     assert files.file_digest(path) == expected
     path.write_text("another")
     assert files.file_digest(path) != expected
+
+
+def test_a_batch_is_mapped_while_the_next_is_made():
+    import threading
+
+    import torch
+
+    from ctxam.runtime.threads import map_behind
+
+    making_second, before = threading.Event(), torch.get_num_threads()
+
+    def batches():
+        yield range(40)
+        making_second.set()
+        yield range(40, 50)
+
+    torch.set_num_threads(2)
+    try:
+        assert list(map_behind(lambda item: making_second.wait(30) and item, batches())) == list(range(50))
+    finally:
+        torch.set_num_threads(before)

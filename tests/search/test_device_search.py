@@ -53,7 +53,7 @@ def test_lattices_and_their_states_are_the_cpu_s_even_when_memory_must_grow(deco
     monkeypatch.setattr(card, "_batch", lambda *arguments: growths.append(arguments[-1]) or batch(*arguments))
     scores = 3 * torch.randn(9, cpu.num_emissions, generator=torch.Generator().manual_seed(1))
     spans, pruning = [(0, 1), (1, 1), (2, 7)], Pruning(50.0, 999, 6.0)
-    results = card(Scores(scores.to(DEVICE)), spans, WEIGHTS, pruning, tracing=True)
+    results = [pending() for pending in card(Scores(scores.to(DEVICE)), spans, WEIGHTS, pruning, tracing=True)]
     for span, decoded in zip(spans, results, strict=True):
         expected = cpu(Scores(scores).frames(*span), WEIGHTS, pruning, tracing=True)
         assert links(decoded.lattice) == links(expected.lattice)
@@ -68,7 +68,7 @@ def test_a_narrow_search_keeps_few_tokens_and_the_clear_winner(decoders, monkeyp
     cpu, card = decoders
     said = [8, 9, 4, 5, 6, 7]  # the states of C A B
     scores = Scores((9 * torch.eye(cpu.num_emissions)[said]).to(DEVICE))
-    (narrow,) = card(scores, [(0, 6)], WEIGHTS, Pruning(20.0, 2, 0.0))
+    narrow = card(scores, [(0, 6)], WEIGHTS, Pruning(20.0, 2, 0.0))[0]()
     wide = cpu(Scores(scores.values.cpu()), WEIGHTS, Pruning(20.0, 999, 0.0))
     assert narrow.lattice.best(WEIGHTS) == (wide.lattice.best(WEIGHTS)[0], pytest.approx(wide.lattice.best(WEIGHTS)[1]))
     assert narrow.statistics.active <= 3 * 6 < wide.statistics.active
