@@ -36,7 +36,8 @@ RESOURCES = """
   commands=false     true runs the commands in a Kaldi wav.scp
   allow=[a.Class]    your own classes, which a model may then name
 
-Run on several processes with `torchrun --nproc-per-node gpu -m ctxam ...`, and sweep with `--multirun KEY=A,B`.
+Run on several processes with `torchrun --nproc-per-node gpu -m ctxam ...` or `srun -n N ctxam ...`. The tasks of one
+srun form one job, unless the environment has WORLD_SIZE=1. Sweep with `--multirun KEY=A,B`.
 `--cfg job` shows every key's value and runs nothing. `--config-dir=DIR` adds your own experiment/ and stage/ files.
 """
 
@@ -162,7 +163,7 @@ ctxam report: compare runs on one self-contained page
   out=FILE.html
 """,
     "doctor": """\
-ctxam doctor: print versions and devices, and check and time the kernels; under torchrun, also a sum over the ranks
+ctxam doctor: print versions and devices, and check and time the kernels; on several ranks, also a sum over them
 
   device=auto|cpu|cuda
   backend=auto|torch|numba|triton

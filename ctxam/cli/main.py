@@ -12,11 +12,13 @@ from pathlib import Path
 from typing import Any
 
 from ctxam.cli.help import COMMANDS, KEYS, OVERVIEW
+from ctxam.runtime import slurm
 from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.files import CONFIGS, claim
 
 USAGE_ERROR, INTERRUPTED = 2, 130
 LONG_FLAGS = {"-cd": "--config-dir", "-cn": "--config-name", "-cp": "--config-path"}  # or they would be read as -c
+PER_RANK_KEYS = {"device", "threads", "cache"}  # the ranks of one job may differ in these
 
 
 @contextmanager
@@ -50,6 +52,21 @@ def _importing() -> Iterator[None]:
         gc.enable()
 
 
+def _job_settings(config: Any, command: str) -> dict[str, str]:
+    """What all the ranks of a job must agree on. Values are resolved, since one may name an environment variable."""
+    from omegaconf import OmegaConf
+
+    def leaves(name: str, value: Any) -> Iterator[tuple[str, str]]:
+        if isinstance(value, dict):
+            for key, child in value.items():
+                yield from leaves(f"{name}.{key}" if name else key, child)
+        elif name not in PER_RANK_KEYS:
+            yield name, str(value)
+
+    keys = dict(leaves("", OmegaConf.to_container(config, resolve=True)))
+    return {"the command": command, "the working directory": os.getcwd(), **keys}
+
+
 def run_job(config: Any) -> float | None:
     """One job of the command that Hydra was started for. A launcher may call this in another process."""
     from hydra.core.hydra_config import HydraConfig
@@ -66,7 +83,8 @@ def run_job(config: Any) -> float | None:
         check_built_in_keys(config)
         with _importing():
             command = import_module(f"ctxam.cli.{hydra.job.name}")
-        return command.run(config)
+        with slurm.sharing_settings(_job_settings(config, hydra.job.name)) if slurm.step_to_join() else nullcontext():
+            return command.run(config)
 
 
 def _explain(error: Exception, command: str) -> str:
@@ -120,6 +138,11 @@ def _launch(command: str, arguments: list[str]) -> None:
     sweeping = bool({"-m", "--multirun"} & set(arguments))
     outs = [argument[len("out=") :] for argument in arguments if argument.startswith("out=")]
     require(outs or not sweeping, "A sweep needs out=DIR, which gets one numbered folder per job.")
+    if sweeping and (step := slurm.step_to_join()):
+        raise CtxamError(
+            f"srun started {step.tasks} tasks, and each would run the whole sweep. Start --multirun without srun, and "
+            f"add hydra/launcher=slurm to give each of its jobs several ranks. {slurm.SEPARATE_RUNS}"
+        )
     # Hydra's parser wants its flags apart from the overrides.
     flags = [argument for argument in arguments if argument[:1] == "-" or not ("=" in argument or argument[:1] == "~")]
     overrides = [translate(argument, sweeping) for argument in arguments if argument not in flags]

@@ -1,4 +1,4 @@
-"""Joining the other processes of a job that torchrun or submitit started."""
+"""Joining the other processes of a job that srun, torchrun or submitit started."""
 
 import os
 import socket
@@ -11,11 +11,14 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
+from ctxam.runtime import slurm
+from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.lifeline import watched
 from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.resources import pick_device, usable_cores
 
 TIMEOUT = timedelta(hours=6)  # ranks may wait this long for one that is slow, as when it builds a large graph
+JOIN_TIMEOUT = timedelta(minutes=5)  # srun starts its tasks together, so one that is later than this will not come
 
 
 def _with_cards(ranks: Ranks, device: torch.device) -> Ranks:
@@ -33,27 +36,112 @@ def _with_cards(ranks: Ranks, device: torch.device) -> Ranks:
     return ranks
 
 
+def _meet_tasks(step: slurm.Step) -> tuple[dist.Store, str]:
+    """Wait for all the tasks of an srun step. Return the store that they share, and the host of rank 0."""
+    host, port = slurm.first_rank_address(step)
+    try:
+        shared = dist.TCPStore(host, port, is_master=step.rank == 0, timeout=JOIN_TIMEOUT, wait_for_workers=False)
+        # The step's name keeps its tasks out of another job that has the same port.
+        store = dist.PrefixStore(f"ctxam-{step.job}.{step.number}", shared)
+        store.set(f"task-{step.rank}", "")
+        store.wait([f"task-{rank}" for rank in range(step.tasks)])
+    except dist.DistError as error:
+        if "failed to listen" in str(error):  # torch raises the same type for a host that cannot be reached
+            raise CtxamError(f"Rank 0 cannot listen on port {port}. Set MASTER_PORT to a free port.") from None
+        raise CtxamError(
+            f"srun started {step.tasks} tasks, but they did not all meet at {host}:{port} within "
+            f"{JOIN_TIMEOUT.total_seconds():.0f} seconds. Look for an error from another task, or set MASTER_ADDR to "
+            f"an address of the first node that all nodes can reach. {slurm.SEPARATE_RUNS}"
+        ) from None
+    store.set_timeout(TIMEOUT)
+    return store, host
+
+
+def _meet_ranks() -> tuple[dist.Store, str]:
+    """Wait for the ranks that torch's environment variables describe. Return their store, and the host of rank 0."""
+    missing = [name for name in ("RANK", "MASTER_ADDR", "MASTER_PORT") if not os.environ.get(name)]
+    require(
+        not missing,
+        f"WORLD_SIZE={os.environ['WORLD_SIZE']} asks for several ranks, but the environment lacks "
+        f"{', '.join(missing)}. Unset WORLD_SIZE, and start the ranks with srun or torchrun.",
+    )
+    shared, _, _ = next(dist.rendezvous("env://", timeout=TIMEOUT))
+    # torchrun keeps its store across restarts, so each attempt needs names of its own.
+    store = dist.PrefixStore(f"ctxam-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", shared)
+    return store, os.environ["MASTER_ADDR"]
+
+
+def _require_same_settings(ranks: Ranks) -> None:
+    """Refuse tasks that were given different commands, since they would mix their data in one model."""
+    first, *others = ranks.gather(slurm.shared_settings())
+    for rank, settings in enumerate(others, 1):
+        for name in {**first, **settings}:
+            require(
+                first.get(name) == settings.get(name),
+                f"The tasks of one srun form one job, but {name} is {first.get(name, 'unset')} in task 0 and "
+                f"{settings.get(name, 'unset')} in task {rank}. Give all tasks the same command. {slurm.SEPARATE_RUNS}",
+            )
+
+
+def _ranks_on_same_cores(ranks: Ranks) -> int:
+    """Count the ranks, this one included, that are on this machine and whose affinity masks overlap this one's."""
+    host, mask = socket.gethostname(), os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
+    return sum(other == host and not mask.isdisjoint(cores) for other, cores in ranks.gather((host, mask)))
+
+
+def _cores_of_rank(ranks: Ranks, ranks_per_task: int) -> int:
+    """This rank's share of the cores. It warns if its SLURM task has fewer cores than the job asked for."""
+    task_cores = max(1, usable_cores() * ranks_per_task // _ranks_on_same_cores(ranks))
+    task_cores = min(task_cores, slurm.allotted_cores() or task_cores)
+    requested = slurm.requested_cores()
+    if ranks.first and requested and task_cores < requested and slurm.current_step():
+        print(
+            f"warning: The job asked for {requested} cores per task, but this task has {task_cores}. From SLURM 22.05 "
+            f"on, srun may not inherit that option from sbatch or salloc. Use srun --cpus-per-task={requested}.",
+            file=sys.stderr,
+        )
+    return max(1, task_cores // ranks_per_task)
+
+
 @contextmanager
 def join_job(device_name: str, threads: int | None) -> Iterator[tuple[Ranks, torch.device]]:
-    """This process's place in its job, and its device. Unless `threads` is set, a machine's ranks share its cores."""
+    """Join the other processes of the job, and yield this one's rank and device.
+
+    Args:
+        device_name: auto, cpu or cuda. The ranks of a machine take its GPUs in turn.
+        threads: Number of threads of this process. By default, ranks that may run on the same cores divide them.
+
+    Raises:
+        CtxamError: If the tasks of an srun step do not all arrive, or were given different settings.
+    """
     if "SUBMITIT_EXECUTOR" in os.environ:
         from submitit.helpers import TorchDistributedEnvironment
 
         TorchDistributedEnvironment().export(set_cuda_visible_devices=False, overwrite=True)
-    device = pick_device(device_name, int(os.environ.get("LOCAL_RANK", 0)))
-    cores = int(os.environ.get("SLURM_CPUS_PER_TASK", 0)) if "TORCHELASTIC_RUN_ID" not in os.environ else 0
-    torch.set_num_threads(threads or cores or max(1, usable_cores() // int(os.environ.get("LOCAL_WORLD_SIZE", 1))))
+    if step := slurm.step_to_join():
+        ranks, local_rank = Ranks(step.rank, step.tasks), step.local_rank
+    else:
+        size, task = slurm.integer_variable("WORLD_SIZE", 1), slurm.current_step()
+        ranks = Ranks(slurm.integer_variable("RANK", 0), size) if size > 1 else Ranks()
+        local_rank = slurm.integer_variable("LOCAL_RANK", task.local_rank if task else 0)
+    # torchrun and submitit's local launcher start all their ranks inside one SLURM task.
+    nested = "TORCHELASTIC_RUN_ID" in os.environ or os.environ.get("SUBMITIT_EXECUTOR") == "local"
+    ranks_per_task = slurm.integer_variable("LOCAL_WORLD_SIZE", 1) if nested else 1
+    device = pick_device(device_name, local_rank)
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
-        yield Ranks(), device
+    if ranks.size == 1:
+        torch.set_num_threads(threads or _cores_of_rank(ranks, ranks_per_task))
+        yield ranks, device
         return
-    shared, rank, size = next(dist.rendezvous("env://", timeout=TIMEOUT))
-    # torchrun keeps its store across restarts, so each attempt needs names of its own.
-    store = dist.PrefixStore(f"ctxam-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", shared)
-    dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=TIMEOUT)
-    with watched(Ranks(rank, size), os.environ["MASTER_ADDR"]):
-        ranks = _with_cards(Ranks(rank, size), device)
+    store, host = _meet_tasks(step) if step else _meet_ranks()
+    dist.init_process_group("gloo", store=store, rank=ranks.rank, world_size=ranks.size, timeout=TIMEOUT)
+    with watched(ranks, host):
+        if step:
+            _require_same_settings(ranks)
+        cores = _cores_of_rank(ranks, ranks_per_task)  # a collective, so a rank that has `threads` calls it too
+        torch.set_num_threads(threads or cores)
+        ranks = _with_cards(ranks, device)
         yield ranks, device
         ranks.wait()
     dist.destroy_process_group()
