@@ -9,3 +9,6 @@ cpus_per_task: 8
 mem_per_gpu: 16GB # of the host's memory; see docs/clusters.md
 timeout_min: 240
 max_num_timeout: 10 # a requeued job goes on from its last iteration
+# From SLURM 22.05 on, srun does not inherit --cpus-per-task from sbatch. If you override `setup`, keep this line.
+setup:
+  - if [ -n "$SLURM_CPUS_PER_TASK" ]; then export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK; fi
