@@ -30,6 +30,7 @@ ON_SPEECH = {
     "fit": "how many swapped transcripts the fit finds",
     "denominator": "lattice-free MMI's, beside the torch reference and the network",
     "host": "the share of the work that a card would leave to the host",
+    "gpu_work": "the operations, bytes and launches of a pass on a GPU, and the tensor cores' precision",
     "tying": "each way of tying, and building back-off models",
 }
 

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 
 from benchmarks import kaldi
-from benchmarks.bench import Bench, timed, with_twice_the_gaussians
+from benchmarks.bench import Bench, timed, with_copied_gaussians
 from ctxam import load_model
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.search.forced import BEAM, WIDE_BEAM
@@ -44,7 +44,7 @@ def run(bench: Bench) -> None:
     matched = next(beam for beam in range(int(BEAM), int(EXACT), 10) if totals(beam).sum() >= theirs.sum())
     beams = {"training's beam": BEAM, "Kaldi's score": matched, "the beam of align": WIDE_BEAM}
     own = (partial(timed, partial(StateAligner(model, beam).align, speech)) for beam in beams.values())
-    twice = partial(timed, partial(StateAligner(with_twice_the_gaussians(model), matched).align, speech))
+    twice = partial(timed, partial(StateAligner(with_copied_gaussians(model), matched).align, speech))
     *seconds, doubled, other = bench.medians(*own, twice, lambda: peer()[0])
 
     def errors(found: torch.Tensor) -> str:

@@ -101,9 +101,9 @@ def measure(name: str, bench: Bench) -> None:
     module.run(bench)
 
 
-def with_twice_the_gaussians(model: Any) -> Any:
-    """The same scores for twice the arithmetic. The time that this adds to a search is what scoring takes in it."""
+def with_copied_gaussians(model: Any, copies: int = 2) -> Any:
+    """The same scores for `copies` times the arithmetic. The time that a second copy adds is what scoring takes."""
     from ctxam.emissions.resizing import copy_densities
 
-    copies = model.scorer.densities.new_full((len(model.scorer.means),), 2)
-    return model.replace(scorer=copy_densities(model.scorer, copies))
+    counts = model.scorer.densities.new_full((len(model.scorer.means),), copies)
+    return model.replace(scorer=copy_densities(model.scorer, counts))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from benchmarks import kaldi
-from benchmarks.bench import Bench, timed, with_twice_the_gaussians
+from benchmarks.bench import Bench, timed, with_copied_gaussians
 from ctxam import load_model
 from ctxam.evaluation.errors import score
 from ctxam.evaluation.sets import references_of
@@ -24,7 +24,7 @@ def run(bench: Bench) -> None:
     features, mixtures = kaldi.utterances_of(speech, model), kaldi.mixtures_of(model)
     fst = kaldi.decoding_fst(lattices.searcher.search, weights)
 
-    heavier = LatticeDecoder(with_twice_the_gaussians(model), lattices.graph)
+    heavier = LatticeDecoder(with_copied_gaussians(model), lattices.graph)
     heavier.searcher = lattices.searcher
 
     def mine(beam: float, active: int, decoder: LatticeDecoder = lattices) -> tuple[float, list[list[int]], float]:

@@ -23,10 +23,13 @@ os.environ["CTXAM_CACHE"] = CACHE.name
 import pytest
 from filelock import FileLock
 from hypothesis import HealthCheck, settings
-from support import BACKENDS, SMALL, run_ctxam
+from interpreter import mend_interpreter
+from support import BACKENDS, HAS_TRITON, SMALL, run_ctxam
 
 from ctxam.kernels.select import select_backend
 
+if HAS_TRITON:
+    mend_interpreter()
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )

@@ -76,6 +76,7 @@ class Refused(RuntimeError):
 class Usage:
     calls: int = 0  # torch calls on a card's tensors, views too, and launches
     seconds: float = 0.0  # of the CPU, spent in those calls, in their place or on checking them
+    written: int = 0  # bytes of the results of torch calls, without views and uninitialised memory
     launches: Counter = field(default_factory=Counter)  # by Triton kernel
     waits: Counter = field(default_factory=Counter)  # by line of ctxam
 
@@ -185,6 +186,9 @@ class Mode(TorchFunctionMode):
             result.data *= 1 + self.cards.jitter * noise
         self.cards.usage.calls += 1
         self.refuse_float64(result)
+        in_place = name.endswith("_") and not name.startswith("_")
+        fresh = (tensor for tensor in tensors_in(result) if in_place or card_of(tensor) is None)
+        self.cards.usage.written += sum(tensor.nbytes for tensor in fresh if "empty" not in name)
         marked(result, card)
         self.cards.usage.seconds += time.thread_time() - started
         return result

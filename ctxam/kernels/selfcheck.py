@@ -184,7 +184,7 @@ def _denominator(problem: Problem) -> Run:
         sources, 1 + targets, problem.noise(len(sources)).sigmoid(), problem.integers(emissions, states, 2), emissions,
         problem.noise(states).softmax(0), problem.noise(states).sigmoid(),
     )  # fmt: skip
-    batch, frames = max(33, problem.sizes.utterances), problem.sizes.frames // 2
+    batch, frames = max(33, problem.sizes.utterances), max(3, problem.sizes.frames // 2)
     likelihoods, lengths = (3 * problem.noise(batch, frames, emissions)).sigmoid(), frames - problem.count(batch) % 3
     return lambda backend: list(backend.denominator(graph, likelihoods, lengths, 0.1, False))
 

@@ -24,7 +24,7 @@ from ctxam.text.lexicon import as_lexicon
 
 Pieces = tuple[Scores, Sequence[Span]]  # a batch's scores, and the runs of its frames to decode
 # An estimate of how many times longer one program of a GPU takes over a frame than one core of a CPU. A GPU gains only
-# by searching many utterances at once. `scripts/gpu_check` measures this figure.
+# by searching many utterances at once. `scripts/gpu_check` times one utterance on both.
 GPU_SLOWDOWN = 3
 
 

@@ -146,7 +146,8 @@ def _recombine(
             indices = block + tl.arange(0, LANES)
             key = tl.load(keys + indices, indices < count, -1)
             settled = tl.load(winners + indices, key >= 0, 0) >= 0
-            tl.atomic_xchg(_slot(table, slots, key), 0, key >= 0, sem="relaxed")
+            # This clears the slot. Triton 3.6 to 3.8 cannot compile `atomic_xchg` for ROCm.
+            tl.atomic_min(_slot(table, slots, key), 0, key >= 0, sem="relaxed")
             waiting += tl.sum((~settled).to(tl.int32), 0)
             tl.debug_barrier()
             tl.store(keys + indices, -1, (key >= 0) & settled)

@@ -85,4 +85,4 @@ ROW_STATISTICS = Program(
     {"ENTRIES": 4096, "SIDE": 64},
     check="transform statistics",
 )
-MAXIMISE_ROWS = Program("transforms", maximise_rows, ({"num_warps": 16},), {}, "transforms", updated=("rows",))
+MAXIMISE_ROWS = Program("transforms", maximise_rows, ({"num_warps": 8},), {}, "transforms", updated=("rows",))

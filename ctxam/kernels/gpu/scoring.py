@@ -105,7 +105,7 @@ def _choices(name: str, *pairs: tuple[int, int]) -> tuple[dict[str, int], ...]:
 GAUSSIAN_PIECES = Program(
     "Gaussian scoring",
     score_pieces,
-    _choices("PIECES", (64, 4), (32, 4), (128, 8)),
+    _choices("PIECES", (64, 4), (32, 4)),
     {"PIECES": 512},
     check="scoring",
     constants={"LAPLACIAN": False},
@@ -118,4 +118,4 @@ LAPLACIAN_PIECES = Program(
     check="Laplacian scoring",
     constants={"LAPLACIAN": True},
 )
-SUM_PIECES = Program("mixture sums", sum_pieces, _choices("COLUMNS", (16, 4), (32, 4)), {"COLUMNS": 256}, "scoring")
+SUM_PIECES = Program("mixture sums", sum_pieces, _choices("COLUMNS", (16, 4), (32, 8)), {"COLUMNS": 256}, "scoring")
