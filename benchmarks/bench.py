@@ -78,18 +78,18 @@ class Bench:
             command(*self.training, f"experiment={experiment}", f"evaluate={evaluate}", f"out={out}")
         return out / "model"
 
-    def features(self, model: Any, name: str, every: int = 1) -> Any:
-        """Every so many utterances of a set, on the CPU, with their features in memory."""
+    def features(self, model: Any, name: str, every: int = 1, frames: int | None = None) -> Any:
+        """Every so many utterances of a set, on the model's device, in batches of so many `frames` that are kept."""
         import numpy as np
 
         from ctxam.corpus.layouts import read_utterances
-        from ctxam.features.feature_set import FeatureSet
+        from ctxam.features.feature_set import BATCH_FRAMES, FeatureSet
         from ctxam.features.store import FeatureStore
         from ctxam.runtime.resources import Resources
 
         resources = Resources(model.device, store=self.work / "features")
         store = FeatureStore.extract(read_utterances(self.corpus / name), model.front_end.extractor, resources)
-        features = FeatureSet.of(store, np.arange(0, len(store.lengths), every))
+        features = FeatureSet.of(store, np.arange(0, len(store.lengths), every), frames or BATCH_FRAMES)
         list(features.batches(model.front_end))
         return features
 

@@ -22,6 +22,7 @@ import ctxam
 from benchmarks.bench import Bench, with_copied_gaussians
 from benchmarks.gpu_check.long_pass import COMPONENTS, FRAMES
 from ctxam.emissions.updates import MaximumLikelihood
+from ctxam.inference.scoring import batch_frames
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.kernels.gpu import scoring, statistics, trellis
 from ctxam.kernels.gpu.backend import TritonBackend
@@ -33,6 +34,7 @@ from ctxam.training.gaussians import accumulate
 TENSOR_FLOPS = 495e12 / 4  # a quarter of an H100's peak in TF32
 BYTES_PER_SECOND = 2e12  # two thirds of what a copy reaches; no credit is taken for the caches
 STEP_SECONDS = 2e-6  # for one block of states at one frame of a search, which is a chain of dependent loads
+RESIDENT_THREADS = 132 * 768  # of a search, at 80 registers each
 CALL_SECONDS, LAUNCH_SECONDS, WAIT_SECONDS = 8e-6, 40e-6, 20e-6  # of the host
 TRAFFIC = 3  # bytes that a torch call moves for each that it writes
 
@@ -62,10 +64,8 @@ def _count(program: Program, arguments: list[Any], blocks: dict[str, Any], count
         widths = (named["all_segments"][:, trellis.HIGH.value] - named["all_segments"][:, trellis.LOW.value]).numpy()
         owners = np.searchsorted(firsts, np.arange(len(widths)), side="right") - 1
         frames = np.minimum(named["span"], lengths[owners] - (np.arange(len(widths)) - firsts[owners]) * named["span"])
-        # Each row is computed twice, and then traced. The launch lasts as long as its slowest utterance.
-        counts["serial steps"] += np.bincount(
-            owners, frames * (2 * -(-widths // blocks["STATES"]) + (widths > 0))
-        ).max()
+        steps = np.bincount(owners, frames * (2 * -(-widths // blocks["STATES"]) + (widths > 0)))  # twice, and a trace
+        counts["serial steps"] += max(steps.max(), steps.sum() * blocks["STATES"] / RESIDENT_THREADS)
         counts["bytes"] += 2 * 8 * frames @ widths  # a state's score is read, and its row is written
     elif program is statistics.SCORE_ENTRIES[False]:
         components = int(named["offsets"].diff()[named["emissions"]].sum())
@@ -101,9 +101,7 @@ def _print_pass(title: str, work: Callable[[], Any], usage: Any, scale: float) -
     }
     padding = 1 - counts["useful operations"] / counts["operations"] if operations else 0
     print(f"{title}: {operations / 1e12:.1f} T operations with {padding:.0%} padding, {moved / 1e9:,.0f} GB,")
-    print(
-        f"  {steps:,.0f} serial steps, {launches:,.0f} launches, {calls - launches:,.0f} torch calls, {waits:,.0f} waits"
-    )
+    print(f"  {steps:,.0f} serial steps, {launches:,.0f} launches, {calls - launches:,.0f} calls, {waits:,.0f} waits")
     print(f"  {sum(seconds.values()):.1f} s:", ", ".join(f"{name} {value:.2f}" for name, value in seconds.items()))
     return result
 
@@ -138,7 +136,7 @@ def run(bench: Bench) -> None:
     model = with_copied_gaussians(trained, round(COMPONENTS * trained.scorer.num_emissions / len(trained.scorer.means)))
     print(f"{model.scorer.num_emissions:,} mixtures with {len(model.scorer.means):,} Gaussians")
     with mock.patch("stand_in.MEMORY", 80 << 30), stand_in() as usage:
-        features = bench.features(model.to("cuda"), "train")
+        features = bench.features(model.to("cuda"), "train", frames=batch_frames(model))
         scale = FRAMES / features.store.lengths.sum()
         aligner = StateAligner(model)
         for number in range(len(features)):

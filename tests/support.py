@@ -57,9 +57,9 @@ def refused(*arguments):
     return run_ctxam(*arguments, status=2)
 
 
-def python(*arguments, status=0, **options):
+def python(*arguments, status=0, timeout=400, **options):
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options
     )
     assert done.returncode == status, done.stdout + done.stderr
     return done.stdout + done.stderr

@@ -11,8 +11,9 @@ from benchmarks.gpu_check.speech import loaded
 from benchmarks.gpu_check.step import timed
 from ctxam.corpus.layouts import read_utterances
 from ctxam.emissions.updates import MaximumLikelihood
-from ctxam.features.feature_set import BATCH_FRAMES, FeatureSet
+from ctxam.features.feature_set import FeatureSet
 from ctxam.features.store import FeatureStore
+from ctxam.inference.scoring import batch_frames
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.training.gaussians import accumulate
 
@@ -29,7 +30,7 @@ def run(setting: Setting, figures: Figures) -> None:
         model = with_copied_gaussians(model, round(COMPONENTS * model.scorer.num_emissions / len(model.scorer.means)))
     copies = round(FRAMES / store.lengths.sum()) if setting.on_gpu else 1
     features = FeatureSet.of(
-        store, np.tile(np.arange(len(store.lengths)), copies), BATCH_FRAMES if setting.on_gpu else 1
+        store, np.tile(np.arange(len(store.lengths)), copies), batch_frames(model) if setting.on_gpu else 1
     )
     figures["hours"] = copies * float(store.lengths.sum()) / 360_000
     figures["batches"], figures["Gaussians"] = len(features), len(model.scorer.means)

@@ -15,18 +15,23 @@ from ctxam.kernels.checked import CheckedBackend
 from ctxam.kernels.select import select_backend
 from ctxam.model.model import Model
 from ctxam.runtime.errors import require
-from ctxam.runtime.resources import Resources
+from ctxam.runtime.resources import Resources, memory_of
 
 M = TypeVar("M", bound=Model)
 DENSE_BATCH_FRAMES = 20_000  # for a scorer that gives all its scores at once
 DENSE_CELLS = 1 << 26
 GPU_DENSE_CELLS = 1 << 28
+LARGE_GPU_BYTES = 30 << 30
+LARGE_GPU_BATCH_FRAMES = 1_000_000  # about the 800 utterances that an H100 can search at once
 
 
 def batch_frames(model: Model | None) -> int:
     """How many frames a batch may have for this model. A card searches utterances side by side, so it wants many."""
-    if model is None or model.scorer.lazy:
+    if model is None:
         return BATCH_FRAMES
+    if model.scorer.lazy:
+        large_gpu = model.device.type == "cuda" and memory_of(model.device) >= LARGE_GPU_BYTES
+        return LARGE_GPU_BATCH_FRAMES if large_gpu else BATCH_FRAMES
     if model.device.type == "cuda":
         return min(BATCH_FRAMES, GPU_DENSE_CELLS // model.scorer.exported_width + 1)
     return min(DENSE_BATCH_FRAMES, DENSE_CELLS // model.scorer.exported_width + 1)

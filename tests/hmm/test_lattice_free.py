@@ -1,4 +1,5 @@
 import math
+import pickle
 from collections import Counter
 
 import numpy as np
@@ -160,3 +161,14 @@ def test_an_utterance_with_no_path_is_left_out_and_what_is_too_large_is_refused(
         ctxam.LFMMILoss.from_transcripts(["w0"], {f"w{number}": f"p{number}" for number in range(300)})
     with pytest.raises(ctxam.CtxamError, match=r"output must be \[B, T, 20\]"):
         criterion(scores[..., :5], None, ["a", "a"])
+
+
+def test_numerators_that_a_data_loader_builds_ahead_give_the_same_loss():
+    texts, lexicon = ["a b", "b"], {"a": "A", "b": "B A"}
+    criterion = ctxam.LFMMILoss.from_transcripts(texts, lexicon, reduction="none")
+    output, second = torch.randn(2, 2, 6, criterion.num_emissions, generator=torch.Generator().manual_seed(0))
+    (numerators,) = torch.utils.data.DataLoader(texts, batch_size=2, collate_fn=criterion.numerators)
+    numerators = pickle.loads(pickle.dumps(numerators))  # as on the way from a worker
+    assert torch.equal(criterion(output, [6, 4], numerators, second), criterion(output, [6, 4], texts, second))
+    with pytest.raises(ctxam.CtxamError, match="2 chunks of 5 frames"):
+        criterion(output, [6, 4], criterion.chunk_numerators([[], []], [0.0, 0.0], 5))
