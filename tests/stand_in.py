@@ -431,6 +431,12 @@ def _cuda_patch(cards):
         yield
         cards.local.card = before
 
+    @contextmanager
+    def in_stream(stream):
+        before, cards.local.stream = getattr(cards.local, "stream", None), stream
+        yield
+        cards.local.stream = before
+
     def properties(device):
         uuid = f"{os.environ.get('GROUP_RANK')}/{cards.index(device)}"
         return SimpleNamespace(name="stand-in", uuid=uuid, major=8, minor=0, total_memory=MEMORY)
@@ -442,6 +448,7 @@ def _cuda_patch(cards):
     }  # fmt: skip
     answers = {name: lambda *_, value=value, **__: value for name, value in constant.items()}
     live = {"set_device": cards.choose, "current_device": cards.current, "synchronize": lambda *_: cards.wait()}
+    live |= {"stream": in_stream, "current_stream": lambda *_: getattr(cards.local, "stream", None)}
     return mock.patch.multiple(torch.cuda, device=on, get_device_properties=properties, **answers, **live)
 
 

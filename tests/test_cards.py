@@ -292,3 +292,15 @@ def test_the_doctor_checks_kernels_and_ranks_and_reports_a_fault(monkeypatch):
     monkeypatch.setattr("ctxam.cli.doctor.TIMED", SMALL)
     monkeypatch.setattr("ctxam.kernels.cpu.backend.NumbaBackend.maximise_rows", lambda self, *given: given[2])
     assert "numba transforms: FAILED, the results differ" in run_ctxam("doctor", "device=cpu", status=1)
+
+
+def test_the_thread_pool_queues_its_work_on_the_caller_s_cuda_stream(stand_in):
+    from ctxam.runtime.threads import parallel_map
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with stand_in(), torch.cuda.stream("side"):
+            assert set(parallel_map(lambda _: torch.cuda.current_stream(), range(4))) == {"side"}
+    finally:
+        torch.set_num_threads(before)

@@ -19,6 +19,7 @@ jobs:
           - { python: "3.11", script: scripts/test -m thorough }
           - { python: "3.11", script: scripts/test_wheel }
           - { python: "3.11", script: scripts/check_platforms }
+          - { python: "3.11", script: scripts/check_tritons }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

@@ -79,6 +79,7 @@ class Check:
 
     def run_step(self, step: Step) -> None:
         figures = self.setting.work / f"{step.name}.json"
+        figures.unlink(missing_ok=True)  # an earlier run's, in the same work folder
         result = self._process(["-m", "benchmarks.gpu_check.step", step.name, figures, *self.setting], step.seconds)
         with suppress(OSError, ValueError):  # a step that crashed or hung has left what it had measured
             result["figures"] = json.loads(figures.read_text())

@@ -20,17 +20,22 @@ from ctxam.search.searchers import decoder_disagreement
 
 REAL = Sizes(utterances=32, frames=1200, states=1200, mixtures=4000, components=20, dimension=40)
 MINIBATCH = Sizes(utterances=64, frames=100, states=3300, mixtures=3000)  # of LF-MMI, whose chunks have half the frames
+OWN_SIZES = {
+    "denominator": MINIBATCH,
+    "look-ahead": replace(REAL, utterances=4, dimension=130),  # the states of 43 phones
+    **dict.fromkeys(("scoring", "Laplacian scoring"), replace(REAL, utterances=8)),
+}
 INTERPRETED = Sizes(frames=4, states=150, mixtures=12, components=4, dimension=10)
 GROUPS = {
     "scoring": ("scoring", "Laplacian scoring"),
     "statistics": ("component posteriors", "Laplacian component posteriors", "statistics", "Laplacian statistics"),
     "searches": ("Viterbi", "Viterbi in a band", "forward-backward", "loss"),
-    "others": ("denominator", "trees", "transform statistics", "transforms"),
+    "others": ("denominator", "look-ahead", "trees", "transform statistics", "transforms"),
 }
 
 
 def _problem(check: str, setting: Setting, dtype: torch.dtype = torch.float32) -> Problem:
-    sizes = MINIBATCH if check == "denominator" else replace(REAL, utterances=8) if "scoring" in check else REAL
+    sizes = OWN_SIZES.get(check, REAL)
     return Problem(sizes if setting.on_gpu else INTERPRETED, torch.device(setting.device), dtype)
 
 

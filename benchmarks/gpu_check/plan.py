@@ -46,7 +46,6 @@ PHASES = [
         [Step("search kernels", "kernels.searches", 150)],
         [Step("denominator and transform kernels", "kernels.others", 120)],
         [Step("decoder kernel", "kernels.decoder", 120), Step("one-rank group", "machine.collectives", 40)],
-        [Step("compute-sanitizer", "machine.sanitizer", 170)],
     ],
     # From here on the GPU has one user, so times mean something. The kernels are compiled and cached by now.
     [
@@ -56,6 +55,7 @@ PHASES = [
             Step("aligning and decoding", "speech.align_and_decode", 100),
             Step("chain", "speech.chain", 50),
             Step("kernel times", "kernels.times", 40),
+            Step("compute-sanitizer", "machine.sanitizer", 170),
         ]
     ],
 ]

@@ -1,11 +1,13 @@
 """Training, aligning and decoding real speech with the Triton kernels, beside the CPU's kernels.
 
 `backend=triton` is named throughout, so a kernel that fails raises an error, and no fallback can pass in its place.
+Only the descent of decision trees takes no back end. The step for its kernel checks it.
 """
 
 import json
 import os
 import platform
+import shutil
 import sys
 from collections.abc import Iterable
 from functools import partial
@@ -74,6 +76,7 @@ def prepare(setting: Setting, figures: Figures) -> None:
 
 def _train(setting: Setting, name: str, on_triton: bool, *overrides: str) -> float:
     """Run `ctxam train` into the work folder `name`, and return its seconds."""
+    shutil.rmtree(setting.work / name, ignore_errors=True)  # or a run with --work would resume, and launch no kernel
     # The CPU's runs share the machine with the kernels' checks.
     threads = max(1, usable_cores() // (1 if on_triton else 2)) if setting.on_gpu else 1
     where = (f"device={setting.device}", "backend=triton") if on_triton else ("device=cpu",)

@@ -18,7 +18,7 @@ from ctxam.hmm.phones import FIRST_SPEECH, POSITION_BITS, SILENCE, Phones
 from ctxam.hmm.timelines import Numerators, Timeline, chunks_of
 from ctxam.hmm.topology import Topology
 from ctxam.hmm.transcript_graphs import TranscriptGraphs
-from ctxam.hmm.transcripts import Transcripts, Unknown, tokenised
+from ctxam.hmm.transcripts import Tokenised, Transcripts, Unknown, tokenised
 from ctxam.hmm.tying import ANY, ListTying, Tying, number_states, phone_patterns
 from ctxam.hmm.words import Word
 from ctxam.kernels.denominator import RANGE, Denominator
@@ -237,7 +237,7 @@ class LFMMILoss(nn.Module):
         require(second.shape == scores.shape, f"second must be {list(scores.shape)}, not {list(second.shape)}.")
         return self._prepared(second, lengths)[0].log_softmax(2)
 
-    def numerators(self, transcripts: Transcripts) -> Numerators:
+    def numerators(self, transcripts: Transcripts | Tokenised) -> Numerators:
         """Build the numerator graphs of whole utterances, to give to `forward` in place of their `transcripts`.
 
         The graphs take about a millisecond of the host's time for each utterance, during which a GPU would idle. So

@@ -70,7 +70,9 @@ def check_unknown(unknown: str) -> None:
     require(unknown in ("warn", "error"), f'unknown must be "warn" or "error", not {unknown!r}.')
 
 
-def tokenised(transcripts: Transcripts, lengths: Any, lexicon: Lexicon, unknown: Unknown) -> list[list[Token]]:
+def tokenised(
+    transcripts: Transcripts | Tokenised, lengths: Any, lexicon: Lexicon, unknown: Unknown
+) -> list[list[Token]]:
     """Each utterance's tokens. An id is a word's place in `lexicon`, and `lengths` [B] cut padded rows of ids."""
     check_unknown(unknown)
     if isinstance(transcripts, Tokenised):

@@ -1,6 +1,6 @@
 """Adapting features to their speakers by fMLLR."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from ctxam.adaptation.statistics import fmllr_statistics
 from ctxam.adaptation.transforms import SpeakerTransforms
 from ctxam.features.feature_set import FeatureSet
 from ctxam.hmm.alignment import StateAlignment
+from ctxam.hmm.phone_paths import PhonePaths
 from ctxam.inference.scoring import backend_for
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.kernels.backend import Occupancies
@@ -43,8 +44,11 @@ class SpeakerAdapter:
 
     def adapt(self, features: FeatureSet) -> FeatureSet:
         """`features` adapted along their transcripts; or as they are, if the model is not speaker-adaptive."""
+        paths: Sequence[PhonePaths] = ()
         for _ in range(self.model.adaptation.fmllr.passes if self.model.adaptation else 0):
-            features = self.refine(features, self.aligner.align(features))
+            alignment = self.aligner.align(features, previous=paths)
+            features, paths = self.refine(features, alignment), alignment.phone_paths
+            del alignment  # two at once would be the peak of memory
         return features
 
     @torch.no_grad()

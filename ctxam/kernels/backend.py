@@ -18,6 +18,8 @@ from ctxam.kernels.scatter import weighted_scatter
 from ctxam.kernels.terms import Terms
 from ctxam.runtime.errors import require, require_type
 
+EXIT = -1  # the successor of a phone state that may end its phone
+
 
 class Scores(NamedTuple):
     """Emission scores for N frames. Mixtures come unevaluated, so that a back end computes only what it needs."""
@@ -221,6 +223,33 @@ class Backend(ABC):
         if pulls is None:
             return torch.zeros_like(quadratic[..., 0]), quadratic
         return torch.stack([pulls[group].double().T @ vectors[group].double() for group in groups]), quadratic
+
+    def look_ahead(self, tops: Tensor, offsets: Tensor, places: Tensor, successors: Tensor, cost: float) -> Tensor:
+        """Run Viterbi backwards over a loop of G phone states, for the GPU decoder's acoustic look-ahead.
+
+        Args:
+            tops: The best score in each phone state at each frame, shape [N, G].
+            offsets: The frames of each utterance, shape [B + 1].
+            places: Each state's place in its phone, shape [G], int32.
+            successors: The states that may follow each state, shape [G, J], int32. A value below `EXIT` is no state.
+            cost: What a path pays to leave one phone for any other.
+
+        Returns:
+            The best score after each frame from each state, relative to that frame's best path, shape [N, G + 1].
+            The last column is the best score of entering any phone at that frame.
+        """
+        futures = tops.new_zeros(len(tops), len(places) + 1)
+        for start, end in pairwise(offsets.tolist()):
+            future = tops.new_zeros(len(places))
+            for frame in reversed(range(start, end)):
+                best = tops[frame] + future
+                top = best.max().clamp(min=-1e30)
+                best = best - top
+                opening = best.masked_fill(places != 0, -1e30).max().clamp(min=-1e30)
+                futures[frame, :-1], futures[frame, -1] = future - top, opening
+                onward = best[successors.clamp(min=0)].masked_fill(successors < 0, -math.inf)
+                future = best.maximum(torch.where(successors == EXIT, opening - cost, onward).amax(1))
+        return futures
 
     def descend(self, trees: Nodes, nodes: Tensor, attributes: Tensor) -> Tensor:
         """The leaves [N] that items with `attributes` [N, A] reach from `nodes` [N]."""

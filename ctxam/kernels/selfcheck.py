@@ -11,7 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ctxam.kernels.backend import Backend, MixtureStatistics, Nodes, Occupancies, Posteriors, Scores
+from ctxam.kernels.backend import EXIT, Backend, MixtureStatistics, Nodes, Occupancies, Posteriors, Scores
 from ctxam.kernels.band import Band, FrameSegments
 from ctxam.kernels.denominator import Denominator
 from ctxam.kernels.graphs import Graphs
@@ -23,6 +23,7 @@ from ctxam.runtime.errors import one_line
 Run = Callable[[Backend], list[Tensor]]
 TOLERANCE = 1e-3
 SCORING_TOLERANCE = 2e-5  # a product in plain TF32 does not meet this
+RESIDUAL = 1e-9  # results below this are residuals that should be zero, so their error is taken as absolute
 
 
 @dataclass(frozen=True)
@@ -189,6 +190,15 @@ def _denominator(problem: Problem) -> Run:
     return lambda backend: list(backend.denominator(graph, likelihoods, lengths, 0.1, False))
 
 
+def _look_ahead(problem: Problem) -> Run:
+    """The loop has as many phone states as the features have values. Their successors lie in any warp, or are none."""
+    states = problem.sizes.dimension
+    places, successors = problem.count(states) % 3, problem.integers(states + 9, states, 2) - 9
+    successors[places == 2, 0] = EXIT
+    tops = problem.features()
+    return lambda backend: [backend.look_ahead(tops, problem.offsets, places.int(), successors.int(), 3.0)]
+
+
 def _trees(problem: Problem) -> Run:
     nodes = problem.count(31)
     trees = Nodes(torch.where(nodes < 15, nodes % 3, -1), 2 * nodes + 1, nodes[:3], problem.noise(3, 7) > 0)
@@ -226,6 +236,7 @@ CHECKS: dict[str, Callable[[Problem], Run]] = {
     "forward-backward": _forward_backward,
     "loss": _loss,
     "denominator": _denominator,
+    "look-ahead": _look_ahead,
     "trees": _trees,
     "transform statistics": _transform_statistics,
     "transforms": _transforms,
@@ -233,9 +244,10 @@ CHECKS: dict[str, Callable[[Problem], Run]] = {
 
 
 def relative_error(actual: Tensor, expected: Tensor) -> float:
-    """Return the largest error, relative to the expected value plus the mean magnitude or 1. NaN counts as infinite."""
+    """Return the largest error, relative to the expected value plus the mean magnitude. NaN counts as infinite."""
     actual, expected = actual.double(), expected.double()
-    scale = expected.abs() + expected.abs().mean().clamp(min=1)
+    magnitude = expected.abs().mean()
+    scale = expected.abs() + torch.where(magnitude > RESIDUAL, magnitude, 1)
     return float(((actual - expected).abs() / scale).nan_to_num(math.inf).max())
 
 

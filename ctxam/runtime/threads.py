@@ -29,14 +29,26 @@ def _become_worker(card: int | None, ready: threading.Barrier) -> None:
 @cache
 def _made_pool(threads: int, process: int, card: int | None) -> ThreadPoolExecutor:
     """Keyed by process too, because threads do not survive a fork."""
+    if card is not None:
+        # torch loads CUDA's linear algebra at its first use, and fails if two threads get there at once.
+        torch.linalg.inv_ex(torch.ones(1, 1, device=torch.device("cuda", card), dtype=torch.float32))
     pool = ThreadPoolExecutor(threads, thread_name_prefix="ctxam")
     list(pool.map(partial(_become_worker, card), [threading.Barrier(threads)] * threads))
     torch.set_num_threads(threads)  # the workers changed the default that new threads inherit
     return pool
 
 
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return _made_pool(threads, os.getpid(), torch.cuda.current_device() if torch.cuda.is_initialized() else None)
+def _submit(threads: int, function: Callable[[T], R], item: T) -> Future[R]:
+    """Queue `function(item)` on the pool. Its GPU work joins the caller's CUDA stream, which keeps the two in order."""
+    if not torch.cuda.is_initialized():
+        return _made_pool(threads, os.getpid(), None).submit(function, item)
+    stream = torch.cuda.current_stream()
+
+    def on_stream() -> R:
+        with torch.cuda.stream(stream):
+            return function(item)
+
+    return _made_pool(threads, os.getpid(), torch.cuda.current_device()).submit(on_stream)
 
 
 @contextmanager
@@ -59,11 +71,10 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T], queue: int = 8)
     if threads == 1:
         yield from map(function, items)
         return
-    pool = _pool(threads)
     waiting: deque[Future[R]] = deque()
     try:
         for item in items:
-            waiting.append(pool.submit(function, item))
+            waiting.append(_submit(threads, function, item))
             if len(waiting) >= queue * threads:
                 yield waiting.popleft().result()
         while waiting:
@@ -79,7 +90,7 @@ def one_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     if threads == 1:
         yield from map(function, items)
         return
-    futures = (_pool(threads).submit(function, item) for item in items)
+    futures = (_submit(threads, function, item) for item in items)
     future = next(futures, None)
     while future:
         result = future.result()
@@ -95,6 +106,6 @@ def map_behind(function: Callable[[T], R], batches: Iterable[Iterable[T]]) -> It
         if threads == 1:
             yield from map(function, batch)
             continue
-        earlier, waiting = waiting, [_pool(threads).submit(function, item) for item in batch]
+        earlier, waiting = waiting, [_submit(threads, function, item) for item in batch]
         yield from (future.result() for future in earlier)
     yield from (future.result() for future in waiting)

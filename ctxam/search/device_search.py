@@ -13,7 +13,6 @@ from ctxam.kernels.backend import Scores
 from ctxam.kernels.checked import check_scores
 from ctxam.kernels.gpu import beam
 from ctxam.kernels.gpu.backend import TritonBackend
-from ctxam.kernels.gpu.programs import padded_width
 from ctxam.kernels.ragged import offsets_of, rows_of, runs
 from ctxam.kernels.reference import TENSORS_PER_CELL, budget
 from ctxam.runtime.errors import require
@@ -83,9 +82,7 @@ class DeviceSearch:
         states = len(self.places)
         best = values.new_full((len(values), states), -torch.inf)
         best.scatter_reduce_(1, self.states.expand(len(values), -1), values[:, self.emissions], "amax")
-        futures = values.new_zeros(len(values), states + 1)
-        arguments = best, offsets, self.places, self.successors, futures, *self.successors.shape, float(PHONE_COST)
-        self.backend.launch(beam.LOOK_AHEAD, len(spans), len(values), *arguments, width=padded_width(states))
+        futures = self.backend.look_ahead(best, offsets, self.places, self.successors, float(PHONE_COST))
         return _Acoustics(values, futures, offsets, tops)
 
     def _room(self, pruning: Pruning, growth: int) -> int:

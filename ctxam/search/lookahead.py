@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctxam.hmm.topology import NEXT
+from ctxam.kernels.backend import EXIT
 from ctxam.kernels.compiled import called, kernel
 from ctxam.kernels.cpu.lazy import score_emission
 from ctxam.kernels.cpu.vector import LANES
 
-EXIT = -1
 NO_ARC = -2
 PHONE_COST = np.float32(3.0)  # stands in for the language model: about the log of the number of phones that may follow
 

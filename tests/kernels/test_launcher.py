@@ -15,7 +15,7 @@ from ctxam.kernels.gpu import launcher, rows, scoring, statistics, trees, trelli
 from ctxam.kernels.gpu.backend import TritonBackend
 from ctxam.kernels.gpu.launcher import Launcher
 from ctxam.kernels.gpu.verification import block_fault
-from ctxam.kernels.selfcheck import CHECKS, Problem, Sizes, fault
+from ctxam.kernels.selfcheck import CHECKS, TOLERANCE, Problem, Sizes, fault, relative_error
 from ctxam.runtime.threads import parallel_map
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -104,6 +104,35 @@ def test_a_tuned_block_size_with_wrong_results_is_never_used(launched, monkeypat
             fault("transform statistics", TritonBackend(Tuning(lambda *given: block_fault(*given, TINY))), DEVICE, TINY)
             is None
         )
+
+
+def test_a_wrong_block_size_does_not_fail_the_check_of_the_kernel_that_follows_it(launched, monkeypatch):
+    def sabotage(program, arguments, options):
+        if program is scoring.GAUSSIAN_PIECES and options["PIECES"] == program.choices[0]["PIECES"]:
+            arguments[1] = arguments[1] * 1.1
+
+    monkeypatch.setattr(Launcher, "choices", Tuning.choices)
+    launched.sabotage = sabotage
+    assert "results differ" in block_fault(
+        scoring.GAUSSIAN_PIECES, scoring.GAUSSIAN_PIECES.choices[0], None, DEVICE, TINY
+    )
+    assert block_fault(scoring.SUM_PIECES, scoring.SUM_PIECES.choices[0], None, DEVICE, TINY) is None
+
+
+def test_a_check_sees_the_loss_of_results_that_are_all_small():
+    occupancies = torch.randn(50, 3000, generator=torch.Generator().manual_seed(0)).softmax(1)
+    assert relative_error(occupancies * (occupancies > 1e-4), occupancies) > 100 * TOLERANCE
+
+
+def test_a_band_that_does_not_fit_in_memory_is_searched_in_full(launched):
+    def sabotage(program, arguments, options):
+        if program is trellis.BAND_VITERBI:
+            raise torch.OutOfMemoryError
+
+    launched.sabotage, backend = sabotage, TritonBackend()
+    backend.uses_bands = False  # so that the check masks the scores outside the band
+    assert fault("Viterbi in a band", backend, DEVICE, TINY) is None
+    assert launched[-1][0] is trellis.VITERBI
 
 
 @pytest.mark.parametrize(

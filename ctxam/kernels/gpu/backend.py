@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -21,6 +22,7 @@ from ctxam.kernels.backend import (
 from ctxam.kernels.band import Band
 from ctxam.kernels.denominator import Denominator
 from ctxam.kernels.gpu import rows, trellis
+from ctxam.kernels.gpu.beam import LOOK_AHEAD
 from ctxam.kernels.gpu.launcher import KernelUnavailable, Launcher
 from ctxam.kernels.gpu.programs import padded_width
 from ctxam.kernels.gpu.recursions import sum_paths
@@ -113,12 +115,14 @@ class TritonBackend(TorchBackend):
     @or_torch
     def search_band(self, scores: Scores, offsets: Tensor, graphs: Graphs, band: Band) -> Posteriors:
         lengths = offsets.diff()
-        if not (len(graphs) and lengths.all()):
-            return super().search_band(scores, offsets, graphs, band)
-        segments = band.segments
-        ranges = StateRanges(segments.span, segments.offsets[:-1], segments.starts, segments.lengths, *band[1:])
-        sweep = Sweep(self.launch, self._state_scores(scores, ranges, graphs), ranges, lengths, graphs)
-        return sweep.posteriors(trellis.BAND_VITERBI, offsets[:-1])
+        if len(graphs) and lengths.all():
+            segments = band.segments
+            ranges = StateRanges(segments.span, segments.offsets[:-1], segments.starts, segments.lengths, *band[1:])
+            with suppress(torch.OutOfMemoryError):  # the full search below divides a batch that does not fit
+                return Sweep(
+                    self.launch, self._state_scores(scores, ranges, graphs), ranges, lengths, graphs
+                ).posteriors(trellis.BAND_VITERBI, offsets[:-1])
+        return super().search_band(scores, offsets, graphs, band)
 
     @or_torch
     def forward_backward(self, values: Tensor, offsets: Tensor, graphs: Graphs, beam: float) -> Derivatives:
@@ -210,6 +214,13 @@ class TritonBackend(TorchBackend):
         self, graph: Denominator, likelihoods: Tensor, lengths: Tensor, leak: float, whole: bool
     ) -> tuple[Tensor, Tensor]:
         return sum_paths(self.launch, graph, likelihoods, lengths, leak, whole)
+
+    @or_torch
+    def look_ahead(self, tops: Tensor, offsets: Tensor, places: Tensor, successors: Tensor, cost: float) -> Tensor:
+        futures = tops.new_zeros(len(tops), len(places) + 1)
+        arguments = tops, offsets, places, successors, futures, *successors.shape, cost
+        self.launch(LOOK_AHEAD, len(offsets) - 1, len(tops), *arguments, width=padded_width(len(places)))
+        return futures
 
     @or_torch
     def descend(self, trees: Nodes, nodes: Tensor, attributes: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ recombined through a hash table, by an atomic maximum. So the result does not de
 import triton
 import triton.language as tl
 
+from ctxam.kernels import backend
 from ctxam.kernels.gpu.programs import LOWEST, NEVER, Pointer, Program, Size
 
 # A list of paths has a column for each of these. Scores are kept as their bits.
@@ -18,7 +19,7 @@ FIRST_ARCS, WINNERS, SECONDS, JOINED, NODES, COLUMNS = (tl.constexpr(LISTS.value
 # What it reports of each utterance.
 MADE_NODES, MADE_LINKS, MADE_TRACES, EXPANDED, FINISHED, FULL, COUNTS = map(tl.constexpr, range(7))
 EPSILON = tl.constexpr(-1)
-EXIT = tl.constexpr(-1)
+EXIT = tl.constexpr(backend.EXIT)
 BINS = tl.constexpr(256)
 LAST_INDEX = tl.constexpr((1 << 31) - 1)
 HISTORY_SHIFT = tl.constexpr(20)  # a key packs an arrival's winner, history and label
@@ -512,6 +513,6 @@ def beam_search(
         tl.store(report + FULL, full)
 
 
-LOOK_AHEAD = Program("decoder look-ahead", look_ahead, ({"num_warps": 4},), {}, check=None)
+LOOK_AHEAD = Program("decoder look-ahead", look_ahead, ({"num_warps": 4},), {}, check="look-ahead")
 # The running best prunes block by block, so another size would give other lattices. That is why it has one.
 BEAM_SEARCH = Program("decoder", beam_search, ({"LANES": 256, "num_warps": 8},), {"LANES": 4096}, check=None)

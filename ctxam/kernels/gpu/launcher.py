@@ -171,16 +171,20 @@ class Launcher:
 
 
 class TrialLauncher(Launcher):
-    """Runs one program with given block sizes, to check them. It counts that program's launches in `launches`."""
+    """Runs one program with given block sizes, to check them. It counts that program's launches in `launches`.
 
-    def __init__(self, program: Program, blocks: Blocks) -> None:
+    Any other program that the check needs runs with its block sizes at the index `others` of its choices.
+    """
+
+    def __init__(self, program: Program, blocks: Blocks, others: int = 0) -> None:
         super().__init__()
         self.program = program
         self.blocks = blocks
+        self.others = others
         self.launches = 0
 
     def choices(self, program: Program) -> tuple[Blocks, ...]:
-        return (self.blocks,) if program is self.program else super().choices(program)
+        return (self.blocks if program is self.program else super().choices(program)[self.others],)
 
     def _candidates(self, launch: Launch, work: int) -> Iterator[Blocks]:
         return super()._candidates(launch, 0)

@@ -30,8 +30,8 @@ class Program:
         kernel: The Triton function.
         choices: The block sizes to tune among, each with `num_warps`. Small launches take the first that works.
         interpreted: The block sizes for Triton's interpreter, which pays per operation and not per element.
-        check: The key in `selfcheck.CHECKS` of the check that launches this variant. The decoder's kernels have None,
-            because `search/searchers.py` checks them.
+        check: The key in `selfcheck.CHECKS` of the check that launches this variant. The beam search has None,
+            because `search/searchers.py` checks it.
         constants: The `constexpr` arguments that select the variant.
         updated: The arguments that the kernel adds to. Timing runs get copies of them.
     """

@@ -34,7 +34,9 @@ def block_fault(
     """
     if program.check is None:
         return None
-    launcher = TrialLauncher(program, blocks)
     sizes = replace(sizes, dimension=width * 5 // 8) if width else sizes
-    problem = fault(program.check, TritonBackend(launcher), device, sizes)
-    return problem or (None if launcher.launches else f'the check "{program.check}" did not launch the kernel')
+    for others in 0, -1:  # the fault may lie in a block size of another kernel that the check launches
+        launcher = TrialLauncher(program, blocks, others)
+        if not (problem := fault(program.check, TritonBackend(launcher), device, sizes)):
+            return None if launcher.launches else f'the check "{program.check}" did not launch the kernel'
+    return problem
