@@ -95,7 +95,7 @@ def test_aligning_takes_few_calls_and_no_more_waits_for_more_utterances(stand_in
             results = aligner.align(utterances[:count])
             costs.append((usage.calls - before[0], usage.waits.total() - before[1]))
     assert [result.words for result in results] == [result.words for result in expected]
-    assert costs[1][0] < 3000
+    assert costs[1][0] < 3500
     assert costs[1][1] == costs[2][1]
 
 

@@ -29,9 +29,6 @@ def _become_worker(card: int | None, ready: threading.Barrier) -> None:
 @cache
 def _made_pool(threads: int, process: int, card: int | None) -> ThreadPoolExecutor:
     """Keyed by process too, because threads do not survive a fork."""
-    if card is not None:
-        # torch loads CUDA's linear algebra at its first use, and fails if two threads get there at once.
-        torch.linalg.inv_ex(torch.ones(1, 1, device=torch.device("cuda", card), dtype=torch.float32))
     pool = ThreadPoolExecutor(threads, thread_name_prefix="ctxam")
     list(pool.map(partial(_become_worker, card), [threading.Barrier(threads)] * threads))
     torch.set_num_threads(threads)  # the workers changed the default that new threads inherit

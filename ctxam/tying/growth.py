@@ -94,6 +94,9 @@ class Splitter:
             (items[start:end], nodes[start:end] - first, covariances[first : first + step])
             for first, start, end in zip(firsts.tolist(), edges, edges[1:], strict=False)
         )
+        if covariances.is_cuda and self.moments.full:
+            # torch loads CUDA's linear algebra at its first use, and fails if two threads get there at once.
+            torch.linalg.cholesky_ex(covariances.new_ones(1, 1))
         parts = list(parallel_map(lambda group: self._best(*group), groups))
         return torch.cat([gains for gains, _ in parts]), torch.cat([questions for _, questions in parts])
 
