@@ -60,6 +60,7 @@ class Watcher:
 
     def store(self, pointers, values, mask, *_):
         addresses, data, active = (np.broadcast_to(part.data, pointers.data.shape) for part in (pointers, values, mask))
+        active = active.astype(bool)  # the interpreter keeps some masks as integers
         if self.buffer_of("store", addresses[active]) is None:
             return
         changes = interpreter._interpreter.load(addresses.copy(), active.copy(), data.copy(), data.dtype) != data

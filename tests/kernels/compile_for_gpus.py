@@ -71,11 +71,12 @@ def compiled(program, blocks, arguments, width):
 
 
 def count_binaries(program, launches):
+    """Of the launches with the first one's WIDTH, which follows from the model and not from the batch."""
     keys = set()
     with triton.knobs.runtime.scope():
         triton.knobs.runtime.jit_cache_hook = lambda key, **_: keys.add(key) or True  # which skips the compiler
         program.kernel.device_caches.clear()
-        for launch in launches:
+        for launch in (launch for launch in launches if launch[1] == launches[0][1]):
             compiled(program, program.choices[0], *launch)
     return len(keys)
 
