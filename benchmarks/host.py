@@ -4,6 +4,7 @@ The host's time is the process's, less what the stand-in spends in the card's pl
 It is set against the same work on the CPU. Decoding the audio is timed apart, and left out of both.
 """
 
+import ctypes
 import sys
 import time
 from collections.abc import Callable
@@ -29,11 +30,20 @@ def _seconds(work: Callable[[], object]) -> float:
     return time.process_time() - started
 
 
+def _keep_freed_memory() -> None:
+    """A GPU's allocator frees at no cost. Returning the mock's tensors to Linux would count as the host's work."""
+    mmap_max, trim_threshold = -4, -1  # glibc's numbers for these options
+    mallopt = ctypes.CDLL(None).mallopt
+    mallopt(mmap_max, 0)
+    mallopt(trim_threshold, -1)
+
+
 def run(bench: Bench) -> None:
     sys.path.append(str(Path(__file__).parent.parent / "tests"))
     from stand_in import stand_in
 
     torch.set_num_threads(1)
+    _keep_freed_memory()
     train, test = (read_utterances(bench.corpus / name)[:: bench.every] for name in ("train", "test"))
     lm = bench.corpus / "trigram.arpa.gz"
     model = ctxam.load_model(bench.model("sat"))

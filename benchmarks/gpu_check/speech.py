@@ -30,6 +30,7 @@ from ctxam.runtime.resources import Resources, pick_device, usable_cores
 
 TRAIN_SECONDS, DEV_SECONDS = 3600, 900
 INTERPRETED_UTTERANCES = 2
+DIFFERING_WORDS = 6  # %; the two decoders prune differently, and on the CPU a beam of 12.5 in place of 14 changes 3 %
 # The same stages with as few passes as reach every kernel, for the interpreter.
 SHORT_SAT = (
     *("stages.monophone.iterations=2", "stages.monophone.soft_iterations=1", "stages.monophone.updates=1"),
@@ -177,7 +178,7 @@ def _decode(setting: Setting, utterances: list[ctxam.Utterance], figures: Figure
         words[name] = {utterance.id: result.words for utterance, result in zip(utterances, results, strict=True)}
         figures[f"WER {name}"] = score(references, words[name]).rate
     differing = figures["words that differ from the CPU's, %"] = score(words["on the CPU"], words["with Triton"]).rate
-    assert any(words["on the CPU"].values()) and differing <= 3, "The two decoders' words differ too much."
+    assert any(words["on the CPU"].values()) and differing <= DIFFERING_WORDS, "The two decoders' words differ too much."
     worst = max(figures[f"WER {name}"] for name in runs)
     assert worst <= 1.15 * figures["WER on the CPU"], "A WER is over 15 % above the CPU's."
 
