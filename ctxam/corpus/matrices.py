@@ -1,36 +1,44 @@
 """Features that were computed elsewhere, in `.npy` files or Kaldi archives."""
 
-import math
-import struct
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
+from ctxam.corpus import archives
 from ctxam.corpus.utterance import Utterance
 from ctxam.runtime.errors import CtxamError, require
 
-KALDI_HEADER = struct.Struct("<5x8xii")  # of a compressed matrix: its mark, its range, and its rows and columns
+NPY = b"\x93N"
+UNREADABLE = OSError, ValueError, TypeError, EOFError, MemoryError, OverflowError
+
+
+def _read(path: Path, offset: int) -> np.ndarray:
+    with path.open("rb") as file:
+        file.seek(offset)
+        if (mark := file.read(2)) == archives.BINARY:
+            return archives.read_binary(file)
+        file.seek(offset)
+        if mark != NPY:
+            return archives.read_text(file)
+        try:
+            return np.load(file)
+        except ValueError:  # NumPy's own message would suggest unpickling the file
+            raise ValueError("it is not a matrix of numbers") from None
 
 
 def read_matrix(utterance: Utterance) -> np.ndarray:
-    """Float32 frames [T, D]."""
+    """Return the stored features of `utterance` as float32, shape [T, D]."""
     if utterance.features is None:
         raise CtxamError(
             f"{utterance.where}: there are no features. Give .npy files, or a Kaldi folder with feats.scp."
         )
-    from kaldiio.matio import read_ascii_mat, read_matrix_or_vector
-
     path, offset = utterance.features
     try:
-        with path.open("rb") as file:
-            file.seek(offset)
-            mark = file.read(2)
-            file.seek(offset)
-            # The reader is chosen here because kaldiio's own choice includes one that unpickles.
-            matrix = {b"\x93N": np.load, b"\0B": read_matrix_or_vector}.get(mark, read_ascii_mat)(file)
-        frames = np.array(matrix, np.float32)
-    except (OSError, ValueError, TypeError, AssertionError, RuntimeError, EOFError, MemoryError, struct.error) as error:
-        cause = getattr(error, "strerror", None) or "it is not a matrix of numbers"
+        with np.errstate(over="ignore", invalid="ignore"):
+            frames = np.array(_read(path, offset), np.float32, order="C")
+    except UNREADABLE as error:
+        cause = getattr(error, "strerror", None) or error
         raise CtxamError(f"{utterance.place or path}: {path.name} cannot be read ({cause}). Write it again.") from None
     require(
         frames.ndim == 2 and frames.size, f"{path}: the features must be [frames, values], not {list(frames.shape)}."
@@ -40,19 +48,14 @@ def read_matrix(utterance: Utterance) -> np.ndarray:
 
 
 def matrix_shape(utterance: Utterance) -> tuple[int, ...]:
-    """That of `read_matrix`. It reads only the header, if that is of a usual kind and the file can hold the rest."""
+    """Return the shape of `read_matrix`'s result. For a sound binary matrix, only the header is read."""
     if utterance.features is not None:
         path, offset = utterance.features
-        with suppress(OSError, ValueError, EOFError, struct.error), path.open("rb") as file:
+        with suppress(*UNREADABLE), path.open("rb") as file:
             file.seek(offset)
-            head = file.read(KALDI_HEADER.size)
-            shape = np.load(path, mmap_mode="r").shape if head.startswith(b"\x93N") else _kaldi_shape(head)
-            if len(shape) == 2 and min(shape) > 0 and math.prod(shape) <= path.stat().st_size - offset:
-                return shape
+            mark = file.read(2)
+            if mark in (NPY, archives.BINARY):
+                shape = (np.load(path, mmap_mode="r") if mark == NPY else archives.read_header(file)).shape
+                if len(shape) == 2 and min(shape) > 0:
+                    return shape
     return read_matrix(utterance).shape
-
-
-def _kaldi_shape(head: bytes) -> tuple[int, ...]:
-    if head.startswith((b"\0BFM ", b"\0BDM ")):
-        return struct.unpack_from("<5xxixi", head)
-    return KALDI_HEADER.unpack(head) if head.startswith(b"\0BCM ") else ()

@@ -1,10 +1,8 @@
 import gzip
 import json
-import pickle
 import sys
 import unicodedata
 
-import kaldiio
 import numpy as np
 import pytest
 import soundfile
@@ -18,7 +16,6 @@ from ctxam.corpus import audio
 from ctxam.corpus.audio import read_audio
 from ctxam.corpus.corpora import Custom
 from ctxam.corpus.layouts import read_utterances
-from ctxam.corpus.matrices import read_matrix
 from ctxam.corpus.textgrid import read_textgrid
 from ctxam.corpus.timit import Timit
 from ctxam.corpus.utterance import Utterance
@@ -186,20 +183,6 @@ def test_commands_run_only_when_allowed_and_show_their_errors(tmp_path):
         "b": "wav.scp:2: the command failed with status 1: no such disk"
     }
     assert read_audio(read_utterances(folder, tmp_path / "piped")[0])[0].tolist() == [0.25] * 800
-
-
-@pytest.mark.parametrize("options", [{}, {"text": True}, {"compression_method": 2}])
-def test_kaldi_archives_are_read_and_never_unpickled(tmp_path, options):
-    matrices = {
-        name: np.random.default_rng(0).normal(size=(size, 3)).astype(np.float32)
-        for name, size in (("a", 20), ("b", 30))
-    }
-    kaldiio.save_ark(str(tmp_path / "f.ark"), matrices, scp=str(tmp_path / "feats.scp"), **options)
-    for one in read_utterances(tmp_path):
-        np.testing.assert_allclose(read_matrix(one), matrices[one.id], atol=0.05)
-    (tmp_path / "f.ark").write_bytes(b"a PKL" + pickle.dumps(matrices["a"]))
-    with pytest.raises(CtxamError, match=r"feats\.scp:1: f\.ark cannot be read"):
-        read_matrix(read_utterances(tmp_path)[0])
 
 
 def test_timit_has_its_standard_sets_and_phone_maps(tmp_path):

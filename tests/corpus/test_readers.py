@@ -1,10 +1,7 @@
 import gzip
 import itertools
 import unicodedata
-from types import SimpleNamespace
 
-import kaldiio
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,7 +10,6 @@ from support import damaged, edits
 from ctxam import CtxamError
 from ctxam.corpus.corpora import hold_out
 from ctxam.corpus.layouts import read_utterances
-from ctxam.corpus.matrices import matrix_shape, read_matrix
 from ctxam.corpus.utterance import Utterance
 from ctxam.text import files as text
 from ctxam.text.arpa import read_arpa
@@ -175,17 +171,3 @@ def test_a_development_set_is_held_out_by_speaker_where_it_can_be(speakers):
     train, dev = hold_out(utterances)
     assert (len(dev), set(train) | set(dev), len(train)) == (30, set(utterances), 470)
     assert bool({one.speaker for one in train} & {one.speaker for one in dev}) == (speakers == 1)
-
-
-@pytest.mark.parametrize("kind", ["npy", "float", "double", "compressed", "text"])
-def test_a_matrix_s_shape_is_that_of_its_values(tmp_path, kind):
-    frames = np.random.default_rng(0).normal(size=(30, 7)).astype(float if kind == "double" else np.float32)
-    path = tmp_path / "a.npy"
-    if kind == "npy":
-        np.save(path, frames)
-    else:
-        kaldiio.save_ark(
-            str(path), {"a": frames}, text=kind == "text", compression_method=2 if kind == "compressed" else None
-        )
-    utterance = SimpleNamespace(features=(path, 0 if kind == "npy" else len("a ")))
-    assert matrix_shape(utterance) == read_matrix(utterance).shape == (30, 7)

@@ -1,14 +1,15 @@
 """Kaldi's serialised objects, in their binary or their text form."""
 
+import io
 import re
 import struct
 
 import numpy as np
 
+from ctxam.corpus.archives import BINARY, read_binary
 from ctxam.runtime.errors import CtxamError
 
 TOKEN = re.compile(rb"\s*(\S+)\s?")
-FLOATS = {b"FV": "<f4", b"DV": "<f8", b"FM": "<f4", b"DM": "<f8"}
 
 
 class Stream:
@@ -17,7 +18,7 @@ class Stream:
     def __init__(self, data: bytes, name: str) -> None:
         self.data = data
         self.name = name
-        self.binary = data.startswith(b"\0B")
+        self.binary = data.startswith(BINARY)
         self.place = 2 * self.binary
 
     def error(self, cause: str) -> CtxamError:
@@ -91,14 +92,14 @@ class Stream:
             if dimensions == 2 and len({len(row) for row in rows}) != 1:
                 raise self.error("the rows of a matrix differ in length")
             return np.array(rows if dimensions == 2 else [number for row in rows for number in row], np.float64)
-        kind = self.token().encode("ascii", "replace")
-        if kind not in FLOATS or kind.endswith(b"M") != (dimensions == 2):
-            raise self.error("expected an uncompressed " + ("matrix" if dimensions == 2 else "vector"))
-        shape = [self.count() for _ in range(dimensions)]
-        numbers = np.dtype(FLOATS[kind])
+        file = io.BytesIO(self.data)
+        file.seek(self.place)
+        try:
+            values = read_binary(file)
+        except ValueError as error:
+            raise self.error(str(error)) from None
+        if values.ndim != dimensions:
+            raise self.error("expected a " + ("matrix" if dimensions == 2 else "vector"))
+        self.place = file.tell()
         with np.errstate(invalid="ignore"):
-            return (
-                np.frombuffer(self._bytes(numbers.itemsize * int(np.prod(shape))), numbers)
-                .astype(np.float64)
-                .reshape(shape)
-            )
+            return values.astype(np.float64)
