@@ -1,4 +1,4 @@
-"""Reading Praat TextGrids in all their text forms. praatio's reader knows fewer encodings, and cannot name a line."""
+"""Reading Praat TextGrids in all their text forms."""
 
 import math
 import re

@@ -1,16 +1,15 @@
 """Alignments as Praat TextGrids."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-
-from praatio import textgrid
 
 from ctxam.corpus.textgrid import Tier, aligned_as, read_tiers
 from ctxam.hmm.words import Phone, Word
 from ctxam.io.takes import Take, in_recording
-from ctxam.runtime.files import atomic
+from ctxam.runtime.files import write_text
 
 OVERLAP = 0.006  # seconds; an utterance that ends where the next begins may pass it by rounding to frames
+SHORTEST = 1e-8  # seconds; a shorter interval or gap is only rounding
 Interval = tuple[float, float, str]
 
 
@@ -45,13 +44,40 @@ def _given_tiers(take: Take) -> list[Tier]:
     return [tier for tier in tiers if not aligned_as(tier, tiers)]
 
 
-def _apart(intervals: list[Interval]) -> list[Interval]:
-    """praatio refuses intervals that overlap, or are empty."""
-    kept: list[Interval] = []
+def _covering(intervals: list[Interval], seconds: float) -> list[Interval]:
+    """Return intervals that cover the time from 0 to `seconds` with no gap and no overlap, as Praat requires."""
+    covering: list[Interval] = []
+    reached = 0.0
     for start, end, text in sorted(intervals):
-        if (start := max(start, kept[-1][1] if kept else 0)) < end:
-            kept.append((start, end, text))
-    return kept
+        if end - max(start, reached) >= SHORTEST:
+            if start - reached >= SHORTEST:
+                covering.append((reached, start, ""))
+                reached = start
+            covering.append((reached, end, text))
+            reached = end
+    if covering and seconds - reached < SHORTEST:
+        return [*covering[:-1], (covering[-1][0], seconds, covering[-1][2])]
+    return [*covering, (reached, seconds, "")]
+
+
+def _fields(depth: int, **values: float | str) -> Iterator[str]:
+    for name, value in values.items():
+        shown = (
+            '"' + value.replace('"', '""') + '"' if isinstance(value, str) else repr(float(value)).removesuffix(".0")
+        )
+        yield f"{'    ' * depth}{name} = {shown} \n"
+
+
+def _tier_lines(name: str, intervals: list[Interval], points: bool, seconds: float) -> Iterator[str]:
+    kind, items = ("points", sorted(intervals)) if points else ("intervals", _covering(intervals, seconds))
+    yield from _fields(2, **{"class": "TextTier" if points else "IntervalTier"}, name=name, xmin=0, xmax=seconds)
+    yield f"        {kind}: size = {len(items)} \n"
+    for number, (start, end, text) in enumerate(items, 1):
+        yield f"        {kind} [{number}]:\n"
+        if points:
+            yield from _fields(3, number=max(start, 0), mark=text.strip())
+        else:
+            yield from _fields(3, xmin=start, xmax=end, text=text.strip())
 
 
 def write_textgrid(path: Path, take: Take) -> None:
@@ -59,15 +85,14 @@ def write_textgrid(path: Path, take: Take) -> None:
     given = _given_tiers(take)
     aligned = tiers_of(take, tuple(tier.name for tier in given))
     seconds = max([take.seconds, *(interval.end for tier in given for interval in tier.intervals)])
-    grid = textgrid.Textgrid(0, seconds)
+    tiers: dict[str, tuple[list[Interval], bool]] = {}
     for name, intervals, points in given:
-        while name in aligned or name in grid.tierNames:
+        while name in aligned or name in tiers:
             name += " (given)"
-        if points:
-            grid.addTier(textgrid.PointTier(name, [(max(one.start, 0), one.text) for one in intervals], 0, seconds))
-        else:
-            grid.addTier(textgrid.IntervalTier(name, _apart([one[:3] for one in intervals]), 0, seconds))
-    for name, timed in aligned.items():
-        grid.addTier(textgrid.IntervalTier(name, timed, 0, seconds))
-    with atomic(path) as scratch:
-        grid.save(str(scratch), format="long_textgrid", includeBlankSpaces=True)
+        tiers[name] = [one[:3] for one in intervals], points
+    tiers |= {name: (timed, False) for name, timed in aligned.items()}
+    lines = ['File type = "ooTextFile"\nObject class = "TextGrid"\n\n', *_fields(0, xmin=0, xmax=seconds)]
+    lines.append(f"tiers? <exists> \nsize = {len(tiers)} \nitem []: \n")
+    for number, (name, tier) in enumerate(tiers.items(), 1):
+        lines += [f"    item [{number}]:\n", *_tier_lines(name, *tier, seconds)]
+    write_text(path, lines)

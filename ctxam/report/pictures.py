@@ -1,37 +1,93 @@
 """An alignment drawn on its spectrogram."""
 
-import warnings
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from matplotlib.figure import Figure
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
 
 from ctxam.corpus.utterance import Utterance
 from ctxam.hmm.words import Phone, Word
-from ctxam.report.spectrogram import spectrogram
+from ctxam.report.spectrogram import RANGE, spectrogram
+from ctxam.runtime.errors import some_of
 from ctxam.runtime.files import atomic
+from ctxam.runtime.progress import log
 
+Font = ImageFont.FreeTypeFont | ImageFont.ImageFont
 MAX_SECONDS = 60.0  # of a long recording, only the beginning is drawn
-INCHES_PER_SECOND = 3.0
+# In pixels.
+PER_SECOND, LEAST_WIDTH = 300, 520
+LEFT, RIGHT, TOP, BOTTOM = 64, 16, 28, 42
+SOUND_HEIGHT, TIER_HEIGHT, TICK, FONT_SIZE = 260, 35, 4, 12
+BLUE = 31, 119, 180
+# Usual fonts of Linux, macOS and Windows that have the IPA or other scripts. Pillow's own has little but ASCII.
+FONTS = (
+    *("DejaVuSans.ttf", "NotoSans-Regular.ttf", "LiberationSans-Regular.ttf", "Arial Unicode.ttf", "arial.ttf"),
+    *("NotoSansCJK-Regular.ttc", "msyh.ttc", "unifont.otf"),
+)
+NO_CHARACTER = "\uffff"  # every font draws this as it draws a character that it lacks
+
+
+def _lacking(font: Font, characters: set[str]) -> list[str]:
+    absent = bytes(font.getmask(NO_CHARACTER))
+    return sorted(one for one in characters if not one.isspace() and bytes(font.getmask(one)) == absent)
+
+
+def _font(text: str) -> Font:
+    """Return the installed font that has most of the characters of `text`, and warn of those that it lacks."""
+    fonts: list[Font] = []
+    for name in FONTS:
+        with suppress(OSError):
+            fonts.append(ImageFont.truetype(name, FONT_SIZE))
+    font = min([*fonts, ImageFont.load_default(FONT_SIZE)], key=lambda font: len(_lacking(font, set(text))))
+    if lacking := _lacking(font, set(text)):
+        log.warning(
+            "The picture shows boxes for %s. Install the font DejaVu Sans or Noto Sans CJK, or use `ctxam view`.",
+            some_of(lacking),
+        )
+    return font
 
 
 def draw_alignment(path: Path, utterance: Utterance, words: Sequence[Word]) -> None:
+    """Write a PNG file of the first minute of `utterance`: its spectrogram, and tiers of the phones and `words`."""
     levels, seconds, hertz = spectrogram(utterance, MAX_SECONDS)
-    figure = Figure((max(6, INCHES_PER_SECOND * seconds), 4), layout="constrained")
-    sound, *tiers = figure.subplots(3, sharex=True, height_ratios=[7, 1, 1])
-    sound.imshow(levels, "Greys", extent=(0, seconds, 0, hertz), aspect="auto", origin="lower")
-    sound.set_ylabel("Hz")
-    sound.set_title(utterance.id, loc="left", parse_math=False)
-    rows: list[Sequence[Word | Phone]] = [[phone for word in words for phone in word.phones], words]
-    for axes, items, name, thickness in zip(tiers, rows, ("phones", "words"), (0.4, 1.2), strict=True):
-        items = [item for item in items if item.end <= seconds + 0.01]
-        axes.set(yticks=[0.5], yticklabels=[name], ylim=(0, 1))
-        for panel in sound, axes:
-            edges = [time for item in items for time in (item.start, item.end)]
-            panel.vlines(edges, 0, 1, "tab:blue", linewidth=thickness, transform=panel.get_xaxis_transform())
+    tiers: dict[str, list[Word | Phone]] = {
+        "phones": [phone for word in words for phone in word.phones if phone.end <= seconds + 0.01],
+        "words": [word for word in words if word.end <= seconds + 0.01],
+    }
+    font = _font(utterance.id + "".join(item.text for items in tiers.values() for item in items))
+    width = max(LEAST_WIDTH, round(PER_SECOND * seconds))
+    floor = TOP + SOUND_HEIGHT
+    bottom = floor + len(tiers) * TIER_HEIGHT
+    picture = Image.new("RGB", (LEFT + width + RIGHT, bottom + BOTTOM), "white")
+    shades = Image.fromarray((-255 / RANGE * levels[::-1]).astype(np.uint8))
+    picture.paste(shades.resize((width, SOUND_HEIGHT)), (LEFT, TOP))
+    draw = ImageDraw.Draw(picture)
+
+    def write(x: float, y: float, text: str, anchor: str = "mm") -> None:
+        draw.text((x, y), " ".join(text.split()), "black", font, anchor)
+
+    def x_of(time: float) -> float:
+        return LEFT + width * time / seconds
+
+    write(LEFT, TOP / 2, utterance.id, "lm")
+    for row, (name, items) in enumerate(tiers.items()):
+        top = floor + row * TIER_HEIGHT
         for item in items:
-            axes.text((item.start + item.end) / 2, 0.5, item.text, ha="center", va="center", size=8, parse_math=False)
-    tiers[-1].set(xlabel="seconds", xlim=(0, seconds))
-    with atomic(path) as scratch, warnings.catch_warnings():
-        warnings.filterwarnings("once", "Glyph")
-        figure.savefig(scratch, dpi=100)
+            for x in x_of(item.start), x_of(item.end):
+                draw.line([x, TOP, x, top + TIER_HEIGHT], BLUE, 1 + row)
+            write(x_of((item.start + item.end) / 2), top + TIER_HEIGHT / 2, item.text)
+        draw.rectangle([LEFT, TOP, LEFT + width, top + TIER_HEIGHT], outline="black")
+        write(LEFT - 2 * TICK, top + TIER_HEIGHT / 2, name, "rm")
+    for kilohertz in range(math.floor(hertz / 1000) + 1):
+        y = floor - SOUND_HEIGHT * 1000 * kilohertz / hertz
+        draw.line([LEFT - TICK, y, LEFT + width * (kilohertz == 0), y], "black")
+        write(LEFT - 2 * TICK, y, f"{kilohertz} kHz", "rm")
+    for time in np.arange(0, seconds, 0.5).tolist():
+        draw.line([x_of(time), bottom, x_of(time), bottom + TICK], "black")
+        write(x_of(time), bottom + 2 * TICK, f"{time:.1f}", "mt")
+    write(LEFT + width / 2, bottom + BOTTOM - 3 * TICK, "seconds")
+    with atomic(path) as scratch:
+        picture.save(scratch, "PNG")
