@@ -1,6 +1,6 @@
 """`ctxam decode`."""
 
-from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,31 +13,29 @@ from ctxam.inference.recogniser import Recogniser
 from ctxam.io.decodings import write_nbest, write_timed_words
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_json
+from ctxam.runtime.outputs import Output
 from ctxam.runtime.progress import log
 from ctxam.search.language import is_large
 from ctxam.search.results import MAX_NBEST, Transcription
 
-
-def _write(config: DictConfig, out: Path, results: Mapping[str, Transcription]) -> None:
-    """The files that were asked for. An earlier run's others would now mislead."""
-    for wanted, name, write in (config.times, "words.ctm", write_timed_words), (config.nbest, "nbest.txt", write_nbest):
-        if wanted:
-            write(out / name, results)
-        else:
-            (out / name).unlink(missing_ok=True)
+RESULTS = "hyp.txt", "ref.txt", "metrics.json", "words.ctm", "nbest.txt"
 
 
 def _report(
     config: DictConfig,
-    out: Path,
+    output: Output,
     utterances: list[Utterance],
     transcriptions: list[Transcription],
     recogniser: Recogniser,
 ) -> dict[str, Any]:
     results = {utterance.id: result for utterance, result in zip(utterances, transcriptions, strict=True)}
     failures = [result.failure for result in transcriptions if result.failure]
+    out = output.staged
     metrics = report_set(results, utterances, recogniser.weights, out)
-    _write(config, out, results)
+    if config.times:
+        write_timed_words(out / "words.ctm", results)
+    if config.nbest:
+        write_nbest(out / "nbest.txt", results)
     name = Path(config.data).absolute().stem
     summary = {
         "wer": {name: metrics["wer"]} if "wer" in metrics else {},
@@ -46,8 +44,8 @@ def _report(
         "sets": {name: metrics},
     }
     write_json(out / "metrics.json", summary)
-    log.info("Decoded %d of %d utterances into %s", metrics["utterances"], len(utterances), out / "hyp.txt")
-    finish(out, failures, len(utterances))
+    finish(output, partial(output.replace_results, RESULTS), failures, len(utterances))
+    log.info("Decoded %d of %d utterances into %s", metrics["utterances"], len(utterances), output.folder / "hyp.txt")
     return metrics
 
 
@@ -60,11 +58,11 @@ def run(config: DictConfig) -> float | None:
         config.nbest or config.rescore or config.times or model.context_width > 1 or is_large(Path(config.lm))
     )
     require(needs_lattices or config.lattice_beam is None, "lattice_beam needs nbest=, rescore= or times=true.")
-    with computing(config) as (resources, out):
-        utterances = read_data(config, resources, out)
+    with computing(config) as (resources, output):
+        utterances = read_data(config, resources, output)
         recogniser = Recogniser(
             model.to(resources.device), config.lm, rescore=config.rescore, resources=resources, **settings
         )
         transcriptions = recogniser.transcribe(utterances, config.nbest or 0, config.times)
-        metrics = resources.ranks.from_first(lambda: _report(config, out, utterances, transcriptions, recogniser))
+        metrics = resources.ranks.from_first(lambda: _report(config, output, utterances, transcriptions, recogniser))
     return metrics.get("wer")

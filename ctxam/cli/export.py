@@ -1,12 +1,12 @@
 """`ctxam export`."""
 
-from pathlib import Path
+from functools import partial
 
-import kaldiio
 import numpy as np
 from omegaconf import DictConfig
 
 from ctxam.cli.session import computing, finish, open_model, read_data
+from ctxam.corpus.archives import write_integers, write_matrix
 from ctxam.corpus.usable import transcribed
 from ctxam.features.store import FeatureStore
 from ctxam.inference.aligner import transcribed_features, with_guesses
@@ -15,21 +15,26 @@ from ctxam.inference.state_aligner import StateAligner
 from ctxam.io.kaldi.exporting import KaldiForm
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import atomic
+from ctxam.runtime.outputs import Output
 from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
 from ctxam.search.forced import WIDE_BEAM
 
+OPTIONAL = "final.alimdl", "ali.ark", "feats.ark", "skipped.txt"  # the files that an export may or may not have
 
-def _write_alignments(form: KaldiForm, config: DictConfig, resources: Resources, out: Path) -> None:
+
+def _write_alignments(form: KaldiForm, config: DictConfig, resources: Resources, output: Output) -> None:
     """With the features as the mixtures see them. A long recording's pieces are `ID-NUMBER`."""
-    utterances = read_data(config, resources, out)
+    utterances = read_data(config, resources, output)
     usable = transcribed(utterances, form.model.lexicon)
     model = with_guesses(form.model, usable.utterances)
     store = FeatureStore.extract(usable.utterances, model.front_end.extractor, resources)
     failures = usable.failures + store.failures
+    keys: set[str] = set()
+    ids_in_use = {utterance.id for utterance in utterances}
     with (
-        atomic(out / "ali.ark") as ids_file,
-        atomic(out / "feats.ark") as features_file,
+        atomic(output.staged / "ali.ark") as ids_file,
+        atomic(output.staged / "feats.ark") as features_file,
         ids_file.open("wb") as ids,
         features_file.open("wb") as features,
     ):
@@ -40,21 +45,26 @@ def _write_alignments(form: KaldiForm, config: DictConfig, resources: Resources,
             frames = np.split(search.batch.features.cpu().numpy(), offsets[1:-1])
             for row, utterance in enumerate(search.batch.utterances):
                 if len(paths[row]):
-                    kaldiio.save_ark(ids, {utterance.id.replace(" ", "-"): paths[row]})
-                    kaldiio.save_ark(features, {utterance.id.replace(" ", "-"): frames[row]})
+                    key = "-".join(utterance.id.split())
+                    while key in keys or (key != utterance.id and key in ids_in_use):
+                        key += "~"
+                    keys.add(key)
+                    write_integers(ids, key, paths[row])
+                    write_matrix(features, key, frames[row])
                 else:
                     failures.append(search.failure(row))
-    finish(out, failures, len(utterances))
+    finish(output, partial(output.replace_results, OPTIONAL), failures, len(utterances))
 
 
 def run(config: DictConfig) -> None:
     model = open_model(config)
     form = KaldiForm(model)
-    with computing(config) as (resources, out), running(model.to(resources.device)):
+    with computing(config) as (resources, output), running(model.to(resources.device)):
         require(resources.ranks.size == 1, "`ctxam export` writes single archives. Run it in one process.")
-        form.write(out)
-        for name in "ali.ark", "feats.ark":
-            (out / name).unlink(missing_ok=True)  # an earlier run's would now mislead
+        form.write(output.staged)
         if config.data:
-            _write_alignments(form, config, resources, out)
-        log.info("Exported into %s", out)
+            _write_alignments(form, config, resources, output)
+        else:
+            output.note_work()
+            output.replace_results(OPTIONAL)
+        log.info("Exported into %s", output.folder)

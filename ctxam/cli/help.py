@@ -91,7 +91,7 @@ ctxam decode: recognise speech; writes hyp.txt and metrics.json
 
 {DATA}
 {LEXICON}
-  lm=FILE            an ARPA language model, plain or gzipped; a large one is indexed and pruned once
+  lm=FILE            an ARPA language model, plain or compressed; a large one is indexed and pruned once
   lm_weight=X word_penalty=X    (default: those picked in training)
   nbest=N            also write nbest.txt, with acoustic and language scores
   times=false        true also writes words.ctm, with confidences

@@ -4,14 +4,15 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from ctxam.cli.saving import require_outside_runs, save_keeping
 from ctxam.cli.session import given_lexicon
 from ctxam.io.kaldi.importing import import_model
-from ctxam.model.storage import save_model
 
 
 def run(config: DictConfig) -> None:
+    require_outside_runs(Path(config.out))
     model = import_model(Path(config.source), given_lexicon(config), config.adapt)
-    save_model(model, config.out)
+    save_keeping(model, Path(config.out))
     sizes = model.scorer.sizes()
     parts = f"{sizes['emissions']:,} states, {sizes['gaussians']:,} Gaussians and {len(model.lexicon):,} words"
     print(f"Imported {parts} into {config.out}")

@@ -74,6 +74,7 @@ def run_job(config: Any) -> float | None:
 
     from ctxam.cli.known_keys import check_built_in_keys
     from ctxam.cli.sweeps import noting_job, sweeping
+    from ctxam.runtime.progress import warnings_on_terminal
 
     hydra = HydraConfig.get()
     # In a sweep the error goes through Hydra, which names the job and lets the others run.
@@ -83,7 +84,10 @@ def run_job(config: Any) -> float | None:
         check_built_in_keys(config)
         with _importing():
             command = import_module(f"ctxam.cli.{hydra.job.name}")
-        with slurm.sharing_settings(_job_settings(config, hydra.job.name)) if slurm.step_to_join() else nullcontext():
+        shared = (
+            slurm.sharing_settings(_job_settings(config, hydra.job.name)) if slurm.step_to_join() else nullcontext()
+        )
+        with shared, warnings_on_terminal():
             return command.run(config)
 
 

@@ -1,6 +1,7 @@
 """`ctxam phones`."""
 
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 from omegaconf import DictConfig
@@ -19,8 +20,8 @@ def run(config: DictConfig) -> None:
     folding = read_folding(config.fold)
     references = read_phones(Path(config.ref)) if config.ref else {}
     sequences = read_phones(Path(config.bigram)).values()
-    with computing(config) as (resources, out):
-        utterances = read_data(config, resources, out)
+    with computing(config) as (resources, output):
+        utterances = read_data(config, resources, output)
         names = [utterance.id for utterance in utterances]
         require(references.keys() & names or not references, f"{config.ref} has no utterance of {config.data}.")
         recogniser = Recogniser.for_phones(model.to(resources.device), sequences, resources=resources, **settings)
@@ -32,6 +33,6 @@ def run(config: DictConfig) -> None:
             metrics = {"utterances": len(hypotheses), **asdict(recogniser.weights), "skipped": len(failures)}
             if references:
                 metrics |= score_phones(names, references, hypotheses, folding)
-            write_transcripts(out / "hyp.txt", hypotheses)
-            write_json(out / "metrics.json", metrics)
-            finish(out, failures, len(utterances))
+            write_transcripts(output.staged / "hyp.txt", hypotheses)
+            write_json(output.staged / "metrics.json", metrics)
+            finish(output, partial(output.replace_results, ()), failures, len(utterances))

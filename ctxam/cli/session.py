@@ -1,7 +1,7 @@
 """What the computing commands share: their ranks, their output folder, their log, and their model and data."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -21,9 +21,11 @@ from ctxam.io.kaldi.importing import import_model
 from ctxam.io.kaldi.sources import is_foreign_model
 from ctxam.io.lists import write_lists
 from ctxam.kernels.select import select_backend
+from ctxam.runtime.caches import caching_in, user_cache
 from ctxam.runtime.cluster import join_job
 from ctxam.runtime.errors import require, suggest
-from ctxam.runtime.files import PARTIAL, claim, sweep, user_cache
+from ctxam.runtime.files import PARTIAL
+from ctxam.runtime.outputs import Output, writing_to
 from ctxam.runtime.progress import log, reporting
 from ctxam.runtime.resources import Resources, deterministic
 from ctxam.search.beam_search import Pruning
@@ -52,23 +54,26 @@ def check_resources(config: DictConfig) -> None:
     require(config.threads is None or config.threads > 0, "threads must be positive.")
 
 
+def output_folder(config: DictConfig) -> Path:
+    """Return `out=`, or in a sweep the job's own folder there."""
+    return Path(HydraConfig.get().runtime.output_dir if sweeping() else config.out)
+
+
 @contextmanager
-def computing(config: DictConfig) -> Iterator[tuple[Resources, Path]]:
+def computing(config: DictConfig) -> Iterator[tuple[Resources, Output]]:
     """Join the job, claim its output folder and start its log."""
     check_resources(config)
     require(config.seed >= 0, "seed must not be negative.")
     require(config.out, "out= needs a folder.")
     if config.get("data"):
         require_data(Path(config.data))  # before out= is made
-    hydra = HydraConfig.get()
-    out = Path(hydra.runtime.output_dir if sweeping() else config.out)
+    hydra, out = HydraConfig.get(), output_folder(config)
     with join_job(config.device, config.threads) as (ranks, device), ExitStack() as stack:
         if config.deterministic:
             stack.enter_context(deterministic())
+        stack.enter_context(caching_in(Path(config.cache or user_cache())))
         backend = select_backend(config.backend, device)
-        if ranks.first:
-            stack.enter_context(claim(out, hydra.job.name))
-            sweep(out)
+        output = stack.enter_context(writing_to(out, hydra.job.name)) if ranks.first else Output(out)
         ranks.wait()
         stack.enter_context(reporting(out / f"{hydra.job.name}.log" if ranks.first else None))
         where = backend.name, device.type, torch.get_num_threads(), ranks.size
@@ -81,7 +86,7 @@ def computing(config: DictConfig) -> Iterator[tuple[Resources, Path]]:
             store = Path(stack.enter_context(TemporaryDirectory(prefix=PARTIAL, dir=out)))
         else:
             store = Path(config.out, "features")  # in a sweep, this is beside the jobs' folders
-        yield Resources(device, config.backend, ranks, config.seed, Path(config.cache or user_cache()), store), out
+        yield Resources(device, config.backend, ranks, config.seed, user_cache(), store), output
 
 
 def given_lexicon(config: DictConfig) -> Lexicon:
@@ -114,18 +119,27 @@ def piped(config: DictConfig, out: Path) -> Path | None:
     return out / "piped" if config.commands else None
 
 
-def read_data(config: DictConfig, resources: Resources, out: Path) -> list[Utterance]:
-    return resources.ranks.from_first(lambda: read_utterances(config.data, piped(config, out)))
+def read_data(config: DictConfig, resources: Resources, output: Output) -> list[Utterance]:
+    return resources.ranks.from_first(lambda: read_utterances(config.data, piped(config, output.folder)))
 
 
 def finish(
-    out: Path,
+    output: Output,
+    publish: Callable[[], None],
     failures: list[Failure],
     total: int,
     unknown: Counter[str] | None = None,
     guessed: Lexicon | None = None,
     failed_pieces: Sequence[Failure] = (),
 ) -> None:
-    """List what was skipped, and fail if that was most of the `total` utterances. For the first rank."""
-    write_lists(out, [*failures, *failed_pieces], unknown, guessed)
-    refuse_if_most(failures, total)
+    """List what was skipped, and `publish` the results. For the first rank.
+
+    If most of the `total` utterances were skipped, the run is refused, and replaces no earlier run's results.
+    """
+    try:
+        refuse_if_most(failures, total)
+        output.note_work()
+    finally:
+        if not output.is_protected:
+            write_lists(output.staged, [*failures, *failed_pieces], unknown, guessed)
+            publish()

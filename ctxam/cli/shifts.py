@@ -5,16 +5,20 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from ctxam.cli.saving import require_outside_runs, save_keeping, update_in_place
 from ctxam.cli.session import open_model
 from ctxam.evaluation.boundaries import boundaries
 from ctxam.evaluation.shifts import fitted_shifts
 from ctxam.io.timed_labels import read_timed
-from ctxam.model.storage import save_model
 from ctxam.model.timing import Timing
 from ctxam.runtime.errors import require
 
 
 def run(config: DictConfig) -> None:
+    out = Path(config.out)
+    in_place = out.resolve() == Path(config.model).resolve()
+    if not in_place:
+        require_outside_runs(out)
     model = open_model(config)
     references, hypotheses = (read_timed(Path(config[key])) for key in ("ref", "hyp"))
     names = sorted(references.keys() & hypotheses.keys())
@@ -23,6 +27,7 @@ def run(config: DictConfig) -> None:
     require(shifts, f"{config.hyp} has no phone of a recording of {config.ref}. Give files the same paths in both.")
     timing = model.timing or Timing()
     added = {key: timing.shifts.get(key, 0.0) + shifts.get(key, 0.0) for key in timing.shifts | shifts}
-    save_model(model.replace(timing=replace(timing, shifts=added)), config.out)
+    save = update_in_place if in_place else save_keeping
+    save(model.replace(timing=replace(timing, shifts=added)), out)
     count = sum(boundary.kind.startswith("phone") for boundary in found)
     print(f"Fitted to {count} boundaries of {len(names)} recordings, into {config.out}")

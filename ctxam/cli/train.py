@@ -12,12 +12,15 @@ from omegaconf import DictConfig, OmegaConf
 from rich import box
 from rich.console import Console
 from rich.table import Table
+from yaml import YAMLError
 
 from ctxam.cli.objects import build, described, import_class, resolved
-from ctxam.cli.session import computing, given, piped
+from ctxam.cli.session import computing, given, output_folder, piped
 from ctxam.cli.sweeps import sweeping
 from ctxam.corpus.corpora import Corpus, Source
-from ctxam.experiment.experiment import REPORT, Experiment
+from ctxam.corpus.demo import Demo
+from ctxam.experiment.experiment import Experiment
+from ctxam.experiment.results import CONFIG, REPORT, STAGES
 from ctxam.experiment.runner import Watcher, plan
 from ctxam.experiment.sharing import SharedStages
 from ctxam.features.extractor import Extractor
@@ -94,6 +97,22 @@ def _corpus(source: Source, config: DictConfig, out: Path) -> Corpus:
     return corpus
 
 
+def _require_named_corpus(source: Source, out: Path) -> None:
+    """Refuse to train the demo, which is the default corpus, into a run on real speech."""
+    named = any(override.lstrip("+").startswith("corpus") for override in HydraConfig.get().overrides.task)
+    if named or not isinstance(source, Demo) or not (out / STAGES).is_dir():
+        return
+    try:
+        was_demo = OmegaConf.load(out / CONFIG).corpus._target_ == f"{Demo.__module__}.{Demo.__name__}"
+    except (OSError, ValueError, AttributeError, YAMLError):  # a run from Python has no config
+        was_demo = (out / "corpus" / "settings").exists()
+    require(
+        was_demo,
+        f"{out} holds a run on another corpus, and with no corpus= the synthetic demo would be trained in its place. "
+        "Add that run's corpus keys, choose another out=, or add corpus=demo.",
+    )
+
+
 def run(config: DictConfig) -> float | None:
     """Returns the development WER, for a sweeper to minimise."""
     source = build(config.corpus, "corpus", Source)
@@ -111,16 +130,27 @@ def run(config: DictConfig) -> float | None:
         )
     filled = {"corpus": described(config.corpus, source), "features": described(config.features, extractor)}
     filled["stages"] = {name: described(config.stages[name], stage) for name, stage in running.items()}
-    with computing(config) as (resources, out):
-        ranks = resources.ranks
+    _require_named_corpus(source, output_folder(config))
+    with computing(config) as (resources, output):
+        ranks, out = resources.ranks, output.folder
         if ranks.first:
-            write_text(out / "config.yaml", OmegaConf.to_yaml(resolved(config) | filled))
+            write_text(output.staged / CONFIG, OmegaConf.to_yaml(resolved(config) | filled))
         corpus = ranks.from_first(lambda: _corpus(source, config, out))
         setting = config.device, config.backend, config.threads, ranks.size
         shared = SharedStages(Path(config.out, SHARED), setting) if sweeping() else None
         with _tensorboard(out / "tensorboard" if config.tensorboard and ranks.first else None) as watch:
             experiment = Experiment(
-                corpus, stages, extractor, out, resources, init, config.evaluate, pruning, allow, watch, shared=shared
+                corpus,
+                stages,
+                extractor,
+                output,
+                resources,
+                init,
+                config.evaluate,
+                pruning,
+                allow,
+                watch,
+                shared=shared,
             )
             metrics = experiment.run().metrics
         if ranks.first:

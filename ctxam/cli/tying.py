@@ -7,7 +7,8 @@ from omegaconf import DictConfig
 from ctxam.cli.session import given, open_model
 from ctxam.hmm.tying import Tying
 from ctxam.runtime.errors import CtxamError, require
-from ctxam.runtime.files import claim, write_text
+from ctxam.runtime.files import write_text
+from ctxam.runtime.outputs import writing_to
 from ctxam.tying import htk, reports
 from ctxam.tying.tree import TreeTying
 
@@ -28,10 +29,11 @@ def run(config: DictConfig) -> None:
     if config.context:
         print(*tying.lookup(*config.context.split(), **given(config, "position")))
     if config.out:
-        with claim(Path(config.out), "tying"):
-            write_text(Path(config.out, "tying.tsv"), reports.table(tying))
+        with writing_to(Path(config.out), "tying") as output:
+            write_text(output.staged / "tying.tsv", reports.table(tying))
             if isinstance(tying, TreeTying):
-                write_text(Path(config.out, "trees.htk"), htk.trees(tying))
+                write_text(output.staged / "trees.htk", htk.trees(tying))
+            output.replace_results(["trees.htk"])
     if given(config, "rank", "state") or not given(config, "phone", "context", "out"):
         ranked = reports.rank_questions(_trees(tying), config.rank and list(config.rank), config.state)
         for name, gain in ranked[:SHOWN]:

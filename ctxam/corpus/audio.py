@@ -12,7 +12,8 @@ import soundfile
 import torch
 from torch import Tensor
 
-from ctxam.corpus.containers import decoded
+from ctxam.corpus import ffmpeg
+from ctxam.corpus.containers import decoded, from_start
 from ctxam.corpus.utterance import Utterance
 from ctxam.runtime.errors import CtxamError, require
 
@@ -90,14 +91,15 @@ def _opened(utterance: Utterance) -> Iterator[_Source]:
         file = None
         with suppress(soundfile.LibsndfileError):
             file = stack.enter_context(soundfile.SoundFile(os.fsencode(utterance.audio)))
-        if file is None or _has_wrong_length(file):
+        needs_ffmpeg = file is None or _has_wrong_length(file)
+        require(needs_ffmpeg or not _is_cut_short(file), f"{where}: the file is cut short. Get a whole copy.")
+        if file is None or needs_ffmpeg or not file.seekable():
             try:
-                whole = decoded(Path(utterance.audio), MAX_HOURS)
+                whole = decoded(Path(utterance.audio), ffmpeg.decode if needs_ffmpeg else from_start, MAX_HOURS)
             except CtxamError as error:
                 raise CtxamError(f"{where}: {error}") from None
             yield _Source(whole.rate, whole.samples, whole.channels, whole.read)
             return
-        require(not _is_cut_short(file), f"{where}: the file is cut short. Get a whole copy.")
 
         def read(first: int, count: int) -> np.ndarray:
             try:

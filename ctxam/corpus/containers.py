@@ -1,58 +1,67 @@
-"""Audio that libsndfile cannot read, decoded by FFmpeg's libraries.
+"""Audio in which a sample cannot be sought. It is decoded once, into a temporary file that serves all its segments."""
 
-Few containers can seek to a sample, so a file is decoded once, into a temporary file that serves all its segments.
-"""
-
+import os
 import tempfile
 import threading
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
+import soundfile
 
+from ctxam.corpus.ffmpeg import BLOCK_SAMPLES, Block, too_long
 from ctxam.runtime.errors import CtxamError, require
-from ctxam.runtime.files import file_signature
+from ctxam.runtime.files import file_state
 
 KEPT_FILES = 8
 SAMPLE = np.dtype("<f4")
+Decode = Callable[[Path, float], Iterator[Block]]  # takes the file, and the most hours that it may have
+
+
+def from_start(path: Path, max_hours: float) -> Iterator[Block]:
+    """Decode a file that libsndfile reads but cannot seek in, such as GSM 6.10."""
+    try:
+        with soundfile.SoundFile(os.fsencode(path)) as file:
+            require(file.frames <= max_hours * 3600 * file.samplerate, too_long(max_hours))
+            while len(samples := file.read(BLOCK_SAMPLES, dtype="float32", always_2d=True)):
+                yield Block(samples, file.samplerate)
+    except soundfile.LibsndfileError as error:
+        cause = error.error_string.rstrip(".")
+        raise CtxamError(f"cannot be read as audio ({cause}). Convert it to WAV or FLAC.") from None
 
 
 class Decoded:
     """The first audio stream of a file. Threads may share it."""
 
-    def __init__(self, path: Path, max_hours: float) -> None:
+    def __init__(self, path: Path, decode: Decode, max_hours: float) -> None:
         self.path = path
+        self.decode = decode
         self.max_hours = max_hours
         self.rate = self.channels = self.samples = 0
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         self._lock = threading.Lock()
 
     def __del__(self) -> None:
         self._file.close()
 
-    def _decode(self) -> None:
-        import av
-
-        too_long = f"over {self.max_hours:g} hours long. Cut it."
-        # A playlist could name other files or hosts, so FFmpeg gets this file alone, and may open nothing.
-        options = {"protocol_whitelist": "none", "ignore_length": "1"}
+    def _append(self, samples: np.ndarray) -> None:
+        data = memoryview(samples.astype(SAMPLE).tobytes())
         try:
-            with self.path.open("rb") as file, av.open(file, "r", options=options) as container:
-                require(container.streams.audio, "there is no sound track. Give a file that has one.")
-                require((container.duration or 0) <= self.max_hours * 3600 * av.time_base, too_long)
-                resampler = av.AudioResampler("flt")
-                for frame in container.decode(audio=0):
-                    self.rate, self.channels = frame.sample_rate, frame.layout.nb_channels
-                    for part in resampler.resample(frame):
-                        self._file.write(part.to_ndarray().astype(SAMPLE).tobytes())
-                    require(self._file.tell() <= self.max_hours * 3600 * self.rate * self.channels * 4, too_long)
-        except (av.FFmpegError, OSError, ValueError) as error:
-            if isinstance(error, CtxamError):
-                raise
-            cause = getattr(error, "strerror", None) or error
-            raise CtxamError(f"cannot be read as audio ({cause}). Convert it to WAV or FLAC.") from None
-        require(self._file.tell(), "the recording is empty. Export it again.")
-        self.samples = self._file.tell() // (SAMPLE.itemsize * self.channels)
+            while data:
+                data = data[self._file.write(data) :]
+        except OSError as error:  # a full disk is no fault of this recording, so it must stop the run
+            cause = f"{error.strerror} while decoding {self.path}; TMPDIR can name another folder"
+            raise OSError(error.errno, cause, tempfile.gettempdir()) from None
+
+    def _decode(self) -> None:
+        count = 0
+        for samples, rate in self.decode(self.path, self.max_hours):
+            self._append(samples)
+            count, self.rate, self.channels = count + len(samples), rate, samples.shape[1]
+            require(count <= self.max_hours * 3600 * self.rate, too_long(self.max_hours))
+        require(count, "the recording is empty. Export it again.")
+        self.samples = count
 
     def ready(self) -> "Decoded":
         with self._lock:
@@ -62,17 +71,17 @@ class Decoded:
         return self
 
     def read(self, first: int, count: int) -> np.ndarray:
-        """[count, channels]."""
-        size = SAMPLE.itemsize * self.channels
+        """Return up to `count` samples from the sample `first` on, shape [N, channels]."""
         with self._lock:
-            self._file.seek(first * size)
-            return np.frombuffer(bytearray(self._file.read(count * size)), SAMPLE).reshape(-1, self.channels)
+            self._file.seek(first * SAMPLE.itemsize * self.channels)
+            return np.fromfile(self._file, SAMPLE, count * self.channels).reshape(-1, self.channels)
 
 
 @lru_cache(maxsize=KEPT_FILES)
-def _kept(path: Path, signature: tuple[str, int, int], max_hours: float) -> Decoded:
-    return Decoded(path, max_hours)
+def _kept(path: Path, state: tuple[int, ...], decode: Decode, max_hours: float) -> Decoded:
+    return Decoded(path, decode, max_hours)
 
 
-def decoded(path: Path, max_hours: float) -> Decoded:
-    return _kept(path.absolute(), file_signature(path), max_hours).ready()
+def decoded(path: Path, decode: Decode, max_hours: float) -> Decoded:
+    """Return the samples of `path`. The function `decode` runs only if the file is not among the last few."""
+    return _kept(path.absolute(), file_state(path), decode, max_hours).ready()

@@ -1,5 +1,6 @@
 """The built-in corpus: synthetic speech made from a seed, so the demo and the tests need no download."""
 
+import io
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -57,7 +58,9 @@ class Demo:
                     phones += pronunciation + [PAUSE] * (number == len(entries) or random.random() < 0.2)
                 samples, times = synthesise(phones, voice, random)
                 name = f"{speaker}-{take:03}"
-                soundfile.write(folder / speaker / f"{name}.wav", samples, RATE)
+                audio = io.BytesIO()  # libsndfile would not say why a write to the disk failed
+                soundfile.write(audio, samples, RATE, format="WAV")
+                (folder / speaker / f"{name}.wav").write_bytes(audio.getvalue())
                 (folder / speaker / f"{name}.txt").write_text(" ".join(word for word, *_ in entries) + "\n")
                 truth += [
                     f"{name} 1 {start:.3f} {end - start:.3f} {phone}\n"
@@ -69,6 +72,10 @@ class Demo:
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
         folder = scratch / "corpus"
         settings = repr(self)
+        require(
+            (folder / "settings").exists() or not folder.exists(),
+            f"{folder} is not the demo's corpus, which would replace it. Choose another out=.",
+        )
         if not (folder / "settings").exists() or (folder / "settings").read_text() != settings:
             with atomic(folder) as new:
                 random = np.random.default_rng(self.seed)

@@ -1,17 +1,21 @@
 """Which utterances and words can be used."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
+from ctxam.corpus.audio import probe
 from ctxam.corpus.failures import Failure, FailureKind
 from ctxam.corpus.utterance import Utterance, words_of
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.progress import log
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.tokens import AS_WRITTEN, Normaliser
 
 MAX_UNKNOWN_SHARE = 0.5
+MOST_CHARACTERS, MOST_CHARACTERS_PER_SECOND = 10_000, 500  # speech has about 15 a second
 
 
 class Transcribed(NamedTuple):
@@ -34,6 +38,30 @@ def transcribed(utterances: Sequence[Utterance], lexicon: Lexicon, normaliser: N
         else:
             result.utterances.append(utterance)
     return result
+
+
+def _overlong(utterance: Utterance, anchored_seconds: float) -> Failure | None:
+    text = utterance.text or ""
+    if len(text) > MOST_CHARACTERS and not utterance.problem:
+        with suppress(CtxamError):  # bad audio is reported when it is read
+            seconds, characters = probe(utterance).seconds, sum(map(str.isalnum, text))
+            if seconds <= anchored_seconds and characters > MOST_CHARACTERS + MOST_CHARACTERS_PER_SECOND * seconds:
+                message = (
+                    f"{utterance.where}: the transcript has {len(text):,} characters, far more than can be said in "
+                    f"{seconds:.2f} s. Check that the two belong together, or align with anchor=true."
+                )
+                return Failure(utterance.id, FailureKind.NO_PATH, message)
+    return None
+
+
+def sayable(utterances: Sequence[Utterance], anchored_seconds: float = math.inf) -> Transcribed:
+    """Set aside the utterances whose transcripts are far too long, before any time is spent on their words.
+
+    A recording of over `anchored_seconds` is spared, since only the spoken parts of its transcript will be aligned.
+    """
+    failures = [_overlong(utterance, anchored_seconds) for utterance in utterances]
+    kept = [utterance for utterance, failure in zip(utterances, failures, strict=True) if not failure]
+    return Transcribed(kept, list(filter(None, failures)))
 
 
 def unknown_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[str]:

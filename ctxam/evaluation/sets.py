@@ -9,6 +9,7 @@ from ctxam.corpus.utterance import Utterance
 from ctxam.evaluation.errors import Errors, errors_by_utterance
 from ctxam.evaluation.significance import interval
 from ctxam.io.transcripts import write_transcripts
+from ctxam.runtime.files import once_published
 from ctxam.runtime.progress import log
 from ctxam.search.beam_search import SearchStatistics
 from ctxam.search.lattice import Weights
@@ -39,7 +40,7 @@ def report_set(
     if references := references_of(utterances):
         utterance_errors = errors_by_utterance(references, hypotheses)
         errors = sum(utterance_errors, Errors())
-        log.info("%s: %s", out.name, errors)
+        log.info("%s: %s", once_published(out).name, errors)
         metrics |= {
             "wer": round(errors.rate, 2),
             "interval": [round(rate, 2) for rate in interval(utterance_errors)],

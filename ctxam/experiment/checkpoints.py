@@ -8,33 +8,85 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save
 from torch import Tensor
 
+from ctxam.experiment.keys import key_of
 from ctxam.inference.acoustic_model import AcousticModel, load_model
-from ctxam.model.storage import save_model
-from ctxam.runtime.files import atomic, sweep, sync, write_json
+from ctxam.model.storage import DamagedModelError, check_model_files, save_model
+from ctxam.runtime.errors import require
+from ctxam.runtime.files import atomic, remove, sweep, sync, write_json
+from ctxam.runtime.progress import log
 from ctxam.training.job import KEPT, Record
 
 RECORD, STATE = "stage.json", "state.safetensors"
 
 
-def _record(folder: Path, key: str) -> Record | None:
+def _places(folder: Path) -> list[Path]:
+    return [folder, *folder.glob("iteration-*")]
+
+
+def has_work(folder: Path) -> bool:
+    """Whether a stage's `folder` holds any checkpoint, sound or not."""
+    return any((place / name).exists() for place in _places(folder) for name in (RECORD, "model"))
+
+
+def records(folder: Path, report: bool = False) -> list[tuple[Path, Record]]:
+    """Return the place and the record of each checkpoint in `folder`. With `report`, warn of any that is unreadable."""
+    found = []
+    for place in _places(folder):
+        try:
+            record = Record(**json.loads((place / RECORD).read_bytes()))
+            require(isinstance(record.inputs, dict) and isinstance(record.iterations, int), "")
+            found.append((place, record))
+        except (FileNotFoundError, NotADirectoryError):
+            continue
+        except (ValueError, TypeError):
+            if report:
+                log.warning("%s is damaged, so that checkpoint is trained again.", place / RECORD)
+    return found
+
+
+def _damage(folder: Path, place: Path) -> str | None:
+    """Say which file of the checkpoint at `place` is damaged, if any is."""
+    models = [place / "model", *(() if place == folder else (folder / KEPT).glob("[!.]*"))]
     try:
-        record = Record(**json.loads((folder / RECORD).read_text(encoding="utf-8")))
-    except (OSError, ValueError, TypeError):
-        return None
-    return record if record.key == key and (folder / "model").is_dir() else None
+        for model in models:
+            check_model_files(model)
+        if place != folder:
+            safe_open(place / STATE, "pt")
+    except DamagedModelError as error:
+        return str(error).partition(". Copy it again")[0]
+    except (FileNotFoundError, SafetensorError):
+        return f"{place / STATE} is damaged"
+    return None
+
+
+def latest(folder: Path, *keys: str, report: bool = False) -> tuple[Path, Record] | None:
+    """Return the furthest whole checkpoint that has one of `keys`. It is `folder` itself once the stage has finished.
+
+    With `report`, a warning names each damaged checkpoint that is passed over.
+    """
+    for place, record in sorted(records(folder, report), key=lambda pair: -pair[1].iterations):
+        if key_of(record) in keys:
+            if not (damage := _damage(folder, place)):
+                return place, record
+            if report:
+                log.warning("%s. That checkpoint is trained again.", damage)
+    return None
 
 
 def is_finished(folder: Path, key: str) -> bool:
-    return _record(folder, key) is not None
+    """Whether `folder` holds the whole, finished stage with that `key`."""
+    return (latest(folder, key) or (None,))[0] == folder
 
 
-def latest(folder: Path, key: str) -> tuple[Path, Record] | None:
-    """The furthest state saved under `key`. It is `folder` itself once the stage has finished."""
-    saved = [(place, record) for place in (folder, *folder.glob("iteration-*")) if (record := _record(place, key))]
-    return max(saved, key=lambda pair: pair[1].iterations, default=None)
+def copy(source: Path, target: Path) -> None:
+    """Copy a stage's folder, whole or not at all."""
+    with atomic(target) as scratch:
+        shutil.copytree(source, scratch)
+        sync(scratch)
 
 
 class Checkpoint(NamedTuple):
@@ -53,6 +105,7 @@ def store(folder: Path, record: Record, model: AcousticModel, state: dict[str, T
     place = folder if finished else folder / f"iteration-{record.iterations}"
     if finished:
         (folder / RECORD).unlink(missing_ok=True)  # an old record must never describe the new model
+        remove(folder / "model")  # only a killed or damaged attempt at this very stage can have left one
         save_model(model, folder / "model")
         write_json(folder / RECORD, asdict(record))
         shutil.rmtree(folder / KEPT, ignore_errors=True)

@@ -1,29 +1,30 @@
 """A whole run: features, stages, decoding, and the files that it leaves."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from pathlib import Path
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from ctxam.corpus.corpora import Corpus, hold_out
 from ctxam.corpus.failures import Failure, FailureKind, by_utterance
-from ctxam.corpus.usable import unknown_words, warn_of_unseen_phones
+from ctxam.corpus.usable import sayable, unknown_words, warn_of_unseen_phones
 from ctxam.evaluation.sets import references_of
 from ctxam.experiment.evaluation import Evaluation
+from ctxam.experiment.keys import key_of
+from ctxam.experiment.results import CONFIG, METRICS, REPORT, STAGES, RunFolder
 from ctxam.experiment.runner import StageRunner, Trained, Watcher, plan
 from ctxam.experiment.sharing import SharedStages
 from ctxam.features.extractor import Extractor
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.lattice_decoder import LatticeDecoder
 from ctxam.inference.scoring import running
-from ctxam.io.lists import write_lists
+from ctxam.io.lists import LISTS, write_lists
 from ctxam.model.storage import fingerprint, save_model
 from ctxam.report.details import sample_alignments
 from ctxam.report.page import write_report
 from ctxam.report.runs import SAMPLES
-from ctxam.runtime.files import digest, file_digest, sweep, write_json
+from ctxam.runtime.files import digest, file_digest, write_json
+from ctxam.runtime.outputs import MODEL, Output
 from ctxam.runtime.progress import Stopwatch, log
 from ctxam.runtime.resources import Resources
 from ctxam.search.beam_search import Pruning
@@ -34,8 +35,6 @@ from ctxam.training.job import Record
 from ctxam.training.sets import Sets
 from ctxam.training.stage import Stage
 
-REPORT, METRICS = "report.html", "metrics.json"
-
 
 class Outcome(NamedTuple):
     model: AcousticModel
@@ -44,12 +43,12 @@ class Outcome(NamedTuple):
 
 @dataclass
 class Experiment:
-    """Trains `stages` on `corpus` into the folder `out`, from the model `init` or from the features of `extractor`."""
+    """Trains `stages` on `corpus` into `output`, from the model `init` or from the features of `extractor`."""
 
     corpus: Corpus
     stages: Mapping[str, Stage]
     extractor: Extractor
-    out: Path
+    output: Output
     resources: Resources
     init: AcousticModel | None = None
     evaluate: bool = True
@@ -59,24 +58,32 @@ class Experiment:
     report: bool = True
     shared: SharedStages | None = None
 
+    @cached_property
+    def _folder(self) -> RunFolder:
+        return RunFolder(self.output, self.corpus.lm)
+
     def run(self) -> Outcome:
         """Train and evaluate. What an earlier run did is not done again."""
         stages = plan(self.stages, self.init is not None)
-        sets = Sets(
-            self._prepared_corpus(needs_dev=any(stage.needs_dev for stage in stages.values())), self.resources, self.out
-        )
+        ranks = self.resources.ranks
+        if ranks.first:
+            self._folder.publish_early(CONFIG)
+        corpus = self._prepared_corpus(needs_dev=any(stage.needs_dev for stage in stages.values()))
+        sets = Sets(corpus, self.resources, self.output.folder, self.output.staged)
         names = [name for name in ("dev", "test") if self.evaluate and getattr(sets.corpus, name)]
         if names and sets.corpus.lm:
             self.resources.ranks.from_first(partial(check_language_model, sets.corpus.lm, self.resources.cache))
         trained = self._train(stages, sets, names)
         key = self._key(trained, sets, names)
-        ranks = self.resources.ranks
-        metrics = ranks.from_first(lambda: self._earlier_metrics(key)) or self._finish(trained, sets, names, key)
+        metrics = ranks.from_first(lambda: self._folder.earlier_metrics(key)) or self._finish(trained, sets, names, key)
         if names and "lm_weight" in (picked := metrics["sets"][names[0]]):
             trained.model.weights = Weights(picked["lm_weight"], picked["word_penalty"])
-        if self.report and ranks.first and not (self.out / REPORT).exists():
-            write_report([self.out], self.out / REPORT)
-            sweep(self.out)
+        if ranks.first:
+            self.output.publish()
+            self._folder.retire_other_stages(stages, from_model=self.init is not None)
+            if self.report and not self.output.is_as_written(REPORT):
+                write_report([self.output.folder], self.output.staged / REPORT)
+                self.output.publish()
         return Outcome(trained.model, metrics)
 
     def _prepared_corpus(self, needs_dev: bool) -> Corpus:
@@ -96,15 +103,17 @@ class Experiment:
     def _train(self, stages: Mapping[str, Stage], sets: Sets, names: list[str]) -> Trained:
         """Run the stages, and list what could not be used, even if they fail."""
         corpus = sets.corpus
-        unknown = unknown_words(corpus.train, corpus.lexicon)
+        unknown = unknown_words(sayable(corpus.train).utterances, corpus.lexicon)
         model = self.init and self.init.replace(lexicon=corpus.lexicon).to(self.resources.device)
         if not model:
             warn_of_unseen_phones(corpus.train, corpus.lexicon)
+        failed = True
         try:
             extractor = sets.store("train", model.front_end.extractor if model else self.extractor).extractor
             for name in names:
                 sets.store(name, extractor)  # bad audio too should stop the run before training
-            runner = StageRunner(sets, extractor, self.out / "stages", self.allow, self.watch, self.shared)
+            folder = self.output.folder / STAGES
+            runner = StageRunner(sets, extractor, folder, self.allow, self.watch, self.shared, self._folder)
             trained = runner.run(stages, model)
             for name in names:
                 sets.store(name, trained.model.front_end.extractor)
@@ -112,10 +121,12 @@ class Experiment:
                 sets.failures += [
                     Failure(name, FailureKind.NO_PATH, message) for name, message in last.failures.items()
                 ]
+            failed = False
             return trained
         finally:
-            if self.resources.ranks.first:
-                write_lists(self.out, sets.failures, unknown, corpus.guessed)
+            if self.resources.ranks.first and (not failed or self._folder.is_free):
+                write_lists(self.output.staged, sets.failures, unknown, corpus.guessed)
+                self._folder.publish_early(*LISTS)
 
     def _key(self, trained: Trained, sets: Sets, names: list[str]) -> str:
         """Names all that the evaluation depends on."""
@@ -124,19 +135,13 @@ class Experiment:
             (sets.store(name, extractor).fingerprint, references_of(getattr(sets.corpus, name))) for name in names
         ]
         lm = file_digest(sets.language_model) if names else None
-        return digest(fingerprint(trained.model), list(trained.summaries), scored, lm, self.pruning)
-
-    def _earlier_metrics(self, key: str) -> dict[str, Any] | None:
-        try:
-            metrics = json.loads((self.out / METRICS).read_text(encoding="utf-8"))
-            return metrics if metrics["key"] == key and (self.out / "model").is_dir() else None
-        except (OSError, ValueError, LookupError, TypeError):
-            return None
+        stages = [(name, key_of(record)) for name, record in trained.records.items()]
+        return digest(fingerprint(trained.model), stages, scored, lm, self.pruning)
 
     def _evaluate(self, model: AcousticModel, sets: Sets, names: list[str], stopwatch: Stopwatch) -> dict[str, Any]:
         with stopwatch.timing("graph"):
             decoder = LatticeDecoder.for_language_model(model, sets.language_model, self.resources)
-        evaluation = Evaluation(model, decoder, self.pruning, self.out)
+        evaluation = Evaluation(model, decoder, self.pruning, self.output.staged)
         extractor = model.front_end.extractor
         with stopwatch.timing("decoding"):
             return {
@@ -147,10 +152,11 @@ class Experiment:
         """Decode the sets `names`, and write the model and the metrics."""
         model = trained.model
         first = self.resources.ranks.first
-        if first:
-            (self.out / REPORT).unlink(missing_ok=True)
-            (self.out / METRICS).unlink(missing_ok=True)
-            save_model(model, self.out / "model")  # now, so that it is there even if decoding fails
+        staged = self.output.staged
+        if first and names and not self._folder.model.exists():  # so that a model is there even if decoding fails
+            self.output.note_work()
+            save_model(model, staged / MODEL)
+            self._folder.publish_early(MODEL, CONFIG, *LISTS)
         stopwatch = Stopwatch("features", "training", "graph", "decoding")
         stopwatch.seconds["features"] = sets.seconds
         stopwatch.seconds["training"] = sum(record.seconds for record in trained.records.values())
@@ -170,9 +176,11 @@ class Experiment:
             "key": key,
         }
         if first:
-            save_model(model, self.out / "model")
-            write_json(self.out / SAMPLES, samples)
-            write_json(self.out / METRICS, metrics)
+            save_model(model, staged / MODEL)
+            write_json(staged / SAMPLES, samples)
+            write_json(staged / METRICS, metrics)
+            self.output.note_work()
+            self._folder.replace_results(last_stage=list(trained.records)[-1])
         return metrics
 
 

@@ -1,84 +1,79 @@
-"""The keys of checkpoints. A key names a stage's settings and all that came before it, and must outlive any release.
+"""What a stage's result depends on: its settings, the content of its data, the user's code, and the stage before it.
 
-The first release hashed a stage's module and its `repr`. So that its checkpoints stay valid wherever a class moves, and
-however its fields come to be ordered, both are kept here as they were.
+A checkpoint's record lists these inputs by name, so a run that cannot reuse the checkpoint can say which one changed.
 """
 
-from dataclasses import fields
-from os.path import isfile
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Mapping
 
+from ctxam.experiment import released_keys
+from ctxam.features.chunks import VERSION
 from ctxam.features.extractor import Extractor
-from ctxam.model.description import is_foreign
+from ctxam.model.model import Model
+from ctxam.model.storage import code_of_model, fingerprint
+from ctxam.runtime.described import code_of, described
 from ctxam.runtime.files import digest, file_digest
-from ctxam.runtime.settings import stable_repr
+from ctxam.training.job import Record
 from ctxam.training.sets import Sets
 from ctxam.training.stage import Stage
 
-_STAGE = "iterations hours shortest speeds"
-_EM = (
-    f"{_STAGE} updates viterbi beam gaussians max_components component_frames power growing "
-    "min_occupancy variance_floor weight_floor variance_prior keep_counts"
-)
-_CONTEXTS = "context cross_word position states"
-_TIED = f"{_CONTEXTS} {_EM} density sharing export_statistics"
-_TREE = (
-    "leaves min_gain min_leaf_frames questions min_count test_lexicon cross_validate smoothing single_tree "
-    f"split_until merge_from {_TIED} coupled_groups full_covariance"
-)
-_TWO_STEP = f"min_count clusters threshold min_cluster_frames distance {_TIED}"
-_LATTICES = (
-    f"{_STAGE} batch_frames lm_order pause beam max_active lattice_beam "
-    "optimiser full_batch prior_frames boost pull learn_weights patience refresh"
-)
-_NETWORK = (
-    f"{_CONTEXTS} {_STAGE} network optimiser tying silence_states features deltas criterion batch_frames chunk "
-    "anneal realign settle soft_iterations labels prior_scale lm_weight precision beam"
-)
-# Each stage's module under `ctxam.training.stages`, and its first fields.
-RELEASED_STAGES = {
-    "Agglomerate": ("back_off", f"{_STAGE} threshold hierarchy prior_frames"),
-    "Blend": ("blend", f"{_STAGE} other weight"),
-    "Combine": ("combination", f"{_EM} form position classes min_count own_weight back_off_components density sharing"),
-    "CompleteLinkStage": ("tied", f"clusters min_cluster_frames distance {_TIED}"),
-    "CountStage": ("back_off", f"min_count {_TIED}"),
-    "FlatStart": ("flat_start", f"{_EM} soft_iterations density states phone_states silence_states skips deltas"),
-    "GeneralisedStage": ("tied", _TWO_STEP),
-    "Interpolate": ("back_off", f"{_STAGE} blocks beam"),
-    "LandmarkStart": ("flat_start", f"{_EM} soft_iterations density dimension lm_weight"),
-    "LdaMllt": ("adapted", f"{_TREE} dimension splice deltas mllt_updates"),
-    "Map": ("adapted", f"{_STAGE} prior_frames beam"),
-    "Mce": ("discriminative", f"{_LATTICES} competitors eta zeta length_power"),
-    "Mmi": ("discriminative", _LATTICES),
-    "Network": ("hybrid", _NETWORK),
-    "NetworkStart": ("hybrid", _NETWORK),
-    "Pronunciations": ("pronunciations", f"{_STAGE} word_prior pause_prior beam"),
-    "Reestimate": ("reestimate", _EM),
-    "Sat": ("adapted", f"{_TREE} fmllr_updates full_frames diagonal_frames prior_frames"),
-    "TreeStage": ("tied", _TREE),
-    "TwoStepStage": ("tied", _TWO_STEP),
-    "UnitsStage": ("back_off", f"min_count {_TIED}"),
-    "UntiedStage": ("tied", f"min_count {_TIED}"),
-}
+# The names of inputs are part of the keys, so they may not change. One with a space in it has a checksum as its value.
+BEFORE, CODE, STAGE = "the stage before", "the code of ", "stage"
+Inputs = dict[str, str]
 
 
-def stage_key(before: str, stage: Stage) -> str:
-    """The key of `stage` after the key `before`. It covers the content of any file that a setting names."""
-    kind = type(stage)
-    ours = (ancestor.__name__ for ancestor in kind.__mro__ if not is_foreign(ancestor))
-    released = next((name for name in ours if name in RELEASED_STAGES), "")
-    module, order = RELEASED_STAGES.get(released, ("", ""))
-    module = (
-        f"ctxam.training.stages.{module}" if released == kind.__name__ and not is_foreign(kind) else kind.__module__
-    )
-    names = dict.fromkeys([*order.split(), *(setting.name for setting in fields(stage))])
-    values = (getattr(stage, name) for name in names)
-    files = [file_digest(Path(value)) for value in values if isinstance(value, str) and isfile(value)]
-    return digest(before, module, stable_repr(stage, order.split()).encode(), files)
+def key_of(record: Record) -> str:
+    """Return the key of a checkpoint. A record of version 0.1 or 0.2 has no inputs, and keeps the key that it had."""
+    return digest(sorted(record.inputs.items())) if record.inputs else record.key
 
 
-def set_key(sets: Sets, name: str, extractor: Extractor) -> tuple[str, list[Any]]:
-    """What stands for the audio and the transcripts of `train` or `dev`."""
+def changes(earlier: Inputs, now: Inputs) -> list[str]:
+    """Name each input that differs, but for the stage before. A setting is given with both its values."""
+    names = [name for name in earlier | now if earlier.get(name) != now.get(name) and name != BEFORE]
+    if (BEFORE in earlier) != (BEFORE in now):
+        return ["the order of the stages, or init="]
+    if STAGE in names:  # every other setting then differs too
+        names = [name for name in names if not name.startswith(f"{STAGE}.")]
+
+    def shown(name: str) -> str:
+        old, new = (inputs.get(name, "its default") for inputs in (earlier, now))
+        return name if " " in name else f"{name.removeprefix(f'{STAGE}.')} from {old} to {new}"
+
+    return list(map(shown, names))
+
+
+def _code(checksums: Mapping[str, str]) -> Inputs:
+    return {CODE + name: checksum for name, checksum in checksums.items()}
+
+
+def _speech(sets: Sets, name: str, title: str, extractor: Extractor) -> Inputs:
     transcripts = [(utterance.id, utterance.words) for utterance in getattr(sets.corpus, name)]
-    return sets.store(name, extractor).fingerprint, transcripts
+    return {
+        f"the {title} audio or its speakers": sets.store(name, extractor).audio_checksum,
+        f"the {title} transcripts or their ids": digest(transcripts),
+    }
+
+
+def empty_records(
+    sets: Sets, extractor: Extractor, stages: Mapping[str, Stage], model: Model | None
+) -> Iterator[Record]:
+    """Yield a record with the inputs of each of `stages`, which start from `model` or from nothing."""
+    corpus, start = sets.corpus, fingerprint(model) if model else None
+    inputs = {
+        **_speech(sets, "train", "training", extractor),
+        "the lexicon": digest(str(corpus.lexicon)),
+        "the speakers' groups": digest(sorted(corpus.groups.items())),
+        "the model given as init=": str(start),
+        "how ctxam computes features": str(VERSION),
+        "seed": str(sets.resources.seed),
+        **described("features", extractor),
+        **_code(code_of(extractor) | (code_of_model(model) if model else {})),
+    }
+    released = released_keys.stage_keys(sets, extractor, stages.values(), start)
+    for stage, key in zip(stages.values(), released, strict=True):
+        inputs |= described(STAGE, stage) | _code(code_of(stage))
+        if stage.needs_dev:
+            inputs |= _speech(sets, "dev", "development", extractor)
+            inputs["the language model"] = str(corpus.lm and file_digest(corpus.lm))
+        record = Record(key, inputs=inputs)
+        inputs = {BEFORE: key_of(record)}
+        yield record

@@ -1,9 +1,10 @@
 """Running stages in order, and taking up where an earlier run stopped."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,18 +12,19 @@ import numpy as np
 
 from ctxam.adaptation.transforms import SpeakerTransforms
 from ctxam.experiment import checkpoints
-from ctxam.experiment.keys import set_key, stage_key
+from ctxam.experiment.keys import empty_records, key_of
+from ctxam.experiment.results import RunFolder
 from ctxam.experiment.sharing import SharedStages
+from ctxam.experiment.stage_folders import StageFolder
 from ctxam.features.extractor import Extractor
 from ctxam.features.feature_set import FeatureSet
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.scoring import batch_frames
 from ctxam.inference.segmenter import Segmenter
 from ctxam.inference.speaker_adapter import SpeakerAdapter
-from ctxam.model.storage import fingerprint
 from ctxam.report.details import tying_details
 from ctxam.runtime.errors import require, suggest
-from ctxam.runtime.files import digest, file_digest
+from ctxam.runtime.outputs import Output
 from ctxam.runtime.progress import log, track
 from ctxam.training.job import Job, Record
 from ctxam.training.seeding import with_short_pieces
@@ -86,10 +88,15 @@ class StageRunner:
     allow: Sequence[type] = ()
     watch: Watcher | None = None
     shared: SharedStages | None = None
+    run_folder: RunFolder | None = None  # by default, that which holds `folder`
 
-    def _restore(self, name: str, stage: Stage, key: str) -> checkpoints.Checkpoint | None:
+    @cached_property
+    def _run_folder(self) -> RunFolder:
+        return self.run_folder or RunFolder(Output(self.folder.parent), self.sets.corpus.lm)
+
+    def _restore(self, name: str, stage: Stage, folder: Path, key: str) -> checkpoints.Checkpoint | None:
         resources = self.sets.resources
-        latest = resources.ranks.from_first(lambda: checkpoints.latest(self.folder / name, key))
+        latest = resources.ranks.from_first(lambda: checkpoints.latest(folder, key))
         if latest is None:
             return None
         checkpoint = checkpoints.restore(*latest, self.allow, resources.device)
@@ -104,16 +111,21 @@ class StageRunner:
         return FeatureSet.of(store, subset(store, stage.hours, stage.shortest), batch_frames(model))
 
     def _start(
-        self, name: str, stage: Stage, model: AcousticModel | None, key: str, checkpoint: checkpoints.Checkpoint | None
+        self,
+        stage: Stage,
+        model: AcousticModel | None,
+        folder: Path,
+        empty: Record,
+        checkpoint: checkpoints.Checkpoint | None,
     ) -> tuple[AcousticModel, Job]:
         """The stage as it was left, or at its beginning."""
-        model, record, state = checkpoint or (model, Record(key), {})
+        model, record, state = checkpoint or (model, empty, {})
         features = self._features(stage, model)
         if TRANSFORMS in state:
             features = features.adapted(SpeakerTransforms(state.pop(TRANSFORMS)))
         elif model and not checkpoint:
             features = SpeakerAdapter(model).adapt(features)
-        job = Job(self.sets, features, self.folder / name, record, self.allow, stage.speeds, state)
+        job = Job(self.sets, features, folder, record, self.allow, stage.speeds, state)
         if model is None:
             assert isinstance(stage, Opening)
             model = stage.create(job)
@@ -124,13 +136,13 @@ class StageRunner:
         return np.array([time.perf_counter() - self.sets.seconds, time.process_time()])
 
     def _run_stage(
-        self, name: str, stage: Stage, model: AcousticModel | None, key: str
+        self, name: str, stage: Stage, model: AcousticModel | None, folder: Path, empty: Record
     ) -> tuple[AcousticModel, Record]:
         started = self._clocks()
-        checkpoint = self._restore(name, stage, key)
+        checkpoint = self._restore(name, stage, folder, key_of(empty))
         if checkpoint and (checkpoint.record.stopped or checkpoint.record.iterations == stage.iterations):
             return checkpoint.model, checkpoint.record
-        model, job = self._start(name, stage, model, key, checkpoint)
+        model, job = self._start(stage, model, folder, empty, checkpoint)
         record = job.record
         started -= record.seconds, record.core_seconds
         for iteration in track(range(record.iterations, stage.iterations), name, stage.iterations - record.iterations):
@@ -148,6 +160,7 @@ class StageRunner:
             record.seconds, record.core_seconds = (self._clocks() - started).tolist()
             if job.ranks.first:
                 transforms = {TRANSFORMS: job.features.transforms.matrices} if job.features.transforms else {}
+                self._run_folder.before_checkpoint()
                 checkpoints.store(job.folder, record, model, job.state | transforms, finished)
             log.info(
                 "%s %d/%d: %s", name, record.iterations, stage.iterations, _progress_line(model, record, aligned_before)
@@ -158,20 +171,32 @@ class StageRunner:
                 break
         return model, record
 
+    @contextmanager
+    def _stage_folder(self, name: str, empty: Record) -> Iterator[Path]:
+        """Yield the folder in which the stage trains, and which then becomes `stages/NAME`."""
+        ranks = self.sets.resources.ranks
+        folders = StageFolder(self._run_folder.output, self.folder / name, empty)
+        folder = ranks.from_first(folders.prepare)
+        if not ranks.first:
+            yield folder
+            return
+        try:
+            with self.shared.stage(key_of(empty), folder) if self.shared else nullcontext():
+                yield folder
+        except BaseException:
+            folders.abandon()
+            raise
+        folders.commit(folder)
+
     def run(self, stages: Mapping[str, Stage], model: AcousticModel | None) -> Trained:
         """Train from `model`, or from nothing. `stages` come from `plan`."""
-        corpus = self.sets.corpus
-        data = *set_key(self.sets, "train", self.extractor), str(corpus.lexicon), sorted(corpus.groups.items())
-        key = digest(*data, self.sets.resources.seed, model and fingerprint(model))
+        # All are made now, so that code which is edited during the run is not taken for the code that ran.
+        empty = list(empty_records(self.sets, self.extractor, stages, model))
         records = {}
         summaries = {}
-        for name, stage in stages.items():
-            if stage.needs_dev:
-                key = digest(key, *set_key(self.sets, "dev", self.extractor), corpus.lm and file_digest(corpus.lm))
-            key = stage_key(key, stage)
-            sharing = self.shared if self.sets.resources.ranks.first else None
-            with sharing.stage(key, self.folder / name) if sharing else nullcontext():
-                model, record = self._run_stage(name, stage, model, key)
+        for (name, stage), record in zip(stages.items(), empty, strict=True):
+            with self._stage_folder(name, record) as folder:
+                model, record = self._run_stage(name, stage, model, folder, record)
             records[name] = record
             summaries[name] = {
                 "log_likelihood": next(reversed(record.log_likelihoods), None),

@@ -1,6 +1,5 @@
 """Finished stages that the jobs of a sweep have in common. A stage's key names all that its result depends on."""
 
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,14 +8,8 @@ from pathlib import Path
 from filelock import FileLock
 
 from ctxam.experiment import checkpoints
-from ctxam.runtime.files import atomic, digest, sync
+from ctxam.runtime.files import digest
 from ctxam.runtime.progress import log
-
-
-def _copy(source: Path, target: Path) -> None:
-    with atomic(target) as scratch:
-        shutil.copytree(source, scratch)
-        sync(scratch)
 
 
 @dataclass(frozen=True)
@@ -34,8 +27,8 @@ class SharedStages:
         self.folder.mkdir(parents=True, exist_ok=True)
         with FileLock(place.with_suffix(".lock")):
             if checkpoints.is_finished(place, key) and not checkpoints.is_finished(own, key):
-                log.info("%s: another job of the sweep has trained this stage.", own.name)
-                _copy(place, own)
+                log.info("%s: another job of the sweep has trained this stage.", own.name.partition(".")[0])
+                checkpoints.copy(place, own)
             yield
             if not checkpoints.is_finished(place, key):
-                _copy(own, place)
+                checkpoints.copy(own, place)

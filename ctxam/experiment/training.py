@@ -20,7 +20,7 @@ from ctxam.experiment.runner import plan
 from ctxam.features.extractor import Extractor
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.runtime.errors import CtxamError, require, require_type, suggest
-from ctxam.runtime.files import claim, sweep
+from ctxam.runtime.outputs import writing_to
 from ctxam.runtime.progress import reporting
 from ctxam.runtime.resources import Resources, pick_device
 from ctxam.text.lexicon import LexiconSource, as_lexicon
@@ -123,8 +123,7 @@ def train(
     resources = Resources(_device(device), seed=seed, store=Path(out, "features") if out else None)
     with ExitStack() as stack:
         folder = Path(out or stack.enter_context(TemporaryDirectory()))
-        stack.enter_context(claim(folder, "train"))
-        sweep(folder)
+        output = stack.enter_context(writing_to(folder, "train"))
         stack.enter_context(reporting(folder / "train.log"))
         # The caller may be in the middle of a training step, or of an evaluation.
         stack.enter_context(torch.inference_mode(False))
@@ -133,7 +132,7 @@ def train(
             corpus,
             chosen,
             features or named.extractor,
-            folder,
+            output,
             resources,
             copy.deepcopy(init),
             evaluate=bool(corpus.dev or lm),

@@ -7,7 +7,8 @@ from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple, cast
+from tokenize import TokenError
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -17,8 +18,10 @@ from ctxam.corpus.failures import Failure, FailureKind
 from ctxam.features.extractor import BLOCK_HOPS, Extractor
 from ctxam.features.recordings import Recording
 from ctxam.kernels.ragged import runs
+from ctxam.runtime.caches import checksum_of, report_damage, write_array
+from ctxam.runtime.described import code_of
 from ctxam.runtime.errors import CtxamError, require
-from ctxam.runtime.files import atomic, digest, write_json
+from ctxam.runtime.files import digest, write_json
 from ctxam.runtime.progress import track
 from ctxam.runtime.resources import Resources, uploaded
 from ctxam.runtime.settings import stable_repr
@@ -95,42 +98,58 @@ def _all_frames(
     return parallel_map(partial(_frames, extractor, device), recordings)
 
 
-def _load(path: Path, recordings: list[Recording]) -> Chunk:
-    stored = json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
-    outcomes = [
-        outcome if isinstance(outcome, int) else Failure(recording.utterance.id, FailureKind.AUDIO, outcome)
-        for recording, outcome in zip(recordings, stored, strict=True)
+def _load(path: Path, recordings: list[Recording], extractor: Extractor, device: torch.device) -> Chunk | None:
+    """Return the chunk at `path`, or None if it has to be computed."""
+    if not path.with_suffix(".json").exists():  # this file is written last
+        return None
+    try:
+        stored = json.loads(path.with_suffix(".json").read_bytes())
+        frames, lengths = np.load(path, mmap_mode="r"), stored["lengths"]
+        whole = (len(recordings), len(frames), checksum_of(frames)) == (len(lengths), sum(lengths), stored["checksum"])
+    except (OSError, ValueError, EOFError, LookupError, TypeError, SyntaxError, TokenError):
+        whole = False
+    if not whole:
+        report_damage(path)
+        return None
+    # A recording that failed is tried again: the cause may have passed, and the message must name today's path.
+    outcomes: list[Any] = [
+        length or _frames(extractor, device, one) for one, length in zip(recordings, lengths, strict=True)
     ]
-    return Chunk(path, recordings, outcomes)
+    return None if any(isinstance(one, np.ndarray) for one in outcomes) else Chunk(path, recordings, outcomes)
 
 
 def _save(path: Path, chunk: Chunk) -> Chunk:
-    with atomic(path) as scratch:
-        np.save(scratch, cast(np.ndarray, chunk.frames))
-    stored = [outcome if isinstance(outcome, int) else outcome.message for outcome in chunk.outcomes]
-    write_json(path.with_suffix(".json"), stored)
+    frames = cast(np.ndarray, chunk.frames)
+    write_array(path, frames)
+    lengths = [outcome if isinstance(outcome, int) else 0 for outcome in chunk.outcomes]
+    write_json(path.with_suffix(".json"), {"lengths": lengths, "checksum": checksum_of(frames)})
     return chunk._replace(frames=path)
 
 
-def _path(folder: Path, extractor: Extractor, recordings: list[Recording]) -> Path:
+def _paths(folder: Path | None, extractor: Extractor, parts: list[list[Recording]]) -> list[Path | None]:
+    if folder is None:
+        return [None] * len(parts)
     raw = replace(extractor, normalise="mean", normalise_by="speaker")  # frames are stored before normalisation
-    name = digest(VERSION, stable_repr(raw).encode(), [recording.signature for recording in recordings])
-    return folder / f"{name}.npy"
+    method = stable_repr(raw).encode(), code_of(raw)
+    return [folder / f"{digest(VERSION, *method, [recording.signature for recording in part])}.npy" for part in parts]
 
 
 def extract_chunks(recordings: list[Recording], extractor: Extractor, resources: Resources) -> list[Chunk]:
     """The frames of `recordings`, in order. Only those that `resources.store` lacks are computed."""
     durations = [recording.seconds for recording in recordings]
     parts = [recordings[run.start : run.stop] for run in runs(durations, CHUNK_SECONDS)]
-    paths = [resources.store and _path(resources.store, extractor, part) for part in parts]
-    stored = [bool(path and path.exists() and path.with_suffix(".json").exists()) for path in paths]
+    paths = _paths(resources.store, extractor, parts)
+    stored = [
+        _load(path, part, extractor, resources.device) if path else None
+        for path, part in zip(paths, parts, strict=True)
+    ]
     missing = [recording for part, done in zip(parts, stored, strict=True) if not done for recording in part]
     computed = track(_all_frames(extractor, resources.device, missing), "Extracting features", len(missing))
     no_frames = np.zeros((0, extractor.dimension + (not extractor.even)), np.float32)
     chunks = []
     for part, path, done in zip(parts, paths, stored, strict=True):
-        if path and done:
-            chunks.append(_load(path, part))
+        if done:
+            chunks.append(done)
             continue
         results = list(islice(computed, len(part)))
         frames = np.concatenate([no_frames, *(result for result in results if not isinstance(result, Failure))])

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.errors import CtxamError, MissingPackageError, require
 
 WINDOW_SECONDS = 28.0  # with its margins, within the 30 that Whisper has positions for
 MARGIN_SECONDS = 1.0
@@ -19,7 +19,9 @@ def _transformers() -> ModuleType:
     try:
         import transformers
     except ImportError:
-        raise CtxamError("Pretrained encoders need `transformers`. Run `pip install 'ctxam[pretrained]'`.") from None
+        raise MissingPackageError(
+            "Pretrained encoders need `transformers`. Run `pip install 'ctxam[pretrained]'`."
+        ) from None
     return transformers
 
 

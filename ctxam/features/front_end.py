@@ -19,7 +19,6 @@ FRAMES_AT_ONCE = 1 << 12  # whose windows stay in the cache
 GPU_FRAMES_AT_ONCE = 1 << 19
 KERNEL_FRAMES = 1 << 15  # fewer are done before the kernel would be loaded
 WIDE = 256
-DELTA = np.arange(-2, 3) / 10
 
 
 def _suits_kernel(frames: Tensor, matrix: Tensor) -> bool:
@@ -46,12 +45,13 @@ class FrontEnd(nn.Module, Stored):
         )
 
     @classmethod
-    def deltas(cls, extractor: Extractor, order: int) -> "FrontEnd":
-        """Each frame with its first `order` regression derivatives."""
+    def deltas(cls, extractor: Extractor, order: int, window: int = 2) -> "FrontEnd":
+        """Each frame with its first `order` derivatives, by regression over `window` frames on either side."""
+        steps = np.arange(-window, window + 1)
         filters = [np.ones(1)]
         for _ in range(order):
-            filters.append(np.convolve(filters[-1], DELTA))
-        taps = np.stack([np.pad(row, 2 * order - len(row) // 2) for row in filters])
+            filters.append(np.convolve(filters[-1], steps / (steps**2).sum()))
+        taps = np.stack([np.pad(row, window * order - len(row) // 2) for row in filters])
         moving = [part.takes_deltas for part in extractor.parts for _ in range(part.dimension)]
         matrix = np.kron(taps, np.eye(extractor.dimension))[[True] * len(moving) + moving * order]
         return cls(extractor, torch.from_numpy(matrix).float())

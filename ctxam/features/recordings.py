@@ -10,11 +10,14 @@ from torch import Tensor
 from ctxam.corpus.failures import Failure, FailureKind
 from ctxam.corpus.utterance import Audio, Utterance
 from ctxam.features.extractor import Extractor
+from ctxam.features.identity import content_checksums
 from ctxam.runtime.errors import CtxamError
 from ctxam.runtime.files import digest, file_signature
 from ctxam.runtime.progress import track
 from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.threads import parallel_map
+
+FILE_FIELDS = 3  # those of `file_signature`
 
 
 class Recording(NamedTuple):
@@ -22,7 +25,8 @@ class Recording(NamedTuple):
     seconds: float
     rate: int
     total: float  # the seconds of its whole file
-    signature: tuple[Any, ...]  # enough to notice other audio
+    signature: tuple[Any, ...]  # its audio's content, and which part of that it is
+    released_signature: tuple[Any, ...]  # what versions 0.1 and 0.2 took for that: a file's path, size and date
 
 
 class Survey(NamedTuple):
@@ -30,7 +34,7 @@ class Survey(NamedTuple):
     failures: list[Failure]
 
 
-def _signature(utterance: Utterance, source: Audio) -> tuple[Any, ...]:
+def _released_signature(utterance: Utterance, source: Audio) -> tuple[Any, ...]:
     part = (
         utterance.start,
         utterance.end,
@@ -51,11 +55,25 @@ def _look_at(extractor: Extractor, utterance: Utterance) -> Recording | Failure:
         header = extractor.probe(utterance)
     except CtxamError as error:
         return Failure(utterance.id, FailureKind.AUDIO, str(error))
-    return Recording(utterance, *header, _signature(utterance, extractor.source(utterance)))
+    signature = _released_signature(utterance, extractor.source(utterance))
+    return Recording(utterance, *header, signature, signature)
 
 
-def survey(utterances: Sequence[Utterance], extractor: Extractor, ranks: Ranks) -> Survey:
-    """Read the headers of `utterances`. The ranks share the work, and each gets the whole result."""
+def _by_content(recordings: list[Recording], extractor: Extractor, store: Path, ranks: Ranks) -> list[Recording]:
+    sources = [extractor.source(recording.utterance) for recording in recordings]
+    files = [Path(source) if isinstance(source, str | Path) else None for source in sources]
+    checksums = content_checksums(list(dict.fromkeys(filter(None, files))), store, ranks)
+    return [
+        recording._replace(signature=(checksums[file], *recording.signature[FILE_FIELDS:])) if file else recording
+        for recording, file in zip(recordings, files, strict=True)
+    ]
+
+
+def survey(utterances: Sequence[Utterance], extractor: Extractor, ranks: Ranks, store: Path | None = None) -> Survey:
+    """Read the headers of `utterances`. The ranks share the work, and each gets the whole result.
+
+    With no `store`, nothing outlives the process, so files are not read for the checksums in their signatures.
+    """
     share = [utterances[index] for index in ranks.share([1] * len(utterances))]
     looks = parallel_map(partial(_look_at, extractor), share)
     # Every rank has the utterances already, so only what was found out about them travels.
@@ -68,4 +86,5 @@ def survey(utterances: Sequence[Utterance], extractor: Extractor, ranks: Ranks) 
     ]
     recordings = [result for result in results if isinstance(result, Recording)]
     recordings.sort(key=lambda recording: recording.utterance.speaker)
+    recordings = _by_content(recordings, extractor, store, ranks) if store else recordings
     return Survey(recordings, [result for result in results if isinstance(result, Failure)])

@@ -17,6 +17,7 @@ from ctxam.features.extractor import Extractor
 from ctxam.features.normalisation import Normalisation
 from ctxam.features.pauses import PauseFinder
 from ctxam.features.recordings import Recording, Survey, survey
+from ctxam.runtime.described import code_of
 from ctxam.runtime.files import digest
 from ctxam.runtime.progress import log
 from ctxam.runtime.ranks import Ranks
@@ -49,8 +50,12 @@ class FeatureStore:
         self.extractor = extractor
         self.resources = resources
         self.speakers = sorted({recording.utterance.speaker for recording in everything})
-        sources = [(recording.utterance.speaker, recording.signature) for recording in everything]
-        self.fingerprint = digest(VERSION, stable_repr(extractor).encode(), sources)
+        method = VERSION, stable_repr(extractor).encode()
+        self.audio_checksum = digest([(one.utterance.speaker, one.signature) for one in everything])
+        self.fingerprint = digest(*method, code_of(extractor), self.audio_checksum)
+        self.released_fingerprint = digest(
+            *method, [(one.utterance.speaker, one.released_signature) for one in everything]
+        )
         self.cuts: Mapping[str, Sequence[Piece]] = {}
         if narrow := sum(recording.rate < (extractor.rate or 0) for recording in everything):
             log.warning(
@@ -97,7 +102,7 @@ class FeatureStore:
     @classmethod
     def extract(cls, utterances: Sequence[Utterance], extractor: Extractor, resources: Resources) -> "FeatureStore":
         """From audio to frames. An `extractor` with no rate gets the one that suits the recordings."""
-        surveyed = survey(utterances, extractor, resources.ranks)
+        surveyed = survey(utterances, extractor, resources.ranks, resources.store)
         return cls(surveyed, extractor.fitted([recording.rate for recording in surveyed.recordings]), resources)
 
     def _raw(self, indices: Sequence[int] | np.ndarray, times: bool = False) -> Iterator[np.ndarray]:

@@ -1,5 +1,6 @@
 """Timing the words and phones of utterances."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, compress, groupby, pairwise
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctxam.corpus.failures import Failure, by_utterance
-from ctxam.corpus.usable import transcribed
+from ctxam.corpus.usable import sayable, transcribed
 from ctxam.corpus.utterance import Utterance, checked_utterances, possible_words
 from ctxam.features.feature_set import FeatureSet
 from ctxam.features.store import FeatureStore
@@ -18,7 +19,7 @@ from ctxam.inference.anchors import Anchorer
 from ctxam.inference.goodness import WORST_GOODNESS
 from ctxam.inference.pieces import AlignedPiece, placed_pieces
 from ctxam.inference.scoring import batch_frames, running
-from ctxam.inference.segmenter import Segmenter, long_recordings
+from ctxam.inference.segmenter import LONG_SECONDS, Segmenter, long_recordings
 from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.model import Model
@@ -150,7 +151,8 @@ class Aligner:
     def align(self, utterances: Iterable[Utterance]) -> list[Alignment]:
         """A result for each of `utterances`, in their order. One that cannot be aligned has a `failure`."""
         utterances = checked_utterances(utterances)
-        usable = transcribed(utterances, self._model.lexicon, self._normaliser)
+        fitting = sayable(utterances, anchored_seconds(self._anchor))
+        usable = transcribed(fitting.utterances, self._model.lexicon, self._normaliser)
         model = with_guesses(self._model, usable.utterances, self._normaliser) if self._guess else self._model
         if self._refine is not None:
             model = model.replace(timing=replace(model.timing or Timing(), refine=self._refine))
@@ -161,7 +163,7 @@ class Aligner:
             features = transcribed_features(model, store, self._beam or BEAM, self._normaliser, self._anchor)
             aligned = list(align_words(model, features, self._beam or WIDE_BEAM, self._normaliser))
         results = {result.utterance.id: result for result in aligned}
-        failures = by_utterance(usable.failures + store.failures) if resources.ranks.first else {}
+        failures = by_utterance(fitting.failures + usable.failures + store.failures) if resources.ranks.first else {}
         return [
             self._completed(results[utterance.id], utterance, model)
             if utterance.id in results
@@ -169,6 +171,11 @@ class Aligner:
             for utterance in utterances
             if utterance.id in results or utterance.id in failures
         ]
+
+
+def anchored_seconds(anchor: bool | None) -> float:
+    """Return the length above which a recording is anchored, for that value of `Aligner`'s `anchor`."""
+    return LONG_SECONDS if anchor is None else 0.0 if anchor else math.inf
 
 
 def with_guesses(model: Model, utterances: Sequence[Utterance], normaliser: Normaliser = AS_WRITTEN) -> Model:

@@ -12,8 +12,8 @@ from ctxam.hmm.operator import check_lengths
 from ctxam.hmm.transcript_graphs import TranscriptGraphs
 from ctxam.kernels.backend import Scores
 from ctxam.kernels.select import select_backend
+from ctxam.runtime.caches import user_cache
 from ctxam.runtime.errors import require_type
-from ctxam.runtime.files import user_cache
 from ctxam.runtime.settings import overridden
 from ctxam.search.beam_search import BeamSearch, Pruning
 from ctxam.search.graph import Vocabulary

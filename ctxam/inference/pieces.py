@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctxam.corpus.audio import has_only_features
-from ctxam.corpus.failures import Failure
+from ctxam.corpus.failures import Failure, FailureKind
 from ctxam.features.feature_set import FeatureSet
 from ctxam.features.recordings import Recording
 from ctxam.hmm.tying import NO_STATE
@@ -18,7 +18,7 @@ from ctxam.inference.goodness import frame_margins
 from ctxam.inference.scoring import backend_for, model_for
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.timing import Timing
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.threads import parallel_map
 from ctxam.text.tokens import Span
 
@@ -85,7 +85,13 @@ def placed_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) -
             not (timing.refine and has_only_features(utterance)),
             f"{utterance.where}: refining needs audio. Set refine=false.",
         )
-        return piece._replace(words=placed(piece.words, utterance, piece.span, timing, features.store.extractor.rate))
+        try:
+            words = placed(piece.words, utterance, piece.span, timing, features.store.extractor.rate)
+        except CtxamError as error:  # refining reads the audio again, and one file must not stop the others
+            return piece._replace(
+                words=[], word_goodness=[], failure=Failure(utterance.id, FailureKind.AUDIO, str(error))
+            )
+        return piece._replace(words=words)
 
     pieces = aligned_pieces(aligner, features, timing)
     return parallel_map(place, pieces) if timing.refine or timing.shifts else pieces

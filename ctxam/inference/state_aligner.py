@@ -119,6 +119,14 @@ def _fewest_frames(model: Model, tokens: Sequence[Token]) -> int:
     return sum(min(sum(map(of_word, reading)) for reading in token.readings) for token in tokens)
 
 
+def _within(tokens: list[Token], frames: int) -> list[Token]:
+    """Cut off a transcript that cannot fit so many `frames`. What is left has no path either, but a small graph."""
+    if len(tokens) <= frames:
+        return tokens
+    spoken = np.cumsum([all(token.readings) for token in tokens])
+    return tokens[: int(np.searchsorted(spoken, frames + 1)) + 1]
+
+
 class StateAligner:
     """Searches batches of features through the graphs of their transcripts. Every rank must make the same calls.
 
@@ -144,9 +152,13 @@ class StateAligner:
         lexicon = self.model.lexicon
         texts = [utterance.text or "" for utterance in features.utterances(number)]
         key = self.context, self.normaliser, self.model.hmms.phones.symbols, texts, lexicon
-        return features.derived(
-            number, key, lambda: self.compile([self.normaliser.tokens(text, lexicon) for text in texts])
-        )
+
+        def compiled() -> CompiledTranscripts:
+            tokens = [self.normaliser.tokens(text, lexicon) for text in texts]
+            lengths = features.store.lengths[features.parts[number]].tolist()
+            return self.compile(list(map(_within, tokens, lengths)))._replace(tokens=tokens)
+
+        return features.derived(number, key, compiled)
 
     @torch.no_grad()
     def _expand(self, features: FeatureSet, transcripts: CompiledTranscripts) -> _Expanded:

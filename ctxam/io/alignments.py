@@ -15,7 +15,7 @@ from ctxam.io.takes import Take, in_recording
 from ctxam.runtime.ranks import Ranks
 
 FORMATS = (*OF_RECORDINGS, "ctm", "kaldi", "lhotse")
-INDEX = "alignments.jsonl"
+INDEX, PICTURE, VIEWER = "alignments.jsonl", "picture.png", "view.html"
 
 
 def _takes(results: Sequence[Alignment]) -> list[Take]:
@@ -27,11 +27,9 @@ def _takes(results: Sequence[Alignment]) -> list[Take]:
 
 def _write_takes(out: Path, takes: list[Take], formats: Collection[str], ranks: Ranks) -> None:
     aligned = {take.name: take for take in takes if any(result.words for result in take.results)}
-    for take, (suffix, write) in product(takes, (OF_RECORDINGS[name] for name in formats if name in OF_RECORDINGS)):
-        if take.name in aligned:
-            write(out / f"{take.name}{suffix}", take)
-        else:
-            (out / f"{take.name}{suffix}").unlink(missing_ok=True)  # an earlier run's would now mislead
+    writers = [OF_RECORDINGS[name] for name in formats if name in OF_RECORDINGS]
+    for take, (suffix, write) in product(aligned.values(), writers):
+        write(out / f"{take.name}{suffix}", take)
     write_sorted(out / INDEX, map(as_json, aligned.values()), str, ranks)
     for name, write_segments in ("kaldi", write_kaldi), ("lhotse", write_lhotse):
         if name in formats:
@@ -93,5 +91,3 @@ def write_alignments(
             if result.words
         )
         write_sorted(out / "states.txt", lines, _by_id, ranks)
-    elif ranks.first:
-        (out / "states.txt").unlink(missing_ok=True)

@@ -5,9 +5,11 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ctxam.corpus.failures import Failure, by_utterance
-from ctxam.runtime.files import write_text
+from ctxam.runtime.files import once_published, write_text
 from ctxam.runtime.progress import log
 from ctxam.text.lexicon import Lexicon
+
+LISTS = SKIPPED, UNKNOWN, GUESSED = "skipped.txt", "unknown_words.txt", "guessed_words.txt"
 
 
 def write_lists(
@@ -15,14 +17,12 @@ def write_lists(
 ) -> None:
     """List the skipped utterances and the unknown and guessed words, even if none, so no stale list survives."""
     skipped = by_utterance(failures)
-    write_text(out / "skipped.txt", (f"{name}\t{skipped[name]}\n" for name in sorted(skipped)))
+    write_text(out / SKIPPED, (f"{name}\t{skipped[name]}\n" for name in sorted(skipped)))
     if unknown is not None:
-        write_text(out / "unknown_words.txt", (f"{word}\t{count}\n" for word, count in unknown.most_common()))
+        write_text(out / UNKNOWN, (f"{word}\t{count}\n" for word, count in unknown.most_common()))
     if guessed is not None:
-        write_text(
-            out / "guessed_words.txt", (f"{word}\t{' '.join(variant.phones)}\n" for word, variant in guessed.entries())
-        )
+        write_text(out / GUESSED, (f"{word}\t{' '.join(variant.phones)}\n" for word, variant in guessed.entries()))
     if guessed:
-        log.info("The pronunciations of %d words were guessed; see %s.", len(guessed), out / "guessed_words.txt")
+        log.info("The pronunciations of %d words were guessed; see %s.", len(guessed), once_published(out / GUESSED))
     if skipped:
-        log.warning("%d utterances were skipped; %s says why.", len(skipped), out / "skipped.txt")
+        log.warning("%d utterances were skipped; %s says why.", len(skipped), once_published(out / SKIPPED))

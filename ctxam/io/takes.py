@@ -27,6 +27,11 @@ class Phrase(NamedTuple):
         return " ".join((self.utterance.text or "")[first[0] : last[1]].split())
 
 
+def audio_path(utterance: Utterance) -> str:
+    """Return the absolute path of the utterance's audio file, or nothing if its audio is in memory."""
+    return str(utterance.audio.absolute()) if isinstance(utterance.audio, Path) else ""
+
+
 def in_recording(result: Alignment) -> list[Word]:
     """Its words, with times from the start of the audio file."""
 
@@ -64,8 +69,7 @@ class Take(NamedTuple):
 
     @property
     def audio(self) -> str:
-        audio = self.results[0].utterance.audio
-        return str(audio.absolute()) if isinstance(audio, Path) else ""
+        return audio_path(self.results[0].utterance)
 
     def phrases(self, seconds: float) -> list[Phrase]:
         """Runs of words of at most so many `seconds`, which hold no unspoken token and no speech without text."""

@@ -1,24 +1,57 @@
 """How ctxam compiles loops for the CPU."""
 
+import pickle
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 from ctxam.runtime.progress import log
 
 F = TypeVar("F", bound=Callable[..., Any])
+OTHER_FOLDER = "Set the environment variable NUMBA_CACHE_DIR to another folder, or every run compiles them."
 # Serial and without the GIL, to run on our own threads: numba's would overwrite torch's thread count.
 _njit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
+class _Cache(FunctionCache):
+    """Numba's cache of one kernel. Unlike numba's own, it survives damaged files and a full disk."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling damaged bytes can raise anything
+            _warn_once(
+                f"Compiled kernels in {self.cache_path} are damaged. They are only a cache, so they are made again."
+            )
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        try:
+            super().save_overload(signature, result)
+        except (OSError, EOFError, pickle.UnpicklingError) as error:
+            cause = getattr(error, "strerror", None) or error
+            _warn_once(f"Compiled kernels cannot be kept in {self.cache_path} ({cause}). {OTHER_FOLDER}")
+
+
+@cache
+def _warn_once(message: str) -> None:
+    log.warning("%s", message)
+
+
 def _compile(function: F, **options: Any) -> F:
+    dispatcher = _njit(**options)(function)
     try:
-        return cast(F, _njit(cache=True, **options)(function))
+        dispatcher._cache = _Cache(function)  # what `cache=True` does, but with this class
     except RuntimeError:  # neither the install nor the home folder is writable
-        return cast(F, _njit(**options)(function))
+        _Announce.cached = False
+    return cast(F, dispatcher)
 
 
 def compiled(function: F) -> F:
@@ -51,11 +84,15 @@ def called(function: F) -> F:
 
 class _Announce(event.Listener):
     said = False
+    cached = True
 
     def on_start(self, started: Any) -> None:
         if not self.said and started.data["dispatcher"].py_func.__module__.startswith("ctxam."):
             self.said = True
-            log.info("Compiling kernels for this CPU. They are cached, so later runs skip this.")
+            if self.cached:
+                log.info("Compiling kernels for this CPU. They are cached, so later runs skip this.")
+            else:
+                log.warning("Compiling kernels for this CPU, with no writable folder to keep them in. %s", OTHER_FOLDER)
 
     def on_end(self, ended: Any) -> None:
         """Only the start is news."""

@@ -4,12 +4,14 @@ import importlib.util
 import os
 import warnings
 from functools import cache
+from pathlib import Path
 
 import torch
 
 from ctxam.kernels.backend import Backend
 from ctxam.kernels.checked import CheckedBackend
 from ctxam.kernels.reference import TorchBackend
+from ctxam.runtime.caches import user_cache, why_unwritable, writable_cache
 from ctxam.runtime.errors import CtxamError, one_line, require, suggest
 
 NAMES = ("auto", "torch", "numba", "triton")
@@ -28,6 +30,9 @@ def _triton(verified: bool, required: bool) -> Backend:
             raise CtxamError(f"{problem}, or use backend=auto.") from error
         warnings.warn(f"{problem}. Until then, the much slower torch back end runs.", stacklevel=2)
         return TorchBackend()
+    home = Path(os.environ.get("TRITON_HOME") or os.path.expanduser("~"), ".triton")
+    if verified and "TRITON_CACHE_DIR" not in os.environ and why_unwritable(home):  # no kernel could be compiled
+        os.environ["TRITON_CACHE_DIR"] = str(writable_cache(user_cache(), "triton"))
     return TritonBackend(Launcher(block_fault if verified else None, required))
 
 

@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,9 +16,11 @@ from ctxam.emissions.frames import evaluating, score_utterances
 from ctxam.model.description import LEXICON, PARTS, Builder, Describer, ForeignClassError, class_name, is_foreign
 from ctxam.model.migrations import FORMAT, migrated, without_additions
 from ctxam.model.model import Model
-from ctxam.runtime.errors import CtxamError, require, require_type
+from ctxam.runtime.errors import CtxamError, MissingPackageError, require, require_type
 from ctxam.runtime.files import atomic, digest, sync
-from ctxam.text.files import read_lines, read_text
+from ctxam.runtime.own_code import own_code
+from ctxam.runtime.progress import log
+from ctxam.text.files import clean, read_lines, read_text
 from ctxam.text.lexicon import Lexicon, Pronunciation
 
 M = TypeVar("M", bound=Model)
@@ -27,18 +30,32 @@ PROBE_FRAMES = 200
 DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, ArithmeticError, SafetensorError
 
 
-def _files(described: Any, tensors: dict[str, Tensor], lexicon: Lexicon, version: int) -> dict[str, bytes]:
-    packed = save(tensors)
-    description = {"format": version, "tensors": digest(packed), "model": described}
-    text = json.dumps(description, indent=1, ensure_ascii=False, allow_nan=False) + "\n"
-    return {DESCRIPTION: text.encode(), TENSORS: packed, LEXICON: str(lexicon).encode()}
+class DamagedModelError(CtxamError):
+    """A model's files are not those that were saved."""
+
+
+def _json(description: dict[str, Any]) -> bytes:
+    return (json.dumps(description, indent=1, ensure_ascii=False, allow_nan=False) + "\n").encode()
+
+
+def _checksums(described: Any, lexicon: str) -> dict[str, str]:
+    """Return checksums of the two text files that no change of line ends, spaces or Unicode form alters."""
+    texts = {DESCRIPTION: json.dumps(described, ensure_ascii=False), LEXICON: lexicon}
+    return {name: digest(" ".join(clean(text).split()).encode()) for name, text in texts.items()}
 
 
 def fingerprint(model: Model) -> str:
     """A short name for all that `model` holds. A new format does not change it, so checkpoints stay valid."""
     describer = Describer()
     described = without_additions(describer.describe(model, "model"))
-    return digest(*_files(described, describer.tensors, model.lexicon, version=1).values())
+    packed = save(describer.tensors)
+    description = _json({"format": 1, "tensors": digest(packed), "model": described})
+    return digest(description, packed, str(model.lexicon).encode())
+
+
+def code_of_model(model: Model) -> dict[str, str]:
+    """Return checksums of the user's own code in the modules of `model`."""
+    return own_code({type(module): None for module in model.modules()})
 
 
 def _probe(model: Model) -> Tensor:
@@ -84,11 +101,13 @@ def save_model(model: Model, folder: str | Path) -> None:
     describer = Describer()
     described = describer.describe(model, "model")
     _require_same_when_loaded(model, described, describer)
-    files = _files(described, describer.tensors, model.lexicon, FORMAT)
+    packed, lexicon = save(describer.tensors), str(model.lexicon)
+    description = {"format": FORMAT, "tensors": digest(packed), "checksums": _checksums(described, lexicon)}
+    files = {DESCRIPTION: _json(description | {"model": described}), TENSORS: packed, LEXICON: lexicon.encode()}
     if folder.exists():
         names = {path.name for path in folder.iterdir() if not path.name.startswith(".")} if folder.is_dir() else {""}
         require(
-            not names or names == set(files), f"{folder} holds something other than a model. Choose another folder."
+            names == set(files) or not names, f"{folder} holds something other than a model. Choose another folder."
         )
     with atomic(folder.absolute()) as scratch:
         scratch.mkdir()
@@ -112,6 +131,59 @@ def _read_lexicon(path: Path) -> Lexicon:
     return Lexicon(entries)
 
 
+@contextmanager
+def _reading(folder: Path, name: str) -> Iterator[None]:
+    """Report a fault in the model's file `name` as damage. A missing package or permission is no damage."""
+    try:
+        yield
+    except (DamagedModelError, ForeignClassError, MissingPackageError, PermissionError):
+        raise
+    except DAMAGE as error:
+        cause = f"{name} is missing" if not (folder / name).exists() else f"{name}: {str(error).rstrip('.')}"
+        raise DamagedModelError(f"{folder}: the model is damaged ({cause}). Copy it again, whole.") from None
+
+
+def _read_description(folder: Path) -> dict[str, Any]:
+    with _reading(folder, DESCRIPTION):
+        (folder / DESCRIPTION).open("rb").close()  # `read_text` would hide why it cannot be opened
+        description = json.loads(read_text(folder / DESCRIPTION))
+        is_known = description["format"] <= FORMAT
+    require(
+        is_known, f"{folder} has format {description['format']}, but this ctxam reads up to {FORMAT}. Upgrade ctxam."
+    )
+    return description
+
+
+def _checked_tensors(folder: Path, description: dict[str, Any]) -> bytes:
+    with _reading(folder, TENSORS):
+        packed = (folder / TENSORS).read_bytes()
+        require(description["tensors"] == digest(packed), "it is not the one that was saved")
+    return packed
+
+
+def _check_texts(folder: Path, description: dict[str, Any]) -> None:
+    with _reading(folder, LEXICON):
+        is_cut = not (folder / LEXICON).read_bytes().rstrip(b"\0").endswith((b"\n", b"\r"))
+        lexicon = read_text(folder / LEXICON)
+    with _reading(folder, DESCRIPTION):
+        found = _checksums(description["model"], lexicon)
+        changed = [name for name, checksum in description.get("checksums", {}).items() if found[name] != checksum]
+    if changed:
+        raise DamagedModelError(
+            f"{folder}: the model is damaged ({changed[0]} is not the one that was saved). Copy it again, whole. If "
+            f'you edited that file on purpose, delete its line under "checksums" in {DESCRIPTION}.'
+        )
+    if is_cut and "checksums" not in description:  # versions 0.1 and 0.2 stored none
+        log.warning("%s ends in the middle of a line, so words may be missing. Copy the model again.", folder / LEXICON)
+
+
+def check_model_files(folder: Path) -> None:
+    """Raise `DamagedModelError` unless the files in `folder` are whole. Nothing is built, so no class is needed."""
+    description = _read_description(folder)
+    _checked_tensors(folder, description)
+    _check_texts(folder, description)
+
+
 def read_model(folder: Path, kind: type[M], allow: Iterable[type]) -> M:
     """The model of that `kind` in `folder`. A class that is not ctxam's own is built only if it is in `allow`."""
     if not (folder / DESCRIPTION).is_file():
@@ -120,13 +192,12 @@ def read_model(folder: Path, kind: type[M], allow: Iterable[type]) -> M:
         )
         raise CtxamError(f"{folder} has no {DESCRIPTION}, so it is not a model. {hint}")
     classes = PARTS | {class_name(allowed): allowed for allowed in (kind, *allow)}
-    text = read_text(folder / DESCRIPTION)
+    description = _read_description(folder)
+    packed = _checked_tensors(folder, description)
+    _check_texts(folder, description)
     lexicon = _read_lexicon(folder / LEXICON)
     try:
-        description = json.loads(text)
-        if description["format"] <= FORMAT:
-            packed = (folder / TENSORS).read_bytes()
-            require(description["tensors"] == digest(packed), f"{TENSORS} is not the one that was saved")
+        with _reading(folder, DESCRIPTION):
             model = Builder(load(packed), lexicon, classes).build(migrated(description["model"], description["format"]))
             require(isinstance(model, kind), "it describes no acoustic model")
             return model.eval()
@@ -134,8 +205,5 @@ def read_model(folder: Path, kind: type[M], allow: Iterable[type]) -> M:
         raise CtxamError(
             f"{folder} needs the class {name}, which is not ctxam's. If you trust it, list it in allow=."
         ) from None
-    except DAMAGE as error:
-        raise CtxamError(f"{folder}: the model is damaged ({str(error).rstrip('.')}). Copy it again, whole.") from None
-    raise CtxamError(
-        f"{folder} has format {description['format']}, but this ctxam reads up to {FORMAT}. Upgrade ctxam."
-    )
+    except MissingPackageError as error:
+        raise MissingPackageError(f"{folder} cannot be loaded. {error}") from None

@@ -9,6 +9,10 @@ class CtxamError(ValueError):
     """Bad input. The message names the place, the cause and the way out, so it needs no traceback."""
 
 
+class MissingPackageError(CtxamError):
+    """An optional package is not installed. The message says how to install it."""
+
+
 def suggest(name: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest of `choices`, or all of them."""
     choices = sorted(choices)

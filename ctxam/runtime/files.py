@@ -1,4 +1,4 @@
-"""Writing that survives a kill or a full disk, and never destroys what is not ours."""
+"""Writing that survives a kill or a full disk, and checksums of files."""
 
 import hashlib
 import json
@@ -13,21 +13,29 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from ctxam.runtime.errors import CtxamError
+from ctxam.runtime.errors import CtxamError, require
 
 PACKAGE = Path(__file__).resolve().parent.parent
 # In a wheel the configs are inside the package, and in a checkout beside it.
 CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
-MARKER = ".ctxam"
+MARKER = ".ctxam"  # a folder that marks an `out=`
+EARLIER = "earlier"  # the folder of an `out=` that keeps what later runs displaced
 PARTIAL = ".partial-"
+STAGED = f"{PARTIAL}results"  # the folder of an `out=` that holds a run's results until they are published
 LARGE_BYTES = 1 << 27
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
+    """Delete a file or a whole folder, if it is there."""
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)
+
+
+def once_published(path: Path) -> Path:
+    """Return where a result that is staged at `path` will be, for a message."""
+    return Path(*(part for part in path.parts if part != STAGED))
 
 
 @contextmanager
@@ -41,11 +49,16 @@ def atomic(path: Path) -> Iterator[Path]:
         if scratch.is_dir() and path.is_dir():
             path.rename(old)  # a rename cannot replace a folder that has files in it
         scratch.replace(path)
+    except OSError as error:
+        if error.filename and PARTIAL not in str(error.filename):
+            raise
+        # A failed write names no file, or the scratch file, which the user has never heard of.
+        raise OSError(error.errno, error.strerror or str(error), str(once_published(path))) from error
     finally:
         if old.exists() and not path.exists():
             old.rename(path)
-        _remove(scratch)
-        _remove(old)
+        remove(scratch)
+        remove(old)
 
 
 def write_text(path: Path, text: str | Iterable[str]) -> None:
@@ -65,19 +78,27 @@ def sync(folder: Path) -> None:
                 os.fsync(file.fileno())
 
 
+def _owners(folder: Path) -> set[str]:
+    return {path.stem for path in (folder / MARKER).glob("*.owner")}
+
+
+def is_output_of(command: str, folder: Path) -> bool:
+    """Whether `folder` is the `out=` of a run of `command`."""
+    return command in _owners(folder)
+
+
 @contextmanager
 def claim(folder: Path, command: str) -> Iterator[None]:
     """Hold `folder` as the output of `command`. It must be new, empty, or that command's own."""
-    if folder.exists() and not folder.is_dir():
-        raise CtxamError(f"{folder} is a file. Give out= a folder.")
+    require(folder.is_dir() or not folder.exists(), f"{folder} is a file. Give out= a folder.")
     folder.mkdir(parents=True, exist_ok=True)
     marker = folder / MARKER
-    if marker.is_dir():
-        owners = {path.stem for path in marker.glob("*.owner")}
-        if owners - {command}:
-            raise CtxamError(f"{folder} holds the output of `ctxam {min(owners - {command})}`. Choose another out=.")
-    elif any(not path.name.startswith(".") for path in folder.iterdir()):
-        raise CtxamError(f"{folder} has files that ctxam did not write. Give out= a new or empty folder.")
+    if others := _owners(folder) - {command}:
+        raise CtxamError(f"{folder} holds the output of `ctxam {min(others)}`. Choose another out=.")
+    require(
+        marker.is_dir() or all(path.name.startswith(".") for path in folder.iterdir()),
+        f"{folder} has files that ctxam did not write. Give out= a new or empty folder.",
+    )
     marker.mkdir(exist_ok=True)
     lock = FileLock(marker / "lock")
     try:
@@ -85,7 +106,8 @@ def claim(folder: Path, command: str) -> Iterator[None]:
     except Timeout:
         raise CtxamError(f"Another run is writing to {folder}. Wait for it, or choose another out=.") from None
     try:
-        (marker / f"{command}.owner").touch()
+        if not is_output_of(command, folder):
+            (marker / f"{command}.owner").touch()
         yield
     finally:
         lock.release()
@@ -94,14 +116,7 @@ def claim(folder: Path, command: str) -> Iterator[None]:
 def sweep(folder: Path) -> None:
     """Delete what a killed run left half written in `folder`, which the caller has claimed."""
     for path in list(folder.glob(f"{PARTIAL}*")):
-        _remove(path)
-
-
-def keep_newest(entry: Path, count: int) -> None:
-    """Delete all but the newest `count` of a cache's entries that are named as `entry` is."""
-    entries = entry.parent.glob("?" * len(entry.stem) + entry.suffix)
-    for old in sorted(entries, key=lambda path: -path.stat().st_mtime)[count:]:
-        _remove(old)
+        remove(path)
 
 
 def digest(*parts: Any) -> str:
@@ -114,9 +129,15 @@ def digest(*parts: Any) -> str:
 
 
 def file_signature(path: Path) -> tuple[str, int, int]:
-    """What changes when the file does, unless that is twice within one tick of the clock."""
+    """Return the path, size and date of a file, by which versions 0.1 and 0.2 knew audio."""
     status = path.stat()
     return str(path.resolve()), status.st_size, status.st_mtime_ns
+
+
+def file_state(path: Path) -> tuple[int, int, int, int]:
+    """Return numbers that change when the file does, unless that is twice within one tick of the clock."""
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _content_digest(path: Path) -> str:
@@ -125,20 +146,14 @@ def _content_digest(path: Path) -> str:
 
 
 @cache
-def _large_digest(signature: tuple[str, int, int]) -> str:
-    return _content_digest(Path(signature[0]))
+def _large_digest(path: Path, state: tuple[int, ...]) -> str:
+    return _content_digest(path)
 
 
 def file_digest(path: Path) -> str:
     """A short name for the file's content. A large file is read once, for as long as it stays the same."""
     try:
-        return _large_digest(file_signature(path)) if path.stat().st_size > LARGE_BYTES else _content_digest(path)
+        large = path.stat().st_size > LARGE_BYTES
+        return _large_digest(path.absolute(), file_state(path)) if large else _content_digest(path)
     except OSError as error:
         raise CtxamError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-
-
-def user_cache() -> Path:
-    """Where things that any run can reuse are kept."""
-    if "CTXAM_CACHE" in os.environ:
-        return Path(os.environ["CTXAM_CACHE"])
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ctxam"

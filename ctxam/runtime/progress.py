@@ -1,9 +1,10 @@
 """Progress: bars with time left on a terminal, plain lines anywhere else."""
 
 import logging
+import sys
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import TypeVar
@@ -24,20 +25,41 @@ class _ConsoleHandler(logging.Handler):
         console.print(("warning: " if warning else "") + record.getMessage(), style="yellow" if warning else None)
 
 
+class _FileHandler(logging.FileHandler):
+    """A log that cannot be written, as on a full disk, says so once and does not stop the run."""
+
+    failed = False
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        if not isinstance(error := sys.exception(), OSError):
+            super().handleError(record)
+        elif not self.failed:
+            self.failed = True
+            console.print(f"warning: {self.baseFilename}: {error.strerror}. The log is incomplete.", style="yellow")
+
+    def close(self) -> None:
+        with suppress(OSError):  # what is still buffered has been reported already
+            super().close()
+
+
 @contextmanager
-def _logging_to(handler: logging.Handler) -> Iterator[None]:
-    level = log.level
-    propagate = log.propagate
+def _logging_to(*handlers: logging.Handler) -> Iterator[None]:
+    level, propagate, others = log.level, log.propagate, log.handlers
     log.setLevel(logging.INFO)
     log.propagate = False
-    log.addHandler(handler)
+    log.handlers = [*(other for other in others if not isinstance(other, _ConsoleHandler)), *handlers]
     try:
         yield
     finally:
-        log.removeHandler(handler)
+        log.handlers, log.propagate = others, propagate
         log.setLevel(level)
-        log.propagate = propagate
-        handler.close()
+        for handler in handlers:
+            handler.close()
+
+
+def warnings_on_terminal() -> AbstractContextManager[None]:
+    """Show warnings in a command that has no log, or before its log has started."""
+    return _logging_to(_ConsoleHandler(logging.WARNING))
 
 
 @contextmanager
@@ -47,9 +69,9 @@ def reporting(file: Path | None) -> Iterator[None]:
         with _logging_to(logging.NullHandler()):
             yield
         return
-    handler = logging.FileHandler(file, encoding="utf-8", errors="backslashreplace")
+    handler = _FileHandler(file, encoding="utf-8", errors="backslashreplace")
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    with _logging_to(_ConsoleHandler()), _logging_to(handler):
+    with _logging_to(_ConsoleHandler(), handler):
         yield
 
 
@@ -61,7 +83,9 @@ def _bars() -> Progress:
 
 def track(items: Iterable[T], description: str, total: int) -> Iterator[T]:
     """Yield `items`, showing how far along they are."""
-    if console.is_terminal and any(isinstance(handler, _ConsoleHandler) for handler in log.handlers):
+    if console.is_terminal and any(
+        isinstance(handler, _ConsoleHandler) and not handler.level for handler in log.handlers
+    ):
         bars = _bars()
         bars.start()
         task = bars.add_task(description, total=total)

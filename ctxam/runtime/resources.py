@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ctxam.runtime.caches import user_cache
 from ctxam.runtime.errors import CtxamError, require
-from ctxam.runtime.files import user_cache
 from ctxam.runtime.ranks import Ranks
 
 
@@ -104,7 +104,15 @@ def memory_of(device: torch.device) -> float:
     """All the bytes that `device` has, where that is known."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf]
+    for path in "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes":  # a container's limit
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    with suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])  # that of `ulimit -v`, which is −1 if there is none
+    return min(limit for limit in limits if limit > 0)
 
 
 def free_memory(device: torch.device) -> int:

@@ -5,7 +5,7 @@ import inspect
 import math
 import types
 from collections.abc import Sequence
-from dataclasses import MISSING, field, fields, is_dataclass, replace
+from dataclasses import MISSING, Field, field, fields, is_dataclass, replace
 from functools import partial
 from typing import Any, Generic, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
@@ -78,6 +78,11 @@ def added(default: T, *, released: Any = MISSING) -> T:
     return field(default=default, metadata=metadata)
 
 
+def is_as_released(settings: Any, setting: Field) -> bool:
+    """Whether a field of `settings` was `added`, and has the value that means what the first release did."""
+    return FIRST_RELEASE in setting.metadata and setting.metadata[FIRST_RELEASE] == getattr(settings, setting.name)
+
+
 def stable_repr(value: Any, order: Sequence[str] = ()) -> str:
     """`repr`, without the `added` fields that change nothing, so that a new setting voids no checkpoint or cache.
 
@@ -90,8 +95,7 @@ def stable_repr(value: Any, order: Sequence[str] = ()) -> str:
     settings = {setting.name: setting for setting in fields(value) if setting.repr}
     shown = []
     for name in dict.fromkeys([*order, *settings]):
-        metadata = settings[name].metadata
-        if FIRST_RELEASE not in metadata or metadata[FIRST_RELEASE] != getattr(value, name):
+        if not is_as_released(value, settings[name]):
             shown.append(f"{name}={stable_repr(getattr(value, name))}")
     return f"{type(value).__qualname__}({', '.join(shown)})"
 

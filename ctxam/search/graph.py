@@ -8,15 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from safetensors import SafetensorError, safe_open
-from safetensors.numpy import save
 from torch import Tensor
 
 from ctxam.hmm.contexts import GraphContext, unpack
 from ctxam.hmm.expansion import expand_contexts
 from ctxam.hmm.phones import Phones
+from ctxam.runtime.caches import cache_entry, load_arrays, optional_write, save_arrays
 from ctxam.runtime.errors import require
-from ctxam.runtime.files import atomic, digest, file_digest, keep_newest
+from ctxam.runtime.files import digest, file_digest, once_published
 from ctxam.runtime.progress import log
 from ctxam.search.grammar import phone_graph
 from ctxam.text.arpa import read_arpa
@@ -78,23 +77,14 @@ class DecodingGraph:
     def cached(cls, lexicon: Lexicon, lm: Path, phones: Phones, context: GraphContext, cache: Path) -> "DecodingGraph":
         """The graph for the ARPA file `lm`, built only if `cache` has none for the same content."""
         name = digest(VERSION, str(lexicon), file_digest(lm), phones.symbols, *context)
-        path = cache / "graphs" / f"{name}.safetensors"
-        try:
-            with safe_open(path, "numpy") as file:
-                arrays = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
-                return cls(json.loads(file.metadata()["words"]), context, **arrays)
-        except (OSError, SafetensorError):
-            log.info("Building the decoding graph for %s", lm)
+        path = cache_entry(cache, "graphs", f"{name}.safetensors")
+        if stored := load_arrays(path):
+            return cls(json.loads(stored[1]["words"]), context, **stored[0])
+        log.info("Building the decoding graph for %s", once_published(lm))
         graph = cls.build(lexicon, read_arpa(lm), phones, context)
-        try:
-            arrays = {field.name: getattr(graph, field.name) for field in fields(cls)[2:]}
-            with atomic(path) as scratch:
-                scratch.write_bytes(save(arrays, {"words": json.dumps(graph.words)}))
-            keep_newest(path, KEPT_GRAPHS)
-        except OSError as error:
-            log.warning(
-                "The graph could not be cached in %s (%s). Set cache= to a writable folder.", path.parent, error
-            )
+        arrays = {field.name: getattr(graph, field.name) for field in fields(cls)[2:]}
+        with optional_write(path, KEPT_GRAPHS):
+            save_arrays(path, arrays, words=json.dumps(graph.words))
         return graph
 
 

@@ -1,5 +1,6 @@
 """From an ARPA file of any size to what decodes with it: a graph, and for a large model a rescorer too."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -7,7 +8,9 @@ from filelock import FileLock
 
 from ctxam.hmm.contexts import GraphContext
 from ctxam.hmm.phones import Phones
-from ctxam.runtime.files import atomic, digest, file_digest, keep_newest, write_text
+from ctxam.runtime.caches import keep_newest, report_damage, writable_cache
+from ctxam.runtime.errors import some_of
+from ctxam.runtime.files import atomic, digest, file_digest, write_text
 from ctxam.runtime.progress import log
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.rescoring import LanguageRescorer
@@ -16,12 +19,13 @@ from ctxam.text.arpa_blocks import ArpaBlocks
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.ngram_pruning import Pruner
 from ctxam.text.ngram_table import NGramTable
+from ctxam.text.words import fold
 
 VERSION = 1  # raise it when the same file starts to give another table or pruned model
 GRAPH_NGRAMS = 3_000_000  # a larger model takes too long and too much memory to make a graph of
 PRUNED_NGRAMS = 1_000_000
 KEPT_MODELS = 2
-PRUNED = "pruned.arpa"
+KIND, PRUNED = "language-models", "pruned.arpa"
 
 
 def is_large(lm: Path) -> bool:
@@ -29,21 +33,45 @@ def is_large(lm: Path) -> bool:
     return ArpaFile(lm, only_header=True).size > GRAPH_NGRAMS
 
 
+def _is_whole(folder: Path) -> bool:
+    """Whether no file of an index is cut short. A checksum would read gigabytes that a search leaves on the disk."""
+    with suppress(OSError, ValueError, LookupError, TypeError, EOFError):
+        NGramTable.load(folder)
+        return (folder / PRUNED).read_bytes().rstrip().endswith(b"\\end\\")
+    return False
+
+
 def _indexed(lm: Path, cache: Path) -> Path:
     """The folder in `cache` with the table and the pruned form of a large model, made if it is not there."""
-    folder = cache / "language-models" / digest(VERSION, PRUNED_NGRAMS, file_digest(lm))
-    folder.parent.mkdir(parents=True, exist_ok=True)
+    name = digest(VERSION, PRUNED_NGRAMS, file_digest(lm))
+    if _is_whole(cache / KIND / name):
+        return cache / KIND / name
+    folder = writable_cache(cache, KIND) / name
     with FileLock(folder.parent / "lock"):  # two runs at once would need twice the memory
-        if not folder.is_dir():
+        if not _is_whole(folder):
+            if folder.exists():
+                report_damage(folder)
             log.info("Indexing %s into %s. Later runs skip this.", lm, folder)
             pruner = Pruner(PRUNED_NGRAMS)
             table = NGramTable.read(lm, pruner)
-            with atomic(folder) as scratch:
-                scratch.mkdir()
-                table.save(scratch)
-                write_text(scratch / PRUNED, str(pruner.model(table)))
+            try:
+                with atomic(folder) as scratch:
+                    scratch.mkdir()
+                    table.save(scratch)
+                    write_text(scratch / PRUNED, str(pruner.model(table)))
+            except OSError as error:
+                raise OSError(error.errno, f"{error.strerror}; cache= can name another folder", str(folder)) from None
             keep_newest(folder, KEPT_MODELS)
     return folder
+
+
+def _warn_of_missing_words(words: list[str], table: NGramTable, lm: Path) -> None:
+    known = set(map(fold, table.numbers))
+    if missing := [word for word in words if fold(word) not in known]:
+        log.warning(
+            "%s lacks %d of the %d words that can be recognised, so rescoring counts them as unknown: %s",
+            *(lm, len(missing), len(words), some_of(missing)),
+        )
 
 
 def check_language_model(lm: Path, cache: Path) -> None:
@@ -74,4 +102,5 @@ class Language(NamedTuple):
         # The table comes first, so that a fault in it wastes no graph.
         table = NGramTable.load(indexed[final]) if final in indexed else NGramTable.read(final)
         graph = DecodingGraph.cached(lexicon, searched, phones, context, cache)
+        _warn_of_missing_words(graph.words, table, final)
         return cls(graph, LanguageRescorer(graph.words, NGramTable.read(searched), table))

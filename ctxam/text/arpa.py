@@ -35,7 +35,7 @@ def _parts(path: Path, only_ascii: bool) -> Iterator[tuple[int, str, bool]]:
 
 
 class ArpaFile:
-    """One pass over a file of any order, plain or gzipped. Its header is read at once.
+    """One pass over a file of any order, plain or compressed. Its header is read at once.
 
     With `only_header`, the encoding is not looked for, so words may be read wrongly.
 

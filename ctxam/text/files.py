@@ -1,15 +1,17 @@
 """Lines of text, whatever the file's encoding, line ends or compression."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import re
 import unicodedata
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import Any, BinaryIO
 
 from ctxam.runtime.errors import CtxamError
 from ctxam.runtime.progress import log
@@ -23,15 +25,48 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+MAGIC_BYTES = 64
+COMPRESSORS: tuple[tuple[bytes, Any], ...] = (
+    (b"\x1f\x8b", gzip.open),
+    (b"BZh[1-9]1AY&SY", bz2.open),
+    (b"\xfd7zXZ\x00", lzma.open),
+)
+NOT_TEXT = (
+    (rb"\x28\xb5\x2f\xfd", "compressed with Zstandard. Unpack it with `zstd -d`; gzip, bzip2 and xz need no unpacking"),
+    (b"PK\x03\x04", "a zip archive or an Office document. Unpack it, or save it as plain text"),
+    (b"7z\xbc\xaf", "a 7-Zip archive. Unpack it"),
+    (
+        b"mmap lm http://kheafield",
+        "a language model in KenLM's binary format, which cannot be converted back. Give the ARPA file that "
+        "build_binary made it from",
+    ),
+    (b"SRILM_BINARY_NGRAM", "a language model in SRILM's binary format. Convert it with `ngram -lm IN -write-lm ARPA`"),
+    (
+        b"Trie Language Model|.{4}Darpa Trigram LM",
+        "a language model in Sphinx's binary format. Convert it with `sphinx_lm_convert -i IN -ofmt arpa -o ARPA`",
+    ),
+    (
+        b"\xd6\xfd\xb2\x7e",
+        "an OpenFst graph, such as Kaldi's G.fst. Give the ARPA file or the lexicon that it was made from",
+    ),
+)
 # Byte-order marks (inside joined files too), zero-width spaces, soft hyphens and the DOS end-of-file mark.
 INVISIBLE = re.compile("[\ufeff\u200b\u2060\u00ad\x1a]")
 COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")  # left by output that was captured from a terminal
 
 
 def _open(path: Path) -> BinaryIO:
-    with path.open("rb") as file:
-        compressed = file.read(2) == b"\x1f\x8b"
-    return cast(BinaryIO, gzip.open(path) if compressed else path.open("rb"))
+    """Open `path` through its decompressor, if it has one. Refuse a binary format by its name."""
+    file: Any = path.open("rb")
+    start = file.peek(MAGIC_BYTES)
+    if opener := next((opener for magic, opener in COMPRESSORS if re.match(magic, start)), None):
+        file.close()
+        file = opener(path)
+        start = file.peek(MAGIC_BYTES)
+    if what := next((what for magic, what in NOT_TEXT if re.match(magic, start, re.DOTALL)), None):
+        file.close()
+        raise CtxamError(f"{path}: this is {what}.")
+    return file
 
 
 def _reads_as_western(data: bytes) -> bool:
@@ -138,8 +173,6 @@ def read_blocks(path: Path, encoding: str | None = None, only_ascii: bool = Fals
                     raise CtxamError(f"{path}:{number}: the line is over {MAX_LINE:,} characters. Split it.")
                 yield number, clean(block)
                 number += block.count("\n")
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise CtxamError(f"{path}: the gzip data is damaged or cut short. Get a whole copy.") from None
     except LookupError:
         raise CtxamError(
             f'There is no text encoding "{encoding}". Give one such as cp1251, latin-1 or shift_jis.'
@@ -147,5 +180,7 @@ def read_blocks(path: Path, encoding: str | None = None, only_ascii: bool = Fals
     except UnicodeError:
         number = _first_damaged_line(path, encoding)
         raise CtxamError(f"{path}:{number}: the text is damaged or mixes encodings. Save it as UTF-8.") from None
-    except OSError as error:
-        raise CtxamError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
+        if cause := getattr(error, "strerror", None):  # the decompressors' own errors have none
+            raise CtxamError(f"{path}: cannot be read ({cause}). Check the path.") from None
+        raise CtxamError(f"{path}: the compressed data is damaged or cut short. Get a whole copy.") from None

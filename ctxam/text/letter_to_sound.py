@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctxam.runtime.files import digest, keep_newest, user_cache, write_text
+from ctxam.runtime.caches import cache_entry, optional_write, report_damage, user_cache
+from ctxam.runtime.files import digest, write_text
 from ctxam.runtime.progress import track
 from ctxam.text.arpa import arpa_words
 from ctxam.text.kneser_ney import estimate_ngrams
@@ -149,13 +150,14 @@ class LetterToSound:
         """Learning takes longer than aligning a short recording, so a large lexicon's model is kept on disk."""
         if len(self.lexicon) < CACHED_WORDS:
             return self._learned()
-        path = user_cache() / "letter-to-sound" / f"{digest(VERSION, str(self.lexicon))}.json"
-        with suppress(OSError, ValueError, TypeError):
-            return _Model.read(path)
+        path = cache_entry(user_cache(), "letter-to-sound", f"{digest(VERSION, str(self.lexicon))}.json")
+        if path.exists():
+            with suppress(OSError, ValueError, TypeError):
+                return _Model.read(path)
+            report_damage(path)
         model = self._learned()
-        with suppress(OSError):
+        with optional_write(path, KEPT_MODELS):
             model.write(path)
-            keep_newest(path, KEPT_MODELS)
         return model
 
     def _guess(self, word: str) -> tuple[str, ...]:

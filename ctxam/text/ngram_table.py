@@ -13,6 +13,7 @@ import numpy as np
 
 from ctxam.kernels.compiled import called, inlined, kernel
 from ctxam.kernels.cpu.vector import prefetch
+from ctxam.runtime.caches import write_array
 from ctxam.runtime.files import write_json
 from ctxam.text.arpa import ArpaFile
 from ctxam.text.arpa_blocks import ArpaBlocks, Block
@@ -145,7 +146,7 @@ class NGramTable:
         return weights
 
     def save(self, folder: Path) -> None:
-        np.save(folder / "entries.npy", self.entries)
+        write_array(folder / "entries.npy", self.entries)
         write_json(folder / "words.json", {"order": self.order, "words": list(self.numbers)})
 
     @classmethod

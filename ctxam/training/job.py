@@ -36,7 +36,7 @@ KEPT = "kept"
 class Record:
     """What a stage has done so far."""
 
-    key: str  # names the stage's settings and all that came before it
+    key: str  # names the stage's settings and all that came before it, as versions 0.1 and 0.2 did
     iterations: int = 0
     seconds: float = 0.0
     core_seconds: float = 0.0  # of the first rank
@@ -47,6 +47,7 @@ class Record:
     findings: dict[str, Any] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)  # for the report
     comparable_from: int = 0  # the likelihoods before this one are of other features, speech or kind of scorer
+    inputs: dict[str, str] = field(default_factory=dict)  # all that the stage's result depends on, by name
 
     def plot(self, **figures: float) -> None:
         for name, value in figures.items():

@@ -17,7 +17,7 @@ from ctxam.features.feature_set import Batch
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.lattice_decoder import LatticeDecoder
 from ctxam.inference.scoring import backend_for, batch_frames
-from ctxam.model.storage import fingerprint
+from ctxam.model.storage import code_of_model, fingerprint
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import digest, file_digest
 from ctxam.runtime.progress import track
@@ -77,7 +77,7 @@ class LatticeStore:
         self.denominators = DenominatorDecoder(teacher, job.corpus.train, search.lm_order)
         self.dev_decoder = LatticeDecoder.for_language_model(teacher, job.sets.language_model, job.features.resources)
         self.dev = self.dev_decoder.adapt(job.features_for(teacher, "dev"), teacher.weights, search.pruning)
-        self._key = digest(VERSION, fingerprint(teacher), search.pruning)
+        self._key = digest(VERSION, fingerprint(teacher), code_of_model(teacher), search.pruning)
         # The transforms, too, follow from the teacher and the utterances.
         (utterances,) = job.ranks.total(
             sum(zlib.crc32(utterance.id.encode()) for utterance in job.features.utterances())

@@ -12,15 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from safetensors import SafetensorError
-from safetensors.numpy import load_file, save
 from torch import Tensor
 
 from ctxam.emissions.scorer import Scorer, StateSegments
 from ctxam.features.feature_set import Batch
 from ctxam.kernels.backend import Backend
 from ctxam.kernels.ragged import sum_by
-from ctxam.runtime.files import atomic
+from ctxam.runtime.caches import load_arrays, save_arrays
 from ctxam.search.lattice import NO_SEGMENTS, Lattice, LinkSegments, Weights
 
 LEAST_LOG_STAY = -1e3  # for a state with no self-loop, where 0 · −inf would be NaN
@@ -108,12 +106,10 @@ class LatticeBatch:
 
     @classmethod
     def cached(cls, path: Path, make: Callable[[], "LatticeBatch"]) -> "LatticeBatch":
-        try:
-            return cls(**load_file(path))
-        except (OSError, SafetensorError, TypeError):
-            made = make()
-        with atomic(path) as scratch:
-            scratch.write_bytes(save({name: np.ascontiguousarray(column) for name, column in vars(made).items()}))
+        if stored := load_arrays(path):
+            return cls(**stored[0])
+        made = make()
+        save_arrays(path, vars(made))
         return made
 
     def _reference_segments(self) -> np.ndarray:

@@ -22,12 +22,15 @@ from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
 from ctxam.text.kneser_ney import estimate_ngrams
 
+ESTIMATED_LM = "lm.arpa"
+
 
 @dataclass
 class Sets:
     corpus: Corpus
     resources: Resources
     out: Path
+    staged: Path | None = None  # where results wait until the run publishes them; by default `out`
     failures: list[Failure] = field(default_factory=list)
     seconds: float = 0.0  # spent on features
     _stores: dict[tuple[str, str, tuple[float, ...]], FeatureStore] = field(default_factory=dict)
@@ -70,13 +73,14 @@ class Sets:
     def language_model(self) -> Path:
         if self.corpus.lm:
             return self.corpus.lm
+        path = (self.staged or self.out) / ESTIMATED_LM
         if self.resources.ranks.first:
             log.info("There is no corpus.lm, so a trigram is estimated from the training text: lm.arpa.")
             lexicon = self.corpus.lexicon
             sentences = (map(lexicon.headword, words_of([utterance], lexicon)) for utterance in self.corpus.train)
-            write_text(self.out / "lm.arpa", str(estimate_ngrams([*filter(None, words)] for words in sentences)))
+            write_text(path, str(estimate_ngrams([*filter(None, words)] for words in sentences)))
         self.resources.ranks.wait()
-        return self.out / "lm.arpa"
+        return path
 
 
 def subset(store: FeatureStore, hours: float | None, shortest: bool) -> np.ndarray:

@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import kaldiio
 import numpy as np
 import pytest
 import torch
@@ -41,6 +40,16 @@ def zipped(path, **changes):
             if data is not None:
                 archive.writestr(f"tiny/{name}", data)
     return path
+
+
+def integer_archive(path):
+    data, vectors = path.read_bytes(), {}
+    while data:
+        key, _, data = data.partition(b" \0B\4")
+        count = int.from_bytes(data[:4], "little")
+        vectors[key.decode()] = np.frombuffer(data[4 : 4 + 5 * count], "i1,<i4")["f1"]
+        data = data[4 + 5 * count :]
+    return vectors
 
 
 def with_features(**options):
@@ -105,7 +114,7 @@ def test_an_exported_model_comes_back_with_its_places_in_the_word(run, tmp_path)
     assert (path == same)[speech].float().mean() > 0.95 and torch.allclose(model(features), back(features), atol=0.01)
     kaldi = read_model(Stream((out / "final.mdl").read_bytes(), "final.mdl"))
     pdfs = np.array([-1, *(pdf for (*_, pdf), arcs in kaldi.log_transitions.items() for _ in arcs)])
-    paths = dict(kaldiio.load_ark(str(out / "ali.ark")))
+    paths = integer_archive(out / "ali.ark")
     for result in ctxam.Aligner(model).align(read_utterances(run / "corpus/test/ftest00")):
         assert pdfs[paths[result.utterance.id]].tolist() == result.states.tolist()
 
@@ -115,6 +124,12 @@ def test_an_exported_model_comes_back_with_its_places_in_the_word(run, tmp_path)
     [
         (with_features(use_pitch=True), "pitch"),
         (with_features(num_coefficients=12), "13 values a frame"),
+        (with_features(splice_left_context=4), "spliced 4 frames to the left and 3 to the right"),
+        (with_features(silence_weight=0.5), "silence_weight=0.5"),
+        (with_features(fmllr_update_type="diag"), "fmllr_update_type=diag"),
+        (with_features(feature_type="plp"), "feature_type=plp"),
+        (with_features(made_up=1), "made_up=1"),
+        (with_features(uses_cmvn="false"), "uses_cmvn needs a value such as true"),
         ({"final.mdl": b"\0B<Nnet3> "}, "neural network"),
         ({"final.mdl": (MFA / "final.mdl").read_bytes()[:9000]}, "final.mdl, byte"),
         ({"final.mdl": None}, "has no final.mdl"),

@@ -1,14 +1,16 @@
-"""`half_finished` and `checkpoint_keys.json` were written by the first release, and must never be made again."""
+"""`half_finished` and `checkpoint_keys.json` were written by the first release, and `half_finished_0.2` by the
+second. They must never be made again.
+"""
 
 import json
 import shutil
 from pathlib import Path
 
 import pytest
-from support import run_ctxam
+from support import model_of, run_ctxam
 
 from ctxam.corpus.demo import Demo
-from ctxam.experiment.keys import stage_key
+from ctxam.experiment.released_keys import stage_key
 from ctxam.features import Streams, recordings
 from ctxam.training import stages
 from ctxam.tying import DecisionTrees
@@ -44,13 +46,24 @@ def record(tmp_path):
     return json.loads((tmp_path / "run/stages/triphone/stage.json").read_text())
 
 
-def test_a_run_that_the_release_left_half_finished_goes_on(command, tmp_path):
-    shutil.copytree(HERE / "half_finished", tmp_path / "run")
+@pytest.mark.parametrize("name", ["half_finished", "half_finished_0.2"])
+def test_a_run_that_a_release_left_half_finished_goes_on_and_may_then_move(command, tmp_path, name):
+    shutil.copytree(HERE / name, tmp_path / "run")
     (tmp_path / "run/.ctxam").mkdir()
     printed = run_ctxam(*command, *FLAT_START)
     assert "monophone: 4 of 4 iterations were done before" in printed
     assert "triphone: 1 of 3 iterations were done before" in printed
     assert record(tmp_path)["log_likelihoods"] == pytest.approx(RELEASED_LOG_LIKELIHOODS, abs=0.02)
+    moved = shutil.copytree(tmp_path / "corpus/train", tmp_path / "moved")
+    assert "triphone: 3 of 3 iterations were done before" in run_ctxam(*command, *FLAT_START, f"corpus.train={moved}")
+
+
+def test_a_release_s_iterations_beside_an_older_finished_stage_go_on_and_that_stage_is_kept(command, tmp_path):
+    stages = shutil.copytree(HERE / "half_finished_0.2", tmp_path / "run") / "stages"
+    shutil.copytree(stages / "monophone", stages / "triphone", dirs_exist_ok=True)
+    (tmp_path / "run/.ctxam").mkdir()
+    assert "triphone: 1 of 3 iterations were done before" in run_ctxam(*command, *FLAT_START)
+    assert model_of(tmp_path / "run/earlier/1/stages/triphone") == model_of(stages / "monophone")
 
 
 def test_a_run_from_a_stored_model_keeps_its_key(command, tmp_path):

@@ -5,6 +5,7 @@ from pathlib import Path
 from ctxam.corpus import transcripts
 from ctxam.corpus.layouts import beside, kaldi, librispeech, manifests, sphinx, tables, timit
 from ctxam.corpus.layouts.folder import Folder
+from ctxam.corpus.names import with_distinct_recordings
 from ctxam.corpus.utterance import Utterance, unique
 from ctxam.corpus.walking import is_audio, walk
 from ctxam.runtime.errors import CtxamError, require, some_of
@@ -43,5 +44,6 @@ def read_utterances(path: str | Path, piped: Path | None = None) -> list[Utteran
         if utterances := read(folder):
             if read is not beside.read:
                 _warn_of_unlisted(folder, utterances)
-            return sorted(unique(utterances), key=lambda utterance: (utterance.speaker, utterance.id))
+            utterances = with_distinct_recordings(unique(utterances))
+            return sorted(utterances, key=lambda utterance: (utterance.speaker, utterance.id))
     raise CtxamError(f"{path}: there is no audio here. Give a folder with audio or video files, or a list of them.")

@@ -9,6 +9,7 @@ from pathlib import Path
 from ctxam.corpus import transcripts, walking
 from ctxam.corpus.channels import channels_of
 from ctxam.corpus.layouts.folder import Folder, spanning, text_of
+from ctxam.corpus.names import suffixes
 from ctxam.corpus.textgrid import Tier
 from ctxam.corpus.utterance import Utterance, identifier
 from ctxam.runtime.errors import CtxamError, some_of
@@ -54,9 +55,9 @@ def _transcribed(whole: Utterance, path: Path | None) -> list[Utterance]:
     return _intervals(whole, tiers, path) or [whole]
 
 
-def _by_name(folder: Folder, suffixes: Iterable[str]) -> dict[str, list[Path]]:
-    """In the order of `suffixes`."""
-    order = list(suffixes)
+def _by_name(folder: Folder, endings: Iterable[str]) -> dict[str, list[Path]]:
+    """In the order of `endings`."""
+    order = list(endings)
     found = defaultdict(list)
     for file in folder.files:
         if file.suffix.lower() in order:
@@ -94,13 +95,18 @@ def read(folder: Folder) -> list[Utterance]:
         log.warning("These are not read, since a file of the same name is: %s", some_of(list(map(str, unread))))
     files = [path for paths in chosen.values() for path in paths]
     stems = Counter(text_of(Path(file.stem)) for file in files)
+
+    def name_of(file: Path) -> str:
+        stem = text_of(Path(file.stem))
+        return stem if stems[stem] == 1 else text_of(file.relative_to(folder.root).with_suffix(""))
+
+    added = suffixes(map(name_of, files), identifier)
     utterances = []
     for file in files:
         relative = file.relative_to(folder.root).with_suffix("")
         key = text_of(file.with_suffix(""))
-        stem = text_of(Path(file.stem))
         recording = text_of(relative)
-        name = identifier(stem if stems[stem] == 1 else recording)
+        name = identifier(name_of(file)) + added.get(name_of(file), "")
         speaker = text_of(relative.parent) if relative.parent.name else name
         features = (matrices[key][0], 0) if key in matrices else None
         whole = Utterance(name, file, speaker, None, recording, features=features)

@@ -27,7 +27,7 @@ def _audio(row: Row, folder: Folder) -> tuple[Path, str]:
     if done.returncode or not done.stdout:
         said = done.stderr.decode(errors="replace").strip()[-SHOWN:] or "it wrote no audio"
         return path, f"{row.place}: the command failed with status {done.returncode}: {said}"
-    if not (path.exists() and path.read_bytes() == done.stdout):  # an untouched file keeps its stored features
+    if not (path.exists() and path.read_bytes() == done.stdout):  # an untouched file need not be identified again
         with atomic(path) as scratch:
             scratch.write_bytes(done.stdout)
     return path, row.problem

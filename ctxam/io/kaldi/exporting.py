@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,9 +13,12 @@ from ctxam.hmm.alignment import BatchAlignment
 from ctxam.hmm.contexts import centres
 from ctxam.hmm.phones import FIRST_SPEECH, SILENCE, SUFFIXES, Position
 from ctxam.hmm.tying import NO_STATE
+from ctxam.io.kaldi.sources import OWN_SETTINGS
+from ctxam.model.description import Describer
+from ctxam.model.migrations import FORMAT
 from ctxam.model.model import Model
 from ctxam.runtime.errors import require
-from ctxam.runtime.files import write_text
+from ctxam.runtime.files import write_json, write_text
 
 
 def _bracketed(values: Iterable[float], form: str = ".9g") -> str:
@@ -138,10 +142,9 @@ class KaldiForm:
             yield f"<INV_VARS> {_matrix(1 / variances)}\n</DiagGMM>\n"
 
     def write(self, out: Path) -> None:
-        """`final.mdl`, `tree`, `topo`, `phones.txt`, `final.mat`, and for an adaptive model `final.alimdl`."""
+        """Write the files of a Kaldi folder, with `final.alimdl` for an adaptive model, and `ctxam.json`."""
         assert isinstance(self.model.scorer, GaussianMixtures)
         write_text(out / "final.mdl", self._model(self.model.scorer))
-        (out / "final.alimdl").unlink(missing_ok=True)
         if (adaptation := self.model.trained_adaptation) and isinstance(adaptation.unadapted, GaussianMixtures):
             write_text(out / "final.alimdl", self._model(adaptation.unadapted))
         tree = f"TE 1 {len(self.units)} ( NULL {' '.join(self.trees)} )"
@@ -151,6 +154,18 @@ class KaldiForm:
         write_text(out / "final.mat", _matrix(self.model.front_end.matrix.cpu().numpy()) + "\n")
         context = self.model.front_end.context
         write_text(out / "splice_opts", f"--left-context={context} --right-context={context}\n")
+        write_json(out / OWN_SETTINGS, self._own_settings())
+
+    def _own_settings(self) -> dict[str, Any]:
+        """Return what Kaldi's formats cannot hold and `ctxam import` needs, above all how the features are made."""
+        model, adaptation = self.model, self.model.trained_adaptation
+        settings = {
+            "extractor": model.front_end.extractor,
+            "weights": model.weights,
+            "graph_scale": self.hmms.graph_scale,
+            "fmllr": adaptation and adaptation.fmllr,
+        }
+        return {"format": FORMAT, "settings": Describer().describe(settings, "settings")}
 
     def transition_ids(self, aligned: BatchAlignment) -> np.ndarray:
         """Of each entry of a batch's best paths: the arc by which it leaves its frame."""

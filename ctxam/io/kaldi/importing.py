@@ -1,97 +1,77 @@
 """A whole model from the Montreal Forced Aligner or from a Kaldi folder."""
 
 import json
-import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 import yaml
+from torch.nn.functional import pad
 
 from ctxam.adaptation.fmllr import FMLLR
 from ctxam.features.front_end import FrontEnd
-from ctxam.features.kaldi import KaldiMFCC
 from ctxam.hmm.phones import Phones
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.io.kaldi.conversion import hmms_of, mixtures_of, phones_of
 from ctxam.io.kaldi.objects import read_model, read_tree
-from ctxam.io.kaldi.sources import MODEL, Source, opened
+from ctxam.io.kaldi.options import FeatureOptions, kaldi_options, mfa_options
+from ctxam.io.kaldi.sources import MODEL, OWN_SETTINGS, Source, opened
+from ctxam.model.description import PARTS, Builder
+from ctxam.model.migrations import migrated
 from ctxam.model.model import Adaptation
 from ctxam.model.storage import DAMAGE
 from ctxam.runtime.errors import CtxamError, require, some_of
 from ctxam.runtime.progress import log
+from ctxam.search.lattice import Weights
 from ctxam.text.lexicon import GARBAGE, SILENCE, Lexicon, stressed_as
 
 # One pass with next to no prior, and no transform for a speaker with under five seconds, as in Kaldi's scripts.
 KALDI_FMLLR = FMLLR(full_frames=500.0, diagonal_frames=500.0, prior_frames=1e-3, passes=1)
-# MFA's name for each option of the features, with Kaldi's and with MFA's default.
-MFA_OPTIONS = {
-    "use_energy": ("use_energy", False),
-    "dither": ("dither", 0.0001),
-    "energy_floor": ("energy_floor", 1.0),
-    "num_coefficients": ("num_ceps", 13),
-    "num_mel_bins": ("num_mel_bins", 23),
-    "cepstral_lifter": ("cepstral_lifter", 22),
-    "preemphasis_coefficient": ("preemphasis_coefficient", 0.97),
-    "frame_shift": ("frame_shift", 10),
-    "frame_length": ("frame_length", 25),
-    "low_frequency": ("low_freq", 20),
-    "high_frequency": ("high_freq", 7800),
-    "sample_frequency": ("sample_frequency", 16_000),
-    "snip_edges": ("snip_edges", True),
-}
-NO_EFFECT = "allow_downsample", "allow_upsample"  # any audio is resampled here
-CONFIGS = "mfcc.conf", "conf/mfcc.conf", "../../conf/mfcc.conf"
 SYMBOLS = "phones.txt", "graph/phones.txt", "../../data/lang/phones.txt"
 
 
+MOST_CONTEXT = 50  # frames on either side, for splicing and for deltas
+
+
 class _Settings(NamedTuple):
-    extractor: KaldiMFCC
-    splice: int
-    deltas: int
-    silence: str | None
+    features: FeatureOptions
     graph_scale: float  # the inverse of its aligner's acoustic scale
-    adapt: bool  # whether its aligner adapts to speakers
+    adapt: bool = True  # whether its aligner adapts to speakers
+    silence: str | None = None
+    fmllr: FMLLR = KALDI_FMLLR
+    weights: Weights | None = None
 
 
-def _extractor(options: dict[str, Any], source: Source) -> KaldiMFCC:
-    options["rate"] = int(options.pop("sample_frequency", 16_000))
-    options["hop"] = options.pop("frame_shift", 10) / 1000
-    options["window"] = options.pop("frame_length", 25) / 1000
-    unknown = sorted(options.keys() - KaldiMFCC.__dataclass_fields__.keys() - {*NO_EFFECT})
-    require(not unknown, f"{source.name}: the features' option {some_of(unknown)} cannot be imported.")
-    return KaldiMFCC(**{name: value for name, value in options.items() if name not in NO_EFFECT})
+def _own_settings(source: Source) -> _Settings:
+    """Read those of a model that ctxam exported, whose features are not Kaldi's."""
+    stored = json.loads(source.text(OWN_SETTINGS))
+    own = Builder({}, Lexicon([]), PARTS).build(migrated(stored["settings"], stored["format"]))
+    features = kaldi_options(source, own["extractor"])
+    return _Settings(features, own["graph_scale"], fmllr=own["fmllr"] or KALDI_FMLLR, weights=own["weights"])
 
 
-def _mfa_settings(meta: dict[str, Any], source: Source) -> _Settings:
-    features = meta["features"] if isinstance(meta.get("features"), dict) else {}
-    pitch = any(features.get(name) for name in ("use_pitch", "pitch", "use_voicing"))
-    require(not pitch, f"{source.name}: this model uses pitch features, which cannot be imported. Choose one without.")
-    require(features.get("type", "mfcc") == "mfcc", f"{source.name}: only models on MFCCs can be imported.")
-    options = {ours: features.get(theirs, usual) for theirs, (ours, usual) in MFA_OPTIONS.items()}
-    return _Settings(
-        _extractor(options, source), 3, 2, meta.get("optional_silence_phone"), graph_scale=12.0, adapt=False
-    )
-
-
-def _options(text: str) -> dict[str, Any]:
-    found = re.findall(r"--([\w-]+)(?:=(\S+))?", re.sub("#.*", "", text))
-    return {name.replace("-", "_"): yaml.safe_load(value or "true") for name, value in found}
-
-
-def _kaldi_settings(source: Source) -> _Settings:
-    if source.read(*CONFIGS) is None:
-        log.warning("%s has no mfcc.conf, so Kaldi's default features are taken. Copy the recipe's there.", source.name)
-    options = _options(source.text(*CONFIGS))
-    cmvn = _options(source.text("cmvn_opts"))
-    options["normalise"] = (
-        "none" if cmvn.get("norm_means") is False else "mean_variance" if cmvn.get("norm_vars") else "mean"
-    )
-    splice = _options(source.text("splice_opts"))
-    sides = {splice.get(side, 4) for side in ("left_context", "right_context")}
-    require(len(sides) == 1, f"{source.name}: splice_opts has unequal sides, which cannot be imported.")
-    deltas = _options(source.text("delta_opts")).get("delta_order", 2)
-    return _Settings(_extractor(options, source), sides.pop(), deltas, None, graph_scale=10.0, adapt=True)
+def _settings(source: Source, meta: dict[str, Any]) -> _Settings:
+    is_export = source.read(OWN_SETTINGS) is not None
+    if not meta and source.read("mfcc.conf") is None:
+        if is_export:
+            return _own_settings(source)
+        # Kaldi writes each mixture's constants, and ctxam's export leaves them for Kaldi to compute.
+        model = source.read(MODEL) or b""
+        require(
+            b"<GCONSTS>" in model or b"<DiagGMM>\n<WEIGHTS>" not in model,
+            f"{source.name} was exported by ctxam and has no {OWN_SETTINGS}, so its features are unknown. Use the "
+            "model that it was exported from, or export that again.",
+        )
+    if is_export:
+        given = "MFA's metadata" if meta else "mfcc.conf"
+        log.warning(
+            "%s was trained on ctxam's features, but %s asks for Kaldi's, which will fit badly. Remove it to use the "
+            "model's own.",
+            *(source.name, given),
+        )
+    if meta:
+        return _Settings(mfa_options(source, meta.get("features")), 12.0, False, meta.get("optional_silence_phone"))
+    return _Settings(kaldi_options(source), 10.0)
 
 
 def _symbols(source: Source, meta: dict[str, Any], count: int) -> dict[str, int]:
@@ -111,20 +91,32 @@ def _symbols(source: Source, meta: dict[str, Any], count: int) -> dict[str, int]
     )
 
 
-def _front_end(source: Source, settings: _Settings, dimension: int) -> FrontEnd:
-    cepstra = settings.extractor.dimension
+def _front_end(source: Source, options: FeatureOptions, dimension: int) -> FrontEnd:
+    extractor, left, right, order, window = options
+    cepstra = extractor.dimension
     if lda := source.stream("lda.mat", "final.mat"):
+        how = f"spliced {left} frames to the left and {right} to the right"
+        require(0 <= min(left, right) <= max(left, right) <= MOST_CONTEXT, f"{source.name}: frames cannot be {how}.")
         matrix = torch.from_numpy(lda.array(2)).float()
-        size = matrix.shape[1] / (2 * settings.splice + 1)
+        require(
+            matrix.shape[1] != cepstra * (left + 1 + right) + 1,
+            f"{source.name}: its LDA matrix has a column of offsets, which cannot be imported.",
+        )
+        size = matrix.shape[1] / (left + 1 + right)
+        matrix = pad(matrix, (cepstra * max(right - left, 0), cepstra * max(left - right, 0)))
     else:
-        matrix = FrontEnd.deltas(settings.extractor, settings.deltas).matrix
-        size = dimension / (settings.deltas + 1)
+        how = f"with delta-order {order} and delta-window {window}"
+        require(
+            order >= 0 and 0 < window * max(order, 1) <= MOST_CONTEXT, f"{source.name}: no features can be made {how}."
+        )
+        matrix = FrontEnd.deltas(extractor, order, window).matrix
+        size = dimension / (order + 1)
     require(
         size == cepstra and len(matrix) == dimension,
-        f"{source.name}: the model takes {size:g} values a frame, and its MFCCs have {cepstra}. "
-        "It may use pitch, which cannot be imported.",
+        f"{source.name}: {how}, the model takes {size:g} values a frame, but its features have {cepstra}. Check those "
+        "options and the number of cepstra. A model that uses pitch cannot be imported.",
     )
-    return FrontEnd(settings.extractor, matrix)
+    return FrontEnd(extractor, matrix)
 
 
 def _fitting(lexicon: Lexicon, phones: Phones, name: str) -> Lexicon:
@@ -145,7 +137,7 @@ def _fitting(lexicon: Lexicon, phones: Phones, name: str) -> Lexicon:
 def _imported(source: Source, lexicon: Lexicon, adapt: bool | None) -> AcousticModel:
     text = source.text("meta.json")
     meta = json.loads(text) if text else yaml.safe_load(source.text("meta.yaml")) or {}
-    settings = _mfa_settings(meta, source) if meta else _kaldi_settings(source)
+    settings = _settings(source, meta)
     model_stream, tree_stream, unadapted = map(source.stream, (MODEL, "tree", "final.alimdl"))
     require(unadapted or not adapt, f"{source.name} has no final.alimdl, so it is not speaker-adaptive. Remove adapt=.")
     assert model_stream
@@ -161,13 +153,15 @@ def _imported(source: Source, lexicon: Lexicon, adapt: bool | None) -> AcousticM
     )
     phones, numbers = phones_of(model, symbols, silence)
     scorer = mixtures_of(model.gmms)
-    return AcousticModel(
-        _front_end(source, settings, scorer.means.shape[1]),
+    imported = AcousticModel(
+        _front_end(source, settings.features, scorer.means.shape[1]),
         _fitting(lexicon, phones, source.name),
         hmms_of(model, *read_tree(tree_stream), phones, numbers, settings.graph_scale),
         scorer,
-        Adaptation(mixtures_of(read_model(unadapted).gmms), KALDI_FMLLR) if unadapted else None,
-    ).eval()
+        Adaptation(mixtures_of(read_model(unadapted).gmms), settings.fmllr) if unadapted else None,
+    )
+    imported.weights = settings.weights or imported.weights
+    return imported.eval()
 
 
 def import_model(path: Path, lexicon: Lexicon, adapt: bool | None = None) -> AcousticModel:

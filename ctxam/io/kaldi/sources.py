@@ -11,6 +11,7 @@ from ctxam.io.kaldi.stream import Stream
 from ctxam.runtime.errors import CtxamError, require
 
 MODEL = "final.mdl"
+OWN_SETTINGS = "ctxam.json"  # of a model that ctxam exported
 MAX_BYTES = 1 << 30  # of one file; a model of a million Gaussians has a third of that
 
 

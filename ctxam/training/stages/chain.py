@@ -39,6 +39,7 @@ from ctxam.training.job import Job
 from ctxam.training.lattice_free import Chunks, WholeUtterances, by_length, timelines_of
 from ctxam.training.minibatches import Minibatches, Runs
 from ctxam.training.network import Descent, normalisation, seeded, with_features
+from ctxam.training.network_size import require_memory
 from ctxam.training.optimisers import check_partial
 from ctxam.training.stage import Opening, Stage
 from ctxam.training.targets import development_sample
@@ -88,6 +89,7 @@ class LatticeFree(Stage):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_partial(self.network, "network", nn.Module, 2)
+        require_memory(self.network)
         require(min(self.batch_frames, self.lm_weight) > 0, "batch_frames and lm_weight must be positive.")
         require(self.subsampling is None or self.subsampling > 0, "subsampling must be positive.")
         require(

@@ -22,6 +22,7 @@ from ctxam.search.lattice import Weights
 from ctxam.training.contexts import Contexts, context_statistics, tie_on_first_rank
 from ctxam.training.job import Job
 from ctxam.training.network import NetworkTrainer, normalisation, seeded, with_features
+from ctxam.training.network_size import require_memory
 from ctxam.training.optimisers import check_partial
 from ctxam.training.stage import Opening, Stage
 from ctxam.training.targets import Targets, Teaching, frame_accuracy
@@ -80,6 +81,7 @@ class Network(Stage):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_partial(self.network, "network", nn.Module, 2)
+        require_memory(self.network)
         require(
             self.tying is None or hasattr(self.tying, "tie"),
             "tying needs a _target_ such as ctxam.tying.DecisionTrees.",

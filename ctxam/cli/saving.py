@@ -1,0 +1,48 @@
+"""Saving the model that a command has made, without destroying the one that was there."""
+
+from itertools import count
+from pathlib import Path
+
+from ctxam.model.model import Model
+from ctxam.model.storage import DESCRIPTION, save_model
+from ctxam.runtime.errors import require
+from ctxam.runtime.files import EARLIER, atomic, is_output_of
+from ctxam.runtime.outputs import MODEL, checksum, writing_to
+from ctxam.runtime.progress import log
+
+
+def require_outside_runs(out: Path) -> None:
+    """Refuse an `out=` that is the place of a training run's model, since the run's results describe that model."""
+    path = out.resolve()
+    for run in (parent for parent in path.parents if is_output_of("train", parent)):
+        require(
+            path.relative_to(run).parts[0] not in (MODEL, "stages", EARLIER),
+            f"{out} belongs to the training run in {run}, whose model would be lost. Choose another out=.",
+        )
+
+
+def save_keeping(model: Model, out: Path) -> None:
+    """Save `model` in the folder `out`. Another model that is there moves to `OUT.earlier-NUMBER`."""
+    out = out.resolve()
+    if not (out / DESCRIPTION).is_file():
+        save_model(model, out)
+        return
+    with atomic(out) as scratch:
+        save_model(model, scratch)
+        if checksum(out) != checksum(scratch):
+            kept = next(path for number in count(1) if not (path := Path(f"{out}.{EARLIER}-{number}")).exists())
+            out.rename(kept)
+            log.warning("%s held another model, which is kept in %s.", out, kept)
+
+
+def update_in_place(model: Model, out: Path) -> None:
+    """Replace the model in `out` by a `model` that decodes the same, so that a training run's results stay true."""
+    run = out.resolve().parent
+    if out.resolve().name != MODEL or not is_output_of("train", run):
+        save_keeping(model, out)
+        return
+    with writing_to(run, "train") as output:
+        is_own = output.is_as_written(MODEL)
+        save_keeping(model, out)
+        if is_own:
+            output.adopt(MODEL)

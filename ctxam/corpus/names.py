@@ -1,0 +1,62 @@
+"""Keeping recordings apart whose names would become the same in a file's name or in an id."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from ctxam.corpus.utterance import Utterance, identifier
+from ctxam.runtime.errors import some_of
+from ctxam.runtime.files import digest
+from ctxam.runtime.progress import log
+
+MOST_BYTES = 255 - len(".TextGrid.new")  # in the name of a recording's file
+
+
+def suffixes(names: Iterable[str], simplified: Callable[[str], str]) -> dict[str, str]:
+    """Return a suffix for each of `names` that `simplified` would merge with another, such as `~3fa2c1`.
+
+    A name that is simple already gets none. A suffix depends on its own name alone, so other files do not change it.
+    """
+    groups = defaultdict(set)
+    for name in names:
+        groups[simplified(name)].add(name)
+    clashing = (group - {simple} for simple, group in groups.items() if len(group) > 1)
+    return {name: f"~{digest(name)[:6]}" for group in clashing for name in group}
+
+
+def _shortened(recording: str) -> str:
+    """Return `recording`, cut if the file system would refuse its name with a suffix."""
+    folder, slash, name = recording.rpartition("/")
+    if len(data := name.encode(errors="replace")) <= MOST_BYTES:
+        return recording
+    return f"{folder}{slash}{data[: MOST_BYTES - 7].decode(errors='ignore')}~{digest(name)[:6]}"
+
+
+def with_distinct_recordings(utterances: list[Utterance]) -> list[Utterance]:
+    """Return `utterances`, with other names for the recordings whose output files or ids would collide."""
+    files, simple = defaultdict(set), {}
+    for one in (one for one in utterances if not one.problem and isinstance(one.audio, Path)):
+        recording, file = one.recording or one.id, Path(str(one.audio))
+        simple[recording] = identifier(one.name)
+        if recording.endswith(file.stem):
+            files[recording].add(file.suffix)
+    added = suffixes(simple, simple.__getitem__)
+
+    def renamed(one: Utterance) -> Utterance:
+        recording = one.recording or one.id
+        # A list may name both a.wav and a.flac.
+        suffix = added.get(recording, "") + Path(str(one.audio)).suffix * (len(files.get(recording, ())) > 1)
+        name = _shortened(recording + suffix)
+        return one if name == recording else replace(one, recording=name)
+
+    results = list(map(renamed, utterances))
+    changed = {
+        f"{new.name} for {new.audio}": None for old, new in zip(utterances, results, strict=True) if new is not old
+    }
+    if changed:
+        log.warning(
+            "Some recordings would share a name in the output, or have too long a one, so these names are used: %s",
+            some_of([*changed], 5),
+        )
+    return results

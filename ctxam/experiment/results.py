@@ -1,0 +1,78 @@
+"""Publishing a training run's model together with its results, so that the two always belong together."""
+
+import json
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ctxam.io.lists import LISTS
+from ctxam.report.runs import SAMPLES
+from ctxam.runtime.outputs import MODEL, Output, checksum
+from ctxam.runtime.progress import log
+from ctxam.training.sets import ESTIMATED_LM
+
+REPORT, METRICS, CONFIG, STAGES = "report.html", "metrics.json", "config.yaml", "stages"
+RESULTS = (
+    *(REPORT, METRICS, SAMPLES, CONFIG, ESTIMATED_LM, *LISTS),
+    *(f"{name}/{file}" for name in ("dev", "test") for file in ("hyp.txt", "ref.txt")),
+)
+
+
+class RunFolder:
+    """The `output` of a training run whose language model is `lm`, if it was given one. For the first rank alone."""
+
+    def __init__(self, output: Output, lm: Path | None) -> None:
+        self.output = output
+        self.model = output.folder / MODEL
+        self._inputs = {ESTIMATED_LM} if lm and lm.resolve() == (output.folder / ESTIMATED_LM).resolve() else set()
+
+    def _earlier_results(self) -> list[str]:
+        names = (*RESULTS, *self.output.ledger.checksums)
+        return [name for name in names if name not in {MODEL, *self._inputs, *self.output.published}]
+
+    @property
+    def is_free(self) -> bool:
+        """Whether a file of this run would stand beside no earlier run's work."""
+        return not (self.output.is_protected or self.model.exists())
+
+    def publish_early(self, *names: str) -> None:
+        """Publish those of `names` that are staged, if the folder `is_free`."""
+        if self.is_free:
+            if MODEL in names:  # a user who deletes a model leaves its results behind
+                self.output.retire(self._earlier_results())
+            self.output.publish(name for name in names if (self.output.staged / name).exists())
+
+    def before_checkpoint(self) -> None:
+        """Record that the run is under way."""
+        if not self.output.worked:
+            self.output.note_work()
+            self.publish_early(CONFIG)
+
+    def earlier_metrics(self, key: str) -> dict[str, Any] | None:
+        """Return the metrics of an earlier run that had this `key`, if its model and its results are still whole."""
+        output = self.output
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            metrics = json.loads((output.folder / METRICS).read_bytes())
+            if metrics["key"] != key:
+                return None
+            if not output.is_as_written(MODEL):
+                log.warning("%s is missing, damaged or replaced. It is made again from the last stage.", self.model)
+                return None
+            results = {METRICS, *output.ledger.checksums} - {MODEL, REPORT, *output.staged_names(), *self._inputs}
+            return metrics if all(map(output.is_as_written, results - {CONFIG})) else None
+        return None
+
+    def replace_results(self, last_stage: str) -> None:
+        """Publish the staged model and results. Another model is first set aside, together with its own results."""
+        output = self.output
+        copies = output.staged / MODEL, output.folder / STAGES / last_stage / MODEL
+        if self.model.exists() and checksum(self.model) not in map(checksum, copies):
+            output.retire([*self._earlier_results(), MODEL], keep=True)
+        output.replace_results(RESULTS, stays=self._inputs.__contains__)
+
+    def retire_other_stages(self, own: Collection[str], from_model: bool) -> None:
+        """Set aside the stages that are not among the run's `own`. A run `from_model` may have started from one."""
+        folders = (path for path in sorted((self.output.folder / STAGES).iterdir()) if path.is_dir())
+        others = (path.name for path in folders if path.name not in own and path.name[0] != ".")
+        self.output.retire((f"{STAGES}/{name}" for name in others if "." in name or not from_model), keep=True)

@@ -1,0 +1,100 @@
+"""Where a stage trains, so that no other run's checkpoints are lost and no stale ones are reused.
+
+A stage's own folder is `stages/NAME`. If that holds other work, the stage trains in `stages/NAME.KEY`. The other work
+is set aside only when the stage has finished.
+"""
+
+import shutil
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from ctxam.experiment import checkpoints
+from ctxam.experiment.keys import BEFORE, CODE, changes, key_of
+from ctxam.runtime.errors import some_of
+from ctxam.runtime.files import EARLIER, remove, write_json
+from ctxam.runtime.outputs import Output
+from ctxam.runtime.progress import log
+from ctxam.training.job import KEPT, Record
+
+
+class StageFolder:
+    """The folders of one stage, whose empty record is `wanted`. Only the first rank may use this."""
+
+    def __init__(self, output: Output, own: Path, wanted: Record) -> None:
+        self.output = output
+        self.own = own
+        self.wanted = wanted
+        self.beside = own.with_name(f"{own.name}.{key_of(wanted)[:8]}")
+
+    def _latest(self, folder: Path) -> tuple[Path, Record] | None:
+        return checkpoints.latest(folder, key_of(self.wanted), self.wanted.key, report=True)
+
+    def _adopt(self, place: Path, record: Record) -> None:
+        """Give a checkpoint of version 0.1 or 0.2 its inputs, so that later runs know its audio by content."""
+        if record.inputs:
+            return
+        if any(name.startswith(CODE) for name in self.wanted.inputs):
+            log.warning(
+                "%s: an older ctxam wrote this checkpoint, and did not record your own code. If you have edited that "
+                "code since, move %s away and run again.",
+                *(self.own.name, self.own),
+            )
+        write_json(place / checkpoints.RECORD, asdict(replace(record, inputs=self.wanted.inputs)))
+
+    def _explain_restart(self) -> None:
+        name = self.own.name
+        records = checkpoints.records(self.own)
+        if not records or any(key_of(record) in (key_of(self.wanted), self.wanted.key) for _, record in records):
+            return
+        earlier = records[0][1].inputs
+        if not earlier:
+            log.warning(
+                "%s starts again, since a setting or the data has changed. An older ctxam wrote its checkpoint, so a "
+                "new path or date of the audio counts as a change.",
+                name,
+            )
+        elif changed := changes(earlier, self.wanted.inputs):
+            log.warning("%s starts again, since this has changed: %s.", name, some_of(changed, 6))
+        elif earlier.get(BEFORE) != self.wanted.inputs.get(BEFORE):
+            log.info("%s starts again, since a stage before it has changed.", name)
+
+    def prepare(self) -> Path:
+        """Return the folder to train in. It has the furthest checkpoint that any run in `out=` has left."""
+        if found := self._latest(self.own):
+            self._adopt(*found)
+            if found[0] == self.own or not (self.own / checkpoints.RECORD).exists():
+                return self.own
+            # Versions 0.1 and 0.2 kept a new run's iterations beside an older run's finished model.
+            self.beside.mkdir(exist_ok=True)
+            for path in (path for path in (self.own / KEPT, found[0]) if path.exists()):
+                remove(self.beside / path.name)
+                shutil.move(path, self.beside)
+        if self._latest(self.beside):
+            return self.beside
+        folder = self.beside if checkpoints.has_work(self.own) else self.own
+        shelved = (
+            path
+            for name in (self.own.name, self.beside.name)
+            for path in self.output.folder.glob(f"{EARLIER}/*/{self.own.parent.name}/{name}")
+        )
+        saved = [
+            (found[1].iterations, path) for path in shelved if (found := checkpoints.latest(path, key_of(self.wanted)))
+        ]
+        if saved:
+            log.info("%s: taking the checkpoint that was kept in %s.", self.own.name, max(saved)[1])
+            checkpoints.copy(max(saved)[1], folder)
+        else:
+            self._explain_restart()
+        return folder
+
+    def abandon(self) -> None:
+        """After a failure, remove what the stage has left beside its own folder, unless that has a checkpoint."""
+        if not checkpoints.has_work(self.beside):
+            remove(self.beside)
+
+    def commit(self, folder: Path) -> None:
+        """Make the finished stage in `folder` the stage's own."""
+        if folder != self.own:
+            self.output.note_work()
+            self.output.retire([self.own.relative_to(self.output.folder).as_posix()], keep=True)
+            folder.rename(self.own)

@@ -1,0 +1,105 @@
+"""Publishing alignments into a folder that has earlier ones, some of which a person may have corrected."""
+
+import json
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+from ctxam.io.alignments import INDEX, PICTURE, VIEWER
+from ctxam.io.formats import OF_RECORDINGS
+from ctxam.io.lists import SKIPPED
+from ctxam.io.segments import KALDI_FILES, LHOTSE_FILES
+from ctxam.runtime.errors import some_of
+from ctxam.runtime.files import digest
+from ctxam.runtime.outputs import Output, checksum
+from ctxam.runtime.progress import log
+
+NEW = ".new"  # the suffix of a result whose own name is held by a corrected file
+SUFFIXES = {suffix for suffix, _ in OF_RECORDINGS.values()}
+# Files with all the recordings, which a run may not have been asked for. They are valid while no alignment changes.
+OF_ALL = (
+    *("words.ctm", "phones.ctm", PICTURE, VIEWER),
+    *(f"kaldi/{name}" for name in KALDI_FILES),
+    *(f"lhotse/{name}" for name in LHOTSE_FILES),
+)
+
+
+def _recording_of(name: str) -> str | None:
+    """Return the recording that the result `name` is of, or None if it is no file of one recording."""
+    suffix = PurePosixPath(name).suffix
+    return name.removesuffix(suffix) if suffix in SUFFIXES else None
+
+
+def _read_index(path: Path) -> dict[str, str]:
+    """Return a checksum of each recording's alignment. Only the name is parsed, since a line may be megabytes."""
+    decoder = json.JSONDecoder()
+    with suppress(OSError, ValueError), path.open(encoding="utf-8") as file:
+        return {str(decoder.raw_decode(line, len('{"name": '))[0]): digest(line.encode()) for line in file}
+    return {}
+
+
+def _is_corrected(output: Output, name: str) -> bool:
+    path, last_written = output.folder / name, output.folder / SKIPPED
+    if not (path.is_file() and path.stat().st_size):
+        return False
+    if not output.ledger.checksums and last_written.exists():  # versions 0.1 and 0.2 kept no checksums
+        return path.stat().st_mtime_ns > last_written.stat().st_mtime_ns
+    return not output.is_as_written(name)
+
+
+def publish_alignments(output: Output, recordings: Collection[str], model: str) -> None:
+    """Publish the staged results of `ctxam align`.
+
+    A corrected file stays where it is, and its new version gets the suffix `.new`. Any other earlier file stays only if
+    it is still true: the same model made it, and its recordings have not been aligned differently now.
+
+    Args:
+        output: The command's output folder.
+        recordings: The names of all the recordings of this run, aligned or not.
+        model: The fingerprint of the model that aligned them.
+    """
+    fresh = set(output.staged_names())
+    known = list(output.ledger.checksums)
+    if not known and output.ledger.holds_work:
+        known = [f"{name}{suffix}" for name in recordings for suffix in SUFFIXES]
+    earlier = [
+        name
+        for name in dict.fromkeys([*sorted(fresh), *known])
+        if _recording_of(name) and (output.folder / name).exists()
+    ]
+    corrected = [name for name in earlier if _is_corrected(output, name)]
+    corrected = [
+        name
+        for name in corrected
+        if name not in fresh or checksum(output.folder / name) != checksum(output.staged / name)
+    ]
+    for name in fresh.intersection(corrected):
+        (output.staged / name).rename(output.staged / f"{name}{NEW}")
+    if corrected:
+        log.warning(
+            "These files in %s have been edited, so they are kept as they are: %s. A new alignment of one is beside "
+            "it, with the suffix %s.",
+            *(output.folder, some_of(corrected, 5), NEW),
+        )
+    kept = set(corrected)
+    of_other_data = [name for name in earlier if _recording_of(name) not in recordings and name not in kept]
+    same_model = output.ledger.model in ("", model)
+    if not same_model:
+        output.retire(of_other_data, keep=True)
+    elif of_other_data:
+        kept.update(of_other_data)
+        log.warning(
+            "%s still has an earlier run's alignments of recordings that are not in data=: %s",
+            *(output.folder, some_of(of_other_data, 5)),
+        )
+    # Both are read before any file is retired.
+    indices = [_read_index(folder / INDEX) for folder in (output.folder, output.staged) if output.ledger.holds_work]
+    before, now = indices or ({}, {})
+
+    def stays(name: str) -> bool:
+        if recording := _recording_of(name):
+            return name in kept or (same_model and recording in now and before.get(recording) == now[recording])
+        return name in OF_ALL and same_model and bool(now) and before == now
+
+    output.ledger.model = model
+    output.replace_results([*OF_ALL, "states.txt", *known], stays)

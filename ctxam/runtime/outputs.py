@@ -1,0 +1,167 @@
+"""A command's output folder, in which no work is destroyed and no earlier result passes for a new one.
+
+A command writes its results into a scratch folder, and publishes them only when it has succeeded. A ledger has the
+checksum of each published file, so a file that a person has edited since can be told from one that may be replaced.
+"""
+
+import json
+import os
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from itertools import count
+from pathlib import Path
+
+from ctxam.runtime.errors import CtxamError, some_of
+from ctxam.runtime.files import EARLIER, MARKER, PARTIAL, STAGED, claim, digest, file_digest, remove, sweep, write_json
+from ctxam.runtime.progress import log
+
+LEDGER = "written.json"
+MODEL = "model"  # this folder is one result, since a part of a model is of no use
+
+
+def checksum(path: Path) -> str:
+    """Return a checksum of a file, or of all but the hidden files in a folder."""
+    if not path.is_dir():
+        return file_digest(path)
+    return digest([(part.name, checksum(part)) for part in sorted(path.iterdir()) if not part.name.startswith(".")])
+
+
+@dataclass
+class Ledger:
+    """What the runs so far have published in one folder."""
+
+    checksums: dict[str, str] = field(default_factory=dict)  # by relative path
+    holds_work: bool = False  # false while the folder has only the lists of a run that was refused
+    model: str = ""  # the fingerprint of the model that made the results, where the folder does not hold that model
+
+
+class Output:
+    """The `folder` that is a command's `out=`. Any rank may write into `staged`, and only the first may do the rest.
+
+    Results are named by their paths relative to the folder, with forward slashes.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.staged = folder / STAGED
+        self.worked = False  # whether this run has stored a checkpoint or published its results
+        self.published: set[str] = set()  # by this run
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        with suppress(OSError, ValueError, TypeError, AttributeError):
+            ledger = Ledger(**json.loads((self.folder / MARKER / LEDGER).read_bytes()))
+            if not any(os.path.isabs(name) or ".." in Path(name).parts for name in ledger.checksums):
+                return ledger
+        # Versions 0.1 and 0.2 kept no ledger. None of their files is then known to be safe to replace.
+        return Ledger(holds_work=any(path.name[0] != "." and path.suffix != ".log" for path in self.folder.iterdir()))
+
+    def _save_ledger(self) -> None:
+        write_json(self.folder / MARKER / LEDGER, asdict(self.ledger))
+
+    @property
+    def is_protected(self) -> bool:
+        """Whether the folder holds only earlier runs' work, so that this run must leave no trace if it is refused."""
+        return self.ledger.holds_work and not self.worked
+
+    def note_work(self) -> None:
+        """Record that this run has stored something of value."""
+        if not self.worked:
+            self.worked = self.ledger.holds_work = True
+            self._save_ledger()
+
+    def staged_names(self) -> list[str]:
+        """Return the results that are waiting to be published, with a model first."""
+        names = (path.relative_to(self.staged).as_posix() for path in self.staged.rglob("*") if path.is_file())
+        is_model = (self.staged / MODEL / "model.json").is_file()
+        return [MODEL] * is_model + sorted(name for name in names if not (is_model and name.startswith(f"{MODEL}/")))
+
+    def is_as_written(self, name: str) -> bool:
+        """Whether the result `name` is there, and is exactly what a run published."""
+        path = self.folder / name
+        return name in self.ledger.checksums and path.exists() and checksum(path) == self.ledger.checksums[name]
+
+    def adopt(self, name: str) -> None:
+        """Take the result `name`, as it now is, for one that a run published."""
+        self.ledger.checksums[name] = checksum(self.folder / name)
+        self._save_ledger()
+
+    @cached_property
+    def _shelf(self) -> Path:
+        """Where this run keeps what it displaces."""
+        return next(path for number in count(1) if not (path := self.folder / EARLIER / str(number)).exists())
+
+    def set_aside(self, name: str) -> Path:
+        """Move the file or folder `name` to the same place under `earlier/NUMBER`, and return that place."""
+        if (self._shelf / name).exists():
+            del self._shelf
+        target = self._shelf / name
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(self.folder / name, target)
+        return target
+
+    def retire(self, names: Iterable[str], keep: bool = False) -> None:
+        """Take earlier results away. Those that a person may have edited are set aside, and with `keep` all are."""
+        kept = []
+        names = list(dict.fromkeys(names))
+        for name in names:
+            if os.path.lexists(path := self.folder / name):
+                if keep or not self.is_as_written(name):
+                    self.set_aside(name)
+                    kept.append(name)
+                else:
+                    remove(path.rename(self.folder / f"{PARTIAL}old") if path.is_dir() else path)
+                with suppress(OSError):
+                    os.removedirs(path.parent)  # only empty folders go, and the marker keeps `folder` from being one
+        if kept:
+            log.warning("Earlier files are kept in %s: %s", self._shelf, some_of(kept, 5))
+        if [name for name in names if self.ledger.checksums.pop(name, None)]:
+            self._save_ledger()
+
+    def publish(self, names: Iterable[str] | None = None) -> None:
+        """Move the staged results with these `names`, or all of them, into the folder."""
+        fresh = {name: checksum(self.staged / name) for name in (self.staged_names() if names is None else names)}
+        same = {name for name in fresh if (self.folder / name).exists() and checksum(self.folder / name) == fresh[name]}
+        self.retire(name for name in reversed(fresh) if name not in same)
+        self.ledger.checksums |= fresh
+        self.published.update(fresh)
+        self._save_ledger()  # first, so that after a kill no file of this run looks edited
+        for name in fresh:
+            if name in same:
+                remove(self.staged / name)
+            else:
+                (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+                shutil.move(self.staged / name, self.folder / name)
+
+    def replace_results(self, usual: Iterable[str], stays: Callable[[str], bool] = lambda name: False) -> None:
+        """Publish all that is staged, and retire each earlier result that this run did not write again.
+
+        Args:
+            usual: The results that the command can write, for a folder that has no ledger.
+            stays: Says which earlier results are still valid.
+        """
+        fresh = {*self.staged_names(), *self.published}
+        self.retire(name for name in (*self.ledger.checksums, *usual) if name not in fresh and not stays(name))
+        self.publish()
+
+
+@contextmanager
+def writing_to(folder: Path, command: str) -> Iterator[Output]:
+    """Claim `folder` for `command`. If the run is refused before it has done any work, its log is taken back."""
+    with claim(folder, command):
+        sweep(folder)
+        output, journal = Output(folder), folder / f"{command}.log"
+        before = journal.stat() if journal.exists() else None
+        protected = output.is_protected
+        try:
+            yield output
+        except CtxamError:
+            if protected and not output.worked and before:
+                os.truncate(journal, before.st_size)
+                os.utime(journal, ns=(before.st_atime_ns, before.st_mtime_ns))
+            raise
+        finally:
+            remove(output.staged)

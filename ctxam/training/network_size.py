@@ -1,0 +1,48 @@
+"""Refusing a network that cannot fit in memory, before any of it is allocated."""
+
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_parameter_registration_hook
+
+from ctxam.model.description import is_foreign
+from ctxam.runtime.errors import require
+from ctxam.runtime.resources import memory_of
+
+# The sizes that are assumed before the data is known. They are small, so that no network which fits is refused.
+INPUTS, OUTPUTS, FRAMES = 13, 100, 500
+PARAMETER_BYTES = 12  # a weight, its gradient, and one value of the optimiser's state
+ACTIVATION_BYTES = 2
+
+
+def _gpu_memory() -> float:
+    """This starts CUDA, so it is asked only of a network that the host could not train."""
+    return memory_of(torch.device("cuda", 0)) if torch.cuda.is_available() else 0
+
+
+def require_memory(network: partial) -> None:
+    """Raise if training one of ctxam's own networks with these settings would need more than the machine's memory.
+
+    The network is built on the meta device, which allocates nothing. A user's class is not, since that could leave
+    tensors with no data in its caches.
+    """
+    if not isinstance(network.func, type) or is_foreign(network.func):
+        return
+    memory = memory_of(torch.device("cpu"))
+    settings = ", ".join(f"{name}={value}" for name, value in network.keywords.items())
+    needed = 0
+
+    def count(module: nn.Module, name: str, parameter: Tensor) -> None:
+        nonlocal needed
+        if parameter.is_meta:  # the hook also sees the modules that other threads build
+            outputs = len(parameter) * (parameter.dim() == 2)  # a layer's, which the backward pass needs
+            needed += PARAMETER_BYTES * parameter.numel() + ACTIVATION_BYTES * FRAMES * outputs
+            require(
+                needed <= memory or needed <= _gpu_memory(),
+                f"network: training a {network.func.__name__} with {settings} needs more than the "
+                f"{memory / 2**30:.0f} GiB of this machine's memory. Make it narrower or shallower.",
+            )
+
+    with register_module_parameter_registration_hook(count), torch.device("meta"):
+        network(INPUTS, OUTPUTS)
