@@ -34,6 +34,7 @@ nav:
       - aligning.md
       - own-data.md
       - configuration.md
+      - rerunning.md
       - python.md
       - decoding.md
       - clusters.md
@@ -58,4 +59,5 @@ nav:
       - reference/ctxam.training.stages.md
       - formats.md
       - glossary.md
+      - licences.md
   - Project: [architecture.md, contributing.md, CHANGELOG.md]
