@@ -5,6 +5,7 @@ import re
 import runpy
 import shlex
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -59,7 +60,10 @@ def test_the_python_snippets_run(page, run, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
-def test_the_tutorials_work_word_for_word(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("pyav", [True, pytest.param(False, marks=pytest.mark.thorough)], ids=["pyav", "no-pyav"])
+def test_the_tutorials_work_word_for_word(page, tmp_path, monkeypatch, pyav):
+    if not pyav:
+        monkeypatch.setitem(sys.modules, "av", None)
     monkeypatch.chdir(tmp_path)
     follow(page, lambda line: run_ctxam(*shlex.split(line)[1:]))
 

@@ -2,7 +2,13 @@
 
 import ast
 import graphlib
+import sys
+import tomllib
+from importlib import metadata
+from itertools import chain
 
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 from support import ROOT
 
 ORDER = """runtime kernels text corpus features hmm emissions adaptation tying search model inference io evaluation
@@ -51,3 +57,14 @@ def test_only_the_commands_know_hydra():
 def test_no_module_imports_torchaudio():
     # Its wheels link one version of CUDA, and fail to import beside a torch that was built for another.
     assert [module for module, used in IMPORTS.items() if any(name.startswith("torchaudio") for name in used)] == []
+
+
+def test_every_import_is_of_the_standard_library_or_of_a_declared_dependency():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = (lines for name, lines in project["optional-dependencies"].items() if name not in ("dev", "benchmark"))
+    declared = {canonicalize_name(Requirement(line).name) for line in chain(project["dependencies"], *extras)}
+    declared |= {"triton", "llvmlite", "submitit"}  # these come with torch, numba and the launcher
+    providers = metadata.packages_distributions()
+    packages = {name.partition(".")[0] for used in IMPORTS.values() for name in used} - sys.stdlib_module_names
+    undeclared = (name for name in packages if not declared & set(map(canonicalize_name, providers.get(name, [name]))))
+    assert set(undeclared) == {"ctxam"}

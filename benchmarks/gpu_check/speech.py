@@ -178,7 +178,9 @@ def _decode(setting: Setting, utterances: list[ctxam.Utterance], figures: Figure
         words[name] = {utterance.id: result.words for utterance, result in zip(utterances, results, strict=True)}
         figures[f"WER {name}"] = score(references, words[name]).rate
     differing = figures["words that differ from the CPU's, %"] = score(words["on the CPU"], words["with Triton"]).rate
-    assert any(words["on the CPU"].values()) and differing <= DIFFERING_WORDS, "The two decoders' words differ too much."
+    assert any(words["on the CPU"].values()) and differing <= DIFFERING_WORDS, (
+        "The two decoders' words differ too much."
+    )
     worst = max(figures[f"WER {name}"] for name in runs)
     assert worst <= 1.15 * figures["WER on the CPU"], "A WER is over 15 % above the CPU's."
 

@@ -18,6 +18,7 @@ from ctxam.corpus.utterance import Utterance
 from ctxam.runtime.errors import CtxamError, require
 
 MAX_HOURS = 10
+LEAST_RATE, MOST_RATE = 1000, 1_000_000  # Hz
 OVERSHOOT = 0.5  # seconds by which a segment may pass the end, as rounded times and lossy formats make it
 SILENT_CHANNEL = 0.05  # of the loudest one's amplitude
 STREAMED = 0x7FFF0000  # a program that writes to a pipe cannot know the size, and gives one from here up
@@ -116,6 +117,11 @@ def _opened(utterance: Utterance) -> Iterator[_Source]:
 def _span(utterance: Utterance, source: _Source) -> tuple[int, int]:
     """The utterance's first sample and end."""
     where = utterance.where
+    require(
+        LEAST_RATE <= source.rate <= MOST_RATE,
+        f"{where}: its sample rate is {source.rate:,} Hz, and must be from {LEAST_RATE:,} to {MOST_RATE:,}. "
+        "Export it again.",
+    )
     total = source.samples / source.rate
     end = total if utterance.end is None else utterance.end
     require(

@@ -18,9 +18,9 @@ from ctxam.runtime.progress import log
 Font = ImageFont.FreeTypeFont | ImageFont.ImageFont
 MAX_SECONDS = 60.0  # of a long recording, only the beginning is drawn
 # In pixels.
-PER_SECOND, LEAST_WIDTH = 300, 520
+PER_SECOND, LEAST_WIDTH = 350, 520
 LEFT, RIGHT, TOP, BOTTOM = 64, 16, 28, 42
-SOUND_HEIGHT, TIER_HEIGHT, TICK, FONT_SIZE = 260, 35, 4, 12
+SOUND_HEIGHT, TIER_HEIGHT, TICK, FONT_SIZE = 260, 35, 4, 11
 BLUE = 31, 119, 180
 # Usual fonts of Linux, macOS and Windows that have the IPA or other scripts. Pillow's own has little but ASCII.
 FONTS = (

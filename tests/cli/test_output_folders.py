@@ -147,6 +147,13 @@ def test_a_text_that_is_far_too_long_gets_no_graph_and_stops_no_other(align, mon
     assert cause in (OUT / "skipped.txt").read_text() and max(sizes) < 500
 
 
+@pytest.mark.parametrize("rate", [50, 2**30 + 1])
+def test_an_absurd_sample_rate_stops_no_other(align, rate):
+    soundfile.write("data/b.wav", soundfile.read("data/b.wav")[0], rate)
+    assert "Aligned 2 of 3" in align()
+    assert f"its sample rate is {rate:,} Hz" in (OUT / "skipped.txt").read_text()
+
+
 def test_audio_that_fails_when_it_is_read_again_stops_no_other(align, monkeypatch):
     def read_audio(utterance, *span, read=boundaries.read_audio):
         if utterance.id == "b":
