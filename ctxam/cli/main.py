@@ -119,14 +119,10 @@ def _shown_config(flags: list[str]) -> argparse.Namespace:
 
 @contextmanager
 def _sweep(out: Path, command: str) -> Iterator[None]:
-    from ctxam.cli.sweeps import compare_jobs, forget_jobs
+    from ctxam.cli.sweeps import comparing_jobs
 
-    with claim(out, f"{command} --multirun"):
-        forget_jobs(out)
-        try:
-            yield
-        finally:
-            compare_jobs(out)
+    with claim(out, f"{command} --multirun"), comparing_jobs(out):
+        yield
 
 
 def _launch(command: str, arguments: list[str]) -> None:

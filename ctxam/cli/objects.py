@@ -10,6 +10,7 @@ from hydra.utils import get_class, instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from ctxam.cli.known_keys import require_keys
+from ctxam.runtime.described import code_of
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.settings import check_setting
 
@@ -47,9 +48,11 @@ def build(node: DictConfig, place: str, base: type[T]) -> T:
         required = field.default is MISSING and field.default_factory is MISSING
         require(name in settings or not required, f"{place}.{name} is not set. Add {place}.{name}=...")
     try:
-        return instantiate(node, _convert_="all")
+        built = instantiate(node, _convert_="all")
     except InstantiationException as error:
         raise CtxamError(f"{place}: {error.__cause__}") from None
+    code_of(built)  # this reads the user's files while they are still those that were imported
+    return built
 
 
 def described(node: DictConfig, instance: Any) -> dict[str, Any]:

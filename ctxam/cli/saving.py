@@ -1,12 +1,11 @@
 """Saving the model that a command has made, without destroying the one that was there."""
 
-from itertools import count
 from pathlib import Path
 
 from ctxam.model.model import Model
 from ctxam.model.storage import DESCRIPTION, save_model
 from ctxam.runtime.errors import require
-from ctxam.runtime.files import EARLIER, atomic, is_output_of
+from ctxam.runtime.files import EARLIER, atomic, is_output_of, keep_beside
 from ctxam.runtime.outputs import MODEL, checksum, writing_to
 from ctxam.runtime.progress import log
 
@@ -30,9 +29,7 @@ def save_keeping(model: Model, out: Path) -> None:
     with atomic(out) as scratch:
         save_model(model, scratch)
         if checksum(out) != checksum(scratch):
-            kept = next(path for number in count(1) if not (path := Path(f"{out}.{EARLIER}-{number}")).exists())
-            out.rename(kept)
-            log.warning("%s held another model, which is kept in %s.", out, kept)
+            log.warning("%s held another model, which is kept in %s.", out, keep_beside(out))
 
 
 def update_in_place(model: Model, out: Path) -> None:

@@ -15,6 +15,7 @@ from rich.table import Column, Table
 from ctxam.runtime.files import write_text
 
 OVERRIDES, TABLE, REPORT = "overrides.txt", "sweep.tsv", "report.html"
+HYDRA_CONFIG = "multirun.yaml"
 OWN = ".sweep"  # hidden, so that a job still finds its folder empty
 
 
@@ -39,12 +40,6 @@ def _job_folders(out: Path) -> list[Path]:
     return sorted(
         (path.parent.parent for path in out.glob(f"*/{OWN}/{OVERRIDES}")), key=lambda path: (len(path.name), path.name)
     )
-
-
-def forget_jobs(out: Path) -> None:
-    """An earlier sweep may have had more jobs. Their folders stay, but are not compared."""
-    for folder in _job_folders(out):
-        (folder / OWN / OVERRIDES).unlink()
 
 
 def _read(folder: Path) -> SweepJob:
@@ -74,11 +69,8 @@ def _figures(metrics: dict[str, Any]) -> dict[str, str]:
     return figures
 
 
-def compare_jobs(out: Path) -> None:
-    """Print and write the table of the jobs in `out`, and write the report of those that finished."""
-    jobs = list(map(_read, _job_folders(out)))
-    if not jobs:
-        return
+def _compare(out: Path, jobs: list[SweepJob]) -> None:
+    """Print and write the table of the `jobs` in `out`, and write the report of those that finished."""
     common = set.intersection(*(set(job.overrides) for job in jobs))
     names = [" ".join(override for override in job.overrides if override not in common) for job in jobs]
     figures = [{"state": "failed"} if job.metrics is None else _figures(job.metrics) for job in jobs]
@@ -104,3 +96,29 @@ def compare_jobs(out: Path) -> None:
 
         write_report(list(reported), out / REPORT, list(reported.values()))
         print(f"The table is in {out / TABLE}, and the report in {out / REPORT}")
+    else:
+        (out / REPORT).unlink(missing_ok=True)  # an earlier sweep's
+
+
+@contextmanager
+def comparing_jobs(out: Path) -> Iterator[None]:
+    """Around a sweep: compare its jobs when it ends. If none finishes, an earlier sweep's table and notes stay.
+
+    An earlier sweep may have had more jobs. Their folders stay, but are not compared.
+    """
+    notes = [folder / OWN / OVERRIDES for folder in _job_folders(out)]
+    earlier = {path: path.read_text(encoding="utf-8") for path in (*notes, out / HYDRA_CONFIG) if path.exists()}
+    had_results = any(_read(folder).metrics is not None for folder in _job_folders(out))
+    for path in notes:
+        path.unlink()
+    try:
+        yield
+    finally:
+        jobs = list(map(_read, _job_folders(out)))
+        if had_results and all(job.metrics is None for job in jobs):
+            for job in jobs:
+                (job.folder / OWN / OVERRIDES).unlink()
+            for path, text in earlier.items():
+                write_text(path, text)
+        elif jobs:
+            _compare(out, jobs)

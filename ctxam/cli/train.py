@@ -25,8 +25,10 @@ from ctxam.experiment.runner import Watcher, plan
 from ctxam.experiment.sharing import SharedStages
 from ctxam.features.extractor import Extractor
 from ctxam.inference.acoustic_model import AcousticModel, load_model
+from ctxam.runtime.described import code_of
 from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.files import digest, write_text
+from ctxam.runtime.outputs import MODEL
 from ctxam.search.beam_search import Pruning
 from ctxam.training.job import Record
 from ctxam.training.stage import Stage
@@ -100,7 +102,7 @@ def _corpus(source: Source, config: DictConfig, out: Path) -> Corpus:
 def _require_named_corpus(source: Source, out: Path) -> None:
     """Refuse to train the demo, which is the default corpus, into a run on real speech."""
     named = any(override.lstrip("+").startswith("corpus") for override in HydraConfig.get().overrides.task)
-    if named or not isinstance(source, Demo) or not (out / STAGES).is_dir():
+    if named or not isinstance(source, Demo) or not any((out / name).is_dir() for name in (STAGES, MODEL)):
         return
     try:
         was_demo = OmegaConf.load(out / CONFIG).corpus._target_ == f"{Demo.__module__}.{Demo.__name__}"
@@ -121,6 +123,7 @@ def run(config: DictConfig) -> float | None:
     allow = [import_class(name) for name in config.allow]
     pruning = Pruning(**given(config, "beam", "max_active", "lattice_beam"))
     init = load_model(config.init, allow=allow) if config.init else None
+    code_of(init)  # as `build` does
     running = plan(stages, init is not None)
     # With init=, the model brings its own features and replaces the opening stage.
     unused = ("features", *(f"stages.{name}." for name in stages if name not in running)) if init else ()

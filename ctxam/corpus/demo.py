@@ -11,7 +11,8 @@ from ctxam.corpus.corpora import Corpus
 from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.synthesis import PAUSE, RATE, Voice, synthesise
 from ctxam.runtime.errors import require
-from ctxam.runtime.files import atomic
+from ctxam.runtime.files import atomic, keep_beside
+from ctxam.runtime.progress import log
 from ctxam.text.kneser_ney import estimate_ngrams
 from ctxam.text.lexicon import read_lexicon
 
@@ -26,6 +27,12 @@ moon M UW N; soon S UW N; room R UW M; move M UW V; lose L UW Z; loose L UW S; c
 snow S N OW; slow S L OW; free F R IY; cream K R IY M; fresh F R EH SH; mask M AE S K; movie M UW V IY;
 easy IY Z IY; mellow M EH L OW; shallow SH AE L OW; coffee K AA F IY; solo S OW L OW; very V EH R IY"""
 ENTRIES = [entry.split() for entry in LEXICON.split(";")]
+
+
+def _is_edited(folder: Path) -> bool:
+    """Whether a file of an earlier demo corpus is newer than its `settings`, which were written last."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return any(path.stat().st_mtime_ns > (folder / "settings").stat().st_mtime_ns for path in files)
 
 
 @dataclass
@@ -87,6 +94,8 @@ class Demo:
                     str(estimate_ngrams([[word for word, *_ in ENTRIES]] + [[]] * 15, order=1))
                 )
                 (new / "settings").write_text(settings)
+                if _is_edited(folder):
+                    log.warning("%s has been edited, so it is kept in %s.", folder, keep_beside(folder))
         train, dev, test = (read_utterances(folder / name) for name in ("train", "dev", "test"))
         sexes = {utterance.speaker: utterance.speaker[0] for utterance in train}
         return Corpus(train, read_lexicon(folder / "lexicon.txt"), dev, test, folder / "lm.arpa", sexes)

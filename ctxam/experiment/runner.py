@@ -190,7 +190,6 @@ class StageRunner:
 
     def run(self, stages: Mapping[str, Stage], model: AcousticModel | None) -> Trained:
         """Train from `model`, or from nothing. `stages` come from `plan`."""
-        # All are made now, so that code which is edited during the run is not taken for the code that ran.
         empty = list(empty_records(self.sets, self.extractor, stages, model))
         records = {}
         summaries = {}

@@ -24,10 +24,11 @@ class StageFolder:
         self.output = output
         self.own = own
         self.wanted = wanted
+        self.keys = key_of(wanted), wanted.key  # the second is that of versions 0.1 and 0.2
         self.beside = own.with_name(f"{own.name}.{key_of(wanted)[:8]}")
 
     def _latest(self, folder: Path) -> tuple[Path, Record] | None:
-        return checkpoints.latest(folder, key_of(self.wanted), self.wanted.key, report=True)
+        return checkpoints.latest(folder, *self.keys, report=True)
 
     def _adopt(self, place: Path, record: Record) -> None:
         """Give a checkpoint of version 0.1 or 0.2 its inputs, so that later runs know its audio by content."""
@@ -44,7 +45,7 @@ class StageFolder:
     def _explain_restart(self) -> None:
         name = self.own.name
         records = checkpoints.records(self.own)
-        if not records or any(key_of(record) in (key_of(self.wanted), self.wanted.key) for _, record in records):
+        if not records or any(key_of(record) in self.keys for _, record in records):
             return
         earlier = records[0][1].inputs
         if not earlier:
@@ -69,7 +70,8 @@ class StageFolder:
             for path in (path for path in (self.own / KEPT, found[0]) if path.exists()):
                 remove(self.beside / path.name)
                 shutil.move(path, self.beside)
-        if self._latest(self.beside):
+        if found := self._latest(self.beside):
+            self._adopt(*found)
             return self.beside
         folder = self.beside if checkpoints.has_work(self.own) else self.own
         shelved = (
@@ -77,12 +79,12 @@ class StageFolder:
             for name in (self.own.name, self.beside.name)
             for path in self.output.folder.glob(f"{EARLIER}/*/{self.own.parent.name}/{name}")
         )
-        saved = [
-            (found[1].iterations, path) for path in shelved if (found := checkpoints.latest(path, key_of(self.wanted)))
-        ]
+        saved = [(found[1].iterations, path) for path in shelved if (found := checkpoints.latest(path, *self.keys))]
         if saved:
             log.info("%s: taking the checkpoint that was kept in %s.", self.own.name, max(saved)[1])
             checkpoints.copy(max(saved)[1], folder)
+            if found := self._latest(folder):
+                self._adopt(*found)
         else:
             self._explain_restart()
         return folder

@@ -19,6 +19,7 @@ from ctxam.experiment.recipes import recipe
 from ctxam.experiment.runner import plan
 from ctxam.features.extractor import Extractor
 from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.runtime.described import code_of
 from ctxam.runtime.errors import CtxamError, require, require_type, suggest
 from ctxam.runtime.outputs import writing_to
 from ctxam.runtime.progress import reporting
@@ -118,6 +119,7 @@ def train(
     chosen = _changed(named.stages if stages is None else _named(stages), {} if settings is None else settings)
     for name in (settings or {}).keys() - plan(chosen, init is not None).keys():
         raise CtxamError(f"The settings of {name} have no effect with init, which takes its place. Remove them.")
+    code_of([chosen, features, init])  # this reads the user's files before any slow work gives time to edit them
     words = as_lexicon(lexicon) if lexicon is not None else init.lexicon if init else None
     corpus = replace(corpus_of(utterances, words, Path(lm) if lm else None), dev=checked_utterances(dev, "dev"))
     resources = Resources(_device(device), seed=seed, store=Path(out, "features") if out else None)

@@ -19,7 +19,7 @@ from ctxam.features.extractor import BLOCK_HOPS, Extractor
 from ctxam.features.recordings import Recording
 from ctxam.kernels.ragged import runs
 from ctxam.runtime.caches import checksum_of, report_damage, write_array
-from ctxam.runtime.described import code_of
+from ctxam.runtime.described import beyond_repr
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import digest, write_json
 from ctxam.runtime.progress import track
@@ -130,7 +130,7 @@ def _paths(folder: Path | None, extractor: Extractor, parts: list[list[Recording
     if folder is None:
         return [None] * len(parts)
     raw = replace(extractor, normalise="mean", normalise_by="speaker")  # frames are stored before normalisation
-    method = stable_repr(raw).encode(), code_of(raw)
+    method = stable_repr(raw).encode(), beyond_repr(raw)
     return [folder / f"{digest(VERSION, *method, [recording.signature for recording in part])}.npy" for part in parts]
 
 

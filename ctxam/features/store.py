@@ -17,7 +17,7 @@ from ctxam.features.extractor import Extractor
 from ctxam.features.normalisation import Normalisation
 from ctxam.features.pauses import PauseFinder
 from ctxam.features.recordings import Recording, Survey, survey
-from ctxam.runtime.described import code_of
+from ctxam.runtime.described import beyond_repr
 from ctxam.runtime.files import digest
 from ctxam.runtime.progress import log
 from ctxam.runtime.ranks import Ranks
@@ -52,7 +52,7 @@ class FeatureStore:
         self.speakers = sorted({recording.utterance.speaker for recording in everything})
         method = VERSION, stable_repr(extractor).encode()
         self.audio_checksum = digest([(one.utterance.speaker, one.signature) for one in everything])
-        self.fingerprint = digest(*method, code_of(extractor), self.audio_checksum)
+        self.fingerprint = digest(*method, beyond_repr(extractor), self.audio_checksum)
         self.released_fingerprint = digest(
             *method, [(one.utterance.speaker, one.released_signature) for one in everything]
         )

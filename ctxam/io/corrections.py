@@ -5,6 +5,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+from ctxam.corpus.walking import walk
 from ctxam.io.alignments import INDEX, PICTURE, VIEWER
 from ctxam.io.formats import OF_RECORDINGS
 from ctxam.io.lists import SKIPPED
@@ -15,6 +16,7 @@ from ctxam.runtime.outputs import Output, checksum
 from ctxam.runtime.progress import log
 
 NEW = ".new"  # the suffix of a result whose own name is held by a corrected file
+PRESUMED = "presumed "
 SUFFIXES = {suffix for suffix, _ in OF_RECORDINGS.values()}
 # Files with all the recordings, which a run may not have been asked for. They are valid while no alignment changes.
 OF_ALL = (
@@ -38,13 +40,23 @@ def _read_index(path: Path) -> dict[str, str]:
     return {}
 
 
+def _enter_released_files(output: Output) -> None:
+    """Start the ledger of a folder of version 0.1 or 0.2, where only a file's date tells whether it was corrected.
+
+    A date can mislead, so such a file gets a checksum that lets it be set aside, but never be deleted.
+    """
+    if output.ledger.checksums or not (last_written := output.folder / SKIPPED).exists():
+        return
+    for path in walk(output.folder):
+        if _recording_of(name := path.relative_to(output.folder).as_posix()) and path.is_file():
+            is_newer = path.stat().st_mtime_ns > last_written.stat().st_mtime_ns
+            output.ledger.checksums[name] = PRESUMED + ("corrected" if is_newer else checksum(path))
+
+
 def _is_corrected(output: Output, name: str) -> bool:
-    path, last_written = output.folder / name, output.folder / SKIPPED
-    if not (path.is_file() and path.stat().st_size):
-        return False
-    if not output.ledger.checksums and last_written.exists():  # versions 0.1 and 0.2 kept no checksums
-        return path.stat().st_mtime_ns > last_written.stat().st_mtime_ns
-    return not output.is_as_written(name)
+    path = output.folder / name
+    written = output.ledger.checksums.get(name, "").removeprefix(PRESUMED)
+    return path.is_file() and path.stat().st_size > 0 and checksum(path) != written
 
 
 def publish_alignments(output: Output, recordings: Collection[str], model: str) -> None:
@@ -59,9 +71,8 @@ def publish_alignments(output: Output, recordings: Collection[str], model: str) 
         model: The fingerprint of the model that aligned them.
     """
     fresh = set(output.staged_names())
+    _enter_released_files(output)
     known = list(output.ledger.checksums)
-    if not known and output.ledger.holds_work:
-        known = [f"{name}{suffix}" for name in recordings for suffix in SUFFIXES]
     earlier = [
         name
         for name in dict.fromkeys([*sorted(fresh), *known])
@@ -102,4 +113,4 @@ def publish_alignments(output: Output, recordings: Collection[str], model: str) 
         return name in OF_ALL and same_model and bool(now) and before == now
 
     output.ledger.model = model
-    output.replace_results([*OF_ALL, "states.txt", *known], stays)
+    output.replace_results([*OF_ALL, "states.txt"], stays)

@@ -3,14 +3,14 @@
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
 
-from ctxam.runtime.progress import log
+from ctxam.runtime.progress import log, warn_once
 
 F = TypeVar("F", bound=Callable[..., Any])
 OTHER_FOLDER = "Set the environment variable NUMBA_CACHE_DIR to another folder, or every run compiles them."
@@ -25,7 +25,7 @@ class _Cache(FunctionCache):
         try:
             return super().load_overload(signature, context)
         except Exception:  # unpickling damaged bytes can raise anything
-            _warn_once(
+            warn_once(
                 f"Compiled kernels in {self.cache_path} are damaged. They are only a cache, so they are made again."
             )
             with suppress(OSError):
@@ -37,12 +37,7 @@ class _Cache(FunctionCache):
             super().save_overload(signature, result)
         except (OSError, EOFError, pickle.UnpicklingError) as error:
             cause = getattr(error, "strerror", None) or error
-            _warn_once(f"Compiled kernels cannot be kept in {self.cache_path} ({cause}). {OTHER_FOLDER}")
-
-
-@cache
-def _warn_once(message: str) -> None:
-    log.warning("%s", message)
+            warn_once(f"Compiled kernels cannot be kept in {self.cache_path} ({cause}). {OTHER_FOLDER}")
 
 
 def _compile(function: F, **options: Any) -> F:

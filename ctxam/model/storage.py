@@ -167,11 +167,13 @@ def _check_texts(folder: Path, description: dict[str, Any]) -> None:
         lexicon = read_text(folder / LEXICON)
     with _reading(folder, DESCRIPTION):
         found = _checksums(description["model"], lexicon)
-        changed = [name for name, checksum in description.get("checksums", {}).items() if found[name] != checksum]
+        changed = [
+            name for name, checksum in description.get("checksums", {}).items() if checksum not in (None, found[name])
+        ]
     if changed:
         raise DamagedModelError(
             f"{folder}: the model is damaged ({changed[0]} is not the one that was saved). Copy it again, whole. If "
-            f'you edited that file on purpose, delete its line under "checksums" in {DESCRIPTION}.'
+            f'you edited that file on purpose, set its entry under "checksums" in {DESCRIPTION} to null.'
         )
     if is_cut and "checksums" not in description:  # versions 0.1 and 0.2 stored none
         log.warning("%s ends in the middle of a line, so words may be missing. Copy the model again.", folder / LEXICON)

@@ -4,15 +4,17 @@ import os
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from types import FunctionType
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
-from ctxam.runtime.files import digest, file_digest
-from ctxam.runtime.own_code import own_code
+from ctxam.runtime.files import digest
+from ctxam.runtime.outputs import checksum
+from ctxam.runtime.own_code import array_checksum, own_code
 from ctxam.runtime.settings import is_as_released
 
 
@@ -35,15 +37,25 @@ def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield from _leaves(f"{key}.{name}", part)
 
 
+def _named_content(value: Any) -> str | None:
+    """Return a checksum of the file or the model folder that `value` names, if it names one."""
+    if not isinstance(value, str | os.PathLike) or not value:
+        return None
+    return checksum(Path(value)) if os.path.isfile(value) or os.path.isfile(Path(value, "model.json")) else None
+
+
 def _text(value: Any) -> str:
     if isinstance(value, type | FunctionType):
         # A class of ctxam's or torch's may move to another module.
         package = value.__module__.partition(".")[0]
         return f"{package if package in ('ctxam', 'torch') else value.__module__}.{value.__qualname__}"
-    if isinstance(value, str | os.PathLike) and os.path.isfile(value):
-        return f"{Path(value).name} with checksum {file_digest(Path(value))}"
+    if content := _named_content(value):
+        return f"{Path(value).name} with checksum {content}"
     if isinstance(value, Tensor | np.ndarray):
-        return f"an array with checksum {digest(value.tolist())}"
+        return f"an array with checksum {array_checksum(value)}"
+    if isinstance(value, nn.Module):
+        tensors = [(name, array_checksum(one)) for name, one in chain(value.named_parameters(), value.named_buffers())]
+        return f"a {type(value).__name__} with checksum {digest(repr(value), tensors)}"
     if isinstance(value, list | tuple):
         return f"[{','.join(map(_text, value))}]"
     return repr(int(value) if isinstance(value, float) and value.is_integer() else value)
@@ -51,12 +63,19 @@ def _text(value: Any) -> str:
 
 def code_of(settings: Any) -> dict[str, str]:
     """Return the `own_code` of every class, function and object in `settings`."""
-    values = (value for _, value in _leaves("", settings))
-    return own_code(
-        value if isinstance(value, type | FunctionType) else type(value)
-        for value in values
-        if type(value).__module__.partition(".")[0] != "numpy"
+    values = [value for _, value in _leaves("", settings)]
+    values += [part for value in values if isinstance(value, nn.Module) for part in value.modules()]
+    return own_code(value if isinstance(value, type | FunctionType) else type(value) for value in values)
+
+
+def beyond_repr(settings: Any) -> tuple[dict[str, str], dict[str, str]]:
+    """Return what the `repr` of `settings` lacks: their code, and the content of their files, tensors and modules."""
+    hidden = (
+        leaf
+        for leaf in _leaves("", settings)
+        if isinstance(leaf[1], Tensor | np.ndarray | nn.Module) or _named_content(leaf[1])
     )
+    return code_of(settings), {name: _text(value) for name, value in hidden}
 
 
 def described(key: str, settings: Any) -> dict[str, str]:

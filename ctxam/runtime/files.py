@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -111,6 +112,11 @@ def claim(folder: Path, command: str) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def keep_beside(path: Path) -> Path:
+    """Rename `path` to `PATH.earlier-NUMBER`, and return that."""
+    return path.rename(next(kept for number in count(1) if not (kept := Path(f"{path}.{EARLIER}-{number}")).exists()))
 
 
 def sweep(folder: Path) -> None:

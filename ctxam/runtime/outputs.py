@@ -76,7 +76,7 @@ class Output:
     def staged_names(self) -> list[str]:
         """Return the results that are waiting to be published, with a model first."""
         names = (path.relative_to(self.staged).as_posix() for path in self.staged.rglob("*") if path.is_file())
-        is_model = (self.staged / MODEL / "model.json").is_file()
+        is_model = (self.staged / MODEL / "tensors.safetensors").is_file()
         return [MODEL] * is_model + sorted(name for name in names if not (is_model and name.startswith(f"{MODEL}/")))
 
     def is_as_written(self, name: str) -> bool:

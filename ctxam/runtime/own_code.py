@@ -6,20 +6,26 @@ those it is the compiled functions, and the global values that they name.
 """
 
 import ast
+import dis
 import importlib.util
 import inspect
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from importlib import metadata
+from importlib.machinery import ModuleSpec
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor, nn
 
 from ctxam.runtime.files import digest
+from ctxam.runtime.progress import warn_once
 
-FRAMEWORKS = {"ctxam", "torch", *sys.stdlib_module_names}  # upgrading these must void no checkpoint
+FRAMEWORKS = {"ctxam", "torch", "numpy", *sys.stdlib_module_names}  # upgrading these must void no checkpoint
 LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 Checksums = dict[str, str]  # by the name of a module, or of a script's class, function or value
 
@@ -69,48 +75,45 @@ def _without_docstrings(tree: ast.AST) -> str:
     return ast.unparse(tree)
 
 
-def _add_module(module: str, found: Checksums) -> None:
-    waiting = [module]
-    while waiting:
-        if (module := waiting.pop()) in found or not (file := _file_of(module)):
-            continue
-        try:
-            tree = ast.parse(file.read_bytes())
-        except (OSError, SyntaxError, ValueError):  # such a file cannot be among those that run
-            continue
-        found[module] = digest(_without_docstrings(tree))
-        waiting += filter(_is_own, _imports(tree, module if file.stem == "__init__" else module.rpartition(".")[0]))
+class _Snapshot(NamedTuple):
+    """A module's file as it was when it was first read."""
+
+    spec: ModuleSpec | None  # that of the import which was in force then; reloading makes a new one
+    checksum: str
+    imports: list[str]
 
 
-def _codes(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    yield from (inner for one in code.co_consts if isinstance(one, CodeType) for inner in _codes(one))
+_snapshots: dict[tuple[str, Path], _Snapshot] = {}
 
 
-def _shown(value: Any, found: Checksums) -> str:
-    """Describe a value that a script's code uses, in the same words in every process."""
-    if isinstance(value, ModuleType):
-        if _is_own(value.__name__):
-            _add_module(value.__name__, found)
-        return value.__name__
-    if isinstance(value, type | FunctionType):
-        _add(value, found)
-        return value.__qualname__
-    if isinstance(value, list | tuple | set | frozenset | dict):
-        parts = [_shown(part, found) for part in (value.items() if isinstance(value, dict) else value)]
-        return str(sorted(parts) if isinstance(value, set | frozenset) else parts)
-    return type(value).__qualname__ if " at 0x" in repr(value) else repr(value)
+def _snapshot(module: str, file: Path) -> _Snapshot:
+    """Describe the code of `module` that this process runs, which is not the file's once that has been edited."""
+    spec = getattr(sys.modules.get(module), "__spec__", None)
+    try:
+        tree = ast.parse(file.read_bytes())
+    except (OSError, SyntaxError, ValueError):  # it is in the middle of being edited, or is never imported
+        tree = ast.parse("")
+    imports = list(_imports(tree, module if file.stem == "__init__" else module.rpartition(".")[0]))
+    now = _Snapshot(spec, digest(_without_docstrings(tree)), imports)
+    first = _snapshots.get((module, file))
+    if spec and first and first.checksum != now.checksum:
+        if first.spec is spec:
+            warn_once(
+                f"{file} has been edited since it was imported. This process still runs the code that it had then."
+            )
+            return first
+        if first.spec is None:  # the import may have come before or after the edit, so this must match neither
+            warn_once(f"{file} was edited while this process ran, so the next run will not reuse its results.")
+            first = _snapshots[module, file] = now._replace(checksum=digest(first.checksum, now.checksum))
+            return first
+    _snapshots[module, file] = now
+    return now
 
 
-def _function(function: FunctionType, found: Checksums) -> str:
-    parts: list[Any] = [function.__defaults__, function.__kwdefaults__]
-    with suppress(ValueError):  # a cell may still be empty
-        parts += [cell.cell_contents for cell in function.__closure__ or ()]
-    for code in _codes(function.__code__):
-        constants = [one for one in code.co_consts if not isinstance(one, CodeType)]
-        parts += [code.co_code, code.co_names, constants]
-        parts += [function.__globals__[name] for name in code.co_names if name in function.__globals__]
-    return digest(_shown(parts, found))
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for inner in (one for one in code.co_consts if isinstance(one, CodeType)):
+        yield from _instructions(inner)
 
 
 def _members(kind: type) -> Iterator[tuple[str, Any]]:
@@ -119,31 +122,104 @@ def _members(kind: type) -> Iterator[tuple[str, Any]]:
         member = member.func if isinstance(member, cached_property) else member
         if isinstance(member, FunctionType):
             # The methods that @dataclass generates have only the fields, which count as settings.
-            if inspect.unwrap(member).__code__.co_qualname.startswith(kind.__qualname__):
+            if not inspect.unwrap(member).__code__.co_qualname.startswith("__create_fn__"):
                 yield name, member
         elif not (name.startswith("__") or name == "_abc_impl"):
             yield name, member
 
 
-def _add(value: Any, found: Checksums) -> None:
-    for one in value.__mro__ if isinstance(value, type) else [inspect.unwrap(value)]:
-        module = getattr(one, "__module__", None) or "builtins"
-        if module.partition(".")[0] in FRAMEWORKS:
-            continue
-        if module != "__main__" and _file_of(module):
-            _add_module(module, found)
-        elif isinstance(one, type | FunctionType) and one.__qualname__ not in found:
-            found[one.__qualname__] = ""  # the code may name itself
-            described = _shown(list(_members(one)), found) if isinstance(one, type) else _function(one, found)
-            found[one.__qualname__] = digest(described)
+def _package(value: Any) -> str:
+    return (getattr(value, "__module__", None) or "builtins").partition(".")[0]
+
+
+def array_checksum(array: Tensor | np.ndarray) -> str:
+    """Return a checksum of the values of a tensor or an array."""
+    values = array.detach().cpu().double().numpy() if isinstance(array, Tensor) else array
+    return digest(values.shape, values.tolist() if values.dtype.hasobject else values.tobytes())
+
+
+class _Collector:
+    """Gathers the `checksums` of some definitions, and of all that they use."""
+
+    def __init__(self) -> None:
+        self.checksums: Checksums = {}
+        self._seen: dict[int, Any] = {}  # code and objects may name themselves
+
+    def _is_new(self, value: Any) -> bool:
+        is_new, self._seen[id(value)] = id(value) not in self._seen, value
+        return is_new
+
+    def add_module(self, module: str) -> None:
+        waiting = [module]
+        while waiting:
+            if (module := waiting.pop()) not in self.checksums and (file := _file_of(module)):
+                _, self.checksums[module], imports = _snapshot(module, file)
+                waiting += filter(_is_own, imports)
+
+    def add(self, definition: Any) -> None:
+        for one in definition.__mro__ if isinstance(definition, type) else [definition, inspect.unwrap(definition)]:
+            if _package(one) in FRAMEWORKS or not isinstance(one, type | FunctionType) or not self._is_new(one):
+                continue
+            if one.__module__ != "__main__" and _file_of(one.__module__):
+                self.add_module(one.__module__)
+            else:
+                parts = self._shown(list(_members(one)) if isinstance(one, type) else self._parts(one))
+                # Several lambdas have one name.
+                self.checksums[one.__qualname__] = digest(self.checksums.get(one.__qualname__), parts)
+
+    def _parts(self, function: FunctionType) -> list[Any]:
+        """Return what a script's function does: its instructions, its defaults, and the outer values that it reads."""
+        parts: list[Any] = [function.__defaults__, function.__kwdefaults__]
+        with suppress(ValueError):  # a cell may still be empty
+            parts += [cell.cell_contents for cell in function.__closure__ or ()]
+        source = ""
+        for step in _instructions(function.__code__):
+            parts += [step.opname, None if isinstance(step.argval, CodeType) else step.argval]
+            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+                parts.append(function.__globals__.get(step.argval))
+            elif step.opname in ("IMPORT_NAME", "IMPORT_FROM"):
+                source = step.argval if step.opname == "IMPORT_NAME" else source
+                for module in filter(_is_own, {source, f"{source}.{step.argval}"}):
+                    self.add_module(module)
+        return parts
+
+    def _shown(self, value: Any) -> str:
+        """Describe a value that a script's code uses, in the same words in every process."""
+        if isinstance(value, str | bytes | int | float | None):
+            return repr(value)
+        if isinstance(value, ModuleType):
+            if _is_own(value.__name__):
+                self.add_module(value.__name__)
+            return value.__name__
+        if isinstance(value, type | FunctionType) or "__wrapped__" in getattr(value, "__dict__", ()):
+            self.add(value)
+            return value.__qualname__
+        if isinstance(value, Tensor | np.ndarray):
+            return array_checksum(value)
+        if isinstance(value, partial):
+            return self._shown([value.func, value.args, value.keywords])
+        if isinstance(value, MethodType):
+            return self._shown([value.__func__, value.__self__])
+        if isinstance(value, tuple | set | frozenset):
+            parts = list(map(self._shown, value))
+            return str(parts if isinstance(value, tuple) else sorted(parts))
+        if not self._is_new(value):
+            return type(value).__qualname__
+        if isinstance(value, list | dict):
+            return self._shown(tuple(value.items() if isinstance(value, dict) else value))
+        if isinstance(value, nn.Module):
+            return self._shown([repr(value), list(map(type, value.modules())), dict(value.state_dict())])
+        if hasattr(value, "__dict__") and (_package(type(value)) == "__main__" or _is_own(type(value).__module__)):
+            return self._shown([type(value), vars(value)])
+        return type(value).__qualname__ if " at 0x" in repr(value) else repr(value)
 
 
 def own_code(definitions: Iterable[Any]) -> Checksums:
     """Return checksums of the code behind `definitions`, which are classes and functions.
 
-    The result is empty for those of ctxam, torch and the standard library.
+    The result is empty for those of ctxam, torch, NumPy and the standard library.
     """
-    found: Checksums = {}
+    collector = _Collector()
     for definition in definitions:
-        _add(definition, found)
-    return dict(sorted(found.items()))
+        collector.add(definition)
+    return dict(sorted(collector.checksums.items()))

@@ -76,6 +76,12 @@ def reporting(file: Path | None) -> Iterator[None]:
 
 
 @cache
+def warn_once(message: str) -> None:
+    """Log a warning, unless this process has given the same one before."""
+    log.warning("%s", message)
+
+
+@cache
 def _bars() -> Progress:
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
     return Progress(*columns, console=console, transient=True)

@@ -66,9 +66,11 @@ def test_in_a_folder_of_version_0_2_a_file_s_date_tells_whether_it_was_corrected
     (OUT / ".ctxam/written.json").unlink()
     corrected, earlier = correct("a.TextGrid"), (OUT / "b.TextGrid").read_bytes()
     os.utime(OUT / "a.TextGrid", (2e9, 2e9))
-    align(f"model={run / 'stages/monophone/model'}")
+    other = f"model={run / 'stages/monophone/model'}"
+    assert "not in data=: b.TextGrid" in align(other, "data=data/c.wav")
+    assert "kept as they are: a.TextGrid." in align(other)
     assert (OUT / "a.TextGrid").read_bytes() == corrected
-    assert (OUT / "earlier/1/b.TextGrid").read_bytes() == earlier != (OUT / "b.TextGrid").read_bytes()
+    assert (OUT / "earlier/2/b.TextGrid").read_bytes() == earlier != (OUT / "b.TextGrid").read_bytes()
 
 
 def test_files_that_were_not_asked_for_again_stay_only_while_they_are_true(align):

@@ -1,16 +1,20 @@
 """Editing one's own stage, network or features voids their results, and nothing else does."""
 
+import copy
 import sys
 from pathlib import Path
 
 import pytest
+import torch
 from safekeeping import copy_corpus, training
 from support import python, run_ctxam
 
+from ctxam.runtime.described import described
 from ctxam.runtime.own_code import own_code
 
 STAGE = """
 import dataclasses
+from pathlib import Path
 import ctxam
 
 @dataclasses.dataclass(kw_only=True)
@@ -23,8 +27,10 @@ class Widen(ctxam.training.Stage):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Louder(ctxam.features.MFCC):
+    gain: str = "mine/gain.py"
+
     def frames(self, samples, rate):
-        return 2 * super().frames(samples, rate)
+        return float(Path(self.gain).read_text()) * 2 * super().frames(samples, rate)
 """
 NETWORK = """
 import torch
@@ -46,7 +52,13 @@ def edit(run, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     copy_corpus(run, tmp_path / "data")
     Path("mine").mkdir()
-    for name, text in {"__init__": "", "stage": STAGE, "sizes": "AMOUNT = 0.1\n", "network": NETWORK}.items():
+    for name, text in {
+        "__init__": "",
+        "gain": "1",
+        "stage": STAGE,
+        "sizes": "AMOUNT = 0.1\n",
+        "network": NETWORK,
+    }.items():
         Path(f"mine/{name}.py").write_text(text)
 
     def forget():
@@ -92,15 +104,47 @@ def test_features_are_computed_again_when_their_extractor_is_edited(edit):
     train(*keys)
     edit("stage", "2 * super()", "3 * super()")
     assert "monophone starts again" in train(*keys)
-    assert len({path.read_bytes() for path in Path("run/features").glob("*.npy")}) == 2
+    edit("gain", "1", "5")
+    assert "this has changed: features.gain" in train(*keys)
+    assert len({path.read_bytes() for path in Path("run/features").glob("*.npy")}) == 3
+
+
+def test_a_file_that_is_edited_after_its_import_counts_only_once_it_is_imported_again(edit):
+    keys = ["+stages.wide._target_=mine.stage.Widen"]
+    train(*keys)
+    train(*keys)
+    Path("mine/sizes.py").write_text("AMOUNT = 0.2\n")
+    assert "has been edited since it was imported" in train(*keys, "+stages.wide.iterations=2")
+    edit("sizes", "0.2", "0.2")
+    assert "changed: the code of mine.sizes" in train(*keys, "+stages.wide.iterations=2")
+
+
+def test_a_module_as_a_setting_counts_by_its_weights():
+    first, second = torch.nn.Linear(2, 2), torch.nn.Linear(2, 2)
+    assert described("teacher", first) == described("teacher", copy.deepcopy(first)) != described("teacher", second)
 
 
 SCRIPT = """
-import dataclasses
-SIZES, UNRELATED = {"width": 3}, 1
+import dataclasses, functools, time
+import torch
+SIZES, UNRELATED, depth = {"width": 3}, 1, time.time()
+
+class Config:
+    def __init__(self):
+        self.scale, self.itself = 10, self
+
+@functools.cache
+def cached():
+    return 11
+
+def traced(function):
+    return lambda *arguments: function(*arguments)
 
 def helper(values, step=1):
     return [value * SIZES["width"] for value in values if value not in {"a", "b", "c"}]
+
+config, bound, first, second = Config(), functools.partial(helper, step=12), lambda: 13, lambda: 14
+table = torch.arange(5000) % 4016
 
 @dataclasses.dataclass
 class Mine:
@@ -108,8 +152,14 @@ class Mine:
 
     @property
     def size(self):
-        return helper([self.depth])
+        return helper([self.depth]), config, cached(), bound, first, second, table
+
+    @traced
+    def step(self):
+        return 15
 """
+EDITS = [("3}", "4}"), ("value *", "value +"), ("step=1)", "step=2)"), ("4016", "4015")]
+EDITS += [(str(number), "99") for number in range(10, 16)]
 
 
 def of_script(text):
@@ -118,12 +168,20 @@ def of_script(text):
     return own_code([names["Mine"]])
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "matters"),
-    [("3}", "4}", True), ("value *", "value +", True), ("step=1", "step=2", True), ("}, 1", "}, 2\n\n", False)],
-)
-def test_in_a_script_or_a_notebook_only_the_code_that_the_class_uses_counts(old, new, matters):
-    assert (of_script(SCRIPT.replace(old, new)) != of_script(SCRIPT)) == matters
+@pytest.mark.parametrize(("old", "new"), EDITS)
+def test_in_a_script_or_a_notebook_all_that_the_class_uses_counts(old, new):
+    assert of_script(SCRIPT.replace(old, new)) != of_script(SCRIPT)
+
+
+def test_the_rest_of_a_script_does_not_count():
+    assert of_script(SCRIPT.replace("}, 1", "}, 2").replace("\n\n", "\n\n\n")) == of_script(SCRIPT)
+
+
+def test_a_script_s_function_may_import_a_file_of_the_user_s(edit):
+    script = SCRIPT.replace("return 15", "from mine import sizes")
+    before = of_script(script)
+    edit("sizes", "0.1", "0.2")
+    assert of_script(script) != before
 
 
 def test_a_script_s_code_has_the_same_checksums_in_every_process():

@@ -11,6 +11,7 @@ from safekeeping import SHORT, copy_corpus, killed_at, snapshot, tensors, traini
 from support import ROOT, metrics, model_of, refused, run_ctxam
 
 import ctxam
+from ctxam.corpus.demo import Demo
 from ctxam.corpus.layouts import read_utterances
 from ctxam.features import identity
 
@@ -58,10 +59,32 @@ def test_a_refused_command_changes_nothing(train, command, cause):
 def test_the_demo_is_refused_in_a_run_from_python_and_trained_when_it_is_named(train):
     stages = [ctxam.training.stages.FlatStart(iterations=2, soft_iterations=1)]
     ctxam.train(read_utterances("data/train"), "data/lexicon.txt", stages=stages, out="own")
+    shutil.rmtree("own/stages")
     assert "synthetic demo" in refused("train", "out=own")
     model = tensors(Path("own/model"))
     run_ctxam("train", "corpus=demo", "corpus.speakers=1", "corpus.utterances=4", *SHORT, "evaluate=false", "out=own")
     assert tensors(Path("own/earlier/1/model")) == model != tensors(Path("own/model"))
+
+
+def test_an_edited_demo_corpus_is_kept(tmp_path):
+    lexicon = tmp_path / "corpus/lexicon.txt"
+    for seed in range(3):
+        Demo(speakers=1, utterances=1, seed=seed).load(tmp_path)
+        if seed == 0:
+            lexicon.write_text("mine")
+            os.utime(lexicon, (2e9, 2e9))
+    assert [path.read_text() for path in tmp_path.glob("corpus.earlier-*/lexicon.txt")] == ["mine"]
+
+
+def test_a_sweep_in_which_no_job_finishes_leaves_the_earlier_one_as_it_was(train):
+    def contents():
+        return {path: data for path, (data, _) in snapshot(Path("sweep")).items() if path.suffix != ".lock"}
+
+    command = *training(Path("data"), "sweep", "evaluate=false", "stages.triphone.leaves=70,80"), "--multirun"
+    run_ctxam(*command)
+    before = contents()
+    refused(*command, "corpus.lm=absent", "corpus.groups=absent")
+    assert contents() == before
 
 
 def test_a_replaced_model_is_kept_with_its_results_and_its_stage_is_taken_back(train):

@@ -66,6 +66,13 @@ def test_a_release_s_iterations_beside_an_older_finished_stage_go_on_and_that_st
     assert model_of(tmp_path / "run/earlier/1/stages/triphone") == model_of(stages / "monophone")
 
 
+def test_a_release_s_stages_come_back_after_a_run_with_another_key(command, tmp_path):
+    shutil.copytree(HERE / "half_finished_0.2", tmp_path / "run")
+    (tmp_path / "run/.ctxam").mkdir()
+    assert "An older ctxam wrote its checkpoint" in run_ctxam(*command, *FLAT_START, "seed=1")
+    assert "triphone: 1 of 3 iterations were done before" in run_ctxam(*command, *FLAT_START)
+
+
 def test_a_run_from_a_stored_model_keeps_its_key(command, tmp_path):
     run_ctxam(*command, f"init={HERE / 'half_finished/stages/monophone/model'}")
     assert record(tmp_path)["key"] == KEYS["init"]

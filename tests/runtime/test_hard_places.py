@@ -183,7 +183,7 @@ def test_a_model_may_have_other_line_ends_and_a_lexicon_that_was_edited_on_purpo
         (saved / name).write_bytes(b"\xef\xbb\xbf" + (saved / name).read_bytes().replace(b"\n", b"\r\n"))
     count = len(ctxam.load_model(saved).lexicon)
     description = json.loads((saved / "model.json").read_bytes())
-    del description["checksums"]["lexicon.txt"]
+    description["checksums"]["lexicon.txt"] = None
     (saved / "model.json").write_text(json.dumps(description))
     with (saved / "lexicon.txt").open("a") as file:
         file.write("sea 1 0.5 S IY\n")

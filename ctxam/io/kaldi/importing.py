@@ -14,7 +14,7 @@ from ctxam.hmm.phones import Phones
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.io.kaldi.conversion import hmms_of, mixtures_of, phones_of
 from ctxam.io.kaldi.objects import read_model, read_tree
-from ctxam.io.kaldi.options import FeatureOptions, kaldi_options, mfa_options
+from ctxam.io.kaldi.options import CONFIGS, FeatureOptions, kaldi_options, mfa_options
 from ctxam.io.kaldi.sources import MODEL, OWN_SETTINGS, Source, opened
 from ctxam.model.description import PARTS, Builder
 from ctxam.model.migrations import migrated
@@ -44,15 +44,21 @@ class _Settings(NamedTuple):
 
 def _own_settings(source: Source) -> _Settings:
     """Read those of a model that ctxam exported, whose features are not Kaldi's."""
-    stored = json.loads(source.text(OWN_SETTINGS))
-    own = Builder({}, Lexicon([]), PARTS).build(migrated(stored["settings"], stored["format"]))
+    try:
+        stored = json.loads(source.text(OWN_SETTINGS))
+        own = Builder({}, Lexicon([]), PARTS).build(migrated(stored["settings"], stored["format"]))
+    except DAMAGE as error:
+        raise CtxamError(
+            f"{source.name}: {OWN_SETTINGS} cannot be read ({str(error).rstrip('.')}). Export the model again, or "
+            "upgrade ctxam if a newer one exported it."
+        ) from None
     features = kaldi_options(source, own["extractor"])
     return _Settings(features, own["graph_scale"], fmllr=own["fmllr"] or KALDI_FMLLR, weights=own["weights"])
 
 
 def _settings(source: Source, meta: dict[str, Any]) -> _Settings:
     is_export = source.read(OWN_SETTINGS) is not None
-    if not meta and source.read("mfcc.conf") is None:
+    if not meta and source.read(*CONFIGS[:2]) is None:
         if is_export:
             return _own_settings(source)
         # Kaldi writes each mixture's constants, and ctxam's export leaves them for Kaldi to compute.

@@ -130,7 +130,8 @@ def _normalisation(source: Source) -> str:
         source.read("online_cmvn") is None,
         f"{source.name}: online_cmvn cannot be imported. Use a model that was trained with each speaker's CMVN.",
     )
-    old_form = TRUTH[source.text("norm_vars").strip().lower() or "false"]  # the file of Kaldi's earliest scripts
+    old_form = TRUTH.get(source.text("norm_vars").strip().lower() or "false")  # a file of Kaldi's earliest scripts
+    require(old_form is not None, f"{source.name}: norm_vars must hold true or false. Correct it.")
     cmvn = _read(source, ("cmvn_opts",), CMVN_OPTIONS | {"norm_vars": old_form})
     require(
         cmvn["norm_means"] or not cmvn["norm_vars"],
@@ -143,7 +144,9 @@ def kaldi_options(source: Source, extractor: Extractor | None = None) -> Feature
     """Read the options of a Kaldi folder. An `extractor` of ctxam's own takes the place of `mfcc.conf`."""
     normalise = _normalisation(source)
     if extractor:
-        extractor = extractor.replace(normalise=normalise) if source.read("cmvn_opts") is not None else extractor
+        extractor = (
+            extractor.replace(normalise=normalise) if source.read("cmvn_opts", "norm_vars") is not None else extractor
+        )
     else:
         if source.read(*CONFIGS[:2]) is None:
             for name in "plp.conf", "fbank.conf":
