@@ -13,11 +13,11 @@ import torch.distributed as dist
 
 from ctxam.runtime import slurm
 from ctxam.runtime.errors import CtxamError, require
-from ctxam.runtime.lifeline import watched
 from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.resources import pick_device, usable_cores
 
 TIMEOUT = timedelta(hours=6)  # ranks may wait this long for one that is slow, as when it builds a large graph
+NCCL_TIMEOUT = timedelta(minutes=20)  # ranks wait for each other over gloo, so over NCCL only a dead one is this late
 JOIN_TIMEOUT = timedelta(minutes=5)  # srun starts its tasks together, so one that is later than this will not come
 
 
@@ -26,7 +26,7 @@ def _with_cards(ranks: Ranks, device: torch.device) -> Ranks:
     card = (socket.gethostname(), str(torch.cuda.get_device_properties(device).uuid)) if device.type == "cuda" else None
     cards = ranks.gather(card)
     if None not in cards and len(set(cards)) == ranks.size and dist.is_nccl_available():
-        return replace(ranks, cards=dist.new_group(backend="nccl", timeout=TIMEOUT))
+        return replace(ranks, cards=dist.new_group(backend="nccl", timeout=NCCL_TIMEOUT))
     if ranks.first and any(cards):
         print(
             f"warning: {ranks.size} ranks have {len(set(cards) - {None})} cards, so their sums go through the host and "
@@ -36,8 +36,8 @@ def _with_cards(ranks: Ranks, device: torch.device) -> Ranks:
     return ranks
 
 
-def _meet_tasks(step: slurm.Step) -> tuple[dist.Store, str]:
-    """Wait for all the tasks of an srun step. Return the store that they share, and the host of rank 0."""
+def _meet_tasks(step: slurm.Step) -> dist.Store:
+    """Wait for all the tasks of an srun step. Return the store that they share."""
     host, port = slurm.first_rank_address(step)
     try:
         shared = dist.TCPStore(host, port, is_master=step.rank == 0, timeout=JOIN_TIMEOUT, wait_for_workers=False)
@@ -54,11 +54,11 @@ def _meet_tasks(step: slurm.Step) -> tuple[dist.Store, str]:
             f"an address of the first node that all nodes can reach. {slurm.SEPARATE_RUNS}"
         ) from None
     store.set_timeout(TIMEOUT)
-    return store, host
+    return store
 
 
-def _meet_ranks() -> tuple[dist.Store, str]:
-    """Wait for the ranks that torch's environment variables describe. Return their store, and the host of rank 0."""
+def _meet_ranks() -> dist.Store:
+    """Wait for the ranks that torch's environment variables describe. Return their store."""
     missing = [name for name in ("RANK", "MASTER_ADDR", "MASTER_PORT") if not os.environ.get(name)]
     require(
         not missing,
@@ -67,8 +67,7 @@ def _meet_ranks() -> tuple[dist.Store, str]:
     )
     shared, _, _ = next(dist.rendezvous("env://", timeout=TIMEOUT))
     # torchrun keeps its store across restarts, so each attempt needs names of its own.
-    store = dist.PrefixStore(f"ctxam-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", shared)
-    return store, os.environ["MASTER_ADDR"]
+    return dist.PrefixStore(f"ctxam-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", shared)
 
 
 def _require_same_settings(ranks: Ranks) -> None:
@@ -134,9 +133,9 @@ def join_job(device_name: str, threads: int | None) -> Iterator[tuple[Ranks, tor
         torch.set_num_threads(threads or _cores_of_rank(ranks, ranks_per_task))
         yield ranks, device
         return
-    store, host = _meet_tasks(step) if step else _meet_ranks()
+    store = _meet_tasks(step) if step else _meet_ranks()
     dist.init_process_group("gloo", store=store, rank=ranks.rank, world_size=ranks.size, timeout=TIMEOUT)
-    with watched(ranks, host):
+    try:
         if step:
             _require_same_settings(ranks)
         cores = _cores_of_rank(ranks, ranks_per_task)  # a collective, so a rank that has `threads` calls it too
@@ -144,4 +143,11 @@ def join_job(device_name: str, threads: int | None) -> Iterator[tuple[Ranks, tor
         ranks = _with_cards(ranks, device)
         yield ranks, device
         ranks.wait()
+    except RuntimeError as error:
+        if "gloo/transport" not in str(error):  # gloo has no type of its own for a lost connection
+            raise
+        raise ConnectionError(
+            f"Rank {ranks.rank} stops, because another rank has failed. That rank's output has the cause; if it has "
+            "none, the rank was killed, perhaps for lack of memory"
+        ) from None
     dist.destroy_process_group()

@@ -22,8 +22,10 @@ class Failing(Stage):
             raise CtxamError("the disk caught fire")
         if job.ranks.rank == 1 and self.how == "kill":
             os.kill(os.getpid(), signal.SIGKILL)
-        if self.how == "kill":
-            time.sleep(300)  # as in a collective on a card, which would not notice
+        if job.ranks.rank == 1 and self.how == "kill_while_busy":
+            os.kill(os.getpid(), signal.SIGKILL)
+        if self.how == "kill_while_busy":
+            time.sleep(300)  # as in a collective on a GPU, which would not notice
         if self.how == "shape":
             job.ranks.all_reduce(torch.zeros(2 + job.ranks.rank))
         if self.how == "signal" and iteration == 1 and not Path("signalled").exists():
@@ -95,8 +97,8 @@ FAILING_RUN = "corpus.speakers=2", "corpus.utterances=3", *QUICK, "stages.tripho
 @pytest.mark.parametrize(
     ("how", "statuses", "message"),
     [
-        ("error", [1, 2], "rank 1 failed: the disk caught fire"),
-        ("kill", [1, -9, 1], r"rank 1 \(process \d+ on .*\) was killed.* It had used \d.\d GiB"),
+        ("error", [1, 2], "another rank has failed"),
+        ("kill", [1, -9, 1], "another rank has failed.* killed"),
         ("shape", None, r"rank 1 calls all_reduce\(float32\[3\]\); rank 0 calls all_reduce\(float32\[2\]\)"),
     ],
 )
@@ -106,6 +108,14 @@ def test_when_one_rank_fails_the_others_stop_with_the_cause(tmp_path, how, statu
     printed = on_ranks(len(statuses or "ab"), *command, statuses=statuses or [AnyFailure()] * 2, cwd=tmp_path)
     assert all(re.search(message, output) for output in printed[::2])
     assert "Traceback" not in "".join(printed)
+    assert ("the disk caught fire" in printed[1]) == (how == "error")
+
+
+@pytest.mark.thorough
+def test_torchrun_ends_a_busy_rank_when_another_dies(tmp_path):
+    (tmp_path / "failing.py").write_text(FAILING)
+    command = "train", *FAILING_RUN, "stages.triphone.how=kill_while_busy", "out=run"
+    assert "SIGKILL" in torchrun(2, *command, status=1, timeout=250, cwd=tmp_path)
 
 
 class AnyFailure:
