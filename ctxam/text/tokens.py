@@ -1,8 +1,10 @@
 """From written text to the words that are spoken."""
 
 import re
+from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import pairwise
+from contextlib import contextmanager
+from itertools import chain, pairwise
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -29,6 +31,20 @@ class Token(NamedTuple):
     def plain(cls, word: str) -> "Token":
         """A word that is read as it is written."""
         return cls(word, ((word,),))
+
+
+_Tokenised = tuple[tuple[Token, ...], "array[int]"]  # a text's tokens, and the start and the end of each
+_memories: list[dict[tuple["Normaliser", int], tuple[Lexicon, dict[str, _Tokenised]]]] = []
+
+
+@contextmanager
+def tokenising_once() -> Iterator[None]:
+    """Within the block, each text is tokenised only once for each lexicon. The results are then let go."""
+    _memories.append(next(iter(_memories), {}))
+    try:
+        yield
+    finally:
+        _memories.pop()
 
 
 class Normaliser:
@@ -93,6 +109,18 @@ class Normaliser:
 
     def located(self, text: str, lexicon: Lexicon) -> list[tuple[Token, Span]]:
         """The tokens of `text`, with their first characters and their ends. Loose punctuation is left out."""
+        tokens, edges = self._remembered(text, lexicon)
+        return list(zip(tokens, zip(edges[::2], edges[1::2], strict=True), strict=True))
+
+    def _remembered(self, text: str, lexicon: Lexicon) -> _Tokenised:
+        # Holding the lexicon keeps its id from being reused.
+        _, texts = next(iter(_memories), {}).setdefault((self, id(lexicon)), (lexicon, {}))
+        if text not in texts:
+            located = self._tokenise(text, lexicon)
+            texts[text] = tuple(token for token, _ in located), array("I", chain(*(span for _, span in located)))
+        return texts[text]
+
+    def _tokenise(self, text: str, lexicon: Lexicon) -> list[tuple[Token, Span]]:
         made = lexicon.derived(_made_tokens).setdefault(self, {})
         labelled = {
             place
@@ -112,6 +140,8 @@ class Normaliser:
 
     def tokens(self, text: str, lexicon: Lexicon) -> list[Token]:
         """The same without their places."""
+        if type(self).located is Normaliser.located:
+            return list(self._remembered(text, lexicon)[0])
         return [token for token, _ in self.located(text, lexicon)]
 
 
