@@ -14,7 +14,7 @@ FEATURES = 40
 
 
 def run(bench: Bench) -> None:
-    stage = recipe("chain").stages["chain"]
+    stage = recipe("chain").stages()["chain"]
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     texts = [utterance.text for utterance in read_utterances(bench.corpus / "train")]
     criterion = ctxam.LFMMILoss.from_transcripts(texts, bench.corpus / "lexicon.txt")

@@ -50,7 +50,7 @@ def run(bench: Bench) -> None:
     model = with_guesses(model, train)  # so that no job guesses, which costs the same for any amount of speech
     recogniser = ctxam.Recogniser(model, lm)
     recogniser.transcribe(test[:1])
-    stage = replace(recipe("hybrid").stages["hybrid"], iterations=1, speeds=[])
+    stage = replace(recipe("hybrid").stages()["hybrid"], iterations=1, speeds=[])
     jobs = {
         "sat": (train, lambda device: ctxam.train(train, model.lexicon, experiment="sat", device=device)),
         "one epoch of the network": (

@@ -5,21 +5,26 @@ from functools import partial
 from benchmarks.bench import Bench, timed
 from ctxam import load_model
 from ctxam.corpus.corpora import Corpus
-from ctxam.training.job import Job, Record
+from ctxam.training import State, TrainingData, TreeStatistics
 from ctxam.training.sets import Sets
 from ctxam.training.stages import CompleteLinkStage, GeneralisedStage, TreeStage, TwoStepStage
+from ctxam.training.state import Record
+from ctxam.tying import CompleteLink, DecisionTrees, GeneralisedTriphones, TwoStep
 
 SIZE = 2000
+TREES = partial(DecisionTrees, leaves=SIZE)
 METHODS = {
-    "tree": TreeStage(leaves=SIZE),
-    "tree, cross-validated": TreeStage(leaves=SIZE, min_count=50, cross_validate=True),
-    "tree, merged from 3,000": TreeStage(leaves=SIZE, merge_from=3000),
-    "single tree, until words differ": TreeStage(leaves=SIZE, single_tree=True, split_until="words_differ"),
-    "tree, two groups, smoothed": TreeStage(leaves=SIZE, coupled_groups=True, smoothing=500),
-    "tree, full covariance, smoothed": TreeStage(leaves=SIZE, full_covariance=True, smoothing=500),
-    "two steps": TwoStepStage(clusters=SIZE),
-    "generalised triphones": GeneralisedStage(clusters=SIZE),
-    "complete link, Bhattacharyya": CompleteLinkStage(clusters=SIZE, distance="bhattacharyya"),
+    "tree": TreeStage(tying=TREES()),
+    "tree, cross-validated": TreeStage(tying=TREES(min_count=50, cross_validate=True)),
+    "tree, merged from 3,000": TreeStage(tying=TREES(merge_from=3000)),
+    "single tree, until words differ": TreeStage(tying=TREES(single_tree=True, split_until="words_differ")),
+    "tree, two groups, smoothed": TreeStage(tying=TREES(smoothing=500), nodes=TreeStatistics(coupled_groups=True)),
+    "tree, full covariance, smoothed": TreeStage(
+        tying=TREES(smoothing=500), nodes=TreeStatistics(full_covariance=True)
+    ),
+    "two steps": TwoStepStage(tying=TwoStep(clusters=SIZE)),
+    "generalised triphones": GeneralisedStage(tying=GeneralisedTriphones(clusters=SIZE)),
+    "complete link, Bhattacharyya": CompleteLinkStage(tying=CompleteLink(clusters=SIZE, distance="bhattacharyya")),
 }
 
 
@@ -28,10 +33,10 @@ def run(bench: Bench) -> None:
     speech = bench.features(model, "train")
     groups = {speaker: "ab"[number % 2] for number, speaker in enumerate(speech.store.speakers)}  # any two will do
     sets = Sets(Corpus([], model.lexicon, groups=groups), speech.resources, bench.work)
-    job = Job(sets, speech, bench.work, Record(""))
-    alignment = job.align(model)
+    state = State(model, TrainingData(sets, speech, bench.work, Record("")))
+    alignment = state.align()
     for name, method in METHODS.items():
-        tie = partial(method.tie, method.statistics(model, model.hmms.phones, alignment, job), model.lexicon)
+        tie = partial(method.tie, method._gather_statistics(state, model.hmms.phones, alignment), model.lexicon)
         print(f"{name}: {bench.medians(partial(timed, tie))[0]:.1f} s")
     model = load_model(bench.model("agglomeration"))
     for threshold, hierarchy in (0, None), (10, None), (100, None), (200, "arpabet"):

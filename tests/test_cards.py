@@ -227,18 +227,19 @@ def test_the_commands_give_the_cpu_s_files(stand_in, adapted_run, tmp_path):
 
 
 def test_a_resumed_optimiser_does_not_wait_for_the_card(stand_in):
-    from ctxam.training.optimisers import continued
+    from ctxam.experiment.checkpoints import _moved
+    from ctxam.training.optimisers import optimiser_state, resume
 
     with stand_in() as usage:
         parameters, state = [on_card(2).requires_grad_() for _ in range(3)], {}
         for _ in range(2):
-            state = {name: value.to("cuda") for name, value in state.items()}  # as a checkpoint is restored
-            with continued(torch.optim.AdamW, parameters, state) as optimiser:
-                for parameter in parameters:
-                    parameter.grad = on_card(2)
-                before = usage.waits.total()
-                optimiser.step()
-                assert usage.waits.total() == before
+            optimiser = resume(torch.optim.AdamW(parameters), _moved(state, "cuda"))  # as a checkpoint is restored
+            for parameter in parameters:
+                parameter.grad = on_card(2)
+            before = usage.waits.total()
+            optimiser.step()
+            assert usage.waits.total() == before
+            state = optimiser_state(optimiser)
 
 
 @pytest.mark.slow

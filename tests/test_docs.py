@@ -18,7 +18,6 @@ import ctxam
 import ctxam.features
 import ctxam.training.stages
 import ctxam.tying
-from ctxam.runtime.settings import Part
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RESULTS = {
@@ -71,7 +70,7 @@ def test_the_tutorials_work_word_for_word(page, tmp_path, monkeypatch, pyav):
 def test_the_reference_explains_every_key():
     pages = runpy.run_path(str(ROOT / "docs/hooks/reference.py"))["pages"]()
     tables = "".join(pages[f"reference/{group}.md"] for group in ("stage", "features", "corpus"))
-    assert "| `min_leaf_frames` | `100.0` |" in tables
+    assert "| `tying.min_leaf_frames` | `100.0` |" in tables
     assert set(re.findall(r"^\| `(.*?)` \| .* \|  \|$", tables, re.M)) == {"optimiser.lr"}  # torch's own
 
 
@@ -91,16 +90,20 @@ def test_the_examples_in_docstrings_run(run, tmp_path, monkeypatch):
 
 
 def documentation(kind):
-    """That of a class includes that of its bases and its parts."""
+    """That of a class includes that of its bases."""
     bases = [base for base in getattr(kind, "__mro__", [kind]) if base.__module__.startswith("ctxam")]
-    parts = [part.kind for base in bases for part in vars(base).values() if isinstance(part, Part)]
-    return " ".join([*(base.__doc__ or "" for base in bases), *map(documentation, parts)])
+    return " ".join(base.__doc__ or "" for base in bases)
 
 
 def test_every_public_argument_is_documented():
     missing = []
     for public in public_objects():
-        if public not in (ctxam.CtxamError, ctxam.Scorer):  # they take those of ValueError and of nn.Module
+        if public not in (
+            ctxam.CtxamError,
+            ctxam.Scorer,
+            ctxam.training.CrossEntropy,
+            ctxam.training.FullSum,
+        ):  # they take those of ValueError and of nn.Module
             names = [name for name in inspect.signature(public).parameters if not name.startswith("_")]
             text = documentation(public)
             missing += [f"{public.__name__}({name})" for name in names if not re.search(rf"`{name}\b|\b{name}:", text)]

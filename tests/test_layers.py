@@ -49,9 +49,9 @@ def test_no_files_import_each_other_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)  # it raises on a circle
 
 
-def test_only_the_commands_know_hydra():
+def test_only_experiments_and_the_commands_know_hydra():
     users = {module for module, used in INSIDE.items() if any(name.startswith(("hydra", "omegaconf")) for name in used)}
-    assert {ORDER[layer(module)] for module in users} == {"cli"}
+    assert {ORDER[layer(module)] for module in users} == {"experiment", "cli"}
 
 
 def test_no_module_imports_torchaudio():

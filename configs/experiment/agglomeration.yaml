@@ -11,7 +11,9 @@ stages:
     sharing: inherited
     iterations: 1
     updates: 2
-    growing: 0
-    min_count: 5
+    schedule:
+      growing: 0
+    tying:
+      min_count: 5
   agglomerate:
     threshold: 5

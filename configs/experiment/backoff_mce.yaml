@@ -9,9 +9,10 @@ stages:
   mce:
     # The model already gets its own training speech right, so most of the errors to learn from are in the copies.
     speeds: [0.9, 1.1]
-    # The terms' weights are many and each has few frames, so they need a weaker prior than Gaussians do.
-    prior_frames: 200
-    boost: 0.3
-    learn_weights: true
+    trainer:
+      # The terms' weights are many and each has few frames, so they need a weaker prior than Gaussians do.
+      prior_frames: 200
+      boost: 0.3
+      learn_weights: true
     optimiser:
       lr: 3

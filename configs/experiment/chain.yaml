@@ -3,13 +3,12 @@
 defaults:
   - sat
   - /stage@stages.chain: chain
+  - override /network@stages.chain.network: deep_tdnn
   - _self_
 
 stages:
   chain:
     speeds: [0.9, 1.1]
     iterations: 5
-    time_masking: 0.05
-    network:
-      width: 384
-      steps: [3, 3, 3, 3, 3, 3, 3]
+    augmentation:
+      time_masking: 0.05

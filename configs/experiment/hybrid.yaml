@@ -3,12 +3,10 @@
 defaults:
   - sat
   - /stage@stages.hybrid: network
+  - override /optimiser@stages.hybrid.optimiser: muon
   - _self_
 
 stages:
   hybrid:
     speeds: [0.9, 1.1]
     iterations: 5
-    optimiser:
-      _target_: ctxam.Muon
-      lr: 0.008

@@ -11,9 +11,11 @@ stages:
   monophone:
     lm_weight: 7.5
   diphone:
-    min_leaf_frames: 50
-    max_components: 60
-    component_frames: 32
+    tying:
+      min_leaf_frames: 50
+    schedule:
+      max_components: 60
+      component_frames: 32
   backoff:
     form: null
     own_side: 0.7

@@ -11,12 +11,16 @@ stages:
   monophone:
     lm_weight: 7.5
   triphone:
-    min_leaf_frames: 50
-    max_components: 60
-    component_frames: 32
+    tying:
+      min_leaf_frames: 50
+    schedule:
+      max_components: 60
+      component_frames: 32
   lda:
     splice: 0
     dimension: 50
-    min_leaf_frames: 50
-    max_components: 60
-    component_frames: 32
+    tying:
+      min_leaf_frames: 50
+    schedule:
+      max_components: 60
+      component_frames: 32

@@ -7,4 +7,5 @@ defaults:
 
 stages:
   refined:
-    max_components: 32
+    schedule:
+      max_components: 32

@@ -3,13 +3,11 @@
 defaults:
   - /stage@stages.chain: chain_start
   - override /features: pretrained
+  - override /network@stages.chain.network: tdnn_head
   - _self_
 
 stages:
   chain:
     iterations: 6
-    time_masking: 0.05
-    network:
-      width: 256
-      steps: [2, 2, 2]
-      noise: 0
+    augmentation:
+      time_masking: 0.05

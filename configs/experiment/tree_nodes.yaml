@@ -8,12 +8,14 @@ defaults:
 
 stages:
   leaves:
-    leaves_factor: 3
-    min_leaf_frames: 60
+    tying:
+      leaves_factor: 3
+      min_leaf_frames: 60
     sharing: inherited
     iterations: 1
     updates: 1
-    growing: 0
+    schedule:
+      growing: 0
     keep_counts: true
   agglomerate:
     threshold: 100

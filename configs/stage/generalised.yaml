@@ -1,1 +1,5 @@
+defaults:
+  - _self_
+  - /tying@tying: null
+
 _target_: ctxam.training.stages.GeneralisedStage

@@ -1,3 +1,7 @@
+defaults:
+  - _self_
+  - /optimiser@optimiser: null
+
 _target_: ctxam.training.stages.Mmi
 optimiser:
   _target_: torch.optim.SGD

@@ -27,12 +27,19 @@ def _by_speaker(parts: Iterable[SpeakerPart]) -> Iterator[SpeakerPart]:
 
 @dataclass(frozen=True)
 class FMLLR(Stored):
-    """How much speech earns which transform. Silence does not count."""
+    """How much speech earns which fMLLR transform. Silence does not count.
 
-    full_frames: float = 500.0  # fewer frames get only a scale and an offset per dimension
-    diagonal_frames: float = 100.0  # fewer get no transform
-    prior_frames: float = 50.0  # the pull towards no change
-    passes: int = added(3)  # of aligning a new speaker and refining the transform
+    Args:
+        full_frames: A speaker with fewer frames gets only a scale and an offset for each dimension.
+        diagonal_frames: A speaker with fewer frames gets no transform.
+        prior_frames: The weight of the prior that pulls a transform towards the identity.
+        passes: The passes of aligning a new speaker and refining the transform, when the model is used.
+    """
+
+    full_frames: float = 500.0
+    diagonal_frames: float = 100.0
+    prior_frames: float = 50.0
+    passes: int = added(3)
 
     def __post_init__(self) -> None:
         require(

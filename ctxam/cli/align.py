@@ -9,13 +9,15 @@ from omegaconf import DictConfig
 from ctxam.cli.session import computing, finish, given, open_model, read_data
 from ctxam.corpus.usable import sayable, unknown_words
 from ctxam.corpus.utterance import possible_words
-from ctxam.inference.aligner import Aligner, Alignment, anchored_seconds
+from ctxam.inference.aligner import Aligner, Alignment
+from ctxam.inference.cutting import anchored_seconds
 from ctxam.io.alignments import FORMATS, PICTURE, write_alignments
 from ctxam.io.corrections import publish_alignments
 from ctxam.model.storage import fingerprint
 from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.progress import log
 from ctxam.text.letter_to_sound import guess_pronunciations
+from ctxam.text.tokens import tokenising_once
 
 
 def _draw(out: Path, result: Alignment) -> None:
@@ -27,6 +29,7 @@ def _draw(out: Path, result: Alignment) -> None:
         log.warning("%s was not aligned, so it has no picture.", result.utterance.id)
 
 
+@tokenising_once()
 def run(config: DictConfig) -> None:
     require(config.beam is None or config.beam > 0, "beam must be positive.")
     for name in config.formats:

@@ -1,8 +1,18 @@
-"""The help texts. They are plain strings, so that showing them imports nothing."""
+"""The help texts. They are plain strings, so that showing them needs neither torch nor Hydra."""
 
-from pathlib import Path
+import textwrap
 
-KEYS = Path(__file__).with_name("keys.txt")  # the rest of the help of `train`; see `defaults.py`
+from ctxam.runtime.files import CONFIGS
+
+GROUPS = "corpus", "features", "experiment", "stage", "tying", "network", "criterion", "optimiser", "scheduler"
+
+
+def choices() -> str:
+    """List the options of each config group of `ctxam train`."""
+    names = {group: " ".join(sorted(path.stem for path in (CONFIGS / group).glob("*.yaml"))) for group in GROUPS}
+    lines = (textwrap.fill(f"  {group:12}{text}", 118, subsequent_indent=" " * 14) for group, text in names.items())
+    return "\n".join(["\nThe options of each config group:", *lines, ""])
+
 
 OVERVIEW = """\
 ctxam: context-dependent acoustic models in PyTorch
@@ -38,7 +48,7 @@ RESOURCES = """
 
 Run on several processes with `torchrun --nproc-per-node gpu -m ctxam ...` or `srun -n N ctxam ...`. The tasks of one
 srun form one job, unless the environment has WORLD_SIZE=1. Sweep with `--multirun KEY=A,B`.
-`--cfg job` shows every key's value and runs nothing. `--config-dir=DIR` adds your own experiment/ and stage/ files.
+`--cfg job` shows every key's value and runs nothing. `--config-dir=DIR` adds your own options to the config groups.
 """
 
 SEARCH = """\
@@ -58,14 +68,14 @@ COMMANDS = {
 ctxam train: train a model, then decode the development and test sets
 
   out=RUN            gets model/, stages/, report.html, metrics.json and a log; the same command again resumes
-  corpus=demo|an4|librispeech|timit|custom
+  corpus=demo
     corpus.root=DIR [corpus.download=true]                             for the named corpora; timit has no download
     corpus.train=DIR [corpus.lexicon=FILE .dev= .test= .lm=]           for custom; letters are the default phones
-  experiment=triphone|monophone|lda_mllt|sat|map|agglomeration|tree_nodes|backoff|backoff_mce|landmark|landmark_lda|
-             aligner|hybrid|factored|chain|pretrained|best
-  stages.NAME.KEY=VALUE      such as stages.triphone.leaves=3000; all are listed below
-  stage@stages.NAME=tree|two_step|complete_link|generalised|untied|count     another way of tying
-  features=mfcc|fbank|plp|rasta|modulation|streams|landmarks|precomputed|pretrained
+  features=mfcc
+  experiment=triphone
+  stages.NAME.KEY=VALUE      such as stages.triphone.tying.leaves=3000; `--cfg job` shows all, with their defaults
+  stage@stages.NAME=OPTION   replaces a stage
+  GROUP@stages.NAME.GROUP=OPTION    replaces a part of a stage, as tying@stages.sat.tying=two_step does
   init=MODEL         go on from a trained model
   evaluate=true      false skips the decoding
   tensorboard=false

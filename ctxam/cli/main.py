@@ -7,11 +7,12 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from ctxam.cli.help import COMMANDS, KEYS, OVERVIEW
+from ctxam.cli.help import COMMANDS, OVERVIEW, choices
 from ctxam.runtime import slurm
 from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.files import CONFIGS, claim
@@ -72,7 +73,6 @@ def run_job(config: Any) -> float | None:
     from hydra.core.hydra_config import HydraConfig
     from omegaconf import OmegaConf
 
-    from ctxam.cli.known_keys import check_built_in_keys
     from ctxam.cli.sweeps import noting_job, sweeping
     from ctxam.runtime.progress import warnings_on_terminal
 
@@ -81,7 +81,6 @@ def run_job(config: Any) -> float | None:
     with noting_job() if sweeping() else _plain_errors():
         if missing := sorted(OmegaConf.missing_keys(config)):
             raise CtxamError(f"Add {' and '.join(f'{key}=...' for key in missing)} to the command.")
-        check_built_in_keys(config)
         with _importing():
             command = import_module(f"ctxam.cli.{hydra.job.name}")
         shared = (
@@ -93,8 +92,6 @@ def run_job(config: Any) -> float | None:
 
 def _explain(error: Exception, command: str) -> str:
     """Hydra's message without its advice for developers."""
-    from dataclasses import fields
-
     from ctxam.cli.schema import SCHEMAS
 
     text = str(error).split("Config search path")[0].strip()
@@ -131,8 +128,8 @@ def _launch(command: str, arguments: list[str]) -> None:
     from hydra.errors import HydraException
     from omegaconf.errors import OmegaConfBaseException
 
-    from ctxam.cli.overrides import translate
     from ctxam.cli.schema import SCHEMAS
+    from ctxam.experiment.overrides import translate
 
     ConfigStore.instance().store(name=f"{command}_keys", node=SCHEMAS[command])
     sweeping = bool({"-m", "--multirun"} & set(arguments))
@@ -145,7 +142,8 @@ def _launch(command: str, arguments: list[str]) -> None:
         )
     # Hydra's parser wants its flags apart from the overrides.
     flags = [argument for argument in arguments if argument[:1] == "-" or not ("=" in argument or argument[:1] == "~")]
-    overrides = [translate(argument, sweeping) for argument in arguments if argument not in flags]
+    types = {field.name: field.type for field in fields(SCHEMAS[command])}
+    overrides = [translate(argument, sweeping, types) for argument in arguments if argument not in flags]
     require(
         not flags or flags[0].startswith("-"), f'"{flags and flags[0]}" is not KEY=VALUE. See `ctxam {command} --help`.'
     )
@@ -173,7 +171,7 @@ def main() -> None:
         return
     if command == "help" or {"-h", "--help"} & {command, *arguments}:
         print(COMMANDS.get(command, OVERVIEW), end="")
-        print(KEYS.read_text(encoding="utf-8") if command == "train" else "", end="")
+        print(choices() if command == "train" else "", end="")
         return
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a phone's symbol

@@ -11,11 +11,11 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from ctxam.cli.objects import import_class
 from ctxam.cli.sweeps import job_overrides, sweeping
 from ctxam.corpus.failures import Failure, refuse_if_most
 from ctxam.corpus.layouts import read_utterances, require_data
 from ctxam.corpus.utterance import Utterance
+from ctxam.experiment.objects import import_class
 from ctxam.inference.acoustic_model import AcousticModel, load_model
 from ctxam.io.kaldi.importing import import_model
 from ctxam.io.kaldi.sources import is_foreign_model

@@ -64,6 +64,8 @@ def _figures(metrics: dict[str, Any]) -> dict[str, str]:
     figures = {f"{name} WER": f"{rate:.2f}" for name, rate in metrics.get("wer", {}).items()}
     if metrics.get("log_likelihood") is not None:
         figures["log-likelihood"] = f"{metrics['log_likelihood']:.3f}"
+    for name, stage in metrics.get("stages", {}).items():
+        figures |= {f"{name} {what}": f"{value:.4g}" for what, value in stage.get("figures", {}).items()}
     if "accuracy" in metrics:
         figures["accuracy"] = f"{metrics['accuracy']:.2f}"
     return figures

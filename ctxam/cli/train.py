@@ -14,26 +14,30 @@ from rich.console import Console
 from rich.table import Table
 from yaml import YAMLError
 
-from ctxam.cli.objects import build, described, import_class, resolved
+from ctxam.cli.defaults import with_defaults
 from ctxam.cli.session import computing, given, output_folder, piped
 from ctxam.cli.sweeps import sweeping
 from ctxam.corpus.corpora import Corpus, Source
 from ctxam.corpus.demo import Demo
 from ctxam.experiment.experiment import Experiment
+from ctxam.experiment.objects import import_class
+from ctxam.experiment.recipes import Recipe
 from ctxam.experiment.results import CONFIG, REPORT, STAGES
-from ctxam.experiment.runner import Watcher, plan
+from ctxam.experiment.runner import Watcher, own_likelihood, plan
 from ctxam.experiment.sharing import SharedStages
 from ctxam.features.extractor import Extractor
 from ctxam.inference.acoustic_model import AcousticModel, load_model
 from ctxam.runtime.described import code_of
-from ctxam.runtime.errors import CtxamError, require, suggest
+from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import digest, write_text
 from ctxam.runtime.outputs import MODEL
 from ctxam.search.beam_search import Pruning
-from ctxam.training.job import Record
-from ctxam.training.stage import Stage
+from ctxam.text.tokens import tokenising_once
+from ctxam.training.released import moved_keys
+from ctxam.training.state import Record
 
 SHARED = "shared"
+HEADING = "# Each stage ends with its flat keys, which repeat those of its parts, and take precedence over them.\n"
 
 
 @contextmanager
@@ -51,10 +55,11 @@ def _tensorboard(folder: Path | None) -> Iterator[Watcher | None]:
             "seconds": record.seconds,
             **model.scorer.sizes(),
             **{what: values[-1] for what, values in record.curves.items()},
-            **dict(zip(["log_likelihood"], record.log_likelihoods[-1:], strict=False)),
+            "log_likelihood": own_likelihood(record, model),
         }
         for what, number in numbers.items():
-            writer.add_scalar(f"{name}/{what}", number, record.iterations)
+            if number is not None:
+                writer.add_scalar(f"{name}/{what}", number, record.iterations)
 
     with SummaryWriter(str(folder)) as writer:
         yield watch
@@ -72,14 +77,6 @@ def _summary(metrics: dict[str, Any]) -> Table:
         rates = (f"{rate:.2f}" for rate in metrics["wer"].values() if number == len(metrics["stages"]))
         table.add_row(name, likelihood, *sizes, f"{stage['seconds']:.1f}", *rates)
     return table
-
-
-def _stages(config: DictConfig) -> dict[str, Stage]:
-    nodes = {str(name): node for name, node in config.stages.items() if node is not None}
-    real = [name for name, node in nodes.items() if isinstance(node, DictConfig) and "_target_" in node]
-    for name in nodes:
-        require(name in real, f'The experiment has no stage "{name}". {suggest(name, real)}')
-    return {name: build(node, f"stages.{name}", Stage) for name, node in nodes.items()}
 
 
 def _corpus(source: Source, config: DictConfig, out: Path) -> Corpus:
@@ -115,29 +112,26 @@ def _require_named_corpus(source: Source, out: Path) -> None:
     )
 
 
+@tokenising_once()
 def run(config: DictConfig) -> float | None:
     """Returns the development WER, for a sweeper to minimise."""
-    source = build(config.corpus, "corpus", Source)
-    extractor = build(config.features, "features", Extractor)
-    stages = _stages(config)
-    allow = [import_class(name) for name in config.allow]
+    recipe = Recipe(config, HydraConfig.get())
+    source, extractor = recipe.built("corpus", Source), recipe.built("features", Extractor)
+    allow = [*map(import_class, config.allow), *recipe.networks()]
     pruning = Pruning(**given(config, "beam", "max_active", "lattice_beam"))
     init = load_model(config.init, allow=allow) if config.init else None
     code_of(init)  # as `build` does
+    stages = recipe.stages(init)
     running = plan(stages, init is not None)
-    # With init=, the model brings its own features and replaces the opening stage.
-    unused = ("features", *(f"stages.{name}." for name in stages if name not in running)) if init else ()
-    for override in HydraConfig.get().overrides.task:
-        require(
-            not override.lstrip("+").startswith(unused), f"{override.lstrip('+')} has no effect with init=. Remove one."
-        )
-    filled = {"corpus": described(config.corpus, source), "features": described(config.features, extractor)}
-    filled["stages"] = {name: described(config.stages[name], stage) for name, stage in running.items()}
+    recipe.refuse_unused(running, init is not None)
+    filled = with_defaults(recipe.config | {"stages": {name: recipe.config["stages"][name] for name in running}})
+    for name, stage in running.items():  # for programs that read the flat keys of 0.1 and 0.2
+        filled["stages"][name] |= {key: getattr(stage, key) for key in moved_keys(type(stage)) if hasattr(stage, key)}
     _require_named_corpus(source, output_folder(config))
     with computing(config) as (resources, output):
         ranks, out = resources.ranks, output.folder
         if ranks.first:
-            write_text(output.staged / CONFIG, OmegaConf.to_yaml(resolved(config) | filled))
+            write_text(output.staged / CONFIG, HEADING + OmegaConf.to_yaml(filled))
         corpus = ranks.from_first(lambda: _corpus(source, config, out))
         setting = config.device, config.backend, config.threads, ranks.size
         shared = SharedStages(Path(config.out, SHARED), setting) if sweeping() else None

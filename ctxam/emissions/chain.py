@@ -22,4 +22,4 @@ class ChainScorer(Scorer):
 
     def forward(self, features: Tensor) -> Tensor:
         """[B, T, D] -> [B, ⌈T / subsampling⌉, E]."""
-        return self.encoder(self.encoder.padded(features), self.subsampling)[..., : self.emissions]
+        return self.encoder(features, stride=self.subsampling)[0][..., : self.emissions]

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ctxam.emissions.frames import with_context
+from ctxam.emissions.contract import build_network, call_with_lengths, frame_rate, reads_lengths
 from ctxam.features.encoders import SpeechEncoder
 from ctxam.features.extractor import Extractor
 from ctxam.features.pretrained import Pretrained
@@ -15,17 +15,18 @@ from ctxam.runtime.stored import Stored
 
 
 class Encoder(nn.Module, Stored):
-    """Normalises the frames, and runs a network on them.
+    """Normalises the frames and runs any network on them, as `(features, lengths) -> (outputs, lengths)`.
 
     Args:
-        kind: the network is `kind(inputs, outputs, **settings)`.
-        settings: see `kind`.
-        outputs: of each frame.
-        mean: [D], of the frames.
-        scale: [D], one over their deviation.
-        layers: the frames are this many layers of a pretrained encoder side by side, whose weighted sum is learned.
-        pretrained: the description and the layers of such an encoder, to be trained here on frames of samples.
-        weights: of all its modules.
+        kind: The network's class. It is built as `kind(inputs, outputs, **settings)`.
+        settings: The other arguments of `kind`.
+        outputs: The number of values in each output frame.
+        mean: The mean of the frames, shape [D].
+        scale: One over their standard deviation, shape [D].
+        layers: The frames are this many layers of a pretrained encoder side by side, whose weighted sum is learned.
+        pretrained: The description and the layers of such an encoder, to be trained here on frames of samples.
+        weights: The state dict.
+        streams: Lists of feature columns, each with its own network. The outputs are then their mean log posteriors.
     """
 
     mean: Tensor
@@ -34,6 +35,7 @@ class Encoder(nn.Module, Stored):
     def __init__(
         self, kind: type[nn.Module], settings: dict[str, Any], outputs: int, mean: Tensor, scale: Tensor,
         layers: int = 1, pretrained: list[Any] | None = None, weights: dict[str, Tensor] | None = None,
+        streams: list[list[int]] | None = None,
     ) -> None:  # fmt: skip
         super().__init__()
         self.kind = kind
@@ -41,12 +43,20 @@ class Encoder(nn.Module, Stored):
         self.outputs = outputs
         self.layers = layers
         self.pretrained = pretrained
+        self.streams = streams
         with torch.device("cpu"):  # so that a seed gives the same start on any device
             self.speech = SpeechEncoder(*pretrained) if pretrained else None
-            self.network = kind(self.speech.size if self.speech else len(mean) // layers, outputs, **settings)
+            sizes = list(map(len, streams)) if streams else [self.speech.size if self.speech else len(mean) // layers]
+            networks = [build_network(kind, size, outputs, settings) for size in sizes]
+            self.subsampling, self.context = frame_rate(networks[0], sizes[0])
             self.shares = nn.Parameter(torch.zeros(layers)) if layers > 1 else None
-        self.context: int = getattr(self.network, "context", 0)
-        self.stride: int = getattr(self.network, "stride", 1)
+        if streams:
+            self.networks = nn.ModuleList(networks)
+        else:
+            self.network = networks[0]
+        self._reads_lengths = reads_lengths(networks[0])
+        # Training on labels needs an output only for every so many frames.
+        self.stride: int = self.subsampling if self._reads_lengths else getattr(networks[0], "stride", 1)
         self.register_buffer("mean", mean, persistent=False)
         self.register_buffer("scale", scale, persistent=False)
         self.to(mean.device)
@@ -71,15 +81,52 @@ class Encoder(nn.Module, Stored):
         return encoder
 
     def arguments(self) -> dict[str, Any]:
-        names = "kind", "settings", "outputs", "mean", "scale", "layers", "pretrained"
+        names = (
+            "kind",
+            "settings",
+            "outputs",
+            "mean",
+            "scale",
+            "layers",
+            "pretrained",
+            *["streams"] * bool(self.streams),
+        )
         return {name: getattr(self, name) for name in names} | {"weights": dict(self.state_dict())}
 
-    def padded(self, features: Tensor) -> Tensor:
-        """Whole utterances [B, T, D] with the context that `forward` needs."""
-        return with_context(features, self.context).to(self.mean.dtype)
+    def forward(
+        self, features: Tensor, lengths: Tensor | None = None, stride: int = 1, has_context: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """Run the network. Outside training, a sequence's outputs do not depend on the rest of its batch.
 
-    def forward(self, features: Tensor, stride: int = 1) -> Tensor:
-        """[B, T + 2·context, D] -> [B, T, outputs], or each `stride`-th of those frames."""
+        Args:
+            features: Shape [B, T, D].
+            lengths: The number of valid frames in each sequence, shape [B]. By default, all T.
+            stride: There is an output for every so many frames. Those of a network that subsamples more are repeated.
+            has_context: Whether `features` have `context` more frames at either end, which T and `lengths` do not
+                count. Otherwise the edge frames are repeated.
+
+        Returns:
+            The outputs, shape [B, ⌈T / stride⌉, outputs], and their lengths, shape [B].
+        """
+        margin = 2 * self.context
+        frames = features.shape[1] - margin * has_context
+        all_whole = lengths is None
+        lengths = torch.full((len(features),), frames, device=features.device) if lengths is None else lengths
+        if not has_context:
+            places = torch.arange(-self.context, frames + self.context, device=features.device)
+            places = places.minimum(lengths[:, None] - 1).clamp(min=0)
+            features = features.gather(1, places[..., None].expand(-1, -1, features.shape[2])).to(self.mean.dtype)
+        if self.training or all_whole:
+            outputs = self._outputs(features, lengths, stride)
+        else:  # few networks mask their padding in every layer
+            outputs = self.mean.new_zeros(len(features), -(-frames // stride), self.outputs)
+            for length in set(lengths.tolist()) - {0}:
+                rows = (lengths == length).nonzero()[:, 0]
+                part = self._outputs(features[rows, : length + margin], lengths[rows], stride)
+                outputs[rows, : part.shape[1]] = part
+        return outputs, (lengths + stride - 1) // stride
+
+    def _outputs(self, features: Tensor, lengths: Tensor, stride: int) -> Tensor:
         features = (features - self.mean) * self.scale
         if self.speech:
             outputs = self.speech(features.flatten(1), features.shape[2]).unflatten(2, (self.layers, -1))
@@ -87,10 +134,30 @@ class Encoder(nn.Module, Stored):
         if self.shares is not None:
             layers = features.chunk(self.layers, 2)
             features = sum(share * layer for share, layer in zip(self.shares.softmax(0), layers, strict=True))  # type: ignore[assignment]
-        skips = stride > 1 and self.stride % stride == 0
-        outputs = self.network(features, stride) if skips else self.network(features)[:, ::stride]
-        frames = len(range(0, features.shape[1] - 2 * self.context, stride))
+        if not self.streams:
+            return self._run(self.network, features, lengths, stride)
+        pairs = zip(self.networks, self.streams, strict=True)
+        first, *rest = (
+            self._run(one, features[..., columns], lengths, stride).log_softmax(2) for one, columns in pairs
+        )
+        return sum(rest, first) / len(self.streams) if rest else first
+
+    def _run(self, network: nn.Module, features: Tensor, lengths: Tensor, stride: int) -> Tensor:
+        frames = features.shape[1] - 2 * self.context
+        wanted = len(range(0, frames, stride))
+        if self._reads_lengths:
+            lengths = lengths.clamp(min=1) + 2 * self.context
+            # Networks size their padding masks by the longest sequence.
+            outputs, _ = call_with_lengths(network, features[:, : int(lengths.max())], lengths)
+            places = torch.arange(wanted, device=features.device) * stride // self.subsampling
+            outputs = outputs[:, places.clamp(max=outputs.shape[1] - 1)]
+        elif stride > 1 and self.stride % stride == 0:
+            outputs = network(features, stride)
+        else:
+            outputs = call_with_lengths(network, features, lengths)[0][:, ::stride]
         require(
-            outputs.shape[1] == frames, f"The network gave {outputs.shape[1]} frames, not {frames}. Set its `context`."
+            outputs.shape[1:] == (wanted, self.outputs),
+            f"{self.kind.__name__} gave {outputs.shape[1]} frames of {outputs.shape[2]} values, not {wanted} of "
+            f"{self.outputs}. To drop frames, it must take and return `lengths`, or have a `context`.",
         )
         return outputs.to(self.mean.dtype)

@@ -56,8 +56,6 @@ class FactoredNetwork(nn.Module, Stored):
         self.encoder = encoder
         self.phones = phones
         self.widths = widths
-        self.context = encoder.context
-        self.stride = encoder.stride
         neighbours, classes = self.shape
         require(
             neighbours * classes <= MAX_PAIRS,
@@ -82,10 +80,6 @@ class FactoredNetwork(nn.Module, Stored):
         """L and C."""
         return len(self.phones), centre_classes(self.phones)
 
-    @property
-    def mean(self) -> Tensor:
-        return self.encoder.mean
-
     def factors(self, outputs: Tensor, left: Tensor | None = None, centre: Tensor | None = None) -> list[Tensor]:
         """The three log posteriors from the encoder's `outputs`: given those earlier labels, or else given each."""
         of_left, of_centre, of_right = outputs.split([len(self.phones), *self.widths], dim=-1)
@@ -96,10 +90,10 @@ class FactoredNetwork(nn.Module, Stored):
         neighbours, classes = self.shape
         return labels // neighbours // classes, labels // neighbours % classes, labels % neighbours
 
-    def forward(self, features: Tensor, labels: Tensor) -> Tensor:
-        """The log posterior of `labels` [B, T / stride], for each `stride`-th of `features` [B, T + 2·context, D]."""
+    def forward(self, outputs: Tensor, labels: Tensor) -> Tensor:
+        """Return the log posteriors [B, T] of `labels` [B, T], from the encoder's `outputs` [B, T, ·]."""
         parts = self.split(labels.clamp(min=0))
-        factors = self.factors(self.encoder(features, self.stride), *parts[:2])
+        factors = self.factors(outputs, *parts[:2])
         chosen = [factor.gather(2, part[..., None])[..., 0] for factor, part in zip(factors, parts, strict=True)]
         return torch.stack(chosen).sum(0).masked_fill(labels == IGNORED, 0)
 
@@ -132,8 +126,14 @@ class FactoredScorer(FrameScorer):
         """With a table that has only the phones. `monophones` have their transitions by state."""
         neighbours, classes = posteriors.shape
         states = monophones.log_transitions.new_zeros(0, dtype=torch.int64)
-        scorer = cls(posteriors.eval(), posteriors.mean.new_zeros(neighbours * (1 + 2 * classes)), prior_scales, states)
+        scorer = cls(
+            posteriors.eval(), posteriors.encoder.mean.new_zeros(neighbours * (1 + 2 * classes)), prior_scales, states
+        )
         return scorer.expand_contexts(monophones, states.view(0, 4))
+
+    @property
+    def encoder(self) -> Encoder:
+        return self.posteriors.encoder
 
     @property
     def num_emissions(self) -> int:
@@ -205,14 +205,11 @@ class FactoredScorer(FrameScorer):
         )
 
     def _outputs(self, features: Tensor, offsets: Tensor) -> Tensor:
-        encoder = self.posteriors.encoder
-        return torch.cat(
-            [encoder(encoder.padded(frames[None]))[0] for frames in features.split(offsets.diff().tolist())]
-        )
+        return torch.cat([self.encoder(frames[None])[0][0] for frames in features.split(offsets.diff().tolist())])
 
     def forward(self, features: Tensor) -> Tensor:
         """[B, T, D] -> [B, T, E]."""
-        outputs = self.posteriors.encoder(self.posteriors.encoder.padded(features))
+        outputs, _ = self.encoder(features)
         return self._terms().combine(self._tables(outputs.flatten(0, 1))).unflatten(0, outputs.shape[:2])
 
     @torch.no_grad()

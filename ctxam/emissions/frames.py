@@ -18,12 +18,6 @@ def takes_lengths(module: nn.Module) -> bool:
     return "lengths" in inspect.signature(module.forward).parameters
 
 
-def with_context(features: Tensor, context: int) -> Tensor:
-    """Whole utterances [B, T, D] -> [B, T + 2·context, D]. The edge frames repeat."""
-    frames = features.shape[1]
-    return features[:, torch.arange(-context, frames + context, device=features.device).clamp(0, frames - 1)]
-
-
 def score_padded(module: nn.Module, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor | None]:
     """The scores [B, T', E] of `features` [B, T, D] with `lengths` [B], and their own lengths if those are known."""
     output = module(features, lengths=lengths) if takes_lengths(module) else module(features)

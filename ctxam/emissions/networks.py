@@ -1,7 +1,7 @@
-"""The built-in networks. Any module built as `Kind(inputs, outputs, ...)` that maps [B, T, D] to logits can be one.
+"""The built-in networks.
 
-A module with a `context` is given that many more frames at either end, and gives no output for them. One with a
-`stride` is also given that number in frame training, and then has an output only for every so many frames.
+They take no lengths. Each declares a `context`, so it is given that many more frames at either end, and gives no output
+for those. One with a `stride` is also given that number in training, and then has an output for every so many frames.
 """
 
 import math

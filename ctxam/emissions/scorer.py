@@ -10,7 +10,7 @@ from ctxam.emissions.frames import score_utterances
 from ctxam.hmm.hmms import HMMs
 from ctxam.kernels.backend import Backend, Scores
 from ctxam.kernels.ragged import offsets_of
-from ctxam.runtime.released import keeps_released_names
+from ctxam.runtime.released import ScorerAliases
 from ctxam.runtime.stored import Stored
 
 
@@ -27,8 +27,7 @@ def running_sums(scores: Tensor) -> Tensor:
     return torch.cat([scores.new_zeros(1, *scores.shape[1:]), scores]).cumsum(0, dtype=torch.float64)
 
 
-@keeps_released_names
-class Scorer(nn.Module, Stored, ABC):
+class Scorer(nn.Module, Stored, ScorerAliases, ABC):
     """A module whose `forward` maps features [B, T, D] to log scores [B, T', E]. Give it that and `num_emissions`.
 
     It may give fewer frames than it reads. If `forward` has a parameter `lengths`, it is given padded batches with

@@ -91,7 +91,11 @@ class MaximumLikelihood:
 
 @dataclass(frozen=True)
 class MaximumPosterior:
-    """MAP adaptation: the present means and weights count as `prior_frames` observations. Variances stay."""
+    """MAP adaptation of the means and weights. The variances stay.
+
+    Args:
+        prior_frames: The number of observations that the present means and weights count for.
+    """
 
     prior_frames: float = 20.0
 

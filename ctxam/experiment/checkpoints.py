@@ -1,16 +1,17 @@
 """A stage's folder: the finished model, or the latest iteration. A kill at any moment leaves one of them whole."""
 
+import io
 import json
 import shutil
+import zipfile
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import load_file, save
-from torch import Tensor
+from safetensors.torch import load_file
 
 from ctxam.experiment.keys import key_of
 from ctxam.inference.acoustic_model import AcousticModel, load_model
@@ -18,9 +19,11 @@ from ctxam.model.storage import DamagedModelError, check_model_files, save_model
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import atomic, remove, sweep, sync, write_json
 from ctxam.runtime.progress import log
-from ctxam.training.job import KEPT, Record
+from ctxam.training.released import saved_by_release
+from ctxam.training.state import Record, is_savable
 
-RECORD, STATE = "stage.json", "state.safetensors"
+RECORD, STATE, KEPT = "stage.json", "state.pt", "kept"
+RELEASED_STATE = "state.safetensors"
 
 
 def _places(folder: Path) -> list[Path]:
@@ -48,18 +51,25 @@ def records(folder: Path, report: bool = False) -> list[tuple[Path, Record]]:
     return found
 
 
+def _kept_models(place: Path) -> list[Path]:
+    """Return the folders of the state's other models. Versions 0.1 and 0.2 kept those beside the iteration's folder."""
+    return list(((place.parent if (place / RELEASED_STATE).exists() else place) / KEPT).glob("[!.]*"))
+
+
 def _damage(folder: Path, place: Path) -> str | None:
     """Say which file of the checkpoint at `place` is damaged, if any is."""
-    models = [place / "model", *(() if place == folder else (folder / KEPT).glob("[!.]*"))]
+    state = place / (RELEASED_STATE if (place / RELEASED_STATE).exists() else STATE)
     try:
-        for model in models:
+        for model in place / "model", *(() if place == folder else _kept_models(place)):
             check_model_files(model)
-        if place != folder:
-            safe_open(place / STATE, "pt")
+        if state.name == RELEASED_STATE:
+            safe_open(state, "pt")
+        elif place != folder and zipfile.ZipFile(state).testzip():
+            raise zipfile.BadZipFile
     except DamagedModelError as error:
         return str(error).partition(". Copy it again")[0]
-    except (FileNotFoundError, SafetensorError):
-        return f"{place / STATE} is damaged"
+    except (FileNotFoundError, SafetensorError, zipfile.BadZipFile):
+        return f"{state} is damaged"
     return None
 
 
@@ -68,7 +78,7 @@ def latest(folder: Path, *keys: str, report: bool = False) -> tuple[Path, Record
 
     With `report`, a warning names each damaged checkpoint that is passed over.
     """
-    for place, record in sorted(records(folder, report), key=lambda pair: -pair[1].iterations):
+    for place, record in sorted(records(folder, report), key=lambda pair: (-pair[1].iterations, -pair[1].position)):
         if key_of(record) in keys:
             if not (damage := _damage(folder, place)):
                 return place, record
@@ -92,17 +102,44 @@ def copy(source: Path, target: Path) -> None:
 class Checkpoint(NamedTuple):
     model: AcousticModel
     record: Record
-    state: dict[str, Tensor]  # empty once the stage has finished
+    saved: dict[str, Any]  # the fields of the stage's state, unless the stage has finished
+
+
+def _moved(value: Any, device: torch.device | str) -> Any:
+    if isinstance(value, dict):
+        return {key: _moved(part, device) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(_moved(part, device) for part in value)
+    return value.detach().to(device) if torch.is_tensor(value) else value
 
 
 def restore(place: Path, record: Record, allow: Sequence[type], device: torch.device) -> Checkpoint:
-    state = load_file(place / STATE) if (place / STATE).exists() else {}
-    model = load_model(place / "model", allow=allow).to(device)
-    return Checkpoint(model, record, {name: tensor.to(device) for name, tensor in state.items()})
+    saved = torch.load(place / STATE, weights_only=True) if (place / STATE).exists() else {}
+    if (place / RELEASED_STATE).exists():
+        saved = saved_by_release(load_file(place / RELEASED_STATE))
+    models = {path.name: load_model(path, allow=allow).to(device) for path in _kept_models(place) if saved}
+    return Checkpoint(load_model(place / "model", allow=allow).to(device), record, _moved(saved, device) | models)
 
 
-def store(folder: Path, record: Record, model: AcousticModel, state: dict[str, Tensor], finished: bool) -> None:
-    place = folder if finished else folder / f"iteration-{record.iterations}"
+def _write_state(place: Path, saved: dict[str, Any]) -> None:
+    plain = {name: value for name, value in saved.items() if not isinstance(value, AcousticModel)}
+    for name, value in saved.items():
+        if name not in plain:
+            save_model(value, place / KEPT / name)
+        require(
+            name not in plain or is_savable(value),
+            f"The state's field {name} cannot be checkpointed. It may hold a model, or else tensors, numbers and text "
+            'in lists and dicts. To leave it out, declare it with metadata={"saved": False}.',
+        )
+    content = io.BytesIO()  # torch would not say why a write to the disk failed
+    torch.save(_moved(plain, "cpu"), content)
+    (place / STATE).write_bytes(content.getbuffer())
+
+
+def store(folder: Path, record: Record, model: AcousticModel, saved: dict[str, Any], finished: bool) -> None:
+    place = (
+        folder if finished else folder / f"iteration-{record.iterations}{f'.{record.position}' * bool(record.position)}"
+    )
     if finished:
         (folder / RECORD).unlink(missing_ok=True)  # an old record must never describe the new model
         remove(folder / "model")  # only a killed or damaged attempt at this very stage can have left one
@@ -112,7 +149,7 @@ def store(folder: Path, record: Record, model: AcousticModel, state: dict[str, T
     else:
         with atomic(place) as scratch:
             save_model(model, scratch / "model")
-            (scratch / STATE).write_bytes(save({name: tensor.cpu().contiguous() for name, tensor in state.items()}))
+            _write_state(scratch, saved)
             write_json(scratch / RECORD, asdict(record))
             sync(scratch)
     for older in folder.glob("iteration-*"):

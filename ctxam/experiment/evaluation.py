@@ -13,6 +13,7 @@ from ctxam.evaluation.tuning import far_apart, pick_weights
 from ctxam.features.feature_set import FeatureSet
 from ctxam.features.store import FeatureStore
 from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.inference.cutting import cut_recordings
 from ctxam.inference.lattice_decoder import LatticeDecoder, join_pieces
 from ctxam.runtime.progress import log
 from ctxam.search.beam_search import Decoded, Pruning
@@ -52,7 +53,7 @@ class Evaluation:
         """Write the set's results below `out`, and return its metrics."""
         started = time.perf_counter()
         ranks = store.resources.ranks
-        features = self.decoder.untranscribed_features(store, self.model.weights, self.pruning)
+        features = self.decoder.untranscribed_features(cut_recordings(store, None), self.model.weights, self.pruning)
         if name == "dev" and (references := references_of(utterances)):
             decodings = self._tune(features, references)
         else:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+from torch import nn
+
 from ctxam.corpus.corpora import Corpus, hold_out
 from ctxam.corpus.failures import Failure, FailureKind, by_utterance
 from ctxam.corpus.usable import sayable, unknown_words, warn_of_unseen_phones
@@ -23,6 +25,7 @@ from ctxam.model.storage import fingerprint, save_model
 from ctxam.report.details import sample_alignments
 from ctxam.report.page import write_report
 from ctxam.report.runs import SAMPLES
+from ctxam.runtime.described import classes_in
 from ctxam.runtime.files import digest, file_digest, write_json
 from ctxam.runtime.outputs import MODEL, Output
 from ctxam.runtime.progress import Stopwatch, log
@@ -31,9 +34,9 @@ from ctxam.search.beam_search import Pruning
 from ctxam.search.language import check_language_model
 from ctxam.search.lattice import Weights
 from ctxam.text.lexicon import Lexicon
-from ctxam.training.job import Record
 from ctxam.training.sets import Sets
 from ctxam.training.stage import Stage
+from ctxam.training.state import Record
 
 
 class Outcome(NamedTuple):
@@ -113,7 +116,9 @@ class Experiment:
             for name in names:
                 sets.store(name, extractor)  # bad audio too should stop the run before training
             folder = self.output.folder / STAGES
-            runner = StageRunner(sets, extractor, folder, self.allow, self.watch, self.shared, self._folder)
+            # A checkpoint may name the classes of the stages' own networks, since those are run anyway.
+            allow = [*self.allow, *(kind for kind in classes_in(dict(stages)) if issubclass(kind, nn.Module))]
+            runner = StageRunner(sets, extractor, folder, allow, self.watch, self.shared, self._folder)
             trained = runner.run(stages, model)
             for name in names:
                 sets.store(name, trained.model.front_end.extractor)
@@ -165,11 +170,11 @@ class Experiment:
             samples = (
                 list(sample_alignments(model, sets.store("train", model.front_end.extractor))) if self.report else []
             )
-        last = _last_aligned(trained)
+        aligned = [trained.summaries[name] for name, record in trained.records.items() if record.log_likelihoods]
         metrics = {
             "wer": {name: result["wer"] for name, result in results.items() if "wer" in result},
             "seconds": stopwatch.rounded(),
-            "log_likelihood": last.log_likelihoods[-1] if last else None,
+            "log_likelihood": aligned[-1]["log_likelihood"] if aligned else None,
             "skipped": len(by_utterance(sets.failures)),
             "stages": trained.summaries,
             "sets": results,

@@ -12,9 +12,9 @@ from ctxam.model.model import Model
 from ctxam.model.storage import code_of_model, fingerprint
 from ctxam.runtime.described import code_of, described
 from ctxam.runtime.files import digest, file_digest
-from ctxam.training.job import Record
 from ctxam.training.sets import Sets
 from ctxam.training.stage import Stage
+from ctxam.training.state import Record
 
 # The names of inputs are part of the keys, so they may not change. One with a space in it has a checksum as its value.
 BEFORE, CODE, STAGE = "the stage before", "the code of ", "stage"

@@ -1,66 +1,148 @@
-"""The named experiments, for Python. They are the files that Hydra composes for the commands, read without it."""
+"""From a config that Hydra has composed to an experiment's stages, for the command and for Python alike."""
 
-import pkgutil
-from functools import partial
-from typing import Any, NamedTuple
+import inspect
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
 
-import yaml
+from hydra import compose, initialize_config_dir, version
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.utils import JobRuntime
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from ctxam.features.extractor import Extractor
-from ctxam.runtime.errors import require, suggest
+from ctxam.experiment.objects import Node, build, import_class
+from ctxam.experiment.overrides import DELETED, translate
+from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.files import CONFIGS
-from ctxam.training.stage import Stage
-
-DEFAULT_FEATURES = "mfcc"
-
-
-class Recipe(NamedTuple):
-    extractor: Extractor
-    stages: dict[str, Stage]
+from ctxam.runtime.progress import log
+from ctxam.training.released import moved_keys, nested
+from ctxam.training.stage import Opening, Stage
 
 
-def names_in(group: str) -> list[str]:
-    return sorted(path.stem for path in (CONFIGS / group).glob("*.yaml"))
+def _accepts(target: Any, key: str) -> bool:
+    parameters = inspect.signature(import_class(target)).parameters
+    return key in parameters or any(one.kind is one.VAR_KEYWORD for one in parameters.values())
 
 
-def read_config(group: str, name: str) -> dict[str, Any]:
-    require(name in names_in(group), f'There is no {group} "{name}". {suggest(name, names_in(group))}')
-    return yaml.safe_load((CONFIGS / group / f"{name}.yaml").read_text(encoding="utf-8"))
+class Recipe:
+    """A composed `config`, with Hydra's account `hydra` of how it was composed."""
 
+    def __init__(self, config: DictConfig, hydra: Any, resolve: bool = True) -> None:
+        self.choices = hydra.runtime.choices
+        self.typed = {key: text for key, _, text in (line.lstrip("+").partition("=") for line in hydra.overrides.task)}
+        self.config = cast(Node, OmegaConf.to_container(config, resolve=resolve))
+        nodes = {str(name): node for name, node in self.config.get("stages", {}).items() if node is not None}
+        real = [name for name, node in nodes.items() if isinstance(node, dict) and "_target_" in node]
+        for name in nodes:
+            require(name in real, f'The experiment has no stage "{name}". {suggest(name, real)}')
+        self.config["stages"] = {name: self._tidied(f"stages.{name}", node) for name, node in nodes.items()}
 
-def _merged(old: Any, new: Any) -> Any:
-    if not (isinstance(old, dict) and isinstance(new, dict)):
-        return new
-    return old | {key: _merged(old.get(key), value) for key, value in new.items()}
+    def _inherited(self, path: str, node: Node) -> list[str]:
+        """Return the keys of the part at `path` that still have the values of one of ctxam's own group files."""
+        group = path.rpartition(".")[2]
+        file = CONFIGS / group / f"{self.choices.get(f'{group}@{path}')}.yaml"
+        values = cast(Node, OmegaConf.to_container(OmegaConf.load(file))) if file.is_file() else {}
+        return [key for key, value in values.items() if node.get(key) == value and f"{path}.{key}" not in self.typed]
 
-
-def compose(experiment: str) -> dict[str, Any]:
-    """Its `stages`, and its `features` if it chooses them. It knows only the kinds of default that those files use."""
-    config = read_config("experiment", experiment)
-    composed: dict[str, Any] = {}
-    for default in config.pop("defaults"):
-        if isinstance(default, str):
-            composed = composed if default == "_self_" else _merged(composed, compose(default))
-            continue
-        ((place, choice),) = default.items()
-        if place == "override /features":
-            composed["features"] = read_config("features", choice)
-        else:
-            composed = _merged(
-                composed, {"stages": {place.removeprefix("/stage@stages."): read_config("stage", choice)}}
-            )
-    return _merged(composed, config)
-
-
-def _built(node: Any) -> Any:
-    if not (isinstance(node, dict) and "_target_" in node):
+    def _tidied(self, place: str, node: Node) -> Node:
+        """Move a stage's flat keys into its parts, and drop a part's inherited keys that a new `_target_` lacks."""
+        kind = import_class(node["_target_"])
+        for key, part in moved_keys(kind).items():
+            if key in node and f"{place}.{part}.{key}" in self.typed:
+                require(f"{place}.{key}" not in self.typed, f"{place}.{key} is {place}.{part}.{key}. Give only one.")
+                del node[key]
+            elif node.get(key) == DELETED:
+                node.get(part, {}).pop(key, None)
+        node = nested(kind, {key: value for key, value in node.items() if value != DELETED})
+        for name, part in node.items():
+            if isinstance(part, dict) and "_target_" in part:
+                for key in self._inherited(f"{place}.{name}", part):
+                    if not key.startswith("_") and not _accepts(part["_target_"], key):
+                        del part[key]
         return node
-    kind = pkgutil.resolve_name(node["_target_"])
-    settings = {key: _built(value) for key, value in node.items() if not key.startswith("_")}
-    return partial(kind, **settings) if node.get("_partial_") else kind(**settings)
+
+    def networks(self) -> list[type]:
+        """Return the classes of the stages' networks. A stored model may name those, since they are run anyway."""
+        parts = (node.get("network") for node in self.config["stages"].values())
+        return [import_class(part["_target_"]) for part in parts if isinstance(part, dict) and "_target_" in part]
+
+    def built(self, key: str, base: type) -> Any:
+        """Return the object at a `key` of the config, such as `features`."""
+        return build(self.config[key], key, base, self.typed)
+
+    def stages(self, init: AcousticModel | None = None, configured: Sequence[str] = ()) -> dict[str, Stage]:
+        """Build the stages. If `init` is a network, a stage that can fine-tune it starts from it, in its shape.
+
+        The earlier stages would replace that network, so they are left out, unless a later one needs them or the user
+        has configured one, by an override or as `configured` says.
+        """
+        nodes = self.config["stages"]
+        kinds = {name: import_class(node["_target_"]) for name, node in nodes.items()}
+        names = [name for name in nodes if not (isinstance(kinds[name], type) and issubclass(kinds[name], Opening))]
+        tuner = next(
+            (name for name in names if init and getattr(kinds[name], "_fine_tunes", 0) is type(init.scorer)), ""
+        )
+        stages = {name: build(nodes[name], f"stages.{name}", Stage, self.typed) for name in nodes if name != tuner}
+        earlier = names[: names.index(tuner)] if tuner else []
+        wanted = {*configured, *(other for stage in stages.values() for other in stage.needs_stages)}
+        wanted |= {key.partition("stages.")[2].partition(".")[0] for key in self.typed}
+        if init and tuner and not wanted.intersection(earlier):
+            if earlier:
+                log.warning(
+                    "The initial model is a trained network, so these stages are left out: %s.", ", ".join(earlier)
+                )
+            nodes = {name: node for name, node in nodes.items() if name not in earlier}
+            self._keep_shape(f"stages.{tuner}.network", nodes[tuner].get("network") or {}, init.scorer.encoder)
+        return {name: stages.get(name) or build(nodes[name], f"stages.{name}", Stage, self.typed) for name in nodes}
+
+    def refuse_unused(self, running: Collection[str], has_init: bool) -> None:
+        """Refuse the overrides that an initial model leaves no effect: it replaces the features and the first stage."""
+        unused = "features", *(f"stages.{name}." for name in self.config["stages"] if name not in running)
+        for key in self.typed if has_init else ():
+            require(not key.rpartition("@")[2].startswith(unused), f"{key} has no effect with init=. Remove one.")
+
+    def _keep_shape(self, path: str, node: Node, trained: Any) -> None:
+        """Make the network at `path` the `trained` one, but for the keys that the user has given."""
+        inherited = self._inherited(path, node)
+        if "_target_" in inherited and f"network@{path}" not in self.typed:
+            own = {key: value for key, value in node.items() if key not in inherited}
+            node.clear()
+            node |= {"_target_": trained.kind, **trained.settings, **own}
 
 
-def recipe(experiment: str) -> Recipe:
-    config = compose(experiment)
-    features = config.get("features") or read_config("features", DEFAULT_FEATURES)
-    return Recipe(_built(features), {name: _built(node) for name, node in config["stages"].items()})
+@contextmanager
+def _own_hydra() -> Iterator[None]:
+    """Let Hydra compose from ctxam's folder, inside a program that may itself be a Hydra application."""
+    hydra, job, base = GlobalHydra.instance(), JobRuntime(), version.VersionBase.instance()
+    before = hydra.hydra, job.conf.copy(), base.getbase()
+    hydra.clear()
+    try:
+        with initialize_config_dir(str(CONFIGS), version_base="1.3"):
+            yield
+    finally:
+        GlobalHydra.instance().hydra, job.conf, base.version_base = before
+
+
+def recipe(experiment: str, config_dir: str | Path | None = None, overrides: Sequence[str] = ()) -> Recipe:
+    """Compose the named experiment, which may be one in `config_dir`, with command-line `overrides`."""
+    folders = [CONFIGS, *([Path(config_dir).resolve()] if config_dir else [])]
+    require(folders[-1].is_dir(), f"config_dir must be a folder, and {config_dir} is not.")
+    names = [path.stem for folder in folders for path in folder.glob("experiment/*.yaml")]
+    require(
+        experiment in names or "/" in experiment, f'There is no experiment "{experiment}". {suggest(experiment, names)}'
+    )
+    search = f"hydra.searchpath={[f'file://{folder.as_posix()}' for folder in folders[1:]]}"
+    try:
+        with _own_hydra():
+            lines = [search, f"experiment={experiment}", *(translate(line, False, {}) for line in overrides)]
+            config = compose("recipe", lines, return_hydra_config=True)
+        own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        if unused := [str(key) for key in own if key not in ("features", "stages")]:
+            log.warning("ctxam.train takes only a config's features and stages, and not its %s.", ", ".join(unused))
+        return Recipe(own, config.hydra)
+    except (HydraException, OmegaConfBaseException) as error:
+        raise CtxamError(str(error).split("Config search path")[0].strip()) from None

@@ -1,82 +1,54 @@
 """The keys that versions 0.1 and 0.2 gave their checkpoints. They serve only to find those checkpoints.
 
-Those versions hashed a stage's module and its `repr`. So that a key stays the same wherever a class moves, and however
-its fields come to be ordered, both are kept here as they were.
+Those versions hashed a stage's module and the `repr` of its flat keys, which `RELEASED_STAGES` lists as they were.
 """
 
 from collections.abc import Iterable, Iterator
 from dataclasses import fields
+from functools import partial
 from os.path import isfile
 from pathlib import Path
 from typing import Any
 
 from ctxam.features.extractor import Extractor
-from ctxam.model.description import is_foreign
+from ctxam.runtime.described import described
 from ctxam.runtime.files import digest, file_digest
-from ctxam.runtime.settings import stable_repr
+from ctxam.runtime.released import is_built_in
+from ctxam.runtime.settings import defaults_of, is_as_released, stable_repr
+from ctxam.training.released import CRITERIA, RELEASED_STAGES, moved_keys, released_name
 from ctxam.training.sets import Sets
 from ctxam.training.stage import Stage
 
-_STAGE = "iterations hours shortest speeds"
-_EM = (
-    f"{_STAGE} updates viterbi beam gaussians max_components component_frames power growing "
-    "min_occupancy variance_floor weight_floor variance_prior keep_counts"
-)
-_CONTEXTS = "context cross_word position states"
-_TIED = f"{_CONTEXTS} {_EM} density sharing export_statistics"
-_TREE = (
-    "leaves min_gain min_leaf_frames questions min_count test_lexicon cross_validate smoothing single_tree "
-    f"split_until merge_from {_TIED} coupled_groups full_covariance"
-)
-_TWO_STEP = f"min_count clusters threshold min_cluster_frames distance {_TIED}"
-_LATTICES = (
-    f"{_STAGE} batch_frames lm_order pause beam max_active lattice_beam "
-    "optimiser full_batch prior_frames boost pull learn_weights patience refresh"
-)
-_NETWORK = (
-    f"{_CONTEXTS} {_STAGE} network optimiser tying silence_states features deltas criterion batch_frames chunk "
-    "anneal realign settle soft_iterations labels prior_scale lm_weight precision beam"
-)
-# Each stage's module under `ctxam.training.stages`, and its first fields.
-RELEASED_STAGES = {
-    "Agglomerate": ("back_off", f"{_STAGE} threshold hierarchy prior_frames"),
-    "Blend": ("blend", f"{_STAGE} other weight"),
-    "Combine": ("combination", f"{_EM} form position classes min_count own_weight back_off_components density sharing"),
-    "CompleteLinkStage": ("tied", f"clusters min_cluster_frames distance {_TIED}"),
-    "CountStage": ("back_off", f"min_count {_TIED}"),
-    "FlatStart": ("flat_start", f"{_EM} soft_iterations density states phone_states silence_states skips deltas"),
-    "GeneralisedStage": ("tied", _TWO_STEP),
-    "Interpolate": ("back_off", f"{_STAGE} blocks beam"),
-    "LandmarkStart": ("flat_start", f"{_EM} soft_iterations density dimension lm_weight"),
-    "LdaMllt": ("adapted", f"{_TREE} dimension splice deltas mllt_updates"),
-    "Map": ("adapted", f"{_STAGE} prior_frames beam"),
-    "Mce": ("discriminative", f"{_LATTICES} competitors eta zeta length_power"),
-    "Mmi": ("discriminative", _LATTICES),
-    "Network": ("hybrid", _NETWORK),
-    "NetworkStart": ("hybrid", _NETWORK),
-    "Pronunciations": ("pronunciations", f"{_STAGE} word_prior pause_prior beam"),
-    "Reestimate": ("reestimate", _EM),
-    "Sat": ("adapted", f"{_TREE} fmllr_updates full_frames diagonal_frames prior_frames"),
-    "TreeStage": ("tied", _TREE),
-    "TwoStepStage": ("tied", _TWO_STEP),
-    "UnitsStage": ("back_off", f"min_count {_TIED}"),
-    "UntiedStage": ("tied", f"min_count {_TIED}"),
-}
+# The keys that version 0.2 left out while they had these values. Those that are `added` say so themselves.
+_ADDED = {"time_masking": 0.0, "band_masking": 0.0, "gain": 0.0, "encoder_rate": 0.02}
+
+
+def _flat_settings(stage: Stage, paths: list[str]) -> Iterator[tuple[str, Any]]:
+    """Yield the settings at `paths` as a release had them, and then those that it had no flat key for."""
+    parts = {path.partition(".")[0] for path in paths if "." in path}
+    own = [setting.name for setting in fields(stage) if setting.name not in {*parts, *moved_keys(type(stage))}]
+    for part, _, key in (path.rpartition(".") for path in dict.fromkeys([*paths, *own])):
+        owner = getattr(stage, part) if part else stage
+        setting, value = getattr(owner, "__dataclass_fields__", {}).get(key), getattr(stage, key, None)
+        if key == "criterion":
+            value = next((name for name, kind in CRITERIA.items() if repr(value) == repr(partial(kind))), value)
+        as_released = bool(part) and key in _ADDED and value == _ADDED[key]
+        if not (as_released or (setting and (not setting.repr or is_as_released(owner, setting)))):
+            yield key, value
+    for part in sorted(parts):
+        usual, present = described(part, defaults_of(stage)[part]), described(part, getattr(stage, part))
+        yield from ((path, text) for path, text in present.items() if path not in paths and text != usual.get(path))
 
 
 def stage_key(before: str, stage: Stage) -> str:
-    """The key of `stage` after the key `before`. It covers the content of any file that a setting names."""
+    """Return the key of `stage` after the key `before`. It covers the content of any file that a setting names."""
     kind = type(stage)
-    ours = (ancestor.__name__ for ancestor in kind.__mro__ if not is_foreign(ancestor))
-    released = next((name for name in ours if name in RELEASED_STAGES), "")
-    module, order = RELEASED_STAGES.get(released, ("", ""))
-    module = (
-        f"ctxam.training.stages.{module}" if released == kind.__name__ and not is_foreign(kind) else kind.__module__
-    )
-    names = dict.fromkeys([*order.split(), *(setting.name for setting in fields(stage))])
-    values = (getattr(stage, name) for name in names)
-    files = [file_digest(Path(value)) for value in values if isinstance(value, str) and isfile(value)]
-    return digest(before, module, stable_repr(stage, order.split()).encode(), files)
+    module, paths = RELEASED_STAGES.get(released_name(kind), ("", ""))
+    module = f"ctxam.training.stages.{module}" if module and is_built_in(kind) else kind.__module__
+    settings = list(_flat_settings(stage, paths.split()))
+    files = [file_digest(Path(value)) for _, value in settings if isinstance(value, str) and isfile(value)]
+    text = f"{kind.__qualname__}({', '.join(f'{key}={stable_repr(value)}' for key, value in settings)})"
+    return digest(before, module, text.encode(), files)
 
 
 def _set_key(sets: Sets, name: str, extractor: Extractor) -> tuple[str, list[Any]]:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctxam.adaptation.transforms import SpeakerTransforms
+from ctxam.emissions.mixtures import MixtureScorer
 from ctxam.experiment import checkpoints
 from ctxam.experiment.keys import empty_records, key_of
 from ctxam.experiment.results import RunFolder
@@ -19,19 +20,21 @@ from ctxam.experiment.stage_folders import StageFolder
 from ctxam.features.extractor import Extractor
 from ctxam.features.feature_set import FeatureSet
 from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.inference.cutting import cut_recordings
 from ctxam.inference.scoring import batch_frames
-from ctxam.inference.segmenter import Segmenter
 from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.report.details import tying_details
 from ctxam.runtime.errors import require, suggest
 from ctxam.runtime.outputs import Output
 from ctxam.runtime.progress import log, track
-from ctxam.training.job import Job, Record
+from ctxam.training.fine_tuning import NETWORK_SCORERS, report_dropped
+from ctxam.training.released import runnable
 from ctxam.training.seeding import with_short_pieces
 from ctxam.training.sets import Sets, subset
 from ctxam.training.stage import Opening, Stage
+from ctxam.training.state import Record, State, TrainingData
 
-TRANSFORMS = "speaker_transforms"
+TRANSFORMS = "data.transforms"
 Watcher = Callable[[str, Record, AcousticModel], None]  # called after each iteration, with the stage's name
 
 
@@ -66,10 +69,16 @@ class Trained(NamedTuple):
     summaries: dict[str, dict[str, Any]]  # likewise, as in `metrics.json`
 
 
+def own_likelihood(record: Record, model: AcousticModel) -> float | None:
+    """Return the last log-likelihood of a stage that ended with `model`, unless that is only its teacher's."""
+    is_teachers = type(model.scorer) in NETWORK_SCORERS and record.comparable_from >= len(record.log_likelihoods)
+    return None if is_teachers else next(reversed(record.log_likelihoods), None)
+
+
 def _progress_line(model: AcousticModel, record: Record, aligned_before: int) -> str:
     sizes = model.scorer.sizes()
     facts = [f"{sizes[what]:,} {what}" for what in ("emissions", "gaussians") if what in sizes]
-    if len(record.log_likelihoods) > aligned_before:
+    if len(record.log_likelihoods) > aligned_before and own_likelihood(record, model) is not None:
         facts.append(f"log-likelihood {record.log_likelihoods[-1]:.3f}")
     facts += [f"{what.replace('_', ' ')} {values[-1]:.4g}" for what, values in record.curves.items()]
     return ", ".join(facts)
@@ -100,14 +109,21 @@ class StageRunner:
         if latest is None:
             return None
         checkpoint = checkpoints.restore(*latest, self.allow, resources.device)
-        log.info("%s: %d of %d iterations were done before.", name, checkpoint.record.iterations, stage.iterations)
+        done, steps = checkpoint.record.iterations, f", and {checkpoint.record.position} steps of the next"
+        log.info(
+            "%s: %d of %d iterations were done before%s.",
+            name,
+            done,
+            stage.iterations,
+            steps * bool(checkpoint.record.position),
+        )
         resources.ranks.wait()  # the first rank will delete this checkpoint
         return checkpoint
 
     def _features(self, stage: Stage, model: AcousticModel | None) -> FeatureSet:
         store = self.sets.store("train", model.front_end.extractor if model else self.extractor, stage.speeds)
         trained = None if isinstance(stage, Opening) else model
-        store = Segmenter(trained).along_transcripts(store) if trained else with_short_pieces(store)
+        store = cut_recordings(store, trained) if trained else with_short_pieces(store)
         return FeatureSet.of(store, subset(store, stage.hours, stage.shortest), batch_frames(model))
 
     def _start(
@@ -117,19 +133,28 @@ class StageRunner:
         folder: Path,
         empty: Record,
         checkpoint: checkpoints.Checkpoint | None,
-    ) -> tuple[AcousticModel, Job]:
-        """The stage as it was left, or at its beginning."""
-        model, record, state = checkpoint or (model, empty, {})
+    ) -> tuple[Callable[[State], State], State]:
+        """Return the function that runs an iteration, and the state as it was left or at the stage's beginning."""
+        model, record, saved = checkpoint or (model, empty, {})
         features = self._features(stage, model)
-        if TRANSFORMS in state:
-            features = features.adapted(SpeakerTransforms(state.pop(TRANSFORMS)))
+        if (transforms := saved.pop(TRANSFORMS, None)) is not None:
+            features = features.adapted(SpeakerTransforms(transforms))
         elif model and not checkpoint:
             features = SpeakerAdapter(model).adapt(features)
-        job = Job(self.sets, features, folder, record, self.allow, stage.speeds, state)
+        steps, data = runnable(stage, TrainingData(self.sets, features, folder, record, self.allow, stage.speeds))
         if model is None:
             assert isinstance(stage, Opening)
-            model = stage.create(job)
-        return model, job
+            model = stage._initial_model(data)
+        state = steps.setup(model, data)
+        require(isinstance(state, State), f"{type(stage).__name__}.setup must return a ctxam.training.State.")
+        return steps.iterate, state._restored(saved)
+
+    def _store(self, state: State, finished: bool) -> None:
+        data = state.data
+        if data.ranks.first:
+            self._run_folder.before_checkpoint()
+            transforms = {TRANSFORMS: data.features.transforms.matrices if data.features.transforms else None}
+            checkpoints.store(data.folder, data.record, state.model, state._saved() | transforms, finished)
 
     def _clocks(self) -> np.ndarray:
         """Seconds on the wall, but for those spent on features, and of the CPU."""
@@ -142,34 +167,37 @@ class StageRunner:
         checkpoint = self._restore(name, stage, folder, key_of(empty))
         if checkpoint and (checkpoint.record.stopped or checkpoint.record.iterations == stage.iterations):
             return checkpoint.model, checkpoint.record
-        model, job = self._start(stage, model, folder, empty, checkpoint)
-        record = job.record
+        iterate, state = self._start(stage, model, folder, empty, checkpoint)
+        record, ranks = state.data.record, state.data.ranks
         started -= record.seconds, record.core_seconds
         for iteration in track(range(record.iterations, stage.iterations), name, stage.iterations - record.iterations):
             aligned_before = len(record.log_likelihoods)
-            scale = _scale_of(model)
-            model = stage.step(model, job, iteration)
-            require(isinstance(model, AcousticModel), f"The step of stage {name} must return the model.")
-            if _scale_of(model) != scale:
-                record.comparable_from = len(record.log_likelihoods)
-            job.ranks.copy_from_first(*model.state_dict().values())  # or their rounding would drift apart
-            record.iterations += 1
-            finished = record.stopped or record.iterations == stage.iterations
-            if finished and job.last_alignment and job.last_alignment.phones == model.hmms.phones:
-                record.details = tying_details(model.hmms.tying, job.last_alignment.alignment, job.ranks)
-            record.seconds, record.core_seconds = (self._clocks() - started).tolist()
-            if job.ranks.first:
-                transforms = {TRANSFORMS: job.features.transforms.matrices} if job.features.transforms else {}
-                self._run_folder.before_checkpoint()
-                checkpoints.store(job.folder, record, model, job.state | transforms, finished)
-            log.info(
-                "%s %d/%d: %s", name, record.iterations, stage.iterations, _progress_line(model, record, aligned_before)
-            )
+            scale, before = _scale_of(state.model), state.model.scorer
+            while record.iterations == iteration:
+                # Only the last alignment's paths are of use to the next, and two at once would be the peak of memory.
+                paths = state.alignment and replace(state.alignment, batches=[])
+                state = replace(state, iteration=iteration, position=record.position, alignment=paths)
+                state = iterate(state)
+                require(isinstance(state, State), f"{type(stage).__name__}.iterate must return the state.")
+                if _scale_of(state.model) != scale:
+                    record.comparable_from, scale = len(record.log_likelihoods), _scale_of(state.model)
+                ranks.copy_from_first(*state.model.state_dict().values())  # or their rounding would drift apart
+                record.position = state.position
+                record.iterations += not state.position
+                finished = not state.position and (record.stopped or record.iterations == stage.iterations)
+                if finished and state.alignment is not None and state.alignment is not paths:
+                    record.details = tying_details(state.model.hmms.tying, state.alignment, ranks)
+                record.seconds, record.core_seconds = (self._clocks() - started).tolist()
+                self._store(state, finished)
+            if isinstance(state.model.scorer, MixtureScorer):
+                report_dropped(before, f"stage {name} trains mixtures")
+            progress = _progress_line(state.model, record, aligned_before)
+            log.info("%s %d/%d: %s", name, record.iterations, stage.iterations, progress)
             if self.watch:
-                self.watch(name, record, model)
+                self.watch(name, record, state.model)
             if finished:
                 break
-        return model, record
+        return state.model, record
 
     @contextmanager
     def _stage_folder(self, name: str, empty: Record) -> Iterator[Path]:
@@ -192,16 +220,18 @@ class StageRunner:
         """Train from `model`, or from nothing. `stages` come from `plan`."""
         empty = list(empty_records(self.sets, self.extractor, stages, model))
         records = {}
-        summaries = {}
+        summaries: dict[str, dict[str, Any]] = {}
         for (name, stage), record in zip(stages.items(), empty, strict=True):
             with self._stage_folder(name, record) as folder:
                 model, record = self._run_stage(name, stage, model, folder, record)
             records[name] = record
             summaries[name] = {
-                "log_likelihood": next(reversed(record.log_likelihoods), None),
+                "log_likelihood": own_likelihood(record, model),
                 **model.scorer.sizes(),
                 "seconds": round(record.seconds, 2),
                 "core_seconds": round(record.core_seconds, 2),
             }
+            if record.curves:
+                summaries[name]["figures"] = {what: values[-1] for what, values in record.curves.items()}
         assert model
         return Trained(model, records, summaries)

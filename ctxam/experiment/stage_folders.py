@@ -14,7 +14,7 @@ from ctxam.runtime.errors import some_of
 from ctxam.runtime.files import EARLIER, remove, write_json
 from ctxam.runtime.outputs import Output
 from ctxam.runtime.progress import log
-from ctxam.training.job import KEPT, Record
+from ctxam.training.state import Record
 
 
 class StageFolder:
@@ -67,7 +67,7 @@ class StageFolder:
                 return self.own
             # Versions 0.1 and 0.2 kept a new run's iterations beside an older run's finished model.
             self.beside.mkdir(exist_ok=True)
-            for path in (path for path in (self.own / KEPT, found[0]) if path.exists()):
+            for path in (path for path in (self.own / checkpoints.KEPT, found[0]) if path.exists()):
                 remove(self.beside / path.name)
                 shutil.move(path, self.beside)
         if found := self._latest(self.beside):
@@ -79,10 +79,14 @@ class StageFolder:
             for name in (self.own.name, self.beside.name)
             for path in self.output.folder.glob(f"{EARLIER}/*/{self.own.parent.name}/{name}")
         )
-        saved = [(found[1].iterations, path) for path in shelved if (found := checkpoints.latest(path, *self.keys))]
+        saved = [
+            (found[1].iterations, found[1].position, path)
+            for path in shelved
+            if (found := checkpoints.latest(path, *self.keys))
+        ]
         if saved:
-            log.info("%s: taking the checkpoint that was kept in %s.", self.own.name, max(saved)[1])
-            checkpoints.copy(max(saved)[1], folder)
+            log.info("%s: taking the checkpoint that was kept in %s.", self.own.name, max(saved)[-1])
+            checkpoints.copy(max(saved)[-1], folder)
             if found := self._latest(folder):
                 self._adopt(*found)
         else:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,16 +16,19 @@ import torch
 from ctxam.corpus.corpora import corpus_of
 from ctxam.corpus.utterance import Utterance, checked_utterances
 from ctxam.experiment.experiment import Experiment
-from ctxam.experiment.recipes import recipe
 from ctxam.experiment.runner import plan
 from ctxam.features.extractor import Extractor
+from ctxam.features.mel import MFCC
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.runtime.described import code_of
 from ctxam.runtime.errors import CtxamError, require, require_type, suggest
 from ctxam.runtime.outputs import writing_to
 from ctxam.runtime.progress import reporting
 from ctxam.runtime.resources import Resources, pick_device
+from ctxam.runtime.settings import changed, is_part
 from ctxam.text.lexicon import LexiconSource, as_lexicon
+from ctxam.text.tokens import tokenising_once
+from ctxam.training.released import moved_keys
 from ctxam.training.stage import Stage
 
 Stages = Sequence[Stage] | Mapping[str, Stage]
@@ -45,15 +49,23 @@ def _named(stages: Stages) -> dict[str, Stage]:
 
 
 def _changed(stages: dict[str, Stage], settings: Mapping[str, Mapping[str, Any]]) -> dict[str, Stage]:
-    accepted = 'a mapping such as {"triphone": {"leaves": 500}}'
+    accepted = 'a mapping such as {"triphone": {"tying": {"leaves": 500}}}'
     require_type("settings", settings, Mapping, accepted)
     for name, changes in settings.items():
         require(name in stages, f'The experiment has no stage "{name}". {suggest(str(name), stages)}')
         require_type(f'settings["{name}"]', changes, Mapping, "a mapping from keys to values")
-        keys = [setting.name for setting in fields(stages[name])]
+        keys = [setting.name for setting in fields(stages[name])] + list(moved_keys(type(stages[name])))
         for key in changes:
             require(key in keys, f'Stage {name} has no key "{key}". {suggest(str(key), keys)}')
-    return {name: replace(stage, **settings.get(name, {})) for name, stage in stages.items()}
+    return {name: _with_settings(stage, settings.get(name, {})) for name, stage in stages.items()}
+
+
+def _with_settings(stage: Stage, changes: Mapping[str, Any]) -> Stage:
+    """A mapping among the `changes` changes the stage's present part, and not the default one."""
+    parts = {key: getattr(stage, key) for key, value in changes.items() if isinstance(value, Mapping)}
+    return replace(
+        stage, **{**changes, **{key: changed(part, changes[key]) for key, part in parts.items() if is_part(part)}}
+    )
 
 
 def _device(device: str | torch.device) -> torch.device:
@@ -64,6 +76,7 @@ def _device(device: str | torch.device) -> torch.device:
     return pick_device(torch.device(device).type, torch.device(device).index or 0)
 
 
+@tokenising_once()
 def train(
     utterances: Iterable[Utterance],
     lexicon: LexiconSource | None = None,
@@ -79,6 +92,8 @@ def train(
     device: str | torch.device = "auto",
     seed: int = 0,
     allow: Sequence[type] = (),
+    config_dir: str | Path | None = None,
+    overrides: Sequence[str] = (),
 ) -> AcousticModel:
     """Train a model, as `ctxam train` does. It is returned on the CPU.
 
@@ -86,9 +101,9 @@ def train(
         utterances: with their texts, and audio as files or samples. Any that cannot be used is named in a warning.
         lexicon: a file or a mapping, as for `TranscriptGraphs`. Words that it lacks get guessed phones. Unset, it is
             that of `init`, or else the letters are the phones.
-        experiment: one of the command's, such as `sat`. Unset, `triphone`.
+        experiment: one of the command's, such as `sat`, or one in `config_dir`. Unset, `triphone`.
         stages: in its place, a list of stages, or a mapping from names to stages.
-        settings: other values for some stages' keys, such as `{"triphone": {"leaves": 500}}`.
+        settings: other values for some stages' keys, such as `{"triphone": {"tying": {"leaves": 500}}}`.
         features: an extractor. Unset, the experiment's.
         init: a model to go on from, in place of the flat start. It is not changed.
         dev: utterances on which the decoding weights are picked. With `lm` but none of these, some are held out.
@@ -97,6 +112,8 @@ def train(
         device: `auto`, `cpu`, `cuda` or a `torch.device`.
         seed: for subsets, splitting and networks.
         allow: your own classes that the models name, so that checkpoints can be loaded.
+        config_dir: A folder with your own config groups, such as `experiment/` and `network/`.
+        overrides: Command-line overrides for the experiment, such as `network@stages.chain.network=mlp`.
 
     Examples:
         >>> takes = [ctxam.Utterance(str(number), "take1.wav", text="see the moon") for number in range(3)]
@@ -115,8 +132,19 @@ def train(
     require(isinstance(seed, int) and seed >= 0, "seed must be a whole number, and not negative.")
     require(experiment is None or stages is None, "Give experiment or stages, not both.")
     require(features is None or init is None, "features has no effect with init, which has its own. Remove one.")
-    named = recipe(experiment or "triphone")
-    chosen = _changed(named.stages if stages is None else _named(stages), {} if settings is None else settings)
+    require_type("config_dir", config_dir, str | os.PathLike | None, "the path of a folder")
+    require_type("overrides", overrides, list | tuple, 'a list such as ["stages.sat.iterations=2"]')
+    require(stages is None or not (config_dir or overrides), "config_dir and overrides need an experiment, not stages.")
+    if stages is None:
+        from ctxam.experiment.recipes import recipe  # nothing else in the library needs Hydra
+
+        named = recipe(experiment or "triphone", config_dir, overrides)
+        stages, features = named.stages(init, list(settings or ())), features or named.built("features", Extractor)
+        # Hydra's partials have a repr of their own, by which the checkpoints of 0.1 and 0.2 would not be found.
+        for stage in stages.values():
+            vars(stage).update({key: changed(one, {}) for key, one in vars(stage).items() if isinstance(one, partial)})
+        named.refuse_unused(plan(stages, init is not None), init is not None)
+    chosen = _changed(_named(stages), {} if settings is None else settings)
     for name in (settings or {}).keys() - plan(chosen, init is not None).keys():
         raise CtxamError(f"The settings of {name} have no effect with init, which takes its place. Remove them.")
     code_of([chosen, features, init])  # this reads the user's files before any slow work gives time to edit them
@@ -133,7 +161,7 @@ def train(
         run = Experiment(
             corpus,
             chosen,
-            features or named.extractor,
+            features or MFCC(),
             output,
             resources,
             copy.deepcopy(init),

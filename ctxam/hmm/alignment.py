@@ -20,11 +20,10 @@ from ctxam.hmm.tying import Tying
 from ctxam.kernels.backend import Occupancies, Posteriors
 from ctxam.kernels.ragged import rows_of, sum_by, take_rows
 from ctxam.runtime.ranks import Ranks
-from ctxam.runtime.released import keeps_released_names
+from ctxam.runtime.released import StateAlignmentAliases
 from ctxam.runtime.threads import parallel_map
 
 
-@keeps_released_names
 class BatchAlignment(NamedTuple):
     """One batch's P entries, in order of frame. A best path has one for each frame."""
 
@@ -34,6 +33,11 @@ class BatchAlignment(NamedTuple):
     weights: Tensor  # [P]
     transition_counts: Tensor  # [C, K, J]
     begins: Tensor  # [P]: on a best path, whether a phone begins here
+
+    @property
+    def moves(self) -> Tensor:
+        """The released name of `transition_counts`, which a named tuple cannot inherit."""
+        return self.transition_counts
 
     @classmethod
     def of(cls, contexts: Tensor, phones: Phones, states: StateGraphs, posteriors: Posteriors) -> "BatchAlignment":
@@ -125,9 +129,8 @@ class BatchAlignment(NamedTuple):
         return self._replace(origins=origins, transition_counts=counts.double().view(shape))
 
 
-@keeps_released_names
 @dataclass(frozen=True)
-class StateAlignment:
+class StateAlignment(StateAlignmentAliases):
     """This rank's batches, with figures that cover all ranks."""
 
     batches: list[BatchAlignment]

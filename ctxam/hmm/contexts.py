@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ctxam.hmm.phones import BOUNDARY, FIRST_SPEECH, PHONE_BITS, POSITION_BITS, SILENCE, Position
 from ctxam.runtime.errors import require
-from ctxam.runtime.released import keeps_released_names
+from ctxam.runtime.released import WindowAliases
 from ctxam.runtime.settings import added
 from ctxam.runtime.stored import Stored
 
@@ -53,9 +53,8 @@ class GraphContext(NamedTuple):
 TRIPHONES = GraphContext()
 
 
-@keeps_released_names
 @dataclass(frozen=True)
-class Window(Stored):
+class Window(Stored, WindowAliases):
     """How much of its context a phone's model may depend on.
 
     Args:

@@ -1,6 +1,5 @@
 """Timing the words and phones of utterances."""
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, compress, groupby, pairwise
@@ -15,23 +14,19 @@ from ctxam.features.feature_set import FeatureSet
 from ctxam.features.store import FeatureStore
 from ctxam.hmm.tying import NO_STATE
 from ctxam.hmm.words import Word
-from ctxam.inference.anchors import Anchorer
+from ctxam.inference.cutting import anchored_seconds, cut_recordings
 from ctxam.inference.goodness import WORST_GOODNESS
 from ctxam.inference.pieces import AlignedPiece, placed_pieces
 from ctxam.inference.scoring import batch_frames, running
-from ctxam.inference.segmenter import LONG_SECONDS, Segmenter, long_recordings
 from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.model import Model
 from ctxam.model.timing import Timing
-from ctxam.runtime.errors import require, require_type, some_of
-from ctxam.runtime.progress import log
+from ctxam.runtime.errors import require, require_type
 from ctxam.runtime.resources import Resources
 from ctxam.search.forced import BEAM, WIDE_BEAM
 from ctxam.text.letter_to_sound import guess_pronunciations
-from ctxam.text.tokens import AS_WRITTEN, Normaliser, Span
-
-PIECE_SECONDS = 16.0
+from ctxam.text.tokens import AS_WRITTEN, Normaliser, Span, tokenising_once
 
 
 class Unspoken(NamedTuple):
@@ -148,6 +143,7 @@ class Aligner:
         breaks = {*result.breaks, *np.searchsorted(starts, [token.span[0] for token in unspoken]).tolist()}
         return replace(result, utterance=utterance, unspoken=unspoken, breaks=sorted(breaks - {0, len(starts)}))
 
+    @tokenising_once()
     def align(self, utterances: Iterable[Utterance]) -> list[Alignment]:
         """A result for each of `utterances`, in their order. One that cannot be aligned has a `failure`."""
         utterances = checked_utterances(utterances)
@@ -173,11 +169,6 @@ class Aligner:
         ]
 
 
-def anchored_seconds(anchor: bool | None) -> float:
-    """Return the length above which a recording is anchored, for that value of `Aligner`'s `anchor`."""
-    return LONG_SECONDS if anchor is None else 0.0 if anchor else math.inf
-
-
 def with_guesses(model: Model, utterances: Sequence[Utterance], normaliser: Normaliser = AS_WRITTEN) -> Model:
     """`model` with a pronunciation for each word of `utterances` that its lexicon lacks, where one can be guessed."""
     guessed = guess_pronunciations(model.lexicon, possible_words(utterances, model.lexicon, normaliser))
@@ -192,14 +183,7 @@ def transcribed_features(
     anchor: bool | None = False,
 ) -> FeatureSet:
     """All of `store`, with its long recordings cut and its speakers adapted to, both along the transcripts."""
-    anchorer = Anchorer(model, normaliser, PIECE_SECONDS)
-    indices: Iterable[int] = range(len(store.recordings)) if anchor else ()
-    if anchor is None:
-        indices = long_recordings(store)
-    found = {store.recordings[index].utterance.id: anchorer(store, index) for index in indices}
-    if lost := [name for name, pieces in found.items() if not pieces]:
-        log.warning("Too little of the text of %s was recognised, so all of it is taken as spoken.", some_of(lost))
-    store = Segmenter(model, normaliser).along_transcripts(store, {name: one for name, one in found.items() if one})
+    store = cut_recordings(store, model, normaliser, anchor)
     features = FeatureSet.of(store, frames=batch_frames(model))
     return SpeakerAdapter(model, beam, normaliser).adapt(features)
 

@@ -11,7 +11,6 @@ from ctxam.features.store import FeatureStore
 from ctxam.hmm.contexts import GraphContext
 from ctxam.inference.rescoring import rescore_acoustics
 from ctxam.inference.scoring import BatchScores, backend_for, batch_frames, model_for
-from ctxam.inference.segmenter import Segmenter
 from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.model.model import Model
 from ctxam.runtime.progress import track
@@ -94,10 +93,8 @@ class LatticeDecoder:
         return features.adapted(SpeakerAdapter(self.model).adapt(features.with_transcripts(texts)).transforms)
 
     def untranscribed_features(self, store: FeatureStore, weights: Weights, pruning: Pruning) -> FeatureSet:
-        """All of `store`, with its long recordings cut at silences and its speakers adapted to by a first pass."""
-        return self.adapt(
-            FeatureSet.of(Segmenter.at_silences(store), frames=batch_frames(self.model)), weights, pruning
-        )
+        """Return all of `store`, whose long recordings have been cut, with its speakers adapted to by a first pass."""
+        return self.adapt(FeatureSet.of(store, frames=batch_frames(self.model)), weights, pruning)
 
     def decode(
         self, features: FeatureSet, weights: Weights, pruning: Pruning, lattices: bool = True

@@ -12,6 +12,7 @@ from ctxam.features.feature_set import FeatureSet
 from ctxam.features.store import FeatureStore
 from ctxam.hmm.phones import GARBAGE
 from ctxam.hmm.words import Word, in_seconds
+from ctxam.inference.cutting import cut_recordings
 from ctxam.inference.lattice_decoder import LatticeDecoder, decoding_context, join_pieces
 from ctxam.inference.scoring import running
 from ctxam.inference.state_aligner import StateAligner
@@ -138,7 +139,7 @@ class Recogniser:
 
     def _transcribe(self, store: FeatureStore, nbest: int, times: bool) -> dict[str, Transcription]:
         decoder = self._decoder
-        features = decoder.untranscribed_features(store, self.weights, self._pruning)
+        features = decoder.untranscribed_features(cut_recordings(store, None), self.weights, self._pruning)
         decodings = decoder.decode(features, self.weights, self._pruning, lattices=nbest > 0 or times)
         wholes = join_pieces(features, decodings)
         results = {

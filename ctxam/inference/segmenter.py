@@ -83,13 +83,6 @@ class Segmenter:
         self.normaliser = normaliser
         self.aligner = StateAligner(model, SEGMENTATION_BEAM)
 
-    @staticmethod
-    def at_silences(store: FeatureStore) -> FeatureStore:
-        """Cut where it is quietest, for decoding."""
-        return store.divided(
-            {store.recordings[index].utterance.id: quietest_pieces(store, index) for index in long_recordings(store)}
-        )
-
     @torch.no_grad()
     def along_transcripts(
         self, store: FeatureStore, known: Mapping[str, Sequence[Piece]] | None = None

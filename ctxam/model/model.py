@@ -15,7 +15,7 @@ from ctxam.hmm.transcripts import Transcripts, Unknown
 from ctxam.kernels.graphs import Graphs
 from ctxam.model.timing import Timing
 from ctxam.runtime.errors import CtxamError, require, require_type
-from ctxam.runtime.released import keeps_released_names
+from ctxam.runtime.released import ModelAliases
 from ctxam.runtime.stored import Stored
 from ctxam.search.lattice import Weights
 from ctxam.text.lexicon import Lexicon
@@ -48,8 +48,7 @@ class Adaptation(nn.Module, Stored):
         self.adapted = adapted
 
 
-@keeps_released_names
-class Model(nn.Module, Stored):
+class Model(nn.Module, Stored, ModelAliases):
     """Everything that aligning and decoding need, but for a language model. See `AcousticModel`."""
 
     def __init__(

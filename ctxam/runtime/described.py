@@ -68,6 +68,11 @@ def code_of(settings: Any) -> dict[str, str]:
     return own_code(value if isinstance(value, type | FunctionType) else type(value) for value in values)
 
 
+def classes_in(settings: Any) -> list[type]:
+    """Return every class that `settings` name."""
+    return [value for _, value in _leaves("", settings) if isinstance(value, type)]
+
+
 def beyond_repr(settings: Any) -> tuple[dict[str, str], dict[str, str]]:
     """Return what the `repr` of `settings` lacks: their code, and the content of their files, tensors and modules."""
     hidden = (

@@ -3,7 +3,9 @@
 Objects and the host's tensors travel over gloo, so they take no memory on any card. Tensors on cards travel over NCCL.
 """
 
+import io
 import os
+import pickle
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -13,65 +15,49 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
 from ctxam.runtime.errors import CtxamError
-from ctxam.runtime.parcels import packed, unpacked
-from ctxam.runtime.released import keeps_released_names
+from ctxam.runtime.released import RanksAliases
 
 T = TypeVar("T")
-Transfer = Callable[[Tensor], object]
 
 
 def _described(tensors: Iterable[Tensor]) -> str:
     return ", ".join(f"{str(tensor.dtype).removeprefix('torch.')}{list(tensor.shape)}" for tensor in tensors)
 
 
-def _through(carrier: Tensor, tensor: Tensor, transfer: Transfer) -> None:
-    """Run `transfer` on `carrier`, which is `tensor` or a copy of it, and leave the outcome in `tensor`."""
-    transfer(carrier)
-    if carrier is not tensor:
-        tensor.copy_(carrier)
+def _on_own_gpu(values: Tensor, is_parameter: bool, requires_grad: bool) -> Tensor:
+    return nn.Parameter(values.to("cuda"), requires_grad) if is_parameter else values.to("cuda")
 
 
-@torch.no_grad()
-def _send(value: Any, transfer: Transfer, transfer_tensor: Transfer) -> None:
-    parcel = packed(value)
-    transfer(torch.tensor([len(parcel.pickled)], device="cpu"))
-    transfer(torch.from_numpy(np.frombuffer(bytearray(parcel.pickled), np.uint8)))
-    for tensor in parcel.tensors:
-        transfer_tensor(tensor.detach().clone(memory_format=torch.contiguous_format))
+class _Pickler(pickle.Pickler):
+    """A plainly pickled GPU tensor would open on the sender's GPU, and not on the receiver's."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Tensor) and value.is_cuda:
+            return _on_own_gpu, (value.detach().cpu(), isinstance(value, nn.Parameter), value.requires_grad)
+        return NotImplemented
 
 
-@torch.no_grad()
-def _receive(transfer: Transfer, transfer_tensor: Transfer) -> Any:
-    size = torch.zeros(1, dtype=torch.int64, device="cpu")
-    transfer(size)
-    pickled = np.empty(int(size), np.uint8)
-    transfer(torch.from_numpy(pickled))
-    value, tensors = unpacked(pickled.tobytes())
-    for tensor in tensors:
-        transfer_tensor(tensor.detach())
-    return value
+def _pickled(value: Any) -> list[Any]:
+    file = io.BytesIO()
+    _Pickler(file, pickle.HIGHEST_PROTOCOL).dump(value)
+    return [file.getvalue()]
 
 
 def _send_to(rank: int, value: Any) -> None:
-    def transfer(tensor: Tensor) -> None:
-        dist.send(tensor.cpu(), rank)
-
-    _send(value, transfer, transfer)
+    dist.send_object_list(_pickled(value), rank, device=torch.device("cpu"))
 
 
 def _receive_from(rank: int) -> Any:
-    def transfer(tensor: Tensor) -> None:
-        _through(tensor.cpu(), tensor, lambda carrier: dist.recv(carrier, rank))
+    message = [b""]
+    dist.recv_object_list(message, rank, device=torch.device("cpu"))
+    return pickle.loads(message[0])
 
-    return _receive(transfer, transfer)
 
-
-@keeps_released_names
 @dataclass(frozen=True)
-class Ranks:
+class Ranks(RanksAliases):
     """Passed explicitly, so that ctxam inside someone's distributed program never joins their collectives.
 
     Every rank must make the same calls, on tensors of the same shapes. If they do not, each raises an error.
@@ -98,17 +84,15 @@ class Ranks:
 
     def _collective(self, operation: Callable[..., object], tensor: Tensor, *arguments: Any) -> None:
         group = self.cards if tensor.is_cuda else None
-        carrier = tensor.cpu() if group is None else tensor
-        _through(carrier.contiguous(), tensor, lambda carried: operation(carried, *arguments, group=group))
+        carrier = (tensor.cpu() if group is None else tensor).contiguous()
+        operation(carrier, *arguments, group=group)
+        if carrier is not tensor:
+            tensor.copy_(carrier)
 
     def _broadcast(self, value: T, source: int) -> T:
-        def transfer(tensor: Tensor) -> None:
-            self._collective(dist.broadcast, tensor, source)
-
-        if self.rank != source:
-            return _receive(transfer, transfer)
-        _send(value, transfer, transfer)
-        return value
+        message = _pickled(value) if self.rank == source else [b""]
+        dist.broadcast_object_list(message, source, device=torch.device("cpu"))
+        return value if self.rank == source else pickle.loads(message[0])
 
     def all_reduce(self, *tensors: Tensor) -> None:
         """Replace each tensor by its sum over the ranks."""

@@ -1,76 +1,81 @@
-"""Released names that ctxam itself no longer uses. Programs may still call them, and override them in subclasses.
+"""The released names of members that have been renamed. ctxam itself uses none of them.
 
-`job.speech`, which stands for several classes at once, is in `training/released.py`.
+A class gets its aliases by inheriting them from here. Those of stages need higher layers, so they are in
+`training/released.py`.
 """
 
-import inspect
-from collections.abc import Mapping
-from functools import wraps
+from collections.abc import Callable
 from operator import attrgetter
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar
 
-C = TypeVar("C", bound=type)
 
-# By class: each released name and today's, which may be a path into one of the object's parts.
-RENAMED = {
-    "BackOffTerms": {"forward": "forward"},
-    "BatchAlignment": {"moves": "transition_counts"},
-    "Discriminative": {"pruning": "search.pruning", "dev_pruning": "search.dev_pruning", "loss": "loss"},
-    "Lexicon": {"spelling": "headword"},
-    "Model": {
+def alias(path: str) -> Any:
+    """Return a read-only property for today's attribute, which may be a dotted path."""
+    return property(attrgetter(path))
+
+
+def is_built_in(kind: type) -> bool:
+    """Whether ctxam itself defines the class."""
+    return kind.__module__.startswith("ctxam.")
+
+
+def built_in(instance: object, name: str) -> Callable[..., Any]:
+    """Return ctxam's own member `name` of `instance`, past any override, which is what `super()` asks an alias for."""
+    owner = next(kind for kind in type(instance).__mro__ if is_built_in(kind) and name in vars(kind))
+    return vars(owner)[name].__get__(instance)
+
+
+class _Overridable:
+    """A user's subclass may override a member under either of its names."""
+
+    _renamed: ClassVar[dict[str, str]] = {}  # today's name of each released one
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        for pair in () if is_built_in(cls) else cls._renamed.items():
+            for defined, other in pair, pair[::-1]:
+                if defined in vars(cls) and other not in vars(cls):
+                    setattr(cls, other, vars(cls)[defined])
+
+
+class ScorerAliases(_Overridable):
+    _renamed: ClassVar = {"covering": "expand_contexts", "reach": "context_width", "score_stays": "score_segments"}
+    reach = property(lambda self: built_in(self, "context_width"))
+
+    def covering(self, hmms: Any, contexts: Any) -> Any:
+        return built_in(self, "expand_contexts")(hmms, contexts)
+
+    def score_stays(self, features: Any, offsets: Any, stays: Any, backend: Any) -> Any:
+        return built_in(self, "score_segments")(features, offsets, stays, backend)
+
+
+class ModelAliases(_Overridable):
+    _renamed: ClassVar = {
         "adapter": "adaptation_model",
         "covering": "expand_contexts",
         "reach": "context_width",
         "twin": "trained_adaptation",
-    },
-    "Network": {"window": "contexts.window"},
-    "Ranks": {"add": "all_reduce"},
-    "Reestimate": {"update": "trainer.update"},
-    "Scorer": {"covering": "expand_contexts", "reach": "context_width", "score_stays": "score_segments"},
-    "StateAlignment": {"moves": "transition_counts", "failures": "failure_messages"},
-    "TiedStage": {"window": "contexts.window"},
-    "Window": {"reach": "context_width"},
-}
-# Today's name of each renamed parameter of those methods, and the released one.
-PARAMETERS = {"context_width": "reach", "lattices": "found", "segments": "stays"}
+    }
+    adapter = property(lambda self: built_in(self, "adaptation_model"))
+    reach = property(lambda self: built_in(self, "context_width"))
+    twin = property(lambda self: built_in(self, "trained_adaptation"))
+
+    def covering(self, contexts: Any) -> Any:
+        return built_in(self, "expand_contexts")(contexts)
 
 
-def _with_released_parameters(member: Any) -> Any:
-    if not inspect.isfunction(member):
-        return member
-    signature = inspect.signature(member)
-    todays = {PARAMETERS[name]: name for name in signature.parameters if name in PARAMETERS}
-    if not todays:
-        return member
-
-    @wraps(member)
-    def alias(*arguments: Any, **keywords: Any) -> Any:
-        return member(*arguments, **{todays.get(name, name): value for name, value in keywords.items()})
-
-    released = [value.replace(name=PARAMETERS.get(name, name)) for name, value in signature.parameters.items()]
-    vars(alias)["__signature__"] = signature.replace(parameters=released)
-    return alias
+class LexiconAliases:
+    spelling = alias("headword")
 
 
-def _pair_up(kind: type, names: Mapping[str, str]) -> None:
-    """Whichever name of a pair `kind` defines, the other means the same. Each class has both, so `super()` works."""
-    for released, todays in names.items():
-        if todays in vars(kind):
-            setattr(kind, released, _with_released_parameters(vars(kind)[todays]))
-        elif released in vars(kind) and todays.isidentifier():
-            setattr(kind, todays, vars(kind)[released])
-        elif not hasattr(kind, released):
-            setattr(kind, released, property(attrgetter(todays)))
+class RanksAliases:
+    add = alias("all_reduce")
 
 
-def keeps_released_names(kind: C) -> C:
-    """Give a class and all its subclasses the released names that `RENAMED` lists for it."""
-    names = RENAMED[kind.__name__]
+class WindowAliases:
+    reach = alias("context_width")
 
-    def init_subclass(subclass: type, **keywords: Any) -> None:
-        cast(Any, super(kind, subclass)).__init_subclass__(**keywords)
-        _pair_up(subclass, names)
 
-    _pair_up(kind, names)
-    kind.__init_subclass__ = classmethod(init_subclass)  # type: ignore[assignment, method-assign]
-    return kind
+class StateAlignmentAliases:
+    moves = alias("transition_counts")
+    failures = alias("failure_messages")

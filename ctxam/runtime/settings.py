@@ -1,73 +1,73 @@
-"""Dataclasses of settings, which are composed of parts and yet keep flat keys."""
+"""Dataclasses of settings, which check their values and may have other such dataclasses as their parts."""
 
 import copy
-import inspect
 import math
 import types
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import MISSING, Field, field, fields, is_dataclass, replace
 from functools import partial
-from typing import Any, Generic, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
+from operator import attrgetter
+from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin
 
 import numpy as np
 
-from ctxam.runtime.errors import CtxamError, require, require_type
+from ctxam.runtime.errors import CtxamError, require, require_type, suggest
 
 T = TypeVar("T")
-P = TypeVar("P", covariant=True)
 FIRST_RELEASE = "first release"
 WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text", types.NoneType: "null"}
 
 
-class Part(Generic[P]):
-    """A dataclass that its owner has, and whose fields become the owner's own.
+def part(default: T) -> T:
+    """Declare a field that holds a part, of which each object gets its own copy."""
+    return field(default_factory=partial(copy.deepcopy, default))
 
-    With `trees = Part(DecisionTrees)` in its body, a stage takes `leaves=`, and `stage.trees` is a `DecisionTrees` with
-    that many. `defaults` replace those of `kind`. Two parts may share a key.
-    """
 
-    def __init__(self, kind: type[P], **defaults: Any) -> None:
-        self.kind: Any = kind
-        self.defaults = defaults
+def defaults_of(kind: Any) -> dict[str, Any]:
+    """Return the default of each setting of a dataclass, or `MISSING`."""
+    settings = (setting for setting in fields(kind) if setting.init)
+    return {one.name: one.default if one.default_factory is MISSING else one.default_factory() for one in settings}
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        # This runs before the @dataclass decorator, which then finds the fields as if they had been written out.
-        annotations = dict(inspect.get_annotations(owner))
-        declared = {*annotations, *getattr(owner, "__dataclass_fields__", ())}
-        hints = get_type_hints(self.kind)
-        for setting in fields(self.kind):
-            if setting.name in declared and setting.name not in self.defaults:
-                continue
-            copied = copy.copy(setting)
-            copied.default = self.defaults.get(setting.name, setting.default)
-            copied.kw_only = True
-            annotations[setting.name] = hints[setting.name]
-            setattr(owner, setting.name, copied)
-        owner.__annotations__ = annotations
 
-    def __get__(self, settings: Any, owner: type | None = None) -> P:
-        if settings is None:
-            return cast(P, self)
-        return self.kind(**{setting.name: getattr(settings, setting.name) for setting in fields(self.kind)})
+def is_part(value: Any) -> bool:
+    """Whether `value` has settings of its own, as a dataclass and a `functools.partial` do."""
+    return isinstance(value, partial) or (is_dataclass(value) and not isinstance(value, type))
+
+
+def changed(settings: Any, changes: Mapping[str, Any]) -> Any:
+    """Return a part, or a mapping that describes one, with other values for some of its keys."""
+    if isinstance(settings, Mapping):
+        return {**settings, **changes}
+    if isinstance(settings, partial):
+        return partial(settings.func, *settings.args, **settings.keywords | dict(changes))
+    hints = {setting.name: setting.type for setting in fields(settings)}
+    for key, value in changes.items():
+        require(key in hints, f'{type(settings).__name__} has no key "{key}". {suggest(str(key), hints)}')
+        _check_python_setting(key, value, hints[key])
+    return replace(settings, **changes)
 
 
 class Settings:
-    """A base for dataclasses that check their fields."""
+    """A base for dataclasses that check their fields. A mapping in the place of a part changes the default part."""
 
     def __post_init__(self) -> None:
-        """Check the types, and build each part, which checks its own fields. A subclass calls this first."""
-        for setting in fields(cast(Any, self)):
-            if setting.init:
-                _check_python_setting(setting.name, getattr(self, setting.name), setting.type)
-        for owner in type(self).__mro__:
-            for name, member in vars(owner).items():
-                if isinstance(member, Part):
-                    getattr(self, name)
+        """Check the types of the settings. A subclass calls this first."""
+        defaults = defaults_of(self)
+        for setting in (setting for setting in fields(cast(Any, self)) if setting.init):
+            value = getattr(self, setting.name)
+            if isinstance(value, Mapping) and is_part(defaults[setting.name]):
+                setattr(self, setting.name, changed(defaults[setting.name], value))
+            _check_python_setting(setting.name, value, setting.type)
 
     def require_defaults(self, cause: str, *names: str) -> None:
-        """Refuse other values for the settings `names`, which `cause` leaves with no effect."""
+        """Refuse other values for the settings `names`, which may be dotted, since `cause` leaves them no effect."""
+        usual = object.__new__(type(self))
+        vars(usual).update(defaults_of(self))
         for name in names:
-            require(getattr(self, name) == getattr(type(self), name), f"{name} has no effect with {cause}. Remove it.")
+            value, default = map(attrgetter(name), (self, usual))
+            if isinstance(value, partial) and isinstance(default, partial):
+                value, default = (value.func, value.keywords), (default.func, default.keywords)
+            require(value == default, f"{name} has no effect with {cause}. Remove it.")
 
 
 def added(default: T, *, released: Any = MISSING) -> T:
@@ -83,21 +83,14 @@ def is_as_released(settings: Any, setting: Field) -> bool:
     return FIRST_RELEASE in setting.metadata and setting.metadata[FIRST_RELEASE] == getattr(settings, setting.name)
 
 
-def stable_repr(value: Any, order: Sequence[str] = ()) -> str:
-    """`repr`, without the `added` fields that change nothing, so that a new setting voids no checkpoint or cache.
-
-    The fields named in `order` come first.
-    """
+def stable_repr(value: Any) -> str:
+    """`repr`, without the `added` fields that change nothing, so that a new setting voids no checkpoint or cache."""
     if isinstance(value, list):
         return f"[{', '.join(map(stable_repr, value))}]"
     if not is_dataclass(value) or isinstance(value, type):
         return repr(value)
-    settings = {setting.name: setting for setting in fields(value) if setting.repr}
-    shown = []
-    for name in dict.fromkeys([*order, *settings]):
-        if not is_as_released(value, settings[name]):
-            shown.append(f"{name}={stable_repr(getattr(value, name))}")
-    return f"{type(value).__qualname__}({', '.join(shown)})"
+    names = (setting.name for setting in fields(value) if setting.repr and not is_as_released(value, setting))
+    return f"{type(value).__qualname__}({', '.join(f'{name}={stable_repr(getattr(value, name))}' for name in names)})"
 
 
 def overridden(settings: T, **values: float | None) -> T:
@@ -108,17 +101,17 @@ def overridden(settings: T, **values: float | None) -> T:
     return replace(cast(Any, settings), **given)
 
 
-def _fits(value: Any, hint: Any) -> bool:
+def fits(value: Any, hint: Any) -> bool:
     origin = get_origin(hint)
     parts = get_args(hint)
     if origin is Literal:
         return value in parts
     if origin in (Union, types.UnionType):
-        return any(_fits(value, part) for part in parts)
+        return any(fits(value, part) for part in parts)
     if origin is list:
-        return isinstance(value, list) and all(_fits(item, parts[0]) for item in value)
+        return isinstance(value, list) and all(fits(item, parts[0]) for item in value)
     if origin is dict:
-        return isinstance(value, dict) and all(_fits(item, parts[1]) for item in value.values())
+        return isinstance(value, dict) and all(fits(item, parts[1]) for item in value.values())
     if hint is float:
         return type(value) in (int, float) and not math.isnan(value)
     return type(value) is hint if hint in WORDS else True  # any other type is its owner's to check
@@ -134,7 +127,7 @@ def _wanted(hint: Any) -> str:
 
 def check_setting(name: str, value: Any, hint: Any) -> None:
     """Refuse a `value` from a config that is not of the type `hint`."""
-    if not _fits(value, hint):
+    if not fits(value, hint):
         raise CtxamError(f"{name} must be {_wanted(hint)}, not {value!r}.")
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
 from ctxam.runtime.errors import CtxamError, require, require_type
-from ctxam.runtime.released import keeps_released_names
+from ctxam.runtime.released import LexiconAliases
 from ctxam.text.files import clean, read_lines
 from ctxam.text.words import ANNOTATION, APOSTROPHES, fold, strip_punctuation
 
@@ -33,8 +33,7 @@ class Pronunciation(NamedTuple):
 UNKNOWN = (Pronunciation((GARBAGE,)),)
 
 
-@keeps_released_names
-class Lexicon(Mapping[str, tuple[Pronunciation, ...]]):
+class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
     """Maps each word, as the lexicon spells it, to its pronunciations."""
 
     def __init__(self, entries: Iterable[tuple[str, Pronunciation]]) -> None:

@@ -1,10 +1,37 @@
-"""Stages, and what they are made of. A stage of your own subclasses `Stage`."""
+"""Stages, and the parts that they are made of. A stage of your own subclasses `Stage`."""
 
+from ctxam.adaptation.fmllr import FMLLR
+from ctxam.emissions.updates import MaximumPosterior
 from ctxam.training import stages as stages
-from ctxam.training.job import Job
-from ctxam.training.released import add_released_names
+from ctxam.training.augmentation import Augmentation
+from ctxam.training.contexts import Contexts, TreeStatistics
+from ctxam.training.frame_criteria import CrossEntropy, FullSum
+from ctxam.training.gaussians import MixingUp
+from ctxam.training.lattice_store import LatticeSearch
+from ctxam.training.released import Job
+from ctxam.training.schedulers import WarmupDecay
+from ctxam.training.sequence import SequenceOptions
 from ctxam.training.stage import Stage
+from ctxam.training.state import State, TrainingData
+from ctxam.training.targets import Teaching
+from ctxam.training.trainer import TrainerOptions
 
-__all__ = ["Job", "Stage"]
-
-add_released_names(Job)
+__all__ = [
+    "FMLLR",
+    "Augmentation",
+    "Contexts",
+    "CrossEntropy",
+    "FullSum",
+    "Job",
+    "LatticeSearch",
+    "MaximumPosterior",
+    "MixingUp",
+    "SequenceOptions",
+    "Stage",
+    "State",
+    "Teaching",
+    "TrainerOptions",
+    "TrainingData",
+    "TreeStatistics",
+    "WarmupDecay",
+]

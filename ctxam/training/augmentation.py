@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ctxam.features.front_end import FrontEnd
 from ctxam.runtime.errors import require
-from ctxam.runtime.settings import added
 
 MASK_SECONDS = 0.1
 BANDS_MASKED = 0.1  # of the values of a frame, in one mask
@@ -32,9 +31,9 @@ class Augmentation:
         gain: the deviation of a random change of level, in decibels.
     """
 
-    time_masking: float = added(0.0)
-    band_masking: float = added(0.0)
-    gain: float = added(0.0)
+    time_masking: float = 0.0
+    band_masking: float = 0.0
+    gain: float = 0.0
 
     def __post_init__(self) -> None:
         require(
@@ -42,29 +41,30 @@ class Augmentation:
         )
         require(self.gain >= 0, "gain must not be negative.")
 
-    def on(self, front_end: FrontEnd, mean: Tensor) -> Callable[[Tensor], Tensor]:
-        """For sequences [B, T, D] from `front_end`, whose frames have that `mean` [D]."""
-        extractor = front_end.extractor
-        require(not (self.band_masking and extractor.is_samples), "Samples have no bands to mask. Set band_masking=0.")
-        direction = None
-        if self.gain and not extractor.is_samples:
-            direction = extractor.gain_direction()
-            require(direction is not None, "These stored features cannot be given another level. Set gain=0.")
-            assert direction is not None
-            direction = front_end.matrix @ direction.to(front_end.matrix).repeat(2 * front_end.context + 1)
 
-        def augmented(features: Tensor) -> Tensor:
-            batch, frames, size = features.shape
-            device = features.device
-            if self.gain:
-                power = torch.randn(batch, 1, 1, device=device) * (self.gain * NATS_PER_DECIBEL)
-                features = features * (power / 2).exp() if direction is None else features + power * direction
-            if self.time_masking:
-                masked = _runs(batch, frames, math.ceil(MASK_SECONDS / extractor.hop), self.time_masking, device)
-                features = torch.where(masked[:, :, None], mean, features)
-            if self.band_masking:
-                masked = _runs(batch, size, math.ceil(BANDS_MASKED * size), self.band_masking, device)
-                features = torch.where(masked[:, None], mean, features)
-            return features
+def augmenter(settings: Augmentation, front_end: FrontEnd, mean: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return a function that changes sequences [B, T, D] from `front_end`, whose frames have that `mean` [D]."""
+    extractor = front_end.extractor
+    require(not (settings.band_masking and extractor.is_samples), "Samples have no bands to mask. Set band_masking=0.")
+    direction = None
+    if settings.gain and not extractor.is_samples:
+        direction = extractor.gain_direction()
+        require(direction is not None, "These stored features cannot be given another level. Set gain=0.")
+        assert direction is not None
+        direction = front_end.matrix @ direction.to(front_end.matrix).repeat(2 * front_end.context + 1)
 
-        return augmented
+    def augmented(features: Tensor) -> Tensor:
+        batch, frames, size = features.shape
+        device = features.device
+        if settings.gain:
+            power = torch.randn(batch, 1, 1, device=device) * (settings.gain * NATS_PER_DECIBEL)
+            features = features * (power / 2).exp() if direction is None else features + power * direction
+        if settings.time_masking:
+            masked = _runs(batch, frames, math.ceil(MASK_SECONDS / extractor.hop), settings.time_masking, device)
+            features = torch.where(masked[:, :, None], mean, features)
+        if settings.band_masking:
+            masked = _runs(batch, size, math.ceil(BANDS_MASKED * size), settings.band_masking, device)
+            features = torch.where(masked[:, None], mean, features)
+        return features
+
+    return augmented

@@ -17,7 +17,7 @@ from ctxam.kernels.ragged import rows_of
 from ctxam.runtime.errors import require, suggest
 from ctxam.runtime.settings import added
 from ctxam.text.lexicon import Lexicon
-from ctxam.training.job import Job
+from ctxam.training.state import TrainingData
 from ctxam.tying.method import Tied
 from ctxam.tying.moments import Moments
 from ctxam.tying.statistics import ContextStatistics
@@ -33,14 +33,15 @@ class Contexts:
     Args:
         context: which neighbours are seen.
         cross_word: if false, a neighbour in another word is seen as the boundary.
-        position: whether a phone's place in its word is part of its context.
+        position: whether a phone's place in its word is part of its context. Unset, it is for decision trees in
+            a Gaussian stage.
         silence_context: whether silence and garbage take context too.
         states: give every speech phone this many states. Unset, they stay as they are.
     """
 
     context: Literal["monophone", "left_biphone", "right_biphone", "triphone"] = "triphone"
     cross_word: bool = True
-    position: bool = False
+    position: bool | None = None
     silence_context: bool = added(False)
     states: int | None = None
 
@@ -53,7 +54,20 @@ class Contexts:
 
     @property
     def window(self) -> Window:
-        return Window(*NEIGHBOURS[self.context], self.cross_word, self.position, self.silence_context)
+        return Window(*NEIGHBOURS[self.context], self.cross_word, bool(self.position), self.silence_context)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreeStatistics:
+    """The statistics that each node of a decision tree holds.
+
+    Args:
+        coupled_groups: Whether there is one Gaussian for each group of speakers, such as their sex.
+        full_covariance: Whether there is a full matrix in place of variances.
+    """
+
+    coupled_groups: bool = False
+    full_covariance: bool = False
 
 
 def context_statistics(
@@ -93,9 +107,12 @@ def context_statistics(
 
 
 def tie_on_first_rank(
-    tie: Callable[[ContextStatistics, Lexicon], Tied], statistics: ContextStatistics, lexicon: Lexicon, job: Job
+    tie: Callable[[ContextStatistics, Lexicon], Tied],
+    statistics: ContextStatistics,
+    lexicon: Lexicon,
+    data: TrainingData,
 ) -> Tying:
-    """The table that the first rank makes. Its findings go into the job's record."""
-    tied = job.ranks.from_first(lambda: tie(statistics, lexicon))
-    job.record.findings |= tied.findings
+    """The table that the first rank makes. Its findings go into the stage's record."""
+    tied = data.ranks.from_first(lambda: tie(statistics, lexicon))
+    data.record.findings |= tied.findings
     return tied.tying

@@ -24,8 +24,8 @@ from ctxam.runtime.progress import track
 from ctxam.search.beam_search import Pruning
 from ctxam.search.lattice import Lattice, Weights
 from ctxam.training.denominators import DenominatorDecoder
-from ctxam.training.job import Job
 from ctxam.training.lattices import LatticeBatch
+from ctxam.training.state import TrainingData
 
 VERSION = 2  # raise it when the same inputs start to give other lattices
 DEV_WEIGHTS = (0.85, 1.0, 1.15)  # training moves the best LM weight, so the development error is the least of these
@@ -68,19 +68,19 @@ class LatticeSearch:
 class LatticeStore:
     """The lattices that `teacher` finds in the training and development speech, made once and kept on disk."""
 
-    def __init__(self, search: LatticeSearch, teacher: AcousticModel, job: Job) -> None:
+    def __init__(self, search: LatticeSearch, teacher: AcousticModel, data: TrainingData) -> None:
         self.search = search
         self.teacher = teacher
-        self.job = job
-        self.backend = backend_for(teacher, job.features.resources)
-        self.train = job.features.shuffled(min(search.batch_frames, batch_frames(teacher)))
-        self.denominators = DenominatorDecoder(teacher, job.corpus.train, search.lm_order)
-        self.dev_decoder = LatticeDecoder.for_language_model(teacher, job.sets.language_model, job.features.resources)
-        self.dev = self.dev_decoder.adapt(job.features_for(teacher, "dev"), teacher.weights, search.pruning)
+        self.data = data
+        self.backend = backend_for(teacher, data.features.resources)
+        self.train = data.features.shuffled(min(search.batch_frames, batch_frames(teacher)))
+        self.denominators = DenominatorDecoder(teacher, data.corpus.train, search.lm_order)
+        self.dev_decoder = LatticeDecoder.for_language_model(teacher, data.sets.language_model, data.features.resources)
+        self.dev = self.dev_decoder.adapt(data.features_for(teacher, "dev"), teacher.weights, search.pruning)
         self._key = digest(VERSION, fingerprint(teacher), code_of_model(teacher), search.pruning)
         # The transforms, too, follow from the teacher and the utterances.
-        (utterances,) = job.ranks.total(
-            sum(zlib.crc32(utterance.id.encode()) for utterance in job.features.utterances())
+        (utterances,) = data.ranks.total(
+            sum(zlib.crc32(utterance.id.encode()) for utterance in data.features.utterances())
         )
         self._training_key = digest(
             str(self.denominators.ngrams), self.train.store.fingerprint, search.pause, utterances
@@ -91,11 +91,11 @@ class LatticeStore:
         def timed() -> LatticeBatch:
             started = time.perf_counter()
             made = make()
-            findings = self.job.record.findings
+            findings = self.data.record.findings
             findings["lattice_seconds"] = findings.get("lattice_seconds", 0.0) + time.perf_counter() - started
             return made
 
-        return LatticeBatch.cached(self.job.sets.folder / "lattices" / f"{digest(self._key, *key)}.safetensors", timed)
+        return LatticeBatch.cached(self.data.sets.folder / "lattices" / f"{digest(self._key, *key)}.safetensors", timed)
 
     def training(self, number: int, weights: Weights) -> LatticeBatch:
         """Those of the batch of `train` with that `number`."""
@@ -111,7 +111,7 @@ class LatticeStore:
             for number in track(range(len(self.train)), "Making lattices", len(self.train)):
                 counts += self.training(number, weights).occupancy(len(counts))
             self._occupancy = torch.from_numpy(counts)
-            self.job.ranks.all_reduce(self._occupancy)
+            self.data.ranks.all_reduce(self._occupancy)
             require(self._occupancy.any(), "No training utterance could be aligned. Check the transcripts.")
         return self._occupancy
 
@@ -125,7 +125,7 @@ class LatticeStore:
     def development(self, model: AcousticModel) -> dict[str, Lattice]:
         """This rank's lattices, with the scores of `model`."""
         scorer = model.expand_contexts(self.dev_decoder.graph.contexts).scorer
-        key = self.dev.store.fingerprint, file_digest(self.job.sets.language_model), self.search.dev_pruning
+        key = self.dev.store.fingerprint, file_digest(self.data.sets.language_model), self.search.dev_pruning
         lattices: dict[str, Lattice] = {}
         for batch in self.dev.batches(model.front_end):
             names = [utterance.id for utterance in batch.utterances]
@@ -135,11 +135,11 @@ class LatticeStore:
         return lattices
 
     def error_rate(self, lattices: dict[str, Lattice], weights: Weights) -> float:
-        references = {name: words for name, words in references_of(self.job.corpus.dev).items() if name in lattices}
+        references = {name: words for name, words in references_of(self.data.corpus.dev).items() if name in lattices}
         vocabulary = self.dev_decoder.vocabulary
         rates = []
         for factor in DEV_WEIGHTS:
             scaled = replace(weights, lm_weight=factor * weights.lm_weight)
             hypotheses = {name: vocabulary.lookup(lattice.best(scaled)[0]) for name, lattice in lattices.items()}
-            rates.append(sum(self.job.ranks.gather(score(references, hypotheses)), Errors()).rate)
+            rates.append(sum(self.data.ranks.gather(score(references, hypotheses)), Errors()).rate)
         return min(rates)

@@ -2,8 +2,7 @@
 
 import inspect
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, cast
 
@@ -13,9 +12,10 @@ from torch.optim import Optimizer
 
 from ctxam.emissions.scorer import Scorer
 from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.progress import warn_once
 from ctxam.runtime.ranks import Ranks
+from ctxam.training.state import is_savable
 
-PREFIX = "optimiser."
 NEWTON_SCHULZ = 3.4445, -4.7750, 2.0315
 SQUARES_MOMENTUM = 0.98
 
@@ -150,24 +150,32 @@ def check_partial(value: Any, name: str, base: type, arguments: int) -> None:
         raise CtxamError(f"{name}: {value.func.__name__} {error}.") from None
 
 
-@contextmanager
-def continued(make: Callable[..., Optimizer], parameters: list[Any], state: dict[str, Tensor]) -> Iterator[Optimizer]:
-    """An optimiser that starts from `state`, and leaves its own there. One with more than tensors starts afresh."""
-    optimiser = make(parameters)
-    saved: dict[int, dict[str, Tensor]] = {}
-    for name in [name for name in state if name.startswith(PREFIX)]:
-        _, number, key = name.split(".", 2)
-        value = state.pop(name)
-        # Optimisers read their step on the host, so on a card it would cost a wait for each parameter at each step.
-        saved.setdefault(int(number), {})[key] = value.cpu() if key == "step" else value
-    optimiser.load_state_dict(optimiser.state_dict() | {"state": saved})
-    yield optimiser
-    by_parameter = optimiser.state_dict()["state"]
-    flat = {
-        f"{PREFIX}{number}.{key}": value for number, values in by_parameter.items() for key, value in values.items()
+def optimiser_state(optimiser: Optimizer) -> dict[str, Any]:
+    """Return the state dict of `optimiser` without the learning rates, which a scheduler sets anew."""
+    saved = optimiser.state_dict()
+    groups = [
+        {key: value for key, value in group.items() if key not in ("lr", "initial_lr") and is_savable(value)}
+        for group in saved["param_groups"]
+    ]
+    if is_savable(saved["state"]):
+        return {"state": saved["state"], "param_groups": groups}
+    warn_once(
+        f"The state of {type(optimiser).__name__} cannot be checkpointed, so it starts afresh at each checkpoint."
+    )
+    return {}
+
+
+def resume(optimiser: Optimizer, saved: dict[str, Any]) -> Optimizer:
+    """Give `optimiser` what `optimiser_state` returned, and return it."""
+    groups = optimiser.state_dict()["param_groups"]
+    # Optimisers read their step on the host, so on a GPU it would cost a synchronisation for each parameter.
+    state = {
+        number: {key: value.cpu() if key == "step" and torch.is_tensor(value) else value for key, value in one.items()}
+        for number, one in saved.get("state", {}).items()
     }
-    if all(isinstance(value, Tensor) for value in flat.values()):
-        state.update(flat)
+    groups = [group | old for group, old in zip(groups, saved.get("param_groups", groups), strict=True)]
+    optimiser.load_state_dict({"state": state, "param_groups": groups})
+    return optimiser
 
 
 class Displacements:

@@ -1,11 +1,12 @@
-"""`job.speech` and `job.listen`, for stages that were written against the first release. ctxam uses none of this.
+"""The stage interface of versions 0.1 and 0.2, on top of today's: flat keys, `Job`, and the methods that take one."""
 
-The simple renamings are in `runtime/released.py`.
-"""
-
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import inspect
+from abc import ABCMeta
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch import Tensor
 
@@ -23,8 +24,110 @@ from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.kernels.select import select_backend
 from ctxam.model.model import Model
+from ctxam.runtime.errors import require, suggest
+from ctxam.runtime.released import alias, built_in, is_built_in
+from ctxam.runtime.settings import changed, defaults_of
 from ctxam.search.forced import BEAM, WIDE_BEAM
-from ctxam.training.job import Job
+from ctxam.training.frame_criteria import CrossEntropy, FullSum
+from ctxam.training.state import State, TrainingData, align_speech, snapshot
+
+T = TypeVar("T")
+
+
+def _in(part: str, keys: str) -> str:
+    return " ".join(f"{part}.{key}" for key in keys.split())
+
+
+_STAGE = "iterations hours shortest speeds"
+_EM = (
+    f"{_STAGE} updates viterbi beam {_in('schedule', 'gaussians max_components component_frames power growing')} "
+    f"{_in('floors', 'min_occupancy variance_floor weight_floor variance_prior')} keep_counts"
+)
+_CONTEXTS = _in("contexts", "context cross_word position states")
+_TIED = f"{_CONTEXTS} {_EM} density sharing export_statistics"
+_TREE = (
+    f"{_in('tying', 'leaves min_gain min_leaf_frames questions min_count test_lexicon cross_validate smoothing')} "
+    f"{_in('tying', 'single_tree split_until merge_from')} {_TIED} nodes.coupled_groups nodes.full_covariance"
+)
+_SILENCE = "contexts.silence_context"
+_TREE_ADDED = f"{_SILENCE} tying.leaves_factor"
+_TWO_STEP = f"{_in('tying', 'min_count clusters threshold min_cluster_frames distance')} {_TIED} {_SILENCE} tying.pools"
+_LATTICES = (
+    f"{_STAGE} {_in('search', 'batch_frames lm_order pause beam max_active lattice_beam')} optimiser "
+    f"{_in('trainer', 'full_batch prior_frames boost pull learn_weights')} patience refresh"
+)
+_MASKS = _in("augmentation", "time_masking band_masking gain")
+_NETWORK = (
+    f"{_CONTEXTS} {_STAGE} network optimiser tying silence_states features deltas criterion batch_frames chunk "
+    "scheduler.anneal teaching.realign settle teaching.soft_iterations teaching.labels prior_scale lm_weight "
+    f"trainer.precision teaching.beam {_SILENCE} {_MASKS} trainer.encoder_rate"
+)
+_CHAIN = (
+    f"{_STAGE} network subsampling batch_frames histories {_in('criterion', 'leak l2 cross_entropy')} deltas lm_weight "
+    f"{_MASKS} optimiser scheduler.anneal trainer.precision trainer.encoder_rate"
+)
+# Each released stage's module, and where its flat keys are today, in the order in which checkpoints hashed them.
+RELEASED_STAGES = {
+    "Agglomerate": ("back_off", f"{_STAGE} threshold hierarchy prior_frames"),
+    "Blend": ("blend", f"{_STAGE} other weight"),
+    "Chain": ("chain", f"{_CHAIN} tying position features chunk tolerance beam"),
+    "ChainStart": ("chain", _CHAIN),
+    "Combine": ("combination", f"{_EM} form position classes min_count own_weight back_off_components density sharing"),
+    "CompleteLinkStage": (
+        "tied",
+        f"{_in('tying', 'clusters min_cluster_frames distance')} {_TIED} {_SILENCE} tying.pools",
+    ),
+    "CountStage": ("back_off", f"tying.min_count {_TIED} {_SILENCE} tying.pools"),
+    "Factored": ("factored", _NETWORK),
+    "FlatStart": ("flat_start", f"{_EM} soft_iterations density states phone_states silence_states skips deltas"),
+    "GeneralisedStage": ("tied", _TWO_STEP),
+    "Interpolate": ("back_off", f"{_STAGE} blocks beam"),
+    "LandmarkStart": ("flat_start", f"{_EM} soft_iterations density dimension lm_weight"),
+    "LdaMllt": ("adapted", f"{_TREE} dimension splice deltas mllt_updates {_TREE_ADDED}"),
+    "Map": ("adapted", f"{_STAGE} rule.prior_frames beam"),
+    "Mce": ("discriminative", f"{_LATTICES} competitors eta zeta length_power"),
+    "Mmi": ("discriminative", _LATTICES),
+    "Network": ("hybrid", _NETWORK),
+    "NetworkStart": ("hybrid", _NETWORK),
+    "Pronunciations": ("pronunciations", f"{_STAGE} word_prior pause_prior beam"),
+    "Reestimate": ("reestimate", _EM),
+    "Sat": (
+        "adapted",
+        f"{_TREE} fmllr_updates {_in('speakers', 'full_frames diagonal_frames prior_frames')} "
+        f"{_TREE_ADDED} speakers.passes",
+    ),
+    "TreeStage": ("tied", f"{_TREE} {_TREE_ADDED}"),
+    "TwoStepStage": ("tied", _TWO_STEP),
+    "UnitsStage": ("back_off", f"tying.min_count {_TIED} {_SILENCE}"),
+    "UntiedStage": ("tied", f"tying.min_count {_TIED} {_SILENCE} tying.pools"),
+}
+CRITERIA = {"cross_entropy": CrossEntropy, "full_sum": FullSum}  # `criterion` was one of these names
+
+
+def released_name(kind: type) -> str:
+    """Return the name of the nearest released stage among the ancestors of `kind`, or an empty string."""
+    return next((one.__name__ for one in kind.__mro__ if is_built_in(one) and one.__name__ in RELEASED_STAGES), "")
+
+
+@cache
+def moved_keys(kind: Any) -> dict[str, str]:
+    """Return the part that now has each of the flat keys of a stage class."""
+    paths = RELEASED_STAGES.get(released_name(kind), ("", ""))[1].split()
+    return {key: part for part, _, key in (path.rpartition(".") for path in paths) if part}
+
+
+def nested(kind: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the `settings` of a stage class with each flat key moved into its part, where it takes precedence."""
+    moved = {key: part for key, part in moved_keys(kind).items() if key not in kind.__dataclass_fields__}
+    result = {key: value for key, value in settings.items() if key not in moved}
+    for part in dict.fromkeys(moved[key] for key in settings if key in moved):
+        changes = {key: value for key, value in settings.items() if moved.get(key) == part}
+        result[part] = changed(result.get(part) or {}, changes)
+    if isinstance(name := result.get("criterion"), str) and released_name(kind) and "criterion" in defaults_of(kind):
+        require(name in CRITERIA, f'There is no criterion "{name}". {suggest(name, CRITERIA)}')
+        result["criterion"] = partial(CRITERIA[name])
+    return result
+
 
 Transcripts = Mapping[str, Sequence[str]]
 
@@ -118,31 +221,240 @@ class Speech:
         self._holder.features = self._view().adapted(adapted.transforms)
 
 
-def add_released_names(kind: Any) -> None:
-    """Give `Job` its `speech` and `listen`, and its `align` the parameters `speech` and `reach`."""
-    todays_align = kind.align
+@dataclass
+class Job(TrainingData):
+    """What a stage's released methods, such as `step(model, job, iteration)`, work with. New stages use `State`.
 
-    def set_speech(self: Job, speech: Speech) -> None:
+    Args:
+        state: Tensors that are saved with each iteration. They must be the same on every rank.
+        memo: A place for anything else. It is lost on a restart.
+    """
+
+    state: dict[str, Tensor] = field(default_factory=dict)
+    memo: dict[str, Any] = field(default_factory=dict)
+    _saved: dict[str, Any] = field(default_factory=dict)  # kept models, and the fields of a built-in stage's state
+    _workspaces: dict[type, Any] = field(default_factory=dict)  # also each built-in stage's state, by its class
+
+    @property
+    def speech(self) -> Speech:
+        """The released form of `features`."""
+        return Speech(self)
+
+    @speech.setter
+    def speech(self, speech: Speech) -> None:
         self.features = speech._view()
 
-    def listen(self: Job, model: AcousticModel, name: str = "train") -> Speech:
+    def listen(self, model: AcousticModel, name: str = "train") -> Speech:
         """The released form of `features_for`, for the same `model` and `name`."""
         return Speech._of(self.features_for(model, name))
 
+    def workspace(self, kind: type[T], make: Callable[[], T], renew: bool = False) -> T:
+        """Return the one object of that `kind`. `make` is called at first, after a restart, and to `renew` it."""
+        if renew or kind not in self._workspaces:
+            self._workspaces.pop(kind, None)  # so that two are never in memory
+            self._workspaces[kind] = make()
+        return self._workspaces[kind]
+
+    def keep(self, name: str, model: AcousticModel) -> None:
+        """Put a copy of `model` aside under `name`, until the stage ends. It survives a restart."""
+        self._saved[name] = snapshot(model)
+
+    def kept(self, name: str) -> AcousticModel:
+        """Return the model that was put aside under `name`."""
+        require(name in self._saved, f'No model was kept under "{name}".')
+        return self._saved[name]
+
     def align(
-        self: Job, model: Model, viterbi: bool = True, beam: float = BEAM, speech: Speech | None = None, reach: int = 1,
+        self, model: Model, viterbi: bool = True, beam: float = BEAM, speech: Speech | None = None, reach: int = 1,
         *, features: FeatureSet | None = None, context: GraphContext = TRIPHONES,
     ) -> StateAlignment:  # fmt: skip
-        return todays_align(
-            self,
-            model,
-            viterbi,
-            beam,
-            features=speech._view() if speech else features,
-            context=context | GraphContext(reach),
+        """As `State.align`, for any `model`, and for another view of the speech as `features` or `speech`."""
+        features = speech._view() if speech else self.features if features is None else features
+        self._workspaces.pop(StateAlignment, None)
+        aligner = StateAligner(model, beam, context | GraphContext(reach))
+        self._workspaces[StateAlignment] = model.hmms.phones, align_speech(self, aligner, features, viterbi, None)
+        return self._workspaces[StateAlignment][1]
+
+
+def _job_of(data: TrainingData) -> Job:
+    return data if isinstance(data, Job) else Job(**vars(data))
+
+
+def _state_of(stage: Any, model: AcousticModel, job: Job) -> State:
+    state = job._workspaces.get(type(stage)) or stage.setup(model, job)._restored(job._saved)
+    return replace(state, model=model, data=job)
+
+
+def _hand_over(stage: Any, state: State, job: Job) -> AcousticModel:
+    job.features = state.data.features
+    job._saved.update(state._saved())
+    job._workspaces[type(stage)] = state
+    return state.model
+
+
+def _calling(released: str, parameters: list[str]) -> Callable[..., Any]:
+    """Return a method for ctxam to call with a state or its data, which calls a user's `released` method with a job."""
+
+    def method(stage: Any, held: State | TrainingData, *others: Any) -> Any:
+        job, given = _job_of(held.data if isinstance(held, State) else held), iter(others)
+        known = {"job": job, "model": _hand_over(stage, held, job)} if isinstance(held, State) else {"job": job}
+        result = getattr(stage, released)(*(known[name] if name in known else next(given) for name in parameters))
+        if isinstance(held, State) and isinstance(result, tuple):
+            return _state_of(stage, result[0], job), *result[1:]
+        return (
+            _state_of(stage, result, job) if isinstance(held, State) and isinstance(result, AcousticModel) else result
         )
 
-    align.__doc__ = todays_align.__doc__
-    kind.speech = property(Speech, set_speech, doc="The released form of `features`.")
-    kind.listen = listen
-    kind.align = align
+    return method
+
+
+def _overrides(kind: type, name: str) -> bool:
+    return not is_built_in(next(owner for owner in kind.__mro__ if name in vars(owner)))
+
+
+def _hooks(kind: type) -> Iterator[tuple[str, str, list[str]]]:
+    """Yield each released method that `kind` overrides, with the method that ctxam calls and the parameters."""
+    for owner in kind.__mro__:
+        for released, todays in vars(owner).get("_renamed", {}).items():
+            if _overrides(kind, released):
+                yield released, todays, list(inspect.signature(vars(owner)[released]).parameters)[1:]
+
+
+class _TakesFlatKeys(ABCMeta):
+    def __call__(cls, *arguments: Any, **settings: Any) -> Any:
+        return super().__call__(*arguments, **nested(cls, settings))
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        return inspect.signature(partial(cls.__init__, None))  # type: ignore[misc]
+
+
+class StageAliases(metaclass=_TakesFlatKeys):
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        for released, todays, parameters in _hooks(cls):
+            setattr(cls, todays, _calling(released, parameters))
+
+    if not TYPE_CHECKING:  # or a type checker would accept any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in moved_keys(type(self)):
+                return object.__getattribute__(self, name)
+            part = getattr(self, moved_keys(type(self))[name])
+            if isinstance(part, partial) and name in (parameters := inspect.signature(part).parameters):
+                return parameters[name].default
+            return getattr(part, name)
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            if part := moved_keys(type(self)).get(name):
+                super().__setattr__(part, changed(getattr(self, part), {name: value}))
+            if not part or name in self.__dataclass_fields__:  # a subclass may declare a flat key, for its default
+                super().__setattr__(name, value)
+
+    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
+        """The released form of `iterate`, which a stage may still define in its place."""
+        if iteration == 0:
+            job._workspaces[type(self)] = self.setup(model, job)  # type: ignore[attr-defined]
+        state = replace(_state_of(self, model, job), iteration=iteration, alignment=None)
+        while (state := self.iterate(state)).position:  # type: ignore[attr-defined]
+            pass
+        job._workspaces[StateAlignment] = state.model.hmms.phones, state.alignment
+        return _hand_over(self, replace(state, alignment=None), job)
+
+
+class OpeningAliases:
+    _renamed: Any = {"create": "_initial_model"}  # noqa: RUF012
+
+    def create(self, job: Job) -> AcousticModel:
+        return built_in(self, "_initial_model")(job)
+
+
+class FlatAliases:
+    _renamed: Any = {"flat": "_flat_model"}  # noqa: RUF012
+
+    def flat(self, front_end: FrontEnd, phones: Any, job: Job) -> AcousticModel:
+        return built_in(self, "_flat_model")(job, front_end, phones)
+
+
+class ReestimateAliases:
+    _renamed: Any = {"begin": "_rebuild_model", "before_update": "_refine_features"}  # noqa: RUF012
+    update = alias("trainer.update")
+
+    def begin(self, model: AcousticModel, alignment: StateAlignment, job: Job) -> tuple[AcousticModel, StateAlignment]:
+        state, alignment = built_in(self, "_rebuild_model")(_state_of(self, model, job), alignment)
+        return _hand_over(self, state, job), alignment
+
+    def before_update(self, model: AcousticModel, alignment: StateAlignment, job: Job, update: int) -> AcousticModel:
+        return _hand_over(self, built_in(self, "_refine_features")(_state_of(self, model, job), alignment, update), job)
+
+
+class TiedAliases:
+    _renamed: Any = {"statistics": "_gather_statistics"}  # noqa: RUF012
+    method = alias("tying")
+    window = alias("contexts.window")
+
+    def statistics(self, model: AcousticModel, phones: Any, alignment: StateAlignment, job: Job) -> Any:
+        return built_in(self, "_gather_statistics")(_state_of(self, model, job), phones, alignment)
+
+
+class NetworkAliases:
+    _renamed: Any = {"begin": "_start_network", "scorer": "_untrained_scorer"}  # noqa: RUF012
+    window = alias("contexts.window")
+
+    def begin(self, model: AcousticModel, job: Job) -> AcousticModel:
+        return _hand_over(self, built_in(self, "_start_network")(_state_of(self, model, job)), job)
+
+    def scorer(self, front_end: FrontEnd, outputs: int, job: Job) -> Any:
+        return built_in(self, "_untrained_scorer")(job, front_end, outputs)
+
+
+class DiscriminativeAliases:
+    _renamed: Any = {"loss": "_lattice_loss"}  # noqa: RUF012
+    pruning = alias("search.pruning")
+    dev_pruning = alias("search.dev_pruning")
+
+    def loss(self, scores: Tensor, found: Any, job: Job) -> Tensor:
+        return built_in(self, "_lattice_loss")(job, scores, found)
+
+
+@dataclass(frozen=True)
+class _JobState(State):
+    data: Job
+
+    def _saved(self) -> dict[str, Any]:
+        return {"job.state": self.data.state, **self.data._saved}
+
+    def _restored(self, saved: dict[str, Any]) -> "_JobState":
+        saved = dict(saved)
+        return replace(self, data=replace(self.data, state=saved.pop("job.state", {}), _saved=saved))
+
+
+@dataclass
+class _ThroughJob:
+    stage: Any
+
+    def setup(self, model: AcousticModel, data: Job) -> State:
+        return _JobState(model, data)
+
+    def iterate(self, state: _JobState) -> State:
+        model = self.stage.step(state.model, state.data, state.iteration)
+        require(isinstance(model, AcousticModel), f"{type(self.stage).__name__}.step must return the model.")
+        phones, alignment = state.data._workspaces.pop(StateAlignment, (None, None))
+        return replace(state, model=model, alignment=alignment if phones == model.hmms.phones else None)
+
+
+def runnable(stage: Any, data: TrainingData) -> tuple[Any, TrainingData]:
+    """Return the object whose `setup` and `iterate` run `stage`, and its data, which is a `Job` if it needs one."""
+    if _overrides(type(stage), "step") or any(_hooks(type(stage))):
+        return _ThroughJob(stage), _job_of(data)
+    return stage, data
+
+
+def saved_by_release(tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """Return the saved fields that the `state.safetensors` of a released checkpoint stands for."""
+    by_parameter: dict[int, dict[str, Tensor]] = {}
+    for name in [name for name in tensors if name.startswith("optimiser.")]:
+        _, number, key = name.split(".", 2)
+        by_parameter.setdefault(int(number), {})[key] = tensors[name]
+    transforms = tensors.pop("speaker_transforms", None)
+    return {"job.state": tensors, "optimiser": {"state": by_parameter}, "data.transforms": transforms}

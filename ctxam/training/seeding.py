@@ -7,7 +7,7 @@ import numpy as np
 from ctxam.features.store import FeatureStore, Piece
 from ctxam.inference.acoustic_model import ENGLISH, load_model
 from ctxam.inference.aligner import with_guesses
-from ctxam.inference.anchors import Anchorer
+from ctxam.inference.cutting import anchored_pieces
 from ctxam.inference.scoring import running
 from ctxam.inference.segmenter import LONG_SECONDS
 from ctxam.runtime.progress import log
@@ -39,10 +39,9 @@ def with_short_pieces(store: FeatureStore) -> FeatureStore:
         own = FeatureStore.extract(
             utterances, model.front_end.extractor, Resources(resources.device, resources.backend)
         )
-        anchorer = Anchorer(model, AS_WRITTEN, PIECE_SECONDS)
-        for index, recording in enumerate(own.recordings):
-            name = recording.utterance.id
-            frames = np.searchsorted(store.edges(mine[name]), own.edges(index)).clip(max=store.lengths[mine[name]])
-            if pieces := anchorer(own, index):
-                cuts[name] = [Piece(frames[piece.start], frames[piece.end], piece.text) for piece in pieces]
+        found = anchored_pieces(own, model, AS_WRITTEN, range(len(own.recordings)), PIECE_SECONDS)
+    for index, (name, pieces) in enumerate(found.items()):
+        frames = np.searchsorted(store.edges(mine[name]), own.edges(index)).clip(max=store.lengths[mine[name]])
+        if pieces:
+            cuts[name] = [Piece(frames[piece.start], frames[piece.end], piece.text) for piece in pieces]
     return store.divided(cuts)

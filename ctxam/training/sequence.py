@@ -1,7 +1,7 @@
 """The sequence trainer: gradient descent on any scorer, against lattices."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,20 +11,19 @@ from torch import Tensor
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import track
-from ctxam.training.job import Job
 from ctxam.training.lattice_store import LatticeStore
 from ctxam.training.lattices import LatticeBatch
-from ctxam.training.optimisers import Displacements, check_partial, continued
+from ctxam.training.optimisers import Displacements, optimiser_state, resume
+from ctxam.training.state import TrainingData
 
 SequenceLoss = Callable[[Tensor, LatticeBatch], Tensor]  # summed over the pieces, from the links' whole scores
 
 
 @dataclass(frozen=True, kw_only=True)
-class SequenceTrainer:
-    """How a scorer is moved.
+class SequenceOptions:
+    """The options of sequence-discriminative training on lattices.
 
     Args:
-        optimiser: a `functools.partial` of any torch optimiser.
         full_batch: one step per pass, as Quickprop needs.
         prior_frames: added to each density's occupancy, which keeps rare ones from large steps.
         boost: taken off a path for each frame that has the reference's phone, which asks for a margin.
@@ -32,7 +31,6 @@ class SequenceTrainer:
         learn_weights: also train the parameters that the scorer keeps fixed, such as back-off weights.
     """
 
-    optimiser: Any = field(default_factory=lambda: partial(torch.optim.SGD, lr=2.0))
     full_batch: bool = False
     prior_frames: float = 1000.0
     boost: float = 0.6
@@ -40,9 +38,14 @@ class SequenceTrainer:
     learn_weights: bool = False
 
     def __post_init__(self) -> None:
-        check_partial(self.optimiser, "optimiser", torch.optim.Optimizer, 1)
         require(self.prior_frames > 0, "prior_frames must be positive.")
         require(min(self.pull, self.boost) >= 0, "boost and pull must not be negative.")
+
+
+@dataclass
+class SequenceTrainer:
+    optimiser: partial
+    options: SequenceOptions
 
     def _backward(self, model: AcousticModel, store: LatticeStore, number: int, loss: SequenceLoss) -> float:
         lattices = store.training(number, model.weights)
@@ -50,46 +53,50 @@ class SequenceTrainer:
             return 0.0
         (batch,) = store.train.batches(model.front_end, [number])
         acoustic = lattices.acoustic(model.scorer, batch, store.backend)
-        value = loss(lattices.totals(acoustic, model.weights, self.boost), lattices)
+        value = loss(lattices.totals(acoustic, model.weights, self.options.boost), lattices)
         # In the units of a log-likelihood, so that one learning rate suits any LM weight.
         (value * model.weights.lm_weight).backward()
         return value.item()
 
-    def _steps(self, batches: int, job: Job) -> list[list[int]]:
+    def _steps(self, batches: int, data: TrainingData) -> list[list[int]]:
         """The batches of each step. A rank with fewer than the others ends with empty steps."""
-        order = torch.randperm(batches, generator=job.generator(), device="cpu").tolist()
-        most = max(job.ranks.gather(batches))
-        return [order] if self.full_batch else [order[step : step + 1] for step in range(most)]
+        order = torch.randperm(batches, generator=data.generator(), device="cpu").tolist()
+        most = max(data.ranks.gather(batches))
+        return [order] if self.options.full_batch else [order[step : step + 1] for step in range(most)]
 
     def epoch(
-        self, model: AcousticModel, start: AcousticModel, store: LatticeStore, loss: SequenceLoss, job: Job
-    ) -> float:
-        """One pass, which changes the scorer of `model` in place. Returns the loss per thousand frames."""
+        self, model: AcousticModel, start: AcousticModel, store: LatticeStore, loss: SequenceLoss, saved: dict[str, Any]
+    ) -> tuple[float, dict[str, Any]]:
+        """Change the scorer of `model` in place. Return the loss per thousand frames, and the optimiser's state."""
+        data = store.data
         contexts = store.denominators.graph.contexts
         model = model.expand_contexts(contexts)
         frozen = [parameter for parameter in model.scorer.parameters() if not parameter.requires_grad]
         for parameter in frozen:
-            parameter.requires_grad_(self.learn_weights)
+            parameter.requires_grad_(self.options.learn_weights)
         occupancy = store.occupancy(model.weights)
         first = start.expand_contexts(contexts).scorer
         moved = Displacements(
-            model.scorer, first, first.step_sizes(occupancy.to(job.device), self.prior_frames), self.pull
+            model.scorer,
+            first,
+            first.step_sizes(occupancy.to(data.device), self.options.prior_frames),
+            self.options.pull,
         )
-        steps = self._steps(len(store.train), job)
+        steps = self._steps(len(store.train), data)
         losses: dict[int, float] = {}
 
         def closure(step: int) -> Tensor:
             moved.apply()
-            (value,) = job.ranks.total(sum(self._backward(model, store, number, loss) for number in steps[step]))
+            (value,) = data.ranks.total(sum(self._backward(model, store, number, loss) for number in steps[step]))
             losses.setdefault(step, value)
-            return occupancy.new_tensor(value * model.weights.lm_weight + moved.collect(job.ranks, 1 / len(steps)))
+            return occupancy.new_tensor(value * model.weights.lm_weight + moved.collect(data.ranks, 1 / len(steps)))
 
-        with continued(self.optimiser, moved.values, job.state) as optimiser:
-            for step in track(range(len(steps)), "Training", len(steps)):
-                optimiser.step(partial(closure, step))  # type: ignore[arg-type]
+        optimiser = resume(self.optimiser(moved.values), saved)
+        for step in track(range(len(steps)), "Training", len(steps)):
+            optimiser.step(partial(closure, step))  # type: ignore[arg-type]
         moved.apply()
         for parameter in frozen:
             parameter.requires_grad_(False)
         finite = all(parameter.isfinite().all() for parameter in model.scorer.parameters())
         require(finite, "The parameters have diverged. Lower the optimiser's lr.")
-        return 1000 * sum(losses.values()) / float(occupancy.sum())
+        return 1000 * sum(losses.values()) / float(occupancy.sum()), optimiser_state(optimiser)

@@ -2,32 +2,31 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.runtime.errors import require
 from ctxam.runtime.settings import Settings
-from ctxam.training.job import Job
+from ctxam.training.released import OpeningAliases, StageAliases
+from ctxam.training.state import State, TrainingData
 
 
 @dataclass(kw_only=True)
-class Stage(Settings, ABC):
-    """A dataclass of settings, with a `step` from a model to a better one.
-
-    A step may rely only on the model, `job.record`, `job.state` and `job.kept`, since only those survive a restart.
+class Stage(Settings, StageAliases):
+    """A dataclass of settings, with an `iterate` method that improves a model.
 
     Args:
-        iterations: the number of steps. Each is checkpointed.
-        hours: train on about this much of the data. Unset, on all of it.
-        shortest: those hours are the shortest utterances, not a random choice.
-        speeds: also train on copies at these speeds, as new speakers.
+        iterations: The number of iterations. Each is checkpointed.
+        hours: Train on about this many hours of the speech. Unset, on all of it.
+        shortest: Whether those hours are the shortest utterances, and not a random choice.
+        speeds: Also train on copies at these speeds, such as [0.9, 1.1], which count as new speakers.
 
     Examples:
         >>> @dataclasses.dataclass(kw_only=True)
         ... class Measure(ctxam.training.Stage):
-        ...     def step(self, model, job, iteration):
-        ...         job.record.plot(frames=job.align(model).frames)
-        ...         return model
+        ...     def iterate(self, state):
+        ...         state.data.record.plot(frames=state.align().frames)
+        ...         return state
         >>> Measure(hours=2).iterations
         1
     """
@@ -40,6 +39,8 @@ class Stage(Settings, ABC):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        runs = type(self).iterate is not Stage.iterate or type(self).step is not Stage.step
+        require(runs, f"{type(self).__name__} must define iterate(self, state).")
         require(self.iterations > 0, "iterations must be positive.")
         require(self.hours is None or self.hours > 0, "hours must be positive.")
         require(self.hours or not self.shortest, "shortest needs hours; set shortest=false to use all the data.")
@@ -53,17 +54,21 @@ class Stage(Settings, ABC):
 
     @property
     def needs_stages(self) -> list[str]:
-        """The earlier stages whose models it reads."""
+        """The names of the earlier stages whose models this stage reads."""
         return []
 
-    @abstractmethod
-    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
-        """The `iteration` of `job`, counted from 0. It returns the next model, and may change `model` in place."""
+    def setup(self, model: AcousticModel, data: TrainingData) -> State:
+        """Return the first state. After a restart `model` is the checkpoint's, and the saved fields are filled in."""
+        return State(model, data)
+
+    def iterate(self, state: Any) -> State:
+        """Run one iteration on the kind of state that `setup` gave, and return the next. Weights may be changed."""
+        raise NotImplementedError
 
 
-class Opening(ABC):
+class Opening(OpeningAliases, ABC):
     """Marks a stage that can come first, because it makes its own model."""
 
     @abstractmethod
-    def create(self, job: Job) -> AcousticModel:
-        """The untrained model for `job`."""
+    def _initial_model(self, data: TrainingData) -> AcousticModel:
+        """Return the untrained model."""

@@ -6,6 +6,7 @@ from ctxam.hmm.topology import Topology
 from ctxam.tying.bottom_up import CompleteLink, GeneralisedTriphones, TwoStep, Untied
 from ctxam.tying.broad_classes import broad_classes
 from ctxam.tying.combination import BackOffCombination, BackOffTerms
+from ctxam.tying.method import Tied, TyingMethod
 from ctxam.tying.statistics import ContextStatistics
 from ctxam.tying.top_down import DecisionTrees
 from ctxam.tying.units import CountBackOff, PhoneTransitions, Remainders
@@ -21,8 +22,10 @@ __all__ = [
     "PhoneTransitions",
     "Phones",
     "Remainders",
+    "Tied",
     "Topology",
     "TwoStep",
+    "TyingMethod",
     "Untied",
     "Window",
     "broad_classes",

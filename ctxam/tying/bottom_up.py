@@ -13,38 +13,16 @@ from torch import Tensor
 
 from ctxam.hmm.contexts import centres
 from ctxam.hmm.phones import FIRST_SPEECH, SILENCE
-from ctxam.hmm.tying import ANY, NO_STATE, ListTying, Tying, phone_patterns
+from ctxam.hmm.tying import ANY, NO_STATE, Tying
 from ctxam.kernels.ragged import rank_within, sum_by
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
 from ctxam.runtime.settings import added
 from ctxam.text.lexicon import Lexicon
 from ctxam.tying.clusters import Families
-from ctxam.tying.method import Tied, TyingMethod, say_if_fewer
+from ctxam.tying.method import Rules, Tied, TyingMethod, listed, say_if_fewer
 from ctxam.tying.pools import ENOUGH_FRAMES, Pools, usual_count
 from ctxam.tying.statistics import ContextStatistics, usual_size
-
-Rules = tuple[Tensor, Tensor]  # patterns [P, 2·width + 2] and their clusters [P, K]
-
-
-def listed(statistics: ContextStatistics, *rules: Rules) -> ListTying:
-    """The `rules` in order, then monophones. A state that a rule leaves open takes its monophone's emission."""
-    phones = statistics.phones
-    device = statistics.contexts.device
-    clusters = max((int(table.max()) + 1 for _, table in rules if table.numel()), default=0)
-    fallback = ListTying.monophones(phones, device).emissions
-    fallback = torch.where(fallback == NO_STATE, NO_STATE, fallback + clusters)
-    patterns, table = map(
-        torch.cat, zip(*rules, (phone_patterns(phones, statistics.window, device), fallback), strict=True)
-    )
-    table = torch.where(table == NO_STATE, fallback[centres(patterns) - 1], table)
-    # A monophone that an earlier rule hides completely would only waste emissions.
-    _, same = patterns.unique(dim=0, return_inverse=True)
-    first = rank_within(torch.zeros_like(same), same) == 0
-    patterns = patterns[first]
-    table = table[first]
-    table[table != NO_STATE] = table[table != NO_STATE].unique(return_inverse=True)[1]
-    return ListTying(phones, statistics.window, patterns, table)
 
 
 def _states_of(statistics: ContextStatistics, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -84,12 +62,13 @@ class Untied(TyingMethod):
 
     Args:
         min_count: a context is frequent if it occurs more often. Unset, it follows the amount of data.
-        pools: whether each state of a rare context goes to the biphone on its own side, and not to its phone.
+        pools: whether each state of a rare context goes to the biphone on its own side, and not to its phone. Unset,
+            it does, except in a stage that keeps its counts.
     """
 
     count_at_five_hours: ClassVar[float] = 100.0
     min_count: int | None = None
-    pools: bool = added(True, released=False)
+    pools: bool | None = added(True, released=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -101,7 +80,7 @@ class Untied(TyingMethod):
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
         frequent = self._frequent(statistics)
-        if not self.pools:
+        if self.pools is not None and not self.pools:
             rows, states, _ = _states_of(statistics, frequent)
             return Tied(
                 listed(statistics, _exact(statistics, rows, states, torch.arange(len(rows), device=rows.device))), {}
@@ -128,6 +107,7 @@ class TwoStep(Untied):
     threshold: float | None = None
     min_cluster_frames: float = 100.0
     distance: Literal["likelihood", "divergence"] = "likelihood"
+    pools: bool = added(True, released=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

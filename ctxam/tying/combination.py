@@ -17,7 +17,6 @@ from ctxam.kernels.backend import Backend, Scores
 from ctxam.kernels.ragged import max_by, offsets_of, sum_by, take_rows
 from ctxam.kernels.terms import Terms
 from ctxam.runtime.errors import require
-from ctxam.runtime.released import keeps_released_names
 from ctxam.runtime.stored import Stored
 from ctxam.tying.moments import Gaussians
 from ctxam.tying.shapes import WINDOWS, Form, Rule, lean, rules_of
@@ -49,7 +48,6 @@ def _leaning(logits: Tensor, rules: Sequence[Rule], centre: int, log_odds: float
     return leaning
 
 
-@keeps_released_names
 class BackOffTerms(nn.Module, Stored):
     """The M terms that have a base score, and the shares in which contexts divide their weight among them.
 
@@ -164,12 +162,12 @@ class BackOffTerms(nn.Module, Stored):
         nearest = torch.searchsorted(self.keys, keys).clamp(max=len(self.keys) - 1)
         return nearest.masked_fill(self.keys[nearest] != keys, NO_TERM)
 
-    def forward(self, present: Tensor, context_width: int, sides: Tensor | None = None) -> Tensor:
-        """The weights [N, rules] of the terms marked `present` [N, rules], for contexts of that `context_width`.
+    def forward(self, present: Tensor, reach: int, sides: Tensor | None = None) -> Tensor:
+        """The weights [N, rules] of the terms marked `present` [N, rules], for contexts of `reach` phones a side.
 
         `sides` [N] are those of their states. Unset, they are middle states.
         """
-        first = 0 if context_width >= self.window.context_width else self.rules.narrow
+        first = 0 if reach >= self.window.context_width else self.rules.narrow
         sides = present.new_ones(len(present), dtype=torch.int64) if sides is None else sides
         tables = self.logits.expand(len(SIDES), -1, -1)[sides]
         flows = [self.logits.new_full((len(present),), number == first) for number in range(present.shape[1])]

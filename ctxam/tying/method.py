@@ -2,22 +2,78 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-from ctxam.hmm.tying import Tying
+import torch
+from torch import Tensor
+
+from ctxam.hmm.contexts import centres
+from ctxam.hmm.tying import NO_STATE, ListTying, Tying, phone_patterns
+from ctxam.kernels.ragged import rank_within
+from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
 from ctxam.runtime.settings import Settings
 from ctxam.text.lexicon import Lexicon
 from ctxam.tying.statistics import ContextStatistics
 
+Rules = tuple[Tensor, Tensor]  # patterns [P, 2·width + 2] and their clusters [P, K]
+
+
+def listed(statistics: ContextStatistics, *rules: Rules) -> ListTying:
+    """The `rules` in order, then monophones. A state that a rule leaves open takes its monophone's emission."""
+    phones = statistics.phones
+    device = statistics.contexts.device
+    clusters = max((int(table.max()) + 1 for _, table in rules if table.numel()), default=0)
+    fallback = ListTying.monophones(phones, device).emissions
+    fallback = torch.where(fallback == NO_STATE, NO_STATE, fallback + clusters)
+    patterns, table = map(
+        torch.cat, zip(*rules, (phone_patterns(phones, statistics.window, device), fallback), strict=True)
+    )
+    table = torch.where(table == NO_STATE, fallback[centres(patterns) - 1], table)
+    # A monophone that an earlier rule hides completely would only waste emissions.
+    _, same = patterns.unique(dim=0, return_inverse=True)
+    first = rank_within(torch.zeros_like(same), same) == 0
+    patterns = patterns[first]
+    table = table[first]
+    table[table != NO_STATE] = table[table != NO_STATE].unique(return_inverse=True)[1]
+    return ListTying(phones, statistics.window, patterns, table)
+
 
 class Tied(NamedTuple):
+    """The result of a tying method.
+
+    Args:
+        tying: The table from each phone in context to the emissions of its states.
+        findings: What the method noticed, in a form that JSON can hold. A stage writes it into its `stage.json`.
+    """
+
     tying: Tying
-    findings: dict[str, Any]  # what the method noticed, in a form that JSON can hold
+    findings: dict[str, Any]
+
+    @classmethod
+    def from_clusters(cls, statistics: ContextStatistics, clusters: Tensor) -> "Tied":
+        """Return the table that gives one emission to each cluster of the states that were seen.
+
+        Args:
+            statistics: The statistics of C contexts, whose phones have up to K states.
+            clusters: Any whole number for each state of each context, shape [C, K]. A state with a negative number
+                takes the emission of its monophone's state, and so do the states of every context that was not seen.
+        """
+        shape = statistics.moments.occupancy.shape
+        require(clusters.shape == shape, f"clusters must be {list(shape)}, not {list(clusters.shape)}.")
+        sizes = statistics.contexts.new_tensor(statistics.phones.states)[centres(statistics.contexts)]
+        is_absent = torch.arange(shape[1], device=sizes.device) >= sizes[:, None]
+        table = clusters.to(sizes).masked_fill(is_absent, NO_STATE).clamp(min=NO_STATE)
+        return cls(listed(statistics, (statistics.contexts, table)), {})
 
 
 @dataclass(kw_only=True)
 class TyingMethod(Settings, ABC):
+    """The base of the tying methods: a dataclass of settings with a `tie` method. Any stage that ties takes any one."""
+
+    _needs_triphones: ClassVar[bool] = False  # plain ones, with no positions
+    _overlaps: ClassVar[bool] = False  # a frame trains every pattern that covers it, and not only the first
+
     @abstractmethod
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
         """A table that gives every context an emission, on the statistics' device. `lexicon` names the words."""

@@ -1,6 +1,7 @@
 """Units chosen by how often their contexts occur."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -12,8 +13,7 @@ from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require
 from ctxam.runtime.settings import added
 from ctxam.text.lexicon import Lexicon
-from ctxam.tying.bottom_up import listed
-from ctxam.tying.method import Tied, TyingMethod
+from ctxam.tying.method import Tied, TyingMethod, listed
 from ctxam.tying.pools import backed_off, ranked_biphones, usual_count
 from ctxam.tying.statistics import ContextStatistics
 
@@ -41,6 +41,7 @@ class Remainders(TyingMethod):
         min_count: the occurrences that make a triphone frequent.
     """
 
+    _needs_triphones: ClassVar[bool] = True
     min_count: int = 10
 
     def __post_init__(self) -> None:
@@ -66,6 +67,7 @@ class CountBackOff(Remainders):
             Otherwise all take the better-attested one.
     """
 
+    _overlaps: ClassVar[bool] = True
     min_count: int | None = None  # type: ignore[assignment]
     pools: bool = added(True, released=False)
 
@@ -90,6 +92,7 @@ class PhoneTransitions(TyingMethod):
         coverage: the share of all transitions that those pairs make up.
     """
 
+    _needs_triphones: ClassVar[bool] = True
     coverage: float = 0.8
 
     def __post_init__(self) -> None:

@@ -2,19 +2,63 @@
 
 import dataclasses
 import inspect
+import json
 import re
+from collections.abc import Iterator
+from functools import cache
 from importlib import import_module
 
-from ctxam.cli.defaults import flat, stages_of, with_defaults
+from omegaconf import OmegaConf
+
+from ctxam.cli.defaults import with_defaults
 from ctxam.cli.help import COMMANDS
-from ctxam.cli.objects import import_class
 from ctxam.cli.schema import SCHEMAS
-from ctxam.experiment.recipes import names_in, read_config
+from ctxam.experiment.objects import import_class
+from ctxam.experiment.recipes import recipe
 from ctxam.runtime.files import CONFIGS
-from ctxam.runtime.settings import Part
 
 PACKAGES = "ctxam", "ctxam.features", "ctxam.tying", "ctxam.training", "ctxam.training.stages"
 GROUPS = {"stage": "stages.NAME.", "features": "features.", "corpus": "corpus."}
+GROUPS |= {part: f"stages.NAME.{part}." for part in ("tying", "network", "criterion", "optimiser", "scheduler")}
+
+
+def names_in(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONFIGS / group).glob("*.yaml"))
+
+
+@cache
+def read_config(group: str, name: str) -> dict:
+    """One option of a group. A stage has the options that it takes from other groups."""
+    config = OmegaConf.to_container(OmegaConf.load(CONFIGS / group / f"{name}.yaml"))
+    for default in (default for default in config.pop("defaults", ()) if default != "_self_"):
+        ((place, choice),) = default.items()
+        part = place.partition("@")[2]
+        config |= {part: read_config(part, choice)} if choice else {}
+    return config
+
+
+def flat(node: dict, prefix: str = "") -> dict[str, str]:
+    """Each dotted key, with its value as an override would give it. Of torch's classes, only the rate is shown."""
+    if not node.get("_target_", "ctxam").startswith("ctxam"):
+        node = {key: node[key] for key in ("_target_", "lr") if key in node}
+    keys: dict[str, str] = {}
+    for key, value in node.items():
+        if isinstance(value, dict) and value:
+            keys |= flat(value, f"{prefix}{key}.")
+        elif key != "_partial_" and (key != "_target_" or prefix.removesuffix(".") in GROUPS):
+            nested = isinstance(value, list) and any(isinstance(item, dict) for item in value)
+            text = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+            keys[prefix + key] = "[...]" if nested else text
+    return keys
+
+
+def stages_of(experiment: str) -> Iterator[tuple[str, str, list[str]]]:
+    """Each stage's name, its kind, and the overrides by which it differs from that kind."""
+    kinds = {read_config("stage", kind)["_target_"]: kind for kind in names_in("stage")}
+    for stage, node in recipe(experiment).config["stages"].items():
+        kind = kinds[node["_target_"]]
+        usual = flat(read_config("stage", kind))
+        yield stage, kind, [f"{key}={value}" for key, value in flat(node).items() if usual.get(key) != value]
 
 
 def _table(heading: str, rows: list[list[str]]) -> str:
@@ -23,11 +67,9 @@ def _table(heading: str, rows: list[list[str]]) -> str:
 
 
 def meanings(kind: type) -> dict[str, str]:
-    """The `Args` of a class's docstring, with those of its bases and its parts."""
+    """The `Args` of a class's docstring, with those of its bases."""
     found: dict[str, str] = {}
     for base in reversed(kind.__mro__):
-        for part in vars(base).values():
-            found |= meanings(part.kind) if isinstance(part, Part) else {}
         section = re.search(r"^Args:\n((?: .*\n?)+)", inspect.cleandoc(base.__doc__ or ""), re.M)
         entries = re.findall(r"^    (\w+): (.*(?:\n     .*)*)", section[1] if section else "", re.M)
         found |= {name: " ".join(text.split()) for name, text in entries}

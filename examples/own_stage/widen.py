@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
-from ctxam.training import Stage
+from ctxam.training import Stage, State
 
 
 @dataclass(kw_only=True)
@@ -14,8 +14,9 @@ class Widen(Stage):
 
     factor: float = 1.0
 
-    def step(self, model, job, iteration):
+    def iterate(self, state: State) -> State:
+        before = state.align().log_likelihood
         with torch.no_grad():
-            model.scorer.log_spreads += math.log(self.factor)
-        job.align(model)
-        return model
+            state.model.mixture_scorer("Widening").log_spreads.add_(math.log(self.factor))
+        state.data.record.plot(cost=before - state.align().log_likelihood)
+        return state

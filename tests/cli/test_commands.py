@@ -10,8 +10,8 @@ from praatio import textgrid
 from support import QUICK, ROOT, metrics, python, refused, run_ctxam
 
 from ctxam.cli import help as texts
-from ctxam.cli.overrides import translate
 from ctxam.cli.schema import SCHEMAS
+from ctxam.experiment.overrides import translate
 
 
 @pytest.fixture
@@ -29,13 +29,22 @@ def test_help_names_every_key_and_imports_nothing_heavy():
     )
 
 
-def test_every_key_that_takes_a_path_takes_any_path():
-    choices = {"device", "backend", "encoding", "clock", "position"}
+@pytest.mark.parametrize("path", ["my data (2), [é]=1", "a,b", "C:\\data\\a", "it's", "{x}"])
+def test_every_key_that_takes_a_path_takes_any_path(path):
     for schema in SCHEMAS.values():
-        for key in fields(schema):
-            if key.type in (str, str | None) and key.name not in choices:
-                parsed = OverridesParser.create().parse_override(translate(f"{key.name}=my data (2), [é]=1", False))
-                assert parsed.value() == "my data (2), [é]=1"
+        types = {key.name: key.type for key in fields(schema)}
+        texts = [name for name, kind in types.items() if kind in (str, str | None)]
+        for key in *texts, "corpus.train", "stages.mine.any_key":
+            assert OverridesParser.create().parse_override(translate(f"{key}={path}", False, types)).value() == path
+
+
+def test_a_folder_may_be_named_like_a_number(data, monkeypatch):
+    monkeypatch.chdir(data.parent)
+    data.rename("007")
+    os.mkdir("2")
+    short = "stages.monophone.iterations=2", "stages.monophone.soft_iterations=1", "~stages.triphone", "evaluate=false"
+    assert "train: 25 utterances" in run_ctxam("train", "corpus=custom", "corpus.train=007", *short, "out=1e3")
+    assert os.path.isdir("1e3/model")
 
 
 @pytest.mark.parametrize(
@@ -80,12 +89,20 @@ def test_settings_that_init_would_ignore_are_refused(run, tmp_path):
 def test_every_config_composes_and_builds(path):
     from omegaconf import OmegaConf
 
-    from ctxam.cli.objects import build
+    from ctxam.experiment.objects import build
 
-    group = "+stage@stages.extra" if path.parent.name == "stage" else path.parent.name
-    config = OmegaConf.create(run_ctxam("train", f"{group}={path.stem}", "--cfg", "job").replace("???", "x"))
-    for node in config.corpus, config.features, *config.stages.values():
-        assert type(build(node, "", object)).__name__ == node._target_.split(".")[-1]
+    group, stage = (
+        path.parent.name,
+        "mce" if path.stem == "quickprop" else "chain" if path.stem == "lf_mmi" else "network",
+    )
+    choice = {"stage": ["+stage@stages.extra"], "corpus": [group], "features": [group], "experiment": [group]}
+    *before, key = choice.get(group, [f"+stage@stages.extra={stage}", f"{group}@stages.extra.{group}"])
+    shown = run_ctxam("train", *before, f"{key}={path.stem}", "--cfg", "job").replace("???", "x")
+    config = OmegaConf.to_container(OmegaConf.create(shown))
+    for node in config["corpus"], config["features"], *config["stages"].values():
+        assert type(build(node, "", object, {})).__name__ == node["_target_"].split(".")[-1]
+    if before:
+        assert config["stages"]["extra"][group]["_target_"] == OmegaConf.load(path)._target_
 
 
 def test_the_demo_alignment_is_within_20_ms_of_the_truth(run, tmp_path):

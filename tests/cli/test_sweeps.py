@@ -1,4 +1,3 @@
-import json
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,12 +6,9 @@ import yaml
 from support import ROOT, STORED, metrics, model_of, refused, run_ctxam
 
 import ctxam
-from ctxam.cli.defaults import known_keys, listing
-from ctxam.cli.help import KEYS
-from ctxam.cli.known_keys import KNOWN_KEYS
 from ctxam.experiment import checkpoints
 from ctxam.experiment.sharing import SharedStages
-from ctxam.training.job import Record
+from ctxam.training.state import Record
 
 T = "stages.triphone."
 QUICK = (
@@ -82,7 +78,7 @@ def test_the_config_is_shown_with_every_default(tmp_path, monkeypatch):
         13,
         12,
     )
-    assert (shown["stages"]["sat"]["leaves"], shown["stages"]["sat"]["min_leaf_frames"]) == (9, 100)
+    assert (shown["stages"]["sat"]["tying"]["leaves"], shown["stages"]["sat"]["tying"]["min_leaf_frames"]) == (9, 100)
     assert shown["stages"]["hybrid"]["network"]["width"] == 320
     monkeypatch.chdir(ROOT / "examples/own_stage")
     monkeypatch.setattr(sys, "path", sys.path.copy())
@@ -96,13 +92,12 @@ def test_the_manuals_own_experiment_is_found(tmp_path):
     manual = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
     (tmp_path / "experiment/large.yaml").write_text(manual.split("```yaml\n")[1].split("```")[0])
     shown = yaml.safe_load(run_ctxam("train", f"--config-dir={tmp_path}", "experiment=large", "--cfg", "job"))
-    assert (list(shown["stages"]), shown["stages"]["sat"]["leaves"]) == (
+    assert (list(shown["stages"]), shown["stages"]["sat"]["tying"]["leaves"]) == (
         ["monophone", "triphone", "lda_mllt", "sat"],
         4000,
     )
 
 
-def test_the_help_has_the_present_defaults():
-    assert KEYS.read_text(encoding="utf-8") == listing(), "Run `python -m ctxam.cli.defaults`."
-    assert json.loads(KNOWN_KEYS.read_text(encoding="utf-8")) == known_keys()
-    assert "min_leaf_frames=100.0" in run_ctxam("train", "--help")
+def test_the_help_lists_the_options_of_each_group():
+    printed = run_ctxam("train", "--help")
+    assert [path for path in ROOT.glob("configs/*/*.yaml") if f" {path.stem}" not in printed] == []

@@ -7,14 +7,10 @@ import pytest
 import soundfile
 import torch
 from hydra import compose, initialize_config_dir
-from hydra.core.config_store import ConfigStore
-from omegaconf import OmegaConf
 from support import ROOT, STORED, model_of, python, takes
 
 import ctxam
-from ctxam.cli.schema import Train
 from ctxam.corpus.layouts import read_utterances
-from ctxam.experiment import recipes
 from ctxam.model.storage import fingerprint
 from ctxam.training.stages import FlatStart, Map, TreeStage
 from ctxam.tying import DecisionTrees
@@ -29,14 +25,20 @@ def in_memory(folder):
     ]
 
 
-@pytest.mark.parametrize("name", recipes.names_in("experiment"))
-def test_python_and_hydra_read_each_experiment_alike(name):
-    ConfigStore.instance().store(name="train_keys", node=Train)
-    with initialize_config_dir(str(ROOT / "configs"), version_base="1.3"):
-        expected = OmegaConf.to_container(compose("train", [f"experiment={name}"]))
-    composed = recipes.compose(name)
-    assert list(composed["stages"].items()) == list(expected["stages"].items())
-    assert type(recipes.recipe(name).extractor).__name__ == expected["features"]["_target_"].split(".")[-1]
+def test_a_user_s_experiment_is_composed_even_inside_another_hydra_application(run, tmp_path, caplog):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment/mine.yaml").write_text(
+        "# @package _global_\ndefaults: [triphone, _self_]\nbeam: 9\n"
+        "stages: {triphone: {iterations: 1, leaves: 60, tying: {min_leaf_frames: 10}}}"
+    )
+    (tmp_path / "theirs.yaml").write_text("answer: 42")
+    settings = {"experiment": "mine", "config_dir": tmp_path, "init": ctxam.load_model(run / "stages/monophone/model")}
+    with initialize_config_dir(str(tmp_path), version_base="1.3"):
+        assert ctxam.train(takes(run, 20), **settings).scorer.num_emissions == 60
+        assert compose("theirs").answer == 42
+    assert "not its beam" in caplog.text
+    model = ctxam.train(takes(run, 20), **settings, overrides=["stages.triphone.tying.leaves=70"])
+    assert model.scorer.num_emissions == 70
 
 
 def test_samples_in_memory_train_the_model_of_the_command(adapted_run, tmp_path, monkeypatch):

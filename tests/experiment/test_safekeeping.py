@@ -181,7 +181,7 @@ def test_a_moved_file_of_questions_is_the_same_file(train):
     train("stages.triphone.questions=a/questions.txt")
     assert DONE in train("stages.triphone.questions=b/questions.txt")
     Path("b/questions.txt").write_text("S SH\n")
-    assert "changed: questions from" in train("stages.triphone.questions=b/questions.txt")
+    assert "changed: tying.questions from" in train("stages.triphone.questions=b/questions.txt")
 
 
 def flip_the_last_byte(path):

@@ -16,9 +16,11 @@ from support import ROOT, STORED, go_on, metrics, run_ctxam
 import ctxam
 from ctxam.cli.schema import SCHEMAS
 from ctxam.training import Stage
+from ctxam.training.released import moved_keys
 
 PACKAGES = "ctxam", "ctxam.features", "ctxam.tying", "ctxam.training", "ctxam.training.stages"
-NEVER_BUILT_BY_USERS = "CtxamError", "Job", "Scorer"
+NEVER_BUILT_BY_USERS = "CtxamError", "Job", "Scorer", "TrainingData", "CrossEntropy", "FullSum"
+ONLY_KEYS_ARE_PUBLIC = "FMLLR", "MaximumPosterior", "MixingUp", "Contexts", "LatticeSearch", "WarmupDecay"
 FOREIGN_BASES = torch.nn.Module(), torch.optim.Optimizer, ValueError, tuple
 
 
@@ -56,7 +58,7 @@ def members(owner, value):
 
 def example(kind):
     """An object of a stage's class, on which its parts' methods can be looked up; any other class as it is."""
-    if not issubclass(kind, Stage) or inspect.isabstract(kind):
+    if not issubclass(kind, Stage) or kind is Stage:
         return kind
     return kind(other="earlier") if kind.__name__ == "Blend" else kind()
 
@@ -67,9 +69,11 @@ def exported_names():
             owner, value = f"{package.__name__}.{name}", getattr(package, name)
             yield owner
             settings = [] if name in NEVER_BUILT_BY_USERS else list(parameters(value))
+            settings += list(moved_keys(value)) if isinstance(value, type) else []
             yield from (f"{owner} {parameter}" for parameter in settings)
-            if isinstance(value, type):
-                yield from set(members(owner, example(value))) - {f"{owner} .{setting}" for setting in settings}
+            if isinstance(value, type) and name not in ONLY_KEYS_ARE_PUBLIC:
+                keys = {f"{owner} .{setting}" for setting in settings}
+                yield from set(members(owner, example(value))) - (keys - recorded(owner))
 
 
 def config_names():

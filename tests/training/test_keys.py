@@ -15,12 +15,13 @@ from ctxam.experiment.runner import StageRunner
 from ctxam.features import MFCC, FilterBank, Landmarks
 from ctxam.model.storage import fingerprint
 from ctxam.runtime.resources import Resources
-from ctxam.runtime.settings import Part
+from ctxam.runtime.settings import defaults_of
 from ctxam.text.lexicon import read_lexicon
 from ctxam.training import stages
+from ctxam.training.released import nested
 from ctxam.training.sets import Sets
 from ctxam.training.stage import Opening
-from ctxam.tying import DecisionTrees
+from ctxam.tying import DecisionTrees, TwoStep
 
 GAUSSIAN = {"iterations": 1, "updates": 2}
 TREE = GAUSSIAN | {"leaves": 90, "min_leaf_frames": 20}
@@ -125,6 +126,11 @@ CASES = [
         *[stages.Network(**NETWORK | {"iterations": 1})] * 3,
     ),
     (stages.Network, NETWORK, {"time_masking": 0.1, "band_masking": 0.1, "gain": 3.0}),
+    (stages.Network, NETWORK | ONCE, {"trainer": {"max_gradient_norm": 0.01}, "scheduler": {"warmup": 0.5}}),
+    (stages.Network, NETWORK | ONCE, {"trainer": {"accumulate": 2}}),
+    (stages.Network, NETWORK | ONCE, {"trainer": {"averaging": 0.5}}),
+    (stages.Sat, GAUSSIAN | {"fmllr_updates": 1}, {"tying": TwoStep(min_count=1)}),
+    (stages.Chain, NETWORK | ONCE, {"chunk": None}),
     (stages.Factored, NETWORK | ONCE, {"widths": [4, 4], "prior_scales": [0.5, 1.0, 1.0]}),
     (
         stages.Chain,
@@ -152,19 +158,28 @@ CASES = [
 
 
 def declared_by(kind, key):
-    for base in kind.__mro__:
-        for part in vars(base).values():
-            if isinstance(part, Part) and key in part.kind.__dataclass_fields__:
-                return declared_by(part.kind, key)
     return next(base for base in reversed(kind.__mro__) if key in inspect.get_annotations(base)).__name__, key
 
 
+def every_key(kind):
+    for key, default in defaults_of(kind).items():
+        yield from every_key(type(default)) if dataclasses.is_dataclass(default) else [declared_by(kind, key)]
+
+
+def changed_keys(kind, changes):
+    defaults = defaults_of(kind)
+    for key, value in nested(kind, changes).items():
+        if dataclasses.is_dataclass(defaults[key]) and isinstance(value, dict):
+            yield from (declared_by(type(defaults[key]), inner) for inner in value)
+        else:
+            yield declared_by(kind, key)
+
+
 def test_the_cases_cover_every_key():
-    kinds = [getattr(stages, name) for name in stages.__all__]
-    keys = {declared_by(kind, field.name) for kind in kinds for field in dataclasses.fields(kind)}
-    assert keys - {declared_by(kind, key) for kind, _, changes, *_ in CASES for key in changes} == {
-        ("Descent", "encoder_rate")
-    }  # in test_networks.py
+    keys = {key for name in stages.__all__ for key in every_key(getattr(stages, name))}
+    untested = keys - {key for kind, _, changes, *_ in CASES for key in changed_keys(kind, changes)}
+    # These are in test_networks.py and test_trainer.py.
+    assert untested == {("TrainerOptions", "encoder_rate"), ("TrainerOptions", "checkpoint_minutes")}
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import ctxam
-from ctxam.training.optimisers import continued
+from ctxam.training.optimisers import optimiser_state, resume
 
 
 def test_mce_matches_a_case_worked_by_hand():
@@ -39,9 +39,10 @@ def descend(make, function, start, steps):
     """Each step has a new optimiser, as after a restart."""
     value, state, visited = torch.tensor([start], requires_grad=True), {}, []
     for _ in range(steps):
-        with continued(make, [value], state) as optimiser:
-            (value.grad,) = torch.autograd.grad(function(value).sum(), value)
-            optimiser.step()
+        optimiser = resume(make([value]), state)
+        (value.grad,) = torch.autograd.grad(function(value).sum(), value)
+        optimiser.step()
+        state = optimiser_state(optimiser)
         visited.append(value.item())
     return visited
 

@@ -11,7 +11,7 @@ from support import ROOT, go_on, going_on, metrics, model_of, on_ranks, python, 
 import ctxam
 from ctxam.features import MFCC, FilterBank, Pretrained
 from ctxam.features.front_end import FrontEnd
-from ctxam.training.augmentation import Augmentation
+from ctxam.training.augmentation import Augmentation, augmenter
 from ctxam.training.stages import ChainStart
 
 S = "stages.triphone."
@@ -68,7 +68,7 @@ def test_factored_scores_are_the_chain_rule_over_the_priors():
     scores = expanded(features)[0, 0, emissions]
     assert len(scores.unique()) == 4
     labels = model.scorer.labels(model.hmms, contexts)[:, :1]
-    posteriors = network(network.encoder.padded(features).expand(4, -1, -1), labels)[:, 0]
+    posteriors = network(network.encoder(features)[0].expand(4, -1, -1), labels)[:, 0]
     left, centre, right = network.split(labels[:, 0])
     of_left, of_centre, of_right = model.scorer.log_priors.split([len(phones), *[math.prod(network.shape)] * 2])
     priors = torch.stack(
@@ -76,7 +76,7 @@ def test_factored_scores_are_the_chain_rule_over_the_priors():
     )
     torch.testing.assert_close(scores, posteriors - torch.tensor(model.scorer.prior_scales) @ priors)
     every = torch.arange(model.scorer.num_labels)[:, None]
-    total = network(network.encoder.padded(features).expand(len(every), -1, -1), every).logsumexp(0)
+    total = network(network.encoder(features)[0].expand(len(every), -1, -1), every).logsumexp(0)
     assert total.item() == pytest.approx(0, abs=1e-4)
 
 
@@ -106,9 +106,11 @@ def test_gain_is_what_louder_audio_gives_and_masks_cover_their_share(extractor):
     torch.manual_seed(1)
     decibels = 6 * torch.randn(1, 1, 1).item()
     torch.manual_seed(1)
-    louder = Augmentation(gain=6).on(front_end, mean)(features(samples))
+    louder = augmenter(Augmentation(gain=6), front_end, mean)(features(samples))
     torch.testing.assert_close(louder, features(samples * 10 ** (decibels / 20)), atol=0.1, rtol=0)
-    masked = Augmentation(time_masking=0.2, band_masking=0.25).on(front_end, mean)(torch.ones(500, 100, len(mean)))
+    masked = augmenter(Augmentation(time_masking=0.2, band_masking=0.25), front_end, mean)(
+        torch.ones(500, 100, len(mean))
+    )
     assert masked.mean().item() == pytest.approx(0.8 * 0.75, abs=0.03)
 
 

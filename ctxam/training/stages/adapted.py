@@ -1,22 +1,17 @@
-"""Stages that grow a tree on transformed features, and refine the transforms between the updates."""
+"""Stages that tie anew on transformed features, and refine the transforms between the updates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ctxam.adaptation.fmllr import FMLLR
 from ctxam.features.front_end import FrontEnd
 from ctxam.hmm.alignment import StateAlignment
-from ctxam.hmm.phones import Phones
-from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.model.model import Adaptation
 from ctxam.runtime.errors import require
-from ctxam.runtime.settings import Part
-from ctxam.training.contexts import Contexts
-from ctxam.training.job import Job
-from ctxam.training.stages.tied import TiedStage, TreeStatistics
+from ctxam.runtime.settings import part
+from ctxam.training.stages.tied import TreeStage
+from ctxam.training.state import State
 from ctxam.training.transforms import lda_front_end, mllt_step
-from ctxam.tying.statistics import ContextStatistics
-from ctxam.tying.top_down import DecisionTrees
 
 
 def _due(update: int, times: int) -> bool:
@@ -24,7 +19,7 @@ def _due(update: int, times: int) -> bool:
     return any(update == count * (count + 1) // 2 for count in range(1, times + 1))
 
 
-def _check_schedule(stage: TiedStage, name: str, times: int) -> None:
+def _check_schedule(stage: TreeStage, name: str, times: int) -> None:
     needed = times * (times + 1) // 2 + 1
     require(times >= 0, f"{name} must not be negative.")
     require(
@@ -34,8 +29,8 @@ def _check_schedule(stage: TiedStage, name: str, times: int) -> None:
 
 
 @dataclass(kw_only=True)
-class LdaMllt(TiedStage):
-    """LDA over the last model's tied states, a new tree, and MLLT between the updates. It has a `TreeStage`'s keys too.
+class LdaMllt(TreeStage):
+    """LDA over the last model's tied states, a new tying, and MLLT between the updates.
 
     Args:
         dimension: of the new features.
@@ -48,9 +43,6 @@ class LdaMllt(TiedStage):
     splice: int = 4
     deltas: int = 0
     mllt_updates: int = 4
-    method = Part(DecisionTrees)
-    contexts = Part(Contexts, position=True)
-    nodes = Part(TreeStatistics)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,61 +54,46 @@ class LdaMllt(TiedStage):
         require(not (self.splice and self.deltas), "deltas needs splice=0.")
         _check_schedule(self, "mllt_updates", self.mllt_updates)
 
-    def statistics(
-        self, model: AcousticModel, phones: Phones, alignment: StateAlignment, job: Job
-    ) -> ContextStatistics:
-        return self.nodes.gather(model, phones, self.contexts.window, alignment, job)
-
-    def begin(self, model: AcousticModel, alignment: StateAlignment, job: Job) -> tuple[AcousticModel, StateAlignment]:
-        extractor = model.front_end.extractor
+    def _rebuild_model(self, state: State, alignment: StateAlignment) -> tuple[State, StateAlignment]:
+        model, extractor = state.model, state.model.front_end.extractor
         wide = FrontEnd.deltas(extractor, self.deltas) if self.deltas else FrontEnd.spliced(extractor, self.splice)
-        job.features = job.features.adapted(None)  # any transforms belonged to the old features
-        front_end = lda_front_end(job.features, wide.to(job.device), alignment, model.hmms.tying, self.dimension)
-        return super().begin(model.replace(front_end=front_end, adaptation=None), alignment, job)
+        features = state.data.features.adapted(None)  # any transforms belonged to the old features
+        front_end = lda_front_end(features, wide.to(model.device), alignment, model.hmms.tying, self.dimension)
+        state = replace(state, model=model.replace(front_end=front_end, adaptation=None))
+        return super()._rebuild_model(state._with_features(features), alignment)
 
-    def before_update(self, model: AcousticModel, alignment: StateAlignment, job: Job, update: int) -> AcousticModel:
-        return mllt_step(model, job.features, alignment) if _due(update, self.mllt_updates) else model
+    def _refine_features(self, state: State, alignment: StateAlignment, update: int) -> State:
+        if not _due(update, self.mllt_updates):
+            return state
+        return replace(state, model=mllt_step(state.model, state.data.features, alignment))
 
 
 @dataclass(kw_only=True)
-class Sat(TiedStage):
-    """Speaker-adaptive training: an fMLLR transform per speaker, a new tree, and more fMLLR between the updates.
-
-    It has the keys of a `TreeStage` too.
+class Sat(TreeStage):
+    """Speaker-adaptive training: an fMLLR transform per speaker, a new tying, and more fMLLR between the updates.
 
     Args:
         fmllr_updates: how often the transforms are refined.
-        full_frames: a speaker with fewer gets only a scale and an offset per dimension.
-        diagonal_frames: one with fewer gets no transform.
-        prior_frames: the pull towards no change.
-        passes: of aligning a new speaker and refining the transform, when the model is used.
+        speakers: How much speech earns a speaker which transform.
     """
 
     fmllr_updates: int = 4
-    method = Part(DecisionTrees)
-    contexts = Part(Contexts, position=True)
-    nodes = Part(TreeStatistics)
-    speakers = Part(FMLLR)
+    speakers: FMLLR = part(FMLLR())
 
     def __post_init__(self) -> None:
         super().__post_init__()
         _check_schedule(self, "fmllr_updates", self.fmllr_updates)
 
-    def statistics(
-        self, model: AcousticModel, phones: Phones, alignment: StateAlignment, job: Job
-    ) -> ContextStatistics:
-        return self.nodes.gather(model, phones, self.contexts.window, alignment, job)
-
     def fmllr(self) -> FMLLR:
         """The settings that the model keeps for adapting to new speakers."""
         return self.speakers
 
-    def begin(self, model: AcousticModel, alignment: StateAlignment, job: Job) -> tuple[AcousticModel, StateAlignment]:
-        model = model.replace(adaptation=Adaptation(model.mixture_scorer("fMLLR"), self.fmllr()))
-        job.features = SpeakerAdapter(model).refine(job.features, alignment)
-        return super().begin(model, alignment, job)
+    def _rebuild_model(self, state: State, alignment: StateAlignment) -> tuple[State, StateAlignment]:
+        model = state.model.replace(adaptation=Adaptation(state.model.mixture_scorer("fMLLR"), self.fmllr()))
+        features = SpeakerAdapter(model).refine(state.data.features, alignment)
+        return super()._rebuild_model(replace(state, model=model)._with_features(features), alignment)
 
-    def before_update(self, model: AcousticModel, alignment: StateAlignment, job: Job, update: int) -> AcousticModel:
-        if _due(update, self.fmllr_updates):
-            job.features = SpeakerAdapter(model).refine(job.features, alignment)
-        return model
+    def _refine_features(self, state: State, alignment: StateAlignment, update: int) -> State:
+        if not _due(update, self.fmllr_updates):
+            return state
+        return state._with_features(SpeakerAdapter(state.model).refine(state.data.features, alignment))

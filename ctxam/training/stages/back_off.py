@@ -1,64 +1,41 @@
 """Stages that train units for backing off, and build back-off models from them."""
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
 from ctxam.emissions.mixtures import MixtureScorer
-from ctxam.hmm.alignment import BatchAlignment
-from ctxam.hmm.tying import PatternTying, Tying
-from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.kernels.backend import Occupancies
 from ctxam.kernels.ragged import rows_of
 from ctxam.model.model import NO_COUNTS
 from ctxam.runtime.errors import CtxamError, require
-from ctxam.runtime.settings import Part
+from ctxam.runtime.settings import part
 from ctxam.search.forced import BEAM
 from ctxam.training.gaussians import accumulate
-from ctxam.training.job import Job
 from ctxam.training.stage import Stage
 from ctxam.training.stages.tied import Sharing, TiedStage
+from ctxam.training.state import State
 from ctxam.tying.interpolation import interpolate
-from ctxam.tying.units import CountBackOff, Remainders, require_triphones
+from ctxam.tying.method import TyingMethod
+from ctxam.tying.units import CountBackOff, Remainders
 
 
 @dataclass(kw_only=True)
 class UnitsStage(TiedStage):
-    """Triphones and remainders over phonetically tied mixtures, with their counts kept.
+    """Triphones and remainders over phonetically tied mixtures, with their counts kept."""
 
-    It takes the keys of `Remainders`, `Contexts` and `Reestimate`.
-    """
-
+    tying: TyingMethod = part(Remainders())
     sharing: Sharing = "phone"
     viterbi: bool = False
     keep_counts: bool = True
-    method = Part(Remainders)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_triphones(self.contexts.window, "Backing off")
 
 
 @dataclass(kw_only=True)
 class CountStage(TiedStage):
-    """Count back-off, in which a biphone or a monophone trains on all the frames that it covers.
+    """Count back-off, in which a biphone or a monophone trains on all the frames that it covers."""
 
-    It takes the keys of `CountBackOff`, `Contexts` and `Reestimate`.
-    """
-
-    method = Part(CountBackOff)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_triphones(self.contexts.window, "Backing off")
-        require(not self.keep_counts, "these units overlap, so their counts cannot be added. Drop keep_counts.")
-
-    def occupancies(self, aligned: BatchAlignment, tying: Tying) -> Occupancies:
-        assert isinstance(tying, PatternTying)
-        covering = tying.covering(tying.window.apply(aligned.contexts)).flatten(0, 1)[aligned.origins]
-        entry, shape = (covering >= 0).nonzero(as_tuple=True)
-        return Occupancies(aligned.frames[entry], covering[entry, shape], aligned.weights[entry])
+    tying: TyingMethod = part(CountBackOff())
 
 
 @dataclass(kw_only=True)
@@ -80,11 +57,13 @@ class Agglomerate(Stage):
         require(min(self.threshold, self.prior_frames) >= 0, "threshold and prior_frames must not be negative.")
         self.require_no_data()
 
-    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
+    def iterate(self, state: State) -> State:
+        model, data = state.model, state.data
         if (counts := model.agglomeration) is None:
             raise CtxamError(NO_COUNTS)
         counts.prior_frames = self.prior_frames
-        return model.with_back_off(job.ranks.from_first(lambda: counts(self.threshold, self.hierarchy)))
+        back_off = data.ranks.from_first(lambda: counts(self.threshold, self.hierarchy))
+        return replace(state, model=model.with_back_off(back_off))
 
 
 @dataclass(kw_only=True)
@@ -103,24 +82,24 @@ class Interpolate(Stage):
         super().__post_init__()
         require(self.blocks > 1 and self.beam > 0, "blocks must be at least 2, and beam positive.")
 
-    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
+    def iterate(self, state: State) -> State:
+        model, data = state.model, state.data
         if (counts := model.agglomeration) is None:
             raise CtxamError(NO_COUNTS)
         trained: MixtureScorer = model.mixture_scorer("Interpolation").replace(
             logits=counts.rows.normalised().values.log().float(), offsets=counts.offsets, densities=counts.densities
         )
         parts: list[list[Occupancies]] = [[] for _ in range(self.blocks)]
-        for aligned, batch in zip(
-            job.align(model, beam=self.beam).batches, job.features.batches(model.front_end), strict=True
-        ):
+        alignment = state.align(beam=self.beam)
+        for aligned, batch in zip(alignment.batches, data.features.batches(model.front_end), strict=True):
             block_of = batch.offsets.new_tensor(
                 [zlib.crc32(utterance.id.encode()) % self.blocks for utterance in batch.utterances]
             )
-            for block, part in enumerate(parts):
-                part.append(
+            for block, held_out in enumerate(parts):
+                held_out.append(
                     aligned.only(block_of[rows_of(batch.offsets)[aligned.frames]] == block).occupancies(counts.trained)
                 )
-        blocks = torch.stack([accumulate(trained, job.features, model.front_end, part).counts for part in parts])
-        back_off, shares = job.ranks.from_first(lambda: interpolate(counts, blocks))
-        job.record.findings = {"shares": shares.tolist()}
-        return model.with_back_off(back_off)
+        blocks = torch.stack([accumulate(trained, data.features, model.front_end, one).counts for one in parts])
+        back_off, shares = data.ranks.from_first(lambda: interpolate(counts, blocks))
+        data.record.findings = {"shares": shares.tolist()}
+        return replace(state, model=model.with_back_off(back_off), alignment=alignment)

@@ -1,16 +1,15 @@
 """Joining two systems that err in different places."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import nn
 
 from ctxam.emissions.blend import BlendedScorer
 from ctxam.hmm.tying import phone_contexts
-from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.runtime.errors import require
-from ctxam.training.job import Job
 from ctxam.training.stage import Stage
+from ctxam.training.state import State
 
 
 def _alike(first: nn.Module, second: nn.Module) -> bool:
@@ -40,8 +39,9 @@ class Blend(Stage):
     def needs_stages(self) -> list[str]:
         return [self.other]
 
-    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
-        other = job.result_of(self.other)
+    def iterate(self, state: State) -> State:
+        model, data = state.model, state.data
+        other = data.result_of(self.other)
         same = other.front_end.extractor == model.front_end.extractor and _alike(other.front_end, model.front_end)
         same &= _alike(other.hmms.tying, model.hmms.tying) and bool(other.adaptation) == bool(model.adaptation)
         contexts = phone_contexts(model.hmms.phones, model.hmms.tying.window, model.device)
@@ -51,4 +51,4 @@ class Blend(Stage):
             "combination. Blend a network with the Gaussian system that it started from.",
         )
         weights = [1 - self.weight, self.weight * model.weights.lm_weight / other.weights.lm_weight]
-        return model.with_scorer(model.hmms, BlendedScorer([model.scorer, other.scorer], weights))
+        return replace(state, model=model.with_scorer(model.hmms, BlendedScorer([model.scorer, other.scorer], weights)))

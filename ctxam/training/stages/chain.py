@@ -1,18 +1,17 @@
 """Stages that train a network by lattice-free MMI."""
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import numpy as np
 import torch
-from torch import nn
 
 from ctxam.emissions.chain import ChainScorer
 from ctxam.emissions.encoder import Encoder
-from ctxam.emissions.networks import TDNN
 from ctxam.features.extractor import Extractor
 from ctxam.features.feature_set import FeatureSet
 from ctxam.features.front_end import FrontEnd
@@ -22,223 +21,254 @@ from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.lattice_free import HISTORIES, LFMMILoss, chain_phones, drawn_labels, left_biphones
 from ctxam.hmm.phone_ngram import Counts, PhoneNgram
 from ctxam.hmm.phones import FIRST_SPEECH
-from ctxam.hmm.timelines import Timeline
+from ctxam.hmm.timelines import Numerators, Timeline
 from ctxam.hmm.transcript_graphs import TranscriptGraphs
 from ctxam.hmm.tying import Tying
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.scoring import DENSE_BATCH_FRAMES
 from ctxam.inference.speaker_adapter import SpeakerAdapter
+from ctxam.inference.state_aligner import StateAligner
 from ctxam.runtime.errors import require
-from ctxam.runtime.settings import Part
+from ctxam.runtime.progress import log
+from ctxam.runtime.settings import part
 from ctxam.search.forced import BEAM
 from ctxam.search.lattice import Weights
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.tokens import AS_WRITTEN
 from ctxam.training.contexts import context_statistics, tie_on_first_rank
-from ctxam.training.job import Job
-from ctxam.training.lattice_free import Chunks, WholeUtterances, by_length, timelines_of
-from ctxam.training.minibatches import Minibatches, Runs
-from ctxam.training.network import Descent, normalisation, seeded, with_features
-from ctxam.training.network_size import require_memory
+from ctxam.training.fine_tuning import continued_encoder, has_features, report_dropped
+from ctxam.training.lattice_free import TwoHeads, timelines_of
+from ctxam.training.minibatches import Chunks, Utterances, by_length
 from ctxam.training.optimisers import check_partial
-from ctxam.training.stage import Opening, Stage
+from ctxam.training.stage import Opening
+from ctxam.training.stages.network_stage import NetworkStage, normalisation, with_features
+from ctxam.training.state import TrainingData, align_speech, snapshot, transient
 from ctxam.training.targets import development_sample
+from ctxam.training.trainer import TrainerState, seeded
+from ctxam.tying.method import TyingMethod
 from ctxam.tying.top_down import DecisionTrees
 
 OUTPUT_SECONDS = 0.03
 
 
-class _Material(NamedTuple):
+class _Supervision(NamedTuple):
     """What the epochs of a stage have in common."""
 
-    criterion: LFMMILoss
+    criterion: TwoHeads
     train: FeatureSet
     dev: FeatureSet
     timelines: dict[str, Timeline]
 
 
+@dataclass(frozen=True, kw_only=True)
+class ChainState(TrainerState):
+    teacher: AcousticModel | None = None  # the model whose alignment gives the chunks, unless the start is flat
+    supervision: _Supervision | None = transient()
+
+
 @dataclass(kw_only=True)
-class LatticeFree(Stage):
-    """Lattice-free MMI. An iteration is an epoch. It also takes the keys of its `trainer`, a `Descent`.
+class LatticeFree(NetworkStage):
+    """Lattice-free MMI.
 
     Args:
-        network: a `functools.partial` of a module that is built from its numbers of inputs and outputs.
-        subsampling: the frames from one output to the next. Unset, as near to 30 ms as can be.
-        batch_frames: outputs in each step, on each rank.
-        histories: of three phones in the denominator, beside all those of two.
-        leak: as in `LFMMILoss`.
-        l2: likewise.
-        cross_entropy: likewise. With 0 the network has no second head.
-        deltas: the derivatives that are added to new features.
-        lm_weight: where the search for the best one starts.
+        criterion: A `functools.partial` of `LFMMILoss`, or of a subclass.
+        subsampling: The number of frames from one output to the next. Unset, that of a network which subsamples, or
+            else the nearest to 30 ms.
+        histories: The number of 4-gram states that are added to the denominator's phone trigram.
     """
 
-    needs_dev: ClassVar[bool] = True
     iterations: int = 6
-    network: Any = field(default_factory=lambda: partial(TDNN))
+    criterion: partial = part(partial(LFMMILoss))
     subsampling: int | None = None
-    batch_frames: int = 1600
     histories: int = HISTORIES
-    leak: float = 0.1
-    l2: float = 5e-5
-    cross_entropy: float = 0.1
+    batch_frames: int = 1600
     deltas: int = 0
     lm_weight: float = 1.0
-    trainer = Part(Descent)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_partial(self.network, "network", nn.Module, 2)
-        require_memory(self.network)
-        require(min(self.batch_frames, self.lm_weight) > 0, "batch_frames and lm_weight must be positive.")
+        check_partial(self.criterion, "criterion", LFMMILoss, 2)
         require(self.subsampling is None or self.subsampling > 0, "subsampling must be positive.")
-        require(
-            min(self.histories, self.leak, self.l2, self.cross_entropy) >= 0,
-            "histories and the weights must not be negative.",
-        )
-        require(0 <= self.deltas <= 4, "deltas must be from 0 to 4.")
+        weights = (self.criterion.keywords.get(name, 0) for name in ("leak", "l2", "cross_entropy"))
+        require(min(self.histories, *weights) >= 0, "histories and the criterion's weights must not be negative.")
 
-    def _stride(self, extractor: Extractor) -> int:
+    @property
+    def _has_second_head(self) -> bool:
+        weight = inspect.signature(self.criterion).parameters.get("cross_entropy")
+        return weight is None or bool(weight.default)
+
+    def _untrained(
+        self, front_end: FrontEnd, tying: Tying, lexicon: Lexicon, data: TrainingData
+    ) -> tuple[HMMs, ChainScorer]:
+        extractor = front_end.extractor
         require(extractor.even, "Lattice-free MMI needs evenly spaced frames, not landmarks.")
-        return self.subsampling or max(1, round(OUTPUT_SECONDS / extractor.hop + 1e-6))
+        moments = normalisation(front_end, data)
+        with seeded(data, per_rank=False):
+            encoder = Encoder.on(extractor, self.network, tying.num_emissions * (1 + self._has_second_head), *moments)
+        usual = encoder.subsampling if encoder.subsampling > 1 else max(1, round(OUTPUT_SECONDS / extractor.hop + 1e-6))
+        hmms = TranscriptGraphs(lexicon, tying=tying).hmms.to(data.device)
+        return hmms, ChainScorer(encoder, tying.num_emissions, self.subsampling or usual)
 
-    def _untrained(self, front_end: FrontEnd, tying: Tying, lexicon: Lexicon, job: Job) -> tuple[HMMs, ChainScorer]:
-        outputs = tying.num_emissions * (2 if self.cross_entropy else 1)
-        moments = normalisation(front_end, job)
-        with seeded(job, per_rank=False):
-            encoder = Encoder.on(front_end.extractor, self.network, outputs, *moments)
-        hmms = TranscriptGraphs(lexicon, tying=tying).hmms.to(job.device)
-        return hmms, ChainScorer(encoder, tying.num_emissions, self._stride(front_end.extractor))
-
-    def _material(
-        self,
-        model: AcousticModel,
-        train: FeatureSet,
-        sequences: Iterable[np.ndarray],
-        timelines: dict[str, Timeline],
-        job: Job,
-    ) -> _Material:
-        counts = job.ranks.merged(Counts.of(sequences), Counts.merged)
+    def _supervised(
+        self, state: ChainState, train: FeatureSet, sequences: Iterable[np.ndarray], timelines: dict[str, Timeline]
+    ) -> tuple[ChainState, _Supervision]:
+        model, data = state.model, state.data
+        counts = data.ranks.merged(Counts.of(sequences), Counts.merged)
         ngram = PhoneNgram.estimate(counts, len(model.hmms.phones), self.histories)
-        settings: dict[str, Any] = {"leak": self.leak, "l2": self.l2, "cross_entropy": self.cross_entropy}
-        graphs = TranscriptGraphs(model.lexicon, tying=model.hmms.tying)
-        criterion = LFMMILoss(graphs, ngram, **settings, backend=job.features.resources.backend)
-        criterion.require_memory(1, self.batch_frames, job.device)
-        dev = SpeakerAdapter(model).adapt(development_sample(model, job))
-        return _Material(criterion, train, by_length(dev, DENSE_BATCH_FRAMES // 2), timelines)
+        with seeded(data, per_rank=False):
+            loss = self.criterion(TranscriptGraphs(model.lexicon, tying=model.hmms.tying), ngram).to(data.device)
+        if "backend" not in self.criterion.keywords:
+            loss.backend = data.features.resources.backend
+        loss.require_memory(1, self.batch_frames, data.device)
+        dev = by_length(SpeakerAdapter(model).adapt(development_sample(model, data)), DENSE_BATCH_FRAMES // 2)
+        supervision = _Supervision(TwoHeads(loss), train, dev, timelines)
+        return replace(state, supervision=supervision), supervision
 
     @abstractmethod
-    def _minibatches(self, model: AcousticModel, scorer: ChainScorer, material: _Material, job: Job) -> Minibatches: ...
+    def _prepared(self, state: ChainState) -> tuple[ChainState, _Supervision]:
+        """Return the state with its supervision, and at the stage's beginning with its untrained model."""
 
-    def _epoch(self, model: AcousticModel, material: _Material, job: Job, iteration: int) -> AcousticModel:
-        scorer = model.scorer
-        assert isinstance(scorer, ChainScorer)
-        minibatches = self._minibatches(model, scorer, material, job)
-        loss = self.trainer.epoch(scorer.encoder, model.front_end, minibatches, job, iteration, self.iterations)
-        dev = WholeUtterances(material.dev, model.front_end, scorer, material.criterion, None)
-        with torch.no_grad():
-            losses = [float(loss_of(scorer.encoder)) for loss_of in dev.losses(scorer.encoder.context)]
-        total, count = job.ranks.total(sum(losses), len(losses))
-        job.record.plot(loss=loss, dev_loss=total / count)
-        return model
+    def _utterances(
+        self, model: AcousticModel, features: FeatureSet, criterion: TwoHeads, generator: torch.Generator | None
+    ) -> Utterances:
+        scorer = cast(ChainScorer, model.scorer)
+        targets = partial(criterion.numerators, features)
+        return Utterances(features, model.front_end, scorer.encoder.context, scorer.subsampling, generator, targets)
+
+    def _loader(self, state: ChainState, supervision: _Supervision) -> Chunks | Utterances:
+        return self._utterances(state.model, supervision.train, supervision.criterion, state.data.generator())
+
+    def setup(self, model: AcousticModel, data: TrainingData) -> ChainState:
+        return ChainState(model, data, teacher=None if isinstance(self, Opening) else snapshot(model))
+
+    def iterate(self, state: ChainState) -> ChainState:
+        state, supervision = (state, state.supervision) if state.supervision else self._prepared(state)
+        objective = self._objective(state, supervision.criterion, state.model.scorer.subsampling)  # type: ignore[arg-type]
+        state = self._train(state, objective, self._loader(state, supervision))
+        if not state.position:
+            dev = self._utterances(state.model, supervision.dev, supervision.criterion, None)
+            with torch.no_grad():
+                total, count = state.data.ranks.total(sum(float(objective(batch)) for batch in dev.batches()), len(dev))
+            state.data.record.plot(dev_loss=total / count)
+        return state
 
 
 @dataclass(kw_only=True)
 class Chain(LatticeFree):
-    """Lattice-free MMI on chunks, with a tree of left biphones, from the last model's alignment.
+    """Lattice-free MMI with a tree of left biphones, from the last model's alignment.
 
-    It has the keys of `LatticeFree` too.
+    If the last model is a chain model, the stage keeps its network and its tree, and fine-tunes the network.
 
     Args:
-        tying: a way of tying, such as `DecisionTrees()`.
-        position: whether it may ask about a phone's place in its word.
-        features: an extractor. Unset, the last model's features stay, adapted to speakers if they were.
-        chunk: outputs that are drawn together.
-        tolerance: the seconds by which a phone may move from its aligned time.
-        beam: of the aligner, in log-likelihood.
+        tying: The tying method for the biphones.
+        position: Whether the tying may ask about a phone's place in its word.
+        features: An extractor. Unset, the last model's features stay, adapted to speakers if they were.
+        chunk: The number of outputs that are drawn together. Unset, whole utterances are, as attention may need.
+        tolerance: The seconds by which a phone in a chunk may move from its aligned time.
+        beam: The aligner's beam, in log-likelihood.
     """
 
-    tying: Any = field(default_factory=lambda: DecisionTrees(leaves_factor=0.5))
+    _fine_tunes: ClassVar[type | None] = ChainScorer
+    tying: TyingMethod = part(DecisionTrees(leaves_factor=0.5))
     position: bool = False
-    features: Any = None
-    chunk: int = 50
+    features: Extractor | None = None
+    chunk: int | None = 50
     tolerance: float = 0.05
     beam: float = BEAM
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(hasattr(self.tying, "tie"), "tying needs a _target_ such as ctxam.tying.DecisionTrees.")
+        require(hasattr(self.tying, "tie"), "tying needs the _target_ of a tying method.")
         require(isinstance(self.features, Extractor | None), "features needs the _target_ of an extractor.")
-        require(min(self.chunk, self.beam) > 0 and self.tolerance >= 0, "chunk, beam or tolerance is out of range.")
+        require((self.chunk is None or self.chunk > 0) and self.beam > 0, "chunk and beam must be positive.")
+        require(self.tolerance >= 0, "tolerance must not be negative.")
         if not self.features:
             self.require_defaults("the last model's features", "deltas")
+        if not self.chunk:
+            self.require_defaults("whole utterances", "tolerance")
 
-    def _begin(self, teacher: AcousticModel, alignment: StateAlignment, job: Job) -> AcousticModel:
+    def _continued(self, state: ChainState) -> AcousticModel | None:
+        """Return the model with a copy of its chain network to train on, or None if it has none that fits."""
+        scorer = state.model.scorer
+        if not isinstance(scorer, ChainScorer):
+            report_dropped(scorer, "a chain model has other outputs")
+        elif not has_features(state, self.features, self.deltas):
+            report_dropped(scorer, "the stage has other features")
+        elif self.subsampling not in (None, scorer.subsampling):
+            report_dropped(scorer, f"its subsampling is {scorer.subsampling}, not {self.subsampling}")
+        elif encoder := continued_encoder(scorer, self.network):
+            if self._has_second_head and encoder.outputs == scorer.emissions:
+                log.warning("The trained network has no second head, so criterion.cross_entropy is not used.")
+            if (self.tying, self.position) != (DecisionTrees(leaves_factor=0.5), False):
+                log.warning("The trained network keeps its tree, so tying and position are not used.")
+            return state.model.replace(scorer=scorer.replace(encoder=encoder))
+        return None
+
+    def _started(self, state: ChainState, alignment: StateAlignment) -> ChainState:
+        if continued := self._continued(state):
+            return replace(state, model=continued)
+        teacher = state.model
         taught = teacher.hmms.phones
         phones = replace(chain_phones(taught.symbols[FIRST_SPEECH:]), positional=taught.positional)
         cut = alignment.recut(phones, max(1, round(OUTPUT_SECONDS / teacher.front_end.extractor.hop)))
-        statistics = context_statistics(
-            job.features, teacher.front_end, cut, phones, Window(1, 0, position=self.position)
-        )
-        tying = tie_on_first_rank(self.tying.tie, statistics, teacher.lexicon, job)
-        model = with_features(teacher, self.features, self.deltas, job) if self.features else teacher
-        hmms, scorer = self._untrained(model.front_end, tying, model.lexicon, job)
-        return model.with_scorer(hmms, scorer).replace(weights=Weights(self.lm_weight))
+        window = Window(1, 0, position=self.position)
+        statistics = context_statistics(state.data.features, teacher.front_end, cut, phones, window)
+        tying = tie_on_first_rank(self.tying.tie, statistics, teacher.lexicon, state.data)
+        state = with_features(state, self.features, self.deltas) if self.features else state
+        hmms, scorer = self._untrained(state.model.front_end, tying, teacher.lexicon, state.data)
+        return replace(state, model=state.model.with_scorer(hmms, scorer).replace(weights=Weights(self.lm_weight)))
 
-    def _aligned(self, model: AcousticModel, timelines: dict[str, Timeline], job: Job) -> _Material:
-        features = job.features
+    def _prepared(self, state: ChainState) -> tuple[ChainState, _Supervision]:
+        teacher, data, begins = state.teacher, state.data, not (state.iteration or state.position)
+        assert teacher
+        heard = data.features  # after a restart, these are the network's and may not be the teacher's
+        if self.features and not begins:
+            heard = SpeakerAdapter(teacher).adapt(data.features_for(teacher))
+        alignment = align_speech(data, StateAligner(teacher, self.beam), heard, True, None)
+        data.record.comparable_from = len(data.record.log_likelihoods)  # those are the teacher's
+        timelines = timelines_of(heard, alignment)
+        state = self._started(state, alignment) if begins else state
+        features, scorer = state.data.features, cast(ChainScorer, state.model.scorer)
         aligned = np.array([utterance.id in timelines for utterance in features.utterances()], bool)
-        train = replace(features, indices=features.indices[aligned]).shuffled(DENSE_BATCH_FRAMES)
-        sequences = (timeline.labels(model.hmms.tying) for timeline in timelines.values())
-        return self._material(model, train, sequences, timelines, job)
+        train = replace(features, indices=features.indices[aligned])
+        train = (
+            train.shuffled(DENSE_BATCH_FRAMES)
+            if self.chunk
+            else by_length(train, self.batch_frames * scorer.subsampling)
+        )
+        sequences = (timeline.labels(state.model.hmms.tying) for timeline in timelines.values())
+        return self._supervised(state, train, sequences, timelines)
 
-    def _minibatches(self, model: AcousticModel, scorer: ChainScorer, material: _Material, job: Job) -> Minibatches:
-        stride = scorer.subsampling
-        runs = Runs(material.train, model.front_end, self.chunk * stride, stride, self.batch_frames, job.generator())
-        return Chunks(runs, material.timelines, scorer, material.criterion, self.tolerance)
+    def _loader(self, state: ChainState, supervision: _Supervision) -> Chunks | Utterances:
+        if not (chunk := self.chunk):
+            return super()._loader(state, supervision)
+        scorer, front_end = cast(ChainScorer, state.model.scorer), state.model.front_end
+        stride, hop, recordings = scorer.subsampling, front_end.extractor.hop, supervision.train.store.recordings
 
-    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
-        if iteration == 0:
-            job.keep("teacher", model)
+        def numerators(utterances: np.ndarray, firsts: np.ndarray) -> Numerators:
+            timelines = [supervision.timelines[recordings[index].utterance.id] for index in utterances]
+            return supervision.criterion.loss.chunk_numerators(
+                timelines, (firsts * hop).tolist(), chunk, hop=stride * hop, tolerance=self.tolerance
+            )
 
-        def prepare() -> _Material:
-            nonlocal model
-            teacher = job.kept("teacher")
-            features = job.features
-            if iteration and self.features:  # after a restart, the job has the new features
-                features = SpeakerAdapter(teacher).adapt(job.features_for(teacher))
-            alignment = job.align(teacher, beam=self.beam, features=features)
-            job.last_alignment = None  # its states are not this model's
-            if iteration == 0:
-                model = self._begin(teacher, alignment, job)
-            return self._aligned(model, timelines_of(features, alignment), job)
-
-        material = job.workspace(_Material, prepare)
-        return self._epoch(model, material, job, iteration)
+        source = supervision.train, front_end, scorer.encoder.context, stride
+        return Chunks(*source, state.data.generator(), numerators, chunk * stride, self.batch_frames)
 
 
 @dataclass(kw_only=True)
 class ChainStart(LatticeFree, Opening):
-    """Lattice-free MMI from a flat start: whole utterances, every left biphone, and no alignment or Gaussian mixture.
+    """Lattice-free MMI from a flat start: whole utterances, every left biphone, and no alignment or Gaussians."""
 
-    It has the keys of `LatticeFree`.
-    """
+    criterion: partial = part(partial(LFMMILoss, cross_entropy=0.0))
 
-    cross_entropy: float = 0.0
-
-    def create(self, job: Job) -> AcousticModel:
-        lexicon = job.corpus.lexicon
-        front_end = FrontEnd.deltas(job.features.store.extractor, self.deltas).to(job.device)
-        hmms, scorer = self._untrained(front_end, left_biphones(chain_phones(lexicon.phones)), lexicon, job)
+    def _initial_model(self, data: TrainingData) -> AcousticModel:
+        lexicon = data.corpus.lexicon
+        front_end = FrontEnd.deltas(data.features.store.extractor, self.deltas).to(data.device)
+        hmms, scorer = self._untrained(front_end, left_biphones(chain_phones(lexicon.phones)), lexicon, data)
         return AcousticModel(front_end, lexicon, hmms, scorer, weights=Weights(self.lm_weight))
 
-    def _minibatches(self, model: AcousticModel, scorer: ChainScorer, material: _Material, job: Job) -> Minibatches:
-        return WholeUtterances(material.train, model.front_end, scorer, material.criterion, job.generator())
-
-    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
-        def prepare() -> _Material:
-            tokens = (AS_WRITTEN.tokens(utterance.text or "", model.lexicon) for utterance in job.features.utterances())
-            train = by_length(job.features, self.batch_frames * self._stride(model.front_end.extractor))
-            return self._material(model, train, drawn_labels(tokens, model.lexicon, model.hmms.tying), {}, job)
-
-        return self._epoch(model, job.workspace(_Material, prepare), job, iteration)
+    def _prepared(self, state: ChainState) -> tuple[ChainState, _Supervision]:
+        model, features = state.model, state.data.features
+        tokens = (AS_WRITTEN.tokens(utterance.text or "", model.lexicon) for utterance in features.utterances())
+        train = by_length(features, self.batch_frames * cast(ChainScorer, model.scorer).subsampling)
+        return self._supervised(state, train, drawn_labels(tokens, model.lexicon, model.hmms.tying), {})

@@ -16,15 +16,14 @@ from ctxam.hmm.contexts import GraphContext
 from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import FIRST_SPEECH
 from ctxam.hmm.tying import ListTying
-from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.kernels.backend import Occupancies
 from ctxam.runtime.errors import require, suggest
-from ctxam.runtime.settings import Part, added
+from ctxam.runtime.settings import added, part
 from ctxam.training.contexts import context_statistics
 from ctxam.training.gaussians import Density, MixingUp, accumulate, single_densities
 from ctxam.training.inheritance import inherit
-from ctxam.training.job import Job
 from ctxam.training.stages.reestimate import Reestimate
+from ctxam.training.state import State
 from ctxam.tying.broad_classes import NAMED, broad_classes
 from ctxam.tying.combination import NO_TERM, RULE_SHIFT, BackOffCombination, BackOffTerms
 from ctxam.tying.shapes import WINDOWS, Form
@@ -33,11 +32,11 @@ from ctxam.tying.statistics import ContextStatistics
 BROAD_COMPONENTS = 4  # for the terms that serve only contexts with no data
 INHERITED_FLOOR = 0.05  # of a mixture's largest weight; broad terms would otherwise hold most of the pool
 SILENCE_FACTOR = 3  # on its cap, since silence and garbage have one term where speech has several
-_GROWTH = "growing", "gaussians", "power", "component_frames", "density"
-_FLOORS = "min_occupancy", "variance_floor", "weight_floor", "variance_prior"
+_GROWTH = "schedule.growing", "schedule.gaussians", "schedule.power", "schedule.component_frames", "density"
+_FLOORS = "floors.min_occupancy", "floors.variance_floor", "floors.weight_floor", "floors.variance_prior"
 UNUSED_WITH = {
     "none": ("prior_frames",),
-    "inherited": (*_GROWTH, *_FLOORS, "max_components", "back_off_components"),
+    "inherited": (*_GROWTH, *_FLOORS, "schedule.max_components", "back_off_components"),
     "adapted": (*_GROWTH, *_FLOORS),
 }
 
@@ -61,8 +60,6 @@ def _covered(aligned: BatchAlignment, terms: BackOffTerms) -> Occupancies:
 class Combine(Reestimate):
     """Back-off score combination: one mixture for each term, trained on all the frames that the term covers.
 
-    It has the keys of `Reestimate` too.
-
     Args:
         form: which broader views a context shares its weight with. Unset, `triphone` if there are `classes`, and
             else `dropping`.
@@ -71,7 +68,7 @@ class Combine(Reestimate):
         min_count: a context that was seen more often keeps `own_weight` for its own term.
         own_weight: see `min_count`.
         own_side: the share of the rest that a phone's first state gives to its left view, and its last to its right.
-        max_components: of the full contexts' mixtures. Unset, all terms share the total `gaussians`.
+        schedule: Its `max_components` caps the full contexts' mixtures. Unset, all terms share its `gaussians`.
         back_off_components: of the other terms' mixtures.
         density: `gaussian`, `pooled` for one variance vector in all, or `laplacian`.
         sharing: `inherited` terms only weigh the last model's densities, and `adapted` ones move copies of them.
@@ -91,8 +88,8 @@ class Combine(Reestimate):
     sharing: Literal["none", "inherited", "adapted"] = "none"
     prior_frames: float = 2.0
     # Low caps that most terms reach: a larger mixture scores higher everywhere, which favours frequent contexts.
-    schedule = Part(MixingUp, max_components=8, component_frames=25.0, growing=0.7)
-    floors = Part(MaximumLikelihood, variance_prior=30.0)
+    schedule: MixingUp = part(MixingUp(max_components=8, component_frames=25.0, growing=0.7))
+    floors: MaximumLikelihood = part(MaximumLikelihood(variance_prior=30.0))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -105,7 +102,7 @@ class Combine(Reestimate):
         self.require_defaults(f"sharing={self.sharing}", *UNUSED_WITH[self.sharing])
         require(self.sharing != "adapted" or self.schedule.max_components, "sharing=adapted needs max_components.")
         if self.schedule.max_components:
-            self.require_defaults("a cap on components", "power")
+            self.require_defaults("a cap on components", "schedule.power")
         else:
             self.require_defaults("max_components=null", "back_off_components")
         require(self._form != "dropping" or not self.classes, "form=dropping uses no classes.")
@@ -130,22 +127,23 @@ class Combine(Reestimate):
         classes = statistics.contexts.new_tensor(sets).view(len(sets), len(statistics.phones))
         return BackOffTerms.of(statistics, self._form, classes, self.min_count, self.own_weight, self.own_side)
 
-    def begin(self, model: AcousticModel, alignment: StateAlignment, job: Job) -> tuple[AcousticModel, StateAlignment]:
+    def _rebuild_model(self, state: State, alignment: StateAlignment) -> tuple[State, StateAlignment]:
+        model, data = state.model, state.data
         phones = model.hmms.phones
         window = replace(WINDOWS[self._form], position=self.position)
-        statistics = context_statistics(job.features, model.front_end, alignment, phones, window)
-        terms = job.ranks.from_first(lambda: self._terms(statistics))
+        statistics = context_statistics(data.features, model.front_end, alignment, phones, window)
+        terms = data.ranks.from_first(lambda: self._terms(statistics))
         if self.sharing == "none":
             base = single_densities(self.density, *terms.gaussians(statistics))
         else:
-            base = inherit(model, partial(_terms_of, terms), len(terms.keys), alignment, job.ranks, INHERITED_FLOOR)
+            base = inherit(model, partial(_terms_of, terms), len(terms.keys), alignment, data.ranks, INHERITED_FLOOR)
         if self.sharing == "adapted":
-            base = job.ranks.from_first(partial(unshared, base, cast(Tensor, self._caps(terms))))
+            base = data.ranks.from_first(partial(unshared, base, cast(Tensor, self._caps(terms))))
         centre = window.context_width
         nearest = statistics.contexts[:, [centre - 1, centre, centre + 1, -1]]  # what a decoding graph has
         tying, scorer = BackOffCombination.for_contexts(base, terms, nearest)
-        hmms = scorer.phone_transitions(HMMs.monophones(phones, job.device), tying)
-        return model.with_scorer(hmms, scorer), alignment
+        hmms = scorer.phone_transitions(HMMs.monophones(phones, data.device), tying)
+        return replace(state, model=model.with_scorer(hmms, scorer)), alignment
 
     def _caps(self, terms: BackOffTerms) -> Tensor | None:
         """The most components [M] that each term may have, unless they share a total."""
@@ -160,26 +158,27 @@ class Combine(Reestimate):
         caps[terms.lookup(silent)[:, -1]] *= SILENCE_FACTOR
         return caps
 
-    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
-        alignment = job.align(model, self.viterbi, self.beam, context=self.graph_context)
-        generator = job.generator()
+    def iterate(self, state: State) -> State:
+        alignment = state.align(self.viterbi, self.beam, self.graph_context)
+        iteration, generator = state.iteration, state.data.generator()
         if iteration == 0:
-            model, alignment = self.begin(model, alignment, job)
+            state, alignment = self._rebuild_model(state, alignment)
+        model, data = state.model, state.data
         scorer = model.scorer
         tying = model.hmms.tying
         assert isinstance(scorer, BackOffCombination) and isinstance(tying, ListTying)
-        monophones = HMMs.monophones(tying.phones, job.device)
-        monophones = monophones.reestimated(alignment.transition_counts(monophones.tying, job.ranks))
-        model.hmms = scorer.phone_transitions(monophones, tying)
+        monophones = HMMs.monophones(tying.phones, data.device)
+        monophones = monophones.reestimated(alignment.transition_counts(monophones.tying, data.ranks))
+        model = model.replace(hmms=scorer.phone_transitions(monophones, tying))
         occupancies = [_covered(aligned, scorer.terms) for aligned in alignment.batches]
         for update in range(iteration * self.updates, (iteration + 1) * self.updates):
             assert isinstance(scorer.base, MixtureScorer)
-            statistics = accumulate(scorer.base, job.features, model.front_end, occupancies)
+            statistics = accumulate(scorer.base, data.features, model.front_end, occupancies)
             if self.sharing != "none":
                 MaximumPosterior(self.prior_frames).update(scorer.base, statistics)
             else:
                 caps = self._caps(scorer.terms)
-                scorer.base = job.ranks.from_first(
+                scorer.base = data.ranks.from_first(
                     partial(self.trainer.update, scorer.base, statistics, update, generator, caps)
                 )
-        return model
+        return replace(state, model=model, alignment=alignment)

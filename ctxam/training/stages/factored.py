@@ -1,27 +1,44 @@
 """A hybrid with no tree and no tying."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+from torch import Tensor, nn
 
 from ctxam.emissions.encoder import Encoder
 from ctxam.emissions.factored import FactoredNetwork, FactoredScorer
 from ctxam.hmm.hmms import HMMs
+from ctxam.hmm.phones import Phones
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.runtime.errors import require
 from ctxam.search.lattice import Weights
-from ctxam.training.job import Job
-from ctxam.training.network import normalisation, seeded, with_features
-from ctxam.training.stages.hybrid import Network
+from ctxam.training.fine_tuning import continued_encoder, has_features, report_dropped
+from ctxam.training.stages.hybrid import HybridState, Network
+from ctxam.training.stages.network_stage import normalisation, with_features
+from ctxam.training.trainer import seeded
+
+
+class _FactoredCrossEntropy(nn.Module):
+    """The heads are part of the criterion, since each is given the true labels of the heads before it."""
+
+    def __init__(self, network: FactoredNetwork) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, outputs: Tensor, lengths: Tensor, targets: Tensor) -> Tensor:
+        return -self.network(outputs, targets).mean()
 
 
 @dataclass(kw_only=True)
 class Factored(Network):
-    """The factored hybrid, in which every state in every context has its own score. It has the keys of `Network`.
+    """The factored hybrid, in which every state in every context has its own score.
 
     Args:
-        widths: the hidden units of the heads for the centre and for the right phone.
-        prior_scales: of the priors of the left phone, of the centre given that, and of the right given the centre.
+        widths: The numbers of hidden units in the heads for the centre state and for the right phone.
+        prior_scales: The weights of the priors of the left phone, of the centre given that, and of the right phone.
     """
 
+    _fine_tunes: ClassVar[type | None] = FactoredScorer
     widths: list[int] = field(default_factory=lambda: [160, 48])
     prior_scales: list[float] = field(default_factory=lambda: [1.0, 1.0, 1.0])
 
@@ -33,15 +50,36 @@ class Factored(Network):
             len(self.prior_scales) == 3 and min(self.prior_scales) >= 0, "prior_scales takes three numbers from 0 up."
         )
 
-    def begin(self, model: AcousticModel, job: Job) -> AcousticModel:
-        if self.features:
-            model = with_features(model, self.features, self.deltas, job)
-        phones = model.hmms.phones.with_states(self.contexts.states, self.silence_states)
-        moments = normalisation(model.front_end, job)
-        with seeded(job, per_rank=False):
+    def _continued(self, state: HybridState, phones: Phones) -> AcousticModel | None:
+        """Return the model with a copy of its factored network to train on, or None if it has none that fits."""
+        scorer = state.model.scorer
+        if not isinstance(scorer, FactoredScorer):
+            report_dropped(scorer, "a factored hybrid has other outputs")
+        elif not has_features(state, self.features, self.deltas):
+            report_dropped(scorer, "the stage has other features")
+        elif (phones, list(self.widths)) != (scorer.posteriors.phones, scorer.posteriors.widths):
+            report_dropped(scorer, "the stage has other states or widths")
+        elif encoder := continued_encoder(scorer, self.network):
+            network = scorer.posteriors.replace(encoder=encoder).eval()
+            changes = {"log_priors": scorer.log_priors.clone(), "prior_scales": self.prior_scales}
+            return state.model.replace(scorer=scorer.replace(posteriors=network, **changes))
+        return None
+
+    def _start_network(self, state: HybridState) -> HybridState:
+        phones = state.model.hmms.phones.with_states(self.contexts.states, self.silence_states)
+        if continued := self._continued(state, phones):
+            return replace(state, model=continued)
+        state = with_features(state, self.features, self.deltas) if self.features else state
+        model = state.model
+        moments = normalisation(model.front_end, state.data)
+        with seeded(state.data, per_rank=False):
             encoder = Encoder.on(model.front_end.extractor, self.network, len(phones) + sum(self.widths), *moments)
             network = FactoredNetwork(encoder, phones, self.widths)
         hmms, scorer = FactoredScorer.untrained(
-            network, self.prior_scales, HMMs.monophones(phones, job.device, by_state=True)
+            network, self.prior_scales, HMMs.monophones(phones, model.device, by_state=True)
         )
-        return model.with_scorer(hmms, scorer).replace(weights=Weights(self.lm_weight))
+        return replace(state, model=model.with_scorer(hmms, scorer).replace(weights=Weights(self.lm_weight)))
+
+    def _criterion(self, state: HybridState) -> nn.Module:
+        assert isinstance(state.model.scorer, FactoredScorer)
+        return _FactoredCrossEntropy(state.model.scorer.posteriors)

@@ -1,5 +1,6 @@
 """Monophones from nothing but transcripts."""
 
+import copy
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, Literal
@@ -20,9 +21,10 @@ from ctxam.runtime.settings import added
 from ctxam.search.lattice import Weights
 from ctxam.text.lexicon import SPECIAL
 from ctxam.training.gaussians import Density, overall_moments, single_densities
-from ctxam.training.job import Job
+from ctxam.training.released import FlatAliases
 from ctxam.training.stage import Opening
 from ctxam.training.stages.reestimate import Reestimate
+from ctxam.training.state import State, TrainingData
 
 # Until the states differ, the beam prunes nothing, and a pass costs thirty later ones. So these take only a sample.
 UNPRUNED_ITERATIONS = 2
@@ -45,7 +47,7 @@ def _short_sample(features: FeatureSet) -> FeatureSet | None:
 
 
 @dataclass(kw_only=True)
-class Flat(Reestimate, Opening):
+class Flat(Reestimate, Opening, FlatAliases):
     """Every state starts as the mean and variance of all the data, and Baum-Welch pulls them apart."""
 
     iterations: int = 16
@@ -60,31 +62,32 @@ class Flat(Reestimate, Opening):
     def usual_gaussians(self, frames: float) -> int:
         return super().usual_gaussians(frames) // 3
 
-    def flat(self, front_end: FrontEnd, phones: Phones, job: Job) -> AcousticModel:
-        """Monophones of `phones`, whose states are all alike, on the speech of `job` through `front_end`."""
-        moments = overall_moments(job.features, front_end)
+    def _flat_model(self, data: TrainingData, front_end: FrontEnd, phones: Phones) -> AcousticModel:
+        """Return monophones of `phones`, whose states are all alike, on the training speech through `front_end`."""
+        moments = overall_moments(data.features, front_end)
         floor = moments.variance_floor()
         if constant := int((moments.sample().covariance[0] < floor).sum()):
             log.warning("%d feature dimensions are constant; their variances are floored.", constant)
-        hmms = HMMs.monophones(phones, job.device)
+        hmms = HMMs.monophones(phones, data.device)
         means, variances = (part.repeat(hmms.tying.num_emissions, 1) for part in moments.fit(floor))
-        return AcousticModel(front_end, job.corpus.lexicon, hmms, single_densities(self.density, means, variances))
+        return AcousticModel(front_end, data.corpus.lexicon, hmms, single_densities(self.density, means, variances))
 
-    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
-        if iteration < self.soft_iterations:
-            soft: dict[str, Any] = {"viterbi": False, "updates": 1, "growing": 0.0}
-            unpruned = iteration < min(UNPRUNED_ITERATIONS, self.soft_iterations - 1)
-            if unpruned and (sample := _short_sample(job.features)) is not None:
-                job = replace(job, features=sample)
-                job.record.comparable_from = iteration + 1
-            return Reestimate.step(replace(self, **soft), model, job, iteration)
-        rest = replace(self, iterations=self.iterations - self.soft_iterations)
-        return Reestimate.step(rest, model, job, iteration - self.soft_iterations)
+    def iterate(self, state: State) -> State:
+        phase = copy.copy(self)
+        if state.iteration >= self.soft_iterations:
+            phase.iterations -= self.soft_iterations
+            return Reestimate.iterate(phase, replace(state, iteration=state.iteration - self.soft_iterations))
+        phase.viterbi, phase.updates, phase.schedule = False, 1, replace(self.schedule, growing=0.0)
+        unpruned = state.iteration < min(UNPRUNED_ITERATIONS, self.soft_iterations - 1)
+        if unpruned and (sample := _short_sample(state.data.features)) is not None:
+            state.data.record.comparable_from = state.iteration + 1
+            return replace(Reestimate.iterate(phase, state._with_features(sample)), data=state.data)
+        return Reestimate.iterate(phase, state)
 
 
 @dataclass(kw_only=True)
 class FlatStart(Flat):
-    """Monophones on evenly spaced frames, from a flat start. It has the keys of `Reestimate` too.
+    """Monophones on evenly spaced frames, from a flat start.
 
     Args:
         soft_iterations: the first ones are Baum-Welch on single densities, whatever `viterbi` says.
@@ -122,18 +125,16 @@ class FlatStart(Flat):
         phones = Phones.of(speech, self.states, self.skips, self.silence_states, self.phone_states)
         return phones.with_topologies({name: Topology(arcs) for name, arcs in self.topologies.items()})
 
-    def create(self, job: Job) -> AcousticModel:
-        front_end = FrontEnd.deltas(job.features.store.extractor, self.deltas).to(job.device)
-        phones = self._phones(job.corpus.lexicon.phones)
-        hmms = HMMs.monophones(phones, job.device, by_state=self.transitions == "state")
-        return self.flat(front_end, phones, job).replace(hmms=hmms)
+    def _initial_model(self, data: TrainingData) -> AcousticModel:
+        front_end = FrontEnd.deltas(data.features.store.extractor, self.deltas).to(data.device)
+        phones = self._phones(data.corpus.lexicon.phones)
+        hmms = HMMs.monophones(phones, data.device, by_state=self.transitions == "state")
+        return self._flat_model(data, front_end, phones).replace(hmms=hmms)
 
 
 @dataclass(kw_only=True)
 class LandmarkStart(Flat):
     """Each phone is one transition landmark and then any number of internal ones, over whitened features.
-
-    It has the keys of `Reestimate` too.
 
     Args:
         soft_iterations: the first ones are Baum-Welch on single densities, whatever `viterbi` says.
@@ -150,13 +151,15 @@ class LandmarkStart(Flat):
         Weights(self.lm_weight)
         require(self.dimension > 0, "dimension must be positive.")
 
-    def create(self, job: Job) -> AcousticModel:
-        plain = FrontEnd.spliced(job.features.store.extractor, 0).to(job.device)
+    def _initial_model(self, data: TrainingData) -> AcousticModel:
+        plain = FrontEnd.spliced(data.features.store.extractor, 0).to(data.device)
         require(
             self.dimension <= len(plain.matrix),
             f"dimension must be at most {len(plain.matrix)}. Use features=landmarks.",
         )
-        variances, axes = torch.linalg.eigh(overall_moments(job.features, plain, full=True).sample().covariance[0])
+        variances, axes = torch.linalg.eigh(overall_moments(data.features, plain, full=True).sample().covariance[0])
         rows = (axes / variances.clamp(min=1e-6 * variances[-1]).sqrt()).T.flip(0)[: self.dimension]
-        phones = replace(Phones.of(job.corpus.lexicon.phones, 2, True, 2), passing=True)
-        return self.flat(plain.then(with_fixed_signs(rows)), phones, job).replace(weights=Weights(self.lm_weight))
+        phones = replace(Phones.of(data.corpus.lexicon.phones, 2, True, 2), passing=True)
+        return self._flat_model(data, plain.then(with_fixed_signs(rows)), phones).replace(
+            weights=Weights(self.lm_weight)
+        )

@@ -1,18 +1,17 @@
 """How often each pronunciation is used, and how often a pause follows it."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from operator import add
 
 from ctxam.corpus.failures import Failure
-from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.runtime.errors import require
 from ctxam.search.forced import BEAM
 from ctxam.text.lexicon import Lexicon, Pronunciation
-from ctxam.training.job import Job
 from ctxam.training.stage import Stage
+from ctxam.training.state import State
 
 Counts = Counter[tuple[str | None, tuple[str, ...]]]  # by word and phones
 
@@ -52,11 +51,12 @@ class Pronunciations(Stage):
         super().__post_init__()
         require(min(self.word_prior, self.pause_prior, self.beam) > 0, "the priors and the beam must be positive.")
 
-    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
+    def iterate(self, state: State) -> State:
+        model, data = state.model, state.data
         said = Counts()
         followed = Counts()
         paused = Counts()
-        for search in StateAligner(model, self.beam).search(job.features):
+        for search in StateAligner(model, self.beam).search(data.features):
             for words in search.words(as_spoken=True):
                 if isinstance(words, Failure):
                     continue
@@ -68,5 +68,6 @@ class Pronunciations(Stage):
                 paused.update(
                     key for key, (word, after) in zip(keys, pairwise(words), strict=False) if after.start > word.end
                 )
-        said, followed, paused = (job.ranks.merged(counts, add) for counts in (said, followed, paused))
-        return model.replace(lexicon=reweigh(model.lexicon, said, followed, paused, self.word_prior, self.pause_prior))
+        said, followed, paused = (data.ranks.merged(counts, add) for counts in (said, followed, paused))
+        lexicon = reweigh(model.lexicon, said, followed, paused, self.word_prior, self.pause_prior)
+        return replace(state, model=model.replace(lexicon=lexicon))

@@ -1,7 +1,7 @@
 """EM training of mixtures. Every Gaussian stage is this one with another beginning."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from ctxam.emissions.mixtures import MixtureScorer
@@ -12,31 +12,30 @@ from ctxam.hmm.tying import Tying
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.kernels.backend import Occupancies
 from ctxam.runtime.errors import require
-from ctxam.runtime.released import keeps_released_names
-from ctxam.runtime.settings import Part
+from ctxam.runtime.settings import part
 from ctxam.runtime.threads import parallel_map
 from ctxam.search.forced import BEAM
 from ctxam.training.gaussians import GaussianTrainer, MixingUp, accumulate
-from ctxam.training.job import Job
+from ctxam.training.released import ReestimateAliases
 from ctxam.training.stage import Stage
+from ctxam.training.state import State, TrainingData
 from ctxam.tying.agglomeration import Agglomeration
 from ctxam.tying.statistics import FIVE_HOURS
 
 ALIGNMENT_MODEL_UPDATES = 3
 
 
-@keeps_released_names
 @dataclass(kw_only=True)
-class Reestimate(Stage):
+class Reestimate(Stage, ReestimateAliases):
     """Each iteration aligns once, then updates the mixtures several times, since updates are the cheaper step.
-
-    It also takes the keys of its `schedule`, a `MixingUp`, and of its `floors`, a `MaximumLikelihood`.
 
     Args:
         updates: in each iteration.
         viterbi: false is Baum-Welch.
         beam: of the aligner, in log-likelihood.
         keep_counts: store the last pass's counts in the model, for agglomeration.
+        schedule: How large the mixtures grow, and when.
+        floors: The floors and the prior of the maximum-likelihood update.
     """
 
     iterations: int = 4
@@ -44,8 +43,8 @@ class Reestimate(Stage):
     viterbi: bool = True
     beam: float = BEAM
     keep_counts: bool = False
-    schedule = Part(MixingUp)
-    floors = Part(MaximumLikelihood, variance_prior=10.0)
+    schedule: MixingUp = part(MixingUp())
+    floors: MaximumLikelihood = part(MaximumLikelihood(variance_prior=10.0))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -69,45 +68,48 @@ class Reestimate(Stage):
         """For so many `frames`: 600 for ten minutes, 18,000 for five hours, 80,000 for a hundred."""
         return round(min(frames / 100, 18_000 * (frames / FIVE_HOURS) ** 0.5))
 
-    def begin(self, model: AcousticModel, alignment: StateAlignment, job: Job) -> tuple[AcousticModel, StateAlignment]:
-        """Rebuild `model` from the first `alignment` of `job`. Returns both, as the updates are to use them."""
-        return model, alignment
+    def _rebuild_model(self, state: State, alignment: StateAlignment) -> tuple[State, StateAlignment]:
+        """Rebuild the model from the stage's first `alignment`, and return both as the updates are to use them."""
+        return state, alignment
 
     def occupancies(self, aligned: BatchAlignment, tying: Tying) -> Occupancies:
         """The emissions of `tying` that each frame of an `aligned` batch trains."""
         return aligned.occupancies(tying)
 
-    def before_update(self, model: AcousticModel, alignment: StateAlignment, job: Job, update: int) -> AcousticModel:
-        """Change the features of `model` or of `job` by the `alignment`, before the stage's `update`-th update."""
-        return model
+    def _refine_features(self, state: State, alignment: StateAlignment, update: int) -> State:
+        """Change the front end or the speakers' transforms by the `alignment`, before the update of that number."""
+        return state
 
-    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
-        alignment = job.align(model, self.viterbi, self.beam, context=self.graph_context)
-        generator = job.generator()
+    def iterate(self, state: State) -> State:
+        alignment = state.align(self.viterbi, self.beam, self.graph_context)
+        iteration, ranks, generator = state.iteration, state.data.ranks, state.data.generator()
         if iteration == 0:
-            model, alignment = self.begin(model, alignment, job)
-        model.hmms = model.hmms.reestimated(alignment.transition_counts(model.hmms.transition_rows, job.ranks))
-        model.agglomeration = None  # its counts would now be stale
-        occupancies = list(parallel_map(partial(self.occupancies, tying=model.hmms.tying), alignment.batches))
+            state, alignment = self._rebuild_model(state, alignment)
+        hmms = state.model.hmms.reestimated(alignment.transition_counts(state.model.hmms.transition_rows, ranks))
+        state = replace(state, model=state.model.replace(hmms=hmms, agglomeration=None))  # any counts are now stale
+        occupancies = list(parallel_map(partial(self.occupancies, tying=hmms.tying), alignment.batches))
         for update in range(iteration * self.updates, (iteration + 1) * self.updates):
-            model = self.before_update(model, alignment, job, update)
-            scorer = model.mixture_scorer(type(self).__name__)
-            statistics = accumulate(scorer, job.features, model.front_end, occupancies)
-            model.scorer = job.ranks.from_first(partial(self.trainer.update, scorer, statistics, update, generator))
-        if iteration < self.iterations - 1:
-            return model
-        if self.keep_counts:
-            transitions = alignment.transition_counts(model.hmms.tying, job.ranks)
-            model.agglomeration = job.ranks.from_first(
-                partial(Agglomeration.of, model.hmms, scorer, statistics.counts, transitions)
+            state = self._refine_features(state, alignment, update)
+            model, scorer = state.model, state.model.mixture_scorer(type(self).__name__)
+            statistics = accumulate(scorer, state.data.features, model.front_end, occupancies)
+            model.scorer = ranks.from_first(partial(self.trainer.update, scorer, statistics, update, generator))
+        if iteration == self.iterations - 1 and self.keep_counts:
+            transitions = alignment.transition_counts(hmms.tying, ranks)
+            model.agglomeration = ranks.from_first(
+                partial(Agglomeration.of, hmms, scorer, statistics.counts, transitions)
             )
-        if model.trained_adaptation:
-            model.trained_adaptation.unadapted = self._alignment_mixtures(model, occupancies, job)
-        return model
+        if iteration == self.iterations - 1 and model.trained_adaptation:
+            unadapted = self._alignment_mixtures(model, occupancies, state.data)
+            model.adaptation = model.trained_adaptation.replace(unadapted=unadapted)
+        return replace(state, alignment=alignment)
 
-    def _alignment_mixtures(self, model: AcousticModel, occupancies: list[Occupancies], job: Job) -> MixtureScorer:
+    def _alignment_mixtures(
+        self, model: AcousticModel, occupancies: list[Occupancies], data: TrainingData
+    ) -> MixtureScorer:
         """The model's mixtures, trained on the same alignment but with no speaker transforms."""
         mixtures = copy.deepcopy(model.mixture_scorer("fMLLR"))
         for _ in range(ALIGNMENT_MODEL_UPDATES):
-            self.rule().update(mixtures, accumulate(mixtures, job.features.adapted(None), model.front_end, occupancies))
+            self.rule().update(
+                mixtures, accumulate(mixtures, data.features.adapted(None), model.front_end, occupancies)
+            )
         return mixtures

@@ -1,33 +1,34 @@
 """Stages that tie context states anew, and then train the mixtures again from single densities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
 
 from ctxam.emissions.mixtures import MixtureScorer
 from ctxam.emissions.resizing import share
-from ctxam.hmm.alignment import StateAlignment
-from ctxam.hmm.contexts import GraphContext, Window
+from ctxam.hmm.alignment import BatchAlignment, StateAlignment
+from ctxam.hmm.contexts import GraphContext
 from ctxam.hmm.phones import Phones
-from ctxam.hmm.tying import NO_STATE, ListTying, Tying
-from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.hmm.tying import NO_STATE, ListTying, PatternTying, Tying
+from ctxam.kernels.backend import Occupancies
 from ctxam.model.model import Adaptation
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_text
-from ctxam.runtime.released import keeps_released_names
-from ctxam.runtime.settings import Part, added
+from ctxam.runtime.settings import part
 from ctxam.text.lexicon import Lexicon
-from ctxam.training.contexts import Contexts, context_statistics, tie_on_first_rank
+from ctxam.training.contexts import Contexts, TreeStatistics, context_statistics, tie_on_first_rank
 from ctxam.training.gaussians import Density, single_densities
 from ctxam.training.inheritance import inherit
-from ctxam.training.job import Job
+from ctxam.training.released import TiedAliases
 from ctxam.training.stages.reestimate import Reestimate
+from ctxam.training.state import State
 from ctxam.tying import htk
 from ctxam.tying.bottom_up import CompleteLink, GeneralisedTriphones, TwoStep, Untied
 from ctxam.tying.method import Tied, TyingMethod
 from ctxam.tying.statistics import ContextStatistics
 from ctxam.tying.top_down import DecisionTrees
+from ctxam.tying.units import require_triphones
 
 Sharing = Literal["none", "phone", "all", "inherited"]
 
@@ -47,26 +48,36 @@ def _pooled_mixtures(
     return share(single_densities(density, *statistics.gaussians(monophones)), means, allowed)
 
 
-@keeps_released_names
 @dataclass(kw_only=True)
-class TiedStage(Reestimate):
-    """Ties the states of its `contexts` by its `method`, whose keys it takes too, and trains like `Reestimate`.
+class TiedStage(Reestimate, TiedAliases):
+    """Ties the states of phones in context anew, and then trains their mixtures as `Reestimate` does.
 
     Args:
+        tying: Any tying method.
+        contexts: The units that are tied.
         density: `gaussian`, `pooled` for one variance vector in all, or `laplacian`.
         sharing: which mixtures draw on one pool of densities: `none`, those of a `phone`, or `all`. `inherited` keeps
             the last model's, for whichever states had them.
         export_statistics: write them to the stage's folder, in HTK's formats.
     """
 
+    tying: TyingMethod = part(DecisionTrees())
+    contexts: Contexts = part(Contexts())
     density: Density = "gaussian"
     sharing: Sharing = "none"
     export_statistics: bool = False
-    method = Part(TyingMethod)
-    contexts = Part(Contexts)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require(isinstance(self.tying, TyingMethod), "tying needs the _target_ of a ctxam.tying.TyingMethod.")
+        if self.contexts.position is None:
+            self.contexts = replace(self.contexts, position=isinstance(self.tying, DecisionTrees))
+        if self.tying._needs_triphones:
+            require_triphones(self.contexts.window, type(self.tying).__name__)
+        require(
+            not (self.tying._overlaps and self.keep_counts),
+            "these units overlap, so their counts cannot be added. Drop keep_counts.",
+        )
         keeps_states = self.contexts.states is None
         require(keeps_states or self.viterbi, "states needs viterbi=true, since it cuts up a best path.")
         require(
@@ -78,120 +89,105 @@ class TiedStage(Reestimate):
     def graph_context(self) -> GraphContext:
         return self.contexts.window.graph_context
 
-    def statistics(
-        self, model: AcousticModel, phones: Phones, alignment: StateAlignment, job: Job
-    ) -> ContextStatistics:
-        """Those of the speech of `job`, in the features of `model`, under an `alignment` to the states of `phones`."""
-        return context_statistics(job.features, model.front_end, alignment, phones, self.contexts.window)
+    def _gather_statistics(self, state: State, phones: Phones, alignment: StateAlignment) -> ContextStatistics:
+        return context_statistics(state.data.features, state.model.front_end, alignment, phones, self.contexts.window)
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
-        """The table that the stage's method makes from `statistics`. `lexicon` names the words."""
-        return self.method.tie(statistics, lexicon)
+        """Return the table that the stage's `tying` makes from `statistics`. `lexicon` names the words."""
+        return self.tying.tie(statistics, lexicon)
 
-    def begin(self, model: AcousticModel, alignment: StateAlignment, job: Job) -> tuple[AcousticModel, StateAlignment]:
+    def occupancies(self, aligned: BatchAlignment, tying: Tying) -> Occupancies:
+        if not (self.tying._overlaps and isinstance(tying, PatternTying)):
+            return super().occupancies(aligned, tying)
+        covering = tying.covering(tying.window.apply(aligned.contexts)).flatten(0, 1)[aligned.origins]
+        entry, shape = (covering >= 0).nonzero(as_tuple=True)
+        return Occupancies(aligned.frames[entry], covering[entry, shape], aligned.weights[entry])
+
+    def _rebuild_model(self, state: State, alignment: StateAlignment) -> tuple[State, StateAlignment]:
+        model, data = state.model, state.data
         phones = model.hmms.phones
         if self.contexts.states:
             phones = phones.with_states(self.contexts.states)
             alignment = alignment.recut(phones)
-        statistics = self.statistics(model, phones, alignment, job)
-        if self.export_statistics and job.ranks.first:
-            write_text(job.folder / "htk" / "stats", htk.occupancies(statistics))
-            write_text(job.folder / "htk" / "models.mmf", htk.models(statistics))
-        tying = tie_on_first_rank(self.tie, statistics, model.lexicon, job)
+        statistics = self._gather_statistics(state, phones, alignment)
+        if self.export_statistics and data.ranks.first:
+            write_text(data.folder / "htk" / "stats", htk.occupancies(statistics))
+            write_text(data.folder / "htk" / "models.mmf", htk.models(statistics))
+        tying = tie_on_first_rank(self.tie, statistics, model.lexicon, data)
         if self.sharing == "inherited":
             scorer = inherit(
-                model, lambda contexts: tying(contexts)[..., None], tying.num_emissions, alignment, job.ranks
+                model, lambda contexts: tying(contexts)[..., None], tying.num_emissions, alignment, data.ranks
             )
         elif self.sharing == "none":
             scorer = single_densities(self.density, *statistics.gaussians(tying))
         else:
-            scorer = job.ranks.from_first(
+            scorer = data.ranks.from_first(
                 lambda: _pooled_mixtures(statistics, tying, self.density, self.sharing == "all")
             )
         hmms = model.hmms.retied(tying, statistics.known_contexts)
         adaptation = model.adaptation and Adaptation(scorer, model.adaptation.fmllr)
-        return model.replace(hmms=hmms, scorer=scorer, adaptation=adaptation), alignment
-
-
-@dataclass(frozen=True, kw_only=True)
-class TreeStatistics:
-    """What each node of a tree holds.
-
-    Args:
-        coupled_groups: one Gaussian per group of speakers, such as their sex.
-        full_covariance: a full matrix in place of variances.
-    """
-
-    coupled_groups: bool = False
-    full_covariance: bool = False
-
-    def gather(
-        self, model: AcousticModel, phones: Phones, window: Window, alignment: StateAlignment, job: Job
-    ) -> ContextStatistics:
-        groups = [group if self.coupled_groups else "" for group in job.groups]
-        require(
-            any(groups) or not self.coupled_groups,
-            "coupled_groups needs the speakers' groups. Give corpus.groups=FILE, with `SPEAKER GROUP` lines.",
-        )
-        numbers = {group: number for number, group in enumerate(sorted(set(groups)))}
-        speaker_groups = [numbers[group] for group in groups]
-        return context_statistics(
-            job.features, model.front_end, alignment, phones, window, speaker_groups, self.full_covariance
-        )
+        return replace(state, model=model.replace(hmms=hmms, scorer=scorer, adaptation=adaptation)), alignment
 
 
 @dataclass(kw_only=True)
 class TreeStage(TiedStage):
-    """Decision trees. It takes the keys of `DecisionTrees`, `TreeStatistics`, `Contexts` and `Reestimate`.
+    """Tying by decision trees, unless `tying` is another method.
+
+    Args:
+        nodes: The statistics that the nodes of the trees hold.
 
     Examples:
-        >>> ctxam.training.stages.TreeStage(leaves=2000, gaussians=10_000).method.leaves
+        >>> ctxam.training.stages.TreeStage(tying=ctxam.tying.DecisionTrees(leaves=2000)).tying.leaves
         2000
     """
 
-    method = Part(DecisionTrees)
-    contexts = Part(Contexts, position=True)
-    nodes = Part(TreeStatistics)
+    nodes: TreeStatistics = part(TreeStatistics())
 
-    def statistics(
-        self, model: AcousticModel, phones: Phones, alignment: StateAlignment, job: Job
-    ) -> ContextStatistics:
-        return self.nodes.gather(model, phones, self.contexts.window, alignment, job)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.tying, DecisionTrees):
+            self.require_defaults(type(self.tying).__name__, "nodes.coupled_groups", "nodes.full_covariance")
+
+    def _gather_statistics(self, state: State, phones: Phones, alignment: StateAlignment) -> ContextStatistics:
+        groups = [group if self.nodes.coupled_groups else "" for group in state.data.groups]
+        require(
+            any(groups) or not self.nodes.coupled_groups,
+            "coupled_groups needs the speakers' groups. Give corpus.groups=FILE, with `SPEAKER GROUP` lines.",
+        )
+        numbers = list(map(sorted(set(groups)).index, groups))
+        speech = state.data.features, state.model.front_end, alignment
+        return context_statistics(*speech, phones, self.contexts.window, numbers, self.nodes.full_covariance)
 
 
 @dataclass(kw_only=True)
 class UntiedStage(TiedStage):
-    """Untied triphones. It takes the keys of `Untied`, `Contexts` and `Reestimate`.
+    """Untied triphones. Pools are used unless `keep_counts` is set, since only whole units can be agglomerated."""
 
-    Args:
-        pools: unset, they are used unless `keep_counts` is set, since only whole units can be agglomerated.
-    """
-
-    pools: bool | None = added(None, released=False)
-    method = Part(Untied)
+    tying: TyingMethod = part(Untied(pools=None))
 
     def __post_init__(self) -> None:
-        self.pools = not self.keep_counts if self.pools is None else self.pools
         super().__post_init__()
-        require(not (self.pools and self.keep_counts), "keep_counts needs pools=false.")
+        if isinstance(self.tying, Untied) and self.tying.pools is None:
+            self.tying = replace(self.tying, pools=not self.keep_counts)
+        require(not (self.keep_counts and getattr(self.tying, "pools", False)), "keep_counts needs pools=false.")
 
 
 @dataclass(kw_only=True)
 class TwoStepStage(TiedStage):
-    """Bottom-up clustering in two steps. It takes the keys of `TwoStep`, `Contexts` and `Reestimate`."""
+    """Bottom-up clustering in two steps."""
 
-    method = Part(TwoStep)
+    tying: TyingMethod = part(TwoStep())
 
 
 @dataclass(kw_only=True)
 class GeneralisedStage(TiedStage):
-    """Generalised triphones. It takes the keys of `GeneralisedTriphones`, `Contexts` and `Reestimate`."""
+    """Generalised triphones."""
 
-    method = Part(GeneralisedTriphones)
+    tying: TyingMethod = part(GeneralisedTriphones())
 
 
 @dataclass(kw_only=True)
 class CompleteLinkStage(TiedStage):
-    """Complete-link clustering. It takes the keys of `CompleteLink`, `Contexts` and `Reestimate`."""
+    """Complete-link clustering."""
 
-    method = Part(CompleteLink)
+    tying: TyingMethod = part(CompleteLink())

@@ -19,8 +19,8 @@ from ctxam.runtime.errors import require
 from ctxam.search.forced import WIDE_BEAM
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.tokens import AS_WRITTEN
-from ctxam.training.job import Job
 from ctxam.training.stage import Stage
+from ctxam.training.state import State
 
 ROUNDS = 3  # of planting other errors in the same speech
 UNSCALED = Timing(word_weights=WORD_WEIGHTS)
@@ -114,13 +114,14 @@ class TimingStage(Stage):
         self.require_defaults("a stage that reads only the development set", "iterations", "hours")
         require(not self.speeds, "speeds has no effect with a stage that reads only the development set. Remove it.")
 
-    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
-        features = SpeakerAdapter(model).adapt(job.features_for(model, "dev"))
+    def iterate(self, state: State) -> State:
+        model, data = state.model, state.data
+        features = SpeakerAdapter(model).adapt(data.features_for(model, "dev"))
         tokens = (
-            token for utterance in job.corpus.dev for token in AS_WRITTEN.tokens(utterance.text or "", model.lexicon)
+            token for utterance in data.corpus.dev for token in AS_WRITTEN.tokens(utterance.text or "", model.lexicon)
         )
         vocabulary = [token.text for token in tokens if model.lexicon.headword(token.text)] or list(model.lexicon)
         mine = list(trials(model, features, vocabulary, self.wrong_share, features.resources.seed))
-        found = [trial for part in job.ranks.to_first(mine) for trial in part]
+        found = [trial for part in data.ranks.to_first(mine) for trial in part]
         timing = replace(model.timing or Timing(), refine=self.refine)
-        return model.replace(timing=job.ranks.from_first(lambda: _calibrated(found, timing)))
+        return replace(state, model=model.replace(timing=data.ranks.from_first(lambda: _calibrated(found, timing))))

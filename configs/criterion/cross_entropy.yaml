@@ -1,0 +1,2 @@
+_target_: ctxam.training.CrossEntropy
+_partial_: true

@@ -1,0 +1,2 @@
+_target_: ctxam.training.FullSum
+_partial_: true

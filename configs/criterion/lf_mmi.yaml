@@ -1,0 +1,2 @@
+_target_: ctxam.LFMMILoss
+_partial_: true

@@ -1,0 +1,2 @@
+_target_: ctxam.MLP
+_partial_: true

@@ -1,0 +1,2 @@
+_target_: ctxam.TDNN
+_partial_: true

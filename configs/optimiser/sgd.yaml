@@ -1,0 +1,4 @@
+_target_: torch.optim.SGD
+_partial_: true
+lr: 0.1
+momentum: 0.9

@@ -1,0 +1,3 @@
+_target_: ctxam.training.WarmupDecay
+_partial_: true
+anneal: false

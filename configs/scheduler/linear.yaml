@@ -1,0 +1,2 @@
+_target_: ctxam.training.WarmupDecay
+_partial_: true

@@ -1,0 +1,100 @@
+"""Calling any network as `(features, lengths) -> (outputs, lengths)`, and measuring what it does to the frames."""
+
+import inspect
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ctxam.emissions.frames import evaluating
+from ctxam.runtime.errors import require, require_type
+
+PROBE_FRAMES = 200, 440  # their difference is a multiple of every usual subsampling factor
+
+
+class FrameRate(NamedTuple):
+    """How the outputs of a network stand to its input frames."""
+
+    subsampling: int  # input frames for each output
+    context: int  # input frames that are needed beyond either end, so that no output is lost
+
+
+def reads_lengths(network: nn.Module) -> bool:
+    """Whether `forward` has a parameter `lengths`, or needs a second argument that is not a stride."""
+    parameters = inspect.signature(network.forward).parameters
+    needed = [one for one in parameters.values() if one.default is one.empty and one.kind is one.POSITIONAL_OR_KEYWORD]
+    return "lengths" in parameters or (len(needed) > 1 and not hasattr(network, "stride"))
+
+
+def call_with_lengths(network: nn.Module, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the outputs [B, T', E] and their lengths [B] for `features` [B, T, D] with `lengths` [B]."""
+    if not reads_lengths(network):
+        result = network(features)
+    elif "lengths" in inspect.signature(network.forward).parameters:
+        result = network(features, lengths=lengths)
+    else:
+        result = network(features, lengths)
+    outputs, own_lengths = result if isinstance(result, tuple | list) and len(result) == 2 else (result, None)
+    name = type(network).__name__
+    require_type(f"The output of {name}", outputs, Tensor, "a tensor [B, T, E], or that and its lengths [B]")
+    require(
+        outputs.dim() == 3 and len(outputs) == len(features),
+        f"{name} gave outputs {list(outputs.shape)} for features {list(features.shape)}. They must be [B, T, E].",
+    )
+    if own_lengths is None:
+        return outputs, lengths * outputs.shape[1] // features.shape[1]
+    require_type(f"The second result of {name}", own_lengths, Tensor, "the lengths of its outputs, a tensor [B]")
+    return outputs, own_lengths
+
+
+@torch.no_grad()
+def _probe(network: nn.Module, inputs: int, frames: int) -> Tensor:
+    """Return the valid outputs [T', E] for so many `frames` of zeros."""
+    with evaluating(network):
+        outputs, lengths = call_with_lengths(network, torch.zeros(1, frames, inputs), torch.tensor([frames]))
+    return outputs[0, : int(lengths[0])]
+
+
+def frame_rate(network: nn.Module, inputs: int) -> FrameRate:
+    """Measure a network that reads lengths on frames of so many `inputs`. Any other declares its `context`."""
+    if not reads_lengths(network):
+        return FrameRate(1, getattr(network, "context", 0))
+    few, many = (len(_probe(network, inputs, frames)) for frames in PROBE_FRAMES)
+    span = PROBE_FRAMES[1] - PROBE_FRAMES[0]
+    require(
+        0 < many - few <= span,
+        f"{type(network).__name__} gave {few} outputs for {PROBE_FRAMES[0]} frames and {many} for {PROBE_FRAMES[1]}. "
+        "A network must give one output for every frame, or for every so many frames.",
+    )
+    subsampling = round(span / (many - few))
+    lengths = range(PROBE_FRAMES[0], PROBE_FRAMES[0] + subsampling)
+    lost = max(length - subsampling * len(_probe(network, inputs, length)) for length in lengths)
+    return FrameRate(subsampling, math.ceil(max(lost, 0) / 2))
+
+
+class _WithOutputLayer(nn.Module):
+    def __init__(self, body: nn.Module, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.body = body
+        self.output = nn.Linear(_probe(body, inputs, PROBE_FRAMES[0]).shape[1], outputs)
+
+    def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        hidden, lengths = call_with_lengths(self.body, features, lengths)
+        return self.output(hidden), lengths
+
+
+def takes_outputs(kind: type[nn.Module], settings: dict[str, Any]) -> bool:
+    """Whether the constructor has room for the number of outputs, after that of the inputs and beside `settings`."""
+    try:
+        inspect.signature(kind).bind_partial(0, 0, **settings)
+    except TypeError:
+        return False
+    return True
+
+
+def build_network(kind: type[nn.Module], inputs: int, outputs: int, settings: dict[str, Any]) -> nn.Module:
+    """Return `kind(inputs, outputs, **settings)`, or else `kind(inputs, **settings)` under a linear output layer."""
+    if takes_outputs(kind, settings):
+        return kind(inputs, outputs, **settings)
+    return _WithOutputLayer(kind(inputs, **settings), inputs, outputs)

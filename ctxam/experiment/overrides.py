@@ -1,0 +1,50 @@
+"""From what people type to Hydra's override grammar, which reserves many characters that paths have."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+OBJECTS = ("corpus.", "features.", "stages.")
+DELETED = "<deleted>"  # the value of a stage's key after `~`, since a flat key's place is not known before composing
+
+
+def _quoted(text: str) -> str:
+    # A shell expands ~ only at the start of a word.
+    return QuotedString(os.path.expanduser(text), Quote.single).with_quotes()
+
+
+def _is_text(value: str, sweeping: bool, only_text: bool) -> bool:
+    """Whether `value` is to be taken as it stands. If the key is not `only_text`, a number or a list is not."""
+    try:
+        override = OverridesParser.create().parse_override(f"key={value}")
+    except HydraException:
+        return True
+    parsed = override._value
+    if isinstance(parsed, int | float):  # `objects.build` turns it back into text where a key needs that
+        return only_text
+    if override.is_sweep_override():
+        return not sweeping or os.path.exists(value)
+    is_collection = isinstance(parsed, list | dict)
+    return isinstance(parsed, str) or (is_collection and only_text) or os.path.exists(value)
+
+
+def translate(argument: str, sweeping: bool, types: Mapping[str, Any]) -> str:
+    """Return a command-line `argument` as a Hydra override. `types` are those of the command's own keys."""
+    key, equals, value = argument.partition("=")
+    if key.startswith("~stages.") and key.count(".") == 2 and "@" not in key:
+        return f"++{key[1:]}={_quoted(DELETED)}"
+    if not equals or argument.startswith(("-", "~")):
+        return argument
+    name = key.lstrip("+")
+    only_text = types.get(name) in (str, str | None)
+    if name == "runs" and not set(value) & set("'\""):
+        paths = [value] if os.path.exists(value) else filter(None, map(str.strip, value.strip("[]").split(",")))
+        value = f"[{','.join(map(_quoted, paths))}]"
+    elif (only_text or name.startswith(OBJECTS)) and _is_text(value, sweeping and name != "out", only_text):
+        value = _quoted(value)
+    # An object's file lists only what differs from its defaults, so its other keys have to be added.
+    return f"{'++' if key.startswith(OBJECTS) else ''}{key}={value}"

@@ -1,0 +1,53 @@
+"""The one place that decides how long recordings are cut, for aligning, training and decoding."""
+
+import math
+from collections.abc import Iterable
+
+from ctxam.features.store import FeatureStore, Piece
+from ctxam.inference.anchors import Anchorer
+from ctxam.inference.segmenter import LONG_SECONDS, Segmenter, long_recordings, quietest_pieces
+from ctxam.model.model import Model
+from ctxam.runtime.errors import some_of
+from ctxam.runtime.progress import log
+from ctxam.text.tokens import AS_WRITTEN, Normaliser
+
+PIECE_SECONDS = 16.0
+
+
+def anchored_seconds(anchor: bool | None) -> float:
+    """Return the length above which a recording is anchored, for that value of `Aligner`'s `anchor`."""
+    return LONG_SECONDS if anchor is None else 0.0 if anchor else math.inf
+
+
+def anchored_pieces(
+    store: FeatureStore, model: Model, normaliser: Normaliser, indices: Iterable[int], seconds: float = PIECE_SECONDS
+) -> dict[str, list[Piece]]:
+    """Return, by id, the pieces of about so many `seconds` in which the recordings `indices` agree with their text.
+
+    A recording of whose text too little was recognised has no pieces.
+    """
+    anchorer = Anchorer(model, normaliser, seconds)
+    return {store.recordings[index].utterance.id: anchorer(store, index) or [] for index in indices}
+
+
+def cut_recordings(
+    store: FeatureStore, model: Model | None, normaliser: Normaliser = AS_WRITTEN, anchor: bool | None = False
+) -> FeatureStore:
+    """Return `store` with each long recording divided into pieces.
+
+    Args:
+        store: The features of the recordings.
+        model: The model that follows the transcripts. With none, the cuts are at the quietest places.
+        normaliser: How the transcripts are read aloud.
+        anchor: Whether a transcript may differ from its speech, as for `Aligner`. Short recordings are then cut too.
+    """
+    if model is None:
+        return store.divided(
+            {store.recordings[index].utterance.id: quietest_pieces(store, index) for index in long_recordings(store)}
+        )
+    least = anchored_seconds(anchor)
+    chosen = (index for index, recording in enumerate(store.recordings) if recording.seconds > least)
+    found = anchored_pieces(store, model, normaliser, chosen)
+    if lost := [name for name, pieces in found.items() if not pieces]:
+        log.warning("Too little of the text of %s was recognised, so all of it is taken as spoken.", some_of(lost))
+    return Segmenter(model, normaliser).along_transcripts(store, {name: one for name, one in found.items() if one})

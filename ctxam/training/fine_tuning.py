@@ -1,0 +1,66 @@
+"""Going on from a trained network: keeping its weights, or saying why they are dropped."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctxam.emissions.chain import ChainScorer
+from ctxam.emissions.encoder import Encoder
+from ctxam.emissions.factored import FactoredScorer
+from ctxam.emissions.hybrid import NetworkScorer
+from ctxam.emissions.networks import TDNN
+from ctxam.emissions.scorer import Scorer
+from ctxam.features.extractor import Extractor
+from ctxam.features.front_end import FrontEnd
+from ctxam.runtime.errors import some_of
+from ctxam.runtime.progress import log
+from ctxam.training.state import State
+
+NETWORK_SCORERS = {ChainScorer: "chain", FactoredScorer: "factored", NetworkScorer: "network"}  # with their stages
+DEFAULT_NETWORK = partial(TDNN)
+vars(DEFAULT_NETWORK)["is_default"] = True  # so a stage whose network was not chosen goes on with any trained one
+
+
+def report_dropped(scorer: Scorer, cause: str) -> None:
+    """Warn that the weights of `scorer` are not used, if it is a trained network. `cause` completes "because"."""
+    if stage := NETWORK_SCORERS.get(type(scorer)):
+        log.warning(
+            "The trained network only aligns the speech, and its weights are dropped, because %s. A `%s` stage on "
+            "the same features and network would fine-tune it.",
+            *(cause, stage),
+        )
+
+
+def has_features(state: State, extractor: Extractor | None, deltas: int) -> bool:
+    """Whether a stage's keys `features` and `deltas` are unset, or describe the front end that its model has."""
+    if extractor is None:
+        return True
+    wanted = FrontEnd.deltas(state.data.sets.store("train", extractor, state.data.speeds).extractor, deltas)
+    own = state.model.front_end
+    alike = wanted.extractor == own.extractor and torch.equal(wanted.matrix, own.matrix.cpu())
+    return alike and not state.model.adaptation
+
+
+def _misfits(new: Mapping[str, Tensor], old: Mapping[str, Tensor]) -> list[str]:
+    return [name for name in {**new, **old} if name not in new or name not in old or new[name].shape != old[name].shape]
+
+
+def continued_encoder(scorer: Any, network: partial) -> Encoder | None:
+    """Return a copy of a trained scorer's encoder with a stage's `network` settings, or None if the two do not fit.
+
+    A setting that the stage leaves out keeps its trained value.
+    """
+    trained: Encoder = scorer.encoder
+    if network.func is not trained.kind and not hasattr(network, "is_default"):
+        report_dropped(scorer, f"it is a {trained.kind.__name__}, and the stage trains a {network.func.__name__}")
+        return None
+    copy = trained.replace(settings=trained.settings | network.keywords, weights=None)
+    if misfits := _misfits(copy.state_dict(), trained.state_dict()):
+        report_dropped(scorer, f"the stage's network has other sizes for {some_of(misfits, 3)}")
+        return None
+    copy.load_state_dict(trained.state_dict())
+    log.info("Fine-tuning the trained network, whose tree and input normalisation stay.")
+    return copy.eval()

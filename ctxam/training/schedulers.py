@@ -1,0 +1,55 @@
+"""The default learning-rate schedule, and starting any of torch's at any update."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
+
+from ctxam.runtime.errors import require
+
+TOTALS = "total_steps", "T_max", "total_iters", "num_training_steps"  # what schedulers call the number of updates
+
+
+class WarmupDecay(LambdaLR):
+    """A learning rate that rises linearly from zero, and then falls linearly to zero at the last update.
+
+    Args:
+        optimizer: Any torch optimiser.
+        total_steps: The number of updates. A stage fills it in.
+        warmup: The share of the updates during which the rate rises, from 0 to 1.
+        anneal: Whether the rate falls. Otherwise it stays at its peak.
+    """
+
+    def __init__(self, optimizer: Optimizer, total_steps: int, warmup: float = 0.03, anneal: bool = True) -> None:
+        require(0 <= warmup <= 1, f"scheduler.warmup is a share of the updates, from 0 to 1, and not {warmup}.")
+
+        def factor(step: int) -> float:
+            done = (step + 0.5) / total_steps
+            return max(0.0, min(done / warmup if warmup else 1.0, 1 - done * anneal))
+
+        super().__init__(optimizer, factor)
+
+
+def scheduler_at(make: partial, optimiser: Optimizer, done: int, total: int, losses: Sequence[float]) -> Any:
+    """Build a scheduler, and take it through the updates that are `done` of the `total`.
+
+    Its steps are replayed and not restored, so a run may go on with another number of ranks, and so of updates.
+    `ReduceLROnPlateau` is given the `losses` of the finished epochs instead, and the result is then None.
+    """
+    unset = inspect.signature(make.func).parameters.keys() - make.keywords.keys()
+    scheduler = make(optimiser, **dict.fromkeys(unset.intersection(TOTALS), total))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Detected call of `lr_scheduler.step")
+        if isinstance(scheduler, ReduceLROnPlateau):
+            for loss in losses:
+                scheduler.step(loss)
+            return None
+        if isinstance(scheduler, LambdaLR):  # its rate depends only on the number of the step
+            scheduler.last_epoch = max(0, done - 1)
+        for _ in range(done - max(0, scheduler.last_epoch)):
+            scheduler.step()
+    return scheduler

@@ -1,0 +1,236 @@
+"""The network trainer: gradient descent on any encoder under any criterion, on one rank or many."""
+
+import inspect
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain, islice
+from typing import Any, Literal, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from ctxam.emissions.encoder import Encoder
+from ctxam.runtime.errors import require
+from ctxam.runtime.progress import log, track
+from ctxam.runtime.released import is_built_in
+from ctxam.training.minibatches import Chunks, Minibatch, Utterances
+from ctxam.training.optimisers import optimiser_state, resume
+from ctxam.training.schedulers import scheduler_at
+from ctxam.training.state import State, TrainingData
+
+S = TypeVar("S", bound="TrainerState")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainerOptions:
+    """The options of a network's training loop.
+
+    Args:
+        precision: The precision of the forward pass. `auto` is bfloat16 where the hardware has it.
+        max_gradient_norm: The gradient is clipped to this norm. Unset, it is not clipped.
+        accumulate: The number of minibatches whose gradients make one update.
+        averaging: The final weights are the mean over this last share of the updates, from 0 to 1.
+        encoder_rate: The share of the learning rate at which a pretrained encoder is fine-tuned.
+        checkpoint_minutes: An epoch is checkpointed after each such time. The result does not depend on it.
+    """
+
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    max_gradient_norm: float | None = 5.0
+    accumulate: int = 1
+    averaging: float = 0.0
+    encoder_rate: float = 0.02
+    checkpoint_minutes: float = field(default=10.0, repr=False)  # so that it voids no checkpoint
+
+    def __post_init__(self) -> None:
+        for name in "max_gradient_norm", "accumulate", "encoder_rate", "checkpoint_minutes":
+            value = getattr(self, name)
+            require(value is None or value > 0, f"trainer.{name} must be positive, not {value}.")
+        require(0 <= self.averaging <= 1, f"trainer.averaging must be from 0 to 1, not {self.averaging}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainerState(State):
+    optimiser: dict[str, Any] = field(default_factory=dict)  # its state dict
+    criterion_weights: list[Tensor] = field(default_factory=list)  # the parameters that only the criterion has
+    averages: list[Tensor] = field(default_factory=list)  # of the weights
+    averaged: int = 0  # the updates that those cover
+    loss: float = 0.0  # summed over the epoch so far, and over the ranks
+    random: list[list[Tensor]] = field(default_factory=list)  # each rank's generators, at `position`
+
+
+class Objective(nn.Module):
+    """The loss of a minibatch. It is one module, so that `DistributedDataParallel` covers a criterion's weights too."""
+
+    def __init__(
+        self, encoder: Encoder, criterion: nn.Module, stride: int, augment: Callable[[Tensor], Tensor]
+    ) -> None:
+        super().__init__()
+        self.encoder = encoder
+        self.criterion = criterion
+        self.stride = stride
+        self.augment = augment
+
+    def forward(self, batch: Minibatch | None) -> Tensor:
+        if batch is None:  # a rank that has run out of data still takes part in each sum of gradients
+            return 0 * torch.stack([parameter.sum() for parameter in self.parameters()]).sum()
+        features = self.augment(batch.features) if self.training else batch.features
+        outputs, lengths = self.encoder(features, batch.lengths, self.stride, has_context=True)
+        return self.criterion(outputs, lengths, batch.targets)
+
+
+@contextmanager
+def seeded(data: TrainingData, per_rank: bool) -> Iterator[None]:
+    """Seed torch's global random numbers: the same after a restart, and on all ranks unless `per_rank`."""
+    with torch.random.fork_rng([data.device] if data.device.type == "cuda" else []):
+        torch.manual_seed(data.generator().initial_seed() + per_rank * data.ranks.rank)
+        yield
+
+
+def _random_states(device: torch.device) -> list[Tensor]:
+    return [torch.get_rng_state(), *([torch.cuda.get_rng_state(device)] if device.type == "cuda" else [])]
+
+
+def _set_random_states(states: list[Tensor], device: torch.device) -> None:
+    torch.set_rng_state(states[0].cpu())
+    if device.type == "cuda" and states[1] is not None:
+        torch.cuda.set_rng_state(states[1].cpu(), device)
+
+
+def _has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    in_use = torch.backends.cpu.get_cpu_capability() == "AVX512"  # ATEN_CPU_CAPABILITY can switch it off
+    return in_use and bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
+
+
+@dataclass
+class Trainer:
+    """Trains the weights of `objective` in place, over so many `epochs`."""
+
+    objective: Objective
+    optimiser: partial
+    scheduler: partial
+    options: TrainerOptions
+    epochs: int
+    data: TrainingData
+
+    def _built_optimiser(self, saved: dict[str, Any]) -> torch.optim.Optimizer:
+        speech, rate = self.objective.encoder.speech, self.options.encoder_rate
+        require(speech or rate == TrainerOptions.encoder_rate, "trainer.encoder_rate needs features.fine_tune=true.")
+        slow = dict.fromkeys(speech.parameters() if speech else ())
+        groups = [[parameter for parameter in self.objective.parameters() if parameter not in slow], list(slow)]
+        optimiser = resume(self.optimiser([{"params": group} for group in groups if group]), saved)
+        for group in optimiser.param_groups[1:]:
+            group["lr"] *= rate
+        return optimiser
+
+    def _distributed(self) -> nn.Module:
+        ranks, encoder = self.data.ranks, self.objective.encoder
+        if ranks.size == 1:
+            return self.objective
+        ranks.copy_from_first(*self.objective.parameters())
+        return DistributedDataParallel(
+            self.objective,
+            process_group=ranks.cards,
+            init_sync=False,
+            broadcast_buffers=False,
+            find_unused_parameters=bool(encoder.speech) or not is_built_in(encoder.kind),
+        )
+
+    def _backward(self, module: nn.Module, batches: list[Minibatch], mixed: bool) -> Tensor:
+        """Leave the clipped gradient of the mean loss of `batches` in the parameters, and return their summed loss."""
+        module.zero_grad()
+        losses = []
+        for remaining, batch in enumerate(batches or [None], -max(1, len(batches)) + 1):  # type: ignore[list-item]
+            with module.no_sync() if remaining and isinstance(module, DistributedDataParallel) else nullcontext():
+                with torch.autocast(self.data.device.type, torch.bfloat16, mixed):
+                    loss = module(batch)
+                (loss / len(batches) if len(batches) > 1 else loss).backward()
+            losses.append(loss.detach())
+        if self.options.max_gradient_norm:
+            nn.utils.clip_grad_norm_(module.parameters(), self.options.max_gradient_norm)
+        return sum(losses[1:], losses[0])
+
+    def _closure(self, module: nn.Module, batches: list[Minibatch], mixed: bool) -> Tensor:
+        """An optimiser such as L-BFGS evaluates the loss again, and must take the same branches on every rank."""
+        loss = self._backward(module, batches, mixed) / max(1, len(batches)) / self.data.ranks.size
+        self.data.ranks.all_reduce(loss)
+        return loss
+
+    def _position(self, state: TrainerState, updates: int) -> int:
+        """Restore the random numbers of an unfinished epoch, and return the number of updates that are done."""
+        ranks = self.data.ranks
+        if len(state.random) == ranks.size:
+            _set_random_states([*state.random[ranks.rank], None], self.data.device)  # type: ignore[list-item]
+        elif state.position:
+            log.warning("The number of ranks has changed, so the rest of this epoch is drawn anew from all the speech.")
+            return min(state.position * len(state.random) // ranks.size, updates - 1)
+        return state.position
+
+    def run(self, state: S, loader: Chunks | Utterances) -> S:
+        """Go on with the epoch of `state`, until it ends or a checkpoint is due. The result's `position` says which."""
+        options, ranks, curves = self.options, self.data.ranks, self.data.record.curves
+        sizes = ranks.gather(len(loader))
+        updates = math.ceil(max(sizes) / options.accumulate)
+        total = updates * self.epochs
+        weights = [tensor for tensor in self._model_tensors(state) if tensor.is_floating_point()]
+        own = [parameter for parameter in self.objective.parameters() if parameter not in set(weights)]
+        for parameter, saved in zip(own, state.criterion_weights, strict=False):
+            parameter.data.copy_(saved)
+        averages, averaged = state.averages, state.averaged
+        mixed = options.precision == "bfloat16" or (options.precision == "auto" and _has_bfloat16(self.data.device))
+        module = self._distributed().train()
+        optimiser = self._built_optimiser(state.optimiser)
+        needs_closure = inspect.signature(optimiser.step).parameters["closure"].default is inspect.Parameter.empty
+        summed = torch.zeros((), device=self.data.device)
+        deadline = time.monotonic() + 60 * options.checkpoint_minutes
+        with seeded(self.data, per_rank=True):
+            position = self._position(state, updates)
+            losses = curves.get("dev_loss", curves.get("loss", []))
+            scheduler = scheduler_at(self.scheduler, optimiser, state.iteration * updates + position, total, losses)
+            minibatches = loader.batches(position * options.accumulate)
+            for _ in track(range(position, updates), "Training", updates - position):
+                batches = list(islice(minibatches, options.accumulate))
+                summed += self._backward(module, batches, mixed)
+                closure: Any = partial(self._closure, module, batches, mixed) if needs_closure else None
+                optimiser.step(closure)
+                if scheduler:
+                    scheduler.step()
+                position += 1
+                if state.iteration * updates + position > (1 - options.averaging) * total:
+                    averaged += 1
+                    averages = _with_average(averages, weights, averaged)
+                if position < updates and ranks.total(time.monotonic() > deadline)[0]:
+                    break
+            random = ranks.gather(_random_states(self.data.device)) if position < updates else []
+        module.eval().zero_grad()
+        loss = state.loss + ranks.total(float(summed))[0]
+        require(math.isfinite(loss), "The network has diverged. Lower the optimiser's lr.")
+        if position == updates:
+            self.data.record.plot(loss=loss / sum(sizes))
+            loss = position = 0
+            for weight, average in zip(weights, averages, strict=False) if state.iteration + 1 == self.epochs else ():
+                weight.data.copy_(average)
+        own_weights = [parameter.detach() for parameter in own]
+        progress: dict[str, Any] = {"averages": averages, "averaged": averaged, "loss": loss, "random": random}
+        return replace(
+            state, position=position, optimiser=optimiser_state(optimiser), criterion_weights=own_weights, **progress
+        )
+
+    def _model_tensors(self, state: State) -> Iterator[Tensor]:
+        """Yield the parameters of the scorer, and the buffers of its network, such as batch normalisation's."""
+        return chain(state.model.scorer.parameters(), self.objective.encoder.buffers())
+
+
+@torch.no_grad()
+def _with_average(averages: list[Tensor], weights: list[Tensor], count: int) -> list[Tensor]:
+    """Return the means over `count` updates, from those over the earlier ones."""
+    if not averages:
+        return [weight.detach().clone() for weight in weights]
+    torch._foreach_lerp_(averages, weights, 1 / count)
+    return averages

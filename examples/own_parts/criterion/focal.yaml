@@ -1,0 +1,3 @@
+_target_: focal.Focal
+_partial_: true
+gamma: 1.0

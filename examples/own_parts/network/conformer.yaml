@@ -1,0 +1,4 @@
+_target_: conformer.Conformer
+_partial_: true
+width: 144
+layers: 4

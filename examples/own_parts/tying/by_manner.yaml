@@ -1,0 +1,1 @@
+_target_: by_manner.ByManner
