@@ -3,6 +3,7 @@
     python forked_ranks.py RANKS RANKS_PER_NODE CARDS_PER_NODE train ...
 
 With cards, the ranks run on the stand-in. It prints each rank's exit status, output and peak memory, as JSON.
+With STOP_AT_POSITION in the environment, the first rank ends after the checkpoint at that step of an epoch.
 """
 
 import json
@@ -25,6 +26,10 @@ stand_in = import_module("stand_in").stand_in if cards else None
 with socket.socket() as probe:
     probe.bind(("127.0.0.1", 0))
     os.environ |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1]), "WORLD_SIZE": str(count)}
+if last := int(os.environ.get("STOP_AT_POSITION", 0)):
+    checkpoints = import_module("ctxam.experiment.checkpoints")
+    store = checkpoints.store
+    checkpoints.store = lambda *given: store(*given) or given[1].position < last or sys.exit(0)
 
 
 def be_rank(rank, output):

@@ -17,7 +17,6 @@ from torch.nn.parallel import DistributedDataParallel
 from ctxam.emissions.encoder import Encoder
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log, track
-from ctxam.runtime.released import is_built_in
 from ctxam.training.minibatches import Chunks, Minibatch, Utterances
 from ctxam.training.optimisers import optimiser_state, resume
 from ctxam.training.schedulers import scheduler_at
@@ -63,6 +62,18 @@ class TrainerState(State):
     random: list[list[Tensor]] = field(default_factory=list)  # each rank's generators, at `position`
 
 
+class _ReachingAll(torch.autograd.Function):
+    """Puts every parameter in the graph of a loss at no cost, since `DistributedDataParallel` waits for each one."""
+
+    @staticmethod
+    def forward(ctx: Any, loss: Tensor, *parameters: Tensor) -> Tensor:
+        return loss.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return gradient, *[None] * (len(ctx.needs_input_grad) - 1)
+
+
 class Objective(nn.Module):
     """The loss of a minibatch. It is one module, so that `DistributedDataParallel` covers a criterion's weights too."""
 
@@ -76,11 +87,12 @@ class Objective(nn.Module):
         self.augment = augment
 
     def forward(self, batch: Minibatch | None) -> Tensor:
-        if batch is None:  # a rank that has run out of data still takes part in each sum of gradients
-            return 0 * torch.stack([parameter.sum() for parameter in self.parameters()]).sum()
-        features = self.augment(batch.features) if self.training else batch.features
-        outputs, lengths = self.encoder(features, batch.lengths, self.stride, has_context=True)
-        return self.criterion(outputs, lengths, batch.targets)
+        loss = self.encoder.mean.new_zeros(())  # a rank that has run out of data still takes part in each sum
+        if batch is not None:
+            features = self.augment(batch.features) if self.training else batch.features
+            outputs, lengths = self.encoder(features, batch.lengths, self.stride, has_context=True)
+            loss = self.criterion(outputs, lengths, batch.targets)
+        return _ReachingAll.apply(loss, *self.parameters())
 
 
 @contextmanager
@@ -130,17 +142,14 @@ class Trainer:
         return optimiser
 
     def _distributed(self) -> nn.Module:
-        ranks, encoder = self.data.ranks, self.objective.encoder
+        ranks = self.data.ranks
         if ranks.size == 1:
             return self.objective
         ranks.copy_from_first(*self.objective.parameters())
-        return DistributedDataParallel(
-            self.objective,
-            process_group=ranks.cards,
-            init_sync=False,
-            broadcast_buffers=False,
-            find_unused_parameters=bool(encoder.speech) or not is_built_in(encoder.kind),
-        )
+        # Each rank keeps its own buffers until the next checkpoint. The option has a new name in newer torch.
+        known = inspect.signature(DistributedDataParallel).parameters
+        buffers: Any = {"forward_sync_buffers" if "forward_sync_buffers" in known else "broadcast_buffers": False}
+        return DistributedDataParallel(self.objective, process_group=ranks.cards, init_sync=False, **buffers)
 
     def _backward(self, module: nn.Module, batches: list[Minibatch], mixed: bool) -> Tensor:
         """Leave the clipped gradient of the mean loss of `batches` in the parameters, and return their summed loss."""
@@ -179,7 +188,8 @@ class Trainer:
         updates = math.ceil(max(sizes) / options.accumulate)
         total = updates * self.epochs
         weights = [tensor for tensor in self._model_tensors(state) if tensor.is_floating_point()]
-        own = [parameter for parameter in self.objective.parameters() if parameter not in set(weights)]
+        shared = set(weights)
+        own = [one for one in self.objective.parameters() if one.requires_grad and one not in shared]
         for parameter, saved in zip(own, state.criterion_weights, strict=False):
             parameter.data.copy_(saved)
         averages, averaged = state.averages, state.averaged

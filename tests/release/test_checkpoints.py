@@ -1,4 +1,4 @@
-"""`half_finished` and `checkpoint_keys.json` were written by the first release, and `half_finished_0.2` by the
+"""`half_finished` and `checkpoint_keys.json` were written by the first release, and `half_finished_0.2*` by the
 second. They must never be made again.
 """
 
@@ -87,3 +87,24 @@ def test_each_stage_keeps_its_key():
     built["Blend"] = stages.Blend(other="x")
     built["Network with parts"] = stages.Network(features=Streams(), tying=DecisionTrees(leaves=9))
     assert {name: stage_key("before", stage) for name, stage in built.items()} | {"init": KEYS["init"]} == KEYS
+
+
+GRADIENT_STAGES = {
+    "chain": (
+        "network.width=4 network.bottleneck=2 network.steps=[3] batch_frames=100 precision=float32 l2=0.001 "
+        "time_masking=0.1",
+        [0.875683, 0.807306],
+    ),
+    "mce": ("optimiser.momentum=0.5 optimiser.lr=0.5 boost=0.1 batch_frames=1000", [210.2567, 209.4639]),
+}
+
+
+@pytest.mark.parametrize("kind", GRADIENT_STAGES)
+def test_a_release_s_gradient_stage_goes_on_with_its_optimiser_and_its_teacher(command, tmp_path, kind):
+    keys, losses_of_the_whole_run = GRADIENT_STAGES[kind]
+    shutil.copytree(HERE / f"half_finished_0.2_{kind}", tmp_path / "run")
+    (tmp_path / "run/.ctxam").mkdir()
+    start = f"stage@stages.triphone={kind}", f"init={HERE / 'half_finished_0.2/stages/monophone/model'}"
+    keys = (f"stages.triphone.{key}" for key in ("iterations=2", *keys.split()))
+    assert "1 of 2 iterations were done before" in run_ctxam(*(one for one in command if one not in SAT), *start, *keys)
+    assert record(tmp_path)["curves"]["loss"] == pytest.approx(losses_of_the_whole_run, rel=1e-4)
