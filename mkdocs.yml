@@ -50,6 +50,11 @@ nav:
       - reference/commands.md
       - reference/experiment.md
       - reference/stage.md
+      - reference/tying.md
+      - reference/network.md
+      - reference/criterion.md
+      - reference/optimiser.md
+      - reference/scheduler.md
       - reference/features.md
       - reference/corpus.md
       - reference/ctxam.md

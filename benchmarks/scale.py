@@ -14,7 +14,7 @@ COPIES = 1, 10, 20
 def run(bench: Bench) -> None:
     utterances = read_utterances(as_wav(read_utterances(bench.corpus / "train"), bench.work / "train-wav"))
     seconds = []
-    sizes = "stages.triphone.leaves=2157", "stages.triphone.gaussians=18600"
+    sizes = "stages.triphone.tying.leaves=2157", "stages.triphone.schedule.gaussians=18600"
     for copies in COPIES:
         with bench.scratch() as scratch:
             with Path(scratch, "list.csv").open("w", newline="", encoding="utf-8") as file:

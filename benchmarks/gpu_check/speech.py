@@ -39,9 +39,13 @@ SHORT_SAT = (
     *("stages.lda_mllt.iterations=1", "stages.lda_mllt.updates=2", "stages.lda_mllt.mllt_updates=1"),
     *("stages.lda_mllt.dimension=10", "stages.lda_mllt.splice=1"),
     *("stages.sat.iterations=2", "stages.sat.updates=1", "stages.sat.fmllr_updates=1"),
-    *("stages.sat.full_frames=50", "stages.sat.diagonal_frames=20", "stages.sat.passes=1"),
+    *("stages.sat.speakers.full_frames=50", "stages.sat.speakers.diagonal_frames=20", "stages.sat.speakers.passes=1"),
 )
-SHORT_CHAIN = "stages.triphone.network.width=16", "stages.triphone.chunk=20", "stages.triphone.precision=float32"
+SHORT_CHAIN = (
+    "stages.triphone.network.width=16",
+    "stages.triphone.chunk=20",
+    "stages.triphone.trainer.precision=float32",
+)
 
 
 def sample(utterances: list[ctxam.Utterance], seconds: float) -> list[ctxam.Utterance]:

@@ -67,5 +67,5 @@ for name in "train", "dev":
 
 overrides = [f"corpus.{name}={work / f'{name}.tsv'}" for name in ("train", "dev")]
 overrides += [f"corpus.lexicon={corpus / 'lexicon.txt'}", "corpus.guess=false", "features.rate=16000"]
-overrides += [f"stages.triphone.gaussians={GAUSSIANS}", "evaluate=false", f"out={work / 'run'}", *sys.argv[3:]]
+overrides += [f"stages.triphone.schedule.gaussians={GAUSSIANS}", "evaluate=false", f"out={work / 'run'}", *sys.argv[3:]]
 sys.exit(subprocess.call([sys.executable, "-m", "ctxam", "train", "experiment=aligner", "corpus=custom", *overrides]))
