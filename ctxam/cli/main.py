@@ -15,7 +15,7 @@ from typing import Any
 from ctxam.cli.help import COMMANDS, OVERVIEW, choices
 from ctxam.runtime import slurm
 from ctxam.runtime.errors import CtxamError, require, suggest
-from ctxam.runtime.files import CONFIGS, claim
+from ctxam.runtime.files import claim
 
 USAGE_ERROR, INTERRUPTED = 2, 130
 LONG_FLAGS = {"-cd": "--config-dir", "-cn": "--config-name", "-cp": "--config-path"}  # or they would be read as -c
@@ -130,6 +130,7 @@ def _launch(command: str, arguments: list[str]) -> None:
 
     from ctxam.cli.schema import SCHEMAS
     from ctxam.experiment.overrides import translate
+    from ctxam.experiment.released_groups import composing
 
     ConfigStore.instance().store(name=f"{command}_keys", node=SCHEMAS[command])
     sweeping = bool({"-m", "--multirun"} & set(arguments))
@@ -159,7 +160,7 @@ def _launch(command: str, arguments: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, not print
     try:
         with _sweep(Path(outs[-1]).expanduser(), command) if sweeping else nullcontext():
-            hydra.main(config_path=str(CONFIGS), config_name=command, version_base="1.3")(task)()
+            composing(lambda folder: hydra.main(str(folder), command, version_base="1.3")(task)())
     except (HydraException, OmegaConfBaseException) as error:
         raise CtxamError(_explain(error, command)) from None
 

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import re
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,9 @@ from torch import Tensor, nn
 
 from ctxam.emissions.frames import evaluating
 from ctxam.runtime.errors import require, require_type
+from ctxam.runtime.progress import warn_once
 
+NAMES_OF_OUTPUTS = "out|class|emission|label|pdf|senone|state|target|vocab"
 PROBE_FRAMES = 200, 440  # their difference is a multiple of every usual subsampling factor
 
 
@@ -21,10 +24,10 @@ class FrameRate(NamedTuple):
 
 
 def reads_lengths(network: nn.Module) -> bool:
-    """Whether `forward` has a parameter `lengths`, or needs a second argument that is not a stride."""
+    """Whether `forward` has a parameter `lengths`, or needs a second argument."""
     parameters = inspect.signature(network.forward).parameters
     needed = [one for one in parameters.values() if one.default is one.empty and one.kind is one.POSITIONAL_OR_KEYWORD]
-    return "lengths" in parameters or (len(needed) > 1 and not hasattr(network, "stride"))
+    return "lengths" in parameters or len(needed) > 1
 
 
 def call_with_lengths(network: nn.Module, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,6 +98,15 @@ def takes_outputs(kind: type[nn.Module], settings: dict[str, Any]) -> bool:
 
 def build_network(kind: type[nn.Module], inputs: int, outputs: int, settings: dict[str, Any]) -> nn.Module:
     """Return `kind(inputs, outputs, **settings)`, or else `kind(inputs, **settings)` under a linear output layer."""
-    if takes_outputs(kind, settings):
-        return kind(inputs, outputs, **settings)
-    return _WithOutputLayer(kind(inputs, **settings), inputs, outputs)
+    if not takes_outputs(kind, settings):
+        return _WithOutputLayer(kind(inputs, **settings), inputs, outputs)
+    for second in list(inspect.signature(kind).parameters.values())[1:2]:
+        if second.default is not second.empty and not re.search(NAMES_OF_OUTPUTS, second.name):
+            warn_once(
+                f"{kind.__name__} is given the number of outputs as `{second.name}`, and so gets no output layer. "
+                f"If `{second.name}` is something else, give it a value among the network's settings."
+            )
+    network = kind(inputs, outputs, **settings)
+    if any(map(nn.parameter.is_lazy, network.parameters())):
+        _probe(network, inputs, PROBE_FRAMES[0] + 2 * getattr(network, "context", 0))  # this gives them their shapes
+    return network

@@ -10,7 +10,7 @@ from ctxam.emissions.contract import build_network, call_with_lengths, frame_rat
 from ctxam.features.encoders import SpeechEncoder
 from ctxam.features.extractor import Extractor
 from ctxam.features.pretrained import Pretrained
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_type
 from ctxam.runtime.stored import Stored
 
 
@@ -81,16 +81,9 @@ class Encoder(nn.Module, Stored):
         return encoder
 
     def arguments(self) -> dict[str, Any]:
-        names = (
-            "kind",
-            "settings",
-            "outputs",
-            "mean",
-            "scale",
-            "layers",
-            "pretrained",
-            *["streams"] * bool(self.streams),
-        )
+        names = ["kind", "settings", "outputs", "mean", "scale", "layers", "pretrained"]
+        if self.streams:
+            names.append("streams")
         return {name: getattr(self, name) for name in names} | {"weights": dict(self.state_dict())}
 
     def forward(
@@ -153,6 +146,7 @@ class Encoder(nn.Module, Stored):
             outputs = outputs[:, places.clamp(max=outputs.shape[1] - 1)]
         elif stride > 1 and self.stride % stride == 0:
             outputs = network(features, stride)
+            require_type(f"With a `stride`, the output of {self.kind.__name__}", outputs, Tensor, "a tensor [B, T, E]")
         else:
             outputs = call_with_lengths(network, features, lengths)[0][:, ::stride]
         require(

@@ -21,6 +21,7 @@ from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.lattice_decoder import LatticeDecoder
 from ctxam.inference.scoring import running
 from ctxam.io.lists import LISTS, write_lists
+from ctxam.model.description import is_foreign
 from ctxam.model.storage import fingerprint, save_model
 from ctxam.report.details import sample_alignments
 from ctxam.report.page import write_report
@@ -116,8 +117,9 @@ class Experiment:
             for name in names:
                 sets.store(name, extractor)  # bad audio too should stop the run before training
             folder = self.output.folder / STAGES
-            # A checkpoint may name the classes of the stages' own networks, since those are run anyway.
+            # A checkpoint may name the classes of the initial model and of the stages' networks, which run anyway.
             allow = [*self.allow, *(kind for kind in classes_in(dict(stages)) if issubclass(kind, nn.Module))]
+            allow += [type(module) for module in model.modules() if is_foreign(type(module))] if model else []
             runner = StageRunner(sets, extractor, folder, allow, self.watch, self.shared, self._folder)
             trained = runner.run(stages, model)
             for name in names:

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import sys
 from collections.abc import Mapping
 from dataclasses import MISSING, is_dataclass
@@ -38,6 +39,9 @@ def _checked(node: Node, default: Any, place: str, typed: Mapping[str, str]) -> 
     kind: Any = import_class(node["_target_"]) if "_target_" in node else getattr(default, "func", type(default))
     node = node | {"_partial_": True} if "_target_" in node and isinstance(default, partial) else dict(node)
     if not (is_dataclass(kind) or is_built_in(kind)):
+        for key in node:
+            is_sweep = re.fullmatch(r"[-\d.e]+(,[-\d.e]+)+", typed.get(f"{place}.{key}", ""))
+            require(not is_sweep, f"{place}.{key} has several values. Add --multirun, or write a list as [a,b].")
         return node
     defaults = defaults_of(kind) if is_dataclass(kind) else dict.fromkeys(inspect.signature(kind).parameters)
     hints = get_type_hints(kind if is_dataclass(kind) else kind.__init__)

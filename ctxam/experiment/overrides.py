@@ -12,7 +12,7 @@ OBJECTS = ("corpus.", "features.", "stages.")
 DELETED = "<deleted>"  # the value of a stage's key after `~`, since a flat key's place is not known before composing
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     # A shell expands ~ only at the start of a word.
     return QuotedString(os.path.expanduser(text), Quote.single).with_quotes()
 
@@ -36,15 +36,15 @@ def translate(argument: str, sweeping: bool, types: Mapping[str, Any]) -> str:
     """Return a command-line `argument` as a Hydra override. `types` are those of the command's own keys."""
     key, equals, value = argument.partition("=")
     if key.startswith("~stages.") and key.count(".") == 2 and "@" not in key:
-        return f"++{key[1:]}={_quoted(DELETED)}"
+        return f"++{key[1:]}={quoted(DELETED)}"
     if not equals or argument.startswith(("-", "~")):
         return argument
     name = key.lstrip("+")
     only_text = types.get(name) in (str, str | None)
     if name == "runs" and not set(value) & set("'\""):
         paths = [value] if os.path.exists(value) else filter(None, map(str.strip, value.strip("[]").split(",")))
-        value = f"[{','.join(map(_quoted, paths))}]"
+        value = f"[{','.join(map(quoted, paths))}]"
     elif (only_text or name.startswith(OBJECTS)) and _is_text(value, sweeping and name != "out", only_text):
-        value = _quoted(value)
+        value = quoted(value)
     # An object's file lists only what differs from its defaults, so its other keys have to be added.
     return f"{'++' if key.startswith(OBJECTS) else ''}{key}={value}"

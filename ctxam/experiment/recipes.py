@@ -1,8 +1,10 @@
 """From a config that Hydra has composed to an experiment's stages, for the command and for Python alike."""
 
 import inspect
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import is_dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,11 +16,13 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ctxam.experiment.objects import Node, build, import_class
-from ctxam.experiment.overrides import DELETED, translate
+from ctxam.experiment.overrides import DELETED, quoted, translate
+from ctxam.experiment.released_groups import PART_GROUPS, composing
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.files import CONFIGS
 from ctxam.runtime.progress import log
+from ctxam.runtime.settings import defaults_of
 from ctxam.training.released import moved_keys, nested
 from ctxam.training.stage import Opening, Stage
 
@@ -28,11 +32,20 @@ def _accepts(target: Any, key: str) -> bool:
     return key in parameters or any(one.kind is one.VAR_KEYWORD for one in parameters.values())
 
 
+def _warn_of_hidden_files(hydra: Any) -> None:
+    folders = [Path(source.path) for source in hydra.runtime.config_sources if source.schema == "file"]
+    for key, name in hydra.runtime.choices.items():
+        files = [folder / key.partition("@")[0] / f"{name}.yaml" for folder in folders]
+        if re.match(PART_GROUPS, key) and len(found := [file for file in files if file.is_file()]) > 1:
+            log.warning("%s is not used, because ctxam has a file of that name. Rename yours.", found[1])
+
+
 class Recipe:
     """A composed `config`, with Hydra's account `hydra` of how it was composed."""
 
     def __init__(self, config: DictConfig, hydra: Any, resolve: bool = True) -> None:
         self.choices = hydra.runtime.choices
+        _warn_of_hidden_files(hydra)
         self.typed = {key: text for key, _, text in (line.lstrip("+").partition("=") for line in hydra.overrides.task)}
         self.config = cast(Node, OmegaConf.to_container(config, resolve=resolve))
         nodes = {str(name): node for name, node in self.config.get("stages", {}).items() if node is not None}
@@ -51,18 +64,29 @@ class Recipe:
     def _tidied(self, place: str, node: Node) -> Node:
         """Move a stage's flat keys into its parts, and drop a part's inherited keys that a new `_target_` lacks."""
         kind = import_class(node["_target_"])
+        deleted = [key for key, value in node.items() if value == DELETED]
+        known = [*moved_keys(kind), *(defaults_of(kind) if is_dataclass(kind) else deleted)]
+        for key in deleted:
+            require(key in known, f"There is no key {place}.{key} to delete. {suggest(key, known)}")
         for key, part in moved_keys(kind).items():
-            if key in node and f"{place}.{part}.{key}" in self.typed:
-                require(f"{place}.{key}" not in self.typed, f"{place}.{key} is {place}.{part}.{key}. Give only one.")
+            flat, path = f"{place}.{key}", f"{place}.{part}.{key}"
+            own = node[part] if isinstance(node.get(part), dict) else {}
+            differs = key in node and key in own and node[key] != own[key]
+            if key in deleted:
+                own.pop(key, None)
+            elif key in node and (path in self.typed or f"{key}:" in self.typed.get(f"{place}.{part}", "")):
+                require(flat not in self.typed, f"{flat} is {path}. Give only one.")
                 del node[key]
-            elif node.get(key) == DELETED:
-                node.get(part, {}).pop(key, None)
-        node = nested(kind, {key: value for key, value in node.items() if value != DELETED})
+            elif differs and flat not in self.typed and key not in self._inherited(f"{place}.{part}", own):
+                log.warning("%s=%s takes precedence over %s=%s.", flat, node[key], path, own[key])
+        node = nested(kind, {key: value for key, value in node.items() if key not in deleted})
         for name, part in node.items():
             if isinstance(part, dict) and "_target_" in part:
-                for key in self._inherited(f"{place}.{name}", part):
-                    if not key.startswith("_") and not _accepts(part["_target_"], key):
-                        del part[key]
+                inherited = [key for key in self._inherited(f"{place}.{name}", part) if not key.startswith("_")]
+                refused = [key for key in inherited if not _accepts(part["_target_"], key)]
+                # Any optimiser can use a learning rate, but the width of one kind of network does not suit another.
+                for key in inherited if refused and name == "network" else refused:
+                    del part[key]
         return node
 
     def networks(self) -> list[type]:
@@ -83,27 +107,29 @@ class Recipe:
         nodes = self.config["stages"]
         kinds = {name: import_class(node["_target_"]) for name, node in nodes.items()}
         names = [name for name in nodes if not (isinstance(kinds[name], type) and issubclass(kinds[name], Opening))]
-        tuner = next(
-            (name for name in names if init and getattr(kinds[name], "_fine_tunes", 0) is type(init.scorer)), ""
-        )
+        tuners = [name for name in names if init and getattr(kinds[name], "_fine_tunes", None) is type(init.scorer)]
+        tuner = tuners[0] if tuners else None
         stages = {name: build(nodes[name], f"stages.{name}", Stage, self.typed) for name in nodes if name != tuner}
-        earlier = names[: names.index(tuner)] if tuner else []
-        wanted = {*configured, *(other for stage in stages.values() for other in stage.needs_stages)}
-        wanted |= {key.partition("stages.")[2].partition(".")[0] for key in self.typed}
-        if init and tuner and not wanted.intersection(earlier):
-            if earlier:
-                log.warning(
-                    "The initial model is a trained network, so these stages are left out: %s.", ", ".join(earlier)
-                )
-            nodes = {name: node for name, node in nodes.items() if name not in earlier}
-            self._keep_shape(f"stages.{tuner}.network", nodes[tuner].get("network") or {}, init.scorer.encoder)
-        return {name: stages.get(name) or build(nodes[name], f"stages.{name}", Stage, self.typed) for name in nodes}
+        if init and tuner:
+            earlier = names[: names.index(tuner)]
+            wanted = {*configured, *(other for stage in stages.values() for other in stage.needs_stages)}
+            wanted |= {key.partition("stages.")[2].partition(".")[0] for key in self.typed}
+            if not wanted.intersection(earlier):
+                if earlier:
+                    log.warning(
+                        "The initial model is a trained network, so these stages are left out: %s.", ", ".join(earlier)
+                    )
+                nodes = {name: node for name, node in nodes.items() if name not in earlier}
+                self._keep_shape(f"stages.{tuner}.network", nodes[tuner].get("network") or {}, init.scorer.encoder)
+            stages[tuner] = build(nodes[tuner], f"stages.{tuner}", Stage, self.typed)
+        return {name: stages[name] for name in nodes}
 
     def refuse_unused(self, running: Collection[str], has_init: bool) -> None:
         """Refuse the overrides that an initial model leaves no effect: it replaces the features and the first stage."""
         unused = "features", *(f"stages.{name}." for name in self.config["stages"] if name not in running)
-        for key in self.typed if has_init else ():
-            require(not key.rpartition("@")[2].startswith(unused), f"{key} has no effect with init=. Remove one.")
+        for key in self.typed:
+            is_unused = has_init and key.rpartition("@")[2].startswith(unused)
+            require(not is_unused, f"{key} has no effect with init=. Remove one.")
 
     def _keep_shape(self, path: str, node: Node, trained: Any) -> None:
         """Make the network at `path` the `trained` one, but for the keys that the user has given."""
@@ -114,15 +140,14 @@ class Recipe:
             node |= {"_target_": trained.kind, **trained.settings, **own}
 
 
-@contextmanager
-def _own_hydra() -> Iterator[None]:
-    """Let Hydra compose from ctxam's folder, inside a program that may itself be a Hydra application."""
+def _composed(overrides: list[str], folder: Path) -> DictConfig:
+    """Let Hydra compose a recipe from `folder`, inside a program that may itself be a Hydra application."""
     hydra, job, base = GlobalHydra.instance(), JobRuntime(), version.VersionBase.instance()
     before = hydra.hydra, job.conf.copy(), base.getbase()
     hydra.clear()
     try:
-        with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-            yield
+        with initialize_config_dir(str(folder), version_base="1.3"):
+            return compose("recipe", overrides, return_hydra_config=True)
     finally:
         GlobalHydra.instance().hydra, job.conf, base.version_base = before
 
@@ -135,11 +160,10 @@ def recipe(experiment: str, config_dir: str | Path | None = None, overrides: Seq
     require(
         experiment in names or "/" in experiment, f'There is no experiment "{experiment}". {suggest(experiment, names)}'
     )
-    search = f"hydra.searchpath={[f'file://{folder.as_posix()}' for folder in folders[1:]]}"
+    search = ",".join(quoted(f"file://{folder.as_posix()}") for folder in folders[1:])
+    lines = [f"hydra.searchpath=[{search}]", f"experiment={experiment}"]
     try:
-        with _own_hydra():
-            lines = [search, f"experiment={experiment}", *(translate(line, False, {}) for line in overrides)]
-            config = compose("recipe", lines, return_hydra_config=True)
+        config = composing(partial(_composed, lines + [translate(line, False, {}) for line in overrides]))
         own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
         if unused := [str(key) for key in own if key not in ("features", "stages")]:
             log.warning("ctxam.train takes only a config's features and stages, and not its %s.", ", ".join(unused))

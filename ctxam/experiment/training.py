@@ -30,6 +30,9 @@ from ctxam.text.lexicon import LexiconSource, as_lexicon
 from ctxam.text.tokens import tokenising_once
 from ctxam.training.released import moved_keys
 from ctxam.training.stage import Stage
+from ctxam.training.stages.tied import TiedStage
+from ctxam.tying.method import TyingMethod
+from ctxam.tying.top_down import DecisionTrees
 
 Stages = Sequence[Stage] | Mapping[str, Stage]
 
@@ -62,6 +65,10 @@ def _changed(stages: dict[str, Stage], settings: Mapping[str, Mapping[str, Any]]
 
 def _with_settings(stage: Stage, changes: Mapping[str, Any]) -> Stage:
     """A mapping among the `changes` changes the stage's present part, and not the default one."""
+    if isinstance(stage, TiedStage) and isinstance(changes.get("tying"), TyingMethod):
+        stage = copy.copy(stage)
+        if stage.contexts.position == isinstance(stage.tying, DecisionTrees):  # it followed from the old method
+            stage.contexts = replace(stage.contexts, position=None)
     parts = {key: getattr(stage, key) for key, value in changes.items() if isinstance(value, Mapping)}
     return replace(
         stage, **{**changes, **{key: changed(part, changes[key]) for key, part in parts.items() if is_part(part)}}
@@ -139,6 +146,8 @@ def train(
         from ctxam.experiment.recipes import recipe  # nothing else in the library needs Hydra
 
         named = recipe(experiment or "triphone", config_dir, overrides)
+        for key in named.typed:
+            require(not (features and key.startswith("features")), f"Give features or the override {key}, not both.")
         stages, features = named.stages(init, list(settings or ())), features or named.built("features", Extractor)
         # Hydra's partials have a repr of their own, by which the checkpoints of 0.1 and 0.2 would not be found.
         for stage in stages.values():

@@ -1,5 +1,6 @@
 """Settings as flat, canonical text, by which two runs can be compared key by key."""
 
+import inspect
 import os
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
@@ -18,6 +19,22 @@ from ctxam.runtime.own_code import array_checksum, own_code
 from ctxam.runtime.settings import is_as_released
 
 
+def _other_than_defaults(call: partial) -> dict[str, Any]:
+    """Return the keywords of `call` that change something, since a run's saved config spells out the others too."""
+    try:
+        parameters = inspect.signature(call.func).parameters.values()
+    except ValueError:  # some compiled functions have no signature
+        return call.keywords
+    defaults = {one.name: _text(one.default) for one in parameters if one.default is not one.empty}
+    return {
+        key: value
+        for key, value in call.keywords.items()
+        if _named_content(value)
+        or not isinstance(value, str | float | int | list | tuple | None)
+        or _text(value) != defaults.get(key)
+    }
+
+
 def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
     parts: Any = ()
     if is_dataclass(value) and not isinstance(value, type):
@@ -26,7 +43,7 @@ def _leaves(key: str, value: Any) -> Iterator[tuple[str, Any]]:
         parts = ((setting.name, getattr(value, setting.name)) for setting in shown)
     elif isinstance(value, partial):
         yield key, value.func
-        parts = [*enumerate(value.args), *value.keywords.items()]
+        parts = [*enumerate(value.args), *_other_than_defaults(value).items()]
     elif isinstance(value, dict) and value:
         parts = value.items()
     elif isinstance(value, list | tuple) and not all(isinstance(part, int | float) for part in value):

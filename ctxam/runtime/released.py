@@ -9,9 +9,17 @@ from operator import attrgetter
 from typing import Any, ClassVar
 
 
-def alias(path: str) -> Any:
-    """Return a read-only property for today's attribute, which may be a dotted path."""
-    return property(attrgetter(path))
+class Alias:
+    """A read-only property for today's attribute, which may be a dotted `path`."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return self if instance is None else attrgetter(self.path)(instance)
+
+    def __set__(self, instance: object, value: Any) -> None:
+        raise AttributeError(f"Set {self.path} instead.")
 
 
 def is_built_in(kind: type) -> bool:
@@ -32,7 +40,9 @@ class _Overridable:
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        for pair in () if is_built_in(cls) else cls._renamed.items():
+        if is_built_in(cls):
+            return
+        for pair in cls._renamed.items():
             for defined, other in pair, pair[::-1]:
                 if defined in vars(cls) and other not in vars(cls):
                     setattr(cls, other, vars(cls)[defined])
@@ -65,17 +75,17 @@ class ModelAliases(_Overridable):
 
 
 class LexiconAliases:
-    spelling = alias("headword")
+    spelling = Alias("headword")
 
 
 class RanksAliases:
-    add = alias("all_reduce")
+    add = Alias("all_reduce")
 
 
 class WindowAliases:
-    reach = alias("context_width")
+    reach = Alias("context_width")
 
 
 class StateAlignmentAliases:
-    moves = alias("transition_counts")
-    failures = alias("failure_messages")
+    moves = Alias("transition_counts")
+    failures = Alias("failure_messages")

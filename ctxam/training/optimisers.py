@@ -148,6 +148,8 @@ def check_partial(value: Any, name: str, base: type, arguments: int) -> None:
         inspect.signature(value.func).bind(*[None] * arguments, **value.keywords)
     except TypeError as error:
         raise CtxamError(f"{name}: {value.func.__name__} {error}.") from None
+    rate = value.keywords.get("lr")
+    require(not isinstance(rate, int | float) or rate >= 0, f"{name}.lr must not be negative, but it is {rate}.")
 
 
 def optimiser_state(optimiser: Optimizer) -> dict[str, Any]:

@@ -1,12 +1,13 @@
 """The stage interface of versions 0.1 and 0.2, on top of today's: flat keys, `Job`, and the methods that take one."""
 
+import copy
 import inspect
 from abc import ABCMeta
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from dataclasses import MISSING, dataclass, field, replace
+from functools import cache, partial, wraps
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -25,7 +26,7 @@ from ctxam.inference.state_aligner import StateAligner
 from ctxam.kernels.select import select_backend
 from ctxam.model.model import Model
 from ctxam.runtime.errors import require, suggest
-from ctxam.runtime.released import alias, built_in, is_built_in
+from ctxam.runtime.released import Alias, built_in, is_built_in
 from ctxam.runtime.settings import changed, defaults_of
 from ctxam.search.forced import BEAM, WIDE_BEAM
 from ctxam.training.frame_criteria import CrossEntropy, FullSum
@@ -116,6 +117,14 @@ def moved_keys(kind: Any) -> dict[str, str]:
     return {key: part for part, _, key in (path.rpartition(".") for path in paths) if part}
 
 
+def _criterion(kind: type, value: Any) -> Any:
+    """Return the part for the released name of a criterion, or any other `value` as it is."""
+    if not (isinstance(value, str) and released_name(kind) in ("Factored", "Network", "NetworkStart")):
+        return value
+    require(value in CRITERIA, f'There is no criterion "{value}". {suggest(value, CRITERIA)}')
+    return partial(CRITERIA[value])
+
+
 def nested(kind: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return the `settings` of a stage class with each flat key moved into its part, where it takes precedence."""
     moved = {key: part for key, part in moved_keys(kind).items() if key not in kind.__dataclass_fields__}
@@ -123,9 +132,14 @@ def nested(kind: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
     for part in dict.fromkeys(moved[key] for key in settings if key in moved):
         changes = {key: value for key, value in settings.items() if moved.get(key) == part}
         result[part] = changed(result.get(part) or {}, changes)
-    if isinstance(name := result.get("criterion"), str) and released_name(kind) and "criterion" in defaults_of(kind):
-        require(name in CRITERIA, f'There is no criterion "{name}". {suggest(name, CRITERIA)}')
-        result["criterion"] = partial(CRITERIA[name])
+    for key, part in moved_keys(kind).items():  # a subclass may declare a flat key, for its default
+        if key not in moved and key not in result and part in result:
+            given = result[part].get(key, MISSING) if isinstance(result[part], Mapping) else MISSING
+            given = getattr(result[part], key, given)
+            if given is not MISSING and given != getattr(defaults_of(kind)[part], key, MISSING):
+                result[key] = given
+    if "criterion" in result:
+        result["criterion"] = _criterion(kind, result["criterion"])
     return result
 
 
@@ -221,6 +235,11 @@ class Speech:
         self._holder.features = self._view().adapted(adapted.transforms)
 
 
+class LastAlignment(NamedTuple):
+    phones: Any
+    alignment: StateAlignment
+
+
 @dataclass
 class Job(TrainingData):
     """What a stage's released methods, such as `step(model, job, iteration)`, work with. New stages use `State`.
@@ -243,6 +262,15 @@ class Job(TrainingData):
     @speech.setter
     def speech(self, speech: Speech) -> None:
         self.features = speech._view()
+
+    @property
+    def last_alignment(self) -> "LastAlignment | None":
+        """What `align` last gave, from which the report takes its counts."""
+        return self._workspaces.get(StateAlignment)
+
+    @last_alignment.setter
+    def last_alignment(self, last: "LastAlignment | None") -> None:
+        self._workspaces[StateAlignment] = last
 
     def listen(self, model: AcousticModel, name: str = "train") -> Speech:
         """The released form of `features_for`, for the same `model` and `name`."""
@@ -270,10 +298,11 @@ class Job(TrainingData):
     ) -> StateAlignment:  # fmt: skip
         """As `State.align`, for any `model`, and for another view of the speech as `features` or `speech`."""
         features = speech._view() if speech else self.features if features is None else features
-        self._workspaces.pop(StateAlignment, None)
+        self.last_alignment = None  # two at once would be the run's peak of memory
         aligner = StateAligner(model, beam, context | GraphContext(reach))
-        self._workspaces[StateAlignment] = model.hmms.phones, align_speech(self, aligner, features, viterbi, None)
-        return self._workspaces[StateAlignment][1]
+        alignment = align_speech(self, aligner, features, viterbi, None)
+        self.last_alignment = LastAlignment(model.hmms.phones, alignment)
+        return alignment
 
 
 def _job_of(data: TrainingData) -> Job:
@@ -296,20 +325,29 @@ def _calling(released: str, parameters: list[str]) -> Callable[..., Any]:
     """Return a method for ctxam to call with a state or its data, which calls a user's `released` method with a job."""
 
     def method(stage: Any, held: State | TrainingData, *others: Any) -> Any:
-        job, given = _job_of(held.data if isinstance(held, State) else held), iter(others)
-        known = {"job": job, "model": _hand_over(stage, held, job)} if isinstance(held, State) else {"job": job}
+        job = _job_of(held.data if isinstance(held, State) else held)
+        known: dict[str, Any] = {"job": job}
+        if isinstance(held, State):
+            known["model"] = _hand_over(stage, held, job)
+        given = iter(others)
         result = getattr(stage, released)(*(known[name] if name in known else next(given) for name in parameters))
-        if isinstance(held, State) and isinstance(result, tuple):
+        if "model" in known and isinstance(result, tuple):
             return _state_of(stage, result[0], job), *result[1:]
-        return (
-            _state_of(stage, result, job) if isinstance(held, State) and isinstance(result, AcousticModel) else result
-        )
+        if "model" in known and isinstance(result, AcousticModel):
+            return _state_of(stage, result, job)
+        return result
 
     return method
 
 
 def _overrides(kind: type, name: str) -> bool:
     return not is_built_in(next(owner for owner in kind.__mro__ if name in vars(owner)))
+
+
+def _steps_on_state(kind: Any) -> bool:
+    """Whether the class's `step` is written as `step(self, state)`."""
+    parameters = inspect.signature(kind.step).parameters.values()
+    return [one.kind for one in parameters] == [inspect.Parameter.POSITIONAL_OR_KEYWORD] * 2
 
 
 def _hooks(kind: type) -> Iterator[tuple[str, str, list[str]]]:
@@ -321,12 +359,13 @@ def _hooks(kind: type) -> Iterator[tuple[str, str, list[str]]]:
 
 
 class _TakesFlatKeys(ABCMeta):
-    def __call__(cls, *arguments: Any, **settings: Any) -> Any:
-        return super().__call__(*arguments, **nested(cls, settings))
+    """Translates flat keys in the `__init__` that `dataclass` gives each stage class."""
 
-    @property
-    def __signature__(cls) -> inspect.Signature:
-        return inspect.signature(partial(cls.__init__, None))  # type: ignore[misc]
+    def __setattr__(cls, name: str, value: Any) -> None:
+        def initialise(stage: Any, *arguments: Any, **settings: Any) -> None:
+            value(stage, *arguments, **nested(cls, settings))
+
+        super().__setattr__(name, wraps(value)(initialise) if name == "__init__" else value)
 
 
 class StageAliases(metaclass=_TakesFlatKeys):
@@ -334,6 +373,8 @@ class StageAliases(metaclass=_TakesFlatKeys):
         super().__init_subclass__(**keywords)
         for released, todays, parameters in _hooks(cls):
             setattr(cls, todays, _calling(released, parameters))
+        if "step" in vars(cls) and _steps_on_state(cls):
+            cls.iterate = cls.step
 
     if not TYPE_CHECKING:  # or a type checker would accept any attribute
 
@@ -346,19 +387,22 @@ class StageAliases(metaclass=_TakesFlatKeys):
             return getattr(part, name)
 
         def __setattr__(self, name: str, value: Any) -> None:
+            value = _criterion(type(self), value) if name == "criterion" else value
             if part := moved_keys(type(self)).get(name):
                 super().__setattr__(part, changed(getattr(self, part), {name: value}))
             if not part or name in self.__dataclass_fields__:  # a subclass may declare a flat key, for its default
                 super().__setattr__(name, value)
 
-    def step(self, model: AcousticModel, job: Job, iteration: int) -> AcousticModel:
-        """The released form of `iterate`, which a stage may still define in its place."""
+    def step(self, model: Any, job: Job | None = None, iteration: int = 0) -> Any:
+        """Another name for `iterate`, as `step(state)` or in the released form `step(model, job, iteration)`."""
+        if job is None:
+            return built_in(self, "iterate")(model)
         if iteration == 0:
             job._workspaces[type(self)] = self.setup(model, job)  # type: ignore[attr-defined]
         state = replace(_state_of(self, model, job), iteration=iteration, alignment=None)
         while (state := self.iterate(state)).position:  # type: ignore[attr-defined]
             pass
-        job._workspaces[StateAlignment] = state.model.hmms.phones, state.alignment
+        job.last_alignment = state.alignment and LastAlignment(state.model.hmms.phones, state.alignment)
         return _hand_over(self, replace(state, alignment=None), job)
 
 
@@ -378,7 +422,7 @@ class FlatAliases:
 
 class ReestimateAliases:
     _renamed: Any = {"begin": "_rebuild_model", "before_update": "_refine_features"}  # noqa: RUF012
-    update = alias("trainer.update")
+    update = Alias("trainer.update")
 
     def begin(self, model: AcousticModel, alignment: StateAlignment, job: Job) -> tuple[AcousticModel, StateAlignment]:
         state, alignment = built_in(self, "_rebuild_model")(_state_of(self, model, job), alignment)
@@ -390,8 +434,8 @@ class ReestimateAliases:
 
 class TiedAliases:
     _renamed: Any = {"statistics": "_gather_statistics"}  # noqa: RUF012
-    method = alias("tying")
-    window = alias("contexts.window")
+    method = Alias("tying")
+    window = Alias("contexts.window")
 
     def statistics(self, model: AcousticModel, phones: Any, alignment: StateAlignment, job: Job) -> Any:
         return built_in(self, "_gather_statistics")(_state_of(self, model, job), phones, alignment)
@@ -399,7 +443,7 @@ class TiedAliases:
 
 class NetworkAliases:
     _renamed: Any = {"begin": "_start_network", "scorer": "_untrained_scorer"}  # noqa: RUF012
-    window = alias("contexts.window")
+    window = Alias("contexts.window")
 
     def begin(self, model: AcousticModel, job: Job) -> AcousticModel:
         return _hand_over(self, built_in(self, "_start_network")(_state_of(self, model, job)), job)
@@ -410,8 +454,8 @@ class NetworkAliases:
 
 class DiscriminativeAliases:
     _renamed: Any = {"loss": "_lattice_loss"}  # noqa: RUF012
-    pruning = alias("search.pruning")
-    dev_pruning = alias("search.dev_pruning")
+    pruning = Alias("search.pruning")
+    dev_pruning = Alias("search.dev_pruning")
 
     def loss(self, scores: Tensor, found: Any, job: Job) -> Tensor:
         return built_in(self, "_lattice_loss")(job, scores, found)
@@ -439,13 +483,30 @@ class _ThroughJob:
     def iterate(self, state: _JobState) -> State:
         model = self.stage.step(state.model, state.data, state.iteration)
         require(isinstance(model, AcousticModel), f"{type(self.stage).__name__}.step must return the model.")
-        phones, alignment = state.data._workspaces.pop(StateAlignment, (None, None))
+        phones, alignment = state.data._workspaces.pop(StateAlignment, None) or (None, None)
         return replace(state, model=model, alignment=alignment if phones == model.hmms.phones else None)
+
+
+def _with_overridden_properties(stage: Any) -> Any:
+    """Return `stage`, or a copy whose parts have the values of the released properties that its class overrides."""
+    result = stage
+    for owner in filter(is_built_in, type(stage).__mro__):
+        for name, member in vars(owner).items():
+            if isinstance(member, Alias) and _overrides(type(stage), name):
+                value = getattr(stage, name)
+                part, _, attribute = member.path.partition(".")
+                if attribute:
+                    old = getattr(result, part)
+                    value = type(type(old).__name__, (type(old),), {attribute: value})(**vars(old))
+                result = copy.copy(result)
+                vars(result)[part] = value
+    return result
 
 
 def runnable(stage: Any, data: TrainingData) -> tuple[Any, TrainingData]:
     """Return the object whose `setup` and `iterate` run `stage`, and its data, which is a `Job` if it needs one."""
-    if _overrides(type(stage), "step") or any(_hooks(type(stage))):
+    stage = _with_overridden_properties(stage)
+    if (_overrides(type(stage), "step") and not _steps_on_state(type(stage))) or any(_hooks(type(stage))):
         return _ThroughJob(stage), _job_of(data)
     return stage, data
 

@@ -7,11 +7,12 @@ from functools import partial
 from typing import Any
 
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
+from torch.optim.lr_scheduler import LambdaLR, OneCycleLR, ReduceLROnPlateau
 
 from ctxam.runtime.errors import require
 
 TOTALS = "total_steps", "T_max", "total_iters", "num_training_steps"  # what schedulers call the number of updates
+ABSOLUTE_RATES = "max_lr", "base_lr"
 
 
 class WarmupDecay(LambdaLR):
@@ -41,7 +42,17 @@ def scheduler_at(make: partial, optimiser: Optimizer, done: int, total: int, los
     `ReduceLROnPlateau` is given the `losses` of the finished epochs instead, and the result is then None.
     """
     unset = inspect.signature(make.func).parameters.keys() - make.keywords.keys()
-    scheduler = make(optimiser, **dict.fromkeys(unset.intersection(TOTALS), total))
+    settings: dict[str, Any] = dict.fromkeys(unset.intersection(TOTALS), total)
+    rates = [group["lr"] for group in optimiser.param_groups]
+    for key in ABSOLUTE_RATES:  # one number would give a pretrained encoder the rate of the rest
+        if isinstance(make.keywords.get(key), int | float) and len(rates) > 1:
+            settings[key] = [make.keywords[key] * rate / rates[0] for rate in rates]
+    scheduler = make(optimiser, **settings)
+    if isinstance(scheduler, OneCycleLR):
+        require(
+            scheduler.total_steps >= total,
+            f"The scheduler ends after {scheduler.total_steps} of the {total} updates. Remove its total_steps.",
+        )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Detected call of `lr_scheduler.step")
         if isinstance(scheduler, ReduceLROnPlateau):

@@ -1,6 +1,7 @@
 """What a stage is given, and what each of its iterations hands to the next."""
 
 import copy
+from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -140,7 +141,7 @@ def snapshot(model: AcousticModel) -> AcousticModel:
 
 def is_savable(value: Any) -> bool:
     """Whether `value` is made only of what `torch.load` reads without running code."""
-    if isinstance(value, dict):
+    if type(value) in (dict, OrderedDict):
         return is_savable([*value, *value.values()])
     if type(value) in (list, tuple):
         return all(map(is_savable, value))
@@ -157,7 +158,8 @@ class State:
     """What one iteration of a stage hands to the next. Subclass it to add fields, which are checkpointed.
 
     Such a field may hold a model, or else tensors, numbers and text in lists and dicts. It must be the same on every
-    rank. One that is declared with `metadata={"saved": False}` may hold anything, and is left out of checkpoints.
+    rank, and its tensors come back on the rank's device. A field that is declared with `metadata={"saved": False}` may
+    hold anything, and is left out of checkpoints.
 
     Args:
         model: The model so far.

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import chain, islice
 from typing import Any, Literal, TypeVar
 
@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ctxam.emissions.encoder import Encoder
+from ctxam.hmm.hmms import HMMs
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log, track
 from ctxam.training.minibatches import Chunks, Minibatch, Utterances
@@ -55,7 +56,7 @@ class TrainerOptions:
 @dataclass(frozen=True, kw_only=True)
 class TrainerState(State):
     optimiser: dict[str, Any] = field(default_factory=dict)  # its state dict
-    criterion_weights: list[Tensor] = field(default_factory=list)  # the parameters that only the criterion has
+    criterion_weights: list[Tensor] = field(default_factory=list)  # the parameters and buffers that only it has
     averages: list[Tensor] = field(default_factory=list)  # of the weights
     averaged: int = 0  # the updates that those cover
     loss: float = 0.0  # summed over the epoch so far, and over the ranks
@@ -87,11 +88,14 @@ class Objective(nn.Module):
         self.augment = augment
 
     def forward(self, batch: Minibatch | None) -> Tensor:
-        loss = self.encoder.mean.new_zeros(())  # a rank that has run out of data still takes part in each sum
-        if batch is not None:
-            features = self.augment(batch.features) if self.training else batch.features
-            outputs, lengths = self.encoder(features, batch.lengths, self.stride, has_context=True)
-            loss = self.criterion(outputs, lengths, batch.targets)
+        if batch is None:  # a rank that has run out of data still takes part in each sum
+            # One at a time, they are reached last to first, which is the order that gradients are grouped by.
+            return reduce(_ReachingAll.apply, self.parameters(), self.encoder.mean.new_zeros(()))
+        features = self.augment(batch.features) if self.training else batch.features
+        outputs, lengths = self.encoder(features, batch.lengths, self.stride, has_context=True)
+        loss = self.criterion(outputs, lengths, batch.targets)
+        is_scalar = isinstance(loss, Tensor) and loss.dim() == 0
+        require(is_scalar, f"The criterion {type(self.criterion).__name__} must return one number, as a tensor.")
         return _ReachingAll.apply(loss, *self.parameters())
 
 
@@ -109,8 +113,19 @@ def _random_states(device: torch.device) -> list[Tensor]:
 
 def _set_random_states(states: list[Tensor], device: torch.device) -> None:
     torch.set_rng_state(states[0].cpu())
-    if device.type == "cuda" and states[1] is not None:
+    if device.type == "cuda" and len(states) > 1:
         torch.cuda.set_rng_state(states[1].cpu(), device)
+
+
+def _has_nested_backward(loss: Tensor) -> bool:
+    """Whether the graph of `loss` has a reentrant gradient checkpoint, which reaches parameters a second time."""
+    seen, waiting = set(), [loss.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return any("Checkpoint" in node.name() for node in seen)
 
 
 def _has_bfloat16(device: torch.device) -> bool:
@@ -130,6 +145,7 @@ class Trainer:
     options: TrainerOptions
     epochs: int
     data: TrainingData
+    _overlaps: bool | None = None  # whether gradients may be summed over the ranks during the backward pass
 
     def _built_optimiser(self, saved: dict[str, Any]) -> torch.optim.Optimizer:
         speech, rate = self.objective.encoder.speech, self.options.encoder_rate
@@ -151,31 +167,52 @@ class Trainer:
         buffers: Any = {"forward_sync_buffers" if "forward_sync_buffers" in known else "broadcast_buffers": False}
         return DistributedDataParallel(self.objective, process_group=ranks.cards, init_sync=False, **buffers)
 
-    def _backward(self, module: nn.Module, batches: list[Minibatch], mixed: bool) -> Tensor:
+    def _loss(self, module: nn.Module, batch: Minibatch | None) -> Tensor:
+        precision = self.options.precision
+        mixed = precision == "bfloat16" or (precision == "auto" and _has_bfloat16(self.data.device))
+        with torch.autocast(self.data.device.type, torch.bfloat16, mixed):
+            return module(batch)
+
+    def _backward(self, module: nn.Module, batches: list[Minibatch]) -> Tensor:
         """Leave the clipped gradient of the mean loss of `batches` in the parameters, and return their summed loss."""
         module.zero_grad()
-        losses = []
-        for remaining, batch in enumerate(batches or [None], -max(1, len(batches)) + 1):  # type: ignore[list-item]
-            with module.no_sync() if remaining and isinstance(module, DistributedDataParallel) else nullcontext():
-                with torch.autocast(self.data.device.type, torch.bfloat16, mixed):
-                    loss = module(batch)
-                (loss / len(batches) if len(batches) > 1 else loss).backward()
-            losses.append(loss.detach())
+        total = torch.zeros((), device=self.data.device)
+        is_distributed = isinstance(module, DistributedDataParallel)
+        has_reduced = False
+        for number, batch in enumerate(batches, 1):
+            has_reduced = number == len(batches) and bool(self._overlaps)
+            with module.no_sync() if is_distributed and not has_reduced else nullcontext():  # type: ignore[operator]
+                loss = self._loss(module, batch)
+                if is_distributed and self._overlaps is None:
+                    self._overlaps = not _has_nested_backward(loss)
+                (loss / len(batches)).backward()
+            total += loss.detach()
+        if is_distributed and not has_reduced:
+            self._loss(module, None).backward()
         if self.options.max_gradient_norm:
             nn.utils.clip_grad_norm_(module.parameters(), self.options.max_gradient_norm)
-        return sum(losses[1:], losses[0])
+        return total
 
-    def _closure(self, module: nn.Module, batches: list[Minibatch], mixed: bool) -> Tensor:
-        """An optimiser such as L-BFGS evaluates the loss again, and must take the same branches on every rank."""
-        loss = self._backward(module, batches, mixed) / max(1, len(batches)) / self.data.ranks.size
-        self.data.ranks.all_reduce(loss)
-        return loss
+    def _update(self, module: nn.Module, optimiser: torch.optim.Optimizer, batches: list[Minibatch]) -> Tensor:
+        """Take one step on `batches`, and return their summed loss before it."""
+        losses = []
+
+        def closure() -> Any:
+            losses.append(self._backward(module, batches))
+            # An optimiser such as L-BFGS evaluates the loss again, and must take the same branches on every rank.
+            mean = losses[-1] / max(1, len(batches)) / self.data.ranks.size
+            self.data.ranks.all_reduce(mean)
+            return mean
+
+        optimiser.step(closure)
+        require(losses, f"{type(optimiser).__name__}.step must call the closure that it is given, as torch's do.")
+        return losses[0]
 
     def _position(self, state: TrainerState, updates: int) -> int:
         """Restore the random numbers of an unfinished epoch, and return the number of updates that are done."""
         ranks = self.data.ranks
         if len(state.random) == ranks.size:
-            _set_random_states([*state.random[ranks.rank], None], self.data.device)  # type: ignore[list-item]
+            _set_random_states(state.random[ranks.rank], self.data.device)
         elif state.position:
             log.warning("The number of ranks has changed, so the rest of this epoch is drawn anew from all the speech.")
             return min(state.position * len(state.random) // ranks.size, updates - 1)
@@ -186,55 +223,66 @@ class Trainer:
         options, ranks, curves = self.options, self.data.ranks, self.data.record.curves
         sizes = ranks.gather(len(loader))
         updates = math.ceil(max(sizes) / options.accumulate)
-        total = updates * self.epochs
-        weights = [tensor for tensor in self._model_tensors(state) if tensor.is_floating_point()]
-        shared = set(weights)
-        own = [one for one in self.objective.parameters() if one.requires_grad and one not in shared]
-        for parameter, saved in zip(own, state.criterion_weights, strict=False):
-            parameter.data.copy_(saved)
+        earlier, total = state.iteration * updates, self.epochs * updates
+        for tensor, saved in zip(self._criterion_tensors(state), state.criterion_weights, strict=False):
+            tensor.data = saved.clone()
+        weights = self._weights(state)
         averages, averaged = state.averages, state.averaged
-        mixed = options.precision == "bfloat16" or (options.precision == "auto" and _has_bfloat16(self.data.device))
         module = self._distributed().train()
         optimiser = self._built_optimiser(state.optimiser)
-        needs_closure = inspect.signature(optimiser.step).parameters["closure"].default is inspect.Parameter.empty
-        summed = torch.zeros((), device=self.data.device)
+        loss = torch.zeros((), device=self.data.device)
         deadline = time.monotonic() + 60 * options.checkpoint_minutes
+
         with seeded(self.data, per_rank=True):
             position = self._position(state, updates)
             losses = curves.get("dev_loss", curves.get("loss", []))
-            scheduler = scheduler_at(self.scheduler, optimiser, state.iteration * updates + position, total, losses)
+            scheduler = scheduler_at(self.scheduler, optimiser, earlier + position, total, losses)
             minibatches = loader.batches(position * options.accumulate)
             for _ in track(range(position, updates), "Training", updates - position):
-                batches = list(islice(minibatches, options.accumulate))
-                summed += self._backward(module, batches, mixed)
-                closure: Any = partial(self._closure, module, batches, mixed) if needs_closure else None
-                optimiser.step(closure)
+                loss += self._update(module, optimiser, list(islice(minibatches, options.accumulate)))
                 if scheduler:
                     scheduler.step()
                 position += 1
-                if state.iteration * updates + position > (1 - options.averaging) * total:
+                if earlier + position > (1 - options.averaging) * total:
                     averaged += 1
                     averages = _with_average(averages, weights, averaged)
                 if position < updates and ranks.total(time.monotonic() > deadline)[0]:
                     break
             random = ranks.gather(_random_states(self.data.device)) if position < updates else []
-        module.eval().zero_grad()
-        loss = state.loss + ranks.total(float(summed))[0]
-        require(math.isfinite(loss), "The network has diverged. Lower the optimiser's lr.")
-        if position == updates:
-            self.data.record.plot(loss=loss / sum(sizes))
-            loss = position = 0
-            for weight, average in zip(weights, averages, strict=False) if state.iteration + 1 == self.epochs else ():
-                weight.data.copy_(average)
-        own_weights = [parameter.detach() for parameter in own]
-        progress: dict[str, Any] = {"averages": averages, "averaged": averaged, "loss": loss, "random": random}
-        return replace(
-            state, position=position, optimiser=optimiser_state(optimiser), criterion_weights=own_weights, **progress
-        )
 
-    def _model_tensors(self, state: State) -> Iterator[Tensor]:
-        """Yield the parameters of the scorer, and the buffers of its network, such as batch normalisation's."""
-        return chain(state.model.scorer.parameters(), self.objective.encoder.buffers())
+        module.eval().zero_grad()
+        state = replace(
+            state,
+            position=position,
+            optimiser=optimiser_state(optimiser),
+            criterion_weights=[tensor.detach() for tensor in self._criterion_tensors(state)],
+            averages=averages,
+            averaged=averaged,
+            loss=state.loss + ranks.total(float(loss))[0],
+            random=random,
+        )
+        require(math.isfinite(state.loss), "The network has diverged. Lower the optimiser's lr.")
+        return state if position < updates else self._after_epoch(state, sum(sizes))
+
+    def _after_epoch(self, state: S, minibatches: int) -> S:
+        self.data.record.plot(loss=state.loss / minibatches)
+        if state.iteration + 1 == self.epochs and state.averages:
+            for weight, average in zip(self._weights(state), state.averages, strict=True):
+                weight.data.copy_(average)
+        return replace(state, position=0, loss=0.0)
+
+    def _weights(self, state: State) -> list[Tensor]:
+        """Return the parameters of the scorer, and the buffers of its network, such as batch normalisation's."""
+        tensors = chain(state.model.scorer.parameters(), self.objective.encoder.buffers())
+        return [tensor for tensor in tensors if tensor.is_floating_point()]
+
+    def _criterion_tensors(self, state: State) -> list[Tensor]:
+        """Return the trained parameters and the buffers that only the criterion has."""
+        criterion, scorer = self.objective.criterion, state.model.scorer
+        trained = (parameter for parameter in criterion.parameters() if parameter.requires_grad)
+        tables = (module.buffers() for module in criterion.modules() if isinstance(module, HMMs))
+        elsewhere = {*scorer.parameters(), *scorer.buffers(), *chain.from_iterable(tables)}
+        return [tensor for tensor in chain(trained, criterion.buffers()) if tensor not in elsewhere]
 
 
 @torch.no_grad()

@@ -11,6 +11,7 @@ from support import refused, run_ctxam, takes
 
 import ctxam
 from ctxam.experiment import checkpoints
+from ctxam.experiment.recipes import recipe
 from ctxam.model.storage import fingerprint
 from ctxam.training import Contexts, Stage, stages
 from ctxam.training.released import moved_keys
@@ -147,3 +148,59 @@ def test_a_scorer_may_override_a_method_by_either_name():
     old, new = (kind.single(torch.zeros(1, 1), torch.ones(1, 1)) for kind in (Old, New))
     assert old.expand_contexts("hmms", None) == ("old", "hmms")
     assert new.covering("hmms", None) == new.expand_contexts("hmms", None) == ("new", "old", "hmms")
+
+
+def test_a_subclass_may_give_flat_keys_to_its_parent_and_name_a_criterion():
+    class Small(stages.TreeStage):
+        def __init__(self, leaves=50):
+            super().__init__(leaves=leaves + 1)
+
+    @dataclasses.dataclass(kw_only=True)
+    class Summing(stages.Network):
+        criterion: str = "full_sum"
+        anneal: bool = False
+
+    @dataclasses.dataclass(kw_only=True)
+    class Declared(stages.TreeStage):
+        leaves: int = 50
+
+    assert (Small(leaves=7).tying.leaves, Declared(tying=DecisionTrees(leaves=9)).tying.leaves) == (8, 9)
+    assert (Summing().criterion.func, Summing().scheduler.keywords) == (ctxam.training.FullSum, {"anneal": False})
+
+
+def test_overridden_properties_and_a_step_on_the_state_are_used(run):
+    class Own(stages.TreeStage):
+        method = property(lambda self: DecisionTrees(leaves=120, min_leaf_frames=1))
+        window = property(lambda self: ctxam.tying.Window(1, 0))
+
+    class Doubling(stages.Map):
+        def step(self, state):
+            state = super().step(state)
+            return dataclasses.replace(state, model=state.model.replace(weights=type(state.model.weights)(28.0)))
+
+    init = ctxam.load_model(run / "stages/monophone/model")
+    model = ctxam.train(takes(run, 30), init=init, stages=[Own(iterations=1, updates=1), Doubling()])
+    assert (model.scorer.num_emissions, model.hmms.tying.window.right, model.weights.lm_weight) == (120, 0, 28)
+
+
+def test_a_config_may_add_its_own_group_under_the_name_of_one_of_ours(tmp_path, caplog):
+    (tmp_path / "optimiser").mkdir()
+    (tmp_path / "optimiser/adamw.yaml").write_text("{_target_: torch.optim.AdamW, _partial_: true, lr: 0.000123}")
+    (tmp_path / "experiment").mkdir()
+    own = "defaults: [sat, /stage@stages.mmi: mmi, /optimiser@stages.mmi.optimiser: adamw]"
+    (tmp_path / "experiment/own.yaml").write_text(f"# @package _global_\n{own}")
+    assert recipe("own", tmp_path).stages()["mmi"].optimiser.keywords == {"lr": 0.000123}
+    added = "experiment=hybrid", "+optimiser@stages.hybrid.optimiser=adamw", "-p", "stages.hybrid.optimiser.lr"
+    assert run_ctxam("train", f"--config-dir={tmp_path}", *added, "-c", "job") == "0.000123\n"
+    recipe("hybrid", tmp_path, ["optimiser@stages.hybrid.optimiser=adamw"])
+    assert "adamw.yaml is not used" in caplog.text
+
+
+def test_settings_that_would_be_lost_are_reported(tmp_path, caplog):
+    (tmp_path / "experiment").mkdir()
+    both = "defaults: [triphone, _self_]\nstages: {triphone: {leaves: 500, tying: {leaves: 2000}}}"
+    (tmp_path / "experiment/both.yaml").write_text(f"# @package _global_\n{both}")
+    assert recipe("both", tmp_path).stages()["triphone"].leaves == 500
+    assert "leaves=500 takes precedence" in caplog.text
+    with pytest.raises(ctxam.CtxamError, match='Did you mean "leaves"'):
+        recipe("triphone", overrides=["~stages.triphone.leafes"])

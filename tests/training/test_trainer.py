@@ -9,12 +9,14 @@ import pytest
 import torch
 from torch import nn
 from torch.optim import lr_scheduler
+from torch.utils.checkpoint import checkpoint
 
 import ctxam
 from ctxam.emissions.hybrid import NetworkScorer
 from ctxam.runtime.resources import Resources
 from ctxam.training import CrossEntropy, TrainerOptions, TrainingData, WarmupDecay
 from ctxam.training.minibatches import Minibatch
+from ctxam.training.schedulers import scheduler_at
 from ctxam.training.state import Record
 from ctxam.training.trainer import Objective, Trainer, TrainerState
 
@@ -32,9 +34,9 @@ class Small(nn.Sequential):
         super().__init__(nn.Linear(inputs, 6), nn.Dropout(dropout), nn.Tanh(), nn.Linear(6, outputs))
 
 
-def problem(**settings):
+def problem(kind=Small, **settings):
     torch.manual_seed(0)
-    scorer = NetworkScorer(Small, settings, [[0, 1]], torch.zeros(2), torch.ones(2), torch.zeros(3))
+    scorer = NetworkScorer(kind, settings, [[0, 1]], torch.zeros(2), torch.ones(2), torch.zeros(3))
     return scorer, Loader(
         Minibatch(torch.randn(2, 5, 2), torch.tensor([5, 5]), torch.randint(3, (2, 5))) for _ in "abcde"
     )
@@ -119,6 +121,24 @@ class Tempered(CrossEntropy):
         return super().forward((self.scale * outputs).log_softmax(2), lengths, targets)
 
 
+class Counting(CrossEntropy):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("steps", torch.zeros(()))
+
+    def forward(self, outputs, lengths, targets):
+        self.steps += 1
+        return super().forward(outputs, lengths, targets) / float(self.steps)
+
+
+class Twice(torch.optim.SGD):
+    """Like sharpness-aware minimisation, it needs the closure that its signature calls optional."""
+
+    def step(self, *closures):
+        closures[0]()
+        super().step(closures[0])
+
+
 @pytest.mark.parametrize(
     "settings",
     [
@@ -126,8 +146,10 @@ class Tempered(CrossEntropy):
         {"optimiser": partial(torch.optim.LBFGS, lr=0.1, max_iter=2)},
         {"scheduler": partial(lr_scheduler.ReduceLROnPlateau, threshold=0.9, patience=0)},
         {"criterion": Tempered},
+        {"criterion": Counting},
+        {"optimiser": partial(Twice, lr=0.1)},
     ],
-    ids=["muon", "lbfgs", "plateau", "criterion_with_weights"],
+    ids=["muon", "lbfgs", "plateau", "criterion_with_weights", "criterion_with_buffers", "closure"],
 )
 def test_checkpoints_within_an_epoch_change_nothing_even_with_dropout(settings):
     scorer, loader = problem(dropout=0.3)
@@ -142,3 +164,32 @@ def test_checkpoints_within_an_epoch_change_nothing_even_with_dropout(settings):
 def test_divergence_is_an_error():
     with pytest.raises(ctxam.CtxamError, match="diverged"):
         trained(*problem(), partial(torch.optim.SGD, lr=1e38), max_gradient_norm=None)
+
+
+def test_a_scheduler_with_its_own_rates_keeps_a_pretrained_encoder_slower():
+    optimiser = torch.optim.SGD([{"params": [torch.zeros(1)], "lr": lr} for lr in (1.0, 0.02)], momentum=0.9)
+    scheduler_at(partial(lr_scheduler.OneCycleLR, max_lr=0.5), optimiser, 2, 10, [])
+    assert [group["lr"] for group in optimiser.param_groups] == pytest.approx([0.5, 0.01])
+
+
+class Checkpointed(Small):
+    def forward(self, features):
+        return self[3](checkpoint(nn.Sequential(*list(self)[:3]), features.requires_grad_(), use_reentrant=True))
+
+
+def test_reentrant_checkpoints_train_under_distributed_data_parallel(monkeypatch):
+    expected = trained(*problem())[0]
+    torch.distributed.init_process_group("gloo", store=torch.distributed.HashStore(), rank=0, world_size=1)
+    monkeypatch.setattr(Trainer, "_distributed", lambda self: nn.parallel.DistributedDataParallel(self.objective))
+    try:
+        for kind in Small, Checkpointed:
+            torch.testing.assert_close(trained(*problem(kind))[0], expected)
+    finally:
+        torch.distributed.destroy_process_group()
+
+
+def test_a_criterion_that_cannot_train_is_refused_with_the_reason():
+    with pytest.raises(ctxam.CtxamError, match=r"CrossEntropyLoss must take \(outputs, lengths, targets\)"):
+        ctxam.training.stages.Network(criterion=partial(nn.CrossEntropyLoss))
+    with pytest.raises(ctxam.CtxamError, match="must return one number"):
+        trained(*problem(), criterion=type("Rows", (nn.Module,), {"forward": lambda _, outputs, *rest: outputs.sum(2)}))

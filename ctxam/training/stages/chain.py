@@ -89,6 +89,7 @@ class LatticeFree(NetworkStage):
         super().__post_init__()
         check_partial(self.criterion, "criterion", LFMMILoss, 2)
         require(self.subsampling is None or self.subsampling > 0, "subsampling must be positive.")
+        require(self.criterion.keywords.get("reduction") != "none", "criterion.reduction must be mean or sum.")
         weights = (self.criterion.keywords.get(name, 0) for name in ("leak", "l2", "cross_entropy"))
         require(min(self.histories, *weights) >= 0, "histories and the criterion's weights must not be negative.")
 
@@ -106,6 +107,11 @@ class LatticeFree(NetworkStage):
         with seeded(data, per_rank=False):
             encoder = Encoder.on(extractor, self.network, tying.num_emissions * (1 + self._has_second_head), *moments)
         usual = encoder.subsampling if encoder.subsampling > 1 else max(1, round(OUTPUT_SECONDS / extractor.hop + 1e-6))
+        if self.subsampling and self.subsampling % encoder.subsampling:
+            log.warning(
+                "The network subsamples by %d, so with subsampling=%d its outputs are repeated or taken unevenly.",
+                *(encoder.subsampling, self.subsampling),
+            )
         hmms = TranscriptGraphs(lexicon, tying=tying).hmms.to(data.device)
         return hmms, ChainScorer(encoder, tying.num_emissions, self.subsampling or usual)
 
@@ -201,7 +207,7 @@ class Chain(LatticeFree):
                 log.warning("The trained network has no second head, so criterion.cross_entropy is not used.")
             if (self.tying, self.position) != (DecisionTrees(leaves_factor=0.5), False):
                 log.warning("The trained network keeps its tree, so tying and position are not used.")
-            return state.model.replace(scorer=scorer.replace(encoder=encoder))
+            return self._fine_tuned(state.model, scorer.replace(encoder=encoder))
         return None
 
     def _started(self, state: ChainState, alignment: StateAlignment) -> ChainState:

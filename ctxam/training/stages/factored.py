@@ -62,7 +62,7 @@ class Factored(Network):
         elif encoder := continued_encoder(scorer, self.network):
             network = scorer.posteriors.replace(encoder=encoder).eval()
             changes = {"log_priors": scorer.log_priors.clone(), "prior_scales": self.prior_scales}
-            return state.model.replace(scorer=scorer.replace(posteriors=network, **changes))
+            return self._fine_tuned(state.model, scorer.replace(posteriors=network, **changes))
         return None
 
     def _start_network(self, state: HybridState) -> HybridState:

@@ -1,5 +1,6 @@
 """Stages that train a network on the labels of frames."""
 
+import inspect
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -17,7 +18,7 @@ from ctxam.hmm.phones import Phones
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.scoring import DENSE_BATCH_FRAMES
 from ctxam.inference.state_aligner import StateAligner
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.progress import log
 from ctxam.runtime.settings import part
 from ctxam.search.lattice import Weights
@@ -97,6 +98,13 @@ class Network(NetworkStage, NetworkAliases):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_partial(self.criterion, "criterion", nn.Module, 0)
+        try:
+            inspect.signature(self.criterion.func.forward).bind("self", "outputs", "lengths", "targets")  # type: ignore[attr-defined]
+        except TypeError:
+            raise CtxamError(
+                f"The forward method of the criterion {self.criterion.func.__name__} must take (outputs, lengths, "
+                "targets), as that of ctxam.training.CrossEntropy does."
+            ) from None
         require(self.chunk is None or self.chunk > 0, "chunk must be positive.")
         require(self.chunk is None or not self._sums_paths, "full_sum takes whole utterances, and no chunk.")
         require(self.tying is None or hasattr(self.tying, "tie"), "tying needs the _target_ of a tying method.")
@@ -159,7 +167,7 @@ class Network(NetworkStage, NetworkAliases):
                 "log_priors": trained.log_priors.clone(),
                 "prior_scale": self.prior_scale,
             }
-            return replace(state, model=model.replace(scorer=trained.replace(**own)))
+            return replace(state, model=self._fine_tuned(model, trained.replace(**own)))
         scorer = self._untrained_scorer(state.data, model.front_end, hmms.tying.num_emissions)
         if trained and hmms is not model.hmms:
             _take_over_weights(scorer, trained)

@@ -9,10 +9,13 @@ from torch import Tensor, nn
 
 from ctxam.emissions.contract import takes_outputs
 from ctxam.emissions.encoder import Encoder
+from ctxam.emissions.scorer import Scorer
 from ctxam.features.extractor import Extractor
 from ctxam.features.front_end import FrontEnd
+from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.runtime.errors import require
-from ctxam.runtime.settings import part
+from ctxam.runtime.settings import defaults_of, part
+from ctxam.search.lattice import Weights
 from ctxam.training.augmentation import Augmentation, augmenter
 from ctxam.training.fine_tuning import DEFAULT_NETWORK
 from ctxam.training.gaussians import overall_moments
@@ -84,9 +87,16 @@ class NetworkStage(Stage):
             return  # building any optimiser takes two seconds of imports
         groups: Any = [{"params": [torch.zeros(2, 2, requires_grad=True, device="cpu")]}]
         try:
-            scheduler_at(self.scheduler, self.optimiser(groups), 0, 1000, [])
+            scheduler_at(
+                self.scheduler, self.optimiser(groups), 0, self.scheduler.keywords.get("total_steps", 1000), []
+            )
         except (TypeError, ValueError) as error:
             require(False, f"scheduler: {error}")
+
+    def _fine_tuned(self, model: AcousticModel, scorer: Scorer) -> AcousticModel:
+        """Return `model` with a `scorer` to fine-tune. The tuned decoding weights stay, unless `lm_weight` is set."""
+        is_set = self.lm_weight != defaults_of(self)["lm_weight"]
+        return model.replace(scorer=scorer, weights=Weights(self.lm_weight) if is_set else model.weights)
 
     def _objective(self, state: TrainerState, criterion: nn.Module, stride: int) -> Objective:
         encoder: Encoder = state.model.scorer.encoder  # type: ignore[assignment]
