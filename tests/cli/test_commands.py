@@ -245,6 +245,6 @@ def test_the_wheel_works_from_another_folder(tmp_path):
     python("-m", "build", "--wheel", "--no-isolation", f"--outdir={tmp_path}", ROOT)
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
     elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
-    assert str(tmp_path) in python("-c", "from ctxam.cli.main import CONFIGS; print(CONFIGS)", **elsewhere)
+    assert str(tmp_path) in python("-c", "from ctxam.runtime.files import CONFIGS; print(CONFIGS)", **elsewhere)
     assert "stages.Sat" in python("-m", "ctxam", "train", "experiment=sat", "--cfg", "job", **elsewhere)
     assert (tmp_path / "site/ctxam/report/page.html").exists()
