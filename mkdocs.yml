@@ -58,6 +58,7 @@ nav:
       - reference/features.md
       - reference/corpus.md
       - reference/ctxam.md
+      - reference/ctxam.functional.md
       - reference/ctxam.features.md
       - reference/ctxam.tying.md
       - reference/ctxam.training.md

@@ -13,10 +13,12 @@ ON_RANDOM_DATA = {
     "kernels": "each back end's throughput, and scoring as a share of the matrix-multiply rate",
     "em": "forward-backward and an EM step, beside hmmlearn and pomegranate",
     "loss": "HMMLoss with its graphs, beside ctc_loss",
+    "chains": "ctxam.functional, beside torchaudio, torch and monotonic-alignment-search",
 }
 ON_SPEECH = {
     "alignment": "one pass, beside Kaldi's C++",
     "decoding": "beside Kaldi's C++, at each one's fastest beam for the default's WER",
+    "ctc": "CTCDecoder on wav2vec2-base-960h, beside greedy decoding and pyctcdecode",
     "aligners": "boundary errors and times, beside viter and the Montreal Forced Aligner",
     "language": "decoding with a language model of 145 million n-grams",
     "runs": "whole commands on the corpus",

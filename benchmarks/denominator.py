@@ -18,7 +18,7 @@ def run(bench: Bench) -> None:
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     texts = [utterance.text for utterance in read_utterances(bench.corpus / "train")]
     criterion = ctxam.LFMMILoss.from_transcripts(texts, bench.corpus / "lexicon.txt")
-    graph = criterion._denominator.to(device, torch.float32)
+    graph = criterion._denominator_for(device, torch.float32)
     batch = stage.batch_frames // stage.chunk
     likelihoods = torch.rand(batch, stage.chunk, criterion.num_emissions, device=device)
     lengths = torch.full((batch,), stage.chunk, device=device)

@@ -75,7 +75,7 @@ def test_the_reference_explains_every_key():
 
 
 def public_objects():
-    for package in ctxam, ctxam.features, ctxam.tying, ctxam.training, ctxam.training.stages:
+    for package in ctxam, ctxam.functional, ctxam.features, ctxam.tying, ctxam.training, ctxam.training.stages:
         yield from (getattr(package, name) for name in package.__all__)
 
 

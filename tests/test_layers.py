@@ -11,8 +11,8 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 from support import ROOT
 
-ORDER = """runtime kernels text corpus features hmm emissions adaptation tying search model inference io evaluation
-training report experiment cli""".split()  # noqa: SIM905
+ORDER = """runtime kernels text corpus features hmm functional emissions adaptation tying search model inference io
+evaluation decoders losses training report experiment cli""".split()  # noqa: SIM905
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in sorted((ROOT / "ctxam").rglob("*.py"))

@@ -5,12 +5,12 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from ctxam.cli.session import given, open_model
+from ctxam.hmm.tree import TreeTying
 from ctxam.hmm.tying import Tying
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import write_text
 from ctxam.runtime.outputs import writing_to
 from ctxam.tying import htk, reports
-from ctxam.tying.tree import TreeTying
 
 SHOWN = 25
 

@@ -233,6 +233,23 @@ class GaussianMixtures(MixtureScorer):
         return sums[firsts + segments.ends - segments.starts] - sums[firsts]
 
     @classmethod
+    def from_sizes(cls, emissions: int, components: int, dimension: int) -> Self:
+        """Return untrained mixtures, for features of about zero mean and unit variance.
+
+        The weights are equal and the variances are 1. The means are drawn near zero from torch's generator, so that
+        EM or gradient descent can draw the components apart.
+
+        Args:
+            emissions: The number of mixtures, which is the number of scores for each frame.
+            components: The number of Gaussians in each mixture.
+            dimension: The size of a frame.
+        """
+        for name, size in {"emissions": emissions, "components": components, "dimension": dimension}.items():
+            require(isinstance(size, int) and size > 0, f"{name} must be a positive whole number, not {size!r}.")
+        means = torch.randn(emissions, components, dimension) * dimension**-0.5
+        return cls.from_parameters(torch.ones_like(means[..., 0]), means, torch.ones_like(means))
+
+    @classmethod
     def from_parameters(cls, weights: Tensor, means: Tensor, variances: Tensor) -> Self:
         """From weights [E, M], means [E, M, D] and variances [E, M, D]. A component of weight zero is left out."""
         require(means.dim() == 3, f"means must be [E, M, D], not {list(means.shape)}.")

@@ -24,13 +24,18 @@ def pick_weights(
     references: Mapping[str, Sequence[str]],
     used: Weights,
     ranks: Ranks,
+    penalties: np.ndarray = WORD_PENALTIES,
+    decimals: int = 1,
 ) -> Weights:
-    """The weights with the fewest errors on all ranks' `lattices`, which were decoded with `used`."""
+    """The weights with the fewest errors on all ranks' `lattices`, which were decoded with `used`.
+
+    The word `penalties` are tried with multiples of the LM weight, which are rounded to so many `decimals`.
+    """
     grid = [
-        [Weights(round(used.lm_weight * factor, 1), penalty) for penalty in WORD_PENALTIES.tolist()]
+        [Weights(round(used.lm_weight * factor, decimals), penalty) for penalty in penalties.tolist()]
         for factor in LM_FACTORS.tolist()
     ]
-    errors = torch.zeros(len(LM_FACTORS), len(WORD_PENALTIES), dtype=torch.float64, device="cpu")
+    errors = torch.zeros(len(LM_FACTORS), len(penalties), dtype=torch.float64, device="cpu")
     for name in lattices.keys() & references.keys():
         count = cache(partial(count_errors, references[name]))
         counts = [
@@ -40,7 +45,7 @@ def pick_weights(
     ranks.all_reduce(errors)
     # On a small set the single best cell is mostly luck, so each is judged with its neighbours.
     smooth = torch.nn.functional.avg_pool2d(errors[None], 3, 1, 1, count_include_pad=False)[0].numpy()
-    distance = np.abs(np.log(LM_FACTORS))[:, None] + np.abs(WORD_PENALTIES - used.word_penalty) / 7
+    distance = np.abs(np.log(LM_FACTORS))[:, None] + np.abs(penalties - used.word_penalty) / 7
     row, column = np.unravel_index(np.argmin(smooth + 1e-3 * distance), smooth.shape)
     return grid[row][column]
 

@@ -21,12 +21,12 @@ from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.lattice_decoder import LatticeDecoder
 from ctxam.inference.scoring import running
 from ctxam.io.lists import LISTS, write_lists
-from ctxam.model.description import is_foreign
 from ctxam.model.storage import fingerprint, save_model
 from ctxam.report.details import sample_alignments
 from ctxam.report.page import write_report
 from ctxam.report.runs import SAMPLES
 from ctxam.runtime.described import classes_in
+from ctxam.runtime.description import is_foreign
 from ctxam.runtime.files import digest, file_digest, write_json
 from ctxam.runtime.outputs import MODEL, Output
 from ctxam.runtime.progress import Stopwatch, log

@@ -1,6 +1,7 @@
 """Forward-backward and Viterbi on dense scores, as ordinary torch functions."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from types import NoneType
 from typing import Literal
@@ -10,11 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from ctxam.hmm.operator import Searched
-from ctxam.kernels.graphs import Graphs
+from ctxam.hmm.timelines import Numerators
+from ctxam.hmm.transcripts import Transcripts
+from ctxam.kernels.graphs import Graphs, origin_of
 from ctxam.runtime.errors import CtxamError, require, require_type
 from ctxam.runtime.resources import has_float64, summing_device
 
 Lengths = Tensor | Sequence[int] | None
+NanPolicy = Literal["raise", "propagate"]
 
 
 def lengths_of(scores: Tensor, lengths: Lengths) -> Tensor:
@@ -32,6 +36,35 @@ def lengths_of(scores: Tensor, lengths: Lengths) -> Tensor:
     return torch.tensor(lengths, device=scores.device)
 
 
+def shape_mismatch(scores: Tensor, emissions: int) -> str | None:
+    """Return a message if `scores` [B, T, E] do not have a column for each of so many `emissions`, and no more."""
+    if scores.shape[2] == emissions:
+        return None
+    hint = "They seem to be [B, E, T], so give scores.mT." if scores.shape[1] == emissions else "Check the last layer."
+    return f"scores must be [B, T, {emissions}], not {list(scores.shape)}. {hint}"
+
+
+def require_columns(scores: Tensor, emissions: int) -> None:
+    if message := shape_mismatch(scores, emissions):
+        raise CtxamError(message)
+
+
+def without_nans(scores: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """Take the NaN and +inf out of `scores` [B, T, E], so that a kernel can run, and return what puts them back.
+
+    Returns:
+        The scores with zeros in each frame that had such a value, and a term [B] to add to the utterances' results. The
+        term is 0, or NaN with a gradient of NaN, by which a `GradScaler` knows to skip the step.
+    """
+    if scores.shape[2] == 0:
+        return scores, scores.new_zeros(len(scores))
+    require(lengths.shape == scores.shape[:1], f"lengths must be [{len(scores)}], not {list(lengths.shape)}.")
+    is_frame = torch.arange(scores.shape[1], device=scores.device) < lengths[:, None]
+    is_fault = ~(scores.detach().amax(2) < math.inf) & is_frame
+    factors = torch.zeros_like(is_fault, dtype=scores.dtype).masked_fill(is_fault, math.nan)
+    return scores.masked_fill(is_fault[..., None], 0), (scores[..., 0].masked_fill(~is_fault, 0) * factors).sum(1)
+
+
 def search(
     scores: Tensor,
     graphs: Graphs,
@@ -47,6 +80,10 @@ def search(
     require_type("beam", beam, (int, float, np.number), "a number")
     require_type("backend", backend, str, "the name of a back end")
     lengths = lengths_of(scores, lengths)
+    origin = origin_of(graphs)
+    if origin is not None and (message := shape_mismatch(scores, origin.num_emissions)):
+        # Spare columns can be meant, as when a layer is padded to a round size.
+        warnings.warn(f"For these graphs, {message}", stacklevel=3)
     if graphs.emissions.device != scores.device:
         raise CtxamError(f"graphs is on {graphs.emissions.device}, not {scores.device}. Use graphs.to(device).")
     if not has_float64(scores.device):
@@ -102,6 +139,14 @@ def check_reduction(reduction: str) -> None:
     require(reduction in ("mean", "sum", "none"), f'reduction must be mean, sum or none, not "{reduction}".')
 
 
+def check_nan_policy(nan: str) -> None:
+    require(nan in ("raise", "propagate"), f'nan must be "raise" or "propagate", not {nan!r}.')
+
+
+def require_one_target(transcripts: object, graphs: object) -> None:
+    require((transcripts is None) != (graphs is None), "Give the loss either transcripts or their graphs, not both.")
+
+
 def reduced(losses: Tensor, frames: Tensor, reduction: str) -> Tensor:
     """`losses` [B] as they are, their sum, or their mean over the `frames` [B] that count."""
     if reduction == "none":
@@ -112,22 +157,70 @@ def reduced(losses: Tensor, frames: Tensor, reduction: str) -> Tensor:
 class HMMLoss(nn.Module):
     """The negative of `forward_backward`, in which an utterance with no path counts as zero, with a warning.
 
-    `reduction` is `mean` (per frame of the utterances that have a path), `sum` or `none`.
+    Args:
+        reduction: `mean` (per frame of the utterances that have a path), `sum` or `none`.
+        graphs: A `TranscriptGraphs` or a `CTCGraphs`. With one, the loss takes transcripts in place of their graphs.
+        nan: What a NaN or +inf among the scores does. `raise` refuses it. With `propagate`, the loss and its gradient
+            are NaN, so that a `GradScaler` skips the step.
 
     Examples:
         >>> graphs = ctxam.TranscriptGraphs({"hello": "HH AH L OW"})
         >>> scores = torch.randn(2, 50, len(graphs.emissions)).log_softmax(2)
         >>> ctxam.HMMLoss("none")(scores, graphs(["hello", "hello hello"]), [30, 50]).shape
         torch.Size([2])
+        >>> ctxam.HMMLoss(graphs=graphs)(scores, lengths=[30, 50], transcripts=["hello", "hello hello"]).shape
+        torch.Size([])
     """
 
-    def __init__(self, reduction: Literal["mean", "sum", "none"] = "mean") -> None:
+    nan: NanPolicy = "raise"
+
+    def __init__(
+        self,
+        reduction: Literal["mean", "sum", "none"] = "mean",
+        *,
+        graphs: nn.Module | None = None,
+        nan: NanPolicy = "raise",
+    ) -> None:
         super().__init__()
         check_reduction(reduction)
+        check_nan_policy(nan)
+        require_type("graphs", graphs, nn.Module | None, "a ctxam.TranscriptGraphs or a ctxam.CTCGraphs")
         self.reduction = reduction
+        self.graphs = graphs
+        self.nan = nan
 
-    def forward(self, scores: Tensor, graphs: Graphs, lengths: Lengths = None) -> Tensor:
-        """[B, T, E] -> a scalar, or [B] with no reduction."""
+    def forward(
+        self,
+        scores: Tensor,
+        graphs: Graphs | Numerators | None = None,
+        lengths: Lengths = None,
+        *,
+        transcripts: Transcripts | None = None,
+    ) -> Tensor:
+        """Compute the loss of a minibatch. `LFMMILoss` and `SequenceLoss` take their arguments by the same names.
+
+        Args:
+            scores: Log-likelihood of every emission at every frame, shape [B, T, E].
+            graphs: One graph per utterance, on the device of the scores.
+            lengths: Number of valid frames in each utterance, shape [B]. By default, all T.
+            transcripts: B transcripts, in place of `graphs`.
+
+        Returns:
+            A scalar, or shape [B] with `reduction="none"`.
+        """
+        require_one_target(transcripts, graphs)
+        if graphs is None:
+            if self.graphs is None:
+                raise CtxamError(
+                    "To take transcripts, the loss needs a lexicon. Give HMMLoss graphs=TranscriptGraphs(…)."
+                )
+            lengths = lengths_of(scores, lengths)
+            graphs = self.graphs(transcripts).to(scores.device)
+        if isinstance(graphs, Numerators):
+            require(graphs.emissions is None, "The numerators of chunks are only for LFMMILoss.")
+            graphs = graphs.graphs
+        require_type("graphs", graphs, Graphs, "ctxam.Graphs, as a TranscriptGraphs gives")
+        lengths = lengths_of(scores, lengths)
+        scores, nans = without_nans(scores, lengths) if self.nan == "propagate" else (scores, 0)
         totals = search(scores, graphs, lengths, best=False, warn=True).totals
-        losses = -totals.masked_fill(totals == -math.inf, 0)
-        return reduced(losses, lengths_of(scores, lengths) * totals.isfinite(), self.reduction)
+        return reduced(nans - totals.masked_fill(totals == -math.inf, 0), lengths * totals.isfinite(), self.reduction)

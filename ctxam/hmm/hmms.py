@@ -13,7 +13,7 @@ from ctxam.hmm.phones import Phones
 from ctxam.hmm.topology import NEXT, SELF_LOOP, STAY
 from ctxam.hmm.transcripts import Transcripts, Unknown, tokenised
 from ctxam.hmm.tying import NO_STATE, ListTying, Tying, phone_contexts
-from ctxam.kernels.graphs import Graphs
+from ctxam.kernels.graphs import Graphs, Origin, with_origin
 from ctxam.kernels.ragged import offsets_of, rank_within, rows_of
 from ctxam.runtime.errors import require
 from ctxam.runtime.stored import Stored
@@ -196,4 +196,9 @@ class HMMs(nn.Module, Stored):
 
     def graphs(self, transcripts: Transcripts, lexicon: Lexicon, unknown: Unknown = "warn") -> Graphs:
         """One graph for each of `transcripts`, on this module's device."""
-        return self.expand(self.phone_graphs(tokenised(transcripts, None, lexicon, unknown), lexicon)).graphs
+        return self.token_graphs(tokenised(transcripts, None, lexicon, unknown), lexicon)
+
+    def token_graphs(self, tokens: Sequence[Sequence[Token]], lexicon: Lexicon) -> Graphs:
+        """One graph for each list of `tokens`, on this module's device."""
+        graphs = self.expand(self.phone_graphs(tokens, lexicon)).graphs
+        return with_origin(graphs, Origin(self.tying.num_emissions, tokens))

@@ -2,35 +2,46 @@
 
 import math
 import random
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ctxam.hmm.compiler import compile_transcripts
 from ctxam.hmm.contexts import TRIPHONES, Window
-from ctxam.hmm.functional import Lengths, check_reduction, lengths_of, reduced, search
+from ctxam.hmm.functional import (
+    Lengths,
+    NanPolicy,
+    check_nan_policy,
+    check_reduction,
+    lengths_of,
+    reduced,
+    require_one_target,
+    search,
+    without_nans,
+)
 from ctxam.hmm.phone_ngram import Counts, PhoneNgram, labels_of
-from ctxam.hmm.phones import FIRST_SPEECH, POSITION_BITS, SILENCE, Phones
+from ctxam.hmm.phones import POSITION_BITS, SILENCE, Phones, Position
 from ctxam.hmm.timelines import Numerators, Timeline, chunks_of
 from ctxam.hmm.topology import Topology
 from ctxam.hmm.transcript_graphs import TranscriptGraphs
 from ctxam.hmm.transcripts import Tokenised, Transcripts, Unknown, tokenised
-from ctxam.hmm.tying import ANY, ListTying, Tying, number_states, phone_patterns
+from ctxam.hmm.tying import ListTying, Tying, untied
 from ctxam.hmm.words import Word
 from ctxam.kernels.denominator import RANGE, Denominator
+from ctxam.kernels.graphs import Graphs, Origin, origin_of, with_origin
 from ctxam.kernels.select import select_backend
-from ctxam.runtime.errors import require, require_type
+from ctxam.runtime.errors import CtxamError, require, require_type
 from ctxam.runtime.resources import memory_of, summing_device
+from ctxam.runtime.restoring import Restorable
 from ctxam.text.lexicon import Lexicon, LexiconSource, as_lexicon
 from ctxam.text.tokens import Token
 
 CHAIN = Topology([[0, 1], [0, 2], [1, 1], [1, 2]])  # one state for a phone's first frame, and one that loops
 HISTORIES = 2000
-MAX_EMISSIONS = 100_000
 EDGE_PAUSE, INNER_PAUSE = 0.8, 0.2  # how often a pause is drawn, where there is no alignment to tell
 
 
@@ -40,18 +51,7 @@ def chain_phones(speech: Sequence[str]) -> Phones:
 
 def left_biphones(phones: Phones) -> ListTying:
     """Two emissions for each speech phone after each phone, and for silence and garbage."""
-    cpu = torch.device("cpu")
-    count = 2 * (len(phones) - 1) * (len(phones) - FIRST_SPEECH) + 4
-    require(
-        count <= MAX_EMISSIONS,
-        f"{len(phones) - FIRST_SPEECH} phones would need {count:,} outputs, too many for memory. Give a tying.",
-    )
-    window = Window(1, 0, position=False)
-    plain = phone_patterns(phones, window, cpu)
-    lefts = torch.arange(SILENCE + 1, len(phones), device=cpu)  # a phone's own pattern serves after silence
-    pairs = torch.cartesian_prod(lefts, torch.arange(FIRST_SPEECH, len(phones), device=cpu))
-    patterns = torch.cat([nn.functional.pad(pairs, (0, 2), value=ANY), plain])
-    return ListTying(phones, window, patterns, number_states(patterns.new_full((len(patterns),), 2), 2))
+    return untied(phones, Window(1, 0, position=False))
 
 
 def drawn_labels(transcripts: Iterable[Sequence[Token]], lexicon: Lexicon, tying: Tying) -> Iterator[np.ndarray]:
@@ -66,6 +66,14 @@ def drawn_labels(transcripts: Iterable[Sequence[Token]], lexicon: Lexicon, tying
             labels += pause * (chance.random() < (EDGE_PAUSE if place == len(words) else INNER_PAUSE))
         packed = np.array(labels, np.int64)
         yield labels_of(packed >> POSITION_BITS, packed & ((1 << POSITION_BITS) - 1), tying)
+
+
+def _require_chain(tying: Tying) -> None:
+    chain = all(tying.phones.topology(phone) == CHAIN for phone in range(1, len(tying.phones)))
+    require(
+        chain and tying.window.left <= 1 and not tying.window.right and not tying.window.silence,
+        "The tying must be of left biphones with two states, as that of a chain model is.",
+    )
 
 
 class _Denominator(torch.autograd.Function):
@@ -86,10 +94,11 @@ class _Denominator(torch.autograd.Function):
         return ctx.saved_tensors[0] * upstream[:, None, None], None, None, None, None, None
 
 
-class LFMMILoss(nn.Module):
+class LFMMILoss(Restorable):
     """Lattice-free MMI: `log denominator − log numerator`, on raw network outputs about 30 ms apart.
 
     Make one with `from_transcripts` or `from_alignments`. An utterance with no path counts as zero, with a warning.
+    The state dict holds the n-gram, the tying and the lexicon.
 
     Args:
         graphs: the lexicon, and left biphones with two states. Give them to a `Decoder` too.
@@ -99,6 +108,8 @@ class LFMMILoss(nn.Module):
         cross_entropy: the weight of a second head's cross-entropy with the numerator's posteriors.
         reduction: `mean` (per frame of the utterances that have a path), `sum` or `none`.
         backend: `auto`, `torch`, `numba` or `triton`.
+        nan: `raise` refuses a NaN or +inf output. With `propagate`, the loss and its gradient are NaN, so that a
+            `GradScaler` skips the step.
 
     Examples:
         >>> criterion = ctxam.LFMMILoss.from_transcripts(["hi you", "you"], {"hi": "HH AY", "you": "Y UW"})
@@ -106,6 +117,14 @@ class LFMMILoss(nn.Module):
         >>> bool(criterion(output, [20, 12], ["hi you", "you"]) > 0)
         True
     """
+
+    _extra_keys = tuple(f"ngram.{name}" for name in PhoneNgram._fields)
+    _without_extras = (
+        "This state dict is from version 0.2 or earlier, and lacks the phone n-gram of LFMMILoss. The loss keeps the "
+        "n-gram that it was built with, so build it from the same transcripts as the saved one."
+    )
+    nan: NanPolicy = "raise"
+    _copies_for: Tying | None = None  # the tying that the copies of the denominator were made for
 
     def __init__(
         self,
@@ -117,14 +136,12 @@ class LFMMILoss(nn.Module):
         cross_entropy: float = 0.1,
         reduction: Literal["mean", "sum", "none"] = "mean",
         backend: str = "auto",
+        nan: NanPolicy = "raise",
     ) -> None:
         super().__init__()
-        tying = graphs.hmms.tying
-        chain = all(tying.phones.topology(phone) == CHAIN for phone in range(1, len(tying.phones)))
-        require(
-            chain and tying.window.left <= 1 and not tying.window.right and not tying.window.silence,
-            "The tying must be of left biphones with two states, as that of a chain model is.",
-        )
+        require_type("graphs", graphs, TranscriptGraphs, "a ctxam.TranscriptGraphs; see LFMMILoss.from_transcripts")
+        _require_chain(graphs.tying)
+        check_nan_policy(nan)
         require(min(leak, l2, cross_entropy) >= 0, "leak, l2 and cross_entropy must not be negative.")
         check_reduction(reduction)
         self.graphs = graphs
@@ -133,9 +150,35 @@ class LFMMILoss(nn.Module):
         self.cross_entropy = cross_entropy
         self.reduction = reduction
         self.backend = backend
+        self.nan = nan
         self._ngram = ngram
-        self._denominator = ngram.denominator(tying)
         self._copies: dict[tuple[torch.device, torch.dtype], Denominator] = {}
+
+    def _extra_state(self) -> dict[str, Tensor]:
+        return {key: torch.from_numpy(part.copy()) for key, part in zip(self._extra_keys, self._ngram, strict=True)}
+
+    def _restore(self, state: Mapping[str, Tensor]) -> None:
+        kinds = {key: torch.from_numpy(part).dtype for key, part in zip(self._extra_keys, self._ngram, strict=True)}
+        ngram = PhoneNgram._make(state[key].to("cpu", kind, copy=True).numpy() for key, kind in kinds.items())
+        ngram.check()
+        self._ngram, self._copies_for = ngram, None
+
+    def _current_tying(self) -> Tying:
+        """Return the tying of the graphs, which loading a state dict may have replaced."""
+        tying = self.graphs.tying
+        if tying is not self._copies_for:
+            _require_chain(tying)
+            fitting = self._ngram.following.shape[1] == len(tying.phones) * len(Position)
+            require(fitting, "The graphs have other phones than the n-gram. Load the state dict of the whole loss.")
+            self._copies = {}
+            vars(self)["_copies_for"] = tying  # which must not become a submodule
+        return tying
+
+    def _denominator_for(self, device: torch.device, dtype: torch.dtype) -> Denominator:
+        tying = self._current_tying()
+        if (device, dtype) not in self._copies:
+            self._copies[device, dtype] = self._ngram.denominator(tying).to(device, dtype)
+        return self._copies[device, dtype]
 
     @staticmethod
     def _graphs(lexicon: LexiconSource, tying: Any, unknown: Unknown) -> TranscriptGraphs:
@@ -219,18 +262,19 @@ class LFMMILoss(nn.Module):
         padding = torch.arange(output.shape[1], device=output.device) >= lengths[:, None]
         return output.to(torch.promote_types(output.dtype, torch.float32)).masked_fill(padding[..., None], 0), lengths
 
-    def _loss(self, scores: Tensor, lengths: Tensor, numerators: Tensor, matches: Tensor | None, whole: bool) -> Tensor:
-        key = scores.device, scores.dtype
-        if key not in self._copies:
-            self._copies[key] = self._denominator.to(*key)
+    def _losses(
+        self, scores: Tensor, lengths: Tensor, numerators: Tensor, matches: Tensor | None, whole: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Return each sequence's loss, and its number of frames. Both are zero for a sequence with no path."""
+        denominator = self._denominator_for(scores.device, scores.dtype)
         with torch.autocast(scores.device.type, enabled=False):
-            losses = _Denominator.apply(scores, self._copies[key], lengths, self.leak, whole, self.backend) - numerators
+            losses = _Denominator.apply(scores, denominator, lengths, self.leak, whole, self.backend) - numerators
         counted = losses.isfinite()
         if self.l2:
             losses = losses + self.l2 / 2 * torch.linalg.vector_norm(scores, dim=(1, 2)).square()
         if matches is not None:
             losses = losses - self.cross_entropy * matches
-        return reduced(losses.masked_fill(~counted, 0), lengths * counted, self.reduction)
+        return losses.masked_fill(~counted, 0), lengths * counted
 
     def _log_posteriors(self, second: Tensor, scores: Tensor, lengths: Tensor) -> Tensor:
         require_type("second", second, Tensor, "a tensor [B, T, E]")
@@ -248,10 +292,20 @@ class LFMMILoss(nn.Module):
         """
         hmms = self.graphs.hmms
         tokens = tokenised(transcripts, None, self.graphs.lexicon, self.graphs.unknown)
-        units = self._ngram.weighted(
-            compile_transcripts(tokens, self.graphs.lexicon, hmms.phones, TRIPHONES), hmms.tying
-        )
-        return Numerators(hmms.expand(units.to(hmms.log_transitions.device)).graphs)
+        units = compile_transcripts(tokens, self.graphs.lexicon, hmms.phones, TRIPHONES)
+        weighted = self._ngram.weighted(units, self._current_tying()).to(hmms.log_transitions.device)
+        return Numerators(with_origin(hmms.expand(weighted).graphs, Origin(self.num_emissions)))
+
+    def _numerators_of(self, target: Transcripts | Graphs | Numerators) -> Numerators:
+        if isinstance(target, Numerators):
+            return target
+        if not isinstance(target, Graphs):
+            return self.numerators(target)
+        origin = origin_of(target)
+        if origin is None or origin.num_emissions != self.num_emissions:
+            raise CtxamError("These graphs are not from this loss. Build them with its `numerators` method.")
+        # The graphs of a `TranscriptGraphs` lack the n-gram's weights, which change their shape too.
+        return Numerators(target) if origin.transcripts is None else self.numerators(Tokenised(origin.transcripts))
 
     def chunk_numerators(
         self,
@@ -269,28 +323,42 @@ class LFMMILoss(nn.Module):
         require(len(alignments) == len(starts) > 0, "Each chunk needs an alignment and a start.")
         require(hop > 0 and tolerance >= 0, "hop must be positive, and tolerance not negative.")
         require(frames > 0, f"A chunk must have at least one frame, not {frames}.")
-        tying = self.graphs.hmms.tying
+        tying = self._current_tying()
         timelines = [words if isinstance(words, Timeline) else Timeline.of(words, tying.phones) for words in alignments]
         times = np.array(starts, float)[:, None] + (np.arange(frames) + 0.5) * hop
         return chunks_of(timelines, times, tolerance, self._ngram, tying)
 
     def forward(
-        self, output: Tensor, lengths: Lengths, transcripts: Transcripts | Numerators, second: Tensor | None = None
+        self,
+        output: Tensor | None = None,
+        lengths: Lengths = None,
+        transcripts: Transcripts | Numerators | None = None,
+        second: Tensor | None = None,
+        *,
+        scores: Tensor | None = None,
+        graphs: Graphs | Numerators | None = None,
     ) -> Tensor:
-        """Compute the loss of a minibatch.
+        """Compute the loss of a minibatch. By name, it takes `scores`, `lengths`, `transcripts` and `graphs`.
 
         Args:
             output: The network's raw outputs, shape [B, T, E].
-            lengths: The number of valid frames in each sequence, shape [B].
-            transcripts: Those of B whole utterances, or the result of `numerators` or of `chunk_numerators`.
+            lengths: The number of valid frames in each sequence, shape [B]. By default, all T.
+            transcripts: Those of B whole utterances.
             second: The logits of another head, shape [B, T, E], which learns the numerator's posteriors.
+            scores: Another name for `output`, which is the one that `HMMLoss` uses.
+            graphs: In place of `transcripts`, the result of `numerators` or of `chunk_numerators`. Graphs from this
+                loss's `graphs` module give the same loss, but save no time, since they are built again.
 
         Returns:
             A scalar, or shape [B] with `reduction="none"`.
         """
-        scores, lengths = self._prepared(output, lengths)
-        numerators = transcripts if isinstance(transcripts, Numerators) else self.numerators(transcripts)
-        graphs, emissions, forbidden = numerators.to(scores.device)
+        require((output is None) != (scores is None), "Give the loss the network's outputs once, as scores or output.")
+        require_one_target(transcripts, graphs)
+        given: Any = scores if output is None else output
+        target: Any = transcripts if graphs is None else graphs
+        scores, lengths = self._prepared(given, lengths)
+        scores, nans = without_nans(scores, lengths) if self.nan == "propagate" else (scores, 0)
+        graphs, emissions, forbidden = self._numerators_of(target).to(scores.device)
         logs = None if second is None else self._log_posteriors(second, scores, lengths)
         if emissions is None or forbidden is None:
             searched = search(scores, graphs, lengths, best=False, backend=self.backend, warn=True)
@@ -307,7 +375,8 @@ class LFMMILoss(nn.Module):
             totals = searched.totals
             logs = None if logs is None else logs.gather(2, columns)
         matches = None if logs is None else (searched.scores * logs).sum((1, 2))
-        return self._loss(scores, lengths, totals, matches, whole=emissions is None).to(output.device)
+        losses, frames = self._losses(scores, lengths, totals, matches, whole=emissions is None)
+        return reduced(losses + nans, frames, self.reduction).to(given.device)
 
     def chunks(
         self,

@@ -18,6 +18,7 @@ from ctxam.kernels.select import select_backend
 from ctxam.runtime.errors import require, some_of
 
 NAME = "ctxam::search"
+NOT_FINITE = 'scores has NaN or +inf within the lengths. Under a GradScaler, build the loss with nan="propagate".'
 SCORES, INITIAL, FINAL, ARCS = 0, 4, 5, 8  # the places of the inputs that have gradients
 
 
@@ -67,7 +68,7 @@ def _search(scores: Tensor, lengths: Tensor, *others: Any) -> Searched:
     padded = len(rows) < real.numel()
     values = scores.detach().flatten(0, 1)
     values = (values.index_select(0, rows) if padded else values).to(precision)
-    require(values.numel() == 0 or values.max() < math.inf, "scores has NaN or +inf within the lengths.")
+    require(values.numel() == 0 or values.max() < math.inf, NOT_FINITE)
     kernels = select_backend(backend, scores.device, precision).unchecked
     offsets = offsets_of(lengths.long())
     states = rows.new_full((len(scores), scores.shape[1] * viterbi), -1)

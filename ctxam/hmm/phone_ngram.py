@@ -159,6 +159,13 @@ class PhoneNgram(NamedTuple):
             following = np.where(histories[places] == wanted, places, following).astype(np.int32)
         return cls(histories, following, table / visits[:, None], visits * (histories > 0) / visits[1:].sum())
 
+    def check(self) -> None:
+        """Raise unless the kernels, which check nothing, can follow this automaton."""
+        states = len(self.histories)
+        shapes = self.following.shape == self.probabilities.shape and self.following.ndim == 2
+        fitting = shapes and len(self.following) == len(self.average) == states > 0
+        require(fitting and 0 <= self.following.min() <= self.following.max() < states, "The phone n-gram is damaged.")
+
     def log_weights(self, states: np.ndarray, labels: np.ndarray | int) -> np.ndarray:
         probabilities = self.probabilities[states, labels]
         return np.log(probabilities, out=np.full_like(probabilities, UNSEEN), where=probabilities > 0)

@@ -50,8 +50,12 @@ class Numerators(NamedTuple):
     emissions: Tensor | None = None  # [B, S]: the network's output for each state of a chunk
     forbidden: Tensor | None = None  # [B, T, S]: where a state of a chunk would be too far from its aligned time
 
-    def to(self, device: torch.device) -> "Numerators":
-        return Numerators._make(None if part is None else part.to(device) for part in (self.graphs, *self[1:]))
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> "Numerators":
+        parts = self.graphs, *self[1:]
+        return Numerators._make(None if part is None else part.to(device, non_blocking=non_blocking) for part in parts)
+
+    def pin_memory(self) -> "Numerators":
+        return Numerators._make(None if part is None else part.pin_memory() for part in (self.graphs, *self[1:]))
 
 
 def chunks_of(

@@ -42,13 +42,14 @@ class Topology(Stored):
 
     def __post_init__(self) -> None:
         form = "A topology is a list of arcs, each [source, target] or [source, target, weight]"
-        require(isinstance(self.arcs, list | tuple) and self.arcs, f"{form}.")
+        require(isinstance(self.arcs, Sequence) and self.arcs, f"{form}.")
         for arc in self.arcs:
-            sized = isinstance(arc, list | tuple) and len(arc) in (2, 3)
+            sized = isinstance(arc, Sequence) and len(arc) in (2, 3)
             require(sized and all(type(state) is int and state >= 0 for state in arc[:2]), f"{form}, not {arc}.")
             positive = all(isinstance(weight, int | float) and 0 < weight < math.inf for weight in arc[2:])
             require(positive, f"The weight of the arc {arc} must be a positive number.")
         object.__setattr__(self, "arcs", [list(arc) for arc in self.arcs])
+        object.__setattr__(self, "ends", list(self.ends) if isinstance(self.ends, Sequence) else self.ends)
         require(self.states <= MAX_STATES, f"A phone has 1 to {MAX_STATES} states.")
         require(len(self._probabilities) == len(self.arcs), "The topology has an arc twice. Remove one.")
         for arc in self.arcs:

@@ -1,36 +1,43 @@
 """Graphs for transcripts, for training and aligning with one's own network and no ctxam model at hand."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ctxam.hmm.contexts import MONOPHONE
-from ctxam.hmm.functional import Lengths, search
+from ctxam.hmm.contexts import MONOPHONE, Window
+from ctxam.hmm.functional import Lengths, lengths_of, require_columns, search
 from ctxam.hmm.hmms import HMMs
-from ctxam.hmm.phones import Phones, Position
+from ctxam.hmm.phones import FIRST_SPEECH, PHONE_BITS, Phones
+from ctxam.hmm.saved_graphs import lexicon_tensor, restored_hmms, restored_lexicon, structure_of
 from ctxam.hmm.spans import ForcedAlignment, forced_alignment
 from ctxam.hmm.transcripts import Transcripts, Unknown, check_unknown, tokenised
-from ctxam.hmm.tying import NO_STATE, ListTying, Tying, phone_contexts, phone_patterns
+from ctxam.hmm.tying import NO_STATE, ListTying, Tying, every_context, phone_contexts, phone_patterns, untied
 from ctxam.kernels.graphs import Graphs
 from ctxam.runtime.errors import require, require_type
+from ctxam.runtime.restoring import Restorable
 from ctxam.text.lexicon import SILENCE, Lexicon, LexiconSource, Pronunciation, as_lexicon
 
 STATES, SILENCE_STATES = 3, 1
+MAX_TOKENS = (1 << PHONE_BITS) - FIRST_SPEECH + 1  # the blank is the silence phone
+WINDOWS = {"monophone": MONOPHONE, "biphone": Window(1, 0, position=False), "triphone": Window(position=False)}
 
 
-class TranscriptGraphs(nn.Module):
+class TranscriptGraphs(Restorable):
     """Turns transcripts into `Graphs`, with every pronunciation, and an optional pause before and after each word.
 
-    The transition weights are a parameter, frozen at first: nothing would keep them normalised.
+    The transition weights are a parameter, frozen at first: nothing would keep them normalised. The state dict holds
+    the lexicon and the tying too, so it loads into a module that was built with any other tying.
 
     Args:
         lexicon: a file; or each word's phones, as `"K AE T"` or `["K", "AE", "T"]`, or a list of such pronunciations.
         states: of each phone.
         silence_states: of silence and garbage.
         tying: a table of tied states, as `DecisionTrees().tie` gives, in place of monophones. It has its own states.
+        context: with `biphone` or `triphone`, each phone has its own emissions after each phone, or between each
+            two. Nothing is tied, so use a `BackOffHead`. The limit is 100,000 emissions.
         unknown: whether a word that the lexicon lacks is an `error`, or is the garbage phone and makes it `warn`.
 
     Examples:
@@ -39,6 +46,8 @@ class TranscriptGraphs(nn.Module):
         Graphs(graphs=3, states=25, arcs=51)
     """
 
+    _extra_keys = "structure", "lexicon"
+
     def __init__(
         self,
         lexicon: LexiconSource,
@@ -46,6 +55,7 @@ class TranscriptGraphs(nn.Module):
         states: int = STATES,
         silence_states: int = SILENCE_STATES,
         tying: Any = None,
+        context: Literal["monophone", "biphone", "triphone"] = "monophone",
         unknown: Unknown = "warn",
     ) -> None:
         super().__init__()
@@ -54,8 +64,12 @@ class TranscriptGraphs(nn.Module):
         check_unknown(unknown)
         self.lexicon = as_lexicon(lexicon)
         self.unknown = unknown
+        require(context in list(WINDOWS), f'context must be monophone, biphone or triphone, not "{context}".')
+        require(tying is None or context == "monophone", "A tying has its own context. Remove context.")
         if tying is None:
             phones = Phones.of(self.lexicon.phones, states, silence_states=silence_states)
+            tying = None if context == "monophone" else untied(phones, WINDOWS[context])
+        if tying is None:
             self.hmms = HMMs.monophones(phones, torch.device("cpu"))
         else:
             tying = getattr(tying, "tying", tying)
@@ -74,6 +88,8 @@ class TranscriptGraphs(nn.Module):
     def from_tokens(cls, tokens: int | Sequence[str], *, states: int = 1, blank: int = 0) -> "TranscriptGraphs":
         """For scores laid out as for CTC: token `i` has the `states` columns from `i · states` on.
 
+        These are HMMs with transition probabilities, for up to 2,046 tokens. `CTCGraphs` has the exact topology of CTC.
+
         Args:
             tokens: their number, or their names.
             states: of each token.
@@ -89,6 +105,7 @@ class TranscriptGraphs(nn.Module):
         require_type("states", states, int, "a whole number")
         names = list(map(str, range(tokens) if isinstance(tokens, int) else tokens))
         require(len(set(names)) == len(names) > 1, "tokens needs a blank and other tokens, each with its own name.")
+        require(len(names) <= MAX_TOKENS, f"The limit is {MAX_TOKENS:,} tokens. ctxam.CTCGraphs takes any number.")
         require(blank in range(len(names)), f"blank must be from 0 to {len(names) - 1}.")
         spoken = [token for token in range(len(names)) if token != blank]
         lexicon = Lexicon(
@@ -108,27 +125,35 @@ class TranscriptGraphs(nn.Module):
         """The columns that the scores must have."""
         return self.hmms.tying.num_emissions
 
+    @property
+    def tying(self) -> Tying:
+        """The table from each phone in context to its columns, which other graphs and losses take as `tying=`."""
+        return self.hmms.tying
+
     @cached_property
     def emissions(self) -> list[tuple[str, int]]:
         """The phone and the state, from 0, that each column stands for. If several share it, the first of them."""
         tying = self.hmms.tying
-        window = tying.window
-        every = torch.arange(len(tying.phones), device=self.hmms.log_transitions.device)
-        offsets = range(-window.context_width, window.context_width + 1)
-        axes = [every if -window.left <= offset <= window.right else every[:1] for offset in offsets]
-        axes.append(every.new_tensor(list(Position) if window.position else [Position.INSIDE]))
-        owners = [("", 0)] * tying.num_emissions
-        for phone in reversed(range(1, len(every))):
-            axes[window.context_width] = every[phone : phone + 1]
-            table = tying(torch.cartesian_prod(*axes))
-            for state in reversed(range(table.shape[1])):
-                for emission in set(table[:, state].tolist()) - {NO_STATE}:
-                    owners[emission] = tying.phones.symbols[phone], state
-        return owners
+        owners: dict[int, tuple[str, int]] = {}
+        for symbol, contexts in zip(tying.phones.symbols[1:], every_context(tying), strict=True):
+            for state, column in enumerate(tying(contexts).T):
+                for emission in set(column.tolist()) - {NO_STATE}:
+                    owners.setdefault(emission, (symbol, state))
+        return [owners.get(emission, ("", 0)) for emission in range(tying.num_emissions)]
+
+    def _extra_state(self) -> dict[str, Tensor]:
+        return {"structure": structure_of(self.hmms), "lexicon": self.lexicon.derived(lexicon_tensor).clone()}
+
+    def _restore(self, state: Mapping[str, Tensor]) -> None:
+        hmms = restored_hmms(self.hmms, state["structure"], state)
+        self.hmms, self.lexicon = hmms, restored_lexicon(self.lexicon, state["lexicon"], hmms.phones)
+
+    def _refresh(self) -> None:
+        vars(self).pop("emissions", None)
 
     def _graphs(self, transcripts: Transcripts, target_lengths: Lengths) -> Graphs:
         tokens = tokenised(transcripts, target_lengths, self.lexicon, self.unknown)
-        return self.hmms.expand(self.hmms.phone_graphs(tokens, self.lexicon)).graphs
+        return self.hmms.token_graphs(tokens, self.lexicon)
 
     def forward(self, transcripts: Transcripts, target_lengths: Lengths = None) -> Graphs:
         """One graph for each of `transcripts`, on this module's device.
@@ -147,6 +172,8 @@ class TranscriptGraphs(nn.Module):
 
         Its `spans` are each utterance's words with their frames and phones. It warns of utterances that have no path.
         """
+        lengths = lengths_of(scores, lengths)
+        require_columns(scores, self.num_emissions)
         tokens = tokenised(transcripts, target_lengths, self.lexicon, self.unknown)
         units = self.hmms.phone_graphs(tokens, self.lexicon)
         states = self.hmms.expand(units)

@@ -21,7 +21,7 @@ def _listed(values: Any) -> Any:
     return values.tolist() if isinstance(values, Tensor | np.ndarray) else values
 
 
-def _rows(transcripts: Any, lengths: Any) -> Sequence[Any]:
+def unpadded_rows(transcripts: Any, lengths: Any) -> Sequence[Any]:
     """Without their padding. Like `ctc_loss`, it also takes all the ids in one row."""
     rows = _listed(transcripts)
     require(isinstance(rows, Iterable) and not isinstance(rows, str), wrong_type("transcripts", transcripts, ACCEPTED))
@@ -35,7 +35,8 @@ def _rows(transcripts: Any, lengths: Any) -> Sequence[Any]:
         require(sum(lengths) == len(rows), f"target_lengths add up to {sum(lengths)}, but there are {len(rows)} ids.")
         return [rows[end - length : end] for length, end in zip(lengths, np.cumsum(lengths), strict=True)]
     fitting = len(lengths) == len(rows) and all(
-        isinstance(row, list | tuple | Tensor) and length <= len(row) for row, length in zip(rows, lengths, strict=True)
+        not isinstance(row, str) and isinstance(row, Sequence | Tensor) and length <= len(row)
+        for row, length in zip(rows, lengths, strict=True)
     )
     require(fitting, "target_lengths must have a length for each row of ids, and none longer than its row.")
     return [row[:length] for row, length in zip(rows, lengths, strict=True)]
@@ -53,7 +54,7 @@ def _tokens(transcript: Any, number: int, lexicon: Lexicon) -> list[Token]:
     if isinstance(transcript, str):
         return AS_WRITTEN.tokens(transcript, lexicon)
     items = _listed(transcript)
-    require_type(f"Transcript {number}", items, list | tuple, "a string, or a list of words or of token ids")
+    require_type(f"Transcript {number}", items, Sequence, "a string, or a list of words or of token ids")
     if all(isinstance(item, str) for item in items):
         return [Token.plain(word) for word in lexicon.spoken(map(clean, items))]
     words = lexicon.derived(_words)
@@ -77,7 +78,7 @@ def tokenised(
     check_unknown(unknown)
     if isinstance(transcripts, Tokenised):
         return transcripts
-    utterances = [_tokens(row, number, lexicon) for number, row in enumerate(_rows(transcripts, lengths))]
+    utterances = [_tokens(row, number, lexicon) for number, row in enumerate(unpadded_rows(transcripts, lengths))]
     missing: dict[str, dict[str, None]] = {}
     for number, tokens in enumerate(utterances):
         for word in spoken_words(tokens):

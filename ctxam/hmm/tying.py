@@ -1,19 +1,24 @@
 """The table from a phone in context to the emissions of its states."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
 
 from ctxam.hmm.contexts import MONOPHONE, Window, centres, pack
-from ctxam.hmm.phones import Phones, Position
+from ctxam.hmm.phones import FIRST_SPEECH, SILENCE, Phones, Position
 from ctxam.kernels.ragged import offsets_of
 from ctxam.runtime.errors import require, suggest
+from ctxam.runtime.released import is_built_in
+from ctxam.runtime.restoring import Restorable
+from ctxam.runtime.settings import stable_repr
 from ctxam.runtime.stored import Stored
 
 NO_STATE = -1
 ANY = -1
 OPEN = -2  # a state that a pattern leaves to later ones
+MAX_EMISSIONS = 100_000  # of a table that ties nothing
 
 
 def number_states(sizes: Tensor, width: int) -> Tensor:
@@ -22,7 +27,7 @@ def number_states(sizes: Tensor, width: int) -> Tensor:
     return torch.where(places < sizes[:, None], offsets_of(sizes)[:-1, None] + places, NO_STATE)
 
 
-class Tying(nn.Module, Stored, ABC):
+class Tying(Restorable, Stored, ABC):
     """Every way of tying states fills this one table, and graphs know nothing else about it."""
 
     def __init__(self, phones: Phones, window: Window, num_emissions: int) -> None:
@@ -38,6 +43,13 @@ class Tying(nn.Module, Stored, ABC):
     def forward(self, contexts: Tensor) -> Tensor:
         """The emissions of each context's states, padded with NO_STATE: [N, 2·width + 2] -> [N, K]."""
         return self.assign(self.window.apply(contexts))
+
+    def _identity(self) -> dict[str, str]:
+        return {"phones": stable_repr(self.phones), "context windows": stable_repr(self.window)}
+
+    def _refresh(self) -> None:
+        if is_built_in(type(self)):
+            self.num_emissions = int(self.get_buffer("emissions").max()) + 1
 
     def extra_repr(self) -> str:
         return f"phones={len(self.phones) - 1}, emissions={self.num_emissions}"
@@ -151,3 +163,37 @@ def phone_patterns(phones: Phones, window: Window, device: torch.device) -> Tens
 def phone_contexts(phones: Phones, window: Window, device: torch.device) -> Tensor:
     """Each phone with no neighbours and no position: [len(phones) − 1, 2·width + 2]."""
     return phone_patterns(phones, window, device).clamp(min=0)
+
+
+def every_context(tying: Tying) -> Iterator[Tensor]:
+    """Yield all the contexts that the window of `tying` can tell apart, one phone's at a time: [N, 2·width + 2]."""
+    window = tying.window
+    every = torch.arange(len(tying.phones), device=next(tying.buffers()).device)
+    offsets = range(-window.context_width, window.context_width + 1)
+    axes = [every if -window.left <= offset <= window.right else every[:1] for offset in offsets]
+    axes.append(every.new_tensor(list(Position) if window.position else [Position.INSIDE]))
+    for phone in range(1, len(every)):
+        axes[window.context_width] = every[phone : phone + 1]
+        yield torch.cartesian_prod(*axes)
+
+
+def untied(phones: Phones, window: Window) -> ListTying:
+    """Return the table in which each speech phone has its own emissions for all neighbours, on the CPU.
+
+    `window` sees one neighbour on either side or on both. A phone's own pattern serves it between silences.
+    """
+    cpu = torch.device("cpu")
+    neighbours = (len(phones) - 1) ** (window.left + window.right)
+    count = neighbours * sum(phones.states[FIRST_SPEECH:]) + sum(phones.states[1:FIRST_SPEECH])
+    require(
+        count <= MAX_EMISSIONS,
+        f"{len(phones) - FIRST_SPEECH} phones would need {count:,} outputs, too many for memory. The limit is "
+        f"{MAX_EMISSIONS:,}. Give a tying, or use fewer states or less context.",
+    )
+    every = torch.arange(SILENCE, len(phones), device=cpu)
+    unseen = every.new_tensor([ANY])
+    left, right = (every if side else unseen for side in (window.left, window.right))
+    listed = torch.cartesian_prod(left, every[FIRST_SPEECH - SILENCE :], right, unseen)
+    patterns = torch.cat([listed[listed[:, ::2].amax(1) > SILENCE], phone_patterns(phones, window, cpu)])
+    sizes = patterns.new_tensor(phones.states)[centres(patterns)]
+    return ListTying(phones, window, patterns, number_states(sizes, max(phones.states)))

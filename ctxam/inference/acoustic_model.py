@@ -17,7 +17,6 @@ from ctxam.features.store import FeatureStore
 from ctxam.hmm.transcript_graphs import TranscriptGraphs
 from ctxam.hmm.words import Word
 from ctxam.inference.aligner import Aligner, transcribed_features
-from ctxam.inference.decoder import NETWORK_WEIGHTS
 from ctxam.inference.recogniser import Recogniser
 from ctxam.inference.scoring import running
 from ctxam.model.model import Model
@@ -26,6 +25,7 @@ from ctxam.runtime.errors import CtxamError, require_type
 from ctxam.runtime.files import PACKAGE, file_digest
 from ctxam.runtime.resources import Resources
 from ctxam.runtime.settings import overridden
+from ctxam.search.lattice import NETWORK_WEIGHTS
 from ctxam.text.tokens import AS_WRITTEN
 
 ENGLISH = "english"
@@ -113,7 +113,7 @@ class AcousticModel(Model):
         return result.text
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_recogniser": None}  # it has thread-local memory, which cannot be copied
+        return self.__dict__ | {"_recogniser": None}  # only a cache, and a large one
 
 
 def _utterance(audio: Audio, text: str | None, sample_rate: int | None) -> Utterance:

@@ -40,7 +40,7 @@ class LatticeDecoder:
         self.model = model
         self.graph = graph
         self.rescorer = rescorer
-        self.vocabulary = Vocabulary(graph, model.lexicon)
+        self.vocabulary = Vocabulary.of(graph, model.lexicon)
         self.expanded = model.expand_contexts(graph.contexts)  # the model with a table for the graph's contexts
 
     @classmethod

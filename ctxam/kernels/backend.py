@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from ctxam.kernels.band import Band
+from ctxam.kernels.chains import ChainPaths, Chains
 from ctxam.kernels.denominator import Denominator
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
-from ctxam.kernels.ragged import rows_of, sum_by, take_rows
+from ctxam.kernels.ragged import offsets_of, rows_of, sum_by, take_rows
 from ctxam.kernels.scatter import weighted_scatter
 from ctxam.kernels.terms import Terms
 from ctxam.runtime.errors import require, require_type
@@ -210,6 +211,22 @@ class Backend(ABC):
     def search_band(self, scores: Scores, offsets: Tensor, graphs: Graphs, band: Band) -> Posteriors:
         """Viterbi `search`, in which a back end may leave out the states that are outside the `band`."""
         return self.search(scores, offsets, graphs, True, math.inf)
+
+    def search_chains(self, values: Tensor, lengths: Tensor, chains: Chains) -> ChainPaths:
+        """Run Viterbi through `chains` on the first `lengths` [B] frames of the scores `values` [B, T, E]."""
+        graphs = chains.graphs()
+        rows, times = (torch.arange(values.shape[1], device=lengths.device) < lengths[:, None]).nonzero(as_tuple=True)
+        frames = values[rows, times]
+        is_fault = ~(frames < math.inf)
+        is_read = torch.zeros(len(values), values.shape[2], dtype=torch.bool, device=values.device)
+        is_read[rows_of(graphs.state_offsets, len(graphs.emissions)), graphs.emissions] = True
+        faults = sum_by((is_fault & is_read[rows]).any(1).long(), rows, len(values))
+        best = self.search(Scores(frames.masked_fill_(is_fault, 0)), offsets_of(lengths), graphs, True, math.inf)
+        rows, times = rows[best.frames], times[best.frames]
+        states = best.states - graphs.state_offsets[rows]
+        places = lengths.new_full(values.shape[:2], -1)
+        places[rows, times] = states if chains.blank is None else (states // 2).masked_fill(states % 2 == 0, -1)
+        return ChainPaths(best.totals.masked_fill(faults > 0, math.nan), places)
 
     def row_statistics(
         self, weights: Tensor, pulls: Tensor | None, vectors: Tensor, offsets: Tensor

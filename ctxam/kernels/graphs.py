@@ -1,20 +1,41 @@
 """A batch of HMM graphs."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ctxam.kernels.ragged import offsets_of, require_all, rises, rows_of
+from ctxam.kernels.ragged import offsets_of, require_all, rises, rows_of, take_rows
 from ctxam.runtime.errors import require
 from ctxam.runtime.resources import held_as
 
 
+class Origin(NamedTuple):
+    """What graphs were built for, which lets a loss notice scores that do not belong to them."""
+
+    num_emissions: int
+    transcripts: Sequence[Any] | None = None  # the tokens of each graph's transcript
+
+
+class _Traceable:
+    """Holds an `Origin` outside the fields and `vars`, so that graphs that a user has edited lose it."""
+
+    __slots__ = ("_origin",)
+
+    def __setstate__(self, state: Any) -> None:
+        for part in state if isinstance(state, tuple) else [state]:
+            for name, value in part.items():
+                object.__setattr__(self, name, value)  # pickle's own `setattr` would fail on a frozen class
+
+
 @dataclass(frozen=True)
-class Graphs:
+class Graphs(_Traceable):
     """B graphs with S states and A arcs in all, stored end to end. A path is in one state at each frame.
 
-    The three kinds of weight may require gradients. Indices are int64, and count across the whole batch.
+    The three kinds of weight may require gradients. Indices are int64, and count across the whole batch. Indexing with
+    a number, a slice, a list, a tensor of numbers or a mask gives another batch, which has the chosen graphs.
 
     Args:
         state_offsets: [B + 1], graph b has states state_offsets[b] to state_offsets[b + 1].
@@ -90,8 +111,26 @@ class Graphs:
             self.log_weights,
         )
 
-    def to(self, device: torch.device | str) -> "Graphs":
-        return Graphs(*(held_as(tensor, torch.device(device)).to(device) for tensor in self.tensors()))
+    def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> "Graphs":
+        every = torch.arange(len(self), device="cpu")
+        members = every[index.cpu() if isinstance(index, Tensor) else index].reshape(-1)
+        chosen = some_graphs(self, members.to(self.state_offsets.device))[0]
+        origin = origin_of(self)
+        if origin and origin.transcripts is not None:
+            origin = origin._replace(transcripts=[origin.transcripts[member] for member in members.tolist()])
+        return with_origin(chosen, origin)
+
+    def _with(self, tensors: Iterable[Tensor]) -> "Graphs":
+        return with_origin(Graphs(*tensors), origin_of(self))
+
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> "Graphs":
+        """Return the graphs on `device`. With `non_blocking`, the host does not wait for a copy from pinned memory."""
+        held = (held_as(tensor, torch.device(device)) for tensor in self.tensors())
+        return self._with(tensor.to(device, non_blocking=non_blocking) for tensor in held)
+
+    def pin_memory(self) -> "Graphs":
+        """Return a copy in page-locked memory. A `DataLoader` with `pin_memory=True` calls this method."""
+        return self._with(tensor.pin_memory() for tensor in self.tensors())
 
     def check(self, emissions: int, device: torch.device) -> None:
         """Raise unless the kernels, which check nothing, can run these graphs on scores of that many emissions."""
@@ -122,3 +161,30 @@ class Graphs:
         inside = self.targets.clamp(0, states - 1)
         own = (inside == self.targets) & (graph[inside] == graph[self.sources])
         require(own.all(), "An arc leads to a state outside its own graph.")
+
+
+def with_origin(graphs: Graphs, origin: Origin | None) -> Graphs:
+    """Record the `origin` of `graphs` that have just been made, and return them."""
+    if origin is not None:
+        object.__setattr__(graphs, "_origin", origin)
+    return graphs
+
+
+def origin_of(graphs: Graphs) -> Origin | None:
+    return getattr(graphs, "_origin", None)
+
+
+def some_graphs(graphs: Graphs, members: Tensor) -> tuple[Graphs, Tensor, Tensor]:
+    """The graphs `members` [B], and the old numbers of their states [S] and arcs [A]."""
+    states, _ = take_rows(graphs.state_offsets, members)
+    arcs, sources = take_rows(graphs.arc_offsets, states)
+    chosen = Graphs(
+        state_offsets=offsets_of(graphs.state_offsets.diff()[members]),
+        emissions=graphs.emissions[states],
+        log_initial=graphs.log_initial[states],
+        log_final=graphs.log_final[states],
+        arc_offsets=offsets_of(graphs.arc_offsets.diff()[states]),
+        targets=graphs.targets[arcs] - states[sources] + sources,
+        log_weights=graphs.log_weights[arcs],
+    )
+    return chosen, states, arcs

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ctxam.kernels.graphs import Graphs
-from ctxam.kernels.ragged import offsets_of, take_rows
+from ctxam.kernels.ragged import offsets_of
 
 
 class Neighbours(NamedTuple):
@@ -69,19 +69,3 @@ def plan_buckets(lengths: list[int], sizes: list[int], budget: int) -> Iterator[
         widest = max(widest, sizes[index])
     if bucket:
         yield bucket
-
-
-def some_graphs(graphs: Graphs, members: Tensor) -> tuple[Graphs, Tensor, Tensor]:
-    """The graphs `members` [B], and the old numbers of their states [S] and arcs [A]."""
-    states, _ = take_rows(graphs.state_offsets, members)
-    arcs, sources = take_rows(graphs.arc_offsets, states)
-    chosen = Graphs(
-        state_offsets=offsets_of(graphs.state_offsets.diff()[members]),
-        emissions=graphs.emissions[states],
-        log_initial=graphs.log_initial[states],
-        log_final=graphs.log_final[states],
-        arc_offsets=offsets_of(graphs.arc_offsets.diff()[states]),
-        targets=graphs.targets[arcs] - states[sources] + sources,
-        log_weights=graphs.log_weights[arcs],
-    )
-    return chosen, states, arcs

@@ -9,9 +9,9 @@ from torch.nn.functional import embedding_bag
 from ctxam.kernels import densities
 from ctxam.kernels.backend import Backend, MixtureStatistics, Occupancies, Posteriors, Scores, posterior_floor
 from ctxam.kernels.denominator import Denominator, Sparse
-from ctxam.kernels.graphs import Graphs
+from ctxam.kernels.graphs import Graphs, some_graphs
 from ctxam.kernels.mixtures import Mixtures
-from ctxam.kernels.padded import ArcIndex, Bucket, Neighbours, plan_buckets, some_graphs
+from ctxam.kernels.padded import ArcIndex, Bucket, Neighbours, plan_buckets
 from ctxam.runtime.resources import free_memory
 
 CPU_CELLS = 1 << 24

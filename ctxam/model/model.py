@@ -1,5 +1,6 @@
 """The parts of an acoustic model. Nothing here runs it: `inference` does."""
 
+import warnings
 from typing import Self
 
 import torch
@@ -15,7 +16,9 @@ from ctxam.hmm.transcripts import Transcripts, Unknown
 from ctxam.kernels.graphs import Graphs
 from ctxam.model.timing import Timing
 from ctxam.runtime.errors import CtxamError, require, require_type
+from ctxam.runtime.files import digest
 from ctxam.runtime.released import ModelAliases
+from ctxam.runtime.restoring import Restorable
 from ctxam.runtime.stored import Stored
 from ctxam.search.lattice import Weights
 from ctxam.text.lexicon import Lexicon
@@ -25,6 +28,10 @@ NO_COUNTS = (
     "This model has no stored counts to agglomerate. "
     "Train with experiment=agglomeration, or give its last stage keep_counts=true."
 )
+
+
+def _checksum(lexicon: Lexicon) -> str:
+    return digest(str(lexicon))
 
 
 class Adaptation(nn.Module, Stored):
@@ -48,7 +55,7 @@ class Adaptation(nn.Module, Stored):
         self.adapted = adapted
 
 
-class Model(nn.Module, Stored, ModelAliases):
+class Model(Restorable, Stored, ModelAliases):
     """Everything that aligning and decoding need, but for a language model. See `AcousticModel`."""
 
     def __init__(
@@ -81,6 +88,18 @@ class Model(nn.Module, Stored, ModelAliases):
         self.weights = weights or Weights()
         self.agglomeration = agglomeration
         self.timing = timing
+
+    def _identity(self) -> dict[str, str]:
+        parts = {"decoding weights": self.weights, "timing": self.timing, "graph_scale": self.hmms.graph_scale}
+        return {"lexicon": self.lexicon.derived(_checksum)} | {name: repr(part) for name, part in parts.items()}
+
+    def _on_other_identity(self, names: list[str]) -> None:
+        # Loading tensors into a model with one's own lexicon or weights is a fair use, so this is no error.
+        warnings.warn(
+            f"The state dict is from a model that differs in its {' and '.join(names)}, and a state dict holds only "
+            "tensors. This model keeps its own. To store a model whole, use ctxam.save_model and ctxam.load_model.",
+            stacklevel=2,
+        )
 
     @property
     def device(self) -> torch.device:

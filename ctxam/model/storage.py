@@ -13,9 +13,10 @@ from safetensors.torch import load, save
 from torch import Tensor
 
 from ctxam.emissions.frames import evaluating, score_utterances
-from ctxam.model.description import LEXICON, PARTS, Builder, Describer, ForeignClassError, class_name, is_foreign
+from ctxam.model.description import LEXICON, PARTS, ModelBuilder, ModelDescriber
 from ctxam.model.migrations import FORMAT, migrated, without_additions
 from ctxam.model.model import Model
+from ctxam.runtime.description import Describer, ForeignClassError, class_name, is_foreign
 from ctxam.runtime.errors import CtxamError, MissingPackageError, require, require_type
 from ctxam.runtime.files import atomic, digest, sync
 from ctxam.runtime.own_code import own_code
@@ -46,7 +47,7 @@ def _checksums(described: Any, lexicon: str) -> dict[str, str]:
 
 def fingerprint(model: Model) -> str:
     """A short name for all that `model` holds. A new format does not change it, so checkpoints stay valid."""
-    describer = Describer()
+    describer = ModelDescriber()
     described = without_additions(describer.describe(model, "model"))
     packed = save(describer.tensors)
     description = _json({"format": 1, "tensors": digest(packed), "model": described})
@@ -75,7 +76,7 @@ def _require_same_when_loaded(model: Model, described: Any, describer: Describer
     tensors = {name: tensor.clone() for name, tensor in describer.tensors.items()}
     with torch.random.fork_rng([model.device] if model.device.type == "cuda" else []):
         try:
-            loaded = Builder(tensors, model.lexicon, describer.classes).build(described).to(model.device)
+            loaded = ModelBuilder(tensors, describer.classes, model.lexicon).build(described).to(model.device)
         except DAMAGE as error:
             raise CtxamError(f"{refusal}: {error}.") from None
         require(
@@ -98,7 +99,7 @@ def save_model(model: Model, folder: str | Path) -> None:
     folder = Path(folder)
     for word in model.lexicon:
         require(len(word.split()) == 1, f'The word "{word}" would not load the same. Write it without spaces.')
-    describer = Describer()
+    describer = ModelDescriber()
     described = describer.describe(model, "model")
     _require_same_when_loaded(model, described, describer)
     packed, lexicon = save(describer.tensors), str(model.lexicon)
@@ -200,7 +201,8 @@ def read_model(folder: Path, kind: type[M], allow: Iterable[type]) -> M:
     lexicon = _read_lexicon(folder / LEXICON)
     try:
         with _reading(folder, DESCRIPTION):
-            model = Builder(load(packed), lexicon, classes).build(migrated(description["model"], description["format"]))
+            builder = ModelBuilder(load(packed), classes, lexicon)
+            model = builder.build(migrated(description["model"], description["format"]))
             require(isinstance(model, kind), "it describes no acoustic model")
             return model.eval()
     except ForeignClassError as name:

@@ -14,6 +14,7 @@ from ctxam.features.feature_set import FeatureSet
 from ctxam.features.store import FeatureStore
 from ctxam.hmm.alignment import StateAlignment
 from ctxam.hmm.phones import FIRST_SPEECH
+from ctxam.hmm.tree import TreeTying
 from ctxam.hmm.tying import ListTying, Tying
 from ctxam.inference.aligner import align_words
 from ctxam.inference.speaker_adapter import SpeakerAdapter
@@ -22,7 +23,6 @@ from ctxam.report.spectrogram import RANGE, spectrogram
 from ctxam.runtime.errors import CtxamError
 from ctxam.runtime.ranks import Ranks
 from ctxam.tying.reports import draw, rank_questions
-from ctxam.tying.tree import TreeTying
 
 QUESTIONS = 15
 SAMPLES, SAMPLE_SECONDS, MAX_SECONDS = 3, 4.0, 20.0

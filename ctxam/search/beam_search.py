@@ -3,7 +3,7 @@
 import math
 import threading
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -83,6 +83,12 @@ class BeamSearch:
         self.network, self.loop = build_network(graph, hmms, guides)
         self.num_emissions = hmms.tying.num_emissions
         self._local = threading.local()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_local"}  # which is only scratch memory
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _local=threading.local())
 
     def _space(self, *sizes: int) -> tokens.Space:
         """This thread's memory, with at least that much room for tokens, links and traces."""

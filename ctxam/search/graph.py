@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -88,12 +89,15 @@ class DecodingGraph:
         return graph
 
 
-class Vocabulary:
-    """The words of a decoding graph, by their numbers."""
+class Vocabulary(NamedTuple):
+    """The words of lattices, by their numbers."""
 
-    def __init__(self, graph: DecodingGraph, lexicon: Lexicon) -> None:
-        self.words = graph.words
-        self.noises = {word for word in graph.words if lexicon.pronounce(word)[0].phones == (GARBAGE,)}
+    words: list[str]
+    noises: set[str]
+
+    @classmethod
+    def of(cls, graph: DecodingGraph, lexicon: Lexicon) -> "Vocabulary":
+        return cls(graph.words, {word for word in graph.words if lexicon.pronounce(word)[0].phones == (GARBAGE,)})
 
     def lookup(self, numbers: Iterable[int], noises: bool = False) -> list[str]:
         """Words that stand for garbage are left out, unless `noises` are asked for."""

@@ -65,6 +65,11 @@ def _indexed(lm: Path, cache: Path) -> Path:
     return folder
 
 
+def ngram_table(lm: Path, cache: Path) -> NGramTable:
+    """Return the table of the ARPA file `lm`. That of a large file is kept in `cache`."""
+    return NGramTable.load(_indexed(lm, cache)) if is_large(lm) else NGramTable.read(lm)
+
+
 def _warn_of_missing_words(words: list[str], table: NGramTable, lm: Path) -> None:
     known = set(map(fold, table.numbers))
     if missing := [word for word in words if fold(word) not in known]:

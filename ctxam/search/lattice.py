@@ -26,6 +26,9 @@ class Weights(Stored):
         require(math.isfinite(self.word_penalty), f"word_penalty must be finite, not {self.word_penalty}.")
 
 
+NETWORK_WEIGHTS = Weights(lm_weight=1.0)  # for the scores of a user's network
+
+
 class Hypothesis(NamedTuple):
     words: list[int]
     acoustic: float
@@ -40,6 +43,14 @@ class LinkSegments(NamedTuple):
     starts: np.ndarray
     ends: np.ndarray
     log_stay: np.ndarray  # the state's self-loop
+
+    def of_links(self, links: np.ndarray) -> "LinkSegments":
+        """Return the segments of a lattice whose link i is a copy of this one's link `links[i]`."""
+        order = self.links.argsort(kind="stable")
+        firsts, ends = (np.searchsorted(self.links[order], links, side) for side in ("left", "right"))
+        owners = np.repeat(np.arange(len(links)), ends - firsts)
+        taken = order[np.arange(len(owners)) + (ends - np.cumsum(ends - firsts))[owners]]
+        return LinkSegments(owners, *(column[taken] for column in self[1:]))
 
 
 NO_SEGMENTS = LinkSegments._make([*np.zeros((4, 0), np.int64), np.zeros(0)])
@@ -123,4 +134,15 @@ class Lattice(NamedTuple):
         return [
             min(1.0, float(posteriors[(self.words == word) & (ends >= start - LEEWAY) & (ends < end)].sum()))
             for word, start, end in words
+        ]
+
+    def overlapping(self, weights: Weights, words: Sequence[int], frames: np.ndarray) -> list[float]:
+        """For each of `words`, return the posterior of the links that have that word and cover its one of `frames`."""
+        posteriors = link_posteriors(self.sources, self.targets, self.scores(weights))[1]
+        order = self.words.argsort(kind="stable")
+        starts, ends, posteriors = self.frames[self.sources[order]], self.frames[self.targets[order]], posteriors[order]
+        groups = map(slice, *(np.searchsorted(self.words[order], words, side) for side in ("left", "right")))
+        return [
+            min(1.0, float(posteriors[group][(starts[group] <= frame) & (frame < ends[group])].sum()))
+            for group, frame in zip(groups, frames, strict=True)
         ]

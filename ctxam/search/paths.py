@@ -96,8 +96,7 @@ def link_posteriors(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray
 
 
 @compiled
-def has_sentence(sources: np.ndarray, targets: np.ndarray, words: np.ndarray, sentence: np.ndarray) -> bool:
-    """Whether some path, however poor, has exactly the words of `sentence`."""
+def _words_reached(sources: np.ndarray, targets: np.ndarray, words: np.ndarray, sentence: np.ndarray) -> np.ndarray:
     reached = np.zeros((targets[-1] + 1, len(sentence) + 1), np.bool_)  # each node, after so many of the words
     reached[0, 0] = True
     for link in range(len(sources)):
@@ -108,4 +107,53 @@ def has_sentence(sources: np.ndarray, targets: np.ndarray, words: np.ndarray, se
                 reached[targets[link], said] = True
             elif said < len(sentence) and words[link] == sentence[said]:
                 reached[targets[link], said + 1] = True
-    return reached[-1, -1]
+    return reached
+
+
+def has_sentence(sources: np.ndarray, targets: np.ndarray, words: np.ndarray, sentence: np.ndarray) -> bool:
+    """Whether some path, however poor, has exactly the words of `sentence`."""
+    return bool(_words_reached(sources, targets, words, sentence)[-1, -1])
+
+
+@compiled
+def links_within(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray, beam: float) -> np.ndarray:
+    """Mark the links that are on a path at most `beam` behind the best. Each marked link is on a whole marked path."""
+    forward = np.full(targets[-1] + 1, -math.inf)
+    behind = np.full(targets[-1] + 1, math.inf)  # of the best path through each node
+    forward[0] = behind[-1] = 0.0
+    for link in range(len(sources)):
+        forward[targets[link]] = max(forward[targets[link]], forward[sources[link]] + scores[link])
+    kept = np.zeros(len(sources), np.bool_)
+    for link in range(len(sources) - 1, -1, -1):
+        gap = behind[targets[link]] + (forward[targets[link]] - (forward[sources[link]] + scores[link]))
+        if gap <= beam:
+            kept[link] = True
+            behind[sources[link]] = min(behind[sources[link]], gap)
+    return kept
+
+
+@compiled
+def _sentence_links(sources: np.ndarray, targets: np.ndarray, words: np.ndarray, sentence: np.ndarray) -> np.ndarray:
+    reached = _words_reached(sources, targets, words, sentence)
+    width = len(sentence) + 1
+    finishing = np.zeros_like(reached)
+    finishing[-1, -1] = True
+    rows = [0][:0]
+    for link in range(len(sources) - 1, -1, -1):
+        step = int(words[link] >= 0)
+        for said in range(width - step):
+            is_next = not step or words[link] == sentence[said]
+            if is_next and reached[sources[link], said] and finishing[targets[link], said + step]:
+                finishing[sources[link], said] = True
+                rows.extend([sources[link] * width + said, targets[link] * width + said + step, link])
+    return np.array(rows).reshape(-1, 3)
+
+
+def sentence_paths(
+    sources: np.ndarray, targets: np.ndarray, words: np.ndarray, sentence: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the lattice of all paths that have exactly the words of `sentence`: its sources, targets and old links."""
+    rows = _sentence_links(sources, targets, words, sentence) if len(sources) else np.zeros((0, 3), np.int64)
+    rows = rows[rows[:, 1].argsort(kind="stable")]
+    nodes = np.unique(rows[:, :2])
+    return np.searchsorted(nodes, rows[:, 0]), np.searchsorted(nodes, rows[:, 1]), rows[:, 2]

@@ -153,4 +153,5 @@ class LanguageRescorer:
             acoustic=lattice.acoustic[old],
             language=lattice.language[old] + links.changes[kept],
             frames=np.repeat(lattice.frames, np.diff(states.offsets)),
+            segments=lattice.segments.of_links(old),
         )

@@ -85,6 +85,9 @@ class Searcher:
         self.search = search
         self._copies: dict[torch.device, Any] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_copies": {}}  # a copy may run on another GPU, or on none
+
     def _on_cpu(self, batch: Pieces, backend: Backend, *settings: Any) -> Iterator[Callable[[], Decoded]]:
         """Yield a function for each piece, which gets its scores from `backend` and searches them."""
 

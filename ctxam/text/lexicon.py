@@ -214,12 +214,12 @@ LexiconSource = str | os.PathLike | Mapping[str, Any]
 def _variants(word: object, spelled: object) -> Iterator[Pronunciation]:
     require_type("Each word of the lexicon", word, str, "a string")
     accepted = 'its phones as "K AE T" or ["K", "AE", "T"], or a list of such pronunciations'
-    require_type(f'The entry of "{word}"', spelled, str | list | tuple, accepted)
+    require_type(f'The entry of "{word}"', spelled, Sequence, accepted)
     parts = [spelled] if isinstance(spelled, str) else cast(Sequence[Any], spelled)
     if all(isinstance(part, str) and len(part.split()) == 1 for part in parts):
         parts = [parts]
     for part in parts:
-        require_type(f'Each pronunciation of "{word}"', part, str | list | tuple, accepted)
+        require_type(f'Each pronunciation of "{word}"', part, Sequence, accepted)
         phones = part.split() if isinstance(part, str) else part
         require(phones, f'Each word of the lexicon needs phones, and "{word}" has none.')
         for phone in phones:

@@ -33,7 +33,7 @@ def checked_sentences(sentences: Iterable[str | Sequence[str]], name: str) -> li
     require(isinstance(sentences, Iterable) and not isinstance(sentences, str), wrong_type(name, sentences, accepted))
     split = []
     for sentence in sentences:
-        require_type(f"Each of {name}", sentence, str | list | tuple, "a string or a list of words")
+        require_type(f"Each of {name}", sentence, Sequence, "a string or a list of words")
         words = clean(sentence).split() if isinstance(sentence, str) else list(sentence)
         for word in words:
             require_type(f"Each word of {name}", word, str, "a string")

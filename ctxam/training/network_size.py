@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_parameter_registration_hook
 
-from ctxam.model.description import is_foreign
+from ctxam.runtime.description import is_foreign
 from ctxam.runtime.errors import require
 from ctxam.runtime.resources import memory_of
 

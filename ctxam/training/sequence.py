@@ -16,7 +16,7 @@ from ctxam.training.lattices import LatticeBatch
 from ctxam.training.optimisers import Displacements, optimiser_state, resume
 from ctxam.training.state import TrainingData
 
-SequenceLoss = Callable[[Tensor, LatticeBatch], Tensor]  # summed over the pieces, from the links' whole scores
+LatticeLoss = Callable[[Tensor, LatticeBatch], Tensor]  # summed over the pieces, from the links' whole scores
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +47,7 @@ class SequenceTrainer:
     optimiser: partial
     options: SequenceOptions
 
-    def _backward(self, model: AcousticModel, store: LatticeStore, number: int, loss: SequenceLoss) -> float:
+    def _backward(self, model: AcousticModel, store: LatticeStore, number: int, loss: LatticeLoss) -> float:
         lattices = store.training(number, model.weights)
         if len(lattices.words) == 0:
             return 0.0
@@ -65,7 +65,7 @@ class SequenceTrainer:
         return [order] if self.options.full_batch else [order[step : step + 1] for step in range(most)]
 
     def epoch(
-        self, model: AcousticModel, start: AcousticModel, store: LatticeStore, loss: SequenceLoss, saved: dict[str, Any]
+        self, model: AcousticModel, start: AcousticModel, store: LatticeStore, loss: LatticeLoss, saved: dict[str, Any]
     ) -> tuple[float, dict[str, Any]]:
         """Change the scorer of `model` in place. Return the loss per thousand frames, and the optimiser's state."""
         data = store.data

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ctxam.emissions.mixtures import MixtureScorer
 from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.topology import NEXT, SKIP, count_entries
+from ctxam.hmm.tree import TreeTying
 from ctxam.hmm.tying import NO_STATE, ListTying, Tying
 from ctxam.kernels.ragged import max_by, rows_of, sum_by
 from ctxam.runtime.errors import CtxamError, require
@@ -17,7 +18,6 @@ from ctxam.runtime.stored import Stored
 from ctxam.tying.classes import PhoneClass, arpabet_classes, ipa_classes, read_classes
 from ctxam.tying.hierarchy import Unions, node_unions, unit_unions
 from ctxam.tying.sparse import Rows
-from ctxam.tying.tree import TreeTying
 from ctxam.tying.units import require_triphones
 
 TRACE = 1e-6  # of the trained model is added to the counts, so that a unit with no data still has a model

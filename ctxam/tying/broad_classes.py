@@ -62,6 +62,25 @@ def _named(source: str, phones: Phones) -> list[frozenset[int]]:
     return [frozenset.intersection(*(having[name] for name in features.split())) for features in IPA[source]]
 
 
+def _listed(source: str, phones: Phones) -> list[frozenset[int]]:
+    if source in NAMED:
+        return _named(source, phones)
+    classes = [phone_class.members for phone_class in read_classes(Path(source), phones)]
+    for number, symbol in enumerate(phones.symbols):
+        require(sum(number in members for members in classes) < 2, f'{source}: "{symbol}" is in two classes. Keep one.')
+    return classes
+
+
+def _numbered(classes: list[frozenset[int]], phones: Phones) -> list[int]:
+    numbers = list(range(len(phones)))
+    free = set(range(len(phones)))
+    for members in *classes, frozenset([SILENCE, GARBAGE]):
+        for phone in members & free:
+            numbers[phone] = min(members & free)
+        free -= members
+    return numbers
+
+
 def broad_classes(source: str, statistics: ContextStatistics) -> Tensor:
     """The class of each phone of `statistics` [phones], named by a member. A phone that no class lists is its own.
 
@@ -70,18 +89,13 @@ def broad_classes(source: str, statistics: ContextStatistics) -> Tensor:
     phones = statistics.phones
     if source == "default":
         source = "manner" if is_arpabet(phones) else "clustered"
-    if source in NAMED:
-        classes = _clustered(statistics) if source == "clustered" else _named(source, phones)
-    else:
-        classes = [phone_class.members for phone_class in read_classes(Path(source), phones)]
-        for number, symbol in enumerate(phones.symbols):
-            require(
-                sum(number in members for members in classes) < 2, f'{source}: "{symbol}" is in two classes. Keep one.'
-            )
-    numbers = list(range(len(phones)))
-    free = set(range(len(phones)))
-    for members in *classes, frozenset([SILENCE, GARBAGE]):
-        for phone in members & free:
-            numbers[phone] = min(members & free)
-        free -= members
-    return statistics.contexts.new_tensor(numbers)
+    classes = _clustered(statistics) if source == "clustered" else _listed(source, phones)
+    return statistics.contexts.new_tensor(_numbered(classes, phones))
+
+
+def classes_without_data(source: str, phones: Phones) -> list[int]:
+    """As `broad_classes`, with no statistics. For phones that are not ARPAbet, the default is one class for speech."""
+    require(source != "clustered", "Clustered classes need statistics. Use manner, place, or a file of questions.")
+    if source == "default" and not is_arpabet(phones):
+        return _numbered([frozenset(range(FIRST_SPEECH, len(phones)))], phones)
+    return _numbered(_listed("manner" if source == "default" else source, phones), phones)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast, get_args
+from typing import Any, cast, get_args
 
 import torch
 from torch import Tensor, nn
 
+from ctxam.emissions.frames import score_padded, takes_lengths
 from ctxam.emissions.scorer import Scorer, StateSegments
 from ctxam.hmm.contexts import centres, context_width_of, pack, unpack
 from ctxam.hmm.hmms import HMMs
@@ -17,6 +18,8 @@ from ctxam.kernels.backend import Backend, Scores
 from ctxam.kernels.ragged import max_by, offsets_of, sum_by, take_rows
 from ctxam.kernels.terms import Terms
 from ctxam.runtime.errors import require
+from ctxam.runtime.restoring import Restorable
+from ctxam.runtime.settings import stable_repr
 from ctxam.runtime.stored import Stored
 from ctxam.tying.moments import Gaussians
 from ctxam.tying.shapes import WINDOWS, Form, Rule, lean, rules_of
@@ -48,7 +51,7 @@ def _leaning(logits: Tensor, rules: Sequence[Rule], centre: int, log_odds: float
     return leaning
 
 
-class BackOffTerms(nn.Module, Stored):
+class BackOffTerms(Restorable, Stored):
     """The M terms that have a base score, and the shares in which contexts divide their weight among them.
 
     Args:
@@ -120,6 +123,9 @@ class BackOffTerms(nn.Module, Stored):
         shares = keys.new_tensor([rule.shares for rule in rules]).bool()[(keys >> RULE_SHIFT).clamp(min=0)]
         kept = keys[(keys != NO_TERM) & (~shares | (counts > min_count + 1e-6))]
         return blank.replace(keys=torch.cat([kept, blank.keys_of(blank.phone_states())[:, -1]]).unique())
+
+    def _identity(self) -> dict[str, str]:
+        return {"phones": stable_repr(self.phones), "forms": self.form, "positions": str(self.position)}
 
     def sides(self, states: Tensor) -> Tensor:
         """Which table of logits each of `states` [N, 2·width + 3] takes: [N]."""
@@ -198,8 +204,10 @@ class BackOffTerms(nn.Module, Stored):
         return Gaussians(mean[:, 0], variance[:, 0])
 
 
-class BackOffCombination(Scorer):
+class BackOffCombination(Scorer, Restorable):
     """Each emission's score is a weighted sum of the scores of its context's terms.
+
+    This is the scorer of the `backoff` experiments. For the output layer of an encoder, use `BackOffHead`.
 
     Args:
         base: a scorer with one emission for each term.
@@ -257,6 +265,10 @@ class BackOffCombination(Scorer):
         table = keys.new_full(real.shape, NO_STATE).masked_scatter(real, keys)
         return ListTying(terms.phones, window, patterns, table), cls(base, terms, states[first])
 
+    def _refresh(self) -> None:
+        kind_of = self.cells[self.offsets[:-1]] // self.kinds.shape[1]
+        self._sides[kind_of] = self.terms.sides(self.states)
+
     def _weights(self) -> Tensor:
         return self.terms(self.kinds, context_width_of(self.states[:, :-1]), self._sides)
 
@@ -291,9 +303,14 @@ class BackOffCombination(Scorer):
         tying, scorer = self.for_contexts(self.base, self.terms, contexts)
         return scorer.phone_transitions(hmms, tying), scorer
 
-    def forward(self, features: Tensor) -> Tensor:
-        """[B, T, D] -> [B, T, E]."""
-        return self.rows().combine(self.base(features))
+    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Any:
+        """Map `features` [B, T, D] to scores [B, T', E]. Given `lengths` [B], return the scores and their lengths."""
+        if lengths is None and not takes_lengths(self.base):
+            return self.rows().combine(self.base(features))
+        frames = torch.as_tensor([features.shape[1]] * len(features) if lengths is None else lengths)
+        scores, own_lengths = score_padded(self.base, features, frames.to(features.device))
+        scores = self.rows().combine(scores)
+        return scores if lengths is None or own_lengths is None else (scores, own_lengths)
 
     @torch.no_grad()
     def export(self, features: Tensor, offsets: Tensor) -> Scores:

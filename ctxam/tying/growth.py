@@ -12,11 +12,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ctxam.hmm.tree import LEAF, Questions, descend
 from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.threads import parallel_map
 from ctxam.tying.moments import Gaussians, Moments
-from ctxam.tying.questions import Questions
-from ctxam.tying.tree import LEAF, descend
 
 CHUNK = 1 << 19  # numbers in the statistics of one group of nodes under all questions
 ESTIMATE, HELD_OUT = 0, 1

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ctxam.hmm.contexts import centres
 from ctxam.hmm.phones import FIRST_SPEECH
+from ctxam.hmm.tree import LEAF, TreeTying
 from ctxam.hmm.tying import NO_STATE, ListTying, TableTying, Tying, number_states
 from ctxam.kernels.ragged import max_by, sum_by
 from ctxam.tying.classes import PhoneClass
-from ctxam.tying.tree import LEAF, TreeTying
 
 NEVER = 1 << 62
 

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 from ctxam.hmm.contexts import Window
 from ctxam.hmm.phones import FIRST_SPEECH, Phones, Position
+from ctxam.hmm.tree import LEAF, TreeTying
 from ctxam.runtime.errors import require
 from ctxam.tying.reports import walk
 from ctxam.tying.statistics import ContextStatistics
-from ctxam.tying.tree import LEAF, TreeTying
 
 FIRST_STATE = 2  # HTK counts from 1, and its first state emits nothing
 

@@ -1,13 +1,12 @@
 """Questions about a context state, whose attributes are its context's columns and then its place in the phone."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from ctxam.hmm.contexts import Window
 from ctxam.hmm.phones import BOUNDARY, Phones, Position
+from ctxam.hmm.tree import Questions
 from ctxam.tying.classes import PhoneClass
 
 SIDES = {-2: "second left", -1: "left", 0: "centre", 1: "right", 2: "second right"}
@@ -17,22 +16,6 @@ POSITIONS = {
     "inside word": (Position.INSIDE,),
     "whole word": (Position.ALONE,),
 }
-
-
-class Questions(NamedTuple):
-    """Question q asks whether attribute `columns[q]` has a value that `members[q]` marks."""
-
-    names: list[str]
-    columns: Tensor  # [Q], rising
-    members: Tensor  # [Q, V]
-
-    def answer(self, questions: Tensor, attributes: Tensor) -> Tensor:
-        """One question [N] for each row of `attributes` [N, A] -> [N]."""
-        return self.members[questions, attributes.gather(1, self.columns[questions, None])[:, 0]]
-
-
-def attributes_of(contexts: Tensor, states: Tensor) -> Tensor:
-    return torch.cat([contexts, states[:, None]], dim=1)
 
 
 def make_questions(

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 
 from ctxam.hmm.phones import FIRST_SPEECH, Position
+from ctxam.hmm.tree import LEAF, TreeTying
 from ctxam.hmm.tying import NO_STATE, Tying
 from ctxam.runtime.errors import require
-from ctxam.tying.tree import LEAF, TreeTying
 
 MAX_TABLE_ROWS = 20_000_000
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ctxam.hmm.contexts import centres
 from ctxam.hmm.phones import FIRST_SPEECH, Phones
+from ctxam.hmm.tree import LEAF, TreeTying, attributes_of
 from ctxam.hmm.tying import NO_STATE, number_states
 from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require
@@ -19,9 +20,8 @@ from ctxam.tying.classes import phone_classes
 from ctxam.tying.clusters import Families
 from ctxam.tying.growth import ESTIMATE, Forest, Splitter
 from ctxam.tying.method import Tied, TyingMethod, say_if_fewer
-from ctxam.tying.questions import attributes_of, make_questions
+from ctxam.tying.questions import make_questions
 from ctxam.tying.statistics import ContextStatistics, usual_size
-from ctxam.tying.tree import LEAF, TreeTying
 from ctxam.tying.words import identical_words, isolated, possible
 
 NAMED_QUESTIONS = ("default", "arpabet", "ipa", "automatic")

@@ -17,7 +17,7 @@ from ctxam.experiment.objects import import_class
 from ctxam.experiment.recipes import recipe
 from ctxam.runtime.files import CONFIGS
 
-PACKAGES = "ctxam", "ctxam.features", "ctxam.tying", "ctxam.training", "ctxam.training.stages"
+PACKAGES = "ctxam", "ctxam.functional", "ctxam.features", "ctxam.tying", "ctxam.training", "ctxam.training.stages"
 GROUPS = {"stage": "stages.NAME.", "features": "features.", "corpus": "corpus."}
 GROUPS |= {part: f"stages.NAME.{part}." for part in ("tying", "network", "criterion", "optimiser", "scheduler")}
 

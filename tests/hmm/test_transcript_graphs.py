@@ -107,7 +107,7 @@ def test_from_an_alignment_to_a_tree_to_words(tmp_path):
     results = ctxam.Decoder(tied, tmp_path / "lm.arpa", lattice_beam=99, beam=200)(scores, [4, 3], nbest=2)
     assert [result.words for result in results] == [["am"], ["as"]]
     assert len(results[0].nbest) == 2
-    with pytest.raises(ctxam.CtxamError, match=r"\[T, 6\]"):
+    with pytest.raises(ctxam.CtxamError, match=r"\[B, T, 6\]"):
         ctxam.Decoder(tied, tmp_path / "lm.arpa")(scores[..., 1:])
 
 

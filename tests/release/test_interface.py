@@ -18,8 +18,8 @@ from ctxam.cli.schema import SCHEMAS
 from ctxam.training import Stage
 from ctxam.training.released import moved_keys
 
-PACKAGES = "ctxam", "ctxam.features", "ctxam.tying", "ctxam.training", "ctxam.training.stages"
-NEVER_BUILT_BY_USERS = "CtxamError", "Job", "Scorer", "TrainingData", "CrossEntropy", "FullSum"
+PACKAGES = "ctxam", "ctxam.features", "ctxam.functional", "ctxam.tying", "ctxam.training", "ctxam.training.stages"
+NEVER_BUILT_BY_USERS = "CtxamError", "Job", "Lattice", "Scorer", "TrainingData", "CrossEntropy", "FullSum"
 ONLY_KEYS_ARE_PUBLIC = "FMLLR", "MaximumPosterior", "MixingUp", "Contexts", "LatticeSearch", "WarmupDecay"
 FOREIGN_BASES = torch.nn.Module(), torch.optim.Optimizer, ValueError, tuple
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from ctxam.search.lattice import Hypothesis, Lattice, Weights
 from ctxam.search.rescoring import LanguageRescorer
+from ctxam.search.totals import lattice_totals
 from ctxam.text.kneser_ney import estimate_ngrams
 from ctxam.text.ngram_table import NGramTable
-from ctxam.training.criteria import lattice_totals
 
 WEIGHTS = Weights(2.0, 0.3)
 
@@ -19,9 +19,7 @@ def random_lattice(seed):
     random = np.random.default_rng(seed)
     targets = np.repeat(np.arange(1, 7), random.integers(1, 5, 6))
     sources, words = random.integers(np.maximum(targets - 3, 0), targets), random.integers(-1, 3, len(targets))
-    return Lattice(
-        sources, targets, words, *random.normal(size=(2, len(targets))), 10 * np.arange(7), np.zeros((0, 4), int)
-    )
+    return Lattice(sources, targets, words, *random.normal(size=(2, len(targets))), 10 * np.arange(7))
 
 
 def paths(lattice, node=None):

@@ -12,10 +12,10 @@ from ctxam.hmm.contexts import Window
 from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import RESERVED, SUFFIXES, Phones, Position
 from ctxam.hmm.topology import Topology
+from ctxam.hmm.tree import LEAF, TreeTying
 from ctxam.io.kaldi.objects import PDF_CLASS, EventMap, Gmm, KaldiModel, Split, Table
 from ctxam.kernels.ragged import offsets_of
 from ctxam.runtime.errors import require
-from ctxam.tying.tree import LEAF, TreeTying
 
 GARBAGE_NAMES = "spn_S", "SPN_S", "spn", "SPN", "<UNK>_S", "<UNK>", "<oov>_S", "<oov>"
 

@@ -14,9 +14,9 @@ from ctxam.hmm.contexts import centres
 from ctxam.hmm.phones import FIRST_SPEECH, SILENCE, SUFFIXES, Position
 from ctxam.hmm.tying import NO_STATE
 from ctxam.io.kaldi.sources import OWN_SETTINGS
-from ctxam.model.description import Describer
 from ctxam.model.migrations import FORMAT
 from ctxam.model.model import Model
+from ctxam.runtime.description import Describer
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_json, write_text
 

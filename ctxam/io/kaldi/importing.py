@@ -16,10 +16,11 @@ from ctxam.io.kaldi.conversion import hmms_of, mixtures_of, phones_of
 from ctxam.io.kaldi.objects import read_model, read_tree
 from ctxam.io.kaldi.options import CONFIGS, FeatureOptions, kaldi_options, mfa_options
 from ctxam.io.kaldi.sources import MODEL, OWN_SETTINGS, Source, opened
-from ctxam.model.description import PARTS, Builder
+from ctxam.model.description import PARTS
 from ctxam.model.migrations import migrated
 from ctxam.model.model import Adaptation
 from ctxam.model.storage import DAMAGE
+from ctxam.runtime.description import Builder
 from ctxam.runtime.errors import CtxamError, require, some_of
 from ctxam.runtime.progress import log
 from ctxam.search.lattice import Weights
@@ -46,7 +47,7 @@ def _own_settings(source: Source) -> _Settings:
     """Read those of a model that ctxam exported, whose features are not Kaldi's."""
     try:
         stored = json.loads(source.text(OWN_SETTINGS))
-        own = Builder({}, Lexicon([]), PARTS).build(migrated(stored["settings"], stored["format"]))
+        own = Builder({}, PARTS).build(migrated(stored["settings"], stored["format"]))
     except DAMAGE as error:
         raise CtxamError(
             f"{source.name}: {OWN_SETTINGS} cannot be read ({str(error).rstrip('.')}). Export the model again, or "

@@ -19,9 +19,11 @@ from ctxam.kernels.backend import (
     Scores,
     posterior_floor,
 )
+from ctxam.kernels.chains import ChainPaths, Chains
 from ctxam.kernels.cpu import denominator as lattice_free
 from ctxam.kernels.cpu import statistics as sums
 from ctxam.kernels.cpu import tiles, trellis
+from ctxam.kernels.cpu.chains import NO_BLANK, Chain, best_path
 from ctxam.kernels.cpu.lazy import Source, score_some
 from ctxam.kernels.cpu.rows import maximise_rows
 from ctxam.kernels.cpu.scaled import scratch_for, sum_paths
@@ -161,6 +163,21 @@ class NumbaBackend(Backend):
 
         totals = np.array(list(parallel_map(total, range(len(graphs)))), np.float64)
         return Derivatives._make(map(torch.from_numpy, (totals, occupancies, *ends, batch.arc_counts)))
+
+    def search_chains(self, values: Tensor, lengths: Tensor, chains: Chains) -> ChainPaths:
+        scores = values.detach().float().numpy()  # with their strides, since a copy can cost more than the search
+        tokens, sizes, frames = chains.tokens.numpy(), chains.sizes.tolist(), lengths.tolist()
+        blank = NO_BLANK if chains.blank is None else chains.blank
+        places = np.full(scores.shape[:2], -1)
+
+        def total(row: int) -> float:
+            if frames[row] < max(sizes[row], 1):
+                return -math.inf
+            chain = Chain.of(tokens[row, : sizes[row]], blank, frames[row])
+            return best_path(scores[row, : frames[row]], chain, places[row])
+
+        totals = np.array(list(parallel_map(total, range(len(scores)))), np.float64)
+        return ChainPaths(torch.from_numpy(totals), torch.from_numpy(places))
 
     def for_decoder(self, scores: Scores) -> Scores:
         return scores

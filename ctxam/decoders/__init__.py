@@ -1,0 +1,1 @@
+"""Decoders for the scores of any network, as torch modules, and the lattices that they give."""

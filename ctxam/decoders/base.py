@@ -1,0 +1,234 @@
+"""What the decoders have in common: lattices, the scores of references, and tuning."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from ctxam.decoders.lattice import Lattice, differentiable
+from ctxam.evaluation.errors import count_errors
+from ctxam.evaluation.tuning import far_apart, pick_weights
+from ctxam.hmm.functional import Lengths, lengths_of, require_columns
+from ctxam.hmm.operator import check_lengths
+from ctxam.kernels.ragged import runs
+from ctxam.runtime.errors import require, require_type, some_of
+from ctxam.runtime.ranks import Ranks
+from ctxam.runtime.restoring import Restorable
+from ctxam.search import lattice as searched
+from ctxam.search.beam_search import Decoded, Pruning
+from ctxam.search.graph import Vocabulary
+from ctxam.search.lattice import Hypothesis, LinkSegments, Weights
+from ctxam.text.words import checked_sentences
+
+Sentences = Sequence[str | Sequence[str]]
+TUNING_PASSES = 6
+TUNING_CELLS = 1 << 26  # of the scores that are padded into one batch
+PENALTY_STEPS = np.arange(-2.0, 2.01, 0.5)
+
+
+class AlignedReference(NamedTuple):
+    """The best path through one transcript, with the scores that the decoder's search would give it."""
+
+    words: list[str]
+    acoustic: float  # −inf if there is no path
+    language: float
+    emissions: np.ndarray  # [T]
+
+    def lattice(self, numbers: dict[str, int]) -> searched.Lattice:
+        """Return a chain of links, of which the last has all the scores. `numbers` gains the new words."""
+        if self.acoustic == -math.inf:
+            return searched.Lattice.of([])
+        words = [numbers.setdefault(word, len(numbers)) for word in self.words]
+        chain = searched.Lattice.of([Hypothesis(words, self.acoustic, self.language)])
+        frames = np.arange(len(self.emissions))
+        chain.frames[-1] = len(frames)
+        last = np.full(len(frames), len(words))
+        return chain._replace(segments=LinkSegments(last, self.emissions, frames, frames + 1, 0.0 * frames))
+
+
+class WordDecoder(Restorable, ABC):
+    """A beam search from a network's scores to words. Its state dict holds the weights that `tune` found."""
+
+    _extra_keys = ("tuned_weights",)
+
+    def __init__(self, weights: Weights, pruning: Pruning) -> None:
+        super().__init__()
+        self._given_weights = weights
+        self._tuned_weights: Weights | None = None
+        self._pruning = pruning
+
+    @property
+    @abstractmethod
+    def num_emissions(self) -> int:
+        """The number of columns that the scores must have."""
+
+    @abstractmethod
+    def _search(
+        self, scores: Tensor, lengths: Tensor, weights: Weights, lattices: bool, tracing: bool
+    ) -> tuple[list[Decoded], Vocabulary]:
+        """Decode `scores` [B, T, E]. Without `lattices`, only the best path is needed; with `tracing`, its segments."""
+
+    @abstractmethod
+    def _align(self, scores: Tensor, lengths: Tensor, sentences: list[list[str]]) -> list[AlignedReference]:
+        """Align each of `sentences` with its row of `scores` [B, T, E]."""
+
+    @abstractmethod
+    def _units(self) -> Tensor:
+        """Return the phone or the token that each column belongs to, shape [E]."""
+
+    def _noises(self) -> set[str]:
+        """Return the words that stand for garbage, which are not scored."""
+        return set()
+
+    @property
+    def _weights(self) -> Weights:
+        return self._tuned_weights or self._given_weights
+
+    @property
+    def lm_weight(self) -> float:
+        """The language-model weight in use."""
+        return self._weights.lm_weight
+
+    @property
+    def word_penalty(self) -> float:
+        """The word penalty in use."""
+        return self._weights.word_penalty
+
+    def extra_repr(self) -> str:
+        return f"lm_weight={self.lm_weight}, word_penalty={self.word_penalty}"
+
+    def _extra_state(self) -> dict[str, Tensor]:
+        # Zeros leave a decoder that loads them with the weights that it was built with.
+        values = [self.lm_weight, self.word_penalty] if self._tuned_weights else [0.0, 0.0]
+        return {"tuned_weights": torch.tensor(values, dtype=torch.float64, device="cpu")}
+
+    def _restore(self, state: Mapping[str, Tensor]) -> None:
+        lm_weight, word_penalty = state["tuned_weights"].tolist()
+        self._tuned_weights = Weights(lm_weight, word_penalty) if lm_weight else None
+
+    def _prepared(self, scores: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
+        """Return the checked scores in float32 with zeros for their padding, and the lengths."""
+        lengths = lengths_of(scores, lengths)
+        check_lengths(scores, lengths)
+        require_columns(scores, self.num_emissions)
+        is_padding = torch.arange(scores.shape[1], device=scores.device) >= lengths[:, None]
+        scores = scores.float().masked_fill(is_padding[..., None], 0)
+        require(not scores.numel() or scores.detach().max() < math.inf, "scores has NaN or +inf within the lengths.")
+        return scores, lengths.long()
+
+    def lattices(self, scores: Tensor, lengths: Lengths = None) -> list[Lattice]:
+        """Decode a batch into word lattices, whose acoustic scores are differentiable.
+
+        Args:
+            scores: The network's scores, shape [B, T, E].
+            lengths: Number of valid frames in each utterance, shape [B]. By default, all T.
+
+        Returns:
+            One `Lattice` per utterance, with the paths that are within `lattice_beam` of the best.
+        """
+        scores, lengths = self._prepared(scores, lengths)
+        decodings, vocabulary = self._search(scores.detach(), lengths, self._weights, lattices=True, tracing=True)
+        return differentiable([decoded.lattice for decoded in decodings], scores, vocabulary.words, self._weights)
+
+    def reference_lattices(self, scores: Tensor, lengths: Lengths, transcripts: Sentences) -> list[Lattice]:
+        """Align each transcript, and score its best path as the decoder would, with the language model.
+
+        A word that the language model lacks counts as its `<unk>`, or else as its rarest word, with a warning.
+
+        Args:
+            scores: The network's scores, shape [B, T, E].
+            lengths: Number of valid frames in each utterance, shape [B]. None means all T.
+            transcripts: B strings, or B lists of words.
+
+        Returns:
+            One `Lattice` per utterance, with one path. Its `total()` can be compared with the scores of `lattices`, and
+            `language.sum()` is its language score. If the transcript has too few frames, the lattice has no links.
+        """
+        scores, lengths = self._prepared(scores, lengths)
+        sentences = checked_sentences(transcripts, "transcripts")
+        require(len(sentences) == len(scores), f"There are {len(sentences)} transcripts for {len(scores)} utterances.")
+        numbers: dict[str, int] = {}
+        with torch.no_grad():
+            references = self._align(scores.detach(), lengths, sentences) if sentences else []
+        lattices = [reference.lattice(numbers) for reference in references]
+        return differentiable(lattices, scores, list(numbers), self._weights)
+
+    def _tuning_batches(self, scores: Tensor | Sequence[Tensor], lengths: Lengths) -> list[slice]:
+        if isinstance(scores, Tensor):
+            return [slice(None)]
+        require_type("scores", scores, Sequence, "a tensor [B, T, E], or a list of tensors [T, E]")
+        require(lengths is None, "A list of scores has no padding. Remove lengths.")
+        for own in scores:
+            is_matrix = isinstance(own, Tensor) and own.dim() == 2 and own.shape[1] == self.num_emissions
+            require(is_matrix, f"Each of scores must be a tensor [T, {self.num_emissions}].")
+        longest = max((own.numel() for own in scores), default=0)
+        return [slice(run.start, run.stop) for run in runs([longest] * len(scores), TUNING_CELLS)]
+
+    @torch.no_grad()
+    def tune(
+        self, scores: Tensor | Sequence[Tensor], lengths: Lengths = None, transcripts: Sentences | None = None
+    ) -> float:
+        """Set `lm_weight` and `word_penalty` to the values that give the fewest errors on a development set.
+
+        The set is decoded into lattices, on which a grid of values is tried. It is decoded again while the best values
+        are far from those that it was decoded with.
+
+        Args:
+            scores: The network's scores for the whole set, shape [B, T, E], or a list of B tensors [T, E].
+            lengths: For padded scores, the number of valid frames in each utterance, shape [B].
+            transcripts: B strings, or B lists of words.
+
+        Returns:
+            The word error rate on the lattices with the new weights, in percent.
+        """
+        require(transcripts is not None, "Tuning needs the transcripts of the development set.")
+        sentences = checked_sentences(transcripts or [], "transcripts")
+        batches = self._tuning_batches(scores, lengths)
+        require(len(sentences) == len(scores), f"There are {len(sentences)} transcripts for {len(scores)} utterances.")
+        require(any(sentences), "The transcripts have no words.")
+        references = {str(number): words for number, words in enumerate(sentences)}
+        picked = self._weights
+        for _ in range(TUNING_PASSES):
+            used, lattices = picked, []
+            numbers: dict[str, int] = {}
+            for batch in batches:
+                lattices += self._tuning_lattices(scores[batch], lengths, used, numbers)
+            vocabulary = Vocabulary(list(numbers), self._noises())
+            penalties = used.word_penalty + PENALTY_STEPS
+            picked = pick_weights(
+                vocabulary, dict(zip(references, lattices, strict=True)), references, used, Ranks(), penalties, 3
+            )
+            if not far_apart(picked, used) and abs(picked.word_penalty - used.word_penalty) < PENALTY_STEPS[-1]:
+                break
+        else:
+            warnings.warn(f"The best weights, {picked}, are at the edge of those tried. Tune again.", stacklevel=3)
+        self._tuned_weights = picked
+        heard = (vocabulary.lookup(lattice.best(picked)[0]) for lattice in lattices)
+        first, *others = map(count_errors, sentences, heard)
+        return sum(others, first).rate
+
+    def _tuning_lattices(
+        self, scores: Tensor | Sequence[Tensor], lengths: Lengths, weights: Weights, numbers: dict[str, int]
+    ) -> list[searched.Lattice]:
+        """Return the lattices of one batch, with their words as `numbers`, which gains the new ones."""
+        if not isinstance(scores, Tensor):
+            scores, lengths = pad_sequence(list(scores), batch_first=True), [len(own) for own in scores]
+        decodings, vocabulary = self._search(*self._prepared(scores, lengths), weights, lattices=True, tracing=False)
+        renumbered = np.array([*(numbers.setdefault(word, len(numbers)) for word in vocabulary.words), -1])
+        return [decoded.lattice._replace(words=renumbered[decoded.lattice.words]) for decoded in decodings]
+
+
+def warn_of_unknown_words(words: Sequence[str]) -> None:
+    """Report the `words` of references that the language model lacks."""
+    if words:
+        warnings.warn(
+            f"The language model lacks {some_of(sorted(set(words)))}, which the transcripts have. Each counts as "
+            "<unk>, or as the rarest word. For training, use a language model of the training transcripts.",
+            stacklevel=4,
+        )

@@ -1,0 +1,203 @@
+"""Decoding a network's scores, with no ctxam model at hand."""
+
+import copy
+import math
+import os
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ctxam.decoders.base import AlignedReference, WordDecoder, warn_of_unknown_words
+from ctxam.hmm.contexts import centres
+from ctxam.hmm.functional import Lengths, search
+from ctxam.hmm.hmms import HMMs, StateGraphs
+from ctxam.hmm.transcript_graphs import TranscriptGraphs
+from ctxam.hmm.transcripts import tokenised
+from ctxam.hmm.tying import every_context
+from ctxam.hmm.words import phone_segments, word_alignment
+from ctxam.kernels.backend import Posteriors, Scores
+from ctxam.kernels.ragged import rows_of, sum_by
+from ctxam.kernels.select import select_backend
+from ctxam.runtime.caches import user_cache
+from ctxam.runtime.errors import require_type
+from ctxam.runtime.settings import overridden
+from ctxam.search.beam_search import BeamSearch, Decoded, Pruning
+from ctxam.search.graph import Vocabulary
+from ctxam.search.language import Language
+from ctxam.search.lattice import NETWORK_WEIGHTS, Weights
+from ctxam.search.results import Transcription, check_nbest
+from ctxam.search.searchers import Searcher
+from ctxam.search.word_model import WordModel
+from ctxam.text.lexicon import is_audible
+
+
+class _Search:
+    """All that a `Decoder` builds from its graphs and its language model."""
+
+    def __init__(self, graphs: TranscriptGraphs, lm: Path) -> None:
+        self.lm = lm
+        self.tying, self.lexicon = graphs.tying, graphs.lexicon
+        self.hmms = hmms = copy.deepcopy(graphs.hmms).cpu().float().requires_grad_(False)
+        graph, self.rescorer = Language.of(self.lexicon, lm, hmms.phones, hmms.graph_context, user_cache())
+        self.searcher = Searcher(BeamSearch(graph, hmms))
+        self.vocabulary = Vocabulary.of(graph, self.lexicon)
+
+    @cached_property
+    def word_model(self) -> WordModel:
+        return WordModel(self.lm)
+
+    @cached_property
+    def phones(self) -> Tensor:
+        """A centre phone of each emission, shape [E]."""
+        contexts = torch.cat([*every_context(self.hmms.tying)])
+        phones = contexts.new_zeros(self.hmms.tying.num_emissions + 1)  # the last takes NO_STATE
+        return phones.index_put_((self.hmms.tying(contexts),), centres(contexts)[:, None])[:-1]
+
+
+def _transition_scores(hmms: HMMs, contexts: Tensor, states: StateGraphs) -> tuple[Tensor, Tensor]:
+    """Return the transition's part of each arc's weight [A], and each state's weight of leaving its phone [S]."""
+    table = hmms.log_transitions[hmms.transition_rows(contexts).flatten()]
+    width = max(hmms.phones.states)
+    remaining = (
+        contexts.new_tensor(hmms.phones.states)[centres(contexts)][states.origins // width] - states.origins % width
+    )
+    is_exit = remaining[:, None] == contexts.new_tensor(hmms.phones.jumps)
+    exits = table[states.origins].masked_fill(~is_exit, -math.inf).amax(1).nan_to_num(neginf=0.0)
+    return table.flatten()[states.transitions], exits
+
+
+class Decoder(WordDecoder):
+    """A beam search from scores to words. A path scores `acoustic / lm_weight + language − word_penalty · words`.
+
+    It keeps the transitions that `graphs` has when it is made, and searches on the device of the scores. If a state
+    dict gives `graphs` another tying or lexicon, the decoder is built again.
+
+    Args:
+        graphs: those that the network was trained with, which have the lexicon and the states.
+        lm: an ARPA file, plain or gzipped.
+        lm_weight: unset, 1, which suits frames of 30 ms. Shorter frames need more, and `tune` finds the best.
+        word_penalty: unset, 0.
+        beam: in the language model's natural logarithms; unset, 14.
+        max_active: the most states in the beam; unset, 5,000.
+        lattice_beam: how far behind the best a hypothesis of a lattice or an N-best list may be; unset, 6.
+
+    Examples:
+        >>> graphs = ctxam.TranscriptGraphs("lexicon.txt", states=1)
+        >>> said = [graphs.emissions.index((phone, 0)) for phone in ["M", "UW", "UW", "N"]]
+        >>> scores = 50 * torch.eye(graphs.num_emissions)[said][None]
+        >>> ctxam.Decoder(graphs, "lm.arpa")(scores)[0].words
+        ['moon']
+    """
+
+    def __init__(
+        self,
+        graphs: TranscriptGraphs,
+        lm: str | Path,
+        *,
+        lm_weight: float | None = None,
+        word_penalty: float | None = None,
+        beam: float | None = None,
+        max_active: int | None = None,
+        lattice_beam: float | None = None,
+    ) -> None:
+        require_type("graphs", graphs, TranscriptGraphs, "a ctxam.TranscriptGraphs")
+        require_type("lm", lm, str | os.PathLike, "the path of an ARPA file")
+        super().__init__(
+            overridden(NETWORK_WEIGHTS, lm_weight=lm_weight, word_penalty=word_penalty),
+            overridden(Pruning(), beam=beam, max_active=max_active, lattice_beam=lattice_beam),
+        )
+        self._graphs = (graphs,)  # in a tuple, since as a submodule they would add keys to users' state dicts
+        self._built = _Search(graphs, Path(lm).absolute())
+
+    @property
+    def _current(self) -> _Search:
+        (graphs,) = self._graphs
+        if graphs.tying is not self._built.tying or graphs.lexicon is not self._built.lexicon:
+            self._built = _Search(graphs, self._built.lm)
+        return self._built
+
+    @property
+    def num_emissions(self) -> int:
+        """The number of columns that the scores must have."""
+        return self._graphs[0].num_emissions
+
+    def _units(self) -> Tensor:
+        return self._current.phones
+
+    def _noises(self) -> set[str]:
+        return self._current.vocabulary.noises
+
+    def _search(
+        self, scores: Tensor, lengths: Tensor, weights: Weights, lattices: bool, tracing: bool
+    ) -> tuple[list[Decoded], Vocabulary]:
+        built = self._current
+        pruning = self._pruning.needing(lattices, rescored=built.rescorer is not None)
+        spans = [(row * scores.shape[1], row * scores.shape[1] + length) for row, length in enumerate(lengths.tolist())]
+        batches = [(Scores(scores.flatten(0, 1)), spans)]
+        backend = select_backend("auto", scores.device)
+        with torch.autocast(scores.device.type, enabled=False):
+            decodings = built.searcher(batches, backend, scores.device, weights, pruning, tracing)
+            if built.rescorer:
+                decodings = map(partial(built.rescorer.rescore, weights=weights), decodings)
+            return list(decodings), built.vocabulary
+
+    def _align(self, scores: Tensor, lengths: Tensor, sentences: list[list[str]]) -> list[AlignedReference]:
+        built = self._current
+        hmms, lexicon = built.hmms, built.lexicon
+        tokens = tokenised([" ".join(words) for words in sentences], None, lexicon, self._graphs[0].unknown)
+        units = hmms.phone_graphs(tokens, lexicon)
+        states = hmms.replace(graph_scale=self.lm_weight).expand(
+            units
+        )  # as the search weighs pronunciations and pauses
+        transitions, exits = _transition_scores(hmms, units.contexts, states)
+        graphs = replace(states.graphs, log_final=states.graphs.log_final + exits)
+        best = search(scores, graphs.to(scores.device), lengths, best=True)
+        totals, arcs, initial, final, visited = (
+            part.cpu() for part in (best.totals, best.arcs, best.initial, best.final, best.states)
+        )
+        owners = rows_of(graphs.state_offsets)
+        lexical = [
+            (arcs, graphs.log_weights - transitions, owners[graphs.sources]),
+            (initial, graphs.log_initial, owners),
+            (final, states.graphs.log_final, owners),
+        ]
+        scaled = sum(
+            (
+                sum_by(torch.where(counts > 0, counts * weights, 0).double(), rows, len(scores))
+                for counts, weights, rows in lexical
+            ),
+            totals.new_zeros(len(scores), dtype=torch.float64),
+        )
+        frames = (visited >= 0).flatten().nonzero()[:, 0]
+        taken = visited.flatten()[frames]
+        path = Posteriors(totals, frames, taken, torch.ones_like(taken), totals[:0])
+        offsets = torch.arange(len(visited) + 1, device="cpu") * visited.shape[1]
+        references = []
+        for row, segments in enumerate(phone_segments(path, offsets, units, states)):
+            aligned = word_alignment(segments, tokens[row], lexicon, hmms.phones)
+            words = [word for token in aligned for word in token.spoken if is_audible(word, lexicon)]
+            words = [word if built.word_model.knows(word) else lexicon.headword(word) or word for word in words]
+            language = built.word_model.sentence_score(words) + float(scaled[row]) / self.lm_weight
+            emissions = graphs.emissions[visited[row][visited[row] >= 0]].numpy()
+            references.append(AlignedReference(words, float(totals[row] - scaled[row]), language, emissions))
+        warn_of_unknown_words([word for one in references for word in one.words if not built.word_model.knows(word)])
+        return references
+
+    def forward(self, scores: Tensor, lengths: Lengths = None, nbest: int = 0) -> list[Transcription]:
+        """Decode a batch. For the words' frames, give the results' words to `TranscriptGraphs.align`.
+
+        Args:
+            scores: The network's scores, shape [B, T, E].
+            lengths: Number of valid frames in each utterance, shape [B]. By default, all T.
+            nbest: The most sentences to list in each result's `nbest`.
+
+        Returns:
+            One result per utterance, with its `words` and `text`.
+        """
+        check_nbest(nbest)
+        with torch.no_grad():
+            decodings, vocabulary = self._search(*self._prepared(scores, lengths), self._weights, nbest > 0, False)
+        return [Transcription.of(decoded, vocabulary, self._weights, nbest) for decoded in decodings]

@@ -1,0 +1,130 @@
+"""Word lattices whose scores carry gradients."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.kernels.ragged import sum_by, take_rows
+from ctxam.search import lattice as searched
+from ctxam.search.paths import best_paths, link_posteriors
+from ctxam.search.results import check_nbest
+from ctxam.search.totals import lattice_totals
+
+
+class LinkFrames(NamedTuple):
+    """Each frame of each link of a lattice, with the emission that the link has there."""
+
+    links: Tensor
+    frames: Tensor
+    emissions: Tensor
+
+    @classmethod
+    def of(cls, segments: searched.LinkSegments) -> "LinkFrames":
+        links, emissions, starts, ends = (torch.from_numpy(column.astype(np.int64)) for column in segments[:4])
+        frames, owners = take_rows(torch.stack([starts, ends], 1).flatten(), 2 * torch.arange(len(links), device="cpu"))
+        return cls(links[owners], frames, emissions[owners])
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """The likely sentences of one utterance, as an acyclic graph of A links from node 0 to the last node.
+
+    A decoder's `lattices` and `reference_lattices` make it. The links are sorted by their targets. All tensors are on
+    the CPU, and gradients flow from `acoustic` to the network's scores on any device. Only the scores of whole paths
+    have a meaning, since a search may move weight from one link to the next. A lattice may have no links.
+
+    Attributes:
+        sources: The node that each link leaves, shape [A].
+        targets: The node that each link enters, shape [A].
+        words: The place in `vocabulary` of the word that each link ends, or −1, shape [A].
+        acoustic: The network's scores and the HMMs' transitions, shape [A], float64.
+        language: The language model, pronunciations and pauses, shape [A], float64.
+        frames: The frame at which each node lies.
+        vocabulary: The words.
+        lm_weight: The decoder's, by which `scores` divides the acoustic scores.
+        word_penalty: The decoder's.
+
+    Examples:
+        >>> graphs = ctxam.TranscriptGraphs("lexicon.txt", states=1)
+        >>> said = [graphs.emissions.index((phone, 0)) for phone in ["M", "UW", "UW", "N"]]
+        >>> scores = (9 * torch.eye(graphs.num_emissions)[said][None]).requires_grad_()
+        >>> (lattice,) = ctxam.Decoder(graphs, "lm.arpa").lattices(scores)
+        >>> lattice.nbest(1)[0]
+        [['moon']]
+        >>> torch.autograd.grad(lattice.total(), scores)[0].sum(2)  # the posteriors of each frame
+        tensor([[1., 1., 1., 1.]])
+    """
+
+    sources: Tensor
+    targets: Tensor
+    words: Tensor
+    acoustic: Tensor
+    language: Tensor
+    frames: Tensor
+    vocabulary: Sequence[str]
+    lm_weight: float
+    word_penalty: float
+    _link_frames: LinkFrames | None = field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        return f"Lattice(nodes={len(self.frames)}, links={len(self.words)})"
+
+    def scores(self) -> Tensor:
+        """Return `acoustic / lm_weight + language − word_penalty` for each link, shape [A]. Only words pay it."""
+        return self.acoustic / self.lm_weight + self.language - self.word_penalty * (self.words >= 0).double()
+
+    def total(self) -> Tensor:
+        """Return the log of the summed weight of all paths, a differentiable scalar. With no path it is −inf."""
+        return lattice_totals(
+            self.scores(), self.sources.numpy(), self.targets.numpy(), np.array([0, len(self.words)])
+        )[0]
+
+    def posteriors(self) -> Tensor:
+        """Return the share of the summed weight of all paths that passes through each link, shape [A]."""
+        scores = self.scores().detach()
+        if len(scores) == 0:
+            return scores
+        return torch.from_numpy(link_posteriors(self.sources.numpy(), self.targets.numpy(), scores.numpy())[1])
+
+    def nbest(self, count: int) -> tuple[list[list[str]], Tensor]:
+        """Return up to `count` distinct sentences, the best first, and their best paths' differentiable scores."""
+        check_nbest(count)
+        words, scores = self.words.numpy(), self.scores()
+        paths = best_paths(self.sources.numpy(), self.targets.numpy(), words, scores.detach().numpy(), count or 1)[
+            :count
+        ]
+        sentences = [[self.vocabulary[word] for word in words[path] if word >= 0] for path in paths]
+        return sentences, path_sums(scores, paths)
+
+
+def path_sums(scores: Tensor, paths: Sequence[np.ndarray]) -> Tensor:
+    """Return the sum of the links' `scores` [A] along each of N `paths`, shape [N]."""
+    links = torch.from_numpy(np.concatenate([np.zeros(0, np.int64), *paths]))
+    owners = np.repeat(np.arange(len(paths)), [len(path) for path in paths])
+    return sum_by(scores[links], torch.from_numpy(owners), len(paths))
+
+
+def differentiable(
+    lattices: Sequence[searched.Lattice], scores: Tensor, vocabulary: Sequence[str], weights: searched.Weights
+) -> list[Lattice]:
+    """Attach the traced `lattices` of a batch to the `scores` [B, T, E] that they were searched on."""
+    cells = [LinkFrames.of(lattice.segments) for lattice in lattices]
+    if not cells:
+        return []
+    _, frames, emissions = scores.shape
+    places = torch.cat([(row * frames + own.frames) * emissions + own.emissions for row, own in enumerate(cells)])
+    values = scores.flatten().index_select(0, places.to(scores.device)).cpu().double()
+    # The search has the exact sums already, with their transitions, so the scores add only their gradient.
+    changes = (values - values.detach()).split([len(own.links) for own in cells])
+    made = []
+    for lattice, own, change in zip(lattices, cells, changes, strict=True):
+        sources, targets, words = (torch.from_numpy(column.astype(np.int64)) for column in lattice[:3])
+        acoustic, language, times = map(torch.from_numpy, lattice[3:6])
+        acoustic = acoustic.double().index_add(0, own.links, change)
+        numbers = weights.lm_weight, weights.word_penalty
+        made.append(Lattice(sources, targets, words, acoustic, language, times, vocabulary, *numbers, _link_frames=own))
+    return made

@@ -1,0 +1,246 @@
+"""CTC and monotonic alignment as plain functions on tensors, for any batch and on any device.
+
+They follow the signatures of the functions that they replace, and run on ctxam's CPU and Triton kernels.
+"""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ctxam.hmm.chains import Counts, best_paths, counts_of, require_frames, token_chains
+from ctxam.hmm.functional import check_reduction, search, without_nans
+from ctxam.kernels.chains import Chains
+from ctxam.runtime.errors import require, require_type
+
+__all__ = ["ctc_loss", "forced_align", "forward_sum_loss", "maximum_path"]
+
+Reduction = Literal["mean", "sum", "none"]
+WILDCARD_PAUSE_COST = 0.01  # gives the pauses around a wildcard to the blank
+
+
+def _check_scores(name: str, scores: Tensor, layout: str) -> None:
+    require_type(name, scores, Tensor, f"a tensor {layout}")
+    require(scores.dim() == 3, f"{name} must be {layout}, not {list(scores.shape)}.")
+    require(scores.is_floating_point(), f"{name} must be floating point, not {scores.dtype}.")
+
+
+def forced_align(
+    log_probs: Tensor,
+    targets: Tensor,
+    input_lengths: Counts | None = None,
+    target_lengths: Counts | None = None,
+    blank: int = 0,
+    *,
+    wildcard: int | None = None,
+    wildcard_penalty: float = 1.0,
+    backend: str = "auto",
+) -> tuple[Tensor, Tensor]:
+    """Find the best CTC path of each transcript, as `torchaudio.functional.forced_align` does for a batch of one.
+
+    The search is exact, and is done in float32. On the CPU it keeps no table of frames by tokens, so an hour of speech
+    fits in about 100 MB. An utterance whose table does not fit on a GPU is aligned on the CPU, with a warning.
+
+    Args:
+        log_probs: Log-probability of each of V tokens at each frame, shape [B, T, V].
+        targets: Token ids with no blanks, shape [B, L]. Padding may hold anything.
+        input_lengths: Number of valid frames in each utterance, shape [B]. By default, all T.
+        target_lengths: Number of valid tokens in each row of `targets`, shape [B]. By default, all L.
+        blank: Id of the blank.
+        wildcard: An id in `targets` that stands for speech that was not transcribed, such as V or −1. The wildcard
+            takes one frame or more.
+        wildcard_penalty: What the wildcard pays for a frame of speech, compared with that frame's best token. A low
+            value lets the wildcard take frames from the tokens beside it, and a high one makes those tokens spread out.
+        backend: `auto`, `torch`, `numba` or `triton`.
+
+    Returns:
+        The label of each frame, shape [B, T] and of the type of `targets`, and its log-probability, shape [B, T].
+        Frames past an utterance's end have the blank and 0. `torchaudio.functional.merge_tokens` takes a row of both.
+
+    Raises:
+        CtxamError: If the shapes or ids do not agree, a score is NaN, or an utterance has no path.
+
+    Examples:
+        >>> log_probs = (9 * torch.eye(3)[[0, 2, 2, 0, 1]]).log_softmax(1)[None]
+        >>> ctxam.functional.forced_align(log_probs, torch.tensor([[2, 1]]))[0]
+        tensor([[0, 2, 2, 0, 1]])
+    """
+    _check_scores("log_probs", log_probs, "[B, T, V]")
+    require_type("targets", targets, Tensor, "a tensor [B, L] of token ids")
+    require(targets.dim() == 2, f"targets must be [B, L], not {list(targets.shape)}.")
+    require(
+        0 <= wildcard_penalty < math.inf, f"wildcard_penalty must be finite and at least 0, not {wildcard_penalty}."
+    )
+    batch, frames, vocabulary = log_probs.shape
+    lengths = counts_of("input_lengths", input_lengths, batch, frames, log_probs.device)
+    chains = token_chains(targets, target_lengths, batch, vocabulary, blank, log_probs.device, wildcard)
+    require_frames(chains, lengths)
+    if wildcard is not None:
+        anything = (log_probs.amax(2) - wildcard_penalty).maximum(log_probs[..., blank] - WILDCARD_PAUSE_COST)
+        log_probs = torch.cat([log_probs, anything[..., None]], dim=2)
+    places = best_paths("log_probs", log_probs, lengths, chains, backend)
+    columns = chains.columns(places)
+    is_padding = torch.arange(frames, device=lengths.device) >= lengths[:, None]
+    scores = log_probs.gather(2, columns[..., None])[..., 0].masked_fill(is_padding, 0)
+    labels = columns if wildcard is None else columns.masked_fill(columns == vocabulary, wildcard)
+    return labels.to(targets.dtype), scores
+
+
+def _log_totals(scores: Tensor, lengths: Tensor, chains: Chains, backend: str, warn: bool) -> Tensor:
+    """Sum over the paths of `chains`. A NaN among an utterance's scores makes its total NaN, as it does in torch."""
+    scores, nans = without_nans(scores, lengths)
+    totals = search(scores, chains.graphs(), lengths, best=False, backend=backend, warn=warn).totals
+    return totals.masked_fill((lengths == 0) & (chains.sizes == 0), 0) + nans
+
+
+def _per_token(losses: Tensor, sizes: Tensor, reduction: Reduction) -> Tensor:
+    if reduction == "none":
+        return losses
+    return losses.sum() if reduction == "sum" else (losses / sizes.clamp(min=1)).mean()
+
+
+def ctc_loss(
+    log_probs: Tensor,
+    targets: Tensor,
+    input_lengths: Counts,
+    target_lengths: Counts,
+    blank: int = 0,
+    reduction: Reduction = "mean",
+    zero_infinity: bool = False,
+    *,
+    backend: str = "auto",
+) -> Tensor:
+    """Compute the CTC loss, with the arguments and the results of `torch.nn.functional.ctc_loss`.
+
+    The gradient is the true one, the negative posteriors, so `log_probs` need not be normalised. Torch's gradient is
+    right only behind a log-softmax, where the two agree. An utterance with no path has a gradient of zero, and not NaN.
+
+    Args:
+        log_probs: Log-probability of each of V tokens at each frame, shape [T, B, V], or [T, V] for one utterance.
+        targets: Token ids with no blanks, shape [B, L] with any padding, or all the utterances' ids in one row.
+        input_lengths: Number of valid frames in each utterance, shape [B].
+        target_lengths: Number of tokens in each transcript, shape [B].
+        blank: Id of the blank.
+        reduction: `mean` divides each loss by its number of tokens and averages those. The others are `sum` and `none`.
+        zero_infinity: Whether an utterance with too few frames counts as zero, in place of infinity.
+        backend: `auto`, `torch`, `numba` or `triton`.
+
+    Returns:
+        A scalar, or shape [B] with `reduction="none"`. Half-precision input gives float32.
+
+    Examples:
+        >>> ctxam.functional.ctc_loss(torch.zeros(2, 1, 2), torch.tensor([[1]]), [2], [1]).neg().exp().round()  # paths
+        tensor(3.)
+    """
+    check_reduction(reduction)
+    require_type("targets", targets, Tensor, "a tensor of token ids")
+    if isinstance(log_probs, Tensor) and log_probs.dim() == 2:
+        arguments = log_probs[:, None], targets.reshape(1, -1), input_lengths, target_lengths
+        return ctc_loss(*arguments, blank, reduction, zero_infinity, backend=backend).reshape(())
+    _check_scores("log_probs", log_probs, "[T, B, V]")
+    frames, batch, vocabulary = log_probs.shape
+    lengths = counts_of("input_lengths", input_lengths, batch, frames, log_probs.device)
+    chains = token_chains(targets, target_lengths, batch, vocabulary, blank, log_probs.device)
+    scores = log_probs.transpose(0, 1)
+    if vocabulary > chains.tokens.shape[1] + 1:  # the search then works on each utterance's own few columns
+        columns = pad(chains.tokens, (1, 0), value=blank)
+        ordered, order = columns.sort(dim=1, stable=True)
+        firsts = order.gather(1, torch.searchsorted(ordered, columns))  # so that equal tokens stay equal
+        scores = log_probs.gather(2, columns.expand(frames, -1, -1)).transpose(0, 1)
+        chains = Chains(firsts[:, 1:], chains.sizes, 0)
+    losses = -_log_totals(scores, lengths, chains, backend, warn=False)
+    return _per_token(losses.masked_fill(losses == math.inf, 0) if zero_infinity else losses, chains.sizes, reduction)
+
+
+def _in_order(sizes: Tensor, width: int) -> Chains:
+    """Return chains with no blank, in which token i reads column i."""
+    return Chains(torch.arange(width, device=sizes.device).expand(len(sizes), -1), sizes)
+
+
+def maximum_path(values: Tensor, mask: Tensor, *, backend: str = "auto") -> Tensor:
+    """Find the best monotonic alignment of tokens to frames, as in Glow-TTS and VITS.
+
+    Each frame belongs to one token, each token has at least one frame, and the tokens keep their order. The search is
+    done in float32.
+
+    Args:
+        values: Score of each token at each frame, shape [B, tokens, frames].
+        mask: Shape [B, tokens, frames], nonzero in the top-left rectangle of each utterance's tokens and frames.
+        backend: `auto`, `torch`, `numba` or `triton`.
+
+    Returns:
+        The path as ones and zeros, with the shape, type and device of `values`. Its sum over frames is the durations.
+
+    Raises:
+        CtxamError: If a mask is not such a rectangle, a score in it is NaN, or it has more tokens than frames.
+
+    Examples:
+        >>> values = torch.tensor([[[1.0, 1, 0], [0, 0, 1]]])
+        >>> ctxam.functional.maximum_path(values, torch.ones(1, 2, 3)).sum(2)
+        tensor([[2., 1.]])
+    """
+    _check_scores("values", values, "[B, tokens, frames]")
+    require_type("mask", mask, Tensor, "a tensor [B, tokens, frames]")
+    require(mask.shape == values.shape, f"mask must be {list(values.shape)} like values, not {list(mask.shape)}.")
+    path = torch.zeros_like(values, memory_format=torch.contiguous_format)
+    if values.numel() == 0:
+        return path
+    edges = (mask[:, :, 0] != 0).to(values.device), (mask[:, 0] != 0).to(values.device)
+    sizes, lengths = (edge.sum(1) for edge in edges)
+    is_prefix = all(bool((edge[:, 1:] <= edge[:, :-1]).all()) for edge in edges)
+    require(
+        is_prefix and int(mask.count_nonzero()) == int((sizes * lengths).sum()),
+        "mask must be nonzero in a rectangle of the first tokens and the first frames. To forbid a cell, make it −inf.",
+    )
+    chains = _in_order(sizes, values.shape[1])
+    require_frames(chains, lengths)
+    places = best_paths("values", values.mT, lengths, chains, backend)[:, None]
+    return path.scatter_(1, places.clamp(min=0), (places >= 0).to(path.dtype))
+
+
+def forward_sum_loss(
+    log_probs: Tensor,
+    token_lengths: Counts,
+    frame_lengths: Counts,
+    *,
+    blank_log_prob: float | None = None,
+    reduction: Reduction = "mean",
+    backend: str = "auto",
+) -> Tensor:
+    """Compute the negative log of the summed probability of all monotonic alignments of tokens to frames.
+
+    This is the loss with which RAD-TTS and FastPitch learn their alignments (Badlani et al., ICASSP 2022). An utterance
+    with more tokens than frames counts as zero, with a warning.
+
+    Args:
+        log_probs: Log-probability of each token at each frame, shape [B, frames, tokens]. Padding may hold anything.
+        token_lengths: Number of valid tokens in each utterance, shape [B].
+        frame_lengths: Number of valid frames in each utterance, shape [B].
+        blank_log_prob: By default, every frame belongs to a token. Implementations that are built on the CTC loss add a
+            blank of this score, usually −1, and then normalise each frame. Give the value to get their result.
+        reduction: `mean` divides each loss by its number of tokens and averages those. The others are `sum` and `none`.
+        backend: `auto`, `torch`, `numba` or `triton`.
+
+    Returns:
+        A scalar, or shape [B] with `reduction="none"`. Half-precision input gives float32.
+
+    Examples:
+        >>> ctxam.functional.forward_sum_loss(torch.zeros(1, 4, 2), [2], [4], reduction="sum").neg().exp().round()
+        tensor(3.)
+    """
+    _check_scores("log_probs", log_probs, "[B, frames, tokens]")
+    check_reduction(reduction)
+    batch, frames, width = log_probs.shape
+    lengths = counts_of("frame_lengths", frame_lengths, batch, frames, log_probs.device)
+    chains = _in_order(counts_of("token_lengths", token_lengths, batch, width, log_probs.device), width)
+    scores = log_probs.masked_fill(~chains.is_token()[:, None], -math.inf)
+    if blank_log_prob is not None:
+        require(math.isfinite(blank_log_prob), f"blank_log_prob must be finite, not {blank_log_prob}.")
+        is_padding = torch.arange(frames, device=lengths.device) >= lengths[:, None]
+        scores = pad(scores.masked_fill(is_padding[..., None], 0), (0, 1), value=blank_log_prob)
+        scores = scores.log_softmax(2, dtype=torch.promote_types(scores.dtype, torch.float32))
+        chains = chains._replace(blank=width)
+    losses = -_log_totals(scores, lengths, chains, backend, warn=True)
+    return _per_token(losses.masked_fill(losses == math.inf, 0), chains.sizes, reduction)

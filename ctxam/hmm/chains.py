@@ -1,0 +1,117 @@
+"""From a user's token ids and lengths to checked chains, and the best paths through those."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.kernels.chains import Chains
+from ctxam.kernels.reference import budget
+from ctxam.kernels.select import select_backend
+from ctxam.runtime.errors import CtxamError, require, require_type, some_of
+from ctxam.runtime.resources import summing_device
+
+Counts = Tensor | Sequence[int] | int
+
+
+def _is_whole(numbers: Tensor) -> bool:
+    return not numbers.numel() or not (numbers.is_floating_point() or numbers.dtype == torch.bool)
+
+
+def counts_of(name: str, counts: Counts | None, batch: int, most: int, device: torch.device) -> Tensor:
+    """Return the argument `name` as `batch` whole numbers from 0 to `most`, on `device`. None means `most` for all."""
+    if counts is None:
+        return torch.full((batch,), most, device=device)
+    try:
+        numbers = torch.atleast_1d(torch.as_tensor(counts))
+    except (TypeError, ValueError, RuntimeError):
+        raise CtxamError(f"{name} must be a tensor or a list of {batch} whole numbers, not {counts!r:.80}.") from None
+    require(numbers.shape == (batch,), f"{name} must be [{batch}], one for each utterance, not {list(numbers.shape)}.")
+    require(_is_whole(numbers), f"{name} must be whole numbers, not {numbers.dtype}.")
+    if batch:
+        lowest, highest = torch.stack(numbers.aminmax()).tolist()
+        require(lowest >= 0 and highest <= most, f"{name} must be from 0 to {most}, not {lowest} to {highest}.")
+    return numbers.to(device, torch.int64)
+
+
+def token_chains(
+    targets: Tensor,
+    target_lengths: Counts | None,
+    batch: int,
+    vocabulary: int,
+    blank: int,
+    device: torch.device,
+    wildcard: int | None = None,
+) -> Chains:
+    """Return the CTC chains of `targets`, which are padded rows [B, L] or one row with all the ids.
+
+    The padding of the result holds the blank, and the `wildcard` becomes the id `vocabulary`.
+    """
+    require_type("blank", blank, int | np.integer, "a whole number")
+    require(0 <= blank < vocabulary, f"blank must be from 0 to {vocabulary - 1}, not {blank}.")
+    require_type("wildcard", wildcard, int | np.integer | None, "a whole number")
+    require(wildcard != blank, f"wildcard must differ from blank, which is {blank}.")
+    require(_is_whole(targets), f"targets must be whole numbers, not {targets.dtype}.")
+    fitting = targets.dim() == 1 or (targets.dim() == 2 and len(targets) == batch)
+    require(fitting, f"targets must be [{batch}, L], a row for each utterance, not {list(targets.shape)}.")
+    sizes = counts_of("target_lengths", target_lengths, batch, targets.shape[-1], device)
+    tokens = targets.to(device, torch.int64)
+    if tokens.dim() == 1:
+        total = int(sizes.sum())
+        require(total == len(tokens), f"target_lengths add up to {total}, but targets has {len(tokens)} ids.")
+        places = torch.arange(int(sizes.max()) if batch else 0, device=device)
+        tokens = tokens[((sizes.cumsum(0) - sizes)[:, None] + places).clamp(max=total - 1)]
+    is_token = Chains(tokens, sizes).is_token()
+    is_wrong = is_token & ((tokens < 0) | (tokens >= vocabulary) | (tokens == blank))
+    if wildcard is not None:
+        is_wrong &= tokens != wildcard
+        tokens = tokens.masked_fill(tokens == wildcard, vocabulary)
+    if wrong := is_wrong.nonzero()[:1].tolist():
+        row, place = wrong[0]
+        raise CtxamError(
+            f"Transcript {row} has the id {int(tokens[row, place])} at place {place}. Ids must be from 0 to "
+            f"{vocabulary - 1}, and not the blank, which is {blank}. Padded rows need target_lengths."
+        )
+    return Chains(tokens.masked_fill(~is_token, blank), sizes, int(blank))
+
+
+def require_frames(chains: Chains, lengths: Tensor) -> None:
+    """Refuse a batch in which some chain needs more frames than its utterance has."""
+    needed = chains.fewest_frames()
+    if rows := (needed > lengths).nonzero()[:, 0].tolist():
+        named = some_of([f"{row} (needs {int(needed[row])}, has {int(lengths[row])})" for row in rows])
+        remedy = "Two equal tokens need a blank between them."
+        if chains.blank is None:
+            remedy = "Check that the tokens and the frames are not swapped."
+        raise CtxamError(f"These utterances of the batch have too few frames for their tokens: {named}. {remedy}")
+
+
+def chain_paths(scores: Tensor, lengths: Tensor, chains: Chains, backend: str) -> tuple[Tensor, Tensor]:
+    """Return the fields of `ChainPaths` for `scores` [B, T, E], with the places on the device of the scores."""
+    device = summing_device(scores.device)
+    if device.type != "cpu" and len(scores) and int((lengths * (2 * chains.sizes + 1)).max()) > budget(scores):
+        too_long = f"An utterance has too many frames and tokens to be aligned in the free memory of {device}."
+        require(backend == "auto", f"{too_long} With backend=auto, the CPU aligns it.")
+        warnings.warn(f"{too_long} The CPU aligns this batch.", stacklevel=3)
+        device = torch.device("cpu")
+    values = scores.detach().to(device, torch.float32)
+    with torch.autocast(device.type, enabled=False):
+        totals, places = select_backend(backend, device).search_chains(values, lengths.to(device), chains.to(device))
+    return totals, places.to(scores.device)
+
+
+def best_paths(name: str, scores: Tensor, lengths: Tensor, chains: Chains, backend: str) -> Tensor:
+    """Return each frame's token by its place in its chain, or −1, shape [B, T]. `name` is that of `scores` [B, T, E].
+
+    Raises:
+        CtxamError: If an utterance with any frames has a NaN, or no path.
+    """
+    totals, places = chain_paths(scores, lengths, chains, backend)
+    is_lost = ~totals.isfinite() & (lengths.to(totals.device) > 0)
+    if rows := is_lost.nonzero()[:, 0].tolist():
+        cause = "NaN or +inf" if math.isnan(totals[rows[0]]) else "−inf on every path"
+        raise CtxamError(f"{name} has {cause} in these utterances of the batch: {some_of(list(map(str, rows)))}.")
+    return places

@@ -1,0 +1,71 @@
+"""The lexicon and the structure of the HMMs as tensors, for the state dict of a `TranscriptGraphs`."""
+
+import warnings
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from ctxam.hmm.contexts import Window
+from ctxam.hmm.hmms import HMMs
+from ctxam.hmm.phones import Phones
+from ctxam.hmm.topology import Topology
+from ctxam.hmm.tree import TreeTying
+from ctxam.hmm.tying import ListTying, StateListTying, TableTying
+from ctxam.runtime.description import Builder, Describer
+from ctxam.runtime.errors import require, some_of
+from ctxam.runtime.restoring import json_tensor, tensor_json
+from ctxam.text.lexicon import Lexicon, Pronunciation
+
+PARTS = HMMs, Phones, Topology, Window, ListTying, StateListTying, TableTying, TreeTying
+NAME = "hmms"  # the description then names each tensor by its key in the state dict
+
+
+def _own_classes(hmms: HMMs) -> list[str]:
+    return [type(part).__name__ for part in hmms.modules() if type(part) not in PARTS]
+
+
+def structure_of(hmms: HMMs) -> Tensor:
+    """Return all that `hmms` are but for their tensors. Of a user's own class of tying, only the name is kept."""
+    return json_tensor(_own_classes(hmms) or Describer().describe(hmms, NAME))
+
+
+def restored_hmms(hmms: HMMs, structure: Tensor, state: Mapping[str, Tensor]) -> HMMs:
+    """Return `hmms` if they have the saved `structure` and tables, and else the saved HMMs on the same device."""
+    saved = tensor_json(structure)
+    if isinstance(saved, list):
+        require(saved == _own_classes(hmms), f"Its tying is a {saved[0]}. Give the graphs a tying of that class first.")
+        return hmms
+    tables = ((table.cpu(), state[key].to("cpu", table.dtype)) for key, table in hmms.named_buffers(NAME))
+    if saved == tensor_json(structure_of(hmms)) and all(torch.equal(*pair) for pair in tables):
+        return hmms
+    transitions = hmms.log_transitions
+    tensors = {key: tensor.to(transitions.device, copy=True) for key, tensor in state.items() if key.startswith(NAME)}
+    restored = Builder(tensors, {kind.__name__: kind for kind in PARTS}).build(saved)
+    restored.log_transitions.requires_grad_(transitions.requires_grad)
+    if transitions.requires_grad:  # an optimiser may hold the parameter already
+        transitions.data, transitions.grad = restored.log_transitions.data.to(transitions.dtype), None
+        restored.log_transitions = transitions
+    return restored
+
+
+def lexicon_tensor(lexicon: Lexicon) -> Tensor:
+    return json_tensor([[word, *variant] for word, variant in lexicon.entries()])
+
+
+def restored_lexicon(lexicon: Lexicon, saved: Tensor, phones: Phones) -> Lexicon:
+    """Return the `saved` lexicon, followed by the other words of `lexicon` that the `phones` can spell."""
+    if torch.equal(saved.cpu().to(torch.uint8), lexicon.derived(lexicon_tensor)):
+        return lexicon
+    restored = Lexicon((word, Pronunciation(tuple(spelled), *rest)) for word, spelled, *rest in tensor_json(saved))
+    known = set(phones.names)
+    entries = [(word, variant) for word, variant in lexicon.entries() if word not in restored]
+    added = Lexicon((word, variant) for word, variant in entries if known.issuperset(variant.phones))
+    changed = [word for word in lexicon if lexicon[word] != restored.get(word, added.get(word))]
+    if changed or added:
+        warnings.warn(
+            f"The state dict has another lexicon, which now applies. {len(added)} words that it lacks are kept, and "
+            f"{len(changed)} words are changed or dropped{': ' * bool(changed)}{some_of(changed)}.",
+            stacklevel=2,
+        )
+    return restored | added

@@ -1,0 +1,149 @@
+"""Viterbi through one chain of tokens, sixteen tokens at a time and with no table of back-pointers.
+
+The forward pass keeps only every K-th frame's scores. A path advances by at most one token a frame, so the traceback
+recomputes only K tokens of each block of K frames. An hour of speech then needs megabytes, where back-pointers would
+need gigabytes.
+
+A column of the trellis is two rows, for the tokens and for the blank before each token. Token i is at index i + 1.
+Index 0 of the tokens' row is the state before the first frame, and the blanks' row ends with the closing blank.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctxam.kernels.compiled import called, kernel
+from ctxam.kernels.cpu import vector as v
+from ctxam.kernels.cpu.vector import LANES, load_at, splat, store_at
+
+NO_BLANK = -1
+TOKENS, BLANKS = 0, 1
+
+
+class Chain(NamedTuple):
+    """A chain of L tokens, and the memory for a search of it. W is L + 2 with room for a last, partial vector."""
+
+    tokens: np.ndarray  # [L], unsigned, so that indexing with them needs no test for negative indices
+    blank: int
+    skips: np.ndarray  # [W]: 0 where a token may directly follow the token before it, and else −inf
+    gathered: np.ndarray  # [W]: one frame's score for each token
+    column: np.ndarray  # [2, W]
+    checkpoints: np.ndarray  # [blocks, 2, W]: the column before each block of K frames
+    window: np.ndarray  # [K + 1, 2, K + 2 + 16]: the part of a block's columns that the traceback can reach
+
+    @classmethod
+    def of(cls, tokens: np.ndarray, blank: int, frames: int) -> "Chain":
+        width = len(tokens) + 2 + LANES
+        block = max(LANES, round((frames * width / 8) ** (1 / 3)))  # which balances the checkpoints and the window
+        skips = np.zeros(width, np.float32)
+        if blank != NO_BLANK:
+            skips[2 : len(tokens) + 1][tokens[1:] == tokens[:-1]] = -np.inf
+        return cls(
+            tokens.astype(np.uint64),
+            blank,
+            skips,
+            np.zeros(width, np.float32),
+            np.empty((2, width), np.float32),
+            np.empty((-(-frames // block), 2, width), np.float32),
+            np.full((block + 1, 2, block + 2 + LANES), -np.inf, np.float32),
+        )
+
+
+@called
+def _advance(scores: Any, time: int, chain: Any, before: Any, after: Any, low: int, high: int, origin: Any) -> bool:
+    """Compute indices `low` to `high` of the column of a frame, where the arrays begin at the index `origin`.
+
+    `before` and `after` may be one array. Returns whether the scores that were read are free of NaN and +inf.
+    """
+    tokens = chain.tokens
+    gathered = chain.gathered
+    row = scores[time]
+    for index in range(np.uint64(low), np.uint64(min(high, len(tokens) + 1))):
+        gathered[index] = row[tokens[index - np.uint64(1)]]
+    blank = splat(-math.inf if chain.blank == NO_BLANK else row[chain.blank])
+    peaks = v.maximum(splat(0.0), blank)  # it gives its second argument if that is NaN
+    width = before.shape[1]
+    for first in range(low + ((high - low - 1) & -LANES), low - 1, -LANES):  # downwards, to allow one array
+        place = first - origin
+        earlier = load_at(before, place - 1)
+        pause = load_at(before, width + place)
+        own = load_at(gathered, first)
+        best = v.maximum(v.maximum(load_at(before, place), pause), v.add(earlier, load_at(chain.skips, first)))
+        store_at(after, place, v.add(best, own))
+        store_at(after, width + place, v.add(v.maximum(pause, earlier), blank))
+        peaks = v.add(peaks, v.maximum(splat(0.0), own))
+    return v.negative_bits(v.subtract(peaks, splat(math.inf))) == (1 << LANES) - 1
+
+
+@called
+def _forward(scores: Any, chain: Any) -> float:
+    """Fill the checkpoints and the last column. Returns what was subtracted from the scores to keep them precise."""
+    frames = len(scores)
+    size = len(chain.tokens)
+    block = len(chain.window) - 1
+    column = chain.column
+    for index in range(column.shape[1]):
+        column[TOKENS, index] = column[BLANKS, index] = -math.inf
+    column[TOKENS, 0] = 0.0
+    subtracted = 0.0
+    for time in range(frames):
+        # Only these indices can be reached by now, and can still reach the end.
+        low = max(1, size + 1 - (frames - time))
+        high = min(time + 1, size + 1) + 1
+        if time % block == 0:
+            top = np.float32(-math.inf)
+            for index in range(low - 1, high):
+                top = max(top, column[BLANKS, index], column[TOKENS, min(index, size)])
+            top = top if top > -math.inf else np.float32(0.0)
+            subtracted += float(top)
+            for row in range(2):
+                for index in range(column.shape[1]):
+                    column[row, index] -= top
+                    chain.checkpoints[time // block, row, index] = column[row, index]
+        if not _advance(scores, time, chain, column, column, low, high, np.int64(0)):
+            return math.nan
+        column[TOKENS, 0] = -math.inf
+    return subtracted
+
+
+@kernel
+def best_path(scores: Any, chain: Any, places: np.ndarray) -> float:
+    """Write the token of each frame of `scores` [T, E] to `places` [T], which holds −1. Returns the path's score.
+
+    There must be a frame for each token. Of paths with equal scores, the one that reaches each state earliest wins.
+    """
+    subtracted = _forward(scores, chain)
+    size = len(chain.tokens)
+    is_blank = chain.column[BLANKS, size + 1] >= chain.column[TOKENS, size]
+    index = size + 1 if is_blank else size
+    total = subtracted + chain.column[BLANKS if is_blank else TOKENS, index]
+    if not total > -math.inf:
+        return total
+    window = chain.window
+    block = len(window) - 1
+    for number in range(len(chain.checkpoints) - 1, -1, -1):
+        start = number * block
+        count = min(block, len(scores) - start)
+        origin = max(0, index - count - 1)
+        for row in range(2):
+            for place in range(index + 1 - origin):
+                window[0, row, place] = chain.checkpoints[number, row, origin + place]
+        for step in range(count):
+            low = max(1, index - count + step + 1)
+            _advance(scores, start + step, chain, window[step], window[step + 1], low, index + 1, origin)
+            window[step + 1, TOKENS, 0] = -math.inf
+        for step in range(count - 1, -1, -1):
+            earlier = window[step, TOKENS, index - origin - 1]
+            pause = window[step, BLANKS, index - origin]
+            if is_blank:
+                if earlier > pause:
+                    is_blank = False
+                    index -= 1
+                continue
+            places[start + step] = index - 1
+            earlier += chain.skips[index]
+            if window[step, TOKENS, index - origin] < max(pause, earlier):
+                is_blank = pause >= earlier
+                index -= not is_blank
+    return total

@@ -1,0 +1,1 @@
+"""Sequence-discriminative losses on a decoder's lattices."""

@@ -1,0 +1,79 @@
+"""Modules whose `load_state_dict` restores all that they have learned, or says that it cannot."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ctxam.runtime.errors import CtxamError
+
+
+def json_tensor(value: Any) -> Tensor:
+    """Return `value` as the bytes of its JSON text, which every format for state dicts can hold."""
+    return torch.from_numpy(np.frombuffer(json.dumps(value).encode(), np.uint8).copy())
+
+
+def tensor_json(tensor: Tensor) -> Any:
+    """Return the value that `json_tensor` was given."""
+    return json.loads(tensor.cpu().to(torch.uint8).numpy().tobytes())
+
+
+class Restorable(nn.Module):
+    """A module that depends on more than its parameters and buffers. A subclass overrides the hooks that it needs.
+
+    Torch's own `get_extra_state` would not do: with it, the state dicts of earlier versions fail for a missing key.
+    """
+
+    _extra_keys: ClassVar[tuple[str, ...]] = ()
+    _without_extras: ClassVar[str | None] = None  # the warning for a state dict that lacks the extra keys
+
+    def _extra_state(self) -> dict[str, Tensor]:
+        """Return a tensor for each of `_extra_keys`."""
+        return {}
+
+    def _restore(self, state: Mapping[str, Tensor]) -> None:
+        """Take over the extra keys of `state`, which has all of this module's entries, before torch copies the rest."""
+
+    def _identity(self) -> dict[str, str]:
+        """Return the settings that give the tensors their meaning. They travel in the state dict's metadata."""
+        return {}
+
+    def _on_other_identity(self, names: list[str]) -> None:
+        """React to a state dict from a module in which the settings of these `names` were different."""
+        raise CtxamError(f"It was saved with other {' and '.join(names)}. Build the module as the saved one was built.")
+
+    def _refresh(self) -> None:
+        """Recompute what is derived from this module's own parameters and buffers, which have just been loaded."""
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + key: tensor for key, tensor in self._extra_state().items()})
+        if hasattr(destination, "_metadata"):
+            destination._metadata.setdefault(prefix[:-1], {}).update(self._identity())
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, local_metadata: Any, strict: bool, missing_keys: list[str],
+        unexpected_keys: list[str], error_msgs: list[str],
+    ) -> None:  # fmt: skip
+        own = {key.removeprefix(prefix): value for key, value in state_dict.items() if key.startswith(prefix)}
+        absent = [key for key in self._extra_keys if state_dict.pop(prefix + key, None) is None]
+        try:
+            if differing := [name for name, text in self._identity().items() if local_metadata.get(name, text) != text]:
+                self._on_other_identity(differing)
+            if not absent:
+                self._restore(own)
+            elif len(absent) < len(self._extra_keys):
+                missing_keys += [prefix + key for key in absent]
+            elif own and self._without_extras:
+                warnings.warn(self._without_extras, stacklevel=2)
+        except (ValueError, LookupError, TypeError) as error:
+            cause = error if isinstance(error, CtxamError) else f"It is incomplete or damaged ({error!r})."
+            error_msgs.append(f'The state of the {type(self).__name__} "{prefix[:-1]}" cannot be loaded. {cause}')
+            return
+        arguments = local_metadata, strict, missing_keys, unexpected_keys, error_msgs
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+        self._refresh()

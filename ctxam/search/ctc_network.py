@@ -1,0 +1,152 @@
+"""What the CTC search walks on: a prefix tree of the vocabulary's spellings, and the language model as arrays."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctxam.runtime.errors import CtxamError, require, require_type
+from ctxam.search.word_model import WordModel
+from ctxam.text.alphabet import Alphabet
+from ctxam.text.files import clean, read_lines
+from ctxam.text.lexicon import VARIANT
+from ctxam.text.ngram_table import ENTRY, NO_WORD
+
+CTCLexicon = str | PathLike | Mapping[str, Any] | Sequence[str]
+
+
+class Spelling(NamedTuple):
+    word: str
+    tokens: list[int]
+    is_given: bool  # by a lexicon, and not found from the word's letters
+
+
+def _lexicon_entries(lexicon: CTCLexicon) -> Iterator[tuple[str, str, list[str]]]:
+    """Yield each entry's place for a message, its word, and the names of its tokens if it gives those."""
+    if isinstance(lexicon, str | PathLike):
+        for number, line in read_lines(Path(lexicon)):
+            word, *names = line.split()
+            yield f"{lexicon}:{number}: ", VARIANT.sub("", word), names
+        return
+    require_type("lexicon", lexicon, Mapping | Sequence, "a path, a list of words, or a mapping from words to tokens")
+    for word, entry in (lexicon if isinstance(lexicon, Mapping) else dict.fromkeys(lexicon, "")).items():
+        require_type("Each word of the lexicon", word, str, "a string")
+        require_type(f'The entry of "{word}"', entry, Sequence, 'its tokens as "c a t", or a list of such spellings')
+        is_one = isinstance(entry, str) or all(isinstance(part, str) and len(part.split()) == 1 for part in entry)
+        for spelling in [entry] if is_one else (getattr(part, "phones", part) for part in entry):
+            yield "", clean(word), spelling.split() if isinstance(spelling, str) else list(spelling)
+
+
+def read_spellings(lexicon: CTCLexicon, alphabet: Alphabet) -> list[Spelling]:
+    """Read a lexicon whose lines are `WORD TOKEN…`, as torchaudio's decoder takes them, or only `WORD`."""
+    spellings = []
+    for place, word, names in _lexicon_entries(lexicon):
+        if strangers := [name for name in names if name not in alphabet.ids]:
+            raise CtxamError(
+                f'{place}The lexicon spells "{word}" with "{strangers[0]}", which is not one of the tokens. Use the '
+                "model's tokens, or give only the words, which are then spelled by their letters."
+            )
+        tokens = [alphabet.ids[name] for name in names] or alphabet.spell(word) or []
+        while tokens and tokens[-1] == alphabet.separator:
+            tokens.pop()
+        require(tokens, f'{place}The tokens cannot spell "{word}" of the lexicon. Give its tokens, or remove it.')
+        is_one_word = alphabet.separator not in tokens and not any(alphabet.begins_word[token] for token in tokens[1:])
+        require(is_one_word, f'{place}The lexicon spells "{word}" as several words. Give each its own entry.')
+        spellings.append(Spelling(word, tokens, bool(names)))
+    require(spellings, "The lexicon has no words.")
+    return spellings
+
+
+def _offsets(rows: Sequence[Sequence[Any]]) -> np.ndarray:
+    return np.cumsum([0, *map(len, rows)], dtype=np.int64)
+
+
+def _joined(rows: Any) -> np.ndarray:
+    return np.fromiter(chain.from_iterable(rows), np.int64)
+
+
+class CTCNetwork(NamedTuple):
+    """For V tokens, a tree of N nodes whose root is node 0, and W words. Word W stands for any other spelling.
+
+    The tree's arcs carry symbols. Those are letters, so that any division of a word into pieces finds the word; or they
+    are tokens, if a lexicon gives the spellings.
+    """
+
+    blank: int
+    may_begin: np.ndarray  # [V]: whether a token can follow the end of a word
+    may_continue: np.ndarray  # [V]: whether it can follow a part of a word
+    symbol_offsets: np.ndarray  # [V + 1]
+    symbols: np.ndarray
+    arc_offsets: np.ndarray  # [N + 1]
+    arc_symbols: np.ndarray  # rising within each node
+    arc_targets: np.ndarray
+    word_offsets: np.ndarray  # [N + 1]
+    words: np.ndarray  # those that end at each node
+    most_homophones: int  # the most words that end at one node, and at least 1
+    look_ahead: np.ndarray  # [N]: the best unigram score below each node
+    entries: np.ndarray  # of the language model's table
+    order: int  # of the language model, or 0 if there is none
+    numbers: np.ndarray  # [W + 1]: the words' numbers in the language model
+    start: int  # that of the start of a sentence
+    end: int
+    floor: float  # the score of a word that has no number
+    unknown: float  # the unigram score of word W, or −inf if the vocabulary is closed
+
+    @classmethod
+    def of(
+        cls, alphabet: Alphabet, spellings: Sequence[Spelling], model: WordModel | None, is_open: bool
+    ) -> tuple["CTCNetwork", list[str]]:
+        """Return the network, and its W words."""
+        symbols = [list(map(ord, letters)) for letters in alphabet.letters]
+        if any(spelling.is_given for spelling in spellings):
+            used = {token for spelling in spellings for token in spelling.tokens}
+            symbols = [[token] if own or token in used else [] for token, own in enumerate(symbols)]
+        words = {word: number for number, word in enumerate(dict.fromkeys(spelling.word for spelling in spellings))}
+        numbers = np.array([*map(model.number, words), model.unknown] if model else [NO_WORD] * (len(words) + 1))
+        unigrams = model.scores(numbers[:, None]).tolist() if model else [0.0] * len(numbers)
+        children: list[dict[int, int]] = [{}]
+        endings: list[dict[int, None]] = [{}]
+        look_ahead = [0.0]
+        for word, tokens, _ in spellings:
+            node = 0
+            for symbol in chain.from_iterable(symbols[token] for token in tokens):
+                if symbol not in children[node]:
+                    children[node][symbol] = len(children)
+                    children.append({})
+                    endings.append({})
+                    look_ahead.append(-math.inf)
+                node = children[node][symbol]
+                look_ahead[node] = max(look_ahead[node], unigrams[words[word]])
+            endings[node][words[word]] = None
+        is_silent = np.array([not own for own in symbols])
+        may_begin = np.array(alphabet.begins_word)
+        may_continue = ~may_begin
+        if not may_begin.any():  # only the vocabulary tells where words end, and with none each token is a word
+            may_begin, may_continue = ~is_silent, is_silent | bool(spellings)
+        arcs = [sorted(own.items()) for own in children]
+        network = cls(
+            blank=alphabet.blank,
+            may_begin=may_begin,
+            may_continue=may_continue,
+            symbol_offsets=_offsets(symbols),
+            symbols=_joined(symbols),
+            arc_offsets=_offsets(arcs),
+            arc_symbols=_joined((symbol for symbol, _ in own) for own in arcs),
+            arc_targets=_joined((target for _, target in own) for own in arcs),
+            word_offsets=_offsets([list(own) for own in endings]),
+            words=_joined(endings),
+            most_homophones=max(1, *map(len, endings)),
+            look_ahead=np.array(look_ahead),
+            entries=model.table.entries if model else np.zeros(1, ENTRY),
+            order=model.table.order if model else 0,
+            numbers=numbers.astype(np.int64),
+            start=model.start if model else NO_WORD,
+            end=model.end if model else NO_WORD,
+            floor=model.floor if model else 0.0,
+            unknown=unigrams[-1] if is_open else -math.inf,
+        )
+        return network, list(words)

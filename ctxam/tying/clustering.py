@@ -1,0 +1,204 @@
+"""Clustering inside a user's training loop: gather statistics, tie the states, and carry the output layer over."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from ctxam.hmm.contexts import MONOPHONE, Window
+from ctxam.hmm.functional import Lengths
+from ctxam.hmm.transcript_graphs import TranscriptGraphs
+from ctxam.hmm.transcripts import Transcripts
+from ctxam.hmm.tying import NO_STATE
+from ctxam.kernels.ragged import sum_by
+from ctxam.runtime.errors import CtxamError, require, require_type
+from ctxam.runtime.restoring import Restorable
+from ctxam.runtime.settings import changed, stable_repr
+from ctxam.tying.head import NO_TERM, BackOffHead
+from ctxam.tying.method import TyingMethod
+from ctxam.tying.moments import TINY, Moments
+from ctxam.tying.statistics import ContextStatistics
+from ctxam.tying.top_down import DecisionTrees
+
+
+def _is_distributed() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
+def _on_cpu(statistics: ContextStatistics) -> ContextStatistics:
+    moments = statistics.moments.like(statistics.moments.values.cpu())
+    return replace(
+        statistics, contexts=statistics.contexts.cpu(), occurrences=statistics.occurrences.cpu(), moments=moments
+    )
+
+
+class ContextClustering(Restorable):
+    """Gathers the statistics of each phone state in context, and ties the states by them.
+
+    Call the module on each batch, then `grow` new graphs and `carry_over` the network's output layer to them. Under
+    `torch.distributed`, each rank calls the module on its own batches, and all ranks call `grow` and `carry_over`. The
+    state dict holds this rank's statistics, so load one rank's into that rank alone.
+
+    Args:
+        graphs: The graphs that the network was trained with, by which the batches are aligned.
+        method: A tying method of `ctxam.tying`, or the settings of the default one, which is `DecisionTrees`.
+        window: The context that the method sees, as a `ctxam.tying.Window` or its settings. The default is that of
+            `graphs`, so that the left biphones of an `LFMMILoss` stay left biphones. For monophones it is triphones.
+
+    Examples:
+        >>> graphs = ctxam.TranscriptGraphs({"hi": "HH AY", "you": "Y UW"}, states=1)
+        >>> layer, hidden = torch.nn.Linear(8, graphs.num_emissions), torch.randn(2, 50, 8)
+        >>> clustering = ctxam.ContextClustering(graphs, {"leaves": 8, "min_leaf_frames": 1})
+        >>> clustering(layer(hidden), [50, 40], ["hi you hi", "you you"], hidden)
+        >>> tied = clustering.grow()
+        >>> clustering.carry_over(layer, tied).out_features == tied.num_emissions
+        True
+    """
+
+    _extra_keys = "contexts", "occurrences", "moments"
+
+    def __init__(
+        self,
+        graphs: TranscriptGraphs,
+        method: TyingMethod | Mapping[str, Any] | None = None,
+        window: Window | Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        require_type("graphs", graphs, TranscriptGraphs, "a ctxam.TranscriptGraphs")
+        require_type("method", method, TyingMethod | Mapping | None, "a method of ctxam.tying, such as DecisionTrees()")
+        require_type("window", window, Window | Mapping | None, "a ctxam.tying.Window")
+        self.graphs = graphs
+        self.method = method if isinstance(method, TyingMethod) else changed(DecisionTrees(), method or {})
+        usual = Window(position=isinstance(self.method, DecisionTrees))
+        if graphs.tying.window != MONOPHONE and not self.method._needs_triphones:
+            usual = graphs.tying.window
+        self.window = window if isinstance(window, Window) else changed(usual, window or {})
+        self._statistics: ContextStatistics | None = None
+        self._saved: tuple[Tensor, ...] | None = None
+
+    def _identity(self) -> dict[str, str]:
+        return {"context windows": stable_repr(self.window)}
+
+    def _own(self) -> ContextStatistics | None:
+        """Return this rank's statistics. Loaded ones get their phones here, since the graphs are loaded after them."""
+        if self._saved:
+            contexts, occurrences, values = self._saved
+            moments = Moments(values, values.shape[-1] // 2)
+            self._statistics = ContextStatistics(self.graphs.tying.phones, self.window, contexts, occurrences, moments)
+            self._saved = None
+        return self._statistics
+
+    def _extra_state(self) -> dict[str, Tensor]:
+        own = self._own()
+        parts = (own.contexts, own.occurrences, own.moments.values) if own else torch.zeros(3, 0, device="cpu")
+        return {key: part.clone() for key, part in zip(self._extra_keys, parts, strict=True)}
+
+    def _restore(self, state: Mapping[str, Tensor]) -> None:
+        self.reset()
+        if len(state["contexts"]):
+            kinds = zip(self._extra_keys, (torch.int64, torch.float64, torch.float64), strict=True)
+            self._saved = tuple(state[key].to("cpu", kind, copy=True) for key, kind in kinds)
+
+    def reset(self) -> None:
+        """Forget the statistics."""
+        self._statistics = self._saved = None
+
+    @torch.no_grad()
+    def forward(self, scores: Tensor, lengths: Lengths, transcripts: Transcripts, features: Tensor) -> None:
+        """Align one batch, and add its statistics to this rank's.
+
+        Args:
+            scores: The network's scores for `graphs`, shape [B, T, E].
+            lengths: Number of valid frames in each utterance, shape [B]. None means all T.
+            transcripts: B transcripts, as `TranscriptGraphs` takes them.
+            features: What the states are told apart by, such as the encoder's last hidden layer, shape [B, T, D].
+        """
+        alignment = self.graphs.align(scores, transcripts, lengths)
+        batch = _on_cpu(ContextStatistics.from_alignment(alignment, features, self.window))
+        own = self._own()
+        self._statistics = batch if own is None else own + batch
+
+    def statistics(self) -> ContextStatistics:
+        """Return the statistics of all batches of all ranks, on the CPU."""
+        parts = [self._own()]
+        if _is_distributed():
+            parts *= dist.get_world_size()
+            dist.all_gather_object(parts, self._own())
+        present = [part for part in parts if part is not None and len(part.contexts)]
+        require(present, "There are no statistics. Call the clustering on batches whose transcripts can be aligned.")
+        return sum(present[1:], present[0])
+
+    def grow(self) -> TranscriptGraphs:
+        """Tie the states, and return graphs with the new tying, on the device of the old. All ranks get the same."""
+        tyings = [self.method.tie(self.statistics(), self.graphs.lexicon).tying]
+        if _is_distributed():  # rounding may differ between machines, and with it a close choice of question
+            dist.broadcast_object_list(tyings)
+        tied = TranscriptGraphs(self.graphs.lexicon, tying=tyings[0], unknown=self.graphs.unknown)
+        return tied.to(self.graphs.hmms.log_transitions.device)
+
+    def _carried(self, rows: Tensor, tied: TranscriptGraphs, statistics: ContextStatistics) -> Tensor:
+        """Return, for each emission of `tied`, the mean of the old `rows` [E, D] that its frames were scored by."""
+        expected = self.graphs.num_emissions
+        require(len(rows) == expected, f"The layer has {len(rows)} outputs, but the old graphs have {expected}.")
+        contexts = statistics.known_contexts
+        old, new = (
+            graphs.tying(contexts.to(graphs.hmms.log_transitions.device)).cpu() for graphs in (self.graphs, tied)
+        )
+        frames = nn.functional.pad(statistics.moments.occupancy, (0, 0, 0, len(contexts) - len(statistics.contexts)))
+        is_state = new != NO_STATE
+        pairs, places = (new[is_state] * expected + old[is_state]).unique(return_inverse=True)
+        shares = sum_by(frames[is_state] + 1e-6, places, len(pairs))[:, None]
+        values = rows.detach().cpu().double()
+        sums, totals = (
+            sum_by(part, pairs // expected, tied.num_emissions) for part in (shares * values[pairs % expected], shares)
+        )
+        return ((sums + TINY**2 * values.mean(0)) / (totals + TINY**2)).to(rows.dtype).to(rows.device)
+
+    @torch.no_grad()
+    def carry_over(self, layer: nn.Module, tied: TranscriptGraphs) -> nn.Module:
+        """Return an output layer for the `tied` graphs that starts from the trained `layer`.
+
+        Each new emission gets the mean of the outputs that scored its frames. So when monophones are split, the new
+        layer gives each leaf the score of its monophone state, and training goes on from where it was.
+
+        Args:
+            layer: An `nn.Linear`, an `nn.Conv1d` or a `BackOffHead` for the old graphs. It is left as it is.
+            tied: The result of `grow`.
+
+        Returns:
+            A layer of the same kind, on the same device. Give its parameters to a new optimiser.
+        """
+        require_type("tied", tied, TranscriptGraphs, "the ctxam.TranscriptGraphs that grow returned")
+        require(tied.tying.phones == self.graphs.tying.phones, "The tied graphs have other phones than the old graphs.")
+        statistics = self.statistics()
+        if isinstance(layer, BackOffHead):
+            weight, bias = layer.combined()
+            return _head_with(self._carried(torch.cat([weight, bias[:, None]], 1), tied, statistics), tied)
+        if type(layer) not in (nn.Linear, nn.Conv1d) or getattr(layer, "groups", 1) != 1:
+            raise CtxamError(f"layer must be an nn.Linear, an nn.Conv1d or a BackOffHead, not {type(layer).__name__}.")
+        carried = copy.deepcopy(layer)
+        for name, old in layer.named_parameters():
+            values = self._carried(old.reshape(len(old), -1), tied, statistics).view(-1, *old.shape[1:])
+            setattr(carried, name, nn.Parameter(values, old.requires_grad))
+        setattr(carried, "out_features" if isinstance(layer, nn.Linear) else "out_channels", tied.num_emissions)
+        return carried
+
+
+def _head_with(rows: Tensor, graphs: TranscriptGraphs) -> BackOffHead:
+    """Return a head for `graphs` whose combined weights and biases are `rows` [E, inputs + 1]."""
+    with warnings.catch_warnings(action="ignore"):  # a small tree may leave nothing to back off from
+        head = BackOffHead(rows.shape[1] - 1, graphs).to(rows.device, rows.dtype)
+    emissions, kinds = (head.terms != NO_TERM).nonzero(as_tuple=True)
+    terms = head.terms[emissions, kinds]
+    values = sum_by(rows[emissions], terms, len(head.weight)) / terms.bincount()[:, None]
+    # Each back-off term is the mean of its emissions, and each own term makes up the difference.
+    shares = head.shares()
+    values[: len(rows)] += (rows - (values[head.terms] * shares[..., None]).sum(1)) / shares[:, :1]
+    head.weight.copy_(values[:, :-1])
+    head.bias.copy_(values[:, -1])
+    return head
