@@ -13,13 +13,13 @@ from torch import Tensor
 from benchmarks.bench import Bench, timed
 from ctxam import functional
 
-BATCH, CALLS = 32, 10
+BATCH, CALLS = 32, 20
 HOUR_FRAMES, HOUR_TOKENS = 180_000, 50_000
 
 
 def _compare(bench: Bench, name: str, ours: Callable[[], object], peers: dict[str, Callable[[], object]]) -> None:
     def seconds(work: Callable[[], object]) -> float:
-        return timed(lambda: [work() for _ in range(CALLS)]) / CALLS
+        return sum(timed(work) for _ in range(CALLS)) / CALLS
 
     mine, *theirs = bench.medians(*(partial(seconds, work) for work in (ours, *peers.values())))
     others = (f"{peer} {1000 * time:.1f} ms, {time / mine:.1f} times" for peer, time in zip(peers, theirs, strict=True))
@@ -95,7 +95,7 @@ def run(bench: Bench) -> None:
         _ctc_loss(bench, *sizes)
         if find_spec("torchaudio"):
             _forced_align(bench, *sizes)
-    for frames, tokens in ((400, 80), (800, 200)) if find_spec("monotonic_alignment_search") else ():
+    for frames, tokens in ((400, 80), (800, 200), (1000, 400)) if find_spec("monotonic_alignment_search") else ():
         _maximum_path(bench, frames, tokens)
     for name in "torchaudio", "monotonic_alignment_search":
         if not find_spec(name):

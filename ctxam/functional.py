@@ -6,6 +6,7 @@ They follow the signatures of the functions that they replace, and run on ctxam'
 import math
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -159,6 +160,32 @@ def _in_order(sizes: Tensor, width: int) -> Chains:
     return Chains(torch.arange(width, device=sizes.device).expand(len(sizes), -1), sizes)
 
 
+def _rectangles(mask: Tensor, device: torch.device) -> tuple[Chains, Tensor]:
+    """Return the chains of the tokens and the numbers of frames that `mask` [B, tokens, frames] marks, on `device`."""
+    edges = mask[:, :, 0] != 0, mask[:, 0] != 0
+    sizes, lengths = (edge.sum(1) for edge in edges)
+    # Each of these ways to count is several times faster than the other for its type.
+    ones = mask.count_nonzero() if mask.dtype == torch.bool else mask.sum(2, dtype=torch.float32).long().sum()
+    demands = [ones == (sizes * lengths).sum(), *((edge[:, 1:] <= edge[:, :-1]).all() for edge in edges)]
+    require(
+        torch.stack(demands).all(),
+        "mask must be 1 in a rectangle of the first tokens and the first frames, and 0 elsewhere. To forbid a cell, "
+        "make its value −inf.",
+    )
+    return _in_order(sizes.to(device), mask.shape[1]), lengths.to(device)
+
+
+def _zeros_like(values: Tensor) -> Tensor:
+    if values.device.type != "cpu":
+        return values.new_zeros(values.shape)
+    # NumPy asks the system for huge pages. Filling as many small ones would take longer than the search.
+    return (
+        torch.from_numpy(np.zeros(values.numel() * values.element_size(), np.uint8))
+        .view(values.dtype)
+        .view(values.shape)
+    )
+
+
 def maximum_path(values: Tensor, mask: Tensor, *, backend: str = "auto") -> Tensor:
     """Find the best monotonic alignment of tokens to frames, as in Glow-TTS and VITS.
 
@@ -167,7 +194,7 @@ def maximum_path(values: Tensor, mask: Tensor, *, backend: str = "auto") -> Tens
 
     Args:
         values: Score of each token at each frame, shape [B, tokens, frames].
-        mask: Shape [B, tokens, frames], nonzero in the top-left rectangle of each utterance's tokens and frames.
+        mask: Shape [B, tokens, frames], 1 in the top-left rectangle of each utterance's tokens and frames, else 0.
         backend: `auto`, `torch`, `numba` or `triton`.
 
     Returns:
@@ -184,20 +211,12 @@ def maximum_path(values: Tensor, mask: Tensor, *, backend: str = "auto") -> Tens
     _check_scores("values", values, "[B, tokens, frames]")
     require_type("mask", mask, Tensor, "a tensor [B, tokens, frames]")
     require(mask.shape == values.shape, f"mask must be {list(values.shape)} like values, not {list(mask.shape)}.")
-    path = torch.zeros_like(values, memory_format=torch.contiguous_format)
     if values.numel() == 0:
-        return path
-    edges = (mask[:, :, 0] != 0).to(values.device), (mask[:, 0] != 0).to(values.device)
-    sizes, lengths = (edge.sum(1) for edge in edges)
-    is_prefix = all(bool((edge[:, 1:] <= edge[:, :-1]).all()) for edge in edges)
-    require(
-        is_prefix and int(mask.count_nonzero()) == int((sizes * lengths).sum()),
-        "mask must be nonzero in a rectangle of the first tokens and the first frames. To forbid a cell, make it −inf.",
-    )
-    chains = _in_order(sizes, values.shape[1])
+        return torch.zeros_like(values)
+    chains, lengths = _rectangles(mask, values.device)
     require_frames(chains, lengths)
     places = best_paths("values", values.mT, lengths, chains, backend)[:, None]
-    return path.scatter_(1, places.clamp(min=0), (places >= 0).to(path.dtype))
+    return _zeros_like(values).scatter_(1, places.clamp(min=0), (places >= 0).to(values.dtype))
 
 
 def forward_sum_loss(

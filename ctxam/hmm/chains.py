@@ -90,7 +90,10 @@ def require_frames(chains: Chains, lengths: Tensor) -> None:
 
 
 def chain_paths(scores: Tensor, lengths: Tensor, chains: Chains, backend: str) -> tuple[Tensor, Tensor]:
-    """Return the fields of `ChainPaths` for `scores` [B, T, E], with the places on the device of the scores."""
+    """Return the fields of `ChainPaths` for `scores` [B, T, E], with the places on the device of the scores.
+
+    The `lengths` and the `chains` must have been checked, as `counts_of` and `token_chains` do.
+    """
     device = summing_device(scores.device)
     if device.type != "cpu" and len(scores) and int((lengths * (2 * chains.sizes + 1)).max()) > budget(scores):
         too_long = f"An utterance has too many frames and tokens to be aligned in the free memory of {device}."
@@ -98,8 +101,9 @@ def chain_paths(scores: Tensor, lengths: Tensor, chains: Chains, backend: str) -
         warnings.warn(f"{too_long} The CPU aligns this batch.", stacklevel=3)
         device = torch.device("cpu")
     values = scores.detach().to(device, torch.float32)
+    kernels = select_backend(backend, device).unchecked
     with torch.autocast(device.type, enabled=False):
-        totals, places = select_backend(backend, device).search_chains(values, lengths.to(device), chains.to(device))
+        totals, places = kernels.search_chains(values, lengths.to(device), chains.to(device))
     return totals, places.to(scores.device)
 
 

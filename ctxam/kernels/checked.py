@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ctxam.kernels.backend import Backend, Derivatives, MixtureStatistics, Occupancies, Posteriors, Scores
 from ctxam.kernels.band import Band, FrameSegments
-from ctxam.kernels.chains import ChainPaths, Chains
 from ctxam.kernels.denominator import Denominator
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
@@ -104,18 +103,6 @@ class CheckedBackend(Backend):
         _check_search(scores, offsets, graphs)
         _check_band(band, offsets, graphs)
         return self.unchecked.search_band(scores, offsets, graphs, band)
-
-    def search_chains(self, values: Tensor, lengths: Tensor, chains: Chains) -> ChainPaths:
-        fitting = values.dim() == 3 and chains.tokens.dim() == 2
-        require(
-            fitting and len(values) == len(lengths) == len(chains.tokens) == len(chains.sizes),
-            "Each utterance needs a chain.",
-        )
-        _check_indices("The lengths", lengths, values.shape[1] + 1)
-        _check_indices("The chains' sizes", chains.sizes, chains.tokens.shape[1] + 1)
-        _check_indices("The chains' tokens", chains.tokens[chains.is_token()], values.shape[2])
-        require(chains.blank is None or 0 <= chains.blank < values.shape[2], "The scores have no column for the blank.")
-        return self.unchecked.search_chains(values, lengths, chains)
 
     def forward_backward(self, values: Tensor, offsets: Tensor, graphs: Graphs, beam: float) -> Derivatives:
         _check_search(Scores(values), offsets, graphs)

@@ -218,7 +218,7 @@ FAULTS = {
     "−inf on every path": lambda: functional.forced_align(FLAT.index_fill(2, IDS[0, :1], -math.inf), IDS),
     "wildcard must differ from blank": lambda: functional.forced_align(FLAT, IDS, wildcard=0),
     "the tokens and the frames are not swapped": lambda: functional.maximum_path(FLAT, FLAT + 1),
-    "nonzero in a rectangle": lambda: functional.maximum_path(FLAT.mT, torch.ones(2, 3, 4).tril(2)),
+    "1 in a rectangle": lambda: functional.maximum_path(FLAT.mT, torch.ones(2, 3, 4).tril(2)),
     "first tokens and the first frames": lambda: functional.maximum_path(FLAT.mT, torch.arange(4).expand(2, 3, 4)),
 }
 

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from ctxam.kernels.chains import ChainPaths, Chains
 from ctxam.kernels.cpu import denominator as lattice_free
 from ctxam.kernels.cpu import statistics as sums
 from ctxam.kernels.cpu import tiles, trellis
-from ctxam.kernels.cpu.chains import NO_BLANK, Chain, best_path
+from ctxam.kernels.cpu.chains import NO_BLANK, best_paths
 from ctxam.kernels.cpu.lazy import Source, score_some
 from ctxam.kernels.cpu.rows import maximise_rows
 from ctxam.kernels.cpu.scaled import scratch_for, sum_paths
@@ -37,6 +38,7 @@ from ctxam.kernels.ragged import offsets_of
 from ctxam.runtime.threads import parallel_map
 
 FRAMES_PER_TASK = 512
+CELLS_PER_TASK = 1 << 19  # of chains; waking a thread costs about as much as fewer would
 _FLOATS = np.zeros(0, np.float32)
 _INDICES = np.zeros(0, np.int64)
 
@@ -166,17 +168,14 @@ class NumbaBackend(Backend):
 
     def search_chains(self, values: Tensor, lengths: Tensor, chains: Chains) -> ChainPaths:
         scores = values.detach().float().numpy()  # with their strides, since a copy can cost more than the search
-        tokens, sizes, frames = chains.tokens.numpy(), chains.sizes.tolist(), lengths.tolist()
+        tokens, sizes, frames = (array(part, torch.int64) for part in (chains.tokens, chains.sizes, lengths))
         blank = NO_BLANK if chains.blank is None else chains.blank
-        places = np.full(scores.shape[:2], -1)
-
-        def total(row: int) -> float:
-            if frames[row] < max(sizes[row], 1):
-                return -math.inf
-            chain = Chain.of(tokens[row, : sizes[row]], blank, frames[row])
-            return best_path(scores[row, : frames[row]], chain, places[row])
-
-        totals = np.array(list(parallel_map(total, range(len(scores)))), np.float64)
+        totals, places = np.full(len(scores), -math.inf), np.full(scores.shape[:2], -1)
+        fill = partial(best_paths, scores, frames, tokens, sizes, blank, totals=totals, places=places)
+        cells = frames * sizes
+        count = min(len(scores), torch.get_num_threads(), 1 + int(cells.sum()) // CELLS_PER_TASK)
+        tasks = [np.argsort(cells)[first::count].copy() for first in range(count)]
+        list(parallel_map(fill, tasks) if count > 1 else map(fill, tasks))
         return ChainPaths(torch.from_numpy(totals), torch.from_numpy(places))
 
     def for_decoder(self, scores: Scores) -> Scores:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctxam.kernels.compiled import called, kernel
+from ctxam.kernels.compiled import called, compiled, inlined
 from ctxam.kernels.cpu import vector as v
 from ctxam.kernels.cpu.vector import LANES, load_at, splat, store_at
 
@@ -24,43 +24,22 @@ TOKENS, BLANKS = 0, 1
 class Chain(NamedTuple):
     """A chain of L tokens, and the memory for a search of it. W is L + 2 with room for a last, partial vector."""
 
-    tokens: np.ndarray  # [L], unsigned, so that indexing with them needs no test for negative indices
+    size: int  # L
+    tokens: np.ndarray  # [W]: the column of the scores for each index; those of no token have any column in use
     blank: int
     skips: np.ndarray  # [W]: 0 where a token may directly follow the token before it, and else −inf
-    gathered: np.ndarray  # [W]: one frame's score for each token
     column: np.ndarray  # [2, W]
     checkpoints: np.ndarray  # [blocks, 2, W]: the column before each block of K frames
     window: np.ndarray  # [K + 1, 2, K + 2 + 16]: the part of a block's columns that the traceback can reach
 
-    @classmethod
-    def of(cls, tokens: np.ndarray, blank: int, frames: int) -> "Chain":
-        width = len(tokens) + 2 + LANES
-        block = max(LANES, round((frames * width / 8) ** (1 / 3)))  # which balances the checkpoints and the window
-        skips = np.zeros(width, np.float32)
-        if blank != NO_BLANK:
-            skips[2 : len(tokens) + 1][tokens[1:] == tokens[:-1]] = -np.inf
-        return cls(
-            tokens.astype(np.uint64),
-            blank,
-            skips,
-            np.zeros(width, np.float32),
-            np.empty((2, width), np.float32),
-            np.empty((-(-frames // block), 2, width), np.float32),
-            np.full((block + 1, 2, block + 2 + LANES), -np.inf, np.float32),
-        )
 
-
-@called
+@inlined
 def _advance(scores: Any, time: int, chain: Any, before: Any, after: Any, low: int, high: int, origin: Any) -> bool:
     """Compute indices `low` to `high` of the column of a frame, where the arrays begin at the index `origin`.
 
     `before` and `after` may be one array. Returns whether the scores that were read are free of NaN and +inf.
     """
-    tokens = chain.tokens
-    gathered = chain.gathered
     row = scores[time]
-    for index in range(np.uint64(low), np.uint64(min(high, len(tokens) + 1))):
-        gathered[index] = row[tokens[index - np.uint64(1)]]
     blank = splat(-math.inf if chain.blank == NO_BLANK else row[chain.blank])
     peaks = v.maximum(splat(0.0), blank)  # it gives its second argument if that is NaN
     width = before.shape[1]
@@ -68,7 +47,7 @@ def _advance(scores: Any, time: int, chain: Any, before: Any, after: Any, low: i
         place = first - origin
         earlier = load_at(before, place - 1)
         pause = load_at(before, width + place)
-        own = load_at(gathered, first)
+        own = v.gather(row, chain.tokens, first)
         best = v.maximum(v.maximum(load_at(before, place), pause), v.add(earlier, load_at(chain.skips, first)))
         store_at(after, place, v.add(best, own))
         store_at(after, width + place, v.add(v.maximum(pause, earlier), blank))
@@ -80,7 +59,7 @@ def _advance(scores: Any, time: int, chain: Any, before: Any, after: Any, low: i
 def _forward(scores: Any, chain: Any) -> float:
     """Fill the checkpoints and the last column. Returns what was subtracted from the scores to keep them precise."""
     frames = len(scores)
-    size = len(chain.tokens)
+    size = chain.size
     block = len(chain.window) - 1
     column = chain.column
     for index in range(column.shape[1]):
@@ -107,14 +86,14 @@ def _forward(scores: Any, chain: Any) -> float:
     return subtracted
 
 
-@kernel
-def best_path(scores: Any, chain: Any, places: np.ndarray) -> float:
+@called
+def _best_path(scores: Any, chain: Any, places: np.ndarray) -> float:
     """Write the token of each frame of `scores` [T, E] to `places` [T], which holds −1. Returns the path's score.
 
     There must be a frame for each token. Of paths with equal scores, the one that reaches each state earliest wins.
     """
     subtracted = _forward(scores, chain)
-    size = len(chain.tokens)
+    size = chain.size
     is_blank = chain.column[BLANKS, size + 1] >= chain.column[TOKENS, size]
     index = size + 1 if is_blank else size
     total = subtracted + chain.column[BLANKS if is_blank else TOKENS, index]
@@ -147,3 +126,28 @@ def best_path(scores: Any, chain: Any, places: np.ndarray) -> float:
                 is_blank = pause >= earlier
                 index -= not is_blank
     return total
+
+
+@compiled
+def best_paths(
+    scores: np.ndarray, frames: np.ndarray, tokens: np.ndarray, sizes: np.ndarray, blank: int, rows: np.ndarray,
+    totals: np.ndarray, places: np.ndarray,
+) -> None:  # fmt: skip
+    """Fill `totals` [B] and `places` [B, T] for some `rows` of a batch. They hold −inf and −1, for no path."""
+    for row in rows:
+        length, own = frames[row], tokens[row, : sizes[row]]
+        if length < max(len(own), 1):
+            continue
+        width = len(own) + 2 + LANES
+        block = max(LANES, int((length * width / 8) ** (1 / 3)))  # which balances the checkpoints and the window
+        padded = np.full(width, own[0] if len(own) else max(blank, 0))
+        skips = np.zeros(width, np.float32)
+        for place in range(1, len(own)):
+            padded[place + 1] = own[place]
+            if blank != NO_BLANK and own[place] == own[place - 1]:
+                skips[place + 1] = -math.inf
+        column = np.empty((2, width), np.float32)
+        checkpoints = np.empty((-(-length // block), 2, width), np.float32)
+        window = np.full((block + 1, 2, block + 2 + LANES), -math.inf, np.float32)
+        chain = Chain(len(own), padded, blank, skips, column, checkpoints, window)
+        totals[row] = _best_path(scores[row, :length], chain, places[row])

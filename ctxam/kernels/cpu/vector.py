@@ -80,6 +80,25 @@ store_at = _storing(_place, _is_flat)
 
 
 @intrinsic
+def gather(typing: Any, row: Any, indices: Any, first: Any) -> Any:
+    """The values of a float32 `row` of any stride, at the 16 int64 `indices` from `first` on, none of them negative."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, places = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in range(2))
+        start = builder.gep(places.data, [context.cast(builder, arguments[2], signature.args[2], types.intp)])
+        data, stride = builder.bitcast(values.data, cgutils.voidptr_t), builder.extract_value(values.strides, 0)
+        vector = FLOATS(ir.Undefined)
+        for lane in map(ir.IntType(32), range(LANES)):  # the CPUs' own gather instructions are often slower than this
+            address = builder.gep(data, [builder.mul(builder.load(builder.gep(start, [lane])), stride)])
+            value = builder.load(builder.bitcast(address, ir.FloatType().as_pointer()))
+            vector = builder.insert_element(vector, value, lane)
+        return vector
+
+    fitting = row.dtype == types.float32 and row.ndim == 1 and indices.dtype == types.int64 and indices.layout == "C"
+    return (VECTOR(row, indices, first), build) if fitting else None
+
+
+@intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start loading the element at the flat `index` into the cache. An index out of range is harmless."""
 
