@@ -36,6 +36,8 @@ nav:
       - configuration.md
       - rerunning.md
       - python.md
+      - modules.md
+      - ctc.md
       - decoding.md
       - clusters.md
       - kaldi-htk.md

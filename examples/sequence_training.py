@@ -13,7 +13,7 @@ from torch import nn
 
 import ctxam
 
-root, criterion = Path(sys.argv[1]), (sys.argv[2:] or ["mce"])[0]
+root, criterion = Path(sys.argv[1]), (sys.argv[2:] or ["boosted_mmi"])[0]
 mfcc, train, dev = ctxam.features.MFCC(), [], []
 names, lines = ((root / f"etc/an4_train.{kind}").read_text().splitlines() for kind in ("fileids", "transcription"))
 held_out = sorted({Path(name).parent for name in names})[::6]  # AN4 has no development speakers of its own

@@ -4,6 +4,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ctxam.decoders.lattice import Lattice, differentiable
-from ctxam.evaluation.errors import count_errors
+from ctxam.evaluation.errors import Errors, count_errors
 from ctxam.evaluation.tuning import far_apart, pick_weights
 from ctxam.hmm.functional import Lengths, lengths_of, require_columns
 from ctxam.hmm.operator import check_lengths
@@ -45,11 +46,21 @@ class AlignedReference(NamedTuple):
         if self.acoustic == -math.inf:
             return searched.Lattice.of([])
         words = [numbers.setdefault(word, len(numbers)) for word in self.words]
-        chain = searched.Lattice.of([Hypothesis(words, self.acoustic, self.language)])
+        path = searched.Lattice.of([Hypothesis(words, self.acoustic, self.language)])
         frames = np.arange(len(self.emissions))
-        chain.frames[-1] = len(frames)
+        path.frames[-1] = len(frames)
         last = np.full(len(frames), len(words))
-        return chain._replace(segments=LinkSegments(last, self.emissions, frames, frames + 1, 0.0 * frames))
+        return path._replace(segments=LinkSegments(last, self.emissions, frames, frames + 1, 0.0 * frames))
+
+
+def _error_rate(
+    lattices: Mapping[str, searched.Lattice],
+    references: Mapping[str, list[str]],
+    vocabulary: Vocabulary,
+    weights: Weights,
+) -> float:
+    heard = {name: vocabulary.lookup(lattice.best(weights)[0]) for name, lattice in lattices.items()}
+    return sum((count_errors(references[name], words) for name, words in heard.items()), Errors()).rate
 
 
 class WordDecoder(Restorable, ABC):
@@ -177,7 +188,7 @@ class WordDecoder(Restorable, ABC):
         """Set `lm_weight` and `word_penalty` to the values that give the fewest errors on a development set.
 
         The set is decoded into lattices, on which a grid of values is tried. It is decoded again while the best values
-        are far from those that it was decoded with.
+        are far from those that it was decoded with, and as long as that lowers the error rate.
 
         Args:
             scores: The network's scores for the whole set, shape [B, T, E], or a list of B tensors [T, E].
@@ -193,25 +204,23 @@ class WordDecoder(Restorable, ABC):
         require(len(sentences) == len(scores), f"There are {len(sentences)} transcripts for {len(scores)} utterances.")
         require(any(sentences), "The transcripts have no words.")
         references = {str(number): words for number, words in enumerate(sentences)}
-        picked = self._weights
+        picked, lowest = self._weights, math.inf
         for _ in range(TUNING_PASSES):
-            used, lattices = picked, []
+            used = picked
             numbers: dict[str, int] = {}
-            for batch in batches:
-                lattices += self._tuning_lattices(scores[batch], lengths, used, numbers)
+            found = (self._tuning_lattices(scores[batch], lengths, used, numbers) for batch in batches)
+            lattices = dict(zip(references, chain.from_iterable(found), strict=True))
             vocabulary = Vocabulary(list(numbers), self._noises())
+            if (rate := _error_rate(lattices, references, vocabulary, used)) >= lowest:
+                return lowest  # the last lattices promised a gain that decoding did not bring
+            self._tuned_weights, lowest = used, rate
             penalties = used.word_penalty + PENALTY_STEPS
-            picked = pick_weights(
-                vocabulary, dict(zip(references, lattices, strict=True)), references, used, Ranks(), penalties, 3
-            )
+            picked = pick_weights(vocabulary, lattices, references, used, Ranks(), penalties, decimals=3)
             if not far_apart(picked, used) and abs(picked.word_penalty - used.word_penalty) < PENALTY_STEPS[-1]:
-                break
-        else:
-            warnings.warn(f"The best weights, {picked}, are at the edge of those tried. Tune again.", stacklevel=3)
-        self._tuned_weights = picked
-        heard = (vocabulary.lookup(lattice.best(picked)[0]) for lattice in lattices)
-        first, *others = map(count_errors, sentences, heard)
-        return sum(others, first).rate
+                self._tuned_weights = picked
+                return _error_rate(lattices, references, vocabulary, picked)
+        warnings.warn(f"The error rate was still falling at {self._weights}. Call tune again.", stacklevel=3)
+        return lowest
 
     def _tuning_lattices(
         self, scores: Tensor | Sequence[Tensor], lengths: Lengths, weights: Weights, numbers: dict[str, int]
