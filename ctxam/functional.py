@@ -1,6 +1,7 @@
 """CTC and monotonic alignment as plain functions on tensors, for any batch and on any device.
 
-They follow the signatures of the functions that they replace, and run on ctxam's CPU and Triton kernels.
+They follow the signatures of the functions that they replace, and run on ctxam's CPU and Triton kernels. Of paths with
+exactly equal scores, as half precision can give, different back ends may return different ones.
 """
 
 import math
@@ -146,7 +147,7 @@ def ctc_loss(
     chains = token_chains(targets, target_lengths, batch, vocabulary, blank, log_probs.device)
     scores = log_probs.transpose(0, 1)
     if vocabulary > chains.tokens.shape[1] + 1:  # the search then works on each utterance's own few columns
-        columns = pad(chains.tokens, (1, 0), value=blank)
+        columns = pad(chains.tokens, (1, 0), value=chains.blank)
         ordered, order = columns.sort(dim=1, stable=True)
         firsts = order.gather(1, torch.searchsorted(ordered, columns))  # so that equal tokens stay equal
         scores = log_probs.gather(2, columns.expand(frames, -1, -1)).transpose(0, 1)

@@ -6,6 +6,7 @@ import io
 import math
 import multiprocessing
 import pickle
+import shutil
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
@@ -133,7 +134,7 @@ def outcome_on_rank(model, rank):
     found = [outcome(parallel, features_of(rank)) for _ in range(2)][-1]
     if not isinstance(model.part, ctxam.ContextClustering):
         return found, None
-    return found, (model.part.statistics().frames, model.part.grow().tying.state_dict())
+    return found, (model.part.statistics().frames, model.part.grow().hmms.tying.state_dict())
 
 
 def call_pickled(payload):
@@ -234,10 +235,43 @@ def test_a_restored_lattice_free_loss_has_the_saved_n_gram_and_tying(lm):
     released = {key: value for key, value in saved.state_dict().items() if ".hmms." in key or "layer" in key}
     with pytest.warns(UserWarning, match="lacks the phone n-gram"):
         fresh.load_state_dict(released)
-    with pytest.raises(RuntimeError, match="The phone n-gram is damaged"):
+    with pytest.raises(RuntimeError, match="It is damaged"):
+        fresh.load_state_dict(saved.state_dict() | {"part.saved_ngram": saved.state_dict()["part.saved_ngram"] + 1})
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_a_state_dict_survives_averaging_casting_and_a_functional_call(name, lm):
+    model, features = built(name, lm), features_of(0)
+    state, expected = model.state_dict(), model(features)
+    for change in lambda value: sum([value] * 7) / 7, lambda value: 0.9 * value + 0.1 * value, torch.Tensor.bfloat16:
+        fresh = built(name, lm, seed=1)
         fresh.load_state_dict(
-            saved.state_dict() | {"part.ngram.following": saved.state_dict()["part.ngram.following"] + 99}
+            {key: change(value) if value.is_floating_point() else value for key, value in state.items()}
         )
+        torch.testing.assert_close(fresh(features), expected, rtol=0.02, atol=0.02)
+    assert torch.func.functional_call(model, state, features) == expected
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", [*LOSSES, "CTCDecoder"])
+def test_a_model_with_a_module_that_takes_text_can_be_compiled(name, lm):
+    model, features = built(name, lm), features_of(0)
+    torch.testing.assert_close(torch.compile(model, backend="eager")(features), model(features))
+
+
+def test_a_sequence_loss_restores_its_decoder_s_graphs_and_needs_no_file_once_it_is_built(lm, tmp_path):
+    saved, scores = built("SequenceLoss", lm).part, torch.randn(2, 12, 26)
+    state = saved.state_dict()
+    state["graphs.hmms.log_transitions"] = state["graphs.hmms.log_transitions"] + torch.tensor([0, -2, 0])
+    losses = []
+    for context in "biphone", "monophone":
+        loss = built("SequenceLoss", shutil.copy(lm, tmp_path), graphs={"context": context}).part
+        loss.load_state_dict(state)
+        losses.append(loss(scores, LENGTHS, TEXTS))
+    assert losses[0] == losses[1] != saved(scores, LENGTHS, TEXTS)
+    pickled = pickle.dumps(built("SequenceLoss", tmp_path / lm.name).part)
+    (tmp_path / lm.name).unlink()
+    assert pickle.loads(pickled)(scores, LENGTHS, TEXTS) == saved(scores, LENGTHS, TEXTS)
 
 
 @pytest.mark.parametrize("folder", ["2-adapted", "2-list", "2-sides", "2-topologies", "2-imported", "2-chain"])
@@ -257,7 +291,7 @@ def test_tied_graphs_load_into_fresh_ones_and_their_decoder_follows(folder, tmp_
 
 def test_a_module_says_what_a_state_dict_changes_or_cannot_restore():
     saved, other = ctxam.TranscriptGraphs({"a": "X", "b": "Y"}), ctxam.TranscriptGraphs({"b": "X", "c": "Y", "d": "Z"})
-    with pytest.warns(UserWarning, match="1 words that it lacks are kept, and 2 words are changed or dropped: b, d"):
+    with pytest.warns(UserWarning, match="are kept: 1. Words that are changed or dropped: b, d"):
         other.load_state_dict(saved.state_dict())
     assert {word: variants[0].phones for word, variants in other.lexicon.items()} == {
         "a": ("X",),
@@ -265,7 +299,15 @@ def test_a_module_says_what_a_state_dict_changes_or_cannot_restore():
         "c": ("Y",),
     }
     with pytest.raises(RuntimeError, match="saved with other phones"):
-        ctxam.TranscriptGraphs({"a": "P", "b": "Q"}).tying.load_state_dict(saved.tying.state_dict())
+        ctxam.TranscriptGraphs({"a": "P", "b": "Q"}).hmms.tying.load_state_dict(saved.hmms.tying.state_dict())
+    edited = ctxam.TranscriptGraphs({"a": "X Y"})
+    edited.load_state_dict({key: value for key, value in saved.state_dict().items() if key != "saved_lexicon"})
+    assert list(edited.lexicon) == ["a"]
+    heads = [ctxam.BackOffHead(2, ctxam.TranscriptGraphs({"a": phones}, context="biphone")) for phones in ("P", "Q")]
+    with pytest.raises(RuntimeError, match="saved with other phones"):
+        heads[0].load_state_dict(heads[1].state_dict())
+    with pytest.raises(RuntimeError, match="saved with other tokens"):
+        ctxam.CTCDecoder("-|ab").load_state_dict(ctxam.CTCDecoder("-|ba").state_dict())
     with pytest.raises(RuntimeError, match="saved with other tokens"):
         ctxam.CTCGraphs("-ab").load_state_dict(ctxam.CTCGraphs("-ba").state_dict())
     model = ctxam.load_model(STORED / "2-list")
@@ -305,8 +347,10 @@ def test_the_losses_take_transcripts_or_graphs_by_name(name, lm):
     ]
     if name == "LFMMILoss":
         prebuilt += [loss.numerators(TEXTS), loss.numerators(TEXTS[::-1]).graphs[[1, 0]]]
-        with pytest.raises(CtxamError, match="not from this loss"):
-            loss(scores, LENGTHS, graphs=ctxam.Graphs(**vars(prebuilt[0])))
+        other = ctxam.LFMMILoss.from_transcripts(["me"], loss.graphs.lexicon).numerators(TEXTS)
+        for foreign in ctxam.Graphs(**vars(prebuilt[0])), other, ctxam.CTCGraphs(loss.num_emissions)([[1], [2]]):
+            with pytest.raises(CtxamError, match="not from this loss"):
+                loss(scores, LENGTHS, graphs=foreign)
     for graphs in prebuilt:
         torch.testing.assert_close(loss(scores=scores, lengths=LENGTHS, graphs=graphs), expected)
     with pytest.raises(CtxamError, match="either transcripts or their graphs"):

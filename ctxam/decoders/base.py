@@ -9,22 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from ctxam.decoders.lattice import Lattice, differentiable
 from ctxam.evaluation.errors import Errors, count_errors
 from ctxam.evaluation.tuning import far_apart, pick_weights
-from ctxam.hmm.functional import Lengths, lengths_of, require_columns
+from ctxam.hmm.functional import Lengths, lengths_of, require_columns, uncompiled
 from ctxam.hmm.operator import check_lengths
 from ctxam.kernels.ragged import runs
-from ctxam.runtime.errors import require, require_type, some_of
+from ctxam.runtime.errors import CtxamError, require, require_type, some_of
 from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.restoring import Restorable
+from ctxam.runtime.settings import overridden
 from ctxam.search import lattice as searched
 from ctxam.search.beam_search import Decoded, Pruning
 from ctxam.search.graph import Vocabulary
-from ctxam.search.lattice import Hypothesis, LinkSegments, Weights
+from ctxam.search.lattice import NETWORK_WEIGHTS, Hypothesis, LinkSegments, Weights
 from ctxam.text.words import checked_sentences
 
 Sentences = Sequence[str | Sequence[str]]
@@ -66,12 +67,15 @@ def _error_rate(
 class WordDecoder(Restorable, ABC):
     """A beam search from a network's scores to words. Its state dict holds the weights that `tune` found."""
 
-    _extra_keys = ("tuned_weights",)
+    _extra_keys = ("saved_tuning",)
+    _given_weights = NETWORK_WEIGHTS
+    _tuned_weights: Weights | None = None
+    # No attribute becomes a submodule, which would add its keys to the state dict of a user's model.
+    __setattr__ = object.__setattr__  # type: ignore[assignment]
 
     def __init__(self, weights: Weights, pruning: Pruning) -> None:
         super().__init__()
         self._given_weights = weights
-        self._tuned_weights: Weights | None = None
         self._pruning = pruning
 
     @property
@@ -93,6 +97,10 @@ class WordDecoder(Restorable, ABC):
     def _units(self) -> Tensor:
         """Return the phone or the token that each column belongs to, shape [E]."""
 
+    def _for_training(self) -> nn.Module | None:
+        """Read all that references need. Return the module whose state decides the search's results, if any."""
+        return None
+
     def _noises(self) -> set[str]:
         """Return the words that stand for garbage, which are not scored."""
         return set()
@@ -106,22 +114,39 @@ class WordDecoder(Restorable, ABC):
         """The language-model weight in use."""
         return self._weights.lm_weight
 
+    @lm_weight.setter
+    def lm_weight(self, value: float) -> None:
+        self._given_weights, self._tuned_weights = overridden(self._weights, lm_weight=value), None
+
     @property
     def word_penalty(self) -> float:
         """The word penalty in use."""
         return self._weights.word_penalty
 
+    @word_penalty.setter
+    def word_penalty(self, value: float) -> None:
+        self._given_weights, self._tuned_weights = overridden(self._weights, word_penalty=value), None
+
     def extra_repr(self) -> str:
         return f"lm_weight={self.lm_weight}, word_penalty={self.word_penalty}"
 
     def _extra_state(self) -> dict[str, Tensor]:
-        # Zeros leave a decoder that loads them with the weights that it was built with.
-        values = [self.lm_weight, self.word_penalty] if self._tuned_weights else [0.0, 0.0]
-        return {"tuned_weights": torch.tensor(values, dtype=torch.float64, device="cpu")}
+        # The last value says whether there are tuned weights, so that an average of checkpoints has their mean.
+        values = [self.lm_weight, self.word_penalty, 1.0] if self._tuned_weights else [0.0] * 3
+        return {"saved_tuning": torch.tensor(values, dtype=torch.float64, device="cpu")}
 
     def _restore(self, state: Mapping[str, Tensor]) -> None:
-        lm_weight, word_penalty = state["tuned_weights"].tolist()
-        self._tuned_weights = Weights(lm_weight, word_penalty) if lm_weight else None
+        lm_weight, word_penalty, share = state["saved_tuning"].tolist()
+        self._tuned_weights = Weights(lm_weight / share, word_penalty / share) if share else None
+
+    def _on_other_identity(self, names: list[str]) -> None:
+        if "tokens" in names:
+            super()._on_other_identity(["tokens"])
+        warnings.warn(
+            f"The state dict is from a decoder with another {' and '.join(names)}. This decoder keeps its own, and "
+            "takes over any weights that were tuned, so tune it again.",
+            stacklevel=2,
+        )
 
     def _prepared(self, scores: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
         """Return the checked scores in float32 with zeros for their padding, and the lengths."""
@@ -133,6 +158,7 @@ class WordDecoder(Restorable, ABC):
         require(not scores.numel() or scores.detach().max() < math.inf, "scores has NaN or +inf within the lengths.")
         return scores, lengths.long()
 
+    @uncompiled
     def lattices(self, scores: Tensor, lengths: Lengths = None) -> list[Lattice]:
         """Decode a batch into word lattices, whose acoustic scores are differentiable.
 
@@ -147,6 +173,7 @@ class WordDecoder(Restorable, ABC):
         decodings, vocabulary = self._search(scores.detach(), lengths, self._weights, lattices=True, tracing=True)
         return differentiable([decoded.lattice for decoded in decodings], scores, vocabulary.words, self._weights)
 
+    @uncompiled
     def reference_lattices(self, scores: Tensor, lengths: Lengths, transcripts: Sentences) -> list[Lattice]:
         """Align each transcript, and score its best path as the decoder would, with the language model.
 
@@ -198,8 +225,9 @@ class WordDecoder(Restorable, ABC):
         Returns:
             The word error rate on the lattices with the new weights, in percent.
         """
-        require(transcripts is not None, "Tuning needs the transcripts of the development set.")
-        sentences = checked_sentences(transcripts or [], "transcripts")
+        if transcripts is None:
+            raise CtxamError("Tuning needs the transcripts of the development set. Give them as transcripts=.")
+        sentences = checked_sentences(transcripts, "transcripts")
         batches = self._tuning_batches(scores, lengths)
         require(len(sentences) == len(scores), f"There are {len(sentences)} transcripts for {len(scores)} utterances.")
         require(any(sentences), "The transcripts have no words.")

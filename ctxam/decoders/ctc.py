@@ -2,6 +2,7 @@
 
 import math
 import os
+import unicodedata
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -13,10 +14,11 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ctxam.decoders.base import AlignedReference, WordDecoder, warn_of_unknown_words
 from ctxam.hmm.chains import chain_paths
-from ctxam.hmm.functional import Lengths
+from ctxam.hmm.functional import Lengths, uncompiled
 from ctxam.hmm.words import Phone, Word
 from ctxam.kernels.chains import Chains
 from ctxam.runtime.errors import require, require_type, some_of
+from ctxam.runtime.files import digest, file_digest
 from ctxam.runtime.settings import overridden
 from ctxam.runtime.threads import parallel_map
 from ctxam.search.beam_search import NOTHING, Decoded, Pruning, SearchStatistics
@@ -26,9 +28,9 @@ from ctxam.search.graph import Vocabulary
 from ctxam.search.lattice import Lattice, Weights
 from ctxam.search.paths import best_path
 from ctxam.search.results import Transcription, check_nbest
-from ctxam.search.word_model import WordModel
+from ctxam.search.word_model import MARKS, WordModel
 from ctxam.text.alphabet import Alphabet, TokenNames
-from ctxam.text.words import fold
+from ctxam.text.words import fold, strip_punctuation
 
 WITH_LM = Weights(0.5, -1.0), Pruning(beam=20.0, max_active=200, lattice_beam=10.0)
 WITHOUT_LM = Weights(1.0, 0.0), Pruning(beam=10.0, max_active=200, lattice_beam=5.0)  # the same beams on the scores
@@ -36,16 +38,21 @@ UNKNOWN_PENALTY = 1.0
 TOKENS_PER_FRAME = 32
 
 
+def _lost_marks(word: str, written: str) -> bool:
+    """Whether the tokens write `word` without its outer punctuation, which makes it another word."""
+    return len(word) - len(strip_punctuation(word)) > len(written) - len(strip_punctuation(written))
+
+
 def _spellings_of(model: WordModel, alphabet: Alphabet, lm: str | Path) -> list[Spelling]:
     """Return the words of a language model as the tokens write them."""
     spelled = {word: alphabet.spell(word) or [] for word in model.words}
-    lost = [word for word, tokens in spelled.items() if fold(alphabet.text(tokens)) != fold(word)]
+    lost = [word for word, tokens in spelled.items() if not tokens or _lost_marks(word, alphabet.text(tokens))]
     require(len(lost) < len(spelled), f"The tokens can spell no word of {lm}. Give a lexicon that spells its words.")
     if lost:
-        warnings.warn(f"The tokens cannot spell {len(lost)} words of {lm}: {some_of(lost)}.", stacklevel=3)
+        warnings.warn(f"The tokens cannot spell these words of {lm}: {some_of(lost)}.", stacklevel=3)
     for word in lost:
         del spelled[word]
-    return [Spelling(alphabet.text(tokens), tokens, False) for tokens in spelled.values()]
+    return [Spelling(alphabet.text(tokens), tokens, False, word) for word, tokens in spelled.items()]
 
 
 class CTCDecoder(WordDecoder):
@@ -62,7 +69,8 @@ class CTCDecoder(WordDecoder):
             to a list of such spellings, or a file with lines of `WORD` or of `WORD TOKEN…`.
         lm: An ARPA file of words, plain or gzipped. The case of its words need not be that of the tokens.
         blank: Id of the blank.
-        separator: Name of the token between words, or None if there is none. Word pieces need none.
+        separator: Name of the token between words, or None if there is none. Word pieces need none. In a script
+            such as Chinese, the lexicon or the language model finds the words even where the model writes no separator.
         lm_weight: By default 0.5 with a language model, and else 1. `tune` finds the best.
         word_penalty: By default −1 with a language model, and else 0.
         unknown_penalty: What each letter of a word that the language model lacks costs, beside the score of `<unk>`.
@@ -116,15 +124,19 @@ class CTCDecoder(WordDecoder):
         self._model = model = None if lm is None else WordModel(Path(lm))
         if model and lm and lexicon is None:
             spellings = _spellings_of(model, alphabet, lm)
-        elif model and (lacking := sorted({word for word, *_ in spellings if not model.knows(word)})):
-            warnings.warn(f"{lm} lacks {len(lacking)} words of the lexicon: {some_of(lacking)}.", stacklevel=2)
+        elif model and (lacking := sorted({word for word, *_ in spellings if not model.knows(word)} - set(MARKS))):
+            warnings.warn(f"{lm} lacks these words of the lexicon: {some_of(lacking)}.", stacklevel=2)
         self._network, self._words = CTCNetwork.of(alphabet, spellings, model, lexicon is None and penalty < math.inf)
+        self._sources = {"language model": "" if lm is None else file_digest(Path(lm))}
         self._spellings = {fold(spelling.word): spelling for spelling in reversed(spellings)}
 
     @property
     def num_emissions(self) -> int:
         """The number of columns that the scores must have."""
         return len(self._alphabet.names)
+
+    def _identity(self) -> dict[str, str]:
+        return {"tokens": digest(self._alphabet.names, self._alphabet.blank), **self._sources}
 
     def _units(self) -> Tensor:
         return torch.arange(self.num_emissions, device="cpu")
@@ -184,28 +196,34 @@ class CTCDecoder(WordDecoder):
                 continue
             for _, tokens in self._alphabet.spelled_words([word], number):
                 text = self._alphabet.text(tokens) or word
-                spelled.append(self._spellings.get(fold(text), Spelling(text, tokens, False)))
+                spelled.append(self._spellings.get(fold(text), Spelling(text, tokens, False, text)))
         return spelled
 
     def _align(self, scores: Tensor, lengths: Tensor, sentences: list[list[str]]) -> list[AlignedReference]:
         alphabet, model = self._alphabet, self._model
         spelled = [self._spelled(words, number) for number, words in enumerate(sentences)]
-        # Many models write a separator after the last word too, so both forms are aligned.
-        closings = [[]] if alphabet.separator is None else [[], [alphabet.separator]]
-        rows = [alphabet.joined([spelling.tokens for spelling in own]) for own in spelled]
+        # Many models write a separator after the last word too, and those of Chinese write none. The best form counts.
+        forms = [[alphabet.joined([spelling.tokens for spelling in own]) for own in spelled]]
+        if alphabet.separator is not None:
+            forms.append([[*row, alphabet.separator] for row in forms[0]])
+            if any(alphabet.is_unspaced):
+                forms.append([[token for token in row if token != alphabet.separator] for row in forms[0]])
         paths = []
-        for closing in closings:
-            ids = [torch.tensor(row + closing, dtype=torch.int64, device="cpu") for row in rows]
+        for rows in forms:
+            ids = [torch.tensor(row, dtype=torch.int64, device="cpu") for row in rows]
             sizes = torch.tensor([len(row) for row in ids], device="cpu")
             chains = Chains(pad_sequence(ids, batch_first=True), sizes, alphabet.blank)
             totals, places = chain_paths(scores, lengths, chains.to(scores.device), "auto")
             paths.append(zip(totals.tolist(), chains.columns(places.cpu()).numpy(), strict=True))
         references, lacking = [], []
-        for own, length, *forms in zip(spelled, lengths.tolist(), *paths, strict=True):
-            acoustic, emissions = max(forms, key=lambda form: form[0])
-            words = [spelling.word for spelling in own]
-            unknown = [word for word in words if model and not model.knows(word)]
-            language = model.sentence_score(words) - self._letter_penalty * sum(map(len, unknown)) if model else 0.0
+        for own, length, *found in zip(spelled, lengths.tolist(), *paths, strict=True):
+            acoustic, emissions = max(found, key=lambda path: path[0])
+            words, language, unknown = [spelling.word for spelling in own], 0.0, []
+            if model:
+                listed = [word if model.knows(word) else source for word, *_, source in own]
+                unknown = [word for word in listed if not model.knows(word)]
+                letters = sum(len(unicodedata.normalize("NFD", word)) for word in unknown)
+                language = model.sentence_score(listed) - self._letter_penalty * letters
             references.append(AlignedReference(words, acoustic, language, emissions[:length]))
             lacking += unknown
         if self._network.unknown == -math.inf:  # else such words are expected, and the search scores them alike
@@ -236,6 +254,7 @@ class CTCDecoder(WordDecoder):
         ]
         return words, confidences
 
+    @uncompiled
     def forward(
         self, scores: Tensor, lengths: Lengths = None, nbest: int = 0, times: bool = True
     ) -> list[Transcription]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ctxam.decoders.base import AlignedReference, WordDecoder, warn_of_unknown_words
 from ctxam.hmm.contexts import centres
-from ctxam.hmm.functional import Lengths, search
+from ctxam.hmm.functional import Lengths, search, uncompiled
 from ctxam.hmm.hmms import HMMs, StateGraphs
 from ctxam.hmm.transcript_graphs import TranscriptGraphs
 from ctxam.hmm.transcripts import tokenised
@@ -23,6 +23,7 @@ from ctxam.kernels.ragged import rows_of, sum_by
 from ctxam.kernels.select import select_backend
 from ctxam.runtime.caches import user_cache
 from ctxam.runtime.errors import require_type
+from ctxam.runtime.files import file_digest
 from ctxam.runtime.settings import overridden
 from ctxam.search.beam_search import BeamSearch, Decoded, Pruning
 from ctxam.search.graph import Vocabulary
@@ -38,10 +39,10 @@ class _Search:
     """All that a `Decoder` builds from its graphs and its language model."""
 
     def __init__(self, graphs: TranscriptGraphs, lm: Path) -> None:
-        self.lm = lm
-        self.tying, self.lexicon = graphs.tying, graphs.lexicon
+        self.tying, self.lexicon = graphs.hmms.tying, graphs.lexicon
         self.hmms = hmms = copy.deepcopy(graphs.hmms).cpu().float().requires_grad_(False)
         graph, self.rescorer = Language.of(self.lexicon, lm, hmms.phones, hmms.graph_context, user_cache())
+        self.lm, self.lm_checksum, self.loads = lm, file_digest(lm), graphs._loads
         self.searcher = Searcher(BeamSearch(graph, hmms))
         self.vocabulary = Vocabulary.of(graph, self.lexicon)
 
@@ -73,16 +74,16 @@ class Decoder(WordDecoder):
     """A beam search from scores to words. A path scores `acoustic / lm_weight + language − word_penalty · words`.
 
     It keeps the transitions that `graphs` has when it is made, and searches on the device of the scores. If a state
-    dict gives `graphs` another tying or lexicon, the decoder is built again.
+    dict gives `graphs` other transitions, another tying or another lexicon, the decoder is built again.
 
     Args:
         graphs: those that the network was trained with, which have the lexicon and the states.
         lm: an ARPA file, plain or gzipped.
-        lm_weight: unset, 1, which suits frames of 30 ms. Shorter frames need more, and `tune` finds the best.
-        word_penalty: unset, 0.
-        beam: in the language model's natural logarithms; unset, 14.
-        max_active: the most states in the beam; unset, 5,000.
-        lattice_beam: how far behind the best a hypothesis of a lattice or an N-best list may be; unset, 6.
+        lm_weight: the default of 1 suits frames of 30 ms. Shorter frames need more, and `tune` finds the best.
+        word_penalty: what each word costs; the default is 0.
+        beam: in the language model's natural logarithms; the default is 14.
+        max_active: the most states in the beam; the default is 5,000.
+        lattice_beam: how far behind the best a path of a lattice or an N-best list may be; the default is 6.
 
     Examples:
         >>> graphs = ctxam.TranscriptGraphs("lexicon.txt", states=1)
@@ -109,20 +110,31 @@ class Decoder(WordDecoder):
             overridden(NETWORK_WEIGHTS, lm_weight=lm_weight, word_penalty=word_penalty),
             overridden(Pruning(), beam=beam, max_active=max_active, lattice_beam=lattice_beam),
         )
-        self._graphs = (graphs,)  # in a tuple, since as a submodule they would add keys to users' state dicts
+        self._graphs = graphs
         self._built = _Search(graphs, Path(lm).absolute())
 
     @property
     def _current(self) -> _Search:
-        (graphs,) = self._graphs
-        if graphs.tying is not self._built.tying or graphs.lexicon is not self._built.lexicon:
-            self._built = _Search(graphs, self._built.lm)
+        graphs, built = self._graphs, self._built
+        if graphs._loads != built.loads:
+            is_same = graphs.hmms.tying is built.tying and graphs.lexicon is built.lexicon
+            if is_same and torch.equal(graphs.hmms.log_transitions.cpu().float(), built.hmms.log_transitions):
+                built.loads = graphs._loads
+            else:
+                self._built = _Search(graphs, built.lm)
         return self._built
+
+    def _identity(self) -> dict[str, str]:
+        return {"language model": self._built.lm_checksum}
+
+    def _for_training(self) -> TranscriptGraphs:
+        _ = self._current.word_model  # so that a pickled loss does not need the file
+        return self._graphs
 
     @property
     def num_emissions(self) -> int:
         """The number of columns that the scores must have."""
-        return self._graphs[0].num_emissions
+        return self._graphs.num_emissions
 
     def _units(self) -> Tensor:
         return self._current.phones
@@ -147,7 +159,7 @@ class Decoder(WordDecoder):
     def _align(self, scores: Tensor, lengths: Tensor, sentences: list[list[str]]) -> list[AlignedReference]:
         built = self._current
         hmms, lexicon = built.hmms, built.lexicon
-        tokens = tokenised([" ".join(words) for words in sentences], None, lexicon, self._graphs[0].unknown)
+        tokens = tokenised([" ".join(words) for words in sentences], None, lexicon, self._graphs.unknown)
         units = hmms.phone_graphs(tokens, lexicon)
         states = hmms.replace(graph_scale=self.lm_weight).expand(
             units
@@ -186,6 +198,7 @@ class Decoder(WordDecoder):
         warn_of_unknown_words([word for one in references for word in one.words if not built.word_model.knows(word)])
         return references
 
+    @uncompiled
     def forward(self, scores: Tensor, lengths: Lengths = None, nbest: int = 0) -> list[Transcription]:
         """Decode a batch. For the words' frames, give the results' words to `TranscriptGraphs.align`.
 

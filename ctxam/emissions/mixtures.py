@@ -1,6 +1,7 @@
 """Mixtures of diagonal Gaussians or Laplacians, as torch modules."""
 
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, ClassVar, Self
 from weakref import WeakKeyDictionary
 
@@ -245,7 +246,7 @@ class GaussianMixtures(MixtureScorer):
             dimension: The size of a frame.
         """
         for name, size in {"emissions": emissions, "components": components, "dimension": dimension}.items():
-            require(isinstance(size, int) and size > 0, f"{name} must be a positive whole number, not {size!r}.")
+            require(isinstance(size, Integral) and size > 0, f"{name} must be a positive whole number, not {size!r}.")
         means = torch.randn(emissions, components, dimension) * dimension**-0.5
         return cls.from_parameters(torch.ones_like(means[..., 0]), means, torch.ones_like(means))
 

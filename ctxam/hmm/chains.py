@@ -26,7 +26,7 @@ def counts_of(name: str, counts: Counts | None, batch: int, most: int, device: t
     if counts is None:
         return torch.full((batch,), most, device=device)
     try:
-        numbers = torch.atleast_1d(torch.as_tensor(counts))
+        numbers = (counts if isinstance(counts, Tensor) else torch.as_tensor(counts, device="cpu")).flatten()
     except (TypeError, ValueError, RuntimeError):
         raise CtxamError(f"{name} must be a tensor or a list of {batch} whole numbers, not {counts!r:.80}.") from None
     require(numbers.shape == (batch,), f"{name} must be [{batch}], one for each utterance, not {list(numbers.shape)}.")
@@ -50,11 +50,12 @@ def token_chains(
 
     The padding of the result holds the blank, and the `wildcard` becomes the id `vocabulary`.
     """
-    require_type("blank", blank, int | np.integer, "a whole number")
+    require_type("blank", blank, int | np.integer | Tensor, "a whole number")
+    blank = int(blank)
     require(0 <= blank < vocabulary, f"blank must be from 0 to {vocabulary - 1}, not {blank}.")
     require_type("wildcard", wildcard, int | np.integer | None, "a whole number")
     require(wildcard != blank, f"wildcard must differ from blank, which is {blank}.")
-    require(_is_whole(targets), f"targets must be whole numbers, not {targets.dtype}.")
+    require(_is_whole(targets) or (targets == targets.long()).all(), "targets must be whole numbers.")
     fitting = targets.dim() == 1 or (targets.dim() == 2 and len(targets) == batch)
     require(fitting, f"targets must be [{batch}, L], a row for each utterance, not {list(targets.shape)}.")
     sizes = counts_of("target_lengths", target_lengths, batch, targets.shape[-1], device)
@@ -73,7 +74,7 @@ def token_chains(
         row, place = wrong[0]
         raise CtxamError(
             f"Transcript {row} has the id {int(tokens[row, place])} at place {place}. Ids must be from 0 to "
-            f"{vocabulary - 1}, and not the blank, which is {blank}. Padded rows need target_lengths."
+            f"{vocabulary - 1}, and not the blank, which is {blank}. For padded rows, give their lengths or lists."
         )
     return Chains(tokens.masked_fill(~is_token, blank), sizes, int(blank))
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ctxam.hmm.chains import best_paths, counts_of, require_frames, token_chains
-from ctxam.hmm.functional import Lengths, lengths_of, require_columns
+from ctxam.hmm.functional import Lengths, lengths_of, require_columns, uncompiled
 from ctxam.hmm.spans import Span
 from ctxam.hmm.transcripts import Transcripts, unpadded_rows
 from ctxam.kernels.chains import Chains
@@ -26,7 +26,8 @@ Spelled = list[tuple[str, list[int]]]  # a transcript's words or tokens, each wi
 class CTCGraphs(Restorable):
     """Turns transcripts into `Graphs` with the exact topology of CTC, for a vocabulary of any size.
 
-    `HMMLoss` on these graphs is the CTC loss, and `forward_backward` and `viterbi` take them too.
+    `HMMLoss` on these graphs is the CTC loss, though its `mean` is per frame and that of torch is per token.
+    `forward_backward` and `viterbi` take the graphs too.
 
     Args:
         tokens: The number of tokens, their names, or a mapping from each name to its id.
@@ -46,7 +47,9 @@ class CTCGraphs(Restorable):
     def __init__(self, tokens: int | TokenNames, blank: int = 0, separator: str | None = "|") -> None:
         super().__init__()
         self._alphabet = Alphabet(
-            [str(token) for token in range(tokens)] if isinstance(tokens, int) else tokens, blank, separator
+            [str(token) for token in range(tokens)] if isinstance(tokens, int | np.integer) else tokens,
+            blank,
+            separator,
         )
         self.register_buffer("_anchor", torch.zeros(0), persistent=False)  # which `to` moves to the graphs' device
 
@@ -83,10 +86,7 @@ class CTCGraphs(Restorable):
         chains = token_chains(targets, sizes, len(ids), self.num_emissions, self._alphabet.blank, torch.device("cpu"))
         return [units for units, _ in rows], chains
 
-    def _graphs(self, transcripts: Transcripts, target_lengths: Lengths) -> Graphs:
-        graphs = self._chains(transcripts, target_lengths)[1].graphs()
-        return with_origin(graphs.to(self._anchor.device), Origin(self.num_emissions))
-
+    @uncompiled
     def forward(self, transcripts: Transcripts, target_lengths: Lengths = None) -> Graphs:
         """Return one graph for each of `transcripts`, on this module's device.
 
@@ -96,8 +96,8 @@ class CTCGraphs(Restorable):
                 one row.
             target_lengths: The number of ids of each transcript in such a tensor, shape [B].
         """
-        build = torch.compiler.disable(self._graphs) if torch.compiler.is_compiling() else self._graphs
-        return build(transcripts, target_lengths)
+        graphs = self._chains(transcripts, target_lengths)[1].graphs()
+        return with_origin(graphs.to(self._anchor.device), Origin(self.num_emissions))
 
     @torch.no_grad()
     def align(

@@ -2,9 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from types import NoneType
-from typing import Literal
+from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 import torch
@@ -19,6 +20,17 @@ from ctxam.runtime.resources import has_float64, summing_device
 
 Lengths = Tensor | Sequence[int] | None
 NanPolicy = Literal["raise", "propagate"]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def uncompiled(function: Function) -> Function:
+    """Keep `torch.compile` out of `function`. As a decorator, `torch.compiler.disable` would import the compiler."""
+
+    @wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*arguments, **named)
+
+    return cast(Function, call)
 
 
 def lengths_of(scores: Tensor, lengths: Lengths) -> Tensor:
@@ -40,7 +52,11 @@ def shape_mismatch(scores: Tensor, emissions: int) -> str | None:
     """Return a message if `scores` [B, T, E] do not have a column for each of so many `emissions`, and no more."""
     if scores.shape[2] == emissions:
         return None
-    hint = "They seem to be [B, E, T], so give scores.mT." if scores.shape[1] == emissions else "Check the last layer."
+    hint = (
+        "They seem to be [B, E, T], so give scores.mT."
+        if scores.shape[1] == emissions
+        else "Check the last layer, and the tokens or the graphs."
+    )
     return f"scores must be [B, T, {emissions}], not {list(scores.shape)}. {hint}"
 
 
@@ -144,7 +160,8 @@ def check_nan_policy(nan: str) -> None:
 
 
 def require_one_target(transcripts: object, graphs: object) -> None:
-    require((transcripts is None) != (graphs is None), "Give the loss either transcripts or their graphs, not both.")
+    require(transcripts is not None or graphs is not None, "The loss needs transcripts=, or their graphs=.")
+    require(transcripts is None or graphs is None, "Give the loss either transcripts or their graphs, not both.")
 
 
 def reduced(losses: Tensor, frames: Tensor, reduction: str) -> Tensor:
@@ -197,7 +214,7 @@ class HMMLoss(nn.Module):
         *,
         transcripts: Transcripts | None = None,
     ) -> Tensor:
-        """Compute the loss of a minibatch. `LFMMILoss` and `SequenceLoss` take their arguments by the same names.
+        """Compute the loss of a minibatch. `LFMMILoss` takes its arguments by the same names, but in another order.
 
         Args:
             scores: Log-likelihood of every emission at every frame, shape [B, T, E].
@@ -210,16 +227,17 @@ class HMMLoss(nn.Module):
         """
         require_one_target(transcripts, graphs)
         if graphs is None:
-            if self.graphs is None:
+            builder = getattr(self, "graphs", None)  # which a pickle of version 0.2 lacks
+            if builder is None:
                 raise CtxamError(
                     "To take transcripts, the loss needs a lexicon. Give HMMLoss graphs=TranscriptGraphs(…)."
                 )
             lengths = lengths_of(scores, lengths)
-            graphs = self.graphs(transcripts).to(scores.device)
+            graphs = builder(transcripts).to(scores.device)
         if isinstance(graphs, Numerators):
             require(graphs.emissions is None, "The numerators of chunks are only for LFMMILoss.")
             graphs = graphs.graphs
-        require_type("graphs", graphs, Graphs, "ctxam.Graphs, as a TranscriptGraphs gives")
+        require_type("graphs", graphs, Graphs, "ctxam.Graphs, as a TranscriptGraphs gives (pass transcripts= by name)")
         lengths = lengths_of(scores, lengths)
         scores, nans = without_nans(scores, lengths) if self.nan == "propagate" else (scores, 0)
         totals = search(scores, graphs, lengths, best=False, warn=True).totals

@@ -21,6 +21,7 @@ from ctxam.hmm.functional import (
     reduced,
     require_one_target,
     search,
+    uncompiled,
     without_nans,
 )
 from ctxam.hmm.phone_ngram import Counts, PhoneNgram, labels_of
@@ -34,9 +35,9 @@ from ctxam.hmm.words import Word
 from ctxam.kernels.denominator import RANGE, Denominator
 from ctxam.kernels.graphs import Graphs, Origin, origin_of, with_origin
 from ctxam.kernels.select import select_backend
-from ctxam.runtime.errors import CtxamError, require, require_type
+from ctxam.runtime.errors import require, require_type
 from ctxam.runtime.resources import memory_of, summing_device
-from ctxam.runtime.restoring import Restorable
+from ctxam.runtime.restoring import Restorable, bytes_tensor, tensor_bytes
 from ctxam.text.lexicon import Lexicon, LexiconSource, as_lexicon
 from ctxam.text.tokens import Token
 
@@ -118,7 +119,7 @@ class LFMMILoss(Restorable):
         True
     """
 
-    _extra_keys = tuple(f"ngram.{name}" for name in PhoneNgram._fields)
+    _extra_keys = ("saved_ngram",)
     _without_extras = (
         "This state dict is from version 0.2 or earlier, and lacks the phone n-gram of LFMMILoss. The loss keeps the "
         "n-gram that it was built with, so build it from the same transcripts as the saved one."
@@ -140,7 +141,7 @@ class LFMMILoss(Restorable):
     ) -> None:
         super().__init__()
         require_type("graphs", graphs, TranscriptGraphs, "a ctxam.TranscriptGraphs; see LFMMILoss.from_transcripts")
-        _require_chain(graphs.tying)
+        _require_chain(graphs.hmms.tying)
         check_nan_policy(nan)
         require(min(leak, l2, cross_entropy) >= 0, "leak, l2 and cross_entropy must not be negative.")
         check_reduction(reduction)
@@ -155,17 +156,14 @@ class LFMMILoss(Restorable):
         self._copies: dict[tuple[torch.device, torch.dtype], Denominator] = {}
 
     def _extra_state(self) -> dict[str, Tensor]:
-        return {key: torch.from_numpy(part.copy()) for key, part in zip(self._extra_keys, self._ngram, strict=True)}
+        return {"saved_ngram": bytes_tensor(self._ngram.to_bytes())}
 
     def _restore(self, state: Mapping[str, Tensor]) -> None:
-        kinds = {key: torch.from_numpy(part).dtype for key, part in zip(self._extra_keys, self._ngram, strict=True)}
-        ngram = PhoneNgram._make(state[key].to("cpu", kind, copy=True).numpy() for key, kind in kinds.items())
-        ngram.check()
-        self._ngram, self._copies_for = ngram, None
+        self._ngram, self._copies_for = PhoneNgram.from_bytes(tensor_bytes(state["saved_ngram"])), None
 
     def _current_tying(self) -> Tying:
         """Return the tying of the graphs, which loading a state dict may have replaced."""
-        tying = self.graphs.tying
+        tying = self.graphs.hmms.tying
         if tying is not self._copies_for:
             _require_chain(tying)
             fitting = self._ngram.following.shape[1] == len(tying.phones) * len(Position)
@@ -174,6 +172,7 @@ class LFMMILoss(Restorable):
             vars(self)["_copies_for"] = tying  # which must not become a submodule
         return tying
 
+    @uncompiled
     def _denominator_for(self, device: torch.device, dtype: torch.dtype) -> Denominator:
         tying = self._current_tying()
         if (device, dtype) not in self._copies:
@@ -203,13 +202,14 @@ class LFMMILoss(Restorable):
         unknown: Unknown = "warn",
         **settings: Any,
     ) -> "LFMMILoss":
-        """For a flat start.
+        """Build the loss from transcripts alone, for a network that has no alignment to start from.
 
         Args:
             transcripts: all those of the training set, from which the n-gram is estimated.
             lexicon: a file or a mapping, as for `TranscriptGraphs`.
-            tying: that of a chain model, `model.hmms.tying`. Unset, every left biphone has its own two outputs.
-            histories: of three phones, beside all those of two.
+            tying: that of a chain model, `model.hmms.tying`, or graphs that `ContextClustering` grew. By default, every
+                left biphone has its own two outputs.
+            histories: the number of 4-gram states that are added to the denominator's phone trigram.
             unknown: as for `TranscriptGraphs`.
             settings: the class's other arguments.
         """
@@ -281,6 +281,7 @@ class LFMMILoss(Restorable):
         require(second.shape == scores.shape, f"second must be {list(scores.shape)}, not {list(second.shape)}.")
         return self._prepared(second, lengths)[0].log_softmax(2)
 
+    @uncompiled
     def numerators(self, transcripts: Transcripts | Tokenised) -> Numerators:
         """Build the numerator graphs of whole utterances, to give to `forward` in place of their `transcripts`.
 
@@ -288,24 +289,30 @@ class LFMMILoss(Restorable):
         build them ahead of the step, for example in a `DataLoader`'s `collate_fn` with the loss on the CPU.
 
         Returns:
-            The graphs, on this module's device. `forward` moves them to that of the outputs.
+            The graphs, on this module's device. `forward` moves them to that of the outputs. To take some of the batch,
+            index the result's `graphs`.
         """
         hmms = self.graphs.hmms
         tokens = tokenised(transcripts, None, self.graphs.lexicon, self.graphs.unknown)
         units = compile_transcripts(tokens, self.graphs.lexicon, hmms.phones, TRIPHONES)
         weighted = self._ngram.weighted(units, self._current_tying()).to(hmms.log_transitions.device)
-        return Numerators(with_origin(hmms.expand(weighted).graphs, Origin(self.num_emissions)))
+        return Numerators(with_origin(hmms.expand(weighted).graphs, self._origin))
 
+    @property
+    def _origin(self) -> Origin:
+        return Origin(self.num_emissions, ngram=self._ngram.checksum)
+
+    @uncompiled
     def _numerators_of(self, target: Transcripts | Graphs | Numerators) -> Numerators:
-        if isinstance(target, Numerators):
-            return target
-        if not isinstance(target, Graphs):
+        if not isinstance(target, Graphs | Numerators):
             return self.numerators(target)
-        origin = origin_of(target)
-        if origin is None or origin.num_emissions != self.num_emissions:
-            raise CtxamError("These graphs are not from this loss. Build them with its `numerators` method.")
-        # The graphs of a `TranscriptGraphs` lack the n-gram's weights, which change their shape too.
-        return Numerators(target) if origin.transcripts is None else self.numerators(Tokenised(origin.transcripts))
+        numerators = target if isinstance(target, Numerators) else Numerators(target)
+        origin = origin_of(numerators.graphs)
+        if origin and origin.transcripts is not None:  # such graphs lack the n-gram, which changes their shape too
+            return self.numerators(Tokenised(origin.transcripts))
+        is_own = origin == self._origin or numerators.emissions is not None  # those of chunks have no origin
+        require(is_own, "These graphs are not from this loss. Build them with its `numerators` method.")
+        return numerators
 
     def chunk_numerators(
         self,

@@ -50,7 +50,7 @@ def _warn_of_no_path(totals: Tensor, lengths: Tensor) -> None:
         named = some_of([f"{row} ({int(lengths[row])} frames)" for row in rows])
         warnings.warn(
             f"{len(rows)} of the batch's {len(totals)} utterances have no path, and are left out: {named}. "
-            "A transcript needs a frame for each of its states, so check it, subsample less, or use fewer states.",
+            "A transcript needs a frame for each of its tokens or states, so check it, or subsample less.",
             stacklevel=2,
         )
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from safetensors.numpy import load, save
 
 from ctxam.hmm.compiler import PhoneGraphs
 from ctxam.hmm.contexts import centres
@@ -18,6 +19,7 @@ from ctxam.kernels.compiled import compiled
 from ctxam.kernels.denominator import Denominator
 from ctxam.kernels.graphs import Graphs
 from ctxam.runtime.errors import require
+from ctxam.runtime.files import digest
 
 EDGE = 0  # the label before an utterance, and after it
 BITS = 14
@@ -159,12 +161,22 @@ class PhoneNgram(NamedTuple):
             following = np.where(histories[places] == wanted, places, following).astype(np.int32)
         return cls(histories, following, table / visits[:, None], visits * (histories > 0) / visits[1:].sum())
 
-    def check(self) -> None:
-        """Raise unless the kernels, which check nothing, can follow this automaton."""
-        states = len(self.histories)
-        shapes = self.following.shape == self.probabilities.shape and self.following.ndim == 2
-        fitting = shapes and len(self.following) == len(self.average) == states > 0
-        require(fitting and 0 <= self.following.min() <= self.following.max() < states, "The phone n-gram is damaged.")
+    @property
+    def checksum(self) -> str:
+        return digest(self.histories.tobytes(), self.average.tobytes())
+
+    def to_bytes(self) -> bytes:
+        return save(self._asdict())
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "PhoneNgram":
+        """Read what `to_bytes` wrote, and check that the kernels, which check nothing, can follow it."""
+        ngram = cls(**load(data))
+        states, following = len(ngram.histories), ngram.following
+        fitting = following.ndim == 2 and following.shape == ngram.probabilities.shape
+        fitting = fitting and len(following) == len(ngram.average) == states > 0
+        require(fitting and 0 <= following.min() <= following.max() < states, "The phone n-gram is damaged.")
+        return ngram
 
     def log_weights(self, states: np.ndarray, labels: np.ndarray | int) -> np.ndarray:
         probabilities = self.probabilities[states, labels]

@@ -55,7 +55,7 @@ def lexicon_tensor(lexicon: Lexicon) -> Tensor:
 
 def restored_lexicon(lexicon: Lexicon, saved: Tensor, phones: Phones) -> Lexicon:
     """Return the `saved` lexicon, followed by the other words of `lexicon` that the `phones` can spell."""
-    if torch.equal(saved.cpu().to(torch.uint8), lexicon.derived(lexicon_tensor)):
+    if torch.equal(saved.cpu().float(), lexicon.derived(lexicon_tensor)):
         return lexicon
     restored = Lexicon((word, Pronunciation(tuple(spelled), *rest)) for word, spelled, *rest in tensor_json(saved))
     known = set(phones.names)
@@ -64,8 +64,9 @@ def restored_lexicon(lexicon: Lexicon, saved: Tensor, phones: Phones) -> Lexicon
     changed = [word for word in lexicon if lexicon[word] != restored.get(word, added.get(word))]
     if changed or added:
         warnings.warn(
-            f"The state dict has another lexicon, which now applies. {len(added)} words that it lacks are kept, and "
-            f"{len(changed)} words are changed or dropped{': ' * bool(changed)}{some_of(changed)}.",
+            "The state dict has another lexicon, which now applies. Words that it lacks and that are kept: "
+            f"{len(added)}. Words that are changed or dropped: {some_of(changed) or 'none'}. To keep your own lexicon, "
+            'first delete the key that ends in "saved_lexicon" from the state dict.',
             stacklevel=2,
         )
     return restored | added

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ctxam.hmm.contexts import MONOPHONE, Window
-from ctxam.hmm.functional import Lengths, lengths_of, require_columns, search
+from ctxam.hmm.functional import Lengths, lengths_of, require_columns, search, uncompiled
 from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import FIRST_SPEECH, PHONE_BITS, Phones
 from ctxam.hmm.saved_graphs import lexicon_tensor, restored_hmms, restored_lexicon, structure_of
@@ -35,7 +35,8 @@ class TranscriptGraphs(Restorable):
         lexicon: a file; or each word's phones, as `"K AE T"` or `["K", "AE", "T"]`, or a list of such pronunciations.
         states: of each phone.
         silence_states: of silence and garbage.
-        tying: a table of tied states, as `DecisionTrees().tie` gives, in place of monophones. It has its own states.
+        tying: a table of tied states in place of monophones, as `DecisionTrees().tie` gives or other graphs have. It
+            has its own numbers of states.
         context: with `biphone` or `triphone`, each phone has its own emissions after each phone, or between each
             two. Nothing is tied, so use a `BackOffHead`. The limit is 100,000 emissions.
         unknown: whether a word that the lexicon lacks is an `error`, or is the garbage phone and makes it `warn`.
@@ -46,7 +47,8 @@ class TranscriptGraphs(Restorable):
         Graphs(graphs=3, states=25, arcs=51)
     """
 
-    _extra_keys = "structure", "lexicon"
+    _extra_keys = "saved_structure", "saved_lexicon"
+    _loads = 0  # the number of state dicts loaded, by which a decoder knows to look at the graphs again
 
     def __init__(
         self,
@@ -72,7 +74,7 @@ class TranscriptGraphs(Restorable):
         if tying is None:
             self.hmms = HMMs.monophones(phones, torch.device("cpu"))
         else:
-            tying = getattr(tying, "tying", tying)
+            tying = tying.hmms.tying if isinstance(tying, TranscriptGraphs) else getattr(tying, "tying", tying)
             require_type("tying", tying, Tying, "what the tie method of a class in ctxam.tying gives")
             require(
                 states in (STATES, tying.phones.states[-1])
@@ -125,11 +127,6 @@ class TranscriptGraphs(Restorable):
         """The columns that the scores must have."""
         return self.hmms.tying.num_emissions
 
-    @property
-    def tying(self) -> Tying:
-        """The table from each phone in context to its columns, which other graphs and losses take as `tying=`."""
-        return self.hmms.tying
-
     @cached_property
     def emissions(self) -> list[tuple[str, int]]:
         """The phone and the state, from 0, that each column stands for. If several share it, the first of them."""
@@ -142,27 +139,30 @@ class TranscriptGraphs(Restorable):
         return [owners.get(emission, ("", 0)) for emission in range(tying.num_emissions)]
 
     def _extra_state(self) -> dict[str, Tensor]:
-        return {"structure": structure_of(self.hmms), "lexicon": self.lexicon.derived(lexicon_tensor).clone()}
+        return {
+            "saved_structure": structure_of(self.hmms),
+            "saved_lexicon": self.lexicon.derived(lexicon_tensor).clone(),
+        }
 
     def _restore(self, state: Mapping[str, Tensor]) -> None:
-        hmms = restored_hmms(self.hmms, state["structure"], state)
-        self.hmms, self.lexicon = hmms, restored_lexicon(self.lexicon, state["lexicon"], hmms.phones)
+        hmms = restored_hmms(self.hmms, state["saved_structure"], state)
+        if "saved_lexicon" in state:
+            self.lexicon = restored_lexicon(self.lexicon, state["saved_lexicon"], hmms.phones)
+        hmms.phones.check(self.lexicon)
+        self.hmms = hmms
 
     def _refresh(self) -> None:
         vars(self).pop("emissions", None)
+        self._loads += 1
 
-    def _graphs(self, transcripts: Transcripts, target_lengths: Lengths) -> Graphs:
-        tokens = tokenised(transcripts, target_lengths, self.lexicon, self.unknown)
-        return self.hmms.token_graphs(tokens, self.lexicon)
-
+    @uncompiled
     def forward(self, transcripts: Transcripts, target_lengths: Lengths = None) -> Graphs:
         """One graph for each of `transcripts`, on this module's device.
 
         Each is a text, a list of words, or a list of ids, which are the words' places in the lexicon. Ids may also be a
         padded tensor [B, L], or one row, with their `target_lengths` [B].
         """
-        build = torch.compiler.disable(self._graphs) if torch.compiler.is_compiling() else self._graphs
-        return build(transcripts, target_lengths)
+        return self.hmms.token_graphs(tokenised(transcripts, target_lengths, self.lexicon, self.unknown), self.lexicon)
 
     @torch.no_grad()
     def align(

@@ -26,6 +26,7 @@ class Sparse(NamedTuple):
     offsets: Tensor  # [R + 1]
     columns: Tensor
     weights: Tensor
+    unused: None = None  # a pickled `LFMMILoss` of version 0.2 has a fourth field
 
     @classmethod
     def of(cls, rows: Tensor, columns: Tensor, weights: Tensor, count: int) -> "Sparse":
@@ -72,7 +73,10 @@ class Denominator(Packable):
         def moved(tensor: Tensor) -> Tensor:
             return tensor.to(device, dtype if tensor.is_floating_point() else tensor.dtype)
 
-        incoming, outgoing, users = (Sparse(*map(moved, part)) for part in (self.incoming, self.outgoing, self.users))
+        incoming, outgoing, users = (
+            Sparse(moved(part.offsets), moved(part.columns), moved(part.weights))
+            for part in (self.incoming, self.outgoing, self.users)
+        )
         return Denominator(incoming, outgoing, users, *map(moved, (self.firsts, self.loops, self.average, self.final)))
 
     def ends(self, whole: bool) -> tuple[Tensor, Tensor]:

@@ -17,6 +17,7 @@ class Origin(NamedTuple):
 
     num_emissions: int
     transcripts: Sequence[Any] | None = None  # the tokens of each graph's transcript
+    ngram: str | None = None  # for the numerators of lattice-free MMI, a checksum of their phone n-gram
 
 
 class _Traceable:

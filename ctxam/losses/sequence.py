@@ -11,11 +11,19 @@ from torch import Tensor, nn
 from ctxam.decoders.base import Sentences, WordDecoder
 from ctxam.decoders.lattice import Lattice, path_sums
 from ctxam.evaluation.errors import count_edits, normalise
-from ctxam.hmm.functional import Lengths, NanPolicy, check_nan_policy, check_reduction, lengths_of, without_nans
+from ctxam.hmm.functional import (
+    Lengths,
+    NanPolicy,
+    check_nan_policy,
+    check_reduction,
+    lengths_of,
+    uncompiled,
+    without_nans,
+)
 from ctxam.hmm.operator import NOT_FINITE
 from ctxam.kernels.ragged import sum_by
 from ctxam.losses.mce import MCELoss
-from ctxam.runtime.errors import require, require_type, some_of
+from ctxam.runtime.errors import CtxamError, require, require_type, some_of
 from ctxam.search.paths import best_paths, sentence_paths
 from ctxam.search.totals import lattice_totals
 
@@ -125,8 +133,9 @@ class SequenceLoss(nn.Module):
         )
         is_listing = criterion in ("mce", "mwer")
         require(is_listing or competitors is None, f"competitors has no effect with {criterion}. Remove it.")
-        require_type("competitors", competitors, int | None, "a whole number")
+        require_type("competitors", competitors, int | np.integer | None, "a whole number")
         self.decoder = decoder
+        self.graphs = decoder._for_training()  # as a submodule, so that the state dict restores them
         self.criterion = criterion
         self.scale = scale
         self.boost = BOOST * (criterion == "boosted_mmi") if boost is None else boost
@@ -175,6 +184,7 @@ class SequenceLoss(nn.Module):
         errors = [count_edits(said, list(map(str, words))).total for words in sentences]
         return torch.cat([reference[None], scores]).softmax(0) @ scores.new_tensor([0, *errors])
 
+    @uncompiled
     def forward(self, scores: Tensor, lengths: Lengths = None, transcripts: Sentences | None = None) -> Tensor:
         """Compute the loss of a minibatch.
 
@@ -187,10 +197,11 @@ class SequenceLoss(nn.Module):
             A scalar, or shape [B] with `reduction="none"`, on the device of the scores and in at least float32.
         """
         lengths = lengths_of(scores, lengths)
-        require(transcripts is not None, "SequenceLoss needs the transcripts of the batch.")
+        if transcripts is None:
+            raise CtxamError("SequenceLoss needs the transcripts of the batch.")
         scores, nans = without_nans(scores, lengths)  # `nans` also keeps a batch with no competitors differentiable
         require(self.nan == "propagate" or not nans.isnan().any(), NOT_FINITE)
-        references = self.decoder.reference_lattices(scores, lengths, transcripts or [])
+        references = self.decoder.reference_lattices(scores, lengths, transcripts)
         pairs = zip(self.decoder.lattices(scores, lengths), references, strict=True)
         zero = torch.zeros((), dtype=torch.float64, device="cpu")
         each = [self._loss(self._contest(*pair)) if len(pair[1].words) else zero for pair in pairs]

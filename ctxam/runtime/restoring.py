@@ -2,6 +2,7 @@
 
 import json
 import warnings
+import zlib
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -12,14 +13,29 @@ from torch import Tensor, nn
 from ctxam.runtime.errors import CtxamError
 
 
+def bytes_tensor(data: bytes) -> Tensor:
+    """Return `data` as a tensor, which every format for state dicts can hold.
+
+    Each compressed byte is a float. Those survive what users do to all of a state dict's values, such as averaging
+    checkpoints or casting to half precision, and the compression's checksum reveals any damage.
+    """
+    return torch.from_numpy(np.frombuffer(zlib.compress(data, 1), np.uint8).astype(np.float32))
+
+
+def tensor_bytes(tensor: Tensor) -> bytes:
+    """Return the data that `bytes_tensor` was given."""
+    try:
+        return zlib.decompress(tensor.detach().cpu().float().round().to(torch.uint8).numpy().tobytes())
+    except zlib.error:
+        raise CtxamError("It is damaged, or is an average over modules that were built differently.") from None
+
+
 def json_tensor(value: Any) -> Tensor:
-    """Return `value` as the bytes of its JSON text, which every format for state dicts can hold."""
-    return torch.from_numpy(np.frombuffer(json.dumps(value).encode(), np.uint8).copy())
+    return bytes_tensor(json.dumps(value).encode())
 
 
 def tensor_json(tensor: Tensor) -> Any:
-    """Return the value that `json_tensor` was given."""
-    return json.loads(tensor.cpu().to(torch.uint8).numpy().tobytes())
+    return json.loads(tensor_bytes(tensor))
 
 
 class Restorable(nn.Module):
@@ -28,7 +44,7 @@ class Restorable(nn.Module):
     Torch's own `get_extra_state` would not do: with it, the state dicts of earlier versions fail for a missing key.
     """
 
-    _extra_keys: ClassVar[tuple[str, ...]] = ()
+    _extra_keys: ClassVar[tuple[str, ...]] = ()  # none may name an attribute, or `functional_call` would replace it
     _without_extras: ClassVar[str | None] = None  # the warning for a state dict that lacks the extra keys
 
     def _extra_state(self) -> dict[str, Tensor]:
@@ -64,10 +80,8 @@ class Restorable(nn.Module):
         try:
             if differing := [name for name, text in self._identity().items() if local_metadata.get(name, text) != text]:
                 self._on_other_identity(differing)
-            if not absent:
+            if len(absent) < len(self._extra_keys):
                 self._restore(own)
-            elif len(absent) < len(self._extra_keys):
-                missing_keys += [prefix + key for key in absent]
             elif own and self._without_extras:
                 warnings.warn(self._without_extras, stacklevel=2)
         except (ValueError, LookupError, TypeError) as error:

@@ -37,7 +37,7 @@ class Pruning:
     lattice_beam: float = 6.0
 
     def __post_init__(self) -> None:
-        require(0 < self.beam < math.inf and self.max_active > 0, "beam and max_active must be positive and finite.")
+        require(0 < self.beam < math.inf and self.max_active >= 1, "beam and max_active must be positive and finite.")
         require(0 <= self.lattice_beam < math.inf, "lattice_beam must be finite and not negative.")
 
     def needing(self, lattices: bool, rescored: bool) -> "Pruning":

@@ -1,7 +1,7 @@
 """What the CTC search walks on: a prefix tree of the vocabulary's spellings, and the language model as arrays."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import chain
 from os import PathLike
 from pathlib import Path
@@ -16,13 +16,14 @@ from ctxam.text.files import clean, read_lines
 from ctxam.text.lexicon import VARIANT
 from ctxam.text.ngram_table import ENTRY, NO_WORD
 
-CTCLexicon = str | PathLike | Mapping[str, Any] | Sequence[str]
+CTCLexicon = str | PathLike | Mapping[str, Any] | Collection[str]
 
 
 class Spelling(NamedTuple):
     word: str
     tokens: list[int]
     is_given: bool  # by a lexicon, and not found from the word's letters
+    source: str  # the word as the language model may have it
 
 
 def _lexicon_entries(lexicon: CTCLexicon) -> Iterator[tuple[str, str, list[str]]]:
@@ -30,9 +31,10 @@ def _lexicon_entries(lexicon: CTCLexicon) -> Iterator[tuple[str, str, list[str]]
     if isinstance(lexicon, str | PathLike):
         for number, line in read_lines(Path(lexicon)):
             word, *names = line.split()
-            yield f"{lexicon}:{number}: ", VARIANT.sub("", word), names
+            if word != "#" and not word.startswith((";;;", "##")):
+                yield f"{lexicon}:{number}: ", VARIANT.sub("", word), names
         return
-    require_type("lexicon", lexicon, Mapping | Sequence, "a path, a list of words, or a mapping from words to tokens")
+    require_type("lexicon", lexicon, Collection, "a path, a list of words, or a mapping from words to tokens")
     for word, entry in (lexicon if isinstance(lexicon, Mapping) else dict.fromkeys(lexicon, "")).items():
         require_type("Each word of the lexicon", word, str, "a string")
         require_type(f'The entry of "{word}"', entry, Sequence, 'its tokens as "c a t", or a list of such spellings')
@@ -53,10 +55,11 @@ def read_spellings(lexicon: CTCLexicon, alphabet: Alphabet) -> list[Spelling]:
         tokens = [alphabet.ids[name] for name in names] or alphabet.spell(word) or []
         while tokens and tokens[-1] == alphabet.separator:
             tokens.pop()
+        tokens = tokens[1:] if tokens[:1] == [alphabet.separator] else tokens
         require(tokens, f'{place}The tokens cannot spell "{word}" of the lexicon. Give its tokens, or remove it.')
         is_one_word = alphabet.separator not in tokens and not any(alphabet.begins_word[token] for token in tokens[1:])
         require(is_one_word, f'{place}The lexicon spells "{word}" as several words. Give each its own entry.')
-        spellings.append(Spelling(word, tokens, bool(names)))
+        spellings.append(Spelling(word, tokens, bool(names), word))
     require(spellings, "The lexicon has no words.")
     return spellings
 
@@ -105,13 +108,16 @@ class CTCNetwork(NamedTuple):
         if any(spelling.is_given for spelling in spellings):
             used = {token for spelling in spellings for token in spelling.tokens}
             symbols = [[token] if own or token in used else [] for token, own in enumerate(symbols)]
-        words = {word: number for number, word in enumerate(dict.fromkeys(spelling.word for spelling in spellings))}
-        numbers = np.array([*map(model.number, words), model.unknown] if model else [NO_WORD] * (len(words) + 1))
+        sources = {spelling.word: spelling.source for spelling in reversed(spellings)}
+        words = {word: number for number, word in enumerate(reversed(sources))}
+        numbers = np.full(len(words) + 1, NO_WORD)
+        if model:
+            numbers[:] = *(model.number(word if model.knows(word) else sources[word]) for word in words), model.unknown
         unigrams = model.scores(numbers[:, None]).tolist() if model else [0.0] * len(numbers)
         children: list[dict[int, int]] = [{}]
         endings: list[dict[int, None]] = [{}]
         look_ahead = [0.0]
-        for word, tokens, _ in spellings:
+        for word, tokens, *_ in spellings:
             node = 0
             for symbol in chain.from_iterable(symbols[token] for token in tokens):
                 if symbol not in children[node]:
@@ -127,6 +133,8 @@ class CTCNetwork(NamedTuple):
         may_continue = ~may_begin
         if not may_begin.any():  # only the vocabulary tells where words end, and with none each token is a word
             may_begin, may_continue = ~is_silent, is_silent | bool(spellings)
+        elif spellings:
+            may_begin = may_begin | alphabet.is_unspaced
         arcs = [sorted(own.items()) for own in children]
         network = cls(
             blank=alphabet.blank,

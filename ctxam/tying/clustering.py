@@ -60,7 +60,7 @@ class ContextClustering(Restorable):
         True
     """
 
-    _extra_keys = "contexts", "occurrences", "moments"
+    _extra_keys = "saved_contexts", "saved_occurrences", "saved_moments"
 
     def __init__(
         self,
@@ -75,8 +75,8 @@ class ContextClustering(Restorable):
         self.graphs = graphs
         self.method = method if isinstance(method, TyingMethod) else changed(DecisionTrees(), method or {})
         usual = Window(position=isinstance(self.method, DecisionTrees))
-        if graphs.tying.window != MONOPHONE and not self.method._needs_triphones:
-            usual = graphs.tying.window
+        if graphs.hmms.tying.window != MONOPHONE and not self.method._needs_triphones:
+            usual = graphs.hmms.tying.window
         self.window = window if isinstance(window, Window) else changed(usual, window or {})
         self._statistics: ContextStatistics | None = None
         self._saved: tuple[Tensor, ...] | None = None
@@ -89,7 +89,9 @@ class ContextClustering(Restorable):
         if self._saved:
             contexts, occurrences, values = self._saved
             moments = Moments(values, values.shape[-1] // 2)
-            self._statistics = ContextStatistics(self.graphs.tying.phones, self.window, contexts, occurrences, moments)
+            self._statistics = ContextStatistics(
+                self.graphs.hmms.tying.phones, self.window, contexts, occurrences, moments
+            )
             self._saved = None
         return self._statistics
 
@@ -100,7 +102,7 @@ class ContextClustering(Restorable):
 
     def _restore(self, state: Mapping[str, Tensor]) -> None:
         self.reset()
-        if len(state["contexts"]):
+        if len(state["saved_contexts"]):
             kinds = zip(self._extra_keys, (torch.int64, torch.float64, torch.float64), strict=True)
             self._saved = tuple(state[key].to("cpu", kind, copy=True) for key, kind in kinds)
 
@@ -134,12 +136,14 @@ class ContextClustering(Restorable):
         return sum(present[1:], present[0])
 
     def grow(self) -> TranscriptGraphs:
-        """Tie the states, and return graphs with the new tying, on the device of the old. All ranks get the same."""
+        """Tie the states, and return graphs with the new tying and the old transitions. All ranks get the same."""
         tyings = [self.method.tie(self.statistics(), self.graphs.lexicon).tying]
         if _is_distributed():  # rounding may differ between machines, and with it a close choice of question
             dist.broadcast_object_list(tyings)
         tied = TranscriptGraphs(self.graphs.lexicon, tying=tyings[0], unknown=self.graphs.unknown)
-        return tied.to(self.graphs.hmms.log_transitions.device)
+        old = self.graphs.hmms.log_transitions  # which belong to the phones' states, in the old graphs as in the new
+        tied.hmms.log_transitions = nn.Parameter(old.detach().clone(), old.requires_grad)
+        return tied.to(old.device)
 
     def _carried(self, rows: Tensor, tied: TranscriptGraphs, statistics: ContextStatistics) -> Tensor:
         """Return, for each emission of `tied`, the mean of the old `rows` [E, D] that its frames were scored by."""
@@ -147,7 +151,7 @@ class ContextClustering(Restorable):
         require(len(rows) == expected, f"The layer has {len(rows)} outputs, but the old graphs have {expected}.")
         contexts = statistics.known_contexts
         old, new = (
-            graphs.tying(contexts.to(graphs.hmms.log_transitions.device)).cpu() for graphs in (self.graphs, tied)
+            graphs.hmms.tying(contexts.to(graphs.hmms.log_transitions.device)).cpu() for graphs in (self.graphs, tied)
         )
         frames = nn.functional.pad(statistics.moments.occupancy, (0, 0, 0, len(contexts) - len(statistics.contexts)))
         is_state = new != NO_STATE
@@ -171,14 +175,20 @@ class ContextClustering(Restorable):
             tied: The result of `grow`.
 
         Returns:
-            A layer of the same kind, on the same device. Give its parameters to a new optimiser.
+            A layer of the same kind, on the same device. Give its parameters to a new optimiser. A `BackOffHead` keeps
+            its `classes`, and has all its terms, since the tying has seen to it that none is rare.
         """
         require_type("tied", tied, TranscriptGraphs, "the ctxam.TranscriptGraphs that grow returned")
-        require(tied.tying.phones == self.graphs.tying.phones, "The tied graphs have other phones than the old graphs.")
+        require(
+            tied.hmms.tying.phones == self.graphs.hmms.tying.phones,
+            "The tied graphs have other phones than the old graphs.",
+        )
         statistics = self.statistics()
         if isinstance(layer, BackOffHead):
             weight, bias = layer.combined()
-            return _head_with(self._carried(torch.cat([weight, bias[:, None]], 1), tied, statistics), tied)
+            return _head_with(
+                self._carried(torch.cat([weight, bias[:, None]], 1), tied, statistics), tied, layer._classes
+            )
         if type(layer) not in (nn.Linear, nn.Conv1d) or getattr(layer, "groups", 1) != 1:
             raise CtxamError(f"layer must be an nn.Linear, an nn.Conv1d or a BackOffHead, not {type(layer).__name__}.")
         carried = copy.deepcopy(layer)
@@ -189,10 +199,10 @@ class ContextClustering(Restorable):
         return carried
 
 
-def _head_with(rows: Tensor, graphs: TranscriptGraphs) -> BackOffHead:
+def _head_with(rows: Tensor, graphs: TranscriptGraphs, classes: str) -> BackOffHead:
     """Return a head for `graphs` whose combined weights and biases are `rows` [E, inputs + 1]."""
     with warnings.catch_warnings(action="ignore"):  # a small tree may leave nothing to back off from
-        head = BackOffHead(rows.shape[1] - 1, graphs).to(rows.device, rows.dtype)
+        head = BackOffHead(rows.shape[1] - 1, graphs, classes=classes).to(rows.device, rows.dtype)
     emissions, kinds = (head.terms != NO_TERM).nonzero(as_tuple=True)
     terms = head.terms[emissions, kinds]
     values = sum_by(rows[emissions], terms, len(head.weight)) / terms.bincount()[:, None]

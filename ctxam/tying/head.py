@@ -1,9 +1,11 @@
 """Back-off score combination as the output layer of any encoder."""
 
 import math
+import os
 import warnings
 from collections.abc import Iterator
 from itertools import islice, product
+from numbers import Integral
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +15,7 @@ from ctxam.hmm.transcripts import Transcripts, unpadded_rows
 from ctxam.hmm.tying import NO_STATE, Tying, every_context
 from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require, require_type
+from ctxam.runtime.restoring import Restorable
 from ctxam.tying.broad_classes import classes_without_data
 
 NO_TERM = -1
@@ -79,7 +82,7 @@ def _without_rare_terms(terms: Tensor, graphs: TranscriptGraphs, transcripts: Tr
     return terms.masked_fill((of_terms < min_count) & ~is_broadest, NO_TERM)
 
 
-class BackOffHead(nn.Module):
+class BackOffHead(Restorable):
     """An output layer in which each context's score is the weighted sum of its own term and its back-off terms.
 
     A term is a linear function of the encoder's output. A back-off term is shared by all the contexts that look alike
@@ -117,18 +120,19 @@ class BackOffHead(nn.Module):
         inputs: int,
         graphs: TranscriptGraphs,
         *,
-        classes: str = "default",
+        classes: str | os.PathLike = "default",
         transcripts: Transcripts | None = None,
         min_count: int | None = None,
     ) -> None:
         super().__init__()
-        require(isinstance(inputs, int) and inputs > 0, f"inputs must be a positive whole number, not {inputs!r}.")
+        require(isinstance(inputs, Integral) and inputs > 0, f"inputs must be a positive whole number, not {inputs!r}.")
         require_type("graphs", graphs, TranscriptGraphs, "a ctxam.TranscriptGraphs, such as the graphs of an LFMMILoss")
-        require_type("classes", classes, str, "manner, place, or the path of a file")
+        require_type("classes", classes, str | os.PathLike, "manner, place, or the path of a file")
         require(min_count is None or transcripts is not None, "min_count needs the transcripts to count in.")
-        tying = graphs.tying
+        tying = graphs.hmms.tying
         require(tying.window.context_width == 1, "BackOffHead takes graphs with at most one neighbour on each side.")
-        terms = _term_table(tying, torch.tensor(classes_without_data(classes, tying.phones), device="cpu"))
+        self._classes, self._of_tying = os.fspath(classes), tying._identity()
+        terms = _term_table(tying, torch.tensor(classes_without_data(self._classes, tying.phones), device="cpu"))
         count = int(terms.max()) + 1
         if terms.shape[1] == 1:
             warnings.warn(
@@ -148,6 +152,9 @@ class BackOffHead(nn.Module):
     def num_emissions(self) -> int:
         """The number of scores for each frame."""
         return len(self.terms)
+
+    def _identity(self) -> dict[str, str]:
+        return self._of_tying
 
     def extra_repr(self) -> str:
         return f"inputs={self.weight.shape[1]}, emissions={self.num_emissions}, terms={len(self.weight)}"

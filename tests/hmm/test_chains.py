@@ -148,6 +148,7 @@ def test_the_hmm_loss_on_ctc_graphs_is_the_ctc_loss(vocabulary):
 def test_ctc_graphs_spell_text_in_letters_or_in_pieces():
     letters = ctxam.CTCGraphs({"|": 1, "<pad>": 0, "A": 2, "B": 3, "'": 4})
     assert letters(["ab, — b’a"]).emissions[1::2].tolist() == [2, 3, 1, 3, 4, 2]
+    assert letters(["ab-b'a"]).emissions[1::2].tolist() == [2, 3, 1, 3, 4, 2]
     pieces = ctxam.CTCGraphs(["▁a", "▁", "a", "b", "ab", "<blk>"], blank=5)
     assert pieces([["aab", "B"]]).emissions[1::2].tolist() == [0, 4, 1, 3]
     (spans,) = pieces.align((9 * torch.eye(6)[[5, 0, 4, 4, 5, 1, 3]]).log_softmax(1)[None], ["aab b"])

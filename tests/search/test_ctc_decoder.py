@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import unicodedata
 
 import pytest
 import torch
@@ -112,6 +113,29 @@ def test_special_tokens_spell_nothing_and_the_language_model_may_have_another_ca
     assert ctxam.CTCDecoder(vocabulary, lm=lm, lm_weight=3)(scores)[0].text == "A AB"
 
 
+@pytest.mark.parametrize(
+    "said, text",
+    [
+        ("我 们 喜 欢 北 京", "我们 喜欢 北京"),
+        ("ı ş ı k | i ş", "Işık İŞ"),
+        ("ᄒ ᅡ ᆫ | ᄀ ᅮ ᆨ", "한 국"),
+        ("\u095b ा", "ज़ा"),
+    ],
+)
+def test_other_scripts_are_decoded_and_their_references_score_alike(said, text, tmp_path):
+    names = list(dict.fromkeys(["<pad>", "|", *said.split()]))
+    (tmp_path / "lm").write_text(str(estimate_ngrams([text.split()], 2)), encoding="utf-8")
+    decoder, scores = ctxam.CTCDecoder(names, lm=tmp_path / "lm"), peaked(names, said.split())
+    (sentence,), best = decoder.lattices(scores)[0].nbest(1)
+    assert sentence == ("ışık iş" if "ş" in text else unicodedata.normalize("NFC", text)).split()
+    assert decoder.reference_lattices(scores, None, [text])[0].total() == pytest.approx(float(best), abs=1e-4)
+
+
+def test_bytes_and_the_unknown_token_stay_in_the_words():
+    names = ["<pad>", "▁c", "a", "<0xC3>", "<0xA9>", "<unk>"]
+    assert ctxam.CTCDecoder(names)(peaked(names, [*names[1:5], "▁c", "<unk>"]))[0].words == ["caé", "c<unk>"]
+
+
 def test_a_long_recording_outgrows_the_first_memory(lm):
     said = list("ab|a|") * 3000
     (result,) = ctxam.CTCDecoder(LETTERS, lm=lm, max_active=3)(peaked(LETTERS, said))
@@ -149,7 +173,7 @@ def test_faults_are_named(lm, tmp_path):
     }.items():
         with pytest.raises(CtxamError, match=message):
             call()
-    with pytest.warns(UserWarning, match="cannot spell 3 words of .*: ab, b, bb"):
+    with pytest.warns(UserWarning, match="cannot spell these words of .*: ab, b, bb"):
         ctxam.CTCDecoder("-|a", lm=lm)
-    with pytest.warns(UserWarning, match="lacks 1 words of the lexicon: ba"):
+    with pytest.warns(UserWarning, match="lacks these words of the lexicon: ba"):
         ctxam.CTCDecoder(LETTERS, ["a", "ba"], lm)

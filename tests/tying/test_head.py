@@ -23,12 +23,14 @@ def test_each_context_has_its_own_term_and_shares_those_of_its_broader_views():
     views = [lambda a, b, c: (a, broad(b)), lambda a, b, c: (c, broad(b))]
     views += [lambda a, b, c, f=f, g=g: (f(a), b, g(c)) for f, g in itertools.product(levels, levels)][1:]
     contexts = [context for context in itertools.product(PHONES, repeat=3) if context[1] != "sil"]
-    terms = head.terms[[graphs.tying.lookup(*context)[1] for context in contexts]]
+    terms = head.terms[[graphs.hmms.tying.lookup(*context)[1] for context in contexts]]
     assert len(terms[:, 0].unique()) == len(contexts) and terms.shape[1] == 1 + len(views)
     for column, view in zip(terms.T[1:].tolist(), views, strict=True):
         pairs = {(view(*context), term) for context, term in zip(contexts, column, strict=True) if term >= 0}
         assert len(pairs) == len(dict(pairs)) == len({term for _, term in pairs}) > 0
-    assert not set(terms.flatten().tolist()) & set(head.terms[graphs.tying.lookup("M", "IY", "S")[0]].tolist()) - {-1}
+    assert not set(terms.flatten().tolist()) & set(head.terms[graphs.hmms.tying.lookup("M", "IY", "S")[0]].tolist()) - {
+        -1
+    }
 
 
 def test_a_score_is_the_weighted_sum_of_its_terms_scores():
@@ -47,7 +49,7 @@ def test_a_score_is_the_weighted_sum_of_its_terms_scores():
 def test_rare_terms_give_their_weight_to_broader_ones_and_load_into_a_head_that_did_not_count():
     graphs = ctxam.TranscriptGraphs(LEXICON, states=1, context="biphone")
     head = ctxam.BackOffHead(3, graphs, transcripts=["me"] * 3 + ["knee"], min_count=3)
-    kinds = {left: (head.terms[graphs.tying.lookup(left, "IY", "sil")[0]] >= 0).tolist() for left in "MNS"}
+    kinds = {left: (head.terms[graphs.hmms.tying.lookup(left, "IY", "sil")[0]] >= 0).tolist() for left in "MNS"}
     # The kinds are the own term, the left phone with the centre's class, the left class, and the monophone.
     assert kinds == {"M": [1, 0, 1, 1], "N": [0, 0, 1, 1], "S": [0, 0, 0, 1]}
     torch.testing.assert_close(head.shares().sum(1), torch.ones(graphs.num_emissions))
@@ -93,11 +95,13 @@ def test_an_unseen_context_prefers_its_own_phone_s_frames_which_in_a_linear_laye
 
     def frames_and_emissions(words):
         said = [("sil", *LEXICON[word].split(), "sil") for word in words]
-        emissions = [graphs.tying.lookup(*pair, "sil")[0] for phones in said for pair in itertools.pairwise(phones)]
+        emissions = [
+            graphs.hmms.tying.lookup(*pair, "sil")[0] for phones in said for pair in itertools.pairwise(phones)
+        ]
         return speech(words)[:, ::3, :6].flatten(0, 1), torch.tensor(emissions)
 
     features, emissions = frames_and_emissions(seen)
-    (unseen,), margins = graphs.tying.lookup("N", "AA", "sil"), []
+    (unseen,), margins = graphs.hmms.tying.lookup("N", "AA", "sil"), []
     for layer in ctxam.BackOffHead(6, graphs, transcripts=seen, min_count=1), nn.Linear(6, graphs.num_emissions):
         optimiser = torch.optim.Adam(layer.parameters(), 0.1)
         for _ in range(50):
@@ -129,8 +133,12 @@ def test_a_carried_layer_gives_each_leaf_the_score_of_its_monophone(kind):
     clustering, alignment, features = clustered(graphs, TEXTS)
     whole = ContextStatistics.from_alignment(alignment, features)
     torch.testing.assert_close(clustering.statistics().moments.values, whole.moments.values)
+    graphs.hmms.log_transitions.data -= 1
     tied = clustering.grow()
-    assert tied.num_emissions == 10 and tied.tying.lookup("M", "IY", "sil") != tied.tying.lookup("S", "IY", "sil")
+    assert torch.equal(tied.hmms.log_transitions, graphs.hmms.log_transitions)
+    assert tied.num_emissions == 10 and tied.hmms.tying.lookup("M", "IY", "sil") != tied.hmms.tying.lookup(
+        "S", "IY", "sil"
+    )
     layer = {"linear": nn.Linear(12, 7), "convolution": nn.Conv1d(12, 7, 3), "head": ctxam.BackOffHead(12, graphs)}[
         kind
     ]
@@ -147,8 +155,8 @@ def test_merged_biphones_get_the_mean_of_their_frames_outputs_and_suit_lattice_f
     clustering, alignment, _ = clustered(loss.graphs, TEXTS)
     clustering.method = ctxam.tying.DecisionTrees(leaves=16, min_leaf_frames=1)
     tied, layer = clustering.grow(), nn.Linear(1, loss.num_emissions)
-    assert ctxam.LFMMILoss.from_transcripts(TEXTS, LEXICON, tying=tied.tying).num_emissions == 16
-    leaves = tied.tying(alignment.contexts).gather(1, alignment.places[:, None])[:, 0]
+    assert ctxam.LFMMILoss.from_transcripts(TEXTS, LEXICON, tying=tied).num_emissions == 16
+    leaves = tied.hmms.tying(alignment.contexts).gather(1, alignment.places[:, None])[:, 0]
     expected = [layer.bias[alignment.path.flatten()[leaves == leaf]].mean() for leaf in leaves.unique()]
     torch.testing.assert_close(clustering.carry_over(layer, tied).bias[leaves.unique()], torch.stack(expected))
 

@@ -30,8 +30,8 @@ class Arrays(NamedTuple):
     @classmethod
     def of(cls, graph: Denominator, leak: float, whole: bool) -> "Arrays":
         tensors = (
-            *graph.incoming,
-            *graph.outgoing,
+            *graph.incoming[:3],
+            *graph.outgoing[:3],
             graph.firsts,
             graph.loops,
             leak * graph.average,
