@@ -70,6 +70,23 @@ THOROUGH = {
     "test_the_encoder_example_learns",
     "test_the_tied_encoder_example_learns_the_demo",
     "test_the_example_trains_an_encoder_and_decodes",
+    "test_eight_ranks_on_two_nodes_give_the_one_rank_model",
+    "test_a_conformer_trains_on_two_ranks_and_is_fine_tuned_on_other_speech",
+    "test_an4_reaches_its_error_rate_and_aligns_exactly",
+    "test_a_killed_run_ends_with_the_same_model",
+    "test_no_sequence_of_commands_loses_work_or_leaves_another_model_s_results[1]",
+    "test_the_doctor_checks_kernels_and_ranks_and_reports_a_fault",
+    "test_the_method_removes_at_least_a_tenth_of_the_errors[network]",
+    "test_a_script_s_code_has_the_same_checksums_in_every_process",
+    "test_a_flat_start_needs_no_short_recording",
+    "test_both_run_on_two_ranks",
+    "test_it_learns_resumes_aligns_and_decodes[factored]",
+    "test_each_kind_of_stage_gives_the_cpu_s_model[two_step]",
+    "test_each_kind_of_stage_gives_the_cpu_s_model[full_sum]",
+    "test_each_kind_of_stage_gives_the_cpu_s_model[mce]",
+    "test_the_commands_run[clusters.md]",
+    "test_only_deterministic_runs_have_the_same_bits",
+    "test_a_conformer_resumes_within_an_epoch[null-1]",
 }
 
 

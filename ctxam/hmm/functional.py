@@ -160,7 +160,9 @@ def check_nan_policy(nan: str) -> None:
 
 
 def require_one_target(transcripts: object, graphs: object) -> None:
-    require(transcripts is not None or graphs is not None, "The loss needs transcripts=, or their graphs=.")
+    require(
+        transcripts is not None or graphs is not None, "The loss needs transcripts=, or their ctxam.Graphs as graphs=."
+    )
     require(transcripts is None or graphs is None, "Give the loss either transcripts or their graphs, not both.")
 
 

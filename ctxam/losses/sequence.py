@@ -103,7 +103,7 @@ class SequenceLoss(nn.Module):
         >>> graphs = ctxam.TranscriptGraphs("lexicon.txt", states=1)
         >>> criterion = ctxam.SequenceLoss(ctxam.Decoder(graphs, "lm.arpa"), criterion="mmi")
         >>> scores = torch.zeros(2, 20, graphs.num_emissions, requires_grad=True)
-        >>> criterion(scores, [20, 12], ["see the moon", "moon"]).backward()
+        >>> criterion(scores, [20, 12], ["new moon", "moon"]).backward()
     """
 
     def __init__(
