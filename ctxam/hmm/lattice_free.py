@@ -172,7 +172,6 @@ class LFMMILoss(Restorable):
             vars(self)["_copies_for"] = tying  # which must not become a submodule
         return tying
 
-    @uncompiled
     def _denominator_for(self, device: torch.device, dtype: torch.dtype) -> Denominator:
         tying = self._current_tying()
         if (device, dtype) not in self._copies:
@@ -262,6 +261,7 @@ class LFMMILoss(Restorable):
         padding = torch.arange(output.shape[1], device=output.device) >= lengths[:, None]
         return output.to(torch.promote_types(output.dtype, torch.float32)).masked_fill(padding[..., None], 0), lengths
 
+    @uncompiled
     def _losses(
         self, scores: Tensor, lengths: Tensor, numerators: Tensor, matches: Tensor | None, whole: bool
     ) -> tuple[Tensor, Tensor]:

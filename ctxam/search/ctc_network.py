@@ -60,7 +60,8 @@ def read_spellings(lexicon: CTCLexicon, alphabet: Alphabet) -> list[Spelling]:
         is_one_word = alphabet.separator not in tokens and not any(alphabet.begins_word[token] for token in tokens[1:])
         require(is_one_word, f'{place}The lexicon spells "{word}" as several words. Give each its own entry.')
         spellings.append(Spelling(word, tokens, bool(names), word))
-    require(spellings, "The lexicon has no words.")
+    name = f"{lexicon}: the lexicon" if isinstance(lexicon, str | PathLike) else "The lexicon"
+    require(spellings, f"{name} has no words. Add some, or give lexicon=None to allow any word.")
     return spellings
 
 
