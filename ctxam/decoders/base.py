@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from ctxam.decoders.lattice import Lattice, differentiable
-from ctxam.evaluation.errors import Errors, count_errors
+from ctxam.evaluation.errors import score
 from ctxam.evaluation.tuning import far_apart, pick_weights
 from ctxam.hmm.functional import Lengths, lengths_of, require_columns, uncompiled
 from ctxam.hmm.operator import check_lengths
@@ -61,7 +61,7 @@ def _error_rate(
     weights: Weights,
 ) -> float:
     heard = {name: vocabulary.lookup(lattice.best(weights)[0]) for name, lattice in lattices.items()}
-    return sum((count_errors(references[name], words) for name, words in heard.items()), Errors()).rate
+    return score(references, heard).rate
 
 
 class WordDecoder(Restorable, ABC):

@@ -14,11 +14,11 @@ from ctxam.decoders.base import AlignedReference, WordDecoder, warn_of_unknown_w
 from ctxam.hmm.contexts import centres
 from ctxam.hmm.functional import Lengths, search, uncompiled
 from ctxam.hmm.hmms import HMMs, StateGraphs
+from ctxam.hmm.spans import words_on_paths
 from ctxam.hmm.transcript_graphs import TranscriptGraphs
 from ctxam.hmm.transcripts import tokenised
-from ctxam.hmm.tying import every_context
-from ctxam.hmm.words import phone_segments, word_alignment
-from ctxam.kernels.backend import Posteriors, Scores
+from ctxam.hmm.tying import emission_phones, every_context
+from ctxam.kernels.backend import Scores
 from ctxam.kernels.ragged import rows_of, sum_by
 from ctxam.kernels.select import select_backend
 from ctxam.runtime.caches import user_cache
@@ -53,9 +53,7 @@ class _Search:
     @cached_property
     def phones(self) -> Tensor:
         """A centre phone of each emission, shape [E]."""
-        contexts = torch.cat([*every_context(self.hmms.tying)])
-        phones = contexts.new_zeros(self.hmms.tying.num_emissions + 1)  # the last takes NO_STATE
-        return phones.index_put_((self.hmms.tying(contexts),), centres(contexts)[:, None])[:-1]
+        return emission_phones(self.hmms.tying, torch.cat([*every_context(self.hmms.tying)]))
 
 
 def _transition_scores(hmms: HMMs, contexts: Tensor, states: StateGraphs) -> tuple[Tensor, Tensor]:
@@ -161,9 +159,8 @@ class Decoder(WordDecoder):
         hmms, lexicon = built.hmms, built.lexicon
         tokens = tokenised([" ".join(words) for words in sentences], None, lexicon, self._graphs.unknown)
         units = hmms.phone_graphs(tokens, lexicon)
-        states = hmms.replace(graph_scale=self.lm_weight).expand(
-            units
-        )  # as the search weighs pronunciations and pauses
+        # The graphs weigh pronunciations and pauses as the search does.
+        states = hmms.replace(graph_scale=self.lm_weight).expand(units)
         transitions, exits = _transition_scores(hmms, units.contexts, states)
         graphs = replace(states.graphs, log_final=states.graphs.log_final + exits)
         best = search(scores, graphs.to(scores.device), lengths, best=True)
@@ -183,13 +180,8 @@ class Decoder(WordDecoder):
             ),
             totals.new_zeros(len(scores), dtype=torch.float64),
         )
-        frames = (visited >= 0).flatten().nonzero()[:, 0]
-        taken = visited.flatten()[frames]
-        path = Posteriors(totals, frames, taken, torch.ones_like(taken), totals[:0])
-        offsets = torch.arange(len(visited) + 1, device="cpu") * visited.shape[1]
         references = []
-        for row, segments in enumerate(phone_segments(path, offsets, units, states)):
-            aligned = word_alignment(segments, tokens[row], lexicon, hmms.phones)
+        for row, aligned in enumerate(words_on_paths(visited, totals, tokens, units, states, lexicon, hmms.phones)):
             words = [word for token in aligned for word in token.spoken if is_audible(word, lexicon)]
             words = [word if built.word_model.knows(word) else lexicon.headword(word) or word for word in words]
             language = built.word_model.sentence_score(words) + float(scaled[row]) / self.lm_weight

@@ -12,7 +12,7 @@ from ctxam.kernels.ragged import sum_by, take_rows
 from ctxam.search import lattice as searched
 from ctxam.search.paths import best_paths, link_posteriors
 from ctxam.search.results import check_nbest
-from ctxam.search.totals import lattice_totals
+from ctxam.search.totals import lattice_total
 
 
 class LinkFrames(NamedTuple):
@@ -45,8 +45,8 @@ class Lattice:
         language: The language model, pronunciations and pauses, shape [A], float64.
         frames: The frame at which each node lies.
         vocabulary: The words.
-        lm_weight: The decoder's, by which `scores` divides the acoustic scores.
-        word_penalty: The decoder's.
+        lm_weight: The decoder's language model weight, by which `scores` divides the acoustic scores.
+        word_penalty: The decoder's word penalty, which `scores` subtracts from each link that has a word.
 
     Examples:
         >>> graphs = ctxam.TranscriptGraphs("lexicon.txt", states=1)
@@ -74,14 +74,12 @@ class Lattice:
         return f"Lattice(nodes={len(self.frames)}, links={len(self.words)})"
 
     def scores(self) -> Tensor:
-        """Return `acoustic / lm_weight + language − word_penalty` for each link, shape [A]. Only words pay it."""
+        """Return `acoustic / lm_weight + language` for each link, less `word_penalty` if it has a word: shape [A]."""
         return self.acoustic / self.lm_weight + self.language - self.word_penalty * (self.words >= 0).double()
 
     def total(self) -> Tensor:
         """Return the log of the summed weight of all paths, a differentiable scalar. With no path it is −inf."""
-        return lattice_totals(
-            self.scores(), self.sources.numpy(), self.targets.numpy(), np.array([0, len(self.words)])
-        )[0]
+        return lattice_total(self.scores(), self.sources.numpy(), self.targets.numpy())
 
     def posteriors(self) -> Tensor:
         """Return the share of the summed weight of all paths that passes through each link, shape [A]."""

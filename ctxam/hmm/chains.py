@@ -74,9 +74,10 @@ def token_chains(
         row, place = wrong[0]
         raise CtxamError(
             f"Transcript {row} has the id {int(tokens[row, place])} at place {place}. Ids must be from 0 to "
-            f"{vocabulary - 1}, and not the blank, which is {blank}. For padded rows, give their lengths or lists."
+            f"{vocabulary - 1}, and not the blank, which is {blank}. If the transcripts are padded, give their "
+            "lengths too, or give them as lists without padding."
         )
-    return Chains(tokens.masked_fill(~is_token, blank), sizes, int(blank))
+    return Chains(tokens.masked_fill(~is_token, blank), sizes, blank)
 
 
 def require_frames(chains: Chains, lengths: Tensor) -> None:

@@ -352,7 +352,7 @@ class LFMMILoss(Restorable):
             lengths: The number of valid frames in each sequence, shape [B]. By default, all T.
             transcripts: Those of B whole utterances.
             second: The logits of another head, shape [B, T, E], which learns the numerator's posteriors.
-            scores: Another name for `output`, which is the one that `HMMLoss` uses.
+            scores: Another name for `output`, so that this loss takes the same keywords as `HMMLoss`.
             graphs: In place of `transcripts`, the result of `numerators` or of `chunk_numerators`. Graphs from this
                 loss's `graphs` module give the same loss, but save no time, since they are built again.
 

@@ -45,14 +45,18 @@ def check_lengths(scores: Tensor, lengths: Tensor) -> None:
     require(((lengths >= 0) & (lengths <= frames)).all(), f"lengths must be from 0 to the {frames} frames of scores.")
 
 
+def warn_of_left_out(names: list[str], batch_size: int) -> None:
+    """Warn that the utterances with these `names` have no path, and so do not count in their batch's loss."""
+    warnings.warn(
+        f"{len(names)} of the batch's {batch_size} utterances have no path, and are left out: {some_of(names)}. "
+        "A transcript needs a frame for each of its tokens or states, so check it, or subsample less.",
+        stacklevel=3,
+    )
+
+
 def _warn_of_no_path(totals: Tensor, lengths: Tensor) -> None:
     if rows := (totals == -math.inf).nonzero()[:, 0].tolist():
-        named = some_of([f"{row} ({int(lengths[row])} frames)" for row in rows])
-        warnings.warn(
-            f"{len(rows)} of the batch's {len(totals)} utterances have no path, and are left out: {named}. "
-            "A transcript needs a frame for each of its tokens or states, so check it, or subsample less.",
-            stacklevel=2,
-        )
+        warn_of_left_out([f"{row} ({int(lengths[row])} frames)" for row in rows], len(totals))
 
 
 def _search(scores: Tensor, lengths: Tensor, *others: Any) -> Searched:

@@ -26,7 +26,7 @@ def _own_classes(hmms: HMMs) -> list[str]:
 
 
 def structure_of(hmms: HMMs) -> Tensor:
-    """Return all that `hmms` are but for their tensors. Of a user's own class of tying, only the name is kept."""
+    """Return the classes and settings of `hmms` as JSON in a tensor. Of a user's own tying, only the name is kept."""
     return json_tensor(_own_classes(hmms) or Describer().describe(hmms, NAME))
 
 

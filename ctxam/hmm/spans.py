@@ -56,6 +56,26 @@ def _span(unit: Word | Phone, sums: np.ndarray) -> Span:
     return Span(unit.text, start, end, float(sums[end] - sums[start]) / (end - start), phones)
 
 
+def words_on_paths(
+    visited: Tensor,
+    totals: Tensor,
+    tokens: Sequence[Sequence[Token]],
+    units: PhoneGraphs,
+    states: StateGraphs,
+    lexicon: Lexicon,
+    phones: Phones,
+) -> list[list[Word]]:
+    """Return each utterance's aligned words, from the `states` that Viterbi `visited` [B, T], with −1 as padding."""
+    real = visited >= 0
+    taken = visited[real]
+    best = Posteriors(totals, real.flatten().nonzero()[:, 0], taken, torch.ones_like(taken), totals[:0])
+    offsets = torch.arange(len(visited) + 1, device=visited.device) * visited.shape[1]
+    return [
+        word_alignment(segments, tokens[row], lexicon, phones)
+        for row, segments in enumerate(phone_segments(best, offsets, units, states))
+    ]
+
+
 def forced_alignment(
     scores: Tensor,
     visited: Tensor,
@@ -70,14 +90,10 @@ def forced_alignment(
     real = visited >= 0
     taken = visited[real]
     path = visited.masked_scatter(real, states.graphs.emissions[taken])
-    best = Posteriors(totals, real.flatten().nonzero()[:, 0], taken, torch.ones_like(taken), totals[:0])
-    offsets = torch.arange(len(visited) + 1, device=visited.device) * visited.shape[1]
     on_path = scores.gather(2, path.clamp(min=0)[..., None])[..., 0].masked_fill(~real, 0).cpu().double()
     sums = torch.nn.functional.pad(on_path, (1, 0)).cumsum(1).numpy()
-    spans = [
-        [_span(word, sums[row]) for word in word_alignment(segments, tokens[row], lexicon, phones)]
-        for row, segments in enumerate(phone_segments(best, offsets, units, states))
-    ]
+    aligned = words_on_paths(visited, totals, tokens, units, states, lexicon, phones)
+    spans = [[_span(word, sums[row]) for word in words] for row, words in enumerate(aligned)]
     origins = states.origins[taken]
     begins = states.phones[taken].diff(prepend=taken.new_full((1,), -1)) != 0
     width = max(phones.states)

@@ -197,3 +197,9 @@ def untied(phones: Phones, window: Window) -> ListTying:
     patterns = torch.cat([listed[listed[:, ::2].amax(1) > SILENCE], phone_patterns(phones, window, cpu)])
     sizes = patterns.new_tensor(phones.states)[centres(patterns)]
     return ListTying(phones, window, patterns, number_states(sizes, max(phones.states)))
+
+
+def emission_phones(tying: Tying, contexts: Tensor) -> Tensor:
+    """Return the centre phone of one of the `contexts` that use each emission, or 0 if none does: [E]."""
+    phones = contexts.new_zeros(tying.num_emissions + 1)  # the first takes NO_STATE
+    return phones.index_put_((tying(contexts) - NO_STATE,), centres(contexts)[:, None])[1:]

@@ -1,7 +1,6 @@
 """Sequence-discriminative training in one call: decode, score the reference, and weigh it against its competitors."""
 
 import math
-import warnings
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -20,12 +19,12 @@ from ctxam.hmm.functional import (
     uncompiled,
     without_nans,
 )
-from ctxam.hmm.operator import NOT_FINITE
+from ctxam.hmm.operator import NOT_FINITE, warn_of_left_out
 from ctxam.kernels.ragged import sum_by
 from ctxam.losses.mce import MCELoss
-from ctxam.runtime.errors import CtxamError, require, require_type, some_of
+from ctxam.runtime.errors import CtxamError, require, require_type
 from ctxam.search.paths import best_paths, sentence_paths
-from ctxam.search.totals import lattice_totals
+from ctxam.search.totals import lattice_total
 
 Criterion = Literal["mce", "mmi", "boosted_mmi", "mwer"]
 BOOST, COMPETITORS = 0.1, 20
@@ -43,10 +42,6 @@ class _Contest(NamedTuple):
     aligned: Tensor  # the score of the reference's forced alignment
 
 
-def _total(scores: Tensor, sources: np.ndarray, targets: np.ndarray) -> Tensor:
-    return lattice_totals(scores, sources, targets, np.array([0, len(scores)]))[0]
-
-
 def _mmi(contest: _Contest) -> Tensor:
     """Return the negative log posterior of the reference.
 
@@ -54,7 +49,7 @@ def _mmi(contest: _Contest) -> Tensor:
     denominator has the same weight for it, so the loss is never negative.
     """
     *own, links = sentence_paths(contest.sources, contest.targets, contest.words, contest.sentence)
-    everything, in_lattice = _total(contest.scores, *contest[:2]), _total(contest.scores[links], *own)
+    everything, in_lattice = lattice_total(contest.scores, *contest[:2]), lattice_total(contest.scores[links], *own)
     reference = in_lattice if in_lattice >= contest.aligned else contest.aligned
     top = everything.maximum(reference).detach()
     return ((everything - top).exp() - (in_lattice - top).exp() + (reference - top).exp()).log() + top - reference
@@ -89,7 +84,7 @@ class SequenceLoss(nn.Module):
 
     Args:
         decoder: A `Decoder` or a `CTCDecoder`. Its `beam` and `lattice_beam` bound how far behind a competitor may be.
-        criterion: One of the above.
+        criterion: `mce`, `mmi`, `boosted_mmi` or `mwer`.
         scale: Multiplies the scores of all paths. A value below 1 flattens their posteriors.
         boost: By default 0.1 for `boosted_mmi`. It gives `mce` and `mwer` a margin too, and is 0 for those by default.
         competitors: For `mce` and `mwer`, the number of other sentences. The default is 20.
@@ -206,11 +201,7 @@ class SequenceLoss(nn.Module):
         zero = torch.zeros((), dtype=torch.float64, device="cpu")
         each = [self._loss(self._contest(*pair)) if len(pair[1].words) else zero for pair in pairs]
         if lost := [str(row) for row, reference in enumerate(references) if not len(reference.words)]:
-            warnings.warn(
-                f"{len(lost)} of the batch's {len(each)} utterances have no path, and are left out: {some_of(lost)}. "
-                "A transcript needs a frame for each of its states, so check it, or subsample less.",
-                stacklevel=2,
-            )
+            warn_of_left_out(lost, len(each))
         precision = torch.promote_types(scores.dtype, torch.float32)
         losses = torch.stack([zero, *each])[1:].to(precision).to(scores.device) + nans
         if self.reduction == "none":

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.released import is_built_in
 from ctxam.runtime.stored import Stored
 
 
@@ -17,7 +18,7 @@ class ForeignClassError(CtxamError):
 
 
 def is_foreign(kind: type) -> bool:
-    return not kind.__module__.startswith("ctxam.")
+    return not is_built_in(kind)
 
 
 def class_name(kind: type) -> str:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import chain
 from os import PathLike
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +11,8 @@ import numpy as np
 from ctxam.runtime.errors import CtxamError, require, require_type
 from ctxam.search.word_model import WordModel
 from ctxam.text.alphabet import Alphabet
-from ctxam.text.files import clean, read_lines
-from ctxam.text.lexicon import VARIANT
+from ctxam.text.files import clean
+from ctxam.text.lexicon import VARIANT, entry_lines
 from ctxam.text.ngram_table import ENTRY, NO_WORD
 
 CTCLexicon = str | PathLike | Mapping[str, Any] | Collection[str]
@@ -29,10 +28,9 @@ class Spelling(NamedTuple):
 def _lexicon_entries(lexicon: CTCLexicon) -> Iterator[tuple[str, str, list[str]]]:
     """Yield each entry's place for a message, its word, and the names of its tokens if it gives those."""
     if isinstance(lexicon, str | PathLike):
-        for number, line in read_lines(Path(lexicon)):
+        for number, line in entry_lines(lexicon):
             word, *names = line.split()
-            if word != "#" and not word.startswith((";;;", "##")):
-                yield f"{lexicon}:{number}: ", VARIANT.sub("", word), names
+            yield f"{lexicon}:{number}: ", VARIANT.sub("", word), names
         return
     require_type("lexicon", lexicon, Collection, "a path, a list of words, or a mapping from words to tokens")
     for word, entry in (lexicon if isinstance(lexicon, Mapping) else dict.fromkeys(lexicon, "")).items():

@@ -137,7 +137,7 @@ class Lattice(NamedTuple):
         ]
 
     def overlapping(self, weights: Weights, words: Sequence[int], frames: np.ndarray) -> list[float]:
-        """For each of `words`, return the posterior of the links that have that word and cover its one of `frames`."""
+        """For each i, return the summed posterior of the links that have `words[i]` and cover `frames[i]`."""
         posteriors = link_posteriors(self.sources, self.targets, self.scores(weights))[1]
         order = self.words.argsort(kind="stable")
         starts, ends, posteriors = self.frames[self.sources[order]], self.frames[self.targets[order]], posteriors[order]

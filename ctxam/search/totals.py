@@ -33,3 +33,8 @@ class _LatticeTotals(torch.autograd.Function):
 def lattice_totals(scores: Tensor, sources: np.ndarray, targets: np.ndarray, offsets: np.ndarray) -> Tensor:
     """The log of the summed weight of each lattice's paths [B], from the `scores` [L] of their links end to end."""
     return _LatticeTotals.apply(scores, sources, targets, offsets)
+
+
+def lattice_total(scores: Tensor, sources: np.ndarray, targets: np.ndarray) -> Tensor:
+    """The log of the summed weight of one lattice's paths, a scalar, from the `scores` [L] of its links."""
+    return lattice_totals(scores, sources, targets, np.array([0, len(scores)]))[0]

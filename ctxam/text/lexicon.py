@@ -184,18 +184,20 @@ def _parse(line: str, place: str) -> tuple[str, Pronunciation]:
     return VARIANT.sub("", word), Pronunciation(phones, probability, min(max(silence, 0.01), 0.99))
 
 
+def entry_lines(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[tuple[int, str]]:
+    """Yield the number and the text of each line of a lexicon file that is not a comment."""
+    for number, line in read_lines(Path(path), encoding=encoding):
+        if not line.startswith((";;;", "##")) and line.split(maxsplit=1)[0] != "#":
+            yield number, line
+
+
 def read_lexicon(path: str | Path, problems: list[str] | None = None, encoding: str | None = None) -> Lexicon:
     """Read lines of `WORD [probability [silence probability]] PHONE…`, as CMUdict, Kaldi, HTK and MFA write them.
 
     If there is a list for `problems`, bad lines go there. With no `encoding`, it is found out.
     """
-    lines = (
-        (number, line)
-        for number, line in read_lines(Path(path), encoding=encoding)
-        if not line.startswith((";;;", "##")) and line.split(maxsplit=1)[0] != "#"
-    )
     entries = []
-    for number, line in lines:
+    for number, line in entry_lines(path, encoding):
         try:
             entries.append(_parse(line, f"{path}:{number}"))
         except CtxamError as error:

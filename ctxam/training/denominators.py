@@ -16,9 +16,8 @@ from ctxam.corpus.failures import Failure
 from ctxam.corpus.utterance import Utterance, words_of
 from ctxam.features.feature_set import FeatureSet
 from ctxam.hmm.compiler import pronunciation_weight
-from ctxam.hmm.contexts import centres
 from ctxam.hmm.topology import STAY
-from ctxam.hmm.tying import NO_STATE
+from ctxam.hmm.tying import emission_phones
 from ctxam.hmm.words import Word, path_segments
 from ctxam.inference.lattice_decoder import LatticeDecoder
 from ctxam.inference.state_aligner import BatchSearch, StateAligner
@@ -54,9 +53,7 @@ class DenominatorDecoder:
     def _phones(self) -> np.ndarray:
         """A centre phone of each emission: [E]."""
         tying = self.decoder.expanded.hmms.tying
-        contexts = self.graph.contexts.to(self.model.device)
-        phones = contexts.new_zeros(tying.num_emissions + 1)  # the first takes NO_STATE
-        return phones.index_put_((tying(contexts) - NO_STATE,), centres(contexts)[:, None])[1:].cpu().numpy()
+        return emission_phones(tying, self.graph.contexts.to(self.model.device)).cpu().numpy()
 
     def _aligned_segments(self, search: BatchSearch) -> LinkSegments:
         """The state segments of the batch's best paths, in the decoder's emissions."""

@@ -94,7 +94,7 @@ def broad_classes(source: str, statistics: ContextStatistics) -> Tensor:
 
 
 def classes_without_data(source: str, phones: Phones) -> list[int]:
-    """As `broad_classes`, with no statistics. For phones that are not ARPAbet, the default is one class for speech."""
+    """Return each phone's broad class, without statistics. By default, speech that is not ARPAbet is one class."""
     require(source != "clustered", "Clustered classes need statistics. Use manner, place, or a file of questions.")
     require(source in NAMED or Path(source).is_file(), f'classes must be manner, place or a file, not "{source}".')
     if source == "default" and not is_arpabet(phones):

@@ -17,8 +17,8 @@ from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require, require_type
 from ctxam.runtime.restoring import Restorable
 from ctxam.tying.broad_classes import classes_without_data
+from ctxam.tying.combination import NO_TERM
 
-NO_TERM = -1
 LEFT, CENTRE, RIGHT, STATE, LEFT_CLASS, CENTRE_CLASS, RIGHT_CLASS = range(7)  # the attributes of a state in context
 COUNTED_AT_ONCE = 1000  # transcripts
 

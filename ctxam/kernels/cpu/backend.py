@@ -38,7 +38,7 @@ from ctxam.kernels.ragged import offsets_of
 from ctxam.runtime.threads import parallel_map
 
 FRAMES_PER_TASK = 512
-CELLS_PER_TASK = 1 << 19  # of chains; waking a thread costs about as much as fewer would
+CELLS_PER_TASK = 1 << 19  # trellis cells of chains; less work than this does not repay waking a thread
 _FLOATS = np.zeros(0, np.float32)
 _INDICES = np.zeros(0, np.int64)
 

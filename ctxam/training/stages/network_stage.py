@@ -13,7 +13,7 @@ from ctxam.emissions.scorer import Scorer
 from ctxam.features.extractor import Extractor
 from ctxam.features.front_end import FrontEnd
 from ctxam.inference.acoustic_model import AcousticModel
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.settings import defaults_of, part
 from ctxam.search.lattice import Weights
 from ctxam.training.augmentation import Augmentation, augmenter
@@ -91,7 +91,7 @@ class NetworkStage(Stage):
                 self.scheduler, self.optimiser(groups), 0, self.scheduler.keywords.get("total_steps", 1000), []
             )
         except (TypeError, ValueError) as error:
-            require(False, f"scheduler: {error}")
+            raise CtxamError(f"scheduler: {error}") from error
 
     def _fine_tuned(self, model: AcousticModel, scorer: Scorer) -> AcousticModel:
         """Return `model` with a `scorer` to fine-tune. The tuned decoding weights stay, unless `lm_weight` is set."""
