@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ctxam.emissions.scorer import Scorer
+from ctxam.kernels.precision import product_dtype
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.progress import warn_once
 from ctxam.runtime.ranks import Ranks
@@ -57,7 +58,8 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
     """`matrices` [B, R, C] with their singular values brought near 1. The iteration runs on the small side's Gram."""
     if matrices.shape[1] > matrices.shape[2]:
         return _orthogonalised(matrices.mT).mT
-    wide = matrices / (torch.linalg.matrix_norm(matrices, keepdim=True) + 1e-20)
+    # In TF32, rounding gives the Gram matrix negative eigenvalues, on which the iteration diverges.
+    wide = matrices.to(product_dtype(matrices)) / (torch.linalg.matrix_norm(matrices, keepdim=True) + 1e-20)
     gram = wide @ wide.mT
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
     factor = identity
@@ -66,7 +68,7 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
         step.add_(identity, alpha=NEWTON_SCHULZ[0])
         factor = step @ factor
         gram = step @ gram @ step
-    return factor @ wide
+    return (factor @ wide).to(matrices.dtype)
 
 
 class Muon(Optimizer):

@@ -1,9 +1,10 @@
-"""A script that allows TF32 or bfloat16 products changes neither the self-check's reference nor the statistics."""
+"""Allowing TF32 or bfloat16 products changes neither the self-check's reference, the statistics nor Muon."""
 
 import pytest
 import torch
 from support import RoundingProducts, matmul_precision
 
+import ctxam
 from ctxam.adaptation.lda import ClassStatistics
 from ctxam.adaptation.transforms import SpeakerTransforms
 from ctxam.features.feature_set import Batch
@@ -40,3 +41,16 @@ def test_speaker_transforms_and_lda_statistics_keep_their_precision():
     expected = results()
     with RoundingProducts(), matmul_precision("medium"):
         torch.testing.assert_close(results(), expected, rtol=1e-5, atol=1e-5)
+
+
+def test_muon_s_step_on_a_gradient_of_low_rank_keeps_its_precision():
+    def step():
+        torch.manual_seed(0)
+        weight = torch.zeros(16, 64, requires_grad=True)
+        weight.grad = torch.randn(16, 1) * torch.randn(64) + 0.01 * torch.randn(16, 64)
+        ctxam.Muon([weight], lr=1.0).step()
+        return weight
+
+    expected = step()
+    with RoundingProducts(), matmul_precision("medium"):
+        torch.testing.assert_close(step(), expected, rtol=0, atol=0.01)
