@@ -56,6 +56,15 @@ class SpeechEncoder(nn.Module):
         self.model.config.layerdrop = 0.0
         self.model.config.apply_spec_augment = False
 
+    def train_top(self, count: int) -> None:
+        """Freeze all but the top `count` of the transformer layers that the outputs pass through."""
+        top = max(self.layers)
+        require(count <= top, f"trainer.encoder_layers is {count}, but the features use only {top} of the layers.")
+        stacks = [part for part in self.model.modules() if isinstance(part, nn.ModuleList) and len(part) == self.depth]
+        require(stacks, "The layers of this encoder cannot be found. Remove trainer.encoder_layers to train them all.")
+        self.requires_grad_(False)
+        stacks[-1][top - count : top].requires_grad_(True)  # any earlier stack of that depth is of convolutions
+
     def _whisper(self, mels: Tensor) -> list[Tensor]:
         """Its own `forward` wants 30 s. With only as many positions as there is speech, it is several times as fast."""
         model = self.model

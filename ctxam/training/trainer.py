@@ -18,6 +18,7 @@ from ctxam.emissions.encoder import Encoder
 from ctxam.hmm.hmms import HMMs
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log, track
+from ctxam.runtime.settings import added
 from ctxam.training.minibatches import Chunks, Minibatch, Utterances
 from ctxam.training.optimisers import optimiser_state, resume
 from ctxam.training.schedulers import scheduler_at
@@ -36,6 +37,7 @@ class TrainerOptions:
         accumulate: The number of minibatches whose gradients make one update.
         averaging: The final weights are the mean over this last share of the updates, from 0 to 1.
         encoder_rate: The share of the learning rate at which a pretrained encoder is fine-tuned.
+        encoder_layers: The number of that encoder's top layers that are fine-tuned. Unset, the whole encoder is.
         checkpoint_minutes: An epoch is checkpointed after each such time. The result does not depend on it.
     """
 
@@ -44,10 +46,11 @@ class TrainerOptions:
     accumulate: int = 1
     averaging: float = 0.0
     encoder_rate: float = 0.02
+    encoder_layers: int | None = added(None)
     checkpoint_minutes: float = field(default=10.0, repr=False)  # so that it voids no checkpoint
 
     def __post_init__(self) -> None:
-        for name in "max_gradient_norm", "accumulate", "encoder_rate", "checkpoint_minutes":
+        for name in "max_gradient_norm", "accumulate", "encoder_rate", "encoder_layers", "checkpoint_minutes":
             value = getattr(self, name)
             require(value is None or value > 0, f"trainer.{name} must be positive, not {value}.")
         require(0 <= self.averaging <= 1, f"trainer.averaging must be from 0 to 1, not {self.averaging}.")
@@ -147,9 +150,16 @@ class Trainer:
     data: TrainingData
     _overlaps: bool | None = None  # whether gradients may be summed over the ranks during the backward pass
 
+    def __post_init__(self) -> None:
+        speech = self.objective.encoder.speech
+        for name in "encoder_rate", "encoder_layers":
+            is_default = getattr(self.options, name) == getattr(TrainerOptions, name)
+            require(speech or is_default, f"trainer.{name} needs features.fine_tune=true.")
+        if speech and self.options.encoder_layers:
+            speech.train_top(self.options.encoder_layers)
+
     def _built_optimiser(self, saved: dict[str, Any]) -> torch.optim.Optimizer:
         speech, rate = self.objective.encoder.speech, self.options.encoder_rate
-        require(speech or rate == TrainerOptions.encoder_rate, "trainer.encoder_rate needs features.fine_tune=true.")
         slow = dict.fromkeys(speech.parameters() if speech else ())
         groups = [[parameter for parameter in self.objective.parameters() if parameter not in slow], list(slow)]
         optimiser = resume(self.optimiser([{"params": group} for group in groups if group]), saved)

@@ -179,7 +179,7 @@ def test_the_cases_cover_every_key():
     keys = {key for name in stages.__all__ for key in every_key(getattr(stages, name))}
     untested = keys - {key for kind, _, changes, *_ in CASES for key in changed_keys(kind, changes)}
     # These are in test_networks.py and test_trainer.py.
-    assert untested == {("TrainerOptions", "encoder_rate"), ("TrainerOptions", "checkpoint_minutes")}
+    assert untested == {("TrainerOptions", key) for key in ("encoder_rate", "encoder_layers", "checkpoint_minutes")}
 
 
 @pytest.fixture(scope="module")

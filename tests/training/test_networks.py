@@ -182,6 +182,21 @@ def test_a_head_trains_on_an_encoder_which_is_stored_only_if_it_is_tuned(encoder
         assert "cannot be fetched" in result.failure.message
 
 
+def test_only_the_top_layers_that_the_features_use_are_fine_tuned(encoder, run):
+    def trained(layers):
+        network = partial(ctxam.TDNN, width=8, bottleneck=4, steps=[2])
+        stage = ChainStart(iterations=1, network=network, trainer={"encoder_layers": layers})
+        return ctxam.train(takes(run, 2), run / "corpus/lexicon.txt", stages=[stage], features=features)
+
+    features = Pretrained(name=str(encoder[0]), layers=[1, 2], fine_tune=True)
+    before = features.fitted([]).encoder(torch.device("cpu")).state_dict()
+    after = trained(1).scorer.encoder.speech.cpu().state_dict()
+    changed = [name for name in before if not torch.equal(before[name], after[name])]
+    assert changed and all("layers.1." in name and "conv" not in name for name in changed)
+    with pytest.raises(ctxam.CtxamError, match="encoder_layers is 3, but the features use only 2"):
+        trained(3)
+
+
 @pytest.mark.slow
 def test_a_missing_extra_or_encoder_stops_a_run_before_training(tmp_path, monkeypatch):
     (tmp_path / "empty").mkdir()
