@@ -13,13 +13,12 @@ from torch import Tensor
 
 from ctxam.evaluation.errors import Errors, score
 from ctxam.evaluation.sets import references_of
-from ctxam.features.feature_set import Batch
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.lattice_decoder import LatticeDecoder
-from ctxam.inference.scoring import backend_for, batch_frames
+from ctxam.inference.scoring import BatchScores, backend_for, batch_frames
 from ctxam.model.storage import code_of_model, fingerprint
 from ctxam.runtime.errors import require
-from ctxam.runtime.files import digest, file_digest
+from ctxam.runtime.files import digest
 from ctxam.runtime.progress import track
 from ctxam.search.beam_search import Pruning
 from ctxam.search.lattice import Lattice, Weights
@@ -61,12 +60,12 @@ class LatticeSearch:
 
     @property
     def dev_pruning(self) -> Pruning:
-        """Wider, because lattices that lack what a better model would find hide its gain, and so stop it early."""
-        return Pruning(self.beam + 1.5, 3 * self.max_active, self.lattice_beam)
+        """The beams for the development set. They are wider, so that search errors do not choose the iteration."""
+        return Pruning(self.beam + 1.5, 3 * self.max_active, min(self.lattice_beam, Pruning.lattice_beam))
 
 
 class LatticeStore:
-    """The lattices that `teacher` finds in the training and development speech, made once and kept on disk."""
+    """The lattices that `teacher` finds in the training speech, made once and kept on disk."""
 
     def __init__(self, search: LatticeSearch, teacher: AcousticModel, data: TrainingData) -> None:
         self.search = search
@@ -115,24 +114,16 @@ class LatticeStore:
             require(self._occupancy.any(), "No training utterance could be aligned. Check the transcripts.")
         return self._occupancy
 
-    def _decode_dev(self, batch: Batch) -> LatticeBatch:
-        scores = self.dev_decoder.scores(self.dev, batch)
-        settings = self.dev.resources, self.teacher.weights, self.search.dev_pruning
-        decodings = self.dev_decoder.search([scores.pieces()], *settings, tracing=True)
-        return LatticeBatch.of([decoded.lattice for decoded in decodings], scores.offsets[:-1].tolist())
-
     @torch.no_grad()
     def development(self, model: AcousticModel) -> dict[str, Lattice]:
-        """This rank's lattices, with the scores of `model`."""
-        scorer = model.expand_contexts(self.dev_decoder.graph.contexts).scorer
-        key = self.dev.store.fingerprint, file_digest(self.data.sets.language_model), self.search.dev_pruning
-        lattices: dict[str, Lattice] = {}
-        for batch in self.dev.batches(model.front_end):
-            names = [utterance.id for utterance in batch.utterances]
-            stored = self._cached(partial(self._decode_dev, batch), key, names)
-            acoustic = stored.acoustic(scorer, batch, self.backend).cpu().numpy()
-            lattices.update(zip(names, stored.lattices(acoustic), strict=True))
-        return lattices
+        """Decode this rank's development speech with `model`, and return the lattices by utterance.
+
+        Rescoring the teacher's lattices would overstate the gain, since they lack the errors that training brings in.
+        """
+        expanded = model.expand_contexts(self.dev_decoder.graph.contexts)
+        batches = (BatchScores.of(expanded, batch).pieces() for batch in self.dev.batches(model.front_end))
+        decodings = self.dev_decoder.search(batches, self.dev.resources, model.weights, self.search.dev_pruning)
+        return {one.id: decoded.lattice for one, decoded in zip(self.dev.utterances(), decodings, strict=True)}
 
     def error_rate(self, lattices: dict[str, Lattice], weights: Weights) -> float:
         references = {name: words for name, words in references_of(self.data.corpus.dev).items() if name in lattices}

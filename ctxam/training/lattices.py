@@ -140,12 +140,6 @@ class LatticeBatch:
         fixed = self.language - boost * self.matches - weights.word_penalty * (self.words >= 0)
         return acoustic / weights.lm_weight + torch.from_numpy(fixed).to(acoustic)
 
-    def lattices(self, acoustic: np.ndarray) -> Iterator[Lattice]:
-        """With these scores [L] on their links, and no times."""
-        columns = self.sources, self.targets, self.words, acoustic, self.language
-        for start, end in pairwise(self.offsets.tolist()):
-            yield Lattice._make([*(column[start:end] for column in columns), np.zeros(0, np.int64), NO_SEGMENTS])
-
 
 class Reference(NamedTuple):
     """What was said in one piece of a batch."""
