@@ -61,7 +61,7 @@ class LatticeSearch:
     @property
     def dev_pruning(self) -> Pruning:
         """The beams for the development set. They are wider, so that search errors do not choose the iteration."""
-        return Pruning(self.beam + 1.5, 3 * self.max_active, min(self.lattice_beam, Pruning.lattice_beam))
+        return Pruning(self.beam + 1, 2 * self.max_active, min(self.lattice_beam, Pruning.lattice_beam))
 
 
 class LatticeStore:

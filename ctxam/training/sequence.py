@@ -11,6 +11,7 @@ from torch import Tensor
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import track
+from ctxam.runtime.settings import added
 from ctxam.training.lattice_store import LatticeStore
 from ctxam.training.lattices import LatticeBatch
 from ctxam.training.optimisers import Displacements, optimiser_state, resume
@@ -29,6 +30,7 @@ class SequenceOptions:
         boost: taken off a path for each frame that has the reference's phone, which asks for a margin.
         pull: towards the first model.
         learn_weights: also train the parameters that the scorer keeps fixed, such as back-off weights.
+        anneal: Whether the learning rate falls linearly to zero over the stage's iterations.
     """
 
     full_batch: bool = False
@@ -36,6 +38,7 @@ class SequenceOptions:
     boost: float = 0.6
     pull: float = 0.0
     learn_weights: bool = False
+    anneal: bool = added(False)
 
     def __post_init__(self) -> None:
         require(self.prior_frames > 0, "prior_frames must be positive.")
@@ -46,6 +49,7 @@ class SequenceOptions:
 class SequenceTrainer:
     optimiser: partial
     options: SequenceOptions
+    epochs: int
 
     def _backward(self, model: AcousticModel, store: LatticeStore, number: int, loss: LatticeLoss) -> float:
         lattices = store.training(number, model.weights)
@@ -65,9 +69,19 @@ class SequenceTrainer:
         return [order] if self.options.full_batch else [order[step : step + 1] for step in range(most)]
 
     def epoch(
-        self, model: AcousticModel, start: AcousticModel, store: LatticeStore, loss: LatticeLoss, saved: dict[str, Any]
+        self,
+        number: int,
+        model: AcousticModel,
+        start: AcousticModel,
+        store: LatticeStore,
+        loss: LatticeLoss,
+        saved: dict[str, Any],
     ) -> tuple[float, dict[str, Any]]:
-        """Change the scorer of `model` in place. Return the loss per thousand frames, and the optimiser's state."""
+        """Train the scorer of `model` in place for the epoch with that `number`, counted from 0.
+
+        Returns:
+            The loss per thousand frames, and the optimiser's state.
+        """
         data = store.data
         contexts = store.denominators.graph.contexts
         model = model.expand_contexts(contexts)
@@ -87,12 +101,16 @@ class SequenceTrainer:
 
         def closure(step: int) -> Tensor:
             moved.apply()
-            (value,) = data.ranks.total(sum(self._backward(model, store, number, loss) for number in steps[step]))
+            (value,) = data.ranks.total(sum(self._backward(model, store, batch, loss) for batch in steps[step]))
             losses.setdefault(step, value)
             return occupancy.new_tensor(value * model.weights.lm_weight + moved.collect(data.ranks, 1 / len(steps)))
 
         optimiser = resume(self.optimiser(moved.values), saved)
+        rates = [group["lr"] for group in optimiser.param_groups]
         for step in track(range(len(steps)), "Training", len(steps)):
+            if self.options.anneal:
+                for group, rate in zip(optimiser.param_groups, rates, strict=True):
+                    group["lr"] = rate * (1 - (number + step / len(steps)) / self.epochs)
             optimiser.step(partial(closure, step))  # type: ignore[arg-type]
         moved.apply()
         for parameter in frozen:

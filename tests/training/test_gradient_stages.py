@@ -1,15 +1,18 @@
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 from omegaconf import OmegaConf
 from support import QUICK, SMALL, go_on, going_on, metrics, model_of, on_ranks, refused, run_ctxam
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import ctxam
 from ctxam.emissions.hybrid import NetworkScorer
 from ctxam.experiment import checkpoints
 from ctxam.io.ctm import read_ctm
+from ctxam.search.beam_search import Pruning
 
 T = "stages.triphone."
 MLP = T + "network._target_=ctxam.MLP", T + "network.width=48", T + "batch_frames=256"
@@ -91,6 +94,23 @@ def test_discriminative_training_lowers_the_loss_and_the_errors(run, tmp_path, o
     assert curves["loss"][-1] < 0.9 * curves["loss"][0]
     assert min(curves["dev_wer"][1:]) < curves["dev_wer"][0]
     assert metrics(tmp_path)["wer"]["dev"] == pytest.approx(min(curves["dev_wer"]), abs=1.5)
+
+
+def test_the_annealed_rate_of_sequence_training_falls_linearly_over_all_passes(run, tmp_path):
+    rates = []
+    keys = "iterations=2", "hours=0.01", "trainer.anneal=true", "optimiser.lr=0.4", "search.batch_frames=1500"
+    with register_optimizer_step_pre_hook(lambda optimiser, *_: rates.append(optimiser.param_groups[0]["lr"])):
+        go_on(run, tmp_path, "stage@stages.triphone=mmi", *(T + key for key in keys), "evaluate=false")
+    assert len(rates) > 2 and rates == pytest.approx([0.4 * (1 - step / len(rates)) for step in range(len(rates))])
+
+
+def test_the_development_error_of_each_pass_is_that_of_decoding_again(run, tmp_path):
+    """With lattices of one path, rescoring would give every pass the first error rate, however much harm it did."""
+    keys = "iterations=1", "hours=0.02", "optimiser.lr=200"
+    with mock.patch("ctxam.training.lattice_store.LatticeSearch.dev_pruning", Pruning(lattice_beam=0.0)):
+        go_on(run, tmp_path, "stage@stages.triphone=mmi", *(T + key for key in keys), "evaluate=false")
+    before, after = record(tmp_path)["curves"]["dev_wer"]
+    assert after > before + 1
 
 
 def test_training_that_does_harm_stops_early_and_keeps_the_best_model(run, tmp_path):

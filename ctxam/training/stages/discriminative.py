@@ -95,8 +95,8 @@ class Discriminative(Stage, DiscriminativeAliases):
         store = state.store or LatticeStore(self.search, state.teacher, state.data)
         state = self._measured(state, store) if state.iteration == 0 else state
         model, criterion = state.model, partial(self._lattice_loss, state.data)
-        trainer = SequenceTrainer(self.optimiser, self.trainer)
-        loss, optimiser = trainer.epoch(model, state.start, store, criterion, state.optimiser)
+        trainer = SequenceTrainer(self.optimiser, self.trainer, self.iterations)
+        loss, optimiser = trainer.epoch(state.iteration, model, state.start, store, criterion, state.optimiser)
         record.plot(loss=loss, dev_wer=store.error_rate(store.development(model), model.weights))
         best = record.findings["best_iteration"] = int(np.argmin(record.curves["dev_wer"]))
         state = replace(state, store=store, optimiser=optimiser, best=snapshot(model) if best == passes else state.best)
