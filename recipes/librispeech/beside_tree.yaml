@@ -11,15 +11,9 @@ rows:
     init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.form=dropping
     stages.triphone.own_side=1 stages.triphone.own_weight=0.6 stages.triphone.min_count=40
     stages.triphone.max_components=null stages.triphone.gaussians=18500 stages.triphone.updates=10
-  Own terms, adapted copies: >-
-    init={rows}/tree/stages/triphone/model stage@stages.triphone=combine stages.triphone.form=dropping
-    stages.triphone.own_side=1 stages.triphone.own_weight=0.8 stages.triphone.min_count=5
-    stages.triphone.sharing=adapted stages.triphone.prior_frames=15 stages.triphone.updates=3
-    stages.triphone.max_components=12 stages.triphone.back_off_components=16
 against:
   Tree nodes: Tree
   Landmarks, tree: Tree
   Landmarks, back-off: Tree
   Landmarks, LDA: Tree
   Own terms, equal budget: Tree
-  Own terms, adapted copies: Tree

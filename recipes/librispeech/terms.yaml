@@ -1,4 +1,4 @@
-# The tree with MCE; and back-off terms as published, with broad classes, equal sides, and Gaussians of their own.
+# Back-off terms as published, with broad classes, equal sides, and Gaussians of their own.
 prepare:
   - -m ctxam train corpus=librispeech corpus.root={root} store={runs}/features evaluate=false out={runs}/tree
 common: >-
@@ -6,7 +6,6 @@ common: >-
   init={runs}/tree/stages/triphone/model stage@stages.triphone=combine
 columns: [Mixtures, Gaussians, Dev WER, Test WER]
 rows:
-  Tree, MCE: stage@stages.triphone=mce
   Context dropping: stages.triphone.sharing=inherited stages.triphone.updates=1 stages.triphone.form=dropping
   Broad classes of manner: stages.triphone.sharing=inherited stages.triphone.updates=1
   Manner and place: stages.triphone.sharing=inherited stages.triphone.updates=1 stages.triphone.classes=[manner,place]
