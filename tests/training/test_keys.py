@@ -151,7 +151,8 @@ CASES = [
     (stages.Mmi, SEQUENCE, {"patience": 1, "refresh": 1, "batch_frames": 300, "lm_order": 2, "pause": 5.0}),
     (stages.Mmi, SEQUENCE, {"beam": 6.0, "max_active": 8, "lattice_beam": 2.0, "prior_frames": 10.0, "boost": 2.0}),
     (stages.Mmi, SEQUENCE | {"batch_frames": 300}, {"full_batch": True, "pull": 0.5}),
-    (stages.Mmi, SEQUENCE, {"optimiser": partial(torch.optim.SGD, lr=0.01), "trainer": {"anneal": True}}),
+    (stages.Mmi, SEQUENCE | {"batch_frames": 300}, {"trainer": {"anneal": True}}),
+    (stages.Mmi, SEQUENCE, {"optimiser": partial(torch.optim.SGD, lr=0.01)}),
     (stages.Mmi, SEQUENCE, {"learn_weights": True}, stages.Combine(**GAUSSIAN)),
     (stages.Mce, SEQUENCE, {"competitors": 1, "eta": 2.0, "zeta": 0.01, "length_power": 1.0}),
 ]
