@@ -2,10 +2,8 @@
 
 import time
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -60,12 +58,12 @@ class LatticeSearch:
 
     @property
     def dev_pruning(self) -> Pruning:
-        """The beams for the development set. They are wider, so that search errors do not choose the iteration."""
+        """The development set's beams: wider than the lattices', so that search errors do not choose the best pass."""
         return Pruning(self.beam + 1, 2 * self.max_active, min(self.lattice_beam, Pruning.lattice_beam))
 
 
 class LatticeStore:
-    """The lattices that `teacher` finds in the training speech, made once and kept on disk."""
+    """The lattices that `teacher` finds in the training speech, kept on disk, and a decoder for the development set."""
 
     def __init__(self, search: LatticeSearch, teacher: AcousticModel, data: TrainingData) -> None:
         self.search = search
@@ -86,22 +84,20 @@ class LatticeStore:
         )
         self._occupancy: Tensor | None = None
 
-    def _cached(self, make: Callable[[], LatticeBatch], *key: Any) -> LatticeBatch:
-        def timed() -> LatticeBatch:
-            started = time.perf_counter()
-            made = make()
-            findings = self.data.record.findings
-            findings["lattice_seconds"] = findings.get("lattice_seconds", 0.0) + time.perf_counter() - started
-            return made
-
-        return LatticeBatch.cached(self.data.sets.folder / "lattices" / f"{digest(self._key, *key)}.safetensors", timed)
+    def _decoded(self, number: int, weights: Weights) -> LatticeBatch:
+        started = time.perf_counter()
+        lattices = self.denominators.decode(self.train, number, weights, self.search.pruning, self.search.pause)
+        findings = self.data.record.findings
+        findings["lattice_seconds"] = findings.get("lattice_seconds", 0.0) + time.perf_counter() - started
+        return lattices
 
     def training(self, number: int, weights: Weights) -> LatticeBatch:
-        """Those of the batch of `train` with that `number`."""
-        make = partial(self.denominators.decode, self.train, number, weights, self.search.pruning, self.search.pause)
+        """Return the lattices of the batch of `train` with that `number`, decoding it if they are not on disk."""
         transcripts = [(utterance.id, utterance.words) for utterance in self.train.utterances(number)]
         lengths = self.train.store.lengths[self.train.parts[number]].tolist()
-        return self._cached(make, self._training_key, weights, transcripts, lengths)
+        key = digest(self._key, self._training_key, weights, transcripts, lengths)
+        path = self.data.sets.folder / "lattices" / f"{key}.safetensors"
+        return LatticeBatch.cached(path, partial(self._decoded, number, weights))
 
     def occupancy(self, weights: Weights) -> Tensor:
         """The references' frames of all ranks [E], in the emissions of the training lattices."""

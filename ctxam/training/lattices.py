@@ -40,7 +40,7 @@ def _frames_matched(segments: np.ndarray, is_reference: np.ndarray, phones: np.n
 class LatticeBatch:
     """One batch's lattices end to end, with L links in all. Their links have R segments, of which U are distinct.
 
-    In training, the lattices of the P pieces are followed by their references, as P lattices of one link each.
+    The lattices of the P pieces are followed by their references, as P lattices of one link each.
     """
 
     offsets: np.ndarray  # of each lattice's links
