@@ -5,6 +5,7 @@ for those. One with a `stride` is also given that number in training, and then h
 """
 
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -58,6 +59,22 @@ class _Block(nn.Module):
         return frames[:, step:-step] + change
 
 
+class _Convolutions(nn.ModuleList):
+    """Convolutions of 3 frames by 3 bands, each of which halves the number of bands."""
+
+    def __init__(self, bands: int, channels: tuple[int, ...]) -> None:
+        super().__init__(nn.Conv2d(before, after, 3) for before, after in pairwise((1, *channels)))
+        self.size = channels[-1] * math.ceil(bands / 2 ** len(channels))
+
+    def forward(self, features: Tensor, stride: int) -> Tensor:
+        """Map `features` [B, T, bands] to every `stride`-th of the frames [B, T − 2 · layers, size]."""
+        maps = features[..., None].permute(0, 3, 1, 2)  # with the channels last in memory, which is faster
+        for layer in self:
+            step = stride if layer is self[-1] else 1
+            maps = nn.functional.conv2d(maps, layer.weight, layer.bias, (step, 2), (0, 1)).relu_()
+        return maps.permute(0, 2, 3, 1).flatten(2)
+
+
 class TDNN(nn.Module):
     """Residual time-delay layers. Each narrows the frames before it splices three, which spares most of the work.
 
@@ -72,6 +89,8 @@ class TDNN(nn.Module):
         steps: for each layer, how far apart its three frames are.
         noise: the deviation of what training adds to the inputs.
         dropout: in training.
+        channels: The numbers of channels of convolutions over time and frequency, which come first and see every
+            frame. They suit filter banks with no deltas. By default there are none.
     """
 
     chunk = 120
@@ -85,16 +104,18 @@ class TDNN(nn.Module):
         steps: tuple[int, ...] = (3, 3, 3, 3, 3),
         noise: float = 0.3,
         dropout: float = 0.4,
+        channels: tuple[int, ...] = (),
     ) -> None:
         super().__init__()
-        require(min(width, bottleneck, *steps) > 0, "the sizes must be positive.")
+        require(min(width, bottleneck, *steps, *channels) > 0, "the sizes must be positive.")
         require(noise >= 0 and 0 <= dropout <= 1, "noise must be at least 0, and dropout from 0 to 1.")
-        self.context = 1 + sum(steps)
+        self.context = max(1, len(channels)) + sum(steps)
         self.stride = math.gcd(*steps) or 1
         self.steps = steps
         self.noise = noise
         self.dropout = dropout
-        self.first = nn.Linear(3 * inputs, width)
+        self.convolutions = _Convolutions(inputs, channels) if channels else None
+        self.first = nn.Linear(self.convolutions.size if self.convolutions else 3 * inputs, width)
         self.blocks = nn.ModuleList(_Block(width, bottleneck) for _ in steps)
         self.last = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 2 * bottleneck, bias=False))
         self.output = nn.Linear(2 * bottleneck, outputs)
@@ -104,7 +125,11 @@ class TDNN(nn.Module):
             count, _, size = features.shape
             maps = self.noise * torch.randn(count, size + 1, size, device=features.device)
             features = features + torch.baddbmm(maps[:, :1], features, maps[:, 1:], alpha=size**-0.5)
-        frames = self.first(_spliced(features, (-1, 0, 1))[:, ::stride]).relu_()
+        if self.convolutions:
+            windows = self.convolutions(features, stride)
+        else:
+            windows = _spliced(features, (-1, 0, 1))[:, ::stride]
+        frames = self.first(windows).relu_()
         for block, step in zip(self.blocks, self.steps, strict=True):
             frames = block(frames, step // stride, self.dropout * self.training)
         return self.output(self.last(frames))

@@ -43,6 +43,12 @@ def triangular_filters(frequencies: Tensor, edges: Tensor) -> Tensor:
     return torch.minimum(rising, falling).clamp(min=0)
 
 
+def mel_edges(bank: "FilterBank", rate: int) -> Tensor:
+    """Return the edges [bands + 2] of the triangles of `bank` in Hz. All but the first and the last are centres."""
+    low, high = (2595 * math.log10(1 + hertz / 700) for hertz in (bank.lowest, rate / 2))
+    return 700 * (10 ** (torch.linspace(low, high, bank.bands + 2) / 2595) - 1)
+
+
 @cache
 def dct_matrix(cepstra: int, bands: int, device: torch.device) -> Tensor:
     """Return the first `cepstra` basis vectors of the orthonormal DCT-II as columns, shape [bands, cepstra].
@@ -113,9 +119,7 @@ class FilterBank(Extractor):
 
     def filters(self, bins: int, rate: int) -> Tensor:
         """Return the weights [bins, bands] on the power spectrum: triangles in Hz, evenly spaced in mel."""
-        low, high = (2595 * math.log10(1 + hertz / 700) for hertz in (self.lowest, rate / 2))
-        edges = 700 * (10 ** (torch.linspace(low, high, self.bands + 2) / 2595) - 1)
-        filters = triangular_filters(torch.linspace(0, rate // 2, bins), edges)
+        filters = triangular_filters(torch.linspace(0, rate // 2, bins), mel_edges(self, rate))
         if empty := int((filters.amax(0) == 0).sum()):
             warnings.warn(
                 f"{empty} of the {self.bands} mel bands contain no FFT bin at {rate} Hz, so their energies are "

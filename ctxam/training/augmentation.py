@@ -1,4 +1,8 @@
-"""Changing the features of each minibatch at random (Park et al., Interspeech 2019). Other speeds are stored copies."""
+"""Changing the features of each minibatch at random. Other speeds are stored copies.
+
+The masks are SpecAugment's (Park et al., Interspeech 2019), and the warping is vocal tract length perturbation
+(Jaitly and Hinton, 2013).
+"""
 
 import math
 from collections.abc import Callable
@@ -8,9 +12,12 @@ import torch
 from torch import Tensor
 
 from ctxam.features.front_end import FrontEnd
-from ctxam.runtime.errors import require
+from ctxam.features.mel import FilterBank, mel_edges, triangular_filters
+from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.settings import added
 
 MASK_SECONDS = 0.1
+MOST_WARPING = 0.5  # a factor of 1.65, which is more than lies between a man and a child
 BANDS_MASKED = 0.1  # of the values of a frame, in one mask
 NATS_PER_DECIBEL = math.log(10) / 10
 
@@ -29,17 +36,45 @@ class Augmentation:
         time_masking: the share of its frames that are replaced by the mean, in runs of a tenth of a second.
         band_masking: the share of its bands, or other values of a frame, that are.
         gain: the deviation of a random change of level, in decibels.
+        warping: The frequency axis is scaled by a random factor between exp(−warping) and exp(warping), as by another
+            length of the vocal tract. A value of 0.1 is usual. The features must be a `FilterBank`'s.
     """
 
     time_masking: float = 0.0
     band_masking: float = 0.0
     gain: float = 0.0
+    warping: float = added(0.0)
 
     def __post_init__(self) -> None:
         require(
             0 <= self.time_masking < 1 and 0 <= self.band_masking < 1, "The masked shares must be from 0 to below 1."
         )
         require(self.gain >= 0, "gain must not be negative.")
+        require(0 <= self.warping <= MOST_WARPING, f"warping must be from 0 to {MOST_WARPING}, not {self.warping}.")
+
+
+def _band_edges(front_end: FrontEnd) -> Tensor:
+    """Return the edges [bands + 2] in Hz of the mel bands that `front_end` gives, with or without their deltas."""
+    bank = front_end.extractor
+    if type(bank) is FilterBank and bank.rate:  # its subclasses give cepstra, or other bands
+        plain = FrontEnd.deltas(bank, max(0, len(front_end.matrix) // bank.bands - 1)).matrix.to(front_end.matrix)
+        if plain.equal(front_end.matrix):
+            return mel_edges(bank, bank.rate).to(plain.device)
+    raise CtxamError(
+        "augmentation.warping needs mel filter banks with no LDA. Give the stage "
+        "features._target_=ctxam.features.FilterBank, or set augmentation.warping=0."
+    )
+
+
+def _warped(features: Tensor, edges: Tensor, factors: Tensor) -> Tensor:
+    """Return `features` [B, T, D] in which each band has the value at `factors` [B] times its centre frequency.
+
+    Values between centres are interpolated, and the outermost bands extend outwards. Deltas move with their bands.
+    """
+    centres = edges[1:-1]
+    sources = (factors[:, None] * centres).clamp(centres[0], centres[-1])
+    weights = triangular_filters(sources.flatten(), edges).unflatten(0, sources.shape)
+    return (features.reshape(len(features), -1, len(centres)) @ weights.mT.to(features.dtype)).view_as(features)
 
 
 def augmenter(settings: Augmentation, front_end: FrontEnd, mean: Tensor) -> Callable[[Tensor], Tensor]:
@@ -52,10 +87,15 @@ def augmenter(settings: Augmentation, front_end: FrontEnd, mean: Tensor) -> Call
         require(direction is not None, "These stored features cannot be given another level. Set gain=0.")
         assert direction is not None
         direction = front_end.matrix @ direction.to(front_end.matrix).repeat(2 * front_end.context + 1)
+    edges = _band_edges(front_end) if settings.warping else None
 
     def augmented(features: Tensor) -> Tensor:
         batch, frames, size = features.shape
         device = features.device
+        if edges is not None:
+            factors = torch.empty(batch, device=device).uniform_(-settings.warping, settings.warping).exp()
+            with torch.autocast(device.type, enabled=False):
+                features = _warped(features, edges, factors)
         if settings.gain:
             power = torch.randn(batch, 1, 1, device=device) * (settings.gain * NATS_PER_DECIBEL)
             features = features * (power / 2).exp() if direction is None else features + power * direction

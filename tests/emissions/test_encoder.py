@@ -70,6 +70,19 @@ def test_outputs_are_the_same_alone_and_in_a_batch(name):
         torch.testing.assert_close(outputs[row, : counts[row]], encoder(features[row, None, :length], stride=3)[0][0])
 
 
+@pytest.mark.parametrize("channels", [(), (2,), (2, 3), (2, 3, 4)])
+def test_a_tdnn_reads_exactly_its_context_and_a_stride_only_skips_outputs(channels):
+    torch.manual_seed(0)
+    network = ctxam.TDNN(11, 5, width=32, bottleneck=8, steps=(3, 6), channels=channels).eval()
+    features = torch.randn(8, 20 + 2 * network.context, 11, requires_grad=True)
+    outputs = network(features)
+    assert outputs.shape == (8, 20, 5)
+    torch.testing.assert_close(network(features, 3), outputs[:, ::3])
+    outputs[:, 7].sum().backward()
+    read = features.grad.abs().sum((0, 2)).nonzero()[:, 0]
+    assert (read.min(), read.max()) == (7, 7 + 2 * network.context)
+
+
 def test_a_network_is_given_the_lengths_in_training():
     encoder = encoder_of(PackedBLSTM).train()
     features = torch.randn(2, 9, 4)

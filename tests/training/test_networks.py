@@ -114,6 +114,40 @@ def test_gain_is_what_louder_audio_gives_and_masks_cover_their_share(extractor):
     assert masked.mean().item() == pytest.approx(0.8 * 0.75, abs=0.03)
 
 
+def test_warping_moves_a_resonance_and_its_deltas_by_the_drawn_factor():
+    bank = FilterBank(bands=40, rate=16_000, preemphasis=0.0)
+    front_end = FrontEnd.deltas(bank, 1)
+    noise = torch.fft.rfft(torch.randn(160_000, generator=torch.Generator().manual_seed(0)) / 99)
+
+    def resonance(hertz):
+        """The log energies that a peak at that frequency adds to white noise."""
+        gains = (2 * torch.exp(-8 * torch.log(torch.linspace(1, 8000, len(noise)) / hertz) ** 2)).exp()
+        return (bank(torch.fft.irfft(noise * gains), 16_000) - bank(torch.fft.irfft(noise), 16_000)).mean(0)
+
+    torch.manual_seed(0)
+    factors = torch.empty(3).uniform_(-0.3, 0.3).exp()
+    features = torch.cat([resonance(2000), -resonance(1000)]).expand(3, 2, -1)
+    torch.manual_seed(0)
+    warped = augmenter(Augmentation(warping=0.3), front_end, torch.zeros(80))(features)
+    expected = torch.stack([torch.cat([resonance(2000 / factor), -resonance(1000 / factor)]) for factor in factors])
+    torch.testing.assert_close(warped, expected[:, None].expand(-1, 2, -1), atol=0.2, rtol=0)
+    assert (warped - features).abs().max() > 1
+
+
+@pytest.mark.parametrize(
+    "front_end",
+    [
+        FrontEnd.deltas(MFCC(rate=16_000), 0),
+        FrontEnd(FilterBank(rate=16_000), torch.ones(23, 23)),
+        FrontEnd(FilterBank(rate=16_000), torch.ones(10, 69)),
+    ],
+    ids=["cepstra", "rotated", "reduced"],
+)
+def test_warping_refuses_features_that_are_not_mel_bands(front_end):
+    with pytest.raises(ctxam.CtxamError, match="needs mel filter banks"):
+        augmenter(Augmentation(warping=0.1), front_end, torch.zeros(len(front_end.matrix)))
+
+
 @pytest.fixture(scope="module", params=["whisper", "wav2vec2"])
 def encoder(request, tmp_path_factory):
     """A tiny random model of that class, in a folder."""

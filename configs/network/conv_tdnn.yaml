@@ -1,0 +1,9 @@
+# Two convolutions over time and frequency in front of a small TDNN, for filter banks with no deltas.
+_target_: ctxam.TDNN
+_partial_: true
+channels: [16, 32]
+width: 256
+bottleneck: 64
+steps: [3, 3, 3, 3, 3, 3, 3, 3]
+noise: 0.15
+dropout: 0.2
