@@ -5,7 +5,9 @@ for those. One with a `stride` is also given that number in training, and then h
 """
 
 import math
+from collections.abc import Iterable
 from itertools import pairwise
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -69,7 +71,7 @@ class _Convolutions(nn.ModuleList):
     def forward(self, features: Tensor, stride: int) -> Tensor:
         """Map `features` [B, T, bands] to every `stride`-th of the frames [B, T − 2 · layers, size]."""
         maps = features[..., None].permute(0, 3, 1, 2)  # with the channels last in memory, which is faster
-        for layer in self:
+        for layer in cast(Iterable[nn.Conv2d], self):
             step = stride if layer is self[-1] else 1
             maps = nn.functional.conv2d(maps, layer.weight, layer.bias, (step, 2), (0, 1)).relu_()
         return maps.permute(0, 2, 3, 1).flatten(2)

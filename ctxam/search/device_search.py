@@ -18,12 +18,13 @@ from ctxam.kernels.reference import TENSORS_PER_CELL, budget
 from ctxam.runtime.errors import require
 from ctxam.runtime.resources import uploaded
 from ctxam.search import tokens
-from ctxam.search.beam_search import LINKS_PER_FRAME, NOTHING, BeamSearch, Decoded, Pruning, SearchStatistics, Span
+from ctxam.search.beam_search import NOTHING, BeamSearch, Decoded, Pruning, SearchStatistics, Span
 from ctxam.search.lattice import Weights
 from ctxam.search.lookahead import PHONE_COST
 
 PROGRAMS = 256  # about two for each multiprocessor of a large card
 PATHS_PER_TOKEN = 16  # first guesses, which double for an utterance that needs more
+LINKS_PER_FRAME = 512  # twice the CPU's guess, because a second launch takes as long as the first
 TRACES_PER_LINK = 4
 MOST_ROOM = 1 << (63 - beam.WINNER_SHIFT.value)
 MOST_LINKS = 1 << (beam.WINNER_SHIFT.value - beam.HISTORY_SHIFT.value)

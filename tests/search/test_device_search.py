@@ -20,16 +20,21 @@ DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 WEIGHTS = Weights(2.0, 0.3)
 
 
-@pytest.fixture(scope="module")
-def decoders():
+def decoders_of(words, sentences):
     from ctxam.kernels.gpu.backend import TritonBackend
     from ctxam.search.device_search import DeviceSearch
 
-    lexicon = as_lexicon({"a": "A", "ab": "A B", "abbey": "A B", "ba": "B A", "cab": "C A B"})
+    lexicon = as_lexicon(words)
     phones = Phones.of(lexicon.phones, states=2, silence_states=2)
-    graph = DecodingGraph.build(lexicon, estimate_ngrams([["a", "ab", "cab"], ["ba", "abbey"]], 2), phones, TRIPHONES)
+    graph = DecodingGraph.build(lexicon, estimate_ngrams(sentences, 2), phones, TRIPHONES)
     search = BeamSearch(graph, HMMs.monophones(phones, torch.device("cpu")))
     return search, DeviceSearch(search, TritonBackend(), DEVICE)
+
+
+@pytest.fixture(scope="module")
+def decoders():
+    words = {"a": "A", "ab": "A B", "abbey": "A B", "ba": "B A", "cab": "C A B"}
+    return decoders_of(words, [["a", "ab", "cab"], ["ba", "abbey"]])
 
 
 def links(lattice):
@@ -61,6 +66,16 @@ def test_lattices_and_their_states_are_the_cpu_s_even_when_memory_must_grow(deco
         ours, theirs = (one.lattice.nbest(WEIGHTS, 5) for one in (decoded, expected))
         np.testing.assert_allclose(sorted(one[1:] for one in ours), sorted(one[1:] for one in theirs), atol=1e-3)
     assert len(results[-1].lattice.words) > 5 and max(growths) > 1
+
+
+def test_memory_grows_for_the_best_path_alone_whose_lattice_has_more_nodes_than_links(monkeypatch):
+    monkeypatch.setattr("ctxam.search.device_search.LINKS_PER_FRAME", 1)
+    cpu, card = decoders_of({"a": "A", "b": "B"}, [["a", "b", "a"]])  # with no homophones, whose ties would add links
+    scores = 3 * torch.randn(9, cpu.num_emissions, generator=torch.Generator().manual_seed(1))
+    pruning = Pruning(50.0, 999, 0.0)
+    words, score = cpu(Scores(scores), WEIGHTS, pruning).lattice.best(WEIGHTS)
+    (pending,) = card(Scores(scores.to(DEVICE)), [(0, 9)], WEIGHTS, pruning)
+    assert pending().lattice.best(WEIGHTS) == (words, pytest.approx(score, abs=1e-3))
 
 
 def test_a_narrow_search_keeps_few_tokens_and_the_clear_winner(decoders, monkeypatch):

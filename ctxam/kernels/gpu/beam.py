@@ -493,7 +493,9 @@ def beam_search(
                         LANES,
                     )  # fmt: skip
                 step += 1
-            full |= (entered == room) | (arrivals == room) | (made_links >= capacity) | (made_traces > trace_capacity)
+            full |= (entered == room) | (arrivals == room) | (made_traces > trace_capacity)
+            # A node that does not fit gets no links, so the links alone may never show the overflow.
+            full |= (made_nodes > capacity) | (made_links > capacity)
             for block in range(0, entered, LANES):
                 indices = block + tl.arange(0, LANES)
                 tl.store(
