@@ -39,6 +39,12 @@ rows:
     init={rows}/narrow_shared_gaussians/stages/triphone/model {mce} stages.triphone.optimiser.lr=3 {narrow}
   Narrow, adapted copies, MCE: >-
     init={rows}/narrow_adapted_copies/stages/triphone/model {mce} stages.triphone.optimiser.lr=3 {narrow}
+  Narrow, small tree: experiment=triphone stages.triphone.tying.leaves=540 {narrow}
+  Narrow, large tree: experiment=triphone stages.triphone.tying.leaves=4300 {narrow}
+  Narrow, small tree, MCE: >-
+    init={rows}/narrow_small_tree/stages/triphone/model {mce} stages.triphone.optimiser.lr=2 {narrow}
+  Narrow, large tree, MCE: >-
+    init={rows}/narrow_large_tree/stages/triphone/model {mce} stages.triphone.optimiser.lr=2 {narrow}
 published: {Tree: 36.8, Own Gaussians: 37.8, "Tree, MCE": 32.7, "Own Gaussians, MCE": 30.3}
 against:
   Own Gaussians: Tree
@@ -51,3 +57,7 @@ against:
   Narrow, own Gaussians, MCE: Narrow, tree, MCE
   Narrow, shared Gaussians, MCE: Narrow, tree, MCE
   Narrow, adapted copies, MCE: Narrow, tree, MCE
+  Narrow, small tree: Narrow, tree
+  Narrow, large tree: Narrow, tree
+  Narrow, small tree, MCE: Narrow, own Gaussians, MCE
+  Narrow, large tree, MCE: Narrow, own Gaussians, MCE
