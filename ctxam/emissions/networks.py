@@ -71,6 +71,7 @@ class _Convolutions(nn.ModuleList):
     def forward(self, features: Tensor, stride: int) -> Tensor:
         """Map `features` [B, T, bands] to every `stride`-th of the frames [B, T − 2 · layers, size]."""
         maps = features[..., None].permute(0, 3, 1, 2)  # with the channels last in memory, which is faster
+        # A call chooses the stride in time, so the layers only hold the weights.
         for layer in cast(Iterable[nn.Conv2d], self):
             step = stride if layer is self[-1] else 1
             maps = nn.functional.conv2d(maps, layer.weight, layer.bias, (step, 2), (0, 1)).relu_()
@@ -91,8 +92,8 @@ class TDNN(nn.Module):
         steps: for each layer, how far apart its three frames are.
         noise: the deviation of what training adds to the inputs.
         dropout: in training.
-        channels: The numbers of channels of convolutions over time and frequency, which come first and see every
-            frame. They suit filter banks with no deltas. By default there are none.
+        channels: Each number adds a convolution over time and frequency with that many channels, in front of the
+            time-delay layers. Convolutions suit filter banks with no deltas. By default there are none.
     """
 
     chunk = 120

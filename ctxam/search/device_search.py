@@ -94,10 +94,11 @@ class DeviceSearch:
     ) -> list[Pending | None]:
         """None for an utterance that needs more `growth`."""
         lengths = spans[:, 1] - spans[:, 0]
-        capacities = growth * LINKS_PER_FRAME * (lengths + 1)
+        wanted = growth * LINKS_PER_FRAME * (lengths + 1)
+        capacities = np.minimum(wanted, MOST_LINKS)  # a guess may pass the limit once, since the lattice may still fit
         room = self._room(pruning, growth)
         require(
-            room <= MOST_ROOM and capacities.max() <= MOST_LINKS,
+            room <= MOST_ROOM and wanted.max() <= 2 * MOST_LINKS,
             "The search does not fit on the GPU. Lower max_active or the beams, or use device=cpu.",
         )
         acoustics = self._acoustics(scores, spans, weights)

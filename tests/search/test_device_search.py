@@ -9,6 +9,7 @@ from ctxam.hmm.contexts import TRIPHONES
 from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import Phones
 from ctxam.kernels.backend import Scores
+from ctxam.runtime.errors import CtxamError
 from ctxam.search.beam_search import BeamSearch, Pruning
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Weights
@@ -76,6 +77,18 @@ def test_memory_grows_for_the_best_path_alone_whose_lattice_has_more_nodes_than_
     words, score = cpu(Scores(scores), WEIGHTS, pruning).lattice.best(WEIGHTS)
     (pending,) = card(Scores(scores.to(DEVICE)), [(0, 9)], WEIGHTS, pruning)
     assert pending().lattice.best(WEIGHTS) == (words, pytest.approx(score, abs=1e-3))
+
+
+def test_a_first_guess_past_the_limit_on_links_is_cut_and_only_a_lattice_past_it_is_refused(decoders, monkeypatch):
+    cpu, card = decoders
+    scores, pruning = torch.zeros(3, cpu.num_emissions), Pruning(50.0, 999, 6.0)
+    monkeypatch.setattr("ctxam.search.device_search.MOST_LINKS", 1500)
+    (pending,) = card(Scores(scores.to(DEVICE)), [(0, 3)], WEIGHTS, pruning)
+    assert links(pending().lattice) == links(cpu(Scores(scores), WEIGHTS, pruning).lattice)
+    monkeypatch.setattr("ctxam.search.device_search.LINKS_PER_FRAME", 1)
+    monkeypatch.setattr("ctxam.search.device_search.MOST_LINKS", 2)
+    with pytest.raises(CtxamError, match="does not fit on the GPU"):
+        card(Scores(scores.to(DEVICE)), [(0, 3)], WEIGHTS, pruning)
 
 
 def test_a_narrow_search_keeps_few_tokens_and_the_clear_winner(decoders, monkeypatch):
