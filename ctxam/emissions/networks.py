@@ -71,7 +71,7 @@ class _Convolutions(nn.ModuleList):
     def forward(self, features: Tensor, stride: int) -> Tensor:
         """Map `features` [B, T, bands] to every `stride`-th of the frames [B, T − 2 · layers, size]."""
         maps = features[..., None].permute(0, 3, 1, 2)  # with the channels last in memory, which is faster
-        # A call chooses the stride in time, so the layers only hold the weights.
+        # The stride in time differs between calls, and a Conv2d's own is fixed, so only its weights are used.
         for layer in cast(Iterable[nn.Conv2d], self):
             step = stride if layer is self[-1] else 1
             maps = nn.functional.conv2d(maps, layer.weight, layer.bias, (step, 2), (0, 1)).relu_()

@@ -24,7 +24,7 @@ from ctxam.search.lookahead import PHONE_COST
 
 PROGRAMS = 256  # about two for each multiprocessor of a large card
 PATHS_PER_TOKEN = 16  # first guesses, which double for an utterance that needs more
-LINKS_PER_FRAME = 512  # twice the CPU's guess, because a second launch takes as long as the first
+LINKS_PER_FRAME = 512  # twice the CPU's first guess, because an overflow repeats the utterance's whole search
 TRACES_PER_LINK = 4
 MOST_ROOM = 1 << (63 - beam.WINNER_SHIFT.value)
 MOST_LINKS = 1 << (beam.WINNER_SHIFT.value - beam.HISTORY_SHIFT.value)
@@ -95,7 +95,8 @@ class DeviceSearch:
         """None for an utterance that needs more `growth`."""
         lengths = spans[:, 1] - spans[:, 0]
         wanted = growth * LINKS_PER_FRAME * (lengths + 1)
-        capacities = np.minimum(wanted, MOST_LINKS)  # a guess may pass the limit once, since the lattice may still fit
+        # `wanted` is only a guess, so one search is tried at the limit before an utterance is refused.
+        capacities = np.minimum(wanted, MOST_LINKS)
         room = self._room(pruning, growth)
         require(
             room <= MOST_ROOM and wanted.max() <= 2 * MOST_LINKS,
