@@ -14,11 +14,22 @@ from torch import Tensor, nn
 
 from ctxam.runtime.errors import require
 
+VARIANCE_FLOOR = 0.01  # which keeps the gradient of a pooled deviation finite
+
 
 def _spliced(frames: Tensor, offsets: tuple[int, ...]) -> Tensor:
     """Frames at the rising `offsets` side by side: [B, T, D] -> [B, T − their span, D · their number]."""
     count = frames.shape[1] - (offsets[-1] - offsets[0])
     return torch.cat([frames.narrow(1, offset - offsets[0], count) for offset in offsets], dim=2)
+
+
+def _moving_means(frames: Tensor, reach: int) -> Tensor:
+    """Return the means [B, T, D] of `frames` [B, T, D] over up to `reach` frames on either side of each."""
+    places = torch.arange(frames.shape[1], device=frames.device)
+    starts, ends = (places - reach).clamp(min=0), (places + reach + 1).clamp(max=len(places))
+    overall = frames.detach().mean(1, keepdim=True)  # left in, it would swamp the running sums of a long recording
+    sums = nn.functional.pad((frames - overall).cumsum(1), (0, 0, 1, 0))
+    return overall + (sums.index_select(1, ends) - sums.index_select(1, starts)) / (ends - starts)[:, None]
 
 
 class MLP(nn.Module):
@@ -78,6 +89,27 @@ class _Convolutions(nn.ModuleList):
         return maps.permute(0, 2, 3, 1).flatten(2)
 
 
+class _StatisticsPooling(nn.Module):
+    """Adds a function of the moving mean and deviation of a narrow hidden layer, which tell of the speaker."""
+
+    def __init__(self, width: int, bottleneck: int) -> None:
+        super().__init__()
+        self.narrow = nn.Linear(width, bottleneck)
+        self.widen = nn.Linear(2 * bottleneck, width, bias=False)
+
+    def forward(self, frames: Tensor, reach: int, step: int) -> Tensor:
+        """Pool `frames` [B, T, width] over every `step`-th frame, up to `reach` of those on either side."""
+        hidden = self.narrow(nn.functional.layer_norm(frames, frames.shape[2:])).relu_()
+        hidden = hidden.to(torch.promote_types(hidden.dtype, torch.float32))
+        powers = torch.cat([hidden, hidden.square()], dim=2)
+        moments = torch.empty_like(powers)
+        for first in range(min(step, frames.shape[1])):
+            moments[:, first::step] = _moving_means(powers[:, first::step], reach)
+        means, squares = moments.chunk(2, dim=2)
+        deviations = ((squares - means.square()).clamp(min=0) + VARIANCE_FLOOR).sqrt()
+        return frames + self.widen(torch.cat([means, deviations], dim=2).to(frames.dtype))
+
+
 class TDNN(nn.Module):
     """Residual time-delay layers. Each narrows the frames before it splices three, which spares most of the work.
 
@@ -94,6 +126,9 @@ class TDNN(nn.Module):
         dropout: in training.
         channels: Each number adds a convolution over time and frequency with that many channels, in front of the
             time-delay layers. Convolutions suit filter banks with no deltas. By default there are none.
+        pooling: After a third of the layers, the mean and the deviation of the hidden units over up to this many frames
+            on either side are added in, which adapts the network to the speaker with no first pass. A value of 120 is
+            usual. These frames are not part of `context`: the pooling uses those that the sequence has.
     """
 
     chunk = 120
@@ -108,18 +143,26 @@ class TDNN(nn.Module):
         noise: float = 0.3,
         dropout: float = 0.4,
         channels: tuple[int, ...] = (),
+        pooling: int = 0,
     ) -> None:
         super().__init__()
         require(min(width, bottleneck, *steps, *channels) > 0, "the sizes must be positive.")
         require(noise >= 0 and 0 <= dropout <= 1, "noise must be at least 0, and dropout from 0 to 1.")
         self.context = max(1, len(channels)) + sum(steps)
         self.stride = math.gcd(*steps) or 1
+        require(
+            pooling == 0 or (steps and pooling >= self.stride),
+            f"pooling must be 0, or at least the network's stride of {self.stride} frames, but it is {pooling}. "
+            "Pooling also needs at least one layer in steps.",
+        )
+        self.pooling = pooling
         self.steps = steps
         self.noise = noise
         self.dropout = dropout
         self.convolutions = _Convolutions(inputs, channels) if channels else None
         self.first = nn.Linear(self.convolutions.size if self.convolutions else 3 * inputs, width)
         self.blocks = nn.ModuleList(_Block(width, bottleneck) for _ in steps)
+        self.statistics = _StatisticsPooling(width, bottleneck) if pooling else None
         self.last = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 2 * bottleneck, bias=False))
         self.output = nn.Linear(2 * bottleneck, outputs)
 
@@ -133,6 +176,8 @@ class TDNN(nn.Module):
         else:
             windows = _spliced(features, (-1, 0, 1))[:, ::stride]
         frames = self.first(windows).relu_()
-        for block, step in zip(self.blocks, self.steps, strict=True):
+        for number, (block, step) in enumerate(zip(self.blocks, self.steps, strict=True)):
+            if self.statistics and number == len(self.blocks) // 3:
+                frames = self.statistics(frames, self.pooling // self.stride, self.stride // stride)
             frames = block(frames, step // stride, self.dropout * self.training)
         return self.output(self.last(frames))

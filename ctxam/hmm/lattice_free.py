@@ -107,6 +107,9 @@ class LFMMILoss(Restorable):
         leak: the probability, at each frame, of jumping to the average distribution of its states.
         l2: the weight of half the squared outputs.
         cross_entropy: the weight of a second head's cross-entropy with the numerator's posteriors.
+        boost: In the denominator, each score is lowered by this many nats times its posterior in the numerator, so the
+            transcript must win by a margin (boosted MMI; Povey et al., ICASSP 2008). A value of 0.5 is usual.
+            The posteriors count as constants in the gradient, and the loss can be negative.
         reduction: `mean` (per frame of the utterances that have a path), `sum` or `none`.
         backend: `auto`, `torch`, `numba` or `triton`.
         nan: `raise` refuses a NaN or +inf output. With `propagate`, the loss and its gradient are NaN, so that a
@@ -125,6 +128,7 @@ class LFMMILoss(Restorable):
         "n-gram that it was built with, so build it from the same transcripts as the saved one."
     )
     nan: NanPolicy = "raise"
+    boost = 0.0  # for a loss that an earlier version pickled
     _copies_for: Tying | None = None  # the tying that the copies of the denominator were made for
 
     def __init__(
@@ -135,6 +139,7 @@ class LFMMILoss(Restorable):
         leak: float = 0.1,
         l2: float = 5e-5,
         cross_entropy: float = 0.1,
+        boost: float = 0.0,
         reduction: Literal["mean", "sum", "none"] = "mean",
         backend: str = "auto",
         nan: NanPolicy = "raise",
@@ -144,11 +149,13 @@ class LFMMILoss(Restorable):
         _require_chain(graphs.hmms.tying)
         check_nan_policy(nan)
         require(min(leak, l2, cross_entropy) >= 0, "leak, l2 and cross_entropy must not be negative.")
+        require(0 <= boost < math.inf, f"boost must be finite and not negative, but it is {boost}.")
         check_reduction(reduction)
         self.graphs = graphs
         self.leak = leak
         self.l2 = l2
         self.cross_entropy = cross_entropy
+        self.boost = boost
         self.reduction = reduction
         self.backend = backend
         self.nan = nan
@@ -263,12 +270,12 @@ class LFMMILoss(Restorable):
 
     @uncompiled
     def _losses(
-        self, scores: Tensor, lengths: Tensor, numerators: Tensor, matches: Tensor | None, whole: bool
+        self, scores: Tensor, boosted: Tensor, lengths: Tensor, numerators: Tensor, matches: Tensor | None, whole: bool
     ) -> tuple[Tensor, Tensor]:
         """Return each sequence's loss, and its number of frames. Both are zero for a sequence with no path."""
         denominator = self._denominator_for(scores.device, scores.dtype)
         with torch.autocast(scores.device.type, enabled=False):
-            losses = _Denominator.apply(scores, denominator, lengths, self.leak, whole, self.backend) - numerators
+            losses = _Denominator.apply(boosted, denominator, lengths, self.leak, whole, self.backend) - numerators
         counted = losses.isfinite()
         if self.l2:
             losses = losses + self.l2 / 2 * torch.linalg.vector_norm(scores, dim=(1, 2)).square()
@@ -370,6 +377,7 @@ class LFMMILoss(Restorable):
         if emissions is None or forbidden is None:
             searched = search(scores, graphs, lengths, best=False, backend=self.backend, warn=True)
             totals = searched.totals + (lengths - 1).to(scores) * math.log(2)  # each transition has ½, which cancels
+            boosted = scores.sub(searched.scores.detach(), alpha=self.boost) if self.boost else scores
         else:
             require(
                 forbidden.shape[:2] == scores.shape[:2],
@@ -380,9 +388,10 @@ class LFMMILoss(Restorable):
             of_states = scores.gather(2, columns).masked_fill(forbidden, -math.inf)
             searched = search(of_states, graphs, lengths, best=False, backend=self.backend)
             totals = searched.totals
+            boosted = scores.scatter_add(2, columns, searched.scores.detach() * -self.boost) if self.boost else scores
             logs = None if logs is None else logs.gather(2, columns)
         matches = None if logs is None else (searched.scores * logs).sum((1, 2))
-        losses, frames = self._losses(scores, lengths, totals, matches, whole=emissions is None)
+        losses, frames = self._losses(scores, boosted, lengths, totals, matches, whole=emissions is None)
         return reduced(losses + nans, frames, self.reduction).to(given.device)
 
     def chunks(

@@ -9,6 +9,7 @@ from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 
 import ctxam
 from ctxam.emissions.encoder import Encoder
+from ctxam.emissions.networks import VARIANCE_FLOOR
 
 
 def encoder_of(kind, outputs=3, **settings):
@@ -81,6 +82,39 @@ def test_a_tdnn_reads_exactly_its_context_and_a_stride_only_skips_outputs(channe
     outputs[:, 7].sum().backward()
     read = features.grad.abs().sum((0, 2)).nonzero()[:, 0]
     assert (read.min(), read.max()) == (7, 7 + 2 * network.context)
+
+
+@given(st.integers(1, 40), st.integers(3, 30))
+def test_pooled_statistics_are_those_of_the_nearby_frames_at_any_stride(frames, pooling):
+    torch.manual_seed(0)
+    network = ctxam.TDNN(4, 5, width=16, bottleneck=3, steps=(3,), pooling=pooling).eval().double()
+    seen = {}
+    network.statistics.narrow.register_forward_hook(lambda _, __, output: seen.update(hidden=output.relu()))
+    network.statistics.widen.register_forward_hook(lambda _, inputs, __: seen.update(pooled=inputs[0]))
+    features = torch.randn(2, frames + 2 * network.context, 4, dtype=torch.float64)
+    outputs = network(features)
+    times = range(seen["hidden"].shape[1])
+    for time in times:
+        near = seen["hidden"][:, [other for other in times[time % 3 :: 3] if abs(other - time) <= pooling]]
+        expected = torch.cat([near.mean(1), (near.var(1, correction=0) + VARIANCE_FLOOR).sqrt()], dim=1)
+        torch.testing.assert_close(seen["pooled"][:, time], expected)
+    torch.testing.assert_close(network(features, 3), outputs[:, ::3])
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_pooling_keeps_its_precision_at_the_end_of_a_long_recording(mixed):
+    torch.manual_seed(0)
+    network = ctxam.TDNN(4, 5, width=8, bottleneck=3, steps=(1,), pooling=5).eval()
+    features = torch.randn(1, 300_000, 4)
+    with torch.no_grad(), torch.autocast("cpu", torch.bfloat16, mixed):
+        whole, alone = network(features)[:, -20:], network(features[:, -50:])[:, -20:]
+    torch.testing.assert_close(whole, alone, atol=0.05 if mixed else 5e-5, rtol=0)
+
+
+@pytest.mark.parametrize("settings", [{"pooling": -3}, {"pooling": 2}, {"pooling": 9, "steps": ()}])
+def test_pooling_that_could_have_no_effect_is_refused(settings):
+    with pytest.raises(ctxam.CtxamError, match="pooling must be 0, or at least"):
+        ctxam.TDNN(4, 5, **settings)
 
 
 def test_a_network_is_given_the_lengths_in_training():

@@ -121,6 +121,36 @@ def test_gradients_match_finite_differences_and_agree_between_back_ends(target, 
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.parametrize("whole", [True, False])
+def test_boosting_lowers_the_denominators_scores_by_the_numerators_posteriors(target, whole):
+    def loss(criterion, scores):
+        if whole:
+            return criterion(scores, None, ["ab"])
+        return criterion.chunks(scores, None, [timed(SAID[1])], [0.09])
+
+    def denominator(scores):
+        table, rows = table_of(plain), scores[0].tolist()
+        if whole:
+            every = paths(rows, table, ("", ""), 0)
+            return math.log(sum(weight * TRIGRAMS[(*last, "")] / HISTORIES[last] for weight, _, last in every))
+        return math.log(sum(share * way[0] for start, share in AVERAGE.items() for way in paths(rows, table, start, 0)))
+
+    def slopes(function, scores):
+        steps = 1e-6 * torch.eye(scores.numel(), dtype=torch.float64).view(-1, *scores.shape)
+        return scores.new_tensor([function(scores + step) - function(scores - step) for step in steps]) / 2e-6
+
+    plain, boosted = criterion_of(leak=0, backend="torch"), criterion_of(leak=0, boost=1.5, backend=target[0])
+    scores = torch.randn(1, 3, plain.num_emissions, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+    posteriors = slopes(lambda scores: denominator(scores) - loss(plain, scores).item(), scores)
+    lowered = scores - 1.5 * posteriors.view_as(scores)
+    given = scores.float().to(target[1]).requires_grad_()
+    found = loss(boosted, given)
+    expected = loss(plain, scores).item() + denominator(lowered) - denominator(scores)
+    assert found.item() == pytest.approx(expected, abs=1e-4)
+    gradient = torch.autograd.grad(found, given)[0].flatten().cpu().double()
+    torch.testing.assert_close(gradient, slopes(denominator, lowered) - posteriors, atol=1e-4, rtol=0)
+
+
 def test_more_sequences_than_lanes_and_the_regularisers():
     plain = ctxam.LFMMILoss.from_transcripts(["a ab", "ab a a"], LEXICON, reduction="none", l2=0)
     both = ctxam.LFMMILoss.from_transcripts(["a ab", "ab a a"], LEXICON, reduction="sum", l2=0.2, cross_entropy=0.5)

@@ -90,7 +90,7 @@ class LatticeFree(NetworkStage):
         check_partial(self.criterion, "criterion", LFMMILoss, 2)
         require(self.subsampling is None or self.subsampling > 0, "subsampling must be positive.")
         require(self.criterion.keywords.get("reduction") != "none", "criterion.reduction must be mean or sum.")
-        weights = (self.criterion.keywords.get(name, 0) for name in ("leak", "l2", "cross_entropy"))
+        weights = (self.criterion.keywords.get(name, 0) for name in ("leak", "l2", "cross_entropy", "boost"))
         require(min(self.histories, *weights) >= 0, "histories and the criterion's weights must not be negative.")
 
     @property
