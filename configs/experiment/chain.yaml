@@ -1,14 +1,23 @@
 # @package _global_
-# A factored time-delay network, trained by lattice-free MMI on the alignment and adapted features of a Gaussian system.
+# Convolutions and time-delay layers on filter banks, trained by lattice-free MMI on the alignment of a Gaussian system.
 defaults:
   - sat
   - /stage@stages.chain: chain
-  - override /network@stages.chain.network: deep_tdnn
+  - override /network@stages.chain.network: conv_tdnn
+  - override /tying@stages.chain.tying: small_tree
+  - override /criterion@stages.chain.criterion: lf_mmi_one_head
   - _self_
 
 stages:
   chain:
     speeds: [0.9, 1.1]
-    iterations: 5
+    iterations: 8
+    batch_frames: 3000
+    chunk: 75
+    filter_banks: 40
+    position: true
+    histories: 0
     augmentation:
-      time_masking: 0.05
+      time_masking: 0.1
+      band_masking: 0.07
+      warping: 0.12

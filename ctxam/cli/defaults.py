@@ -17,9 +17,9 @@ from ctxam.search.beam_search import Pruning
 from ctxam.search.forced import WIDE_BEAM
 
 # What an unset key of a command stands for, where that is a fixed value.
-UNSET = {
-    "train": asdict(Pruning()),
-    "decode": {"beam": Pruning.beam, "max_active": Pruning.max_active},
+UNSET: dict[str, dict[str, Any]] = {
+    "train": {"max_active": Pruning.max_active, "lattice_beam": Pruning.lattice_beam},
+    "decode": {"max_active": Pruning.max_active},
     "align": {"beam": WIDE_BEAM},
     "phones": asdict(PHONE_LM_WEIGHTS) | asdict(PHONE_PRUNING),
 }

@@ -52,7 +52,7 @@ srun form one job, unless the environment has WORLD_SIZE=1. Sweep with `--multir
 """
 
 SEARCH = """\
-  beam=14 max_active=5000    the decoder's limits: larger is slower and more exact"""
+  beam=14 max_active=5000    the decoder's limits: larger is slower and more exact; a chain model's beam is 12"""
 
 DATA = """\
   model=DIR          the model/ folder of a run; `english`, which is the default of align; or an MFA zip
@@ -72,7 +72,8 @@ ctxam train: train a model, then decode the development and test sets
     corpus.root=DIR [corpus.download=true]                             for the named corpora; timit has no download
     corpus.train=DIR [corpus.lexicon=FILE .dev= .test= .lm=]           for custom; letters are the default phones
   features=mfcc
-  experiment=triphone
+  experiment=triphone        the most accurate for a budget of CPU time, for five hours of speech:
+    sat (3 core-minutes), chain_quick (20), chain (50), or pretrained (30, with a download of Whisper)
   stages.NAME.KEY=VALUE      such as stages.triphone.tying.leaves=3000; `--cfg job` shows all, with their defaults
   stage@stages.NAME=OPTION   replaces a stage
   GROUP@stages.NAME.GROUP=OPTION    replaces a part of a stage, as tying@stages.sat.tying=two_step does

@@ -118,7 +118,8 @@ def run(config: DictConfig) -> float | None:
     recipe = Recipe(config, HydraConfig.get())
     source, extractor = recipe.built("corpus", Source), recipe.built("features", Extractor)
     allow = [*map(import_class, config.allow), *recipe.networks()]
-    pruning = Pruning(**given(config, "beam", "max_active", "lattice_beam"))
+    pruning = given(config, "beam", "max_active", "lattice_beam")
+    Pruning(**pruning)  # which refuses a bad value before any training
     init = load_model(config.init, allow=allow) if config.init else None
     code_of(init)  # as `build` does
     stages = recipe.stages(init)

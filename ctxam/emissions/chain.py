@@ -9,6 +9,8 @@ from ctxam.emissions.scorer import Scorer
 class ChainScorer(Scorer):
     """The first `emissions` raw outputs of `encoder`, at each `subsampling`-th frame. Any others are a second head."""
 
+    _decoding_beam = 12.0  # a beam of 14 takes twice as long, and has not lowered the error rate
+
     def __init__(self, encoder: Encoder, emissions: int, subsampling: int) -> None:
         super().__init__()
         self.encoder = encoder

@@ -1,7 +1,7 @@
 """What the aligner, the decoder and the losses need from a model of emissions."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -48,6 +48,8 @@ class Scorer(nn.Module, Stored, ScorerAliases, ABC):
         >>> Halved().export(torch.zeros(30, 13), torch.tensor([0, 9, 30])).offsets
         tensor([ 0,  5, 16])
     """
+
+    _decoding_beam: ClassVar[float | None] = None  # the default for this kind of scorer, in place of `Pruning`'s
 
     @property
     @abstractmethod

@@ -18,7 +18,7 @@ from ctxam.experiment.runner import StageRunner, Trained, Watcher, plan
 from ctxam.experiment.sharing import SharedStages
 from ctxam.features.extractor import Extractor
 from ctxam.inference.acoustic_model import AcousticModel
-from ctxam.inference.lattice_decoder import LatticeDecoder
+from ctxam.inference.lattice_decoder import LatticeDecoder, pruning_for
 from ctxam.inference.scoring import running
 from ctxam.io.lists import LISTS, write_lists
 from ctxam.model.storage import fingerprint, save_model
@@ -31,7 +31,6 @@ from ctxam.runtime.files import digest, file_digest, write_json
 from ctxam.runtime.outputs import MODEL, Output
 from ctxam.runtime.progress import Stopwatch, log
 from ctxam.runtime.resources import Resources
-from ctxam.search.beam_search import Pruning
 from ctxam.search.language import check_language_model
 from ctxam.search.lattice import Weights
 from ctxam.text.lexicon import Lexicon
@@ -56,7 +55,7 @@ class Experiment:
     resources: Resources
     init: AcousticModel | None = None
     evaluate: bool = True
-    pruning: Pruning = field(default_factory=Pruning)
+    pruning: Mapping[str, float] = field(default_factory=dict)  # the fields of `Pruning` that the user has set
     allow: Sequence[type] = ()
     watch: Watcher | None = None
     report: bool = True
@@ -143,12 +142,12 @@ class Experiment:
         ]
         lm = file_digest(sets.language_model) if names else None
         stages = [(name, key_of(record)) for name, record in trained.records.items()]
-        return digest(fingerprint(trained.model), stages, scored, lm, self.pruning)
+        return digest(fingerprint(trained.model), stages, scored, lm, pruning_for(trained.model, **self.pruning))
 
     def _evaluate(self, model: AcousticModel, sets: Sets, names: list[str], stopwatch: Stopwatch) -> dict[str, Any]:
         with stopwatch.timing("graph"):
             decoder = LatticeDecoder.for_language_model(model, sets.language_model, self.resources)
-        evaluation = Evaluation(model, decoder, self.pruning, self.output.staged)
+        evaluation = Evaluation(model, decoder, pruning_for(model, **self.pruning), self.output.staged)
         extractor = model.front_end.extractor
         with stopwatch.timing("decoding"):
             return {

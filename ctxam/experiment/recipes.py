@@ -121,6 +121,10 @@ class Recipe:
                     )
                 nodes = {name: node for name, node in nodes.items() if name not in earlier}
                 self._keep_shape(f"stages.{tuner}.network", nodes[tuner].get("network") or {}, init.scorer.encoder)
+                # The stage warns of these keys, which is news only to a user who gave them.
+                for key in getattr(kinds[tuner], "_unused_in_fine_tuning", ()):
+                    if not any(f"stages.{tuner}.{key}" in typed for typed in self.typed):
+                        nodes[tuner].pop(key, None)
             stages[tuner] = build(nodes[tuner], f"stages.{tuner}", Stage, self.typed)
         return {name: stages[name] for name in nodes}
 

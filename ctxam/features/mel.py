@@ -13,6 +13,7 @@ from ctxam.features.extractor import Extractor
 from ctxam.kernels.precision import exact_product
 from ctxam.runtime.errors import require
 
+MOST_BANDS = 256
 FULL_SCALE = 32768.0  # dither and the energy floor are in steps of 16-bit audio
 FRAMES_AT_ONCE = 512  # keeps the spectra in cache, and memory flat for long recordings
 GPU_FRAMES_AT_ONCE = 1 << 15
@@ -98,7 +99,7 @@ class FilterBank(Extractor):
     def __post_init__(self) -> None:
         super().__post_init__()
         require(0.001 <= self.hop <= self.window <= 1, "hop and window are in seconds, with 0.001 ≤ hop ≤ window ≤ 1.")
-        require(1 <= self.bands <= 256, "bands must be from 1 to 256.")
+        require(1 <= self.bands <= MOST_BANDS, f"bands must be from 1 to {MOST_BANDS}.")
         require(self.rate is None or 4000 <= self.rate <= 96_000, "rate must be from 4,000 to 96,000 Hz.")
         require(0 <= self.lowest < 2000 and self.dither >= 0, "lowest must be under 2,000 Hz, and dither at least 0.")
 

@@ -108,8 +108,8 @@ class LFMMILoss(Restorable):
         l2: the weight of half the squared outputs.
         cross_entropy: the weight of a second head's cross-entropy with the numerator's posteriors.
         boost: In the denominator, each score is lowered by this many nats times its posterior in the numerator, so the
-            transcript must win by a margin (boosted MMI; Povey et al., ICASSP 2008). A value of 0.5 is usual.
-            The posteriors count as constants in the gradient, and the loss can be negative.
+            transcript must win by a margin (boosted MMI; Povey et al., ICASSP 2008). Try values up to 0.5.
+            The posteriors count as constants in the gradient, the loss can be negative, and the best LM weight rises.
         reduction: `mean` (per frame of the utterances that have a path), `sum` or `none`.
         backend: `auto`, `torch`, `numba` or `triton`.
         nan: `raise` refuses a NaN or +inf output. With `propagate`, the loss and its gradient are NaN, so that a

@@ -15,6 +15,7 @@ from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.model.model import Model
 from ctxam.runtime.progress import track
 from ctxam.runtime.resources import Resources
+from ctxam.runtime.settings import overridden
 from ctxam.runtime.threads import parallel_map
 from ctxam.search.beam_search import BeamSearch, Decoded, Pruning, SearchStatistics
 from ctxam.search.graph import DecodingGraph, Vocabulary
@@ -31,6 +32,11 @@ ACOUSTICALLY_RESCORED = 30  # hypotheses per utterance, for a model whose contex
 def decoding_context(model: Model) -> GraphContext:
     """What a decoding graph must tell apart, for both passes."""
     return model.hmms.graph_context | model.adaptation_model.hmms.graph_context
+
+
+def pruning_for(model: Model, **settings: float | None) -> Pruning:
+    """Return the decoder's limits for `model`. The fields of `Pruning` that `settings` give take precedence."""
+    return overridden(overridden(Pruning(), beam=model.scorer._decoding_beam), **settings)
 
 
 class LatticeDecoder:

@@ -13,7 +13,7 @@ from ctxam.features.store import FeatureStore
 from ctxam.hmm.phones import GARBAGE
 from ctxam.hmm.words import Word, in_seconds
 from ctxam.inference.cutting import cut_recordings
-from ctxam.inference.lattice_decoder import LatticeDecoder, decoding_context, join_pieces
+from ctxam.inference.lattice_decoder import LatticeDecoder, decoding_context, join_pieces, pruning_for
 from ctxam.inference.scoring import running
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.model import Model
@@ -46,7 +46,7 @@ class Recogniser:
         rescore: another ARPA file, which then rescores the lattices.
         lm_weight: unset, the one that training picked.
         word_penalty: likewise.
-        beam: in the language model's natural logarithms; unset, 14.
+        beam: in the language model's natural logarithms; unset, 12 for a chain model and 14 for any other.
         max_active: the most states in the beam; unset, 5,000.
         lattice_beam: how far behind the best a hypothesis of an N-best list may be; unset, 6.
         resources: the ranks, back end and feature folder, as the commands give them. The first rank gets all results.
@@ -80,7 +80,7 @@ class Recogniser:
         require_type("rescore", rescore, str | os.PathLike | None, "the path of an ARPA file")
         self.weights = overridden(model.weights, lm_weight=lm_weight, word_penalty=word_penalty)
         self.stopwatch = Stopwatch("graph", "features", "decoding")
-        self._pruning = overridden(Pruning(), beam=beam, max_active=max_active, lattice_beam=lattice_beam)
+        self._pruning = pruning_for(model, beam=beam, max_active=max_active, lattice_beam=lattice_beam)
         self._resources = resources or Resources(model.device)
         with self.stopwatch.timing("graph"):
             if isinstance(lm, DecodingGraph):

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ctxam.features.front_end import FrontEnd
 from ctxam.features.mel import FilterBank, mel_edges, triangular_filters
-from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.errors import require
+from ctxam.runtime.progress import warn_once
 from ctxam.runtime.settings import added
 
 MASK_SECONDS = 0.1
@@ -37,7 +38,7 @@ class Augmentation:
         band_masking: the share of its bands, or other values of a frame, that are.
         gain: the deviation of a random change of level, in decibels.
         warping: The frequency axis is scaled by a random factor between exp(−warping) and exp(warping), as by another
-            length of the vocal tract. A value of 0.1 is usual. The features must be a `FilterBank`'s.
+            length of the vocal tract. A value of 0.1 is usual. Only a `FilterBank`'s features are warped.
     """
 
     time_masking: float = 0.0
@@ -53,17 +54,18 @@ class Augmentation:
         require(0 <= self.warping <= MOST_WARPING, f"warping must be from 0 to {MOST_WARPING}, not {self.warping}.")
 
 
-def _band_edges(front_end: FrontEnd) -> Tensor:
-    """Return the edges [bands + 2] in Hz of the mel bands that `front_end` gives, with or without their deltas."""
+def _band_edges(front_end: FrontEnd) -> Tensor | None:
+    """Return the edges [bands + 2] in Hz of the mel bands that `front_end` gives, or None for other features."""
     bank = front_end.extractor
     if type(bank) is FilterBank and bank.rate:  # its subclasses give cepstra, or other bands
         plain = FrontEnd.deltas(bank, max(0, len(front_end.matrix) // bank.bands - 1)).matrix.to(front_end.matrix)
         if plain.equal(front_end.matrix):
             return mel_edges(bank, bank.rate).to(plain.device)
-    raise CtxamError(
-        "augmentation.warping needs mel filter banks with no LDA. Give the stage "
-        "features._target_=ctxam.features.FilterBank, or set augmentation.warping=0."
+    warn_once(
+        "The frequency axis is not warped, because augmentation.warping needs mel filter banks with no LDA. Give the "
+        "stage features._target_=ctxam.features.FilterBank, or set augmentation.warping=0."
     )
+    return None
 
 
 def _warped(features: Tensor, edges: Tensor, factors: Tensor) -> Tensor:
@@ -80,7 +82,8 @@ def _warped(features: Tensor, edges: Tensor, factors: Tensor) -> Tensor:
 def augmenter(settings: Augmentation, front_end: FrontEnd, mean: Tensor) -> Callable[[Tensor], Tensor]:
     """Return a function that changes sequences [B, T, D] from `front_end`, whose frames have that `mean` [D]."""
     extractor = front_end.extractor
-    require(not (settings.band_masking and extractor.is_samples), "Samples have no bands to mask. Set band_masking=0.")
+    if settings.band_masking and extractor.is_samples:
+        warn_once("No bands are masked, because a fine-tuned encoder takes samples. Set augmentation.band_masking=0.")
     direction = None
     if settings.gain and not extractor.is_samples:
         direction = extractor.gain_direction()
@@ -102,7 +105,7 @@ def augmenter(settings: Augmentation, front_end: FrontEnd, mean: Tensor) -> Call
         if settings.time_masking:
             masked = _runs(batch, frames, math.ceil(MASK_SECONDS / extractor.hop), settings.time_masking, device)
             features = torch.where(masked[:, :, None], mean, features)
-        if settings.band_masking:
+        if settings.band_masking and not extractor.is_samples:
             masked = _runs(batch, size, math.ceil(BANDS_MASKED * size), settings.band_masking, device)
             features = torch.where(masked[:, None], mean, features)
         return features

@@ -15,6 +15,7 @@ from ctxam.emissions.networks import TDNN
 from ctxam.emissions.scorer import Scorer
 from ctxam.features.extractor import Extractor
 from ctxam.features.front_end import FrontEnd
+from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.runtime.errors import some_of
 from ctxam.runtime.progress import log
 from ctxam.training.state import State
@@ -34,14 +35,21 @@ def report_dropped(scorer: Scorer, cause: str) -> None:
         )
 
 
+def _are_alike(one: FrontEnd, other: FrontEnd) -> bool:
+    return one.extractor == other.extractor and torch.equal(one.matrix.cpu(), other.matrix.cpu())
+
+
 def has_features(state: State, extractor: Extractor | None, deltas: int) -> bool:
     """Whether a stage's keys `features` and `deltas` are unset, or describe the front end that its model has."""
     if extractor is None:
         return True
     wanted = FrontEnd.deltas(state.data.sets.store("train", extractor, state.data.speeds).extractor, deltas)
-    own = state.model.front_end
-    alike = wanted.extractor == own.extractor and torch.equal(wanted.matrix, own.matrix.cpu())
-    return alike and not state.model.adaptation
+    return _are_alike(wanted, state.model.front_end) and not state.model.adaptation
+
+
+def have_same_features(model: AcousticModel, other: AcousticModel) -> bool:
+    """Whether two models read the same frames, and either both or neither adapt those frames to speakers."""
+    return _are_alike(model.front_end, other.front_end) and bool(model.adaptation) == bool(other.adaptation)
 
 
 def _misfits(new: Mapping[str, Tensor], old: Mapping[str, Tensor]) -> list[str]:

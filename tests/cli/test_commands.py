@@ -93,7 +93,7 @@ def test_every_config_composes_and_builds(path):
 
     group, stage = (
         path.parent.name,
-        "mce" if path.stem == "quickprop" else "chain" if path.stem == "lf_mmi" else "network",
+        "mce" if path.stem == "quickprop" else "chain" if "lf_mmi" in path.stem else "network",
     )
     choice = {"stage": ["+stage@stages.extra"], "corpus": [group], "features": [group], "experiment": [group]}
     *before, key = choice.get(group, [f"+stage@stages.extra={stage}", f"{group}@stages.extra.{group}"])

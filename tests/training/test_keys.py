@@ -143,7 +143,7 @@ CASES = [
         NETWORK | ONCE,
         {"leak": 0.5, "l2": 0.1, "cross_entropy": 0.0, "lm_weight": 2.0, "chunk": 9, "beam": 0.5},
     ),
-    (stages.Chain, NETWORK | ONCE, {"criterion": partial(ctxam.LFMMILoss, boost=1.0)}),
+    (stages.Chain, NETWORK | ONCE, {"criterion": partial(ctxam.LFMMILoss, boost=1.0), "filter_banks": 20}),
     (
         stages.Chain,
         NETWORK | ONCE | {"tying": DecisionTrees(leaves=99, min_leaf_frames=5)},

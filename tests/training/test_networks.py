@@ -11,6 +11,7 @@ from support import ROOT, go_on, going_on, metrics, model_of, on_ranks, python, 
 import ctxam
 from ctxam.features import MFCC, FilterBank, Pretrained
 from ctxam.features.front_end import FrontEnd
+from ctxam.runtime.progress import warn_once
 from ctxam.training.augmentation import Augmentation, augmenter
 from ctxam.training.stages import ChainStart
 
@@ -114,6 +115,15 @@ def test_gain_is_what_louder_audio_gives_and_masks_cover_their_share(extractor):
     assert masked.mean().item() == pytest.approx(0.8 * 0.75, abs=0.03)
 
 
+def test_samples_are_said_to_have_no_bands_to_mask(caplog):
+    warn_once.cache_clear()
+    extractor = Pretrained(fine_tune=True, rate=16_000, hop=0.02, size=8, layers=[1], checksum="unused")
+    samples = torch.randn(4, 10, extractor.dimension)
+    augment = augmenter(Augmentation(band_masking=0.5), FrontEnd.deltas(extractor, 0), samples[0, 0] * 0)
+    assert augment(samples).equal(samples)
+    assert "No bands are masked" in caplog.text
+
+
 def test_warping_moves_a_resonance_and_its_deltas_by_the_drawn_factor():
     bank = FilterBank(bands=40, rate=16_000, preemphasis=0.0)
     front_end = FrontEnd.deltas(bank, 1)
@@ -143,9 +153,11 @@ def test_warping_moves_a_resonance_and_its_deltas_by_the_drawn_factor():
     ],
     ids=["cepstra", "rotated", "reduced"],
 )
-def test_warping_refuses_features_that_are_not_mel_bands(front_end):
-    with pytest.raises(ctxam.CtxamError, match="needs mel filter banks"):
-        augmenter(Augmentation(warping=0.1), front_end, torch.zeros(len(front_end.matrix)))
+def test_features_that_are_not_mel_bands_are_said_not_to_be_warped(front_end, caplog):
+    warn_once.cache_clear()
+    features = torch.randn(2, 3, len(front_end.matrix))
+    assert augmenter(Augmentation(warping=0.1), front_end, features[0, 0])(features).equal(features)
+    assert "needs mel filter banks" in caplog.text
 
 
 @pytest.fixture(scope="module", params=["whisper", "wav2vec2"])

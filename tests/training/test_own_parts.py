@@ -40,7 +40,7 @@ def test_a_conformer_trains_on_two_ranks_and_is_fine_tuned_on_other_speech(run, 
     torch.testing.assert_close(model.scorer.export(torch.cat(utterances), offsets).values, alone)
 
     other = f"corpus.train={run / 'corpus/test'}", f"init={first / 'model'}", "experiment=chain", *SHORT
-    other += "allow=[conformer.Conformer]", C + "iterations=1"
+    other += "allow=[conformer.Conformer]", C + "iterations=2"
     run_ctxam(*going_on(run, frozen), *other, C + "optimiser.lr=1e-9", "evaluate=false")
     torch.testing.assert_close(*(list(one.scorer.parameters()) for one in (conformer_in(frozen), model)))
     run_ctxam(*going_on(run, tuned), *other, C + "optimiser.lr=0.002", "evaluate=false")

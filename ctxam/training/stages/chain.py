@@ -15,6 +15,8 @@ from ctxam.emissions.encoder import Encoder
 from ctxam.features.extractor import Extractor
 from ctxam.features.feature_set import FeatureSet
 from ctxam.features.front_end import FrontEnd
+from ctxam.features.mel import MOST_BANDS, FilterBank
+from ctxam.features.precomputed import Precomputed
 from ctxam.hmm.alignment import StateAlignment
 from ctxam.hmm.contexts import Window
 from ctxam.hmm.hmms import HMMs
@@ -30,13 +32,13 @@ from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
-from ctxam.runtime.settings import part
+from ctxam.runtime.settings import added, defaults_of, part
 from ctxam.search.forced import BEAM
 from ctxam.search.lattice import Weights
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.tokens import AS_WRITTEN
 from ctxam.training.contexts import context_statistics, tie_on_first_rank
-from ctxam.training.fine_tuning import continued_encoder, has_features, report_dropped
+from ctxam.training.fine_tuning import continued_encoder, has_features, have_same_features, report_dropped
 from ctxam.training.lattice_free import TwoHeads, timelines_of
 from ctxam.training.minibatches import Chunks, Utterances, by_length
 from ctxam.training.optimisers import check_partial
@@ -168,16 +170,21 @@ class Chain(LatticeFree):
     Args:
         tying: The tying method for the biphones.
         position: Whether the tying may ask about a phone's place in its word.
-        features: An extractor. Unset, the last model's features stay, adapted to speakers if they were.
+        features: An extractor for the network's features. If neither `features` nor `filter_banks` is set, the last
+            model's features stay, adapted to speakers if they were.
+        filter_banks: If `features` is not set, a new network takes this many log mel bands, with each speaker's mean
+            and variance normalised. The model then decodes in one pass. A value of 40 is usual.
         chunk: The number of outputs that are drawn together. Unset, whole utterances are, as attention may need.
         tolerance: The seconds by which a phone in a chunk may move from its aligned time.
         beam: The aligner's beam, in log-likelihood.
     """
 
     _fine_tunes: ClassVar[type | None] = ChainScorer
+    _unused_in_fine_tuning: ClassVar[tuple[str, ...]] = "tying", "position", "filter_banks"
     tying: TyingMethod = part(DecisionTrees(leaves_factor=0.5))
     position: bool = False
     features: Extractor | None = None
+    filter_banks: int | None = added(None)
     chunk: int | None = 50
     tolerance: float = 0.05
     beam: float = BEAM
@@ -188,7 +195,11 @@ class Chain(LatticeFree):
         require(isinstance(self.features, Extractor | None), "features needs the _target_ of an extractor.")
         require((self.chunk is None or self.chunk > 0) and self.beam > 0, "chunk and beam must be positive.")
         require(self.tolerance >= 0, "tolerance must not be negative.")
-        if not self.features:
+        require(
+            self.filter_banks is None or 1 <= self.filter_banks <= MOST_BANDS,
+            f"filter_banks must be from 1 to {MOST_BANDS}, or null, but it is {self.filter_banks}.",
+        )
+        if not (self.features or self.filter_banks):
             self.require_defaults("the last model's features", "deltas")
         if not self.chunk:
             self.require_defaults("whole utterances", "tolerance")
@@ -205,10 +216,20 @@ class Chain(LatticeFree):
         elif encoder := continued_encoder(scorer, self.network):
             if self._has_second_head and encoder.outputs == scorer.emissions:
                 log.warning("The trained network has no second head, so criterion.cross_entropy is not used.")
-            if (self.tying, self.position) != (DecisionTrees(leaves_factor=0.5), False):
-                log.warning("The trained network keeps its tree, so tying and position are not used.")
+            defaults = defaults_of(self)
+            if unused := [key for key in self._unused_in_fine_tuning if getattr(self, key) != defaults[key]]:
+                log.warning("The trained network keeps its tree and its features, so it ignores %s.", ", ".join(unused))
             return self._fine_tuned(state.model, scorer.replace(encoder=encoder))
         return None
+
+    def _new_features(self, teacher: AcousticModel) -> Extractor | None:
+        """Return the extractor for an untrained network, or None if the network takes the features of `teacher`."""
+        if self.features or not self.filter_banks:
+            return self.features
+        if isinstance(teacher.front_end.extractor, Precomputed):
+            log.warning("The features were computed elsewhere, so the network takes those in place of filter banks.")
+            return None
+        return FilterBank(bands=self.filter_banks, normalise="mean_variance")
 
     def _started(self, state: ChainState, alignment: StateAlignment) -> ChainState:
         if continued := self._continued(state):
@@ -220,7 +241,8 @@ class Chain(LatticeFree):
         window = Window(1, 0, position=self.position)
         statistics = context_statistics(state.data.features, teacher.front_end, cut, phones, window)
         tying = tie_on_first_rank(self.tying.tie, statistics, teacher.lexicon, state.data)
-        state = with_features(state, self.features, self.deltas) if self.features else state
+        if extractor := self._new_features(teacher):
+            state = with_features(state, extractor, self.deltas)
         hmms, scorer = self._untrained(state.model.front_end, tying, teacher.lexicon, state.data)
         return replace(state, model=state.model.with_scorer(hmms, scorer).replace(weights=Weights(self.lm_weight)))
 
@@ -228,7 +250,7 @@ class Chain(LatticeFree):
         teacher, data, begins = state.teacher, state.data, not (state.iteration or state.position)
         assert teacher
         heard = data.features  # after a restart, these are the network's and may not be the teacher's
-        if self.features and not begins:
+        if not (begins or have_same_features(state.model, teacher)):
             heard = SpeakerAdapter(teacher).adapt(data.features_for(teacher))
         alignment = align_speech(data, StateAligner(teacher, self.beam), heard, True, None)
         data.record.comparable_from = len(data.record.log_likelihoods)  # those are the teacher's

@@ -1,0 +1,16 @@
+# @package _global_
+# The chain recipe with three epochs, and with the lighter regularisation that suits so few.
+defaults:
+  - chain
+  - override /network@stages.chain.network: quick_conv_tdnn
+  - _self_
+
+stages:
+  chain:
+    iterations: 3
+    batch_frames: 1600
+    chunk: 50
+    augmentation:
+      time_masking: 0.05
+      band_masking: 0.0
+      warping: 0.1
