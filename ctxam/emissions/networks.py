@@ -23,6 +23,14 @@ def _spliced(frames: Tensor, offsets: tuple[int, ...]) -> Tensor:
     return torch.cat([frames.narrow(1, offset - offsets[0], count) for offset in offsets], dim=2)
 
 
+def _rectified(layer: nn.Linear, frames: Tensor) -> Tensor:
+    """Return the ReLU of `layer` for `frames` [B, T, D].
+
+    On three axes, a linear layer returns a view, and autograd pays for an in-place ReLU on a view with three copies.
+    """
+    return layer(frames.flatten(0, 1)).relu_().unflatten(0, frames.shape[:2])
+
+
 def _moving_means(frames: Tensor, reach: int) -> Tensor:
     """Return the means [B, T, D] of `frames` [B, T, D] over up to `reach` frames on either side of each."""
     places = torch.arange(frames.shape[1], device=frames.device)
@@ -54,7 +62,9 @@ class MLP(nn.Module):
         self.output = nn.Linear(width, outputs)
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.output(self.hidden(_spliced(features, tuple(range(2 * self.context + 1)))))
+        windows = _spliced(features, tuple(range(2 * self.context + 1)))
+        # The frames go through on one axis, for the reason that `_rectified` gives.
+        return self.output(self.hidden(windows.flatten(0, 1)).unflatten(0, windows.shape[:2]))
 
 
 class _Block(nn.Module):
@@ -65,7 +75,7 @@ class _Block(nn.Module):
         self.widen = nn.Linear(3 * bottleneck, width)
 
     def forward(self, frames: Tensor, step: int, dropout: float) -> Tensor:
-        change = self.widen(_spliced(self.narrow(self.norm(frames)), (-step, 0, step))).relu_()
+        change = _rectified(self.widen, _spliced(self.narrow(self.norm(frames)), (-step, 0, step)))
         if dropout:  # one gain per sequence and unit, which costs far fewer random numbers than one per frame
             gains = torch.empty_like(change[:, :1]).uniform_(1 - dropout, 1 + dropout)
             return torch.addcmul(frames[:, step:-step], change, gains)
@@ -99,7 +109,7 @@ class _StatisticsPooling(nn.Module):
 
     def forward(self, frames: Tensor, reach: int, step: int) -> Tensor:
         """Pool `frames` [B, T, width] over every `step`-th frame, up to `reach` of those on either side."""
-        hidden = self.narrow(nn.functional.layer_norm(frames, frames.shape[2:])).relu_()
+        hidden = _rectified(self.narrow, nn.functional.layer_norm(frames, frames.shape[2:]))
         hidden = hidden.to(torch.promote_types(hidden.dtype, torch.float32))
         powers = torch.cat([hidden, hidden.square()], dim=2)
         moments = torch.empty_like(powers)
@@ -175,7 +185,7 @@ class TDNN(nn.Module):
             windows = self.convolutions(features, stride)
         else:
             windows = _spliced(features, (-1, 0, 1))[:, ::stride]
-        frames = self.first(windows).relu_()
+        frames = _rectified(self.first, windows)
         for number, (block, step) in enumerate(zip(self.blocks, self.steps, strict=True)):
             if self.statistics and number == len(self.blocks) // 3:
                 frames = self.statistics(frames, self.pooling // self.stride, self.stride // stride)

@@ -18,6 +18,7 @@ from ctxam.runtime.ranks import Ranks
 from ctxam.training.state import is_savable
 
 NEWTON_SCHULZ = 3.4445, -4.7750, 2.0315
+NEWTON_SCHULZ_STEPS = 5
 SQUARES_MOMENTUM = 0.98
 
 
@@ -63,11 +64,12 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
     gram = wide @ wide.mT
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
     factor = identity
-    for _ in range(5):
+    for number in range(NEWTON_SCHULZ_STEPS):
         step = torch.baddbmm(gram, gram, gram, beta=NEWTON_SCHULZ[1], alpha=NEWTON_SCHULZ[2])
         step.add_(identity, alpha=NEWTON_SCHULZ[0])
-        factor = step @ factor
-        gram = step @ gram @ step
+        factor = step @ factor if number else step
+        if number + 1 < NEWTON_SCHULZ_STEPS:
+            gram = step @ gram @ step
     return (factor @ wide).to(matrices.dtype)
 
 
