@@ -1,7 +1,7 @@
 """Changing the features of each minibatch at random. Other speeds are stored copies.
 
 The masks are SpecAugment's (Park et al., Interspeech 2019), and the warping is vocal tract length perturbation
-(Jaitly and Hinton, 2013).
+(Jaitly and Hinton, 2013). The mixing is mixup (Medennikov et al., Interspeech 2018) on the features alone.
 """
 
 import math
@@ -19,6 +19,7 @@ from ctxam.runtime.settings import added
 
 MASK_SECONDS = 0.1
 MOST_WARPING = 0.5  # a factor of 1.65, which is more than lies between a man and a child
+MOST_MIXING = 0.5  # beyond a half, the other sequence would outweigh the one whose targets are kept
 BANDS_MASKED = 0.1  # of the values of a frame, in one mask
 NATS_PER_DECIBEL = math.log(10) / 10
 
@@ -39,12 +40,15 @@ class Augmentation:
         gain: the deviation of a random change of level, in decibels.
         warping: The frequency axis is scaled by a random factor between exp(−warping) and exp(warping), as by another
             length of the vocal tract. A value of 0.1 is usual. Only a `FilterBank`'s features are warped.
+        mixing: Each sequence is interpolated with another of its minibatch, whose weight is drawn between 0 and this
+            value. The sequence keeps its own targets. A value of 0.4 is usual.
     """
 
     time_masking: float = 0.0
     band_masking: float = 0.0
     gain: float = 0.0
     warping: float = added(0.0)
+    mixing: float = added(0.0)
 
     def __post_init__(self) -> None:
         require(
@@ -52,6 +56,7 @@ class Augmentation:
         )
         require(self.gain >= 0, "gain must not be negative.")
         require(0 <= self.warping <= MOST_WARPING, f"warping must be from 0 to {MOST_WARPING}, not {self.warping}.")
+        require(0 <= self.mixing <= MOST_MIXING, f"mixing must be from 0 to {MOST_MIXING}, not {self.mixing}.")
 
 
 def _band_edges(front_end: FrontEnd) -> Tensor | None:
@@ -102,6 +107,9 @@ def augmenter(settings: Augmentation, front_end: FrontEnd, mean: Tensor) -> Call
         if settings.gain:
             power = torch.randn(batch, 1, 1, device=device) * (settings.gain * NATS_PER_DECIBEL)
             features = features * (power / 2).exp() if direction is None else features + power * direction
+        if settings.mixing:
+            others = features.roll((1, frames // 2), (0, 1))  # shifted in time too, for a minibatch of one sequence
+            features = features.lerp(others, features.new_empty(batch, 1, 1).uniform_(0, settings.mixing))
         if settings.time_masking:
             masked = _runs(batch, frames, math.ceil(MASK_SECONDS / extractor.hop), settings.time_masking, device)
             features = torch.where(masked[:, :, None], mean, features)

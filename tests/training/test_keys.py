@@ -128,6 +128,7 @@ CASES = [
     (stages.Network, NETWORK, {"time_masking": 0.1, "band_masking": 0.1, "gain": 3.0}),
     (stages.Network, NETWORK | ONCE | {"features": FilterBank()}, {"augmentation": {"warping": 0.1}}),
     (stages.Network, NETWORK | ONCE, {"trainer": {"max_gradient_norm": 0.01}, "scheduler": {"warmup": 0.5}}),
+    (stages.Network, NETWORK | ONCE, {"augmentation": {"mixing": 0.4}}),
     (stages.Network, NETWORK | ONCE, {"trainer": {"accumulate": 2}}),
     (stages.Network, NETWORK | ONCE, {"trainer": {"averaging": 0.5}}),
     (stages.Sat, GAUSSIAN | {"fmllr_updates": 1}, {"tying": TwoStep(min_count=1)}),

@@ -115,6 +115,19 @@ def test_gain_is_what_louder_audio_gives_and_masks_cover_their_share(extractor):
     assert masked.mean().item() == pytest.approx(0.8 * 0.75, abs=0.03)
 
 
+def test_mixing_gives_one_other_sequence_a_uniform_weight_up_to_its_limit():
+    torch.manual_seed(0)
+    augment = augmenter(Augmentation(mixing=0.4), FrontEnd.deltas(MFCC(rate=16_000), 0), torch.zeros(1))
+    weights = augment(torch.eye(500)[:, None])[:, 0]  # row i has the weight of each sequence in sequence i
+    torch.testing.assert_close(weights.sum(1), torch.ones(500))
+    assert weights.count_nonzero(1).eq(2).all()
+    torch.testing.assert_close((1 - weights.diag()).sort().values, torch.linspace(0, 0.4, 500), atol=0.03, rtol=0)
+    alone = augment(torch.eye(2)[None])[0]
+    assert 0 < alone[0, 1] == alone[1, 0] < 0.4
+    with pytest.raises(ValueError, match=r"mixing must be from 0 to 0\.5, not 0\.6"):
+        Augmentation(mixing=0.6)
+
+
 def test_samples_are_said_to_have_no_bands_to_mask(caplog):
     warn_once.cache_clear()
     extractor = Pretrained(fine_tune=True, rate=16_000, hop=0.02, size=8, layers=[1], checksum="unused")
