@@ -1,5 +1,5 @@
 # @package _global_
-# The chain recipe with three epochs, and with the lighter regularisation that suits so few.
+# The chain recipe with four epochs, and with the lighter regularisation that suits so few.
 defaults:
   - chain
   - override /network@stages.chain.network: quick_conv_tdnn
@@ -7,10 +7,11 @@ defaults:
 
 stages:
   chain:
-    iterations: 3
+    iterations: 4
     batch_frames: 1600
     chunk: 50
     augmentation:
       time_masking: 0.05
       band_masking: 0.0
       warping: 0.1
+      mixing: 0.2

@@ -1,4 +1,4 @@
-# The network conv_tdnn with twice the width and twelve layers, for a GPU.
+# A wider conv_tdnn with twelve layers, for a GPU.
 _target_: ctxam.TDNN
 _partial_: true
 channels: [32, 64]

@@ -1,4 +1,4 @@
-# The network conv_tdnn with less noise and dropout, for a few epochs.
+# A narrower conv_tdnn with less noise and dropout, for a few epochs.
 _target_: ctxam.TDNN
 _partial_: true
 channels: [16, 32]

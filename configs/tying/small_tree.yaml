@@ -1,3 +1,3 @@
-# A fifth of the usual number of leaves, which keeps the output layer of a chain model cheap.
+# Three tenths of the leaves that `tree` grows on the same speech, which keeps a chain model's output layer cheap.
 _target_: ctxam.tying.DecisionTrees
-leaves_factor: 0.2
+leaves_factor: 0.3

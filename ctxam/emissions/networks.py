@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from ctxam.runtime.errors import require
 
-VARIANCE_FLOOR = 0.01  # which keeps the gradient of a pooled deviation finite
+VARIANCE_FLOOR = 0.01  # which keeps the gradient of a pooled standard deviation finite
 
 
 def _spliced(frames: Tensor, offsets: tuple[int, ...]) -> Tensor:
@@ -35,7 +35,8 @@ def _moving_means(frames: Tensor, reach: int) -> Tensor:
     """Return the means [B, T, D] of `frames` [B, T, D] over up to `reach` frames on either side of each."""
     places = torch.arange(frames.shape[1], device=frames.device)
     starts, ends = (places - reach).clamp(min=0), (places + reach + 1).clamp(max=len(places))
-    overall = frames.detach().mean(1, keepdim=True)  # left in, it would swamp the running sums of a long recording
+    # The overall mean is subtracted first, so that the cumulative sums of a long recording keep their precision.
+    overall = frames.detach().mean(1, keepdim=True)
     sums = nn.functional.pad((frames - overall).cumsum(1), (0, 0, 1, 0))
     return overall + (sums.index_select(1, ends) - sums.index_select(1, starts)) / (ends - starts)[:, None]
 
@@ -100,7 +101,7 @@ class _Convolutions(nn.ModuleList):
 
 
 class _StatisticsPooling(nn.Module):
-    """Adds a function of the moving mean and deviation of a narrow hidden layer, which tell of the speaker."""
+    """Adds a function of a narrow layer's moving mean and standard deviation, which characterise the speaker."""
 
     def __init__(self, width: int, bottleneck: int) -> None:
         super().__init__()
@@ -136,9 +137,9 @@ class TDNN(nn.Module):
         dropout: in training.
         channels: Each number adds a convolution over time and frequency with that many channels, in front of the
             time-delay layers. Convolutions suit filter banks with no deltas. By default there are none.
-        pooling: After a third of the layers, the mean and the deviation of the hidden units over up to this many frames
-            on either side are added in, which adapts the network to the speaker with no first pass. A value of 120 is
-            usual. These frames are not part of `context`: the pooling uses those that the sequence has.
+        pooling: After a third of the layers, the mean and the standard deviation of the hidden units over up to this
+            many frames on either side are added in, which adapts the network to the speaker with no first pass. A value
+            of 120 is usual. These frames are not part of `context`: the pooling uses those that the sequence has.
     """
 
     chunk = 120
@@ -161,9 +162,8 @@ class TDNN(nn.Module):
         self.context = max(1, len(channels)) + sum(steps)
         self.stride = math.gcd(*steps) or 1
         require(
-            pooling == 0 or (steps and pooling >= self.stride),
-            f"pooling must be 0, or at least the network's stride of {self.stride} frames, but it is {pooling}. "
-            "Pooling also needs at least one layer in steps.",
+            pooling == 0 or pooling >= self.stride,
+            f"pooling must be 0, or at least the network's stride of {self.stride} frames, but it is {pooling}.",
         )
         self.pooling = pooling
         self.steps = steps
@@ -186,8 +186,10 @@ class TDNN(nn.Module):
         else:
             windows = _spliced(features, (-1, 0, 1))[:, ::stride]
         frames = _rectified(self.first, windows)
-        for number, (block, step) in enumerate(zip(self.blocks, self.steps, strict=True)):
-            if self.statistics and number == len(self.blocks) // 3:
-                frames = self.statistics(frames, self.pooling // self.stride, self.stride // stride)
-            frames = block(frames, step // stride, self.dropout * self.training)
+        dropout = self.dropout * self.training
+        layers = [(block, step // stride, dropout) for block, step in zip(self.blocks, self.steps, strict=True)]
+        if self.statistics:
+            layers.insert(len(layers) // 3, (self.statistics, self.pooling // self.stride, self.stride // stride))
+        for layer, *settings in layers:
+            frames = layer(frames, *settings)
         return self.output(self.last(frames))

@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ctxam.experiment.objects import Node, build, import_class
 from ctxam.experiment.overrides import DELETED, quoted, translate
-from ctxam.experiment.released_groups import PART_GROUPS, composing
+from ctxam.experiment.released_groups import PART_GROUPS, RENAMED, composing
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.files import CONFIGS
@@ -30,6 +30,11 @@ from ctxam.training.stage import Opening, Stage
 def _accepts(target: Any, key: str) -> bool:
     parameters = inspect.signature(import_class(target)).parameters
     return key in parameters or any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+
+
+def _requires(target: Any, key: str) -> bool:
+    parameter = inspect.signature(import_class(target)).parameters.get(key)
+    return parameter is not None and parameter.default is parameter.empty
 
 
 def _warn_of_hidden_files(hydra: Any) -> None:
@@ -57,7 +62,8 @@ class Recipe:
     def _inherited(self, path: str, node: Node) -> list[str]:
         """Return the keys of the part at `path` that still have the values of one of ctxam's own group files."""
         group = path.rpartition(".")[2]
-        file = CONFIGS / group / f"{self.choices.get(f'{group}@{path}')}.yaml"
+        choice = self.choices.get(f"{RENAMED}{group}@{path}", self.choices.get(f"{group}@{path}"))
+        file = CONFIGS / group / f"{choice}.yaml"
         values = cast(Node, OmegaConf.to_container(OmegaConf.load(file))) if file.is_file() else {}
         return [key for key, value in values.items() if node.get(key) == value and f"{path}.{key}" not in self.typed]
 
@@ -86,7 +92,8 @@ class Recipe:
                 refused = [key for key in inherited if not _accepts(part["_target_"], key)]
                 # Any optimiser can use a learning rate, but the width of one kind of network does not suit another.
                 for key in inherited if refused and name == "network" else refused:
-                    del part[key]
+                    if not _requires(part["_target_"], key):
+                        del part[key]
         return node
 
     def networks(self) -> list[type]:
@@ -121,10 +128,6 @@ class Recipe:
                     )
                 nodes = {name: node for name, node in nodes.items() if name not in earlier}
                 self._keep_shape(f"stages.{tuner}.network", nodes[tuner].get("network") or {}, init.scorer.encoder)
-                # The stage warns of these keys, which is news only to a user who gave them.
-                for key in getattr(kinds[tuner], "_unused_in_fine_tuning", ()):
-                    if not any(f"stages.{tuner}.{key}" in typed for typed in self.typed):
-                        nodes[tuner].pop(key, None)
             stages[tuner] = build(nodes[tuner], f"stages.{tuner}", Stage, self.typed)
         return {name: stages[name] for name in nodes}
 

@@ -12,6 +12,7 @@ from ctxam.runtime.files import CONFIGS
 
 T = TypeVar("T")
 PART_GROUPS = "(?:criterion|network|optimiser|scheduler|tying)"
+RENAMED = "ctxam_"  # the prefix of ctxam's groups, when a config has a group of the same name
 
 
 def composing(compose: Callable[[Path], T]) -> T:
@@ -28,9 +29,9 @@ def composing(compose: Callable[[Path], T]) -> T:
         collision = error
     with TemporaryDirectory() as folder:
         for file in CONFIGS.rglob("*.yaml"):
-            copy = Path(folder, re.sub(f"^(?={PART_GROUPS}/)", "ctxam_", file.relative_to(CONFIGS).as_posix()))
+            copy = Path(folder, re.sub(f"^(?={PART_GROUPS}/)", RENAMED, file.relative_to(CONFIGS).as_posix()))
             copy.parent.mkdir(parents=True, exist_ok=True)
-            copy.write_text(re.sub(f"/(?={PART_GROUPS}@)", "/ctxam_", file.read_text("utf-8")), "utf-8")
+            copy.write_text(re.sub(f"/(?={PART_GROUPS}@)", f"/{RENAMED}", file.read_text("utf-8")), "utf-8")
         try:
             return compose(Path(folder))
         except MissingConfigException:

@@ -67,8 +67,8 @@ def _band_edges(front_end: FrontEnd) -> Tensor | None:
         if plain.equal(front_end.matrix):
             return mel_edges(bank, bank.rate).to(plain.device)
     warn_once(
-        "The frequency axis is not warped, because augmentation.warping needs mel filter banks with no LDA. Give the "
-        "stage features._target_=ctxam.features.FilterBank, or set augmentation.warping=0."
+        "The frequency axis is not warped, because augmentation.warping needs mel filter banks with no LDA. Set "
+        "augmentation.warping=0, or train a new network with features._target_=ctxam.features.FilterBank."
     )
     return None
 
@@ -94,6 +94,11 @@ def augmenter(settings: Augmentation, front_end: FrontEnd, mean: Tensor) -> Call
         direction = extractor.gain_direction()
         require(direction is not None, "These stored features cannot be given another level. Set gain=0.")
         assert direction is not None
+        if extractor.normalise == "mean_variance":
+            warn_once(
+                "The features' variance is normalised, so augmentation.gain is not in decibels: it shifts each value "
+                "as it would shift a value whose standard deviation is 1. For log mel bands, that is a larger change."
+            )
         direction = front_end.matrix @ direction.to(front_end.matrix).repeat(2 * front_end.context + 1)
     edges = _band_edges(front_end) if settings.warping else None
 

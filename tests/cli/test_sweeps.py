@@ -72,9 +72,9 @@ def test_optuna_minimises_the_development_error(tmp_path):
 
 def test_the_config_is_shown_with_every_default(tmp_path, monkeypatch):
     shown = yaml.safe_load(run_ctxam("train", "experiment=hybrid", "stages.sat.leaves=9", "--cfg", "job"))
-    assert (shown["out"], shown["beam"], shown["features"]["cepstra"], shown["corpus"]["speakers"]) == (
+    assert (shown["out"], shown["max_active"], shown["features"]["cepstra"], shown["corpus"]["speakers"]) == (
         "???",
-        14,
+        5000,
         13,
         12,
     )

@@ -93,9 +93,10 @@ def test_pooled_statistics_are_those_of_the_nearby_frames_at_any_stride(frames, 
     network.statistics.widen.register_forward_hook(lambda _, inputs, __: seen.update(pooled=inputs[0]))
     features = torch.randn(2, frames + 2 * network.context, 4, dtype=torch.float64)
     outputs = network(features)
-    times = range(seen["hidden"].shape[1])
+    hidden = seen["hidden"].view(2, -1, 3)
+    times = range(hidden.shape[1])
     for time in times:
-        near = seen["hidden"][:, [other for other in times[time % 3 :: 3] if abs(other - time) <= pooling]]
+        near = hidden[:, [other for other in times[time % 3 :: 3] if abs(other - time) <= pooling]]
         expected = torch.cat([near.mean(1), (near.var(1, correction=0) + VARIANCE_FLOOR).sqrt()], dim=1)
         torch.testing.assert_close(seen["pooled"][:, time], expected)
     torch.testing.assert_close(network(features, 3), outputs[:, ::3])
@@ -111,10 +112,16 @@ def test_pooling_keeps_its_precision_at_the_end_of_a_long_recording(mixed):
     torch.testing.assert_close(whole, alone, atol=0.05 if mixed else 5e-5, rtol=0)
 
 
-@pytest.mark.parametrize("settings", [{"pooling": -3}, {"pooling": 2}, {"pooling": 9, "steps": ()}])
-def test_pooling_that_could_have_no_effect_is_refused(settings):
+@pytest.mark.parametrize("pooling", [-3, 2])
+def test_pooling_that_could_have_no_effect_is_refused(pooling):
     with pytest.raises(ctxam.CtxamError, match="pooling must be 0, or at least"):
-        ctxam.TDNN(4, 5, **settings)
+        ctxam.TDNN(4, 5, pooling=pooling)
+
+
+def test_a_network_with_no_time_delay_layers_still_pools():
+    features = torch.randn(1, 20, 4, requires_grad=True)
+    ctxam.TDNN(4, 5, steps=(), pooling=9).eval()(features)[0, 0].sum().backward()
+    assert features.grad[0].any(1).tolist() == [True] * 12 + [False] * 8
 
 
 def test_a_network_is_given_the_lengths_in_training():

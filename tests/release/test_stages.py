@@ -196,6 +196,29 @@ def test_a_config_may_add_its_own_group_under_the_name_of_one_of_ours(tmp_path, 
     assert "adamw.yaml is not used" in caplog.text
 
 
+@pytest.mark.parametrize("name", ["chain_start", "factored", "network"])
+def test_the_stage_of_the_chain_experiment_can_be_replaced(name):
+    stage = recipe("chain", overrides=[f"stage@stages.chain={name}"]).stages()["chain"]
+    assert type(stage).__name__ == name.title().replace("_", "")
+
+
+class Sized(torch.nn.Linear):
+    def __init__(self, inputs, outputs, width):
+        super().__init__(inputs, outputs)
+
+
+def test_a_part_from_a_configs_own_group_inherits_only_the_keys_that_it_can_use(tmp_path):
+    for group, target in ("optimiser", "torch.optim.AdamW"), ("network", f"{__name__}.Sized"):
+        (tmp_path / group).mkdir()
+        (tmp_path / group / "own.yaml").write_text(f"{{_target_: {target}, _partial_: true}}")
+    (tmp_path / "experiment").mkdir()
+    own = "defaults: [chain, /optimiser@stages.chain.optimiser: own, /network@stages.chain.network: own]"
+    (tmp_path / "experiment/own.yaml").write_text(f"# @package _global_\n{own}")
+    stage = recipe("own", tmp_path).stages()["chain"]
+    assert (stage.optimiser.func, set(stage.optimiser.keywords)) == (torch.optim.AdamW, {"lr", "weight_decay"})
+    assert (stage.network.func, stage.network.keywords) == (Sized, {"width": 384})
+
+
 def test_settings_that_would_be_lost_are_reported(tmp_path, caplog):
     (tmp_path / "experiment").mkdir()
     both = "defaults: [triphone, _self_]\nstages: {triphone: {leaves: 500, tying: {leaves: 2000}}}"

@@ -52,11 +52,13 @@ def test_a_chain_model_decodes_with_its_own_beam_unless_one_is_given(run, chain,
 @pytest.mark.parametrize("key", ["filter_banks=null", "features._target_=ctxam.features.MFCC"])
 def test_other_features_still_train_and_are_said_not_to_be_warped(run, tmp_path, key):
     warn_once.cache_clear()
-    assert "is not warped" in run_ctxam(*going_on(run, tmp_path), *FROM_MONOPHONES, *BRIEF, C + key)
+    printed = run_ctxam(*going_on(run, tmp_path), *FROM_MONOPHONES, *BRIEF, C + key)
+    assert "is not warped" in printed
+    assert ("filter_banks=40 is not used" in printed) == ("MFCC" in key)
     assert type(ctxam.load_model(tmp_path / "model").front_end.extractor) is MFCC
 
 
-def test_features_that_were_computed_elsewhere_take_the_place_of_filter_banks(run, tmp_path):
+def test_features_that_were_chosen_for_the_run_take_the_place_of_filter_banks(run, tmp_path):
     (tmp_path / "data").mkdir()
     for take in takes(run, 6):
         samples = torch.tensor(soundfile.read(take.audio)[0]).float()
@@ -64,17 +66,18 @@ def test_features_that_were_computed_elsewhere_take_the_place_of_filter_banks(ru
         shutil.copy(take.audio.with_suffix(".txt"), tmp_path / "data")
     corpus = "corpus=custom", f"corpus.train={tmp_path / 'data'}", "features=precomputed"
     printed = run_ctxam("train", *corpus, *FROM_MONOPHONES, *BRIEF, f"out={tmp_path / 'run'}")
-    assert "takes those in place of filter banks" in printed
+    assert "takes the Precomputed features" in printed
     assert ctxam.load_model(tmp_path / "run/model").front_end.extractor.size == 9
 
 
-@pytest.mark.parametrize("keys", [(), (C + "position=true", C + "filter_banks=30")])
-def test_fine_tuning_warns_only_of_the_unused_keys_that_the_user_gave(run, chain, tmp_path, keys):
+@pytest.mark.parametrize("is_kept", [True, False])
+def test_the_recipes_tree_is_grown_only_when_the_trained_weights_are_dropped(run, chain, tmp_path, is_kept):
     start = f"init={chain / 'model'}", "experiment=chain"
-    printed = run_ctxam(*going_on(run, tmp_path), *start, *BRIEF, *keys)
-    assert "Fine-tuning the trained network" in printed
-    assert ("so it ignores position, filter_banks." in printed, "ignores" in printed) == (bool(keys), bool(keys))
-    assert ctxam.load_model(tmp_path / "model").front_end.extractor.bands == 40
+    printed = run_ctxam(*going_on(run, tmp_path), *start, *BRIEF, f"{C}network.width={48 if is_kept else 32}")
+    assert ("so it ignores tying, position, filter_banks." in printed) == is_kept
+    assert ("weights are dropped" in printed) != is_kept
+    model = ctxam.load_model(tmp_path / "model")
+    assert (model.front_end.extractor.bands, model.hmms.tying.window.position) == (40, True)
 
 
 def test_the_recipes_back_off_head_trains_the_terms_of_every_biphone(run, tmp_path, monkeypatch):

@@ -115,6 +115,14 @@ def test_gain_is_what_louder_audio_gives_and_masks_cover_their_share(extractor):
     assert masked.mean().item() == pytest.approx(0.8 * 0.75, abs=0.03)
 
 
+def test_gain_is_said_not_to_be_in_decibels_once_the_variance_is_normalised(caplog):
+    warn_once.cache_clear()
+    for normalise in "mean", "mean_variance":
+        front_end = FrontEnd.deltas(FilterBank(rate=16_000, normalise=normalise), 0)
+        augmenter(Augmentation(gain=3), front_end, torch.zeros(23))
+        assert ("not in decibels" in caplog.text) == (normalise == "mean_variance")
+
+
 def test_mixing_gives_one_other_sequence_a_uniform_weight_up_to_its_limit():
     torch.manual_seed(0)
     augment = augmenter(Augmentation(mixing=0.4), FrontEnd.deltas(MFCC(rate=16_000), 0), torch.zeros(1))

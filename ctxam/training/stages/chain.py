@@ -15,8 +15,8 @@ from ctxam.emissions.encoder import Encoder
 from ctxam.features.extractor import Extractor
 from ctxam.features.feature_set import FeatureSet
 from ctxam.features.front_end import FrontEnd
-from ctxam.features.mel import MOST_BANDS, FilterBank
-from ctxam.features.precomputed import Precomputed
+from ctxam.features.kaldi import KaldiMFCC
+from ctxam.features.mel import MFCC, MOST_BANDS, FilterBank
 from ctxam.hmm.alignment import StateAlignment
 from ctxam.hmm.contexts import Window
 from ctxam.hmm.hmms import HMMs
@@ -172,15 +172,15 @@ class Chain(LatticeFree):
         position: Whether the tying may ask about a phone's place in its word.
         features: An extractor for the network's features. If neither `features` nor `filter_banks` is set, the last
             model's features stay, adapted to speakers if they were.
-        filter_banks: If `features` is not set, a new network takes this many log mel bands, with each speaker's mean
-            and variance normalised. The model then decodes in one pass. A value of 40 is usual.
+        filter_banks: If `features` is not set and the last model takes MFCCs, a new network takes this many log mel
+            bands instead, with each speaker's mean and variance normalised. The model then decodes in one pass.
+            A value of 40 is usual.
         chunk: The number of outputs that are drawn together. Unset, whole utterances are, as attention may need.
         tolerance: The seconds by which a phone in a chunk may move from its aligned time.
         beam: The aligner's beam, in log-likelihood.
     """
 
     _fine_tunes: ClassVar[type | None] = ChainScorer
-    _unused_in_fine_tuning: ClassVar[tuple[str, ...]] = "tying", "position", "filter_banks"
     tying: TyingMethod = part(DecisionTrees(leaves_factor=0.5))
     position: bool = False
     features: Extractor | None = None
@@ -217,19 +217,24 @@ class Chain(LatticeFree):
             if self._has_second_head and encoder.outputs == scorer.emissions:
                 log.warning("The trained network has no second head, so criterion.cross_entropy is not used.")
             defaults = defaults_of(self)
-            if unused := [key for key in self._unused_in_fine_tuning if getattr(self, key) != defaults[key]]:
+            if unused := [key for key in ("tying", "position", "filter_banks") if getattr(self, key) != defaults[key]]:
                 log.warning("The trained network keeps its tree and its features, so it ignores %s.", ", ".join(unused))
             return self._fine_tuned(state.model, scorer.replace(encoder=encoder))
         return None
 
     def _new_features(self, teacher: AcousticModel) -> Extractor | None:
         """Return the extractor for an untrained network, or None if the network takes the features of `teacher`."""
-        if self.features or not self.filter_banks:
+        if not self.filter_banks:
             return self.features
-        if isinstance(teacher.front_end.extractor, Precomputed):
-            log.warning("The features were computed elsewhere, so the network takes those in place of filter banks.")
-            return None
-        return FilterBank(bands=self.filter_banks, normalise="mean_variance")
+        chosen = self.features or teacher.front_end.extractor
+        if not self.features and isinstance(chosen, MFCC | KaldiMFCC):
+            return FilterBank(bands=self.filter_banks, normalise="mean_variance")
+        log.warning(
+            "The network takes the %s features of the %s, so filter_banks=%d is not used. For features other than "
+            "filter banks, experiment=chain_adapted has a network with no convolutions over frequency.",
+            *(type(chosen).__name__, "stage" if self.features else "last model", self.filter_banks),
+        )
+        return self.features
 
     def _started(self, state: ChainState, alignment: StateAlignment) -> ChainState:
         if continued := self._continued(state):

@@ -61,7 +61,6 @@ class NetworkStage(Stage):
 
     needs_dev: ClassVar[bool] = True
     _fine_tunes: ClassVar[type | None] = None  # the class of scorer whose weights the stage goes on from
-    _unused_in_fine_tuning: ClassVar[tuple[str, ...]] = ()  # the keys that only shape a new model
     network: partial = part(DEFAULT_NETWORK)
     optimiser: partial = part(partial(torch.optim.AdamW, lr=3e-3, weight_decay=0.05))
     scheduler: partial = part(partial(WarmupDecay))
