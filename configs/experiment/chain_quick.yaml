@@ -1,5 +1,5 @@
 # @package _global_
-# The chain recipe with four epochs, and with the lighter regularisation that suits so few.
+# The chain recipe with five epochs, and with the lighter regularisation that suits so few.
 defaults:
   - chain
   - override /network@stages.chain.network: quick_conv_tdnn
@@ -7,7 +7,7 @@ defaults:
 
 stages:
   chain:
-    iterations: 4
+    iterations: 5
     batch_frames: 1600
     chunk: 50
     augmentation:

@@ -73,7 +73,7 @@ ctxam train: train a model, then decode the development and test sets
     corpus.train=DIR [corpus.lexicon=FILE .dev= .test= .lm=]           for custom; letters are the default phones
   features=mfcc
   experiment=triphone        the most accurate for a budget of CPU time, for five hours of speech:
-    sat (3 core-minutes), chain_quick (20), chain (50), or pretrained (30, with a download of Whisper)
+    sat (3 core-minutes), chain_quick (20), chain (60), or pretrained (30, with a download of Whisper)
   stages.NAME.KEY=VALUE      such as stages.triphone.tying.leaves=3000; `--cfg job` shows all, with their defaults
   stage@stages.NAME=OPTION   replaces a stage
   GROUP@stages.NAME.GROUP=OPTION    replaces a part of a stage, as tying@stages.sat.tying=two_step does

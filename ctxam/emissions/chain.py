@@ -9,7 +9,7 @@ from ctxam.emissions.scorer import Scorer
 class ChainScorer(Scorer):
     """The first `emissions` raw outputs of `encoder`, at each `subsampling`-th frame. Any others are a second head."""
 
-    _decoding_beam = 12.0  # a beam of 14 takes twice as long, and has not lowered the error rate
+    _decoding_beam = 12.0  # on LibriSpeech, 14 takes twice as long and gains up to 0.3 points of WER
 
     def __init__(self, encoder: Encoder, emissions: int, subsampling: int) -> None:
         super().__init__()

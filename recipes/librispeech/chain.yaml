@@ -1,4 +1,4 @@
-# A back-off head in place of the tree, under lattice-free MMI.
+# Lattice-free MMI for two budgets, and a back-off head in place of the tree.
 common: corpus=librispeech corpus.root={root} store={runs}/features
 shorthands:
   three_epochs: >-
@@ -10,6 +10,8 @@ shorthands:
     stages.chain.network.lexicon={root}/lexicon.txt
 columns: [Emissions, Parameters, Core-minutes, Dev WER, Test WER, Difference]
 rows:
+  chain: experiment=chain
+  chain_quick: experiment=chain_quick
   three epochs, tied biphones: "{three_epochs} stages.chain.tying.leaves_factor=0.2"
   three epochs, BackOffHead: "{three_epochs} {back_off_head}"
 against:
