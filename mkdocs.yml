@@ -32,6 +32,7 @@ nav:
   - Tutorials: [tutorials/align.md, tutorials/compare.md, tutorials/losses.md]
   - Guides:
       - aligning.md
+      - languages.md
       - own-data.md
       - configuration.md
       - rerunning.md

@@ -29,6 +29,7 @@ ON_SPEECH = {
     "long": "the test set as one recording",
     "imperfect": "that recording, with speech that its text lacks and text that is not spoken",
     "confidence": "how well confidences and uncertainties tell what is wrong",
+    "languages": "the multilingual model on VoxAngeles and on each locale of Common Voice",
     "fit": "how many swapped transcripts the fit finds",
     "denominator": "lattice-free MMI's, beside the torch reference and the network",
     "host": "the share of the work that a card would leave to the host",

@@ -16,12 +16,12 @@ from ctxam.corpus.audio import probe
 from ctxam.corpus.layouts import read_utterances
 from ctxam.evaluation.boundaries import summaries
 from ctxam.io.timed_labels import read_timed
-from ctxam.text.lexicon import read_lexicon
+from ctxam.text.lexicon_files import read_lexicon
 
 SHORT_SECONDS = 480
 TRAIN = {
     "ctxam": "ctxam train experiment=aligner corpus=custom corpus.train={train} corpus.lexicon={words} evaluate=false "
-    "threads={threads} out={work}/ctxam",
+    "stages.monophone.built_in=false threads={threads} out={work}/ctxam",
     "viter": "viter train {train} --dict {words} -o {work}/viter --cpu",
     "mfa": "mfa train {train} {words} {work}/mfa.zip -j {threads} --clean --quiet",
 }

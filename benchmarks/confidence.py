@@ -18,10 +18,16 @@ WRONG_SHARE = 0.05
 BINS = 0, 0.2, 0.5, 0.8, 0.95, 1.01
 
 
-def _report(title: str, confidences: np.ndarray, right: np.ndarray) -> None:
+def area_under_roc(confidences: np.ndarray, right: np.ndarray) -> float:
+    """Return the probability that a right item has a higher confidence than a wrong one."""
     good, bad = np.sort(confidences[right]), confidences[~right]
     below = (np.searchsorted(good, bad, "left") + np.searchsorted(good, bad, "right")) / 2
-    print(f"{title}: {len(bad)} of {len(right)} are wrong; area under the ROC curve {1 - below.mean() / len(good):.3f}")
+    return 1 - below.mean() / len(good)
+
+
+def _report(title: str, confidences: np.ndarray, right: np.ndarray) -> None:
+    area = area_under_roc(confidences, right)
+    print(f"{title}: {(~right).sum()} of {len(right)} are wrong; area under the ROC curve {area:.3f}")
     bins = np.digitize(confidences, BINS)
     for inside in (bins == number for number in np.unique(bins)):
         said, true = confidences[inside].mean(), right[inside].mean()

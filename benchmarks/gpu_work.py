@@ -22,6 +22,7 @@ import ctxam
 from benchmarks.bench import Bench, with_copied_gaussians
 from benchmarks.gpu_check.long_pass import COMPONENTS, FRAMES
 from ctxam.emissions.updates import MaximumLikelihood
+from ctxam.inference.adapting import accumulate
 from ctxam.inference.scoring import batch_frames
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.kernels.gpu import scoring, statistics, trellis
@@ -29,7 +30,6 @@ from ctxam.kernels.gpu.backend import TritonBackend
 from ctxam.kernels.gpu.programs import Program
 from ctxam.kernels.reference import TorchBackend
 from ctxam.kernels.select import select_backend
-from ctxam.training.gaussians import accumulate
 
 TENSOR_FLOPS = 495e12 / 4  # a quarter of an H100's peak in TF32
 BYTES_PER_SECOND = 2e12  # two thirds of what a copy reaches; no credit is taken for the caches

@@ -11,7 +11,7 @@ from benchmarks.bench import Bench
 from benchmarks.kaldi_recipe import KaldiRecipe
 from benchmarks.peers import as_dictionary, as_wav, present, seconds
 from ctxam.corpus.layouts import read_utterances
-from ctxam.text.lexicon import read_lexicon
+from ctxam.text.lexicon_files import read_lexicon
 
 CTXAM = (
     "ctxam train experiment={experiment} corpus=custom corpus.train={train} corpus.lexicon={words} corpus.guess=false "

@@ -13,9 +13,9 @@ from ctxam.corpus.layouts import read_utterances
 from ctxam.emissions.updates import MaximumLikelihood
 from ctxam.features.feature_set import FeatureSet
 from ctxam.features.store import FeatureStore
+from ctxam.inference.adapting import accumulate
 from ctxam.inference.scoring import batch_frames
 from ctxam.inference.state_aligner import StateAligner
-from ctxam.training.gaussians import accumulate
 
 FRAMES = 100 * 360_000
 COMPONENTS = 20  # in a mixture, as a model of 100 hours has

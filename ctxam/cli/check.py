@@ -7,15 +7,23 @@ from tempfile import TemporaryDirectory
 
 from omegaconf import DictConfig
 
-from ctxam.corpus.checks import examine, missing_words, phone_counts
+from ctxam.cli.align import aligner_for, check_settings, require_picture
+from ctxam.cli.pronouncing import Chosen, guesses
+from ctxam.cli.session import check_resources
+from ctxam.corpus.checks import Examined, examine, missing_words, phone_counts
 from ctxam.corpus.failures import refuse_if_most
 from ctxam.corpus.layouts import read_utterances
-from ctxam.corpus.usable import transcribed
-from ctxam.corpus.utterance import words_of
-from ctxam.runtime.errors import require
+from ctxam.corpus.usable import sayable, transcribed, unknown_words
+from ctxam.corpus.utterance import Utterance, words_of
+from ctxam.inference.cutting import anchored_seconds
+from ctxam.inference.lexicons import built_in_phones_fit
+from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.progress import log
 from ctxam.runtime.threads import parallel_map
-from ctxam.text.letter_to_sound import grapheme_lexicon, guess_pronunciations
-from ctxam.text.lexicon import read_lexicon
+from ctxam.text.languages import Language, script_of
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.lexicon_files import read_lexicon
+from ctxam.text.phone_mapping import substitutes
 
 RARE = 10  # occurrences of a phone
 
@@ -24,38 +32,70 @@ def _section(title: str, lines: Sequence[str]) -> None:
     print(f"\n{title}: {len(lines) or 'none'}", *lines, sep="\n  ")
 
 
-def run(config: DictConfig) -> None:
-    require(config.lexicon or not config.encoding, "encoding= is that of lexicon=. Give one, or remove it.")
-    bad_lines: list[str] = []
-    with TemporaryDirectory() as scratch:
-        utterances = read_utterances(config.data, Path(scratch) if config.commands else None)
-        given = (
-            read_lexicon(config.lexicon, bad_lines, config.encoding)
-            if config.lexicon
-            else grapheme_lexicon(words_of(utterances))
-        )
-        guessed = guess_pronunciations(given, words_of(utterances, given))
-        lexicon = given | guessed
-        worded, failures = transcribed(utterances, lexicon)
-        results = list(zip(worded, parallel_map(lambda utterance: examine(utterance, lexicon), worded), strict=True))
-    failures += [examined.failure for _, examined in results if examined.failure]
-    usable = [utterance for utterance, examined in results if not examined.failure]
-    readable = [examined for _, examined in results if not examined.failure]
-    seconds = [result.seconds for result in readable]
-    rates = Counter(result.rate for result in readable).most_common()
-    print(f"{len(usable)} of {len(utterances)} utterances can be used: {sum(seconds) / 3600:.2f} hours, ", end="")
+def _print_sizes(usable: Sequence[Utterance], examined: Sequence[Examined], total: int, lexicon: Lexicon) -> None:
+    seconds = [result.seconds for result in examined]
+    rates = Counter(result.rate for result in examined).most_common()
+    print(f"{len(usable)} of {total} utterances can be used: {sum(seconds) / 3600:.2f} hours, ", end="")
     print(f"{len({utterance.speaker for utterance in usable})} speakers, {len(list(words_of(usable, lexicon)))} words")
     print(f"Lengths: {min(seconds, default=0):.2f} to {max(seconds, default=0):.2f} s")
     print("Sample rates:", ", ".join(f"{f'{rate} Hz' if rate else 'features'} ({count})" for rate, count in rates))
-    print(f"Lexicon: {len(given)} words, {len(given.phones)} {'phones' if config.lexicon else 'letters as phones'}")
+
+
+def _print_pronunciations(usable: Sequence[Utterance], given: Lexicon, lexicon: Lexicon) -> None:
+    """Print what the `given` lexicon lacks. `lexicon` has the guesses too, in the model's phones."""
+    written = lexicon.written
+    print(f"Lexicon: {len(given)} words, {len(given.phones)} phones")
+    if given.orthography and given.orthography.by_rules:
+        source = Language(given.orthography.language).source(script_of("".join(words_of(usable, given))))
+        print(f"Other words are pronounced by {source}")
     unknown = [
-        f"{count:6} {word}  ({' '.join(lexicon.pronounce(word)[0].phones)})  {place}"
+        f"{count:6} {word}  ({' '.join(written.pronounce(word)[0].phones)})  {place}"
         for word, count, place in missing_words(usable, given)
     ]
     _section("Unknown words, with the phones that they will get", unknown)
-    rare = sorted((count, phone) for phone, count in phone_counts(usable, lexicon).items() if count < RARE)
+    if mapped := substitutes(lexicon):
+        _section("Labels that take the model's nearest phones", [f"{label}  ({mapped[label]})" for label in mapped])
+    rare = sorted((count, phone) for phone, count in phone_counts(usable, written).items() if count < RARE)
     _section(f"Phones said under {RARE} times", [f"{count:6} {phone}" for count, phone in rare])
+
+
+def run(config: DictConfig) -> None:
+    check_settings(config)
+    check_resources(config)
+    bad_lines: list[str] = []
+    given = read_lexicon(config.lexicon, bad_lines, config.encoding) if config.lexicon else None
+    chosen = None
+    if given is None or config.model or built_in_phones_fit(given):
+        chosen = Chosen.of(config, given)
+        aligner_for(chosen.model, config)  # which refuses what `align` would
+        print(chosen)
+        given = chosen.model.lexicon.written
+    else:
+        require(
+            not (config.language or config.words or config.stress), "No built-in model has these phones. Add model=."
+        )
+        print("No built-in model has the lexicon's phones, so this is what training will see. To align, add model=.")
+    with TemporaryDirectory() as scratch:
+        utterances = read_utterances(config.data, Path(scratch) if config.commands else None)
+        require_picture(config, [utterance.id for utterance in utterances])
+        longest = anchored_seconds(config.anchor)
+        spoken, failures = sayable(utterances, longest)
+        guessed = guesses(given, spoken, config.guess)
+        lexicon = chosen.model._with_entries(guessed).lexicon if chosen else given | guessed
+        worded, wordless = transcribed(spoken, lexicon)
+        results = list(zip(worded, parallel_map(lambda one: examine(one, lexicon, longest), worded), strict=True))
+    failures += [*wordless, *(examined.failure for _, examined in results if examined.failure)]
+    usable = [utterance for utterance, examined in results if not examined.failure]
+    readable = [examined for _, examined in results if not examined.failure]
+    _print_sizes(usable, readable, len(utterances), lexicon)
+    _print_pronunciations(usable, given, lexicon)
     _section("Lines of the lexicon that must be corrected", bad_lines)
     _section("Utterances that will be used, but deserve a look", [result.doubt for result in readable if result.doubt])
     _section("Utterances that will be skipped", sorted(f"{failure.utterance}: {failure}" for failure in failures))
+    if config.out:
+        print(f"\n`ctxam align` would write {', '.join(config.formats)} into {config.out}. Nothing was written.")
     refuse_if_most(failures, len(utterances))
+    try:
+        unknown_words(spoken, lexicon)
+    except CtxamError as refusal:
+        log.warning("`ctxam align` would refuse this. %s", refusal)

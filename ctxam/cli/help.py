@@ -19,8 +19,9 @@ ctxam: context-dependent acoustic models in PyTorch
 
   ctxam train  out=RUN                                                (a synthetic demo corpus)
   ctxam train  corpus=custom corpus.train=DIR [corpus.lexicon=FILE] out=RUN
-  ctxam check  data=DIR [lexicon=FILE]
-  ctxam align  data=DIR out=DIR [model=RUN/model]                     (by default, the built-in English model)
+  ctxam align  data=DIR out=DIR [language=es] [lexicon=FILE] [model=RUN/model]       (by default, a built-in model)
+  ctxam check  data=DIR [the keys of align]
+  ctxam adapt  data=DIR out=MODEL [language=es] [lexicon=FILE] [corrected=DIR]
   ctxam decode model=RUN/model data=DIR lm=FILE out=DIR
   ctxam phones model=RUN/model data=DIR bigram=CTM ref=CTM out=DIR
   ctxam score  ref=FILE hyp=FILE                                      (or two folders of alignments)
@@ -55,13 +56,20 @@ SEARCH = """\
   beam=14 max_active=5000    the decoder's limits: larger is slower and more exact; a chain model's beam is 12"""
 
 DATA = """\
-  model=DIR          the model/ folder of a run; `english`, which is the default of align; or an MFA zip
+  model=DIR          the model/ folder of a run; the built-in `english` or `multilingual`; or an MFA zip
   data=DIR           audio beside .txt, .lab or .TextGrid transcripts; a Kaldi folder; a table or manifest; ...
   out=DIR            a new or empty folder
   threshold=N        rebuild a back-off model from its stored counts; hierarchy=arpabet|ipa|FILE adds classes"""
 
 ENCODING = "  encoding=NAME      of the lexicon, such as cp1251, if it is not UTF-8"
 LEXICON = f"  lexicon=FILE       in place of the model's own\n{ENCODING}"
+PRONOUNCING = f"""\
+  language=TAG       a BCP 47 tag such as es or pt-BR, or und for any language by its letters; no lexicon is needed
+{LEXICON}
+  words=FILE         adds a few pronunciations to the lexicon, or corrects them
+  stress=false       true keeps the stress digits of English vowels, as in AH0
+  guess=true         false aligns unknown words as garbage, without guessing their phones
+With no model=, a lexicon in IPA or a language other than English selects `multilingual`, and all else `english`."""
 
 COMMANDS = {
     "train": f"""\
@@ -71,6 +79,7 @@ ctxam train: train a model, then decode the development and test sets
   corpus=demo
     corpus.root=DIR [corpus.download=true]                             for the named corpora; timit has no download
     corpus.train=DIR [corpus.lexicon=FILE .dev= .test= .lm=]           for custom; letters are the default phones
+    corpus.language=TAG corpus.corrected=DIR                           for custom; see `ctxam adapt --help`
   features=mfcc
   experiment=triphone        the most accurate for a budget of CPU time, for five hours of speech:
     sat (3 core-minutes), chain_quick (20), chain (60), or pretrained (30, with a download of Whisper)
@@ -78,7 +87,7 @@ ctxam train: train a model, then decode the development and test sets
   stage@stages.NAME=OPTION   replaces a stage
   GROUP@stages.NAME.GROUP=OPTION    replaces a part of a stage, as tying@stages.sat.tying=two_step does
   init=MODEL         go on from a trained model
-  evaluate=true      false skips the decoding
+  evaluate=true      false skips the decoding, as experiment=aligner does unless the corpus has a language model
   tensorboard=false
 {SEARCH}
   lattice_beam=6     of the lattices that the weights are picked on
@@ -87,15 +96,25 @@ ctxam train: train a model, then decode the development and test sets
 ctxam align: time each word and phone; writes words.ctm, phones.ctm, fit.txt and a TextGrid per recording
 
 {DATA}
-{LEXICON}
+{PRONOUNCING}
+
+  adapt=true|false   first adapt to these recordings (default: `multilingual` does, and `english` does not)
   refine=true|false  place boundaries below the frame (default: as the model says)
   anchor=true|false  let the text differ from the speech (default: in recordings of over a minute)
   formats=[textgrid,ctm]  and json, csv, srt, vtt, eaf; kaldi and lhotse write segments to train on
   clock=utterance    `recording` gives CTM the recordings' names and times, as all other formats have
-  guess=true         false aligns unknown words as garbage, without guessing their phones
   states=false       true also writes states.txt, with a tied state for each frame
   picture=ID         also write picture.png, with that utterance's boundaries on its spectrogram
   beam=400           widened twice for an utterance that needs it
+{RESOURCES}""",
+    "adapt": f"""\
+ctxam adapt: adapt a model to your own transcribed recordings
+
+  data=DIR           in any layout that `ctxam align` takes
+  out=MODEL          the new model's folder; the log and the lists of words go to MODEL.training
+  corrected=DIR      TextGrids that you have corrected, named as the recordings are; their boundaries are learned
+  model=DIR          the model to adapt
+{PRONOUNCING}
 {RESOURCES}""",
     "decode": f"""\
 ctxam decode: recognise speech; writes hyp.txt and metrics.json
@@ -120,12 +139,15 @@ ctxam phones: recognise phones under a phone bigram; writes hyp.txt and metrics.
   lm_weight=8 word_penalty=0 beam=8 max_active=1000
 {RESOURCES}""",
     "check": f"""\
-ctxam check: report a data set's size, unknown words, rare phones and problems, before any training
+ctxam check: preview `ctxam align`, with the data's size, unknown words, rare phones and problems; writes nothing
 
-  data=DIR           in any layout that `ctxam train` takes
-  lexicon=FILE       (default: the letters are the phones)
-{ENCODING}
-  commands=false     true runs the commands in a Kaldi wav.scp
+  data=DIR           in any layout that `ctxam align` takes
+  model=DIR
+{PRONOUNCING}
+
+The other keys of `ctxam align` are taken too, so that the same command line can be tried first:
+  out adapt refine anchor formats clock states picture beam threshold hierarchy allow commands
+  device backend threads seed deterministic store cache
 """,
     "score": """\
 ctxam score: the word error rate, whatever the case and punctuation

@@ -31,7 +31,7 @@ class Train(Computing):
     features: Any = MISSING
     stages: dict[str, Any] = field(default_factory=dict)
     init: str | None = None
-    evaluate: bool = True
+    evaluate: bool | None = None
     tensorboard: bool = False
     beam: float | None = None
     max_active: int | None = None
@@ -48,15 +48,32 @@ class Listening(Computing):
 
 
 @dataclass
-class Align(Listening):
-    model: str = "english"
+class Pronouncing(Computing):
+    data: str = MISSING
+    model: str | None = None
+    language: str | None = None
     lexicon: str | None = None
+    words: str | None = None
     encoding: str | None = None
+    stress: bool = False
+    guess: bool = True
+
+
+@dataclass
+class Adapt(Pronouncing):
+    corrected: str | None = None
+
+
+@dataclass
+class Align(Pronouncing):
+    threshold: float | None = None
+    hierarchy: str | None = None
+    beam: float | None = None
+    adapt: bool | None = None
     refine: bool | None = None
     anchor: bool | None = None
     formats: list[str] = field(default_factory=lambda: ["textgrid", "ctm"])
     clock: str = "utterance"
-    guess: bool = True
     states: bool = False
     picture: str | None = None
 
@@ -87,11 +104,8 @@ class Phones(Searching):
 
 
 @dataclass
-class Check:
-    data: str = MISSING
-    lexicon: str | None = None
-    encoding: str | None = None
-    commands: bool = False
+class Check(Align):
+    out: str = ""
 
 
 @dataclass
@@ -152,6 +166,7 @@ class Tying:
 SCHEMAS = {
     "train": Train,
     "align": Align,
+    "adapt": Adapt,
     "decode": Decode,
     "phones": Phones,
     "check": Check,

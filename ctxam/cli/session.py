@@ -17,6 +17,7 @@ from ctxam.corpus.layouts import read_utterances, require_data
 from ctxam.corpus.utterance import Utterance
 from ctxam.experiment.objects import import_class
 from ctxam.inference.acoustic_model import AcousticModel, load_model
+from ctxam.inference.lexicons import chosen_lexicon
 from ctxam.io.kaldi.importing import import_model
 from ctxam.io.kaldi.sources import is_foreign_model
 from ctxam.io.lists import write_lists
@@ -30,7 +31,8 @@ from ctxam.runtime.progress import log, reporting
 from ctxam.runtime.resources import Resources, deterministic
 from ctxam.search.beam_search import Pruning
 from ctxam.search.lattice import Weights
-from ctxam.text.lexicon import Lexicon, read_lexicon, stressed_as
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.lexicon_files import read_lexicon
 
 DEVICES = ("auto", "cpu", "cuda")
 
@@ -93,25 +95,29 @@ def given_lexicon(config: DictConfig) -> Lexicon:
     return read_lexicon(config.lexicon, encoding=config.encoding)
 
 
+def named_model(config: DictConfig, name: str, lexicon: Lexicon | None) -> tuple[AcousticModel, Lexicon | None]:
+    """Return the model of that `name`, and `lexicon` unless it has become that of a model of MFA or Kaldi."""
+    if is_foreign_model(Path(name)):
+        require(
+            lexicon, f"{name} is a model of MFA or Kaldi, and has no words. Add lexicon=FILE, or use `ctxam import`."
+        )
+        assert lexicon
+        model, lexicon = import_model(Path(name), lexicon), None
+    else:
+        model = load_model(name, allow=map(import_class, config.allow))
+    if config.get("threshold") is not None:
+        model = model.agglomerate(config.threshold, config.hierarchy)
+    require(config.get("threshold") is not None or not config.get("hierarchy"), "hierarchy= needs threshold= too.")
+    return model, lexicon
+
+
 def open_model(config: DictConfig) -> AcousticModel:
     """A model of ctxam's own, or one of MFA's or Kaldi's with its `lexicon`."""
     require(
         config.get("lexicon") or not config.get("encoding"), "encoding= is that of lexicon=. Give one, or remove it."
     )
-    if is_foreign_model(Path(config.model)):
-        require(
-            config.get("lexicon"),
-            f"{config.model} is a model of MFA or Kaldi, and has no words. Add lexicon=FILE, or use `ctxam import`.",
-        )
-        model = import_model(Path(config.model), given_lexicon(config))
-    else:
-        model = load_model(config.model, allow=map(import_class, config.allow))
-        if config.get("lexicon"):
-            model = model.replace(lexicon=stressed_as(given_lexicon(config), model.hmms.phones.names))
-    if config.get("threshold") is not None:
-        model = model.agglomerate(config.threshold, config.hierarchy)
-    require(config.get("threshold") is not None or not config.get("hierarchy"), "hierarchy= needs threshold= too.")
-    return model
+    model, lexicon = named_model(config, config.model, given_lexicon(config) if config.get("lexicon") else None)
+    return model._with_lexicon(chosen_lexicon(model, lexicon=lexicon))
 
 
 def piped(config: DictConfig, out: Path) -> Path | None:

@@ -1,6 +1,5 @@
 """`ctxam shifts`."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from omegaconf import DictConfig
@@ -8,9 +7,8 @@ from omegaconf import DictConfig
 from ctxam.cli.saving import require_outside_runs, save_keeping, update_in_place
 from ctxam.cli.session import open_model
 from ctxam.evaluation.boundaries import boundaries
-from ctxam.evaluation.shifts import fitted_shifts
+from ctxam.evaluation.shifts import with_shifts
 from ctxam.io.timed_labels import read_timed
-from ctxam.model.timing import Timing
 from ctxam.runtime.errors import require
 
 
@@ -23,11 +21,8 @@ def run(config: DictConfig) -> None:
     references, hypotheses = (read_timed(Path(config[key])) for key in ("ref", "hyp"))
     names = sorted(references.keys() & hypotheses.keys())
     found = [boundary for name in names for boundary in boundaries(references[name], hypotheses[name])]
-    shifts = fitted_shifts(found)
-    require(shifts, f"{config.hyp} has no phone of a recording of {config.ref}. Give files the same paths in both.")
-    timing = model.timing or Timing()
-    added = {key: timing.shifts.get(key, 0.0) + shifts.get(key, 0.0) for key in timing.shifts | shifts}
-    save = update_in_place if in_place else save_keeping
-    save(model.replace(timing=replace(timing, shifts=added)), out)
     count = sum(boundary.kind.startswith("phone") for boundary in found)
+    require(count, f"{config.hyp} has no phone of a recording of {config.ref}. Give files the same paths in both.")
+    save = update_in_place if in_place else save_keeping
+    save(with_shifts(model, found), out)
     print(f"Fitted to {count} boundaries of {len(names)} recordings, into {config.out}")

@@ -1,6 +1,7 @@
 """`ctxam train`."""
 
 import os
+import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,7 +18,7 @@ from yaml import YAMLError
 from ctxam.cli.defaults import with_defaults
 from ctxam.cli.session import computing, given, output_folder, piped
 from ctxam.cli.sweeps import sweeping
-from ctxam.corpus.corpora import Corpus, Source
+from ctxam.corpus.corpora import Corpus, Custom, Source
 from ctxam.corpus.demo import Demo
 from ctxam.experiment.experiment import Experiment
 from ctxam.experiment.objects import import_class
@@ -34,6 +35,7 @@ from ctxam.runtime.outputs import MODEL
 from ctxam.search.beam_search import Pruning
 from ctxam.text.tokens import tokenising_once
 from ctxam.training.released import moved_keys
+from ctxam.training.stages import TimingStage
 from ctxam.training.state import Record
 
 SHARED = "shared"
@@ -128,6 +130,7 @@ def run(config: DictConfig) -> float | None:
     filled = with_defaults(recipe.config | {"stages": {name: recipe.config["stages"][name] for name in running}})
     for name, stage in running.items():  # for programs that read the flat keys of 0.1 and 0.2
         filled["stages"][name] |= {key: getattr(stage, key) for key in moved_keys(type(stage)) if hasattr(stage, key)}
+    is_aligner = isinstance([*running.values()][-1], TimingStage)
     _require_named_corpus(source, output_folder(config))
     with computing(config) as (resources, output):
         ranks, out = resources.ranks, output.folder
@@ -144,7 +147,8 @@ def run(config: DictConfig) -> float | None:
                 output,
                 resources,
                 init,
-                config.evaluate,
+                # Under a trigram of a few training sentences, an aligner's error rate would only mislead.
+                (not is_aligner or corpus.lm is not None) if config.evaluate is None else config.evaluate,
                 pruning,
                 allow,
                 watch,
@@ -154,4 +158,7 @@ def run(config: DictConfig) -> float | None:
         if ranks.first:
             Console(markup=False, highlight=False).print(_summary(metrics))
             print(f"The model is in {out / 'model'}, and the report in {out / REPORT}")
+            if is_aligner:
+                data = shlex.quote(source.train) if isinstance(source, Custom) else "DIR"
+                print(f"To align with it:\n  ctxam align model={shlex.quote(str(out / MODEL))} data={data} out=aligned")
     return metrics["wer"].get("dev")

@@ -1,5 +1,6 @@
 """What a data set holds, and what is wrong with it."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from ctxam.corpus.utterance import Utterance, words_of
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.text.letter_to_sound import letters
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.words import fold, strip_punctuation
+from ctxam.text.words import strip_punctuation
 
 BLOCK_SECONDS = 120
 HOP, PHONE_SECONDS = 0.01, 0.03  # as by default: three states of one frame each
@@ -44,8 +45,8 @@ def _sound(utterance: Utterance) -> Examined:
     return Examined(seconds, rate, doubt=doubt)
 
 
-def examine(utterance: Utterance, lexicon: Lexicon) -> Examined:
-    """Read all of an utterance that has words."""
+def examine(utterance: Utterance, lexicon: Lexicon, anchored_seconds: float = math.inf) -> Examined:
+    """Read all of an utterance that has words. One of over `anchored_seconds` may have more text than speech."""
     try:
         examined = _sound(utterance)
     except CtxamError as error:
@@ -55,6 +56,8 @@ def examine(utterance: Utterance, lexicon: Lexicon) -> Examined:
     )
     sizes = f"{utterance.where}: {phones} phones in {examined.seconds:.2f} s"
     if phones * PHONE_SECONDS > examined.seconds + HOP / 2:
+        if examined.seconds > anchored_seconds:
+            return examined._replace(doubt=f"{sizes} are too many to say, so only some of the text can be aligned.")
         message = f"{sizes} are too many to say. Check the transcript and the audio."
         return Examined(failure=Failure(utterance.id, FailureKind.NO_PATH, message))
     if phones < SLOW * (examined.seconds - 5) and not examined.doubt:
@@ -78,7 +81,7 @@ def missing_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Iterator
     places = dict[str, str]()
     for utterance in utterances:
         for word in (word for word in words_of([utterance], lexicon) if not lexicon.headword(word)):
-            key = fold(strip_punctuation(word)) if letters(word) else word
+            key = lexicon.lower(strip_punctuation(word)) if letters(word) else word
             counts[key] += 1
             places.setdefault(key, utterance.place or str(utterance.audio))
     return ((word, count, places[word]) for word, count in counts.most_common())

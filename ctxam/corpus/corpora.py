@@ -12,9 +12,12 @@ from ctxam.corpus.layouts.kaldi import read_genders
 from ctxam.corpus.layouts.librispeech import read_sexes
 from ctxam.corpus.utterance import Utterance, possible_words, words_of
 from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.settings import added
 from ctxam.text.files import read_lines
-from ctxam.text.letter_to_sound import grapheme_lexicon, guess_pronunciations, with_grapheme_entries
-from ctxam.text.lexicon import Lexicon, read_lexicon
+from ctxam.text.guessing import grapheme_lexicon, guess_pronunciations, with_grapheme_entries
+from ctxam.text.languages import CMUDICT, checked_tag
+from ctxam.text.lexicon import Lexicon, Orthography
+from ctxam.text.lexicon_files import read_lexicon
 
 HELD_OUT_SHARE = 0.06
 MAX_HELD_OUT = 400
@@ -29,6 +32,8 @@ class Corpus:
     lm: Path | None = None
     groups: dict[str, str] = field(default_factory=dict)  # each speaker's sex, accent or the like
     guessed: Lexicon = field(default_factory=lambda: Lexicon([]))  # the entries of `lexicon` that it did not come with
+    corrected: Path | None = None  # TextGrids or CTM files, whose phone boundaries training keeps
+    is_spelled: bool = False  # whether it came with no lexicon, so that `lexicon` follows from the words' spelling
 
 
 def corpus_of(
@@ -38,9 +43,11 @@ def corpus_of(
     if lexicon is None:
         lexicon = grapheme_lexicon(words_of(train))
         require(lexicon, f"{place}: no transcript has any letters. Add transcripts, or give a lexicon.")
-        return Corpus(train, with_grapheme_entries(lexicon, lm) if lm else lexicon, lm=lm)
+        return Corpus(train, with_grapheme_entries(lexicon, lm) if lm else lexicon, lm=lm, is_spelled=True)
     guessed = guess_pronunciations(lexicon, possible_words(train, lexicon) if guess else ())
-    return Corpus(train, lexicon | guessed, lm=lm, guessed=guessed)
+    is_spelled = not lexicon
+    lexicon = with_grapheme_entries(lexicon | guessed, lm) if lm and is_spelled else lexicon | guessed
+    return Corpus(train, lexicon, lm=lm, guessed=guessed, is_spelled=is_spelled)
 
 
 @runtime_checkable
@@ -97,6 +104,9 @@ class Custom:
         guess: whether the training words that the lexicon lacks get guessed phones.
         stress: false drops the digits from phones such as AH0.
         encoding: of the lexicon. Unset, it is found out.
+        language: A BCP 47 tag, such as es. It decides how numbers and capitals are read. With no lexicon, the words
+            are pronounced in IPA by the language's rules, or for English by CMUdict.
+        corrected: A folder of TextGrids that are named as the recordings are. Training keeps their phone boundaries.
     """
 
     train: str
@@ -108,6 +118,8 @@ class Custom:
     guess: bool = True
     stress: bool = True
     encoding: str | None = None
+    language: str | None = added(None)
+    corrected: str | None = added(None)
 
     def __post_init__(self) -> None:
         require(
@@ -119,9 +131,16 @@ class Custom:
         train, dev, test = (read_utterances(path, piped) if path else [] for path in (self.train, self.dev, self.test))
         lexicon = read_lexicon(self.lexicon, encoding=self.encoding) if self.lexicon else None
         lexicon = lexicon.unstressed() if lexicon and not self.stress else lexicon
+        if self.language:
+            language = checked_tag(self.language)
+            if lexicon is None and language.split("-")[0] == "en":
+                lexicon = read_lexicon(CMUDICT, encoding="utf-8").unstressed()
+            orthography = Orthography(language, by_rules=lexicon is None)
+            lexicon = (lexicon or Lexicon([])).with_orthography(orthography)
         groups = _read_groups(Path(self.groups)) if self.groups else read_genders(Path(self.train))
         corpus = corpus_of(train, lexicon, Path(self.lm) if self.lm else None, self.guess, self.train)
-        return replace(corpus, dev=dev, test=test, groups=groups)
+        corrected = Path(self.corrected) if self.corrected else None
+        return replace(corpus, dev=dev, test=test, groups=groups, corrected=corrected)
 
 
 @dataclass

@@ -14,7 +14,7 @@ from ctxam.runtime.errors import require
 from ctxam.runtime.files import atomic, keep_beside
 from ctxam.runtime.progress import log
 from ctxam.text.kneser_ney import estimate_ngrams
-from ctxam.text.lexicon import read_lexicon
+from ctxam.text.lexicon_files import read_lexicon
 
 LEXICON = """\
 see S IY; she SH IY; me M IY; knee N IY; fee F IY; key K IY; lee L IY; sue S UW; shoe SH UW; zoo Z UW; moo M UW;

@@ -1,5 +1,6 @@
 """Rules that turn statistics into new mixture parameters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -7,9 +8,10 @@ from torch import Tensor
 
 from ctxam.emissions.mixtures import MixtureScorer
 from ctxam.kernels.backend import MixtureStatistics
-from ctxam.kernels.ragged import sum_by
+from ctxam.kernels.ragged import max_by, sum_by
 from ctxam.runtime.errors import require
 
+SMALLEST_FACTOR = 0.05  # on an adapted variance, which digital silence would take to zero
 SMALLEST_SPREAD = 1e-6  # for a dimension that is constant, where a relative floor is zero
 
 
@@ -110,3 +112,54 @@ class MaximumPosterior:
         prior = self.prior_frames * scorer.offsets.diff()[mixtures.owners] * mixtures.log_weights.exp()
         _set_weights(scorer, statistics.counts + prior, MaximumLikelihood.weight_floor)
         scorer.means.add_(statistics.shifts / (occupancy + self.prior_frames))
+
+
+@dataclass(frozen=True)
+class StructuralMAP:
+    """MAP adaptation in which each class of densities is the prior of its subclasses (Shinoda and Lee, 2001).
+
+    A density that the speech never reaches still moves with its class, so a minute of speech is enough.
+
+    Args:
+        class_frames: The number of frames at which a class moves its means halfway to its own data's.
+        variance_frames: The same for the factor on its variances. Pooled variances stay as they are.
+        density_frames: The same for each density's own mean and weight. With None, densities move only by class.
+    """
+
+    class_frames: float = 20.0
+    variance_frames: float = 50.0
+    density_frames: float | None = 20.0
+
+    def __post_init__(self) -> None:
+        for name, frames in vars(self).items():
+            require(frames is None or frames > 0, f"{name} must be positive, but it is {frames}.")
+
+    @torch.no_grad()
+    def update(self, scorer: MixtureScorer, statistics: MixtureStatistics, classes: Sequence[Tensor]) -> None:
+        """Change `scorer` in place, by `statistics` of its present parameters and ever finer `classes` [E]."""
+        mixtures = scorer.mixtures()
+        occupancy = occupancy_of(scorer, statistics)[:, None]
+        emissions = max_by(mixtures.owners, mixtures.densities, len(occupancy))
+        levels = [members[emissions] for members in classes]
+
+        def pooled(values: Tensor, members: Tensor) -> Tensor:
+            return sum_by(values, members, int(members.max()) + 1)[members]
+
+        precisions = (1 / mixtures.spreads.double()).expand_as(statistics.shifts)
+        moves = torch.zeros_like(statistics.shifts)
+        for members in levels:
+            prior = self.class_frames * pooled(precisions, members) / pooled(torch.ones_like(occupancy), members)
+            residuals = (statistics.shifts - occupancy * moves) * precisions
+            moves += pooled(residuals, members) / (pooled(occupancy * precisions, members) + prior)
+        if self.density_frames:
+            moves += (statistics.shifts - occupancy * moves) / (occupancy + self.density_frames)
+            counts = self.density_frames * scorer.offsets.diff()[mixtures.owners] * mixtures.log_weights.exp()
+            _set_weights(scorer, statistics.counts + counts, MaximumLikelihood.weight_floor)
+        if not scorer.pooled:
+            ratios = (statistics.spreads - 2 * moves * statistics.shifts + occupancy * moves**2) * precisions
+            factors = torch.ones_like(ratios)
+            for members in levels:
+                frames = pooled(occupancy, members) + self.variance_frames
+                factors *= (pooled(ratios / factors, members) + self.variance_frames) / frames
+            scorer.log_spreads.add_(factors.clamp(min=SMALLEST_FACTOR).log())
+        scorer.means.add_(moves)

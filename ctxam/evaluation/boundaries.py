@@ -29,6 +29,9 @@ class Boundary(NamedTuple):
     left: str  # the labels on either side, as the hypothesis has them
     right: str
     error: float  # in seconds; positive if the hypothesis is late
+    before: float | None = None  # for a phone's boundary, the seconds of the hypothesis's phones on either side
+    after: float | None = None
+    moved: float = 0.0  # and by how much refining moved it, if that is known
 
 
 class Summary(NamedTuple):
@@ -111,8 +114,11 @@ def _neighbour(labels: Sequence[Label], place: int, step: int) -> str:
     return labels[place + step].phone if second.start - first.end < 0.002 else PAUSE
 
 
-def boundaries(reference: Timed, found: Timed) -> Iterator[Boundary]:
-    """Both ends of each word that the two have in common, and the start of each matched or substituted phone."""
+def boundaries(reference: Timed, found: Timed, unrefined: Sequence[Label] | None = None) -> Iterator[Boundary]:
+    """Both ends of each word that the two have in common, and the start of each matched or substituted phone.
+
+    `unrefined` has the phones of `found` as they were before refining.
+    """
     names = [fold(strip_punctuation(word.phone)) for word in (*reference.words, *found.words)]
     for ours, theirs in paired(reference.words, found.words, names):
         if names[ours] == names[len(reference.words) + theirs]:
@@ -122,9 +128,17 @@ def boundaries(reference: Timed, found: Timed) -> Iterator[Boundary]:
     names = [plain_phone(phone.phone) for phone in (*reference.phones, *found.phones)]
     for ours, theirs in paired(reference.phones, found.phones, names):
         true, phone = reference.phones[ours], found.phones[theirs]
-        yield Boundary("phone start", _neighbour(found.phones, theirs, -1), phone.phone, phone.start - true.start)
+        left, seconds, plain = (
+            _neighbour(found.phones, theirs, -1),
+            phone.end - phone.start,
+            (unrefined or found.phones)[theirs],
+        )
+        before = None if left == PAUSE else phone.start - found.phones[theirs - 1].start
+        yield Boundary(
+            "phone start", left, phone.phone, phone.start - true.start, before, seconds, phone.start - plain.start
+        )
         if _neighbour(found.phones, theirs, 1) == _neighbour(reference.phones, ours, 1) == PAUSE:
-            yield Boundary("phone end", phone.phone, PAUSE, phone.end - true.end)
+            yield Boundary("phone end", phone.phone, PAUSE, phone.end - true.end, seconds, None, phone.end - plain.end)
 
 
 def _groups(boundary: Boundary) -> list[tuple[int, str]]:

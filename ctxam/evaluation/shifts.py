@@ -1,36 +1,65 @@
 """Fitting a model's boundaries to someone's own conventions, from a few corrected files."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from ctxam.evaluation.boundaries import PAUSE, Boundary
-from ctxam.model.timing import Timing
+from ctxam.model.model import Model
+from ctxam.model.timing import ANY_PHONE, Timing, measures
 from ctxam.text.lexicon import SILENCE
+from ctxam.text.phone_mapping import phone_map
 
+M = TypeVar("M", bound=Model)
 PRIOR_BOUNDARIES = 8.0  # with no error, which keep a rare pair near what its two phones say
-OUTLIER_SECONDS = 0.02  # a larger error counts as this large, since it is a blunder and not a convention
+OUTLIER_SECONDS = 0.005  # a larger error pulls no harder than this, since it is more often a blunder than a convention
 ROUNDS = 20
 
 
-def fitted_shifts(boundaries: Iterable[Boundary]) -> dict[str, float]:
-    """The `shifts` of a `Timing` that would best undo the errors of the phones among `boundaries`."""
+def _has_slopes(key: str) -> bool:
+    """Whether `key` names only manners, or any phones. One phone has too few boundaries to fit slopes to."""
+    return all(name == ANY_PHONE or name.startswith("<") for name in key.split())
+
+
+def fitted_timing(boundaries: Iterable[Boundary]) -> Timing:
+    """Return the `shifts` and `slopes` that would best undo the errors of the phones among `boundaries`."""
+    chosen = [boundary for boundary in boundaries if boundary.kind.startswith("phone")]
     members = defaultdict(list)
-    errors: list[float] = []
-    for boundary in boundaries:
-        if boundary.kind.startswith("phone"):
-            for key in Timing.keys_of(
-                *(SILENCE if label == PAUSE else label for label in (boundary.left, boundary.right))
-            ):
-                members[key].append(len(errors))
-            errors.append(boundary.error)
-    remaining = np.array(errors)
-    shifts = dict.fromkeys(sorted(members, key=lambda key: -len(members[key])), 0.0)
-    for _ in range(ROUNDS):  # coordinate descent on Huber's loss, with a ridge
-        for key, shift in shifts.items():
-            pull = remaining[members[key]].clip(-OUTLIER_SECONDS, OUTLIER_SECONDS).sum() + PRIOR_BOUNDARIES * shift
-            step = -pull / (len(members[key]) + PRIOR_BOUNDARIES)
-            shifts[key] += step
-            remaining[members[key]] += step
-    return {key: round(float(shift), 5) for key, shift in shifts.items()}
+    for number, boundary in enumerate(chosen):
+        for key in Timing.keys_of(*(SILENCE if label == PAUSE else label for label in (boundary.left, boundary.right))):
+            members[key].append(number)
+    remaining = np.array([boundary.error for boundary in chosen])
+    values = np.array([(1.0, *measures(one.before, one.after, one.moved)) for one in chosen])
+    rows = {key: np.array(members[key]) for key in sorted(members, key=lambda key: -len(members[key]))}
+    weights = {key: np.zeros(values.shape[1] if _has_slopes(key) else 1) for key in rows}
+    for _ in range(ROUNDS):  # block coordinate descent on Huber's loss, with a ridge
+        for key, own in weights.items():
+            inputs, errors = values[rows[key], : len(own)], remaining[rows[key]]
+            weighted = inputs.T * OUTLIER_SECONDS / np.abs(errors).clip(OUTLIER_SECONDS)
+            curvature = weighted @ inputs + PRIOR_BOUNDARIES * np.eye(len(own))
+            step = -np.linalg.solve(curvature, weighted @ errors + PRIOR_BOUNDARIES * own)
+            own += step
+            remaining[rows[key]] += inputs @ step
+    rounded = {key: own.round(5).tolist() for key, own in weights.items()}
+    return Timing(
+        shifts={key: own[0] for key, own in rounded.items()},
+        slopes={key: own[1:] for key, own in rounded.items() if own[1:]},
+    )
+
+
+def with_shifts(model: M, boundaries: Sequence[Boundary]) -> M:
+    """Return `model` with shifts added that undo the errors of its `boundaries`, which have the user's own labels."""
+    labels = {label for one in boundaries if one.kind.startswith("phone") for label in (one.left, one.right)} - {PAUSE}
+    mapped = phone_map(labels, model.hmms.phones.names) | dict(model.lexicon.phone_map)
+    said = {label: mapped.get(label) or (label,) for label in labels}
+    fitted = fitted_timing(
+        one._replace(left=said.get(one.left, [one.left])[-1], right=said.get(one.right, [one.right])[0])
+        for one in boundaries
+    )
+    timing = model.timing or Timing()
+    shifts = {key: timing.shifts.get(key, 0.0) + fitted.shifts.get(key, 0.0) for key in timing.shifts | fitted.shifts}
+    slopes = {key: np.add(own, timing.slopes.get(key, 0.0)).tolist() for key, own in fitted.slopes.items()}
+    return model.replace(timing=replace(timing, shifts=shifts, slopes=timing.slopes | slopes))

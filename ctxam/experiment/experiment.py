@@ -16,6 +16,7 @@ from ctxam.experiment.keys import key_of
 from ctxam.experiment.results import CONFIG, METRICS, REPORT, STAGES, RunFolder
 from ctxam.experiment.runner import StageRunner, Trained, Watcher, plan
 from ctxam.experiment.sharing import SharedStages
+from ctxam.experiment.starting import built_in_start, continuing
 from ctxam.features.extractor import Extractor
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.lattice_decoder import LatticeDecoder, pruning_for
@@ -31,12 +32,14 @@ from ctxam.runtime.files import digest, file_digest, write_json
 from ctxam.runtime.outputs import MODEL, Output
 from ctxam.runtime.progress import Stopwatch, log
 from ctxam.runtime.resources import Resources
+from ctxam.search.graph import too_many_contexts
 from ctxam.search.language import check_language_model
 from ctxam.search.lattice import Weights
-from ctxam.text.lexicon import Lexicon
 from ctxam.training.sets import Sets
 from ctxam.training.stage import Stage
 from ctxam.training.state import Record
+
+FEW_UTTERANCES = 10  # of which one that is held out may be much of the speech
 
 
 class Outcome(NamedTuple):
@@ -67,16 +70,21 @@ class Experiment:
 
     def run(self) -> Outcome:
         """Train and evaluate. What an earlier run did is not done again."""
-        stages = plan(self.stages, self.init is not None)
+        start = self.init or built_in_start(self.stages, self.corpus, self.extractor)
+        stages = plan(self.stages, start is not None)
         ranks = self.resources.ranks
         if ranks.first:
             self._folder.publish_early(CONFIG)
-        corpus = self._prepared_corpus(needs_dev=any(stage.needs_dev for stage in stages.values()))
+        start, corpus = continuing(start, self.corpus, is_given=bool(self.init)) if start else (None, self.corpus)
+        corpus = self._with_dev(corpus, needs_dev=any(stage.needs_dev for stage in stages.values()))
         sets = Sets(corpus, self.resources, self.output.folder, self.output.staged)
         names = [name for name in ("dev", "test") if self.evaluate and getattr(sets.corpus, name)]
+        if names and not corpus.lm and (cause := too_many_contexts(corpus.lexicon, corpus.lexicon)):
+            log.warning("%s This run trains, but does not decode.", cause)
+            names = []
         if names and sets.corpus.lm:
             self.resources.ranks.from_first(partial(check_language_model, sets.corpus.lm, self.resources.cache))
-        trained = self._train(stages, sets, names)
+        trained = self._train(stages, start, sets, names)
         key = self._key(trained, sets, names)
         metrics = ranks.from_first(lambda: self._folder.earlier_metrics(key)) or self._finish(trained, sets, names, key)
         if names and "lm_weight" in (picked := metrics["sets"][names[0]]):
@@ -89,25 +97,22 @@ class Experiment:
                 self.output.publish()
         return Outcome(trained.model, metrics)
 
-    def _prepared_corpus(self, needs_dev: bool) -> Corpus:
-        """With the lexicon to train with, and with a development set if one is wanted."""
-        corpus = self.corpus
-        if self.init:
-            # The model's own entries carry what it learned about pronunciations; the corpus adds its new words.
-            known = self.init.lexicon
-            new_entries = (entry for entry in corpus.lexicon.entries() if known.headword(entry[0]) is None)
-            corpus = replace(corpus, lexicon=known | Lexicon(new_entries))
+    def _with_dev(self, corpus: Corpus, needs_dev: bool) -> Corpus:
+        """Return `corpus` with a development set, if one is wanted."""
+        if not corpus.dev and needs_dev and not self.evaluate and len(corpus.train) < FEW_UTTERANCES:
+            log.info("There is no development set, and too few recordings to hold one out, so they serve as both.")
+            return replace(corpus, dev=corpus.train)
         if not corpus.dev and (self.evaluate or needs_dev):
             train, dev = hold_out(corpus.train, least=int(needs_dev))
             corpus = replace(corpus, train=train, dev=dev)
             log.info("There is no development set, so %d training utterances are held out.", len(dev))
         return corpus
 
-    def _train(self, stages: Mapping[str, Stage], sets: Sets, names: list[str]) -> Trained:
+    def _train(self, stages: Mapping[str, Stage], start: AcousticModel | None, sets: Sets, names: list[str]) -> Trained:
         """Run the stages, and list what could not be used, even if they fail."""
         corpus = sets.corpus
         unknown = unknown_words(sayable(corpus.train).utterances, corpus.lexicon)
-        model = self.init and self.init.replace(lexicon=corpus.lexicon).to(self.resources.device)
+        model = start and start.to(self.resources.device)
         if not model:
             warn_of_unseen_phones(corpus.train, corpus.lexicon)
         failed = True

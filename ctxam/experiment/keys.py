@@ -68,6 +68,10 @@ def empty_records(
         **described("features", extractor),
         **_code(code_of(extractor) | (code_of_model(model) if model else {})),
     }
+    if sets.corrected:
+        inputs["the corrected boundaries"] = digest(sorted(sets.corrected.items()))
+    if corpus.lexicon.orthography:
+        inputs["language"] = corpus.lexicon.orthography.language
     released = released_keys.stage_keys(sets, extractor, stages.values(), start)
     for stage, key in zip(stages.values(), released, strict=True):
         inputs |= described(STAGE, stage) | _code(code_of(stage))

@@ -123,7 +123,7 @@ class StageRunner:
     def _features(self, stage: Stage, model: AcousticModel | None) -> FeatureSet:
         store = self.sets.store("train", model.front_end.extractor if model else self.extractor, stage.speeds)
         trained = None if isinstance(stage, Opening) else model
-        store = cut_recordings(store, trained) if trained else with_short_pieces(store)
+        store = cut_recordings(store, trained) if trained else with_short_pieces(store, self.sets.corpus.lexicon)
         return FeatureSet.of(store, subset(store, stage.hours, stage.shortest), batch_frames(model))
 
     def _start(

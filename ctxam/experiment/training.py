@@ -26,7 +26,7 @@ from ctxam.runtime.outputs import writing_to
 from ctxam.runtime.progress import reporting
 from ctxam.runtime.resources import Resources, pick_device
 from ctxam.runtime.settings import changed, is_part
-from ctxam.text.lexicon import LexiconSource, as_lexicon
+from ctxam.text.lexicon_files import LexiconSource, as_lexicon
 from ctxam.text.tokens import tokenising_once
 from ctxam.training.released import moved_keys
 from ctxam.training.stage import Stage

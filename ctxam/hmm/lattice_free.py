@@ -38,7 +38,8 @@ from ctxam.kernels.select import select_backend
 from ctxam.runtime.errors import require, require_type
 from ctxam.runtime.resources import memory_of, summing_device
 from ctxam.runtime.restoring import Restorable, bytes_tensor, tensor_bytes
-from ctxam.text.lexicon import Lexicon, LexiconSource, as_lexicon
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.lexicon_files import LexiconSource, as_lexicon
 from ctxam.text.tokens import Token
 
 CHAIN = Topology([[0, 1], [0, 2], [1, 1], [1, 2]])  # one state for a phone's first frame, and one that loops

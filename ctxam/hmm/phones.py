@@ -14,6 +14,7 @@ from ctxam.runtime.stored import Stored
 from ctxam.text.lexicon import GARBAGE as GARBAGE_SYMBOL
 from ctxam.text.lexicon import SILENCE as SILENCE_SYMBOL
 from ctxam.text.lexicon import SPECIAL, Lexicon
+from ctxam.text.phone_mapping import has_known_sounds
 
 # The boundary is no phone: it stands where a context is not looked at. Silence and garbage take no context.
 BOUNDARY, SILENCE, GARBAGE, FIRST_SPEECH = range(4)
@@ -175,4 +176,6 @@ class Phones(Stored):
             raise CtxamError(
                 f'The lexicon has phones that the model lacks ({" ".join(sorted(unknown))}), first in "{word}". '
                 f"Use the model's phones: {' '.join(dict.fromkeys(self.names[FIRST_SPEECH:]))}"
+                + ". For aligning, any label in IPA will do too."
+                * has_known_sounds(self.names)
             )

@@ -18,7 +18,8 @@ from ctxam.hmm.tying import NO_STATE, ListTying, Tying, every_context, phone_con
 from ctxam.kernels.graphs import Graphs
 from ctxam.runtime.errors import require, require_type
 from ctxam.runtime.restoring import Restorable
-from ctxam.text.lexicon import SILENCE, Lexicon, LexiconSource, Pronunciation, as_lexicon
+from ctxam.text.lexicon import SILENCE, Lexicon, Pronunciation
+from ctxam.text.lexicon_files import LexiconSource, as_lexicon
 
 STATES, SILENCE_STATES = 3, 1
 MAX_TOKENS = (1 << PHONE_BITS) - FIRST_SPEECH + 1  # the blank is the silence phone

@@ -15,7 +15,7 @@ from ctxam.hmm.contexts import centres
 from ctxam.hmm.hmms import StateGraphs
 from ctxam.hmm.phones import Phones, Position
 from ctxam.kernels.backend import Posteriors
-from ctxam.text.lexicon import Lexicon
+from ctxam.text.lexicon import GARBAGE, Lexicon, mapped_phones
 from ctxam.text.readings import Reading
 from ctxam.text.tokens import Token
 
@@ -151,3 +151,31 @@ def in_seconds(words: Sequence[Word], edges: np.ndarray) -> list[Word]:
         )
         for word in words
     ]
+
+
+def _label_sizes(spoken: Sequence[str], phones: tuple[str, ...], lexicon: Lexicon) -> list[tuple[str, int]] | None:
+    """Return the user's labels for the words `spoken` as `phones`, each with the number of its phones."""
+    if not spoken:
+        return None if phones else []
+    for variant in lexicon.written.pronounce(spoken[0]):
+        said = mapped_phones(variant.phones, lexicon.phone_map)
+        if phones[: len(said)] == said and (rest := _label_sizes(spoken[1:], phones[len(said) :], lexicon)) is not None:
+            sizes = [(label, len(lexicon.phone_map.get(label, [label]))) for label in variant.phones]
+            return ([(label, size) for label, size in sizes if size] or [(GARBAGE, 1)]) + rest
+    return None
+
+
+def in_own_labels(word: Word, lexicon: Lexicon) -> Word:
+    """Return `word` with the labels that `lexicon` was written in. A label that took several phones spans them all."""
+    if not lexicon.phone_map:
+        return word
+    sizes = _label_sizes(word.spoken, tuple(phone.text for phone in word.phones), lexicon)
+    assert sizes is not None
+    coming = iter(word.phones)
+    labelled = []
+    for label, size in sizes:
+        parts = list(islice(coming, size))
+        confidence = min((part.confidence for part in parts if part.confidence is not None), default=None)
+        first, last = parts[0], parts[-1]
+        labelled.append(Phone(label, first.start, last.end, confidence, first.start_uncertainty, last.end_uncertainty))
+    return word.with_phones(labelled)

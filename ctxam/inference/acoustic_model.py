@@ -17,18 +17,17 @@ from ctxam.features.store import FeatureStore
 from ctxam.hmm.transcript_graphs import TranscriptGraphs
 from ctxam.hmm.words import Word
 from ctxam.inference.aligner import Aligner, transcribed_features
+from ctxam.inference.lexicons import BUILT_IN, MODELS
 from ctxam.inference.recogniser import Recogniser
 from ctxam.inference.scoring import running
 from ctxam.model.model import Model
 from ctxam.model.storage import DESCRIPTION, read_model
 from ctxam.runtime.errors import CtxamError, require_type
-from ctxam.runtime.files import PACKAGE, file_digest
+from ctxam.runtime.files import file_digest
 from ctxam.runtime.resources import Resources
 from ctxam.runtime.settings import overridden
 from ctxam.search.lattice import NETWORK_WEIGHTS
 from ctxam.text.tokens import AS_WRITTEN
-
-ENGLISH = "english"
 
 
 class AcousticModel(Model):
@@ -132,7 +131,7 @@ def _raise_any(failures: Iterable[Failure | None]) -> None:
 def load_model(folder: str | Path, *, allow: Iterable[type] = ()) -> AcousticModel:
     """Open a model `folder` of any format so far, on the CPU. Loading runs no code from it.
 
-    `english` is the built-in model, unless there is a model folder of that name.
+    `english` and `multilingual` are the built-in models, unless there is a model folder of that name.
 
     A class that is not ctxam's own, such as your scorer, is built only if it is in `allow`.
 
@@ -145,5 +144,5 @@ def load_model(folder: str | Path, *, allow: Iterable[type] = ()) -> AcousticMod
     classes = list(allow)
     for kind in classes:
         require_type("Each of allow", kind, type, "a class")
-    built_in = folder == ENGLISH and not Path(folder, DESCRIPTION).exists()
-    return read_model(PACKAGE / "models" / ENGLISH if built_in else Path(folder), AcousticModel, classes)
+    built_in = folder in BUILT_IN and not Path(folder, DESCRIPTION).exists()
+    return read_model(MODELS / folder if built_in else Path(folder), AcousticModel, classes)

@@ -9,13 +9,15 @@ import numpy as np
 
 from ctxam.corpus.failures import Failure, by_utterance
 from ctxam.corpus.usable import sayable, transcribed
-from ctxam.corpus.utterance import Utterance, checked_utterances, possible_words
+from ctxam.corpus.utterance import Utterance, checked_utterances, possible_words, words_of
 from ctxam.features.feature_set import FeatureSet
 from ctxam.features.store import FeatureStore
 from ctxam.hmm.tying import NO_STATE
-from ctxam.hmm.words import Word
+from ctxam.hmm.words import Word, in_own_labels
+from ctxam.inference.adapting import self_adapted
 from ctxam.inference.cutting import anchored_seconds, cut_recordings
 from ctxam.inference.goodness import WORST_GOODNESS
+from ctxam.inference.lexicons import chosen_lexicon
 from ctxam.inference.pieces import AlignedPiece, placed_pieces
 from ctxam.inference.scoring import batch_frames, running
 from ctxam.inference.speaker_adapter import SpeakerAdapter
@@ -23,9 +25,12 @@ from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.model import Model
 from ctxam.model.timing import Timing
 from ctxam.runtime.errors import require, require_type
+from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
 from ctxam.search.forced import BEAM, WIDE_BEAM
-from ctxam.text.letter_to_sound import guess_pronunciations
+from ctxam.text.guessing import guess_pronunciations
+from ctxam.text.identification import language_warning
+from ctxam.text.lexicon_files import LexiconSource, as_lexicon
 from ctxam.text.tokens import AS_WRITTEN, Normaliser, Span, tokenising_once
 
 
@@ -100,6 +105,14 @@ class Aligner:
             `experiment=aligner` do.
         anchor: whether the transcript may differ from the speech. Its parts are then looked for, and what is not
             found is `unspoken`. Unset, in recordings of over a minute.
+        language: A BCP 47 tag such as `es`, or `und` for any language. It decides how numbers and capitals are read.
+            The words of another language than the model's are pronounced by that language's rules, in IPA.
+        lexicon: A file or a mapping, in place of the model's own. Labels in IPA or ARPAbet that the model lacks take
+            its nearest phones, and the results have the lexicon's own labels.
+        words: A file or a mapping of entries that are added to the lexicon, or that replace those of the same words.
+        stress: Whether the results keep the stress digits of ARPAbet vowels, as in `AH0`.
+        adapt: Whether the model's mixtures first adapt to the utterances of each call, if those have at least 10 s.
+            Unset, as the model says: the built-in `multilingual` one does.
         resources: the ranks, back end and feature folder, as the commands give them. Each rank gets its own results.
 
     Examples:
@@ -118,13 +131,22 @@ class Aligner:
         normaliser: Normaliser | None = None,
         refine: bool | None = None,
         anchor: bool | None = None,
+        language: str | None = None,
+        lexicon: LexiconSource | None = None,
+        words: LexiconSource | None = None,
+        stress: bool = False,
+        adapt: bool | None = None,
         resources: Resources | None = None,
     ) -> None:
         require_type("model", model, Model, "a ctxam.AcousticModel, as ctxam.load_model gives")
         require_type("beam", beam, int | float | None, "a number")
         require_type("normaliser", normaliser, Normaliser | None, "a ctxam.Normaliser")
         require(beam is None or beam > 0, "beam must be positive.")
-        self._model = model
+        given, added = (None if source is None else as_lexicon(source) for source in (lexicon, words))
+        self._model = model._with_lexicon(chosen_lexicon(model, language, given, added, stress))
+        self._adapt = bool(model.timing and model.timing.adapts) if adapt is None else adapt
+        if self._adapt:
+            model.mixture_scorer("adapt=true")
         self._beam = beam
         self._guess = guess
         self._refine = refine
@@ -141,7 +163,9 @@ class Aligner:
         unspoken = [Unspoken(token.text, span) for token, span in located if not timed[span[0]]]
         starts = [word.span[0] for word in result.words if word.span]
         breaks = {*result.breaks, *np.searchsorted(starts, [token.span[0] for token in unspoken]).tolist()}
-        return replace(result, utterance=utterance, unspoken=unspoken, breaks=sorted(breaks - {0, len(starts)}))
+        words = [in_own_labels(word, model.lexicon) for word in result.words]
+        breaks -= {0, len(starts)}
+        return replace(result, utterance=utterance, words=words, unspoken=unspoken, breaks=sorted(breaks))
 
     @tokenising_once()
     def align(self, utterances: Iterable[Utterance]) -> list[Alignment]:
@@ -149,14 +173,23 @@ class Aligner:
         utterances = checked_utterances(utterances)
         fitting = sayable(utterances, anchored_seconds(self._anchor))
         usable = transcribed(fitting.utterances, self._model.lexicon, self._normaliser)
-        model = with_guesses(self._model, usable.utterances, self._normaliser) if self._guess else self._model
+        model = self._model
+        require(self._guess or model.lexicon or not usable.utterances, "There is no lexicon, so guess must be True.")
+        if self._guess:
+            if warning := language_warning(words_of(usable.utterances, model.lexicon, self._normaliser), model.lexicon):
+                log.warning("%s", warning)
+            model = with_guesses(model, usable.utterances, self._normaliser)
         if self._refine is not None:
-            model = model.replace(timing=replace(model.timing or Timing(), refine=self._refine))
+            timing = model.timing or Timing()
+            scale = timing.posterior_scale if self._refine else None
+            model = model.replace(timing=replace(timing, refine=self._refine, posterior_scale=scale))
         resources = self._resources or Resources(model.device)
         with running(model):
             store = FeatureStore.extract(usable.utterances, model.front_end.extractor, resources)
             store = store.without_long_pauses()
             features = transcribed_features(model, store, self._beam or BEAM, self._normaliser, self._anchor)
+            if self._adapt:
+                model, features = self_adapted(model, features, self._normaliser)
             aligned = list(align_words(model, features, self._beam or WIDE_BEAM, self._normaliser))
         results = {result.utterance.id: result for result in aligned}
         failures = by_utterance(fitting.failures + usable.failures + store.failures) if resources.ranks.first else {}
@@ -172,7 +205,7 @@ class Aligner:
 def with_guesses(model: Model, utterances: Sequence[Utterance], normaliser: Normaliser = AS_WRITTEN) -> Model:
     """`model` with a pronunciation for each word of `utterances` that its lexicon lacks, where one can be guessed."""
     guessed = guess_pronunciations(model.lexicon, possible_words(utterances, model.lexicon, normaliser))
-    return model.replace(lexicon=model.lexicon | guessed) if guessed else model
+    return model._with_entries(guessed)
 
 
 def transcribed_features(

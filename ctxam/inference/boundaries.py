@@ -19,7 +19,7 @@ from ctxam.corpus.utterance import Utterance
 from ctxam.features.extractor import MAX_RATE
 from ctxam.features.mel import MFCC
 from ctxam.hmm.words import Word
-from ctxam.model.timing import Timing
+from ctxam.model.timing import Timing, measures
 from ctxam.text.lexicon import SILENCE
 
 HOP, WINDOW = 0.002, 0.012
@@ -127,7 +127,7 @@ def placed(
     if len(runs := between_pauses(words, LONG_PAUSE)) > 1:
         return [word for run in runs for word in placed(run, utterance, span, timing, rate)]
     edges = Edges.of(words, max(span[0], words[0].start - MARGIN), min(span[1], words[-1].end + MARGIN))
-    times = edges.times
+    times, unrefined = edges.times, edges.times.copy()
     uncertainties: list[float | None] = [None] * len(times)
     if timing.refine:
         cepstra = _cepstra(utterance, times[0], times[-1] - times[0], rate)
@@ -135,6 +135,8 @@ def placed(
         times[1:-1] = inner + times[0]
         uncertainties[1:-1] = (1000 * deviations).round(1).tolist()
     if timing.shifts:
-        shifts = np.array([timing.shift(*pair) for pair in zip(edges.labels[:-1], edges.labels[1:], strict=True)])
+        lengths = [None if label == SILENCE else one for label, one in zip(edges.labels, np.diff(times), strict=True)]
+        measured = map(measures, lengths[:-1], lengths[1:], (times - unrefined)[1:-1])
+        shifts = np.array(list(map(timing.shift, edges.labels[:-1], edges.labels[1:], measured)))
         times[1:-1] += shifts.clip(-MOST_SHIFT * np.diff(times)[:-1], MOST_SHIFT * np.diff(times)[1:])
     return edges.onto(words, uncertainties)

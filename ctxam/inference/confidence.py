@@ -10,15 +10,35 @@ from ctxam.hmm.words import Word
 from ctxam.model.timing import Timing
 from ctxam.search.lattice import Weights
 
-# Fitted by the `timing` stage of the built-in model.
+# For a model with none of its own. The `timing` stage fitted them to triphones on LibriSpeech.
 WORD_WEIGHTS = [4.770, -0.487, 0.484, 0.210, 8.383, 1.356, 0.765, 1.670]
 PHONE_WEIGHTS = [0.605, -0.071, 0.184, 0.123, 0.861]
+WORD_FEATURES = 16  # models of formats 1 and 2 have weights only for the first eight
 RUSHED_SECONDS = 0.035  # a phone that was squeezed in lasts as little as its states allow
 PRIOR_WORDS = 1.0  # the pull of a fit towards those weights
 
 
+def _beside_others(margins: np.ndarray, sums: np.ndarray, paces: np.ndarray, pauses: np.ndarray) -> list[np.ndarray]:
+    """Return features [W] that compare each word with the rest of its utterance, whose `pauses` [W + 1] have a fit.
+
+    Noise or an accent lowers the `margins` [W] of all words alike. A wrong word also lowers its neighbours', but less.
+    """
+    usual_margin, usual_pace = (np.median(values) if len(values) else 0.0 for values in (margins, paces))
+    padded = np.pad(sums, 1, constant_values=np.median(sums) if len(sums) else 0.0)
+    worse, better = np.minimum(padded[:-2], padded[2:]), np.maximum(padded[:-2], padded[2:])
+    return [
+        *(np.full(len(margins), usual_margin), worse, better, np.minimum(sums - worse, 0), np.minimum(sums, 0)),
+        *(np.abs(paces - usual_pace), np.minimum(pauses[:-1], pauses[1:]), np.maximum(pauses[:-1], pauses[1:])),
+    ]
+
+
+def all_weights(word_weights: Sequence[float]) -> np.ndarray:
+    """Return `word_weights` with a zero for each feature that they lack: [WORD_FEATURES]."""
+    return np.pad(word_weights, (0, WORD_FEATURES - len(word_weights)))
+
+
 class Evidence(NamedTuple):
-    words: np.ndarray  # [W, 8]
+    words: np.ndarray  # [W, WORD_FEATURES]
     phones: np.ndarray  # [P, 4]
     owners: np.ndarray  # [P]: each phone's word
 
@@ -48,6 +68,10 @@ class Evidence(NamedTuple):
                 np.log(word_frames * hop / sizes * 10),
             ),
         ]
+        # A pause that fits badly holds speech that the words on either side of it leave unexplained.
+        lasts = sizes.cumsum() - 1
+        pauses = sums[0, np.append(starts[lasts - sizes + 1], len(margins))] - sums[0, np.append(0, ends[lasts])]
+        of_words += _beside_others(of_words[2], of_words[4], of_words[7], -np.sqrt(-pauses.clip(max=0)) / 10)
         return cls(
             np.stack(of_words, axis=1),
             np.stack([np.ones(len(frames)), goodness / frames, margin / frames, rushed], axis=1),
@@ -56,7 +80,7 @@ class Evidence(NamedTuple):
 
     def of_phones(self, word_weights: Sequence[float]) -> np.ndarray:
         """[P, 5]: a phone's own evidence, and its word's log odds."""
-        return np.column_stack([self.phones, (self.words @ word_weights)[self.owners].clip(-8, 8)])
+        return np.column_stack([self.phones, (self.words @ all_weights(word_weights))[self.owners].clip(-8, 8)])
 
 
 def probabilities(evidence: np.ndarray, weights: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -80,7 +104,7 @@ def margin_scale(timing: Timing, weights: Weights, gaussian: bool) -> float:
 
 
 def with_confidences(words: Sequence[Word], evidence: Evidence, timing: Timing) -> list[Word]:
-    word_weights = timing.word_weights or WORD_WEIGHTS
+    word_weights = all_weights(timing.word_weights or WORD_WEIGHTS).tolist()
     of_phones = iter(
         probabilities(evidence.of_phones(word_weights), timing.phone_weights or PHONE_WEIGHTS).round(4).tolist()
     )

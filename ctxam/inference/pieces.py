@@ -14,6 +14,7 @@ from ctxam.hmm.tying import NO_STATE
 from ctxam.hmm.words import Word, in_seconds
 from ctxam.inference.boundaries import placed
 from ctxam.inference.confidence import Evidence, margin_scale, with_confidences
+from ctxam.inference.expected_times import expected_edges
 from ctxam.inference.goodness import frame_margins
 from ctxam.inference.scoring import backend_for, model_for
 from ctxam.inference.state_aligner import StateAligner
@@ -41,7 +42,7 @@ def _with_span(word: Word, span: Span, offset: int) -> Word:
 
 
 def aligned_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) -> Iterator[AlignedPiece]:
-    """With the times of the frames."""
+    """With the times that the HMM gives."""
     model = aligner.model
     store = features.store
     backend = backend_for(model, features.resources)
@@ -53,7 +54,10 @@ def aligned_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) 
         emissions = entries.emissions.new_full((len(search.batch.features),), NO_STATE)
         emissions[entries.frames] = entries.emissions
         states = np.split(emissions.int().cpu().numpy(), search.batch.offsets[1:-1].tolist())
-        times = search.frame_times(store, indices)
+        times = moved = search.frame_times(store, indices)
+        if timing.posterior_scale:
+            edges = expected_edges(search, backend, timing.posterior_scale)
+            moved = [np.interp(own, np.arange(len(own)), seconds) for own, seconds in zip(edges, times, strict=True)]
         for row, found in enumerate(search.words()):
             words = [] if isinstance(found, Failure) else found
             index = indices[row]
@@ -65,7 +69,7 @@ def aligned_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) 
             yield AlignedPiece(
                 recording=store.recordings[index],
                 span=(times[row][0], times[row][-1]),
-                words=in_seconds(with_confidences(words, evidence, timing), times[row]),
+                words=in_seconds(with_confidences(words, evidence, timing), moved[row]),
                 failure=found if isinstance(found, Failure) else None,
                 goodness=goodness,
                 word_goodness=[float(goodness[int(word.start) : int(word.end)].mean()) for word in words],

@@ -26,8 +26,8 @@ from ctxam.search.forced import WIDE_BEAM
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Weights
 from ctxam.search.results import Transcription, check_nbest
+from ctxam.text.guessing import with_grapheme_entries
 from ctxam.text.kneser_ney import estimate_ngrams
-from ctxam.text.letter_to_sound import with_grapheme_entries
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.words import checked_sentences
 
@@ -87,7 +87,7 @@ class Recogniser:
                 require(rescore is None, "rescore needs lm to be an ARPA file.")
                 self._decoder = LatticeDecoder(model, lm)
                 return
-            model = model.replace(lexicon=with_grapheme_entries(model.lexicon, Path(lm)))
+            model = model._with_lexicon(with_grapheme_entries(model.lexicon.written, Path(lm)))
             self._decoder = LatticeDecoder.for_language_model(
                 model, Path(lm), self._resources, Path(rescore) if rescore else None
             )

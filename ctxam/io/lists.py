@@ -8,8 +8,17 @@ from ctxam.corpus.failures import Failure, by_utterance
 from ctxam.runtime.files import once_published, write_text
 from ctxam.runtime.progress import log
 from ctxam.text.lexicon import Lexicon
+from ctxam.text.phone_mapping import substitutes
 
 LISTS = SKIPPED, UNKNOWN, GUESSED = "skipped.txt", "unknown_words.txt", "guessed_words.txt"
+PHONE_MAP = "phone_map.txt"
+
+
+def write_phone_map(out: Path, lexicon: Lexicon) -> None:
+    """List the model's phones that stand in for the labels of `lexicon`, if any do."""
+    if mapped := substitutes(lexicon):
+        write_text(out / PHONE_MAP, (f"{label}\t{phones}\n" for label, phones in mapped.items()))
+        log.info("%d labels took the model's nearest phones; see %s.", len(mapped), once_published(out / PHONE_MAP))
 
 
 def write_lists(

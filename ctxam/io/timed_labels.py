@@ -1,6 +1,10 @@
 """Reading any aligner's words and phones: TextGrids, CTM files, or TIMIT's labels."""
 
+import math
+import posixpath
 import re
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,9 +12,11 @@ from ctxam.corpus.labels import Label
 from ctxam.corpus.layouts.folder import text_of
 from ctxam.corpus.layouts.timit import read_labels
 from ctxam.corpus.textgrid import alignment_tier, read_textgrid
+from ctxam.corpus.utterance import Utterance
 from ctxam.corpus.walking import walk
 from ctxam.io.ctm import read_ctm
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, some_of
+from ctxam.runtime.progress import log
 
 PAUSES = {"", "h#", "pau", "epi", "sil", "sp", "<sil>", "<eps>"}
 # From TIMIT's labels to the ARPAbet of dictionaries. A closure and its release are one phone, and a glottal stop none.
@@ -91,3 +97,42 @@ def read_timed(path: Path, ctm: bool = False) -> dict[str, Timed]:
         "phones.ctm, or TIMIT's .wrd and .phn files.",
     )
     return recordings
+
+
+def _within(labels: list[Label], utterance: Utterance) -> list[Label]:
+    """Return those of a recording's `labels` that lie in `utterance`, on the utterance's own clock."""
+    start, end = utterance.start, utterance.end or math.inf
+    inside = (label for label in labels if start <= (label.start + label.end) / 2 < end)
+    return [label._replace(start=label.start - start, end=label.end - start) for label in inside]
+
+
+def read_corrected(path: Path, utterances: Sequence[Utterance]) -> dict[str, Timed]:
+    """Return, by id, the labels that the files in `path` give `utterances`.
+
+    A file belongs to the recording of the same path, or else to the only recording of the same name.
+    """
+    recordings = read_timed(path)
+    names = {utterance.name for utterance in utterances}
+    by_last_part = Counter(map(posixpath.basename, [*recordings.keys() - names]))
+    unclaimed = {posixpath.basename(name): name for name in recordings.keys() - names}
+    sharing = Counter(map(posixpath.basename, names))
+    corrected = {}
+    used = set()
+    for utterance in utterances:
+        last = posixpath.basename(utterance.name)
+        name = unclaimed[last] if by_last_part[last] == sharing[last] == 1 else utterance.name
+        if name not in recordings and utterance.id in recordings and recordings[utterance.id].phones:
+            corrected[utterance.id] = recordings[utterance.id]  # as CTM files have it, on the utterance's own clock
+            used.add(utterance.id)
+        elif name in recordings and (phones := _within(recordings[name].phones, utterance)):
+            corrected[utterance.id] = Timed(_within(recordings[name].words, utterance), phones)
+            used.add(name)
+    require(
+        corrected,
+        f"{path}: no file has a tier of phones for a recording of the training speech. Name each file as its "
+        f"recording is named, such as {min(names)}.TextGrid, and call the tier `phones`.",
+    )
+    if unused := sorted(recordings.keys() - used):
+        log.warning("%s: these files have no phones, or no recording to train on: %s", path, some_of(unused))
+    log.info("%d utterances keep the phone boundaries of %s.", len(corrected), path)
+    return corrected

@@ -28,7 +28,7 @@ from ctxam.model.model import Adaptation
 from ctxam.model.timing import Timing
 from ctxam.runtime.description import Builder, Describer
 from ctxam.search.lattice import Weights
-from ctxam.text.lexicon import Lexicon
+from ctxam.text.lexicon import Lexicon, Orthography
 from ctxam.tying.agglomeration import Agglomeration
 from ctxam.tying.combination import BackOffCombination, BackOffTerms
 
@@ -50,12 +50,21 @@ PARTS: dict[str, type] = {
 
 class ModelDescriber(Describer):
     def describe(self, value: Any, name: str) -> Any:
-        return {"lexicon": LEXICON} if isinstance(value, Lexicon) else super().describe(value, name)
+        if not isinstance(value, Lexicon):
+            return super().describe(value, name)
+        orthography = value.orthography._asdict() if value.orthography else {}
+        phone_map = {label: " ".join(phones) for label, phones in sorted(value.phone_map.items())}
+        return {"lexicon": LEXICON} | orthography | ({"phone_map": phone_map} if phone_map else {})
 
 
 @dataclass(frozen=True)
 class ModelBuilder(Builder):
-    lexicon: Lexicon
+    lexicon: Lexicon  # as its file has it, in the user's own labels
 
     def build(self, value: Any) -> Any:
-        return self.lexicon if isinstance(value, dict) and "lexicon" in value else super().build(value)
+        if not (isinstance(value, dict) and "lexicon" in value):
+            return super().build(value)
+        lexicon = self.lexicon
+        if "language" in value:
+            lexicon = lexicon.with_orthography(Orthography(str(value["language"]), bool(value["by_rules"])))
+        return lexicon.mapped({label: tuple(phones.split()) for label, phones in value.get("phone_map", {}).items()})

@@ -5,7 +5,7 @@ from typing import Any
 
 from ctxam.runtime.errors import require
 
-FORMAT = 2
+FORMAT = 3
 EXTRACTORS = "FilterBank", "MFCC", "Landmarks", "PLP", "ModulationSpectrogram", "Streams", "Precomputed"
 # By format and class: the arguments that it added, with the values that mean what the format before did.
 ADDED: dict[int, dict[str, dict[str, Any]]] = {
@@ -18,6 +18,8 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
         **{name: {"normalise": "mean", "normalise_by": "speaker"} for name in EXTRACTORS},
         "Landmarks": {"normalise": "mean", "normalise_by": "speaker", "max_gap": None},
     },
+    # In this format, a lexicon may also name its language, and map its labels to the model's phones.
+    3: {"Timing": {"posterior_scale": None, "adapts": False, "slopes": {"mapping": {}}}},
 }
 
 

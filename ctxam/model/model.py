@@ -22,6 +22,7 @@ from ctxam.runtime.restoring import Restorable
 from ctxam.runtime.stored import Stored
 from ctxam.search.lattice import Weights
 from ctxam.text.lexicon import Lexicon
+from ctxam.text.phone_mapping import for_phones
 from ctxam.tying.agglomeration import Agglomeration, BackOff
 
 NO_COUNTS = (
@@ -128,6 +129,18 @@ class Model(Restorable, Stored, ModelAliases):
     def alignment_model(self) -> Self:
         """The model for features that have no speaker transforms yet: this one, unless it is speaker-adaptive."""
         return self.adaptation_model.replace(scorer=self.adaptation.unadapted) if self.adaptation else self
+
+    def _with_lexicon(self, lexicon: Lexicon) -> Self:
+        """Return this model with another `lexicon`, whose labels are mapped to the model's phones if need be."""
+        if lexicon is self.lexicon.written:
+            return self
+        return self.replace(lexicon=for_phones(lexicon, self.hmms.phones.names, self.lexicon))
+
+    def _with_entries(self, entries: Lexicon) -> Self:
+        """Return this model with `entries` added to its lexicon, and their labels mapped in the same way."""
+        if not entries:
+            return self
+        return self.replace(lexicon=self.lexicon | for_phones(entries, self.hmms.phones.names, self.lexicon))
 
     def with_scorer(self, hmms: HMMs, scorer: Scorer) -> Self:
         """This model with any other `hmms` and `scorer`. A speaker-adaptive one keeps its mixtures for adapting."""

@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +20,7 @@ from ctxam.model.model import Model
 from ctxam.runtime.description import Describer, ForeignClassError, class_name, is_foreign
 from ctxam.runtime.errors import CtxamError, MissingPackageError, require, require_type
 from ctxam.runtime.files import atomic, digest, sync
+from ctxam.runtime.memory import collection_paused
 from ctxam.runtime.own_code import own_code
 from ctxam.runtime.progress import log
 from ctxam.text.files import clean, read_lines, read_text
@@ -51,7 +53,7 @@ def fingerprint(model: Model) -> str:
     described = without_additions(describer.describe(model, "model"))
     packed = save(describer.tensors)
     description = _json({"format": 1, "tensors": digest(packed), "model": described})
-    return digest(description, packed, str(model.lexicon).encode())
+    return digest(description, packed, str(model.lexicon.written).encode())
 
 
 def code_of_model(model: Model) -> dict[str, str]:
@@ -76,13 +78,21 @@ def _require_same_when_loaded(model: Model, described: Any, describer: Describer
     tensors = {name: tensor.clone() for name, tensor in describer.tensors.items()}
     with torch.random.fork_rng([model.device] if model.device.type == "cuda" else []):
         try:
-            loaded = ModelBuilder(tensors, describer.classes, model.lexicon).build(described).to(model.device)
+            loaded = ModelBuilder(tensors, describer.classes, model.lexicon.written).build(described).to(model.device)
         except DAMAGE as error:
             raise CtxamError(f"{refusal}: {error}.") from None
         require(
             torch.allclose(_probe(loaded), _probe(model), rtol=1e-4, atol=1e-4, equal_nan=True),
             f"{refusal}. Make all that its scores depend on an argument of its constructor, a parameter or a buffer.",
         )
+
+
+def require_model_folder(folder: Path) -> None:
+    """Refuse a `folder` that exists and holds anything but a model."""
+    if folder.exists():
+        names = {path.name for path in folder.iterdir() if not path.name.startswith(".")} if folder.is_dir() else {""}
+        is_model = names == {DESCRIPTION, TENSORS, LEXICON}
+        require(is_model or not names, f"{folder} holds something other than a model. Choose another folder.")
 
 
 def save_model(model: Model, folder: str | Path) -> None:
@@ -102,14 +112,10 @@ def save_model(model: Model, folder: str | Path) -> None:
     describer = ModelDescriber()
     described = describer.describe(model, "model")
     _require_same_when_loaded(model, described, describer)
-    packed, lexicon = save(describer.tensors), str(model.lexicon)
+    packed, lexicon = save(describer.tensors), str(model.lexicon.written)
     description = {"format": FORMAT, "tensors": digest(packed), "checksums": _checksums(described, lexicon)}
     files = {DESCRIPTION: _json(description | {"model": described}), TENSORS: packed, LEXICON: lexicon.encode()}
-    if folder.exists():
-        names = {path.name for path in folder.iterdir() if not path.name.startswith(".")} if folder.is_dir() else {""}
-        require(
-            names == set(files) or not names, f"{folder} holds something other than a model. Choose another folder."
-        )
+    require_model_folder(folder)
     with atomic(folder.absolute()) as scratch:
         scratch.mkdir()
         for name, content in files.items():
@@ -117,19 +123,24 @@ def save_model(model: Model, folder: str | Path) -> None:
         sync(scratch)
 
 
-def _read_lexicon(path: Path) -> Lexicon:
-    """Stricter than the reader of users' lexicons, whose guesses must not reinterpret a stored phone."""
-    entries = []
+def _stored_entries(path: Path) -> Iterator[tuple[str, Pronunciation]]:
     for number, line in read_lines(path):
         try:
-            word, probability, silence, first, *rest = line.split()
-            entries.append((word, Pronunciation((first, *rest), float(probability), float(silence))))
-            require(0 < float(probability) <= 1 and 0 < float(silence) < 1, "")
+            word, probability, silence, *phones = line.split()
+            variant = Pronunciation(tuple(map(sys.intern, phones)), float(probability), float(silence))
+            if not (phones and 0 < variant.probability <= 1 and 0 < variant.silence < 1):
+                raise ValueError
         except ValueError:
             raise CtxamError(
                 f"{path}:{number}: expected a word, two probabilities and phones. Restore the file."
             ) from None
-    return Lexicon(entries)
+        yield word, variant
+
+
+def read_stored_lexicon(folder: Path) -> Lexicon:
+    """Read a model's lexicon. The reader of users' lexicons makes guesses, which must not change a stored phone."""
+    with collection_paused():
+        return Lexicon(_stored_entries(folder / LEXICON))
 
 
 @contextmanager
@@ -198,7 +209,7 @@ def read_model(folder: Path, kind: type[M], allow: Iterable[type]) -> M:
     description = _read_description(folder)
     packed = _checked_tensors(folder, description)
     _check_texts(folder, description)
-    lexicon = _read_lexicon(folder / LEXICON)
+    lexicon = read_stored_lexicon(folder)
     try:
         with _reading(folder, DESCRIPTION):
             builder = ModelBuilder(load(packed), classes, lexicon)

@@ -12,7 +12,7 @@ from ctxam.runtime.errors import CtxamError, require, require_type
 from ctxam.search.word_model import WordModel
 from ctxam.text.alphabet import Alphabet
 from ctxam.text.files import clean
-from ctxam.text.lexicon import VARIANT, entry_lines
+from ctxam.text.lexicon_files import VARIANT, entry_lines
 from ctxam.text.ngram_table import ENTRY, NO_WORD
 
 CTCLexicon = str | PathLike | Mapping[str, Any] | Collection[str]

@@ -15,7 +15,7 @@ from ctxam.hmm.contexts import GraphContext, unpack
 from ctxam.hmm.expansion import expand_contexts
 from ctxam.hmm.phones import Phones
 from ctxam.runtime.caches import cache_entry, load_arrays, optional_write, save_arrays
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import digest, file_digest, once_published
 from ctxam.runtime.progress import log
 from ctxam.search.grammar import phone_graph
@@ -23,8 +23,22 @@ from ctxam.text.arpa import read_arpa
 from ctxam.text.lexicon import GARBAGE, Lexicon, is_audible
 from ctxam.text.ngrams import NGrams
 
+MOST_CONTEXTS = 1 << 24  # of the words of one phone, each of which has a state for every pair of neighbours
 VERSION = 1  # raise it when the same inputs start to give another graph
 KEPT_GRAPHS = 8
+
+
+def too_many_contexts(lexicon: Lexicon, words: Iterable[str]) -> str | None:
+    """Return why no graph of `words` can be built, if any word may follow any other in too many phone contexts."""
+    variants = {variant.phones for word in words for variant in lexicon.pronounce(word)}
+    firsts, lasts = ({phones[place] for phones in variants} for place in (0, -1))
+    contexts = len(lasts) * sum(len(phones) == 1 for phones in variants) * len(firsts)
+    if contexts <= MOST_CONTEXTS:
+        return None
+    return (
+        f"The lexicon has {len(lexicon.phones):,} phones, whose {contexts:,} contexts across words are too many for a "
+        "decoding graph. If the phones are characters, train with corpus.language=TAG, such as zh, or with a lexicon."
+    )
 
 
 def _vocabulary(lexicon: Lexicon, ngrams: NGrams) -> list[str]:
@@ -36,6 +50,8 @@ def _vocabulary(lexicon: Lexicon, ngrams: NGrams) -> list[str]:
     known = [word for word in ngrams.words if lexicon.headword(word) is not None]
     words = [word for word in known if is_audible(word, lexicon)]
     require(words, "No word of the language model is in the lexicon. Check that the two belong together.")
+    if cause := too_many_contexts(lexicon, words):
+        raise CtxamError(cause)
     return words
 
 

@@ -20,7 +20,7 @@ from ctxam.search.beam_search import BeamSearch, Decoded, Pruning, Span
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Weights
 from ctxam.text.kneser_ney import estimate_ngrams
-from ctxam.text.lexicon import as_lexicon
+from ctxam.text.lexicon_files import as_lexicon
 
 Pieces = tuple[Scores, Sequence[Span]]  # a batch's scores, and the runs of its frames to decode
 # An estimate of how many times longer one program of a GPU takes over a frame than one core of a CPU. A GPU gains only

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral
 
 from ctxam.runtime.errors import CtxamError, require, require_type
-from ctxam.text.words import APOSTROPHES, strip_punctuation
+from ctxam.text.words import APOSTROPHES, strip_punctuation, with_turkish_case
 
 WORD_START = "▁"  # SentencePiece's mark on the first piece of a word
 SPECIAL = re.compile(r"<.+>|\[.+\]")
@@ -31,7 +31,7 @@ def _letters(name: str) -> str:
 def _cases(word: str) -> list[str]:
     """Return `word` as it is, in lower case and in upper case. Turkish letters in it say how its i changes."""
     if set(word) & set("ıİşŞğĞ"):
-        return [word, word.replace("I", "ı").replace("İ", "i").lower(), word.replace("i", "İ").upper(), word.lower()]
+        return [word, with_turkish_case(word).lower(), word.replace("i", "İ").upper(), word.lower()]
     return [word, word.lower(), word.upper()]
 
 

@@ -1,4 +1,4 @@
-"""Pronunciations for the words that a lexicon lacks: their letters, or a guess from the words that it has."""
+"""Letter-to-sound: guessing the phones of a word from the words that a lexicon has."""
 
 import heapq
 import json
@@ -6,7 +6,7 @@ import random
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -16,12 +16,11 @@ import numpy as np
 
 from ctxam.runtime.caches import cache_entry, optional_write, report_damage, user_cache
 from ctxam.runtime.files import digest, write_text
-from ctxam.runtime.progress import track
-from ctxam.text.arpa import arpa_words
+from ctxam.runtime.memory import collection_paused
 from ctxam.text.kneser_ney import estimate_ngrams
-from ctxam.text.lexicon import GARBAGE, SILENCE, Lexicon, Pronunciation
+from ctxam.text.lexicon import GARBAGE, SILENCE, Lexicon
 from ctxam.text.ngrams import END, START, NGrams
-from ctxam.text.words import ANNOTATION, fold, strip_punctuation
+from ctxam.text.words import ANNOTATION, fold
 
 MAX_ENTRIES = 40_000  # to learn from; more add time and little else
 MAX_LETTERS = 40
@@ -29,6 +28,7 @@ VERSION = 1  # raise it when the same lexicon starts to give another model
 CACHED_WORDS = 2000
 KEPT_MODELS = 8
 ORDER, BEAM, OPTIONS, PASSES = 5, 6, 10, 4
+PARTS = r"[-‐–—/_.,;:…]"  # the marks between the parts of a compound
 Pair = tuple[str, tuple[str, ...]]
 
 
@@ -152,7 +152,7 @@ class LetterToSound:
             return self._learned()
         path = cache_entry(user_cache(), "letter-to-sound", f"{digest(VERSION, str(self.lexicon))}.json")
         if path.exists():
-            with suppress(OSError, ValueError, TypeError):
+            with suppress(OSError, ValueError, TypeError), collection_paused():
                 return _Model.read(path)
             report_damage(path)
         model = self._learned()
@@ -183,35 +183,9 @@ class LetterToSound:
         """The phones of `word`, or none if it has letters that the lexicon lacks. Known parts keep their own."""
         if not letters(word):
             return ()
-        parts = [part for part in re.split(r"[-‐–—/_.,;:…]", word) if letters(part)]
+        parts = [part for part in re.split(PARTS, word) if letters(part)]
         said = [
             self.lexicon.pronounce(part)[0].phones if self.lexicon.headword(part) else self._guess(letters(part))
             for part in parts
         ]
         return sum(said, ()) if all(said) else ()
-
-
-def _missing(words: Iterable[str], lexicon: Lexicon) -> list[str]:
-    return sorted(
-        {fold(strip_punctuation(word)) for word in set(words) if letters(word) and not lexicon.headword(word)}
-    )
-
-
-def grapheme_lexicon(words: Iterable[str]) -> Lexicon:
-    """A lexicon in which the letters are the phones."""
-    return Lexicon((word, Pronunciation(tuple(letters(word)))) for word in _missing(words, Lexicon([])))
-
-
-def guess_pronunciations(lexicon: Lexicon, words: Iterable[str]) -> Lexicon:
-    """Entries for those of `words` that `lexicon` lacks and that can be guessed."""
-    if not (missing := _missing(words, lexicon)):
-        return Lexicon([])
-    guesses = track(map(lexicon.derived(LetterToSound), missing), "Guessing pronunciations", len(missing))
-    return Lexicon((word, Pronunciation(phones)) for word, phones in zip(missing, guesses, strict=True) if phones)
-
-
-def with_grapheme_entries(lexicon: Lexicon, lm: Path) -> Lexicon:
-    """If the letters are the phones, `lexicon` with the words of the ARPA file `lm` too; otherwise as it is."""
-    if not lexicon.derived(LetterToSound).literal:
-        return lexicon
-    return lexicon | guess_pronunciations(lexicon, arpa_words(lm))

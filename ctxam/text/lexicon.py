@@ -1,17 +1,14 @@
 """Words and their pronunciations."""
 
-import math
-import os
+import copy
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from functools import cached_property
-from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast
+from itertools import chain
+from typing import Any, NamedTuple, TypeVar
 
-from ctxam.runtime.errors import CtxamError, require, require_type
 from ctxam.runtime.released import LexiconAliases
-from ctxam.text.files import clean, read_lines
-from ctxam.text.words import ANNOTATION, APOSTROPHES, fold, strip_punctuation
+from ctxam.text.words import ANNOTATION, APOSTROPHES, fold, strip_punctuation, with_turkish_case, without_stress
 
 T = TypeVar("T")
 SILENCE = "<sil>"
@@ -20,8 +17,8 @@ GARBAGE_WORD = "<garbage>"  # what a language model of transcripts calls any wor
 SPECIAL = {"sil": SILENCE, "SIL": SILENCE, "sp": SILENCE, "spn": GARBAGE, "SPN": GARBAGE}
 SILENCE_PROBABILITY = 0.5
 PHONE_PAUSE = 0.04  # after any phone: about one word in seven
-VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-NUMBER = re.compile(r"[-+]?(\d+\.\d*|\.\d+|\d+(\.\d*)?[eE][-+]?\d+)")
+UNDETERMINED = "und"  # the BCP 47 tag for any language
+DOTLESS_I = "tr", "az", "crh", "gag", "tt", "kk", "zza"  # languages whose Latin alphabets pair I with ı, and İ with i
 
 
 class Pronunciation(NamedTuple):
@@ -31,17 +28,47 @@ class Pronunciation(NamedTuple):
 
 
 UNKNOWN = (Pronunciation((GARBAGE,)),)
+PhoneMap = dict[str, tuple[str, ...]]
+
+
+def mapped_phones(labels: Iterable[str], phone_map: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
+    """Return the phones that `phone_map` gives `labels`. A word whose labels all have no sound is garbage."""
+    return tuple(phone for label in labels for phone in phone_map.get(label, (label,))) or (GARBAGE,)
+
+
+class Orthography(NamedTuple):
+    """The language that a lexicon is of, which decides how numbers, capitals and unknown words are read."""
+
+    language: str  # a BCP 47 tag
+    by_rules: bool  # whether unknown words follow the language's rules, and not the lexicon's own entries
 
 
 class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
-    """Maps each word, as the lexicon spells it, to its pronunciations."""
+    """Maps each word, as the lexicon spells it, to its pronunciations.
 
-    def __init__(self, entries: Iterable[tuple[str, Pronunciation]]) -> None:
-        words: dict[str, dict[tuple[str, ...], Pronunciation]] = {}
+    Attributes:
+        orthography: The language of the words, if it is known.
+        phone_map: For a lexicon that `mapped` made, the model's phones that stand for each of the user's labels.
+    """
+
+    # These defaults also serve the lexicons that earlier versions pickled.
+    orthography: Orthography | None = None
+    phone_map: Mapping[str, tuple[str, ...]] = {}
+    _written: "Lexicon | None" = None
+
+    def __init__(self, entries: Iterable[tuple[str, Pronunciation]], orthography: Orthography | None = None) -> None:
+        words: dict[str, tuple[Pronunciation, ...]] = {}
+        further: dict[str, dict[tuple[str, ...], Pronunciation]] = {}  # for the few words with several entries
         for word, pronunciation in entries:
-            words.setdefault(word, {}).setdefault(pronunciation.phones, pronunciation)
-        self._words = {word: tuple(variants.values()) for word, variants in words.items()}
+            if word in words:
+                first = words[word][0]
+                further.setdefault(word, {first.phones: first}).setdefault(pronunciation.phones, pronunciation)
+            else:
+                words[word] = (pronunciation,)
+        words.update((word, tuple(variants.values())) for word, variants in further.items())
+        self._words = words
         self._derived: dict[Any, Any] = {}
+        self.orthography = orthography
 
     @classmethod
     def of_phones(cls, phones: Iterable[str]) -> "Lexicon":
@@ -50,11 +77,56 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
 
     def unstressed(self) -> "Lexicon":
         """Without CMUdict's digits at the ends of phones."""
-        bare = {phone: re.sub(r"(?<=\D)[012]$", "", phone) for phone in (*self.phones, SILENCE, GARBAGE)}
-        return Lexicon(
-            (word, variant._replace(phones=tuple(map(bare.__getitem__, variant.phones))))
+        return Lexicon(self._through({phone: (without_stress(phone),) for phone in self.phones}), self.orthography)
+
+    def _through(self, phone_map: Mapping[str, tuple[str, ...]]) -> Iterator[tuple[str, Pronunciation]]:
+        for word, variant in self.entries():
+            yield word, Pronunciation(mapped_phones(variant.phones, phone_map), variant.probability, variant.silence)
+
+    def mapped(self, phone_map: Mapping[str, tuple[str, ...]]) -> "Lexicon":
+        """Return this lexicon with each label of `phone_map` replaced by its phones. `written` leads back to it."""
+        if not phone_map:
+            return self
+        lexicon = Lexicon(self._through(phone_map), self.orthography)
+        lexicon.phone_map, lexicon._written = phone_map, self
+        return lexicon
+
+    @property
+    def written(self) -> "Lexicon":
+        """The lexicon in the user's own labels, before any were mapped to a model's phones."""
+        return self if self._written is None else self._written
+
+    @property
+    def language(self) -> str | None:
+        """The BCP 47 tag of the words' language, or None if that is not known."""
+        return self.orthography.language if self.orthography and self.orthography.language != UNDETERMINED else None
+
+    def with_stress_of(self, other: "Lexicon") -> "Lexicon":
+        """Return this lexicon with the stress digits that `other` has in the same pronunciations of the same words."""
+        bare = {phone: (without_stress(phone),) for phone in other.phones}
+        stressed = {
+            (fold(word), mapped_phones(variant.phones, bare)): variant.phones
+            for word, variant in reversed(list(other.entries()))
+        }
+        entries = (
+            (word, variant._replace(phones=stressed.get((fold(word), variant.phones), variant.phones)))
             for word, variant in self.entries()
         )
+        return Lexicon(entries, self.orthography)
+
+    def with_orthography(self, orthography: Orthography | None) -> "Lexicon":
+        """Return the same entries as those of a lexicon of another language."""
+        lexicon = copy.copy(self)
+        lexicon.__dict__.pop("_folded", None)
+        lexicon.orthography, lexicon._derived = orthography, {}
+        lexicon._written = None if self._written is None else self._written.with_orthography(orthography)
+        return lexicon
+
+    def corrected(self, other: "Lexicon") -> "Lexicon":
+        """Return this lexicon with the entries of `other` in place of its own for the same words, in any case."""
+        replaced = set(map(self.fold, other))
+        kept = (entry for entry in self.written.entries() if self.fold(entry[0]) not in replaced)
+        return Lexicon(chain(kept, other.written.entries()), self.orthography)
 
     def __getitem__(self, word: str) -> tuple[Pronunciation, ...]:
         return self._words[word]
@@ -70,10 +142,13 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         if not other:
             return self
         # Only the other's words are gone through, since a few are added to a large lexicon for each call of `align`.
-        merged = Lexicon((word, variant) for word in other for variant in (*self.get(word, ()), *other[word]))
+        entries = ((word, variant) for word in other for variant in (*self.get(word, ()), *other[word]))
+        merged = Lexicon(entries, self.orthography)
+        merged._folded = merged._folded | self._folded
         merged._words = self._words | merged._words
         merged.phones = sorted({*self.phones, *other.phones})
-        merged._folded = other._folded | self._folded
+        if self.phone_map or other.phone_map:
+            merged.phone_map, merged._written = {**other.phone_map, **self.phone_map}, self.written | other.written
         return merged
 
     def derived(self, make: Callable[["Lexicon"], T]) -> T:
@@ -91,18 +166,30 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
     @cached_property
     def phones(self) -> list[str]:
         """The speech phones in use, sorted."""
-        return sorted({phone for _, variant in self.entries() for phone in variant.phones} - {SILENCE, GARBAGE})
+        spelled = (variant.phones for variants in self._words.values() for variant in variants)
+        return sorted(set(chain.from_iterable(spelled)) - {SILENCE, GARBAGE})
+
+    def lower(self, word: str) -> str:
+        """Return `word` in lower case, by the rules of the lexicon's language."""
+        return (with_turkish_case(word) if (self.language or "").split("-")[0] in DOTLESS_I else word).lower()
+
+    def fold(self, word: str) -> str:
+        """Return the form in which this lexicon compares words."""
+        return fold(self.lower(word) if self.language else word)
 
     @cached_property
     def _folded(self) -> dict[str, str]:
-        return {fold(word): word for word in reversed(self._words)}
+        return {self.fold(word): word for word in reversed(self._words)}
 
     def spells(self, word: str) -> str | None:
         """The entry with the letters and marks of `word`. Its own case comes first, and then lower case."""
         if word in self._words:
             return word
         plain = word.translate(APOSTROPHES)
-        turkish = plain.replace("I", "ı").replace("İ", "i").lower()
+        if self.language:
+            known = (spelling for spelling in (plain, self.lower(plain)) if spelling in self._words)
+            return next(known, None) or self._folded.get(self.fold(word))
+        turkish = with_turkish_case(plain).lower()  # the language is not known, so both rules are tried
         for spelling in plain, *[turkish] * ("ı" in word or "İ" in word), plain.lower():
             if spelling in self._words:
                 return spelling
@@ -152,89 +239,3 @@ def stressed_as(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
     """`lexicon` for a model of these `phones`: without its marks of stress, if the model has none."""
     fits = set(lexicon.phones) <= set(phones)
     return lexicon if fits or any(phone[-1] in "012" for phone in phones) else lexicon.unstressed()
-
-
-def _parse(line: str, place: str) -> tuple[str, Pronunciation]:
-    columns = [column.strip() for column in line.split("\t") if column.strip()]
-    tabbed = len(columns) > 1 and not re.search("  ", columns[0])  # else the tab only pads
-    word, *fields = [" ".join(columns[0].split()), *" ".join(columns[1:]).split()] if tabbed else line.split()
-    # In columns, the phones are the last, so a digit among them is no probability.
-    spelled = len(columns[-1].split()) if tabbed and not NUMBER.fullmatch(columns[-1].split()[0]) else 0
-    if "#" in fields[1:-1]:
-        fields = fields[: fields.index("#", 1)]  # CMUdict's trailing comment
-    if fields and fields[0].startswith("[") and fields[0].endswith("]") and len(fields) > 1:
-        del fields[0]  # HTK's output symbol
-    numbers: list[float] = []
-    # Kaldi writes one probability and MFA up to four. A bare 1 may be a phone, so it needs one after it.
-    while len(fields) > spelled and (
-        NUMBER.fullmatch(fields[0])
-        or (fields[0] == "1" and not numbers and len(fields) > 1)
-        or (tabbed and fields[0] in columns[1:-1] and re.fullmatch(r"[01]|\d+,\d+", fields[0]))
-    ):
-        numbers.append(float(fields.pop(0).replace(",", ".")))
-    if len(fields) > 1 and fields[-1] == "sp":
-        del fields[-1]  # HTK's optional pause, which every word has here
-    if not fields:
-        raise CtxamError(f'{place}: "{word}" has no phones. Write the word, then its phones, separated by spaces.')
-    probability = numbers[0] if numbers else 1.0
-    silence = numbers[1] if len(numbers) > 1 else SILENCE_PROBABILITY
-    if not (0 < probability <= 1 and 0 <= silence <= 1 and all(map(math.isfinite, numbers))):
-        raise CtxamError(f'{place}: "{word}" has a probability outside (0, 1]. Correct it, or remove the numbers.')
-    phones = tuple(SPECIAL.get(phone, phone) for phone in fields)
-    return VARIANT.sub("", word), Pronunciation(phones, probability, min(max(silence, 0.01), 0.99))
-
-
-def entry_lines(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[tuple[int, str]]:
-    """Yield the number and the text of each line of a lexicon file that is not a comment."""
-    for number, line in read_lines(Path(path), encoding=encoding):
-        if not line.startswith((";;;", "##")) and line.split(maxsplit=1)[0] != "#":
-            yield number, line
-
-
-def read_lexicon(path: str | Path, problems: list[str] | None = None, encoding: str | None = None) -> Lexicon:
-    """Read lines of `WORD [probability [silence probability]] PHONE…`, as CMUdict, Kaldi, HTK and MFA write them.
-
-    If there is a list for `problems`, bad lines go there. With no `encoding`, it is found out.
-    """
-    entries = []
-    for number, line in entry_lines(path, encoding):
-        try:
-            entries.append(_parse(line, f"{path}:{number}"))
-        except CtxamError as error:
-            if problems is None:
-                raise
-            problems.append(str(error))
-    lexicon = Lexicon(entries)
-    if not lexicon.phones:
-        raise CtxamError(f"{path}: there are no words. Write one word and its phones on each line.")
-    return lexicon
-
-
-LexiconSource = str | os.PathLike | Mapping[str, Any]
-
-
-def _variants(word: object, spelled: object) -> Iterator[Pronunciation]:
-    require_type("Each word of the lexicon", word, str, "a string")
-    accepted = 'its phones as "K AE T" or ["K", "AE", "T"], or a list of such pronunciations'
-    require_type(f'The entry of "{word}"', spelled, Sequence, accepted)
-    parts = [spelled] if isinstance(spelled, str) else cast(Sequence[Any], spelled)
-    if all(isinstance(part, str) and len(part.split()) == 1 for part in parts):
-        parts = [parts]
-    for part in parts:
-        require_type(f'Each pronunciation of "{word}"', part, Sequence, accepted)
-        phones = part.split() if isinstance(part, str) else part
-        require(phones, f'Each word of the lexicon needs phones, and "{word}" has none.')
-        for phone in phones:
-            require(isinstance(phone, str) and len(phone.split()) == 1, f'The entry of "{word}" must be {accepted}.')
-        yield Pronunciation(tuple(SPECIAL.get(phone, phone) for phone in map(clean, phones)))
-
-
-def as_lexicon(source: LexiconSource) -> Lexicon:
-    """A user's lexicon: a file, a model's, or a mapping from each word to its phones or to a list of pronunciations."""
-    require_type("lexicon", source, str | os.PathLike | Mapping, 'a path, or a mapping such as {"cat": "K AE T"}')
-    if isinstance(source, Lexicon):
-        return source
-    if not isinstance(source, Mapping):
-        return read_lexicon(Path(source))
-    require(source, "The lexicon has no words. Each word of the lexicon needs phones.")
-    return Lexicon((clean(word), variant) for word, spelled in source.items() for variant in _variants(word, spelled))

@@ -9,22 +9,25 @@ from itertools import product
 from unicode_rbnf import FormatPurpose, RbnfEngine
 
 from ctxam.text.files import clean
+from ctxam.text.ipa import table
 from ctxam.text.lexicon import Lexicon
 
 PROBES = range(1, 11)  # a lexicon is of the language whose words for most of these it has
+NUMBERS_OF = {"nb": "no", "cmn": "zh", "zh-HK": "yue", "zh-MO": "yue", "zh-TW": "zh_Hant"}  # the CLDR's own names
 MAX_DIGITS = 15  # of a number that is read as one; a longer one is read digit by digit
 NUMBER = re.compile(r"([-−+]?)([$£€]?)(\d+(?:[.,:/'’]\d+)*)([%$£€]|st|nd|rd|th|'?s|[ºª°]|er|e|\.)?", re.IGNORECASE)
 GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,'’])\d{3})(?:\1\d{3})*")
 ORDINAL_MARKS = "st", "nd", "rd", "th", "º", "ª", "er", "e"
 MONEY = {"$": ("dollar", "cents"), "£": ("pound", "pence"), "€": ("euro", "cents")}
-# For languages other than English, whichever of these the lexicon has.
+# For languages other than English, the words of each sign. A language that is not listed may have any of them.
 SIGNS = {
-    "%": ["per cent", "prozent", "pour cent", "por ciento", "por cento", "per cento", "procent", "процентов"],
-    "$": ["dollar", "dollars", "dólares", "dollari", "долларов"],
-    "£": ["pfund", "livres", "libras", "sterline", "pond"],
-    "€": ["euro", "euros", "евро"],
-    "°": ["grad", "degrés", "grados", "graus", "gradi", "graden", "градусов"],
+    "%": table("de=prozent fr=pour_cent es=por_ciento pt=por_cento it=per_cento nl=procent pl=procent ru=процентов"),
+    "$": table("de=dollar fr=dollars es=dólares pt=dólares it=dollari nl=dollar ru=долларов"),
+    "£": table("de=pfund fr=livres es=libras pt=libras it=sterline nl=pond"),
+    "€": table("de=euro fr=euros es=euros pt=euros it=euro nl=euro pl=euro ru=евро"),
+    "°": table("de=grad fr=degrés es=grados pt=graus it=gradi nl=graden ru=градусов"),
 }
+SIGNS["%"] |= table("cs=procent sv=procent da=procent")
 
 
 @cache
@@ -36,11 +39,25 @@ def _spelled(language: str, number: int | str, purpose: FormatPurpose = FormatPu
     """In each gender and case that the language has."""
     with suppress(Exception):  # the library has no one error for a language that lacks a rule
         result = _engine(language).format_number(number, purpose)
-        return list(dict.fromkeys(clean(text) for text in (result.text, *result.text_by_ruleset.values())))
+        return list(
+            dict.fromkeys(clean(text).replace("〇", "零") for text in (result.text, *result.text_by_ruleset.values()))
+        )
     return []
 
 
+def _rules_for(tag: str) -> str | None:
+    """Return the name of the CLDR's rules for the language with that BCP 47 `tag`, or None if it has none."""
+    language, *subtags = tag.split("-")
+    language = NUMBERS_OF.get(tag, NUMBERS_OF.get(language, language))
+    names = [*(f"{language}_{subtag}" for subtag in subtags if language != "en"), language]
+    return next((name for name in names if name in RbnfEngine.get_supported_languages()), None)
+
+
 def language_of(lexicon: Lexicon) -> str | None:
+    """Return the CLDR's name for the language of `lexicon`, or else for that whose numbers the lexicon has."""
+    if lexicon.language:
+        return _rules_for(lexicon.language)
+
     def known(language: str) -> int:
         return sum(any(map(lexicon.headword, _spelled(language, number))) for number in PROBES)
 
@@ -108,7 +125,8 @@ def _figures(language: str, text: str) -> Iterator[str]:
 def _with_unit(language: str, text: str, sign: str) -> list[str]:
     amounts = list(_figures(language, text))
     if language != "en":
-        return _joined(amounts, SIGNS[sign])
+        own = SIGNS[sign].get(language.partition("_")[0])
+        return _joined(amounts, [words.replace("_", " ") for words in ([own] if own else SIGNS[sign].values())])
     if sign not in MONEY:
         return _joined(amounts, ["percent", "per cent"] if sign == "%" else ["degrees", "degree"])
     unit, small = MONEY[sign]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from itertools import islice, product
 
+from ctxam.text.languages import Language
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.words import ANNOTATION, fold, strip_punctuation
 
@@ -47,8 +48,22 @@ def _language(lexicon: Lexicon) -> str | None:
     return language_of(lexicon)
 
 
-def _is_english(lexicon: Lexicon) -> bool:
+def is_english(lexicon: Lexicon) -> bool:
+    """Whether `lexicon` is said to be of English, or else has the commonest English words."""
+    if lexicon.language:
+        return lexicon.language.split("-")[0] == "en"
     return all(map(lexicon.headword, ("the", "and", "of")))
+
+
+def _follows_rules(lexicon: Lexicon) -> bool:
+    return bool(lexicon.orthography and lexicon.orthography.by_rules)
+
+
+def unspaced_words(text: str, lexicon: Lexicon) -> list[str]:
+    """Divide `text`, whose script has no spaces, into words: those of `lexicon`, or those that its language finds."""
+    if lexicon.orthography and lexicon.orthography.by_rules:
+        return Language(lexicon.orthography.language).words(text)
+    return by_lexicon(text, lexicon)
 
 
 def by_lexicon(text: str, lexicon: Lexicon) -> list[str]:
@@ -70,10 +85,12 @@ def _preferring_known(texts: Iterable[str], lexicon: Lexicon) -> list[Reading]:
     def words(text: str) -> Reading:
         parts = (part for word in text.split() for part in ([word] if lexicon.spells(word) else HYPHEN.split(word)))
         return tuple(
-            word for part in parts for word in (by_lexicon(part, lexicon) if UNSPACED.search(part) else [part])
+            word for part in parts for word in (unspaced_words(part, lexicon) if UNSPACED.search(part) else [part])
         )
 
     readings = [reading for reading in dict.fromkeys(map(words, texts)) if reading]
+    if _follows_rules(lexicon):  # then any word can be said, and the lexicon has only those that were met before
+        return readings
     return sorted(readings, key=lambda reading: not all(map(lexicon.headword, reading)))
 
 
@@ -93,14 +110,19 @@ def _of_parts(bare: str, lexicon: Lexicon) -> list[Reading]:
         splits.append([bare[: mark.end()], bare[mark.end() :]])
         if fold(bare[mark.start() :]) != "'s":  # whose sound depends on the word before
             splits.append([bare[: mark.start()], bare[mark.start() :]])
+
+    def read(part: str) -> list[Reading]:
+        if lexicon.spells(part) or (_follows_rules(lexicon) and not part[:1].isdigit()):
+            return [(part,)]
+        return _of_number(part, lexicon) if part[:1].isdigit() else []
+
+    if _follows_rules(lexicon):  # rules read a word whole, unless it has digits
+        splits = splits[:1] if any(map(str.isdecimal, bare)) else []
     for parts in splits:
-        choices = [
-            [(part,)] if lexicon.spells(part) else _of_number(part, lexicon) if part[:1].isdigit() else []
-            for part in parts
-        ]
+        choices = list(map(read, parts))
         if len(parts) > 1 and all(choices):
             readings = [sum(choice, ()) for choice in islice(product(*choices), MAX_READINGS)]
-            if re.fullmatch(r"\d+[-–]\d+", bare) and _is_english(lexicon):
+            if re.fullmatch(r"\d+[-–]\d+", bare) and is_english(lexicon):
                 readings = [(*low, *to, *high) for low, high in product(*choices) for to in (("to",), ())]
             return readings
     return []
@@ -115,7 +137,7 @@ def readings_of(written: str, lexicon: Lexicon) -> tuple[Reading, ...]:
     bare = strip_punctuation(written)
     readings: list[Reading] = [(written,)] if lexicon.headword(written) else []
     expansions = ENGLISH.get(fold(bare or written))
-    if expansions and not (readings and written.isupper()) and lexicon.derived(_is_english):
+    if expansions and not (readings and written.isupper()) and is_english(lexicon):
         readings += _preferring_known(expansions.split("|"), lexicon)
     if not readings and any(map(str.isdecimal, bare)):
         readings = _of_number(written, lexicon)

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 from ctxam.runtime.errors import require
 from ctxam.text.files import clean
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.readings import UNSPACED, UNSPOKEN, Reading, by_lexicon, readings_of
+from ctxam.text.readings import UNSPACED, UNSPOKEN, Reading, readings_of, unspaced_words
 from ctxam.text.words import ANNOTATION, fold, strip_punctuation
 
 Span = tuple[int, int]
@@ -101,7 +101,7 @@ class Normaliser:
             part = chunk[edges[-1] : end]
             if UNSPACED.search(part) and not is_whole(clean(part)):
                 for run in re.findall(r"[\x21-\x7e]+|[^\x21-\x7e]+", part):
-                    for word in [run] if run.isascii() else by_lexicon(run, lexicon):
+                    for word in [run] if run.isascii() else unspaced_words(run, lexicon):
                         edges.append(edges[-1] + len(word))
             else:
                 edges.append(end)

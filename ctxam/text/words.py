@@ -13,7 +13,19 @@ APOSTROPHES = str.maketrans(dict.fromkeys("’‘ʼ´`", "'"))
 
 def fold(word: str) -> str:
     """The form in which words are compared: no case, and one kind of apostrophe."""
+    if word.isascii():  # which is several times as fast, and a large lexicon folds all its words at each start
+        return word.lower().replace("`", "'")
     return word.casefold().translate(APOSTROPHES)
+
+
+def with_turkish_case(word: str) -> str:
+    """Return `word` with I and İ in lower case, where they are ı and i in Turkish and its relatives."""
+    return word.replace("I", "ı").replace("İ", "i")
+
+
+def without_stress(phone: str) -> str:
+    """Return `phone` without the digit that marks stress in CMUdict."""
+    return re.sub(r"(?<=\D)[012]$", "", phone)
 
 
 def strip_punctuation(word: str) -> str:

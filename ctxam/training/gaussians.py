@@ -12,9 +12,8 @@ from ctxam.emissions.resizing import resize, share_out
 from ctxam.emissions.updates import MaximumLikelihood, occupancy_of
 from ctxam.features.feature_set import FeatureSet
 from ctxam.features.front_end import FrontEnd
-from ctxam.kernels.backend import MixtureStatistics, Occupancies
+from ctxam.kernels.backend import MixtureStatistics
 from ctxam.kernels.ragged import sum_by
-from ctxam.kernels.select import select_backend
 from ctxam.runtime.errors import require
 from ctxam.tying.moments import Moments
 
@@ -26,21 +25,6 @@ def single_densities(kind: Density, means: Tensor, variances: Tensor) -> Mixture
     if kind == "laplacian":
         return LaplacianMixtures.single(means, (2 / torch.pi * variances.mean(0, keepdim=True)).sqrt())
     return GaussianMixtures.single(means, variances.mean(0, keepdim=True) if kind == "pooled" else variances)
-
-
-@torch.no_grad()
-def accumulate(
-    scorer: MixtureScorer, features: FeatureSet, front_end: FrontEnd, occupancies: list[Occupancies]
-) -> MixtureStatistics:
-    """The statistics of all ranks, from the `occupancies` of each batch."""
-    resources = features.resources
-    backend = select_backend(resources.backend, resources.device)
-    mixtures = scorer.mixtures()
-    statistics = MixtureStatistics.zeros(mixtures)
-    for batch, weights in zip(features.batches(front_end), occupancies, strict=True):
-        backend.accumulate(mixtures, batch.features, weights, statistics)
-    resources.ranks.all_reduce(*statistics.tensors())
-    return statistics
 
 
 def overall_moments(features: FeatureSet, front_end: FrontEnd, full: bool = False) -> Moments:

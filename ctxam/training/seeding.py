@@ -5,23 +5,36 @@ import zlib
 import numpy as np
 
 from ctxam.features.store import FeatureStore, Piece
-from ctxam.inference.acoustic_model import ENGLISH, load_model
+from ctxam.inference.acoustic_model import AcousticModel, load_model
 from ctxam.inference.aligner import with_guesses
 from ctxam.inference.cutting import anchored_pieces
+from ctxam.inference.lexicons import ENGLISH, MULTILINGUAL, built_in_phones_fit, chosen_lexicon
 from ctxam.inference.scoring import running
 from ctxam.inference.segmenter import LONG_SECONDS
 from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
+from ctxam.text.letter_to_sound import LetterToSound
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.readings import is_english
 from ctxam.text.tokens import AS_WRITTEN
 
 SEED_HOURS = 1.0
 PIECE_SECONDS = 6.0
 
 
-def with_short_pieces(store: FeatureStore) -> FeatureStore:
-    """`store`; or if it has no short recording, with an hour of it cut by the English model. Every rank must call it.
+def _cutting_model(lexicon: Lexicon) -> AcousticModel:
+    """Return the built-in model for the language of a corpus's `lexicon`, with that lexicon if it has real phones."""
+    if is_english(lexicon):
+        return load_model(ENGLISH)
+    model = load_model(MULTILINGUAL)
+    fits = built_in_phones_fit(lexicon) and not lexicon.derived(LetterToSound).literal
+    return model._with_lexicon(chosen_lexicon(model, lexicon.language, lexicon if fits else None))
 
-    That model only says where to cut. It reads the text as English, which is enough in many a Latin script.
+
+def with_short_pieces(store: FeatureStore, lexicon: Lexicon) -> FeatureStore:
+    """`store`; or if it has no short recording, with an hour of it cut by a built-in model. Every rank must call it.
+
+    That model only says where to cut. It reads the text by `lexicon`, or else by its language or its letters.
     """
     resources = store.resources
     listed = resources.ranks.join([(one.utterance.id, one.seconds) for one in store.recordings])
@@ -33,7 +46,7 @@ def with_short_pieces(store: FeatureStore) -> FeatureStore:
     log.info("All recordings are long, so the built-in model cuts %d of them for the flat start.", len(chosen))
     mine = {one.utterance.id: index for index, one in enumerate(store.recordings) if one.utterance.id in chosen}
     utterances = [store.recordings[index].utterance for index in mine.values()]
-    model = with_guesses(load_model(ENGLISH), utterances).to(resources.device)
+    model = with_guesses(_cutting_model(lexicon), utterances).to(resources.device)
     cuts = {}
     with running(model):
         own = FeatureStore.extract(

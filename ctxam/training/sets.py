@@ -16,6 +16,7 @@ from ctxam.features.extractor import Extractor
 from ctxam.features.precomputed import Precomputed
 from ctxam.features.store import FeatureStore
 from ctxam.inference.segmenter import LONG_SECONDS
+from ctxam.io.timed_labels import Timed, read_corrected
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_text
 from ctxam.runtime.progress import log
@@ -70,6 +71,11 @@ class Sets:
         return store
 
     @cached_property
+    def corrected(self) -> dict[str, Timed]:
+        """The corrected words and phones of those training utterances that have any, by id."""
+        return read_corrected(self.corpus.corrected, self.corpus.train) if self.corpus.corrected else {}
+
+    @cached_property
     def language_model(self) -> Path:
         if self.corpus.lm:
             return self.corpus.lm
@@ -97,7 +103,7 @@ def subset(store: FeatureStore, hours: float | None, shortest: bool) -> np.ndarr
     order = order[seconds[order] <= LONG_SECONDS]
     require(
         len(order),
-        f"All recordings are over {LONG_SECONDS:.0f} s, and the English model could not cut them for a flat start. "
+        f"All recordings are over {LONG_SECONDS:.0f} s, and the built-in model could not cut them for a flat start. "
         "Mark the utterances of a few minutes in a TextGrid, or give init=MODEL.",
     )
     chosen = np.sort(order[: 1 + np.searchsorted(np.cumsum(seconds[order]), (hours or np.inf) * 3600)]) - first

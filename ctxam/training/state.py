@@ -24,6 +24,7 @@ from ctxam.runtime.errors import require
 from ctxam.runtime.files import digest
 from ctxam.runtime.ranks import Ranks
 from ctxam.search.forced import BEAM
+from ctxam.training.corrected import with_corrections
 from ctxam.training.sets import Sets
 
 
@@ -131,6 +132,8 @@ def align_speech(
     refuse_if_most(alignment.unaligned, int(utterances))
     data.record.log_likelihoods.append(alignment.log_likelihood)
     data.record.failures = alignment.failure_messages
+    if corrected := data.sets.corrected:
+        return with_corrections(alignment, aligner.model, features, corrected)
     return alignment
 
 

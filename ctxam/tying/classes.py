@@ -77,6 +77,7 @@ ARPABET = {
     "velar stop": "G K",
 }
 TIMIT_ONLY = "AX-H BCL CL DCL ENG EPI GCL HV KCL PCL TCL VCL"
+MOST_SEARCHED = 200  # phones. A larger class is cut in half, since the search for its best cut takes minutes
 ARPABET_SHARE = 0.9
 QS = re.compile(r"""QS\s+(?:"([^"]*)"|'([^']*)'|(\S+))\s*\{(.*)\}""")
 PATTERNS = {0: re.compile(r"\*-(.+)\+\*"), -1: re.compile(r"(.+)-\*"), 1: re.compile(r"\*\+(.+)")}
@@ -192,6 +193,8 @@ def _bisect(moments: Moments, floor: torch.Tensor) -> torch.Tensor:
     mean, variance = moments.fit(floor)
     points = ((mean - mean.mean(0)) / variance.mean(0).sqrt()).flatten(1)
     places = (points @ torch.linalg.svd(points, full_matrices=False).Vh[0]).argsort().argsort()
+    if len(places) > MOST_SEARCHED:
+        return places < len(places) // 2
     sides = places < torch.arange(1, len(places), device=places.device)[:, None]
     best = -torch.inf
     side = sides[0]

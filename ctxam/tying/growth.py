@@ -86,6 +86,18 @@ class Splitter:
 
     def best(self, items: Tensor, nodes: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
         """The gain [M] and number [M] of each node's best question, for `items` [n] in their rising `nodes` [n]."""
+        frames = sum_by(self.moments.occupancy[items, ESTIMATE], nodes, len(covariances))
+        # With hundreds of phones, most nodes are too small to split, and asking them would take nearly all the time.
+        large = frames >= 2 * self.min_occupancy * (1 - 1e-9)
+        gains = torch.full_like(frames, -torch.inf)
+        questions = torch.zeros_like(frames, dtype=torch.int64)
+        if large.any():
+            asked = large[nodes]
+            numbers = (large.cumsum(0) - 1)[nodes[asked]]
+            gains[large], questions[large] = self._best_in_chunks(items[asked], numbers, covariances[large])
+        return gains, questions
+
+    def _best_in_chunks(self, items: Tensor, nodes: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
         step = max(1, CHUNK // (len(self.allowed) * self.moments.values[0].numel()))
         firsts = torch.arange(0, len(covariances) + step, step, device=nodes.device)
         edges = torch.searchsorted(nodes, firsts).tolist()

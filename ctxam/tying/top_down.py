@@ -15,7 +15,8 @@ from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
 from ctxam.runtime.settings import added
-from ctxam.text.lexicon import Lexicon, read_lexicon
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.lexicon_files import read_lexicon
 from ctxam.tying.classes import phone_classes
 from ctxam.tying.clusters import Families
 from ctxam.tying.growth import ESTIMATE, Forest, Splitter

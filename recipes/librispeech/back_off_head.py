@@ -5,7 +5,8 @@ from typing import Any
 
 import ctxam
 from ctxam.hmm.lattice_free import chain_phones, left_biphones
-from ctxam.text.lexicon import Lexicon, as_lexicon
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.lexicon_files import as_lexicon
 from ctxam.tying.method import Tied, TyingMethod
 from ctxam.tying.statistics import ContextStatistics
 

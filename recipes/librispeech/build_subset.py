@@ -20,7 +20,8 @@ from ctxam.corpus.utterance import Utterance
 from ctxam.runtime.files import atomic, write_text
 from ctxam.text.files import read_lines, read_text
 from ctxam.text.kneser_ney import estimate_ngrams
-from ctxam.text.lexicon import Lexicon, read_lexicon
+from ctxam.text.lexicon import Lexicon
+from ctxam.text.lexicon_files import read_lexicon
 from ctxam.text.ngram_pruning import Pruner
 from ctxam.text.ngram_table import NGramTable
 

@@ -11,7 +11,7 @@ from ctxam import CtxamError, Utterance
 from ctxam.corpus.audio import read_audio
 from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.transcripts import read_transcript
-from ctxam.text.lexicon import read_lexicon
+from ctxam.text.lexicon_files import read_lexicon
 
 RATE = 16_000
 SWEEP = (np.sin(np.arange(2 * RATE) ** 1.5 / 300) / 4).astype(np.float32)

@@ -14,7 +14,8 @@ from ctxam.corpus.utterance import Utterance
 from ctxam.text import files as text
 from ctxam.text.arpa import read_arpa
 from ctxam.text.kneser_ney import estimate_ngrams
-from ctxam.text.lexicon import GARBAGE, SILENCE, Pronunciation, read_lexicon
+from ctxam.text.lexicon import GARBAGE, SILENCE, Pronunciation
+from ctxam.text.lexicon_files import read_lexicon
 from ctxam.text.ngrams import END, START
 
 LEXICON = "café K AE F EY\nread R IY D\nread(2) R EH D\nnaïve N AY IY V\n"

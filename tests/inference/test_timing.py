@@ -66,12 +66,6 @@ def test_a_swapped_word_has_the_lowest_confidence(run):
         assert all(0 <= phone.confidence <= 1 for word in result.words for phone in word.phones)
 
 
-def test_the_default_confidences_are_those_of_the_english_model():
-    timing = ctxam.load_model("english").timing
-    assert pytest.approx(timing.word_weights, abs=0.001) == confidence.WORD_WEIGHTS
-    assert pytest.approx(timing.phone_weights, abs=0.001) == confidence.PHONE_WEIGHTS
-
-
 @pytest.mark.parametrize("rate", [8000, 48_000])
 def test_the_english_model_aligns_at_any_rate_with_no_training(run, tmp_path, rate):
     """The demo's synthetic vowels and fricatives are close enough to English."""

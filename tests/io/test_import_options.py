@@ -11,7 +11,7 @@ from support import metrics, run_ctxam
 import ctxam
 from ctxam.features.kaldi import KaldiMFCC
 from ctxam.io.kaldi.importing import import_model
-from ctxam.text.lexicon import as_lexicon
+from ctxam.text.lexicon_files import as_lexicon
 
 LEXICON = as_lexicon({"see": "S IY"})
 

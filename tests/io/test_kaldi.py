@@ -23,7 +23,8 @@ from ctxam.io.kaldi.importing import import_model
 from ctxam.io.kaldi.objects import read_model
 from ctxam.io.kaldi.stream import Stream
 from ctxam.model.storage import fingerprint
-from ctxam.text.lexicon import Lexicon, Pronunciation, read_lexicon
+from ctxam.text.lexicon import Lexicon, Pronunciation
+from ctxam.text.lexicon_files import read_lexicon
 from ctxam.training.stages.chain import Chain
 
 MFA = Path(__file__).parent / "mfa"

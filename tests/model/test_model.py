@@ -107,6 +107,15 @@ def test_ones_own_scorer_aligns_and_is_loaded_only_when_allowed(tmp_path, run):
     assert ctxam.load_model(tmp_path / "own", allow=[Linear]).align(*take(run)) == model.align(*take(run))
 
 
+def test_a_stored_lexicon_keeps_its_language_and_its_own_labels():
+    lexicon = ctxam.load_model(STORED / "3-mapped").lexicon
+    assert (lexicon.language, lexicon.written["see"][0].phones, lexicon["see"][0].phones) == (
+        "en",
+        ("s", "iː"),
+        ("S", "IY"),
+    )
+
+
 def test_stored_counts_still_agglomerate():
     model = ctxam.load_model(STORED / "1-back-off")
     assert model.agglomerate(1e9).scorer.num_emissions == sum(model.hmms.phones.states) < model.scorer.num_emissions
@@ -133,11 +142,11 @@ def test_a_damaged_model_is_refused_or_still_has_its_tensors(tmp_path, name, cha
         torch.testing.assert_close(model.state_dict(), whole, atol=0, rtol=0)
 
 
-@pytest.mark.parametrize("name", [name for name in EXPECTED if name.startswith("1-")])
+@pytest.mark.parametrize("name", [name for name in EXPECTED if not name.startswith("3-")])
 def test_a_migrated_model_is_saved_as_the_stored_one_of_the_new_format(name, tmp_path):
     ctxam.save_model(ctxam.load_model(STORED / name), tmp_path)
-    assert json.loads((tmp_path / "model.json").read_text())["format"] == 2
-    assert fingerprint(ctxam.load_model(tmp_path)) == fingerprint(ctxam.load_model(STORED / f"2{name[1:]}"))
+    assert json.loads((tmp_path / "model.json").read_text())["format"] == 3
+    assert fingerprint(ctxam.load_model(tmp_path)) == fingerprint(ctxam.load_model(STORED / f"3{name[1:]}"))
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from ctxam.search.beam_search import BeamSearch, Pruning
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Weights
 from ctxam.text.kneser_ney import estimate_ngrams
-from ctxam.text.lexicon import as_lexicon
+from ctxam.text.lexicon_files import as_lexicon
 
 pytestmark = [needs_triton, pytest.mark.slow]
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")

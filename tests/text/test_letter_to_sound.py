@@ -1,8 +1,10 @@
 import random
 import re
 
-from ctxam.text.letter_to_sound import LetterToSound, grapheme_lexicon, guess_pronunciations
-from ctxam.text.lexicon import Lexicon, Pronunciation, as_lexicon
+from ctxam.text.guessing import grapheme_lexicon, guess_pronunciations
+from ctxam.text.letter_to_sound import LetterToSound
+from ctxam.text.lexicon import Lexicon, Pronunciation
+from ctxam.text.lexicon_files import as_lexicon
 
 # A made-up spelling with a digraph, a letter of two phones, one that depends on the next, and a silent one.
 RULES = {"sh": "SH", "x": "K S", "c(?=i)": "S", "c": "K", "e$": "", "a": "AA", "i": "IY", "s": "S", "m": "M"}

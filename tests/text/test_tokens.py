@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ctxam.text.arpa import read_arpa
-from ctxam.text.lexicon import as_lexicon, read_lexicon
+from ctxam.text.lexicon_files import as_lexicon, read_lexicon
 from ctxam.text.tokens import AS_WRITTEN
 
 

@@ -16,7 +16,7 @@ from ctxam.features import MFCC, FilterBank, Landmarks
 from ctxam.model.storage import fingerprint
 from ctxam.runtime.resources import Resources
 from ctxam.runtime.settings import defaults_of
-from ctxam.text.lexicon import read_lexicon
+from ctxam.text.lexicon_files import read_lexicon
 from ctxam.training import stages
 from ctxam.training.released import nested
 from ctxam.training.sets import Sets
@@ -78,6 +78,9 @@ CASES = [
     (stages.Sat, TREE | {"fmllr_updates": 1, "full_frames": 1e6}, {"diagonal_frames": 1e6}),
     (stages.TimingStage, {}, {"refine": False, "wrong_share": 0.3}),
     (stages.Map, {}, {"beam": 0.5, "prior_frames": 2.0}),
+    (stages.Adapt, ONCE, {"beam": 0.5, "rule": {"class_frames": 2.0}}),
+    (stages.Adapt, ONCE, {"rule": {"variance_frames": 2.0}}),
+    (stages.Adapt, ONCE, {"rule": {"density_frames": None}}),
     (stages.Pronunciations, {}, {"word_prior": 9.0, "pause_prior": 40.0, "beam": 0.5}),
     (stages.Agglomerate, {"threshold": 20}, {"threshold": 2, "hierarchy": "arpabet", "prior_frames": 1.0}, COUNTED),
     (stages.Interpolate, {}, {"blocks": 2, "beam": 0.5}, COUNTED),
@@ -182,8 +185,9 @@ def changed_keys(kind, changes):
 def test_the_cases_cover_every_key():
     keys = {key for name in stages.__all__ for key in every_key(getattr(stages, name))}
     untested = keys - {key for kind, _, changes, *_ in CASES for key in changed_keys(kind, changes)}
-    # These are in test_networks.py and test_trainer.py.
-    assert untested == {("TrainerOptions", key) for key in ("encoder_rate", "encoder_layers", "checkpoint_minutes")}
+    # These are in test_networks.py, test_trainer.py and test_adapting.py.
+    of_trainer = {("TrainerOptions", key) for key in ("encoder_rate", "encoder_layers", "checkpoint_minutes")}
+    assert untested == of_trainer | {("FlatStart", "built_in"), ("TreeStage", "keep_larger_tree")}
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from ctxam.corpus.utterance import Utterance, identifier
 from ctxam.corpus.walking import is_audio, walk
 from ctxam.runtime.errors import CtxamError
 from ctxam.text.files import read_lines
-from ctxam.text.lexicon import VARIANT
+from ctxam.text.lexicon_files import VARIANT
 
 LINE = re.compile(r"(.*)\(([^()\s]+)\)")
 MARKERS = ("<s>", "</s>", "<sil>")

@@ -1,5 +1,6 @@
 """The built-in stages. Their names here are what configs give as `_target_`."""
 
+from ctxam.training.stages.adapt import Adapt
 from ctxam.training.stages.adapted import LdaMllt, Sat
 from ctxam.training.stages.back_off import Agglomerate, CountStage, Interpolate, UnitsStage
 from ctxam.training.stages.blend import Blend
@@ -16,6 +17,7 @@ from ctxam.training.stages.tied import CompleteLinkStage, GeneralisedStage, Tree
 from ctxam.training.stages.timing import TimingStage
 
 __all__ = [
+    "Adapt",
     "Agglomerate",
     "Blend",
     "Chain",

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import torch
 
 from ctxam.emissions.mixtures import MixtureScorer
+from ctxam.inference.adapting import accumulate
 from ctxam.kernels.backend import Occupancies
 from ctxam.kernels.ragged import rows_of
 from ctxam.model.model import NO_COUNTS
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.settings import part
 from ctxam.search.forced import BEAM
-from ctxam.training.gaussians import accumulate
 from ctxam.training.stage import Stage
 from ctxam.training.stages.tied import Sharing, TiedStage
 from ctxam.training.state import State

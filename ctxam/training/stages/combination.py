@@ -16,11 +16,12 @@ from ctxam.hmm.contexts import GraphContext
 from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import FIRST_SPEECH
 from ctxam.hmm.tying import ListTying
+from ctxam.inference.adapting import accumulate
 from ctxam.kernels.backend import Occupancies
 from ctxam.runtime.errors import require, suggest
 from ctxam.runtime.settings import added, part
 from ctxam.training.contexts import context_statistics
-from ctxam.training.gaussians import Density, MixingUp, accumulate, single_densities
+from ctxam.training.gaussians import Density, MixingUp, single_densities
 from ctxam.training.inheritance import inherit
 from ctxam.training.stages.reestimate import Reestimate
 from ctxam.training.state import State

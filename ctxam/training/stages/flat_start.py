@@ -100,6 +100,8 @@ class FlatStart(Flat):
             `ctxam.tying.Topology`.
         transitions: whether their probabilities belong to each `emission`, or to each phone and `state`, from here on.
         deltas: the derivatives that are added to each frame.
+        built_in: Whether a built-in model takes the place of this stage and of the run's features, if both have their
+            defaults and the lexicon's phones are IPA, ARPAbet or letters. The model keeps its own phone set.
     """
 
     states: int = 3
@@ -109,6 +111,7 @@ class FlatStart(Flat):
     topologies: dict[str, list[Any]] = added({})
     transitions: Literal["emission", "state"] = added("emission")
     deltas: int = 2
+    built_in: bool = added(False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 from ctxam.emissions.updates import MaximumPosterior
+from ctxam.inference.adapting import accumulate
 from ctxam.runtime.errors import require
 from ctxam.runtime.settings import part
 from ctxam.search.forced import BEAM
-from ctxam.training.gaussians import accumulate
 from ctxam.training.stage import Stage
 from ctxam.training.state import State
 

@@ -9,7 +9,7 @@ from ctxam.corpus.failures import Failure
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.runtime.errors import require
 from ctxam.search.forced import BEAM
-from ctxam.text.lexicon import Lexicon, Pronunciation
+from ctxam.text.lexicon import Lexicon, Pronunciation, mapped_phones
 from ctxam.training.stage import Stage
 from ctxam.training.state import State
 
@@ -22,15 +22,14 @@ def reweigh(
     """From how often each pronunciation was `said`, `followed` by another word, and then `paused` after."""
     usual = (paused.total() + 1) / (followed.total() + 2)
     entries = []
-    for word, variants in lexicon.items():
-        counts = [said[word, variant.phones] + word_prior * variant.probability for variant in variants]
-        for variant, count in zip(variants, counts, strict=True):
-            pause = (paused[word, variant.phones] + pause_prior * usual) / (
-                followed[word, variant.phones] + pause_prior
-            )
+    for word, variants in lexicon.written.items():
+        keys = [(word, mapped_phones(variant.phones, lexicon.phone_map)) for variant in variants]
+        counts = [said[key] + word_prior * variant.probability for key, variant in zip(keys, variants, strict=True)]
+        for variant, key, count in zip(variants, keys, counts, strict=True):
+            pause = (paused[key] + pause_prior * usual) / (followed[key] + pause_prior)
             probability = max(round(count / max(counts), 4), 1e-4)
             entries.append((word, Pronunciation(variant.phones, probability, round(min(max(pause, 0.01), 0.99), 4))))
-    return Lexicon(entries)
+    return Lexicon(entries, lexicon.orthography).mapped(lexicon.phone_map)
 
 
 @dataclass(kw_only=True)

@@ -10,12 +10,13 @@ from ctxam.hmm.alignment import BatchAlignment, StateAlignment
 from ctxam.hmm.contexts import TRIPHONES, GraphContext
 from ctxam.hmm.tying import Tying
 from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.inference.adapting import accumulate
 from ctxam.kernels.backend import Occupancies
 from ctxam.runtime.errors import require
 from ctxam.runtime.settings import part
 from ctxam.runtime.threads import parallel_map
 from ctxam.search.forced import BEAM
-from ctxam.training.gaussians import GaussianTrainer, MixingUp, accumulate
+from ctxam.training.gaussians import GaussianTrainer, MixingUp
 from ctxam.training.released import ReestimateAliases
 from ctxam.training.stage import Stage
 from ctxam.training.state import State, TrainingData

@@ -11,22 +11,25 @@ from ctxam.hmm.alignment import BatchAlignment, StateAlignment
 from ctxam.hmm.contexts import GraphContext
 from ctxam.hmm.phones import Phones
 from ctxam.hmm.tying import NO_STATE, ListTying, PatternTying, Tying
+from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.kernels.backend import Occupancies
 from ctxam.model.model import Adaptation
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_text
-from ctxam.runtime.settings import part
+from ctxam.runtime.progress import log
+from ctxam.runtime.settings import added, part
 from ctxam.text.lexicon import Lexicon
 from ctxam.training.contexts import Contexts, TreeStatistics, context_statistics, tie_on_first_rank
 from ctxam.training.gaussians import Density, single_densities
 from ctxam.training.inheritance import inherit
 from ctxam.training.released import TiedAliases
+from ctxam.training.stages.adapt import Adapt, AdaptState
 from ctxam.training.stages.reestimate import Reestimate
-from ctxam.training.state import State
+from ctxam.training.state import State, TrainingData
 from ctxam.tying import htk
 from ctxam.tying.bottom_up import CompleteLink, GeneralisedTriphones, TwoStep, Untied
 from ctxam.tying.method import Tied, TyingMethod
-from ctxam.tying.statistics import ContextStatistics
+from ctxam.tying.statistics import ContextStatistics, usual_size
 from ctxam.tying.top_down import DecisionTrees
 from ctxam.tying.units import require_triphones
 
@@ -135,6 +138,8 @@ class TreeStage(TiedStage):
 
     Args:
         nodes: The statistics that the nodes of the trees hold.
+        keep_larger_tree: If the stage has its default settings, and the model has more tied states than the speech
+            could train, the stage adapts the model as `Adapt` does, and grows no tree.
 
     Examples:
         >>> ctxam.training.stages.TreeStage(tying=ctxam.tying.DecisionTrees(leaves=2000)).tying.leaves
@@ -142,11 +147,27 @@ class TreeStage(TiedStage):
     """
 
     nodes: TreeStatistics = part(TreeStatistics())
+    keep_larger_tree: bool = added(False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if type(self) is not TreeStage:
+            self.require_defaults(f"{type(self).__name__}, which always grows a tree", "keep_larger_tree")
         if not isinstance(self.tying, DecisionTrees):
             self.require_defaults(type(self.tying).__name__, "nodes.coupled_groups", "nodes.full_covariance")
+
+    def setup(self, model: AcousticModel, data: TrainingData) -> State:
+        if self == TreeStage(keep_larger_tree=True) and isinstance(model.scorer, MixtureScorer):
+            (frames,) = data.ranks.total(data.features.store.lengths[data.features.indices].sum())
+            supported = sum(model.hmms.phones.states) + usual_size(frames)
+            if model.scorer.num_emissions > supported:
+                sizes = supported, model.scorer.num_emissions
+                log.info("This speech could train %d tied states, so the model keeps its %d, and is adapted.", *sizes)
+                return Adapt().setup(model, data)
+        return super().setup(model, data)
+
+    def iterate(self, state: State) -> State:
+        return Adapt().iterate(state) if isinstance(state, AdaptState) else super().iterate(state)
 
     def _gather_statistics(self, state: State, phones: Phones, alignment: StateAlignment) -> ContextStatistics:
         groups = [group if self.nodes.coupled_groups else "" for group in state.data.groups]

@@ -7,11 +7,15 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ctxam.emissions.mixtures import MixtureScorer
 from ctxam.features.feature_set import FeatureSet
 from ctxam.hmm.words import Word
 from ctxam.inference.acoustic_model import AcousticModel
-from ctxam.inference.confidence import PHONE_WEIGHTS, WORD_WEIGHTS, Evidence, fitted
-from ctxam.inference.pieces import aligned_pieces
+from ctxam.inference.adapting import self_adapted
+from ctxam.inference.aligner import transcribed_features
+from ctxam.inference.confidence import PHONE_WEIGHTS, WORD_WEIGHTS, Evidence, all_weights, fitted
+from ctxam.inference.pieces import AlignedPiece, aligned_pieces
+from ctxam.inference.segmenter import long_recordings
 from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.timing import Timing
@@ -23,6 +27,7 @@ from ctxam.training.stage import Stage
 from ctxam.training.state import State
 
 ROUNDS = 3  # of planting other errors in the same speech
+POSTERIOR_SCALE = 0.1  # the usual acoustic scale of Gaussian mixtures
 UNSCALED = Timing(word_weights=WORD_WEIGHTS)
 
 
@@ -58,12 +63,19 @@ def right_phones(words: Sequence[Word], truth: Sequence[Word]) -> list[bool]:
     ]
 
 
+def _as_users_align(model: AcousticModel, features: FeatureSet) -> Iterator[AlignedPiece]:
+    """Align `features`. A model that adapts to its recordings does so here too, since that raises every word's fit."""
+    adapted, features = (
+        self_adapted(model, features, AS_WRITTEN) if model.timing and model.timing.adapts else (model, features)
+    )
+    return aligned_pieces(StateAligner(adapted, WIDE_BEAM), features, UNSCALED)
+
+
 def trials(
     model: AcousticModel, features: FeatureSet, vocabulary: Sequence[str], share: float, seed: int
 ) -> Iterator[Trial]:
     """For each utterance of `features`, in several rounds."""
-    aligner = StateAligner(model, WIDE_BEAM)
-    truths = [piece.words for piece in aligned_pieces(aligner, features, UNSCALED)]
+    truths = [piece.words for piece in _as_users_align(model, features)]
     for turn in range(ROUNDS):
         texts = {
             utterance.id: " ".join(
@@ -77,21 +89,23 @@ def trials(
             )
             for utterance, truth in zip(features.utterances(), truths, strict=True)
         }
-        for piece, truth in zip(
-            aligned_pieces(aligner, features.with_transcripts(texts), UNSCALED), truths, strict=True
-        ):
+        for piece, truth in zip(_as_users_align(model, features.with_transcripts(texts)), truths, strict=True):
             if truth and len(piece.words) == len(truth):
                 right = [word.text == true.text for word, true in zip(piece.words, truth, strict=True)]
                 yield Trial(piece.evidence, right, right_phones(piece.words, truth))
 
 
-def _calibrated(found: list[Trial], timing: Timing) -> Timing:
+def calibrated(found: list[Trial], timing: Timing) -> Timing:
+    """Return `timing` with the weights of confidences that fit the trials `found`."""
     require(found, "No development utterance could be aligned. Check its transcripts.")
     evidence, words, phones = zip(*found, strict=True)
-    word_weights = fitted(np.concatenate([one.words for one in evidence]), np.concatenate(words), WORD_WEIGHTS)
+    prior = all_weights(timing.word_weights or WORD_WEIGHTS).tolist()
+    word_weights = fitted(np.concatenate([one.words for one in evidence]), np.concatenate(words), prior)
     of_phones = np.concatenate([one.of_phones(word_weights) for one in evidence])
     return replace(
-        timing, word_weights=word_weights, phone_weights=fitted(of_phones, np.concatenate(phones), PHONE_WEIGHTS)
+        timing,
+        word_weights=word_weights,
+        phone_weights=fitted(of_phones, np.concatenate(phones), timing.phone_weights or PHONE_WEIGHTS),
     )
 
 
@@ -116,7 +130,11 @@ class TimingStage(Stage):
 
     def iterate(self, state: State) -> State:
         model, data = state.model, state.data
-        features = SpeakerAdapter(model).adapt(data.features_for(model, "dev"))
+        store = data.sets.store("dev", model.front_end.extractor)
+        if data.ranks.total(len(store.lengths) - len(long_recordings(store)))[0]:
+            features = SpeakerAdapter(model).adapt(data.features_for(model, "dev"))
+        else:
+            features = transcribed_features(model, store)
         tokens = (
             token for utterance in data.corpus.dev for token in AS_WRITTEN.tokens(utterance.text or "", model.lexicon)
         )
@@ -124,4 +142,6 @@ class TimingStage(Stage):
         mine = list(trials(model, features, vocabulary, self.wrong_share, features.resources.seed))
         found = [trial for part in data.ranks.to_first(mine) for trial in part]
         timing = replace(model.timing or Timing(), refine=self.refine)
-        return replace(state, model=model.replace(timing=data.ranks.from_first(lambda: _calibrated(found, timing))))
+        is_averaged = self.refine and isinstance(model.scorer, MixtureScorer)
+        timing = replace(timing, posterior_scale=POSTERIOR_SCALE if is_averaged else None)
+        return replace(state, model=model.replace(timing=data.ranks.from_first(lambda: calibrated(found, timing))))

@@ -1,0 +1,106 @@
+"""`ctxam adapt`."""
+
+import shlex
+from dataclasses import replace
+from pathlib import Path
+
+from omegaconf import DictConfig, OmegaConf
+
+from ctxam.cli.pronouncing import Chosen, guesses
+from ctxam.cli.saving import require_outside_runs, save_keeping
+from ctxam.cli.session import computing, read_data
+from ctxam.corpus.corpora import Corpus
+from ctxam.corpus.labels import Label
+from ctxam.corpus.usable import sayable
+from ctxam.emissions.chain import ChainScorer
+from ctxam.emissions.factored import FactoredScorer
+from ctxam.emissions.hybrid import NetworkScorer
+from ctxam.emissions.mixtures import MixtureScorer
+from ctxam.emissions.updates import StructuralMAP
+from ctxam.evaluation.boundaries import Boundary, boundaries
+from ctxam.evaluation.shifts import with_shifts
+from ctxam.experiment.experiment import Experiment
+from ctxam.experiment.objects import import_class
+from ctxam.experiment.recipes import recipe
+from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.inference.aligner import Aligner, Alignment
+from ctxam.io.timed_labels import Timed, read_corrected
+from ctxam.model.storage import require_model_folder
+from ctxam.model.timing import Timing
+from ctxam.runtime.errors import require
+from ctxam.runtime.resources import Resources
+from ctxam.text.tokens import tokenising_once
+from ctxam.training.stage import Stage
+from ctxam.training.stages import Adapt
+
+# The experiment whose stage of the same name fine-tunes each kind of network.
+FINE_TUNING = {ChainScorer: "chain", NetworkScorer: "hybrid", FactoredScorer: "factored"}
+GAUSSIAN_STAGES = "monophone", "triphone", "lda_mllt", "sat"
+# Shifts are fitted on the corrected recordings too, so the densities must not learn those recordings by heart.
+CAUTIOUS = StructuralMAP(density_frames=500.0)
+GENTLY = "iterations=2", "optimiser.lr=0.001", "speeds=[]"
+
+
+def _stages(model: AcousticModel, is_corrected: bool) -> dict[str, Stage]:
+    if isinstance(model.scorer, MixtureScorer):
+        return {"adapt": Adapt(rule=CAUTIOUS) if is_corrected else Adapt()}
+    name = FINE_TUNING.get(type(model.scorer))
+    require(
+        name,
+        f"A model whose scorer is a {type(model.scorer).__name__} cannot be adapted. Adapt the model of one of the "
+        "earlier stages of its run, such as RUN/stages/sat/model.",
+    )
+    overrides = [f"stages.{name}.{setting}" for setting in GENTLY] + [f"~stages.{one}" for one in GAUSSIAN_STAGES]
+    experiment = "chain_adapted" if name == "chain" else str(name)
+    if isinstance(model.scorer, FactoredScorer):  # whose weights fit only a stage of the same shape
+        shape = f"widths={list(model.scorer.posteriors.widths)}", f"prior_scales={list(model.scorer.prior_scales)}"
+        overrides += [f"stages.factored.{key}" for key in (*shape, "contexts.states=null", "silence_states=null")]
+    return recipe(experiment, overrides=overrides).stages(model)
+
+
+def _phones(result: Alignment) -> list[Label]:
+    return [Label(phone.start, phone.end, phone.text) for word in result.words for phone in word.phones]
+
+
+def _with_conventions(model: AcousticModel, corpus: Corpus, resources: Resources) -> AcousticModel:
+    """Return `model` with shifts that take out what remains of its error on the corrected recordings."""
+    assert corpus.corrected
+    corrected = read_corrected(corpus.corrected, corpus.train)
+    utterances = [utterance for utterance in corpus.train if utterance.id in corrected]
+    timing = replace(model.timing or Timing(), shifts={}, slopes={})
+    refined, unrefined = (
+        Aligner(model.replace(timing=one), resources=resources).align(utterances)
+        for one in (timing, replace(timing, refine=False))
+    )
+    found: list[Boundary] = []
+    for result, plain in zip(refined, unrefined, strict=True):
+        if result.words:
+            reference = corrected[result.utterance.id]._replace(words=[])
+            found += boundaries(reference, Timed([], _phones(result)), _phones(plain))
+    return with_shifts(model.replace(timing=timing), resources.ranks.join(found))
+
+
+@tokenising_once()
+def run(config: DictConfig) -> None:
+    out = Path(config.out).resolve()
+    require_outside_runs(out)
+    require_model_folder(out)
+    chosen = Chosen.of(config)
+    stages = _stages(chosen.model, bool(config.corrected))
+    run_config = OmegaConf.merge(config, {"out": f"{out}.training"})
+    assert isinstance(run_config, DictConfig)
+    with computing(run_config) as (resources, output):
+        utterances = read_data(config, resources, output)
+        guessed = guesses(chosen.model.lexicon, sayable(utterances).utterances, config.guess)
+        start = chosen.model._with_entries(guessed)
+        corrected = Path(config.corrected) if config.corrected else None
+        corpus = Corpus(utterances, start.lexicon, guessed=guessed, corrected=corrected)
+        allow = list(map(import_class, config.allow))
+        experiment = Experiment(corpus, stages, start.front_end.extractor, output, resources, start, False, allow=allow)
+        model = replace(experiment, report=False).run().model
+        model = _with_conventions(model, corpus, resources) if corrected else model
+        if resources.ranks.first:
+            # Guesses are left out, so that later runs still list them, and learn letter-to-sound from real entries.
+            save_keeping(model.replace(lexicon=chosen.model.lexicon).cpu(), out)
+            print(f"The adapted model is in {config.out}, and its log in {output.folder}. To align with it:")
+            print(f"  ctxam align model={shlex.quote(config.out)} data={shlex.quote(config.data)} out=aligned")

@@ -1,0 +1,72 @@
+"""The model that a run goes on from, and the lexicon with which that model trains on the run's corpus."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from ctxam.corpus.audio import has_only_features
+from ctxam.corpus.corpora import Corpus
+from ctxam.corpus.utterance import possible_words, words_of
+from ctxam.features.extractor import Extractor
+from ctxam.features.mel import MFCC
+from ctxam.inference.acoustic_model import AcousticModel, load_model
+from ctxam.inference.lexicons import built_in_for, built_in_phones_fit, chosen_lexicon
+from ctxam.runtime.progress import log
+from ctxam.text.guessing import guess_pronunciations
+from ctxam.text.identification import language_warning
+from ctxam.text.lexicon import Lexicon, stressed_as
+from ctxam.text.phone_mapping import is_ipa
+from ctxam.training.stage import Stage
+from ctxam.training.stages.flat_start import FlatStart
+
+
+def built_in_start(stages: Mapping[str, Stage], corpus: Corpus, extractor: Extractor) -> AcousticModel | None:
+    """Return the built-in model that takes the place of the first of `stages`, if that stage asks for one."""
+    first = next(iter(stages.values()), None)
+    if not (isinstance(first, FlatStart) and first.built_in and len(stages) > 1):
+        return None
+    if first != FlatStart(built_in=True, hours=0.5, shortest=True):
+        cause = "its stage has settings of its own"
+    elif extractor != MFCC() or any(map(has_only_features, corpus.train)):
+        cause = "the run has features of its own"
+    elif not built_in_phones_fit(corpus.lexicon):
+        cause = "the lexicon has phones that are neither IPA nor ARPAbet"
+    else:
+        name = built_in_for(corpus.lexicon.language, corpus.lexicon)
+        log.info("Training starts from the built-in model %s.", name)
+        return load_model(name)
+    log.info("Training has a flat start, and does not start from a built-in model, because %s.", cause)
+    return None
+
+
+def _is_continued(known: Lexicon, own: Lexicon) -> bool:
+    """Whether a corpus's `own` lexicon is of the same language and alphabet as the `known` one of a model."""
+    same_alphabet = set(own.phones) <= set(known.phones) or is_ipa(own.phones) == is_ipa(known.phones)
+    by_rules = known.orthography and known.orthography.by_rules
+    return bool(known) and same_alphabet and own.language in (None, known.language) and not by_rules
+
+
+def continuing(model: AcousticModel, corpus: Corpus, is_given: bool) -> tuple[AcousticModel, Corpus]:
+    """Return `model` and `corpus` with the one lexicon that they train with, in the phones of the model.
+
+    Args:
+        model: The model to go on from.
+        corpus: The speech, with its own lexicon or with one that was made from its spelling.
+        is_given: Whether the user has named the model. A built-in one that only starts a run lends it no words.
+    """
+    known, own, guessed = model.lexicon.written, corpus.lexicon.written, corpus.guessed
+    if corpus.lexicon is model.lexicon:
+        return model, corpus
+    if is_given and corpus.is_spelled and (known or known.language or own.language):
+        lexicon = chosen_lexicon(model, own.language)
+        if warning := language_warning(words_of(corpus.train, lexicon), lexicon):
+            log.warning("%s", warning.replace("language=", "corpus.language="))
+        guessed = guess_pronunciations(lexicon, possible_words(corpus.train, lexicon))
+        lexicon |= guessed
+    elif is_given and _is_continued(known, stressed_as(own, known.phones)):
+        # The model's own entries carry what it learned about pronunciations; the corpus adds its new words.
+        entries = stressed_as(own, known.phones).entries()
+        lexicon = known | Lexicon(entry for entry in entries if known.headword(entry[0]) is None)
+    else:
+        lexicon = own
+    model = model._with_lexicon(lexicon)
+    return model, replace(corpus, lexicon=model.lexicon, guessed=guessed)

@@ -1,0 +1,105 @@
+"""Adapting a model's mixtures to some recordings, along their transcripts."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from itertools import chain
+
+import torch
+from torch import Tensor
+
+from ctxam.adaptation.fmllr import FMLLR
+from ctxam.emissions.mixtures import MixtureScorer
+from ctxam.emissions.updates import StructuralMAP
+from ctxam.features.feature_set import FeatureSet
+from ctxam.features.front_end import FrontEnd
+from ctxam.hmm.alignment import StateAlignment
+from ctxam.hmm.contexts import centres
+from ctxam.hmm.phones import FIRST_SPEECH
+from ctxam.hmm.tying import Tying, phone_contexts
+from ctxam.inference.speaker_adapter import SpeakerAdapter
+from ctxam.inference.state_aligner import StateAligner
+from ctxam.kernels.backend import MixtureStatistics, Occupancies
+from ctxam.kernels.select import select_backend
+from ctxam.model.model import Adaptation, Model
+from ctxam.runtime.progress import log
+from ctxam.runtime.resources import Resources
+from ctxam.search.forced import BEAM
+from ctxam.text.tokens import Normaliser
+
+PASSES = 3
+LEAST_SECONDS = 10.0
+CAUTIOUS_FMLLR = FMLLR(prior_frames=500.0)  # since the model was not trained on adapted features
+# No density moves by itself, or the model would learn the transcripts' errors too, and be confident of them.
+BY_PHONE = StructuralMAP(density_frames=None)
+
+
+@torch.no_grad()
+def accumulate(
+    scorer: MixtureScorer, features: FeatureSet, front_end: FrontEnd, occupancies: list[Occupancies]
+) -> MixtureStatistics:
+    """The statistics of all ranks, from the `occupancies` of each batch."""
+    resources = features.resources
+    backend = select_backend(resources.backend, resources.device)
+    mixtures = scorer.mixtures()
+    statistics = MixtureStatistics.zeros(mixtures)
+    for batch, weights in zip(features.batches(front_end), occupancies, strict=True):
+        backend.accumulate(mixtures, batch.features, weights, statistics)
+    resources.ranks.all_reduce(*statistics.tensors())
+    return statistics
+
+
+def emission_classes(tying: Tying, contexts: Iterable[Tensor]) -> list[Tensor]:
+    """Return three ever finer classes [E] of the emissions: speech or not, the phone, and the state of the phone.
+
+    The emissions that none of `contexts` leads to count as one more speech phone.
+    """
+    width = max(tying.phones.states)
+    alone = phone_contexts(tying.phones, tying.window, next(tying.buffers()).device)
+    states = alone.new_full((tying.num_emissions + 1,), len(tying.phones) * width)  # the last place takes NO_STATE
+    for some in chain([alone], contexts):
+        places = centres(some)[:, None] * width + torch.arange(width, device=some.device)
+        states.scatter_reduce_(0, tying(some).flatten() % len(states), places.flatten(), "amin")
+    states = states[:-1]
+    return [(states // width >= FIRST_SPEECH).long(), states // width, states]
+
+
+def adapted_mixtures(
+    prior: MixtureScorer,
+    model: Model,
+    features: FeatureSet,
+    alignment: StateAlignment,
+    classes: Sequence[Tensor],
+    rule: StructuralMAP,
+) -> MixtureScorer:
+    """Return the mixtures `prior` adapted to `features`, whose `alignment` is to the states of `model`."""
+    occupancies = [aligned.occupancies(model.hmms.tying) for aligned in alignment.batches]
+    adapted = copy.deepcopy(prior)
+    rule.update(adapted, accumulate(adapted, features, model.front_end, occupancies), classes)
+    return adapted
+
+
+def seen_contexts(alignment: StateAlignment, resources: Resources) -> list[Tensor]:
+    """Return the contexts of the graphs of all ranks' batches of `alignment`."""
+    shares = resources.ranks.gather([aligned.contexts.cpu() for aligned in alignment.batches])
+    return [contexts.to(resources.device) for contexts in chain(*shares)]
+
+
+def self_adapted(model: Model, features: FeatureSet, normaliser: Normaliser) -> tuple[Model, FeatureSet]:
+    """Return `model` adapted to all of `features` phone by phone, and the features adapted to each speaker by fMLLR.
+
+    Every rank must call it. With too little speech, both stay as they are.
+    """
+    prior, resources = model.mixture_scorer("Adapting to the recordings"), features.resources
+    (seconds,) = resources.ranks.total(sum(features.store.recordings[index].seconds for index in features.indices))
+    if seconds < LEAST_SECONDS:
+        return model, features
+    log.info("Adapting the model to these %.0f s of audio.", seconds)
+    classes: list[Tensor] = []
+    for _ in range(PASSES):
+        alignment = StateAligner(model, BEAM, normaliser=normaliser).align(features)
+        classes = classes or emission_classes(model.hmms.tying, seen_contexts(alignment, resources))
+        if not (model.adaptation or prior.laplacian):  # a speaker-adaptive model has its transforms already
+            adaptive = model.replace(adaptation=Adaptation(model.mixture_scorer("fMLLR"), CAUTIOUS_FMLLR))
+            features = SpeakerAdapter(adaptive).refine(features, alignment)
+        model = model.replace(scorer=adapted_mixtures(prior, model, features, alignment, classes, BY_PHONE))
+    return model, features

@@ -1,0 +1,110 @@
+"""The lexicon that a model aligns with, from the user's language, lexicon and corrections."""
+
+from ctxam.model.model import Model
+from ctxam.model.storage import read_stored_lexicon
+from ctxam.runtime.errors import require
+from ctxam.runtime.files import PACKAGE
+from ctxam.text.ipa import ARPABET
+from ctxam.text.languages import CMUDICT, checked_tag
+from ctxam.text.letter_to_sound import LetterToSound
+from ctxam.text.lexicon import UNDETERMINED, Lexicon, Orthography, stressed_as
+from ctxam.text.lexicon_files import read_lexicon
+from ctxam.text.phone_mapping import can_map, has_known_sounds, is_arpabet, is_ipa
+from ctxam.text.readings import is_english
+
+BUILT_IN = ENGLISH, MULTILINGUAL = "english", "multilingual"
+MODELS = PACKAGE / "models"
+ENOUGH_WORDS = 1000  # letter-to-sound learned from fewer entries is worse than a language's rules
+
+
+def _primary(tag: str) -> str:
+    return tag.split("-")[0]
+
+
+def built_in_for(language: str | None, lexicon: Lexicon | None) -> str:
+    """Return the name of the built-in model that suits a `language` and a `lexicon`, either of which may be None."""
+    is_other_language = language is not None and _primary(checked_tag(language)) != "en"
+    labels = [] if lexicon is None else lexicon.phones
+    is_other_alphabet = labels and not is_arpabet(labels) and (is_ipa(labels) or can_map(labels, list(ARPABET)))
+    return MULTILINGUAL if is_other_language or is_other_alphabet else ENGLISH
+
+
+def built_in_phones_fit(lexicon: Lexicon) -> bool:
+    """Whether all the labels of `lexicon` are IPA, ARPAbet or letters, which both built-in models can map."""
+    return can_map(lexicon.phones, list(ARPABET))
+
+
+def _own_lexicon(model: Model, language: str | None) -> Lexicon:
+    """Return the model's own lexicon, unless that is of another language than `language`."""
+    own = model.lexicon.written
+    if language is None:
+        return own
+    known = own.language or ("en" if is_english(own) else None)
+    is_other = _primary(known) != _primary(language) if known else not own
+    if not (is_other and has_known_sounds(model.hmms.phones.names)):
+        require(
+            not is_other,
+            f"The model's lexicon is of the language {known}, and its phones are neither IPA nor ARPAbet, so it cannot "
+            f"pronounce language={language}. Give a lexicon in the model's phones, or use model={MULTILINGUAL}.",
+        )
+        # A few entries, or letters as phones, say less about new words than the language's rules do.
+        is_weak = not is_english(own) and (len(own) < ENOUGH_WORDS or own.derived(LetterToSound).literal)
+        by_rules = bool(own.orthography and own.orthography.by_rules)
+        by_rules = by_rules or (is_weak and has_known_sounds(model.hmms.phones.names))
+        return own.with_orthography(Orthography(language, by_rules))
+    if _primary(language) == "en":
+        return read_stored_lexicon(MODELS / ENGLISH)
+    return Lexicon([], Orthography(language, by_rules=True))
+
+
+def _users_lexicon(model: Model, language: str | None, lexicon: Lexicon) -> Lexicon:
+    has_rules = is_ipa(lexicon.phones) and has_known_sounds(model.hmms.phones.names)
+    language = language or model.lexicon.language
+    if language is None:
+        return lexicon.with_orthography(Orthography(UNDETERMINED, by_rules=False)) if has_rules else lexicon
+    return lexicon.with_orthography(Orthography(language, by_rules=has_rules and len(lexicon) < ENOUGH_WORDS))
+
+
+def _with_stress(lexicon: Lexicon) -> Lexicon:
+    """Return an ARPAbet `lexicon` with the stress that CMUdict gives those of its pronunciations that CMUdict has."""
+    require(
+        is_arpabet(lexicon.phones),
+        "stress=true is for a lexicon in ARPAbet. Other labels keep their marks of stress anyway, so remove the key.",
+    )
+    if any(phone[-1] in "012" for phone in lexicon.phones):
+        return lexicon
+    return lexicon.with_stress_of(read_lexicon(CMUDICT, encoding="utf-8"))
+
+
+def _without_stress(lexicon: Lexicon, phones: list[str]) -> Lexicon:
+    """Drop the stress digits of `lexicon` if `phones` have none. IPA labels keep theirs, which may be tones."""
+    return lexicon if is_ipa(lexicon.phones) and has_known_sounds(phones) else stressed_as(lexicon, phones)
+
+
+def chosen_lexicon(
+    model: Model,
+    language: str | None = None,
+    lexicon: Lexicon | None = None,
+    words: Lexicon | None = None,
+    stress: bool = False,
+) -> Lexicon:
+    """Return the lexicon with which `model` is to align, in the labels that the results will have.
+
+    Args:
+        model: The model, whose own lexicon is the default.
+        language: A BCP 47 tag. With no `lexicon`, the words of another language than the model's follow its rules.
+        lexicon: Entries in place of all the model's own.
+        words: Entries that are added, or that replace those of the same words.
+        stress: Whether ARPAbet vowels keep their stress digits, if the model's phones have none.
+    """
+    language = language if language is None else checked_tag(language)
+    chosen = _own_lexicon(model, language) if lexicon is None else _users_lexicon(model, language, lexicon)
+    if stress:
+        chosen = _with_stress(chosen)
+    elif lexicon is not None:
+        chosen = _without_stress(chosen, model.hmms.phones.names)
+    if words is None:
+        return chosen
+    return chosen.corrected(
+        words if stress else _without_stress(words, list({*model.hmms.phones.names, *chosen.phones}))
+    )

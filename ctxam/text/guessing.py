@@ -1,0 +1,72 @@
+"""Pronunciations for the words that a lexicon lacks, from its other words or from the rules of its language."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from itertools import islice, product
+from pathlib import Path
+
+from ctxam.runtime.progress import log, track
+from ctxam.text.arpa import arpa_words
+from ctxam.text.languages import Language, Pronounced
+from ctxam.text.letter_to_sound import PARTS, LetterToSound, letters
+from ctxam.text.lexicon import Lexicon, Pronunciation
+from ctxam.text.phone_mapping import is_ipa
+from ctxam.text.words import APOSTROPHES, fold, strip_punctuation
+
+MOST_VARIANTS = 8
+LETTER_TO_SOUND = "letter-to-sound learned from the lexicon"
+
+
+def _missing(words: Iterable[str], lexicon: Lexicon) -> list[str]:
+    # Case folding respells ß and ς, which a language's rules must see as they are.
+    form = lexicon.lower if lexicon.orthography else fold
+    return sorted(
+        {form(strip_punctuation(word)) for word in set(words) if letters(word) and not lexicon.headword(word)}
+    )
+
+
+def _by_rules(word: str, language: Language) -> Pronounced:
+    parts = [language.pronounce(part) for part in re.split(PARTS, word.translate(APOSTROPHES)) if letters(part)]
+    choices = islice(product(*(part.variants for part in parts)), MOST_VARIANTS)
+    return Pronounced([sum(choice, ()) for choice in choices], parts[0].source)
+
+
+def _guesses(words: Iterable[str], lexicon: Lexicon) -> Iterable[Pronounced]:
+    orthography = lexicon.orthography
+    language = (
+        Language(orthography.language) if orthography and (orthography.by_rules or is_ipa(lexicon.phones)) else None
+    )
+    for word in words:
+        phones = () if orthography and orthography.by_rules else lexicon.derived(LetterToSound)(word)
+        yield _by_rules(word, language) if language and not phones else Pronounced([phones], LETTER_TO_SOUND)
+
+
+def grapheme_lexicon(words: Iterable[str]) -> Lexicon:
+    """Return a lexicon of `words` in which the letters are the phones."""
+    return Lexicon((word, Pronunciation(tuple(letters(word)))) for word in _missing(words, Lexicon([])))
+
+
+def guess_pronunciations(lexicon: Lexicon, words: Iterable[str]) -> Lexicon:
+    """Return entries, in the labels that `lexicon` was written in, for those of `words` that it lacks.
+
+    A word is guessed by letter-to-sound learned from the lexicon. If that fails, or if the lexicon's orthography says
+    so, the word follows the rules of the lexicon's language. A word that cannot be guessed gets no entry.
+    """
+    if not (missing := _missing(words, lexicon)):
+        return Lexicon([])
+    guesses = list(track(_guesses(missing, lexicon.written), "Guessing pronunciations", len(missing)))
+    sources = Counter(guess.source for guess in guesses if any(guess.variants))
+    if lexicon.orthography and set(sources) - {LETTER_TO_SOUND}:
+        shares = ", ".join(f"{count:,} by {source}" for source, count in sources.most_common())
+        log.info("Words pronounced for language=%s: %s.", lexicon.orthography.language, shares)
+    pairs = zip(missing, guesses, strict=True)
+    return Lexicon((word, Pronunciation(phones)) for word, guess in pairs for phones in guess.variants if phones)
+
+
+def with_grapheme_entries(lexicon: Lexicon, lm: Path) -> Lexicon:
+    """Add the words of the ARPA file `lm` to a `lexicon` that follows from spelling alone. Any other stays as it is."""
+    by_rules = lexicon.orthography and lexicon.orthography.by_rules
+    if not (by_rules or lexicon.derived(LetterToSound).literal):
+        return lexicon
+    return lexicon | guess_pronunciations(lexicon, arpa_words(lm))

@@ -1,0 +1,182 @@
+"""Pronouncing the words of a language that has no lexicon: by Epitran's rules, or else by transliteration."""
+
+import logging
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import langcodes
+
+from ctxam.runtime.errors import CtxamError, MissingPackageError, require_type
+from ctxam.runtime.files import PACKAGE
+from ctxam.text import ipa
+from ctxam.text.lexicon import UNDETERMINED
+from ctxam.text.transliteration import rough_pronunciations
+
+CMUDICT = PACKAGE / "models" / "english" / "stressed.dict.gz"
+TRANSLITERATION = "transliteration"
+# Each script, by the first word of its letters' names in Unicode: its ISO 15924 code, and the language whose rules read
+# it when the text's own language has none. Scripts that write all their vowels as letters need no such language.
+SCRIPTS = ipa.table(
+    """
+    LATIN=Latn: CYRILLIC=Cyrl: ARABIC=Arab:ara BENGALI=Beng:ben CJK=Hani:cmn DEVANAGARI=Deva:hin ETHIOPIC=Ethi:amh
+    GEORGIAN=Geor:kat GUJARATI=Gujr:hin GURMUKHI=Guru:pan HANGUL=Hang:kor HIRAGANA=Hira:jpn KANNADA=Knda:kan
+    KATAKANA=Kana:jpn KHMER=Khmr:khm LAO=Laoo:lao MALAYALAM=Mlym:mal MYANMAR=Mymr:mya ORIYA=Orya:ori
+    SINHALA=Sinh:sin SYRIAC=Syrc:aii TAMIL=Taml:tam TELUGU=Telu:tel THAI=Thai:tha
+    """
+)
+# The languages that Epitran knows by another ISO 639-3 code, or whose spelling is that of a close relative.
+RULES_OF = ipa.table(
+    """
+    zho=cmn fil=tgl nep=npi kur=kmr pus=pbu nor=nno nob=nno bos=hrv que=quy zsm=msa slk=ces
+    """
+)
+VARIANT_RULES = {"mon-Cyrl": "mon-Cyrl-bab", "hat-Latn": "hat-Latn-bab"}  # which have no rules under the plain name
+CANTONESE_REGIONS = "HK", "MO"
+GUJARATI_AS_DEVANAGARI = {code: code - 0x180 for code in range(0xA80, 0xB00)}  # Unicode lays the two out alike
+AS_IPA = str.maketrans("g:", "ɡː", "'")  # what some of the rules write with an ordinary keyboard, or let through
+ABJADS = "ARABIC", "HEBREW", "SYRIAC"  # scripts that leave short vowels out
+
+
+class Pronounced(NamedTuple):
+    variants: list[tuple[str, ...]]  # in IPA; none if the word has no letter that can be read
+    source: str
+
+
+def checked_tag(language: str) -> str:
+    """Return the standard form of the BCP 47 tag `language`, such as `pt-BR` for `pt_br`."""
+    require_type("language", language, str, 'a BCP 47 tag such as "es"')
+    if not langcodes.tag_is_valid(language):
+        raise CtxamError(
+            f'language must be a BCP 47 tag, such as es, pt-BR or yue, but it is "{language}". '
+            f"For a language that has no tag, give {UNDETERMINED}."
+        )
+    return langcodes.Language.get(language).to_tag()
+
+
+def script_of(text: str) -> str:
+    """Return the script of most letters of `text`, as Unicode names it: `LATIN`, `CYRILLIC`, `CJK` and so on."""
+    names = (unicodedata.name(letter, "") for letter in text if unicodedata.category(letter) in ("Ll", "Lu", "Lo"))
+    return next(iter(Counter(name.partition(" ")[0] for name in names).most_common(1)), ("", 0))[0]
+
+
+@cache
+def _rule_names() -> frozenset[str]:
+    package = find_spec("epitran")  # importing it takes a second, which a run with no unknown word is spared
+    assert package and package.origin
+    return frozenset(path.stem for path in Path(package.origin).with_name("data").glob("map/*.csv"))
+
+
+@cache
+def _epitran(name: str) -> Callable[[str], str]:
+    root = logging.getLogger()
+    level, handlers = root.level, root.handlers[:]
+    try:
+        from epitran.simple import SimpleEpitran
+    finally:  # its import sets up the root logger, which belongs to the user's program
+        root.handlers = handlers
+        root.setLevel(level)
+    return SimpleEpitran(name).transliterate
+
+
+@cache
+def _japanese_tokeniser() -> Any:
+    try:
+        from janome.tokenizer import Tokenizer
+    except ImportError:
+        raise MissingPackageError(
+            "Reading Japanese needs a dictionary. Run `pip install 'ctxam[japanese]'`, or give lexicon=FILE."
+        ) from None
+    return Tokenizer()
+
+
+def _in_katakana(word: str) -> str:
+    tokens = _japanese_tokeniser().tokenize(word)
+    return "".join(token.surface if token.phonetic == "*" else token.phonetic for token in tokens)
+
+
+def _in_jyutping(character: str) -> str:
+    from ToJyutping import get_jyutping_list
+
+    return re.sub(r"\d", "", get_jyutping_list(character)[0][1] or "")
+
+
+def _in_pinyin(character: str) -> str:
+    from anyascii import anyascii
+
+    return anyascii(character).lower()
+
+
+def _with_short_vowels(phones: tuple[str, ...]) -> list[tuple[str, ...]]:
+    """Return `phones` with a neutral vowel between all consonants, in only every other such gap, and in none."""
+    gaps = [place for place in range(1, len(phones)) if not any(map(ipa.is_vowel, phones[place - 1 : place + 1]))]
+    return [
+        tuple(sound for place, phone in enumerate(phones) for sound in ("ə", phone)[place not in filled :])
+        for filled in (gaps, gaps[::2], gaps[1::2], [])
+    ]
+
+
+def _phones(transcription: str) -> tuple[str, ...]:
+    """Return the phones of the rules' `transcription`, which keeps any letter that the rules do not know."""
+    phones: list[str] = []
+    for phone in ipa.split_phones(transcription.translate(AS_IPA)):
+        if ipa.sounds_of(phone) is None:
+            phones += next(iter(rough_pronunciations(phone.lower())), ())
+        elif phones[-1:] == [phone]:  # no boundary can be heard inside a long sound
+            phones[-1] = phone.rstrip("ː") + "ː"
+        elif ipa.sounds_of(phone):
+            phones.append(phone)
+    return tuple(phones)
+
+
+class Language:
+    """How the language with a BCP 47 `tag` is read aloud."""
+
+    def __init__(self, tag: str) -> None:
+        parsed = langcodes.Language.get(tag)
+        try:
+            code = parsed.to_alpha3()
+        except LookupError:  # a private tag, as a language with no code of its own may have
+            code = UNDETERMINED
+        self.code = "yue" if code == "zho" and parsed.territory in CANTONESE_REGIONS else RULES_OF.get(code, code)
+
+    def words(self, text: str) -> list[str]:
+        """Divide `text`, which has no spaces, into words. A Chinese word is one character, and Thai stays whole."""
+        if self.code == "jpn":
+            return list(_japanese_tokeniser().tokenize(text, wakati=True))
+        return re.findall(r"[\u3400-\u9fff]|[^\u3400-\u9fff]+", text)
+
+    def _rules(self, script: str) -> tuple[str, Callable[[str], list[str]]] | None:
+        """Return the name of Epitran's rules for `script`, and what turns a word into the parts that they read."""
+        code, usual = SCRIPTS.get(script, ":").split(":")
+        if self.code == "jpn" and code in ("Hani", "Hira", "Kana"):
+            return "jpn-Kana", lambda word: [_in_katakana(word)]
+        if code == "Hani" and self.code == "yue":
+            return "yue-Latn", lambda word: [_in_jyutping(character) or _in_pinyin(character) for character in word]
+        if code == "Hani":
+            return "cmn-Latn", lambda word: list(map(_in_pinyin, word))
+        if code == "Gujr":
+            return "hin-Deva", lambda word: [word.translate(GUJARATI_AS_DEVANAGARI)]
+        own = () if self.code in ("cmn", "yue") else (self.code,)  # whose Latin words are foreign, and not romanised
+        names = (VARIANT_RULES.get(f"{language}-{code}", f"{language}-{code}") for language in (*own, usual))
+        return next(((name, lambda word: [word]) for name in names if name in _rule_names()), None)
+
+    def source(self, script: str) -> str:
+        """Return what pronounces the words of `script`, for messages."""
+        rules = self._rules(script)
+        return f"Epitran's rules {rules[0]}" if rules else TRANSLITERATION
+
+    def pronounce(self, word: str) -> Pronounced:
+        """Return the pronunciations of a `word` in lower case, which has no digit and no hyphen."""
+        script = script_of(word)
+        rules = self._rules(script)
+        phones = rules and sum((_phones(_epitran(rules[0])(part)) for part in rules[1](word)), ())
+        variants = [phones] if phones else rough_pronunciations(word)
+        if script in ABJADS:
+            variants = [filled for variant in variants[:1] for filled in _with_short_vowels(variant)]
+        return Pronounced(list(dict.fromkeys(variants)), self.source(script) if phones else TRANSLITERATION)

@@ -1,0 +1,59 @@
+"""Adapting a Gaussian model to a little speech, phone by phone."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from ctxam.emissions.updates import StructuralMAP
+from ctxam.hmm.tying import every_context
+from ctxam.inference.acoustic_model import AcousticModel
+from ctxam.inference.adapting import adapted_mixtures, emission_classes, seen_contexts
+from ctxam.runtime.errors import require
+from ctxam.runtime.settings import part
+from ctxam.search.forced import BEAM
+from ctxam.training.stage import Stage
+from ctxam.training.state import State, TrainingData
+
+MOST_LISTED_PHONES = 150  # of a larger phone set, there are too many triphones to go through
+
+
+@dataclass(frozen=True)
+class AdaptState(State):
+    """The `prior` is the model that the stage began with. Each iteration adapts it anew, on a better alignment."""
+
+    prior: AcousticModel
+
+
+@dataclass(kw_only=True)
+class Adapt(Stage):
+    """Structural MAP adaptation of the means, variances and weights. The tying stays, so a minute of speech is enough.
+
+    Args:
+        beam: The aligner's beam, in log-likelihood.
+        rule: How many frames each level of the adaptation needs.
+    """
+
+    iterations: int = 4
+    beam: float = BEAM
+    rule: StructuralMAP = part(StructuralMAP())
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.beam > 0, f"beam must be positive, but it is {self.beam}.")
+
+    def setup(self, model: AcousticModel, data: TrainingData) -> AdaptState:
+        model.mixture_scorer("The stage Adapt")
+        return AdaptState(model, data, model)
+
+    def iterate(self, state: AdaptState) -> State:
+        prior, features, tying = state.prior, state.data.features, state.model.hmms.tying
+        alignment = state.align(beam=self.beam)
+        can_list = tying.window.context_width == 1 and len(tying.phones) <= MOST_LISTED_PHONES
+        contexts = every_context(tying) if can_list else seen_contexts(alignment, features.resources)
+        classes: list[Tensor] = emission_classes(tying, contexts)
+        scorer = adapted_mixtures(prior.mixture_scorer("MAP"), prior, features, alignment, classes, self.rule)
+        model = prior.replace(scorer=scorer, agglomeration=None)
+        if own := prior.trained_adaptation:
+            unadapted = adapted_mixtures(own.unadapted, prior, features.adapted(None), alignment, classes, self.rule)
+            model = model.replace(adaptation=own.replace(unadapted=unadapted))
+        return replace(state, model=model, alignment=alignment)
