@@ -73,8 +73,7 @@ def unknown_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[
     require(
         share <= MAX_UNKNOWN_SHARE,
         f"The lexicon lacks {share:.0%} of the words, such as: {commonest}. Give one that has them. "
-        "To add a few words to a model's own lexicon, give words=FILE in place of lexicon=. "
-        "For another language, give language=TAG.",
+        "When aligning, words=FILE adds a few words to the model's own lexicon, and language=TAG needs no lexicon.",
     )
     if unknown:
         log.info("The lexicon lacks %.1f %% of the words, which count as garbage; see unknown_words.txt.", 100 * share)

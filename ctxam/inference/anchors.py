@@ -38,7 +38,7 @@ SENTENCE = 16  # words; the trigram sees the text in overlapping runs of these, 
 OTHER_SPEECH = 0.01  # the unigram probability of all single phones together
 PRUNING = Pruning(beam=13.0, max_active=400, lattice_beam=0.0)
 # How far believed text may fit worse than the decoded words, in units of the LM weight. Chosen on LibriSpeech's dev.
-ALLOWANCE, ALLOWANCE_PER_SECOND = 14.0, 55.0
+ALLOWANCE, ALLOWANCE_PER_SECOND = 14.0, 35.0
 EXTRA_SECONDS = 0.25  # of decoded speech with no text; less is taken for the edge of a word
 LEAST_SHARE = 0.3  # of the text or of the speech that must be anchored, or the decoder has failed
 
