@@ -18,7 +18,7 @@ from ctxam.corpus.layouts import read_utterances
 
 LIMIT = 64 << 20
 ON_THE_MACHINE = "torch", "numpy", "numba"
-UNUSED = ("av",)
+UNUSED = "av", "epitran", "tojyutping", "py3langid"
 PLATFORMS = "manylinux2014", *(f"manylinux_2_{minor}" for minor in (17, 24, 27, 28))
 SOURCE_ONLY = "antlr4-python3-runtime==4.9.*"  # Hydra's parser, which is pure Python
 

@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -19,7 +20,8 @@ from ctxam.inference.lexicons import chosen_lexicon
 from ctxam.io.ctm import read_ctm
 from ctxam.io.timed_labels import Timed, read_timed
 from ctxam.kernels.backend import MixtureStatistics
-from ctxam.text.guessing import guess_pronunciations
+from ctxam.search.graph import too_many_contexts
+from ctxam.text.guessing import grapheme_lexicon, guess_pronunciations
 from ctxam.text.ipa import ARPABET
 from ctxam.text.lexicon_files import as_lexicon, read_lexicon
 from ctxam.training.corrected import _best_states
@@ -161,6 +163,30 @@ def test_a_little_speech_keeps_the_built_in_model_s_tree(speech, tmp_path, keys,
     )
     assert f"ctxam align model={out / 'model'}" in printed and "WER" not in printed
     assert metrics(out)["stages"]["triphone"]["emissions"] == ctxam.load_model(start).scorer.num_emissions
+
+
+def test_one_long_recording_in_another_script_is_enough_to_train_on(run, tmp_path):
+    utterances = read_utterances(run / "corpus/test")
+    samples = np.concatenate([soundfile.read(one.audio)[0] for one in utterances])
+    copies = 1 + 65 * 16_000 // len(samples)
+    (tmp_path / "in").mkdir()
+    soundfile.write(tmp_path / "in/long.wav", np.tile(samples, copies), 16_000)
+    letters = dict(zip("IY EH AE AA OW UW M N L R S SH F Z V K".split(), "иеааоумнлрсшфзвк", strict=True))  # noqa: SIM905
+    lexicon = read_lexicon(run / "corpus/lexicon.txt")
+    words = ["".join(map(letters.get, lexicon[word][0].phones)) for one in utterances for word in one.words]
+    (tmp_path / "in/long.txt").write_text(" ".join(words * copies), encoding="utf-8")
+    out = tmp_path / "run"
+    run_ctxam("train", "experiment=aligner", "corpus=custom", f"corpus.train={tmp_path / 'in'}", f"out={out}")
+    found = ctxam.load_model(out / "model").align(utterances[0].audio, " ".join(words[: len(utterances[0].words)]))
+    truth = read_ctm(run / "corpus/test/truth.ctm")[utterances[0].audio.stem]
+    assert [phone.text for phone in found[0].phones] == list(words[0])
+    assert found[0].start == pytest.approx(truth[0].start, abs=0.04)
+
+
+def test_hundreds_of_characters_as_phones_are_too_many_for_a_decoding_graph():
+    few, many = (grapheme_lexicon(chr(0x4E00 + place) for place in range(count)) for count in (200, 300))
+    assert too_many_contexts(few, few) is None
+    assert "corpus.language=" in too_many_contexts(many, many)
 
 
 @pytest.mark.slow
