@@ -65,7 +65,7 @@ def _phones(result: Alignment) -> list[Label]:
 def _with_conventions(model: AcousticModel, corpus: Corpus, resources: Resources) -> AcousticModel:
     """Return `model` with shifts that take out what remains of its error on the corrected recordings."""
     assert corpus.corrected
-    corrected = read_corrected(corpus.corrected, corpus.train)
+    corrected = read_corrected(corpus.corrected, corpus.train, report=False)  # training has reported already
     utterances = [utterance for utterance in corpus.train if utterance.id in corrected]
     timing = replace(model.timing or Timing(), shifts={}, slopes={})
     refined, unrefined = (

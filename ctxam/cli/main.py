@@ -16,6 +16,7 @@ from ctxam.cli.help import COMMANDS, OVERVIEW, choices
 from ctxam.runtime import slurm
 from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.files import claim
+from ctxam.runtime.memory import collection_paused
 
 USAGE_ERROR, INTERRUPTED = 2, 130
 LONG_FLAGS = {"-cd": "--config-dir", "-cn": "--config-name", "-cp": "--config-path"}  # or they would be read as -c
@@ -43,14 +44,11 @@ def _plain_errors() -> Iterator[None]:
 def _importing() -> Iterator[None]:
     """Torch and numba make a million lasting objects. Searching them for garbage would take a second at each start."""
     first = "torch" not in sys.modules
-    gc.disable()
-    try:
+    with collection_paused():
         yield
-    finally:
         if first:
             gc.freeze()
             gc.set_threshold(20_000)  # lexicons and language models are lasting objects too
-        gc.enable()
 
 
 def _job_settings(config: Any, command: str) -> dict[str, str]:

@@ -25,7 +25,10 @@ class Chosen(NamedTuple):
 
     @classmethod
     def of(cls, config: DictConfig, lexicon: Lexicon | None = None) -> "Chosen":
-        """Follow `model=`, `language=`, `lexicon=`, `words=` and `stress=`. `lexicon` is that file, if it is read."""
+        """Open the model and the lexicon that the keys of `config` ask for.
+
+        A caller that has read the file of `lexicon=` already passes it as `lexicon`.
+        """
         has_file = config.lexicon or config.words
         require(has_file or not config.encoding, "encoding= is that of lexicon= or words=. Give one, or remove it.")
         if config.lexicon and lexicon is None:

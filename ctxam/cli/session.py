@@ -96,7 +96,10 @@ def given_lexicon(config: DictConfig) -> Lexicon:
 
 
 def named_model(config: DictConfig, name: str, lexicon: Lexicon | None) -> tuple[AcousticModel, Lexicon | None]:
-    """Return the model of that `name`, and `lexicon` unless it has become that of a model of MFA or Kaldi."""
+    """Return the model of that `name`, and the user's `lexicon` if it is still to be given to the model.
+
+    A model of MFA or Kaldi is imported together with `lexicon`, so the second result is then None.
+    """
     if is_foreign_model(Path(name)):
         require(
             lexicon, f"{name} is a model of MFA or Kaldi, and has no words. Add lexicon=FILE, or use `ctxam import`."

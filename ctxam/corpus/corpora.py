@@ -16,7 +16,7 @@ from ctxam.runtime.settings import added
 from ctxam.text.files import read_lines
 from ctxam.text.guessing import grapheme_lexicon, guess_pronunciations, with_grapheme_entries
 from ctxam.text.languages import CMUDICT, checked_tag
-from ctxam.text.lexicon import Lexicon, Orthography
+from ctxam.text.lexicon import Lexicon, Orthography, primary_language
 from ctxam.text.lexicon_files import read_lexicon
 
 HELD_OUT_SHARE = 0.06
@@ -133,7 +133,7 @@ class Custom:
         lexicon = lexicon.unstressed() if lexicon and not self.stress else lexicon
         if self.language:
             language = checked_tag(self.language)
-            if lexicon is None and language.split("-")[0] == "en":
+            if lexicon is None and primary_language(language) == "en":
                 lexicon = read_lexicon(CMUDICT, encoding="utf-8").unstressed()
             orthography = Orthography(language, by_rules=lexicon is None)
             lexicon = (lexicon or Lexicon([])).with_orthography(orthography)

@@ -91,6 +91,13 @@ class MaximumLikelihood:
         _set_weights(scorer, statistics.counts, self.weight_floor)
 
 
+def _adapt_weights(scorer: MixtureScorer, statistics: MixtureStatistics, prior_frames: float) -> None:
+    """Set the MAP estimate of the mixture weights, with a prior of `prior_frames` for each component."""
+    mixtures = scorer.mixtures()
+    prior = prior_frames * scorer.offsets.diff()[mixtures.owners] * mixtures.log_weights.exp()
+    _set_weights(scorer, statistics.counts + prior, MaximumLikelihood.weight_floor)
+
+
 @dataclass(frozen=True)
 class MaximumPosterior:
     """MAP adaptation of the means and weights. The variances stay.
@@ -107,16 +114,14 @@ class MaximumPosterior:
     @torch.no_grad()
     def update(self, scorer: MixtureScorer, statistics: MixtureStatistics) -> None:
         """Change `scorer` in place. The statistics must have been gathered with its present parameters."""
-        mixtures = scorer.mixtures()
         occupancy = occupancy_of(scorer, statistics)[:, None]
-        prior = self.prior_frames * scorer.offsets.diff()[mixtures.owners] * mixtures.log_weights.exp()
-        _set_weights(scorer, statistics.counts + prior, MaximumLikelihood.weight_floor)
+        _adapt_weights(scorer, statistics, self.prior_frames)
         scorer.means.add_(statistics.shifts / (occupancy + self.prior_frames))
 
 
 @dataclass(frozen=True)
 class StructuralMAP:
-    """MAP adaptation in which each class of densities is the prior of its subclasses (Shinoda and Lee, 2001).
+    """MAP adaptation in which each class of densities is the prior of its subclasses.
 
     A density that the speech never reaches still moves with its class, so a minute of speech is enough.
 
@@ -153,8 +158,7 @@ class StructuralMAP:
             moves += pooled(residuals, members) / (pooled(occupancy * precisions, members) + prior)
         if self.density_frames:
             moves += (statistics.shifts - occupancy * moves) / (occupancy + self.density_frames)
-            counts = self.density_frames * scorer.offsets.diff()[mixtures.owners] * mixtures.log_weights.exp()
-            _set_weights(scorer, statistics.counts + counts, MaximumLikelihood.weight_floor)
+            _adapt_weights(scorer, statistics, self.density_frames)
         if not scorer.pooled:
             ratios = (statistics.spreads - 2 * moves * statistics.shifts + occupancy * moves**2) * precisions
             factors = torch.ones_like(ratios)

@@ -128,11 +128,8 @@ def boundaries(reference: Timed, found: Timed, unrefined: Sequence[Label] | None
     names = [plain_phone(phone.phone) for phone in (*reference.phones, *found.phones)]
     for ours, theirs in paired(reference.phones, found.phones, names):
         true, phone = reference.phones[ours], found.phones[theirs]
-        left, seconds, plain = (
-            _neighbour(found.phones, theirs, -1),
-            phone.end - phone.start,
-            (unrefined or found.phones)[theirs],
-        )
+        plain = (unrefined or found.phones)[theirs]
+        left, seconds = _neighbour(found.phones, theirs, -1), phone.end - phone.start
         before = None if left == PAUSE else phone.start - found.phones[theirs - 1].start
         yield Boundary(
             "phone start", left, phone.phone, phone.start - true.start, before, seconds, phone.start - plain.start

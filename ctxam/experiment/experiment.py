@@ -39,7 +39,7 @@ from ctxam.training.sets import Sets
 from ctxam.training.stage import Stage
 from ctxam.training.state import Record
 
-FEW_UTTERANCES = 10  # of which one that is held out may be much of the speech
+FEW_UTTERANCES = 10  # with fewer, holding one out for development could cost much of the training speech
 
 
 class Outcome(NamedTuple):

@@ -41,8 +41,7 @@ def built_in_start(stages: Mapping[str, Stage], corpus: Corpus, extractor: Extra
 def _is_continued(known: Lexicon, own: Lexicon) -> bool:
     """Whether a corpus's `own` lexicon is of the same language and alphabet as the `known` one of a model."""
     same_alphabet = set(own.phones) <= set(known.phones) or is_ipa(own.phones) == is_ipa(known.phones)
-    by_rules = known.orthography and known.orthography.by_rules
-    return bool(known) and same_alphabet and own.language in (None, known.language) and not by_rules
+    return bool(known) and same_alphabet and own.language in (None, known.language) and not known.by_rules
 
 
 def continuing(model: AcousticModel, corpus: Corpus, is_given: bool) -> tuple[AcousticModel, Corpus]:
@@ -62,10 +61,9 @@ def continuing(model: AcousticModel, corpus: Corpus, is_given: bool) -> tuple[Ac
             log.warning("%s", warning.replace("language=", "corpus.language="))
         guessed = guess_pronunciations(lexicon, possible_words(corpus.train, lexicon))
         lexicon |= guessed
-    elif is_given and _is_continued(known, stressed_as(own, known.phones)):
+    elif is_given and _is_continued(known, alike := stressed_as(own, known.phones)):
         # The model's own entries carry what it learned about pronunciations; the corpus adds its new words.
-        entries = stressed_as(own, known.phones).entries()
-        lexicon = known | Lexicon(entry for entry in entries if known.headword(entry[0]) is None)
+        lexicon = known | Lexicon(entry for entry in alike.entries() if known.headword(entry[0]) is None)
     else:
         lexicon = own
     model = model._with_lexicon(lexicon)

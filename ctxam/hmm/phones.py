@@ -173,9 +173,8 @@ class Phones(Stored):
         """Raise if `words` use a phone that is not here."""
         if unknown := set(words.phones) - set(self.names):
             word = next(word for word, variant in words.entries() if unknown.intersection(variant.phones))
+            or_ipa = ". For aligning, any label in IPA will do too." if has_known_sounds(self.names) else ""
             raise CtxamError(
                 f'The lexicon has phones that the model lacks ({" ".join(sorted(unknown))}), first in "{word}". '
-                f"Use the model's phones: {' '.join(dict.fromkeys(self.names[FIRST_SPEECH:]))}"
-                + ". For aligning, any label in IPA will do too."
-                * has_known_sounds(self.names)
+                f"Use the model's phones: {' '.join(dict.fromkeys(self.names[FIRST_SPEECH:]))}{or_ipa}"
             )

@@ -19,9 +19,15 @@ PRIOR_WORDS = 1.0  # the pull of a fit towards those weights
 
 
 def _beside_others(margins: np.ndarray, sums: np.ndarray, paces: np.ndarray, pauses: np.ndarray) -> list[np.ndarray]:
-    """Return features [W] that compare each word with the rest of its utterance, whose `pauses` [W + 1] have a fit.
+    """Return eight features [W] that compare each of W words with the rest of its utterance.
 
-    Noise or an accent lowers the `margins` [W] of all words alike. A wrong word also lowers its neighbours', but less.
+    Noise or an accent lowers the fit of all words alike, whereas a wrong word fits worse than its neighbours do.
+
+    Args:
+        margins: Each word's mean margin per frame over the best competing phone, shape [W].
+        sums: Each word's total margin, divided by the root of its length, shape [W].
+        paces: The log of each word's mean phone duration, shape [W].
+        pauses: How badly the pauses before, between and after the words fit, from 0 down, shape [W + 1].
     """
     usual_margin, usual_pace = (np.median(values) if len(values) else 0.0 for values in (margins, paces))
     padded = np.pad(sums, 1, constant_values=np.median(sums) if len(sums) else 0.0)
@@ -80,7 +86,7 @@ class Evidence(NamedTuple):
 
     def of_phones(self, word_weights: Sequence[float]) -> np.ndarray:
         """[P, 5]: a phone's own evidence, and its word's log odds."""
-        return np.column_stack([self.phones, (self.words @ all_weights(word_weights))[self.owners].clip(-8, 8)])
+        return np.column_stack([self.phones, (self.words @ word_weights)[self.owners].clip(-8, 8)])
 
 
 def probabilities(evidence: np.ndarray, weights: Sequence[float] | np.ndarray) -> np.ndarray:

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 
 from ctxam.hmm.topology import STAY
+from ctxam.hmm.words import path_segments
 from ctxam.inference.state_aligner import BatchSearch
 from ctxam.kernels.backend import Backend
 from ctxam.kernels.compiled import compiled
-from ctxam.kernels.ragged import take_rows
+from ctxam.kernels.ragged import offsets_of, rows_of
 
 REACH = 8  # frames, by which a state may begin earlier or end later than on the best path
 SELF_LOOP_SCALE = 0.7  # on the log probability of staying in a state, which is what a model knows of durations
@@ -61,14 +62,14 @@ def expected_edges(search: BatchSearch, backend: Backend, scale: float) -> list[
     edges = [np.arange(length + 1.0) for length in offsets.diff().tolist()]
     if not len(path.frames):
         return edges
-    states, lengths = path.states.unique_consecutive(return_counts=True)
-    starts = path.frames[lengths.cumsum(0) - lengths]
+    states, starts, stops = path_segments(path, path.states)
     rows = torch.searchsorted(offsets, starts, right=True) - 1
-    lows, highs = (starts - REACH).maximum(offsets[rows]), (starts + lengths + REACH).minimum(offsets[rows + 1])
-    cells = torch.cat([lows.new_zeros(1), (highs - lows).cumsum(0)])
-    places, owners = take_rows(cells, torch.arange(len(lows), device=lows.device))
+    lows, highs = (starts - REACH).maximum(offsets[rows]), (stops + REACH).minimum(offsets[rows + 1])
+    cells = offsets_of(highs - lows)
+    owners = rows_of(cells)
+    frames = torch.arange(len(owners), device=owners.device) + (lows - cells[:-1])[owners]
     emissions = search.states.graphs.emissions[states]
-    scores = backend.evaluate_entries(search.scores, places + (lows - cells[:-1])[owners], emissions[owners])
+    scores = backend.evaluate_entries(search.scores, frames, emissions[owners])
     transitions = hmms.transition_rows(search.transcripts.graphs.contexts).flatten()[search.states.origins[states]]
     stays = SELF_LOOP_SCALE * hmms.log_transitions.log_softmax(1)[transitions, STAY]
     columns = scale * scores.double(), stays.double(), cells, lows, highs, starts - offsets[rows]

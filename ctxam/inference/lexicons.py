@@ -7,7 +7,7 @@ from ctxam.runtime.files import PACKAGE
 from ctxam.text.ipa import ARPABET
 from ctxam.text.languages import CMUDICT, checked_tag
 from ctxam.text.letter_to_sound import LetterToSound
-from ctxam.text.lexicon import UNDETERMINED, Lexicon, Orthography, stressed_as
+from ctxam.text.lexicon import UNDETERMINED, Lexicon, Orthography, primary_language, stressed_as
 from ctxam.text.lexicon_files import read_lexicon
 from ctxam.text.phone_mapping import can_map, has_known_sounds, is_arpabet, is_ipa
 from ctxam.text.readings import is_english
@@ -17,15 +17,12 @@ MODELS = PACKAGE / "models"
 ENOUGH_WORDS = 1000  # letter-to-sound learned from fewer entries is worse than a language's rules
 
 
-def _primary(tag: str) -> str:
-    return tag.split("-")[0]
-
-
 def built_in_for(language: str | None, lexicon: Lexicon | None) -> str:
     """Return the name of the built-in model that suits a `language` and a `lexicon`, either of which may be None."""
-    is_other_language = language is not None and _primary(checked_tag(language)) != "en"
-    labels = [] if lexicon is None else lexicon.phones
-    is_other_alphabet = labels and not is_arpabet(labels) and (is_ipa(labels) or can_map(labels, list(ARPABET)))
+    is_other_language = language is not None and primary_language(checked_tag(language)) != "en"
+    is_other_alphabet = (
+        lexicon and not is_arpabet(lexicon.phones) and (is_ipa(lexicon.phones) or built_in_phones_fit(lexicon))
+    )
     return MULTILINGUAL if is_other_language or is_other_alphabet else ENGLISH
 
 
@@ -40,7 +37,7 @@ def _own_lexicon(model: Model, language: str | None) -> Lexicon:
     if language is None:
         return own
     known = own.language or ("en" if is_english(own) else None)
-    is_other = _primary(known) != _primary(language) if known else not own
+    is_other = primary_language(known) != primary_language(language) if known else not own
     if not (is_other and has_known_sounds(model.hmms.phones.names)):
         require(
             not is_other,
@@ -49,10 +46,9 @@ def _own_lexicon(model: Model, language: str | None) -> Lexicon:
         )
         # A few entries, or letters as phones, say less about new words than the language's rules do.
         is_weak = not is_english(own) and (len(own) < ENOUGH_WORDS or own.derived(LetterToSound).literal)
-        by_rules = bool(own.orthography and own.orthography.by_rules)
-        by_rules = by_rules or (is_weak and has_known_sounds(model.hmms.phones.names))
+        by_rules = own.by_rules or (is_weak and has_known_sounds(model.hmms.phones.names))
         return own.with_orthography(Orthography(language, by_rules))
-    if _primary(language) == "en":
+    if primary_language(language) == "en":
         return read_stored_lexicon(MODELS / ENGLISH)
     return Lexicon([], Orthography(language, by_rules=True))
 

@@ -42,7 +42,7 @@ def _with_span(word: Word, span: Span, offset: int) -> Word:
 
 
 def aligned_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) -> Iterator[AlignedPiece]:
-    """With the times that the HMM gives."""
+    """Yield each utterance or piece of `features`, with the HMM's times before refining and shifting."""
     model = aligner.model
     store = features.store
     backend = backend_for(model, features.resources)

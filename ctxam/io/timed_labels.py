@@ -106,10 +106,11 @@ def _within(labels: list[Label], utterance: Utterance) -> list[Label]:
     return [label._replace(start=label.start - start, end=label.end - start) for label in inside]
 
 
-def read_corrected(path: Path, utterances: Sequence[Utterance]) -> dict[str, Timed]:
+def read_corrected(path: Path, utterances: Sequence[Utterance], report: bool = True) -> dict[str, Timed]:
     """Return, by id, the labels that the files in `path` give `utterances`.
 
-    A file belongs to the recording of the same path, or else to the only recording of the same name.
+    A file belongs to the recording of the same path, or else to the only recording of the same name. With `report`, the
+    log says how many utterances have labels, and which files are not used.
     """
     recordings = read_timed(path)
     names = {utterance.name for utterance in utterances}
@@ -132,6 +133,8 @@ def read_corrected(path: Path, utterances: Sequence[Utterance]) -> dict[str, Tim
         f"{path}: no file has a tier of phones for a recording of the training speech. Name each file as its "
         f"recording is named, such as {min(names)}.TextGrid, and call the tier `phones`.",
     )
+    if not report:
+        return corrected
     if unused := sorted(recordings.keys() - used):
         log.warning("%s: these files have no phones, or no recording to train on: %s", path, some_of(unused))
     log.info("%d utterances keep the phone boundaries of %s.", len(corrected), path)

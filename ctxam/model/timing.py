@@ -55,9 +55,14 @@ def _names(phone: str, side: int) -> list[str]:
 
 
 def measures(before: float | None, after: float | None, moved: float) -> tuple[float, float, float]:
-    """Describe a boundary by the seconds of the phones `before` and `after` it, and those that refining `moved` it.
+    """Return the three scaled values of a boundary that `Timing.slopes` multiply.
 
-    A pause's length is None. A phone that came out too long or too short is a sign of a misplaced boundary.
+    A phone that came out too long or too short is a sign of a misplaced boundary.
+
+    Args:
+        before: The seconds of the phone before the boundary, or None for a pause.
+        after: The seconds of the phone after the boundary, or None for a pause.
+        moved: The seconds by which refining moved the boundary.
     """
     left, right = (0.0 if one is None else 2 * math.log(max(one, 0.01) / USUAL_SECONDS) for one in (before, after))
     return left, right, moved / USUAL_MOVE

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collection_paused() -> Iterator[None]:
-    """Pause the garbage collector, whose searches would double the time that a large lexicon takes to load."""
+    """Pause the garbage collector, whose searches are wasted while many objects are made that will all last."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

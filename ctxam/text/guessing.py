@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import islice, product
 from pathlib import Path
 
@@ -32,13 +32,11 @@ def _by_rules(word: str, language: Language) -> Pronounced:
     return Pronounced([sum(choice, ()) for choice in choices], parts[0].source)
 
 
-def _guesses(words: Iterable[str], lexicon: Lexicon) -> Iterable[Pronounced]:
-    orthography = lexicon.orthography
-    language = (
-        Language(orthography.language) if orthography and (orthography.by_rules or is_ipa(lexicon.phones)) else None
-    )
+def _guesses(words: Iterable[str], lexicon: Lexicon) -> Iterator[Pronounced]:
+    takes_ipa = lexicon.by_rules or is_ipa(lexicon.phones)
+    language = Language(lexicon.orthography.language) if lexicon.orthography and takes_ipa else None
     for word in words:
-        phones = () if orthography and orthography.by_rules else lexicon.derived(LetterToSound)(word)
+        phones = () if lexicon.by_rules else lexicon.derived(LetterToSound)(word)
         yield _by_rules(word, language) if language and not phones else Pronounced([phones], LETTER_TO_SOUND)
 
 
@@ -66,7 +64,6 @@ def guess_pronunciations(lexicon: Lexicon, words: Iterable[str]) -> Lexicon:
 
 def with_grapheme_entries(lexicon: Lexicon, lm: Path) -> Lexicon:
     """Add the words of the ARPA file `lm` to a `lexicon` that follows from spelling alone. Any other stays as it is."""
-    by_rules = lexicon.orthography and lexicon.orthography.by_rules
-    if not (by_rules or lexicon.derived(LetterToSound).literal):
+    if not (lexicon.by_rules or lexicon.derived(LetterToSound).literal):
         return lexicon
     return lexicon | guess_pronunciations(lexicon, arpa_words(lm))

@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from functools import cache
 
 from ctxam.text.letter_to_sound import letters
-from ctxam.text.lexicon import Lexicon
+from ctxam.text.lexicon import Lexicon, primary_language
 from ctxam.text.readings import is_english
 
 LARGE_LEXICON = 10_000  # words. Such a lexicon has nine in ten of the running words of its own language
@@ -21,11 +22,11 @@ def _ranked(words: Iterable[str]) -> list[str]:
 
 def language_warning(words: Iterable[str], lexicon: Lexicon) -> str | None:
     """Return a warning if the running `words` are plainly not of the language of `lexicon`, and otherwise None."""
-    spelled = [word for word in words if letters(word)]
-    language = (lexicon.language or "en" * is_english(lexicon)).split("-")[0]
-    if not language:
+    language = "en" if is_english(lexicon) else primary_language(lexicon.language or "")
+    if not language or not (lexicon.by_rules or len(lexicon) >= LARGE_LEXICON):
         return None
-    if lexicon.orthography and lexicon.orthography.by_rules:
+    spelled = list(filter(cache(letters), words))
+    if lexicon.by_rules:
         ranked = _ranked(spelled) if sum(map(len, spelled)) >= SURE_LETTERS else []
         if language not in ranked[RIVALS:]:
             return None
@@ -33,7 +34,7 @@ def language_warning(words: Iterable[str], lexicon: Lexicon) -> str | None:
     else:
         unknown = {word: count for word, count in Counter(spelled).items() if not lexicon.headword(word)}
         share = sum(unknown.values()) / max(len(spelled), 1)
-        if len(lexicon) < LARGE_LEXICON or len(unknown) < FOREIGN_WORDS or share < FOREIGN_SHARE:
+        if len(unknown) < FOREIGN_WORDS or share < FOREIGN_SHARE:
             return None
         if (ranked := _ranked(spelled))[0] == language:
             return None

@@ -8,6 +8,8 @@ import unicodedata
 from functools import cache
 from typing import NamedTuple
 
+from ctxam.text.words import without_stress
+
 
 def table(pairs: str) -> dict[str, str]:
     """Return the mapping that is written in `pairs` as `KEY=VALUE KEY=VALUE`."""
@@ -145,7 +147,7 @@ def manner_of(phone: str, side: int) -> str | None:
 
     The phone is in IPA or in ARPAbet. Any other has no manner.
     """
-    if not (sounds := sounds_of(ARPABET.get(phone.rstrip("012"), phone))):
+    if not (sounds := sounds_of(ARPABET.get(without_stress(phone), phone))):
         return None
     sound = sounds[side]
     return "vowel" if isinstance(sound, Vowel) else BROAD_MANNERS.get(sound.manner, sound.manner)

@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import langcodes
+from anyascii import anyascii
 
 from ctxam.runtime.errors import CtxamError, MissingPackageError, require_type
 from ctxam.runtime.files import PACKAGE
@@ -50,6 +50,8 @@ class Pronounced(NamedTuple):
 
 def checked_tag(language: str) -> str:
     """Return the standard form of the BCP 47 tag `language`, such as `pt-BR` for `pt_br`."""
+    import langcodes  # a run that names no language is spared its tables
+
     require_type("language", language, str, 'a BCP 47 tag such as "es"')
     if not langcodes.tag_is_valid(language):
         raise CtxamError(
@@ -107,8 +109,6 @@ def _in_jyutping(character: str) -> str:
 
 
 def _in_pinyin(character: str) -> str:
-    from anyascii import anyascii
-
     return anyascii(character).lower()
 
 
@@ -138,6 +138,8 @@ class Language:
     """How the language with a BCP 47 `tag` is read aloud."""
 
     def __init__(self, tag: str) -> None:
+        import langcodes
+
         parsed = langcodes.Language.get(tag)
         try:
             code = parsed.to_alpha3()

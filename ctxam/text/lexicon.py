@@ -36,6 +36,11 @@ def mapped_phones(labels: Iterable[str], phone_map: Mapping[str, tuple[str, ...]
     return tuple(phone for label in labels for phone in phone_map.get(label, (label,))) or (GARBAGE,)
 
 
+def primary_language(tag: str) -> str:
+    """Return the language of a BCP 47 `tag` without its script or region: `pt` for `pt-BR`."""
+    return tag.split("-")[0]
+
+
 class Orthography(NamedTuple):
     """The language that a lexicon is of, which decides how numbers, capitals and unknown words are read."""
 
@@ -101,6 +106,11 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         """The BCP 47 tag of the words' language, or None if that is not known."""
         return self.orthography.language if self.orthography and self.orthography.language != UNDETERMINED else None
 
+    @property
+    def by_rules(self) -> bool:
+        """Whether a word that the lexicon lacks is pronounced by its language's rules, and not by letter-to-sound."""
+        return bool(self.orthography and self.orthography.by_rules)
+
     def with_stress_of(self, other: "Lexicon") -> "Lexicon":
         """Return this lexicon with the stress digits that `other` has in the same pronunciations of the same words."""
         bare = {phone: (without_stress(phone),) for phone in other.phones}
@@ -115,7 +125,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return Lexicon(entries, self.orthography)
 
     def with_orthography(self, orthography: Orthography | None) -> "Lexicon":
-        """Return the same entries as those of a lexicon of another language."""
+        """Return a lexicon with the same entries, whose words are read by another `orthography`."""
         lexicon = copy.copy(self)
         lexicon.__dict__.pop("_folded", None)
         lexicon.orthography, lexicon._derived = orthography, {}
@@ -123,7 +133,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return lexicon
 
     def corrected(self, other: "Lexicon") -> "Lexicon":
-        """Return this lexicon with the entries of `other` in place of its own for the same words, in any case."""
+        """Return this lexicon with the entries of `other` in place of its own for the words that both have."""
         replaced = set(map(self.fold, other))
         kept = (entry for entry in self.written.entries() if self.fold(entry[0]) not in replaced)
         return Lexicon(chain(kept, other.written.entries()), self.orthography)
@@ -171,7 +181,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
 
     def lower(self, word: str) -> str:
         """Return `word` in lower case, by the rules of the lexicon's language."""
-        return (with_turkish_case(word) if (self.language or "").split("-")[0] in DOTLESS_I else word).lower()
+        return (with_turkish_case(word) if primary_language(self.language or "") in DOTLESS_I else word).lower()
 
     def fold(self, word: str) -> str:
         """Return the form in which this lexicon compares words."""

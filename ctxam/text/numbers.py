@@ -21,13 +21,15 @@ ORDINAL_MARKS = "st", "nd", "rd", "th", "º", "ª", "er", "e"
 MONEY = {"$": ("dollar", "cents"), "£": ("pound", "pence"), "€": ("euro", "cents")}
 # For languages other than English, the words of each sign. A language that is not listed may have any of them.
 SIGNS = {
-    "%": table("de=prozent fr=pour_cent es=por_ciento pt=por_cento it=per_cento nl=procent pl=procent ru=процентов"),
+    "%": table(
+        "ca=per_cent de=prozent fr=pour_cent es=por_ciento pt=por_cento it=per_cento nl=procent pl=procent "
+        "cs=procent sv=procent da=procent ru=процентов"
+    ),
     "$": table("de=dollar fr=dollars es=dólares pt=dólares it=dollari nl=dollar ru=долларов"),
     "£": table("de=pfund fr=livres es=libras pt=libras it=sterline nl=pond"),
     "€": table("de=euro fr=euros es=euros pt=euros it=euro nl=euro pl=euro ru=евро"),
     "°": table("de=grad fr=degrés es=grados pt=graus it=gradi nl=graden ru=градусов"),
 }
-SIGNS["%"] |= table("cs=procent sv=procent da=procent")
 
 
 @cache

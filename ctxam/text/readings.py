@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import islice, product
 
 from ctxam.text.languages import Language
-from ctxam.text.lexicon import Lexicon
+from ctxam.text.lexicon import Lexicon, primary_language
 from ctxam.text.words import ANNOTATION, fold, strip_punctuation
 
 Reading = tuple[str, ...]
@@ -51,12 +51,8 @@ def _language(lexicon: Lexicon) -> str | None:
 def is_english(lexicon: Lexicon) -> bool:
     """Whether `lexicon` is said to be of English, or else has the commonest English words."""
     if lexicon.language:
-        return lexicon.language.split("-")[0] == "en"
+        return primary_language(lexicon.language) == "en"
     return all(map(lexicon.headword, ("the", "and", "of")))
-
-
-def _follows_rules(lexicon: Lexicon) -> bool:
-    return bool(lexicon.orthography and lexicon.orthography.by_rules)
 
 
 def unspaced_words(text: str, lexicon: Lexicon) -> list[str]:
@@ -89,7 +85,7 @@ def _preferring_known(texts: Iterable[str], lexicon: Lexicon) -> list[Reading]:
         )
 
     readings = [reading for reading in dict.fromkeys(map(words, texts)) if reading]
-    if _follows_rules(lexicon):  # then any word can be said, and the lexicon has only those that were met before
+    if lexicon.by_rules:  # then any word can be said, and the lexicon has only those that were met before
         return readings
     return sorted(readings, key=lambda reading: not all(map(lexicon.headword, reading)))
 
@@ -112,11 +108,11 @@ def _of_parts(bare: str, lexicon: Lexicon) -> list[Reading]:
             splits.append([bare[: mark.start()], bare[mark.start() :]])
 
     def read(part: str) -> list[Reading]:
-        if lexicon.spells(part) or (_follows_rules(lexicon) and not part[:1].isdigit()):
+        if lexicon.spells(part) or (lexicon.by_rules and not part[:1].isdigit()):
             return [(part,)]
         return _of_number(part, lexicon) if part[:1].isdigit() else []
 
-    if _follows_rules(lexicon):  # rules read a word whole, unless it has digits
+    if lexicon.by_rules:  # rules read a word whole, unless it has digits
         splits = splits[:1] if any(map(str.isdecimal, bare)) else []
     for parts in splits:
         choices = list(map(read, parts))

@@ -12,7 +12,7 @@ from ctxam.runtime.errors import require
 from ctxam.runtime.settings import part
 from ctxam.search.forced import BEAM
 from ctxam.training.stage import Stage
-from ctxam.training.state import State, TrainingData
+from ctxam.training.state import State, TrainingData, transient
 
 MOST_LISTED_PHONES = 150  # of a larger phone set, there are too many triphones to go through
 
@@ -22,6 +22,7 @@ class AdaptState(State):
     """The `prior` is the model that the stage began with. Each iteration adapts it anew, on a better alignment."""
 
     prior: AcousticModel
+    classes: list[Tensor] | None = transient()  # of the emissions, kept because listing all contexts is slow
 
 
 @dataclass(kw_only=True)
@@ -48,12 +49,13 @@ class Adapt(Stage):
     def iterate(self, state: AdaptState) -> State:
         prior, features, tying = state.prior, state.data.features, state.model.hmms.tying
         alignment = state.align(beam=self.beam)
-        can_list = tying.window.context_width == 1 and len(tying.phones) <= MOST_LISTED_PHONES
-        contexts = every_context(tying) if can_list else seen_contexts(alignment, features.resources)
-        classes: list[Tensor] = emission_classes(tying, contexts)
+        if tying.window.context_width == 1 and len(tying.phones) <= MOST_LISTED_PHONES:
+            classes = state.classes or emission_classes(tying, every_context(tying))
+        else:
+            classes = emission_classes(tying, seen_contexts(alignment, features.resources))
         scorer = adapted_mixtures(prior.mixture_scorer("MAP"), prior, features, alignment, classes, self.rule)
         model = prior.replace(scorer=scorer, agglomeration=None)
         if own := prior.trained_adaptation:
             unadapted = adapted_mixtures(own.unadapted, prior, features.adapted(None), alignment, classes, self.rule)
             model = model.replace(adaptation=own.replace(unadapted=unadapted))
-        return replace(state, model=model, alignment=alignment)
+        return replace(state, model=model, alignment=alignment, classes=classes)
