@@ -1,9 +1,9 @@
 """Reading audio, from files or from memory."""
 
 import os
-import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,17 +14,18 @@ from torch import Tensor
 
 from ctxam.corpus import ffmpeg
 from ctxam.corpus.containers import decoded, from_start
+from ctxam.corpus.headers import has_wrong_length, is_cut_short, is_joined
 from ctxam.corpus.utterance import Utterance
 from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.files import file_state
+from ctxam.runtime.progress import log
 
 MAX_HOURS = 10
 LEAST_RATE, MOST_RATE = 1000, 1_000_000  # Hz
 OVERSHOOT = 0.5  # seconds by which a segment may pass the end, as rounded times and lossy formats make it
 SILENT_CHANNEL = 0.05  # of the loudest one's amplitude
-STREAMED = 0x7FFF0000  # a program that writes to a pipe cannot know the size, and gives one from here up
-MP3_HEADER_BYTES = 1 << 18  # with room for a cover picture
-TAG_BYTES = 4096  # that may follow a WAV file's end
-UNKNOWN_FRAMES = 1 << 62
+EXCERPTS, EXCERPT_SECONDS = 8, 1.0  # from which the channels of surround sound are recognised
+BASS_HERTZ = 300  # a film's channel of low-frequency effects has nothing above this
 
 
 class Header(NamedTuple):
@@ -33,32 +34,13 @@ class Header(NamedTuple):
     total: float  # of the whole file
 
 
-def _is_cut_short(file: soundfile.SoundFile) -> bool:
-    """libsndfile reads what there is of a WAV file, and only notes that its header promised more."""
-    sizes = re.search(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", file.extra_info, re.MULTILINE)
-    return bool(sizes and 1.01 * int(sizes[2]) < int(sizes[1]) < STREAMED)
-
-
-def _has_wrong_length(file: soundfile.SoundFile) -> bool:
-    """A recorder that was cut off leaves too small a size in a WAV's header, and an MP3 may state none."""
-    if not 0 < file.frames < UNKNOWN_FRAMES:
-        return True
-    if file.format not in ("MP3", "WAV", "WAVEX"):
-        return False
-    with open(file.name, "rb") as raw:
-        if file.format == "MP3":
-            return not re.search(b"Xing|Info", raw.read(MP3_HEADER_BYTES))
-        header = raw.read(8)
-        raw.seek(8 + int.from_bytes(header[4:], "little"))
-        rest = raw.read(TAG_BYTES)
-    return header.startswith(b"RIFF") and len(rest) == TAG_BYTES and not re.match(b"\0?(ID3|id3|LIST|APE)", rest)
-
-
 class _Source(NamedTuple):
     rate: int
     samples: int
     channels: int
     read: Callable[[int, int], np.ndarray]  # the first sample and their number -> float32 [N, channels]
+    centre: int | None = None  # the channel that is the front centre, if the file is surround sound
+    bass: int | None = None  # the channel that must hold only bass to prove that, if the file does not say so
 
 
 def _in_memory(audio: Tensor | np.ndarray, rate: int) -> _Source:
@@ -90,16 +72,17 @@ def _opened(utterance: Utterance) -> Iterator[_Source]:
     )
     with ExitStack() as stack:
         file = None
-        with suppress(soundfile.LibsndfileError):
-            file = stack.enter_context(soundfile.SoundFile(os.fsencode(utterance.audio)))
-        needs_ffmpeg = file is None or _has_wrong_length(file)
-        require(needs_ffmpeg or not _is_cut_short(file), f"{where}: the file is cut short. Get a whole copy.")
+        with suppress(soundfile.LibsndfileError, OSError):
+            if not is_joined(Path(utterance.audio)):
+                file = stack.enter_context(soundfile.SoundFile(os.fsencode(utterance.audio)))
+        needs_ffmpeg = file is None or has_wrong_length(file)
+        require(needs_ffmpeg or not is_cut_short(file), f"{where}: the file is cut short. Get a whole copy.")
         if file is None or needs_ffmpeg or not file.seekable():
             try:
                 whole = decoded(Path(utterance.audio), ffmpeg.decode if needs_ffmpeg else from_start, MAX_HOURS)
             except CtxamError as error:
                 raise CtxamError(f"{where}: {error}") from None
-            yield _Source(whole.rate, whole.samples, whole.channels, whole.read)
+            yield _Source(whole.rate, whole.samples, whole.channels, whole.read, whole.centre)
             return
 
         def read(first: int, count: int) -> np.ndarray:
@@ -111,7 +94,30 @@ def _opened(utterance: Utterance) -> Iterator[_Source]:
                 cause = error.error_string.rstrip(".")
                 raise CtxamError(f"{where}: cannot be read as audio ({cause}). Convert it to WAV or FLAC.") from None
 
-        yield _Source(file.samplerate, file.frames, file.channels, read)
+        # Vorbis and Opus order the channels of 5.1 and 7.1 otherwise than WAV and FLAC do.
+        surround = ((1, file.channels - 1) if file.format == "OGG" else (2, 3)) if 6 <= file.channels <= 8 else ()
+        yield _Source(file.samplerate, file.frames, file.channels, read, *surround)
+
+
+@lru_cache(maxsize=1024)
+def _dialogue_channel(path: Path, state: tuple[int, ...]) -> int | None:
+    """Return the centre channel of the surround sound in `path`, unless it is silent or the channels are microphones.
+
+    `state` keeps the result for a file apart from that for its earlier content.
+    """
+    with _opened(Utterance(path.name, path)) as source:
+        count = round(EXCERPT_SECONDS * source.rate)
+        firsts = range(0, source.samples, max(count, source.samples // EXCERPTS))
+        channels = np.concatenate([source.read(first, count) for first in firsts])
+    if source.centre is None or channels[:, source.centre].std() <= SILENT_CHANNEL * channels.std(0).max():
+        return None
+    if source.bass is not None:
+        powers = np.abs(np.fft.rfft(channels[:, [source.bass, source.centre]], axis=0)) ** 2
+        bass, centre = powers[round(BASS_HERTZ * len(channels) / source.rate) :].sum(0)
+        if bass > SILENT_CHANNEL**2 * centre:
+            return None
+    log.info("%s has surround sound, so only its centre channel is read, where films have the dialogue.", path)
+    return source.centre
 
 
 def _span(utterance: Utterance, source: _Source) -> tuple[int, int]:
@@ -161,8 +167,11 @@ def read_audio(utterance: Utterance, start: float = 0.0, seconds: float | None =
         channels = source.read(first, count)
     require(len(channels) >= count - OVERSHOOT * rate, f"{utterance.where}: the file is cut short. Get a whole copy.")
     require(np.isfinite(channels).all(), f"{utterance.where}: some samples are NaN or infinite. Export it again.")
-    if utterance.channel is not None or channels.shape[1] == 1 or len(channels) == 0:
-        return np.ascontiguousarray(channels[:, utterance.channel or 0]), rate
+    channel = utterance.channel
+    if channel is None and source.centre is not None and isinstance(utterance.audio, Path):
+        channel = _dialogue_channel(utterance.audio, file_state(utterance.audio))
+    if channel is not None or channels.shape[1] == 1 or len(channels) == 0:
+        return np.ascontiguousarray(channels[:, channel or 0]), rate
     levels = channels.std(0)
     mixed = channels[:, levels >= SILENT_CHANNEL * levels.max()].mean(1)
     # Channels in opposite phase would cancel.

@@ -32,13 +32,14 @@ def from_start(path: Path, max_hours: float) -> Iterator[Block]:
 
 
 class Decoded:
-    """The first audio stream of a file. Threads may share it."""
+    """The sound of a file. Threads may share it."""
 
     def __init__(self, path: Path, decode: Decode, max_hours: float) -> None:
         self.path = path
         self.decode = decode
         self.max_hours = max_hours
         self.rate = self.channels = self.samples = 0
+        self.centre: int | None = None
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         self._lock = threading.Lock()
 
@@ -56,9 +57,10 @@ class Decoded:
 
     def _decode(self) -> None:
         count = 0
-        for samples, rate in self.decode(self.path, self.max_hours):
+        for samples, rate, centre in self.decode(self.path, self.max_hours):
             self._append(samples)
             count, self.rate, self.channels = count + len(samples), rate, samples.shape[1]
+            self.centre = centre
             require(count <= self.max_hours * 3600 * self.rate, too_long(self.max_hours))
         require(count, "the recording is empty. Export it again.")
         self.samples = count

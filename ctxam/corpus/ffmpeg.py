@@ -1,4 +1,4 @@
-"""Decoding a file's first audio stream with FFmpeg: through PyAV if it is installed, and else by the `ffmpeg` program.
+"""Decoding a file's sound with FFmpeg: through PyAV if it is installed, and else by the `ffmpeg` program.
 
 A playlist could name other files or hosts, so neither way may open anything but the file itself.
 """
@@ -9,13 +9,16 @@ import struct
 import subprocess
 import tempfile
 from collections.abc import Iterator
+from itertools import chain, groupby
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctxam.corpus.tracks import JITTER, Clock, Track, chosen_track, has_clock, origin_of
 from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.progress import warn_once
 
 # The demuxers that the program may use. Each reads only the one file.
 DEMUXERS = (
@@ -25,11 +28,14 @@ DEMUXERS = (
 AU_HEADER = struct.Struct(">4xI8xII")  # where the samples begin, their rate, and the number of channels
 BLOCK_SAMPLES = 1 << 18
 NO_SOUND = "there is no sound track. Give a file that has one."
+JOINABLE = "mp3", "aac"  # files of these formats are joined end to end, which leaves tags among the sound
+STREAM = re.compile(r"^ +Stream #0:\d+(?:\[\w+\])?(?:\((\w+)\))?(?:\[\w+\])?: (Audio|Video): (.*)", re.MULTILINE)
 
 
 class Block(NamedTuple):
     samples: np.ndarray  # [N, channels], float32
     rate: int
+    centre: int | None = None  # the number of the front centre channel, in surround sound
 
 
 def too_long(max_hours: float) -> str:
@@ -40,48 +46,106 @@ def _unreadable(cause: object) -> CtxamError:
     return CtxamError(f"cannot be read as audio ({cause}). Convert it to WAV or FLAC.")
 
 
+def _warn_of_skipped(path: Path) -> None:
+    warn_once(f"{path}: some data inside is not sound and is skipped, as is usual where files were joined end to end.")
+
+
+def _frames(av: ModuleType, container: Any, stream: Any, path: Path) -> Iterator[Any]:
+    for packet in container.demux(stream):
+        try:
+            yield from packet.decode()
+        except av.InvalidDataError:
+            if container.format.name not in JOINABLE:
+                raise
+            _warn_of_skipped(path)
+
+
+def _uniform(av: ModuleType, frames: Iterator[Any]) -> Iterator[tuple[float | None, np.ndarray, int]]:
+    """Yield the time, the samples [N, channels] and the rate of `frames`, all in the first one's rate and channels."""
+    first = None
+    for _, run in groupby(frames, lambda frame: (frame.sample_rate, frame.layout.name, frame.format.name)):
+        resampler = None
+        for frame in chain(run, [None]):  # None makes the resampler give what it still holds
+            first = first or frame
+            assert first
+            resampler = resampler or av.AudioResampler("flt", first.layout, first.sample_rate)
+            for part in resampler.resample(frame):
+                yield part.time, part.to_ndarray().reshape(-1, first.layout.nb_channels), first.sample_rate
+
+
+def _played(av: ModuleType, container: Any, path: Path) -> Iterator[Block]:
+    streams = container.streams.audio
+    tracks = [
+        Track(one.language or "", bool(one.disposition & av.stream.Disposition.default), one.layout.name)
+        for one in streams
+    ]
+    chosen = chosen_track(path, tracks)
+    is_timed = has_clock(container.format.name, bool(container.streams.video))
+    pictures = (float(one.start_time * one.time_base) for one in container.streams.video if one.start_time is not None)
+    origin = origin_of((container.start_time or 0) / av.time_base, min(pictures, default=None))
+    clock = Clock(origin, container.format.name in ("mpegts", "mpeg", "ogg"))
+    count = 0
+    for time, samples, rate in _uniform(av, _frames(av, container, streams[chosen], path)):
+        missing = round(rate * clock.missing(time, count / rate)) if is_timed and time is not None else 0
+        for first in range(0, missing, BLOCK_SAMPLES):
+            silence = np.zeros((min(BLOCK_SAMPLES, missing - first), samples.shape[1]), np.float32)
+            yield Block(silence, rate, tracks[chosen].centre)
+        samples = samples[max(-missing, 0) :]
+        count += max(missing, 0) + len(samples)
+        yield Block(samples, rate, tracks[chosen].centre)
+
+
 def _by_library(av: ModuleType, path: Path, max_hours: float) -> Iterator[Block]:
     options = {"protocol_whitelist": "none", "ignore_length": "1"}
     try:
-        with path.open("rb") as file, av.open(file, "r", options=options) as container:
+        with path.open("rb") as file, av.open(file, "r", options=options, metadata_errors="replace") as container:
             require(container.streams.audio, NO_SOUND)
             require((container.duration or 0) <= max_hours * 3600 * av.time_base, too_long(max_hours))
-            resampler = av.AudioResampler("flt")
-            for frame in container.decode(audio=0):
-                for part in resampler.resample(frame):
-                    yield Block(part.to_ndarray().reshape(-1, frame.layout.nb_channels), frame.sample_rate)
+            yield from _played(av, container, path)
     except CtxamError:
         raise
     except (av.FFmpegError, OSError, ValueError) as error:
         raise _unreadable(getattr(error, "strerror", None) or error) from None
 
 
-def _arguments(path: Path) -> list[str]:
+def _input_arguments(path: Path) -> list[str]:
     with path.open("rb") as file:
         is_wav = file.read(12).endswith(b"WAVE")
     return [
-        *(
-            "-nostdin",
-            "-v",
-            "error",
-            "-max_error_rate",
-            "0",
-            "-protocol_whitelist",
-            "file",
-            "-format_whitelist",
-            DEMUXERS,
-        ),
+        *("-nostdin", "-protocol_whitelist", "file", "-format_whitelist", DEMUXERS),
         *(("-ignore_length", "1") if is_wav else ()),  # any other demuxer would refuse this option
-        *("-i", f"file:{path.absolute()}", "-map", "0:a:0", "-c:a", "pcm_f32be", "-f", "au", "pipe:1"),
+        *("-i", f"file:{path.absolute()}"),
     ]
+
+
+def _described(program: str, path: Path) -> tuple[str, list[Track], bool]:
+    """Return the format of `path`, its sound tracks, and whether it has a picture, as the program prints them."""
+    said = subprocess.run([program, *_input_arguments(path)], capture_output=True).stderr.decode(errors="replace")
+    streams = STREAM.findall(said)
+    tracks = [
+        Track(language, "(default)" in details, details.partition(" Hz, ")[2].partition(",")[0])
+        for language, kind, details in streams
+        if kind == "Audio"
+    ]
+    named = re.search(r"^Input #0, (\S+), from", said, re.MULTILINE)
+    return named[1] if named else "", tracks, len(streams) > len(tracks)
 
 
 def _by_program(program: str, path: Path) -> Iterator[Block]:
     with tempfile.TemporaryFile() as messages:
         try:
-            process = subprocess.Popen([program, *_arguments(path)], stdout=subprocess.PIPE, stderr=messages)
+            formats, tracks, has_picture = _described(program, path)
+            chosen = chosen_track(path, tracks)
+            on_clock = "-af", f"aresample=async=1:first_pts=0:min_hard_comp={JITTER}"
+            arguments = [
+                *("-v", "error", "-max_error_rate", "0.5" if formats in JOINABLE else "0", *_input_arguments(path)),
+                *(on_clock if has_clock(formats, has_picture) else ()),
+                *("-map", f"0:a:{chosen}", "-c:a", "pcm_f32be", "-f", "au", "pipe:1"),
+            ]
+            process = subprocess.Popen([program, *arguments], stdout=subprocess.PIPE, stderr=messages)
         except OSError as error:
             raise _unreadable(f"{error.filename}: {error.strerror}") from None
+        centre = tracks[chosen].centre if tracks else None
         with process:  # leaving early closes the pipe, which ends the program
             assert process.stdout
             if len(header := process.stdout.read(AU_HEADER.size)) == AU_HEADER.size:
@@ -89,17 +153,22 @@ def _by_program(program: str, path: Path) -> Iterator[Block]:
                 process.stdout.read(start - AU_HEADER.size)
                 while data := process.stdout.read(4 * channels * BLOCK_SAMPLES):
                     count = len(data) // (4 * channels) * channels
-                    yield Block(np.frombuffer(data, ">f4", count).reshape(-1, channels), rate)
+                    yield Block(np.frombuffer(data, ">f4", count).reshape(-1, channels), rate, centre)
+        messages.seek(0)
+        said = messages.read(4096).decode(errors="replace").strip()
         if process.returncode:
-            messages.seek(0)
-            said = messages.read(4096).decode(errors="replace").strip()
             require("matches no streams" not in said, NO_SOUND)
             cause = re.sub(r"^\[.*?\] *", "", said.partition("\n")[0]).rstrip(".")
             raise _unreadable(f"ffmpeg: {cause or f'status {process.returncode}'}")
+        if formats in JOINABLE and "Invalid data" in said:
+            _warn_of_skipped(path)
 
 
 def decode(path: Path, max_hours: float) -> Iterator[Block]:
-    """Yield the samples of `path` in order. A `CtxamError` gives the cause and the way out, but not the file's name."""
+    """Yield the samples of the default sound track of `path`, with silence wherever a player would have none to play.
+
+    A `CtxamError` gives the cause and the way out, but not the file's name.
+    """
     try:
         import av
     except ImportError:

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,10 +15,19 @@ from torch import Tensor
 from ctxam.runtime.errors import require, require_type, wrong_type
 from ctxam.text.files import clean
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.tokens import AS_WRITTEN, Normaliser, spoken_words
+from ctxam.text.tokens import AS_WRITTEN, Normaliser, Span, spoken_words
 
 Audio = str | Path | Tensor | np.ndarray
 MAX_CHANNELS = 64
+
+
+class Cue(NamedTuple):
+    """A part of a transcript for which its file gives times or a speaker, such as a subtitle."""
+
+    span: Span  # its characters in the utterance's text
+    start: float | None  # in seconds into the audio. Such times are only hints
+    end: float | None
+    speaker: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,7 +46,7 @@ class Utterance:
         sample_rate: in Hz, for a tensor or an array.
 
     ctxam's readers fill the rest: the `speed` of playing, the stored `features`, the `place` in a list, a `problem`
-    with that line, the utterance that it is a `piece_of`, and the file of its `transcript`.
+    with that line, the utterance that it is a `piece_of`, the file of its `transcript`, and that file's `cues`.
 
     Examples:
         >>> ctxam.Utterance(id="a", audio=torch.zeros(16_000), sample_rate=16_000, text="See the moon.").words
@@ -59,6 +69,7 @@ class Utterance:
     problem: str = ""  # what is wrong with that line, if anything
     piece_of: str = ""  # the id of the long utterance that it was cut from
     transcript: Path | None = None
+    cues: tuple[Cue, ...] = ()
 
     def __post_init__(self) -> None:
         require_type("id", self.id, str, "a string")

@@ -16,6 +16,7 @@ import torch
 from ctxam.corpus.audio import read_audio
 from ctxam.corpus.failures import Failure, FailureKind
 from ctxam.features.extractor import BLOCK_HOPS, Extractor
+from ctxam.features.levels import audible
 from ctxam.features.recordings import Recording
 from ctxam.kernels.ragged import runs
 from ctxam.runtime.caches import checksum_of, report_damage, write_array
@@ -27,7 +28,8 @@ from ctxam.runtime.resources import Resources, uploaded
 from ctxam.runtime.settings import stable_repr
 from ctxam.runtime.threads import parallel_map
 
-VERSION = 2  # raise it when the same settings start to give other frames
+VERSION = 3  # raise it when the same settings start to give other frames
+RELEASED_VERSION = 2  # in the keys of the checkpoints of versions 0.1 and 0.2
 CHUNK_SECONDS = 1800
 GROUP_SECONDS = 600
 MIN_FRAMES = 3
@@ -61,8 +63,9 @@ def _frames(extractor: Extractor, device: torch.device, recording: Recording) ->
 def _samples(extractor: Extractor, recording: Recording) -> np.ndarray | None:
     """None for a recording that needs more care: one that is long, silent or unreadable."""
     with suppress(CtxamError):
-        if recording.seconds / extractor.hop < BLOCK_HOPS - 1 and (samples := read_audio(recording.utterance)[0]).any():
-            return samples
+        if recording.seconds / extractor.hop < BLOCK_HOPS - 1:
+            samples, rate = read_audio(recording.utterance)
+            return audible(samples, rate) if samples.any() else None
     return None
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ctxam.corpus.audio import Header, probe, read_audio
 from ctxam.corpus.utterance import Audio, Utterance
+from ctxam.features.levels import audible, gain_for, loud_level
 from ctxam.features.resampling import resampled
 from ctxam.runtime.errors import require
 from ctxam.runtime.settings import added
@@ -19,6 +20,10 @@ from ctxam.runtime.stored import Stored
 MAX_RATE = 16_000
 NARROWBAND_SHARE = 0.1
 BLOCK_HOPS, MARGIN_HOPS = 12_000, 400  # a long recording is read in blocks, with this much more for filters to settle
+
+
+def _no_signal(utterance: Utterance) -> str:
+    return f"{utterance.where}: the recording is empty or all zeros. Export it again."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,14 +100,30 @@ class Extractor(Stored, ABC):
         return replace(self, rate=self.rate or min(usual, MAX_RATE))
 
     def extract(self, utterance: Utterance, seconds: float, device: torch.device) -> np.ndarray:
-        """The frames of an utterance of that many `seconds`."""
+        """Return the frames of an utterance of that many `seconds`. A very quiet utterance is amplified first."""
+        if seconds / self.hop < BLOCK_HOPS - 1:
+            samples, rate = read_audio(utterance)
+            require(samples.any(), _no_signal(utterance))
+            samples = audible(samples, rate)
+            return self(torch.from_numpy(samples).to(device), round(rate * utterance.speed)).cpu().numpy()
+        # All blocks need the same gain, which is known only at the end. Few recordings have to be read twice.
+        frames, level = self._in_blocks(utterance, seconds, device, 1.0)
+        return frames if gain_for(level) == 1 else self._in_blocks(utterance, seconds, device, gain_for(level))[0]
+
+    def _in_blocks(
+        self, utterance: Utterance, seconds: float, device: torch.device, gain: float
+    ) -> tuple[np.ndarray, float]:
+        """Return the frames of the samples times `gain`, and the `loud_level` of the loudest block before that."""
         blocks = []
         has_signal = False
+        level = 0.0
         hop = self.hop * utterance.speed
         for first in range(0, max(1, round(seconds / self.hop)), BLOCK_HOPS):
             start = max(first - MARGIN_HOPS, 0)
             samples, rate = read_audio(utterance, start * hop, (first - start + BLOCK_HOPS + MARGIN_HOPS) * hop)
             has_signal = has_signal or bool(samples.any())
+            level = max(level, loud_level(samples, rate))
+            samples = samples if gain == 1 else samples * np.float32(gain)
             rate = round(rate * utterance.speed)
             frames = self(torch.from_numpy(samples).to(device), rate).cpu().numpy() if len(samples) else None
             if frames is not None:
@@ -110,8 +131,8 @@ class Extractor(Stored, ABC):
                     frames[:, -1] += start
                 hops = start + np.arange(len(frames)) if self.even else frames[:, -1]
                 blocks.append(frames[(hops >= first) & (hops < first + BLOCK_HOPS)])
-        require(has_signal, f"{utterance.where}: the recording is empty or all zeros. Export it again.")
-        return np.concatenate(blocks)
+        require(has_signal, _no_signal(utterance))
+        return np.concatenate(blocks), level
 
     def loudness(self, frames: np.ndarray) -> np.ndarray:
         """A measure [T] that is low in silence. By default the first value, as in cepstra."""

@@ -41,6 +41,7 @@ class PauseFinder:
 
     def __init__(self, extractor: Extractor, direction: np.ndarray) -> None:
         self.hop = extractor.hop
+        self.per_decibel = direction / DECIBELS
         self.to_decibels = DECIBELS * direction / (direction @ direction)
         rate = extractor.rate or 16_000
         zeros = extractor(torch.zeros(rate, device="cpu"), rate).numpy()
@@ -54,6 +55,10 @@ class PauseFinder:
             _FINDERS[key] = None if direction is None else cls(extractor, direction.numpy())
         return _FINDERS[key]
 
+    def levels(self, frames: np.ndarray) -> np.ndarray:
+        """Return the decibels [T] above digital silence of `frames` [T, d], which are not yet normalised."""
+        return frames @ self.to_decibels - self.floor
+
     def _frames(self, seconds: float) -> int:
         return max(1, round(seconds / self.hop))
 
@@ -65,7 +70,7 @@ class PauseFinder:
 
     def __call__(self, frames: np.ndarray) -> Shortened | None:
         """None if `frames` [T, d], which are not yet normalised, have no such pause."""
-        levels = frames @ self.to_decibels - self.floor
+        levels = self.levels(frames)
         width = self._frames(SMOOTHING_SECONDS)
         smooth = _running_means(np.pad(levels, (width // 2, (width - 1) // 2), "edge"), width)
         shortest = self._frames(DIGITAL_SECONDS)

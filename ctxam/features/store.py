@@ -1,10 +1,12 @@
 """One rank's share of a set of utterances, as normalised frames."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
+from statistics import median_high
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ import torch
 
 from ctxam.corpus.failures import Failure
 from ctxam.corpus.utterance import Utterance
-from ctxam.features.chunks import VERSION, extract_chunks
+from ctxam.features.chunks import RELEASED_VERSION, VERSION, extract_chunks
 from ctxam.features.extractor import Extractor
 from ctxam.features.normalisation import Normalisation
 from ctxam.features.pauses import PauseFinder
@@ -23,6 +25,9 @@ from ctxam.runtime.progress import log
 from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.resources import Resources, uploaded
 from ctxam.runtime.settings import stable_repr
+
+LOUD_PERCENTILE = 90  # of an utterance's frames, which gives its level
+LEVEL_DECIBELS = 8.0  # a speaker's own voice seldom varies by more
 
 
 class Piece(NamedTuple):
@@ -50,11 +55,11 @@ class FeatureStore:
         self.extractor = extractor
         self.resources = resources
         self.speakers = sorted({recording.utterance.speaker for recording in everything})
-        method = VERSION, stable_repr(extractor).encode()
+        method = stable_repr(extractor).encode()
         self.audio_checksum = digest([(one.utterance.speaker, one.signature) for one in everything])
-        self.fingerprint = digest(*method, beyond_repr(extractor), self.audio_checksum)
+        self.fingerprint = digest(VERSION, method, beyond_repr(extractor), self.audio_checksum)
         self.released_fingerprint = digest(
-            *method, [(one.utterance.speaker, one.released_signature) for one in everything]
+            RELEASED_VERSION, method, [(one.utterance.speaker, one.released_signature) for one in everything]
         )
         self.cuts: Mapping[str, Sequence[Piece]] = {}
         if narrow := sum(recording.rate < (extractor.rate or 0) for recording in everything):
@@ -86,18 +91,22 @@ class FeatureStore:
         self._positions: dict[int, np.ndarray] = {}  # of a chunk that is one utterance without its long pauses
         numbers = {speaker: number for number, speaker in enumerate(self.speakers)}
         self.speaker_of = np.array([numbers[recording.utterance.speaker] for recording in self.recordings], np.int64)
+        self._group_of = self.speaker_of if extractor.normalise_by == "speaker" else np.arange(len(self.lengths))
+        self._shifts: Mapping[str, np.ndarray] = {}  # by id, what is taken from a few utterances' or pieces' frames
         self._normalise()
 
     def _normalise(self) -> None:
-        every = np.arange(len(self.lengths))
         if self.extractor.normalise_by == "speaker":
-            self._group_of, groups, ranks = self.speaker_of, len(self.speakers), self.resources.ranks
+            groups, ranks = len(self.speakers), self.resources.ranks
         else:
-            self._group_of = every
-            groups = len(every)
-            ranks = Ranks()
-        grouped = zip(self._group_of, self._raw(every), strict=True)
+            groups, ranks = self._group_of.max(initial=-1) + 1, Ranks()
+        grouped = zip(self._group_of, self._shifted(np.arange(len(self.lengths))), strict=True)
         self._normalisation = Normalisation.estimate(grouped, groups, self.extractor, ranks)
+
+    def _shifted(self, indices: np.ndarray) -> Iterator[np.ndarray]:
+        for index, frames in zip(indices, self._raw(indices), strict=True):
+            shift = self._shifts.get(self.recordings[index].utterance.id)
+            yield frames if shift is None else frames - shift
 
     @classmethod
     def extract(cls, utterances: Sequence[Utterance], extractor: Extractor, resources: Resources) -> "FeatureStore":
@@ -145,22 +154,70 @@ class FeatureStore:
         store._normalise()
         return store
 
+    def levels(self, index: int) -> np.ndarray | None:
+        """Return the level [T] of each frame of an utterance in decibels, or None if the features do not show it."""
+        finder = PauseFinder.of(self.extractor)
+        return finder and finder.levels(next(self._raw([index])))
+
+    def levelled(self) -> "FeatureStore":
+        """Return this store normalised again, on only the pieces that it has. Every rank must call it.
+
+        An utterance or a piece that is much louder or quieter than its speaker's others is first brought to their
+        level, since one mean cannot suit both.
+        """
+        store = copy.copy(self)
+        finder = PauseFinder.of(self.extractor)
+        if finder and self.extractor.normalise != "none":
+            raw = self._raw(np.arange(len(self.lengths)))
+            levels = [float(np.percentile(finder.levels(frames), LOUD_PERCENTILE)) for frames in raw]
+            ranks = self.resources.ranks if self.extractor.normalise_by == "speaker" else Ranks()
+            of_groups = defaultdict(list)
+            for group, level in ranks.join(list(zip(self._group_of.tolist(), levels, strict=True))):
+                of_groups[group].append(level)
+            usual = {group: median_high(own) for group, own in of_groups.items()}
+            store._shifts = {
+                recording.utterance.id: ((level - usual[group]) * finder.per_decibel).astype(np.float32)
+                for recording, group, level in zip(self.recordings, self._group_of.tolist(), levels, strict=True)
+                if abs(level - usual[group]) > LEVEL_DECIBELS
+            }
+        store._normalise()
+        return store
+
+    def alone(self, index: int) -> "FeatureStore":
+        """Return a store of only the utterance `index`."""
+        return self._of_pieces({index: None})
+
+    def centred_on(self, means: np.ndarray) -> "FeatureStore":
+        """Return a store of one utterance with `means`, of shape [d] or [T, d], taken from its normalised frames."""
+        store, (name,) = copy.copy(self), (recording.utterance.id for recording in self.recordings)
+        scales = self._normalisation.scales
+        shift = means if scales is None else means / scales[self._group_of[0]]
+        store._shifts = {name: (self._shifts.get(name, 0) + shift).astype(np.float32)}
+        return store
+
     def _of_pieces(self, pieces: Mapping[int, Sequence[Piece] | None]) -> "FeatureStore":
         """Those of each utterance that is listed; with None, all of it."""
         store = copy.copy(self)
         store.recordings = []
+        shifts: dict[str, np.ndarray] = {}
+        store._shifts = shifts
         spans = []
         for index, parts in pieces.items():
             recording, length = self.recordings[index], self.lengths[index]
             whole = recording.utterance
+            shift = self._shifts.get(whole.id)
             if parts is None:
                 store.recordings.append(recording)
                 spans.append((index, 0, length, 0))
+                if shift is not None:
+                    shifts[whole.id] = shift
             for number, (start, end, text, offset) in enumerate(parts or (), 1):
                 piece = replace(whole, id=f"{whole.id} {number}", text=text, piece_of=whole.id)
                 seconds = recording.seconds * (end - start) / length
                 store.recordings.append(recording._replace(utterance=piece, seconds=seconds))
                 spans.append((index, start, end, offset))
+                if shift is not None:
+                    shifts[piece.id] = shift[start:end] if shift.ndim == 2 else shift
         wholes, starts, ends, store.text_offsets = np.array(spans, np.int64).reshape(-1, 4).T
         chunks, firsts, _ = self._places[wholes].T
         store._places = np.stack([chunks, firsts + starts, firsts + ends], axis=1)
@@ -185,5 +242,5 @@ class FeatureStore:
 
     def read(self, indices: np.ndarray) -> torch.Tensor:
         """The normalised frames of these utterances, end to end: [N, d]."""
-        frames = map(self._normalisation.apply, self._group_of[indices], self._raw(indices))
+        frames = map(self._normalisation.apply, self._group_of[indices], self._shifted(indices))
         return uploaded(np.concatenate(list(frames)), self.resources.device)

@@ -1,5 +1,7 @@
 """Goodness of pronunciation (Witt and Young, 2000): how far the aligned state falls short of the best of any phone."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from ctxam.kernels.backend import Backend
 
 WORST_GOODNESS = -20.0  # per frame, so that one click cannot condemn a word
 FRAMES_PER_CHUNK = 1 << 15
+TIE = 1e-3  # the same state's score may round differently in two kernels
 
 
 @torch.no_grad()
@@ -22,15 +25,32 @@ def path_scores(search: BatchSearch, backend: Backend) -> Tensor:
     return scores
 
 
-@torch.no_grad()
-def frame_margins(search: BatchSearch, backend: Backend) -> Tensor:
-    """How far each frame [N] of a batch's best paths is above the best state of any phone with no context.
+class FrameGoodness(NamedTuple):
+    """How each of the N frames on a batch's best paths compares with the phones that have no context.
 
-    It is at least WORST_GOODNESS, which an utterance with no path has throughout. Cut off at 0, it is the goodness.
+    Attributes:
+        margins: How far the frame's score is above that of the best state of any phone, shape [N]. It is at least
+            `WORST_GOODNESS`, which an utterance with no path has throughout. Cut off at 0, it is the goodness.
+        ranks: The share of the phones whose best state scores higher, shape [N].
     """
+
+    margins: Tensor
+    ranks: Tensor
+
+
+@torch.no_grad()
+def frame_goodness(search: BatchSearch, backend: Backend) -> FrameGoodness:
+    """Compare each frame of a batch's best paths with all the phones."""
     tying = search.model.hmms.tying
     monophones = tying(phone_contexts(tying.phones, tying.window, search.model.device))
-    free = search.scores.select(monophones[monophones != NO_STATE].unique())
-    chunks = free.values.split(FRAMES_PER_CHUNK)
-    best = torch.cat([backend.evaluate(free._replace(values=chunk)).amax(1) for chunk in chunks])
-    return (path_scores(search, backend).to(best) - best).clamp(WORST_GOODNESS, -WORST_GOODNESS)
+    monophones = monophones[(monophones != NO_STATE).any(1)]
+    # A phone with fewer states than the others has one of its own in the empty places.
+    emissions, places = monophones.where(monophones != NO_STATE, monophones.amax(1, True)).unique(return_inverse=True)
+    free = search.scores.select(emissions)
+    margins, ranks = [], []
+    chunks = (values.split(FRAMES_PER_CHUNK) for values in (free.values, path_scores(search, backend)))
+    for values, own in zip(*chunks, strict=True):
+        of_phones = backend.evaluate(free._replace(values=values)).T.contiguous()[places].amax(1)
+        margins.append(own.to(of_phones) - of_phones.amax(0))
+        ranks.append((of_phones > own.to(of_phones) + TIE).float().mean(0))
+    return FrameGoodness(torch.cat(margins).clamp(WORST_GOODNESS, -WORST_GOODNESS), torch.cat(ranks))

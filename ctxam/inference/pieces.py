@@ -15,7 +15,8 @@ from ctxam.hmm.words import Word, in_seconds
 from ctxam.inference.boundaries import placed
 from ctxam.inference.confidence import Evidence, margin_scale, with_confidences
 from ctxam.inference.expected_times import expected_edges
-from ctxam.inference.goodness import frame_margins
+from ctxam.inference.fit import roles_of
+from ctxam.inference.goodness import frame_goodness
 from ctxam.inference.scoring import backend_for, model_for
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.timing import Timing
@@ -35,6 +36,8 @@ class AlignedPiece(NamedTuple):
     states: np.ndarray  # of its frames, those of long pauses included
     first_frame: int  # in its whole utterance
     whole_frames: int
+    roles: np.ndarray  # of the frames that the store has for it; see `Fit`
+    ranks: np.ndarray
 
 
 def _with_span(word: Word, span: Span, offset: int) -> Word:
@@ -49,7 +52,10 @@ def aligned_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) 
     tying = model_for(model, features).hmms.tying
     scale = margin_scale(timing, model.weights, model.scorer.lazy)
     for search, indices in zip(aligner.search(features), features.parts, strict=True):
-        margins = np.split(frame_margins(search, backend).cpu().numpy(), search.offsets[1:-1].tolist())
+        margins, ranks = (
+            np.split(values.cpu().numpy(), search.offsets[1:-1].tolist()) for values in frame_goodness(search, backend)
+        )
+        steps = list(map(np.diff, search.frame_edges()))
         entries = search.alignment().occupancies(tying)
         emissions = entries.emissions.new_full((len(search.batch.features),), NO_STATE)
         emissions[entries.frames] = entries.emissions
@@ -77,6 +83,8 @@ def aligned_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) 
                 states=np.repeat(states[row], np.diff(positions)),
                 first_frame=positions[0],
                 whole_frames=store.whole_lengths[index],
+                roles=np.repeat(roles_of(words, len(goodness)), steps[row]),
+                ranks=np.repeat(ranks[row], steps[row]),
             )
 
 

@@ -59,7 +59,9 @@ def guess_pronunciations(lexicon: Lexicon, words: Iterable[str]) -> Lexicon:
         shares = ", ".join(f"{count:,} by {source}" for source, count in sources.most_common())
         log.info("Words pronounced for language=%s: %s.", lexicon.orthography.language, shares)
     pairs = zip(missing, guesses, strict=True)
-    return Lexicon((word, Pronunciation(phones)) for word, guess in pairs for phones in guess.variants if phones)
+    entries = Lexicon((word, Pronunciation(phones)) for word, guess in pairs for phones in guess.variants if phones)
+    entries.guessed = frozenset(entries)
+    return entries
 
 
 def with_grapheme_entries(lexicon: Lexicon, lm: Path) -> Lexicon:

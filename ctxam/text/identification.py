@@ -2,15 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from functools import cache
 
-from ctxam.text.letter_to_sound import letters
 from ctxam.text.lexicon import Lexicon, primary_language
 from ctxam.text.readings import is_english
 
 LARGE_LEXICON = 10_000  # words. Such a lexicon has nine in ten of the running words of its own language
 FOREIGN_SHARE, FOREIGN_WORDS = 0.25, 4  # of the running words that the lexicon lacks, and of the different ones
 SURE_LETTERS, MOST_LETTERS = 200, 20_000  # that the identifier needs, and that it is given
+FEW_LETTERS, FEW_WORDS = 25, 2  # in place of SURE_LETTERS and FOREIGN_WORDS, when the speech gives evidence too
 RIVALS = 4  # a language among the likeliest so many may be the text's, since relatives are easily confused
 
 
@@ -20,24 +19,39 @@ def _ranked(words: Iterable[str]) -> list[str]:
     return [language for language, _ in rank(" ".join(words).lower()[:MOST_LETTERS])]
 
 
-def language_warning(words: Iterable[str], lexicon: Lexicon) -> str | None:
-    """Return a warning if the running `words` are plainly not of the language of `lexicon`, and otherwise None."""
-    language = "en" if is_english(lexicon) else primary_language(lexicon.language or "")
+def _own_language(lexicon: Lexicon) -> str:
+    return "en" if is_english(lexicon) else primary_language(lexicon.language or "")
+
+
+def other_language(words: Iterable[str], lexicon: Lexicon, is_suspect: bool = False) -> str | None:
+    """Return the likeliest language of the running `words` if it is plainly not that of `lexicon`, and else None.
+
+    A single sentence is enough to go by if it `is_suspect` already, because it does not fit its speech well.
+    """
+    language = lexicon.derived(_own_language)
     if not language or not (lexicon.by_rules or len(lexicon) >= LARGE_LEXICON):
         return None
-    spelled = list(filter(cache(letters), words))
+    spelled = [word for word in words if any(map(str.isalpha, word))]
     if lexicon.by_rules:
-        ranked = _ranked(spelled) if sum(map(len, spelled)) >= SURE_LETTERS else []
-        if language not in ranked[RIVALS:]:
-            return None
+        ranked = _ranked(spelled) if sum(map(len, spelled)) >= (FEW_LETTERS if is_suspect else SURE_LETTERS) else []
+        return ranked[0] if language in ranked[RIVALS:] else None
+    unknown = [count for word, count in Counter(spelled).items() if not lexicon.knows(word)]
+    if len(unknown) < (FEW_WORDS if is_suspect else FOREIGN_WORDS) or sum(unknown) < FOREIGN_SHARE * len(spelled):
+        return None
+    likeliest = _ranked(spelled)[0]
+    return None if likeliest == language else likeliest
+
+
+def language_warning(words: Iterable[str], lexicon: Lexicon) -> str | None:
+    """Return a warning if the running `words` are plainly not of the language of `lexicon`, and otherwise None."""
+    words = list(words)
+    if not (other := other_language(words, lexicon)):
+        return None
+    language = lexicon.derived(_own_language)
+    if lexicon.by_rules:
         finding = f"The text does not look like language={language}."
     else:
-        unknown = {word: count for word, count in Counter(spelled).items() if not lexicon.headword(word)}
-        share = sum(unknown.values()) / max(len(spelled), 1)
-        if len(unknown) < FOREIGN_WORDS or share < FOREIGN_SHARE:
-            return None
-        if (ranked := _ranked(spelled))[0] == language:
-            return None
         name = "English" if language == "en" else f"in language={language}"
-        finding = f"The text is not {name}: the lexicon lacks {share:.0%} of its words."
-    return f"{finding} Its phones and times will be poor. Name its language, which may be language={ranked[0]}."
+        known = [lexicon.knows(word) for word in words if any(map(str.isalpha, word))]
+        finding = f"The text is not {name}: the lexicon lacks {1 - sum(known) / len(known):.0%} of its words."
+    return f"{finding} Its phones and times will be poor. Name its language, which may be language={other}."

@@ -54,11 +54,13 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
     Attributes:
         orthography: The language of the words, if it is known.
         phone_map: For a lexicon that `mapped` made, the model's phones that stand for each of the user's labels.
+        guessed: The words whose entries are guesses.
     """
 
     # These defaults also serve the lexicons that earlier versions pickled.
     orthography: Orthography | None = None
     phone_map: Mapping[str, tuple[str, ...]] = {}
+    guessed: frozenset[str] = frozenset()
     _written: "Lexicon | None" = None
 
     def __init__(self, entries: Iterable[tuple[str, Pronunciation]], orthography: Orthography | None = None) -> None:
@@ -93,7 +95,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         if not phone_map:
             return self
         lexicon = Lexicon(self._through(phone_map), self.orthography)
-        lexicon.phone_map, lexicon._written = phone_map, self
+        lexicon.phone_map, lexicon.guessed, lexicon._written = phone_map, self.guessed, self
         return lexicon
 
     @property
@@ -156,6 +158,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         merged = Lexicon(entries, self.orthography)
         merged._folded = merged._folded | self._folded
         merged._words = self._words | merged._words
+        merged.guessed = self.guessed | other.guessed
         merged.phones = sorted({*self.phones, *other.phones})
         if self.phone_map or other.phone_map:
             merged.phone_map, merged._written = {**other.phone_map, **self.phone_map}, self.written | other.written
@@ -218,6 +221,10 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         quoted = start and fold(word[start - 1]) == "'" and "'" in fold(word[end:])
         marked = [] if quoted else [word[max(start - 1, 0) : end], word[start : end + 1]]  # as in 'em and etc.
         return next(filter(None, map(self.spells, [*(form for form in marked if form != bare), bare])), None)
+
+    def knows(self, word: str) -> bool:
+        """Whether `word` has an entry that is not a guess."""
+        return (headword := self.headword(word)) is not None and headword not in self.guessed
 
     def pronounce(self, word: str) -> tuple[Pronunciation, ...]:
         """The pronunciations of `word`: the garbage phone if it is unknown."""

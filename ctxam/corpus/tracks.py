@@ -1,0 +1,82 @@
+"""The sound tracks of a media file: which one a player plays, on which clock, and which channel has the dialogue."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from ctxam.runtime.progress import warn_once
+
+# FFmpeg's names of the formats that store no times. Their clock is the count of their samples.
+UNTIMED = frozenset("aac ac3 aiff amr ape au caf dts eac3 flac loas mp3 nistsphere ogg w64 wav wv".split())
+JITTER = 0.04  # seconds by which a packet's time may be off before sound counts as lost or repeated
+MOST_PRIMING = 0.15  # seconds
+MOST_JUMP = 10.0  # seconds; in a broadcast stream, a larger jump is a reset of the clock
+CENTRED_LAYOUTS = "3.0", "3.1", "4.0", "4.1", "5.0", "5.1", "6.0", "6.1", "7.0", "7.1"
+CENTRE = 2  # FFmpeg puts the centre channel after the front left and the front right
+
+
+class Track(NamedTuple):
+    """One audio stream of a file."""
+
+    language: str  # empty if it is not tagged
+    is_default: bool
+    layout: str  # FFmpeg's name for its channels, such as 5.1(side)
+
+    @property
+    def centre(self) -> int | None:
+        """The number of the front centre channel, if the track is surround sound."""
+        has_centre = self.layout.startswith(CENTRED_LAYOUTS) and self.layout not in (
+            "3.0(back)",
+            "6.0(front)",
+            "6.1(front)",
+        )
+        return CENTRE if has_centre else None
+
+
+def chosen_track(path: Path, tracks: Sequence[Track]) -> int:
+    """Return the number of the default one of the `tracks` of `path`, with a warning if there are several."""
+    chosen = next((number for number, track in enumerate(tracks) if track.is_default), 0)
+    if len(tracks) > 1:
+        names = [f"{number} ({track.language or 'no language'})" for number, track in enumerate(tracks)]
+        warn_once(
+            f"{path} has the sound tracks {', '.join(names)}. Track {chosen} is read, as a player would choose it. "
+            "To use another, keep only that one: `ffmpeg -i IN -map 0:v? -map 0:a:NUMBER -c copy OUT`."
+        )
+    return chosen
+
+
+def has_clock(formats: str, has_picture: bool) -> bool:
+    """Whether the times of a file's packets count. `formats` is FFmpeg's name for the file's format."""
+    return formats not in UNTIMED or (formats == "ogg" and has_picture)
+
+
+def origin_of(start: float, picture: float | None) -> float:
+    """Return the time that counts as zero in a file that has that `start`, and whose `picture` starts at that time.
+
+    A muxer delays the picture by the samples with which the audio codec primes itself. Those are not part of the sound.
+    """
+    return max(picture if picture is not None and picture - start < MOST_PRIMING else start, 0.0)
+
+
+class Clock:
+    """Keeps decoded sound on the player's clock, where the sound starts late, has gaps or overlaps itself.
+
+    Args:
+        origin: The time in seconds at which the player starts.
+        may_reset: Whether the format's times may jump with no sound lost, as in MPEG transport streams.
+    """
+
+    def __init__(self, origin: float, may_reset: bool) -> None:
+        self.origin = origin
+        self.may_reset = may_reset
+
+    def missing(self, time: float, decoded: float) -> float:
+        """Return the seconds of silence to put before a frame of that `time`, after `decoded` seconds of sound.
+
+        A negative result is the seconds to drop from the frame's start.
+        """
+        gap = time - self.origin - decoded
+        if decoded and (gap < -MOST_JUMP or (self.may_reset and (gap > MOST_JUMP or gap < -1))):
+            self.origin += gap
+            return 0.0
+        return gap if abs(gap) > (JITTER if decoded else 0.002) else 0.0

@@ -1,0 +1,28 @@
+"""Amplifying very quiet audio, which would otherwise drown in the dither and the floors of the features."""
+
+import numpy as np
+
+WINDOW_SECONDS = 0.05
+LOUD_SHARE = 0.05  # of the windows are louder than the level, so that a few clicks do not count
+LEAST_LEVEL = 10 ** (-35 / 20)  # 55 dB above the dither, and below the speech of nearly any ordinary recording
+
+
+def loud_level(samples: np.ndarray, rate: int) -> float:
+    """Return the RMS amplitude of the loud parts of `samples` [N], apart from any offset. Digital silence gives 0."""
+    width = min(round(WINDOW_SECONDS * rate), len(samples))
+    if width == 0:
+        return 0.0
+    levels = samples[: len(samples) // width * width].reshape(-1, width)[:, ::4].std(1)
+    levels = np.sort(levels[levels > 0])
+    return float(levels[int((1 - LOUD_SHARE) * len(levels))]) if len(levels) else 0.0
+
+
+def gain_for(level: float) -> float:
+    """Return the factor that raises audio of that `loud_level` to `LEAST_LEVEL`, or 1 if it is loud enough."""
+    return LEAST_LEVEL / level if 1e-12 < level < LEAST_LEVEL else 1.0
+
+
+def audible(samples: np.ndarray, rate: int) -> np.ndarray:
+    """Return `samples` [N], amplified if they are very quiet."""
+    gain = gain_for(loud_level(samples, rate))
+    return samples if gain == 1 else samples * np.float32(gain)

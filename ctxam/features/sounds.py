@@ -1,0 +1,38 @@
+"""Telling from the samples why a model may fit them badly: whether they are music, or clipped."""
+
+import numpy as np
+
+from ctxam.corpus.checks import CLIPPED_SHARE
+
+WINDOW, HOP = 0.064, 0.02  # seconds; the window is long enough to resolve a low note's partials
+LOWEST, HIGHEST = 100, 3100  # Hz
+ENVELOPE_BINS = 15
+LAG = 5  # hops, over which a voice's harmonics and level move, and a note's do not
+LOUD_DECIBELS = 12  # below the loud level
+# Nearly all the read speech that was tried is on one side of each, and nearly all the music on the other side of one.
+PERSISTENCE, FLUX_DECIBELS = 0.5, 4.8
+
+
+def is_music(samples: np.ndarray, rate: int) -> bool:
+    """Whether `samples` [N] hold their partials or their level too steadily for speech, as music and noise do."""
+    width, hop = round(WINDOW * rate), round(HOP * rate)
+    if len(samples) < width + 4 * LAG * hop or rate < 2 * HIGHEST:
+        return False
+    frames = np.lib.stride_tricks.sliding_window_view(samples, width)[::hop] * np.hanning(width)
+    powers = np.abs(np.fft.rfft(frames)[:, round(LOWEST * WINDOW) : round(HIGHEST * WINDOW)]) ** 2
+    levels = 10 * np.log10(powers.sum(1) + 1e-30)
+    loud = levels > np.percentile(levels, 90) - LOUD_DECIBELS
+    spectra = np.log(powers + 1e-4 * powers.mean() + 1e-30)
+    padded = np.pad(spectra, ((0, 0), (ENVELOPE_BINS // 2,) * 2), "symmetric")
+    partials = spectra - np.lib.stride_tricks.sliding_window_view(padded, ENVELOPE_BINS, axis=1).mean(2)
+    partials /= np.linalg.norm(partials, axis=1, keepdims=True) + 1e-9
+    both, either = loud[LAG:] & loud[:-LAG], loud[LAG:] | loud[:-LAG]
+    persistence = (partials[LAG:] * partials[:-LAG]).sum(1)[both].sum() / max(both.sum(), 1)
+    return bool(persistence > PERSISTENCE or np.abs(levels[LAG:] - levels[:-LAG])[either].mean() < FLUX_DECIBELS)
+
+
+def is_clipped(samples: np.ndarray) -> bool:
+    """Whether many of `samples` [N] are at their peak. The level may have been lowered since they were clipped."""
+    sizes = np.abs(samples)
+    # A lossy codec or resampling leaves the flat tops uneven, so the peak is a percentile and has a margin.
+    return len(sizes) > 0 and bool((sizes >= 0.9 * np.percentile(sizes, 99.5)).mean() > 6 * CLIPPED_SHARE)

@@ -1,0 +1,161 @@
+"""How well a recording fits its alignment, frame by frame.
+
+The measure is a frame's rank: the share of all phones that score higher there than the aligned state does. Unlike a
+likelihood, it has the same scale for every model, and noise or an accent changes it little. The right phone has a mean
+rank of about 0.05, and a transcript that was forced onto other speech has about 0.25.
+"""
+
+import math
+from collections.abc import Sequence
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from ctxam.hmm.words import Word
+from ctxam.text.lexicon import GARBAGE, SILENCE
+
+# All of these were chosen on LibriSpeech's dev, and on accented English that the `faults` benchmark leaves out.
+USUAL_RANK, PRIOR_SECONDS = 0.06, 0.5  # towards which the mean of a few frames is drawn
+FAIR_RANK, POOR_RANK = 0.08, 0.125  # as the mean over the speech of a piece
+LEAST_CONFIDENCE = 0.72  # as the mean over the words of a piece; below it, a fair rank is not enough
+WINDOW_SECONDS, POOR_WINDOW_RANK, SUSPECT_WINDOW_RANK = 1.5, 0.21, 0.18
+SMOOTHING_SECONDS = 0.15
+NOT_SILENCE_RANK = 0.1  # of silence, in a pause
+STRAY_DECIBELS, LOUD_DECIBELS = 8.0, 3.0  # below the speech: for a pause that does not sound like one, and for any
+JOINED_SECONDS = 0.4  # a shorter gap does not end a stretch of stray sound
+SUSPECT_SECONDS = 0.6
+
+
+class Role(IntEnum):
+    """What the alignment takes a frame for."""
+
+    LEFT_OUT = 0  # it is in no piece
+    PAUSE = 1
+    GARBAGE = 2
+    SPEECH = 3
+
+
+def roles_of(words: Sequence[Word], frames: int) -> np.ndarray:
+    """Return the role [frames] of each frame, from `words` whose times are frames."""
+    roles = np.full(frames, Role.PAUSE, np.int8)
+    for phone in (phone for word in words for phone in word.phones if phone.text != SILENCE):
+        roles[int(phone.start) : int(phone.end)] = Role.GARBAGE if phone.text == GARBAGE else Role.SPEECH
+    return roles
+
+
+def stretches(mask: np.ndarray) -> np.ndarray:
+    """Return the first frame and the end [K, 2] of each run of true values in `mask` [T]."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def moving_mean(values: np.ndarray, width: int) -> np.ndarray:
+    """Return the mean of the `width` rows around each of `values` [T, ...]. At the ends, the window stays inside."""
+    width = min(width, len(values))
+    sums = np.concatenate([np.zeros_like(values[:1], float), values.cumsum(0, dtype=float)])
+    firsts = (np.arange(len(values)) - width // 2).clip(0, len(values) - width)
+    return (sums[firsts + width] - sums[firsts]) / width
+
+
+class Fit:
+    """The fit of one utterance, whose frames are those that the feature store has for it.
+
+    Args:
+        edges: The seconds at which the frames begin and the last one ends, shape [T + 1].
+        levels: The level of each frame in decibels, shape [T], or None if the features do not show it.
+    """
+
+    def __init__(self, edges: np.ndarray, levels: np.ndarray | None) -> None:
+        self.edges = edges
+        self.levels = levels
+        self.hop = float(np.median(np.diff(edges)))
+        self.roles = np.full(len(edges) - 1, Role.LEFT_OUT, np.int8)
+        self.ranks = np.full(len(self.roles), USUAL_RANK, np.float32)
+        self._in_poor_piece = np.zeros(len(self.roles), bool)
+
+    def add(self, first: int, roles: np.ndarray, ranks: np.ndarray, words: Sequence[Word]) -> None:
+        """Enter the `roles` and the `ranks` [N] of a piece that begins at the frame `first`, and has these `words`."""
+        frames = slice(first, first + len(roles))
+        self.roles[frames] = roles
+        self.ranks[frames] = np.where(roles == Role.GARBAGE, USUAL_RANK, ranks)
+        is_speech = roles == Role.SPEECH
+        is_unsure = sum(word.confidence or 0.0 for word in words) < LEAST_CONFIDENCE * len(words)
+        limit = FAIR_RANK if is_unsure else POOR_RANK
+        self._in_poor_piece[frames] = is_speech & (self._mean(ranks[is_speech]) > limit)
+
+    def _mean(self, ranks: np.ndarray) -> float:
+        prior = PRIOR_SECONDS / self.hop
+        return (float(ranks.sum()) + prior * USUAL_RANK) / (len(ranks) + prior)
+
+    def _frames(self, seconds: float) -> int:
+        return max(1, round(seconds / self.hop))
+
+    def seconds(self, mask: np.ndarray) -> float:
+        """Return the length of the frames that `mask` [T] marks, with any long pause that one stands for."""
+        return float(np.diff(self.edges)[mask].sum())
+
+    @cached_property
+    def speech(self) -> np.ndarray:
+        return self.roles == Role.SPEECH
+
+    @property
+    def speech_rank(self) -> float:
+        """The mean rank of the frames of words. It is infinite if there are none."""
+        return self._mean(self.ranks[self.speech]) if self.speech.any() else math.inf
+
+    @cached_property
+    def _windows(self) -> np.ndarray:
+        width = self._frames(WINDOW_SECONDS)
+        filled = min(len(self.ranks) / width, 1.0)
+        return filled * moving_mean(self.ranks, width) + (1 - filled) * USUAL_RANK
+
+    def _around(self, mask: np.ndarray, seconds: float) -> np.ndarray:
+        return moving_mean(mask, self._frames(seconds)) > 0
+
+    @cached_property
+    def _in_poor_window(self) -> np.ndarray:
+        return self._around(self._windows > POOR_WINDOW_RANK, WINDOW_SECONDS)
+
+    @cached_property
+    def poor(self) -> np.ndarray:
+        """The frames [T] of words that do not fit."""
+        speech_ranks = np.where(self.speech, self.ranks, USUAL_RANK)
+        by_words = moving_mean(speech_ranks, self._frames(WINDOW_SECONDS)) > POOR_RANK
+        return self._in_poor_piece | (self.speech & self._in_poor_window & by_words)
+
+    @cached_property
+    def stray(self) -> np.ndarray:
+        """The frames [T] of sound that no word accounts for."""
+        width, left_out = self._frames(SMOOTHING_SECONDS), self.roles == Role.LEFT_OUT
+        is_pause = self.roles == Role.PAUSE
+        odd = is_pause & (moving_mean(self.ranks * is_pause, width) > NOT_SILENCE_RANK)
+        if self.levels is None or not self.speech.any():
+            stray = odd & self._in_poor_window
+        else:
+            levels = moving_mean(self.levels, width)
+            below = np.median(levels[self.speech]) - levels
+            stray = ((odd | left_out) & (below < STRAY_DECIBELS)) | (odd & self._in_poor_window)
+            # In loud noise every pause is nearly as loud as the speech, so a pause must stand out from the others.
+            background = np.percentile(levels, 5)
+            stray |= is_pause & (below < LOUD_DECIBELS)
+            stray &= (levels > background + LOUD_DECIBELS) | (odd & self._in_poor_window)
+        for (_, end), (start, _) in zip(runs := stretches(stray), runs[1:], strict=False):
+            if start - end < self._frames(JOINED_SECONDS):
+                stray[end:start] = self.roles[end:start] <= Role.PAUSE
+        return stray
+
+    @property
+    def tolerance(self) -> float:
+        """The seconds that may be amiss. They grow slowly with the length, since long recordings all have a few."""
+        speech = self.seconds(self.speech)
+        return max(SUSPECT_SECONDS, min(1.0, speech / 2), math.sqrt(speech) / 2)
+
+    @property
+    def is_suspect(self) -> bool:
+        """Whether any part fits badly enough to be worth a search for anchors."""
+        return bool(
+            not self.speech.any()
+            or self._in_poor_piece.any()
+            or self._windows.max() > SUSPECT_WINDOW_RANK
+            or self.seconds(self.stray) > SUSPECT_SECONDS
+        )
