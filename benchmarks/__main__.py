@@ -30,7 +30,8 @@ ON_SPEECH = {
     "imperfect": "that recording, with speech that its text lacks and text that is not spoken",
     "confidence": "how well confidences and uncertainties tell what is wrong",
     "languages": "the multilingual model on VoxAngeles and on each locale of Common Voice",
-    "fit": "how many swapped transcripts the fit finds",
+    "faults": "how many recordings with planted faults are named as doubtful, and how many clean ones",
+    "segments": "what a data set keeps of exact transcripts, and of wrong ones",
     "denominator": "lattice-free MMI's, beside the torch reference and the network",
     "host": "the share of the work that a card would leave to the host",
     "gpu_work": "the operations, bytes and launches of a pass on a GPU, and the tensor cores' precision",
@@ -58,6 +59,7 @@ def main() -> None:
     parser.add_argument(
         "--every", type=int, default=5, help="aligners, training and host use one in so many utterances"
     )
+    parser.add_argument("--music", type=Path, help="a folder of music for faults, in place of synthetic music")
     given = parser.parse_args()
     if unknown := set(given.names) - set(every):
         parser.error(f"there is no benchmark {min(unknown)}; choose from {', '.join(every)}")
@@ -66,7 +68,12 @@ def main() -> None:
     os.environ |= {"OMP_WAIT_POLICY": "PASSIVE", "OPENBLAS_NUM_THREADS": str(given.threads)}
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     bench = Bench(
-        given.corpus and given.corpus.absolute(), given.work.absolute(), given.threads, given.repeats, given.every
+        given.corpus and given.corpus.absolute(),
+        given.work.absolute(),
+        given.threads,
+        given.repeats,
+        given.every,
+        given.music,
     )
     failed = False
     for name in given.names or every:

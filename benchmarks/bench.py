@@ -47,6 +47,7 @@ class Bench:
     threads: int
     repeats: int
     every: int = 5  # of the utterances are used, where all would take too long
+    music: Path | None = None
 
     def medians(self, *contenders: Callable[[], float]) -> list[float]:
         """Each returns its seconds. They take turns, so that a change in the machine's load hits all alike."""

@@ -1,7 +1,9 @@
 """`ctxam align`."""
 
+from collections import Counter
 from functools import partial
 from itertools import chain
+from operator import itemgetter
 from pathlib import Path
 
 from omegaconf import DictConfig
@@ -11,15 +13,21 @@ from ctxam.cli.session import computing, finish, given, read_data
 from ctxam.corpus.usable import sayable, unknown_words
 from ctxam.inference.aligner import Aligner, Alignment
 from ctxam.inference.cutting import anchored_seconds
-from ctxam.io.alignments import FORMATS, PICTURE, write_alignments
+from ctxam.inference.doubts import Doubt
+from ctxam.io.alignments import DOUBTFUL, FORMATS, PICTURE, write_alignments
 from ctxam.io.corrections import publish_alignments
+from ctxam.io.data_sets import DROPPED, OF_SEGMENTS, Kept
 from ctxam.io.lists import write_phone_map
+from ctxam.io.segments import Selection
 from ctxam.model.model import Model
 from ctxam.model.storage import fingerprint
 from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
 from ctxam.text.tokens import tokenising_once
+
+SELECTION = "min_score", "min_seconds", "max_seconds"
+LISTED_DOUBTS = 10
 
 
 def _draw(out: Path, result: Alignment) -> None:
@@ -38,6 +46,32 @@ def check_settings(config: DictConfig) -> None:
         require(name in FORMATS, f'There is no format "{name}". {suggest(name, FORMATS)}')
     require(config.clock in ("utterance", "recording"), "clock must be utterance or recording.")
     require("ctm" in config.formats or config.clock == "utterance", "clock= is that of CTM. Add ctm to formats=.")
+    for key in given(config, *SELECTION):
+        require(
+            set(config.formats) & set(OF_SEGMENTS),
+            f"{key}= selects the segments of a data set. Add one of {', '.join(OF_SEGMENTS)} to formats=.",
+        )
+    Selection(**given(config, *SELECTION))
+
+
+def _report_segments(kept: Kept, out: Path) -> None:
+    share = kept.words / max(kept.words + kept.dropped, 1)
+    log.info("%d segments hold %.1f %% of the words.", kept.segments, 100 * share)
+    if kept.dropped:
+        log.warning("%d words are in no segment; %s says why.", kept.dropped, out / DROPPED)
+
+
+def _report_doubts(doubts: list[tuple[str, Doubt]], total: int, out: Path) -> None:
+    if doubts:
+        lines = [f"\n  {name}: {doubt}" for name, doubt in sorted(doubts, key=itemgetter(0))[:LISTED_DOUBTS]]
+        causes = Counter(doubt.cause for _, doubt in doubts).most_common()
+        summary = (
+            f" ({', '.join(f'{count} {cause}' for cause, count in causes)})" if len(doubts) > LISTED_DOUBTS else ""
+        )
+        log.warning(
+            "%d of %d utterances fit badly, so their times may be wrong%s. See %s, or listen with `ctxam view`.%s",
+            *(len(doubts), total, summary, out / DOUBTFUL, "".join(lines)),
+        )
 
 
 def aligner_for(model: Model, config: DictConfig, resources: Resources | None = None) -> Aligner:
@@ -58,7 +92,8 @@ def run(config: DictConfig) -> None:
     with computing(config) as (resources, output):
         log.info("%s", chosen)
         utterances = read_data(config, resources, output)
-        publish = partial(publish_alignments, output, {utterance.name for utterance in utterances}, fingerprint(model))
+        selection, recordings = Selection(**given(config, *SELECTION)), {utterance.name for utterance in utterances}
+        publish = partial(publish_alignments, output, recordings, fingerprint(model), repr(selection))
         names = [utterance.id for utterance in utterances]
         require_picture(config, names)
         spoken = sayable(utterances, anchored_seconds(config.anchor)).utterances
@@ -67,13 +102,15 @@ def run(config: DictConfig) -> None:
         unknown = unknown_words(spoken, model.lexicon)
         results = aligner_for(model, config, resources).align(utterances)
         ranks = resources.ranks
-        write_alignments(output.staged, results, config.formats, config.clock == "recording", config.states, ranks)
+        by_recording = config.clock == "recording"
+        kept = write_alignments(output.staged, results, config.formats, by_recording, config.states, selection, ranks)
         for result in results:
             if result.utterance.id == config.picture:
                 _draw(output.staged, result)
         failures = list(chain(*ranks.to_first([result.failure for result in results if result.failure])))
         failed_pieces = list(chain(*ranks.to_first([piece for result in results for piece in result.failed_pieces])))
         (unspoken,) = ranks.total(sum(len(result.unspoken) for result in results if result.words))
+        doubts = list(chain(*ranks.to_first([(one.utterance.id, one.doubt) for one in results if one.doubt])))
         if ranks.first:
             write_phone_map(output.staged, model.lexicon)
             finish(output, publish, failures, len(names), unknown, guessed, failed_pieces)
@@ -81,4 +118,7 @@ def run(config: DictConfig) -> None:
                 log.warning(
                     "%d words of the transcripts were not heard; see %s.", unspoken, output.folder / "unspoken.txt"
                 )
+            if kept:
+                _report_segments(kept, output.folder)
             log.info("Aligned %d of %d utterances into %s", len(names) - len(failures), len(names), output.folder)
+            _report_doubts(doubts, len(names), output.folder)

@@ -9,10 +9,9 @@ from omegaconf import DictConfig
 
 from ctxam.cli.align import aligner_for, check_settings, require_picture
 from ctxam.cli.pronouncing import Chosen, guesses
-from ctxam.cli.session import check_resources
+from ctxam.cli.session import check_resources, utterances_in
 from ctxam.corpus.checks import Examined, examine, missing_words, phone_counts
 from ctxam.corpus.failures import refuse_if_most
-from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.usable import sayable, transcribed, unknown_words
 from ctxam.corpus.utterance import Utterance, words_of
 from ctxam.inference.cutting import anchored_seconds
@@ -76,7 +75,7 @@ def run(config: DictConfig) -> None:
         )
         print("No built-in model has the lexicon's phones, so this is what training will see. To align, add model=.")
     with TemporaryDirectory() as scratch:
-        utterances = read_utterances(config.data, Path(scratch) if config.commands else None)
+        utterances = utterances_in(config, Path(scratch) if config.commands else None)
         require_picture(config, [utterance.id for utterance in utterances])
         longest = anchored_seconds(config.anchor)
         spoken, failures = sayable(utterances, longest)

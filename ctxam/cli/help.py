@@ -69,6 +69,7 @@ PRONOUNCING = f"""\
   words=FILE         adds a few pronunciations to the lexicon, or corrects them
   stress=false       true keeps the stress digits of English vowels, as in AH0
   guess=true         false aligns unknown words as garbage, without guessing their phones
+  tiers=[A,B]        the tiers of TextGrids and ELAN files to read (default: all but notes, translations and ids)
 With no model=, a lexicon in IPA or a language other than English selects `multilingual`, and all else `english`."""
 
 COMMANDS = {
@@ -79,7 +80,7 @@ ctxam train: train a model, then decode the development and test sets
   corpus=demo
     corpus.root=DIR [corpus.download=true]                             for the named corpora; timit has no download
     corpus.train=DIR [corpus.lexicon=FILE .dev= .test= .lm=]           for custom; letters are the default phones
-    corpus.language=TAG corpus.corrected=DIR                           for custom; see `ctxam adapt --help`
+    corpus.language=TAG corpus.corrected=DIR corpus.tiers=[A,B]        for custom; see `ctxam adapt --help`
   features=mfcc
   experiment=triphone        the most accurate for a budget of CPU time, for five hours of speech:
     sat (3 core-minutes), chain_quick (20), chain (60), or pretrained (30, with a download of Whisper)
@@ -93,15 +94,17 @@ ctxam train: train a model, then decode the development and test sets
   lattice_beam=6     of the lattices that the weights are picked on
 {RESOURCES}""",
     "align": f"""\
-ctxam align: time each word and phone; writes words.ctm, phones.ctm, fit.txt and a TextGrid per recording
+ctxam align: time each word and phone; writes words.ctm, phones.ctm, doubtful.txt and a TextGrid per recording
 
 {DATA}
 {PRONOUNCING}
 
   adapt=true|false   first adapt to these recordings (default: `multilingual` does, and `english` does not)
   refine=true|false  place boundaries below the frame (default: as the model says)
-  anchor=true|false  let the text differ from the speech (default: in recordings of over a minute)
-  formats=[textgrid,ctm]  and json, csv, srt, vtt, eaf; kaldi and lhotse write segments to train on
+  anchor=true|false  let the text differ from the speech (default: in recordings that are long or fit badly)
+  formats=[textgrid,ctm]  and json, csv, srt, vtt, eaf; kaldi, lhotse, clips and durations are segments to train on
+  min_score=0.5      of a segment's words, from 0 to 1; higher keeps less, with fewer wrong words
+  min_seconds=0.5 max_seconds=15    the length of a segment
   clock=utterance    `recording` gives CTM the recordings' names and times, as all other formats have
   states=false       true also writes states.txt, with a tied state for each frame
   picture=ID         also write picture.png, with that utterance's boundaries on its spectrogram
@@ -146,8 +149,8 @@ ctxam check: preview `ctxam align`, with the data's size, unknown words, rare ph
 {PRONOUNCING}
 
 The other keys of `ctxam align` are taken too, so that the same command line can be tried first:
-  out adapt refine anchor formats clock states picture beam threshold hierarchy allow commands
-  device backend threads seed deterministic store cache
+  out adapt refine anchor formats clock states picture min_score min_seconds max_seconds beam threshold hierarchy
+  allow commands device backend threads seed deterministic store cache
 """,
     "score": """\
 ctxam score: the word error rate, whatever the case and punctuation

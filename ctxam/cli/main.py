@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ctxam.cli.help import COMMANDS, OVERVIEW, choices
+from ctxam.cli.pipes import outliving_readers
 from ctxam.runtime import slurm
 from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.files import claim
@@ -164,6 +165,13 @@ def _launch(command: str, arguments: list[str]) -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a phone's symbol
+    with outliving_readers():
+        _run()
+
+
+def _run() -> None:
     command, *arguments = sys.argv[1:] or ["--help"]
     if command == "--version":
         print(import_module("importlib.metadata").version("ctxam"))
@@ -172,8 +180,6 @@ def main() -> None:
         print(COMMANDS.get(command, OVERVIEW), end="")
         print(choices() if command == "train" else "", end="")
         return
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a phone's symbol
     # Spinning OpenMP threads would take cores from the kernels' own threads.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     with _plain_errors():

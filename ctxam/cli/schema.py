@@ -57,6 +57,7 @@ class Pronouncing(Computing):
     encoding: str | None = None
     stress: bool = False
     guess: bool = True
+    tiers: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -76,6 +77,9 @@ class Align(Pronouncing):
     clock: str = "utterance"
     states: bool = False
     picture: str | None = None
+    min_score: float | None = None
+    min_seconds: float | None = None
+    max_seconds: float | None = None
 
 
 @dataclass

@@ -128,8 +128,13 @@ def piped(config: DictConfig, out: Path) -> Path | None:
     return out / "piped" if config.commands else None
 
 
+def utterances_in(config: DictConfig, piped: Path | None) -> list[Utterance]:
+    """Read `data=`, with the `tiers=` and the `language=` of those commands that have them."""
+    return read_utterances(config.data, piped, list(config.get("tiers") or ()), config.get("language"))
+
+
 def read_data(config: DictConfig, resources: Resources, output: Output) -> list[Utterance]:
-    return resources.ranks.from_first(lambda: read_utterances(config.data, piped(config, output.folder)))
+    return resources.ranks.from_first(lambda: utterances_in(config, piped(config, output.folder)))
 
 
 def finish(

@@ -107,6 +107,7 @@ class Custom:
         language: A BCP 47 tag, such as es. It decides how numbers and capitals are read. With no lexicon, the words
             are pronounced in IPA by the language's rules, or for English by CMUdict.
         corrected: A folder of TextGrids that are named as the recordings are. Training keeps their phone boundaries.
+        tiers: The tiers of TextGrids and ELAN files that hold the speech. Unset, all but those of notes or ids.
     """
 
     train: str
@@ -120,6 +121,7 @@ class Custom:
     encoding: str | None = None
     language: str | None = added(None)
     corrected: str | None = added(None)
+    tiers: list[str] | None = added(None)
 
     def __post_init__(self) -> None:
         require(
@@ -128,7 +130,10 @@ class Custom:
         )
 
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
-        train, dev, test = (read_utterances(path, piped) if path else [] for path in (self.train, self.dev, self.test))
+        train, dev, test = (
+            read_utterances(path, piped, self.tiers or (), self.language) if path else []
+            for path in (self.train, self.dev, self.test)
+        )
         lexicon = read_lexicon(self.lexicon, encoding=self.encoding) if self.lexicon else None
         lexicon = lexicon.unstressed() if lexicon and not self.stress else lexicon
         if self.language:

@@ -3,6 +3,7 @@
 A playlist could name other files or hosts, so neither way may open anything but the file itself.
 """
 
+import os
 import re
 import shutil
 import struct
@@ -28,8 +29,9 @@ DEMUXERS = (
 AU_HEADER = struct.Struct(">4xI8xII")  # where the samples begin, their rate, and the number of channels
 BLOCK_SAMPLES = 1 << 18
 NO_SOUND = "there is no sound track. Give a file that has one."
+BROADCAST = "mpegts", "mpeg"
 JOINABLE = "mp3", "aac"  # files of these formats are joined end to end, which leaves tags among the sound
-STREAM = re.compile(r"^ +Stream #0:\d+(?:\[\w+\])?(?:\((\w+)\))?(?:\[\w+\])?: (Audio|Video): (.*)", re.MULTILINE)
+AUDIO_STREAM = re.compile(r"^ +Stream #0:\d+(?:\[\w+\])?(?:\((\w+)\))?(?:\[\w+\])?: Audio: (.*)", re.MULTILINE)
 
 
 class Block(NamedTuple):
@@ -83,7 +85,7 @@ def _played(av: ModuleType, container: Any, path: Path) -> Iterator[Block]:
     is_timed = has_clock(container.format.name, bool(container.streams.video))
     pictures = (float(one.start_time * one.time_base) for one in container.streams.video if one.start_time is not None)
     origin = origin_of((container.start_time or 0) / av.time_base, min(pictures, default=None))
-    clock = Clock(origin, container.format.name in ("mpegts", "mpeg", "ogg"))
+    clock = Clock(origin, container.format.name in (*BROADCAST, "ogg"))
     count = 0
     for time, samples, rate in _uniform(av, _frames(av, container, streams[chosen], path)):
         missing = round(rate * clock.missing(time, count / rate)) if is_timed and time is not None else 0
@@ -118,29 +120,49 @@ def _input_arguments(path: Path) -> list[str]:
     ]
 
 
-def _described(program: str, path: Path) -> tuple[str, list[Track], bool]:
-    """Return the format of `path`, its sound tracks, and whether it has a picture, as the program prints them."""
-    said = subprocess.run([program, *_input_arguments(path)], capture_output=True).stderr.decode(errors="replace")
-    streams = STREAM.findall(said)
-    tracks = [
-        Track(language, "(default)" in details, details.partition(" Hz, ")[2].partition(",")[0])
-        for language, kind, details in streams
-        if kind == "Audio"
-    ]
-    named = re.search(r"^Input #0, (\S+), from", said, re.MULTILINE)
-    return named[1] if named else "", tracks, len(streams) > len(tracks)
+class _Described(NamedTuple):
+    """What the program says of a file."""
+
+    formats: str
+    tracks: list[Track]
+    origin: (
+        float | None
+    )  # the seconds from the file's start to the time that counts as zero, or None if the file has no clock
+
+    @classmethod
+    def of(cls, program: str, path: Path) -> "_Described":
+        # The checksum of the first picture comes with that picture's time.
+        first_picture = "-copyts", "-map", "0:V:0?", "-c", "copy", "-frames:v", "1", "-an", "-f", "framecrc", "pipe:1"
+        done = subprocess.run([program, *_input_arguments(path), *first_picture], capture_output=True)
+        said = done.stderr.decode(errors="replace").partition("\nOutput #0")[0]
+        tracks = [
+            Track(language, "(default)" in details, details.partition(" Hz, ")[2].partition(",")[0])
+            for language, details in AUDIO_STREAM.findall(said)
+        ]
+        named, start = re.search(r"^Input #0, (\S+), from", said, re.MULTILINE), re.search(r", start: ([-.\d]+)", said)
+        timed = re.search(rb"^#tb 0: (\d+)/(\d+)$.*?^0, *-?\d+, *(-?\d+),", done.stdout, re.MULTILINE | re.DOTALL)
+        picture = int(timed[3]) * int(timed[1]) / int(timed[2]) if timed else None
+        formats = named[1] if named else ""
+        origin = origin_of(float(start[1]) if start else 0.0, picture)
+        return cls(formats, tracks, origin - float(start[1]) if start and has_clock(formats, bool(timed)) else None)
 
 
 def _by_program(program: str, path: Path) -> Iterator[Block]:
     with tempfile.TemporaryFile() as messages:
         try:
-            formats, tracks, has_picture = _described(program, path)
+            formats, tracks, origin = _Described.of(program, path)
             chosen = chosen_track(path, tracks)
-            on_clock = "-af", f"aresample=async=1:first_pts=0:min_hard_comp={JITTER}"
+            on_clock = "-af", f"asetpts=PTS-({origin or 0:.6f})/TB,aresample=async=1:first_pts=0:min_hard_comp={JITTER}"
             arguments = [
                 *("-v", "error", "-max_error_rate", "0.5" if formats in JOINABLE else "0", *_input_arguments(path)),
-                *(on_clock if has_clock(formats, has_picture) else ()),
+                *(() if origin is None else on_clock),
                 *("-map", f"0:a:{chosen}", "-c:a", "pcm_f32be", "-f", "au", "pipe:1"),
+                # In a transport stream, the program starts the clock with the first of the streams that it is to use.
+                *(
+                    ("-map", "0:V?", "-map", "0:a", "-c", "copy", "-f", "null", os.devnull)
+                    if formats in BROADCAST
+                    else ()
+                ),
             ]
             process = subprocess.Popen([program, *arguments], stdout=subprocess.PIPE, stderr=messages)
         except OSError as error:

@@ -1,9 +1,12 @@
 """Keeping recordings apart whose names would become the same in a file's name or in an id."""
 
+import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
+from typing import TypeVar
 
 from ctxam.corpus.utterance import Utterance, identifier
 from ctxam.runtime.errors import some_of
@@ -11,6 +14,8 @@ from ctxam.runtime.files import digest
 from ctxam.runtime.progress import log
 
 MOST_BYTES = 255 - len(".TextGrid.new")  # in the name of a recording's file
+ABSOLUTE = re.compile(r"(?:[A-Za-z]:)?[/\\].*\w")
+K = TypeVar("K")
 
 
 def suffixes(names: Iterable[str], simplified: Callable[[str], str]) -> dict[str, str]:
@@ -25,6 +30,14 @@ def suffixes(names: Iterable[str], simplified: Callable[[str], str]) -> dict[str
     return {name: f"~{digest(name)[:6]}" for group in clashing for name in group}
 
 
+def shortest_names(paths: Mapping[K, str]) -> dict[K, str]:
+    """Return the last part of each of `paths`, with as few of its folders as tell all the different paths apart."""
+    parts = {key: tuple(filter(None, re.split(r"[/\\]", path))) for key, path in paths.items()}
+    distinct = set(parts.values())
+    depth = next(depth for depth in count(1) if len({path[-depth:] for path in distinct}) == len(distinct))
+    return {key: "/".join(path[-depth:]) for key, path in parts.items()}
+
+
 def _shortened(recording: str) -> str:
     """Return `recording`, cut if the file system would refuse its name with a suffix."""
     folder, slash, name = recording.rpartition("/")
@@ -35,6 +48,9 @@ def _shortened(recording: str) -> str:
 
 def with_distinct_recordings(utterances: list[Utterance]) -> list[Utterance]:
     """Return `utterances`, with other names for the recordings whose output files or ids would collide."""
+    # The id of a recording in a Kaldi folder or a Lhotse manifest may be its absolute path.
+    short = shortest_names({one.recording: one.recording for one in utterances if ABSOLUTE.match(one.recording)})
+    utterances = [replace(one, recording=short[one.recording]) if one.recording in short else one for one in utterances]
     files, simple = defaultdict(set), {}
     for one in (one for one in utterances if not one.problem and isinstance(one.audio, Path)):
         recording, file = one.recording or one.id, Path(str(one.audio))

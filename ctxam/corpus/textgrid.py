@@ -1,16 +1,19 @@
-"""Reading Praat TextGrids in all their text forms."""
+"""Reading Praat TextGrids in all their text forms and in the binary one."""
 
 import math
 import re
+import struct
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from ctxam.runtime.errors import CtxamError, require
-from ctxam.text.files import read_lines
+from ctxam.text.files import clean, read_lines
 
 # As in Praat, only strings and free-standing numbers carry meaning; the words between them are comments.
 TOKEN = re.compile(r'"((?:[^"]++|"")*+)"|(?<![^\s=])([-+]?[0-9.][^\s"]*)|![^\n]*|\[[^\]\n]*\]')
+BINARY = b"ooBinaryFile\x08TextGrid"
 
 
 class Interval(NamedTuple):
@@ -45,7 +48,44 @@ def _tokens(path: Path) -> Iterator[tuple[int, str | float]]:
             yield lines[row][0], number
 
 
+def _binary_tiers(file: BinaryIO) -> list[Tier]:
+    def take(layout: str) -> tuple[Any, ...]:
+        return struct.unpack(f">{layout}", file.read(struct.calcsize(f">{layout}")))
+
+    def text() -> str:
+        if (size := take("H")[0]) < 0xFFFF:
+            return clean(take(f"{size}s")[0].decode("latin-1"))
+        units = b""
+        for _ in range(take("H")[0]):  # the size counts characters, of which some take two units of UTF-16
+            units += take("2s")[0]
+            units += take("2s")[0] if 0xD8 <= units[-2] <= 0xDB else b""
+        return clean(units.decode("utf-16-be"))
+
+    tiers = []
+    for _ in range(take("i")[0] if take("dd?")[2] else 0):
+        points = take(f"{take('B')[0]}s")[0] != b"IntervalTier"
+        tiers.append(Tier(text(), [], points))
+        for _ in range(take("ddi")[2]):
+            times = take("d" if points else "dd")
+            if not all(map(math.isfinite, times)):
+                raise struct.error
+            if (said := text()).strip():
+                tiers[-1].intervals.append(Interval(times[0], times[-1], said, 1))
+    return tiers
+
+
 def read_tiers(path: Path) -> list[Tier]:
+    """Return all the tiers of the TextGrid in `path`."""
+    try:
+        with suppress(OSError), path.open("rb") as file:  # a missing file is reported as the text is read
+            if file.read(len(BINARY)) == BINARY:
+                return _binary_tiers(file)
+    except (struct.error, UnicodeError):
+        raise CtxamError(f"{path}: this binary TextGrid is damaged. Save it from Praat as a text file.") from None
+    return _text_tiers(path)
+
+
+def _text_tiers(path: Path) -> list[Tier]:
     tokens = _tokens(path)
     line = 1
 

@@ -1,5 +1,6 @@
 """The sound tracks of a media file: which one a player plays, on which clock, and which channel has the dialogue."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -7,11 +8,11 @@ from typing import NamedTuple
 from ctxam.runtime.progress import warn_once
 
 # FFmpeg's names of the formats that store no times. Their clock is the count of their samples.
-UNTIMED = frozenset("aac ac3 aiff amr ape au caf dts eac3 flac loas mp3 nistsphere ogg w64 wav wv".split())
+UNTIMED = "aac,ac3,aiff,amr,ape,au,caf,dts,eac3,flac,loas,mp3,nistsphere,ogg,w64,wav,wv"
 JITTER = 0.04  # seconds by which a packet's time may be off before sound counts as lost or repeated
 MOST_PRIMING = 0.15  # seconds
 MOST_JUMP = 10.0  # seconds; in a broadcast stream, a larger jump is a reset of the clock
-CENTRED_LAYOUTS = "3.0", "3.1", "4.0", "4.1", "5.0", "5.1", "6.0", "6.1", "7.0", "7.1"
+CENTRED_LAYOUT = re.compile(r"(?!3\.0\(back|6\.[01]\(front)[3-7]\.[01].*")
 CENTRE = 2  # FFmpeg puts the centre channel after the front left and the front right
 
 
@@ -25,12 +26,7 @@ class Track(NamedTuple):
     @property
     def centre(self) -> int | None:
         """The number of the front centre channel, if the track is surround sound."""
-        has_centre = self.layout.startswith(CENTRED_LAYOUTS) and self.layout not in (
-            "3.0(back)",
-            "6.0(front)",
-            "6.1(front)",
-        )
-        return CENTRE if has_centre else None
+        return CENTRE if CENTRED_LAYOUT.fullmatch(self.layout) else None
 
 
 def chosen_track(path: Path, tracks: Sequence[Track]) -> int:
@@ -47,7 +43,7 @@ def chosen_track(path: Path, tracks: Sequence[Track]) -> int:
 
 def has_clock(formats: str, has_picture: bool) -> bool:
     """Whether the times of a file's packets count. `formats` is FFmpeg's name for the file's format."""
-    return formats not in UNTIMED or (formats == "ogg" and has_picture)
+    return formats not in UNTIMED.split(",") or (formats == "ogg" and has_picture)
 
 
 def origin_of(start: float, picture: float | None) -> float:

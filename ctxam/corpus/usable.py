@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ctxam.corpus.audio import probe
 from ctxam.corpus.failures import Failure, FailureKind
+from ctxam.corpus.transcripts import UNREAD
 from ctxam.corpus.utterance import Utterance, words_of
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.progress import log
@@ -23,6 +24,17 @@ class Transcribed(NamedTuple):
     failures: list[Failure]  # of the others
 
 
+def _untranscribed(utterance: Utterance) -> str:
+    if (path := utterance.transcript) is not None:
+        kind = UNREAD.get(path.suffix.lower())
+        what = f"{kind} in the format {path.suffix}, which ctxam does not read" if kind else "not a known transcript"
+        return f"{path}: this is {what}. Save its words as plain text, in a .txt file of the same name."
+    return (
+        f"{utterance.where}: there is no transcript. Type one into a .txt file of the same name, or have a recogniser "
+        "write one beside the audio, as `whisper AUDIO --output_format json --word_timestamps True` does."
+    )
+
+
 def transcribed(utterances: Sequence[Utterance], lexicon: Lexicon, normaliser: Normaliser = AS_WRITTEN) -> Transcribed:
     """Set aside the utterances that have no words."""
     result = Transcribed([], [])
@@ -30,8 +42,7 @@ def transcribed(utterances: Sequence[Utterance], lexicon: Lexicon, normaliser: N
         if utterance.problem:
             result.failures.append(Failure.of_listing(utterance))
         elif utterance.text is None:
-            message = f"{utterance.where}: there is no transcript. Add one, or remove the audio."
-            result.failures.append(Failure(utterance.id, FailureKind.TRANSCRIPT, message))
+            result.failures.append(Failure(utterance.id, FailureKind.TRANSCRIPT, _untranscribed(utterance)))
         elif not any(words_of([utterance], lexicon, normaliser)):
             message = f"{utterance.where}: the transcript is empty. Fill it in, or remove the audio."
             result.failures.append(Failure(utterance.id, FailureKind.TRANSCRIPT, message))

@@ -28,6 +28,8 @@ class Cue(NamedTuple):
     start: float | None  # in seconds into the audio. Such times are only hints
     end: float | None
     speaker: str = ""
+    # If a recogniser wrote it: the first character of each part, counted in the cue, with that part's probability.
+    probabilities: tuple[tuple[int, float], ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

@@ -157,7 +157,7 @@ class FeatureStore:
     def levels(self, index: int) -> np.ndarray | None:
         """Return the level [T] of each frame of an utterance in decibels, or None if the features do not show it."""
         finder = PauseFinder.of(self.extractor)
-        return finder and finder.levels(next(self._raw([index])))
+        return finder.levels(next(self._raw([index]))) if finder else None
 
     def levelled(self) -> "FeatureStore":
         """Return this store normalised again, on only the pieces that it has. Every rank must call it.

@@ -24,6 +24,7 @@ from ctxam.model.model import Model
 from ctxam.model.storage import DESCRIPTION, read_model
 from ctxam.runtime.errors import CtxamError, require_type
 from ctxam.runtime.files import file_digest
+from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
 from ctxam.runtime.settings import overridden
 from ctxam.search.lattice import NETWORK_WEIGHTS
@@ -91,13 +92,16 @@ class AcousticModel(Model):
     def align(self, audio: Audio, text: str, *, sample_rate: int | None = None) -> list[Word]:
         """The words of `text`, with their phones and their times in `audio`: a file, or samples at `sample_rate`.
 
-        Words that the lexicon lacks get guessed phones. What cannot be aligned raises a `CtxamError`.
+        Words that the lexicon lacks get guessed phones. What cannot be aligned raises a `CtxamError`. If the text
+        fits badly, a warning is logged, and the words that were not heard are left out.
         """
         require_type("text", text, str, "a string")
         if not AS_WRITTEN.tokens(text, self.lexicon):
             return []
         (result,) = Aligner(self).align([_utterance(audio, text, sample_rate)])
         _raise_any([result.failure, *result.failed_pieces])
+        if result.doubt:
+            log.warning("%s fits its text badly. The likely cause is %s", result.utterance.where, result.doubt)
         return result.words
 
     def transcribe(self, audio: Audio, lm: str | Path, *, sample_rate: int | None = None) -> str:

@@ -41,6 +41,8 @@ class Alignment:
         unspoken: the tokens that are not among `words`, each with its `text` and `span`.
         breaks: the places among `words` at which text or speech was left out.
         doubt: why its times should be checked by ear, or None if it fits well.
+        word_ranks: for each word, the mean share of the phones that fit its frames better than its own. The right word
+            has about 0.05, and a wrong one about 0.25.
     """
 
     utterance: Utterance
@@ -54,6 +56,7 @@ class Alignment:
     unspoken: list[Unspoken] = field(default_factory=list, repr=False)
     breaks: list[int] = field(default_factory=list, repr=False)
     doubt: Doubt | None = None
+    word_ranks: list[float] = field(default_factory=list, repr=False)
 
 
 def joined(pieces: Sequence[AlignedPiece]) -> Alignment:
@@ -73,6 +76,7 @@ def joined(pieces: Sequence[AlignedPiece]) -> Alignment:
         failed_pieces=failures if words else [],
         goodness=float(goodness.mean()) if len(goodness) else WORST_GOODNESS,
         word_goodness=[value for piece in pieces for value in piece.word_goodness],
+        word_ranks=[value for piece in pieces for value in piece.word_ranks],
         states=states,
         breaks=list(compress(accumulate(len(piece.words) for piece in pieces), gaps)),
         recording_seconds=recording.total,

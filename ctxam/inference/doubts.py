@@ -1,5 +1,6 @@
 """Judging whether an alignment can be trusted, and naming the likely cause if it cannot."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import StrEnum
@@ -13,7 +14,7 @@ from ctxam.features.sounds import is_clipped, is_music
 from ctxam.inference.fit import Fit, stretches
 from ctxam.runtime.errors import CtxamError
 
-UNHEARD_WORDS, UNHEARD_SHARE = 3, 0.1  # a transcript with fewer words missing, or a smaller share, is as usual
+UNHEARD_WORDS, UNHEARD_SHARE = 3, 0.1
 EXCERPT_SECONDS = 20.0  # of the audio that is examined for the cause
 NEAR_SECONDS = 2.0  # stretches that are closer are reported as one
 
@@ -36,11 +37,15 @@ class Doubt:
     Attributes:
         cause: The likely cause, which is a string: `another text`, `another language`, `speech with no text`,
             `text with no speech`, `music` or `clipping`.
-        finding: A sentence that says what was found, and where. Its times are those of the audio file.
+        finding: A sentence that says what was found.
+        start: The seconds into the audio file at which the worst stretch begins.
+        end: The seconds at which that stretch ends.
     """
 
     cause: Cause
     finding: str
+    start: float
+    end: float
 
     def __str__(self) -> str:
         return f"{self.cause}: {self.finding}"
@@ -51,6 +56,13 @@ class WordCounts(NamedTuple):
 
     timed: int
     missing: int
+
+    @property
+    def lacks_many(self) -> bool:
+        """Whether more words are missing than the odd few that any long transcript has wrong."""
+        total = self.timed + self.missing
+        usual = max(UNHEARD_WORDS, min(UNHEARD_SHARE * total, 2 * math.sqrt(total)))
+        return self.missing >= min(usual, total / 3)
 
 
 def _longest(fit: Fit, mask: np.ndarray) -> tuple[float, float]:
@@ -69,10 +81,6 @@ def _cause_in_sound(utterance: Utterance, start: float, end: float) -> Cause | N
     return None
 
 
-def _where(utterance: Utterance, start: float, end: float) -> str:
-    return f"above all from {utterance.start + start:.1f} to {utterance.start + end:.1f} s"
-
-
 def doubt_about(utterance: Utterance, fit: Fit, counts: WordCounts, language: str | None) -> Doubt | None:
     """Return the doubt about an utterance's alignment, or None if there is none.
 
@@ -82,28 +90,29 @@ def doubt_about(utterance: Utterance, fit: Fit, counts: WordCounts, language: st
         counts: How much of its transcript has times.
         language: The language that the transcript seems to be in, if that is not the lexicon's.
     """
+    seconds = float(fit.edges[-1])
+
+    def doubt(cause: Cause, finding: str, start: float = 0.0, end: float = seconds) -> Doubt:
+        start, end = round(utterance.start + start, 2), round(utterance.start + end, 2)
+        return Doubt(cause, finding.format(where=f"above all from {start:.1f} to {end:.1f} s"), start, end)
+
     if language:
-        return Doubt(Cause.LANGUAGE, f"the words are not the lexicon's, and may need language={language}.")
+        return doubt(Cause.LANGUAGE, f"the words do not seem to be of the lexicon's language. Try language={language}.")
     if not counts.timed:
-        cause = _cause_in_sound(utterance, 0.0, float(fit.edges[-1]))
-        return Doubt(cause or Cause.TEXT, "the words could not be fitted to the sound.")
+        cause = _cause_in_sound(utterance, 0.0, seconds)
+        return doubt(cause or Cause.TEXT, "the words could not be fitted to the sound.")
     speech, poor, stray = map(fit.seconds, (fit.speech, fit.poor, fit.stray))
-    is_poor = poor > min(fit.tolerance, speech / 2) or (poor >= stray and poor + stray > fit.tolerance)
-    is_stray = stray > fit.tolerance or (stray > poor and poor + stray > fit.tolerance)
+    is_amiss = poor + stray > fit.tolerance
     total = counts.timed + counts.missing
-    lacks_words = counts.missing >= min(max(UNHEARD_WORDS, min(UNHEARD_SHARE * total, 2 * total**0.5)), total / 3)
     missing = f"{counts.missing} of {total} words were not heard"
-    if is_poor and (poor > speech / 2 or not is_stray):
-        start, end = _longest(fit, fit.poor)
-        finding = f"the words do not fit {poor:.1f} s of the sound, {_where(utterance, start, end)}."
-        return Doubt(_cause_in_sound(utterance, start, end) or Cause.TEXT, finding)
-    if is_stray:
-        start, end = _longest(fit, fit.stray)
-        finding = f"{stray:.1f} s of sound have no words, {_where(utterance, start, end)}"
-        cause = _cause_in_sound(utterance, start, end)
-        if cause == Cause.CLIPPING and not lacks_words:
-            cause = None
-        if lacks_words:
-            return Doubt(cause or Cause.TEXT, f"{finding}, and {missing}.")
-        return Doubt(cause or Cause.UNTRANSCRIBED, f"{finding}.")
-    return Doubt(Cause.UNSPOKEN, f"{missing}.") if lacks_words else None
+    if poor > speech / 2 or (is_amiss and poor >= stray):
+        stretch = _longest(fit, fit.poor)
+        cause = _cause_in_sound(utterance, *stretch) or Cause.TEXT
+        return doubt(cause, f"the words do not fit {poor:.1f} s of the sound, {{where}}.", *stretch)
+    if is_amiss:
+        stretch = _longest(fit, fit.stray)
+        finding, cause = f"{stray:.1f} s of sound have no words, {{where}}", _cause_in_sound(utterance, *stretch)
+        if counts.lacks_many:
+            return doubt(cause or Cause.TEXT, f"{finding}, and {missing}.", *stretch)
+        return doubt(Cause.MUSIC if cause == Cause.MUSIC else Cause.UNTRANSCRIBED, f"{finding}.", *stretch)
+    return doubt(Cause.UNSPOKEN, f"{missing}.") if counts.lacks_many else None

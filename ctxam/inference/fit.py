@@ -20,6 +20,7 @@ USUAL_RANK, PRIOR_SECONDS = 0.06, 0.5  # towards which the mean of a few frames 
 FAIR_RANK, POOR_RANK = 0.08, 0.125  # as the mean over the speech of a piece
 LEAST_CONFIDENCE = 0.72  # as the mean over the words of a piece; below it, a fair rank is not enough
 WINDOW_SECONDS, POOR_WINDOW_RANK, SUSPECT_WINDOW_RANK = 1.5, 0.21, 0.18
+LONGEST_PHONE, HELD_RANK = 1.5, 0.3  # a phone of more seconds covers a note or a hum, however well that fits it
 SMOOTHING_SECONDS = 0.15
 NOT_SILENCE_RANK = 0.1  # of silence, in a pause
 STRAY_DECIBELS, LOUD_DECIBELS = 8.0, 3.0  # below the speech: for a pause that does not sound like one, and for any
@@ -78,6 +79,9 @@ class Fit:
         frames = slice(first, first + len(roles))
         self.roles[frames] = roles
         self.ranks[frames] = np.where(roles == Role.GARBAGE, USUAL_RANK, ranks)
+        for phone in (phone for word in words for phone in word.phones if phone.end - phone.start > LONGEST_PHONE):
+            held = slice(*np.searchsorted(self.edges, [phone.start, phone.end]))
+            self.ranks[held] = np.where(self.roles[held] == Role.SPEECH, HELD_RANK, self.ranks[held])
         is_speech = roles == Role.SPEECH
         is_unsure = sum(word.confidence or 0.0 for word in words) < LEAST_CONFIDENCE * len(words)
         limit = FAIR_RANK if is_unsure else POOR_RANK

@@ -67,7 +67,9 @@ class Hints:
             is_free[slice(*np.searchsorted(self.firsts, [piece.offset, piece.offset + len(piece.text or "")]))] = False
         offsets, timed = [piece.offset for piece in found], np.array(anchors, float).reshape(-1, 2)
         # Each run is of free tokens that follow each other in one cue.
-        runs = groupby(enumerate(np.flatnonzero(is_free)), lambda pair: (pair[1] - pair[0], self.cue_of[pair[1]]))
+        runs = groupby(
+            enumerate(np.flatnonzero(is_free).tolist()), lambda pair: (pair[1] - pair[0], self.cue_of[pair[1]])
+        )
         reached = 0
         for tokens in ([token for _, token in run] for _, run in runs):
             first, last = self.spans[tokens[0]][0], self.spans[tokens[-1]][1]

@@ -32,6 +32,7 @@ class AlignedPiece(NamedTuple):
     failure: Failure | None
     goodness: np.ndarray  # of each frame
     word_goodness: list[float]
+    word_ranks: list[float]
     evidence: Evidence
     states: np.ndarray  # of its frames, those of long pauses included
     first_frame: int  # in its whole utterance
@@ -79,6 +80,7 @@ def aligned_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) 
                 failure=found if isinstance(found, Failure) else None,
                 goodness=goodness,
                 word_goodness=[float(goodness[int(word.start) : int(word.end)].mean()) for word in words],
+                word_ranks=[float(ranks[row][int(word.start) : int(word.end)].mean()) for word in words],
                 evidence=evidence,
                 states=np.repeat(states[row], np.diff(positions)),
                 first_frame=positions[0],
@@ -101,7 +103,7 @@ def placed_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) -
             words = placed(piece.words, utterance, piece.span, timing, features.store.extractor.rate)
         except CtxamError as error:  # refining reads the audio again, and one file must not stop the others
             return piece._replace(
-                words=[], word_goodness=[], failure=Failure(utterance.id, FailureKind.AUDIO, str(error))
+                words=[], word_goodness=[], word_ranks=[], failure=Failure(utterance.id, FailureKind.AUDIO, str(error))
             )
         return piece._replace(words=words)
 

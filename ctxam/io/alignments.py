@@ -8,32 +8,29 @@ from pathlib import Path
 from ctxam.corpus.utterance import identifier
 from ctxam.inference.aligner import Alignment
 from ctxam.io.ctm import ctm_line
+from ctxam.io.data_sets import OF_SEGMENTS, Kept, write_data_sets
 from ctxam.io.formats import OF_RECORDINGS, as_json
-from ctxam.io.segments import write_kaldi, write_lhotse
+from ctxam.io.segments import Selection
 from ctxam.io.shards import write_sorted
 from ctxam.io.takes import Take, in_recording
 from ctxam.runtime.ranks import Ranks
 
-FORMATS = (*OF_RECORDINGS, "ctm", "kaldi", "lhotse")
-INDEX, PICTURE, VIEWER = "alignments.jsonl", "picture.png", "view.html"
+FORMATS = (*OF_RECORDINGS, "ctm", *OF_SEGMENTS)
+INDEX, PICTURE, VIEWER, DOUBTFUL = "alignments.jsonl", "picture.png", "view.html", "doubtful.txt"
 
 
 def _takes(results: Sequence[Alignment]) -> list[Take]:
     recordings: dict[str, list[Alignment]] = defaultdict(list)
     for result in sorted(results, key=lambda result: result.utterance.start):
         recordings[result.utterance.name].append(result)
-    return [Take(name, parts) for name, parts in recordings.items()]
+    return [Take(name, parts) for name, parts in recordings.items() if any(result.words for result in parts)]
 
 
 def _write_takes(out: Path, takes: list[Take], formats: Collection[str], ranks: Ranks) -> None:
-    aligned = {take.name: take for take in takes if any(result.words for result in take.results)}
     writers = [OF_RECORDINGS[name] for name in formats if name in OF_RECORDINGS]
-    for take, (suffix, write) in product(aligned.values(), writers):
+    for take, (suffix, write) in product(takes, writers):
         write(out / f"{take.name}{suffix}", take)
-    write_sorted(out / INDEX, map(as_json, aligned.values()), str, ranks)
-    for name, write_segments in ("kaldi", write_kaldi), ("lhotse", write_lhotse):
-        if name in formats:
-            write_segments(out / name, list(aligned.values()), ranks)
+    write_sorted(out / INDEX, map(as_json, takes), str, ranks)
 
 
 def _write_ctm(out: Path, results: Sequence[Alignment], by_recording: bool, ranks: Ranks) -> None:
@@ -72,13 +69,25 @@ def _write_goodness(out: Path, results: Sequence[Alignment], ranks: Ranks) -> No
 
 
 def write_alignments(
-    out: Path, results: Sequence[Alignment], formats: Collection[str], by_recording: bool, states: bool, ranks: Ranks
-) -> None:
-    """The `formats` and the lists by goodness; and if asked, the `states` of each frame.
+    out: Path,
+    results: Sequence[Alignment],
+    formats: Collection[str],
+    by_recording: bool,
+    states: bool,
+    selection: Selection,
+    ranks: Ranks,
+) -> Kept | None:
+    """Write the `formats`, the lists of what to check, and if asked the `states` of each frame.
 
     CTM's names and times are those of utterances, unless it is `by_recording`. Each rank gives its own `results`.
+
+    Returns:
+        How much `selection` kept, if any of `formats` is a data set of segments.
     """
-    _write_takes(out, _takes(ranks.regrouped(results, lambda result: result.utterance.name)), formats, ranks)
+    takes = _takes(ranks.regrouped(results, lambda result: result.utterance.name))
+    _write_takes(out, takes, formats, ranks)
+    doubts = (f"{result.utterance.id} {result.doubt}\n" for result in results if result.doubt)
+    write_sorted(out / DOUBTFUL, doubts, _by_id, ranks)
     if "ctm" in formats:
         _write_ctm(out, results, by_recording, ranks)
     unspoken = (f"{result.utterance.id} {span[0]} {text}\n" for result in results for text, span in result.unspoken)
@@ -91,3 +100,4 @@ def write_alignments(
             if result.words
         )
         write_sorted(out / "states.txt", lines, _by_id, ranks)
+    return write_data_sets(out, takes, formats, selection, ranks) if set(formats) & set(OF_SEGMENTS) else None

@@ -6,10 +6,10 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 from ctxam.corpus.walking import walk
+from ctxam.io import data_sets
 from ctxam.io.alignments import INDEX, PICTURE, VIEWER
 from ctxam.io.formats import OF_RECORDINGS
 from ctxam.io.lists import SKIPPED
-from ctxam.io.segments import KALDI_FILES, LHOTSE_FILES
 from ctxam.runtime.errors import some_of
 from ctxam.runtime.files import digest
 from ctxam.runtime.outputs import Output, checksum
@@ -19,11 +19,7 @@ NEW = ".new"  # the suffix of a result whose own name is held by a corrected fil
 PRESUMED = "presumed "
 SUFFIXES = {suffix for suffix, _ in OF_RECORDINGS.values()}
 # Files with all the recordings, which a run may not have been asked for. They are valid while no alignment changes.
-OF_ALL = (
-    *("words.ctm", "phones.ctm", PICTURE, VIEWER),
-    *(f"kaldi/{name}" for name in KALDI_FILES),
-    *(f"lhotse/{name}" for name in LHOTSE_FILES),
-)
+OF_ALL = "words.ctm", "phones.ctm", PICTURE, VIEWER
 
 
 def _recording_of(name: str) -> str | None:
@@ -59,7 +55,7 @@ def _is_corrected(output: Output, name: str) -> bool:
     return path.is_file() and path.stat().st_size > 0 and checksum(path) != written
 
 
-def publish_alignments(output: Output, recordings: Collection[str], model: str) -> None:
+def publish_alignments(output: Output, recordings: Collection[str], model: str, selection: str) -> None:
     """Publish the staged results of `ctxam align`.
 
     A corrected file stays where it is, and its new version gets the suffix `.new`. Any other earlier file stays only if
@@ -69,6 +65,7 @@ def publish_alignments(output: Output, recordings: Collection[str], model: str) 
         output: The command's output folder.
         recordings: The names of all the recordings of this run, aligned or not.
         model: The fingerprint of the model that aligned them.
+        selection: The settings by which this run chose segments. Earlier data sets of other settings do not stay.
     """
     fresh = set(output.staged_names())
     _enter_released_files(output)
@@ -107,10 +104,15 @@ def publish_alignments(output: Output, recordings: Collection[str], model: str) 
     indices = [_read_index(folder / INDEX) for folder in (output.folder, output.staged) if output.ledger.holds_work]
     before, now = indices or ({}, {})
 
+    if data_sets.DROPPED not in fresh:
+        selection = output.ledger.selection
+    same_selection = selection == output.ledger.selection
+
     def stays(name: str) -> bool:
         if recording := _recording_of(name):
             return name in kept or (same_model and recording in now and before.get(recording) == now[recording])
-        return name in OF_ALL and same_model and bool(now) and before == now
+        is_of_all = name in OF_ALL or (data_sets.is_of_data_set(name) and same_selection)
+        return is_of_all and same_model and bool(now) and before == now
 
-    output.ledger.model = model
-    output.replace_results([*OF_ALL, "states.txt"], stays)
+    output.ledger.model, output.ledger.selection = model, selection
+    output.replace_results([*OF_ALL, *data_sets.FILES, "states.txt"], stays)

@@ -1,22 +1,22 @@
 """One recording's alignment as JSON, CSV, subtitles or ELAN's annotations."""
 
 import csv
-import html
 import json
 import mimetypes
 from collections.abc import Callable
 from pathlib import Path
 
+from ctxam.io.subtitles import write_subtitles
 from ctxam.io.takes import Take
 from ctxam.io.textgrid import tiers_of, write_textgrid
 from ctxam.runtime.files import atomic, write_text
 
-CUE_SECONDS = 6.0
 COLUMNS = "utterance", "speaker", "text", "start", "end", "confidence", "spoken"
 
 
 def as_json(take: Take) -> str:
-    record = {"name": take.name, "audio": take.audio, "seconds": take.seconds, "words": take.records()}
+    record = {"name": take.name, "audio": take.audio, "seconds": take.seconds, "doubts": take.doubts}
+    record["words"] = take.records()
     return json.dumps(record, ensure_ascii=False) + "\n"
 
 
@@ -29,18 +29,6 @@ def _write_csv(path: Path, take: Take) -> None:
     with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         rows = ([*(_cell(word[column]) for column in COLUMNS), *word["span"]] for word in take.records())
         csv.writer(file).writerows([[*COLUMNS, "first_character", "end_character"], *rows])
-
-
-def _write_subtitles(path: Path, take: Take) -> None:
-    import pysubs2
-
-    file = pysubs2.SSAFile()
-    phrases = take.phrases(CUE_SECONDS)
-    # The library reads braces and backslashes as styles, so the texts are put in afterwards.
-    file.extend(pysubs2.SSAEvent(round(1000 * one.start), round(1000 * one.end), "\0") for one in phrases)
-    texts = [html.escape(one.text, quote=False) if path.suffix == ".vtt" else one.text for one in phrases]
-    frames = file.to_string(path.suffix[1:]).split("\0")
-    write_text(path, (frame + text.replace("-->", "- ->") for frame, text in zip(frames, [*texts, ""], strict=True)))
 
 
 def _write_elan(path: Path, take: Take) -> None:
@@ -64,7 +52,7 @@ OF_RECORDINGS: dict[str, tuple[str, Callable[[Path, Take], None]]] = {
     "textgrid": (".TextGrid", write_textgrid),
     "json": (".json", lambda path, take: write_text(path, as_json(take))),
     "csv": (".csv", _write_csv),
-    "srt": (".srt", _write_subtitles),
-    "vtt": (".vtt", _write_subtitles),
+    "srt": (".srt", write_subtitles),
+    "vtt": (".vtt", write_subtitles),
     "eaf": (".eaf", _write_elan),
 }

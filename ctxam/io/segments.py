@@ -1,31 +1,74 @@
-"""Aligned speech as short segments to train on, in a Kaldi data folder or in Lhotse's manifests."""
+"""Cutting aligned speech into short segments to train on, around the words that may be wrong."""
 
-import json
-from collections.abc import Sequence
-from pathlib import Path
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
-from ctxam.corpus.audio import channel_count, probe
+import numpy as np
+
 from ctxam.corpus.utterance import Utterance, identifier
-from ctxam.io.shards import write_sorted
-from ctxam.io.takes import Phrase, Take, audio_path
-from ctxam.runtime.ranks import Ranks
+from ctxam.inference.alignment import Alignment
+from ctxam.inference.doubts import Cause
+from ctxam.io.phrases import LONG_PAUSE, MARGIN, Phrase, Run, sentence_ends
+from ctxam.io.takes import Take, audio_path
+from ctxam.runtime.errors import require
 
-SEGMENT_SECONDS = 15.0
-LEAST_CONFIDENCE = 0.1  # a segment with a word below this is left out
-KALDI_FILES = "wav.scp", "segments", "text", "utt2spk"
-LHOTSE_FILES = "recordings.jsonl", "supervisions.jsonl"
+# A word's score is a logistic function of its confidence's log odds and of its frames' mean rank. These were chosen on
+# LibriSpeech's dev and on accented English, so that a threshold of one half suits exact and faulty transcripts alike.
+RANK_WEIGHT, BIAS = 15.0, 1.55
+# A recogniser's errors sound like the truth, so they fit well. Most have a probability under 0.7, whose square is 0.5.
+RECOGNISER_POWER = 2
+SENTENCE_BONUS = 0.3  # in seconds of pause, where a run has to be divided
 
 
-class _Segment(NamedTuple):
+@dataclass(frozen=True)
+class Selection:
+    """Which speech becomes segments.
+
+    Args:
+        min_score: The least score of a segment, from 0 to 1. A segment's score is that of its worst word.
+        min_seconds: The least length of a segment that had to be cut from beside a dropped word.
+        max_seconds: The greatest length of a segment.
+    """
+
+    min_score: float = 0.5
+    min_seconds: float = 0.5
+    max_seconds: float = 15.0
+
+    def __post_init__(self) -> None:
+        require(0 <= self.min_score <= 1, f"min_score must be from 0 to 1, not {self.min_score}.")
+        require(self.max_seconds >= 1, f"max_seconds must be at least 1, not {self.max_seconds}.")
+        require(
+            0 <= self.min_seconds <= self.max_seconds / 2,
+            f"min_seconds must be from 0 to half of max_seconds, which is {self.max_seconds}, not {self.min_seconds}.",
+        )
+
+
+class Segment(NamedTuple):
     id: str
     recording: str
     speaker: str
-    text: str  # as it was spoken
     phrase: Phrase
+    written: str
+    score: float
+
+    @property
+    def text(self) -> str:
+        """Its words as they were spoken."""
+        return " ".join(spoken for word in self.phrase.words for spoken in word.spoken)
 
 
-def _recordings(take: Take) -> dict[str, tuple[str, Utterance]]:
+class Dropped(NamedTuple):
+    """Words that have times, and are in no segment."""
+
+    phrase: Phrase
+    score: float
+    reason: str
+
+
+def recordings_of(take: Take) -> dict[str, tuple[str, Utterance]]:
     """Return an id and an utterance for each audio file of `take`. Lhotse may have a file for each channel."""
     by_file = {audio_path(result.utterance): result.utterance for result in take.results if result.words}
     name = identifier(take.name)
@@ -34,47 +77,88 @@ def _recordings(take: Take) -> dict[str, tuple[str, Utterance]]:
     }
 
 
-def _segments(takes: Sequence[Take]) -> list[_Segment]:
-    segments = []
+def _recognised(result: Alignment) -> np.ndarray:
+    """Return the probability [W] that the recogniser that wrote the transcript gave each word, or 1 if none did."""
+    parts = [(0, 1.0)]
+    for cue in result.utterance.cues:
+        parts += [(cue.span[0] + first, probability) for first, probability in ((0, 1.0), *cue.probabilities)]
+    firsts, probabilities = np.array(parts).T
+    spans = np.array([word.span or (0, 1) for word in result.words], int).reshape(-1, 2)
+    lows, highs = np.searchsorted(firsts, spans[:, 0], "right") - 1, np.searchsorted(firsts, spans[:, 1])
+    return np.array([probabilities[low:high].mean() for low, high in zip(lows, highs, strict=True)])
+
+
+def word_scores(result: Alignment) -> np.ndarray:
+    """Return the score [W] of each word of `result`, from 0 to 1."""
+    if result.doubt and result.doubt.cause == Cause.LANGUAGE:
+        return np.zeros(len(result.words))
+    confidences = np.array([word.confidence or 0.0 for word in result.words]).clip(1e-4, 1 - 1e-4)
+    odds = np.log(confidences / (1 - confidences)) - RANK_WEIGHT * np.array(result.word_ranks) + BIAS
+    return np.minimum(1 / (1 + np.exp(-odds)), _recognised(result) ** RECOGNISER_POWER)
+
+
+def _divided(run: Run, first: int, end: int, sentences: set[int], selection: Selection) -> Iterator[tuple[int, int]]:
+    """Yield the words from `first` to `end` in parts that are short enough, cut at pauses and between sentences."""
+    waiting = [(first, end)]
+    while waiting:
+        first, end = waiting.pop()
+        start, stop = run.words[first].start, run.words[end - 1].end
+        cuts = [
+            cut
+            for cut in range(first + 1, end)
+            if min(run.words[cut - 1].end - start, stop - run.words[cut].start) >= selection.min_seconds
+        ]
+        if stop - start + 2 * MARGIN <= selection.max_seconds:
+            cuts = [cut for cut in cuts if run.pause(cut) >= LONG_PAUSE]
+        elif not cuts:
+            cuts = list(range(first + 1, end))
+        if cuts:
+            best = max(
+                cuts,
+                key=lambda cut: (
+                    round(run.pause(cut) + SENTENCE_BONUS * (cut in sentences), 2),
+                    min(cut - first, end - cut),
+                ),
+            )
+            waiting += [(best, end), (first, best)]
+        else:
+            yield first, end
+
+
+def _parts(run: Run, scores: np.ndarray, is_whole: bool, selection: Selection) -> Iterator[tuple[int, int, str]]:
+    """Yield the first word and the end of each part of `run`, with the reason to drop it, or with none."""
+    first, sentences = 0, set(sentence_ends(run))
+    for is_good, group in groupby(scores >= selection.min_score):
+        end = first + len(list(group))
+        if not is_good:
+            yield first, end, "low_score"
+        elif run.words[end - 1].end - run.words[first].start < selection.min_seconds and not (
+            is_whole and end - first == len(scores)
+        ):
+            yield first, end, "too_short"
+        else:
+            for low, high in _divided(run, first, end, sentences, selection):
+                phrase = run.phrase(low, high)
+                yield low, high, "too_long" if phrase.end - phrase.start > selection.max_seconds else ""
+        first = end
+
+
+def segments_of(takes: Sequence[Take], selection: Selection) -> tuple[list[Segment], list[Dropped]]:
+    """Return the segments of `takes`, and the timed words that are in none of them."""
+    segments, dropped = [], []
     for take in takes:
-        recordings = _recordings(take)
-        for number, phrase in enumerate(take.phrases(SEGMENT_SECONDS), 1):
-            if all((word.confidence or 0) >= LEAST_CONFIDENCE for word in phrase.words):
-                recording, speaker = recordings[audio_path(phrase.utterance)][0], identifier(phrase.utterance.speaker)
-                text = " ".join(spoken for word in phrase.words for spoken in word.spoken)
-                segments.append(_Segment(f"{speaker}-{recording}-{number:05}", recording, speaker, text, phrase))
-    return segments
-
-
-def write_kaldi(folder: Path, takes: Sequence[Take], ranks: Ranks) -> None:
-    def times(phrase: Phrase) -> str:
-        channel = phrase.utterance.channel
-        return f"{phrase.start:.3f} {phrase.end:.3f}" + f" {channel}" * (channel is not None)
-
-    segments = _segments(takes)
-    files = (
-        (f"{name} {file}\n" for take in takes for file, (name, _) in _recordings(take).items()),
-        (f"{one.id} {one.recording} {times(one.phrase)}\n" for one in segments),
-        (f"{one.id} {one.text}\n" for one in segments),
-        (f"{one.id} {one.speaker}\n" for one in segments),
-    )
-    for name, lines in zip(KALDI_FILES, files, strict=True):
-        write_sorted(folder / name, lines, str, ranks)
-
-
-def write_lhotse(folder: Path, takes: Sequence[Take], ranks: Ranks) -> None:
-    def recording(name: str, utterance: Utterance) -> dict[str, object]:
-        channels, header = list(range(channel_count(utterance))), probe(utterance)
-        source = {"type": "file", "channels": channels, "source": audio_path(utterance)}
-        sizes = {"sampling_rate": header.rate, "num_samples": round(header.total * header.rate)}
-        return {"id": name, "sources": [source], **sizes, "duration": header.total}
-
-    supervisions = (
-        {"id": one.id, "recording_id": one.recording, "start": one.phrase.start}
-        | {"duration": round(one.phrase.end - one.phrase.start, 3), "channel": one.phrase.utterance.channel or 0}
-        | {"text": one.text, "speaker": one.speaker}
-        for one in _segments(takes)
-    )
-    recordings = (recording(*named) for take in takes for named in _recordings(take).values())
-    for name, records in zip(LHOTSE_FILES, (recordings, supervisions), strict=True):
-        write_sorted(folder / name, (json.dumps(record, ensure_ascii=False) + "\n" for record in records), str, ranks)
+        recordings, number = recordings_of(take), 0
+        results = {result.utterance.id: (result, word_scores(result)) for result in take.results}
+        for run in take.runs():
+            result, scores = results[run.utterance.id]
+            scores = scores[run.first : run.first + len(run.words)]
+            for first, end, reason in _parts(run, scores, len(run.words) == len(result.words), selection):
+                phrase, score = run.phrase(first, end), math.floor(1000 * scores[first:end].min()) / 1000
+                if reason:
+                    dropped.append(Dropped(phrase, score, reason))
+                    continue
+                number += 1
+                recording, speaker = recordings[audio_path(run.utterance)][0], identifier(run.speaker)
+                name = f"{speaker}-{recording}-{number:05}"
+                segments.append(Segment(name, recording, speaker, phrase, run.text(first, end), score))
+    return segments, dropped

@@ -1,5 +1,6 @@
 """All that was aligned in one recording, in that recording's clock. Every file of a recording is written from it."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -8,23 +9,11 @@ from typing import Any, NamedTuple
 
 from ctxam.corpus.utterance import Utterance
 from ctxam.hmm.words import Phone, Word
-from ctxam.inference.aligner import Alignment
+from ctxam.inference.alignment import Alignment
+from ctxam.io.phrases import Run
+from ctxam.text.tokens import Span
 
-LONG_PAUSE = 1.0  # which ends a phrase
-MARGIN = 0.15  # of the pause around a phrase that goes with it
-
-
-class Phrase(NamedTuple):
-    utterance: Utterance
-    start: float
-    end: float
-    words: list[Word]
-
-    @property
-    def text(self) -> str:
-        """As written, with its punctuation."""
-        first, last = self.words[0].span or (0, 0), self.words[-1].span or (0, 0)
-        return " ".join((self.utterance.text or "")[first[0] : last[1]].split())
+AT_BREAK = 0.05  # seconds
 
 
 def audio_path(utterance: Utterance) -> str:
@@ -46,17 +35,28 @@ def in_recording(result: Alignment) -> list[Word]:
     return [word.with_phones(map(shifted, word.phones)) for word in result.words]
 
 
-def _divided(words: list[Word], seconds: float) -> Iterator[list[Word]]:
-    """At the widest pauses, until no part is over so many `seconds`."""
-    waiting = [words]
-    while waiting:
-        part = waiting.pop()
-        gaps = [after.start - word.end for word, after in pairwise(part)]
-        if gaps and (part[-1].end - part[0].start > seconds or max(gaps) >= LONG_PAUSE):
-            cut = 1 + max(range(len(gaps)), key=lambda at: (round(gaps[at], 2), min(at, len(gaps) - 1 - at)))
-            waiting += [part[cut:], part[:cut]]
-        else:
-            yield part
+def _speakers(utterance: Utterance, spans: Sequence[Span | None]) -> list[str]:
+    """Return who says the token at each of `spans`: the speaker of its cue, or else that of the utterance."""
+    firsts = [cue.span[0] for cue in utterance.cues]
+    places = (bisect_right(firsts, span[0]) - 1 if span else -1 for span in spans)
+    return [(place >= 0 and utterance.cues[place].speaker) or utterance.speaker for place in places]
+
+
+def _runs(result: Alignment) -> Iterator[Run]:
+    utterance, words = result.utterance, in_recording(result)
+    speakers = _speakers(utterance, [word.span for word in words])
+    turns = {place for place in range(1, len(words)) if speakers[place] != speakers[place - 1]}
+    for first, end in pairwise(sorted({0, *result.breaks, *turns, len(words)})):
+        # What was left out at a break may be speech, so a phrase takes only a little of the time there.
+        earliest = (
+            max((words[first - 1].end + words[first].start) / 2, words[first].start - AT_BREAK)
+            if first
+            else utterance.start
+        )
+        latest = utterance.end or result.recording_seconds
+        if end < len(words):
+            latest = min((words[end - 1].end + words[end].start) / 2, words[end - 1].end + AT_BREAK)
+        yield Run(utterance, speakers[first], words[first:end], first, earliest, min(latest, result.recording_seconds))
 
 
 class Take(NamedTuple):
@@ -71,28 +71,19 @@ class Take(NamedTuple):
     def audio(self) -> str:
         return audio_path(self.results[0].utterance)
 
-    def phrases(self, seconds: float) -> list[Phrase]:
-        """Runs of words of at most so many `seconds`, which hold no unspoken token and no speech without text."""
-        phrases = []
-        for result in self.results:
-            words = in_recording(result)
-            for first, end in pairwise([0, *result.breaks, len(words)]):
-                parts = list(_divided(words[first:end], seconds)) if end > first else []
-                middles = [(part[-1].end + after[0].start) / 2 for part, after in pairwise(parts)]
-                low, high = result.utterance.start, result.utterance.end or result.recording_seconds
-                if parts:
-                    low = parts[0][0].start if first else low
-                    high = parts[-1][-1].end if end < len(words) else high
-                for part, (before, after) in zip(parts, pairwise([low, *middles, high]), strict=False):
-                    start, stop = max(before, part[0].start - MARGIN), min(after, part[-1].end + MARGIN)
-                    phrases.append(Phrase(result.utterance, round(start, 3), round(stop, 3), part))
-        return sorted(phrases, key=lambda phrase: phrase.start)
+    @property
+    def doubts(self) -> list[dict[str, Any]]:
+        """The doubt about each utterance that has one."""
+        return [{"utterance": result.utterance.id, **vars(result.doubt)} for result in self.results if result.doubt]
+
+    def runs(self) -> list[Run]:
+        """Return the runs of words of all the utterances, in order of time."""
+        return sorted((run for result in self.results for run in _runs(result)), key=lambda run: run.words[0].start)
 
     def records(self) -> list[dict[str, Any]]:
         """Every token, in the transcript's order. One that was not spoken has no times."""
         records = []
         for result in self.results:
-            owner = {"speaker": result.utterance.speaker, "utterance": result.utterance.id}
             timed = [
                 {"text": word.text, "span": word.span, "start": word.start, "end": word.end}
                 | {
@@ -104,5 +95,10 @@ class Take(NamedTuple):
             ]
             absent: dict[str, Any] = {"start": None, "end": None, "confidence": 0.0, "spoken": "", "phones": []}
             tokens = [*timed, *(token._asdict() | absent for token in result.unspoken)]
-            records += [token | owner for token in sorted(tokens, key=lambda token: token["span"] or ())]
+            tokens.sort(key=lambda token: token["span"] or ())
+            speakers = _speakers(result.utterance, [token["span"] for token in tokens])
+            records += [
+                token | {"speaker": speaker, "utterance": result.utterance.id}
+                for token, speaker in zip(tokens, speakers, strict=True)
+            ]
         return records

@@ -3,7 +3,8 @@ const byId = (id) => document.getElementById(id);
 const { rate, blockSeconds, takes } = JSON.parse(byId("data").textContent);
 const canvas = byId("view");
 const WAVE = 110, SPECTRUM = 200, TIER = 30, AXIS = 20; // heights
-const NARROWEST = 0.2, WIDEST = 60, LISTED = 300, SIZE = 128;
+const GUTTER = 120; // the width at the left for the frequencies and the names of the tiers
+const NARROWEST = 0.2, WIDEST = 60, PHONE_LINES = 12, LISTED = 300, SIZE = 128;
 const LEVELS = Float32Array.from({ length: 256 }, (_, code) => {
   const level = code / 127.5 - 1;
   return (Math.sign(level) * (256 ** Math.abs(level) - 1)) / 255;
@@ -95,17 +96,36 @@ function drawSound(pen, width) {
   pen.drawImage(picture, 0, WAVE, width, SPECTRUM);
 }
 
+function drawGutter(pen, lanes, bottom) {
+  pen.clearRect(-GUTTER, 0, GUTTER, bottom);
+  Object.assign(pen, { fillStyle: "#555", textAlign: "right" });
+  for (let hertz = 1000; hertz <= rate / 2; hertz += 1000) {
+    const y = WAVE + SPECTRUM * (1 - hertz / (rate / 2));
+    pen.fillRect(-4, y, 4, 1);
+    pen.fillText(`${hertz / 1000} kHz`, -8, y);
+  }
+  lanes.forEach((speaker, lane) => {
+    const name = speaker.length > 12 ? `${speaker.slice(0, 11)}…` : speaker;
+    ["words", "phones"].forEach((tier, row) => {
+      pen.fillText(`${name}: ${tier}`, -8, WAVE + SPECTRUM + TIER * (2 * lane + row + 0.5), GUTTER - 10);
+    });
+  });
+}
+
 const speakers = () => [...new Set(takes[view.take].words.map((word) => word.speaker))];
+const plotWidth = () => Math.max(1, canvas.clientWidth - GUTTER);
+const described = ({ cause, finding }) => `${cause}: ${finding}`;
 const inView = (word) => word.start !== null && word.end > view.start && word.start < view.start + view.seconds;
 
 function draw() {
-  const { words, seconds } = takes[view.take], lanes = speakers(), width = Math.max(1, canvas.clientWidth);
+  const { words, seconds, doubts } = takes[view.take], lanes = speakers(), width = plotWidth();
   view.seconds = Math.min(Math.max(view.seconds, NARROWEST), WIDEST);
   view.start = Math.max(0, Math.min(view.start, seconds - view.seconds));
   const bottom = WAVE + SPECTRUM + 2 * TIER * lanes.length, pen = canvas.getContext("2d");
-  canvas.width = width * devicePixelRatio;
+  canvas.width = (GUTTER + width) * devicePixelRatio;
   canvas.height = (bottom + AXIS) * devicePixelRatio;
   pen.scale(devicePixelRatio, devicePixelRatio);
+  pen.translate(GUTTER, 0);
   drawSound(pen, width);
   const xOf = (time) => ((time - view.start) / view.seconds) * width;
   Object.assign(pen, { font: "13px system-ui, sans-serif", textAlign: "center", textBaseline: "middle", strokeStyle: "#888" });
@@ -122,6 +142,11 @@ function draw() {
     const top = WAVE + SPECTRUM + 2 * TIER * lanes.indexOf(word.speaker);
     box(word.text, word.start, word.end, top, `hsl(20 100% ${100 - 30 * (1 - word.confidence)}%)`);
     for (const phone of word.phones) box(...phone, top + TIER, "#fff");
+    // A word's boundaries cross the waveform too. Those of phones would hide the spectrogram in a wide view.
+    pen.fillStyle = "#d9480f";
+    for (const time of [word.start, word.end]) pen.fillRect(xOf(time) - 0.5, 0, 1, WAVE + SPECTRUM);
+    pen.fillStyle = "#1c7ed6aa";
+    if (view.seconds <= PHONE_LINES) for (const [, start] of word.phones.slice(1)) pen.fillRect(xOf(start) - 0.5, WAVE, 1, SPECTRUM);
     pen.fillStyle = "#3b82f633";
     if (number === view.word) pen.fillRect(xOf(word.start), 0, xOf(word.end) - xOf(word.start), top + 2 * TIER);
   });
@@ -130,6 +155,9 @@ function draw() {
   for (let time = Math.ceil(view.start / tick) * tick; time < view.start + view.seconds; time += tick) {
     pen.fillText(`${+time.toFixed(2)} s`, xOf(time), bottom + AXIS / 2);
   }
+  drawGutter(pen, lanes, bottom);
+  const near = doubts.filter((doubt) => doubts.length === 1 || (doubt.start < view.start + view.seconds && doubt.end > view.start));
+  byId("warning").textContent = near.map((doubt) => `The times may be wrong. The likely cause is ${described(doubt)}`).join("\n");
   Object.assign(byId("position"), { max: Math.max(0, seconds - view.seconds), value: view.start });
   byId("take").value = view.take;
   const word = words[view.word];
@@ -167,7 +195,17 @@ doubts.forEach(({ word }, place) => {
   const label = `${word.start === null ? "not heard" : word.confidence.toFixed(2)}  ${word.text}`;
   byId("doubts").append(Object.assign(document.createElement("button"), { textContent: label, onclick: () => showDoubt(place) }));
 });
-takes.forEach(({ name }, number) => byId("take").append(new Option(name, number)));
+takes.forEach(({ name, doubts }, take) => {
+  byId("take").append(new Option(doubts.length ? `${name} (doubtful)` : name, take));
+  for (const doubt of doubts) {
+    const onclick = () => {
+      Object.assign(view, { take, start: doubt.start, word: -1 });
+      draw();
+    };
+    const label = { textContent: `${doubt.utterance}: ${doubt.cause}`, title: described(doubt), onclick };
+    byId("misfits").append(Object.assign(document.createElement("button"), label));
+  }
+});
 
 byId("take").onchange = ({ target }) => {
   Object.assign(view, { take: +target.value, start: 0, word: -1 });
@@ -182,11 +220,12 @@ byId("zoom-out").onclick = () => zoom(2);
 canvas.onwheel = (event) => {
   event.preventDefault();
   if (event.ctrlKey) return zoom(Math.exp(event.deltaY / 200));
-  view.start += ((event.deltaX + event.deltaY) / canvas.clientWidth) * view.seconds;
+  view.start += ((event.deltaX + event.deltaY) / plotWidth()) * view.seconds;
   draw();
 };
 canvas.onclick = ({ offsetX, offsetY }) => {
-  const time = view.start + (offsetX / canvas.clientWidth) * view.seconds, row = Math.floor((offsetY - WAVE - SPECTRUM) / TIER);
+  if (offsetX < GUTTER) return;
+  const time = view.start + ((offsetX - GUTTER) / plotWidth()) * view.seconds, row = Math.floor((offsetY - WAVE - SPECTRUM) / TIER);
   const { words } = takes[view.take], speaker = speakers()[row >> 1];
   const number = words.findIndex((word) => word.speaker === speaker && inView(word) && word.start <= time && time < word.end);
   const phone = row % 2 && words[number]?.phones.find(([, start, end]) => start <= time && time < end);

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ctxam.corpus.audio import read_audio
 from ctxam.corpus.utterance import Utterance
+from ctxam.features.levels import gain_for, loud_level
 from ctxam.features.resampling import resampled
 from ctxam.io.alignments import INDEX
 from ctxam.runtime.errors import CtxamError, require
@@ -26,12 +27,12 @@ MOST_HOURS = 2.0  # of recordings, beyond the first
 
 
 def _read_index(path: Path) -> list[dict[str, Any]]:
-    """The least confident recordings first."""
+    """Return the recordings that have doubts first, and otherwise the least confident first."""
     require(path.is_file(), f"{path} is missing. Give the out= of `ctxam align`.")
     try:
         with path.open(encoding="utf-8") as file:
             takes = [_compact(json.loads(line)) for line in file]
-        return sorted(takes, key=lambda take: min(word["confidence"] for word in take["words"]))
+        return sorted(takes, key=lambda take: (not take["doubts"], min(word["confidence"] for word in take["words"])))
     except (ValueError, LookupError, TypeError):
         raise CtxamError(f"{path} is not as ctxam wrote it. Align again.") from None
 
@@ -42,7 +43,8 @@ def _compact(take: dict[str, Any]) -> dict[str, Any]:
         | {"phones": [[phone["text"], phone["start"], phone["end"]] for phone in word["phones"]]}
         for word in take["words"]
     ]
-    return {"name": take["name"], "audio": take["audio"], "seconds": float(take["seconds"]), "words": words}
+    described = {"name": take["name"], "audio": take["audio"], "seconds": float(take["seconds"])}
+    return described | {"doubts": list(take.get("doubts", ())), "words": words}
 
 
 def mu_law(samples: Tensor) -> Tensor:
@@ -53,10 +55,13 @@ def mu_law(samples: Tensor) -> Tensor:
 
 def _blocks(number: int, take: dict[str, Any]) -> Iterator[str]:
     utterance = Utterance(take["name"], take["audio"])
+    # Very quiet speech would be lost in eight bits.
+    speech = next((word["start"] for word in take["words"] if word["start"] is not None), 0.0)
+    gain = gain_for(loud_level(*read_audio(utterance, speech, BLOCK_SECONDS)))
     for block, start in enumerate(np.arange(0, take["seconds"], BLOCK_SECONDS).tolist()):
         samples, rate = read_audio(utterance, start, BLOCK_SECONDS)
         if len(samples):
-            levels = mu_law(resampled(torch.from_numpy(samples), rate, RATE))
+            levels = mu_law(resampled(gain * torch.from_numpy(samples), rate, RATE))
             text = b64encode(levels.numpy().tobytes()).decode()
             yield f'<script type="text/plain" id="audio-{number}-{block}">{text}</script>\n'
 

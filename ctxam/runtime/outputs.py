@@ -36,6 +36,7 @@ class Ledger:
     checksums: dict[str, str] = field(default_factory=dict)  # by relative path
     holds_work: bool = False  # false while the folder has only the lists of a run that was refused
     model: str = ""  # the fingerprint of the model that made the results, where the folder does not hold that model
+    selection: str = ""  # the settings by which the segments of the folder's data sets were chosen
 
 
 class Output:

@@ -11,6 +11,7 @@ from ctxam.runtime.errors import CtxamError, require, require_type
 from ctxam.text.files import clean, read_lines
 from ctxam.text.ipa import split_phones
 from ctxam.text.lexicon import SILENCE_PROBABILITY, SPECIAL, Lexicon, Pronunciation
+from ctxam.text.lexicon_tables import plain_entries
 
 VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 SLASHED = re.compile(r"([^\t/]+?)\s+(/[^/\s][^/]*(?<!\s)/(?:\s*[,;]?\s*/[^/]+/)*)")  # as in: cat /kæt/, /kat/
@@ -57,10 +58,13 @@ def _entries_of(line: str, place: str) -> list[tuple[str, Pronunciation]]:
 
 
 def entry_lines(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[tuple[int, str]]:
-    """Yield the number and the text of each line of a lexicon file that is not a comment."""
-    for number, line in read_lines(Path(path), encoding=encoding):
-        if not line.startswith((";;;", "##")) and line.split(maxsplit=1)[0] != "#":
-            yield number, line
+    """Yield the number and the text of each entry of a lexicon file. A spreadsheet's rows come as plain entries."""
+    lines = read_lines(Path(path), encoding=encoding)
+    return plain_entries(
+        (number, line)
+        for number, line in lines
+        if not line.startswith((";;;", "##")) and line.split(maxsplit=1)[0] != "#"
+    )
 
 
 def read_lexicon(path: str | Path, problems: list[str] | None = None, encoding: str | None = None) -> Lexicon:

@@ -8,6 +8,7 @@ from itertools import product
 
 from unicode_rbnf import FormatPurpose, RbnfEngine
 
+from ctxam.text.abbreviations import MONTHS, unit_names
 from ctxam.text.files import clean
 from ctxam.text.ipa import table
 from ctxam.text.lexicon import Lexicon
@@ -17,6 +18,11 @@ NUMBERS_OF = {"nb": "no", "cmn": "zh", "zh-HK": "yue", "zh-MO": "yue", "zh-TW": 
 MAX_DIGITS = 15  # of a number that is read as one; a longer one is read digit by digit
 NUMBER = re.compile(r"([-−+]?)([$£€]?)(\d+(?:[.,:/'’]\d+)*)([%$£€]|st|nd|rd|th|'?s|[ºª°]|er|e|\.)?", re.IGNORECASE)
 GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,'’])\d{3})(?:\1\d{3})*")
+DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)|(\d{4})([-/.])(\d\d?)\6(\d\d?)")
+TELEPHONE = re.compile(r"(?=(?:\D*\d){7,15}$)\+?\(?\d{1,5}(?:(?:\)[-‐‑.]?|[-‐‑.]\(?)\d{2,8}){1,5}")
+MEASURE = re.compile(r"([-−+]?[$£€]?\d+(?:[.,:]\d+)*)-?([^\W\d_°]?[^\d\s-]{1,5}|[^\W\d_])")
+HEIGHT = re.compile(r"(\d)['’′](\d\d?)″?")
+MULTIPLES = {"k": "thousand", "m": "million", "b": "billion", "bn": "billion"}  # after a sum of money
 ORDINAL_MARKS = "st", "nd", "rd", "th", "º", "ª", "er", "e"
 MONEY = {"$": ("dollar", "cents"), "£": ("pound", "pence"), "€": ("euro", "cents")}
 # For languages other than English, the words of each sign. A language that is not listed may have any of them.
@@ -142,14 +148,75 @@ def _with_unit(language: str, text: str, sign: str) -> list[str]:
     )
 
 
+def ordinal_forms(number: int, language: str) -> list[str]:
+    return _spelled(language, number, FormatPurpose.ORDINAL)
+
+
+def _date_forms(written: str, language: str) -> list[str]:
+    """Of a date in figures, whose day and month may be in either order. Only English has the names of the months."""
+    if not (match := DATE.fullmatch(written)):
+        return []
+    first, second, year = (match[1], match[3], match[4]) if match[1] else (match[7], match[8], match[5])
+    years = _spelled(language, int(year), FormatPurpose.YEAR)[:1] if len(year) == 4 else _minutes(language, year)[-1:]
+    years += _whole(language, year)[:2] if len(year) == 4 and year.startswith("20") else []
+    years = list(dict.fromkeys(years))
+    said = []
+    for month, day in dict.fromkeys([(int(first), int(second)), (int(second), int(first))][: 2 if match[1] else 1]):
+        if language == "en" and 1 <= month <= 12 and 1 <= day <= 31:
+            name, ordinal = MONTHS[month - 1], ordinal_forms(day, language)[0]
+            said += [f"{name} {ordinal}", f"the {ordinal} of {name}", f"{name} {_whole(language, str(day))[0]}"]
+    figures = _joined(_whole(language, first)[:1], _whole(language, second)[:1])
+    if language != "en":
+        figures += _joined(ordinal_forms(int(first), language)[:2], ordinal_forms(int(second), language)[:2])
+    return [text for year in years for text in _joined(said + figures, [year])]
+
+
+def _telephone_forms(written: str, language: str) -> list[str]:
+    """Digit by digit, or with the groups of two and of four digits in pairs."""
+    if not TELEPHONE.fullmatch(written):
+        return []
+    groups = re.findall(r"\d+", written)
+    in_pairs = [
+        " ".join(_minutes(language, group[at : at + 2])[-1] for at in range(0, len(group), 2))
+        if len(group) in (2, 4) and _whole(language, group)
+        else _digits(language, group)[-1]
+        for group in groups
+    ]
+    only_last = " ".join([_digits(language, "".join(groups[:-1]))[-1], in_pairs[-1]])
+    said = [*_digits(language, "".join(groups)), " ".join(in_pairs), only_last]
+    return _joined(["plus", ""] if written[0] == "+" and language == "en" else [""], said)
+
+
+def _measure_forms(written: str, language: str) -> list[str]:
+    """Of an English number with its unit, as in `50g`, `20°C`, `7:30pm`, `$5m` and `5'10`."""
+    if language == "en" and (height := HEIGHT.fullmatch(written)):
+        return _joined(_whole("en", height[1]), ["foot", "feet", ""], _whole("en", height[2]), ["", "inches"])
+    if language != "en" or not (match := MEASURE.fullmatch(written)):
+        return []
+    amount, unit = match[1], match[2].lower()
+    if (currency := amount[0]) in MONEY and unit in MULTIPLES:
+        return _joined(_number_forms(amount[1:], "en")[:3], [MULTIPLES[unit]], [MONEY[currency][0] + "s", ""])
+    names = unit_names(unit)
+    names += [" ".join(unit)] * bool(names and unit.isalpha() and unit.isascii())
+    amounts = _number_forms(amount, "en")
+    return _joined(amounts[:1], names) + _joined(amounts[1:], names[:1])
+
+
 def spoken_forms(written: str, language: str) -> list[str]:
-    """The texts that `written` may be read as, the usual ones first; none if it is no number."""
+    """Return the texts that `written` may be read as, the usual ones first, or none if it is no number."""
+    if dates := _date_forms(written, language):
+        return dates
+    plain = _number_forms(written, language)
+    if GROUPED.fullmatch(written) or (plain and written.count(".") == 1):
+        return plain
+    return [*_telephone_forms(written, language), *plain, *_measure_forms(written, language)]
+
+
+def _number_forms(written: str, language: str) -> list[str]:
     if not (match := NUMBER.fullmatch(written)):
         return []
     sign, currency, text, ending = match[1], match[2], match[3], (match[4] or "").lower()
-    ordinals = (
-        _spelled(language, int(text), FormatPurpose.ORDINAL) if text.isdigit() and len(text) <= MAX_DIGITS else []
-    )
+    ordinals = ordinal_forms(int(text), language) if text.isdigit() and len(text) <= MAX_DIGITS else []
     if currency or ending in SIGNS:
         said = _with_unit(language, text, currency or ending)
     elif ending in ORDINAL_MARKS:

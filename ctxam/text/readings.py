@@ -3,43 +3,32 @@
 import re
 from collections.abc import Iterable
 from itertools import islice, product
+from typing import NamedTuple
 
+from ctxam.text.abbreviations import SOUNDS, expansions, unit_names
+from ctxam.text.codes import VOWEL, address_forms, roman_value, spelled_out
 from ctxam.text.languages import Language
 from ctxam.text.lexicon import Lexicon, primary_language
 from ctxam.text.words import ANNOTATION, fold, strip_punctuation
 
 Reading = tuple[str, ...]
 UNSPOKEN: Reading = ()
-MAX_READINGS = 16
+MAX_READINGS = 20
 HYPHEN = re.compile("[-‐‑]")
-TIMESTAMP = re.compile(r"[\[(<{]\d+(:\d\d)+([.,]\d+)?[])>}]:?|\d+:\d\d:\d\d([.,]\d+)?:?")
+_TIME = r"\d+(:\d\d)+([.,]\d+)?"
+TIMESTAMP = re.compile(rf"[\[(<{{]{_TIME}( ?(-+>?|–) ?{_TIME})?[])>}}]:?|\d+:\d\d:\d\d([.,]\d+)?:?|-->")
 # Chinese, Japanese, Thai, Lao, Burmese and Khmer, which have no spaces between words.
 UNSPACED = re.compile("[\u3040-\u30ff\u3400-\u9fff\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]")
 LONGEST_WORD = 24  # characters
-ENGLISH = {
-    "mr": "mister",
-    "mrs": "missus|misses",
-    "ms": "miss",
-    "dr": "doctor|drive",
-    "st": "saint|street",
-    "prof": "professor",
-    "jr": "junior",
-    "sr": "senior",
-    "mt": "mount",
-    "ave": "avenue",
-    "rd": "road",
-    "etc": "et cetera",
-    "vs": "versus",
-    "e.g": "e g|for example",
-    "i.e": "i e|that is",
-    "km": "kilometers|kilometer",
-    "kg": "kilograms|kilos",
-    "&": "and",
-    "%": "percent",
-    "+": "plus",
-    "@": "at",
-    "=": "equals",
-}
+LARGE_NUMBERS = "thousand", "million", "billion", "trillion"
+CURRENCIES = {"$": "dollars", "£": "pounds", "€": "euros"}
+
+
+class Context(NamedTuple):
+    """What else in a text bears on how one of its tokens is read."""
+
+    is_in_capitals: bool = False  # the whole text, so that capitals do not mark an abbreviation
+    after: str = ""  # "0" if the token before is a number, or its sign if it is a sum of money
 
 
 def _language(lexicon: Lexicon) -> str | None:
@@ -87,7 +76,7 @@ def _preferring_known(texts: Iterable[str], lexicon: Lexicon) -> list[Reading]:
     readings = [reading for reading in dict.fromkeys(map(words, texts)) if reading]
     if lexicon.by_rules:  # then any word can be said, and the lexicon has only those that were met before
         return readings
-    return sorted(readings, key=lambda reading: not all(map(lexicon.headword, reading)))
+    return sorted(readings, key=lambda reading: not all(map(lexicon.knows, reading)))
 
 
 def _of_number(written: str, lexicon: Lexicon) -> list[Reading]:
@@ -101,41 +90,88 @@ def _of_number(written: str, lexicon: Lexicon) -> list[Reading]:
 
 def _of_parts(bare: str, lexicon: Lexicon) -> list[Reading]:
     """Of a compound such as `20-year-old`, `B52`, `U.S.A` or `l'homme`, if all of its parts can be read."""
-    splits = [re.findall(r"\d+(?:[.,]\d+)*(?:st|nd|rd|th|%)?|[^-‐‑–/.\d]+", bare)]
+    splits = [re.findall(r"\d+(?:[.,]\d+)*(?:st|nd|rd|th|%)?|&|[^-‐‑–/.&\d]+", bare)]
     for mark in re.finditer("['’ʼ]", bare):
         splits.append([bare[: mark.end()], bare[mark.end() :]])
         if fold(bare[mark.start() :]) != "'s":  # whose sound depends on the word before
             splits.append([bare[: mark.start()], bare[mark.start() :]])
 
     def read(part: str) -> list[Reading]:
-        if lexicon.spells(part) or (lexicon.by_rules and not part[:1].isdigit()):
+        if (lexicon.spells(part) and lexicon.knows(part)) or (lexicon.by_rules and not part[:1].isdigit()):
             return [(part,)]
-        return _of_number(part, lexicon) if part[:1].isdigit() else []
+        if part[:1].isdigit():
+            return _of_number(part, lexicon)
+        if part == "&" and is_english(lexicon):
+            return [("and",)]
+        # A guess for the whole token would lose its digits, so then the part is guessed alone.
+        guessed = [(part,)] if VOWEL.search(part) and part.isalpha() and any(map(str.isdecimal, bare)) else []
+        return guessed + [tuple(text.split()) for text in spelled_out(part, lexicon, False)]
 
     if lexicon.by_rules:  # rules read a word whole, unless it has digits
         splits = splits[:1] if any(map(str.isdecimal, bare)) else []
     for parts in splits:
         choices = list(map(read, parts))
         if len(parts) > 1 and all(choices):
-            readings = [sum(choice, ()) for choice in islice(product(*choices), MAX_READINGS)]
+            # Those come first in which all the parts are read in their usual ways, or in the same way.
+            picks = sorted(
+                islice(product(*(range(len(own)) for own in choices)), 10 * MAX_READINGS),
+                key=lambda row: (len(set(row)) > 1, sum(row)),
+            )
+            chosen = [[own[pick] for own, pick in zip(choices, row, strict=True)] for row in picks]
             if re.fullmatch(r"\d+[-–]\d+", bare) and is_english(lexicon):
-                readings = [(*low, *to, *high) for low, high in product(*choices) for to in (("to",), ())]
-            return readings
+                return [(*low, *to, *high) for low, high in chosen for to in (("to",), ())]
+            return [sum(row, ()) for row in chosen]
     return []
 
 
-def readings_of(written: str, lexicon: Lexicon) -> tuple[Reading, ...]:
-    """None for loose punctuation. A word that cannot be read in any other way is read as itself."""
-    if written in lexicon or ANNOTATION.fullmatch(written):
-        return (UNSPOKEN,) if written not in lexicon and TIMESTAMP.fullmatch(written) else ((written,),)
-    if TIMESTAMP.fullmatch(written):
+def _of_roman(value: int, lexicon: Lexicon) -> list[Reading]:
+    """As in `Chapter XII` and in `Henry VIII`."""
+    if not (language := lexicon.derived(_language)):
+        return []
+    from ctxam.text.numbers import ordinal_forms, spoken_forms
+
+    ordinals = ordinal_forms(value, language)[:2] if value < 100 else []
+    with_article = [f"the {ordinal}" for ordinal in ordinals if language == "en"]
+    return _preferring_known([*spoken_forms(str(value), language)[:4], *with_article, *ordinals], lexicon)
+
+
+def _english_texts(written: str, bare: str, lexicon: Lexicon, context: Context) -> list[str]:
+    """Return what an abbreviation, a unit or an address may be said as."""
+    is_known = lexicon.knows(written)
+    texts = unit_names(bare, bool(context.after)) if context.after or not (is_known and context.is_in_capitals) else []
+    if not (is_known and (written.isupper() or written in lexicon)):
+        texts += expansions(written, bare)
+    if context.after in CURRENCIES and fold(bare) in LARGE_NUMBERS:
+        texts.append(f"{bare} {CURRENCIES[context.after]}")
+    if written.startswith("#") and bare.isdecimal():
+        texts += [f"number {' '.join(reading)}" for reading in _of_number(bare, lexicon)[:2]]
+    return texts + address_forms(bare, lexicon) if "." in bare else texts
+
+
+def readings_of(written: str, lexicon: Lexicon, context: Context = Context()) -> tuple[Reading, ...]:  # noqa: B008
+    """Return the ways to read a token, or none for loose punctuation. A word with no other way is read as itself."""
+    is_entry = written in lexicon and written not in lexicon.guessed
+    if not is_entry and TIMESTAMP.fullmatch(written):
         return (UNSPOKEN,)
+    may_be_code = context.after or unit_names(written, False) or (written.isupper() and not context.is_in_capitals)
+    if ANNOTATION.fullmatch(written) or (is_entry and not may_be_code):
+        return ((written,),)
     bare = strip_punctuation(written)
-    readings: list[Reading] = [(written,)] if lexicon.headword(written) else []
-    expansions = ENGLISH.get(fold(bare or written))
-    if expansions and not (readings and written.isupper()) and is_english(lexicon):
-        readings += _preferring_known(expansions.split("|"), lexicon)
-    if not readings and any(map(str.isdecimal, bare)):
-        readings = _of_number(written, lexicon)
-    readings = readings or _of_parts(bare, lexicon) or [(written,)] * bool(bare)
-    return tuple(readings[:MAX_READINGS])
+    is_known = lexicon.knows(written)
+    readings: list[Reading] = [(written,)] * is_known
+    if lexicon.derived(is_english):
+        readings += _preferring_known(_english_texts(written, bare, lexicon, context), lexicon)
+    if value := roman_value(bare, lexicon, context.is_in_capitals):
+        readings += _of_roman(value, lexicon)
+    if not is_known and any(map(str.isdecimal, bare)):
+        readings += _of_number(written, lexicon)
+        readings += _of_parts(bare, lexicon) if re.fullmatch(r"\d+-\d+", bare) else []  # a range, not a telephone's
+    # Such a word may be said as it is spelled too, and then gets guessed phones.
+    if not readings or (value and not is_known and VOWEL.search(bare) and len(bare) <= 3):
+        readings += _of_parts(bare, lexicon) or [(written,)] * bool(bare)
+    if letters := [tuple(text.split()) for text in spelled_out(bare, lexicon, context.is_in_capitals)]:
+        is_unsayable = not (is_known or VOWEL.search(bare) or lexicon.by_rules) and readings == [(written,)]
+        readings = letters + readings * (not bare.isupper()) if is_unsayable else readings + letters
+    if SOUNDS.fullmatch(written):
+        readings += [(f"[{bare}]",), UNSPOKEN]
+    return tuple(dict.fromkeys(readings))[:MAX_READINGS]

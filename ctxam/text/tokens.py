@@ -11,14 +11,21 @@ from weakref import WeakKeyDictionary
 from ctxam.runtime.errors import require
 from ctxam.text.files import clean
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.readings import UNSPACED, UNSPOKEN, Reading, readings_of, unspaced_words
+from ctxam.text.readings import UNSPACED, UNSPOKEN, Context, Reading, readings_of, unspaced_words
 from ctxam.text.words import ANNOTATION, fold, strip_punctuation
 
 Span = tuple[int, int]
-CHUNK = re.compile(r"[^\s\w]*[\[<{][^][<>{}\n]{1,60}[]>}](?!\w)[^\s\w]*|[^\s\[]+(?:\[[^\s\]]*\]\w\S*)?|\S+")
+CHUNK = re.compile(
+    r"[^\s\w]*[\[<{](?:[^][<>{}\n]|(?<=-)>(?= ?\d)){1,60}[]>}](?!\w)[^\s\w]*|[^\s\[]+(?:\[[^\s\]]*\]\w\S*)?|\S+"
+)
 # A token ends after a dash or dots that a word follows. Between digits, an en dash is a range.
 JOINT = re.compile(r"\w[^\w\s]*?(?:—|―|…|\.{3}|--|(?<!\d)–|[。、，！？])[^\w\s]*(?=\w)")
-LABEL = re.compile(r"^[ \t]*(?:\S*\d:\d\d\S* )?((?:[^\s:]+ ){0,2}[^\s:]+ ?:)(?=\s|$)", re.MULTILINE)
+LABEL = re.compile(r"^[ \t]*(?:\S*\d:\d\d\S* )?((?:[^\s:]+ ){0,5}[^\s:]+ ?:)(?=\s|$)", re.MULTILINE)
+# The number of a verse, a line or a footnote: it begins a line, or it stands between two sentences.
+NUMBERING = re.compile(
+    r"(?:^[ \t]*|(?<=[.!?;:,”’\"] ))(\d{1,3}(?::\d{1,3})?[.)]?)(?=\s+[\"“‘(]?([^\W\d]))", re.MULTILINE
+)
+AMOUNT = re.compile(r"[-−+(]?([$£€]?)\d[\d.,:/]*(?<=\d)")
 
 
 class Token(NamedTuple):
@@ -47,11 +54,24 @@ def tokenising_once() -> Iterator[None]:
         _memories.pop()
 
 
+def _optional_places(text: str) -> Iterator[int]:
+    """Yield the characters of `text` that need not be spoken: the speakers' labels, and numbering."""
+    for match in LABEL.finditer(text) if ":" in text else ():
+        words = re.sub(r"\(.*\)| ?:", "", match[1]).split()
+        is_phrase = (len(words) > 1 and words[0][0].islower()) or (len(words) > 3 and words[-1].islower())
+        if not is_phrase:
+            yield from range(*match.span(1))
+    for match in NUMBERING.finditer(text):
+        if not match[2].islower() or match.start() == 0 or text[match.start() - 1] == "\n":
+            yield match.start(1)
+
+
 class Normaliser:
     """Says how the tokens of a transcript are read aloud. It adds to what is built in.
 
-    Built in are numbers, ordinals, years, money and percentages in the lexicon's language, English abbreviations, and
-    the parts of compounds. `[An annotation]` is garbage, and a `Speaker:` at the start of a line need not be spoken.
+    Built in are numbers, ordinals, years, money, percentages, telephone numbers and Roman numerals in the lexicon's
+    language; English dates, units, abbreviations and web addresses; letters; and the parts of compounds.
+    `[An annotation]` is garbage, and a `Speaker:` or a number at the start of a line need not be spoken.
 
     Args:
         readings: each token's spoken words, or a list of alternatives. Tokens are looked up as in a lexicon: as they
@@ -85,10 +105,10 @@ class Normaliser:
             or self._folded.get(fold(strip_punctuation(token)), ())
         )
 
-    def _of_chunk(self, chunk: str, lexicon: Lexicon) -> list[tuple[Token, Span]]:
+    def _of_chunk(self, chunk: str, lexicon: Lexicon, context: Context) -> list[tuple[Token, Span]]:
         def piece(start: int, end: int) -> Iterator[tuple[Token, Span]]:
             written = " ".join(clean(chunk[start:end]).split())
-            if readings := self.readings(written) or readings_of(written, lexicon):
+            if readings := self.readings(written) or readings_of(written, lexicon, context):
                 yield Token(written, readings), (start, end)
 
         def is_whole(written: str) -> bool:
@@ -122,18 +142,16 @@ class Normaliser:
 
     def _tokenise(self, text: str, lexicon: Lexicon) -> list[tuple[Token, Span]]:
         made = lexicon.derived(_made_tokens).setdefault(self, {})
-        labelled = {
-            place
-            for match in (LABEL.finditer(text) if ":" in text else ())
-            if not match[1][0].islower() or " " not in match[1]
-            for place in range(*match.span(1))
-        }
+        optional = set(_optional_places(text))
+        plain = context = Context(text.isupper())
         tokens = []
         for match in CHUNK.finditer(text):
-            if match[0] not in made:
-                made[match[0]] = self._of_chunk(match[0], lexicon)
-            for token, (start, end) in made[match[0]]:
-                if match.start() in labelled and UNSPOKEN not in token.readings:
+            if (key := (match[0], context)) not in made:
+                made[key] = self._of_chunk(match[0], lexicon, context)
+            amount = match[0][-1].isdecimal() and AMOUNT.fullmatch(match[0])
+            context = plain._replace(after=amount[1] or "0") if amount else plain
+            for token, (start, end) in made[key]:
+                if match.start() in optional and UNSPOKEN not in token.readings:
                     token = token._replace(readings=(*token.readings, UNSPOKEN))
                 tokens.append((token, (match.start() + start, match.start() + end)))
         return tokens
@@ -145,7 +163,9 @@ class Normaliser:
         return [token for token, _ in self.located(text, lexicon)]
 
 
-def _made_tokens(lexicon: Lexicon) -> "WeakKeyDictionary[Normaliser, dict[str, list[tuple[Token, Span]]]]":
+def _made_tokens(
+    lexicon: Lexicon,
+) -> "WeakKeyDictionary[Normaliser, dict[tuple[str, Context], list[tuple[Token, Span]]]]":
     return WeakKeyDictionary()
 
 

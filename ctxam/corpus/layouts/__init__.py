@@ -1,5 +1,6 @@
 """One reader per way of laying out a data set, chosen by the files that are there."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from ctxam.corpus import transcripts
@@ -26,24 +27,30 @@ def _warn_of_unlisted(folder: Folder, utterances: list[Utterance]) -> None:
         log.warning("%s does not list %d audio files, which are not read: %s", place, len(unlisted), some_of(unlisted))
 
 
-def read_utterances(path: str | Path, piped: Path | None = None) -> list[Utterance]:
+def read_utterances(
+    path: str | Path, piped: Path | None = None, tiers: Sequence[str] = (), language: str | None = None
+) -> list[Utterance]:
     """The utterances in a folder, a list of them or an audio file, by speaker and name.
 
-    Commands in a `wav.scp` are run only if there is a folder for the `piped` audio.
+    Commands in a `wav.scp` are run only if there is a folder for the `piped` audio. `tiers` names those of
+    TextGrids and ELAN files that are to be read, and `language` chooses among subtitles such as `NAME.es.vtt`.
     """
     path = Path(path)
     require_data(path)
     if path.is_dir():
-        folder = Folder(path, list(walk(path)), piped)
+        folder = Folder(path, list(walk(path)), piped, tiers, language)
     else:
-        others = (other for other in sorted(path.parent.iterdir()) if other.stem == path.stem and other != path)
-        folder = Folder(
-            path.parent, [path, *(other for other in others if other.suffix.lower() in transcripts.SUFFIXES)], piped
+        others = (
+            other for other in sorted(path.parent.iterdir()) if other != path and beside.may_transcribe(other, path)
         )
+        folder = Folder(path.parent, [path, *others], piped, tiers, language)
     for read in READERS:
         if utterances := read(folder):
             if read is not beside.read:
                 _warn_of_unlisted(folder, utterances)
+            suffixes = {one.transcript.suffix.lower() for one in utterances if one.transcript}
+            if tiers and not suffixes & set(transcripts.OF_TIERS):
+                log.warning("tiers= has no effect on %s, whose transcripts are not TextGrids or ELAN files.", path)
             utterances = with_distinct_recordings(unique(utterances))
             return sorted(utterances, key=lambda utterance: (utterance.speaker, utterance.id))
     raise CtxamError(f"{path}: there is no audio here. Give a folder with audio or video files, or a list of them.")

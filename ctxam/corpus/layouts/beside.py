@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,8 +14,12 @@ from ctxam.corpus.textgrid import Tier
 from ctxam.corpus.utterance import Utterance, identifier
 from ctxam.runtime.errors import CtxamError, some_of
 from ctxam.runtime.progress import log
+from ctxam.text.lexicon import primary_language
 
 NO_TRANSCRIPT = re.compile(r"readme|licen[cs]e|lexicon|dict|vocab|notes|speakers|meta", re.IGNORECASE)
+TAG = re.compile(r"[A-Za-z][\w-]{1,15}(\.[A-Za-z][\w-]{1,15})?")  # a language, the audio's suffix, or both
+MOST_NOTES = 10  # each file's tiers may have names of their own
+NOT_STRAY = (".json", ".tsv", ".docx", ".odt", *transcripts.UNREAD)  # these are more often anything else
 
 
 def _intervals(whole: Utterance, tiers: Iterable[Tier], path: Path) -> list[Utterance]:
@@ -44,15 +48,58 @@ def _intervals(whole: Utterance, tiers: Iterable[Tier], path: Path) -> list[Utte
     return [replace(one, id=f"{whole.id}-{number:04}") for number, (_, one) in enumerate(said, 1)]
 
 
-def _transcribed(whole: Utterance, path: Path | None) -> list[Utterance]:
-    if path is None:
+def _transcribed(whole: Utterance, path: Path, folder: Folder, left_out: dict[str, list[str]]) -> list[Utterance]:
+    """Return the utterances of the transcript in `path`, and enter it in `left_out` under what was not read of it."""
+    whole = replace(whole, transcript=path)
+    if path.suffix.lower() not in transcripts.SUFFIXES:
         return [whole]
     try:
-        text, tiers = transcripts.read_transcript(path)
+        transcript = transcripts.read_transcript(path, folder.tiers)
     except CtxamError as error:  # one bad transcript need not stop a whole corpus
         return [replace(whole, problem=str(error))]
-    whole = replace(whole, text=text, transcript=path)
-    return _intervals(whole, tiers, path) or [whole]
+    if transcript.left_out:
+        left_out[transcript.left_out].append(str(path))
+    whole = replace(whole, text=transcript.text, cues=transcript.cues)
+    return _intervals(whole, transcript.tiers, path) or [whole]
+
+
+def _tag_of(text: Path, audio: str) -> str | None:
+    """Return what stands between the name `audio` and the suffix of `text`, as `en` in `talk.en.vtt`, or None."""
+    stem, tag = text_of(Path(text.stem)), None
+    if stem.startswith(f"{audio}.") and TAG.fullmatch(stem, len(audio) + 1):
+        tag = stem[len(audio) + 1 :].lower()
+    return "" if stem == audio else tag
+
+
+def may_transcribe(text: Path, audio: Path) -> bool:
+    """Whether the file `text` is named and typed as a transcript of the file `audio` may be."""
+    tag = _tag_of(text, text_of(Path(audio.stem)))
+    if walking.is_audio(audio):
+        return tag is not None and text.suffix.lower() in (*transcripts.SUFFIXES, *transcripts.UNREAD)
+    return tag == "" and text.suffix.lower() in transcripts.SUFFIXES and audio.suffix.lower() not in (".csv", ".tsv")
+
+
+def _with_tagged(
+    texts: dict[str, list[Path]], recordings: Collection[str], language: str | None
+) -> dict[str, list[Path]]:
+    """Return `texts` with such files as `talk.en.vtt` and `talk.wav.txt` under the name of their recording.
+
+    The last file of each name is the one to read. An untagged file comes last, and before it one in `language`.
+    """
+    merged: dict[str, list[Path]] = defaultdict(list)
+    for name, paths in texts.items():
+        shorter = (name[: dot.start()] for dot in reversed(list(re.finditer(r"\.", name))))
+        owners = (short for short in shorter if short in recordings and TAG.fullmatch(name, len(short) + 1))
+        merged[name if name in recordings else next(owners, name)] += paths
+
+    def preference(path: Path, name: str) -> tuple[bool, bool, bool, int]:
+        tag = _tag_of(path, name.rpartition("/")[2]) or ""
+        is_wanted = primary_language((language or "en").lower()) in re.split("[-_.]", tag) or tag == "normalized"
+        suffix = path.suffix.lower()
+        is_read = suffix in transcripts.SUFFIXES
+        return is_read, not tag, is_wanted, transcripts.SUFFIXES.index(suffix) if is_read else 0
+
+    return {name: sorted(paths, key=lambda path: preference(path, name)) for name, paths in merged.items()}
 
 
 def _by_name(folder: Folder, endings: Iterable[str]) -> dict[str, list[Path]]:
@@ -68,7 +115,9 @@ def _by_name(folder: Folder, endings: Iterable[str]) -> dict[str, list[Path]]:
 def _strays(texts: dict[str, list[Path]], files: list[Path], folder: Folder) -> list[Utterance]:
     """Transcripts with no audio, in folders that have some."""
     names, parents = {text_of(file.with_suffix("")) for file in files}, {file.parent for file in files}
-    lone = (paths[-1] for name, paths in texts.items() if name not in names and paths[-1].suffix.lower() != ".json")
+    lone = (
+        paths[-1] for name, paths in texts.items() if name not in names and paths[-1].suffix.lower() not in NOT_STRAY
+    )
     return [
         Utterance(
             identifier(text_of(path.relative_to(folder.root))),
@@ -82,8 +131,9 @@ def _strays(texts: dict[str, list[Path]], files: list[Path], folder: Folder) -> 
 
 
 def read(folder: Folder) -> list[Utterance]:
-    texts, matrices = _by_name(folder, transcripts.SUFFIXES), _by_name(folder, [".npy"])
+    matrices = _by_name(folder, [".npy"])
     recordings = _by_name(folder, walking.SUFFIXES + walking.CONTAINERS) or matrices
+    texts = _with_tagged(_by_name(folder, [*transcripts.UNREAD, *transcripts.SUFFIXES]), recordings, folder.language)
     # A video is often kept beside the audio that was taken from it.
     chosen = {
         name: [path for path in paths if path.suffix.lower() not in walking.CONTAINERS] or paths[:1]
@@ -91,6 +141,7 @@ def read(folder: Folder) -> list[Utterance]:
     }
     unread = [path for name, paths in recordings.items() for path in paths if path not in chosen[name]]
     unread += [path for name, paths in texts.items() if name in chosen for path in paths[:-1]]
+    unread = [path for path in unread if path.suffix.lower() not in transcripts.UNREAD]
     if unread:
         log.warning("These are not read, since a file of the same name is: %s", some_of(list(map(str, unread))))
     files = [path for paths in chosen.values() for path in paths]
@@ -102,6 +153,7 @@ def read(folder: Folder) -> list[Utterance]:
 
     added = suffixes(map(name_of, files), identifier)
     utterances = []
+    left_out: dict[str, list[str]] = defaultdict(list)
     for file in files:
         relative = file.relative_to(folder.root).with_suffix("")
         key = text_of(file.with_suffix(""))
@@ -110,5 +162,9 @@ def read(folder: Folder) -> list[Utterance]:
         speaker = text_of(relative.parent) if relative.parent.name else name
         features = (matrices[key][0], 0) if key in matrices else None
         whole = Utterance(name, file, speaker, None, recording, features=features)
-        utterances += _transcribed(whole, texts[key][-1] if key in texts else None)
+        utterances += _transcribed(whole, texts[key][-1], folder, left_out) if key in texts else [whole]
+    for what, paths in list(left_out.items())[:MOST_NOTES]:
+        log.warning("Not taken as speech in %s: %s.", some_of(paths, 3), what)
+    if others := [path for paths in list(left_out.values())[MOST_NOTES:] for path in paths]:
+        log.warning("Tiers like those are not taken as speech in %s either.", some_of(others, 3))
     return utterances + _strays(texts, files, folder)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -26,6 +26,8 @@ class Folder:
     root: Path
     files: list[Path]
     piped: Path | None = None
+    tiers: Sequence[str] = ()  # of TextGrids and ELAN files; with none, those that seem to hold speech
+    language: str | None = None  # which chooses among subtitles in several
 
     @property
     def top(self) -> list[Path]:
@@ -49,6 +51,10 @@ class Folder:
         names = dict.fromkeys([os.path.expanduser(listed), listed.replace("\\", "/")])
         existing = (place / name for name in names for place in self._places if os.path.isfile(place / name))
         return next(existing, None) or self._loosely.get(listed.casefold(), self.root / listed)
+
+    def holds(self, path: Path) -> bool:
+        """Whether `path` is in this folder or below it."""
+        return Path(os.path.abspath(path)).is_relative_to(os.path.abspath(self.root))
 
     def recording(self, audio: Path) -> str:
         """The name of the outputs for `audio`: its path from here, with no suffix."""

@@ -7,10 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ctxam.corpus.layouts.beside import may_transcribe
 from ctxam.corpus.layouts.folder import Folder, only_one, spanning
 from ctxam.corpus.layouts.tables import Record, column_name, field, utterances_of
 from ctxam.corpus.utterance import Utterance, identifier
 from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.progress import log
 from ctxam.text.files import clean, read_lines, read_text
 
 NAME = re.compile(r".*\.(jsonl?|ndjson)(\.gz)?", re.IGNORECASE)
@@ -46,6 +48,16 @@ def _kind(path: Path, given: bool) -> str | None:
         return None
     kinds = {"supervisions": "cuts", "tracks": "cuts", "recording_id": "supervisions", "sources": "recordings"}
     return "flat" if field(first, "audio") else next((kind for key, kind in kinds.items() if key in first), None)
+
+
+def _hides_transcripts(path: Path, folder: Folder) -> bool:
+    """Whether the records of `path` have no text, while the first audio that they name has a transcript beside it."""
+    _, first = next(_records(path))
+    audio = folder.find(field(first, "audio") or "")
+    beside = (file for file in folder.files if file.parent == audio.parent and file != path)
+    return any(may_transcribe(file, audio) for file in beside) and not any(
+        field(record, "text") for _, record in _records(path)
+    )
 
 
 def _supervised(place: str, supervision: Any, recording: Any, shift: Any, folder: Folder) -> Utterance:
@@ -87,6 +99,9 @@ def read(folder: Folder) -> list[Utterance]:
     kinds = {
         file: kind for file in folder.top if NAME.fullmatch(file.name) and (kind := _kind(file, len(folder.files) == 1))
     }
+    for file in [file for file, kind in kinds.items() if kind == "flat" and _hides_transcripts(file, folder)]:
+        log.warning("%s names audio but has no `text`, so the transcripts beside the audio are read instead.", file)
+        del kinds[file]
     if not kinds:
         return []
     by_preference = ([file for file in kinds if kinds[file] in wanted] for wanted in PREFERENCE)

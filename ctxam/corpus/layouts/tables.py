@@ -1,6 +1,7 @@
 """One row per utterance: a CSV or TSV file with a header, as in Common Voice, or LJSpeech's `metadata.csv`."""
 
 import csv
+import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -8,9 +9,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ctxam.corpus.layouts.folder import Folder, only_one, spanning
+from ctxam.corpus.layouts.folder import Folder, only_one, spanning, text_of
+from ctxam.corpus.names import shortest_names
 from ctxam.corpus.utterance import Utterance, identifier
 from ctxam.runtime.errors import CtxamError
+from ctxam.runtime.progress import log
 from ctxam.text.files import MAX_LINE, clean, read_lines
 
 # The names that each column goes by, the preferred one first.
@@ -25,6 +28,7 @@ COLUMNS = {
 }
 TITLE_LINES = 20  # that may stand above the header
 CELL_LINES = 100
+SAMPLED_ROWS, LABEL_WORDS = 200, 3  # from which the columns of a list with no header are told apart
 Record = tuple[str, Mapping[str, Any]]  # a place, and the values by column
 
 
@@ -41,12 +45,18 @@ def utterances_of(records: Iterable[Record], folder: Folder) -> list[Utterance]:
     """A row with no speaker has its recording as one. A row with no id is named after its audio."""
     rows = [(place, record, folder.find(field(record, "audio") or "")) for place, record in records]
     stems = Counter(audio.stem for audio in {audio for _, _, audio in rows})
+    outside = {
+        audio
+        for _, record, audio in rows
+        if os.path.isabs(os.path.expanduser(field(record, "audio") or "")) and not folder.holds(audio)
+    }
+    short = shortest_names({audio: text_of(audio.parent / audio.stem) for audio in outside})
     files = Counter(audio for _, _, audio in rows)
     utterances = []
     parts = Counter[Path]()
     for place, record, audio in rows:
         recording, text, start, end = (
-            folder.recording(audio),
+            short.get(audio) or folder.recording(audio),
             *(field(record, name) for name in ("text", "start", "end")),
         )
         name = recording if stems[audio.stem] > 1 else recording.rpartition("/")[2]
@@ -106,6 +116,29 @@ def _rows(path: Path, delimiter: str, skip: int = 0) -> Iterator[tuple[int, list
         ) from None
 
 
+def _piped_columns(path: Path, count: int) -> list[str]:
+    """Name the columns of a list that has no header, in which `count` columns follow the audio's.
+
+    LJSpeech has the text and then its normalised form. Other sets for speech synthesis have a speaker, and perhaps a
+    language, before or after the text.
+    """
+    rows = [cells[1:] for _, cells in islice(_rows(path, "|"), SAMPLED_ROWS) if len(cells) == count + 1]
+    columns = [[cell.strip() for cell in column] for column in zip(*rows, strict=True)]
+    # The text is the column that says the most, where a value that is repeated counts once.
+    sizes = [sum(map(len, set(column))) for column in columns]
+    is_label = [
+        2 * size < max(sizes) and any(column) and all(len(cell.split()) <= LABEL_WORDS for cell in column)
+        for size, column in zip(sizes, columns, strict=True)
+    ]
+    if count == 2 and len(set(columns[0])) == len(rows) > 2:  # no speaker recurs, so it is as in `$5|five dollars`
+        is_label[0] = False
+    texts, labels = iter(["text", "normalized_text", "phones"]), iter(["speaker", "language", "style"])
+    names = ["audio", *(next(labels if one else texts) for one in is_label)]
+    if any(is_label):
+        log.warning("%s has no header, and is read as `%s`. Add such a header to be sure.", path, "|".join(names))
+    return names
+
+
 def _header(path: Path, folder: Folder) -> tuple[int, str, list[str]] | None:
     """The header's line, the delimiter and the columns. LJSpeech has none, so its line is 0."""
     for number, line in islice(read_lines(path, "\r\n"), TITLE_LINES):
@@ -116,8 +149,8 @@ def _header(path: Path, folder: Folder) -> tuple[int, str, list[str]] | None:
     first = next(read_lines(path), (0, ""))[1]
     name = first.partition("|")[0]
     meant = path.stem.lower().startswith("metadata") or len(folder.files) == 1 or folder.find(name).is_file()
-    if first.count("|") in (1, 2) and not re.search(r"[,;\t]", name) and meant:
-        return 0, "|", ["audio", "text", "normalized_text"][: first.count("|") + 1]
+    if first.count("|") in (1, 2, 3) and not re.search(r"[,;\t]", name) and meant:
+        return 0, "|", _piped_columns(path, first.count("|"))
     return None
 
 

@@ -1,0 +1,56 @@
+"""The transcript files that may lie beside a recording."""
+
+import json
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from ctxam.corpus.transcripts.chat import read_chat
+from ctxam.corpus.transcripts.documents import document_text
+from ctxam.corpus.transcripts.stamps import read_plain, without_stamps
+from ctxam.corpus.transcripts.subtitles import read_subtitles
+from ctxam.corpus.transcripts.tiers import read_elan, read_praat
+from ctxam.corpus.transcripts.turns import Transcript, Turn, of_turns
+from ctxam.corpus.transcripts.whisper import read_json
+from ctxam.runtime.progress import log
+from ctxam.text.files import clean, read_text
+
+
+def _read_document(path: Path) -> Transcript:
+    return without_stamps(document_text(path))
+
+
+def _read_table(path: Path) -> Transcript:
+    """Read rows of times and text, as Whisper's `.tsv` has them. Any other table is no transcript."""
+    transcript = read_plain(path)
+    return transcript if transcript.cues else Transcript(None)
+
+
+OF_TIERS = {".eaf": read_elan, ".textgrid": read_praat}
+OF_TEXT: dict[str, Callable[[Path], Transcript]] = {
+    ".tsv": _read_table,
+    ".json": read_json,
+    **dict.fromkeys((".odt", ".docx"), _read_document),
+    **dict.fromkeys((".lrc", ".sbv"), read_plain),
+    **dict.fromkeys((".ssa", ".ass"), read_subtitles),
+    ".cha": read_chat,
+    **dict.fromkeys((".vtt", ".srt"), read_subtitles),
+}
+SUFFIXES = (*OF_TEXT, *OF_TIERS, ".txt", ".lab")  # of several, the last is read
+# Formats that may hold a transcript, and that are only named in a message.
+UNREAD = {
+    suffix: kind
+    for kind, suffixes in {
+        "a document": ".doc .rtf .pdf .pages .epub .html .htm .md",
+        "a spreadsheet": ".xlsx .xls .ods .csv",
+        "a file of subtitles": ".ttml .dfxp .scc .stl .smi .sub .json3 .srv3",
+        "an annotation file": ".trs .exb .flextext .xml .ctm .stm",
+    }.items()
+    for suffix in suffixes.split()
+}
+
+
+def read_transcript(path: Path, tiers: Sequence[str] = ()) -> Transcript:
+    """Read the transcript in `path`. Of a TextGrid or an ELAN file, only these `tiers` are read, if any are named."""
+    suffix = path.suffix.lower()
+    return OF_TIERS[suffix](path, tiers) if suffix in OF_TIERS else OF_TEXT.get(suffix, read_plain)(path)

@@ -1,0 +1,72 @@
+"""Reading SRT, WebVTT and SubStation subtitles."""
+
+import html
+import re
+from itertools import pairwise
+from pathlib import Path
+
+from ctxam.corpus.transcripts.turns import Transcript, Turn, labels_of, of_turns
+from ctxam.runtime.errors import require
+from ctxam.text.files import read_text
+
+MARKUP = re.compile(r"</?(?:[biucv]|font|lang|ruby|rt)(?:[ .][^>]*)?>|<[\d:.]+>")
+VOICE = re.compile(r"<v(?:\.[^\s>]*)?\s+([^>]+)>")
+# YouTube leaves the first line of a cue blank, which is not the blank line that ends a cue.
+BLANK_FIRST_LINE = re.compile(r"(-->.*\n)[ \t]*\n(?=\S)(?!NOTE\b|(?:.*\n)?.*-->)")
+ROLLING_SHARE = 0.5  # of the cues must repeat the end of the one before
+ROLLING_GAP = 0.1  # seconds between two such cues
+
+
+def _repeated(before: Turn, after: Turn) -> int:
+    """Return how many characters at the start of the cue `after` only keep the cue `before` on the screen."""
+    if (after.start or 0) - (before.end or 0) > ROLLING_GAP:
+        return 0
+    lines = before.text.split("\n")
+    tails = ("\n".join(lines[first:]) for first in range(len(lines)))
+    return next((len(tail) for tail in tails if re.match(rf"{re.escape(tail)}(\s|$)", after.text)), 0)
+
+
+def _unrolled(turns: list[Turn]) -> list[Turn] | None:
+    """Return rolling captions with each line only once, or None if `turns` are not rolling captions."""
+    repeats = [0, *(_repeated(*pair) for pair in pairwise(turns))]
+    # Cues that are only the same, as in a chorus or a drill, were each spoken.
+    grows = any(0 < size < len(turn.text) for size, turn in zip(repeats, turns, strict=True))
+    if not grows or sum(map(bool, repeats)) < max(2, ROLLING_SHARE * (len(turns) - 1)):
+        return None
+    return [turn._replace(text=turn.text[size:].strip()) for size, turn in zip(repeats, turns, strict=True)]
+
+
+def _named(turns: list[Turn]) -> list[Turn]:
+    """Take `Name:` from the start of the cues, if that is the rule. A cue with no name has the speaker before it."""
+    named, speaker = [], ""
+    for turn, label in zip(turns, labels_of([turn.text for turn in turns]), strict=True):
+        speaker = label[1] if label else speaker
+        named.append(turn._replace(text=turn.text[label.end() if label else 0 :], speaker=turn.speaker or speaker))
+    return named
+
+
+def read_subtitles(path: Path) -> Transcript:
+    import pysubs2
+
+    text, kind = read_text(path), path.suffix.lower()[1:]
+    if kind == "vtt":
+        # A cue's name and a NOTE stand outside the cues, where the library would take them for text.
+        blocks = (block.splitlines() for block in re.split(r"\n\s*\n", BLANK_FIRST_LINE.sub(r"\1", text)))
+        cues = (lines[place:] for lines in blocks for place, line in enumerate(lines[:2]) if "-->" in line)
+        text = "WEBVTT\n\n" + "\n\n".join(map("\n".join, cues))
+    try:
+        events = pysubs2.SSAFile.from_string(text, kind, keep_html_tags=True)
+    except (pysubs2.Pysubs2Error, ValueError, LookupError):
+        events = pysubs2.SSAFile()
+    needed = "a line with `START --> END`" if kind in ("srt", "vtt") else "a `Dialogue:` line under [Events]"
+    require(events, f"{path}:1: there are no subtitles. Each needs {needed}.")
+    turns: dict[Turn, None] = {}  # an outline or a shadow repeats a cue on another layer
+    for event in sorted(event for event in events if event.is_text):
+        lines = map(str.strip, html.unescape(MARKUP.sub("", event.plaintext)).splitlines())
+        speaker = html.unescape(voice[1]) if (voice := VOICE.search(event.text)) else event.name
+        if said := "\n".join(filter(None, lines)):
+            turns[Turn(said, event.start / 1000, event.end / 1000, speaker.strip())] = None
+    unrolled = _unrolled(list(turns))
+    named = _named([turn for turn in unrolled or turns if turn.text])
+    has_labels = [turn.text for turn in named] != [turn.text for turn in turns]
+    return of_turns(named, "the repeats of rolling captions" if unrolled else "speakers' names" * has_labels)

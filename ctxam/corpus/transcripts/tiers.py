@@ -1,0 +1,134 @@
+"""Transcripts in the tiers of Praat and ELAN, of which some hold speech and others do not."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from pathlib import Path
+
+from ctxam.corpus.labels import between_pauses
+from ctxam.corpus.textgrid import Interval, Tier, aligned_as, read_tiers
+from ctxam.corpus.transcripts.turns import Transcript, Turn, of_turns
+from ctxam.runtime.errors import CtxamError, require
+from ctxam.text.files import clean
+
+TURN_PAUSE = 1.0  # between the aligned words of one speaker, this ends an utterance
+SLACK = 0.3  # seconds by which times that are only hints are widened
+# The short names are those of Toolbox and FLEx, before the @ and the speaker.
+NOT_SPEECH = re.compile(
+    r"(?<![a-z])(notes?|comments?|remarks?|translations?|gloss(es)?|gls|events?|noises?|gestures?|topics?)(?![a-z])"
+    r"|^(ft[a-z]?|ge|gl|mb|ps|pos|nt)@",
+    re.IGNORECASE,
+)
+TRANSCRIPTION = re.compile(r"(?<![a-z])(tx|txt|text|trans(?!l)|orth|utt|sentence|speech)", re.IGNORECASE)
+IDS_SHARE = 0.9
+
+
+def _widened(tiers: Sequence[Tier]) -> tuple[Tier, ...]:
+    """Each interval takes up to `SLACK` of the room on either side of it in its tier."""
+
+    def wider(intervals: list[Interval]) -> list[Interval]:
+        middles = [0.0, *((one.end + after.start) / 2 for one, after in pairwise(intervals)), math.inf]
+        return [
+            one._replace(
+                start=min(one.start, max(one.start - SLACK, low)), end=max(one.end, min(one.end + SLACK, high))
+            )
+            for one, (low, high) in zip(intervals, pairwise(middles), strict=True)
+        ]
+
+    return tuple(tier._replace(intervals=wider(tier.intervals)) for tier in tiers)
+
+
+def _joined(intervals: Sequence[Interval]) -> str:
+    return " ".join(interval.text for interval in intervals)
+
+
+def _turns(words: list[Interval]) -> list[Interval]:
+    runs = between_pauses(words, TURN_PAUSE)
+    return [run[0]._replace(end=run[-1].end, text=_joined(run)) for run in runs]
+
+
+def _holds_ids(tier: Tier) -> bool:
+    """Whether `tier` numbers the sentences, as in `story_001`, and does not say them."""
+    texts = [interval.text.strip() for interval in tier.intervals]
+    numbered = {text for text in texts if re.fullmatch(r"(\S+ )?\S*\d\w?", text)}
+    return len(numbered) >= IDS_SHARE * len(texts)
+
+
+def _of_speech(tiers: Sequence[Tier], parents: Mapping[str, str]) -> list[Tier]:
+    """Return the tiers that seem to hold speech. A tier that has a parent counts only in place of a tier of ids."""
+    spoken = [tier for tier in tiers if not NOT_SPEECH.search(tier.name) and not _holds_ids(tier)]
+    chosen = []
+    for tier in (tier for tier in tiers if tier.name not in parents):
+        children = [child for child in spoken if parents.get(child.name) == tier.name]
+        if tier in spoken:
+            chosen.append(tier)
+        elif children and _holds_ids(tier):
+            chosen.append(next((child for child in children if TRANSCRIPTION.search(child.name)), children[0]))
+    # What seems to be ids may be numbers that were read aloud.
+    tops = [tier for tier in tiers if tier.name not in parents]
+    return chosen or [tier for tier in tops if not NOT_SPEECH.search(tier.name)] or tops
+
+
+def _of_tiers(path: Path, every: list[Tier], wanted: Sequence[str], parents: Mapping[str, str]) -> Transcript:
+    """An aligner's tiers of single words are read back as what was said. Other tiers hold utterances."""
+    tiers = [tier for tier in every if tier.intervals and not tier.points]
+    considered = tiers
+    if wanted:
+        names = {clean(name).strip().casefold() for name in wanted}
+        considered = [tier for tier in tiers if tier.name.strip().casefold() in names]
+        require(
+            considered,
+            f"{path}: no tier of tiers=[{','.join(wanted)}] has intervals with text. Choose from: "
+            f"{', '.join(tier.name for tier in tiers) or 'none'}.",
+        )
+    aligned = [
+        Tier(named.speaker, tier.intervals)
+        for tier in considered
+        if (named := aligned_as(tier, tiers)) and named.kind == "words"
+    ]
+    if aligned and not aligned[0].name:
+        return Transcript(_joined(aligned[0].intervals))
+    if aligned:
+        return Transcript(tiers=_widened([tier._replace(intervals=_turns(tier.intervals)) for tier in aligned]))
+    if wanted:
+        return Transcript(tiers=tuple(considered))
+    chosen = _of_speech(tiers, parents)
+    read, others = ([f'"{tier.name}"' for tier in tiers if (tier in chosen) == side] for side in (True, False))
+    left_out = (
+        f"the tier{'s' * (len(others) > 1)} {', '.join(others)} (tiers=[A,B] chooses others than {', '.join(read)})"
+    )
+    return Transcript(tiers=tuple(chosen), left_out=left_out if others else "")
+
+
+def read_praat(path: Path, wanted: Sequence[str]) -> Transcript:
+    return _of_tiers(path, read_tiers(path), wanted, {})
+
+
+def read_elan(path: Path, wanted: Sequence[str]) -> Transcript:
+    """One tier is one text, whose times are hints. The annotations of several tiers are utterances."""
+    from pympi.Elan import Eaf
+
+    try:
+        file = Eaf(str(path), suppress_version_warning=True)
+        tiers, parents = [], {}
+        for name in file.get_tier_names():
+            rows = (row[:3] for row in file.get_annotation_data_for_tier(name) if (row[2] or "").strip())
+            # The words of a subdivision have the times of their parent, or none.
+            timed: dict[tuple[int, int], list[str]] = {}
+            for low, high, text in (row for row in rows if None not in row):
+                timed.setdefault((low, high), []).append(clean(text))
+            intervals = [
+                Interval(low / 1000, high / 1000, " ".join(timed[low, high]), 1) for low, high in sorted(timed)
+            ]
+            tiers.append(Tier(clean(name), intervals))
+            if parent := file.get_parameters_for_tier(name).get("PARENT_REF"):
+                parents[clean(name)] = clean(parent)
+    except Exception as error:  # the library raises the base class
+        raise CtxamError(f"{path}:1: this cannot be read as ELAN's ({error}). Save it again from ELAN.") from None
+    # A parent whose annotations are all empty only gives its children their times.
+    empty = {tier.name for tier in tiers if not tier.intervals}
+    found = _of_tiers(path, tiers, wanted, {child: parent for child, parent in parents.items() if parent not in empty})
+    if len(found.tiers) == 1:
+        return of_turns([Turn(one.text, one.start, one.end) for one in found.tiers[0].intervals], found.left_out)
+    return found._replace(tiers=_widened(found.tiers))

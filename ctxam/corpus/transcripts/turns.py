@@ -1,0 +1,70 @@
+"""What the readers of all kinds of transcript give, and the speakers' names that they share."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ctxam.corpus.textgrid import Tier
+from ctxam.corpus.utterance import Cue
+
+LABEL = re.compile(r"(?:>>|-)?\s*([^:\n]{1,60}?)\s?:(?:\s+|$)")
+NAME_WORDS = 6
+LABELLED_SHARE = 0.6  # of the turns must begin with a name, or the few that seem to are taken for speech
+
+
+class Transcript(NamedTuple):
+    """One text, or the intervals of each speaker."""
+
+    text: str | None = ""  # None if the file is no transcript after all
+    tiers: tuple[Tier, ...] = ()
+    cues: tuple[Cue, ...] = ()
+    left_out: str = ""  # what the file has that is not taken as speech, for a message
+
+
+class Turn(NamedTuple):
+    """A subtitle, or what one speaker says at once."""
+
+    text: str
+    start: float | None = None
+    end: float | None = None
+    speaker: str = ""
+    probabilities: tuple[tuple[int, float], ...] = ()  # as a `Cue` has them
+
+
+def is_name(text: str) -> bool:
+    """Whether `text` could be a speaker's name, such as `Speaker 2` or `Bo van der Berg (he/him)`."""
+    words = re.sub(r"\(.*?\)", "", text).split()
+    is_sentence = re.search(r"[!?;\"“”。！？]|\w{4}\.(?!\w)", text) or text.endswith(",")
+    has_lower_edge = len(words) > 1 and (words[0].islower() or words[-1].islower())
+    return 0 < len(words) <= NAME_WORDS and any(map(str.isalpha, text)) and not is_sentence and not has_lower_edge
+
+
+def are_speakers(names: Sequence[str], turns: int) -> bool:
+    """Whether `names`, each of which stands at the head of one of so many `turns`, are those of speakers."""
+    recur = len(set(names)) < len(names) or (1 < len(names) == turns <= 3 and not any(map(str.islower, names)))
+    return recur and len(names) >= LABELLED_SHARE * turns
+
+
+def labels_of(texts: Sequence[str]) -> list[re.Match[str] | None]:
+    """Return the match of `Name:` at the start of each of `texts`, if such labels are the rule among them."""
+    matches = [match if match and is_name(match[1]) else None for match in map(LABEL.match, texts)]
+    return matches if are_speakers([match[1] for match in matches if match], len(texts)) else [None] * len(texts)
+
+
+def cue_of(first: int, last: int, turn: Turn) -> Cue:
+    """Return the cue of a `turn` whose text has the characters from `first` to `last`. Impossible times are dropped."""
+    start, end = turn.start, turn.end
+    start = start if start is not None and 0 <= start < math.inf else None
+    end = end if start is not None and end is not None and end > start else None
+    return Cue((first, last), start, end, turn.speaker, turn.probabilities)
+
+
+def of_turns(turns: Sequence[Turn], left_out: str = "") -> Transcript:
+    """Join `turns` into one text, with a line and a cue for each."""
+    turns = [turn for turn in turns if turn.text]
+    cues, first = [], 0
+    for turn in turns:
+        cues.append(cue_of(first, first + len(turn.text), turn))
+        first += len(turn.text) + 1
+    return Transcript("\n".join(turn.text for turn in turns), cues=tuple(cues), left_out=left_out)

@@ -1,0 +1,52 @@
+"""Reading the JSON of Whisper, of whisper.cpp and of ctxam itself."""
+
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ctxam.corpus.transcripts.turns import Transcript, Turn, of_turns
+from ctxam.runtime.progress import log
+from ctxam.text.files import clean, read_text
+
+
+def _number(value: object, unit: float = 1.0) -> float | None:
+    return value * unit if isinstance(value, int | float) and math.isfinite(value) else None
+
+
+def _probabilities(segment: Any, text: str) -> Iterator[tuple[int, float]]:
+    """Yield where each word of a segment begins in `text`, with its probability, or else one for the whole segment."""
+    listed = segment.get("words") or segment.get("tokens") or ()
+    parts = (part for part in listed if isinstance(part, dict))
+    place = 0
+    for part in parts:
+        said = clean(part.get("word") or part.get("text") or "").strip()
+        probability = _number(part.get("probability", part.get("p")))
+        if said and probability is not None and (found := text.find(said, place)) >= 0:
+            yield found, min(max(probability, 0.0), 1.0)
+            place = found + len(said)
+    if not place and (mean := _number(segment.get("avg_logprob"))) is not None:
+        yield 0, math.exp(min(mean, 0.0))
+
+
+def _turn(segment: Any) -> Turn:
+    if "offsets" in segment:  # whisper.cpp counts milliseconds
+        start, end = (_number(segment["offsets"].get(key), 0.001) for key in ("from", "to"))
+    else:
+        start, end = (_number(segment.get(key)) for key in ("start", "end"))
+    text = clean(segment["text"]).strip()
+    return Turn(text, start, end, str(segment.get("speaker") or ""), tuple(_probabilities(segment, text)))
+
+
+def read_json(path: Path) -> Transcript:
+    """Any other JSON beside a recording only describes it, and gives no text."""
+    try:
+        found = json.loads(read_text(path))
+        if segments := found.get("segments") or found.get("transcription"):
+            return of_turns(list(map(_turn, segments)))
+        parts = [found] if "text" in found else found["words"]
+        return Transcript(" ".join(clean(part["text"]).strip() for part in parts))
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError, OverflowError):
+        log.warning("%s is not read, since it is not JSON with `text`, as Whisper's is.", path)
+        return Transcript(None)

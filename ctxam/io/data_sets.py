@@ -1,0 +1,153 @@
+"""Writing segments as a data set: a Kaldi folder, Lhotse's manifests, audio clips, or the durations of phones."""
+
+import json
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import soundfile
+
+from ctxam.corpus.audio import channel_count, probe, read_audio
+from ctxam.corpus.utterance import Utterance
+from ctxam.io.phrases import Phrase
+from ctxam.io.segments import Segment, Selection, recordings_of, segments_of
+from ctxam.io.shards import write_sorted
+from ctxam.io.takes import Take, audio_path
+from ctxam.runtime.files import atomic, digest
+from ctxam.runtime.ranks import Ranks
+
+KALDI_FILES = "wav.scp", "segments", "text", "utt2spk", "utt2score"
+LHOTSE_FILES = "recordings.jsonl", "supervisions.jsonl"
+CLIPS, DURATIONS, DROPPED = "segments", "durations.jsonl", "dropped.txt"
+FILES = (*(f"kaldi/{name}" for name in KALDI_FILES), *(f"lhotse/{name}" for name in LHOTSE_FILES), DURATIONS, DROPPED)
+PAUSE = "sil"
+MOST_NAME_BYTES = 240
+
+
+class Kept(NamedTuple):
+    """The counts of all ranks."""
+
+    segments: int
+    words: int  # in the segments
+    dropped: int  # words in none
+
+
+def _line(record: dict[str, object]) -> str:
+    return json.dumps(record, ensure_ascii=False) + "\n"
+
+
+def _write_kaldi(out: Path, takes: Sequence[Take], segments: Sequence[Segment], ranks: Ranks) -> None:
+    def times(phrase: Phrase) -> str:
+        channel = phrase.utterance.channel
+        return f"{phrase.start:.3f} {phrase.end:.3f}" + f" {channel}" * (channel is not None)
+
+    files = (
+        (f"{name} {file}\n" for take in takes for file, (name, _) in recordings_of(take).items()),
+        (f"{one.id} {one.recording} {times(one.phrase)}\n" for one in segments),
+        (f"{one.id} {one.text}\n" for one in segments),
+        (f"{one.id} {one.speaker}\n" for one in segments),
+        (f"{one.id} {one.score:.3f}\n" for one in segments),
+    )
+    for name, lines in zip(KALDI_FILES, files, strict=True):
+        write_sorted(out / "kaldi" / name, lines, str, ranks)
+
+
+def _write_lhotse(out: Path, takes: Sequence[Take], segments: Sequence[Segment], ranks: Ranks) -> None:
+    def recording(name: str, utterance: Utterance) -> dict[str, object]:
+        channels, header = list(range(channel_count(utterance))), probe(utterance)
+        source = {"type": "file", "channels": channels, "source": audio_path(utterance)}
+        sizes = {"sampling_rate": header.rate, "num_samples": round(header.total * header.rate)}
+        return {"id": name, "sources": [source], **sizes, "duration": header.total}
+
+    supervisions = (
+        {"id": one.id, "recording_id": one.recording, "start": one.phrase.start}
+        | {"duration": round(one.phrase.end - one.phrase.start, 3), "channel": one.phrase.utterance.channel or 0}
+        | {"text": one.text, "speaker": one.speaker, "custom": {"score": one.score}}
+        for one in segments
+    )
+    recordings = (recording(*named) for take in takes for named in recordings_of(take).values())
+    for name, records in zip(LHOTSE_FILES, (recordings, supervisions), strict=True):
+        write_sorted(out / "lhotse" / name, map(_line, records), str, ranks)
+
+
+def _clip_name(segment: Segment) -> str:
+    """Return the name of a segment's file. An id that cannot be such a name gets a checksum, which keeps it apart."""
+    name = Utterance(segment.id, "").name.replace("/", "_")
+    data = name.encode(errors="replace")
+    if name == segment.id and len(data) <= MOST_NAME_BYTES:
+        return f"{name}.wav"
+    return f"{data[: MOST_NAME_BYTES - 9].decode(errors='ignore')}~{digest(segment.id)[:8]}.wav"
+
+
+def _write_clips(out: Path, takes: Sequence[Take], segments: Sequence[Segment], ranks: Ranks) -> None:
+    def records() -> Iterator[dict[str, object]]:
+        for one in segments:
+            samples, rate = read_audio(replace(one.phrase.utterance, start=one.phrase.start, end=one.phrase.end))
+            with atomic(out / CLIPS / _clip_name(one)) as scratch:
+                soundfile.write(scratch, samples.clip(-1, 1), rate, "PCM_16", format="WAV")
+            fields = {"id": one.id, "file_name": _clip_name(one), "duration": round(len(samples) / rate, 3)}
+            yield fields | {
+                "text": one.written,
+                "normalized_text": one.text,
+                "speaker": one.speaker,
+                "score": one.score,
+            }
+
+    write_sorted(out / CLIPS / "metadata.jsonl", list(map(_line, records())), str, ranks)
+
+
+def _durations(segment: Segment) -> dict[str, object]:
+    """Return the phones and the pauses that fill a segment, with their seconds and the number of each one's word."""
+    phrase = segment.phrase
+    rows: list[tuple[str, float, int | None]] = []
+    reached = phrase.start
+    for number, word in enumerate(phrase.words):
+        for phone in word.phones:
+            if round(phone.start, 3) > reached:
+                rows.append((PAUSE, round(phone.start, 3), None))
+            rows.append((phone.text, reached := min(round(phone.end, 3), phrase.end), number))
+    if phrase.end > reached:
+        rows.append((PAUSE, phrase.end, None))
+    labels, ends, owners = zip(*rows, strict=True)
+    seconds = [round(end - start, 3) for start, end in zip((phrase.start, *ends), ends, strict=False)]
+    words = [word.text for word in phrase.words]
+    return {"id": segment.id, "words": words, "phones": labels, "durations": seconds, "word_of_phone": owners}
+
+
+def _write_durations(out: Path, takes: Sequence[Take], segments: Sequence[Segment], ranks: Ranks) -> None:
+    write_sorted(out / DURATIONS, (_line(_durations(one)) for one in segments), str, ranks)
+
+
+# By the name in `formats=`.
+OF_SEGMENTS: dict[str, Callable[[Path, Sequence[Take], Sequence[Segment], Ranks], None]] = {
+    "kaldi": _write_kaldi,
+    "lhotse": _write_lhotse,
+    "clips": _write_clips,
+    "durations": _write_durations,
+}
+
+
+def write_data_sets(
+    out: Path, takes: Sequence[Take], formats: Collection[str], selection: Selection, ranks: Ranks
+) -> Kept:
+    """Write the segments of this rank's `takes` in `formats`, and list the words that are left out of them."""
+    segments, dropped = segments_of(takes, selection)
+    for name, write in OF_SEGMENTS.items():
+        if name in formats:
+            write(out, takes, segments, ranks)
+    lines = [
+        f"{phrase.utterance.id} {phrase.start:.3f} {phrase.end:.3f} {score:.3f} {reason} "
+        f"{' '.join(word.text for word in phrase.words)}\n"
+        for phrase, score, reason in dropped
+    ]
+    unheard = [result for take in takes for result in take.results if result.unspoken]
+    lines += [f"{one.utterance.id} - - - not_heard {' '.join(text for text, _ in one.unspoken)}\n" for one in unheard]
+    write_sorted(out / DROPPED, lines, lambda line: line.partition(" ")[0], ranks)
+    kept, lost = (sum(len(one.phrase.words) for one in group) for group in (segments, dropped))
+    return Kept(*map(int, ranks.total(len(segments), kept, lost + sum(len(one.unspoken) for one in unheard))))
+
+
+def is_of_data_set(name: str) -> bool:
+    """Whether the result with that relative path is a file of a data set."""
+    return name in FILES or (name.startswith(f"{CLIPS}/") and name.endswith((".wav", "/metadata.jsonl")))

@@ -1,0 +1,76 @@
+"""The ways to say what is written as a code: letters, Roman numerals, and the addresses of sites and of email."""
+
+import re
+from itertools import islice, product
+
+from ctxam.text.lexicon import Lexicon
+
+SHORT_LETTERS, MOST_LETTERS = 3, 6  # of an abbreviation that is spelled out
+VOWEL = re.compile("[aeiouyà-æè-ïò-öø-ýаеёиоуыэюяіїє]", re.IGNORECASE)
+SPELLED = re.compile(rf"([A-Za-zÀ-ÖØ-öø-ÿА-я]{{2,{MOST_LETTERS}}}?)(['’]?s)?")
+ROMAN = re.compile(r"(?=.)M{0,3}(C[MD]|D?C{0,3})(X[CL]|L?X{0,3})(I[XV]|V?I{0,3})")
+ROMAN_VALUES = dict(zip("IVXLCDM", (1, 5, 10, 50, 100, 500, 1000), strict=True))
+ADDRESS = re.compile(
+    r"(?P<scheme>(?:https?|ftp)://)?(?P<www>www\.)?(?P<rest>(?:[\w.+-]{1,64}@)?[\w-]{1,63}(?:\.[\w-]{1,63}){0,5}"
+    r"\.(?P<domain>[a-z]{2,6})(?:/\S{0,200})?)",
+    re.IGNORECASE,
+)
+DOMAINS = {"com", "org", "net", "edu", "gov", "io", "ai", "uk", "de", "fr", "eu", "ca", "au", "info", "tv", "fm", "dev"}
+MOST_SPELLINGS = 5  # of an address, in which each short part may be a word or letters
+DIGITS = "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"
+MARKS = {".": "dot", "/": "slash", "@": "at", "-": "dash", "_": "underscore", ":": "colon", "+": "plus", "=": "equals"}
+
+
+def as_letters(letters: str, lexicon: Lexicon) -> list[str]:
+    """Return `letters` as the words of their names, if `lexicon` can pronounce those."""
+    if lexicon.by_rules:  # rules know no names, but most languages add a vowel such as this to a consonant
+        vowel = "e" if letters[0] < "Ѐ" else "э"
+        return [" ".join(letter + vowel * (not VOWEL.match(letter)) for letter in lexicon.lower(letters))]
+    return [" ".join(letters)] if all(map(lexicon.knows, letters)) else []
+
+
+def spelled_out(bare: str, lexicon: Lexicon, is_in_capitals: bool) -> list[str]:
+    """Return `bare` letter by letter, if it may be an abbreviation such as `BBC`, `PDFs` or `html`.
+
+    In a text that `is_in_capitals` throughout, only a short word that the lexicon lacks may be one.
+    """
+    if not (match := SPELLED.fullmatch(bare)):
+        return []
+    letters, plural = match[1], match[2]
+    is_unmarked = is_in_capitals and (len(letters) > SHORT_LETTERS or lexicon.by_rules or lexicon.knows(bare))
+    is_marked = sum(map(str.isupper, letters)) > 1 and not is_unmarked
+    if not is_marked and (VOWEL.search(letters) or lexicon.knows(bare) or (lexicon.by_rules and bare.islower())):
+        return []
+    said = as_letters(letters, lexicon)
+    if plural and not lexicon.by_rules:
+        return [f"{text}'s" for text in said if lexicon.knows(f"{letters[-1]}'s")] + [f"{text} s" for text in said]
+    return said
+
+
+def roman_value(bare: str, lexicon: Lexicon, is_in_capitals: bool) -> int | None:
+    """Return the number that `bare` may be in Roman numerals. A word such as `I` or `mix` is seldom one."""
+    is_small = bare.islower() and set(bare) <= set("ivx")
+    if not ROMAN.fullmatch(bare.upper() if is_small else bare) or bare in ("I", "i", "C", "D", "L", "M"):
+        return None
+    if (is_in_capitals or is_small) and lexicon.knows(bare) and not (len(bare) > 1 and set(bare.upper()) <= set("IVX")):
+        return None
+    values = [ROMAN_VALUES[letter] for letter in bare.upper()]
+    return sum(-value if value < after else value for value, after in zip(values, [*values[1:], 0], strict=True))
+
+
+def address_forms(bare: str, lexicon: Lexicon) -> list[str]:
+    """Return the English ways to say the address of a site or of email, or none if `bare` is not one."""
+    match = ADDRESS.fullmatch(bare)
+    if not match or not (match["scheme"] or match["www"] or "@" in bare or match["domain"] in DOMAINS):
+        return []
+
+    def ways(part: str) -> list[str]:
+        if part.isdecimal():
+            return [" ".join(DIGITS[int(digit)] for digit in part)]
+        may_be_spelled = 1 < len(part) <= (2 if lexicon.knows(part) else 4)
+        return [MARKS.get(part, part), *[" ".join(part)] * may_be_spelled]
+
+    parts = map(ways, re.findall(r"[^\W\d_]+|\d+|[./@_:+=-]", match["rest"]))
+    bodies = [" ".join(choice) for choice in islice(product(*parts), MOST_SPELLINGS)]
+    scheme = [f"{' '.join(match['scheme'][:-3])} colon slash slash"] if match["scheme"] else []
+    return [" ".join(choice) for choice in product(["", *scheme], ["w w w dot"] * bool(match["www"]) + [""], bodies)]
