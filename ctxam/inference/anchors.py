@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctxam.features.store import FeatureStore, Piece
+from ctxam.inference.extending import Placed, extended
 from ctxam.inference.fit import moving_mean
 from ctxam.inference.hearing import Heard, Listener, scored_searches
 from ctxam.inference.hints import Hints
@@ -135,6 +136,25 @@ class Anchorer:
             best = max(last, best, key=lambda one: len(one.anchors))
         return best
 
+    def _extended(self, attempt: _Attempt, spans: list[Span]) -> _Attempt:
+        """Return `attempt` with more anchors beside its long gaps, in place of what was decoded there."""
+        store, heard, anchors = attempt
+        placed = [Placed(anchor.token, heard.starts[anchor.heard], heard.ends[anchor.heard]) for anchor in anchors]
+        more = extended(StateAligner(self.model, normaliser=self.normaliser), store, placed, spans)
+        if len(more) == len(placed):
+            return attempt
+        taken = np.zeros(len(heard.sums), bool)
+        for _, start, end in more:
+            taken[start:end] = True
+        others = (Placed(-1, *edges) for edges in zip(heard.starts, heard.ends, strict=True))
+        # A decoded word keeps whatever part of it no anchor has taken.
+        parts = ((one, np.flatnonzero(~taken[one.start : one.end])) for one in others)
+        rest = [Placed(-1, one.start + free[0], one.start + free[-1] + 1) for one, free in parts if len(free)]
+        merged = sorted([*more, *rest], key=lambda one: one.start)
+        tokens, starts, ends = np.array(merged).T
+        anchors = [_Anchor(at, token) for at, token in enumerate(tokens.tolist()) if token >= 0]
+        return _Attempt(store, heard._replace(words=[""] * len(merged), starts=starts, ends=ends), anchors)
+
     def _fitting(self, attempt: _Attempt, pieces: Sequence[Piece], seconds: Sequence[float]) -> list[bool]:
         """Whether each of `pieces` fits nearly as well as what was decoded there, of which `seconds` are in dispute."""
         if not pieces:
@@ -218,7 +238,7 @@ class Anchorer:
         lengths = heard.ends - heard.starts
         anchored = sum(lengths[anchor.heard] for anchor in anchors)
         has_enough = len(anchors) >= LEAST_SHARE * words or anchored > LEAST_SHARE * lengths.sum()
-        pieces = list(self._anchored_pieces(attempt, spans)) if has_enough else []
+        pieces = list(self._anchored_pieces(self._extended(attempt, spans), spans)) if has_enough else []
         if hints:
             times = store.edges(index)
             found = [(anchor.token, times[heard.starts[anchor.heard]]) for anchor in anchors if has_enough]

@@ -73,6 +73,7 @@ class Fit:
         self.roles = np.full(len(edges) - 1, Role.LEFT_OUT, np.int8)
         self.ranks = np.full(len(self.roles), USUAL_RANK, np.float32)
         self._in_poor_piece = np.zeros(len(self.roles), bool)
+        self._speech_levels: list[tuple[float, float]] = []  # each piece's first and last frame, with its words' level
 
     def add(self, first: int, roles: np.ndarray, ranks: np.ndarray, words: Sequence[Word]) -> None:
         """Enter the `roles` and the `ranks` [N] of a piece that begins at the frame `first`, and has these `words`."""
@@ -83,6 +84,9 @@ class Fit:
             held = slice(*np.searchsorted(self.edges, [phone.start, phone.end]))
             self.ranks[held] = np.where(self.roles[held] == Role.SPEECH, HELD_RANK, self.ranks[held])
         is_speech = roles == Role.SPEECH
+        if self.levels is not None and is_speech.any():
+            level = np.median(moving_mean(self.levels[frames], self._frames(SMOOTHING_SECONDS))[is_speech])
+            self._speech_levels += [(frames.start, float(level)), (frames.stop - 1, float(level))]
         is_unsure = sum(word.confidence or 0.0 for word in words) < LEAST_CONFIDENCE * len(words)
         limit = FAIR_RANK if is_unsure else POOR_RANK
         self._in_poor_piece[frames] = is_speech & (self._mean(ranks[is_speech]) > limit)
@@ -133,11 +137,11 @@ class Fit:
         width, left_out = self._frames(SMOOTHING_SECONDS), self.roles == Role.LEFT_OUT
         is_pause = self.roles == Role.PAUSE
         odd = is_pause & (moving_mean(self.ranks * is_pause, width) > NOT_SILENCE_RANK)
-        if self.levels is None or not self.speech.any():
+        if self.levels is None or not self._speech_levels:
             stray = odd & self._in_poor_window
         else:
             levels = moving_mean(self.levels, width)
-            below = np.median(levels[self.speech]) - levels
+            below = np.interp(np.arange(len(levels)), *np.array(self._speech_levels).T) - levels
             stray = ((odd | left_out) & (below < STRAY_DECIBELS)) | (odd & self._in_poor_window)
             # In loud noise every pause is nearly as loud as the speech, so a pause must stand out from the others.
             background = np.percentile(levels, 5)

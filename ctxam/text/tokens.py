@@ -23,7 +23,7 @@ JOINT = re.compile(r"\w[^\w\s]*?(?:—|―|…|\.{3}|--|(?<!\d)–|[。、，！
 LABEL = re.compile(r"^[ \t]*(?:\S*\d:\d\d\S* )?((?:[^\s:]+ ){0,5}[^\s:]+ ?:)(?=\s|$)", re.MULTILINE)
 # The number of a verse, a line or a footnote: it begins a line, or it stands between two sentences.
 NUMBERING = re.compile(
-    r"(?:^[ \t]*|(?<=[.!?;:,”’\"] ))(\d{1,3}(?::\d{1,3})?[.)]?)(?=\s+[\"“‘(]?([^\W\d]))", re.MULTILINE
+    r"(?:^[ \t]*|(?<=[.!?;:,”’\"] ))(\d{1,3}(?::\d{1,3})?[.)]?)(?=\s+[\"“‘(]?([^\W\d])|\Z)", re.MULTILINE
 )
 AMOUNT = re.compile(r"[-−+(]?([$£€]?)\d[\d.,:/]*(?<=\d)")
 
@@ -62,7 +62,9 @@ def _optional_places(text: str) -> Iterator[int]:
         if not is_phrase:
             yield from range(*match.span(1))
     for match in NUMBERING.finditer(text):
-        if not match[2].islower() or match.start() == 0 or text[match.start() - 1] == "\n":
+        # A piece of a long text may end in such a number, but no text is only its own number.
+        begins_line = text[match.start() - 1 : match.start()] in ("", "\n")
+        if (begins_line or not match[2].islower()) if match[2] else match.start() > 0:
             yield match.start(1)
 
 

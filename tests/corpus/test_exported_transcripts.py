@@ -135,7 +135,8 @@ def test_rolling_captions_give_each_word_once_and_a_chorus_stays(tmp_path, texts
 
 
 def test_chat_s_codes_are_not_words(tmp_path):
-    lines = "@Begin\n*CHI:\t<I want> [/] I (.) &-um want 0the ice+cream@f xxx\n\t&=laughs (be)cause +... \x15100_900\x15\n%mor:\tn|x"
+    lines = "@Begin\n*CHI:\t<I want> [/] I (.) &-um want 0the ice+cream@f xxx\n"
+    lines += "\t&=laughs (be)cause +... \x15100_900\x15\n%mor:\tn|x"
     (utterance,) = beside(tmp_path, a_cha=lines)
     assert utterance.text == "I want I um want ice cream [xxx] cause."
     assert utterance.cues[0][1:4] == (0.1, 0.9, "CHI")
@@ -147,8 +148,8 @@ def test_chat_s_codes_are_not_words(tmp_path):
         (
             "a.docx",
             "word/document.xml",
-            '<d xmlns="w"><p><r><t>See the </t><delText>old </delText><t>mo</t></r><r><t>on.</t><br/><t>It is new.</t></r>'
-            "</p><tbl><tr><tc><p><t>So it</t></p></tc><tc><p><t>is.</t></p></tc></tr></tbl></d>",
+            '<d xmlns="w"><p><r><t>See the </t><delText>old </delText><t>mo</t></r><r><t>on.</t><br/>'
+            "<t>It is new.</t></r></p><tbl><tr><tc><p><t>So it</t></p></tc><tc><p><t>is.</t></p></tc></tr></tbl></d>",
         ),
         (
             "a.odt",

@@ -1,19 +1,15 @@
 """The transcript files that may lie beside a recording."""
 
-import json
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 from ctxam.corpus.transcripts.chat import read_chat
 from ctxam.corpus.transcripts.documents import document_text
 from ctxam.corpus.transcripts.stamps import read_plain, without_stamps
 from ctxam.corpus.transcripts.subtitles import read_subtitles
 from ctxam.corpus.transcripts.tiers import read_elan, read_praat
-from ctxam.corpus.transcripts.turns import Transcript, Turn, of_turns
+from ctxam.corpus.transcripts.turns import Transcript
 from ctxam.corpus.transcripts.whisper import read_json
-from ctxam.runtime.progress import log
-from ctxam.text.files import clean, read_text
 
 
 def _read_document(path: Path) -> Transcript:

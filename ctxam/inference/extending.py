@@ -1,0 +1,108 @@
+"""Joining a few words that the decoder missed to the anchor beside them, across from a long stretch of other sound.
+
+Aligned over that whole stretch, the first word after an opening tune would spread into the tune.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from ctxam.corpus.failures import Failure
+from ctxam.features.feature_set import FeatureSet
+from ctxam.features.store import FeatureStore, Piece
+from ctxam.inference.goodness import frame_goodness
+from ctxam.inference.scoring import backend_for, batch_frames
+from ctxam.inference.state_aligner import StateAligner
+from ctxam.text.tokens import Span
+
+MOST_TOKENS = 8  # between two anchors. More would have had an anchor of their own
+PAUSE_SECONDS, CHARACTER_SECONDS = 1.0, 0.12  # slow speech needs no more than these
+MOST_RANK = 0.15  # as the mean over the frames of the joined words; see `Fit`
+
+
+class Placed(NamedTuple):
+    """A token, with the frames of the recording in which it is said."""
+
+    token: int
+    start: int
+    end: int
+
+
+class _Trial(NamedTuple):
+    """An anchor with the tokens from `first` to `last` on one side of it."""
+
+    anchor: Placed
+    first: int
+    last: int
+
+
+class _Outcome(NamedTuple):
+    rank: float
+    placed: list[Placed]  # the anchor too
+
+
+def _outcomes(
+    aligner: StateAligner, store: FeatureStore, trials: Sequence[_Trial], pieces: Sequence[Piece]
+) -> Iterator[_Outcome]:
+    backend = backend_for(aligner.model, store.resources)
+    coming = zip(trials, pieces, strict=True)
+    for search in aligner.search(FeatureSet.of(store.pieces_of(0, pieces), frames=batch_frames(aligner.model))):
+        ranks = np.split(frame_goodness(search, backend).ranks.cpu().numpy(), search.offsets[1:-1].tolist())
+        for found, edges, own, (trial, piece) in zip(search.words(), search.frame_edges(), ranks, coming, strict=False):
+            words = [] if isinstance(found, Failure) else found
+            first = min(trial.first, trial.anchor.token)
+            frames = [slice(int(word.start), int(word.end)) for word in words]
+            placed = [
+                Placed(first + word.token, piece.start + edges[part.start], piece.start + edges[part.stop])
+                for word, part in zip(words, frames, strict=True)
+            ]
+            joined = [own[part] for one, part in zip(placed, frames, strict=True) if one.token != trial.anchor.token]
+            yield _Outcome(float(np.concatenate(joined).mean()) if joined else np.inf, placed)
+
+
+def extended(
+    aligner: StateAligner, store: FeatureStore, anchors: Sequence[Placed], spans: Sequence[Span]
+) -> list[Placed]:
+    """Return `anchors`, with the tokens that lie close beside them in a gap that is far too long for its text.
+
+    Args:
+        aligner: For the model and the normaliser that gave the anchors.
+        store: Of the one recording.
+        anchors: In order.
+        spans: The characters of each token of the recording's transcript.
+    """
+    text, times = store.recordings[0].utterance.text or "", store.edges(0)
+
+    def reach(first: int, last: int) -> float:
+        return PAUSE_SECONDS + CHARACTER_SECONDS * (spans[last][1] - spans[first][0])
+
+    def piece_of(trial: _Trial) -> Piece:
+        anchor, first, last = trial
+        if first > anchor.token:
+            end = int(np.searchsorted(times, times[anchor.end] + reach(first, last)))
+            return Piece(anchor.start, min(end, len(times) - 1), text[spans[anchor.token][0] : spans[last][1]])
+        start = int(np.searchsorted(times, times[anchor.start] - reach(first, last)))
+        return Piece(start, anchor.end, text[spans[first][0] : spans[anchor.token][1]])
+
+    gaps = []  # for each, the ways to share its tokens between the anchors on its two sides
+    for before, after in pairwise([Placed(-1, 0, 0), *anchors, Placed(len(spans), len(times) - 1, len(times) - 1)]):
+        first, last = before.token + 1, after.token - 1
+        if (
+            0 <= last - first < MOST_TOKENS
+            and times[after.start] - times[before.end] > reach(first, last) + PAUSE_SECONDS
+        ):
+            splits = range(first if after.token < len(spans) else last + 1, (last + 1 if first else first) + 1)
+            sides = ([_Trial(before, first, split - 1), _Trial(after, split, last)] for split in splits)
+            gaps.append([[trial for trial in pair if trial.first <= trial.last] for pair in sides])
+    trials = [trial for ways in gaps for way in ways for trial in way]
+    if not trials:
+        return list(anchors)
+    outcomes = dict(zip(trials, _outcomes(aligner, store, trials, list(map(piece_of, trials))), strict=True))
+    by_token = {anchor.token: anchor for anchor in anchors}
+    for ways in gaps:
+        best = min(ways, key=lambda way: max(outcomes[trial].rank for trial in way))
+        if all(outcomes[trial].rank < MOST_RANK for trial in best):
+            by_token |= {one.token: one for trial in best for one in outcomes[trial].placed}
+    return sorted(by_token.values())
