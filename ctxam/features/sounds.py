@@ -9,8 +9,8 @@ LOWEST, HIGHEST = 100, 3100  # Hz
 ENVELOPE_BINS = 15
 LAG = 5  # hops, over which a voice's harmonics and level move, and a note's do not
 LOUD_DECIBELS = 12  # below the loud level
-# Nearly all the read speech that was tried is on one side of each, and nearly all the music on the other side of one.
-PERSISTENCE, FLUX_DECIBELS = 0.5, 4.8
+PERSISTENCE = 0.5  # the correlation of the partials over that lag, above which a sound is tonal
+FLUX, TONAL_FLUX = 4.5, 7.0  # decibels by which the level moves over that lag; read speech has about 10
 
 
 def is_music(samples: np.ndarray, rate: int) -> bool:
@@ -28,7 +28,8 @@ def is_music(samples: np.ndarray, rate: int) -> bool:
     partials /= np.linalg.norm(partials, axis=1, keepdims=True) + 1e-9
     both, either = loud[LAG:] & loud[:-LAG], loud[LAG:] | loud[:-LAG]
     persistence = (partials[LAG:] * partials[:-LAG]).sum(1)[both].sum() / max(both.sum(), 1)
-    return bool(persistence > PERSISTENCE or np.abs(levels[LAG:] - levels[:-LAG])[either].mean() < FLUX_DECIBELS)
+    flux = np.abs(levels[LAG:] - levels[:-LAG])[either].mean()
+    return bool(flux < (TONAL_FLUX if persistence > PERSISTENCE else FLUX))
 
 
 def is_clipped(samples: np.ndarray) -> bool:

@@ -18,7 +18,7 @@ from ctxam.features.store import FeatureStore, Piece
 from ctxam.inference.extending import Placed, extended
 from ctxam.inference.fit import moving_mean
 from ctxam.inference.hearing import Heard, Listener, scored_searches
-from ctxam.inference.hints import Hints
+from ctxam.inference.hints import REACHES, Hints
 from ctxam.inference.segmenter import LONG_SECONDS
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.model import Model
@@ -35,6 +35,7 @@ EXTRA_SECONDS = 0.25  # of decoded speech with no text; less is taken for the ed
 LEAST_SHARE = 0.3  # of the text or of the speech that must be anchored, or the decoder has failed
 HINTED_SHARE = 0.9  # of the anchors must agree with the times of subtitles, or those times do not choose among repeats
 MARGIN_SECONDS = 1.0  # of a long pause go with the words beside it. The rest may be music, and is left out
+LONGEST_WORD = 2.5  # seconds
 COVERED_SHARE = 0.6  # of the frames must be near anchors, or the others may have spoilt the features' mean
 LOCAL_SECONDS, NEAR_SECONDS = 6.0, 0.3  # the window of a local mean, and how far from an anchor a frame is near it
 
@@ -90,6 +91,33 @@ def shared_runs(
     return pairs[:0:-1]
 
 
+def _timely_runs(
+    heard: Sequence[str], times: np.ndarray, written: Sequence[str], owners: Sequence[int], hints: Hints
+) -> list[tuple[int, int]]:
+    """Return `shared_runs`, of those that are near their cues if that loses few. `owners` gives each word's token."""
+    pairs = shared_runs(heard, written)
+    for reach in REACHES if hints else ():
+        timely = shared_runs(heard, written, lambda at, place: hints.allow(owners[place], times[at], reach))  # noqa: B023
+        if len(timely) >= HINTED_SHARE * len(pairs):
+            return timely
+    return pairs
+
+
+def _plausible(anchors: list[_Anchor], heard: Heard, times: np.ndarray) -> list[_Anchor]:
+    """Return `anchors` without those that were probably heard by chance, in the sound beside the transcript's speech.
+
+    Such a word lasts far too long, or has that sound on one side and a long pause on the other.
+    """
+    if not anchors:
+        return anchors
+    starts, ends = times[heard.starts], times[heard.ends]
+    is_apart = np.concatenate([[False], starts[1:] - ends[:-1] > MARGIN_SECONDS, [False]])
+    is_other = np.pad(np.ones(len(starts), bool), 1)
+    is_other[[anchor.heard + 1 for anchor in anchors]] = False
+    is_stranded = (is_other[:-2] & is_apart[1:]) | (is_other[2:] & is_apart[:-1])
+    return [one for one in anchors if not is_stranded[one.heard] and ends[one.heard] - starts[one.heard] < LONGEST_WORD]
+
+
 class Anchorer:
     """Divides a recording and its transcript into the pieces in which they agree, of about `seconds` each."""
 
@@ -117,12 +145,9 @@ class Anchorer:
 
         def attempt(store: FeatureStore) -> _Attempt:
             heard = listener.hear(store)
-            pairs = shared_runs(heard.words, written)
-            if hints:
-                times = store.edges(0)[heard.starts]
-                timely = shared_runs(heard.words, written, lambda at, place: hints.allow(owners[place], times[at]))
-                pairs = timely if len(timely) >= HINTED_SHARE * len(pairs) else pairs
-            return _Attempt(store, heard, [_Anchor(at, owners[place]) for at, place in pairs if owners[place] >= 0])
+            pairs = _timely_runs(heard.words, store.edges(0)[heard.starts], written, owners, hints)
+            anchors = [_Anchor(at, owners[place]) for at, place in pairs if owners[place] >= 0]
+            return _Attempt(store, heard, _plausible(anchors, heard, store.edges(0)))
 
         best = attempt(store)
         if best.near_anchors().mean() >= COVERED_SHARE or store.extractor.normalise == "none":

@@ -17,8 +17,8 @@ from ctxam.text.lexicon import GARBAGE, SILENCE
 
 # All of these were chosen on LibriSpeech's dev, and on accented English that the `faults` benchmark leaves out.
 USUAL_RANK, PRIOR_SECONDS = 0.06, 0.5  # towards which the mean of a few frames is drawn
-FAIR_RANK, POOR_RANK = 0.08, 0.125  # as the mean over the speech of a piece
-LEAST_CONFIDENCE = 0.72  # as the mean over the words of a piece; below it, a fair rank is not enough
+FAIR_RANK, POOR_RANK, HIGHEST_RANK = 0.08, 0.125, 0.15  # as the mean over the speech of a piece
+CONFIDENCES = 0.68, 0.92  # the mean confidences of a piece whose rank may be up to the fair, and up to the highest
 WINDOW_SECONDS, POOR_WINDOW_RANK, SUSPECT_WINDOW_RANK = 1.5, 0.21, 0.18
 LONGEST_PHONE, HELD_RANK = 1.5, 0.3  # a phone of more seconds covers a note or a hum, however well that fits it
 SMOOTHING_SECONDS = 0.15
@@ -87,8 +87,8 @@ class Fit:
         if self.levels is not None and is_speech.any():
             level = np.median(moving_mean(self.levels[frames], self._frames(SMOOTHING_SECONDS))[is_speech])
             self._speech_levels += [(frames.start, float(level)), (frames.stop - 1, float(level))]
-        is_unsure = sum(word.confidence or 0.0 for word in words) < LEAST_CONFIDENCE * len(words)
-        limit = FAIR_RANK if is_unsure else POOR_RANK
+        confidence = sum(word.confidence or 0.0 for word in words) / max(len(words), 1)
+        limit = np.interp(confidence, CONFIDENCES, (FAIR_RANK, HIGHEST_RANK))
         self._in_poor_piece[frames] = is_speech & (self._mean(ranks[is_speech]) > limit)
 
     def _mean(self, ranks: np.ndarray) -> float:
@@ -156,7 +156,7 @@ class Fit:
     def tolerance(self) -> float:
         """The seconds that may be amiss. They grow slowly with the length, since long recordings all have a few."""
         speech = self.seconds(self.speech)
-        return max(SUSPECT_SECONDS, min(1.0, speech / 2), math.sqrt(speech) / 2)
+        return max(SUSPECT_SECONDS, min(1.25, speech / 2), math.sqrt(speech) / 2)
 
     @property
     def is_suspect(self) -> bool:

@@ -11,7 +11,7 @@ from ctxam.features.store import Piece
 from ctxam.inference.segmenter import LONG_SECONDS
 from ctxam.text.tokens import Span
 
-REACH = 3.0  # seconds by which an anchor may lie outside its cue
+REACHES = 0.7, 3.0  # seconds by which an anchor may lie outside its cue, tried in turn
 SLACK = 0.3  # seconds by which a cue is widened to be aligned
 NEIGHBOURS = 40  # the anchors that say how early or late a cue is
 LEAST_SECONDS = 0.2
@@ -35,9 +35,9 @@ class Hints:
     def __bool__(self) -> bool:
         return bool((self.cue_of >= 0).any())
 
-    def allow(self, token: int, time: float) -> bool:
+    def allow(self, token: int, time: float, reach: float) -> bool:
         """Whether the token with that number may have been said at that `time`. The number −1 stands for any token."""
-        return token < 0 or self.times[token, 0] - REACH <= time <= self.times[token, 1] + REACH
+        return token < 0 or self.times[token, 0] - reach <= time <= self.times[token, 1] + reach
 
     def _delay(self, token: int, anchors: np.ndarray) -> float:
         """Return the seconds by which the speech near `token` is later than its cues say, from `anchors` [A, 2]."""
