@@ -54,7 +54,7 @@ def _report(title: str, aligner: ctxam.Aligner, given: Sequence[Utterance], true
     for threshold in THRESHOLDS:
         phrases = [segment.phrase for segment in segments_of(takes, Selection(threshold))[0]]
         kept = [word.span[0] in scored[one.utterance.id][0] for one in phrases for word in one.words if word.span]
-        cells.append(f"at {threshold}: {len(kept) / total:5.1%} kept, {sum(kept) / len(kept):5.1%} wrong")
+        cells.append(f"at {threshold}: {len(kept) / total:5.1%} kept, {sum(kept) / max(len(kept), 1):5.1%} wrong")
     print(f"  {title:30}", "; ".join(cells))
 
 

@@ -109,7 +109,7 @@ def run(config: DictConfig) -> None:
                 _draw(output.staged, result)
         failures = list(chain(*ranks.to_first([result.failure for result in results if result.failure])))
         failed_pieces = list(chain(*ranks.to_first([piece for result in results for piece in result.failed_pieces])))
-        (unspoken,) = ranks.total(sum(len(result.unspoken) for result in results if result.words))
+        (unspoken,) = ranks.total(sum(len(result.missing) for result in results if result.words))
         doubts = list(chain(*ranks.to_first([(one.utterance.id, one.doubt) for one in results if one.doubt])))
         if ranks.first:
             write_phone_map(output.staged, model.lexicon)

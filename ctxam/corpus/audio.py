@@ -15,6 +15,7 @@ from torch import Tensor
 from ctxam.corpus import ffmpeg
 from ctxam.corpus.containers import decoded, from_start
 from ctxam.corpus.headers import has_wrong_length, is_cut_short, is_joined
+from ctxam.corpus.tracks import BASS, CENTRE
 from ctxam.corpus.utterance import Utterance
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import file_state
@@ -40,7 +41,7 @@ class _Source(NamedTuple):
     channels: int
     read: Callable[[int, int], np.ndarray]  # the first sample and their number -> float32 [N, channels]
     centre: int | None = None  # the channel that is the front centre, if the file is surround sound
-    bass: int | None = None  # the channel that must hold only bass to prove that, if the file does not say so
+    bass: int = BASS  # the channel that must hold only bass to prove that
 
 
 def _in_memory(audio: Tensor | np.ndarray, rate: int) -> _Source:
@@ -95,7 +96,9 @@ def _opened(utterance: Utterance) -> Iterator[_Source]:
                 raise CtxamError(f"{where}: cannot be read as audio ({cause}). Convert it to WAV or FLAC.") from None
 
         # Vorbis and Opus order the channels of 5.1 and 7.1 otherwise than WAV and FLAC do.
-        surround = ((1, file.channels - 1) if file.format == "OGG" else (2, 3)) if 6 <= file.channels <= 8 else ()
+        surround = (
+            ((1, file.channels - 1) if file.format == "OGG" else (CENTRE, BASS)) if 6 <= file.channels <= 8 else ()
+        )
         yield _Source(file.samplerate, file.frames, file.channels, read, *surround)
 
 
@@ -111,11 +114,10 @@ def _dialogue_channel(path: Path, state: tuple[int, ...]) -> int | None:
         channels = np.concatenate([source.read(first, count) for first in firsts])
     if source.centre is None or channels[:, source.centre].std() <= SILENT_CHANNEL * channels.std(0).max():
         return None
-    if source.bass is not None:
-        powers = np.abs(np.fft.rfft(channels[:, [source.bass, source.centre]], axis=0)) ** 2
-        bass, centre = powers[round(BASS_HERTZ * len(channels) / source.rate) :].sum(0)
-        if bass > SILENT_CHANNEL**2 * centre:
-            return None
+    powers = np.abs(np.fft.rfft(channels[:, [source.bass, source.centre]], axis=0)) ** 2
+    bass, centre = powers[round(BASS_HERTZ * len(channels) / source.rate) :].sum(0)
+    if bass > SILENT_CHANNEL**2 * centre:
+        return None
     log.info("%s has surround sound, so only its centre channel is read, where films have the dialogue.", path)
     return source.centre
 

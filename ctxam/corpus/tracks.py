@@ -12,8 +12,8 @@ UNTIMED = "aac,ac3,aiff,amr,ape,au,caf,dts,eac3,flac,loas,mp3,nistsphere,ogg,w64
 JITTER = 0.04  # seconds by which a packet's time may be off before sound counts as lost or repeated
 MOST_PRIMING = 0.15  # seconds
 MOST_JUMP = 10.0  # seconds; in a broadcast stream, a larger jump is a reset of the clock
-CENTRED_LAYOUT = re.compile(r"(?!3\.0\(back|6\.[01]\(front)[3-7]\.[01].*")
-CENTRE = 2  # FFmpeg puts the centre channel after the front left and the front right
+CENTRED_LAYOUT = re.compile(r"(?!6\.1\(front)[5-7]\.1.*")  # fewer channels are more often microphones
+CENTRE, BASS = 2, 3  # the places of the front centre and of the low-frequency effects, in FFmpeg, WAV and FLAC
 
 
 class Track(NamedTuple):

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from ctxam.runtime.files import EARLIER, MARKER
+from ctxam.runtime.files import CLIPS, EARLIER, MARKER
 
 SUFFIXES = (".wav", ".flac", ".opus", ".ogg", ".mp3", ".sph", ".aiff", ".aif", ".caf", ".au", ".w64", ".rf64", ".oga")
 # Those that only FFmpeg reads.
@@ -16,12 +16,12 @@ CONTAINERS = FFMPEG_AUDIO + VIDEO
 def walk(folder: Path) -> Iterator[Path]:
     """Every file below `folder`, in order, but for hidden ones such as `._*`. Links are followed once.
 
-    In an output folder of ctxam's, the results that later runs displaced are left out too.
+    In an output folder of ctxam's, cut audio and the results that later runs displaced are left out too.
     """
     seen = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
         seen.add(os.path.realpath(parent))
-        unwanted = ("__MACOSX", EARLIER) if MARKER in folders else ("__MACOSX",)
+        unwanted = ("__MACOSX", EARLIER, CLIPS) if MARKER in folders else ("__MACOSX",)
         visible = (name for name in folders if not name.startswith(".") and name not in unwanted)
         folders[:] = sorted(name for name in visible if os.path.realpath(os.path.join(parent, name)) not in seen)
         yield from (Path(parent, name) for name in sorted(names) if not name.startswith("."))

@@ -101,10 +101,11 @@ class Aligner:
         timed = np.zeros(len(text), bool)
         for word in result.words:
             timed[slice(*word.span or (0, 0))] = True
-        missing = [(token, span) for token, span in self._normaliser.located(text, lexicon) if not timed[span[0]]]
+        untimed = [(token, span) for token, span in self._normaliser.located(text, lexicon) if not timed[span[0]]]
         starts = [word.span[0] for word in result.words if word.span]
-        breaks = {*result.breaks, *np.searchsorted(starts, [span[0] for _, span in missing]).tolist()}
-        counts = WordCounts(len(result.words), sum(all(token.readings) for token, _ in missing))
+        breaks = {*result.breaks, *np.searchsorted(starts, [span[0] for _, span in untimed]).tolist()}
+        missing = [Unspoken(token.text, span) for token, span in untimed if all(token.readings)]
+        counts = WordCounts(len(result.words), len(missing))
         words = words_of([utterance], lexicon, self._normaliser)
         language = other_language(words, lexicon, fitted.fit.speech_rank > FAIR_RANK)
         is_unreadable = result.failure and result.failure.kind != FailureKind.NO_PATH
@@ -112,7 +113,8 @@ class Aligner:
             result,
             utterance=utterance,
             words=[in_own_labels(word, lexicon) for word in result.words],
-            unspoken=[Unspoken(token.text, span) for token, span in missing],
+            unspoken=[Unspoken(token.text, span) for token, span in untimed],
+            missing=missing,
             breaks=sorted(breaks - {0, len(starts)}),
             doubt=None if is_unreadable else doubt_about(utterance, fitted.fit, counts, language),
         )

@@ -40,6 +40,7 @@ class Alignment:
         recording_seconds: the length of the whole audio, of which the utterance may be a part.
         unspoken: the tokens that are not among `words`, each with its `text` and `span`.
         breaks: the places among `words` at which text or speech was left out.
+        missing: those of `unspoken` that should have been said, unlike a speaker's label or a time stamp.
         doubt: why its times should be checked by ear, or None if it fits well.
         word_ranks: for each word, the mean share of the phones that fit its frames better than its own. The right word
             has about 0.05, and a wrong one about 0.25.
@@ -57,6 +58,7 @@ class Alignment:
     breaks: list[int] = field(default_factory=list, repr=False)
     doubt: Doubt | None = None
     word_ranks: list[float] = field(default_factory=list, repr=False)
+    missing: list[Unspoken] = field(default_factory=list, repr=False)
 
 
 def joined(pieces: Sequence[AlignedPiece]) -> Alignment:

@@ -14,12 +14,12 @@ from ctxam.io.phrases import Phrase
 from ctxam.io.segments import Segment, Selection, recordings_of, segments_of
 from ctxam.io.shards import write_sorted
 from ctxam.io.takes import Take, audio_path
-from ctxam.runtime.files import atomic, digest
+from ctxam.runtime.files import CLIPS, atomic, digest
 from ctxam.runtime.ranks import Ranks
 
 KALDI_FILES = "wav.scp", "segments", "text", "utt2spk", "utt2score"
 LHOTSE_FILES = "recordings.jsonl", "supervisions.jsonl"
-CLIPS, DURATIONS, DROPPED = "segments", "durations.jsonl", "dropped.txt"
+DURATIONS, DROPPED = "durations.jsonl", "dropped.txt"
 FILES = (*(f"kaldi/{name}" for name in KALDI_FILES), *(f"lhotse/{name}" for name in LHOTSE_FILES), DURATIONS, DROPPED)
 PAUSE = "sil"
 MOST_NAME_BYTES = 240
@@ -141,11 +141,11 @@ def write_data_sets(
         f"{' '.join(word.text for word in phrase.words)}\n"
         for phrase, score, reason in dropped
     ]
-    unheard = [result for take in takes for result in take.results if result.unspoken]
-    lines += [f"{one.utterance.id} - - - not_heard {' '.join(text for text, _ in one.unspoken)}\n" for one in unheard]
+    unheard = [result for take in takes for result in take.results if result.missing]
+    lines += [f"{one.utterance.id} - - - not_heard {' '.join(text for text, _ in one.missing)}\n" for one in unheard]
     write_sorted(out / DROPPED, lines, lambda line: line.partition(" ")[0], ranks)
     kept, lost = (sum(len(one.phrase.words) for one in group) for group in (segments, dropped))
-    return Kept(*map(int, ranks.total(len(segments), kept, lost + sum(len(one.unspoken) for one in unheard))))
+    return Kept(*map(int, ranks.total(len(segments), kept, lost + sum(len(one.missing) for one in unheard))))
 
 
 def is_of_data_set(name: str) -> bool:

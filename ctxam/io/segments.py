@@ -1,6 +1,7 @@
 """Cutting aligned speech into short segments to train on, around the words that may be wrong."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -20,6 +21,9 @@ from ctxam.runtime.errors import require
 RANK_WEIGHT, BIAS = 15.0, 1.55
 # A recogniser's errors sound like the truth, so they fit well. Most have a probability under 0.7, whose square is 0.5.
 RECOGNISER_POWER = 2
+ANONYMOUS = re.compile(
+    r"(?i:speaker|spk|s)_?(\d+|[A-Z])|[A-Z]{1,3}"
+)  # such a label is another person in each recording
 SENTENCE_BONUS = 0.3  # in seconds of pause, where a run has to be divided
 
 
@@ -159,6 +163,8 @@ def segments_of(takes: Sequence[Take], selection: Selection) -> tuple[list[Segme
                     continue
                 number += 1
                 recording, speaker = recordings[audio_path(run.utterance)][0], identifier(run.speaker)
+                if run.speaker != run.utterance.speaker and ANONYMOUS.fullmatch(speaker):
+                    speaker = f"{recording}-{speaker}"
                 name = f"{speaker}-{recording}-{number:05}"
                 segments.append(Segment(name, recording, speaker, phrase, run.text(first, end), score))
     return segments, dropped

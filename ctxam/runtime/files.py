@@ -21,6 +21,7 @@ PACKAGE = Path(__file__).resolve().parent.parent
 CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 MARKER = ".ctxam"  # a folder that marks an `out=`
 EARLIER = "earlier"  # the folder of an `out=` that keeps what later runs displaced
+CLIPS = "segments"  # the folder of an `out=` that holds cut audio
 PARTIAL = ".partial-"
 STAGED = f"{PARTIAL}results"  # the folder of an `out=` that holds a run's results until they are published
 LARGE_BYTES = 1 << 27

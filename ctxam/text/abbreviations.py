@@ -27,7 +27,7 @@ OTHERS = _spaced(
     "approx=approximately etc=et_cetera e.g=e_g|for_example i.e=i_e|that_is w/o=without &=and %=percent +=plus @=at "
     "×=times|by §=section °=degrees ½=a_half|one_half|and_a_half ¼=a_quarter|one_quarter ¾=three_quarters"
 )
-ENGLISH = CALENDAR | TITLES | OTHERS | {"=": "equals"}
+ENGLISH = CALENDAR | TITLES | OTHERS | {"=": "equals", "$": "dollars", "£": "pounds", "€": "euros|euro"}
 # These are words too, and are expanded only with a capital and a full stop, or with a capital if they are dates.
 ALSO_WORDS = {
     "gen",

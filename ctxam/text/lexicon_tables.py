@@ -3,17 +3,21 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from typing import NamedTuple
 
 from ctxam.runtime.progress import log
 from ctxam.text.ipa import split_phones
 
 SAMPLED_LINES, TITLE_LINES = 200, 5
+MOST_CELLS, PHONE_LETTERS = 64, 3  # of a row that has a cell for each phone, and of such a cell
 USUAL_SHARE = 0.7  # of the lines must be divided by a delimiter for it to be the file's
-WORD = re.compile(r"(head)?words?|spelling|orthograph\w*|graphemes?|entry|lemma|token|term|text|form")
-PHONES = re.compile(r"phon\w*|pron\w*|ipa|arpabet|(x-?)?sampa|transcription")
-PROBABILITY = re.compile(r"prob\w*|weight")
+# The headings of each column, the preferred first. A heading may have other words too, as `English word` has.
+WORD = "word words spelling orthography grapheme graphemes form token headword entry term text lemma"
+PHONES = "phones phonemes pronunciation pronunciations pron arpabet ipa sampa transcription phonetic phone phoneme"
+PROBABILITY = "probability prob weight"
+NOT_A_VALUE = {"id", "count", "number", "length", "no"}
+VARIANTS = re.compile(r"\s*[,;]\s+|\s+/\s+")  # between the pronunciations in one cell
 QUOTED = re.compile(r'"((?:[^"]|"")+)"')
 Line = tuple[int, str]
 
@@ -28,16 +32,22 @@ def _cells(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def _named(header: Sequence[str], pattern: re.Pattern[str]) -> list[int]:
-    return [
-        place for place, cell in enumerate(header) if pattern.fullmatch(re.split(r"[\s_(]|(?<=\D)\d", cell.lower())[0])
-    ]
+def _named(header: Sequence[str], headings: str) -> list[int]:
+    """Return the columns of `header` that have the first of `headings` that any has."""
+    names = [set(re.findall(r"[^\W\d_]+", cell.lower())) for cell in header]
+    found = (
+        [place for place, own in enumerate(names) if one in own and not own & NOT_A_VALUE] for one in headings.split()
+    )
+    return next(filter(None, found), [])
 
 
 class _Table(NamedTuple):
     delimiter: str
-    header: list[str]  # empty if there is none
-    first: int  # the lines before the first entry
+    first: int = 0  # the lines before the first entry
+    header: Sequence[str] = ()
+    word: int = 0
+    probability: Sequence[int] = ()
+    phones: Sequence[int] = ()  # with none, all the columns after the word's
 
     @classmethod
     def of(cls, lines: Sequence[str]) -> "_Table | None":
@@ -45,45 +55,51 @@ class _Table(NamedTuple):
         for delimiter in "\t,;|":
             rows = [_cells(line, delimiter) for line in lines]
             for place, cells in enumerate(rows[:TITLE_LINES]):
-                if _named(cells, WORD) and _named(cells, PHONES):
-                    return cls(delimiter, cells, place + 1)
-            # In a plain entry, such a mark may be a word, a part of a word, or one of the phones.
+                words, probability, phones = (_named(cells, headings) for headings in (WORD, PROBABILITY, PHONES))
+                if words and phones and words[0] not in phones:
+                    # The phones may go on in columns that have no heading.
+                    end = next((at for at, cell in enumerate(cells) if cell and at > phones[-1]), MOST_CELLS)
+                    more = range(phones[-1] + 1, end)
+                    return cls(delimiter, place + 1, cells, words[0], probability[:1], [*phones, *more])
+            # In a plain entry, such a mark may be a word, a part of a word or of a number, or one of the phones.
             divided = [cells for cells in rows if cells[0] and any(cells[1:])]
             if delimiter == "\t":
                 if 2 * len(divided) > len(rows):
-                    return (
-                        cls(delimiter, [], 0) if any(QUOTED.fullmatch(line.split("\t")[-1]) for line in lines) else None
-                    )
-            elif sum(" " not in cells[0] for cells in divided) >= USUAL_SHARE * max(sum(map(any, rows)), 1):
-                return cls(delimiter, [], 0)
+                    return cls(delimiter) if any(QUOTED.fullmatch(line.split("\t")[-1]) for line in lines) else None
+                continue
+            entries = [
+                cells for cells in divided if " " not in cells[0] and not (cells[0][-1] + cells[1][:1]).isdecimal()
+            ]
+            if len(entries) >= USUAL_SHARE * max(sum(map(any, rows)), 1):
+                first = next(place for place, cells in enumerate(rows) if cells in divided)
+                # Where one column has whole pronunciations, one that has no spaces is a part of speech or a count.
+                columns = list(enumerate(zip_longest(*divided, fillvalue="")))[1:]
+                return cls(
+                    delimiter, min(first, TITLE_LINES), phones=[place for place, own in columns if " " in "".join(own)]
+                )
         return None
 
     def entries(self, line: str) -> Iterator[list[str]]:
-        """Yield each entry of a row: its word, any probabilities, and its phones."""
+        """Yield each entry of a row: its word, any probability, and its phones."""
         cells = _cells(line, self.delimiter)
         if not any(cells) or cells == self.header:
             return
-        if self.header:
-            cells += [""] * len(self.header)
-            words, numbers, variants = (
-                [cells[place] for place in _named(self.header, name)] for name in (WORD, PROBABILITY, PHONES)
-            )
-            # Further columns are variants if they are named alike, and else other alphabets.
-            names = [re.sub(r"[\d\s_]", "", self.header[place].lower()) for place in _named(self.header, PHONES)]
-            variants = [cell for cell, name in zip(variants, names, strict=True) if cell and name == names[0]]
-            yield from ([words[0], *filter(None, numbers[:1]), phones] for phones in variants or [""])
-            return
-        word, *rest = cells[0], *filter(None, cells[1:])
-        if len(rest) > 1 and all(" " in cell for cell in rest):  # each is a whole pronunciation
-            yield from ([word, phones] for phones in rest)
-        else:  # a cell may be one phone
-            yield [word, " ".join(rest)]
 
+        def values(columns: Sequence[int]) -> list[str]:
+            return [cells[place] for place in columns if place < len(cells) and cells[place]]
 
-def _is_unspaced(transcriptions: Sequence[str]) -> bool:
-    """Whether `transcriptions` are IPA as a dictionary prints it, with no spaces between the phones."""
-    has_long = any(not text.isascii() and len(text) > 2 and text[0] != "/" for text in transcriptions)
-    return has_long and not any(" " in text for text in transcriptions)
+        spelled = values(self.phones or range(1, len(cells)))
+        if not any(" " in cell for cell in spelled) and all(len(cell) <= PHONE_LETTERS for cell in spelled):
+            spelled = [" ".join(spelled)]  # each cell is one phone
+        for phones in (variant for cell in spelled for variant in VARIANTS.split(cell)):
+            yield [*values([self.word]), *values(self.probability), phones]
+
+    def is_unspaced(self, lines: Sequence[str]) -> bool:
+        """Whether the phones of `lines` are IPA as a dictionary prints it, with no spaces between them."""
+        entries = [entry for line in lines for entry in self.entries(line) if entry[-1][:1] not in ("", "/")]
+        texts = [entry[-1] for entry in entries]
+        is_ipa = not all(map(str.isascii, texts)) or any("ipa" in cell.lower() for cell in self.header)
+        return is_ipa and sum(" " not in text and len(text) > 2 for text in texts) > sum(" " in text for text in texts)
 
 
 def plain_entries(lines: Iterator[Line]) -> Iterator[Line]:
@@ -92,10 +108,16 @@ def plain_entries(lines: Iterator[Line]) -> Iterator[Line]:
     if not (table := _Table.of([line for _, line in sample])):
         yield from chain(sample, lines)
         return
-    read = {place for name in (WORD, PROBABILITY, PHONES) for place in _named(table.header, name)}
-    if others := [cell for place, cell in enumerate(table.header) if cell and place not in read]:
+    read = {table.word, *table.probability, *table.phones}
+    headings = table.header or [
+        f"number {place + 1}" * bool(cell and table.phones)
+        for place, cell in enumerate(_cells(sample[-1][1], table.delimiter))
+    ]
+    if others := [cell for place, cell in enumerate(headings) if cell and place not in read]:
         log.info("These columns of the lexicon are not read: %s.", ", ".join(others))
-    is_unspaced = _is_unspaced([entry[-1] for _, line in sample[table.first :] for entry in table.entries(line)])
+    if table.first > bool(table.header):
+        log.info("The lexicon's entries are taken to begin after line %d.", sample[table.first - 1][0])
+    is_unspaced = table.is_unspaced([line for _, line in sample[table.first :]])
     for number, line in chain(sample[table.first :], lines):
         for *head, phones in table.entries(line):
             spaced = " ".join(split_phones(phones.strip("[]"))) if is_unspaced else phones

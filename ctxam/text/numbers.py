@@ -21,6 +21,9 @@ GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,'’])\d{3})(?:\1\d{3})*")
 DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)|(\d{4})([-/.])(\d\d?)\6(\d\d?)")
 TELEPHONE = re.compile(r"(?=(?:\D*\d){7,15}$)\+?\(?\d{1,5}(?:(?:\)[-‐‑.]?|[-‐‑.]\(?)\d{2,8}){1,5}")
 MEASURE = re.compile(r"([-−+]?[$£€]?\d+(?:[.,:]\d+)*)-?([^\W\d_°]?[^\d\s-]{1,5}|[^\W\d_])")
+RANGE = re.compile(r"([$£€]?)(\d+(?:[.,]\d+)*)[-–]\1?(\d+(?:[.,]\d+)*)([%°]?[^\W\d]{0,4})")
+MIXED = re.compile(r"(\d+)([½¼¾])")
+FRACTIONS = {"½": "a half", "¼": "a quarter", "¾": "three quarters"}
 HEIGHT = re.compile(r"(\d)['’′](\d\d?)″?")
 MULTIPLES = {"k": "thousand", "m": "million", "b": "billion", "bn": "billion"}  # after a sum of money
 ORDINAL_MARKS = "st", "nd", "rd", "th", "º", "ª", "er", "e"
@@ -206,6 +209,13 @@ def spoken_forms(written: str, language: str) -> list[str]:
     """Return the texts that `written` may be read as, the usual ones first, or none if it is no number."""
     if dates := _date_forms(written, language):
         return dates
+    if language == "en" and (mixed := MIXED.fullmatch(written)):
+        return _joined(_whole(language, mixed[1]), ["and"], [FRACTIONS[mixed[2]]])
+    span = RANGE.fullmatch(written) if language == "en" else None
+    if span and not written.replace("-", "").replace("–", "").isdecimal():  # bare figures may be a telephone's too
+        highs = spoken_forms(span[1] + span[3] + span[4], language)[:8]
+        if highs:
+            return _joined(_number_forms(span[2], language)[:2], ["to"], highs)
     plain = _number_forms(written, language)
     if GROUPED.fullmatch(written) or (plain and written.count(".") == 1):
         return plain

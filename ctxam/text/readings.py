@@ -16,7 +16,7 @@ UNSPOKEN: Reading = ()
 MAX_READINGS = 20
 HYPHEN = re.compile("[-‐‑]")
 _TIME = r"\d+(:\d\d)+([.,]\d+)?"
-TIMESTAMP = re.compile(rf"[\[(<{{]{_TIME}( ?(-+>?|–) ?{_TIME})?[])>}}]:?|\d+:\d\d:\d\d([.,]\d+)?:?|-->")
+TIMESTAMP = re.compile(rf"[\[(<{{]{_TIME}( ?(-+>?|–) ?{_TIME})?[])>}}]:?|#?\d+[:;]\d\d[:;]\d\d([-.,:;]\d+)?[:#]?|-->")
 # Chinese, Japanese, Thai, Lao, Burmese and Khmer, which have no spaces between words.
 UNSPACED = re.compile("[\u3040-\u30ff\u3400-\u9fff\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]")
 LONGEST_WORD = 24  # characters

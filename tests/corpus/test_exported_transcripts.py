@@ -62,6 +62,8 @@ def exported(layout, head=""):
         ("a_txt", "X\t{name}\t{s}\t{e}\t{text}\n", ""),
         ("a_txt", "{name}\t\t00:{m:02}:{r:02}.000\t{s}.0\t00:{m:02}:{t:02}.000\t{e}.0\t{text}\n", ""),
         ("a_tsv", "{ms}\t{me}\t{text}\n", "start\tend\ttext\n"),
+        ("a_tsv", "{n}\t{ms}\t{me}\t{text}\t{name}\t0.9\n", "id\tstart\tend\ttext\tspeaker\tconfidence\n"),
+        ("a_txt", "00;{m:02};{r:02};00 - 00;{m:02};{t:02};00\n{name}\n{text}\n\n", ""),
         ("a_lrc", "[{m:02}:{r:02}.00]{text}\n", "[ti:Moon]\n"),
         ("a_sbv", "0:{m:02}:{r:02}.000,0:{m:02}:{t:02}.000\n{text}\n\n", ""),
         ("a_srt", "{n}\n00:{m:02}:{r:02},000 --> 00:{m:02}:{t:02},000\n{name}: {text}\n\n", ""),
@@ -98,6 +100,14 @@ def test_numbering_is_not_words_and_each_word_keeps_its_place(layout):
         "John 3:16",
         "3.5 4.5 and 5.5 are numbers",
         "5 minutes",
+        "Stir for\n30 seconds\nand rest it\n2 minutes",
+        "He read. It was late.\nJohn (3:16) says so.",
+        "It was June.\nI went to Paris [00:01:15] and stayed.",
+        "Ann: Yes.\nAnn: Well I [00:01:00] think so.",
+        "The Lady Is [00:00:01] not his aunt.",
+        "IT IS NEW [00:00:04]\nSO IT IS [00:00:09]\n",
+        "Here it is.\nTrain A 10:30:15",
+        "The scores.\nArsenal\t1\t2\tChelsea\nThat is all.",
         "1 2 3\n2 3 4\n3 4 5",
         "1. cat\n2. dog\n3. hen",
         "HAMLET: To be.\nOPHELIA: My lord.\nHAMLET: Well.",
@@ -111,7 +121,8 @@ def test_what_may_be_speech_stays(text):
 @given(st.lists(st.sampled_from([*"01:.,[]()\t\n -", "00:04", "-->", "Ann", "see", "2 seconds", "1.5"])).map("".join))
 def test_any_text_is_only_blanked(text):
     transcript = without_stamps(text)
-    assert all(kept in (written, " ") for kept, written in zip(transcript.text, text, strict=True))
+    if not transcript.left_out.startswith("the columns"):
+        assert all(kept in (written, " ") for kept, written in zip(transcript.text, text, strict=True))
     assert all(0 <= cue.span[0] <= cue.span[1] <= len(text) for cue in transcript.cues)
 
 
@@ -127,11 +138,42 @@ def captions(*texts):
             "see the moon no no",
         ),
         (("see", "see the", "see the moon", "it", "it is"), "see the moon it is"),
+        (("No", "No", "No no no"), "No No No no no"),
+        (("<u>see</u> it", "see it", "see <u>it</u>", "<u>so</u>"), "see it so"),
         (("la la", "la la", "la la"), "la la la la la la"),
     ],
 )
 def test_rolling_captions_give_each_word_once_and_a_chorus_stays(tmp_path, texts, words):
     assert beside(tmp_path, a_vtt=captions(*texts))[0].words == tuple(words.split())
+
+
+@pytest.mark.parametrize("texts", [("Ann: see\nBob: it\nis", "Ann: new"), ("<v Ann>see <v Bob>it is", "<v Ann>new")])
+def test_a_cue_may_have_two_speakers(tmp_path, texts):
+    (utterance,) = beside(tmp_path, a_vtt=captions(*texts))
+    said = [(cue.speaker, utterance.text[slice(*cue.span)].split()) for cue in utterance.cues]
+    assert said == [("Ann", ["see"]), ("Bob", ["it", "is"]), ("Ann", ["new"])]
+
+
+def test_rows_by_tier_are_put_in_order_without_their_notes():
+    rows = "Ann\t0.0\t1.0\tsee\nAnn\t4.0\t5.0\tmoon\nBob\t2.0\t3.0\tthe\nnotes\t0.0\t5.0\tnoisy\n6.0\t7.0\t\n"
+    assert without_stamps(rows).text.split() == ["see", "the", "moon"]
+
+
+def test_files_that_only_share_the_name_are_no_transcript(tmp_path):
+    files = {"a_notes_txt": "noisy", "a_tsv": "time\tf0\tdb\n0.1\t120\t60\n0.2\t121\t61", "a_json": '{"gain": 3}'}
+    assert [one.text for one in beside(tmp_path, **files) if not one.is_stray] == [None]
+    assert beside(tmp_path, a_en_vtt=captions("see"))[0].text == "see"
+
+
+def test_a_child_tier_of_words_hides_no_speaker_and_numbers_are_speech(tmp_path):
+    file = Eaf()
+    file.add_linguistic_type("part", "Included_In")
+    for name, parent, texts in ("A", None, ["see it"]), ("words", "A", ["see"]), ("B", None, ["25", "about 30"]):
+        file.add_tier(name, "part" if parent else "default-lt", parent)
+        for number, text in enumerate(texts):
+            file.add_annotation(name, 1000 * number + 1, 1000 * number + 900, text)
+    file.to_file(str(tmp_path / "a.eaf"))
+    assert [one.text for one in beside(tmp_path)] == ["see it", "25", "about 30"]
 
 
 def test_chat_s_codes_are_not_words(tmp_path):
@@ -251,6 +293,7 @@ def test_json_with_no_text_does_not_hide_the_transcripts(tmp_path):
     ("row", "speaker"),
     [
         ("a.wav|see the moon|ann", "ann"),
+        ("a.wav|the_first_speaker|see the moon", "the_first_speaker"),
         ("a.wav|7|see the moon", "7"),
         ("a.wav|ann|EN|see the moon", "ann"),
         ("a|C the moon|see the moon", "speaker"),

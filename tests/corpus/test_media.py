@@ -92,6 +92,13 @@ def test_six_microphones_and_surround_sound_with_no_centre_are_mixed(tmp_path, s
 
 
 @needs_ffmpeg
+def test_four_microphones_in_a_container_are_mixed(folder):
+    beeps = soundfile.read(folder / "beeps.wav")[0]
+    soundfile.write(folder / "four.wav", np.stack([beeps, 0 * beeps, np.roll(beeps, RATE // 2), 0 * beeps], 1), RATE)
+    assert onsets(made(folder, "-i", "four.wav", "-c:a", "alac", "a.m4a")) == pytest.approx([0, 0.5, 1, 1.5], abs=0.015)
+
+
+@needs_ffmpeg
 @pytest.mark.parametrize(
     ("suffix", "second"),
     [

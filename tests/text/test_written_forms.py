@@ -43,6 +43,9 @@ def can_be_read(text, spoken, lexicon):
         ("250ml at -3°F", "two hundred fifty milliliters at minus three degrees fahrenheit"),
         ("1 m by 9 in at 80 km/h", "one meter by nine inches at eighty kilometers an hour"),
         ("$5 million or $2bn", "five million dollars or two billion dollars"),
+        ("10-20% of 5-10kg for $10-20", "ten to twenty percent of five to ten kilograms for ten to twenty dollars"),
+        ("1½ or 9 €", "one and a half or nine euros"),
+        ("see #00:00:04-5# it 00;00;04;10", "see it"),
         ("7:30pm", "seven thirty p m"),
         ("6'2\"", "six foot two"),
         ("No. 7 is #1", "number seven is number one"),
@@ -79,6 +82,10 @@ def test_other_languages_have_letters_numerals_and_digits():
         "word;pronunciation 1;pronunciation 2;IPA\nsee;S IY;;si\nthe;DH AH;DH IY;ðə\n",
         "word\tpronunciation\nsee\tS IY\nthe\tDH AH\nthe\tDH IY\n",
         '"see"\t"S IY"\n"the"\t"DH AH"\n"the"\t"DH IY"\n',
+        "word,phone1,phone2\nsee,S,IY\nthe,DH,AH\nthe,DH,IY\n",
+        "word,pronunciation,\nsee,S,IY\nthe,DH,AH\nthe,DH,IY\n",
+        "sep=;\nWord ID;lemma;English word;phone_count;phones\n1;x;see;2;S IY\n2;y;the;2;DH AH, DH IY\n",
+        "My words,,\nsee,S IY,verb\nthe,DH AH,article\nthe,DH IY,article\n",
         "see|S IY\nthe|DH AH\nthe|DH IY\n",
     ],
 )
@@ -91,7 +98,7 @@ def test_a_spreadsheet_gives_the_plain_lexicon(tmp_path, table):
 def test_marks_in_a_plain_lexicon_are_no_delimiters_and_unspaced_ipa_is_divided(tmp_path):
     (tmp_path / "a").write_text(",comma K AA M AH\n;semi S EH M IY\n1,000 TH AW\nsee s i |\n")
     assert list(read_lexicon(tmp_path / "a")) == [",comma", ";semi", "1,000", "see"]
-    (tmp_path / "a").write_text("word,ipa\nmoon,muːn\n", encoding="utf-8")
+    (tmp_path / "a").write_text("word,ipa\nmoon,muːn\nsee,siː\nice cream,aɪs kɹiːm\n", encoding="utf-8")
     assert read_lexicon(tmp_path / "a")["moon"][0].phones == ("m", "uː", "n")
     (tmp_path / "a").write_text("see,S IY\nit,IH T\nis,IH Z\nmoon,\n")
     with pytest.raises(ctxam.CtxamError, match='a:4: "moon" has no phones'):

@@ -2,9 +2,10 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from ctxam.corpus import transcripts, walking
 from ctxam.corpus.channels import channels_of
@@ -17,7 +18,10 @@ from ctxam.runtime.progress import log
 from ctxam.text.lexicon import primary_language
 
 NO_TRANSCRIPT = re.compile(r"readme|licen[cs]e|lexicon|dict|vocab|notes|speakers|meta", re.IGNORECASE)
-TAG = re.compile(r"[A-Za-z][\w-]{1,15}(\.[A-Za-z][\w-]{1,15})?")  # a language, the audio's suffix, or both
+# Between a recording's name and its transcript's suffix: a language, the audio's suffix, or a word that a tool adds.
+_AUDIO = "|".join(suffix[1:] for suffix in walking.SUFFIXES + walking.CONTAINERS)
+_TAG = rf"(?:(?!old|bak|new|log)[a-z]{{2,3}}(?:[-_]\w{{2,8}}){{0,2}}|{_AUDIO}|normalized|original|transcript|forced)"
+TAG = re.compile(rf"{_TAG}(?:\.{_TAG})?", re.IGNORECASE)
 MOST_NOTES = 10  # each file's tiers may have names of their own
 NOT_STRAY = (".json", ".tsv", ".docx", ".odt", *transcripts.UNREAD)  # these are more often anything else
 
@@ -48,19 +52,38 @@ def _intervals(whole: Utterance, tiers: Iterable[Tier], path: Path) -> list[Utte
     return [replace(one, id=f"{whole.id}-{number:04}") for number, (_, one) in enumerate(said, 1)]
 
 
-def _transcribed(whole: Utterance, path: Path, folder: Folder, left_out: dict[str, list[str]]) -> list[Utterance]:
-    """Return the utterances of the transcript in `path`, and enter it in `left_out` under what was not read of it."""
-    whole = replace(whole, transcript=path)
-    if path.suffix.lower() not in transcripts.SUFFIXES:
-        return [whole]
-    try:
-        transcript = transcripts.read_transcript(path, folder.tiers)
-    except CtxamError as error:  # one bad transcript need not stop a whole corpus
-        return [replace(whole, problem=str(error))]
-    if transcript.left_out:
-        left_out[transcript.left_out].append(str(path))
-    whole = replace(whole, text=transcript.text, cues=transcript.cues)
-    return _intervals(whole, transcript.tiers, path) or [whole]
+class _Notes(NamedTuple):
+    """What the warnings about a folder will say."""
+
+    unread: list[Path]
+    left_out: dict[str, list[str]]  # the transcripts, under what is not taken as speech in them
+
+
+def _transcribed(whole: Utterance, paths: Sequence[Path], folder: Folder, notes: _Notes) -> list[Utterance]:
+    """Return the utterances of the last of `paths` that is a transcript."""
+    readable = [path for path in paths if path.suffix.lower() in transcripts.SUFFIXES]
+    while readable:
+        path = readable.pop()
+        try:
+            transcript = transcripts.read_transcript(path, folder.tiers)
+        except CtxamError as error:  # one bad transcript need not stop a whole corpus
+            return [replace(whole, problem=str(error))]
+        if transcript.text is not None:
+            notes.unread.extend(readable)
+            if transcript.left_out:
+                notes.left_out[transcript.left_out].append(str(path))
+            whole = replace(whole, text=transcript.text, cues=transcript.cues, transcript=path)
+            return _intervals(whole, transcript.tiers, path) or [whole]
+    return [replace(whole, transcript=paths[0]) if paths else whole]
+
+
+def _warn(notes: _Notes) -> None:
+    if notes.unread:
+        log.warning("These are not read, since a file of the same name is: %s", some_of(list(map(str, notes.unread))))
+    for what, paths in list(notes.left_out.items())[:MOST_NOTES]:
+        log.warning("Not taken as speech in %s: %s.", some_of(paths, 3), what)
+    if others := [path for paths in list(notes.left_out.values())[MOST_NOTES:] for path in paths]:
+        log.warning("Tiers like those are not taken as speech in %s either.", some_of(others, 3))
 
 
 def _tag_of(text: Path, audio: str) -> str | None:
@@ -140,10 +163,7 @@ def read(folder: Folder) -> list[Utterance]:
         for name, paths in recordings.items()
     }
     unread = [path for name, paths in recordings.items() for path in paths if path not in chosen[name]]
-    unread += [path for name, paths in texts.items() if name in chosen for path in paths[:-1]]
-    unread = [path for path in unread if path.suffix.lower() not in transcripts.UNREAD]
-    if unread:
-        log.warning("These are not read, since a file of the same name is: %s", some_of(list(map(str, unread))))
+    notes = _Notes(unread, defaultdict(list))
     files = [path for paths in chosen.values() for path in paths]
     stems = Counter(text_of(Path(file.stem)) for file in files)
 
@@ -153,7 +173,6 @@ def read(folder: Folder) -> list[Utterance]:
 
     added = suffixes(map(name_of, files), identifier)
     utterances = []
-    left_out: dict[str, list[str]] = defaultdict(list)
     for file in files:
         relative = file.relative_to(folder.root).with_suffix("")
         key = text_of(file.with_suffix(""))
@@ -162,9 +181,6 @@ def read(folder: Folder) -> list[Utterance]:
         speaker = text_of(relative.parent) if relative.parent.name else name
         features = (matrices[key][0], 0) if key in matrices else None
         whole = Utterance(name, file, speaker, None, recording, features=features)
-        utterances += _transcribed(whole, texts[key][-1], folder, left_out) if key in texts else [whole]
-    for what, paths in list(left_out.items())[:MOST_NOTES]:
-        log.warning("Not taken as speech in %s: %s.", some_of(paths, 3), what)
-    if others := [path for paths in list(left_out.values())[MOST_NOTES:] for path in paths]:
-        log.warning("Tiers like those are not taken as speech in %s either.", some_of(others, 3))
+        utterances += _transcribed(whole, texts.get(key, ()), folder, notes)
+    _warn(notes)
     return utterances + _strays(texts, files, folder)

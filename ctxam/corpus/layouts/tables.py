@@ -29,6 +29,7 @@ COLUMNS = {
 TITLE_LINES = 20  # that may stand above the header
 CELL_LINES = 100
 SAMPLED_ROWS, LABEL_WORDS = 200, 3  # from which the columns of a list with no header are told apart
+ID = re.compile(r"\w*_\w*|[A-Za-z]*\d+")
 Record = tuple[str, Mapping[str, Any]]  # a place, and the values by column
 
 
@@ -124,14 +125,17 @@ def _piped_columns(path: Path, count: int) -> list[str]:
     """
     rows = [cells[1:] for _, cells in islice(_rows(path, "|"), SAMPLED_ROWS) if len(cells) == count + 1]
     columns = [[cell.strip() for cell in column] for column in zip(*rows, strict=True)]
-    # The text is the column that says the most, where a value that is repeated counts once.
-    sizes = [sum(map(len, set(column))) for column in columns]
+    # The text is the column that says the most, where a value that is repeated counts once, and an id not at all.
+    sizes = [sum(len(cell) for cell in set(column) if not ID.fullmatch(cell)) for column in columns]
     is_label = [
         2 * size < max(sizes) and any(column) and all(len(cell.split()) <= LABEL_WORDS for cell in column)
         for size, column in zip(sizes, columns, strict=True)
     ]
-    if count == 2 and len(set(columns[0])) == len(rows) > 2:  # no speaker recurs, so it is as in `$5|five dollars`
-        is_label[0] = False
+    # A text such as `$5` is shorter than its normalised form, but unlike a speaker it always has the same form.
+    pairs = set(zip(*columns, strict=True))
+    is_word = all(cell.isascii() and re.fullmatch(r"\w[\w .-]*", cell) for cell in columns[0]) if rows else True
+    if count == 2 and rows and (not is_word or len(set(columns[0])) == len(pairs) > 2):
+        is_label[0] = is_label[0] and all(map(ID.fullmatch, columns[0])) and not columns[0][0].isdecimal()
     texts, labels = iter(["text", "normalized_text", "phones"]), iter(["speaker", "language", "style"])
     names = ["audio", *(next(labels if one else texts) for one in is_label)]
     if any(is_label):

@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ctxam.corpus.transcripts.chat import read_chat
+from ctxam.corpus.transcripts.columns import of_columns
 from ctxam.corpus.transcripts.documents import document_text
 from ctxam.corpus.transcripts.stamps import read_plain, without_stamps
 from ctxam.corpus.transcripts.subtitles import read_subtitles
 from ctxam.corpus.transcripts.tiers import read_elan, read_praat
 from ctxam.corpus.transcripts.turns import Transcript
 from ctxam.corpus.transcripts.whisper import read_json
+from ctxam.text.files import read_text
 
 
 def _read_document(path: Path) -> Transcript:
@@ -18,8 +20,7 @@ def _read_document(path: Path) -> Transcript:
 
 def _read_table(path: Path) -> Transcript:
     """Read rows of times and text, as Whisper's `.tsv` has them. Any other table is no transcript."""
-    transcript = read_plain(path)
-    return transcript if transcript.cues else Transcript(None)
+    return of_columns(read_text(path)) or Transcript(None)
 
 
 OF_TIERS = {".eaf": read_elan, ".textgrid": read_praat}

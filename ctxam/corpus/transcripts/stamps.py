@@ -4,33 +4,40 @@ What is not speech is overwritten with spaces, so that each word keeps its place
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from ctxam.corpus.transcripts.turns import LABEL, Transcript, Turn, are_speakers, cue_of, is_name, labels_of
+from ctxam.corpus.transcripts.columns import of_columns
+from ctxam.corpus.transcripts.turns import (
+    CLOCK,
+    LABEL,
+    USUAL_SHARE,
+    Transcript,
+    Turn,
+    are_speakers,
+    cue_of,
+    is_name,
+    labels_of,
+    seconds_of,
+)
 from ctxam.text.files import read_text
 
 HTK_LABEL = re.compile(r"\d+\s+\d+\s+(\S+)(\s+\S+)*")
 HTK_PAUSES = "sil", "sp", "pau"
-CLOCK = r"\d{1,3}(?::\d\d?){1,2}(?:[.,]\d{1,6})?(?!\d)"
 TIME = rf"(?:{CLOCK}|\d{{1,6}}[.,]\d+s?)"
 RANGE = rf"(?P<start>{CLOCK}|{TIME}(?=\s*-+>|\s*[-–,]\s*{TIME}[])]))(?:\s*(?:-+>|[-–—,])\s*(?P<end>{TIME}))?"
-# A stamp, with any name before it: `[00:04.500 --> 00:07.400]`, `Ann Lee  0:04`, `Ann (00:04):`, `#00:00:04-5#`.
-STAMP = re.compile(
-    rf"\s*(?P<name>[^\t]{{1,60}}?\s*?)??\s*(?<![\w:.])(?P<open>[\[(<{{])?{RANGE}[])>}}]?(?:\s?[:|]|\s[-–])?(?(open)|(?=\s|$))"
-)
-IN_WORDS = re.compile(rf"\s*(?:(\d+) hours?,? ?)?(?:(\d+) minutes?,? ?)?(?:(\d+) seconds?)?\s*(?:{CLOCK})?\s*")
-COLUMN = re.compile(rf"{CLOCK}|\d{{1,9}}(?:[.,]\d+)?")
-SPACED_COLUMNS = re.compile(r"\s*(?:(?:\S+ +){0,2}?(\S+) +)??(\d{1,6}\.\d+) +(\d{1,6}\.\d+) +(?:<\S*> )?")
+# As in `[00:04.500 --> 00:07.400]`, `0:04` and `(00:04):`.
+STAMP = re.compile(rf"(?<![\w:;.])(?P<open>[\[(<{{])?{RANGE}[])>}}]?(?:\s?[:|]|\s[-–])?(?(open)|(?=\s|$))")
+IN_WORDS = re.compile(rf"(?:(\d+) hours?,? ?)?(?:(\d+) minutes?,? ?)?(?:(\d+) seconds?)?\s*(?:{CLOCK})?")
 NUMBERING = re.compile(
-    r"\s*((?:\d{1,4}[ :.]){0,2}(\d{1,6})|[\w.-]*[\w][-_](\d{1,6})|[^\W\d]+(0\d{1,5}))[.:)|]?\s+(?=[^\s\d])"
+    r"((?:\d{1,4}[ :.]){0,2}(\d{1,6})|[\w.-]*[\w][-_](\d{1,6})|[^\W\d]+(0\d{1,5}))[.:)|]?\s+(?=[^\s\d])"
 )
-NOT_SPOKEN = re.compile(r"WEBVTT.*|Transcribed (by|with|using) \S+|\[(ar|al|ti|au|by|re|ve|length|offset):.*]|\\\t.*")
-USUAL_SHARE = 0.8  # of the lines or stamps must follow a pattern for it to be the file's
+DIGIT = re.compile(r"\d")
+NOT_SPOKEN = re.compile(r"WEBVTT.*|Transcribed (by|with|using) \S+|\[(ar|al|ti|au|by|re|ve|length|offset):.*]")
 FIRST_SECONDS = 60  # a bare stamp such as 9:30 that starts later than this is more likely a time of day, and spoken
-OPENING_SECONDS = 3  # what stands before a stamp that is this early is a title
+OPENING_SECONDS, TITLE_LINES = 3, 8  # what stands before so early a stamp is a title, and so are a few bare lines
 MOST_LINE = 200  # characters at the start of a line in which a stamp is looked for
 STAMPS = "time stamps and speakers' names"
 
@@ -43,55 +50,56 @@ class _Stamp(NamedTuple):
     is_sure: bool = True  # whether it could not be anything else
 
 
-def _seconds(text: str) -> float:
-    parts = text.removesuffix("s").replace(",", ".").split(":")
-    return sum(float(part) * 60**place for place, part in enumerate(reversed(parts)))
-
-
-def _in_columns(line: str) -> _Stamp | None:
-    """Read a row of Audacity's labels, of FAVE, of ELAN's export, of Whisper's TSV, or of NIST's STM."""
-    if "\t" not in line.strip():
-        match = SPACED_COLUMNS.match(line[:MOST_LINE])
-        if not match or float(match[2]) > float(match[3]):
-            return None
-        return _Stamp(match.end(), float(match[2]), float(match[3]), match[1] or "", is_sure=False)
-    cells = line.rstrip().split("\t")
-    places = [place for place, cell in enumerate(cells[:-1]) if COLUMN.fullmatch(cell.strip())]
-    if len(places) < 2:
+def _stamp(line: str) -> _Stamp | None:
+    """Return the stamp that begins `line`, or that follows what may be a name there."""
+    head = line.strip()[:MOST_LINE]
+    if (spelled := IN_WORDS.fullmatch(head)) and any(spelled.groups()):
+        start = seconds_of(":".join(part or "0" for part in spelled.groups()))
+        # A lone `2 minutes` may be a spoken duration, unless it is where a recording starts.
+        is_stamp = spelled[3] and (spelled[2] or start < FIRST_SECONDS)
+        return _Stamp(len(line), start, is_sure=bool(spelled[2])) if is_stamp else None
+    if not (match := STAMP.search(head)):
         return None
-    times = [_seconds(cells[place].strip()) for place in places]
-    start, end = times[0], next((time for time in times if time > times[0]), times[0])
-    names = [cell.strip() for cell in cells[:-1] if cell.strip() and not COLUMN.fullmatch(cell.strip())]
-    return _Stamp(len("\t".join(cells[:-1])), start, end, names[-1] if names else "")
-
-
-def _on_clock(line: str) -> _Stamp | None:
-    if (spelled := IN_WORDS.fullmatch(line[:MOST_LINE])) and any(spelled.groups()):
-        return _Stamp(len(line), _seconds(":".join(part or "0" for part in spelled.groups())), is_sure=False)
-    if not (match := STAMP.match(line[:MOST_LINE])):
-        return None
-    name, rest = (match["name"] or "").strip().strip("[]:-–| "), line[match.end() :]
+    name, ends_line = head[: match.start()].strip().strip("[]:-–| "), match.end() == len(line.strip())
     # After a name, the stamp must end the line or be marked off, since a sentence may have a time in it.
     is_marked = match["open"] or match["end"] or match[0].endswith((":", "|"))
-    if name and not (is_name(name) and (is_marked or not rest.strip())):
+    if name and not (is_name(name.title() if ends_line else name) and (is_marked or ends_line)):
         return None
-    is_sure = bool(
-        match["open"] or "->" in match[0] or match["start"].count(":") == 2 or re.search("[.,]", match["start"])
-    )
-    return _Stamp(
-        match.end(), _seconds(match["start"]), _seconds(match["end"]) if match["end"] else None, name, is_sure
+    is_sure = bool(match["open"] or "->" in match[0] or re.search(r"[.,;]|:.*:", match["start"]))
+    times = (seconds_of(time) if time else None for time in match.group("start", "end"))
+    return _Stamp(len(line) - len(line.lstrip()) + match.end(), next(times) or 0.0, next(times), name, is_sure)
+
+
+def _are_headings(lines: Sequence[str], stamps: dict[int, _Stamp]) -> bool:
+    """Whether the words before `stamps` are speakers' names, and not the start of a sentence that has a stamp in it."""
+    filled = [number for number, line in enumerate(lines) if line.strip()]
+    following = dict(pairwise(filled))
+    names = [stamp.speaker for stamp in stamps.values() if stamp.speaker]
+    if len(set(names)) < len(names) >= USUAL_SHARE * len(stamps) and 2 * len(set(names)) <= len(names) + 1:
+        return True
+
+    def is_heading(number: int, stamp: _Stamp) -> bool:
+        if lines[number][stamp.size :].strip():
+            return lines[number][: stamp.size].endswith(":")
+        return number in following and following[number] not in stamps
+
+    return filled[0] in stamps and all(
+        is_name(stamp.speaker) and is_heading(number, stamp) for number, stamp in stamps.items() if stamp.speaker
     )
 
 
-def _stamps(lines: Sequence[str], read: Callable[[str], _Stamp | None]) -> dict[int, _Stamp]:
-    """Return the stamps of one kind by the number of their line, if they are plainly stamps and not speech."""
-    stamps = {number: stamp for number, line in enumerate(lines) if line.strip() and (stamp := read(line))}
+def _stamps(lines: Sequence[str]) -> dict[int, _Stamp]:
+    """Return the stamps by the number of their line, if they are plainly stamps and not speech."""
+    stamps = {number: stamp for number, line in enumerate(lines) if DIGIT.search(line) and (stamp := _stamp(line))}
+    has_names = any(stamp.speaker for stamp in stamps.values()) and _are_headings(lines, stamps)
+    stamps = {number: stamp for number, stamp in stamps.items() if has_names or not stamp.speaker}
     starts = [stamp.start for stamp in stamps.values()]
-    if not starts or all(stamp.is_sure for stamp in stamps.values()):
+    if all(stamp.is_sure for stamp in stamps.values()):
         return stamps
     in_order = sum(before <= after for before, after in pairwise(starts)) >= USUAL_SHARE * (len(starts) - 1)
     has_text = any(line[stamps[number].size if number in stamps else 0 :].strip() for number, line in enumerate(lines))
-    return stamps if in_order and has_text and starts[0] < (FIRST_SECONDS if len(starts) > 1 else 1) else {}
+    is_early = starts[0] < (FIRST_SECONDS if len(starts) > 1 or has_names else 1) or (has_names and len(starts) > 1)
+    return stamps if in_order and has_text and is_early else {}
 
 
 def _with_names(lines: list[str], stamps: dict[int, _Stamp]) -> dict[int, _Stamp]:
@@ -132,8 +140,6 @@ def _blanked(line: str, size: int) -> str:
 
 def _of_stamped(lines: list[str], stamps: dict[int, _Stamp]) -> Transcript:
     first = min(stamps)
-    # Whisper's TSV has a header, and counts milliseconds.
-    unit = 1000 if lines[0].split() == ["start", "end", "text"] and "." not in lines[first][: stamps[first].size] else 1
     is_numbered = sum(lines[number - 1].strip().isdecimal() for number in stamps) >= USUAL_SHARE * len(stamps) > 1
     for number, line in enumerate(lines):
         if number in stamps:
@@ -141,21 +147,27 @@ def _of_stamped(lines: list[str], stamps: dict[int, _Stamp]) -> Transcript:
         elif NOT_SPOKEN.fullmatch(line.strip()) or (is_numbered and number + 1 in stamps and line.strip().isdecimal()):
             lines[number] = " " * len(line)
     stamps = _with_names(lines, stamps)
-    if stamps[first].start / unit < OPENING_SECONDS or stamps[first].speaker or stamps[first].end:
+    before = [line.strip() for line in lines[:first] if line.strip()]
+    is_title = len(before) <= TITLE_LINES and not any(line.endswith((".", "?", "!")) for line in before)
+    if (stamps[first].start < OPENING_SECONDS and len(stamps) > 1) or (stamps[first].speaker and is_title):
         lines[:first] = (" " * len(line) for line in lines[:first])
     offsets = [0, *accumulate(len(line) + 1 for line in lines)]
     cues = []
     for number, following in pairwise([*stamps, len(lines)]):
         _, start, end, speaker, _ = stamps[number]
         end = end or (stamps[following].start if following in stamps else None)
-        turn = Turn("", start / unit, end and end / unit, speaker)
+        turn = Turn("", start, end, speaker)
         cues.append(cue_of(offsets[number], offsets[following] - 1, turn))
     return Transcript("\n".join(lines), cues=tuple(cues), left_out=STAMPS)
 
 
 def _without_numbering(lines: list[str]) -> list[str] | None:
     """Blank the verse numbers or the ids that begin `lines`. Plain numbers stay, since those may be read aloud."""
-    matches = {number: match for number, line in enumerate(lines) if (match := NUMBERING.match(line[:MOST_LINE]))}
+    matches = {
+        number: match
+        for number, line in enumerate(lines)
+        if (match := NUMBERING.match(line, len(line) - len(line.lstrip()), MOST_LINE))
+    }
     counts = [int(match[2] or match[3] or match[4]) for match in matches.values()]
     is_usual = len(counts) >= max(2, USUAL_SHARE * sum(bool(line.strip()) for line in lines))
     counts_up = sum(after == before + 1 for before, after in pairwise(counts)) >= USUAL_SHARE * (len(counts) - 1)
@@ -178,8 +190,10 @@ def _with_speakers(text: str) -> Transcript:
 def without_stamps(text: str) -> Transcript:
     """Return the transcript that `text` holds, with the times and the speakers of its stamps as cues."""
     lines = text.split("\n")
-    if re.search(r"\d", text):
-        if stamps := max(_stamps(lines, _in_columns), _stamps(lines, _on_clock), key=len):
+    if DIGIT.search(text):
+        if table := of_columns(text):
+            return table
+        if stamps := _stamps(lines):
             return _of_stamped(lines, stamps)
         if unnumbered := _without_numbering(lines):
             return Transcript("\n".join(unnumbered), left_out="the numbers or ids that begin the lines")

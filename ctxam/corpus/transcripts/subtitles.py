@@ -2,15 +2,18 @@
 
 import html
 import re
+from collections.abc import Iterable
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
-from ctxam.corpus.transcripts.turns import Transcript, Turn, labels_of, of_turns
+from ctxam.corpus.transcripts.turns import LABEL, Transcript, Turn, is_name, labels_of, of_turns
 from ctxam.runtime.errors import require
 from ctxam.text.files import read_text
 
 MARKUP = re.compile(r"</?(?:[biucv]|font|lang|ruby|rt)(?:[ .][^>]*)?>|<[\d:.]+>")
 VOICE = re.compile(r"<v(?:\.[^\s>]*)?\s+([^>]+)>")
+HIGHLIGHT = re.compile(r"(<u>|<font[^>]*>)\s*[^\s<]+</")  # of one word
 # YouTube leaves the first line of a cue blank, which is not the blank line that ends a cue.
 BLANK_FIRST_LINE = re.compile(r"(-->.*\n)[ \t]*\n(?=\S)(?!NOTE\b|(?:.*\n)?.*-->)")
 ROLLING_SHARE = 0.5  # of the cues must repeat the end of the one before
@@ -30,19 +33,47 @@ def _unrolled(turns: list[Turn]) -> list[Turn] | None:
     """Return rolling captions with each line only once, or None if `turns` are not rolling captions."""
     repeats = [0, *(_repeated(*pair) for pair in pairwise(turns))]
     # Cues that are only the same, as in a chorus or a drill, were each spoken.
-    grows = any(0 < size < len(turn.text) for size, turn in zip(repeats, turns, strict=True))
-    if not grows or sum(map(bool, repeats)) < max(2, ROLLING_SHARE * (len(turns) - 1)):
+    grows = sum(0 < size < len(turn.text) for size, turn in zip(repeats, turns, strict=True))
+    if grows < 2 or sum(map(bool, repeats)) < ROLLING_SHARE * (len(turns) - 1):
         return None
     return [turn._replace(text=turn.text[size:].strip()) for size, turn in zip(repeats, turns, strict=True)]
 
 
 def _named(turns: list[Turn]) -> list[Turn]:
     """Take `Name:` from the start of the cues, if that is the rule. A cue with no name has the speaker before it."""
-    named, speaker = [], ""
-    for turn, label in zip(turns, labels_of([turn.text for turn in turns]), strict=True):
-        speaker = label[1] if label else speaker
-        named.append(turn._replace(text=turn.text[label.end() if label else 0 :], speaker=turn.speaker or speaker))
+    if not any(labels_of([turn.text for turn in turns])):
+        return turns
+    named: list[Turn] = []
+    speaker = ""
+    for turn in turns:
+        for number, line in enumerate(turn.text.split("\n")):
+            label = LABEL.match(line)
+            if label and is_name(label[1]):
+                speaker, line = label[1], line[label.end() :]
+            elif number:
+                line = f"{named.pop().text}\n{line}".strip()
+            named.append(turn._replace(text=line, speaker=turn.speaker or speaker))
     return named
+
+
+def _turns(events: Iterable[Any]) -> list[Turn]:
+    """Return what each voice says in each of pysubs2's `events`. A cue that is only drawn again is not repeated."""
+    turns: list[Turn] = []
+    was_marked = False
+    for event in events:
+        is_marked = bool(HIGHLIGHT.search(event.text))
+        first, *voiced = VOICE.split(event.plaintext)
+        for speaker, text in (event.name, first), *zip(voiced[::2], voiced[1::2], strict=True):
+            lines = (" ".join(line.split()) for line in html.unescape(MARKUP.sub("", text)).splitlines())
+            turn = Turn(
+                "\n".join(filter(None, lines)), event.start / 1000, event.end / 1000, html.unescape(speaker).strip()
+            )
+            if turns and turns[-1].text == turn.text and (turns[-1] == turn or is_marked or was_marked):
+                turns[-1] = turns[-1]._replace(end=turn.end)  # on another layer, or with another word highlighted
+            elif turn.text:
+                turns.append(turn)
+        was_marked = is_marked
+    return turns
 
 
 def read_subtitles(path: Path) -> Transcript:
@@ -60,13 +91,8 @@ def read_subtitles(path: Path) -> Transcript:
         events = pysubs2.SSAFile()
     needed = "a line with `START --> END`" if kind in ("srt", "vtt") else "a `Dialogue:` line under [Events]"
     require(events, f"{path}:1: there are no subtitles. Each needs {needed}.")
-    turns: dict[Turn, None] = {}  # an outline or a shadow repeats a cue on another layer
-    for event in sorted(event for event in events if event.is_text):
-        lines = map(str.strip, html.unescape(MARKUP.sub("", event.plaintext)).splitlines())
-        speaker = html.unescape(voice[1]) if (voice := VOICE.search(event.text)) else event.name
-        if said := "\n".join(filter(None, lines)):
-            turns[Turn(said, event.start / 1000, event.end / 1000, speaker.strip())] = None
-    unrolled = _unrolled(list(turns))
+    turns = _turns(sorted(event for event in events if event.is_text))
+    unrolled = _unrolled(turns)
     named = _named([turn for turn in unrolled or turns if turn.text])
     has_labels = [turn.text for turn in named] != [turn.text for turn in turns]
     return of_turns(named, "the repeats of rolling captions" if unrolled else "speakers' names" * has_labels)

@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice, pairwise
 from pathlib import Path
 
 from ctxam.corpus.labels import between_pauses
@@ -21,7 +21,8 @@ NOT_SPEECH = re.compile(
     re.IGNORECASE,
 )
 TRANSCRIPTION = re.compile(r"(?<![a-z])(tx|txt|text|trans(?!l)|orth|utt|sentence|speech)", re.IGNORECASE)
-IDS_SHARE = 0.9
+IDS_SHARE, ID_STEP = 0.8, 10
+SAMPLED = 50  # intervals of a tier, that are compared with those of its siblings
 
 
 def _widened(tiers: Sequence[Tier]) -> tuple[Tier, ...]:
@@ -48,32 +49,47 @@ def _turns(words: list[Interval]) -> list[Interval]:
     return [run[0]._replace(end=run[-1].end, text=_joined(run)) for run in runs]
 
 
+def is_not_speech(name: str) -> bool:
+    """Whether a tier of that `name` holds notes, a translation or the like."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return bool(NOT_SPEECH.search(words)) and not re.search(r"\bspeech\b", words, re.IGNORECASE)
+
+
 def _holds_ids(tier: Tier) -> bool:
-    """Whether `tier` numbers the sentences, as in `story_001`, and does not say them."""
-    texts = [interval.text.strip() for interval in tier.intervals]
-    numbered = {text for text in texts if re.fullmatch(r"(\S+ )?\S*\d\w?", text)}
-    return len(numbered) >= IDS_SHARE * len(texts)
+    """Whether `tier` numbers the sentences, as in `story_001`: its texts differ only in a number that rises."""
+    matches = [re.fullmatch(r"(.*?)(\d{1,9})[a-z]?", interval.text.strip()) for interval in tier.intervals]
+    numbered = [(match[1], int(match[2])) for match in matches if match]
+    steps = sum(one[0] == after[0] and 0 <= after[1] - one[1] <= ID_STEP for one, after in pairwise(numbered))
+    is_lone_word = len(matches) == 1 and not re.fullmatch(r"\S*[-_.]\d+|\S*0\d+", tier.intervals[0].text.strip())
+    return len(numbered) >= IDS_SHARE * len(matches) and steps >= IDS_SHARE * (len(matches) - 1) and not is_lone_word
+
+
+def _of_children(children: Sequence[Tier]) -> Iterator[Tier]:
+    """Yield the likeliest transcription among the `children` of one tier, and others that have other times."""
+    taken: set[tuple[float, float]] = set()
+    for child in sorted(children, key=lambda child: not TRANSCRIPTION.search(child.name)):
+        times = {(interval.start, interval.end) for interval in child.intervals}
+        if not any(start < high and low < end for start, end in islice(times, SAMPLED) for low, high in taken):
+            taken |= times
+            yield child
 
 
 def _of_speech(tiers: Sequence[Tier], parents: Mapping[str, str]) -> list[Tier]:
-    """Return the tiers that seem to hold speech. A tier that has a parent counts only in place of a tier of ids."""
-    spoken = [tier for tier in tiers if not NOT_SPEECH.search(tier.name) and not _holds_ids(tier)]
-    chosen = []
-    for tier in (tier for tier in tiers if tier.name not in parents):
-        children = [child for child in spoken if parents.get(child.name) == tier.name]
-        if tier in spoken:
-            chosen.append(tier)
-        elif children and _holds_ids(tier):
-            chosen.append(next((child for child in children if TRANSCRIPTION.search(child.name)), children[0]))
-    # What seems to be ids may be numbers that were read aloud.
+    """Return the tiers that seem to hold speech. A tier that has a parent counts only if its parent holds none."""
+    spoken = [tier for tier in tiers if not is_not_speech(tier.name) and not _holds_ids(tier)]
     tops = [tier for tier in tiers if tier.name not in parents]
-    return chosen or [tier for tier in tops if not NOT_SPEECH.search(tier.name)] or tops
+    names = {tier.name for tier in spoken}
+    chosen = [tier for tier in tops if tier.name in names]
+    for parent in dict.fromkeys(name for name in parents.values() if name not in names and name not in parents):
+        chosen += _of_children([child for child in spoken if parents.get(child.name) == parent])
+    # What seems to be ids may be numbers that were read aloud.
+    return chosen or [tier for tier in tops if not is_not_speech(tier.name)] or tops
 
 
 def _of_tiers(path: Path, every: list[Tier], wanted: Sequence[str], parents: Mapping[str, str]) -> Transcript:
     """An aligner's tiers of single words are read back as what was said. Other tiers hold utterances."""
     tiers = [tier for tier in every if tier.intervals and not tier.points]
-    considered = tiers
+    considered = [tier for tier in tiers if tier.name not in parents]
     if wanted:
         names = {clean(name).strip().casefold() for name in wanted}
         considered = [tier for tier in tiers if tier.name.strip().casefold() in names]
@@ -126,9 +142,7 @@ def read_elan(path: Path, wanted: Sequence[str]) -> Transcript:
                 parents[clean(name)] = clean(parent)
     except Exception as error:  # the library raises the base class
         raise CtxamError(f"{path}:1: this cannot be read as ELAN's ({error}). Save it again from ELAN.") from None
-    # A parent whose annotations are all empty only gives its children their times.
-    empty = {tier.name for tier in tiers if not tier.intervals}
-    found = _of_tiers(path, tiers, wanted, {child: parent for child, parent in parents.items() if parent not in empty})
+    found = _of_tiers(path, tiers, wanted, parents)
     if len(found.tiers) == 1:
         return of_turns([Turn(one.text, one.start, one.end) for one in found.tiers[0].intervals], found.left_out)
     return found._replace(tiers=_widened(found.tiers))

@@ -9,6 +9,8 @@ from ctxam.corpus.textgrid import Tier
 from ctxam.corpus.utterance import Cue
 
 LABEL = re.compile(r"(?:>>|-)?\s*([^:\n]{1,60}?)\s?:(?:\s+|$)")
+CLOCK = r"(?:\d\d(?:[:;]\d\d){3}|\d{1,3}(?::\d\d?){1,2}(?:[.,]\d{1,6})?)(?!\d)"  # the first kind ends in frames
+USUAL_SHARE = 0.8  # of the lines or stamps must follow a pattern for it to be the file's
 NAME_WORDS = 6
 LABELLED_SHARE = 0.6  # of the turns must begin with a name, or the few that seem to are taken for speech
 
@@ -32,10 +34,16 @@ class Turn(NamedTuple):
     probabilities: tuple[tuple[int, float], ...] = ()  # as a `Cue` has them
 
 
+def seconds_of(time: str) -> float:
+    """Return the seconds of a `time` such as `4.5s`, `1:04,500` or `00:01:04:12`. Frames are left out."""
+    parts = re.split("[:;]", time.removesuffix("s").replace(",", "."))[:3]
+    return sum(float(part) * 60**place for place, part in enumerate(reversed(parts)))
+
+
 def is_name(text: str) -> bool:
     """Whether `text` could be a speaker's name, such as `Speaker 2` or `Bo van der Berg (he/him)`."""
     words = re.sub(r"\(.*?\)", "", text).split()
-    is_sentence = re.search(r"[!?;\"“”。！？]|\w{4}\.(?!\w)", text) or text.endswith(",")
+    is_sentence = re.search(r"[!?;:\"“”。！？]|\w{4}\.(?!\w)", text) or text.endswith(",")
     has_lower_edge = len(words) > 1 and (words[0].islower() or words[-1].islower())
     return 0 < len(words) <= NAME_WORDS and any(map(str.isalpha, text)) and not is_sentence and not has_lower_edge
 
