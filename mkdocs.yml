@@ -32,6 +32,8 @@ nav:
   - Tutorials: [tutorials/align.md, tutorials/compare.md, tutorials/losses.md]
   - Guides:
       - aligning.md
+      - checking.md
+      - data-sets.md
       - languages.md
       - own-data.md
       - configuration.md
