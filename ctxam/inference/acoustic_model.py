@@ -22,7 +22,7 @@ from ctxam.inference.recogniser import Recogniser
 from ctxam.inference.scoring import running
 from ctxam.model.model import Model
 from ctxam.model.storage import DESCRIPTION, read_model
-from ctxam.runtime.errors import CtxamError, require_type
+from ctxam.runtime.errors import CtxamError, require_type, some_of
 from ctxam.runtime.files import file_digest
 from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
@@ -102,6 +102,8 @@ class AcousticModel(Model):
         _raise_any([result.failure, *result.failed_pieces])
         if result.doubt:
             log.warning("%s fits its text badly. The likely cause is %s", result.utterance.where, result.doubt)
+        elif result.missing:
+            log.warning("Not heard in %s: %s", result.utterance.where, some_of([text for text, _ in result.missing]))
         return result.words
 
     def transcribe(self, audio: Audio, lm: str | Path, *, sample_rate: int | None = None) -> str:

@@ -6,17 +6,14 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import NamedTuple
 
-import numpy as np
-
 from ctxam.corpus.audio import read_audio
 from ctxam.corpus.utterance import Utterance
 from ctxam.features.sounds import is_clipped, is_music
-from ctxam.inference.fit import Fit, stretches
+from ctxam.inference.fit import Fit
 from ctxam.runtime.errors import CtxamError
 
 UNHEARD_WORDS, UNHEARD_SHARE = 3, 0.1
 EXCERPT_SECONDS = 20.0  # of the audio that is examined for the cause
-NEAR_SECONDS = 2.0  # stretches that are closer are reported as one
 
 
 class Cause(StrEnum):
@@ -65,15 +62,6 @@ class WordCounts(NamedTuple):
         return self.missing >= min(usual, total / 3)
 
 
-def _longest(fit: Fit, mask: np.ndarray) -> tuple[float, float]:
-    """Return the start and the end in seconds of the longest stretch of the frames that `mask` [T] marks."""
-    times = fit.edges[stretches(mask)]
-    firsts = np.flatnonzero(np.append(True, times[1:, 0] - times[:-1, 1] > NEAR_SECONDS))
-    starts, ends = times[firsts, 0], times[np.append(firsts[1:], len(times)) - 1, 1]
-    longest = int(np.argmax(ends - starts))
-    return float(starts[longest]), float(ends[longest])
-
-
 def _cause_in_sound(utterance: Utterance, start: float, end: float) -> Cause | None:
     with suppress(CtxamError):  # there may be only features
         samples, rate = read_audio(utterance, start, min(end - start, EXCERPT_SECONDS))
@@ -90,27 +78,26 @@ def doubt_about(utterance: Utterance, fit: Fit, counts: WordCounts, language: st
         counts: How much of its transcript has times.
         language: The language that the transcript seems to be in, if that is not the lexicon's.
     """
-    seconds = float(fit.edges[-1])
 
-    def doubt(cause: Cause, finding: str, start: float = 0.0, end: float = seconds) -> Doubt:
+    def doubt(cause: Cause, finding: str, start: float = 0.0, end: float = fit.seconds) -> Doubt:
         start, end = round(utterance.start + start, 2), round(utterance.start + end, 2)
         return Doubt(cause, finding.format(where=f"above all from {start:.1f} to {end:.1f} s"), start, end)
 
     if language:
         return doubt(Cause.LANGUAGE, f"the words do not seem to be of the lexicon's language. Try language={language}.")
     if not counts.timed:
-        cause = _cause_in_sound(utterance, 0.0, seconds)
+        cause = _cause_in_sound(utterance, 0.0, fit.seconds)
         return doubt(cause or Cause.TEXT, "the words could not be fitted to the sound.")
-    speech, poor, stray = map(fit.seconds, (fit.speech, fit.poor, fit.stray))
+    poor, stray = fit.poor.seconds, fit.stray.seconds
     is_amiss = poor + stray > fit.tolerance
     total = counts.timed + counts.missing
     missing = f"{counts.missing} of {total} words were not heard"
-    if poor > speech / 2 or (is_amiss and poor >= stray):
-        stretch = _longest(fit, fit.poor)
+    if poor > fit.speech / 2 or (is_amiss and poor >= stray):
+        stretch = fit.poor.longest
         cause = _cause_in_sound(utterance, *stretch) or Cause.TEXT
         return doubt(cause, f"the words do not fit {poor:.1f} s of the sound, {{where}}.", *stretch)
     if is_amiss:
-        stretch = _longest(fit, fit.stray)
+        stretch = fit.stray.longest
         finding, cause = f"{stray:.1f} s of sound have no words, {{where}}", _cause_in_sound(utterance, *stretch)
         if counts.lacks_many:
             return doubt(cause or Cause.TEXT, f"{finding}, and {missing}.", *stretch)

@@ -19,7 +19,7 @@ from ctxam.text.tokens import Span
 
 MOST_TOKENS = 8  # between two anchors. More would have had an anchor of their own
 PAUSE_SECONDS, CHARACTER_SECONDS = 1.0, 0.12  # slow speech needs no more than these
-MOST_RANK = 0.15  # as the mean over the frames of the joined words; see `Fit`
+MOST_RANK = 0.15  # as the mean over the frames of the joined words; see `FrameFit`
 
 
 class Placed(NamedTuple):

@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from enum import IntEnum
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,7 @@ NOT_SILENCE_RANK = 0.1  # of silence, in a pause
 STRAY_DECIBELS, LOUD_DECIBELS = 8.0, 3.0  # below the speech: for a pause that does not sound like one, and for any
 JOINED_SECONDS = 0.4  # a shorter gap does not end a stretch of stray sound
 SUSPECT_SECONDS = 0.6
+NEAR_SECONDS = 2.0  # stretches that are closer are reported as one
 
 
 class Role(IntEnum):
@@ -45,7 +47,7 @@ def roles_of(words: Sequence[Word], frames: int) -> np.ndarray:
     return roles
 
 
-def stretches(mask: np.ndarray) -> np.ndarray:
+def runs_of(mask: np.ndarray) -> np.ndarray:
     """Return the first frame and the end [K, 2] of each run of true values in `mask` [T]."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
@@ -58,8 +60,31 @@ def moving_mean(values: np.ndarray, width: int) -> np.ndarray:
     return (sums[firsts + width] - sums[firsts]) / width
 
 
-class Fit:
-    """The fit of one utterance, whose frames are those that the feature store has for it.
+class Stretches(NamedTuple):
+    """Some parts of an utterance."""
+
+    seconds: float = 0.0  # of all of them
+    longest: tuple[float, float] = (0.0, 0.0)  # the start and the end of one, with any others that are near it
+
+
+class Fit(NamedTuple):
+    """How well one utterance fits its alignment."""
+
+    seconds: float  # of the whole utterance
+    speech: float  # the seconds of its words
+    speech_rank: float  # the mean rank of the frames of its words, or infinity if there are none
+    poor: Stretches  # of words that do not fit
+    stray: Stretches  # of sound that no word accounts for
+    is_suspect: bool  # whether any part fits badly enough to be worth a search for anchors
+
+    @property
+    def tolerance(self) -> float:
+        """The seconds that may be amiss. They grow slowly with the length, since long recordings all have a few."""
+        return max(SUSPECT_SECONDS, min(1.25, self.speech / 2), math.sqrt(self.speech) / 2)
+
+
+class FrameFit:
+    """The fit of each frame of one utterance, whose frames are those that the feature store has for it.
 
     Args:
         edges: The seconds at which the frames begin and the last one ends, shape [T + 1].
@@ -106,11 +131,6 @@ class Fit:
     def speech(self) -> np.ndarray:
         return self.roles == Role.SPEECH
 
-    @property
-    def speech_rank(self) -> float:
-        """The mean rank of the frames of words. It is infinite if there are none."""
-        return self._mean(self.ranks[self.speech]) if self.speech.any() else math.inf
-
     @cached_property
     def _windows(self) -> np.ndarray:
         width = self._frames(WINDOW_SECONDS)
@@ -147,23 +167,29 @@ class Fit:
             background = np.percentile(levels, 5)
             stray |= is_pause & (below < LOUD_DECIBELS)
             stray &= (levels > background + LOUD_DECIBELS) | (odd & self._in_poor_window)
-        for (_, end), (start, _) in zip(runs := stretches(stray), runs[1:], strict=False):
+        for (_, end), (start, _) in zip(runs := runs_of(stray), runs[1:], strict=False):
             if start - end < self._frames(JOINED_SECONDS):
                 stray[end:start] = self.roles[end:start] <= Role.PAUSE
         return stray
 
-    @property
-    def tolerance(self) -> float:
-        """The seconds that may be amiss. They grow slowly with the length, since long recordings all have a few."""
-        speech = self.seconds(self.speech)
-        return max(SUSPECT_SECONDS, min(1.25, speech / 2), math.sqrt(speech) / 2)
+    def _stretches(self, mask: np.ndarray) -> Stretches:
+        if not mask.any():
+            return Stretches()
+        times = self.edges[runs_of(mask)]
+        firsts = np.flatnonzero(np.append(True, times[1:, 0] - times[:-1, 1] > NEAR_SECONDS))
+        starts, ends = times[firsts, 0], times[np.append(firsts[1:], len(times)) - 1, 1]
+        longest = np.argmax(ends - starts)
+        return Stretches(self.seconds(mask), (float(starts[longest]), float(ends[longest])))
 
-    @property
-    def is_suspect(self) -> bool:
-        """Whether any part fits badly enough to be worth a search for anchors."""
-        return bool(
-            not self.speech.any()
-            or self._in_poor_piece.any()
-            or self._windows.max() > SUSPECT_WINDOW_RANK
-            or self.seconds(self.stray) > SUSPECT_SECONDS
+    def summary(self) -> Fit:
+        """Return the fit of the utterance, once all its pieces have been added."""
+        stray, has_words = self._stretches(self.stray), bool(self.speech.any())
+        has_poor_part = self._in_poor_piece.any() or self._windows.max() > SUSPECT_WINDOW_RANK
+        return Fit(
+            seconds=float(self.edges[-1]),
+            speech=self.seconds(self.speech),
+            speech_rank=self._mean(self.ranks[self.speech]) if has_words else math.inf,
+            poor=self._stretches(self.poor) if has_poor_part else Stretches(),
+            stray=stray,
+            is_suspect=bool(has_poor_part or not has_words or stray.seconds > SUSPECT_SECONDS),
         )

@@ -12,7 +12,7 @@ from ctxam.features.store import FeatureStore, Piece
 from ctxam.inference.adapting import self_adapted
 from ctxam.inference.alignment import Alignment, joined
 from ctxam.inference.cutting import anchored_pieces, cut_recordings
-from ctxam.inference.fit import POOR_RANK, Fit
+from ctxam.inference.fit import POOR_RANK, Fit, FrameFit
 from ctxam.inference.pieces import placed_pieces
 from ctxam.inference.scoring import batch_frames
 from ctxam.inference.segmenter import LONG_SECONDS
@@ -65,10 +65,10 @@ class Passes:
         results = {}
         aligned = placed_pieces(aligner, features, model.timing or Timing())
         for name, group in groupby(aligned, key=lambda piece: piece.recording.utterance.whole):
-            pieces, fit = list(group), Fit(store.edges(places[name]), store.levels(places[name]))
+            pieces, fit = list(group), FrameFit(store.edges(places[name]), store.levels(places[name]))
             for piece, first in zip(pieces, [cut.start for cut in cuts.get(name, ())] or [0], strict=True):
                 fit.add(first, piece.roles, piece.ranks, piece.words)
-            results[name] = Fitted(joined(pieces), fit)
+            results[name] = Fitted(joined(pieces), fit.summary())
         return model, results
 
     def run(self, store: FeatureStore, anchor: bool | None) -> dict[str, Fitted]:

@@ -37,7 +37,7 @@ class AlignedPiece(NamedTuple):
     states: np.ndarray  # of its frames, those of long pauses included
     first_frame: int  # in its whole utterance
     whole_frames: int
-    roles: np.ndarray  # of the frames that the store has for it; see `Fit`
+    roles: np.ndarray  # of the frames that the store has for it; see `FrameFit`
     ranks: np.ndarray
 
 

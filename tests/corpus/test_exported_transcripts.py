@@ -118,6 +118,11 @@ def test_what_may_be_speech_stays(text):
     assert without_stamps(text).text == text
 
 
+def test_repeated_words_between_stamps_are_no_names():
+    words = ["Cat", "Dog"] * 5
+    assert without_stamps("".join(f"0:{n:02}\n{word}\n" for n, word in enumerate(words))).text.split() == words
+
+
 @given(st.lists(st.sampled_from([*"01:.,[]()\t\n -", "00:04", "-->", "Ann", "see", "2 seconds", "1.5"])).map("".join))
 def test_any_text_is_only_blanked(text):
     transcript = without_stamps(text)

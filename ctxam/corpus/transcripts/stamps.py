@@ -50,14 +50,14 @@ class _Stamp(NamedTuple):
     is_sure: bool = True  # whether it could not be anything else
 
 
-def _stamp(line: str) -> _Stamp | None:
-    """Return the stamp that begins `line`, or that follows what may be a name there."""
+def _stamp(line: str, has_spelled: bool) -> _Stamp | None:
+    """Return the stamp that begins `line`, or that follows what may be a name there.
+
+    `has_spelled` says whether the file has any line such as `2 minutes 4 seconds`, without which `2 minutes` is speech.
+    """
     head = line.strip()[:MOST_LINE]
-    if (spelled := IN_WORDS.fullmatch(head)) and any(spelled.groups()):
-        start = seconds_of(":".join(part or "0" for part in spelled.groups()))
-        # A lone `2 minutes` may be a spoken duration, unless it is where a recording starts.
-        is_stamp = spelled[3] and (spelled[2] or start < FIRST_SECONDS)
-        return _Stamp(len(line), start, is_sure=bool(spelled[2])) if is_stamp else None
+    if has_spelled and (spelled := IN_WORDS.fullmatch(head)) and any(spelled.groups()):
+        return _Stamp(len(line), seconds_of(":".join(part or "0" for part in spelled.groups())), is_sure=False)
     if not (match := STAMP.search(head)):
         return None
     name, ends_line = head[: match.start()].strip().strip("[]:-–| "), match.end() == len(line.strip())
@@ -90,7 +90,10 @@ def _are_headings(lines: Sequence[str], stamps: dict[int, _Stamp]) -> bool:
 
 def _stamps(lines: Sequence[str]) -> dict[int, _Stamp]:
     """Return the stamps by the number of their line, if they are plainly stamps and not speech."""
-    stamps = {number: stamp for number, line in enumerate(lines) if DIGIT.search(line) and (stamp := _stamp(line))}
+    numbered = [(number, line) for number, line in enumerate(lines) if DIGIT.search(line)]
+    spelled = (IN_WORDS.fullmatch(line.strip()[:MOST_LINE]) for _, line in numbered)
+    has_spelled = any(match and match[3] and (match[2] or match[3] == "0") for match in spelled)
+    stamps = {number: stamp for number, line in numbered if (stamp := _stamp(line, has_spelled))}
     has_names = any(stamp.speaker for stamp in stamps.values()) and _are_headings(lines, stamps)
     stamps = {number: stamp for number, stamp in stamps.items() if has_names or not stamp.speaker}
     starts = [stamp.start for stamp in stamps.values()]
@@ -117,7 +120,9 @@ def _with_names(lines: list[str], stamps: dict[int, _Stamp]) -> dict[int, _Stamp
     # The name may be the rest of the stamp's line, the line before or the line after. Text must then still follow.
     for step in 0, -1, 1:
         rows = {number: neighbour(number, step) for number in stamps if neighbour(number, 1 + (step > 0)) in with_text}
-        rows = {number: row for number, row in rows.items() if (row in with_text or not step)}
+        rows = {number: row for number, row in rows.items() if row in with_text or not step}
+        own = set(rows.values())  # a line cannot be one stamp's text and the next one's name
+        rows = {number: row for number, row in rows.items() if step >= 0 or neighbour(number, 1) not in own}
         names = {number: lines[row].strip(" \t:") for number, row in rows.items() if is_name(lines[row].strip(" \t:"))}
         if len(names) >= USUAL_SHARE * len(stamps) and are_speakers(list(names.values()), len(stamps)):
             for number in names:
