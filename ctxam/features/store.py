@@ -26,8 +26,8 @@ from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.resources import Resources, uploaded
 from ctxam.runtime.settings import stable_repr
 
-LOUD_PERCENTILE = 90  # of an utterance's frames, which gives its level
-LEVEL_DECIBELS = 8.0  # a speaker's own voice seldom varies by more
+LOUD_PERCENTILE = 98  # of an utterance's frames, which gives its level
+LEVEL_DECIBELS = 10.0  # a speaker's own voice seldom varies by more
 
 
 class Piece(NamedTuple):

@@ -89,11 +89,13 @@ class FrameFit:
     Args:
         edges: The seconds at which the frames begin and the last one ends, shape [T + 1].
         levels: The level of each frame in decibels, shape [T], or None if the features do not show it.
+        is_calibrated: Whether the words' confidences can be taken as evidence too.
     """
 
-    def __init__(self, edges: np.ndarray, levels: np.ndarray | None) -> None:
+    def __init__(self, edges: np.ndarray, levels: np.ndarray | None, is_calibrated: bool) -> None:
         self.edges = edges
         self.levels = levels
+        self.is_calibrated = is_calibrated
         self.hop = float(np.median(np.diff(edges)))
         self.roles = np.full(len(edges) - 1, Role.LEFT_OUT, np.int8)
         self.ranks = np.full(len(self.roles), USUAL_RANK, np.float32)
@@ -113,7 +115,7 @@ class FrameFit:
             level = np.median(moving_mean(self.levels[frames], self._frames(SMOOTHING_SECONDS))[is_speech])
             self._speech_levels += [(frames.start, float(level)), (frames.stop - 1, float(level))]
         confidence = sum(word.confidence or 0.0 for word in words) / max(len(words), 1)
-        limit = np.interp(confidence, CONFIDENCES, (FAIR_RANK, HIGHEST_RANK))
+        limit = np.interp(confidence, CONFIDENCES, (FAIR_RANK, HIGHEST_RANK)) if self.is_calibrated else HIGHEST_RANK
         self._in_poor_piece[frames] = is_speech & (self._mean(ranks[is_speech]) > limit)
 
     def _mean(self, ranks: np.ndarray) -> float:

@@ -62,10 +62,13 @@ class Passes:
             model, features = self_adapted(model, features, self.normaliser)
         aligner = StateAligner(model, self.beam or WIDE_BEAM, normaliser=self.normaliser)
         places = {recording.utterance.whole: index for index, recording in enumerate(store.recordings)}
+        # A model that adapts had its confidences fitted while adapting, and is too unsure with no adaptation.
+        timing = model.timing or Timing()
+        is_calibrated = not timing.adapts or model is not self.model
         results = {}
-        aligned = placed_pieces(aligner, features, model.timing or Timing())
+        aligned = placed_pieces(aligner, features, timing)
         for name, group in groupby(aligned, key=lambda piece: piece.recording.utterance.whole):
-            pieces, fit = list(group), FrameFit(store.edges(places[name]), store.levels(places[name]))
+            pieces, fit = list(group), FrameFit(store.edges(places[name]), store.levels(places[name]), is_calibrated)
             for piece, first in zip(pieces, [cut.start for cut in cuts.get(name, ())] or [0], strict=True):
                 fit.add(first, piece.roles, piece.ranks, piece.words)
             results[name] = Fitted(joined(pieces), fit.summary())
