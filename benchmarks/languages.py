@@ -43,8 +43,10 @@ def _with_swapped_words(aligner: ctxam.Aligner, results: list[Alignment]) -> tup
         ]
         wrong = [replace(result.utterance, text=" ".join(text)) for result, text in zip(results, texts, strict=True)]
         for result, truth in zip(aligner.align(wrong), truths, strict=True):
-            if len(result.words) == len(truth):
-                rows += [(word.confidence, word.text == true) for word, true in zip(result.words, truth, strict=True)]
+            timed = [(word.span, word.text, word.confidence) for word in result.words]
+            tokens = sorted(timed + [(span, text, 0.0) for text, span in result.unspoken])  # as JSON has them
+            if len(tokens) == len(truth):
+                rows += [(confidence, text == true) for (_, text, confidence), true in zip(tokens, truth, strict=True)]
     confidences, right = map(np.array, zip(*rows, strict=True))
     return confidences, right
 

@@ -4,7 +4,8 @@ import numpy as np
 
 WINDOW_SECONDS = 0.05
 LOUD_SHARE = 0.05  # of the windows are louder than the level, so that a few clicks do not count
-LEAST_LEVEL = 10 ** (-35 / 20)  # 55 dB above the dither, and below the speech of nearly any ordinary recording
+LEAST_LEVEL = 10 ** (-45 / 20)  # 45 dB above the dither, and below the speech of any ordinary recording
+RAISED_LEVEL = 10 ** (-30 / 20)
 
 
 def loud_level(samples: np.ndarray, rate: int) -> float:
@@ -18,8 +19,8 @@ def loud_level(samples: np.ndarray, rate: int) -> float:
 
 
 def gain_for(level: float) -> float:
-    """Return the factor that raises audio of that `loud_level` to `LEAST_LEVEL`, or 1 if it is loud enough."""
-    return LEAST_LEVEL / level if 1e-12 < level < LEAST_LEVEL else 1.0
+    """Return the factor that raises audio of that `loud_level` to `RAISED_LEVEL`, or 1 if it is loud enough."""
+    return RAISED_LEVEL / level if 1e-12 < level < LEAST_LEVEL else 1.0
 
 
 def audible(samples: np.ndarray, rate: int) -> np.ndarray:

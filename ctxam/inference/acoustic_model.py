@@ -20,6 +20,7 @@ from ctxam.inference.aligner import Aligner, transcribed_features
 from ctxam.inference.lexicons import BUILT_IN, MODELS
 from ctxam.inference.recogniser import Recogniser
 from ctxam.inference.scoring import running
+from ctxam.inference.segmenter import LONG_SECONDS
 from ctxam.model.model import Model
 from ctxam.model.storage import DESCRIPTION, read_model
 from ctxam.runtime.errors import CtxamError, require_type, some_of
@@ -99,6 +100,9 @@ class AcousticModel(Model):
         if not AS_WRITTEN.tokens(text, self.lexicon):
             return []
         (result,) = Aligner(self).align([_utterance(audio, text, sample_rate)])
+        if len(result.missing) > len(result.words) and result.recording_seconds <= LONG_SECONDS:
+            # A list of words cannot say that most are missing, so a text that is too long to fit stays an error.
+            _raise_any([Aligner(self, anchor=False).align([result.utterance])[0].failure])
         _raise_any([result.failure, *result.failed_pieces])
         if result.doubt:
             log.warning("%s fits its text badly. The likely cause is %s", result.utterance.where, result.doubt)

@@ -1,12 +1,14 @@
 """The passes of alignment: one over everything, and a second with anchors for the short recordings that fit badly."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from ctxam.adaptation.transforms import SpeakerTransforms
 from ctxam.features.feature_set import FeatureSet
 from ctxam.features.store import FeatureStore, Piece
 from ctxam.inference.adapting import self_adapted
@@ -24,6 +26,8 @@ from ctxam.search.forced import BEAM, WIDE_BEAM
 from ctxam.text.tokens import Normaliser
 
 GAIN = 0.01  # in the mean rank, that the second pass must bring before words may lose their times
+KEPT_SHARE = 0.7  # of a speaker's frames
+Cuts = Mapping[str, Sequence[Piece]]
 
 
 class Fitted(NamedTuple):
@@ -37,6 +41,19 @@ def _is_better(second: Fitted, first: Fitted) -> bool:
     return second.fit.speech_rank < min(first.fit.speech_rank - GAIN, POOR_RANK)
 
 
+def _still_valid(features: FeatureSet, store: FeatureStore) -> SpeakerTransforms:
+    """Return the transforms of `features`, but none for a speaker of whose frames `store` has only few."""
+    assert features.transforms
+    sizes = (np.bincount(one.speaker_of, one.lengths, len(one.speakers)) for one in (features.store, store))
+    before, after = (torch.from_numpy(size.astype(float)) for size in sizes)
+    store.resources.ranks.all_reduce(before, after)
+    matrices = features.transforms.matrices
+    identity = SpeakerTransforms.identity(len(matrices), matrices.shape[1], matrices.device).matrices
+    return SpeakerTransforms(
+        matrices.where((after >= KEPT_SHARE * before).to(matrices.device)[:, None, None], identity)
+    )
+
+
 @dataclass(frozen=True)
 class Passes:
     """Aligns a store of whole recordings. The fields are as for `Aligner`, and every rank must make the same calls."""
@@ -46,20 +63,15 @@ class Passes:
     beam: float | None
     adapt: bool
 
-    def _pass(
-        self, model: Model, store: FeatureStore, cuts: Mapping[str, Sequence[Piece]], names: set[str]
-    ) -> tuple[Model, dict[str, Fitted]]:
-        """Align the recordings of `store` that have these `names`, in the pieces of `cuts`.
-
-        Returns:
-            The model as it has adapted to the recordings, and the results by id.
-        """
+    def _features(self, store: FeatureStore, cuts: Cuts, names: Collection[str]) -> FeatureSet:
+        """Return the recordings of `store` that have these `names`, in the pieces of `cuts`."""
         divided = store.divided(cuts).levelled()
         chosen = np.flatnonzero([recording.utterance.whole in names for recording in divided.recordings])
-        features = FeatureSet.of(divided, chosen, batch_frames(model))
-        features = SpeakerAdapter(model, self.beam or BEAM, self.normaliser).adapt(features)
-        if self.adapt:
-            model, features = self_adapted(model, features, self.normaliser)
+        features = FeatureSet.of(divided, chosen, batch_frames(self.model))
+        return SpeakerAdapter(self.model, self.beam or BEAM, self.normaliser).adapt(features)
+
+    def _aligned(self, model: Model, store: FeatureStore, features: FeatureSet) -> dict[str, Fitted]:
+        """Align `features`, which are of the whole recordings of `store`, with `model` as it has adapted to them."""
         aligner = StateAligner(model, self.beam or WIDE_BEAM, normaliser=self.normaliser)
         places = {recording.utterance.whole: index for index, recording in enumerate(store.recordings)}
         # A model that adapts had its confidences fitted while adapting, and is too unsure with no adaptation.
@@ -69,29 +81,34 @@ class Passes:
         aligned = placed_pieces(aligner, features, timing)
         for name, group in groupby(aligned, key=lambda piece: piece.recording.utterance.whole):
             pieces, fit = list(group), FrameFit(store.edges(places[name]), store.levels(places[name]), is_calibrated)
-            for piece, first in zip(pieces, [cut.start for cut in cuts.get(name, ())] or [0], strict=True):
+            firsts = [cut.start for cut in features.store.cuts.get(name, ())] or [0]
+            for piece, first in zip(pieces, firsts, strict=True):
                 fit.add(first, piece.roles, piece.ranks, piece.words)
             results[name] = Fitted(joined(pieces), fit.summary())
-        return model, results
+        return results
 
     def run(self, store: FeatureStore, anchor: bool | None) -> dict[str, Fitted]:
         """Return the results for this rank's recordings, by id. `anchor` is as for `Aligner`."""
-        store = store.levelled()
+        store, ranks = store.levelled(), store.resources.ranks
         names = [recording.utterance.whole for recording in store.recordings]
         cuts = cut_recordings(store, self.model, self.normaliser, anchor).cuts
-        model, results = self._pass(self.model, store, cuts, set(names))
+        model, features = self.model, self._features(store, cuts, set(names))
+        if self.adapt:
+            model, features = self_adapted(model, features, self.normaliser)
+        results = self._aligned(model, store, features)
         if anchor is not None:
             return results
         short = (index for index, recording in enumerate(store.recordings) if recording.seconds <= LONG_SECONDS)
         suspects = [index for index in short if results[names[index]].fit.is_suspect]
         found = anchored_pieces(store, model, self.normaliser, suspects)
         found = {name: pieces for name, pieces in found.items() if pieces}
-        if store.resources.ranks.total(len(found)) == [0]:
-            return results
         # What is now left out of one recording may have spoilt the mean of the same speaker's others.
-        speakers = set(
-            store.resources.ranks.join([store.speaker_of[index] for index in suspects if names[index] in found])
-        )
+        speakers = set(ranks.join([store.speaker_of[index] for index in suspects if names[index] in found]))
+        if not speakers:
+            return results
         again = {names[index] for index in suspects if store.speaker_of[index] in speakers}
-        _, retried = self._pass(model, store, {**cuts, **found}, again)
-        return results | {name: second for name, second in retried.items() if _is_better(second, results[name])}
+        second = self._features(store, {**cuts, **found}, again)
+        if features.transforms and not second.transforms:  # adapting to the suspects alone would learn their errors
+            second = second.adapted(_still_valid(features, second.store))
+        retried = self._aligned(model, store, second)
+        return results | {name: result for name, result in retried.items() if _is_better(result, results[name])}
