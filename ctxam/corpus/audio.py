@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ctxam.corpus import ffmpeg
 from ctxam.corpus.containers import decoded, from_start
+from ctxam.corpus.decoded_once import keep_samples, kept_samples
 from ctxam.corpus.headers import has_wrong_length, is_cut_short, is_joined
 from ctxam.corpus.tracks import BASS, CENTRE
 from ctxam.corpus.utterance import Utterance
@@ -159,8 +160,7 @@ def probe(utterance: Utterance) -> Header:
     return Header((end - first) / source.rate, source.rate, source.samples / source.rate)
 
 
-def read_audio(utterance: Utterance, start: float = 0.0, seconds: float | None = None) -> tuple[np.ndarray, int]:
-    """Float32 samples [N] in ±1 and their rate, of all of an utterance or of some `seconds` from `start` into it."""
+def _mixed(utterance: Utterance, start: float, seconds: float | None) -> tuple[np.ndarray, int]:
     with _opened(utterance) as source:
         rate = source.rate
         first, end = _span(utterance, source)
@@ -178,3 +178,14 @@ def read_audio(utterance: Utterance, start: float = 0.0, seconds: float | None =
     mixed = channels[:, levels >= SILENT_CHANNEL * levels.max()].mean(1)
     # Channels in opposite phase would cancel.
     return mixed if mixed.std() >= SILENT_CHANNEL * levels.max() else channels[:, levels.argmax()].copy(), rate
+
+
+def read_audio(utterance: Utterance, start: float = 0.0, seconds: float | None = None) -> tuple[np.ndarray, int]:
+    """Float32 samples [N] in ±1 and their rate, of all of an utterance or of some `seconds` from `start` into it."""
+    if kept := kept_samples(utterance):
+        samples, rate = kept
+        return samples[round(start * rate) :][: None if seconds is None else round(seconds * rate)].copy(), rate
+    samples, rate = _mixed(utterance, start, seconds)
+    if start == 0 and seconds is None:
+        keep_samples(utterance, samples, rate)
+    return samples, rate

@@ -4,6 +4,7 @@ import copy
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import groupby
 from pathlib import Path
 from statistics import median_high
@@ -26,6 +27,7 @@ from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.resources import Resources, uploaded
 from ctxam.runtime.settings import stable_repr
 
+MAPPED_CHUNKS = 4
 LOUD_PERCENTILE = 98  # of an utterance's frames, which gives its level
 LEVEL_DECIBELS = 10.0  # a speaker's own voice seldom varies by more
 
@@ -37,6 +39,19 @@ class Piece(NamedTuple):
     end: int
     text: str | None
     offset: int = 0  # of its text in the whole transcript
+
+
+class _MappedChunks:
+    """Keeps the last few chunks mapped. A large corpus has more than a process may keep open."""
+
+    def __init__(self) -> None:
+        self._load = lru_cache(MAPPED_CHUNKS)(lambda path: np.asarray(np.load(path, mmap_mode="r")))
+
+    def __call__(self, path: Path) -> np.ndarray:
+        return self._load(path)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _MappedChunks, ()
 
 
 class FeatureStore:
@@ -62,6 +77,7 @@ class FeatureStore:
             RELEASED_VERSION, method, [(one.utterance.speaker, one.released_signature) for one in everything]
         )
         self.cuts: Mapping[str, Sequence[Piece]] = {}
+        self._mapped = _MappedChunks()
         if narrow := sum(recording.rate < (extractor.rate or 0) for recording in everything):
             log.warning(
                 "%d recordings have a lower rate than the model's %d Hz, and may fit badly.", narrow, extractor.rate
@@ -115,10 +131,9 @@ class FeatureStore:
         return cls(surveyed, extractor.fitted([recording.rate for recording in surveyed.recordings]), resources)
 
     def _raw(self, indices: Sequence[int] | np.ndarray, times: bool = False) -> Iterator[np.ndarray]:
-        # Chunks are mapped only while they are read: a large corpus has more than a process may keep open.
         for number, places in groupby(self._places[indices].tolist(), key=lambda place: place[0]):
             chunk = self._chunks[number]
-            frames = np.asarray(np.load(chunk, mmap_mode="r")) if isinstance(chunk, Path) else chunk
+            frames = self._mapped(chunk) if isinstance(chunk, Path) else chunk
             frames = frames[:, -1] if times else frames[:, : self.extractor.dimension]
             yield from (frames[start:end] for _, start, end in places)
 

@@ -1,11 +1,13 @@
 """Timing the words and phones of utterances."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
 
+from ctxam.corpus.decoded_once import decoding_once
 from ctxam.corpus.failures import FailureKind, by_utterance
 from ctxam.corpus.usable import sayable, transcribed
 from ctxam.corpus.utterance import Utterance, checked_utterances, possible_words, words_of
@@ -139,7 +141,7 @@ class Aligner:
             scale = timing.posterior_scale if self._refine else None
             model = model.replace(timing=replace(timing, refine=self._refine, posterior_scale=scale))
         resources = self._resources or Resources(model.device)
-        with running(model):
+        with running(model), decoding_once() if model.timing and model.timing.refine else nullcontext():
             store = FeatureStore.extract(usable.utterances, model.front_end.extractor, resources)
             passes = Passes(model, self._normaliser, self._beam, self._adapt)
             results = passes.run(store.without_long_pauses(), self._anchor)

@@ -20,13 +20,13 @@ from ctxam.text.lexicon import GARBAGE, SILENCE
 USUAL_RANK, PRIOR_SECONDS = 0.06, 0.5  # towards which the mean of a few frames is drawn
 FAIR_RANK, POOR_RANK, HIGHEST_RANK = 0.08, 0.125, 0.15  # as the mean over the speech of a piece
 CONFIDENCES = 0.68, 0.92  # the mean confidences of a piece whose rank may be up to the fair, and up to the highest
-WINDOW_SECONDS, POOR_WINDOW_RANK, SUSPECT_WINDOW_RANK = 1.5, 0.21, 0.18
+WINDOW_SECONDS, POOR_WINDOW_RANK = 1.5, 0.21
 LONGEST_PHONE, HELD_RANK = 1.5, 0.3  # a phone of more seconds covers a note or a hum, however well that fits it
 SMOOTHING_SECONDS = 0.15
 NOT_SILENCE_RANK = 0.1  # of silence, in a pause
 STRAY_DECIBELS, LOUD_DECIBELS = 8.0, 3.0  # below the speech: for a pause that does not sound like one, and for any
 JOINED_SECONDS = 0.4  # a shorter gap does not end a stretch of stray sound
-SUSPECT_SECONDS = 0.6
+SUSPECT_SECONDS = 0.6, 1.0  # of stray sound: in a short sentence, and in any longer one
 NEAR_SECONDS = 2.0  # stretches that are closer are reported as one
 
 
@@ -80,7 +80,7 @@ class Fit(NamedTuple):
     @property
     def tolerance(self) -> float:
         """The seconds that may be amiss. They grow slowly with the length, since long recordings all have a few."""
-        return max(SUSPECT_SECONDS, min(1.25, self.speech / 2), math.sqrt(self.speech) / 2)
+        return max(SUSPECT_SECONDS[0], min(1.25, self.speech / 2), math.sqrt(self.speech) / 2)
 
 
 class FrameFit:
@@ -186,12 +186,13 @@ class FrameFit:
     def summary(self) -> Fit:
         """Return the fit of the utterance, once all its pieces have been added."""
         stray, has_words = self._stretches(self.stray), bool(self.speech.any())
-        has_poor_part = self._in_poor_piece.any() or self._windows.max() > SUSPECT_WINDOW_RANK
+        has_poor_part = self._in_poor_piece.any() or self._windows.max() > POOR_WINDOW_RANK
+        speech = self.seconds(self.speech)
         return Fit(
             seconds=float(self.edges[-1]),
-            speech=self.seconds(self.speech),
+            speech=speech,
             speech_rank=self._mean(self.ranks[self.speech]) if has_words else math.inf,
             poor=self._stretches(self.poor) if has_poor_part else Stretches(),
             stray=stray,
-            is_suspect=bool(has_poor_part or not has_words or stray.seconds > SUSPECT_SECONDS),
+            is_suspect=bool(has_poor_part or not has_words or stray.seconds > np.clip(speech / 2, *SUSPECT_SECONDS)),
         )

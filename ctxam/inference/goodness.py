@@ -10,7 +10,7 @@ from ctxam.inference.state_aligner import BatchSearch
 from ctxam.kernels.backend import Backend
 
 WORST_GOODNESS = -20.0  # per frame, so that one click cannot condemn a word
-FRAMES_PER_CHUNK = 1 << 15
+FRAMES_PER_CHUNK, GPU_FRAMES_PER_CHUNK = 1 << 13, 1 << 18
 TIE = 1e-3  # the same state's score may round differently in two kernels
 
 
@@ -47,10 +47,13 @@ def frame_goodness(search: BatchSearch, backend: Backend) -> FrameGoodness:
     # A phone with fewer states than the others has one of its own in the empty places.
     emissions, places = monophones.where(monophones != NO_STATE, monophones.amax(1, True)).unique(return_inverse=True)
     free = search.scores.select(emissions)
+    members = torch.zeros(len(places), len(emissions), device=places.device).scatter_(1, places, 1.0).T
     margins, ranks = [], []
-    chunks = (values.split(FRAMES_PER_CHUNK) for values in (free.values, path_scores(search, backend)))
-    for values, own in zip(*chunks, strict=True):
-        of_phones = backend.evaluate(free._replace(values=values)).T.contiguous()[places].amax(1)
-        margins.append(own.to(of_phones) - of_phones.amax(0))
-        ranks.append((of_phones > own.to(of_phones) + TIE).float().mean(0))
+    size = GPU_FRAMES_PER_CHUNK if places.is_cuda else FRAMES_PER_CHUNK
+    for values, path in zip(free.values.split(size), path_scores(search, backend).split(size), strict=True):
+        scores = backend.evaluate(free._replace(values=values))
+        own = path.to(scores)
+        margins.append(own - scores.amax(1))
+        better_states = (scores > own[:, None] + TIE).float() @ members  # of each phone
+        ranks.append(better_states.clamp_(max=1).mean(1))
     return FrameGoodness(torch.cat(margins).clamp(WORST_GOODNESS, -WORST_GOODNESS), torch.cat(ranks))

@@ -65,7 +65,8 @@ class Passes:
 
     def _features(self, store: FeatureStore, cuts: Cuts, names: Collection[str]) -> FeatureSet:
         """Return the recordings of `store` that have these `names`, in the pieces of `cuts`."""
-        divided = store.divided(cuts).levelled()
+        has_cuts = store.resources.ranks.total(len(cuts)) != [0]
+        divided = store.divided(cuts).levelled() if has_cuts else store
         chosen = np.flatnonzero([recording.utterance.whole in names for recording in divided.recordings])
         features = FeatureSet.of(divided, chosen, batch_frames(self.model))
         return SpeakerAdapter(self.model, self.beam or BEAM, self.normaliser).adapt(features)

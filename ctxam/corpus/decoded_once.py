@@ -1,0 +1,51 @@
+"""Keeping decoded samples for work that reads the same audio twice. Decoding Opus or MP3 costs more than aligning."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from ctxam.corpus.utterance import Utterance
+
+MOST_BYTES = 1 << 29  # over two hours at 16 kHz
+Samples = tuple[np.ndarray, int]
+
+
+@dataclass(eq=False)
+class _Kept:
+    samples: dict[tuple[object, ...], Samples] = field(default_factory=dict)
+    size: int = 0
+
+
+_keeping: list[_Kept] = []  # a context variable would not reach the pool's threads
+
+
+@contextmanager
+def decoding_once() -> Iterator[None]:
+    """Within the block, the first whole utterances that are read from compressed files stay in memory."""
+    _keeping.append(kept := _Kept())
+    try:
+        yield
+    finally:
+        _keeping.remove(kept)
+
+
+def _key(utterance: Utterance) -> tuple[object, ...] | None:
+    if not isinstance(utterance.audio, Path) or utterance.audio.suffix.lower() == ".wav":
+        return None
+    return utterance.audio, utterance.whole, utterance.start, utterance.end, utterance.channel
+
+
+def kept_samples(utterance: Utterance) -> Samples | None:
+    """Return all the samples of `utterance` and their rate, if they have been kept."""
+    return next((kept.samples.get(key) for kept in _keeping[-1:] if (key := _key(utterance))), None)
+
+
+def keep_samples(utterance: Utterance, samples: np.ndarray, rate: int) -> None:
+    """Keep a copy of all the `samples` of `utterance`, if that is wanted and there is room."""
+    for kept in _keeping[-1:]:
+        if (key := _key(utterance)) and kept.size + samples.nbytes <= MOST_BYTES:
+            kept.samples[key] = samples.copy(), rate
+            kept.size += samples.nbytes
