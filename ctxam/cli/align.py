@@ -96,6 +96,11 @@ def run(config: DictConfig) -> None:
         publish = partial(publish_alignments, output, recordings, fingerprint(model), repr(selection))
         names = [utterance.id for utterance in utterances]
         require_picture(config, names)
+        require(
+            not ({"kaldi", "lhotse"} & set(config.formats) and any(utterance.member for utterance in utterances)),
+            f"{config.data} has its audio inside shards, which a Kaldi folder or a Lhotse manifest cannot name. Use "
+            "formats=[clips], which writes the audio of each segment.",
+        )
         spoken = sayable(utterances, anchored_seconds(config.anchor)).utterances
         guessed = guesses(model.lexicon, spoken, config.guess)
         model = model._with_entries(guessed).to(resources.device)

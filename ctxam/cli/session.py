@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 from ctxam.cli.sweeps import job_overrides, sweeping
 from ctxam.corpus.failures import Failure, refuse_if_most
 from ctxam.corpus.layouts import read_utterances, require_data
+from ctxam.corpus.layouts.sharded import listing_shards
 from ctxam.corpus.utterance import Utterance
 from ctxam.experiment.objects import import_class
 from ctxam.inference.acoustic_model import AcousticModel, load_model
@@ -134,7 +135,8 @@ def utterances_in(config: DictConfig, piped: Path | None) -> list[Utterance]:
 
 
 def read_data(config: DictConfig, resources: Resources, output: Output) -> list[Utterance]:
-    return resources.ranks.from_first(lambda: utterances_in(config, piped(config, output.folder)))
+    with listing_shards([config.data], resources.ranks):
+        return resources.ranks.from_first(lambda: utterances_in(config, piped(config, output.folder)))
 
 
 def finish(

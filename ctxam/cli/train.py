@@ -20,6 +20,7 @@ from ctxam.cli.session import computing, given, output_folder, piped
 from ctxam.cli.sweeps import sweeping
 from ctxam.corpus.corpora import Corpus, Custom, Source
 from ctxam.corpus.demo import Demo
+from ctxam.corpus.layouts.sharded import listing_shards
 from ctxam.experiment.experiment import Experiment
 from ctxam.experiment.objects import import_class
 from ctxam.experiment.recipes import Recipe
@@ -136,7 +137,8 @@ def run(config: DictConfig) -> float | None:
         ranks, out = resources.ranks, output.folder
         if ranks.first:
             write_text(output.staged / CONFIG, HEADING + OmegaConf.to_yaml(filled))
-        corpus = ranks.from_first(lambda: _corpus(source, config, out))
+        with listing_shards((source.train, source.dev, source.test) if isinstance(source, Custom) else (), ranks):
+            corpus = ranks.from_first(lambda: _corpus(source, config, out))
         setting = config.device, config.backend, config.threads, ranks.size
         shared = SharedStages(Path(config.out, SHARED), setting) if sweeping() else None
         with _tensorboard(out / "tensorboard" if config.tensorboard and ranks.first else None) as watch:

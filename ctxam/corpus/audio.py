@@ -1,6 +1,8 @@
 """Reading audio, from files or from memory."""
 
+import io
 import os
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
@@ -14,9 +16,10 @@ from torch import Tensor
 
 from ctxam.corpus import ffmpeg
 from ctxam.corpus.containers import decoded, from_start
-from ctxam.corpus.headers import has_wrong_length, is_cut_short, is_joined
+from ctxam.corpus.headers import UNKNOWN_FRAMES, has_wrong_length, is_cut_short, is_joined
+from ctxam.corpus.shards.members import bytes_of
 from ctxam.corpus.tracks import BASS, CENTRE
-from ctxam.corpus.utterance import Utterance
+from ctxam.corpus.utterance import MAX_CHANNELS, Member, Utterance
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import file_state
 from ctxam.runtime.progress import log
@@ -58,12 +61,53 @@ def _in_memory(audio: Tensor | np.ndarray, rate: int) -> _Source:
     return _Source(int(rate), len(audio), audio.shape[1], read)
 
 
+def _of_file(file: soundfile.SoundFile, where: str) -> _Source:
+    def read(first: int, count: int) -> np.ndarray:
+        try:
+            if first:
+                file.seek(first)
+            return file.read(count, dtype="float32", always_2d=True)
+        except soundfile.LibsndfileError as error:
+            cause = error.error_string.rstrip(".")
+            raise CtxamError(f"{where}: cannot be read as audio ({cause}). Convert it to WAV or FLAC.") from None
+
+    # Vorbis and Opus order the channels of 5.1 and 7.1 otherwise than WAV and FLAC do.
+    surround = ((1, file.channels - 1) if file.format == "OGG" else (CENTRE, BASS)) if 6 <= file.channels <= 8 else ()
+    return _Source(file.samplerate, file.frames, file.channels, read, *surround)
+
+
+@contextmanager
+def _opened_member(utterance: Utterance, member: Member) -> Iterator[_Source]:
+    """WAV, FLAC and Ogg are read from memory. Any other format needs a file, for which the checks of files hold."""
+    data = bytes_of(Path(str(utterance.audio)), member)
+    with ExitStack() as stack:
+        file = None
+        with suppress(soundfile.LibsndfileError):
+            if data.startswith((b"RIFF", b"fLaC", b"OggS")):
+                file = stack.enter_context(soundfile.SoundFile(io.BytesIO(data)))
+        if file is not None and file.seekable() and 0 < file.frames < UNKNOWN_FRAMES:
+            require(not is_cut_short(file), f"{utterance.where}: the file is cut short. Get a whole copy.")
+            source = _of_file(file, utterance.where)
+        else:
+            path = Path(stack.enter_context(tempfile.TemporaryDirectory()), member.checksum)
+            path.write_bytes(data)
+            try:
+                source = stack.enter_context(_opened(Utterance(utterance.id, path)))
+            except CtxamError as error:
+                raise CtxamError(str(error).replace(str(path), utterance.where)) from None
+        yield source._replace(centre=None)
+
+
 @contextmanager
 def _opened(utterance: Utterance) -> Iterator[_Source]:
     where = utterance.where
     if isinstance(utterance.audio, Tensor | np.ndarray):
         assert utterance.sample_rate
         yield _in_memory(utterance.audio, utterance.sample_rate)
+        return
+    if utterance.member:
+        with _opened_member(utterance, utterance.member) as source:
+            yield source
         return
     require(
         not has_only_features(utterance), f"{where}: these are features, not audio. Train with features=precomputed."
@@ -85,21 +129,7 @@ def _opened(utterance: Utterance) -> Iterator[_Source]:
                 raise CtxamError(f"{where}: {error}") from None
             yield _Source(whole.rate, whole.samples, whole.channels, whole.read, whole.centre)
             return
-
-        def read(first: int, count: int) -> np.ndarray:
-            try:
-                if first:
-                    file.seek(first)
-                return file.read(count, dtype="float32", always_2d=True)
-            except soundfile.LibsndfileError as error:
-                cause = error.error_string.rstrip(".")
-                raise CtxamError(f"{where}: cannot be read as audio ({cause}). Convert it to WAV or FLAC.") from None
-
-        # Vorbis and Opus order the channels of 5.1 and 7.1 otherwise than WAV and FLAC do.
-        surround = (
-            ((1, file.channels - 1) if file.format == "OGG" else (CENTRE, BASS)) if 6 <= file.channels <= 8 else ()
-        )
-        yield _Source(file.samplerate, file.frames, file.channels, read, *surround)
+        yield _of_file(file, where)
 
 
 @lru_cache(maxsize=1024)
@@ -154,8 +184,13 @@ def channel_count(utterance: Utterance) -> int:
 
 
 def probe(utterance: Utterance) -> Header:
-    with _opened(utterance) as source:
+    member = utterance.member
+    if member and member.rate:  # the shard need not be opened, which only one rank may do
+        source = _Source(member.rate, round(member.seconds * member.rate), MAX_CHANNELS, lambda *_: np.zeros(0))
         first, end = _span(utterance, source)
+    else:
+        with _opened(utterance) as source:
+            first, end = _span(utterance, source)
     return Header((end - first) / source.rate, source.rate, source.samples / source.rate)
 
 

@@ -32,6 +32,18 @@ class Cue(NamedTuple):
     probabilities: tuple[tuple[int, float], ...] = ()
 
 
+class Member(NamedTuple):
+    """An audio file inside a shard."""
+
+    position: tuple[int, int]  # its row group and its row in Parquet, or its first byte and its size in a tar file
+    suffix: str
+    checksum: str  # of its bytes
+    rank: int = 0  # of the process that reads this shard
+    rate: int = 0  # these two are from its header, and are 0 until that has been read
+    seconds: float = 0.0
+    data: bytes | None = None  # its bytes, while the shard is streamed
+
+
 @dataclass(frozen=True, slots=True)
 class Utterance:
     """A recording, or a part of one.
@@ -48,7 +60,8 @@ class Utterance:
         sample_rate: in Hz, for a tensor or an array.
 
     ctxam's readers fill the rest: the `speed` of playing, the stored `features`, the `place` in a list, a `problem`
-    with that line, the utterance that it is a `piece_of`, the file of its `transcript`, and that file's `cues`.
+    with that line, the utterance that it is a `piece_of`, the file of its `transcript`, that file's `cues`, and
+    which `member` of a shard its audio is.
 
     Examples:
         >>> ctxam.Utterance(id="a", audio=torch.zeros(16_000), sample_rate=16_000, text="See the moon.").words
@@ -72,6 +85,7 @@ class Utterance:
     piece_of: str = ""  # the id of the long utterance that it was cut from
     transcript: Path | None = None
     cues: tuple[Cue, ...] = ()
+    member: Member | None = None
 
     def __post_init__(self) -> None:
         require_type("id", self.id, str, "a string")

@@ -18,6 +18,7 @@ from ctxam.corpus.failures import Failure, FailureKind
 from ctxam.features.extractor import BLOCK_HOPS, Extractor
 from ctxam.features.levels import audible
 from ctxam.features.recordings import Recording
+from ctxam.features.streaming import own_members, with_audio
 from ctxam.kernels.ragged import runs
 from ctxam.runtime.caches import checksum_of, report_damage, write_array
 from ctxam.runtime.described import beyond_repr
@@ -96,6 +97,8 @@ def _frames_in_groups(
 def _all_frames(
     extractor: Extractor, device: torch.device, recordings: list[Recording]
 ) -> Iterator[np.ndarray | Failure]:
+    if recordings and recordings[0].utterance.member:
+        return parallel_map(partial(_frames, extractor, device), with_audio(recordings))
     if device.type == "cuda" and type(extractor).extract is Extractor.extract:
         return _frames_in_groups(extractor, device, recordings)
     return parallel_map(partial(_frames, extractor, device), recordings)
@@ -160,3 +163,40 @@ def extract_chunks(recordings: list[Recording], extractor: Extractor, resources:
         chunks.append(_save(path, chunk) if path else chunk)
     next(computed, None)  # lets the progress bar close
     return chunks
+
+
+class Place(NamedTuple):
+    """Where the frames of one recording are."""
+
+    chunk: Path | np.ndarray
+    start: int
+    end: int
+
+
+def _places(recordings: list[Recording], extractor: Extractor, resources: Resources) -> Iterator[Place | Failure]:
+    for chunk in extract_chunks(recordings, extractor, resources):
+        end = 0
+        for outcome in chunk.outcomes:
+            yield outcome if isinstance(outcome, Failure) else Place(chunk.frames, end, end := end + outcome)
+
+
+def extract_share(
+    everything: list[Recording], share: range, extractor: Extractor, resources: Resources
+) -> list[Place | Failure]:
+    """Return the frames of this rank's `share` of the recordings. Every rank must call it.
+
+    A recording in a shard is extracted by the rank that has the shard, into the store, which all the ranks then read.
+    """
+    ranks = resources.ranks
+    loose = [index for index in share if not everything[index].utterance.member]
+    places = dict(zip(loose, _places([everything[index] for index in loose], extractor, resources), strict=True))
+    if any(recording.utterance.member for recording in everything):
+        own = own_members(everything, ranks.rank, ranks.size)
+        streamed = _places([everything[index] for index in own], extractor, resources)
+        places |= {index: place for index, place in ranks.join(list(zip(own, streamed, strict=True))) if index in share}
+        for chunk in {one.chunk for one in places.values() if isinstance(one, Place) and isinstance(one.chunk, Path)}:
+            require(
+                chunk.exists(),
+                f"{chunk} was written by another rank. With shards, store= must be a folder that all the ranks share.",
+            )
+    return [places[index] for index in share]

@@ -42,6 +42,8 @@ def _released_signature(utterance: Utterance, source: Audio) -> tuple[Any, ...]:
         utterance.speed,
         utterance.features and utterance.features[1],
     )
+    if utterance.member:
+        return utterance.member.checksum, *part
     if isinstance(source, str | Path):
         return *file_signature(Path(source)), *part
     samples = source.detach().float().cpu().numpy() if isinstance(source, Tensor) else source
@@ -61,7 +63,10 @@ def _look_at(extractor: Extractor, utterance: Utterance) -> Recording | Failure:
 
 def _by_content(recordings: list[Recording], extractor: Extractor, store: Path, ranks: Ranks) -> list[Recording]:
     sources = [extractor.source(recording.utterance) for recording in recordings]
-    files = [Path(source) if isinstance(source, str | Path) else None for source in sources]
+    files = [
+        Path(source) if isinstance(source, str | Path) and not recording.utterance.member else None
+        for source, recording in zip(sources, recordings, strict=True)
+    ]
     checksums = content_checksums(list(dict.fromkeys(filter(None, files))), store, ranks)
     return [
         recording._replace(signature=(checksums[file], *recording.signature[FILE_FIELDS:])) if file else recording

@@ -14,7 +14,7 @@ import torch
 
 from ctxam.corpus.failures import Failure
 from ctxam.corpus.utterance import Utterance
-from ctxam.features.chunks import RELEASED_VERSION, VERSION, extract_chunks
+from ctxam.features.chunks import RELEASED_VERSION, VERSION, extract_share
 from ctxam.features.extractor import Extractor
 from ctxam.features.normalisation import Normalisation
 from ctxam.features.pauses import PauseFinder
@@ -68,20 +68,18 @@ class FeatureStore:
             )
 
         share = resources.ranks.share([recording.seconds for recording in everything])
-        chunks = extract_chunks(everything[share.start : share.stop], extractor, resources)
-        self._chunks = [chunk.frames for chunk in chunks]
         self.recordings: list[Recording] = []
+        numbered: dict[Path | int, tuple[int, Path | np.ndarray]] = {}
         places = []
         failures = []
-        for number, chunk in enumerate(chunks):
-            start = 0
-            for recording, outcome in zip(chunk.recordings, chunk.outcomes, strict=True):
-                if isinstance(outcome, Failure):
-                    failures.append(outcome)
-                else:
-                    self.recordings.append(recording)
-                    places.append((number, start, start + outcome))
-                    start += outcome
+        for index, place in zip(share, extract_share(everything, share, extractor, resources), strict=True):
+            if isinstance(place, Failure):
+                failures.append(place)
+            else:
+                key = place.chunk if isinstance(place.chunk, Path) else id(place.chunk)
+                self.recordings.append(everything[index])
+                places.append((numbered.setdefault(key, (len(numbered), place.chunk))[0], place.start, place.end))
+        self._chunks = [chunk for _, chunk in numbered.values()]
         self.failures = surveyed.failures + resources.ranks.join(failures)
         self._places = np.array(places, np.int64).reshape(-1, 3)  # the chunk, the first frame and the end
         self.lengths = self._places[:, 2] - self._places[:, 1]

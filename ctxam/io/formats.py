@@ -16,6 +16,8 @@ COLUMNS = "utterance", "speaker", "text", "start", "end", "confidence", "spoken"
 
 def as_json(take: Take) -> str:
     record = {"name": take.name, "audio": take.audio, "seconds": take.seconds, "doubts": take.doubts}
+    if member := take.results[0].utterance.member:
+        record["member"] = member[:3]
     record["words"] = take.records()
     return json.dumps(record, ensure_ascii=False) + "\n"
 
@@ -36,7 +38,8 @@ def _write_elan(path: Path, take: Take) -> None:
 
     file = Eaf(author="")
     file.remove_tier("default")
-    file.add_linked_file(Path(take.audio).as_uri(), mimetype=mimetypes.guess_type(take.audio)[0] or "audio/*")
+    if not take.results[0].utterance.member:
+        file.add_linked_file(Path(take.audio).as_uri(), mimetype=mimetypes.guess_type(take.audio)[0] or "audio/*")
     for name, intervals in tiers_of(take).items():
         file.add_tier(name)
         for start, end, text in intervals:

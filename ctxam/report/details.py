@@ -61,7 +61,8 @@ def sample_alignments(model: Model, store: FeatureStore) -> Iterator[dict[str, A
     """A few short utterances of the first rank, by different speakers if it has them. Every rank must call this."""
     seconds = np.array([recording.seconds for recording in store.recordings])
     order = np.argsort(np.abs(seconds - SAMPLE_SECONDS), kind="stable")
-    order = order[seconds[order] <= MAX_SECONDS]
+    is_own = np.array([not (member := one.utterance.member) or member.rank == 0 for one in store.recordings], bool)
+    order = order[(seconds[order] <= MAX_SECONDS) & is_own[order]]  # no rank opens another's shards
     repeats = np.ones(len(order), bool)
     repeats[np.unique(store.speaker_of[order], return_index=True)[1]] = False
     chosen = np.sort(order[repeats.argsort(kind="stable")][: SAMPLES * store.resources.ranks.first])

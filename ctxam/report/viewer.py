@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ctxam.corpus.audio import read_audio
-from ctxam.corpus.utterance import Utterance
+from ctxam.corpus.utterance import Member, Utterance
 from ctxam.features.levels import gain_for, loud_level
 from ctxam.features.resampling import resampled
 from ctxam.io.alignments import INDEX
@@ -44,6 +44,8 @@ def _compact(take: dict[str, Any]) -> dict[str, Any]:
         for word in take["words"]
     ]
     described = {"name": take["name"], "audio": take["audio"], "seconds": float(take["seconds"])}
+    if member := take.get("member"):
+        described["member"] = Member(tuple(member[0]), *member[1:3])
     return described | {"doubts": list(take.get("doubts", ())), "words": words}
 
 
@@ -54,7 +56,7 @@ def mu_law(samples: Tensor) -> Tensor:
 
 
 def _blocks(number: int, take: dict[str, Any]) -> Iterator[str]:
-    utterance = Utterance(take["name"], take["audio"])
+    utterance = Utterance(take["name"], take["audio"], member=take.get("member"))
     # Very quiet speech would be lost in eight bits.
     speech = next((word["start"] for word in take["words"] if word["start"] is not None), 0.0)
     gain = gain_for(loud_level(*read_audio(utterance, speech, BLOCK_SECONDS)))
@@ -75,7 +77,7 @@ def write_viewer(folder: Path, path: Path) -> tuple[int, int]:
     takes = _read_index(folder / INDEX)
     require(takes, f"{folder} has no aligned recording. See its skipped.txt.")
     shown = takes[: max(1, int(np.searchsorted(np.cumsum([take["seconds"] for take in takes]), 3600 * MOST_HOURS)))]
-    listed = [{key: value for key, value in take.items() if key != "audio"} for take in shown]
+    listed = [{key: value for key, value in take.items() if key not in ("audio", "member")} for take in shown]
     data = json.dumps({"rate": RATE, "blockSeconds": BLOCK_SECONDS, "takes": listed}).replace("<", "\\u003c")
     page, script = ((files("ctxam.report") / name).read_text(encoding="utf-8") for name in ("viewer.html", "viewer.js"))
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ctxam.corpus import transcripts
-from ctxam.corpus.layouts import beside, kaldi, librispeech, manifests, sphinx, tables, timit
+from ctxam.corpus.layouts import beside, kaldi, librispeech, manifests, sharded, sphinx, tables, timit
 from ctxam.corpus.layouts.folder import Folder
 from ctxam.corpus.names import with_distinct_recordings
 from ctxam.corpus.utterance import Utterance, unique
@@ -17,7 +17,7 @@ READERS = (kaldi.read, sphinx.read, librispeech.read, timit.read, manifests.read
 
 
 def require_data(path: Path) -> None:
-    require(path.exists(), f"{path}: there is no such folder or file. Check the path.")
+    require(path.exists() or sharded.shards_at(path), f"{path}: there is no such folder or file. Check the path.")
 
 
 def _warn_of_unlisted(folder: Folder, utterances: list[Utterance]) -> None:
@@ -27,18 +27,26 @@ def _warn_of_unlisted(folder: Folder, utterances: list[Utterance]) -> None:
         log.warning("%s does not list %d audio files, which are not read: %s", place, len(unlisted), some_of(unlisted))
 
 
+def _in_order(utterances: list[Utterance]) -> list[Utterance]:
+    return sorted(with_distinct_recordings(unique(utterances)), key=lambda utterance: (utterance.speaker, utterance.id))
+
+
 def read_utterances(
     path: str | Path, piped: Path | None = None, tiers: Sequence[str] = (), language: str | None = None
 ) -> list[Utterance]:
-    """The utterances in a folder, a list of them or an audio file, by speaker and name.
+    """The utterances in a folder, a list of them, an audio file or some shards, by speaker and name.
 
     Commands in a `wav.scp` are run only if there is a folder for the `piped` audio. `tiers` names those of
     TextGrids and ELAN files that are to be read, and `language` chooses among subtitles such as `NAME.es.vtt`.
     """
     path = Path(path)
     require_data(path)
+    files = list(walk(path)) if path.is_dir() else []
+    shards = sharded.shards_among(files) if path.is_dir() else sharded.shards_at(path)
+    if utterances := sharded.read(path, shards) if shards else []:
+        return _in_order(utterances)
     if path.is_dir():
-        folder = Folder(path, list(walk(path)), piped, tiers, language)
+        folder = Folder(path, files, piped, tiers, language)
     else:
         others = (
             other for other in sorted(path.parent.iterdir()) if other != path and beside.may_transcribe(other, path)
@@ -51,6 +59,7 @@ def read_utterances(
             suffixes = {one.transcript.suffix.lower() for one in utterances if one.transcript}
             if tiers and not suffixes & set(transcripts.OF_TIERS):
                 log.warning("tiers= has no effect on %s, whose transcripts are not TextGrids or ELAN files.", path)
-            utterances = with_distinct_recordings(unique(utterances))
-            return sorted(utterances, key=lambda utterance: (utterance.speaker, utterance.id))
-    raise CtxamError(f"{path}: there is no audio here. Give a folder with audio or video files, or a list of them.")
+            return _in_order(utterances)
+    raise CtxamError(
+        f"{path}: there is no audio here. Give a folder with audio or video files, a list of them, or shards."
+    )

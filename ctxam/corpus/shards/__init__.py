@@ -1,0 +1,1 @@
+"""Corpora whose audio is inside shards: Hugging Face's Parquet, WebDataset's tar files, and Lhotse Shar."""

@@ -1,0 +1,143 @@
+"""The utterances of shards. The ranks of a job share the shards out, and each reads only its own."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ctxam.corpus.audio import probe
+from ctxam.corpus.layouts.folder import spanning
+from ctxam.corpus.layouts.tables import column_name, field
+from ctxam.corpus.shards.streams import Entry, Record, entries_of
+from ctxam.corpus.utterance import Member, Utterance, identifier
+from ctxam.runtime.errors import CtxamError, MissingPackageError, require
+from ctxam.runtime.files import digest
+from ctxam.runtime.progress import track
+from ctxam.runtime.ranks import Ranks
+from ctxam.runtime.threads import parallel_map
+from ctxam.text.files import clean, read_lines
+
+SHAR_AUDIO = re.compile(r"recording\.(\d+)\.tar")
+TEXT_SUFFIXES = "txt", "lab", "normalized.txt"
+Listed = dict[Path, list[Utterance]]
+_listed: ContextVar[Listed | None] = ContextVar("listed", default=None)
+
+
+def cuts_beside(shard: Path) -> Path | None:
+    """Return the file of Lhotse's cuts whose audio is in `shard`, if it is a shard of Lhotse Shar."""
+    match = SHAR_AUDIO.fullmatch(shard.name)
+    names = (f"cuts.{match[1]}.jsonl{ending}" for ending in (".gz", "")) if match else ()
+    return next((path for path in map(shard.with_name, names) if path.is_file()), None)
+
+
+def _whole(shard: Path, entry: Entry, name: str, rank: int) -> Utterance:
+    """Return the utterance of all of an entry's audio, with what its header says."""
+    utterance = Utterance(identifier(clean(name)), shard, recording=name, place=f'sample "{name}"')
+    if not entry.audio:
+        return replace(utterance, problem=f"{utterance.where}: there is no audio in it. Write the shard again.")
+    member = Member(entry.position, entry.suffix, digest(entry.audio), rank)
+    try:
+        _, rate, seconds = probe(replace(utterance, member=member._replace(data=entry.audio)))
+    except CtxamError as error:
+        return replace(utterance, problem=str(error))
+    return replace(utterance, member=member._replace(rate=rate, seconds=seconds))
+
+
+def _record(entry: Entry) -> Record:
+    """Return a sample's fields by the names of their columns. Those of a tar file are JSON or text."""
+    record: Record = {}
+    for name, value in entry.fields.items():
+        if not isinstance(value, bytes):
+            record[column_name(name)] = value
+        elif name.endswith("json"):
+            record = {column_name(key): part for key, part in json.loads(value).items()} | record
+        elif name in TEXT_SUFFIXES:
+            record["text"] = value.decode("utf-8-sig")
+        elif field({name: ""}, "text") == "" or field({name: ""}, "speaker") == "":
+            record[name] = value.decode("utf-8-sig")
+    return record
+
+
+def _of_samples(shard: Path, rank: int) -> Iterator[Utterance]:
+    for number, entry in enumerate(entries_of(shard), 1):
+        if not (entry.suffix or entry.audio or shard.suffix.lower() == ".parquet"):
+            continue  # a file of the archive that is no sample
+        problem = ""
+        try:
+            record = _record(entry)
+        except (ValueError, AttributeError, RecursionError):
+            record, problem = {}, "its text is not UTF-8, or its JSON is not an object. Write the shard again."
+        folder, _, stem = entry.key.rpartition("/")
+        whole = _whole(shard, entry, field(record, "id") or entry.key or f"{shard.stem}-{number:06}", rank)
+        # In a table, times say where the sample was cut from. Its own audio is all of it.
+        speaker = field(record, "speaker") or (folder if stem else "") or whole.id
+        problem = whole.problem or (problem and f"{whole.where}: {problem}")
+        yield replace(whole, speaker=speaker, text=field(record, "text"), problem=problem)
+
+
+def _supervised(whole: Utterance, cut: Any) -> Iterator[Utterance]:
+    """The audio of a cut in Lhotse Shar is just that of the cut, so its supervisions' times count from its start."""
+    channels = cut.get("recording", {}).get("channel_ids") or []
+    for supervision in cut["supervisions"] or [{"id": cut["id"]}]:
+        text, own = supervision.get("text"), supervision.get("channel")
+        utterance = replace(
+            whole,
+            id=identifier(clean(str(supervision["id"]))),
+            speaker=str(supervision.get("speaker") or whole.id),
+            text=None if text is None else clean(text),
+            channel=channels.index(own) if len(channels) > 1 and own in channels else None,
+        )
+        start, seconds = supervision.get("start", 0), supervision.get("duration", cut["duration"])
+        is_whole = start == 0 and abs(seconds - cut["duration"]) < 1e-3
+        yield utterance if is_whole or whole.problem else spanning(utterance, start, None, seconds)
+
+
+def _of_cuts(shard: Path, path: Path, rank: int) -> Iterator[Utterance]:
+    wholes = {entry.key: _whole(shard, entry, entry.key, rank) for entry in entries_of(shard)}
+    for number, line in read_lines(path):
+        try:
+            cut = json.loads(line)
+            require(cut["id"] in wholes, f'{shard}: this shard lacks the cut "{cut["id"]}". Get a whole copy.')
+            yield from _supervised(wholes[cut["id"]], cut)
+        except CtxamError:
+            raise
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            raise CtxamError(f"{path}:{number}: this is not a cut. Write the shard again with Lhotse.") from None
+
+
+def _utterances(shard: Path, rank: int) -> list[Utterance]:
+    """A damaged shard gives one utterance, whose problem says so."""
+    try:
+        cuts = cuts_beside(shard)
+        return list(_of_cuts(shard, cuts, rank) if cuts else _of_samples(shard, rank))
+    except MissingPackageError:
+        raise
+    except CtxamError as error:
+        return [Utterance(identifier(shard.name), shard, problem=str(error))]
+
+
+def _listing(shards: Sequence[Path], ranks: Ranks) -> Listed:
+    own = [shards[index] for index in ranks.share([1] * len(shards))]
+    lists = track(parallel_map(lambda shard: _utterances(shard, ranks.rank), own, queue=1), "Listing shards", len(own))
+    return dict(zip(shards, ranks.join(list(lists)), strict=True))
+
+
+@contextmanager
+def listed_together(sets: Iterable[Sequence[Path]], ranks: Ranks) -> Iterator[None]:
+    """List each of these `sets` of shards on all `ranks`, so that one rank can then read them without opening them."""
+    token = _listed.set({shard: found for shards in sets for shard, found in _listing(shards, ranks).items()})
+    try:
+        yield
+    finally:
+        _listed.reset(token)
+
+
+def utterances_in(shards: Sequence[Path]) -> Listed:
+    """Return the utterances of each of `shards`."""
+    known = _listed.get() or {}
+    found = known | _listing([shard for shard in shards if shard not in known], Ranks())
+    return {shard: found[shard] for shard in shards}

@@ -1,0 +1,50 @@
+"""Reading one audio file of a shard out of turn, as refining a boundary or cutting a clip does."""
+
+import os
+import tempfile
+import threading
+from functools import cache
+from pathlib import Path
+
+from ctxam.corpus.shards.streams import entries_of
+from ctxam.corpus.utterance import Member
+from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.files import digest
+
+
+class _Unpacked:
+    """A nameless file with the audio of each row group or compressed shard that was needed, so each is read once."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._places: dict[str, tuple[int, int]] = {}  # by the checksum of the audio
+        self._lock = threading.Lock()
+
+    def read(self, path: Path, member: Member) -> bytes:
+        with self._lock:
+            if member.checksum not in self._places:
+                for audio in filter(None, (entry.audio for entry in entries_of(path, member.position[0]))):
+                    self._places[digest(audio)] = self._file.seek(0, os.SEEK_END), self._file.write(audio)
+            start, size = self._places.get(member.checksum, (0, 0))
+            self._file.seek(start)
+            return self._file.read(size)
+
+
+@cache
+def _unpacked(process: int) -> _Unpacked:
+    return _Unpacked()
+
+
+def bytes_of(path: Path, member: Member) -> bytes:
+    """Return the audio file that is that `member` of the shard `path`."""
+    if member.data is not None:
+        return member.data
+    require(path.is_file(), f"{path}: the shard is missing. Restore it.")
+    data = b""
+    if path.suffix.lower() == ".tar":
+        with path.open("rb") as file:
+            file.seek(member.position[0])
+            data = file.read(member.position[1])
+    if digest(data) != member.checksum and not (data := _unpacked(os.getpid()).read(path, member)):
+        raise CtxamError(f"{path}: the shard has changed since it was listed. Run the command again.")
+    return data

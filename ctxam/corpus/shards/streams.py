@@ -1,0 +1,123 @@
+"""The audio files inside one shard, read from its start to its end."""
+
+import lzma
+import re
+import tarfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple, Self
+
+from ctxam.corpus.walking import is_audio
+from ctxam.runtime.errors import CtxamError, MissingPackageError, require
+
+TAR = re.compile(r".*\.(tar(\.(gz|bz2|xz))?|tgz)", re.IGNORECASE)
+PARQUET_ROWS = 32  # that are in memory at once
+MOST_TEXT_BYTES = 1 << 24  # a larger member of a tar file that is not audio is not read
+Record = dict[str, Any]
+
+
+class Entry(NamedTuple):
+    """One sample of a shard."""
+
+    position: tuple[int, int]  # as a `Member` has it
+    key: str  # its path in the shard, with no suffix
+    suffix: str  # of its audio
+    audio: bytes | None
+    fields: Record  # its other columns, or the bytes of its other members by their suffixes
+
+
+def is_shard(path: Path) -> bool:
+    return path.suffix.lower() == ".parquet" or bool(TAR.fullmatch(path.name))
+
+
+@contextmanager
+def _refusing_damage(path: Path, *errors: type[Exception]) -> Iterator[None]:
+    try:
+        yield
+    except CtxamError:
+        raise
+    except Exception as error:
+        if not isinstance(error, (OSError, EOFError, *errors)):
+            raise
+        cause = str(getattr(error, "strerror", None) or error).partition("\n")[0][:200].rstrip(".")
+        raise CtxamError(f"{path}: this shard is damaged or cut short ({cause}). Get a whole copy.") from None
+
+
+class _StrictInfo(tarfile.TarInfo):
+    """Python takes a damaged or missing header for the end of the archive, which would lose the rest in silence."""
+
+    @classmethod
+    def fromtarfile(cls, archive: tarfile.TarFile) -> Self:
+        try:
+            return super().fromtarfile(archive)
+        except tarfile.HeaderError as error:
+            if type(error).__name__ == "EOFHeaderError":  # the zeros that end a whole archive
+                raise
+            raise tarfile.ReadError(error) from None
+
+
+def _tar_entries(path: Path) -> Iterator[Entry]:
+    """Consecutive members whose names agree up to a dot are one sample, as in WebDataset."""
+    with (
+        _refusing_damage(path, tarfile.TarError, zlib.error, lzma.LZMAError),
+        tarfile.open(path, "r:*", tarinfo=_StrictInfo) as archive,
+    ):
+        entry = None
+        while member := archive.next():
+            archive.members.clear()  # type: ignore[attr-defined]  # or each header would stay in memory
+            name = Path(member.name)
+            if not member.isfile() or name.name.startswith("."):
+                continue
+            key = (name.parent / name.stem).as_posix()
+            if entry is None or not f"{key}.".startswith(f"{entry.key}."):
+                yield from filter(None, [entry])
+                entry = Entry((0, 0), key, "", None, {})
+            file = archive.extractfile(member)
+            assert file
+            if is_audio(name) and entry.audio is None:
+                entry = entry._replace(
+                    position=(member.offset_data, member.size), suffix=name.suffix, audio=file.read()
+                )
+            elif member.size <= MOST_TEXT_BYTES and not is_audio(name):
+                entry.fields[name.as_posix()[len(entry.key) + 1 :].lower()] = file.read()
+        yield from filter(None, [entry])
+        while archive.fileobj and archive.fileobj.read(1 << 20):  # a decompressor checks its sum at the very end
+            pass
+
+
+def _pyarrow(path: Path) -> ModuleType:
+    try:
+        import pyarrow.parquet
+    except ImportError:
+        raise MissingPackageError(
+            f"{path}: reading Parquet needs pyarrow. Run `pip install 'ctxam[parquet]'`."
+        ) from None
+    return pyarrow
+
+
+def _parquet_entries(path: Path, group: int | None) -> Iterator[Entry]:
+    arrow = _pyarrow(path)
+    with _refusing_damage(path, arrow.ArrowException, UnicodeError), arrow.parquet.ParquetFile(path) as file:
+        types = {column.name: column.type for column in file.schema_arrow}
+        binary = [name for name, kind in types.items() if "binary" in str(kind)]
+        sounds = sorted(binary, key=lambda name: not re.search("audio|wav|flac|speech", name, re.IGNORECASE))
+        require(sounds, f"{path}: no column has the bytes of audio files. Save the data set with its audio embedded.")
+        columns = [
+            sounds[0],
+            *(name for name in types if name not in binary and not arrow.types.is_nested(types[name])),
+        ]
+        for number in range(file.num_row_groups) if group is None else [group]:
+            batches = file.iter_batches(PARQUET_ROWS, [number], columns, use_threads=False)
+            for place, row in enumerate(row for batch in batches for row in batch.to_pylist()):
+                sound = row.pop(sounds[0])
+                data, name = (sound.get("bytes"), sound.get("path")) if isinstance(sound, dict) else (sound, None)
+                listed = Path(str(name or "").replace("\\", "/"))
+                yield Entry((number, place), listed.stem, listed.suffix, data, row)
+
+
+def entries_of(path: Path, group: int | None = None) -> Iterator[Entry]:
+    """Yield the samples of a shard in order. Of Parquet, only those of one row `group` may be asked for."""
+    return _parquet_entries(path, group) if path.suffix.lower() == ".parquet" else _tar_entries(path)

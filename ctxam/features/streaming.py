@@ -1,0 +1,38 @@
+"""Extracting the frames of sharded audio in the order of its shards, each on the rank that listed it."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from ctxam.corpus.shards.streams import entries_of
+from ctxam.features.recordings import Recording
+from ctxam.runtime.errors import CtxamError
+
+
+def _order(recording: Recording) -> tuple[str, tuple[int, int]]:
+    member = recording.utterance.member
+    return str(recording.utterance.audio), member.position if member else (0, 0)
+
+
+def own_members(recordings: Sequence[Recording], rank: int, ranks: int) -> list[int]:
+    """Return the numbers of those `recordings` that are in the shards of one `rank`, in the order of the shards."""
+    members = ((index, recording.utterance.member) for index, recording in enumerate(recordings))
+    own = (index for index, member in members if member and member.rank % ranks == rank)
+    return sorted(own, key=lambda index: _order(recordings[index]))
+
+
+def with_audio(recordings: Sequence[Recording]) -> Iterator[Recording]:
+    """Yield `recordings`, which are in the order of their shards, each with the bytes of its audio file."""
+    by_shard: dict[Path, list[Recording]] = defaultdict(list)
+    for recording in recordings:
+        by_shard[Path(_order(recording)[0])].append(recording)
+    for shard, own in by_shard.items():
+        entries, entry = entries_of(shard), None
+        for recording in own:
+            member = recording.utterance.member
+            assert member
+            while entry is None or not entry.audio or entry.position < member.position:
+                if (entry := next(entries, None)) is None:
+                    raise CtxamError(f"{shard}: the shard has changed since it was listed. Run the command again.")
+            yield recording._replace(utterance=replace(recording.utterance, member=member._replace(data=entry.audio)))
