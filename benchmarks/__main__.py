@@ -24,6 +24,7 @@ ON_SPEECH = {
     "runs": "whole commands on the corpus",
     "training": "from audio to SAT, beside Kaldi's own programs and viter",
     "parallel": "two threads and two ranks, beside two separate processes",
+    "timeline": "where a core idles while sat trains on two threads, and the share that is serial",
     "start": "the help, one short file, and what compiling the kernels adds",
     "scale": "the corpus ten and twenty times over",
     "long": "the test set as one recording",

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ctxam.kernels.backend import Backend
+from ctxam.runtime.threads import parallel_map
 
 SWEEPS = 20
 FLAT = 1e-9  # a dimension with less than this share of the usual curvature is constant
@@ -67,5 +68,7 @@ class RowStatistics:
 
 def maximise(statistics: RowStatistics, backend: Backend, sweeps: int = SWEEPS) -> Tensor:
     """The rows [B, D, W], from the identity on. Each step is exact for its row, so the objective never falls."""
-    inverses = torch.linalg.inv(statistics.quadratic)
+    quadratic = statistics.quadratic
+    parts = [quadratic] if quadratic.is_cuda else quadratic.split(1)
+    inverses = torch.cat(list((map if quadratic.is_cuda else parallel_map)(torch.linalg.inv, parts)))
     return backend.maximise_rows(statistics.count, inverses, (inverses @ statistics.linear[..., None])[..., 0], sweeps)

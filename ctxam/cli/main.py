@@ -17,7 +17,7 @@ from ctxam.cli.pipes import outliving_readers
 from ctxam.runtime import slurm
 from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.files import claim
-from ctxam.runtime.memory import collection_paused
+from ctxam.runtime.memory import collection_paused, reuse_large_blocks
 
 USAGE_ERROR, INTERRUPTED = 2, 130
 LONG_FLAGS = {"-cd": "--config-dir", "-cn": "--config-name", "-cp": "--config-path"}  # or they would be read as -c
@@ -182,6 +182,7 @@ def _run() -> None:
         return
     # Spinning OpenMP threads would take cores from the kernels' own threads.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+    reuse_large_blocks()
     with _plain_errors():
         require(command in COMMANDS, f'There is no command "{command}". {suggest(command, COMMANDS)}')
         _launch(command, arguments)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import groupby
+from functools import partial
+from itertools import groupby, starmap
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from ctxam.features.kept import KeptFrames
 from ctxam.features.store import FeatureStore
 from ctxam.kernels.ragged import runs
 from ctxam.runtime.resources import Resources, uploaded
-from ctxam.runtime.threads import one_ahead
+from ctxam.runtime.threads import one_ahead, overlapped
 
 T = TypeVar("T")
 BATCH_FRAMES = 400_000
@@ -117,29 +118,49 @@ class FeatureSet:
             self.transforms.apply_(batch)
         return batch
 
+    def _kept_frames(self, front_end: FrontEnd) -> KeptFrames:
+        if self._kept.frames is None or self._kept.made_with != (front_end, self.transforms):
+            self._kept.made_with = front_end, self.transforms
+            self._kept.frames = KeptFrames(self.resources)
+        return self._kept.frames
+
+    def _read(self, number: int, kept: KeptFrames) -> tuple[Tensor, bool]:
+        """Return the frames of a batch, and whether they have been projected."""
+        projected = kept.get(number)
+        return (self.store.read(self.parts[number]), False) if projected is None else (projected, True)
+
+    def _finished(self, number: int, read: tuple[Tensor, bool], front_end: FrontEnd, kept: KeptFrames) -> Batch:
+        batch = self._batch(number, read[0])
+        if not read[1]:
+            batch = self._projected(batch, front_end)
+            kept.offer(number, batch.features)
+        return batch
+
     def batches(self, front_end: FrontEnd, order: Iterable[int] | None = None) -> Iterator[Batch]:
         """Each batch through `front_end`, and then through its speakers' transforms.
 
         Batches are kept for the next pass with the same front end, which therefore must not change in place.
         """
-        if self._kept.frames is None or self._kept.made_with != (front_end, self.transforms):
-            self._kept.made_with = front_end, self.transforms
-            self._kept.frames = KeptFrames(self.resources)
-        kept = self._kept.frames
+        kept = self._kept_frames(front_end)
         numbers = range(len(self)) if order is None else list(order)
-
-        def read(number: int) -> tuple[Tensor, bool]:
-            projected = kept.get(number)
-            return (self.store.read(self.parts[number]), False) if projected is None else (projected, True)
-
-        # A card works on one batch while a thread reads the next and copies it there.
+        # A GPU works on one batch while a thread reads the next and copies it there.
         ahead = one_ahead if self.resources.device.type == "cuda" else map
-        for number, (frames, is_projected) in zip(numbers, ahead(read, numbers), strict=True):
-            batch = self._batch(number, frames)
-            if not is_projected:
-                batch = self._projected(batch, front_end)
-                kept.offer(number, batch.features)
-            yield batch
+        for number, read in zip(numbers, ahead(partial(self._read, kept=kept), numbers), strict=True):
+            yield self._finished(number, read, front_end, kept)
+
+    def mapped(self, function: Callable[[int, Batch], T], front_end: FrontEnd) -> Iterator[T]:
+        """Yield what `function` gives for the number of each of `batches` and for that batch, in order.
+
+        On a CPU, several batches are read, projected and given to `function` at once, on other threads.
+        """
+        if self.resources.device.type != "cpu":
+            return starmap(function, enumerate(self.batches(front_end)))
+        kept = self._kept_frames(front_end)
+
+        def run(number: int) -> T:
+            return function(number, self._finished(number, self._read(number, kept), front_end, kept))
+
+        return overlapped(run, range(len(self)))
 
     def derived(self, number: int, key: object, make: Callable[[], T]) -> T:
         """What `make` gives for one batch, such as its graphs. It is kept until it is asked for with another `key`."""

@@ -26,6 +26,11 @@ def _suits_kernel(frames: Tensor, matrix: Tensor) -> bool:
     return plain and len(matrix) <= BLOCK and len(frames) >= KERNEL_FRAMES
 
 
+def _is_identity(matrix: Tensor) -> bool:
+    is_fixed_square = matrix.shape[0] == matrix.shape[1] and not matrix.requires_grad
+    return is_fixed_square and torch.equal(matrix, torch.eye(len(matrix), device="cpu").to(matrix))
+
+
 class FrontEnd(nn.Module, Stored):
     """An extractor of d values per frame, and a `matrix` [D, (2c + 1)·d] on each frame with c more on either side."""
 
@@ -38,11 +43,8 @@ class FrontEnd(nn.Module, Stored):
         self.extractor = extractor
         self.context = int(width) // 2
         self.register_buffer("matrix", matrix)
-        square = matrix.shape[0] == matrix.shape[1] and self.context == 0 and not matrix.requires_grad
         # An encoder's frames are so wide that multiplying them by the identity would cost as much as a network.
-        self._passes = (
-            square and len(matrix) > WIDE and torch.equal(matrix, torch.eye(len(matrix), device="cpu").to(matrix))
-        )
+        self._passes = self.context == 0 and len(matrix) > WIDE and _is_identity(matrix)
 
     @classmethod
     def deltas(cls, extractor: Extractor, order: int, window: int = 2) -> "FrontEnd":
@@ -81,6 +83,9 @@ class FrontEnd(nn.Module, Stored):
             return frames.clone()
         require(frames.shape[1:] == (self.extractor.dimension,), f"frames must be [N, {self.extractor.dimension}].")
         matrix = self.matrix.to(frames)
+        only_splices = frames.is_cpu and _is_identity(matrix)  # a GPU would have to be waited for
+        if only_splices and self.context == 0:
+            return frames.clone()
         if _suits_kernel(frames, matrix):
             return project(frames, offsets, matrix)
         context = self.context
@@ -98,5 +103,7 @@ class FrontEnd(nn.Module, Stored):
         starts = (count(len(frames)) + 2 * context * rows_of(offsets, len(frames))).split(
             GPU_FRAMES_AT_ONCE if frames.is_cuda else FRAMES_AT_ONCE
         )
+        if only_splices:
+            return windows.index_select(0, torch.cat(starts))
         spread = map if frames.is_cuda or frames.requires_grad or matrix.requires_grad else parallel_map
         return torch.cat(list(spread(lambda rows: exact_product(windows.index_select(0, rows), matrix.T), starts)))

@@ -3,6 +3,7 @@
 import mmap
 import shutil
 import tempfile
+import threading
 import weakref
 from collections import Counter
 from contextlib import suppress
@@ -34,6 +35,7 @@ class KeptFrames:
         self._written: dict[int, tuple[int, torch.Size]] = {}  # each one's place in the file, and its shape
         self._end = 0
         self._offers = Counter[int]()
+        self._lock = threading.Lock()
 
     @cached_property
     def _file(self) -> IO[bytes]:
@@ -63,19 +65,21 @@ class KeptFrames:
         if number not in self._written:
             return self._held.get(number)
         place, shape = self._written[number]
-        frames = np.memmap(self._file, np.float32, "c", place, tuple(shape))
+        with self._lock:  # mapping moves the file's position
+            frames = np.memmap(self._file, np.float32, "c", place, tuple(shape))
         # Statistics visit frames at random. If the system has taken the pages back, in order is four times as fast.
         frames.ravel()[:: mmap.PAGESIZE // frames.itemsize].max()
         return torch.from_numpy(frames)
 
     def offer(self, number: int, frames: Tensor) -> None:
         """Keep the float32 `frames` [N, D] that were just projected, if there is room."""
-        self._offers[number] += 1
-        if self._can_hold(frames):
-            self._held[number] = frames
-        elif self._offers[number] == PROJECTIONS:
-            with suppress(OSError):  # a full or read-only disk costs only time
-                self._write(number, frames)
+        with self._lock:
+            self._offers[number] += 1
+            if self._can_hold(frames):
+                self._held[number] = frames
+            elif self._offers[number] == PROJECTIONS:
+                with suppress(OSError):  # a full or read-only disk costs only time
+                    self._write(number, frames)
 
     def _write(self, number: int, frames: Tensor) -> None:
         if self._end + frames.nbytes <= self._room:

@@ -42,7 +42,7 @@ def accumulate(
     backend = select_backend(resources.backend, resources.device)
     mixtures = scorer.mixtures()
     statistics = MixtureStatistics.zeros(mixtures)
-    for batch, weights in zip(features.batches(front_end), occupancies, strict=True):
+    for batch, weights in zip(features.mapped(lambda _, batch: batch, front_end), occupancies, strict=True):
         backend.accumulate(mixtures, batch.features, weights, statistics)
     resources.ranks.all_reduce(*statistics.tensors())
     return statistics

@@ -12,7 +12,7 @@ from ctxam.adaptation.fmllr import SPEAKERS_AT_ONCE
 from ctxam.adaptation.rows import RowStatistics
 from ctxam.adaptation.statistics import fmllr_statistics
 from ctxam.adaptation.transforms import SpeakerTransforms
-from ctxam.features.feature_set import FeatureSet
+from ctxam.features.feature_set import Batch, FeatureSet
 from ctxam.hmm.alignment import StateAlignment
 from ctxam.hmm.phone_paths import PhonePaths
 from ctxam.inference.scoring import backend_for
@@ -69,8 +69,12 @@ class SpeakerAdapter:
     def _turns(self, features: FeatureSet, alignment: StateAlignment, strides: Tensor) -> Iterator[_Turns]:
         """A card takes many speakers at once. A CPU gives each to a thread."""
         at_once = SPEAKERS_AT_ONCE if strides.is_cuda else 1
-        for batch, aligned in zip(features.batches(self.model.front_end), alignment.batches, strict=True):
-            kept = aligned.every(strides[batch.speakers], batch.offsets).speech().occupancies(self.model.hmms.tying)
+
+        def sampled(number: int, batch: Batch) -> tuple[Batch, Occupancies]:
+            aligned = alignment.batches[number].every(strides[batch.speakers], batch.offsets)
+            return batch, aligned.speech().occupancies(self.model.hmms.tying)
+
+        for batch, kept in features.mapped(sampled, self.model.front_end):
             speakers, frames = zip(*batch.by_speaker(), strict=True)
             offsets = torch.searchsorted(kept.frames, batch.offsets.new_tensor([0, *(run.stop for run in frames)]))
             edges = offsets.tolist()

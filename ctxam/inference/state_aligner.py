@@ -1,10 +1,9 @@
 """Forced alignment of features to HMM states. Adapting, segmenting, timing words and training all rest on it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, repeat
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -28,6 +27,8 @@ from ctxam.runtime.progress import track
 from ctxam.runtime.threads import one_ahead
 from ctxam.search.forced import BEAM, realign, search_with_retries
 from ctxam.text.tokens import AS_WRITTEN, Normaliser, Token
+
+T = TypeVar("T")
 
 
 class CompiledTranscripts(NamedTuple):
@@ -182,20 +183,33 @@ class StateAligner:
         """For any `batch` that is adapted as `features` are."""
         return self._search(features, batch, self._expand(features, transcripts), viterbi=True)
 
+    def _searched(
+        self, features: FeatureSet, viterbi: bool, previous: Sequence[PhonePaths], then: Callable[[BatchSearch], T]
+    ) -> Iterator[T]:
+        """Yield what `then` makes of the search of each batch."""
+
+        def expanded(number: int) -> _Expanded:
+            return self._expand(features, self.transcripts(features, number))
+
+        def search(number: int, batch: Batch, graphs: _Expanded | None = None) -> T:
+            guide = previous[number] if number < len(previous) else None
+            return then(self._search(features, batch, graphs or expanded(number), viterbi, guide))
+
+        if self.model.scorer.lazy and self.model.device.type == "cpu":
+            searches = features.mapped(search, self.model.front_end)
+        else:  # a network or a GPU takes one batch at a time, and the next one's graphs are expanded meanwhile
+            numbers = range(len(features))
+            searches = map(search, numbers, features.batches(self.model.front_end), one_ahead(expanded, numbers))
+        return track(searches, "Aligning", len(features))
+
     def search(
         self, features: FeatureSet, viterbi: bool = True, previous: Sequence[PhonePaths] = ()
     ) -> Iterator[BatchSearch]:
-        """Each batch, by Viterbi or by forward-backward. The next one's graphs are expanded meanwhile.
+        """Yield each batch, searched by Viterbi or by forward-backward.
 
         Viterbi searches a band around a batch's `previous` paths, if those are of the same speech and transcripts.
         """
-        graphs = one_ahead(
-            lambda number: self._expand(features, self.transcripts(features, number)), range(len(features))
-        )
-        pairs = zip(graphs, features.batches(self.model.front_end), strict=True)
-        guides = chain(previous, repeat(None))
-        for expanded, batch in track(pairs, "Aligning", len(features)):
-            yield self._search(features, batch, expanded, viterbi, next(guides))
+        return self._searched(features, viterbi, previous, lambda search: search)
 
     def align(self, features: FeatureSet, viterbi: bool = True, previous: Sequence[PhonePaths] = ()) -> StateAlignment:
         """Align all of `features`. See `search` for the `previous` paths, which an earlier alignment has."""
@@ -208,8 +222,8 @@ class StateAligner:
         total = frames = 0.0
         # Without the Jacobian, a transform could raise the likelihood just by shrinking the features.
         jacobians = log_jacobians(features.transforms) if features.transforms else [0.0] * len(features.store.speakers)
-        for search in self.search(features, viterbi, previous):
-            batches.append(search.alignment())
+        for search, aligned in self._searched(features, viterbi, previous, lambda one: (one, one.alignment())):
+            batches.append(aligned)
             if keeps_paths:
                 paths.append(search.phone_paths())
             lengths = search.batch.offsets.diff().tolist()

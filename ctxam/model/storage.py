@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -41,10 +42,14 @@ def _json(description: dict[str, Any]) -> bytes:
     return (json.dumps(description, indent=1, ensure_ascii=False, allow_nan=False) + "\n").encode()
 
 
+@lru_cache(maxsize=2)  # each checkpoint of a run has the same lexicon
+def _of_words(text: str) -> str:
+    return digest(" ".join(clean(text).split()).encode())
+
+
 def _checksums(described: Any, lexicon: str) -> dict[str, str]:
     """Return checksums of the two text files that no change of line ends, spaces or Unicode form alters."""
-    texts = {DESCRIPTION: json.dumps(described, ensure_ascii=False), LEXICON: lexicon}
-    return {name: digest(" ".join(clean(text).split()).encode()) for name, text in texts.items()}
+    return {DESCRIPTION: _of_words(json.dumps(described, ensure_ascii=False)), LEXICON: _of_words(lexicon)}
 
 
 def fingerprint(model: Model) -> str:

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -15,6 +15,8 @@ import torch
 T = TypeVar("T")
 R = TypeVar("R")
 _INLINE = ContextVar("inline", default=False)
+_driver = threading.local()
+MOST_DRIVERS = 8  # each has a batch in memory
 
 
 def _become_worker(card: int | None, ready: threading.Barrier) -> None:
@@ -33,6 +35,22 @@ def _made_pool(threads: int, process: int, card: int | None) -> ThreadPoolExecut
     list(pool.map(partial(_become_worker, card), [threading.Barrier(threads)] * threads))
     torch.set_num_threads(threads)  # the workers changed the default that new threads inherit
     return pool
+
+
+@cache
+def _made_drivers(threads: int, process: int) -> ThreadPoolExecutor:
+    """Threads that run the serial steps of one batch each, and hand its kernels on to the pool of so many `threads`."""
+
+    def become_driver(ready: threading.Barrier) -> None:
+        _driver.threads = threads
+        _become_worker(None, ready)
+
+    count = min(threads, MOST_DRIVERS)
+    _made_pool(threads, process, None)  # now, since making it sets the number of threads of the thread that does
+    drivers = ThreadPoolExecutor(count, thread_name_prefix="ctxam-driver")
+    list(drivers.map(become_driver, [threading.Barrier(count)] * count))
+    torch.set_num_threads(threads)
+    return drivers
 
 
 def _submit(threads: int, function: Callable[[T], R], item: T) -> Future[R]:
@@ -58,21 +76,18 @@ def on_this_thread() -> Iterator[None]:
         _INLINE.reset(token)
 
 
-def _usable_threads() -> int:
-    return 1 if _INLINE.get() else torch.get_num_threads()
+def usable_threads() -> int:
+    """Return the number of threads that the maps of this module have, when they are called from this thread."""
+    return 1 if _INLINE.get() else getattr(_driver, "threads", 0) or torch.get_num_threads()
 
 
-def parallel_map(function: Callable[[T], R], items: Iterable[T], queue: int = 8) -> Iterator[R]:
-    """`map` on all threads, in order, with `queue` items per thread in hand at a time."""
-    threads = _usable_threads()
-    if threads == 1:
-        yield from map(function, items)
-        return
+def _in_order(futures: Iterator[Future[R]], most: int) -> Iterator[R]:
+    """Yield the results of `futures`, of which at `most` so many are started and not yet taken."""
     waiting: deque[Future[R]] = deque()
     try:
-        for item in items:
-            waiting.append(_submit(threads, function, item))
-            if len(waiting) >= queue * threads:
+        for future in futures:
+            waiting.append(future)
+            if len(waiting) >= most:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
@@ -81,9 +96,31 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T], queue: int = 8)
             future.cancel()
 
 
+def parallel_map(function: Callable[[T], R], items: Iterable[T], queue: int = 8) -> Iterator[R]:
+    """`map` on all threads, in order, with `queue` items per thread in hand at a time."""
+    threads = usable_threads()
+    if threads == 1:
+        yield from map(function, items)
+        return
+    yield from _in_order((_submit(threads, function, item) for item in items), queue * threads)
+
+
+def overlapped(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """`map` in order, on several items at once, for a `function` on the CPU that itself calls `parallel_map`.
+
+    The serial steps of one item then run while the pool works on the kernels of another. It runs with no gradients.
+    """
+    threads = usable_threads()
+    if threads == 1 or len(items) < 2 or hasattr(_driver, "threads") or torch.cuda.is_initialized():
+        yield from map(function, items)
+        return
+    drivers = _made_drivers(threads, os.getpid())
+    yield from _in_order((drivers.submit(function, item) for item in items), min(threads, MOST_DRIVERS) + 1)
+
+
 def one_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """`map`, with each result made on one of the pool's threads while the caller works on the one before."""
-    threads = _usable_threads()
+    threads = usable_threads()
     if threads == 1:
         yield from map(function, items)
         return
@@ -97,7 +134,7 @@ def one_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 
 def map_behind(function: Callable[[T], R], batches: Iterable[Iterable[T]]) -> Iterator[R]:
     """`map` over the items of all `batches`, in order. The pool maps one batch while the caller makes the next."""
-    threads = _usable_threads()
+    threads = usable_threads()
     waiting: list[Future[R]] = []
     for batch in batches:
         if threads == 1:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 import torch
+from torch import Tensor
 
-from ctxam.features.feature_set import FeatureSet
+from ctxam.features.feature_set import Batch, FeatureSet
 from ctxam.features.front_end import FrontEnd
 from ctxam.hmm.alignment import StateAlignment
 from ctxam.hmm.contexts import Window, pack, unpack
@@ -16,6 +17,7 @@ from ctxam.hmm.tying import Tying
 from ctxam.kernels.ragged import rows_of
 from ctxam.runtime.errors import require, suggest
 from ctxam.runtime.settings import added
+from ctxam.runtime.threads import parallel_map
 from ctxam.text.lexicon import Lexicon
 from ctxam.training.state import TrainingData
 from ctxam.tying.method import Tied
@@ -83,11 +85,13 @@ def context_statistics(
     ranks = features.resources.ranks
     device = features.resources.device
     states = max(phones.states)
-    batch_keys = [pack(window.apply(aligned.contexts)) for aligned in alignment.batches]
-    used = [
-        keys[(aligned.origins // states).unique()].cpu()
-        for keys, aligned in zip(batch_keys, alignment.batches, strict=True)
-    ]
+    batch_keys = list(parallel_map(lambda aligned: pack(window.apply(aligned.contexts)), alignment.batches))
+
+    def used_keys(number: int) -> Tensor:
+        keys = batch_keys[number]
+        return keys[torch.bincount(alignment.batches[number].origins // states, minlength=len(keys)) > 0].cpu()
+
+    used = parallel_map(used_keys, range(len(batch_keys)))
     on_this_rank = torch.cat([torch.zeros(0, dtype=torch.int64, device="cpu"), *used]).unique()
     all_keys = ranks.merged(on_this_rank, lambda *keys: torch.cat(keys).unique()).to(device)
 
@@ -95,11 +99,17 @@ def context_statistics(
     group_count = int(groups.max()) + 1
     moments = Moments.zeros((len(all_keys), states, group_count), len(front_end.matrix), full, device)
     occurrences = moments.values.new_zeros(len(all_keys))
-    for keys, aligned, batch in zip(batch_keys, alignment.batches, features.batches(front_end), strict=True):
-        rows = torch.searchsorted(all_keys, keys).clamp(max=len(all_keys) - 1)  # one that is not there has no entries
+
+    def entries(number: int, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+        aligned = alignment.batches[number]
+        # A context that is not among all the keys has no entries.
+        rows = torch.searchsorted(all_keys, batch_keys[number]).clamp(max=len(all_keys) - 1)
         group = groups[batch.speakers][rows_of(batch.offsets)[aligned.frames]]
         cells = (rows[aligned.origins // states] * states + aligned.origins % states) * group_count + group
-        moments.add_frames(cells, batch.features[aligned.frames], aligned.weights)
+        return rows, cells, batch.features.index_select(0, aligned.frames)
+
+    for aligned, (rows, cells, frames) in zip(alignment.batches, features.mapped(entries, front_end), strict=True):
+        moments.add_frames(cells, frames, aligned.weights)
         occurrences.index_add_(0, rows, count_entries(aligned.transition_counts, phones.jumps))
     ranks.all_reduce(moments.values, occurrences)
     contexts = unpack(all_keys, window.context_width)

@@ -1,5 +1,6 @@
 """Estimating LDA and MLLT from aligned features, on all ranks."""
 
+import numpy as np
 import torch
 
 from ctxam.adaptation.lda import ClassStatistics, estimate_lda
@@ -7,13 +8,15 @@ from ctxam.adaptation.rows import RowStatistics, maximise
 from ctxam.adaptation.statistics import mllt_statistics
 from ctxam.features.feature_set import Batch, FeatureSet
 from ctxam.features.front_end import FrontEnd
-from ctxam.hmm.alignment import BatchAlignment, StateAlignment
+from ctxam.hmm.alignment import StateAlignment
 from ctxam.hmm.tying import Tying
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.scoring import backend_for
+from ctxam.kernels.backend import Occupancies
+from ctxam.kernels.ragged import runs
 from ctxam.runtime.progress import log
-from ctxam.runtime.threads import parallel_map
 
+LDA_FRAMES = 1 << 13
 MLLT_FRAMES = 80_000  # fifty for each number of the matrix
 MLLT_PRIOR_FRAMES = 1.0
 
@@ -23,8 +26,25 @@ def lda_front_end(
 ) -> FrontEnd:
     """`wide`, followed by the `dimension` directions that best separate the emissions of `tying`."""
     statistics = ClassStatistics.zeros(tying.num_emissions, len(wide.matrix), features.resources.device)
-    for batch, aligned in zip(features.batches(wide), alignment.batches, strict=True):
-        statistics.add(batch.features, aligned.speech().occupancies(tying))
+    # The wide frames would take nine times the memory of the stored ones, so only a few utterances' are made at once.
+    plain = FrontEnd.spliced(wide.extractor, 0).to(wide.matrix.device)
+
+    def gather(number: int, batch: Batch) -> ClassStatistics:
+        entries = alignment.batches[number].speech().occupancies(tying)
+        own = ClassStatistics.zeros(tying.num_emissions, len(wide.matrix), features.resources.device)
+        offsets = batch.offsets.tolist()
+        firsts = torch.searchsorted(entries.frames, batch.offsets).tolist()
+        for run in runs(np.diff(offsets), offsets[-1] if batch.features.is_cuda else LDA_FRAMES):
+            start, end = offsets[run.start], offsets[run.stop]
+            frames, classes, weights = (column[firsts[run.start] : firsts[run.stop]] for column in entries)
+            spliced = wide(batch.features[start:end], batch.offsets[run.start : run.stop + 1] - start)
+            own.add(spliced, Occupancies(frames - start, classes, weights))
+        return own
+
+    for part in features.mapped(gather, plain):
+        statistics.counts += part.counts
+        statistics.sums += part.sums
+        statistics.scatter += part.scatter
     features.resources.ranks.all_reduce(statistics.counts, statistics.sums, statistics.scatter)
     return wide.then(features.resources.ranks.from_first(lambda: estimate_lda(statistics, dimension)))
 
@@ -38,12 +58,11 @@ def mllt_step(model: AcousticModel, features: FeatureSet, alignment: StateAlignm
     stride = max(1, int(alignment.frames // MLLT_FRAMES))
     dimension = len(model.front_end.matrix)
 
-    def gather(pair: tuple[Batch, BatchAlignment]) -> RowStatistics:
-        batch, aligned = pair
-        occupancies = aligned.every(stride, batch.offsets).speech().occupancies(model.hmms.tying)
+    def gather(number: int, batch: Batch) -> RowStatistics:
+        occupancies = alignment.batches[number].every(stride, batch.offsets).speech().occupancies(model.hmms.tying)
         return mllt_statistics(backend, mixtures, batch.features, occupancies)
 
-    parts = parallel_map(gather, zip(features.batches(model.front_end), alignment.batches, strict=True), queue=2)
+    parts = features.mapped(gather, model.front_end)
     statistics = sum(parts, RowStatistics.zeros(dimension, dimension, model.device))
     features.resources.ranks.all_reduce(*statistics.tensors())
     if statistics.constant_dimensions().any():

@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ctxam.kernels.cpu.moments import add_moments
 from ctxam.kernels.precision import exact_product
 from ctxam.kernels.ragged import offsets_of, sum_by
+from ctxam.runtime.errors import require
 
 TINY = 1e-10
 VARIANCE_FLOOR = 0.001  # as a share of the variance of all the data
 SMOOTHING_SLOPE = 5.0
 BLOCK = 16  # frames of one row that share a matrix product when full covariances are gathered
 CHUNK = 1 << 12
+KERNEL_FRAMES = 1 << 15  # fewer are done before the kernel would be loaded
 
 
 class Gaussians(NamedTuple):
@@ -41,6 +44,20 @@ class Moments:
     def add_frames(self, rows: Tensor, frames: Tensor, weights: Tensor) -> None:
         """Count `frames` [N, D] with `weights` [N] into `rows` [N] of the flattened leading dimensions and groups."""
         values = self.values.view(-1, self.values.shape[-1])
+        if (
+            not self.full
+            and frames.is_cpu
+            and frames.dtype == weights.dtype == torch.float32
+            and len(rows) >= KERNEL_FRAMES
+        ):
+            require(
+                0 <= rows.min() <= rows.max() < len(values)
+                and frames.shape == (len(rows), self.dimension)
+                and weights.shape == rows.shape,
+                "The frames do not fit these statistics.",
+            )
+            add_moments(values, rows, frames, weights)
+            return
         if not self.full:
             for row, frame, weight in zip(rows.split(CHUNK), frames.split(CHUNK), weights.split(CHUNK), strict=True):
                 x = frame.double()

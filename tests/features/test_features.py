@@ -95,6 +95,12 @@ def test_the_projecting_kernel_matches_the_matrix_product(lengths, context, rows
     torch.testing.assert_close(project(frames, offsets, matrix), expected, rtol=1e-4, atol=1e-4)
 
 
+def test_a_front_end_that_only_spliced_uses_a_matrix_that_is_loaded_later():
+    front_end, frames, offsets = FrontEnd.spliced(MFCC(), 1), torch.ones(4, 13), torch.tensor([0, 4])
+    front_end.load_state_dict({"matrix": 2 * torch.eye(39)})
+    assert front_end(frames, offsets).unique().tolist() == [2]
+
+
 def test_the_store_normalises_by_speaker_and_computes_only_what_changed(tmp_path, monkeypatch):
     monkeypatch.setattr(chunks, "CHUNK_SECONDS", 1.1)
     utterances = [Utterance(str(index), tmp_path / f"{index}.wav", "aabbbb"[index]) for index in range(6)]

@@ -30,7 +30,7 @@ from ctxam.tying import (
 )
 from ctxam.tying.classes import automatic_classes, ipa_classes, phone_classes, read_classes
 from ctxam.tying.clusters import Clusters, Families
-from ctxam.tying.moments import Moments
+from ctxam.tying.moments import KERNEL_FRAMES, Moments
 from ctxam.tying.units import CountBackOff
 from ctxam.tying.words import identical_words, possible
 
@@ -362,6 +362,18 @@ def test_frames_add_up_to_their_sums(full):
     torch.testing.assert_close(
         moments.sample().covariance[2, 0], expected if full else expected.diag(), atol=1e-5, rtol=0
     )
+
+
+def test_the_kernel_for_many_frames_gives_their_sums():
+    generator = torch.Generator().manual_seed(0)
+    frames, weights = torch.randn(KERNEL_FRAMES, 3, generator=generator), torch.rand(KERNEL_FRAMES, generator=generator)
+    rows = torch.randint(7, (KERNEL_FRAMES,), generator=generator)
+    moments = Moments.zeros((7, 1), 3, False, "cpu")
+    moments.add_frames(rows, frames, weights)
+    terms = torch.cat([torch.ones(KERNEL_FRAMES, 1), frames.double(), frames.double() ** 2], dim=1) * weights[:, None]
+    torch.testing.assert_close(moments.values[:, 0], torch.eye(7).double()[rows].T @ terms)
+    with pytest.raises(CtxamError, match="do not fit"):
+        moments.add_frames(rows + 1, frames, weights)
 
 
 def test_automatic_classes_group_phones_that_sound_alike():

@@ -35,7 +35,7 @@ from ctxam.kernels.denominator import Denominator
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.ragged import offsets_of
-from ctxam.runtime.threads import parallel_map
+from ctxam.runtime.threads import parallel_map, usable_threads
 
 FRAMES_PER_TASK = 512
 CELLS_PER_TASK = 1 << 19  # trellis cells of chains; less work than this does not repay waking a thread
@@ -117,8 +117,12 @@ def _by_emission(
     emissions = np.argsort(packed.pools[:, 0], kind="stable")
     pools = packed.pools[emissions, 0]
     work = np.cumsum((np.diff(offsets) * (np.diff(packed.offsets) + 4))[emissions])
-    cuts = np.searchsorted(work, np.linspace(0, work[-1], 4 * torch.get_num_threads(), endpoint=False)[1:])
-    runs = np.split(emissions, np.unique(np.searchsorted(pools, pools[cuts])))
+    cuts = np.searchsorted(work, np.linspace(0, work[-1], 4 * usable_threads(), endpoint=False)[1:])
+    ends = np.unique(np.append(np.searchsorted(pools, pools[cuts]), len(emissions)))
+    # One pool, such as silence, may outweigh any other run. The longest go first, so that the threads end together.
+    sizes = np.diff(np.append(0, work)[ends], prepend=0)
+    parts = np.split(emissions, ends[:-1])
+    runs = [parts[number] for number in np.argsort(-sizes)]
     entries = array(occupancies.frames, torch.int64), array(occupancies.weights, torch.float32), order, offsets
     values = array(features, torch.float32)
     scratch_for = tiles.scratch_maker(packed)

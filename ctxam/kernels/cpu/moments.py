@@ -1,0 +1,39 @@
+"""The count, the sum and the sum of squares of the frames of each context state."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctxam.kernels.compiled import kernel
+from ctxam.kernels.cpu import vector as v
+from ctxam.kernels.cpu.tiles import array
+from ctxam.runtime.threads import parallel_map, usable_threads
+
+AHEAD = 8  # entries; the rows lie all over a large table, so each would otherwise be a wait for main memory
+
+
+@kernel
+def _add(values: Any, rows: Any, frames: Any, weights: Any, low: int, high: int) -> None:
+    dimensions = np.uint64(frames.shape[1])
+    for entry in range(len(rows)):
+        if low <= rows[entry] < high:
+            v.prefetch(values, rows[min(entry + AHEAD, len(rows) - 1)] * values.shape[1])
+            row, frame, weight = values[rows[entry]], frames[entry], np.float64(weights[entry])
+            row[0] += weight
+            for dimension in range(dimensions):
+                value = np.float64(frame[dimension])
+                row[dimension + np.uint64(1)] += value * weight
+                row[dimension + dimensions + np.uint64(1)] += value * value * weight
+
+
+def add_moments(values: Tensor, rows: Tensor, frames: Tensor, weights: Tensor) -> None:
+    """Add float32 `frames` [N, D] with `weights` [N] to these `rows` [N] of the float64 `values` [R, 1 + 2D].
+
+    Each thread takes a range of the rows, so the sums do not depend on the number of threads.
+    """
+    entries = array(rows, torch.int64), array(frames, torch.float32), array(weights, torch.float32)
+    edges = np.linspace(0, len(values), usable_threads() + 1).astype(int).tolist()
+    list(parallel_map(lambda ends: _add(values.numpy(), *entries, *ends), pairwise(edges)))
