@@ -26,7 +26,8 @@ from ctxam.cli.main import main
 from ctxam.corpus.audio import probe
 from ctxam.corpus.layouts import read_utterances
 from ctxam.evaluation.errors import score
-from ctxam.runtime.resources import Resources, pick_device, usable_cores
+from ctxam.runtime.cores import usable_cores
+from ctxam.runtime.resources import Resources, pick_device
 
 TRAIN_SECONDS, DEV_SECONDS = 3600, 900
 INTERPRETED_UTTERANCES = 2

@@ -12,6 +12,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from ctxam.cli.compiling import compiling_ahead
 from ctxam.cli.help import COMMANDS, OVERVIEW, choices
 from ctxam.cli.pipes import outliving_readers
 from ctxam.runtime import slurm
@@ -185,4 +186,5 @@ def _run() -> None:
     reuse_large_blocks()
     with _plain_errors():
         require(command in COMMANDS, f'There is no command "{command}". {suggest(command, COMMANDS)}')
-        _launch(command, arguments)
+        with compiling_ahead(command, arguments):
+            _launch(command, arguments)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -29,12 +30,15 @@ from ctxam.model.timing import Timing
 from ctxam.runtime.errors import require, require_type
 from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
+from ctxam.runtime.threads import on_one_thread
 from ctxam.search.forced import BEAM, WIDE_BEAM
 from ctxam.text.guessing import guess_pronunciations
 from ctxam.text.identification import language_warning, other_language
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.lexicon_files import LexiconSource, as_lexicon
 from ctxam.text.tokens import AS_WRITTEN, Normaliser, tokenising_once
+
+ONE_THREAD_FRAMES = 2000  # on fewer, mixtures spend longer on waking other threads than those would save
 
 
 class Aligner:
@@ -144,7 +148,9 @@ class Aligner:
         with running(model), decoding_once() if model.timing and model.timing.refine else nullcontext():
             store = FeatureStore.extract(usable.utterances, model.front_end.extractor, resources)
             passes = Passes(model, self._normaliser, self._beam, self._adapt)
-            results = passes.run(store.without_long_pauses(), self._anchor)
+            run = partial(passes.run, store.without_long_pauses(), self._anchor)
+            is_light = model.scorer.lazy and model.device.type == "cpu" and resources.ranks.size == 1
+            results = on_one_thread(run) if is_light and store.lengths.sum() < ONE_THREAD_FRAMES else run()
         failures = by_utterance(fitting.failures + usable.failures + store.failures) if resources.ranks.first else {}
         return [
             self._completed(results[utterance.id], utterance, model.lexicon)

@@ -12,9 +12,10 @@ import torch
 import torch.distributed as dist
 
 from ctxam.runtime import slurm
+from ctxam.runtime.cores import usable_cores
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.ranks import Ranks
-from ctxam.runtime.resources import pick_device, usable_cores
+from ctxam.runtime.resources import pick_device
 
 TIMEOUT = timedelta(hours=6)  # ranks may wait this long for one that is slow, as when it builds a large graph
 NCCL_TIMEOUT = timedelta(minutes=20)  # ranks wait for each other over gloo, so over NCCL only a dead one is this late

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache, partial
 from typing import TypeVar
 
@@ -116,6 +116,12 @@ def overlapped(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
         return
     drivers = _made_drivers(threads, os.getpid())
     yield from _in_order((drivers.submit(function, item) for item in items), min(threads, MOST_DRIVERS) + 1)
+
+
+def on_one_thread(function: Callable[[], R]) -> R:
+    """Call `function` where torch and these maps have one thread, for small steps that do not repay waking others."""
+    threads = usable_threads()
+    return function() if threads == 1 else _submit(threads, copy_context().run, function).result()
 
 
 def one_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:

@@ -36,13 +36,18 @@ def _on_device(search: BeamSearch, backend: Backend, device: torch.device) -> An
     return DeviceSearch(search, backend, device)
 
 
-def decoder_disagreement(backend: Backend, device: torch.device) -> str | None:
-    """Why the decoder of the Triton `backend` cannot be trusted on `device`, if it cannot."""
+def tiny_search() -> BeamSearch:
+    """Return a search of a few hundred made-up words, for checking and compiling the decoders."""
     words = {f"{a}{b}{c}": [a, b, c] for a in "abcdef" for b in "abcdef" for c in "abcdef"}  # more than one block
     lexicon = as_lexicon(words)
     phones = Phones.of(lexicon.phones, states=1, silence_states=1)
     graph = DecodingGraph.build(lexicon, estimate_ngrams([list(words)], 2), phones, TRIPHONES)
-    search = BeamSearch(graph, HMMs.monophones(phones, torch.device("cpu")))
+    return BeamSearch(graph, HMMs.monophones(phones, torch.device("cpu")))
+
+
+def decoder_disagreement(backend: Backend, device: torch.device) -> str | None:
+    """Why the decoder of the Triton `backend` cannot be trusted on `device`, if it cannot."""
+    search = tiny_search()
     scores = torch.randn(14, search.num_emissions, generator=torch.Generator().manual_seed(0), device="cpu")
     spans = [(0, 8), (8, 14)]
     weights = Weights(1.0, 0.5)

@@ -17,7 +17,7 @@ from support import metrics, python, refused
 
 from ctxam import CtxamError
 from ctxam.runtime import cluster, slurm
-from ctxam.runtime.resources import usable_cores
+from ctxam.runtime.cores import usable_cores
 
 # These are the variables that SLURM 22.05 sets, for `--ntasks=8 --cpus-per-task=4`.
 SALLOC = {"SLURM_JOB_ID": 7, "SLURM_NTASKS": 8, "SLURM_TASKS_PER_NODE": 8, "SLURM_CPUS_PER_TASK": 4}

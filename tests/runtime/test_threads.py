@@ -1,9 +1,10 @@
 import threading
+from contextvars import ContextVar
 
 import pytest
 import torch
 
-from ctxam.runtime.threads import on_this_thread, overlapped, parallel_map, usable_threads
+from ctxam.runtime.threads import on_one_thread, on_this_thread, overlapped, parallel_map, usable_threads
 
 
 @pytest.fixture
@@ -37,3 +38,10 @@ def test_an_overlapped_error_reaches_the_caller_and_later_items_are_not_started(
 def test_nothing_is_overlapped_where_work_must_stay_on_its_thread(three_threads):
     with on_this_thread():
         assert set(overlapped(lambda _: threading.get_ident(), range(5))) == {threading.get_ident()}
+
+
+def test_small_work_has_one_thread_and_its_caller_s_context(three_threads):
+    setting = ContextVar("setting")
+    setting.set("the caller's")
+    assert on_one_thread(lambda: (torch.get_num_threads(), usable_threads(), setting.get())) == (1, 1, "the caller's")
+    assert torch.get_num_threads() == 3

@@ -1,0 +1,63 @@
+"""Compiling a first run's largest kernels in other processes, while this one imports torch and reads its input.
+
+Numba compiles one function at a time in a process. The other processes only fill numba's cache, and nothing waits for
+them: a kernel that they have not finished is compiled where it is needed.
+"""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from ctxam.runtime.cores import usable_cores
+
+PACKAGE = Path(__file__).parents[1]
+ALIGNING = "Viterbi with scoring", "scoring", "component posteriors"
+# For each command, the module and the name of its largest kernel, and the work of each other process, in the order of
+# need. The names are those that `rehearsals.rehearse` takes.
+PLANS = {
+    "align": ("kernels/cpu/trellis.py", "run_forward", [ALIGNING]),
+    "adapt": ("kernels/cpu/trellis.py", "run_forward", [(*ALIGNING, "statistics", "transforms")]),
+    "train": ("kernels/cpu/trellis.py", "run_forward", [("forward-backward", "statistics", *ALIGNING), ("decoder",)]),
+    "decode": ("search/tokens.py", "search", [("decoder",), (*ALIGNING, "transforms")]),
+}
+
+
+def is_cached(module: str, kernel: str) -> bool:
+    """Return whether any folder that numba might use has the `kernel` of the `module`, for whatever CPU."""
+    source = PACKAGE / module
+    index = f"{source.stem}.{kernel}-*.py{sys.version_info.major}{sys.version_info.minor}*.nbi"
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    places = [(Path(chosen), "*") if chosen else (source.parent, "__pycache__")]
+    if not os.access(places[0][0], os.W_OK) and places[0][0].exists():  # numba then turns to the user's cache folder
+        usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
+        places.append((Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser(usual)), "numba/*"))
+    return any(any(folder.glob(f"{part}/{index}")) for folder, part in places)
+
+
+def shares(command: str, arguments: Sequence[str]) -> list[list[str]]:
+    """Return the rehearsals for each process that should be started beside `command`, which may be none."""
+    is_first_rank = all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "SLURM_LOCALID"))
+    if command not in PLANS or not is_first_rank or "threads=1" in arguments:
+        return []
+    module, kernel, groups = PLANS[command]
+    count = 0 if is_cached(module, kernel) else min(len(groups), usable_cores() - 1)
+    return [[name for group in groups[first::count] for name in group] for first in range(count)]
+
+
+@contextmanager
+def compiling_ahead(command: str, arguments: Sequence[str]) -> Iterator[None]:
+    """For a block, let spare cores compile the kernels of `command`, unless those are cached."""
+    with ExitStack() as stack:
+        with suppress(OSError):  # this process compiles whatever the others do not, and reports its own troubles
+            for names in shares(command, arguments):
+                # The path is this process's, since `-c` would put the user's folder first.
+                path = [str(folder) for folder in sys.path]
+                code = f"import sys; sys.path[:] = {path}; import ctxam.cli.rehearsals as r; r.rehearse({names})"
+                silent = subprocess.DEVNULL
+                process = subprocess.Popen([sys.executable, "-c", code], stdin=silent, stdout=silent, stderr=silent)
+                stack.callback(process.wait)
+                stack.callback(process.kill)
+        yield
