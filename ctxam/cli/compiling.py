@@ -1,7 +1,7 @@
 """Compiling a first run's largest kernels in other processes, while this one imports torch and reads its input.
 
-Numba compiles one function at a time in a process. The other processes only fill numba's cache, and nothing waits for
-them: a kernel that they have not finished is compiled where it is needed.
+Numba compiles one function at a time in a process. The other processes only fill numba's cache, so a kernel that
+they have not started is compiled where it is needed.
 """
 
 import os
@@ -21,7 +21,7 @@ PLANS = {
     "align": ("kernels/cpu/trellis.py", "run_forward", [ALIGNING]),
     "adapt": ("kernels/cpu/trellis.py", "run_forward", [(*ALIGNING, "statistics", "transforms")]),
     "train": ("kernels/cpu/trellis.py", "run_forward", [("forward-backward", "statistics", *ALIGNING), ("decoder",)]),
-    "decode": ("search/tokens.py", "search", [("decoder",), (*ALIGNING, "transforms")]),
+    "decode": ("search/tokens.py", "search", [("scoring", *ALIGNING, "transforms"), ("decoder",)]),
 }
 
 

@@ -2,17 +2,20 @@
 
 import pickle
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
+from filelock import FileLock
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 
 from ctxam.runtime.progress import log, warn_once
 
 F = TypeVar("F", bound=Callable[..., Any])
+LONGEST_WAIT = 20  # seconds, for another process that is compiling the same kernel
 OTHER_FOLDER = "Set the environment variable NUMBA_CACHE_DIR to another folder, or every run compiles them."
 # Serial and without the GIL, to run on our own threads: numba's would overwrite torch's thread count.
 _njit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
@@ -32,6 +35,16 @@ class _Cache(FunctionCache):
                 self.flush()
             return None
 
+    def compiling(self) -> FileLock:
+        """Return the lock that a process holds while it compiles this kernel."""
+        return FileLock(f"{self._cache_file._index_path}.lock", timeout=LONGEST_WAIT)
+
+    def has(self, signature: Any, context: Any) -> bool:
+        """Return whether the cache lists this kernel for that `signature` and this CPU."""
+        with suppress(Exception):  # `load_overload` reports damage
+            return self._index_key(signature, context.codegen()) in self._cache_file._load_index()
+        return False
+
     def save_overload(self, signature: Any, result: Any) -> None:
         try:
             super().save_overload(signature, result)
@@ -40,10 +53,20 @@ class _Cache(FunctionCache):
             warn_once(f"Compiled kernels cannot be kept in {self.cache_path} ({cause}). {OTHER_FOLDER}")
 
 
+def _one_process_at_a_time(dispatcher: Any, compile_: Callable[[Any], Any], signature: Any) -> Any:
+    """Wait for any process that is compiling the same kernel, since loading its result is quicker."""
+    with global_compiler_lock, ExitStack() as held:
+        if signature not in dispatcher.overloads and not dispatcher._cache.has(signature, dispatcher.targetctx):
+            with suppress(OSError, NotImplementedError):  # a timeout, or a file system with no locks, costs only time
+                held.enter_context(dispatcher._cache.compiling())
+        return compile_(signature)
+
+
 def _compile(function: F, **options: Any) -> F:
     dispatcher = _njit(**options)(function)
     try:
         dispatcher._cache = _Cache(function)  # what `cache=True` does, but with this class
+        dispatcher.compile = partial(_one_process_at_a_time, dispatcher, dispatcher.compile)
     except RuntimeError:  # neither the install nor the home folder is writable
         _Announce.cached = False
     return cast(F, dispatcher)

@@ -11,6 +11,7 @@ import resource
 import shutil
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -91,6 +92,17 @@ def test_damaged_compiled_kernels_are_compiled_again(tmp_path):
         printed = add()
         assert printed.startswith("42 0") and "damaged" in printed
     assert add().split() == ["42", "1"]
+
+
+@pytest.mark.slow
+def test_of_two_processes_that_need_a_kernel_only_one_compiles_it(tmp_path):
+    (tmp_path / "adding.py").write_text(
+        "from ctxam.kernels.compiled import kernel\n@kernel\ndef add(a): return a + 1\n"
+    )
+    code = "import adding; print(adding.add(41), adding.add.stats.cache_hits.total())"
+    with ThreadPoolExecutor(2) as pool:
+        printed = pool.map(lambda _: python("-c", code, cwd=tmp_path).split(), range(2))
+    assert sorted(printed) == [["42", "0"], ["42", "1"]]
 
 
 def test_a_write_that_fails_names_the_file_and_the_cause(run, tmp_path):
