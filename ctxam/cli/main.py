@@ -18,7 +18,7 @@ from ctxam.cli.pipes import outliving_readers
 from ctxam.runtime import slurm
 from ctxam.runtime.errors import CtxamError, require, suggest
 from ctxam.runtime.files import claim
-from ctxam.runtime.memory import collection_paused, reuse_large_blocks
+from ctxam.runtime.memory import collection_paused
 
 USAGE_ERROR, INTERRUPTED = 2, 130
 LONG_FLAGS = {"-cd": "--config-dir", "-cn": "--config-name", "-cp": "--config-path"}  # or they would be read as -c
@@ -183,7 +183,6 @@ def _run() -> None:
         return
     # Spinning OpenMP threads would take cores from the kernels' own threads.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
-    reuse_large_blocks()
     with _plain_errors():
         require(command in COMMANDS, f'There is no command "{command}". {suggest(command, COMMANDS)}')
         with compiling_ahead(command, arguments):
