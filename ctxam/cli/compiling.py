@@ -17,7 +17,7 @@ PACKAGE = Path(__file__).parents[1]
 ALIGNING = "Viterbi with scoring", "scoring", "component posteriors"
 # For each command, the module and the name of its largest kernel, and the work of each other process, in the order of
 # need. The names are those that `rehearsals.rehearse` takes.
-PLANS = {
+PLANS: dict[str, tuple[str, str, list[tuple[str, ...]]]] = {
     "align": ("kernels/cpu/trellis.py", "run_forward", [ALIGNING]),
     "adapt": ("kernels/cpu/trellis.py", "run_forward", [(*ALIGNING, "statistics", "transforms")]),
     "train": ("kernels/cpu/trellis.py", "run_forward", [("forward-backward", "statistics", *ALIGNING), ("decoder",)]),
