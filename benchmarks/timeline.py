@@ -24,8 +24,8 @@ CORES = 16, 64
 PLUMBING = "runtime/", "kernels/checked.py", "kernels/ragged.py", "kernels/cpu/tiles.py"
 
 
-def _doing(frame: FrameType | None, depth: int) -> str | None:
-    """Return the innermost `depth` functions of ctxam's on a stack, or None if the run has not started yet."""
+def _doing(frame: FrameType | None) -> str | None:
+    """Return the innermost two functions of ctxam's on a stack, or None if the run has not started yet."""
     names, has_started = [], False
     while frame:
         file = frame.f_code.co_filename.rpartition("/ctxam/")[2]
@@ -33,10 +33,10 @@ def _doing(frame: FrameType | None, depth: int) -> str | None:
             names.append(frame.f_code.co_qualname)
         has_started = has_started or (file, frame.f_code.co_name) == ("cli/train.py", "run")
         frame = frame.f_back
-    return " < ".join(names[:depth]) if has_started else None
+    return " < ".join(names[:2]) if has_started else None
 
 
-def sampled(arguments: list[str], depth: int = 2) -> tuple[Counter[str], Counter[str]]:
+def sampled(arguments: list[str]) -> tuple[Counter[str], Counter[str]]:
     """Run a command in this process. Return its wall seconds and its CPU seconds, by what the main thread did."""
     walls, works, done = Counter[str](), Counter[str](), threading.Event()
 
@@ -45,7 +45,7 @@ def sampled(arguments: list[str], depth: int = 2) -> tuple[Counter[str], Counter
         while not done.wait(INTERVAL):
             before = wall, work
             wall, work = time.perf_counter(), time.process_time() - time.thread_time()
-            if name := _doing(sys._current_frames()[threading.main_thread().ident], depth):
+            if name := _doing(sys._current_frames()[threading.main_thread().ident]):
                 walls[name] += wall - before[0]
                 works[name] += work - before[1]
 

@@ -25,6 +25,12 @@ class ClassStatistics:
         shapes = (classes,), (classes, dimension), (dimension, dimension)
         return cls(*(torch.zeros(shape, dtype=torch.float64, device=device) for shape in shapes))
 
+    def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.counts, self.sums, self.scatter
+
+    def __add__(self, other: "ClassStatistics") -> "ClassStatistics":
+        return ClassStatistics(*(mine + theirs for mine, theirs in zip(self.tensors(), other.tensors(), strict=True)))
+
     def add(self, features: Tensor, occupancies: Occupancies) -> None:
         """Count `features` [N, D], whose classes are the emissions."""
         for rows, classes, weights in zip(*(column.split(CHUNK) for column in occupancies), strict=True):

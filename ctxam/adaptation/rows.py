@@ -69,6 +69,8 @@ class RowStatistics:
 def maximise(statistics: RowStatistics, backend: Backend, sweeps: int = SWEEPS) -> Tensor:
     """The rows [B, D, W], from the identity on. Each step is exact for its row, so the objective never falls."""
     quadratic = statistics.quadratic
-    parts = [quadratic] if quadratic.is_cuda else quadratic.split(1)
-    inverses = torch.cat(list((map if quadratic.is_cuda else parallel_map)(torch.linalg.inv, parts)))
+    if quadratic.is_cuda:
+        inverses = torch.linalg.inv(quadratic)
+    else:  # torch inverts a batch on one thread
+        inverses = torch.cat(list(parallel_map(torch.linalg.inv, quadratic.split(1))))
     return backend.maximise_rows(statistics.count, inverses, (inverses @ statistics.linear[..., None])[..., 0], sweeps)

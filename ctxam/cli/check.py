@@ -44,8 +44,8 @@ def _print_pronunciations(usable: Sequence[Utterance], given: Lexicon, lexicon: 
     """Print what the `given` lexicon lacks. `lexicon` has the guesses too, in the model's phones."""
     written = lexicon.written
     print(f"Lexicon: {len(given)} words, {len(given.phones)} phones")
-    if given.orthography and given.orthography.by_rules:
-        source = Language(given.orthography.language).source(script_of("".join(words_of(usable, given))))
+    if given.rule_language:
+        source = Language(given.rule_language).source(script_of("".join(words_of(usable, given))))
         print(f"Other words are pronounced by {source}")
     unknown = [
         f"{count:6} {word}  ({' '.join(written.pronounce(word)[0].phones)})  {place}"

@@ -10,18 +10,33 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from ctxam.runtime.cores import usable_cores
 
 PACKAGE = Path(__file__).parents[1]
 ALIGNING = "Viterbi with scoring", "scoring", "component posteriors"
-# For each command, the module and the name of its largest kernel, and the work of each other process, in the order of
-# need. The names are those that `rehearsals.rehearse` takes.
-PLANS: dict[str, tuple[str, str, list[tuple[str, ...]]]] = {
-    "align": ("kernels/cpu/trellis.py", "run_forward", [ALIGNING]),
-    "adapt": ("kernels/cpu/trellis.py", "run_forward", [(*ALIGNING, "statistics", "transforms")]),
-    "train": ("kernels/cpu/trellis.py", "run_forward", [("forward-backward", "statistics", *ALIGNING), ("decoder",)]),
-    "decode": ("search/tokens.py", "search", [("scoring", *ALIGNING, "transforms"), ("decoder",)]),
+
+
+class Plan(NamedTuple):
+    """What to compile ahead for one command."""
+
+    module: str  # that has the command's largest kernel
+    kernel: str  # nothing is compiled ahead once this kernel is cached
+    groups: list[tuple[str, ...]]  # for each helper process, the names for `rehearsals.rehearse`, in the order of need
+
+
+PLANS = {
+    "align": Plan("kernels/cpu/trellis.py", "run_forward", [ALIGNING]),
+    "adapt": Plan("kernels/cpu/trellis.py", "run_forward", [(*ALIGNING, "statistics", "transforms")]),
+    "train": Plan(
+        "kernels/cpu/trellis.py", "run_forward", [("forward-backward", "statistics", *ALIGNING), ("decoder",)]
+    ),
+    "decode": Plan(
+        "search/tokens.py",
+        "search",
+        [("scoring", "Viterbi with scoring", "component posteriors", "transforms"), ("decoder",)],
+    ),
 }
 
 

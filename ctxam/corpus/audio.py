@@ -17,7 +17,7 @@ from torch import Tensor
 from ctxam.corpus import ffmpeg
 from ctxam.corpus.containers import decoded, from_start
 from ctxam.corpus.decoded_once import keep_samples, kept_samples
-from ctxam.corpus.headers import UNKNOWN_FRAMES, has_wrong_length, is_cut_short, is_joined
+from ctxam.corpus.headers import has_wrong_length, is_cut_short, is_joined, states_length
 from ctxam.corpus.shards.members import bytes_of
 from ctxam.corpus.tracks import BASS, CENTRE
 from ctxam.corpus.utterance import MAX_CHANNELS, Member, Utterance
@@ -62,7 +62,13 @@ def _in_memory(audio: Tensor | np.ndarray, rate: int) -> _Source:
     return _Source(int(rate), len(audio), audio.shape[1], read)
 
 
+def _cut_short(where: str) -> str:
+    return f"{where}: the file is cut short. Get a whole copy."
+
+
 def _of_file(file: soundfile.SoundFile, where: str) -> _Source:
+    require(not is_cut_short(file), _cut_short(where))
+
     def read(first: int, count: int) -> np.ndarray:
         try:
             if first:
@@ -86,8 +92,7 @@ def _opened_member(utterance: Utterance, member: Member) -> Iterator[_Source]:
         with suppress(soundfile.LibsndfileError):
             if data.startswith((b"RIFF", b"fLaC", b"OggS")):
                 file = stack.enter_context(soundfile.SoundFile(io.BytesIO(data)))
-        if file is not None and file.seekable() and 0 < file.frames < UNKNOWN_FRAMES:
-            require(not is_cut_short(file), f"{utterance.where}: the file is cut short. Get a whole copy.")
+        if file is not None and file.seekable() and states_length(file):
             source = _of_file(file, utterance.where)
         else:
             path = Path(stack.enter_context(tempfile.TemporaryDirectory()), member.checksum)
@@ -122,15 +127,16 @@ def _opened(utterance: Utterance) -> Iterator[_Source]:
             if not is_joined(Path(utterance.audio)):
                 file = stack.enter_context(soundfile.SoundFile(os.fsencode(utterance.audio)))
         needs_ffmpeg = file is None or has_wrong_length(file)
-        require(needs_ffmpeg or not is_cut_short(file), f"{where}: the file is cut short. Get a whole copy.")
-        if file is None or needs_ffmpeg or not file.seekable():
-            try:
-                whole = decoded(Path(utterance.audio), ffmpeg.decode if needs_ffmpeg else from_start, MAX_HOURS)
-            except CtxamError as error:
-                raise CtxamError(f"{where}: {error}") from None
-            yield _Source(whole.rate, whole.samples, whole.channels, whole.read, whole.centre)
-            return
-        yield _of_file(file, where)
+        if file is not None and not needs_ffmpeg:
+            source = _of_file(file, where)
+            if file.seekable():
+                yield source
+                return
+        try:
+            whole = decoded(Path(utterance.audio), ffmpeg.decode if needs_ffmpeg else from_start, MAX_HOURS)
+        except CtxamError as error:
+            raise CtxamError(f"{where}: {error}") from None
+        yield _Source(whole.rate, whole.samples, whole.channels, whole.read, whole.centre)
 
 
 @lru_cache(maxsize=1024)
@@ -153,15 +159,14 @@ def _dialogue_channel(path: Path, state: tuple[int, ...]) -> int | None:
     return source.centre
 
 
-def _span(utterance: Utterance, source: _Source) -> tuple[int, int]:
-    """The utterance's first sample and end."""
+def _span(utterance: Utterance, rate: int, samples: int, channels: int) -> tuple[int, int]:
+    """Return the utterance's first sample and its end, in audio of that `rate` with so many `samples`."""
     where = utterance.where
     require(
-        LEAST_RATE <= source.rate <= MOST_RATE,
-        f"{where}: its sample rate is {source.rate:,} Hz, and must be from {LEAST_RATE:,} to {MOST_RATE:,}. "
-        "Export it again.",
+        LEAST_RATE <= rate <= MOST_RATE,
+        f"{where}: its sample rate is {rate:,} Hz, and must be from {LEAST_RATE:,} to {MOST_RATE:,}. Export it again.",
     )
-    total = source.samples / source.rate
+    total = samples / rate
     end = total if utterance.end is None else utterance.end
     require(
         total <= MAX_HOURS * 3600, f"{where}: over {MAX_HOURS} hours long, or of unknown length. Cut or re-encode it."
@@ -170,8 +175,8 @@ def _span(utterance: Utterance, source: _Source) -> tuple[int, int]:
         end <= total + OVERSHOOT and (utterance.start < total or not utterance.start),
         f"{where}: {utterance.start:g} to {end:g} s is past the end, at {total:g} s. Correct the times.",
     )
-    require((utterance.channel or 0) < source.channels, f"{where}: there is no such channel. Correct it.")
-    return round(utterance.start * source.rate), min(round(end * source.rate), source.samples)
+    require((utterance.channel or 0) < channels, f"{where}: there is no such channel. Correct it.")
+    return round(utterance.start * rate), min(round(end * rate), samples)
 
 
 def has_only_features(utterance: Utterance) -> bool:
@@ -187,22 +192,22 @@ def channel_count(utterance: Utterance) -> int:
 def probe(utterance: Utterance) -> Header:
     member = utterance.member
     if member and member.rate:  # the shard need not be opened, which only one rank may do
-        source = _Source(member.rate, round(member.seconds * member.rate), MAX_CHANNELS, lambda *_: np.zeros(0))
-        first, end = _span(utterance, source)
+        rate, samples, channels = member.rate, round(member.seconds * member.rate), MAX_CHANNELS
     else:
         with _opened(utterance) as source:
-            first, end = _span(utterance, source)
-    return Header((end - first) / source.rate, source.rate, source.samples / source.rate)
+            rate, samples, channels = source.rate, source.samples, source.channels
+    first, end = _span(utterance, rate, samples, channels)
+    return Header((end - first) / rate, rate, samples / rate)
 
 
 def _mixed(utterance: Utterance, start: float, seconds: float | None) -> tuple[np.ndarray, int]:
     with _opened(utterance) as source:
         rate = source.rate
-        first, end = _span(utterance, source)
+        first, end = _span(utterance, rate, source.samples, source.channels)
         first = min(first + round(start * rate), end)
         count = end - first if seconds is None else min(end - first, round(seconds * rate))
         channels = source.read(first, count)
-    require(len(channels) >= count - OVERSHOOT * rate, f"{utterance.where}: the file is cut short. Get a whole copy.")
+    require(len(channels) >= count - OVERSHOOT * rate, _cut_short(utterance.where))
     require(np.isfinite(channels).all(), f"{utterance.where}: some samples are NaN or infinite. Export it again.")
     channel = utterance.channel
     if channel is None and source.centre is not None and isinstance(utterance.audio, Path):

@@ -21,9 +21,14 @@ def is_cut_short(file: soundfile.SoundFile) -> bool:
     return bool(sizes and 1.01 * int(sizes[2]) < int(sizes[1]) < STREAMED)
 
 
+def states_length(file: soundfile.SoundFile) -> bool:
+    """Return whether the header of `file` gives the number of its samples."""
+    return 0 < file.frames < UNKNOWN_FRAMES
+
+
 def has_wrong_length(file: soundfile.SoundFile) -> bool:
     """Whether the header gives no length, as an MP3's may, or too small a one, as a recorder that was cut off does."""
-    if not 0 < file.frames < UNKNOWN_FRAMES:
+    if not states_length(file):
         return True
     if file.format not in ("MP3", "WAV", "WAVEX"):
         return False

@@ -40,8 +40,7 @@ class Chunk(NamedTuple):
     """The frames of some recordings, end to end."""
 
     frames: Path | np.ndarray
-    recordings: list[Recording]
-    outcomes: list[int | Failure]  # each one's number of frames, or why it has none
+    outcomes: list[int | Failure]  # each recording's number of frames, or why it has none
 
 
 def _checked(recording: Recording, extract: Callable[[], np.ndarray]) -> np.ndarray | Failure:
@@ -121,7 +120,7 @@ def _load(path: Path, recordings: list[Recording], extractor: Extractor, device:
     outcomes: list[Any] = [
         length or _frames(extractor, device, one) for one, length in zip(recordings, lengths, strict=True)
     ]
-    return None if any(isinstance(one, np.ndarray) for one in outcomes) else Chunk(path, recordings, outcomes)
+    return None if any(isinstance(one, np.ndarray) for one in outcomes) else Chunk(path, outcomes)
 
 
 def _save(path: Path, chunk: Chunk) -> Chunk:
@@ -159,44 +158,54 @@ def extract_chunks(recordings: list[Recording], extractor: Extractor, resources:
             continue
         results = list(islice(computed, len(part)))
         frames = np.concatenate([no_frames, *(result for result in results if not isinstance(result, Failure))])
-        chunk = Chunk(frames, part, [result if isinstance(result, Failure) else len(result) for result in results])
+        chunk = Chunk(frames, [result if isinstance(result, Failure) else len(result) for result in results])
         chunks.append(_save(path, chunk) if path else chunk)
     next(computed, None)  # lets the progress bar close
     return chunks
 
 
 class Place(NamedTuple):
-    """Where the frames of one recording are."""
+    """Where the frames of one recording are: the number of their chunk, and their first row and end in that chunk."""
 
-    chunk: Path | np.ndarray
+    chunk: int
     start: int
     end: int
 
 
-def _places(recordings: list[Recording], extractor: Extractor, resources: Resources) -> Iterator[Place | Failure]:
-    for chunk in extract_chunks(recordings, extractor, resources):
+def _places(chunks: list[Chunk], first_number: int) -> Iterator[Place | Failure]:
+    for number, chunk in enumerate(chunks, first_number):
         end = 0
         for outcome in chunk.outcomes:
-            yield outcome if isinstance(outcome, Failure) else Place(chunk.frames, end, end := end + outcome)
+            yield outcome if isinstance(outcome, Failure) else Place(number, end, end := end + outcome)
 
 
 def extract_share(
     everything: list[Recording], share: range, extractor: Extractor, resources: Resources
-) -> list[Place | Failure]:
-    """Return the frames of this rank's `share` of the recordings. Every rank must call it.
+) -> tuple[list[Path | np.ndarray], list[Place | Failure]]:
+    """Extract the frames of this rank's `share` of the recordings. Every rank must call this.
 
     A recording in a shard is extracted by the rank that has the shard, into the store, which all the ranks then read.
+
+    Returns:
+        The frames of each chunk, and for each recording of `share` its place in those chunks or why it has no frames.
     """
     ranks = resources.ranks
-    loose = [index for index in share if not everything[index].utterance.member]
-    places = dict(zip(loose, _places([everything[index] for index in loose], extractor, resources), strict=True))
+
+    def extracted(indices: list[int]) -> tuple[list[int], list[Chunk]]:
+        return indices, extract_chunks([everything[index] for index in indices], extractor, resources)
+
+    groups = [extracted([index for index in share if not everything[index].utterance.member])]
     if any(recording.utterance.member for recording in everything):
-        own = own_members(everything, ranks.rank, ranks.size)
-        streamed = _places([everything[index] for index in own], extractor, resources)
-        places |= {index: place for index, place in ranks.join(list(zip(own, streamed, strict=True))) if index in share}
-        for chunk in {one.chunk for one in places.values() if isinstance(one, Place) and isinstance(one.chunk, Path)}:
-            require(
-                chunk.exists(),
-                f"{chunk} was written by another rank. With shards, store= must be a folder that all the ranks share.",
-            )
-    return [places[index] for index in share]
+        groups += ranks.join([extracted(own_members(everything, ranks.rank, ranks.size))])
+    frames: list[Path | np.ndarray] = []
+    places: dict[int, Place | Failure] = {}
+    for indices, chunks in groups:
+        if any(index in share for index in indices):
+            places.update(zip(indices, _places(chunks, len(frames)), strict=True))
+            frames += [chunk.frames for chunk in chunks]
+    for path in (chunk for chunk in frames if isinstance(chunk, Path)):
+        require(
+            path.exists(),
+            f"{path} was written by another rank. With shards, store= must be a folder that all the ranks share.",
+        )
+    return frames, [places[index] for index in share]

@@ -49,6 +49,13 @@ class Transforms(Protocol):
     def apply_(self, batch: Batch) -> None: ...
 
 
+class _ReadFrames(NamedTuple):
+    """The frames of a batch, as they were stored or as an earlier pass left them."""
+
+    frames: Tensor
+    is_projected: bool
+
+
 @dataclass
 class _Kept:
     """What one pass over some batches leaves for the next. It only saves time, so all their views share it."""
@@ -124,14 +131,14 @@ class FeatureSet:
             self._kept.frames = KeptFrames(self.resources)
         return self._kept.frames
 
-    def _read(self, number: int, kept: KeptFrames) -> tuple[Tensor, bool]:
-        """Return the frames of a batch, and whether they have been projected."""
-        projected = kept.get(number)
-        return (self.store.read(self.parts[number]), False) if projected is None else (projected, True)
+    def _read(self, number: int, kept: KeptFrames) -> _ReadFrames:
+        if (projected := kept.get(number)) is not None:
+            return _ReadFrames(projected, is_projected=True)
+        return _ReadFrames(self.store.read(self.parts[number]), is_projected=False)
 
-    def _finished(self, number: int, read: tuple[Tensor, bool], front_end: FrontEnd, kept: KeptFrames) -> Batch:
-        batch = self._batch(number, read[0])
-        if not read[1]:
+    def _finished(self, number: int, read: _ReadFrames, front_end: FrontEnd, kept: KeptFrames) -> Batch:
+        batch = self._batch(number, read.frames)
+        if not read.is_projected:
             batch = self._projected(batch, front_end)
             kept.offer(number, batch.features)
         return batch

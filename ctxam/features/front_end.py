@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ctxam.features.extractor import Extractor
+from ctxam.kernels.compiled import KERNEL_FRAMES
 from ctxam.kernels.cpu.splicing import project
 from ctxam.kernels.cpu.vector import BLOCK
 from ctxam.kernels.precision import exact_product
@@ -17,8 +18,6 @@ from ctxam.runtime.threads import parallel_map
 
 FRAMES_AT_ONCE = 1 << 12  # whose windows stay in the cache
 GPU_FRAMES_AT_ONCE = 1 << 19
-KERNEL_FRAMES = 1 << 15  # fewer are done before the kernel would be loaded
-WIDE = 256
 
 
 def _suits_kernel(frames: Tensor, matrix: Tensor) -> bool:
@@ -28,7 +27,7 @@ def _suits_kernel(frames: Tensor, matrix: Tensor) -> bool:
 
 def _is_identity(matrix: Tensor) -> bool:
     is_fixed_square = matrix.shape[0] == matrix.shape[1] and not matrix.requires_grad
-    return is_fixed_square and torch.equal(matrix, torch.eye(len(matrix), device="cpu").to(matrix))
+    return is_fixed_square and bool((matrix.diagonal() == 1).all() and matrix.count_nonzero() == len(matrix))
 
 
 class FrontEnd(nn.Module, Stored):
@@ -43,8 +42,6 @@ class FrontEnd(nn.Module, Stored):
         self.extractor = extractor
         self.context = int(width) // 2
         self.register_buffer("matrix", matrix)
-        # An encoder's frames are so wide that multiplying them by the identity would cost as much as a network.
-        self._passes = self.context == 0 and len(matrix) > WIDE and _is_identity(matrix)
 
     @classmethod
     def deltas(cls, extractor: Extractor, order: int, window: int = 2) -> "FrontEnd":
@@ -79,11 +76,10 @@ class FrontEnd(nn.Module, Stored):
 
     def forward(self, frames: Tensor, offsets: Tensor) -> Tensor:
         """Utterances end to end, [N, d] and [B + 1] -> [N, D]. An utterance's edge frames repeat."""
-        if self._passes:
-            return frames.clone()
         require(frames.shape[1:] == (self.extractor.dimension,), f"frames must be [N, {self.extractor.dimension}].")
         matrix = self.matrix.to(frames)
-        only_splices = frames.is_cpu and _is_identity(matrix)  # a GPU would have to be waited for
+        # On a GPU the product with an identity matrix costs less than the host synchronisation of this test would.
+        only_splices = frames.is_cpu and _is_identity(matrix)
         if only_splices and self.context == 0:
             return frames.clone()
         if _suits_kernel(frames, matrix):

@@ -15,7 +15,7 @@ import torch
 
 from ctxam.corpus.failures import Failure
 from ctxam.corpus.utterance import Utterance
-from ctxam.features.chunks import RELEASED_VERSION, VERSION, extract_share
+from ctxam.features.chunks import RELEASED_VERSION, VERSION, Place, extract_share
 from ctxam.features.extractor import Extractor
 from ctxam.features.normalisation import Normalisation
 from ctxam.features.pauses import PauseFinder
@@ -84,20 +84,11 @@ class FeatureStore:
             )
 
         share = resources.ranks.share([recording.seconds for recording in everything])
-        self.recordings: list[Recording] = []
-        numbered: dict[Path | int, tuple[int, Path | np.ndarray]] = {}
-        places = []
-        failures = []
-        for index, place in zip(share, extract_share(everything, share, extractor, resources), strict=True):
-            if isinstance(place, Failure):
-                failures.append(place)
-            else:
-                key = place.chunk if isinstance(place.chunk, Path) else id(place.chunk)
-                self.recordings.append(everything[index])
-                places.append((numbered.setdefault(key, (len(numbered), place.chunk))[0], place.start, place.end))
-        self._chunks = [chunk for _, chunk in numbered.values()]
-        self.failures = surveyed.failures + resources.ranks.join(failures)
-        self._places = np.array(places, np.int64).reshape(-1, 3)  # the chunk, the first frame and the end
+        self._chunks, outcomes = extract_share(everything, share, extractor, resources)
+        places = {index: place for index, place in zip(share, outcomes, strict=True) if isinstance(place, Place)}
+        self.recordings: list[Recording] = [everything[index] for index in places]
+        self.failures = surveyed.failures + resources.ranks.join([one for one in outcomes if isinstance(one, Failure)])
+        self._places = np.array(list(places.values()), np.int64).reshape(-1, 3)
         self.lengths = self._places[:, 2] - self._places[:, 1]
         self.whole_lengths = self.lengths
         self.text_offsets = np.zeros_like(self.lengths)

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from ctxam.corpus.shards.members import changed_shard
 from ctxam.corpus.shards.streams import entries_of
 from ctxam.features.recordings import Recording
-from ctxam.runtime.errors import CtxamError
 
 
 def _order(recording: Recording) -> tuple[str, tuple[int, int]]:
@@ -34,5 +34,5 @@ def with_audio(recordings: Sequence[Recording]) -> Iterator[Recording]:
             assert member
             while entry is None or not entry.audio or entry.position < member.position:
                 if (entry := next(entries, None)) is None:
-                    raise CtxamError(f"{shard}: the shard has changed since it was listed. Run the command again.")
+                    raise changed_shard(shard)
             yield recording._replace(utterance=replace(recording.utterance, member=member._replace(data=entry.audio)))

@@ -1,10 +1,9 @@
 """Timing the words and phones of utterances."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from itertools import groupby
 
 import numpy as np
 
@@ -15,23 +14,20 @@ from ctxam.corpus.utterance import Utterance, checked_utterances, possible_words
 from ctxam.features.feature_set import FeatureSet
 from ctxam.features.store import FeatureStore
 from ctxam.hmm.words import in_own_labels
-from ctxam.inference.alignment import Alignment, Unspoken, joined
+from ctxam.inference.alignment import Alignment, Unspoken
 from ctxam.inference.cutting import anchored_seconds, cut_recordings
 from ctxam.inference.doubts import WordCounts, doubt_about
 from ctxam.inference.fit import FAIR_RANK
 from ctxam.inference.lexicons import chosen_lexicon
 from ctxam.inference.passes import Fitted, Passes
-from ctxam.inference.pieces import placed_pieces
-from ctxam.inference.scoring import batch_frames, running
+from ctxam.inference.scoring import running, scores_lazily_on_cpu
 from ctxam.inference.speaker_adapter import SpeakerAdapter
-from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.model import Model
 from ctxam.model.timing import Timing
 from ctxam.runtime.errors import require, require_type
 from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
 from ctxam.runtime.threads import on_one_thread
-from ctxam.search.forced import BEAM, WIDE_BEAM
 from ctxam.text.guessing import guess_pronunciations
 from ctxam.text.identification import language_warning, other_language
 from ctxam.text.lexicon import Lexicon
@@ -113,7 +109,8 @@ class Aligner:
         missing = [Unspoken(token.text, span) for token, span in untimed if all(token.readings)]
         counts = WordCounts(len(result.words), len(missing))
         words = words_of([utterance], lexicon, self._normaliser)
-        language = other_language(words, lexicon, fitted.fit.speech_rank > FAIR_RANK)
+        other = other_language(words, lexicon, fitted.fit.speech_rank > FAIR_RANK)
+        language = other.language if other else None
         is_unreadable = result.failure and result.failure.kind != FailureKind.NO_PATH
         return replace(
             result,
@@ -149,7 +146,7 @@ class Aligner:
             store = FeatureStore.extract(usable.utterances, model.front_end.extractor, resources)
             passes = Passes(model, self._normaliser, self._beam, self._adapt)
             run = partial(passes.run, store.without_long_pauses(), self._anchor)
-            is_light = model.scorer.lazy and model.device.type == "cpu" and resources.ranks.size == 1
+            is_light = scores_lazily_on_cpu(model) and resources.ranks.size == 1
             results = on_one_thread(run) if is_light and store.lengths.sum() < ONE_THREAD_FRAMES else run()
         failures = by_utterance(fitting.failures + usable.failures + store.failures) if resources.ranks.first else {}
         return [
@@ -167,22 +164,6 @@ def with_guesses(model: Model, utterances: Sequence[Utterance], normaliser: Norm
     return model._with_entries(guessed)
 
 
-def transcribed_features(
-    model: Model,
-    store: FeatureStore,
-    beam: float = BEAM,
-    normaliser: Normaliser = AS_WRITTEN,
-) -> FeatureSet:
-    """All of `store`, with its long recordings cut and its speakers adapted to, both along the transcripts."""
-    store = cut_recordings(store, model, normaliser)
-    features = FeatureSet.of(store, frames=batch_frames(model))
-    return SpeakerAdapter(model, beam, normaliser).adapt(features)
-
-
-def align_words(
-    model: Model, features: FeatureSet, beam: float = WIDE_BEAM, normaliser: Normaliser = AS_WRITTEN
-) -> Iterator[Alignment]:
-    """This rank's utterances, with the pieces of long ones joined."""
-    pieces = placed_pieces(StateAligner(model, beam, normaliser=normaliser), features, model.timing or Timing())
-    for _, group in groupby(pieces, key=lambda piece: piece.recording.utterance.whole):
-        yield joined(list(group))
+def transcribed_features(model: Model, store: FeatureStore) -> FeatureSet:
+    """Return the batches of `store`, with long recordings cut and speakers adapted to, both along the transcripts."""
+    return SpeakerAdapter(model).adapted_batches(cut_recordings(store, model))

@@ -138,9 +138,8 @@ class Anchorer:
                     owners.append(number if len(token.readings[0]) == 1 and all(token.readings) else -1)
         return words, owners
 
-    def _best_attempt(self, store: FeatureStore, tokens: Sequence[Token], hints: Hints) -> _Attempt:
+    def _best_attempt(self, store: FeatureStore, written: list[str], owners: list[int], hints: Hints) -> _Attempt:
         """Decode the one recording of `store`. If much of it is not the text, take its mean from the part that is."""
-        written, owners = self._written(tokens)
         listener = Listener(self.model, written, self.lm_weight)
 
         def attempt(store: FeatureStore) -> _Attempt:
@@ -255,14 +254,14 @@ class Anchorer:
         utterance = store.recordings[index].utterance
         located = self.normaliser.located(utterance.text or "", self.model.lexicon)
         tokens, spans = [token for token, _ in located], [span for _, span in located]
-        hints, words = Hints(utterance, spans), len(self._written(tokens)[0])
-        if words < (1 if hints else RUN):
+        hints, (written, owners) = Hints(utterance, spans), self._written(tokens)
+        if len(written) < (1 if hints else RUN):
             return None
-        attempt = self._best_attempt(store.alone(index), tokens, hints)
+        attempt = self._best_attempt(store.alone(index), written, owners, hints)
         _, heard, anchors = attempt
         lengths = heard.ends - heard.starts
         anchored = sum(lengths[anchor.heard] for anchor in anchors)
-        has_enough = len(anchors) >= LEAST_SHARE * words or anchored > LEAST_SHARE * lengths.sum()
+        has_enough = len(anchors) >= LEAST_SHARE * len(written) or anchored > LEAST_SHARE * lengths.sum()
         pieces = list(self._anchored_pieces(self._extended(attempt, spans), spans)) if has_enough else []
         if hints:
             times = store.edges(index)

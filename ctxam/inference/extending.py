@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ctxam.corpus.failures import Failure
-from ctxam.features.feature_set import FeatureSet
 from ctxam.features.store import FeatureStore, Piece
 from ctxam.inference.goodness import frame_goodness
-from ctxam.inference.scoring import backend_for, batch_frames
+from ctxam.inference.scoring import backend_for
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.text.tokens import Span
 
@@ -48,8 +47,8 @@ def _outcomes(
 ) -> Iterator[_Outcome]:
     backend = backend_for(aligner.model, store.resources)
     coming = zip(trials, pieces, strict=True)
-    for search in aligner.search(FeatureSet.of(store.pieces_of(0, pieces), frames=batch_frames(aligner.model))):
-        ranks = np.split(frame_goodness(search, backend).ranks.cpu().numpy(), search.offsets[1:-1].tolist())
+    for search in aligner.search_store(store.pieces_of(0, pieces)):
+        ranks = search.by_utterance(frame_goodness(search, backend).ranks)
         for found, edges, own, (trial, piece) in zip(search.words(), search.frame_edges(), ranks, coming, strict=False):
             words = [] if isinstance(found, Failure) else found
             first = min(trial.first, trial.anchor.token)

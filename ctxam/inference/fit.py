@@ -61,10 +61,10 @@ def moving_mean(values: np.ndarray, width: int) -> np.ndarray:
 
 
 class Stretches(NamedTuple):
-    """Some parts of an utterance."""
+    """The parts of an utterance that have one kind of fault: their total length, and where the longest part lies."""
 
-    seconds: float = 0.0  # of all of them
-    longest: tuple[float, float] = (0.0, 0.0)  # the start and the end of one, with any others that are near it
+    seconds: float = 0.0
+    longest: tuple[float, float] = (0.0, 0.0)  # its start and end in seconds. Parts within `NEAR_SECONDS` count as one
 
 
 class Fit(NamedTuple):

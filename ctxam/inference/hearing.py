@@ -39,8 +39,8 @@ class Heard(NamedTuple):
 def scored_searches(aligner: StateAligner, store: FeatureStore) -> Iterator[tuple[BatchSearch, list[np.ndarray]]]:
     """Yield each batch's search, with the scores along each piece's path for each frame of its features."""
     backend = backend_for(aligner.model, store.resources)
-    for search in aligner.search(FeatureSet.of(store, frames=batch_frames(aligner.model))):
-        scores = np.split(path_scores(search, backend).cpu().numpy(), search.offsets[1:-1].tolist())
+    for search in aligner.search_store(store):
+        scores = search.by_utterance(path_scores(search, backend))
         steps = map(np.diff, search.frame_edges())
         yield search, [np.repeat(part / step, step) for part, step in zip(scores, steps, strict=True)]
 

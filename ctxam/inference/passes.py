@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +14,11 @@ from ctxam.inference.adapting import self_adapted
 from ctxam.inference.alignment import Alignment, joined
 from ctxam.inference.cutting import anchored_pieces, cut_recordings
 from ctxam.inference.fit import POOR_RANK, Fit, FrameFit
-from ctxam.inference.pieces import placed_pieces
-from ctxam.inference.scoring import batch_frames
+from ctxam.inference.pieces import pieces_by_recording
 from ctxam.inference.segmenter import LONG_SECONDS
 from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.model import Model
-from ctxam.model.timing import Timing
 from ctxam.search.forced import BEAM, WIDE_BEAM
 from ctxam.text.tokens import Normaliser
 
@@ -68,20 +65,17 @@ class Passes:
         has_cuts = store.resources.ranks.total(len(cuts)) != [0]
         divided = store.divided(cuts).levelled() if has_cuts else store
         chosen = np.flatnonzero([recording.utterance.whole in names for recording in divided.recordings])
-        features = FeatureSet.of(divided, chosen, batch_frames(self.model))
-        return SpeakerAdapter(self.model, self.beam or BEAM, self.normaliser).adapt(features)
+        return SpeakerAdapter(self.model, self.beam or BEAM, self.normaliser).adapted_batches(divided, chosen)
 
     def _aligned(self, model: Model, store: FeatureStore, features: FeatureSet) -> dict[str, Fitted]:
         """Align `features`, which are of the whole recordings of `store`, with `model` as it has adapted to them."""
         aligner = StateAligner(model, self.beam or WIDE_BEAM, normaliser=self.normaliser)
         places = {recording.utterance.whole: index for index, recording in enumerate(store.recordings)}
         # A model that adapts had its confidences fitted while adapting, and is too unsure with no adaptation.
-        timing = model.timing or Timing()
-        is_calibrated = not timing.adapts or model is not self.model
+        is_calibrated = not (model.timing and model.timing.adapts) or model is not self.model
         results = {}
-        aligned = placed_pieces(aligner, features, timing)
-        for name, group in groupby(aligned, key=lambda piece: piece.recording.utterance.whole):
-            pieces, fit = list(group), FrameFit(store.edges(places[name]), store.levels(places[name]), is_calibrated)
+        for name, pieces in pieces_by_recording(aligner, features):
+            fit = FrameFit(store.edges(places[name]), store.levels(places[name]), is_calibrated)
             firsts = [cut.start for cut in features.store.cuts.get(name, ())] or [0]
             for piece, first in zip(pieces, firsts, strict=True):
                 fit.add(first, piece.roles, piece.ranks, piece.words)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -53,9 +54,7 @@ def aligned_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) 
     tying = model_for(model, features).hmms.tying
     scale = margin_scale(timing, model.weights, model.scorer.lazy)
     for search, indices in zip(aligner.search(features), features.parts, strict=True):
-        margins, ranks = (
-            np.split(values.cpu().numpy(), search.offsets[1:-1].tolist()) for values in frame_goodness(search, backend)
-        )
+        margins, ranks = map(search.by_utterance, frame_goodness(search, backend))
         steps = list(map(np.diff, search.frame_edges()))
         entries = search.alignment().occupancies(tying)
         emissions = entries.emissions.new_full((len(search.batch.features),), NO_STATE)
@@ -109,3 +108,9 @@ def placed_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) -
 
     pieces = aligned_pieces(aligner, features, timing)
     return parallel_map(place, pieces) if timing.refine or timing.shifts else pieces
+
+
+def pieces_by_recording(aligner: StateAligner, features: FeatureSet) -> Iterator[tuple[str, list[AlignedPiece]]]:
+    """Align `features`, and yield the id of each whole utterance with its pieces, timed as the aligner's model says."""
+    pieces = placed_pieces(aligner, features, aligner.model.timing or Timing())
+    return ((name, list(group)) for name, group in groupby(pieces, key=lambda piece: piece.recording.utterance.whole))

@@ -25,6 +25,11 @@ LARGE_GPU_BYTES = 30 << 30
 LARGE_GPU_BATCH_FRAMES = 1_000_000  # about the 800 utterances that an H100 can search at once
 
 
+def scores_lazily_on_cpu(model: Model) -> bool:
+    """Return whether the CPU's search kernels score the mixtures of `model`, so that no large torch operation runs."""
+    return model.scorer.lazy and model.device.type == "cpu"
+
+
 def batch_frames(model: Model | None) -> int:
     """How many frames a batch may have for this model. A card searches utterances side by side, so it wants many."""
     if model is None:

@@ -13,9 +13,10 @@ from ctxam.adaptation.rows import RowStatistics
 from ctxam.adaptation.statistics import fmllr_statistics
 from ctxam.adaptation.transforms import SpeakerTransforms
 from ctxam.features.feature_set import Batch, FeatureSet
+from ctxam.features.store import FeatureStore
 from ctxam.hmm.alignment import StateAlignment
 from ctxam.hmm.phone_paths import PhonePaths
-from ctxam.inference.scoring import backend_for
+from ctxam.inference.scoring import backend_for, batch_frames
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.kernels.backend import Occupancies
 from ctxam.model.model import Model
@@ -41,6 +42,10 @@ class SpeakerAdapter:
     def __init__(self, model: Model, beam: float = BEAM, normaliser: Normaliser = AS_WRITTEN) -> None:
         self.model = model.adaptation_model
         self.aligner = StateAligner(self.model, beam, normaliser=normaliser)
+
+    def adapted_batches(self, store: FeatureStore, indices: np.ndarray | None = None) -> FeatureSet:
+        """Return the utterances `indices` of `store`, by default all, as adapted batches of a size for the model."""
+        return self.adapt(FeatureSet.of(store, indices, batch_frames(self.model)))
 
     def adapt(self, features: FeatureSet) -> FeatureSet:
         """`features` adapted along their transcripts; or as they are, if the model is not speaker-adaptive."""

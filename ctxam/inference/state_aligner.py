@@ -20,7 +20,7 @@ from ctxam.hmm.contexts import TRIPHONES, GraphContext
 from ctxam.hmm.hmms import StateGraphs
 from ctxam.hmm.phone_paths import PhonePaths
 from ctxam.hmm.words import PhoneSegment, Word, phone_segments, word_alignment
-from ctxam.inference.scoring import BatchScores, backend_for, model_for
+from ctxam.inference.scoring import BatchScores, backend_for, batch_frames, model_for, scores_lazily_on_cpu
 from ctxam.kernels.backend import Posteriors, Scores
 from ctxam.model.model import Model
 from ctxam.runtime.progress import track
@@ -57,6 +57,10 @@ class BatchSearch:
     def frame_edges(self) -> list[np.ndarray]:
         """For each utterance, the frames of its features [T + 1] at which its frames begin and the last one ends."""
         return list(map(frame_edges, self.batch.offsets.diff().tolist(), self.offsets.diff().tolist()))
+
+    def by_utterance(self, values: Tensor) -> list[np.ndarray]:
+        """Split `values` [N], which has an entry for each frame of the scores, into one array for each utterance."""
+        return np.split(values.cpu().numpy(), self.offsets[1:-1].tolist())
 
     def frame_times(self, store: FeatureStore, indices: np.ndarray) -> list[np.ndarray]:
         """The same in seconds. `indices` are the batch's utterances in `store`."""
@@ -195,7 +199,7 @@ class StateAligner:
             guide = previous[number] if number < len(previous) else None
             return then(self._search(features, batch, graphs or expanded(number), viterbi, guide))
 
-        if self.model.scorer.lazy and self.model.device.type == "cpu":
+        if scores_lazily_on_cpu(self.model):
             searches = features.mapped(search, self.model.front_end)
         else:  # a network or a GPU takes one batch at a time, and the next one's graphs are expanded meanwhile
             numbers = range(len(features))
@@ -210,6 +214,10 @@ class StateAligner:
         Viterbi searches a band around a batch's `previous` paths, if those are of the same speech and transcripts.
         """
         return self._searched(features, viterbi, previous, lambda search: search)
+
+    def search_store(self, store: FeatureStore) -> Iterator[BatchSearch]:
+        """Yield the Viterbi search of each batch of the utterances in `store`, with no speaker transforms."""
+        return self.search(FeatureSet.of(store, frames=batch_frames(self.model)))
 
     def align(self, features: FeatureSet, viterbi: bool = True, previous: Sequence[PhonePaths] = ()) -> StateAlignment:
         """Align all of `features`. See `search` for the `previous` paths, which an earlier alignment has."""

@@ -84,9 +84,10 @@ def _write_clips(out: Path, takes: Sequence[Take], segments: Sequence[Segment], 
     def records() -> Iterator[dict[str, object]]:
         for one in segments:
             samples, rate = read_audio(replace(one.phrase.utterance, start=one.phrase.start, end=one.phrase.end))
-            with atomic(out / CLIPS / _clip_name(one)) as scratch:
+            name = _clip_name(one)
+            with atomic(out / CLIPS / name) as scratch:
                 soundfile.write(scratch, samples.clip(-1, 1), rate, "PCM_16", format="WAV")
-            fields = {"id": one.id, "file_name": _clip_name(one), "duration": round(len(samples) / rate, 3)}
+            fields = {"id": one.id, "file_name": name, "duration": round(len(samples) / rate, 3)}
             yield fields | {
                 "text": one.written,
                 "normalized_text": one.text,

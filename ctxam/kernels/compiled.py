@@ -16,6 +16,7 @@ from ctxam.runtime.progress import log, warn_once
 
 F = TypeVar("F", bound=Callable[..., Any])
 LONGEST_WAIT = 20  # seconds, for another process that is compiling the same kernel
+KERNEL_FRAMES = 1 << 15  # torch finishes with fewer frames than this before an optional kernel would be loaded
 OTHER_FOLDER = "Set the environment variable NUMBA_CACHE_DIR to another folder, or every run compiles them."
 # Serial and without the GIL, to run on our own threads: numba's would overwrite torch's thread count.
 _njit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
@@ -54,7 +55,10 @@ class _Cache(FunctionCache):
 
 
 def _one_process_at_a_time(dispatcher: Any, compile_: Callable[[Any], Any], signature: Any) -> Any:
-    """Wait for any process that is compiling the same kernel, since loading its result is quicker."""
+    """Compile or load a kernel for `signature`, but first wait for any other process that is compiling that kernel.
+
+    The other process puts the kernel in numba's cache, and loading it from there is quicker than compiling it again.
+    """
     with global_compiler_lock, ExitStack() as held:
         if signature not in dispatcher.overloads and not dispatcher._cache.has(signature, dispatcher.targetctx):
             with suppress(OSError, NotImplementedError):  # a timeout, or a file system with no locks, costs only time

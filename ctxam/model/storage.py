@@ -43,13 +43,13 @@ def _json(description: dict[str, Any]) -> bytes:
 
 
 @lru_cache(maxsize=2)  # each checkpoint of a run has the same lexicon
-def _of_words(text: str) -> str:
+def _text_checksum(text: str) -> str:
     return digest(" ".join(clean(text).split()).encode())
 
 
 def _checksums(described: Any, lexicon: str) -> dict[str, str]:
     """Return checksums of the two text files that no change of line ends, spaces or Unicode form alters."""
-    return {DESCRIPTION: _of_words(json.dumps(described, ensure_ascii=False)), LEXICON: _of_words(lexicon)}
+    return {DESCRIPTION: _text_checksum(json.dumps(described, ensure_ascii=False)), LEXICON: _text_checksum(lexicon)}
 
 
 def fingerprint(model: Model) -> str:

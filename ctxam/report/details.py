@@ -10,18 +10,20 @@ import numpy as np
 from PIL import Image
 
 from ctxam.corpus.utterance import Utterance
-from ctxam.features.feature_set import FeatureSet
 from ctxam.features.store import FeatureStore
 from ctxam.hmm.alignment import StateAlignment
 from ctxam.hmm.phones import FIRST_SPEECH
 from ctxam.hmm.tree import TreeTying
 from ctxam.hmm.tying import ListTying, Tying
-from ctxam.inference.aligner import align_words
+from ctxam.inference.alignment import joined
+from ctxam.inference.pieces import pieces_by_recording
 from ctxam.inference.speaker_adapter import SpeakerAdapter
+from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.model import Model
 from ctxam.report.spectrogram import RANGE, spectrogram
 from ctxam.runtime.errors import CtxamError
 from ctxam.runtime.ranks import Ranks
+from ctxam.search.forced import WIDE_BEAM
 from ctxam.tying.reports import draw, rank_questions
 
 QUESTIONS = 15
@@ -66,8 +68,9 @@ def sample_alignments(model: Model, store: FeatureStore) -> Iterator[dict[str, A
     repeats = np.ones(len(order), bool)
     repeats[np.unique(store.speaker_of[order], return_index=True)[1]] = False
     chosen = np.sort(order[repeats.argsort(kind="stable")][: SAMPLES * store.resources.ranks.first])
-    for result in align_words(model, SpeakerAdapter(model).adapt(FeatureSet.of(store, chosen))):
-        if result.words:
+    features = SpeakerAdapter(model).adapted_batches(store, chosen)
+    for _, pieces in pieces_by_recording(StateAligner(model, WIDE_BEAM), features):
+        if (result := joined(pieces)).words:
             words = [asdict(word) for word in result.words]
             yield {
                 "id": result.utterance.id,

@@ -1,6 +1,7 @@
 """What English abbreviations, signs and units stand for. A bar divides the alternatives."""
 
 import re
+from typing import NamedTuple
 
 from ctxam.text.ipa import table
 from ctxam.text.words import fold
@@ -11,6 +12,19 @@ def _spaced(entries: str) -> dict[str, str]:
     return {written: spoken.replace("_", " ") for written, spoken in table(entries).items()}
 
 
+class Currency(NamedTuple):
+    """The English names of a currency's unit and of its hundredths."""
+
+    singular: str
+    plural: str
+    hundredths: str
+
+
+CURRENCIES = {
+    "$": Currency("dollar", "dollars", "cents"),
+    "£": Currency("pound", "pounds", "pence"),
+    "€": Currency("euro", "euros", "cents"),
+}
 CALENDAR = table(
     "jan=january feb=february mar=march apr=april may=may jun=june jul=july aug=august sep=september oct=october "
     "nov=november dec=december sept=september mon=monday tue=tuesday tues=tuesday wed=wednesday thu=thursday "
@@ -27,7 +41,8 @@ OTHERS = _spaced(
     "approx=approximately etc=et_cetera e.g=e_g|for_example i.e=i_e|that_is w/o=without &=and %=percent +=plus @=at "
     "×=times|by §=section °=degrees ½=a_half|one_half|and_a_half ¼=a_quarter|one_quarter ¾=three_quarters"
 )
-ENGLISH = CALENDAR | TITLES | OTHERS | {"=": "equals", "$": "dollars", "£": "pounds", "€": "euros|euro"}
+ENGLISH = CALENDAR | TITLES | OTHERS | {"=": "equals"} | {sign: names.plural for sign, names in CURRENCIES.items()}
+ENGLISH["€"] += "|euro"  # the official plural has no s
 # These are words too, and are expanded only with a capital and a full stop, or with a capital if they are dates.
 ALSO_WORDS = {
     "gen",

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from ctxam.text.lexicon import Lexicon, primary_language
 from ctxam.text.readings import is_english
@@ -23,7 +24,14 @@ def _own_language(lexicon: Lexicon) -> str:
     return "en" if is_english(lexicon) else primary_language(lexicon.language or "")
 
 
-def other_language(words: Iterable[str], lexicon: Lexicon, is_suspect: bool = False) -> str | None:
+class OtherLanguage(NamedTuple):
+    """The finding that a text is not in the language of its lexicon."""
+
+    language: str  # the text's likeliest language
+    unknown_share: float | None  # of the running words, which the lexicon lacks; None if rules pronounce every word
+
+
+def other_language(words: Iterable[str], lexicon: Lexicon, is_suspect: bool = False) -> OtherLanguage | None:
     """Return the likeliest language of the running `words` if it is plainly not that of `lexicon`, and else None.
 
     A single sentence is enough to go by if it `is_suspect` already, because it does not fit its speech well.
@@ -34,24 +42,22 @@ def other_language(words: Iterable[str], lexicon: Lexicon, is_suspect: bool = Fa
     spelled = [word for word in words if any(map(str.isalpha, word))]
     if lexicon.by_rules:
         ranked = _ranked(spelled) if sum(map(len, spelled)) >= (FEW_LETTERS if is_suspect else SURE_LETTERS) else []
-        return ranked[0] if language in ranked[RIVALS:] else None
+        return OtherLanguage(ranked[0], None) if language in ranked[RIVALS:] else None
     unknown = [count for word, count in Counter(spelled).items() if not lexicon.knows(word)]
     if len(unknown) < (FEW_WORDS if is_suspect else FOREIGN_WORDS) or sum(unknown) < FOREIGN_SHARE * len(spelled):
         return None
     likeliest = _ranked(spelled)[0]
-    return None if likeliest == language else likeliest
+    return None if likeliest == language else OtherLanguage(likeliest, sum(unknown) / len(spelled))
 
 
 def language_warning(words: Iterable[str], lexicon: Lexicon) -> str | None:
     """Return a warning if the running `words` are plainly not of the language of `lexicon`, and otherwise None."""
-    words = list(words)
     if not (other := other_language(words, lexicon)):
         return None
     language = lexicon.derived(_own_language)
-    if lexicon.by_rules:
+    if other.unknown_share is None:
         finding = f"The text does not look like language={language}."
     else:
         name = "English" if language == "en" else f"in language={language}"
-        known = [lexicon.knows(word) for word in words if any(map(str.isalpha, word))]
-        finding = f"The text is not {name}: the lexicon lacks {1 - sum(known) / len(known):.0%} of its words."
-    return f"{finding} Its phones and times will be poor. Name its language, which may be language={other}."
+        finding = f"The text is not {name}: the lexicon lacks {other.unknown_share:.0%} of its words."
+    return f"{finding} Its phones and times will be poor. Name its language, which may be language={other.language}."

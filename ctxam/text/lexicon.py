@@ -109,9 +109,14 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return self.orthography.language if self.orthography and self.orthography.language != UNDETERMINED else None
 
     @property
+    def rule_language(self) -> str | None:
+        """The tag, which may be `und`, of the language whose rules pronounce unknown words, or None if no rules do."""
+        return self.orthography.language if self.orthography and self.orthography.by_rules else None
+
+    @property
     def by_rules(self) -> bool:
         """Whether a word that the lexicon lacks is pronounced by its language's rules, and not by letter-to-sound."""
-        return bool(self.orthography and self.orthography.by_rules)
+        return self.rule_language is not None
 
     def with_stress_of(self, other: "Lexicon") -> "Lexicon":
         """Return this lexicon with the stress digits that `other` has in the same pronunciations of the same words."""

@@ -8,7 +8,7 @@ from itertools import product
 
 from unicode_rbnf import FormatPurpose, RbnfEngine
 
-from ctxam.text.abbreviations import MONTHS, unit_names
+from ctxam.text.abbreviations import CURRENCIES, MONTHS, unit_names
 from ctxam.text.files import clean
 from ctxam.text.ipa import table
 from ctxam.text.lexicon import Lexicon
@@ -27,7 +27,6 @@ FRACTIONS = {"½": "a half", "¼": "a quarter", "¾": "three quarters"}
 HEIGHT = re.compile(r"(\d)['’′](\d\d?)″?")
 MULTIPLES = {"k": "thousand", "m": "million", "b": "billion", "bn": "billion"}  # after a sum of money
 ORDINAL_MARKS = "st", "nd", "rd", "th", "º", "ª", "er", "e"
-MONEY = {"$": ("dollar", "cents"), "£": ("pound", "pence"), "€": ("euro", "cents")}
 # For languages other than English, the words of each sign. A language that is not listed may have any of them.
 SIGNS = {
     "%": table(
@@ -138,17 +137,15 @@ def _with_unit(language: str, text: str, sign: str) -> list[str]:
     if language != "en":
         own = SIGNS[sign].get(language.partition("_")[0])
         return _joined(amounts, [words.replace("_", " ") for words in ([own] if own else SIGNS[sign].values())])
-    if sign not in MONEY:
+    if sign not in CURRENCIES:
         return _joined(amounts, ["percent", "per cent"] if sign == "%" else ["degrees", "degree"])
-    unit, small = MONEY[sign]
+    unit, units, hundredths = CURRENCIES[sign]
     if not (match := re.fullmatch(r"([\d,]+)\.(\d\d)", text)):
-        return _joined(amounts, [unit + "s", unit, ""])  # in "$5 million", the unit comes later
+        return _joined(amounts, [units, unit, ""])  # in "$5 million", the unit comes later
     large, cents = _whole(language, match[1].replace(",", "")), _whole(language, match[2])
     if match[2] == "00":
-        return _joined(large, [unit + "s", unit])
-    return _joined(large, [unit + "s", unit, ""], cents) + _joined(
-        large, [unit + "s", unit], ["and", ""], cents, [small]
-    )
+        return _joined(large, [units, unit])
+    return _joined(large, [units, unit, ""], cents) + _joined(large, [units, unit], ["and", ""], cents, [hundredths])
 
 
 def ordinal_forms(number: int, language: str) -> list[str]:
@@ -156,7 +153,10 @@ def ordinal_forms(number: int, language: str) -> list[str]:
 
 
 def _date_forms(written: str, language: str) -> list[str]:
-    """Of a date in figures, whose day and month may be in either order. Only English has the names of the months."""
+    """Return the spoken forms of a date such as `3/4/2021`, read day first and month first.
+
+    Only the English forms have the names of the months.
+    """
     if not (match := DATE.fullmatch(written)):
         return []
     first, second, year = (match[1], match[3], match[4]) if match[1] else (match[7], match[8], match[5])
@@ -175,7 +175,7 @@ def _date_forms(written: str, language: str) -> list[str]:
 
 
 def _telephone_forms(written: str, language: str) -> list[str]:
-    """Digit by digit, or with the groups of two and of four digits in pairs."""
+    """Return the spoken forms of a telephone number: digit by digit, or with groups of 2 or 4 digits read in pairs."""
     if not TELEPHONE.fullmatch(written):
         return []
     groups = re.findall(r"\d+", written)
@@ -191,14 +191,14 @@ def _telephone_forms(written: str, language: str) -> list[str]:
 
 
 def _measure_forms(written: str, language: str) -> list[str]:
-    """Of an English number with its unit, as in `50g`, `20°C`, `7:30pm`, `$5m` and `5'10`."""
+    """Return the English spoken forms of a number with a unit, as in `50g`, `20°C`, `7:30pm`, `$5m` and `5'10`."""
     if language == "en" and (height := HEIGHT.fullmatch(written)):
         return _joined(_whole("en", height[1]), ["foot", "feet", ""], _whole("en", height[2]), ["", "inches"])
     if language != "en" or not (match := MEASURE.fullmatch(written)):
         return []
     amount, unit = match[1], match[2].lower()
-    if (currency := amount[0]) in MONEY and unit in MULTIPLES:
-        return _joined(_number_forms(amount[1:], "en")[:3], [MULTIPLES[unit]], [MONEY[currency][0] + "s", ""])
+    if (currency := amount[0]) in CURRENCIES and unit in MULTIPLES:
+        return _joined(_number_forms(amount[1:], "en")[:3], [MULTIPLES[unit]], [CURRENCIES[currency].plural, ""])
     names = unit_names(unit)
     names += [" ".join(unit)] * bool(names and unit.isalpha() and unit.isascii())
     amounts = _number_forms(amount, "en")

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import islice, product
 from typing import NamedTuple
 
-from ctxam.text.abbreviations import SOUNDS, expansions, unit_names
+from ctxam.text.abbreviations import CURRENCIES, SOUNDS, expansions, unit_names
 from ctxam.text.codes import VOWEL, address_forms, roman_value, spelled_out
 from ctxam.text.languages import Language
 from ctxam.text.lexicon import Lexicon, primary_language
@@ -21,7 +21,6 @@ TIMESTAMP = re.compile(rf"[\[(<{{]{_TIME}( ?(-+>?|–) ?{_TIME})?[])>}}]:?|#?\d+
 UNSPACED = re.compile("[\u3040-\u30ff\u3400-\u9fff\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff]")
 LONGEST_WORD = 24  # characters
 LARGE_NUMBERS = "thousand", "million", "billion", "trillion"
-CURRENCIES = {"$": "dollars", "£": "pounds", "€": "euros"}
 
 
 class Context(NamedTuple):
@@ -46,8 +45,8 @@ def is_english(lexicon: Lexicon) -> bool:
 
 def unspaced_words(text: str, lexicon: Lexicon) -> list[str]:
     """Divide `text`, whose script has no spaces, into words: those of `lexicon`, or those that its language finds."""
-    if lexicon.orthography and lexicon.orthography.by_rules:
-        return Language(lexicon.orthography.language).words(text)
+    if lexicon.rule_language:
+        return Language(lexicon.rule_language).words(text)
     return by_lexicon(text, lexicon)
 
 
@@ -125,7 +124,7 @@ def _of_parts(bare: str, lexicon: Lexicon) -> list[Reading]:
 
 
 def _of_roman(value: int, lexicon: Lexicon) -> list[Reading]:
-    """As in `Chapter XII` and in `Henry VIII`."""
+    """Return the readings of a Roman numeral: as a cardinal (`Chapter XII`) and as an ordinal (`Henry VIII`)."""
     if not (language := lexicon.derived(_language)):
         return []
     from ctxam.text.numbers import ordinal_forms, spoken_forms
@@ -142,7 +141,7 @@ def _english_texts(written: str, bare: str, lexicon: Lexicon, context: Context) 
     if not (is_known and (written.isupper() or written in lexicon)):
         texts += expansions(written, bare)
     if context.after in CURRENCIES and fold(bare) in LARGE_NUMBERS:
-        texts.append(f"{bare} {CURRENCIES[context.after]}")
+        texts.append(f"{bare} {CURRENCIES[context.after].plural}")
     if written.startswith("#") and bare.isdecimal():
         texts += [f"number {' '.join(reading)}" for reading in _of_number(bare, lexicon)[:2]]
     return texts + address_forms(bare, lexicon) if "." in bare else texts

@@ -1,5 +1,7 @@
 """Estimating LDA and MLLT from aligned features, on all ranks."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
@@ -25,13 +27,13 @@ def lda_front_end(
     features: FeatureSet, wide: FrontEnd, alignment: StateAlignment, tying: Tying, dimension: int
 ) -> FrontEnd:
     """`wide`, followed by the `dimension` directions that best separate the emissions of `tying`."""
-    statistics = ClassStatistics.zeros(tying.num_emissions, len(wide.matrix), features.resources.device)
+    zeros = partial(ClassStatistics.zeros, tying.num_emissions, len(wide.matrix), features.resources.device)
     # The wide frames would take nine times the memory of the stored ones, so only a few utterances' are made at once.
     plain = FrontEnd.spliced(wide.extractor, 0).to(wide.matrix.device)
 
     def gather(number: int, batch: Batch) -> ClassStatistics:
         entries = alignment.batches[number].speech().occupancies(tying)
-        own = ClassStatistics.zeros(tying.num_emissions, len(wide.matrix), features.resources.device)
+        own = zeros()
         offsets = batch.offsets.tolist()
         firsts = torch.searchsorted(entries.frames, batch.offsets).tolist()
         for run in runs(np.diff(offsets), offsets[-1] if batch.features.is_cuda else LDA_FRAMES):
@@ -41,11 +43,8 @@ def lda_front_end(
             own.add(spliced, Occupancies(frames - start, classes, weights))
         return own
 
-    for part in features.mapped(gather, plain):
-        statistics.counts += part.counts
-        statistics.sums += part.sums
-        statistics.scatter += part.scatter
-    features.resources.ranks.all_reduce(statistics.counts, statistics.sums, statistics.scatter)
+    statistics = sum(features.mapped(gather, plain), zeros())
+    features.resources.ranks.all_reduce(*statistics.tensors())
     return wide.then(features.resources.ranks.from_first(lambda: estimate_lda(statistics, dimension)))
 
 

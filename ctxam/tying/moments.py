@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ctxam.kernels.compiled import KERNEL_FRAMES
 from ctxam.kernels.cpu.moments import add_moments
 from ctxam.kernels.precision import exact_product
 from ctxam.kernels.ragged import offsets_of, sum_by
@@ -17,7 +18,6 @@ VARIANCE_FLOOR = 0.001  # as a share of the variance of all the data
 SMOOTHING_SLOPE = 5.0
 BLOCK = 16  # frames of one row that share a matrix product when full covariances are gathered
 CHUNK = 1 << 12
-KERNEL_FRAMES = 1 << 15  # fewer are done before the kernel would be loaded
 
 
 class Gaussians(NamedTuple):
@@ -54,7 +54,8 @@ class Moments:
                 0 <= rows.min() <= rows.max() < len(values)
                 and frames.shape == (len(rows), self.dimension)
                 and weights.shape == rows.shape,
-                "The frames do not fit these statistics.",
+                f"Frames of shape {list(frames.shape)} do not fit these statistics, which need {self.dimension} values "
+                f"in each frame, and for each frame one weight and one row from 0 to {len(values) - 1}.",
             )
             add_moments(values, rows, frames, weights)
             return

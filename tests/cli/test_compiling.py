@@ -8,7 +8,7 @@ from support import python
 from ctxam.cli import compiling
 from ctxam.cli.compiling import PLANS, compiling_ahead, shares
 
-# Prints the kernels for which real work needs another signature than the rehearsals compiled.
+# Prints how many signatures each large kernel has after the rehearsals, and then after aligning and decoding speech.
 SIGNATURES = """
 import sys
 import torch
@@ -51,7 +51,7 @@ def test_only_spare_cores_compile_ahead(cold, monkeypatch, cores, processes):
     monkeypatch.setattr(compiling, "usable_cores", lambda: cores)
     found = shares("decode", [])
     assert len(found) == processes
-    assert not found or sorted(chain(*found)) == sorted(chain(*PLANS["decode"][2]))
+    assert not found or sorted(chain(*found)) == sorted(chain(*PLANS["decode"].groups))
 
 
 def test_nothing_compiles_ahead_for_one_thread_another_rank_or_a_command_with_no_kernels(cold, monkeypatch):

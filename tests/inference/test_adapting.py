@@ -133,6 +133,7 @@ def test_an_adapted_model_learns_corrected_boundaries_and_remembers_its_lexicon(
 
 @pytest.mark.parametrize("name", ["3-chain", "3-factored", "3-streams"])
 def test_a_network_is_adapted_by_fine_tuning_its_own_weights(speech, tmp_path, name):
+    # These stored models know only a few words, so the speech needs its own lexicon.
     keys = f"data={speech[0]}", f"lexicon={speech[1]}", f"model={STORED / name}", f"out={tmp_path / 'adapted'}"
     printed = run_ctxam("adapt", *keys)
     before, after = (ctxam.load_model(folder).scorer for folder in (STORED / name, tmp_path / "adapted"))

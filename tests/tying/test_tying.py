@@ -15,6 +15,7 @@ from scipy.stats import multivariate_normal
 from ctxam import CtxamError
 from ctxam.hmm.phones import Position
 from ctxam.hmm.tree import LEAF
+from ctxam.kernels.compiled import KERNEL_FRAMES
 from ctxam.text.lexicon import Lexicon, Pronunciation
 from ctxam.tying import (
     CompleteLink,
@@ -30,7 +31,7 @@ from ctxam.tying import (
 )
 from ctxam.tying.classes import automatic_classes, ipa_classes, phone_classes, read_classes
 from ctxam.tying.clusters import Clusters, Families
-from ctxam.tying.moments import KERNEL_FRAMES, Moments
+from ctxam.tying.moments import Moments
 from ctxam.tying.units import CountBackOff
 from ctxam.tying.words import identical_words, possible
 

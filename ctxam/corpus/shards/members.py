@@ -35,6 +35,11 @@ def _unpacked(process: int) -> _Unpacked:
     return _Unpacked()
 
 
+def changed_shard(path: Path) -> CtxamError:
+    """Return the error for a shard that no longer has an audio file which it had when it was listed."""
+    return CtxamError(f"{path}: the shard has changed since it was listed. Run the command again.")
+
+
 def bytes_of(path: Path, member: Member) -> bytes:
     """Return the audio file that is that `member` of the shard `path`."""
     if member.data is not None:
@@ -46,5 +51,5 @@ def bytes_of(path: Path, member: Member) -> bytes:
             file.seek(member.position[0])
             data = file.read(member.position[1])
     if digest(data) != member.checksum and not (data := _unpacked(os.getpid()).read(path, member)):
-        raise CtxamError(f"{path}: the shard has changed since it was listed. Run the command again.")
+        raise changed_shard(path)
     return data
