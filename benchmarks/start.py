@@ -51,5 +51,6 @@ def run(bench: Bench) -> None:
                 return command(name, *commands[name], f"threads={bench.threads}", f"out={out}", env=own).seconds
 
         for name in commands:
+            once(name, True)  # so that no timed run builds the decoding graph, which is cached apart from the kernels
             first, later = bench.medians(partial(once, name, False), partial(once, name, True))
             print(f"{name}: {later:.2f} s with the kernels cached; compiling them adds {first - later:.1f} s")

@@ -32,11 +32,7 @@ PLANS = {
     "train": Plan(
         "kernels/cpu/trellis.py", "run_forward", [("forward-backward", "statistics", *ALIGNING), ("decoder",)]
     ),
-    "decode": Plan(
-        "search/tokens.py",
-        "search",
-        [("scoring", "Viterbi with scoring", "component posteriors", "transforms"), ("decoder",)],
-    ),
+    "decode": Plan("search/tokens.py", "search", [("token passing",), (*ALIGNING, "transforms")]),
 }
 
 

@@ -2,24 +2,49 @@
 
 import gc
 from collections.abc import Iterable
+from typing import Any, cast
 
+import numba
+import numpy as np
 import torch
 
 from ctxam.kernels.backend import Scores
 from ctxam.kernels.cpu.backend import NumbaBackend
+from ctxam.kernels.cpu.lazy import Source
 from ctxam.kernels.selfcheck import CHECKS, SMALL, Problem
+from ctxam.search import tokens
 from ctxam.search.beam_search import Pruning
 from ctxam.search.lattice import Weights
+from ctxam.search.lookahead import LookAhead, PhoneLoop
+from ctxam.search.network import ARC, Network
 from ctxam.search.searchers import tiny_search
 
 
+def _compile_token_passing() -> None:
+    """Compile the decoder's largest kernel alone. Building a network to run it on would first compile ten others."""
+    indices, floats = np.zeros(1, np.int64), np.zeros((1, 1), np.float32)
+    network = Network(indices.astype(np.int32), np.zeros(1, ARC), indices.astype(np.int8), floats[0], 0)
+    loop = PhoneLoop(indices, indices.astype(np.uint32), indices, indices, indices[None], indices, indices, 1)
+    look_ahead = LookAhead(*[floats] * len(LookAhead._fields))._replace(tops=floats[0], shifts=floats[0])
+    settings = tokens.Settings._make([*map(np.float32, range(4)), 1, False])
+    arguments = network, tokens.Space.make(1, 1, 1, 1), loop, look_ahead, Source.of(Scores(torch.zeros(1, 1))), settings
+    cast(Any, tokens.search).compile(tuple(map(numba.typeof, arguments)))
+
+
+def _decode() -> None:
+    search = tiny_search()
+    search(Scores(torch.zeros(8, search.num_emissions)), Weights(1.0, 0.5), Pruning(100.0, 4000, 3.0))
+
+
+OWN = {"token passing": _compile_token_passing, "decoder": _decode}
+
+
 def rehearse(names: Iterable[str]) -> None:
-    """Run the CPU's kernels for each of `names`, which is `decoder` or one of the self-checks."""
+    """Compile the CPU's kernels for each of `names`, which is in `OWN` or is one of the self-checks."""
     gc.disable()  # the process is short, and numba makes a great many objects
     torch.set_num_threads(1)
     for name in names:
-        if name == "decoder":
-            search = tiny_search()
-            search(Scores(torch.zeros(8, search.num_emissions)), Weights(1.0, 0.5), Pruning(100.0, 4000, 3.0))
+        if name in OWN:
+            OWN[name]()
         else:
             CHECKS[name](Problem(SMALL, torch.device("cpu")))(NumbaBackend())

@@ -12,6 +12,7 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 
+from ctxam.kernels.linking import KernelCompiler, StepCompiler
 from ctxam.runtime.progress import log, warn_once
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -83,12 +84,12 @@ def compiled(function: F) -> F:
 
 def kernel(function: F) -> F:
     """For hot loops, which may not allocate: without reference counts, passing an array costs no atomic operation."""
-    return _compile(function, _nrt=False)
+    return _compile(function, pipeline_class=KernelCompiler, _nrt=False)
 
 
 def guarded(function: F) -> F:
     """A `kernel` that checks its indices, for values that nothing else has checked."""
-    return _compile(function, _nrt=False, boundscheck=True)
+    return _compile(function, pipeline_class=KernelCompiler, _nrt=False, boundscheck=True)
 
 
 def inlined(function: F) -> F:
@@ -96,12 +97,12 @@ def inlined(function: F) -> F:
 
     A step is compiled again for each literal that it is passed, even a counter's first value, so give those a type.
     """
-    return cast(F, _njit(_nrt=False, forceinline=True, no_cpython_wrapper=True)(function))
+    return cast(F, _njit(pipeline_class=StepCompiler, _nrt=False, forceinline=True, no_cpython_wrapper=True)(function))
 
 
 def called(function: F) -> F:
     """As `inlined`, for a step that is too large to copy into each place that takes it."""
-    return cast(F, _njit(_nrt=False, no_cpython_wrapper=True)(function))
+    return cast(F, _njit(pipeline_class=StepCompiler, _nrt=False, forceinline=False, no_cpython_wrapper=True)(function))
 
 
 class _Announce(event.Listener):

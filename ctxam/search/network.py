@@ -17,7 +17,7 @@ from ctxam.hmm.contexts import Window, centres
 from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.topology import NEXT, STAY
 from ctxam.hmm.tying import NO_STATE, phone_contexts
-from ctxam.kernels.compiled import compiled, inlined, kernel
+from ctxam.kernels.compiled import inlined, kernel
 from ctxam.runtime.errors import require
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lookahead import PhoneLoop, phone_loop
@@ -40,9 +40,9 @@ class Network(NamedTuple):
     final: int
 
 
-@compiled
-def _levels(arc_offsets: np.ndarray, targets: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    levels = np.zeros(len(arc_offsets) - 1, np.int8)
+@kernel
+def _fill_levels(arc_offsets: np.ndarray, targets: np.ndarray, labels: np.ndarray, levels: np.ndarray) -> None:
+    """Raise the nodes' `levels` from zero until every arc between two nodes leads to a higher level."""
     changed = True
     while changed:
         changed = False
@@ -51,19 +51,18 @@ def _levels(arc_offsets: np.ndarray, targets: np.ndarray, labels: np.ndarray) ->
                 if labels[arc] < 0 and levels[targets[arc]] <= levels[node]:
                     levels[targets[arc]] = levels[node] + 1
                     changed = True
-    return levels
 
 
-@compiled
-def _next_phones(arc_offsets: np.ndarray, targets: np.ndarray, phones: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """The one phone that each node leads to, else 0. Contexts lag, so nearly all have one. `phones` are the arcs'."""
-    next_phones = np.zeros(len(levels), np.int32)
-    for level in range(levels.max(), -1, -1):
-        for node in np.flatnonzero(levels == level):
-            for arc in range(arc_offsets[node], arc_offsets[node + 1]):
-                phone = phones[arc] if phones[arc] else next_phones[targets[arc]]
-                next_phones[node] = phone if arc == arc_offsets[node] or phone == next_phones[node] else 0
-    return next_phones
+@kernel
+def _fill_next_phones(arc_offsets: Any, targets: Any, phones: Any, order: np.ndarray, next_phones: np.ndarray) -> None:
+    """Find the one phone that each node leads to, else 0. Contexts lag, so nearly all nodes have one.
+
+    `phones` are those of the arcs, and `order` lists the nodes from the highest level down.
+    """
+    for node in order:
+        for arc in range(arc_offsets[node], arc_offsets[node + 1]):
+            phone = phones[arc] if phones[arc] else next_phones[targets[arc]]
+            next_phones[node] = phone if arc == arc_offsets[node] or phone == next_phones[node] else 0
 
 
 @inlined
@@ -223,7 +222,10 @@ def build_network(graph: DecodingGraph, hmms: HMMs, guides: int) -> tuple[Networ
     rows = np.where(spoken, row_of.ravel()[context_of], graph.labels).astype(np.int32)
     degrees = np.diff(graph.arc_offsets)
     order = np.argsort((np.repeat(np.arange(len(degrees)), degrees) << 32) + rows, kind="stable")
-    levels = _levels(graph.arc_offsets, graph.targets, graph.labels)
+    levels = np.zeros(len(degrees), np.int8)
+    _fill_levels(graph.arc_offsets, graph.targets, graph.labels, levels)
+    next_phones, downwards = np.zeros(len(levels), np.int32), np.argsort(-levels, kind="stable")
+    _fill_next_phones(graph.arc_offsets, graph.targets, phones[context_of] * spoken, downwards, next_phones)
     inputs = _Inputs(
         arc_offsets=graph.arc_offsets,
         targets=graph.targets[order],
@@ -234,7 +236,7 @@ def build_network(graph: DecodingGraph, hmms: HMMs, guides: int) -> tuple[Networ
         cyclic=(allowed[:, jumps < 0].any(1)[table] & (table >= 0)).any(1),
         log_transitions=log_transitions,
         jumps=jumps,
-        next_phones=_next_phones(graph.arc_offsets, graph.targets, phones[context_of] * spoken, levels),
+        next_phones=next_phones,
     )
 
     # Upper bounds: pages that stay untouched cost nothing.

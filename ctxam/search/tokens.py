@@ -6,8 +6,8 @@ of the graph, which takes no time. Nodes are then crossed in order of level, so 
 it is left. Only the best arrival goes on. Where a word ends, or arrivals with different histories meet, those within
 the lattice beam become the links into a new lattice node, and that node is the history from there on.
 
-The beam compares scores plus the acoustic look-ahead. `slots` finds a state's token, and is never cleared: an entry
-counts only if the token that it points to is in that state.
+The beam compares scores plus the acoustic look-ahead. `slots` finds a state's token or a node's visit. Its entries
+count from a base that rises with every frame, so those of earlier frames need no clearing.
 """
 
 import math
@@ -17,25 +17,29 @@ import numpy as np
 
 from ctxam.hmm.expansion import EPSILON
 from ctxam.kernels.compiled import compiled, inlined, kernel
-from ctxam.kernels.cpu.lazy import start_tile
-from ctxam.kernels.cpu.vector import LANES, prefetch
+from ctxam.kernels.cpu.lazy import is_stale, start_tile
+from ctxam.kernels.cpu.vector import LANES, prefetch, select
 from ctxam.search.lookahead import look_at
 
 I32 = np.int32
 F32 = np.float32
 # A score is scaled acoustics plus language weights minus word penalties. `history` is a node of the lattice.
-# `look_ahead_score` adds the acoustic look-ahead, and is what the beam goes by.
+# `look_ahead_score` adds the acoustic look-ahead, and is what the beam goes by. Padded to 32 bytes, a token is
+# copied by one instruction.
 PATH = [("score", F32), ("language", F32), ("history", I32), ("trace", I32)]
-TOKEN = np.dtype([("state", I32), ("emission", I32), ("look_ahead_score", F32), *PATH])
+TOKEN = np.dtype([("state", I32), ("emission", I32), ("look_ahead_score", F32), *PATH, ("padding", I32)])
 # A path that waits at a node, in a list of those with another history or word. A visit heads the list.
 ARRIVAL = np.dtype([("next", I32), ("label", I32), *PATH])
-VISIT = np.dtype([("node", I32), ("level", I32), ("first", I32), ("best", I32), ("bound", F32)])
+VISIT = np.dtype([("node", I32), ("next", I32), ("first", I32), ("best", I32), ("bound", F32)])
 LATTICE_NODE = np.dtype([("frame", I32), ("score", F32), ("language", F32)])
 LINK = np.dtype([("source", I32), ("target", I32), ("label", I32), ("score", F32), ("language", F32), ("trace", I32)])
 # Where a path entered a state. A token that has just entered one holds the complement of its last trace.
 TRACE = np.dtype([("before", I32), ("emission", I32), ("frame", I32)])
-VISITS, ARRIVALS, LATTICE_NODES, LINKS, TRACES, TOP_LEVEL, FULL = range(7)  # places in `Space.counts`
+VISITS, ARRIVALS, LATTICE_NODES, LINKS, TRACES, TOP_LEVEL, FULL, BASE = range(8)  # places in `Space.counts`
 BINS = 256
+LEVELS = 128  # all that `Network.levels` can hold
+LAST_SLOT = (1 << 32) - 1
+AHEAD = 6  # the memory that a token or a visit needs is prefetched this many turns before its own
 MIN_ACTIVE = 200  # with fewer tokens, the beam is doubled: it costs nothing, and saves many a last word
 
 
@@ -63,13 +67,14 @@ class Frame(NamedTuple):
 class Space(NamedTuple):
     """One thread's memory. The search reports when it runs out."""
 
-    slots: np.ndarray  # each state's token or node's visit; may be stale, so it is checked and never cleared
+    slots: np.ndarray  # each state's token or node's visit, plus `counts[BASE]`
     tokens: np.ndarray  # [2, room]: this frame's and the next's
     visits: np.ndarray
     arrivals: np.ndarray
     lattice_nodes: np.ndarray
     links: np.ndarray
     traces: np.ndarray
+    levels: np.ndarray  # [LEVELS, 2]: the first and the last visit of each level, which `next` links in order
     histogram: np.ndarray
     counts: np.ndarray
 
@@ -77,7 +82,7 @@ class Space(NamedTuple):
     def make(cls, states: int, room: int, links: int, traces: int) -> "Space":
         per_frame = np.empty((2, room), TOKEN), np.empty(room, VISIT), np.empty(room, ARRIVAL)
         lattice = np.empty(links, LATTICE_NODE), np.empty(links, LINK), np.empty(traces, TRACE)
-        small = np.empty(BINS, np.int64), np.zeros(FULL + 1, np.int64)
+        small = np.empty((LEVELS, 2), I32), np.empty(BINS, np.int64), np.zeros(BASE + 1, np.int64)
         return cls(np.zeros(states, np.uint32), *per_frame, *lattice, *small)
 
 
@@ -87,15 +92,15 @@ def _arrive(
 ) -> None:
     """Bring `path` to a node whose look-ahead is at most `bound`, unless it is over `margin` behind the best there."""
     counts = space.counts
-    slot = space.slots[np.uint32(node)]
+    slot = np.uint64(space.slots[np.uint32(node)] - counts[BASE])
     history = path.history
     if counts[ARRIVALS] == len(space.arrivals):
         counts[FULL] = 1
         return
     place = -1
-    if slot < counts[VISITS] and space.visits[slot].node == node:
+    if slot < np.uint64(counts[VISITS]):
         visit = space.visits[slot]
-        best = space.arrivals[visit.best].score
+        best = space.arrivals[np.uint32(visit.best)].score
         if score < best - margin:
             return
         place = visit.first
@@ -104,22 +109,28 @@ def _arrive(
         if place >= 0 and space.arrivals[place].score >= score:
             return
     else:
-        space.slots[np.uint32(node)] = counts[VISITS]
-        visit = space.visits[counts[VISITS]]
+        slot = np.uint64(counts[VISITS])
+        counts[VISITS] += 1
+        space.slots[np.uint32(node)] = counts[BASE] + np.int64(slot)
+        visit = space.visits[slot]
         best = F32(-math.inf)
         visit.node = node
-        visit.level = network.levels[np.uint32(node)]
-        visit.first = -1
+        visit.first = visit.next = -1
         visit.bound = bound
-        counts[VISITS] += 1
         prefetch(network.arcs, network.arc_offsets[np.uint32(node)])
-        counts[TOP_LEVEL] = max(counts[TOP_LEVEL], visit.level)
+        level = np.uint8(network.levels[np.uint32(node)])
+        if space.levels[level, 0] < 0:
+            space.levels[level, 0] = slot
+            counts[TOP_LEVEL] = max(counts[TOP_LEVEL], level)
+        else:
+            space.visits[np.uint32(space.levels[level, 1])].next = slot
+        space.levels[level, 1] = slot
     if place < 0:
         place = counts[ARRIVALS]
         counts[ARRIVALS] += 1
-        space.arrivals[place].next = visit.first
+        space.arrivals[np.uint32(place)].next = visit.first
         visit.first = place
-    arrival = space.arrivals[place]
+    arrival = space.arrivals[np.uint32(place)]
     arrival.label = label
     arrival.score = score
     arrival.language = language
@@ -133,7 +144,9 @@ def _arrive(
 def _join(space: Any, visit: Any, frame: Any, margin: Any, always: Any) -> Any:
     """The history with which paths leave a node: a new lattice node if a word ends there, or several histories meet."""
     counts = space.counts
-    best = space.arrivals[visit.best]
+    best = space.arrivals[np.uint32(visit.best)]
+    if visit.first == visit.best and best.next < 0 and best.label == EPSILON and not always:
+        return best.history
     contenders = 0
     place = visit.first
     while place >= 0:
@@ -168,11 +181,12 @@ def _join(space: Any, visit: Any, frame: Any, margin: Any, always: Any) -> Any:
 
 @inlined
 def _enter(
-    network: Any, slots: Any, tokens: Any, count: Any, arc: Any, look_ahead_score: Any, score: Any, path: Any
+    network: Any, space: Any, tokens: Any, count: Any, arc: Any, look_ahead_score: Any, score: Any, path: Any
 ) -> Any:
     """Extend `path` along `arc` if it is the best in the target state. Returns the new number of tokens."""
-    slot = slots[np.uint32(arc.target)]
-    if slot < count and tokens[slot].state == arc.target:
+    base = space.counts[BASE]
+    slot = np.uint64(space.slots[np.uint32(arc.target)] - base)
+    if slot < np.uint64(count):
         token = tokens[slot]
         if token.score >= score:
             return count
@@ -180,7 +194,7 @@ def _enter(
         token = tokens[np.uint64(count)]
         token.state = arc.target
         token.emission = arc.label
-        slots[np.uint32(arc.target)] = count
+        space.slots[np.uint32(arc.target)] = base + count
         prefetch(network.arc_offsets, arc.target)
         count = min(count + 1, len(tokens) - 1)  # the last place takes the overflow, which the caller then sees
     token.look_ahead_score = look_ahead_score
@@ -189,6 +203,18 @@ def _enter(
     token.history = path.history
     token.trace = ~path.trace
     return count
+
+
+@inlined
+def _forget_slots(space: Any, used: Any) -> None:
+    """Start a frame in which no state has a token and no node a visit, after one that `used` so many slots."""
+    counts = space.counts
+    counts[BASE] += used + 1
+    if counts[BASE] + len(space.visits) > LAST_SLOT:
+        space.slots[:] = 0
+        counts[BASE] = 1
+    space.levels[: counts[TOP_LEVEL] + 1] = -1
+    counts[VISITS] = counts[ARRIVALS] = counts[TOP_LEVEL] = 0
 
 
 @inlined
@@ -217,7 +243,7 @@ def _ahead(acoustics: Any, frame: Any, emission: Any) -> Any:
         return ahead[np.uint32(emission)]
     loop, look_ahead, source, scale = acoustics
     tied_state = np.uint64(loop.emissions[np.uint32(emission)])
-    if source.stamps[tied_state] != source.clock[0]:
+    if is_stale(source, tied_state):
         look_at(loop, look_ahead, source, scale, time & -LANES, np.int64(emission))
     return look_ahead.others[tied_state, np.uint64(time & (LANES - 1))]
 
@@ -264,9 +290,72 @@ def _follow(
             look_ahead_score = score + _ahead(acoustics, frame, arc.label)
             if look_ahead_score > best - width:
                 scored = score + _acoustic_score(acoustics, frame, arc.label)
-                count = _enter(network, space.slots, new, count, arc, look_ahead_score, scored, path)
-                best = max(best, look_ahead_score)
+                count = _enter(network, space, new, count, arc, look_ahead_score, scored, path)
+                best = select(look_ahead_score > best, look_ahead_score, best)
     return count, best
+
+
+@inlined
+def _prefetch_target(network: Any, space: Any, origin: Any) -> None:
+    """Start loading what following the first arc of the state or node `origin` will need."""
+    target = network.arcs[np.uint32(min(network.arc_offsets[np.uint32(origin)], len(network.arcs) - 1))].target
+    prefetch(space.slots, target)
+    prefetch(network.arc_offsets, target)
+    prefetch(network.levels, target)
+
+
+@inlined
+def _prune(network: Any, tokens: Any, count: Any, floor: Any) -> Any:
+    """Move those of `count` tokens whose look-ahead score reaches `floor` to the front, and return their number."""
+    kept = np.uint64(0)
+    for index in range(np.uint64(count)):
+        token = tokens[index]
+        prefetch(network.arc_offsets, token.state)
+        is_kept = token.look_ahead_score >= floor
+        tokens[kept] = token
+        kept += np.uint64(is_kept)
+    return np.int64(kept)
+
+
+@inlined
+def _trace(space: Any, tokens: Any, count: Any, frame: Any) -> None:
+    """Record that those of `count` tokens which are new in their states entered them at `frame`."""
+    for index in range(count):
+        token = tokens[index]
+        if token.trace < 0:
+            trace = space.traces[space.counts[TRACES]]
+            trace.before = ~token.trace
+            trace.emission = token.emission
+            trace.frame = frame
+            token.trace = space.counts[TRACES]
+            space.counts[TRACES] += 1
+
+
+@inlined
+def _stay(network: Any, space: Any, settings: Any, acoustics: Any, frame: Any, old: Any, survivors: Any) -> Any:
+    """Take the first `survivors` of `old` round their self-loops.
+
+    Returns the number of new tokens, and the best look-ahead score.
+    """
+    count = np.uint64(0)
+    best = F32(-math.inf)
+    base = space.counts[BASE]
+    for index in range(np.uint64(survivors)):
+        token = old[index]
+        state = np.uint32(token.state)
+        prefetch(network.arcs, network.arc_offsets[state])
+        score = token.score + network.log_stay[np.uint32(token.emission)] * settings.scale
+        look_ahead_score = score + _ahead(acoustics, frame, token.emission)
+        # Every token is written, and only one within the beam then keeps its place. That takes no branch.
+        frame.tokens[count] = token
+        stayed = frame.tokens[count]
+        stayed.look_ahead_score = look_ahead_score
+        stayed.score = score + _acoustic_score(acoustics, frame, token.emission)
+        is_kept = look_ahead_score > best - frame.width
+        space.slots[state] = select(is_kept, base + np.int64(count), np.int64(0))
+        best = select(look_ahead_score > best, look_ahead_score, best)
+        count += np.uint64(is_kept)
+    return np.int64(count), best
 
 
 @kernel
@@ -279,7 +368,9 @@ def search(network: Any, space: Any, loop: Any, look_ahead: Any, source: Any, se
     slots = space.slots
     margin = settings.lattice_beam
     frames = len(look_ahead.tops)
-    counts[:] = 0
+    counts[LINKS] = counts[FULL] = 0
+    counts[TOP_LEVEL] = LEVELS - 1
+    _forget_slots(space, len(space.visits))
     counts[LATTICE_NODES] = counts[TRACES] = 1
     space.lattice_nodes[0].frame, space.lattice_nodes[0].score, space.lattice_nodes[0].language = 0, 0.0, 0.0
     space.traces[0].frame, start, acoustics = -1, space.tokens[0, 0], (loop, look_ahead, source, settings.scale)
@@ -307,46 +398,30 @@ def search(network: Any, space: Any, loop: Any, look_ahead: Any, source: Any, se
         frame = Frame(
             new, look_ahead.scores[now], look_ahead.tops[now], look_ahead_scores, entry, width + F32(0.5), now
         )
+        for place in range(0, loop.size, LANES):  # the tokens read these rows in no order
+            prefetch(frame.scores, place)
+            prefetch(look_ahead_scores, place)
         # Self-loops go first: they cannot collide, and they give a bound that prunes the other arcs unseen.
-        count = np.int64(0)
-        survivors = 0
-        best = F32(-math.inf)
-        for index in range(active):
-            token = old[index]
-            if token.look_ahead_score < floor:
-                continue
-            prefetch(network.arcs, network.arc_offsets[np.uint32(token.state)])
-            if settings.tracing and token.trace < 0:
-                trace = space.traces[counts[TRACES]]
-                trace.before = ~token.trace
-                trace.emission = token.emission
-                trace.frame = time - 1
-                token.trace = counts[TRACES]
-                counts[TRACES] += 1
-            score = token.score + network.log_stay[np.uint32(token.emission)] * settings.scale
-            look_ahead_score = F32(-math.inf) if last else score + _ahead(acoustics, frame, token.emission)
-            if look_ahead_score > best - frame.width:
-                new[np.uint64(count)] = token
-                slots[np.uint32(token.state)] = count
-                stayed = new[np.uint64(count)]
-                stayed.look_ahead_score = look_ahead_score
-                stayed.score = score + _acoustic_score(acoustics, frame, token.emission)
-                best = max(best, look_ahead_score)
-                count = count + 1
-            old[np.uint64(survivors)] = token
-            survivors += 1
+        survivors = _prune(network, old, active, floor)
+        if settings.tracing:
+            _trace(space, old, survivors, time - 1)
+        count, best = _stay(network, space, settings, acoustics, frame, old, 0 if last else survivors)
         expanded += survivors
         for index in range(survivors):
-            token = old[index]
+            token = old[np.uint64(index)]
+            _prefetch_target(network, space, old[np.uint64(min(index + AHEAD, survivors - 1))].state)
             count, best = _follow(
                 network, space, settings, acoustics, frame, token.state, token, F32(0), count, best, np.bool_(False)
             )
         level = 0
         while level <= counts[TOP_LEVEL]:
-            for index in range(counts[VISITS]):
-                visit = space.visits[index]
-                if visit.level == level and visit.node != network.final:
-                    path = space.arrivals[visit.best]
+            place = space.levels[level, 0]
+            while place >= 0:  # crossing a node adds visits only to higher levels
+                visit = space.visits[np.uint32(place)]
+                place = visit.next
+                _prefetch_target(network, space, space.visits[min(place + AHEAD, counts[VISITS] - 1)].node)
+                if visit.node != network.final:
+                    path = space.arrivals[np.uint32(visit.best)]
                     path.history = _join(space, visit, time, margin, np.bool_(False))
                     count, best = _follow(
                         network,
@@ -367,18 +442,15 @@ def search(network: Any, space: Any, loop: Any, look_ahead: Any, source: Any, se
             return False, expanded
         if count == 0:
             final = I32(network.final)
-            slot = slots[network.final]
-            ended = last and slot < counts[VISITS] and space.visits[slot].node == final
+            ended = last and slots[final] >= counts[BASE]
             for index in range(0 if ended else survivors):  # the best of the unfinished paths is better than none
                 token = old[index]
                 _arrive(network, space, final, I32(EPSILON), token.score, token.language, token, F32(0), margin)
             if ended or survivors:
-                _join(space, space.visits[slots[final]], time, margin, np.bool_(True))
+                _join(space, space.visits[slots[final] - counts[BASE]], time, margin, np.bool_(True))
             return ended, expanded
         active = count
-        counts[VISITS] = 0
-        counts[ARRIVALS] = 0
-        counts[TOP_LEVEL] = 0
+        _forget_slots(space, max(count, counts[VISITS]))
     return False, expanded
 
 

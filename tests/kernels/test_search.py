@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 
 import ctxam
 from ctxam.kernels.backend import Scores
+from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.select import select_backend
+from ctxam.kernels.terms import Terms
 
 
 def random_problem(seed, batch, frames, states, holes=0.3, dtype=torch.float32):
@@ -112,6 +114,25 @@ def test_scoring_inside_the_search_equals_scoring_before_it(target, best):
     assert lazy.totals.isfinite().tolist() == [True, False, True]
     torch.testing.assert_close(lazy.totals, dense.totals, rtol=1e-5, atol=1e-4)
     torch.testing.assert_close(lazy.arc_counts, dense.arc_counts, rtol=1e-3, atol=1e-4)
+
+
+@settings(max_examples=20)
+@given(seed=st.integers(0, 10**6), shared=st.booleans(), summed=st.booleans(), best=st.booleans())
+def test_states_that_enter_the_beam_at_any_frame_get_that_frames_scores(seed, shared, summed, best):
+    torch.manual_seed(seed)
+    densities = torch.randint(10, (24,)) if shared else torch.arange(24)
+    densities = densities.unique(return_inverse=True)[1]
+    means = torch.randn(int(densities.max()) + 1, 3)
+    mixtures = Mixtures(means, torch.rand_like(means) + 0.2, torch.arange(0, 25, 2), densities, torch.rand(24).log())
+    terms = Terms(torch.arange(0, 25, 2), torch.randint(12, (24,)), torch.rand(24)) if summed else None
+    scores, offsets = Scores(torch.randn(150, 3), mixtures, terms), torch.tensor([0, 61, 150])
+    ring = (torch.eye(12) + torch.eye(12).roll(1, 1)).log().expand(2, 12, 12)
+    graphs = ctxam.Graphs.from_matrices(torch.eye(12)[:2].log(), ring, torch.zeros(2, 12))
+    cpu = torch.device("cpu")
+    dense = Scores(select_backend("torch", cpu).evaluate(scores))
+    lazy, expected = (select_backend("numba", cpu).search(one, offsets, graphs, best, 4.0) for one in (scores, dense))
+    assert expected.totals.isfinite().all()
+    torch.testing.assert_close(lazy.totals, expected.totals, rtol=1e-5, atol=1e-3)
 
 
 @pytest.mark.parametrize("backend", ["torch", "numba"])

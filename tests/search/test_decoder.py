@@ -14,6 +14,7 @@ from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import Phones
 from ctxam.hmm.tying import ListTying
 from ctxam.kernels.backend import Scores
+from ctxam.search import tokens
 from ctxam.search.beam_search import BeamSearch, Pruning
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Weights
@@ -150,6 +151,20 @@ def test_a_lattice_gives_the_results_of_decoding_again_with_other_weights():
         changed += lattice.best(Weights(3.0))[0] != again
     assert changed >= 10
     assert agreed >= 38
+
+
+def test_a_search_is_the_same_when_the_numbers_of_its_slots_run_out():
+    torch.manual_seed(0)
+    hmms = random_hmms(2, False, 1)
+    graph = DecodingGraph.build(LEXICON, estimate_ngrams([line.split() for line in TEXT], 2), hmms.phones, TRIPHONES)
+    search, weights = BeamSearch(graph, hmms), Weights(1.0, 0.0)
+    scores = Scores(torch.randn(40, hmms.tying.num_emissions))
+    expected = search(scores, weights, UNPRUNED)
+    space = search._local.space
+    space.counts[tokens.BASE] = tokens.LAST_SLOT - 2 * len(space.visits) - expected.statistics.active // 2
+    found = search(scores, weights, UNPRUNED)
+    assert space.counts[tokens.BASE] < len(space.visits) + expected.statistics.active
+    assert found.lattice.best(weights) == expected.lattice.best(weights) and found.statistics == expected.statistics
 
 
 def test_the_limits_bound_the_search_and_an_unfinished_path_is_flagged():

@@ -73,7 +73,7 @@ class _Searcher:
         states = len(graph.emissions)
         room = frames * math.ceil(min(states, self.beam)) + states  # a token for each nat of the beam is seldom too few
         while True:
-            tokens = trellis.Tokens.make(frames, states, room)
+            tokens = trellis.Tokens.make(frames, states, room, self.viterbi)
             made = trellis.run_forward(self.local.source, values, graph, tokens, self.viterbi, self.beam)
             if made != trellis.FULL:
                 return tokens if made else None

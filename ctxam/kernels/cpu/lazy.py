@@ -1,4 +1,8 @@
-"""Any `Scores`, evaluated one emission and one tile of frames at a time, and only when asked for."""
+"""Any `Scores`, evaluated one emission and one tile of frames at a time, and only when asked for.
+
+A tile holds the present frame and the next 15, each in the lane of its number modulo 16. A search either jumps from
+tile to tile, or slides the tile on by one frame at a time, so that no score is computed for a frame that has passed.
+"""
 
 from typing import Any, NamedTuple
 
@@ -20,7 +24,7 @@ NO_MIXTURES = Packed(
 
 
 class Source(NamedTuple):
-    """One thread's view of some scores. Stamps say for which tile a row was last filled."""
+    """One thread's view of some scores. A row is valid while the clock is below its expiry."""
 
     packed: Packed
     scratch: Scratch
@@ -28,10 +32,10 @@ class Source(NamedTuple):
     term_bases: np.ndarray
     term_weights: np.ndarray
     bases: np.ndarray  # [M, 16]
-    base_stamps: np.ndarray  # [M]
+    base_expiries: np.ndarray  # [M]
     scores: np.ndarray  # [E, 16]
-    stamps: np.ndarray  # [E]
-    clock: np.ndarray  # [1]: the stamp of the present tile
+    expiries: np.ndarray  # [E]
+    clock: np.ndarray  # [1]: the number of frames by which the tile has moved on, over all utterances
 
     @classmethod
     def of(cls, scores: Scores) -> "Source":
@@ -48,36 +52,61 @@ class Source(NamedTuple):
 
 @inlined
 def start_tile(source: Any, values: Any, start: Any) -> None:
-    """Move on to the sixteen frames of `values` from `start`."""
-    source.clock[0] += 1
+    """Jump to the sixteen frames of `values` from `start`, which is a multiple of 16. All scores then expire."""
+    source.clock[0] += LANES
     if len(source.packed.pools):
         load_tile(values, start, source.scratch.tile)
 
 
 @inlined
-def _score_base(source: Any, values: Any, start: Any, base: Any, out: Any) -> None:
+def slide_tile(source: Any, values: Any, time: Any) -> None:
+    """Move the tile on from the frame `time` to the next, by replacing that frame with the one 16 later."""
+    source.clock[0] += 1
+    tile, frame = source.scratch.tile, np.uint64(min(time + LANES, len(values) - 1))
+    for dimension in range(np.uint64(len(tile))):
+        tile[dimension, np.uint64(time & (LANES - 1))] = values[frame, dimension]
+
+
+@inlined
+def is_stale(source: Any, emission: Any) -> Any:
+    """Return whether `emission` must be scored before `source.scores` has its score on the present frame."""
+    return source.expiries[np.uint64(emission)] <= source.clock[0]
+
+
+@inlined
+def _score_base(source: Any, values: Any, start: Any, base: Any, out: Any) -> Any:
     if len(source.packed.pools):
-        score_tile(source.packed, source.scratch, base, source.clock[0], out, base)
-    else:
-        for lane in range(out.shape[1]):
-            out[base, lane] = values[min(start + lane, len(values) - 1), base]
+        return score_tile(source.packed, source.scratch, base, source.clock[0], out)
+    for frame in range(start, start + out.shape[1]):
+        out[base, frame & (LANES - 1)] = values[min(frame, len(values) - 1), base]
+    return source.clock[0] + LANES
 
 
 @called
-def score_emission(source: Any, values: Any, start: int, emission: int) -> None:
-    """Fill `source.scores[emission]` for the present tile. Each base is evaluated once, however many sums use it."""
-    source.stamps[emission] = source.clock[0]
-    if len(source.term_offsets) == 0:
-        _score_base(source, values, start, emission, source.scores)
-        return
+def _score_terms(source: Any, values: Any, start: int, emission: int) -> int:
+    v.keep_loops_rolled()
     total = v.splat(0.0)
+    expiry = source.clock[0] + LANES
     for term in range(source.term_offsets[emission], source.term_offsets[emission + 1]):
         base = source.term_bases[term]
-        if source.base_stamps[base] != source.clock[0]:
-            source.base_stamps[base] = source.clock[0]
-            _score_base(source, values, start, base, source.bases)
+        if source.base_expiries[base] <= source.clock[0]:
+            source.base_expiries[base] = _score_base(source, values, start, base, source.bases)
+        expiry = min(expiry, source.base_expiries[base])
         total = v.fma(v.splat(source.term_weights[term]), v.load(source.bases, base), total)
     v.store(source.scores, emission, total)
+    return expiry
+
+
+@inlined
+def score_emission(source: Any, values: Any, start: Any, emission: Any) -> None:
+    """Fill `source.scores[emission]` for the tile that begins at the frame `start`.
+
+    Each base is evaluated once, however many sums use it.
+    """
+    if len(source.term_offsets):
+        source.expiries[emission] = _score_terms(source, values, start, emission)
+    else:
+        source.expiries[emission] = _score_base(source, values, start, emission, source.scores)
 
 
 @kernel
@@ -88,7 +117,8 @@ def score_some(source: Any, values: Any, emissions: Any, out: Any) -> None:
         for first in range(0, len(emissions), LANES):  # in blocks, so that whole cache lines are written
             end = min(first + LANES, len(emissions))
             for column in range(first, end):
-                score_emission(source, values, start, emissions[column])
+                if is_stale(source, emissions[column]):
+                    score_emission(source, values, start, emissions[column])
             for frame in range(np.uint64(start), np.uint64(min(start + LANES, len(values)))):
                 lane = frame - np.uint64(start)
                 for place in range(np.uint64(first), np.uint64(end)):

@@ -38,7 +38,7 @@ class Scratch(NamedTuple):
     logs: np.ndarray  # [R, 16]: log densities
     ratios: np.ndarray  # [R, 16]: densities over their pool's reference
     tops: np.ndarray  # [E, 16]: the log of that reference, per pool
-    stamps: np.ndarray  # [E]: the tile for which each pool was last evaluated
+    expiries: np.ndarray  # [E]: the time at which each pool's rows will be out of date
 
 
 def array(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
@@ -91,7 +91,7 @@ def scratch_maker(packed: Packed) -> Callable[[], Scratch]:
     dimensions = packed.coefficients.shape[1] // 2
     rows = max((pools[:, 3] + pools[:, 2] - pools[:, 1]).max(initial=0), np.diff(packed.offsets).max(initial=0))
     sizes = dimensions, int(rows), int(rows), len(pools)
-    return lambda: Scratch._make([*map(vectors, sizes), np.full(len(pools), -1, np.int64)])
+    return lambda: Scratch._make([*map(vectors, sizes), np.zeros(len(pools), np.int64)])
 
 
 @inlined
@@ -132,22 +132,27 @@ def _one(packed: Any, scratch: Any, density: Any, row: Any, laplacian: Any) -> N
 
 
 @inlined
-def log_densities(packed: Any, scratch: Any, densities: Any, start: Any, end: Any, row: Any) -> None:
-    """Fill `scratch.logs` from `row` on, for `densities[start:end]`."""
+def _log_densities(packed: Any, scratch: Any, densities: Any, start: Any, end: Any, row: Any, laplacian: Any) -> None:
     while start + 4 <= end:
         # Unsigned, so that numba adds no test for negative indices.
-        a = np.uint64(densities[start])
-        b = np.uint64(densities[start + 1])
-        c = np.uint64(densities[start + 2])
-        d = np.uint64(densities[start + 3])
-        if packed.laplacian:  # a constant in each branch keeps the test out of the inner loop
-            _four(packed, scratch, a, b, c, d, row, np.bool_(True))
-        else:
-            _four(packed, scratch, a, b, c, d, row, np.bool_(False))
+        a = np.uint64(densities[np.uint64(start)])
+        b = np.uint64(densities[np.uint64(start + 1)])
+        c = np.uint64(densities[np.uint64(start + 2)])
+        d = np.uint64(densities[np.uint64(start + 3)])
+        _four(packed, scratch, a, b, c, d, row, laplacian)
         start = start + 4
         row = row + 4
     for index in range(start, end):
-        _one(packed, scratch, np.uint64(densities[index]), row + index - start, packed.laplacian)
+        _one(packed, scratch, np.uint64(densities[np.uint64(index)]), row + index - start, laplacian)
+
+
+@inlined
+def log_densities(packed: Any, scratch: Any, densities: Any, start: Any, end: Any, row: Any) -> None:
+    """Fill `scratch.logs` from `row` on, for `densities[start:end]`."""
+    if packed.laplacian:  # a constant in each branch keeps the test out of the inner loops
+        _log_densities(packed, scratch, densities, start, end, row, np.bool_(True))
+    else:
+        _log_densities(packed, scratch, densities, start, end, row, np.bool_(False))
 
 
 @inlined
@@ -166,17 +171,22 @@ def _weigh(packed: Any, scratch: Any, component: Any, total: Any) -> Any:
 
 
 @called
-def score_tile(packed: Any, scratch: Any, emission: int, stamp: int, out: np.ndarray, out_row: int) -> None:
-    """Put the log-likelihoods of `emission` on the tile numbered `stamp` in `out[out_row]`."""
-    pool = packed.pools[emission, 0]
-    first = packed.pools[emission, 1]
-    row = packed.pools[emission, 3]
-    start = packed.offsets[emission]
-    end = packed.offsets[emission + 1]
-    if scratch.stamps[pool] != stamp:
-        scratch.stamps[pool] = stamp
-        last_row = row + packed.pools[emission, 2] - first
-        log_densities(packed, scratch, packed.members, first, packed.pools[emission, 2], row)
+def score_tile(packed: Any, scratch: Any, emission: int, now: int, out: np.ndarray) -> int:
+    """Put the log-likelihoods of `emission` on the tile's frames in `out[emission]`, and return when they expire.
+
+    Scores expire 16 frames after `now`, or sooner if they use densities that another mixture of the pool evaluated.
+    """
+    v.keep_loops_rolled()
+    mixture = np.uint64(emission)
+    pool = np.uint64(packed.pools[mixture, 0])
+    first = packed.pools[mixture, 1]
+    row = packed.pools[mixture, 3]
+    start = packed.offsets[mixture]
+    end = packed.offsets[mixture + np.uint64(1)]
+    if scratch.expiries[pool] <= now:
+        scratch.expiries[pool] = now + LANES
+        last_row = row + packed.pools[mixture, 2] - first
+        log_densities(packed, scratch, packed.members, first, packed.pools[mixture, 2], row)
         top = v.load(scratch.logs, row)
         for index in range(row + 1, last_row):
             top = v.maximum(top, v.load(scratch.logs, index))
@@ -201,4 +211,5 @@ def score_tile(packed: Any, scratch: Any, emission: int, stamp: int, out: np.nda
         for component in range(start, end):
             density = v.load(scratch.logs, packed.rows[component])
             total = v.add(total, v.exp(v.subtract(v.add(density, v.splat(packed.log_weights[component])), top)))
-    v.store(out, out_row, v.add(top, v.log(total)))
+    v.store(out, emission, v.add(top, v.log(total)))
+    return scratch.expiries[pool]

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctxam.kernels.compiled import inlined, kernel
-from ctxam.kernels.cpu.lazy import score_emission, start_tile
-from ctxam.kernels.cpu.vector import LANES
+from ctxam.kernels.cpu.lazy import is_stale, score_emission, slide_tile, start_tile
+from ctxam.kernels.cpu.vector import LANES, select
 
 FULL = -1
+LINK_BITS = 34  # for a token's number: so many tokens would take over 300 GB, and 2²⁹ arcs are left for a batch
 
 
 class Graph(NamedTuple):
@@ -28,16 +29,22 @@ class Tokens(NamedTuple):
     """The surviving states of every frame, end to end. Float64 scores need no rescaling."""
 
     offsets: np.ndarray  # [T + 1]
-    slots: np.ndarray  # [S]: each state's latest token, which may be stale
     states: np.ndarray
-    arriving: np.ndarray  # the forward score before the frame's emission
     forward: np.ndarray
+    arriving: np.ndarray  # the forward score before the frame's emission, for forward-backward
+    links: np.ndarray  # for Viterbi: the best arc into a token, and in the low `LINK_BITS` the token that the arc left
+    reached: np.ndarray  # [S + 1]: the states that the present frame's arcs have reached so far
+    state_scores: np.ndarray  # [S]: the score that has arrived in each state in the present frame, or −inf
+    state_links: np.ndarray  # [S]: likewise its link. The backward pass keeps each state's token here
 
     @classmethod
-    def make(cls, frames: int, states: int, room: int) -> "Tokens":
-        offsets = np.zeros(frames + 1, np.int64)
-        slots = np.zeros(states, np.int64)
-        return cls(offsets, slots, np.empty(room, np.int32), np.empty(room), np.empty(room))
+    def make(cls, frames: int, states: int, room: int, viterbi: bool) -> "Tokens":
+        """Allocate `room` for so many tokens in an utterance of so many `frames` and `states`."""
+        arriving, links = np.empty(0 if viterbi else room), np.empty(room if viterbi else 0, np.int64)
+        by_state = np.empty(states + 1, np.uint32), np.full(states, -math.inf), np.zeros(states, np.int64)
+        return cls(
+            np.zeros(frames + 1, np.int64), np.empty(room, np.uint32), np.empty(room), arriving, links, *by_state
+        )
 
 
 @inlined
@@ -49,89 +56,99 @@ def _log_add(a: Any, b: Any) -> Any:
 @inlined
 def _slot(tokens: Any, state: Any, start: Any, end: Any) -> Any:
     """The token of `state` among tokens `start` to `end`, or −1. Checking both ways spares clearing the slots."""
-    slot = tokens.slots[state]
+    slot = tokens.state_links[state]
     return slot if start <= slot < end and tokens.states[np.uint64(slot)] == state else -1
+
+
+@inlined
+def _follow_arcs(graph: Any, tokens: Any, start: Any, end: Any, viterbi: Any) -> Any:
+    """Take the tokens from `start` to `end` along their arcs. Return the number of states that they reach.
+
+    Which of two paths wins is as good as random, so Viterbi selects values and takes no branch.
+    """
+    count = np.uint64(0)
+    for token in range(np.uint64(start), np.uint64(end)):
+        source = np.uint64(tokens.states[token])
+        forward = tokens.forward[token]
+        for arc in range(np.uint64(graph.arc_offsets[source]), np.uint64(graph.arc_offsets[source + np.uint64(1)])):
+            score = forward + graph.log_weights[arc]
+            target = np.uint64(graph.targets[arc] - graph.first)
+            before = tokens.state_scores[target]
+            tokens.reached[count] = target
+            count += np.uint64((before == -math.inf) & (score > before))
+            if viterbi:
+                link = np.int64(arc << np.uint64(LINK_BITS) | token)
+                tokens.state_links[target] = select(score > before, link, tokens.state_links[target])
+                tokens.state_scores[target] = select(score > before, score, before)
+            elif score > -math.inf:
+                tokens.state_scores[target] = _log_add(before, score)
+    return count
 
 
 @kernel
 def run_forward(scores: Any, values: Any, graph: Any, tokens: Any, viterbi: bool, beam: float) -> int:
     """Fill `tokens`, reading `values` through the lazy `scores`. Returns their number, 0 if all died, or FULL."""
-    end = 0
+    count = np.uint64(0)
+    for initial in range(len(graph.emissions)):
+        if graph.log_initial[initial] > -math.inf:
+            tokens.reached[count] = initial
+            tokens.state_scores[initial] = graph.log_initial[initial]
+            count += np.uint64(1)
+    if len(values):
+        start_tile(scores, values, np.int64(0))
     for time in range(len(values)):
-        start = end
-        if start + len(graph.emissions) > len(tokens.states):
+        start = np.uint64(tokens.offsets[time])
+        if time:
+            count = _follow_arcs(graph, tokens, tokens.offsets[time - 1], start, viterbi)
+        if start + count > np.uint64(len(tokens.states)):
             return FULL
-        if time == 0:
-            for initial in range(len(graph.emissions)):
-                if graph.log_initial[initial] > -math.inf:
-                    tokens.states[end] = initial
-                    tokens.arriving[end] = graph.log_initial[initial]
-                    end += 1
-        for token in range(tokens.offsets[max(time - 1, 0)], start):
-            source = tokens.states[token]
-            for arc in range(graph.arc_offsets[source], graph.arc_offsets[source + 1]):
-                score = tokens.forward[token] + graph.log_weights[np.uint64(arc)]
-                if score == -math.inf:
-                    continue
-                target = graph.targets[np.uint64(arc)] - graph.first
-                slot = _slot(tokens, target, start, end)
-                if slot < 0:
-                    tokens.slots[target] = end
-                    tokens.states[end] = target
-                    tokens.arriving[end] = score
-                    end += 1
-                elif viterbi:
-                    tokens.arriving[slot] = max(tokens.arriving[slot], score)
-                else:
-                    tokens.arriving[slot] = _log_add(tokens.arriving[slot], score)
         lane = time & (LANES - 1)
-        if lane == 0:
-            start_tile(scores, values, time)
         best = -math.inf
-        for token in range(start, end):
-            emission = graph.emissions[tokens.states[token]]
-            if scores.stamps[emission] != scores.clock[0]:
-                score_emission(scores, values, time - lane, emission)
-            tokens.forward[token] = tokens.arriving[token] + scores.scores[emission, lane]
-            best = max(best, tokens.forward[token])
-        made = end
+        for place in range(count):
+            state = tokens.reached[place]
+            emission = np.uint64(graph.emissions[state])
+            if is_stale(scores, emission):
+                score_emission(scores, values, time, np.int64(emission))
+            forward = tokens.state_scores[state] + scores.scores[emission, np.uint64(lane)]
+            tokens.forward[start + place] = forward
+            best = select(forward > best, forward, best)
+        slide_tile(scores, values, time)
+        # Every state is written to the next free token, and only one within the beam then keeps that token.
         end = start
-        for token in range(start, made):
-            if tokens.forward[token] > best - beam:
-                tokens.states[end], tokens.arriving[end] = tokens.states[token], tokens.arriving[token]
-                tokens.forward[end] = tokens.forward[token]
-                end += 1
+        for place in range(count):
+            state = tokens.reached[place]
+            forward = tokens.forward[start + place]
+            tokens.states[end] = state
+            tokens.forward[end] = forward
+            if viterbi:
+                tokens.links[end] = tokens.state_links[state]
+            else:
+                tokens.arriving[end] = tokens.state_scores[state]
+            tokens.state_scores[state] = -math.inf
+            end += np.uint64(forward > best - beam)
         if end == start:
             return 0
         tokens.offsets[time + 1] = end
-    return end
+    return tokens.offsets[-1]
 
 
 @kernel
 def trace_back(graph: Any, tokens: Any, path: np.ndarray, arc_counts: np.ndarray) -> float:
     """Write the best states to `path` [T] and count their arcs. Returns the path's score."""
     total = -math.inf
-    state = 0
+    best = 0
     for token in range(tokens.offsets[-2], tokens.offsets[-1]):
         score = tokens.forward[token] + graph.log_final[tokens.states[token]]
         if score > total:
             total = score
-            state = tokens.states[token]
+            best = token
     if total == -math.inf:
         return total
-    path[-1] = state + graph.first
-    for time in range(len(path) - 2, -1, -1):
-        best = -math.inf
-        taken = 0
-        for token in range(tokens.offsets[time], tokens.offsets[time + 1]):
-            source = tokens.states[token]
-            for arc in range(graph.arc_offsets[source], graph.arc_offsets[source + 1]):
-                if graph.targets[arc] == path[time + 1] and tokens.forward[token] + graph.log_weights[arc] > best:
-                    best = tokens.forward[token] + graph.log_weights[arc]
-                    taken = arc
-                    state = source
-        path[time] = state + graph.first
-        arc_counts[taken] += 1.0
+    for time in range(len(path) - 1, 0, -1):
+        path[time] = tokens.states[best] + graph.first
+        arc_counts[tokens.links[best] >> LINK_BITS] += 1.0
+        best = tokens.links[best] & ((1 << LINK_BITS) - 1)
+    path[0] = tokens.states[best] + graph.first
     return total
 
 
@@ -155,7 +172,7 @@ def run_backward(graph: Any, tokens: Any, floor: float, arc_counts: np.ndarray) 
         start = tokens.offsets[time + 1]
         end = tokens.offsets[time + 2]
         for token in range(start, end):
-            tokens.slots[tokens.states[token]] = token if tokens.forward[token] > floor else -1
+            tokens.state_links[tokens.states[token]] = token if tokens.forward[token] > floor else -1
         for token in range(tokens.offsets[time], start):
             source = tokens.states[token]
             posterior = 0.0

@@ -183,6 +183,29 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def keep_loops_rolled(typing: Any) -> Any:
+    """Make LLVM keep the calling function apart and small. Unrolling a loop of a few turns only adds branches."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.function.attributes.add("optsize")
+        builder.function.attributes.add("noinline")
+
+    return types.void(), build
+
+
+@intrinsic
+def select(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """Return the scalar `chosen` if `condition` holds and else `otherwise`, with no branch to be mispredicted."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = builder.select(*values)
+        result.set_metadata("unpredictable", builder.module.add_metadata([]))  # or LLVM may turn it into a branch
+        return result
+
+    return chosen(types.boolean, chosen, chosen), build
+
+
+@intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a·b + c, fused where the CPU can."""
     return VECTOR(VECTOR, VECTOR, VECTOR), lambda _, builder, __, values: _llvm(builder, "fmuladd", *values)

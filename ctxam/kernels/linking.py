@@ -1,0 +1,54 @@
+"""Compiling a kernel together with the functions that it calls, in one run of LLVM's optimiser.
+
+By itself, numba optimises each function and generates its machine code, and then does both again inside every caller.
+The scoring code lies six calls below the decoder's search, so most of a first run's wait went into unused code.
+"""
+
+from typing import Any
+
+from llvmlite import binding
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+
+class _KernelLibrary(JITCodeLibrary):
+    """The LLVM module of a kernel that Python calls."""
+
+    def _optimize_final_module(self) -> None:
+        # Numba passes every field of every array as an argument. LLVM drops the unused ones only of internal functions.
+        for function in self._final_module.functions:
+            if function.linkage == binding.Linkage.linkonce_odr:
+                function.linkage = "internal"
+        super()._optimize_final_module()
+
+
+class _StepLibrary(_KernelLibrary):
+    """The LLVM module of a function that only kernels call. The module is kept for linking, and never runs itself."""
+
+    def _optimize_final_module(self) -> None:
+        """Leave the optimising to each kernel that links this module."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # makes the copy that the kernels link
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"  # for which LLVM generates no machine code
+        super()._finalize_final_module()
+
+
+class KernelCompiler(Compiler):
+    """Numba's compiler for a kernel that does not allocate."""
+
+    library_class = _KernelLibrary
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = self.library_class(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+class StepCompiler(KernelCompiler):
+    """Numba's compiler for a function that only kernels call."""
+
+    library_class = _StepLibrary
