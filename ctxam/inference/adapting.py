@@ -42,8 +42,8 @@ def accumulate(
     backend = select_backend(resources.backend, resources.device)
     mixtures = scorer.mixtures()
     statistics = MixtureStatistics.zeros(mixtures)
-    for batch, weights in zip(features.mapped(lambda _, batch: batch, front_end), occupancies, strict=True):
-        backend.accumulate(mixtures, batch.features, weights, statistics)
+    frames = features.mapped(lambda _, batch: batch.features, front_end)
+    backend.accumulate_batches(mixtures, zip(frames, occupancies, strict=True), statistics)
     resources.ranks.all_reduce(*statistics.tensors())
     return statistics
 

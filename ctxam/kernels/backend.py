@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -187,6 +188,13 @@ class Backend(ABC):
         self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies, statistics: MixtureStatistics
     ) -> None:
         """Add the statistics of `features` [N, D] to `statistics`."""
+
+    def accumulate_batches(
+        self, mixtures: Mixtures, batches: Iterable[tuple[Tensor, Occupancies]], statistics: MixtureStatistics
+    ) -> None:
+        """Add the statistics of each of `batches`, which are features [N, D] with their occupancies, in order."""
+        for features, occupancies in batches:
+            self.accumulate(mixtures, features, occupancies, statistics)
 
     @abstractmethod
     def maximise_rows(self, counts: Tensor, inverses: Tensor, pulls: Tensor, sweeps: int) -> Tensor:

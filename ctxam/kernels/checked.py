@@ -1,6 +1,7 @@
 """The one door to the kernels. They check nothing, so a wrong shape or index that got past here could crash them."""
 
 import math
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -119,13 +120,22 @@ class CheckedBackend(Backend):
     def accumulate(
         self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies, statistics: MixtureStatistics
     ) -> None:
-        _check_entries(mixtures, features, *occupancies)
+        self.accumulate_batches(mixtures, [(features, occupancies)], statistics)
+
+    def accumulate_batches(
+        self, mixtures: Mixtures, batches: Iterable[tuple[Tensor, Occupancies]], statistics: MixtureStatistics
+    ) -> None:
+        def checked() -> Iterator[tuple[Tensor, Occupancies]]:
+            for features, occupancies in batches:
+                _check_entries(mixtures, features, *occupancies)
+                yield features, occupancies
+
         shapes = [tensor.shape for tensor in statistics.tensors()]
         require(
             shapes == [mixtures.densities.shape, mixtures.means.shape, mixtures.means.shape],
             "These statistics are for mixtures of another size.",
         )
-        self.unchecked.accumulate(mixtures, features, occupancies, statistics)
+        self.unchecked.accumulate_batches(mixtures, checked(), statistics)
 
     def row_statistics(
         self, weights: Tensor, pulls: Tensor | None, vectors: Tensor, offsets: Tensor

@@ -12,6 +12,8 @@ from typing import TypeVar
 
 import torch
 
+from ctxam.runtime.cores import usable_cores
+
 T = TypeVar("T")
 R = TypeVar("R")
 _INLINE = ContextVar("inline", default=False)
@@ -74,6 +76,20 @@ def on_this_thread() -> Iterator[None]:
         yield
     finally:
         _INLINE.reset(token)
+
+
+@contextmanager
+def with_threads_of(processes: int) -> Iterator[None]:
+    """Within the block, take the threads of so many `processes` like this one, as far as there are cores for them.
+
+    This is for work that one rank does while the others wait.
+    """
+    own = torch.get_num_threads()
+    torch.set_num_threads(max(own, min(own * processes, usable_cores())))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(own)
 
 
 def usable_threads() -> int:

@@ -17,7 +17,7 @@ from ctxam.hmm.tying import Tying
 from ctxam.kernels.ragged import rows_of
 from ctxam.runtime.errors import require, suggest
 from ctxam.runtime.settings import added
-from ctxam.runtime.threads import parallel_map
+from ctxam.runtime.threads import parallel_map, with_threads_of
 from ctxam.text.lexicon import Lexicon
 from ctxam.training.state import TrainingData
 from ctxam.tying.method import Tied
@@ -106,7 +106,10 @@ def context_statistics(
         rows = torch.searchsorted(all_keys, batch_keys[number]).clamp(max=len(all_keys) - 1)
         group = groups[batch.speakers][rows_of(batch.offsets)[aligned.frames]]
         cells = (rows[aligned.origins // states] * states + aligned.origins % states) * group_count + group
-        return rows, cells, batch.features.index_select(0, aligned.frames)
+        has_each_frame_once = not batch.features.is_cuda and torch.equal(
+            aligned.frames, torch.arange(len(batch.features), device="cpu")
+        )
+        return rows, cells, batch.features if has_each_frame_once else batch.features.index_select(0, aligned.frames)
 
     for aligned, (rows, cells, frames) in zip(alignment.batches, features.mapped(entries, front_end), strict=True):
         moments.add_frames(cells, frames, aligned.weights)
@@ -122,7 +125,8 @@ def tie_on_first_rank(
     lexicon: Lexicon,
     data: TrainingData,
 ) -> Tying:
-    """The table that the first rank makes. Its findings go into the stage's record."""
-    tied = data.ranks.from_first(lambda: tie(statistics, lexicon))
+    """Return the tying that the first rank makes, on the cores of all. Its findings go into the stage's record."""
+    with with_threads_of(data.ranks.size if data.ranks.first else 1):
+        tied = data.ranks.from_first(lambda: tie(statistics, lexicon))
     data.record.findings |= tied.findings
     return tied.tying

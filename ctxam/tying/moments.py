@@ -115,6 +115,8 @@ class Moments:
     def plain(self) -> "Moments":
         """One group, with diagonal covariance."""
         values = self.values
+        if not self.full and values.shape[-2] == 1:
+            return self
         if self.full:
             values = torch.cat([values[..., : 1 + self.dimension], values[..., self._triangle().diagonal()]], dim=-1)
         return Moments(values.sum(-2, keepdim=True), self.dimension)

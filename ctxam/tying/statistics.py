@@ -144,18 +144,22 @@ class ContextStatistics:
     def gaussians(self, tying: Tying) -> Gaussians:
         """A mean and a variance [E, D] per emission. One with few frames borrows from its phone, or from all speech."""
         plain = self.moments.plain()
-        table = tying(self.contexts)
-        real = table != NO_STATE
-        per_emission = plain[real].pool(table[real], tying.num_emissions).values
-        by_phone = plain.pool(centres(self.contexts), len(self.phones)).values
-        whole = plain[self.speech if self.speech.any() else ...].values.sum((0, 1))
+        # The statistics of a large corpus take gigabytes, so they are summed where they are. Row 0 takes NO_STATE.
+        by_state = plain.like(plain.values.flatten(0, 1))
+        per_emission = by_state.pool(tying(self.contexts).flatten() + 1, tying.num_emissions + 1).values[1:]
+        pooled = plain.pool(centres(self.contexts), len(self.phones))
+        by_phone, speech = pooled.values, centres(self.contexts)[self.speech].unique()
+        whole = (by_phone[speech] if len(speech) else by_phone).sum((0, 1))
         by_phone = torch.where(by_phone[..., :1] >= FEW_FRAMES, by_phone, whole)
         broader = whole.repeat(len(per_emission), 1, 1)
         for contexts in phone_contexts(self.phones, self.window, per_emission.device), self.contexts:
             table = tying(contexts)
-            broader[table[table != NO_STATE]] = by_phone[centres(contexts)][table != NO_STATE]
+            rows, states = (table != NO_STATE).nonzero(as_tuple=True)
+            is_rare = per_emission[table[rows, states], 0, 0] < FEW_FRAMES
+            rows, states = rows[is_rare], states[is_rare]
+            broader[table[rows, states]] = by_phone[centres(contexts)[rows], states]
         mean, variance = plain.like(torch.where(per_emission[..., :1] >= FEW_FRAMES, per_emission, broader)).fit(
-            plain.variance_floor()
+            pooled.variance_floor()
         )
         return Gaussians(mean[:, 0], variance[:, 0])
 

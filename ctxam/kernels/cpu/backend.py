@@ -2,8 +2,9 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ from ctxam.kernels.ragged import offsets_of
 from ctxam.runtime.threads import parallel_map, usable_threads
 
 FRAMES_PER_TASK = 512
+BATCHES_AT_ONCE = 6  # whose statistics are gathered before the threads wait for each other
 CELLS_PER_TASK = 1 << 19  # trellis cells of chains; less work than this does not repay waking a thread
 _FLOATS = np.zeros(0, np.float32)
 _INDICES = np.zeros(0, np.int64)
@@ -108,12 +110,24 @@ class _Searcher:
         return total, entries if total > -math.inf else NO_ENTRIES
 
 
+def _grouped(count: int, batch: tuple[Tensor, Occupancies]) -> tuple[np.ndarray, ...]:
+    """Return a batch's features, its entries' frames and weights, and their order and offsets by `count` emissions."""
+    features, (frames, emissions, weights) = batch
+    columns = array(features, torch.float32), array(frames, torch.int64), array(weights, torch.float32)
+    return *columns, *sums.group(array(emissions, torch.int64), count)
+
+
 def _by_emission(
-    loop: Callable[..., None], mixtures: Mixtures, features: Tensor, occupancies: Occupancies, *outputs: np.ndarray
+    loop: Callable[..., None], mixtures: Mixtures, batches: Sequence[tuple[Tensor, Occupancies]], *outputs: np.ndarray
 ) -> None:
-    """Run `loop` on runs of whole pools. No two threads then write to one density, and sums keep their order."""
-    packed = mixtures.packed(pack)
-    order, offsets = sums.group(array(occupancies.emissions, torch.int64), len(mixtures))
+    """Run `loop` on runs of whole pools, each through all the `batches`.
+
+    No two threads then write to one density, and the sums keep their order.
+    """
+    group = partial(_grouped, len(mixtures))
+    grouping = parallel_map(group, batches) if len(batches) > 1 else map(group, batches)
+    grouped, packed = list(grouping), mixtures.packed(pack)
+    offsets = sum(batch[-1] for batch in grouped)
     emissions = np.argsort(packed.pools[:, 0], kind="stable")
     pools = packed.pools[emissions, 0]
     work = np.cumsum((np.diff(offsets) * (np.diff(packed.offsets) + 4))[emissions])
@@ -123,10 +137,14 @@ def _by_emission(
     sizes = np.diff(np.append(0, work)[ends], prepend=0)
     parts = np.split(emissions, ends[:-1])
     runs = [parts[number] for number in np.argsort(-sizes)]
-    entries = array(occupancies.frames, torch.int64), array(occupancies.weights, torch.float32), order, offsets
-    values = array(features, torch.float32)
     scratch_for = tiles.scratch_maker(packed)
-    list(parallel_map(lambda run: loop(packed, scratch_for(), values, *entries, run, *outputs), runs))
+
+    def work_on(run: np.ndarray) -> None:
+        scratch = scratch_for()
+        for batch in grouped:
+            loop(packed, scratch, *batch, run, *outputs)
+
+    list(parallel_map(work_on, runs))
 
 
 class NumbaBackend(Backend):
@@ -187,17 +205,22 @@ class NumbaBackend(Backend):
 
     def score_entries(self, mixtures: Mixtures, features: Tensor, frames: Tensor, emissions: Tensor) -> Tensor:
         scores = np.empty(len(frames), np.float32)
-        _by_emission(sums.score, mixtures, features, Occupancies(frames, emissions, features[:0, 0]), scores)
+        _by_emission(sums.score, mixtures, [(features, Occupancies(frames, emissions, features[:0, 0]))], scores)
         return torch.from_numpy(scores)
 
     def responsibilities(self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Tensor:
         starts = offsets_of(mixtures.offsets.diff()[occupancies.emissions]).numpy()
         shares = np.empty(starts[-1], np.float32)
-        _by_emission(sums.share, mixtures, features, occupancies, starts, shares)
+        _by_emission(sums.share, mixtures, [(features, occupancies)], starts, shares)
         return torch.from_numpy(shares)
 
     def accumulate(
         self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies, statistics: MixtureStatistics
+    ) -> None:
+        self.accumulate_batches(mixtures, [(features, occupancies)], statistics)
+
+    def accumulate_batches(
+        self, mixtures: Mixtures, batches: Iterable[tuple[Tensor, Occupancies]], statistics: MixtureStatistics
     ) -> None:
         means = array(mixtures.means, torch.float32)
         outputs = [tensor.numpy() for tensor in statistics.tensors()]
@@ -205,7 +228,10 @@ class NumbaBackend(Backend):
         def add(*inputs: Any) -> None:
             sums.accumulate(*(*inputs, sums.Sums.make(means.shape[1]), means, *outputs))
 
-        _by_emission(add, mixtures, features, occupancies)
+        coming = iter(batches)
+        while some := list(islice(coming, BATCHES_AT_ONCE)):
+            _by_emission(add, mixtures, some)
+            del some  # or twice as many batches would be in memory while the next are read
 
     def descend(self, trees: Nodes, nodes: Tensor, attributes: Tensor) -> Tensor:
         leaves = array(nodes, torch.int64).copy()

@@ -12,6 +12,7 @@ from ctxam.kernels.cpu import vector as v
 from ctxam.kernels.cpu.tiles import array
 from ctxam.runtime.threads import parallel_map, usable_threads
 
+SAMPLED = 64  # one in so many entries
 AHEAD = 8  # entries; the rows lie all over a large table, so each would otherwise be a wait for main memory
 
 
@@ -20,7 +21,9 @@ def _add(values: Any, rows: Any, frames: Any, weights: Any, low: int, high: int)
     dimensions = np.uint64(frames.shape[1])
     for entry in range(len(rows)):
         if low <= rows[entry] < high:
-            v.prefetch(values, rows[min(entry + AHEAD, len(rows) - 1)] * values.shape[1])
+            coming = rows[min(entry + AHEAD, len(rows) - 1)]
+            for column in range(0, values.shape[1] if coming != rows[entry] and low <= coming < high else 0, 8):
+                v.prefetch(values, coming * values.shape[1] + column)
             row, frame, weight = values[rows[entry]], frames[entry], np.float64(weights[entry])
             row[0] += weight
             for dimension in range(dimensions):
@@ -35,5 +38,7 @@ def add_moments(values: Tensor, rows: Tensor, frames: Tensor, weights: Tensor) -
     Each thread takes a range of the rows, so the sums do not depend on the number of threads.
     """
     entries = array(rows, torch.int64), array(frames, torch.float32), array(weights, torch.float32)
-    edges = np.linspace(0, len(values), usable_threads() + 1).astype(int).tolist()
+    # Rows are far from equally common, so the ranges come from a sample of the entries.
+    shares = np.linspace(0, 1, usable_threads() + 1)[1:-1]
+    edges = [0, *np.quantile(entries[0][::SAMPLED], shares).astype(int).tolist(), len(values)]
     list(parallel_map(lambda ends: _add(values.numpy(), *entries, *ends), pairwise(edges)))
