@@ -9,7 +9,9 @@ from pathlib import Path
 import torch
 
 from benchmarks.bench import Bench, command, timed
+from benchmarks.peers import as_wav
 from ctxam import load_model
+from ctxam.corpus.layouts import read_utterances
 from ctxam.inference.lattice_decoder import LatticeDecoder
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.search.beam_search import Pruning
@@ -34,18 +36,25 @@ def run(bench: Bench) -> None:
         one, two = bench.medians(partial(_on, 1, work), partial(_on, 2, work))
         print(f"{name}: {one:.2f} s on one thread, {two:.2f} s on two ({one / two:.2f})")
 
+    wav = as_wav(read_utterances(bench.corpus / "train"), bench.work / "train-wav")
+    corpus = "corpus=custom", f"corpus.train={wav}", f"corpus.lexicon={bench.corpus / 'lexicon.txt'}"
+
     def training(threads: int, ranks: int) -> float:
+        keys = "experiment=sat", "corpus.guess=false", "evaluate=false", "device=cpu", f"threads={threads}"
         with bench.scratch() as out:
-            command(*bench.training, "evaluate=false", "device=cpu", f"threads={threads}", f"out={out}", ranks=ranks)
-            return json.loads(Path(out, "metrics.json").read_text())["seconds"]["training"]
+            command("train", *corpus, *keys, f"out={out}", f"store={out}/features", ranks=ranks)
+            seconds = json.loads(Path(out, "metrics.json").read_text())["seconds"]
+        return seconds["features"] + seconds["training"]
 
     def separately() -> float:
         with ThreadPoolExecutor(2) as pool:
             return sum(pool.map(training, [1, 1], [1, 1])) / 4
 
+    with bench.scratch() as out:
+        command("train", "experiment=sat", "evaluate=false", "device=cpu", f"out={out}")  # compiles the kernels
     one, two, ranks, limit = bench.medians(
         partial(training, 1, 1), partial(training, 2, 1), partial(training, 1, 2), separately
     )
-    print(f"two separate processes gain {one / limit:.2f}")
-    print(f"training triphones: {one:.1f} s on one thread, {two:.1f} s on two ({one / two:.2f}), ", end="")
-    print(f"{ranks:.1f} s on two ranks ({one / ranks:.2f})")
+    print(f"sat from WAV files: {one:.1f} s on one thread; two separate processes gain {one / limit:.2f}")
+    for name, seconds in ("threads", two), ("ranks", ranks):
+        print(f"two {name}: {seconds:.1f} s ({one / seconds:.2f}), which is {limit / seconds:.0%} of that gain")

@@ -92,6 +92,11 @@ def _require_same_when_loaded(model: Model, described: Any, describer: Describer
         )
 
 
+def _require_no_spaces(lexicon: Lexicon) -> None:
+    for word in lexicon:
+        require(len(word.split()) == 1, f'The word "{word}" would not load the same. Write it without spaces.')
+
+
 def require_model_folder(folder: Path) -> None:
     """Refuse a `folder` that exists and holds anything but a model."""
     if folder.exists():
@@ -112,8 +117,7 @@ def save_model(model: Model, folder: str | Path) -> None:
     require_type("model", model, Model, "a ctxam.AcousticModel")
     require_type("folder", folder, str | os.PathLike, "a path")
     folder = Path(folder)
-    for word in model.lexicon:
-        require(len(word.split()) == 1, f'The word "{word}" would not load the same. Write it without spaces.')
+    model.lexicon.derived(_require_no_spaces)  # once, since each checkpoint of a run has the same lexicon
     describer = ModelDescriber()
     described = describer.describe(model, "model")
     _require_same_when_loaded(model, described, describer)

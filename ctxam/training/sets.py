@@ -1,12 +1,14 @@
 """A run's speech and language model, each made when it is first asked for."""
 
 import time
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from ctxam.corpus.corpora import Corpus
 from ctxam.corpus.failures import Failure, refuse_if_most
@@ -17,6 +19,7 @@ from ctxam.features.precomputed import Precomputed
 from ctxam.features.store import FeatureStore
 from ctxam.inference.segmenter import LONG_SECONDS
 from ctxam.io.timed_labels import Timed, read_corrected
+from ctxam.kernels.ragged import rank_within
 from ctxam.runtime.errors import require
 from ctxam.runtime.files import write_text
 from ctxam.runtime.progress import log
@@ -24,6 +27,7 @@ from ctxam.runtime.resources import Resources
 from ctxam.text.kneser_ney import estimate_ngrams
 
 ESTIMATED_LM = "lm.arpa"
+FREE_REPEATS = 2  # so many utterances with one transcript keep their places among the shortest
 
 
 @dataclass
@@ -89,6 +93,20 @@ class Sets:
         return path
 
 
+def _shortest_first(store: FeatureStore) -> np.ndarray:
+    """Return the utterances of all ranks from the shortest up, but with frequent transcripts' later repeats last.
+
+    In a large corpus the shortest utterances can be a few phrases said again and again, which cover too few contexts.
+    """
+    ranks = store.resources.ranks
+    texts = (" ".join(recording.utterance.words or ()).casefold() for recording in store.recordings)
+    checksums = np.array([zlib.crc32(text.encode(errors="replace")) for text in texts], np.int64)
+    order = np.argsort(np.concatenate(ranks.gather(store.lengths)), kind="stable")
+    transcripts = torch.from_numpy(np.concatenate(ranks.gather(checksums))[order])
+    repeats = rank_within(torch.zeros_like(transcripts), transcripts).numpy()
+    return order[np.argsort(repeats // FREE_REPEATS, kind="stable")]
+
+
 def subset(store: FeatureStore, hours: float | None, shortest: bool) -> np.ndarray:
     """This rank's part of about `hours` of speech, with no long recording. The choice is the same on any ranks."""
     ranks = store.resources.ranks
@@ -96,9 +114,7 @@ def subset(store: FeatureStore, hours: float | None, shortest: bool) -> np.ndarr
     seconds = np.concatenate(shares)
     first = sum(map(len, shares[: ranks.rank]))
     order = (
-        np.argsort(np.concatenate(ranks.gather(store.lengths)), kind="stable")
-        if shortest
-        else np.random.default_rng(store.resources.seed).permutation(len(seconds))
+        _shortest_first(store) if shortest else np.random.default_rng(store.resources.seed).permutation(len(seconds))
     )
     order = order[seconds[order] <= LONG_SECONDS]
     require(

@@ -18,7 +18,8 @@ class Stage(Settings, StageAliases):
     Args:
         iterations: The number of iterations. Each is checkpointed.
         hours: Train on about this many hours of the speech. Unset, on all of it.
-        shortest: Whether those hours are the shortest utterances, and not a random choice.
+        shortest: Whether those hours are the shortest utterances, and not a random choice. More than two
+            utterances with the same transcript are taken only if the others are too few.
         speeds: Also train on copies at these speeds, such as [0.9, 1.1], which count as new speakers.
 
     Examples:
