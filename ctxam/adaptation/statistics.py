@@ -6,7 +6,7 @@ from torch import Tensor
 from ctxam.adaptation.rows import RowStatistics
 from ctxam.kernels.backend import Backend, Occupancies
 from ctxam.kernels.mixtures import Mixtures
-from ctxam.kernels.ragged import rows_of, sum_by, take_rows
+from ctxam.kernels.ragged import rows_of, sum_by, take, take_rows
 
 PART = 1 << 13  # entries in each of the sums that a card makes side by side
 NEGLIGIBLE = 0.01  # of an entry's weight
@@ -18,8 +18,8 @@ def _shares(
     """The entries [R], densities [R] and weights [R] of the components that matter."""
     shares = backend.responsibilities(mixtures, features, occupancies)
     components, entries = take_rows(mixtures.offsets, occupancies.emissions)
-    kept = (shares > NEGLIGIBLE * occupancies.weights[entries]).nonzero()[:, 0]
-    return entries[kept], mixtures.densities[components[kept]], shares[kept]
+    kept = (shares > NEGLIGIBLE * take(occupancies.weights, entries)).nonzero()[:, 0]
+    return take(entries, kept), take(mixtures.densities, take(components, kept)), take(shares, kept)
 
 
 def _precisions(mixtures: Mixtures) -> Tensor:
@@ -30,10 +30,10 @@ def _precisions(mixtures: Mixtures) -> Tensor:
 def mllt_statistics(backend: Backend, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> RowStatistics:
     """For the one matrix [D, D] under which diagonal covariances fit `features` [N, D] best."""
     entries, densities, shares = _shares(backend, mixtures, features, occupancies)
-    deviations = features[occupancies.frames[entries]] - mixtures.means[densities]
+    deviations = take(features, take(occupancies.frames, entries)) - take(mixtures.means, densities)
     part = PART if features.is_cuda else len(shares) + 1
     offsets = (torch.arange(len(shares) // part + 2, device=features.device) * part).clamp(max=len(shares))
-    sums = backend.row_statistics(_precisions(mixtures)[densities] * shares[:, None], None, deviations, offsets)
+    sums = backend.row_statistics(take(_precisions(mixtures), densities) * shares[:, None], None, deviations, offsets)
     return RowStatistics(shares.double().sum()[None], *(parts.sum(0, keepdim=True) for parts in sums))
 
 
@@ -47,8 +47,8 @@ def fmllr_statistics(
     count = len(occupancies.frames)
     offsets = occupancies.frames.new_tensor([0, count]) if offsets is None else offsets
     entries, densities, shares = _shares(backend, mixtures, features, occupancies)
-    weighted = _precisions(mixtures)[densities] * shares[:, None]
-    extended = torch.nn.functional.pad(features[occupancies.frames], (0, 1), value=1.0)
-    pulls = sum_by(weighted * mixtures.means[densities], entries, count)
+    weighted = take(_precisions(mixtures), densities) * shares[:, None]
+    extended = torch.nn.functional.pad(take(features, occupancies.frames), (0, 1), value=1.0)
+    pulls = sum_by(weighted * take(mixtures.means, densities), entries, count)
     frames = sum_by(shares.double(), rows_of(offsets, count)[entries], len(offsets) - 1)
     return RowStatistics(frames, *backend.row_statistics(sum_by(weighted, entries, count), pulls, extended, offsets))

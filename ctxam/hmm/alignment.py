@@ -18,7 +18,7 @@ from ctxam.hmm.phones import FIRST_SPEECH, SILENCE, Phones, Position
 from ctxam.hmm.topology import NEXT, STAY
 from ctxam.hmm.tying import Tying
 from ctxam.kernels.backend import Occupancies, Posteriors
-from ctxam.kernels.ragged import rows_of, sum_by, take_rows
+from ctxam.kernels.ragged import rows_of, sum_by, take, take_rows
 from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.released import StateAlignmentAliases
 from ctxam.runtime.threads import parallel_map
@@ -44,9 +44,11 @@ class BatchAlignment(NamedTuple):
         """From a search over `states`, which were expanded from `contexts`."""
         shape = len(contexts), max(phones.states), len(phones.jumps)
         counts = sum_by(posteriors.arc_counts, states.transitions, math.prod(shape)).view(shape)
-        visited = states.phones[posteriors.states]
+        visited = take(states.phones, posteriors.states)
         begins = visited.diff(prepend=visited.new_full((1,), -1)) != 0
-        return cls(contexts, posteriors.frames, states.origins[posteriors.states], posteriors.weights, counts, begins)
+        return cls(
+            contexts, posteriors.frames, take(states.origins, posteriors.states), posteriors.weights, counts, begins
+        )
 
     @classmethod
     def labelled(
@@ -84,27 +86,27 @@ class BatchAlignment(NamedTuple):
 
     def occupancies(self, tying: Callable[[Tensor], Tensor]) -> Occupancies:
         """The entries with their emissions under `tying`."""
-        return Occupancies(self.frames, tying(self.contexts).flatten()[self.origins], self.weights)
+        return Occupancies(self.frames, take(tying(self.contexts).flatten(), self.origins), self.weights)
 
     def only(self, entries: Tensor) -> "BatchAlignment":
         """Just these `entries`, by a mask or by their numbers. The transition counts stay those of all."""
         entries = entries.nonzero()[:, 0] if entries.dtype == torch.bool else entries
         return self._replace(
-            frames=self.frames[entries],
-            origins=self.origins[entries],
-            weights=self.weights[entries],
-            begins=self.begins[entries],
+            frames=take(self.frames, entries),
+            origins=take(self.origins, entries),
+            weights=take(self.weights, entries),
+            begins=take(self.begins, entries),
         )
 
     def every(self, stride: int | Tensor, offsets: Tensor) -> "BatchAlignment":
         """Every `stride`-th frame of each utterance, or a stride [B] for each. The choice is the same in any batch."""
-        utterance = rows_of(offsets)[self.frames]
-        strides = stride if isinstance(stride, int) else stride[utterance]
-        return self.only((self.frames - offsets[utterance]) % strides == 0)
+        utterance = take(rows_of(offsets), self.frames)
+        strides = stride if isinstance(stride, int) else take(stride, utterance)
+        return self.only((self.frames - take(offsets, utterance)) % strides == 0)
 
     def speech(self) -> "BatchAlignment":
         """Without silence and garbage, which say little about a speaker or about what separates phones."""
-        return self.only((centres(self.contexts) >= FIRST_SPEECH)[self.origins // self.states_per_phone])
+        return self.only(take(centres(self.contexts) >= FIRST_SPEECH, self.origins // self.states_per_phone))
 
     def upsampled(self, edges: Tensor) -> "BatchAlignment":
         """With each entry repeated over the finer frames from `edges[frame]` to `edges[frame + 1]`."""

@@ -14,7 +14,7 @@ from ctxam.hmm.topology import NEXT, SELF_LOOP, STAY
 from ctxam.hmm.transcripts import Transcripts, Unknown, tokenised
 from ctxam.hmm.tying import NO_STATE, ListTying, Tying, phone_contexts
 from ctxam.kernels.graphs import Graphs, Origin, with_origin
-from ctxam.kernels.ragged import offsets_of, rank_within, rows_of
+from ctxam.kernels.ragged import offsets_of, rank_within, rows_of, take
 from ctxam.runtime.errors import require
 from ctxam.runtime.stored import Stored
 from ctxam.text.lexicon import Lexicon
@@ -142,7 +142,6 @@ class HMMs(nn.Module, Stored):
 
     def expand(self, units: PhoneGraphs) -> StateGraphs:
         """Replace each phone of `units` by its states. The arc weights carry the gradient of `log_transitions`."""
-        # `take` is indexing by a flat index, and several times as fast. A training loop runs this at every step.
         graphs = units.graphs
         if self.graph_scale != 1:
             graphs = replace(
@@ -153,42 +152,46 @@ class HMMs(nn.Module, Stored):
                 },
             )
         table = self.tying(units.contexts)
-        sizes = (table != NO_STATE).sum(1).take(graphs.emissions)
+        sizes = take((table != NO_STATE).sum(1), graphs.emissions)
         first_states = offsets_of(sizes)
         phone = rows_of(first_states)
-        place = torch.arange(len(phone), device=phone.device) - first_states.take(phone)
-        remaining = sizes.take(phone) - place
-        origins = graphs.emissions.take(phone) * table.shape[1] + place
-        emissions = table.take(origins)
-        rows = emissions if self.transition_tying is None else self.transition_tying(units.contexts).take(origins)
+        place = torch.arange(len(phone), device=phone.device) - take(first_states, phone)
+        remaining = take(sizes, phone) - place
+        origins = take(graphs.emissions, phone) * table.shape[1] + place
+        emissions = take(table.flatten(), origins)
+        rows = (
+            emissions
+            if self.transition_tying is None
+            else take(self.transition_tying(units.contexts).flatten(), origins)
+        )
         log_transitions = self.log_transitions.index_select(0, rows)
         endings = torch.as_tensor(self.phones.may_end, device=phone.device).index_select(0, centres(units.contexts))
-        may_end = endings.take(origins - place + remaining - 1)
+        may_end = take(endings.flatten(), origins - place + remaining - 1)
 
         # A jump that stays inside the phone is one arc; one that just leaves it is an arc to each following phone.
         jumps = phone.new_tensor(self.phones.jumps)
         inside = (jumps >= -place[:, None]) & (jumps < remaining[:, None])
-        arc_counts = inside + (jumps == remaining[:, None]) * graphs.arc_offsets.diff().take(phone)[:, None]
+        arc_counts = inside + (jumps == remaining[:, None]) * take(graphs.arc_offsets.diff(), phone)[:, None]
         slot_offsets = offsets_of((arc_counts * (log_transitions > -torch.inf)).flatten())
         slot = rows_of(slot_offsets)  # each arc's source · J + column
         source = slot // len(jumps)
         column = slot - source * len(jumps)
-        jump = jumps.take(column)
-        leaving = (jump == remaining.take(source)).nonzero()[:, 0]
-        first_arcs = graphs.arc_offsets.take(phone.take(source.take(leaving)))
-        phone_arcs = first_arcs + leaving - slot_offsets.take(slot.take(leaving))
+        jump = take(jumps, column)
+        leaving = (jump == take(remaining, source)).nonzero()[:, 0]
+        first_arcs = take(graphs.arc_offsets, take(phone, take(source, leaving)))
+        phone_arcs = first_arcs + leaving - take(slot_offsets, take(slot, leaving))
         log_weights = log_transitions.flatten().index_select(0, slot)
 
         expanded = Graphs(
-            state_offsets=first_states.take(graphs.state_offsets),
+            state_offsets=take(first_states, graphs.state_offsets),
             emissions=emissions,
-            log_initial=graphs.log_initial.take(phone).masked_fill(place > 0, -torch.inf),
-            log_final=graphs.log_final.take(phone).masked_fill(~may_end, -torch.inf),
+            log_initial=take(graphs.log_initial, phone).masked_fill(place > 0, -torch.inf),
+            log_final=take(graphs.log_final, phone).masked_fill(~may_end, -torch.inf),
             arc_offsets=slot_offsets[:: len(jumps)].contiguous(),
-            targets=(source + jump).index_copy_(0, leaving, first_states.take(graphs.targets.take(phone_arcs))),
-            log_weights=log_weights.index_add(0, leaving, graphs.log_weights.take(phone_arcs).to(log_weights)),
+            targets=(source + jump).index_copy_(0, leaving, take(first_states, take(graphs.targets, phone_arcs))),
+            log_weights=log_weights.index_add(0, leaving, take(graphs.log_weights, phone_arcs).to(log_weights)),
         )
-        return StateGraphs(expanded, phone, origins, origins.take(source) * len(jumps) + column)
+        return StateGraphs(expanded, phone, origins, take(origins, source) * len(jumps) + column)
 
     def phone_graphs(self, tokens: Sequence[Sequence[Token]], lexicon: Lexicon) -> PhoneGraphs:
         """For each list of `tokens`, with at least triphones' contexts, on this module's device."""

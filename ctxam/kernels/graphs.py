@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ctxam.kernels.ragged import offsets_of, require_all, rises, rows_of, take_rows
+from ctxam.kernels.ragged import offsets_of, require_all, rises, rows_of, take, take_rows
 from ctxam.runtime.errors import require
 from ctxam.runtime.resources import held_as
 
@@ -158,10 +158,11 @@ class Graphs(_Traceable):
             demands[message] = rises(offsets, end)
         message = f"The graphs name an emission outside the {emissions} that the scores have."
         require_all(demands | {message: (self.emissions.clamp(0, emissions - 1) == self.emissions).all()})
-        graph = rows_of(self.state_offsets, states)
-        inside = self.targets.clamp(0, states - 1)
-        own = (inside == self.targets) & (graph[inside] == graph[self.sources])
-        require(own.all(), "An arc leads to a state outside its own graph.")
+        graph = rows_of(self.arc_offsets[self.state_offsets], arcs)
+        firsts, ends = take(self.state_offsets, graph), take(self.state_offsets[1:], graph)
+        require(
+            ((firsts <= self.targets) & (self.targets < ends)).all(), "An arc leads to a state outside its own graph."
+        )
 
 
 def with_origin(graphs: Graphs, origin: Origin | None) -> Graphs:

@@ -10,7 +10,7 @@ from ctxam.hmm.phone_paths import PhonePaths
 from ctxam.kernels.backend import Backend, Posteriors, Scores
 from ctxam.kernels.band import FrameSegments
 from ctxam.kernels.graphs import Graphs
-from ctxam.kernels.ragged import rows_of, sum_by
+from ctxam.kernels.ragged import rows_of, sum_by, take
 
 BEAM = 120.0  # for training, which aligns many times and averages over its search errors
 WIDE_BEAM = 400.0  # for times that people read, where each search error misplaces words
@@ -25,8 +25,8 @@ def _joined(first: Posteriors, second: Posteriors) -> Posteriors:
     return Posteriors(
         totals=first.totals.maximum(second.totals),
         frames=frames,
-        states=torch.cat([first.states, second.states])[order],
-        weights=torch.cat([first.weights, second.weights])[order],
+        states=take(torch.cat([first.states, second.states]), order),
+        weights=take(torch.cat([first.weights, second.weights]), order),
         arc_counts=first.arc_counts + second.arc_counts,
     )
 

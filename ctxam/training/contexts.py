@@ -14,7 +14,7 @@ from ctxam.hmm.contexts import Window, pack, unpack
 from ctxam.hmm.phones import Phones
 from ctxam.hmm.topology import MAX_STATES, count_entries
 from ctxam.hmm.tying import Tying
-from ctxam.kernels.ragged import rows_of
+from ctxam.kernels.ragged import rows_of, take
 from ctxam.runtime.errors import require, suggest
 from ctxam.runtime.settings import added
 from ctxam.runtime.threads import parallel_map, with_threads_of
@@ -104,12 +104,12 @@ def context_statistics(
         aligned = alignment.batches[number]
         # A context that is not among all the keys has no entries.
         rows = torch.searchsorted(all_keys, batch_keys[number]).clamp(max=len(all_keys) - 1)
-        group = groups[batch.speakers][rows_of(batch.offsets)[aligned.frames]]
-        cells = (rows[aligned.origins // states] * states + aligned.origins % states) * group_count + group
+        group = take(groups[batch.speakers], take(rows_of(batch.offsets), aligned.frames))
+        cells = (take(rows, aligned.origins // states) * states + aligned.origins % states) * group_count + group
         has_each_frame_once = not batch.features.is_cuda and torch.equal(
             aligned.frames, torch.arange(len(batch.features), device="cpu")
         )
-        return rows, cells, batch.features if has_each_frame_once else batch.features.index_select(0, aligned.frames)
+        return rows, cells, batch.features if has_each_frame_once else take(batch.features, aligned.frames)
 
     for aligned, (rows, cells, frames) in zip(alignment.batches, features.mapped(entries, front_end), strict=True):
         moments.add_frames(cells, frames, aligned.weights)

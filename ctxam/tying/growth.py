@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ctxam.hmm.tree import LEAF, Questions, descend
-from ctxam.kernels.ragged import sum_by
+from ctxam.kernels.ragged import sum_by, take
 from ctxam.runtime.threads import parallel_map
 from ctxam.tying.moments import Gaussians, Moments
 
@@ -42,7 +42,7 @@ class Splitter:
     def _best(self, items: Tensor, nodes: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
         count = len(covariances)
         _, columns, members = self.questions
-        moments = self.moments[items]
+        moments = self.moments.like(take(self.moments.values, items))
         # Whole-number tags add exactly, so equal sums reveal questions that split a node's items alike.
         tags = (items * items % 1_000_003 * 2_654_435_761 + items * 40_503) % (1 << 31) + 1
         values = torch.cat([moments.values.flatten(1), tags[:, None].double()], dim=1)
@@ -112,7 +112,8 @@ class Splitter:
         return torch.cat([gains for gains, _ in parts]), torch.cat([questions for _, questions in parts])
 
     def covariances(self, items: Tensor, nodes: Tensor, count: int, parents: Tensor | None) -> Tensor:
-        return self.moments[items, ESTIMATE].pool(nodes, count).fit(self.floor, parents, self.smoothing).covariance
+        moments = self.moments.like(take(self.moments.values[:, ESTIMATE], items))
+        return moments.pool(nodes, count).fit(self.floor, parents, self.smoothing).covariance
 
 
 @dataclass

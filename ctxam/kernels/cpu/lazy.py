@@ -55,7 +55,7 @@ def start_tile(source: Any, values: Any, start: Any) -> None:
     """Jump to the sixteen frames of `values` from `start`, which is a multiple of 16. All scores then expire."""
     source.clock[0] += LANES
     if len(source.packed.pools):
-        load_tile(values, start, source.scratch.tile)
+        load_tile(values, start, source.scratch)
 
 
 @inlined

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctxam.kernels.compiled import called, compiled, inlined, kernel
 from ctxam.kernels.cpu import vector as v
-from ctxam.kernels.cpu.tiles import log_densities
+from ctxam.kernels.cpu.tiles import log_densities, padded_width, put_frame, transpose_frames
 from ctxam.kernels.cpu.vector import BLOCK, LANES
 
 NEGLIGIBLE = 1e-6  # most components' posteriors are below this, and skipping them is most of the speed
@@ -36,15 +36,15 @@ def _posteriors(
 
     Those are `count` of `order` from `first` on. The first row of `scratch.tops` gets their log-likelihoods.
     """
+    v.keep_loops_rolled()
     # An emission's frames lie all over the batch, so each would otherwise be a wait for main memory.
     for place in range(first + count, min(first + count + LANES, len(order) - LANES)):
         v.prefetch(frames, order[place + LANES])
         for dimension in range(0, features.shape[1] + LANES - 1, LANES):
             v.prefetch(features, frames[order[place]] * features.shape[1] + dimension)
-    for lane in range(scratch.tile.shape[1]):
-        frame = np.uint64(frames[order[first + min(lane, count - 1)]])
-        for dimension in range(len(scratch.tile)):
-            scratch.tile[dimension, lane] = features[frame, dimension]
+    for lane in range(LANES):
+        put_frame(features, frames[np.uint64(order[np.uint64(first + min(lane, count - 1))])], scratch, lane)
+    transpose_frames(scratch)
     start = packed.offsets[emission]
     end = packed.offsets[emission + 1]
     log_densities(packed, scratch, packed.densities, start, end, np.int64(0))
@@ -96,7 +96,6 @@ def share(
 class Sums(NamedTuple):
     """One thread's memory for `accumulate`. Rows of D values are padded to whole blocks."""
 
-    frames: np.ndarray  # [16, W]: the tile's, each in one piece
     mean: np.ndarray  # [W]
     weights: np.ndarray  # [16]
     shift: np.ndarray  # [W]: one density's sums over the tile
@@ -104,20 +103,20 @@ class Sums(NamedTuple):
 
     @classmethod
     def make(cls, dimensions: int) -> "Sums":
-        width = -(-dimensions // BLOCK) * BLOCK
-        return cls._make(np.zeros(shape, np.float32) for shape in ((LANES, width), width, LANES, width, width))
+        width = padded_width(dimensions)
+        return cls._make(np.zeros(shape, np.float32) for shape in (width, LANES, width, width))
 
 
 @inlined
-def _add(sums: Any, place: Any, start: Any, weight: Any, totals: Any, laplacian: Any) -> Any:
-    deviation = v.subtract(v.load_at(sums.frames, place + start), v.load_at(sums.mean, start))
+def _add(sums: Any, frames: Any, place: Any, start: Any, weight: Any, totals: Any, laplacian: Any) -> Any:
+    deviation = v.subtract(v.load_at(frames, place + start), v.load_at(sums.mean, start))
     size = v.absolute(deviation) if laplacian else v.multiply(deviation, deviation)
     return v.fma(weight, deviation, totals[0]), v.fma(weight, size, totals[1])
 
 
 @inlined
-def _sum_lanes(sums: Any, lanes: Any, laplacian: Any) -> Any:
-    """Fill `sums.shift` and `sums.spread` from the frames whose bits are set in `lanes`. Returns their weight."""
+def _sum_lanes(sums: Any, frames: Any, lanes: Any, laplacian: Any) -> Any:
+    """Fill `sums.shift` and `sums.spread` from those `frames` whose bits are set in `lanes`. Returns their weight."""
     total = 0.0
     for start in range(0, len(sums.mean), BLOCK):
         first = second = third = v.splat(0.0), v.splat(0.0)
@@ -129,9 +128,9 @@ def _sum_lanes(sums: Any, lanes: Any, laplacian: Any) -> Any:
             total += sums.weights[np.uint64(lane)]
             weight = v.splat(sums.weights[np.uint64(lane)])
             place = lane * len(sums.mean)
-            first = _add(sums, place, start, weight, first, laplacian)
-            second = _add(sums, place, start + LANES, weight, second, laplacian)
-            third = _add(sums, place, start + 2 * LANES, weight, third, laplacian)
+            first = _add(sums, frames, place, start, weight, first, laplacian)
+            second = _add(sums, frames, place, start + LANES, weight, second, laplacian)
+            third = _add(sums, frames, place, start + 2 * LANES, weight, third, laplacian)
         v.store_at(sums.shift, start, first[0])
         v.store_at(sums.shift, start + LANES, second[0])
         v.store_at(sums.shift, start + 2 * LANES, third[0])
@@ -155,11 +154,7 @@ def accumulate(
             count = min(LANES, offsets[emission + 1] - first)
             _posteriors(packed, scratch, features, frames, order, first, count, emission)
             for lane in range(count):
-                entry = np.uint64(order[first + lane])
-                frame = np.uint64(frames[entry])
-                tile_weights[0, lane] = weights[entry]
-                for dimension in range(dimensions):
-                    sums.frames[np.uint64(lane), dimension] = features[frame, dimension]
+                tile_weights[0, lane] = weights[np.uint64(order[first + lane])]
             for row in range(packed.offsets[emission + 1] - start):
                 ratios = v.load(scratch.ratios, row)
                 lanes = v.negative_bits(v.subtract(v.splat(NEGLIGIBLE), ratios)) & ((1 << count) - 1)
@@ -169,7 +164,7 @@ def accumulate(
                 v.store_at(sums.weights, 0, v.multiply(ratios, v.load(tile_weights, 0)))
                 for dimension in range(dimensions):
                     sums.mean[dimension] = means[density, dimension]
-                counts[start + row] += _sum_lanes(sums, lanes, packed.laplacian)
+                counts[start + row] += _sum_lanes(sums, scratch.frames, lanes, packed.laplacian)
                 for dimension in range(dimensions):
                     shifts[density, dimension] += sums.shift[dimension]
                     spreads[density, dimension] += sums.spread[dimension]

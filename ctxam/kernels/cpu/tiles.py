@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ctxam.kernels.compiled import called, inlined
 from ctxam.kernels.cpu import vector as v
-from ctxam.kernels.cpu.vector import LANES
+from ctxam.kernels.cpu.vector import BLOCK, LANES
 from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.ragged import offsets_of
 
@@ -34,7 +34,8 @@ class Packed(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    tile: np.ndarray  # [D, 16]: the frames
+    tile: np.ndarray  # [D, 16]: the frames. Memory follows it for W rows in all
+    frames: np.ndarray  # [16, W]: the same frames as rows, which are padded to whole blocks
     logs: np.ndarray  # [R, 16]: log densities
     ratios: np.ndarray  # [R, 16]: densities over their pool's reference
     tops: np.ndarray  # [E, 16]: the log of that reference, per pool
@@ -86,12 +87,24 @@ def vectors(rows: int) -> np.ndarray:
     return memory[start : start + rows * LANES].reshape(rows, LANES)
 
 
+def padded_width(dimensions: int) -> int:
+    """Return the length of a row of so many `dimensions`, once it is padded to whole blocks."""
+    return -(-dimensions // BLOCK) * BLOCK
+
+
 def scratch_maker(packed: Packed) -> Callable[[], Scratch]:
     pools = packed.pools
     dimensions = packed.coefficients.shape[1] // 2
     rows = max((pools[:, 3] + pools[:, 2] - pools[:, 1]).max(initial=0), np.diff(packed.offsets).max(initial=0))
-    sizes = dimensions, int(rows), int(rows), len(pools)
-    return lambda: Scratch._make([*map(vectors, sizes), np.zeros(len(pools), np.int64)])
+    width = padded_width(dimensions)
+
+    def make() -> Scratch:
+        frames = vectors(width).reshape(LANES, width)
+        frames[:] = 0
+        tables = map(vectors, (int(rows), int(rows), len(pools)))
+        return Scratch._make([vectors(width)[:dimensions], frames, *tables, np.zeros(len(pools), np.int64)])
+
+    return make
 
 
 @inlined
@@ -156,12 +169,33 @@ def log_densities(packed: Any, scratch: Any, densities: Any, start: Any, end: An
 
 
 @inlined
-def load_tile(features: Any, start: Any, tile: Any) -> None:
-    """Transpose sixteen frames into `tile`; the last frame fills lanes past the end."""
-    for lane in range(tile.shape[1]):  # given a constant, LLVM would spend seconds on sixteen copies of the loop below
-        frame = np.uint64(min(start + lane, len(features) - 1))
-        for dimension in range(len(tile)):
-            tile[dimension, lane] = features[frame, dimension]
+def put_frame(features: Any, frame: Any, scratch: Any, lane: Any) -> None:
+    """Copy a `frame` of `features` to the row `lane` of `scratch.frames`."""
+    dimensions = features.shape[1]
+    source, target = frame * dimensions, lane * scratch.frames.shape[1]
+    if dimensions < LANES:
+        for dimension in range(np.uint64(dimensions)):
+            scratch.frames[np.uint64(lane), dimension] = features[np.uint64(frame), dimension]
+        return
+    for block in range(0, dimensions, LANES):
+        start = min(block, dimensions - LANES)  # the last vector overlaps the one before, to stay inside the frame
+        v.store_at(scratch.frames, target + start, v.load_at(features, source + start))
+
+
+@inlined
+def transpose_frames(scratch: Any) -> None:
+    """Fill `scratch.tile` from `scratch.frames`."""
+    for column in range(0, len(scratch.tile), LANES):
+        v.transpose(scratch.frames, column, scratch.tile)
+
+
+@called
+def load_tile(features: Any, start: Any, scratch: Any) -> None:
+    """Transpose sixteen frames from `start` into the tile. The last frame fills the lanes past the end."""
+    v.keep_loops_rolled()
+    for lane in range(LANES):
+        put_frame(features, min(start + lane, len(features) - 1), scratch, lane)
+    transpose_frames(scratch)
 
 
 @inlined

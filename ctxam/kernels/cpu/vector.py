@@ -99,6 +99,30 @@ def gather(typing: Any, row: Any, indices: Any, first: Any) -> Any:
 
 
 @intrinsic
+def transpose(typing: Any, rows: Any, column: Any, tile: Any) -> Any:
+    """Write 16 columns of `rows` [16, W], from `column` on, to the same rows of `tile` [W, 16]."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        source, target = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in (0, 2))
+        first = context.cast(builder, arguments[1], signature.args[1], types.intp)
+        width = builder.extract_value(source.shape, 1)
+        starts = (builder.add(first, builder.mul(width, width.type(row))) for row in range(LANES))
+        places = (builder.bitcast(builder.gep(source.data, [start]), FLOATS.as_pointer()) for start in starts)
+        vectors = [builder.load(place, align=4) for place in places]
+        half = LANES // 2
+        masks = [INTEGERS([start + lane // 2 + lane % 2 * LANES for lane in range(LANES)]) for start in (0, half)]
+        for _ in range(LANES.bit_length() - 1):  # each round interleaves the first half of the rows with the second
+            vectors = [
+                builder.shuffle_vector(vectors[n], vectors[n + half], mask) for n in range(half) for mask in masks
+            ]
+        data = builder.bitcast(target.data, FLOATS.as_pointer())
+        for row, vector in enumerate(vectors):
+            builder.store(vector, builder.gep(data, [builder.add(first, first.type(row))]), align=4)
+
+    return (types.void(rows, column, tile), build) if _is_tile(rows) and _is_tile(tile) else None
+
+
+@intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start loading the element at the flat `index` into the cache. An index out of range is harmless."""
 
