@@ -1,7 +1,7 @@
-"""Compiling a kernel together with the functions that it calls, in one run of LLVM's optimiser.
+"""Compiling a kernel together with the functions that it calls, which get no machine code of their own.
 
 By itself, numba optimises each function and generates its machine code, and then does both again inside every caller.
-The scoring code lies six calls below the decoder's search, so most of a first run's wait went into unused code.
+The scoring code lies six calls below the decoder's search, and would be compiled at each of them.
 """
 
 from typing import Any

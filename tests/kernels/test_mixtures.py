@@ -84,3 +84,21 @@ def test_the_number_of_threads_changes_no_bit(shared):
         assert torch.get_num_threads() == threads
     torch.set_num_threads(before)
     torch.testing.assert_close(results[0].tensors(), results[1].tensors(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("dimensions", [1, 15, 16, 17, 48, 49, 100])
+def test_statistics_of_many_batches_match_the_reference_in_any_dimension(dimensions):
+    torch.manual_seed(dimensions)
+    means = torch.randn(21, dimensions) / dimensions**0.5
+    mixtures = Mixtures(means, torch.rand_like(means) + 1, torch.arange(0, 22, 7), torch.arange(21), torch.zeros(21))
+    batches = [
+        (torch.randn(size, dimensions), Occupancies(torch.arange(size), torch.randint(3, (size,)), torch.rand(size)))
+        for size in (40, 0, 1, 17, 33, 5, 64, 20)
+    ]
+    backends = [select_backend(name, means.device) for name in ("numba", "torch")]
+    found, expected = (MixtureStatistics.zeros(mixtures) for _ in backends)
+    backends[0].accumulate_batches(mixtures, iter(batches), found)
+    for features, occupancies in batches:
+        backends[1].accumulate(mixtures, features, occupancies, expected)
+    torch.testing.assert_close(found.tensors(), expected.tensors(), rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(*(backend.score(mixtures, batches[0][0]) for backend in backends), rtol=1e-5, atol=1e-4)

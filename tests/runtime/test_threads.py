@@ -4,6 +4,7 @@ from contextvars import ContextVar
 import pytest
 import torch
 
+from ctxam.runtime import threads
 from ctxam.runtime.threads import on_one_thread, on_this_thread, overlapped, parallel_map, usable_threads
 
 
@@ -45,3 +46,12 @@ def test_small_work_has_one_thread_and_its_caller_s_context(three_threads):
     setting.set("the caller's")
     assert on_one_thread(lambda: (torch.get_num_threads(), usable_threads(), setting.get())) == (1, 1, "the caller's")
     assert torch.get_num_threads() == 3
+
+
+@pytest.mark.parametrize("processes, cores, expected", [(1, 64, 3), (4, 64, 12), (4, 8, 8), (4, 2, 3)])
+def test_a_rank_borrows_threads_only_as_far_as_there_are_cores(three_threads, monkeypatch, processes, cores, expected):
+    monkeypatch.setattr(threads, "usable_cores", lambda: cores)
+    with pytest.raises(KeyError), threads.with_threads_of(processes):
+        assert usable_threads() == expected
+        raise KeyError
+    assert usable_threads() == 3

@@ -10,7 +10,7 @@ from ctxam.kernels.cpu.lazy import is_stale, score_emission, slide_tile, start_t
 from ctxam.kernels.cpu.vector import LANES, select
 
 FULL = -1
-LINK_BITS = 34  # for a token's number: so many tokens would take over 300 GB, and 2²⁹ arcs are left for a batch
+LINK_BITS = 32
 
 
 class Graph(NamedTuple):
@@ -32,7 +32,9 @@ class Tokens(NamedTuple):
     states: np.ndarray
     forward: np.ndarray
     arriving: np.ndarray  # the forward score before the frame's emission, for forward-backward
-    links: np.ndarray  # for Viterbi: the best arc into a token, and in the low `LINK_BITS` the token that the arc left
+    # For Viterbi, the best way into each token. The low `LINK_BITS` number a token among those of the frame before,
+    # and the high bits number an arc among those of that token's state.
+    links: np.ndarray
     reached: np.ndarray  # [S + 1]: the states that the present frame's arcs have reached so far
     state_scores: np.ndarray  # [S]: the score that has arrived in each state in the present frame, or −inf
     state_links: np.ndarray  # [S]: likewise its link. The backward pass keeps each state's token here
@@ -70,14 +72,15 @@ def _follow_arcs(graph: Any, tokens: Any, start: Any, end: Any, viterbi: Any) ->
     for token in range(np.uint64(start), np.uint64(end)):
         source = np.uint64(tokens.states[token])
         forward = tokens.forward[token]
-        for arc in range(np.uint64(graph.arc_offsets[source]), np.uint64(graph.arc_offsets[source + np.uint64(1)])):
+        first_arc = np.uint64(graph.arc_offsets[source])
+        for arc in range(first_arc, np.uint64(graph.arc_offsets[source + np.uint64(1)])):
             score = forward + graph.log_weights[arc]
             target = np.uint64(graph.targets[arc] - graph.first)
             before = tokens.state_scores[target]
             tokens.reached[count] = target
             count += np.uint64((before == -math.inf) & (score > before))
             if viterbi:
-                link = np.int64(arc << np.uint64(LINK_BITS) | token)
+                link = np.int64((arc - first_arc) << np.uint64(LINK_BITS) | (token - np.uint64(start)))
                 tokens.state_links[target] = select(score > before, link, tokens.state_links[target])
                 tokens.state_scores[target] = select(score > before, score, before)
             elif score > -math.inf:
@@ -146,8 +149,9 @@ def trace_back(graph: Any, tokens: Any, path: np.ndarray, arc_counts: np.ndarray
         return total
     for time in range(len(path) - 1, 0, -1):
         path[time] = tokens.states[best] + graph.first
-        arc_counts[tokens.links[best] >> LINK_BITS] += 1.0
-        best = tokens.links[best] & ((1 << LINK_BITS) - 1)
+        link = tokens.links[best]
+        best = tokens.offsets[time - 1] + (link & ((1 << LINK_BITS) - 1))
+        arc_counts[graph.arc_offsets[tokens.states[best]] + (link >> LINK_BITS)] += 1.0
     path[0] = tokens.states[best] + graph.first
     return total
 
