@@ -13,7 +13,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import get_method, instantiate
 
 from ctxam.runtime.described import code_of
-from ctxam.runtime.errors import CtxamError, require, suggest
+from ctxam.runtime.errors import CtxamError, SettingError, require, suggest
 from ctxam.runtime.released import is_built_in
 from ctxam.runtime.settings import check_setting, defaults_of, fits, is_part
 from ctxam.training.released import moved_keys
@@ -71,6 +71,10 @@ def build(node: Node, place: str, base: type[T], typed: Mapping[str, str]) -> T:
     try:
         built = instantiate(_checked(node, None, place, typed), _convert_="all")
     except InstantiationException as error:
+        if isinstance(error.__cause__, SettingError):
+            # Hydra ends its message with the key of the nested part that refused its settings, if a part did.
+            part = re.findall(r"\nfull_key: (\S+)$", str(error))
+            raise CtxamError(".".join([place, *part, str(error.__cause__)])) from None
         raise CtxamError(f"{place}: {error.__cause__}") from None
     code_of(built)  # this reads the user's files while they are still those that were imported
     return built

@@ -13,6 +13,10 @@ class MissingPackageError(CtxamError):
     """An optional package is not installed. The message says how to install it."""
 
 
+class SettingError(CtxamError):
+    """A setting or an argument has a value that is not allowed. The message begins with the setting's name."""
+
+
 def suggest(name: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest of `choices`, or all of them."""
     choices = sorted(choices)
@@ -24,6 +28,34 @@ def suggest(name: str, choices: Iterable[str]) -> str:
 def require(condition: object, message: str) -> None:
     if not condition:
         raise CtxamError(message)
+
+
+def require_setting(is_allowed: object, name: str, value: object, allowed: str) -> None:
+    """Raise "`name` must be `allowed`, not `value`." unless `is_allowed` is true.
+
+    For a setting that comes from a config, `experiment.objects.build` puts the rest of the key before the name.
+    """
+    if not is_allowed:
+        shown = f'"{value}"' if isinstance(value, str) else value
+        raise SettingError(f"{name} must be {allowed}, not {shown}.")
+
+
+def require_positive(**settings: float | None) -> None:
+    """Raise a `SettingError` for the first of `settings` that is neither None nor above zero."""
+    for name, value in settings.items():
+        require_setting(value is None or value > 0, name, value, "positive")
+
+
+def require_not_negative(**settings: float | None) -> None:
+    """Raise a `SettingError` for the first of `settings` that is neither None nor at least zero."""
+    for name, value in settings.items():
+        require_setting(value is None or value >= 0, name, value, "at least 0")
+
+
+def require_within(lowest: float, highest: float, /, **settings: float | None) -> None:
+    """Raise a `SettingError` for the first of `settings` that is neither None nor from `lowest` to `highest`."""
+    for name, value in settings.items():
+        require_setting(value is None or lowest <= value <= highest, name, value, f"from {lowest:,} to {highest:,}")
 
 
 def wrong_type(name: str, value: object, accepted: str) -> str:
