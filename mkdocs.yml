@@ -44,6 +44,7 @@ nav:
       - decoding.md
       - clusters.md
       - kaldi-htk.md
+  - How to: [new-tying.md, new-network.md, new-criterion.md, fine-tuning.md]
   - Methods: [methods.md, gaussians.md, tying.md, back-off.md, discriminative.md, hybrids.md]
   - Results:
       - performance.md
