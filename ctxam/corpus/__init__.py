@@ -1,1 +1,1 @@
-"""Utterances and their audio, read from corpora as people keep them."""
+"""Reading utterances, audio and transcripts from corpora in the common layouts."""

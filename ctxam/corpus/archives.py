@@ -16,11 +16,11 @@ COMPRESSED = {"CM": "u1", "CM2": "<u2", "CM3": "u1"}
 SIZE = struct.Struct("<bi")  # an integer is written after its number of bytes
 COMPRESSED_HEADER = struct.Struct("<ffii")
 QUARTILE_CODES = 0, 64, 192, 255  # in CM, the codes of a column's minimum, lower and upper quartile, and maximum
-QUARTILE_BYTES = 8  # of those four values, for each column
+QUARTILE_BYTES = 8  # bytes that those four values take for each column
 
 
 class ArrayHeader(NamedTuple):
-    """What comes before the values of a binary vector or matrix."""
+    """The header of a vector or matrix in a binary Kaldi archive."""
 
     kind: str  # a key of `PLAIN` or of `COMPRESSED`
     shape: tuple[int, ...]
@@ -29,11 +29,12 @@ class ArrayHeader(NamedTuple):
 
     @property
     def dtype(self) -> np.dtype:
+        """The data type in which the values are stored."""
         return np.dtype((PLAIN | COMPRESSED)[self.kind])
 
     @property
     def size(self) -> int:
-        """The bytes that follow the header."""
+        """The number of bytes of data that follow the header."""
         return math.prod(self.shape) * self.dtype.itemsize + QUARTILE_BYTES * self.shape[-1] * (self.kind == "CM")
 
 
@@ -62,7 +63,7 @@ def read_header(file: BinaryIO) -> ArrayHeader:
 
 
 def _by_quartiles(header: ArrayHeader, data: bytes) -> np.ndarray:
-    """Decode CM, which stores the matrix by columns. Between a column's quartiles, its codes are evenly spaced."""
+    """Decode Kaldi's CM format, which is column-major and interpolates codes between each column's quartiles."""
     rows, columns = header.shape
     quartiles = header.lowest + header.span / 65535 * np.frombuffer(data, "<u2", 4 * columns).reshape(columns, 4)
     shares = np.stack([np.interp(np.arange(256), QUARTILE_CODES, quartile) for quartile in np.eye(4)])

@@ -28,15 +28,17 @@ from ctxam.runtime.progress import log
 MAX_HOURS = 10
 LEAST_RATE, MOST_RATE = 1000, 1_000_000  # Hz
 OVERSHOOT = 0.5  # seconds by which a segment may pass the end, as rounded times and lossy formats make it
-SILENT_CHANNEL = 0.05  # of the loudest one's amplitude
-EXCERPTS, EXCERPT_SECONDS = 8, 1.0  # from which the channels of surround sound are recognised
+SILENT_CHANNEL = 0.05  # a channel counts as silent below this fraction of the loudest channel's amplitude
+EXCERPTS, EXCERPT_SECONDS = 8, 1.0  # the excerpts that are examined to recognise surround sound
 BASS_HERTZ = 300  # a film's channel of low-frequency effects has nothing above this
 
 
 class Header(NamedTuple):
-    seconds: float  # of the utterance
+    """The duration and the sample rate of an utterance, as `probe` finds them."""
+
+    seconds: float  # duration of the utterance
     rate: int
-    total: float  # of the whole file
+    total: float  # duration of the whole file, in seconds
 
 
 class _Source(NamedTuple):
@@ -45,7 +47,7 @@ class _Source(NamedTuple):
     channels: int
     read: Callable[[int, int], np.ndarray]  # the first sample and their number -> float32 [N, channels]
     centre: int | None = None  # the channel that is the front centre, if the file is surround sound
-    bass: int = BASS  # the channel that must hold only bass to prove that
+    bass: int = BASS  # the channel that must hold only bass for the file to count as surround sound
 
 
 def _in_memory(audio: Tensor | np.ndarray, rate: int) -> _Source:
@@ -85,7 +87,11 @@ def _of_file(file: soundfile.SoundFile, where: str) -> _Source:
 
 @contextmanager
 def _opened_member(utterance: Utterance, member: Member) -> Iterator[_Source]:
-    """WAV, FLAC and Ogg are read from memory. Any other format needs a file, for which the checks of files hold."""
+    """Open an audio file inside a shard.
+
+    WAV, FLAC and Ogg are read from memory. Any other format is written to a temporary file, and is then checked and
+    read like an ordinary audio file.
+    """
     data = bytes_of(Path(str(utterance.audio)), member)
     with ExitStack() as stack:
         file = None
@@ -160,7 +166,7 @@ def _dialogue_channel(path: Path, state: tuple[int, ...]) -> int | None:
 
 
 def _span(utterance: Utterance, rate: int, samples: int, channels: int) -> tuple[int, int]:
-    """Return the utterance's first sample and its end, in audio of that `rate` with so many `samples`."""
+    """Return the indices of the utterance's first sample and one past its last, in a file of `samples` samples."""
     where = utterance.where
     require(
         LEAST_RATE <= rate <= MOST_RATE,
@@ -169,29 +175,35 @@ def _span(utterance: Utterance, rate: int, samples: int, channels: int) -> tuple
     total = samples / rate
     end = total if utterance.end is None else utterance.end
     require(
-        total <= MAX_HOURS * 3600, f"{where}: over {MAX_HOURS} hours long, or of unknown length. Cut or re-encode it."
+        total <= MAX_HOURS * 3600,
+        f"{where}: the audio is over {MAX_HOURS} hours long, or of unknown length. Cut or re-encode it.",
     )
     require(
         end <= total + OVERSHOOT and (utterance.start < total or not utterance.start),
         f"{where}: {utterance.start:g} to {end:g} s is past the end, at {total:g} s. Correct the times.",
     )
-    require((utterance.channel or 0) < channels, f"{where}: there is no such channel. Correct it.")
+    require(
+        (utterance.channel or 0) < channels,
+        f"{where}: there is no such channel (channel={utterance.channel}). Give one from 0 to {channels - 1}.",
+    )
     return round(utterance.start * rate), min(round(end * rate), samples)
 
 
 def has_only_features(utterance: Utterance) -> bool:
-    """Whether a file of features stands in the place of its audio."""
+    """Return whether the utterance has a file of precomputed features and no audio."""
     return utterance.features is not None and utterance.features[0] == utterance.audio
 
 
 def channel_count(utterance: Utterance) -> int:
+    """Return the number of channels in the utterance's audio."""
     with _opened(utterance) as source:
         return source.channels
 
 
 def probe(utterance: Utterance) -> Header:
+    """Return the utterance's duration and sample rate, after checking that its times lie within the audio."""
     member = utterance.member
-    if member and member.rate:  # the shard need not be opened, which only one rank may do
+    if member and member.rate:  # avoids opening the shard, which only one rank may do
         rate, samples, channels = member.rate, round(member.seconds * member.rate), MAX_CHANNELS
     else:
         with _opened(utterance) as source:
@@ -201,6 +213,7 @@ def probe(utterance: Utterance) -> Header:
 
 
 def _mixed(utterance: Utterance, start: float, seconds: float | None) -> tuple[np.ndarray, int]:
+    """Read mono samples [N] and their rate, from the chosen channel or as the mean of the non-silent channels."""
     with _opened(utterance) as source:
         rate = source.rate
         first, end = _span(utterance, rate, source.samples, source.channels)
@@ -221,7 +234,10 @@ def _mixed(utterance: Utterance, start: float, seconds: float | None) -> tuple[n
 
 
 def read_audio(utterance: Utterance, start: float = 0.0, seconds: float | None = None) -> tuple[np.ndarray, int]:
-    """Float32 samples [N] in ±1 and their rate, of all of an utterance or of some `seconds` from `start` into it."""
+    """Return an utterance's mono float32 samples, shape [N] and nominally from -1 to 1, and their rate in Hz.
+
+    Reading begins `start` seconds into the utterance, and covers at most `seconds`, or the rest if that is None.
+    """
     if kept := kept_samples(utterance):
         samples, rate = kept
         return samples[round(start * rate) :][: None if seconds is None else round(seconds * rate)].copy(), rate

@@ -1,4 +1,4 @@
-"""Giving each of a recording's speakers their own channel."""
+"""Assigning each speaker of a multi-channel recording to a channel."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,21 +9,22 @@ from ctxam.corpus.audio import SILENT_CHANNEL, channel_count, read_audio
 from ctxam.corpus.utterance import Utterance
 from ctxam.runtime.errors import CtxamError
 
-SAMPLED, SAMPLED_SECONDS = 20, 5.0  # utterances of each speaker, and how much of each
+SAMPLED, SAMPLED_SECONDS = 20, 5.0  # the most utterances measured per speaker, and the seconds read from each
 CLEAR_DECIBELS = 6.0
 
 
 def channels_of(speakers: Sequence[Sequence[Utterance]]) -> list[int | None]:
-    """For the utterances of each tier of one recording, if it has as many channels and none is silent.
+    """Return a channel for each speaker of one recording, given the utterances of each speaker's tier.
 
-    They are in the tiers' order, as for the Montreal Forced Aligner, unless the levels clearly say otherwise.
+    Every entry is None unless there are as many channels as speakers and no channel is silent. Channels follow the
+    order of the tiers, as in the Montreal Forced Aligner, unless the signal levels clearly show another order.
     """
     count = len(speakers)
     try:
         if count < 2 or not all(speakers) or channel_count(speakers[0][0]) != count:
             return [None] * count
         powers = np.array([[_power(utterances, channel) for channel in range(count)] for utterances in speakers])
-    except CtxamError:  # it is reported when the audio is read
+    except CtxamError:  # bad audio is reported later, when it is read
         return [None] * count
     if powers.max(0).min() <= SILENT_CHANNEL**2 * powers.max():
         return [None] * count

@@ -1,4 +1,4 @@
-"""What a data set holds, and what is wrong with it."""
+"""Checking a data set for bad audio, implausible transcripts, unknown words and rare phones."""
 
 import math
 from collections import Counter
@@ -17,16 +17,18 @@ from ctxam.text.lexicon import Lexicon
 from ctxam.text.words import strip_punctuation
 
 BLOCK_SECONDS = 120
-HOP, PHONE_SECONDS = 0.01, 0.03  # as by default: three states of one frame each
+HOP, PHONE_SECONDS = 0.01, 0.03  # seconds; by default, a phone has three states of at least one frame each
 CLIPPED_SHARE = 0.005
 SLOW = 1.0  # phones per second; speech has about ten
 
 
 class Examined(NamedTuple):
+    """The result of checking one utterance: its duration, its sample rate and any faults."""
+
     seconds: float = 0.0
     rate: int = 0  # 0 for features
-    failure: Failure | None = None  # why it will be skipped
-    doubt: str = ""  # why it may do harm, though it will be used
+    failure: Failure | None = None  # why the utterance will be skipped, if it will
+    doubt: str = ""  # a warning about an utterance that will still be used
 
 
 def _sound(utterance: Utterance) -> Examined:
@@ -46,7 +48,10 @@ def _sound(utterance: Utterance) -> Examined:
 
 
 def examine(utterance: Utterance, lexicon: Lexicon, anchored_seconds: float = math.inf) -> Examined:
-    """Read all of an utterance that has words. One of over `anchored_seconds` may have more text than speech."""
+    """Read all the audio of a transcribed utterance, and check that the transcript's length suits it.
+
+    Too much text is a failure, except in an utterance longer than `anchored_seconds`, where it is only a warning.
+    """
     try:
         examined = _sound(utterance)
     except CtxamError as error:
@@ -66,7 +71,7 @@ def examine(utterance: Utterance, lexicon: Lexicon, anchored_seconds: float = ma
 
 
 def phone_counts(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[str]:
-    """How often each of the lexicon's phones is said, if every word has its first pronunciation."""
+    """Count the occurrences of each of the lexicon's phones, using every word's first pronunciation."""
     counts = Counter(dict.fromkeys(lexicon.phones, 0))
     for word, count in Counter(words_of(utterances, lexicon)).items():
         counts.update(
@@ -76,7 +81,7 @@ def phone_counts(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[s
 
 
 def missing_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Iterator[tuple[str, int, str]]:
-    """Each word that `lexicon` lacks, the commonest first, with its count and the first place that has it."""
+    """Yield each word that `lexicon` lacks, with its count and its first location, most frequent first."""
     counts = Counter[str]()
     places = dict[str, str]()
     for utterance in utterances:

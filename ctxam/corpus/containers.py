@@ -1,4 +1,4 @@
-"""Audio in which a sample cannot be sought. It is decoded once, into a temporary file that serves all its segments."""
+"""Audio formats that do not support seeking. Each file is decoded once, into a temporary file of samples."""
 
 import os
 import tempfile
@@ -16,7 +16,7 @@ from ctxam.runtime.files import file_state
 
 KEPT_FILES = 8
 SAMPLE = np.dtype("<f4")
-Decode = Callable[[Path, float], Iterator[Block]]  # takes the file, and the most hours that it may have
+Decode = Callable[[Path, float], Iterator[Block]]  # takes the path and the maximum duration in hours
 
 
 def from_start(path: Path, max_hours: float) -> Iterator[Block]:
@@ -32,7 +32,7 @@ def from_start(path: Path, max_hours: float) -> Iterator[Block]:
 
 
 class Decoded:
-    """The sound of a file. Threads may share it."""
+    """The decoded samples of one audio file, held in a temporary file for random access. It is thread-safe."""
 
     def __init__(self, path: Path, decode: Decode, max_hours: float) -> None:
         self.path = path
@@ -66,6 +66,7 @@ class Decoded:
         self.samples = count
 
     def ready(self) -> "Decoded":
+        """Decode the file unless that has been done, and return this object."""
         with self._lock:
             if not self.samples:
                 self._file.seek(0)
@@ -85,5 +86,5 @@ def _kept(path: Path, state: tuple[int, ...], decode: Decode, max_hours: float) 
 
 
 def decoded(path: Path, decode: Decode, max_hours: float) -> Decoded:
-    """Return the samples of `path`. The function `decode` runs only if the file is not among the last few."""
+    """Return the decoded samples of `path`. The last `KEPT_FILES` files are cached, and are not decoded again."""
     return _kept(path.absolute(), file_state(path), decode, max_hours).ready()

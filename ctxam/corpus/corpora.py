@@ -11,7 +11,7 @@ from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.layouts.kaldi import read_genders
 from ctxam.corpus.layouts.librispeech import read_sexes
 from ctxam.corpus.utterance import Utterance, possible_words, words_of
-from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.errors import CtxamError, require, require_setting
 from ctxam.runtime.settings import added
 from ctxam.text.files import read_lines
 from ctxam.text.guessing import grapheme_lexicon, guess_pronunciations, with_grapheme_entries
@@ -25,21 +25,27 @@ MAX_HELD_OUT = 400
 
 @dataclass
 class Corpus:
+    """The training, development and test utterances of a corpus, with its lexicon and ARPA language model."""
+
     train: list[Utterance]
     lexicon: Lexicon
     dev: list[Utterance] = field(default_factory=list)
     test: list[Utterance] = field(default_factory=list)
     lm: Path | None = None
     groups: dict[str, str] = field(default_factory=dict)  # each speaker's sex, accent or the like
-    guessed: Lexicon = field(default_factory=lambda: Lexicon([]))  # the entries of `lexicon` that it did not come with
+    guessed: Lexicon = field(default_factory=lambda: Lexicon([]))  # the entries of `lexicon` that were guessed
     corrected: Path | None = None  # TextGrids or CTM files, whose phone boundaries training keeps
-    is_spelled: bool = False  # whether it came with no lexicon, so that `lexicon` follows from the words' spelling
+    is_spelled: bool = False  # True if no lexicon was given, so that `lexicon` is derived from spelling
 
 
 def corpus_of(
     train: list[Utterance], lexicon: Lexicon | None, lm: Path | None, guess: bool = True, place: str = "utterances"
 ) -> Corpus:
-    """With a pronunciation for each word of `train` if `guess` is set; and with no `lexicon`, letters as phones."""
+    """Build a `Corpus` from training utterances, and complete its lexicon.
+
+    If `guess` is true, the training words that `lexicon` lacks get guessed pronunciations. If `lexicon` is None, a
+    grapheme lexicon is built. `place` names the data in error messages.
+    """
     if lexicon is None:
         lexicon = grapheme_lexicon(words_of(train))
         require(lexicon, f"{place}: no transcript has any letters. Add transcripts, or give a lexicon.")
@@ -52,8 +58,14 @@ def corpus_of(
 
 @runtime_checkable
 class Source(Protocol):
+    """The interface of the classes that the `corpus` config group instantiates."""
+
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
-        """Read the corpus. Files that have to be made first go in `scratch`. See `read_utterances` for `piped`."""
+        """Read the corpus, writing any generated files under `scratch`.
+
+        `piped` is the folder for the audio that the commands in a Kaldi `wav.scp` produce. If it is None, such commands
+        are refused.
+        """
 
 
 def hold_out(utterances: list[Utterance], least: int = 0) -> tuple[list[Utterance], list[Utterance]]:
@@ -92,22 +104,30 @@ def _root(root: str, expected: str) -> Path:
 
 @dataclass
 class Custom:
-    """Your own data.
+    """A corpus of your own transcribed speech, in any layout that ctxam reads.
 
     Args:
-        train: a folder, list or file of transcribed speech, in any layout.
-        lexicon: unset, the letters are the phones.
-        dev: the speech that the decoding weights are picked on. Unset, some of `train` is held out.
-        test: speech that is only decoded.
-        lm: an ARPA file. Unset, a trigram is estimated from the training text.
-        groups: a file of `SPEAKER GROUP` lines.
-        guess: whether the training words that the lexicon lacks get guessed phones.
-        stress: false drops the digits from phones such as AH0.
-        encoding: of the lexicon. Unset, it is found out.
-        language: A BCP 47 tag, such as es. It decides how numbers and capitals are read. With no lexicon, the words
-            are pronounced in IPA by the language's rules, or for English by CMUdict.
-        corrected: A folder of TextGrids that are named as the recordings are. Training keeps their phone boundaries.
-        tiers: The tiers of TextGrids and ELAN files that hold the speech. Unset, all but those of notes or ids.
+        train: Path of the training data: a folder, a list or a file of transcribed speech, in any supported layout.
+        lexicon: Path of the pronunciation lexicon. If neither this nor `language` is set, each word's letters are used
+            as its phones.
+        dev: Path of the development data, on which the decoding weights are tuned. By default, a small part of the
+            training data is held out.
+        test: Path of the test data, which is decoded but not used for training or tuning.
+        lm: Path of a language model in ARPA format. By default, a trigram is estimated from the training text.
+        groups: Path of a file of `SPEAKER GROUP` lines, which gives each speaker's sex, accent or other group. By
+            default, the `spk2gender` file of the training folder is read if there is one.
+        guess: Whether to guess pronunciations for the training words that the lexicon lacks. False needs a lexicon.
+        stress: Whether to keep the stress digits of the lexicon's phones. False turns AH0 into AH, and needs a lexicon.
+        encoding: Text encoding of the lexicon file, such as latin-1. By default, the encoding is detected.
+        language: BCP 47 tag of the language, such as es. It decides how numbers and capitals are read. With no lexicon,
+            the words are pronounced in IPA by the language's rules, or for English by CMUdict.
+        corrected: Path of a folder of corrected TextGrids, each named after its recording. Training keeps their phone
+            boundaries.
+        tiers: Names of the tiers that hold the speech in TextGrids and ELAN files. By default, all tiers are read
+            except those that seem to hold notes or ids.
+
+    Raises:
+        CtxamError: If `guess`, `stress` or `encoding` differs from its default and there is no `lexicon`.
     """
 
     train: str
@@ -124,12 +144,13 @@ class Custom:
     tiers: list[str] | None = added(None)
 
     def __post_init__(self) -> None:
-        require(
-            self.lexicon or (self.guess and self.stress and not self.encoding),
-            "guess, stress and encoding apply only with a lexicon.",
-        )
+        if not self.lexicon:
+            require_setting(self.guess, "guess", self.guess, "true when no lexicon is given")
+            require_setting(self.stress, "stress", self.stress, "true when no lexicon is given")
+            require_setting(not self.encoding, "encoding", self.encoding, "unset when no lexicon is given")
 
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
+        """Read the data sets and the lexicon, and guess missing pronunciations. See `Source.load`."""
         train, dev, test = (
             read_utterances(path, piped, self.tiers or (), self.language) if path else []
             for path in (self.train, self.dev, self.test)
@@ -150,12 +171,12 @@ class Custom:
 
 @dataclass
 class AN4:
-    """Carnegie Mellon's census database, in the Sphinx layout.
+    """Carnegie Mellon's census database AN4, in the Sphinx layout.
 
     Args:
-        root: the folder with `etc/` and `wav/`.
-        download: whether what is missing is fetched.
-        url: where from.
+        root: Path of the corpus folder, which contains `etc/` and `wav/`.
+        download: Whether to download the corpus if the folder `root` does not exist.
+        url: URL of the tar archive from which the corpus is downloaded.
     """
 
     root: str
@@ -163,27 +184,33 @@ class AN4:
     url: str = "https://github.com/cmusphinx/an4/archive/refs/heads/master.tar.gz"
 
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
+        """Read the training and test sets, after any download. AN4 has no development set. See `Source.load`."""
         if self.download:
             fetch_folder(self.url, "an4-master", Path(self.root))
         etc = _root(self.root, "etc/an4_train.fileids") / "etc"
         train, test = (read_utterances(etc / f"an4_{name}.fileids") for name in ("train", "test"))
-        sexes = {utterance.speaker: utterance.speaker[0] for utterance in train}  # names begin with f or m
+        sexes = {utterance.speaker: utterance.speaker[0] for utterance in train}  # speakers' names begin with f or m
         return Corpus(train, read_lexicon(etc / "an4.dic"), [], test, etc / "an4.lm", sexes)
 
 
 @dataclass
 class LibriSpeech:
-    """LibriSpeech. Each name is relative to `root`; one left unset is the first of the usual ones found there.
+    """The LibriSpeech corpus of read English, with its lexicon and language model.
 
     Args:
-        root: the folder with the sets, the lexicon and the language model.
-        train: the sets to train on.
-        dev: the set that the decoding weights are picked on.
-        test: the set that is only decoded.
-        lexicon: its file.
-        lm: an ARPA file.
-        download: whether what is missing is fetched.
-        url: where from.
+        root: Path of the folder that contains the data sets, the lexicon and the language model.
+        train: Names of the training sets, as folders under `root`. By default, the first that exists of train,
+            train-clean-5 and train-clean-100.
+        dev: Name of the development set under `root`, on which the decoding weights are tuned. By default, the first
+            that exists of dev, dev-clean-2 and dev-clean.
+        test: Name of the test set under `root`, which is only decoded. By default, the first that exists of test and
+            test-clean.
+        lexicon: Name of the lexicon file under `root`. By default, the first that exists of lexicon.txt and
+            librispeech-lexicon.txt.
+        lm: Name of the ARPA language model under `root`. By default, the first that exists of trigram.arpa.gz and
+            3-gram.pruned.3e-7.arpa.gz.
+        download: Whether to download the data sets, the lexicon and the language model that are missing from `root`.
+        url: Base URL of the OpenSLR resources, or of a mirror, from which missing files are downloaded.
     """
 
     root: str
@@ -196,7 +223,10 @@ class LibriSpeech:
     url: str = "https://www.openslr.org/resources"
 
     def _find(self, given: str | None, *usual: str) -> Path:
-        """With nothing found, the last usual name is the one to download or to report as missing."""
+        """Return the path under `root` of the `given` name, or else of the first `usual` name that exists.
+
+        If no usual name exists, the last one is downloaded or is reported as missing.
+        """
         name = given or next((name for name in usual if Path(self.root, name).exists()), usual[-1])
         path = Path(self.root, name)
         if self.download and path.suffix:
@@ -207,6 +237,7 @@ class LibriSpeech:
         return _root(self.root, name) / name
 
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
+        """Read the data sets and the lexicon, after any download. See `Source.load`."""
         names: list[str | None] = [*self.train] if self.train else [None]
         train = [self._find(name, "train", "train-clean-5", "train-clean-100") for name in names]
         speakers = Path(self.root, "SPEAKERS.TXT")

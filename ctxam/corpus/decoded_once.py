@@ -24,7 +24,7 @@ _keeping: list[_Kept] = []  # a context variable would not reach the pool's thre
 
 @contextmanager
 def decoding_once() -> Iterator[None]:
-    """Within the block, the first whole utterances that are read from compressed files stay in memory."""
+    """Cache the samples of whole utterances from non-WAV files within the block, until `MOST_BYTES` are held."""
     _keeping.append(kept := _Kept())
     try:
         yield
@@ -44,7 +44,7 @@ def kept_samples(utterance: Utterance) -> Samples | None:
 
 
 def keep_samples(utterance: Utterance, samples: np.ndarray, rate: int) -> None:
-    """Keep a copy of all the `samples` of `utterance`, if that is wanted and there is room."""
+    """Cache a copy of the utterance's `samples`, if a `decoding_once` block is active and the cache has room."""
     for kept in _keeping[-1:]:
         if (key := _key(utterance)) and kept.size + samples.nbytes <= MOST_BYTES:
             kept.samples[key] = samples.copy(), rate

@@ -10,7 +10,7 @@ import soundfile
 from ctxam.corpus.corpora import Corpus
 from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.synthesis import PAUSE, RATE, Voice, synthesise
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_not_negative, require_positive
 from ctxam.runtime.files import atomic, keep_beside
 from ctxam.runtime.progress import log
 from ctxam.text.kneser_ney import estimate_ngrams
@@ -30,19 +30,25 @@ ENTRIES = [entry.split() for entry in LEXICON.split(";")]
 
 
 def _is_edited(folder: Path) -> bool:
-    """Whether a file of an earlier demo corpus is newer than its `settings`, which were written last."""
+    """Return whether any file of an existing demo corpus is newer than `settings`, the file that is written last."""
     files = (path for path in folder.rglob("*") if path.is_file())
     return any(path.stat().st_mtime_ns > (folder / "settings").stat().st_mtime_ns for path in files)
 
 
 @dataclass
 class Demo:
-    """Synthetic speech. `truth.ctm` in each set has the real phone times.
+    """A small corpus of synthetic speech, which is generated from a seed and needs no download.
+
+    The file `truth.ctm` in each set's folder has the true phone times.
 
     Args:
-        speakers: for training. Development and test each get a third as many others.
-        utterances: of each speaker.
-        seed: of the voices and the sentences.
+        speakers: Number of training speakers. The development and test sets each have a third as many speakers of their
+            own, and at least one.
+        utterances: Number of utterances of each speaker.
+        seed: Random seed from which the voices and the sentences are drawn. It must be at least 0.
+
+    Raises:
+        CtxamError: If `speakers` or `utterances` is not positive, or `seed` is negative.
     """
 
     speakers: int = 12
@@ -50,7 +56,8 @@ class Demo:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        require(self.speakers > 0 and self.utterances > 0 and self.seed >= 0, "the sizes must be positive.")
+        require_positive(speakers=self.speakers, utterances=self.utterances)
+        require_not_negative(seed=self.seed)
 
     def _write_set(self, folder: Path, speakers: int, random: np.random.Generator) -> None:
         truth = []
@@ -77,11 +84,12 @@ class Demo:
         (folder / "truth.ctm").write_text("".join(truth))
 
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
+        """Read the corpus in `scratch/corpus`, after synthesising it if it is missing or has other settings."""
         folder = scratch / "corpus"
         settings = repr(self)
         require(
             (folder / "settings").exists() or not folder.exists(),
-            f"{folder} is not the demo's corpus, which would replace it. Choose another out=.",
+            f"{folder} is not the demo's corpus, and the demo would overwrite it. Choose another out=.",
         )
         if not (folder / "settings").exists() or (folder / "settings").read_text() != settings:
             with atomic(folder) as new:

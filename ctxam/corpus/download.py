@@ -1,4 +1,4 @@
-"""Fetching a corpus that is not on disk yet."""
+"""Downloading corpus files and archives."""
 
 import http.client
 import tarfile

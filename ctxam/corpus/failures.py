@@ -1,4 +1,4 @@
-"""Why an utterance could not be used."""
+"""Records of the utterances that could not be used, with the reasons."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,10 +12,12 @@ EXAMPLES = 5
 
 
 class FailureKind(StrEnum):
-    LISTING = "listing"  # the line or the file that lists it is faulty
-    TRANSCRIPT = "transcript"  # it has none, or an empty one
-    AUDIO = "audio"  # it cannot be read, or holds no signal
-    STRAY = "stray"  # it is a text file with no audio, which may be no transcript at all
+    """The category of fault for which an utterance is skipped."""
+
+    LISTING = "listing"  # the line or file that lists the utterance is faulty
+    TRANSCRIPT = "transcript"  # the transcript is missing or empty
+    AUDIO = "audio"  # the audio cannot be read, or holds no signal
+    STRAY = "stray"  # a text file has no audio, and may not be a transcript at all
     NO_PATH = "no_path"  # the transcript does not fit the audio
 
 
@@ -29,6 +31,7 @@ class Failure:
 
     @classmethod
     def of_listing(cls, utterance: Utterance) -> "Failure":
+        """Return the failure for an utterance whose `problem` was set while the data was being listed."""
         return cls(utterance.id, FailureKind.STRAY if utterance.is_stray else FailureKind.LISTING, utterance.problem)
 
     def __str__(self) -> str:
@@ -36,7 +39,7 @@ class Failure:
 
 
 def by_utterance(failures: Iterable[Failure]) -> dict[str, Failure]:
-    """The first failure of each utterance, by its id."""
+    """Map each utterance id to the first failure of that utterance."""
     firsts: dict[str, Failure] = {}
     for failure in failures:
         firsts.setdefault(failure.utterance, failure)
@@ -44,9 +47,14 @@ def by_utterance(failures: Iterable[Failure]) -> dict[str, Failure]:
 
 
 def refuse_if_most(failures: Sequence[Failure], total: int) -> None:
-    """Stop when so many of `total` utterances are lost that the cause must be the set-up, not single files."""
+    """Raise a `CtxamError` if over half of the `total` utterances failed, or if there are no utterances.
+
+    So many failures point to the set-up and not to single files. Text files with no audio are not counted.
+    """
     strays = sum(failure.kind == FailureKind.STRAY for failure in failures)
     failures, total = [failure for failure in failures if failure.kind != FailureKind.STRAY], total - strays
     if total == 0 or len(failures) > MAX_LOST_SHARE * total:
         examples = "".join(f"\n  {failure.utterance}: {failure}" for failure in failures[:EXAMPLES])
-        raise CtxamError(f"{len(failures)} of {total} utterances cannot be used. Fix these and their like:{examples}")
+        raise CtxamError(
+            f"{len(failures)} of {total} utterances cannot be used. Fix these and any similar faults:{examples}"
+        )

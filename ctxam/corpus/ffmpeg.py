@@ -21,7 +21,7 @@ from ctxam.corpus.tracks import JITTER, Clock, Track, chosen_track, has_clock, o
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.progress import warn_once
 
-# The demuxers that the program may use. Each reads only the one file.
+# The demuxers that the ffmpeg program may use. None of them opens any file but its input.
 DEMUXERS = (
     "aac,ac3,aiff,amr,amrnb,amrwb,ape,asf,au,avi,caf,dsf,dss,dts,dv,eac3,flac,flv,g722,gsm,ircam,loas,matroska,mlp,mov,"
     "mp3,mpc,mpc8,mpeg,mpegts,mxf,nistsphere,nut,ogg,oma,qcp,rm,shn,sox,tak,truehd,tta,voc,w64,wav,wtv,wv,xwma"
@@ -35,13 +35,16 @@ AUDIO_STREAM = re.compile(r"^ +Stream #0:\d+(?:\[\w+\])?(?:\((\w+)\))?(?:\[\w+\]
 
 
 class Block(NamedTuple):
+    """A block of consecutive decoded samples, with their sample rate in Hz."""
+
     samples: np.ndarray  # [N, channels], float32
     rate: int
     centre: int | None = None  # the number of the front centre channel, in surround sound
 
 
 def too_long(max_hours: float) -> str:
-    return f"over {max_hours:g} hours long. Cut it."
+    """Return the error message, without the file's name, for audio that is longer than `max_hours`."""
+    return f"the audio is over {max_hours:g} hours long. Cut it into shorter files."
 
 
 def _unreadable(cause: object) -> CtxamError:
@@ -63,11 +66,11 @@ def _frames(av: ModuleType, container: Any, stream: Any, path: Path) -> Iterator
 
 
 def _uniform(av: ModuleType, frames: Iterator[Any]) -> Iterator[tuple[float | None, np.ndarray, int]]:
-    """Yield the time, the samples [N, channels] and the rate of `frames`, all in the first one's rate and channels."""
+    """Yield the time, samples [N, channels] and rate of each frame, in the first frame's rate and channel layout."""
     first = None
     for _, run in groupby(frames, lambda frame: (frame.sample_rate, frame.layout.name, frame.format.name)):
         resampler = None
-        for frame in chain(run, [None]):  # None makes the resampler give what it still holds
+        for frame in chain(run, [None]):  # None flushes the resampler
             first = first or frame
             assert first
             resampler = resampler or av.AudioResampler("flt", first.layout, first.sample_rate)
@@ -76,6 +79,7 @@ def _uniform(av: ModuleType, frames: Iterator[Any]) -> Iterator[tuple[float | No
 
 
 def _played(av: ModuleType, container: Any, path: Path) -> Iterator[Block]:
+    """Yield the default audio track as a player would play it: gaps become silence, and overlaps are dropped."""
     streams = container.streams.audio
     tracks = [
         Track(one.language or "", bool(one.disposition & av.stream.Disposition.default), one.layout.name)
@@ -121,17 +125,15 @@ def _input_arguments(path: Path) -> list[str]:
 
 
 class _Described(NamedTuple):
-    """What the program says of a file."""
+    """The container format, audio tracks and time origin that the ffmpeg program reports for a file."""
 
     formats: str
     tracks: list[Track]
-    origin: (
-        float | None
-    )  # the seconds from the file's start to the time that counts as zero, or None if the file has no clock
+    origin: float | None  # seconds from the file's start to time zero, or None if the file has no timestamps
 
     @classmethod
     def of(cls, program: str, path: Path) -> "_Described":
-        # The checksum of the first picture comes with that picture's time.
+        # The framecrc output for the first video frame includes that frame's timestamp.
         first_picture = "-copyts", "-map", "0:V:0?", "-c", "copy", "-frames:v", "1", "-an", "-f", "framecrc", "pipe:1"
         done = subprocess.run([program, *_input_arguments(path), *first_picture], capture_output=True)
         said = done.stderr.decode(errors="replace").partition("\nOutput #0")[0]
@@ -157,7 +159,7 @@ def _by_program(program: str, path: Path) -> Iterator[Block]:
                 *("-v", "error", "-max_error_rate", "0.5" if formats in JOINABLE else "0", *_input_arguments(path)),
                 *(() if origin is None else on_clock),
                 *("-map", f"0:a:{chosen}", "-c:a", "pcm_f32be", "-f", "au", "pipe:1"),
-                # In a transport stream, the program starts the clock with the first of the streams that it is to use.
+                # In a transport stream, ffmpeg starts its clock at the earliest mapped stream.
                 *(
                     ("-map", "0:V?", "-map", "0:a", "-c", "copy", "-f", "null", os.devnull)
                     if formats in BROADCAST
@@ -187,9 +189,9 @@ def _by_program(program: str, path: Path) -> Iterator[Block]:
 
 
 def decode(path: Path, max_hours: float) -> Iterator[Block]:
-    """Yield the samples of the default sound track of `path`, with silence wherever a player would have none to play.
+    """Yield the samples of the default audio track of `path`, with silence in any gaps between its timestamps.
 
-    A `CtxamError` gives the cause and the way out, but not the file's name.
+    A `CtxamError` from this function gives the cause and the remedy. The caller adds the file's name.
     """
     try:
         import av

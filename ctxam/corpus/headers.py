@@ -1,4 +1,4 @@
-"""Noticing that an audio file holds more or less sound than its header says, where libsndfile would not."""
+"""Detecting audio files whose length differs from what their headers say, which libsndfile does not report."""
 
 import os
 import re
@@ -7,16 +7,16 @@ from typing import BinaryIO
 
 import soundfile
 
-STREAMED = 0x7FFF0000  # a program that writes to a pipe cannot know the size, and gives one from here up
-MP3_HEADER_BYTES = 1 << 18  # with room for a cover picture
-TAG_BYTES = 4096  # that may follow a WAV file's end
+STREAMED = 0x7FFF0000  # a program that writes to a pipe cannot know the size, and states at least this
+MP3_HEADER_BYTES = 1 << 18  # bytes searched for an MP3 header, with room for a cover picture
+TAG_BYTES = 4096  # bytes of metadata that may follow the end of a WAV file
 UNKNOWN_FRAMES = 1 << 62
 MP3_SLACK_BYTES = 1024  # for the tag at the end of an MP3 file
-OGG_PAGE_BYTES = 1 << 16  # the most that a page has
+OGG_PAGE_BYTES = 1 << 16  # an upper bound on the size of an Ogg page
 
 
 def is_cut_short(file: soundfile.SoundFile) -> bool:
-    """Whether a WAV or AIFF file ends early. libsndfile reads what there is, and only notes that more was promised."""
+    """Return whether a WAV or AIFF file is truncated. libsndfile only notes that in its log, and reads on."""
     sizes = re.search(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", file.extra_info, re.MULTILINE)
     return bool(sizes and 1.01 * int(sizes[2]) < int(sizes[1]) < STREAMED)
 
@@ -27,7 +27,7 @@ def states_length(file: soundfile.SoundFile) -> bool:
 
 
 def has_wrong_length(file: soundfile.SoundFile) -> bool:
-    """Whether the header gives no length, as an MP3's may, or too small a one, as a recorder that was cut off does."""
+    """Return whether the header lacks the length, as in some MP3s, or understates it, as in unfinished WAVs."""
     if not states_length(file):
         return True
     if file.format not in ("MP3", "WAV", "WAVEX"):
@@ -52,12 +52,12 @@ def _outgrows_its_xing_header(file: BinaryIO, start: bytes, size: int) -> bool:
 
 def _ends_in_another_stream(file: BinaryIO, start: bytes, size: int) -> bool:
     file.seek(max(size - OGG_PAGE_BYTES, 0))
-    pages = re.findall(b"OggS\0([\0-\x07]).{8}(.{4})", file.read(), re.DOTALL)  # each one's flags and serial number
+    pages = re.findall(b"OggS\0([\0-\x07]).{8}(.{4})", file.read(), re.DOTALL)  # each page's flags and serial number
     return any(serial != start[14:18] for _, serial in pages) or sum(flags[0] & 4 > 0 for flags, _ in pages) > 1
 
 
 def is_joined(path: Path) -> bool:
-    """Whether `path` is MP3 or Ogg files joined end to end, of which libsndfile would read only the first."""
+    """Return whether `path` is a concatenation of MP3 or Ogg files, of which libsndfile reads only the first."""
     with path.open("rb") as file:
         start, size = file.read(18), os.fstat(file.fileno()).st_size
         if start.startswith(b"OggS"):

@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol, TypeVar
 
 
 class Label(NamedTuple):
+    """A phone or word label, with its start and end in seconds."""
+
     start: float
     end: float
     phone: str
@@ -23,6 +25,6 @@ T = TypeVar("T", bound=_Timed)
 
 
 def between_pauses(items: Sequence[T], pause: float) -> list[Sequence[T]]:
-    """`items` in runs, which are cut wherever at least `pause` lies between two."""
+    """Split the time-ordered `items` into runs, cutting at every gap of at least `pause`."""
     cuts = [place for place, (item, after) in enumerate(pairwise(items), 1) if after.start - item.end >= pause]
     return [items[first:end] for first, end in pairwise([0, *cuts, len(items)])]

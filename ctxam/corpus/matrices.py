@@ -48,7 +48,7 @@ def read_matrix(utterance: Utterance) -> np.ndarray:
 
 
 def matrix_shape(utterance: Utterance) -> tuple[int, ...]:
-    """Return the shape of `read_matrix`'s result. For a sound binary matrix, only the header is read."""
+    """Return the shape [T, D] of the stored features. For a valid binary matrix, only the header is read."""
     if utterance.features is not None:
         path, offset = utterance.features
         with suppress(*UNREADABLE), path.open("rb") as file:

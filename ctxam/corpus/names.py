@@ -1,4 +1,4 @@
-"""Keeping recordings apart whose names would become the same in a file's name or in an id."""
+"""Renaming recordings whose output files or ids would otherwise collide."""
 
 import re
 from collections import defaultdict
@@ -13,15 +13,16 @@ from ctxam.runtime.errors import some_of
 from ctxam.runtime.files import digest
 from ctxam.runtime.progress import log
 
-MOST_BYTES = 255 - len(".TextGrid.new")  # in the name of a recording's file
+MOST_BYTES = 255 - len(".TextGrid.new")  # the longest recording name, in bytes, that leaves room for an output suffix
 ABSOLUTE = re.compile(r"(?:[A-Za-z]:)?[/\\].*\w")
 K = TypeVar("K")
 
 
 def suffixes(names: Iterable[str], simplified: Callable[[str], str]) -> dict[str, str]:
-    """Return a suffix for each of `names` that `simplified` would merge with another, such as `~3fa2c1`.
+    """Return a suffix such as `~3fa2c1` for each of `names` that `simplified` would merge with another name.
 
-    A name that is simple already gets none. A suffix depends on its own name alone, so other files do not change it.
+    A name that `simplified` leaves unchanged gets no suffix. A suffix is a hash of its own name alone, so adding other
+    files does not change it.
     """
     groups = defaultdict(set)
     for name in names:
@@ -39,7 +40,7 @@ def shortest_names(paths: Mapping[K, str]) -> dict[K, str]:
 
 
 def _shortened(recording: str) -> str:
-    """Return `recording`, cut if the file system would refuse its name with a suffix."""
+    """Return `recording`, truncated and given a hash if it is too long for the name of an output file."""
     folder, slash, name = recording.rpartition("/")
     if len(data := name.encode(errors="replace")) <= MOST_BYTES:
         return recording

@@ -12,6 +12,8 @@ PAUSE = "pause"
 
 
 class Sound(NamedTuple):
+    """The synthesiser's parameters for one phone, including its typical duration in seconds."""
+
     formants: tuple[float, float, float]  # Hz
     voicing: float  # amplitude of the glottal source
     frication: float  # amplitude of the noise source
@@ -42,12 +44,15 @@ SOUNDS = {
 
 @dataclass(frozen=True)
 class Voice:
+    """The parameters of one synthetic speaker."""
+
     pitch: float  # Hz
-    scale: float  # of the formants: higher for a shorter vocal tract
-    tempo: float  # of the durations
+    scale: float  # factor on the formant frequencies, higher for a shorter vocal tract
+    tempo: float  # factor on the phone durations
 
     @classmethod
     def draw(cls, random: np.random.Generator, high: bool) -> "Voice":
+        """Draw a random voice, with a pitch of about 200 Hz if `high` is true and about 115 Hz otherwise."""
         pitch, scale = (200, 1.08) if high else (115, 0.95)
         return cls(pitch * random.uniform(0.85, 1.15), scale * random.uniform(0.95, 1.05), random.uniform(0.85, 1.2))
 
@@ -69,7 +74,7 @@ def _filter(source: np.ndarray, envelopes: np.ndarray) -> np.ndarray:
 
 
 def synthesise(phones: Sequence[str], voice: Voice, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """The samples [N] of `phones`, and the times [len(phones) + 1] of their boundaries in seconds."""
+    """Synthesise `phones`, and return the samples [N] and the boundary times [len(phones) + 1] in seconds."""
     sounds = [SOUNDS[phone] for phone in phones]
     seconds = np.array([sound.seconds for sound in sounds]) * voice.tempo * random.uniform(0.75, 1.3, len(sounds))
     hops = np.round(seconds * RATE / HOP).astype(int)

@@ -17,6 +17,8 @@ BINARY = b"ooBinaryFile\x08TextGrid"
 
 
 class Interval(NamedTuple):
+    """A labelled interval of a tier, with its times in seconds and its line number in the file."""
+
     start: float
     end: float
     text: str
@@ -24,9 +26,11 @@ class Interval(NamedTuple):
 
 
 class Tier(NamedTuple):
+    """A named tier of a TextGrid or an ELAN file."""
+
     name: str
-    intervals: list[Interval]  # those that have text
-    points: bool = False  # its intervals then have no length
+    intervals: list[Interval]  # only the intervals that have text
+    points: bool = False  # True for a point tier, whose intervals have zero length
 
 
 def _tokens(path: Path) -> Iterator[tuple[int, str | float]]:
@@ -110,7 +114,7 @@ def _text_tiers(path: Path) -> list[Tier]:
     chronological = kind.startswith("Praat chronological")
     require(
         chronological or (kind.startswith("ooTextFile") and take(str) == "TextGrid"),
-        f"{path}:1: this is not a TextGrid.",
+        f"{path}:1: this is not a TextGrid. Save it again from Praat, as a text file.",
     )
     tiers = []
     for _ in range(int(numbers(3)[2])):
@@ -124,29 +128,36 @@ def _text_tiers(path: Path) -> list[Tier]:
         require(known, f"{path}:{line}: expected the number of a tier. Save it again from Praat.")
         add_entry(tiers[int(number) - 1])
     require(
-        next(tokens, None) is None, f"{path}:{line}: more follows than the sizes promise. Save it again from Praat."
+        next(tokens, None) is None,
+        f"{path}:{line}: the TextGrid has more entries than it declares. Save it again from Praat.",
     )
     return tiers
 
 
 def read_textgrid(path: Path) -> list[tuple[str, list[Interval]]]:
-    """Each interval tier's name, and its intervals that have text."""
+    """Return the name and the non-empty intervals of each interval tier of the TextGrid in `path`."""
     return [(tier.name, tier.intervals) for tier in read_tiers(path) if not tier.points]
 
 
 class AlignmentTier(NamedTuple):
-    speaker: str  # empty if the file has one
+    """The speaker and the kind of label that the name of an aligner's tier indicates."""
+
+    speaker: str  # empty if the tier's name has no speaker
     kind: str  # words or phones
 
 
 def alignment_tier(name: str) -> AlignmentTier | None:
-    """What a tier of that `name` holds, if it is named as aligners do: `words`, or `SPEAKER - phones`."""
+    """Parse a tier name such as `words` or `SPEAKER - phones`, or return None for any other name."""
     match = re.fullmatch(r"(?:(.*?)(?: \(\d+\))? - )?(word|phone)s?", name.strip(), re.IGNORECASE)
     return AlignmentTier(match[1] or "", match[2].lower() + "s") if match else None
 
 
 def aligned_as(tier: Tier, tiers: Sequence[Tier]) -> AlignmentTier | None:
-    """What `tier` holds, if an aligner made it. One that is named `words`, has no phones and holds sentences is not."""
+    """Return the speaker and kind of `tier` if an aligner seems to have made it, and otherwise None.
+
+    A tier named `words` does not count if `tiers` has no matching phone tier and at least half of its intervals hold
+    several words.
+    """
     named = alignment_tier(tier.name)
     sentences = sum(len(interval.text.split()) > 1 for interval in tier.intervals)
     has_phones = named and named._replace(kind="phones") in (alignment_tier(other.name) for other in tiers)

@@ -32,17 +32,21 @@ TO_39 = FROM_48 | {phone: FROM_48.get(to, to) for phone, to in TO_48.items()}
 
 @dataclass
 class Timit:
-    """The phones are the words. The two sentences that all speakers say are left out.
+    """The TIMIT corpus as a phone recognition task, in which each phone is a word.
+
+    The test set is the core test set, and the development set is Halberstadt's. The two SA sentences, which all
+    speakers say, are left out.
 
     Args:
-        root: the folder with `TRAIN` and `TEST`.
-        phones: the size of the phone set, by the maps of Lee and Hon.
+        root: Path of the corpus folder, which contains `TRAIN` and `TEST`.
+        phones: Size of the phone set: 61 for TIMIT's own labels, or 48 or 39 for the mappings of Lee and Hon.
     """
 
     root: str
     phones: Literal[39, 48, 61] = 48
 
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
+        """Read the three sets, and write reference CTM files and a phone bigram to `scratch/corpus`."""
         root = Path(self.root)
         mapping = {39: TO_39, 48: TO_48, 61: TO_61}[self.phones]
         lines = []

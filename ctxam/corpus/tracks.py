@@ -1,4 +1,4 @@
-"""The sound tracks of a media file: which one a player plays, on which clock, and which channel has the dialogue."""
+"""Choosing the audio track of a media file, following its timestamps, and finding its dialogue channel."""
 
 import re
 from collections.abc import Sequence
@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 from ctxam.runtime.progress import warn_once
 
-# FFmpeg's names of the formats that store no times. Their clock is the count of their samples.
+# FFmpeg's names of the formats with no timestamps, in which time is the count of samples.
 UNTIMED = "aac,ac3,aiff,amr,ape,au,caf,dts,eac3,flac,loas,mp3,nistsphere,ogg,w64,wav,wv"
 JITTER = 0.04  # seconds by which a packet's time may be off before sound counts as lost or repeated
-MOST_PRIMING = 0.15  # seconds
+MOST_PRIMING = 0.15  # seconds; the longest delay of the video that is put down to the audio codec's priming
 MOST_JUMP = 10.0  # seconds; in a broadcast stream, a larger jump is a reset of the clock
-CENTRED_LAYOUT = re.compile(r"(?!6\.1\(front)[5-7]\.1.*")  # fewer channels are more often microphones
-CENTRE, BASS = 2, 3  # the places of the front centre and of the low-frequency effects, in FFmpeg, WAV and FLAC
+# Files with fewer channels more often hold separate microphones.
+CENTRED_LAYOUT = re.compile(r"(?!6\.1\(front)[5-7]\.1.*")
+CENTRE, BASS = 2, 3  # indices of the front centre and low-frequency effects channels in FFmpeg, WAV and FLAC
 
 
 class Track(NamedTuple):
@@ -30,7 +31,7 @@ class Track(NamedTuple):
 
 
 def chosen_track(path: Path, tracks: Sequence[Track]) -> int:
-    """Return the number of the default one of the `tracks` of `path`, with a warning if there are several."""
+    """Return the index of the default audio track, or 0 if none is marked. Warn if `path` has several tracks."""
     chosen = next((number for number, track in enumerate(tracks) if track.is_default), 0)
     if len(tracks) > 1:
         names = [f"{number} ({track.language or 'no language'})" for number, track in enumerate(tracks)]
@@ -42,20 +43,21 @@ def chosen_track(path: Path, tracks: Sequence[Track]) -> int:
 
 
 def has_clock(formats: str, has_picture: bool) -> bool:
-    """Whether the times of a file's packets count. `formats` is FFmpeg's name for the file's format."""
+    """Return whether a file's packet timestamps should be followed. `formats` is FFmpeg's name for its format."""
     return formats not in UNTIMED.split(",") or (formats == "ogg" and has_picture)
 
 
 def origin_of(start: float, picture: float | None) -> float:
-    """Return the time that counts as zero in a file that has that `start`, and whose `picture` starts at that time.
+    """Return the timestamp that counts as zero, given the start times of the file and of its video (`picture`).
 
-    A muxer delays the picture by the samples with which the audio codec primes itself. Those are not part of the sound.
+    A muxer delays the video by the audio codec's priming samples, which are not part of the sound. The video's start is
+    therefore the origin if it is less than `MOST_PRIMING` seconds after the file's start.
     """
     return max(picture if picture is not None and picture - start < MOST_PRIMING else start, 0.0)
 
 
 class Clock:
-    """Keeps decoded sound on the player's clock, where the sound starts late, has gaps or overlaps itself.
+    """Keeps decoded audio in step with its timestamps when it starts late, has gaps or overlaps itself.
 
     Args:
         origin: The time in seconds at which the player starts.
@@ -67,9 +69,9 @@ class Clock:
         self.may_reset = may_reset
 
     def missing(self, time: float, decoded: float) -> float:
-        """Return the seconds of silence to put before a frame of that `time`, after `decoded` seconds of sound.
+        """Return the seconds of silence to insert before a frame with timestamp `time`.
 
-        A negative result is the seconds to drop from the frame's start.
+        `decoded` is the duration of the audio so far. A negative result is the seconds to drop from the frame's start.
         """
         gap = time - self.origin - decoded
         if decoded and (gap < -MOST_JUMP or (self.may_reset and (gap > MOST_JUMP or gap < -1))):

@@ -1,4 +1,4 @@
-"""Which utterances and words can be used."""
+"""Filtering out utterances with missing or overlong transcripts, and checking the lexicon's coverage."""
 
 import math
 from collections import Counter
@@ -20,14 +20,20 @@ MOST_CHARACTERS, MOST_CHARACTERS_PER_SECOND = 10_000, 500  # speech has about 15
 
 
 class Transcribed(NamedTuple):
-    utterances: list[Utterance]  # that have words to align
-    failures: list[Failure]  # of the others
+    """The utterances that passed a check of their transcripts, and a failure for each of the others."""
+
+    utterances: list[Utterance]
+    failures: list[Failure]
 
 
 def _untranscribed(utterance: Utterance) -> str:
     if (path := utterance.transcript) is not None:
         kind = UNREAD.get(path.suffix.lower())
-        what = f"{kind} in the format {path.suffix}, which ctxam does not read" if kind else "not a known transcript"
+        what = (
+            f"{kind} in the format {path.suffix}, which ctxam does not read"
+            if kind
+            else "not a known transcript format"
+        )
         return f"{path}: this is {what}. Save its words as plain text, in a .txt file of the same name."
     return (
         f"{utterance.where}: there is no transcript. Type one into a .txt file of the same name, or have a recogniser "
@@ -36,7 +42,7 @@ def _untranscribed(utterance: Utterance) -> str:
 
 
 def transcribed(utterances: Sequence[Utterance], lexicon: Lexicon, normaliser: Normaliser = AS_WRITTEN) -> Transcribed:
-    """Set aside the utterances that have no words."""
+    """Separate the utterances that have words from those with a faulty listing or a missing or empty transcript."""
     result = Transcribed([], [])
     for utterance in utterances:
         if utterance.problem:
@@ -66,9 +72,9 @@ def _overlong(utterance: Utterance, anchored_seconds: float) -> Failure | None:
 
 
 def sayable(utterances: Sequence[Utterance], anchored_seconds: float = math.inf) -> Transcribed:
-    """Set aside the utterances whose transcripts are far too long, before any time is spent on their words.
+    """Filter out utterances whose transcripts are far too long for their audio, before the text is tokenised.
 
-    A recording of over `anchored_seconds` is spared, since only the spoken parts of its transcript will be aligned.
+    A recording longer than `anchored_seconds` is kept, since only the spoken parts of its transcript will be aligned.
     """
     failures = [_overlong(utterance, anchored_seconds) for utterance in utterances]
     kept = [utterance for utterance, failure in zip(utterances, failures, strict=True) if not failure]
@@ -76,14 +82,14 @@ def sayable(utterances: Sequence[Utterance], anchored_seconds: float = math.inf)
 
 
 def unknown_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[str]:
-    """Count the words that the lexicon lacks, and stop if they are most of the speech."""
+    """Count the words that the lexicon lacks, and raise a `CtxamError` if they are over half of all words."""
     words = Counter(words_of(utterances, lexicon))
     unknown = Counter({word: count for word, count in words.items() if lexicon.headword(word) is None})
     share = unknown.total() / max(words.total(), 1)
     commonest = " ".join(word for word, _ in unknown.most_common(8))
     require(
         share <= MAX_UNKNOWN_SHARE,
-        f"The lexicon lacks {share:.0%} of the words, such as: {commonest}. Give one that has them. "
+        f"The lexicon lacks {share:.0%} of the words, such as: {commonest}. Give a lexicon that has them. "
         "When aligning, words=FILE adds a few words to the model's own lexicon, and language=TAG needs no lexicon.",
     )
     if unknown:
@@ -92,6 +98,7 @@ def unknown_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[
 
 
 def warn_of_unseen_phones(utterances: Sequence[Utterance], lexicon: Lexicon) -> None:
+    """Warn of the lexicon's phones that occur in no pronunciation of any word of `utterances`."""
     words = set(words_of(utterances, lexicon))
     used = {phone for word in words for variant in lexicon.pronounce(word) for phone in variant.phones}
     if unseen := [phone for phone in lexicon.phones if phone not in used]:

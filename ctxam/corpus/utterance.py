@@ -1,4 +1,4 @@
-"""Utterances: audio, and what is said in it."""
+"""The `Utterance` type, which pairs audio with its transcript, and functions for lists of utterances."""
 
 import os
 import re
@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctxam.runtime.errors import require, require_type, wrong_type
+from ctxam.runtime.errors import require, require_setting, require_type, wrong_type
 from ctxam.text.files import clean
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.tokens import AS_WRITTEN, Normaliser, Span, spoken_words
@@ -24,44 +24,59 @@ MAX_CHANNELS = 64
 class Cue(NamedTuple):
     """A part of a transcript for which its file gives times or a speaker, such as a subtitle."""
 
-    span: Span  # its characters in the utterance's text
-    start: float | None  # in seconds into the audio. Such times are only hints
+    span: Span  # the cue's range of characters in the utterance's text
+    start: float | None  # seconds into the audio; a cue's times are only hints
     end: float | None
     speaker: str = ""
-    # If a recogniser wrote it: the first character of each part, counted in the cue, with that part's probability.
+    # For a recogniser's output: each word's character offset within the cue, and the word's probability.
     probabilities: tuple[tuple[int, float], ...] = ()
 
 
 class Member(NamedTuple):
-    """An audio file inside a shard."""
+    """The location of an audio file inside a Parquet or tar shard."""
 
-    position: tuple[int, int]  # its row group and its row in Parquet, or its first byte and its size in a tar file
+    position: tuple[int, int]  # (row group, row) in Parquet, or (byte offset, size) in a tar file
     suffix: str
-    checksum: str  # of its bytes
-    rank: int = 0  # of the process that reads this shard
-    rate: int = 0  # these two are from its header, and are 0 until that has been read
+    checksum: str  # checksum of the audio file's bytes
+    rank: int = 0  # rank of the process that reads this shard
+    rate: int = 0  # `rate` and `seconds` come from the audio header, and are 0 until it has been read
     seconds: float = 0.0
-    data: bytes | None = None  # its bytes, while the shard is streamed
+    data: bytes | None = None  # the audio file's bytes, held only while the shard is streamed
 
 
 @dataclass(frozen=True, slots=True)
 class Utterance:
-    """A recording, or a part of one.
+    """An utterance is a recording, or a segment of one, with its speaker and its transcript.
+
+    Creating an utterance does not open its audio file. The arguments from `start` on are keyword-only. Those from
+    `speed` on are filled in by ctxam, and are rarely given by hand.
 
     Args:
-        id: a name that no other utterance of the same call has.
-        audio: a file; or a tensor or array [N], [channels, N] or [N, channels], of floats in ±1 or of 16-bit integers.
-        speaker: features are normalised and adapted over each speaker's utterances. Unset, it is the id.
-        text: the transcript, if there is one.
-        recording: the name of its output files, with / between folders. Unset, it is the id.
-        start: seconds into the audio.
-        end: likewise; unset, the end of the audio.
-        channel: counted from 0; unset, all that are not silent are mixed.
-        sample_rate: in Hz, for a tensor or an array.
+        id: Name of the utterance, which must be unique among the utterances of one call.
+        audio: Path of an audio file, or the samples as a tensor or NumPy array of shape [N], [channels, N] or [N,
+            channels]. Samples are floats from -1 to 1, or 16-bit integers.
+        speaker: Name of the speaker. Features are normalised and adapted over all of a speaker's utterances. By
+            default, the id is the speaker's name.
+        text: The transcript, or None if there is none.
+        recording: Name of the output files for the recording, with / between folders. By default, the id.
+        start: Start of the utterance, in seconds from the start of the audio.
+        end: End of the utterance, in seconds from the start of the audio. By default, the end of the audio.
+        channel: Index of the channel to read, counted from 0. By default, all channels that are not silent are mixed,
+            except in a file of surround sound, of which the centre channel is read.
+        sample_rate: Sample rate in Hz, at least 1000. It is required for a tensor or an array, and not allowed for a
+            file.
+        speed: Speed perturbation factor, where 1 is the original speed. See `at_speed`.
+        features: Path of a file of precomputed features, and the byte offset at which this utterance's matrix begins.
+        place: The file and line that list the utterance, for use in messages.
+        problem: Message that says what is wrong with the utterance's listing, or an empty string if nothing is.
+        piece_of: Id of the long utterance from which this utterance was cut, if any.
+        transcript: Path of the transcript file that lies beside the audio, if any.
+        cues: The times and speakers that the transcript file gives for parts of the text, such as subtitles.
+        member: Location of the audio inside a shard, if `audio` is a Parquet or tar file.
 
-    ctxam's readers fill the rest: the `speed` of playing, the stored `features`, the `place` in a list, a `problem`
-    with that line, the utterance that it is a `piece_of`, the file of its `transcript`, that file's `cues`, and
-    which `member` of a shard its audio is.
+    Raises:
+        CtxamError: If an argument has the wrong type or shape, `sample_rate` does not suit `audio`, `start` or
+            `channel` is negative, or `end` is not later than `start`.
 
     Examples:
         >>> ctxam.Utterance(id="a", audio=torch.zeros(16_000), sample_rate=16_000, text="See the moon.").words
@@ -78,11 +93,11 @@ class Utterance:
     end: float | None = None
     channel: int | None = None
     sample_rate: int | None = None
-    speed: float = 1.0  # at which it is played, which changes its pitch and formants too
-    features: tuple[Path, int] | None = None  # a file of features computed elsewhere, and where in it they begin
-    place: str = ""  # the file and line that list it
-    problem: str = ""  # what is wrong with that line, if anything
-    piece_of: str = ""  # the id of the long utterance that it was cut from
+    speed: float = 1.0
+    features: tuple[Path, int] | None = None
+    place: str = ""
+    problem: str = ""
+    piece_of: str = ""
     transcript: Path | None = None
     cues: tuple[Cue, ...] = ()
     member: Member | None = None
@@ -98,38 +113,66 @@ class Utterance:
             require(self.sample_rate is None, f"{self.audio} has its own sample rate. Drop sample_rate.")
             if not isinstance(self.audio, Path):
                 object.__setattr__(self, "audio", Path(self.audio))
-        ordered = self.start >= 0 and (self.end is None or self.end > self.start)
-        require(ordered and (self.channel or 0) >= 0, "start and channel must not be negative, and end must be later.")
+        require_setting(self.start >= 0, "start", self.start, "at least 0")
+        require_setting(self.end is None or self.end > self.start, "end", self.end, "later than start")
+        require_setting((self.channel or 0) >= 0, "channel", self.channel, "at least 0")
         object.__setattr__(self, "speaker", self.speaker or self.id)
 
     @property
     def words(self) -> tuple[str, ...] | None:
-        """The transcript, split at its spaces; None if there is none."""
+        """The words of the transcript, split at white space, or None if there is no transcript.
+
+        Case and punctuation are kept, and numbers are not expanded. Accents are composed (NFC) and invisible characters
+        are removed.
+        """
         return None if self.text is None else tuple(clean(self.text).split())
 
     @property
     def name(self) -> str:
-        """Safe as a path below the output folder."""
+        """The name of the utterance's output files, as a relative path with no suffix.
+
+        The name is `recording`, or `id` if `recording` is empty. Leading dots and characters that file systems refuse
+        are replaced by `_`, so the path always stays below the output folder.
+        """
         parts = re.split(r"[/\\]", self.recording or self.id)
         return "/".join(re.sub(r'^\.|[:*?"<>|\x00-\x1f]', "_", part) for part in parts if part) or "_"
 
     @property
     def whole(self) -> str:
-        """The id of the utterance that this is a piece of, or its own."""
+        """The id of the uncut utterance to which this utterance belongs.
+
+        This is `piece_of` for a piece of a long utterance, and `id` otherwise.
+        """
         return self.piece_of or self.id
 
     def at_speed(self, speed: float) -> "Utterance":
-        """Played `speed` times as fast, as if another speaker had said it."""
+        """Return a speed-perturbed copy of the utterance, which counts as the speech of another speaker.
+
+        The audio is not read or changed by this call. The change of speed also shifts the pitch and the formants.
+
+        Args:
+            speed: Speed factor relative to the original audio, such as 0.9 (slower) or 1.1 (faster).
+
+        Returns:
+            A copy with `speed` set, and with a suffix such as `@0.9` on both its id and its speaker.
+        """
         return replace(self, id=played_at(speed, self.id), speaker=played_at(speed, self.speaker), speed=speed)
 
     @property
     def is_stray(self) -> bool:
-        """Whether it is only a transcript, for which there is no audio."""
+        """Whether the utterance stands for a text file for which no audio was found.
+
+        Such an utterance exists only so that the file can be reported. It cannot be aligned or trained on.
+        """
         return self.transcript is not None and self.audio is self.transcript
 
     @property
     def where(self) -> str:
-        """How messages name it."""
+        """The location of the utterance, as error messages and warnings give it.
+
+        This is the audio file's path, or `utterance "ID"` for audio in memory. If `place` is set, it comes first, as in
+        `list.csv:3: a.wav`.
+        """
         source = str(self.audio) if isinstance(self.audio, Path) else f'utterance "{self.id}"'
         return f"{self.place}: {source}" if self.place else source
 
@@ -151,7 +194,10 @@ def _check_samples(samples: Tensor | np.ndarray, rate: int | None) -> None:
 
 
 def checked_utterances(utterances: Iterable[Utterance], name: str = "utterances") -> list[Utterance]:
-    """A user's argument of that `name` as a list, if it is one of utterances with distinct ids."""
+    """Return the user's argument as a list, after checking that it holds utterances with distinct ids.
+
+    `name` is the argument's name in error messages.
+    """
     accepted = "a list of ctxam.Utterance"
     require(
         isinstance(utterances, Iterable) and not isinstance(utterances, str), wrong_type(name, utterances, accepted)
@@ -160,14 +206,14 @@ def checked_utterances(utterances: Iterable[Utterance], name: str = "utterances"
     for utterance in listed:
         require_type(f"Each of {name}", utterance, Utterance, "a ctxam.Utterance")
     for repeated, count in Counter(utterance.id for utterance in listed).most_common(1):
-        require(count == 1, f'{count} of {name} have the id "{repeated}". Give each its own.')
+        require(count == 1, f'{count} of {name} have the id "{repeated}". Give each its own id.')
     return listed
 
 
 def words_of(
     utterances: Iterable[Utterance], lexicon: Lexicon | None = None, normaliser: Normaliser = AS_WRITTEN
 ) -> Iterator[str]:
-    """The words of each token's usual reading, as `lexicon` divides the text."""
+    """Yield the spoken words of the transcripts, taking the first reading of each token."""
     lexicon = Lexicon([]) if lexicon is None else lexicon
     tokens = (token for utterance in utterances for token in normaliser.tokens(utterance.text or "", lexicon))
     return (word for token in tokens for word in token.readings[0])
@@ -176,22 +222,22 @@ def words_of(
 def possible_words(
     utterances: Iterable[Utterance], lexicon: Lexicon, normaliser: Normaliser = AS_WRITTEN
 ) -> Iterator[str]:
-    """Those of all readings."""
+    """Yield the words of every alternative reading of every token in the transcripts."""
     return spoken_words(token for utterance in utterances for token in normaliser.tokens(utterance.text or "", lexicon))
 
 
 def played_at(speed: float, name: str) -> str:
-    """The name of an utterance or a speaker at another speed."""
+    """Return the name of a speed-perturbed utterance or speaker, such as `NAME@0.9`."""
     return f"{name}@{speed:g}"
 
 
 def identifier(name: str) -> str:
-    """`name` as an id, which ends at the first space in every file that lists it."""
+    """Return `name` with white space replaced by `_`, because an id ends at the first space in list files."""
     return re.sub(r"\s", "_", name)
 
 
 def unique(utterances: list[Utterance]) -> list[Utterance]:
-    """The first of each id, and the others with new ids and that problem."""
+    """Return `utterances`, with a `problem` and a new id such as `NAME#2` for each one that repeats an earlier id."""
     firsts: dict[str, Utterance] = {}
     counts = Counter[str]()
     renamed = []

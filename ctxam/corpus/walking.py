@@ -7,16 +7,17 @@ from pathlib import Path
 from ctxam.runtime.files import CLIPS, EARLIER, MARKER
 
 SUFFIXES = (".wav", ".flac", ".opus", ".ogg", ".mp3", ".sph", ".aiff", ".aif", ".caf", ".au", ".w64", ".rf64", ".oga")
-# Those that only FFmpeg reads.
+# Suffixes of the formats that only FFmpeg reads.
 FFMPEG_AUDIO = ".m4a", ".m4b", ".aac", ".wma", ".amr", ".ac3", ".ape", ".wv", ".mka", ".mp2", ".spx", ".weba", ".3gp"
 VIDEO = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".wmv", ".flv", ".mpg", ".mpeg", ".mts", ".ogv")
 CONTAINERS = FFMPEG_AUDIO + VIDEO
 
 
 def walk(folder: Path) -> Iterator[Path]:
-    """Every file below `folder`, in order, but for hidden ones such as `._*`. Links are followed once.
+    """Yield every file below `folder` in sorted order, except hidden files such as `._*`.
 
-    In an output folder of ctxam's, cut audio and the results that later runs displaced are left out too.
+    Symbolic links are followed, but not into a folder that has been visited. In an output folder of ctxam's, the audio
+    clips and the saved results of earlier runs are skipped too.
     """
     seen = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
@@ -28,4 +29,5 @@ def walk(folder: Path) -> Iterator[Path]:
 
 
 def is_audio(path: Path) -> bool:
+    """Return whether the suffix of `path` is that of a supported audio or video format."""
     return path.suffix.lower() in SUFFIXES + CONTAINERS

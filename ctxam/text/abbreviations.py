@@ -1,4 +1,4 @@
-"""What English abbreviations, signs and units stand for. A bar divides the alternatives."""
+"""The spoken forms of English abbreviations, signs and units. In the tables, `|` separates alternatives."""
 
 import re
 from typing import NamedTuple
@@ -43,7 +43,8 @@ OTHERS = _spaced(
 )
 ENGLISH = CALENDAR | TITLES | OTHERS | {"=": "equals"} | {sign: names.plural for sign, names in CURRENCIES.items()}
 ENGLISH["€"] += "|euro"  # the official plural has no s
-# These are words too, and are expanded only with a capital and a full stop, or with a capital if they are dates.
+# These abbreviations are also words. They are expanded only if capitalised and followed by a full stop, although months
+# and days need only the capital.
 ALSO_WORDS = {
     "gen",
     "col",
@@ -75,7 +76,7 @@ UNITS = _spaced(
     "°c=degree*_celsius|degree*|degree*_centigrade|degree*_c|celsius °f=degree*_fahrenheit|degree*|fahrenheit "
     "bn=billion usd=dollar*|u_s_dollar* eur=euro* gbp=pound* am=a_m pm=p_m a.m=a_m p.m=p_m"
 )
-# A unit that is shorter, or among these, counts only after a number.
+# A unit with fewer letters than this, or in this set, is expanded only after a number.
 LONE_UNIT_LETTERS, AMBIGUOUS_UNITS = 2, {"in", "am", "ms", "mm", "mi", "min", "gal", "sec", "pm"}
 # What a transcriber writes in round brackets for a sound.
 SOUNDS = re.compile(

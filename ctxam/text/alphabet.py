@@ -56,7 +56,10 @@ def _names(tokens: TokenNames) -> list[str]:
 
 
 class Alphabet:
-    """Letters with a `separator` between words, pieces that begin a word with `▁`, or tokens with no word boundaries.
+    """The token inventory of a CTC model, which converts between words and token ids.
+
+    The tokens may be letters with a `separator` between words, SentencePiece pieces that begin a word with `▁`, or
+    tokens with no word boundaries.
 
     Attributes:
         names: Each token's name, by its id.
@@ -96,6 +99,7 @@ class Alphabet:
             )
 
     def require_separator(self) -> None:
+        """Raise a `CtxamError` if a word separator is needed and is not among the non-blank tokens."""
         require(
             not self.lacks_separator,
             f'The separator is not among the tokens, or is the blank, "{self.names[self.blank]}". Check blank=, '
@@ -113,7 +117,7 @@ class Alphabet:
         return best.get(len(text))
 
     def spell(self, word: str) -> list[int] | None:
-        """Return the tokens of `word`, or None. If need be, it changes the case and drops the outer punctuation."""
+        """Return the token ids of `word`, changing its case or dropping its outer punctuation if need be, or None."""
         plain = word.translate(APOSTROPHES)
         for form in dict.fromkeys(filter(None, (word, plain, strip_punctuation(plain)))):
             for cased in dict.fromkeys(_cases(form)):
@@ -122,11 +126,12 @@ class Alphabet:
         return None
 
     def text(self, tokens: Sequence[int]) -> str:
+        """Return the text that the token ids spell, with no spaces between words."""
         letters = "".join(self.letters[token] for token in tokens)
         return unicodedata.normalize("NFC", letters.encode(errors="surrogateescape").decode(errors="replace"))
 
     def joined(self, words: Sequence[Sequence[int]]) -> list[int]:
-        """Return the tokens of a sentence, from those of its `words`."""
+        """Concatenate the token ids of `words` into a sentence, with any separator between the words."""
         gap = [] if self.separator is None else [self.separator]
         return [token for word in words for token in (*gap, *word)][len(gap) :]
 

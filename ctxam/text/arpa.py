@@ -12,14 +12,14 @@ from ctxam.text.files import lines_of, read_blocks
 from ctxam.text.ngrams import END, NEVER, START, Gram, NGrams
 
 MAX_NGRAMS = 500_000_000
-ROUNDING = 1e-3  # by which a log probability may be above 0
-SPACES = " \t\r\n"  # a word may hold any other
+ROUNDING = 1e-3  # how far above 0 a log probability may be, to allow for rounding
+SPACES = " \t\r\n"  # any other white space may be part of a word
 COUNT = re.compile(r"ngram\s+([0-9]{1,4})\s*=\s*([0-9]{1,18})")
 HEADING = re.compile(r"^[ \t]*(\\data\\|\\end\\|\\[0-9]{1,4}-grams:)[ \t]*$", re.MULTILINE)
 
 
 class Run(NamedTuple):
-    """Some lines of one section."""
+    """Consecutive lines from the section of an ARPA file that holds the n-grams of one order."""
 
     order: int
     first: int  # the number of its first line
@@ -27,7 +27,7 @@ class Run(NamedTuple):
 
 
 def _parts(path: Path, only_ascii: bool) -> Iterator[tuple[int, str, bool]]:
-    """The file's headings and the texts between them, each with its line's number, and whether it is a heading."""
+    """Yield the file's headings and the text between them, as (line number, text, whether it is a heading)."""
     for number, block in read_blocks(path, only_ascii=only_ascii):
         for place, part in enumerate(HEADING.split(block) if "\\" in block else [block]):
             yield number, part, place % 2 == 1
@@ -35,20 +35,21 @@ def _parts(path: Path, only_ascii: bool) -> Iterator[tuple[int, str, bool]]:
 
 
 class ArpaFile:
-    """One pass over a file of any order, plain or compressed. Its header is read at once.
+    """A single-pass reader of an ARPA file of any order, plain or compressed. The constructor reads the header.
 
-    With `only_header`, the encoding is not looked for, so words may be read wrongly.
+    With `only_header`, the encoding is not detected, so non-ASCII words may be read wrongly.
 
     Attributes:
-        declared: the number of n-grams of each order, as the header gives it.
-        counts: those that were read. Whoever parses a run in another way than by `entries` must add to them.
-        vocabulary: the 1-grams so far, as written and as they are to be spelled.
+        declared: The number of n-grams of each order, as the header gives it.
+        counts: The number of n-grams of each order read so far. A caller that parses a run without `entries` must
+            update these counts.
+        vocabulary: Maps each 1-gram read so far to its spelling in the model, in which `<S>` and `</S>` are lower case.
     """
 
     def __init__(self, path: str | Path, only_header: bool = False) -> None:
         self.path = path
         self.declared: dict[int, int] = {}
-        self.counts = Counter[int]()  # of lines, since two may differ only in the form of an accent
+        self.counts = Counter[int]()  # counts lines, since two n-grams may differ only in how an accent is encoded
         self.vocabulary: dict[str, str] = {}
         self._parts = _parts(Path(path), only_header)
         if not any(heading and text == "\\data\\" for _, text, heading in self._parts):
@@ -62,7 +63,7 @@ class ArpaFile:
 
     @property
     def size(self) -> int:
-        """The n-grams that the header promises."""
+        """The total number of n-grams that the header declares."""
         return sum(self.declared.values())
 
     def _declare(self, number: int, line: str) -> None:
@@ -74,7 +75,7 @@ class ArpaFile:
             raise CtxamError(f"{where}: the limit is {MAX_NGRAMS:,} n-grams. Prune the model.")
 
     def runs(self) -> Iterator[Run]:
-        """All the sections, in order. After the last, what was read is checked against the header."""
+        """Yield the text of all the n-gram sections in order, and then check the counts against the header."""
         order = 0
         for number, text, heading in self._parts:
             if not heading:
@@ -97,7 +98,7 @@ class ArpaFile:
             raise CtxamError(f"{self.path}: {END} is not among the 1-grams, so no sentence can end. Add it.")
 
     def entries(self, run: Run) -> Iterator[tuple[Gram, tuple[float, float]]]:
-        """Each n-gram of `run`, with its log10 probability and back-off weight."""
+        """Yield each n-gram of `run`, with its log10 probability and back-off weight."""
         for number, line in lines_of(run.first, run.text, SPACES):
             self.counts[run.order] += 1
             try:
@@ -126,7 +127,7 @@ def _entry(line: str, order: int, vocabulary: dict[str, str]) -> tuple[Gram, tup
 
 
 def read_arpa(path: str | Path) -> NGrams:
-    """The whole model. This takes about 250 bytes for each n-gram, so a large one belongs in an `NGramTable`."""
+    """Read a whole ARPA file into dictionaries. At about 250 bytes per n-gram, a large model needs `NGramTable`."""
     file = ArpaFile(path)
     orders: list[dict[Gram, tuple[float, float]]] = []
     for run in file.runs():
@@ -138,7 +139,7 @@ def read_arpa(path: str | Path) -> NGrams:
 
 
 def arpa_words(path: str | Path) -> list[str]:
-    """The model's words, without reading past its 1-grams."""
+    """Return the vocabulary of an ARPA file, without reading past its 1-grams."""
     file = ArpaFile(path)
     unigrams = takewhile(lambda run: run.order == 1, file.runs())
     return NGrams([dict(entry for run in unigrams for entry in file.entries(run))]).words

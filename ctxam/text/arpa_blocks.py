@@ -1,4 +1,4 @@
-"""An ARPA file as arrays. Compiled code parses the ordinary lines, and leaves any other to `ArpaFile`."""
+"""Parsing an ARPA file into arrays. Compiled code parses the ordinary lines, and `ArpaFile` parses the rest."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,20 +12,20 @@ from ctxam.text.ngrams import NEVER
 SPACE, TAB, NEWLINE, MINUS, PLUS, POINT, ZERO, SMALL_E, LARGE_E = b" \t\n-+.0eE"
 FNV_START = np.uint64(0xCBF29CE484222325)
 FNV_PRIME = np.uint64(0x100000001B3)
-POWERS_OF_TEN = 10.0 ** np.arange(23)  # those that a float64 holds exactly
-COMPILED_CHARACTERS = 100_000  # a shorter run is parsed before the parser would be compiled
+POWERS_OF_TEN = 10.0 ** np.arange(23)  # the powers of ten that a float64 holds exactly
+COMPILED_CHARACTERS = 100_000  # Python parses a shorter run in less time than compiling the parser takes
 
 
 class Block(NamedTuple):
-    """N n-grams of one order."""
+    """A block of N n-grams of the same order, as arrays."""
 
-    words: np.ndarray  # [N, order]: places in the vocabulary
+    words: np.ndarray  # [N, order]: word indices in the vocabulary
     weights: np.ndarray  # [N, 2]: log10 probabilities and back-off weights
 
 
 @inlined
 def _number(data: np.ndarray, start: int, end: int) -> float:
-    """NaN for anything but a plain decimal, with or without an exponent."""
+    """Parse `data[start:end]` as a plain decimal with an optional exponent, and return NaN for anything else."""
     sign = -1.0 if data[start] == MINUS else 1.0
     place = start + (data[start] == MINUS)
     digits = 0
@@ -52,7 +52,7 @@ def _number(data: np.ndarray, start: int, end: int) -> float:
 
 @inlined
 def _slot(data: np.ndarray, start: int, end: int, hashes: np.ndarray) -> tuple[np.uint64, np.uint64]:
-    """Where in the open table `hashes` these bytes are or would go, and their hash."""
+    """Return the slot of `data[start:end]` in the open-addressing table `hashes`, and the FNV hash of those bytes."""
     value = FNV_START
     for place in range(start, end):
         value = (value ^ np.uint64(data[place])) * FNV_PRIME
@@ -103,7 +103,7 @@ def _parse(data: np.ndarray, hashes: np.ndarray, found: np.ndarray, words: np.nd
 
 
 class ArpaBlocks:
-    """Iterates once over the blocks of `file`, the 1-grams first. `numbers` then gives each word's place."""
+    """A single-use iterator over the n-gram blocks of `file`, 1-grams first. `numbers` maps words to indices."""
 
     def __init__(self, file: ArpaFile) -> None:
         self.file = file

@@ -1,11 +1,11 @@
-"""The ways to say what is written as a code: letters, Roman numerals, and the addresses of sites and of email."""
+"""The spoken forms of spelled-out letters, Roman numerals, and web and email addresses."""
 
 import re
 from itertools import islice, product
 
 from ctxam.text.lexicon import Lexicon
 
-SHORT_LETTERS, MOST_LETTERS = 3, 6  # of an abbreviation that is spelled out
+SHORT_LETTERS, MOST_LETTERS = 3, 6  # limits on the length of an abbreviation that is spelled out
 VOWEL = re.compile("[aeiouyà-æè-ïò-öø-ýаеёиоуыэюяіїє]", re.IGNORECASE)
 SPELLED = re.compile(rf"([A-Za-zÀ-ÖØ-öø-ÿА-я]{{2,{MOST_LETTERS}}}?)(['’]?s)?")
 ROMAN = re.compile(r"(?=.)M{0,3}(C[MD]|D?C{0,3})(X[CL]|L?X{0,3})(I[XV]|V?I{0,3})")
@@ -16,14 +16,14 @@ ADDRESS = re.compile(
     re.IGNORECASE,
 )
 DOMAINS = {"com", "org", "net", "edu", "gov", "io", "ai", "uk", "de", "fr", "eu", "ca", "au", "info", "tv", "fm", "dev"}
-MOST_SPELLINGS = 5  # of an address, in which each short part may be a word or letters
+MOST_SPELLINGS = 5  # the most readings of an address, in which each short part may be a word or letters
 DIGITS = "zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine"
 MARKS = {".": "dot", "/": "slash", "@": "at", "-": "dash", "_": "underscore", ":": "colon", "+": "plus", "=": "equals"}
 
 
 def as_letters(letters: str, lexicon: Lexicon) -> list[str]:
-    """Return `letters` as the words of their names, if `lexicon` can pronounce those."""
-    if lexicon.by_rules:  # rules know no names, but most languages add a vowel such as this to a consonant
+    """Return the reading of `letters` one by one, or an empty list if `lexicon` cannot pronounce their names."""
+    if lexicon.by_rules:  # rules lack letter names, but most languages name a consonant by adding a vowel
         vowel = "e" if letters[0] < "Ѐ" else "э"
         return [" ".join(letter + vowel * (not VOWEL.match(letter)) for letter in lexicon.lower(letters))]
     return [" ".join(letters)] if all(map(lexicon.knows, letters)) else []

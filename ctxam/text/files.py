@@ -1,4 +1,4 @@
-"""Lines of text, whatever the file's encoding, line ends or compression."""
+"""Reading text files in any encoding, with any line ends, and with or without compression."""
 
 import bz2
 import codecs
@@ -56,7 +56,7 @@ COLOUR = re.compile(r"\x1b\[[0-9;]*[mK]")  # left by output that was captured fr
 
 
 def _open(path: Path) -> BinaryIO:
-    """Open `path` through its decompressor, if it has one. Refuse a binary format by its name."""
+    """Open `path`, through a decompressor if it is compressed. Refuse a known binary format, naming the format."""
     file: Any = path.open("rb")
     start = file.peek(MAGIC_BYTES)
     if opener := next((opener for magic, opener in COMPRESSORS if re.match(magic, start)), None):
@@ -70,7 +70,7 @@ def _open(path: Path) -> BinaryIO:
 
 
 def _reads_as_western(data: bytes) -> bool:
-    """Western text has an accent here and there; other alphabets read as Windows-1252 give runs of them."""
+    """Return whether `data` is plausible as Windows-1252, in that at most a third of its letters are not ASCII."""
     try:
         text = data.decode("cp1252")
     except UnicodeDecodeError:
@@ -94,7 +94,7 @@ def _legacy_encoding(path: Path, data: bytes, line: int) -> str:
 
 
 def _wide_encoding(path: Path) -> str | None:
-    """UTF-16 or UTF-32, if the file begins so."""
+    """Return the name of UTF-16 or UTF-32 if the start of the file is in that encoding, and otherwise None."""
     with _open(path) as file:
         block = file.read(BLOCK)
     for mark, encoding in MARKS:
@@ -108,7 +108,7 @@ def _wide_encoding(path: Path) -> str | None:
 
 
 def _narrow_encoding(path: Path) -> str:
-    """UTF-8 if all of the file is that, and else a guess."""
+    """Return `utf-8` if the whole file is valid UTF-8, and otherwise guess a legacy encoding."""
     decoder = codecs.getincrementaldecoder("utf-8")()
     line = 1
     with _open(path) as file:
@@ -130,7 +130,7 @@ def _first_damaged_line(path: Path, encoding: str | None) -> int:
 
 
 def clean(text: str) -> str:
-    """`text` with composed accents and no invisible characters."""
+    """Return `text` with composed accents (NFC), and without invisible characters or terminal colour codes."""
     if "\x1b" in text:
         text = COLOUR.sub("", text)
     if text.isascii():
@@ -139,24 +139,25 @@ def clean(text: str) -> str:
 
 
 def lines_of(first: int, text: str, strip: str | None = None) -> Iterator[tuple[int, str]]:
-    """As `read_lines`, for a `text` that begins at the line `first`."""
+    """Yield the number and the stripped text of each non-blank line of `text`, counting from `first`."""
     return ((number, line.strip(strip)) for number, line in enumerate(text.split("\n"), first) if line.strip())
 
 
 def read_lines(path: Path, strip: str | None = None, encoding: str | None = None) -> Iterator[tuple[int, str]]:
-    """The number and the text of each line that is not blank, without spaces or else `strip` at its ends."""
+    """Yield the number and the text of each non-blank line, stripped of white space or of the `strip` characters."""
     return (line for block in read_blocks(path, encoding) for line in lines_of(*block, strip))
 
 
 def read_text(path: Path) -> str:
-    """With its blank lines and spaces, but for those at its end."""
+    """Return the whole text of a file, keeping its blank lines and spaces except at the very end."""
     return "".join(block for _, block in read_blocks(path)).rstrip()
 
 
 def read_blocks(path: Path, encoding: str | None = None, only_ascii: bool = False) -> Iterator[tuple[int, str]]:
-    """The text in blocks of whole lines, each with the number of its first.
+    """Yield a file's cleaned text in blocks of whole lines, each with the number of its first line.
 
-    Finding the encoding takes a pass over the file. That is spared if `only_ascii` characters need to be right.
+    Detecting the encoding takes a pass over the file. `only_ascii` skips that pass, for callers that need only the
+    ASCII characters to be right.
     """
     number = 1
     try:

@@ -65,7 +65,7 @@ def guess_pronunciations(lexicon: Lexicon, words: Iterable[str]) -> Lexicon:
 
 
 def with_grapheme_entries(lexicon: Lexicon, lm: Path) -> Lexicon:
-    """Add the words of the ARPA file `lm` to a `lexicon` that follows from spelling alone. Any other stays as it is."""
+    """Add the words of the ARPA file `lm` to a grapheme or rule-based lexicon. Other lexicons are unchanged."""
     if not (lexicon.by_rules or lexicon.derived(LetterToSound).literal):
         return lexicon
     return lexicon | guess_pronunciations(lexicon, arpa_words(lm))

@@ -1,4 +1,4 @@
-"""Noticing that a text is plainly not in the language that it is about to be pronounced in."""
+"""Language identification, to warn when a text is clearly not in the lexicon's language."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -8,10 +8,11 @@ from ctxam.text.lexicon import Lexicon, primary_language
 from ctxam.text.readings import is_english
 
 LARGE_LEXICON = 10_000  # words. Such a lexicon has nine in ten of the running words of its own language
-FOREIGN_SHARE, FOREIGN_WORDS = 0.25, 4  # of the running words that the lexicon lacks, and of the different ones
-SURE_LETTERS, MOST_LETTERS = 200, 20_000  # that the identifier needs, and that it is given
+# A text is suspect if this share of its running words, and this many distinct words, are unknown.
+FOREIGN_SHARE, FOREIGN_WORDS = 0.25, 4
+SURE_LETTERS, MOST_LETTERS = 200, 20_000  # the fewest letters that the identifier needs, and the most it is given
 FEW_LETTERS, FEW_WORDS = 25, 2  # in place of SURE_LETTERS and FOREIGN_WORDS, when the speech gives evidence too
-RIVALS = 4  # a language among the likeliest so many may be the text's, since relatives are easily confused
+RIVALS = 4  # any of this many top languages may be right, since related languages are easily confused
 
 
 def _ranked(words: Iterable[str]) -> list[str]:
@@ -28,13 +29,13 @@ class OtherLanguage(NamedTuple):
     """The finding that a text is not in the language of its lexicon."""
 
     language: str  # the text's likeliest language
-    unknown_share: float | None  # of the running words, which the lexicon lacks; None if rules pronounce every word
+    unknown_share: float | None  # share of running words that the lexicon lacks; None if rules pronounce them
 
 
 def other_language(words: Iterable[str], lexicon: Lexicon, is_suspect: bool = False) -> OtherLanguage | None:
     """Return the likeliest language of the running `words` if it is plainly not that of `lexicon`, and else None.
 
-    A single sentence is enough to go by if it `is_suspect` already, because it does not fit its speech well.
+    `is_suspect` says that the text fits its audio badly, in which case a single sentence is enough evidence.
     """
     language = lexicon.derived(_own_language)
     if not language or not (lexicon.by_rules or len(lexicon) >= LARGE_LEXICON):

@@ -30,7 +30,7 @@ CONSONANTS = {
 }
 # Each row is a height from close to open. Its cells are front, central and back, each unrounded and then rounded.
 VOWELS = "iy ɨʉ ɯu", "ɪʏ ᵻᵿ -ʊ", "eø ɘɵ ɤo", "-- ə- --", "ɛœ ɜɞ ʌɔ", "æ- ɐ- --", "-ɶ a- ɑɒ"
-# The other symbols, by the symbols of the chart that sound most like them.
+# Maps the symbols that are not in the chart to the chart symbols that sound most like them.
 LIKE = table(
     """
     g=ɡ ɓ=b ɗ=d ᶑ=ɖ ʄ=ɟ ɠ=ɡ ʛ=ɢ ʘ=p ǀ=t ǃ=k ǂ=c ǁ=k ɫ=l ɺ=ɾ ɬ=ʃ ɮ=ʒ ɥ=j ʍ=w ɧ=x ʜ=ħ ʢ=ʕ ɚ=ə ɝ=ɜ ȵ=ɲ ȶ=c ȡ=ɟ ɿ=ɨ ʅ=ɨ
@@ -53,7 +53,7 @@ BROAD_MANNERS = table("affricate=stop tap=stop sibilant=fricative approximant=gl
 FAR = 4.0
 PLACE_WEIGHT, VOICING, HEIGHT_WEIGHT, BACKNESS_WEIGHT, ROUNDING = 0.6, 0.8, 0.4, 0.5, 0.6
 TIES = "\u035c\u0361"
-AFFRICATES = "tʃ", "dʒ", "tɕ", "dʑ", "ʈʂ", "ɖʐ"  # which are rarely two phones, even with no tie bar
+AFFRICATES = "tʃ", "dʒ", "tɕ", "dʑ", "ʈʂ", "ɖʐ"  # these are rarely two phones, even with no tie bar
 PROSODY = re.compile(r"[ˈˌ.‿|‖\s]")  # stress, and the boundaries of syllables and phrases
 MARK = re.compile("[\u02b0-\u036f\u1d2c-\u1d6a\u1d9b-\u1dff\ua700-\ua71f'’:.‿↗↘↑↓]")
 TONE_NUMBERS = re.compile(r"[\d⁰¹²³⁴⁵⁶⁷⁸⁹]+$")
@@ -66,12 +66,16 @@ ARPABET = table(
 
 
 class Consonant(NamedTuple):
+    """The articulatory features of a consonant. `place` runs from 0 (bilabial) to 6.5 (glottal)."""
+
     manner: str
     place: float
     voiced: bool
 
 
 class Vowel(NamedTuple):
+    """The articulatory features of a vowel. `height` is 0 for close vowels, and `backness` is 0 for front vowels."""
+
     height: int
     backness: int
     rounded: bool
@@ -145,7 +149,7 @@ def is_vowel(phone: str) -> bool:
 def manner_of(phone: str, side: int) -> str | None:
     """Return `vowel`, `stop`, `fricative`, `nasal` or `glide` for the first (0) or last (−1) sound of a `phone`.
 
-    The phone is in IPA or in ARPAbet. Any other has no manner.
+    The result is None unless the phone is in IPA or ARPAbet.
     """
     if not (sounds := sounds_of(ARPABET.get(without_stress(phone), phone))):
         return None

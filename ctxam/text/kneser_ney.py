@@ -8,7 +8,7 @@ from ctxam.text.ngrams import END, NEVER, START, Gram, NGrams
 
 
 def _counts(sentences: Iterable[Sequence[str]], order: int) -> list[Counter[Gram]]:
-    """Plain counts at the top order and at sentence starts; elsewhere, the number of words seen before."""
+    """Return each order's counts: raw at the top order and at sentence starts, and continuation counts elsewhere."""
     counts: list[Counter[Gram]] = [Counter() for _ in range(order)]
     for sentence in sentences:
         words = (START, *sentence, END)
@@ -21,7 +21,7 @@ def _counts(sentences: Iterable[Sequence[str]], order: int) -> list[Counter[Gram
 
 
 def estimate_ngrams(sentences: Iterable[Sequence[str]], order: int = 3) -> NGrams:
-    """A model of at least one sentence, whose vocabulary is their words."""
+    """Estimate an interpolated Kneser-Ney model from one or more sentences, whose words are its vocabulary."""
     counts = _counts(sentences, order)
     probabilities: dict[Gram, float] = {(): 1 / len(counts[0])}
     backoffs: dict[Gram, float] = {}

@@ -36,21 +36,23 @@ RULES_OF = ipa.table(
     zho=cmn fil=tgl nep=npi kur=kmr pus=pbu nor=nno nob=nno bos=hrv que=quy zsm=msa slk=ces
     """
 )
-VARIANT_RULES = {"mon-Cyrl": "mon-Cyrl-bab", "hat-Latn": "hat-Latn-bab"}  # which have no rules under the plain name
+VARIANT_RULES = {"mon-Cyrl": "mon-Cyrl-bab", "hat-Latn": "hat-Latn-bab"}  # these have no rules under the plain name
 CANTONESE_REGIONS = "HK", "MO"
 GUJARATI_AS_DEVANAGARI = {code: code - 0x180 for code in range(0xA80, 0xB00)}  # Unicode lays the two out alike
-AS_IPA = str.maketrans("g:", "ɡː", "'")  # what some of the rules write with an ordinary keyboard, or let through
+AS_IPA = str.maketrans("g:", "ɡː", "'")  # fixes the ASCII symbols that some rules write or pass through
 ABJADS = "ARABIC", "HEBREW", "SYRIAC"  # scripts that leave short vowels out
 
 
 class Pronounced(NamedTuple):
+    """A word's alternative pronunciations, and the name of the method that produced them."""
+
     variants: list[tuple[str, ...]]  # in IPA; none if the word has no letter that can be read
     source: str
 
 
 def checked_tag(language: str) -> str:
     """Return the standard form of the BCP 47 tag `language`, such as `pt-BR` for `pt_br`."""
-    import langcodes  # a run that names no language is spared its tables
+    import langcodes  # imported here, so that a run with no language does not load its tables
 
     require_type("language", language, str, 'a BCP 47 tag such as "es"')
     if not langcodes.tag_is_valid(language):
@@ -69,7 +71,7 @@ def script_of(text: str) -> str:
 
 @cache
 def _rule_names() -> frozenset[str]:
-    package = find_spec("epitran")  # importing it takes a second, which a run with no unknown word is spared
+    package = find_spec("epitran")  # not imported, since that takes a second and may never be needed
     assert package and package.origin
     return frozenset(path.stem for path in Path(package.origin).with_name("data").glob("map/*.csv"))
 
@@ -135,7 +137,7 @@ def _phones(transcription: str) -> tuple[str, ...]:
 
 
 class Language:
-    """How the language with a BCP 47 `tag` is read aloud."""
+    """The word segmentation and grapheme-to-phoneme rules of the language with a BCP 47 `tag`."""
 
     def __init__(self, tag: str) -> None:
         import langcodes
@@ -164,12 +166,12 @@ class Language:
             return "cmn-Latn", lambda word: list(map(_in_pinyin, word))
         if code == "Gujr":
             return "hin-Deva", lambda word: [word.translate(GUJARATI_AS_DEVANAGARI)]
-        own = () if self.code in ("cmn", "yue") else (self.code,)  # whose Latin words are foreign, and not romanised
+        own = () if self.code in ("cmn", "yue") else (self.code,)  # Latin words in Chinese are foreign, not romanised
         names = (VARIANT_RULES.get(f"{language}-{code}", f"{language}-{code}") for language in (*own, usual))
         return next(((name, lambda word: [word]) for name in names if name in _rule_names()), None)
 
     def source(self, script: str) -> str:
-        """Return what pronounces the words of `script`, for messages."""
+        """Return the name of the method that pronounces the words of `script`, for messages."""
         rules = self._rules(script)
         return f"Epitran's rules {rules[0]}" if rules else TRANSLITERATION
 

@@ -22,7 +22,7 @@ from ctxam.text.lexicon import GARBAGE, SILENCE, Lexicon
 from ctxam.text.ngrams import END, START, NGrams
 from ctxam.text.words import ANNOTATION, fold
 
-MAX_ENTRIES = 40_000  # to learn from; more add time and little else
+MAX_ENTRIES = 40_000  # the most lexicon entries to train on; more add time and little else
 MAX_LETTERS = 40
 VERSION = 1  # raise it when the same lexicon starts to give another model
 CACHED_WORDS = 2000
@@ -33,7 +33,7 @@ Pair = tuple[str, tuple[str, ...]]
 
 
 def letters(word: str) -> str:
-    """What is said of `word`, in one case. Nothing, if it is an annotation or has digits or symbols."""
+    """Return the case-folded letters of `word`, or "" if it is an annotation or has digits or symbols."""
     kinds = [(letter, unicodedata.category(letter)) for letter in fold(word)]
     if ANNOTATION.fullmatch(word) or any(kind[0] in "NS" for _, kind in kinds):
         return ""
@@ -41,7 +41,7 @@ def letters(word: str) -> str:
 
 
 def _align(entries: Sequence[Pair]) -> list[list[str]]:
-    """Each word as tokens of one letter and its share of the phones, by EM over all ways of sharing them out.
+    """Align each word's letters with its phones by EM, and return the words as tokens of one letter and its phones.
 
     A letter stands for a run of no, one or a few phones. The ways to share out a word's phones are the paths through a
     grid of letters by phones, so forward-backward over that grid gives each token's expected count, and the counts are
@@ -57,7 +57,8 @@ def _align(entries: Sequence[Pair]) -> list[list[str]]:
             ]
             cells = [tokens.setdefault(letter + run, len(tokens)) for letter in word for run in runs]
             groups.setdefault((len(word), len(phones) + 1), []).append(cells)
-    # Words of one shape are done together. A cell is a letter, the number of phones said after it, and its own.
+    # Words of equal shape are batched. The axes are the word, the letter, the number of phones up to and including that
+    # letter's, and the letter's own number of phones.
     tables = [np.array(rows).reshape(-1, *shape, most + 1) for shape, rows in groups.items()]
     names = list(tokens)
     weights = np.array([1.0 if len(token[1:].split()) == 1 else 0.2 for token in tokens])
@@ -118,13 +119,14 @@ class _Model(NamedTuple):
 
 
 class LetterToSound:
-    """An n-gram model over pairs of a letter and its phones, learned from `lexicon` when it is first needed."""
+    """A grapheme-to-phoneme model: an n-gram over letter and phone pairs, trained on `lexicon` at first use."""
 
     def __init__(self, lexicon: Lexicon) -> None:
         self.lexicon = lexicon
 
     @cached_property
     def entries(self) -> list[Pair]:
+        """The training pairs of letters and phones, without silence, garbage and overlong words."""
         entries = (
             (letters(word), variant.phones)
             for word, variant in self.lexicon.entries()
@@ -134,7 +136,7 @@ class LetterToSound:
 
     @cached_property
     def literal(self) -> bool:
-        """Whether the letters are the phones."""
+        """Whether the lexicon is a grapheme lexicon, in which each word's phones are its letters."""
         single = all(len(phone) == 1 for phone in self.lexicon.phones)
         return single and all(tuple(word) == phones for word, phones in self.entries)
 
@@ -147,7 +149,7 @@ class LetterToSound:
 
     @cached_property
     def _model(self) -> _Model:
-        """Learning takes longer than aligning a short recording, so a large lexicon's model is kept on disk."""
+        """The trained model, cached on disk for a large lexicon because training outlasts a short alignment."""
         if len(self.lexicon) < CACHED_WORDS:
             return self._learned()
         path = cache_entry(user_cache(), "letter-to-sound", f"{digest(VERSION, str(self.lexicon))}.json")
@@ -180,7 +182,10 @@ class LetterToSound:
         )
 
     def __call__(self, word: str) -> tuple[str, ...]:
-        """The phones of `word`, or none if it has letters that the lexicon lacks. Known parts keep their own."""
+        """Return the guessed phones of `word`, or an empty tuple if it has letters that the lexicon lacks.
+
+        The parts of a compound that are in the lexicon keep their first pronunciation.
+        """
         if not letters(word):
             return ()
         parts = [part for part in re.split(PARTS, word) if letters(part)]

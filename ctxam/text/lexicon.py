@@ -16,15 +16,17 @@ GARBAGE = "<spn>"
 GARBAGE_WORD = "<garbage>"  # what a language model of transcripts calls any word that the lexicon lacks
 SPECIAL = {"sil": SILENCE, "SIL": SILENCE, "sp": SILENCE, "spn": GARBAGE, "SPN": GARBAGE}
 SILENCE_PROBABILITY = 0.5
-PHONE_PAUSE = 0.04  # after any phone: about one word in seven
+PHONE_PAUSE = 0.04  # probability of a pause after a phone, which is about one per seven words
 UNDETERMINED = "und"  # the BCP 47 tag for any language
 DOTLESS_I = "tr", "az", "crh", "gag", "tt", "kk", "zza"  # languages whose Latin alphabets pair I with ı, and İ with i
 
 
 class Pronunciation(NamedTuple):
+    """One pronunciation of a word: its phones, its probability and the probability of a following pause."""
+
     phones: tuple[str, ...]
     probability: float = 1.0  # relative to the word's likeliest pronunciation
-    silence: float = SILENCE_PROBABILITY  # that a pause follows
+    silence: float = SILENCE_PROBABILITY  # probability that a pause follows the word
 
 
 UNKNOWN = (Pronunciation((GARBAGE,)),)
@@ -42,7 +44,7 @@ def primary_language(tag: str) -> str:
 
 
 class Orthography(NamedTuple):
-    """The language that a lexicon is of, which decides how numbers, capitals and unknown words are read."""
+    """The language of a lexicon, which decides how numbers, capitals and unknown words are read."""
 
     language: str  # a BCP 47 tag
     by_rules: bool  # whether unknown words follow the language's rules, and not the lexicon's own entries
@@ -79,11 +81,11 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
 
     @classmethod
     def of_phones(cls, phones: Iterable[str]) -> "Lexicon":
-        """Each phone as a word."""
+        """Return a lexicon for phone recognition, in which each phone is a word."""
         return cls((phone, Pronunciation((phone,), 1.0, PHONE_PAUSE)) for phone in phones)
 
     def unstressed(self) -> "Lexicon":
-        """Without CMUdict's digits at the ends of phones."""
+        """Return this lexicon without CMUdict's stress digits at the ends of its phones."""
         return Lexicon(self._through({phone: (without_stress(phone),) for phone in self.phones}), self.orthography)
 
     def _through(self, phone_map: Mapping[str, tuple[str, ...]]) -> Iterator[tuple[str, Pronunciation]]:
@@ -91,7 +93,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
             yield word, Pronunciation(mapped_phones(variant.phones, phone_map), variant.probability, variant.silence)
 
     def mapped(self, phone_map: Mapping[str, tuple[str, ...]]) -> "Lexicon":
-        """Return this lexicon with each label of `phone_map` replaced by its phones. `written` leads back to it."""
+        """Return this lexicon with each label replaced by its phones in `phone_map`. `written` keeps the original."""
         if not phone_map:
             return self
         lexicon = Lexicon(self._through(phone_map), self.orthography)
@@ -155,7 +157,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return len(self._words)
 
     def __or__(self, other: "Lexicon") -> "Lexicon":
-        """The entries of both. A pronunciation that both have keeps this one's probabilities."""
+        """Merge two lexicons. A pronunciation that is in both keeps the probabilities of the left operand."""
         if not other:
             return self
         # Only the other's words are gone through, since a few are added to a large lexicon for each call of `align`.
@@ -170,20 +172,21 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return merged
 
     def derived(self, make: Callable[["Lexicon"], T]) -> T:
-        """What `make` gives for this lexicon, made once."""
+        """Return `make(self)`, which is computed once and then cached on this lexicon."""
         if make not in self._derived:
             self._derived[make] = make(self)
         return self._derived[make]
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_derived": {}}  # which is large, and quick to make again
+        return self.__dict__ | {"_derived": {}}  # the cache is large, and quick to rebuild
 
     def entries(self) -> Iterator[tuple[str, Pronunciation]]:
+        """Yield a (word, pronunciation) pair for every pronunciation of every word."""
         return ((word, variant) for word, variants in self._words.items() for variant in variants)
 
     @cached_property
     def phones(self) -> list[str]:
-        """The speech phones in use, sorted."""
+        """The sorted phones of all the pronunciations, without the silence and garbage phones."""
         spelled = (variant.phones for variants in self._words.values() for variant in variants)
         return sorted(set(chain.from_iterable(spelled)) - {SILENCE, GARBAGE})
 
@@ -200,7 +203,10 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return {self.fold(word): word for word in reversed(self._words)}
 
     def spells(self, word: str) -> str | None:
-        """The entry with the letters and marks of `word`. Its own case comes first, and then lower case."""
+        """Return the headword that equals `word` apart from case and the kind of apostrophe, or None.
+
+        A headword in the same case is preferred, and then one in lower case.
+        """
         if word in self._words:
             return word
         plain = word.translate(APOSTROPHES)
@@ -214,7 +220,11 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return self._folded.get(fold(word)) or self._folded.get(fold(turkish))
 
     def headword(self, word: str) -> str | None:
-        """The entry meant by `word`: with all of its outer punctuation, else some, else none. `[laughter]` keeps it."""
+        """Return the headword for the written `word`, or None if the lexicon lacks it.
+
+        The word is tried with all its outer punctuation, then with one adjacent mark, then with none. An annotation
+        such as `[laughter]` keeps its brackets.
+        """
         if found := self.spells(word):
             return found
         if ANNOTATION.fullmatch(word):
@@ -232,17 +242,17 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return (headword := self.headword(word)) is not None and headword not in self.guessed
 
     def pronounce(self, word: str) -> tuple[Pronunciation, ...]:
-        """The pronunciations of `word`: the garbage phone if it is unknown."""
+        """Return the pronunciations of `word`. An unknown word is pronounced as the garbage phone."""
         headword = self.headword(word)
         return UNKNOWN if headword is None else self._words[headword]
 
     def spoken(self, words: Iterable[str]) -> tuple[str, ...]:
-        """`words` without loose punctuation, which takes no time to say."""
+        """Return `words` without the free-standing punctuation that has no entry in the lexicon."""
         return tuple(word for word in words if word in self._words or strip_punctuation(word))
 
     @cached_property
     def _text(self) -> str:
-        """Kept, since each checkpoint writes it."""
+        """The lexicon as the text of a file, cached because each checkpoint writes it."""
         return "".join(
             f"{word}\t{variant.probability!r}\t{variant.silence!r}\t{' '.join(variant.phones)}\n"
             for word, variant in self.entries()
@@ -253,11 +263,11 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
 
 
 def is_audible(word: str, lexicon: Lexicon) -> bool:
-    """False for a word that stands only for a silence."""
+    """Return whether `word` has any pronunciation other than the silence phone."""
     return any(variant.phones != (SILENCE,) for variant in lexicon.pronounce(word))
 
 
 def stressed_as(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
-    """`lexicon` for a model of these `phones`: without its marks of stress, if the model has none."""
+    """Return `lexicon` to suit a model with these `phones`, removing its stress digits if the model has none."""
     fits = set(lexicon.phones) <= set(phones)
     return lexicon if fits or any(phone[-1] in "012" for phone in phones) else lexicon.unstressed()

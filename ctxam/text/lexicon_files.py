@@ -37,7 +37,7 @@ def _parse(line: str, place: str) -> tuple[str, Pronunciation]:
     ):
         numbers.append(float(fields.pop(0).replace(",", ".")))
     if len(fields) > 1 and fields[-1] == "sp":
-        del fields[-1]  # HTK's optional pause, which every word has here
+        del fields[-1]  # HTK's optional pause, which ctxam allows after every word anyway
     if not fields:
         raise CtxamError(f'{place}: "{word}" has no phones. Write the word, then its phones, separated by spaces.')
     probability = numbers[0] if numbers else 1.0
@@ -70,7 +70,8 @@ def entry_lines(path: str | os.PathLike[str], encoding: str | None = None) -> It
 def read_lexicon(path: str | Path, problems: list[str] | None = None, encoding: str | None = None) -> Lexicon:
     """Read lines of `WORD [probability [silence probability]] PHONE…`, as CMUdict, Kaldi, HTK and MFA write them.
 
-    If there is a list for `problems`, bad lines go there. With no `encoding`, it is found out.
+    If `problems` is a list, the error for each bad line is appended to it instead of being raised. If `encoding` is
+    None, the encoding is detected.
     """
     entries = []
     for number, line in entry_lines(path, encoding):
@@ -106,7 +107,7 @@ def _variants(word: object, spelled: object) -> Iterator[Pronunciation]:
 
 
 def as_lexicon(source: LexiconSource) -> Lexicon:
-    """A user's lexicon: a file, a model's, or a mapping from each word to its phones or to a list of pronunciations."""
+    """Return a `Lexicon` from a path, a `Lexicon`, or a mapping from words to one or more pronunciations."""
     require_type("lexicon", source, str | os.PathLike | Mapping, 'a path, or a mapping such as {"cat": "K AE T"}')
     if isinstance(source, Lexicon):
         return source

@@ -10,8 +10,8 @@ from ctxam.runtime.progress import log
 from ctxam.text.ipa import split_phones
 
 SAMPLED_LINES, TITLE_LINES = 200, 5
-MOST_CELLS, PHONE_LETTERS = 64, 3  # of a row that has a cell for each phone, and of such a cell
-USUAL_SHARE = 0.7  # of the lines must be divided by a delimiter for it to be the file's
+MOST_CELLS, PHONE_LETTERS = 64, 3  # limits for rows with one phone per cell: cells, and letters per cell
+USUAL_SHARE = 0.7  # share of the lines that a delimiter must divide for it to count as the file's delimiter
 # The headings of each column, the preferred first. A heading may have other words too, as `English word` has.
 WORD = "word words spelling orthography grapheme graphemes form token headword entry term text lemma"
 PHONES = "phones phonemes pronunciation pronunciations pron arpabet ipa sampa transcription phonetic phone phoneme"
@@ -33,7 +33,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _named(header: Sequence[str], headings: str) -> list[int]:
-    """Return the columns of `header` that have the first of `headings` that any has."""
+    """Return the indices of the columns of `header` that match the earliest of `headings` that matches any."""
     names = [set(re.findall(r"[^\W\d_]+", cell.lower())) for cell in header]
     found = (
         [place for place, own in enumerate(names) if one in own and not own & NOT_A_VALUE] for one in headings.split()
@@ -47,7 +47,7 @@ class _Table(NamedTuple):
     header: Sequence[str] = ()
     word: int = 0
     probability: Sequence[int] = ()
-    phones: Sequence[int] = ()  # with none, all the columns after the word's
+    phones: Sequence[int] = ()  # if empty, the phones are in all the columns after the first
 
     @classmethod
     def of(cls, lines: Sequence[str]) -> "_Table | None":

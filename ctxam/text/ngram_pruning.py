@@ -1,4 +1,4 @@
-"""Choosing the n-grams that matter most, in the one pass that reads a model (Seymore and Rosenfeld, 1996)."""
+"""Pruning an n-gram model in the single pass that reads it (Seymore and Rosenfeld, 1996)."""
 
 import math
 from collections import defaultdict
@@ -10,13 +10,14 @@ from ctxam.text.ngram_table import NO_WORD, NGramTable
 from ctxam.text.ngrams import END, START, Gram, NGrams
 
 ORDER = 3  # longer n-grams add many states to a graph, and rescoring supplies them
-LEAST_LEFT = 1e-6  # of a history's probability, for backing off
+LEAST_LEFT = 1e-6  # floor on the probability mass that a history leaves for backing off
 
 
 class Pruner:
-    """Watches `NGramTable.read`, and keeps the 1-grams and so many `others`.
+    """A callback for `NGramTable.read` that keeps all 1-grams and the best `others` 2-grams and 3-grams.
 
-    An n-gram is worth its probability times the logarithm of its ratio to what backing off would give.
+    An n-gram's score is its joint probability, times the log ratio of its conditional probability to the backed-off
+    estimate.
     """
 
     def __init__(self, others: int) -> None:
@@ -26,6 +27,7 @@ class Pruner:
         self.floor = 0.0
 
     def __call__(self, table: NGramTable, block: Block) -> None:
+        """Score the n-grams of `block` against the lower orders in `table`, and keep the best so far."""
         order = block.words.shape[1]
         if not 1 < order <= ORDER:
             return
@@ -52,7 +54,7 @@ class Pruner:
             self.floor = worths[best].min(initial=math.inf)
 
     def model(self, table: NGramTable) -> NGrams:
-        """The kept n-grams and their histories, with the probabilities of `table` and back-off weights to match."""
+        """Return the pruned model: the kept n-grams and their histories, with renormalised back-off weights."""
         self._cut()
         words = np.array(list(table.numbers), object)
         by_order = [np.arange(len(words), dtype=np.int32)[:, None]]

@@ -24,12 +24,12 @@ LOAD = 0.75  # the share of the entries in use, at most
 MIX = np.uint64(0x9E3779B97F4A7C15)
 NO_WORD = -1
 HALF = np.uint64(32)
-AHEAD = 16  # n-grams whose entries are on their way from memory
+AHEAD = 16  # how many n-grams ahead to prefetch table entries
 
 
 @inlined
 def extended(key: Any, word: Any) -> Any:
-    """The key of an n-gram with `word` put before it. That of no words is 0."""
+    """Return the hash key of the n-gram `key` with `word` prepended. The key of the empty n-gram is 0."""
     key = (key + np.uint64(word + 2)) * MIX
     return (key ^ key >> HALF) * MIX | np.uint64(1)
 
@@ -41,7 +41,7 @@ def _home(entries: Any, key: Any) -> Any:
 
 @inlined
 def _place(entries: Any, key: Any) -> Any:
-    """Where `key` is, or the free entry where it would go."""
+    """Return the index of the entry that holds `key`, or of the free entry where it would be inserted."""
     place = _home(entries, key)
     while entries[place].key and entries[place].key != key:
         place = place + 1 if place + 1 < len(entries) else 0
@@ -50,7 +50,7 @@ def _place(entries: Any, key: Any) -> Any:
 
 @called
 def log10_probability(entries: Any, gram: Any) -> float:
-    """Of the last word of `gram` after the others. A negative word is one that the model lacks."""
+    """Return log10 P(last word of `gram` | its other words). A negative word index is an unknown word."""
     key = extended(np.uint64(0), gram[-1])
     entry = entries[_place(entries, key)]
     total = np.float64(entry.probability) if entry.key else NEVER
@@ -107,7 +107,13 @@ def _room_for(count: int) -> np.ndarray:
 
 @dataclass
 class NGramTable:
-    """`numbers` gives each word's number, and `order` the most words in an n-gram."""
+    """A back-off n-gram model, stored as one hash table with linear probing.
+
+    Attributes:
+        numbers: The index of each word.
+        order: The number of words in the longest n-grams.
+        entries: The table, in which each entry has an n-gram's hash key, log10 probability and back-off weight.
+    """
 
     numbers: dict[str, int]
     order: int
@@ -115,12 +121,12 @@ class NGramTable:
 
     @classmethod
     def read(cls, path: Path, watch: Callable[["NGramTable", Block], None] | None = None) -> "NGramTable":
-        """From an ARPA file. `watch` is shown each block, with a table that holds all lower orders."""
+        """Read an ARPA file. `watch` is called with each block, and with a table that holds all lower orders."""
         file = ArpaFile(path)
         blocks = ArpaBlocks(file)
         table = cls(blocks.numbers, 0, _room_for(file.size))
         for block in blocks:
-            if file.counts.total() > LOAD * len(table.entries):  # the header left some out
+            if file.counts.total() > LOAD * len(table.entries):  # the header declared too few n-grams
                 table._grow(2 * file.counts.total())
             if watch:
                 watch(table, block)
@@ -134,24 +140,25 @@ class NGramTable:
         _insert(self.entries, used["key"].copy(), np.stack([used["probability"], used["backoff"]], 1).astype(float))
 
     def log10(self, grams: np.ndarray) -> np.ndarray:
-        """For each of `grams` [N, n], that of its last word after the others."""
+        """Return log10 P(last word | other words) for each row of word indices in `grams` [N, n], shape [N]."""
         probabilities = np.empty(len(grams))
         _fill_probabilities(self.entries, np.ascontiguousarray(grams[:, -self.order :], np.int32), probabilities)
         return probabilities
 
     def backoffs(self, grams: np.ndarray) -> np.ndarray:
-        """The log10 weight of each of `grams` [N, n], and 0 for one that the model lacks."""
+        """Return the log10 back-off weight of each of `grams` [N, n], or 0 if the model lacks it, shape [N]."""
         weights = np.empty(len(grams))
         _fill_backoffs(self.entries, _keys(grams), weights)
         return weights
 
     def save(self, folder: Path) -> None:
+        """Write the table to `entries.npy` and `words.json` in `folder`."""
         write_array(folder / "entries.npy", self.entries)
         write_json(folder / "words.json", {"order": self.order, "words": list(self.numbers)})
 
     @classmethod
     def load(cls, folder: Path) -> "NGramTable":
-        """The entries stay on disk until they are asked for, and processes share them."""
+        """Load a table that `save` wrote. The entries are memory-mapped, so processes share them."""
         stored = json.loads((folder / "words.json").read_text(encoding="utf-8"))
         numbers = {word: number for number, word in enumerate(stored["words"])}
         return cls(numbers, stored["order"], np.asarray(np.load(folder / "entries.npy", mmap_mode="c")))

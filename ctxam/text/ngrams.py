@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 START, END = "<s>", "</s>"
-NEVER = -99.0  # ARPA's stand-in for log 0
+NEVER = -99.0  # the value that ARPA files use for log 0
 LN10 = math.log(10)
 
 Gram = tuple[str, ...]
@@ -13,16 +13,17 @@ Gram = tuple[str, ...]
 
 @dataclass
 class NGrams:
-    """`orders[n - 1]` maps each n-gram to its log10 probability and back-off weight."""
+    """A back-off n-gram model, in which `orders[n - 1]` maps n-grams to log10 probabilities and back-off weights."""
 
     orders: list[dict[Gram, tuple[float, float]]]
 
     @property
     def words(self) -> list[str]:
+        """The vocabulary, without the markers `<s>` and `</s>`."""
         return [word for (word,) in self.orders[0] if word not in (START, END)]
 
     def log10(self, history: Gram, word: str) -> float:
-        """log10 P(word | history)."""
+        """Return log10 P(word | history), backing off as needed, or -inf if the model lacks the word."""
         history = history[max(0, len(history) - len(self.orders) + 1) :]
         if (entry := self.orders[len(history)].get((*history, word))) is not None:
             return entry[0]
@@ -31,7 +32,7 @@ class NGrams:
         return self.orders[len(history) - 1].get(history, (0.0, 0.0))[1] + self.log10(history[1:], word)
 
     def log_probability(self, words: Sequence[str]) -> float:
-        """The natural logarithm for a sentence. A word that the model lacks counts as its `<unk>`, or as NEVER."""
+        """Return a sentence's natural-log probability. Unknown words score as `<unk>`, or else as `NEVER`."""
         unknown = next((word for word in ("<unk>", "<UNK>") if (word,) in self.orders[0]), "")
         known = (START, *(word if (word,) in self.orders[0] else unknown for word in words), END)
         histories = (known[max(0, place - len(self.orders)) : place] for place in range(1, len(known)))

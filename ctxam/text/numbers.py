@@ -13,9 +13,9 @@ from ctxam.text.files import clean
 from ctxam.text.ipa import table
 from ctxam.text.lexicon import Lexicon
 
-PROBES = range(1, 11)  # a lexicon is of the language whose words for most of these it has
+PROBES = range(1, 11)  # these numbers' words identify the language of a lexicon
 NUMBERS_OF = {"nb": "no", "cmn": "zh", "zh-HK": "yue", "zh-MO": "yue", "zh-TW": "zh_Hant"}  # the CLDR's own names
-MAX_DIGITS = 15  # of a number that is read as one; a longer one is read digit by digit
+MAX_DIGITS = 15  # a number with more digits is read digit by digit
 NUMBER = re.compile(r"([-−+]?)([$£€]?)(\d+(?:[.,:/'’]\d+)*)([%$£€]|st|nd|rd|th|'?s|[ºª°]|er|e|\.)?", re.IGNORECASE)
 GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,'’])\d{3})(?:\1\d{3})*")
 DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)|(\d{4})([-/.])(\d\d?)\6(\d\d?)")
@@ -46,7 +46,7 @@ def _engine(language: str) -> RbnfEngine:
 
 
 def _spelled(language: str, number: int | str, purpose: FormatPurpose = FormatPurpose.CARDINAL) -> list[str]:
-    """In each gender and case that the language has."""
+    """Return `number` in words, in each gender and case of the language, or an empty list if there is no rule."""
     with suppress(Exception):  # the library has no one error for a language that lacks a rule
         result = _engine(language).format_number(number, purpose)
         return list(
@@ -64,7 +64,7 @@ def _rules_for(tag: str) -> str | None:
 
 
 def language_of(lexicon: Lexicon) -> str | None:
-    """Return the CLDR's name for the language of `lexicon`, or else for that whose numbers the lexicon has."""
+    """Return the CLDR name of the lexicon's language, inferred from its number words if need be, or None."""
     if lexicon.language:
         return _rules_for(lexicon.language)
 
@@ -95,7 +95,7 @@ def _whole(language: str, digits: str) -> list[str]:
 
 
 def _integer(language: str, digits: str) -> list[str]:
-    """As a quantity, a year or a code."""
+    """Return the readings of an integer as a quantity, as a year and digit by digit."""
     said = _whole(language, digits)
     if len(digits) == 4:
         said += _spelled(language, int(digits), FormatPurpose.YEAR)
@@ -110,7 +110,7 @@ def _minutes(language: str, digits: str) -> list[str]:
 
 
 def _figures(language: str, text: str) -> Iterator[str]:
-    """Of digits with marks between them, which mean other things in other countries."""
+    """Yield the readings of digits with separators, which may mark thousands, decimals, a time or a fraction."""
     parts = re.split(r"\D", text)
     if len(parts) == 1:
         yield from _integer(language, text)
@@ -149,6 +149,7 @@ def _with_unit(language: str, text: str, sign: str) -> list[str]:
 
 
 def ordinal_forms(number: int, language: str) -> list[str]:
+    """Return `number` as an ordinal in words, in each gender and case of `language`."""
     return _spelled(language, number, FormatPurpose.ORDINAL)
 
 

@@ -1,4 +1,4 @@
-"""Which of a model's phones stand for each label of a lexicon that was not made for the model."""
+"""Mapping the phone labels of a user's lexicon to the phones of a model that was trained with another lexicon."""
 
 import re
 import unicodedata
@@ -9,7 +9,7 @@ from ctxam.text.lexicon import GARBAGE, SILENCE, Lexicon, PhoneMap
 from ctxam.text.transliteration import rough_pronunciations
 from ctxam.text.words import without_stress
 
-MOST_PHONES = 0.9  # the share of a phone set that must be of an alphabet for the set to count as one
+MOST_PHONES = 0.9  # share of a phone set that must be IPA, or ARPAbet, for the whole set to count as such
 DIACRITIC = 0.01  # the distance that a diacritic adds, which only decides between phones of the same sound
 
 
@@ -89,9 +89,10 @@ def phone_map(labels: Collection[str], phones: Iterable[str]) -> PhoneMap:
 
 
 def for_phones(lexicon: Lexicon, phones: Iterable[str], known: Lexicon) -> Lexicon:
-    """Return `lexicon` in a model's `phones`, as far as `phone_map` can map its labels. The result keeps the labels.
+    """Return `lexicon` in a model's `phones`, as far as `phone_map` can map its labels.
 
-    A label that the model's `known` lexicon has mapped is mapped in the same way, since the model was trained so.
+    The result keeps the original labels in `written`. A label that the model's own lexicon, `known`, has already mapped
+    is mapped in the same way, because the model was trained with that mapping.
     """
     written = lexicon.written
     mapping = phone_map(written.phones, phones) | dict(known.phone_map)
@@ -104,6 +105,6 @@ def can_map(labels: Collection[str], phones: Collection[str]) -> bool:
 
 
 def substitutes(lexicon: Lexicon) -> dict[str, str]:
-    """Return the model's phones for each label of `lexicon` that the model lacks, unless it lacks only its stress."""
+    """Return the model's phones for each mapped label of `lexicon`, except labels that only lost a stress digit."""
     pairs = sorted(lexicon.phone_map.items())
     return {label: " ".join(phones) for label, phones in pairs if phones != (without_stress(label),)}

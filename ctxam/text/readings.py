@@ -1,4 +1,4 @@
-"""How a written token is read aloud, when the lexicon does not have it as it stands."""
+"""The built-in rules that give a written token its spoken readings."""
 
 import re
 from collections.abc import Iterable
@@ -24,10 +24,10 @@ LARGE_NUMBERS = "thousand", "million", "billion", "trillion"
 
 
 class Context(NamedTuple):
-    """What else in a text bears on how one of its tokens is read."""
+    """The properties of the surrounding text that affect how a token is read."""
 
-    is_in_capitals: bool = False  # the whole text, so that capitals do not mark an abbreviation
-    after: str = ""  # "0" if the token before is a number, or its sign if it is a sum of money
+    is_in_capitals: bool = False  # True if the whole text is in capitals, which then mark no abbreviation
+    after: str = ""  # "0" if the previous token is a number, or its currency sign if it is a sum of money
 
 
 def _language(lexicon: Lexicon) -> str | None:
@@ -51,7 +51,10 @@ def unspaced_words(text: str, lexicon: Lexicon) -> list[str]:
 
 
 def by_lexicon(text: str, lexicon: Lexicon) -> list[str]:
-    """`text` as the fewest words of `lexicon`, with as few characters as can be left over as words of their own."""
+    """Segment `text` into words of `lexicon`, minimising first the unmatched characters and then the words.
+
+    Each unmatched character becomes a word of its own.
+    """
     best = [(0, 0, 0)]  # for each prefix: the characters left over, the words, and where the last one starts
     for end in range(1, len(text) + 1):
         starts = range(max(0, end - LONGEST_WORD), end)
@@ -64,7 +67,7 @@ def by_lexicon(text: str, lexicon: Lexicon) -> list[str]:
 
 
 def _preferring_known(texts: Iterable[str], lexicon: Lexicon) -> list[Reading]:
-    """First those whose words the lexicon has, and then those with words to be guessed."""
+    """Split `texts` into readings, and put first the readings whose words are all in the lexicon."""
 
     def words(text: str) -> Reading:
         parts = (part for word in text.split() for part in ([word] if lexicon.spells(word) else HYPHEN.split(word)))
@@ -88,11 +91,11 @@ def _of_number(written: str, lexicon: Lexicon) -> list[Reading]:
 
 
 def _of_parts(bare: str, lexicon: Lexicon) -> list[Reading]:
-    """Of a compound such as `20-year-old`, `B52`, `U.S.A` or `l'homme`, if all of its parts can be read."""
+    """Return the readings of a compound such as `20-year-old`, `B52` or `l'homme`, if every part can be read."""
     splits = [re.findall(r"\d+(?:[.,]\d+)*(?:st|nd|rd|th|%)?|&|[^-‐‑–/.&\d]+", bare)]
     for mark in re.finditer("['’ʼ]", bare):
         splits.append([bare[: mark.end()], bare[mark.end() :]])
-        if fold(bare[mark.start() :]) != "'s":  # whose sound depends on the word before
+        if fold(bare[mark.start() :]) != "'s":  # the sound of 's depends on the preceding word
             splits.append([bare[: mark.start()], bare[mark.start() :]])
 
     def read(part: str) -> list[Reading]:
@@ -111,7 +114,7 @@ def _of_parts(bare: str, lexicon: Lexicon) -> list[Reading]:
     for parts in splits:
         choices = list(map(read, parts))
         if len(parts) > 1 and all(choices):
-            # Those come first in which all the parts are read in their usual ways, or in the same way.
+            # Readings come first if all their parts are read in the usual way, or in the same way.
             picks = sorted(
                 islice(product(*(range(len(own)) for own in choices)), 10 * MAX_READINGS),
                 key=lambda row: (len(set(row)) > 1, sum(row)),
@@ -164,7 +167,7 @@ def readings_of(written: str, lexicon: Lexicon, context: Context = Context()) ->
         readings += _of_roman(value, lexicon)
     if not is_known and any(map(str.isdecimal, bare)):
         readings += _of_number(written, lexicon)
-        readings += _of_parts(bare, lexicon) if re.fullmatch(r"\d+-\d+", bare) else []  # a range, not a telephone's
+        readings += _of_parts(bare, lexicon) if re.fullmatch(r"\d+-\d+", bare) else []  # also read as a range
     # Such a word may be said as it is spelled too, and then gets guessed phones.
     if not readings or (value and not is_known and VOWEL.search(bare) and len(bare) <= 3):
         readings += _of_parts(bare, lexicon) or [(written,)] * bool(bare)

@@ -1,4 +1,4 @@
-"""From written text to the words that are spoken."""
+"""Text normalisation: turning a written transcript into tokens and their spoken readings."""
 
 import re
 from array import array
@@ -29,14 +29,17 @@ AMOUNT = re.compile(r"[-−+(]?([$£€]?)\d[\d.,:/]*(?<=\d)")
 
 
 class Token(NamedTuple):
-    """A written word, and the ways to read it aloud, among which the audio decides. An empty one is not to."""
+    """A written token and its alternative spoken readings, among which alignment chooses.
+
+    Each reading is a tuple of words. An empty reading means that the token may be left unspoken.
+    """
 
     text: str
     readings: tuple[Reading, ...]
 
     @classmethod
     def plain(cls, word: str) -> "Token":
-        """A word that is read as it is written."""
+        """Return a token whose only reading is the written word itself."""
         return cls(word, ((word,),))
 
 
@@ -46,7 +49,7 @@ _memories: list[dict[tuple["Normaliser", int], tuple[Lexicon, dict[str, _Tokenis
 
 @contextmanager
 def tokenising_once() -> Iterator[None]:
-    """Within the block, each text is tokenised only once for each lexicon. The results are then let go."""
+    """Cache tokenisation within the block, so that each text is tokenised once per normaliser and lexicon."""
     _memories.append(next(iter(_memories), {}))
     try:
         yield
@@ -55,7 +58,7 @@ def tokenising_once() -> Iterator[None]:
 
 
 def _optional_places(text: str) -> Iterator[int]:
-    """Yield the characters of `text` that need not be spoken: the speakers' labels, and numbering."""
+    """Yield the character offsets in `text` of speakers' labels and numbering, which need not be spoken."""
     for match in LABEL.finditer(text) if ":" in text else ():
         words = re.sub(r"\(.*\)| ?:", "", match[1]).split()
         is_phrase = (len(words) > 1 and words[0][0].islower()) or (len(words) > 3 and words[-1].islower())
@@ -69,15 +72,21 @@ def _optional_places(text: str) -> Iterator[int]:
 
 
 class Normaliser:
-    """Says how the tokens of a transcript are read aloud. It adds to what is built in.
+    """A normaliser turns a written transcript into tokens and the ways in which each may be spoken.
 
-    Built in are numbers, ordinals, years, money, percentages, telephone numbers and Roman numerals in the lexicon's
-    language; English dates, units, abbreviations and web addresses; letters; and the parts of compounds.
-    `[An annotation]` is garbage, and a `Speaker:` or a number at the start of a line need not be spoken.
+    Built-in rules read numbers, ordinals, years, money, percentages, telephone numbers and Roman numerals in the
+    lexicon's language. They also read spelled-out letters, the parts of compounds, and English dates, units,
+    abbreviations and web addresses. `[An annotation]` is aligned as the garbage phone, and a `Speaker:` label or a
+    number at the start of a line need not be spoken. Where a token has several readings, alignment chooses the one that
+    fits the audio.
 
     Args:
-        readings: each token's spoken words, or a list of alternatives. Tokens are looked up as in a lexicon: as they
-            are, then whatever their case, then without the punctuation at their ends.
+        readings: Maps a written token to its spoken words as one string, or to a list of alternative strings. These
+            replace the built-in readings of that token. A token is looked up as written, then ignoring case, then also
+            without the punctuation at its ends.
+
+    Raises:
+        CtxamError: If a key of `readings` is not a single token, or if its reading is empty or not a string.
 
     Examples:
         >>> normaliser = ctxam.Normaliser({"1984": "nineteen eighty four", "St": ["saint", "street"]})
@@ -98,7 +107,16 @@ class Normaliser:
         self._folded = {fold(written): spoken for written, spoken in reversed(self._readings.items())}
 
     def readings(self, token: str) -> tuple[Reading, ...]:
-        """The listed ways to read `token`, each as its words; none if it is not listed."""
+        """Look up the readings that were given to the constructor for one token.
+
+        The built-in rules are not applied. Use `tokens` to include them.
+
+        Args:
+            token: A written token, such as `St.`.
+
+        Returns:
+            The alternative readings, each a tuple of words, or an empty tuple if the token is not listed.
+        """
         if not self._readings:
             return ()
         return (
@@ -130,7 +148,16 @@ class Normaliser:
         return [found for span in pairwise(edges) for found in piece(*span)]
 
     def located(self, text: str, lexicon: Lexicon) -> list[tuple[Token, Span]]:
-        """The tokens of `text`, with their first characters and their ends. Loose punctuation is left out."""
+        """Split a text into tokens, and give the position of each token in the text.
+
+        Args:
+            text: The written transcript.
+            lexicon: The lexicon, whose language and vocabulary decide how tokens are divided and read.
+
+        Returns:
+            One `(token, (start, end))` pair per token, where `text[start:end]` is the token as written. Each token has
+            its `text` and its alternative `readings`. Free-standing punctuation is left out.
+        """
         tokens, edges = self._remembered(text, lexicon)
         return list(zip(tokens, zip(edges[::2], edges[1::2], strict=True), strict=True))
 
@@ -159,7 +186,16 @@ class Normaliser:
         return tokens
 
     def tokens(self, text: str, lexicon: Lexicon) -> list[Token]:
-        """The same without their places."""
+        """Split a text into tokens, each with its alternative spoken readings.
+
+        Args:
+            text: The written transcript.
+            lexicon: The lexicon, whose language and vocabulary decide how tokens are divided and read.
+
+        Returns:
+            The tokens that `located` finds, without their positions. Each of a token's `readings` is a tuple of words,
+            and an empty reading means that the token may be left unspoken.
+        """
         if type(self).located is Normaliser.located:
             return list(self._remembered(text, lexicon)[0])
         return [token for token, _ in self.located(text, lexicon)]
@@ -175,5 +211,5 @@ AS_WRITTEN = Normaliser()
 
 
 def spoken_words(tokens: Iterable[Token]) -> Iterator[str]:
-    """Every word of every reading."""
+    """Yield every word of every reading of `tokens`."""
     return (word for token in tokens for reading in token.readings for word in reading)

@@ -38,7 +38,7 @@ def _romanised(letter: str) -> str:
 
 
 def _readable(letter: str) -> str:
-    """Return `letter`, or else the letter without its accents, or else Latin letters: the first that has a sound."""
+    """Return `letter` if its sound is known, or else its unaccented form if that is known, or else romanise it."""
     for form in letter, unicodedata.normalize("NFD", letter)[0]:
         if form in LETTERS or ipa.is_letter(form):
             return form

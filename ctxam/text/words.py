@@ -1,4 +1,4 @@
-"""How written words are compared."""
+"""Normalising written words for comparison: case, apostrophes, punctuation and stress digits."""
 
 import re
 import unicodedata
@@ -12,8 +12,8 @@ APOSTROPHES = str.maketrans(dict.fromkeys("’‘ʼ´`", "'"))
 
 
 def fold(word: str) -> str:
-    """The form in which words are compared: no case, and one kind of apostrophe."""
-    if word.isascii():  # which is several times as fast, and a large lexicon folds all its words at each start
+    """Return the form in which words are compared: case-folded, and with one kind of apostrophe."""
+    if word.isascii():  # this path is several times as fast, and every word of a lexicon is folded at start-up
         return word.lower().replace("`", "'")
     return word.casefold().translate(APOSTROPHES)
 
@@ -29,7 +29,7 @@ def without_stress(phone: str) -> str:
 
 
 def strip_punctuation(word: str) -> str:
-    """`word` without the punctuation at its ends."""
+    """Return `word` without the punctuation at its ends."""
     start = 0
     end = len(word)
     while start < end and unicodedata.category(word[start]).startswith("P"):
@@ -40,7 +40,10 @@ def strip_punctuation(word: str) -> str:
 
 
 def checked_sentences(sentences: Iterable[str | Sequence[str]], name: str) -> list[list[str]]:
-    """A user's argument of that `name` as lists of words, if it is a list of strings or of lists of words."""
+    """Return the user's sentences as lists of words, after checking that each is a string or a list of words.
+
+    `name` is the argument's name in error messages.
+    """
     accepted = "a list of strings, or of lists of words"
     require(isinstance(sentences, Iterable) and not isinstance(sentences, str), wrong_type(name, sentences, accepted))
     split = []

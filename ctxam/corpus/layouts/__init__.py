@@ -1,4 +1,4 @@
-"""One reader per way of laying out a data set, chosen by the files that are there."""
+"""Readers for the supported data set layouts. The layout is detected from the files that are present."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,11 +12,12 @@ from ctxam.corpus.walking import is_audio, walk
 from ctxam.runtime.errors import CtxamError, require, some_of
 from ctxam.runtime.progress import log
 
-# Each finds nothing if the layout is not its own.
+# The readers are tried in order. Each returns an empty list if the data is not in its layout.
 READERS = (kaldi.read, sphinx.read, librispeech.read, timit.read, manifests.read, tables.read, beside.read)
 
 
 def require_data(path: Path) -> None:
+    """Raise a `CtxamError` unless `path` exists or is a pattern that matches shards."""
     require(path.exists() or sharded.shards_at(path), f"{path}: there is no such folder or file. Check the path.")
 
 
@@ -34,10 +35,13 @@ def _in_order(utterances: list[Utterance]) -> list[Utterance]:
 def read_utterances(
     path: str | Path, piped: Path | None = None, tiers: Sequence[str] = (), language: str | None = None
 ) -> list[Utterance]:
-    """The utterances in a folder, a list of them, an audio file or some shards, by speaker and name.
+    """Read the utterances of a folder, a list file, an audio file or shards, sorted by speaker and id.
 
-    Commands in a `wav.scp` are run only if there is a folder for the `piped` audio. `tiers` names those of
-    TextGrids and ELAN files that are to be read, and `language` chooses among subtitles such as `NAME.es.vtt`.
+    Args:
+        path: Location of the data, whose layout is detected.
+        piped: Folder for the audio that the commands in a Kaldi `wav.scp` produce. If None, commands are refused.
+        tiers: Names of the tiers to read from TextGrids and ELAN files. By default, those that seem to hold speech.
+        language: BCP 47 tag that chooses among subtitle files such as `NAME.es.vtt`.
     """
     path = Path(path)
     require_data(path)

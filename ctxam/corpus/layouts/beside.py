@@ -1,4 +1,4 @@
-"""Audio or `.npy` files, each beside an optional transcript of the same name. Folders are speakers."""
+"""Audio or `.npy` files, each beside an optional transcript of the same name. Each subfolder is one speaker."""
 
 import re
 from collections import Counter, defaultdict
@@ -22,12 +22,12 @@ NO_TRANSCRIPT = re.compile(r"readme|licen[cs]e|lexicon|dict|vocab|notes|speakers
 _AUDIO = "|".join(suffix[1:] for suffix in walking.SUFFIXES + walking.CONTAINERS)
 _TAG = rf"(?:(?!old|bak|new|log)[a-z]{{2,3}}(?:[-_]\w{{2,8}}){{0,2}}|{_AUDIO}|normalized|original|transcript|forced)"
 TAG = re.compile(rf"{_TAG}(?:\.{_TAG})?", re.IGNORECASE)
-MOST_NOTES = 10  # each file's tiers may have names of their own
-NOT_STRAY = (".json", ".tsv", ".docx", ".odt", *transcripts.UNREAD)  # these are more often anything else
+MOST_NOTES = 10  # the most warnings about skipped text, since each file's tiers may have different names
+NOT_STRAY = (".json", ".tsv", ".docx", ".odt", *transcripts.UNREAD)  # these are rarely transcripts
 
 
 def _intervals(whole: Utterance, tiers: Iterable[Tier], path: Path) -> list[Utterance]:
-    """Each interval is an utterance, and each of several tiers is a speaker."""
+    """Return one utterance per interval of `tiers`. If there are several tiers, their names are the speakers."""
     tiers = list(tiers)
     speakers = [
         [
@@ -53,10 +53,10 @@ def _intervals(whole: Utterance, tiers: Iterable[Tier], path: Path) -> list[Utte
 
 
 class _Notes(NamedTuple):
-    """What the warnings about a folder will say."""
+    """The findings about a folder that are logged as warnings once the whole folder has been read."""
 
     unread: list[Path]
-    left_out: dict[str, list[str]]  # the transcripts, under what is not taken as speech in them
+    left_out: dict[str, list[str]]  # maps a description of skipped text to the transcripts that have it
 
 
 def _transcribed(whole: Utterance, paths: Sequence[Path], folder: Folder, notes: _Notes) -> list[Utterance]:
@@ -79,7 +79,9 @@ def _transcribed(whole: Utterance, paths: Sequence[Path], folder: Folder, notes:
 
 def _warn(notes: _Notes) -> None:
     if notes.unread:
-        log.warning("These are not read, since a file of the same name is: %s", some_of(list(map(str, notes.unread))))
+        log.warning(
+            "These are not read, since a file of the same name is preferred: %s", some_of(list(map(str, notes.unread)))
+        )
     for what, paths in list(notes.left_out.items())[:MOST_NOTES]:
         log.warning("Not taken as speech in %s: %s.", some_of(paths, 3), what)
     if others := [path for paths in list(notes.left_out.values())[MOST_NOTES:] for path in paths]:
@@ -95,7 +97,7 @@ def _tag_of(text: Path, audio: str) -> str | None:
 
 
 def may_transcribe(text: Path, audio: Path) -> bool:
-    """Whether the file `text` is named and typed as a transcript of the file `audio` may be."""
+    """Return whether the name and suffix of the file `text` make it a possible transcript of `audio`."""
     tag = _tag_of(text, text_of(Path(audio.stem)))
     if walking.is_audio(audio):
         return tag is not None and text.suffix.lower() in (*transcripts.SUFFIXES, *transcripts.UNREAD)
@@ -126,7 +128,7 @@ def _with_tagged(
 
 
 def _by_name(folder: Folder, endings: Iterable[str]) -> dict[str, list[Path]]:
-    """In the order of `endings`."""
+    """Group the files whose suffix is in `endings` by their path without it, each group in the order of `endings`."""
     order = list(endings)
     found = defaultdict(list)
     for file in folder.files:
@@ -136,7 +138,7 @@ def _by_name(folder: Folder, endings: Iterable[str]) -> dict[str, list[Path]]:
 
 
 def _strays(texts: dict[str, list[Path]], files: list[Path], folder: Folder) -> list[Utterance]:
-    """Transcripts with no audio, in folders that have some."""
+    """Return a placeholder utterance, with a `problem`, for each transcript that lacks audio in a folder of audio."""
     names, parents = {text_of(file.with_suffix("")) for file in files}, {file.parent for file in files}
     lone = (
         paths[-1] for name, paths in texts.items() if name not in names and paths[-1].suffix.lower() not in NOT_STRAY
@@ -154,6 +156,7 @@ def _strays(texts: dict[str, list[Path]], files: list[Path], folder: Folder) -> 
 
 
 def read(folder: Folder) -> list[Utterance]:
+    """Return the utterances of all the recordings in `folder`, with the transcripts that lie beside them."""
     matrices = _by_name(folder, [".npy"])
     recordings = _by_name(folder, walking.SUFFIXES + walking.CONTAINERS) or matrices
     texts = _with_tagged(_by_name(folder, [*transcripts.UNREAD, *transcripts.SUFFIXES]), recordings, folder.language)

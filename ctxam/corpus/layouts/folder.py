@@ -1,4 +1,4 @@
-"""What the readers of all layouts share."""
+"""The `Folder` type and the parsing functions that the readers of all layouts share."""
 
 import math
 import os
@@ -17,20 +17,23 @@ ANCESTORS = 3  # a listed path may be relative to a folder this far above its li
 
 
 def text_of(path: Path) -> str:
-    """A path as text that compares equal however its accents are stored."""
+    """Return `path` as a normalised string, which compares equal however the file system stores accents."""
     return clean(os.fsencode(path.as_posix()).decode(errors="replace"))
 
 
 @dataclass
 class Folder:
+    """A data folder's files and the options for reading them, as each layout's reader receives them."""
+
     root: Path
     files: list[Path]
     piped: Path | None = None
-    tiers: Sequence[str] = ()  # of TextGrids and ELAN files; with none, those that seem to hold speech
-    language: str | None = None  # which chooses among subtitles in several
+    tiers: Sequence[str] = ()  # tiers to read from TextGrids and ELAN files; if empty, those with speech
+    language: str | None = None  # chooses among subtitle files in several languages
 
     @property
     def top(self) -> list[Path]:
+        """The files that lie directly in `root`, and not in a subfolder."""
         return [file for file in self.files if file.parent == self.root]
 
     @cached_property
@@ -40,14 +43,14 @@ class Folder:
 
     @cached_property
     def _loosely(self) -> dict[str, Path]:
-        """The audio beside the list, by a name with no case, with and without its suffix."""
+        """The audio files near the list file, keyed by their case-folded names with and without the suffix."""
         files = (file for place in reversed(self._places[:5]) if place.is_dir() for file in place.iterdir())
         return {
             text_of(Path(name)).casefold(): file for file in files if is_audio(file) for name in (file.stem, file.name)
         }
 
     def find(self, listed: str) -> Path:
-        """The file that a list here means by `listed`. If there is none, the path as it would be beside the list."""
+        """Resolve a path that a list file in this folder gives. If no file is found, return it relative to `root`."""
         names = dict.fromkeys([os.path.expanduser(listed), listed.replace("\\", "/")])
         existing = (place / name for name in names for place in self._places if os.path.isfile(place / name))
         return next(existing, None) or self._loosely.get(listed.casefold(), self.root / listed)
@@ -57,13 +60,14 @@ class Folder:
         return Path(os.path.abspath(path)).is_relative_to(os.path.abspath(self.root))
 
     def recording(self, audio: Path) -> str:
-        """The name of the outputs for `audio`: its path from here, with no suffix."""
+        """Return the name of the output files for `audio`: its path relative to this folder, with no suffix."""
         path = Path(os.path.abspath(audio))
         path = path.relative_to(os.path.commonpath([path.parent, os.path.abspath(self.root)]))
         return text_of(path.parent / path.stem)
 
 
 def only_one(lists: list[Path]) -> Path:
+    """Return the single list file in `lists`, or raise a `CtxamError` if there are several."""
     if len(lists) > 1:
         raise CtxamError(
             f"{lists[0].parent} has several lists: {', '.join(path.name for path in lists)}. Give one of them."
@@ -72,13 +76,15 @@ def only_one(lists: list[Path]) -> Path:
 
 
 class Row(NamedTuple):
+    """One value of a keyed file, with its location (`FILE:LINE`) and any error message about it."""
+
     value: str
     place: str
     problem: str = ""
 
 
 def keyed(rows: Iterable[tuple[str, str, str]]) -> dict[str, Row]:
-    """From keys, values and places. A key that comes again with another value is left with that problem."""
+    """Index (key, value, location) triples by key. A key that recurs with another value gets a `problem`."""
     by_key: dict[str, Row] = {}
     for key, value, place in rows:
         if (first := by_key.setdefault(key, Row(value, place))).value != value:
@@ -89,13 +95,16 @@ def keyed(rows: Iterable[tuple[str, str, str]]) -> dict[str, Row]:
 
 
 def read_keyed(path: Path) -> dict[str, Row]:
-    """The rest of each line, by its first word."""
+    """Read a file of `KEY VALUE` lines, mapping each line's first word to the rest of the line."""
     lines = ((number, [*line.split(maxsplit=1), ""]) for number, line in read_lines(path))
     return keyed((key, value, f"{path}:{number}") for number, (key, value, *_) in lines)
 
 
 def spanning(utterance: Utterance, start: Any, end: Any = None, duration: Any = None) -> Utterance:
-    """`utterance` from `start` on, for times in seconds as a file gives them."""
+    """Return `utterance` with a start and an end parsed from a file's fields, which are in seconds.
+
+    `duration` is used only if `end` is missing. Invalid times set the utterance's `problem` and raise nothing.
+    """
     try:
         first, last, length = (
             None if value in (None, "") else float(str(value).replace(",", ".")) for value in (start, end, duration)

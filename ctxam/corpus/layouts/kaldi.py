@@ -17,7 +17,7 @@ NOTHING = Row("", "")
 
 
 def _audio(row: Row, folder: Folder) -> tuple[Path, str]:
-    """The file that a line of `wav.scp` gives, or the problem with it."""
+    """Return the audio path for a line of `wav.scp`, and an error message or "". A piped command is run here."""
     if not row.value.endswith("|"):
         return folder.find(row.value), row.problem
     if folder.piped is None:
@@ -27,7 +27,7 @@ def _audio(row: Row, folder: Folder) -> tuple[Path, str]:
     if done.returncode or not done.stdout:
         said = done.stderr.decode(errors="replace").strip()[-SHOWN:] or "it wrote no audio"
         return path, f"{row.place}: the command failed with status {done.returncode}: {said}"
-    if not (path.exists() and path.read_bytes() == done.stdout):  # an untouched file need not be identified again
+    if not (path.exists() and path.read_bytes() == done.stdout):  # leaving the file untouched saves hashing it again
         with atomic(path) as scratch:
             scratch.write_bytes(done.stdout)
     return path, row.problem
@@ -39,6 +39,7 @@ def _features(row: Row, folder: Folder) -> tuple[Path, int]:
 
 
 def read(folder: Folder) -> list[Utterance]:
+    """Return the utterances of a Kaldi data folder, or an empty list if it has no `wav.scp` or `feats.scp`."""
     if not {"wav.scp", "feats.scp"} & {file.name for file in folder.top}:
         return []
     paths = (folder.root / name for name in ("wav.scp", "feats.scp", "segments", "text", "utt2spk"))
@@ -71,5 +72,6 @@ def read(folder: Folder) -> list[Utterance]:
 
 
 def read_genders(root: Path) -> dict[str, str]:
+    """Return each speaker's gender from `root/spk2gender`, or an empty mapping if that file is missing."""
     path = root / "spk2gender"
     return {speaker: row.value for speaker, row in read_keyed(path).items()} if path.is_file() else {}

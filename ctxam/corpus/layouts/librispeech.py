@@ -9,6 +9,7 @@ from ctxam.text.files import read_lines
 
 
 def read(folder: Folder) -> list[Utterance]:
+    """Return the utterances of a LibriSpeech folder, or an empty list if it has no `*.trans.txt` file."""
     lists = [file for file in folder.files if file.name.lower().endswith(".trans.txt")]
     rows = {(file.parent, name): row for file in lists for name, row in read_keyed(file).items()}
     audio = {(file.parent, file.stem): file for file in folder.files if is_audio(file)}
@@ -22,6 +23,6 @@ def read(folder: Folder) -> list[Utterance]:
 
 
 def read_sexes(path: Path) -> dict[str, str]:
-    """Each speaker's sex, from `SPEAKERS.TXT`."""
+    """Return each speaker's sex, in lower case, from LibriSpeech's `SPEAKERS.TXT`."""
     rows = (line.split("|") for _, line in read_lines(path) if not line.startswith(";"))
     return {row[0].strip(): row[1].strip().lower() for row in rows if len(row) > 1}

@@ -1,4 +1,4 @@
-"""JSON lines: one flat record per utterance, or Lhotse's cuts, or its supervisions beside their recordings."""
+"""JSON manifests: one flat record per utterance, or Lhotse's cuts, supervisions and recordings."""
 
 import json
 import re
@@ -21,7 +21,7 @@ PREFERENCE = ("flat", "supervisions"), ("cuts",), ("recordings",)
 
 def _records(path: Path) -> Iterator[Record]:
     lines: Iterable[tuple[int, str]] = read_lines(path)
-    if next(read_lines(path), (0, ""))[1].startswith("["):  # one array
+    if next(read_lines(path), (0, ""))[1].startswith("["):  # the file is one JSON array, not JSON lines
         try:
             lines = ((number, json.dumps(item)) for number, item in enumerate(json.loads(read_text(path)), 1))
         except (json.JSONDecodeError, RecursionError) as error:
@@ -37,7 +37,10 @@ def _records(path: Path) -> Iterator[Record]:
 
 
 def _kind(path: Path, given: bool) -> str | None:
-    """Other JSON files may lie in a folder, so one that is no manifest matters only if it was `given` by name."""
+    """Return `flat`, `cuts`, `supervisions` or `recordings` for a manifest, and None for any other JSON file.
+
+    A folder may hold unrelated JSON, so a parsing error is raised only for `.jsonl` or a file that was `given` by name.
+    """
     try:
         _, first = next(_records(path), ("", {}))
     except CtxamError:
@@ -78,7 +81,7 @@ def _supervised(place: str, supervision: Any, recording: Any, shift: Any, folder
             )
         return spanning(utterance, shift + supervision["start"], None, supervision["duration"])
     except (LookupError, TypeError, AttributeError, StopIteration, OverflowError):
-        problem = f"{place}: this lacks its recording, channel or times. Write the manifest again with Lhotse."
+        problem = f"{place}: this entry lacks its recording, channel or times. Write the manifest again with Lhotse."
         return Utterance(identifier(Path(place).name), folder.root, "", place=place, problem=problem)
 
 
@@ -87,7 +90,7 @@ def _whole_of(recording: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _unpadded(cut: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Lhotse pads a cut by mixing it with silence."""
+    """Return the one real cut inside a padded Lhotse cut, which is a mix with silence. Other cuts are unchanged."""
     try:
         (real,) = (track["cut"] for track in cut["tracks"] if "recording" in track["cut"])
         return dict(real)
@@ -96,6 +99,7 @@ def _unpadded(cut: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def read(folder: Folder) -> list[Utterance]:
+    """Return the utterances of the JSON manifest in `folder`, or an empty list if there is no manifest."""
     kinds = {
         file: kind for file in folder.top if NAME.fullmatch(file.name) and (kind := _kind(file, len(folder.files) == 1))
     }
@@ -121,7 +125,11 @@ def read(folder: Folder) -> list[Utterance]:
     beside = next(
         (candidate for candidate in (path.with_name(name), path.with_name(f"{name}.gz")) if candidate.is_file()), path
     )
-    require(beside != path, f"{path}: its recordings are missing. Name them like it, with `recordings`.")
+    require(
+        beside != path,
+        f"{path}: its recordings are missing. Put their manifest beside it, under the same name with "
+        "`recordings` in place of `supervisions`.",
+    )
     recordings = {str(record.get("id")): record for _, record in _records(beside)}
     return [
         _supervised(place, entry, recordings.get(str(entry.get("recording_id"))), 0, folder)

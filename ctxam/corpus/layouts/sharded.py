@@ -24,13 +24,19 @@ def _expanded(pattern: str) -> Iterator[str]:
     if not (match := NUMBERS.search(pattern)):
         yield pattern
         return
-    require(int(match[2]) - int(match[1]) < MOST_SHARDS, f"{pattern}: this names over {MOST_SHARDS:,} shards.")
+    require(
+        int(match[2]) - int(match[1]) < MOST_SHARDS,
+        f"{pattern}: this names over {MOST_SHARDS:,} shards. Give a smaller range.",
+    )
     for number in range(int(match[1]), int(match[2]) + 1):
         yield f"{pattern[: match.start()]}{number:0{len(match[1])}}{pattern[match.end() :]}"
 
 
 def shards_among(files: Iterable[Path]) -> list[Path]:
-    """Return the shards among a folder's `files`. An archive beside loose audio is only where that came from."""
+    """Return the shards among a folder's `files`, or none if it also has audio files or a Kaldi list.
+
+    An archive that lies beside audio files is taken to be the download from which they were unpacked.
+    """
     shards = []
     for file in files:
         if is_audio(file) or file.name in LISTS:
@@ -51,12 +57,13 @@ def shards_at(path: Path) -> list[Path]:
 
 
 def listing_shards(paths: Iterable[str | None], ranks: Ranks) -> AbstractContextManager[None]:
-    """Within the block, the first rank can read the data at `paths` alone, since each rank has listed its shards."""
+    """Return a context in which the ranks have listed the shards at `paths`, so rank 0 need not open them."""
     wanted = [Path(path) for path in paths if path and ranks.size > 1]
     return listed_together(ranks.from_first(lambda: list(map(shards_at, wanted))), ranks)
 
 
 def read(path: Path, shards: list[Path]) -> list[Utterance]:
+    """Return the utterances of `shards`, found at `path`. A folder that mixes splits is refused."""
     if path.is_dir():
         splits = {match[1]: shard for shard in shards if (match := SPLIT.search(str(shard.relative_to(path)).lower()))}
         example = next(iter(splits.values()), shards[0])

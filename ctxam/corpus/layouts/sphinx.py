@@ -44,4 +44,5 @@ def _read_list(path: Path) -> list[Utterance]:
 
 
 def read(folder: Folder) -> list[Utterance]:
+    """Return the utterances of all the `.fileids` lists in `folder`, or an empty list if there are none."""
     return [utterance for file in folder.files if file.suffix.lower() == ".fileids" for utterance in _read_list(file)]

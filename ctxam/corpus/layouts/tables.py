@@ -26,24 +26,26 @@ COLUMNS = {
     "end": "end end_time stop",
     "duration": "duration",
 }
-TITLE_LINES = 20  # that may stand above the header
+TITLE_LINES = 20  # lines at the start of a file in which the header is looked for
 CELL_LINES = 100
-SAMPLED_ROWS, LABEL_WORDS = 200, 3  # from which the columns of a list with no header are told apart
+SAMPLED_ROWS, LABEL_WORDS = 200, 3  # rows sampled to identify a headerless list's columns; most words in a label
 ID = re.compile(r"\w*_\w*|[A-Za-z]*\d+")
-Record = tuple[str, Mapping[str, Any]]  # a place, and the values by column
+Record = tuple[str, Mapping[str, Any]]  # a row's location, and its values by column name
 
 
 def column_name(name: str) -> str:
+    """Normalise a column heading to lower case, with `_` in place of spaces and hyphens."""
     return re.sub(r"[\s-]+", "_", name.strip().lower())
 
 
 def field(record: Mapping[str, Any], column: str) -> str | None:
+    """Return the value of `column` in `record`, under any of that column's names in `COLUMNS`, or None."""
     values = (record[name] for name in COLUMNS[column].split() if record.get(name) is not None)
     return next((clean(str(value)).strip() for value in values if isinstance(value, str | int | float)), None)
 
 
 def utterances_of(records: Iterable[Record], folder: Folder) -> list[Utterance]:
-    """A row with no speaker has its recording as one. A row with no id is named after its audio."""
+    """Return one utterance per record. The speaker and the id default to names taken from the audio's path."""
     rows = [(place, record, folder.find(field(record, "audio") or "")) for place, record in records]
     stems = Counter(audio.stem for audio in {audio for _, _, audio in rows})
     outside = {
@@ -74,7 +76,7 @@ def utterances_of(records: Iterable[Record], folder: Folder) -> list[Utterance]:
 
 
 def _with_quoted_breaks(lines: list[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, str]]:
-    """A cell that opens a quote goes on over the next lines, if they have no delimiter before they close it."""
+    """Rejoin the lines of a quoted cell that has line breaks, if no delimiter precedes its closing quote."""
     place = 0
     while place < len(lines):
         number, line = lines[place]
@@ -89,7 +91,7 @@ def _with_quoted_breaks(lines: list[tuple[int, str]], delimiter: str) -> Iterato
 
 
 def _rows(path: Path, delimiter: str, skip: int = 0) -> Iterator[tuple[int, list[str]]]:
-    """The first line and the cells of each row after the first `skip` lines."""
+    """Yield the first line number and the cells of each row, after skipping the first `skip` lines."""
     lines = ((number, line) for number, line in read_lines(path, "\r\n") if number > skip)
     numbers = []
     if delimiter in "\t|":  # corpora put bare quotes in these, so only a cell that is wholly in quotes is unquoted
@@ -125,7 +127,7 @@ def _piped_columns(path: Path, count: int) -> list[str]:
     """
     rows = [cells[1:] for _, cells in islice(_rows(path, "|"), SAMPLED_ROWS) if len(cells) == count + 1]
     columns = [[cell.strip() for cell in column] for column in zip(*rows, strict=True)]
-    # The text is the column that says the most, where a value that is repeated counts once, and an id not at all.
+    # The text column has the most characters, counting repeated values once and ids not at all.
     sizes = [sum(len(cell) for cell in set(column) if not ID.fullmatch(cell)) for column in columns]
     is_label = [
         2 * size < max(sizes) and any(column) and all(len(cell.split()) <= LABEL_WORDS for cell in column)
@@ -144,7 +146,7 @@ def _piped_columns(path: Path, count: int) -> list[str]:
 
 
 def _header(path: Path, folder: Folder) -> tuple[int, str, list[str]] | None:
-    """The header's line, the delimiter and the columns. LJSpeech has none, so its line is 0."""
+    """Return a table's header line number (0 if headerless, as LJSpeech is), delimiter and columns, or None."""
     for number, line in islice(read_lines(path, "\r\n"), TITLE_LINES):
         for delimiter in "\t,;|":
             names = [column_name(cell.strip().strip('"')) for cell in line.split(delimiter)]
@@ -160,7 +162,7 @@ def _header(path: Path, folder: Folder) -> tuple[int, str, list[str]] | None:
 
 def _records(path: Path, line: int, delimiter: str, names: list[str]) -> Iterator[Record]:
     for number, cells in _rows(path, delimiter, line):
-        record = {"speaker": "speaker"} if line == 0 else {}  # LJSpeech has one
+        record = {"speaker": "speaker"} if line == 0 else {}  # LJSpeech has a single speaker
         record |= {name: cell for name, cell in zip(names, cells, strict=False) if name}
         if any(cell.strip() for cell in cells[len(names) :]):
             record[""] = f"there are over {len(names)} cells. Put a cell that holds {delimiter!r} in quotes."
@@ -169,6 +171,7 @@ def _records(path: Path, line: int, delimiter: str, names: list[str]) -> Iterato
 
 
 def read(folder: Folder) -> list[Utterance]:
+    """Return the utterances of the CSV or TSV list in `folder`, or an empty list if there is no such list."""
     candidates = [file for file in folder.top if file.suffix.lower() in (".csv", ".tsv")]
     headers = {file: header for file in candidates if (header := _header(file, folder))}
     if not headers and candidates == folder.files[:1] == folder.files[-1:] != []:

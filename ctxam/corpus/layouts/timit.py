@@ -13,7 +13,7 @@ RATE = 16_000
 
 
 def read_labels(path: Path) -> list[Label]:
-    """Lines of `FIRST_SAMPLE END LABEL`."""
+    """Read a TIMIT label file of `START_SAMPLE END_SAMPLE LABEL` lines, converting the times to seconds."""
     labels = []
     for number, line in read_lines(path):
         try:
@@ -25,7 +25,7 @@ def read_labels(path: Path) -> list[Label]:
 
 
 def sentences(folder: Folder) -> list[tuple[Utterance, Path]]:
-    """Each utterance, with the file of its phones."""
+    """Return each TIMIT utterance in `folder`, with the path of its `.PHN` file."""
     files = {(file.parent, file.name.lower()): file for file in folder.files}
     # Some copies have a converted `SA1.WAV.wav` beside each file; either will do.
     audio = {(parent, name.partition(".")[0]): file for (parent, name), file in files.items() if is_audio(file)}
@@ -41,4 +41,5 @@ def sentences(folder: Folder) -> list[tuple[Utterance, Path]]:
 
 
 def read(folder: Folder) -> list[Utterance]:
+    """Return the utterances in `folder` that have `.WRD` and `.PHN` files, with the words as their transcripts."""
     return [utterance for utterance, _ in sentences(folder)]

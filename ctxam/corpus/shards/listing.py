@@ -1,4 +1,4 @@
-"""The utterances of shards. The ranks of a job share the shards out, and each reads only its own."""
+"""Listing the utterances in shards. In a distributed job, each rank opens only its own share of the shards."""
 
 import json
 import re
@@ -35,7 +35,7 @@ def cuts_beside(shard: Path) -> Path | None:
 
 
 def _whole(shard: Path, entry: Entry, name: str, rank: int) -> Utterance:
-    """Return the utterance of all of an entry's audio, with what its header says."""
+    """Return an utterance that spans all of an entry's audio, with the rate and duration from the audio's header."""
     utterance = Utterance(identifier(clean(name)), shard, recording=name, place=f'sample "{name}"')
     if not entry.audio:
         return replace(utterance, problem=f"{utterance.where}: there is no audio in it. Write the shard again.")
@@ -48,7 +48,7 @@ def _whole(shard: Path, entry: Entry, name: str, rank: int) -> Utterance:
 
 
 def _record(entry: Entry) -> Record:
-    """Return a sample's fields by the names of their columns. Those of a tar file are JSON or text."""
+    """Return a sample's fields by normalised column name, parsing the JSON and text members of a tar file."""
     record: Record = {}
     for name, value in entry.fields.items():
         if not isinstance(value, bytes):
@@ -73,14 +73,14 @@ def _of_samples(shard: Path, rank: int) -> Iterator[Utterance]:
             record, problem = {}, "its text is not UTF-8, or its JSON is not an object. Write the shard again."
         folder, _, stem = entry.key.rpartition("/")
         whole = _whole(shard, entry, field(record, "id") or entry.key or f"{shard.stem}-{number:06}", rank)
-        # In a table, times say where the sample was cut from. Its own audio is all of it.
+        # Any times in the record refer to the original recording, so the whole audio is used.
         speaker = field(record, "speaker") or (folder if stem else "") or whole.id
         problem = whole.problem or (problem and f"{whole.where}: {problem}")
         yield replace(whole, speaker=speaker, text=field(record, "text"), problem=problem)
 
 
 def _supervised(whole: Utterance, cut: Any) -> Iterator[Utterance]:
-    """The audio of a cut in Lhotse Shar is just that of the cut, so its supervisions' times count from its start."""
+    """Yield one utterance per supervision of a Lhotse Shar cut, whose times count from the cut's own audio."""
     channels = cut.get("recording", {}).get("channel_ids") or []
     for supervision in cut["supervisions"] or [{"id": cut["id"]}]:
         text, own = supervision.get("text"), supervision.get("channel")
@@ -110,7 +110,7 @@ def _of_cuts(shard: Path, path: Path, rank: int) -> Iterator[Utterance]:
 
 
 def _utterances(shard: Path, rank: int) -> list[Utterance]:
-    """A damaged shard gives one utterance, whose problem says so."""
+    """Return the utterances of a shard. A damaged shard gives one utterance, whose `problem` is the error."""
     try:
         cuts = cuts_beside(shard)
         return list(_of_cuts(shard, cuts, rank) if cuts else _of_samples(shard, rank))

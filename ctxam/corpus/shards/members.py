@@ -1,4 +1,4 @@
-"""Reading one audio file of a shard out of turn, as refining a boundary or cutting a clip does."""
+"""Random access to one audio file in a shard, for work such as refining a boundary or cutting a clip."""
 
 import os
 import tempfile
@@ -13,11 +13,11 @@ from ctxam.runtime.files import digest
 
 
 class _Unpacked:
-    """A nameless file with the audio of each row group or compressed shard that was needed, so each is read once."""
+    """A temporary file that caches the audio of row groups and compressed shards, so that each is read only once."""
 
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        self._places: dict[str, tuple[int, int]] = {}  # by the checksum of the audio
+        self._places: dict[str, tuple[int, int]] = {}  # maps an audio checksum to (offset, size)
         self._lock = threading.Lock()
 
     def read(self, path: Path, member: Member) -> bytes:
@@ -41,7 +41,7 @@ def changed_shard(path: Path) -> CtxamError:
 
 
 def bytes_of(path: Path, member: Member) -> bytes:
-    """Return the audio file that is that `member` of the shard `path`."""
+    """Return the bytes of the audio file `member` in the shard at `path`."""
     if member.data is not None:
         return member.data
     require(path.is_file(), f"{path}: the shard is missing. Restore it.")

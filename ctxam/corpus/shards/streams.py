@@ -1,4 +1,4 @@
-"""The audio files inside one shard, read from its start to its end."""
+"""Streaming the samples of one Parquet or tar shard in order."""
 
 import lzma
 import re
@@ -14,7 +14,7 @@ from ctxam.corpus.walking import is_audio
 from ctxam.runtime.errors import CtxamError, MissingPackageError, require
 
 TAR = re.compile(r".*\.(tar(\.(gz|bz2|xz))?|tgz)", re.IGNORECASE)
-PARQUET_ROWS = 32  # that are in memory at once
+PARQUET_ROWS = 32  # rows that are held in memory at once
 MOST_TEXT_BYTES = 1 << 24  # a larger member of a tar file that is not audio is not read
 Record = dict[str, Any]
 
@@ -22,14 +22,15 @@ Record = dict[str, Any]
 class Entry(NamedTuple):
     """One sample of a shard."""
 
-    position: tuple[int, int]  # as a `Member` has it
+    position: tuple[int, int]  # as in `Member.position`
     key: str  # its path in the shard, with no suffix
-    suffix: str  # of its audio
+    suffix: str  # suffix of the sample's audio file
     audio: bytes | None
     fields: Record  # its other columns, or the bytes of its other members by their suffixes
 
 
 def is_shard(path: Path) -> bool:
+    """Return whether `path` is named as a Parquet file or a tar archive, compressed or not."""
     return path.suffix.lower() == ".parquet" or bool(TAR.fullmatch(path.name))
 
 
@@ -47,7 +48,7 @@ def _refusing_damage(path: Path, *errors: type[Exception]) -> Iterator[None]:
 
 
 class _StrictInfo(tarfile.TarInfo):
-    """Python takes a damaged or missing header for the end of the archive, which would lose the rest in silence."""
+    """A tar header that raises when damaged or missing, where `tarfile` would silently end the archive."""
 
     @classmethod
     def fromtarfile(cls, archive: tarfile.TarFile) -> Self:
@@ -60,7 +61,7 @@ class _StrictInfo(tarfile.TarInfo):
 
 
 def _tar_entries(path: Path) -> Iterator[Entry]:
-    """Consecutive members whose names agree up to a dot are one sample, as in WebDataset."""
+    """Yield a tar file's samples. As in WebDataset, consecutive members with the same stem are one sample."""
     with (
         _refusing_damage(path, tarfile.TarError, zlib.error, lzma.LZMAError),
         tarfile.open(path, "r:*", tarinfo=_StrictInfo) as archive,
@@ -119,5 +120,5 @@ def _parquet_entries(path: Path, group: int | None) -> Iterator[Entry]:
 
 
 def entries_of(path: Path, group: int | None = None) -> Iterator[Entry]:
-    """Yield the samples of a shard in order. Of Parquet, only those of one row `group` may be asked for."""
+    """Yield the samples of a shard in order. For Parquet, `group` restricts them to one row group."""
     return _parquet_entries(path, group) if path.suffix.lower() == ".parquet" else _tar_entries(path)

@@ -33,7 +33,7 @@ OF_TEXT: dict[str, Callable[[Path], Transcript]] = {
     ".cha": read_chat,
     **dict.fromkeys((".vtt", ".srt"), read_subtitles),
 }
-SUFFIXES = (*OF_TEXT, *OF_TIERS, ".txt", ".lab")  # of several, the last is read
+SUFFIXES = (*OF_TEXT, *OF_TIERS, ".txt", ".lab")  # if a recording has several transcripts, the one latest here is read
 # Formats that may hold a transcript, and that are only named in a message.
 UNREAD = {
     suffix: kind
@@ -48,6 +48,6 @@ UNREAD = {
 
 
 def read_transcript(path: Path, tiers: Sequence[str] = ()) -> Transcript:
-    """Read the transcript in `path`. Of a TextGrid or an ELAN file, only these `tiers` are read, if any are named."""
+    """Read a transcript in the format that its suffix implies. `tiers` selects TextGrid or ELAN tiers."""
     suffix = path.suffix.lower()
     return OF_TIERS[suffix](path, tiers) if suffix in OF_TIERS else OF_TEXT.get(suffix, read_plain)(path)

@@ -9,7 +9,7 @@ from ctxam.text.files import read_text
 
 MAIN_LINE = re.compile(r"^\*([^\s:]+):(.*(?:\n[\t ].*)*)", re.MULTILINE)
 BULLET = re.compile("\x15[^\x15]*?(\\d{1,9})_(\\d{1,9})\x15")  # a start and an end, in milliseconds
-# Each code, and what is left of it. They are applied in this order.
+# Each pair is a pattern of CHAT codes and its replacement. They are applied in this order.
 CODES = (
     (r"\[[^]]*]|\x15[^\x15]*\x15", " "),  # comments, replacements, marks of retracing, and times
     (r"(?<!\S)(?:&[=*{}]\S*|0\S*|\+\S*(?<![.?!]))(?!\S)", " "),  # events, omitted words and linkers
@@ -30,6 +30,7 @@ def _turn(line: re.Match[str]) -> Turn:
 
 
 def read_chat(path: Path) -> Transcript:
+    """Read the main lines of a CHAT file, without their codes, and with their speakers and times as cues."""
     turns = list(map(_turn, MAIN_LINE.finditer(read_text(path))))
     require(turns, f"{path}:1: there are no main lines of CHAT. Each begins with a speaker's code, as in `*MOT:`.")
     return of_turns(turns)

@@ -14,7 +14,7 @@ HEADINGS = {
     "text": re.compile(r"text|transcri|sentence|utterance|content|annotation|label|words?\b"),
     "speaker": re.compile(r"speaker|spk|participant|tier|name"),
 }
-MOST_SECONDS = 100  # rows of whole numbers that usually last longer count milliseconds
+MOST_SECONDS = 100  # if the times are integers and the median row is longer than this, they are milliseconds
 
 
 def _columns(header: str) -> dict[str, int] | None:

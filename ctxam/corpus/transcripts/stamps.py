@@ -36,8 +36,8 @@ NUMBERING = re.compile(
 )
 DIGIT = re.compile(r"\d")
 NOT_SPOKEN = re.compile(r"WEBVTT.*|Transcribed (by|with|using) \S+|\[(ar|al|ti|au|by|re|ve|length|offset):.*]")
-FIRST_SECONDS = 60  # a bare stamp such as 9:30 that starts later than this is more likely a time of day, and spoken
-OPENING_SECONDS, TITLE_LINES = 3, 8  # what stands before so early a stamp is a title, and so are a few bare lines
+FIRST_SECONDS = 60  # seconds; a first bare stamp later than this, such as 9:30, is probably a spoken time of day
+OPENING_SECONDS, TITLE_LINES = 3, 8  # text before a stamp this early is a title; a title has at most this many lines
 MOST_LINE = 200  # characters at the start of a line in which a stamp is looked for
 STAMPS = "time stamps and speakers' names"
 
@@ -47,7 +47,7 @@ class _Stamp(NamedTuple):
     start: float
     end: float | None = None
     speaker: str = ""
-    is_sure: bool = True  # whether it could not be anything else
+    is_sure: bool = True  # True if the text can only be a time stamp, and not speech
 
 
 def _stamp(line: str, has_spelled: bool) -> _Stamp | None:
@@ -106,7 +106,7 @@ def _stamps(lines: Sequence[str]) -> dict[int, _Stamp]:
 
 
 def _with_names(lines: list[str], stamps: dict[int, _Stamp]) -> dict[int, _Stamp]:
-    """Give `stamps` the names that stand after them or on a line of their own, and blank those in `lines`."""
+    """Attach to `stamps` the speakers' names that follow them or have their own line, and blank those names."""
     if any(stamp.speaker for stamp in stamps.values()):
         return stamps
     filled = [number for number, line in enumerate(lines) if line.strip() and number not in stamps]
@@ -206,6 +206,7 @@ def without_stamps(text: str) -> Transcript:
 
 
 def read_plain(path: Path) -> Transcript:
+    """Read a plain-text transcript, removing any time stamps. A `.lab` file may also hold HTK labels."""
     text = read_text(path)
     rows = [HTK_LABEL.fullmatch(line.strip()) for line in text.splitlines() if line.strip()]
     if path.suffix.lower() == ".lab" and rows and all(rows):

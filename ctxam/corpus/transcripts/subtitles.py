@@ -13,15 +13,15 @@ from ctxam.text.files import read_text
 
 MARKUP = re.compile(r"</?(?:[biucv]|font|lang|ruby|rt)(?:[ .][^>]*)?>|<[\d:.]+>")
 VOICE = re.compile(r"<v(?:\.[^\s>]*)?\s+([^>]+)>")
-HIGHLIGHT = re.compile(r"(<u>|<font[^>]*>)\s*[^\s<]+</")  # of one word
+HIGHLIGHT = re.compile(r"(<u>|<font[^>]*>)\s*[^\s<]+</")  # matches the markup of a single highlighted word
 # YouTube leaves the first line of a cue blank, which is not the blank line that ends a cue.
 BLANK_FIRST_LINE = re.compile(r"(-->.*\n)[ \t]*\n(?=\S)(?!NOTE\b|(?:.*\n)?.*-->)")
-ROLLING_SHARE = 0.5  # of the cues must repeat the end of the one before
-ROLLING_GAP = 0.1  # seconds between two such cues
+ROLLING_SHARE = 0.5  # in rolling captions, at least this share of the cues repeat the end of the previous cue
+ROLLING_GAP = 0.1  # the longest gap, in seconds, between two cues of rolling captions
 
 
 def _repeated(before: Turn, after: Turn) -> int:
-    """Return how many characters at the start of the cue `after` only keep the cue `before` on the screen."""
+    """Return how many characters at the start of the cue `after` repeat the last lines of the cue `before`."""
     if (after.start or 0) - (before.end or 0) > ROLLING_GAP:
         return 0
     lines = before.text.split("\n")
@@ -40,7 +40,7 @@ def _unrolled(turns: list[Turn]) -> list[Turn] | None:
 
 
 def _named(turns: list[Turn]) -> list[Turn]:
-    """Take `Name:` from the start of the cues, if that is the rule. A cue with no name has the speaker before it."""
+    """Move `Name:` labels from the text to the speaker, if most cues have one. A speaker holds until the next label."""
     if not any(labels_of([turn.text for turn in turns])):
         return turns
     named: list[Turn] = []
@@ -77,6 +77,7 @@ def _turns(events: Iterable[Any]) -> list[Turn]:
 
 
 def read_subtitles(path: Path) -> Transcript:
+    """Read an SRT, WebVTT or SubStation file, without markup, and with its times and speakers as cues."""
     import pysubs2
 
     text, kind = read_text(path), path.suffix.lower()[1:]

@@ -12,7 +12,7 @@ from ctxam.corpus.transcripts.turns import Transcript, Turn, of_turns
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.text.files import clean
 
-TURN_PAUSE = 1.0  # between the aligned words of one speaker, this ends an utterance
+TURN_PAUSE = 1.0  # seconds; a pause this long between a speaker's aligned words ends an utterance
 SLACK = 0.3  # seconds by which times that are only hints are widened
 # The short names are those of Toolbox and FLEx, before the @ and the speaker.
 NOT_SPEECH = re.compile(
@@ -22,11 +22,11 @@ NOT_SPEECH = re.compile(
 )
 TRANSCRIPTION = re.compile(r"(?<![a-z])(tx|txt|text|trans(?!l)|orth|utt|sentence|speech)", re.IGNORECASE)
 IDS_SHARE, ID_STEP = 0.8, 10
-SAMPLED = 50  # intervals of a tier, that are compared with those of its siblings
+SAMPLED = 50  # number of a tier's intervals that are checked for overlap with its sibling tiers
 
 
 def _widened(tiers: Sequence[Tier]) -> tuple[Tier, ...]:
-    """Each interval takes up to `SLACK` of the room on either side of it in its tier."""
+    """Widen each interval by up to `SLACK` seconds on each side, but not past the middle of a gap in its tier."""
 
     def wider(intervals: list[Interval]) -> list[Interval]:
         middles = [0.0, *((one.end + after.start) / 2 for one, after in pairwise(intervals)), math.inf]
@@ -87,7 +87,10 @@ def _of_speech(tiers: Sequence[Tier], parents: Mapping[str, str]) -> list[Tier]:
 
 
 def _of_tiers(path: Path, every: list[Tier], wanted: Sequence[str], parents: Mapping[str, str]) -> Transcript:
-    """An aligner's tiers of single words are read back as what was said. Other tiers hold utterances."""
+    """Build a transcript from the `wanted` tiers, or else from those that seem to hold speech.
+
+    The words of an aligner's word tier are joined into running text. In other tiers, each interval is an utterance.
+    """
     tiers = [tier for tier in every if tier.intervals and not tier.points]
     considered = [tier for tier in tiers if tier.name not in parents]
     if wanted:
@@ -118,11 +121,15 @@ def _of_tiers(path: Path, every: list[Tier], wanted: Sequence[str], parents: Map
 
 
 def read_praat(path: Path, wanted: Sequence[str]) -> Transcript:
+    """Read a transcript from the `wanted` tiers of a TextGrid, or from its speech tiers if none are named."""
     return _of_tiers(path, read_tiers(path), wanted, {})
 
 
 def read_elan(path: Path, wanted: Sequence[str]) -> Transcript:
-    """One tier is one text, whose times are hints. The annotations of several tiers are utterances."""
+    """Read a transcript from the `wanted` tiers of an ELAN file, or from its speech tiers if none are named.
+
+    A single tier becomes one text, whose times are only hints. With several tiers, each annotation is an utterance.
+    """
     from pympi.Elan import Eaf
 
     try:
@@ -141,7 +148,7 @@ def read_elan(path: Path, wanted: Sequence[str]) -> Transcript:
             if parent := file.get_parameters_for_tier(name).get("PARENT_REF"):
                 parents[clean(name)] = clean(parent)
     except Exception as error:  # the library raises the base class
-        raise CtxamError(f"{path}:1: this cannot be read as ELAN's ({error}). Save it again from ELAN.") from None
+        raise CtxamError(f"{path}:1: this cannot be read as an ELAN file ({error}). Save it again from ELAN.") from None
     found = _of_tiers(path, tiers, wanted, parents)
     if len(found.tiers) == 1:
         return of_turns([Turn(one.text, one.start, one.end) for one in found.tiers[0].intervals], found.left_out)

@@ -1,4 +1,4 @@
-"""What the readers of all kinds of transcript give, and the speakers' names that they share."""
+"""The types that all transcript readers return, and their shared parsing of times and speakers' names."""
 
 import math
 import re
@@ -10,13 +10,13 @@ from ctxam.corpus.utterance import Cue
 
 LABEL = re.compile(r"(?:>>|-)?\s*([^:\n]{1,60}?)\s?:(?:\s+|$)")
 CLOCK = r"(?:\d\d(?:[:;]\d\d){3}|\d{1,3}(?::\d\d?){1,2}(?:[.,]\d{1,6})?)(?!\d)"  # the first kind ends in frames
-USUAL_SHARE = 0.8  # of the lines or stamps must follow a pattern for it to be the file's
+USUAL_SHARE = 0.8  # share of the lines or stamps that must follow a pattern for it to apply to the file
 NAME_WORDS = 6
-LABELLED_SHARE = 0.6  # of the turns must begin with a name, or the few that seem to are taken for speech
+LABELLED_SHARE = 0.6  # share of the turns that must begin with a name for such labels not to count as speech
 
 
 class Transcript(NamedTuple):
-    """One text, or the intervals of each speaker."""
+    """The content of a transcript file: either one text with optional cues, or a tier of intervals per speaker."""
 
     text: str | None = ""  # None if the file is no transcript after all
     tiers: tuple[Tier, ...] = ()
@@ -25,13 +25,13 @@ class Transcript(NamedTuple):
 
 
 class Turn(NamedTuple):
-    """A subtitle, or what one speaker says at once."""
+    """One subtitle or speaker turn, with its times in seconds if they are known."""
 
     text: str
     start: float | None = None
     end: float | None = None
     speaker: str = ""
-    probabilities: tuple[tuple[int, float], ...] = ()  # as a `Cue` has them
+    probabilities: tuple[tuple[int, float], ...] = ()  # as in `Cue.probabilities`
 
 
 def seconds_of(time: str) -> float:
@@ -49,13 +49,13 @@ def is_name(text: str) -> bool:
 
 
 def are_speakers(names: Sequence[str], turns: int) -> bool:
-    """Whether `names`, each of which stands at the head of one of so many `turns`, are those of speakers."""
+    """Return whether `names`, found at the starts of some of `turns` turns, are probably speakers' names."""
     recur = len(set(names)) < len(names) or (1 < len(names) == turns <= 3 and not any(map(str.islower, names)))
     return recur and len(names) >= LABELLED_SHARE * turns
 
 
 def labels_of(texts: Sequence[str]) -> list[re.Match[str] | None]:
-    """Return the match of `Name:` at the start of each of `texts`, if such labels are the rule among them."""
+    """Return the match of `Name:` at the start of each text, or all None unless most texts have such a label."""
     matches = [match if match and is_name(match[1]) else None for match in map(LABEL.match, texts)]
     return matches if are_speakers([match[1] for match in matches if match], len(texts)) else [None] * len(texts)
 

@@ -40,7 +40,7 @@ def _turn(segment: Any) -> Turn:
 
 
 def read_json(path: Path) -> Transcript:
-    """Any other JSON beside a recording only describes it, and gives no text."""
+    """Read a JSON transcript. For JSON of any other kind, warn and return a transcript whose text is None."""
     try:
         found = json.loads(read_text(path))
         if segments := found.get("segments") or found.get("transcription"):
