@@ -20,7 +20,7 @@ from ctxam.runtime.errors import require, require_type
 __all__ = ["ctc_loss", "forced_align", "forward_sum_loss", "maximum_path"]
 
 Reduction = Literal["mean", "sum", "none"]
-WILDCARD_PAUSE_COST = 0.01  # gives the pauses around a wildcard to the blank
+WILDCARD_PAUSE_COST = 0.01  # makes the blank, not the wildcard, take the pauses around a wildcard
 
 
 def _check_scores(name: str, scores: Tensor, layout: str) -> None:
@@ -53,9 +53,9 @@ def forced_align(
         blank: Id of the blank.
         wildcard: An id in `targets` that stands for speech that was not transcribed, such as V or −1. The wildcard
             takes one frame or more.
-        wildcard_penalty: What the wildcard pays for a frame of speech, compared with that frame's best token. A low
-            value lets the wildcard take frames from the tokens beside it, and a high one makes those tokens spread out.
-        backend: `auto`, `torch`, `numba` or `triton`.
+        wildcard_penalty: How far the wildcard's log score at a frame lies below that of the frame's best token. A low
+            value lets the wildcard take frames from the tokens beside it, and a high one makes those tokens longer.
+        backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.
 
     Returns:
         The label of each frame, shape [B, T] and of the type of `targets`, and its log-probability, shape [B, T].
@@ -91,7 +91,7 @@ def forced_align(
 
 
 def _log_totals(scores: Tensor, lengths: Tensor, chains: Chains, backend: str, warn: bool) -> Tensor:
-    """Sum over the paths of `chains`. A NaN among an utterance's scores makes its total NaN, as it does in torch."""
+    """Return the log total over the paths of `chains`, shape [B]. A NaN score gives a NaN total, as in torch."""
     scores, nans = without_nans(scores, lengths)
     totals = search(scores, chains.graphs(), lengths, best=False, backend=backend, warn=warn).totals
     return totals.masked_fill((lengths == 0) & (chains.sizes == 0), 0) + nans
@@ -127,7 +127,7 @@ def ctc_loss(
         blank: Id of the blank.
         reduction: `mean` divides each loss by its number of tokens and averages those. The others are `sum` and `none`.
         zero_infinity: Whether an utterance with too few frames counts as zero, in place of infinity.
-        backend: `auto`, `torch`, `numba` or `triton`.
+        backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.
 
     Returns:
         A scalar, or shape [B] with `reduction="none"`. Half-precision input gives float32.
@@ -162,7 +162,7 @@ def _in_order(sizes: Tensor, width: int) -> Chains:
 
 
 def _rectangles(mask: Tensor, device: torch.device) -> tuple[Chains, Tensor]:
-    """Return the chains of the tokens and the numbers of frames that `mask` [B, tokens, frames] marks, on `device`."""
+    """Validate `mask` [B, tokens, frames], and return its token chains and frame counts [B] on `device`."""
     edges = mask[:, :, 0] != 0, mask[:, 0] != 0
     sizes, lengths = (edge.sum(1) for edge in edges)
     # Each of these ways to count is several times faster than the other for its type.
@@ -179,7 +179,7 @@ def _rectangles(mask: Tensor, device: torch.device) -> tuple[Chains, Tensor]:
 def _zeros_like(values: Tensor) -> Tensor:
     if values.device.type != "cpu":
         return values.new_zeros(values.shape)
-    # NumPy asks the system for huge pages. Filling as many small ones would take longer than the search.
+    # NumPy allocates huge pages. Zeroing the same memory in small pages would take longer than the search.
     return (
         torch.from_numpy(np.zeros(values.numel() * values.element_size(), np.uint8))
         .view(values.dtype)
@@ -196,7 +196,7 @@ def maximum_path(values: Tensor, mask: Tensor, *, backend: str = "auto") -> Tens
     Args:
         values: Score of each token at each frame, shape [B, tokens, frames].
         mask: Shape [B, tokens, frames], 1 in the top-left rectangle of each utterance's tokens and frames, else 0.
-        backend: `auto`, `torch`, `numba` or `triton`.
+        backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.
 
     Returns:
         The path as ones and zeros, with the shape, type and device of `values`. Its sum over frames is the durations.
@@ -241,7 +241,7 @@ def forward_sum_loss(
         blank_log_prob: By default, every frame belongs to a token. Implementations that are built on the CTC loss add a
             blank of this score, usually −1, and then normalise each frame. Give the value to get their result.
         reduction: `mean` divides each loss by its number of tokens and averages those. The others are `sum` and `none`.
-        backend: `auto`, `torch`, `numba` or `triton`.
+        backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.
 
     Returns:
         A scalar, or shape [B] with `reduction="none"`. Half-precision input gives float32.

@@ -1,1 +1,1 @@
-"""Phones, their contexts, the table that ties them to HMMs, and graphs of utterances."""
+"""Phones, phonetic contexts, state tying, and the HMM graphs of utterances."""

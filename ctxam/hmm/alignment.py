@@ -1,4 +1,7 @@
-"""An alignment of frames to context states. It names no emission, so it outlives the tying that made it."""
+"""Alignments of frames to context states, which are the HMM states of phones in context.
+
+An alignment does not refer to emissions, so it remains valid when the state tying changes.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -25,23 +28,27 @@ from ctxam.runtime.threads import parallel_map
 
 
 class BatchAlignment(NamedTuple):
-    """One batch's P entries, in order of frame. A best path has one for each frame."""
+    """The alignment of one batch, as P weighted pairs of a frame and a context state, sorted by frame.
+
+    Each pair is called an entry. A Viterbi alignment has one entry per frame, and a forward-backward alignment may have
+    several. C is the number of contexts, K the largest number of states in a phone, and J the number of `Phones.jumps`.
+    """
 
     contexts: Tensor  # [C, 2·width + 2]
     frames: Tensor  # [P]
-    origins: Tensor  # [P]: a row of `contexts` · K + a place in the phone
+    origins: Tensor  # [P]: the context state, as row of `contexts` · K + state index in the phone
     weights: Tensor  # [P]
     transition_counts: Tensor  # [C, K, J]
     begins: Tensor  # [P]: on a best path, whether a phone begins here
 
     @property
     def moves(self) -> Tensor:
-        """The released name of `transition_counts`, which a named tuple cannot inherit."""
+        """An alias of `transition_counts`, defined here because a named tuple cannot inherit aliases."""
         return self.transition_counts
 
     @classmethod
     def of(cls, contexts: Tensor, phones: Phones, states: StateGraphs, posteriors: Posteriors) -> "BatchAlignment":
-        """From a search over `states`, which were expanded from `contexts`."""
+        """Build the alignment from the `posteriors` of a search over `states`, expanded from `contexts`."""
         shape = len(contexts), max(phones.states), len(phones.jumps)
         counts = sum_by(posteriors.arc_counts, states.transitions, math.prod(shape)).view(shape)
         visited = take(states.phones, posteriors.states)
@@ -54,7 +61,16 @@ class BatchAlignment(NamedTuple):
     def labelled(
         cls, labels: Sequence[Sequence[Label] | None], edges: Sequence[np.ndarray], phones: Phones, device: torch.device
     ) -> "BatchAlignment":
-        """From each utterance's phone `labels`, if it has any, and its frames' times. What none covers is silence."""
+        """Build an alignment from time-stamped phone labels, dividing each phone evenly among its states.
+
+        Frames that no label covers are silence. An utterance without labels gets no entries.
+
+        Args:
+            labels: The phone labels of each utterance, or None.
+            edges: The times of each utterance's frame boundaries in seconds, shape [T + 1].
+            phones: The phone set.
+            device: The device of the result.
+        """
         contexts = [np.zeros((0, 4), np.int64)]
         frames = [np.zeros(0, np.int64)]
         begins = [np.zeros(0, bool)]
@@ -81,15 +97,15 @@ class BatchAlignment(NamedTuple):
 
     @property
     def states_per_phone(self) -> int:
-        """K."""
+        """The largest number of HMM states in a phone, K."""
         return self.transition_counts.shape[1]
 
     def occupancies(self, tying: Callable[[Tensor], Tensor]) -> Occupancies:
-        """The entries with their emissions under `tying`."""
+        """Return the frame, the emission under `tying` and the weight of each entry."""
         return Occupancies(self.frames, take(tying(self.contexts).flatten(), self.origins), self.weights)
 
     def only(self, entries: Tensor) -> "BatchAlignment":
-        """Just these `entries`, by a mask or by their numbers. The transition counts stay those of all."""
+        """Keep the `entries` that a mask or indices select. The transition counts are not changed."""
         entries = entries.nonzero()[:, 0] if entries.dtype == torch.bool else entries
         return self._replace(
             frames=take(self.frames, entries),
@@ -99,24 +115,31 @@ class BatchAlignment(NamedTuple):
         )
 
     def every(self, stride: int | Tensor, offsets: Tensor) -> "BatchAlignment":
-        """Every `stride`-th frame of each utterance, or a stride [B] for each. The choice is the same in any batch."""
+        """Keep every `stride`-th frame of each utterance, where `stride` is one number or has shape [B].
+
+        Frames are counted from the utterances' `offsets` [B + 1], so the selection does not depend on the batching.
+        """
         utterance = take(rows_of(offsets), self.frames)
         strides = stride if isinstance(stride, int) else take(stride, utterance)
         return self.only((self.frames - take(offsets, utterance)) % strides == 0)
 
     def speech(self) -> "BatchAlignment":
-        """Without silence and garbage, which say little about a speaker or about what separates phones."""
+        """Drop silence and garbage, which say little about a speaker or about what separates phones."""
         return self.only(take(centres(self.contexts) >= FIRST_SPEECH, self.origins // self.states_per_phone))
 
     def upsampled(self, edges: Tensor) -> "BatchAlignment":
-        """With each entry repeated over the finer frames from `edges[frame]` to `edges[frame + 1]`."""
+        """Convert to a higher frame rate, where frame t covers the new frames `edges[t]:edges[t + 1]`."""
         frames, entries = take_rows(edges, self.frames)
         repeated = self.only(entries)
         repeated = repeated._replace(frames=frames, begins=repeated.begins & (frames == edges[repeated.frames]))
         return repeated.only(frames.argsort(stable=True))
 
     def recut(self, phones: Phones, frames: int | None = None) -> "BatchAlignment":
-        """A best path with each phone cut into its states in `phones`: evenly, or after every so many `frames`."""
+        """Divide each phone of a Viterbi alignment among the HMM states that it has in `phones`.
+
+        By default the states get equal shares. With `frames`, each state gets that many frames and the last state gets
+        the rest. The transition counts are recomputed.
+        """
         shape = len(self.contexts), max(phones.states), len(phones.jumps)
         context = self.origins // self.states_per_phone
         segment = self.begins.cumsum(0) - 1
@@ -133,7 +156,7 @@ class BatchAlignment(NamedTuple):
 
 @dataclass(frozen=True)
 class StateAlignment(StateAlignmentAliases):
-    """This rank's batches, with figures that cover all ranks."""
+    """The alignments of this rank's batches, with a log-likelihood and a frame count over all ranks."""
 
     batches: list[BatchAlignment]
     log_likelihood: float  # per frame
@@ -143,14 +166,15 @@ class StateAlignment(StateAlignmentAliases):
 
     @property
     def failure_messages(self) -> dict[str, str]:
+        """The reason why each unaligned utterance failed, by utterance id."""
         return {failure.utterance: failure.message for failure in self.unaligned}
 
     def recut(self, phones: Phones, frames: int | None = None) -> "StateAlignment":
-        """See `BatchAlignment.recut`."""
+        """Apply `BatchAlignment.recut` to every batch."""
         return replace(self, batches=[batch.recut(phones, frames) for batch in self.batches])
 
     def transition_counts(self, tying: Tying, ranks: Ranks) -> Tensor:
-        """How often the states of each row of `tying` were left by each jump, on all `ranks`: [R, J]."""
+        """Count the transitions by row of `tying` and by jump, summed over all `ranks`, shape [R, J]."""
         counts = next(tying.buffers()).new_zeros(tying.num_emissions + 1, len(tying.phones.jumps), dtype=torch.float64)
         tables = parallel_map(tying, (batch.contexts for batch in self.batches))
         for batch, table in zip(self.batches, tables, strict=True):

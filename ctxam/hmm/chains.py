@@ -1,4 +1,4 @@
-"""From a user's token ids and lengths to checked chains, and the best paths through those."""
+"""Validation of token ids and lengths, and Viterbi alignment of linear token sequences (`Chains`)."""
 
 import math
 import warnings
@@ -22,7 +22,10 @@ def _is_whole(numbers: Tensor) -> bool:
 
 
 def counts_of(name: str, counts: Counts | None, batch: int, most: int, device: torch.device) -> Tensor:
-    """Return the argument `name` as `batch` whole numbers from 0 to `most`, on `device`. None means `most` for all."""
+    """Validate `counts` and return them as `batch` integers from 0 to `most`, on `device`.
+
+    None means `most` for every utterance. `name` is the argument's name in error messages.
+    """
     if counts is None:
         return torch.full((batch,), most, device=device)
     try:
@@ -81,7 +84,7 @@ def token_chains(
 
 
 def require_frames(chains: Chains, lengths: Tensor) -> None:
-    """Refuse a batch in which some chain needs more frames than its utterance has."""
+    """Raise a `CtxamError` if a token sequence needs more frames than its utterance has in `lengths` [B]."""
     needed = chains.fewest_frames()
     if rows := (needed > lengths).nonzero()[:, 0].tolist():
         named = some_of([f"{row} (needs {int(needed[row])}, has {int(lengths[row])})" for row in rows])
@@ -92,9 +95,10 @@ def require_frames(chains: Chains, lengths: Tensor) -> None:
 
 
 def chain_paths(scores: Tensor, lengths: Tensor, chains: Chains, backend: str) -> tuple[Tensor, Tensor]:
-    """Return the fields of `ChainPaths` for `scores` [B, T, E], with the places on the device of the scores.
+    """Run Viterbi on `scores` [B, T, E], and return the path scores [B] and each frame's token index [B, T].
 
-    The `lengths` and the `chains` must have been checked, as `counts_of` and `token_chains` do.
+    The token indices are on the device of `scores`. The caller must have validated `lengths` and `chains`, as
+    `counts_of` and `token_chains` do.
     """
     device = summing_device(scores.device)
     if device.type != "cpu" and len(scores) and int((lengths * (2 * chains.sizes + 1)).max()) > budget(scores):
@@ -110,10 +114,12 @@ def chain_paths(scores: Tensor, lengths: Tensor, chains: Chains, backend: str) -
 
 
 def best_paths(name: str, scores: Tensor, lengths: Tensor, chains: Chains, backend: str) -> Tensor:
-    """Return each frame's token by its place in its chain, or −1, shape [B, T]. `name` is that of `scores` [B, T, E].
+    """Return the index of each frame's token in its chain, or −1 for a frame with no token, shape [B, T].
+
+    `name` is what error messages call `scores` [B, T, E].
 
     Raises:
-        CtxamError: If an utterance with any frames has a NaN, or no path.
+        CtxamError: If an utterance with at least one frame has a NaN or +inf score, or has no path.
     """
     totals, places = chain_paths(scores, lengths, chains, backend)
     is_lost = ~totals.isfinite() & (lengths.to(totals.device) > 0)

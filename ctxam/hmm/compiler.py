@@ -1,4 +1,8 @@
-"""The graph compiler: each transcript as a graph of phones in context, with all its readings and pronunciations."""
+"""The compiler from transcripts to graphs of phones in context, with all their readings and pronunciations.
+
+Each token becomes a small acceptor of phones, called a fragment. The fragments of a transcript are concatenated, the
+phones are expanded into contexts, and the epsilon arcs are removed.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -20,6 +24,8 @@ OPENING_PAUSE = 0.5  # the probability of silence before the first word
 
 
 class Arc(NamedTuple):
+    """An arc of a phone acceptor. Its label is `EPSILON`, `PAUSE` or a value from `Phones.labels`."""
+
     source: int
     target: int
     label: int
@@ -27,24 +33,28 @@ class Arc(NamedTuple):
 
 
 class Fragment(NamedTuple):
-    """Arcs that lead from node 0 to the node `end`, which is the highest."""
+    """A piece of a phone acceptor, whose arcs lead from node 0 to its highest-numbered node, `end`."""
 
     arcs: list[Arc]
     end: int
 
 
 class PhoneGraphs(NamedTuple):
-    """Graphs whose states are whole phones, and whose `emissions` are rows of `contexts`. No tying changes them."""
+    """Graphs whose states are whole phones in context, and which do not depend on the state tying.
+
+    The `emissions` of the graphs are row indices into `contexts`.
+    """
 
     graphs: Graphs
     contexts: Tensor  # [C, 2·width + 2]
 
     def to(self, device: torch.device) -> "PhoneGraphs":
+        """Return the graphs and their contexts on `device`."""
         return PhoneGraphs(self.graphs.to(device), self.contexts.to(device))
 
 
 def word_fragment(variants: Sequence[Pronunciation], phones: Phones) -> Fragment:
-    """A word, and the pause that may follow."""
+    """Build the acceptor of one word, with a branch for each pronunciation and an optional final pause."""
     before_pause = sum(len(variant.phones) for variant in variants) + 1
     end = before_pause + 1
     arcs = [Arc(before_pause, end, PAUSE, 0.0)]
@@ -59,7 +69,7 @@ def word_fragment(variants: Sequence[Pronunciation], phones: Phones) -> Fragment
 
 
 def _token_fragment(token: Token, lexicon: Lexicon, phones: Phones) -> Fragment:
-    """Each reading as a chain of words from node 0. All then join at the last node."""
+    """Build the acceptor of one token, with a parallel chain of words for each of its readings."""
     arcs = []
     ends = []
     last = 0
@@ -76,7 +86,13 @@ def _token_fragment(token: Token, lexicon: Lexicon, phones: Phones) -> Fragment:
 
 
 def pronunciation_weight(words: Iterable[tuple[str, tuple[str, ...], bool]], opens: bool, lexicon: Lexicon) -> float:
-    """The log weight that these graphs give a path: its words, their phones and whether a pause follows each."""
+    """Return the log weight that a transcript's graph gives to one choice of pronunciations and pauses.
+
+    Args:
+        words: Each word on the path, with its phones and whether a pause follows it.
+        opens: Whether the path begins with a pause.
+        lexicon: The lexicon that has the probabilities of the pronunciations and pauses.
+    """
     total = math.log(OPENING_PAUSE if opens else 1 - OPENING_PAUSE)
     for word, phones, paused in words:
         variant = next(variant for variant in lexicon.pronounce(word) if variant.phones == phones)
@@ -98,12 +114,12 @@ class _Packed(NamedTuple):
 
 
 def _made_fragments(lexicon: Lexicon) -> dict[tuple[str, ...], dict[Token, _Packed]]:
-    """By phone set. They are kept with their lexicon, since a training loop asks for the same words again and again."""
+    """Create a lexicon's cache of token fragments by phone set, since training repeats the same words."""
     return {}
 
 
 def _chain(transcripts: Sequence[Sequence[Token]], lexicon: Lexicon, phones: Phones) -> PhoneAcceptors:
-    """Lay each token's fragment end to end."""
+    """Build one phone acceptor per transcript by concatenating the fragments of its tokens."""
     opening, gap = 0, 1
     numbers: dict[Token, int] = {}
     sequence = []
@@ -136,7 +152,12 @@ def _chain(transcripts: Sequence[Sequence[Token]], lexicon: Lexicon, phones: Pho
 
 @compiled
 def _closures(graphs: ContextAcceptors, origins: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For each node of `origins`: the phone arcs that empty arcs lead to, their weights, and the weight of ending."""
+    """Compute the epsilon closure of each node in `origins`.
+
+    Returns:
+        The offsets of each node's results, the phone arcs that the node reaches through epsilon arcs, the log weights
+        of those paths, and each node's log weight of ending.
+    """
     offsets = [0]
     arcs = [0][:0]
     weights = [0.0][:0]
@@ -160,7 +181,7 @@ def _closures(graphs: ContextAcceptors, origins: np.ndarray) -> tuple[np.ndarray
 def compile_transcripts(
     transcripts: Sequence[Sequence[Token]], lexicon: Lexicon, phones: Phones, context: GraphContext
 ) -> PhoneGraphs:
-    """One graph per list of tokens, on the CPU. A word that the lexicon lacks becomes the garbage phone."""
+    """Compile one phone graph per list of tokens, on the CPU. An unknown word becomes the garbage phone."""
     graphs = expand_contexts(_chain(transcripts, lexicon, phones), context)
     spoken = graphs.labels >= 0
     unit_of = np.concatenate([[0], np.cumsum(spoken)])

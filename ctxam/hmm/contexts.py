@@ -1,4 +1,4 @@
-"""Phones in context: rows of `[left…, centre, right…, position]`, with `width` phones on each side."""
+"""Phones in context, stored as rows of `[left…, centre, right…, position]` with `width` phones on each side."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,10 +16,12 @@ MAX_CONTEXT_WIDTH = 2  # five phones and a position fill an int64
 
 
 def context_width_of(contexts: Tensor) -> int:
+    """Return the number of phones on each side of the centre in `contexts` [N, 2·width + 2]."""
     return contexts.shape[1] // 2 - 1
 
 
 def centres(contexts: Tensor) -> Tensor:
+    """Return the centre phone of each of `contexts` [N, 2·width + 2], shape [N]."""
     return contexts[:, context_width_of(contexts)]
 
 
@@ -30,18 +32,22 @@ def _shifts(context_width: int, device: torch.device) -> Tensor:
 
 
 def pack(contexts: Tensor) -> Tensor:
-    """One key per context: [N, 2·width + 2] -> [N]."""
+    """Pack each of `contexts` [N, 2·width + 2] into one integer key, shape [N]."""
     return (contexts << _shifts(context_width_of(contexts), contexts.device)).sum(1)
 
 
 def unpack(keys: Tensor, context_width: int) -> Tensor:
+    """Recover the contexts [N, 2·width + 2] from the `keys` [N] that `pack` made."""
     contexts = (keys[:, None] >> _shifts(context_width, keys.device)) & ((1 << PHONE_BITS) - 1)
     contexts[:, -1] &= (1 << POSITION_BITS) - 1
     return contexts
 
 
 class GraphContext(NamedTuple):
-    """What a graph must tell apart. A tying can run on any graph that tells apart at least what it looks at."""
+    """The amount of phonetic context that a graph distinguishes.
+
+    A tying can be used with any graph that distinguishes at least the context that the tying depends on.
+    """
 
     width: int = 1  # phones on each side
     silence: bool = False  # whether silence and garbage have neighbours too
@@ -55,14 +61,18 @@ TRIPHONES = GraphContext()
 
 @dataclass(frozen=True)
 class Window(Stored, WindowAliases):
-    """How much of its context a phone's model may depend on.
+    """A context window sets how much phonetic context the model of a phone may depend on.
+
+    The default is a cross-word triphone with the phone's position in its word.
 
     Args:
-        left: phones before it, from 0 to 2.
-        right: phones after it.
-        cross_word: if false, a neighbour in another word is seen as the boundary symbol.
-        position: whether the phone's place in its word is seen.
-        silence: whether silence and garbage take context too.
+        left: Number of preceding phones in the context, from 0 to 2, or at most 1 without `cross_word`.
+        right: Number of following phones in the context, from 0 to 2, or at most 1 without `cross_word`.
+        cross_word: Whether the context crosses word boundaries. If false, a neighbour in another word is replaced by
+            the boundary symbol.
+        position: Whether the context includes the phone's position in its word.
+        silence: Whether silence and garbage are context-dependent too. This needs `cross_word` and at least one
+            neighbour.
     """
 
     left: int = 1
@@ -74,7 +84,9 @@ class Window(Stored, WindowAliases):
     def __post_init__(self) -> None:
         limit = MAX_CONTEXT_WIDTH if self.cross_word else 1
         require(
-            0 <= self.left <= limit and 0 <= self.right <= limit, f"left and right must be from 0 to {limit} phones."
+            0 <= self.left <= limit and 0 <= self.right <= limit,
+            f"With cross_word={str(self.cross_word).lower()}, the context's left and right must be from 0 to {limit} "
+            f"phones, not {self.left} and {self.right}.",
         )
         require(
             not self.silence or (self.cross_word and self.left + self.right > 0),
@@ -83,20 +95,40 @@ class Window(Stored, WindowAliases):
 
     @property
     def context_width(self) -> int:
-        """The phones on each side of a row of contexts. Never below 1, so that all up to triphones share graphs."""
+        """The context width is the number of phones on each side of the centre in a row of contexts.
+
+        It is at least 1, so that monophones, biphones and triphones can share the same graphs.
+        """
         return max(1, self.left, self.right)
 
     @property
     def graph_context(self) -> GraphContext:
-        """What graphs must tell apart for it."""
+        """The graph context says which contexts a graph must distinguish to be used with this window.
+
+        It consists of `context_width` and of whether silence is context-dependent.
+        """
         return GraphContext(self.context_width, self.silence)
 
     def takes_context(self, phones: Tensor) -> Tensor:
-        """Which of the centre `phones` [N] have their neighbours seen: [N]."""
+        """Tell which centre phones are context-dependent under this window.
+
+        Args:
+            phones: Phone numbers, shape [N].
+
+        Returns:
+            A mask of shape [N]. It is true for speech phones, and also for silence and garbage if `silence` is set.
+        """
         return phones >= (SILENCE if self.silence else FIRST_SPEECH)
 
     def apply(self, contexts: Tensor) -> Tensor:
-        """`contexts` of at least this width, with all that the window hides set to zero: [N, 2·width + 2]."""
+        """Remove from each context everything that lies outside this window.
+
+        Args:
+            contexts: Rows of `[left…, centre, right…, position]` with at least `context_width` phones on each side.
+
+        Returns:
+            The contexts with hidden neighbours and positions set to zero, shape [N, 2·context_width + 2].
+        """
         width = self.context_width
         centre = context_width_of(contexts)
         position = contexts[:, -1]

@@ -24,9 +24,9 @@ Spelled = list[tuple[str, list[int]]]  # a transcript's words or tokens, each wi
 
 
 class CTCGraphs(Restorable):
-    """Turns transcripts into `Graphs` with the exact topology of CTC, for a vocabulary of any size.
+    """This module turns transcripts into `Graphs` with the exact CTC topology, for any vocabulary size.
 
-    `HMMLoss` on these graphs is the CTC loss, though its `mean` is per frame and that of torch is per token.
+    `HMMLoss` on these graphs is the CTC loss, but its `mean` is per frame, whereas torch's mean is per token.
     `forward_backward` and `viterbi` take the graphs too.
 
     Args:
@@ -51,18 +51,21 @@ class CTCGraphs(Restorable):
             blank,
             separator,
         )
-        self.register_buffer("_anchor", torch.zeros(0), persistent=False)  # which `to` moves to the graphs' device
+        self.register_buffer("_anchor", torch.zeros(0), persistent=False)  # records the module's device
 
     @property
     def num_emissions(self) -> int:
-        """The number of columns that the scores must have."""
+        """The number of emissions is the size V that the last dimension of the scores must have.
+
+        It equals the number of tokens, including the blank.
+        """
         return len(self._alphabet.names)
 
     def _identity(self) -> dict[str, str]:
         return {"tokens": digest(self._alphabet.names, self._alphabet.blank, self._alphabet.separator)}
 
     def _spelled(self, transcript: object, number: int) -> tuple[Spelled, list[int]]:
-        """Return the units of a transcript, and all its token ids, which may have separators between the units."""
+        """Return the words or tokens of transcript `number`, and all its token ids including separators."""
         alphabet = self._alphabet
         items = transcript.tolist() if isinstance(transcript, Tensor | np.ndarray) else transcript
         if not isinstance(items, Sequence):
@@ -88,13 +91,16 @@ class CTCGraphs(Restorable):
 
     @uncompiled
     def forward(self, transcripts: Transcripts, target_lengths: Lengths = None) -> Graphs:
-        """Return one graph for each of `transcripts`, on this module's device.
+        """Build the CTC graph of each transcript.
 
         Args:
-            transcripts: Each is a text, a list of words or a list of token ids. Words are spelled with the fewest
-                tokens, so give ids to keep a tokeniser's own word pieces. Ids may also be a padded tensor [B, L], or
-                one row.
-            target_lengths: The number of ids of each transcript in such a tensor, shape [B].
+            transcripts: B transcripts, each a string, a list of words or a list of token ids. Words are spelled with
+                the fewest tokens, so give ids to keep a tokeniser's own word pieces. Ids may also be a padded tensor
+                [B, L], or be concatenated into one row.
+            target_lengths: Number of ids in each padded or concatenated transcript, shape [B].
+
+        Returns:
+            One graph per transcript, on this module's device.
         """
         graphs = self._chains(transcripts, target_lengths)[1].graphs()
         return with_origin(graphs.to(self._anchor.device), Origin(self.num_emissions))
@@ -103,13 +109,20 @@ class CTCGraphs(Restorable):
     def align(
         self, scores: Tensor, transcripts: Transcripts, lengths: Lengths = None, target_lengths: Lengths = None
     ) -> list[list[Span]]:
-        """Align `transcripts` with `scores` [B, T, V] as `functional.forced_align` does, and group the frames.
+        """Align transcripts as `functional.forced_align` does, and group the frames into words and tokens.
 
-        `lengths` [B] are the numbers of valid frames, and `target_lengths` are as for `forward`.
+        Args:
+            scores: Log-probability of each token at each frame, shape [B, T, V].
+            transcripts: B transcripts, in any form that `forward` takes.
+            lengths: Number of valid frames in each utterance, shape [B]. By default, all T.
+            target_lengths: Number of ids in each padded or concatenated transcript, shape [B].
 
         Returns:
             For each utterance, a `Span` in frames for each word, whose `phones` are the word's tokens. A transcript of
             ids has one span for each token.
+
+        Raises:
+            CtxamError: If the shapes do not agree, a score is NaN, or an utterance has no path.
         """
         lengths = lengths_of(scores, lengths)
         require_columns(scores, self.num_emissions)

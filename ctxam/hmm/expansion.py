@@ -1,8 +1,10 @@
-"""From graphs of phones to graphs of phones in context. Training and decoding share this, so they cannot disagree.
+"""Context expansion, which turns graphs of phones into graphs of phones in context.
 
-It is the composition with the context transducer C of Mohri, Pereira and Riley (2002), with C left implicit. A new
-node is an old node together with the last phones read on the way there. A phone's context is complete only `width`
-phones later, so each arc is labelled with the context of the phone that far back.
+Training and decoding both use this module, so their contexts cannot disagree.
+
+The expansion is the composition with the context transducer C of Mohri, Pereira and Riley (2002), with C left implicit.
+A new node is an old node together with its history, the last phones read on the way there. A phone's context is
+complete only `width` phones later, so each arc is labelled with the context of the phone that far back.
 """
 
 from typing import NamedTuple
@@ -13,7 +15,7 @@ from ctxam.hmm.contexts import GraphContext
 from ctxam.hmm.phones import FIRST_SPEECH, PHONE_BITS, POSITION_BITS, SILENCE
 from ctxam.kernels.compiled import compiled, inlined
 
-EPSILON = -1  # labels below this mean something to the caller, and pass through like it
+EPSILON = -1  # lower labels are the caller's own markers, which the expansion also leaves unchanged
 PAUSE = SILENCE << POSITION_BITS
 LABEL_BITS = PHONE_BITS + POSITION_BITS
 LABEL_MASK = (1 << LABEL_BITS) - 1
@@ -44,13 +46,13 @@ class ContextAcceptors(NamedTuple):
 
 @inlined
 def _label(history: int, back: int) -> int:
-    """A history packs the last 2·width labels. This is the one `back` from the newest, or 0 before the first."""
+    """Return the label `back` steps before the newest in a `history` of 2·width packed labels, or 0 if none."""
     return (history >> (LABEL_BITS * back)) & LABEL_MASK
 
 
 @inlined
 def _context(history: int, label: int, width: int, silence: bool) -> int:
-    """The packed context that `label` completes, or EPSILON while there is no centre yet."""
+    """Return the packed context that `label` completes, or EPSILON if there is no centre phone yet."""
     centre = _label(history, width - 1)
     if centre == 0:
         return EPSILON
@@ -64,9 +66,9 @@ def _context(history: int, label: int, width: int, silence: bool) -> int:
 
 @inlined
 def _push(history: int, label: int, width: int, silence: bool) -> int:
-    """The history after `label`. It forgets what can no longer matter, so that more nodes merge.
+    """Append `label` to `history`, and erase what cannot affect later contexts so that more nodes merge.
 
-    That is the positions of the next centre's left neighbours, and whatever lies before a silence.
+    The erased parts are the word positions of the next centre phone's left neighbours, and the phones before a silence.
     """
     history = ((history & ((1 << (LABEL_BITS * (2 * width - 1))) - 1)) << LABEL_BITS) | label
     kept = history & ((1 << (LABEL_BITS * width)) - 1)
@@ -84,7 +86,7 @@ def _push(history: int, label: int, width: int, silence: bool) -> int:
 def _expand(
     starts: np.ndarray, offsets: np.ndarray, targets: np.ndarray, labels: np.ndarray, width: int, silence: bool
 ) -> tuple[np.ndarray, ...]:
-    """Visit every pair of a node and a history, breadth first. A chained hash table finds pairs met before."""
+    """Visit every reachable pair of a node and a history breadth first, using a chained hash table of the pairs."""
     heads = np.full(2 * len(targets) + 1, -1, np.int64)
     nodes = [0][:0]
     histories = [0][:0]
@@ -131,7 +133,7 @@ def _expand(
 
 
 def expand_contexts(graphs: PhoneAcceptors, context: GraphContext) -> ContextAcceptors:
-    """Give each phone its neighbours. Beyond an utterance's edges lies silence."""
+    """Replace each phone label by its packed context. Phones beyond an utterance's edges count as silence."""
     count = max(graphs.sources.max(initial=0), graphs.ends.max(initial=0)) + 1
     ends = graphs.ends
     columns = [graphs[2:]]

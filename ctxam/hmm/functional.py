@@ -24,7 +24,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def uncompiled(function: Function) -> Function:
-    """Keep `torch.compile` out of `function`. As a decorator, `torch.compiler.disable` would import the compiler."""
+    """Exclude `function` from `torch.compile`.
+
+    Using `torch.compiler.disable` as the decorator would import the compiler even when nothing is compiled.
+    """
 
     @wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
@@ -34,7 +37,7 @@ def uncompiled(function: Function) -> Function:
 
 
 def lengths_of(scores: Tensor, lengths: Lengths) -> Tensor:
-    """`lengths` as a tensor [B] beside `scores` [B, T, E]."""
+    """Return `lengths` as a tensor [B] on the device of `scores` [B, T, E]. None means T for every utterance."""
     require_type("scores", scores, Tensor, "a tensor [B, T, E]")
     require_type("lengths", lengths, (Tensor, Sequence, np.ndarray, NoneType), "a tensor or a list of frames [B]")
     if scores.dim() != 3:
@@ -49,7 +52,7 @@ def lengths_of(scores: Tensor, lengths: Lengths) -> Tensor:
 
 
 def shape_mismatch(scores: Tensor, emissions: int) -> str | None:
-    """Return a message if `scores` [B, T, E] do not have a column for each of so many `emissions`, and no more."""
+    """Return an error message if the last dimension of `scores` [B, T, E] is not `emissions`, or else None."""
     if scores.shape[2] == emissions:
         return None
     hint = (
@@ -61,12 +64,13 @@ def shape_mismatch(scores: Tensor, emissions: int) -> str | None:
 
 
 def require_columns(scores: Tensor, emissions: int) -> None:
+    """Raise a `CtxamError` unless the last dimension of `scores` [B, T, E] equals `emissions`."""
     if message := shape_mismatch(scores, emissions):
         raise CtxamError(message)
 
 
 def without_nans(scores: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """Take the NaN and +inf out of `scores` [B, T, E], so that a kernel can run, and return what puts them back.
+    """Remove NaN and +inf from `scores` [B, T, E] so that a kernel can run, while keeping the result NaN.
 
     Returns:
         The scores with zeros in each frame that had such a value, and a term [B] to add to the utterances' results. The
@@ -91,14 +95,14 @@ def search(
     backend: str = "auto",
     warn: bool = False,
 ) -> Searched:
-    """Viterbi if `best`, else forward-backward. With `warn`, it warns of utterances that have no path."""
+    """Run Viterbi if `best` is true, or else forward-backward. With `warn`, warn of utterances that have no path."""
     require_type("graphs", graphs, Graphs, "ctxam.Graphs, as a TranscriptGraphs gives")
     require_type("beam", beam, (int, float, np.number), "a number")
     require_type("backend", backend, str, "the name of a back end")
     lengths = lengths_of(scores, lengths)
     origin = origin_of(graphs)
     if origin is not None and (message := shape_mismatch(scores, origin.num_emissions)):
-        # Spare columns can be meant, as when a layer is padded to a round size.
+        # Extra columns can be intentional, as when a layer is padded to a round size.
         warnings.warn(f"For these graphs, {message}", stacklevel=3)
     if graphs.emissions.device != scores.device:
         raise CtxamError(f"graphs is on {graphs.emissions.device}, not {scores.device}. Use graphs.to(device).")
@@ -113,17 +117,24 @@ def search(
 def forward_backward(
     scores: Tensor, graphs: Graphs, lengths: Lengths = None, *, beam: float = math.inf, backend: str = "auto"
 ) -> Tensor:
-    """The log of the summed weight of all paths through each utterance's graph: [B].
+    """Compute the log of the summed weight of all paths through each utterance's graph.
 
-    Its gradient is the posteriors, for the scores and for the graphs' weights. An utterance with no path gives −inf and
-    a zero gradient. Half-precision scores are summed in float32.
+    The gradient of the result is the posteriors, both for the scores and for the graphs' weights. Half-precision scores
+    are summed in float32.
 
     Args:
-        scores: [B, T, E], in natural logarithms.
-        graphs: one for each utterance.
-        lengths: [B], in any order. Unset, all have T frames.
-        beam: the CPU back end drops paths that fall this far behind.
-        backend: `auto`, `torch`, `numba` or `triton`.
+        scores: Log-likelihood of every emission at every frame, in natural logarithms, shape [B, T, E].
+        graphs: One graph per utterance, on the device of the scores, for example from `TranscriptGraphs`.
+        lengths: Number of valid frames in each utterance, shape [B], in any order. By default, all T.
+        beam: The CPU back end prunes paths whose log score falls this far behind the best. By default, nothing is
+            pruned.
+        backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.
+
+    Returns:
+        The total log score of each utterance, shape [B]. An utterance with no path gives −inf and a zero gradient.
+
+    Raises:
+        CtxamError: If the shapes or devices do not agree, or a score within the lengths is NaN or +inf.
 
     Examples:
         >>> graphs = ctxam.Graphs.from_matrices(torch.zeros(1, 2), torch.zeros(1, 2, 2))
@@ -136,10 +147,22 @@ def forward_backward(
 def viterbi(
     scores: Tensor, graphs: Graphs, lengths: Lengths = None, *, beam: float = math.inf, backend: str = "auto"
 ) -> tuple[Tensor, Tensor]:
-    """The best path's emissions [B, T] and its differentiable score [B].
+    """Find the most likely path through each utterance's graph.
 
-    `scores`, `graphs`, `lengths`, `beam` and `backend` are as for `forward_backward`. The path is −1 past each length,
-    and throughout an utterance that has none.
+    Args:
+        scores: Log-likelihood of every emission at every frame, in natural logarithms, shape [B, T, E].
+        graphs: One graph per utterance, on the device of the scores, for example from `TranscriptGraphs`.
+        lengths: Number of valid frames in each utterance, shape [B], in any order. By default, all T.
+        beam: The CPU back end prunes paths whose log score falls this far behind the best. By default, nothing is
+            pruned.
+        backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.
+
+    Returns:
+        The emission at each frame, shape [B, T], and the path's differentiable log score, shape [B]. The emissions are
+        −1 past each utterance's length, and throughout an utterance that has no path.
+
+    Raises:
+        CtxamError: If the shapes or devices do not agree, or a score within the lengths is NaN or +inf.
 
     Examples:
         >>> graphs = ctxam.Graphs.from_matrices(torch.zeros(1, 2), torch.zeros(1, 2, 2))
@@ -152,14 +175,17 @@ def viterbi(
 
 
 def check_reduction(reduction: str) -> None:
+    """Raise a `CtxamError` unless `reduction` is `mean`, `sum` or `none`."""
     require(reduction in ("mean", "sum", "none"), f'reduction must be mean, sum or none, not "{reduction}".')
 
 
 def check_nan_policy(nan: str) -> None:
+    """Raise a `CtxamError` unless `nan` is `raise` or `propagate`."""
     require(nan in ("raise", "propagate"), f'nan must be "raise" or "propagate", not {nan!r}.')
 
 
 def require_one_target(transcripts: object, graphs: object) -> None:
+    """Raise a `CtxamError` unless a loss was given exactly one of `transcripts` and `graphs`."""
     require(
         transcripts is not None or graphs is not None, "The loss needs transcripts=, or their ctxam.Graphs as graphs=."
     )
@@ -167,20 +193,23 @@ def require_one_target(transcripts: object, graphs: object) -> None:
 
 
 def reduced(losses: Tensor, frames: Tensor, reduction: str) -> Tensor:
-    """`losses` [B] as they are, their sum, or their mean over the `frames` [B] that count."""
+    """Apply `reduction` to `losses` [B]. The mean is their sum divided by the sum of `frames` [B]."""
     if reduction == "none":
         return losses
     return losses.sum() if reduction == "sum" else losses.sum() / frames.sum().clamp(min=1)
 
 
 class HMMLoss(nn.Module):
-    """The negative of `forward_backward`, in which an utterance with no path counts as zero, with a warning.
+    """The HMM loss is the negative log-likelihood of each transcript, summed over all its alignments.
+
+    It is the negative of `forward_backward`, except that an utterance with no path counts as zero, with a warning.
 
     Args:
-        reduction: `mean` (per frame of the utterances that have a path), `sum` or `none`.
+        reduction: How the utterances' losses are combined: `mean` (per frame of the utterances that have a path), `sum`
+            or `none`.
         graphs: A `TranscriptGraphs` or a `CTCGraphs`. With one, the loss takes transcripts in place of their graphs.
-        nan: What a NaN or +inf among the scores does. `raise` refuses it. With `propagate`, the loss and its gradient
-            are NaN, so that a `GradScaler` skips the step.
+        nan: How a NaN or +inf score is handled. With `raise`, it is an error. With `propagate`, the loss and its
+            gradient are NaN, so that a `GradScaler` skips the step.
 
     Examples:
         >>> graphs = ctxam.TranscriptGraphs({"hello": "HH AH L OW"})
@@ -229,7 +258,7 @@ class HMMLoss(nn.Module):
         """
         require_one_target(transcripts, graphs)
         if graphs is None:
-            builder = getattr(self, "graphs", None)  # which a pickle of version 0.2 lacks
+            builder = getattr(self, "graphs", None)  # a loss pickled by version 0.2 lacks this attribute
             if builder is None:
                 raise CtxamError(
                     "To take transcripts, the loss needs a lexicon. Give HMMLoss graphs=TranscriptGraphs(…)."
@@ -237,7 +266,7 @@ class HMMLoss(nn.Module):
             lengths = lengths_of(scores, lengths)
             graphs = builder(transcripts).to(scores.device)
         if isinstance(graphs, Numerators):
-            require(graphs.emissions is None, "The numerators of chunks are only for LFMMILoss.")
+            require(graphs.emissions is None, "HMMLoss cannot take the numerators of chunks. Give them to LFMMILoss.")
             graphs = graphs.graphs
         require_type("graphs", graphs, Graphs, "ctxam.Graphs, as a TranscriptGraphs gives (pass transcripts= by name)")
         lengths = lengths_of(scores, lengths)

@@ -1,4 +1,4 @@
-"""The HMMs of all phones in context: a tying of their emissions, and their transition probabilities."""
+"""The HMMs of all phones in context, which consist of a state tying and transition probabilities."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,16 +25,16 @@ PRIOR_TRANSITIONS = 5.0  # the old probabilities count as this many observations
 
 
 class StateGraphs(NamedTuple):
-    """Graphs of HMM states, and where each state and arc came from."""
+    """Graphs of HMM states, with the phone and the context that each state and arc was expanded from."""
 
     graphs: Graphs
     phones: Tensor  # [S]: the state's phone, as a state of the `PhoneGraphs`
-    origins: Tensor  # [S]: its context state, which is context · K + its place in the phone
-    transitions: Tensor  # [A]: its source's origin · J + the column of its jump
+    origins: Tensor  # [S]: the context state, as context · K + state index in the phone
+    transitions: Tensor  # [A]: the origin of the arc's source state · J + the column of the arc's jump
 
 
 def _first_probabilities(phones: Phones, device: torch.device) -> Tensor:
-    """What the topologies say: [phones, K, J]."""
+    """Return the initial transition probabilities of each phone's topology, shape [phones, K, J]."""
     table = torch.zeros(len(phones), max(phones.states), len(phones.jumps), dtype=torch.float64, device=device)
     for phone in range(1, len(phones)):
         table[phone, : phones.states[phone]] = table.new_tensor(phones.topology(phone).probabilities(phones.jumps))
@@ -42,9 +42,11 @@ def _first_probabilities(phones: Phones, device: torch.device) -> Tensor:
 
 
 def _share_probabilities(rows: Tensor, wanted: Tensor, count: int, jumps: Sequence[int]) -> Tensor | None:
-    """Probabilities [count, J] for the `rows` [C, K] of context states whose topologies have `wanted` [C, K, J].
+    """Choose initial transition probabilities [count, J] for rows that several context states share.
 
-    A row takes after its state with most arcs. None, if that would give some state other arcs than it should have.
+    `rows` [C, K] gives the row of each context state, and `wanted` [C, K, J] the probabilities in its topology. Each
+    row takes the probabilities of its state with the most arcs. The result is None if that would add or remove an arc
+    of any state.
     """
     real = rows != NO_STATE
     targets = torch.arange(rows.shape[1], device=rows.device)[:, None] + rows.new_tensor(jumps)
@@ -60,13 +62,18 @@ def _share_probabilities(rows: Tensor, wanted: Tensor, count: int, jumps: Sequen
 
 
 class HMMs(nn.Module, Stored):
-    """The tying of emissions, and the transition probabilities.
+    """The HMMs of all phones in context, as a state tying and a table of transition probabilities.
+
+    Their main job is to expand graphs of phones into graphs of HMM states.
 
     Args:
-        tying: gives each state of each context its emission.
-        log_transitions: [R, J], with a column for each of `phones.jumps`. −inf forbids a transition.
-        transition_tying: gives each state its row of those. Unset, transitions belong to emissions.
-        graph_scale: on the weights of pronunciations and pauses in a transcript's graph. Kaldi's aligners have 10.
+        tying: The state tying, which maps each state of each context to its emission.
+        log_transitions: Log transition probabilities, shape [R, J], with a column for each of `phones.jumps`. A value
+            of −inf forbids the transition.
+        transition_tying: The tying that maps each context state to its row of `log_transitions`. By default, each
+            emission has one row.
+        graph_scale: Factor on the log weights of pronunciations and pauses in a transcript's graph. Kaldi's aligners
+            use 10.
     """
 
     def __init__(
@@ -78,17 +85,26 @@ class HMMs(nn.Module, Stored):
         self.transition_tying = transition_tying
         rows = self.transition_rows
         shape = rows.num_emissions, len(self.phones.jumps)
-        require(log_transitions.shape == shape, f"The transitions must be {list(shape)}.")
-        require(log_transitions[:, NEXT:].isfinite().any(1).all(), "Each state must be able to move on.")
-        require(rows.phones == self.phones, "The two tyings differ in their phones.")
+        require(
+            log_transitions.shape == shape, f"log_transitions must be {list(shape)}, not {list(log_transitions.shape)}."
+        )
+        require(
+            log_transitions[:, NEXT:].isfinite().any(1).all(),
+            "Each row of log_transitions must allow a transition other than the self-loop.",
+        )
+        require(rows.phones == self.phones, "tying and transition_tying must have the same phone set.")
         self.log_transitions = nn.Parameter(log_transitions.detach())
 
     @classmethod
     def initial(cls, tying: Tying, contexts: Tensor, stay: float | None = None, *, by_state: bool = False) -> "HMMs":
-        """Untrained transitions, as the topologies of the phones of `contexts` [C, 2·width + 2] have them.
+        """Create HMMs with the initial transition probabilities of the phones' topologies.
 
-        `stay` replaces the probability of every self-loop. With `by_state`, transitions belong to the phone and state.
-        They also do if an emission is shared by states that have different arcs.
+        Args:
+            tying: The state tying.
+            contexts: The contexts whose topologies initialise the transitions, shape [C, 2·width + 2].
+            stay: A probability that replaces that of every self-loop.
+            by_state: Whether transitions are tied by phone and state instead of by emission. They are also tied in that
+                way if states with different arcs share an emission.
         """
         phones = tying.phones
         table = _first_probabilities(phones, contexts.device)
@@ -107,41 +123,43 @@ class HMMs(nn.Module, Stored):
 
     @classmethod
     def monophones(cls, phones: Phones, device: torch.device, *, by_state: bool = False) -> "HMMs":
-        """Untrained, with one emission for each state of each phone."""
+        """Create untrained monophone HMMs, with one emission for each state of each phone."""
         return cls.initial(
             ListTying.monophones(phones, device), phone_contexts(phones, MONOPHONE, device), by_state=by_state
         )
 
     @classmethod
     def from_counts(cls, tying: Tying, counts: Tensor, transition_tying: Tying | None = None) -> "HMMs":
-        """From `counts` [R, J] of transitions, in which a zero forbids the transition."""
+        """Estimate floored transition probabilities from `counts` [R, J]. A zero forbids the transition."""
         probabilities = (counts / counts.sum(1, keepdim=True)).clamp(min=TRANSITION_FLOOR) * (counts > 0)
         return cls(tying, (probabilities / probabilities.sum(1, keepdim=True)).log().float(), transition_tying)
 
     @property
     def phones(self) -> Phones:
+        """The phone set of the tying."""
         return self.tying.phones
 
     @property
     def transition_rows(self) -> Tying:
-        """The table from each context state to its row of `log_transitions`."""
+        """The tying that maps each context state to its row of `log_transitions`."""
         return self.tying if self.transition_tying is None else self.transition_tying
 
     @property
     def graph_context(self) -> GraphContext:
+        """The context that graphs must distinguish for both the emissions and the transitions."""
         return self.tying.window.graph_context | self.transition_rows.window.graph_context
 
     def retied(self, tying: Tying, contexts: Tensor) -> "HMMs":
-        """Untrained HMMs for a new `tying` of `contexts`, whose transitions belong to states if these do."""
+        """Create untrained HMMs for a new `tying` of `contexts`. Transitions that are tied by state stay so."""
         return HMMs.initial(tying, contexts, by_state=self.transition_tying is not None)
 
     def reestimated(self, counts: Tensor) -> "HMMs":
-        """The HMMs that best explain `counts` [R, J] of transitions."""
+        """Re-estimate the transitions from `counts` [R, J], smoothed towards the current probabilities."""
         old = self.log_transitions.detach().double().exp()
         return HMMs.from_counts(self.tying, (counts + PRIOR_TRANSITIONS * old) * (old > 0), self.transition_tying)
 
     def expand(self, units: PhoneGraphs) -> StateGraphs:
-        """Replace each phone of `units` by its states. The arc weights carry the gradient of `log_transitions`."""
+        """Expand each phone of `units` into its HMM states. Arc weights are differentiable in `log_transitions`."""
         graphs = units.graphs
         if self.graph_scale != 1:
             graphs = replace(
@@ -194,14 +212,14 @@ class HMMs(nn.Module, Stored):
         return StateGraphs(expanded, phone, origins, take(origins, source) * len(jumps) + column)
 
     def phone_graphs(self, tokens: Sequence[Sequence[Token]], lexicon: Lexicon) -> PhoneGraphs:
-        """For each list of `tokens`, with at least triphones' contexts, on this module's device."""
+        """Compile a phone graph with at least triphone context per list of `tokens`, on this module's device."""
         return compile_transcripts(tokens, lexicon, self.phones, self.graph_context).to(self.log_transitions.device)
 
     def graphs(self, transcripts: Transcripts, lexicon: Lexicon, unknown: Unknown = "warn") -> Graphs:
-        """One graph for each of `transcripts`, on this module's device."""
+        """Build the HMM state graph of each of `transcripts`, on this module's device."""
         return self.token_graphs(tokenised(transcripts, None, lexicon, unknown), lexicon)
 
     def token_graphs(self, tokens: Sequence[Sequence[Token]], lexicon: Lexicon) -> Graphs:
-        """One graph for each list of `tokens`, on this module's device."""
+        """Build the HMM state graph of each list of `tokens`, on this module's device."""
         graphs = self.expand(self.phone_graphs(tokens, lexicon)).graphs
         return with_origin(graphs, Origin(self.tying.num_emissions, tokens))

@@ -35,7 +35,7 @@ from ctxam.hmm.words import Word
 from ctxam.kernels.denominator import RANGE, Denominator
 from ctxam.kernels.graphs import Graphs, Origin, origin_of, with_origin
 from ctxam.kernels.select import select_backend
-from ctxam.runtime.errors import require, require_type
+from ctxam.runtime.errors import require, require_setting, require_type
 from ctxam.runtime.resources import memory_of, summing_device
 from ctxam.runtime.restoring import Restorable, bytes_tensor, tensor_bytes
 from ctxam.text.lexicon import Lexicon
@@ -44,20 +44,24 @@ from ctxam.text.tokens import Token
 
 CHAIN = Topology([[0, 1], [0, 2], [1, 1], [1, 2]])  # one state for a phone's first frame, and one that loops
 HISTORIES = 2000
-EDGE_PAUSE, INNER_PAUSE = 0.8, 0.2  # how often a pause is drawn, where there is no alignment to tell
+EDGE_PAUSE, INNER_PAUSE = 0.8, 0.2  # probabilities of a sampled pause at an utterance's edge and between words
 
 
 def chain_phones(speech: Sequence[str]) -> Phones:
+    """Return the phone set of the `speech` phones, with the two-state chain topology for every phone."""
     return Phones.of(speech).with_topologies({"speech": CHAIN, "silence": CHAIN})
 
 
 def left_biphones(phones: Phones) -> ListTying:
-    """Two emissions for each speech phone after each phone, and for silence and garbage."""
+    """Return the untied left-biphone tying, in which silence and garbage are context-independent."""
     return untied(phones, Window(1, 0, position=False))
 
 
 def drawn_labels(transcripts: Iterable[Sequence[Token]], lexicon: Lexicon, tying: Tying) -> Iterator[np.ndarray]:
-    """One path through each transcript, with its pronunciations and pauses drawn at random but always alike."""
+    """Yield the n-gram labels of one path through each transcript, with random pronunciations and pauses.
+
+    The random generator is seeded with the transcript's text, so a transcript always gives the same path.
+    """
     pause = [SILENCE << POSITION_BITS]
     for tokens in transcripts:
         chance = random.Random(" ".join(token.text for token in tokens))
@@ -74,11 +78,13 @@ def _require_chain(tying: Tying) -> None:
     chain = all(tying.phones.topology(phone) == CHAIN for phone in range(1, len(tying.phones)))
     require(
         chain and tying.window.left <= 1 and not tying.window.right and not tying.window.silence,
-        "The tying must be of left biphones with two states, as that of a chain model is.",
+        "LFMMILoss needs a tying of left biphones with two states per phone. Use a chain model's tying, or give none.",
     )
 
 
 class _Denominator(torch.autograd.Function):
+    """The log total of the denominator graph for each sequence, whose gradient is the occupancies."""
+
     @staticmethod
     def forward(
         ctx: Any, scores: Tensor, graph: Denominator, lengths: Tensor, leak: float, whole: bool, backend: str
@@ -97,24 +103,29 @@ class _Denominator(torch.autograd.Function):
 
 
 class LFMMILoss(Restorable):
-    """Lattice-free MMI: `log denominator − log numerator`, on raw network outputs about 30 ms apart.
+    """The lattice-free MMI loss is `log denominator − log numerator`, on raw network outputs about 30 ms apart.
 
-    Make one with `from_transcripts` or `from_alignments`. An utterance with no path counts as zero, with a warning.
-    The state dict holds the n-gram, the tying and the lexicon.
+    The numerator sums over the alignments of the transcript, and the denominator over all phone sequences of a phone
+    n-gram. Create the loss with `from_transcripts` or `from_alignments`. An utterance with no path counts as zero, with
+    a warning. The state dict holds the n-gram, the tying and the lexicon.
 
     Args:
-        graphs: the lexicon, and left biphones with two states. Give them to a `Decoder` too.
-        ngram: the phone n-gram of the denominator.
-        leak: the probability, at each frame, of jumping to the average distribution of its states.
-        l2: the weight of half the squared outputs.
-        cross_entropy: the weight of a second head's cross-entropy with the numerator's posteriors.
+        graphs: The `TranscriptGraphs` with the lexicon and a tying of two-state left biphones. Give the same object to
+            a `Decoder`.
+        ngram: The phone n-gram of the denominator.
+        leak: Leaky-HMM coefficient: the probability, at each frame, of jumping to the average distribution of the
+            denominator's states.
+        l2: Weight of the penalty on half the sum of the squared outputs.
+        cross_entropy: Weight of the cross-entropy between a second output head and the numerator's posteriors. It
+            applies only when `forward` is given `second`.
         boost: In the denominator, each score is lowered by this many nats times its posterior in the numerator, so the
-            transcript must win by a margin (boosted MMI; Povey et al., ICASSP 2008). Try values up to 0.5.
-            The posteriors count as constants in the gradient, the loss can be negative, and the best LM weight rises.
-        reduction: `mean` (per frame of the utterances that have a path), `sum` or `none`.
-        backend: `auto`, `torch`, `numba` or `triton`.
-        nan: `raise` refuses a NaN or +inf output. With `propagate`, the loss and its gradient are NaN, so that a
-            `GradScaler` skips the step.
+            transcript must win by a margin (boosted MMI; Povey et al., ICASSP 2008). Try values up to 0.5. The
+            posteriors count as constants in the gradient, the loss can be negative, and the best LM weight rises.
+        reduction: How the sequences' losses are combined: `mean` (per frame of the utterances that have a path), `sum`
+            or `none`.
+        backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.
+        nan: How a NaN or +inf output is handled. With `raise`, it is an error. With `propagate`, the loss and its
+            gradient are NaN, so that a `GradScaler` skips the step.
 
     Examples:
         >>> criterion = ctxam.LFMMILoss.from_transcripts(["hi you", "you"], {"hi": "HH AY", "you": "Y UW"})
@@ -149,7 +160,8 @@ class LFMMILoss(Restorable):
         require_type("graphs", graphs, TranscriptGraphs, "a ctxam.TranscriptGraphs; see LFMMILoss.from_transcripts")
         _require_chain(graphs.hmms.tying)
         check_nan_policy(nan)
-        require(min(leak, l2, cross_entropy) >= 0, "leak, l2 and cross_entropy must not be negative.")
+        name, lowest = min({"leak": leak, "l2": l2, "cross_entropy": cross_entropy}.items(), key=lambda item: item[1])
+        require_setting(lowest >= 0, name, lowest, "at least 0")
         require(0 <= boost < math.inf, f"boost must be finite and not negative, but it is {boost}.")
         check_reduction(reduction)
         self.graphs = graphs
@@ -177,7 +189,7 @@ class LFMMILoss(Restorable):
             fitting = self._ngram.following.shape[1] == len(tying.phones) * len(Position)
             require(fitting, "The graphs have other phones than the n-gram. Load the state dict of the whole loss.")
             self._copies = {}
-            vars(self)["_copies_for"] = tying  # which must not become a submodule
+            vars(self)["_copies_for"] = tying  # plain assignment would register the tying as a submodule
         return tying
 
     def _denominator_for(self, device: torch.device, dtype: torch.dtype) -> Denominator:
@@ -195,7 +207,9 @@ class LFMMILoss(Restorable):
     def _of(
         cls, graphs: TranscriptGraphs, sequences: Iterable[np.ndarray], histories: int, settings: dict[str, Any]
     ) -> "LFMMILoss":
-        require(isinstance(histories, int) and histories >= 0, "histories must be a whole number, and not negative.")
+        require_setting(
+            isinstance(histories, int) and histories >= 0, "histories", histories, "a whole number of at least 0"
+        )
         return cls(graphs, PhoneNgram.estimate(Counts.of(sequences), len(graphs.hmms.phones), histories), **settings)
 
     @classmethod
@@ -209,16 +223,20 @@ class LFMMILoss(Restorable):
         unknown: Unknown = "warn",
         **settings: Any,
     ) -> "LFMMILoss":
-        """Build the loss from transcripts alone, for a network that has no alignment to start from.
+        """Build the loss from transcripts alone, for flat-start training without an alignment.
 
         Args:
-            transcripts: all those of the training set, from which the n-gram is estimated.
-            lexicon: a file or a mapping, as for `TranscriptGraphs`.
-            tying: that of a chain model, `model.hmms.tying`, or graphs that `ContextClustering` grew. By default, every
-                left biphone has its own two outputs.
-            histories: the number of 4-gram states that are added to the denominator's phone trigram.
-            unknown: as for `TranscriptGraphs`.
-            settings: the class's other arguments.
+            transcripts: All transcripts of the training set, from which the phone n-gram is estimated.
+            lexicon: A lexicon file, or a mapping from words to pronunciations, as for `TranscriptGraphs`.
+            tying: The tying of a chain model, `model.hmms.tying`, or graphs that `ContextClustering` grew. By default,
+                every left biphone has its own two outputs.
+            histories: Number of 4-gram states that are added to the denominator's phone trigram.
+            unknown: How a word that the lexicon lacks is handled. With `warn` it becomes the garbage phone, and with
+                `error` it is refused.
+            settings: Other keyword arguments of `LFMMILoss`, such as `leak` or `l2`.
+
+        Returns:
+            The loss. Its `num_emissions` is the number of outputs that the network needs.
         """
         graphs = cls._graphs(lexicon, tying, unknown)
         tokens = tokenised(transcripts, None, graphs.lexicon, unknown)
@@ -234,9 +252,18 @@ class LFMMILoss(Restorable):
         histories: int = HISTORIES,
         **settings: Any,
     ) -> "LFMMILoss":
-        """With the n-gram of `alignments`, which are the `words` of an `Aligner`'s results.
+        """Build the loss with a phone n-gram that is estimated from forced alignments.
 
-        `lexicon`, `tying`, `histories` and `settings` are as for `from_transcripts`.
+        Args:
+            alignments: The aligned words of each training utterance, which are the `words` of an `Aligner`'s results.
+            lexicon: A lexicon file, or a mapping from words to pronunciations, as for `TranscriptGraphs`.
+            tying: The tying of a chain model, `model.hmms.tying`, or graphs that `ContextClustering` grew. By default,
+                every left biphone has its own two outputs.
+            histories: Number of 4-gram states that are added to the denominator's phone trigram.
+            settings: Other keyword arguments of `LFMMILoss`, such as `leak` or `l2`.
+
+        Returns:
+            The loss. Its `num_emissions` is the number of outputs that the network needs.
         """
         graphs = cls._graphs(lexicon, tying, "warn")
         sequences = (Timeline.of(words, graphs.hmms.phones).labels(graphs.hmms.tying) for words in alignments)
@@ -244,11 +271,23 @@ class LFMMILoss(Restorable):
 
     @property
     def num_emissions(self) -> int:
-        """The outputs that the network must have."""
+        """The number of emissions is the number of outputs E that the network must have.
+
+        It equals the number of tied states in `graphs`.
+        """
         return self.graphs.num_emissions
 
     def require_memory(self, batch: int, frames: int, device: torch.device) -> None:
-        """Raise if the denominator of a `batch` of so many `frames` each cannot fit on `device`."""
+        """Check that the denominator computation for a minibatch can fit in a device's memory.
+
+        Args:
+            batch: Number of sequences in the minibatch.
+            frames: Number of output frames in each sequence.
+            device: The device on which the loss is computed.
+
+        Raises:
+            CtxamError: If the estimated memory is more than the device has.
+        """
         states = len(self._ngram.histories)
         needed = 4 * batch * frames * (states * (2 if device.type == "cuda" else 1) + 4 * self.num_emissions)
         require(
@@ -258,7 +297,7 @@ class LFMMILoss(Restorable):
         )
 
     def _prepared(self, output: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
-        """The scores in at least float32 with zeros for their padding, and the lengths."""
+        """Validate `output`, and return it in at least float32 with zeroed padding, and the lengths [B]."""
         lengths = lengths_of(output, lengths)
         count = self.num_emissions
         require(output.shape[2] == count, f"output must be [B, T, {count}], not {list(output.shape)}.")
@@ -293,12 +332,15 @@ class LFMMILoss(Restorable):
     def numerators(self, transcripts: Transcripts | Tokenised) -> Numerators:
         """Build the numerator graphs of whole utterances, to give to `forward` in place of their `transcripts`.
 
-        The graphs take about a millisecond of the host's time for each utterance, during which a GPU would idle. So
-        build them ahead of the step, for example in a `DataLoader`'s `collate_fn` with the loss on the CPU.
+        The graphs take about a millisecond of CPU time for each utterance, during which a GPU would idle. So build
+        them before the training step, for example in a `DataLoader`'s `collate_fn` with the loss on the CPU.
+
+        Args:
+            transcripts: B transcripts, each a string, a list of words or a list of word ids.
 
         Returns:
-            The graphs, on this module's device. `forward` moves them to that of the outputs. To take some of the batch,
-            index the result's `graphs`.
+            The graphs, on this module's device. `forward` moves them to the device of the outputs. To select part of
+            the batch, index the result's `graphs`.
         """
         hmms = self.graphs.hmms
         tokens = tokenised(transcripts, None, self.graphs.lexicon, self.graphs.unknown)
@@ -318,7 +360,7 @@ class LFMMILoss(Restorable):
         origin = origin_of(numerators.graphs)
         if origin and origin.transcripts is not None:  # such graphs lack the n-gram, which changes their shape too
             return self.numerators(Tokenised(origin.transcripts))
-        is_own = origin == self._origin or numerators.emissions is not None  # those of chunks have no origin
+        is_own = origin == self._origin or numerators.emissions is not None  # graphs of chunks have no origin
         require(is_own, "These graphs are not from this loss. Build them with its `numerators` method.")
         return numerators
 
@@ -331,12 +373,25 @@ class LFMMILoss(Restorable):
         hop: float = 0.03,
         tolerance: float = 0.05,
     ) -> Numerators:
-        """Build the numerator graphs of chunks of so many output `frames` ahead of the step, to give to `forward`.
+        """Build the numerator graphs of B chunks before the training step, to give to `forward`.
 
-        `alignments`, `starts`, `hop` and `tolerance` are as for `chunks`, and the result is as for `numerators`.
+        Args:
+            alignments: For each chunk, the `words` of its whole utterance, from an `Aligner`.
+            starts: The time in its utterance at which each chunk begins, in seconds.
+            frames: Number of output frames in each chunk.
+            hop: The time from one output frame to the next, in seconds.
+            tolerance: How far a phone may move from its aligned time, in seconds.
+
+        Returns:
+            The numerators, on this module's device. `forward` moves them to the device of the outputs.
         """
-        require(len(alignments) == len(starts) > 0, "Each chunk needs an alignment and a start.")
-        require(hop > 0 and tolerance >= 0, "hop must be positive, and tolerance not negative.")
+        require(
+            len(alignments) == len(starts) > 0,
+            f"There are {len(alignments)} alignments and {len(starts)} starts. Each chunk needs an alignment and a "
+            "start, and there must be at least one chunk.",
+        )
+        require_setting(hop > 0, "hop", hop, "positive")
+        require_setting(tolerance >= 0, "tolerance", tolerance, "at least 0")
         require(frames > 0, f"A chunk must have at least one frame, not {frames}.")
         tying = self._current_tying()
         timelines = [words if isinstance(words, Timeline) else Timeline.of(words, tying.phones) for words in alignments]
@@ -353,12 +408,12 @@ class LFMMILoss(Restorable):
         scores: Tensor | None = None,
         graphs: Graphs | Numerators | None = None,
     ) -> Tensor:
-        """Compute the loss of a minibatch. By name, it takes `scores`, `lengths`, `transcripts` and `graphs`.
+        """Compute the lattice-free MMI loss of a minibatch.
 
         Args:
             output: The network's raw outputs, shape [B, T, E].
             lengths: The number of valid frames in each sequence, shape [B]. By default, all T.
-            transcripts: Those of B whole utterances.
+            transcripts: The transcripts of B whole utterances.
             second: The logits of another head, shape [B, T, E], which learns the numerator's posteriors.
             scores: Another name for `output`, so that this loss takes the same keywords as `HMMLoss`.
             graphs: In place of `transcripts`, the result of `numerators` or of `chunk_numerators`. Graphs from this
@@ -406,17 +461,21 @@ class LFMMILoss(Restorable):
         hop: float = 0.03,
         tolerance: float = 0.05,
     ) -> Tensor:
-        """On chunks that are cut from aligned utterances.
+        """Compute the loss on chunks that are cut from aligned utterances.
 
         Args:
-            output: [B, T, E].
-            lengths: [B].
-            alignments: for each chunk, all the `words` of its utterance, from an `Aligner`.
-            starts: the seconds into its utterance at which each chunk begins.
-            second: as for `forward`.
-            hop: the seconds from one output to the next.
-            tolerance: the seconds by which a phone may move.
+            output: The network's raw outputs, shape [B, T, E].
+            lengths: Number of valid frames in each chunk, shape [B]. None means all T.
+            alignments: For each chunk, the `words` of its whole utterance, from an `Aligner`.
+            starts: The time in its utterance at which each chunk begins, in seconds.
+            second: The logits of another head, shape [B, T, E], which learns the numerator's posteriors.
+            hop: The time from one output frame to the next, in seconds.
+            tolerance: How far a phone may move from its aligned time, in seconds.
+
+        Returns:
+            A scalar, or shape [B] with `reduction="none"`.
         """
         lengths = lengths_of(output, lengths)
         numerators = self.chunk_numerators(alignments, starts, output.shape[1], hop=hop, tolerance=tolerance)
-        return LFMMILoss.forward(self, output, lengths, numerators, second)  # a subclass's may take only transcripts
+        # A subclass's `forward` may take only transcripts.
+        return LFMMILoss.forward(self, output, lengths, numerators, second)

@@ -1,6 +1,7 @@
-"""The search over dense scores as a torch operator, `ctxam::search`, which `torch.compile` keeps whole.
+"""Viterbi and forward-backward as the torch operator `ctxam::search`, which `torch.compile` does not trace into.
 
-All that depends on the values of tensors happens inside it: the checks, the choice of back end, and the warning.
+Everything that depends on tensor values happens inside the operator: the input checks, the choice of back end, and the
+warning about utterances with no path.
 """
 
 import math
@@ -19,11 +20,11 @@ from ctxam.runtime.errors import require, some_of
 
 NAME = "ctxam::search"
 NOT_FINITE = 'scores has NaN or +inf within the lengths. Under a GradScaler, build the loss with nan="propagate".'
-SCORES, INITIAL, FINAL, ARCS = 0, 4, 5, 8  # the places of the inputs that have gradients
+SCORES, INITIAL, FINAL, ARCS = 0, 4, 5, 8  # positions of the operator's differentiable arguments
 
 
 class Searched(NamedTuple):
-    """The totals [B], their derivatives, which are the posteriors, and for Viterbi each frame's state."""
+    """The result of a search: the total log scores [B], their derivatives (posteriors), and Viterbi's states."""
 
     totals: Tensor
     scores: Tensor  # [B, T, E]
@@ -34,7 +35,7 @@ class Searched(NamedTuple):
 
 
 def check_lengths(scores: Tensor, lengths: Tensor) -> None:
-    """Raise unless `lengths` [B] fit `scores` [B, T, E]."""
+    """Raise a `CtxamError` unless `scores` are floats [B, T, E] and `lengths` are B integers from 0 to T."""
     require(scores.dim() == 3, f"scores must be [B, T, E], not {list(scores.shape)}.")
     require(scores.is_floating_point(), f"scores must be floating point, not {scores.dtype}.")
     batch, frames, _ = scores.shape
@@ -110,7 +111,7 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> 
 
 
 def _owners(offsets: Tensor, count: int) -> Tensor:
-    """Like `rows_of`, with a size that is known before the values are."""
+    """Return the row of each of `count` ragged items, like `rows_of` but with a shape known at tracing time."""
     return torch.searchsorted(offsets.contiguous(), torch.arange(count, device=offsets.device), right=True) - 1
 
 

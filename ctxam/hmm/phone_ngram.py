@@ -1,6 +1,7 @@
-"""The phone n-gram of lattice-free MMI: an unsmoothed trigram, and the 4-gram histories that help most.
+"""The phone n-gram of lattice-free MMI: an unsmoothed trigram, extended by the most useful 4-gram histories.
 
-It is a deterministic automaton over labels, which are phones with their positions if the tying asks about those.
+The n-gram is a deterministic automaton. Its labels are phones, combined with their word positions if the tying depends
+on positions.
 """
 
 import math
@@ -29,14 +30,14 @@ MAX_CELLS = 1 << 26
 
 
 class Counts(NamedTuple):
-    """Of 4-grams, each packed into one of the sorted `keys`. They add."""
+    """Counts of phone 4-grams. Each 4-gram is packed into one of the sorted integer `keys`."""
 
     keys: np.ndarray
     counts: np.ndarray
 
     @classmethod
     def of(cls, sequences: Iterable[np.ndarray]) -> "Counts":
-        """From each utterance's labels."""
+        """Count the 4-grams in the label sequences of some utterances."""
         keys = [np.zeros(0, np.int64)]
         for labels in sequences:
             padded = np.concatenate([[EDGE] * 3, labels, [EDGE]]).astype(np.int64)
@@ -44,18 +45,19 @@ class Counts(NamedTuple):
         return cls(*np.unique(np.concatenate(keys), return_counts=True))
 
     def merged(self, other: "Counts") -> "Counts":
+        """Return the sum of these counts and `other`."""
         keys, places = np.unique(np.concatenate([self.keys, other.keys]), return_inverse=True)
         return Counts(keys, np.bincount(places, np.concatenate([self.counts, other.counts])))
 
 
 def _totals(keys: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """For each entry, the summed counts of those with its key."""
+    """Return, for each entry, the sum of the counts of all entries that have the same key."""
     places = np.unique(keys, return_inverse=True)[1]
     return np.bincount(places, counts)[places]
 
 
 def _longer_histories(keys: np.ndarray, counts: np.ndarray, most: int) -> np.ndarray:
-    """The histories of three labels that raise the likelihood most over the trigram."""
+    """Select up to `most` three-label histories that raise the likelihood most over the trigram."""
     trigrams = keys & ((1 << 3 * BITS) - 1)
     ratios = counts / _totals(keys >> BITS, counts) * _totals(trigrams >> BITS, counts) / _totals(trigrams, counts)
     histories, places = np.unique(keys >> BITS, return_inverse=True)
@@ -77,7 +79,7 @@ def _compose(
     state_offsets: np.ndarray, starts: np.ndarray, arc_offsets: np.ndarray, targets: np.ndarray, labels: np.ndarray,
     following: np.ndarray,
 ) -> tuple[np.ndarray, ...]:  # fmt: skip
-    """Every pair of a phone of the graphs and the n-gram's state after it, breadth first, and the arcs between them."""
+    """Compose phone graphs with the n-gram, visiting each pair of a phone and an n-gram state breadth first."""
     heads = np.full(len(labels), -1, np.int64)  # each phone's list of pairs
     phones = [0][:0]
     histories: list[Any] = [0][:0]
@@ -121,22 +123,22 @@ def _compose(
 
 
 def labels_of(phones: np.ndarray, positions: np.ndarray, tying: Tying) -> np.ndarray:
-    """With positions only if `tying` can tell them apart."""
+    """Return the n-gram labels of `phones`, which include their `positions` only if `tying` depends on them."""
     window = tying.window
     return phones * len(Position) + positions * (window.position or not window.cross_word)
 
 
 class PhoneNgram(NamedTuple):
-    """H states, of which 0 is the start, over L labels."""
+    """A phone n-gram as a deterministic automaton with H states and L labels. State 0 is the start."""
 
-    histories: np.ndarray  # [H]: the packed labels that lead to each
+    histories: np.ndarray  # [H]: the packed label history of each state
     following: np.ndarray  # [H, L]: the next state
-    probabilities: np.ndarray  # [H, L]: of each label, and under EDGE of ending
-    average: np.ndarray  # [H]: the share of the phones after which it is in each state
+    probabilities: np.ndarray  # [H, L]: the probability of each label; column EDGE is that of ending
+    average: np.ndarray  # [H]: each state's share of the training phones
 
     @classmethod
     def estimate(cls, fourgrams: Counts, phones: int, longer: int) -> "PhoneNgram":
-        """With up to so many `longer` histories, over a set of so many `phones`."""
+        """Estimate the n-gram for a set of `phones` phones, with at most `longer` 4-gram states."""
         keys, counts = fourgrams
         require(len(keys), "There are no phones to estimate the denominator from. Check the transcripts.")
         long = _longer_histories(keys, counts, longer)
@@ -151,7 +153,7 @@ class PhoneNgram(NamedTuple):
         table = np.zeros((len(histories), len(labels)))
         np.add.at(table, (sources, keys & MASK), counts)
         visits = table.sum(1)
-        # After a label that was never seen here: the longest history that is known, or else any that ends in it.
+        # An unseen label leads to the longest known history, or else to any history that ends in that label.
         following = np.zeros(table.shape, np.int32)
         order = visits.argsort(kind="stable")
         following[:, histories[order] & MASK] = order
@@ -163,31 +165,37 @@ class PhoneNgram(NamedTuple):
 
     @property
     def checksum(self) -> str:
+        """A checksum by which the loss recognises numerator graphs that were built with this n-gram."""
         return digest(self.histories.tobytes(), self.average.tobytes())
 
     def to_bytes(self) -> bytes:
+        """Serialise the n-gram in the safetensors format."""
         return save(self._asdict())
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "PhoneNgram":
-        """Read what `to_bytes` wrote, and check that the kernels, which check nothing, can follow it."""
+        """Read what `to_bytes` wrote, and validate it, since the kernels do not check their indices."""
         ngram = cls(**load(data))
         states, following = len(ngram.histories), ngram.following
         fitting = following.ndim == 2 and following.shape == ngram.probabilities.shape
         fitting = fitting and len(following) == len(ngram.average) == states > 0
-        require(fitting and 0 <= following.min() <= following.max() < states, "The phone n-gram is damaged.")
+        require(
+            fitting and 0 <= following.min() <= following.max() < states,
+            "The phone n-gram is damaged. Load another copy of the state dict.",
+        )
         return ngram
 
     def log_weights(self, states: np.ndarray, labels: np.ndarray | int) -> np.ndarray:
+        """Return the log-probability of each label in its state, or `UNSEEN` if the probability is zero."""
         probabilities = self.probabilities[states, labels]
         return np.log(probabilities, out=np.full_like(probabilities, UNSEEN), where=probabilities > 0)
 
     def walk(self, labels: np.ndarray) -> np.ndarray:
-        """The states [P + 1] before and after each of `labels` [P]."""
+        """Return the states [P + 1] that the automaton visits as it reads `labels` [P] from the start."""
         return _walk(self.following, labels)
 
     def denominator(self, tying: Tying) -> Denominator:
-        """Under a `tying` of left biphones with two states, on the CPU."""
+        """Build the denominator graph on the CPU, for a `tying` of two-state left biphones."""
         left, _ = np.divmod((self.histories >> BITS) & MASK, len(Position))
         centre, position = np.divmod(self.histories & MASK, len(Position))
         contexts = np.stack([np.maximum(left, SILENCE), np.maximum(centre, SILENCE), 0 * left, position], axis=1)
@@ -201,7 +209,7 @@ class PhoneNgram(NamedTuple):
         return Denominator.of(origins, targets, weights, emissions, tying.num_emissions, average, final)
 
     def weighted(self, units: PhoneGraphs, tying: Tying) -> PhoneGraphs:
-        """The paths of `units`, which are on the CPU, with this n-gram's weights in place of their own."""
+        """Return the phone graphs `units`, which must be on the CPU, reweighted by this n-gram alone."""
         graphs = units.graphs
         of_contexts = labels_of(centres(units.contexts).numpy(), units.contexts[:, -1].numpy(), tying)
         labels = of_contexts[graphs.emissions.numpy()]

@@ -1,4 +1,4 @@
-"""The best paths of one alignment, kept as a guide for the next alignment of the same speech."""
+"""The best phone paths of one alignment, which restrict the search when the same speech is realigned."""
 
 from typing import NamedTuple
 
@@ -13,29 +13,29 @@ from ctxam.kernels.band import Band, FrameSegments
 
 
 class PhonePaths(NamedTuple):
-    """The V phones on the best paths of a batch, in order. They name no tied state, so they outlive the tying."""
+    """The V phones on the best paths of a batch, in order. They remain valid when the state tying changes."""
 
     graphs: PhoneGraphs
-    frames: int  # of the batch's scores
+    frames: int  # the number of frames in the batch's scores
     phones: Tensor  # [V]: states of `graphs`
-    starts: Tensor  # [V]: the frame at which each begins
+    starts: Tensor  # [V]: the frame at which each phone begins
 
     @classmethod
     def of(cls, graphs: PhoneGraphs, frames: int, states: StateGraphs, best: Posteriors) -> "PhonePaths":
-        """Read the `best` paths through `states`, which were expanded from `graphs`, over so many `frames`."""
+        """Extract the phones on the `best` paths through `states`, which were expanded from `graphs`."""
         visited = states.phones[best.states]
         begins = (visited.diff(prepend=visited.new_full((1,), -1)) != 0).nonzero()[:, 0]
         return cls(graphs, frames, visited[begins].int(), best.frames[begins].int())
 
     def band(self, segments: FrameSegments, offsets: Tensor, states: StateGraphs, margin: int) -> Band:
-        """Return the band around these paths. An utterance that has no path gets all its states.
+        """Return the range of states to search in each segment. An utterance with no path gets all its states.
 
         The compiler numbers phones breadth first, so the range between two phones of a path also has the other
         pronunciations and the optional pauses of that stretch.
 
         Args:
             segments: The frames of the batch, cut into segments.
-            offsets: The frames of each utterance, shape [B + 1].
+            offsets: The first frame of each utterance, followed by the total number of frames, shape [B + 1].
             states: The graphs to search, which were expanded from `graphs` under any tying.
             margin: How many phones of the path to add before and after those that a segment had. At least 1.
         """
@@ -43,7 +43,7 @@ class PhonePaths(NamedTuple):
         firsts = torch.searchsorted(starts, offsets)
         earliest = torch.searchsorted(starts, segments.starts, right=True) - 1 - margin
         latest = torch.searchsorted(starts, segments.starts + segments.lengths) - 1 + margin
-        # Along a long pronunciation the numbers can run ahead of those of the next word, and then fall back.
+        # Along a long pronunciation the state numbers can exceed those of the next word, so they are not monotonic.
         lowest = pad(phones.flip(0).cummin(0).values.flip(0), (0, 1))[earliest.clamp(0, len(phones))]
         highest = pad(phones.cummax(0).values, (0, 1))[latest.clamp(0, len(phones))]
         own, ends = segments.utterances, self.graphs.graphs.state_offsets

@@ -16,14 +16,14 @@ from ctxam.text.lexicon import SILENCE as SILENCE_SYMBOL
 from ctxam.text.lexicon import SPECIAL, Lexicon
 from ctxam.text.phone_mapping import has_known_sounds
 
-# The boundary is no phone: it stands where a context is not looked at. Silence and garbage take no context.
+# BOUNDARY is a placeholder for a neighbour that is hidden. By default, silence and garbage are context-independent.
 BOUNDARY, SILENCE, GARBAGE, FIRST_SPEECH = range(4)
 RESERVED = ["<edge>", SILENCE_SYMBOL, GARBAGE_SYMBOL]
 PHONE_BITS, POSITION_BITS = 11, 3
 
 
 class Position(IntEnum):
-    """Where a phone stands in its word. A pause between words has none."""
+    """The position of a phone in its word. A pause between words has the position NONE."""
 
     NONE = 0
     BEGIN = 1
@@ -36,21 +36,25 @@ SUFFIXES = {Position.BEGIN: "_B", Position.INSIDE: "_I", Position.END: "_E", Pos
 
 
 def positions(length: int) -> list[Position]:
+    """Return the position of each phone in a word of `length` phones."""
     return [Position.ALONE] if length == 1 else [Position.BEGIN, *[Position.INSIDE] * (length - 2), Position.END]
 
 
 @dataclass(frozen=True)
 class Phones(Stored):
-    """The phone set, with each phone's HMM topology. Make one with `Phones.of`.
+    """A phone set holds the phone symbols and each phone's HMM topology.
+
+    Create one with `Phones.of`. A phone's number is its index in `symbols`.
 
     Args:
-        symbols: the word boundary, silence and garbage, and then the speech phones.
-        states: each phone's number of states.
-        skips: for each left-to-right phone, whether a state may jump over the next one.
-        passing: the first state of each left-to-right phone has no self-loop: it is the one frame at the boundary.
-        topologies: by symbol, those of the phones that are not left-to-right with self-loops.
-        positional: each speech phone has a symbol for each place in a word, such as `AA_B`, as in Kaldi. Its neighbours
-            can then be asked about their places too. Lexicons and results have the plain names.
+        symbols: The symbols of the word boundary, silence and garbage, followed by those of the speech phones.
+        states: Number of HMM states of each symbol. A phone has from 1 to 32.
+        skips: For each symbol with a left-to-right topology, whether a state may skip the next state.
+        passing: Whether the first state of each left-to-right phone has no self-loop, so that it models the single
+            frame at the phone boundary.
+        topologies: The topologies of the phones that are not left-to-right with self-loops, by symbol.
+        positional: Whether each speech phone has a symbol for each position in a word, such as `AA_B`, as in Kaldi.
+            Decision trees can then ask about the positions of neighbours too. Lexicons and results use the plain names.
 
     Examples:
         >>> phones = ctxam.tying.Phones.of(["a", "m"], states=2)
@@ -66,13 +70,27 @@ class Phones(Stored):
     positional: bool = added(False)
 
     def __post_init__(self) -> None:
-        require(len(self.symbols) <= 1 << PHONE_BITS, f"The limit is {(1 << PHONE_BITS) - FIRST_SPEECH} phones.")
-        require(self.symbols[:FIRST_SPEECH] == RESERVED, f"The phones must begin with {RESERVED}.")
-        require(len(self.symbols) == len(self.states) == len(self.skips), "Each phone needs a topology.")
-        require(all(1 <= count <= MAX_STATES for count in self.states[1:]), f"A phone has 1 to {MAX_STATES} states.")
+        require(
+            len(self.symbols) <= 1 << PHONE_BITS,
+            f"The phone set has {len(self.symbols) - FIRST_SPEECH} speech phones, but the limit is "
+            f"{(1 << PHONE_BITS) - FIRST_SPEECH}. Use fewer phones.",
+        )
+        require(
+            self.symbols[:FIRST_SPEECH] == RESERVED,
+            f"The symbols of a phone set must begin with {RESERVED}. Use Phones.of, which adds them.",
+        )
+        require(
+            len(self.symbols) == len(self.states) == len(self.skips),
+            "A phone set needs one entry in states and one in skips for each of its symbols.",
+        )
+        for symbol, count in zip(self.symbols[1:], self.states[1:], strict=True):
+            require(1 <= count <= MAX_STATES, f'A phone has 1 to {MAX_STATES} states, but "{symbol}" is given {count}.')
         for symbol, topology in self.topologies.items():
             require(isinstance(topology, Topology), f'The topology of "{symbol}" must be a Topology.')
-            require(self.states[self.number(symbol)] == topology.states, f'"{symbol}" needs {topology.states} states.')
+            require(
+                self.states[self.number(symbol)] == topology.states,
+                f'The phone "{symbol}" needs {topology.states} states to match its topology. Correct states.',
+            )
 
     @classmethod
     def of(
@@ -83,10 +101,18 @@ class Phones(Stored):
         silence_states: int = 5,
         exceptions: Mapping[str, int] | None = None,
     ) -> "Phones":
-        """The `speech` phones with so many `states`, and silence and garbage with `silence_states`.
+        """Create a phone set with left-to-right topologies, adding silence and garbage to the speech phones.
 
-        `skips` is for the speech phones; the other two may always skip, as their length varies most. `exceptions` gives
-        some phones another number of states.
+        Args:
+            speech: The symbols of the speech phones.
+            states: Number of HMM states in each speech phone, from 1 to 32.
+            skips: Whether a state of a speech phone may skip the next state. Silence and garbage with more than one
+                state may always skip, as their length varies most.
+            silence_states: Number of HMM states in silence and in garbage, from 1 to 32.
+            exceptions: Other numbers of states for some speech phones, by symbol.
+
+        Raises:
+            CtxamError: If a number of states is out of range, or `exceptions` names a phone that is not in `speech`.
         """
         counts = dict.fromkeys(speech, states)
         for phone, count in (exceptions or {}).items():
@@ -96,9 +122,14 @@ class Phones(Stored):
         return cls([*RESERVED, *counts], [0, silence_states, silence_states, *counts.values()], flags)
 
     def with_topologies(self, topologies: Mapping[str, Topology]) -> "Phones":
-        """These phones with other `topologies`, by symbol.
+        """Return a copy of the phone set in which some phones have other topologies.
 
-        The key `silence` stands for silence and garbage, and `speech` for all the others.
+        Args:
+            topologies: The new topologies, by symbol. The key `silence` stands for silence and garbage, and `speech`
+                for all other phones. A phone's own entry overrides that of its group.
+
+        Raises:
+            CtxamError: If a key is neither a group nor a phone of this set.
         """
         groups = {"speech": self.symbols[FIRST_SPEECH:], "silence": self.symbols[SILENCE:FIRST_SPEECH]}
         chosen = dict(self.topologies)
@@ -109,30 +140,50 @@ class Phones(Stored):
         return replace(self, states=states, topologies=chosen)
 
     def with_states(self, speech: int | None, silence: int | None = None) -> "Phones":
-        """With so many left-to-right states in `speech` phones, and in `silence` and garbage. None keeps them."""
+        """Return a copy of the phone set with left-to-right topologies of other lengths.
+
+        Args:
+            speech: Number of states in each speech phone. None keeps their topologies.
+            silence: Number of states in silence and in garbage. None keeps their topologies.
+
+        Raises:
+            CtxamError: If a number of states would change in a phone set with `passing`, as a landmark system has.
+        """
         wanted = [None, silence, silence, *[speech] * (len(self) - FIRST_SPEECH)]
         states = [new or old for new, old in zip(wanted, self.states, strict=True)]
         require(
-            not self.passing or states == self.states, "The states of a landmark system cannot change. Drop the key."
+            not self.passing or states == self.states,
+            "The states of a landmark system cannot change. Remove the setting that changes the number of states.",
         )
         kept = {symbol: topology for symbol, topology in self.topologies.items() if not wanted[self.number(symbol)]}
         return replace(self, states=states, topologies=kept)
 
     def topology(self, phone: int) -> Topology:
-        """Of the `phone` with that number."""
+        """Return the HMM topology of one phone.
+
+        Args:
+            phone: The phone's number, as `number` returns it.
+        """
         return self.topologies.get(self.symbols[phone]) or left_to_right(
             self.states[phone], self.skips[phone], self.passing
         )
 
     @cached_property
     def jumps(self) -> list[int]:
-        """What the columns of a table of transitions stand for: each one's number of states forward, or back."""
+        """The jumps say how many states each kind of transition advances, negative for a backward arc.
+
+        Every table of transitions has one column per jump. The first three jumps are always 0, 1 and 2.
+        """
         used = {target - source for topology in self.topologies.values() for source, target, *_ in topology.arcs}
         return [*USUAL_JUMPS, *sorted(used - set(USUAL_JUMPS))]
 
     @cached_property
     def may_end(self) -> np.ndarray:
-        """Whether an utterance may end in the last state of each phone, in the one before, and so on: [phones, K]."""
+        """This mask tells in which states of each phone an utterance may end.
+
+        Its shape is [phones, K], where K is the largest number of states. States are counted from the end, so column 0
+        is each phone's last state.
+        """
         table = np.zeros((len(self), max(self.states)), bool)
         for phone in range(1, len(self)):
             topology = self.topology(phone)
@@ -144,11 +195,21 @@ class Phones(Stored):
 
     @cached_property
     def numbers(self) -> dict[str, int]:
-        """Each symbol's number."""
+        """This mapping gives the number of each phone symbol.
+
+        A phone's number is its index in `symbols`.
+        """
         return {symbol: number for number, symbol in enumerate(self.symbols)}
 
     def number(self, symbol: str) -> int:
-        """The number of `symbol`. `sil` and `spn` are silence and garbage."""
+        """Return the number of a phone, which is its index in `symbols`.
+
+        Args:
+            symbol: The phone's symbol. `sil` and `spn` mean silence and garbage.
+
+        Raises:
+            CtxamError: If the phone set has no such symbol.
+        """
         try:
             return self.numbers[SPECIAL.get(symbol, symbol)]
         except KeyError:
@@ -156,21 +217,46 @@ class Phones(Stored):
 
     @cached_property
     def names(self) -> list[str]:
-        """What a lexicon calls each symbol."""
+        """The names are the phone symbols as a lexicon writes them, in the order of `symbols`.
+
+        They differ from the symbols only in a `positional` phone set, where they lack suffixes such as `_B`.
+        """
         return [*RESERVED, *(symbol[:-2] if self.positional else symbol for symbol in self.symbols[FIRST_SPEECH:])]
 
     def placed(self, name: str, position: Position) -> int:
-        """The number of the phone that a lexicon calls `name`, at that `position` in a word."""
+        """Return the number of a lexicon's phone at a given position in a word.
+
+        Args:
+            name: The phone's name in the lexicon, without a position suffix.
+            position: The phone's position in its word. It matters only in a `positional` phone set.
+
+        Raises:
+            CtxamError: If the phone set has no such phone.
+        """
         plain = not self.positional or SPECIAL.get(name, name) in RESERVED
         return self.number(name if plain else name + SUFFIXES[position])
 
     def labels(self, pronunciation: Sequence[str]) -> list[int]:
-        """Each phone of a word with its position, as the phone graphs carry them."""
+        """Convert a pronunciation into the arc labels of a phone graph.
+
+        Args:
+            pronunciation: The phones of one word, as the lexicon names them.
+
+        Returns:
+            One integer per phone, which packs the phone's number and its position in the word.
+        """
         pairs = zip(pronunciation, positions(len(pronunciation)), strict=True)
         return [self.placed(symbol, position) << POSITION_BITS | position for symbol, position in pairs]
 
     def check(self, words: Lexicon) -> None:
-        """Raise if `words` use a phone that is not here."""
+        """Check that a lexicon uses only phones of this phone set.
+
+        Args:
+            words: The lexicon to check.
+
+        Raises:
+            CtxamError: If the lexicon has other phones. The message lists them and the first word that uses one.
+        """
         if unknown := set(words.phones) - set(self.names):
             word = next(word for word, variant in words.entries() if unknown.intersection(variant.phones))
             or_ipa = ". For aligning, any label in IPA will do too." if has_known_sounds(self.names) else ""

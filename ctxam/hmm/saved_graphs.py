@@ -26,15 +26,18 @@ def _own_classes(hmms: HMMs) -> list[str]:
 
 
 def structure_of(hmms: HMMs) -> Tensor:
-    """Return the classes and settings of `hmms` as JSON in a tensor. Of a user's own tying, only the name is kept."""
+    """Return the classes and settings of `hmms` as JSON in a tensor. A user-defined tying is stored by name only."""
     return json_tensor(_own_classes(hmms) or Describer().describe(hmms, NAME))
 
 
 def restored_hmms(hmms: HMMs, structure: Tensor, state: Mapping[str, Tensor]) -> HMMs:
-    """Return `hmms` if they have the saved `structure` and tables, and else the saved HMMs on the same device."""
+    """Return `hmms` if they match the saved `structure` and tyings, or else the saved HMMs on the same device."""
     saved = tensor_json(structure)
     if isinstance(saved, list):
-        require(saved == _own_classes(hmms), f"Its tying is a {saved[0]}. Give the graphs a tying of that class first.")
+        require(
+            saved == _own_classes(hmms),
+            f"The saved tying is a {saved[0]}. Give the graphs a tying of that class first.",
+        )
         return hmms
     tables = ((table.cpu(), state[key].to("cpu", table.dtype)) for key, table in hmms.named_buffers(NAME))
     if saved == tensor_json(structure_of(hmms)) and all(torch.equal(*pair) for pair in tables):
@@ -50,6 +53,7 @@ def restored_hmms(hmms: HMMs, structure: Tensor, state: Mapping[str, Tensor]) ->
 
 
 def lexicon_tensor(lexicon: Lexicon) -> Tensor:
+    """Return the entries of `lexicon` as JSON in a tensor."""
     return json_tensor([[word, *variant] for word, variant in lexicon.entries()])
 
 

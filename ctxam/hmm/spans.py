@@ -1,4 +1,4 @@
-"""A batch's best paths through its transcripts, in the frames of its scores."""
+"""Forced alignments of a batch, with the times of words and phones given in frames."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -18,27 +18,27 @@ from ctxam.text.tokens import Token
 
 
 class Span(NamedTuple):
-    """A word, token or phone, from the frame `start` to before the frame `end`."""
+    """An aligned word, token or phone, which lasts from the frame `start` up to but not including the frame `end`."""
 
     text: str
     start: int
     end: int
-    score: float  # the mean over those frames
+    score: float  # the mean score of the span's frames
     phones: tuple["Span", ...] = ()
 
 
 @dataclass(frozen=True)
 class ForcedAlignment:
-    """The best paths of B utterances of up to T frames.
+    """The Viterbi alignments of B utterances of up to T frames.
 
     Attributes:
-        spans: each utterance's words or tokens, without pauses. One with no path has none.
-        path: [B, T], each frame's emission, and −1 where there is none.
-        totals: [B], the paths' scores.
-        phones: the phone set.
-        contexts: [N, 2·width + 2], the phone in context at each of the N frames that have an emission.
-        places: [N], the state's place in that phone.
-        begins: [N], whether the phone begins there.
+        spans: The words or tokens of each utterance, without pauses. The list is empty for an utterance with no path.
+        path: The emission at each frame, or −1 where there is none, shape [B, T].
+        totals: The log score of each best path, shape [B].
+        phones: The phone set.
+        contexts: The phone in context at each of the N frames that have an emission, shape [N, 2·width + 2].
+        places: The index of the HMM state within its phone at each of those frames, shape [N].
+        begins: Whether a phone begins at each of those frames, shape [N].
     """
 
     spans: list[list[Span]]
@@ -86,7 +86,7 @@ def forced_alignment(
     lexicon: Lexicon,
     phones: Phones,
 ) -> ForcedAlignment:
-    """From the `states` that Viterbi `visited` [B, T] under `scores` [B, T, E]."""
+    """Build a `ForcedAlignment` from the `states` that Viterbi `visited` [B, T] under `scores` [B, T, E]."""
     real = visited >= 0
     taken = visited[real]
     path = visited.masked_scatter(real, states.graphs.emissions[taken])

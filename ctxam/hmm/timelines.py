@@ -1,4 +1,7 @@
-"""Numerators from an alignment. Each phone may move a little, so an utterance can be cut into chunks anywhere."""
+"""Numerator graphs for lattice-free MMI on chunks, built from a forced alignment.
+
+Each phone may move a little from its aligned time, so an utterance can be cut into chunks anywhere.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,7 +19,7 @@ from ctxam.runtime.resources import uploaded
 
 
 class Timeline(NamedTuple):
-    """One utterance's P phones, pauses included."""
+    """The P aligned phones of one utterance, including pauses, with their word positions and start times."""
 
     phones: np.ndarray
     positions: np.ndarray
@@ -24,6 +27,7 @@ class Timeline(NamedTuple):
 
     @classmethod
     def of(cls, words: Sequence[Word], phones: Phones) -> "Timeline":
+        """Build the timeline of aligned `words`, with silence in the gaps and after the last word."""
         rows = []
         end = 0.0
         for word in words:
@@ -36,14 +40,15 @@ class Timeline(NamedTuple):
         return cls(numbers, places, starts)
 
     def labels(self, tying: Tying) -> np.ndarray:
+        """Return the phone n-gram's label for each phone under `tying`, shape [P]."""
         return labels_of(self.phones, self.positions, tying)
 
 
 class Numerators(NamedTuple):
     """The numerator graphs of a minibatch of B sequences, for `LFMMILoss`.
 
-    The graphs of whole utterances read the network's outputs. That of a chunk is a chain of up to S states, which reads
-    scores [B, T, S] that the other two fields pick from the outputs.
+    The graph of a whole utterance is searched directly on the network's outputs. The graph of a chunk is a chain of up
+    to S states. It is searched on scores [B, T, S], which `emissions` selects from the outputs and `forbidden` masks.
     """
 
     graphs: Graphs
@@ -51,10 +56,12 @@ class Numerators(NamedTuple):
     forbidden: Tensor | None = None  # [B, T, S]: where a state of a chunk would be too far from its aligned time
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Numerators":
+        """Return the numerators on `device`."""
         parts = self.graphs, *self[1:]
         return Numerators._make(None if part is None else part.to(device, non_blocking=non_blocking) for part in parts)
 
     def pin_memory(self) -> "Numerators":
+        """Return the numerators in pinned memory, for a `DataLoader` with `pin_memory=True`."""
         return Numerators._make(None if part is None else part.pin_memory() for part in (self.graphs, *self[1:]))
 
 

@@ -13,8 +13,8 @@ from ctxam.runtime.errors import require
 from ctxam.runtime.stored import Stored
 
 MAX_STATES = 32
-SELF_LOOP = 0.65  # the probability that a state begins with
-SKIP_SHARE = 0.2  # of the rest, where a state may skip the next one
+SELF_LOOP = 0.65  # the initial probability of a self-loop
+SKIP_SHARE = 0.2  # a skip's initial share of the probability of leaving a state
 # A transition is known by its jump: the number of states that it advances. These three are the first columns of every
 # table of transitions, and any other jumps follow them.
 STAY, NEXT, SKIP = USUAL_JUMPS = 0, 1, 2
@@ -22,12 +22,14 @@ STAY, NEXT, SKIP = USUAL_JUMPS = 0, 1, 2
 
 @dataclass(frozen=True)
 class Topology(Stored):
-    """Any arcs between a phone's states. A phone is entered at state 0, and left by an arc past its last state.
+    """A topology defines the HMM states of a phone by listing the arcs between them.
+
+    A phone is entered at state 0. With N states, it is left by an arc whose target is N.
 
     Args:
-        arcs: each `[source, target]`, or `[source, target, weight]`. A state's weights, which are 1 unless given, are
-            normalised into its first transition probabilities.
-        ends: the states in which an utterance may end. Unset, all that can leave the phone.
+        arcs: The arcs, each `[source, target]` or `[source, target, weight]`. Weights are 1 by default, and are
+            normalised for each state to give its initial transition probabilities.
+        ends: The states in which an utterance may end. By default, all states with an arc that leaves the phone.
 
     Examples:
         Three states, which may go back to the first, and a phone that may last one frame:
@@ -50,27 +52,37 @@ class Topology(Stored):
             require(positive, f"The weight of the arc {arc} must be a positive number.")
         object.__setattr__(self, "arcs", [list(arc) for arc in self.arcs])
         object.__setattr__(self, "ends", list(self.ends) if isinstance(self.ends, Sequence) else self.ends)
-        require(self.states <= MAX_STATES, f"A phone has 1 to {MAX_STATES} states.")
+        require(self.states <= MAX_STATES, f"A phone has 1 to {MAX_STATES} states, but the topology has {self.states}.")
         require(len(self._probabilities) == len(self.arcs), "The topology has an arc twice. Remove one.")
         for arc in self.arcs:
             require(arc[1] <= self.states, f"The arc {arc} leads past {self.states}, which is the phone's exit.")
         entered = self._distances(0)
         for state in range(self.states):
             require(state in entered, f"No path leads to state {state} of the topology. Add an arc.")
-            require(self.states in self._distances(state), f"State {state} cannot reach the exit, {self.states}.")
+            require(
+                self.states in self._distances(state),
+                f"State {state} cannot reach the topology's exit, which is {self.states}. Add an arc.",
+            )
         require(
             self.ends is None
             or (self.ends and all((state, self.states) in self._probabilities for state in self.ends)),
-            "ends must list states that can leave the phone.",
+            f"ends must list states that can leave the phone, not {self.ends}.",
         )
 
     @property
     def states(self) -> int:
+        """This is the number of emitting HMM states in the topology.
+
+        It is one more than the highest source of an arc, and is also the target of the arcs that leave the phone.
+        """
         return 1 + max(arc[0] for arc in self.arcs)
 
     @property
     def fewest_frames(self) -> int:
-        """Of the shortest way through the phone."""
+        """This is the minimum duration of the phone, in frames.
+
+        It is the number of arcs on the shortest path from state 0 to the exit.
+        """
         return self._distances(0)[self.states]
 
     @cached_property
@@ -92,17 +104,34 @@ class Topology(Stored):
         return distances
 
     def probabilities(self, jumps: Sequence[int]) -> list[list[float]]:
-        """The first probability of each of `jumps` from each state, and 0 where there is no arc: [states, jumps]."""
+        """Return the initial transition probabilities as a table.
+
+        Args:
+            jumps: The number of states that each column's transition advances, as in `Phones.jumps`.
+
+        Returns:
+            One row per state and one column per jump, with 0 where the topology has no arc.
+        """
         return [[self._probabilities.get((state, state + jump), 0.0) for jump in jumps] for state in range(self.states)]
 
     def may_end(self, state: int) -> bool:
-        """Whether an utterance may end in `state`."""
+        """Tell whether an utterance may end in a state.
+
+        Args:
+            state: The index of the state, from 0.
+
+        Returns:
+            Whether the state is in `ends` or, if `ends` is None, has an arc that leaves the phone.
+        """
         return (state, self.states) in self._probabilities if self.ends is None else state in self.ends
 
 
 @cache
 def left_to_right(states: int, skips: bool, passing: bool) -> Topology:
-    """A chain with self-loops. With `skips` a state may jump over the next; with `passing` the first has no loop."""
+    """Build a left-to-right topology with self-loops.
+
+    With `skips`, a state may skip the next state. With `passing`, the first state has no self-loop.
+    """
     arcs: list[list[Any]] = []
     for state in range(states):
         if passing and state == 0:
@@ -115,9 +144,9 @@ def left_to_right(states: int, skips: bool, passing: bool) -> Topology:
 
 
 def count_entries(counts: Tensor, jumps: Sequence[int]) -> Tensor:
-    """How often each phone was entered, from the `counts` [C, K, jumps] of its states' transitions: [C].
+    """Count how often each context's phone was entered, shape [C], from the transition `counts` [C, K, jumps].
 
-    That is how often its first state was left, less the returns to that state.
+    The result is the number of times that the first state was left, minus the number of returns to that state.
     """
     entries = counts[:, 0, NEXT:].sum(1)
     for column, jump in enumerate(jumps):

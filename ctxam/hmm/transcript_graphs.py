@@ -1,4 +1,4 @@
-"""Graphs for transcripts, for training and aligning with one's own network and no ctxam model at hand."""
+"""HMM graphs of transcripts, for training and aligning with a user's own network without a ctxam model."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -27,20 +27,23 @@ WINDOWS = {"monophone": MONOPHONE, "biphone": Window(1, 0, position=False), "tri
 
 
 class TranscriptGraphs(Restorable):
-    """Turns transcripts into `Graphs`, with every pronunciation, and an optional pause before and after each word.
+    """This module turns transcripts into HMM `Graphs` for the losses and for forced alignment.
 
-    The transition weights are a parameter, frozen at first: nothing would keep them normalised. The state dict holds
-    the lexicon and the tying too, so it loads into a module that was built with any other tying.
+    A graph has every pronunciation of each word, and an optional pause before and after each word. The transition
+    weights are a parameter that starts frozen, because gradient updates would not keep them normalised. The state dict
+    also holds the lexicon and the tying, so it can be loaded into a module that was built with another tying.
 
     Args:
-        lexicon: a file; or each word's phones, as `"K AE T"` or `["K", "AE", "T"]`, or a list of such pronunciations.
-        states: of each phone.
-        silence_states: of silence and garbage.
-        tying: a table of tied states in place of monophones, as `DecisionTrees().tie` gives or other graphs have. It
-            has its own numbers of states.
-        context: with `biphone` or `triphone`, each phone has its own emissions after each phone, or between each
-            two. Nothing is tied, so use a `BackOffHead`. The limit is 100,000 emissions.
-        unknown: whether a word that the lexicon lacks is an `error`, or is the garbage phone and makes it `warn`.
+        lexicon: A lexicon file, or a mapping from each word to its phones, as `"K AE T"` or `["K", "AE", "T"]`, or to a
+            list of such pronunciations.
+        states: Number of HMM states in each speech phone.
+        silence_states: Number of HMM states in silence and in garbage.
+        tying: A state tying to use in place of monophones, such as the result of `DecisionTrees().tie` or another
+            `TranscriptGraphs`. The tying sets the numbers of states and the context.
+        context: The phonetic context: `monophone`, `biphone` (the left neighbour) or `triphone`. Every context has its
+            own untied emissions, up to a limit of 100,000, so use a `BackOffHead` with biphones or triphones.
+        unknown: How a word that the lexicon lacks is handled. With `warn` it becomes the garbage phone, and with
+            `error` it is refused.
 
     Examples:
         >>> graphs = ctxam.TranscriptGraphs({"hi": "HH AY", "you": "Y UW"}, states=1)
@@ -49,7 +52,7 @@ class TranscriptGraphs(Restorable):
     """
 
     _extra_keys = "saved_structure", "saved_lexicon"
-    _loads = 0  # the number of state dicts loaded, by which a decoder knows to look at the graphs again
+    _loads = 0  # the number of state dicts loaded, which tells a decoder when to check for changes
 
     def __init__(
         self,
@@ -89,15 +92,16 @@ class TranscriptGraphs(Restorable):
 
     @classmethod
     def from_tokens(cls, tokens: int | Sequence[str], *, states: int = 1, blank: int = 0) -> "TranscriptGraphs":
-        """For scores laid out as for CTC: token `i` has the `states` columns from `i · states` on.
+        """Create graphs for a vocabulary of tokens, with scores that are laid out as for CTC.
 
-        These are HMMs with transition probabilities, for up to 2,046 tokens. `CTCGraphs` has the exact topology of CTC.
+        Token `i` uses the `states` columns that start at `i · states`. The graphs are HMMs with transition
+        probabilities, for up to 2,046 tokens. For the exact topology of CTC, use `CTCGraphs`.
 
         Args:
-            tokens: their number, or their names.
-            states: of each token.
-            blank: the token that may stand before, between and after the others. Unlike in CTC, none is needed
-                between two equal tokens.
+            tokens: The number of tokens, or their names, including the blank.
+            states: Number of HMM states in each token.
+            blank: Id of the token that may stand before, between and after the others. Unlike in CTC, no blank is
+                needed between two equal tokens.
 
         Examples:
             >>> scores = torch.eye(3)[[0, 2, 2, 0, 1]].log()[None]
@@ -108,8 +112,11 @@ class TranscriptGraphs(Restorable):
         require_type("states", states, int, "a whole number")
         names = list(map(str, range(tokens) if isinstance(tokens, int) else tokens))
         require(len(set(names)) == len(names) > 1, "tokens needs a blank and other tokens, each with its own name.")
-        require(len(names) <= MAX_TOKENS, f"The limit is {MAX_TOKENS:,} tokens. ctxam.CTCGraphs takes any number.")
-        require(blank in range(len(names)), f"blank must be from 0 to {len(names) - 1}.")
+        require(
+            len(names) <= MAX_TOKENS,
+            f"The limit is {MAX_TOKENS:,} tokens, and there are {len(names):,}. ctxam.CTCGraphs takes any number.",
+        )
+        require(blank in range(len(names)), f"blank must be from 0 to {len(names) - 1}, not {blank}.")
         spoken = [token for token in range(len(names)) if token != blank]
         lexicon = Lexicon(
             (name, Pronunciation((SILENCE if token == blank else f"t{token}",))) for token, name in enumerate(names)
@@ -125,12 +132,18 @@ class TranscriptGraphs(Restorable):
 
     @property
     def num_emissions(self) -> int:
-        """The columns that the scores must have."""
+        """The number of emissions is the size E that the last dimension of the scores must have.
+
+        It equals the number of tied HMM states, including those of silence and garbage.
+        """
         return self.hmms.tying.num_emissions
 
     @cached_property
     def emissions(self) -> list[tuple[str, int]]:
-        """The phone and the state, from 0, that each column stands for. If several share it, the first of them."""
+        """This list gives the phone symbol and the state index, from 0, of each column of the scores.
+
+        If several phone states share an emission, the first of them is given.
+        """
         tying = self.hmms.tying
         owners: dict[int, tuple[str, int]] = {}
         for symbol, contexts in zip(tying.phones.symbols[1:], every_context(tying), strict=True):
@@ -158,10 +171,18 @@ class TranscriptGraphs(Restorable):
 
     @uncompiled
     def forward(self, transcripts: Transcripts, target_lengths: Lengths = None) -> Graphs:
-        """One graph for each of `transcripts`, on this module's device.
+        """Build the HMM graph of each transcript.
 
-        Each is a text, a list of words, or a list of ids, which are the words' places in the lexicon. Ids may also be a
-        padded tensor [B, L], or one row, with their `target_lengths` [B].
+        Args:
+            transcripts: B transcripts, each a string, a list of words, or a list of word ids, which are indices into
+                the lexicon. Ids may also be a padded tensor [B, L], or be concatenated into one row.
+            target_lengths: Number of ids in each padded or concatenated transcript, shape [B].
+
+        Returns:
+            One graph per transcript, on this module's device.
+
+        Raises:
+            CtxamError: If a transcript is malformed, or has a word that the lexicon lacks while `unknown` is `error`.
         """
         return self.hmms.token_graphs(tokenised(transcripts, target_lengths, self.lexicon, self.unknown), self.lexicon)
 
@@ -169,9 +190,17 @@ class TranscriptGraphs(Restorable):
     def align(
         self, scores: Tensor, transcripts: Transcripts, lengths: Lengths = None, target_lengths: Lengths = None
     ) -> ForcedAlignment:
-        """The best paths under `scores` [B, T, E] with `lengths` [B], for `transcripts` and their `target_lengths`.
+        """Align each transcript with a network's scores by Viterbi search.
 
-        Its `spans` are each utterance's words with their frames and phones. It warns of utterances that have no path.
+        Args:
+            scores: Log-likelihood of every emission at every frame, shape [B, T, E].
+            transcripts: B transcripts, in any form that `forward` takes.
+            lengths: Number of valid frames in each utterance, shape [B]. By default, all T.
+            target_lengths: Number of ids in each padded or concatenated transcript, shape [B].
+
+        Returns:
+            A `ForcedAlignment`, whose `spans` are each utterance's words with their frames and phones. An utterance
+            with no path has no spans, and causes a warning.
         """
         lengths = lengths_of(scores, lengths)
         require_columns(scores, self.num_emissions)

@@ -1,4 +1,4 @@
-"""The transcripts that users give for a batch: texts, lists of words, or token ids."""
+"""Parsing of the transcripts that users give for a batch, as strings, lists of words or token ids."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -22,7 +22,7 @@ def _listed(values: Any) -> Any:
 
 
 def unpadded_rows(transcripts: Any, lengths: Any) -> Sequence[Any]:
-    """Without their padding. Like `ctc_loss`, it also takes all the ids in one row."""
+    """Return one row per transcript, without padding. As in `ctc_loss`, the ids may be concatenated in one row."""
     rows = _listed(transcripts)
     require(isinstance(rows, Iterable) and not isinstance(rows, str), wrong_type("transcripts", transcripts, ACCEPTED))
     rows = list(rows)
@@ -47,7 +47,7 @@ def _words(lexicon: Lexicon) -> list[Token]:
 
 
 class Tokenised(list[list[Token]]):
-    """The tokens of transcripts whose unknown words have been reported already, as a training run's have."""
+    """Tokenised transcripts that `tokenised` passes through, since their unknown words were already reported."""
 
 
 def _tokens(transcript: Any, number: int, lexicon: Lexicon) -> list[Token]:
@@ -68,13 +68,17 @@ def _tokens(transcript: Any, number: int, lexicon: Lexicon) -> list[Token]:
 
 
 def check_unknown(unknown: str) -> None:
+    """Raise a `CtxamError` unless `unknown` is `warn` or `error`."""
     require(unknown in ("warn", "error"), f'unknown must be "warn" or "error", not {unknown!r}.')
 
 
 def tokenised(
     transcripts: Transcripts | Tokenised, lengths: Any, lexicon: Lexicon, unknown: Unknown
 ) -> list[list[Token]]:
-    """Each utterance's tokens. An id is a word's place in `lexicon`, and `lengths` [B] cut padded rows of ids."""
+    """Convert each transcript into tokens, and warn of or refuse the words that `lexicon` lacks.
+
+    An id is the index of a word in `lexicon`. `lengths` [B] gives the number of ids in each padded row.
+    """
     check_unknown(unknown)
     if isinstance(transcripts, Tokenised):
         return transcripts
@@ -88,7 +92,7 @@ def tokenised(
         named = some_of([f'"{word}" (utterance {some_of(list(numbers), 3)})' for word, numbers in missing.items()])
         require(unknown == "warn", f"The lexicon lacks {named}. Add to it, or correct the transcripts.")
         warnings.warn(
-            f'The lexicon lacks {named}. The garbage phone stands in. Give unknown="error" to refuse such words.',
+            f'The lexicon lacks {named}. Such words become the garbage phone. Give unknown="error" to refuse them.',
             stacklevel=3,
         )
     return utterances

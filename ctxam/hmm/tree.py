@@ -1,4 +1,7 @@
-"""Decision trees as a tying. Questions are about a state's attributes: its context's columns, and then its place."""
+"""State tying by phonetic decision trees.
+
+Questions ask about the attributes of a context state, which are the columns of its context and then its state index.
+"""
 
 from typing import NamedTuple
 
@@ -16,32 +19,43 @@ LEAF = -1
 
 
 class Questions(NamedTuple):
-    """Question q asks whether attribute `columns[q]` has a value that `members[q]` marks."""
+    """A set of Q questions. Question q asks whether attribute `columns[q]` has a value that `members[q]` marks."""
 
     names: list[str]
-    columns: Tensor  # [Q], rising
+    columns: Tensor  # [Q], in ascending order
     members: Tensor  # [Q, V]
 
     def answer(self, questions: Tensor, attributes: Tensor) -> Tensor:
-        """One question [N] for each row of `attributes` [N, A] -> [N]."""
+        """Answer one of `questions` [N] for each row of `attributes` [N, A], as a mask of shape [N]."""
         return self.members[questions, attributes.gather(1, self.columns[questions, None])[:, 0]]
 
 
 def attributes_of(contexts: Tensor, states: Tensor) -> Tensor:
+    """Append the state indices `states` [N] to `contexts`, giving attributes of shape [N, 2·width + 3]."""
     return torch.cat([contexts, states[:, None]], dim=1)
 
 
 def descend(nodes: Tensor, attributes: Tensor, questions: Questions, asks: Tensor, branches: Tensor) -> Tensor:
-    """The leaves [N] that the context states with `attributes` [N, A] reach from `nodes` [N]."""
+    """Return the leaves [N] that context states with `attributes` [N, A] reach from the start `nodes` [N]."""
     backend = select_backend("auto", nodes.device).unchecked  # a tree is checked when it is made
     return backend.descend(Nodes(asks, branches, questions.columns, questions.members), nodes, attributes)
 
 
 class TreeTying(Tying):
-    """`roots` [phones, K] is each phone state's first node. Node n asks question `asks[n]`, or is a leaf.
+    """A state tying that finds each emission by descending a decision tree for the phone and state.
 
-    The answer no leads to node `branches[n]` and yes to the next. `emissions` matter at leaves; `occupancy` and `gains`
-    record each node's frames and what its split gained. `names`, `columns` and `members` are the `Questions`.
+    Args:
+        phones: The phone set.
+        window: The context that the questions may ask about.
+        names: The name of each of Q questions.
+        columns: The attribute that each question asks about, shape [Q].
+        members: The attribute values for which each question's answer is yes, as a mask of shape [Q, V].
+        roots: The root node of each state of each phone, shape [phones, K].
+        asks: The question of each node, or `LEAF`.
+        branches: The child of each node for the answer no. The child for yes is the node after that one.
+        emissions: The emission of each node. Only the values at leaves are used.
+        occupancy: The number of training frames at each node.
+        gains: The gain of each node's split.
     """
 
     columns: Tensor
@@ -61,14 +75,21 @@ class TreeTying(Tying):
         inner = asks != LEAF
         nodes = torch.arange(len(asks), device=asks.device)
         states = torch.arange(max(phones.states), device=asks.device) < roots.new_tensor(phones.states)[:, None]
-        require(torch.equal(roots >= 0, states) and roots.max() < len(asks), "Each phone state needs a root.")
-        require(((branches > nodes) & (branches < len(asks) - 1))[inner].all(), "Children must follow their parent.")
         require(
-            (emissions[~inner] >= 0).all() and asks.max() < len(names) == len(members), "The nodes are inconsistent."
+            torch.equal(roots >= 0, states) and roots.max() < len(asks),
+            "The decision tree is invalid: each state of each phone needs a root node.",
+        )
+        require(
+            ((branches > nodes) & (branches < len(asks) - 1))[inner].all(),
+            "The decision tree is invalid: both children of a node must exist and come after that node.",
+        )
+        require(
+            (emissions[~inner] >= 0).all() and asks.max() < len(names) == len(members),
+            "The decision tree is invalid: each leaf needs an emission, and each other node a named question.",
         )
         require(
             members.shape[1] >= max(len(phones), len(Position)) and (columns <= 2 * window.context_width + 2).all(),
-            "The questions do not fit.",
+            "The decision tree's questions do not fit its phone set or its context window.",
         )
         self.names = names
         tensors = columns, members, roots, asks, branches, emissions, occupancy, gains
@@ -77,10 +98,11 @@ class TreeTying(Tying):
 
     @property
     def questions(self) -> Questions:
+        """The questions that the nodes refer to."""
         return Questions(self.names, self.columns, self.members)
 
     def leaves(self, contexts: Tensor) -> Tensor:
-        """The leaf of each state of each context that has passed through the window: [N, K], padded with NO_STATE."""
+        """Return the leaf of each state of the windowed `contexts`, shape [N, K], padded with NO_STATE."""
         nodes = self.roots[centres(contexts)]
         rows, states = (nodes != NO_STATE).nonzero(as_tuple=True)
         nodes[rows, states] = descend(
@@ -89,5 +111,6 @@ class TreeTying(Tying):
         return nodes
 
     def assign(self, contexts: Tensor) -> Tensor:
+        """Return the emissions [N, K] of the leaves that the windowed `contexts` reach."""
         leaves = self.leaves(contexts)
         return self.emissions[leaves].masked_fill(leaves == NO_STATE, NO_STATE)

@@ -1,4 +1,4 @@
-"""The table from a phone in context to the emissions of its states."""
+"""State tyings, which map a phone in context to the emissions (tied states) of its HMM states."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -17,18 +17,27 @@ from ctxam.runtime.stored import Stored
 
 NO_STATE = -1
 ANY = -1
-OPEN = -2  # a state that a pattern leaves to later ones
-MAX_EMISSIONS = 100_000  # of a table that ties nothing
+OPEN = -2  # marks a state whose emission a later pattern decides
+MAX_EMISSIONS = 100_000  # the limit for an untied context-dependent model
 
 
 def number_states(sizes: Tensor, width: int) -> Tensor:
-    """A number for each state of units that have `sizes` [U] states, in order: [U, width], padded with NO_STATE."""
+    """Number the states of U units with `sizes` [U] consecutively, shape [U, width], padded with NO_STATE."""
     places = torch.arange(width, device=sizes.device)
     return torch.where(places < sizes[:, None], offsets_of(sizes)[:-1, None] + places, NO_STATE)
 
 
 class Tying(Restorable, Stored, ABC):
-    """Every way of tying states fills this one table, and graphs know nothing else about it."""
+    """A state tying maps each HMM state of each phone in context to an emission.
+
+    Every method of tying states produces a subclass, and graphs use only this interface. A subclass implements
+    `assign`.
+
+    Args:
+        phones: The phone set.
+        window: The context that the emissions may depend on.
+        num_emissions: The number of emissions.
+    """
 
     def __init__(self, phones: Phones, window: Window, num_emissions: int) -> None:
         super().__init__()
@@ -38,10 +47,10 @@ class Tying(Restorable, Stored, ABC):
 
     @abstractmethod
     def assign(self, contexts: Tensor) -> Tensor:
-        """Like `forward`, for contexts that have passed through the window."""
+        """Return the emissions [N, K] of `contexts` to which `Window.apply` has already been applied."""
 
     def forward(self, contexts: Tensor) -> Tensor:
-        """The emissions of each context's states, padded with NO_STATE: [N, 2·width + 2] -> [N, K]."""
+        """Return the emission of each state of `contexts` [N, 2·width + 2], shape [N, K], padded with NO_STATE."""
         return self.assign(self.window.apply(contexts))
 
     def _identity(self) -> dict[str, str]:
@@ -52,13 +61,17 @@ class Tying(Restorable, Stored, ABC):
             self.num_emissions = int(self.get_buffer("emissions").max()) + 1
 
     def extra_repr(self) -> str:
+        """Give the numbers of phones and emissions for the module's printed form."""
         return f"phones={len(self.phones) - 1}, emissions={self.num_emissions}"
 
     def lookup(self, *phones: str, position: str = "inside") -> list[int]:
-        """The emissions of one phone in context, such as `lookup("K", "AE", "T")`."""
+        """Return the emissions of the states of one phone in context, as in `lookup("K", "AE", "T")`."""
         wanted = 2 * self.window.context_width + 1
         names = [name.lower() for name in Position.__members__]
-        require(len(phones) == wanted, f"Give {wanted} phones, with the centre one in the middle.")
+        require(
+            len(phones) == wanted,
+            f"Give {wanted} phones to look up, with the centre one in the middle, not {len(phones)}.",
+        )
         require(position in names, f'There is no position "{position}". {suggest(position, names)}')
         context = next(self.buffers()).new_tensor(
             [[*map(self.phones.number, phones), names.index(position)]], dtype=torch.int64
@@ -67,21 +80,28 @@ class Tying(Restorable, Stored, ABC):
 
 
 class PatternTying(Tying):
-    """Patterns [P, 2·width + 2], which may hold ANY, with their `emissions` [P, K]."""
+    """A tying given by context `patterns` [P, 2·width + 2] and their `emissions` [P, K]. ANY is a wildcard."""
 
     patterns: Tensor
     emissions: Tensor
 
     def __init__(self, phones: Phones, window: Window, patterns: Tensor, emissions: Tensor) -> None:
         super().__init__(phones, window, int(emissions.max()) + 1)
-        require(patterns.shape == (len(emissions), 2 * window.context_width + 2), "The patterns do not fit the window.")
+        require(
+            patterns.shape == (len(emissions), 2 * window.context_width + 2),
+            "The tying's patterns do not fit the window. They need one row for each row of emissions, and "
+            f"{2 * window.context_width + 2} columns.",
+        )
         covered = set(centres(patterns)[(patterns != ANY).sum(1) == 1].tolist())
         require(covered == set(range(1, len(phones))), "Each phone needs a pattern that matches any context.")
         self.register_buffer("patterns", patterns)
         self.register_buffer("emissions", emissions)
 
     def matches(self, contexts: Tensor) -> Tensor:
-        """Each context's first pattern of each shape that the patterns have, or P for none: [N, shapes]."""
+        """Return each context's first matching pattern of each shape, or P for none, as [N, shapes].
+
+        The shape of a pattern is the set of its columns that are not wildcards.
+        """
         bits = 1 << torch.arange(self.patterns.shape[1], device=contexts.device)
         shape_of = ((self.patterns != ANY) * bits).sum(1)
         columns = []
@@ -95,44 +115,50 @@ class PatternTying(Tying):
         return torch.stack(columns, dim=1)
 
     def covering(self, contexts: Tensor) -> Tensor:
-        """The emissions of all the patterns that match, in their order, and OPEN for none: [N, K, shapes]."""
+        """Return the emissions of the matching patterns in order, padded with OPEN, as [N, K, shapes]."""
         emissions = nn.functional.pad(self.emissions, (0, 0, 0, 1), value=OPEN)
         return emissions[self.matches(contexts).sort(1).values].mT
 
 
 class ListTying(PatternTying):
-    """The first pattern that matches gives all of a context's states."""
+    """A tying in which the first matching pattern gives the emissions of all states of a context."""
 
     def __init__(self, phones: Phones, window: Window, patterns: Tensor, emissions: Tensor) -> None:
         super().__init__(phones, window, patterns, emissions)
-        require((emissions[:, 0] >= 0).all(), "Each pattern needs an emission.")
+        require((emissions[:, 0] >= 0).all(), "Each pattern needs an emission for its first state.")
 
     @classmethod
     def monophones(cls, phones: Phones, device: torch.device) -> "ListTying":
+        """Create the monophone tying, with one emission for each state of each phone."""
         emissions = number_states(torch.tensor(phones.states[1:], device=device), max(phones.states))
         return cls(phones, MONOPHONE, phone_patterns(phones, MONOPHONE, device), emissions)
 
     def assign(self, contexts: Tensor) -> Tensor:
+        """Return the emissions [N, K] of the first pattern that matches each of the windowed `contexts`."""
         return self.emissions[self.matches(contexts).amin(1)]
 
 
 class StateListTying(PatternTying):
-    """Each state follows the first pattern that matches and does not leave it OPEN.
+    """A tying in which each state takes the first matching pattern that does not mark that state as OPEN.
 
-    So a triphone's first state can follow its left biphone, and its last state its right one.
+    For example, the first state of a triphone can use its left biphone while the last state uses its right biphone.
     """
 
     def __init__(self, phones: Phones, window: Window, patterns: Tensor, emissions: Tensor) -> None:
         super().__init__(phones, window, patterns, emissions)
-        require((emissions[(patterns != ANY).sum(1) == 1] != OPEN).all(), "A phone's own pattern needs all its states.")
+        require(
+            (emissions[(patterns != ANY).sum(1) == 1] != OPEN).all(),
+            "The context-independent pattern of each phone must give an emission for all its states.",
+        )
 
     def assign(self, contexts: Tensor) -> Tensor:
+        """Return the emissions [N, K] of the windowed `contexts`, choosing a pattern for each state."""
         covering = self.covering(contexts)
         return covering.gather(2, (covering != OPEN).byte().argmax(2, keepdim=True))[..., 0]
 
 
 class TableTying(Tying):
-    """The unit of every triphone, `units` [left, centre, right], and each unit's `emissions` [U, K]."""
+    """A tying that looks up each triphone's unit in `units` [left, centre, right], then its `emissions` [U, K]."""
 
     units: Tensor
     emissions: Tensor
@@ -141,32 +167,34 @@ class TableTying(Tying):
         super().__init__(phones, window, int(emissions.max()) + 1)
         require(
             window.context_width == 1 and units.shape == (len(phones),) * 3,
-            "The table must have a cell for each triphone.",
+            "A TableTying needs a window of at most one phone on each side, and a cell in units for each triphone.",
         )
         require(
-            units.min() >= 0 and units.max() < len(emissions) and emissions[:, 0].min() >= 0, "A unit has no emission."
+            units.min() >= 0 and units.max() < len(emissions) and emissions[:, 0].min() >= 0,
+            "A unit has no emission. Each value in units must be a row of emissions that has a first state.",
         )
         self.register_buffer("units", units)
         self.register_buffer("emissions", emissions)
 
     def assign(self, contexts: Tensor) -> Tensor:
+        """Return the emissions [N, K] of the unit of each of the windowed `contexts`."""
         return self.emissions[self.units[contexts[:, 0], contexts[:, 1], contexts[:, 2]]]
 
 
 def phone_patterns(phones: Phones, window: Window, device: torch.device) -> Tensor:
-    """One pattern for each phone, in any context: [len(phones) − 1, 2·width + 2]."""
+    """Return a pattern for each phone that matches any context, shape [len(phones) − 1, 2·width + 2]."""
     patterns = torch.full((len(phones) - 1, 2 * window.context_width + 2), ANY, device=device)
     patterns[:, window.context_width] = torch.arange(1, len(phones), device=device)
     return patterns
 
 
 def phone_contexts(phones: Phones, window: Window, device: torch.device) -> Tensor:
-    """Each phone with no neighbours and no position: [len(phones) − 1, 2·width + 2]."""
+    """Return a context for each phone with no neighbours or position, shape [len(phones) − 1, 2·width + 2]."""
     return phone_patterns(phones, window, device).clamp(min=0)
 
 
 def every_context(tying: Tying) -> Iterator[Tensor]:
-    """Yield all the contexts that the window of `tying` can tell apart, one phone's at a time: [N, 2·width + 2]."""
+    """Yield all contexts that the window of `tying` distinguishes, as one tensor [N, 2·width + 2] per phone."""
     window = tying.window
     every = torch.arange(len(tying.phones), device=next(tying.buffers()).device)
     offsets = range(-window.context_width, window.context_width + 1)
@@ -178,9 +206,10 @@ def every_context(tying: Tying) -> Iterator[Tensor]:
 
 
 def untied(phones: Phones, window: Window) -> ListTying:
-    """Return the table in which each speech phone has its own emissions for all neighbours, on the CPU.
+    """Return the tying, on the CPU, in which every context of every speech phone has its own emissions.
 
-    `window` sees one neighbour on either side or on both. A phone's own pattern serves it between silences.
+    `window` must include one neighbour on either side or on both. A phone between silences uses its context-independent
+    pattern.
     """
     cpu = torch.device("cpu")
     neighbours = (len(phones) - 1) ** (window.left + window.right)
@@ -200,6 +229,6 @@ def untied(phones: Phones, window: Window) -> ListTying:
 
 
 def emission_phones(tying: Tying, contexts: Tensor) -> Tensor:
-    """Return the centre phone of one of the `contexts` that use each emission, or 0 if none does: [E]."""
-    phones = contexts.new_zeros(tying.num_emissions + 1)  # the first takes NO_STATE
+    """Return, for each emission, the centre phone of one of the `contexts` that use it, or 0, shape [E]."""
+    phones = contexts.new_zeros(tying.num_emissions + 1)  # element 0 collects NO_STATE
     return phones.index_put_((tying(contexts) - NO_STATE,), centres(contexts)[:, None])[1:]

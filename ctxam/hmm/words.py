@@ -1,4 +1,4 @@
-"""From best paths to timed words and phones."""
+"""Conversion of Viterbi paths into words and phones with their times."""
 
 import itertools
 from collections.abc import Iterable, Sequence
@@ -22,9 +22,10 @@ from ctxam.text.tokens import Token
 
 @dataclass(frozen=True)
 class Phone:
-    """One phone, with its times in seconds.
+    """One aligned phone, with its start and end in seconds.
 
-    An `Aligner` adds the probability that it is right; and if it refines boundaries, their uncertainties, in ms.
+    An `Aligner` adds `confidence`, the probability that the phone is right. If the aligner refines boundaries, it also
+    adds the uncertainties of the start and the end, in milliseconds.
     """
 
     text: str
@@ -37,25 +38,25 @@ class Phone:
 
 @dataclass(frozen=True)
 class Word:
-    """One word as the transcript has it, with its times in seconds and its phones."""
+    """One aligned word as the transcript writes it, with its start and end in seconds and its phones."""
 
     text: str
     start: float
     end: float
     phones: tuple[Phone, ...]
     spoken: tuple[str, ...] = ()  # the words that it was read as
-    confidence: float | None = field(default=None, compare=False, repr=False)  # that it is what was said
+    confidence: float | None = field(default=None, compare=False, repr=False)  # the probability that it was said
     span: tuple[int, int] | None = field(default=None, compare=False, repr=False)  # its characters in the transcript
     token: int = field(default=0, compare=False, repr=False)  # its number among the tokens that were searched
 
     def with_phones(self, phones: Iterable[Phone]) -> "Word":
-        """With these phones, and their times."""
+        """Return a copy of the word that has these `phones`, and that starts and ends with them."""
         phones = tuple(phones)
         return replace(self, start=phones[0].start, end=phones[-1].end, phones=phones)
 
 
 class Segments(NamedTuple):
-    """Runs of frames."""
+    """Runs of consecutive frames with the same label. Each end is exclusive."""
 
     labels: Tensor
     starts: Tensor
@@ -63,6 +64,8 @@ class Segments(NamedTuple):
 
 
 class PhoneSegment(NamedTuple):
+    """One phone on a best path, with its position in its word and its range of frames."""
+
     phone: int
     position: int
     start: int  # frames into its utterance
@@ -70,7 +73,7 @@ class PhoneSegment(NamedTuple):
 
 
 def path_segments(best: Posteriors, labels: Tensor) -> Segments:
-    """The runs of Viterbi's entries that have the same one of `labels` [P]."""
+    """Group the P entries of the `best` paths into runs with equal `labels` [P]."""
     visited, lengths = labels.unique_consecutive(return_counts=True)
     starts = best.frames[lengths.cumsum(0) - lengths]
     return Segments(visited, starts, starts + lengths)
@@ -79,7 +82,7 @@ def path_segments(best: Posteriors, labels: Tensor) -> Segments:
 def phone_segments(
     best: Posteriors, offsets: Tensor, phones: PhoneGraphs, states: StateGraphs
 ) -> list[list[PhoneSegment]]:
-    """The phones on each utterance's best path, pauses included. One with no path has none."""
+    """Return the phones and pauses on each utterance's best path, or an empty list if it has no path."""
     segments = path_segments(best, states.phones[best.states])
     contexts = phones.contexts[phones.graphs.emissions[segments.labels]]
     utterances = torch.searchsorted(offsets, segments.starts, right=True) - 1
@@ -92,9 +95,10 @@ def phone_segments(
 
 
 def _readings_taken(tokens: Sequence[Token], said: Sequence[tuple[str, ...]], lexicon: Lexicon) -> list[Reading]:
-    """The reading of each token, given the phones of each word that was `said`. A path may stop before the last token.
+    """Recover the reading of each token from the phones of each word that was `said`.
 
-    Graphs carry only phones, so the readings are parsed back from them. Any parse that fits is a path of equal score.
+    Graphs carry only phones, so the readings are parsed back from them. Any parse that fits is a path of equal score. A
+    path may stop before the last token.
     """
     steps: list[dict[int, Reading]] = []  # for each token: the words said by its end, and the reading that gets there
     for token in tokens:
@@ -121,10 +125,10 @@ def _readings_taken(tokens: Sequence[Token], said: Sequence[tuple[str, ...]], le
 def word_alignment(
     path: Sequence[PhoneSegment], tokens: Sequence[Token], lexicon: Lexicon, phones: Phones, as_spoken: bool = False
 ) -> list[Word]:
-    """Those of `tokens` that are whole on one utterance's best `path`, with their times in frames.
+    """Return the `tokens` that are complete on one utterance's best `path`, as words with times in frames.
 
-    A token that was not spoken is left out, and each word knows its `token`. With `as_spoken`, a token that is read as
-    several words gives each of them.
+    A token that was not spoken is left out, and each word's `token` field is its index in `tokens`. With `as_spoken`, a
+    token that is read as several words gives one result for each of those words.
     """
     spoken: list[list[Phone]] = []
     for segment in path:
@@ -143,7 +147,7 @@ def word_alignment(
 
 
 def in_seconds(words: Sequence[Word], edges: np.ndarray) -> list[Word]:
-    """`words` whose times are frames, at the times `edges` [T + 1] of those frames."""
+    """Convert the times of `words` from frames to seconds, given the frames' boundary times `edges` [T + 1]."""
     times = edges.round(6).tolist()
     return [
         word.with_phones(
@@ -166,7 +170,7 @@ def _label_sizes(spoken: Sequence[str], phones: tuple[str, ...], lexicon: Lexico
 
 
 def in_own_labels(word: Word, lexicon: Lexicon) -> Word:
-    """Return `word` with the labels that `lexicon` was written in. A label that took several phones spans them all."""
+    """Return `word` with the user's own phone labels. A label that maps to several phones spans them all."""
     if not lexicon.phone_map:
         return word
     sizes = _label_sizes(word.spoken, tuple(phone.text for phone in word.phones), lexicon)
