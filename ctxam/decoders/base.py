@@ -1,4 +1,4 @@
-"""What the decoders have in common: lattices, the scores of references, and tuning."""
+"""The base class of the decoders, which provides lattices, scoring of reference transcripts, and weight tuning."""
 
 import math
 import warnings
@@ -30,7 +30,7 @@ from ctxam.text.words import checked_sentences
 
 Sentences = Sequence[str | Sequence[str]]
 TUNING_PASSES = 6
-TUNING_CELLS = 1 << 26  # of the scores that are padded into one batch
+TUNING_CELLS = 1 << 26  # the most score values in one padded batch during tuning
 PENALTY_STEPS = np.arange(-2.0, 2.01, 0.5)
 
 
@@ -43,7 +43,10 @@ class AlignedReference(NamedTuple):
     emissions: np.ndarray  # [T]
 
     def lattice(self, numbers: dict[str, int]) -> searched.Lattice:
-        """Return a chain of links, of which the last has all the scores. `numbers` gains the new words."""
+        """Return the path as a linear lattice whose last link has all the scores.
+
+        `numbers` maps words to their ids, and new words are added to it.
+        """
         if self.acoustic == -math.inf:
             return searched.Lattice.of([])
         words = [numbers.setdefault(word, len(numbers)) for word in self.words]
@@ -65,7 +68,11 @@ def _error_rate(
 
 
 class WordDecoder(Restorable, ABC):
-    """A beam search from a network's scores to words. Its state dict holds the weights that `tune` found."""
+    """The base class of beam searches from a network's scores to words.
+
+    A subclass implements the search and the alignment of references. The state dict holds the weights that `tune`
+    found.
+    """
 
     _extra_keys = ("saved_tuning",)
     _given_weights = NETWORK_WEIGHTS
@@ -81,13 +88,19 @@ class WordDecoder(Restorable, ABC):
     @property
     @abstractmethod
     def num_emissions(self) -> int:
-        """The number of columns that the scores must have."""
+        """The number of emissions is the size E that the last dimension of the scores must have.
+
+        Scores of any other size are refused with a `CtxamError`.
+        """
 
     @abstractmethod
     def _search(
         self, scores: Tensor, lengths: Tensor, weights: Weights, lattices: bool, tracing: bool
     ) -> tuple[list[Decoded], Vocabulary]:
-        """Decode `scores` [B, T, E]. Without `lattices`, only the best path is needed; with `tracing`, its segments."""
+        """Decode `scores` [B, T, E].
+
+        Without `lattices`, only the best path is needed. With `tracing`, the links also record their frames' emissions.
+        """
 
     @abstractmethod
     def _align(self, scores: Tensor, lengths: Tensor, sentences: list[list[str]]) -> list[AlignedReference]:
@@ -98,7 +111,7 @@ class WordDecoder(Restorable, ABC):
         """Return the phone or the token that each column belongs to, shape [E]."""
 
     def _for_training(self) -> nn.Module | None:
-        """Read all that references need. Return the module whose state decides the search's results, if any."""
+        """Load what scoring references needs, and return the module, if any, that the search depends on."""
         return None
 
     def _noises(self) -> set[str]:
@@ -111,7 +124,11 @@ class WordDecoder(Restorable, ABC):
 
     @property
     def lm_weight(self) -> float:
-        """The language-model weight in use."""
+        """The language-model weight is the number by which the acoustic scores are divided.
+
+        It is the tuned value after `tune`, and otherwise the given one. After an assignment, the state dict holds no
+        tuned weights.
+        """
         return self._weights.lm_weight
 
     @lm_weight.setter
@@ -120,7 +137,11 @@ class WordDecoder(Restorable, ABC):
 
     @property
     def word_penalty(self) -> float:
-        """The word penalty in use."""
+        """The word penalty is subtracted from a path's score for each word.
+
+        It is the tuned value after `tune`, and otherwise the given one. After an assignment, the state dict holds no
+        tuned weights.
+        """
         return self._weights.word_penalty
 
     @word_penalty.setter
@@ -128,6 +149,11 @@ class WordDecoder(Restorable, ABC):
         self._given_weights, self._tuned_weights = overridden(self._weights, word_penalty=value), None
 
     def extra_repr(self) -> str:
+        """Describe the decoder's weights for its printed form.
+
+        Returns:
+            The current `lm_weight` and `word_penalty` as text.
+        """
         return f"lm_weight={self.lm_weight}, word_penalty={self.word_penalty}"
 
     def _extra_state(self) -> dict[str, Tensor]:
@@ -230,7 +256,7 @@ class WordDecoder(Restorable, ABC):
         sentences = checked_sentences(transcripts, "transcripts")
         batches = self._tuning_batches(scores, lengths)
         require(len(sentences) == len(scores), f"There are {len(sentences)} transcripts for {len(scores)} utterances.")
-        require(any(sentences), "The transcripts have no words.")
+        require(any(sentences), "The transcripts have no words, so there is no error rate to tune the weights on.")
         references = {str(number): words for number, words in enumerate(sentences)}
         picked, lowest = self._weights, math.inf
         for _ in range(TUNING_PASSES):
@@ -240,7 +266,7 @@ class WordDecoder(Restorable, ABC):
             lattices = dict(zip(references, chain.from_iterable(found), strict=True))
             vocabulary = Vocabulary(list(numbers), self._noises())
             if (rate := _error_rate(lattices, references, vocabulary, used)) >= lowest:
-                return lowest  # the last lattices promised a gain that decoding did not bring
+                return lowest  # the weights picked on the previous lattices did not lower the error rate
             self._tuned_weights, lowest = used, rate
             penalties = used.word_penalty + PENALTY_STEPS
             picked = pick_weights(vocabulary, lattices, references, used, Ranks(), penalties, decimals=3)
@@ -253,7 +279,7 @@ class WordDecoder(Restorable, ABC):
     def _tuning_lattices(
         self, scores: Tensor | Sequence[Tensor], lengths: Lengths, weights: Weights, numbers: dict[str, int]
     ) -> list[searched.Lattice]:
-        """Return the lattices of one batch, with their words as `numbers`, which gains the new ones."""
+        """Decode one batch into lattices whose word ids come from `numbers`, adding new words to it."""
         if not isinstance(scores, Tensor):
             scores, lengths = pad_sequence(list(scores), batch_first=True), [len(own) for own in scores]
         decodings, vocabulary = self._search(*self._prepared(scores, lengths), weights, lattices=True, tracing=False)
@@ -262,7 +288,7 @@ class WordDecoder(Restorable, ABC):
 
 
 def warn_of_unknown_words(words: Sequence[str]) -> None:
-    """Report the `words` of references that the language model lacks."""
+    """Warn that the language model lacks these `words` of the reference transcripts, if there are any."""
     if words:
         warnings.warn(
             f"The language model lacks {some_of(sorted(set(words)))}, which the transcripts have. Each counts as "

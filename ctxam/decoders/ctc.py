@@ -33,13 +33,13 @@ from ctxam.text.alphabet import Alphabet, TokenNames
 from ctxam.text.words import fold, strip_punctuation
 
 WITH_LM = Weights(0.5, -1.0), Pruning(beam=20.0, max_active=200, lattice_beam=10.0)
-WITHOUT_LM = Weights(1.0, 0.0), Pruning(beam=10.0, max_active=200, lattice_beam=5.0)  # the same beams on the scores
+WITHOUT_LM = Weights(1.0, 0.0), Pruning(beam=10.0, max_active=200, lattice_beam=5.0)  # equal in acoustic terms
 UNKNOWN_PENALTY = 1.0
 TOKENS_PER_FRAME = 32
 
 
 def _lost_marks(word: str, written: str) -> bool:
-    """Whether the tokens write `word` without its outer punctuation, which makes it another word."""
+    """Tell whether the `written` form of `word` lost outer punctuation, which makes it a different word."""
     return len(word) - len(strip_punctuation(word)) > len(written) - len(strip_punctuation(written))
 
 
@@ -56,29 +56,32 @@ def _spellings_of(model: WordModel, alphabet: Alphabet, lm: str | Path) -> list[
 
 
 class CTCDecoder(WordDecoder):
-    """A Viterbi beam search from the scores of a CTC model, such as a Hugging Face one, to words with their times.
+    """This decoder finds words and their times in the scores of a CTC model, by Viterbi beam search.
 
     A path scores `acoustic / lm_weight + language − word_penalty · words`. With neither a lexicon nor a language model,
     the best path is the greedy one. With only a language model, words that it lacks can still be recognised. The search
     runs on the CPU's threads, for scores on any device, and tries the blank and the 32 best other tokens of each frame.
 
     Args:
-        tokens: The names of the model's outputs, or a mapping from each name to its id, as `tokenizer.get_vocab()` is.
-            They may be letters, phones, or word pieces that begin a word with `▁`. Names like `<s>` spell nothing.
+        tokens: The names of the model's outputs, or a mapping from each name to its id, as a Hugging Face
+            `tokenizer.get_vocab()` returns. They may be letters, phones, or word pieces that begin a word with `▁`.
+            Names like `<s>` spell nothing.
         lexicon: The only words that may be recognised: a list, a mapping from each word to its tokens as `"c a t"` or
             to a list of such spellings, or a file with lines of `WORD` or of `WORD TOKEN…`.
         lm: An ARPA file of words, plain or gzipped. The case of its words need not be that of the tokens.
         blank: Id of the blank.
         separator: Name of the token between words, or None if there is none. Word pieces need none. In a script
             such as Chinese, the lexicon or the language model finds the words even where the model writes no separator.
-        lm_weight: By default 0.5 with a language model, and else 1. `tune` finds the best.
-        word_penalty: By default −1 with a language model, and else 0.
-        unknown_penalty: What each letter of a word that the language model lacks costs, beside the score of `<unk>`.
-            The default is 1, and infinity forbids such words. It needs a language model and no lexicon.
-        beam: In the language model's natural logarithms. By default 20 with a language model, and else 10.
-        max_active: The most hypotheses in the beam. The default is 200.
-        lattice_beam: How far behind the best a path of a lattice or an N-best list may be. By default 10 with a
-            language model, and else 5.
+        lm_weight: Language-model weight, by which the acoustic scores are divided. The default is 0.5 with a language
+            model and 1 without. `tune` finds the best value.
+        word_penalty: Penalty that is subtracted for each word. The default is −1 with a language model and 0 without.
+        unknown_penalty: Penalty for each letter of a word that the language model lacks, in addition to the score of
+            `<unk>`. The default is 1, and infinity forbids such words. It needs a language model and no lexicon.
+        beam: How far a hypothesis may fall behind the best, in natural logarithms on the language model's scale. The
+            default is 20 with a language model and 10 without.
+        max_active: Maximum number of hypotheses in the beam. The default is 200.
+        lattice_beam: How far behind the best a path of a lattice or an N-best list may be. The default is 10 with a
+            language model and 5 without.
         frame_seconds: The time from one frame to the next, for the words' times. wav2vec 2.0 and HuBERT have 0.02.
 
     Examples:
@@ -132,7 +135,10 @@ class CTCDecoder(WordDecoder):
 
     @property
     def num_emissions(self) -> int:
-        """The number of columns that the scores must have."""
+        """The number of emissions is the size V that the last dimension of the scores must have.
+
+        It equals the number of tokens, including the blank.
+        """
         return len(self._alphabet.names)
 
     def _identity(self) -> dict[str, str]:
@@ -147,7 +153,7 @@ class CTCDecoder(WordDecoder):
         return scores.log_softmax(2), lengths
 
     def _named(self, lattice: Lattice, numbers: dict[str, int]) -> Lattice:
-        """Return `lattice` with its words as `numbers`, which gains the new ones."""
+        """Return `lattice` with word ids from `numbers`, adding new words, such as spelled-out ones, to it."""
         words = lattice.words.copy()
         links, tokens = lattice.segments[:2]
         spelled: dict[int, list[int]] = {}
@@ -202,7 +208,7 @@ class CTCDecoder(WordDecoder):
     def _align(self, scores: Tensor, lengths: Tensor, sentences: list[list[str]]) -> list[AlignedReference]:
         alphabet, model = self._alphabet, self._model
         spelled = [self._spelled(words, number) for number, words in enumerate(sentences)]
-        # Many models write a separator after the last word too, and those of Chinese write none. The best form counts.
+        # Many models write a separator after the last word too, and Chinese models write none. Keep the best form.
         forms = [[alphabet.joined([spelling.tokens for spelling in own]) for own in spelled]]
         if alphabet.separator is not None:
             forms.append([[*row, alphabet.separator] for row in forms[0]])
@@ -226,7 +232,7 @@ class CTCDecoder(WordDecoder):
                 language = model.sentence_score(listed) - self._letter_penalty * letters
             references.append(AlignedReference(words, acoustic, language, emissions[:length]))
             lacking += unknown
-        if self._network.unknown == -math.inf:  # else such words are expected, and the search scores them alike
+        if self._network.unknown == -math.inf:  # otherwise the search itself allows unknown words
             warn_of_unknown_words(lacking)
         return references
 
@@ -258,12 +264,12 @@ class CTCDecoder(WordDecoder):
     def forward(
         self, scores: Tensor, lengths: Lengths = None, nbest: int = 0, times: bool = True
     ) -> list[Transcription]:
-        """Decode a batch.
+        """Decode a batch of CTC scores into words.
 
         Args:
             scores: The model's logits or log-probabilities, shape [B, T, V].
             lengths: Number of valid frames in each utterance, shape [B]. By default, all T.
-            nbest: The most sentences to list in each result's `nbest`.
+            nbest: Maximum number of sentences to list in each result's `nbest`.
             times: Whether the results get `timed_words` and `confidences`. A word lasts from its first token to its
                 last, and those are its `phones`. A CTC model marks tokens briefly, so the times are coarse.
 

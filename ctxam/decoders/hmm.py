@@ -1,4 +1,4 @@
-"""Decoding a network's scores, with no ctxam model at hand."""
+"""Decoding the HMM state scores of a user's own network, without a ctxam model."""
 
 import copy
 import math
@@ -36,7 +36,7 @@ from ctxam.text.lexicon import is_audible
 
 
 class _Search:
-    """All that a `Decoder` builds from its graphs and its language model."""
+    """The decoding graph, searcher and vocabulary that a `Decoder` builds from its graphs and language model."""
 
     def __init__(self, graphs: TranscriptGraphs, lm: Path) -> None:
         self.tying, self.lexicon = graphs.hmms.tying, graphs.lexicon
@@ -52,12 +52,12 @@ class _Search:
 
     @cached_property
     def phones(self) -> Tensor:
-        """A centre phone of each emission, shape [E]."""
+        """The centre phone of one context that uses each emission, shape [E]."""
         return emission_phones(self.hmms.tying, torch.cat([*every_context(self.hmms.tying)]))
 
 
 def _transition_scores(hmms: HMMs, contexts: Tensor, states: StateGraphs) -> tuple[Tensor, Tensor]:
-    """Return the transition's part of each arc's weight [A], and each state's weight of leaving its phone [S]."""
+    """Return the HMM transition's part of each arc's log weight [A], and each state's exit weight [S]."""
     table = hmms.log_transitions[hmms.transition_rows(contexts).flatten()]
     width = max(hmms.phones.states)
     remaining = (
@@ -69,19 +69,22 @@ def _transition_scores(hmms: HMMs, contexts: Tensor, states: StateGraphs) -> tup
 
 
 class Decoder(WordDecoder):
-    """A beam search from scores to words. A path scores `acoustic / lm_weight + language − word_penalty · words`.
+    """This decoder finds the words in a network's HMM state scores, by beam search with a language model.
 
-    It keeps the transitions that `graphs` has when it is made, and searches on the device of the scores. If a state
-    dict gives `graphs` other transitions, another tying or another lexicon, the decoder is built again.
+    A path scores `acoustic / lm_weight + language − word_penalty · words`. The search runs on the device of the scores.
+    The decoder copies the transition probabilities of `graphs` when it is created. If loading a state dict gives
+    `graphs` other transitions, another tying or another lexicon, the decoder is built again.
 
     Args:
-        graphs: those that the network was trained with, which have the lexicon and the states.
-        lm: an ARPA file, plain or gzipped.
-        lm_weight: the default of 1 suits frames of 30 ms. Shorter frames need more, and `tune` finds the best.
-        word_penalty: what each word costs; the default is 0.
-        beam: in the language model's natural logarithms; the default is 14.
-        max_active: the most states in the beam; the default is 5,000.
-        lattice_beam: how far behind the best a path of a lattice or an N-best list may be; the default is 6.
+        graphs: The `TranscriptGraphs` that the network was trained with, which hold the lexicon and the HMMs.
+        lm: The language model, as an ARPA file, plain or gzipped.
+        lm_weight: Language-model weight, by which the acoustic scores are divided. The default of 1 suits frames of 30
+            ms. Shorter frames need a higher weight, and `tune` finds the best.
+        word_penalty: Penalty that is subtracted for each word. The default is 0.
+        beam: How far a path may fall behind the best, in natural logarithms on the language model's scale. The default
+            is 14.
+        max_active: Maximum number of states in the beam. The default is 5,000.
+        lattice_beam: How far behind the best a path of a lattice or an N-best list may be. The default is 6.
 
     Examples:
         >>> graphs = ctxam.TranscriptGraphs("lexicon.txt", states=1)
@@ -131,7 +134,10 @@ class Decoder(WordDecoder):
 
     @property
     def num_emissions(self) -> int:
-        """The number of columns that the scores must have."""
+        """The number of emissions is the size E that the last dimension of the scores must have.
+
+        It equals the number of tied states in the decoder's `TranscriptGraphs`.
+        """
         return self._graphs.num_emissions
 
     def _units(self) -> Tensor:
@@ -192,12 +198,14 @@ class Decoder(WordDecoder):
 
     @uncompiled
     def forward(self, scores: Tensor, lengths: Lengths = None, nbest: int = 0) -> list[Transcription]:
-        """Decode a batch. For the words' frames, give the results' words to `TranscriptGraphs.align`.
+        """Decode a batch of scores into words.
+
+        To find the frames of the words, give the results' words to `TranscriptGraphs.align`.
 
         Args:
             scores: The network's scores, shape [B, T, E].
             lengths: Number of valid frames in each utterance, shape [B]. By default, all T.
-            nbest: The most sentences to list in each result's `nbest`.
+            nbest: Maximum number of sentences to list in each result's `nbest`.
 
         Returns:
             One result per utterance, with its `words` and `text`.

@@ -16,7 +16,7 @@ from ctxam.search.totals import lattice_total
 
 
 class LinkFrames(NamedTuple):
-    """Each frame of each link of a lattice, with the emission that the link has there."""
+    """The emission of each link of a lattice at each of the link's frames, as three parallel tensors."""
 
     links: Tensor
     frames: Tensor
@@ -24,6 +24,7 @@ class LinkFrames(NamedTuple):
 
     @classmethod
     def of(cls, segments: searched.LinkSegments) -> "LinkFrames":
+        """Expand the links' `segments`, which are runs of frames, into one entry per frame."""
         links, emissions, starts, ends = (torch.from_numpy(column.astype(np.int64)) for column in segments[:4])
         frames, owners = take_rows(torch.stack([starts, ends], 1).flatten(), 2 * torch.arange(len(links), device="cpu"))
         return cls(links[owners], frames, emissions[owners])
@@ -31,20 +32,21 @@ class LinkFrames(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """The likely sentences of one utterance, as an acyclic graph of A links from node 0 to the last node.
+    """A word lattice holds the likely sentences of one utterance, as an acyclic graph of A links.
 
-    A decoder's `lattices` and `reference_lattices` make it. The links are sorted by their targets. All tensors are on
-    the CPU, and gradients flow from `acoustic` to the network's scores on any device. Only the scores of whole paths
-    have a meaning, since a search may move weight from one link to the next. A lattice may have no links.
+    A decoder's `lattices` and `reference_lattices` methods create lattices. Paths lead from node 0 to the last node,
+    and the links (arcs) are sorted by their targets. All tensors are on the CPU, and gradients flow from `acoustic` to
+    the network's scores on any device. Only the scores of whole paths have a meaning, since a search may move weight
+    from one link to the next. A lattice may have no links.
 
     Attributes:
         sources: The node that each link leaves, shape [A].
         targets: The node that each link enters, shape [A].
-        words: The place in `vocabulary` of the word that each link ends, or −1, shape [A].
-        acoustic: The network's scores and the HMMs' transitions, shape [A], float64.
-        language: The language model, pronunciations and pauses, shape [A], float64.
+        words: The index in `vocabulary` of the word that each link ends, or −1, shape [A].
+        acoustic: Each link's log score from the network and the HMM transitions, shape [A], float64.
+        language: Each link's log score from the language model, pronunciations and pauses, shape [A], float64.
         frames: The frame at which each node lies.
-        vocabulary: The words.
+        vocabulary: The words that `words` refers to.
         lm_weight: The decoder's language model weight, by which `scores` divides the acoustic scores.
         word_penalty: The decoder's word penalty, which `scores` subtracts from each link that has a word.
 
@@ -74,22 +76,42 @@ class Lattice:
         return f"Lattice(nodes={len(self.frames)}, links={len(self.words)})"
 
     def scores(self) -> Tensor:
-        """Return `acoustic / lm_weight + language` for each link, less `word_penalty` if it has a word: shape [A]."""
+        """Combine the acoustic and language scores of each link.
+
+        Returns:
+            `acoustic / lm_weight + language`, minus `word_penalty` for a link that has a word, shape [A].
+        """
         return self.acoustic / self.lm_weight + self.language - self.word_penalty * (self.words >= 0).double()
 
     def total(self) -> Tensor:
-        """Return the log of the summed weight of all paths, a differentiable scalar. With no path it is −inf."""
+        """Compute the log of the summed weight of all paths through the lattice.
+
+        Returns:
+            A differentiable scalar, which is −inf if the lattice has no path.
+        """
         return lattice_total(self.scores(), self.sources.numpy(), self.targets.numpy())
 
     def posteriors(self) -> Tensor:
-        """Return the share of the summed weight of all paths that passes through each link, shape [A]."""
+        """Compute the posterior probability of each link.
+
+        Returns:
+            The share of the summed weight of all paths that passes through each link, shape [A], without a gradient.
+        """
         scores = self.scores().detach()
         if len(scores) == 0:
             return scores
         return torch.from_numpy(link_posteriors(self.sources.numpy(), self.targets.numpy(), scores.numpy())[1])
 
     def nbest(self, count: int) -> tuple[list[list[str]], Tensor]:
-        """Return up to `count` distinct sentences, the best first, and their best paths' differentiable scores."""
+        """Find the best distinct sentences in the lattice.
+
+        Args:
+            count: Maximum number of sentences to return.
+
+        Returns:
+            N sentences as lists of words, the best first, and the differentiable score of each one's best path, shape
+            [N].
+        """
         check_nbest(count)
         words, scores = self.words.numpy(), self.scores()
         paths = best_paths(self.sources.numpy(), self.targets.numpy(), words, scores.detach().numpy(), count or 1)[
@@ -109,7 +131,7 @@ def path_sums(scores: Tensor, paths: Sequence[np.ndarray]) -> Tensor:
 def differentiable(
     lattices: Sequence[searched.Lattice], scores: Tensor, vocabulary: Sequence[str], weights: searched.Weights
 ) -> list[Lattice]:
-    """Attach the traced `lattices` of a batch to the `scores` [B, T, E] that they were searched on."""
+    """Convert a batch's traced search `lattices` into `Lattice`s that are differentiable in `scores` [B, T, E]."""
     cells = [LinkFrames.of(lattice.segments) for lattice in lattices]
     if not cells:
         return []

@@ -1,4 +1,4 @@
-"""How far the boundaries of one alignment are from those of another."""
+"""Measurement of the time differences between the boundaries of two alignments."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,25 +25,28 @@ CLASS_OF = {phone: name for name, phones in CLASSES.items() for phone in phones.
 
 
 class Boundary(NamedTuple):
-    kind: str  # word start, word end or phone start
+    """One word or phone boundary of a hypothesis, with its error relative to the reference."""
+
+    kind: str  # word start, word end, phone start or phone end
     left: str  # the labels on either side, as the hypothesis has them
     right: str
     error: float  # in seconds; positive if the hypothesis is late
     before: float | None = None  # for a phone's boundary, the seconds of the hypothesis's phones on either side
     after: float | None = None
-    moved: float = 0.0  # and by how much refining moved it, if that is known
+    moved: float = 0.0  # the seconds by which refinement moved the boundary, if known
 
 
 class Summary(NamedTuple):
-    """In milliseconds and percent."""
+    """Statistics of boundary errors: their number, and the mean absolute error and the bias in milliseconds."""
 
     boundaries: int
     mean: float
     bias: float
-    within: list[float]  # each of LIMITS
+    within: list[float]  # the percentage of boundaries within each of LIMITS
 
     @classmethod
     def of(cls, errors: Sequence[float]) -> "Summary":
+        """Summarise signed `errors`, which are in seconds."""
         signed = 1000 * np.array(errors)
         sizes = np.abs(signed)
         return cls(len(sizes), sizes.mean(), signed.mean(), [100 * (sizes <= limit + 1e-6).mean() for limit in LIMITS])
@@ -58,9 +61,9 @@ def _cheapest(
     lows: np.ndarray,
     highs: np.ndarray,
 ) -> list[tuple[int, int]]:
-    """The pairs of an edit path with the fewest errors, and among those the nearest in time.
+    """Align two label sequences by banded edit distance with a small cost for time differences, as index pairs.
 
-    After i labels, it has passed from `lows[i]` to `highs[i]` of the others.
+    The band allows the first i of `labels` to be aligned with between `lows[i]` and `highs[i]` of `others`.
     """
     starts = np.zeros(len(lows) + 1, np.int64)
     starts[1:] = np.cumsum(highs - lows + 1)
@@ -94,7 +97,10 @@ def _cheapest(
 
 
 def paired(reference: Sequence[Label], found: Sequence[Label], names: Sequence[str]) -> list[tuple[int, int]]:
-    """The places of the labels that match or substitute each other. `names` are those of both, end to end."""
+    """Return the index pairs of the labels in `reference` and `found` that match or substitute each other.
+
+    `names` has the normalised names of the reference's labels, followed by those of `found`.
+    """
     numbers = np.unique(names, return_inverse=True)[1]
     ours, theirs = numbers[: len(reference)], numbers[len(reference) :]
     if np.array_equal(ours, theirs):
@@ -115,9 +121,10 @@ def _neighbour(labels: Sequence[Label], place: int, step: int) -> str:
 
 
 def boundaries(reference: Timed, found: Timed, unrefined: Sequence[Label] | None = None) -> Iterator[Boundary]:
-    """Both ends of each word that the two have in common, and the start of each matched or substituted phone.
+    """Yield the boundaries of `found` that can be compared with those of `reference`.
 
-    `unrefined` has the phones of `found` as they were before refining.
+    These are both ends of each word that the two have in common, the start of each matched or substituted phone, and
+    the end of such a phone if a pause follows it in both. `unrefined` has the phones of `found` before refinement.
     """
     names = [fold(strip_punctuation(word.phone)) for word in (*reference.words, *found.words)]
     for ours, theirs in paired(reference.words, found.words, names):
@@ -139,7 +146,7 @@ def boundaries(reference: Timed, found: Timed, unrefined: Sequence[Label] | None
 
 
 def _groups(boundary: Boundary) -> list[tuple[int, str]]:
-    """The rows of the report that count it, each with its place."""
+    """Return the sort key and the title of each row of the report that counts `boundary`."""
     if boundary.kind.startswith("word"):
         beside = "beside a pause" if PAUSE in (boundary.left, boundary.right) else "beside a word"
         return [(0, "words"), (1, f"  {boundary.kind.split()[1]}s {beside}")]
@@ -148,7 +155,10 @@ def _groups(boundary: Boundary) -> list[tuple[int, str]]:
 
 
 def summaries(references: Mapping[str, Timed], hypotheses: Mapping[str, Timed]) -> dict[str, Summary]:
-    """Over the recordings that both have: `words`, `phones`, and after each its kinds of boundary, indented."""
+    """Summarise the boundary errors of the recordings that are in both mappings, by row of the report.
+
+    The keys are `words` and `phones`, each followed by indented keys for its kinds of boundary.
+    """
     errors = defaultdict(list)
     for name in references.keys() & hypotheses.keys():
         for boundary in boundaries(references[name], hypotheses[name]):

@@ -10,6 +10,8 @@ from ctxam.text.words import fold, strip_punctuation
 
 @dataclass(frozen=True)
 class Errors:
+    """The number of reference words, and the numbers of substitutions, deletions and insertions."""
+
     words: int = 0
     substitutions: int = 0
     deletions: int = 0
@@ -20,11 +22,12 @@ class Errors:
 
     @property
     def total(self) -> int:
+        """The number of errors of all three kinds."""
         return self.substitutions + self.deletions + self.insertions
 
     @property
     def rate(self) -> float:
-        """In percent."""
+        """The word error rate, in percent."""
         return 100 * self.total / max(self.words, 1)
 
     def __str__(self) -> str:
@@ -33,16 +36,16 @@ class Errors:
 
 
 def normalise(words: Iterable[str]) -> list[str]:
-    """Words as they are scored: no case, and no punctuation at their ends but for apostrophes, as in `'tis`."""
+    """Fold the case of `words` and strip their outer punctuation for scoring. Apostrophes stay, as in `'tis`."""
     folded = (fold(word).replace("'", "\0") for word in words)
     return [bare.replace("\0", "'") for word in folded if (bare := strip_punctuation(word)).strip("\0")]
 
 
 def _costs(reference: Sequence[str], hypothesis: Sequence[str], step: int) -> np.ndarray:
-    """The least cost of turning `reference` into each prefix of `hypothesis`: [len(hypothesis) + 1].
+    """Return the least cost of editing `reference` into each prefix of `hypothesis`, shape [len(hypothesis) + 1].
 
-    An edit costs `step`, and a substitution one more. So among equally few edits those with the fewest substitutions
-    win, as sclite prefers, and a cost tells both numbers.
+    An insertion or a deletion costs `step`, and a substitution `step + 1`. Among alignments with equally few edits, the
+    one with the fewest substitutions therefore wins, as in sclite, and both counts can be recovered from the cost.
     """
     words = np.array(hypothesis, dtype=str)
     ramp = np.arange(len(words) + 1) * step
@@ -56,7 +59,7 @@ def _costs(reference: Sequence[str], hypothesis: Sequence[str], step: int) -> np
 
 
 def count_edits(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
-    """The errors of the best alignment of the two."""
+    """Count the errors in the minimum-edit alignment of two word sequences, without normalising the words."""
     step = len(reference) + 1
     edits, substitutions = divmod(int(_costs(reference, hypothesis, step)[-1]), step)
     deletions = (edits - substitutions + len(reference) - len(hypothesis)) // 2
@@ -64,7 +67,10 @@ def count_edits(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
 
 
 def align_sentences(reference: Sequence[str], hypothesis: Sequence[str]) -> list[tuple[str | None, str | None]]:
-    """That alignment, as pairs of words with None for a gap. Halving the reference keeps memory linear (Hirschberg)."""
+    """Return a minimum-edit alignment as pairs of words, with None for a gap.
+
+    Hirschberg's algorithm, which halves the reference recursively, keeps the memory linear.
+    """
     if list(reference) == list(hypothesis):
         return [(word, word) for word in reference]
     if not reference or not hypothesis:
@@ -83,15 +89,17 @@ def align_sentences(reference: Sequence[str], hypothesis: Sequence[str]) -> list
 
 
 def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
+    """Normalise the words of `reference` and `hypothesis`, and count the errors."""
     return count_edits(normalise(reference), normalise(hypothesis))
 
 
 def errors_by_utterance(
     references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]]
 ) -> list[Errors]:
-    """The errors on each of `references`. An utterance with no hypothesis is all deletions."""
+    """Count the errors for each of `references`. A missing hypothesis counts as all deletions."""
     return [count_errors(words, hypotheses.get(name, ())) for name, words in references.items()]
 
 
 def score(references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]]) -> Errors:
+    """Return the sum of the errors over all `references`."""
     return sum(errors_by_utterance(references, hypotheses), Errors())

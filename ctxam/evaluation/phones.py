@@ -1,4 +1,4 @@
-"""Phone recognition: how to score it."""
+"""Scoring of phone recognition."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,14 +13,17 @@ from ctxam.text.lexicon import GARBAGE, SILENCE, SPECIAL
 
 
 def read_phones(path: Path) -> dict[str, list[str]]:
-    """Each utterance's phones in a CTM file, without silence."""
+    """Read the phones of each utterance from a CTM file, leaving out silence."""
     return {
         name: [label.phone for label in labels if label.phone != SILENCE] for name, labels in read_ctm(path).items()
     }
 
 
 def read_folding(source: str | None) -> dict[str, str]:
-    """`timit39`, or a file of `PHONE CLASS` lines in which a phone alone is left out."""
+    """Read the mapping from phones to the classes that they are scored as.
+
+    `source` is `timit39`, None for no mapping, or a file of `PHONE CLASS` lines. A phone with no class is not scored.
+    """
     if source == "timit39":
         return TO_39 | {phone.upper(): to if to == SILENCE else to.upper() for phone, to in TO_39.items()}
     folding = {}
@@ -32,11 +35,12 @@ def read_folding(source: str | None) -> dict[str, str]:
 
 
 def folded(labels: Sequence[str], folding: Mapping[str, str]) -> list[str]:
+    """Map `labels` to their classes in `folding`, and drop silence and garbage."""
     return [label for label in (folding.get(phone, phone) for phone in labels) if label not in (SILENCE, GARBAGE)]
 
 
 def phone_rates(errors: Errors) -> dict[str, float]:
-    """In percent of the reference's phones."""
+    """Return the accuracy, the correct rate and the rate of each kind of error, in percent of reference phones."""
     rates = {
         kind: 100 * getattr(errors, kind) / max(errors.words, 1)
         for kind in ("substitutions", "deletions", "insertions")
@@ -54,7 +58,10 @@ def score_phones(
     hypotheses: Mapping[str, Sequence[str]],
     folding: Mapping[str, str],
 ) -> dict[str, float]:
-    """The metrics of the folded `hypotheses` on the utterances `names`, of which some may have no reference."""
+    """Log and return the phone recognition metrics of the utterances `names`.
+
+    The `hypotheses` must already be folded. Utterances with no reference are left out, with a warning.
+    """
     if unscored := [name for name in names if name not in references]:
         log.warning("%d utterances have no reference, and are not scored: %s", len(unscored), " ".join(unscored))
     scored = (name for name in names if name in references)

@@ -17,9 +17,9 @@ ACCEPTED = "a list of strings, of lists of words, of utterances or of results; o
 
 @dataclass(frozen=True)
 class Score(Errors):
-    """The `words`, `substitutions`, `deletions` and `insertions`, and their `rate` in percent."""
+    """The result of `score`: the counts of `Errors` and their `rate` in percent, with significance statistics."""
 
-    interval: tuple[float, float] = (0.0, 0.0)  # of the rate, at 95 %
+    interval: tuple[float, float] = (0.0, 0.0)  # the 95 % bootstrap confidence interval of the rate
     comparison: Comparison | None = None  # with the other system, if there is one
 
 
@@ -31,13 +31,23 @@ def _sentences(given: Any, name: str) -> dict[Any, list[str]]:
 
 
 def score(references: Any, hypotheses: Any, *, other: Any = None, fold: str | None = None) -> Score:
-    """The word error rate, whatever the case and the punctuation at the ends of words.
+    """Compute the word error rate, ignoring case and the punctuation at the ends of words.
 
     Args:
-        references: a list of strings, lists of words or utterances; or a mapping from ids to such.
-        hypotheses: the same, or a recogniser's results. An id that is missing counts as deleted.
-        other: a second system's, for a paired bootstrap and McNemar's test.
-        fold: for phones, `timit39` or a file of `PHONE CLASS` lines.
+        references: The correct transcripts, as a list of strings, of lists of words or of utterances, or as a mapping
+            from ids to any of these.
+        hypotheses: The recognised transcripts, in the same form as `references`, or a recogniser's results. If an id is
+            missing, its reference words count as deleted.
+        other: The hypotheses of a second system, which are compared with `hypotheses` by a paired bootstrap and
+            McNemar's test.
+        fold: For scoring phones, the mapping from phones to classes: `timit39`, or a file of `PHONE CLASS` lines.
+
+    Returns:
+        A `Score` with the error counts, the `rate` in percent, its 95 % confidence `interval`, and the `comparison`
+        with `other` if that was given.
+
+    Raises:
+        CtxamError: If the references have no words, or the hypotheses do not correspond to them in form, number or ids.
 
     Examples:
         >>> print(ctxam.score(["See the moon.", "so far"], ["see a moon", ["so", "far"]]))

@@ -17,13 +17,14 @@ from ctxam.search.results import Transcription
 
 
 def references_of(utterances: Sequence[Utterance]) -> dict[str, Sequence[str]]:
+    """Return the words of each utterance that has a transcript, by utterance id."""
     return {utterance.id: utterance.words for utterance in utterances if utterance.words is not None}
 
 
 def report_set(
     results: Mapping[str, Transcription], utterances: Sequence[Utterance], weights: Weights, out: Path
 ) -> dict[str, Any]:
-    """Write `hyp.txt`, and `ref.txt` if there are transcripts, from `results`. Returns the set's metrics."""
+    """Write `hyp.txt` to `out`, and `ref.txt` if there are transcripts, and return the set's metrics."""
     hypotheses = {name: result.words for name, result in results.items() if not result.failure}
     statistics = sum((result.statistics for result in results.values()), SearchStatistics())
     if statistics.unfinished:

@@ -1,4 +1,4 @@
-"""Fitting a model's boundaries to someone's own conventions, from a few corrected files."""
+"""Fitting a model's boundary times to a user's labelling conventions, from a few corrected files."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -14,13 +14,13 @@ from ctxam.text.lexicon import SILENCE
 from ctxam.text.phone_mapping import phone_map
 
 M = TypeVar("M", bound=Model)
-PRIOR_BOUNDARIES = 8.0  # with no error, which keep a rare pair near what its two phones say
-OUTLIER_SECONDS = 0.005  # a larger error pulls no harder than this, since it is more often a blunder than a convention
+PRIOR_BOUNDARIES = 8.0  # a ridge prior: this many error-free boundaries shrink a rare key's shift towards zero
+OUTLIER_SECONDS = 0.005  # the Huber threshold, since a larger error is more often a blunder than a convention
 ROUNDS = 20
 
 
 def _has_slopes(key: str) -> bool:
-    """Whether `key` names only manners, or any phones. One phone has too few boundaries to fit slopes to."""
+    """Tell whether `key` names only manners or wildcards. A single phone has too few boundaries to fit slopes."""
     return all(name == ANY_PHONE or name.startswith("<") for name in key.split())
 
 
@@ -51,7 +51,7 @@ def fitted_timing(boundaries: Iterable[Boundary]) -> Timing:
 
 
 def with_shifts(model: M, boundaries: Sequence[Boundary]) -> M:
-    """Return `model` with shifts added that undo the errors of its `boundaries`, which have the user's own labels."""
+    """Return `model` with added shifts that undo the errors of `boundaries`, which have the user's own labels."""
     labels = {label for one in boundaries if one.kind.startswith("phone") for label in (one.left, one.right)} - {PAUSE}
     mapped = phone_map(labels, model.hmms.phones.names) | dict(model.lexicon.phone_map)
     said = {label: mapped.get(label) or (label,) for label in labels}

@@ -1,4 +1,7 @@
-"""How sure an error rate is, and whether two differ. Utterances are taken to be independent; words are not."""
+"""Confidence intervals and significance tests for error rates.
+
+Utterances are assumed to be independent, but the words within an utterance are not.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +16,7 @@ LEVEL = 0.95
 
 
 def _resampled(errors: Sequence[float], words: Sequence[int]) -> np.ndarray:
-    """The error rates [SAMPLES] of sets drawn from the utterances with replacement."""
+    """Return the error rates [SAMPLES] of bootstrap samples of the utterances, in percent."""
     table = np.array([errors, words], float)
     random = np.random.default_rng(0)
     sums = np.array([table[:, random.integers(len(words), size=len(words))].sum(1) for _ in range(SAMPLES)])
@@ -26,12 +29,12 @@ def _middle(rates: np.ndarray) -> tuple[float, float]:
 
 
 def interval(errors: Sequence[Errors]) -> tuple[float, float]:
-    """The bootstrap's confidence interval for the error rate, in percent."""
+    """Return the 95 % bootstrap confidence interval of the error rate in percent, from each utterance's `errors`."""
     return _middle(_resampled([counts.total for counts in errors], [counts.words for counts in errors]))
 
 
 def mcnemar(only_first: int, only_second: int) -> float:
-    """The exact two-sided p-value, from the numbers of cases that only one system gets right."""
+    """Return the exact two-sided p-value of McNemar's test, from the cases that only one system gets right."""
     count = only_first + only_second
     terms = (
         math.lgamma(count + 1) - math.lgamma(taken + 1) - math.lgamma(count - taken + 1) - count * math.log(2)
@@ -41,6 +44,8 @@ def mcnemar(only_first: int, only_second: int) -> float:
 
 
 class Comparison(NamedTuple):
+    """The difference between two systems' error rates, with a paired bootstrap and McNemar's test."""
+
     difference: float  # the first error rate minus the second, in points
     interval: tuple[float, float]
     bootstrap: float  # the two-sided p-value
@@ -59,7 +64,7 @@ class Comparison(NamedTuple):
 
 
 def compare(first: Sequence[Errors], second: Sequence[Errors]) -> Comparison:
-    """Two systems' errors on the same utterances."""
+    """Test whether two systems differ, given their errors on the same utterances in the same order."""
     pairs = [(a.total, b.total) for a, b in zip(first, second, strict=True)]
     words = [counts.words for counts in first]
     gaps = [a - b for a, b in pairs]

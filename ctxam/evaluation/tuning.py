@@ -1,4 +1,4 @@
-"""Picking the decoding weights on lattices."""
+"""Tuning of the language-model weight and the word penalty by grid search on lattices."""
 
 from collections.abc import Mapping, Sequence
 from functools import cache, partial
@@ -11,7 +11,7 @@ from ctxam.runtime.ranks import Ranks
 from ctxam.search.graph import Vocabulary
 from ctxam.search.lattice import Lattice, Weights
 
-# Multiples of the weight that the lattices were made with: further off, they lack the paths that would win.
+# Factors on the LM weight used in decoding. Beyond this range, the lattices lack the paths that would win.
 LM_FACTORS = 1.07 ** np.arange(-9, 10)
 
 
@@ -27,9 +27,10 @@ def pick_weights(
     penalties: np.ndarray = WORD_PENALTIES,
     decimals: int = 1,
 ) -> Weights:
-    """The weights with the fewest errors on all ranks' `lattices`, which were decoded with `used`.
+    """Return the weights that give the fewest errors on the `lattices` of all ranks.
 
-    The word `penalties` are tried with multiples of the LM weight, which are rounded to so many `decimals`.
+    The grid combines the word `penalties` with multiples of the LM weight in `used`, the weights that the lattices were
+    decoded with. The LM weights are rounded to `decimals` places.
     """
     grid = [
         [Weights(round(used.lm_weight * factor, decimals), penalty) for penalty in penalties.tolist()]
@@ -51,5 +52,5 @@ def pick_weights(
 
 
 def far_apart(picked: Weights, used: Weights) -> bool:
-    """Whether lattices made with `used` are too far off to say that `picked` is best."""
+    """Tell whether the `picked` LM weight is too far from the `used` one for the lattices to be reliable."""
     return abs(np.log(picked.lm_weight / used.lm_weight)) > np.log(LM_FACTORS[-3])

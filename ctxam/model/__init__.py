@@ -1,1 +1,1 @@
-"""A model's parts, as data, and its folder on disk."""
+"""The parts of an acoustic model, and the model's storage in a folder."""

@@ -1,4 +1,4 @@
-"""The classes that a model folder may hold, and a model's description, which refers to its lexicon's own file."""
+"""The JSON description of a model, and the classes that such a description may name."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -49,7 +49,10 @@ PARTS: dict[str, type] = {
 
 
 class ModelDescriber(Describer):
+    """A `Describer` that stores a lexicon as a reference to the file `lexicon.txt`."""
+
     def describe(self, value: Any, name: str) -> Any:
+        """Describe `value` as JSON. A lexicon gives only its file name, orthography and phone map."""
         if not isinstance(value, Lexicon):
             return super().describe(value, name)
         orthography = value.orthography._asdict() if value.orthography else {}
@@ -59,9 +62,12 @@ class ModelDescriber(Describer):
 
 @dataclass(frozen=True)
 class ModelBuilder(Builder):
+    """A `Builder` that resolves references to `lexicon.txt` with the `lexicon` that was read from that file."""
+
     lexicon: Lexicon  # as its file has it, in the user's own labels
 
     def build(self, value: Any) -> Any:
+        """Build the object that `value` describes. A lexicon gets its stored orthography and phone map."""
         if not (isinstance(value, dict) and "lexicon" in value):
             return super().build(value)
         lexicon = self.lexicon

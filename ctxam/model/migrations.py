@@ -1,4 +1,4 @@
-"""From each older format of `model.json` to the present one."""
+"""Migrations from each older format of `model.json` to the current format."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ from ctxam.runtime.errors import require
 
 FORMAT = 3
 EXTRACTORS = "FilterBank", "MFCC", "Landmarks", "PLP", "ModulationSpectrogram", "Streams", "Precomputed"
-# By format and class: the arguments that it added, with the values that mean what the format before did.
+# The arguments that each format added to each class, with the values that reproduce the previous format's behaviour.
 ADDED: dict[int, dict[str, dict[str, Any]]] = {
     2: {
         "Phones": {"topologies": {"mapping": {}}, "positional": False},
@@ -24,7 +24,7 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
 
 
 def _rewritten(described: Any, rewrite: Callable[[str, dict[str, Any]], dict[str, Any]]) -> Any:
-    """`described` with the arguments of each object through `rewrite`, which also gets its class."""
+    """Return `described` with each object's arguments replaced by `rewrite(class name, arguments)`."""
     if isinstance(described, list):
         return [_rewritten(part, rewrite) for part in described]
     if not isinstance(described, dict):
@@ -36,7 +36,7 @@ def _rewritten(described: Any, rewrite: Callable[[str, dict[str, Any]], dict[str
 
 
 def migrated(described: Any, version: int) -> Any:
-    """A description in the format `version`, in the present one."""
+    """Convert a model's description from the format `version` to the current format."""
     require(version in range(1, FORMAT + 1), f"there is no format {version}")
 
     def add(kind: str, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -48,7 +48,7 @@ def migrated(described: Any, version: int) -> Any:
 
 
 def without_additions(described: Any) -> Any:
-    """A description without what a migration would add. That of a model from format 1 is then as it was there."""
+    """Remove the arguments that a migration would add, so that a format 1 model keeps its description."""
 
     def remove(kind: str, arguments: dict[str, Any]) -> dict[str, Any]:
         additions = [item for version in ADDED.values() for item in version.get(kind, {}).items()]

@@ -1,4 +1,4 @@
-"""The parts of an acoustic model. Nothing here runs it: `inference` does."""
+"""The container of an acoustic model's parts. The code that aligns and decodes with a model is in `inference`."""
 
 import warnings
 from typing import Self
@@ -36,20 +36,21 @@ def _checksum(lexicon: Lexicon) -> str:
 
 
 class Adaptation(nn.Module, Stored):
-    """What a speaker-adaptive model needs for a new speaker.
+    """The parts that a speaker-adaptive model needs to estimate the fMLLR transform of a new speaker.
 
     Args:
-        unadapted: the mixtures of the alignment model, for features with no transform (Kaldi's `final.alimdl`).
-        fmllr: how transforms are estimated.
-        hmms: once the model has gone on to another scorer, the HMMs of the Gaussian system that fMLLR runs on.
-        adapted: that system's mixtures.
+        unadapted: The mixtures of the alignment model, for features with no transform (Kaldi's `final.alimdl`).
+        fmllr: The settings with which transforms are estimated.
+        hmms: The HMMs of the Gaussian system that estimates the transforms, if the model itself has another scorer.
+        adapted: The mixtures of that Gaussian system, for transformed features. They must be given together with
+            `hmms`.
     """
 
     def __init__(
         self, unadapted: MixtureScorer, fmllr: FMLLR, hmms: HMMs | None = None, adapted: MixtureScorer | None = None
     ) -> None:
         super().__init__()
-        require((hmms is None) == (adapted is None), "hmms and adapted go together.")
+        require((hmms is None) == (adapted is None), "Give an Adaptation both hmms and adapted, or neither.")
         self.unadapted = unadapted
         self.fmllr = fmllr
         self.hmms = hmms
@@ -57,7 +58,10 @@ class Adaptation(nn.Module, Stored):
 
 
 class Model(Restorable, Stored, ModelAliases):
-    """Everything that aligning and decoding need, but for a language model. See `AcousticModel`."""
+    """The parts that aligning and decoding need, except for a language model.
+
+    `AcousticModel` is the public subclass.
+    """
 
     def __init__(
         self,
@@ -79,7 +83,7 @@ class Model(Restorable, Stored, ModelAliases):
         for system_hmms, system_scorer in systems:
             require(
                 system_scorer is None or system_scorer.num_emissions == system_hmms.tying.num_emissions,
-                "The scorer and the tying differ in their emissions.",
+                "The scorer and the tying differ in their emissions. The scorer needs one output for each tied state.",
             )
         self.front_end = front_end
         self.lexicon = lexicon
@@ -95,7 +99,7 @@ class Model(Restorable, Stored, ModelAliases):
         return {"lexicon": self.lexicon.derived(_checksum)} | {name: repr(part) for name, part in parts.items()}
 
     def _on_other_identity(self, names: list[str]) -> None:
-        # Loading tensors into a model with one's own lexicon or weights is a fair use, so this is no error.
+        # Loading tensors into a model with one's own lexicon or weights is legitimate, so this only warns.
         warnings.warn(
             f"The state dict is from a model that differs in its {' and '.join(names)}, and a state dict holds only "
             "tensors. This model keeps its own. To store a model whole, use ctxam.save_model and ctxam.load_model.",
@@ -104,22 +108,35 @@ class Model(Restorable, Stored, ModelAliases):
 
     @property
     def device(self) -> torch.device:
-        """Where its tensors are."""
+        """This is the device that holds the model's tensors.
+
+        Use `to` to move the model to another device.
+        """
         return self.front_end.matrix.device
 
     @property
     def context_width(self) -> int:
-        """The phones on either side that a context must have."""
+        """The context width is the number of phones on each side that this model's contexts must have.
+
+        It is the larger of the widths that the HMMs and the scorer need.
+        """
         return max(self.hmms.graph_context.width, self.scorer.context_width)
 
     @property
     def trained_adaptation(self) -> Adaptation | None:
-        """The adaptation, if its alignment model has this model's states and so must be trained along with it."""
+        """This is the model's `adaptation`, if that must be trained together with the model.
+
+        That is the case when the alignment model shares this model's HMM states. The value is None if the model is not
+        speaker-adaptive, or keeps a separate Gaussian system for adaptation.
+        """
         return None if self.adaptation is None or self.adaptation.hmms else self.adaptation
 
     @property
     def adaptation_model(self) -> Self:
-        """The model that estimates speakers' transforms: this one, unless it keeps a Gaussian system for that."""
+        """The adaptation model is the model that estimates the speakers' fMLLR transforms.
+
+        It is this model itself, unless this model keeps a separate Gaussian system for adaptation.
+        """
         if not (self.adaptation and self.adaptation.hmms):
             return self
         adaptation = Adaptation(self.adaptation.unadapted, self.adaptation.fmllr)
@@ -127,7 +144,11 @@ class Model(Restorable, Stored, ModelAliases):
 
     @property
     def alignment_model(self) -> Self:
-        """The model for features that have no speaker transforms yet: this one, unless it is speaker-adaptive."""
+        """The alignment model is the model for features that have no speaker transform yet.
+
+        It is this model itself, unless this model is speaker-adaptive. It then has the unadapted mixtures, like Kaldi's
+        `final.alimdl`.
+        """
         return self.adaptation_model.replace(scorer=self.adaptation.unadapted) if self.adaptation else self
 
     def _with_lexicon(self, lexicon: Lexicon) -> Self:
@@ -143,39 +164,77 @@ class Model(Restorable, Stored, ModelAliases):
         return self.replace(lexicon=self.lexicon | for_phones(entries, self.hmms.phones.names, self.lexicon))
 
     def with_scorer(self, hmms: HMMs, scorer: Scorer) -> Self:
-        """This model with any other `hmms` and `scorer`. A speaker-adaptive one keeps its mixtures for adapting."""
+        """Return a copy of this model with other HMMs and another scorer.
+
+        A speaker-adaptive model keeps its Gaussian system to estimate speaker transforms. The stored counts for
+        `agglomerate` are dropped.
+
+        Args:
+            hmms: The new HMMs.
+            scorer: The new scorer, with one output for each emission of `hmms`.
+        """
         adaptation = self.adaptation
         if self.trained_adaptation:
             adaptation = self.trained_adaptation.replace(hmms=self.hmms, adapted=self.scorer)
         return self.replace(hmms=hmms, scorer=scorer, adaptation=adaptation, agglomeration=None)
 
     def expand_contexts(self, contexts: Tensor) -> Self:
-        """This model, with a table that covers `contexts` [C, 2·width + 2]. Most tables cover all already."""
+        """Return a model whose state tying covers the given phonetic contexts.
+
+        Args:
+            contexts: Rows of `[left…, centre, right…, position]`, shape [C, 2·width + 2].
+
+        Returns:
+            This model itself if its tying already covers all contexts, as most do. Otherwise, a copy with the HMMs and
+            the scorer that `Scorer.expand_contexts` gives.
+        """
         hmms, scorer = self.scorer.expand_contexts(self.hmms, contexts.to(self.device))
         return self if scorer is self.scorer else self.replace(hmms=hmms, scorer=scorer)
 
     def mixture_scorer(self, purpose: str) -> MixtureScorer:
-        """The scorer, if it is made of mixtures. `purpose` says in the error what needs those."""
+        """Return the model's scorer, after checking that it is a mixture model.
+
+        Args:
+            purpose: The name of the operation that needs mixtures. It begins the error message.
+
+        Raises:
+            CtxamError: If the scorer is not a `MixtureScorer`.
+        """
         if not isinstance(self.scorer, MixtureScorer):
             raise CtxamError(
-                f"{purpose} needs mixtures, but the scorer is a {type(self.scorer).__name__}. Run it earlier."
+                f"{purpose} needs mixtures, but the scorer is a {type(self.scorer).__name__}. "
+                "Run it on a Gaussian model, before the stage that replaces the mixtures."
             )
         return self.scorer
 
     def agglomerate(self, threshold: float, hierarchy: str | None = None, prior_frames: float | None = None) -> Self:
-        """This model at another resolution of context, from its stored counts alone.
+        """Return this model with a coarser or finer context tying, computed from its stored counts alone.
 
         Args:
-            threshold: the occurrences that a unit needs, or the frames that a tree's node does.
-            hierarchy: classes of neighbours between one phone and all: `arpabet`, `ipa`, or a file of questions.
-            prior_frames: of the whole phone state's weights, added to each unit's. Unset, the stored number.
+            threshold: Minimum number of training occurrences of a context unit or, with a decision tree, minimum number
+                of frames at a node. Rarer contexts back off to a broader unit.
+            hierarchy: Phone classes to which a neighbour backs off before it is ignored: `arpabet`, `ipa`, or a file of
+                questions.
+            prior_frames: Number of frames with which the mixture weights of the context-independent phone state smooth
+                those of each unit. By default, the stored value.
+
+        Raises:
+            CtxamError: If the model has no stored counts, or its scorer is not a mixture model.
         """
         if self.agglomeration is None:
             raise CtxamError(NO_COUNTS)
         return self.with_back_off(self.agglomeration(threshold, hierarchy, prior_frames))
 
     def with_back_off(self, back_off: BackOff) -> Self:
-        """This model's densities under the tying, transitions and weights of `back_off`."""
+        """Return a model with the same densities, but the tying and mixture weights of a back-off.
+
+        Args:
+            back_off: The result of an `Agglomeration`. Its transitions are used too, unless this model ties its
+                transitions separately from its emissions.
+
+        Raises:
+            CtxamError: If the scorer is not a mixture model.
+        """
         adaptation = self.adaptation
         if self.trained_adaptation:
             adaptation = self.trained_adaptation.replace(unadapted=back_off.weigh(self.trained_adaptation.unadapted))
@@ -184,13 +243,26 @@ class Model(Restorable, Stored, ModelAliases):
         return self.replace(hmms=hmms, scorer=scorer, adaptation=adaptation)
 
     def forward(self, features: Tensor) -> Tensor:
-        """Emission scores: `features` [B, T, D] -> [B, T', E], where T' is T unless the scorer subsamples."""
+        """Compute the log score of every emission at every frame.
+
+        Args:
+            features: The scorer's input features, after the front end, shape [B, T, D]. All T frames count as valid.
+
+        Returns:
+            The scores, shape [B, T', E], where T' is T unless the scorer subsamples.
+        """
         lengths = torch.full((len(features),), features.shape[1], device=features.device)
         return score_padded(self.scorer, features, lengths)[0] if takes_lengths(self.scorer) else self.scorer(features)
 
     def graphs(self, transcripts: Transcripts, *, unknown: Unknown = "warn") -> Graphs:
-        """One graph for each of `transcripts`, for `forward_backward` and `viterbi` on this model's emissions.
+        """Build the HMM graph of each transcript, for `forward_backward` and `viterbi` on this model's scores.
 
-        They and `unknown` are as for `TranscriptGraphs`.
+        Args:
+            transcripts: B transcripts, each a string, a list of words, or a list of indices into the lexicon.
+            unknown: How a word that the lexicon lacks is handled. With `warn` it becomes the garbage phone, and with
+                `error` it is refused.
+
+        Returns:
+            One graph per transcript, on this model's device.
         """
         return self.hmms.graphs(transcripts, self.lexicon, unknown)

@@ -1,4 +1,7 @@
-"""The model folder: `model.json`, `tensors.safetensors` and `lexicon.txt`. Nothing in it is ever run."""
+"""Saving and reading a model folder: `model.json`, `tensors.safetensors` and `lexicon.txt`.
+
+The folder holds only data, and no code from it is ever run.
+"""
 
 import json
 import os
@@ -35,7 +38,7 @@ DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeErr
 
 
 class DamagedModelError(CtxamError):
-    """A model's files are not those that were saved."""
+    """A model's files are missing, or differ from the files that were saved."""
 
 
 def _json(description: dict[str, Any]) -> bytes:
@@ -48,12 +51,12 @@ def _text_checksum(text: str) -> str:
 
 
 def _checksums(described: Any, lexicon: str) -> dict[str, str]:
-    """Return checksums of the two text files that no change of line ends, spaces or Unicode form alters."""
+    """Return checksums of the description and the lexicon that ignore line ends, spacing and Unicode form."""
     return {DESCRIPTION: _text_checksum(json.dumps(described, ensure_ascii=False)), LEXICON: _text_checksum(lexicon)}
 
 
 def fingerprint(model: Model) -> str:
-    """A short name for all that `model` holds. A new format does not change it, so checkpoints stay valid."""
+    """Return a hash of everything in `model`. A new storage format keeps the hash, so checkpoints stay valid."""
     describer = ModelDescriber()
     described = without_additions(describer.describe(model, "model"))
     packed = save(describer.tensors)
@@ -67,7 +70,7 @@ def code_of_model(model: Model) -> dict[str, str]:
 
 
 def _probe(model: Model) -> Tensor:
-    """The scores of some fixed features."""
+    """Return the model's scores for fixed random features."""
     torch.manual_seed(0)
     features = torch.randn(PROBE_FRAMES, len(model.front_end.matrix), device="cpu").to(model.front_end.matrix)
     with evaluating(model), torch.no_grad():
@@ -75,7 +78,10 @@ def _probe(model: Model) -> Tensor:
 
 
 def _require_same_when_loaded(model: Model, described: Any, describer: Describer) -> None:
-    """Another's class may depend on more than its arguments, parameters and buffers. Only trying it can tell."""
+    """Rebuild a model that has user-defined classes, and raise an error if its scores change.
+
+    Such a class may depend on more than its arguments, parameters and buffers, which only a trial can reveal.
+    """
     names = " and ".join(kind.__name__ for kind in describer.classes.values() if is_foreign(kind))
     if not names:
         return
@@ -98,7 +104,7 @@ def _require_no_spaces(lexicon: Lexicon) -> None:
 
 
 def require_model_folder(folder: Path) -> None:
-    """Refuse a `folder` that exists and holds anything but a model."""
+    """Raise a `CtxamError` if `folder` exists and is neither empty nor a model folder."""
     if folder.exists():
         names = {path.name for path in folder.iterdir() if not path.name.startswith(".")} if folder.is_dir() else {""}
         is_model = names == {DESCRIPTION, TENSORS, LEXICON}
@@ -106,10 +112,18 @@ def require_model_folder(folder: Path) -> None:
 
 
 def save_model(model: Model, folder: str | Path) -> None:
-    """Write `model` to `folder`, which must be new, empty or a model folder. It is written whole or not at all.
+    """Save a model to a folder, from which `load_model` can read it.
 
-    A scorer of your own is stored as its constructor's arguments, with all its parameters and buffers. If it would not
-    give the same scores when loaded, nothing is written.
+    The folder is written completely or not at all. A user-defined scorer is stored as its constructor's arguments, with
+    all its parameters and buffers.
+
+    Args:
+        model: The model to save.
+        folder: The destination. It must be new, empty, or a model folder, which is then replaced.
+
+    Raises:
+        CtxamError: If the folder holds anything else, a word of the lexicon contains a space, or a user-defined class
+            would not give the same scores when loaded. Nothing is written in these cases.
 
     Examples:
         >>> ctxam.save_model(ctxam.load_model("RUN/model"), "copy")
@@ -147,14 +161,14 @@ def _stored_entries(path: Path) -> Iterator[tuple[str, Pronunciation]]:
 
 
 def read_stored_lexicon(folder: Path) -> Lexicon:
-    """Read a model's lexicon. The reader of users' lexicons makes guesses, which must not change a stored phone."""
+    """Read a model's `lexicon.txt` literally, since the reader of users' lexicons could alter a phone."""
     with collection_paused():
         return Lexicon(_stored_entries(folder / LEXICON))
 
 
 @contextmanager
 def _reading(folder: Path, name: str) -> Iterator[None]:
-    """Report a fault in the model's file `name` as damage. A missing package or permission is no damage."""
+    """Turn an error in reading the file `name` into `DamagedModelError`, unless a package or permission is missing."""
     try:
         yield
     except (DamagedModelError, ForeignClassError, MissingPackageError, PermissionError):
@@ -201,14 +215,14 @@ def _check_texts(folder: Path, description: dict[str, Any]) -> None:
 
 
 def check_model_files(folder: Path) -> None:
-    """Raise `DamagedModelError` unless the files in `folder` are whole. Nothing is built, so no class is needed."""
+    """Raise `DamagedModelError` unless the files in `folder` are intact. The model is not built."""
     description = _read_description(folder)
     _checked_tensors(folder, description)
     _check_texts(folder, description)
 
 
 def read_model(folder: Path, kind: type[M], allow: Iterable[type]) -> M:
-    """The model of that `kind` in `folder`. A class that is not ctxam's own is built only if it is in `allow`."""
+    """Read the model of class `kind` from `folder`. A user-defined class is built only if it is in `allow`."""
     if not (folder / DESCRIPTION).is_file():
         hint = (
             f"Did you mean {folder / 'model'}?" if (folder / "model").is_dir() else "Give the model/ folder of a run."

@@ -1,4 +1,4 @@
-"""What a model knows about the times and the confidences that it gives."""
+"""A model's calibration of its boundary times and confidences."""
 
 import math
 from collections.abc import Sequence
@@ -9,23 +9,28 @@ from ctxam.runtime.stored import Stored
 from ctxam.text.ipa import manner_of
 
 ANY_PHONE = "*"
-USUAL_SECONDS, USUAL_MOVE = 0.08, 0.01  # of a phone, and of a boundary in refining; they scale the measures to about 1
+# A typical phone duration and a typical move of a boundary in refinement, in seconds. They scale `measures` to about 1.
+USUAL_SECONDS, USUAL_MOVE = 0.08, 0.01
 
 
 @dataclass(frozen=True)
 class Timing(Stored):
-    """The `timing` stage and `ctxam shifts` fit it.
+    """The settings with which an aligner corrects a model's boundary times and computes its confidences.
+
+    The `timing` stage and `ctxam shifts` fit them.
 
     Args:
-        refine: whether boundaries are placed below the frame.
-        word_weights: of the logistic model of a word's confidence. Unset, those of LibriSpeech's triphones.
-        phone_weights: likewise.
-        shifts: seconds that are added to a boundary, by `LEFT RIGHT`, where either may be `*`, or a manner such as
-            `<stop>`. All that match add.
-        posterior_scale: If it is set, each boundary first moves to its posterior mean, with the acoustic scores
-            multiplied by this.
+        refine: Whether boundaries are refined to a finer resolution than one frame.
+        word_weights: Weights of the logistic model of a word's confidence. By default, the weights that were fitted for
+            LibriSpeech triphones.
+        phone_weights: Weights of the logistic model of a phone's confidence. By default, the weights that were fitted
+            for LibriSpeech triphones.
+        shifts: Seconds that are added to a boundary, keyed by `LEFT RIGHT`. Each side is a phone, a manner of
+            articulation such as `<stop>`, or `*` for any phone. The shifts of all matching keys are summed.
+        posterior_scale: If set, each boundary first moves to its posterior mean, which is computed with the acoustic
+            scores multiplied by this factor.
         adapts: Whether the model adapts to the recordings that it aligns.
-        slopes: By the same keys as `shifts`, the seconds that are added for each unit of a boundary's `measures`.
+        slopes: Seconds that are added to a boundary per unit of each of its `measures`, with the same keys as `shifts`.
     """
 
     refine: bool = False
