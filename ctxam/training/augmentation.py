@@ -1,4 +1,4 @@
-"""Changing the features of each minibatch at random. Other speeds are stored copies.
+"""Random augmentation of each minibatch's features. Speed perturbation instead uses stored copies of the speech.
 
 The masks are SpecAugment's (Park et al., Interspeech 2019), and the warping is vocal tract length perturbation
 (Jaitly and Hinton, 2013). The mixing is mixup (Medennikov et al., Interspeech 2018) on the features alone.
@@ -18,30 +18,33 @@ from ctxam.runtime.progress import warn_once
 from ctxam.runtime.settings import added
 
 MASK_SECONDS = 0.1
-MOST_WARPING = 0.5  # a factor of 1.65, which is more than lies between a man and a child
+MOST_WARPING = 0.5  # a factor of 1.65, which is more than the difference between a man and a child
 MOST_MIXING = 0.5  # beyond a half, the other sequence would outweigh the one whose targets are kept
-BANDS_MASKED = 0.1  # of the values of a frame, in one mask
+BANDS_MASKED = 0.1  # the width of one frequency mask, as a fraction of a frame's dimensions
 NATS_PER_DECIBEL = math.log(10) / 10
 
 
 def _runs(batch: int, length: int, width: int, share: float, device: torch.device) -> Tensor:
-    """[batch, length], true in runs of `width` that cover about that `share`."""
+    """Return a random mask [batch, length] that is true in runs of `width`, which cover about the fraction `share`."""
     starts = torch.rand(batch, 1, length + width - 1, device=device) < 1 - (1 - share) ** (1 / width)
     return torch.nn.functional.max_pool1d(starts.float(), width, 1)[:, 0] > 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Augmentation:
-    """What is done to each sequence that a network trains on.
+    """These options choose the random changes that are made to each sequence that a network trains on.
 
     Args:
-        time_masking: the share of its frames that are replaced by the mean, in runs of a tenth of a second.
-        band_masking: the share of its bands, or other values of a frame, that are.
-        gain: the deviation of a random change of level, in decibels.
-        warping: The frequency axis is scaled by a random factor between exp(−warping) and exp(warping), as by another
-            length of the vocal tract. A value of 0.1 is usual. Only a `FilterBank`'s features are warped.
-        mixing: Each sequence is interpolated with another of its minibatch, whose weight is drawn between 0 and this
-            value. The sequence keeps its own targets. A value of 0.4 is usual.
+        time_masking: The fraction of frames, from 0 to below 1, that are replaced by the mean feature vector, in runs
+            of 0.1 seconds.
+        band_masking: The fraction of frequency bands or other feature dimensions, from 0 to below 1, that are replaced
+            by their mean.
+        gain: The standard deviation of a random change in volume, in decibels.
+        warping: The strength of vocal tract length perturbation, from 0 to 0.5. The frequency axis is scaled by a
+            random factor between exp(−warping) and exp(warping). A value of 0.1 is usual. Only `FilterBank` features
+            are warped.
+        mixing: The largest mixup weight, from 0 to 0.5. Each sequence is interpolated with another from its minibatch,
+            whose weight is drawn between 0 and this value, and keeps its own targets. A value of 0.4 is usual.
     """
 
     time_masking: float = 0.0
@@ -51,12 +54,16 @@ class Augmentation:
     mixing: float = added(0.0)
 
     def __post_init__(self) -> None:
+        for name, share in ("time_masking", self.time_masking), ("band_masking", self.band_masking):
+            require(0 <= share < 1, f"augmentation.{name} must be at least 0 and below 1, not {share}.")
+        require(self.gain >= 0, f"augmentation.gain must be at least 0, not {self.gain}.")
         require(
-            0 <= self.time_masking < 1 and 0 <= self.band_masking < 1, "The masked shares must be from 0 to below 1."
+            0 <= self.warping <= MOST_WARPING,
+            f"augmentation.warping must be from 0 to {MOST_WARPING}, not {self.warping}.",
         )
-        require(self.gain >= 0, "gain must not be negative.")
-        require(0 <= self.warping <= MOST_WARPING, f"warping must be from 0 to {MOST_WARPING}, not {self.warping}.")
-        require(0 <= self.mixing <= MOST_MIXING, f"mixing must be from 0 to {MOST_MIXING}, not {self.mixing}.")
+        require(
+            0 <= self.mixing <= MOST_MIXING, f"augmentation.mixing must be from 0 to {MOST_MIXING}, not {self.mixing}."
+        )
 
 
 def _band_edges(front_end: FrontEnd) -> Tensor | None:
@@ -85,14 +92,17 @@ def _warped(features: Tensor, edges: Tensor, factors: Tensor) -> Tensor:
 
 
 def augmenter(settings: Augmentation, front_end: FrontEnd, mean: Tensor) -> Callable[[Tensor], Tensor]:
-    """Return a function that changes sequences [B, T, D] from `front_end`, whose frames have that `mean` [D]."""
+    """Return a function that augments features [B, T, D] from `front_end`. `mean` [D] fills the masked values."""
     extractor = front_end.extractor
     if settings.band_masking and extractor.is_samples:
         warn_once("No bands are masked, because a fine-tuned encoder takes samples. Set augmentation.band_masking=0.")
     direction = None
     if settings.gain and not extractor.is_samples:
         direction = extractor.gain_direction()
-        require(direction is not None, "These stored features cannot be given another level. Set gain=0.")
+        require(
+            direction is not None,
+            "The effect of a change in volume on these features is not known. Set augmentation.gain=0.",
+        )
         assert direction is not None
         if extractor.normalise == "mean_variance":
             warn_once(

@@ -1,4 +1,4 @@
-"""Gathering statistics by context, and tying on them, for every stage that makes a new table."""
+"""Accumulation of statistics per phone context, and state tying from those statistics."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,20 +25,22 @@ from ctxam.tying.moments import Moments
 from ctxam.tying.statistics import ContextStatistics
 
 NEIGHBOURS = {"monophone": (0, 0), "left_biphone": (1, 0), "right_biphone": (0, 1), "triphone": (1, 1)}
-LEAST_OCCURRENCES = 1e-3  # an utterance's last state is never left, so a phone said only there would count as unsaid
+LEAST_OCCURRENCES = 1e-3  # an utterance's last state is never left, so a phone said only there would count as unseen
 
 
 @dataclass(frozen=True, kw_only=True)
 class Contexts:
-    """The units that a new table is made for.
+    """These options define the context-dependent units whose states a stage ties.
 
     Args:
-        context: which neighbours are seen.
-        cross_word: if false, a neighbour in another word is seen as the boundary.
-        position: whether a phone's place in its word is part of its context. Unset, it is for decision trees in
-            a Gaussian stage.
-        silence_context: whether silence and garbage take context too.
-        states: give every speech phone this many states. Unset, they stay as they are.
+        context: Which neighbouring phones are part of a unit: none (`monophone`), one (`left_biphone` or
+            `right_biphone`), or both (`triphone`).
+        cross_word: Whether contexts extend across word boundaries. If false, a neighbour in another word is replaced by
+            the boundary.
+        position: Whether a phone's position in its word is part of its context. If unset, it is true for decision trees
+            in a Gaussian stage, and false otherwise.
+        silence_context: Whether the silence and garbage phones are context-dependent too.
+        states: A new number of HMM states for every speech phone. If unset, the phones keep their states.
     """
 
     context: Literal["monophone", "left_biphone", "right_biphone", "triphone"] = "triphone"
@@ -51,21 +53,29 @@ class Contexts:
         require(
             self.context in NEIGHBOURS, f'There is no context "{self.context}". {suggest(self.context, NEIGHBOURS)}'
         )
-        require(self.states is None or 1 <= self.states <= MAX_STATES, f"A phone has 1 to {MAX_STATES} states.")
-        _ = self.window  # which checks the rest
+        require(
+            self.states is None or 1 <= self.states <= MAX_STATES,
+            f"contexts.states must be from 1 to {MAX_STATES}, or null, not {self.states}.",
+        )
+        _ = self.window  # building the window checks the other settings
 
     @property
     def window(self) -> Window:
+        """This property gives the options as a `Window`, which reduces full contexts to the chosen units.
+
+        An unset `position` counts as false.
+        """
         return Window(*NEIGHBOURS[self.context], self.cross_word, bool(self.position), self.silence_context)
 
 
 @dataclass(frozen=True, kw_only=True)
 class TreeStatistics:
-    """The statistics that each node of a decision tree holds.
+    """These options choose the Gaussian statistics that each node of a decision tree holds.
 
     Args:
-        coupled_groups: Whether there is one Gaussian for each group of speakers, such as their sex.
-        full_covariance: Whether there is a full matrix in place of variances.
+        coupled_groups: Whether each node has one Gaussian per group of speakers, such as per sex. It needs
+            `corpus.groups`.
+        full_covariance: Whether each node's Gaussian has a full covariance matrix instead of a diagonal one.
     """
 
     coupled_groups: bool = False
@@ -81,7 +91,11 @@ def context_statistics(
     speaker_groups: list[int] | None = None,
     full: bool = False,
 ) -> ContextStatistics:
-    """Of all ranks. `speaker_groups` has the group of each of the store's speakers, and `full` asks for covariances."""
+    """Accumulate Gaussian statistics for each state of each context in `alignment`, summed over all ranks.
+
+    `speaker_groups` gives the group number of each of the feature store's speakers. If `full` is true, the statistics
+    have full covariances.
+    """
     ranks = features.resources.ranks
     device = features.resources.device
     states = max(phones.states)
@@ -125,7 +139,7 @@ def tie_on_first_rank(
     lexicon: Lexicon,
     data: TrainingData,
 ) -> Tying:
-    """Return the tying that the first rank makes, on the cores of all. Its findings go into the stage's record."""
+    """Run `tie` on the first rank with the CPU threads of all ranks, record its findings, and return its tying."""
     with with_threads_of(data.ranks.size if data.ranks.first else 1):
         tied = data.ranks.from_first(lambda: tie(statistics, lexicon))
     data.record.findings |= tied.findings

@@ -1,4 +1,7 @@
-"""Alignments whose phone boundaries are given, as by corrected TextGrids. Only a phone's states are searched."""
+"""Alignments with given phone boundaries, such as those of corrected TextGrids.
+
+Only the state boundaries within each phone are searched.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -24,11 +27,11 @@ from ctxam.runtime.progress import warn_once
 from ctxam.text.lexicon import SPECIAL, PhoneMap
 from ctxam.text.phone_mapping import phone_map
 
-SHORTEST_PAUSE = 0.02  # a smaller gap between two labels is a slip of the hand
+SHORTEST_PAUSE = 0.02  # a smaller gap between two labels is taken as a labelling error (seconds)
 
 
 class _Segment(NamedTuple):
-    """A label or a pause. A label that the model lacks may take several phones."""
+    """A labelled interval or a pause. A label that is not one of the model's phones may map to several phones."""
 
     start: float
     phones: list[int]
@@ -36,7 +39,10 @@ class _Segment(NamedTuple):
 
 
 def phones_of_labels(labels: set[str], model: Model) -> dict[str, tuple[str, ...]]:
-    """Return the model's phones for each of `labels` that has any. Case, stress and word position may differ."""
+    """Map each of `labels` to the model's phones, leaving out labels that have no match.
+
+    A label may differ from its phone in case, stress and word position.
+    """
     names = model.hmms.phones.names
     known: PhoneMap = {name: (name,) for name in names}
     known |= {label: (name,) for label, name in SPECIAL.items()}
@@ -97,12 +103,12 @@ def _best_states(scores: np.ndarray, frames: np.ndarray, states: np.ndarray) -> 
 
 
 class _Layout(NamedTuple):
-    """The S segments of a batch's corrected utterances, with their C phones and N frames."""
+    """The S labelled segments of a batch's corrected utterances, which have C phones and N frames in all."""
 
     contexts: np.ndarray  # [C, 2·width + 2]
-    sizes: np.ndarray  # [S]: each segment's phones
-    lengths: np.ndarray  # [S]: its frames
-    frames: np.ndarray  # [N]: their places in the batch
+    sizes: np.ndarray  # [S]: the number of phones in each segment
+    lengths: np.ndarray  # [S]: the number of frames in each segment
+    frames: np.ndarray  # [N]: the index of each frame in the batch
 
     @classmethod
     def of(cls, segments: Sequence[_Segment], edges: np.ndarray, first_frame: int, width: int) -> "_Layout":
@@ -117,7 +123,7 @@ class _Layout(NamedTuple):
 
 
 def _counting(sizes: np.ndarray) -> np.ndarray:
-    """Return 0 to n − 1 for each n of `sizes`, end to end."""
+    """Return the concatenation of `arange(n)` for each n in `sizes`."""
     return np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes, sizes)
 
 
@@ -130,7 +136,7 @@ def _score_rows(batch: Batch, offsets: Tensor) -> np.ndarray:
 def _with_layout(
     aligned: BatchAlignment, layout: _Layout, model: Model, features: FeatureSet, batch: Batch
 ) -> BatchAlignment:
-    """Return the searched alignment `aligned` with the frames of `layout` in the states that it allows."""
+    """Return `aligned` with the frames of `layout` realigned to the states of their labelled phones."""
     device, width = aligned.frames.device, aligned.states_per_phone
     contexts = torch.from_numpy(layout.contexts).to(device)
     model = model.expand_contexts(contexts)
@@ -167,7 +173,7 @@ def _original(utterance: Utterance) -> str:
 def with_corrections(
     alignment: StateAlignment, model: Model, features: FeatureSet, corrected: Mapping[str, Timed]
 ) -> StateAlignment:
-    """Return the `alignment` of `features` with the boundaries that `corrected` gives some utterances, by their ids."""
+    """Return `alignment` with the phone boundaries of `corrected`, which maps utterance ids to their labels."""
     labels = {label.phone for timed in corrected.values() for label in timed.phones}
     said = phones_of_labels(labels, model)
     if strangers := sorted(labels - set(said)):

@@ -1,4 +1,4 @@
-"""Losses that weigh the reference against its competitors."""
+"""Sequence-discriminative losses, which compare the reference with its competitors in a lattice."""
 
 import numpy as np
 import torch
@@ -10,24 +10,24 @@ from ctxam.search.paths import best_paths, has_sentence
 from ctxam.search.totals import lattice_totals
 from ctxam.training.lattices import LatticeBatch
 
-__all__ = ["MCELoss", "competitor_scores", "mmi_loss"]  # pickles of versions 0.1 and 0.2 look for the first here
+__all__ = ["MCELoss", "competitor_scores", "mmi_loss"]  # pickles of versions 0.1 and 0.2 look for MCELoss here
 
 
 def mmi_loss(scores: Tensor, lattices: LatticeBatch) -> Tensor:
-    """Σ log denominator − log numerator over the pieces, from the whole `scores` [L] of the links."""
+    """Return the MMI loss, Σ (log denominator − log numerator) over the pieces, from the links' total `scores` [L]."""
     denominators, numerators = lattice_totals(scores, lattices.sources, lattices.targets, lattices.offsets).chunk(2)
     has_reference = [
         links.stop > links.start
         and has_sentence(lattices.sources[links], lattices.targets[links], lattices.words[links], words)
         for links, words in lattices.pieces()
     ]
-    # A lattice that lacks the reference gets it, or that piece's loss would have no lower bound.
+    # The reference is added to a lattice that lacks it. Otherwise that piece's loss would have no lower bound.
     completed = denominators.logaddexp(numerators)
     return (torch.where(scores.new_tensor(has_reference, dtype=torch.bool), denominators, completed) - numerators).sum()
 
 
 def competitor_scores(scores: Tensor, lattices: LatticeBatch, count: int) -> Tensor:
-    """The scores [P, count] of each piece's best word sequences other than its reference, padded with −inf."""
+    """Return the scores [P, count] of each piece's best word sequences other than its reference, padded with −inf."""
     values = scores.detach().cpu().numpy()
     links = [np.zeros(0, np.int64)]
     cells = [np.zeros(0, np.int64)]

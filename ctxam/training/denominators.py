@@ -1,8 +1,8 @@
 """Decoding training speech into denominator lattices.
 
-The language model is a weak one from the training transcripts: it must cover every reference, and the test model's
-knowledge would hide the acoustic confusions that there are to learn from. Each utterance is aligned, and cut after its
-pauses. Short pieces have few errors each, which keeps MCE's sigmoid from saturating.
+The language model is a weak one, estimated from the training transcripts. It must cover every reference, and the
+stronger test language model would hide the acoustic confusions that training learns from. Each utterance is aligned,
+and then cut into pieces after its pauses. Short pieces have few errors each, which keeps MCE's sigmoid from saturating.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -31,13 +31,13 @@ from ctxam.training.lattices import LatticeBatch, Reference
 
 
 def _weak_words(words: Iterable[str], lexicon: Lexicon) -> list[str]:
-    """`words` as the weak language model has them: without those that are only a silence."""
+    """Map `words` to the weak language model's vocabulary, dropping those that are pronounced as silence."""
     audible = (word for word in words if is_audible(word, lexicon))
     return [lexicon.headword(word) or GARBAGE_WORD for word in audible]
 
 
 class DenominatorDecoder:
-    """Decodes with `model`, under a language model of `order` on the training `utterances`."""
+    """A lattice decoder for `model`, with an n-gram model of `order` estimated from the training `utterances`."""
 
     def __init__(self, model: Model, utterances: Sequence[Utterance], order: int) -> None:
         lexicon = model.lexicon
@@ -68,7 +68,10 @@ class DenominatorDecoder:
     def _reference(
         self, words: list[Word], span: tuple[int, int], first_frame: int, aligned: LinkSegments, weights: Weights
     ) -> Reference:
-        """For the `words` in that `span` of the frames of an utterance, which begins at the batch's `first_frame`."""
+        """Build the reference of the piece that has `words` and covers the frames `span` of its utterance.
+
+        The utterance begins at frame `first_frame` of the batch.
+        """
         following = [*(word.start for word in words[1:]), span[1]]
         said = [
             (word.text, tuple(phone.text for phone in word.phones), word.end < after)
@@ -103,7 +106,10 @@ class DenominatorDecoder:
     def decode(
         self, features: FeatureSet, number: int, weights: Weights, pruning: Pruning, pause: float
     ) -> LatticeBatch:
-        """Batch `number`, cut after each `pause` of that many seconds. What cannot be aligned has no pieces."""
+        """Decode batch `number` into lattices, cutting utterances after pauses of at least `pause` seconds.
+
+        An utterance that cannot be aligned is left out.
+        """
         (batch,) = features.batches(self.model.front_end, [number])
         aligner = StateAligner(self.model)
         search = aligner.best_paths(features, batch, aligner.transcripts(features, number))

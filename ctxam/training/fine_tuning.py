@@ -1,4 +1,4 @@
-"""Going on from a trained network: keeping its weights, or saying why they are dropped."""
+"""Fine-tuning a trained network: keeping its weights, or warning the user why they are dropped."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -20,9 +20,13 @@ from ctxam.runtime.errors import some_of
 from ctxam.runtime.progress import log
 from ctxam.training.state import State
 
-NETWORK_SCORERS = {ChainScorer: "chain", FactoredScorer: "factored", NetworkScorer: "network"}  # with their stages
+NETWORK_SCORERS = {
+    ChainScorer: "chain",
+    FactoredScorer: "factored",
+    NetworkScorer: "network",
+}  # the stage that trains each
 DEFAULT_NETWORK = partial(TDNN)
-vars(DEFAULT_NETWORK)["is_default"] = True  # so a stage whose network was not chosen goes on with any trained one
+vars(DEFAULT_NETWORK)["is_default"] = True  # a stage with the default network can fine-tune any trained network
 
 
 def report_dropped(scorer: Scorer, cause: str) -> None:

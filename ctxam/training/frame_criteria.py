@@ -9,22 +9,32 @@ from torch import Tensor, nn
 from ctxam.hmm.functional import forward_backward
 from ctxam.kernels.graphs import Graphs
 
-FIXED_PRIOR = 0.1  # the weight of the stored priors beside the minibatch's own
+FIXED_PRIOR = 0.1  # the weight of the stored priors when they are interpolated with the minibatch's priors
 
 
 class CrossEntropy(nn.Module):
-    """Frame-level cross-entropy with the labels of a forced alignment."""
+    """This criterion is the frame-level cross-entropy with the labels of a forced alignment.
+
+    It is the default `criterion` of the `Network` stage. A custom criterion must have the same `forward` signature.
+    """
 
     def forward(self, outputs: Tensor, lengths: Tensor, targets: Tensor) -> Tensor:
-        """Return the mean loss of log posteriors `outputs` [B, T, E] against the emissions `targets` [B, T].
+        """Compute the mean cross-entropy of a minibatch.
 
-        A frame that has no label, or lies past its sequence's `lengths` [B], has the target -100.
+        Args:
+            outputs: The network's log posteriors, shape [B, T, E].
+            lengths: The number of valid frames in each sequence, shape [B]. This criterion does not use them.
+            targets: The emission of each frame, shape [B, T]. A frame that has no label, or lies past the end of its
+                sequence, has the target -100.
+
+        Returns:
+            The scalar mean over all B × T frames, in which a frame with the target -100 counts as zero.
         """
         return nn.functional.nll_loss(outputs.flatten(0, 1), targets.flatten(), reduction="none").mean()
 
 
 class Transcribed(NamedTuple):
-    """The targets of the full sum."""
+    """The targets of the `FullSum` criterion: each utterance's HMM graph, the priors and the search settings."""
 
     graphs: Graphs
     log_priors: Tensor  # [E]
@@ -34,11 +44,24 @@ class Transcribed(NamedTuple):
 
 
 class FullSum(nn.Module):
-    """The negative log-likelihood of all paths through each utterance's graph. It and its subclasses get no chunks."""
+    """This criterion is the negative log-likelihood of all paths through each utterance's HMM graph.
+
+    A stage gives this criterion and its subclasses whole utterances, never chunks.
+    """
 
     def forward(self, outputs: Tensor, lengths: Tensor, targets: Transcribed) -> Tensor:
-        """Return the loss per frame of log posteriors `outputs` [B, T, E] with `lengths` [B], on `targets.graphs`."""
-        # Against a fixed prior, the network would gain by always naming the rarest emission. So it is mostly its own.
+        """Compute the full-sum loss of a minibatch by the forward-backward algorithm.
+
+        Args:
+            outputs: The network's log posteriors, shape [B, T, E].
+            lengths: The number of valid frames in each utterance, shape [B].
+            targets: The utterances' `graphs`, with the `log_priors` [E], `prior_scale`, `beam` and `backend`.
+
+        Returns:
+            The scalar loss per frame. An utterance that has no path counts as zero.
+        """
+        # With a fixed prior, the network would gain by always predicting the rarest emission. So the prior is mostly
+        # the network's own mean posterior over the minibatch.
         posteriors = outputs[torch.arange(outputs.shape[1], device=outputs.device) < lengths[:, None]].exp().mean(0)
         scores = outputs - targets.prior_scale * posteriors.lerp(targets.log_priors.exp(), FIXED_PRIOR).log()
         totals = forward_backward(scores, targets.graphs, lengths, beam=targets.beam, backend=targets.backend)

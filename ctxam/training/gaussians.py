@@ -21,14 +21,14 @@ Density = Literal["gaussian", "pooled", "laplacian"]
 
 
 def single_densities(kind: Density, means: Tensor, variances: Tensor) -> MixtureScorer:
-    """One density per emission, from Gaussians [E, D]."""
+    """Return a scorer with one density of `kind` per emission, from Gaussian `means` and `variances` [E, D]."""
     if kind == "laplacian":
         return LaplacianMixtures.single(means, (2 / torch.pi * variances.mean(0, keepdim=True)).sqrt())
     return GaussianMixtures.single(means, variances.mean(0, keepdim=True) if kind == "pooled" else variances)
 
 
 def overall_moments(features: FeatureSet, front_end: FrontEnd, full: bool = False) -> Moments:
-    """Of all the frames of all ranks: [1]."""
+    """Return the global moments of all the frames of all ranks, as `Moments` of shape [1]."""
     moments = Moments.zeros((1,), len(front_end.matrix), full, features.resources.device)
     for batch in features.batches(front_end):
         rows = batch.offsets.new_zeros(len(batch.features))
@@ -39,14 +39,16 @@ def overall_moments(features: FeatureSet, front_end: FrontEnd, full: bool = Fals
 
 @dataclass(frozen=True)
 class MixingUp:
-    """How large mixtures grow, and when.
+    """These options say how large the mixtures grow by splitting components (mixing up), and when.
 
     Args:
-        gaussians: in all. Unset, it follows the amount of data.
-        max_components: set, the budget is instead one per `component_frames`, up to this many in a mixture.
-        component_frames: no mixture gets more than one component per this many frames.
-        power: the total is shared out by occupancy to this power.
-        growing: the share of the updates during which mixtures grow.
+        gaussians: The target total number of Gaussians in the model. If unset, it depends on the amount of data.
+        max_components: The largest number of components in one mixture. If set, it replaces the total `gaussians`, and
+            each mixture grows to one component per `component_frames` frames, up to this limit.
+        component_frames: The number of training frames that a mixture needs for each of its components.
+        power: The exponent, from 0 to 1, for dividing `gaussians` among the mixtures. Each mixture's share is
+            proportional to its occupancy raised to this power.
+        growing: The fraction of the stage's updates, from 0 to 1, during which the mixtures grow.
     """
 
     gaussians: int | None = None
@@ -56,22 +58,42 @@ class MixingUp:
     growing: float = 0.75
 
     def __post_init__(self) -> None:
-        require(self.component_frames > 0, "component_frames must be positive.")
-        require(self.gaussians is None or self.max_components is None, "give gaussians or max_components, not both.")
+        require(self.component_frames > 0, f"schedule.component_frames must be positive, not {self.component_frames}.")
         require(
-            all(size is None or size > 0 for size in (self.gaussians, self.max_components)),
-            "the size must be positive.",
+            self.gaussians is None or self.max_components is None,
+            "Give schedule.gaussians or schedule.max_components, not both. Set the other to null.",
         )
-        require(0 <= self.growing <= 1 and 0 <= self.power <= 1, "growing and power must be from 0 to 1.")
+        for name, size in ("gaussians", self.gaussians), ("max_components", self.max_components):
+            require(size is None or size > 0, f"schedule.{name} must be positive or null, not {size}.")
+        require(0 <= self.growing <= 1, f"schedule.growing must be from 0 to 1, not {self.growing}.")
+        require(0 <= self.power <= 1, f"schedule.power must be from 0 to 1, not {self.power}.")
 
     def steps_left(self, number: int, updates: int) -> int:
-        """The steps of growth from the update with that `number` on, of so many `updates`. The last one never grows."""
+        """Count the growth steps that remain at a given update.
+
+        Args:
+            number: The number of the update, counted from 0.
+            updates: The total number of updates in the stage. The mixtures never grow after the last one.
+
+        Returns:
+            The number of growth steps, including the one after this update. It is zero or negative once growth is over.
+        """
         return min(round(self.growing * updates), updates - 1) - number
 
     def next_sizes(self, sizes: Tensor, occupancy: Tensor, steps: int, usual: int, caps: Tensor | None) -> Tensor:
-        """The densities [P] of each pool after the first of so many `steps`, from their `sizes` and `occupancy` [P].
+        """Compute the number of densities in each of P pools after the next growth step.
 
-        `usual` stands in for an unset `gaussians`, and `caps` [P] replace `max_components`.
+        A pool is a set of densities that belongs to one mixture, or that several mixtures share.
+
+        Args:
+            sizes: The current number of densities in each pool, shape [P].
+            occupancy: The number of training frames of each pool, shape [P].
+            steps: The number of growth steps that remain, including this one.
+            usual: The target total number of densities if `gaussians` is unset.
+            caps: The size limit of each pool, shape [P], which replaces a set `max_components`. It may be None.
+
+        Returns:
+            The new number of densities in each pool, shape [P].
         """
         most = (occupancy / self.component_frames).floor().clamp(min=1)
         if self.max_components:
@@ -83,12 +105,12 @@ class MixingUp:
 
 @dataclass(frozen=True)
 class GaussianTrainer:
-    """An update `rule` and a `schedule` of growth, over so many `updates` in all."""
+    """An EM update `rule` and a mixing-up `schedule`, applied over a total of `updates` updates."""
 
     rule: MaximumLikelihood
     schedule: MixingUp
     updates: int
-    usual_gaussians: Callable[[float], int]  # for so many frames
+    usual_gaussians: Callable[[float], int]  # maps a number of training frames to the default number of Gaussians
 
     def update(
         self,
@@ -98,9 +120,10 @@ class GaussianTrainer:
         generator: torch.Generator,
         caps: Tensor | None = None,
     ) -> MixtureScorer:
-        """The update of that `number`, and growth after it. `caps` [pools] replace `max_components`.
+        """Apply EM update `number` to `scorer`, grow its mixtures if that is due, and return the scorer.
 
-        It decides sizes, so with several ranks it belongs in `ranks.from_first`.
+        `caps` gives a size limit for each pool in place of `max_components`. The method chooses the mixtures' sizes, so
+        with several ranks it must be called through `ranks.from_first`.
         """
         self.rule.update(scorer, statistics)
         steps = self.schedule.steps_left(number, self.updates)

@@ -1,4 +1,4 @@
-"""Starting a new tying's mixtures from those of the model before it."""
+"""Initialising the mixtures of a new state tying from the previous model's mixtures."""
 
 from collections.abc import Callable
 
@@ -16,14 +16,17 @@ from ctxam.tying.sparse import Rows
 
 
 def _added(*parts: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-    """The distinct keys of all `parts`, with their summed frames."""
+    """Merge (keys, frame counts) pairs into the distinct keys and the summed frame count of each."""
     keys, frames = map(torch.cat, zip(*parts, strict=True))
     keys, cells = keys.unique(return_inverse=True)
     return keys, sum_by(frames, cells, len(keys))
 
 
 def _mixed(scorer: MixtureScorer, keys: Tensor, frames: Tensor, count: int, floor: float) -> MixtureScorer:
-    """From the `frames` of each pair of a new and an old mixture, whose `keys` are new · E + old."""
+    """Build `count` new mixtures as weighted combinations of the E old mixtures of `scorer`.
+
+    `frames` gives the number of frames that each pair of a new and an old mixture share. A pair's key is new · E + old.
+    """
     # A mixture that no context leads to still needs some density.
     idle = torch.isin(torch.arange(count, device=keys.device), keys // scorer.num_emissions, invert=True)
     keys = torch.cat([keys, idle.nonzero()[:, 0] * scorer.num_emissions])
@@ -46,10 +49,11 @@ def inherit(
     ranks: Ranks,
     floor: float = 0.0,
 ) -> MixtureScorer:
-    """Each of `count` new mixtures mixes the model's, in the shares in which they explained its frames.
+    """Create `count` new mixtures over the densities of `model`.
 
-    `assign` gives the new mixtures that the states of contexts train: [C, 2·width + 2] -> [C, K, any], or NO_STATE.
-    Weights under `floor` times their mixture's largest are dropped.
+    Each new mixture combines the model's mixtures, in proportion to the number of its frames that each one has in
+    `alignment`. `assign` maps contexts [C, 2·width + 2] to the new mixtures [C, K, any] that their K states train,
+    padded with NO_STATE. Weights below `floor` times their mixture's largest weight are dropped.
     """
     scorer = model.mixture_scorer("sharing=inherited")
     old = model.hmms.tying

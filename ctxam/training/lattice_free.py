@@ -16,7 +16,7 @@ from ctxam.text.tokens import AS_WRITTEN
 
 
 def timelines_of(features: FeatureSet, alignment: StateAlignment) -> dict[str, Timeline]:
-    """Return the phones and their times, by id, of the utterances that have a best path."""
+    """Return the aligned phones and their start times for each utterance that has a best path, by utterance id."""
     timelines = {}
     for number, aligned in enumerate(alignment.batches):
         begun = aligned.only(aligned.begins)
@@ -34,19 +34,20 @@ def timelines_of(features: FeatureSet, alignment: StateAlignment) -> dict[str, T
 
 
 class TwoHeads(nn.Module):
-    """`loss` as a criterion on a network whose outputs are the scores, and after those any second head's."""
+    """An adapter from a network's outputs to `LFMMILoss`, which splits off any cross-entropy head's outputs."""
 
     def __init__(self, loss: LFMMILoss) -> None:
         super().__init__()
         self.loss = loss
 
     def forward(self, outputs: Tensor, lengths: Tensor, targets: Numerators) -> Tensor:
+        """Return the loss of `outputs` [B, T, E], or [B, T, 2·E] if the cross-entropy head's outputs follow."""
         scores, *second = outputs.split(self.loss.num_emissions, dim=2)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* utterances have no path")  # it would come again in every epoch
+            warnings.filterwarnings("ignore", ".* utterances have no path")  # it would be repeated in every epoch
             return self.loss(scores, lengths, targets, *second)
 
     def numerators(self, features: FeatureSet, number: int) -> Numerators:
-        """Return the targets of the whole utterances of one batch."""
+        """Return the numerator graphs of the whole utterances of batch `number`."""
         texts = (utterance.text or "" for utterance in features.utterances(number))
         return self.loss.numerators(Tokenised(AS_WRITTEN.tokens(text, self.loss.graphs.lexicon) for text in texts))

@@ -1,4 +1,4 @@
-"""Finding, keeping and rescoring the lattices of a discriminative stage."""
+"""Generation and caching of the lattices of a discriminative stage."""
 
 import time
 import zlib
@@ -30,15 +30,16 @@ DEV_WEIGHTS = (0.85, 1.0, 1.15)  # training moves the best LM weight, so the dev
 
 @dataclass(frozen=True, kw_only=True)
 class LatticeSearch:
-    """How denominator lattices are made.
+    """These options control how the denominator lattices for MMI and MCE are generated.
 
     Args:
-        batch_frames: in each step, on each rank.
-        lm_order: of the weak language model.
-        pause: utterances are cut after pauses of this many seconds.
-        beam: of the decoder.
-        max_active: likewise.
-        lattice_beam: how far behind the best a path of a lattice may be.
+        batch_frames: The largest number of frames in the batch of one optimiser step, on each rank.
+        lm_order: The n-gram order of the weak language model, which is estimated from the training transcripts.
+        pause: The shortest pause, in seconds, after which an utterance is cut into pieces with separate lattices.
+        beam: The decoder's beam width, in the natural-log units of the language model.
+        max_active: The largest number of hypotheses that the decoder keeps active at each frame.
+        lattice_beam: How far a path's score may lie below the best path's for the path to stay in the lattice, in the
+            units of `beam`.
     """
 
     batch_frames: int = 100_000
@@ -50,20 +51,32 @@ class LatticeSearch:
 
     def __post_init__(self) -> None:
         sizes = self.batch_frames, self.lm_order, self.pause, self.pruning.lattice_beam
-        require(min(sizes) > 0, "batch_frames, lm_order, pause and lattice_beam must be positive.")
+        require(
+            min(sizes) > 0,
+            "search.batch_frames, search.lm_order, search.pause and search.lattice_beam must be positive, but they "
+            f"are {self.batch_frames}, {self.lm_order}, {self.pause} and {self.lattice_beam}.",
+        )
 
     @property
     def pruning(self) -> Pruning:
+        """This property gives the pruning settings for decoding the training speech.
+
+        It combines `beam`, `max_active` and `lattice_beam`.
+        """
         return Pruning(self.beam, self.max_active, self.lattice_beam)
 
     @property
     def dev_pruning(self) -> Pruning:
-        """The development set's beams: wider than the lattices', so that search errors do not choose the best pass."""
+        """This property gives the pruning settings for decoding the development set.
+
+        The beam is wider than `beam` by 1, and `max_active` is doubled, so that search errors do not decide which pass
+        is best. The lattice beam is at most the decoder's default.
+        """
         return Pruning(self.beam + 1, 2 * self.max_active, min(self.lattice_beam, Pruning.lattice_beam))
 
 
 class LatticeStore:
-    """The lattices that `teacher` finds in the training speech, kept on disk, and a decoder for the development set."""
+    """A disk cache of the training lattices that `teacher` generates, with a decoder for the development set."""
 
     def __init__(self, search: LatticeSearch, teacher: AcousticModel, data: TrainingData) -> None:
         self.search = search
@@ -75,7 +88,7 @@ class LatticeStore:
         self.dev_decoder = LatticeDecoder.for_language_model(teacher, data.sets.language_model, data.features.resources)
         self.dev = self.dev_decoder.adapt(data.features_for(teacher, "dev"), teacher.weights, search.pruning)
         self._key = digest(VERSION, fingerprint(teacher), code_of_model(teacher), search.pruning)
-        # The transforms, too, follow from the teacher and the utterances.
+        # The speaker transforms need no key of their own, since the teacher and the utterances determine them.
         (utterances,) = data.ranks.total(
             sum(zlib.crc32(utterance.id.encode()) for utterance in data.features.utterances())
         )
@@ -92,7 +105,7 @@ class LatticeStore:
         return lattices
 
     def training(self, number: int, weights: Weights) -> LatticeBatch:
-        """Return the lattices of the batch of `train` with that `number`, decoding it if they are not on disk."""
+        """Return the lattices of training batch `number`, decoding the batch if they are not on disk."""
         transcripts = [(utterance.id, utterance.words) for utterance in self.train.utterances(number)]
         lengths = self.train.store.lengths[self.train.parts[number]].tolist()
         key = digest(self._key, self._training_key, weights, transcripts, lengths)
@@ -100,7 +113,7 @@ class LatticeStore:
         return LatticeBatch.cached(path, partial(self._decoded, number, weights))
 
     def occupancy(self, weights: Weights) -> Tensor:
-        """The references' frames of all ranks [E], in the emissions of the training lattices."""
+        """Return the number of reference frames of each emission of the lattices, summed over all ranks, shape [E]."""
         if self._occupancy is None:
             counts = np.zeros(self.denominators.decoder.expanded.scorer.num_emissions)
             for number in track(range(len(self.train)), "Making lattices", len(self.train)):
@@ -122,6 +135,7 @@ class LatticeStore:
         return {one.id: decoded.lattice for one, decoded in zip(self.dev.utterances(), decodings, strict=True)}
 
     def error_rate(self, lattices: dict[str, Lattice], weights: Weights) -> float:
+        """Return the lowest development WER of `lattices` among a few LM weights near that of `weights`."""
         references = {name: words for name, words in references_of(self.data.corpus.dev).items() if name in lattices}
         vocabulary = self.dev_decoder.vocabulary
         rates = []

@@ -1,7 +1,8 @@
-"""Denominator lattices with their states fixed, which can be scored again and again as a model learns.
+"""Denominator lattices with fixed state alignments, which can be rescored repeatedly as a model learns.
 
-A link's acoustic score is the sum over its state segments: runs of frames under one emission. Links overlap so much
-that most segments recur, so each distinct one is scored once and added to all the links that have it.
+A link (a lattice arc) has an acoustic score that is the sum over its state segments, which are runs of frames with one
+emission. Links overlap so much that most segments recur, so each distinct segment is scored once and added to all the
+links that contain it.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -25,7 +26,10 @@ LEAST_LOG_STAY = -1e3  # for a state with no self-loop, where 0 · −inf would 
 
 
 def _frames_matched(segments: np.ndarray, is_reference: np.ndarray, phones: np.ndarray) -> np.ndarray:
-    """In how many frames [U] each of `segments` [3, U] has the phone of those that `is_reference` [U] marks."""
+    """Count the frames in which each of `segments` [3, U] has the same phone as the reference, shape [U].
+
+    `is_reference` [U] marks the reference's segments, and `phones` [E] gives the phone of each emission.
+    """
     emissions, starts, ends = segments
     lengths = ends - starts
     owners = np.repeat(np.arange(len(lengths)), lengths)
@@ -38,12 +42,13 @@ def _frames_matched(segments: np.ndarray, is_reference: np.ndarray, phones: np.n
 
 @dataclass(frozen=True)
 class LatticeBatch:
-    """One batch's lattices end to end, with L links in all. Their links have R segments, of which U are distinct.
+    """The concatenated lattices of one batch, with L links and R state segments, of which U are distinct.
 
-    The lattices of the P pieces are followed by their references, as P lattices of one link each.
+    The batch's utterances are cut at pauses into P pieces. The P denominator lattices come first, and are followed by
+    the P references, each as a lattice with one link.
     """
 
-    offsets: np.ndarray  # of each lattice's links
+    offsets: np.ndarray  # where each lattice's links begin, followed by L
     sources: np.ndarray  # [L]
     targets: np.ndarray  # [L]
     words: np.ndarray  # [L]
@@ -51,13 +56,13 @@ class LatticeBatch:
     transitions: np.ndarray  # [L]
     matches: np.ndarray  # [L]: frames in which the link has the reference's phone
     segments: np.ndarray  # [3, U]: emission, first frame and end, in the batch
-    segment_of: np.ndarray  # [R]
-    link_of: np.ndarray  # [R]
+    segment_of: np.ndarray  # [R]: each segment's index among the distinct ones
+    link_of: np.ndarray  # [R]: the link that each segment belongs to
     spoken: np.ndarray  # the references' words, each list ended by −1
 
     @classmethod
     def of(cls, lattices: Sequence[Lattice], starts: Sequence[int]) -> "LatticeBatch":
-        """From traced `lattices` that begin at the frames `starts`, with no references."""
+        """Build a batch without references from `lattices` with state segments, which begin at frames `starts`."""
         offsets = np.cumsum([0, *(len(lattice.words) for lattice in lattices)])
         moved = [NO_SEGMENTS]
         for lattice, first_link, start in zip(lattices, offsets[:-1], starts, strict=True):
@@ -67,7 +72,7 @@ class LatticeBatch:
         span = int(every.ends.max(initial=0)) + 1
         keys = (every.emissions * span + every.starts) * span + every.ends
         _, distinct, segment_of = np.unique(keys, return_index=True, return_inverse=True)
-        # Every way out of a state counts alike, for the reference and its competitors.
+        # Every transition out of a state gets the same score, in the reference and in its competitors.
         log_stay = np.maximum(every.log_stay, LEAST_LOG_STAY)
         transitions = log_stay * (every.ends - every.starts - 1) + np.log1p(-np.exp(log_stay))
 
@@ -92,7 +97,7 @@ class LatticeBatch:
     def with_references(
         cls, lattices: Sequence[Lattice], references: Sequence["Reference"], phones: np.ndarray
     ) -> "LatticeBatch":
-        """From the traced `lattices` of pieces, and their `references`. `phones` [E] are the emissions'."""
+        """Build a batch from the pieces' `lattices` and `references`. `phones` [E] gives each emission's phone."""
         starts = [reference.start for reference in references]
         batch = cls.of([*lattices, *(reference.lattice for reference in references)], starts * 2)
         is_reference = np.zeros(batch.segments.shape[1], bool)
@@ -106,6 +111,7 @@ class LatticeBatch:
 
     @classmethod
     def cached(cls, path: Path, make: Callable[[], "LatticeBatch"]) -> "LatticeBatch":
+        """Load the batch from `path`, or else build it with `make` and save it there."""
         if stored := load_arrays(path):
             return cls(**stored[0])
         made = make()
@@ -116,18 +122,18 @@ class LatticeBatch:
         return self.segment_of[self.link_of >= self.offsets[len(self.offsets) // 2]]
 
     def pieces(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """The links of each piece's lattice, and its reference's words."""
+        """Yield, for each piece, the slice of its lattice's links and the word ids of its reference."""
         references = np.split(self.spoken, np.flatnonzero(self.spoken < 0) + 1)[:-1]
         for (start, end), words in zip(pairwise(self.offsets.tolist()), references, strict=False):
             yield slice(start, end), words[:-1]
 
     def occupancy(self, emissions: int) -> np.ndarray:
-        """The references' frames under each of so many `emissions`: [E]."""
+        """Count the reference frames that are aligned to each of `emissions` emissions, shape [E]."""
         used, starts, ends = self.segments[:, self._reference_segments()]
         return np.bincount(used, ends - starts, emissions)
 
     def acoustic(self, scorer: Scorer, batch: Batch, backend: Backend) -> Tensor:
-        """Each link's acoustic score [L] under `scorer`, in float64 and differentiable."""
+        """Return each link's differentiable acoustic and transition score under `scorer`, shape [L], in float64."""
         columns = self.segments, self.segment_of, self.link_of, self.transitions
         segments, segment_of, link_of, transitions = (
             torch.from_numpy(column).to(batch.offsets.device) for column in columns
@@ -136,15 +142,15 @@ class LatticeBatch:
         return sum_by(scores.index_select(0, segment_of), link_of.long(), len(transitions)) + transitions
 
     def totals(self, acoustic: Tensor, weights: Weights, boost: float) -> Tensor:
-        """Each link's whole score [L], lowered by `boost` for each frame that has the reference's phone."""
+        """Return each link's total score [L], lowered by `boost` for each frame that has the reference's phone."""
         fixed = self.language - boost * self.matches - weights.word_penalty * (self.words >= 0)
         return acoustic / weights.lm_weight + torch.from_numpy(fixed).to(acoustic)
 
 
 class Reference(NamedTuple):
-    """What was said in one piece of a batch."""
+    """The reference transcript and alignment of one piece of an utterance."""
 
-    start: int  # frames
+    start: int  # the piece's first frame in the batch
     end: int
     words: list[int]
-    lattice: Lattice  # one link, which has the aligned states and has paid its word penalties
+    lattice: Lattice  # one link, with the aligned states, whose language score includes the word penalties

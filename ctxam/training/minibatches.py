@@ -1,4 +1,4 @@
-"""The minibatches of an epoch, as plain data. A thread makes each one while the one before it trains."""
+"""The minibatches of an epoch. A background thread prepares each minibatch while the previous one trains."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -20,19 +20,24 @@ POOLED_BATCHES = 25  # frames are shuffled among this many batches, so memory do
 
 
 class Minibatch(NamedTuple):
+    """The padded features, the lengths and the targets of B training sequences."""
+
     features: Tensor  # [B, T + 2·context, D]
     lengths: Tensor  # [B], without the context
     targets: Any
 
 
 def _windows(firsts: Tensor, length: int, context: int, starts: Tensor, ends: Tensor) -> Tensor:
-    """Return the frames [B, length + 2·context] around the runs from `firsts` [B], kept within their utterances."""
+    """Return the frame indices [B, length + 2·context] of the chunks that begin at `firsts` [B], with context.
+
+    The indices are clamped to each chunk's utterance, which runs from `starts` [B] to `ends` [B].
+    """
     steps = torch.arange(-context, length + context, device=firsts.device)
     return (firsts[:, None] + steps).clamp(starts[:, None], ends[:, None] - 1)
 
 
 def by_length(features: FeatureSet, frames: int) -> FeatureSet:
-    """Return `features` in batches of about so many `frames`, whose utterances need little padding."""
+    """Sort `features` by length into batches of about `frames` frames, so that they need little padding."""
     order = features.indices[features.store.lengths[features.indices].argsort(kind="stable")]
     return replace(FeatureSet.of(features.store, order, frames), transforms=features.transforms)
 
@@ -41,15 +46,16 @@ class _Draw(NamedTuple):
     features: Tensor  # [N, D], of the pool
     labels: Tensor | None  # [N]
     bounds: np.ndarray  # [3, B]: each chunk's first frame in the pool, and the start and the end of its utterance
-    utterances: np.ndarray  # [B]: their places in the store
+    utterances: np.ndarray  # [B]: the index of each chunk's utterance in the feature store
 
 
 @dataclass
 class Chunks:
-    """Chunks of `chunk` frames from anywhere in the speech, of which a network scores each `stride`-th frame.
+    """A loader of shuffled chunks of `chunk` frames, of which a network scores every `stride`-th frame.
 
-    The `targets` are the frame labels of each batch of `features`, or else a function of the chunks' utterances [B],
-    as places in the store, and of their first frames [B].
+    `targets` is either a list with the frame labels of each batch of `features`, or a function that returns a
+    minibatch's targets. The function receives the chunks' utterances [B], as indices into the feature store, and the
+    chunks' first frames [B] within those utterances.
     """
 
     features: FeatureSet
@@ -59,7 +65,7 @@ class Chunks:
     generator: torch.Generator
     targets: list[Tensor] | Callable[[np.ndarray, np.ndarray], Any]
     chunk: int
-    batch_frames: int  # that are scored
+    batch_frames: int  # the number of scored frames in a minibatch
 
     def __post_init__(self) -> None:
         order = iter(torch.randperm(len(self.features), generator=self.generator, device="cpu").tolist())
@@ -76,7 +82,7 @@ class Chunks:
             lengths = self.features.store.lengths[indices]
             counts = -(-lengths // self.chunk)
             owners = np.repeat(np.arange(len(indices)), counts)
-            # An utterance's chunks are spread evenly, so that none is wasted on padding, and start anew in each epoch.
+            # An utterance's chunks are spread evenly, to avoid padding, and get a new random shift in each epoch.
             slack = (counts * self.chunk - lengths)[owners]
             shifts = torch.rand(len(owners), generator=self.generator, device="cpu").numpy()
             steps = np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
@@ -105,15 +111,16 @@ class Chunks:
         return Minibatch(draw.features[_windows(first, self.chunk, self.context, start, end)], lengths, targets)
 
     def batches(self, skipped: int = 0) -> Iterator[Minibatch]:
-        """Yield the minibatches after the first `skipped`. It may be called only once."""
+        """Yield the epoch's minibatches, except the first `skipped`. Call this method only once per loader."""
         return one_ahead(self._minibatch, self._draws(skipped))
 
 
 @dataclass
 class Utterances:
-    """The batches of `features` as whole utterances, with the `targets` that a function gives for a batch's number.
+    """A loader of whole utterances, with one minibatch for each batch of `features`.
 
-    With a `generator` their order is random, and each starts up to `stride` − 1 frames late, so no frame goes unscored.
+    `targets` returns the targets of the batch with a given number. With a `generator`, the batches come in random
+    order, and each starts up to `stride` − 1 frames late, so that subsampling does not always skip the same frames.
     """
 
     features: FeatureSet
@@ -135,7 +142,7 @@ class Utterances:
         return Minibatch(features, (ends - starts - shift).clamp(min=0), self.targets(number))
 
     def batches(self, skipped: int = 0) -> Iterator[Minibatch]:
-        """Yield the minibatches after the first `skipped`. It may be called only once."""
+        """Yield the epoch's minibatches, except the first `skipped`. Call this method only once per loader."""
         order, shifts = list(range(len(self))), [0] * len(self)
         if self.generator:
             order = torch.randperm(len(self), generator=self.generator, device="cpu").tolist()

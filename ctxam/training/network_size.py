@@ -17,15 +17,15 @@ ACTIVATION_BYTES = 2
 
 
 def _gpu_memory() -> float:
-    """This starts CUDA, so it is asked only of a network that the host could not train."""
+    """Return the first GPU's memory in bytes, or 0. This initialises CUDA, so call it only if the host is too small."""
     return memory_of(torch.device("cuda", 0)) if torch.cuda.is_available() else 0
 
 
 def require_memory(network: partial) -> None:
     """Raise if training one of ctxam's own networks with these settings would need more than the machine's memory.
 
-    The network is built on the meta device, which allocates nothing. A user's class is not, since that could leave
-    tensors with no data in its caches.
+    The network is built on the meta device, which allocates nothing. A user's network class is not checked,
+    because building it there could leave tensors with no data in its caches.
     """
     if not isinstance(network.func, type) or is_foreign(network.func):
         return
@@ -36,7 +36,7 @@ def require_memory(network: partial) -> None:
     def count(module: nn.Module, name: str, parameter: Tensor) -> None:
         nonlocal needed
         if parameter.is_meta:  # the hook also sees the modules that other threads build
-            outputs = len(parameter) * (parameter.dim() == 2)  # a layer's, which the backward pass needs
+            outputs = len(parameter) * (parameter.dim() == 2)  # activations kept for the backward pass
             needed += PARAMETER_BYTES * parameter.numel() + ACTIVATION_BYTES * FRAMES * outputs
             require(
                 needed <= memory or needed <= _gpu_memory(),

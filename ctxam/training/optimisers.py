@@ -1,4 +1,4 @@
-"""Quickprop and Muon; and, for any optimiser, its state between iterations and its view of a scorer."""
+"""The Quickprop and Muon optimisers, and helpers that check, checkpoint and precondition any optimiser."""
 
 import inspect
 from collections import defaultdict
@@ -23,20 +23,35 @@ SQUARES_MOMENTUM = 0.98
 
 
 class Quickprop(Optimizer):
-    """Each parameter jumps to the minimum of the parabola through its last two gradients. It needs full batches.
+    """Quickprop moves each parameter to the minimum of a parabola fitted to its last two gradients.
+
+    The method needs full-batch gradients, so set `trainer.full_batch=true` in a stage that uses it.
 
     Args:
-        params: as for any torch optimiser.
-        lr: the first step, and any where the parabola has no minimum, is this times the gradient.
-        growth: a step is at most this times the last.
+        params: The parameters or parameter groups to optimise, as for any torch optimiser.
+        lr: The learning rate of the plain gradient step that is taken at first, and wherever the parabola has no
+            minimum.
+        growth: The largest allowed ratio of a parabolic step's size to the previous step's size.
+
+    Raises:
+        CtxamError: If `lr` or `growth` is not positive.
     """
 
     def __init__(self, params: Iterable[Any], lr: float = 1e-3, growth: float = 1.75) -> None:
-        require(lr > 0 and growth > 0, "lr and growth must be positive.")
+        require(lr > 0, f"Quickprop's lr must be positive, not {lr}.")
+        require(growth > 0, f"Quickprop's growth must be positive, not {growth}.")
         super().__init__(params, {"lr": lr, "growth": growth})
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one Quickprop step on every parameter that has a gradient.
+
+        Args:
+            closure: An optional function that computes the gradients and returns the loss.
+
+        Returns:
+            The closure's loss, or None if there is no closure.
+        """
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:
@@ -56,7 +71,10 @@ class Quickprop(Optimizer):
 
 
 def _orthogonalised(matrices: Tensor) -> Tensor:
-    """`matrices` [B, R, C] with their singular values brought near 1. The iteration runs on the small side's Gram."""
+    """Return `matrices` [B, R, C] with their singular values brought near 1 by Newton-Schulz iteration.
+
+    The iteration runs on the Gram matrix of the smaller side.
+    """
     if matrices.shape[1] > matrices.shape[2]:
         return _orthogonalised(matrices.mT).mT
     # In TF32, rounding gives the Gram matrix negative eigenvalues, on which the iteration diverges.
@@ -74,17 +92,22 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
 
 
 class Muon(Optimizer):
-    """Orthogonalised momentum (Jordan et al., 2024) for the narrow matrices of factored layers, and AdamW for the rest.
+    """Muon uses orthogonalised momentum (Jordan et al., 2024) for narrow matrices, and AdamW for other parameters.
 
-    Like Kaldi's natural gradient, it learns the rare directions of a layer as fast as the common ones. Unlike torch's
-    own, it takes all of a network's parameters, and computes in float32, which a CPU needs.
+    It is meant for the narrow matrices of factored layers. Like Kaldi's natural gradient, it learns a layer's rare
+    directions as fast as its common ones. Unlike `torch.optim.Muon`, it accepts all of a network's parameters, and it
+    computes in float32, which a CPU needs.
 
     Args:
-        params: as for any torch optimiser.
-        lr: on AdamW's scale.
-        weight_decay: decoupled, and only for matrices.
-        momentum: of the gradients.
-        widest: a matrix whose smaller side is larger than this takes AdamW's steps, which then cost far less.
+        params: The parameters or parameter groups to optimise, as for any torch optimiser.
+        lr: The learning rate. The orthogonalised updates are scaled so that a rate that suits AdamW suits them too.
+        weight_decay: The decoupled weight decay. It applies only to parameters with two or more dimensions.
+        momentum: The decay rate of the gradients' moving average, from 0 to below 1.
+        widest: The largest size of a matrix's smaller side for which the matrix is orthogonalised. A wider matrix takes
+            AdamW steps, which cost far less at that size.
+
+    Raises:
+        CtxamError: If `lr` is not positive, `weight_decay` is negative, or `momentum` is out of range.
     """
 
     def __init__(
@@ -95,7 +118,9 @@ class Muon(Optimizer):
         momentum: float = 0.9,
         widest: int = 256,
     ) -> None:
-        require(lr > 0 and weight_decay >= 0 and 0 <= momentum < 1, "lr, weight_decay or momentum is out of range.")
+        require(lr > 0, f"Muon's lr must be positive, not {lr}.")
+        require(weight_decay >= 0, f"Muon's weight_decay must be at least 0, not {weight_decay}.")
+        require(0 <= momentum < 1, f"Muon's momentum must be at least 0 and below 1, not {momentum}.")
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "momentum": momentum, "widest": widest})
 
     def _states(self, parameters: list[Tensor], name: str) -> list[Tensor]:
@@ -106,7 +131,10 @@ class Muon(Optimizer):
         return [self.state[parameter][name] for parameter in parameters]
 
     def _changes(self, parameters: list[Tensor], momentum: float, widest: int) -> list[Tensor]:
-        """Of `parameters` of one shape, together, since on a GPU each call costs more than its arithmetic."""
+        """Return the updates of `parameters`, which all have one shape, before scaling by the learning rate.
+
+        They are computed together, because on a GPU each kernel launch costs more than its arithmetic.
+        """
         shape = parameters[0].shape
         gradients = [cast(Tensor, parameter.grad) for parameter in parameters]
         counts = self._states(parameters, "step")
@@ -127,6 +155,14 @@ class Muon(Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one Muon or AdamW step on every parameter that has a gradient.
+
+        Args:
+            closure: An optional function that computes the gradients and returns the loss.
+
+        Returns:
+            The closure's loss, or None if there is no closure.
+        """
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:
@@ -142,16 +178,17 @@ class Muon(Optimizer):
 
 
 def check_partial(value: Any, name: str, base: type, arguments: int) -> None:
-    """Raise unless `value` builds a `base` from that many further arguments."""
+    """Raise unless `value` is a partial of a subclass of `base` that accepts `arguments` more arguments."""
     kind = getattr(value, "func", None)
     require(
         isinstance(value, partial) and isinstance(kind, type) and issubclass(kind, base),
-        f"{name} needs _partial_=true and a _target_ that is a {base.__name__}.",
+        f"{name} must be a functools.partial of a subclass of {base.__name__}. In a config, give it _partial_=true "
+        "and such a class as its _target_.",
     )
     try:
         inspect.signature(value.func).bind(*[None] * arguments, **value.keywords)
     except TypeError as error:
-        raise CtxamError(f"{name}: {value.func.__name__} {error}.") from None
+        raise CtxamError(f"{name}: {value.func.__name__} cannot be built from these keys: {error}.") from None
     rate = value.keywords.get("lr")
     require(not isinstance(rate, int | float) or rate >= 0, f"{name}.lr must not be negative, but it is {rate}.")
 
@@ -172,9 +209,9 @@ def optimiser_state(optimiser: Optimizer) -> dict[str, Any]:
 
 
 def resume(optimiser: Optimizer, saved: dict[str, Any]) -> Optimizer:
-    """Give `optimiser` what `optimiser_state` returned, and return it."""
+    """Load the state that `optimiser_state` returned into `optimiser`, and return the optimiser."""
     groups = optimiser.state_dict()["param_groups"]
-    # Optimisers read their step on the host, so on a GPU it would cost a synchronisation for each parameter.
+    # Optimisers read the step count on the host. On a GPU, it would cost a host synchronisation per parameter.
     state = {
         number: {key: value.cpu() if key == "step" and torch.is_tensor(value) else value for key, value in one.items()}
         for number, one in saved.get("state", {}).items()
@@ -185,7 +222,11 @@ def resume(optimiser: Optimizer, saved: dict[str, Any]) -> Optimizer:
 
 
 class Displacements:
-    """The optimiser's view of a scorer: how far each parameter has moved from its start, in its own step size."""
+    """A reparameterisation of a scorer that preconditions any optimiser.
+
+    The optimiser updates `values`: each trainable parameter's displacement from its value in `start`, divided by its
+    step size in `sizes`. `pull` is the weight of an L2 penalty on those values.
+    """
 
     def __init__(self, scorer: Scorer, start: Scorer, sizes: dict[str, Tensor], pull: float) -> None:
         starts = dict(start.named_parameters())
@@ -199,13 +240,17 @@ class Displacements:
 
     @torch.no_grad()
     def apply(self) -> None:
+        """Set the scorer's parameters from the current displacements, and clear the parameters' gradients."""
         for value, (parameter, first, size) in zip(self.values, self.parts, strict=True):
             parameter.copy_(first + size * value)
             parameter.grad = None
 
     @torch.no_grad()
     def collect(self, ranks: Ranks, share: float) -> float:
-        """Take up all ranks' gradients, and add that `share` of the pull. Returns the pull's part of the loss."""
+        """Set the displacements' gradients from the scorer's, summed over all ranks.
+
+        The fraction `share` of the L2 penalty is included in the gradients, and its value is returned.
+        """
         for value, (parameter, _, size) in zip(self.values, self.parts, strict=True):
             value.grad = torch.zeros_like(value) if parameter.grad is None else parameter.grad * size
             ranks.all_reduce(value.grad)

@@ -1,4 +1,8 @@
-"""The stage interface of versions 0.1 and 0.2, on top of today's: flat keys, `Job`, and the methods that take one."""
+"""Backward compatibility with the stage interface of versions 0.1 and 0.2, which this module calls "released".
+
+In that interface, a stage's settings were flat keys, such as `leaves` for `tying.leaves`, and its methods took a `Job`
+instead of a `State`. This module translates both to the current interface.
+"""
 
 import copy
 import inspect
@@ -67,7 +71,7 @@ _CHAIN = (
     f"{_STAGE} network subsampling batch_frames histories {_in('criterion', 'leak l2 cross_entropy')} deltas lm_weight "
     f"{_MASKS} optimiser scheduler.anneal trainer.precision trainer.encoder_rate"
 )
-# Each released stage's module, and where its flat keys are today, in the order in which checkpoints hashed them.
+# Each released stage's module, and the current paths of its flat keys, in the order that checkpoints hashed them.
 RELEASED_STAGES = {
     "Agglomerate": ("back_off", f"{_STAGE} threshold hierarchy prior_frames"),
     "Blend": ("blend", f"{_STAGE} other weight"),
@@ -112,13 +116,13 @@ def released_name(kind: type) -> str:
 
 @cache
 def moved_keys(kind: Any) -> dict[str, str]:
-    """Return the part that now has each of the flat keys of a stage class."""
+    """Map each flat key of a stage class to the name of the nested settings object (the part) that holds it."""
     paths = RELEASED_STAGES.get(released_name(kind), ("", ""))[1].split()
     return {key: part for part, _, key in (path.rpartition(".") for path in paths) if part}
 
 
 def _criterion(kind: type, value: Any) -> Any:
-    """Return the part for the released name of a criterion, or any other `value` as it is."""
+    """Convert a criterion's released name to a partial of its class. Any other `value` is returned unchanged."""
     if not (isinstance(value, str) and released_name(kind) in ("Factored", "Network", "NetworkStart")):
         return value
     require(value in CRITERIA, f'There is no criterion "{value}". {suggest(value, CRITERIA)}')
@@ -147,7 +151,7 @@ Transcripts = Mapping[str, Sequence[str]]
 
 
 class Batches:
-    """`job.speech.batches`."""
+    """The released view of the batches of a `FeatureSet`, which `job.speech.batches` returns."""
 
     def __init__(self, features: FeatureSet) -> None:
         self._features = features
@@ -159,17 +163,19 @@ class Batches:
         return len(self.parts)
 
     def utterances(self, number: int) -> list[Utterance]:
+        """Return the utterances of batch `number`."""
         return self._features.utterances(number)
 
     def read(
         self, front_end: FrontEnd, transforms: Tensor | None = None, order: Iterable[int] | None = None
     ) -> Iterator[Batch]:
+        """Yield the batches in `order`, passed through `front_end` and any speaker `transforms`."""
         adapted = self._features.adapted(None if transforms is None else SpeakerTransforms(transforms))
         return adapted.batches(front_end, order)
 
 
 class Speech:
-    """A `FeatureSet` that adapts in place. `holder.features` is the present view."""
+    """The released, mutable wrapper of a `FeatureSet`. Speaker adaptation replaces `holder.features` in place."""
 
     def __init__(self, holder: Any) -> None:
         self._holder = holder
@@ -188,10 +194,12 @@ class Speech:
 
     @property
     def batches(self) -> Batches:
+        """The batches of the current features."""
         return Batches(self._view())
 
     @property
     def transforms(self) -> Tensor | None:
+        """The speakers' fMLLR matrices, or None if the speech is not adapted."""
         transforms = self._view().transforms
         return transforms.matrices if transforms else None
 
@@ -200,12 +208,15 @@ class Speech:
         self._holder.features = self._view().adapted(None if matrices is None else SpeakerTransforms(matrices))
 
     def shuffled(self, frames: int) -> "Speech":
+        """Return the same speech in shuffled batches of about `frames` frames."""
         return Speech._of(self._view().shuffled(frames))
 
     def read(self, model: Model, order: Iterable[int] | None = None) -> Iterator[Batch]:
+        """Yield the batches in `order`, passed through the front end of `model`."""
         return self._view().batches(model.front_end, order)
 
     def listener(self, model: Model) -> Model:
+        """Return the form of `model` that scores these features, as `model_for` does."""
         return model_for(model, self._view())
 
     def align(
@@ -216,11 +227,13 @@ class Speech:
         transcripts: Transcripts | None = None,
         reach: int = 1,
     ) -> StateAlignment:
+        """Align the speech to the states of `model`, using `transcripts` in place of the corpus's if they are given."""
         return StateAligner(model, beam, GraphContext(reach)).align(self._view(transcripts), viterbi)
 
     def words(
         self, model: Model, beam: float = WIDE_BEAM, transcripts: Transcripts | None = None
     ) -> Iterator[tuple[Utterance, list[Word] | str]]:
+        """Yield each utterance with its aligned words, timed in seconds, or with the reason why it failed."""
         features = self._view(transcripts)
         for search, indices in zip(StateAligner(model, beam).search(features), features.parts, strict=True):
             times = search.frame_times(self.store, indices)
@@ -228,25 +241,31 @@ class Speech:
                 yield utterance, words.message if isinstance(words, Failure) else in_seconds(words, edges)
 
     def refine_transforms(self, model: Model, alignment: StateAlignment) -> None:
+        """Re-estimate the speakers' fMLLR transforms from `alignment`, in place."""
         self._holder.features = SpeakerAdapter(model).refine(self._view(), alignment)
 
     def adapt(self, model: Model, beam: float = BEAM, transcripts: Transcripts | None = None) -> None:
+        """Estimate the speakers' fMLLR transforms for `model`, in place."""
         adapted = SpeakerAdapter(model, beam).adapt(self._view(transcripts))
         self._holder.features = self._view().adapted(adapted.transforms)
 
 
 class LastAlignment(NamedTuple):
+    """A job's most recent alignment, with the phone set whose states it refers to."""
+
     phones: Any
     alignment: StateAlignment
 
 
 @dataclass
 class Job(TrainingData):
-    """What a stage's released methods, such as `step(model, job, iteration)`, work with. New stages use `State`.
+    """A job is the argument of the stage methods of versions 0.1 and 0.2, such as `step(model, job, iteration)`.
+
+    It extends `TrainingData`, and is kept for backward compatibility. New stages should use `State`.
 
     Args:
-        state: Tensors that are saved with each iteration. They must be the same on every rank.
-        memo: A place for anything else. It is lost on a restart.
+        state: Tensors that are checkpointed after each iteration. They must be the same on every rank.
+        memo: A dict for any other values. It is not checkpointed, so it is lost on a restart.
     """
 
     state: dict[str, Tensor] = field(default_factory=dict)
@@ -256,7 +275,7 @@ class Job(TrainingData):
 
     @property
     def speech(self) -> Speech:
-        """The released form of `features`."""
+        """The training `features`, wrapped in the `Speech` interface of versions 0.1 and 0.2."""
         return Speech(self)
 
     @speech.setter
@@ -265,7 +284,7 @@ class Job(TrainingData):
 
     @property
     def last_alignment(self) -> "LastAlignment | None":
-        """What `align` last gave, from which the report takes its counts."""
+        """The most recent result of `align`, from which the report takes its counts."""
         return self._workspaces.get(StateAlignment)
 
     @last_alignment.setter
@@ -273,11 +292,11 @@ class Job(TrainingData):
         self._workspaces[StateAlignment] = last
 
     def listen(self, model: AcousticModel, name: str = "train") -> Speech:
-        """The released form of `features_for`, for the same `model` and `name`."""
+        """Return `features_for(model, name)`, wrapped in the `Speech` interface of versions 0.1 and 0.2."""
         return Speech._of(self.features_for(model, name))
 
     def workspace(self, kind: type[T], make: Callable[[], T], renew: bool = False) -> T:
-        """Return the one object of that `kind`. `make` is called at first, after a restart, and to `renew` it."""
+        """Return the cached object of class `kind`. `make` creates it at first, after a restart, or if `renew`."""
         if renew or kind not in self._workspaces:
             self._workspaces.pop(kind, None)  # so that two are never in memory
             self._workspaces[kind] = make()
@@ -289,14 +308,14 @@ class Job(TrainingData):
 
     def kept(self, name: str) -> AcousticModel:
         """Return the model that was put aside under `name`."""
-        require(name in self._saved, f'No model was kept under "{name}".')
+        require(name in self._saved, f'No model was kept under "{name}". Call job.keep(name, model) first.')
         return self._saved[name]
 
     def align(
         self, model: Model, viterbi: bool = True, beam: float = BEAM, speech: Speech | None = None, reach: int = 1,
         *, features: FeatureSet | None = None, context: GraphContext = TRIPHONES,
     ) -> StateAlignment:  # fmt: skip
-        """As `State.align`, for any `model`, and for another view of the speech as `features` or `speech`."""
+        """Align as `State.align` does, but with any `model`, and optionally on other `features` or `speech`."""
         features = speech._view() if speech else self.features if features is None else features
         self.last_alignment = None  # two at once would be the run's peak of memory
         aligner = StateAligner(model, beam, context | GraphContext(reach))
@@ -369,6 +388,8 @@ class _TakesFlatKeys(ABCMeta):
 
 
 class StageAliases(metaclass=_TakesFlatKeys):
+    """A mixin that gives every stage the flat keys and the `step` method of versions 0.1 and 0.2."""
+
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         for released, todays, parameters in _hooks(cls):
@@ -394,7 +415,7 @@ class StageAliases(metaclass=_TakesFlatKeys):
                 super().__setattr__(name, value)
 
     def step(self, model: Any, job: Job | None = None, iteration: int = 0) -> Any:
-        """Another name for `iterate`, as `step(state)` or in the released form `step(model, job, iteration)`."""
+        """Run one iteration, either as `step(state)` or in the released form `step(model, job, iteration)`."""
         if job is None:
             return built_in(self, "iterate")(model)
         if iteration == 0:
@@ -407,57 +428,77 @@ class StageAliases(metaclass=_TakesFlatKeys):
 
 
 class OpeningAliases:
+    """The released method names of a stage that creates its own initial model."""
+
     _renamed: Any = {"create": "_initial_model"}  # noqa: RUF012
 
     def create(self, job: Job) -> AcousticModel:
+        """Return the untrained model that the stage starts from."""
         return built_in(self, "_initial_model")(job)
 
 
 class FlatAliases:
+    """The released method names of the flat-start stages."""
+
     _renamed: Any = {"flat": "_flat_model"}  # noqa: RUF012
 
     def flat(self, front_end: FrontEnd, phones: Any, job: Job) -> AcousticModel:
+        """Return a monophone model in which every state has the global mean and variance."""
         return built_in(self, "_flat_model")(job, front_end, phones)
 
 
 class ReestimateAliases:
+    """The released method and property names of the stages that train mixtures by EM."""
+
     _renamed: Any = {"begin": "_rebuild_model", "before_update": "_refine_features"}  # noqa: RUF012
     update = Alias("trainer.update")
 
     def begin(self, model: AcousticModel, alignment: StateAlignment, job: Job) -> tuple[AcousticModel, StateAlignment]:
+        """Rebuild the model from the stage's first alignment, and return the model and alignment to train on."""
         state, alignment = built_in(self, "_rebuild_model")(_state_of(self, model, job), alignment)
         return _hand_over(self, state, job), alignment
 
     def before_update(self, model: AcousticModel, alignment: StateAlignment, job: Job, update: int) -> AcousticModel:
+        """Refine the feature transforms before the EM update with the number `update`, and return the model."""
         return _hand_over(self, built_in(self, "_refine_features")(_state_of(self, model, job), alignment, update), job)
 
 
 class TiedAliases:
+    """The released method and property names of the state-tying stages."""
+
     _renamed: Any = {"statistics": "_gather_statistics"}  # noqa: RUF012
     method = Alias("tying")
     window = Alias("contexts.window")
 
     def statistics(self, model: AcousticModel, phones: Any, alignment: StateAlignment, job: Job) -> Any:
+        """Accumulate the per-context statistics that the states are tied from."""
         return built_in(self, "_gather_statistics")(_state_of(self, model, job), phones, alignment)
 
 
 class NetworkAliases:
+    """The released method and property names of the hybrid network stages."""
+
     _renamed: Any = {"begin": "_start_network", "scorer": "_untrained_scorer"}  # noqa: RUF012
     window = Alias("contexts.window")
 
     def begin(self, model: AcousticModel, job: Job) -> AcousticModel:
+        """Return `model` with the stage's features, state tying and initial network."""
         return _hand_over(self, built_in(self, "_start_network")(_state_of(self, model, job)), job)
 
     def scorer(self, front_end: FrontEnd, outputs: int, job: Job) -> Any:
+        """Return an untrained network scorer with `outputs` outputs on the features of `front_end`."""
         return built_in(self, "_untrained_scorer")(job, front_end, outputs)
 
 
 class DiscriminativeAliases:
+    """The released method and property names of the MMI and MCE stages."""
+
     _renamed: Any = {"loss": "_lattice_loss"}  # noqa: RUF012
     pruning = Alias("search.pruning")
     dev_pruning = Alias("search.dev_pruning")
 
     def loss(self, scores: Tensor, found: Any, job: Job) -> Tensor:
+        """Return the loss summed over the lattices `found`, from the `scores` [L] of their links."""
         return built_in(self, "_lattice_loss")(job, scores, found)
 
 
@@ -512,7 +553,7 @@ def runnable(stage: Any, data: TrainingData) -> tuple[Any, TrainingData]:
 
 
 def saved_by_release(tensors: dict[str, Tensor]) -> dict[str, Any]:
-    """Return the saved fields that the `state.safetensors` of a released checkpoint stands for."""
+    """Convert the tensors in the `state.safetensors` of a version 0.1 or 0.2 checkpoint to saved state fields."""
     by_parameter: dict[int, dict[str, Tensor]] = {}
     for name in [name for name in tensors if name.startswith("optimiser.")]:
         _, number, key = name.split(".", 2)

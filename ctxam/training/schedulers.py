@@ -1,4 +1,4 @@
-"""The default learning-rate schedule, and starting any of torch's at any update."""
+"""The default learning-rate schedule, and a helper that resumes any torch scheduler at a given update."""
 
 import inspect
 import warnings
@@ -16,17 +16,17 @@ ABSOLUTE_RATES = "max_lr", "base_lr"
 
 
 class WarmupDecay(LambdaLR):
-    """A learning rate that rises linearly from zero, and then falls linearly to zero at the last update.
+    """This schedule raises the learning rate linearly from zero, then lowers it linearly to zero at the end.
 
     Args:
         optimizer: Any torch optimiser.
-        total_steps: The number of updates. A stage fills it in.
-        warmup: The share of the updates during which the rate rises, from 0 to 1.
-        anneal: Whether the rate falls. Otherwise it stays at its peak.
+        total_steps: The total number of updates. A stage fills it in.
+        warmup: The fraction of the updates during which the learning rate rises, from 0 to 1.
+        anneal: Whether the learning rate falls after the warm-up. If false, it stays at its peak.
     """
 
     def __init__(self, optimizer: Optimizer, total_steps: int, warmup: float = 0.03, anneal: bool = True) -> None:
-        require(0 <= warmup <= 1, f"scheduler.warmup is a share of the updates, from 0 to 1, and not {warmup}.")
+        require(0 <= warmup <= 1, f"scheduler.warmup must be a fraction of the updates, from 0 to 1, not {warmup}.")
 
         def factor(step: int) -> float:
             done = (step + 0.5) / total_steps
@@ -36,15 +36,16 @@ class WarmupDecay(LambdaLR):
 
 
 def scheduler_at(make: partial, optimiser: Optimizer, done: int, total: int, losses: Sequence[float]) -> Any:
-    """Build a scheduler, and take it through the updates that are `done` of the `total`.
+    """Build a scheduler with `make`, and advance it through the first `done` of `total` updates.
 
-    Its steps are replayed and not restored, so a run may go on with another number of ranks, and so of updates.
-    `ReduceLROnPlateau` is given the `losses` of the finished epochs instead, and the result is then None.
+    The steps are replayed rather than restored, so that a run can resume with a different number of ranks, and
+    therefore of updates. `ReduceLROnPlateau` is instead stepped with the `losses` of the finished epochs, and None is
+    returned.
     """
     unset = inspect.signature(make.func).parameters.keys() - make.keywords.keys()
     settings: dict[str, Any] = dict.fromkeys(unset.intersection(TOTALS), total)
     rates = [group["lr"] for group in optimiser.param_groups]
-    for key in ABSOLUTE_RATES:  # one number would give a pretrained encoder the rate of the rest
+    for key in ABSOLUTE_RATES:  # a single rate would override a pretrained encoder's lower one
         if isinstance(make.keywords.get(key), int | float) and len(rates) > 1:
             settings[key] = [make.keywords[key] * rate / rates[0] for rate in rates]
     scheduler = make(optimiser, **settings)

@@ -1,4 +1,4 @@
-"""Short pieces for a flat start, when a corpus has only long recordings."""
+"""Cutting long recordings into short pieces for a flat start, when a corpus has no short utterances."""
 
 import zlib
 
@@ -23,7 +23,7 @@ PIECE_SECONDS = 6.0
 
 
 def _cutting_model(lexicon: Lexicon) -> AcousticModel:
-    """Return the built-in model for the language of a corpus's `lexicon`, with that lexicon if it has real phones."""
+    """Return the built-in model for the language of `lexicon`, which uses that lexicon if its phones fit."""
     if is_english(lexicon):
         return load_model(ENGLISH)
     model = load_model(MULTILINGUAL)
@@ -32,9 +32,10 @@ def _cutting_model(lexicon: Lexicon) -> AcousticModel:
 
 
 def with_short_pieces(store: FeatureStore, lexicon: Lexicon) -> FeatureStore:
-    """`store`; or if it has no short recording, with an hour of it cut by a built-in model. Every rank must call it.
+    """Return `store`, with about an hour of it cut into short pieces if all its recordings are long.
 
-    That model only says where to cut. It reads the text by `lexicon`, or else by its language or its letters.
+    Every rank must call this function. A built-in model chooses the cuts, and is used for nothing else. It takes
+    pronunciations from `lexicon`, or else from the text's language or spelling.
     """
     resources = store.resources
     listed = resources.ranks.join([(one.utterance.id, one.seconds) for one in store.recordings])

@@ -1,4 +1,4 @@
-"""The sequence trainer: gradient descent on any scorer, against lattices."""
+"""Sequence-discriminative training of any scorer, by gradient descent on a loss over lattices."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,19 +17,23 @@ from ctxam.training.lattices import LatticeBatch
 from ctxam.training.optimisers import Displacements, optimiser_state, resume
 from ctxam.training.state import TrainingData
 
-LatticeLoss = Callable[[Tensor, LatticeBatch], Tensor]  # summed over the pieces, from the links' whole scores
+LatticeLoss = Callable[[Tensor, LatticeBatch], Tensor]  # summed over the pieces, from the links' total scores
 
 
 @dataclass(frozen=True, kw_only=True)
 class SequenceOptions:
-    """The options of sequence-discriminative training on lattices.
+    """These options control sequence-discriminative training (MMI or MCE) on lattices.
 
     Args:
-        full_batch: one step per pass, as Quickprop needs.
-        prior_frames: added to each density's occupancy, which keeps rare ones from large steps.
-        boost: taken off a path for each frame that has the reference's phone, which asks for a margin.
-        pull: towards the first model.
-        learn_weights: also train the parameters that the scorer keeps fixed, such as back-off weights.
+        full_batch: Whether to take one optimiser step per pass over the data, as Quickprop needs, instead of one per
+            batch.
+        prior_frames: The number of frames that are added to each density's occupancy when its step size is computed. It
+            keeps rarely seen densities from taking large steps.
+        boost: The boosting factor, as in boosted MMI. It is subtracted from a path's score for each frame that has the
+            reference's phone, which makes training demand a margin.
+        pull: The weight of an L2 penalty that pulls the parameters towards the model that the stage started from.
+        learn_weights: Whether to also train the parameters that the scorer normally keeps fixed, such as back-off
+            weights.
         anneal: Whether the learning rate falls linearly to zero over the stage's iterations.
     """
 
@@ -41,12 +45,21 @@ class SequenceOptions:
     anneal: bool = added(False)
 
     def __post_init__(self) -> None:
-        require(self.prior_frames > 0, "prior_frames must be positive.")
-        require(min(self.pull, self.boost) >= 0, "boost and pull must not be negative.")
+        require(self.prior_frames > 0, f"trainer.prior_frames must be positive, not {self.prior_frames}.")
+        require(
+            min(self.pull, self.boost) >= 0,
+            f"trainer.boost and trainer.pull must be at least 0, but they are {self.boost} and {self.pull}.",
+        )
 
 
 @dataclass
 class SequenceTrainer:
+    """The training loop of the MMI and MCE stages.
+
+    Each step rescores stored lattices with the current scorer and back-propagates a lattice loss. The optimiser works
+    on `Displacements`, so that each parameter's step size reflects the amount of data that it has.
+    """
+
     optimiser: partial
     options: SequenceOptions
     epochs: int
@@ -63,7 +76,7 @@ class SequenceTrainer:
         return value.item()
 
     def _steps(self, batches: int, data: TrainingData) -> list[list[int]]:
-        """The batches of each step. A rank with fewer than the others ends with empty steps."""
+        """Return the batch numbers of each step. A rank with fewer batches than the others ends with empty steps."""
         order = torch.randperm(batches, generator=data.generator(), device="cpu").tolist()
         most = max(data.ranks.gather(batches))
         return [order] if self.options.full_batch else [order[step : step + 1] for step in range(most)]
@@ -116,5 +129,5 @@ class SequenceTrainer:
         for parameter in frozen:
             parameter.requires_grad_(False)
         finite = all(parameter.isfinite().all() for parameter in model.scorer.parameters())
-        require(finite, "The parameters have diverged. Lower the optimiser's lr.")
+        require(finite, "The model's parameters have diverged and are not finite. Lower optimiser.lr.")
         return 1000 * sum(losses.values()) / float(occupancy.sum()), optimiser_state(optimiser)

@@ -1,4 +1,4 @@
-"""A run's speech and language model, each made when it is first asked for."""
+"""A run's feature stores and language model, and the selection of a subset of the training speech."""
 
 import time
 import zlib
@@ -27,28 +27,30 @@ from ctxam.runtime.resources import Resources
 from ctxam.text.kneser_ney import estimate_ngrams
 
 ESTIMATED_LM = "lm.arpa"
-FREE_REPEATS = 2  # so many utterances with one transcript keep their places among the shortest
+FREE_REPEATS = 2  # the number of utterances with one transcript that `shortest` takes before it prefers others
 
 
 @dataclass
 class Sets:
+    """The data sets of a run. Each feature store, and the language model, is created on first use and then cached."""
+
     corpus: Corpus
     resources: Resources
     out: Path
     staged: Path | None = None  # where results wait until the run publishes them; by default `out`
     failures: list[Failure] = field(default_factory=list)
-    seconds: float = 0.0  # spent on features
+    seconds: float = 0.0  # time spent on feature extraction
     _stores: dict[tuple[str, str, tuple[float, ...]], FeatureStore] = field(default_factory=dict)
 
     @property
     def folder(self) -> Path:
-        """For lattices, beside the features, which other runs may share."""
+        """The folder that holds the feature stores and cached lattices, which other runs may share."""
         return self.resources.store or self.out
 
     def store(self, name: str, extractor: Extractor, speeds: Sequence[float] = ()) -> FeatureStore:
-        """The features of `train`, `dev` or `test`, with a copy at each of `speeds`.
+        """Return the features of the set `train`, `dev` or `test`, with a speed-perturbed copy for each of `speeds`.
 
-        Those of `train` are only of the utterances that have words.
+        The training set includes only the utterances that have words.
         """
         if (key := (name, repr(extractor), tuple(speeds))) not in self._stores:
             started = time.perf_counter()
@@ -60,7 +62,7 @@ class Sets:
     def _extract(self, name: str, extractor: Extractor, speeds: Sequence[float]) -> FeatureStore:
         originals = getattr(self.corpus, name)
         if speeds and isinstance(extractor, Precomputed):
-            log.warning("Features that were computed elsewhere have only one speed, so there are no copies at others.")
+            log.warning("The stage's speeds are ignored, because precomputed features cannot be speed-perturbed.")
             speeds = ()
         utterances = [*originals, *(utterance.at_speed(speed) for speed in speeds for utterance in originals)]
         usable = transcribed(utterances, self.corpus.lexicon) if name == "train" else Transcribed(utterances, [])
@@ -81,6 +83,7 @@ class Sets:
 
     @cached_property
     def language_model(self) -> Path:
+        """The path of the corpus's language model, or else of a trigram estimated from the training transcripts."""
         if self.corpus.lm:
             return self.corpus.lm
         path = (self.staged or self.out) / ESTIMATED_LM
@@ -94,7 +97,7 @@ class Sets:
 
 
 def _shortest_first(store: FeatureStore) -> np.ndarray:
-    """Return the utterances of all ranks from the shortest up, but with frequent transcripts' later repeats last.
+    """Order the utterances of all ranks from shortest to longest, with further repeats of a transcript last.
 
     In a large corpus the shortest utterances can be a few phrases said again and again, which cover too few contexts.
     """
@@ -108,7 +111,10 @@ def _shortest_first(store: FeatureStore) -> np.ndarray:
 
 
 def subset(store: FeatureStore, hours: float | None, shortest: bool) -> np.ndarray:
-    """This rank's part of about `hours` of speech, with no long recording. The choice is the same on any ranks."""
+    """Select about `hours` of speech without long recordings, and return the indices of this rank's part.
+
+    The selection does not depend on the number of ranks.
+    """
     ranks = store.resources.ranks
     shares = ranks.gather(np.array([recording.seconds for recording in store.recordings]))
     seconds = np.concatenate(shares)

@@ -1,11 +1,11 @@
-"""A stage turns a model into a better model."""
+"""The base class of training stages, each of which takes a model and returns a better one."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from ctxam.inference.acoustic_model import AcousticModel
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_positive, require_setting
 from ctxam.runtime.settings import Settings
 from ctxam.training.released import OpeningAliases, StageAliases
 from ctxam.training.state import State, TrainingData
@@ -13,14 +13,18 @@ from ctxam.training.state import State, TrainingData
 
 @dataclass(kw_only=True)
 class Stage(Settings, StageAliases):
-    """A dataclass of settings, with an `iterate` method that improves a model.
+    """A stage is one step of a training recipe: a dataclass of settings whose `iterate` method improves a model.
+
+    A run calls `setup` once and then `iterate` once per iteration, and passes the final model to the next stage. To
+    write a stage, subclass `Stage` as a dataclass and define `iterate`.
 
     Args:
-        iterations: The number of iterations. Each is checkpointed.
-        hours: Train on about this many hours of the speech. Unset, on all of it.
-        shortest: Whether those hours are the shortest utterances, and not a random choice. More than two
-            utterances with the same transcript are taken only if the others are too few.
-        speeds: Also train on copies at these speeds, such as [0.9, 1.1], which count as new speakers.
+        iterations: The number of iterations. A checkpoint is written after each one.
+        hours: The approximate number of hours of training speech to use. If unset, all the speech is used.
+        shortest: Whether `hours` selects the shortest utterances rather than a random sample. More than two utterances
+            with the same transcript are selected only if there are too few others.
+        speeds: The speed-perturbation factors, each from 0.5 to 2, such as [0.9, 1.1]. The stage also trains on a copy
+            of the speech at each speed, and the copies count as new speakers.
 
     Examples:
         >>> @dataclasses.dataclass(kw_only=True)
@@ -42,33 +46,66 @@ class Stage(Settings, StageAliases):
         super().__post_init__()
         runs = type(self).iterate is not Stage.iterate or type(self).step is not Stage.step
         require(runs, f"{type(self).__name__} must define iterate(self, state).")
-        require(self.iterations > 0, "iterations must be positive.")
-        require(self.hours is None or self.hours > 0, "hours must be positive.")
-        require(self.hours or not self.shortest, "shortest needs hours; set shortest=false to use all the data.")
+        require_setting(self.iterations > 0, "iterations", self.iterations, "positive")
+        require_positive(hours=self.hours)
+        require(
+            self.hours or not self.shortest,
+            "shortest=true needs a number of hours to select. Set hours, or set shortest=false to use all the data.",
+        )
         others = {speed for speed in self.speeds if 0.5 <= speed <= 2 and speed != 1}
-        require(len(others) == len(self.speeds), "speeds must differ from 1 and from each other, and be from 0.5 to 2.")
+        allowed = "a list of distinct factors from 0.5 to 2, other than 1"
+        require_setting(len(others) == len(self.speeds), "speeds", self.speeds, allowed)
 
     def require_no_data(self) -> None:
-        """Refuse the settings that choose data, for a stage that reads none."""
+        """Refuse the settings that select training data. A stage that reads no data calls this method.
+
+        Raises:
+            CtxamError: If `hours` or `speeds` is set, or if `iterations` is not 1.
+        """
         plain = self.iterations == 1 and not (self.hours or self.speeds)
-        require(plain, "this stage reads no data, so it takes no hours, speeds or iterations.")
+        require(
+            plain, "This stage reads no training data, so hours, speeds and iterations have no effect. Remove them."
+        )
 
     @property
     def needs_stages(self) -> list[str]:
-        """The names of the earlier stages whose models this stage reads."""
+        """This property lists the names of the earlier stages whose models this stage reads.
+
+        The list is empty by default. Override it in a stage that calls `TrainingData.result_of`.
+        """
         return []
 
     def setup(self, model: AcousticModel, data: TrainingData) -> State:
-        """Return the first state. After a restart `model` is the checkpoint's, and the saved fields are filled in."""
+        """Create the state that the first iteration receives.
+
+        Override this method to return a subclass of `State` with further fields. It is also called after a restart, and
+        the state's checkpointed fields are then restored.
+
+        Args:
+            model: The previous stage's model or, after a restart, the checkpoint's.
+            data: The stage's training data.
+
+        Returns:
+            A `State` that holds the model and the data.
+        """
         return State(model, data)
 
     def iterate(self, state: Any) -> State:
-        """Run one iteration on the kind of state that `setup` gave, and return the next. Weights may be changed."""
+        """Run one iteration of the stage.
+
+        Every stage defines this method. It may change the model's weights in place.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The state for the next iteration. The model of the last state is the stage's result.
+        """
         raise NotImplementedError
 
 
 class Opening(OpeningAliases, ABC):
-    """Marks a stage that can come first, because it makes its own model."""
+    """A mixin for a stage that can be the first of a recipe, because it creates its own initial model."""
 
     @abstractmethod
     def _initial_model(self, data: TrainingData) -> AcousticModel:

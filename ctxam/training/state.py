@@ -1,4 +1,4 @@
-"""What a stage is given, and what each of its iterations hands to the next."""
+"""The data that a stage reads, and the state that each of its iterations passes to the next."""
 
 import copy
 from collections import OrderedDict
@@ -32,19 +32,19 @@ from ctxam.training.sets import Sets
 class Record:
     """The log of what a stage has done so far, which becomes its `stage.json`."""
 
-    key: str  # names the stage's settings and all that came before it, as versions 0.1 and 0.2 did
+    key: str  # identifies the settings of this stage and the earlier ones, as in versions 0.1 and 0.2
     iterations: int = 0
     seconds: float = 0.0
-    core_seconds: float = 0.0  # of the first rank
+    core_seconds: float = 0.0  # CPU time of the first rank
     stopped: bool = False  # set by a stage, to end before its last iteration
     log_likelihoods: list[float] = field(default_factory=list)  # per frame, at each alignment
-    failures: dict[str, str] = field(default_factory=dict)  # of the last alignment
+    failures: dict[str, str] = field(default_factory=dict)  # why utterances failed in the last alignment
     curves: dict[str, list[float]] = field(default_factory=dict)  # other figures that change with the iterations
     findings: dict[str, Any] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)  # for the report
-    comparable_from: int = 0  # the likelihoods before this one are of other features, speech or kind of scorer
+    comparable_from: int = 0  # log-likelihoods before this index come from other features, speech or scorers
     inputs: dict[str, str] = field(default_factory=dict)  # all that the stage's result depends on, by name
-    position: int = 0  # the steps that are done of an unfinished iteration
+    position: int = 0  # the number of completed steps of an unfinished iteration
 
     def plot(self, **figures: float) -> None:
         """Add a value to each named curve. The last values go into `metrics.json`, `sweep.tsv` and the report."""
@@ -54,15 +54,18 @@ class Record:
 
 @dataclass
 class TrainingData:
-    """What a stage reads. Every rank runs the stage, each on its own share of `features`.
+    """This class holds the speech, the corpus and the other resources that a stage reads.
+
+    In a distributed run, every rank runs the stage on its own share of `features`.
 
     Args:
         sets: The run's corpus and feature stores.
-        features: The training speech, adapted to its speakers if the model is speaker-adaptive.
-        folder: The place for the stage's own files, which the first rank alone writes.
-        record: The stage's log. `record.plot(name=value)` reports a figure, and `record.stopped` ends the stage.
-        allow: The user's classes that stored models may name.
-        speeds: The speeds of the copies in `features`.
+        features: This rank's training features. They are speaker-adapted if the model is speaker-adaptive.
+        folder: The folder for the stage's own files. Only the first rank writes to it.
+        record: The stage's log. Call `record.plot(name=value)` to report a figure, and set `record.stopped` to end the
+            stage early.
+        allow: The user-defined classes that stored models are allowed to name when they are loaded.
+        speeds: The speed-perturbation factors of the copies of the speech in `features`.
     """
 
     sets: Sets
@@ -74,12 +77,18 @@ class TrainingData:
 
     @property
     def corpus(self) -> Corpus:
-        """The utterances, the lexicon and the language model."""
+        """This property gives the run's corpus.
+
+        The corpus holds the utterances, the lexicon and the path of any language model.
+        """
         return self.sets.corpus
 
     @property
     def groups(self) -> list[str]:
-        """The group of each of the features' speakers, such as their sex; empty for one that has none."""
+        """This property lists the group, such as the sex, of each speaker in `features.store.speakers`.
+
+        A speaker with no group has an empty string. A speed-perturbed copy of a speaker has that speaker's group.
+        """
         groups = self.corpus.groups
         groups = groups | {
             played_at(speed, speaker): group for speed in self.speeds for speaker, group in groups.items()
@@ -88,25 +97,58 @@ class TrainingData:
 
     @property
     def ranks(self) -> Ranks:
-        """The processes of the run. Sum statistics or gradients over them with `ranks.all_reduce`."""
+        """This property gives the group of processes (ranks) that run the stage together.
+
+        Use `ranks.all_reduce` to sum statistics or gradients over all the ranks.
+        """
         return self.features.resources.ranks
 
     @property
     def device(self) -> torch.device:
-        """The device of this rank."""
+        """This property gives the device on which this rank computes.
+
+        A stage should create its tensors and modules on this device.
+        """
         return self.features.resources.device
 
     def generator(self) -> torch.Generator:
-        """Return random numbers for this iteration, which are the same on every rank and after a restart."""
+        """Create a random-number generator for the current iteration.
+
+        Returns:
+            A CPU generator whose seed depends only on the run's seed and the iteration, so that it gives the same
+            numbers on every rank, on every call and after a restart.
+        """
         return torch.Generator().manual_seed(int(digest(self.features.resources.seed, self.record.iterations)[:15], 16))
 
     def result_of(self, stage: str) -> AcousticModel:
-        """Return the model that the earlier `stage` of the run ended with."""
+        """Load the final model of an earlier stage of the run.
+
+        Every rank must call this method.
+
+        Args:
+            stage: The name of the earlier stage, which should be listed in `Stage.needs_stages`.
+
+        Returns:
+            The stage's model, on this rank's device.
+        """
         self.ranks.wait()  # the first rank writes it
         return load_model(self.folder.parent / stage / "model", allow=self.allow).to(self.device)
 
     def features_for(self, model: AcousticModel, name: str = "train") -> FeatureSet:
-        """Return the stage's `train` speech, or the transcribed `dev` speech, in the unadapted features of `model`."""
+        """Return the training or development speech in the features of a given model.
+
+        Every rank must call this method. Long recordings are left out.
+
+        Args:
+            model: The model whose feature extractor is used.
+            name: `train` for the stage's training utterances, or `dev` for the transcribed development utterances.
+
+        Returns:
+            This rank's share of the features, without speaker adaptation.
+
+        Raises:
+            CtxamError: If the set has no short, transcribed utterance.
+        """
         extractor = model.front_end.extractor
         if name == "train":
             store = self.sets.store(name, extractor, self.speeds).divided(self.features.store.cuts)
@@ -118,7 +160,7 @@ class TrainingData:
         indices = np.setdiff1d(np.flatnonzero(chosen), long_recordings(store)).astype(np.int64)
         require(
             self.ranks.total(len(indices))[0],
-            f"This stage needs short, transcribed utterances. Give corpus.{name}=DIR.",
+            f"This stage needs short, transcribed utterances, but the {name} set has none. Give corpus.{name}=DIR.",
         )
         return FeatureSet.of(store, indices, batch_frames(model))
 
@@ -126,7 +168,7 @@ class TrainingData:
 def align_speech(
     data: TrainingData, aligner: StateAligner, features: FeatureSet, viterbi: bool, previous: StateAlignment | None
 ) -> StateAlignment:
-    """Align a view of the training speech, and record the likelihood and the utterances that fail."""
+    """Align `features` of the training speech, and record the log-likelihood and the utterances that fail."""
     alignment = aligner.align(features, viterbi, previous.phone_paths if previous else ())
     (utterances,) = data.ranks.total(len(features.indices))
     refuse_if_most(alignment.unaligned, int(utterances))
@@ -158,19 +200,19 @@ def transient() -> Any:
 
 @dataclass(frozen=True)
 class State:
-    """What one iteration of a stage hands to the next. Subclass it to add fields, which are checkpointed.
+    """A state holds everything that one iteration of a stage passes to the next.
 
-    Such a field may hold a model, or else tensors, numbers and text in lists and dicts. It must be the same on every
-    rank, and its tensors come back on the rank's device. A field that is declared with `metadata={"saved": False}` may
-    hold anything, and is left out of checkpoints.
+    Subclass it to add fields, which are checkpointed. An added field may hold a model, or else tensors, numbers and
+    strings, nested in lists and dicts. It must be the same on every rank, and its tensors are restored on the rank's
+    device. A field that is declared with `metadata={"saved": False}` may hold anything, and is left out of checkpoints.
 
     Args:
-        model: The model so far.
-        data: The speech, and all else that the stage reads.
+        model: The model as trained so far.
+        data: The speech and the other resources that the stage reads.
         iteration: The number of the iteration to run, counted from 0.
-        position: The steps that are done of that iteration. A stage that returns a positive number is checkpointed,
-            and then goes on with the same iteration.
-        alignment: The alignment of the iteration, to the states of `model`, from which the report takes its counts.
+        position: The number of completed steps of that iteration. If `iterate` returns a state with a positive
+            position, a checkpoint is written and the same iteration continues.
+        alignment: The iteration's alignment to the HMM states of `model`. The report takes its counts from it.
     """
 
     model: AcousticModel
@@ -180,12 +222,20 @@ class State:
     alignment: StateAlignment | None = field(default=None, kw_only=True)
 
     def align(self, viterbi: bool = True, beam: float = BEAM, context: GraphContext = TRIPHONES) -> StateAlignment:
-        """Align the training speech with `model`, and record the likelihood and the utterances that fail.
+        """Align the training speech with `model`, and record the log-likelihood and the utterances that fail.
 
         Args:
-            viterbi: Whether to find the best paths. Otherwise the result has the posteriors of all paths.
-            beam: The search beam, in log-likelihood. A GPU searches a band around the last `alignment` instead.
-            context: The phone context that the result must tell apart, beyond what the model does.
+            viterbi: Whether to find the best path of each utterance. If false, the forward-backward algorithm gives the
+                state posteriors over all paths.
+            beam: The search beam, in log-likelihood units. A GPU instead searches a band around the previous
+                `alignment`.
+            context: The phone context that the alignment must distinguish, in addition to the model's own.
+
+        Returns:
+            The alignment of this rank's training features.
+
+        Raises:
+            CtxamError: If most of the utterances cannot be aligned.
         """
         aligner = StateAligner(self.model, beam, context)
         return align_speech(self.data, aligner, self.data.features, viterbi, self.alignment)

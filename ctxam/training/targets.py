@@ -1,4 +1,7 @@
-"""Where a network's targets come from: the alignment of a teacher, which is the last model and later the network."""
+"""Frame-level training targets for a network, from the alignment of a teacher model.
+
+The teacher is at first the previous stage's model. After a realignment, it is the network itself.
+"""
 
 import math
 from collections.abc import Callable
@@ -25,19 +28,23 @@ from ctxam.runtime.errors import require
 from ctxam.search.forced import BEAM
 from ctxam.training.state import TrainingData, align_speech
 
-DEV_FRAMES = 70_000  # at most; enough to measure a frame accuracy to a few tenths of a point
-Labeller = Callable[[Tensor], Tensor]  # the labels [C, K] of the states of contexts, as a tying gives
+DEV_FRAMES = 70_000  # the size of the development sample; enough to measure a frame accuracy to a few tenths of a point
+Labeller = Callable[[Tensor], Tensor]  # maps C contexts to the labels [C, K] of their K states, as a tying does
 
 
 @dataclass(frozen=True, kw_only=True)
 class Teaching:
-    """When and how the speech is aligned.
+    """These options say when and how the speech is aligned to give a network its frame labels.
 
     Args:
-        realign: the network aligns the speech after every so many epochs.
-        soft_iterations: the first epochs draw their targets from all paths, not from the best.
-        labels: a CTM file of phones, in place of the first alignment.
-        beam: of the aligner, in log-likelihood.
+        realign: The interval, in epochs, at which the network being trained realigns the speech. If unset, the first
+            alignment is used throughout.
+        soft_iterations: Alignments that are made in this many first epochs use the forward-backward algorithm instead
+            of Viterbi, and each frame's label is sampled from its state posteriors.
+        labels: The path of a CTM file of phone labels for the training and development sets, which replaces the first
+            alignment.
+        beam: The beam width of the forced aligner, in log-likelihood units. A wider beam is slower, but fails on fewer
+            utterances.
     """
 
     realign: int | None = None
@@ -46,9 +53,15 @@ class Teaching:
     beam: float = BEAM
 
     def __post_init__(self) -> None:
-        require(self.beam > 0 and (self.realign is None or self.realign > 0), "realign and beam must be positive.")
-        require(self.soft_iterations >= 0, "soft_iterations must not be negative.")
-        require(self.labels is None or Path(self.labels).is_file(), f"{self.labels} is not a file.")
+        require(self.beam > 0, f"teaching.beam must be positive, not {self.beam}.")
+        require(
+            self.realign is None or self.realign > 0, f"teaching.realign must be positive or null, not {self.realign}."
+        )
+        require(self.soft_iterations >= 0, f"teaching.soft_iterations must be at least 0, not {self.soft_iterations}.")
+        require(
+            self.labels is None or Path(self.labels).is_file(),
+            f"teaching.labels must be the path of a CTM file, but {self.labels} is not a file.",
+        )
 
 
 def aligned_at(teaching: Teaching, epoch: int) -> int:
@@ -57,7 +70,7 @@ def aligned_at(teaching: Teaching, epoch: int) -> int:
 
 
 def _frame_labels(aligned: BatchAlignment, tying: Labeller, frames: int, generator: torch.Generator) -> Tensor:
-    """Return an emission for each of a batch's frames, drawn from its posteriors, or IGNORED where it has none."""
+    """Sample a label for each of a batch's frames from its posteriors. An unaligned frame gets IGNORED."""
     entries, emissions, weights = aligned.occupancies(tying)
     races = torch.empty(len(weights), device="cpu").exponential_(generator=generator).to(weights) / weights
     won = races == races.new_full((frames,), math.inf).scatter_reduce_(0, entries, races, "amin")[entries]
@@ -65,27 +78,27 @@ def _frame_labels(aligned: BatchAlignment, tying: Labeller, frames: int, generat
 
 
 class Supervised(NamedTuple):
-    """One set's features, and their alignment in the same batches."""
+    """The features of one data set, with their alignment in the same batches."""
 
     features: FeatureSet
     alignment: StateAlignment
 
     def labels(self, tying: Labeller, generator: torch.Generator) -> list[Tensor]:
-        """A label for each frame of each batch."""
+        """Return the frame labels of each batch, sampled from the alignment's posteriors."""
         lengths = [int(self.features.store.lengths[part].sum()) for part in self.features.parts]
         pairs = zip(self.alignment.batches, lengths, strict=True)
         return [_frame_labels(aligned, tying, frames, generator) for aligned, frames in pairs]
 
 
 def development_sample(model: AcousticModel, data: TrainingData) -> FeatureSet:
-    """Enough of the development speech to follow training, in the features of `model` and not adapted."""
+    """Return about `DEV_FRAMES` frames or fewer of development speech, in the unadapted features of `model`."""
     features = data.features_for(model, "dev")
     (frames,) = data.ranks.total(features.store.lengths[features.indices].sum())
     return FeatureSet.of(features.store, features.indices[:: 1 + int(frames // DEV_FRAMES)], DENSE_BATCH_FRAMES)
 
 
 class Targets:
-    """The `train` and `dev` speech in shuffled batches of about so many `frames`, each with its alignment."""
+    """A cache of the `train` and `dev` features, in shuffled batches of about `frames` frames, and their alignments."""
 
     def __init__(self, teaching: Teaching, frames: int, context: GraphContext, data: TrainingData) -> None:
         self.teaching = teaching
@@ -96,7 +109,7 @@ class Targets:
         self._alignments: dict[str, tuple[int, StateAlignment]] = {}  # with the epoch that made each
 
     def _prepared(self, name: str, model: AcousticModel) -> FeatureSet:
-        """The set in the features of `model`, adapted by it."""
+        """Return the data set `name` in the features of `model`, with the model's speaker adaptation applied."""
         features = development_sample(model, self.data) if name == "dev" else self.data.features_for(model, name)
         return SpeakerAdapter(model).adapt(features).shuffled(self.frames)
 
@@ -110,7 +123,7 @@ class Targets:
                 BatchAlignment.labelled(labelled, [*map(features.store.edges, part)], phones, self.data.device)
             )
         (frames,) = self.data.ranks.total(sum(len(batch.frames) for batch in batches))
-        require(frames, f"{labels} has no utterance of the {name} set. Check its ids.")
+        require(frames, f"The label file {labels} has no utterance of the {name} set. Check its utterance ids.")
         return StateAlignment(batches, 0.0, frames, [])
 
     def _align(
@@ -122,14 +135,22 @@ class Targets:
             return self._from_labels(name, Path(self.teaching.labels), phones)
         viterbi = epoch >= self.teaching.soft_iterations
         same_states = teacher.hmms.phones == phones
-        require(same_states or viterbi, "states needs soft_iterations=0, since it cuts up a best path.")
+        require(
+            same_states or viterbi,
+            "Changing the number of states with contexts.states or silence_states needs a Viterbi alignment, which "
+            "is divided among the new states. Set teaching.soft_iterations=0.",
+        )
         features = self._features[name]
         adapted_alike = bool(teacher.adaptation) == bool(model.adaptation)
         if teacher.front_end.extractor != model.front_end.extractor or not adapted_alike:
             lengths = features.store.lengths[features.indices]
             features = self._prepared(name, teacher)
             same_frames = np.array_equal(features.store.lengths[features.indices], lengths)
-            require(same_frames, "features must have the same hop as the last model's.")
+            require(
+                same_frames,
+                "features must have the same hop (frame shift) as those of the previous model, whose alignment gives "
+                "the frame labels. Choose an extractor with that hop.",
+            )
         aligner = StateAligner(teacher, self.teaching.beam, self.context)
         if name == "train":
             alignment = align_speech(self.data, aligner, features, viterbi, previous)
@@ -138,7 +159,10 @@ class Targets:
         return alignment if same_states else alignment.recut(phones)
 
     def of(self, name: str, model: AcousticModel, teacher: AcousticModel, phones: Phones, epoch: int) -> Supervised:
-        """The set in the features of `model`, aligned by `teacher` for `epoch` to the states of `phones`."""
+        """Return data set `name` in the features of `model`, aligned by `teacher` to the states of `phones`.
+
+        The set is aligned again only if the teaching options ask for a new alignment by `epoch`.
+        """
         if name not in self._features:
             self._features[name] = (
                 self.data.features.shuffled(self.frames) if name == "train" else self._prepared(name, model)
@@ -151,7 +175,7 @@ class Targets:
 
 @torch.no_grad()
 def frame_accuracy(model: AcousticModel, supervised: Supervised, data: TrainingData) -> float:
-    """In percent: how often the network's likeliest emission is the target, on all ranks."""
+    """Return the percentage of labelled frames, over all ranks, whose likeliest network output is the target."""
     scorer = model.scorer
     assert isinstance(scorer, FrameScorer)
     right = counted = 0

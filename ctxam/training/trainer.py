@@ -29,16 +29,19 @@ S = TypeVar("S", bound="TrainerState")
 
 @dataclass(frozen=True, kw_only=True)
 class TrainerOptions:
-    """The options of a network's training loop.
+    """These options control the training loop of a neural network.
 
     Args:
-        precision: The precision of the forward pass. `auto` is bfloat16 where the hardware has it.
-        max_gradient_norm: The gradient is clipped to this norm. Unset, it is not clipped.
-        accumulate: The number of minibatches whose gradients make one update.
-        averaging: The final weights are the mean over this last share of the updates, from 0 to 1.
-        encoder_rate: The share of the learning rate at which a pretrained encoder is fine-tuned.
-        encoder_layers: The number of that encoder's top layers that are fine-tuned. Unset, the whole encoder is.
-        checkpoint_minutes: An epoch is checkpointed after each such time. The result does not depend on it.
+        precision: The precision of the forward pass. `auto` uses bfloat16 if the hardware supports it, and float32
+            otherwise.
+        max_gradient_norm: The norm to which the gradient is clipped. If unset, the gradient is not clipped.
+        accumulate: The number of minibatches whose gradients are accumulated for one update.
+        averaging: The fraction of the updates, from 0 to 1, over which the weights are averaged at the end of training.
+            The average becomes the final weights, and 0 turns averaging off.
+        encoder_rate: The learning rate for fine-tuning a pretrained encoder, as a fraction of the optimiser's rate.
+        encoder_layers: The number of a pretrained encoder's top layers that are fine-tuned. If unset, the whole encoder
+            is fine-tuned.
+        checkpoint_minutes: The number of minutes between checkpoints within an epoch. It does not affect the result.
     """
 
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
@@ -47,7 +50,7 @@ class TrainerOptions:
     averaging: float = 0.0
     encoder_rate: float = 0.02
     encoder_layers: int | None = added(None)
-    checkpoint_minutes: float = field(default=10.0, repr=False)  # so that it voids no checkpoint
+    checkpoint_minutes: float = field(default=10.0, repr=False)  # so that changing it invalidates no checkpoint
 
     def __post_init__(self) -> None:
         for name in "max_gradient_norm", "accumulate", "encoder_rate", "encoder_layers", "checkpoint_minutes":
@@ -58,16 +61,21 @@ class TrainerOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class TrainerState(State):
-    optimiser: dict[str, Any] = field(default_factory=dict)  # its state dict
-    criterion_weights: list[Tensor] = field(default_factory=list)  # the parameters and buffers that only it has
-    averages: list[Tensor] = field(default_factory=list)  # of the weights
-    averaged: int = 0  # the updates that those cover
+    """The state of a network stage, with all that is needed to resume training in the middle of an epoch."""
+
+    optimiser: dict[str, Any] = field(default_factory=dict)  # the optimiser's state dict
+    criterion_weights: list[Tensor] = field(default_factory=list)  # parameters and buffers outside the scorer
+    averages: list[Tensor] = field(default_factory=list)  # running averages of the weights
+    averaged: int = 0  # the number of updates that `averages` covers
     loss: float = 0.0  # summed over the epoch so far, and over the ranks
-    random: list[list[Tensor]] = field(default_factory=list)  # each rank's generators, at `position`
+    random: list[list[Tensor]] = field(default_factory=list)  # each rank's random-number states at `position`
 
 
 class _ReachingAll(torch.autograd.Function):
-    """Puts every parameter in the graph of a loss at no cost, since `DistributedDataParallel` waits for each one."""
+    """An identity function that adds every parameter to a loss's autograd graph, at no cost.
+
+    `DistributedDataParallel` waits for the gradient of every parameter, including those that the loss does not use.
+    """
 
     @staticmethod
     def forward(ctx: Any, loss: Tensor, *parameters: Tensor) -> Tensor:
@@ -79,7 +87,7 @@ class _ReachingAll(torch.autograd.Function):
 
 
 class Objective(nn.Module):
-    """The loss of a minibatch. It is one module, so that `DistributedDataParallel` covers a criterion's weights too."""
+    """An encoder and a criterion in one module, so that `DistributedDataParallel` covers the weights of both."""
 
     def __init__(
         self, encoder: Encoder, criterion: nn.Module, stride: int, augment: Callable[[Tensor], Tensor]
@@ -91,8 +99,9 @@ class Objective(nn.Module):
         self.augment = augment
 
     def forward(self, batch: Minibatch | None) -> Tensor:
-        if batch is None:  # a rank that has run out of data still takes part in each sum
-            # One at a time, they are reached last to first, which is the order that gradients are grouped by.
+        """Return the scalar loss of a minibatch, or a zero that reaches every parameter if `batch` is None."""
+        if batch is None:  # a rank that has run out of data still takes part in each all-reduce
+            # Chained one by one, the parameters are reached last to first, the order of DDP's gradient buckets.
             return reduce(_ReachingAll.apply, self.parameters(), self.encoder.mean.new_zeros(()))
         features = self.augment(batch.features) if self.training else batch.features
         outputs, lengths = self.encoder(features, batch.lengths, self.stride, has_context=True)
@@ -104,7 +113,10 @@ class Objective(nn.Module):
 
 @contextmanager
 def seeded(data: TrainingData, per_rank: bool) -> Iterator[None]:
-    """Seed torch's global random numbers: the same after a restart, and on all ranks unless `per_rank`."""
+    """Seed torch's global random-number generators within a `with` block.
+
+    The seed is the same after a restart. It is also the same on all ranks, unless `per_rank` is true.
+    """
     with torch.random.fork_rng([data.device] if data.device.type == "cuda" else []):
         torch.manual_seed(data.generator().initial_seed() + per_rank * data.ranks.rank)
         yield
@@ -140,7 +152,12 @@ def _has_bfloat16(device: torch.device) -> bool:
 
 @dataclass
 class Trainer:
-    """Trains the weights of `objective` in place, over so many `epochs`."""
+    """The training loop of a network, which updates the weights of `objective` in place over `epochs` epochs.
+
+    Each call of `run` rebuilds the optimiser and the scheduler from a `TrainerState`, and trains until the epoch ends
+    or a checkpoint is due. With several ranks, `DistributedDataParallel` averages the gradients, and a rank that has
+    run out of minibatches contributes zeros.
+    """
 
     objective: Objective
     optimiser: partial
@@ -154,7 +171,11 @@ class Trainer:
         speech = self.objective.encoder.speech
         for name in "encoder_rate", "encoder_layers":
             is_default = getattr(self.options, name) == getattr(TrainerOptions, name)
-            require(speech or is_default, f"trainer.{name} needs features.fine_tune=true.")
+            require(
+                speech or is_default,
+                f"trainer.{name} applies only to a fine-tuned pretrained encoder. Set features.fine_tune=true, or "
+                "remove the key.",
+            )
         if speech and self.options.encoder_layers:
             speech.train_top(self.options.encoder_layers)
 
@@ -204,7 +225,7 @@ class Trainer:
         return total
 
     def _update(self, module: nn.Module, optimiser: torch.optim.Optimizer, batches: list[Minibatch]) -> Tensor:
-        """Take one step on `batches`, and return their summed loss before it."""
+        """Take one optimiser step on `batches`, and return their summed loss from before the step."""
         losses = []
 
         def closure() -> Any:
@@ -215,11 +236,11 @@ class Trainer:
             return mean
 
         optimiser.step(closure)
-        require(losses, f"{type(optimiser).__name__}.step must call the closure that it is given, as torch's do.")
+        require(losses, f"{type(optimiser).__name__}.step must call its closure, as torch's optimisers do.")
         return losses[0]
 
     def _position(self, state: TrainerState, updates: int) -> int:
-        """Restore the random numbers of an unfinished epoch, and return the number of updates that are done."""
+        """Restore the random-number states of an unfinished epoch, and return its number of completed updates."""
         ranks = self.data.ranks
         if len(state.random) == ranks.size:
             _set_random_states(state.random[ranks.rank], self.data.device)
@@ -229,7 +250,10 @@ class Trainer:
         return state.position
 
     def run(self, state: S, loader: Chunks | Utterances) -> S:
-        """Go on with the epoch of `state`, until it ends or a checkpoint is due. The result's `position` says which."""
+        """Continue the epoch of `state` until it ends or a checkpoint is due, and return the new state.
+
+        The new state's `position` is 0 if the epoch has ended, and otherwise the number of its completed updates.
+        """
         options, ranks, curves = self.options, self.data.ranks, self.data.record.curves
         sizes = ranks.gather(len(loader))
         updates = math.ceil(max(sizes) / options.accumulate)
@@ -271,7 +295,7 @@ class Trainer:
             loss=state.loss + ranks.total(float(loss))[0],
             random=random,
         )
-        require(math.isfinite(state.loss), "The network has diverged. Lower the optimiser's lr.")
+        require(math.isfinite(state.loss), "The network has diverged: its loss is not finite. Lower optimiser.lr.")
         return state if position < updates else self._after_epoch(state, sum(sizes))
 
     def _after_epoch(self, state: S, minibatches: int) -> S:
@@ -297,7 +321,7 @@ class Trainer:
 
 @torch.no_grad()
 def _with_average(averages: list[Tensor], weights: list[Tensor], count: int) -> list[Tensor]:
-    """Return the means over `count` updates, from those over the earlier ones."""
+    """Update the running `averages` of `count` − 1 sets of weights with the current `weights`, and return them."""
     if not averages:
         return [weight.detach().clone() for weight in weights]
     torch._foreach_lerp_(averages, weights, 1 / count)

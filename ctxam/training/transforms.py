@@ -19,16 +19,16 @@ from ctxam.kernels.ragged import runs
 from ctxam.runtime.progress import log
 
 LDA_FRAMES = 1 << 13
-MLLT_FRAMES = 80_000  # fifty for each number of the matrix
+MLLT_FRAMES = 80_000  # fifty frames for each element of a 40 × 40 matrix
 MLLT_PRIOR_FRAMES = 1.0
 
 
 def lda_front_end(
     features: FeatureSet, wide: FrontEnd, alignment: StateAlignment, tying: Tying, dimension: int
 ) -> FrontEnd:
-    """`wide`, followed by the `dimension` directions that best separate the emissions of `tying`."""
+    """Return the front end `wide`, followed by an LDA to `dimension` values whose classes are the tied states."""
     zeros = partial(ClassStatistics.zeros, tying.num_emissions, len(wide.matrix), features.resources.device)
-    # The wide frames would take nine times the memory of the stored ones, so only a few utterances' are made at once.
+    # Spliced frames take nine times the memory of stored ones, so only a few utterances are spliced at once.
     plain = FrontEnd.spliced(wide.extractor, 0).to(wide.matrix.device)
 
     def gather(number: int, batch: Batch) -> ClassStatistics:
@@ -50,7 +50,10 @@ def lda_front_end(
 
 @torch.no_grad()
 def mllt_step(model: AcousticModel, features: FeatureSet, alignment: StateAlignment) -> AcousticModel:
-    """`model` with one more semi-tied matrix on its features. Its means are rotated in place to follow them."""
+    """Estimate an MLLT (semi-tied covariance) matrix, and return `model` with the matrix added to its front end.
+
+    The model's means are transformed in place to match the new features.
+    """
     scorer = model.mixture_scorer("MLLT")
     mixtures = scorer.mixtures()
     backend = backend_for(model, features.resources)

@@ -14,24 +14,27 @@ from ctxam.search.forced import BEAM
 from ctxam.training.stage import Stage
 from ctxam.training.state import State, TrainingData, transient
 
-MOST_LISTED_PHONES = 150  # of a larger phone set, there are too many triphones to go through
+MOST_LISTED_PHONES = 150  # a larger phone set has too many triphones to enumerate
 
 
 @dataclass(frozen=True)
 class AdaptState(State):
-    """The `prior` is the model that the stage began with. Each iteration adapts it anew, on a better alignment."""
+    """The state of `Adapt`. Each iteration adapts `prior`, the stage's initial model, on a better alignment."""
 
     prior: AcousticModel
-    classes: list[Tensor] | None = transient()  # of the emissions, kept because listing all contexts is slow
+    classes: list[Tensor] | None = transient()  # the emissions' classes, cached since listing all contexts is slow
 
 
 @dataclass(kw_only=True)
 class Adapt(Stage):
-    """Structural MAP adaptation of the means, variances and weights. The tying stays, so a minute of speech is enough.
+    """This stage adapts the means, variances and weights of a mixture model by structural MAP adaptation.
+
+    The state tying is kept, so a minute of speech is enough.
 
     Args:
-        beam: The aligner's beam, in log-likelihood.
-        rule: How many frames each level of the adaptation needs.
+        beam: The beam width of the forced aligner, in log-likelihood units. A wider beam is slower, but fails on fewer
+            utterances.
+        rule: The settings of structural MAP, which say how many frames each level of the adaptation needs.
     """
 
     iterations: int = 4
@@ -43,10 +46,30 @@ class Adapt(Stage):
         require(self.beam > 0, f"beam must be positive, but it is {self.beam}.")
 
     def setup(self, model: AcousticModel, data: TrainingData) -> AdaptState:
+        """Create the stage's first state.
+
+        Args:
+            model: The previous stage's model or, after a restart, the checkpoint's.
+            data: The stage's training data.
+
+        Returns:
+            A state that keeps `model` as the prior of every iteration.
+
+        Raises:
+            CtxamError: If the model is not a mixture model.
+        """
         model.mixture_scorer("The stage Adapt")
         return AdaptState(model, data, model)
 
     def iterate(self, state: AdaptState) -> State:
+        """Align the speech with the latest model, and adapt the stage's initial model on that alignment.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The state with the adapted model and the alignment.
+        """
         prior, features, tying = state.prior, state.data.features, state.model.hmms.tying
         alignment = state.align(beam=self.beam)
         if tying.window.context_width == 1 and len(tying.phones) <= MOST_LISTED_PHONES:

@@ -1,4 +1,4 @@
-"""Stages that tie anew on transformed features, and refine the transforms between the updates."""
+"""Stages that tie states anew on transformed features, and refine the transforms between the EM updates."""
 
 from dataclasses import dataclass, replace
 
@@ -7,7 +7,7 @@ from ctxam.features.front_end import FrontEnd
 from ctxam.hmm.alignment import StateAlignment
 from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.model.model import Adaptation
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 from ctxam.runtime.settings import part
 from ctxam.training.stages.tied import TreeStage
 from ctxam.training.state import State
@@ -15,28 +15,36 @@ from ctxam.training.transforms import lda_front_end, mllt_step
 
 
 def _due(update: int, times: int) -> bool:
-    """After 1, 3, 6, 10… updates: often at first, when the mixtures still change fast."""
+    """Return whether one of `times` transform estimates is due before the EM update with the number `update`.
+
+    They come after 1, 3, 6, 10… updates, which is most often at first, when the mixtures still change fast.
+    """
     return any(update == count * (count + 1) // 2 for count in range(1, times + 1))
 
 
 def _check_schedule(stage: TreeStage, name: str, times: int) -> None:
     needed = times * (times + 1) // 2 + 1
-    require(times >= 0, f"{name} must not be negative.")
+    require_setting(times >= 0, name, times, "at least 0")
     require(
         needed <= stage.iterations * stage.updates,
-        f"{name}={times} needs iterations × updates to be at least {needed}.",
+        f"{name}={times} needs iterations × updates to be at least {needed}, not {stage.iterations * stage.updates}. "
+        f"Raise iterations or updates, or lower {name}.",
     )
 
 
 @dataclass(kw_only=True)
 class LdaMllt(TreeStage):
-    """LDA over the last model's tied states, a new tying, and MLLT between the updates.
+    """This stage estimates an LDA transform, ties the states anew, and trains mixtures together with MLLT.
+
+    The classes of the linear discriminant analysis (LDA) are the previous model's tied states. The maximum likelihood
+    linear transform (MLLT) is re-estimated between the EM updates.
 
     Args:
-        dimension: of the new features.
-        splice: the frames on either side that LDA sees.
-        deltas: LDA sees a frame with this many derivatives instead. It needs `splice=0`.
-        mllt_updates: how often MLLT is estimated.
+        dimension: The dimension of the features after LDA.
+        splice: The number of frames on each side of a frame that are spliced to form the LDA's input, from 0 to 20.
+        deltas: The number of orders of time derivatives in the LDA's input, from 0 to 4. Derivatives replace splicing,
+            so they need `splice=0`.
+        mllt_updates: The number of times that MLLT is estimated, which happens after 1, 3, 6, 10… EM updates.
     """
 
     dimension: int = 40
@@ -46,12 +54,16 @@ class LdaMllt(TreeStage):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_setting(self.dimension > 0, "dimension", self.dimension, "positive")
+        require_setting(0 <= self.splice <= 20, "splice", self.splice, "from 0 to 20")
+        require_setting(0 <= self.deltas <= 4, "deltas", self.deltas, "from 0 to 4")
         require(
-            self.dimension > 0 and 0 <= self.splice <= 20 and 0 <= self.deltas <= 4,
-            "dimension, splice or deltas is out of range.",
+            self.sharing != "inherited",
+            "sharing=inherited cannot carry densities over to the new LDA features. Set sharing to none, phone or all.",
         )
-        require(self.sharing != "inherited", "sharing=inherited cannot carry densities over to new features.")
-        require(not (self.splice and self.deltas), "deltas needs splice=0.")
+        require(
+            not (self.splice and self.deltas), "LDA takes either deltas or spliced frames. Set splice=0 or deltas=0."
+        )
         _check_schedule(self, "mllt_updates", self.mllt_updates)
 
     def _rebuild_model(self, state: State, alignment: StateAlignment) -> tuple[State, StateAlignment]:
@@ -70,11 +82,15 @@ class LdaMllt(TreeStage):
 
 @dataclass(kw_only=True)
 class Sat(TreeStage):
-    """Speaker-adaptive training: an fMLLR transform per speaker, a new tying, and more fMLLR between the updates.
+    """This stage performs speaker-adaptive training (SAT) with one fMLLR transform per speaker.
+
+    It estimates the transforms, ties the states anew on the adapted features, and re-estimates the transforms between
+    the EM updates.
 
     Args:
-        fmllr_updates: how often the transforms are refined.
-        speakers: How much speech earns a speaker which transform.
+        fmllr_updates: The number of times that the transforms are re-estimated, which happens after 1, 3, 6, 10… EM
+            updates.
+        speakers: The fMLLR settings, which say how much speech a speaker needs for a full or a diagonal transform.
     """
 
     fmllr_updates: int = 4
@@ -85,7 +101,11 @@ class Sat(TreeStage):
         _check_schedule(self, "fmllr_updates", self.fmllr_updates)
 
     def fmllr(self) -> FMLLR:
-        """The settings that the model keeps for adapting to new speakers."""
+        """Return the fMLLR settings that the model keeps for adapting to new speakers.
+
+        Returns:
+            The stage's `speakers` settings.
+        """
         return self.speakers
 
     def _rebuild_model(self, state: State, alignment: StateAlignment) -> tuple[State, StateAlignment]:

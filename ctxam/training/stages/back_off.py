@@ -10,7 +10,7 @@ from ctxam.inference.adapting import accumulate
 from ctxam.kernels.backend import Occupancies
 from ctxam.kernels.ragged import rows_of
 from ctxam.model.model import NO_COUNTS
-from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.errors import CtxamError, require, require_setting
 from ctxam.runtime.settings import part
 from ctxam.search.forced import BEAM
 from ctxam.training.stage import Stage
@@ -23,7 +23,11 @@ from ctxam.tying.units import CountBackOff, Remainders
 
 @dataclass(kw_only=True)
 class UnitsStage(TiedStage):
-    """Triphones and remainders over phonetically tied mixtures, with their counts kept."""
+    """This stage trains the units from which `Agglomerate` and `Interpolate` build back-off models.
+
+    Each frequent triphone is a unit, and the other triphones are pooled into remainder units, `l-c+?` or `?-c+r`. By
+    default, the units are phonetically tied mixtures, trained by Baum-Welch, and their counts are stored in the model.
+    """
 
     tying: TyingMethod = part(Remainders())
     sharing: Sharing = "phone"
@@ -33,19 +37,28 @@ class UnitsStage(TiedStage):
 
 @dataclass(kw_only=True)
 class CountStage(TiedStage):
-    """Count back-off, in which a biphone or a monophone trains on all the frames that it covers."""
+    """This stage trains a count back-off model, in which a rare triphone backs off to a biphone or a monophone.
+
+    Each biphone and each monophone trains on all the frames that it covers.
+    """
 
     tying: TyingMethod = part(CountBackOff())
 
 
 @dataclass(kw_only=True)
 class Agglomerate(Stage):
-    """Set the model's resolution of context, from its stored counts. `align` and `decode` can override it.
+    """This stage builds a back-off model from the model's stored counts, by merging units with too little data.
+
+    An earlier stage must have stored the counts with `keep_counts=true`. The stage reads no speech. The `align` and
+    `decode` commands can override the context resolution that it sets.
 
     Args:
-        threshold: the occurrences that a unit needs, or the frames that a tree's node does.
-        hierarchy: classes of neighbours between one phone and all: `arpabet`, `ipa`, or a file of questions.
-        prior_frames: of the whole phone state's weights, added to each unit's.
+        threshold: The number of occurrences that a unit needs, or of frames that a tree node needs, to keep its own
+            model.
+        hierarchy: The classes of neighbouring phones to back off through before a neighbour is ignored: `arpabet`,
+            `ipa`, or the path of a file of questions.
+        prior_frames: The strength, in frames, with which each unit's mixture weights are smoothed towards those of its
+            context-independent phone state.
     """
 
     threshold: float = 10.0
@@ -54,10 +67,24 @@ class Agglomerate(Stage):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(min(self.threshold, self.prior_frames) >= 0, "threshold and prior_frames must not be negative.")
+        require(
+            min(self.threshold, self.prior_frames) >= 0,
+            f"threshold and prior_frames must be at least 0, but they are {self.threshold} and {self.prior_frames}.",
+        )
         self.require_no_data()
 
     def iterate(self, state: State) -> State:
+        """Build the back-off model from the stored counts.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The state with the back-off model.
+
+        Raises:
+            CtxamError: If the model has no stored counts.
+        """
         model, data = state.model, state.data
         if (counts := model.agglomeration) is None:
             raise CtxamError(NO_COUNTS)
@@ -68,11 +95,14 @@ class Agglomerate(Stage):
 
 @dataclass(kw_only=True)
 class Interpolate(Stage):
-    """Deleted interpolation of the weights of trained units.
+    """This stage smooths the mixture weights of trained units by deleted interpolation.
+
+    An earlier stage must have stored the units' counts with `keep_counts=true`.
 
     Args:
-        blocks: the parts of the data, each of which is held out in turn.
-        beam: of the aligner, in log-likelihood.
+        blocks: The number of blocks that the training data is divided into, at least 2. Each block is held out in turn.
+        beam: The beam width of the forced aligner, in log-likelihood units. A wider beam is slower, but fails on fewer
+            utterances.
     """
 
     blocks: int = 4
@@ -80,9 +110,21 @@ class Interpolate(Stage):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.blocks > 1 and self.beam > 0, "blocks must be at least 2, and beam positive.")
+        require_setting(self.blocks > 1, "blocks", self.blocks, "at least 2")
+        require_setting(self.beam > 0, "beam", self.beam, "positive")
 
     def iterate(self, state: State) -> State:
+        """Align the speech, accumulate counts for each block, and estimate the interpolation weights.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The state with the interpolated model and the alignment.
+
+        Raises:
+            CtxamError: If the model has no stored counts, or is not a mixture model.
+        """
         model, data = state.model, state.data
         if (counts := model.agglomeration) is None:
             raise CtxamError(NO_COUNTS)

@@ -1,4 +1,4 @@
-"""Joining two systems that err in different places."""
+"""The stage that combines the scores of two systems which make different errors."""
 
 from dataclasses import dataclass, replace
 
@@ -7,7 +7,7 @@ from torch import nn
 
 from ctxam.emissions.blend import BlendedScorer
 from ctxam.hmm.tying import phone_contexts
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 from ctxam.training.stage import Stage
 from ctxam.training.state import State
 
@@ -20,11 +20,14 @@ def _alike(first: nn.Module, second: nn.Module) -> bool:
 
 @dataclass(kw_only=True)
 class Blend(Stage):
-    """Adds the log scores of an earlier stage's model to the last one's, each in the units of its own LM weight.
+    """This stage combines the previous model with an earlier stage's model, by a weighted sum of their log scores.
+
+    Each model's scores are first divided by its own language-model weight. The two models must have the same features
+    and tied states, as a network and the Gaussian system that it started from do. The stage reads no speech.
 
     Args:
-        other: that stage's name.
-        weight: its share.
+        other: The name of the earlier stage whose model is blended with the previous model.
+        weight: The weight of the `other` stage's model, above 0 and below 1. The previous model gets the rest.
     """
 
     other: str
@@ -32,14 +35,29 @@ class Blend(Stage):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(0 < self.weight < 1, "weight must be between 0 and 1.")
+        require_setting(0 < self.weight < 1, "weight", self.weight, "above 0 and below 1")
         self.require_no_data()
 
     @property
     def needs_stages(self) -> list[str]:
+        """This property lists the names of the earlier stages whose models this stage reads.
+
+        The only one is the stage that `other` names.
+        """
         return [self.other]
 
     def iterate(self, state: State) -> State:
+        """Load the other stage's model, and blend its scorer with the current model's.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The state with the blended model.
+
+        Raises:
+            CtxamError: If the models differ in features or tied states, or if either is a back-off combination.
+        """
         model, data = state.model, state.data
         other = data.result_of(self.other)
         same = other.front_end.extractor == model.front_end.extractor and _alike(other.front_end, model.front_end)

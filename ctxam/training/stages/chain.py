@@ -30,7 +30,7 @@ from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.scoring import DENSE_BATCH_FRAMES
 from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.inference.state_aligner import StateAligner
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_positive, require_setting
 from ctxam.runtime.progress import log
 from ctxam.runtime.settings import added, defaults_of, part
 from ctxam.search.forced import BEAM
@@ -54,7 +54,7 @@ OUTPUT_SECONDS = 0.03
 
 
 class _Supervision(NamedTuple):
-    """What the epochs of a stage have in common."""
+    """The criterion, the features and the phone timings that all the epochs of a stage share."""
 
     criterion: TwoHeads
     train: FeatureSet
@@ -64,18 +64,21 @@ class _Supervision(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class ChainState(TrainerState):
-    teacher: AcousticModel | None = None  # the model whose alignment gives the chunks, unless the start is flat
+    """The state of a lattice-free MMI stage."""
+
+    teacher: AcousticModel | None = None  # the model that aligns the speech; None for a flat start
     supervision: _Supervision | None = transient()
 
 
 @dataclass(kw_only=True)
 class LatticeFree(NetworkStage):
-    """Lattice-free MMI.
+    """This is the base class of the stages that train a network by lattice-free MMI.
 
     Args:
-        criterion: A `functools.partial` of `LFMMILoss`, or of a subclass.
-        subsampling: The number of frames from one output to the next. Unset, that of a network which subsamples, or
-            else the nearest to 30 ms.
+        criterion: The loss, as a `functools.partial` of `LFMMILoss` or of a subclass.
+        subsampling: The frame subsampling factor, which is the number of input frames per network output. If unset, it
+            is the network's own factor if the network subsamples, and otherwise the factor nearest to one output per 30
+            ms.
         histories: The number of 4-gram states that are added to the denominator's phone trigram.
     """
 
@@ -90,10 +93,16 @@ class LatticeFree(NetworkStage):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_partial(self.criterion, "criterion", LFMMILoss, 2)
-        require(self.subsampling is None or self.subsampling > 0, "subsampling must be positive.")
-        require(self.criterion.keywords.get("reduction") != "none", "criterion.reduction must be mean or sum.")
+        require_positive(subsampling=self.subsampling)
+        require(
+            self.criterion.keywords.get("reduction") != "none", "criterion.reduction must be mean or sum, not none."
+        )
         weights = (self.criterion.keywords.get(name, 0) for name in ("leak", "l2", "cross_entropy", "boost"))
-        require(min(self.histories, *weights) >= 0, "histories and the criterion's weights must not be negative.")
+        require(
+            min(self.histories, *weights) >= 0,
+            "histories, criterion.leak, criterion.l2, criterion.cross_entropy and criterion.boost must be at least 0, "
+            f"but histories is {self.histories} and the criterion has {self.criterion.keywords}.",
+        )
 
     @property
     def _has_second_head(self) -> bool:
@@ -104,7 +113,7 @@ class LatticeFree(NetworkStage):
         self, front_end: FrontEnd, tying: Tying, lexicon: Lexicon, data: TrainingData
     ) -> tuple[HMMs, ChainScorer]:
         extractor = front_end.extractor
-        require(extractor.even, "Lattice-free MMI needs evenly spaced frames, not landmarks.")
+        require(extractor.even, "Lattice-free MMI needs evenly spaced frames, not landmarks. Choose other features.")
         moments = normalisation(front_end, data)
         with seeded(data, per_rank=False):
             encoder = Encoder.on(extractor, self.network, tying.num_emissions * (1 + self._has_second_head), *moments)
@@ -134,7 +143,7 @@ class LatticeFree(NetworkStage):
 
     @abstractmethod
     def _prepared(self, state: ChainState) -> tuple[ChainState, _Supervision]:
-        """Return the state with its supervision, and at the stage's beginning with its untrained model."""
+        """Build the supervision, and return it with the state. At the stage's start, also create the network."""
 
     def _utterances(
         self, model: AcousticModel, features: FeatureSet, criterion: TwoHeads, generator: torch.Generator | None
@@ -147,9 +156,28 @@ class LatticeFree(NetworkStage):
         return self._utterances(state.model, supervision.train, supervision.criterion, state.data.generator())
 
     def setup(self, model: AcousticModel, data: TrainingData) -> ChainState:
+        """Create the stage's first state.
+
+        Args:
+            model: The previous stage's model or, after a restart, the checkpoint's.
+            data: The stage's training data.
+
+        Returns:
+            A state that keeps a copy of `model` for aligning the speech, unless the stage is a flat start.
+        """
         return ChainState(model, data, teacher=None if isinstance(self, Opening) else snapshot(model))
 
     def iterate(self, state: ChainState) -> ChainState:
+        """Train the network by lattice-free MMI until the epoch ends or a checkpoint is due.
+
+        The first call builds the denominator graph. The development loss is recorded at the end of each epoch.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The updated state, whose `position` is positive if the epoch is unfinished.
+        """
         state, supervision = (state, state.supervision) if state.supervision else self._prepared(state)
         objective = self._objective(state, supervision.criterion, state.model.scorer.subsampling)  # type: ignore[arg-type]
         state = self._train(state, objective, self._loader(state, supervision))
@@ -163,21 +191,23 @@ class LatticeFree(NetworkStage):
 
 @dataclass(kw_only=True)
 class Chain(LatticeFree):
-    """Lattice-free MMI with a tree of left biphones, from the last model's alignment.
+    """This stage trains a network by lattice-free MMI on tied left biphones, from the previous model's alignment.
 
-    If the last model is a chain model, the stage keeps its network and its tree, and fine-tunes the network.
+    If the previous model is a chain model, the stage keeps its network and its tree, and fine-tunes the network.
 
     Args:
-        tying: The tying method for the biphones.
-        position: Whether the tying may ask about a phone's place in its word.
-        features: An extractor for the network's features. If neither `features` nor `filter_banks` is set, the last
-            model's features stay, adapted to speakers if they were.
-        filter_banks: If `features` is not set and the last model takes MFCCs, a new network takes this many log mel
-            bands instead, with each speaker's mean and variance normalised. The model then decodes in one pass.
-            A value of 40 is usual.
-        chunk: The number of outputs that are drawn together. Unset, whole utterances are, as attention may need.
-        tolerance: The seconds by which a phone in a chunk may move from its aligned time.
-        beam: The aligner's beam, in log-likelihood.
+        tying: The method that ties the states of the left biphones.
+        position: Whether the tying may ask about a phone's position in its word.
+        features: The feature extractor for the network. If neither `features` nor `filter_banks` is set, the network
+            uses the previous model's features, including any speaker adaptation.
+        filter_banks: The number of log mel bands that a new network takes instead of the previous model's MFCCs, if
+            `features` is not set. Each speaker's mean and variance are normalised, and the model decodes in one pass. A
+            value of 40 is usual.
+        chunk: The length of each training chunk, in network outputs. If unset, the network trains on whole utterances,
+            as a network with attention may need.
+        tolerance: The number of seconds by which a phone in a chunk's numerator graph may move from its aligned time.
+        beam: The beam width of the forced aligner, in log-likelihood units. A wider beam is slower, but fails on fewer
+            utterances.
     """
 
     _fine_tunes: ClassVar[type | None] = ChainScorer
@@ -191,10 +221,17 @@ class Chain(LatticeFree):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(hasattr(self.tying, "tie"), "tying needs the _target_ of a tying method.")
-        require(isinstance(self.features, Extractor | None), "features needs the _target_ of an extractor.")
-        require((self.chunk is None or self.chunk > 0) and self.beam > 0, "chunk and beam must be positive.")
-        require(self.tolerance >= 0, "tolerance must not be negative.")
+        require(
+            hasattr(self.tying, "tie"),
+            "tying must be a tying method. Set tying._target_ to a class such as ctxam.tying.DecisionTrees.",
+        )
+        require(
+            isinstance(self.features, Extractor | None),
+            "features must be a feature extractor. Set features._target_ to a class such as ctxam.features.FilterBank.",
+        )
+        require_positive(chunk=self.chunk)
+        require_setting(self.beam > 0, "beam", self.beam, "positive")
+        require_setting(self.tolerance >= 0, "tolerance", self.tolerance, "at least 0")
         require(
             self.filter_banks is None or 1 <= self.filter_banks <= MOST_BANDS,
             f"filter_banks must be from 1 to {MOST_BANDS}, or null, but it is {self.filter_banks}.",
@@ -205,7 +242,7 @@ class Chain(LatticeFree):
             self.require_defaults("whole utterances", "tolerance")
 
     def _continued(self, state: ChainState) -> AcousticModel | None:
-        """Return the model with a copy of its chain network to train on, or None if it has none that fits."""
+        """Return the model with a copy of its chain network for fine-tuning, or None if no network fits the stage."""
         scorer = state.model.scorer
         if not isinstance(scorer, ChainScorer):
             report_dropped(scorer, "a chain model has other outputs")
@@ -215,7 +252,7 @@ class Chain(LatticeFree):
             report_dropped(scorer, f"its subsampling is {scorer.subsampling}, not {self.subsampling}")
         elif encoder := continued_encoder(scorer, self.network):
             if self._has_second_head and encoder.outputs == scorer.emissions:
-                log.warning("The trained network has no second head, so criterion.cross_entropy is not used.")
+                log.warning("The trained network has no cross-entropy head, so criterion.cross_entropy is not used.")
             defaults = defaults_of(self)
             if unused := [key for key in ("tying", "position", "filter_banks") if getattr(self, key) != defaults[key]]:
                 log.warning("The trained network keeps its tree and its features, so it ignores %s.", ", ".join(unused))
@@ -254,11 +291,11 @@ class Chain(LatticeFree):
     def _prepared(self, state: ChainState) -> tuple[ChainState, _Supervision]:
         teacher, data, begins = state.teacher, state.data, not (state.iteration or state.position)
         assert teacher
-        heard = data.features  # after a restart, these are the network's and may not be the teacher's
+        heard = data.features  # after a restart, the network's features, which may differ from the teacher's
         if not (begins or have_same_features(state.model, teacher)):
             heard = SpeakerAdapter(teacher).adapt(data.features_for(teacher))
         alignment = align_speech(data, StateAligner(teacher, self.beam), heard, True, None)
-        data.record.comparable_from = len(data.record.log_likelihoods)  # those are the teacher's
+        data.record.comparable_from = len(data.record.log_likelihoods)  # the log-likelihoods so far are the teacher's
         timelines = timelines_of(heard, alignment)
         state = self._started(state, alignment) if begins else state
         features, scorer = state.data.features, cast(ChainScorer, state.model.scorer)
@@ -290,7 +327,11 @@ class Chain(LatticeFree):
 
 @dataclass(kw_only=True)
 class ChainStart(LatticeFree, Opening):
-    """Lattice-free MMI from a flat start: whole utterances, every left biphone, and no alignment or Gaussians."""
+    """This stage trains a network by lattice-free MMI from a flat start, with no alignment and no Gaussian model.
+
+    The network trains on whole utterances, and has outputs for every left biphone. By default, it has no cross-entropy
+    head.
+    """
 
     criterion: partial = part(partial(LFMMILoss, cross_entropy=0.0))
 

@@ -18,7 +18,7 @@ from ctxam.hmm.phones import FIRST_SPEECH
 from ctxam.hmm.tying import ListTying
 from ctxam.inference.adapting import accumulate
 from ctxam.kernels.backend import Occupancies
-from ctxam.runtime.errors import require, suggest
+from ctxam.runtime.errors import require, require_setting, suggest
 from ctxam.runtime.settings import added, part
 from ctxam.training.contexts import context_statistics
 from ctxam.training.gaussians import Density, MixingUp, single_densities
@@ -32,7 +32,7 @@ from ctxam.tying.statistics import ContextStatistics
 
 BROAD_COMPONENTS = 4  # for the terms that serve only contexts with no data
 INHERITED_FLOOR = 0.05  # of a mixture's largest weight; broad terms would otherwise hold most of the pool
-SILENCE_FACTOR = 3  # on its cap, since silence and garbage have one term where speech has several
+SILENCE_FACTOR = 3  # multiplies the size limit of silence and garbage, which have one term where speech has several
 _GROWTH = "schedule.growing", "schedule.gaussians", "schedule.power", "schedule.component_frames", "density"
 _FLOORS = "floors.min_occupancy", "floors.variance_floor", "floors.weight_floor", "floors.variance_prior"
 UNUSED_WITH = {
@@ -43,7 +43,7 @@ UNUSED_WITH = {
 
 
 def _terms_of(terms: BackOffTerms, contexts: Tensor) -> Tensor:
-    """Every term that covers each state of `contexts`: [C, K, rules], or NO_TERM."""
+    """Return the terms that cover each of the K states of `contexts`, shape [C, K, rules], padded with NO_TERM."""
     width = max(terms.phones.states)
     places = torch.arange(width, device=contexts.device).repeat(len(contexts))
     states = torch.cat([contexts.repeat_interleave(width, 0), places[:, None]], dim=1)
@@ -51,7 +51,7 @@ def _terms_of(terms: BackOffTerms, contexts: Tensor) -> Tensor:
 
 
 def _covered(aligned: BatchAlignment, terms: BackOffTerms) -> Occupancies:
-    """Each frame counts in full for every term that covers it."""
+    """Return a batch's occupancies, in which each frame counts in full for every term that covers it."""
     covering_terms = _terms_of(terms, aligned.contexts).flatten(0, 1)[aligned.origins]
     entries = (covering_terms != NO_TERM).nonzero()[:, 0]
     return Occupancies(aligned.frames[entries], covering_terms[covering_terms != NO_TERM], aligned.weights[entries])
@@ -59,21 +59,32 @@ def _covered(aligned: BatchAlignment, terms: BackOffTerms) -> Occupancies:
 
 @dataclass(kw_only=True)
 class Combine(Reestimate):
-    """Back-off score combination: one mixture for each term, trained on all the frames that the term covers.
+    """This stage trains a back-off score combination, which scores a context by a weighted sum of log-likelihoods.
+
+    The terms of the sum are the full context and broader views of it, in which some phones are dropped or are known
+    only by a broad class. Each term has one mixture, trained on all the frames that the term covers.
 
     Args:
-        form: which broader views a context shares its weight with. Unset, `triphone` if there are `classes`, and
-            else `dropping`.
-        position: whether terms also know the phone's place in its word.
-        classes: sets of broad classes, each `manner`, `place`, `clustered` or a file. Unset, one that suits the phones.
-        min_count: a context that was seen more often keeps `own_weight` for its own term.
-        own_weight: see `min_count`.
-        own_side: the share of the rest that a phone's first state gives to its left view, and its last to its right.
-        schedule: Its `max_components` caps the full contexts' mixtures. Unset, all terms share its `gaussians`.
-        back_off_components: of the other terms' mixtures.
-        density: `gaussian`, `pooled` for one variance vector in all, or `laplacian`.
-        sharing: `inherited` terms only weigh the last model's densities, and `adapted` ones move copies of them.
-        prior_frames: with those two, what each inherited weight counts for on average, and each copied mean.
+        form: The back-off scheme, which chooses a context's broader terms: `diphone`, `triphone`, `dropping` or `four`.
+            If null, it is `triphone` when `classes` is set, and `dropping` otherwise.
+        position: Whether the terms also depend on the phone's position in its word.
+        classes: One to three sets of broad phone classes, each `manner`, `place`, `clustered` or the path of a file. If
+            unset, one set that suits the phones is chosen.
+        min_count: The number of occurrences that a context must exceed to have a term of its own.
+        own_weight: The weight, above 0 and below 1, of the own term of a context that was seen more than `min_count`
+            times. The broader terms share the rest.
+        own_side: The fraction of the broader terms' weight, from 0.5 to 1, that a phone's first state gives to the term
+            with its left neighbour, and its last state to the term with its right neighbour.
+        schedule: The mixing-up schedule. Its `max_components` limits the mixtures of the full contexts. If that is
+            null, all the terms share a total of `gaussians`.
+        back_off_components: The largest number of components in the mixture of each broader term.
+        density: The kind of mixture component: `gaussian`, `pooled` for Gaussians that all share one variance vector,
+            or `laplacian`.
+        sharing: Where the terms' densities come from. With `none`, each term trains its own. With `inherited`, the
+            terms learn only weights on the previous model's densities. With `adapted`, they adapt copies of those
+            densities by MAP.
+        prior_frames: The strength of the MAP prior with `sharing=inherited` or `sharing=adapted`. It is the number of
+            frames that each inherited weight counts for on average, and that each copied mean counts for.
     """
 
     iterations: int = 1
@@ -95,23 +106,34 @@ class Combine(Reestimate):
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self._form in WINDOWS, f'There is no form "{self.form}". {suggest(self._form, WINDOWS)}')
-        require(self.back_off_components > 0, "back_off_components must be positive.")
-        require(0.5 <= self.own_side <= 1, "own_side must be from 0.5 to 1.")
-        require(self.min_count >= 0 and 0 < self.own_weight < 1, "min_count or own_weight is out of range.")
-        require(not self.keep_counts, "these terms overlap, so their counts cannot be added. Drop keep_counts.")
-        require(self.prior_frames > 0, "prior_frames must be positive.")
+        require_setting(self.back_off_components > 0, "back_off_components", self.back_off_components, "positive")
+        require_setting(0.5 <= self.own_side <= 1, "own_side", self.own_side, "from 0.5 to 1")
+        require_setting(self.min_count >= 0, "min_count", self.min_count, "at least 0")
+        require_setting(0 < self.own_weight < 1, "own_weight", self.own_weight, "above 0 and below 1")
+        require(
+            not self.keep_counts,
+            "The terms of a combination overlap, so their counts cannot be added. Set keep_counts=false.",
+        )
+        require_setting(self.prior_frames > 0, "prior_frames", self.prior_frames, "positive")
         self.require_defaults(f"sharing={self.sharing}", *UNUSED_WITH[self.sharing])
-        require(self.sharing != "adapted" or self.schedule.max_components, "sharing=adapted needs max_components.")
+        require(
+            self.sharing != "adapted" or self.schedule.max_components,
+            "sharing=adapted needs a limit on the densities that each term copies. Set schedule.max_components.",
+        )
         if self.schedule.max_components:
             self.require_defaults("a cap on components", "schedule.power")
         else:
             self.require_defaults("max_components=null", "back_off_components")
-        require(self._form != "dropping" or not self.classes, "form=dropping uses no classes.")
-        require(self.classes is None or 0 < len(self.classes) <= 3, "classes takes one to three sets.")
+        require(
+            self._form != "dropping" or not self.classes,
+            "form=dropping uses no classes. Remove classes, or choose another form.",
+        )
+        is_allowed = self.classes is None or 0 < len(self.classes) <= 3
+        require_setting(is_allowed, "classes", self.classes, "null or a list of one to three sets of classes")
         for source in self.classes or ():
             require(
                 source in NAMED or Path(source).is_file(),
-                f'"{source}" is neither a file nor one of {", ".join(NAMED)}.',
+                f'In classes, "{source}" is neither a file nor one of {", ".join(NAMED)}.',
             )
 
     @property
@@ -120,6 +142,10 @@ class Combine(Reestimate):
 
     @property
     def graph_context(self) -> GraphContext:
+        """This property gives the phone context that the stage's alignments must distinguish.
+
+        It is the context of the full terms of the chosen `form`.
+        """
         return WINDOWS[self._form].graph_context
 
     def _terms(self, statistics: ContextStatistics) -> BackOffTerms:
@@ -147,7 +173,7 @@ class Combine(Reestimate):
         return replace(state, model=model.with_scorer(hmms, scorer)), alignment
 
     def _caps(self, terms: BackOffTerms) -> Tensor | None:
-        """The most components [M] that each term may have, unless they share a total."""
+        """Return the largest number of components of each of the M terms, shape [M], or None if they share a total."""
         if not self.schedule.max_components:
             return None
         rules = terms.rules
@@ -160,6 +186,16 @@ class Combine(Reestimate):
         return caps
 
     def iterate(self, state: State) -> State:
+        """Align the speech, re-estimate the transition probabilities, and update the terms' mixtures.
+
+        The first iteration also chooses the terms and initialises their mixtures.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The state with the back-off combination model and the alignment.
+        """
         alignment = state.align(self.viterbi, self.beam, self.graph_context)
         iteration, generator = state.iteration, state.data.generator()
         if iteration == 0:

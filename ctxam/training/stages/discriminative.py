@@ -1,4 +1,4 @@
-"""MCE and MMI."""
+"""Lattice-based discriminative training by minimum classification error (MCE) or maximum mutual information (MMI)."""
 
 import copy
 from abc import abstractmethod
@@ -13,7 +13,7 @@ from torch import Tensor
 from ctxam.evaluation.sets import references_of
 from ctxam.evaluation.tuning import pick_weights
 from ctxam.inference.acoustic_model import AcousticModel
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_positive, require_setting
 from ctxam.runtime.progress import log
 from ctxam.runtime.settings import part
 from ctxam.training.criteria import MCELoss, competitor_scores, mmi_loss
@@ -30,23 +30,29 @@ QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
 
 @dataclass(frozen=True, kw_only=True)
 class LatticeState(State):
+    """The state of a lattice-based discriminative stage."""
+
     start: AcousticModel  # the model that the stage was given
     teacher: AcousticModel  # the model that made the lattices
-    best: AcousticModel  # on the development set
-    optimiser: dict[str, Any] = field(default_factory=dict)  # its state dict
+    best: AcousticModel  # the model with the lowest development WER so far
+    optimiser: dict[str, Any] = field(default_factory=dict)  # the optimiser's state dict
     store: LatticeStore | None = transient()
 
 
 @dataclass(kw_only=True)
 class Discriminative(Stage, DiscriminativeAliases):
-    """An iteration is one pass over the data. The stage ends with the model that was best on the development set.
+    """This is the base class of the stages that train discriminatively on lattices.
+
+    Each iteration is one pass over the data. The stage ends with the model that had the lowest word error rate (WER) on
+    the development set.
 
     Args:
-        patience: The number of passes with no gain on the development set after which the stage stops.
-        refresh: The lattices are made again after this many passes. Unset, never.
-        optimiser: A `functools.partial` of any torch optimiser.
-        search: How the denominator lattices are made.
-        trainer: The step sizes, the boost and the regularisation.
+        patience: The number of passes without a lower development WER after which the stage stops.
+        refresh: The number of passes after which the lattices are regenerated with the current model. If unset, they
+            are generated only once.
+        optimiser: The optimiser, as a `functools.partial` of any torch optimiser.
+        search: The options for generating the denominator lattices.
+        trainer: The options for the step sizes, the boosting and the regularisation.
     """
 
     needs_dev: ClassVar[bool] = True
@@ -60,16 +66,15 @@ class Discriminative(Stage, DiscriminativeAliases):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_partial(self.optimiser, "optimiser", torch.optim.Optimizer, 1)
-        require(
-            self.patience > 0 and (self.refresh is None or self.refresh > 0), "patience and refresh must be positive."
-        )
+        require_setting(self.patience > 0, "patience", self.patience, "positive")
+        require_positive(refresh=self.refresh)
 
     @abstractmethod
     def _lattice_loss(self, data: TrainingData, scores: Tensor, lattices: LatticeBatch) -> Tensor:
         """Return the loss summed over the pieces of `lattices`, from the `scores` [L] of their links."""
 
     def _measured(self, state: LatticeState, store: LatticeStore) -> LatticeState:
-        """Return the first state, with a scorer of its own, and the decoding weights that suit it on `dev`."""
+        """Copy the scorer, tune the decoding weights on the development set, and record the WER before training."""
         data = state.data
         model = state.model.with_scorer(state.model.hmms, copy.deepcopy(state.model.scorer))
         lattices = store.development(model)
@@ -81,14 +86,36 @@ class Discriminative(Stage, DiscriminativeAliases):
         return replace(state, model=model, best=snapshot(model))
 
     def setup(self, model: AcousticModel, data: TrainingData) -> LatticeState:
+        """Create the stage's first state.
+
+        Args:
+            model: The previous stage's model or, after a restart, the checkpoint's.
+            data: The stage's training data.
+
+        Returns:
+            A state with copies of `model` for generating the lattices and for regularising the training.
+
+        Raises:
+            CtxamError: If the model uses more than one phone of context on each side.
+        """
         require(
             model.context_width == 1,
-            "Lattices have one phone of context on each side, so they cannot train four contexts.",
+            "MMI and MCE lattices have one phone of context on each side, so they cannot train a model with wider "
+            "contexts, such as form=four. Remove this stage, or give it a model with narrower contexts.",
         )
         teacher = model.with_scorer(model.hmms, copy.deepcopy(model.scorer))
         return LatticeState(model, data, start=snapshot(model), teacher=teacher, best=teacher)
 
     def iterate(self, state: LatticeState) -> LatticeState:
+        """Train for one pass over the lattices, and measure the development WER.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The updated state. After the last pass, or when `patience` runs out, its model is the best one so far, which
+            may be the model that the stage started from.
+        """
         record, passes = state.data.record, state.iteration + 1
         if self.refresh and state.iteration and state.iteration % self.refresh == 0:
             state = replace(state, teacher=snapshot(state.model), store=None)
@@ -110,18 +137,22 @@ class Discriminative(Stage, DiscriminativeAliases):
 
 @dataclass(kw_only=True)
 class Mce(Discriminative):
-    """Minimum classification error. Each step takes its competitors from the lattices under the present scores.
+    """This stage trains a model on lattices by minimum classification error (MCE).
+
+    The loss is sigmoid(zeta · d), where the misclassification measure d is a soft maximum of the competitors' scores
+    minus the reference's score. Each step picks the competitors from the lattices under the current model.
 
     Args:
-        competitors: as in `MCELoss`.
-        eta: likewise.
-        zeta: likewise.
-        length_power: d is divided by the piece's hundreds of frames to this power.
+        competitors: The number of best incorrect word sequences that compete with each reference.
+        eta: The sharpness of the soft maximum over the competitors' scores. A larger value favours the best competitor.
+        zeta: The slope of the sigmoid that turns the misclassification measure into a smoothed error count.
+        length_power: The exponent of length normalisation, from 0 to 1. The misclassification measure of each piece of
+            an utterance is divided by (frames / 100) raised to this power.
     """
 
     optimiser: partial = part(partial(torch.optim.SGD, lr=5.0))
     competitors: int = 20
-    # Both far below the published 1, so that pieces that are already right still teach something.
+    # eta and zeta are far below the published 1, so that correctly recognised pieces still give a gradient.
     eta: float = 0.3
     zeta: float = 0.05
     length_power: float = 0.0
@@ -129,7 +160,7 @@ class Mce(Discriminative):
     def __post_init__(self) -> None:
         super().__post_init__()
         MCELoss(self.competitors, self.eta, self.zeta)
-        require(0 <= self.length_power <= 1, "length_power must be from 0 to 1.")
+        require_setting(0 <= self.length_power <= 1, "length_power", self.length_power, "from 0 to 1")
 
     def _lattice_loss(self, data: TrainingData, scores: Tensor, lattices: LatticeBatch) -> Tensor:
         criterion = MCELoss(self.competitors, self.eta, self.zeta)
@@ -145,7 +176,11 @@ class Mce(Discriminative):
 
 @dataclass(kw_only=True)
 class Mmi(Discriminative):
-    """Maximum mutual information."""
+    """This stage trains a model on lattices by maximum mutual information (MMI).
+
+    It maximises the posterior probability of each reference against its denominator lattice. A positive
+    `trainer.boost`, which is the default, gives boosted MMI.
+    """
 
     def _lattice_loss(self, data: TrainingData, scores: Tensor, lattices: LatticeBatch) -> Tensor:
         return mmi_loss(scores, lattices)

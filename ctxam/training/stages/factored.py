@@ -1,4 +1,4 @@
-"""A hybrid with no tree and no tying."""
+"""The stage that trains a factored hybrid, which needs no decision tree and no state tying."""
 
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
@@ -10,7 +10,7 @@ from ctxam.emissions.factored import FactoredNetwork, FactoredScorer
 from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import Phones
 from ctxam.inference.acoustic_model import AcousticModel
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require_setting
 from ctxam.search.lattice import Weights
 from ctxam.training.fine_tuning import continued_encoder, has_features, report_dropped
 from ctxam.training.stages.hybrid import HybridState, Network
@@ -19,7 +19,7 @@ from ctxam.training.trainer import seeded
 
 
 class _FactoredCrossEntropy(nn.Module):
-    """The heads are part of the criterion, since each is given the true labels of the heads before it."""
+    """The cross-entropy of a factored network. It runs the heads, since each needs the earlier heads' true labels."""
 
     def __init__(self, network: FactoredNetwork) -> None:
         super().__init__()
@@ -31,11 +31,14 @@ class _FactoredCrossEntropy(nn.Module):
 
 @dataclass(kw_only=True)
 class Factored(Network):
-    """The factored hybrid, in which every state in every context has its own score.
+    """This stage trains a factored hybrid network, which scores every state in every context without state tying.
+
+    The network has three output heads: for the left phone, for the centre state and for the right phone.
 
     Args:
-        widths: The numbers of hidden units in the heads for the centre state and for the right phone.
-        prior_scales: The weights of the priors of the left phone, of the centre given that, and of the right phone.
+        widths: The numbers of hidden units in the head for the centre state and in the head for the right phone.
+        prior_scales: The weights of three log priors: that of the left phone, that of the centre state given the left
+            phone, and that of the right phone.
     """
 
     _fine_tunes: ClassVar[type | None] = FactoredScorer
@@ -45,13 +48,12 @@ class Factored(Network):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.require_defaults("a factored network", "tying", "criterion", "prior_scale")
-        require(len(self.widths) == 2 and min(self.widths) > 0, "widths takes two positive numbers.")
-        require(
-            len(self.prior_scales) == 3 and min(self.prior_scales) >= 0, "prior_scales takes three numbers from 0 up."
-        )
+        require_setting(len(self.widths) == 2 and min(self.widths) > 0, "widths", self.widths, "two positive numbers")
+        are_valid = len(self.prior_scales) == 3 and min(self.prior_scales) >= 0
+        require_setting(are_valid, "prior_scales", self.prior_scales, "three numbers of at least 0")
 
     def _continued(self, state: HybridState, phones: Phones) -> AcousticModel | None:
-        """Return the model with a copy of its factored network to train on, or None if it has none that fits."""
+        """Return the model with a copy of its factored network for fine-tuning, or None if no network fits."""
         scorer = state.model.scorer
         if not isinstance(scorer, FactoredScorer):
             report_dropped(scorer, "a factored hybrid has other outputs")

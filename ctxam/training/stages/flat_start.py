@@ -1,4 +1,4 @@
-"""Monophones from nothing but transcripts."""
+"""Flat-start stages, which train monophones from transcripts alone."""
 
 import copy
 from dataclasses import dataclass, field, replace
@@ -15,7 +15,7 @@ from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import RESERVED, Phones
 from ctxam.hmm.topology import Topology
 from ctxam.inference.acoustic_model import AcousticModel
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 from ctxam.runtime.progress import log
 from ctxam.runtime.settings import added
 from ctxam.search.lattice import Weights
@@ -26,13 +26,17 @@ from ctxam.training.stage import Opening
 from ctxam.training.stages.reestimate import Reestimate
 from ctxam.training.state import State, TrainingData
 
-# Until the states differ, the beam prunes nothing, and a pass costs thirty later ones. So these take only a sample.
+# Until the states differ, the beam prunes nothing, and a pass costs as much as thirty later passes. So the first
+# iterations train on only a sample of the speech.
 UNPRUNED_ITERATIONS = 2
 UNPRUNED_SECONDS = 180.0
 
 
 def _short_sample(features: FeatureSet) -> FeatureSet | None:
-    """About `UNPRUNED_SECONDS` of the shorter half of the speech, the same on any ranks. None if that is all of it."""
+    """Return about `UNPRUNED_SECONDS` of the shorter half of the speech, or None if there is no more in all.
+
+    The sample does not depend on the number of ranks.
+    """
     ranks = features.resources.ranks
     recordings = [features.store.recordings[index] for index in features.indices]
     shares = ranks.gather([(recording.seconds, recording.utterance.id) for recording in recordings])
@@ -48,7 +52,10 @@ def _short_sample(features: FeatureSet) -> FeatureSet | None:
 
 @dataclass(kw_only=True)
 class Flat(Reestimate, Opening, FlatAliases):
-    """Every state starts as the mean and variance of all the data, and Baum-Welch pulls them apart."""
+    """This is the base class of the flat-start stages.
+
+    Every state starts with the global mean and variance of the data, and Baum-Welch training then separates the states.
+    """
 
     iterations: int = 16
     updates: int = 2
@@ -57,13 +64,22 @@ class Flat(Reestimate, Opening, FlatAliases):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.soft_iterations > 0, "soft_iterations must be positive: a flat model has no best path.")
+        allowed = "positive (a flat model has no best path for Viterbi training)"
+        require_setting(self.soft_iterations > 0, "soft_iterations", self.soft_iterations, allowed)
 
     def usual_gaussians(self, frames: float) -> int:
+        """Return the default total number of Gaussians for a monophone model.
+
+        Args:
+            frames: The number of training frames.
+
+        Returns:
+            A third of the number that `Reestimate.usual_gaussians` gives.
+        """
         return super().usual_gaussians(frames) // 3
 
     def _flat_model(self, data: TrainingData, front_end: FrontEnd, phones: Phones) -> AcousticModel:
-        """Return monophones of `phones`, whose states are all alike, on the training speech through `front_end`."""
+        """Return a monophone model in which every state has the global mean and variance of the features."""
         moments = overall_moments(data.features, front_end)
         floor = moments.variance_floor()
         if constant := int((moments.sample().covariance[0] < floor).sum()):
@@ -73,6 +89,17 @@ class Flat(Reestimate, Opening, FlatAliases):
         return AcousticModel(front_end, data.corpus.lexicon, hmms, single_densities(self.density, means, variances))
 
     def iterate(self, state: State) -> State:
+        """Run one iteration of flat-start training.
+
+        Each of the first `soft_iterations` iterations makes one Baum-Welch update of single densities, and up to two of
+        them use only a sample of the speech. The later iterations are those of `Reestimate`, and grow the mixtures.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The state with the updated model and the iteration's alignment.
+        """
         phase = copy.copy(self)
         if state.iteration >= self.soft_iterations:
             phase.iterations -= self.soft_iterations
@@ -87,21 +114,24 @@ class Flat(Reestimate, Opening, FlatAliases):
 
 @dataclass(kw_only=True)
 class FlatStart(Flat):
-    """Monophones on evenly spaced frames, from a flat start.
+    """This stage trains a monophone GMM-HMM from a flat start, using only the transcripts and the lexicon.
 
     Args:
-        soft_iterations: the first ones are Baum-Welch on single densities, whatever `viterbi` says.
-        density: `gaussian`, `pooled` for one variance vector in all, or `laplacian`.
-        states: of each speech phone, left to right.
-        phone_states: phones with another number of states.
-        silence_states: of silence and garbage.
-        skips: whether a speech phone's state may jump over the next one.
-        topologies: the arcs of phones that have any other shape, by symbol, or for all `speech` or `silence`. See
-            `ctxam.tying.Topology`.
-        transitions: whether their probabilities belong to each `emission`, or to each phone and `state`, from here on.
-        deltas: the derivatives that are added to each frame.
-        built_in: Whether a built-in model takes the place of this stage and of the run's features, if both have their
-            defaults and the lexicon's phones are IPA, ARPAbet or letters. The model keeps its own phone set.
+        soft_iterations: The number of first iterations that use Baum-Welch training of single densities, regardless of
+            `viterbi`. It must be at least 1.
+        density: The kind of mixture component: `gaussian`, `pooled` for Gaussians that all share one variance vector,
+            or `laplacian`.
+        states: The number of left-to-right HMM states of each speech phone.
+        phone_states: A mapping from phones to their numbers of HMM states, for phones that differ from `states`.
+        silence_states: The number of HMM states of the silence and garbage phones.
+        skips: Whether each state of a speech phone has a transition that skips the next state.
+        topologies: Custom HMM topologies, as a mapping from a phone's symbol to its list of arcs. The keys `speech` and
+            `silence` stand for all phones of that kind. See `ctxam.tying.Topology`.
+        transitions: How transition probabilities are tied in this stage and later ones: one set per tied state
+            (`emission`), or one set per state of each phone (`state`).
+        deltas: The number of orders of time derivatives that are appended to each frame, from 0 to 4.
+        built_in: Whether a built-in model replaces this stage and the run's features, provided that both have their
+            default settings and the lexicon's phones are IPA, ARPAbet or letters. The model keeps its own phone set.
     """
 
     states: int = 3
@@ -116,8 +146,9 @@ class FlatStart(Flat):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._phones(["a", *self.phone_states, *self.topologies.keys() - {"speech", "silence", *SPECIAL, *RESERVED}])
-        require(0 <= self.deltas <= 4, "deltas must be from 0 to 4.")
-        require(not self.phone_states.keys() & self.topologies, "A phone is in both phone_states and topologies.")
+        require_setting(0 <= self.deltas <= 4, "deltas", self.deltas, "from 0 to 4")
+        repeated = sorted(map(str, self.phone_states.keys() & self.topologies))
+        require(not repeated, f"phone_states and topologies both list {', '.join(repeated)}. List a phone in only one.")
         if "speech" in self.topologies:
             self.require_defaults("topologies.speech", "states", "skips")
             require(not self.phone_states, "phone_states has no effect with topologies.speech. Remove it.")
@@ -137,13 +168,18 @@ class FlatStart(Flat):
 
 @dataclass(kw_only=True)
 class LandmarkStart(Flat):
-    """Each phone is one transition landmark and then any number of internal ones, over whitened features.
+    """This stage trains monophones from a flat start on acoustic landmarks instead of evenly spaced frames.
+
+    Each phone consists of one transition landmark, followed by any number of internal landmarks. The features are
+    whitened by principal component analysis (PCA).
 
     Args:
-        soft_iterations: the first ones are Baum-Welch on single densities, whatever `viterbi` says.
-        density: `gaussian`, `pooled` for one variance vector in all, or `laplacian`.
-        dimension: the principal components that are kept.
-        lm_weight: where the search for the best one starts.
+        soft_iterations: The number of first iterations that use Baum-Welch training of single densities, regardless of
+            `viterbi`. It must be at least 1.
+        density: The kind of mixture component: `gaussian`, `pooled` for Gaussians that all share one variance vector,
+            or `laplacian`.
+        dimension: The number of principal components of the features that are kept.
+        lm_weight: The initial language-model weight. It is tuned on the development set.
     """
 
     dimension: int = 50
@@ -152,13 +188,14 @@ class LandmarkStart(Flat):
     def __post_init__(self) -> None:
         super().__post_init__()
         Weights(self.lm_weight)
-        require(self.dimension > 0, "dimension must be positive.")
+        require_setting(self.dimension > 0, "dimension", self.dimension, "positive")
 
     def _initial_model(self, data: TrainingData) -> AcousticModel:
         plain = FrontEnd.spliced(data.features.store.extractor, 0).to(data.device)
         require(
             self.dimension <= len(plain.matrix),
-            f"dimension must be at most {len(plain.matrix)}. Use features=landmarks.",
+            f"dimension must be at most the features' dimension, {len(plain.matrix)}, not {self.dimension}. Lower it, "
+            "or use features=landmarks.",
         )
         variances, axes = torch.linalg.eigh(overall_moments(data.features, plain, full=True).sample().covariance[0])
         rows = (axes / variances.clamp(min=1e-6 * variances[-1]).sqrt()).T.flip(0)[: self.dimension]

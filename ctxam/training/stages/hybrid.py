@@ -1,4 +1,4 @@
-"""Stages that train a network on the labels of frames."""
+"""Stages that train a hybrid network on frame labels."""
 
 import inspect
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from ctxam.hmm.phones import Phones
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.scoring import DENSE_BATCH_FRAMES
 from ctxam.inference.state_aligner import StateAligner
-from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.errors import CtxamError, require, require_positive
 from ctxam.runtime.progress import log
 from ctxam.runtime.settings import part
 from ctxam.search.lattice import Weights
@@ -41,13 +41,15 @@ CHUNK = 64
 
 @dataclass(frozen=True, kw_only=True)
 class HybridState(TrainerState):
+    """The state of a hybrid network stage."""
+
     teacher: AcousticModel  # the model whose alignment gives the labels
     targets: Targets | None = transient()
-    labels: list[Tensor] | None = transient()  # of an unfinished epoch
+    labels: list[Tensor] | None = transient()  # the frame labels of an unfinished epoch
 
 
 def _take_over_weights(new: NetworkScorer, old: NetworkScorer) -> None:
-    """Start `new`, which has other outputs, from those weights of `old` that fit."""
+    """Copy into `new`, which has different outputs, the weights of `old` whose shapes match."""
     if (old.encoder.kind, old.encoder.settings) != (new.encoder.kind, new.encoder.settings):
         report_dropped(old, "the stage has other outputs and another network")
         return
@@ -69,17 +71,24 @@ def _counts(labels: list[Tensor], classes: int, data: TrainingData) -> Tensor:
 
 @dataclass(kw_only=True)
 class Network(NetworkStage, NetworkAliases):
-    """A hybrid network. Its labels come from the last model's alignment, or with `teaching.realign` from its own.
+    """This stage trains a hybrid network on frame labels from the previous model's alignment.
+
+    With `teaching.realign`, the network later realigns the speech itself. If the previous model is a hybrid with the
+    same features, tied states and network, the stage fine-tunes it.
 
     Args:
-        criterion: A `functools.partial` of a module that is called as `CrossEntropy` is, or of `FullSum`.
-        chunk: The number of consecutive frames that are drawn together. Unset, the network's `chunk`, or 64.
-        tying: A tying method, such as `DecisionTrees()`. Unset, the last model's table stays, unless states change.
-        contexts: The units that `tying` makes a table for.
-        teaching: When and how the speech is aligned.
-        silence_states: The number of states of silence and garbage. Unset, they stay as they are.
-        features: An extractor. Unset, the last model's features stay, adapted to speakers if they were.
-        settle: Stop once the development frame accuracy changes by less than this many points.
+        criterion: The loss, as a `functools.partial` of `FullSum` or of a module that is called like `CrossEntropy`.
+        chunk: The number of consecutive frames in each training chunk. If unset, it is the network's own `chunk`
+            attribute, or else 64.
+        tying: A method for tying the states anew, such as `DecisionTrees()`. If unset, the previous model's tying is
+            kept, unless a number of states is set, which gives monophones.
+        contexts: The context-dependent units whose states `tying` ties.
+        teaching: The options that say when and how the speech is aligned to give the frame labels.
+        silence_states: A new number of HMM states for the silence and garbage phones. If unset, they keep their states.
+        features: The feature extractor for the network. If unset, the network uses the previous model's features,
+            including any speaker adaptation.
+        settle: The early-stopping threshold. Training stops once the development frame accuracy changes by fewer than
+            this many percentage points in an epoch. A value of 0 turns early stopping off.
         prior_scale: The weight of the log priors that are subtracted from the log posteriors.
     """
 
@@ -105,21 +114,38 @@ class Network(NetworkStage, NetworkAliases):
                 f"The forward method of the criterion {self.criterion.func.__name__} must take (outputs, lengths, "
                 "targets), as that of ctxam.training.CrossEntropy does."
             ) from None
-        require(self.chunk is None or self.chunk > 0, "chunk must be positive.")
-        require(self.chunk is None or not self._sums_paths, "full_sum takes whole utterances, and no chunk.")
-        require(self.tying is None or hasattr(self.tying, "tie"), "tying needs the _target_ of a tying method.")
-        require(isinstance(self.features, Extractor | None), "features needs the _target_ of an extractor.")
+        require_positive(chunk=self.chunk)
+        require(
+            self.chunk is None or not self._sums_paths,
+            "The full_sum criterion trains on whole utterances, so chunk has no effect. Remove it.",
+        )
+        require(
+            self.tying is None or hasattr(self.tying, "tie"),
+            "tying must be a tying method. Set tying._target_ to a class such as ctxam.tying.DecisionTrees.",
+        )
+        require(
+            isinstance(self.features, Extractor | None),
+            "features must be a feature extractor. Set features._target_ to a class such as ctxam.features.FilterBank.",
+        )
         require(
             self.tying or self.contexts.window == Contexts().window,
-            "context, cross_word, position and silence_context need a tying.",
+            "contexts.context, contexts.cross_word, contexts.position and contexts.silence_context have no effect "
+            "unless the stage ties states anew. Set tying, or remove them.",
         )
-        require(self.silence_states is None or self.silence_states > 0, "silence_states must be positive.")
-        require(min(self.settle, self.prior_scale) >= 0, "settle and prior_scale must not be negative.")
-        require(not (self.settle and self.trainer.averaging), "trainer.averaging needs every epoch. Set settle=0.")
+        require_positive(silence_states=self.silence_states)
+        require(
+            min(self.settle, self.prior_scale) >= 0,
+            f"settle and prior_scale must be at least 0, but they are {self.settle} and {self.prior_scale}.",
+        )
+        require(
+            not (self.settle and self.trainer.averaging),
+            f"trainer.averaging needs all the epochs to run, but settle={self.settle} may stop early. Set settle=0.",
+        )
         if not (self.features or isinstance(self, Opening)):
             self.require_defaults("the last model's features", "deltas")
         require(
-            not (self.teaching.labels and self.speeds), "labels do not fit speech at other speeds. Drop one of the two."
+            not (self.teaching.labels and self.speeds),
+            "The times in teaching.labels do not fit speed-perturbed speech. Remove teaching.labels or speeds.",
         )
 
     @property
@@ -127,7 +153,11 @@ class Network(NetworkStage, NetworkAliases):
         return issubclass(self.criterion.func, FullSum)  # type: ignore[arg-type]
 
     def _untrained_scorer(self, data: TrainingData, front_end: FrontEnd, outputs: int) -> NetworkScorer:
-        require(not front_end.extractor.is_samples, "Only the chain and factored stages can fine-tune an encoder.")
+        require(
+            not front_end.extractor.is_samples,
+            "Only the chain and factored stages can fine-tune a pretrained encoder. Use one of those stages, or set "
+            "features.fine_tune=false.",
+        )
         mean, scale = normalisation(front_end, data)
         streams = [columns.tolist() for columns in front_end.streams()]
         priors = mean.new_zeros(outputs).log_softmax(0)
@@ -153,7 +183,7 @@ class Network(NetworkStage, NetworkAliases):
         return model.hmms.retied(tying, statistics.known_contexts)
 
     def _start_network(self, state: HybridState) -> HybridState:
-        """Give the model the stage's features, table and network. That takes over what it can of the last network."""
+        """Give the model the stage's features, state tying and network, reusing any trained weights that fit."""
         old = state.model.scorer
         trained = old if isinstance(old, NetworkScorer) and has_features(state, self.features, self.deltas) else None
         if not trained:
@@ -197,9 +227,29 @@ class Network(NetworkStage, NetworkAliases):
         return Chunks(*source, encoder.stride, state.data.generator(), labels, chunk, self.batch_frames)
 
     def setup(self, model: AcousticModel, data: TrainingData) -> HybridState:
+        """Create the stage's first state.
+
+        Args:
+            model: The previous stage's model or, after a restart, the checkpoint's.
+            data: The stage's training data.
+
+        Returns:
+            A state that keeps a copy of `model` as the teacher, whose alignment gives the first frame labels.
+        """
         return HybridState(model, data, teacher=snapshot(model))
 
     def iterate(self, state: HybridState) -> HybridState:
+        """Train the network until the epoch ends or a checkpoint is due.
+
+        At the start of an epoch, the speech is aligned if that is due, and the priors and the transition probabilities
+        are re-estimated. At its end, the development frame accuracy is recorded.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The updated state, whose `position` is positive if the epoch is unfinished.
+        """
         epoch, begins = state.iteration, not state.position
         if begins and epoch == 0:
             state = self._start_network(state)
@@ -211,7 +261,7 @@ class Network(NetworkStage, NetworkAliases):
         assert isinstance(scorer, FrameScorer)
         train = targets.of("train", model, state.teacher, model.hmms.phones, epoch)
         if aligned_at(self.teaching, epoch) == 0 and not isinstance(self, Opening):
-            record.comparable_from = len(record.log_likelihoods)  # those are the teacher's
+            record.comparable_from = len(record.log_likelihoods)  # the log-likelihoods so far are the teacher's
         labels = state.labels or train.labels(partial(scorer.labels, model.hmms), data.generator())
         if begins:
             scorer.set_priors(_counts(labels, scorer.num_labels, data))
@@ -231,7 +281,11 @@ class Network(NetworkStage, NetworkAliases):
 
 @dataclass(kw_only=True)
 class NetworkStart(Network, Opening):
-    """Monophone networks with no Gaussian mixture: from `teaching.labels`, or from a flat start on soft alignments."""
+    """This stage trains a monophone hybrid network as the first stage of a recipe, with no Gaussian model.
+
+    It starts from the phone labels in `teaching.labels`, or else from a flat start with forward-backward alignments. By
+    default, the network realigns the speech after every epoch.
+    """
 
     iterations: int = 16
     network: partial = part(partial(MLP))
@@ -243,11 +297,19 @@ class NetworkStart(Network, Opening):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.contexts.states and self.silence_states, "states and silence_states must be set.")
-        require(not (self.tying or self.features), "the first stage has monophones, on the run's own features=.")
+        require(
+            self.contexts.states and self.silence_states,
+            "A first stage has no model to take its states from, so set both contexts.states and silence_states.",
+        )
+        require(
+            not (self.tying or self.features),
+            "A first stage trains monophones on the run's features, so remove its tying and features keys. Choose "
+            "the features with the top-level features=NAME.",
+        )
         require(
             self.teaching.labels or self.teaching.soft_iterations,
-            "soft_iterations must be positive: a flat model has no best path.",
+            "teaching.soft_iterations must be positive, not 0, because an untrained model has no best path. Raise it, "
+            "or give teaching.labels.",
         )
 
     def _initial_model(self, data: TrainingData) -> AcousticModel:

@@ -1,10 +1,10 @@
-"""Adapting a model to new speech."""
+"""The stage that adapts a mixture model to new speech by MAP adaptation."""
 
 from dataclasses import dataclass, replace
 
 from ctxam.emissions.updates import MaximumPosterior
 from ctxam.inference.adapting import accumulate
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require_setting
 from ctxam.runtime.settings import part
 from ctxam.search.forced import BEAM
 from ctxam.training.stage import Stage
@@ -13,11 +13,14 @@ from ctxam.training.state import State
 
 @dataclass(kw_only=True)
 class Map(Stage):
-    """MAP adaptation of the means and weights. Each iteration takes the last one's result as its prior.
+    """This stage adapts the means and mixture weights of a model by maximum a posteriori (MAP) adaptation.
+
+    Each iteration takes the previous iteration's result as its prior.
 
     Args:
-        rule: The weight of the prior.
-        beam: of the aligner, in log-likelihood.
+        rule: The settings of the MAP update, which give the weight of the prior.
+        beam: The beam width of the forced aligner, in log-likelihood units. A wider beam is slower, but fails on fewer
+            utterances.
     """
 
     beam: float = BEAM
@@ -25,9 +28,20 @@ class Map(Stage):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.beam > 0, "beam must be positive.")
+        require_setting(self.beam > 0, "beam", self.beam, "positive")
 
     def iterate(self, state: State) -> State:
+        """Align the speech, and apply one MAP update to the model in place.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The state with the adapted model and the alignment.
+
+        Raises:
+            CtxamError: If the model is not a mixture model.
+        """
         model, data = state.model, state.data
         scorer = model.mixture_scorer("MAP")
         alignment = state.align(beam=self.beam)

@@ -1,4 +1,4 @@
-"""What the stages that train a network have in common."""
+"""The base class and helpers of the stages that train a neural network."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +13,7 @@ from ctxam.emissions.scorer import Scorer
 from ctxam.features.extractor import Extractor
 from ctxam.features.front_end import FrontEnd
 from ctxam.inference.acoustic_model import AcousticModel
-from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.errors import CtxamError, require, require_setting
 from ctxam.runtime.settings import defaults_of, part
 from ctxam.search.lattice import Weights
 from ctxam.training.augmentation import Augmentation, augmenter
@@ -31,14 +31,14 @@ S = TypeVar("S", bound=TrainerState)
 
 
 def normalisation(front_end: FrontEnd, data: TrainingData) -> tuple[Tensor, Tensor]:
-    """Return the mean [D] of the training speech through `front_end`, and one over its standard deviation."""
+    """Return the mean [D] and the inverse standard deviation [D] of the training features from `front_end`."""
     moments = overall_moments(data.features, front_end)
     mean, variance = (part[0].float() for part in moments.fit(moments.variance_floor()))
     return mean, variance.rsqrt()
 
 
 def with_features(state: S, extractor: Extractor, deltas: int) -> S:
-    """Return `state` with its model and its speech on the frames of `extractor`, which are not adapted to speakers."""
+    """Return `state` with its model and its speech switched to the features of `extractor`, without adaptation."""
     fitted = state.data.sets.store("train", extractor, state.data.speeds).extractor
     model = state.model.replace(front_end=FrontEnd.deltas(fitted, deltas).to(state.data.device), adaptation=None)
     return replace(state, model=model)._with_features(state.data.features_for(model))
@@ -46,21 +46,22 @@ def with_features(state: S, extractor: Extractor, deltas: int) -> S:
 
 @dataclass(kw_only=True)
 class NetworkStage(Stage):
-    """A stage whose iterations are the epochs of a network.
+    """This is the base class of the stages that train a neural network, with one epoch per iteration.
 
     Args:
-        network: A `functools.partial` of a module that is built from its numbers of inputs and outputs.
-        optimiser: A `functools.partial` of any torch optimiser.
-        scheduler: A `functools.partial` of any learning-rate scheduler, which steps after each update.
-        trainer: The precision, clipping, accumulation, weight averaging and checkpoints of the training loop.
-        augmentation: The random changes that are made to each minibatch.
-        batch_frames: The number of outputs in a minibatch, on each rank.
-        deltas: The number of derivatives that are added to new features, from 0 to 4.
+        network: The network, as a `functools.partial` of a module that is built from its numbers of inputs and outputs.
+        optimiser: The optimiser, as a `functools.partial` of any torch optimiser.
+        scheduler: The learning-rate schedule, as a `functools.partial` of any torch scheduler. It steps after each
+            update.
+        trainer: The training loop's precision, gradient clipping and accumulation, weight averaging and checkpoints.
+        augmentation: The random changes that are made to the features of each minibatch.
+        batch_frames: The number of output frames in a minibatch, on each rank.
+        deltas: The number of orders of time derivatives that are appended to newly extracted features, from 0 to 4.
         lm_weight: The initial language-model weight. It is tuned on the development set.
     """
 
     needs_dev: ClassVar[bool] = True
-    _fine_tunes: ClassVar[type | None] = None  # the class of scorer whose weights the stage goes on from
+    _fine_tunes: ClassVar[type | None] = None  # the class of scorer that the stage can fine-tune
     network: partial = part(DEFAULT_NETWORK)
     optimiser: partial = part(partial(torch.optim.AdamW, lr=3e-3, weight_decay=0.05))
     scheduler: partial = part(partial(WarmupDecay))
@@ -77,8 +78,11 @@ class NetworkStage(Stage):
         require_memory(self.network)
         check_partial(self.optimiser, "optimiser", torch.optim.Optimizer, 1)
         self._try_scheduler()
-        require(min(self.batch_frames, self.lm_weight) > 0, "batch_frames and lm_weight must be positive.")
-        require(0 <= self.deltas <= 4, "deltas must be from 0 to 4.")
+        require(
+            min(self.batch_frames, self.lm_weight) > 0,
+            f"batch_frames and lm_weight must be positive, but they are {self.batch_frames} and {self.lm_weight}.",
+        )
+        require_setting(0 <= self.deltas <= 4, "deltas", self.deltas, "from 0 to 4")
 
     def _try_scheduler(self) -> None:
         """Build the scheduler once, so that a wrong key is refused before the earlier stages train."""

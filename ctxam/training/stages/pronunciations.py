@@ -1,4 +1,4 @@
-"""How often each pronunciation is used, and how often a pause follows it."""
+"""Estimation of pronunciation probabilities, and of the probability of a pause after each pronunciation."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -19,7 +19,11 @@ Counts = Counter[tuple[str | None, tuple[str, ...]]]  # by word and phones
 def reweigh(
     lexicon: Lexicon, said: Counts, followed: Counts, paused: Counts, word_prior: float, pause_prior: float
 ) -> Lexicon:
-    """From how often each pronunciation was `said`, `followed` by another word, and then `paused` after."""
+    """Return `lexicon` with smoothed pronunciation and pause probabilities.
+
+    `said` counts the uses of each pronunciation, `followed` the uses that another word follows, and `paused` the uses
+    with a pause before that next word. Each word's most frequent pronunciation gets the probability 1.
+    """
     usual = (paused.total() + 1) / (followed.total() + 2)
     entries = []
     for word, variants in lexicon.written.items():
@@ -34,12 +38,16 @@ def reweigh(
 
 @dataclass(kw_only=True)
 class Pronunciations(Stage):
-    """Puts the probabilities of pronunciations and pauses in the model's lexicon, for all later graphs.
+    """This stage estimates pronunciation and pause probabilities, and stores them in the model's lexicon.
+
+    All later alignment and decoding graphs use those probabilities.
 
     Args:
-        word_prior: made-up uses of each pronunciation.
-        pause_prior: made-up uses that pause at the overall rate.
-        beam: of the aligner, in log-likelihood.
+        word_prior: The smoothing count that is added to each pronunciation, scaled by its probability in the lexicon.
+        pause_prior: The smoothing count that pulls each pronunciation's pause probability towards the overall rate of
+            pauses.
+        beam: The beam width of the forced aligner, in log-likelihood units. A wider beam is slower, but fails on fewer
+            utterances.
     """
 
     word_prior: float = 1.0
@@ -48,9 +56,21 @@ class Pronunciations(Stage):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(min(self.word_prior, self.pause_prior, self.beam) > 0, "the priors and the beam must be positive.")
+        require(
+            min(self.word_prior, self.pause_prior, self.beam) > 0,
+            "word_prior, pause_prior and beam must be positive, but they are "
+            f"{self.word_prior}, {self.pause_prior} and {self.beam}.",
+        )
 
     def iterate(self, state: State) -> State:
+        """Align the speech, count its pronunciations and pauses, and update the lexicon.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The state with a model that has the new lexicon.
+        """
         model, data = state.model, state.data
         said = Counts()
         followed = Counts()

@@ -1,4 +1,4 @@
-"""EM training of mixtures. Every Gaussian stage is this one with another beginning."""
+"""EM training of mixture models, which the flat-start, tying and combination stages build on."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -28,15 +28,20 @@ ALIGNMENT_MODEL_UPDATES = 3
 
 @dataclass(kw_only=True)
 class Reestimate(Stage, ReestimateAliases):
-    """Each iteration aligns once, then updates the mixtures several times, since updates are the cheaper step.
+    """This stage re-estimates a GMM-HMM by expectation maximisation (EM), and grows its mixtures.
+
+    Each iteration aligns the speech once and then updates the mixtures several times, because an update costs less than
+    an alignment.
 
     Args:
-        updates: in each iteration.
-        viterbi: false is Baum-Welch.
-        beam: of the aligner, in log-likelihood.
-        keep_counts: store the last pass's counts in the model, for agglomeration.
-        schedule: How large the mixtures grow, and when.
-        floors: The floors and the prior of the maximum-likelihood update.
+        updates: The number of EM updates of the mixtures in each iteration, all on the same alignment.
+        viterbi: Whether to train on the Viterbi alignment. If false, the stage uses Baum-Welch training.
+        beam: The beam width of the forced aligner, in log-likelihood units. A wider beam is slower, but fails on fewer
+            utterances.
+        keep_counts: Whether to store the last update's occupancy counts in the model. The `Agglomerate` and
+            `Interpolate` stages need them.
+        schedule: The mixing-up schedule, which says how large the mixtures grow, and when.
+        floors: The floors and the variance prior of the maximum-likelihood update.
     """
 
     iterations: int = 4
@@ -49,39 +54,77 @@ class Reestimate(Stage, ReestimateAliases):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(min(self.updates, self.beam) > 0, "updates and beam must be positive.")
+        require(
+            min(self.updates, self.beam) > 0,
+            f"updates and beam must be positive, but they are {self.updates} and {self.beam}.",
+        )
 
     @property
     def trainer(self) -> GaussianTrainer:
-        """What updates and grows the mixtures."""
+        """This property gives the object that updates and grows the mixtures.
+
+        It applies `rule()` and `schedule` over the stage's `iterations` × `updates` updates.
+        """
         return GaussianTrainer(self.rule(), self.schedule, self.iterations * self.updates, self.usual_gaussians)
 
     @property
     def graph_context(self) -> GraphContext:
-        """What the stage's alignments must tell apart."""
+        """This property gives the phone context that the stage's alignments must distinguish.
+
+        The default is triphones. A subclass that gathers statistics for other contexts overrides it.
+        """
         return TRIPHONES
 
     def rule(self) -> MaximumLikelihood:
-        """The M step."""
+        """Return the update rule for the M step of EM.
+
+        Returns:
+            The stage's `floors`. A subclass can override this method to use another rule.
+        """
         return self.floors
 
     def usual_gaussians(self, frames: float) -> int:
-        """For so many `frames`: 600 for ten minutes, 18,000 for five hours, 80,000 for a hundred."""
+        """Return the default total number of Gaussians, which applies if the schedule sets no size.
+
+        Args:
+            frames: The number of training frames.
+
+        Returns:
+            About 600 for ten minutes of speech, 18,000 for five hours, and 80,000 for a hundred hours.
+        """
         return round(min(frames / 100, 18_000 * (frames / FIVE_HOURS) ** 0.5))
 
     def _rebuild_model(self, state: State, alignment: StateAlignment) -> tuple[State, StateAlignment]:
-        """Rebuild the model from the stage's first `alignment`, and return both as the updates are to use them."""
+        """Rebuild the model from the stage's first `alignment`, and return the state and alignment to train on."""
         return state, alignment
 
     def occupancies(self, aligned: BatchAlignment, tying: Tying) -> Occupancies:
-        """The emissions of `tying` that each frame of an `aligned` batch trains."""
+        """Return the emissions (tied states) that each frame of a batch trains.
+
+        Args:
+            aligned: The alignment of one batch.
+            tying: The model's mapping from context-dependent states to emissions.
+
+        Returns:
+            Parallel tensors of frame indices, emissions and posterior weights.
+        """
         return aligned.occupancies(tying)
 
     def _refine_features(self, state: State, alignment: StateAlignment, update: int) -> State:
-        """Change the front end or the speakers' transforms by the `alignment`, before the update of that number."""
+        """Re-estimate the front end or the speaker transforms before the EM update with the number `update`."""
         return state
 
     def iterate(self, state: State) -> State:
+        """Align the speech, re-estimate the transition probabilities, and update the mixtures `updates` times.
+
+        In the last iteration, a speaker-adaptive model also gets its speaker-independent alignment mixtures.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The state with the updated model and the iteration's alignment.
+        """
         alignment = state.align(self.viterbi, self.beam, self.graph_context)
         iteration, ranks, generator = state.iteration, state.data.ranks, state.data.generator()
         if iteration == 0:
@@ -107,7 +150,7 @@ class Reestimate(Stage, ReestimateAliases):
     def _alignment_mixtures(
         self, model: AcousticModel, occupancies: list[Occupancies], data: TrainingData
     ) -> MixtureScorer:
-        """The model's mixtures, trained on the same alignment but with no speaker transforms."""
+        """Return a copy of the model's mixtures, retrained on the same alignment without speaker transforms."""
         mixtures = copy.deepcopy(model.mixture_scorer("fMLLR"))
         for _ in range(ALIGNMENT_MODEL_UPDATES):
             self.rule().update(

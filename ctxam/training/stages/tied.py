@@ -1,4 +1,4 @@
-"""Stages that tie context states anew, and then train the mixtures again from single densities."""
+"""Stages that tie context-dependent states anew, and then train the mixtures of the tied states."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -39,7 +39,7 @@ Sharing = Literal["none", "phone", "all", "inherited"]
 def _pooled_mixtures(
     statistics: ContextStatistics, tying: Tying, density: Density, across_phones: bool
 ) -> MixtureScorer:
-    """Mixtures over pools that start from one density per monophone state."""
+    """Return tied mixtures whose shared pools of densities start with one density per monophone state."""
     means = statistics.gaussians(tying).mean
     contexts = statistics.known_contexts
     monophones = ListTying.monophones(statistics.phones, means.device)
@@ -53,15 +53,16 @@ def _pooled_mixtures(
 
 @dataclass(kw_only=True)
 class TiedStage(Reestimate, TiedAliases):
-    """Ties the states of phones in context anew, and then trains their mixtures as `Reestimate` does.
+    """This stage ties context-dependent states anew, and then trains their mixtures as `Reestimate` does.
 
     Args:
-        tying: Any tying method.
-        contexts: The units that are tied.
-        density: `gaussian`, `pooled` for one variance vector in all, or `laplacian`.
-        sharing: which mixtures draw on one pool of densities: `none`, those of a `phone`, or `all`. `inherited` keeps
-            the last model's, for whichever states had them.
-        export_statistics: write them to the stage's folder, in HTK's formats.
+        tying: The state-tying method, which may be any `ctxam.tying.TyingMethod`.
+        contexts: The context-dependent units whose states are tied.
+        density: The kind of mixture component: `gaussian`, `pooled` for Gaussians that all share one variance vector,
+            or `laplacian`.
+        sharing: Which mixtures share one pool of densities: `none`, those of each `phone`, or `all`. With `inherited`,
+            each new tied state reuses the previous model's densities from the states that had its frames.
+        export_statistics: Whether to write the per-context statistics to the stage's folder, in HTK's formats.
     """
 
     tying: TyingMethod = part(DecisionTrees())
@@ -72,34 +73,63 @@ class TiedStage(Reestimate, TiedAliases):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(isinstance(self.tying, TyingMethod), "tying needs the _target_ of a ctxam.tying.TyingMethod.")
+        require(
+            isinstance(self.tying, TyingMethod),
+            "tying must be a ctxam.tying.TyingMethod. Set tying._target_ to a class such as ctxam.tying.DecisionTrees.",
+        )
         if self.contexts.position is None:
             self.contexts = replace(self.contexts, position=isinstance(self.tying, DecisionTrees))
         if self.tying._needs_triphones:
             require_triphones(self.contexts.window, type(self.tying).__name__)
         require(
             not (self.tying._overlaps and self.keep_counts),
-            "these units overlap, so their counts cannot be added. Drop keep_counts.",
+            f"The units of {type(self.tying).__name__} overlap, so their counts cannot be added. Remove keep_counts.",
         )
         keeps_states = self.contexts.states is None
-        require(keeps_states or self.viterbi, "states needs viterbi=true, since it cuts up a best path.")
+        require(
+            keeps_states or self.viterbi,
+            "contexts.states needs a Viterbi alignment, which is divided among the new states. Set viterbi=true.",
+        )
         require(
             self.sharing != "inherited" or (keeps_states and self.density == "gaussian"),
-            "sharing=inherited keeps the last model's states and density.",
+            "sharing=inherited keeps the previous model's states and densities. Remove contexts.states and density.",
         )
 
     @property
     def graph_context(self) -> GraphContext:
+        """This property gives the phone context that the stage's alignments must distinguish.
+
+        It is derived from `contexts`, so that statistics can be gathered for each unit.
+        """
         return self.contexts.window.graph_context
 
     def _gather_statistics(self, state: State, phones: Phones, alignment: StateAlignment) -> ContextStatistics:
         return context_statistics(state.data.features, state.model.front_end, alignment, phones, self.contexts.window)
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
-        """Return the table that the stage's `tying` makes from `statistics`. `lexicon` names the words."""
+        """Tie the context-dependent states with the stage's `tying` method.
+
+        Args:
+            statistics: The Gaussian statistics of each state of each context that was seen.
+            lexicon: The model's lexicon, for a tying method that needs the words.
+
+        Returns:
+            The new tying, with the method's findings for the stage's record.
+        """
         return self.tying.tie(statistics, lexicon)
 
     def occupancies(self, aligned: BatchAlignment, tying: Tying) -> Occupancies:
+        """Return the emissions (tied states) that each frame of a batch trains.
+
+        If the tying method's units overlap, as in count back-off, a frame trains every unit that covers its context.
+
+        Args:
+            aligned: The alignment of one batch.
+            tying: The model's mapping from context-dependent states to emissions.
+
+        Returns:
+            Parallel tensors of frame indices, emissions and posterior weights.
+        """
         if not (self.tying._overlaps and isinstance(tying, PatternTying)):
             return super().occupancies(aligned, tying)
         covering = tying.covering(tying.window.apply(aligned.contexts)).flatten(0, 1)[aligned.origins]
@@ -134,12 +164,13 @@ class TiedStage(Reestimate, TiedAliases):
 
 @dataclass(kw_only=True)
 class TreeStage(TiedStage):
-    """Tying by decision trees, unless `tying` is another method.
+    """This stage ties states by phonetic decision trees, or by another `tying` method, and trains their mixtures.
 
     Args:
-        nodes: The statistics that the nodes of the trees hold.
-        keep_larger_tree: If the stage has its default settings, and the model has more tied states than the speech
-            could train, the stage adapts the model as `Adapt` does, and grows no tree.
+        nodes: The kind of Gaussian statistics that the nodes of the trees hold.
+        keep_larger_tree: Whether to keep the previous model's tree if it has more tied states than the speech could
+            train. The stage then adapts the model as `Adapt` does, and grows no tree. This applies only if the stage's
+            other settings have their defaults.
 
     Examples:
         >>> ctxam.training.stages.TreeStage(tying=ctxam.tying.DecisionTrees(leaves=2000)).tying.leaves
@@ -157,6 +188,15 @@ class TreeStage(TiedStage):
             self.require_defaults(type(self.tying).__name__, "nodes.coupled_groups", "nodes.full_covariance")
 
     def setup(self, model: AcousticModel, data: TrainingData) -> State:
+        """Create the stage's first state, and decide whether to grow a tree or to adapt the model.
+
+        Args:
+            model: The previous stage's model or, after a restart, the checkpoint's.
+            data: The stage's training data.
+
+        Returns:
+            The first state of `Adapt` if `keep_larger_tree` applies, and otherwise a plain `State`.
+        """
         if self == TreeStage(keep_larger_tree=True) and isinstance(model.scorer, MixtureScorer):
             (frames,) = data.ranks.total(data.features.store.lengths[data.features.indices].sum())
             supported = sum(model.hmms.phones.states) + usual_size(frames)
@@ -167,13 +207,23 @@ class TreeStage(TiedStage):
         return super().setup(model, data)
 
     def iterate(self, state: State) -> State:
+        """Run one iteration of training, or of MAP adaptation if `setup` chose to keep the model's tree.
+
+        In training, the first iteration ties the states before it updates the mixtures.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The state with the updated model and the iteration's alignment.
+        """
         return Adapt().iterate(state) if isinstance(state, AdaptState) else super().iterate(state)
 
     def _gather_statistics(self, state: State, phones: Phones, alignment: StateAlignment) -> ContextStatistics:
         groups = [group if self.nodes.coupled_groups else "" for group in state.data.groups]
         require(
             any(groups) or not self.nodes.coupled_groups,
-            "coupled_groups needs the speakers' groups. Give corpus.groups=FILE, with `SPEAKER GROUP` lines.",
+            "nodes.coupled_groups needs the speakers' groups. Give corpus.groups=FILE, with `SPEAKER GROUP` lines.",
         )
         numbers = list(map(sorted(set(groups)).index, groups))
         speech = state.data.features, state.model.front_end, alignment
@@ -182,7 +232,11 @@ class TreeStage(TiedStage):
 
 @dataclass(kw_only=True)
 class UntiedStage(TiedStage):
-    """Untied triphones. Pools are used unless `keep_counts` is set, since only whole units can be agglomerated."""
+    """This stage trains untied triphones, in which each frequent context has its own states.
+
+    By default, rare contexts share pooled biphone states. With `keep_counts`, those pools are turned off, because only
+    whole units can be agglomerated.
+    """
 
     tying: TyingMethod = part(Untied(pools=None))
 
@@ -190,25 +244,38 @@ class UntiedStage(TiedStage):
         super().__post_init__()
         if isinstance(self.tying, Untied) and self.tying.pools is None:
             self.tying = replace(self.tying, pools=not self.keep_counts)
-        require(not (self.keep_counts and getattr(self.tying, "pools", False)), "keep_counts needs pools=false.")
+        require(
+            not (self.keep_counts and getattr(self.tying, "pools", False)),
+            "keep_counts=true needs whole units rather than pooled states. Set tying.pools=false.",
+        )
 
 
 @dataclass(kw_only=True)
 class TwoStepStage(TiedStage):
-    """Bottom-up clustering in two steps."""
+    """This stage ties states by two-step bottom-up clustering, and trains their mixtures.
+
+    The first step merges the closest states, and the second merges the states that have too little data. See
+    `ctxam.tying.TwoStep`.
+    """
 
     tying: TyingMethod = part(TwoStep())
 
 
 @dataclass(kw_only=True)
 class GeneralisedStage(TiedStage):
-    """Generalised triphones."""
+    """This stage trains generalised triphones, which are clustered bottom-up as whole models.
+
+    All the states of two contexts are merged together. See `ctxam.tying.GeneralisedTriphones`.
+    """
 
     tying: TyingMethod = part(GeneralisedTriphones())
 
 
 @dataclass(kw_only=True)
 class CompleteLinkStage(TiedStage):
-    """Complete-link clustering."""
+    """This stage ties states by complete-link clustering, and trains their mixtures.
+
+    The distance between two clusters is that between their farthest members. See `ctxam.tying.CompleteLink`.
+    """
 
     tying: TyingMethod = part(CompleteLink())

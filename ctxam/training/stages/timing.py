@@ -1,4 +1,4 @@
-"""Calibrating confidences on transcripts with planted errors, and turning on exact boundaries."""
+"""The stage that calibrates alignment confidences on transcripts with artificial errors, and refines boundaries."""
 
 import random
 from collections.abc import Iterator, Sequence
@@ -19,14 +19,14 @@ from ctxam.inference.segmenter import long_recordings
 from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.timing import Timing
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 from ctxam.search.forced import WIDE_BEAM
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.tokens import AS_WRITTEN
 from ctxam.training.stage import Stage
 from ctxam.training.state import State
 
-ROUNDS = 3  # of planting other errors in the same speech
+ROUNDS = 3  # the number of times that the same speech is aligned, each time with different errors
 POSTERIOR_SCALE = 0.1  # the usual acoustic scale of Gaussian mixtures
 UNSCALED = Timing(word_weights=WORD_WEIGHTS)
 
@@ -42,7 +42,7 @@ class Trial(NamedTuple):
 def swapped(
     words: Sequence[str], vocabulary: Sequence[str], lexicon: Lexicon, share: float, chance: random.Random
 ) -> list[str]:
-    """With about that `share` of `words` replaced by words of `vocabulary` that sound different."""
+    """Return `words` with about the fraction `share` replaced by words of `vocabulary` that sound different."""
 
     def sounds(word: str) -> set[tuple[str, ...]]:
         return {variant.phones for variant in lexicon.pronounce(word)}
@@ -52,7 +52,7 @@ def swapped(
 
 
 def right_phones(words: Sequence[Word], truth: Sequence[Word]) -> list[bool]:
-    """Whether the true alignment has the same phone at the middle of each."""
+    """Return, for each phone of `words`, whether the alignment `truth` has the same phone at its midpoint."""
     true = [phone for word in truth for phone in word.phones]
     phones = [phone for word in words for phone in word.phones]
     middles = [(phone.start + phone.end) / 2 for phone in phones]
@@ -74,7 +74,7 @@ def _as_users_align(model: AcousticModel, features: FeatureSet) -> Iterator[Alig
 def trials(
     model: AcousticModel, features: FeatureSet, vocabulary: Sequence[str], share: float, seed: int
 ) -> Iterator[Trial]:
-    """For each utterance of `features`, in several rounds."""
+    """Yield a trial for each aligned utterance of `features` in each of `ROUNDS` rounds of swapping words."""
     truths = [piece.words for piece in _as_users_align(model, features)]
     for turn in range(ROUNDS):
         texts = {
@@ -96,7 +96,7 @@ def trials(
 
 
 def calibrated(found: list[Trial], timing: Timing) -> Timing:
-    """Return `timing` with the weights of confidences that fit the trials `found`."""
+    """Return `timing` with its word and phone confidence weights fitted to the trials `found`."""
     require(found, "No development utterance could be aligned. Check its transcripts.")
     evidence, words, phones = zip(*found, strict=True)
     prior = all_weights(timing.word_weights or WORD_WEIGHTS).tolist()
@@ -111,11 +111,15 @@ def calibrated(found: list[Trial], timing: Timing) -> Timing:
 
 @dataclass(kw_only=True)
 class TimingStage(Stage):
-    """Fits the model's confidences on the development set, in whose transcripts it swaps some words for others.
+    """This stage calibrates the model's word and phone confidences, and turns on refined boundaries.
+
+    It replaces some words of the development transcripts with wrong ones, aligns the speech, and fits the confidences
+    to tell the right words from the wrong ones.
 
     Args:
-        refine: whether the model then places its boundaries below the frame.
-        wrong_share: of the words that are swapped. A confidence is the probability for transcripts with as many errors.
+        refine: Whether the model then places word and phone boundaries more finely than one frame.
+        wrong_share: The fraction of words that are replaced, above 0 and at most 0.5. A confidence is then the
+            probability of being correct in transcripts with that error rate.
     """
 
     needs_dev: ClassVar[bool] = True
@@ -124,11 +128,22 @@ class TimingStage(Stage):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(0 < self.wrong_share <= 0.5, "wrong_share must be above 0, and at most 0.5.")
+        require_setting(0 < self.wrong_share <= 0.5, "wrong_share", self.wrong_share, "above 0 and at most 0.5")
         self.require_defaults("a stage that reads only the development set", "iterations", "hours")
         require(not self.speeds, "speeds has no effect with a stage that reads only the development set. Remove it.")
 
     def iterate(self, state: State) -> State:
+        """Fit the confidence weights on the development set, and store them in the model.
+
+        Args:
+            state: The state that `setup` or the previous iteration returned.
+
+        Returns:
+            The state with a model that has the new `timing` settings.
+
+        Raises:
+            CtxamError: If no development utterance can be aligned.
+        """
         model, data = state.model, state.data
         store = data.sets.store("dev", model.front_end.extractor)
         if data.ranks.total(len(store.lengths) - len(long_recordings(store)))[0]:
