@@ -1,4 +1,4 @@
-# ctxam writes its own folder and log, so Hydra's are off: their time stamps would differ between ranks.
+# ctxam writes its own output folder and log. Hydra's are turned off, as their time stamps would differ between ranks.
 hydra:
   run:
     dir: .

@@ -1,4 +1,4 @@
-# What ctxam.train composes. Its arguments stand for the other keys of train.yaml.
+# The config that the Python function ctxam.train composes. The function's arguments replace train.yaml's other keys.
 defaults:
   - corpus: null
   - features: mfcc

@@ -1,5 +1,5 @@
 # @package _global_
-# Triphones and remainders learn weights on the Gaussians of a tree-tied model; their counts give the back-off models.
+# A back-off model built from the counts of triphone units, which learn weights on a tree-tied model's Gaussians.
 defaults:
   - triphone
   - /stage@stages.units: units

@@ -1,6 +1,8 @@
 # @package _global_
-# Triphones with refined boundaries and calibrated confidences. Spliced frames, as LDA takes, would smear the times.
-# It starts from a built-in model if the lexicon's phones allow, and adapts that unless there are hours of speech.
+# A triphone GMM for forced alignment, with refined boundaries and calibrated confidences.
+# It has no LDA stage, because spliced frames would blur the boundary times.
+# It starts from a built-in model if the lexicon's phones allow, and only adapts that model unless there are hours of
+# speech.
 defaults:
   - triphone
   - /stage@stages.timing: timing

@@ -1,5 +1,5 @@
 # @package _global_
-# Each context's score combines mixtures for broader views of it, all over the Gaussians of a tree-tied model.
+# A back-off score combination: each context combines mixtures for broader contexts, over a tree-tied model's Gaussians.
 defaults:
   - triphone
   - /stage@stages.backoff: combine

@@ -1,5 +1,5 @@
 # @package _global_
-# Minimum classification error teaches the terms of the combination to complement each other.
+# A back-off score combination whose terms are trained jointly by minimum classification error (MCE).
 defaults:
   - backoff
   - /stage@stages.mce: mce
@@ -7,10 +7,10 @@ defaults:
 
 stages:
   mce:
-    # The model already gets its own training speech right, so most of the errors to learn from are in the copies.
+    # The model already recognises its training speech, so most errors to learn from are in the speed-perturbed copies.
     speeds: [0.9, 1.1]
     trainer:
-      # The terms' weights are many and each has few frames, so they need a weaker prior than Gaussians do.
+      # The terms have many mixture weights, each with few frames, so they need a weaker prior than Gaussians do.
       prior_frames: 200
       boost: 0.3
       learn_weights: true

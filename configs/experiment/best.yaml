@@ -1,5 +1,5 @@
 # @package _global_
-# Speaker-adapted Gaussians trained by MCE, blended with a network that has heard the speech at three speeds.
+# A speaker-adapted GMM trained by MCE, blended with a hybrid network trained with three-way speed perturbation.
 defaults:
   - sat
   - /stage@stages.mce: mce

@@ -1,5 +1,5 @@
 # @package _global_
-# The chain recipe with a larger network and 40 epochs, for a GPU. These settings have not been run on real speech.
+# The chain experiment with a larger network and 40 epochs, for a GPU. These settings have not been run on real speech.
 defaults:
   - chain
   - override /network@stages.chain.network: large_conv_tdnn

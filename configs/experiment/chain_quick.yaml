@@ -1,5 +1,5 @@
 # @package _global_
-# The chain recipe with five epochs, and with the lighter regularisation that suits so few.
+# A faster version of the chain experiment, with five epochs, a narrower network and lighter regularisation.
 defaults:
   - chain
   - override /network@stages.chain.network: quick_conv_tdnn

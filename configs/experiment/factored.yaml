@@ -1,5 +1,5 @@
 # @package _global_
-# The hybrid's encoder with three small heads in place of a tree: every state in every context has its own score.
+# A factored hybrid network, whose three small heads score every state in every context without a decision tree.
 defaults:
   - sat
   - /stage@stages.factored: factored

@@ -1,5 +1,5 @@
 # @package _global_
-# A time-delay network on the alignment, the tree and the adapted features of a Gaussian system.
+# A hybrid time-delay network, trained on the alignment, tied states and fMLLR features of a speaker-adapted GMM.
 defaults:
   - sat
   - /stage@stages.hybrid: network

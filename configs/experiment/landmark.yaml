@@ -1,5 +1,6 @@
 # @package _global_
-# Landmarks in place of frames: monophones, a tree, and then a back-off combination. The source's tree has diphones.
+# Models of acoustic landmarks instead of frames: monophones, tree-tied states, then a back-off score combination.
+# The tree stage is named diphone because the published landmark system ties diphones.
 defaults:
   - /stage@stages.monophone: landmark_start
   - /stage@stages.diphone: tree

@@ -1,5 +1,5 @@
 # @package _global_
-# Landmarks whose 112 values are projected by LDA and MLLT, in place of whitening.
+# Models of acoustic landmarks, whose 112-dimensional features are projected by LDA and MLLT instead of whitened.
 defaults:
   - /stage@stages.monophone: landmark_start
   - /stage@stages.triphone: tree

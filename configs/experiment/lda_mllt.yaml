@@ -1,5 +1,5 @@
 # @package _global_
-# Quick triphones give the classes for LDA; a new tree and MLLT follow.
+# Tree-tied triphones on LDA and MLLT features. A short triphone stage provides the classes for LDA.
 defaults:
   - triphone
   - /stage@stages.lda_mllt: lda_mllt

@@ -1,4 +1,4 @@
 # @package _global_
-# Adapt the model given as init= to a little new speech.
+# MAP adaptation of the model given as init= to a small amount of new speech.
 defaults:
   - /stage@stages.map: map

@@ -1,5 +1,5 @@
 # @package _global_
-# A far larger tree weighs the usual one's Gaussians, and each context takes its deepest node with enough frames.
+# A large tree over a tree-tied model's Gaussians, in which each context uses its deepest node with enough frames.
 defaults:
   - triphone
   - /stage@stages.leaves: tree

@@ -1,2 +1,2 @@
-# PLP, log-RASTA PLP and the modulation spectrogram.
+# Three feature streams: PLP, log-RASTA PLP and the modulation spectrogram.
 _target_: ctxam.features.Streams

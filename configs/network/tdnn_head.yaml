@@ -1,4 +1,4 @@
-# A small head for the 20 ms frames of a pretrained encoder.
+# A small TDNN to put on top of a pretrained encoder with 20 ms frames.
 _target_: ctxam.TDNN
 _partial_: true
 width: 256
