@@ -1,1 +1,1 @@
-"""Estimating linear transforms of the features, from statistics that add."""
+"""Estimation of linear feature transforms (LDA, MLLT and fMLLR) from additive statistics."""

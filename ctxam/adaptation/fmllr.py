@@ -1,4 +1,4 @@
-"""One affine transform of the features per speaker."""
+"""Estimation of fMLLR, which is one affine transform of the features for each speaker."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ctxam.adaptation.rows import RowStatistics, maximise
 from ctxam.kernels.backend import Backend
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require_setting
 from ctxam.runtime.progress import log
 from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.settings import added
@@ -27,13 +27,18 @@ def _by_speaker(parts: Iterable[SpeakerPart]) -> Iterator[SpeakerPart]:
 
 @dataclass(frozen=True)
 class FMLLR(Stored):
-    """How much speech earns which fMLLR transform. Silence does not count.
+    """The settings and the estimator of fMLLR, an affine transform of the features for each speaker.
+
+    A speaker gets a full transform, a diagonal transform or none, depending on the number of frames of speech. Frames
+    of silence are not counted.
 
     Args:
-        full_frames: A speaker with fewer frames gets only a scale and an offset for each dimension.
-        diagonal_frames: A speaker with fewer frames gets no transform.
-        prior_frames: The weight of the prior that pulls a transform towards the identity.
-        passes: The passes of aligning a new speaker and refining the transform, when the model is used.
+        full_frames: A speaker with fewer frames of speech than this gets only a scale and an offset for each dimension,
+            instead of a full fMLLR transform.
+        diagonal_frames: A speaker with fewer frames of speech than this gets no fMLLR transform.
+        prior_frames: The weight, in frames, of the prior that pulls an fMLLR transform towards the identity.
+        passes: The number of times that a new speaker's speech is aligned and the fMLLR transform is refined, when the
+            trained model is used.
     """
 
     full_frames: float = 500.0
@@ -42,13 +47,22 @@ class FMLLR(Stored):
     passes: int = added(3)
 
     def __post_init__(self) -> None:
-        require(
-            min(self.full_frames, self.diagonal_frames, self.prior_frames, self.passes) > 0,
-            "fMLLR's counts must be positive.",
-        )
+        require_setting(self.full_frames > 0, "full_frames", self.full_frames, "positive")
+        for name in "diagonal_frames", "prior_frames", "passes":
+            require_setting(not getattr(self, name) <= 0, name, getattr(self, name), "positive")
 
     def solve(self, statistics: RowStatistics, backend: Backend) -> Tensor:
-        """The transforms [B, D, D + 1] of B speakers."""
+        """Estimate the transforms of B speakers from their complete statistics.
+
+        A feature dimension that is constant is left unchanged, with a warning.
+
+        Args:
+            statistics: The fMLLR statistics of the B speakers.
+            backend: The kernels that maximise the objective row by row.
+
+        Returns:
+            The transforms, with the offsets in the last column, shape [B, D, D + 1].
+        """
         count = statistics.count[:, None, None]
         identity = statistics.identity()
         if (statistics.constant_dimensions() & (count[:, 0] > 0)).any():
@@ -61,9 +75,20 @@ class FMLLR(Stored):
         return torch.where(count >= self.diagonal_frames, transforms, identity)
 
     def estimate(self, parts: Iterable[SpeakerPart], identity: Tensor, backend: Backend, ranks: Ranks) -> Tensor:
-        """Every speaker's transform, like `identity` [S, D, D + 1], from each rank's `parts` in order of speaker.
+        """Estimate every speaker's transform from a stream of statistics, over all ranks.
 
-        Only a rank's first and last speaker can continue on another, so all others are solved and dropped at once.
+        Only a rank's first and last speakers can have more data on another rank. The statistics of all other speakers
+        are therefore solved and discarded as they arrive, which bounds the memory.
+
+        Args:
+            parts: This rank's pairs of a speaker's number and statistics, in order of speaker. A speaker may have
+                several pairs.
+            identity: An identity transform for each of S speakers, shape [S, D, D + 1].
+            backend: The kernels that maximise the objective row by row.
+            ranks: The processes of the run, all of which must call this method.
+
+        Returns:
+            The transforms, shape [S, D, D + 1], on every rank. A speaker with no statistics keeps the identity.
         """
         changes = torch.zeros_like(identity)
         edges: list[SpeakerPart] = []

@@ -16,23 +16,27 @@ SINGULAR = 1e-6  # a within-class variance below this share of the largest count
 
 @dataclass
 class ClassStatistics:
+    """The statistics for LDA: each class's count and sum of frames, and the scatter matrix of all frames."""
+
     counts: Tensor  # [C]
     sums: Tensor  # [C, D]
     scatter: Tensor  # [D, D]: Σ γ x xᵀ over all classes
 
     @classmethod
     def zeros(cls, classes: int, dimension: int, device: torch.device) -> "ClassStatistics":
+        """Return empty float64 statistics."""
         shapes = (classes,), (classes, dimension), (dimension, dimension)
         return cls(*(torch.zeros(shape, dtype=torch.float64, device=device) for shape in shapes))
 
     def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the counts, the sums and the scatter matrix."""
         return self.counts, self.sums, self.scatter
 
     def __add__(self, other: "ClassStatistics") -> "ClassStatistics":
         return ClassStatistics(*(mine + theirs for mine, theirs in zip(self.tensors(), other.tensors(), strict=True)))
 
     def add(self, features: Tensor, occupancies: Occupancies) -> None:
-        """Count `features` [N, D], whose classes are the emissions."""
+        """Accumulate `features` [N, D] in place. The emissions of `occupancies` are the classes."""
         for rows, classes, weights in zip(*(column.split(CHUNK) for column in occupancies), strict=True):
             frames = features.index_select(0, rows)
             weighted = frames * weights[:, None]
@@ -42,12 +46,15 @@ class ClassStatistics:
 
 
 def estimate_lda(statistics: ClassStatistics, dimension: int) -> Tensor:
-    """The rows [dimension, D] that best separate the classes, best first, scaled to unit within-class variance."""
+    """Return the LDA projection [dimension, D], most discriminative row first, with unit within-class variance."""
     counts = statistics.counts
     sums = statistics.sums
     total = statistics.counts.sum()
     require(total > 0, "There are no speech frames to estimate LDA from. Check the transcripts.")
-    require(0 < dimension <= sums.shape[1], f"LDA cannot make {dimension} dimensions from {sums.shape[1]}.")
+    require(
+        0 < dimension <= sums.shape[1],
+        f"LDA cannot make {dimension} dimensions from {sums.shape[1]}. Choose a dimension from 1 to {sums.shape[1]}.",
+    )
     of_means = (sums / counts.clamp(min=1e-10)[:, None]).T @ sums / total
     mean = sums.sum(0) / total
     variances, axes = torch.linalg.eigh(statistics.scatter / total - of_means)
@@ -60,5 +67,5 @@ def estimate_lda(statistics: ClassStatistics, dimension: int) -> Tensor:
 
 
 def with_fixed_signs(rows: Tensor) -> Tensor:
-    """Eigenvectors [R, D], whose signs are arbitrary, each with its largest value positive."""
+    """Fix the arbitrary signs of the eigenvectors `rows` [R, D], so that each one's largest element is positive."""
     return rows * rows.gather(1, rows.abs().argmax(1, keepdim=True)).sign()

@@ -9,15 +9,16 @@ from ctxam.kernels.backend import Backend
 from ctxam.runtime.threads import parallel_map
 
 SWEEPS = 20
-FLAT = 1e-9  # a dimension with less than this share of the usual curvature is constant
+FLAT = 1e-9  # a dimension with less than this share of the typical curvature counts as constant
 ROUNDING = 1e-4  # a variance below this share of the mean square is the rounding of float32 sums
 
 
 @dataclass
 class RowStatistics:
-    """B problems of the form `count·log|det A| + Σᵢ (wᵢ·linearᵢ − ½ wᵢ quadraticᵢ wᵢᵀ)`, in float64.
+    """The float64 statistics of B transforms, each with the objective that MLLT and fMLLR share.
 
-    The rows wᵢ have W = D values, or W = D + 1 with an offset; A is their first D columns.
+    The objective is `count·log|det A| + Σᵢ (wᵢ·linearᵢ − ½ wᵢ quadraticᵢ wᵢᵀ)`. The transform's rows wᵢ have W = D
+    values, or W = D + 1 with an offset, and A is the matrix of their first D columns.
     """
 
     count: Tensor  # [B]
@@ -26,29 +27,33 @@ class RowStatistics:
 
     @classmethod
     def zeros(cls, dimension: int, width: int, device: torch.device) -> "RowStatistics":
+        """Return empty statistics for one transform of shape [dimension, width]."""
         shapes = (1,), (1, dimension, width), (1, dimension, width, width)
         return cls(*(torch.zeros(shape, dtype=torch.float64, device=device) for shape in shapes))
 
     @classmethod
     def join(cls, parts: list["RowStatistics"]) -> "RowStatistics":
+        """Concatenate the statistics of several transforms into one batch."""
         return cls(*(torch.cat(column) for column in zip(*(part.tensors() for part in parts), strict=True)))
 
     def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the counts, the linear terms and the quadratic terms."""
         return self.count, self.linear, self.quadratic
 
     def split(self) -> list["RowStatistics"]:
-        """Each problem on its own."""
+        """Return the statistics of each transform as a batch of one."""
         return [RowStatistics(*parts) for parts in zip(*(tensor.split(1) for tensor in self.tensors()), strict=True)]
 
     def __add__(self, other: "RowStatistics") -> "RowStatistics":
         return RowStatistics(*(mine + theirs for mine, theirs in zip(self.tensors(), other.tensors(), strict=True)))
 
     def identity(self) -> Tensor:
+        """Return B identity transforms, shape [B, D, W]."""
         _, dimension, width = self.linear.shape
         return torch.eye(dimension, width, dtype=torch.float64, device=self.count.device).repeat(len(self.count), 1, 1)
 
     def constant_dimensions(self) -> Tensor:
-        """Where a row's own input never varies: [B, D]."""
+        """Return whether each feature dimension is constant in each transform's data, shape [B, D]."""
         squares = self.quadratic.diagonal(dim1=2, dim2=3).diagonal(dim1=1, dim2=2)
         if self.linear.shape[1] == self.linear.shape[2]:
             return squares <= FLAT * squares.sort(1).values[:, (squares.shape[1] - 1) // 2, None]
@@ -57,7 +62,7 @@ class RowStatistics:
         return squares * weights - sums**2 <= ROUNDING * squares * weights
 
     def with_prior(self, frames: float) -> "RowStatistics":
-        """Add as many made-up `frames`, for which the identity is best. This also makes singular problems solvable."""
+        """Add a prior of `frames` frames whose optimum is the identity. It also makes singular statistics solvable."""
         usual = self.quadratic.diagonal(dim1=2, dim2=3) / self.count.clamp(min=1e-10)[:, None, None]
         flat = (usual <= FLAT * usual.mean(2, keepdim=True)) | self.constant_dimensions()[..., None]
         # The determinant would stretch a constant dimension without bound, so the prior holds it still.
@@ -67,7 +72,10 @@ class RowStatistics:
 
 
 def maximise(statistics: RowStatistics, backend: Backend, sweeps: int = SWEEPS) -> Tensor:
-    """The rows [B, D, W], from the identity on. Each step is exact for its row, so the objective never falls."""
+    """Return the transforms [B, D, W] that result from `sweeps` passes of row-by-row updates from the identity.
+
+    Each update is the exact maximum for its row, so the objective never falls.
+    """
     quadratic = statistics.quadratic
     if quadratic.is_cuda:
         inverses = torch.linalg.inv(quadratic)

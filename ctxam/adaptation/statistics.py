@@ -8,14 +8,14 @@ from ctxam.kernels.backend import Backend, Occupancies
 from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.ragged import rows_of, sum_by, take, take_rows
 
-PART = 1 << 13  # entries in each of the sums that a card makes side by side
-NEGLIGIBLE = 0.01  # of an entry's weight
+PART = 1 << 13  # the number of entries in each of the partial sums that a GPU computes in parallel
+NEGLIGIBLE = 0.01  # a component with less than this share of an entry's weight is left out
 
 
 def _shares(
     backend: Backend, mixtures: Mixtures, features: Tensor, occupancies: Occupancies
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The entries [R], densities [R] and weights [R] of the components that matter."""
+    """Return the occupancy entry [R], density [R] and weight [R] of each component whose weight is not negligible."""
     shares = backend.responsibilities(mixtures, features, occupancies)
     components, entries = take_rows(mixtures.offsets, occupancies.emissions)
     kept = (shares > NEGLIGIBLE * take(occupancies.weights, entries)).nonzero()[:, 0]
@@ -23,12 +23,12 @@ def _shares(
 
 
 def _precisions(mixtures: Mixtures) -> Tensor:
-    """A Laplacian counts as the Gaussian of the same variance, so for it the objective is an approximation."""
+    """Return the inverse variances [G, D]. A Laplacian is approximated by the Gaussian of the same variance."""
     return (2 * mixtures.spreads**2 if mixtures.laplacian else mixtures.spreads).reciprocal()
 
 
 def mllt_statistics(backend: Backend, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> RowStatistics:
-    """For the one matrix [D, D] under which diagonal covariances fit `features` [N, D] best."""
+    """Accumulate the statistics of the MLLT matrix [D, D], under which diagonal covariances fit `features` best."""
     entries, densities, shares = _shares(backend, mixtures, features, occupancies)
     deviations = take(features, take(occupancies.frames, entries)) - take(mixtures.means, densities)
     part = PART if features.is_cuda else len(shares) + 1
@@ -40,9 +40,9 @@ def mllt_statistics(backend: Backend, mixtures: Mixtures, features: Tensor, occu
 def fmllr_statistics(
     backend: Backend, mixtures: Mixtures, features: Tensor, occupancies: Occupancies, offsets: Tensor | None = None
 ) -> RowStatistics:
-    """For the affine maps [B, D, D + 1] that move each speaker's `features` [N, D] towards the mixtures.
+    """Accumulate the statistics of the fMLLR transforms [B, D, D + 1] that fit `features` [N, D] to the mixtures.
 
-    `offsets` [B + 1] divide the entries among the speakers. Unset, there is one.
+    `offsets` [B + 1] divides the entries of `occupancies` among B speakers. By default, there is one speaker.
     """
     count = len(occupancies.frames)
     offsets = occupancies.frames.new_tensor([0, count]) if offsets is None else offsets

@@ -1,4 +1,4 @@
-"""One affine transform of the features for each speaker."""
+"""Storing, composing and applying one affine transform of the features for each speaker."""
 
 from dataclasses import dataclass
 
@@ -14,16 +14,17 @@ TILE = 128
 
 @dataclass(frozen=True, eq=False)
 class SpeakerTransforms:
-    """`matrices` [speakers, D, D + 1], with the offsets in the last column. They never change once made."""
+    """Each speaker's affine transform, as immutable `matrices` [speakers, D, D + 1] with the offsets last."""
 
     matrices: Tensor
 
     @classmethod
     def identity(cls, speakers: int, dimension: int, device: torch.device) -> "SpeakerTransforms":
+        """Return an identity transform for each speaker."""
         return cls(torch.eye(dimension, dimension + 1, device=device).repeat(speakers, 1, 1))
 
     def after(self, earlier: Transforms | None) -> "SpeakerTransforms":
-        """The transforms that apply the `earlier` ones, if any, and then these."""
+        """Return the transforms that apply the `earlier` transforms, if any, and then these."""
         if earlier is None:
             return self
         product = exact_product(self.matrices[..., :-1], earlier.matrices)
@@ -31,7 +32,7 @@ class SpeakerTransforms:
         return SpeakerTransforms(product)
 
     def apply_(self, batch: Batch) -> None:
-        """Transform the features of a `batch` that nobody else holds yet."""
+        """Transform the features of `batch` in place. No other code may hold a reference to those features."""
         if batch.features.is_cuda:
             self._apply_in_tiles(batch)
             return
@@ -41,7 +42,7 @@ class SpeakerTransforms:
             batch.features[frames] = torch.addmm(matrix[:, -1], batch.features[frames].to(dtype), matrix[:, :-1].T)
 
     def _apply_in_tiles(self, batch: Batch) -> None:
-        """In one product, however many speakers there are. Each tile of frames is within one utterance."""
+        """Transform all speakers in one batched product, over tiles of frames that each lie within one utterance."""
         features = batch.features.to(product_dtype(batch.features))
         first_tiles = offsets_of((batch.offsets.diff() + TILE - 1) // TILE)
         utterances = rows_of(batch.offsets, len(features))
@@ -53,5 +54,5 @@ class SpeakerTransforms:
 
 
 def log_jacobians(transforms: Transforms) -> list[float]:
-    """What each speaker's transform adds to the log-likelihood of a frame."""
+    """Return log|det A| of each speaker's transform, which the transform adds to each frame's log-likelihood."""
     return transforms.matrices[..., :-1].slogdet()[1].tolist()

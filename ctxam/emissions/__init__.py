@@ -1,1 +1,1 @@
-"""Scorers, their statistics and their update rules."""
+"""Emission models (scorers), their statistics, and the rules that update their parameters."""

@@ -1,4 +1,4 @@
-"""Several scorers as one."""
+"""A scorer that is a log-linear combination of several scorers."""
 
 from typing import Any
 
@@ -14,19 +14,28 @@ class BlendedScorer(Scorer):
 
     def __init__(self, scorers: list[Scorer], weights: list[float]) -> None:
         super().__init__()
-        require(len(scorers) == len(weights), "Each scorer needs a weight.")
-        require(len({scorer.num_emissions for scorer in scorers}) == 1, "The scorers differ in their emissions.")
+        require(
+            len(scorers) == len(weights),
+            f"Each scorer needs one weight, but there are {len(scorers)} scorers and {len(weights)} weights.",
+        )
+        require(
+            len({scorer.num_emissions for scorer in scorers}) == 1,
+            "Scorers can be blended only if they all have the same number of emissions.",
+        )
         self.scorers: Any = nn.ModuleList(scorers)
         self.weights = weights
 
     def arguments(self) -> dict[str, Any]:
+        """Return the constructor arguments that rebuild this scorer."""
         return {"scorers": list(self.scorers), "weights": self.weights}
 
     @property
     def num_emissions(self) -> int:
+        """The number of emissions, which is the same for all the scorers."""
         return self.scorers[0].num_emissions
 
     def sizes(self) -> dict[str, int]:
+        """Return the sizes that the scorers report, with the total number of parameters."""
         return {what: size for scorer in self.scorers for what, size in scorer.sizes().items()} | super().sizes()
 
     def _weighted(self, scores: list[Tensor]) -> Tensor:
@@ -34,13 +43,15 @@ class BlendedScorer(Scorer):
         return sum(rest, first)
 
     def forward(self, features: Tensor) -> Tensor:
-        """[B, T, D] -> [B, T, E]."""
+        """Map `features` [B, T, D] to the weighted sum of the log scores, shape [B, T, E]."""
         return self._weighted([scorer(features) for scorer in self.scorers])
 
     def score_segments(self, features: Tensor, offsets: Tensor, segments: StateSegments, backend: Backend) -> Tensor:
+        """Return the weighted sum of the scorers' scores for each of U segments, shape [U]."""
         return self._weighted([scorer.score_segments(features, offsets, segments, backend) for scorer in self.scorers])
 
     def step_sizes(self, occupancy: Tensor, prior_frames: float) -> dict[str, Tensor]:
+        """Return the step sizes of all the scorers, by the parameters' names in this module."""
         return {
             f"scorers.{number}.{name}": size
             for number, scorer in enumerate(self.scorers)

@@ -1,4 +1,4 @@
-"""A network that was trained by lattice-free MMI, as a scorer."""
+"""The scorer for a network that was trained by lattice-free MMI."""
 
 from torch import Tensor
 
@@ -7,7 +7,10 @@ from ctxam.emissions.scorer import Scorer
 
 
 class ChainScorer(Scorer):
-    """The first `emissions` raw outputs of `encoder`, at each `subsampling`-th frame. Any others are a second head."""
+    """A scorer whose scores are the first `emissions` raw outputs of `encoder`, at every `subsampling`-th frame.
+
+    Any further outputs of the encoder belong to a second head, and are not used for scoring.
+    """
 
     _decoding_beam = 12.0  # on LibriSpeech, 14 takes twice as long and gains up to 0.3 points of WER
 
@@ -20,8 +23,9 @@ class ChainScorer(Scorer):
 
     @property
     def num_emissions(self) -> int:
+        """The number of scores for each output frame."""
         return self.emissions
 
     def forward(self, features: Tensor) -> Tensor:
-        """[B, T, D] -> [B, ⌈T / subsampling⌉, E]."""
+        """Map `features` [B, T, D] to unnormalised scores [B, ⌈T / subsampling⌉, E]."""
         return self.encoder(features, stride=self.subsampling)[0][..., : self.emissions]

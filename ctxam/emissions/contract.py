@@ -1,4 +1,4 @@
-"""Calling any network as `(features, lengths) -> (outputs, lengths)`, and measuring what it does to the frames."""
+"""Calling any network as `(features, lengths) -> (outputs, lengths)`, and measuring its subsampling and context."""
 
 import inspect
 import math
@@ -17,14 +17,14 @@ PROBE_FRAMES = 200, 440  # their difference is a multiple of every usual subsamp
 
 
 class FrameRate(NamedTuple):
-    """How the outputs of a network stand to its input frames."""
+    """The relation between a network's input frames and its output frames."""
 
     subsampling: int  # input frames for each output
     context: int  # input frames that are needed beyond either end, so that no output is lost
 
 
 def reads_lengths(network: nn.Module) -> bool:
-    """Whether `forward` has a parameter `lengths`, or needs a second argument."""
+    """Return whether the network's `forward` has a parameter `lengths`, or requires a second argument."""
     parameters = inspect.signature(network.forward).parameters
     needed = [one for one in parameters.values() if one.default is one.empty and one.kind is one.POSITIONAL_OR_KEYWORD]
     return "lengths" in parameters or len(needed) > 1
@@ -53,14 +53,18 @@ def call_with_lengths(network: nn.Module, features: Tensor, lengths: Tensor) -> 
 
 @torch.no_grad()
 def _probe(network: nn.Module, inputs: int, frames: int) -> Tensor:
-    """Return the valid outputs [T', E] for so many `frames` of zeros."""
+    """Return the network's valid outputs [T', E] for an input of `frames` frames of zeros."""
     with evaluating(network):
         outputs, lengths = call_with_lengths(network, torch.zeros(1, frames, inputs), torch.tensor([frames]))
     return outputs[0, : int(lengths[0])]
 
 
 def frame_rate(network: nn.Module, inputs: int) -> FrameRate:
-    """Measure a network that reads lengths on frames of so many `inputs`. Any other declares its `context`."""
+    """Return the subsampling factor and the context of a network whose frames have `inputs` values.
+
+    A network that takes lengths is measured on inputs of several lengths. Any other network is taken not to subsample,
+    and declares its context in an attribute `context`, which defaults to 0.
+    """
     if not reads_lengths(network):
         return FrameRate(1, getattr(network, "context", 0))
     few, many = (len(_probe(network, inputs, frames)) for frames in PROBE_FRAMES)
@@ -88,7 +92,7 @@ class _WithOutputLayer(nn.Module):
 
 
 def takes_outputs(kind: type[nn.Module], settings: dict[str, Any]) -> bool:
-    """Whether the constructor has room for the number of outputs, after that of the inputs and beside `settings`."""
+    """Return whether the constructor accepts the number of outputs as its second argument, along with `settings`."""
     try:
         inspect.signature(kind).bind_partial(0, 0, **settings)
     except TypeError:
@@ -108,5 +112,5 @@ def build_network(kind: type[nn.Module], inputs: int, outputs: int, settings: di
             )
     network = kind(inputs, outputs, **settings)
     if any(map(nn.parameter.is_lazy, network.parameters())):
-        _probe(network, inputs, PROBE_FRAMES[0] + 2 * getattr(network, "context", 0))  # this gives them their shapes
+        _probe(network, inputs, PROBE_FRAMES[0] + 2 * getattr(network, "context", 0))  # initialises lazy parameters
     return network

@@ -1,4 +1,4 @@
-"""From a front end's frames to a network's raw outputs, for the scorers that put their own heads on those."""
+"""The wrapper that normalises features and runs a network on them, for scorers that add their own heads."""
 
 import copy
 from typing import Any
@@ -15,17 +15,18 @@ from ctxam.runtime.stored import Stored
 
 
 class Encoder(nn.Module, Stored):
-    """Normalises the frames and runs any network on them, as `(features, lengths) -> (outputs, lengths)`.
+    """A module that normalises the frames and runs any network on them, as `(features, lengths) -> (outputs, lengths)`.
 
     Args:
         kind: The network's class. It is built as `kind(inputs, outputs, **settings)`.
         settings: The other arguments of `kind`.
         outputs: The number of values in each output frame.
         mean: The mean of the frames, shape [D].
-        scale: One over their standard deviation, shape [D].
-        layers: The frames are this many layers of a pretrained encoder side by side, whose weighted sum is learned.
-        pretrained: The description and the layers of such an encoder, to be trained here on frames of samples.
-        weights: The state dict.
+        scale: The reciprocal of the frames' standard deviation, shape [D].
+        layers: The number of layers of a pretrained encoder that each frame concatenates. Their weighted sum is learnt.
+        pretrained: The description and the layer numbers of a pretrained encoder to fine-tune inside this module. The
+            input frames are then blocks of audio samples.
+        weights: A state dict to load.
         streams: Lists of feature columns, each with its own network. The outputs are then their mean log posteriors.
     """
 
@@ -55,7 +56,7 @@ class Encoder(nn.Module, Stored):
         else:
             self.network = networks[0]
         self._reads_lengths = reads_lengths(networks[0])
-        # Training on labels needs an output only for every so many frames.
+        # Training on frame labels needs an output only for every `stride`-th frame.
         self.stride: int = self.subsampling if self._reads_lengths else getattr(networks[0], "stride", 1)
         self.register_buffer("mean", mean, persistent=False)
         self.register_buffer("scale", scale, persistent=False)
@@ -65,7 +66,7 @@ class Encoder(nn.Module, Stored):
 
     @classmethod
     def on(cls, extractor: Extractor, network: Any, outputs: int, mean: Tensor, scale: Tensor) -> "Encoder":
-        """An untrained one for the frames of `extractor`. `network` is a `functools.partial`."""
+        """Build an untrained encoder for the frames of `extractor`. `network` is a `functools.partial` of a class."""
         arguments = network.func, network.keywords, outputs
         if not isinstance(extractor, Pretrained):
             return cls(*arguments, mean, scale)
@@ -81,6 +82,7 @@ class Encoder(nn.Module, Stored):
         return encoder
 
     def arguments(self) -> dict[str, Any]:
+        """Return the constructor arguments that rebuild this encoder, including its weights."""
         names = ["kind", "settings", "outputs", "mean", "scale", "layers", "pretrained"]
         if self.streams:
             names.append("streams")
@@ -94,7 +96,7 @@ class Encoder(nn.Module, Stored):
         Args:
             features: Shape [B, T, D].
             lengths: The number of valid frames in each sequence, shape [B]. By default, all T.
-            stride: There is an output for every so many frames. Those of a network that subsamples more are repeated.
+            stride: The number of input frames for each output. If the network subsamples more, its outputs repeat.
             has_context: Whether `features` have `context` more frames at either end, which T and `lengths` do not
                 count. Otherwise the edge frames are repeated.
 

@@ -1,8 +1,9 @@
 """The factored hybrid (Raissi et al., 2020), in which no state is tied.
 
-With c the centre phone, its state and whether it ends a word, `p(l, c, r | x) = p(l | x) · p(c | l, x) · p(r | c, x)`.
-Each factor is divided by its own prior. The source also gives the last factor l, which would need a softmax for each
-of ten thousand pairs at every frame. Here a context's score is a sum of two entries of tables [L, C] and [C, L].
+Let l and r be the left and right phones, and c the centre phone with its state and whether it ends a word. Then
+`p(l, c, r | x) = p(l | x) · p(c | l, x) · p(r | c, x)`, and each factor is divided by its own prior. The paper also
+conditions the last factor on l, which would need a softmax for each of ten thousand pairs at every frame. Here, with L
+phones and C centre classes, a context's score is the sum of one entry of a table [L, C] and one of a table [C, L].
 """
 
 from typing import Any
@@ -24,16 +25,17 @@ from ctxam.runtime.stored import Stored
 
 WINDOW = Window(1, 1, position=True)
 MAX_PAIRS = 1 << 17
-FRAMES_AT_ONCE = 64  # whose hidden units stay in the cache
+FRAMES_AT_ONCE = 64  # few enough that their hidden units stay in the CPU's cache
 GPU_FRAMES_AT_ONCE = 4096
 
 
 def centre_classes(phones: Phones) -> int:
+    """Return the number of centre classes, C: each monophone state, both word-final and not."""
     return 2 * sum(phones.states)
 
 
 class _Head(nn.Module):
-    """A softmax over the frame's part of the encoder's output and an embedding of an earlier label."""
+    """A softmax layer whose input is a slice of the encoder's output plus the embedding of a conditioning label."""
 
     def __init__(self, given: int, width: int, classes: int) -> None:
         super().__init__()
@@ -41,13 +43,20 @@ class _Head(nn.Module):
         self.output = nn.Linear(width, classes)
 
     def forward(self, frames: Tensor, given: Tensor | None = None) -> Tensor:
-        """`frames` [..., width] -> [..., classes] with the labels `given` [...], or [..., given, classes] with all."""
+        """Map `frames` [..., width] to log posteriors [..., classes], conditioned on the labels `given` [...].
+
+        Without `given`, the result has every conditioning label in turn, shape [..., labels, classes].
+        """
         hidden = frames[..., None, :] + self.embeddings.weight if given is None else frames + self.embeddings(given)
         return self.output(hidden.relu_()).log_softmax(-1)
 
 
 class FactoredNetwork(nn.Module, Stored):
-    """Three heads on an `encoder`, whose outputs are the left phone's logits and the other heads' hidden units."""
+    """An encoder with the three softmax outputs of a factored hybrid.
+
+    The encoder's outputs are the left phone's logits, followed by the hidden units of the centre head and of the right
+    head, whose sizes are `widths`. `heads` is a state dict to load into those two heads.
+    """
 
     def __init__(
         self, encoder: Encoder, phones: Phones, widths: list[int], heads: dict[str, Tensor] | None = None
@@ -68,6 +77,7 @@ class FactoredNetwork(nn.Module, Stored):
             self.heads.load_state_dict(heads)
 
     def arguments(self) -> dict[str, Any]:
+        """Return the constructor arguments that rebuild this network, including its weights."""
         return {
             "encoder": self.encoder,
             "phones": self.phones,
@@ -77,16 +87,19 @@ class FactoredNetwork(nn.Module, Stored):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """L and C."""
+        """The number of phones, L, and the number of centre classes, C."""
         return len(self.phones), centre_classes(self.phones)
 
     def factors(self, outputs: Tensor, left: Tensor | None = None, centre: Tensor | None = None) -> list[Tensor]:
-        """The three log posteriors from the encoder's `outputs`: given those earlier labels, or else given each."""
+        """Return log p(l), log p(c | l) and log p(r | c), from the encoder's `outputs`.
+
+        The last two are conditioned on the labels `left` and `centre`, or on every label in turn where those are None.
+        """
         of_left, of_centre, of_right = outputs.split([len(self.phones), *self.widths], dim=-1)
         return [of_left.log_softmax(-1), self.heads[0](of_centre, left), self.heads[1](of_right, centre)]
 
     def split(self, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """A label is (l · C + c) · L + r."""
+        """Split `labels`, which are encoded as (l · C + c) · L + r, into l, c and r."""
         neighbours, classes = self.shape
         return labels // neighbours // classes, labels // neighbours % classes, labels % neighbours
 
@@ -99,13 +112,15 @@ class FactoredNetwork(nn.Module, Stored):
 
 
 class FactoredScorer(FrameScorer):
-    """Each of its emissions is one state in one context, and `expand_contexts` lists as many as a graph has.
+    """The scorer of a factored hybrid, in which each emission is one state in one context.
+
+    `expand_contexts` makes a scorer with emissions for all the contexts that a graph has.
 
     Args:
-        posteriors: the network.
-        log_priors: [L + 2·L·C], of l, of c given l, and of r given c.
-        prior_scales: of those three.
-        states: [E], each emission's label.
+        posteriors: The network.
+        log_priors: The log priors of l, of c given l, and of r given c, concatenated, shape [L + 2·L·C].
+        prior_scales: The scale of each of those three priors.
+        states: The label of each emission, shape [E].
     """
 
     log_priors: Tensor
@@ -123,7 +138,10 @@ class FactoredScorer(FrameScorer):
 
     @classmethod
     def untrained(cls, posteriors: FactoredNetwork, prior_scales: list[float], monophones: HMMs) -> tuple[HMMs, Scorer]:
-        """With a table that has only the phones. `monophones` have their transitions by state."""
+        """Return HMMs and a scorer whose tying lists only the monophones, and whose priors are not yet set.
+
+        The transitions of `monophones` must be tied by phone state.
+        """
         neighbours, classes = posteriors.shape
         states = monophones.log_transitions.new_zeros(0, dtype=torch.int64)
         scorer = cls(
@@ -133,22 +151,27 @@ class FactoredScorer(FrameScorer):
 
     @property
     def encoder(self) -> Encoder:
+        """The encoder, without the heads."""
         return self.posteriors.encoder
 
     @property
     def num_emissions(self) -> int:
+        """The number of context states that this scorer lists."""
         return len(self.states)
 
     @property
     def num_labels(self) -> int:
+        """The number of possible labels, L · C · L."""
         neighbours, classes = self.posteriors.shape
         return neighbours * classes * neighbours
 
     @property
     def exported_width(self) -> int:
+        """An upper bound on the number of values that `export` gives for each frame."""
         return len(self.log_priors)
 
     def labels(self, hmms: HMMs, contexts: Tensor) -> Tensor:
+        """Return the labels [C, K] of the states of `contexts` [C, 4], with `NO_STATE` beyond a phone's last state."""
         phones = self.posteriors.phones
         neighbours, classes = self.posteriors.shape
         left, centre, right, position = WINDOW.apply(contexts).T[..., None]
@@ -159,6 +182,7 @@ class FactoredScorer(FrameScorer):
         )
 
     def expand_contexts(self, hmms: HMMs, contexts: Tensor) -> tuple[HMMs, Scorer]:
+        """Return HMMs and a scorer with an emission for each state of `contexts` and of each monophone."""
         phones = self.posteriors.phones
         listed = unpack(pack(WINDOW.apply(contexts)).unique(), 1)
         patterns = torch.cat([listed[centres(listed) >= FIRST_SPEECH], phone_patterns(phones, WINDOW, contexts.device)])
@@ -167,6 +191,7 @@ class FactoredScorer(FrameScorer):
         return hmms.replace(tying=ListTying(phones, WINDOW, patterns, table)), self.replace(states=states)
 
     def set_priors(self, counts: Tensor) -> None:
+        """Set the three smoothed priors from `counts` [L · C · L], the number of frames that have each label."""
         neighbours, classes = self.posteriors.shape
         counts = counts.view(neighbours, classes, neighbours)
 
@@ -178,7 +203,7 @@ class FactoredScorer(FrameScorer):
         self.log_priors.copy_(torch.cat([left, conditional(counts.sum(2)), conditional(counts.sum(0))]))
 
     def _tables(self, outputs: Tensor) -> Tensor:
-        """The encoder's `outputs` [N, ·] -> [N, 2·L·C]: the scores of the pairs (l, c), and then of (c, r)."""
+        """Map the encoder's `outputs` for N frames to the scores of all pairs (l, c) and then (c, r): [N, 2·L·C]."""
         neighbours, classes = self.posteriors.shape
         priors = self.log_priors.split([neighbours, neighbours * classes, neighbours * classes])
         left_prior, centre_prior, right_prior = (
@@ -187,7 +212,7 @@ class FactoredScorer(FrameScorer):
         left, centre, right = self.posteriors.factors(outputs)
         lefts = centre + (left - left_prior)[..., None] - centre_prior.view(neighbours, classes)
         rights = right - right_prior.view(classes, neighbours)
-        # A speech phone with no neighbours, as the decoder's look-ahead asks for, takes its best ones.
+        # The decoder's look-ahead scores speech phones with no neighbours. They get the score of their best neighbours.
         speech = 2 * sum(self.posteriors.phones.states[:FIRST_SPEECH])
         lefts[:, BOUNDARY, speech:] = lefts[:, 1:, speech:].detach().amax(1)
         rights[:, speech:, BOUNDARY] = rights[:, speech:, 1:].detach().amax(2)
@@ -208,12 +233,13 @@ class FactoredScorer(FrameScorer):
         return torch.cat([self.encoder(frames[None])[0][0] for frames in features.split(offsets.diff().tolist())])
 
     def forward(self, features: Tensor) -> Tensor:
-        """[B, T, D] -> [B, T, E]."""
+        """Map `features` [B, T, D] to scores [B, T, E]."""
         outputs, _ = self.encoder(features)
         return self._terms().combine(self._tables(outputs.flatten(0, 1))).unflatten(0, outputs.shape[:2])
 
     @torch.no_grad()
     def export(self, features: Tensor, offsets: Tensor) -> Scores:
+        """Return the pair scores of concatenated utterances [N, D], and the two pairs that each emission adds."""
         outputs = self._outputs(features, offsets)
         values = outputs.new_empty(len(outputs), len(self.log_priors) - len(self.posteriors.phones))
         step = GPU_FRAMES_AT_ONCE if outputs.is_cuda else FRAMES_AT_ONCE
@@ -222,7 +248,7 @@ class FactoredScorer(FrameScorer):
         return Scores(values, terms=self._terms())
 
     def hits(self, features: Tensor, offsets: Tensor, labels: Tensor) -> Tensor:
-        """Where the likeliest centre, given the true left phone, is the true one."""
+        """Return whether the most likely centre class, given the true left phone, is correct at each frame: [N]."""
         left, centre, _ = self.posteriors.split(labels.clamp(min=0))
         _, centres, _ = self.posteriors.factors(self._outputs(features, offsets), left, centre)
         return (centres.argmax(1) == centre) & (labels != IGNORED)

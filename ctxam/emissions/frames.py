@@ -1,4 +1,4 @@
-"""Running a module that may want lengths, and may give fewer frames than it reads."""
+"""Running a scorer that may take lengths, and may return fewer frames than it is given."""
 
 import inspect
 from collections.abc import Iterator, Sequence
@@ -11,15 +11,16 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ctxam.runtime.errors import require, require_type
 
-MAX_LOST_STRIDES = 16  # that convolutions with no padding are taken to lose at the two ends
+MAX_LOST_STRIDES = 16  # the most strides that unpadded convolutions are assumed to lose at the two ends together
 
 
 def takes_lengths(module: nn.Module) -> bool:
+    """Return whether the module's `forward` has a parameter named `lengths`."""
     return "lengths" in inspect.signature(module.forward).parameters
 
 
 def score_padded(module: nn.Module, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The scores [B, T', E] of `features` [B, T, D] with `lengths` [B], and their own lengths if those are known."""
+    """Return the scores [B, T', E] of `features` [B, T, D] with `lengths` [B], and the scores' lengths or None."""
     output = module(features, lengths=lengths) if takes_lengths(module) else module(features)
     scores, own_lengths = output if isinstance(output, tuple | list) and len(output) == 2 else (output, None)
     name = type(module).__name__
@@ -41,7 +42,10 @@ def score_padded(module: nn.Module, features: Tensor, lengths: Tensor) -> tuple[
 
 
 def score_utterances(module: nn.Module, utterances: Sequence[Tensor], emissions: int) -> list[Tensor]:
-    """The scores [T', `emissions`] of each of `utterances` [T, D]. Only a module that takes lengths sees padding."""
+    """Return the scores [T', `emissions`] of each of the `utterances` [T, D].
+
+    A module that takes lengths gets one padded batch. Any other module gets one utterance at a time.
+    """
     if len(utterances) == 1 or takes_lengths(module):
         lengths = torch.tensor([len(utterance) for utterance in utterances], device=utterances[0].device)
         scores, own_lengths = score_padded(module, pad_sequence(list(utterances), batch_first=True), lengths)
@@ -59,10 +63,10 @@ def score_utterances(module: nn.Module, utterances: Sequence[Tensor], emissions:
 
 
 def frame_edges(inputs: int, outputs: int) -> np.ndarray:
-    """The input frames [outputs + 1] at which a scorer's output frames begin, and the last one ends.
+    """Return the input frame at which each output frame begins, and at which the last ends, shape [outputs + 1].
 
-    A network takes every so many frames. It loses less than that stride at the end, and maybe some context at both
-    ends. Where no whole stride explains the two counts, the outputs are spread evenly.
+    A network is assumed to subsample by a whole stride. It then loses less than one stride at the end, and perhaps some
+    context at both ends. If no whole stride explains the two counts, the outputs are spaced evenly.
     """
     steps = np.arange(outputs + 1)
     if outputs in (0, inputs):
@@ -79,7 +83,7 @@ def frame_edges(inputs: int, outputs: int) -> np.ndarray:
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
-    """Run `module` with no dropout and the like, and then leave each of its parts in the mode that it was in."""
+    """Put `module` in evaluation mode, and afterwards restore the mode that each of its submodules had."""
     training = [part for part in module.modules() if part.training]
     module.eval()
     try:

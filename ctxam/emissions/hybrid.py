@@ -1,4 +1,4 @@
-"""Networks as a scorer."""
+"""The scorers of hybrid models, which divide a network's posteriors by the label priors."""
 
 from abc import abstractmethod
 from typing import Any
@@ -9,8 +9,8 @@ from ctxam.emissions.encoder import Encoder
 from ctxam.emissions.scorer import Scorer
 from ctxam.hmm.hmms import HMMs
 
-IGNORED = -100  # the label of a frame that has none
-PRIOR_FRAMES = 20.0  # added to each label's count, or dividing by a rare one's prior would make it win everywhere
+IGNORED = -100  # marks a frame that has no label
+PRIOR_FRAMES = 20.0  # added to each label's count, so that dividing by a tiny prior cannot make a rare label win
 
 
 class FrameScorer(Scorer):
@@ -23,23 +23,28 @@ class FrameScorer(Scorer):
 
     @property
     def num_labels(self) -> int:
+        """The number of distinct frame labels. By default, each emission is a label."""
         return self.num_emissions
 
     def labels(self, hmms: HMMs, contexts: Tensor) -> Tensor:
-        """Those of the states of `contexts`: [C, 2·width + 2] -> [C, K]."""
+        """Return the labels [C, K] of the states of `contexts` [C, 2·width + 2]."""
         return hmms.tying(contexts)
 
     @abstractmethod
     def set_priors(self, counts: Tensor) -> None:
-        """From the frames of each label."""
+        """Set the label priors from `counts`, the number of frames that have each label."""
 
     @abstractmethod
     def hits(self, features: Tensor, offsets: Tensor, labels: Tensor) -> Tensor:
-        """Whether the network names each of `labels` [N], for utterances end to end."""
+        """Return whether the network predicts each of `labels` [N], for concatenated utterances [N, D]."""
 
 
 class NetworkScorer(FrameScorer):
-    """Log posteriors minus `prior_scale` times `log_priors` [E]. The networks are `kind(inputs, E, **settings)`."""
+    """A hybrid scorer, whose scores are log posteriors minus `prior_scale` times `log_priors` [E].
+
+    Each stream of feature columns has its own network, which is built as `kind(inputs, E, **settings)`. `Encoder`
+    describes the other arguments.
+    """
 
     log_priors: Tensor
 
@@ -54,24 +59,29 @@ class NetworkScorer(FrameScorer):
         self.eval()
 
     def arguments(self) -> dict[str, Any]:
+        """Return the constructor arguments that rebuild this scorer, including its weights."""
         inner = self.posteriors.arguments()
         own = {"log_priors": self.log_priors, "prior_scale": self.prior_scale}
         return {name: (inner | own)[name] for name in ("kind", "settings", *own, "streams", "mean", "scale", "weights")}
 
     @property
     def encoder(self) -> Encoder:
+        """The encoder, whose outputs are the log posteriors."""
         return self.posteriors
 
     @property
     def num_emissions(self) -> int:
+        """The number of scores for each frame."""
         return len(self.log_priors)
 
     def set_priors(self, counts: Tensor) -> None:
+        """Set the priors from each emission's number of frames, `counts` [E], with additive smoothing."""
         self.log_priors.copy_((counts + PRIOR_FRAMES).log().log_softmax(0))
 
     def hits(self, features: Tensor, offsets: Tensor, labels: Tensor) -> Tensor:
+        """Return whether each of `labels` [N] has the highest posterior at its frame."""
         return (self.export(features, offsets).values + self.prior_scale * self.log_priors).argmax(1) == labels
 
     def forward(self, features: Tensor) -> Tensor:
-        """[B, T, D] -> [B, T, E]. The edge frames repeat."""
+        """Map `features` [B, T, D] to scores [B, T, E]. The first and last frames are repeated as context."""
         return self.posteriors(features)[0] - self.prior_scale * self.log_priors

@@ -18,15 +18,15 @@ from ctxam.kernels.select import select_backend
 from ctxam.runtime.errors import require
 from ctxam.runtime.resources import require_float64
 
-NEGLIGIBLE = 1e-4  # of the largest gradient; most of a lattice has less, or cancels against the reference
+NEGLIGIBLE = 1e-4  # entries with less than this share of the largest gradient are skipped, as most of a lattice's are
 
 
-# Kept beside the scorers and not in them, so that copies and pickles leave it out.
+# The cache of exported mixtures is kept outside the scorers, so that copies and pickles do not include it.
 _EXPORTED: WeakKeyDictionary[nn.Module, tuple[list[Tensor], Mixtures]] = WeakKeyDictionary()
 
 
 class _Score(torch.autograd.Function):
-    """Scores by the fast kernels. The backward pass recomputes them in chunks, so no [N, K] tensor is ever kept."""
+    """Dense scoring by the kernels. The backward pass recomputes scores in chunks, so no [N, K] tensor is kept."""
 
     @staticmethod
     def forward(ctx: Any, backend: Backend, mixtures: Mixtures, features: Tensor, *parameters: Tensor) -> Tensor:
@@ -53,7 +53,10 @@ class _Score(torch.autograd.Function):
 
 
 class _ScoreEntries(torch.autograd.Function):
-    """Gaussian mixtures on pairs of a frame and an emission. The parameters' gradient is EM's statistics, signed."""
+    """Scoring of Gaussian mixtures on a list of (frame, emission) pairs.
+
+    The parameters' gradient comes from EM's statistics, accumulated with the upstream gradient as signed occupancies.
+    """
 
     @staticmethod
     def forward(
@@ -80,10 +83,17 @@ def _same(first: Tensor, second: Tensor) -> bool:
 
 
 class MixtureScorer(Scorer):
-    """E mixtures with K components in all, over G densities. Any values of the parameters are a valid model.
+    """A scorer with E mixtures that have K components in all, each of which is a weight on one of G densities.
 
-    `means` is [G, D]. `log_spreads` is [G, D], or [1, D] when pooled. Mixture e has components `offsets[e]` to
-    `offsets[e + 1]`, whose `densities` [K] may be shared, and whose weights are the softmax of their `logits` [K].
+    Mixtures may share densities. The parameters are unconstrained, so any values are a valid model.
+
+    Args:
+        means: The mean of each density, shape [G, D].
+        log_spreads: The log variances of Gaussians, or the log mean absolute deviations of Laplacians, shape [G, D], or
+            [1, D] if all densities share them.
+        logits: The logit of each component, shape [K]. A mixture's weights are the softmax of its logits.
+        offsets: Mixture e has the components from `offsets[e]` up to `offsets[e + 1]`, shape [E + 1].
+        densities: The density of each component, shape [K].
     """
 
     laplacian: ClassVar[bool]
@@ -95,18 +105,25 @@ class MixtureScorer(Scorer):
         rows = (1,) if self.laplacian else (1, len(means))
         require(
             means.dim() == 2 and log_spreads.shape in [(count, means.shape[1]) for count in rows],
-            "The spreads do not fit the means.",
+            "means must be [G, D], and log_spreads [1, D] or, for Gaussians, [G, D], "
+            f"not {list(means.shape)} and {list(log_spreads.shape)}.",
         )
         require(
             means.isfinite().all() and log_spreads.isfinite().all() and logits.isfinite().all(),
-            "A parameter is not finite.",
+            "A value in the mixtures' means, log_spreads or logits is not finite.",
         )
         require(offsets.dtype == densities.dtype == torch.int64, "offsets and densities must be int64.")
-        require(logits.shape == densities.shape == (int(offsets[-1]),), "Each component needs a logit and a density.")
-        require(offsets[0] == 0 and (offsets.diff() > 0).all(), "Each mixture needs a component.")
+        require(
+            logits.shape == densities.shape == (int(offsets[-1]),),
+            "logits and densities must each have one value for every component, of which there are offsets[-1].",
+        )
+        require(
+            offsets[0] == 0 and (offsets.diff() > 0).all(),
+            "Each mixture needs a component, so offsets must start at 0 and increase strictly.",
+        )
         require(
             torch.equal(densities.unique(), torch.arange(len(means), device=densities.device)),
-            "Each density must exist and be used.",
+            f"densities must contain every index from 0 to {len(means) - 1}, one for each row of means, and no other.",
         )
         self.means = nn.Parameter(means.detach().contiguous())
         self.log_spreads = nn.Parameter(log_spreads.detach().contiguous())
@@ -116,7 +133,16 @@ class MixtureScorer(Scorer):
 
     @classmethod
     def single(cls, means: Tensor, spreads: Tensor) -> Self:
-        """One density per emission: [E, D], and [E, D] or [1, D]."""
+        """Build a scorer with a single density for each emission.
+
+        Args:
+            means: The means, shape [E, D].
+            spreads: The variances of Gaussians, or the mean absolute deviations of Laplacians, shape [E, D], or [1, D]
+                if all densities share them.
+
+        Returns:
+            A scorer with float32 parameters.
+        """
         indices = torch.arange(len(means) + 1, device=means.device)
         return cls(
             means.float(), spreads.log().float(), means.new_zeros(len(means)).float(), indices, indices[:-1].clone()
@@ -124,18 +150,42 @@ class MixtureScorer(Scorer):
 
     @property
     def num_emissions(self) -> int:
+        """The number of emissions, E.
+
+        Each emission is one mixture, and gets one score for each frame.
+        """
         return len(self.offsets) - 1
 
     @property
     def lazy(self) -> bool:
+        """Whether `export` leaves the scoring to the kernels, which is always true for mixtures.
+
+        The kernels then evaluate only the mixtures that an alignment or a search needs.
+        """
         return True
 
     def sizes(self) -> dict[str, int]:
+        """Report the size of the scorer, for a run's summary.
+
+        Returns:
+            The numbers of `emissions`, `parameters`, `mixtures` and `gaussians`. The last counts the distinct
+            densities.
+        """
         return super().sizes() | {"mixtures": self.num_emissions, "gaussians": len(self.means)}
 
     @torch.no_grad()
     def step_sizes(self, occupancy: Tensor, prior_frames: float) -> dict[str, Tensor]:
-        """One standard error each, which makes plain gradient descent the natural one, as in extended Baum-Welch."""
+        """Give the standard error of each parameter, as the scale of its gradient step.
+
+        In these units, plain gradient descent follows the natural gradient, as extended Baum-Welch does.
+
+        Args:
+            occupancy: The number of frames of each emission, shape [E].
+            prior_frames: A number of frames that is added to each parameter's occupancy.
+
+        Returns:
+            The scales for `means`, `log_spreads` and `logits`, in shapes that broadcast to those parameters.
+        """
         mixtures = self.mixtures()
         counts = occupancy.to(mixtures.means)[mixtures.owners] * mixtures.log_weights.exp()
         frames = sum_by(counts, self.densities, len(self.means))[:, None] + prior_frames
@@ -147,10 +197,19 @@ class MixtureScorer(Scorer):
 
     @property
     def pooled(self) -> bool:
+        """Whether all densities share one row of variances or deviations.
+
+        Laplacians always do. Gaussians do if `log_spreads` has one row and there are several densities.
+        """
         return self.laplacian or len(self.log_spreads) < len(self.means)
 
     def mixtures(self) -> Mixtures:
-        """The parameters as the kernels take them, in at least float32."""
+        """Convert the parameters to the form that the kernels take.
+
+        Returns:
+            The means, the variances or deviations, and the normalised log weights. They are differentiable, and in at
+            least float32.
+        """
         means, log_spreads, logits = (
             parameter.to(torch.promote_types(parameter.dtype, torch.float32))
             for parameter in (self.means, self.log_spreads, self.logits)
@@ -163,11 +222,23 @@ class MixtureScorer(Scorer):
 
     @torch.no_grad()
     def export(self, features: Tensor, offsets: Tensor) -> Scores:
+        """Prepare concatenated utterances for the alignment and decoding kernels, without scoring them.
+
+        Args:
+            features: The frames of B utterances, concatenated, shape [N, D].
+            offsets: The first frame of each utterance, followed by N, shape [B + 1]. Mixtures do not need it.
+
+        Returns:
+            The features and the mixtures, from which the kernels compute the scores that they need.
+        """
         mixtures = self._unchanged_mixtures()
         return Scores(features.to(mixtures.means.dtype), mixtures)
 
     def _unchanged_mixtures(self) -> Mixtures:
-        """The last call's, with their packed forms, if no value has changed. Packing outlasts aligning a sentence."""
+        """Return the mixtures of the previous call, with their packed forms, unless a parameter has changed.
+
+        They are cached because packing them for the kernels takes longer than aligning a sentence.
+        """
         tensors = [*self.parameters(), *self.buffers()]
         copies, mixtures = _EXPORTED.get(self, ([], None))
         if mixtures is None or not all(map(_same, tensors, copies)):
@@ -187,7 +258,19 @@ class MixtureScorer(Scorer):
         return features.reshape(-1, dimension).to(dtype)
 
     def forward(self, features: Tensor, *, backend: str = "auto") -> Tensor:
-        """Log-likelihoods, [..., D] -> [..., E], in the parameters' precision even under autocast."""
+        """Compute the log-likelihood of every frame under every mixture.
+
+        Args:
+            features: The frames, shape [..., D], on the device of the mixtures.
+            backend: The kernels to use: `auto`, `numba`, `triton` or `torch`.
+
+        Returns:
+            The log-likelihoods, shape [..., E]. They have the precision of the parameters, but at least float32, even
+            under autocast. They are differentiable with respect to the features and the parameters.
+
+        Raises:
+            CtxamError: If `features` has the wrong dimension or device, or is not floating point.
+        """
         with torch.autocast(self.means.device.type, enabled=False):
             mixtures = self.mixtures()
             frames = self._frames(features, mixtures.means.dtype)
@@ -197,7 +280,20 @@ class MixtureScorer(Scorer):
 
     @torch.no_grad()
     def accumulate(self, features: Tensor, posteriors: Tensor, *, backend: str = "auto") -> MixtureStatistics:
-        """The statistics of `features` [..., D] under the emissions' `posteriors` [..., E]. They add with `+`."""
+        """Accumulate the statistics for an EM or MAP update.
+
+        Args:
+            features: The frames, shape [..., D].
+            posteriors: The posterior probability of each emission at each frame, shape [..., E].
+            backend: The kernels to use: `auto`, `numba`, `triton` or `torch`.
+
+        Returns:
+            The components' occupancies, and the densities' first-order and second-order statistics, centred on the
+            current means. Add the statistics of several batches with `+`.
+
+        Raises:
+            CtxamError: If the shapes or devices do not agree, or the device does not support float64.
+        """
         require_float64(self.means.device, "Accumulating statistics")
         shape = [*features.shape[:-1], self.num_emissions]
         require(list(posteriors.shape) == shape, f"posteriors must be {shape}, not {list(posteriors.shape)}.")
@@ -214,12 +310,37 @@ class MixtureScorer(Scorer):
 
 
 class GaussianMixtures(MixtureScorer):
-    """Diagonal Gaussians: the spreads are variances."""
+    """A scorer in which each emission is a mixture of Gaussians with diagonal covariance.
+
+    Build one with `from_sizes`, `from_parameters` or `single`. Train it by gradient descent, or by EM with `accumulate`
+    and `MaximumLikelihood`. There are E mixtures with K components in all, and each component is a weight on one of G
+    Gaussians, which mixtures may share. The parameters are unconstrained, so any values are a valid model.
+
+    Args:
+        means: The mean of each Gaussian, shape [G, D].
+        log_spreads: The log variances, shape [G, D], or [1, D] if all Gaussians share them.
+        logits: The logit of each component, shape [K]. A mixture's weights are the softmax of its logits.
+        offsets: Mixture e has the components from `offsets[e]` up to `offsets[e + 1]`, shape [E + 1].
+        densities: The Gaussian of each component, shape [K].
+    """
 
     laplacian = False
 
     def score_segments(self, features: Tensor, offsets: Tensor, segments: StateSegments, backend: Backend) -> Tensor:
-        """Each frame is scored once by each emission, however many stays overlap there. Features get no gradient."""
+        """Sum the log-likelihoods over each segment of frames.
+
+        Each pair of a frame and an emission is scored once, however many segments contain it.
+
+        Args:
+            features: The frames of B utterances, concatenated, shape [N, D].
+            offsets: The first frame of each utterance, followed by N, shape [B + 1]. Mixtures do not need it.
+            segments: The emission, the first frame and the end of each of U segments.
+            backend: The kernels to use.
+
+        Returns:
+            The sums in float64, shape [U]. They are differentiable with respect to the parameters, but not the
+            features.
+        """
         mixtures = self.mixtures()
         span = len(features) + 1
         lows, order = (segments.emissions * span + segments.starts).sort(stable=True)
@@ -252,13 +373,28 @@ class GaussianMixtures(MixtureScorer):
 
     @classmethod
     def from_parameters(cls, weights: Tensor, means: Tensor, variances: Tensor) -> Self:
-        """From weights [E, M], means [E, M, D] and variances [E, M, D]. A component of weight zero is left out."""
+        """Build mixtures from their weights, means and variances.
+
+        Args:
+            weights: The weights of up to M components in each mixture, shape [E, M]. They need not sum to one. A
+                component with weight zero is left out.
+            means: The means, shape [E, M, D].
+            variances: The variances, shape [E, M, D].
+
+        Raises:
+            CtxamError: If the shapes or devices do not agree, a weight is negative, all of a mixture's weights are
+                zero, or a variance that is used is not positive.
+        """
         require(means.dim() == 3, f"means must be [E, M, D], not {list(means.shape)}.")
         require(variances.shape == means.shape, f"variances must be {list(means.shape)}, not {list(variances.shape)}.")
         require(
             weights.shape == means.shape[:2], f"weights must be {list(means.shape[:2])}, not {list(weights.shape)}."
         )
-        require(weights.device == means.device == variances.device, "The parameters must be on one device.")
+        require(
+            weights.device == means.device == variances.device,
+            "weights, means and variances must be on one device, "
+            f"not on {weights.device}, {means.device} and {variances.device}.",
+        )
         used = weights > 0
         require((weights >= 0).all() and used.any(1).all(), "weights must not be negative, nor all zero in a mixture.")
         require((variances[used] > 0).all(), "variances must be positive.")
@@ -273,6 +409,6 @@ class GaussianMixtures(MixtureScorer):
 
 
 class LaplacianMixtures(MixtureScorer):
-    """Laplacians: the spreads are one pooled row of mean absolute deviations."""
+    """Mixtures of Laplacian densities, which all share one row of mean absolute deviations."""
 
     laplacian = True

@@ -1,7 +1,8 @@
-"""The built-in networks.
+"""The built-in networks for hybrid and lattice-free MMI models.
 
-They take no lengths. Each declares a `context`, so it is given that many more frames at either end, and gives no output
-for those. One with a `stride` is also given that number in training, and then has an output for every so many frames.
+The networks take no lengths. Each declares a `context`, so it is given that many extra frames at either end, for which
+it gives no output. A network that declares a `stride` is also passed that number in training, and then gives an output
+only for every `stride`-th frame.
 """
 
 import math
@@ -12,13 +13,13 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 
-VARIANCE_FLOOR = 0.01  # which keeps the gradient of a pooled standard deviation finite
+VARIANCE_FLOOR = 0.01  # keeps the gradient of a pooled standard deviation finite
 
 
 def _spliced(frames: Tensor, offsets: tuple[int, ...]) -> Tensor:
-    """Frames at the rising `offsets` side by side: [B, T, D] -> [B, T − their span, D · their number]."""
+    """Concatenate the frames at the increasing `offsets`: [B, T, D] -> [B, T − span of offsets, D · len(offsets)]."""
     count = frames.shape[1] - (offsets[-1] - offsets[0])
     return torch.cat([frames.narrow(1, offset - offsets[0], count) for offset in offsets], dim=2)
 
@@ -42,27 +43,38 @@ def _moving_means(frames: Tensor, reach: int) -> Tensor:
 
 
 class MLP(nn.Module):
-    """Hidden layers over a window of frames.
+    """A multilayer perceptron with ReLU units, over a window of spliced frames.
 
     Args:
-        inputs: values in a frame.
-        outputs: scores for a frame.
-        frames: in the window, an odd number.
-        width: of each hidden layer.
-        layers: hidden ones.
+        inputs: The number of values in each input frame.
+        outputs: The number of scores for each frame.
+        frames: The number of frames in the input window. It must be odd.
+        width: The number of units in each hidden layer.
+        layers: The number of hidden layers.
     """
 
-    chunk = 1  # neighbouring frames share no work here, so training draws each on its own
+    chunk = 1  # neighbouring frames share no work here, so training samples single frames
 
     def __init__(self, inputs: int, outputs: int, frames: int = 7, width: int = 700, layers: int = 2) -> None:
         super().__init__()
-        require(frames > 0 and frames % 2 and min(width, layers) > 0, "frames must be odd, and all sizes positive.")
+        require_setting(frames > 0 and frames % 2, "frames", frames, "odd and positive")
+        require_setting(width > 0, "width", width, "positive")
+        require_setting(layers > 0, "layers", layers, "positive")
         self.context = frames // 2
         sizes = [frames * inputs] + [width] * (layers - 1)
         self.hidden = nn.Sequential(*(layer for size in sizes for layer in (nn.Linear(size, width), nn.ReLU(True))))
         self.output = nn.Linear(width, outputs)
 
     def forward(self, features: Tensor) -> Tensor:
+        """Compute the outputs for every frame that has a full window.
+
+        Args:
+            features: The frames, with `context` extra frames at either end, shape [B, T + 2·context, inputs]. The
+                context is `frames // 2`.
+
+        Returns:
+            Unnormalised scores, shape [B, T, outputs].
+        """
         windows = _spliced(features, tuple(range(2 * self.context + 1)))
         # The frames go through on one axis, for the reason that `_rectified` gives.
         return self.output(self.hidden(windows.flatten(0, 1)).unflatten(0, windows.shape[:2]))
@@ -101,7 +113,7 @@ class _Convolutions(nn.ModuleList):
 
 
 class _StatisticsPooling(nn.Module):
-    """Adds a function of a narrow layer's moving mean and standard deviation, which characterise the speaker."""
+    """A layer that adds a projection of a moving mean and standard deviation, which characterise the speaker."""
 
     def __init__(self, width: int, bottleneck: int) -> None:
         super().__init__()
@@ -122,24 +134,28 @@ class _StatisticsPooling(nn.Module):
 
 
 class TDNN(nn.Module):
-    """Residual time-delay layers. Each narrows the frames before it splices three, which spares most of the work.
+    """A time-delay network of residual layers, each of which splices three frames after a linear bottleneck.
 
-    If all `steps` are multiples of a number, frames that far apart are all that the layers need. Training then skips
-    the others, which are much like their neighbours, and so hears that many times more speech for the same work.
+    Splicing after the bottleneck saves most of the computation. If all `steps` are multiples of one number, the layers
+    need only frames that are that far apart. Training then skips the other frames, which are much like their
+    neighbours, and so covers that many times more speech for the same work.
 
     Args:
-        inputs: values in a frame.
-        outputs: scores for a frame.
-        width: of each layer.
-        bottleneck: what a frame is narrowed to.
-        steps: for each layer, how far apart its three frames are.
-        noise: the deviation of what training adds to the inputs.
-        dropout: in training.
+        inputs: The number of values in each input frame.
+        outputs: The number of scores for each frame.
+        width: The number of units in each time-delay layer.
+        bottleneck: The size to which each layer projects a frame before it splices three frames.
+        steps: The distance between the three spliced frames, in frames, with one entry for each time-delay layer.
+        noise: The scale of a random affine distortion of each training sequence's features, which imitates another
+            speaker or channel. Zero turns the distortion off.
+        dropout: The strength of dropout in training, from 0 to 1. Each unit is multiplied by a random gain between 1 −
+            `dropout` and 1 + `dropout`, which is constant over a sequence.
         channels: Each number adds a convolution over time and frequency with that many channels, in front of the
             time-delay layers. Convolutions suit filter banks with no deltas. By default there are none.
         pooling: After a third of the layers, the mean and the standard deviation of the hidden units over up to this
             many frames on either side are added in, which adapts the network to the speaker with no first pass. A value
-            of 120 is usual. These frames are not part of `context`: the pooling uses those that the sequence has.
+            of 120 is usual, and 0 turns pooling off. These frames are not part of `context`: the pooling uses the
+            frames that the sequence has.
     """
 
     chunk = 120
@@ -157,8 +173,12 @@ class TDNN(nn.Module):
         pooling: int = 0,
     ) -> None:
         super().__init__()
-        require(min(width, bottleneck, *steps, *channels) > 0, "the sizes must be positive.")
-        require(noise >= 0 and 0 <= dropout <= 1, "noise must be at least 0, and dropout from 0 to 1.")
+        require_setting(width > 0, "width", width, "positive")
+        require_setting(bottleneck > 0, "bottleneck", bottleneck, "positive")
+        require_setting(all(step > 0 for step in steps), "steps", steps, "a list of positive numbers")
+        require_setting(all(size > 0 for size in channels), "channels", channels, "a list of positive numbers")
+        require_setting(noise >= 0, "noise", noise, "at least 0")
+        require_setting(0 <= dropout <= 1, "dropout", dropout, "from 0 to 1")
         self.context = max(1, len(channels)) + sum(steps)
         self.stride = math.gcd(*steps) or 1
         require(
@@ -177,6 +197,15 @@ class TDNN(nn.Module):
         self.output = nn.Linear(2 * bottleneck, outputs)
 
     def forward(self, features: Tensor, stride: int = 1) -> Tensor:
+        """Compute the outputs for every `stride`-th frame.
+
+        Args:
+            features: The frames, with `context` extra frames at either end, shape [B, T + 2·context, inputs].
+            stride: The number of input frames for each output. It must divide every entry of `steps`.
+
+        Returns:
+            Unnormalised scores, shape [B, ⌈T / stride⌉, outputs].
+        """
         if self.training and self.noise:  # one affine map per sequence, as another speaker or channel would give
             count, _, size = features.shape
             maps = self.noise * torch.randn(count, size + 1, size, device=features.device)

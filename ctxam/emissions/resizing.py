@@ -1,4 +1,8 @@
-"""Splitting and pruning densities. Budgets are per pool, which for ordinary mixtures is one emission."""
+"""Splitting and pruning the densities of mixtures.
+
+The target number of densities is set for each pool, which is a set of mixtures that share densities. If no densities
+are shared, each mixture is its own pool.
+"""
 
 import torch
 from torch import Tensor
@@ -7,13 +11,16 @@ from ctxam.emissions.mixtures import MixtureScorer
 from ctxam.kernels.ragged import max_by, offsets_of, rank_within, rows_of, sum_by, take_rows
 
 SPLIT_DEVIATIONS = 0.2
-MIN_SHARE = 2e-3  # of its mixture's frames, below which the weight on a shared density is dropped
+MIN_SHARE = 2e-3  # a component on a shared density is dropped if it has less than this share of its mixture's frames
 STARTING_COMPONENTS = 8
 
 
 def share_out(occupancy: Tensor, total: int, power: float, most: Tensor) -> Tensor:
-    """Share `total` densities by `occupancy` [P] to a `power`, with at least 1 and at most `most` [P] each: [P]."""
-    claims = occupancy.clamp(min=1).cpu() ** power  # each halving would be a wait for a card
+    """Divide `total` densities among P pools, in proportion to their `occupancy` [P] raised to `power`.
+
+    Returns each pool's number of densities, shape [P], which is at least 1 and otherwise at most `most` [P].
+    """
+    claims = occupancy.clamp(min=1).cpu() ** power  # on a GPU, each bisection step would synchronise with the host
     most = most.cpu()
     low = 0.0
     high = float(total)
@@ -26,7 +33,7 @@ def share_out(occupancy: Tensor, total: int, power: float, most: Tensor) -> Tens
 
 @torch.no_grad()
 def copy_densities(scorer: MixtureScorer, copies: Tensor) -> MixtureScorer:
-    """Replace each density by `copies` [G] of it, which share its weight. None removes it."""
+    """Replace each density by `copies` [G] copies, which share its weight. A density with 0 copies is removed."""
     runs = offsets_of(copies)
     parents = rows_of(runs)
     densities, components = take_rows(runs, scorer.densities)
@@ -41,7 +48,10 @@ def copy_densities(scorer: MixtureScorer, copies: Tensor) -> MixtureScorer:
 
 
 def _without_idle_components(scorer: MixtureScorer, counts: Tensor) -> tuple[MixtureScorer, Tensor]:
-    """Each mixture keeps its best component and each density its best user, so neither vanishes."""
+    """Drop the components with a negligible share of their mixture's frames, and return the scorer and counts left.
+
+    Each mixture and each density keeps its component with the highest count, so that neither disappears.
+    """
     owners = rows_of(scorer.offsets)
     count = scorer.num_emissions
     kept = counts > MIN_SHARE * sum_by(counts, owners, count)[owners]
@@ -52,7 +62,10 @@ def _without_idle_components(scorer: MixtureScorer, counts: Tensor) -> tuple[Mix
 
 @torch.no_grad()
 def share(pool: MixtureScorer, means: Tensor, allowed: Tensor) -> MixtureScorer:
-    """Mixtures over `pool`'s single densities: each of `means` [E, D] gets the nearest ones `allowed` [E, G]."""
+    """Build mixtures that share the densities of `pool`, a scorer with one density for each emission.
+
+    Each new mixture takes the densities that score its row of `means` [E, D] best, among those `allowed` [E, G].
+    """
     scores = pool(means.float()).masked_fill(~allowed, -torch.inf)
     chosen = scores >= scores.topk(min(STARTING_COMPONENTS, scores.shape[1])).values[:, -1:]
     chosen &= allowed
@@ -66,9 +79,10 @@ def share(pool: MixtureScorer, means: Tensor, allowed: Tensor) -> MixtureScorer:
 def resize(
     scorer: MixtureScorer, counts: Tensor, wanted: Tensor, min_occupancy: float, generator: torch.Generator
 ) -> MixtureScorer:
-    """Drop the densities with too few frames, then split each pool's heaviest once, towards `wanted` [P] densities.
+    """Drop the densities with too few frames, then split each pool's heaviest densities, towards `wanted` [P].
 
-    `counts` [K] are the components' occupancies. Each mixture keeps its best component, however rare.
+    `counts` [K] are the components' occupancies. A density is split at most once in each call. Each mixture keeps the
+    component with its highest count, however low that count is.
     """
     pools = scorer.mixtures().pools
     if scorer.mixtures().shared:
@@ -92,7 +106,7 @@ def resize(
 
 @torch.no_grad()
 def unshared(scorer: MixtureScorer, caps: Tensor) -> MixtureScorer:
-    """Each mixture with copies of its own of its heaviest components, at most `caps` [E] of them."""
+    """Return mixtures that share no densities. Each gets copies of up to `caps` [E] of its heaviest components."""
     mixtures = scorer.mixtures()
     kept = rank_within(mixtures.log_weights, mixtures.owners) < caps[mixtures.owners]
     densities = scorer.densities[kept]

@@ -1,4 +1,4 @@
-"""What the aligner, the decoder and the losses need from a model of emissions."""
+"""The interface through which the aligner, the decoder and the losses use an emission model."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
@@ -15,7 +15,7 @@ from ctxam.runtime.stored import Stored
 
 
 class StateSegments(NamedTuple):
-    """U runs of frames, each within one utterance and under one emission."""
+    """U segments of frames, each within one utterance and scored by one emission. The `ends` are exclusive."""
 
     emissions: Tensor  # [U]
     starts: Tensor  # [U]
@@ -23,17 +23,19 @@ class StateSegments(NamedTuple):
 
 
 def running_sums(scores: Tensor) -> Tensor:
-    """The float64 sums of the rows before each, and of all: [N, ...] -> [N + 1, ...]."""
+    """Return the cumulative sums of `scores` [N, ...] in float64, after a row of zeros: [N + 1, ...]."""
     return torch.cat([scores.new_zeros(1, *scores.shape[1:]), scores]).cumsum(0, dtype=torch.float64)
 
 
 class Scorer(nn.Module, Stored, ScorerAliases, ABC):
-    """A module whose `forward` maps features [B, T, D] to log scores [B, T', E]. Give it that and `num_emissions`.
+    """The base class of emission models, whose `forward` maps features [B, T, D] to log scores [B, T', E].
 
-    It may give fewer frames than it reads. If `forward` has a parameter `lengths`, it is given padded batches with
-    their lengths [B], and may return `(scores, lengths)`. Otherwise it is given one utterance at a time.
+    A subclass must define `forward` and `num_emissions`. It may return fewer frames than it is given. If `forward` has
+    a parameter `lengths`, it is given padded batches with their lengths [B], and may return `(scores, lengths)`.
+    Otherwise it is given one utterance at a time.
 
-    The other methods have defaults in terms of `forward`, and are there for scorers that can do better.
+    The other methods have defaults that work for any such `forward`. A subclass may override them to save time or
+    memory.
 
     Examples:
         >>> class Halved(ctxam.Scorer):
@@ -49,56 +51,102 @@ class Scorer(nn.Module, Stored, ScorerAliases, ABC):
         tensor([ 0,  5, 16])
     """
 
-    _decoding_beam: ClassVar[float | None] = None  # the default for this kind of scorer, in place of `Pruning`'s
+    _decoding_beam: ClassVar[float | None] = None  # if set, replaces the default beam of `Pruning` for this scorer
 
     @property
     @abstractmethod
     def num_emissions(self) -> int:
-        """E."""
+        """The number of emissions, E.
+
+        It is the number of scores for each frame, and must match the tying of the HMMs that the scorer is used with.
+        """
 
     @property
     def lazy(self) -> bool:
-        """Whether `export` leaves the work to the kernels, so that a batch of any size takes little memory."""
+        """Whether `export` leaves the scoring to the kernels.
+
+        A lazy scorer never stores the scores of all emissions, so a batch of any size takes little memory. The default
+        is false.
+        """
         return False
 
     @property
     def exported_width(self) -> int:
-        """The values that `export` gives for a frame, unless it is lazy."""
+        """The number of values that `export` gives for each frame, if the scorer is not lazy.
+
+        It determines the memory that the scores of a batch take. The default is `num_emissions`.
+        """
         return self.num_emissions
 
     @property
     def context_width(self) -> int:
-        """The phones on either side that `expand_contexts` can make use of."""
+        """The number of neighbouring phones on either side that `expand_contexts` can use.
+
+        The default is 1, which means triphones.
+        """
         return 1
 
     def sizes(self) -> dict[str, int]:
-        """What a run's summary says of it."""
+        """Report the size of the scorer, for a run's summary.
+
+        Returns:
+            The numbers of `emissions` and `parameters`. A subclass may add other counts.
+        """
         return {"emissions": self.num_emissions, "parameters": sum(part.numel() for part in self.parameters())}
 
     def expand_contexts(self, hmms: HMMs, contexts: Tensor) -> tuple[HMMs, "Scorer"]:
-        """`hmms` and a scorer with the same parameters, for `contexts` [C, 2·width + 2] if not all can be listed."""
+        """Provide emissions for the contexts of a graph, if the scorer has too many contexts to list in advance.
+
+        Args:
+            hmms: The HMMs that the scorer is used with.
+            contexts: The contexts that need emissions, shape [C, 2·width + 2].
+
+        Returns:
+            HMMs for those contexts, and a scorer that shares this scorer's parameters. By default, they are `hmms` and
+            this scorer, unchanged.
+        """
         return hmms, self
 
     @torch.no_grad()
     def export(self, features: Tensor, offsets: Tensor) -> Scores:
-        """What the kernels read, for utterances end to end: `features` [N, D] and their `offsets` [B + 1].
+        """Prepare the scores of concatenated utterances for the alignment and decoding kernels, with no gradient.
 
-        By default, the dense scores.
+        Args:
+            features: The frames of B utterances, concatenated, shape [N, D].
+            offsets: The first frame of each utterance, followed by N, shape [B + 1].
+
+        Returns:
+            By default, the scores of all emissions, shape [N', E], with the offsets of the utterances in those scores.
         """
         scores = score_utterances(self, features.split(offsets.diff().tolist()), self.num_emissions)
         lengths = offsets.new_tensor([len(utterance) for utterance in scores])
         return Scores(torch.cat(scores), offsets=offsets_of(lengths))
 
     def score_segments(self, features: Tensor, offsets: Tensor, segments: StateSegments, backend: Backend) -> Tensor:
-        """The summed scores [U] of `segments`, in float64 and differentiable, for the inputs of `export`."""
+        """Sum the log scores over each segment of frames, such as the frames that a lattice arc spends in one state.
+
+        Args:
+            features: The frames of B utterances, concatenated, shape [N, D].
+            offsets: The first frame of each utterance, followed by N, shape [B + 1].
+            segments: The emission, the first frame and the end of each of U segments, counted in output frames.
+            backend: The kernels, for subclasses that use them.
+
+        Returns:
+            The differentiable sums in float64, shape [U].
+        """
         sums = running_sums(
             torch.cat(score_utterances(self, features.split(offsets.diff().tolist()), self.num_emissions))
         )
         return sums[segments.ends, segments.emissions] - sums[segments.starts, segments.emissions]
 
     def step_sizes(self, occupancy: Tensor, prior_frames: float) -> dict[str, Tensor]:
-        """The unit in which to move each parameter, by name, given the emissions' `occupancy` [E]. The default is 1.
+        """Give the scale of a gradient step for each parameter.
 
-        `prior_frames` are added to the frames that each parameter has seen.
+        Args:
+            occupancy: The number of frames of each emission, shape [E].
+            prior_frames: A number of frames that is added to each parameter's occupancy.
+
+        Returns:
+            The scales, by parameter name. A parameter that is not listed has the scale 1. By default, none is listed.
         """
         return {}

@@ -9,30 +9,30 @@ from torch import Tensor
 from ctxam.emissions.mixtures import MixtureScorer
 from ctxam.kernels.backend import MixtureStatistics
 from ctxam.kernels.ragged import max_by, sum_by
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_positive, require_setting
 
-SMALLEST_FACTOR = 0.05  # on an adapted variance, which digital silence would take to zero
+SMALLEST_FACTOR = 0.05  # the floor on the factor that adapts a variance, which digital silence would take to zero
 SMALLEST_SPREAD = 1e-6  # for a dimension that is constant, where a relative floor is zero
 
 
 def occupancy_of(scorer: MixtureScorer, statistics: MixtureStatistics) -> Tensor:
-    """The frames that each density explains: [G]."""
+    """Return the number of frames that each density accounts for, shape [G]."""
     require(
         statistics.counts.shape == scorer.logits.shape and statistics.shifts.shape == scorer.means.shape,
-        "These statistics come from mixtures of another size.",
+        "These statistics come from mixtures of another size. Accumulate them with the scorer that is being updated.",
     )
     return sum_by(statistics.counts, scorer.densities, len(scorer.means))
 
 
 def _overall_variance(means: Tensor, occupancy: Tensor, statistics: MixtureStatistics) -> Tensor:
-    """The variance [D] of all the frames counted, whichever density they fell to."""
+    """Return the variance [D] of all the accumulated frames, over all densities together."""
     total = occupancy.sum().clamp(min=1e-30)
     offsets = means - (occupancy * means + statistics.shifts).sum(0) / total
     return (statistics.spreads + 2 * offsets * statistics.shifts + occupancy * offsets**2).sum(0) / total
 
 
 def _set_weights(scorer: MixtureScorer, counts: Tensor, floor: float) -> None:
-    """A mixture with no counts keeps its weights."""
+    """Set the mixture weights in proportion to `counts` [K]. A mixture with no counts keeps its weights."""
     mixtures = scorer.mixtures()
     totals = sum_by(counts, mixtures.owners, len(mixtures))[mixtures.owners]
     scorer.logits.copy_(torch.where(totals > 0, (counts / totals).clamp(min=floor).log(), mixtures.log_weights))
@@ -40,13 +40,14 @@ def _set_weights(scorer: MixtureScorer, counts: Tensor, floor: float) -> None:
 
 @dataclass(frozen=True)
 class MaximumLikelihood:
-    """The M step of EM.
+    """The maximum-likelihood update of mixtures, which is the M step of EM.
 
     Args:
-        min_occupancy: a density with fewer frames keeps its mean and variance.
-        variance_floor: as a share of the variance of all the data.
-        weight_floor: of a component in its mixture.
-        variance_prior: frames of the average variance mixed into each; above 0, no longer the maximum.
+        min_occupancy: A density with fewer frames than this keeps its mean and variance.
+        variance_floor: The lowest variance, as a share of the variance of all the data in that dimension.
+        weight_floor: The lowest weight of a component in its mixture. It must be above 0 and below 1.
+        variance_prior: The weight, in frames, with which the average variance of all densities is mixed into each
+            density's variance. Above 0, the update does not maximise the likelihood exactly.
 
     Examples:
         >>> gmm = ctxam.GaussianMixtures.from_parameters(torch.ones(1, 1), torch.zeros(1, 1, 2), torch.ones(1, 1, 2))
@@ -62,14 +63,22 @@ class MaximumLikelihood:
     variance_prior: float = 0.0
 
     def __post_init__(self) -> None:
-        require(
-            min(self.min_occupancy, self.variance_floor, self.variance_prior) >= 0, "the floors must not be negative."
-        )
-        require(0 < self.weight_floor < 1, "weight_floor must be between 0 and 1.")
+        require_setting(self.min_occupancy >= 0, "min_occupancy", self.min_occupancy, "at least 0")
+        require_setting(not self.variance_floor < 0, "variance_floor", self.variance_floor, "at least 0")
+        require_setting(not self.variance_prior < 0, "variance_prior", self.variance_prior, "at least 0")
+        require_setting(0 < self.weight_floor < 1, "weight_floor", self.weight_floor, "above 0 and below 1")
 
     @torch.no_grad()
     def update(self, scorer: MixtureScorer, statistics: MixtureStatistics) -> None:
-        """Change `scorer` in place. The statistics must have been gathered with its present parameters."""
+        """Re-estimate the means, variances and weights of the mixtures in place.
+
+        Args:
+            scorer: The mixtures to update.
+            statistics: The result of `scorer.accumulate`. It must have been accumulated with the current parameters.
+
+        Raises:
+            CtxamError: If the statistics come from mixtures of another size.
+        """
         occupancy = occupancy_of(scorer, statistics)[:, None]
         means = scorer.means.double()
         if not occupancy.any():
@@ -100,20 +109,29 @@ def _adapt_weights(scorer: MixtureScorer, statistics: MixtureStatistics, prior_f
 
 @dataclass(frozen=True)
 class MaximumPosterior:
-    """MAP adaptation of the means and weights. The variances stay.
+    """Maximum a posteriori (MAP) adaptation of the means and weights of mixtures. The variances do not change.
 
     Args:
-        prior_frames: The number of observations that the present means and weights count for.
+        prior_frames: The weight of the current means and mixture weights, in frames for each component. A mean with
+            this many frames of adaptation data moves halfway to the mean of that data.
     """
 
     prior_frames: float = 20.0
 
     def __post_init__(self) -> None:
-        require(self.prior_frames > 0, "prior_frames must be positive.")
+        require_setting(self.prior_frames > 0, "prior_frames", self.prior_frames, "positive")
 
     @torch.no_grad()
     def update(self, scorer: MixtureScorer, statistics: MixtureStatistics) -> None:
-        """Change `scorer` in place. The statistics must have been gathered with its present parameters."""
+        """Adapt the means and weights of the mixtures in place.
+
+        Args:
+            scorer: The mixtures to adapt.
+            statistics: The result of `scorer.accumulate`. It must have been accumulated with the current parameters.
+
+        Raises:
+            CtxamError: If the statistics come from mixtures of another size.
+        """
         occupancy = occupancy_of(scorer, statistics)[:, None]
         _adapt_weights(scorer, statistics, self.prior_frames)
         scorer.means.add_(statistics.shifts / (occupancy + self.prior_frames))
@@ -121,14 +139,16 @@ class MaximumPosterior:
 
 @dataclass(frozen=True)
 class StructuralMAP:
-    """MAP adaptation in which each class of densities is the prior of its subclasses.
+    """Structural MAP adaptation, in which each class of densities is the prior of its subclasses.
 
-    A density that the speech never reaches still moves with its class, so a minute of speech is enough.
+    A density with no adaptation data still moves with its class, so a minute of speech is enough.
 
     Args:
-        class_frames: The number of frames at which a class moves its means halfway to its own data's.
-        variance_frames: The same for the factor on its variances. Pooled variances stay as they are.
-        density_frames: The same for each density's own mean and weight. With None, densities move only by class.
+        class_frames: The number of frames at which a class moves its means halfway to the estimate from its own data.
+        variance_frames: The number of frames at which the factor on a class's variances moves halfway to the estimate
+            from its own data. Pooled variances do not change.
+        density_frames: The weight of the prior on each density's own mean and mixture weight, in frames. With None,
+            densities move only with their classes.
     """
 
     class_frames: float = 20.0
@@ -136,12 +156,14 @@ class StructuralMAP:
     density_frames: float | None = 20.0
 
     def __post_init__(self) -> None:
-        for name, frames in vars(self).items():
-            require(frames is None or frames > 0, f"{name} must be positive, but it is {frames}.")
+        require_positive(**vars(self))
 
     @torch.no_grad()
     def update(self, scorer: MixtureScorer, statistics: MixtureStatistics, classes: Sequence[Tensor]) -> None:
-        """Change `scorer` in place, by `statistics` of its present parameters and ever finer `classes` [E]."""
+        """Adapt `scorer` in place, from `statistics` that were accumulated with its current parameters.
+
+        `classes` has one tensor [E] for each level, from the broadest to the finest, which gives each emission's class.
+        """
         mixtures = scorer.mixtures()
         occupancy = occupancy_of(scorer, statistics)[:, None]
         emissions = max_by(mixtures.owners, mixtures.densities, len(occupancy))

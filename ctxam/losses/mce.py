@@ -3,18 +3,19 @@
 import torch
 from torch import Tensor, nn
 
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 
 
 class MCELoss(nn.Module):
-    """Minimum classification error: Σ sigmoid(ζ·d), with d a soft maximum of the competitors minus the reference.
+    """The minimum classification error (MCE) loss, a smooth count of the utterances that are misrecognised.
 
-    `SequenceLoss` decodes the competitors and scores the reference too.
+    The loss is Σ sigmoid(ζ·d) over the utterances, where d is a soft maximum of the competitors' scores minus the
+    reference's score. This class takes those scores. `SequenceLoss` computes them too, by decoding and aligning.
 
     Args:
-        competitors: the best so many hypotheses count.
-        eta: the sharpness of the soft maximum.
-        zeta: ζ, the slope of the sigmoid.
+        competitors: The number of best-scoring competing hypotheses that count for each utterance.
+        eta: The sharpness of the soft maximum. With a large value, only the best competitor matters.
+        zeta: The slope ζ of the sigmoid.
 
     Examples:
         >>> ctxam.MCELoss()(torch.tensor([-3.0]), torch.tensor([[-3.0, -torch.inf]]))
@@ -23,13 +24,27 @@ class MCELoss(nn.Module):
 
     def __init__(self, competitors: int = 20, eta: float = 1.0, zeta: float = 1.0) -> None:
         super().__init__()
-        require(min(competitors, eta, zeta) > 0, "competitors, eta and zeta must be positive.")
+        require_setting(competitors > 0, "competitors", competitors, "positive")
+        require_setting(not eta <= 0, "eta", eta, "positive")
+        require_setting(not zeta <= 0, "zeta", zeta, "positive")
         self.competitors = competitors
         self.eta = eta
         self.zeta = zeta
 
     def distances(self, reference: Tensor, hypotheses: Tensor) -> Tensor:
-        """d [B], over each utterance's best competitors. It is −inf for one that has none."""
+        """Compute each utterance's misclassification measure d, from its best competitors.
+
+        Args:
+            reference: The total log score of each reference, shape [B].
+            hypotheses: The total log scores of other word sequences, padded with −inf, shape [B, N].
+
+        Returns:
+            The soft maximum of the competitors' scores minus the reference's score, shape [B]. It is −inf for an
+            utterance with no competitors.
+
+        Raises:
+            CtxamError: If the shapes do not agree.
+        """
         require(
             hypotheses.dim() == 2 and hypotheses.shape[:1] == reference.shape,
             f"The scores must be [B] and [B, N], not {list(reference.shape)} and {list(hypotheses.shape)}.",
@@ -42,9 +57,19 @@ class MCELoss(nn.Module):
         return (soft / self.eta - reference).masked_fill(counts == 0, -torch.inf)
 
     def forward(self, reference: Tensor, hypotheses: Tensor, scales: Tensor | None = None) -> Tensor:
-        """From the total scores of the references [B] and of other word sequences [B, N], padded with −inf.
+        """Compute the loss of a minibatch.
 
-        `scales` [B] multiply each d, as to allow for length.
+        Args:
+            reference: The total log score of each reference, shape [B].
+            hypotheses: The total log scores of other word sequences, padded with −inf, shape [B, N].
+            scales: A factor on each utterance's misclassification measure, for example to normalise for length, shape
+                [B]. By default, 1.
+
+        Returns:
+            A scalar, the sum of the utterances' losses. Each of those is from 0 to 1.
+
+        Raises:
+            CtxamError: If the shapes do not agree.
         """
         distances = self.distances(reference, hypotheses)
         return torch.sigmoid(self.zeta * (distances if scales is None else distances * scales)).sum()

@@ -28,11 +28,11 @@ from ctxam.search.totals import lattice_total
 
 Criterion = Literal["mce", "mmi", "boosted_mmi", "mwer"]
 BOOST, COMPETITORS = 0.1, 20
-ETA, ZETA = 0.3, 0.05  # far below the published 1, so that sentences that are far ahead or behind still teach
+ETA, ZETA = 0.3, 0.05  # far below the published 1, so that sentences far ahead or behind still have a gradient
 
 
 class _Contest(NamedTuple):
-    """One utterance's lattice and its reference, whose words are numbered alike and as they are scored."""
+    """One utterance's lattice and reference. Their words are normalised as for scoring, and share one numbering."""
 
     sources: np.ndarray
     targets: np.ndarray
@@ -79,14 +79,15 @@ class SequenceLoss(nn.Module):
     | --- | --- |
     | `mce` | `MCELoss` of the reference and the best other sentences, from 0 to 1 |
     | `mmi` | the negative log posterior of the reference in the lattice |
-    | `boosted_mmi` | the same, where each path loses `boost` for each frame that has the reference's phone |
+    | `boosted_mmi` | the `mmi` loss, where each path loses `boost` for each frame that has the reference's phone |
     | `mwer` | the expected number of word errors, over the reference and the best other sentences |
 
     Args:
         decoder: A `Decoder` or a `CTCDecoder`. Its `beam` and `lattice_beam` bound how far behind a competitor may be.
         criterion: `mce`, `mmi`, `boosted_mmi` or `mwer`.
-        scale: Multiplies the scores of all paths. A value below 1 flattens their posteriors.
-        boost: By default 0.1 for `boosted_mmi`. It gives `mce` and `mwer` a margin too, and is 0 for those by default.
+        scale: A factor on the scores of all paths. A value below 1 flattens their posteriors.
+        boost: The amount that a path's score loses for each frame that has the reference's phone. The default is 0.1
+            for `boosted_mmi`. It is 0 for `mce` and `mwer`, to which a positive value adds a margin.
         competitors: For `mce` and `mwer`, the number of other sentences. The default is 20.
         eta: For `mce`, the sharpness of the soft maximum over the competitors. The default is 0.3.
         zeta: For `mce`, the slope of the sigmoid. The default is 0.05.
@@ -121,7 +122,7 @@ class SequenceLoss(nn.Module):
         check_reduction(reduction)
         check_nan_policy(nan)
         require(0 < scale < math.inf, f"scale must be positive, not {scale}.")
-        require(boost is None or 0 <= boost < math.inf, f"boost must not be negative, not {boost}.")
+        require(boost is None or 0 <= boost < math.inf, f"boost must be finite and at least 0, not {boost}.")
         require(criterion != "mmi" or not boost, 'boost has no effect with mmi. Use criterion="boosted_mmi".')
         require(
             criterion == "mce" or eta is zeta is None, f"eta and zeta have no effect with {criterion}. Remove them."
@@ -184,7 +185,7 @@ class SequenceLoss(nn.Module):
         """Compute the loss of a minibatch.
 
         Args:
-            scores: What the decoder takes, shape [B, T, E].
+            scores: The log score of every emission at every frame, as the decoder takes them, shape [B, T, E].
             lengths: Number of valid frames in each utterance, shape [B]. By default, all T.
             transcripts: B strings, or B lists of words.
 

@@ -1,4 +1,4 @@
-"""Ways to fill the tying table from single-Gaussian statistics, whoever gathered them."""
+"""State-tying methods, which map each HMM state in context to an emission, from single-Gaussian statistics."""
 
 from ctxam.hmm.contexts import Window
 from ctxam.hmm.phones import Phones

@@ -1,4 +1,4 @@
-"""Back-off models from stored counts, with no further pass over the data."""
+"""Back-off models that are built by adding up stored counts, with no further pass over the data."""
 
 import math
 from pathlib import Path
@@ -13,32 +13,32 @@ from ctxam.hmm.topology import NEXT, SKIP, count_entries
 from ctxam.hmm.tree import TreeTying
 from ctxam.hmm.tying import NO_STATE, ListTying, Tying
 from ctxam.kernels.ragged import max_by, rows_of, sum_by
-from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.errors import CtxamError, require, require_setting
 from ctxam.runtime.stored import Stored
 from ctxam.tying.classes import PhoneClass, arpabet_classes, ipa_classes, read_classes
 from ctxam.tying.hierarchy import Unions, node_unions, unit_unions
 from ctxam.tying.sparse import Rows
 from ctxam.tying.units import require_triphones
 
-TRACE = 1e-6  # of the trained model is added to the counts, so that a unit with no data still has a model
-MIN_BORROWED = 1e-3  # a weight that smoothing adds is dropped below this, which keeps rows sparse
+TRACE = 1e-6  # the share of the trained model that is added to the counts, so that a unit with no data has a model
+MIN_BORROWED = 1e-3  # a mixture weight that smoothing adds is dropped if below this, which keeps mixtures sparse
 
 
 class BackOff(NamedTuple):
-    """A tying with its transitions, and its emissions' weights on the trained densities."""
+    """A back-off model: the HMMs with their tying, and each emission's mixture weights on the trained densities."""
 
     hmms: HMMs
     weights: Rows
 
     def weigh(self, scorer: MixtureScorer) -> MixtureScorer:
-        """A scorer with these weights and the very densities of `scorer`."""
+        """Return a scorer that has this model's mixture weights and the unchanged densities of `scorer`."""
         offsets, densities, values = self.weights.normalised()
         return scorer.replace(logits=values.log().to(scorer.logits), offsets=offsets, densities=densities)
 
 
 def add_unions(unions: Unions, moves: Tensor) -> HMMs:
-    """Each union's transitions, from its members' summed transition counts `moves` [E, J]."""
-    # A shorter member leaves its last state by jumping the union's others; a skip is the longest jump there is.
+    """Return the HMMs of the back-off units, by summing their members' transition counts `moves` [E, J]."""
+    # A member with fewer states than its unit leaves by jumping over the remaining states, but by at most a skip.
     steps = torch.arange(moves.shape[1], device=moves.device).repeat(len(unions.old), 1)
     steps[:, NEXT] = (NEXT + unions.extra_steps).clamp(max=SKIP)
     cells = (unions.new[:, None] * moves.shape[1] + steps).flatten()
@@ -47,9 +47,18 @@ def add_unions(unions: Unions, moves: Tensor) -> HMMs:
 
 
 class Agglomeration(nn.Module, Stored):
-    """The last training pass's `counts` [K] of components and `moves` [E, J] of transitions, under its tying.
+    """The counts of the last training pass, from which a back-off model can be built for any threshold.
 
-    `offsets` and `densities` are those of the trained mixtures. `prior_frames` is the smoothing that `forward` uses.
+    A back-off unit is a union of trained units. Its mixture weights and transitions are the normalised sums of its
+    members' counts, and the densities do not change.
+
+    Args:
+        trained: The tying under which the counts were gathered, with E emissions.
+        offsets: The first component of each trained mixture, and the number of components, shape [E + 1].
+        densities: The density of each component, shape [K].
+        counts: The occupancy of each component, shape [K].
+        moves: The count of each kind of transition out of each emission's state, shape [E, J].
+        prior_frames: The default amount of smoothing in `forward`, in frames.
     """
 
     offsets: Tensor
@@ -67,8 +76,15 @@ class Agglomeration(nn.Module, Stored):
         prior_frames: float = 0.0,
     ) -> None:
         super().__init__()
-        require(len(offsets) - 1 == len(moves) == trained.num_emissions, "The counts do not fit the tying.")
-        require(counts.shape == densities.shape == (int(offsets[-1]),), "Each component needs a count.")
+        require(
+            len(offsets) - 1 == len(moves) == trained.num_emissions,
+            f"The counts do not fit the tying: there are {len(offsets) - 1} mixtures and {len(moves)} rows of "
+            f"transition counts, but the tying has {trained.num_emissions} emissions.",
+        )
+        require(
+            counts.shape == densities.shape == (int(offsets[-1]),),
+            "counts and densities must each have one value for every mixture component.",
+        )
         self.trained = trained
         self.prior_frames = prior_frames
         for name, tensor in ("offsets", offsets), ("densities", densities), ("counts", counts), ("moves", moves):
@@ -77,13 +93,15 @@ class Agglomeration(nn.Module, Stored):
     @classmethod
     @torch.no_grad()
     def of(cls, hmms: HMMs, scorer: MixtureScorer, counts: Tensor, moves: Tensor) -> "Agglomeration":
+        """Store the component `counts` [K] and the transition counts `moves` [E, J] of a trained model."""
         counts = counts + TRACE * scorer.mixtures().log_weights.double().exp()
-        # Transitions that belong to states are kept by any back-off model, which then reads only occurrences here.
+        # If transitions are tied by phone state, back-off models keep them, and `moves` only counts occurrences.
         trace = hmms.log_transitions.exp() if hmms.transition_tying is None else torch.ones_like(moves)
         return cls(hmms.tying, scorer.offsets, scorer.densities, counts, moves + TRACE * trace)
 
     @property
     def rows(self) -> Rows:
+        """The component counts as sparse rows, one for each trained emission."""
         return Rows(self.offsets, self.densities, self.counts.double())
 
     def _classes(self, hierarchy: str | None) -> list[PhoneClass]:
@@ -92,7 +110,7 @@ class Agglomeration(nn.Module, Stored):
         return read_classes(Path(hierarchy), self.trained.phones) if hierarchy else []
 
     def occurrences(self) -> Tensor:
-        """How often each trained unit was said: [P]."""
+        """Return the number of occurrences of each trained unit, shape [P]."""
         assert isinstance(self.trained, ListTying)
         first = self.trained.emissions[:, 0]
         require(
@@ -102,16 +120,23 @@ class Agglomeration(nn.Module, Stored):
         return count_entries(self.moves[table].double() * (table != NO_STATE)[..., None], self.trained.phones.jumps)
 
     def unions(self, threshold: float, hierarchy: str | None = None) -> Unions:
+        """Choose each context's back-off unit for `threshold`, and list the trained emissions in each unit."""
         if isinstance(self.trained, TreeTying):
-            require(hierarchy is None, "This model backs off along its trees, so it takes no hierarchy.")
+            require(
+                hierarchy is None,
+                "This model backs off along its decision trees, so it takes no hierarchy. Remove hierarchy.",
+            )
             return node_unions(self.trained, self.rows.totals(), threshold)
         if not isinstance(self.trained, ListTying):
-            raise CtxamError("These counts are not of trained units or trees. Use experiment=agglomeration.")
+            raise CtxamError(
+                "Agglomeration needs the counts of trained units or of decision trees, but this model has another kind "
+                "of tying. Train with experiment=agglomeration."
+            )
         require_triphones(self.trained.window, "Agglomerating units")
         return unit_unions(self.trained, self.occurrences(), threshold, self._classes(hierarchy))
 
     def _smoothed(self, rows: Rows, unions: Unions, frames: float) -> Rows:
-        """Add `frames` of the whole phone state's weights to each row."""
+        """Add to each row the mixture weights of its monophone state, scaled to count as `frames` frames."""
         whole = self.unions(math.inf)
         count = unions.tying.num_emissions
         broad = self.rows.combine(whole.new, whole.old, whole.tying.num_emissions).normalised()
@@ -125,12 +150,18 @@ class Agglomeration(nn.Module, Stored):
 
     @torch.no_grad()
     def forward(self, threshold: float, hierarchy: str | None = None, prior_frames: float | None = None) -> BackOff:
-        """Give each context the narrowest unit with `threshold` occurrences, or the deepest node with as many frames.
+        """Build the back-off model for a threshold.
 
-        `hierarchy` adds classes of neighbours between single phones and all: `arpabet`, `ipa`, or a file of questions.
+        Args:
+            threshold: Each context takes the most specific unit that has at least this many occurrences. With decision
+                trees, each leaf takes the deepest node on its path that has at least this many frames.
+            hierarchy: Classes of neighbouring phones, as levels between a single phone and any phone: `arpabet`, `ipa`,
+                or a file of questions.
+            prior_frames: The weight of the monophone state in smoothing, in frames. By default, the stored value.
         """
         prior = self.prior_frames if prior_frames is None else prior_frames
-        require(threshold >= 0 and 0 <= prior < math.inf, "threshold and prior_frames must not be negative.")
+        require_setting(threshold >= 0, "threshold", threshold, "at least 0")
+        require_setting(0 <= prior < math.inf, "prior_frames", prior, "finite and at least 0")
         unions = self.unions(threshold, hierarchy)
         rows = self.rows.combine(unions.new, unions.old, unions.tying.num_emissions)
         return BackOff(add_unions(unions, self.moves.double()), self._smoothed(rows, unions, prior) if prior else rows)

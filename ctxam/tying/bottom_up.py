@@ -1,7 +1,7 @@
-"""Tying by merging the states of contexts that were seen. The others fall back on broader patterns.
+"""Bottom-up tying, which merges the states of seen contexts. Unseen contexts back off to broader patterns.
 
-Each method has two forms. With `pools`, rare contexts are pooled by biphone, which a small corpus needs. Without, it is
-the published one.
+Each method has two forms. With `pools=true`, rare contexts are pooled by biphone, which a small corpus needs. With
+`pools=false`, the method is the published one.
 """
 
 import math
@@ -15,7 +15,7 @@ from ctxam.hmm.contexts import centres
 from ctxam.hmm.phones import FIRST_SPEECH, SILENCE
 from ctxam.hmm.tying import ANY, NO_STATE, Tying
 from ctxam.kernels.ragged import rank_within, sum_by
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require_not_negative, require_positive, require_setting
 from ctxam.runtime.progress import log
 from ctxam.runtime.settings import added
 from ctxam.text.lexicon import Lexicon
@@ -26,17 +26,21 @@ from ctxam.tying.statistics import ContextStatistics, usual_size
 
 
 def _states_of(statistics: ContextStatistics, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The seen states of the `chosen` [C] contexts: their rows, their places, and a number for each phone state."""
+    """List the states of the `chosen` [C] contexts that have any frames.
+
+    Returns each state's context row, its index within the phone, and a number that identifies its monophone state.
+    """
     rows, states = (chosen[:, None] & (statistics.moments.occupancy > 0)).nonzero(as_tuple=True)
     return rows, states, centres(statistics.contexts)[rows] * max(statistics.phones.states) + states
 
 
 def _size(clusters: int | None, statistics: ContextStatistics) -> int:
-    """The emissions that are wanted in all."""
+    """Return the total number of emissions to aim for: `clusters`, or a number that suits the amount of data."""
     return clusters or sum(statistics.phones.states) + usual_size(statistics.frames)
 
 
 def _exact(statistics: ContextStatistics, rows: Tensor, states: Tensor, clusters: Tensor) -> Rules:
+    """Return the rules that give each listed state of a seen context its cluster."""
     table = rows.new_full(statistics.moments.occupancy.shape, NO_STATE).index_put_((rows, states), clusters)
     return statistics.contexts[rows.unique()], table[rows.unique()]
 
@@ -44,7 +48,11 @@ def _exact(statistics: ContextStatistics, rows: Tensor, states: Tensor, clusters
 def _commonest(
     statistics: ContextStatistics, rows: Tensor, states: Tensor, clusters: Tensor, columns: list[int]
 ) -> tuple[Rules, Tensor]:
-    """For each pattern over `columns`: the cluster with most of its frames in each state, and its occurrences."""
+    """Make back-off rules that keep only the `columns` of each context.
+
+    Each state of a pattern takes the cluster that holds most of that state's frames. Returns the rules, and the number
+    of occurrences of each pattern.
+    """
     patterns = torch.full_like(statistics.contexts[rows], ANY)
     patterns[:, columns] = statistics.contexts[rows][:, columns]
     patterns, pattern_of = patterns.unique(dim=0, return_inverse=True)
@@ -58,12 +66,13 @@ def _commonest(
 
 @dataclass(kw_only=True)
 class Untied(TyingMethod):
-    """Frequent contexts get their own states, and the others share those of biphones or of their phone.
+    """Give each frequent context its own states, and let rare contexts share biphone or monophone states.
 
     Args:
-        min_count: a context is frequent if it occurs more often. Unset, it follows the amount of data.
-        pools: whether each state of a rare context goes to the biphone on its own side, and not to its phone. Unset,
-            it does, except in a stage that keeps its counts.
+        min_count: A context is frequent if it occurs more than this many times. By default, the count grows with the
+            square root of the amount of speech, and is 100 for five hours.
+        pools: Whether each state of a rare context backs off to the biphone on that state's side of the phone, instead
+            of to the monophone. Null means true, except in a stage with `keep_counts=true`.
     """
 
     count_at_five_hours: ClassVar[float] = 100.0
@@ -72,13 +81,22 @@ class Untied(TyingMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.min_count is None or self.min_count >= 0, "min_count must not be negative.")
+        require_not_negative(min_count=self.min_count)
 
     def _frequent(self, statistics: ContextStatistics) -> Tensor:
         usual = usual_count(self.count_at_five_hours, statistics.frames)
         return statistics.speech & (statistics.occurrences > (usual if self.min_count is None else self.min_count))
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
+        """Give each state of each frequent context its own emission, and back the other contexts off.
+
+        Args:
+            statistics: Single-Gaussian statistics of the context states that were seen.
+            lexicon: Not used by this method.
+
+        Returns:
+            The tying, with no findings.
+        """
         frequent = self._frequent(statistics)
         if self.pools is not None and not self.pools:
             rows, states, _ = _states_of(statistics, frequent)
@@ -93,13 +111,23 @@ class Untied(TyingMethod):
 
 @dataclass(kw_only=True)
 class TwoStep(Untied):
-    """Merge the closest states of frequent contexts and of pools, then those with too little data. See `Untied`.
+    """Cluster states bottom-up in two steps: merge the closest pairs, then merge the clusters with too few frames.
+
+    The items that are clustered are the states of frequent contexts and, with `pools`, the biphone pools of the rare
+    contexts. Only items that belong to the same state of the same phone can merge.
 
     Args:
-        clusters: emissions in all, monophones included; unset, it follows the amount of data.
-        threshold: merge only pairs nearer than this.
-        min_cluster_frames: a cluster with fewer is merged in the second step.
-        distance: the loss in `likelihood`, or the `divergence` of the Gaussians.
+        min_count: A context is clustered on its own if it occurs more than this many times. By default, the count grows
+            with the square root of the amount of speech, and is 20 for five hours.
+        pools: Whether each state of a rare context is pooled by the biphone on that state's side of the phone. If
+            false, rare contexts share the monophone's states, as in the published method.
+        clusters: The total number of emissions, including those of monophones. By default, merging stops at
+            `threshold`, or, if that is not set either, at a number that suits the amount of data.
+        threshold: The first step merges only pairs whose distance is below this value. By default, there is no limit.
+        min_cluster_frames: The second step merges each cluster that has fewer frames than this into its nearest
+            cluster.
+        distance: The distance between two clusters: `likelihood`, the log-likelihood that merging them loses, or
+            `divergence`, the divergence between their Gaussians.
     """
 
     count_at_five_hours: ClassVar[float] = 20.0
@@ -111,8 +139,9 @@ class TwoStep(Untied):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.clusters is None or self.clusters > 0, "clusters must be positive.")
-        require(min(self.threshold or 0, self.min_cluster_frames) >= 0, "the limits must not be negative.")
+        require_positive(clusters=self.clusters)
+        require_not_negative(threshold=self.threshold)
+        require_setting(not self.min_cluster_frames < 0, "min_cluster_frames", self.min_cluster_frames, "at least 0")
 
     def _cluster(self, statistics: ContextStatistics, families: Families, states_each: int) -> Tensor:
         if self.clusters:
@@ -127,6 +156,17 @@ class TwoStep(Untied):
         return families.labels()
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
+        """Cluster the states of each phone, and give each cluster one emission.
+
+        A warning is logged if the number of emissions differs from `clusters`.
+
+        Args:
+            statistics: Single-Gaussian statistics of the context states that were seen.
+            lexicon: Not used by this method.
+
+        Returns:
+            The tying, with no findings.
+        """
         frequent = self._frequent(statistics)
         tying: Tying
         if self.pools:
@@ -144,12 +184,22 @@ class TwoStep(Untied):
 
 @dataclass(kw_only=True)
 class GeneralisedTriphones(TwoStep):
-    """The same merging on whole models: all the states of two frequent contexts merge together.
+    """Cluster whole triphone models bottom-up, so that all the states of two frequent contexts merge together.
 
-    With `pools`, each state of a rare context is that of the model which best explains the biphone on its side.
+    The settings are those of `TwoStep`. With `pools`, each state of a rare context takes the state of the merged model
+    that best explains the biphone on that state's side of the phone.
     """
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
+        """Cluster the frequent contexts of each phone, and give each state of each cluster one emission.
+
+        Args:
+            statistics: Single-Gaussian statistics of the context states that were seen.
+            lexicon: Not used by this method.
+
+        Returns:
+            The tying, with no findings.
+        """
         frequent = self._frequent(statistics)
         rows, states, _ = _states_of(statistics, frequent)
         plain = statistics.moments.plain()
@@ -173,14 +223,16 @@ class GeneralisedTriphones(TwoStep):
 
 @dataclass(kw_only=True)
 class CompleteLink(TyingMethod):
-    """Merge states by their farthest members.
+    """Cluster states by complete linkage, in which two clusters are as far apart as their farthest members.
 
     Args:
-        clusters: emissions in all; unset, it follows the amount of data.
-        min_cluster_frames: a cluster with fewer is merged with its nearest.
-        distance: between two states' Gaussians.
-        pools: cluster frequent contexts and pools of the rare ones, as `TwoStep` does. Otherwise all seen states are
-            clustered, and an unseen context follows its better-attested biphone.
+        clusters: The total number of emissions. By default, a number that suits the amount of data.
+        min_cluster_frames: A cluster that has fewer frames than this is merged into its nearest cluster.
+        distance: The distance between the Gaussians of two states: `euclidean`, `divergence`, `mahalanobis` or
+            `bhattacharyya`.
+        pools: Whether to cluster the frequent contexts together with biphone pools of the rare contexts, as `TwoStep`
+            does. If false, all the states that were seen are clustered, and an unseen context follows the more frequent
+            of its two biphones.
     """
 
     clusters: int | None = None
@@ -190,8 +242,8 @@ class CompleteLink(TyingMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.clusters is None or self.clusters > 0, "clusters must be positive.")
-        require(self.min_cluster_frames >= 0, "min_cluster_frames must not be negative.")
+        require_positive(clusters=self.clusters)
+        require_setting(self.min_cluster_frames >= 0, "min_cluster_frames", self.min_cluster_frames, "at least 0")
 
     def _merge_down(self, statistics: ContextStatistics, families: Families) -> None:
         unclustered = sum(statistics.phones.states) - len(families.clusters)
@@ -230,6 +282,16 @@ class CompleteLink(TyingMethod):
         return listed(statistics, *rules, phones), families
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
+        """Cluster the states of each phone by complete linkage, and give each cluster one emission.
+
+        Args:
+            statistics: Single-Gaussian statistics of the context states that were seen.
+            lexicon: Not used by this method.
+
+        Returns:
+            The tying, and the finding `cophenetic_correlation`. That is the correlation between the distances of pairs
+            of states and the heights at which the pairs merge, or None if it is not defined.
+        """
         tying, families = self._of_pools(statistics) if self.pools else self._of_all_states(statistics)
         correlation = families.cophenetic_correlation()
         say_if_fewer(tying.num_emissions, self.clusters)

@@ -1,4 +1,4 @@
-"""Broad classes that divide the phones among them, for back-off score combination."""
+"""Partitions of the phone set into broad classes, for back-off score combination."""
 
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from ctxam.tying.statistics import ContextStatistics
 
 NAMED = ("default", "manner", "place", "clustered")
 CLUSTERS = 9
-# TIMIT's further phones are among them.
+# These classes include the extra phones of TIMIT.
 ARPABET = {
     "manner": [
         "IY IH IX EY UW UX UH Y",
@@ -82,9 +82,20 @@ def _numbered(classes: list[frozenset[int]], phones: Phones) -> list[int]:
 
 
 def broad_classes(source: str, statistics: ContextStatistics) -> Tensor:
-    """The class of each phone of `statistics` [phones], named by a member. A phone that no class lists is its own.
+    """Partition the phones into broad classes.
 
-    `source` is `manner` or `place` (of ARPAbet, TIMIT or IPA phones), `clustered`, `default`, or a file of questions.
+    Args:
+        source: `manner` or `place` (of articulation, for ARPAbet, TIMIT or IPA phones), `clustered` (up to nine classes
+            that are found in the statistics), or the path of a file of questions. `default` means `manner` for ARPAbet
+            phones, and `clustered` for any other phone set.
+        statistics: The statistics, which give the phone set and the data for `clustered`.
+
+    Returns:
+        The class of each phone, shape [phones]. A class is identified by the number of its first member. A speech phone
+        that no class lists forms a class of its own.
+
+    Raises:
+        CtxamError: If a file puts a phone in two classes, or `manner` or `place` is used with an unknown phone set.
     """
     phones = statistics.phones
     if source == "default":
@@ -94,7 +105,10 @@ def broad_classes(source: str, statistics: ContextStatistics) -> Tensor:
 
 
 def classes_without_data(source: str, phones: Phones) -> list[int]:
-    """Return each phone's broad class, without statistics. By default, speech that is not ARPAbet is one class."""
+    """Return each phone's broad class, without using statistics.
+
+    With `default`, ARPAbet phones are classed by manner, and the speech phones of any other set form one class.
+    """
     require(source != "clustered", "Clustered classes need statistics. Use manner, place, or a file of questions.")
     require(source in NAMED or Path(source).is_file(), f'classes must be manner, place or a file, not "{source}".')
     if source == "default" and not is_arpabet(phones):

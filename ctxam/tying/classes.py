@@ -1,4 +1,4 @@
-"""Classes of phones for trees to ask about: built in, from IPA features, from a file, or found in the data."""
+"""Phone classes for decision-tree questions: built in, from IPA features, from a file, or found in the data."""
 
 import re
 from pathlib import Path
@@ -17,6 +17,8 @@ from ctxam.tying.statistics import ContextStatistics
 
 
 class PhoneClass(NamedTuple):
+    """A named set of phone numbers, and the side of the context about which a question may use the set."""
+
     name: str
     members: frozenset[int]
     side: int | None = None  # −1 left, 0 centre, 1 right; None for any
@@ -77,7 +79,7 @@ ARPABET = {
     "velar stop": "G K",
 }
 TIMIT_ONLY = "AX-H BCL CL DCL ENG EPI GCL HV KCL PCL TCL VCL"
-MOST_SEARCHED = 200  # phones. A larger class is cut in half, since the search for its best cut takes minutes
+MOST_SEARCHED = 200  # a class of more phones is cut in half, since searching for its best cut takes minutes
 ARPABET_SHARE = 0.9
 QS = re.compile(r"""QS\s+(?:"([^"]*)"|'([^']*)'|(\S+))\s*\{(.*)\}""")
 PATTERNS = {0: re.compile(r"\*-(.+)\+\*"), -1: re.compile(r"(.+)-\*"), 1: re.compile(r"\*\+(.+)")}
@@ -88,11 +90,16 @@ def _speech(phones: Phones) -> dict[int, str]:
 
 
 def bare_symbol(symbol: str) -> str:
+    """Return a phone's symbol in upper case and without its stress digit."""
     return symbol.rstrip("012").upper()
 
 
 def is_arpabet(phones: Phones) -> bool:
-    """Letters alone would pass for ARPAbet's consonants, so its two-letter vowels must be there too."""
+    """Return whether the speech phones are ARPAbet.
+
+    At least 90% of them must be ARPAbet symbols. One must also be a vowel, because the letters of a graphemic lexicon
+    would pass for ARPAbet's consonants.
+    """
     known = set(" ".join([*ARPABET.values(), TIMIT_ONLY]).split())
     vowels = set(ARPABET["vowel"].split())
     symbols = [bare_symbol(symbol) for symbol in _speech(phones).values()]
@@ -100,6 +107,7 @@ def is_arpabet(phones: Phones) -> bool:
 
 
 def arpabet_classes(phones: Phones) -> list[PhoneClass]:
+    """Return the built-in phonetic classes of an ARPAbet phone set, with classes for stress and for non-speech."""
     require(is_arpabet(phones), "The phones are not ARPAbet. Use questions=automatic, questions=ipa or a file.")
     speech = _speech(phones)
     named = ARPABET | {bare_symbol(symbol): bare_symbol(symbol) for symbol in speech.values()}
@@ -114,12 +122,13 @@ def arpabet_classes(phones: Phones) -> list[PhoneClass]:
 
 
 def ipa_classes(phones: Phones) -> list[PhoneClass]:
-    """One class per phonological feature, over all phones and within vowels, consonants and stops."""
+    """Return a class for each value of each phonological feature, over all phones and within four broad classes."""
     try:
         import panphon
     except ImportError:
         raise CtxamError(
-            "Classes of IPA phones need panphon. Run `pip install 'ctxam[ipa]'`, or have them found in the data."
+            "Classes of IPA phones need panphon. Run `pip install 'ctxam[ipa]'`, or use classes that are found in the "
+            "data, with questions=automatic or classes=[clustered]."
         ) from None
     table = panphon.FeatureTable()
     segments = {
@@ -134,7 +143,7 @@ def ipa_classes(phones: Phones) -> list[PhoneClass]:
     if unknown:
         log.warning("These phones are not IPA, so trees can ask about them only one by one: %s", " ".join(unknown))
     classes = []
-    # A left neighbour is heard by its last segment and a right one by its first, which matters for diphthongs.
+    # A left neighbour is classed by its last segment and a right neighbour by its first, which matters for diphthongs.
     for side, place in (-1, -1), (0, 0), (1, 0):
         having = {
             f"{sign}{name}": frozenset(
@@ -152,7 +161,10 @@ def ipa_classes(phones: Phones) -> list[PhoneClass]:
 
 
 def read_classes(path: Path, phones: Phones) -> list[PhoneClass]:
-    """Read HTK `QS` lines, of which other HHEd commands are passed over, or one set of phones per line as in Kaldi."""
+    """Read phone classes from a file of HTK `QS` lines, or of one set of phones per line as in Kaldi.
+
+    Other HHEd commands in an HTK file are ignored. Phones that are not in `phones` are ignored, with a warning.
+    """
     lines = [(number, line) for number, line in read_lines(path) if not line.startswith(("#", "//"))]
     htk = any(line.startswith("QS") for _, line in lines)
     classes = []
@@ -182,14 +194,15 @@ def read_classes(path: Path, phones: Phones) -> list[PhoneClass]:
         f"{path}: no line names a phone of the lexicon. Use names such as {example}.",
     )
     if unknown:
-        log.warning(
-            "%s names phones that the lexicon lacks, which are passed over: %s", path, " ".join(sorted(unknown))
-        )
+        log.warning("%s names phones that the lexicon lacks, which are ignored: %s", path, " ".join(sorted(unknown)))
     return classes
 
 
 def _bisect(moments: Moments, floor: torch.Tensor) -> torch.Tensor:
-    """Which of n items go on one side: the best cut along their main axis, improved by moving one item at a time."""
+    """Split n items in two so that the likelihood is high, and return a mask [n] of one side.
+
+    The search starts from the best cut along the items' principal axis, and then moves one item at a time.
+    """
     mean, variance = moments.fit(floor)
     points = ((mean - mean.mean(0)) / variance.mean(0).sqrt()).flatten(1)
     places = (points @ torch.linalg.svd(points, full_matrices=False).Vh[0]).argsort().argsort()
@@ -211,7 +224,11 @@ def _bisect(moments: Moments, floor: torch.Tensor) -> torch.Tensor:
 
 
 def automatic_classes(statistics: ContextStatistics) -> list[PhoneClass]:
-    """Split the phones in two again and again: by their whole models, and by the state that a neighbour touches."""
+    """Find phone classes by splitting the phone set in two recursively.
+
+    This is done three times: on the phones' first, middle and last states together, on their last states (for questions
+    about the left neighbour), and on their first states (for the right neighbour).
+    """
     phones = statistics.phones
     plain = statistics.moments.plain()
     by_phone = plain.pool(centres(statistics.contexts), len(phones))[:, :, 0]
@@ -236,7 +253,7 @@ def automatic_classes(statistics: ContextStatistics) -> list[PhoneClass]:
 
 
 def phone_classes(source: str, statistics: ContextStatistics) -> list[PhoneClass]:
-    """`source` is `default`, `arpabet`, `ipa`, `automatic` or a file."""
+    """Return the phone classes that `source` names: `default`, `arpabet`, `ipa`, `automatic` or a file's path."""
     if source == "default":
         named = arpabet_classes(statistics.phones) if is_arpabet(statistics.phones) else []
         return named + automatic_classes(statistics)

@@ -38,17 +38,19 @@ def _on_cpu(statistics: ContextStatistics) -> ContextStatistics:
 
 
 class ContextClustering(Restorable):
-    """Gathers the statistics of each phone state in context, and ties the states by them.
+    """Gather the statistics of each phone state in context inside your own training loop, and tie the states.
 
-    Call the module on each batch, then `grow` new graphs and `carry_over` the network's output layer to them. Under
-    `torch.distributed`, each rank calls the module on its own batches, and all ranks call `grow` and `carry_over`. The
-    state dict holds this rank's statistics, so load one rank's into that rank alone.
+    Call the module on each batch. Then call `grow` to make graphs with tied states, and `carry_over` to convert the
+    network's output layer to those graphs. Under `torch.distributed`, each rank calls the module on its own batches,
+    and all ranks call `grow` and `carry_over`. The state dict holds only this rank's statistics, so load each rank's
+    state dict into that rank alone.
 
     Args:
-        graphs: The graphs that the network was trained with, by which the batches are aligned.
-        method: A tying method of `ctxam.tying`, or the settings of the default one, which is `DecisionTrees`.
-        window: The context that the method sees, as a `ctxam.tying.Window` or its settings. The default is that of
-            `graphs`, so that the left biphones of an `LFMMILoss` stay left biphones. For monophones it is triphones.
+        graphs: The graphs that the network was trained with. They are used to align the batches.
+        method: A tying method of `ctxam.tying`, or a mapping of settings for the default method, `DecisionTrees`.
+        window: The context that the method sees, as a `ctxam.tying.Window` or a mapping of its settings. The default is
+            the window of `graphs`, so that the left biphones of an `LFMMILoss` stay left biphones. For monophone
+            graphs, the default is triphones.
 
     Examples:
         >>> graphs = ctxam.TranscriptGraphs({"hi": "HH AY", "you": "Y UW"}, states=1)
@@ -85,7 +87,10 @@ class ContextClustering(Restorable):
         return {"context windows": stable_repr(self.window)}
 
     def _own(self) -> ContextStatistics | None:
-        """Return this rank's statistics. Loaded ones get their phones here, since the graphs are loaded after them."""
+        """Return this rank's statistics, or None if there are none.
+
+        Loaded statistics get their phone set here, because the graphs are loaded after the statistics.
+        """
         if self._saved:
             contexts, occurrences, values = self._saved
             moments = Moments(values, values.shape[-1] // 2)
@@ -107,7 +112,10 @@ class ContextClustering(Restorable):
             self._saved = tuple(state[key].to("cpu", kind, copy=True) for key, kind in kinds)
 
     def reset(self) -> None:
-        """Forget the statistics."""
+        """Discard the statistics that this rank has gathered.
+
+        Call this method before gathering again, if the network has been trained further and its features have changed.
+        """
         self._statistics = self._saved = None
 
     @torch.no_grad()
@@ -118,7 +126,7 @@ class ContextClustering(Restorable):
             scores: The network's scores for `graphs`, shape [B, T, E].
             lengths: Number of valid frames in each utterance, shape [B]. None means all T.
             transcripts: B transcripts, as `TranscriptGraphs` takes them.
-            features: What the states are told apart by, such as the encoder's last hidden layer, shape [B, T, D].
+            features: The vectors to cluster the states by, such as the encoder's last hidden layer, shape [B, T, D].
         """
         alignment = self.graphs.align(scores, transcripts, lengths)
         batch = _on_cpu(ContextStatistics.from_alignment(alignment, features, self.window))
@@ -126,7 +134,16 @@ class ContextClustering(Restorable):
         self._statistics = batch if own is None else own + batch
 
     def statistics(self) -> ContextStatistics:
-        """Return the statistics of all batches of all ranks, on the CPU."""
+        """Sum the statistics of all batches on all ranks.
+
+        Under `torch.distributed`, every rank must call this method.
+
+        Returns:
+            The statistics, on the CPU.
+
+        Raises:
+            CtxamError: If no rank has gathered any statistics.
+        """
         parts = [self._own()]
         if _is_distributed():
             parts *= dist.get_world_size()
@@ -136,12 +153,21 @@ class ContextClustering(Restorable):
         return sum(present[1:], present[0])
 
     def grow(self) -> TranscriptGraphs:
-        """Tie the states, and return graphs with the new tying and the old transitions. All ranks get the same."""
+        """Tie the states by the statistics that have been gathered.
+
+        Under `torch.distributed`, every rank must call this method, and all ranks get the same tying.
+
+        Returns:
+            New graphs with the new tying, and with the lexicon, the transitions and the device of the old graphs.
+
+        Raises:
+            CtxamError: If no rank has gathered any statistics.
+        """
         tyings = [self.method.tie(self.statistics(), self.graphs.lexicon).tying]
         if _is_distributed():  # rounding may differ between machines, and with it a close choice of question
             dist.broadcast_object_list(tyings)
         tied = TranscriptGraphs(self.graphs.lexicon, tying=tyings[0], unknown=self.graphs.unknown)
-        old = self.graphs.hmms.log_transitions  # which belong to the phones' states, in the old graphs as in the new
+        old = self.graphs.hmms.log_transitions  # indexed by monophone state, in both the old and the new graphs
         tied.hmms.log_transitions = nn.Parameter(old.detach().clone(), old.requires_grad)
         return tied.to(old.device)
 
@@ -176,12 +202,12 @@ class ContextClustering(Restorable):
 
         Returns:
             A layer of the same kind, on the same device. Give its parameters to a new optimiser. A `BackOffHead` keeps
-            its `classes`, and has all its terms, since the tying has seen to it that none is rare.
+            its `classes`, and none of its terms is left out, because tying ensures that no term is rare.
         """
         require_type("tied", tied, TranscriptGraphs, "the ctxam.TranscriptGraphs that grow returned")
         require(
             tied.hmms.tying.phones == self.graphs.hmms.tying.phones,
-            "The tied graphs have other phones than the old graphs.",
+            "The tied graphs have other phones than the old graphs. Pass the graphs that grow returned.",
         )
         statistics = self.statistics()
         if isinstance(layer, BackOffHead):

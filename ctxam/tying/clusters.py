@@ -1,4 +1,4 @@
-"""Merging the closest pair, again and again, within sets that never mix."""
+"""Agglomerative clustering of Gaussian statistics, within families of items that never merge with each other."""
 
 import heapq
 import math
@@ -16,12 +16,13 @@ CHUNK = 1 << 17
 
 
 def likelihood_loss(a: Moments, b: Moments, floor: Tensor) -> Tensor:
+    """Return the log-likelihood that is lost by modelling `a` and `b` with one Gaussian instead of two."""
     apart = a.best_log_likelihood(floor) + b.best_log_likelihood(floor)
     return (apart - (a + b).best_log_likelihood(floor)).clamp(min=0)
 
 
 def _of_gaussians(formula: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Callable[[Moments, Moments, Tensor], Tensor]:
-    """A distance from the squared difference of the means and the two variances, summed over the groups."""
+    """Make a distance from a `formula` of the means' squared difference and the two variances, summed over groups."""
 
     def distance(a: Moments, b: Moments, floor: Tensor) -> Tensor:
         first = a.fit(floor)
@@ -43,8 +44,12 @@ DISTANCES = {
 
 
 class Clusters:
-    """The clusters of n items. Two clusters are as far apart as their pooled statistics or, with `complete_link`,
-    as their farthest members. A cluster is known by its first item."""
+    """The state of an agglomerative clustering of n items, with the distance between every pair of clusters.
+
+    The distance between two clusters is that of their pooled statistics or, with `complete_link`, that of their
+    farthest members. A cluster is identified by the index of its first item. Each cluster's nearest neighbour is
+    cached, so a merge searches again only the rows that it affects.
+    """
 
     def __init__(self, moments: Moments, distance: Distance, floor: Tensor, complete_link: bool = False) -> None:
         self.moments = moments.like(moments.values.clone())
@@ -66,17 +71,19 @@ class Clusters:
         self._nearest, self._partner = self.pairs.min(1)
 
     def closest(self) -> tuple[float, int, int]:
+        """Return the smallest distance between two clusters, and the indices of those clusters."""
         distance, item = self._nearest.min(0)
         return float(distance), int(item), int(self._partner[item])
 
     def merge(self, a: int, b: int) -> None:
+        """Merge the clusters `a` and `b` under the lower index, and update the distances."""
         a, b = min(a, b), max(a, b)
         self.merges.append((a, b, float(self.pairs[a, b])))
         self.size -= 1
         self.labels.masked_fill_(self.labels == b, a)
         self.occupancy[a] += self.occupancy[b]
         self.occupancy[b] = math.inf
-        row = self.pairs[a].maximum(self.pairs[b])  # infinite for a, b and all that are gone
+        row = self.pairs[a].maximum(self.pairs[b])  # infinite for a, b and clusters that were merged away
         if not self.complete_link:
             self.moments.values[a] += self.moments.values[b]
             alive = row.isfinite()
@@ -89,7 +96,7 @@ class Clusters:
         self._nearest[stale], self._partner[stale] = self.pairs[stale].min(1)
 
     def absorb(self, min_occupancy: float) -> None:
-        """Merge each cluster that has too few frames into its nearest, the smallest first."""
+        """Merge each cluster with fewer than `min_occupancy` frames into its nearest cluster, smallest first."""
         while self.size > 1:
             frames, item = self.occupancy.min(0)
             if frames >= min_occupancy:
@@ -97,7 +104,7 @@ class Clusters:
             self.merge(int(item), int(self._partner[item]))
 
     def cophenetic_pairs(self) -> Tensor:
-        """Merge to the end, and give each pair's first distance and the height at which it joined: [2, pairs]."""
+        """Merge down to one cluster, and return each pair's original distance and merge height, shape [2, pairs]."""
         while self.size > 1:
             self.merge(*self.closest()[1:])
         heights = torch.zeros_like(self.original)
@@ -111,7 +118,11 @@ class Clusters:
 
 
 class Families:
-    """Items [N] that cluster only within their `families` [N], against one budget for all."""
+    """A clustering of N items in which only items of the same family can merge.
+
+    `families` [N] gives each item's family, such as its monophone state. All the families share one target for the
+    number of clusters.
+    """
 
     def __init__(
         self, moments: Moments, families: Tensor, distance: Distance, floor: Tensor, complete_link: bool = False
@@ -140,16 +151,20 @@ class Families:
             heapq.heapreplace(waiting, (*self.clusters[family].closest(), family))
 
     def absorb(self, min_occupancy: float) -> None:
+        """In every family, merge each cluster with fewer than `min_occupancy` frames into its nearest cluster."""
         for clusters in self.clusters:
             clusters.absorb(min_occupancy)
 
     def labels(self) -> Tensor:
-        """Each item's cluster, numbered from 0: [N]."""
+        """Return each item's cluster, numbered from 0, shape [N]."""
         for members, clusters in zip(self.members, self.clusters, strict=True):
             self._labels[members] = members[clusters.labels]
         return self._labels.unique(return_inverse=True)[1]
 
     def cophenetic_correlation(self) -> float:
-        """Over the pairs of all families; NaN if there are too few. This merges every family to the end."""
+        """Return the correlation between distance and merge height, over the pairs of items within all families.
+
+        The result is NaN if there are fewer than two pairs. As a side effect, every family is merged into one cluster.
+        """
         pairs = [clusters.cophenetic_pairs() for clusters in self.clusters]
         return float(torch.cat(pairs, dim=1).corrcoef()[0, 1]) if sum(part.shape[1] for part in pairs) > 1 else math.nan

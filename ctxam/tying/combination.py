@@ -1,4 +1,4 @@
-"""Back-off score combination: each context's score is a weighted sum of the log scores of broader views of it."""
+"""Back-off score combination: a context's score is a weighted sum of the log scores of its own and broader terms."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from ctxam.hmm.tying import ANY, NO_STATE, ListTying, phone_contexts, phone_patt
 from ctxam.kernels.backend import Backend, Scores
 from ctxam.kernels.ragged import max_by, offsets_of, sum_by, take_rows
 from ctxam.kernels.terms import Terms
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 from ctxam.runtime.restoring import Restorable
 from ctxam.runtime.settings import stable_repr
 from ctxam.runtime.stored import Stored
@@ -26,7 +26,7 @@ from ctxam.tying.shapes import WINDOWS, Form, Rule, lean, rules_of
 from ctxam.tying.statistics import FEW_FRAMES, ContextStatistics
 
 NO_TERM = -1
-SIDES = -1, 0, 1  # of a state in its phone
+SIDES = -1, 0, 1  # whether a state is before, at or after the middle of its phone
 NO_WEIGHT = 1e-9
 STATE_BITS = 5
 POSITION_SHIFT = 4 * PHONE_BITS + STATE_BITS
@@ -34,34 +34,42 @@ RULE_SHIFT = POSITION_SHIFT + POSITION_BITS
 
 
 def states_of(contexts: Tensor, phones: Phones) -> Tensor:
-    """Each state of `contexts` [C, 2·width + 2], as its context followed by its place in the phone."""
+    """List the states of `contexts` [C, 2·width + 2], each as its context followed by its index in the phone."""
     sizes = contexts.new_tensor(phones.states)[centres(contexts)]
     rows, places = (torch.arange(max(phones.states), device=sizes.device) < sizes[:, None]).nonzero(as_tuple=True)
     return torch.cat([contexts[rows], places[:, None]], dim=1)
 
 
 def _leaning(logits: Tensor, rules: Sequence[Rule], centre: int, log_odds: float) -> Tensor:
-    """`logits` with these `log_odds` for a child that knows more of the right than of the left, against its mirror."""
+    """Return `logits` that favour a child with more right context over its mirror image, by `log_odds`."""
     leaning = logits.clone()
     for number, rule in enumerate(rules):
         if rule.children:
             leans = logits.new_tensor([lean(rules[child].shape, centre) for child in rule.children])
             children = (log_odds * (leans - leans.mean()).sign() / 2).log_softmax(0)
-            leaning[number, 1 : 1 + len(leans)] = children + math.log(len(leans))  # their sum is as before
+            leaning[number, 1 : 1 + len(leans)] = children + math.log(len(leans))  # keeps the children's total weight
     return leaning
 
 
 class BackOffTerms(Restorable, Stored):
-    """The M terms that have a base score, and the shares in which contexts divide their weight among them.
+    """The M terms of a back-off score combination, and the weights with which each context combines them.
+
+    A term models one HMM state in a context that may be partial: some phones are replaced by their broad classes, or
+    dropped. A rule says which phones are replaced or dropped. Weight starts at the rule of the full context. Each rule
+    keeps a share for its own term and passes the rest to its children, which are broader rules. A rule whose term has
+    too little data passes on all its weight. Use `BackOffTerms.of` to choose the terms from statistics.
 
     Args:
-        phones: the phone set.
-        form: which broader views a context shares its weight with.
-        classes: [sets, phones], each phone's broad classes.
-        keys: [M], rising. They name each term's rule, state and phones.
-        logits: [rules, 1 + most children], which weigh a rule's own term against its children; or three such tables,
-            for a phone's early, middle and late states.
-        position: whether all terms but the phone's own also know its place in the word.
+        phones: The phone set.
+        form: The set of rules: `diphone`, `triphone`, `dropping` or `four`.
+        classes: Each phone's broad class in each set of classes, shape [sets, phones].
+        keys: One integer for each term, in increasing order, shape [M]. It encodes the term's rule, state and phones.
+        logits: The logits that weigh each rule's own term against its children, shape [rules, 1 + most children]. With
+            a leading axis of size 3, a phone's early, middle and late states each have their own table.
+        position: Whether every term but the monophone's also depends on the phone's position in its word.
+
+    Raises:
+        CtxamError: If the form is unknown, or `classes` or `logits` does not have the shape that the form needs.
     """
 
     classes: Tensor
@@ -71,8 +79,11 @@ class BackOffTerms(Restorable, Stored):
         self, phones: Phones, form: Form, classes: Tensor, keys: Tensor, logits: Tensor, position: bool
     ) -> None:
         super().__init__()
-        require(form in get_args(Form), f"form must be one of {', '.join(get_args(Form))}.")
-        require(classes.dim() == 2 and classes.shape[1] == len(phones), "Each phone needs a class in each set.")
+        require_setting(form in get_args(Form), "form", form, f"one of {', '.join(get_args(Form))}")
+        require(
+            classes.dim() == 2 and classes.shape[1] == len(phones),
+            f"classes must be [sets, {len(phones)}], with each phone's class in each set, not {list(classes.shape)}.",
+        )
         require(len(classes) or form == "dropping", f"The {form} form needs a set of classes.")
         self.phones = phones
         self.form = form
@@ -80,7 +91,10 @@ class BackOffTerms(Restorable, Stored):
         self.position = position
         self.window = replace(WINDOWS[form], position=position)
         shape = len(self.rules.rules), 1 + len(self.rules.rules[0].children)
-        require(logits.shape in (shape, (len(SIDES), *shape)), "logits do not fit.")
+        require(
+            logits.shape in (shape, (len(SIDES), *shape)),
+            f"logits must be {list(shape)} or {[len(SIDES), *shape]} for the {form} form, not {list(logits.shape)}.",
+        )
         self.register_buffer("classes", classes)
         self.register_buffer("keys", keys)
         self.logits = nn.Parameter(logits.detach(), requires_grad=False)
@@ -95,12 +109,23 @@ class BackOffTerms(Restorable, Stored):
         own_weight: float = 0.5,
         own_side: float = 0.5,
     ) -> "BackOffTerms":
-        """A term that has children needs over `min_count` occurrences, and then keeps `own_weight`; others need any.
+        """Choose the terms that have enough data, and set their initial weights.
 
-        Of what a state passes on, `own_side` goes to the view that keeps the neighbour on that state's side.
+        Args:
+            statistics: The statistics of the contexts that were seen, gathered with the window of `form`.
+            form: The set of rules: `diphone`, `triphone`, `dropping` or `four`.
+            classes: Each phone's broad class in each set of classes, shape [sets, phones]. See `broad_classes`.
+            min_count: A term that shares its weight with broader terms must occur more than this many times. Any other
+                term must occur at all. The monophone terms always exist.
+            own_weight: The share of its weight that such a term keeps, above 0 and below 1.
+            own_side: Of the weight that a state passes on, the share for the term that keeps the neighbour on that
+                state's side of the phone, from 0.5 to 1.
+
+        Raises:
+            CtxamError: If a share is out of range, or the statistics were gathered with another window.
         """
-        require(0.5 <= own_side <= 1, "own_side must be from 0.5 to 1.")
-        require(0 < own_weight < 1, "own_weight must be between 0 and 1.")
+        require_setting(0.5 <= own_side <= 1, "own_side", own_side, "from 0.5 to 1")
+        require_setting(0 < own_weight < 1, "own_weight", own_weight, "above 0 and below 1")
         window = WINDOWS.get(form)
         position = statistics.window.position
         require(replace(statistics.window, position=False) == window, f"The {form} form needs statistics of {window}.")
@@ -128,12 +153,20 @@ class BackOffTerms(Restorable, Stored):
         return {"phones": stable_repr(self.phones), "forms": self.form, "positions": str(self.position)}
 
     def sides(self, states: Tensor) -> Tensor:
-        """Which table of logits each of `states` [N, 2·width + 3] takes: [N]."""
+        """Find which table of logits each state uses.
+
+        Args:
+            states: Each state's context followed by its index in the phone, shape [N, 2·width + 3].
+
+        Returns:
+            0 for an early state, 1 for a middle state and 2 for a late state, shape [N]. All are 0 if `logits` is a
+            single table.
+        """
         sizes = states.new_tensor(self.phones.states)[centres(states[:, :-1])]
         return ((2 * states[:, -1] + 1 - sizes).sign() + 1) * (self.logits.dim() == 3)
 
     def _reachable(self) -> Tensor:
-        """Whether each rule's term can get any weight, by table of logits: [3, rules]."""
+        """Return whether each rule's term can get any weight under each table of logits, shape [3, rules]."""
         count = len(self.rules.rules)
         alone = torch.eye(count, dtype=torch.bool, device=self.logits.device)
         sides = torch.arange(len(SIDES), device=alone.device).repeat_interleave(count)
@@ -141,11 +174,23 @@ class BackOffTerms(Restorable, Stored):
         return cast(Tensor, weights).view(len(SIDES), count, count).diagonal(dim1=1, dim2=2) > NO_WEIGHT
 
     def phone_states(self) -> Tensor:
-        """Each phone's states, with no neighbours."""
+        """List the states of every phone, with no neighbours.
+
+        Returns:
+            Each monophone state's context followed by its index in the phone, shape [N, 2·width + 3].
+        """
         return states_of(phone_contexts(self.phones, self.window, self.keys.device), self.phones)
 
     def keys_of(self, states: Tensor) -> Tensor:
-        """What each rule sees of `states` [N, 2·width + 3]: [N, rules], NO_TERM where a rule does not apply."""
+        """Compute the key of the term that each rule gives to each state, whether or not that term exists.
+
+        Args:
+            states: Each state's context followed by its index in the phone, shape [N, 2·width + 3].
+
+        Returns:
+            The keys, shape [N, rules]. A key is −1 where the rule does not apply: silence and garbage have only the
+            monophone rule.
+        """
         contexts = states[:, :-1]
         window = self.window
         unknown = window.context_width - context_width_of(contexts)
@@ -163,15 +208,29 @@ class BackOffTerms(Restorable, Stored):
         return torch.stack(keys, dim=1)
 
     def lookup(self, states: Tensor) -> Tensor:
-        """The term of each rule that covers each of `states` [N, 2·width + 3]: [N, rules], or NO_TERM."""
+        """Find the term that covers each state under each rule.
+
+        Args:
+            states: Each state's context followed by its index in the phone, shape [N, 2·width + 3].
+
+        Returns:
+            The indices of the terms in `keys`, shape [N, rules], with −1 where there is no such term.
+        """
         keys = self.keys_of(states)
         nearest = torch.searchsorted(self.keys, keys).clamp(max=len(self.keys) - 1)
         return nearest.masked_fill(self.keys[nearest] != keys, NO_TERM)
 
     def forward(self, present: Tensor, reach: int, sides: Tensor | None = None) -> Tensor:
-        """The weights [N, rules] of the terms marked `present` [N, rules], for contexts of `reach` phones a side.
+        """Compute the weight of each rule's term, for N states.
 
-        `sides` [N] are those of their states. Unset, they are middle states.
+        Args:
+            present: Whether each rule has a term for each state, shape [N, rules].
+            reach: The number of neighbouring phones that are known on each side.
+            sides: Each state's table of logits, as the method `sides` gives it, shape [N]. By default, all are middle
+                states.
+
+        Returns:
+            The weights, shape [N, rules]. Each row sums to one.
         """
         first = 0 if reach >= self.window.context_width else self.rules.narrow
         sides = present.new_ones(len(present), dtype=torch.int64) if sides is None else sides
@@ -187,7 +246,16 @@ class BackOffTerms(Restorable, Stored):
         return torch.stack(flows, dim=1)
 
     def gaussians(self, statistics: ContextStatistics) -> Gaussians:
-        """A mean and a variance [M, D] for each term, from all the frames that it covers and a few of their phones'."""
+        """Estimate one diagonal Gaussian for each term, from all the frames that the term covers.
+
+        Each estimate is smoothed with ten frames' worth of the monophone states that those frames belong to.
+
+        Args:
+            statistics: The statistics of the contexts that were seen.
+
+        Returns:
+            The means and the variances, each of shape [M, D].
+        """
         plain = statistics.moments.plain()
         monophones = ListTying.monophones(self.phones, self.keys.device)
         means, variances = statistics.gaussians(monophones)
@@ -205,14 +273,18 @@ class BackOffTerms(Restorable, Stored):
 
 
 class BackOffCombination(Scorer, Restorable):
-    """Each emission's score is a weighted sum of the scores of its context's terms.
+    """A scorer in which each emission's score is a weighted sum of the log scores of its context's terms.
 
-    This is the scorer of the `backoff` experiments. For the output layer of an encoder, use `BackOffHead`.
+    This is the scorer of the `backoff` experiments. For the output layer of an encoder, use `BackOffHead`. Use
+    `for_contexts` to build a scorer together with its tying.
 
     Args:
-        base: a scorer with one emission for each term.
-        terms: the terms and their weights.
-        states: [E, 2·width + 3], each emission's context and its place in the phone.
+        base: A scorer with one emission for each term.
+        terms: The terms and their weights.
+        states: Each emission's context followed by its state's index in the phone, shape [E, 2·width + 3].
+
+    Raises:
+        CtxamError: If `base` does not have one emission for each term, or a state has no monophone term.
     """
 
     states: Tensor
@@ -224,12 +296,18 @@ class BackOffCombination(Scorer, Restorable):
 
     def __init__(self, base: Scorer, terms: BackOffTerms, states: Tensor) -> None:
         super().__init__()
-        require(base.num_emissions == len(terms.keys), "The base needs one emission for each term.")
+        require(
+            base.num_emissions == len(terms.keys),
+            f"The base scorer needs an emission for each of the {len(terms.keys)} terms, but has {base.num_emissions}.",
+        )
         self.base = base
         self.terms = terms
         self.register_buffer("states", states)
         shares = terms.lookup(states)
-        require((shares[:, -1] != NO_TERM).all(), "Each state needs its phone's term.")
+        require(
+            (shares[:, -1] != NO_TERM).all(),
+            "A state in states has no monophone term in terms. Build the terms with BackOffTerms.of, which adds them.",
+        )
         # Weights depend only on the side and on which terms are present, and there are few such kinds of row.
         bits = 1 << torch.arange(shares.shape[1], device=shares.device)
         present = ((shares != NO_TERM) * bits).sum(1)
@@ -246,7 +324,18 @@ class BackOffCombination(Scorer, Restorable):
     def for_contexts(
         cls, base: Scorer, terms: BackOffTerms, contexts: Tensor
     ) -> tuple[ListTying, "BackOffCombination"]:
-        """A table for `contexts` [C, 2·width + 2], and its scorer. Any other context gets its phone's score."""
+        """Build the tying and the scorer for a list of contexts.
+
+        States that have the same terms share an emission. A context that is not listed gets its monophone's score.
+
+        Args:
+            base: A scorer with one emission for each term.
+            terms: The terms and their weights.
+            contexts: The contexts to score, shape [C, 2·width + 2].
+
+        Returns:
+            The tying, and a scorer for its emissions.
+        """
         context_width = min(context_width_of(contexts), terms.window.context_width)
         window = terms.window if context_width == terms.window.context_width else replace(terms.window, left=1, right=0)
         listed = unpack(pack(window.apply(contexts)).unique(), context_width)
@@ -273,26 +362,55 @@ class BackOffCombination(Scorer, Restorable):
         return self.terms(self.kinds, context_width_of(self.states[:, :-1]), self._sides)
 
     def rows(self) -> Terms:
-        """Each emission's terms and their weights, which sum to one."""
+        """List each emission's terms and their weights.
+
+        Returns:
+            A sparse matrix with one row for each emission and one column for each term. Each row sums to one.
+        """
         return Terms(self.offsets, self.bases, self._weights().flatten()[self.cells])
 
     @property
     def num_emissions(self) -> int:
+        """The number of emissions, E.
+
+        There is one for each row of `states`, so the number depends on the contexts that the scorer was built for.
+        """
         return len(self.states)
 
     @property
     def lazy(self) -> bool:
+        """Whether `export` leaves the scoring to the kernels.
+
+        A combination is lazy if its base scorer is lazy.
+        """
         return self.base.lazy
 
     @property
     def context_width(self) -> int:
+        """The number of neighbouring phones on either side that the terms can depend on.
+
+        It is 2 for the `four` form, and 1 for the other forms.
+        """
         return self.terms.window.context_width
 
     def sizes(self) -> dict[str, int]:
+        """Report the size of the scorer, for a run's summary.
+
+        Returns:
+            The sizes of the base scorer, with the combination's own numbers of `emissions` and `parameters`.
+        """
         return self.base.sizes() | super().sizes()
 
     def phone_transitions(self, monophones: HMMs, tying: ListTying) -> HMMs:
-        """HMMs for this scorer's `tying`, in which each state has the transitions of its phone with no neighbours."""
+        """Build HMMs for this scorer, in which every state has the transitions of its monophone state.
+
+        Args:
+            monophones: The HMMs to take the transitions from.
+            tying: The tying that `for_contexts` returned with this scorer.
+
+        Returns:
+            HMMs with that tying.
+        """
         context_width = monophones.graph_context.width
         alone = nn.functional.pad(centres(self.states[:, :-1])[:, None], (context_width, context_width + 1))
         return HMMs(
@@ -300,11 +418,29 @@ class BackOffCombination(Scorer, Restorable):
         )
 
     def expand_contexts(self, hmms: HMMs, contexts: Tensor) -> tuple[HMMs, Scorer]:
+        """Build HMMs and a scorer for other contexts, such as all the contexts of a decoding graph.
+
+        Args:
+            hmms: The HMMs whose monophone transitions are kept.
+            contexts: The contexts to score, shape [C, 2·width + 2].
+
+        Returns:
+            The new HMMs, and a scorer that shares this scorer's base and terms.
+        """
         tying, scorer = self.for_contexts(self.base, self.terms, contexts)
         return scorer.phone_transitions(hmms, tying), scorer
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Any:
-        """Map `features` [B, T, D] to scores [B, T', E]. Given `lengths` [B], return the scores and their lengths."""
+        """Score every emission at every frame.
+
+        Args:
+            features: The feature frames, shape [B, T, D].
+            lengths: The number of valid frames in each utterance, shape [B]. By default, all T.
+
+        Returns:
+            The log scores, shape [B, T', E]. If `lengths` is given and the lengths of the base scorer's output are
+            known, the result is a pair of the scores and those lengths, shape [B].
+        """
         if lengths is None and not takes_lengths(self.base):
             return self.rows().combine(self.base(features))
         frames = torch.as_tensor([features.shape[1]] * len(features) if lengths is None else lengths)
@@ -314,11 +450,36 @@ class BackOffCombination(Scorer, Restorable):
 
     @torch.no_grad()
     def export(self, features: Tensor, offsets: Tensor) -> Scores:
+        """Prepare the scores of concatenated utterances for the alignment and decoding kernels.
+
+        Args:
+            features: The frames of B utterances, concatenated, shape [N, D].
+            offsets: The first frame of each utterance, followed by N, shape [B + 1].
+
+        Returns:
+            What the base scorer exports, together with the weights by which the kernels combine its scores.
+
+        Raises:
+            CtxamError: If the base scorer is itself a combination of terms.
+        """
         scores = self.base.export(features, offsets)
-        require(scores.terms is None, "A combination cannot be the base of another.")
+        require(
+            scores.terms is None, "The base scorer of a BackOffCombination cannot itself be a combination of terms."
+        )
         return scores._replace(terms=self.rows())
 
     def score_segments(self, features: Tensor, offsets: Tensor, segments: StateSegments, backend: Backend) -> Tensor:
+        """Sum the combined log scores over each segment of frames.
+
+        Args:
+            features: The frames of B utterances, concatenated, shape [N, D].
+            offsets: The first frame of each utterance, followed by N, shape [B + 1].
+            segments: The emission, the first frame and the end of each of U segments.
+            backend: The kernels that the base scorer uses.
+
+        Returns:
+            The sums, shape [U]. They are differentiable with respect to the base scorer and the terms' logits.
+        """
         terms, owners = take_rows(self.offsets, segments.emissions)
         parts = StateSegments(self.bases[terms], segments.starts[owners], segments.ends[owners])
         weighted = self.base.score_segments(features, offsets, parts, backend) * self.rows().weights[terms]
@@ -326,6 +487,15 @@ class BackOffCombination(Scorer, Restorable):
 
     @torch.no_grad()
     def step_sizes(self, occupancy: Tensor, prior_frames: float) -> dict[str, Tensor]:
+        """Give the scale of a gradient step for the base scorer's parameters and for the terms' logits.
+
+        Args:
+            occupancy: The number of frames of each emission, shape [E]. It is divided among the terms by their weights.
+            prior_frames: A number of frames that is added to each parameter's occupancy.
+
+        Returns:
+            The scales, by parameter name.
+        """
         shares = occupancy.repeat_interleave(self.offsets.diff()) * self.rows().weights
         sizes = self.base.step_sizes(sum_by(shares, self.bases, self.base.num_emissions), prior_frames)
         of_logits = {"terms.logits": (occupancy.sum() + prior_frames).rsqrt().to(self.terms.logits)}

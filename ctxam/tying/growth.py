@@ -1,9 +1,10 @@
-"""Growing trees: all the questions of all the nodes of a level at once.
+"""Growing decision trees, by evaluating all the questions for all the nodes of a level at once.
 
-Statistics add, so a node's are first summed by the value of each attribute, such as the left phone. One matrix product
-with the questions' members then gives the yes side of every question, and the no side is the rest. The gain of a split
-is the rise in log-likelihood when each side gets its own Gaussian. Nodes are explored level by level, which suits
-tensors, and the splits are then taken best first, which gives the tree that splitting one node at a time would.
+Statistics are additive, so each node's statistics are first summed by the value of each attribute, such as the left
+phone. One matrix product with the questions' members then gives the yes side of every question, and the no side is the
+rest. The gain of a split is the rise in log-likelihood when each side gets its own Gaussian. Nodes are explored level
+by level, which suits tensor operations. The splits are then taken best first, which gives the same tree as splitting
+one node at a time.
 """
 
 import heapq
@@ -17,13 +18,13 @@ from ctxam.kernels.ragged import sum_by, take
 from ctxam.runtime.threads import parallel_map
 from ctxam.tying.moments import Gaussians, Moments
 
-CHUNK = 1 << 19  # numbers in the statistics of one group of nodes under all questions
+CHUNK = 1 << 19  # the most values in the statistics of one chunk of nodes under all questions
 ESTIMATE, HELD_OUT = 0, 1
 
 
 @dataclass(frozen=True)
 class Splitter:
-    """Finds the best question for sets of N context states."""
+    """The search for the best question at each node, where a node is a subset of N context states."""
 
     attributes: Tensor  # [N, A]
     moments: Moments  # [N, folds]: the data to estimate from and, if there is a second fold, data to validate on
@@ -34,7 +35,11 @@ class Splitter:
     smoothing: float
 
     def _log_likelihoods(self, moments: Moments, covariance: Tensor, parent: bool) -> Tensor:
-        """[M, folds]. `covariance` is that of the nodes' parents, or else their own."""
+        """Return the log-likelihood of each fold of M nodes under the Gaussians of the first fold, shape [M, folds].
+
+        If `parent` is true, `covariance` is that of the nodes' parents, and is used for smoothing. Otherwise it is the
+        nodes' own covariance, and is used as it is.
+        """
         model = moments[:, ESTIMATE].fit(self.floor, covariance, self.smoothing)
         model = model if parent else model._replace(covariance=covariance)
         return moments.log_likelihood(Gaussians(model.mean[:, None], model.covariance[:, None]))
@@ -85,9 +90,13 @@ class Splitter:
         return table.max(0)
 
     def best(self, items: Tensor, nodes: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
-        """The gain [M] and number [M] of each node's best question, for `items` [n] in their rising `nodes` [n]."""
+        """Return the gain [M] and the index [M] of the best question for each of M nodes.
+
+        `items` [n] are context states, and `nodes` [n] are their nodes, in increasing order. The gain is −inf for a
+        node that cannot be split.
+        """
         frames = sum_by(self.moments.occupancy[items, ESTIMATE], nodes, len(covariances))
-        # With hundreds of phones, most nodes are too small to split, and asking them would take nearly all the time.
+        # With hundreds of phones, most nodes are too small to split, and searching them would take nearly all the time.
         large = frames >= 2 * self.min_occupancy * (1 - 1e-9)
         gains = torch.full_like(frames, -torch.inf)
         questions = torch.zeros_like(frames, dtype=torch.int64)
@@ -112,13 +121,14 @@ class Splitter:
         return torch.cat([gains for gains, _ in parts]), torch.cat([questions for _, questions in parts])
 
     def covariances(self, items: Tensor, nodes: Tensor, count: int, parents: Tensor | None) -> Tensor:
+        """Return the floored covariances of `count` nodes, smoothed towards those of their `parents` if given."""
         moments = self.moments.like(take(self.moments.values[:, ESTIMATE], items))
         return moments.pool(nodes, count).fit(self.floor, parents, self.smoothing).covariance
 
 
 @dataclass
 class Forest:
-    """Trees as they grow, with the leaf that each context state is in."""
+    """Decision trees while they grow: each node's question, first child and gain, and each context state's leaf."""
 
     leaf_of: Tensor  # [N]
     asks: list[int] = field(default_factory=list)
@@ -126,6 +136,7 @@ class Forest:
     gains: list[float] = field(default_factory=list)
 
     def add_leaves(self, count: int) -> None:
+        """Append `count` nodes that have no question yet."""
         self.asks += [LEAF] * count
         self.branches += [LEAF] * count
         self.gains += [0.0] * count
@@ -133,10 +144,11 @@ class Forest:
     def _explore(
         self, splitter: Splitter, leaves: Tensor, limit: int, min_gain: float
     ) -> dict[int, tuple[float, int, int]]:
-        """The gain, question and first child of every node that best-first growth could split. Leaves count from 0.
+        """Return the gain, the question and the first child of every node that best-first growth could split.
 
-        Best-first growth reaches a node only after all nodes whose paths have a higher smallest gain. So a node whose
-        smallest gain is not among the best `limit` so far can be dropped, and the rest can be split level by level.
+        Nodes are numbered in the order of exploration, starting with the `leaves` from 0. Best-first growth reaches a
+        node only after all nodes whose paths have a higher smallest gain. So a node whose smallest gain is not among
+        the best `limit` so far can be dropped, and the rest can be split level by level.
         """
         items = torch.isin(self.leaf_of, leaves).nonzero()[:, 0]
         nodes = torch.searchsorted(leaves, self.leaf_of[items])
@@ -173,7 +185,7 @@ class Forest:
         return splits
 
     def grow(self, splitter: Splitter, leaves: Tensor, limit: int, min_gain: float) -> int:
-        """Below the rising `leaves`, make the best split there is, up to `limit` times. Returns how many were made."""
+        """Make up to `limit` splits, best first, below the sorted `leaves`, and return the number that were made."""
         if limit <= 0 or not splitter.allowed.any():
             return 0
         splits = self._explore(splitter, leaves, limit, min_gain)

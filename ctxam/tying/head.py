@@ -20,7 +20,7 @@ from ctxam.tying.broad_classes import classes_without_data
 from ctxam.tying.combination import NO_TERM
 
 LEFT, CENTRE, RIGHT, STATE, LEFT_CLASS, CENTRE_CLASS, RIGHT_CLASS = range(7)  # the attributes of a state in context
-COUNTED_AT_ONCE = 1000  # transcripts
+COUNTED_AT_ONCE = 1000  # the number of transcripts whose graphs are built together
 
 
 def _views(tying: Tying) -> list[list[int]]:
@@ -75,7 +75,7 @@ def _without_rare_terms(terms: Tensor, graphs: TranscriptGraphs, transcripts: Tr
     counts = torch.zeros_like(terms[:, 0])
     for batch in _batches(transcripts):
         counts += graphs(batch).emissions.cpu().bincount(minlength=len(counts))
-    require(counts.any(), "transcripts is empty. Give all those of the training set, or none.")
+    require(counts.any(), "transcripts is empty. Give all the transcripts of the training set, or None.")
     of_terms = sum_by(counts.repeat_interleave(terms.shape[1]), terms.flatten() + 1, int(terms.max()) + 2)[terms + 1]
     places = torch.arange(terms.shape[1], device="cpu")
     is_broadest = places == (places * (terms != NO_TERM)).amax(1, keepdim=True)
@@ -90,7 +90,7 @@ class BackOffHead(Restorable):
     two contexts need be tied, and a rare context still gets a trained score (Chang and Glass, Interspeech 2009).
 
     The weights of an emission's terms sum to one, and there is one learned logit for each kind of term. The terms are
-    summed before they meet the frames, so a frame costs what it does in `nn.Linear(inputs, graphs.num_emissions)`.
+    summed into one weight matrix first, so a frame costs as much as in `nn.Linear(inputs, graphs.num_emissions)`.
 
     Args:
         inputs: The size of the encoder's output.
@@ -98,7 +98,8 @@ class BackOffHead(Restorable):
             `LFMMILoss`, or graphs with a tree. Tied emissions get the terms on which all their contexts agree.
         classes: The phones' broad classes: `manner` or `place`, of ARPAbet or IPA phones, or a file of questions. The
             default is `manner` for ARPAbet, and one class for all the speech phones of any other set.
-        transcripts: Those of the training set. With them, rare terms are left out, and their weight goes to the others.
+        transcripts: The transcripts of the training set. If they are given, rare terms are left out, and the weight of
+            those terms goes to the remaining terms.
         min_count: With `transcripts`, how often a term must occur in their graphs. The default is 5.
 
     Attributes:
@@ -128,7 +129,10 @@ class BackOffHead(Restorable):
         require(isinstance(inputs, Integral) and inputs > 0, f"inputs must be a positive whole number, not {inputs!r}.")
         require_type("graphs", graphs, TranscriptGraphs, "a ctxam.TranscriptGraphs, such as the graphs of an LFMMILoss")
         require_type("classes", classes, str | os.PathLike, "manner, place, or the path of a file")
-        require(min_count is None or transcripts is not None, "min_count needs the transcripts to count in.")
+        require(
+            min_count is None or transcripts is not None,
+            "min_count needs transcripts in which to count the terms. Give transcripts, or remove min_count.",
+        )
         tying = graphs.hmms.tying
         require(tying.window.context_width == 1, "BackOffHead takes graphs with at most one neighbour on each side.")
         self._classes, self._of_tying = os.fspath(classes), tying._identity()
@@ -150,28 +154,55 @@ class BackOffHead(Restorable):
 
     @property
     def num_emissions(self) -> int:
-        """The number of scores for each frame."""
+        """The number of scores for each frame, E.
+
+        It equals `num_emissions` of the graphs that the head was built for.
+        """
         return len(self.terms)
 
     def _identity(self) -> dict[str, str]:
         return self._of_tying
 
     def extra_repr(self) -> str:
+        """Describe the head's sizes when the module is printed.
+
+        Returns:
+            The numbers of inputs, emissions and terms, as one line of text.
+        """
         return f"inputs={self.weight.shape[1]}, emissions={self.num_emissions}, terms={len(self.weight)}"
 
     def shares(self) -> Tensor:
-        """Return the weight of each of `terms`, shape [E, kinds]. Each row sums to one."""
+        """Compute the weight with which each emission uses each of its terms.
+
+        Returns:
+            The softmax of `logits` over the terms that each emission has, shape [E, kinds]. Each row sums to one, and
+            is zero where `terms` is −1.
+        """
         return self.logits.masked_fill(self.terms == NO_TERM, -math.inf).softmax(1).to(self.weight.dtype)
 
     def combined(self) -> tuple[Tensor, Tensor]:
-        """Return the weight [E, inputs] and the bias [E] of the linear layer that gives the same scores."""
+        """Sum the terms into the linear layer that gives the same scores.
+
+        Returns:
+            The layer's weight, shape [E, inputs], and its bias, shape [E]. Both are differentiable.
+        """
         with torch.autocast(self.weight.device.type, enabled=False):
             terms, shares = self.terms.clamp(min=0), self.shares()
             weight = nn.functional.embedding_bag(terms, self.weight, mode="sum", per_sample_weights=shares)
             return weight, (self.bias[terms] * shares).sum(1)
 
     def forward(self, hidden: Tensor) -> Tensor:
-        """Map the encoder's output [..., inputs] to raw scores [..., E]. Under `HMMLoss`, take their log-softmax."""
+        """Score every emission from the encoder's output.
+
+        Args:
+            hidden: The encoder's output, shape [..., inputs].
+
+        Returns:
+            Unnormalised scores, shape [..., E]. For `HMMLoss`, take their log-softmax.
+
+        Raises:
+            CtxamError: If `hidden` is not a tensor whose last axis has the size `inputs`.
+        """
         inputs = self.weight.shape[1]
         require_type("hidden", hidden, Tensor, f"a tensor [B, T, {inputs}]")
         require(hidden.shape[-1:] == (inputs,), f"BackOffHead takes [B, T, {inputs}], not {list(hidden.shape)}.")

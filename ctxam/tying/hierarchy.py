@@ -17,16 +17,20 @@ NEVER = 1 << 62
 
 
 class Unions(NamedTuple):
-    """A new tying, and M pairs that each put a trained emission into one of its emissions."""
+    """A back-off tying, and M pairs that each make the trained emission `old` a member of the emission `new`."""
 
     tying: Tying
     new: Tensor  # [M]
     old: Tensor  # [M]
-    extra_steps: Tensor  # [M]: states that the member lacks after this one, if it is the member's last
+    extra_steps: Tensor  # [M]: at a member's last state, how many more states its unit has; otherwise 0
 
 
 def _sets(count: int, classes: Sequence[PhoneClass], side: int, device: torch.device) -> Tensor:
-    """Every phone alone, the classes, and last `*`: [sets, count + 1]. The last column is `?`, which only `*` holds."""
+    """Return the membership table [sets, count + 1] of the sets that a neighbour can be generalised to.
+
+    The sets are each phone alone, then the `classes`, and last `*`, which is any phone. The last column stands for `?`,
+    the unspecified neighbour of a remainder unit, and only `*` contains it.
+    """
     members = {frozenset([phone]): None for phone in range(count)}
     members |= {
         phone_class.members: None for phone_class in classes if phone_class.members and phone_class.side in (None, side)
@@ -36,7 +40,10 @@ def _sets(count: int, classes: Sequence[PhoneClass], side: int, device: torch.de
 
 
 def unite(trained: ListTying, units: Tensor, unit: Tensor, pattern: Tensor) -> Unions:
-    """The unions in which each `pattern` [M] is a member of `unit` [M]. `units` [P, P, P] is each triphone's."""
+    """Build the unions in which each trained `pattern` [M] is a member of the back-off `unit` [M].
+
+    `units` [phones, phones, phones] gives the back-off unit of each triphone.
+    """
     table = trained.emissions[pattern]
     sizes = (table != NO_STATE).sum(1)
     longest = max_by(sizes, unit, int(unit.max()) + 1)
@@ -50,9 +57,11 @@ def unite(trained: ListTying, units: Tensor, unit: Tensor, pattern: Tensor) -> U
 def unit_unions(
     trained: ListTying, occurrences: Tensor, threshold: float, classes: Sequence[PhoneClass], triphones: bool = True
 ) -> Unions:
-    """Each triphone takes the unit that covers fewest contexts of those with `threshold` of the `occurrences` [P].
+    """Give each triphone the most specific back-off unit that has at least `threshold` occurrences.
 
-    Between equally narrow ones it takes the more frequent, and the whole phone is always allowed.
+    `occurrences` [P] counts the trained units. The most specific unit is the one that covers the fewest contexts, and
+    ties go to the more frequent unit. The monophone is always allowed. With `triphones=False`, units that specify both
+    neighbouring phones are not allowed.
     """
     count = len(trained.phones)
     device = occurrences.device
@@ -67,7 +76,7 @@ def unit_unions(
         in_left, in_right = (
             lefts[:, trained.patterns[of_phone, 0]],
             rights[:, trained.patterns[of_phone, 2]],
-        )  # ANY reads `?`
+        )  # ANY indexes the last column, `?`
         totals = (in_left * occurrences[of_phone]) @ in_right.double().T
         order = (-totals.flatten()).argsort(stable=True)
         order = order[breadth.flatten()[order].argsort(stable=True)]
@@ -77,7 +86,7 @@ def unit_unions(
         ranks = order.argsort().view_as(cells).masked_fill(~allowed, NEVER)
         best = ranks[:, :, None].masked_fill(~rights[None, :, :-1], NEVER).amin(1)  # [left sets, right phone]
         best = best[:, None, :].masked_fill(~lefts[:, :-1, None], NEVER).amin(0)  # [left phone, right phone]
-        # The whole phone is kept even if no context takes it, so that every density stays in use.
+        # The monophone is kept even if no context takes it, so that every density stays in use.
         chosen, places = torch.cat([order[best].flatten(), cells[-1, -1:]]).unique(return_inverse=True)
         units[:, phone] = made + places[:-1].view(count, count)
         unit, member = (in_left[chosen // len(rights)] & in_right[chosen % len(rights)]).nonzero(as_tuple=True)
@@ -87,7 +96,7 @@ def unit_unions(
 
 
 def node_unions(trained: TreeTying, occupancy: Tensor, threshold: float) -> Unions:
-    """Each leaf takes the deepest node on its path with `threshold` frames, by the emissions' `occupancy` [E]."""
+    """Give each leaf the deepest node on its path that has `threshold` frames, by the emissions' `occupancy` [E]."""
     nodes = torch.arange(len(trained.asks), device=occupancy.device)
     inner = nodes[trained.asks != LEAF]
     leaves = nodes[trained.asks == LEAF]

@@ -17,8 +17,11 @@ FIRST_STATE = 2  # HTK counts from 1, and its first state emits nothing
 
 
 def _symbols(phones: Phones, window: Window) -> list[str]:
-    """Characters that HTK reads as syntax become `_` and their code."""
-    require(window.context_width == 1, "HTK's names hold one phone on each side, but this tying has two.")
+    """Return each phone's name for HTK. A character that HTK reads as syntax becomes `_` and its hexadecimal code."""
+    require(
+        window.context_width == 1,
+        "This tying cannot be exported to HTK: HTK's model names hold one phone on each side, but the tying has two.",
+    )
     return [
         "edge",
         "sil",
@@ -36,7 +39,7 @@ def _name(context: list[int], symbols: list[str], window: Window) -> str:
 
 
 def trees(tying: TreeTying) -> Iterator[str]:
-    """The questions and trees, as HHEd's `ST` writes and `LT` reads them."""
+    """Yield the text of the questions and the trees, in the format that HHEd's `ST` writes and `LT` reads."""
     symbols = _symbols(tying.phones, tying.window)
     phones = tying.phones
     forest = {
@@ -68,7 +71,7 @@ def trees(tying: TreeTying) -> Iterator[str]:
 
 
 def occupancies(statistics: ContextStatistics) -> Iterator[str]:
-    """HERest's statistics file: each model's number, name and occurrences, and the frames in each of its states."""
+    """Yield the lines of HERest's statistics file: each model's number, name, occurrences and state occupancies."""
     symbols = _symbols(statistics.phones, statistics.window)
     columns = statistics.contexts.tolist(), statistics.occurrences.tolist(), statistics.moments.occupancy.tolist()
     for number, (context, occurrences, frames) in enumerate(zip(*columns, strict=True), 1):
@@ -77,13 +80,17 @@ def occupancies(statistics: ContextStatistics) -> Iterator[str]:
 
 
 def models(statistics: ContextStatistics) -> Iterator[str]:
-    """A master macro file with one Gaussian per state. Transitions follow from the states' mean durations."""
+    """Yield the text of a master macro file with one Gaussian per state, and transitions from mean state durations."""
     symbols = _symbols(statistics.phones, statistics.window)
     plain = statistics.moments.plain()
     means, variances = plain.fit(plain.variance_floor())
     size = plain.dimension
     self_loops = (1 - statistics.occurrences[:, None] / plain.occupancy.clamp(min=1e-10)).clamp(0.01, 0.99).tolist()
-    require(not statistics.phones.topologies, "Only left-to-right models are exported. Drop export_statistics.")
+    require(
+        not statistics.phones.topologies,
+        "Only left-to-right models can be exported to HTK, but some phones have their own topology. "
+        "Remove export_statistics.",
+    )
     yield f"~o\n<STREAMINFO> 1 {size}\n<VECSIZE> {size}<NULLD><USER><DIAGC>\n"
     for row, context in enumerate(statistics.contexts.tolist()):
         count = statistics.phones.states[context[1]]

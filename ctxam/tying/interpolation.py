@@ -1,4 +1,4 @@
-"""Deleted interpolation of the weights of triphones, biphones and monophones over a shared pool.
+"""Deleted interpolation of triphone, biphone and monophone mixture weights over a shared pool of densities.
 
 A triphone's own weights always fit its own data best, so that data cannot say how far to trust them. Each block of the
 data is therefore held out in turn, and EM finds the shares of the three levels that best predict it from the other
@@ -18,12 +18,16 @@ from ctxam.tying.hierarchy import unit_unions
 from ctxam.tying.sparse import Rows
 
 LEVELS = 3  # triphone, biphone, monophone
-BUCKETS = 12  # by the power of two of a triphone's count; the first is for contexts with no triphone
+BUCKETS = 12  # triphones are grouped by log2 of their count; bucket 0 is for contexts with no triphone
 EM_STEPS = 40
 
 
 def fit_shares(probabilities: Tensor, counts: Tensor, buckets: Tensor, size: int) -> Tensor:
-    """The shares [size, L] that maximise Σ counts · log(shares[bucket] · probabilities), for N rows of L, by EM."""
+    """Estimate the interpolation weights [size, L] of L levels for `size` buckets, by EM.
+
+    The weights maximise Σ counts · log(shares[bucket] · probabilities), where `probabilities` is [N, L], and `counts`
+    and `buckets` are [N].
+    """
     shares = probabilities.new_full((size, probabilities.shape[1]), 1 / probabilities.shape[1])
     for _ in range(EM_STEPS):
         joint = shares[buckets] * probabilities
@@ -34,7 +38,10 @@ def fit_shares(probabilities: Tensor, counts: Tensor, buckets: Tensor, size: int
 
 @torch.no_grad()
 def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]:
-    """From the counts [blocks, K] that each block of the data has on the trained components. Also gives the shares."""
+    """Build the interpolated model from `blocks` [blocks, K], the component counts of each block of the data.
+
+    Returns the model, and the weights of the triphone, biphone and monophone levels in each bucket, shape [BUCKETS, 3].
+    """
     trained = counts.trained
     if not isinstance(trained, ListTying):
         raise CtxamError("Deleted interpolation needs trained units. Run it after the units stage.")
@@ -46,13 +53,13 @@ def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]
     bucket_of = torch.where(specific, occurrences.clamp(min=2).log2().long().clamp(max=BUCKETS - 1), 0)
 
     def stacked(values: Tensor) -> Rows:
-        """The trained rows, then the biphones', then the monophones', each summing to one."""
+        """Return the normalised rows of the trained units, then of the biphones, then of the monophones."""
         own = counts.rows._replace(values=values)
         bi, mono = (own.combine(level.new, level.old, level.tying.num_emissions) for level in levels)
         return own.ordered().then(bi).then(mono).normalised()
 
     def rows_for(contexts: Tensor) -> tuple[Tensor, Tensor]:
-        """The three rows [N, K, 3] of each context's states, and its bucket [N]."""
+        """Return the row of each level for each state of each context [N, K, 3], and each context's bucket [N]."""
         pattern = trained.matches(contexts).amin(1)
         bases = trained.num_emissions, trained.num_emissions + levels[0].tying.num_emissions
         tables = [
@@ -61,7 +68,7 @@ def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]
         ]
         return torch.stack(tables, dim=2), bucket_of[pattern]
 
-    # A remainder stands for its contexts with the open side at the boundary, which no other unit there outranks.
+    # A remainder unit is looked up with the boundary symbol on its open side, where no other unit takes precedence.
     tables, _ = rows_for(trained.patterns.clamp(min=0))
     pattern, state = (trained.emissions != NO_STATE).nonzero(as_tuple=True)
     of_emissions = max_by(pattern * width + state, trained.emissions[pattern, state], trained.num_emissions)
@@ -92,7 +99,7 @@ def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]
     mixed = everything.combine(
         reached.repeat_interleave(LEVELS), tables.flatten(0, 1)[chosen[reached]].flatten(), count, mixing.flatten()
     )
-    # A trace of the plain unions fills the rows that no context reaches, and keeps every density in use.
+    # A tiny share of the uninterpolated weights fills the rows that no context reaches, and keeps every density in use.
     plain = counts.rows.combine(final.new, final.old, count).normalised()
     each = torch.arange(count, device=blocks.device)
     mixed = mixed.only(mixed.values >= MIN_BORROWED).then(plain._replace(values=TRACE * plain.values))

@@ -1,4 +1,4 @@
-"""What the ways of tying have in common."""
+"""The base class and the result type of the tying methods, and the functions that the methods share."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -20,7 +20,11 @@ Rules = tuple[Tensor, Tensor]  # patterns [P, 2·width + 2] and their clusters [
 
 
 def listed(statistics: ContextStatistics, *rules: Rules) -> ListTying:
-    """The `rules` in order, then monophones. A state that a rule leaves open takes its monophone's emission."""
+    """Build a tying that tries the `rules` in order, and then falls back on monophones.
+
+    Each rule is a pair of context patterns [P, 2·width + 2] and the clusters [P, K] of their states. A state whose
+    cluster is `NO_STATE` takes the emission of its monophone state.
+    """
     phones = statistics.phones
     device = statistics.contexts.device
     clusters = max((int(table.max()) + 1 for _, table in rules if table.numel()), default=0)
@@ -44,7 +48,7 @@ class Tied(NamedTuple):
 
     Args:
         tying: The table from each phone in context to the emissions of its states.
-        findings: What the method noticed, in a form that JSON can hold. A stage writes it into its `stage.json`.
+        findings: The method's diagnostics, in a form that JSON can hold. A stage writes them into its `stage.json`.
     """
 
     tying: Tying
@@ -52,12 +56,18 @@ class Tied(NamedTuple):
 
     @classmethod
     def from_clusters(cls, statistics: ContextStatistics, clusters: Tensor) -> "Tied":
-        """Return the table that gives one emission to each cluster of the states that were seen.
+        """Build the tying that gives one emission to each cluster of the states that were seen.
 
         Args:
             statistics: The statistics of C contexts, whose phones have up to K states.
             clusters: Any whole number for each state of each context, shape [C, K]. A state with a negative number
                 takes the emission of its monophone's state, and so do the states of every context that was not seen.
+
+        Returns:
+            The tying, with no findings.
+
+        Raises:
+            CtxamError: If `clusters` does not have the shape [C, K].
         """
         shape = statistics.moments.occupancy.shape
         require(clusters.shape == shape, f"clusters must be {list(shape)}, not {list(clusters.shape)}.")
@@ -69,17 +79,30 @@ class Tied(NamedTuple):
 
 @dataclass(kw_only=True)
 class TyingMethod(Settings, ABC):
-    """The base of the tying methods: a dataclass of settings with a `tie` method. Any stage that ties takes any one."""
+    """The base class of the state-tying methods.
 
-    _needs_triphones: ClassVar[bool] = False  # plain ones, with no positions
-    _overlaps: ClassVar[bool] = False  # a frame trains every pattern that covers it, and not only the first
+    A tying method is a dataclass of settings with a `tie` method. Every stage that ties states accepts every tying
+    method, so a subclass needs to define only its settings and `tie`.
+    """
+
+    _needs_triphones: ClassVar[bool] = False  # the method needs plain triphones, with no word positions
+    _overlaps: ClassVar[bool] = False  # a frame trains every pattern that matches its context, not only the first
 
     @abstractmethod
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
-        """A table that gives every context an emission, on the statistics' device. `lexicon` names the words."""
+        """Assign an emission to every state of every context, including the contexts that were never seen.
+
+        Args:
+            statistics: Single-Gaussian statistics of the context states that were seen.
+            lexicon: The pronunciations, for methods that need to know the words.
+
+        Returns:
+            The tying, on the device of the statistics, and the method's findings.
+        """
 
 
 def say_if_fewer(made: int, wanted: int | None) -> None:
+    """Warn if the number of tied states that were `made` is below or above the number that were `wanted`."""
     if wanted is not None and made < wanted:
         log.warning("%d tied states were asked for, but the data supports only %d.", wanted, made)
     elif wanted is not None and made > wanted:

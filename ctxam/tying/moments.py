@@ -21,15 +21,19 @@ CHUNK = 1 << 12
 
 
 class Gaussians(NamedTuple):
+    """The means and covariances of one Gaussian for each of G groups."""
+
     mean: Tensor  # [..., G, D]
     covariance: Tensor  # [..., G, D], or [..., G, D, D] when full
 
 
 @dataclass(frozen=True)
 class Moments:
-    """Float64 `values` [..., G, F]: for each of G groups, n, then Σx, then Σx² or the upper triangle of Σxxᵀ.
+    """The sufficient statistics of single Gaussians, as float64 `values` of shape [..., G, F].
 
-    Each group has its own Gaussian, and their likelihoods add. Groups may be kinds of speaker, or a model's states.
+    For each of G groups, the last axis holds the count n, then Σx, then Σx² or, if `full`, the upper triangle of Σxxᵀ.
+    Each group has its own Gaussian, and the groups' log-likelihoods are added. Groups may be kinds of speaker, or the
+    states of a model.
     """
 
     values: Tensor
@@ -38,11 +42,12 @@ class Moments:
 
     @classmethod
     def zeros(cls, shape: tuple[int, ...], dimension: int, full: bool, device: torch.device) -> "Moments":
+        """Return empty statistics whose leading axes, including the groups, have the given `shape`."""
         width = 1 + dimension + (dimension * (dimension + 1) // 2 if full else dimension)
         return cls(torch.zeros(*shape, width, dtype=torch.float64, device=device), dimension, full)
 
     def add_frames(self, rows: Tensor, frames: Tensor, weights: Tensor) -> None:
-        """Count `frames` [N, D] with `weights` [N] into `rows` [N] of the flattened leading dimensions and groups."""
+        """Accumulate `frames` [N, D] with `weights` [N] into `rows` [N] of the flattened leading axes and groups."""
         values = self.values.view(-1, self.values.shape[-1])
         if (
             not self.full
@@ -78,6 +83,7 @@ class Moments:
             values.index_add_(0, row, (block.mT.double() @ block.double()).flatten(1).index_select(1, upper))
 
     def like(self, values: Tensor) -> "Moments":
+        """Return statistics with other `values`, but the same dimension and kind of covariance."""
         return replace(self, values=values)
 
     def __getitem__(self, index: Any) -> "Moments":
@@ -93,16 +99,16 @@ class Moments:
         return self.like(self.values - other.values)
 
     def pool(self, rows: Tensor, count: int) -> "Moments":
-        """Add up the first dimension [N] into `count` rows."""
+        """Sum the N entries of the first axis into `count` rows, where `rows` [N] gives each entry's row."""
         return self.like(sum_by(self.values, rows, count))
 
     @property
     def occupancy(self) -> Tensor:
-        """Frames in all groups: [...]."""
+        """The number of frames, summed over the groups, shape [...]."""
         return self.values[..., 0].sum(-1)
 
     def _triangle(self) -> Tensor:
-        """Where each cell of a [D, D] matrix lies in `values`."""
+        """Return the index in the last axis of `values` of each cell of Σxxᵀ, shape [D, D]."""
         rows, columns = torch.triu_indices(self.dimension, self.dimension, device=self.values.device)
         places = rows.new_empty(self.dimension, self.dimension)
         places[rows, columns] = places[columns, rows] = 1 + self.dimension + torch.arange(len(rows), device=rows.device)
@@ -113,7 +119,7 @@ class Moments:
         return cells.view(*values.shape[:-1], self.dimension, self.dimension)
 
     def plain(self) -> "Moments":
-        """One group, with diagonal covariance."""
+        """Return the statistics with all groups summed into one, and with diagonal covariance."""
         values = self.values
         if not self.full and values.shape[-2] == 1:
             return self
@@ -122,12 +128,12 @@ class Moments:
         return Moments(values.sum(-2, keepdim=True), self.dimension)
 
     def variance_floor(self) -> Tensor:
-        """A floor [D] that suits this data as a whole."""
+        """Return a variance floor [D], which is a small share of the variance of all the frames."""
         whole = self.like(self.values.reshape(-1, self.values.shape[-1]).sum(0, keepdim=True)).plain()
         return (VARIANCE_FLOOR * whole.sample().covariance[0]).clamp(min=1e-6)
 
     def sample(self) -> Gaussians:
-        """The frames' own mean and covariance."""
+        """Return the sample mean and covariance, with no floor."""
         averages = self.values / self.values[..., :1].clamp(min=TINY)
         mean = averages[..., 1 : 1 + self.dimension]
         if self.full:
@@ -135,7 +141,10 @@ class Moments:
         return Gaussians(mean, torch.addcmul(averages[..., 1 + self.dimension :], mean, mean, value=-1))
 
     def fit(self, floor: Tensor, parent: Tensor | None = None, smoothing: float = 0.0) -> Gaussians:
-        """Gaussians whose covariance is floored, and is pulled to `parent`'s below about `smoothing` frames."""
+        """Return Gaussians with floored covariances, optionally smoothed towards the covariances `parent`.
+
+        The weight of `parent` is a sigmoid of the number of frames, and is one half at `smoothing` frames.
+        """
         mean, covariance = self.sample()
         # A full matrix has no floor per value, so a far smaller ridge keeps it invertible.
         covariance = covariance + (1e-3 * floor).diag() if self.full else covariance.maximum(floor)
@@ -145,11 +154,11 @@ class Moments:
         return Gaussians(mean, covariance)
 
     def log_likelihood(self, model: Gaussians) -> Tensor:
-        """Of the frames under any `model`, summed over the groups: [...]."""
+        """Return the log-likelihood of the frames under `model`, summed over the groups, shape [...]."""
         mean, covariance = self.sample()
         offset = mean - model.mean
         if self.full:
-            # Float32 is ample once the means are out, and halves the time of the largest trees.
+            # Float32 is ample once the means are subtracted, and halves the time of the largest trees.
             factor, failed = torch.linalg.cholesky_ex(model.covariance.float())
             scatter = covariance.float().addcmul_(offset.float()[..., :, None], offset.float()[..., None, :])
             identity = torch.eye(self.dimension, device=mean.device).expand_as(factor)
@@ -162,5 +171,5 @@ class Moments:
         return (-0.5 * self.values[..., 0] * (cost + self.dimension * math.log(2 * math.pi))).sum(-1)
 
     def best_log_likelihood(self, floor: Tensor) -> Tensor:
-        """Of the frames under their own Gaussians: [...]."""
+        """Return the log-likelihood of the frames under the Gaussians that are fitted to them, shape [...]."""
         return self.log_likelihood(self.fit(floor))

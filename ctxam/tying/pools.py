@@ -2,7 +2,7 @@
 
 In a small corpus most speech is in contexts that are too rare to have states of their own. A phone's first state
 depends mostly on its left neighbour and its last on its right, so pooling by that one neighbour loses far less than a
-monophone does. A middle state follows the better-attested side.
+monophone does. A middle state follows the more frequent of its two biphones.
 """
 
 from collections.abc import Sequence
@@ -19,19 +19,23 @@ from ctxam.tying.clusters import Distance, Families
 from ctxam.tying.moments import VARIANCE_FLOOR, Gaussians, Moments
 from ctxam.tying.statistics import FIVE_HOURS, ContextStatistics
 
-ENOUGH_FRAMES = 100.0  # for a Gaussian's means and variances
+ENOUGH_FRAMES = 100.0  # to estimate a Gaussian's means and variances
 ITEMS_PER_CLUSTER = 2
 
 
 def usual_count(at_five_hours: float, frames: float) -> float:
-    """A threshold on occurrences that suits so many `frames`."""
+    """Scale a threshold on occurrences from five hours of speech to `frames` frames, by a square-root law."""
     return at_five_hours * (frames / FIVE_HOURS) ** 0.5
 
 
 def ranked_biphones(
     contexts: Tensor, occurrences: Tensor, sides: Sequence[int] = (-1, 1)
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The biphones of `contexts` [C] as patterns, the commonest first; their counts; and each context's [sides, C]."""
+    """Rank the biphones of C `contexts` by their summed `occurrences` [C], the most frequent first.
+
+    Returns the biphones as patterns, their counts, and the rank of each context's biphone on each side, shape
+    [sides, C].
+    """
     centre = context_width_of(contexts)
     patterns = contexts.new_full((len(sides), *contexts.shape), ANY)
     for number, side in enumerate(sides):
@@ -42,7 +46,10 @@ def ranked_biphones(
 
 
 def _biphones(statistics: ContextStatistics, min_count: float) -> tuple[Tensor, Tensor]:
-    """The patterns of those seen at least so often, the commonest first, and which states each one serves [P, K]."""
+    """Return the patterns of the biphones with at least `min_count` occurrences, the most frequent first.
+
+    The second result [P, K] marks the states that each biphone serves, which are those on its side of the phone.
+    """
     window = statistics.window
     centre = window.context_width
     sides = [side for side, seen in ((-1, window.left), (1, window.right)) if seen]
@@ -56,7 +63,7 @@ def _biphones(statistics: ContextStatistics, min_count: float) -> tuple[Tensor, 
 
 
 def backed_off(statistics: ContextStatistics, frequent: Tensor, min_biphones: float = 0.0) -> StateListTying:
-    """An emission for each state of the `frequent` [C] contexts, of the biphones, and of the phones."""
+    """Return a tying with an emission for each state of the `frequent` [C] contexts, the biphones and the phones."""
     phones = statistics.phones
     exact = statistics.contexts[frequent & statistics.speech]
     biphones, serves = _biphones(statistics, min_biphones)
@@ -68,13 +75,13 @@ def backed_off(statistics: ContextStatistics, frequent: Tensor, min_biphones: fl
 
 
 def relabelled(tying: StateListTying, labels: Tensor) -> StateListTying:
-    """With `labels` [E] in place of the emissions, numbered from 0. A label may be OPEN."""
+    """Return `tying` with `labels` [E] in place of its emissions, renumbered from 0. A label may be `OPEN`."""
     emissions = torch.where(tying.emissions >= 0, labels[tying.emissions.clamp(min=0)], tying.emissions)
     return _numbered(tying.phones, tying.window, tying.patterns, emissions)
 
 
 def _numbered(phones: Phones, window: Window, patterns: Tensor, emissions: Tensor) -> StateListTying:
-    """With no gaps between the emissions' numbers, and no pattern that has none."""
+    """Build a tying whose emissions are numbered without gaps, and drop the patterns that have no emission."""
     emissions[emissions >= 0] = emissions[emissions >= 0].unique(return_inverse=True)[1]
     useful = (emissions >= 0).any(1)
     return StateListTying(phones, window, patterns[useful], emissions[useful])
@@ -82,16 +89,17 @@ def _numbered(phones: Phones, window: Window, patterns: Tensor, emissions: Tenso
 
 @dataclass(frozen=True)
 class Pools:
-    """The E states of a `backed_off` table, as items to cluster."""
+    """The E emissions of a `backed_off` tying with their statistics, as items to cluster."""
 
     tying: StateListTying
-    moments: Moments  # [E]: of the frames that go to each
-    covered: Moments  # [E]: of all the frames that each one's pattern matches
-    patterns: Tensor  # [E]: its row of the table
-    places: Tensor  # [E]: in the phone
+    moments: Moments  # [E]: the statistics of the frames that the tying assigns to each item
+    covered: Moments  # [E]: the statistics of all the frames that each item's pattern matches
+    patterns: Tensor  # [E]: each item's row in the tying's patterns
+    places: Tensor  # [E]: each item's state index within its phone
 
     @classmethod
     def of(cls, statistics: ContextStatistics, frequent: Tensor) -> "Pools":
+        """Pool the statistics by biphone, except that the `frequent` [C] contexts keep their own states."""
         tying = backed_off(statistics, frequent)
         plain = statistics.moments.plain()
         table = tying(statistics.contexts)
@@ -106,24 +114,24 @@ class Pools:
 
     @property
     def families(self) -> Tensor:
-        """A number [E] for each one's phone and place."""
+        """A number that identifies each item's monophone state, shape [E]."""
         return centres(self.tying.patterns)[self.patterns] * self.tying.emissions.shape[1] + self.places
 
     @property
     def speech(self) -> Tensor:
-        """Which belong to phones that take context: [E]."""
+        """Whether each item belongs to a phone that depends on its context, shape [E]."""
         return self.tying.window.takes_context(centres(self.tying.patterns)[self.patterns])
 
     @property
     def of_phones(self) -> Tensor:
-        """Which are those of a phone alone: [E]."""
+        """Whether each item is a monophone state, shape [E]."""
         return ((self.tying.patterns != ANY).sum(1) == 1)[self.patterns]
 
     def tied(self, items: Tensor, clusters: Tensor) -> StateListTying:
-        """The table in which the `items` [n] have their `clusters` [n], which are numbered from 0.
+        """Return the tying in which the `items` [n] have their `clusters` [n], which are numbered from 0.
 
-        Each other state joins the cluster of its phone and place that best explains all the frames that its pattern
-        covers. Where there is no cluster, the phone's own state stays.
+        Every other item joins the cluster of its monophone state that best explains all the frames that the item's
+        pattern matches. A monophone state that has no cluster keeps its own emission.
         """
         count = int(clusters.max()) + 1 if len(clusters) else 0
         labels = torch.where(self.of_phones, count + torch.arange(len(self.places), device=items.device), OPEN)
@@ -141,12 +149,12 @@ class Pools:
         return relabelled(self.tying, labels)
 
     def families_by(self, distance: Distance, wanted: int, complete_link: bool = False) -> tuple[Tensor, Families]:
-        """The items that are to be clustered by `distance`, and their families.
+        """Choose the items to cluster by `distance`, and return their indices and their initial clustering.
 
-        The likelihood lost weighs each item by its frames, so it takes them all. A distance between Gaussians is noise
-        for few frames, so it takes those with enough, though always a few for each of the `wanted` clusters, and pulls
-        each towards its phone state.
-        Features are scaled to unit variance, or the energy alone would decide a Euclidean distance.
+        The likelihood distance weighs each item by its frames, so it uses all items that have any. A distance between
+        Gaussians is unreliable with few frames. It therefore uses the items with enough frames, but always a few for
+        each of the `wanted` clusters, and smooths each item towards its monophone state. Features are scaled to unit
+        variance, because the energy alone would otherwise decide a Euclidean distance.
         """
         prior = 0.0 if distance == "likelihood" else ENOUGH_FRAMES
         frames = self.moments.occupancy * self.speech

@@ -1,4 +1,4 @@
-"""Questions about a context state, whose attributes are its context's columns and then its place in the phone."""
+"""Decision-tree questions about a context state: about the columns of its context, or its index in the phone."""
 
 from collections.abc import Iterable, Sequence
 
@@ -21,7 +21,11 @@ POSITIONS = {
 def make_questions(
     classes: Sequence[PhoneClass], phones: Phones, window: Window, singles: bool, one_tree: bool, device: torch.device
 ) -> Questions:
-    """Ask each class of each neighbour. `singles` adds every phone alone, and `one_tree` the centre and the state."""
+    """Make a question from each phone class for each neighbour in the `window`, without duplicates.
+
+    `singles` adds a question for every single phone. `one_tree` adds questions about the centre phone and the state's
+    index. If the window has word positions, there are questions about the position too.
+    """
     asked: dict[tuple[int, frozenset[int]], str] = {}
 
     def ask(column: int, members: Iterable[int], name: str) -> None:

@@ -1,4 +1,4 @@
-"""Tyings for people to read."""
+"""Human-readable views of a tying: drawings of trees, rankings of questions, and the table of all contexts."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -15,16 +15,21 @@ MAX_TABLE_ROWS = 20_000_000
 
 
 class Node(NamedTuple):
+    """A node of a decision tree as `walk` visits it. For a leaf, `question`, `no` and `yes` are `LEAF`."""
+
     number: int
     depth: int
-    answer: str  # what led here: "", "yes" or "no"
+    answer: str  # the answer to the parent's question: "", "yes" or "no"
     question: int
     no: int
     yes: int
 
 
 def walk(tying: TreeTying, phone: int, state: int) -> Iterator[Node]:
-    """The nodes that one phone state can reach, parents first. Questions about itself are answered on the way."""
+    """Yield the nodes that one state of one phone can reach, parents first.
+
+    Questions about the centre phone or the state's index have known answers, so their nodes are skipped.
+    """
     known = {tying.window.context_width: phone, 2 * tying.window.context_width + 2: state}
 
     def settle(node: int) -> int:
@@ -45,7 +50,7 @@ def walk(tying: TreeTying, phone: int, state: int) -> Iterator[Node]:
 
 
 def draw(tying: TreeTying, phone: str) -> str:
-    """The trees of one phone's states, with their questions and occupancies."""
+    """Draw the trees of one phone's states as text, with their questions and occupancies."""
     number = tying.phones.number(phone)
     lines = []
     for state in range(tying.phones.states[number]):
@@ -69,7 +74,10 @@ def draw(tying: TreeTying, phone: str) -> str:
 def rank_questions(
     tying: TreeTying, phones: list[str] | None = None, state: int | None = None
 ) -> list[tuple[str, float]]:
-    """The questions by their summed gain: over all trees, or those of some centre `phones` or one `state` (from 1)."""
+    """Return each question's name and its summed log-likelihood gain, the largest first.
+
+    The sum is over all trees, or only over the trees of some centre `phones` or of one `state`, counted from 1.
+    """
     nodes = set(range(len(tying.asks)))
     if phones is not None or state is not None:
         numbers = range(1, len(tying.phones)) if phones is None else map(tying.phones.number, phones)
@@ -79,7 +87,7 @@ def rank_questions(
             for place in range(tying.phones.states[phone])
             if state in (None, place + 1)
         ]
-        require(roots, f"No such phone has a state {state}.")
+        require(roots, f"None of the chosen phones has a state {state}. States are counted from 1.")
         nodes = {node.number for root in roots for node in walk(tying, *root)}
     gains: dict[str, float] = defaultdict(float)
     for node, (question, gain) in enumerate(zip(tying.asks.tolist(), tying.gains.tolist(), strict=True)):
@@ -89,7 +97,7 @@ def rank_questions(
 
 
 def table(tying: Tying) -> Iterator[str]:
-    """Tab-separated lines that give the emissions of every context. `*` stands where the tying does not look."""
+    """Yield tab-separated lines with the emissions of every context. `*` marks what the tying does not depend on."""
     window = tying.window
     symbols = tying.phones.symbols
     device = next(tying.buffers()).device
@@ -101,7 +109,9 @@ def table(tying: Tying) -> Iterator[str]:
     axes.append(list(range(1, len(Position))) if window.position else [0])
     rows = len(symbols) * len(neighbours) ** (window.left + window.right) * len(axes[-1])
     require(
-        rows <= MAX_TABLE_ROWS, f"The table would have {rows:,} rows; the limit is {MAX_TABLE_ROWS:,}. Use lookups."
+        rows <= MAX_TABLE_ROWS,
+        f"The table would have {rows:,} rows; the limit is {MAX_TABLE_ROWS:,}. "
+        "Look up single contexts instead, with `ctxam tying context=...`.",
     )
     yield (
         "\t".join(
@@ -113,7 +123,7 @@ def table(tying: Tying) -> Iterator[str]:
         phone_axes = [axis if phone >= FIRST_SPEECH or window.silence else [0] for axis in axes]
         phone_axes[window.context_width] = [phone]
         if phone < FIRST_SPEECH and window.silence and window.position:
-            phone_axes[-1] = list(range(len(Position)))  # a pause between words has none
+            phone_axes[-1] = list(range(len(Position)))  # a pause between words has no position
         contexts = torch.cartesian_prod(*(torch.tensor(axis, device=device) for axis in phone_axes))
         for context, emissions in zip(contexts.tolist(), tying.assign(contexts).tolist(), strict=True):
             names = [

@@ -1,11 +1,11 @@
-"""The forms of back-off score combination: which broader views of a context each view passes its weight to."""
+"""The forms of back-off score combination, as rules that pass a context's weight on to broader contexts."""
 
 from typing import Literal, NamedTuple
 
 from ctxam.hmm.contexts import Window
 
 Form = Literal["diphone", "triphone", "dropping", "four"]
-# How each phone of the window is seen: as itself, not at all, or as its class in set 1, 2 and so on.
+# For each phone of the window: PHONE keeps it, DROPPED drops it, and 1, 2 and so on take its class in that set.
 Shape = tuple[int, ...]
 PHONE = 0
 DROPPED = -1
@@ -15,22 +15,24 @@ WINDOWS = {
     "dropping": Window(1, 1, position=False),
     "four": Window(2, 1, position=False),
 }
-# The phones that the full context gives up to their classes, in each of its terms.
+# For each back-off term of the full context, the places in the window whose phones are replaced by their classes.
 BROADENED: dict[str, list[tuple[int, ...]]] = {"triphone": [(2,), (0,)], "four": [(2, 3), (0, 1), (0, 3)]}
 
 
 class Rule(NamedTuple):
+    """One way of generalising a context, and the broader rules to which it passes weight."""
+
     shape: Shape
-    children: tuple[int, ...]  # later rules
-    shares: bool  # the children always take part of the weight; otherwise only if this has no data
+    children: tuple[int, ...]  # the indices of the broader rules, which come later in the list
+    shares: bool  # if true, the children always get part of the weight; if false, only when this rule has no term
 
 
 class Rules(NamedTuple):
-    """Parents come before their children. The first rule is the full context, and the last the centre phone alone."""
+    """The rules of one form, parents before children. The first is the full context, and the last the monophone."""
 
     rules: list[Rule]
     narrow: int  # the rule to start from where only one phone on each side is known
-    broad: frozenset[int]  # those that serve only contexts with no data
+    broad: frozenset[int]  # the rules that serve only contexts with no data
 
 
 def _with(shape: Shape, places: tuple[int, ...], level: int) -> Shape:
@@ -38,13 +40,16 @@ def _with(shape: Shape, places: tuple[int, ...], level: int) -> Shape:
 
 
 def lean(shape: Shape, centre: int) -> int:
-    """How much more `shape` knows of the phones after the `centre` than of those before it."""
+    """Return how much more context `shape` keeps after `centre` than before it. A phone counts 2, and a class 1."""
     known = [0 if level == DROPPED else 2 if level == PHONE else 1 for level in shape]
     return sum(known[centre + 1 :]) - sum(known[:centre])
 
 
 def _dropping_one(shape: Shape, centre: int) -> list[Shape]:
-    """Without an outermost neighbour, and a class rather than a phone. With none left, the centre is a phone again."""
+    """Return the shapes that result from dropping one outermost neighbour of `shape`.
+
+    A class is dropped in preference to a phone. When no neighbour is left, the centre becomes a phone again.
+    """
     seen = [place for place, level in enumerate(shape) if level != DROPPED]
     ends = [place for place in dict.fromkeys((seen[0], seen[-1])) if place != centre]
     shorter = [_with(shape, (place,), DROPPED) for place in [end for end in ends if shape[end] != PHONE] or ends]
@@ -52,7 +57,7 @@ def _dropping_one(shape: Shape, centre: int) -> list[Shape]:
 
 
 def _terms(shape: Shape, form: Form, sets: int) -> list[Shape]:
-    """The terms that share in the score of `shape`, if any."""
+    """Return the broader shapes whose terms always share in the score of `shape`. The list may be empty."""
     phones = [place for place, level in enumerate(shape) if level == PHONE]
     if form == "dropping":
         return _dropping_one(shape, WINDOWS[form].left)
@@ -64,7 +69,7 @@ def _terms(shape: Shape, form: Form, sets: int) -> list[Shape]:
 
 
 def rules_of(form: Form, sets: int) -> Rules:
-    """The rules of `form` with that many sets of classes."""
+    """Return the rules of `form`, for `sets` sets of broad classes."""
     window = WINDOWS[form]
     full = (PHONE,) * (window.left + 1 + window.right)
     narrow = _with(full, (0, 3), DROPPED) if form == "four" else full

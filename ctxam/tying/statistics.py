@@ -1,4 +1,4 @@
-"""What every way of tying starts from."""
+"""Single-Gaussian statistics of HMM states in context, which are the input of every tying method."""
 
 from dataclasses import dataclass
 
@@ -19,14 +19,18 @@ FIVE_HOURS = 1.8e6  # in frames: the amount of speech on which the usual sizes w
 
 @dataclass(frozen=True)
 class ContextStatistics:
-    """One Gaussian's statistics for each state of each context that was seen.
+    """The statistics of one Gaussian for each state of each context that was seen.
+
+    Build them with `from_alignment` or `from_sums`, and add those of several batches with `+` or `sum`.
 
     Args:
-        phones: the phone set.
-        window: how much context is seen.
-        contexts: [C, 2·width + 2], distinct, and as the window shows them.
-        occurrences: [C], how often each was said.
-        moments: [C, K], in groups.
+        phones: The phone set, whose phones have up to K states.
+        window: How much of a phone's context is distinguished.
+        contexts: The distinct contexts, reduced to what the window distinguishes, shape [C, 2·width + 2]. A row holds
+            the numbers of the phones from left to right, and then the position in the word.
+        occurrences: The number of times that each context occurred, shape [C].
+        moments: The counts, sums and sums of squares of each state's frames, with leading axes [C, K] and then an axis
+            for groups of speakers.
     """
 
     phones: Phones
@@ -46,25 +50,48 @@ class ContextStatistics:
         sums: Tensor,
         squares: Tensor,
     ) -> "ContextStatistics":
-        """From n [C, K, G], Σx [C, K, G, D], and Σx² [C, K, G, D] or Σxxᵀ [C, K, G, D, D], for G groups of speakers.
+        """Build the statistics from sums that were accumulated elsewhere.
 
-        A row of `contexts` is the numbers of the left, centre and right phones, then a position from 0 to 4.
+        Contexts that the window does not distinguish are added together.
+
+        Args:
+            phones: The phone set, whose phones have up to K states.
+            window: How much of a phone's context is distinguished.
+            contexts: The contexts, shape [C, 2·width + 2]. For triphones, a row holds the numbers of the left, centre
+                and right phones, and then a position in the word from 0 to 4.
+            occurrences: The number of times that each context occurred, shape [C].
+            counts: The number of frames of each state in each of G groups of speakers, shape [C, K, G].
+            sums: The sum of the frames, Σx, shape [C, K, G, D].
+            squares: Σx², shape [C, K, G, D], or, for full covariances, Σxxᵀ, shape [C, K, G, D, D].
+
+        Raises:
+            CtxamError: If the shapes do not agree, a phone number is out of range, a count is negative, or a sum is not
+                finite.
         """
         shape = (len(contexts), max(phones.states))
         full = squares.dim() == 5
         require(
             contexts.dim() == 2 and contexts.shape[1] >= 2 * window.context_width + 2,
-            "contexts is too narrow for the window.",
+            f"contexts must be [C, {2 * window.context_width + 2}] for this window, not {list(contexts.shape)}.",
         )
-        require(counts.dim() == 3 and counts.shape[:2] == shape, f"counts must be [{shape[0]}, {shape[1]}, G].")
         require(
-            sums.shape[:-1] == counts.shape and squares.shape[:4] == sums.shape, "sums and squares must extend counts."
+            counts.dim() == 3 and counts.shape[:2] == shape,
+            f"counts must be [{shape[0]}, {shape[1]}, G], not {list(counts.shape)}.",
         )
-        require(occurrences.shape == shape[:1], f"occurrences must be [{shape[0]}].")
         require(
-            ((contexts >= 0) & (contexts < max(len(phones), 5))).all(), "contexts has a number that is not a phone's."
+            sums.shape[:-1] == counts.shape and squares.shape[:4] == sums.shape,
+            f"For counts of shape {list(counts.shape)}, sums must be [C, K, G, D] and squares [C, K, G, D] or "
+            f"[C, K, G, D, D], not {list(sums.shape)} and {list(squares.shape)}.",
         )
-        require((counts >= 0).all() and sums.isfinite().all() and squares.isfinite().all(), "The sums must be finite.")
+        require(occurrences.shape == shape[:1], f"occurrences must be [{shape[0]}], not {list(occurrences.shape)}.")
+        require(
+            ((contexts >= 0) & (contexts < max(len(phones), 5))).all(),
+            f"contexts must hold phone numbers from 0 to {len(phones) - 1}, and positions from 0 to 4.",
+        )
+        require(
+            (counts >= 0).all() and sums.isfinite().all() and squares.isfinite().all(),
+            "counts must be at least 0, and sums and squares must be finite.",
+        )
         if full:
             squares = squares[..., *torch.triu_indices(sums.shape[-1], sums.shape[-1], device=sums.device)]
         values = torch.cat([counts[..., None].double(), sums.double(), squares.double()], dim=-1)
@@ -78,10 +105,20 @@ class ContextStatistics:
     def from_alignment(
         cls, alignment: ForcedAlignment, features: Tensor, window: Window | None = None
     ) -> "ContextStatistics":
-        """Of `features` [B, T, D], which have a frame for each of the `alignment` that `TranscriptGraphs.align` gave.
+        """Accumulate the statistics of one batch from its forced alignment.
 
-        They may be anything that tells contexts apart, such as a network's last hidden layer. Unset, the `window` has
-        triphones and positions. Add the statistics of several batches with `+` or `sum`.
+        Args:
+            alignment: The result of `TranscriptGraphs.align`.
+            features: One vector for each frame of the alignment, shape [B, T, D]. The vectors may be anything that
+                distinguishes contexts, such as a network's last hidden layer.
+            window: How much of a phone's context is distinguished. By default, triphones with word positions.
+
+        Returns:
+            The statistics, on the device of `features`. Add those of several batches with `+` or `sum`.
+
+        Raises:
+            CtxamError: If `features` does not match the alignment or is not finite, or the window needs more context
+                than an alignment holds.
         """
         require_type("alignment", alignment, ForcedAlignment, "what TranscriptGraphs.align gives")
         require_type("features", features, Tensor, "a tensor [B, T, D]")
@@ -90,7 +127,11 @@ class ContextStatistics:
         batch, frames = alignment.path.shape
         fitting = features.dim() == 3 and features.shape[:2] == (batch, frames)
         require(fitting, f"features must be [{batch}, {frames}, D] like the scores, not {list(features.shape)}.")
-        require(window.graph_context == TRIPHONES, "An alignment has one neighbour on each side, and none for silence.")
+        require(
+            window.graph_context == TRIPHONES,
+            "window needs more context than an alignment holds. An alignment has one neighbour on each side, and none "
+            "for silence.",
+        )
         aligned = features.detach()[alignment.path >= 0]
         require(aligned.isfinite().all(), "features has NaN or infinite values within the lengths.")
         keys, rows = pack(window.apply(alignment.contexts)).unique(return_inverse=True)
@@ -101,11 +142,14 @@ class ContextStatistics:
         return cls(alignment.phones, window, unpack(keys, window.context_width), occurrences, moments)
 
     def __add__(self, other: "ContextStatistics") -> "ContextStatistics":
-        require_type("What is added", other, ContextStatistics, "ContextStatistics")
+        require_type("The value added to ContextStatistics", other, ContextStatistics, "ContextStatistics")
         shapes = [
             (part.phones, part.window, part.moments.values.shape[1:], part.moments.full) for part in (self, other)
         ]
-        require(shapes[0] == shapes[1], "These statistics differ in their phones, window, groups or features.")
+        require(
+            shapes[0] == shapes[1],
+            "These statistics cannot be added, because they differ in their phones, window, groups or features.",
+        )
         keys, rows = pack(torch.cat([self.contexts, other.contexts])).unique(return_inverse=True)
         occurrences = sum_by(torch.cat([self.occurrences, other.occurrences]), rows, len(keys))
         moments = self.moments.like(torch.cat([self.moments.values, other.moments.values])).pool(rows, len(keys))
@@ -114,7 +158,7 @@ class ContextStatistics:
         )
 
     def __radd__(self, zero: int) -> "ContextStatistics":
-        """So that `sum` works."""
+        """Return these statistics when they are added to 0, which is the value that `sum` starts from."""
         return self if zero == 0 else NotImplemented
 
     def __repr__(self) -> str:
@@ -124,27 +168,54 @@ class ContextStatistics:
 
     @property
     def frames(self) -> float:
+        """The total number of frames.
+
+        It is the sum of the occupancies of all contexts, states and groups, so it need not be a whole number.
+        """
         return float(self.moments.occupancy.sum())
 
     @property
     def speech(self) -> Tensor:
-        """Which contexts belong to phones that take context: [C]."""
+        """Whether each context belongs to a phone that depends on its neighbours, shape [C].
+
+        Silence and garbage do so only if the window has `silence=True`.
+        """
         return self.window.takes_context(centres(self.contexts))
 
     @property
     def known_contexts(self) -> Tensor:
-        """Those that were seen, then each phone alone, which reach all the emissions that matter: [C', 2·width + 2]."""
+        """The contexts that were seen, followed by each phone with no neighbours, shape [C', 2·width + 2].
+
+        Under any tying, these contexts reach every emission that has data, and an emission for every phone state.
+        """
         return torch.cat([self.contexts, phone_contexts(self.phones, self.window, self.contexts.device)])
 
     def counted_over(self, columns: list[int]) -> Tensor:
-        """The occurrences [C] of all the contexts that agree with each one in `columns`."""
+        """Count the occurrences of each context when only some of its columns are distinguished.
+
+        Args:
+            columns: The columns of `contexts` to compare. For triphones, `[0, 1]` counts left biphones.
+
+        Returns:
+            For each context, the summed occurrences of all the contexts that agree with it in `columns`, shape [C].
+        """
         keys, rows = self.contexts[:, columns].unique(dim=0, return_inverse=True)
         return sum_by(self.occurrences, rows, len(keys))[rows]
 
     def gaussians(self, tying: Tying) -> Gaussians:
-        """A mean and a variance [E, D] per emission. One with few frames borrows from its phone, or from all speech."""
+        """Estimate one diagonal Gaussian for each emission of a tying.
+
+        An emission with fewer than ten frames takes the Gaussian of its monophone state. If that state has fewer than
+        ten frames too, the emission takes the Gaussian of all speech.
+
+        Args:
+            tying: The tying, with E emissions.
+
+        Returns:
+            The means and the floored variances, each of shape [E, D].
+        """
         plain = self.moments.plain()
-        # The statistics of a large corpus take gigabytes, so they are summed where they are. Row 0 takes NO_STATE.
+        # The statistics of a large corpus take gigabytes, so they are summed without a copy. Row 0 takes NO_STATE.
         by_state = plain.like(plain.values.flatten(0, 1))
         per_emission = by_state.pool(tying(self.contexts).flatten() + 1, tying.num_emissions + 1).values[1:]
         pooled = plain.pool(centres(self.contexts), len(self.phones))
@@ -165,5 +236,5 @@ class ContextStatistics:
 
 
 def usual_size(frames: float) -> int:
-    """The number of tied states that suits this many frames: 100 for ten minutes, 2,000 for five hours."""
+    """Return the number of tied states that suits `frames` frames: 100 for ten minutes, 2,000 for five hours."""
     return max(1, round(min(frames / 600, 2000 * (frames / FIVE_HOURS) ** 0.25)))

@@ -1,4 +1,4 @@
-"""Tying by decision trees, in all their variants."""
+"""Top-down state tying by phonetic decision trees."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +12,7 @@ from ctxam.hmm.phones import FIRST_SPEECH, Phones
 from ctxam.hmm.tree import LEAF, TreeTying, attributes_of
 from ctxam.hmm.tying import NO_STATE, number_states
 from ctxam.kernels.ragged import sum_by
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_positive, require_setting
 from ctxam.runtime.progress import log
 from ctxam.runtime.settings import added
 from ctxam.text.lexicon import Lexicon
@@ -34,7 +34,7 @@ def _roots(phones: Phones, single_tree: bool, device: torch.device) -> Tensor:
 
 
 def _mixed_leaves(leaves: Tensor, phones: Tensor) -> dict[int, list[int]]:
-    """The leaves whose context states have several centre phones, with those phones."""
+    """Map each leaf whose context states have several centre phones to the list of those phones."""
     by_leaf: dict[int, list[int]] = {}
     for leaf, phone in torch.stack([leaves, phones], dim=1).unique(dim=0).tolist():
         by_leaf.setdefault(leaf, []).append(phone)
@@ -43,21 +43,33 @@ def _mixed_leaves(leaves: Tensor, phones: Tensor) -> dict[int, list[int]]:
 
 @dataclass(kw_only=True)
 class DecisionTrees(TyingMethod):
-    """One tree per phone state, or a single tree. Groups of speakers and full covariances come with the statistics.
+    """Tie states with phonetic decision trees: one tree for each state of each phone, or a single tree for all.
+
+    Each split takes the question that most raises the log-likelihood of the data under one Gaussian per node. If the
+    statistics have groups of speakers or full covariances, the nodes' Gaussians have them too.
 
     Args:
-        leaves: emissions in all; unset, it follows the amount of data.
-        leaves_factor: scales the number that follows the data.
-        min_gain: in log-likelihood, that a split needs.
-        min_leaf_frames: that each side of a split needs.
-        questions: `default`, `arpabet`, `ipa`, `automatic`, or a file.
-        min_count: grow only from triphones seen more often than this.
-        test_lexicon: grow only from triphones that this lexicon can form.
-        cross_validate: a split must also gain on the triphones that those two leave out.
-        smoothing: frames at which a node's covariance is half its parent's.
-        single_tree: one tree for all phones and states, which may ask about both.
-        split_until: a single tree goes on past `leaves` until `words_differ`, or until its leaves are `pure`.
-        merge_from: grow this many leaves, then merge down to `leaves`.
+        leaves: The total number of tied states. By default, the number of monophone states plus a number that suits the
+            amount of data: 100 for ten minutes of speech, and 2,000 for five hours.
+        leaves_factor: A factor on the number of leaves that is chosen from the amount of data. It cannot be combined
+            with `leaves`.
+        min_gain: A split must raise the log-likelihood by more than this amount.
+        min_leaf_frames: Each side of a split must have at least this many frames.
+        questions: The source of the phone classes that the trees ask about: `arpabet`, `ipa`, `automatic` (found in the
+            data), or the path of a file. `default` is `automatic`, together with `arpabet` for ARPAbet phones.
+        min_count: Only triphones that occur more than this many times are used to grow the trees.
+        test_lexicon: The path of a lexicon. If it is set, only the triphones that its words can form are used to grow
+            the trees.
+        cross_validate: Whether a split must also raise the log-likelihood of the triphones that `min_count` and
+            `test_lexicon` leave out.
+        smoothing: The number of frames at which a node's covariance is an equal mix of its own and its parent's. Nodes
+            with fewer frames take more from the parent. Zero turns smoothing off.
+        single_tree: Whether to grow one tree for all speech phones and states, which may also ask about the centre
+            phone and the state.
+        split_until: When a single tree stops growing. `enough` stops at `leaves`. `words_differ` goes on until words
+            with different pronunciations have different emissions, and `pure` until no leaf mixes centre phones.
+        merge_from: If it is set, this many leaves are grown, and leaves of the same tree are then merged until `leaves`
+            tied states remain.
     """
 
     leaves: int | None = None
@@ -75,29 +87,32 @@ class DecisionTrees(TyingMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.leaves is None or self.leaves > 0, "leaves must be positive.")
-        require(
-            min(self.min_gain, self.min_leaf_frames, self.min_count, self.smoothing) >= 0,
-            "the limits must not be negative.",
-        )
+        require_positive(leaves=self.leaves)
+        require_setting(self.min_gain >= 0, "min_gain", self.min_gain, "at least 0")
+        for name in "min_leaf_frames", "min_count", "smoothing":
+            require_setting(not getattr(self, name) < 0, name, getattr(self, name), "at least 0")
         require(
             self.questions in NAMED_QUESTIONS or Path(self.questions).is_file(),
             f'questions is "{self.questions}", which is neither a file nor one of {", ".join(NAMED_QUESTIONS)}.',
         )
-        require(self.test_lexicon is None or Path(self.test_lexicon).is_file(), f"{self.test_lexicon} is not a file.")
+        require(
+            self.test_lexicon is None or Path(self.test_lexicon).is_file(),
+            f"test_lexicon must be the path of a lexicon, but {self.test_lexicon} is not a file.",
+        )
         require(
             self.min_count or self.test_lexicon or not self.cross_validate,
             "cross_validate needs a min_count, such as 50.",
         )
-        require(self.leaves_factor > 0, "leaves_factor must be positive.")
+        require_setting(self.leaves_factor > 0, "leaves_factor", self.leaves_factor, "positive")
         require(self.leaves is None or self.leaves_factor == 1, "give leaves or leaves_factor, not both.")
         require(self.single_tree or self.split_until == "enough", "split_until applies only with single_tree=true.")
         require(
             self.merge_from is None or self.merge_from > (self.leaves or self.merge_from),
-            "merge_from needs fewer leaves to merge to.",
+            f"merge_from is {self.merge_from}, so leaves must be set to a smaller number, but it is {self.leaves}.",
         )
         require(
-            self.merge_from is None or self.split_until == "enough", "merging would undo split_until; use only one."
+            self.merge_from is None or self.split_until == "enough",
+            f"merge_from would undo the splits of split_until={self.split_until}. Remove one of the two keys.",
         )
 
     def _splitter(self, statistics: ContextStatistics, rows: Tensor, states: Tensor) -> Splitter:
@@ -119,6 +134,20 @@ class DecisionTrees(TyingMethod):
         return Splitter(attributes, moments, questions, allowed, floor, self.min_leaf_frames, self.smoothing)
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
+        """Grow the trees, and give each leaf an emission.
+
+        Args:
+            statistics: Single-Gaussian statistics of the context states that were seen.
+            lexicon: The pronunciations. A single tree uses them to find the words that it makes identical.
+
+        Returns:
+            The tying and the findings. For a single tree, the findings are `mixed_leaves`, the leaves that have several
+            centre phones, and `identical_words`. Otherwise there are none.
+
+        Raises:
+            CtxamError: If `split_until` is `words_differ` and there is no lexicon, or the questions do not suit the
+                phone set.
+        """
         require(lexicon or self.split_until != "words_differ", "split_until=words_differ needs the lexicon.")
         phones = statistics.phones
         window = statistics.window
@@ -165,7 +194,7 @@ class DecisionTrees(TyingMethod):
 
     @staticmethod
     def _confusing_leaves(tying: TreeTying, lexicon: Lexicon) -> Tensor:
-        """The leaves at which words that come out identical have different phones."""
+        """Return the leaves that make words identical by giving different phones the same emission."""
         groups = identical_words(tying, lexicon)
         if not groups:
             return tying.roots.new_zeros(0)
@@ -179,7 +208,7 @@ class DecisionTrees(TyingMethod):
 
     @staticmethod
     def _merged(tying: TreeTying, splitter: Splitter, leaf_of: Tensor, root_of: Tensor, wanted: int) -> TreeTying:
-        """Let the leaves of one tree share emissions, where that loses least likelihood."""
+        """Merge leaves of the same tree, losing the least likelihood each time, until `wanted` emissions remain."""
         count = tying.num_emissions
         emission_of = tying.emissions[leaf_of]
         alone = torch.arange(count, device=leaf_of.device) + len(tying.asks)  # for leaves with no data

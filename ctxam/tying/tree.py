@@ -1,4 +1,4 @@
-"""The place where pickles that versions 0.1 and 0.2 wrote look for `TreeTying`."""
+"""A re-export of `TreeTying`, because pickles written by versions 0.1 and 0.2 import the class from this module."""
 
 from ctxam.hmm.tree import TreeTying
 

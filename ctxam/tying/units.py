@@ -1,4 +1,4 @@
-"""Units chosen by how often their contexts occur."""
+"""Tying methods that choose whole-phone units by how often their contexts occur."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -10,7 +10,7 @@ from ctxam.hmm.contexts import Window, centres
 from ctxam.hmm.phones import FIRST_SPEECH
 from ctxam.hmm.tying import NO_STATE, ListTying, TableTying, number_states
 from ctxam.kernels.ragged import sum_by
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_positive, require_setting
 from ctxam.runtime.settings import added
 from ctxam.text.lexicon import Lexicon
 from ctxam.tying.method import Tied, TyingMethod, listed
@@ -22,6 +22,7 @@ BIPHONE_SHARE = 0.25  # a monophone is so poor that even a rare biphone is bette
 
 
 def require_triphones(window: Window, purpose: str) -> None:
+    """Raise an error that names `purpose`, unless `window` is plain triphones with no positions or silence context."""
     require(
         (window.left, window.right, window.position, window.silence) == (1, 1, False, False),
         f"{purpose} needs context=triphone, position=false and silence_context=false.",
@@ -35,10 +36,13 @@ def _own_states(statistics: ContextStatistics, patterns: Tensor) -> ListTying:
 
 @dataclass(kw_only=True)
 class Remainders(TyingMethod):
-    """Frequent triphones get units. Each other one goes to `l-c+?` or `?-c+r`, whichever has more such occurrences.
+    """Give each frequent triphone its own unit, and pool the remaining triphones into left or right biphone units.
+
+    A rare triphone `l-c+r` goes to the remainder unit `l-c+?` or `?-c+r`, whichever covers more occurrences of rare
+    triphones.
 
     Args:
-        min_count: the occurrences that make a triphone frequent.
+        min_count: A triphone gets its own unit if it occurs at least this many times.
     """
 
     _needs_triphones: ClassVar[bool] = True
@@ -46,9 +50,21 @@ class Remainders(TyingMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.min_count is None or self.min_count > 0, "min_count must be positive.")
+        require_positive(min_count=self.min_count)
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
+        """Choose the triphone and remainder units, and give each of their states an emission.
+
+        Args:
+            statistics: The statistics of plain triphones, with no word positions and no context for silence.
+            lexicon: Not used by this method.
+
+        Returns:
+            The tying, with no findings. A context that matches no unit takes its monophone's emissions.
+
+        Raises:
+            CtxamError: If the statistics are not of plain triphones.
+        """
         require_triphones(statistics.window, "Backing off")
         contexts = statistics.contexts[statistics.speech]
         occurrences = statistics.occurrences[statistics.speech]
@@ -59,12 +75,13 @@ class Remainders(TyingMethod):
 
 @dataclass(kw_only=True)
 class CountBackOff(Remainders):
-    """A triphone if it was seen often enough, else a biphone if that was, else its phone.
+    """Use a triphone if it occurs often enough, otherwise a biphone if that occurs often enough, otherwise the phone.
 
     Args:
-        min_count: the occurrences that are enough. Unset, it follows the amount of data.
-        pools: whether each state takes the biphone on its own side, which needs only a share of those occurrences.
-            Otherwise all take the better-attested one.
+        min_count: The number of occurrences that a unit needs. By default, the number grows with the square root of the
+            amount of speech, and is 150 for five hours.
+        pools: Whether each state of a rare triphone takes the biphone on that state's side of the phone, which then
+            needs only a quarter of `min_count` occurrences. If false, all its states take the more frequent biphone.
     """
 
     _overlaps: ClassVar[bool] = True
@@ -72,6 +89,18 @@ class CountBackOff(Remainders):
     pools: bool = added(True, released=False)
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
+        """Choose the triphones and biphones that occur often enough, and give each of their states an emission.
+
+        Args:
+            statistics: The statistics of plain triphones, with no word positions and no context for silence.
+            lexicon: Not used by this method.
+
+        Returns:
+            The tying, with no findings.
+
+        Raises:
+            CtxamError: If the statistics are not of plain triphones.
+        """
         require_triphones(statistics.window, "Backing off")
         enough = (self.min_count or usual_count(COUNT_AT_FIVE_HOURS, statistics.frames)) - 1e-6
         if self.pools:
@@ -86,10 +115,13 @@ class CountBackOff(Remainders):
 
 @dataclass(kw_only=True)
 class PhoneTransitions(TyingMethod):
-    """The commonest pairs of phones each get one emission, for the two states on either side of their boundary.
+    """Give each frequent pair of phones one emission, which the two states on either side of their boundary share.
+
+    All other states keep the emissions of their monophones.
 
     Args:
-        coverage: the share of all transitions that those pairs make up.
+        coverage: The most frequent pairs are chosen until they make up this share of all transitions between speech
+            phones. It must be above 0 and at most 1.
     """
 
     _needs_triphones: ClassVar[bool] = True
@@ -97,9 +129,21 @@ class PhoneTransitions(TyingMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(0 < self.coverage <= 1, "coverage is a share, above 0 and at most 1.")
+        require_setting(0 < self.coverage <= 1, "coverage", self.coverage, "above 0 and at most 1")
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
+        """Choose the most frequent pairs of phones, and give each pair a transition emission.
+
+        Args:
+            statistics: The statistics of plain triphones, with no word positions and no context for silence.
+            lexicon: Not used by this method.
+
+        Returns:
+            The tying, and the finding `pairs`, which is the number of pairs that were chosen.
+
+        Raises:
+            CtxamError: If the statistics are not of plain triphones, or a speech phone has fewer than three states.
+        """
         require_triphones(statistics.window, "A transition unit")
         phones = statistics.phones
         left, centre, _, _ = statistics.contexts.T

@@ -1,4 +1,4 @@
-"""Where a tying meets a lexicon."""
+"""The contexts that a lexicon's words can form, and the words that a tying makes identical."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ from ctxam.text.lexicon import Lexicon
 def isolated(
     pronunciations: Sequence[Sequence[str]], phones: Phones, context_width: int, device: torch.device
 ) -> Tensor:
-    """The contexts of each pronunciation said alone, end to end: [phones in all, 2·width + 2]."""
+    """Return the contexts of each pronunciation between silences, concatenated, shape [all phones, 2·width + 2]."""
     pause = [SILENCE << POSITION_BITS] * context_width
     labels = torch.tensor(
         [label for pronunciation in pronunciations for label in pause + phones.labels(pronunciation)] + pause,
@@ -26,7 +26,7 @@ def isolated(
 
 
 def identical_words(tying: Tying, lexicon: Lexicon) -> list[list[tuple[str, tuple[str, ...]]]]:
-    """Sets of words, with their differing pronunciations, that get the very same emissions when said alone."""
+    """Return the groups of words whose different pronunciations get identical emissions when said in isolation."""
     words = {variant.phones: word for word, variant in lexicon.entries()}
     rows = iter(
         tying(isolated(list(words), tying.phones, tying.window.context_width, next(tying.buffers()).device)).tolist()
@@ -38,7 +38,7 @@ def identical_words(tying: Tying, lexicon: Lexicon) -> list[list[tuple[str, tupl
 
 
 def possible(contexts: Tensor, lexicon: Lexicon, phones: Phones) -> Tensor:
-    """Which of `contexts` [C] have a triphone that some sentence of the lexicon's words has: [C]."""
+    """Return whether the triphone of each of C `contexts` can occur in a sentence of the lexicon's words, shape [C]."""
     phones.check(lexicon)
     inner = isolated([variant.phones for _, variant in lexicon.entries()], phones, 1, contexts.device)
     known = pack(Window(cross_word=False, position=False).apply(inner))
