@@ -1,4 +1,4 @@
-"""From samples to frames. The extractors' names here are what configs give as `_target_`."""
+"""Feature extraction, from audio samples to frames. Configs name the extractors exported here as `_target_`."""
 
 from ctxam.features.auditory import PLP, ModulationSpectrogram, Streams
 from ctxam.features.landmarks import Landmarks

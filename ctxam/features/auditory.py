@@ -9,11 +9,11 @@ from torch import Tensor
 from ctxam.features.extractor import Extractor
 from ctxam.features.filtering import fir_filter, one_pole_filter
 from ctxam.features.mel import Cepstra, FilterBank
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 
 RASTA_POLE = 0.94
 MODULATIONS = (0.0, 8.0), (8.0, 16.0)  # Hz
-ENVELOPE_SECONDS = 0.25  # on either side, of the envelope filters
+ENVELOPE_SECONDS = 0.25  # half the length of the envelope filters
 GAIN_SECONDS = 0.32
 
 
@@ -37,11 +37,14 @@ def _running_mean(tracks: Tensor, pole: float) -> Tensor:
 
 
 def predictor_cepstra(spectra: Tensor, count: int) -> Tensor:
-    """The first `count` cepstra of the all-pole fits, of order count − 1, to power `spectra` [T, F] from 0 to π."""
+    """Return `count` cepstra [T, count] of all-pole models fitted to power `spectra` [T, F] from 0 to π.
+
+    The models have order `count` − 1.
+    """
     lags = torch.fft.irfft(spectra.double())[:, :count]
     poles = lags[:, :0]
     error = lags[:, :1]
-    for order in range(1, count):  # Levinson and Durbin
+    for order in range(1, count):  # the Levinson-Durbin recursion
         reflection = (lags[:, order, None] - (poles * lags[:, 1:order].flip(1)).sum(1, keepdim=True)) / error
         poles = torch.cat([poles - reflection * poles.flip(1), reflection], dim=1)
         error = error * (1 - reflection**2)
@@ -54,7 +57,7 @@ def predictor_cepstra(spectra: Tensor, count: int) -> Tensor:
 
 
 def envelope_filters(hop: float, device: torch.device) -> Tensor:
-    """Windowed-sinc filters [2, taps] for the two bands of modulation."""
+    """Return windowed-sinc filters [2, taps] for the modulation bands 0–8 Hz and 8–16 Hz, at a `hop` in seconds."""
     half_width = round(ENVELOPE_SECONDS / hop)
     times = torch.arange(-half_width, half_width + 1, device=device) * hop
     below = [[2 * edge * hop * torch.sinc(2 * edge * times) for edge in band] for band in MODULATIONS]
@@ -63,25 +66,44 @@ def envelope_filters(hop: float, device: torch.device) -> Tensor:
 
 @dataclass(frozen=True, kw_only=True)
 class CriticalBands(FilterBank):
-    """Log energies in trapezoids that are evenly spaced in Bark."""
+    """Extracts log energies from trapezoidal filters that are evenly spaced on the Bark scale."""
 
     def centres(self, rate: int) -> Tensor:
-        """In Bark: [bands]."""
+        """Return the centre frequency of each critical band on the Bark scale.
+
+        Args:
+            rate: Sample rate in Hz.
+
+        Returns:
+            Centres that are evenly spaced between `lowest` and the Nyquist frequency, shape [bands].
+        """
         low, high = _bark(torch.tensor([self.lowest, rate / 2])).tolist()
         return torch.linspace(low, high, self.bands + 2)[1:-1]
 
     def filters(self, bins: int, rate: int) -> Tensor:
+        """Return the weights of the critical-band filters on the power spectrum.
+
+        Args:
+            bins: Number of FFT bins from 0 Hz to the Nyquist frequency.
+            rate: Sample rate in Hz.
+
+        Returns:
+            Weights of shape [bins, bands]. Each filter has a flat top that is one Bark wide.
+        """
         distances = _bark(torch.linspace(0, rate / 2, bins))[:, None] - self.centres(rate)
         return 10 ** torch.minimum(distances + 0.5, -2.5 * (distances - 0.5)).clamp(-12, 0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class PLP(Cepstra, CriticalBands):
-    """Cepstra [T, `cepstra`] of an all-pole fit to the loudness in critical bands. It takes the arguments of `MFCC`.
+    """Extracts perceptual linear prediction (PLP) cepstra, optionally with RASTA filtering.
+
+    Critical-band energies are weighted by an equal-loudness curve and compressed by a cube root. The features, of shape
+    [T, `cepstra`], are the cepstra of an all-pole model of the result. The class also takes the arguments of `MFCC`.
 
     Args:
-        preemphasis: none by default, since the equal-loudness curve does its work.
-        rasta: whether each band's log energy is band-pass filtered over time.
+        preemphasis: Pre-emphasis coefficient. It is 0 by default, since the equal-loudness curve has the same purpose.
+        rasta: Whether each band's log energy is band-pass filtered over time, which removes a fixed channel.
     """
 
     bands: int = 19
@@ -89,6 +111,15 @@ class PLP(Cepstra, CriticalBands):
     rasta: bool = False
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
+        """Compute the PLP cepstra of one recording.
+
+        Args:
+            samples: Audio in ±1 that is already at the extractor's sample rate, shape [N].
+            rate: That sample rate in Hz.
+
+        Returns:
+            The cepstra from c0 up, shape [T, cepstra].
+        """
         logs = super().frames(samples, rate)
         if len(logs) == 0:
             return logs[:, : self.cepstra]
@@ -101,26 +132,45 @@ class PLP(Cepstra, CriticalBands):
 
 @dataclass(frozen=True, kw_only=True)
 class ModulationSpectrogram(CriticalBands):
-    """Each band's amplitude through a slow and a fast envelope filter, and then through a gain control.
+    """Extracts the modulation spectrogram, which shows the slow and fast changes in each critical band's amplitude.
 
-    It takes the arguments of a `FilterBank`, and gives [T, 2·`bands`].
+    Each band's amplitude passes through a 0–8 Hz and an 8–16 Hz envelope filter, and then through automatic gain
+    control. The features have shape [T, 2·`bands`]. The class takes the arguments of `FilterBank`, with a `hop` of at
+    most 0.025 s.
     """
 
     bands: int = 14
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.hop <= 0.025, "hop must be at most 0.025 s, to hold modulations of 16 Hz.")
+        require_setting(self.hop <= 0.025, "hop", self.hop, "at most 0.025 s to capture modulations of 16 Hz")
 
     @property
     def dimension(self) -> int:
+        """The dimension is the number of values in a frame.
+
+        It is twice `bands`, since each band has two envelope filters.
+        """
         return len(MODULATIONS) * self.bands
 
     @property
     def takes_deltas(self) -> bool:
+        """No deltas are appended to a modulation spectrogram.
+
+        The value is always False, since the envelope filters already describe change over time.
+        """
         return False
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
+        """Compute the modulation spectrogram of one recording.
+
+        Args:
+            samples: Audio in ±1 that is already at the extractor's sample rate, shape [N].
+            rate: That sample rate in Hz.
+
+        Returns:
+            The 0–8 Hz envelopes of all bands followed by the 8–16 Hz envelopes, shape [T, 2·bands].
+        """
         amplitudes = (super().frames(samples, rate) / 2).exp()
         filters = envelope_filters(self.hop, samples.device)
         if len(amplitudes) == 0:
@@ -134,17 +184,22 @@ class ModulationSpectrogram(CriticalBands):
 
 @dataclass(frozen=True, kw_only=True)
 class Streams(Extractor):
-    """Several kinds of feature side by side, all at this rate and hop. A hybrid gives each its own network.
+    """Concatenates several kinds of feature in each frame. A hybrid model gives each stream its own network.
+
+    All streams use the `rate` and `hop` of this extractor, and are normalised together.
 
     Args:
-        streams: the extractors.
+        streams: The feature extractors whose frames are concatenated. Each must give evenly spaced frames.
     """
 
     streams: list[Extractor] = field(default_factory=lambda: [PLP(), PLP(rasta=True), ModulationSpectrogram()])
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.streams and all(part.even for part in self.parts), "streams needs evenly spaced features.")
+        require(
+            self.streams and all(part.even for part in self.parts),
+            "streams must list at least one extractor, and each must give evenly spaced frames, unlike Landmarks.",
+        )
         require(
             all((part.normalise, part.normalise_by) == ("mean", "speaker") for part in self.streams),
             "streams are normalised together. Set normalise and normalise_by beside streams, not in each one.",
@@ -152,11 +207,28 @@ class Streams(Extractor):
 
     @property
     def parts(self) -> list[Extractor]:
+        """The parts are the extractors of the streams, in the order of their values in a frame.
+
+        Each is a copy that has the `rate` and `hop` of this extractor.
+        """
         return [replace(stream, rate=self.rate, hop=self.hop) for stream in self.streams]
 
     @property
     def dimension(self) -> int:
+        """The dimension is the number of values in a frame.
+
+        It is the sum of the dimensions of the streams.
+        """
         return sum(stream.dimension for stream in self.streams)
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
+        """Compute the features of every stream for one recording, and concatenate them.
+
+        Args:
+            samples: Audio in ±1 that is already at the extractor's sample rate, shape [N].
+            rate: That sample rate in Hz.
+
+        Returns:
+            The streams' frames side by side, shape [T, dimension].
+        """
         return torch.cat([part.frames(samples, rate) for part in self.parts], dim=1)

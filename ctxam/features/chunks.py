@@ -1,4 +1,4 @@
-"""Extracting frames once, into memory-mapped chunks that any run can share."""
+"""Caching extracted features in memory-mapped chunk files that any run can share."""
 
 import json
 from collections.abc import Callable, Iterator
@@ -29,15 +29,15 @@ from ctxam.runtime.resources import Resources, uploaded
 from ctxam.runtime.settings import stable_repr
 from ctxam.runtime.threads import parallel_map
 
-VERSION = 3  # raise it when the same settings start to give other frames
-RELEASED_VERSION = 2  # in the keys of the checkpoints of versions 0.1 and 0.2
+VERSION = 3  # increase this whenever the same settings start to give different frames
+RELEASED_VERSION = 2  # the value of VERSION in the checkpoint keys of ctxam 0.1 and 0.2
 CHUNK_SECONDS = 1800
 GROUP_SECONDS = 600
 MIN_FRAMES = 3
 
 
 class Chunk(NamedTuple):
-    """The frames of some recordings, end to end."""
+    """The concatenated frames of consecutive recordings, in memory or in a file."""
 
     frames: Path | np.ndarray
     outcomes: list[int | Failure]  # each recording's number of frames, or why it has none
@@ -61,7 +61,7 @@ def _frames(extractor: Extractor, device: torch.device, recording: Recording) ->
 
 
 def _samples(extractor: Extractor, recording: Recording) -> np.ndarray | None:
-    """None for a recording that needs more care: one that is long, silent or unreadable."""
+    """Read a recording's samples, or return None if it is long, silent or unreadable and must be handled alone."""
     with suppress(CtxamError):
         if recording.seconds / extractor.hop < BLOCK_HOPS - 1:
             samples, rate = read_audio(recording.utterance)
@@ -72,7 +72,10 @@ def _samples(extractor: Extractor, recording: Recording) -> np.ndarray | None:
 def _frames_in_groups(
     extractor: Extractor, device: torch.device, recordings: list[Recording]
 ) -> Iterator[np.ndarray | Failure]:
-    """Threads decode the coming audio while a card works. Each group is one copy there, and one wait for its frames."""
+    """Yield each recording's frames or failure, extracted on a GPU while threads decode the next recordings.
+
+    Each group of recordings costs one copy to the GPU and one host synchronisation.
+    """
     decoded = parallel_map(partial(_samples, extractor), recordings, queue=32)
     for run in runs([recording.seconds for recording in recordings], GROUP_SECONDS):
         read = {index: samples for index, samples in zip(run, decoded, strict=False) if samples is not None}
@@ -140,7 +143,7 @@ def _paths(folder: Path | None, extractor: Extractor, parts: list[list[Recording
 
 
 def extract_chunks(recordings: list[Recording], extractor: Extractor, resources: Resources) -> list[Chunk]:
-    """The frames of `recordings`, in order. Only those that `resources.store` lacks are computed."""
+    """Return the frames of `recordings` in order, computing only the chunks that `resources.store` lacks."""
     durations = [recording.seconds for recording in recordings]
     parts = [recordings[run.start : run.stop] for run in runs(durations, CHUNK_SECONDS)]
     paths = _paths(resources.store, extractor, parts)

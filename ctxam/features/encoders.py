@@ -1,4 +1,4 @@
-"""Hugging Face speech encoders, through `transformers`. No code that comes with one is ever run."""
+"""Loading Hugging Face speech encoders through `transformers`. Code that ships with a model is never run."""
 
 import json
 from functools import lru_cache
@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from ctxam.runtime.errors import CtxamError, MissingPackageError, require
 
-WINDOW_SECONDS = 28.0  # with its margins, within the 30 that Whisper has positions for
+WINDOW_SECONDS = 28.0  # with both margins, a window fits the 30 s that Whisper has position embeddings for
 MARGIN_SECONDS = 1.0
-LEAST_SECONDS = 0.2  # that an encoder's convolutions are given
+LEAST_SECONDS = 0.2  # shorter audio is padded to this length for the encoder's convolutions
 
 
 def _transformers() -> ModuleType:
@@ -26,7 +26,13 @@ def _transformers() -> ModuleType:
 
 
 class SpeechEncoder(nn.Module):
-    """Samples to the outputs of some `layers`, counted from 1. A `description` has the settings, but no weights."""
+    """A pretrained speech encoder that maps audio samples to the outputs of chosen layers.
+
+    Args:
+        description: JSON with the settings of the model and of its feature extractor, but no weights.
+        layers: The layers whose outputs are concatenated, counted from 1.
+        model: The loaded `transformers` model. By default, one with random weights is built from `description`.
+    """
 
     def __init__(self, description: str, layers: list[int], model: Any = None) -> None:
         super().__init__()
@@ -39,7 +45,7 @@ class SpeechEncoder(nn.Module):
         kind = getattr(library, settings["features"]["feature_extractor_type"], None)
         require(
             isinstance(kind, type) and issubclass(kind, library.SequenceFeatureExtractor),
-            "The encoder is not one for speech.",
+            "The pretrained model is not a speech encoder. Set name to a speech model such as openai/whisper-base.",
         )
         self.processor = kind.from_dict(settings["features"])  # type: ignore[union-attr]
         self.model = model.get_encoder() if model.config.is_encoder_decoder else model
@@ -50,7 +56,7 @@ class SpeechEncoder(nn.Module):
         self.depth: int = model.config.num_hidden_layers
         require(
             all(1 <= layer <= self.depth for layer in layers),
-            f"layers must be from 1 to {self.depth} for this encoder.",
+            f"layers must be from 1 to {self.depth} for this encoder, not {layers}.",
         )
         # A layer that is dropped or masked at random would leave the outputs, or the ranks' gradients, uneven.
         self.model.config.layerdrop = 0.0
@@ -66,7 +72,10 @@ class SpeechEncoder(nn.Module):
         stacks[-1][top - count : top].requires_grad_(True)  # any earlier stack of that depth is of convolutions
 
     def _whisper(self, mels: Tensor) -> list[Tensor]:
-        """Its own `forward` wants 30 s. With only as many positions as there is speech, it is several times as fast."""
+        """Run Whisper's encoder on only as many positions as `mels` fills, and return each layer's output.
+
+        Whisper's own `forward` requires 30 s of input, which is several times slower for short utterances.
+        """
         model = self.model
         frames = nn.functional.gelu(model.conv2(nn.functional.gelu(model.conv1(mels)))).mT
         outputs = [frames + model.embed_positions.weight[: frames.shape[1]]]
@@ -75,7 +84,7 @@ class SpeechEncoder(nn.Module):
         return [*outputs[:-1], model.layer_norm(outputs[-1])] if len(outputs) > self.depth else outputs
 
     def hidden(self, samples: Tensor) -> list[Tensor]:
-        """The encoder's input and each layer's output [B, T, size], for up to 30 s of `samples` [B, N]."""
+        """Return the encoder's input and each layer's output, all [B, T, size], for up to 30 s of `samples` [B, N]."""
         samples = nn.functional.pad(samples, (0, max(0, round(LEAST_SECONDS * self.rate) - samples.shape[1])))
         waves = list(samples.detach().float().cpu().numpy())
         with torch.device("cpu"), torch.autocast("cpu", enabled=False):
@@ -86,7 +95,11 @@ class SpeechEncoder(nn.Module):
         return list(self.model(values, output_hidden_states=True).hidden_states)
 
     def forward(self, samples: Tensor, hop: int) -> Tensor:
-        """[B, N] -> [B, round(N / hop), layers · size], where the encoder gives a frame for each `hop` samples."""
+        """Encode `samples` [B, N] of any length in overlapping windows, at one frame for every `hop` samples.
+
+        Returns:
+            The concatenated outputs of the chosen layers, shape [B, round(N / hop), layers · size].
+        """
         count = int(samples.shape[1] / hop + 0.5)
         window, margin = (int(seconds * self.rate / hop) for seconds in (WINDOW_SECONDS, MARGIN_SECONDS))
         parts = [samples.new_zeros(len(samples), 0, len(self.layers) * self.size)]
@@ -101,7 +114,7 @@ class SpeechEncoder(nn.Module):
 
 @lru_cache(maxsize=2)
 def fetched(name: str, layers: tuple[int, ...], device: torch.device) -> SpeechEncoder:
-    """The encoder of a model on the hub, or in a folder. It is shared, and must not be changed."""
+    """Load the encoder `name` from the hub or a folder. The result is cached and shared, so do not change it."""
     library = _transformers()
     library.utils.logging.disable_progress_bar()
     try:

@@ -1,4 +1,4 @@
-"""What all kinds of feature have in common."""
+"""The base class of all feature extractors."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from ctxam.corpus.audio import Header, probe, read_audio
 from ctxam.corpus.utterance import Audio, Utterance
 from ctxam.features.levels import audible, gain_for, loud_level
 from ctxam.features.resampling import resampled
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 from ctxam.runtime.settings import added
 from ctxam.runtime.stored import Stored
 
@@ -28,16 +28,17 @@ def _no_signal(utterance: Utterance) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class Extractor(Stored, ABC):
-    """Turns samples into frames. Frame t stands for the time from t·hop to (t + 1)·hop.
+    """Turns audio samples into feature frames. Frame t covers the time from t·hop to (t + 1)·hop.
 
-    If its frames are not `even`, each ends in one more value: the hop at which it begins.
+    A subclass implements `dimension` and `frames`. If its frames are not evenly spaced, it sets `even` to False and
+    appends one more value to each frame: the number of the hop at which that frame begins.
 
     Args:
-        rate: in Hz. Unset, it is the training data's, up to 16,000.
-        hop: in seconds.
-        normalise: what is taken out of stored features: the `mean`, the `mean_variance`, or `none`. A call on samples
-            never normalises.
-        normalise_by: over each `speaker`, or each `utterance`.
+        rate: Sample rate in Hz, to which audio is resampled. By default, it is that of the training data, up to 16,000.
+        hop: Frame shift in seconds.
+        normalise: Normalisation of stored features: `mean`, `mean_variance` or `none`. Calling the extractor directly
+            on samples never normalises.
+        normalise_by: Whether normalisation statistics are computed over each `speaker` or each `utterance`.
     """
 
     even: ClassVar[bool] = True
@@ -48,8 +49,15 @@ class Extractor(Stored, ABC):
     normalise_by: Literal["speaker", "utterance"] = added("speaker")
 
     def __post_init__(self) -> None:
-        require(self.normalise in ("mean", "mean_variance", "none"), "normalise must be mean, mean_variance or none.")
-        require(self.normalise_by in ("speaker", "utterance"), "normalise_by must be speaker or utterance.")
+        require_setting(
+            self.normalise in ("mean", "mean_variance", "none"),
+            "normalise",
+            self.normalise,
+            "mean, mean_variance or none",
+        )
+        require_setting(
+            self.normalise_by in ("speaker", "utterance"), "normalise_by", self.normalise_by, "speaker or utterance"
+        )
         require(
             self.normalise != "none" or self.normalise_by == "speaker",
             "normalise_by has no effect with normalise=none. Remove it.",
@@ -57,50 +65,119 @@ class Extractor(Stored, ABC):
 
     @property
     @abstractmethod
-    def dimension(self) -> int: ...
+    def dimension(self) -> int:
+        """The dimension is the number of feature values in a frame.
+
+        It does not count the time that is appended to unevenly spaced frames.
+        """
 
     @property
     def parts(self) -> list["Extractor"]:
-        """The streams whose values lie side by side in a frame."""
+        """The parts are the extractors whose values are concatenated in a frame.
+
+        By default, the list holds only this extractor. `Streams` has one part per stream.
+        """
         return [self]
 
     @property
     def takes_deltas(self) -> bool:
+        """This flag says whether a front end with deltas appends derivatives of these features.
+
+        It is True by default, and False for features that already describe change over time.
+        """
         return True
 
     @property
     def is_samples(self) -> bool:
-        """Whether its frames, end to end, are the audio itself."""
+        """This flag says whether the frames are raw audio samples, which give the waveform when concatenated.
+
+        It is False by default, and True for a `Pretrained` encoder that is fine-tuned.
+        """
         return False
 
     def gain_direction(self) -> Tensor | None:
-        """What a frame [dimension] gains when the log of the power rises by 1, if that is the same for all frames."""
+        """Return how a frame changes when the audio becomes louder, from which its level can be measured.
+
+        Returns:
+            The vector [dimension] that is added to every frame when the natural log of the power rises by 1, or None if
+            no such vector is known.
+        """
         return None
 
     @abstractmethod
     def frames(self, samples: Tensor, rate: int) -> Tensor:
-        """[N] samples in ±1, already at the extractor's rate -> [T, dimension]."""
+        """Compute the features of one recording, with no resampling or normalisation.
+
+        Args:
+            samples: Audio in ±1 that is already at the extractor's sample rate, shape [N].
+            rate: That sample rate in Hz.
+
+        Returns:
+            The frames, shape [T, dimension].
+        """
 
     def __call__(self, samples: Tensor, rate: int) -> Tensor:
-        """[N] samples in ±1 at any rate -> [T, dimension]."""
+        """Resample one recording to the extractor's rate, if it has one, and compute its features.
+
+        Args:
+            samples: Audio in ±1, shape [N].
+            rate: Sample rate of `samples` in Hz.
+
+        Returns:
+            The frames with no normalisation, shape [T, dimension].
+        """
         wanted = self.rate or rate
         return self.frames(resampled(samples, rate, wanted), wanted)
 
     def source(self, utterance: Utterance) -> Audio:
-        """The file or the samples that the frames come from."""
+        """Return the file or the in-memory samples from which an utterance's features come.
+
+        The feature cache identifies an utterance by the content of this source.
+        """
         return utterance.audio
 
     def probe(self, utterance: Utterance) -> Header:
+        """Read the header of an utterance's audio.
+
+        Returns:
+            The utterance's duration in seconds, the sample rate in Hz and the whole file's duration in seconds. Both
+            durations allow for the utterance's speed perturbation.
+
+        Raises:
+            CtxamError: If the audio cannot be read.
+        """
         seconds, rate, total = probe(utterance)
         return Header(seconds / utterance.speed, rate, total / utterance.speed)
 
     def fitted(self, rates: Sequence[int]) -> "Extractor":
-        """With the highest rate that nearly all the recordings fill, unless one is set."""
+        """Return a copy of the extractor with a sample rate that suits the training data.
+
+        Args:
+            rates: Sample rate of each recording in Hz. The list may be empty.
+
+        Returns:
+            A copy whose `rate`, unless it was already set, is the highest that at least 90% of the recordings reach, up
+            to 16,000 Hz.
+        """
         usual = sorted(rates)[int(NARROWBAND_SHARE * len(rates))] if rates else MAX_RATE
         return replace(self, rate=self.rate or min(usual, MAX_RATE))
 
     def extract(self, utterance: Utterance, seconds: float, device: torch.device) -> np.ndarray:
-        """Return the frames of an utterance of that many `seconds`. A very quiet utterance is amplified first."""
+        """Read an utterance's audio and compute its features.
+
+        Very quiet audio is amplified first, and a long recording is read in blocks.
+
+        Args:
+            utterance: The utterance to read.
+            seconds: Duration of the utterance, as `probe` gives it.
+            device: Device on which the features are computed.
+
+        Returns:
+            The frames with no normalisation, shape [T, dimension]. Unevenly spaced frames have one more column.
+
+        Raises:
+            CtxamError: If the audio cannot be read, is empty or is all zeros.
+        """
         if seconds / self.hop < BLOCK_HOPS - 1:
             samples, rate = read_audio(utterance)
             require(samples.any(), _no_signal(utterance))
@@ -135,5 +212,12 @@ class Extractor(Stored, ABC):
         return np.concatenate(blocks), level
 
     def loudness(self, frames: np.ndarray) -> np.ndarray:
-        """A measure [T] that is low in silence. By default the first value, as in cepstra."""
+        """Return a measure of each frame's loudness, which is used to cut long recordings at quiet places.
+
+        Args:
+            frames: Features of shape [T, dimension].
+
+        Returns:
+            Values that are low in silence, shape [T]. By default they are the first feature, which is c0 in cepstra.
+        """
         return frames[:, 0]

@@ -1,4 +1,4 @@
-"""Stored frames as the batches that scorers see."""
+"""Dividing stored features into the batches that scorers read."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -23,7 +23,7 @@ BATCH_FRAMES = 400_000
 
 
 class Batch(NamedTuple):
-    """Utterances end to end."""
+    """A batch of B utterances whose N frames are concatenated with no padding."""
 
     utterances: list[Utterance]
     speakers: list[int]  # each utterance's place in the store's list of speakers
@@ -31,7 +31,7 @@ class Batch(NamedTuple):
     features: Tensor  # [N, D]
 
     def by_speaker(self) -> Iterator[tuple[int, slice]]:
-        """Each speaker, with their run of frames."""
+        """Yield the number of each speaker in the batch, with the slice of `features` that holds their frames."""
         offsets = self.offsets.tolist()
         start = 0
         for speaker, utterances in groupby(self.speakers):
@@ -41,12 +41,14 @@ class Batch(NamedTuple):
 
 
 class Transforms(Protocol):
-    """What adapts features to their speakers. `adaptation.SpeakerTransforms` is the one kind."""
+    """Per-speaker feature transforms. `adaptation.SpeakerTransforms` is the only implementation."""
 
     @property
-    def matrices(self) -> Tensor: ...
+    def matrices(self) -> Tensor:
+        """The affine transform of each speaker, shape [speakers, D, D + 1]."""
 
-    def apply_(self, batch: Batch) -> None: ...
+    def apply_(self, batch: Batch) -> None:
+        """Transform the features of `batch` in place, each by its speaker's matrix."""
 
 
 class _ReadFrames(NamedTuple):
@@ -58,7 +60,7 @@ class _ReadFrames(NamedTuple):
 
 @dataclass
 class _Kept:
-    """What one pass over some batches leaves for the next. It only saves time, so all their views share it."""
+    """The projected frames and derived data that one pass caches for the next. All views of a set share it."""
 
     made_with: tuple[object, object] = None, None
     frames: KeptFrames | None = None
@@ -67,46 +69,53 @@ class _Kept:
 
 @dataclass(frozen=True, eq=False)
 class FeatureSet:
-    """Some utterances of a store, in a fixed division into batches. It never changes: its methods give new views."""
+    """Utterances of a `FeatureStore` in a fixed division into batches.
+
+    A feature set is immutable: methods such as `adapted` and `shuffled` return new views of the same frames.
+    """
 
     store: FeatureStore
     indices: np.ndarray  # of the utterances in the store
-    parts: list[np.ndarray]  # those of each batch
+    parts: list[np.ndarray]  # the indices of each batch's utterances
     transforms: Transforms | None = None
     transcripts: Mapping[str, str] | None = None  # by id, in place of the utterances' own
     _kept: _Kept = field(default_factory=_Kept)
 
     @classmethod
     def of(cls, store: FeatureStore, indices: np.ndarray | None = None, frames: int = BATCH_FRAMES) -> "FeatureSet":
-        """The utterances `indices`, by default all, in batches of about so many `frames`."""
+        """Divide the utterances `indices` of `store`, by default all, into batches of about `frames` frames."""
         indices = np.arange(len(store.lengths)) if indices is None else indices
         return cls(store, indices, [indices[run.start : run.stop] for run in runs(store.lengths[indices], frames)])
 
     def __len__(self) -> int:
-        """The number of batches."""
+        """Return the number of batches."""
         return len(self.parts)
 
     @property
     def resources(self) -> Resources:
+        """The device, ranks and back end of the underlying store."""
         return self.store.resources
 
     def adapted(self, transforms: Transforms | None) -> "FeatureSet":
-        """The same batches through other speaker `transforms`, or through none."""
+        """Return a view of the same batches with the given speaker `transforms`, or with none."""
         return replace(self, transforms=transforms)
 
     def with_transcripts(self, transcripts: Mapping[str, str]) -> "FeatureSet":
-        """The same batches with other texts, such as a first pass's."""
+        """Return a view of the same batches with other `transcripts` by id, such as first-pass hypotheses."""
         return replace(self, transcripts=transcripts)
 
     def shuffled(self, frames: int) -> "FeatureSet":
-        """In batches that mix the speakers, as gradient descent needs. No transforms can be estimated from it."""
+        """Return the utterances in shuffled batches of about `frames` frames, as gradient descent needs.
+
+        The batches mix speakers, so speaker transforms cannot be estimated from them.
+        """
         order = np.random.default_rng(self.resources.seed).permutation(self.indices)
         return replace(
             FeatureSet.of(self.store, order, frames), transforms=self.transforms, transcripts=self.transcripts
         )
 
     def utterances(self, number: int | None = None) -> list[Utterance]:
-        """Those of one batch, or of all."""
+        """Return the utterances of the batch with that `number`, or by default those of all batches."""
         indices = self.indices if number is None else self.parts[number]
         utterances = [self.store.recordings[index].utterance for index in indices]
         if self.transcripts is None:
@@ -144,7 +153,7 @@ class FeatureSet:
         return batch
 
     def batches(self, front_end: FrontEnd, order: Iterable[int] | None = None) -> Iterator[Batch]:
-        """Each batch through `front_end`, and then through its speakers' transforms.
+        """Yield each batch, projected by `front_end` and then adapted by its speakers' transforms.
 
         Batches are kept for the next pass with the same front end, which therefore must not change in place.
         """
@@ -156,7 +165,7 @@ class FeatureSet:
             yield self._finished(number, read, front_end, kept)
 
     def mapped(self, function: Callable[[int, Batch], T], front_end: FrontEnd) -> Iterator[T]:
-        """Yield what `function` gives for the number of each of `batches` and for that batch, in order.
+        """Yield `function(number, batch)` for each batch that `batches` would give, in order.
 
         On a CPU, several batches are read, projected and given to `function` at once, on other threads.
         """
@@ -170,7 +179,7 @@ class FeatureSet:
         return overlapped(run, range(len(self)))
 
     def derived(self, number: int, key: object, make: Callable[[], T]) -> T:
-        """What `make` gives for one batch, such as its graphs. It is kept until it is asked for with another `key`."""
+        """Return `make()` for the batch `number`, such as its graphs, cached until `key` changes."""
         if number not in self._kept.derived or self._kept.derived[number][0] != key:
             self._kept.derived[number] = key, make()
         return self._kept.derived[number][1]

@@ -1,4 +1,4 @@
-"""Deltas, LDA and MLLT are all one thing here: a matrix on spliced frames."""
+"""The front end, which expresses deltas, LDA and MLLT as one matrix that is applied to spliced frames."""
 
 from functools import partial
 
@@ -16,7 +16,7 @@ from ctxam.runtime.errors import require
 from ctxam.runtime.stored import Stored
 from ctxam.runtime.threads import parallel_map
 
-FRAMES_AT_ONCE = 1 << 12  # whose windows stay in the cache
+FRAMES_AT_ONCE = 1 << 12  # few enough that their spliced windows stay in the CPU's cache
 GPU_FRAMES_AT_ONCE = 1 << 19
 
 
@@ -31,21 +31,30 @@ def _is_identity(matrix: Tensor) -> bool:
 
 
 class FrontEnd(nn.Module, Stored):
-    """An extractor of d values per frame, and a `matrix` [D, (2c + 1)·d] on each frame with c more on either side."""
+    """A feature extractor followed by frame splicing and a linear transform.
+
+    Args:
+        extractor: The extractor, which gives d values per frame.
+        matrix: The transform of a frame spliced with c frames on either side, shape [D, (2c + 1)·d].
+    """
 
     matrix: Tensor
 
     def __init__(self, extractor: Extractor, matrix: Tensor) -> None:
         super().__init__()
         width = matrix.shape[1] / extractor.dimension
-        require(matrix.dim() == 2 and width % 2 == 1, "The matrix must span an odd number of frames.")
+        require(
+            matrix.dim() == 2 and width % 2 == 1,
+            f"A front end's matrix must have columns for an odd number of frames of {extractor.dimension} values, "
+            f"but its shape is {list(matrix.shape)}.",
+        )
         self.extractor = extractor
         self.context = int(width) // 2
         self.register_buffer("matrix", matrix)
 
     @classmethod
     def deltas(cls, extractor: Extractor, order: int, window: int = 2) -> "FrontEnd":
-        """Each frame with its first `order` derivatives, by regression over `window` frames on either side."""
+        """Return a front end that appends `order` derivatives, by regression over `window` frames on either side."""
         steps = np.arange(-window, window + 1)
         filters = [np.ones(1)]
         for _ in range(order):
@@ -57,15 +66,15 @@ class FrontEnd(nn.Module, Stored):
 
     @classmethod
     def spliced(cls, extractor: Extractor, context: int) -> "FrontEnd":
-        """Each frame with `context` more on either side."""
+        """Return a front end that only splices each frame with `context` frames on either side."""
         return cls(extractor, torch.eye((2 * context + 1) * extractor.dimension, device="cpu"))
 
     def then(self, transform: Tensor) -> "FrontEnd":
-        """This front end followed by `transform` [D', D]."""
+        """Return this front end followed by the linear `transform` [D', D]."""
         return FrontEnd(self.extractor, (transform.double() @ self.matrix.to(transform.device).double()).float())
 
     def streams(self) -> list[Tensor]:
-        """The features that come from each part of the extractor; all in one if the matrix mixes the parts."""
+        """Return the output dimensions of each feature stream, or one group of all if the matrix mixes streams."""
         sizes = [part.dimension for part in self.extractor.parts]
         used = self.matrix.view(len(self.matrix), -1, sum(sizes)).ne(0).any(1)
         stream_uses = torch.stack([part.any(1) for part in used.split(sizes, dim=1)])
@@ -75,8 +84,14 @@ class FrontEnd(nn.Module, Stored):
         ]
 
     def forward(self, frames: Tensor, offsets: Tensor) -> Tensor:
-        """Utterances end to end, [N, d] and [B + 1] -> [N, D]. An utterance's edge frames repeat."""
-        require(frames.shape[1:] == (self.extractor.dimension,), f"frames must be [N, {self.extractor.dimension}].")
+        """Splice and project the concatenated `frames` [N, d] of utterances at `offsets` [B + 1], giving [N, D].
+
+        The first and last frames of each utterance are repeated beyond its ends.
+        """
+        require(
+            frames.shape[1:] == (self.extractor.dimension,),
+            f"frames must be [N, {self.extractor.dimension}], not {list(frames.shape)}.",
+        )
         matrix = self.matrix.to(frames)
         # On a GPU the product with an identity matrix costs less than the host synchronisation of this test would.
         only_splices = frames.is_cpu and _is_identity(matrix)

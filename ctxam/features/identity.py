@@ -1,4 +1,4 @@
-"""Knowing audio files by their content, without reading them again in every run."""
+"""Identifying audio files by checksums of their content, which are cached between runs."""
 
 import json
 import time

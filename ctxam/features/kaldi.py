@@ -1,4 +1,4 @@
-"""Kaldi's own MFCCs, which imported models were trained on."""
+"""MFCCs computed as Kaldi computes them, for models that were imported from Kaldi or MFA."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from torch import Tensor
 from ctxam.features.extractor import Extractor
 from ctxam.features.mel import FULL_SCALE, dct_matrix, triangular_filters, with_dither
 from ctxam.kernels.precision import exact_product
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 
 WINDOWS: dict[str, Callable[[int], Tensor]] = {
     "povey": lambda width: torch.hann_window(width, periodic=False) ** 0.85,
@@ -51,7 +51,10 @@ def _analysis(mfcc: "KaldiMFCC", rate: int, dtype: torch.dtype, device: torch.de
 
 @dataclass(frozen=True, kw_only=True)
 class KaldiMFCC(Extractor):
-    """With the defaults of `compute-mfcc-feats`, and its options' names. Its dither is the same in every run."""
+    """Extracts Kaldi's MFCCs, with the option names and defaults of `compute-mfcc-feats`.
+
+    Unlike Kaldi's, the dither is the same in every run.
+    """
 
     rate: int | None = 16_000
     window: float = 0.025
@@ -71,32 +74,45 @@ class KaldiMFCC(Extractor):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            self.rate and 4000 <= self.rate <= 96_000 and 0.001 <= self.hop <= self.window <= 1,
-            "the rate or the frames are out of range.",
+        require_setting(self.rate and 4000 <= self.rate <= 96_000, "rate", self.rate, "from 4,000 to 96,000 Hz")
+        require_setting(0.001 <= self.window <= 1, "window", self.window, "from 0.001 to 1 s")
+        require_setting(
+            0.001 <= self.hop <= self.window, "hop", self.hop, f"from 0.001 s to the window of {self.window} s"
         )
         assert self.rate
         highest = self.high_freq + (self.high_freq <= 0) * self.rate / 2
-        require(0 <= self.low_freq < highest <= self.rate / 2, "the bands are outside the spectrum.")
         require(
-            1 <= self.num_ceps <= self.num_mel_bins <= 256 and self.num_mel_bins > 3,
-            "the numbers of bands are out of range.",
+            0 <= self.low_freq < highest <= self.rate / 2,
+            f"low_freq={self.low_freq} and high_freq={self.high_freq} put the mel bands outside the spectrum. They "
+            f"must give a rising range within 0 to {self.rate / 2:g} Hz.",
         )
-        require(self.window_type in WINDOWS, f"window_type must be one of {', '.join(WINDOWS)}.")
-        require(
+        require_setting(3 < self.num_mel_bins <= 256, "num_mel_bins", self.num_mel_bins, "from 4 to 256")
+        require_setting(
+            1 <= self.num_ceps <= self.num_mel_bins,
+            "num_ceps",
+            self.num_ceps,
+            f"from 1 to num_mel_bins ({self.num_mel_bins})",
+        )
+        require_setting(self.window_type in WINDOWS, "window_type", self.window_type, f"one of {', '.join(WINDOWS)}")
+        require_setting(
             0 <= self.preemphasis_coefficient <= 1,
-            f"preemphasis_coefficient must be from 0 to 1, not {self.preemphasis_coefficient}.",
+            "preemphasis_coefficient",
+            self.preemphasis_coefficient,
+            "from 0 to 1",
         )
-        require(self.energy_floor >= 0, f"energy_floor must be at least 0, not {self.energy_floor}.")
+        require_setting(self.energy_floor >= 0, "energy_floor", self.energy_floor, "at least 0")
 
     @property
     def dimension(self) -> int:
+        """The number of values in a frame, which is `num_ceps`."""
         return self.num_ceps
 
     def gain_direction(self) -> Tensor | None:
+        """Return the change [num_ceps] in a frame when the log power rises by 1. Only the first value changes."""
         return torch.eye(self.num_ceps, device="cpu")[0] * (1.0 if self.use_energy else self.num_mel_bins**0.5)
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
+        """Compute the cepstra [T, num_ceps] of `samples` [N]. Audio shorter than two windows gives no frames."""
         if len(samples) < 2 * self.window * rate:
             return samples.new_zeros(0, self.num_ceps)
         window, filters, cosines = _analysis(self, rate, samples.dtype, samples.device)

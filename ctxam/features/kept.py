@@ -1,4 +1,4 @@
-"""Projected frames between passes. Projecting a batch again would cost more than a pass's statistics do."""
+"""Caching projected frames between passes, since projecting a batch costs more than accumulating its statistics."""
 
 import mmap
 import shutil
@@ -16,23 +16,23 @@ from torch import Tensor
 
 from ctxam.runtime.resources import Resources, free_memory, memory_of
 
-HELD_BYTES = 1 << 29  # on a CPU
+HELD_BYTES = 1 << 29  # the most bytes of frames that are held in memory on a CPU
 GPU_SHARE = 0.5  # of the memory that is free at the first batch; the rest is for graphs, searches and networks
-CACHED_SHARE = 0.3  # of the machine's memory, for the file. What fell out of the page cache would be slow to read.
-PROJECTIONS = 3  # after so many, a batch is worth writing: aligning and decoding need fewer
+CACHED_SHARE = 0.3  # the file's limit as a share of RAM, since reads that miss the page cache are slow
+PROJECTIONS = 3  # a batch is written to disk at its third projection; aligning and decoding need fewer
 
 
 class KeptFrames:
-    """The frames of numbered batches.
+    """A cache of the projected frames of numbered batches.
 
-    The first are held in memory. On a CPU, more go to a nameless file in the feature store. Only the batch in use is
-    mapped, so the others are in memory that the system can take back.
+    The first batches are held in memory. On a CPU, further ones go to a temporary file in the feature store. Only the
+    batch in use is memory-mapped, so the operating system can reclaim the pages of the others.
     """
 
     def __init__(self, resources: Resources) -> None:
         self._resources = resources
         self._held: dict[int, Tensor] = {}
-        self._written: dict[int, tuple[int, torch.Size]] = {}  # each one's place in the file, and its shape
+        self._written: dict[int, tuple[int, torch.Size]] = {}  # each batch's file offset and shape
         self._end = 0
         self._offers = Counter[int]()
         self._lock = threading.Lock()
@@ -56,18 +56,19 @@ class KeptFrames:
         return (1 - GPU_SHARE) * free_memory(self._resources.device)
 
     def _can_hold(self, frames: Tensor) -> bool:
-        """A GPU's free memory is read for each batch, since other ranks or sets of features may be filling it."""
+        """Return whether `frames` fit in memory. Free GPU memory is read each time, since other users may fill it."""
         if frames.is_cuda:
             return free_memory(frames.device) > self._gpu_reserve
         return (len(self._held) + 1) * frames.nbytes <= HELD_BYTES
 
     def get(self, number: int) -> Tensor | None:
+        """Return the cached frames [N, D] of the batch `number`, or None if they are not cached."""
         if number not in self._written:
             return self._held.get(number)
         place, shape = self._written[number]
         with self._lock:  # mapping moves the file's position
             frames = np.memmap(self._file, np.float32, "c", place, tuple(shape))
-        # Statistics visit frames at random. If the system has taken the pages back, in order is four times as fast.
+        # Statistics visit frames at random. Touching evicted pages in order first reloads them four times as fast.
         frames.ravel()[:: mmap.PAGESIZE // frames.itemsize].max()
         return torch.from_numpy(frames)
 

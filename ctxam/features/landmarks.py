@@ -1,4 +1,4 @@
-"""Landmarks: frames at the peaks of spectral change, in place of one every hop."""
+"""Landmark features, whose frames lie at the peaks of spectral change and are not evenly spaced."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -9,14 +9,14 @@ from torch.nn.functional import max_pool1d
 
 from ctxam.features.mel import MFCC
 from ctxam.kernels.ragged import offsets_of, rows_of
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require_setting
 from ctxam.runtime.settings import added
 
 REGIONS = (-0.075, -0.035, -0.015, -0.005, 0.0, 0.005, 0.015, 0.035, 0.075)  # edges, in seconds from the landmark
 
 
 def _filled(peaks: Tensor, most: int) -> Tensor:
-    """The rising `peaks` [n], and as few times between them as leave no gap above `most`."""
+    """Return the sorted `peaks` [n] with the fewest added times that leave no gap longer than `most`."""
     gaps = peaks.diff()
     parts = (gaps + most - 1) // most
     offsets = offsets_of(parts)
@@ -27,13 +27,16 @@ def _filled(peaks: Tensor, most: int) -> Tensor:
 
 @dataclass(frozen=True, kw_only=True)
 class Landmarks(MFCC):
-    """Each landmark has the mean cepstra of eight regions that widen away from it. It takes the arguments of `MFCC`.
+    """Extracts one frame at each peak of spectral change, instead of one at every hop.
+
+    Each landmark holds the mean MFCCs of eight regions that widen away from it. The class also takes the arguments of
+    `MFCC`, with a `hop` of at most 0.005 s.
 
     Args:
-        span: the change is that between the means of this many seconds on either side.
-        min_gap: a peak is the highest within this many seconds on either side.
-        max_gap: a longer time between two peaks is divided evenly by more landmarks. A phone that has none is lost, so
-            this should be no more than the shortest phone.
+        span: Spectral change is the distance between the mean cepstra of this many seconds on either side of a time.
+        min_gap: A landmark must have the highest spectral change within this many seconds on either side.
+        max_gap: Gaps of more than this many seconds are divided evenly by further landmarks. A phone with no landmark
+            is lost, so this should be no longer than the shortest phone. By default, gaps are not divided.
     """
 
     even: ClassVar[bool] = False
@@ -45,14 +48,34 @@ class Landmarks(MFCC):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.hop <= min(0.005, self.span, self.min_gap), "hop must be at most 0.005, span and min_gap.")
-        require(self.max_gap is None or self.max_gap >= self.hop, "max_gap must be at least hop.")
+        require_setting(
+            self.hop <= min(0.005, self.span, self.min_gap),
+            "hop",
+            self.hop,
+            f"at most 0.005 s, and no more than span ({self.span}) or min_gap ({self.min_gap})",
+        )
+        require_setting(
+            self.max_gap is None or self.max_gap >= self.hop, "max_gap", self.max_gap, f"at least hop ({self.hop} s)"
+        )
 
     @property
     def dimension(self) -> int:
+        """The dimension is the number of feature values of a landmark.
+
+        It is eight times `cepstra`, and does not count the landmark's time.
+        """
         return self.cepstra * (len(REGIONS) - 1)
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
+        """Find the landmarks of one recording and compute their features.
+
+        Args:
+            samples: Audio in ±1 that is already at the extractor's sample rate, shape [N].
+            rate: That sample rate in Hz.
+
+        Returns:
+            One row per landmark, shape [T, dimension + 1]. The last column is the landmark's time in hops.
+        """
         cepstra = super().frames(samples, rate)
         if len(cepstra) == 0:
             return cepstra.new_zeros(0, self.dimension + 1)

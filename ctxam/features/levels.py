@@ -3,7 +3,7 @@
 import numpy as np
 
 WINDOW_SECONDS = 0.05
-LOUD_SHARE = 0.05  # of the windows are louder than the level, so that a few clicks do not count
+LOUD_SHARE = 0.05  # the loudest windows are ignored, so that a few clicks do not set the level
 LEAST_LEVEL = 10 ** (-45 / 20)  # 45 dB above the dither, and below the speech of any ordinary recording
 RAISED_LEVEL = 10 ** (-30 / 20)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ctxam.features.extractor import Extractor
 from ctxam.kernels.precision import exact_product
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require_setting
 
 MOST_BANDS = 256
 FULL_SCALE = 32768.0  # dither and the energy floor are in steps of 16-bit audio
@@ -25,7 +25,7 @@ def _noise(seed: int, device: torch.device) -> Tensor:
 
 
 def with_dither(signal: Tensor, size: float, seed: int = 0) -> Tensor:
-    """`signal` [N], to which the same noise is added in place in every run."""
+    """Add Gaussian noise of standard deviation `size` to `signal` [N] in place. The noise is the same in every run."""
     noise = _noise(seed, signal.device)
     for piece in signal.split(len(noise)):
         piece.add_(noise[: len(piece)], alpha=size)
@@ -65,7 +65,7 @@ def dct_matrix(cepstra: int, bands: int, device: torch.device) -> Tensor:
 
 @cache
 def _analysis(bank: "FilterBank", rate: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The window [W], and the filters [FFT / 2 + 1, bands]."""
+    """Return the Hamming window [W] and the band filters [FFT / 2 + 1, bands]."""
     width = round(bank.window * rate)
     bins = (1 << (width - 1).bit_length()) // 2 + 1
     with torch.device("cpu"):
@@ -74,15 +74,19 @@ def _analysis(bank: "FilterBank", rate: int, device: torch.device) -> tuple[Tens
 
 @dataclass(frozen=True, kw_only=True)
 class FilterBank(Extractor):
-    """Log energies in mel bands. It also takes the arguments of an `Extractor`.
+    """Extracts log mel filter-bank energies.
+
+    The features have shape [T, `bands`]. The class also takes the arguments of `Extractor`.
 
     Args:
-        bands: their number.
-        window: in seconds.
-        lowest: the lower edge of the first band, in Hz.
-        preemphasis: the share of the sample before that is taken from each.
-        dither: noise in steps of a 16-bit sample, which keeps digital silence from collapsing a variance.
-        seed: of that noise.
+        bands: Number of frequency bands, from 1 to 256.
+        window: Length of the Hamming window in seconds, from `hop` to 1.
+        lowest: Lower edge of the first band in Hz, below 2,000.
+        preemphasis: Pre-emphasis coefficient, which is the fraction of the previous sample that is subtracted from each
+            sample.
+        dither: Standard deviation of added noise, in steps of 16-bit audio. It keeps digital silence from collapsing a
+            variance.
+        seed: Random seed of the dither.
 
     Examples:
         >>> ctxam.features.FilterBank(bands=40)(torch.randn(16_000) / 9, 16_000).shape
@@ -98,19 +102,41 @@ class FilterBank(Extractor):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(0.001 <= self.hop <= self.window <= 1, "hop and window are in seconds, with 0.001 ≤ hop ≤ window ≤ 1.")
-        require(1 <= self.bands <= MOST_BANDS, f"bands must be from 1 to {MOST_BANDS}.")
-        require(self.rate is None or 4000 <= self.rate <= 96_000, "rate must be from 4,000 to 96,000 Hz.")
-        require(0 <= self.lowest < 2000 and self.dither >= 0, "lowest must be under 2,000 Hz, and dither at least 0.")
+        require_setting(0.001 <= self.window <= 1, "window", self.window, "from 0.001 to 1 s")
+        require_setting(
+            0.001 <= self.hop <= self.window, "hop", self.hop, f"from 0.001 s to the window of {self.window} s"
+        )
+        require_setting(1 <= self.bands <= MOST_BANDS, "bands", self.bands, f"from 1 to {MOST_BANDS}")
+        require_setting(self.rate is None or 4000 <= self.rate <= 96_000, "rate", self.rate, "from 4,000 to 96,000 Hz")
+        require_setting(0 <= self.lowest < 2000, "lowest", self.lowest, "at least 0 and under 2,000 Hz")
+        require_setting(self.dither >= 0, "dither", self.dither, "at least 0")
 
     @property
     def dimension(self) -> int:
+        """The dimension is the number of values in a frame.
+
+        A filter bank has one value for each of its `bands`.
+        """
         return self.bands
 
     def loudness(self, frames: np.ndarray) -> np.ndarray:
+        """Return each frame's mean log energy over the bands, which is low in silence.
+
+        Args:
+            frames: Features of shape [T, dimension].
+
+        Returns:
+            The loudness of each frame, shape [T].
+        """
         return frames[:, : self.bands].mean(1)
 
     def gain_direction(self) -> Tensor | None:
+        """Measure how a frame changes when the audio becomes louder, by extracting noise at two levels.
+
+        Returns:
+            The vector [dimension] that is added to a frame when the natural log of the power rises by 1, or None if the
+            change differs from frame to frame.
+        """
         noise = _noise(0, torch.device("cpu"))[:4000] / 9
         quiet, loud = (
             self.frames(noise * math.exp(power / 2), self.rate or 16_000)[:, : self.dimension] for power in (0, 1)
@@ -119,7 +145,17 @@ class FilterBank(Extractor):
         return change.mean(0) if change is not None and change.std(0).max() < 0.1 else None
 
     def filters(self, bins: int, rate: int) -> Tensor:
-        """Return the weights [bins, bands] on the power spectrum: triangles in Hz, evenly spaced in mel."""
+        """Return the weights of the mel filters on the power spectrum.
+
+        The filters are triangular in Hz and evenly spaced in mel. A warning is issued if a band contains no FFT bin.
+
+        Args:
+            bins: Number of FFT bins from 0 Hz to the Nyquist frequency.
+            rate: Sample rate in Hz.
+
+        Returns:
+            Weights of shape [bins, bands].
+        """
         filters = triangular_filters(torch.linspace(0, rate // 2, bins), mel_edges(self, rate))
         if empty := int((filters.amax(0) == 0).sum()):
             warnings.warn(
@@ -130,6 +166,15 @@ class FilterBank(Extractor):
         return filters
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
+        """Compute the log filter-bank energies of one recording.
+
+        Args:
+            samples: Audio in ±1 that is already at the extractor's sample rate, shape [N].
+            rate: That sample rate in Hz.
+
+        Returns:
+            Natural logs of the energies, shape [T, bands]. T is the duration divided by `hop`, rounded.
+        """
         window, filters = _analysis(self, rate, samples.device)
         hop = self.hop * rate
         width = len(window)
@@ -152,29 +197,56 @@ class FilterBank(Extractor):
 
 @dataclass(frozen=True, kw_only=True)
 class Cepstra(FilterBank):
-    """A base for features that turn the bands into cepstra, from c0 up.
+    """The base class of extractors that turn band energies into cepstra.
 
     Args:
-        cepstra: their number.
+        cepstra: Number of cepstral coefficients including c0, from 1 to `bands`.
     """
 
     cepstra: int = 13
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(1 <= self.cepstra <= self.bands, "cepstra must be from 1 to the number of bands.")
+        require_setting(
+            1 <= self.cepstra <= self.bands, "cepstra", self.cepstra, f"from 1 to the number of bands ({self.bands})"
+        )
 
     @property
     def dimension(self) -> int:
+        """The dimension is the number of values in a frame.
+
+        It equals `cepstra`, which includes c0.
+        """
         return self.cepstra
 
     def loudness(self, frames: np.ndarray) -> np.ndarray:
+        """Return each frame's c0, which is low in silence.
+
+        Args:
+            frames: Features of shape [T, dimension].
+
+        Returns:
+            The loudness of each frame, shape [T].
+        """
         return frames[:, 0]
 
 
 @dataclass(frozen=True, kw_only=True)
 class MFCC(Cepstra):
-    """Mel-frequency cepstra: samples [N] and their rate -> [T, `cepstra`]. It takes the arguments of a `FilterBank`."""
+    """Extracts mel-frequency cepstral coefficients (MFCCs).
+
+    Calling the extractor with samples [N] and their rate gives features of shape [T, `cepstra`]. The class takes the
+    arguments of `FilterBank`, and `cepstra`, the number of coefficients including c0.
+    """
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
+        """Compute the MFCCs of one recording, as the DCT of its log mel energies.
+
+        Args:
+            samples: Audio in ±1 that is already at the extractor's sample rate, shape [N].
+            rate: That sample rate in Hz.
+
+        Returns:
+            The cepstra from c0 up, shape [T, cepstra].
+        """
         return exact_product(super().frames(samples, rate), dct_matrix(self.cepstra, self.bands, samples.device))

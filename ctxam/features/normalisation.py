@@ -13,7 +13,7 @@ VARIANCE_FLOOR = 1e-8  # for a constant dimension, which then stays at zero
 
 
 class Normalisation(NamedTuple):
-    """For G groups of frames."""
+    """The means and inverse standard deviations of G groups of frames, which are speakers or utterances."""
 
     means: np.ndarray  # [G, d]
     scales: np.ndarray | None  # [G, d], if variances are normalised
@@ -22,7 +22,7 @@ class Normalisation(NamedTuple):
     def estimate(
         cls, utterances: Iterable[tuple[int, np.ndarray]], groups: int, extractor: Extractor, ranks: Ranks
     ) -> "Normalisation":
-        """From each utterance's group and frames [T, d]. A group may go on across the `ranks`."""
+        """Estimate the statistics from each utterance's group number and frames [T, d], summed over all `ranks`."""
         counts = np.zeros((groups, 1))
         sums, squares = np.zeros((2, groups, extractor.dimension))
         if extractor.normalise == "none":
@@ -40,6 +40,6 @@ class Normalisation(NamedTuple):
         return cls(means.astype(np.float32), (variances**-0.5).astype(np.float32))
 
     def apply(self, group: int, frames: np.ndarray) -> np.ndarray:
-        """[T, d] -> [T, d]."""
+        """Return `frames` [T, d] normalised with the statistics of `group`."""
         centred = frames - self.means[group]
         return centred if self.scales is None else centred * self.scales[group]

@@ -7,37 +7,43 @@ import torch
 
 from ctxam.features.extractor import Extractor
 
-DECIBELS = 10 / np.log(10)  # in a nat of power
+DECIBELS = 10 / np.log(10)  # decibels per unit of natural log power
 SMOOTHING_SECONDS = 0.1
 STEADY_SECONDS = 2.0  # no speech holds its level for so long
 QUIET_DECIBELS, QUIET_SPREAD = 15.0, 2.5  # this far below the peak, a level that varies by less is a pause
 LOUD_SECONDS, LOUD_SPREAD = 6.0, 1.0  # louder noise must be longer and steadier, so as not to be a sung vowel
-DIGITAL_SECONDS, DIGITAL_DECIBELS = 0.3, 1.0  # above the level of zeros
-KEPT_SECONDS = 0.3  # of a pause, at either end
+DIGITAL_SECONDS, DIGITAL_DECIBELS = 0.3, 1.0  # digital silence lasts this long, this near the level of all-zero audio
+KEPT_SECONDS = 0.3  # this much is kept at either end of a long pause
 ROOM_SECONDS = 0.1
 _FINDERS: dict[tuple[type, str], "PauseFinder | None"] = {}
 
 
 class Shortened(NamedTuple):
-    rows: np.ndarray  # [K]: the frames to use
-    positions: np.ndarray  # [K + 1]: the frame whose time each one has, and the end
+    """The frames that remain of an utterance after its long pauses are shortened."""
+
+    rows: np.ndarray  # [K]: the indices of the frames whose values are used
+    positions: np.ndarray  # [K + 1]: the original position of each remaining frame, and the original length
 
 
 def _running_means(values: np.ndarray, width: int) -> np.ndarray:
-    """[T] -> [T − width + 1]."""
+    """Return the mean of every window of `width` consecutive `values` [T], shape [T − width + 1]."""
     sums = np.cumsum(np.append(0.0, values))
     return (sums[width:] - sums[:-width]) / width
 
 
 def _covered(starts: np.ndarray, width: int, length: int) -> np.ndarray:
-    """Which frames [length] lie in a window of that `width` from one of the `starts`, a mask."""
+    """Return a mask [length] of the frames in windows of `width` frames that begin where `starts` is true."""
     first = np.flatnonzero(starts)
     changes = np.bincount(first, minlength=length + 1) - np.bincount(first + width, minlength=length + 1)
     return changes.cumsum()[:-1] > 0
 
 
 class PauseFinder:
-    """For an extractor whose frames are even and show the level."""
+    """Finds long pauses and digital silence from the level of feature frames.
+
+    A pause is a stretch whose level stays steady for longer than that of speech can. The level is the projection of a
+    frame onto `direction`, the extractor's `gain_direction`. The frames must be evenly spaced.
+    """
 
     def __init__(self, extractor: Extractor, direction: np.ndarray) -> None:
         self.hop = extractor.hop
@@ -49,6 +55,7 @@ class PauseFinder:
 
     @classmethod
     def of(cls, extractor: Extractor) -> "PauseFinder | None":
+        """Return the cached finder for `extractor`, or None if its frames are uneven or do not show the level."""
         key = type(extractor), repr(extractor)  # some extractors hold lists, and have no hash
         if key not in _FINDERS:
             direction = extractor.gain_direction() if extractor.even else None
@@ -69,14 +76,14 @@ class PauseFinder:
         return _covered(steady, width, len(smooth))
 
     def __call__(self, frames: np.ndarray) -> Shortened | None:
-        """None if `frames` [T, d], which are not yet normalised, have no such pause."""
+        """Shorten the long pauses in unnormalised `frames` [T, d]. Return None if no frame or every frame is pause."""
         levels = self.levels(frames)
         width = self._frames(SMOOTHING_SECONDS)
         smooth = _running_means(np.pad(levels, (width // 2, (width - 1) // 2), "edge"), width)
         shortest = self._frames(DIGITAL_SECONDS)
         low = (np.abs(smooth) < DIGITAL_DECIBELS).astype(float)
         digital = _covered(_running_means(low, shortest) == 1, shortest, len(levels))
-        # Smoothing hid its first and last frames.
+        # Smoothing hid the first and last frames of each stretch of digital silence.
         widened = _covered(digital, 2 * width + 1, len(levels) + 2 * width)[width:-width]
         digital = widened & (levels < 3 * DIGITAL_DECIBELS)
         pauses = digital | self._steady(smooth, STEADY_SECONDS, QUIET_SPREAD, smooth.max() - QUIET_DECIBELS)
@@ -93,6 +100,6 @@ class PauseFinder:
         room = self._frames(ROOM_SECONDS)
         near_digital = _covered(digital, 5, len(levels) + 4)[2:-2]
         loudness = _running_means(np.where(near_digital, 1e6, levels), room)
-        if len(loudness):  # the quietest real sound stands in for the zeros that are left
+        if len(loudness):  # the remaining digital silence is replaced by the quietest real sound
             rows[digital] = loudness.argmin() + rows[digital] % room
         return Shortened(rows[kept], np.append(np.flatnonzero(kept), len(kept)))

@@ -12,46 +12,87 @@ from ctxam.corpus.audio import Header
 from ctxam.corpus.matrices import matrix_shape, read_matrix
 from ctxam.corpus.utterance import Audio, Utterance
 from ctxam.features.extractor import Extractor
-from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.errors import CtxamError, require, require_positive, require_setting
 
 
 @dataclass(frozen=True, kw_only=True)
 class Precomputed(Extractor):
-    """Frames of `size` values, one every `hop`. In their headers, that size takes the place of the rate.
+    """Reads feature matrices that were computed elsewhere, instead of extracting features from audio.
+
+    Each frame has `size` values, and frames are `hop` seconds apart. `rate` must not be set.
 
     Args:
-        size: unset, it is the training data's.
+        size: Number of values in each frame. By default, it is the commonest size in the training data.
     """
 
     size: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.rate is None, "these features have no rate; only their hop matters.")
-        require(self.hop > 0 and (self.size is None or self.size > 0), "hop and size must be positive.")
+        require_setting(self.rate is None, "rate", self.rate, "unset for precomputed features, which have no rate")
+        require_setting(self.hop > 0, "hop", self.hop, "positive")
+        require_positive(size=self.size)
 
     @property
     def dimension(self) -> int:
+        """The dimension is the number of values in a frame.
+
+        It equals `size`, or 1 until `size` is known.
+        """
         return self.size or 1
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
-        raise CtxamError("This model takes features that were computed elsewhere, not audio.")
+        """Refuse to compute features from audio, since these features can only be read from files.
+
+        Raises:
+            CtxamError: Always.
+        """
+        raise CtxamError("This model takes features that were computed elsewhere, not audio. Give feature files.")
 
     def source(self, utterance: Utterance) -> Audio:
+        """Return the file that holds an utterance's feature matrix.
+
+        For an utterance with no feature file, the result is its `audio`.
+        """
         return utterance.features[0] if utterance.features else utterance.audio
 
     def probe(self, utterance: Utterance) -> Header:
-        require(utterance.speed == 1, f"{utterance.where}: features that were computed elsewhere have only one speed.")
+        """Read the shape of an utterance's feature matrix.
+
+        Returns:
+            A header with the duration in seconds, and with the frame size in place of the sample rate.
+
+        Raises:
+            CtxamError: If the matrix cannot be read, or the utterance's speed is not 1.
+        """
+        require(
+            utterance.speed == 1,
+            f"{utterance.where}: features that were computed elsewhere have only one speed. Remove speed perturbation.",
+        )
         frames, size = matrix_shape(utterance)
         return Header(frames * self.hop, size, utterance.start + frames * self.hop)
 
     def fitted(self, rates: Sequence[int]) -> Extractor:
+        """Return a copy of the extractor with the commonest frame size, unless `size` is already set.
+
+        Args:
+            rates: Frame size of each utterance, which `probe` reports in place of the sample rate.
+        """
         return replace(self, size=self.size or next((size for size, _ in Counter(rates).most_common(1)), None))
 
     def extract(self, utterance: Utterance, seconds: float, device: torch.device) -> np.ndarray:
+        """Read an utterance's feature matrix. The arguments `seconds` and `device` are not used.
+
+        Returns:
+            The frames with no normalisation, shape [T, size].
+
+        Raises:
+            CtxamError: If the matrix cannot be read, or its frames do not have `size` values.
+        """
         frames = read_matrix(utterance)
         require(
             frames.shape[1] == self.size,
-            f"{utterance.where}: the frames have {frames.shape[1]} values, not {self.size}.",
+            f"{utterance.where}: the frames have {frames.shape[1]} values, not {self.size}. Compute all the "
+            "features with the same settings.",
         )
         return frames

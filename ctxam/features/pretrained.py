@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ctxam.features.encoders import SpeechEncoder, fetched
 from ctxam.features.extractor import Extractor
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 from ctxam.runtime.files import digest
 
 CPU = torch.device("cpu")
@@ -26,15 +26,19 @@ def _checksum(name: str, layers: tuple[int, ...]) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class Pretrained(Extractor):
-    """A Hugging Face speech encoder, which needs `pip install 'ctxam[pretrained]'`. It sets `rate` and `hop`.
+    """Uses the layers of a Hugging Face speech encoder as features. It needs `pip install 'ctxam[pretrained]'`.
+
+    The encoder determines `rate` and `hop`, so leave them unset.
 
     Args:
-        name: on the hub, or a folder.
-        layers: counted from 1. A network learns their weighted sum. Unset, the last, and the one two thirds up.
-        fine_tune: the frames are then the samples, and the encoder becomes part of the network and of the stored
-            model. Otherwise its outputs are stored once, and it is fetched again wherever the model runs.
-        size: of each layer; set when it is fetched.
-        checksum: of its weights; likewise.
+        name: Name of the model on the Hugging Face hub, or the path of its folder.
+        layers: Encoder layers to use, counted from 1. A network learns their weighted sum. By default, they are the
+            last layer and the one two thirds of the way up.
+        fine_tune: Whether the encoder is trained as part of the network and saved with the model, in which case the
+            frames are raw samples. Otherwise the encoder's outputs are stored once, and the encoder is fetched again
+            wherever the model runs.
+        size: Number of outputs of each encoder layer. It is filled in when the encoder is fetched.
+        checksum: Checksum of the encoder's weights. It is filled in when the encoder is fetched.
     """
 
     takes_deltas: ClassVar[bool] = False
@@ -46,10 +50,12 @@ class Pretrained(Extractor):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.name and self.layers != [], "name and layers must not be empty.")
+        require_setting(self.name, "name", self.name, "the name of a model on the hub, or a folder")
+        require_setting(self.layers != [], "layers", self.layers, "unset or a list of at least one layer")
         if self.checksum is None:
             require(
-                (self.rate, self.hop, self.size) == (None, Extractor.hop, None), "the encoder sets rate, hop and size."
+                (self.rate, self.hop, self.size) == (None, Extractor.hop, None),
+                "the encoder sets rate, hop and size. Remove those keys.",
             )
 
     def __hash__(self) -> int:
@@ -57,18 +63,37 @@ class Pretrained(Extractor):
 
     @property
     def hop_samples(self) -> int:
+        """This is the frame shift in samples at the encoder's rate.
+
+        It is 0 until `fitted` has set the rate.
+        """
         return round(self.hop * (self.rate or 0))
 
     @property
     def dimension(self) -> int:
+        """The dimension is the number of values in a frame.
+
+        It is `hop_samples` with `fine_tune`, and otherwise the number of `layers` times `size`. It is 1 until `fitted`
+        has read the encoder's settings.
+        """
         return (self.hop_samples if self.fine_tune else len(self.layers or ()) * (self.size or 0)) or 1
 
     @property
     def is_samples(self) -> bool:
+        """This flag says whether the frames are raw audio samples.
+
+        It is True with `fine_tune`, because the encoder then runs inside the network.
+        """
         return self.fine_tune
 
     def encoder(self, device: torch.device) -> SpeechEncoder:
-        """With the weights that it came with, on `device`."""
+        """Return the frozen encoder with its pretrained weights on `device`.
+
+        The encoder is cached and shared, so do not change it.
+
+        Raises:
+            CtxamError: If the encoder cannot be fetched, or its weights do not match `checksum`.
+        """
         layers = tuple(self.layers or ())
         require(
             _checksum(self.name, layers) == self.checksum,
@@ -77,6 +102,16 @@ class Pretrained(Extractor):
         return fetched(self.name, layers, device)
 
     def fitted(self, rates: Sequence[int]) -> "Pretrained":
+        """Fetch the encoder, and return an extractor with its `rate`, `hop`, `size`, `layers` and `checksum`.
+
+        An extractor that already has a checksum is returned as it is. With `fine_tune`, normalisation is turned off.
+
+        Args:
+            rates: Not used, since the encoder determines the sample rate.
+
+        Raises:
+            CtxamError: If the encoder cannot be fetched, or lacks one of `layers`.
+        """
         if self.checksum:
             return self
         name = str(Path(self.name).absolute()) if Path(self.name).is_dir() else self.name
@@ -97,6 +132,15 @@ class Pretrained(Extractor):
         )
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
+        """Run the encoder on one recording, or with `fine_tune` only cut the samples into frames.
+
+        Args:
+            samples: Audio in ±1 that is already at the encoder's sample rate, shape [N].
+            rate: That sample rate in Hz.
+
+        Returns:
+            The frames, shape [T, dimension].
+        """
         if self.fine_tune:
             count = int(len(samples) / self.hop_samples + 0.5)
             return torch.nn.functional.pad(samples, (0, count * self.hop_samples - len(samples))).view(
@@ -105,9 +149,25 @@ class Pretrained(Extractor):
         return self.encoder(samples.device)(samples[None], self.hop_samples)[0]
 
     def __call__(self, samples: Tensor, rate: int) -> Tensor:
-        """[N] samples in ±1 at any rate -> [T, dimension]."""
+        """Resample one recording and compute its features, fetching the encoder first if necessary.
+
+        Args:
+            samples: Audio in ±1, shape [N].
+            rate: Sample rate of `samples` in Hz.
+
+        Returns:
+            The frames with no normalisation, shape [T, dimension].
+        """
         return Extractor.__call__(self.fitted([]), samples, rate)
 
     def loudness(self, frames: np.ndarray) -> np.ndarray:
-        """Of an encoder's outputs, how fast they change."""
+        """Return a measure of each frame's loudness, which is low in silence.
+
+        Args:
+            frames: Features of shape [T, dimension].
+
+        Returns:
+            The standard deviation of each frame's samples with `fine_tune`, and otherwise that of its change from the
+            previous frame, shape [T].
+        """
         return (frames if self.fine_tune else np.diff(frames, axis=0, prepend=frames[:1])).std(1)

@@ -1,4 +1,4 @@
-"""What is known of an utterance's audio before it is read."""
+"""Reading the duration, sample rate and identity of each utterance's audio before features are extracted."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -17,19 +17,23 @@ from ctxam.runtime.progress import track
 from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.threads import parallel_map
 
-FILE_FIELDS = 3  # those of `file_signature`
+FILE_FIELDS = 3  # the number of values that `file_signature` returns
 
 
 class Recording(NamedTuple):
+    """An utterance with its duration, its sample rate and the signatures that identify its audio in caches."""
+
     utterance: Utterance
     seconds: float
     rate: int
     total: float  # the seconds of its whole file
     signature: tuple[Any, ...]  # its audio's content, and which part of that it is
-    released_signature: tuple[Any, ...]  # what versions 0.1 and 0.2 took for that: a file's path, size and date
+    released_signature: tuple[Any, ...]  # the signature in ctxam 0.1 and 0.2: a file's path, size and date
 
 
 class Survey(NamedTuple):
+    """The recordings whose headers could be read, and a failure for each other utterance."""
+
     recordings: list[Recording]  # each speaker's are together
     failures: list[Failure]
 

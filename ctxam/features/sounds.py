@@ -1,4 +1,4 @@
-"""Telling from the samples why a model may fit them badly: whether they are music, or clipped."""
+"""Detecting music and clipping in audio samples, to explain why a model fits them badly."""
 
 import numpy as np
 
@@ -8,13 +8,13 @@ WINDOW, HOP = 0.064, 0.02  # seconds; the window is long enough to resolve a low
 LOWEST, HIGHEST = 100, 3100  # Hz
 ENVELOPE_BINS = 15
 LAG = 5  # hops, over which a voice's harmonics and level move, and a note's do not
-LOUD_DECIBELS = 12  # below the loud level
+LOUD_DECIBELS = 12  # a frame is loud if it is at most this far below the 90th percentile of the levels
 PERSISTENCE = 0.5  # the correlation of the partials over that lag, above which a sound is tonal
 FLUX, TONAL_FLUX = 4.5, 7.0  # decibels by which the level moves over that lag; read speech has about 10
 
 
 def is_music(samples: np.ndarray, rate: int) -> bool:
-    """Whether `samples` [N] hold their partials or their level too steadily for speech, as music and noise do."""
+    """Return whether the partials or the level of `samples` [N] are too steady for speech, as in music and noise."""
     width, hop = round(WINDOW * rate), round(HOP * rate)
     if len(samples) < width + 4 * LAG * hop or rate < 2 * HIGHEST:
         return False
@@ -33,7 +33,7 @@ def is_music(samples: np.ndarray, rate: int) -> bool:
 
 
 def is_clipped(samples: np.ndarray) -> bool:
-    """Whether many of `samples` [N] are at their peak. The level may have been lowered since they were clipped."""
+    """Return whether many of `samples` [N] lie at their peak, even if the level was lowered after clipping."""
     sizes = np.abs(samples)
     # A lossy codec or resampling leaves the flat tops uneven, so the peak is a percentile and has a margin.
     return len(sizes) > 0 and bool((sizes >= 0.9 * np.percentile(sizes, 99.5)).mean() > 6 * CLIPPED_SHARE)

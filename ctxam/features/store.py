@@ -1,4 +1,4 @@
-"""One rank's share of a set of utterances, as normalised frames."""
+"""The feature store, which holds one rank's share of a set of utterances as normalised frames."""
 
 import copy
 from collections import defaultdict
@@ -28,7 +28,7 @@ from ctxam.runtime.resources import Resources, uploaded
 from ctxam.runtime.settings import stable_repr
 
 MAPPED_CHUNKS = 4
-LOUD_PERCENTILE = 98  # of an utterance's frames, which gives its level
+LOUD_PERCENTILE = 98  # an utterance's level is this percentile of the levels of its frames
 LEVEL_DECIBELS = 10.0  # a speaker's own voice seldom varies by more
 
 
@@ -38,11 +38,11 @@ class Piece(NamedTuple):
     start: int  # frames
     end: int
     text: str | None
-    offset: int = 0  # of its text in the whole transcript
+    offset: int = 0  # the character of the whole transcript at which `text` begins
 
 
 class _MappedChunks:
-    """Keeps the last few chunks mapped. A large corpus has more than a process may keep open."""
+    """Keeps the last few chunk files mapped, since a large corpus has more files than a process may keep open."""
 
     def __init__(self) -> None:
         self._load = lru_cache(MAPPED_CHUNKS)(lambda path: np.asarray(np.load(path, mmap_mode="r")))
@@ -55,14 +55,20 @@ class _MappedChunks:
 
 
 class FeatureStore:
-    """This rank's share of the surveyed recordings. Every rank must make it.
+    """The features of this rank's share of the surveyed recordings. Every rank must construct the store.
+
+    Frames are kept unnormalised, in memory or in memory-mapped chunks, and `read` normalises them. Methods that shorten
+    or divide utterances return new stores that share those chunks.
 
     Attributes:
-        recordings: those of this rank that have frames; `lengths` and `speaker_of` [U] go with them, and so do
-            `whole_lengths` and `text_offsets`, which place a piece in its utterance.
-        speakers: those of all ranks, sorted.
-        failures: of all ranks.
-        cuts: the pieces of each long utterance, once the store is `divided`.
+        recordings: The U utterances or pieces of this rank that have frames.
+        lengths: Number of frames of each recording, shape [U].
+        speaker_of: Index in `speakers` of each recording's speaker, shape [U].
+        whole_lengths: Number of frames of the whole utterance to which each recording belongs, shape [U].
+        text_offsets: Character at which each recording's text begins in the whole transcript, shape [U].
+        speakers: The sorted speaker names of all ranks.
+        failures: The utterances of all ranks that have no frames, with the reasons.
+        cuts: The pieces of each long utterance by id, in a store that `divided` returned.
     """
 
     def __init__(self, surveyed: Survey, extractor: Extractor, resources: Resources) -> None:
@@ -93,11 +99,11 @@ class FeatureStore:
         self.whole_lengths = self.lengths
         self.text_offsets = np.zeros_like(self.lengths)
         self._skipped = np.zeros_like(self.lengths)  # the frames before a piece
-        self._positions: dict[int, np.ndarray] = {}  # of a chunk that is one utterance without its long pauses
+        self._positions: dict[int, np.ndarray] = {}  # by chunk, the original frames of a shortened utterance
         numbers = {speaker: number for number, speaker in enumerate(self.speakers)}
         self.speaker_of = np.array([numbers[recording.utterance.speaker] for recording in self.recordings], np.int64)
         self._group_of = self.speaker_of if extractor.normalise_by == "speaker" else np.arange(len(self.lengths))
-        self._shifts: Mapping[str, np.ndarray] = {}  # by id, what is taken from a few utterances' or pieces' frames
+        self._shifts: Mapping[str, np.ndarray] = {}  # by id, an offset subtracted from a recording's frames
         self._normalise()
 
     def _normalise(self) -> None:
@@ -115,7 +121,7 @@ class FeatureStore:
 
     @classmethod
     def extract(cls, utterances: Sequence[Utterance], extractor: Extractor, resources: Resources) -> "FeatureStore":
-        """From audio to frames. An `extractor` with no rate gets the one that suits the recordings."""
+        """Extract the features of `utterances`. An `extractor` with no rate gets one that suits the recordings."""
         surveyed = survey(utterances, extractor, resources.ranks, resources.store)
         return cls(surveyed, extractor.fitted([recording.rate for recording in surveyed.recordings]), resources)
 
@@ -127,21 +133,24 @@ class FeatureStore:
             yield from (frames[start:end] for _, start, end in places)
 
     def positions(self, index: int) -> np.ndarray:
-        """The number [T + 1] that each frame of an utterance, and its end, has among all that its `whole` had."""
+        """Return the index [T + 1] of each frame of a recording, and of its end, in the uncut whole utterance."""
         chunk, start, end = self._places[index]
         if chunk in self._positions:
             return self._positions[chunk][start : end + 1]
         return self._skipped[index] + np.arange(end - start + 1)
 
     def edges(self, index: int) -> np.ndarray:
-        """The seconds [T + 1] at which an utterance's frames begin and the last one ends, counted in its `whole`."""
+        """Return the T + 1 frame edges of a recording, in seconds from the start of its whole utterance."""
         if self.extractor.even:
             return self.positions(index) * self.extractor.hop
         starts = next(self._raw([index], times=True)).astype(float)
         return np.append(starts, starts[-1] + 1) * self.extractor.hop
 
     def without_long_pauses(self) -> "FeatureStore":
-        """With those and digital silence shortened, and normalised again. Times stay. Every rank must call it."""
+        """Return this store with long pauses and digital silence shortened, and normalised again.
+
+        The remaining frames keep their original times. Every rank must call this method.
+        """
         if (find := PauseFinder.of(self.extractor)) is None:
             return self
         store = copy.copy(self)
@@ -200,7 +209,7 @@ class FeatureStore:
         return store
 
     def _of_pieces(self, pieces: Mapping[int, Sequence[Piece] | None]) -> "FeatureStore":
-        """Those of each utterance that is listed; with None, all of it."""
+        """Return a store of the given pieces of each listed utterance. None stands for the whole utterance."""
         store = copy.copy(self)
         store.recordings = []
         shifts: dict[str, np.ndarray] = {}
@@ -233,11 +242,11 @@ class FeatureStore:
         return store
 
     def pieces_of(self, index: int, pieces: Sequence[Piece]) -> "FeatureStore":
-        """Only these `pieces` of one utterance."""
+        """Return a store of only these `pieces` of the utterance `index`."""
         return self._of_pieces({index: pieces})
 
     def divided(self, cuts: Mapping[str, Sequence[Piece]]) -> "FeatureStore":
-        """The same frames, with each utterance that is in `cuts` replaced by its pieces, named `ID NUMBER`."""
+        """Return a store in which each utterance in `cuts` is replaced by its pieces, named `ID NUMBER`."""
         if not cuts:
             return self
         store = self._of_pieces({index: cuts.get(one.utterance.id) for index, one in enumerate(self.recordings)})
@@ -245,6 +254,6 @@ class FeatureStore:
         return store
 
     def read(self, indices: np.ndarray) -> torch.Tensor:
-        """The normalised frames of these utterances, end to end: [N, d]."""
+        """Return the concatenated normalised frames [N, d] of the utterances `indices`, on the store's device."""
         frames = map(self._normalisation.apply, self._group_of[indices], self._shifted(indices))
         return uploaded(np.concatenate(list(frames)), self.resources.device)
