@@ -1,4 +1,4 @@
-"""A model with conveniences for one recording. They all call the `Aligner` and the `Recogniser`."""
+"""The public model class, whose methods run the `Aligner` or the `Recogniser` on a single recording."""
 
 import os
 from collections.abc import Iterable
@@ -33,20 +33,21 @@ from ctxam.text.tokens import AS_WRITTEN
 
 
 class AcousticModel(Model):
-    """An `nn.Module` with everything that aligning and decoding need, but for a language model.
+    """An acoustic model is an `nn.Module` with everything that aligning and decoding need except a language model.
 
-    Training makes one, and `load_model` opens it. Its own methods treat a recording as its own speaker. `Aligner` and
-    `Recogniser` take many, and adapt over each speaker's, which is more accurate for short ones.
+    Training produces one, and `load_model` opens it. The model's own methods treat each recording as a separate
+    speaker. `Aligner` and `Recogniser` take many recordings and adapt over all those of a speaker, which is more
+    accurate when the recordings are short.
 
     Args:
-        front_end: the feature extractor, and the matrix on its spliced frames.
-        lexicon: the words' pronunciations.
-        hmms: the tying and the transitions.
-        scorer: from features [B, T, D] to the scores of the tying's emissions.
-        adaptation: for a speaker-adaptive model, its alignment model and fMLLR's settings.
-        weights: the `lm_weight` and `word_penalty` to decode with.
-        agglomeration: stored counts, from which `agglomerate` makes back-off models.
-        timing: how boundaries are refined and shifted, and confidences calibrated.
+        front_end: The feature extractor, with the linear transform of its spliced frames.
+        lexicon: The pronunciations of the words.
+        hmms: The state tying and the transition probabilities.
+        scorer: The module that maps features [B, T, D] to a score for each tied state (emission).
+        adaptation: The alignment model and the fMLLR settings of a speaker-adaptive model.
+        weights: The default `lm_weight` and `word_penalty` for decoding.
+        agglomeration: The stored counts from which `agglomerate` builds back-off models.
+        timing: The settings that refine and shift boundaries, and that calibrate confidences.
 
     Examples:
         >>> model = ctxam.load_model("RUN/model")
@@ -57,9 +58,18 @@ class AcousticModel(Model):
     _recogniser: tuple[tuple[object, ...], Recogniser] | None = None  # the last one used, and all that it depends on
 
     def features(self, audio: Audio, text: str | None = None, *, sample_rate: int | None = None) -> Tensor:
-        """The frames [T, D] of `audio`: a file, or a tensor or array at `sample_rate`.
+        """Compute the features of one recording as the model's scorer reads them.
 
-        A speaker-adaptive model adapts them if it is given the `text`.
+        Args:
+            audio: An audio file, or samples as a tensor or an array.
+            text: The transcript. If it is given, a speaker-adaptive model also adapts the features by fMLLR.
+            sample_rate: Sample rate in Hz, if `audio` holds samples.
+
+        Returns:
+            The normalised frames after the front end's transform, shape [T, D].
+
+        Raises:
+            CtxamError: If the audio cannot be read, is silent or is too short.
         """
         with running(self):
             utterance = _utterance(audio, text, sample_rate)
@@ -74,13 +84,20 @@ class AcousticModel(Model):
     def from_parts(
         cls, extractor: Extractor, scorer: Scorer, graphs: TranscriptGraphs, *, lm_weight: float | None = None
     ) -> "AcousticModel":
-        """A model of your own `scorer`, which it shares and does not copy.
+        """Build a model around your own scorer. The scorer is shared, not copied.
 
         Args:
-            extractor: one of `ctxam.features`, whose frames the scorer reads. With no rate, it gets 16,000 Hz.
-            scorer: it gives the emissions of `graphs`.
-            graphs: the lexicon, the states and their transitions.
-            lm_weight: to decode with. Unset, 1.
+            extractor: The extractor from `ctxam.features` whose frames the scorer reads. If it has no sample rate, it
+                gets 16,000 Hz.
+            scorer: The module that scores the emissions of `graphs`.
+            graphs: The lexicon, the HMM states and their transitions.
+            lm_weight: Language-model weight for decoding. The default is 1.
+
+        Returns:
+            A model whose front end passes the extractor's normalised frames to the scorer with no deltas or splicing.
+
+        Raises:
+            CtxamError: If an argument has the wrong type.
         """
         require_type("extractor", extractor, Extractor, "one of ctxam.features, such as FilterBank()")
         require_type("scorer", scorer, Scorer, "a module that subclasses ctxam.Scorer")
@@ -91,10 +108,21 @@ class AcousticModel(Model):
         )
 
     def align(self, audio: Audio, text: str, *, sample_rate: int | None = None) -> list[Word]:
-        """The words of `text`, with their phones and their times in `audio`: a file, or samples at `sample_rate`.
+        """Find the times of the words and phones of a transcript in one recording.
 
-        Words that the lexicon lacks get guessed phones. What cannot be aligned raises a `CtxamError`. If the text
-        fits badly, a warning is logged, and the words that were not heard are left out.
+        Words that the lexicon lacks get guessed pronunciations. If the text fits badly, a warning is logged, and the
+        words that were not heard are left out.
+
+        Args:
+            audio: An audio file, or samples as a tensor or an array.
+            text: The transcript.
+            sample_rate: Sample rate in Hz, if `audio` holds samples.
+
+        Returns:
+            The words in order, each with its phones and its times in seconds. The list is empty if `text` has no words.
+
+        Raises:
+            CtxamError: If the audio cannot be read, or the text cannot be aligned to it.
         """
         require_type("text", text, str, "a string")
         if not AS_WRITTEN.tokens(text, self.lexicon):
@@ -111,7 +139,21 @@ class AcousticModel(Model):
         return result.words
 
     def transcribe(self, audio: Audio, lm: str | Path, *, sample_rate: int | None = None) -> str:
-        """What is said in `audio`, a file or samples at `sample_rate`, under the ARPA language model `lm`."""
+        """Recognise the words of one recording.
+
+        The decoding graph is reused by later calls while the model and the language model stay the same.
+
+        Args:
+            audio: An audio file, or samples as a tensor or an array.
+            lm: Path of a language model in ARPA format.
+            sample_rate: Sample rate in Hz, if `audio` holds samples.
+
+        Returns:
+            The text of the best hypothesis.
+
+        Raises:
+            CtxamError: If the audio or the language model cannot be read.
+        """
         require_type("lm", lm, str | os.PathLike, "the path of an ARPA file")
         transitions = self.hmms.log_transitions.detach().double().cpu().numpy().tobytes()
         key = file_digest(Path(lm)), self.lexicon, self.weights, self.device, transitions, *self.modules()
@@ -139,11 +181,21 @@ def _raise_any(failures: Iterable[Failure | None]) -> None:
 
 
 def load_model(folder: str | Path, *, allow: Iterable[type] = ()) -> AcousticModel:
-    """Open a model `folder` of any format so far, on the CPU. Loading runs no code from it.
+    """Load an acoustic model onto the CPU.
 
-    `english` and `multilingual` are the built-in models, unless there is a model folder of that name.
+    Models saved by every earlier version of ctxam can be read. Loading runs no code from the folder.
 
-    A class that is not ctxam's own, such as your scorer, is built only if it is in `allow`.
+    Args:
+        folder: The model's folder. The names `english` and `multilingual` give the built-in models, unless there is a
+            model folder of that name.
+        allow: Classes from outside ctxam that the model may contain, such as your own scorer. No other outside class is
+            built.
+
+    Returns:
+        The model, on the CPU.
+
+    Raises:
+        CtxamError: If the folder holds no readable model, or the model needs a class that is not in `allow`.
 
     Examples:
         >>> ctxam.load_model("RUN/model").front_end.extractor.hop

@@ -1,4 +1,4 @@
-"""Adapting a model's mixtures to some recordings, along their transcripts."""
+"""Adapting a model's mixtures to the transcribed recordings that it is about to align."""
 
 import copy
 from collections.abc import Iterable, Sequence
@@ -37,7 +37,7 @@ BY_PHONE = StructuralMAP(density_frames=None)
 def accumulate(
     scorer: MixtureScorer, features: FeatureSet, front_end: FrontEnd, occupancies: list[Occupancies]
 ) -> MixtureStatistics:
-    """The statistics of all ranks, from the `occupancies` of each batch."""
+    """Return the mixture statistics of `features`, summed over all ranks, given the `occupancies` of each batch."""
     resources = features.resources
     backend = select_backend(resources.backend, resources.device)
     mixtures = scorer.mixtures()
@@ -79,15 +79,15 @@ def adapted_mixtures(
 
 
 def seen_contexts(alignment: StateAlignment, resources: Resources) -> list[Tensor]:
-    """Return the contexts of the graphs of all ranks' batches of `alignment`."""
+    """Return the phone contexts in the graphs of `alignment`, as one tensor for each batch of every rank."""
     shares = resources.ranks.gather([aligned.contexts.cpu() for aligned in alignment.batches])
     return [contexts.to(resources.device) for contexts in chain(*shares)]
 
 
 def self_adapted(model: Model, features: FeatureSet, normaliser: Normaliser) -> tuple[Model, FeatureSet]:
-    """Return `model` adapted to all of `features` phone by phone, and the features adapted to each speaker by fMLLR.
+    """Return `model` with its mixtures adapted to `features` phone by phone, and the features adapted by fMLLR.
 
-    Every rank must call it. With too little speech, both stay as they are.
+    Every rank must call this function. With under `LEAST_SECONDS` of audio, both are returned unchanged.
     """
     prior, resources = model.mixture_scorer("Adapting to the recordings"), features.resources
     (seconds,) = resources.ranks.total(sum(features.store.recordings[index].seconds for index in features.indices))

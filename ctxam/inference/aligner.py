@@ -1,4 +1,4 @@
-"""Timing the words and phones of utterances."""
+"""The public forced aligner, which finds the times of words and phones."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
@@ -24,7 +24,7 @@ from ctxam.inference.scoring import running, scores_lazily_on_cpu
 from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.model.model import Model
 from ctxam.model.timing import Timing
-from ctxam.runtime.errors import require, require_type
+from ctxam.runtime.errors import require, require_positive, require_type
 from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
 from ctxam.runtime.threads import on_one_thread
@@ -34,30 +34,34 @@ from ctxam.text.lexicon import Lexicon
 from ctxam.text.lexicon_files import LexiconSource, as_lexicon
 from ctxam.text.tokens import AS_WRITTEN, Normaliser, tokenising_once
 
-ONE_THREAD_FRAMES = 2000  # on fewer, mixtures spend longer on waking other threads than those would save
+ONE_THREAD_FRAMES = 2000  # on fewer frames, waking other threads costs a mixture model more than it saves
 
 
 class Aligner:
-    """Finds the times of words and phones. It cuts long recordings, and adapts to speakers if the model can.
+    """Finds the times of the words and phones in transcribed utterances.
+
+    The aligner cuts long recordings into pieces, and adapts to speakers if the model is speaker-adaptive.
 
     Args:
-        model: it runs on the model's device.
-        beam: in log-likelihood; it is widened twice for an utterance that needs it. Unset, 400.
-        guess: whether words that the lexicon lacks get guessed phones. Otherwise they are aligned as garbage.
-        normaliser: how tokens such as `1984` are read aloud.
-        refine: whether boundaries are placed below the frame. Unset, as the model says: the built-in one and those of
-            `experiment=aligner` do.
-        anchor: whether the transcript may differ from the speech. Its parts are then looked for, and what is not
-            found is `unspoken`. Unset, in recordings of over a minute, and in shorter ones that fit badly.
+        model: The acoustic model. Alignment runs on the model's device.
+        beam: Pruning beam in log-likelihood, 400 by default. It is widened up to twice for an utterance that needs it.
+        guess: Whether words that the lexicon lacks get guessed pronunciations. Otherwise they are aligned as garbage.
+        normaliser: The text normaliser, which decides how tokens such as `1984` are read aloud.
+        refine: Whether boundaries are placed more finely than the frame shift. By default the model decides: the
+            built-in model and those from `experiment=aligner` refine.
+        anchor: Whether the transcript may differ from the speech. Its parts are then searched for in the recording, and
+            those that are not found are listed as `unspoken`. By default, this is done for recordings of over a minute,
+            and for shorter ones that fit badly.
         language: A BCP 47 tag such as `es`, or `und` for any language. It decides how numbers and capitals are read.
-            The words of another language than the model's are pronounced by that language's rules, in IPA.
-        lexicon: A file or a mapping, in place of the model's own. Labels in IPA or ARPAbet that the model lacks take
-            its nearest phones, and the results have the lexicon's own labels.
+            Words in a language other than the model's are pronounced by that language's rules, in IPA.
+        lexicon: A file or a mapping that replaces the model's own lexicon. Labels in IPA or ARPAbet that the model
+            lacks are mapped to its nearest phones, and the results keep the lexicon's own labels.
         words: A file or a mapping of entries that are added to the lexicon, or that replace those of the same words.
         stress: Whether the results keep the stress digits of ARPAbet vowels, as in `AH0`.
-        adapt: Whether the model's mixtures first adapt to the utterances of each call, if those have at least 10 s.
-            Unset, as the model says: the built-in `multilingual` one does.
-        resources: the ranks, back end and feature folder, as the commands give them. Each rank gets its own results.
+        adapt: Whether the model's mixtures are first adapted to the utterances of each call, if those total at least 10
+            s. By default the model decides: the built-in `multilingual` model adapts.
+        resources: The distributed ranks, back end and feature cache, as the commands supply them. Each rank gets the
+            results for its own share of the utterances.
 
     Examples:
         >>> utterance = ctxam.Utterance(id="a", audio="take1.wav", text="see the moon", speaker="ann")
@@ -85,7 +89,7 @@ class Aligner:
         require_type("model", model, Model, "a ctxam.AcousticModel, as ctxam.load_model gives")
         require_type("beam", beam, int | float | None, "a number")
         require_type("normaliser", normaliser, Normaliser | None, "a ctxam.Normaliser")
-        require(beam is None or beam > 0, "beam must be positive.")
+        require_positive(beam=beam)
         given, added = (None if source is None else as_lexicon(source) for source in (lexicon, words))
         self._model = model._with_lexicon(chosen_lexicon(model, language, given, added, stress))
         self._adapt = bool(model.timing and model.timing.adapts) if adapt is None else adapt
@@ -124,9 +128,18 @@ class Aligner:
 
     @tokenising_once()
     def align(self, utterances: Iterable[Utterance]) -> list[Alignment]:
-        """A result for each of `utterances`, in their order. One that cannot be aligned has a `failure`.
+        """Align each utterance to its transcript.
 
-        A result that fits badly has a `doubt`, with the likely cause.
+        Args:
+            utterances: The utterances, with their texts. By default, those of one speaker are normalised and adapted
+                together.
+
+        Returns:
+            One result per utterance, in the same order. A result that could not be aligned has a `failure`, and one
+            that fits badly has a `doubt` with the likely cause.
+
+        Raises:
+            CtxamError: If `utterances` is not valid, or if there is no lexicon and `guess` is False.
         """
         utterances = checked_utterances(utterances)
         fitting = sayable(utterances, anchored_seconds(self._anchor))
@@ -159,11 +172,11 @@ class Aligner:
 
 
 def with_guesses(model: Model, utterances: Sequence[Utterance], normaliser: Normaliser = AS_WRITTEN) -> Model:
-    """`model` with a pronunciation for each word of `utterances` that its lexicon lacks, where one can be guessed."""
+    """Return `model` with guessed pronunciations, where possible, for the words of `utterances` that it lacks."""
     guessed = guess_pronunciations(model.lexicon, possible_words(utterances, model.lexicon, normaliser))
     return model._with_entries(guessed)
 
 
 def transcribed_features(model: Model, store: FeatureStore) -> FeatureSet:
-    """Return the batches of `store`, with long recordings cut and speakers adapted to, both along the transcripts."""
+    """Return `store` as batches, using the transcripts to cut long recordings and to adapt to speakers."""
     return SpeakerAdapter(model).adapted_batches(cut_recordings(store, model))

@@ -18,7 +18,7 @@ from ctxam.text.tokens import Span
 
 
 class Unspoken(NamedTuple):
-    """A token that has no times, and its characters in the transcript."""
+    """A token that was given no times, with its character span in the transcript."""
 
     text: str
     span: Span
@@ -26,24 +26,24 @@ class Unspoken(NamedTuple):
 
 @dataclass(frozen=True)
 class Alignment:
-    """One utterance's result. Times are seconds from its start.
+    """The result of aligning one utterance. Times are in seconds from the utterance's start.
 
     Attributes:
-        utterance: as it was given.
-        words: its tokens with their times and phones; none if it failed.
-        failure: why it has no words, or None.
-        failed_pieces: the parts of a long utterance whose words are missing.
-        goodness: the mean over its frames of how far the aligned state's score falls short of the best of any phone.
-            0 is perfect and −20 is no path. It is None if the utterance was not searched.
-        word_goodness: the same for each word.
-        states: the emission of each frame of the features [T], and −1 where there is no path.
-        recording_seconds: the length of the whole audio, of which the utterance may be a part.
-        unspoken: the tokens that are not among `words`, each with its `text` and `span`.
-        breaks: the places among `words` at which text or speech was left out.
-        missing: those of `unspoken` that should have been said, unlike a speaker's label or a time stamp.
-        doubt: why its times should be checked by ear, or None if it fits well.
-        word_ranks: for each word, the mean share of the phones that fit its frames better than its own. The right word
-            has about 0.05, and a wrong one about 0.25.
+        utterance: The utterance as it was given.
+        words: The aligned tokens with their times and phones. The list is empty if alignment failed.
+        failure: The reason why there are no words, or None.
+        failed_pieces: A failure for each piece of a long utterance whose words could not be aligned.
+        goodness: Goodness of pronunciation: the mean over the frames of how far the aligned state's score falls short
+            of the best of any phone. 0 is perfect and −20 means no path. It is None if the utterance was not searched.
+        word_goodness: The goodness of pronunciation of each of `words`.
+        states: The emission at each feature frame, shape [T], with −1 where there is no path.
+        recording_seconds: Duration of the whole audio file, of which the utterance may be a part.
+        unspoken: The tokens that are not among `words`, each with its `text` and `span`.
+        breaks: The indices of the `words` before which text or speech was left out.
+        missing: The `unspoken` tokens that should have been said, unlike a speaker's label or a time stamp.
+        doubt: The reason why the times should be checked by ear, or None if the utterance fits well.
+        word_ranks: For each word, the mean fraction of all phones that fit its frames better than the aligned phone
+            does. A correct word has about 0.05, and a wrong one about 0.25.
     """
 
     utterance: Utterance
@@ -62,7 +62,7 @@ class Alignment:
 
 
 def joined(pieces: Sequence[AlignedPiece]) -> Alignment:
-    """Return the result for a whole utterance from those of its `pieces`."""
+    """Join the aligned `pieces` of one utterance into the result for the whole utterance."""
     recording = pieces[0].recording
     words = [word for piece in pieces for word in piece.words]
     failures = [piece.failure for piece in pieces if piece.failure]

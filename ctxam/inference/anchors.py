@@ -26,21 +26,23 @@ from ctxam.search.lattice import Weights
 from ctxam.text.lexicon import GARBAGE_WORD, is_audible
 from ctxam.text.tokens import Normaliser, Span, Token
 
-RUN = 3  # words that make an anchor
-LONE_RUN = 6  # and that make one with nothing believed on either side
-MOST_REPEATS = 100  # of a run in the text
+RUN = 3  # this many consecutive matching words become anchors
+LONE_RUN = 6  # anchors needed to keep a stretch that has no believed text on either side
+MOST_REPEATS = 100  # a run of words that the text repeats more often gives no anchor
 # How far believed text may fit worse than the decoded words, in units of the LM weight. Chosen on LibriSpeech's dev.
 ALLOWANCE, ALLOWANCE_PER_SECOND = 14.0, 35.0
-EXTRA_SECONDS = 0.25  # of decoded speech with no text; less is taken for the edge of a word
-LEAST_SHARE = 0.3  # of the text or of the speech that must be anchored, or the decoder has failed
-HINTED_SHARE = 0.9  # of the anchors must agree with the times of subtitles, or those times do not choose among repeats
-MARGIN_SECONDS = 1.0  # of a long pause go with the words beside it. The rest may be music, and is left out
+EXTRA_SECONDS = 0.25  # decoded speech with no text that is shorter than this is taken for the edge of a word
+LEAST_SHARE = 0.3  # decoding has failed unless this share of the text or of the speech is anchored
+HINTED_SHARE = 0.9  # subtitle times choose among repeats only if this share of the anchors agrees with them
+MARGIN_SECONDS = 1.0  # this much of a long pause stays with the words beside it; the rest may be music
 LONGEST_WORD = 2.5  # seconds
-COVERED_SHARE = 0.6  # of the frames must be near anchors, or the others may have spoilt the features' mean
+COVERED_SHARE = 0.6  # if a smaller share of the frames is near anchors, the others may have biased the feature mean
 LOCAL_SECONDS, NEAR_SECONDS = 6.0, 0.3  # the window of a local mean, and how far from an anchor a frame is near it
 
 
 class _Anchor(NamedTuple):
+    """The index of a decoded word, paired with the index of the transcript token that it matches."""
+
     heard: int
     token: int
 
@@ -64,9 +66,16 @@ class _Attempt(NamedTuple):
 def shared_runs(
     heard: Sequence[str], written: Sequence[str], may_pair: Callable[[int, int], bool] | None = None
 ) -> list[tuple[int, int]]:
-    """Return the places in both texts of the words in the longest chain, in order, of the runs that the texts share.
+    """Match the words of two texts by the longest in-order chain of the `RUN`-word sequences that they share.
 
-    `may_pair` says whether a run may begin at a place in `heard` and a place in `written`. Unset, any run may.
+    Args:
+        heard: The decoded words.
+        written: The words of the transcript.
+        may_pair: Says whether a sequence may begin at an index in `heard` and an index in `written`. By default, any
+            may.
+
+    Returns:
+        The index in `heard` and the index in `written` of each matched word, in order.
     """
     places = defaultdict(list)
     for place in reversed(range(len(written) - RUN + 1)):
@@ -94,7 +103,10 @@ def shared_runs(
 def _timely_runs(
     heard: Sequence[str], times: np.ndarray, written: Sequence[str], owners: Sequence[int], hints: Hints
 ) -> list[tuple[int, int]]:
-    """Return `shared_runs`, of those that are near their cues if that loses few. `owners` gives each word's token."""
+    """Return `shared_runs`, restricted to words near their subtitle times if that loses few of the matches.
+
+    `times` gives the start of each heard word, and `owners` the token of each written word.
+    """
     pairs = shared_runs(heard, written)
     for reach in REACHES if hints else ():
         timely = shared_runs(heard, written, lambda at, place: hints.allow(owners[place], times[at], reach))  # noqa: B023
@@ -119,7 +131,12 @@ def _plausible(anchors: list[_Anchor], heard: Heard, times: np.ndarray) -> list[
 
 
 class Anchorer:
-    """Divides a recording and its transcript into the pieces in which they agree, of about `seconds` each."""
+    """Divides a recording and its transcript into pieces in which they agree, of about `seconds` each.
+
+    The recording is decoded under a trigram of the transcript, and runs of matching words become anchors. The text
+    between two anchors is kept if it fits nearly as well as the decoded words do. The kept stretches are then cut at
+    pauses.
+    """
 
     def __init__(self, model: Model, normaliser: Normaliser, seconds: float) -> None:
         self.lm_weight = (Weights() if model.adaptation and not model.trained_adaptation else model.weights).lm_weight
@@ -128,7 +145,10 @@ class Anchorer:
         self.seconds = seconds
 
     def _written(self, tokens: Sequence[Token]) -> tuple[list[str], list[int]]:
-        """The words of the usual readings; and for each its token, or −1 if that has more words or may be left out."""
+        """Return the words of each token's first reading, and the token of each word.
+
+        The token is −1 if it has several words or may be left out, since such a token cannot be an anchor.
+        """
         lexicon = self.model.lexicon
         words, owners = [], []
         for number, token in enumerate(tokens):
@@ -139,7 +159,11 @@ class Anchorer:
         return words, owners
 
     def _best_attempt(self, store: FeatureStore, written: list[str], owners: list[int], hints: Hints) -> _Attempt:
-        """Decode the one recording of `store`. If much of it is not the text, take its mean from the part that is."""
+        """Decode the one recording of `store`, and return the attempt with the most anchors.
+
+        If anchors cover little of the recording, other sound may have biased the feature mean. It is then decoded again
+        with a moving mean, and with the mean of the anchored frames.
+        """
         listener = Listener(self.model, written, self.lm_weight)
 
         def attempt(store: FeatureStore) -> _Attempt:
@@ -180,7 +204,7 @@ class Anchorer:
         return _Attempt(store, heard._replace(words=[""] * len(merged), starts=starts, ends=ends), anchors)
 
     def _fitting(self, attempt: _Attempt, pieces: Sequence[Piece], seconds: Sequence[float]) -> list[bool]:
-        """Whether each of `pieces` fits nearly as well as what was decoded there, of which `seconds` are in dispute."""
+        """Return whether each piece's text fits nearly as well as the decoded words, given its disputed `seconds`."""
         if not pieces:
             return []
         aligner, sums = StateAligner(self.model, normaliser=self.normaliser), attempt.heard.sums
@@ -192,7 +216,7 @@ class Anchorer:
         ]
 
     def _believed(self, attempt: _Attempt, anchors: list[_Anchor], spans: list[Span]) -> np.ndarray:
-        """Whether the text between each two `anchors` is what was said there. The first and the last are the ends."""
+        """Return whether the text between each two `anchors` was spoken there. The outer anchors mark the ends."""
         text = attempt.store.recordings[0].utterance.text or ""
         heard, times = attempt.heard, attempt.store.edges(0)
         spoken = np.append(0.0, times[heard.ends] - times[heard.starts]).cumsum()
@@ -211,7 +235,7 @@ class Anchorer:
         return believed
 
     def _cut(self, run: Sequence[_Anchor], pauses: np.ndarray, times: np.ndarray) -> Iterator[_Anchor]:
-        """The anchors of `run` that begin its later pieces: those after the longest `pauses`, at `times`."""
+        """Yield the anchors of `run` at which new pieces begin, preferring those after the longest `pauses`."""
         moments = times[[anchor.heard for anchor in run]]
         first = 0
         while moments[-1] - moments[first] > 1.5 * self.seconds and first < len(run) - 2:

@@ -1,9 +1,10 @@
-"""Placing boundaries below the frame.
+"""Refining phone boundaries to a finer resolution than the frame shift.
 
-The HMM decides which phones there are, and about where. Its long windows and derivatives smear each boundary, most of
-all into pauses. So each boundary is placed again, on short windows 2 ms apart: those before it should be nearer to the
-middle of the phone on the left, and those after it to the middle of the one on the right. Both middles are measured in
-the same recording, so nothing is trained, and any model's alignment can be refined. The result is the posterior's mean.
+The HMM decides which phones there are, and roughly where. Its long windows and derivatives smear each boundary, most of
+all into pauses. Each boundary is therefore placed again, using short windows 2 ms apart. Windows before the boundary
+should resemble the middle of the left phone, and windows after it the middle of the right phone. Both middles are
+measured in the same recording, so nothing is trained, and any model's alignment can be refined. The new boundary is the
+mean of the posterior over the candidate times.
 """
 
 from collections.abc import Sequence
@@ -26,25 +27,26 @@ from ctxam.text.lexicon import SILENCE
 HOP, WINDOW = 0.002, 0.012
 LEVEL_WEIGHT = 0.5  # of the first cepstrum, which would otherwise outweigh the spectrum's shape
 REACH = 0.04  # the most that a boundary moves, in seconds
-PRIOR_DEVIATION = 0.015  # of the HMM's boundary
+PRIOR_DEVIATION = 0.015  # the standard deviation, in seconds, of the prior around the HMM's boundary
 CONTEXT = 0.08  # of a long phone, only this much beside the boundary counts
-MIDDLE = 0.25, 0.75  # of that part of a phone
-PAUSE_FACTOR = 2.0  # on those three times, beside a pause
+MIDDLE = 0.25, 0.75  # the fractions of that part of a phone between which its middle is measured
+PAUSE_FACTOR = 2.0  # multiplies REACH, PRIOR_DEVIATION and CONTEXT beside a pause
 EVIDENCE = 60.0  # nats for each second and unit of cepstral distance
-MOST_SHIFT = 0.45  # of a phone, so that boundaries keep their order
+MOST_SHIFT = 0.45  # the largest move as a fraction of a phone, so that boundaries keep their order
 MARGIN = 0.2
-LONG_PAUSE = 5.0  # of which only the margins are read
+LONG_PAUSE = 5.0  # seconds; only the margins of a longer pause are read from the audio
 
 
 class Edges(NamedTuple):
-    """An alignment as one row of P phones and pauses, with a pause at either end that may be empty."""
+    """An alignment as one sequence of P phones and pauses, with a possibly empty pause at either end."""
 
     times: np.ndarray  # [P + 1]
     labels: list[str]
-    places: list[int]  # of the words' phones among them
+    places: list[int]  # the index in `labels` of each of the words' phones
 
     @classmethod
     def of(cls, words: Sequence[Word], start: float, end: float) -> "Edges":
+        """Flatten the phones of `words`, and fill the gaps from `start` to `end` seconds with pauses."""
         times = [min(start, words[0].start), words[0].start]
         labels = [SILENCE]
         places = []
@@ -58,7 +60,7 @@ class Edges(NamedTuple):
         return cls(np.array([*times, max(end, times[-1])]), [*labels, SILENCE], places)
 
     def onto(self, words: Sequence[Word], uncertainties: Sequence[float | None]) -> list[Word]:
-        """`words` at these times, with the `uncertainties` [P + 1] of those."""
+        """Return `words` with their phones moved to these times, and with the times' `uncertainties` [P + 1]."""
         times = self.times.round(4).tolist()
         places = iter(self.places)
         return [
@@ -77,7 +79,7 @@ class Edges(NamedTuple):
 
 
 def refined(cepstra: np.ndarray, times: np.ndarray, pauses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inner boundaries [P − 1] of segments with the edges `times` [P + 1], and their deviations, in seconds.
+    """Return the refined inner boundaries [P − 1] of `times` [P + 1], and their standard deviations, in seconds.
 
     `cepstra` [T, D] are `HOP` apart from time 0, and `pauses` [P] says which segments are pauses.
     """
@@ -122,7 +124,7 @@ def _cepstra(utterance: Utterance, start: float, seconds: float, rate: int | Non
 def placed(
     words: Sequence[Word], utterance: Utterance, span: tuple[float, float], timing: Timing, rate: int | None
 ) -> list[Word]:
-    """`words`, which lie in that `span` of seconds of `utterance`, as `timing` refines and shifts them."""
+    """Return `words`, which lie within `span` seconds of `utterance`, refined and shifted as `timing` says."""
     if not (words and (timing.refine or timing.shifts)):
         return list(words)
     if len(runs := between_pauses(words, LONG_PAUSE)) > 1:

@@ -1,4 +1,4 @@
-"""The probability that a word or a phone is what was said: a logistic model of its goodness and its length."""
+"""Word and phone confidences, from logistic regressions on goodness of pronunciation and duration."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,12 +10,12 @@ from ctxam.hmm.words import Word
 from ctxam.model.timing import Timing
 from ctxam.search.lattice import Weights
 
-# For a model with none of its own. The `timing` stage fitted them to triphones on LibriSpeech.
+# Default weights for a model with none of its own. The `timing` stage fitted them to triphones on LibriSpeech.
 WORD_WEIGHTS = [4.770, -0.487, 0.484, 0.210, 8.383, 1.356, 0.765, 1.670]
 PHONE_WEIGHTS = [0.605, -0.071, 0.184, 0.123, 0.861]
 WORD_FEATURES = 16  # models of formats 1 and 2 have weights only for the first eight
 RUSHED_SECONDS = 0.035  # a phone that was squeezed in lasts as little as its states allow
-PRIOR_WORDS = 1.0  # the pull of a fit towards those weights
+PRIOR_WORDS = 1.0  # the precision of the Gaussian prior on fitted weights
 
 
 def _beside_others(margins: np.ndarray, sums: np.ndarray, paces: np.ndarray, pauses: np.ndarray) -> list[np.ndarray]:
@@ -44,13 +44,15 @@ def all_weights(word_weights: Sequence[float]) -> np.ndarray:
 
 
 class Evidence(NamedTuple):
+    """The features from which the confidences of W words and their P phones are predicted."""
+
     words: np.ndarray  # [W, WORD_FEATURES]
     phones: np.ndarray  # [P, 4]
     owners: np.ndarray  # [P]: each phone's word
 
     @classmethod
     def of(cls, words: Sequence[Word], margins: np.ndarray, hop: float) -> "Evidence":
-        """For `words` whose times are frames, `hop` seconds apart, with those frames' `margins` [T]."""
+        """Compute the features of `words`, which are timed in frames `hop` seconds apart, from `margins` [T]."""
         starts, ends = (
             np.array([(phone.start, phone.end) for word in words for phone in word.phones], int).reshape(-1, 2).T
         )
@@ -85,16 +87,20 @@ class Evidence(NamedTuple):
         )
 
     def of_phones(self, word_weights: Sequence[float]) -> np.ndarray:
-        """[P, 5]: a phone's own evidence, and its word's log odds."""
+        """Return each phone's four features followed by its word's log odds, shape [P, 5]."""
         return np.column_stack([self.phones, (self.words @ word_weights)[self.owners].clip(-8, 8)])
 
 
 def probabilities(evidence: np.ndarray, weights: Sequence[float] | np.ndarray) -> np.ndarray:
+    """Return the logistic probabilities [N] of `evidence` [N, F] under `weights` [F]."""
     return 0.5 + 0.5 * np.tanh(evidence @ weights / 2)
 
 
 def fitted(evidence: np.ndarray, right: np.ndarray, prior: Sequence[float]) -> list[float]:
-    """The weights of a logistic regression from `evidence` [N, F] to `right` [N], by damped Newton steps."""
+    """Fit a logistic regression from `evidence` [N, F] to `right` [N], with weights regularised towards `prior`.
+
+    The weights are found by damped Newton steps.
+    """
     weights = np.array(prior)
     for _ in range(100):
         expected = probabilities(evidence, weights)
@@ -105,11 +111,12 @@ def fitted(evidence: np.ndarray, right: np.ndarray, prior: Sequence[float]) -> l
 
 
 def margin_scale(timing: Timing, weights: Weights, gaussian: bool) -> float:
-    """What brings an uncalibrated network's margins to the scale of the Gaussians that the usual weights are for."""
+    """Return the factor that scales an uncalibrated network's margins to suit the default, Gaussian weights."""
     return 1.0 if timing.word_weights or gaussian else Weights.lm_weight / weights.lm_weight
 
 
 def with_confidences(words: Sequence[Word], evidence: Evidence, timing: Timing) -> list[Word]:
+    """Return `words` with word and phone confidences, using the weights of `timing` or else the defaults."""
     word_weights = all_weights(timing.word_weights or WORD_WEIGHTS).tolist()
     of_phones = iter(
         probabilities(evidence.of_phones(word_weights), timing.phone_weights or PHONE_WEIGHTS).round(4).tolist()

@@ -22,9 +22,9 @@ def anchored_seconds(anchor: bool | None) -> float:
 def anchored_pieces(
     store: FeatureStore, model: Model, normaliser: Normaliser, indices: Iterable[int], seconds: float = PIECE_SECONDS
 ) -> dict[str, list[Piece]]:
-    """Return, by id, the pieces of about so many `seconds` in which the recordings `indices` agree with their text.
+    """Return, by id, the pieces of about `seconds` in which the recordings `indices` agree with their text.
 
-    A recording of whose text too little was recognised has no pieces.
+    A recording gets no pieces if too little of its text was recognised.
     """
     anchorer = Anchorer(model, normaliser, seconds)
     return {store.recordings[index].utterance.id: anchorer(store, index) or [] for index in indices}

@@ -13,7 +13,7 @@ from ctxam.inference.fit import Fit
 from ctxam.runtime.errors import CtxamError
 
 UNHEARD_WORDS, UNHEARD_SHARE = 3, 0.1
-EXCERPT_SECONDS = 20.0  # of the audio that is examined for the cause
+EXCERPT_SECONDS = 20.0  # at most this much audio is examined for the cause
 
 
 class Cause(StrEnum):

@@ -51,7 +51,7 @@ def expected_durations(scores: np.ndarray, lows: np.ndarray, highs: np.ndarray, 
 
 @torch.no_grad()
 def expected_edges(search: BatchSearch, backend: Backend, scale: float) -> list[np.ndarray]:
-    """Return, for each utterance, where its frames' edges [T + 1] move to, in frames. Only those between states move.
+    """Return each utterance's frame edges [T + 1], with those between states moved to their posterior means.
 
     Args:
         search: A batch's best paths.

@@ -1,6 +1,6 @@
-"""Joining a few words that the decoder missed to the anchor beside them, across from a long stretch of other sound.
+"""Attaching a few words that the decoder missed to the neighbouring anchor, beside a long stretch of other sound.
 
-Aligned over that whole stretch, the first word after an opening tune would spread into the tune.
+If they were aligned over the whole stretch, the first word after an opening tune would spread into the tune.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,9 +16,9 @@ from ctxam.inference.scoring import backend_for
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.text.tokens import Span
 
-MOST_TOKENS = 8  # between two anchors. More would have had an anchor of their own
-PAUSE_SECONDS, CHARACTER_SECONDS = 1.0, 0.12  # slow speech needs no more than these
-MOST_RANK = 0.15  # as the mean over the frames of the joined words; see `FrameFit`
+MOST_TOKENS = 8  # the longest gap that is tried; more tokens would have had an anchor of their own
+PAUSE_SECONDS, CHARACTER_SECONDS = 1.0, 0.12  # slow speech needs at most this pause, and this time per character
+MOST_RANK = 0.15  # the limit on the mean rank of the attached words' frames; see `FrameFit`
 
 
 class Placed(NamedTuple):
@@ -39,7 +39,7 @@ class _Trial(NamedTuple):
 
 class _Outcome(NamedTuple):
     rank: float
-    placed: list[Placed]  # the anchor too
+    placed: list[Placed]  # the attached tokens and the anchor
 
 
 def _outcomes(
@@ -64,13 +64,13 @@ def _outcomes(
 def extended(
     aligner: StateAligner, store: FeatureStore, anchors: Sequence[Placed], spans: Sequence[Span]
 ) -> list[Placed]:
-    """Return `anchors`, with the tokens that lie close beside them in a gap that is far too long for its text.
+    """Return `anchors` plus the tokens that align well right beside them, in gaps far too long for their text.
 
     Args:
-        aligner: For the model and the normaliser that gave the anchors.
-        store: Of the one recording.
-        anchors: In order.
-        spans: The characters of each token of the recording's transcript.
+        aligner: An aligner with the model and the normaliser that gave the anchors.
+        store: The features of the one recording.
+        anchors: The anchored tokens, in order.
+        spans: The character span of each token of the recording's transcript.
     """
     text, times = store.recordings[0].utterance.text or "", store.edges(0)
 

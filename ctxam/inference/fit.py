@@ -17,21 +17,21 @@ from ctxam.hmm.words import Word
 from ctxam.text.lexicon import GARBAGE, SILENCE
 
 # All of these were chosen on LibriSpeech's dev, and on accented English that the `faults` benchmark leaves out.
-USUAL_RANK, PRIOR_SECONDS = 0.06, 0.5  # towards which the mean of a few frames is drawn
-FAIR_RANK, POOR_RANK, HIGHEST_RANK = 0.08, 0.125, 0.15  # as the mean over the speech of a piece
-CONFIDENCES = 0.68, 0.92  # the mean confidences of a piece whose rank may be up to the fair, and up to the highest
+USUAL_RANK, PRIOR_SECONDS = 0.06, 0.5  # the prior to which the mean rank of a few frames is shrunk
+FAIR_RANK, POOR_RANK, HIGHEST_RANK = 0.08, 0.125, 0.15  # limits on the mean rank of a piece's speech
+CONFIDENCES = 0.68, 0.92  # the mean confidences at which a piece's limit is FAIR_RANK and HIGHEST_RANK
 WINDOW_SECONDS, POOR_WINDOW_RANK = 1.5, 0.21
-LONGEST_PHONE, HELD_RANK = 1.5, 0.3  # a phone of more seconds covers a note or a hum, however well that fits it
+LONGEST_PHONE, HELD_RANK = 1.5, 0.3  # a longer phone covers a note or a hum, so its frames get HELD_RANK
 SMOOTHING_SECONDS = 0.15
-NOT_SILENCE_RANK = 0.1  # of silence, in a pause
-STRAY_DECIBELS, LOUD_DECIBELS = 8.0, 3.0  # below the speech: for a pause that does not sound like one, and for any
+NOT_SILENCE_RANK = 0.1  # a pause in which silence has a higher rank does not sound like silence
+STRAY_DECIBELS, LOUD_DECIBELS = 8.0, 3.0  # a pause this near the speech level is stray: if unlike silence, or always
 JOINED_SECONDS = 0.4  # a shorter gap does not end a stretch of stray sound
-SUSPECT_SECONDS = 0.6, 1.0  # of stray sound: in a short sentence, and in any longer one
+SUSPECT_SECONDS = 0.6, 1.0  # the stray sound that makes a short sentence suspect, and a longer one
 NEAR_SECONDS = 2.0  # stretches that are closer are reported as one
 
 
 class Role(IntEnum):
-    """What the alignment takes a frame for."""
+    """What the alignment assigns a frame to."""
 
     LEFT_OUT = 0  # it is in no piece
     PAUSE = 1
@@ -70,16 +70,16 @@ class Stretches(NamedTuple):
 class Fit(NamedTuple):
     """How well one utterance fits its alignment."""
 
-    seconds: float  # of the whole utterance
+    seconds: float  # the duration of the whole utterance
     speech: float  # the seconds of its words
     speech_rank: float  # the mean rank of the frames of its words, or infinity if there are none
-    poor: Stretches  # of words that do not fit
-    stray: Stretches  # of sound that no word accounts for
+    poor: Stretches  # the stretches of words that fit badly
+    stray: Stretches  # the stretches of sound that no word accounts for
     is_suspect: bool  # whether any part fits badly enough to be worth a search for anchors
 
     @property
     def tolerance(self) -> float:
-        """The seconds that may be amiss. They grow slowly with the length, since long recordings all have a few."""
+        """The seconds of bad fit that raise no doubt. They grow slowly, since every long recording has a few."""
         return max(SUSPECT_SECONDS[0], min(1.25, self.speech / 2), math.sqrt(self.speech) / 2)
 
 
@@ -131,6 +131,7 @@ class FrameFit:
 
     @cached_property
     def speech(self) -> np.ndarray:
+        """A mask [T] of the frames that are aligned to speech phones."""
         return self.roles == Role.SPEECH
 
     @cached_property
@@ -148,14 +149,14 @@ class FrameFit:
 
     @cached_property
     def poor(self) -> np.ndarray:
-        """The frames [T] of words that do not fit."""
+        """A mask [T] of the frames of words that fit badly."""
         speech_ranks = np.where(self.speech, self.ranks, USUAL_RANK)
         by_words = moving_mean(speech_ranks, self._frames(WINDOW_SECONDS)) > POOR_RANK
         return self._in_poor_piece | (self.speech & self._in_poor_window & by_words)
 
     @cached_property
     def stray(self) -> np.ndarray:
-        """The frames [T] of sound that no word accounts for."""
+        """A mask [T] of the frames of sound that no word accounts for."""
         width, left_out = self._frames(SMOOTHING_SECONDS), self.roles == Role.LEFT_OUT
         is_pause = self.roles == Role.PAUSE
         odd = is_pause & (moving_mean(self.ranks * is_pause, width) > NOT_SILENCE_RANK)

@@ -16,7 +16,7 @@ TIE = 1e-3  # the same state's score may round differently in two kernels
 
 @torch.no_grad()
 def path_scores(search: BatchSearch, backend: Backend) -> Tensor:
-    """The score of each frame [N] on a batch's best paths, and −inf where there is none."""
+    """Return the acoustic score [N] of each frame on a batch's best paths, and −inf where there is no path."""
     scores = search.scores.values.new_full((len(search.scores.values),), -torch.inf, dtype=torch.float64)
     path = search.posteriors
     if len(path.frames):
@@ -26,7 +26,7 @@ def path_scores(search: BatchSearch, backend: Backend) -> Tensor:
 
 
 class FrameGoodness(NamedTuple):
-    """How each of the N frames on a batch's best paths compares with the phones that have no context.
+    """How each of the N frames on a batch's best paths scores against all context-independent phones.
 
     Attributes:
         margins: How far the frame's score is above that of the best state of any phone, shape [N]. It is at least
@@ -44,7 +44,7 @@ def frame_goodness(search: BatchSearch, backend: Backend) -> FrameGoodness:
     tying = search.model.hmms.tying
     monophones = tying(phone_contexts(tying.phones, tying.window, search.model.device))
     monophones = monophones[(monophones != NO_STATE).any(1)]
-    # A phone with fewer states than the others has one of its own in the empty places.
+    # A phone with fewer states than the others is padded with one of its own emissions.
     emissions, places = monophones.where(monophones != NO_STATE, monophones.amax(1, True)).unique(return_inverse=True)
     free = search.scores.select(emissions)
     members = torch.zeros(len(places), len(emissions), device=places.device).scatter_(1, places, 1.0).T

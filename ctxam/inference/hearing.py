@@ -28,12 +28,12 @@ PRUNING = Pruning(beam=13.0, max_active=400, lattice_beam=0.0)
 
 
 class Heard(NamedTuple):
-    """What was decoded, in the recording's frames."""
+    """The words decoded from a recording, with their starts and ends in frames."""
 
     words: list[str]
     starts: np.ndarray
     ends: np.ndarray
-    sums: np.ndarray  # [T + 1]: of the path's scores before each frame
+    sums: np.ndarray  # [T + 1]: the sum of the path's acoustic scores before each frame
 
 
 def scored_searches(aligner: StateAligner, store: FeatureStore) -> Iterator[tuple[BatchSearch, list[np.ndarray]]]:
@@ -46,7 +46,7 @@ def scored_searches(aligner: StateAligner, store: FeatureStore) -> Iterator[tupl
 
 
 class Listener:
-    """A decoder for one transcript, whose words are `written` as the lexicon of `model` spells them."""
+    """A decoder whose trigram is estimated from `written`, one transcript's words as the lexicon spells them."""
 
     def __init__(self, model: Model, written: list[str], lm_weight: float) -> None:
         phones = {f"<{phone}>": (Pronunciation((phone,)),) for phone in model.hmms.phones.names[FIRST_SPEECH:]}

@@ -1,4 +1,4 @@
-"""The times that a transcript's file gives, as hints for finding its text in the recording."""
+"""Using the times in a subtitle or transcript file as hints for finding its text in the recording."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ LEAST_SECONDS = 0.2
 
 
 class Hints:
-    """The cues of an `utterance`, for the tokens that have these `spans`. It is false if no cue has times."""
+    """The times of the cues of `utterance`, for the tokens at `spans`. The object is false if no cue has times."""
 
     def __init__(self, utterance: Utterance, spans: Sequence[Span]) -> None:
         self.text = utterance.text or ""
@@ -36,7 +36,7 @@ class Hints:
         return bool((self.cue_of >= 0).any())
 
     def allow(self, token: int, time: float, reach: float) -> bool:
-        """Whether the token with that number may have been said at that `time`. The number −1 stands for any token."""
+        """Return whether `time` is within `reach` seconds of the cue of `token`. The token −1 allows any time."""
         return token < 0 or self.times[token, 0] - reach <= time <= self.times[token, 1] + reach
 
     def _delay(self, token: int, anchors: np.ndarray) -> float:

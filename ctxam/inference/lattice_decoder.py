@@ -1,4 +1,4 @@
-"""From features to lattices, in two passes if the model adapts to speakers."""
+"""Decoding features into lattices, in two passes if the model adapts to speakers."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property, partial
@@ -24,13 +24,14 @@ from ctxam.search.lattice import Lattice, Weights
 from ctxam.search.rescoring import LanguageRescorer
 from ctxam.search.searchers import Pieces, Searcher
 
-# Shares of the usual. The errors of so narrow a search cost under 1 % of the likelihood that adapting gains.
+# The first pass uses these fractions of the beam and of max_active. The errors of so narrow a search cost under 1 % of
+# the likelihood that adapting gains.
 FIRST_PASS_BEAM, FIRST_PASS_ACTIVE = 0.6, 0.1
 ACOUSTICALLY_RESCORED = 30  # hypotheses per utterance, for a model whose contexts are wider than the graph's
 
 
 def decoding_context(model: Model) -> GraphContext:
-    """What a decoding graph must tell apart, for both passes."""
+    """Return the phonetic context that a decoding graph must distinguish to serve both decoding passes."""
     return model.hmms.graph_context | model.adaptation_model.hmms.graph_context
 
 
@@ -40,7 +41,11 @@ def pruning_for(model: Model, **settings: float | None) -> Pruning:
 
 
 class LatticeDecoder:
-    """Decodes features with one model and one graph. Every rank must make the same calls."""
+    """Decodes features into lattices with one model and one graph. Every rank must make the same calls.
+
+    A `rescorer` rescores the lattices with another language model. If the acoustic model uses wider contexts than the
+    graph has, it then rescores N-best lists.
+    """
 
     def __init__(self, model: Model, graph: DecodingGraph, rescorer: LanguageRescorer | None = None) -> None:
         self.model = model
@@ -53,12 +58,13 @@ class LatticeDecoder:
     def for_language_model(
         cls, model: Model, lm: Path, resources: Resources, rescore: Path | None = None
     ) -> "LatticeDecoder":
-        """For the ARPA files `lm` and `rescore`. The first rank builds the graph if no run has yet."""
+        """Build a decoder from the ARPA files `lm` and `rescore`. The first rank builds any uncached graph."""
         sources = model.lexicon, lm, model.hmms.phones, decoding_context(model), resources.cache, rescore
         return cls(model, *resources.ranks.first_then_others(partial(Language.of, *sources)))
 
     @cached_property
     def searcher(self) -> Searcher:
+        """The beam search over the graph, built on first use."""
         return Searcher(BeamSearch(self.graph, self.expanded.hmms))
 
     @property
@@ -67,10 +73,11 @@ class LatticeDecoder:
         return self.model.context_width > self.graph.context.width
 
     def best_words(self, decoded: Decoded, weights: Weights, noises: bool = False) -> list[str]:
+        """Return the words on the best path of `decoded`, including noise words only if `noises` is true."""
         return self.vocabulary.lookup(decoded.lattice.best(weights)[0], noises)
 
     def scores(self, features: FeatureSet, batch: Batch) -> BatchScores:
-        """Of a `batch` of `features`, in the emissions of the search."""
+        """Score a `batch` of `features` for the emissions that the decoding graph uses."""
         return BatchScores.of(model_for(self.expanded, features), batch)
 
     def search(
@@ -86,7 +93,7 @@ class LatticeDecoder:
         return dict(zip(names, results, strict=True))
 
     def adapt(self, features: FeatureSet, weights: Weights, pruning: Pruning) -> FeatureSet:
-        """`features` adapted along the words of a first pass; or as they are, if the model is not speaker-adaptive."""
+        """Return `features` adapted to first-pass hypotheses, or unchanged if the model is not speaker-adaptive."""
         if not self.model.adaptation:
             return features
         first = self
@@ -99,15 +106,15 @@ class LatticeDecoder:
         return features.adapted(SpeakerAdapter(self.model).adapt(features.with_transcripts(texts)).transforms)
 
     def untranscribed_features(self, store: FeatureStore, weights: Weights, pruning: Pruning) -> FeatureSet:
-        """Return all of `store`, whose long recordings have been cut, with its speakers adapted to by a first pass."""
+        """Return batches of `store`, whose long recordings are already cut, adapted to speakers by a first pass."""
         return self.adapt(FeatureSet.of(store, frames=batch_frames(self.model)), weights, pruning)
 
     def decode(
         self, features: FeatureSet, weights: Weights, pruning: Pruning, lattices: bool = True
     ) -> dict[str, Decoded]:
-        """This rank's utterances, by id. A speaker-adaptive model needs adapted `features`.
+        """Decode this rank's utterances, and return the results by id.
 
-        Unless `lattices` are wanted, a result may hold only its best path.
+        A speaker-adaptive model needs adapted `features`. If `lattices` is false, a result may hold only its best path.
         """
         assert features.transforms or not self.model.adaptation
         rescored = self.rescorer is not None or self.rescores
@@ -123,7 +130,7 @@ class LatticeDecoder:
 
 
 def join_pieces(features: FeatureSet, decodings: Mapping[str, Decoded]) -> dict[str, Decoded]:
-    """The results for whole utterances, from those of the pieces that `features` has."""
+    """Join the `decodings` of the pieces in `features` into one result for each whole utterance, by id."""
     wholes = {}
     for name, group in groupby(features.utterances(), key=attrgetter("whole")):
         pieces = [decodings[piece.id] for piece in group]

@@ -1,4 +1,4 @@
-"""The lexicon that a model aligns with, from the user's language, lexicon and corrections."""
+"""Choosing the lexicon for alignment from the user's language, lexicon and corrections."""
 
 from ctxam.model.model import Model
 from ctxam.model.storage import read_stored_lexicon

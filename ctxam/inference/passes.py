@@ -22,12 +22,14 @@ from ctxam.model.model import Model
 from ctxam.search.forced import BEAM, WIDE_BEAM
 from ctxam.text.tokens import Normaliser
 
-GAIN = 0.01  # in the mean rank, that the second pass must bring before words may lose their times
-KEPT_SHARE = 0.7  # of a speaker's frames
+GAIN = 0.01  # the second pass must lower the mean rank by this much before words may lose their times
+KEPT_SHARE = 0.7  # a speaker's transform stays valid if this share of their frames is kept
 Cuts = Mapping[str, Sequence[Piece]]
 
 
 class Fitted(NamedTuple):
+    """An utterance's alignment, with a summary of how well its frames fit."""
+
     alignment: Alignment
     fit: Fit
 
@@ -39,7 +41,7 @@ def _is_better(second: Fitted, first: Fitted) -> bool:
 
 
 def _still_valid(features: FeatureSet, store: FeatureStore) -> SpeakerTransforms:
-    """Return the transforms of `features`, but none for a speaker of whose frames `store` has only few."""
+    """Return the transforms of `features`, with the identity for a speaker of whom `store` kept too few frames."""
     assert features.transforms
     sizes = (np.bincount(one.speaker_of, one.lengths, len(one.speakers)) for one in (features.store, store))
     before, after = (torch.from_numpy(size.astype(float)) for size in sizes)

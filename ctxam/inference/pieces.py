@@ -1,4 +1,4 @@
-"""From the best paths of batches to each utterance's, or each piece's, words with their times and confidences."""
+"""Turning best paths into timed words with confidences, for each utterance or piece of a long utterance."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -27,18 +27,20 @@ from ctxam.text.tokens import Span
 
 
 class AlignedPiece(NamedTuple):
+    """The alignment of one utterance, or of one piece of a long utterance, with its measures of fit."""
+
     recording: Recording
-    span: tuple[float, float]  # its seconds in its whole utterance
+    span: tuple[float, float]  # its start and end in the whole utterance, in seconds
     words: list[Word]
     failure: Failure | None
     goodness: np.ndarray  # of each frame
     word_goodness: list[float]
     word_ranks: list[float]
     evidence: Evidence
-    states: np.ndarray  # of its frames, those of long pauses included
+    states: np.ndarray  # the emission of each frame, including the frames of long pauses
     first_frame: int  # in its whole utterance
     whole_frames: int
-    roles: np.ndarray  # of the frames that the store has for it; see `FrameFit`
+    roles: np.ndarray  # the `Role` of each frame that the store has for the piece; see `FrameFit`
     ranks: np.ndarray
 
 
@@ -90,7 +92,7 @@ def aligned_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) 
 
 
 def placed_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) -> Iterator[AlignedPiece]:
-    """With the boundaries that `timing` gives."""
+    """Yield each aligned utterance or piece of `features`, with boundaries refined and shifted as `timing` says."""
 
     def place(piece: AlignedPiece) -> AlignedPiece:
         utterance = piece.recording.utterance

@@ -36,24 +36,30 @@ PHONE_PRUNING = Pruning(beam=8.0, max_active=1000)
 
 
 class Recogniser:
-    """Decodes utterances under a language model. A speaker-adaptive model makes two passes, and adapts to each speaker.
+    """Decodes utterances into words under an n-gram language model.
 
-    A path scores `acoustic / lm_weight + language − word_penalty · words`. The graph is built once, and cached on disk.
+    A speaker-adaptive model decodes in two passes, and adapts to each speaker between them. A path's score is `acoustic
+    / lm_weight + language − word_penalty · words`. The decoding graph is built once and cached on disk.
 
     Args:
-        model: it scores on the model's device.
-        lm: an ARPA file, plain or gzipped. A large one is pruned for the search, and then rescores its lattices.
-        rescore: another ARPA file, which then rescores the lattices.
-        lm_weight: unset, the one that training picked.
-        word_penalty: likewise.
-        beam: in the language model's natural logarithms; unset, 12 for a chain model and 14 for any other.
-        max_active: the most states in the beam; unset, 5,000.
-        lattice_beam: how far behind the best a hypothesis of an N-best list may be; unset, 6.
-        resources: the ranks, back end and feature folder, as the commands give them. The first rank gets all results.
+        model: The acoustic model. Frames are scored on the model's device.
+        lm: The language model, as a plain or gzipped ARPA file. A large model is pruned for the search, and the full
+            model then rescores the lattices.
+        rescore: A second ARPA language model, which rescores the lattices.
+        lm_weight: Language-model weight, by which acoustic scores are divided. By default, it is the weight that
+            training chose.
+        word_penalty: Amount subtracted from a path's score for each word. By default, it is the penalty that training
+            chose.
+        beam: Pruning beam, in the language model's natural logarithms. The default is 12 for a chain model and 14 for
+            any other.
+        max_active: Largest number of states that stay active at a frame. The default is 5,000.
+        lattice_beam: How far a hypothesis of an N-best list may score below the best one. The default is 6.
+        resources: The distributed ranks, back end and feature cache, as the commands supply them. The first rank gets
+            all the results.
 
     Attributes:
-        weights: the `lm_weight` and `word_penalty` in use.
-        stopwatch: the seconds spent on the graph, on features and on decoding.
+        weights: The `lm_weight` and `word_penalty` in use.
+        stopwatch: The seconds spent on building the graph, on extracting features and on decoding.
 
     Examples:
         >>> recogniser = ctxam.Recogniser(ctxam.load_model("RUN/model"), lm="lm.arpa")
@@ -84,7 +90,7 @@ class Recogniser:
         self._resources = resources or Resources(model.device)
         with self.stopwatch.timing("graph"):
             if isinstance(lm, DecodingGraph):
-                require(rescore is None, "rescore needs lm to be an ARPA file.")
+                require(rescore is None, "rescore needs lm to be an ARPA file, not a decoding graph.")
                 self._decoder = LatticeDecoder(model, lm)
                 return
             model = model._with_lexicon(with_grapheme_entries(model.lexicon.written, Path(lm)))
@@ -94,13 +100,19 @@ class Recogniser:
 
     @classmethod
     def for_phones(cls, model: Model, sequences: Iterable[str | Sequence[str]], **settings: Any) -> "Recogniser":
-        """A recogniser whose words are the phones of `model`, under a bigram.
+        """Build a phone recogniser, which decodes the phones of a model under a phone bigram.
 
         Args:
-            model: as for a `Recogniser`.
-            sequences: the phones of some utterances, each as a list or a string. The bigram is estimated from them.
-            settings: those of a `Recogniser`. The defaults are `lm_weight=8`, `word_penalty=0`, `beam=8` and
-                `max_active=1000`.
+            model: The acoustic model.
+            sequences: Phone sequences from which the bigram is estimated, each as a list or a string.
+            **settings: Keyword arguments of `Recogniser`. The defaults are `lm_weight=8`, `word_penalty=0`, `beam=8`
+                and `max_active=1000`.
+
+        Returns:
+            A recogniser whose results have phones in place of words.
+
+        Raises:
+            CtxamError: If `sequences` contains no phones.
         """
         require_type("model", model, Model, "a ctxam.AcousticModel, as ctxam.load_model gives")
         sentences = checked_sentences(sequences, "sequences")
@@ -116,12 +128,17 @@ class Recogniser:
         return cls(model, graph, **asdict(PHONE_LM_WEIGHTS) | asdict(PHONE_PRUNING) | given)
 
     def transcribe(self, utterances: Iterable[Utterance], nbest: int = 0, times: bool = False) -> list[Transcription]:
-        """A result for each of `utterances`, in their order. Their texts are not read.
+        """Recognise the words of each utterance.
 
         Args:
-            utterances: those with the same speaker are normalised and adapted together.
-            nbest: also list up to this many sentences.
-            times: also align the best sentence, and give its words' confidences.
+            utterances: The utterances, whose texts are not read. Those of one speaker are normalised and adapted
+                together.
+            nbest: Largest number of hypotheses in each result's N-best list. With 0, no list is made.
+            times: Whether the best hypothesis is also aligned, which gives its words times and confidences.
+
+        Returns:
+            One result per utterance, in the same order. An utterance whose audio cannot be used has a `failure`. In a
+            distributed run, every rank but the first gets an empty list.
         """
         utterances = checked_utterances(utterances)
         check_nbest(nbest)

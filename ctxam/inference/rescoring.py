@@ -1,4 +1,4 @@
-"""Giving N-best lists the scores of an acoustic model that is too large to search with."""
+"""Rescoring N-best lists with an acoustic model whose contexts are too wide for the decoding graph."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ from ctxam.text.tokens import Token
 
 
 def _unweighted(transcripts: CompiledTranscripts) -> CompiledTranscripts:
-    """A hypothesis already has its pronunciations' and pauses' weights among its language scores."""
+    """Zero the graphs' weights, since a hypothesis's language score includes its pronunciations and pauses."""
     graphs = transcripts.graphs.graphs
     weights = {name: getattr(graphs, name) for name in ("log_initial", "log_final", "log_weights")}
     free = replace(graphs, **{name: torch.where(value.isfinite(), 0, value) for name, value in weights.items()})
@@ -28,7 +28,10 @@ def _unweighted(transcripts: CompiledTranscripts) -> CompiledTranscripts:
 def rescore_acoustics(
     model: Model, features: FeatureSet, lists: Mapping[str, Sequence[Hypothesis]], words: Sequence[str]
 ) -> dict[str, Sequence[Hypothesis]]:
-    """With each hypothesis aligned anew by `model`. One that cannot be is dropped, unless none can."""
+    """Return the N-best `lists` with new acoustic scores, from aligning each hypothesis with `model`.
+
+    A hypothesis that cannot be aligned is dropped. If none of a list can be aligned, that list is left unchanged.
+    """
     aligner = StateAligner(model)
     rescored: dict[str, list[Hypothesis]] = {name: [] for name in lists}
     for batch in features.batches(model.front_end):

@@ -1,4 +1,4 @@
-"""Which scorer and which kernels suit a model on a set of features."""
+"""Choosing the scorer, back end and batch size for a model, and scoring batches."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,7 +31,7 @@ def scores_lazily_on_cpu(model: Model) -> bool:
 
 
 def batch_frames(model: Model | None) -> int:
-    """How many frames a batch may have for this model. A card searches utterances side by side, so it wants many."""
+    """Return the frames per batch for `model`. A GPU searches utterances in parallel, so it may get more."""
     if model is None:
         return BATCH_FRAMES
     if model.scorer.lazy:
@@ -43,28 +43,32 @@ def batch_frames(model: Model | None) -> int:
 
 
 def model_for(model: M, features: FeatureSet) -> M:
-    """`model`, or its alignment model while `features` have no speaker transforms."""
+    """Return `model`, or its speaker-independent alignment model if `features` have no speaker transforms."""
     return model.alignment_model if features.transforms is None else model
 
 
 def backend_for(model: Model, resources: Resources) -> CheckedBackend:
+    """Return the back end for `resources`, at the precision of the model's transitions but at least float32."""
     precision = torch.promote_types(model.hmms.log_transitions.dtype, torch.float32)
     return select_backend(resources.backend, resources.device, precision)
 
 
 class BatchScores(NamedTuple):
-    """A batch's scores. Their frames may be fewer than those of the features."""
+    """The acoustic scores of a batch. A subsampling scorer gives fewer frames than the features have."""
 
     scores: Scores
     offsets: Tensor  # [B + 1]
 
     @classmethod
     def of(cls, model: Model, batch: Batch) -> "BatchScores":
+        """Score `batch` with the scorer of `model`."""
         scores = model.scorer.export(batch.features, batch.offsets)
         offsets = batch.offsets if scores.offsets is None else scores.offsets
         name = type(model.scorer).__name__
         require(
-            len(scores.values) == int(offsets[-1]), f"{name}.export gave other frames than it read, with no offsets."
+            len(scores.values) == int(offsets[-1]),
+            f"{name}.export gave other frames than it read, with no offsets. Return one row of scores for each input "
+            "frame, or give the offsets of the rows.",
         )
         if scores.mixtures is None:
             precision = torch.promote_types(model.hmms.log_transitions.dtype, torch.float32)
@@ -72,12 +76,12 @@ class BatchScores(NamedTuple):
         return cls(scores, offsets)
 
     def pieces(self) -> tuple[Scores, list[tuple[int, int]]]:
-        """The scores, and each utterance's first frame and end."""
+        """Return the scores, with the first frame and the end of each utterance."""
         return self.scores, list(pairwise(self.offsets.tolist()))
 
 
 @contextmanager
 def running(model: Model) -> Iterator[None]:
-    """Whatever its caller is in the middle of, a model runs with no gradients, dropout or autocast."""
+    """Run `model` inside this context with no gradients, dropout or autocast, whatever the caller has enabled."""
     with torch.no_grad(), evaluating(model), torch.autocast(model.device.type, enabled=False):
         yield

@@ -31,7 +31,7 @@ SEGMENTATION_BEAM = 500.0  # wide, since a path that is lost here takes the rest
 
 
 class _Window(NamedTuple):
-    """In frames."""
+    """The range of frames in which the next cut may lie, and the end of the frames that are aligned to find it."""
 
     earliest_cut: int
     latest_cut: int
@@ -39,11 +39,12 @@ class _Window(NamedTuple):
 
 
 def long_recordings(store: FeatureStore) -> list[int]:
+    """Return the indices of the recordings in `store` that are longer than `LONG_SECONDS`."""
     return [index for index, recording in enumerate(store.recordings) if recording.seconds > LONG_SECONDS]
 
 
 def _window(edges: np.ndarray, start: int) -> _Window | None:
-    """The one from the frame `start`, or None if the rest of the recording is short enough."""
+    """Return the window that begins at the frame `start`, or None if the rest of the recording needs no cut."""
     if edges[-1] - edges[start] <= 1.5 * WINDOW_SECONDS:
         return None
     low, high, end = np.searchsorted(edges, edges[start] + WINDOW_SECONDS * np.array([0.25, 0.75, 1])).tolist()
@@ -51,7 +52,7 @@ def _window(edges: np.ndarray, start: int) -> _Window | None:
 
 
 def _best_cut(spans: Sequence[tuple[int, int]], window: _Window) -> int:
-    """The middle of the longest pause around the words' `spans` that the window allows; else the first word's start."""
+    """Return the middle of the longest pause before a word of `spans` in `window`, or else the earliest cut."""
     cut = window.earliest_cut
     longest = -1
     for (_, end), (start, _) in pairwise([(0, 0), *spans]):
@@ -64,6 +65,7 @@ def _best_cut(spans: Sequence[tuple[int, int]], window: _Window) -> int:
 
 
 def quietest_pieces(store: FeatureStore, index: int) -> list[Piece]:
+    """Cut the recording `index` at the quietest place in each window, and return pieces with no text."""
     edges = store.edges(index)
     sums = np.cumsum(np.append(0.0, store.extractor.loudness(store.read(np.array([index])).cpu().numpy())))
     firsts = np.searchsorted(edges, edges - PAUSE_SECONDS / 2)
@@ -76,7 +78,7 @@ def quietest_pieces(store: FeatureStore, index: int) -> list[Piece]:
 
 
 class Segmenter:
-    """Divides the recordings of a store that are over `LONG_SECONDS`."""
+    """Cuts the recordings of a store that are longer than `LONG_SECONDS`, by aligning them window by window."""
 
     def __init__(self, model: Model, normaliser: Normaliser = AS_WRITTEN) -> None:
         self.model = model
@@ -87,7 +89,10 @@ class Segmenter:
     def along_transcripts(
         self, store: FeatureStore, known: Mapping[str, Sequence[Piece]] | None = None
     ) -> FeatureStore:
-        """Cut between tokens, and give each piece its own. Some utterances' pieces may be `known`."""
+        """Return `store` with long recordings cut between tokens, and with each piece given its part of the text.
+
+        Utterances whose pieces are already `known`, by id, keep those pieces.
+        """
         cuts = dict(known or {})
         indices = [index for index in long_recordings(store) if store.recordings[index].utterance.id not in cuts]
         for index in track(indices, "Cutting long recordings", len(indices)):
@@ -95,7 +100,10 @@ class Segmenter:
         return store.divided(cuts)
 
     def _token_spans(self, store: FeatureStore, frames: Tensor, tokens: list[Token]) -> list[tuple[int, int]]:
-        """The first frame and the end of as many of `tokens` as `frames` [T, d] hold whole, and last what follows."""
+        """Return the start and end frames of the leading `tokens` that `frames` [T, d] hold completely.
+
+        One more span follows, for the rest of the speech in `frames`.
+        """
         transcripts = self.aligner.compile([tokens])
         graphs = transcripts.graphs.graphs
         open_ended = transcripts.graphs._replace(graphs=replace(graphs, log_final=torch.zeros_like(graphs.log_final)))

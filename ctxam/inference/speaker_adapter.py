@@ -24,20 +24,20 @@ from ctxam.runtime.threads import parallel_map
 from ctxam.search.forced import BEAM
 from ctxam.text.tokens import AS_WRITTEN, Normaliser
 
-ADAPTATION_FRAMES = 20_000  # per speaker: a dozen for each number of the transform, past which more add only time
+ADAPTATION_FRAMES = 20_000  # per speaker: a dozen per parameter of the transform; more frames only add time
 
 
 class _Turns(NamedTuple):
-    """Some speakers' parts of a batch."""
+    """The frames and occupancies of some of the speakers in a batch."""
 
     speakers: list[int]
     features: Tensor
     occupancies: Occupancies
-    offsets: Tensor  # [speakers + 1]: each one's entries
+    offsets: Tensor  # [speakers + 1]: where each speaker's entries begin in `occupancies`
 
 
 class SpeakerAdapter:
-    """Estimates each speaker's transform under `model`. Every rank must make the same calls."""
+    """Estimates each speaker's fMLLR transform under `model`. Every rank must make the same calls."""
 
     def __init__(self, model: Model, beam: float = BEAM, normaliser: Normaliser = AS_WRITTEN) -> None:
         self.model = model.adaptation_model
@@ -48,17 +48,17 @@ class SpeakerAdapter:
         return self.adapt(FeatureSet.of(store, indices, batch_frames(self.model)))
 
     def adapt(self, features: FeatureSet) -> FeatureSet:
-        """`features` adapted along their transcripts; or as they are, if the model is not speaker-adaptive."""
+        """Return `features` adapted using their transcripts, or unchanged if the model is not speaker-adaptive."""
         paths: Sequence[PhonePaths] = ()
         for _ in range(self.model.adaptation.fmllr.passes if self.model.adaptation else 0):
             alignment = self.aligner.align(features, previous=paths)
             features, paths = self.refine(features, alignment), alignment.phone_paths
-            del alignment  # two at once would be the peak of memory
+            del alignment  # holding two alignments at once would raise the peak memory
         return features
 
     @torch.no_grad()
     def refine(self, features: FeatureSet, alignment: StateAlignment) -> FeatureSet:
-        """`features` after one EM step on each speaker's transform."""
+        """Return `features` after one EM step on each speaker's transform, given their `alignment`."""
         assert self.model.adaptation
         resources = features.resources
         identity = SpeakerTransforms.identity(
@@ -72,7 +72,7 @@ class SpeakerAdapter:
         return features.adapted(step.after(features.transforms))
 
     def _turns(self, features: FeatureSet, alignment: StateAlignment, strides: Tensor) -> Iterator[_Turns]:
-        """A card takes many speakers at once. A CPU gives each to a thread."""
+        """Yield groups of speakers from each batch: many at once for a GPU, and one per thread for a CPU."""
         at_once = SPEAKERS_AT_ONCE if strides.is_cuda else 1
 
         def sampled(number: int, batch: Batch) -> tuple[Batch, Occupancies]:

@@ -32,6 +32,8 @@ T = TypeVar("T")
 
 
 class CompiledTranscripts(NamedTuple):
+    """The tokens of a batch's transcripts, with the phone graphs that were compiled from them."""
+
     tokens: list[list[Token]]  # of each utterance
     graphs: PhoneGraphs
 
@@ -44,7 +46,10 @@ class _Expanded(NamedTuple):
 
 @dataclass(frozen=True)
 class BatchSearch:
-    """One batch, searched through its transcripts. Frames here are those of the scores, unless it says otherwise."""
+    """The result of searching one batch through the graphs of its transcripts.
+
+    Unless a method says otherwise, frames are those of the scores, which may be fewer than those of the features.
+    """
 
     batch: Batch
     transcripts: CompiledTranscripts
@@ -55,7 +60,7 @@ class BatchSearch:
     posteriors: Posteriors
 
     def frame_edges(self) -> list[np.ndarray]:
-        """For each utterance, the frames of its features [T + 1] at which its frames begin and the last one ends."""
+        """Return, for each utterance, the edges [T + 1] of its score frames as indices of feature frames."""
         return list(map(frame_edges, self.batch.offsets.diff().tolist(), self.offsets.diff().tolist()))
 
     def by_utterance(self, values: Tensor) -> list[np.ndarray]:
@@ -63,11 +68,11 @@ class BatchSearch:
         return np.split(values.cpu().numpy(), self.offsets[1:-1].tolist())
 
     def frame_times(self, store: FeatureStore, indices: np.ndarray) -> list[np.ndarray]:
-        """The same in seconds. `indices` are the batch's utterances in `store`."""
+        """Return the edges [T + 1] of each utterance's score frames in seconds, given its `indices` in `store`."""
         return [store.edges(index)[edges] for index, edges in zip(indices, self.frame_edges(), strict=True)]
 
     def alignment(self) -> BatchAlignment:
-        """In the frames of the features."""
+        """Return the batch's state alignment at the frame rate of the features."""
         aligned = BatchAlignment.of(
             self.transcripts.graphs.contexts, self.model.hmms.phones, self.states, self.posteriors
         )
@@ -82,11 +87,14 @@ class BatchSearch:
         return PhonePaths.of(self.transcripts.graphs, len(self.scores.values), self.states, self.posteriors)
 
     def phones(self) -> list[list[PhoneSegment]]:
-        """On each utterance's best path."""
+        """Return the phone segments on each utterance's best path."""
         return phone_segments(self.posteriors, self.offsets, self.transcripts.graphs, self.states)
 
     def words(self, as_spoken: bool = False) -> list[list[Word] | Failure]:
-        """On each utterance's best path, with their times in frames: its tokens, or the words `as_spoken`."""
+        """Return the words on each utterance's best path, timed in frames, or a failure if there is no path.
+
+        The words are the transcript's tokens as written, or with `as_spoken` the words that they are read as.
+        """
         lexicon = self.model.lexicon
         phones = self.model.hmms.phones
         return [
@@ -97,7 +105,7 @@ class BatchSearch:
         ]
 
     def failure(self, row: int) -> Failure:
-        """Why the utterance in that `row` has no path."""
+        """Return a failure that explains why the utterance in that `row` of the batch has no path."""
         utterance = self.batch.utterances[row]
         extractor = self.model.front_end.extractor
         frames = int(self.offsets.diff()[row])
@@ -125,7 +133,7 @@ def _fewest_frames(model: Model, tokens: Sequence[Token]) -> int:
 
 
 def _within(tokens: list[Token], frames: int) -> list[Token]:
-    """Cut off a transcript that cannot fit so many `frames`. What is left has no path either, but a small graph."""
+    """Truncate a transcript that cannot fit in `frames` frames. It still has no path, but its graph is small."""
     if len(tokens) <= frames:
         return tokens
     spoken = np.cumsum([all(token.readings) for token in tokens])
@@ -133,9 +141,10 @@ def _within(tokens: list[Token], frames: int) -> list[Token]:
 
 
 class StateAligner:
-    """Searches batches of features through the graphs of their transcripts. Every rank must make the same calls.
+    """Aligns batches of features to the HMM states of their transcripts. Every rank must make the same calls.
 
-    The graphs tell apart what `model` needs, and `context` too, for a tying that is still to be made.
+    The graphs distinguish the phonetic contexts that `model` needs. They also distinguish `context`, so that the
+    alignment can be used to build a new state tying.
     """
 
     def __init__(
@@ -149,11 +158,12 @@ class StateAligner:
         self.normaliser = normaliser
 
     def compile(self, tokens: list[list[Token]]) -> CompiledTranscripts:
+        """Compile each utterance's `tokens` into a phone graph on the model's device."""
         graphs = compile_transcripts(tokens, self.model.lexicon, self.model.hmms.phones, self.context)
         return CompiledTranscripts(tokens, graphs.to(self.model.device))
 
     def transcripts(self, features: FeatureSet, number: int) -> CompiledTranscripts:
-        """Those of the batch with that `number`. No tying changes them, so they are kept from pass to pass."""
+        """Return the compiled transcripts of the batch `number`. They do not depend on the tying, so are cached."""
         lexicon = self.model.lexicon
         texts = [utterance.text or "" for utterance in features.utterances(number)]
         key = self.context, self.normaliser, self.model.hmms.phones.symbols, texts, lexicon
@@ -184,13 +194,13 @@ class StateAligner:
         return BatchSearch(batch, transcripts, model, states, scores, offsets, posteriors)
 
     def best_paths(self, features: FeatureSet, batch: Batch, transcripts: CompiledTranscripts) -> BatchSearch:
-        """For any `batch` that is adapted as `features` are."""
+        """Run Viterbi on any `batch` that has the same speaker adaptation as `features`."""
         return self._search(features, batch, self._expand(features, transcripts), viterbi=True)
 
     def _searched(
         self, features: FeatureSet, viterbi: bool, previous: Sequence[PhonePaths], then: Callable[[BatchSearch], T]
     ) -> Iterator[T]:
-        """Yield what `then` makes of the search of each batch."""
+        """Search each batch, and yield the result of calling `then` on that search."""
 
         def expanded(number: int) -> _Expanded:
             return self._expand(features, self.transcripts(features, number))
@@ -220,7 +230,7 @@ class StateAligner:
         return self.search(FeatureSet.of(store, frames=batch_frames(self.model)))
 
     def align(self, features: FeatureSet, viterbi: bool = True, previous: Sequence[PhonePaths] = ()) -> StateAlignment:
-        """Align all of `features`. See `search` for the `previous` paths, which an earlier alignment has."""
+        """Align all of `features`. As in `search`, `previous` may hold the paths of an earlier alignment."""
         # A resumed run has no previous paths, so a deterministic run must do without them throughout.
         keeps_paths = viterbi and not torch.are_deterministic_algorithms_enabled()
         keeps_paths = keeps_paths and backend_for(self.model, features.resources).uses_bands
