@@ -1,4 +1,4 @@
-"""The files of `ctxam align`."""
+"""Writing the output files of `ctxam align`."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
@@ -77,12 +77,19 @@ def write_alignments(
     selection: Selection,
     ranks: Ranks,
 ) -> Kept | None:
-    """Write the `formats`, the lists of what to check, and if asked the `states` of each frame.
+    """Write alignments in the chosen formats, with the lists of doubtful utterances, unspoken tokens and fit.
 
-    CTM's names and times are those of utterances, unless it is `by_recording`. Each rank gives its own `results`.
+    Args:
+        out: The output folder.
+        results: This rank's alignments. Every rank must call this function.
+        formats: Names from `FORMATS`.
+        by_recording: Whether CTM files use the names and times of recordings, instead of those of utterances.
+        states: Whether `states.txt` lists the emission of each frame.
+        selection: The rules by which speech is cut into the segments of a data set.
+        ranks: The ranks of the run.
 
     Returns:
-        How much `selection` kept, if any of `formats` is a data set of segments.
+        The counts of what `selection` kept, or None if none of `formats` is a data set of segments.
     """
     takes = _takes(ranks.regrouped(results, lambda result: result.utterance.name))
     _write_takes(out, takes, formats, ranks)

@@ -18,12 +18,12 @@ from ctxam.runtime.progress import log
 NEW = ".new"  # the suffix of a result whose own name is held by a corrected file
 PRESUMED = "presumed "
 SUFFIXES = {suffix for suffix, _ in OF_RECORDINGS.values()}
-# Files with all the recordings, which a run may not have been asked for. They are valid while no alignment changes.
+# Optional files that cover all the recordings. An earlier run's copies stay valid as long as no alignment changes.
 OF_ALL = "words.ctm", "phones.ctm", PICTURE, VIEWER
 
 
 def _recording_of(name: str) -> str | None:
-    """Return the recording that the result `name` is of, or None if it is no file of one recording."""
+    """Return the recording that the result file `name` belongs to, or None if it is not a per-recording file."""
     suffix = PurePosixPath(name).suffix
     return name.removesuffix(suffix) if suffix in SUFFIXES else None
 
@@ -100,7 +100,7 @@ def publish_alignments(output: Output, recordings: Collection[str], model: str, 
             "%s still has an earlier run's alignments of recordings that are not in data=: %s",
             *(output.folder, some_of(of_other_data, 5)),
         )
-    # Both are read before any file is retired.
+    # The old and the new index are read before any file is retired.
     indices = [_read_index(folder / INDEX) for folder in (output.folder, output.staged) if output.ledger.holds_work]
     before, now = indices or ({}, {})
 

@@ -1,4 +1,4 @@
-"""Timed labels in CTM files."""
+"""Reading and writing timed labels in CTM files."""
 
 import math
 from pathlib import Path
@@ -11,7 +11,7 @@ from ctxam.text.lexicon import SPECIAL
 
 
 def read_ctm(path: Path) -> dict[str, list[Label]]:
-    """Each utterance's labels, in order of time."""
+    """Read a CTM file, and return each utterance's labels in order of time."""
     by_utterance: dict[str, list[Label]] = {}
     for number, line in read_lines(path):
         if not line.startswith(";;"):
@@ -30,5 +30,6 @@ def read_ctm(path: Path) -> dict[str, list[Label]]:
 
 
 def ctm_line(utterance: str, item: Word | Phone, confidence: float | None = None) -> str:
+    """Format a word or a phone as the CTM line `ID 1 START DURATION LABEL`, with the confidence if there is one."""
     more = "" if confidence is None else f" {confidence:.3f}"
     return f"{utterance} 1 {item.start:.3f} {item.end - item.start:.3f} {'_'.join(item.text.split())}{more}\n"

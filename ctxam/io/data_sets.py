@@ -26,7 +26,7 @@ MOST_NAME_BYTES = 240
 
 
 class Kept(NamedTuple):
-    """The counts of all ranks."""
+    """How many segments and words were kept, and how many words were dropped, summed over all ranks."""
 
     segments: int
     words: int  # in the segments
@@ -72,7 +72,7 @@ def _write_lhotse(out: Path, takes: Sequence[Take], segments: Sequence[Segment],
 
 
 def _clip_name(segment: Segment) -> str:
-    """Return the name of a segment's file. An id that cannot be such a name gets a checksum, which keeps it apart."""
+    """Return the file name of a segment's clip. An id that is no valid file name gets a checksum to stay unique."""
     name = Utterance(segment.id, "").name.replace("/", "_")
     data = name.encode(errors="replace")
     if name == segment.id and len(data) <= MOST_NAME_BYTES:
@@ -120,7 +120,7 @@ def _write_durations(out: Path, takes: Sequence[Take], segments: Sequence[Segmen
     write_sorted(out / DURATIONS, (_line(_durations(one)) for one in segments), str, ranks)
 
 
-# By the name in `formats=`.
+# The writer of each data set, by its name in `formats=`.
 OF_SEGMENTS: dict[str, Callable[[Path, Sequence[Take], Sequence[Segment], Ranks], None]] = {
     "kaldi": _write_kaldi,
     "lhotse": _write_lhotse,
@@ -150,5 +150,5 @@ def write_data_sets(
 
 
 def is_of_data_set(name: str) -> bool:
-    """Whether the result with that relative path is a file of a data set."""
+    """Return whether the output file with the relative path `name` belongs to a data set of segments."""
     return name in FILES or (name.startswith(f"{CLIPS}/") and name.endswith((".wav", "/metadata.jsonl")))

@@ -1,4 +1,4 @@
-"""The further files of `ctxam decode`."""
+"""Writing the N-best lists and word times of `ctxam decode`."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +9,7 @@ from ctxam.search.results import Transcription
 
 
 def write_nbest(path: Path, results: Mapping[str, Transcription]) -> None:
-    """Lines of `ID RANK ACOUSTIC LANGUAGE WORD…`."""
+    """Write each utterance's N-best list as lines of `ID RANK ACOUSTIC LANGUAGE WORD…`."""
     lines = (
         " ".join([name, str(rank), f"{sentence.acoustic:.3f}", f"{sentence.language:.3f}", *sentence.words]) + "\n"
         for name in sorted(results)
@@ -19,7 +19,7 @@ def write_nbest(path: Path, results: Mapping[str, Transcription]) -> None:
 
 
 def write_timed_words(path: Path, results: Mapping[str, Transcription]) -> None:
-    """CTM lines with confidences."""
+    """Write the recognised words as CTM lines with confidences."""
     lines = (
         ctm_line(name, word, confidence)
         for name in sorted(results)

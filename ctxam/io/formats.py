@@ -1,4 +1,4 @@
-"""One recording's alignment as JSON, CSV, subtitles or ELAN's annotations."""
+"""Writing one recording's alignment as JSON, CSV, subtitles or ELAN annotations."""
 
 import csv
 import json
@@ -15,6 +15,7 @@ COLUMNS = "utterance", "speaker", "text", "start", "end", "confidence", "spoken"
 
 
 def as_json(take: Take) -> str:
+    """Return one recording's alignment as a line of JSON."""
     record = {"name": take.name, "audio": take.audio, "seconds": take.seconds, "doubts": take.doubts}
     if member := take.results[0].utterance.member:
         record["member"] = member[:3]
@@ -23,7 +24,7 @@ def as_json(take: Take) -> str:
 
 
 def _cell(value: object) -> object:
-    """A spreadsheet would run text that begins like a formula."""
+    """Return `value` as a CSV cell, with a leading quote if a spreadsheet would run it as a formula."""
     return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@")) else value
 
 
@@ -50,7 +51,7 @@ def _write_elan(path: Path, take: Take) -> None:
         file.to_file(str(scratch))
 
 
-# By the name in `formats=`: the suffix, and the writer.
+# The file suffix and the writer of each per-recording format, by its name in `formats=`.
 OF_RECORDINGS: dict[str, tuple[str, Callable[[Path, Take], None]]] = {
     "textgrid": (".TextGrid", write_textgrid),
     "json": (".json", lambda path, take: write_text(path, as_json(take))),

@@ -1,4 +1,4 @@
-"""The lists of what a command could not use."""
+"""Writing the lists of skipped utterances, unknown and guessed words, and substituted phones."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -15,7 +15,7 @@ PHONE_MAP = "phone_map.txt"
 
 
 def write_phone_map(out: Path, lexicon: Lexicon) -> None:
-    """List the model's phones that stand in for the labels of `lexicon`, if any do."""
+    """Write which of the model's phones are substituted for labels of `lexicon`, if any are."""
     if mapped := substitutes(lexicon):
         write_text(out / PHONE_MAP, (f"{label}\t{phones}\n" for label, phones in mapped.items()))
         log.info("%d labels took the model's nearest phones; see %s.", len(mapped), once_published(out / PHONE_MAP))
@@ -24,7 +24,7 @@ def write_phone_map(out: Path, lexicon: Lexicon) -> None:
 def write_lists(
     out: Path, failures: Iterable[Failure], unknown: Counter[str] | None = None, guessed: Lexicon | None = None
 ) -> None:
-    """List the skipped utterances and the unknown and guessed words, even if none, so no stale list survives."""
+    """List the skipped utterances and the unknown and guessed words. Empty lists are written to replace stale ones."""
     skipped = by_utterance(failures)
     write_text(out / SKIPPED, (f"{name}\t{skipped[name]}\n" for name in sorted(skipped)))
     if unknown is not None:

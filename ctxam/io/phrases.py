@@ -8,15 +8,15 @@ from ctxam.corpus.utterance import Utterance
 from ctxam.hmm.words import Word
 from ctxam.text.abbreviations import is_abbreviation
 
-LONG_PAUSE = 1.0  # which ends a phrase
-MARGIN = 0.15  # of the pause around a phrase that goes with it
+LONG_PAUSE = 1.0  # a pause of this many seconds ends a phrase
+MARGIN = 0.15  # a phrase includes up to this many seconds of the pause on either side
 LOOSE_END = re.compile(r"(?:[ \u00a0\u202f]?[?!:;»。、，！？…」』）”]+)*")  # punctuation that is no part of a token
 LOOSE_START = re.compile(r"[«「『（“¿¡][ \u00a0\u202f]?$")
 SENTENCE_END = re.compile(r"[.?!…。！？؟।][^\w,;:]*$")
 
 
 class Phrase(NamedTuple):
-    """Some words of a run. Its times are the recording's, and take in a little of the pauses around it."""
+    """Consecutive words of a `Run`. Its times are from the recording's start, and include a margin of pause."""
 
     utterance: Utterance
     start: float
@@ -25,7 +25,7 @@ class Phrase(NamedTuple):
 
 
 class Run(NamedTuple):
-    """Words of one speaker, with no unspoken token and no speech without text among them."""
+    """Consecutive aligned words of one speaker, with no unspoken token or untranscribed speech among them."""
 
     utterance: Utterance
     speaker: str
@@ -61,11 +61,11 @@ class Run(NamedTuple):
 
 
 def sentence_ends(run: Run) -> Iterator[int]:
-    """Yield the number of each word of `run`, but the first, that begins a sentence."""
+    """Yield the index of each word of `run`, apart from the first word, that begins a sentence."""
     is_in_small_letters = run.text(0, len(run.words)).islower()
     for cut in range(1, len(run.words)):
         last, following = run.text(cut - 1, cut), run.words[cut].text.lstrip("\"'“‘(")
-        # A small letter goes on with the sentence, unless the text has no capitals and the speaker pauses.
+        # A lower-case letter continues the sentence, unless the text has no capitals and the speaker pauses.
         has_pause = run.pause(cut) > MARGIN
         may_begin = not following[:1].islower() or (has_pause and is_in_small_letters)
         is_paragraph = has_pause and run.between(cut).count("\n") > 1

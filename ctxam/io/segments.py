@@ -29,7 +29,7 @@ SENTENCE_BONUS = 0.3  # in seconds of pause, where a run has to be divided
 
 @dataclass(frozen=True)
 class Selection:
-    """Which speech becomes segments.
+    """The rules by which aligned speech is selected and cut into training segments.
 
     Args:
         min_score: The least score of a segment, from 0 to 1. A segment's score is that of its worst word.
@@ -51,6 +51,8 @@ class Selection:
 
 
 class Segment(NamedTuple):
+    """A stretch of aligned speech that was selected for a data set, with its written text and its score."""
+
     id: str
     recording: str
     speaker: str
@@ -60,12 +62,12 @@ class Segment(NamedTuple):
 
     @property
     def text(self) -> str:
-        """Its words as they were spoken."""
+        """The segment's words as they were spoken, which is the normalised text."""
         return " ".join(spoken for word in self.phrase.words for spoken in word.spoken)
 
 
 class Dropped(NamedTuple):
-    """Words that have times, and are in no segment."""
+    """Words that were aligned but left out of every segment, with the reason."""
 
     phrase: Phrase
     score: float

@@ -1,4 +1,4 @@
-"""One sorted file from the lines of all ranks, none of which ever holds another's."""
+"""Merging the lines of all ranks into one sorted file, without any rank holding another's lines in memory."""
 
 import heapq
 from collections.abc import Callable, Iterable
@@ -11,7 +11,10 @@ from ctxam.runtime.ranks import Ranks
 
 
 def write_sorted(path: Path, lines: Iterable[str], key: Callable[[str], Any], ranks: Ranks) -> None:
-    """Each rank writes its `lines` in order of `key`, and the first merges the shards. Ties keep their order."""
+    """Write the `lines` of all ranks to `path`, sorted by `key`. Ties keep their order.
+
+    Each rank writes a sorted shard, and the first rank merges the shards. Every rank must call this function.
+    """
     if ranks.size == 1:
         write_text(path, sorted(lines, key=key))
         return

@@ -1,4 +1,4 @@
-"""Alignments as subtitles: at most two lines of 42 characters, within one sentence and one speaker's turn."""
+"""Writing alignments as subtitles of at most two lines of 42 characters, within one sentence and one speaker's turn."""
 
 import html
 import re
@@ -13,7 +13,7 @@ from ctxam.runtime.files import write_text
 
 CUE_SECONDS = 6.0
 LINE_WIDTH = 42
-SHORTEST_SECONDS = 1.0  # for which a cue stays on the screen, if the next one lets it
+SHORTEST_SECONDS = 1.0  # a cue stays on the screen at least this long, unless the next cue begins
 CLAUSE_END = re.compile(r"[,;:—–、，；：]\W*$")
 CLAUSE_BONUS, LINE_BONUS, UNEVEN_COST = 0.3, 0.15, 0.5  # in seconds of pause, where a sentence has to be divided
 

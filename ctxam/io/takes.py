@@ -1,4 +1,4 @@
-"""All that was aligned in one recording, in that recording's clock. Every file of a recording is written from it."""
+"""Gathering the alignments of one recording, timed from its start. Every per-recording file is written from these."""
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -13,16 +13,16 @@ from ctxam.inference.alignment import Alignment
 from ctxam.io.phrases import Run
 from ctxam.text.tokens import Span
 
-AT_BREAK = 0.05  # seconds
+AT_BREAK = 0.05  # the most seconds that a phrase extends beyond its words at a break
 
 
 def audio_path(utterance: Utterance) -> str:
-    """Return the absolute path of the utterance's audio file, or nothing if its audio is in memory."""
+    """Return the absolute path of the utterance's audio file, or an empty string if its audio is in memory."""
     return str(utterance.audio.absolute()) if isinstance(utterance.audio, Path) else ""
 
 
 def in_recording(result: Alignment) -> list[Word]:
-    """Its words, with times from the start of the audio file."""
+    """Return the words of `result`, with times from the start of the audio file."""
 
     def shifted(phone: Phone) -> Phone:
         start, end = (
@@ -60,15 +60,19 @@ def _runs(result: Alignment) -> Iterator[Run]:
 
 
 class Take(NamedTuple):
+    """The alignments of all the utterances of one recording."""
+
     name: str
     results: Sequence[Alignment]  # in order of time
 
     @property
     def seconds(self) -> float:
+        """The duration of the recording in seconds."""
         return max(result.recording_seconds for result in self.results)
 
     @property
     def audio(self) -> str:
+        """The absolute path of the first utterance's audio file, or an empty string if its audio is in memory."""
         return audio_path(self.results[0].utterance)
 
     @property
@@ -81,7 +85,7 @@ class Take(NamedTuple):
         return sorted((run for result in self.results for run in _runs(result)), key=lambda run: run.words[0].start)
 
     def records(self) -> list[dict[str, Any]]:
-        """Every token, in the transcript's order. One that was not spoken has no times."""
+        """Return a record for every token, in the transcript's order. An unspoken token has None for its times."""
         records = []
         for result in self.results:
             timed = [

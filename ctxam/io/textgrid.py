@@ -1,4 +1,4 @@
-"""Alignments as Praat TextGrids."""
+"""Writing alignments as Praat TextGrids."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,9 +14,10 @@ Interval = tuple[float, float, str]
 
 
 def tiers_of(take: Take, order: tuple[str, ...] = ()) -> dict[str, list[Interval]]:
-    """`words` and `phones`. Several speakers each get their own, `SPEAKER - words`, those of `order` first.
+    """Return the intervals of the tiers `words` and `phones`, by tier name.
 
-    So do one speaker's utterances that overlap.
+    If there are several speakers, each gets a pair of tiers such as `SPEAKER - words`, and the speakers in `order` come
+    first. Overlapping utterances of one speaker also get separate tiers.
     """
     lanes: dict[tuple[str, int], tuple[list[Interval], list[Interval]]] = {}
     for result in take.results:
@@ -38,7 +39,7 @@ def tiers_of(take: Take, order: tuple[str, ...] = ()) -> dict[str, list[Interval
 
 
 def _given_tiers(take: Take) -> list[Tier]:
-    """Those of the TextGrid that was the transcript, but for an earlier alignment."""
+    """Return the tiers of the TextGrid that held the transcript, apart from those of an earlier alignment."""
     path = take.results[0].utterance.transcript
     tiers = read_tiers(path) if path and path.suffix.lower() == ".textgrid" else []
     return [tier for tier in tiers if not aligned_as(tier, tiers)]
@@ -81,7 +82,10 @@ def _tier_lines(name: str, intervals: list[Interval], points: bool, seconds: flo
 
 
 def write_textgrid(path: Path, take: Take) -> None:
-    """Any tiers that came in, and then the alignment's, all as long as the recording. Pauses are empty intervals."""
+    """Write a TextGrid with any tiers of the input TextGrid, followed by the tiers of the alignment.
+
+    Every tier spans the whole recording, and pauses are empty intervals.
+    """
     given = _given_tiers(take)
     aligned = tiers_of(take, tuple(tier.name for tier in given))
     seconds = max([take.seconds, *(interval.end for tier in given for interval in tier.intervals)])

@@ -26,14 +26,14 @@ AFFRICATES = {"dcl": "jh", "tcl": "ch"}
 
 
 class Timed(NamedTuple):
-    """Without pauses, in order of time."""
+    """The words and phones of one recording or utterance, in order of time and without pauses."""
 
     words: list[Label]
     phones: list[Label]
 
 
 def plain_phone(label: str) -> str:
-    """With no case, stress or place in the word."""
+    """Return `label` in lower case, without its stress digit or word-position suffix."""
     return re.sub(r"(?<=\D)[012]?(_[bies])?$", "", label.strip().casefold())
 
 
@@ -70,11 +70,16 @@ def _of_ctm(words: Path | None, phones: Path | None) -> dict[str, Timed]:
 
 
 def is_alignment(path: Path) -> bool:
+    """Return whether `path` could hold alignments, as a folder, a CTM file or a TextGrid."""
     return path.is_dir() or path.suffix.lower() in (".ctm", ".textgrid")
 
 
 def read_timed(path: Path, ctm: bool = False) -> dict[str, Timed]:
-    """By the path of each recording below `path`; or, from CTM files, by utterance. With `ctm`, those are preferred."""
+    """Read the words and phones in a file or a folder of TextGrids, TIMIT labels or CTM files.
+
+    Results are keyed by each recording's path below `path`, or by utterance id if they come from CTM files. In a
+    folder, CTM files are used only if there is nothing else, or if `ctm` is true.
+    """
     require(path.exists(), f"{path}: there is no such folder or file. Check the path.")
     if path.suffix.lower() == ".ctm" and path.is_file():
         return _of_ctm(None, path) if "phone" in path.name.lower() else _of_ctm(path, None)
@@ -100,7 +105,7 @@ def read_timed(path: Path, ctm: bool = False) -> dict[str, Timed]:
 
 
 def _within(labels: list[Label], utterance: Utterance) -> list[Label]:
-    """Return those of a recording's `labels` that lie in `utterance`, on the utterance's own clock."""
+    """Return those of a recording's `labels` that lie in `utterance`, timed from the utterance's start."""
     start, end = utterance.start, utterance.end or math.inf
     inside = (label for label in labels if start <= (label.start + label.end) / 2 < end)
     return [label._replace(start=label.start - start, end=label.end - start) for label in inside]

@@ -1,4 +1,7 @@
-"""Files of `ID WORD WORD…` lines, as references and hypotheses are kept. Unlike in a corpus, a bad line is an error."""
+"""Reading and writing references and hypotheses as `ID WORD WORD…` lines.
+
+A bad line is an error here, whereas a corpus reader would skip it.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,7 +12,7 @@ from ctxam.text.files import read_lines
 
 
 def read_transcripts(path: Path) -> dict[str, tuple[str, ...]]:
-    """The words of each `ID WORD WORD…` line."""
+    """Read `ID WORD WORD…` lines, and return the words by id. A repeated id raises a `CtxamError`."""
     transcripts = {}
     for number, line in read_lines(path):
         name, *words = line.split()
@@ -20,4 +23,5 @@ def read_transcripts(path: Path) -> dict[str, tuple[str, ...]]:
 
 
 def write_transcripts(path: Path, transcripts: Mapping[str, Sequence[str]]) -> None:
+    """Write one `ID WORD WORD…` line for each transcript, sorted by id."""
     write_text(path, (" ".join([name, *transcripts[name]]) + "\n" for name in sorted(transcripts)))

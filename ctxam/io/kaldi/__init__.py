@@ -1,1 +1,1 @@
-"""Kaldi's and the Montreal Forced Aligner's models, read and written with no Kaldi installed."""
+"""Importing and exporting the models of Kaldi and the Montreal Forced Aligner, with no need to install Kaldi."""

@@ -1,4 +1,4 @@
-"""From Kaldi's objects to ctxam's."""
+"""Converting Kaldi's mixtures, phones, tree and transitions to ctxam's."""
 
 import math
 from collections.abc import Mapping
@@ -21,6 +21,7 @@ GARBAGE_NAMES = "spn_S", "SPN_S", "spn", "SPN", "<UNK>_S", "<UNK>", "<oov>_S", "
 
 
 def mixtures_of(gmms: list[Gmm]) -> GaussianMixtures:
+    """Convert Kaldi's diagonal GMMs to a scorer with one emission for each pdf."""
     weights, means, variances = (torch.from_numpy(np.concatenate(column)).float() for column in zip(*gmms, strict=True))
     offsets = offsets_of(torch.tensor([len(gmm.weights) for gmm in gmms], device="cpu"))
     return GaussianMixtures(
@@ -29,7 +30,7 @@ def mixtures_of(gmms: list[Gmm]) -> GaussianMixtures:
 
 
 def phones_of(model: KaldiModel, symbols: Mapping[str, int], silence: str) -> tuple[Phones, list[int]]:
-    """The phones, and Kaldi's number for each. `silence` is the optional one between words."""
+    """Return the model's phone set, and Kaldi's id of each phone. `silence` names the optional silence phone."""
     used = {name: number for name, number in symbols.items() if number in model.topologies}
     require(silence in used, f'phones.txt has no silence "{silence}".')
     garbage = next((name for name in GARBAGE_NAMES if name in used), silence)
@@ -56,7 +57,7 @@ def _merged(arcs: list[tuple[int, float]]) -> dict[int, float]:
 
 
 class _Trees:
-    """One binary tree for each phone and state: what is left of Kaldi's once those two are known."""
+    """Builds one binary tree for each phone and state, by resolving Kaldi's questions about the phone and state."""
 
     def __init__(self, numbers: list[int], centre: int) -> None:
         self.numbers = numbers
@@ -73,7 +74,7 @@ class _Trees:
         return len(self.asks) - 1
 
     def grow(self, tree: EventMap, phone: int, state: int, pdf_class: int) -> int:
-        """Returns the root."""
+        """Add the part of Kaldi's `tree` that applies to one state of one phone, and return its root node."""
         known = {self.centre: phone, PDF_CLASS: pdf_class}
         waiting = [(root := self.new(), tree)]
         while waiting:
@@ -101,7 +102,7 @@ class _Trees:
         return root
 
     def tying(self, phones: Phones, roots: list[list[int]], labels: list[int]) -> TreeTying:
-        """With the `labels` of the nodes as their emissions."""
+        """Return the trees as a tying in which each leaf node gives its entry of `labels`."""
         values = [*self.numbers, *[-1] * max(len(Position), *phones.states)]
         columns = [column for column, _ in self.questions]
         window = Window(int(0 in columns), int(2 in columns), position=False, silence=bool(columns))
@@ -124,7 +125,11 @@ class _Trees:
 
 
 def _scaled(state: int, targets: list[int], logs: np.ndarray, jumps: list[int], graph_scale: float) -> list[float]:
-    """A row of transitions with Kaldi's scales: staying or leaving counts once, and the way out `graph_scale` times."""
+    """Return a state's row of log transition weights, scaled as Kaldi scales them.
+
+    The choice between staying and leaving has the weight 1, and the choice among the exits has the weight
+    `graph_scale`.
+    """
     leaving = math.log(sum(math.exp(log) for target, log in zip(targets, logs, strict=True) if target != state))
     row = [-math.inf] * len(jumps)
     for target, log in zip(targets, logs.tolist(), strict=True):
@@ -136,7 +141,11 @@ def _scaled(state: int, targets: list[int], logs: np.ndarray, jumps: list[int], 
 def hmms_of(
     model: KaldiModel, centre: int, tree: EventMap, phones: Phones, numbers: list[int], graph_scale: float
 ) -> HMMs:
-    """Transitions belong to a phone, a state and a pdf, so a second table over the same trees gives their rows."""
+    """Convert Kaldi's tree and transition model to `HMMs`.
+
+    Kaldi's transitions depend on the phone, the state and the pdf. A second tying over the same trees therefore gives
+    each context's row of transitions.
+    """
     trees = _Trees(numbers, centre)
     roots = [[-1] * max(phones.states) for _ in numbers]
     for phone, number in enumerate(numbers[1:], 1):
@@ -155,7 +164,7 @@ def hmms_of(
         )
     pdfs = [leaf[2] if leaf else len(model.gmms) - 1 for leaf in trees.leaves]
     require(min(pdfs) >= 0 and max(pdfs) < len(model.gmms), "the tree and the mixtures differ in their number of pdfs")
-    # One node more, which nothing leads to, keeps Kaldi's numbers even if its last pdf is of a phone that is left out.
+    # An extra, unreachable node preserves Kaldi's pdf count even if its last pdf belongs to a phone that is left out.
     trees.new()
     transitions = trees.tying(phones, roots, [rows[leaf] if leaf else 0 for leaf in trees.leaves])
     return HMMs(

@@ -1,4 +1,4 @@
-"""A Gaussian model, its tree and its alignments in Kaldi's text formats."""
+"""Exporting a Gaussian model, its tree and its alignments in Kaldi's text formats."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -30,7 +30,7 @@ def _matrix(rows: np.ndarray) -> str:
 
 
 def _choice(key: int, values: Iterable[int], branches: Iterable[str]) -> str:
-    """A tree that gives each of the `values` of `key` its one of `branches`."""
+    """Return the text of a Kaldi event map that sends each of the `values` of `key` to its entry of `branches`."""
     groups = defaultdict(list)
     for value, branch in zip(values, branches, strict=True):
         groups[branch].append(value)
@@ -46,7 +46,10 @@ def _choice(key: int, values: Iterable[int], branches: Iterable[str]) -> str:
 
 
 class KaldiForm:
-    """`model` in Kaldi's terms. A phone whose place in the word matters is four of Kaldi's."""
+    """A Gaussian `model` expressed in Kaldi's phones, tree and transition ids.
+
+    If the tying depends on word position or stops at word boundaries, each speech phone becomes four Kaldi phones.
+    """
 
     def __init__(self, model: Model) -> None:
         scorer = model.scorer
@@ -168,7 +171,7 @@ class KaldiForm:
         return {"format": FORMAT, "settings": Describer().describe(settings, "settings")}
 
     def transition_ids(self, aligned: BatchAlignment) -> np.ndarray:
-        """Of each entry of a batch's best paths: the arc by which it leaves its frame."""
+        """Return Kaldi's transition id for each frame on a batch's best paths: that of the arc leaving the frame."""
         contexts = aligned.contexts[aligned.origins // aligned.states_per_phone]
         numbers = {unit: number for number, unit in enumerate(self.units)}
         columns = centres(contexts), contexts[:, -1] * (self.placed & (centres(contexts) >= FIRST_SPEECH))

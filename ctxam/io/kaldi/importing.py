@@ -1,4 +1,4 @@
-"""A whole model from the Montreal Forced Aligner or from a Kaldi folder."""
+"""Importing a complete model from the Montreal Forced Aligner (MFA) or from a Kaldi folder."""
 
 import json
 from pathlib import Path
@@ -44,7 +44,7 @@ class _Settings(NamedTuple):
 
 
 def _own_settings(source: Source) -> _Settings:
-    """Read those of a model that ctxam exported, whose features are not Kaldi's."""
+    """Read the settings of a model that ctxam exported, whose features are not Kaldi's."""
     try:
         stored = json.loads(source.text(OWN_SETTINGS))
         own = Builder({}, PARTS).build(migrated(stored["settings"], stored["format"]))
@@ -82,7 +82,7 @@ def _settings(source: Source, meta: dict[str, Any]) -> _Settings:
 
 
 def _symbols(source: Source, meta: dict[str, Any], count: int) -> dict[str, int]:
-    """Old MFA models have no table. Their phones are numbered in order, after the silences."""
+    """Return Kaldi's phone ids by name. Old MFA models have no table, and number sorted phones after the silences."""
     if text := source.text(*SYMBOLS):
         return {name: int(number) for name, number in map(str.split, filter(str.strip, text.splitlines()))}
     require("phones" in meta, f"{source.name} has no phones.txt. Copy it there from the model's lang folder.")
@@ -127,7 +127,7 @@ def _front_end(source: Source, options: FeatureOptions, dimension: int) -> Front
 
 
 def _fitting(lexicon: Lexicon, phones: Phones, name: str) -> Lexicon:
-    """The entries whose phones the model has. MFA, too, leaves out the others."""
+    """Return the lexicon entries whose phones the model has. MFA also leaves out the other entries."""
     known = {*phones.names, SILENCE, GARBAGE}
     lexicon = stressed_as(lexicon, known)
     fitting = Lexicon(entry for entry in lexicon.entries() if known.issuperset(entry[1].phones))
@@ -172,9 +172,16 @@ def _imported(source: Source, lexicon: Lexicon, adapt: bool | None) -> AcousticM
 
 
 def import_model(path: Path, lexicon: Lexicon, adapt: bool | None = None) -> AcousticModel:
-    """From an MFA zip or folder, or a Kaldi folder, and the dictionary that goes with it.
+    """Import a Gaussian model from MFA or Kaldi.
 
-    Unless `adapt` says otherwise, it adapts to speakers as the source's aligner does: Kaldi's does, and MFA 3.3's not.
+    Args:
+        path: An MFA zip file or folder, or a Kaldi model folder.
+        lexicon: The dictionary that the model was trained with.
+        adapt: Whether the imported model adapts to speakers. By default it follows the original aligner: Kaldi's
+            adapts, and that of MFA 3.3 does not.
+
+    Raises:
+        CtxamError: If the model is damaged, or uses something that cannot be imported.
     """
     with opened(path) as source:
         try:

@@ -1,4 +1,4 @@
-"""What Kaldi's `final.mdl` and `tree` hold."""
+"""Parsing Kaldi's `final.mdl` and `tree` files."""
 
 from typing import NamedTuple
 
@@ -12,23 +12,31 @@ PDF_CLASS = -1  # a tree's key for the state; 0 to 2 are the phones of the conte
 
 
 class State(NamedTuple):
+    """One HMM state of a Kaldi topology, with its pdf class and its outgoing arcs."""
+
     pdf_class: int
-    arcs: list[tuple[int, float]]  # each one's target and first probability
+    arcs: list[tuple[int, float]]  # the target state and the initial probability of each arc
 
 
 class Gmm(NamedTuple):
+    """A mixture of K Gaussians with diagonal covariances."""
+
     weights: np.ndarray  # [K]
     means: np.ndarray  # [K, D]
     variances: np.ndarray
 
 
 class KaldiModel(NamedTuple):
+    """The topologies, transition probabilities and mixtures of a Kaldi `final.mdl`."""
+
     topologies: dict[int, list[State]]  # by phone, without the final state
-    log_transitions: dict[tuple[int, int, int], np.ndarray]  # by phone, state and pdf: of each of the state's arcs
+    log_transitions: dict[tuple[int, int, int], np.ndarray]  # by phone, state and pdf: one value per arc
     gmms: list[Gmm]
 
 
 class Split(NamedTuple):
+    """A tree node that asks whether the value of `key` is among `values`, as Kaldi's `SplitEventMap` does."""
+
     key: int
     values: frozenset[int]
     yes: "EventMap"
@@ -36,6 +44,8 @@ class Split(NamedTuple):
 
 
 class Table(NamedTuple):
+    """A tree node with one child for each value of `key`, as in Kaldi's `TableEventMap`."""
+
     key: int
     entries: list["EventMap"]
 
@@ -93,6 +103,7 @@ def _gmm(stream: Stream) -> Gmm:
 
 
 def read_model(stream: Stream) -> KaldiModel:
+    """Read a Gaussian model such as `final.mdl`. A neural or chain model raises a `CtxamError`."""
     if stream.peek().startswith("<Nnet"):
         raise _not_gaussian(stream)
     stream.expect("<TransitionModel>", "<Topology>")
@@ -131,7 +142,7 @@ def _event_map(stream: Stream, depth: int) -> EventMap:
 
 
 def read_tree(stream: Stream) -> tuple[int, EventMap]:
-    """The place of the centre phone among the keys, and the tree."""
+    """Read a Kaldi tree, and return the position of the centre phone in the context window, and the root node."""
     stream.expect("ContextDependency")
     width, centre = stream.integer(), stream.integer()
     if not (0 <= centre <= 1 and 1 <= width - centre <= 2):

@@ -1,4 +1,4 @@
-"""The options that say how a Kaldi or MFA model's features are made. Each is honoured, or refused by its name."""
+"""Reading the feature options of a Kaldi or MFA model. Each option is either honoured or refused by name."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from ctxam.runtime.progress import log
 
 CONFIGS = "mfcc.conf", "conf/mfcc.conf", "../../conf/mfcc.conf"
 TRUTH = {"": True, "true": True, "t": True, "1": True, "false": False, "f": False, "0": False}
-ANY = object()  # as the value of an option that changes nothing here
+ANY = object()  # allows any value, for an option that has no effect on the imported model
 
 # The options of each of Kaldi's files that are honoured, with their defaults.
 MFCC_OPTIONS: dict[str, Any] = {
@@ -164,7 +164,10 @@ def kaldi_options(source: Source, extractor: Extractor | None = None) -> Feature
 def mfa_options(source: Source, features: Any) -> FeatureOptions:
     """Read the `features` of an MFA model's metadata."""
     if not isinstance(features, dict):  # the oldest models have only a name
-        require(features in (None, "mfcc+deltas"), f"{source.name}: features={features} cannot be imported.")
+        require(
+            features in (None, "mfcc+deltas"),
+            f"{source.name}: features={features} cannot be imported. Use a model that was trained on MFCCs.",
+        )
         features = {}
     features = {name: value for name, value in features.items() if value is not None}
     for name, value in features.items():

@@ -1,4 +1,4 @@
-"""The files of a model, from a zip or a folder. Nothing is unpacked, so an archive can write nothing anywhere."""
+"""Reading a model's files from a zip archive or a folder. Nothing is unpacked, so an archive cannot write to disk."""
 
 import zipfile
 import zlib
@@ -16,12 +16,14 @@ MAX_BYTES = 1 << 30  # of one file; a model of a million Gaussians has a third o
 
 
 class Source(NamedTuple):
+    """The files of a Kaldi or MFA model, in a folder or a zip archive. `name` identifies it in messages."""
+
     name: str
     archive: zipfile.ZipFile | None
     folder: Path | PurePosixPath  # that holds `final.mdl`
 
     def read(self, *names: str) -> bytes | None:
-        """The first of these files that there is."""
+        """Return the content of the first of the files `names` that exists, or None if none does."""
         for name in names:
             path = self.folder / name
             if self.archive and str(path) in self.archive.namelist():
@@ -38,19 +40,23 @@ class Source(NamedTuple):
         return None
 
     def text(self, *names: str) -> str:
+        """Return the text of the first of the files `names` that exists, or an empty string if none does."""
         return (self.read(*names) or b"").decode("utf-8-sig", errors="replace")
 
     def stream(self, *names: str) -> Stream | None:
+        """Return a parser for the first of the files `names` that exists, or None if none does."""
         data = self.read(*names)
         return None if data is None else Stream(data, f"{self.name}: {names[0]}")
 
 
 def is_foreign_model(path: Path) -> bool:
+    """Return whether `path` looks like a Kaldi or MFA model: a zip file, or a folder with `final.mdl`."""
     return zipfile.is_zipfile(path) if path.is_file() else (path / MODEL).exists()
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[Source]:
+    """Open the model in the folder or zip file `path`, and yield the `Source` of the files beside its `final.mdl`."""
     require(path.exists(), f"{path}: there is no such file or folder. Check the path.")
     absent = f"{path} has no {MODEL}. Give an MFA acoustic model, or a Kaldi folder such as exp/tri3."
     if path.is_dir():

@@ -1,4 +1,4 @@
-"""Kaldi's serialised objects, in their binary or their text form."""
+"""Parsing Kaldi's serialised objects, in binary or text form."""
 
 import io
 import re
@@ -13,7 +13,7 @@ TOKEN = re.compile(rb"\s*(\S+)\s?")
 
 
 class Stream:
-    """Reads `data` from its start. `name` is the file's, for messages."""
+    """A sequential reader of Kaldi's tokens, numbers and arrays in `data`. `name` identifies the file in errors."""
 
     def __init__(self, data: bytes, name: str) -> None:
         self.data = data
@@ -22,21 +22,25 @@ class Stream:
         self.place = 2 * self.binary
 
     def error(self, cause: str) -> CtxamError:
+        """Return an error that gives `cause` with the current line or byte of the file."""
         line = self.data.count(b"\n", 0, self.place) + 1
         where = f"{self.name}, byte {self.place}" if self.binary else f"{self.name}:{line}"
         return CtxamError(f"{where}: {cause}. Copy the model again, whole.")
 
     def peek(self) -> str:
+        """Return the next token without consuming it, or an empty string at the end of the file."""
         match = TOKEN.match(self.data, self.place, self.place + 4096)
         return match[1].decode("ascii", "replace") if match else ""
 
     def token(self) -> str:
+        """Read the next whitespace-delimited token."""
         if not (match := TOKEN.match(self.data, self.place)):
             raise self.error("the file ends too early")
         self.place = match.end()
         return match[1].decode("ascii", "replace")
 
     def expect(self, *tokens: str) -> None:
+        """Read the given `tokens` in order, and raise a `CtxamError` if the file has anything else."""
         for wanted in tokens:
             if (found := self.token()) != wanted:
                 raise self.error(f"expected {wanted}, not {found[:30]!r}")
@@ -57,13 +61,15 @@ class Stream:
             raise self.error("expected a number") from None
 
     def integer(self) -> int:
+        """Read one integer."""
         return int(self._number(int, {4: "<i"}))
 
     def real(self) -> float:
+        """Read one floating-point number."""
         return self._number(float, {4: "<f", 8: "<d"})
 
     def count(self) -> int:
-        """A number of things that are still to come, so no larger than the rest of the file."""
+        """Read the number of items that follow, which cannot exceed the number of bytes left in the file."""
         if not 0 <= (count := self.integer()) <= len(self.data) - self.place:
             raise self.error("a size is out of range")
         return count
@@ -81,12 +87,13 @@ class Stream:
             self.place += 1
 
     def integers(self) -> list[int]:
+        """Read a vector of integers."""
         if not self.binary:
             return [int(number) for row in self._bracketed(int) for number in row]
         return np.frombuffer(self._bytes(4 * self.count()), "<i4").tolist()
 
     def array(self, dimensions: int) -> np.ndarray:
-        """A vector or a matrix, in float64."""
+        """Read a vector if `dimensions` is 1, or a matrix if it is 2, as float64."""
         if not self.binary:
             rows = self._bracketed(float)
             if dimensions == 2 and len({len(row) for row in rows}) != 1:
