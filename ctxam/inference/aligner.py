@@ -48,7 +48,7 @@ class Aligner:
         guess: Whether words that the lexicon lacks get guessed pronunciations. Otherwise they are aligned as garbage.
         normaliser: The text normaliser, which decides how tokens such as `1984` are read aloud.
         refine: Whether boundaries are placed more finely than the frame shift. By default the model decides: the
-            built-in model and those from `experiment=aligner` refine.
+            built-in models and those from `experiment=aligner` refine.
         anchor: Whether the transcript may differ from the speech. Its parts are then searched for in the recording, and
             those that are not found are listed as `unspoken`. By default, this is done for recordings of over a minute,
             and for shorter ones that fit badly.
