@@ -69,7 +69,7 @@ __all__ = [
     "viterbi",
 ]
 
-# Imported on first use, so that `ctxam --help` does not wait for torch.
+# The module of each public name. It is imported on first use, so that `ctxam --help` does not wait for torch.
 _HOMES = {
     "BackOffHead": "tying.head",
     "ContextClustering": "tying.clustering",

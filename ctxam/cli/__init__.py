@@ -1,1 +1,1 @@
-"""The commands. Only this package imports Hydra."""
+"""The `ctxam` command line, with one module for each command."""

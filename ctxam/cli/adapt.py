@@ -1,4 +1,4 @@
-"""`ctxam adapt`."""
+"""`ctxam adapt`, which adapts a trained model to the user's transcribed recordings."""
 
 import shlex
 from dataclasses import replace
@@ -36,7 +36,7 @@ from ctxam.training.stages import Adapt
 # The experiment whose stage of the same name fine-tunes each kind of network.
 FINE_TUNING = {ChainScorer: "chain", NetworkScorer: "hybrid", FactoredScorer: "factored"}
 GAUSSIAN_STAGES = "monophone", "triphone", "lda_mllt", "sat"
-# Shifts are fitted on the corrected recordings too, so the densities must not learn those recordings by heart.
+# Boundary shifts are fitted on the corrected recordings too, so the Gaussians must not overfit those recordings.
 CAUTIOUS = StructuralMAP(density_frames=500.0)
 GENTLY = "iterations=2", "optimiser.lr=0.001", "speeds=[]"
 
@@ -52,7 +52,7 @@ def _stages(model: AcousticModel, is_corrected: bool) -> dict[str, Stage]:
     )
     overrides = [f"stages.{name}.{setting}" for setting in GENTLY] + [f"~stages.{one}" for one in GAUSSIAN_STAGES]
     experiment = "chain_adapted" if name == "chain" else str(name)
-    if isinstance(model.scorer, FactoredScorer):  # whose weights fit only a stage of the same shape
+    if isinstance(model.scorer, FactoredScorer):  # its weights fit only a stage of the same shape
         shape = f"widths={list(model.scorer.posteriors.widths)}", f"prior_scales={list(model.scorer.prior_scales)}"
         overrides += [f"stages.factored.{key}" for key in (*shape, "contexts.states=null", "silence_states=null")]
     return recipe(experiment, overrides=overrides).stages(model)
@@ -63,7 +63,7 @@ def _phones(result: Alignment) -> list[Label]:
 
 
 def _with_conventions(model: AcousticModel, corpus: Corpus, resources: Resources) -> AcousticModel:
-    """Return `model` with shifts that take out what remains of its error on the corrected recordings."""
+    """Return `model` with boundary shifts that remove its remaining error on the hand-corrected recordings."""
     assert corpus.corrected
     corrected = read_corrected(corpus.corrected, corpus.train, report=False)  # training has reported already
     utterances = [utterance for utterance in corpus.train if utterance.id in corrected]
@@ -82,6 +82,7 @@ def _with_conventions(model: AcousticModel, corpus: Corpus, resources: Resources
 
 @tokenising_once()
 def run(config: DictConfig) -> None:
+    """Adapt the model to `data=`, and save the adapted model in `out=`."""
     out = Path(config.out).resolve()
     require_outside_runs(out)
     require_model_folder(out)

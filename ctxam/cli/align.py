@@ -1,4 +1,4 @@
-"""`ctxam align`."""
+"""`ctxam align`, which finds the start and end time of each word and phone."""
 
 from collections import Counter
 from functools import partial
@@ -21,7 +21,7 @@ from ctxam.io.lists import write_phone_map
 from ctxam.io.segments import Selection
 from ctxam.model.model import Model
 from ctxam.model.storage import fingerprint
-from ctxam.runtime.errors import CtxamError, require, suggest
+from ctxam.runtime.errors import CtxamError, require, require_positive, require_setting, suggest
 from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
 from ctxam.text.tokens import tokenising_once
@@ -40,12 +40,14 @@ def _draw(out: Path, result: Alignment) -> None:
 
 
 def check_settings(config: DictConfig) -> None:
-    """Refuse bad values of the keys that only `align` and its preview have."""
-    require(config.beam is None or config.beam > 0, "beam must be positive.")
+    """Refuse bad values of the keys that only `ctxam align` and `ctxam check` have."""
+    require_positive(beam=config.beam)
     for name in config.formats:
         require(name in FORMATS, f'There is no format "{name}". {suggest(name, FORMATS)}')
-    require(config.clock in ("utterance", "recording"), "clock must be utterance or recording.")
-    require("ctm" in config.formats or config.clock == "utterance", "clock= is that of CTM. Add ctm to formats=.")
+    require_setting(config.clock in ("utterance", "recording"), "clock", config.clock, "utterance or recording")
+    require(
+        "ctm" in config.formats or config.clock == "utterance", "clock= affects only CTM files. Add ctm to formats=."
+    )
     for key in given(config, *SELECTION):
         require(
             set(config.formats) & set(OF_SEGMENTS),
@@ -75,17 +77,19 @@ def _report_doubts(doubts: list[tuple[str, Doubt]], total: int, out: Path) -> No
 
 
 def aligner_for(model: Model, config: DictConfig, resources: Resources | None = None) -> Aligner:
-    """Return the aligner that the keys describe, for a `model` whose lexicon has its guesses already."""
+    """Return the aligner that `config` describes. The lexicon of `model` must already hold any guessed words."""
     return Aligner(model, guess=False, resources=resources, **given(config, "beam", "refine", "anchor", "adapt"))
 
 
 def require_picture(config: DictConfig, names: list[str]) -> None:
+    """Raise a `CtxamError` if `picture=` is set and is not one of the utterance ids `names`."""
     if config.picture and config.picture not in names:
         raise CtxamError(f'{config.data} has no utterance "{config.picture}". Give an id such as {min(names)}.')
 
 
 @tokenising_once()
 def run(config: DictConfig) -> None:
+    """Align `data=`, and write the alignments and the lists of problems into `out=`."""
     check_settings(config)
     chosen = Chosen.of(config)
     model = chosen.model

@@ -1,4 +1,4 @@
-"""`ctxam check`."""
+"""`ctxam check`, which previews `ctxam align` and reports problems in the data without writing anything."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -41,7 +41,10 @@ def _print_sizes(usable: Sequence[Utterance], examined: Sequence[Examined], tota
 
 
 def _print_pronunciations(usable: Sequence[Utterance], given: Lexicon, lexicon: Lexicon) -> None:
-    """Print what the `given` lexicon lacks. `lexicon` has the guesses too, in the model's phones."""
+    """Print the words that the `given` lexicon lacks, the substituted phones and the rare phones.
+
+    `lexicon` also holds the guessed pronunciations, and is written in the model's phones.
+    """
     written = lexicon.written
     print(f"Lexicon: {len(given)} words, {len(given.phones)} phones")
     if given.rule_language:
@@ -59,6 +62,7 @@ def _print_pronunciations(usable: Sequence[Utterance], given: Lexicon, lexicon: 
 
 
 def run(config: DictConfig) -> None:
+    """Print the size of `data=`, its unknown words and rare phones, and the utterances that have problems."""
     check_settings(config)
     check_resources(config)
     bad_lines: list[str] = []
@@ -66,12 +70,13 @@ def run(config: DictConfig) -> None:
     chosen = None
     if given is None or config.model or built_in_phones_fit(given):
         chosen = Chosen.of(config, given)
-        aligner_for(chosen.model, config)  # which refuses what `align` would
+        aligner_for(chosen.model, config)  # refuses the same settings as `ctxam align`
         print(chosen)
         given = chosen.model.lexicon.written
     else:
         require(
-            not (config.language or config.words or config.stress), "No built-in model has these phones. Add model=."
+            not (config.language or config.words or config.stress),
+            "No built-in model has these phones, and language=, words= and stress= need a model. Add model=.",
         )
         print("No built-in model has the lexicon's phones, so this is what training will see. To align, add model=.")
     with TemporaryDirectory() as scratch:

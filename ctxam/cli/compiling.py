@@ -1,7 +1,7 @@
-"""Compiling a first run's largest kernels in other processes, while this one imports torch and reads its input.
+"""Compiling the largest numba kernels in helper processes during a first run, while this process starts up.
 
-Numba compiles one function at a time in a process. The other processes only fill numba's cache, so a kernel that
-they have not started is compiled where it is needed.
+Numba compiles one function at a time in a process. The helpers only fill numba's cache, so this process still compiles
+any kernel that they have not started.
 """
 
 import os
@@ -19,9 +19,9 @@ ALIGNING = "Viterbi with scoring", "scoring", "component posteriors"
 
 
 class Plan(NamedTuple):
-    """What to compile ahead for one command."""
+    """The kernels to compile ahead of time for one command."""
 
-    module: str  # that has the command's largest kernel
+    module: str  # the file that defines the command's largest kernel
     kernel: str  # nothing is compiled ahead once this kernel is cached
     groups: list[tuple[str, ...]]  # for each helper process, the names for `rehearsals.rehearse`, in the order of need
 
@@ -49,7 +49,7 @@ def is_cached(module: str, kernel: str) -> bool:
 
 
 def shares(command: str, arguments: Sequence[str]) -> list[list[str]]:
-    """Return the rehearsals for each process that should be started beside `command`, which may be none."""
+    """Return, for each helper process to start beside `command`, the names of the kernels that it is to compile."""
     is_first_rank = all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "SLURM_LOCALID"))
     if command not in PLANS or not is_first_rank or "threads=1" in arguments:
         return []
@@ -60,9 +60,9 @@ def shares(command: str, arguments: Sequence[str]) -> list[list[str]]:
 
 @contextmanager
 def compiling_ahead(command: str, arguments: Sequence[str]) -> Iterator[None]:
-    """For a block, let spare cores compile the kernels of `command`, unless those are cached."""
+    """Within the block, compile the kernels of `command` on spare cores, unless they are already cached."""
     with ExitStack() as stack:
-        with suppress(OSError):  # this process compiles whatever the others do not, and reports its own troubles
+        with suppress(OSError):  # if a helper cannot start, this process compiles the kernels itself
             for names in shares(command, arguments):
                 # The path is this process's, since `-c` would put the user's folder first.
                 path = [str(folder) for folder in sys.path]

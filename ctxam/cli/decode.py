@@ -1,4 +1,4 @@
-"""`ctxam decode`."""
+"""`ctxam decode`, which recognises the words in speech."""
 
 from functools import partial
 from pathlib import Path
@@ -11,7 +11,7 @@ from ctxam.corpus.utterance import Utterance
 from ctxam.evaluation.sets import report_set
 from ctxam.inference.recogniser import Recogniser
 from ctxam.io.decodings import write_nbest, write_timed_words
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_within
 from ctxam.runtime.files import write_json
 from ctxam.runtime.outputs import Output
 from ctxam.runtime.progress import log
@@ -50,8 +50,8 @@ def _report(
 
 
 def run(config: DictConfig) -> float | None:
-    """Returns the WER, for a sweeper to minimise."""
-    require(config.nbest is None or 0 < config.nbest <= MAX_NBEST, f"nbest must be from 1 to {MAX_NBEST:,}.")
+    """Decode `data=` into `out=`. Return the WER in per cent for a Hydra sweeper, or None without references."""
+    require_within(1, MAX_NBEST, nbest=config.nbest)
     model = open_model(config)
     settings = search_settings(config, "lattice_beam")
     needs_lattices = (

@@ -1,4 +1,4 @@
-"""A config with every key that was left to its default, for `--cfg job` and for a run's `config.yaml`."""
+"""Filling in a config's default values, for `--cfg job` and for a run's `config.yaml`."""
 
 import inspect
 from dataclasses import MISSING, asdict, is_dataclass
@@ -33,7 +33,10 @@ def _defaults(kind: Any) -> dict[str, Any]:
 
 
 def with_defaults(value: Any, default: Any = None) -> Any:
-    """Return a config's `value` as plain data, with every key of each object in it. `default` is what it replaces."""
+    """Return a config's `value` as plain data, with the default of every key that an object in it leaves unset.
+
+    `default` is the default value that `value` overrides. It supplies the keys if `value` has no `_target_`.
+    """
     if isinstance(value, partial):
         return with_defaults({"_target_": value.func, "_partial_": True, **value.keywords})
     if is_part(value):
@@ -51,7 +54,7 @@ def with_defaults(value: Any, default: Any = None) -> Any:
 
 
 def show(config: DictConfig, command: str, package: str | None, resolve: bool) -> None:
-    """Print `config`, or its part `package`."""
+    """Print `config` as YAML with all its defaults, or only the part of it at the dotted key `package`."""
     is_recipe = command == "train"
     plain = (
         Recipe(config, HydraConfig.get(), resolve).config

@@ -1,4 +1,4 @@
-"""`ctxam doctor`. It prints no path and no user's name, so that its output can go into a bug report."""
+"""`ctxam doctor`, which checks the installation. Its output has no path or user name, so it suits a bug report."""
 
 import platform
 import sys
@@ -39,7 +39,7 @@ def _described(device: torch.device) -> str:
 
 
 def _milliseconds(work: Callable[[], object], device: torch.device) -> float:
-    """Of the second of two runs, since the first may compile and tune."""
+    """Run `work` twice and return the milliseconds of the second run, since the first may compile and autotune."""
     for _ in range(2):
         started = time.perf_counter()
         work()
@@ -89,6 +89,7 @@ def _collective(ranks: Ranks, device: torch.device) -> str:
 
 
 def run(config: DictConfig) -> None:
+    """Print the versions, the devices and the results of the kernel checks. Exit with status 1 if a check fails."""
     check_resources(config)
     with join_job(config.device, config.threads) as (ranks, device):
         if ranks.first:

@@ -1,4 +1,4 @@
-"""`ctxam export`."""
+"""`ctxam export`, which writes a GMM-HMM model in Kaldi's formats."""
 
 from functools import partial
 
@@ -24,7 +24,10 @@ OPTIONAL = "final.alimdl", "ali.ark", "feats.ark", "skipped.txt"  # the files th
 
 
 def _write_alignments(form: KaldiForm, config: DictConfig, resources: Resources, output: Output) -> None:
-    """With the features as the mixtures see them. A long recording's pieces are `ID-NUMBER`."""
+    """Align `data=`, and write the transition ids to `ali.ark` and the features to `feats.ark`.
+
+    The features are those that the Gaussian mixtures score. The pieces of a long recording are named `ID-NUMBER`.
+    """
     utterances = read_data(config, resources, output)
     usable = transcribed(utterances, form.model.lexicon)
     model = with_guesses(form.model, usable.utterances)
@@ -57,6 +60,7 @@ def _write_alignments(form: KaldiForm, config: DictConfig, resources: Resources,
 
 
 def run(config: DictConfig) -> None:
+    """Export the model into `out=`, with alignments and features if `data=` is given."""
     model = open_model(config)
     form = KaldiForm(model)
     with computing(config) as (resources, output), running(model.to(resources.device)):

@@ -1,4 +1,4 @@
-"""`ctxam import`."""
+"""`ctxam import`, which converts a GMM-HMM model of the Montreal Forced Aligner or Kaldi."""
 
 from pathlib import Path
 
@@ -10,6 +10,7 @@ from ctxam.io.kaldi.importing import import_model
 
 
 def run(config: DictConfig) -> None:
+    """Convert the model at `source=`, and save it in `out=`."""
     require_outside_runs(Path(config.out))
     model = import_model(Path(config.source), given_lexicon(config), config.adapt)
     save_keeping(model, Path(config.out))

@@ -1,4 +1,4 @@
-"""The entry point. Heavy imports wait until the command line has been accepted."""
+"""The entry point of the `ctxam` command. Slow imports are delayed until the command line has been accepted."""
 
 import argparse
 import gc
@@ -27,7 +27,7 @@ PER_RANK_KEYS = {"device", "threads", "cache"}  # the ranks of one job may diffe
 
 @contextmanager
 def _plain_errors() -> Iterator[None]:
-    """End with a message, not a traceback, on what the user can put right."""
+    """Exit with a message and no traceback after bad input, an operating-system error or an interrupt."""
     try:
         yield
     except CtxamError as error:
@@ -44,7 +44,10 @@ def _plain_errors() -> Iterator[None]:
 
 @contextmanager
 def _importing() -> Iterator[None]:
-    """Torch and numba make a million lasting objects. Searching them for garbage would take a second at each start."""
+    """Import with garbage collection paused, and then exempt the imported objects from later collections.
+
+    Torch and numba create a million long-lived objects, and scanning them would take a second at each start.
+    """
     first = "torch" not in sys.modules
     with collection_paused():
         yield
@@ -54,7 +57,7 @@ def _importing() -> Iterator[None]:
 
 
 def _job_settings(config: Any, command: str) -> dict[str, str]:
-    """What all the ranks of a job must agree on. Values are resolved, since one may name an environment variable."""
+    """Return the settings on which all ranks must agree, resolved because a value may name an environment variable."""
     from omegaconf import OmegaConf
 
     def leaves(name: str, value: Any) -> Iterator[tuple[str, str]]:
@@ -69,7 +72,7 @@ def _job_settings(config: Any, command: str) -> dict[str, str]:
 
 
 def run_job(config: Any) -> float | None:
-    """One job of the command that Hydra was started for. A launcher may call this in another process."""
+    """Run one job of the command that Hydra was started for. A Hydra launcher may call this in another process."""
     from hydra.core.hydra_config import HydraConfig
     from omegaconf import OmegaConf
 
@@ -91,7 +94,7 @@ def run_job(config: Any) -> float | None:
 
 
 def _explain(error: Exception, command: str) -> str:
-    """Hydra's message without its advice for developers."""
+    """Return the message of a Hydra error, without Hydra's advice for developers."""
     from ctxam.cli.schema import SCHEMAS
 
     text = str(error).split("Config search path")[0].strip()
@@ -104,7 +107,7 @@ def _explain(error: Exception, command: str) -> str:
 
 
 def _shown_config(flags: list[str]) -> argparse.Namespace:
-    """Hydra's flags for showing a config. Left to Hydra, it would lack the keys that keep their defaults."""
+    """Parse Hydra's flags for showing a config. ctxam handles them, since Hydra would omit keys left at defaults."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--cfg", "-c")
     parser.add_argument("--package", "-p")
@@ -166,6 +169,7 @@ def _launch(command: str, arguments: list[str]) -> None:
 
 
 def main() -> None:
+    """Run the `ctxam` command that `sys.argv` names."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack a phone's symbol
     with outliving_readers():

@@ -1,4 +1,4 @@
-"""`ctxam phones`."""
+"""`ctxam phones`, which recognises phones with a phone bigram."""
 
 from dataclasses import asdict
 from functools import partial
@@ -15,6 +15,7 @@ from ctxam.runtime.files import write_json
 
 
 def run(config: DictConfig) -> None:
+    """Recognise the phones of `data=` into `out=`, and score them if `ref=` is given."""
     model = open_model(config)
     settings = search_settings(config)
     folding = read_folding(config.fold)
@@ -23,7 +24,10 @@ def run(config: DictConfig) -> None:
     with computing(config) as (resources, output):
         utterances = read_data(config, resources, output)
         names = [utterance.id for utterance in utterances]
-        require(references.keys() & names or not references, f"{config.ref} has no utterance of {config.data}.")
+        require(
+            references.keys() & names or not references,
+            f"{config.ref} has no utterance of {config.data}. Use the same utterance ids in ref= and data=.",
+        )
         recogniser = Recogniser.for_phones(model.to(resources.device), sequences, resources=resources, **settings)
         transcriptions = recogniser.transcribe(utterances)
         if resources.ranks.first:

@@ -8,7 +8,7 @@ from typing import Any, TextIO, cast
 
 
 class _Forgiving:
-    """A stream that drops what it is given once its pipe has been closed."""
+    """A stream wrapper that discards its output once the pipe has been closed."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream

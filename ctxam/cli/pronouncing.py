@@ -18,7 +18,7 @@ from ctxam.text.lexicon_files import read_lexicon
 
 
 class Chosen(NamedTuple):
-    """A model with the lexicon that the keys ask for, which has no guesses yet."""
+    """A model and its name, with the lexicon that the command's keys select but no guessed pronunciations yet."""
 
     name: str
     model: AcousticModel
@@ -30,7 +30,10 @@ class Chosen(NamedTuple):
         A caller that has read the file of `lexicon=` already passes it as `lexicon`.
         """
         has_file = config.lexicon or config.words
-        require(has_file or not config.encoding, "encoding= is that of lexicon= or words=. Give one, or remove it.")
+        require(
+            has_file or not config.encoding,
+            "encoding= applies to the file of lexicon= or words=. Give one of those files, or remove encoding=.",
+        )
         if config.lexicon and lexicon is None:
             lexicon = given_lexicon(config)
         words = read_lexicon(config.words, encoding=config.encoding) if config.words else None
@@ -45,7 +48,10 @@ class Chosen(NamedTuple):
 
 
 def guesses(lexicon: Lexicon, utterances: Sequence[Utterance], guess: bool) -> Lexicon:
-    """Return entries for the words of `utterances` that `lexicon` lacks, and warn if they are of another language."""
+    """Return guessed pronunciations for the words of `utterances` that `lexicon` lacks, or none without `guess`.
+
+    A warning is logged if the text seems to be in another language than the lexicon.
+    """
     if warning := language_warning(words_of(utterances, lexicon), lexicon):
         log.warning("%s", warning)
     require(guess or lexicon, "With no lexicon, every word's pronunciation is a guess. Remove guess=false.")

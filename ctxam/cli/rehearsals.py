@@ -40,7 +40,7 @@ OWN = {"token passing": _compile_token_passing, "decoder": _decode}
 
 
 def rehearse(names: Iterable[str]) -> None:
-    """Compile the CPU's kernels for each of `names`, which is in `OWN` or is one of the self-checks."""
+    """Compile the CPU kernels for each of `names`, which are keys of `OWN` or of the self-checks `CHECKS`."""
     gc.disable()  # the process is short, and numba makes a great many objects
     torch.set_num_threads(1)
     for name in names:

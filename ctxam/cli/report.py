@@ -1,15 +1,18 @@
-"""`ctxam report`."""
+"""`ctxam report`, which compares runs on one HTML page."""
 
 from pathlib import Path
 
 from omegaconf import DictConfig
 
 from ctxam.report.page import write_report
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 
 
 def run(config: DictConfig) -> None:
+    """Write the report on `runs=` to `out=`."""
     require(config.runs, "runs= needs a list of folders, such as runs=[RUN,RUN].")
-    require(Path(config.out).suffix.lower() in (".html", ".htm"), "out= needs a file whose name ends in .html.")
+    require_setting(
+        Path(config.out).suffix.lower() in (".html", ".htm"), "out", config.out, "a file whose name ends in .html"
+    )
     write_report([Path(folder) for folder in config.runs], Path(config.out))
     print(f"The report is in {config.out}")

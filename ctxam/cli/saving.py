@@ -1,4 +1,4 @@
-"""Saving the model that a command has made, without destroying the one that was there."""
+"""Saving the model that a command has made, without destroying a model that is already in the folder."""
 
 from pathlib import Path
 

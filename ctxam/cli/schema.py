@@ -1,4 +1,4 @@
-"""Each command's keys. Hydra refuses any other key, and any value of the wrong type."""
+"""The keys of each command, with their types and defaults. Hydra refuses other keys, and values of other types."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +8,8 @@ from omegaconf import MISSING
 
 @dataclass
 class Doctor:
+    """The keys of `ctxam doctor`, which choose the device, the kernel back end and the number of threads."""
+
     device: str = "auto"
     backend: str = "auto"
     threads: int | None = None
@@ -15,6 +17,8 @@ class Doctor:
 
 @dataclass
 class Computing(Doctor):
+    """The keys of every command that processes audio and has an output folder."""
+
     out: str = MISSING
     seed: int = 0
     deterministic: bool = False
@@ -26,6 +30,8 @@ class Computing(Doctor):
 
 @dataclass
 class Train(Computing):
+    """The keys of `ctxam train`."""
+
     # Objects with a `_target_`, which `objects.build` checks against their own dataclasses.
     corpus: Any = MISSING
     features: Any = MISSING
@@ -40,6 +46,8 @@ class Train(Computing):
 
 @dataclass
 class Listening(Computing):
+    """The keys of the commands that run a given model on speech to recognise it."""
+
     model: str = MISSING
     data: str = MISSING
     threshold: float | None = None
@@ -49,6 +57,8 @@ class Listening(Computing):
 
 @dataclass
 class Pronouncing(Computing):
+    """The keys by which `ctxam align`, `check` and `adapt` choose their data, model and pronunciations."""
+
     data: str = MISSING
     model: str | None = None
     language: str | None = None
@@ -62,11 +72,15 @@ class Pronouncing(Computing):
 
 @dataclass
 class Adapt(Pronouncing):
+    """The keys of `ctxam adapt`."""
+
     corrected: str | None = None
 
 
 @dataclass
 class Align(Pronouncing):
+    """The keys of `ctxam align`."""
+
     threshold: float | None = None
     hierarchy: str | None = None
     beam: float | None = None
@@ -84,6 +98,8 @@ class Align(Pronouncing):
 
 @dataclass
 class Searching(Listening):
+    """The decoder's keys, which `ctxam decode` and `ctxam phones` share."""
+
     lm_weight: float | None = None
     word_penalty: float | None = None
     max_active: int | None = None
@@ -91,6 +107,8 @@ class Searching(Listening):
 
 @dataclass
 class Decode(Searching):
+    """The keys of `ctxam decode`."""
+
     lm: str = MISSING
     nbest: int | None = None
     times: bool = False
@@ -102,6 +120,8 @@ class Decode(Searching):
 
 @dataclass
 class Phones(Searching):
+    """The keys of `ctxam phones`."""
+
     bigram: str = MISSING
     ref: str | None = None
     fold: str | None = None
@@ -109,11 +129,15 @@ class Phones(Searching):
 
 @dataclass
 class Check(Align):
+    """The keys of `ctxam check`, which are the same as for `ctxam align`, except that `out` is optional."""
+
     out: str = ""
 
 
 @dataclass
 class Score:
+    """The keys of `ctxam score`."""
+
     ref: str = MISSING
     hyp: str = MISSING
     other: str | None = None
@@ -121,6 +145,8 @@ class Score:
 
 @dataclass
 class Shifts:
+    """The keys of `ctxam shifts`."""
+
     model: str = "english"
     ref: str = MISSING
     hyp: str = MISSING
@@ -130,6 +156,8 @@ class Shifts:
 
 @dataclass
 class Import:
+    """The keys of `ctxam import`."""
+
     source: str = MISSING
     lexicon: str = MISSING
     encoding: str | None = None
@@ -139,24 +167,32 @@ class Import:
 
 @dataclass
 class Export(Computing):
+    """The keys of `ctxam export`."""
+
     model: str = MISSING
     data: str | None = None
 
 
 @dataclass
 class Report:
+    """The keys of `ctxam report`."""
+
     runs: list[str] = MISSING
     out: str = MISSING
 
 
 @dataclass
 class View:
+    """The keys of `ctxam view`."""
+
     alignments: str = MISSING
     out: str | None = None
 
 
 @dataclass
 class Tying:
+    """The keys of `ctxam tying`."""
+
     model: str = MISSING
     phone: str | None = None
     context: str | None = None

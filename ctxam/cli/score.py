@@ -1,4 +1,4 @@
-"""`ctxam score`."""
+"""`ctxam score`, which measures the word error rate of transcripts, or the boundary errors of alignments."""
 
 import sys
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,10 @@ from ctxam.runtime.errors import require
 
 def _errors(references: Mapping[str, Sequence[str]], ref: str, hyp: str) -> list[Errors]:
     hypotheses = read_transcripts(Path(hyp))
-    require(references.keys() & hypotheses.keys(), f"{hyp}: no line begins with an id of {ref}. Check the two.")
+    require(
+        references.keys() & hypotheses.keys(),
+        f"{hyp}: no line begins with an id of {ref}. Use the same utterance ids in both files.",
+    )
     for names, fate in (
         (references.keys() - hypotheses.keys(), "have no hypothesis, and count as deleted"),
         (hypotheses.keys() - references.keys(), "have no reference, and are not scored"),
@@ -50,6 +53,7 @@ def _score_alignments(config: DictConfig) -> None:
 
 
 def run(config: DictConfig) -> None:
+    """Score `hyp=`, and `other=` if it is given, against `ref=`, and print the results."""
     if is_alignment(Path(config.ref)) or is_alignment(Path(config.hyp)):
         _score_alignments(config)
         return

@@ -1,4 +1,4 @@
-"""What the computing commands share: their ranks, their output folder, their log, and their model and data."""
+"""The set-up that the commands share: joining the ranks, the output folder, the log, the model and the data."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -25,7 +25,7 @@ from ctxam.io.lists import write_lists
 from ctxam.kernels.select import select_backend
 from ctxam.runtime.caches import caching_in, user_cache
 from ctxam.runtime.cluster import join_job
-from ctxam.runtime.errors import require, suggest
+from ctxam.runtime.errors import require, require_not_negative, require_positive, suggest
 from ctxam.runtime.files import PARTIAL
 from ctxam.runtime.outputs import Output, writing_to
 from ctxam.runtime.progress import log, reporting
@@ -39,12 +39,12 @@ DEVICES = ("auto", "cpu", "cuda")
 
 
 def given(config: DictConfig, *keys: str) -> dict[str, Any]:
-    """Those of `keys` that are set, so that the others keep the defaults of the class that they are for."""
+    """Return the values of the `keys` that are set, so that the class which takes them keeps its other defaults."""
     return {key: config[key] for key in keys if config[key] is not None}
 
 
 def search_settings(config: DictConfig, *more: str) -> dict[str, Any]:
-    """The decoder's keys that are set. Bad values are refused here, before any work."""
+    """Return the decoder's weights and pruning limits that are set, and refuse bad values before any work."""
     weights = given(config, "lm_weight", "word_penalty")
     pruning = given(config, "beam", "max_active", *more)
     Weights(**weights)
@@ -53,8 +53,9 @@ def search_settings(config: DictConfig, *more: str) -> dict[str, Any]:
 
 
 def check_resources(config: DictConfig) -> None:
+    """Refuse an unknown `device=`, or a `threads=` that is not positive."""
     require(config.device in DEVICES, f'There is no device "{config.device}". {suggest(config.device, DEVICES)}')
-    require(config.threads is None or config.threads > 0, "threads must be positive.")
+    require_positive(threads=config.threads)
 
 
 def output_folder(config: DictConfig) -> Path:
@@ -64,9 +65,9 @@ def output_folder(config: DictConfig) -> Path:
 
 @contextmanager
 def computing(config: DictConfig) -> Iterator[tuple[Resources, Output]]:
-    """Join the job, claim its output folder and start its log."""
+    """Join the job's ranks, lock the output folder and start the log. Yield the job's resources and output."""
     check_resources(config)
-    require(config.seed >= 0, "seed must not be negative.")
+    require_not_negative(seed=config.seed)
     require(config.out, "out= needs a folder.")
     if config.get("data"):
         require_data(Path(config.data))  # before out= is made
@@ -93,6 +94,7 @@ def computing(config: DictConfig) -> Iterator[tuple[Resources, Output]]:
 
 
 def given_lexicon(config: DictConfig) -> Lexicon:
+    """Read the file of `lexicon=`, in the text encoding of `encoding=`."""
     return read_lexicon(config.lexicon, encoding=config.encoding)
 
 
@@ -116,25 +118,27 @@ def named_model(config: DictConfig, name: str, lexicon: Lexicon | None) -> tuple
 
 
 def open_model(config: DictConfig) -> AcousticModel:
-    """A model of ctxam's own, or one of MFA's or Kaldi's with its `lexicon`."""
+    """Load `model=`, which is a model of ctxam, MFA or Kaldi, and give it the `lexicon=` if one is set."""
     require(
-        config.get("lexicon") or not config.get("encoding"), "encoding= is that of lexicon=. Give one, or remove it."
+        config.get("lexicon") or not config.get("encoding"),
+        "encoding= applies to the file of lexicon=. Give a lexicon, or remove encoding=.",
     )
     model, lexicon = named_model(config, config.model, given_lexicon(config) if config.get("lexicon") else None)
     return model._with_lexicon(chosen_lexicon(model, lexicon=lexicon))
 
 
 def piped(config: DictConfig, out: Path) -> Path | None:
-    """Where the audio that a `wav.scp` makes with commands goes, if they may run."""
+    """Return the folder for the audio that the commands of a Kaldi `wav.scp` produce, or None if they may not run."""
     return out / "piped" if config.commands else None
 
 
 def utterances_in(config: DictConfig, piped: Path | None) -> list[Utterance]:
-    """Read `data=`, with the `tiers=` and the `language=` of those commands that have them."""
+    """Read the utterances of `data=`, using `tiers=` and `language=` if the command has those keys."""
     return read_utterances(config.data, piped, list(config.get("tiers") or ()), config.get("language"))
 
 
 def read_data(config: DictConfig, resources: Resources, output: Output) -> list[Utterance]:
+    """Read the utterances of `data=` on rank 0, and return them on every rank."""
     with listing_shards([config.data], resources.ranks):
         return resources.ranks.from_first(lambda: utterances_in(config, piped(config, output.folder)))
 
@@ -148,7 +152,7 @@ def finish(
     guessed: Lexicon | None = None,
     failed_pieces: Sequence[Failure] = (),
 ) -> None:
-    """List what was skipped, and `publish` the results. For the first rank.
+    """Write the lists of skipped utterances and unknown words, and call `publish`. Only rank 0 may call this.
 
     If most of the `total` utterances were skipped, the run is refused, and replaces no earlier run's results.
     """

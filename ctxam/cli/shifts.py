@@ -1,4 +1,4 @@
-"""`ctxam shifts`."""
+"""`ctxam shifts`, which fits a model's boundary offsets to hand-corrected alignments."""
 
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from ctxam.runtime.errors import require
 
 
 def run(config: DictConfig) -> None:
+    """Fit the boundary shifts that take `hyp=` to `ref=`, and save the model with those shifts in `out=`."""
     out = Path(config.out)
     in_place = out.resolve() == Path(config.model).resolve()
     if not in_place:
@@ -25,4 +26,4 @@ def run(config: DictConfig) -> None:
     require(count, f"{config.hyp} has no phone of a recording of {config.ref}. Give files the same paths in both.")
     save = update_in_place if in_place else save_keeping
     save(with_shifts(model, found), out)
-    print(f"Fitted to {count} boundaries of {len(names)} recordings, into {config.out}")
+    print(f"Fitted to {count} boundaries of {len(names)} recordings. The model is in {config.out}")

@@ -1,4 +1,4 @@
-"""What a sweep adds to its jobs: their names, what they share, and one table and report that compare them."""
+"""Support for `--multirun` sweeps: a record of each job, and one table and report that compare the jobs."""
 
 import json
 from collections.abc import Iterator
@@ -20,17 +20,20 @@ OWN = ".sweep"  # hidden, so that a job still finds its folder empty
 
 
 class SweepJob(NamedTuple):
+    """The folder, the overrides and the metrics of one job of a sweep."""
+
     folder: Path
     overrides: list[str]
     metrics: dict[str, Any] | None  # None if it failed
 
 
 def sweeping() -> bool:
+    """Return whether this job is part of a `--multirun` sweep."""
     return HydraConfig.get().mode == RunMode.MULTIRUN
 
 
 def job_overrides() -> list[str]:
-    """Those of the present job, without the `++` that ctxam adds."""
+    """Return the overrides of the current job, without `out=` and without the `++` prefix that ctxam adds."""
     return [
         override.removeprefix("++") for override in HydraConfig.get().overrides.task if not override.startswith("out=")
     ]
@@ -52,7 +55,7 @@ def _read(folder: Path) -> SweepJob:
 
 @contextmanager
 def noting_job() -> Iterator[None]:
-    """Around a job of a sweep: note its overrides and how it ended. Each rank writes the same."""
+    """Wrap a job of a sweep, and record its overrides and whether it finished. Every rank writes the same file."""
     path = Path(HydraConfig.get().runtime.output_dir, OWN, OVERRIDES)
     lines = [f"{override}\n" for override in job_overrides()]
     write_text(path, [*lines, "begun\n"])
@@ -93,20 +96,21 @@ def _compare(out: Path, jobs: list[SweepJob]) -> None:
         if "wer" in (job.metrics or ())
     }
     if reported:
-        # It imports torch, which a launcher's own process can spare till now.
+        # This imports torch, which the launcher's own process does not need before this point.
         from ctxam.report.page import write_report
 
         write_report(list(reported), out / REPORT, list(reported.values()))
         print(f"The table is in {out / TABLE}, and the report in {out / REPORT}")
     else:
-        (out / REPORT).unlink(missing_ok=True)  # an earlier sweep's
+        (out / REPORT).unlink(missing_ok=True)  # the report of an earlier sweep
 
 
 @contextmanager
 def comparing_jobs(out: Path) -> Iterator[None]:
-    """Around a sweep: compare its jobs when it ends. If none finishes, an earlier sweep's table and notes stay.
+    """Wrap a sweep, and compare its jobs when it ends.
 
-    An earlier sweep may have had more jobs. Their folders stay, but are not compared.
+    If no job finishes, the table and job records of an earlier sweep are kept. If an earlier sweep had more jobs, their
+    folders stay but are not compared.
     """
     notes = [folder / OWN / OVERRIDES for folder in _job_folders(out)]
     earlier = {path: path.read_text(encoding="utf-8") for path in (*notes, out / HYDRA_CONFIG) if path.exists()}

@@ -1,4 +1,4 @@
-"""`ctxam train`."""
+"""`ctxam train`, which trains a model and decodes the development and test sets."""
 
 import os
 import shlex
@@ -83,7 +83,7 @@ def _summary(metrics: dict[str, Any]) -> Table:
 
 
 def _corpus(source: Source, config: DictConfig, out: Path) -> Corpus:
-    """The jobs of a sweep make a corpus's files only once, since their stages are the same only on the same files."""
+    """Load the corpus. The jobs of a sweep prepare its files only once, since they share stages only on equal files."""
     if not sweeping():
         return source.load(out, piped(config, out))
     scratch = Path(config.out, SHARED, digest(source))
@@ -117,14 +117,14 @@ def _require_named_corpus(source: Source, out: Path) -> None:
 
 @tokenising_once()
 def run(config: DictConfig) -> float | None:
-    """Returns the development WER, for a sweeper to minimise."""
+    """Train into `out=`. Return the development WER in per cent for a Hydra sweeper, or None if there is none."""
     recipe = Recipe(config, HydraConfig.get())
     source, extractor = recipe.built("corpus", Source), recipe.built("features", Extractor)
     allow = [*map(import_class, config.allow), *recipe.networks()]
     pruning = given(config, "beam", "max_active", "lattice_beam")
-    Pruning(**pruning)  # which refuses a bad value before any training
+    Pruning(**pruning)  # refuses a bad value before any training
     init = load_model(config.init, allow=allow) if config.init else None
-    code_of(init)  # as `build` does
+    code_of(init)  # checksum the user's source files before they can be edited
     stages = recipe.stages(init)
     running = plan(stages, init is not None)
     recipe.refuse_unused(running, init is not None)

@@ -1,4 +1,4 @@
-"""`ctxam tying`."""
+"""`ctxam tying`, which shows and exports the state tying of a model."""
 
 from pathlib import Path
 
@@ -17,11 +17,12 @@ SHOWN = 25
 
 def _trees(tying: Tying) -> TreeTying:
     if not isinstance(tying, TreeTying):
-        raise CtxamError("This model's states are not tied by trees. Use context= or out= to see its table.")
+        raise CtxamError("This model's states are not tied by trees. Use context= or out= to see its tied states.")
     return tying
 
 
 def run(config: DictConfig) -> None:
+    """Print the trees, the tied states of a context or the ranked questions, or export the tying into `out=`."""
     require(config.context or not config.position, "position= needs context=.")
     tying = open_model(config).hmms.tying
     if config.phone:

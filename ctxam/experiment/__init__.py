@@ -1,1 +1,1 @@
-"""Running a list of stages: checkpoints, evaluation and the report."""
+"""Running an experiment: its training stages, their checkpoints, the evaluation and the report."""

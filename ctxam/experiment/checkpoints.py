@@ -1,4 +1,7 @@
-"""A stage's folder: the finished model, or the latest iteration. A kill at any moment leaves one of them whole."""
+"""The checkpoints in a stage's folder: the finished model, or the latest iteration of an unfinished stage.
+
+If the process is killed at any moment, the latest checkpoint that was completed is left intact.
+"""
 
 import io
 import json
@@ -31,12 +34,12 @@ def _places(folder: Path) -> list[Path]:
 
 
 def has_work(folder: Path) -> bool:
-    """Whether a stage's `folder` holds any checkpoint, sound or not."""
+    """Return whether a stage's `folder` holds any checkpoint, even a damaged one."""
     return any((place / name).exists() for place in _places(folder) for name in (RECORD, "model"))
 
 
 def records(folder: Path, report: bool = False) -> list[tuple[Path, Record]]:
-    """Return the place and the record of each checkpoint in `folder`. With `report`, warn of any that is unreadable."""
+    """Return the folder and the record of each checkpoint in `folder`. With `report`, warn of unreadable records."""
     found = []
     for place in _places(folder):
         try:
@@ -52,7 +55,10 @@ def records(folder: Path, report: bool = False) -> list[tuple[Path, Record]]:
 
 
 def _kept_models(place: Path) -> list[Path]:
-    """Return the folders of the state's other models. Versions 0.1 and 0.2 kept those beside the iteration's folder."""
+    """Return the folders of the extra models in a checkpoint's state.
+
+    Versions 0.1 and 0.2 kept these models beside the iteration's folder, and not inside it.
+    """
     return list(((place.parent if (place / RELEASED_STATE).exists() else place) / KEPT).glob("[!.]*"))
 
 
@@ -74,9 +80,10 @@ def _damage(folder: Path, place: Path) -> str | None:
 
 
 def latest(folder: Path, *keys: str, report: bool = False) -> tuple[Path, Record] | None:
-    """Return the furthest whole checkpoint that has one of `keys`. It is `folder` itself once the stage has finished.
+    """Return the folder and record of the most advanced intact checkpoint that has one of `keys`, or None.
 
-    With `report`, a warning names each damaged checkpoint that is passed over.
+    Once the stage has finished, the checkpoint's folder is `folder` itself. With `report`, a warning names each damaged
+    checkpoint that is skipped.
     """
     for place, record in sorted(records(folder, report), key=lambda pair: (-pair[1].iterations, -pair[1].position)):
         if key_of(record) in keys:
@@ -88,18 +95,20 @@ def latest(folder: Path, *keys: str, report: bool = False) -> tuple[Path, Record
 
 
 def is_finished(folder: Path, key: str) -> bool:
-    """Whether `folder` holds the whole, finished stage with that `key`."""
+    """Return whether `folder` holds the intact final checkpoint of the stage with that `key`."""
     return (latest(folder, key) or (None,))[0] == folder
 
 
 def copy(source: Path, target: Path) -> None:
-    """Copy a stage's folder, whole or not at all."""
+    """Copy a stage's folder atomically."""
     with atomic(target) as scratch:
         shutil.copytree(source, scratch)
         sync(scratch)
 
 
 class Checkpoint(NamedTuple):
+    """A loaded checkpoint: the model, the stage's record, and the saved fields of the stage's state."""
+
     model: AcousticModel
     record: Record
     saved: dict[str, Any]  # the fields of the stage's state, unless the stage has finished
@@ -114,6 +123,7 @@ def _moved(value: Any, device: torch.device | str) -> Any:
 
 
 def restore(place: Path, record: Record, allow: Sequence[type], device: torch.device) -> Checkpoint:
+    """Load the checkpoint in the folder `place` onto `device`. `allow` lists the user's classes that it may name."""
     saved = torch.load(place / STATE, weights_only=True) if (place / STATE).exists() else {}
     if (place / RELEASED_STATE).exists():
         saved = saved_by_release(load_file(place / RELEASED_STATE))
@@ -137,6 +147,11 @@ def _write_state(place: Path, saved: dict[str, Any]) -> None:
 
 
 def store(folder: Path, record: Record, model: AcousticModel, saved: dict[str, Any], finished: bool) -> None:
+    """Write a checkpoint into a stage's `folder`, and then delete the older ones.
+
+    A `finished` stage writes its model and record into `folder` itself. An unfinished stage writes them into
+    `iteration-NUMBER`, together with the `saved` fields of its state.
+    """
     place = (
         folder if finished else folder / f"iteration-{record.iterations}{f'.{record.position}' * bool(record.position)}"
     )

@@ -24,7 +24,7 @@ TUNING_PASSES = 2
 
 @dataclass
 class Evaluation:
-    """Decodes with `model`, and leaves in it the weights that are picked on `dev`."""
+    """The decoding of a run's development and test sets. The weights tuned on `dev` are stored in `model`."""
 
     model: AcousticModel
     decoder: LatticeDecoder
@@ -32,7 +32,10 @@ class Evaluation:
     out: Path
 
     def _tune(self, features: FeatureSet, references: Mapping[str, Sequence[str]]) -> dict[str, Decoded]:
-        """Pick the weights, and return the lattices that they were picked on."""
+        """Tune the LM weight and word penalty on lattices, and return the decodings that they were tuned on.
+
+        If the tuned weights are far from those that produced the lattices, the set is decoded and tuned once more.
+        """
         for _ in range(TUNING_PASSES):
             used = self.model.weights
             decodings = join_pieces(features, self.decoder.decode(features, used, self.pruning))
@@ -50,7 +53,7 @@ class Evaluation:
         return decodings
 
     def of_set(self, name: str, utterances: Sequence[Utterance], store: FeatureStore) -> dict[str, Any]:
-        """Write the set's results below `out`, and return its metrics."""
+        """Decode the set `name`, write its results into `out/name`, and return its metrics."""
         started = time.perf_counter()
         ranks = store.resources.ranks
         features = self.decoder.untranscribed_features(cut_recordings(store, None), self.model.weights, self.pruning)

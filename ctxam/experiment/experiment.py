@@ -1,4 +1,4 @@
-"""A whole run: features, stages, decoding, and the files that it leaves."""
+"""A whole training run: feature extraction, training stages, decoding, and the result files."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -43,13 +43,20 @@ FEW_UTTERANCES = 10  # with fewer, holding one out for development could cost mu
 
 
 class Outcome(NamedTuple):
+    """The trained model and the metrics of a run."""
+
     model: AcousticModel
     metrics: dict[str, Any]  # as in `metrics.json`
 
 
 @dataclass
 class Experiment:
-    """Trains `stages` on `corpus` into `output`, from the model `init` or from the features of `extractor`."""
+    """A training run, which trains `stages` on `corpus`, evaluates the model and writes the results to `output`.
+
+    Training continues from the model `init` if there is one, and otherwise uses the features of `extractor`. With
+    `evaluate`, the development and test sets are decoded. `allow` lists the user's classes that checkpoints may name,
+    `watch` is called after each iteration, and `shared` lets the jobs of a sweep reuse each other's stages.
+    """
 
     corpus: Corpus
     stages: Mapping[str, Stage]
@@ -69,7 +76,7 @@ class Experiment:
         return RunFolder(self.output, self.corpus.lm)
 
     def run(self) -> Outcome:
-        """Train and evaluate. What an earlier run did is not done again."""
+        """Train and evaluate, reusing the checkpoints and results of an earlier run where they are still valid."""
         start = self.init or built_in_start(self.stages, self.corpus, self.extractor)
         stages = plan(self.stages, start is not None)
         ranks = self.resources.ranks
@@ -98,9 +105,12 @@ class Experiment:
         return Outcome(trained.model, metrics)
 
     def _with_dev(self, corpus: Corpus, needs_dev: bool) -> Corpus:
-        """Return `corpus` with a development set, if one is wanted."""
+        """Return `corpus` with a development set, if the evaluation or a stage needs one."""
         if not corpus.dev and needs_dev and not self.evaluate and len(corpus.train) < FEW_UTTERANCES:
-            log.info("There is no development set, and too few recordings to hold one out, so they serve as both.")
+            log.info(
+                "There is no development set, and too few recordings to hold one out, so the training recordings "
+                "serve as the development set too."
+            )
             return replace(corpus, dev=corpus.train)
         if not corpus.dev and (self.evaluate or needs_dev):
             train, dev = hold_out(corpus.train, least=int(needs_dev))
@@ -109,7 +119,7 @@ class Experiment:
         return corpus
 
     def _train(self, stages: Mapping[str, Stage], start: AcousticModel | None, sets: Sets, names: list[str]) -> Trained:
-        """Run the stages, and list what could not be used, even if they fail."""
+        """Run the stages, and write the lists of skipped utterances and unknown words, even if a stage fails."""
         corpus = sets.corpus
         unknown = unknown_words(sayable(corpus.train).utterances, corpus.lexicon)
         model = start and start.to(self.resources.device)
@@ -140,7 +150,7 @@ class Experiment:
                 self._folder.publish_early(*LISTS)
 
     def _key(self, trained: Trained, sets: Sets, names: list[str]) -> str:
-        """Names all that the evaluation depends on."""
+        """Return a hash of everything that the evaluation depends on."""
         extractor = trained.model.front_end.extractor
         scored = [
             (sets.store(name, extractor).fingerprint, references_of(getattr(sets.corpus, name))) for name in names

@@ -1,4 +1,4 @@
-"""What a stage's result depends on: its settings, the content of its data, the user's code, and the stage before it.
+"""The key of a stage: a hash of its settings, its data, the user's code and the stage before it.
 
 A checkpoint's record lists these inputs by name, so a run that cannot reuse the checkpoint can say which one changed.
 """
@@ -16,18 +16,18 @@ from ctxam.training.sets import Sets
 from ctxam.training.stage import Stage
 from ctxam.training.state import Record
 
-# The names of inputs are part of the keys, so they may not change. One with a space in it has a checksum as its value.
+# The names of inputs are hashed into the keys, so they must not change. An input whose name has a space is a checksum.
 BEFORE, CODE, STAGE = "the stage before", "the code of ", "stage"
 Inputs = dict[str, str]
 
 
 def key_of(record: Record) -> str:
-    """Return the key of a checkpoint. A record of version 0.1 or 0.2 has no inputs, and keeps the key that it had."""
+    """Return the key of a checkpoint. A record of version 0.1 or 0.2 lists no inputs, so its stored key is used."""
     return digest(sorted(record.inputs.items())) if record.inputs else record.key
 
 
 def changes(earlier: Inputs, now: Inputs) -> list[str]:
-    """Name each input that differs, but for the stage before. A setting is given with both its values."""
+    """Describe each input that differs, except the preceding stage. A setting is shown with its old and new value."""
     names = [name for name in earlier | now if earlier.get(name) != now.get(name) and name != BEFORE]
     if (BEFORE in earlier) != (BEFORE in now):
         return ["the order of the stages, or init="]
@@ -56,7 +56,7 @@ def _speech(sets: Sets, name: str, title: str, extractor: Extractor) -> Inputs:
 def empty_records(
     sets: Sets, extractor: Extractor, stages: Mapping[str, Stage], model: Model | None
 ) -> Iterator[Record]:
-    """Yield a record with the inputs of each of `stages`, which start from `model` or from nothing."""
+    """Yield for each of `stages` a new record that lists its inputs. `model` is the initial model, if there is one."""
     corpus, start = sets.corpus, fingerprint(model) if model else None
     inputs = {
         **_speech(sets, "train", "training", extractor),

@@ -35,7 +35,10 @@ def import_class(name: Any) -> Any:
 
 
 def _checked(node: Node, default: Any, place: str, typed: Mapping[str, str]) -> Node:
-    """Return `node` if its keys suit its `_target_`, or else the `default` part that it changes."""
+    """Check the keys and types of the config `node` at the key `place`, and return it ready for `instantiate`.
+
+    The keys are checked against the node's `_target_`, or against the `default` settings if it has no `_target_`.
+    """
     kind: Any = import_class(node["_target_"]) if "_target_" in node else getattr(default, "func", type(default))
     node = node | {"_partial_": True} if "_target_" in node and isinstance(default, partial) else dict(node)
     if not (is_dataclass(kind) or is_built_in(kind)):
@@ -51,7 +54,11 @@ def _checked(node: Node, default: Any, place: str, typed: Mapping[str, str]) -> 
         if isinstance(value, dict) and ("_target_" in value or is_part(defaults[key])):
             node[key] = _checked(value, defaults[key], path, typed)
         elif is_part(defaults[key]):
-            require(is_part(value), f"{path} has keys of its own. Set one of those, or choose with {key}@{path}=NAME.")
+            require(
+                is_part(value),
+                f"{path} is a group of settings, not a single value. Set {path}.KEY=VALUE, or choose another "
+                f"option with {key}@{path}=NAME.",
+            )
         else:
             is_name = isinstance(value, int | float) and not fits(value, hints[key]) and fits("", hints[key])
             node[key] = typed.get(path, str(value)) if is_name else value  # such as a folder that is named 2024
@@ -62,7 +69,10 @@ def _checked(node: Node, default: Any, place: str, typed: Mapping[str, str]) -> 
 
 
 def build(node: Node, place: str, base: type[T], typed: Mapping[str, str]) -> T:
-    """Return the instance of `base` that `node` describes at the key `place`. `typed` is the overrides' own text."""
+    """Return the instance of `base` that the config `node` at the key `place` describes.
+
+    `typed` maps each overridden key to its text on the command line, so that a value such as `007` can stay text.
+    """
     kind = import_class(node["_target_"])
     require(
         isinstance(kind, type) and issubclass(kind, base) and is_dataclass(kind),
@@ -76,5 +86,5 @@ def build(node: Node, place: str, base: type[T], typed: Mapping[str, str]) -> T:
             part = re.findall(r"\nfull_key: (\S+)$", str(error))
             raise CtxamError(".".join([place, *part, str(error.__cause__)])) from None
         raise CtxamError(f"{place}: {error.__cause__}") from None
-    code_of(built)  # this reads the user's files while they are still those that were imported
+    code_of(built)  # checksum the user's source files before they can be edited
     return built

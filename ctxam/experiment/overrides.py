@@ -1,4 +1,4 @@
-"""From what people type to Hydra's override grammar, which reserves many characters that paths have."""
+"""Translating command-line arguments into Hydra's override grammar, which reserves characters that paths use."""
 
 import os
 from collections.abc import Mapping
@@ -9,16 +9,17 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 OBJECTS = ("corpus.", "features.", "stages.")
-DELETED = "<deleted>"  # the value of a stage's key after `~`, since a flat key's place is not known before composing
+DELETED = "<deleted>"  # marks a stage's key that `~` deletes, since its part is unknown until the config is composed
 
 
 def quoted(text: str) -> str:
+    """Return `text` as a quoted string in Hydra's grammar, with a leading `~` expanded to the home folder."""
     # A shell expands ~ only at the start of a word.
     return QuotedString(os.path.expanduser(text), Quote.single).with_quotes()
 
 
 def _is_text(value: str, sweeping: bool, only_text: bool) -> bool:
-    """Whether `value` is to be taken as it stands. If the key is not `only_text`, a number or a list is not."""
+    """Return whether `value` must be quoted as literal text. Numbers and lists are parsed unless `only_text`."""
     try:
         override = OverridesParser.create().parse_override(f"key={value}")
     except HydraException:
@@ -33,7 +34,7 @@ def _is_text(value: str, sweeping: bool, only_text: bool) -> bool:
 
 
 def translate(argument: str, sweeping: bool, types: Mapping[str, Any]) -> str:
-    """Return a command-line `argument` as a Hydra override. `types` are those of the command's own keys."""
+    """Return a command-line `argument` as a Hydra override. `types` gives the type of each key of the command."""
     key, equals, value = argument.partition("=")
     if key.startswith("~stages.") and key.count(".") == 2 and "@" not in key:
         return f"++{key[1:]}={quoted(DELETED)}"

@@ -1,4 +1,4 @@
-"""From a config that Hydra has composed to an experiment's stages, for the command and for Python alike."""
+"""Building an experiment's stages from a config that Hydra has composed, for `ctxam train` and `ctxam.train`."""
 
 import inspect
 import re
@@ -46,7 +46,12 @@ def _warn_of_hidden_files(hydra: Any) -> None:
 
 
 class Recipe:
-    """A composed `config`, with Hydra's account `hydra` of how it was composed."""
+    """A composed experiment config, from which the corpus, the feature extractor and the stages are built.
+
+    `hydra` is Hydra's record of the composition. It gives the chosen option of each config group (`choices`) and the
+    text of each command-line override (`typed`). A stage's "parts" are its nested settings, such as `tying`. Its "flat
+    keys" are keys of those parts that may also be set directly on the stage, as in versions 0.1 and 0.2.
+    """
 
     def __init__(self, config: DictConfig, hydra: Any, resolve: bool = True) -> None:
         self.choices = hydra.runtime.choices
@@ -81,7 +86,7 @@ class Recipe:
             if key in deleted:
                 own.pop(key, None)
             elif key in node and (path in self.typed or f"{key}:" in self.typed.get(f"{place}.{part}", "")):
-                require(flat not in self.typed, f"{flat} is {path}. Give only one.")
+                require(flat not in self.typed, f"{flat} and {path} are the same setting. Give only one.")
                 del node[key]
             elif differs and flat not in self.typed and key not in self._inherited(f"{place}.{part}", own):
                 log.warning("%s=%s takes precedence over %s=%s.", flat, node[key], path, own[key])
@@ -97,7 +102,7 @@ class Recipe:
         return node
 
     def networks(self) -> list[type]:
-        """Return the classes of the stages' networks. A stored model may name those, since they are run anyway."""
+        """Return the classes of the stages' networks. A stored model may name them, since their code runs anyway."""
         parts = (node.get("network") for node in self.config["stages"].values())
         return [import_class(part["_target_"]) for part in parts if isinstance(part, dict) and "_target_" in part]
 
@@ -106,10 +111,11 @@ class Recipe:
         return build(self.config[key], key, base, self.typed)
 
     def stages(self, init: AcousticModel | None = None, configured: Sequence[str] = ()) -> dict[str, Stage]:
-        """Build the stages. If `init` is a network, a stage that can fine-tune it starts from it, in its shape.
+        """Build the stages, by name.
 
-        The earlier stages would replace that network, so they are left out, unless a later one needs them or the user
-        has configured one, by an override or as `configured` says.
+        If `init` has a neural network, the first stage that can fine-tune it starts from that network and keeps its
+        architecture. The stages before that one would replace the network, so they are left out. They stay if another
+        stage needs one of them, or if the user has configured one, by an override or by naming it in `configured`.
         """
         nodes = self.config["stages"]
         kinds = {name: import_class(node["_target_"]) for name, node in nodes.items()}
@@ -132,14 +138,14 @@ class Recipe:
         return {name: stages[name] for name in nodes}
 
     def refuse_unused(self, running: Collection[str], has_init: bool) -> None:
-        """Refuse the overrides that an initial model leaves no effect: it replaces the features and the first stage."""
+        """Refuse overrides of the features, or of a stage that is not `running`, if there is an initial model."""
         unused = "features", *(f"stages.{name}." for name in self.config["stages"] if name not in running)
         for key in self.typed:
             is_unused = has_init and key.rpartition("@")[2].startswith(unused)
-            require(not is_unused, f"{key} has no effect with init=. Remove one.")
+            require(not is_unused, f"{key} has no effect with init=. Remove that override, or remove init=.")
 
     def _keep_shape(self, path: str, node: Node, trained: Any) -> None:
-        """Make the network at `path` the `trained` one, but for the keys that the user has given."""
+        """Give the network config at `path` the class and settings of `trained`, except for keys that the user set."""
         inherited = self._inherited(path, node)
         if "_target_" in inherited and f"network@{path}" not in self.typed:
             own = {key: value for key, value in node.items() if key not in inherited}

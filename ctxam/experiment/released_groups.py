@@ -1,4 +1,4 @@
-"""Composing a config that was written for 0.1 or 0.2, which had no config groups for the parts of a stage."""
+"""Composing a config that was written for version 0.1 or 0.2, which had no config groups for a stage's parts."""
 
 import re
 from collections.abc import Callable
@@ -16,10 +16,10 @@ RENAMED = "ctxam_"  # the prefix of ctxam's groups, when a config has a group of
 
 
 def composing(compose: Callable[[Path], T]) -> T:
-    """Return what `compose` gives for ctxam's folder of configs.
+    """Call `compose` with ctxam's config folder, and return its result.
 
-    A config may add a group of its own with the name of one of ctxam's, which Hydra refuses as a second choice. Then
-    `compose` gets a copy of the folder in which ctxam's groups have other names.
+    A user's config may add a group with the same name as one of ctxam's, which Hydra refuses as a second choice for
+    that group. In that case `compose` is called again, with a copy of the folder in which ctxam's groups are renamed.
     """
     try:
         return compose(CONFIGS)

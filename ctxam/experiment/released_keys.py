@@ -19,12 +19,12 @@ from ctxam.training.released import CRITERIA, RELEASED_STAGES, moved_keys, relea
 from ctxam.training.sets import Sets
 from ctxam.training.stage import Stage
 
-# The keys that version 0.2 left out while they had these values. Those that are `added` say so themselves.
+# Version 0.2 left these keys out of the hash while they had these values. Fields declared `added` need no entry.
 _ADDED = {"time_masking": 0.0, "band_masking": 0.0, "gain": 0.0, "encoder_rate": 0.02}
 
 
 def _flat_settings(stage: Stage, paths: list[str]) -> Iterator[tuple[str, Any]]:
-    """Yield the settings at `paths` as a release had them, and then those that it had no flat key for."""
+    """Yield the settings at `paths` under their flat keys of versions 0.1 and 0.2, and then any newer settings."""
     parts = {path.partition(".")[0] for path in paths if "." in path}
     own = [setting.name for setting in fields(stage) if setting.name not in {*parts, *moved_keys(type(stage))}]
     for part, _, key in (path.rpartition(".") for path in dict.fromkeys([*paths, *own])):
@@ -52,13 +52,13 @@ def stage_key(before: str, stage: Stage) -> str:
 
 
 def _set_key(sets: Sets, name: str, extractor: Extractor) -> tuple[str, list[Any]]:
-    """What stands for the audio and the transcripts of `train` or `dev`."""
+    """Return the audio fingerprint and the transcripts of the set `name`, which is `train` or `dev`."""
     transcripts = [(utterance.id, utterance.words) for utterance in getattr(sets.corpus, name)]
     return sets.store(name, extractor).released_fingerprint, transcripts
 
 
 def stage_keys(sets: Sets, extractor: Extractor, stages: Iterable[Stage], start: str | None) -> Iterator[str]:
-    """Yield the key of each of `stages`. `start` is the fingerprint of the model that they go on from, if any."""
+    """Yield the key of each of `stages`. `start` is the fingerprint of the initial model, if there is one."""
     corpus = sets.corpus
     data = *_set_key(sets, "train", extractor), str(corpus.lexicon), sorted(corpus.groups.items())
     key = digest(*data, sets.resources.seed, start)

@@ -20,7 +20,11 @@ RESULTS = (
 
 
 class RunFolder:
-    """The `output` of a training run whose language model is `lm`, if it was given one. For the first rank alone."""
+    """The output folder of a training run, which keeps the model and its results consistent.
+
+    `lm` is the language model that the user gave, if any. That file is kept even if an earlier run wrote it into this
+    folder. Only rank 0 may use this class.
+    """
 
     def __init__(self, output: Output, lm: Path | None) -> None:
         self.output = output
@@ -33,11 +37,11 @@ class RunFolder:
 
     @property
     def is_free(self) -> bool:
-        """Whether a file of this run would stand beside no earlier run's work."""
+        """Whether the folder has no model and no earlier run's work, so that files may be published early."""
         return not (self.output.is_protected or self.model.exists())
 
     def publish_early(self, *names: str) -> None:
-        """Publish those of `names` that are staged, if the folder `is_free`."""
+        """Publish the staged results among `names` before the run ends, if the folder `is_free`."""
         if self.is_free:
             if MODEL in names:  # a user who deletes a model leaves its results behind
                 self.output.retire(self._earlier_results())
@@ -50,7 +54,7 @@ class RunFolder:
             self.publish_early(CONFIG)
 
     def earlier_metrics(self, key: str) -> dict[str, Any] | None:
-        """Return the metrics of an earlier run that had this `key`, if its model and its results are still whole."""
+        """Return the metrics of an earlier run with this `key`, or None unless its model and results are intact."""
         output = self.output
         with suppress(OSError, ValueError, LookupError, TypeError):
             metrics = json.loads((output.folder / METRICS).read_bytes())
@@ -72,7 +76,11 @@ class RunFolder:
         output.replace_results(RESULTS, stays=self._inputs.__contains__)
 
     def retire_other_stages(self, own: Collection[str], from_model: bool) -> None:
-        """Set aside the stages that are not among the run's `own`. A run `from_model` may have started from one."""
+        """Move the folders of stages that are not among this run's `own` to `earlier/`.
+
+        If the run started `from_model`, that model may be one of those stages, so only the temporary `NAME.KEY` folders
+        are moved.
+        """
         folders = (path for path in sorted((self.output.folder / STAGES).iterdir()) if path.is_dir())
         others = (path.name for path in folders if path.name not in own and path.name[0] != ".")
         self.output.retire((f"{STAGES}/{name}" for name in others if "." in name or not from_model), keep=True)

@@ -1,4 +1,4 @@
-"""Running stages in order, and taking up where an earlier run stopped."""
+"""Running training stages in order, and resuming from the checkpoints of an earlier run."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -39,19 +39,21 @@ Watcher = Callable[[str, Record, AcousticModel], None]  # called after each iter
 
 
 def plan(stages: Mapping[str, Stage], has_model: bool) -> dict[str, Stage]:
-    """The stages to run. A model to go on from takes the place of the opening stage."""
+    """Check the order of `stages`, and return those to run. An initial model replaces an `Opening` first stage."""
     names = list(stages)
     require(names, "The experiment has no stages.")
     for name in names:
         require(name.replace("-", "_").isidentifier(), f'A stage is named "{name}". Use only letters, digits and _.')
         require(
             name == names[0] or not isinstance(stages[name], Opening),
-            f"Stage {name} starts from nothing, so it must come first.",
+            f"Stage {name} trains a model from scratch, so it must come first.",
         )
     opens = isinstance(stages[names[0]], Opening)
     require(has_model or opens, f"Stage {names[0]} needs a trained model. Give init=RUN/model.")
     require(
-        len(names) > (has_model and opens), "This experiment only starts from nothing. Drop init=, or choose another."
+        len(names) > (has_model and opens),
+        "The experiment's only stage trains from scratch, and init= replaces that stage. Remove init=, or choose an "
+        "experiment with more stages.",
     )
     names = names[has_model and opens :]
     for place, name in enumerate(names):
@@ -64,13 +66,18 @@ def plan(stages: Mapping[str, Stage], has_model: bool) -> dict[str, Stage]:
 
 
 class Trained(NamedTuple):
+    """The final model of a run, with the record and the summary of each stage."""
+
     model: AcousticModel
     records: dict[str, Record]  # by stage
-    summaries: dict[str, dict[str, Any]]  # likewise, as in `metrics.json`
+    summaries: dict[str, dict[str, Any]]  # by stage, as in `metrics.json`
 
 
 def own_likelihood(record: Record, model: AcousticModel) -> float | None:
-    """Return the last log-likelihood of a stage that ended with `model`, unless that is only its teacher's."""
+    """Return the last log-likelihood of the stage that produced `model`, or None if there is none.
+
+    The result is also None for a neural network whose training alignments all came from another model.
+    """
     is_teachers = type(model.scorer) in NETWORK_SCORERS and record.comparable_from >= len(record.log_likelihoods)
     return None if is_teachers else next(reversed(record.log_likelihoods), None)
 
@@ -85,19 +92,24 @@ def _progress_line(model: AcousticModel, record: Record, aligned_before: int) ->
 
 
 def _scale_of(model: AcousticModel) -> tuple[object, type]:
-    """What two models must share for their likelihoods to be compared. A front end never changes in place."""
+    """Return the front end and scorer class, which two models must share for their likelihoods to be comparable.
+
+    A front end never changes in place, so comparing the objects is enough.
+    """
     return model.front_end, type(model.scorer)
 
 
 @dataclass
 class StageRunner:
+    """The training loop, which runs stages in order, writes a checkpoint after each iteration and resumes from it."""
+
     sets: Sets
-    extractor: Extractor  # until a model has its own
+    extractor: Extractor  # used until there is a model, which has its own extractor
     folder: Path  # gets one folder per stage
     allow: Sequence[type] = ()
     watch: Watcher | None = None
     shared: SharedStages | None = None
-    run_folder: RunFolder | None = None  # by default, that which holds `folder`
+    run_folder: RunFolder | None = None  # by default, the parent of `folder`
 
     @cached_property
     def _run_folder(self) -> RunFolder:
@@ -134,7 +146,7 @@ class StageRunner:
         empty: Record,
         checkpoint: checkpoints.Checkpoint | None,
     ) -> tuple[Callable[[State], State], State]:
-        """Return the function that runs an iteration, and the state as it was left or at the stage's beginning."""
+        """Return the stage's iteration function, and its state: restored from `checkpoint`, or else newly set up."""
         model, record, saved = checkpoint or (model, empty, {})
         features = self._features(stage, model)
         if (transforms := saved.pop(TRANSFORMS, None)) is not None:
@@ -157,7 +169,7 @@ class StageRunner:
             checkpoints.store(data.folder, data.record, state.model, state._saved() | transforms, finished)
 
     def _clocks(self) -> np.ndarray:
-        """Seconds on the wall, but for those spent on features, and of the CPU."""
+        """Return the wall-clock seconds, not counting feature extraction, and the CPU seconds of this process."""
         return np.array([time.perf_counter() - self.sets.seconds, time.process_time()])
 
     def _run_stage(
@@ -174,14 +186,14 @@ class StageRunner:
             aligned_before = len(record.log_likelihoods)
             scale, before = _scale_of(state.model), state.model.scorer
             while record.iterations == iteration:
-                # Only the last alignment's paths are of use to the next, and two at once would be the peak of memory.
+                # The next alignment needs only the last one's paths. Keeping its batches would raise the peak memory.
                 paths = state.alignment and replace(state.alignment, batches=[])
                 state = replace(state, iteration=iteration, position=record.position, alignment=paths)
                 state = iterate(state)
                 require(isinstance(state, State), f"{type(stage).__name__}.iterate must return the state.")
                 if _scale_of(state.model) != scale:
                     record.comparable_from, scale = len(record.log_likelihoods), _scale_of(state.model)
-                ranks.copy_from_first(*state.model.state_dict().values())  # or their rounding would drift apart
+                ranks.copy_from_first(*state.model.state_dict().values())  # or rounding makes the ranks drift apart
                 record.position = state.position
                 record.iterations += not state.position
                 finished = not state.position and (record.stopped or record.iterations == stage.iterations)
@@ -217,7 +229,7 @@ class StageRunner:
         folders.commit(folder)
 
     def run(self, stages: Mapping[str, Stage], model: AcousticModel | None) -> Trained:
-        """Train from `model`, or from nothing. `stages` come from `plan`."""
+        """Train `stages`, which come from `plan`, starting from `model` or from scratch if that is None."""
         empty = list(empty_records(self.sets, self.extractor, stages, model))
         records = {}
         summaries: dict[str, dict[str, Any]] = {}

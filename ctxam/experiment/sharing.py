@@ -1,4 +1,4 @@
-"""Finished stages that the jobs of a sweep have in common. A stage's key names all that its result depends on."""
+"""Sharing finished stages among the jobs of a sweep. Two stages with the same key have the same result."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,14 +14,18 @@ from ctxam.runtime.progress import log
 
 @dataclass(frozen=True)
 class SharedStages:
+    """A `folder` of finished stages, stored by key, which all the jobs of a sweep read and write."""
+
     folder: Path
-    setting: tuple[object, ...] = ()  # what else a sweep may compare, such as back ends
+    setting: tuple[object, ...] = ()  # other values that must match for jobs to share a stage, such as the back end
 
     @contextmanager
     def stage(self, key: str, own: Path) -> Iterator[None]:
-        """Around training the stage `key` in the folder `own`: fetch it if a job has finished it, and else offer it.
+        """Wrap the training of the stage `key` in the folder `own`, so that only one job of the sweep trains it.
 
-        Other jobs that want the same stage wait meanwhile. If this one dies, its lock is freed and the next trains it.
+        If a job has finished the stage, it is copied into `own` before the block. Otherwise `own` is copied to the
+        shared folder after the block. Other jobs that need the same stage wait on a lock meanwhile. If this job dies,
+        the lock is released and the next job trains the stage.
         """
         place = self.folder / digest(key, self.setting)
         self.folder.mkdir(parents=True, exist_ok=True)

@@ -1,7 +1,7 @@
-"""Where a stage trains, so that no other run's checkpoints are lost and no stale ones are reused.
+"""Choosing a stage's folder, so that no earlier checkpoint is lost and no stale checkpoint is reused.
 
-A stage's own folder is `stages/NAME`. If that holds other work, the stage trains in `stages/NAME.KEY`. The other work
-is set aside only when the stage has finished.
+A stage's own folder is `stages/NAME`. If that folder holds checkpoints with another key, the stage trains in
+`stages/NAME.KEY`. The other checkpoints are moved to `earlier/` only when the stage has finished.
 """
 
 import shutil
@@ -18,20 +18,20 @@ from ctxam.training.state import Record
 
 
 class StageFolder:
-    """The folders of one stage, whose empty record is `wanted`. Only the first rank may use this."""
+    """The folders of one stage, whose inputs the new record `wanted` lists. Only rank 0 may use this class."""
 
     def __init__(self, output: Output, own: Path, wanted: Record) -> None:
         self.output = output
         self.own = own
         self.wanted = wanted
-        self.keys = key_of(wanted), wanted.key  # the second is that of versions 0.1 and 0.2
+        self.keys = key_of(wanted), wanted.key  # the second is the key that versions 0.1 and 0.2 used
         self.beside = own.with_name(f"{own.name}.{key_of(wanted)[:8]}")
 
     def _latest(self, folder: Path) -> tuple[Path, Record] | None:
         return checkpoints.latest(folder, *self.keys, report=True)
 
     def _adopt(self, place: Path, record: Record) -> None:
-        """Give a checkpoint of version 0.1 or 0.2 its inputs, so that later runs know its audio by content."""
+        """Add the inputs to a checkpoint of version 0.1 or 0.2, so that later runs identify its audio by content."""
         if record.inputs:
             return
         if any(name.startswith(CODE) for name in self.wanted.inputs):
@@ -60,7 +60,7 @@ class StageFolder:
             log.info("%s starts again, since a stage before it has changed.", name)
 
     def prepare(self) -> Path:
-        """Return the folder to train in. It has the furthest checkpoint that any run in `out=` has left."""
+        """Return the folder to train in, with the most advanced matching checkpoint of any run in `out=`."""
         if found := self._latest(self.own):
             self._adopt(*found)
             if found[0] == self.own or not (self.own / checkpoints.RECORD).exists():
@@ -94,12 +94,12 @@ class StageFolder:
         return folder
 
     def abandon(self) -> None:
-        """After a failure, remove what the stage has left beside its own folder, unless that has a checkpoint."""
+        """Remove the temporary folder `stages/NAME.KEY` after a failure, unless it holds a checkpoint."""
         if not checkpoints.has_work(self.beside):
             remove(self.beside)
 
     def commit(self, folder: Path) -> None:
-        """Make the finished stage in `folder` the stage's own."""
+        """Rename the finished stage's `folder` to `stages/NAME`, and move what was there to `earlier/`."""
         if folder != self.own:
             self.output.note_work()
             self.output.retire([self.own.relative_to(self.output.folder).as_posix()], keep=True)

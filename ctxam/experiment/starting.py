@@ -1,4 +1,4 @@
-"""The model that a run goes on from, and the lexicon with which that model trains on the run's corpus."""
+"""Choosing the model that training starts from, and the lexicon with which that model trains on the corpus."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -25,9 +25,9 @@ def built_in_start(stages: Mapping[str, Stage], corpus: Corpus, extractor: Extra
     if not (isinstance(first, FlatStart) and first.built_in and len(stages) > 1):
         return None
     if first != FlatStart(built_in=True, hours=0.5, shortest=True):
-        cause = "its stage has settings of its own"
+        cause = "the settings of the first stage were changed"
     elif extractor != MFCC() or any(map(has_only_features, corpus.train)):
-        cause = "the run has features of its own"
+        cause = "the run does not compute the default MFCC features"
     elif not built_in_phones_fit(corpus.lexicon):
         cause = "the lexicon has phones that are neither IPA nor ARPAbet"
     else:
@@ -39,18 +39,19 @@ def built_in_start(stages: Mapping[str, Stage], corpus: Corpus, extractor: Extra
 
 
 def _is_continued(known: Lexicon, own: Lexicon) -> bool:
-    """Whether a corpus's `own` lexicon is of the same language and alphabet as the `known` one of a model."""
+    """Return whether the corpus's `own` lexicon has the language and phone alphabet of the model's `known` lexicon."""
     same_alphabet = set(own.phones) <= set(known.phones) or is_ipa(own.phones) == is_ipa(known.phones)
     return bool(known) and same_alphabet and own.language in (None, known.language) and not known.by_rules
 
 
 def continuing(model: AcousticModel, corpus: Corpus, is_given: bool) -> tuple[AcousticModel, Corpus]:
-    """Return `model` and `corpus` with the one lexicon that they train with, in the phones of the model.
+    """Return `model` and `corpus` with a common lexicon for training, written in the model's phones.
 
     Args:
-        model: The model to go on from.
-        corpus: The speech, with its own lexicon or with one that was made from its spelling.
-        is_given: Whether the user has named the model. A built-in one that only starts a run lends it no words.
+        model: The initial model.
+        corpus: The training corpus, with its own lexicon or with a lexicon made from the spelling of its words.
+        is_given: Whether the user named the model. The words of a built-in model that merely replaces the flat start
+            are not added to the lexicon.
     """
     known, own, guessed = model.lexicon.written, corpus.lexicon.written, corpus.guessed
     if corpus.lexicon is model.lexicon:

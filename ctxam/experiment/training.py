@@ -1,4 +1,4 @@
-"""`ctxam.train`: a whole experiment from Python."""
+"""`ctxam.train`, which runs a whole experiment from Python."""
 
 import copy
 import os
@@ -21,7 +21,7 @@ from ctxam.features.extractor import Extractor
 from ctxam.features.mel import MFCC
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.runtime.described import code_of
-from ctxam.runtime.errors import CtxamError, require, require_type, suggest
+from ctxam.runtime.errors import CtxamError, require, require_setting, require_type, suggest
 from ctxam.runtime.outputs import writing_to
 from ctxam.runtime.progress import reporting
 from ctxam.runtime.resources import Resources, pick_device
@@ -38,7 +38,7 @@ Stages = Sequence[Stage] | Mapping[str, Stage]
 
 
 def _named(stages: Stages) -> dict[str, Stage]:
-    """Those of a list are named after their classes: `flat_start`, `tree`, `tree_2`."""
+    """Return the stages by name. Stages in a list are named after their classes: `flat_start`, `tree`, `tree_2`."""
     require_type("stages", stages, list | tuple | Mapping, "a list of stages, or a mapping from names to stages")
     for stage in stages.values() if isinstance(stages, Mapping) else stages:
         require_type("Each of stages", stage, Stage, "a stage, such as ctxam.training.stages.FlatStart()")
@@ -64,10 +64,10 @@ def _changed(stages: dict[str, Stage], settings: Mapping[str, Mapping[str, Any]]
 
 
 def _with_settings(stage: Stage, changes: Mapping[str, Any]) -> Stage:
-    """A mapping among the `changes` changes the stage's present part, and not the default one."""
+    """Return `stage` with `changes`. A nested mapping changes the stage's current settings, not the default ones."""
     if isinstance(stage, TiedStage) and isinstance(changes.get("tying"), TyingMethod):
         stage = copy.copy(stage)
-        if stage.contexts.position == isinstance(stage.tying, DecisionTrees):  # it followed from the old method
+        if stage.contexts.position == isinstance(stage.tying, DecisionTrees):  # the old tying method implied this value
             stage.contexts = replace(stage.contexts, position=None)
     parts = {key: getattr(stage, key) for key, value in changes.items() if isinstance(value, Mapping)}
     return replace(
@@ -102,25 +102,37 @@ def train(
     config_dir: str | Path | None = None,
     overrides: Sequence[str] = (),
 ) -> AcousticModel:
-    """Train a model, as `ctxam train` does. It is returned on the CPU.
+    """Train an acoustic model on transcribed utterances, as the command `ctxam train` does.
 
     Args:
-        utterances: with their texts, and audio as files or samples. Any that cannot be used is named in a warning.
-        lexicon: a file or a mapping, as for `TranscriptGraphs`. Words that it lacks get guessed phones. Unset, it is
-            that of `init`, or else the letters are the phones.
-        experiment: one of the command's, such as `sat`, or one in `config_dir`. Unset, `triphone`.
-        stages: in its place, a list of stages, or a mapping from names to stages.
-        settings: other values for some stages' keys, such as `{"triphone": {"tying": {"leaves": 500}}}`.
-        features: an extractor. Unset, the experiment's.
-        init: a model to go on from, in place of the flat start. It is not changed.
-        dev: utterances on which the decoding weights are picked. With `lm` but none of these, some are held out.
-        lm: an ARPA file for that. With `dev` but none, a trigram is estimated from the training text.
-        out: a folder for checkpoints, the model and the report. The same call again resumes.
-        device: `auto`, `cpu`, `cuda` or a `torch.device`.
-        seed: for subsets, splitting and networks.
-        allow: your own classes that the models name, so that checkpoints can be loaded.
+        utterances: The training utterances, each with a transcript and with audio as a file or as samples. An utterance
+            that cannot be used is skipped and named in a warning.
+        lexicon: The pronunciations, as a file or a mapping, as for `TranscriptGraphs`. Pronunciations are guessed for
+            words that it lacks. By default, the lexicon of `init` is used, or else the letters are the phones.
+        experiment: The name of the experiment to run: a built-in one such as `sat`, or one in `config_dir`. The default
+            is `triphone`.
+        stages: The stages to run in place of an experiment, as a list or as a mapping from names to stages.
+        settings: New values for keys of the stages, by stage name, such as `{"triphone": {"tying": {"leaves": 500}}}`.
+        features: The feature extractor. By default, the experiment's extractor is used, or `MFCC()` with `stages`.
+        init: A trained model to continue from, in place of the flat start. The model itself is not changed.
+        dev: The development utterances, on which the language-model weight and the word penalty are tuned. If `lm` is
+            given without `dev`, some training utterances are held out. With neither, the weights are not tuned.
+        lm: The path of an ARPA language model for decoding the development set. If `dev` is given without `lm`, a
+            trigram is estimated from the training text.
+        out: A folder for the checkpoints, the model and the report. Repeating the call resumes from the checkpoints. By
+            default, a temporary folder is used and then deleted.
+        device: The device to train on: `auto` (a GPU if there is one), `cpu`, `cuda` or a `torch.device`.
+        seed: The random seed for choosing subsets, splitting Gaussians and training networks. It must be at least 0.
+        allow: Your own classes that the checkpoints name. Loading refuses classes that are not allowed.
         config_dir: A folder with your own config groups, such as `experiment/` and `network/`.
         overrides: Command-line overrides for the experiment, such as `network@stages.chain.network=mlp`.
+
+    Returns:
+        The trained model, on the CPU and in evaluation mode.
+
+    Raises:
+        CtxamError: If an argument is invalid, if arguments exclude each other (such as `experiment` and `stages`, or
+            `features` and `init`), or if most of the utterances cannot be used.
 
     Examples:
         >>> takes = [ctxam.Utterance(str(number), "take1.wav", text="see the moon") for number in range(3)]
@@ -136,9 +148,12 @@ def train(
     require_type("lm", lm, str | os.PathLike | None, "the path of an ARPA file")
     require_type("out", out, str | os.PathLike | None, "the path of a folder")
     require_type("allow", allow, list | tuple, "a list of classes")
-    require(isinstance(seed, int) and seed >= 0, "seed must be a whole number, and not negative.")
+    require_setting(isinstance(seed, int) and seed >= 0, "seed", seed, "a whole number that is not negative")
     require(experiment is None or stages is None, "Give experiment or stages, not both.")
-    require(features is None or init is None, "features has no effect with init, which has its own. Remove one.")
+    require(
+        features is None or init is None,
+        "features has no effect with init, since that model has its own feature extractor. Remove features or init.",
+    )
     require_type("config_dir", config_dir, str | os.PathLike | None, "the path of a folder")
     require_type("overrides", overrides, list | tuple, 'a list such as ["stages.sat.iterations=2"]')
     require(stages is None or not (config_dir or overrides), "config_dir and overrides need an experiment, not stages.")
@@ -155,8 +170,8 @@ def train(
         named.refuse_unused(plan(stages, init is not None), init is not None)
     chosen = _changed(_named(stages), {} if settings is None else settings)
     for name in (settings or {}).keys() - plan(chosen, init is not None).keys():
-        raise CtxamError(f"The settings of {name} have no effect with init, which takes its place. Remove them.")
-    code_of([chosen, features, init])  # this reads the user's files before any slow work gives time to edit them
+        raise CtxamError(f"The settings of {name} have no effect with init, which replaces that stage. Remove them.")
+    code_of([chosen, features, init])  # checksum the user's source files before they can be edited
     words = as_lexicon(lexicon) if lexicon is not None else init.lexicon if init else None
     corpus = replace(corpus_of(utterances, words, Path(lm) if lm else None), dev=checked_utterances(dev, "dev"))
     resources = Resources(_device(device), seed=seed, store=Path(out, "features") if out else None)

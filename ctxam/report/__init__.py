@@ -1,1 +1,1 @@
-"""One self-contained page about a run, or about several."""
+"""Self-contained HTML pages and pictures that show training runs and alignments."""

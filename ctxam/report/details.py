@@ -1,4 +1,7 @@
-"""What a report shows that only training knows. It is saved with the run, so a report needs no model and no audio."""
+"""The details of a report that are known only during training.
+
+They are saved with the run, so writing a report needs neither the model nor the audio.
+"""
 
 import base64
 import io
@@ -32,7 +35,11 @@ PIXELS = 240, 160  # per second, and in height
 
 
 def tying_details(tying: Tying, alignment: StateAlignment, ranks: Ranks) -> dict[str, Any]:
-    """How the frames of `alignment`, which has the phones of `tying`, fall to them and to its states; and any tree."""
+    """Return a report's summary of the state tying: frames per phone, and percentiles of frames per tied state.
+
+    `alignment` must use the phone set of `tying`. For decision trees, the result also has the trees of a phone of
+    median frequency, and the questions with the largest gains.
+    """
     phones = tying.phones
     states, monophones = (
         alignment.transition_counts(table, ranks).sum(1).cpu().numpy()
@@ -60,7 +67,10 @@ def _picture(utterance: Utterance) -> dict[str, Any]:
 
 
 def sample_alignments(model: Model, store: FeatureStore) -> Iterator[dict[str, Any]]:
-    """A few short utterances of the first rank, by different speakers if it has them. Every rank must call this."""
+    """Yield the word alignments and spectrograms of a few short utterances, by different speakers if possible.
+
+    Every rank must call this function, but only rank 0 gets utterances.
+    """
     seconds = np.array([recording.seconds for recording in store.recordings])
     order = np.argsort(np.abs(seconds - SAMPLE_SECONDS), kind="stable")
     is_own = np.array([not (member := one.utterance.member) or member.rank == 0 for one in store.recordings], bool)

@@ -1,4 +1,4 @@
-"""The page itself. The template escapes every value, and the page may run no script and load nothing."""
+"""Rendering the HTML report. The template escapes every value, and the page runs no script and loads nothing."""
 
 import math
 from collections.abc import Sequence
@@ -17,14 +17,14 @@ SIGNATURE = "<!doctype html>\n<!-- written by ctxam -->"
 
 
 class Curve(NamedTuple):
-    """Places are shares of the plot's width and height, from its bottom left."""
+    """The points and axis ticks of a plot, as fractions of its width and height from the bottom left."""
 
     points: list[tuple[float, float]]
     ticks: list[tuple[float, str]]
 
 
 def curve(values: Sequence[float], logarithmic: bool = False) -> Curve:
-    """Evenly spaced `values`, on an axis that ends at round numbers."""
+    """Lay out `values` at even horizontal steps, against a vertical axis that ends at round numbers."""
     heights = np.log10(np.maximum(values, 1)) if logarithmic else np.array(values)
     span = float(np.ptp(heights)) or 1.0
     unit = 10 ** math.floor(math.log10(span / 4))
@@ -37,7 +37,10 @@ def curve(values: Sequence[float], logarithmic: bool = False) -> Curve:
 
 
 def write_report(folders: Sequence[Path], path: Path, names: Sequence[str] | None = None) -> None:
-    """The first of `folders` is the one that the others are compared with. With no `names`, their paths name them."""
+    """Write to `path` an HTML report on the runs in `folders`, which are compared with the first run.
+
+    By default, the runs are named after their paths.
+    """
     if path.exists():
         ours = path.is_file() and path.read_bytes().startswith(SIGNATURE.encode())
         require(ours, f"{path} is not a report that ctxam wrote. Move it, or choose another out=.")

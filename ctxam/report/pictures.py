@@ -1,4 +1,4 @@
-"""An alignment drawn on its spectrogram."""
+"""Drawing an alignment on its spectrogram, as a PNG file."""
 
 import math
 from collections.abc import Sequence

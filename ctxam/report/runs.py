@@ -1,4 +1,4 @@
-"""Reading back the folder of `ctxam train` or `ctxam decode`."""
+"""Reading the results in an output folder of `ctxam train` or `ctxam decode`."""
 
 import json
 from collections import Counter
@@ -21,25 +21,26 @@ def _json(path: Path) -> Any:
     try:
         return json.loads(text)
     except ValueError:
-        raise CtxamError(f"{path}: this is not what ctxam wrote. Delete it, and run the same command again.") from None
+        raise CtxamError(f"{path} is not valid JSON. Delete it, and repeat the command that wrote it.") from None
 
 
 @dataclass
 class Scored:
-    """One set's results."""
+    """The reference and the recognised words of one data set, by utterance id."""
 
     references: dict[str, tuple[str, ...]]
     hypotheses: dict[str, tuple[str, ...]]
 
     def errors(self) -> list[Errors]:
+        """Return the word errors of each utterance, in the order of the ids."""
         return errors_by_utterance(dict(sorted(self.references.items())), self.hypotheses)
 
     def against(self, other: "Scored") -> Comparison | None:
-        """None if the two are not of the same utterances."""
+        """Return a paired comparison with the system `other`, or None if the two have different references."""
         return compare(self.errors(), other.errors()) if self.references == other.references else None
 
     def confusions(self) -> dict[str, Counter[tuple[str, str]]]:
-        """What was said and what was recognised, for each of `replace`, `delete` and `insert`."""
+        """Count the (reference, hypothesis) word pairs of each kind of error: `replace`, `delete` and `insert`."""
         counts = {kind: Counter[tuple[str, str]]() for kind in ("replace", "delete", "insert")}
         for name, words in self.references.items():
             for said, recognised in align_sentences(normalise(words), normalise(self.hypotheses.get(name, ()))):
@@ -51,15 +52,18 @@ class Scored:
 
 @dataclass
 class Run:
+    """The results of one finished run, as a report shows them."""
+
     name: str
     metrics: dict[str, Any]
-    records: dict[str, dict[str, Any]]  # each stage's
+    records: dict[str, dict[str, Any]]  # the content of each stage's `stage.json`
     sets: dict[str, Scored]
     samples: list[dict[str, Any]]
     skipped: list[list[str]]  # ids and reasons
 
     @classmethod
     def read(cls, folder: Path, name: str) -> "Run":
+        """Read the run in `folder`, which the report will call `name`."""
         unfinished = f"{folder} is not a finished run. Give the out= of `ctxam train` or `ctxam decode`."
         require((folder / "metrics.json").is_file(), unfinished)
         metrics = _json(folder / "metrics.json")
@@ -80,7 +84,7 @@ class Run:
         )
 
     def latest(self, detail: str) -> tuple[str, dict[str, Any]] | None:
-        """The last stage whose details have that key, and those details."""
+        """Return the name and the details of the last stage whose details have the key `detail`, or None."""
         having = [
             (stage, record["details"]) for stage, record in self.records.items() if detail in record.get("details", ())
         ]
@@ -88,7 +92,7 @@ class Run:
 
 
 def read_runs(folders: Sequence[Path]) -> list[Run]:
-    """Each is named by as much of the end of its path as tells them all apart."""
+    """Read the runs in `folders`, and name each by the shortest ending of its path that tells all the runs apart."""
     paths = [folder.resolve().parts for folder in folders]
     require(len(set(paths)) == len(paths), "A run is listed twice. Remove one.")
     depth = next(n for n in range(1, max(map(len, paths)) + 1) if len({path[-n:] for path in paths}) == len(paths))

@@ -1,4 +1,4 @@
-"""A wide-band spectrogram, in which phone boundaries show."""
+"""A wide-band spectrogram, whose short window makes phone boundaries visible."""
 
 from typing import NamedTuple
 
@@ -14,13 +14,15 @@ WINDOW = 0.008  # seconds
 
 
 class Spectrogram(NamedTuple):
+    """The `levels` of a spectrogram, with its duration in `seconds` and its highest frequency in `hertz`."""
+
     levels: np.ndarray  # [bins, times]: decibels from −RANGE to 0, the lowest frequency first
     seconds: float
     hertz: float
 
 
 def spectrogram(utterance: Utterance, seconds: float) -> Spectrogram:
-    """Of at most the first `seconds`."""
+    """Return the spectrogram of the start of `utterance`, up to a length of `seconds`."""
     samples, rate = read_audio(utterance, 0, seconds)
     width = round(WINDOW * rate)
     top = min(TOP, rate / 2)

@@ -1,4 +1,4 @@
-"""One self-contained page on which to check alignments by ear."""
+"""A self-contained HTML page for checking alignments by ear."""
 
 import json
 import math
@@ -21,20 +21,20 @@ from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.files import write_text
 
 SIGNATURE = "<!doctype html><!-- ctxam view -->"
-RATE = 12_000  # with µ-law, a byte a sample: 58 MB of page an hour. No codec's delay can then shift a boundary.
+RATE = 12_000  # Hz. One µ-law byte per sample makes 58 MB of page per hour, with no codec delay to shift a boundary.
 BLOCK_SECONDS = 20  # the page decodes only the blocks in view
-MOST_HOURS = 2.0  # of recordings, beyond the first
+MOST_HOURS = 2.0  # the most audio on a page, except that the first recording is always included
 
 
 def _read_index(path: Path) -> list[dict[str, Any]]:
-    """Return the recordings that have doubts first, and otherwise the least confident first."""
+    """Return the aligned recordings: the doubtful ones first, and within each group the least confident first."""
     require(path.is_file(), f"{path} is missing. Give the out= of `ctxam align`.")
     try:
         with path.open(encoding="utf-8") as file:
             takes = [_compact(json.loads(line)) for line in file]
         return sorted(takes, key=lambda take: (not take["doubts"], min(word["confidence"] for word in take["words"])))
     except (ValueError, LookupError, TypeError):
-        raise CtxamError(f"{path} is not as ctxam wrote it. Align again.") from None
+        raise CtxamError(f"{path} is damaged or has been edited. Run `ctxam align` again.") from None
 
 
 def _compact(take: dict[str, Any]) -> dict[str, Any]:
@@ -69,7 +69,11 @@ def _blocks(number: int, take: dict[str, Any]) -> Iterator[str]:
 
 
 def write_viewer(folder: Path, path: Path) -> tuple[int, int]:
-    """For the alignments in `folder`. Returns how many recordings the page has, and how many there are."""
+    """Write to `path` the page for the alignments in `folder`.
+
+    Returns:
+        The number of recordings on the page, and the number of aligned recordings in `folder`.
+    """
     if path.exists():
         with path.open("rb") as file:
             ours = file.read(len(SIGNATURE)) == SIGNATURE.encode()

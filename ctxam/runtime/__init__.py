@@ -1,1 +1,1 @@
-"""What every layer needs: errors, safe files, progress, threads and ranks."""
+"""The base layer of ctxam: errors, settings, safe file writing, logging, threads and distributed ranks."""

@@ -1,4 +1,4 @@
-"""Caches: files that save time, and are made again when they are absent or damaged."""
+"""Cache files, which only save time and are rebuilt when they are missing or damaged."""
 
 import json
 import os
@@ -21,7 +21,11 @@ _chosen: list[Path] = []  # not a context variable, which the pool's threads wou
 
 
 def user_cache() -> Path:
-    """Return the folder for what any run can reuse. It begins with `~` if the user has no home folder."""
+    """Return the cache folder that all runs share. Its path begins with `~` if the user has no home folder.
+
+    The folder is the first of these that is set: the folder of `caching_in`, `$CTXAM_CACHE`, `$XDG_CACHE_HOME/ctxam`
+    and `~/.cache/ctxam`.
+    """
     if _chosen:
         return _chosen[-1]
     if folder := os.environ.get("CTXAM_CACHE"):
@@ -53,7 +57,7 @@ def why_unwritable(folder: Path) -> str | None:
 
 @cache
 def _temporary_cache(folder: Path, cause: str) -> tempfile.TemporaryDirectory:
-    """The folder lasts as long as the process."""
+    """Warn that the cache `folder` is unwritable, and return a substitute that lasts until the process exits."""
     log.warning(
         "The cache %s cannot be written (%s), so a temporary one is used, and the next run repeats this work. "
         "Set cache= or the environment variable CTXAM_CACHE to a writable folder.",
@@ -63,7 +67,7 @@ def _temporary_cache(folder: Path, cause: str) -> tempfile.TemporaryDirectory:
 
 
 def writable_cache(folder: Path, kind: str) -> Path:
-    """Return the part of the cache `folder` for entries of that `kind`, or a temporary one if it cannot be written."""
+    """Return the subfolder `kind` of the cache `folder`, or a temporary folder if that one cannot be written."""
     if cause := why_unwritable(folder / kind):
         folder = Path(_temporary_cache(folder, cause).name)
         (folder / kind).mkdir(exist_ok=True)
@@ -71,12 +75,15 @@ def writable_cache(folder: Path, kind: str) -> Path:
 
 
 def cache_entry(folder: Path, kind: str, name: str) -> Path:
-    """Return the path of an entry of the cache `folder`. A read-only cache, as in a container, serves those it has."""
+    """Return the path at which to read or write the entry `kind/name` of the cache `folder`.
+
+    An existing entry is used even if the cache is read-only, as it may be in a container.
+    """
     return folder / kind / name if os.path.exists(folder / kind / name) else writable_cache(folder, kind) / name
 
 
 def keep_newest(entry: Path, count: int) -> None:
-    """Delete all but the newest `count` of a cache's entries that are named as `entry` is."""
+    """Keep only the newest `count` files beside `entry` whose names have the same length and suffix as its name."""
     entries = entry.parent.glob("[!.]" + "?" * (len(entry.stem) - 1) + entry.suffix)
     with suppress(FileNotFoundError):  # another run is doing the same
         for old in sorted(entries, key=lambda path: -path.stat().st_mtime)[count:]:
@@ -85,7 +92,10 @@ def keep_newest(entry: Path, count: int) -> None:
 
 @contextmanager
 def optional_write(entry: Path, kept: int) -> Iterator[None]:
-    """Around writing an `entry` that the run can do without. The cache then keeps the newest `kept` of its kind."""
+    """Guard a block that writes the cache file `entry`, so that a failed write gives a warning and no error.
+
+    After a successful write, only the newest `kept` entries of the same kind remain.
+    """
     try:
         yield
         keep_newest(entry, kept)
@@ -99,7 +109,7 @@ def report_damage(entry: Path) -> None:
 
 
 def write_array(path: Path, array: np.ndarray) -> None:
-    """Write a `.npy` file. Unlike `np.save`, a failure gives its cause."""
+    """Write a `.npy` file atomically. A failed write reports the system's reason, which `np.save` does not."""
     array = np.ascontiguousarray(array)
     with atomic(path) as scratch, scratch.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
@@ -107,7 +117,7 @@ def write_array(path: Path, array: np.ndarray) -> None:
 
 
 def checksum_of(*arrays: np.ndarray) -> int:
-    """Return a quick checksum of the arrays' bytes."""
+    """Return the CRC-32 checksum of the bytes of `arrays`."""
     checksum = 0
     for array in arrays:
         checksum = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, checksum)
@@ -129,7 +139,10 @@ def save_arrays(entry: Path, arrays: Mapping[str, np.ndarray], **notes: str) -> 
 
 
 def load_arrays(entry: Path) -> tuple[dict[str, np.ndarray], dict[str, str]] | None:
-    """Return what `save_arrays` wrote, or None if `entry` is absent or damaged. Damage is reported."""
+    """Return the arrays and notes that `save_arrays` wrote, or None if `entry` is missing or damaged.
+
+    A damaged entry also gives a warning.
+    """
     if not os.path.exists(entry):
         return None
     with suppress(OSError, ValueError, TypeError, SafetensorError), safe_open(entry, "numpy") as file:

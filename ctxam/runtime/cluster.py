@@ -18,27 +18,27 @@ from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.resources import pick_device
 
 TIMEOUT = timedelta(hours=6)  # ranks may wait this long for one that is slow, as when it builds a large graph
-NCCL_TIMEOUT = timedelta(minutes=20)  # ranks wait for each other over gloo, so over NCCL only a dead one is this late
-JOIN_TIMEOUT = timedelta(minutes=5)  # srun starts its tasks together, so one that is later than this will not come
+NCCL_TIMEOUT = timedelta(minutes=20)  # ranks synchronise over gloo first, so only a dead rank is this late
+JOIN_TIMEOUT = timedelta(minutes=5)  # srun starts its tasks together, so a task this late will never arrive
 
 
 def _with_cards(ranks: Ranks, device: torch.device) -> Ranks:
-    """With an NCCL group if each rank has its own card. NCCL refuses any other layout."""
+    """Return `ranks` with an NCCL process group if each rank has its own GPU. NCCL supports no other layout."""
     card = (socket.gethostname(), str(torch.cuda.get_device_properties(device).uuid)) if device.type == "cuda" else None
     cards = ranks.gather(card)
     if None not in cards and len(set(cards)) == ranks.size and dist.is_nccl_available():
         return replace(ranks, cards=dist.new_group(backend="nccl", timeout=NCCL_TIMEOUT))
     if ranks.first and any(cards):
         print(
-            f"warning: {ranks.size} ranks have {len(set(cards) - {None})} cards, so their sums go through the host and "
-            "not over NCCL. Start one rank for each card: torchrun --nproc-per-node gpu.",
+            f"warning: {ranks.size} ranks have {len(set(cards) - {None})} GPUs, so their sums go through host memory "
+            "and not over NCCL. Start one rank for each GPU: torchrun --nproc-per-node gpu.",
             file=sys.stderr,
         )
     return ranks
 
 
 def _meet_tasks(step: slurm.Step) -> dist.Store:
-    """Wait for all the tasks of an srun step. Return the store that they share."""
+    """Wait for all the tasks of an srun step to connect, and return the key-value store that they share."""
     host, port = slurm.first_rank_address(step)
     try:
         shared = dist.TCPStore(host, port, is_master=step.rank == 0, timeout=JOIN_TIMEOUT, wait_for_workers=False)
@@ -59,7 +59,7 @@ def _meet_tasks(step: slurm.Step) -> dist.Store:
 
 
 def _meet_ranks() -> dist.Store:
-    """Wait for the ranks that torch's environment variables describe. Return their store."""
+    """Connect the ranks by torch's `env://` rendezvous, and return the key-value store that they share."""
     missing = [name for name in ("RANK", "MASTER_ADDR", "MASTER_PORT") if not os.environ.get(name)]
     require(
         not missing,
@@ -90,7 +90,7 @@ def _ranks_on_same_cores(ranks: Ranks) -> int:
 
 
 def _cores_of_rank(ranks: Ranks, ranks_per_task: int) -> int:
-    """This rank's share of the cores. It warns if its SLURM task has fewer cores than the job asked for."""
+    """Return the number of cores for this rank, and warn if its SLURM task has fewer than the job asked for."""
     task_cores = max(1, usable_cores() * ranks_per_task // _ranks_on_same_cores(ranks))
     task_cores = min(task_cores, slurm.allotted_cores() or task_cores)
     requested = slurm.requested_cores()
@@ -105,7 +105,7 @@ def _cores_of_rank(ranks: Ranks, ranks_per_task: int) -> int:
 
 @contextmanager
 def join_job(device_name: str, threads: int | None) -> Iterator[tuple[Ranks, torch.device]]:
-    """Join the other processes of the job, and yield this one's rank and device.
+    """Join the other processes of the job, and yield this process's `Ranks` and device.
 
     Args:
         device_name: auto, cpu or cuda. The ranks of a machine take its GPUs in turn.

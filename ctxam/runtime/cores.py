@@ -1,4 +1,4 @@
-"""Counting cores, with no need of torch."""
+"""Counting the usable CPU cores without importing torch."""
 
 import os
 from pathlib import Path

@@ -20,7 +20,10 @@ from ctxam.runtime.settings import is_as_released
 
 
 def _other_than_defaults(call: partial) -> dict[str, Any]:
-    """Return the keywords of `call` that change something, since a run's saved config spells out the others too."""
+    """Return the keywords of `call` that differ from its function's defaults, or that name a file.
+
+    A run's saved config spells out the defaults too, and must have the same description as the original config.
+    """
     try:
         parameters = inspect.signature(call.func).parameters.values()
     except ValueError:  # some compiled functions have no signature
@@ -79,7 +82,7 @@ def _text(value: Any) -> str:
 
 
 def code_of(settings: Any) -> dict[str, str]:
-    """Return the `own_code` of every class, function and object in `settings`."""
+    """Return checksums of the user's own code behind every class, function and object in `settings`."""
     values = [value for _, value in _leaves("", settings)]
     values += [part for value in values if isinstance(value, nn.Module) for part in value.modules()]
     return own_code(value if isinstance(value, type | FunctionType) else type(value) for value in values)
@@ -103,6 +106,7 @@ def beyond_repr(settings: Any) -> tuple[dict[str, str], dict[str, str]]:
 def described(key: str, settings: Any) -> dict[str, str]:
     """Return each value in `settings` as text, by its dotted name below `key`.
 
-    A file counts by its content and not by its folder. A setting that was `added` and changes nothing is left out.
+    A file is described by its name and content, so moving it changes nothing. A setting that is declared with
+    `settings.added` is left out while its value gives the behaviour of the first release.
     """
     return {name: _text(value) for name, value in _leaves(key, settings)}

@@ -1,4 +1,4 @@
-"""Objects as JSON and named tensors, and back. Only listed classes are ever built."""
+"""Serialising objects as JSON plus named tensors, and rebuilding them from a list of allowed classes."""
 
 import math
 from collections.abc import Mapping
@@ -18,10 +18,12 @@ class ForeignClassError(CtxamError):
 
 
 def is_foreign(kind: type) -> bool:
+    """Return whether the class `kind` is defined outside ctxam."""
     return not is_built_in(kind)
 
 
 def class_name(kind: type) -> str:
+    """Return the name under which a class is stored. It includes the module only for a class from outside ctxam."""
     return f"{kind.__module__}.{kind.__qualname__}" if is_foreign(kind) else kind.__name__
 
 
@@ -30,7 +32,7 @@ def _state_of(module: nn.Module) -> dict[str, Tensor]:
 
 
 class Describer:
-    """Describes objects, and collects their `tensors` and `classes`."""
+    """A serialiser that turns objects into JSON values, and collects the `tensors` and `classes` that those name."""
 
     def __init__(self) -> None:
         self.tensors: dict[str, Tensor] = {}
@@ -40,7 +42,7 @@ class Describer:
         return {key: self.describe(value, f"{name}.{key}") for key, value in values.items()}
 
     def describe(self, value: Any, name: str) -> Any:
-        """`value` in a form that JSON can hold. `name` is its path from the model."""
+        """Return `value` in a form that JSON can hold. `name` is the dotted path from the model to the value."""
         if isinstance(value, Tensor):
             self.tensors[name] = value.detach().cpu().clone(memory_format=torch.contiguous_format)
             return {"tensor": name}
@@ -49,7 +51,7 @@ class Describer:
             return {"class": class_name(value)}
         if isinstance(value, Stored):
             described = self.describe(type(value), name) | {"arguments": self._each(value.arguments(), name)}
-            # Our own modules are their arguments. Another's may have learned more since it was built.
+            # Constructor arguments fully describe ctxam's modules. A user's module may have other trained tensors.
             if isinstance(value, nn.Module) and is_foreign(type(value)):
                 described["state"] = self._each(_state_of(value), f"{name}:state")
             return described
@@ -71,7 +73,7 @@ class Describer:
 
 @dataclass(frozen=True)
 class Builder:
-    """Builds what a `Describer` described."""
+    """The inverse of `Describer`: it rebuilds objects from named `tensors`, using only the allowed `classes`."""
 
     tensors: Mapping[str, Tensor]
     classes: Mapping[str, type]
@@ -80,6 +82,7 @@ class Builder:
         return {key: self.build(value) for key, value in values.items()}
 
     def build(self, value: Any) -> Any:
+        """Rebuild the object that `value` describes, or raise `ForeignClassError` if its class is not allowed."""
         if isinstance(value, list):
             return [self.build(part) for part in value]
         if not isinstance(value, dict):

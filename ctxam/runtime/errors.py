@@ -1,4 +1,4 @@
-"""The one error that users are meant to see."""
+"""The errors that ctxam shows to users, and helpers that check input and word the messages."""
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
@@ -6,7 +6,11 @@ from typing import Any
 
 
 class CtxamError(ValueError):
-    """Bad input. The message names the place, the cause and the way out, so it needs no traceback."""
+    """This error is raised when an input, a setting or a file cannot be used.
+
+    Its message names the place, the cause and the remedy, so the `ctxam` command prints it without a traceback and
+    exits with status 2. It is a subclass of `ValueError`.
+    """
 
 
 class MissingPackageError(CtxamError):
@@ -18,7 +22,7 @@ class SettingError(CtxamError):
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest of `choices`, or all of them."""
+    """Return a sentence that suggests the choice closest to `name`, or that lists all `choices` if none is close."""
     choices = sorted(choices)
     if nearest := get_close_matches(name, choices, n=1):
         return f'Did you mean "{nearest[0]}"?'
@@ -26,6 +30,7 @@ def suggest(name: str, choices: Iterable[str]) -> str:
 
 
 def require(condition: object, message: str) -> None:
+    """Raise a `CtxamError` with `message` unless `condition` is true."""
     if not condition:
         raise CtxamError(message)
 
@@ -59,17 +64,18 @@ def require_within(lowest: float, highest: float, /, **settings: float | None) -
 
 
 def wrong_type(name: str, value: object, accepted: str) -> str:
+    """Return the message that the argument `name` must be `accepted`, and not of the type of `value`."""
     return f"{name} must be {accepted}, not {type(value).__name__}."
 
 
 def require_type(name: str, value: object, kinds: Any, accepted: str) -> None:
-    """Refuse an argument that is none of `kinds`. `accepted` says them in words."""
+    """Raise a `CtxamError` unless `value` is an instance of `kinds`, which `accepted` describes in words."""
     if not isinstance(value, kinds):
         raise CtxamError(wrong_type(name, value, accepted))
 
 
 def some_of(names: Sequence[str], most: int = 10) -> str:
-    """The first of `names`, for a message."""
+    """Join up to `most` of `names` with commas for a message, and say how many more there are."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 

@@ -1,4 +1,4 @@
-"""Writing that survives a kill or a full disk, and checksums of files."""
+"""File writing that is safe against a killed process or a full disk, locks on output folders, and checksums."""
 
 import hashlib
 import json
@@ -19,8 +19,8 @@ from ctxam.runtime.errors import CtxamError, require
 PACKAGE = Path(__file__).resolve().parent.parent
 # In a wheel the configs are inside the package, and in a checkout beside it.
 CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
-MARKER = ".ctxam"  # a folder that marks an `out=`
-EARLIER = "earlier"  # the folder of an `out=` that keeps what later runs displaced
+MARKER = ".ctxam"  # a subfolder that marks an `out=` as written by ctxam
+EARLIER = "earlier"  # the folder of an `out=` that keeps the files which later runs replaced
 CLIPS = "segments"  # the folder of an `out=` that holds cut audio
 PARTIAL = ".partial-"
 STAGED = f"{PARTIAL}results"  # the folder of an `out=` that holds a run's results until they are published
@@ -36,7 +36,7 @@ def remove(path: Path) -> None:
 
 
 def once_published(path: Path) -> Path:
-    """Return where a result that is staged at `path` will be, for a message."""
+    """Return the path that a staged result will have after it is published, for use in a message."""
     return Path(*(part for part in path.parts if part != STAGED))
 
 
@@ -64,11 +64,13 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str | Iterable[str]) -> None:
+    """Write a string, or the strings of an iterable, atomically to a UTF-8 file."""
     with atomic(path) as scratch, scratch.open("w", encoding="utf-8", errors="backslashreplace", newline="\n") as file:
         file.writelines([text] if isinstance(text, str) else text)
 
 
 def write_json(path: Path, value: Any) -> None:
+    """Write `value` atomically as indented JSON. NaN and infinity raise a `ValueError`."""
     write_text(path, json.dumps(value, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 
@@ -85,13 +87,18 @@ def _owners(folder: Path) -> set[str]:
 
 
 def is_output_of(command: str, folder: Path) -> bool:
-    """Whether `folder` is the `out=` of a run of `command`."""
+    """Return whether `folder` is the `out=` of a run of `command`."""
     return command in _owners(folder)
 
 
 @contextmanager
 def claim(folder: Path, command: str) -> Iterator[None]:
-    """Hold `folder` as the output of `command`. It must be new, empty, or that command's own."""
+    """Lock `folder` as the output of `command` for the duration of the block.
+
+    Raises:
+        CtxamError: If the folder holds another command's output or files that ctxam did not write, or if another run
+            has locked it.
+    """
     require(folder.is_dir() or not folder.exists(), f"{folder} is a file. Give out= a folder.")
     folder.mkdir(parents=True, exist_ok=True)
     marker = folder / MARKER
@@ -116,18 +123,18 @@ def claim(folder: Path, command: str) -> Iterator[None]:
 
 
 def keep_beside(path: Path) -> Path:
-    """Rename `path` to `PATH.earlier-NUMBER`, and return that."""
+    """Rename `path` to `PATH.earlier-NUMBER` with the first free number, and return the new path."""
     return path.rename(next(kept for number in count(1) if not (kept := Path(f"{path}.{EARLIER}-{number}")).exists()))
 
 
 def sweep(folder: Path) -> None:
-    """Delete what a killed run left half written in `folder`, which the caller has claimed."""
+    """Delete the half-written files that a killed run left in `folder`. The caller must have claimed the folder."""
     for path in list(folder.glob(f"{PARTIAL}*")):
         remove(path)
 
 
 def digest(*parts: Any) -> str:
-    """A short name for the content of `parts`, which are bytes or have a stable repr."""
+    """Return a 24-digit hexadecimal hash of `parts`, each of which is bytes or has a stable `repr`."""
     hasher = hashlib.sha256()
     for part in parts:
         data = part if isinstance(part, bytes) else repr(part).encode()
@@ -136,7 +143,7 @@ def digest(*parts: Any) -> str:
 
 
 def file_signature(path: Path) -> tuple[str, int, int]:
-    """Return the path, size and date of a file, by which versions 0.1 and 0.2 knew audio."""
+    """Return a file's path, size and modification time, by which versions 0.1 and 0.2 identified audio."""
     status = path.stat()
     return str(path.resolve()), status.st_size, status.st_mtime_ns
 
@@ -158,7 +165,7 @@ def _large_digest(path: Path, state: tuple[int, ...]) -> str:
 
 
 def file_digest(path: Path) -> str:
-    """A short name for the file's content. A large file is read once, for as long as it stays the same."""
+    """Return a 24-digit hash of a file's content. The hash of a large file is cached until the file changes."""
     try:
         large = path.stat().st_size > LARGE_BYTES
         return _large_digest(path.absolute(), file_state(path)) if large else _content_digest(path)

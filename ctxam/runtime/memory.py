@@ -1,4 +1,4 @@
-"""Making many lasting objects quickly."""
+"""Pausing the garbage collector while many long-lived objects are created."""
 
 import gc
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def collection_paused() -> Iterator[None]:
-    """Pause the garbage collector, whose searches are wasted while many objects are made that will all last."""
+    """Pause the garbage collector in a block that creates many long-lived objects, where its scans would be wasted."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -1,7 +1,8 @@
-"""A command's output folder, in which no work is destroyed and no earlier result passes for a new one.
+"""A command's output folder, managed so that no work is lost and no stale result is mistaken for a new one.
 
-A command writes its results into a scratch folder, and publishes them only when it has succeeded. A ledger has the
-checksum of each published file, so a file that a person has edited since can be told from one that may be replaced.
+A command writes its results into a scratch folder ("stages" them), and moves them into the output folder ("publishes"
+them) only when it has succeeded. A ledger records the checksum of each published file. A file that still has that
+checksum may be replaced. A file that a person has edited is moved to `earlier/` instead.
 """
 
 import json
@@ -19,7 +20,7 @@ from ctxam.runtime.files import EARLIER, MARKER, PARTIAL, STAGED, claim, digest,
 from ctxam.runtime.progress import log
 
 LEDGER = "written.json"
-MODEL = "model"  # this folder is one result, since a part of a model is of no use
+MODEL = "model"  # this folder is published as a whole, since a part of a model is of no use
 
 
 def checksum(path: Path) -> str:
@@ -31,7 +32,7 @@ def checksum(path: Path) -> str:
 
 @dataclass
 class Ledger:
-    """What the runs so far have published in one folder."""
+    """The record of the results that earlier runs have published in one output folder."""
 
     checksums: dict[str, str] = field(default_factory=dict)  # by relative path
     holds_work: bool = False  # false while the folder has only the lists of a run that was refused
@@ -40,9 +41,10 @@ class Ledger:
 
 
 class Output:
-    """The `folder` that is a command's `out=`. Any rank may write into `staged`, and only the first may do the rest.
+    """The output folder (`out=`) of a command, with the scratch folder `staged` in which new results wait.
 
-    Results are named by their paths relative to the folder, with forward slashes.
+    Any rank may write into `staged`, but only rank 0 may call the methods. Results are named by their paths relative to
+    the output folder, with forward slashes.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -53,6 +55,7 @@ class Output:
 
     @cached_property
     def ledger(self) -> Ledger:
+        """The folder's ledger, or a new one with no checksums if the file is missing or invalid."""
         with suppress(OSError, ValueError, TypeError, AttributeError):
             ledger = Ledger(**json.loads((self.folder / MARKER / LEDGER).read_bytes()))
             if not any(os.path.isabs(name) or ".." in Path(name).parts for name in ledger.checksums):
@@ -65,11 +68,11 @@ class Output:
 
     @property
     def is_protected(self) -> bool:
-        """Whether the folder holds only earlier runs' work, so that this run must leave no trace if it is refused."""
+        """Whether the folder holds work of earlier runs only, which this run must leave intact if it is refused."""
         return self.ledger.holds_work and not self.worked
 
     def note_work(self) -> None:
-        """Record that this run has stored something of value."""
+        """Record that this run has stored a checkpoint or a result, so that the folder holds work."""
         if not self.worked:
             self.worked = self.ledger.holds_work = True
             self._save_ledger()
@@ -81,18 +84,18 @@ class Output:
         return [MODEL] * is_model + sorted(name for name in names if not (is_model and name.startswith(f"{MODEL}/")))
 
     def is_as_written(self, name: str) -> bool:
-        """Whether the result `name` is there, and is exactly what a run published."""
+        """Return whether the result `name` exists and is unchanged since a run published it."""
         path = self.folder / name
         return name in self.ledger.checksums and path.exists() and checksum(path) == self.ledger.checksums[name]
 
     def adopt(self, name: str) -> None:
-        """Take the result `name`, as it now is, for one that a run published."""
+        """Record the current checksum of the result `name`, so that it counts as published and unedited."""
         self.ledger.checksums[name] = checksum(self.folder / name)
         self._save_ledger()
 
     @cached_property
     def _shelf(self) -> Path:
-        """Where this run keeps what it displaces."""
+        """The folder `earlier/NUMBER`, in which this run keeps the results that it replaces."""
         return next(path for number in count(1) if not (path := self.folder / EARLIER / str(number)).exists())
 
     def set_aside(self, name: str) -> Path:
@@ -105,7 +108,10 @@ class Output:
         return target
 
     def retire(self, names: Iterable[str], keep: bool = False) -> None:
-        """Take earlier results away. Those that a person may have edited are set aside, and with `keep` all are."""
+        """Remove the earlier results `names` from the output folder.
+
+        A result that a person may have edited is moved to `earlier/NUMBER` and not deleted. With `keep`, all are.
+        """
         kept = []
         names = list(dict.fromkeys(names))
         for name in names:
@@ -116,7 +122,7 @@ class Output:
                 else:
                     remove(path.rename(self.folder / f"{PARTIAL}old") if path.is_dir() else path)
                 with suppress(OSError):
-                    os.removedirs(path.parent)  # only empty folders go, and the marker keeps `folder` from being one
+                    os.removedirs(path.parent)  # removes only empty folders; `folder` always holds the marker
         if kept:
             log.warning("Earlier files are kept in %s: %s", self._shelf, some_of(kept, 5))
         if [name for name in names if self.ledger.checksums.pop(name, None)]:
@@ -138,11 +144,11 @@ class Output:
                 shutil.move(self.staged / name, self.folder / name)
 
     def replace_results(self, usual: Iterable[str], stays: Callable[[str], bool] = lambda name: False) -> None:
-        """Publish all that is staged, and retire each earlier result that this run did not write again.
+        """Publish all staged results, and retire each earlier result that this run did not write again.
 
         Args:
-            usual: The results that the command can write, for a folder that has no ledger.
-            stays: Says which earlier results are still valid.
+            usual: The names of the results that the command can write. They are needed if the folder has no ledger.
+            stays: A function that says whether the earlier result with a given name is still valid.
         """
         fresh = {*self.staged_names(), *self.published}
         self.retire(name for name in (*self.ledger.checksums, *usual) if name not in fresh and not stays(name))
@@ -151,7 +157,10 @@ class Output:
 
 @contextmanager
 def writing_to(folder: Path, command: str) -> Iterator[Output]:
-    """Claim `folder` for `command`. If the run is refused before it has done any work, its log is taken back."""
+    """Lock `folder` for `command`, and yield its `Output`.
+
+    If the run is refused before it has done any work, the log of an earlier run is restored to its former length.
+    """
     with claim(folder, command):
         sweep(folder)
         output, journal = Output(folder), folder / f"{command}.log"

@@ -1,8 +1,8 @@
 """Checksums of the user's own code, so that a result is not reused after that code has been edited.
 
-For a class or a function in a module, the code is that module's file and every file of the user's that it imports,
-without comments, docstrings and layout. A script or a notebook also has code that is unrelated to the class, so for
-those it is the compiled functions, and the global values that they name.
+For a class or function in a module, the checksums cover the module's file and every file of the user's that it imports,
+ignoring comments, docstrings and layout. A script or a notebook also holds unrelated code, so there the checksums cover
+only the bytecode of the definition and the global values that it names.
 """
 
 import ast
@@ -25,7 +25,7 @@ from torch import Tensor, nn
 from ctxam.runtime.files import digest
 from ctxam.runtime.progress import warn_once
 
-FRAMEWORKS = {"ctxam", "torch", "numpy", *sys.stdlib_module_names}  # upgrading these must void no checkpoint
+FRAMEWORKS = {"ctxam", "torch", "numpy", *sys.stdlib_module_names}  # upgrading these must keep checkpoints valid
 LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 Checksums = dict[str, str]  # by the name of a module, or of a script's class, function or value
 
@@ -76,9 +76,9 @@ def _without_docstrings(tree: ast.AST) -> str:
 
 
 class _Snapshot(NamedTuple):
-    """A module's file as it was when it was first read."""
+    """The checksum and the imports of a module's file, as they were when the file was first read."""
 
-    spec: ModuleSpec | None  # that of the import which was in force then; reloading makes a new one
+    spec: ModuleSpec | None  # the module's spec at that time; reloading the module makes a new spec
     checksum: str
     imports: list[str]
 
@@ -87,7 +87,7 @@ _snapshots: dict[tuple[str, Path], _Snapshot] = {}
 
 
 def _snapshot(module: str, file: Path) -> _Snapshot:
-    """Describe the code of `module` that this process runs, which is not the file's once that has been edited."""
+    """Describe the code of `module` that this process runs, even if its file has been edited since the import."""
     spec = getattr(sys.modules.get(module), "__spec__", None)
     try:
         tree = ast.parse(file.read_bytes())
@@ -139,7 +139,7 @@ def array_checksum(array: Tensor | np.ndarray) -> str:
 
 
 class _Collector:
-    """Gathers the `checksums` of some definitions, and of all that they use."""
+    """A walker that gathers the `checksums` of classes and functions, and of all the user's code that they use."""
 
     def __init__(self) -> None:
         self.checksums: Checksums = {}
@@ -184,7 +184,7 @@ class _Collector:
         return parts
 
     def _shown(self, value: Any) -> str:
-        """Describe a value that a script's code uses, in the same words in every process."""
+        """Describe a value that a script's code uses, as text that is the same in every process."""
         if isinstance(value, str | bytes | int | float | None):
             return repr(value)
         if isinstance(value, ModuleType):
@@ -217,7 +217,7 @@ class _Collector:
 def own_code(definitions: Iterable[Any]) -> Checksums:
     """Return checksums of the code behind `definitions`, which are classes and functions.
 
-    The result is empty for those of ctxam, torch, NumPy and the standard library.
+    Definitions from ctxam, torch, NumPy and the standard library add no checksum.
     """
     collector = _Collector()
     for definition in definitions:

@@ -1,4 +1,4 @@
-"""Progress: bars with time left on a terminal, plain lines anywhere else."""
+"""Logging and progress reports: bars with the remaining time on a terminal, and plain log lines elsewhere."""
 
 import logging
 import sys
@@ -26,7 +26,7 @@ class _ConsoleHandler(logging.Handler):
 
 
 class _FileHandler(logging.FileHandler):
-    """A log that cannot be written, as on a full disk, says so once and does not stop the run."""
+    """A log file handler that warns once if it cannot write, as on a full disk, and does not stop the run."""
 
     failed = False
 
@@ -64,7 +64,7 @@ def warnings_on_terminal() -> AbstractContextManager[None]:
 
 @contextmanager
 def reporting(file: Path | None) -> Iterator[None]:
-    """Send messages to the terminal and to `file`. With no file, as on every rank but the first, drop them."""
+    """Send log messages to the terminal and to `file`. If `file` is None, as on every rank but 0, discard them."""
     if file is None:
         with _logging_to(logging.NullHandler()):
             yield
@@ -88,7 +88,7 @@ def _bars() -> Progress:
 
 
 def track(items: Iterable[T], description: str, total: int) -> Iterator[T]:
-    """Yield `items`, showing how far along they are."""
+    """Yield `items`, and report the progress towards `total` as a bar on a terminal, or else as log lines."""
     if console.is_terminal and any(
         isinstance(handler, _ConsoleHandler) and not handler.level for handler in log.handlers
     ):
@@ -107,7 +107,7 @@ def track(items: Iterable[T], description: str, total: int) -> Iterator[T]:
     for done, item in enumerate(items, 1):
         yield item
         now = time.monotonic()
-        if done == 1:  # the first may have paid for compiling, so the pace is taken from the others
+        if done == 1:  # the first item may include compilation, so the rate is measured on the others
             start = last = now
         elif now - last > SECONDS_BETWEEN_LINES and done < total:
             left = (now - start) / (done - 1) * (total - done)
@@ -116,16 +116,18 @@ def track(items: Iterable[T], description: str, total: int) -> Iterator[T]:
 
 
 class Stopwatch:
-    """The `seconds` spent in each of some `phases`."""
+    """A timer that accumulates in `seconds` the wall-clock time of each named phase."""
 
     def __init__(self, *phases: str) -> None:
         self.seconds = dict.fromkeys(phases, 0.0)
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
+        """Add the duration of the block to the time of `phase`."""
         started = time.perf_counter()
         yield
         self.seconds[phase] += time.perf_counter() - started
 
     def rounded(self) -> dict[str, float]:
+        """Return the seconds of each phase, rounded to two decimals."""
         return {phase: round(seconds, 2) for phase, seconds in self.seconds.items()}

@@ -1,6 +1,7 @@
-"""The processes of one job. With one process every operation here is the identity.
+"""Collective operations among the processes (ranks) of one job. With one process, nothing is communicated.
 
-Objects and the host's tensors travel over gloo, so they take no memory on any card. Tensors on cards travel over NCCL.
+Python objects and CPU tensors are sent over gloo, so they use no GPU memory. GPU tensors are sent over NCCL if each
+rank has its own GPU, and otherwise through host memory.
 """
 
 import io
@@ -32,7 +33,7 @@ def _on_own_gpu(values: Tensor, is_parameter: bool, requires_grad: bool) -> Tens
 
 
 class _Pickler(pickle.Pickler):
-    """A plainly pickled GPU tensor would open on the sender's GPU, and not on the receiver's."""
+    """A pickler whose GPU tensors load on the receiver's GPU. Plain pickling would load them on the sender's GPU."""
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, Tensor) and value.is_cuda:
@@ -58,21 +59,27 @@ def _receive_from(rank: int) -> Any:
 
 @dataclass(frozen=True)
 class Ranks(RanksAliases):
-    """Passed explicitly, so that ctxam inside someone's distributed program never joins their collectives.
+    """This process's `rank` among the `size` processes of a job, with the collective operations among them.
 
-    Every rank must make the same calls, on tensors of the same shapes. If they do not, each raises an error.
+    The object is passed explicitly, so that ctxam never joins the collectives of a distributed program that calls it.
+    Every rank must make the same calls, on tensors of the same shapes. Otherwise every rank raises a `CtxamError`.
     """
 
     rank: int = 0
     size: int = 1
-    cards: Any = field(default=None, repr=False, compare=False)  # NCCL's group, if each rank has its own card
+    cards: Any = field(default=None, repr=False, compare=False)  # the NCCL group, if each rank has its own GPU
 
     @property
     def first(self) -> bool:
+        """Whether this process is rank 0."""
         return self.rank == 0
 
     def _agree(self, call: str) -> None:
-        """NCCL would hang on a mismatch, or add the wrong numbers. This waits for the other hosts, not for a card."""
+        """Raise a `CtxamError` unless every rank is making the same `call`.
+
+        NCCL would hang on a mismatch, or add the wrong numbers. The check runs over gloo, so it waits for the other
+        processes but does not synchronise with a GPU.
+        """
         code = zlib.crc32(call.encode())
         extremes = torch.tensor([code, -code], device="cpu")
         dist.all_reduce(extremes, dist.ReduceOp.MAX)
@@ -102,26 +109,28 @@ class Ranks(RanksAliases):
                 self._collective(dist.all_reduce, tensor)
 
     def copy_from_first(self, *tensors: Tensor) -> None:
-        """Replace each tensor by the first rank's."""
+        """Overwrite each tensor in place with its value on rank 0."""
         if self.size > 1:
             self._agree(f"copy_from_first({_described(tensors)})")
             for tensor in tensors:
                 self._collective(dist.broadcast, tensor.detach(), 0)
 
     def total(self, *numbers: float) -> list[float]:
-        """The sum of each number over the ranks."""
+        """Return the sum of each number over the ranks."""
         values = torch.tensor(numbers, dtype=torch.float64, device="cpu")
         self.all_reduce(values)
         return values.tolist()
 
     def wait(self) -> None:
+        """Block until every rank has reached this call."""
         if self.size > 1:
             self._agree("wait()")
 
     def from_first(self, work: Callable[[], T]) -> T:
-        """Do `work`, which may call no collective, on the first rank alone, and give every rank its result.
+        """Call `work` on rank 0 alone, and return its result on every rank. `work` must not call a collective.
 
-        A card's sums differ in their last bits from run to run, so whatever decides a size or a branch belongs here.
+        Sums on a GPU differ in their last bits from run to run, so any computation that decides a size or a branch must
+        go through this method.
         """
         if self.size == 1:
             return work()
@@ -129,9 +138,10 @@ class Ranks(RanksAliases):
         return self._broadcast(work() if self.first else cast(T, None), 0)
 
     def to_first(self, value: T) -> Iterator[T]:
-        """On the first rank, each rank's `value` in turn, so that one is in memory at a time. On the others, nothing.
+        """Send `value` to rank 0, where the returned iterator yields every rank's value in rank order.
 
-        The first rank must take them all.
+        The values are received one at a time, to save memory, and rank 0 must consume all of them. On the other ranks
+        the iterator is empty.
         """
         if self.size > 1:
             self._agree("to_first()")
@@ -141,22 +151,22 @@ class Ranks(RanksAliases):
         return (_receive_from(rank) if rank else value for rank in range(self.size))
 
     def merged(self, value: T, merge: Callable[[T, T], T]) -> T:
-        """Every rank's `value`, merged one by one in rank order. Every rank gets the outcome."""
+        """Combine the `value` of all ranks with `merge`, in rank order, and return the result on every rank."""
         values = self.to_first(value)
         outcome = reduce(merge, values) if self.first else value
         return self.from_first(lambda: outcome)
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's `value`, in rank order, on every rank. This is for small values."""
+        """Return on every rank the list of all ranks' `value`, in rank order. This is meant for small values."""
         return self.join([value])
 
     def join(self, items: Sequence[T]) -> list[T]:
-        """Every rank's `items`, end to end."""
+        """Return on every rank the concatenation of all ranks' `items`, in rank order."""
         joined = [item for part in self.to_first(items) for item in part]
         return self.from_first(lambda: joined)
 
     def regrouped(self, items: Iterable[T], key: Callable[[T], str]) -> list[T]:
-        """This rank's part of all ranks' `items`, once those with the same `key` have been brought together."""
+        """Redistribute all ranks' `items` so that equal keys meet on one rank, and return this rank's items."""
         parts: list[list[T]] = [[] for _ in range(self.size)]
         for item in items:
             parts[zlib.crc32(key(item).encode(errors="replace")) % self.size].append(item)
@@ -173,13 +183,16 @@ class Ranks(RanksAliases):
         return [item for part in parts for item in part]
 
     def first_then_others(self, work: Callable[[], T]) -> T:
-        """Do `work` on every rank, but on the first before the others, which can then find its result in a cache."""
+        """Call `work` on rank 0 and then on the other ranks, which can so find rank 0's result in a cache."""
         results = [work()] if self.first else []
         self.wait()
         return results[0] if results else work()
 
     def share(self, costs: Sequence[float] | np.ndarray) -> range:
-        """This rank's run of consecutive items. The runs cost about the same; one may be empty."""
+        """Return this rank's range of item indices, when items with these `costs` are divided among the ranks.
+
+        The ranges are consecutive and have about the same total cost. A range may be empty.
+        """
         sizes = np.asarray(costs, dtype=np.float64)
         middles = np.cumsum(sizes) - sizes / 2
         owners = np.minimum(middles * self.size // max(sizes.sum(), 1e-30), self.size - 1)

@@ -1,7 +1,7 @@
-"""The released names of members that have been renamed. ctxam itself uses none of them.
+"""Aliases that keep renamed members working under the names that earlier releases gave them.
 
-A class gets its aliases by inheriting them from here. Those of stages need higher layers, so they are in
-`training/released.py`.
+ctxam itself uses none of the aliases. A class gets its aliases by inheriting them from this module. The aliases of
+stages need higher layers, so they are in `training/released.py`.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 
 class Alias:
-    """A read-only property for today's attribute, which may be a dotted `path`."""
+    """A read-only property that forwards to the attribute at `path`, which may be dotted."""
 
     def __init__(self, path: str) -> None:
         self.path = path
@@ -23,20 +23,23 @@ class Alias:
 
 
 def is_built_in(kind: type) -> bool:
-    """Whether ctxam itself defines the class."""
+    """Return whether the class `kind` is defined in ctxam."""
     return kind.__module__.startswith("ctxam.")
 
 
 def built_in(instance: object, name: str) -> Callable[..., Any]:
-    """Return ctxam's own member `name` of `instance`, past any override, which is what `super()` asks an alias for."""
+    """Return ctxam's own member `name` of `instance`, bypassing any override in a user's subclass.
+
+    An override may call an alias through `super()`, and the alias must not call that override again.
+    """
     owner = next(kind for kind in type(instance).__mro__ if is_built_in(kind) and name in vars(kind))
     return vars(owner)[name].__get__(instance)
 
 
 class _Overridable:
-    """A user's subclass may override a member under either of its names."""
+    """A base that lets a user's subclass override a renamed member under either its old or its current name."""
 
-    _renamed: ClassVar[dict[str, str]] = {}  # today's name of each released one
+    _renamed: ClassVar[dict[str, str]] = {}  # maps each old name to the current one
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -49,17 +52,23 @@ class _Overridable:
 
 
 class ScorerAliases(_Overridable):
+    """The names that earlier releases gave to members of `Scorer`."""
+
     _renamed: ClassVar = {"covering": "expand_contexts", "reach": "context_width", "score_stays": "score_segments"}
     reach = property(lambda self: built_in(self, "context_width"))
 
     def covering(self, hmms: Any, contexts: Any) -> Any:
+        """Call `expand_contexts`, of which this is the old name."""
         return built_in(self, "expand_contexts")(hmms, contexts)
 
     def score_stays(self, features: Any, offsets: Any, stays: Any, backend: Any) -> Any:
+        """Call `score_segments`, of which this is the old name."""
         return built_in(self, "score_segments")(features, offsets, stays, backend)
 
 
 class ModelAliases(_Overridable):
+    """The names that earlier releases gave to members of a model."""
+
     _renamed: ClassVar = {
         "adapter": "adaptation_model",
         "covering": "expand_contexts",
@@ -71,21 +80,30 @@ class ModelAliases(_Overridable):
     twin = property(lambda self: built_in(self, "trained_adaptation"))
 
     def covering(self, contexts: Any) -> Any:
+        """Call `expand_contexts`, of which this is the old name."""
         return built_in(self, "expand_contexts")(contexts)
 
 
 class LexiconAliases:
+    """The name that earlier releases gave to `Lexicon.headword`."""
+
     spelling = Alias("headword")
 
 
 class RanksAliases:
+    """The name that earlier releases gave to `Ranks.all_reduce`."""
+
     add = Alias("all_reduce")
 
 
 class WindowAliases:
+    """The name that earlier releases gave to the `context_width` of a context window."""
+
     reach = Alias("context_width")
 
 
 class StateAlignmentAliases:
+    """The names that earlier releases gave to members of `StateAlignment`."""
+
     moves = Alias("transition_counts")
     failures = Alias("failure_messages")

@@ -1,4 +1,4 @@
-"""Where and with what a job computes."""
+"""The resources of a job (device, kernel back end, ranks and folders), and helpers for devices and memory."""
 
 import math
 import os
@@ -19,6 +19,8 @@ from ctxam.runtime.ranks import Ranks
 
 @dataclass(frozen=True)
 class Resources:
+    """The device, kernel back end, ranks, random seed and folders with which a job computes."""
+
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     backend: str = "auto"
     ranks: Ranks = field(default_factory=Ranks)
@@ -31,17 +33,17 @@ class Resources:
 
 
 def has_float64(device: torch.device) -> bool:
-    """Whether `device` can hold the float64 sums of searches and statistics. Apple's MPS cannot."""
+    """Return whether `device` supports float64, which searches and statistics need. Apple's MPS does not."""
     return device.type != "mps"
 
 
 def require_float64(device: torch.device, work: str) -> None:
-    """Refuse `work`, which names what the caller was about to do, on a device with no float64."""
+    """Raise a `CtxamError` if `device` lacks float64. `work` names the caller's operation for the message."""
     require(has_float64(device), f"{work} needs float64, which {device} lacks. Move the model to the CPU with .cpu().")
 
 
 def summing_device(device: torch.device) -> torch.device:
-    """Return the device that sums over paths for scores on `device`: that one, or the CPU if it has no float64."""
+    """Return the device on which to sum over HMM paths: `device` itself, or the CPU if `device` lacks float64."""
     if has_float64(device):
         return device
     warnings.warn(f"{device.type} has no float64, so ctxam sums over the HMMs' paths on the CPU.", stacklevel=1)
@@ -49,12 +51,12 @@ def summing_device(device: torch.device) -> torch.device:
 
 
 def held_as(tensor: Tensor, device: torch.device) -> Tensor:
-    """Return `tensor`, or a float32 copy if it is float64 and `device` could not hold that."""
+    """Return `tensor`, or a float32 copy if the tensor is float64 and `device` does not support float64."""
     return tensor.float() if tensor.dtype == torch.float64 and not has_float64(device) else tensor
 
 
 def pick_device(name: str, local_rank: int = 0) -> torch.device:
-    """`name` is auto, cpu or cuda."""
+    """Return the device for `name`, which is auto, cpu or cuda. A machine's GPUs go to its local ranks in turn."""
     if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
         return torch.device("cpu")
     if not torch.cuda.is_available():
@@ -64,7 +66,7 @@ def pick_device(name: str, local_rank: int = 0) -> torch.device:
 
 @contextmanager
 def deterministic() -> Iterator[None]:
-    """`torch.use_deterministic_algorithms`, for a block."""
+    """Make torch use only deterministic algorithms within the block."""
     before = torch.are_deterministic_algorithms_enabled()
     os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # some versions of cuBLAS need it
     torch.use_deterministic_algorithms(True)
@@ -75,13 +77,16 @@ def deterministic() -> Iterator[None]:
 
 
 def uploaded(array: np.ndarray, device: torch.device) -> Tensor:
-    """`array` on `device`. A copy to a card is queued behind its work, and the host does not wait for it."""
+    """Return `array` as a tensor on `device`. A copy to a GPU is asynchronous, so the host does not wait for it."""
     tensor = held_as(torch.from_numpy(array), device)
     return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
 
 
 def memory_of(device: torch.device) -> float:
-    """All the bytes that `device` has, where that is known."""
+    """Return the total memory of `device` in bytes, or infinity if it is unknown.
+
+    For the CPU, this is the least of the physical memory, the container's limit and the address-space limit.
+    """
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf]
@@ -91,11 +96,13 @@ def memory_of(device: torch.device) -> float:
     with suppress(ImportError):
         import resource
 
-        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])  # that of `ulimit -v`, which is −1 if there is none
+        limits.append(
+            resource.getrlimit(resource.RLIMIT_AS)[0]
+        )  # the limit of `ulimit -v`, which is −1 if there is none
     return min(limit for limit in limits if limit > 0)
 
 
 def free_memory(device: torch.device) -> int:
-    """Return the bytes that torch could still allocate on the GPU `device`, with those that it has cached."""
+    """Return the bytes that torch could still allocate on the GPU `device`, including its allocator's cache."""
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return torch.cuda.mem_get_info(device)[0] + cached

@@ -1,4 +1,4 @@
-"""Modules whose `load_state_dict` restores all that they have learned, or says that it cannot."""
+"""Support for modules whose `load_state_dict` must restore more than parameters and buffers."""
 
 import json
 import warnings
@@ -14,16 +14,16 @@ from ctxam.runtime.errors import CtxamError
 
 
 def bytes_tensor(data: bytes) -> Tensor:
-    """Return `data` as a tensor, which every format for state dicts can hold.
+    """Encode `data` as a float32 tensor, which every file format for state dicts can hold.
 
-    Each compressed byte is a float. Those survive what users do to all of a state dict's values, such as averaging
-    checkpoints or casting to half precision, and the compression's checksum reveals any damage.
+    The data is compressed, and each byte becomes one float. The bytes so survive operations that users apply to a whole
+    state dict, such as averaging checkpoints or casting to half precision. zlib's checksum reveals any damage.
     """
     return torch.from_numpy(np.frombuffer(zlib.compress(data, 1), np.uint8).astype(np.float32))
 
 
 def tensor_bytes(tensor: Tensor) -> bytes:
-    """Return the data that `bytes_tensor` was given."""
+    """Decode a tensor from `bytes_tensor` into the original bytes."""
     try:
         return zlib.decompress(tensor.detach().cpu().float().round().to(torch.uint8).numpy().tobytes())
     except zlib.error:
@@ -31,17 +31,20 @@ def tensor_bytes(tensor: Tensor) -> bytes:
 
 
 def json_tensor(value: Any) -> Tensor:
+    """Encode a JSON-serialisable `value` as a tensor for a state dict."""
     return bytes_tensor(json.dumps(value).encode())
 
 
 def tensor_json(tensor: Tensor) -> Any:
+    """Decode a tensor from `json_tensor` into the original value."""
     return json.loads(tensor_bytes(tensor))
 
 
 class Restorable(nn.Module):
-    """A module that depends on more than its parameters and buffers. A subclass overrides the hooks that it needs.
+    """A module whose state dict holds more than parameters and buffers. A subclass overrides the hooks it needs.
 
-    Torch's own `get_extra_state` would not do: with it, the state dicts of earlier versions fail for a missing key.
+    Torch's own `get_extra_state` is not used, because state dicts from earlier versions would then fail to load for a
+    missing key.
     """
 
     _extra_keys: ClassVar[tuple[str, ...]] = ()  # none may name an attribute, or `functional_call` would replace it
@@ -52,14 +55,14 @@ class Restorable(nn.Module):
         return {}
 
     def _restore(self, state: Mapping[str, Tensor]) -> None:
-        """Take over the extra keys of `state`, which has all of this module's entries, before torch copies the rest."""
+        """Load the extra keys from `state`, which has all of this module's entries. Torch then copies the rest."""
 
     def _identity(self) -> dict[str, str]:
-        """Return the settings that give the tensors their meaning. They travel in the state dict's metadata."""
+        """Return the settings that give the tensors their meaning, to be saved in the state dict's metadata."""
         return {}
 
     def _on_other_identity(self, names: list[str]) -> None:
-        """React to a state dict from a module in which the settings of these `names` were different."""
+        """Handle a state dict that was saved with other values of the settings `names`. By default, refuse it."""
         raise CtxamError(f"It was saved with other {' and '.join(names)}. Build the module as the saved one was built.")
 
     def _refresh(self) -> None:

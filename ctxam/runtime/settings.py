@@ -1,4 +1,4 @@
-"""Dataclasses of settings, which check their values and may have other such dataclasses as their parts."""
+"""Dataclasses of settings, which check their values. A nested dataclass or `partial` is called a "part"."""
 
 import copy
 import math
@@ -19,23 +19,23 @@ WORDS = {int: "a whole number", float: "a number", bool: "true or false", str: "
 
 
 def part(default: T) -> T:
-    """Declare a field that holds a part, of which each object gets its own copy."""
+    """Declare a dataclass field that holds nested settings. Each instance gets its own deep copy of `default`."""
     return field(default_factory=partial(copy.deepcopy, default))
 
 
 def defaults_of(kind: Any) -> dict[str, Any]:
-    """Return the default of each setting of a dataclass, or `MISSING`."""
+    """Return the default of each constructor field of a dataclass, with `MISSING` for a field that has none."""
     settings = (setting for setting in fields(kind) if setting.init)
     return {one.name: one.default if one.default_factory is MISSING else one.default_factory() for one in settings}
 
 
 def is_part(value: Any) -> bool:
-    """Whether `value` has settings of its own, as a dataclass and a `functools.partial` do."""
+    """Return whether `value` has settings of its own, as a dataclass instance and a `functools.partial` do."""
     return isinstance(value, partial) or (is_dataclass(value) and not isinstance(value, type))
 
 
 def changed(settings: Any, changes: Mapping[str, Any]) -> Any:
-    """Return a part, or a mapping that describes one, with other values for some of its keys."""
+    """Return a copy of `settings`, which is a dataclass, a `partial` or a mapping, with `changes` applied."""
     if isinstance(settings, Mapping):
         return {**settings, **changes}
     if isinstance(settings, partial):
@@ -48,7 +48,10 @@ def changed(settings: Any, changes: Mapping[str, Any]) -> Any:
 
 
 class Settings:
-    """A base for dataclasses that check their fields. A mapping in the place of a part changes the default part."""
+    """A base class for dataclasses of settings, which checks the types of their fields.
+
+    A field that holds nested settings also accepts a mapping, which changes those keys of the field's default.
+    """
 
     def __post_init__(self) -> None:
         """Check the types of the settings. A subclass calls this first."""
@@ -60,7 +63,16 @@ class Settings:
             _check_python_setting(setting.name, value, setting.type)
 
     def require_defaults(self, cause: str, *names: str) -> None:
-        """Refuse other values for the settings `names`, which may be dotted, since `cause` leaves them no effect."""
+        """Refuse settings that were changed although another setting leaves them without effect.
+
+        Args:
+            cause: The setting that leaves the others without effect, as it is to appear in the error message.
+            *names: The names of the settings that must keep their defaults. A dotted name, such as `tying.leaves`,
+                refers to a nested setting.
+
+        Raises:
+            CtxamError: If one of the named settings differs from its default.
+        """
         usual = object.__new__(type(self))
         vars(usual).update(defaults_of(self))
         for name in names:
@@ -71,7 +83,11 @@ class Settings:
 
 
 def added(default: T, *, released: Any = MISSING) -> T:
-    """A field that the first release lacked. It behaved as the value `released` does, which is usually the default."""
+    """Declare a dataclass field that the first release did not have.
+
+    `released` is the value that gives the first release's behaviour, and is by default `default`. While the field has
+    that value it is left out of hashes, so older checkpoints and caches stay valid.
+    """
     metadata = {FIRST_RELEASE: default if released is MISSING else released}
     if isinstance(default, list | dict):
         return field(default_factory=partial(copy.copy, default), metadata=metadata)
@@ -79,12 +95,12 @@ def added(default: T, *, released: Any = MISSING) -> T:
 
 
 def is_as_released(settings: Any, setting: Field) -> bool:
-    """Whether a field of `settings` was `added`, and has the value that means what the first release did."""
+    """Return whether a field was declared with `added`, and has the value that behaves as the first release did."""
     return FIRST_RELEASE in setting.metadata and setting.metadata[FIRST_RELEASE] == getattr(settings, setting.name)
 
 
 def stable_repr(value: Any) -> str:
-    """`repr`, without the `added` fields that change nothing, so that a new setting voids no checkpoint or cache."""
+    """Return `repr(value)` without the fields that are `is_as_released`, so that new fields change no hash."""
     if isinstance(value, list):
         return f"[{', '.join(map(stable_repr, value))}]"
     if not is_dataclass(value) or isinstance(value, type):
@@ -94,7 +110,7 @@ def stable_repr(value: Any) -> str:
 
 
 def overridden(settings: T, **values: float | None) -> T:
-    """The dataclass `settings` with those of `values` that are not None."""
+    """Return a copy of the dataclass `settings`, with those of the numbers `values` that are not None."""
     given = {name: value for name, value in values.items() if value is not None}
     for name, value in given.items():
         require_type(name, value, int | float | np.number, "a number")
@@ -102,6 +118,7 @@ def overridden(settings: T, **values: float | None) -> T:
 
 
 def fits(value: Any, hint: Any) -> bool:
+    """Return whether a config's `value` matches the type `hint`. Types other than the plain ones always match."""
     origin = get_origin(hint)
     parts = get_args(hint)
     if origin is Literal:
@@ -114,7 +131,7 @@ def fits(value: Any, hint: Any) -> bool:
         return isinstance(value, dict) and all(fits(item, parts[1]) for item in value.values())
     if hint is float:
         return type(value) in (int, float) and not math.isnan(value)
-    return type(value) is hint if hint in WORDS else True  # any other type is its owner's to check
+    return type(value) is hint if hint in WORDS else True  # the class that has the field checks any other type
 
 
 def _wanted(hint: Any) -> str:
@@ -132,7 +149,10 @@ def check_setting(name: str, value: Any, hint: Any) -> None:
 
 
 def _check_python_setting(name: str, value: Any, hint: Any) -> None:
-    """Refuse an unknown choice, or text for a number. Python has many kinds of number and list, and they all pass."""
+    """Refuse an unknown choice, or text where a number or a boolean is wanted, in a value given from Python.
+
+    Nothing else is checked, since Python has many kinds of number and list.
+    """
     kinds = set(get_args(hint) if get_origin(hint) in (Union, types.UnionType) else [hint]) - {types.NoneType}
     if get_origin(hint) is Literal or (isinstance(value, str) and kinds <= {int, float, bool}):
         check_setting(name, value, hint)

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from ctxam.runtime.errors import CtxamError, require
 
 # These ports lie below torchrun's default and below those that Linux gives to outgoing connections. Their number is
-# prime, so consecutive jobs use them all before one repeats, and the first hundred steps of a job miss the next job's.
+# prime, so consecutive jobs use every port before one repeats. The first hundred steps of a job use other ports than
+# the steps of the next job.
 FIRST_PORT, PORTS, PORTS_PER_JOB = 19_000, 9_973, 101
 SEPARATE_RUNS = "To run a separate command in each task, set the environment variable WORLD_SIZE=1."
 
@@ -63,7 +64,7 @@ def integer_variable(name: str, default: int | None = None) -> int:
 
 
 def _tasks_on_node() -> int:
-    """This node's entry in a list such as `8(x3),4`, which means three nodes of eight tasks and one of four."""
+    """Return the number of tasks on this node, from a list such as `8(x3),4` (three nodes of 8 and one of 4)."""
     layout, node = os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""), integer_variable("SLURM_NODEID")
     nodes = 0
     for tasks, repeats in re.findall(r"([1-9]\d*)(?:\(x(\d+)\))?", layout):
@@ -74,7 +75,7 @@ def _tasks_on_node() -> int:
 
 
 def _typed_in_a_terminal() -> bool:
-    """Whether the shell of `srun --pty bash` started this process. No other task runs what is typed there."""
+    """Return whether this process was typed into the shell of `srun --pty bash`, where no other task runs it."""
     if "SLURM_PTY_PORT" not in os.environ:
         return False
     # An srun that is started from that shell passes the variable on, but its tasks have no terminal.
@@ -86,7 +87,7 @@ def _typed_in_a_terminal() -> bool:
 
 
 def current_step() -> Step | None:
-    """The step that this process is a task of, or None outside SLURM, in a batch script and in an interactive shell."""
+    """Return the srun step of this process, or None outside SLURM, in a batch script or in an interactive shell."""
     # SLURM_NTASKS and SLURM_PROCID would not do: a batch script has them too, and it is one process.
     if "SLURM_STEP_NUM_TASKS" not in os.environ or _typed_in_a_terminal():
         return None
@@ -105,9 +106,10 @@ def current_step() -> Step | None:
 
 
 def step_to_join() -> Step | None:
-    """The current step, if it has several tasks and they are to be the ranks of one job.
+    """Return the current step if it has several tasks that are to be the ranks of one job, and otherwise None.
 
-    They are not if torchrun or submitit numbers the ranks, or if WORLD_SIZE asks for another number of them.
+    The tasks are not the ranks if torchrun or submitit numbers the ranks, or if WORLD_SIZE differs from the number of
+    tasks.
     """
     if "TORCHELASTIC_RUN_ID" in os.environ or "SUBMITIT_EXECUTOR" in os.environ:
         return None
@@ -116,19 +118,22 @@ def step_to_join() -> Step | None:
 
 
 def first_rank_address(step: Step) -> tuple[str, int]:
-    """The host and port on which rank 0 waits for the other tasks. MASTER_ADDR and MASTER_PORT override them."""
+    """Return the host and port on which rank 0 listens. MASTER_ADDR and MASTER_PORT override them."""
     port = integer_variable("MASTER_PORT", FIRST_PORT + (step.job * PORTS_PER_JOB + step.number) % PORTS)
     require(0 < port < 2**16, f"MASTER_PORT must be between 1 and 65535, not {port}.")
     return os.environ.get("MASTER_ADDR") or next(host_names(step.node_list)), port
 
 
 def requested_cores() -> int | None:
-    """The job's `--cpus-per-task`. From SLURM 22.05 on, a task may have fewer, since srun does not inherit it."""
+    """Return the job's `--cpus-per-task`, or None if it is not set.
+
+    From SLURM 22.05 on, a task may have fewer cores, since srun does not inherit the option.
+    """
     return integer_variable("SLURM_CPUS_PER_TASK", 0) or None
 
 
 def allotted_cores() -> int | None:
-    """The most cores that SLURM means this task or batch script to use, or None if it has not said.
+    """Return the number of cores that SLURM allots to this task or batch script, or None if that is unknown.
 
     The affinity mask is no substitute, since a cluster that does not bind tasks leaves it as wide as the node.
     """
@@ -150,5 +155,5 @@ def sharing_settings(settings: Mapping[str, str]) -> Iterator[None]:
 
 
 def shared_settings() -> Mapping[str, str]:
-    """The settings of the enclosing `sharing_settings` block, if there is one."""
+    """Return the settings of the enclosing `sharing_settings` block, or an empty mapping outside one."""
     return _shared_settings.get() or {}

@@ -1,4 +1,4 @@
-"""What a model folder can hold: objects that can say how to construct them again."""
+"""The base class of objects that can be saved in a model folder."""
 
 import inspect
 from typing import Any
@@ -13,7 +13,18 @@ class Stored:
     """
 
     def arguments(self) -> dict[str, Any]:
-        """By default, the attributes named like the constructor's parameters."""
+        """Return the constructor arguments that rebuild this object.
+
+        By default, each parameter of the constructor is read from the attribute of the same name. Override this method
+        if the object keeps its arguments in another form.
+
+        Returns:
+            A mapping from parameter names to values. A value may be a tensor, another `Stored` object, a class, or
+            anything that JSON can hold.
+
+        Raises:
+            CtxamError: If the object has no attribute for one of the constructor's parameters.
+        """
         parameters = inspect.signature(type(self)).parameters.values()
         names = [entry.name for entry in parameters if entry.kind not in (entry.VAR_POSITIONAL, entry.VAR_KEYWORD)]
         for name in names:
@@ -24,5 +35,12 @@ class Stored:
         return {name: getattr(self, name) for name in names}
 
     def replace(self, **changes: Any) -> Any:
-        """A new object that shares all but `changes` with this one."""
+        """Return a new object of the same class, with some constructor arguments changed.
+
+        Args:
+            **changes: New values for constructor arguments, by name.
+
+        Returns:
+            The new object. The other arguments, including tensors, are passed to its constructor without being copied.
+        """
         return type(self)(**self.arguments() | changes)

@@ -1,4 +1,4 @@
-"""One thread pool for work that releases the GIL. `torch.get_num_threads()` is the only setting."""
+"""A shared thread pool for work that releases the GIL. Its size is `torch.get_num_threads()`."""
 
 import os
 import threading
@@ -18,21 +18,21 @@ T = TypeVar("T")
 R = TypeVar("R")
 _INLINE = ContextVar("inline", default=False)
 _driver = threading.local()
-MOST_DRIVERS = 8  # each has a batch in memory
+MOST_DRIVERS = 8  # the most threads of `overlapped`, each of which holds a batch in memory
 
 
 def _become_worker(card: int | None, ready: threading.Barrier) -> None:
     if card is not None:
-        torch.cuda.set_device(card)  # a new thread starts on card 0, which may be another rank's
+        torch.cuda.set_device(card)  # a new thread starts on GPU 0, which may be another rank's
     torch.get_num_threads()  # runs torch's lazy per-thread set-up now, or it would undo the next line later
     torch.set_grad_enabled(False)
-    torch.set_num_threads(1)  # the pool is the parallelism; this also makes nested maps run inline
+    torch.set_num_threads(1)  # the pool provides the parallelism; this also makes nested maps run inline
     ready.wait()
 
 
 @cache
 def _made_pool(threads: int, process: int, card: int | None) -> ThreadPoolExecutor:
-    """Keyed by process too, because threads do not survive a fork."""
+    """Return the pool of `threads` workers for the GPU `card`. It is cached per process, as a fork loses threads."""
     pool = ThreadPoolExecutor(threads, thread_name_prefix="ctxam")
     list(pool.map(partial(_become_worker, card), [threading.Barrier(threads)] * threads))
     torch.set_num_threads(threads)  # the workers changed the default that new threads inherit
@@ -41,14 +41,14 @@ def _made_pool(threads: int, process: int, card: int | None) -> ThreadPoolExecut
 
 @cache
 def _made_drivers(threads: int, process: int) -> ThreadPoolExecutor:
-    """Threads that run the serial steps of one batch each, and hand its kernels on to the pool of so many `threads`."""
+    """Return the driver threads. Each runs the serial steps of one batch, and sends its kernels to the main pool."""
 
     def become_driver(ready: threading.Barrier) -> None:
         _driver.threads = threads
         _become_worker(None, ready)
 
     count = min(threads, MOST_DRIVERS)
-    _made_pool(threads, process, None)  # now, since making it sets the number of threads of the thread that does
+    _made_pool(threads, process, None)  # here, since creating the pool sets the creating thread's thread count
     drivers = ThreadPoolExecutor(count, thread_name_prefix="ctxam-driver")
     list(drivers.map(become_driver, [threading.Barrier(count)] * count))
     torch.set_num_threads(threads)
@@ -56,7 +56,7 @@ def _made_drivers(threads: int, process: int) -> ThreadPoolExecutor:
 
 
 def _submit(threads: int, function: Callable[[T], R], item: T) -> Future[R]:
-    """Queue `function(item)` on the pool. Its GPU work joins the caller's CUDA stream, which keeps the two in order."""
+    """Queue `function(item)` on the pool. Its GPU work runs on the caller's CUDA stream, and so stays in order."""
     if not torch.cuda.is_initialized():
         return _made_pool(threads, os.getpid(), None).submit(function, item)
     stream = torch.cuda.current_stream()
@@ -80,7 +80,7 @@ def on_this_thread() -> Iterator[None]:
 
 @contextmanager
 def with_threads_of(processes: int) -> Iterator[None]:
-    """Within the block, take the threads of so many `processes` like this one, as far as there are cores for them.
+    """Within the block, multiply this process's thread count by `processes`, up to the number of usable cores.
 
     This is for work that one rank does while the others wait.
     """
@@ -98,7 +98,7 @@ def usable_threads() -> int:
 
 
 def _in_order(futures: Iterator[Future[R]], most: int) -> Iterator[R]:
-    """Yield the results of `futures`, of which at `most` so many are started and not yet taken."""
+    """Yield the results of `futures` in order, with no more than `most` of them submitted and not yet consumed."""
     waiting: deque[Future[R]] = deque()
     try:
         for future in futures:
@@ -113,7 +113,7 @@ def _in_order(futures: Iterator[Future[R]], most: int) -> Iterator[R]:
 
 
 def parallel_map(function: Callable[[T], R], items: Iterable[T], queue: int = 8) -> Iterator[R]:
-    """`map` on all threads, in order, with `queue` items per thread in hand at a time."""
+    """Map `function` over `items` on the thread pool, in order, with up to `queue` pending items per thread."""
     threads = usable_threads()
     if threads == 1:
         yield from map(function, items)
@@ -122,9 +122,10 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T], queue: int = 8)
 
 
 def overlapped(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
-    """`map` in order, on several items at once, for a `function` on the CPU that itself calls `parallel_map`.
+    """Map `function` over several `items` at once, in order. This is for CPU work that itself calls `parallel_map`.
 
-    The serial steps of one item then run while the pool works on the kernels of another. It runs with no gradients.
+    The serial steps of one item then run while the pool works on the kernels of another. Gradients are disabled on the
+    threads that run the items.
     """
     threads = usable_threads()
     if threads == 1 or len(items) < 2 or hasattr(_driver, "threads") or torch.cuda.is_initialized():
@@ -135,13 +136,13 @@ def overlapped(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
 
 
 def on_one_thread(function: Callable[[], R]) -> R:
-    """Call `function` where torch and these maps have one thread, for small steps that do not repay waking others."""
+    """Call `function` with torch and this module limited to one thread, for steps too small to gain from more."""
     threads = usable_threads()
     return function() if threads == 1 else _submit(threads, copy_context().run, function).result()
 
 
 def one_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """`map`, with each result made on one of the pool's threads while the caller works on the one before."""
+    """Map `function` over `items`, computing the next result on the pool while the caller uses the current one."""
     threads = usable_threads()
     if threads == 1:
         yield from map(function, items)
@@ -155,7 +156,7 @@ def one_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 
 
 def map_behind(function: Callable[[T], R], batches: Iterable[Iterable[T]]) -> Iterator[R]:
-    """`map` over the items of all `batches`, in order. The pool maps one batch while the caller makes the next."""
+    """Map `function` over the items of all `batches`, in order, while the caller produces the next batch."""
     threads = usable_threads()
     waiting: list[Future[R]] = []
     for batch in batches:
