@@ -262,7 +262,7 @@ def test_ranks_that_share_a_card_and_differ_in_their_sums_still_agree(stand_in, 
         "stages.n.network.width=16",
     )
     printed = on_ranks(2, "train", *TINY, *stages, f"out={tmp_path}", cards=1, env=os.environ | {"JITTER": "1e-2"})
-    assert "2 ranks have 1 cards" in printed[0]
+    assert "2 ranks share 1 GPU" in printed[0]
     assert metrics(tmp_path)["sets"]["test"]["utterances"] == 6
 
 

@@ -1,7 +1,7 @@
 """Estimation of fMLLR, which is one affine transform of the features for each speaker."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from itertools import chain, groupby, islice
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ctxam.adaptation.rows import RowStatistics, maximise
 from ctxam.kernels.backend import Backend
-from ctxam.runtime.errors import require_setting
+from ctxam.runtime.errors import require_positive
 from ctxam.runtime.progress import log
 from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.settings import added
@@ -47,9 +47,7 @@ class FMLLR(Stored):
     passes: int = added(3)
 
     def __post_init__(self) -> None:
-        require_setting(self.full_frames > 0, "full_frames", self.full_frames, "positive")
-        for name in "diagonal_frames", "prior_frames", "passes":
-            require_setting(not getattr(self, name) <= 0, name, getattr(self, name), "positive")
+        require_positive(**{setting.name: getattr(self, setting.name) for setting in fields(FMLLR)})
 
     def solve(self, statistics: RowStatistics, backend: Backend) -> Tensor:
         """Estimate the transforms of B speakers from their complete statistics.

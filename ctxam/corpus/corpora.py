@@ -152,7 +152,7 @@ class Custom:
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
         """Read the data sets and the lexicon, and guess missing pronunciations. See `Source.load`."""
         train, dev, test = (
-            read_utterances(path, piped, self.tiers or (), self.language) if path else []
+            read_utterances(path, piped, self.tiers or (), self.language and checked_tag(self.language)) if path else []
             for path in (self.train, self.dev, self.test)
         )
         lexicon = read_lexicon(self.lexicon, encoding=self.encoding) if self.lexicon else None

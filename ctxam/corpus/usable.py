@@ -13,7 +13,7 @@ from ctxam.corpus.utterance import Utterance, words_of
 from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.progress import log
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.tokens import AS_WRITTEN, Normaliser
+from ctxam.text.tokens import DEFAULT_NORMALISER, Normaliser
 
 MAX_UNKNOWN_SHARE = 0.5
 MOST_CHARACTERS, MOST_CHARACTERS_PER_SECOND = 10_000, 500  # speech has about 15 a second
@@ -41,7 +41,9 @@ def _untranscribed(utterance: Utterance) -> str:
     )
 
 
-def transcribed(utterances: Sequence[Utterance], lexicon: Lexicon, normaliser: Normaliser = AS_WRITTEN) -> Transcribed:
+def transcribed(
+    utterances: Sequence[Utterance], lexicon: Lexicon, normaliser: Normaliser = DEFAULT_NORMALISER
+) -> Transcribed:
     """Separate the utterances that have words from those with a faulty listing or a missing or empty transcript."""
     result = Transcribed([], [])
     for utterance in utterances:

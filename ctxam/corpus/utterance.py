@@ -15,7 +15,7 @@ from torch import Tensor
 from ctxam.runtime.errors import require, require_setting, require_type, wrong_type
 from ctxam.text.files import clean
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.tokens import AS_WRITTEN, Normaliser, Span, spoken_words
+from ctxam.text.tokens import DEFAULT_NORMALISER, Normaliser, Span, spoken_words
 
 Audio = str | Path | Tensor | np.ndarray
 MAX_CHANNELS = 64
@@ -211,7 +211,7 @@ def checked_utterances(utterances: Iterable[Utterance], name: str = "utterances"
 
 
 def words_of(
-    utterances: Iterable[Utterance], lexicon: Lexicon | None = None, normaliser: Normaliser = AS_WRITTEN
+    utterances: Iterable[Utterance], lexicon: Lexicon | None = None, normaliser: Normaliser = DEFAULT_NORMALISER
 ) -> Iterator[str]:
     """Yield the spoken words of the transcripts, taking the first reading of each token."""
     lexicon = Lexicon([]) if lexicon is None else lexicon
@@ -220,7 +220,7 @@ def words_of(
 
 
 def possible_words(
-    utterances: Iterable[Utterance], lexicon: Lexicon, normaliser: Normaliser = AS_WRITTEN
+    utterances: Iterable[Utterance], lexicon: Lexicon, normaliser: Normaliser = DEFAULT_NORMALISER
 ) -> Iterator[str]:
     """Yield the words of every alternative reading of every token in the transcripts."""
     return spoken_words(token for utterance in utterances for token in normaliser.tokens(utterance.text or "", lexicon))

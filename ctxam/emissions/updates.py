@@ -9,7 +9,7 @@ from torch import Tensor
 from ctxam.emissions.mixtures import MixtureScorer
 from ctxam.kernels.backend import MixtureStatistics
 from ctxam.kernels.ragged import max_by, sum_by
-from ctxam.runtime.errors import require, require_positive, require_setting
+from ctxam.runtime.errors import require, require_not_negative, require_positive, require_setting
 
 SMALLEST_FACTOR = 0.05  # the floor on the factor that adapts a variance, which digital silence would take to zero
 SMALLEST_SPREAD = 1e-6  # for a dimension that is constant, where a relative floor is zero
@@ -64,8 +64,8 @@ class MaximumLikelihood:
 
     def __post_init__(self) -> None:
         require_setting(self.min_occupancy >= 0, "min_occupancy", self.min_occupancy, "at least 0")
-        require_setting(not self.variance_floor < 0, "variance_floor", self.variance_floor, "at least 0")
-        require_setting(not self.variance_prior < 0, "variance_prior", self.variance_prior, "at least 0")
+        require_not_negative(variance_floor=self.variance_floor)
+        require_not_negative(variance_prior=self.variance_prior)
         require_setting(0 < self.weight_floor < 1, "weight_floor", self.weight_floor, "above 0 and below 1")
 
     @torch.no_grad()

@@ -42,9 +42,9 @@ class FrontEnd(nn.Module, Stored):
 
     def __init__(self, extractor: Extractor, matrix: Tensor) -> None:
         super().__init__()
-        width = matrix.shape[1] / extractor.dimension
+        width = matrix.shape[1] / extractor.dimension if matrix.dim() == 2 else 0
         require(
-            matrix.dim() == 2 and width % 2 == 1,
+            width % 2 == 1,
             f"A front end's matrix must have columns for an odd number of frames of {extractor.dimension} values, "
             f"but its shape is {list(matrix.shape)}.",
         )

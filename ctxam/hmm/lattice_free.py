@@ -35,7 +35,7 @@ from ctxam.hmm.words import Word
 from ctxam.kernels.denominator import RANGE, Denominator
 from ctxam.kernels.graphs import Graphs, Origin, origin_of, with_origin
 from ctxam.kernels.select import select_backend
-from ctxam.runtime.errors import require, require_setting, require_type
+from ctxam.runtime.errors import require, require_not_negative, require_setting, require_type
 from ctxam.runtime.resources import memory_of, summing_device
 from ctxam.runtime.restoring import Restorable, bytes_tensor, tensor_bytes
 from ctxam.text.lexicon import Lexicon
@@ -160,8 +160,7 @@ class LFMMILoss(Restorable):
         require_type("graphs", graphs, TranscriptGraphs, "a ctxam.TranscriptGraphs; see LFMMILoss.from_transcripts")
         _require_chain(graphs.hmms.tying)
         check_nan_policy(nan)
-        name, lowest = min({"leak": leak, "l2": l2, "cross_entropy": cross_entropy}.items(), key=lambda item: item[1])
-        require_setting(lowest >= 0, name, lowest, "at least 0")
+        require_not_negative(leak=leak, l2=l2, cross_entropy=cross_entropy)
         require(0 <= boost < math.inf, f"boost must be finite and not negative, but it is {boost}.")
         check_reduction(reduction)
         self.graphs = graphs

@@ -10,7 +10,7 @@ from torch import Tensor
 from ctxam.runtime.errors import CtxamError, require, require_type, some_of, wrong_type
 from ctxam.text.files import clean
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.tokens import AS_WRITTEN, Token, spoken_words
+from ctxam.text.tokens import DEFAULT_NORMALISER, Token, spoken_words
 
 Transcripts = Sequence[str | Sequence[str] | Sequence[int] | Tensor] | Tensor
 Unknown = Literal["warn", "error"]
@@ -52,7 +52,7 @@ class Tokenised(list[list[Token]]):
 
 def _tokens(transcript: Any, number: int, lexicon: Lexicon) -> list[Token]:
     if isinstance(transcript, str):
-        return AS_WRITTEN.tokens(transcript, lexicon)
+        return DEFAULT_NORMALISER.tokens(transcript, lexicon)
     items = _listed(transcript)
     require_type(f"Transcript {number}", items, Sequence, "a string, or a list of words or of token ids")
     if all(isinstance(item, str) for item in items):

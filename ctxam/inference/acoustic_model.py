@@ -29,7 +29,7 @@ from ctxam.runtime.progress import log
 from ctxam.runtime.resources import Resources
 from ctxam.runtime.settings import overridden
 from ctxam.search.lattice import NETWORK_WEIGHTS
-from ctxam.text.tokens import AS_WRITTEN
+from ctxam.text.tokens import DEFAULT_NORMALISER
 
 
 class AcousticModel(Model):
@@ -125,7 +125,7 @@ class AcousticModel(Model):
             CtxamError: If the audio cannot be read, or the text cannot be aligned to it.
         """
         require_type("text", text, str, "a string")
-        if not AS_WRITTEN.tokens(text, self.lexicon):
+        if not DEFAULT_NORMALISER.tokens(text, self.lexicon):
             return []
         (result,) = Aligner(self).align([_utterance(audio, text, sample_rate)])
         if len(result.missing) > len(result.words) and result.recording_seconds <= LONG_SECONDS:

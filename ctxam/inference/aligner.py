@@ -32,7 +32,7 @@ from ctxam.text.guessing import guess_pronunciations
 from ctxam.text.identification import language_warning, other_language
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.lexicon_files import LexiconSource, as_lexicon
-from ctxam.text.tokens import AS_WRITTEN, Normaliser, tokenising_once
+from ctxam.text.tokens import DEFAULT_NORMALISER, Normaliser, tokenising_once
 
 ONE_THREAD_FRAMES = 2000  # on fewer frames, waking other threads costs a mixture model more than it saves
 
@@ -99,7 +99,7 @@ class Aligner:
         self._guess = guess
         self._refine = refine
         self._anchor = anchor
-        self._normaliser = normaliser or AS_WRITTEN
+        self._normaliser = normaliser or DEFAULT_NORMALISER
         self._resources = resources
 
     def _completed(self, fitted: Fitted, utterance: Utterance, lexicon: Lexicon) -> Alignment:
@@ -171,7 +171,7 @@ class Aligner:
         ]
 
 
-def with_guesses(model: Model, utterances: Sequence[Utterance], normaliser: Normaliser = AS_WRITTEN) -> Model:
+def with_guesses(model: Model, utterances: Sequence[Utterance], normaliser: Normaliser = DEFAULT_NORMALISER) -> Model:
     """Return `model` with guessed pronunciations, where possible, for the words of `utterances` that it lacks."""
     guessed = guess_pronunciations(model.lexicon, possible_words(utterances, model.lexicon, normaliser))
     return model._with_entries(guessed)

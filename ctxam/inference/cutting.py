@@ -9,7 +9,7 @@ from ctxam.inference.segmenter import LONG_SECONDS, Segmenter, long_recordings, 
 from ctxam.model.model import Model
 from ctxam.runtime.errors import some_of
 from ctxam.runtime.progress import log
-from ctxam.text.tokens import AS_WRITTEN, Normaliser
+from ctxam.text.tokens import DEFAULT_NORMALISER, Normaliser
 
 PIECE_SECONDS = 16.0
 
@@ -31,7 +31,7 @@ def anchored_pieces(
 
 
 def cut_recordings(
-    store: FeatureStore, model: Model | None, normaliser: Normaliser = AS_WRITTEN, anchor: bool | None = False
+    store: FeatureStore, model: Model | None, normaliser: Normaliser = DEFAULT_NORMALISER, anchor: bool | None = False
 ) -> FeatureStore:
     """Return `store` with each long recording divided into pieces.
 

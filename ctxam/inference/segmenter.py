@@ -21,7 +21,7 @@ from ctxam.hmm.words import word_alignment
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.model.model import Model
 from ctxam.runtime.progress import track
-from ctxam.text.tokens import AS_WRITTEN, Normaliser, Token
+from ctxam.text.tokens import DEFAULT_NORMALISER, Normaliser, Token
 
 LONG_SECONDS = 60.0
 WINDOW_SECONDS = 30.0
@@ -80,7 +80,7 @@ def quietest_pieces(store: FeatureStore, index: int) -> list[Piece]:
 class Segmenter:
     """Cuts the recordings of a store that are longer than `LONG_SECONDS`, by aligning them window by window."""
 
-    def __init__(self, model: Model, normaliser: Normaliser = AS_WRITTEN) -> None:
+    def __init__(self, model: Model, normaliser: Normaliser = DEFAULT_NORMALISER) -> None:
         self.model = model
         self.normaliser = normaliser
         self.aligner = StateAligner(model, SEGMENTATION_BEAM)

@@ -22,7 +22,7 @@ from ctxam.kernels.backend import Occupancies
 from ctxam.model.model import Model
 from ctxam.runtime.threads import parallel_map
 from ctxam.search.forced import BEAM
-from ctxam.text.tokens import AS_WRITTEN, Normaliser
+from ctxam.text.tokens import DEFAULT_NORMALISER, Normaliser
 
 ADAPTATION_FRAMES = 20_000  # per speaker: a dozen per parameter of the transform; more frames only add time
 
@@ -39,7 +39,7 @@ class _Turns(NamedTuple):
 class SpeakerAdapter:
     """Estimates each speaker's fMLLR transform under `model`. Every rank must make the same calls."""
 
-    def __init__(self, model: Model, beam: float = BEAM, normaliser: Normaliser = AS_WRITTEN) -> None:
+    def __init__(self, model: Model, beam: float = BEAM, normaliser: Normaliser = DEFAULT_NORMALISER) -> None:
         self.model = model.adaptation_model
         self.aligner = StateAligner(self.model, beam, normaliser=normaliser)
 

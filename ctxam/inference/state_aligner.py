@@ -26,7 +26,7 @@ from ctxam.model.model import Model
 from ctxam.runtime.progress import track
 from ctxam.runtime.threads import one_ahead
 from ctxam.search.forced import BEAM, realign, search_with_retries
-from ctxam.text.tokens import AS_WRITTEN, Normaliser, Token
+from ctxam.text.tokens import DEFAULT_NORMALISER, Normaliser, Token
 
 T = TypeVar("T")
 
@@ -148,7 +148,11 @@ class StateAligner:
     """
 
     def __init__(
-        self, model: Model, beam: float = BEAM, context: GraphContext = TRIPHONES, normaliser: Normaliser = AS_WRITTEN
+        self,
+        model: Model,
+        beam: float = BEAM,
+        context: GraphContext = TRIPHONES,
+        normaliser: Normaliser = DEFAULT_NORMALISER,
     ) -> None:
         self.model = model
         self.beam = beam

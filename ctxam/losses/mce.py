@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ctxam.runtime.errors import require, require_setting
+from ctxam.runtime.errors import require, require_positive, require_setting
 
 
 class MCELoss(nn.Module):
@@ -25,8 +25,8 @@ class MCELoss(nn.Module):
     def __init__(self, competitors: int = 20, eta: float = 1.0, zeta: float = 1.0) -> None:
         super().__init__()
         require_setting(competitors > 0, "competitors", competitors, "positive")
-        require_setting(not eta <= 0, "eta", eta, "positive")
-        require_setting(not zeta <= 0, "zeta", zeta, "positive")
+        require_positive(eta=eta)
+        require_positive(zeta=zeta)
         self.competitors = competitors
         self.eta = eta
         self.zeta = zeta

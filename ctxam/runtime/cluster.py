@@ -30,7 +30,7 @@ def _with_cards(ranks: Ranks, device: torch.device) -> Ranks:
         return replace(ranks, cards=dist.new_group(backend="nccl", timeout=NCCL_TIMEOUT))
     if ranks.first and any(cards):
         print(
-            f"warning: {ranks.size} ranks have {len(set(cards) - {None})} GPUs, so their sums go through host memory "
+            f"warning: {ranks.size} ranks share {len(set(cards) - {None})} GPU(s), so their sums go through host memory "
             "and not over NCCL. Start one rank for each GPU: torchrun --nproc-per-node gpu.",
             file=sys.stderr,
         )

@@ -1,6 +1,7 @@
 """The errors that ctxam shows to users, and helpers that check input and word the messages."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
@@ -43,6 +44,15 @@ def require_setting(is_allowed: object, name: str, value: object, allowed: str) 
     if not is_allowed:
         shown = f'"{value}"' if isinstance(value, str) else value
         raise SettingError(f"{name} must be {allowed}, not {shown}.")
+
+
+@contextmanager
+def settings_of(part: str) -> Iterator[None]:
+    """Put the key of a nested `part` before the name in any `SettingError` that the block raises."""
+    try:
+        yield
+    except SettingError as error:
+        raise SettingError(f"{part}.{error}") from None
 
 
 def require_positive(**settings: float | None) -> None:

@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin
 
 import numpy as np
 
-from ctxam.runtime.errors import CtxamError, require, require_type, suggest
+from ctxam.runtime.errors import CtxamError, require, require_type, settings_of, suggest
 
 T = TypeVar("T")
 FIRST_RELEASE = "first release"
@@ -59,7 +59,8 @@ class Settings:
         for setting in (setting for setting in fields(cast(Any, self)) if setting.init):
             value = getattr(self, setting.name)
             if isinstance(value, Mapping) and is_part(defaults[setting.name]):
-                setattr(self, setting.name, changed(defaults[setting.name], value))
+                with settings_of(setting.name):
+                    setattr(self, setting.name, changed(defaults[setting.name], value))
             _check_python_setting(setting.name, value, setting.type)
 
     def require_defaults(self, cause: str, *names: str) -> None:

@@ -207,7 +207,7 @@ def _made_tokens(
     return WeakKeyDictionary()
 
 
-AS_WRITTEN = Normaliser()
+DEFAULT_NORMALISER = Normaliser()
 
 
 def spoken_words(tokens: Iterable[Token]) -> Iterator[str]:

@@ -15,7 +15,7 @@ from ctxam.hmm.phones import Phones
 from ctxam.hmm.topology import MAX_STATES, count_entries
 from ctxam.hmm.tying import Tying
 from ctxam.kernels.ragged import rows_of, take
-from ctxam.runtime.errors import require, suggest
+from ctxam.runtime.errors import require, require_setting, suggest
 from ctxam.runtime.settings import added
 from ctxam.runtime.threads import parallel_map, with_threads_of
 from ctxam.text.lexicon import Lexicon
@@ -53,9 +53,11 @@ class Contexts:
         require(
             self.context in NEIGHBOURS, f'There is no context "{self.context}". {suggest(self.context, NEIGHBOURS)}'
         )
-        require(
+        require_setting(
             self.states is None or 1 <= self.states <= MAX_STATES,
-            f"contexts.states must be from 1 to {MAX_STATES}, or null, not {self.states}.",
+            "states",
+            self.states,
+            f"from 1 to {MAX_STATES}, or null",
         )
         _ = self.window  # building the window checks the other settings
 

@@ -14,7 +14,7 @@ from ctxam.features.feature_set import FeatureSet
 from ctxam.features.front_end import FrontEnd
 from ctxam.kernels.backend import MixtureStatistics
 from ctxam.kernels.ragged import sum_by
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 from ctxam.tying.moments import Moments
 
 Density = Literal["gaussian", "pooled", "laplacian"]
@@ -58,15 +58,15 @@ class MixingUp:
     growing: float = 0.75
 
     def __post_init__(self) -> None:
-        require(self.component_frames > 0, f"schedule.component_frames must be positive, not {self.component_frames}.")
+        require_setting(self.component_frames > 0, "component_frames", self.component_frames, "positive")
         require(
             self.gaussians is None or self.max_components is None,
             "Give schedule.gaussians or schedule.max_components, not both. Set the other to null.",
         )
         for name, size in ("gaussians", self.gaussians), ("max_components", self.max_components):
             require(size is None or size > 0, f"schedule.{name} must be positive or null, not {size}.")
-        require(0 <= self.growing <= 1, f"schedule.growing must be from 0 to 1, not {self.growing}.")
-        require(0 <= self.power <= 1, f"schedule.power must be from 0 to 1, not {self.power}.")
+        require_setting(0 <= self.growing <= 1, "growing", self.growing, "from 0 to 1")
+        require_setting(0 <= self.power <= 1, "power", self.power, "from 0 to 1")
 
     def steps_left(self, number: int, updates: int) -> int:
         """Count the growth steps that remain at a given update.

@@ -12,7 +12,7 @@ from ctxam.hmm.contexts import centres
 from ctxam.hmm.lattice_free import LFMMILoss
 from ctxam.hmm.timelines import Numerators, Timeline
 from ctxam.hmm.transcripts import Tokenised
-from ctxam.text.tokens import AS_WRITTEN
+from ctxam.text.tokens import DEFAULT_NORMALISER
 
 
 def timelines_of(features: FeatureSet, alignment: StateAlignment) -> dict[str, Timeline]:
@@ -50,4 +50,6 @@ class TwoHeads(nn.Module):
     def numerators(self, features: FeatureSet, number: int) -> Numerators:
         """Return the numerator graphs of the whole utterances of batch `number`."""
         texts = (utterance.text or "" for utterance in features.utterances(number))
-        return self.loss.numerators(Tokenised(AS_WRITTEN.tokens(text, self.loss.graphs.lexicon) for text in texts))
+        return self.loss.numerators(
+            Tokenised(DEFAULT_NORMALISER.tokens(text, self.loss.graphs.lexicon) for text in texts)
+        )

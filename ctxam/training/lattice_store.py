@@ -15,7 +15,7 @@ from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.lattice_decoder import LatticeDecoder
 from ctxam.inference.scoring import BatchScores, backend_for, batch_frames
 from ctxam.model.storage import code_of_model, fingerprint
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_positive
 from ctxam.runtime.files import digest
 from ctxam.runtime.progress import track
 from ctxam.search.beam_search import Pruning
@@ -50,11 +50,11 @@ class LatticeSearch:
     lattice_beam: float = 9.0
 
     def __post_init__(self) -> None:
-        sizes = self.batch_frames, self.lm_order, self.pause, self.pruning.lattice_beam
-        require(
-            min(sizes) > 0,
-            "search.batch_frames, search.lm_order, search.pause and search.lattice_beam must be positive, but they "
-            f"are {self.batch_frames}, {self.lm_order}, {self.pause} and {self.lattice_beam}.",
+        require_positive(
+            batch_frames=self.batch_frames,
+            lm_order=self.lm_order,
+            pause=self.pause,
+            lattice_beam=self.pruning.lattice_beam,
         )
 
     @property

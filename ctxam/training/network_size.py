@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_parameter_registration_hook
 
 from ctxam.runtime.description import is_foreign
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, settings_of
 from ctxam.runtime.resources import memory_of
 
 # The sizes that are assumed before the data is known. They are small, so that no network which fits is refused.
@@ -45,4 +45,5 @@ def require_memory(network: partial) -> None:
             )
 
     with register_module_parameter_registration_hook(count), torch.device("meta"):
-        network(INPUTS, OUTPUTS)
+        with settings_of("network"):
+            network(INPUTS, OUTPUTS)

@@ -16,7 +16,7 @@ from ctxam.runtime.resources import Resources
 from ctxam.text.letter_to_sound import LetterToSound
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.readings import is_english
-from ctxam.text.tokens import AS_WRITTEN
+from ctxam.text.tokens import DEFAULT_NORMALISER
 
 SEED_HOURS = 1.0
 PIECE_SECONDS = 6.0
@@ -53,7 +53,7 @@ def with_short_pieces(store: FeatureStore, lexicon: Lexicon) -> FeatureStore:
         own = FeatureStore.extract(
             utterances, model.front_end.extractor, Resources(resources.device, resources.backend)
         )
-        found = anchored_pieces(own, model, AS_WRITTEN, range(len(own.recordings)), PIECE_SECONDS)
+        found = anchored_pieces(own, model, DEFAULT_NORMALISER, range(len(own.recordings)), PIECE_SECONDS)
     for index, (name, pieces) in enumerate(found.items()):
         frames = np.searchsorted(store.edges(mine[name]), own.edges(index)).clip(max=store.lengths[mine[name]])
         if pieces:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ctxam.inference.acoustic_model import AcousticModel
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_not_negative, require_setting
 from ctxam.runtime.progress import track
 from ctxam.runtime.settings import added
 from ctxam.training.lattice_store import LatticeStore
@@ -45,11 +45,8 @@ class SequenceOptions:
     anneal: bool = added(False)
 
     def __post_init__(self) -> None:
-        require(self.prior_frames > 0, f"trainer.prior_frames must be positive, not {self.prior_frames}.")
-        require(
-            min(self.pull, self.boost) >= 0,
-            f"trainer.boost and trainer.pull must be at least 0, but they are {self.boost} and {self.pull}.",
-        )
+        require_setting(self.prior_frames > 0, "prior_frames", self.prior_frames, "positive")
+        require_not_negative(pull=self.pull, boost=self.boost)
 
 
 @dataclass

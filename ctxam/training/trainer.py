@@ -16,7 +16,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from ctxam.emissions.encoder import Encoder
 from ctxam.hmm.hmms import HMMs
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 from ctxam.runtime.progress import log, track
 from ctxam.runtime.settings import added
 from ctxam.training.minibatches import Chunks, Minibatch, Utterances
@@ -56,7 +56,7 @@ class TrainerOptions:
         for name in "max_gradient_norm", "accumulate", "encoder_rate", "encoder_layers", "checkpoint_minutes":
             value = getattr(self, name)
             require(value is None or value > 0, f"trainer.{name} must be positive, not {value}.")
-        require(0 <= self.averaging <= 1, f"trainer.averaging must be from 0 to 1, not {self.averaging}.")
+        require_setting(0 <= self.averaging <= 1, "averaging", self.averaging, "from 0 to 1")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,7 +20,7 @@ from ctxam.runtime.progress import log
 from ctxam.runtime.settings import added
 from ctxam.text.lexicon import Lexicon
 from ctxam.tying.clusters import Families
-from ctxam.tying.method import Rules, Tied, TyingMethod, listed, say_if_fewer
+from ctxam.tying.method import Rules, Tied, TyingMethod, listed, warn_if_count_differs
 from ctxam.tying.pools import ENOUGH_FRAMES, Pools, usual_count
 from ctxam.tying.statistics import ContextStatistics, usual_size
 
@@ -141,7 +141,7 @@ class TwoStep(Untied):
         super().__post_init__()
         require_positive(clusters=self.clusters)
         require_not_negative(threshold=self.threshold)
-        require_setting(not self.min_cluster_frames < 0, "min_cluster_frames", self.min_cluster_frames, "at least 0")
+        require_not_negative(min_cluster_frames=self.min_cluster_frames)
 
     def _cluster(self, statistics: ContextStatistics, families: Families, states_each: int) -> Tensor:
         if self.clusters:
@@ -178,7 +178,7 @@ class TwoStep(Untied):
             plain = statistics.moments.plain()
             families = Families(plain[rows, states], kinds, self.distance, plain.variance_floor())
             tying = listed(statistics, _exact(statistics, rows, states, self._cluster(statistics, families, 1)))
-        say_if_fewer(tying.num_emissions, self.clusters)
+        warn_if_count_differs(tying.num_emissions, self.clusters)
         return Tied(tying, {})
 
 
@@ -217,7 +217,7 @@ class GeneralisedTriphones(TwoStep):
         else:
             tying = listed(statistics, _exact(statistics, rows, states, labels))
         if self.clusters and abs(tying.num_emissions - self.clusters) >= width:
-            say_if_fewer(tying.num_emissions, self.clusters)
+            warn_if_count_differs(tying.num_emissions, self.clusters)
         return Tied(tying, {})
 
 
@@ -294,6 +294,6 @@ class CompleteLink(TyingMethod):
         """
         tying, families = self._of_pools(statistics) if self.pools else self._of_all_states(statistics)
         correlation = families.cophenetic_correlation()
-        say_if_fewer(tying.num_emissions, self.clusters)
+        warn_if_count_differs(tying.num_emissions, self.clusters)
         log.info("The cophenetic correlation is %.3f.", correlation)
         return Tied(tying, {"cophenetic_correlation": None if math.isnan(correlation) else correlation})

@@ -101,7 +101,7 @@ class TyingMethod(Settings, ABC):
         """
 
 
-def say_if_fewer(made: int, wanted: int | None) -> None:
+def warn_if_count_differs(made: int, wanted: int | None) -> None:
     """Warn if the number of tied states that were `made` is below or above the number that were `wanted`."""
     if wanted is not None and made < wanted:
         log.warning("%d tied states were asked for, but the data supports only %d.", wanted, made)

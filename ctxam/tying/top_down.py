@@ -12,7 +12,7 @@ from ctxam.hmm.phones import FIRST_SPEECH, Phones
 from ctxam.hmm.tree import LEAF, TreeTying, attributes_of
 from ctxam.hmm.tying import NO_STATE, number_states
 from ctxam.kernels.ragged import sum_by
-from ctxam.runtime.errors import require, require_positive, require_setting
+from ctxam.runtime.errors import require, require_not_negative, require_positive, require_setting
 from ctxam.runtime.progress import log
 from ctxam.runtime.settings import added
 from ctxam.text.lexicon import Lexicon
@@ -20,7 +20,7 @@ from ctxam.text.lexicon_files import read_lexicon
 from ctxam.tying.classes import phone_classes
 from ctxam.tying.clusters import Families
 from ctxam.tying.growth import ESTIMATE, Forest, Splitter
-from ctxam.tying.method import Tied, TyingMethod, say_if_fewer
+from ctxam.tying.method import Tied, TyingMethod, warn_if_count_differs
 from ctxam.tying.questions import make_questions
 from ctxam.tying.statistics import ContextStatistics, usual_size
 from ctxam.tying.words import identical_words, isolated, possible
@@ -88,9 +88,12 @@ class DecisionTrees(TyingMethod):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive(leaves=self.leaves)
-        require_setting(self.min_gain >= 0, "min_gain", self.min_gain, "at least 0")
-        for name in "min_leaf_frames", "min_count", "smoothing":
-            require_setting(not getattr(self, name) < 0, name, getattr(self, name), "at least 0")
+        require_not_negative(
+            min_gain=self.min_gain,
+            min_leaf_frames=self.min_leaf_frames,
+            min_count=self.min_count,
+            smoothing=self.smoothing,
+        )
         require(
             self.questions in NAMED_QUESTIONS or Path(self.questions).is_file(),
             f'questions is "{self.questions}", which is neither a file nor one of {", ".join(NAMED_QUESTIONS)}.',
@@ -189,7 +192,7 @@ class DecisionTrees(TyingMethod):
         if self.merge_from:
             tying = self._merged(tying, splitter, forest.leaf_of, roots[centre, states], wanted)
         if self.split_until == "enough":
-            say_if_fewer(tying.num_emissions, self.leaves)
+            warn_if_count_differs(tying.num_emissions, self.leaves)
         return Tied(tying, self._mixing(tying, forest.leaf_of, centre, lexicon) if self.single_tree else {})
 
     @staticmethod

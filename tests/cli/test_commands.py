@@ -77,9 +77,16 @@ def test_a_mistyped_key_or_value_is_refused_before_any_work(tmp_path, override, 
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.parametrize("key", ["stages.triphone.tying.leaves", "stages.triphone.updates"])
+@pytest.mark.parametrize(
+    "key", ["stages.triphone.tying.leaves", "stages.triphone.updates", "stages.triphone.schedule.component_frames"]
+)
 def test_a_refused_value_is_reported_with_its_whole_key(tmp_path, key):
     assert f"{key} must be positive, not 0." in refused("train", f"out={tmp_path / 'run'}", f"{key}=0")
+
+
+def test_a_refused_size_of_a_network_is_reported_with_its_whole_key(tmp_path):
+    printed = refused("train", f"out={tmp_path / 'run'}", "experiment=chain", "stages.chain.network.width=0")
+    assert "stages.chain.network.width must be " in printed
 
 
 def test_settings_that_init_would_ignore_are_refused(run, tmp_path):

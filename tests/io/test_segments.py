@@ -23,7 +23,7 @@ from ctxam.io.subtitles import write_subtitles
 from ctxam.io.takes import Take
 from ctxam.runtime.ranks import Ranks
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.tokens import AS_WRITTEN
+from ctxam.text.tokens import DEFAULT_NORMALISER
 
 WORD_SECONDS = 0.3
 
@@ -31,7 +31,7 @@ WORD_SECONDS = 0.3
 def take_of(text, pauses=(), cues=(), audio="a.wav"):
     """Each word lasts as long, after its pause if it has one. The word `bad` has a low confidence."""
     words, time = [], 0.5
-    for number, (token, span) in enumerate(AS_WRITTEN.located(text, Lexicon([]))):
+    for number, (token, span) in enumerate(DEFAULT_NORMALISER.located(text, Lexicon([]))):
         time += pauses[number] if number < len(pauses) else 0.0
         phones = Phone("A", time, time + 0.1), Phone("B", time + 0.1, time + WORD_SECONDS)
         confidence = 0.01 if token.text == "bad" else 0.99

@@ -16,7 +16,7 @@ from ctxam.text.languages import Language, checked_tag
 from ctxam.text.lexicon import Lexicon, Orthography
 from ctxam.text.lexicon_files import as_lexicon, read_lexicon
 from ctxam.text.phone_mapping import phone_map
-from ctxam.text.tokens import AS_WRITTEN, spoken_words
+from ctxam.text.tokens import DEFAULT_NORMALISER, spoken_words
 from ctxam.text.transliteration import rough_pronunciations
 
 PHONES = "i e ɛ a o u ə p t k b d ɡ kʰ m n ŋ f s ʃ x h tʃ l r j w".split()  # noqa: SIM905
@@ -26,9 +26,9 @@ SPANISH = "El gobierno anunció ayer que las escuelas del país abrirán sus pue
 def spelled(language, text):
     """Return the tokens of `text`, and a lexicon of their words by the rules of `language`."""
     lexicon = Lexicon([], Orthography(language, by_rules=True))
-    tokens = AS_WRITTEN.tokens(text, lexicon)
+    tokens = DEFAULT_NORMALISER.tokens(text, lexicon)
     lexicon |= guess_pronunciations(lexicon, spoken_words(tokens))
-    assert AS_WRITTEN.tokens(text, lexicon) == tokens  # the aligner divides the text again, with the guesses
+    assert DEFAULT_NORMALISER.tokens(text, lexicon) == tokens  # the aligner divides the text again, with the guesses
     return tokens, lexicon
 
 

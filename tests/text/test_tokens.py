@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from ctxam.text.arpa import read_arpa
 from ctxam.text.lexicon_files import as_lexicon, read_lexicon
-from ctxam.text.tokens import AS_WRITTEN
+from ctxam.text.tokens import DEFAULT_NORMALISER
 
 
 def lexicon_of(words):
@@ -17,7 +17,9 @@ ENGLISH = lexicon_of("the and of one two three four five six seven eight nine te
 
 
 def read(text, lexicon=ENGLISH):
-    return [(token.text, [" ".join(one) for one in token.readings]) for token in AS_WRITTEN.tokens(text, lexicon)]
+    return [
+        (token.text, [" ".join(one) for one in token.readings]) for token in DEFAULT_NORMALISER.tokens(text, lexicon)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -79,7 +81,7 @@ def test_dashes_brackets_labels_and_unspaced_scripts_divide_as_they_sound():
 )
 def test_spans_are_in_order_and_hold_their_tokens(text):
     end = 0
-    for token, span in AS_WRITTEN.located(text, ENGLISH):
+    for token, span in DEFAULT_NORMALISER.located(text, ENGLISH):
         written = unicodedata.normalize("NFC", text[slice(*span)].replace("\u00ad", ""))
         assert end <= span[0] < span[1] and written.split() == token.text.split() and token.readings
         end = span[1]

@@ -6,7 +6,7 @@ import ctxam
 from ctxam.text.guessing import guess_pronunciations
 from ctxam.text.lexicon import Lexicon, Orthography
 from ctxam.text.lexicon_files import read_lexicon
-from ctxam.text.tokens import AS_WRITTEN, spoken_words
+from ctxam.text.tokens import DEFAULT_NORMALISER, spoken_words
 
 
 @pytest.fixture(scope="module")
@@ -16,7 +16,7 @@ def english():
 
 def can_be_read(text, spoken, lexicon):
     rests = {spoken + " "}
-    for token in AS_WRITTEN.tokens(text, lexicon):
+    for token in DEFAULT_NORMALISER.tokens(text, lexicon):
         heads = ["".join(f"{word} " for word in reading).lower().replace("-", " ") for reading in token.readings]
         rests = {rest.removeprefix(head) for rest in rests for head in heads if rest.startswith(head)}
     return "" in rests
@@ -56,13 +56,15 @@ def can_be_read(text, spoken, lexicon):
     ],
 )
 def test_it_can_be_read_as_people_say_it_before_and_after_guessing(english, written, spoken):
-    guessed = guess_pronunciations(english, spoken_words(AS_WRITTEN.tokens(written, english)))
+    guessed = guess_pronunciations(english, spoken_words(DEFAULT_NORMALISER.tokens(written, english)))
     assert can_be_read(written, spoken, english) and can_be_read(written, spoken, english | guessed)
 
 
 @pytest.mark.parametrize("text", ["I did mix it in a civil way", "WHO SAT IN IT WITH US", "he sat. in the sun."])
 def test_plain_words_have_one_reading(english, text):
-    assert [token.readings for token in AS_WRITTEN.tokens(text, english)] == [((word,),) for word in text.split()]
+    assert [token.readings for token in DEFAULT_NORMALISER.tokens(text, english)] == [
+        ((word,),) for word in text.split()
+    ]
 
 
 def test_other_languages_have_letters_numerals_and_digits():

@@ -10,7 +10,7 @@ from ctxam.inference.adapting import accumulate
 from ctxam.kernels.backend import Occupancies
 from ctxam.kernels.ragged import rows_of
 from ctxam.model.model import NO_COUNTS
-from ctxam.runtime.errors import CtxamError, require, require_setting
+from ctxam.runtime.errors import CtxamError, require_not_negative, require_setting
 from ctxam.runtime.settings import part
 from ctxam.search.forced import BEAM
 from ctxam.training.stage import Stage
@@ -67,10 +67,7 @@ class Agglomerate(Stage):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            min(self.threshold, self.prior_frames) >= 0,
-            f"threshold and prior_frames must be at least 0, but they are {self.threshold} and {self.prior_frames}.",
-        )
+        require_not_negative(threshold=self.threshold, prior_frames=self.prior_frames)
         self.require_no_data()
 
     def iterate(self, state: State) -> State:

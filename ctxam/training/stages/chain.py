@@ -36,7 +36,7 @@ from ctxam.runtime.settings import added, defaults_of, part
 from ctxam.search.forced import BEAM
 from ctxam.search.lattice import Weights
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.tokens import AS_WRITTEN
+from ctxam.text.tokens import DEFAULT_NORMALISER
 from ctxam.training.contexts import context_statistics, tie_on_first_rank
 from ctxam.training.fine_tuning import continued_encoder, has_features, have_same_features, report_dropped
 from ctxam.training.lattice_free import TwoHeads, timelines_of
@@ -343,6 +343,6 @@ class ChainStart(LatticeFree, Opening):
 
     def _prepared(self, state: ChainState) -> tuple[ChainState, _Supervision]:
         model, features = state.model, state.data.features
-        tokens = (AS_WRITTEN.tokens(utterance.text or "", model.lexicon) for utterance in features.utterances())
+        tokens = (DEFAULT_NORMALISER.tokens(utterance.text or "", model.lexicon) for utterance in features.utterances())
         train = by_length(features, self.batch_frames * cast(ChainScorer, model.scorer).subsampling)
         return self._supervised(state, train, drawn_labels(tokens, model.lexicon, model.hmms.tying), {})

@@ -18,7 +18,7 @@ from ctxam.hmm.phones import Phones
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.scoring import DENSE_BATCH_FRAMES
 from ctxam.inference.state_aligner import StateAligner
-from ctxam.runtime.errors import CtxamError, require, require_positive
+from ctxam.runtime.errors import CtxamError, require, require_not_negative, require_positive
 from ctxam.runtime.progress import log
 from ctxam.runtime.settings import part
 from ctxam.search.lattice import Weights
@@ -133,10 +133,7 @@ class Network(NetworkStage, NetworkAliases):
             "unless the stage ties states anew. Set tying, or remove them.",
         )
         require_positive(silence_states=self.silence_states)
-        require(
-            min(self.settle, self.prior_scale) >= 0,
-            f"settle and prior_scale must be at least 0, but they are {self.settle} and {self.prior_scale}.",
-        )
+        require_not_negative(settle=self.settle, prior_scale=self.prior_scale)
         require(
             not (self.settle and self.trainer.averaging),
             f"trainer.averaging needs all the epochs to run, but settle={self.settle} may stop early. Set settle=0.",

@@ -13,7 +13,7 @@ from ctxam.emissions.scorer import Scorer
 from ctxam.features.extractor import Extractor
 from ctxam.features.front_end import FrontEnd
 from ctxam.inference.acoustic_model import AcousticModel
-from ctxam.runtime.errors import CtxamError, require, require_setting
+from ctxam.runtime.errors import CtxamError, require, require_positive, require_setting
 from ctxam.runtime.settings import defaults_of, part
 from ctxam.search.lattice import Weights
 from ctxam.training.augmentation import Augmentation, augmenter
@@ -78,10 +78,7 @@ class NetworkStage(Stage):
         require_memory(self.network)
         check_partial(self.optimiser, "optimiser", torch.optim.Optimizer, 1)
         self._try_scheduler()
-        require(
-            min(self.batch_frames, self.lm_weight) > 0,
-            f"batch_frames and lm_weight must be positive, but they are {self.batch_frames} and {self.lm_weight}.",
-        )
+        require_positive(batch_frames=self.batch_frames, lm_weight=self.lm_weight)
         require_setting(0 <= self.deltas <= 4, "deltas", self.deltas, "from 0 to 4")
 
     def _try_scheduler(self) -> None:

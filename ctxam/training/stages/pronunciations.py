@@ -7,7 +7,7 @@ from operator import add
 
 from ctxam.corpus.failures import Failure
 from ctxam.inference.state_aligner import StateAligner
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require_positive
 from ctxam.search.forced import BEAM
 from ctxam.text.lexicon import Lexicon, Pronunciation, mapped_phones
 from ctxam.training.stage import Stage
@@ -56,11 +56,7 @@ class Pronunciations(Stage):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            min(self.word_prior, self.pause_prior, self.beam) > 0,
-            "word_prior, pause_prior and beam must be positive, but they are "
-            f"{self.word_prior}, {self.pause_prior} and {self.beam}.",
-        )
+        require_positive(word_prior=self.word_prior, pause_prior=self.pause_prior, beam=self.beam)
 
     def iterate(self, state: State) -> State:
         """Align the speech, count its pronunciations and pauses, and update the lexicon.

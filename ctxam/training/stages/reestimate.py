@@ -12,7 +12,7 @@ from ctxam.hmm.tying import Tying
 from ctxam.inference.acoustic_model import AcousticModel
 from ctxam.inference.adapting import accumulate
 from ctxam.kernels.backend import Occupancies
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require_positive
 from ctxam.runtime.settings import part
 from ctxam.runtime.threads import parallel_map
 from ctxam.search.forced import BEAM
@@ -54,10 +54,7 @@ class Reestimate(Stage, ReestimateAliases):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            min(self.updates, self.beam) > 0,
-            f"updates and beam must be positive, but they are {self.updates} and {self.beam}.",
-        )
+        require_positive(updates=self.updates, beam=self.beam)
 
     @property
     def trainer(self) -> GaussianTrainer:

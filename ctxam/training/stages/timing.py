@@ -22,7 +22,7 @@ from ctxam.model.timing import Timing
 from ctxam.runtime.errors import require, require_setting
 from ctxam.search.forced import WIDE_BEAM
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.tokens import AS_WRITTEN
+from ctxam.text.tokens import DEFAULT_NORMALISER
 from ctxam.training.stage import Stage
 from ctxam.training.state import State
 
@@ -66,7 +66,7 @@ def right_phones(words: Sequence[Word], truth: Sequence[Word]) -> list[bool]:
 def _as_users_align(model: AcousticModel, features: FeatureSet) -> Iterator[AlignedPiece]:
     """Align `features`. A model that adapts to its recordings does so here too, since that raises every word's fit."""
     adapted, features = (
-        self_adapted(model, features, AS_WRITTEN) if model.timing and model.timing.adapts else (model, features)
+        self_adapted(model, features, DEFAULT_NORMALISER) if model.timing and model.timing.adapts else (model, features)
     )
     return aligned_pieces(StateAligner(adapted, WIDE_BEAM), features, UNSCALED)
 
@@ -151,7 +151,9 @@ class TimingStage(Stage):
         else:
             features = transcribed_features(model, store)
         tokens = (
-            token for utterance in data.corpus.dev for token in AS_WRITTEN.tokens(utterance.text or "", model.lexicon)
+            token
+            for utterance in data.corpus.dev
+            for token in DEFAULT_NORMALISER.tokens(utterance.text or "", model.lexicon)
         )
         vocabulary = [token.text for token in tokens if model.lexicon.headword(token.text)] or list(model.lexicon)
         mine = list(trials(model, features, vocabulary, self.wrong_share, features.resources.seed))
