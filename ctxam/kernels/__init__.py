@@ -1,1 +1,5 @@
-"""The numerics, on plain tensors: a torch reference, a tuned CPU back end and Triton. `select` picks among them."""
+"""The numerical kernels, which work on plain tensors.
+
+There are three back ends: a torch reference, a tuned numba back end for the CPU, and Triton for the GPU. The module
+`select` chooses among them.
+"""

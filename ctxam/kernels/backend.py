@@ -1,4 +1,8 @@
-"""What every back end computes."""
+"""The interface that every back end implements, and the types of its inputs and results.
+
+Shapes use these letters: B utterances, N frames in a batch, D feature dimensions, E emissions, S states, A arcs, K
+mixture components, G densities and P entries. An *entry* is a pair of a frame and an emission or a state.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -24,21 +28,22 @@ EXIT = -1  # the successor of a phone state that may end its phone
 
 
 class Scores(NamedTuple):
-    """Emission scores for N frames. Mixtures come unevaluated, so that a back end computes only what it needs."""
+    """Emission scores for N frames. Mixtures are passed unevaluated, so that a back end computes only what it needs."""
 
     values: Tensor  # features [N, D] if there are mixtures, else the scores themselves [N, E]
     mixtures: Mixtures | None = None
-    terms: Terms | None = None  # if set, the above are base scores, and the emissions are these sums of them
-    offsets: Tensor | None = None  # [B + 1]: each utterance's frames, if a scorer gave fewer than it read
+    terms: Terms | None = None  # if set, each emission is a weighted sum of the base scores that the fields above give
+    offsets: Tensor | None = None  # [B + 1]: each utterance's frames, if the scorer changed the frame rate
 
     @property
     def num_emissions(self) -> int:
+        """The number of emissions E that the scores cover."""
         if self.terms is not None:
             return len(self.terms.offsets) - 1
         return self.values.shape[1] if self.mixtures is None else len(self.mixtures)
 
     def select(self, emissions: Tensor) -> "Scores":
-        """Only `emissions` [U]."""
+        """Return the scores of only the given `emissions` [U], which are renumbered from 0."""
         terms = self.terms and self.terms.select(emissions)
         if terms:
             emissions, bases = terms.bases.unique(return_inverse=True)
@@ -48,11 +53,11 @@ class Scores(NamedTuple):
         return self._replace(mixtures=self.mixtures.select(emissions), terms=terms)
 
     def frames(self, start: int, end: int) -> "Scores":
-        """Only the frames from `start` to `end`."""
+        """Return the scores of the frames from `start` up to but not including `end`."""
         return Scores(self.values[start:end], self.mixtures, self.terms)
 
     def terms_of(self, emissions: Tensor) -> tuple[Tensor, Tensor]:
-        """The bases [U, J] of `emissions` [U], and their weights. Padding has the weight zero."""
+        """Return the base scores' indices [U, J] and weights [U, J] for `emissions` [U]. Padding has weight zero."""
         if self.terms is None:
             return emissions[:, None], self.values.new_ones(len(emissions), 1)
         bases, weights = self.terms.select(emissions).padded()
@@ -60,7 +65,7 @@ class Scores(NamedTuple):
 
 
 class Occupancies(NamedTuple):
-    """Sparse weights on pairs of a frame and an emission."""
+    """Sparse occupancies: P entries, each of which gives a weight to one emission at one frame."""
 
     frames: Tensor  # [P]
     emissions: Tensor  # [P]
@@ -68,7 +73,10 @@ class Occupancies(NamedTuple):
 
 
 class Posteriors(NamedTuple):
-    """The outcome of a search. Entries are in order of frame; Viterbi gives one per frame."""
+    """The result of forward-backward or Viterbi, as sparse state posteriors.
+
+    The P entries are in order of frame. Viterbi gives one entry of weight 1 for each frame.
+    """
 
     totals: Tensor  # [B], float64; −inf for an utterance with no path, which then has no entries
     frames: Tensor  # [P]
@@ -78,7 +86,11 @@ class Posteriors(NamedTuple):
 
 
 class Derivatives(NamedTuple):
-    """The totals of a search over dense scores, and their derivatives, which are the posteriors."""
+    """The total log scores of a search over dense scores, and their gradients.
+
+    The gradients are the posteriors. They are taken with respect to the emission scores and to the graphs' initial,
+    final and arc weights.
+    """
 
     totals: Tensor  # [B], float64
     scores: Tensor  # [N, E]
@@ -88,7 +100,7 @@ class Derivatives(NamedTuple):
 
     @classmethod
     def of(cls, posteriors: Posteriors, shape: torch.Size, offsets: Tensor, graphs: Graphs) -> "Derivatives":
-        """For scores of `shape` [N, E]."""
+        """Convert sparse `posteriors` to dense gradients, for scores of the given `shape` [N, E]."""
         cells = posteriors.frames * shape[1] + graphs.emissions[posteriors.states]
         owners = rows_of(graphs.state_offsets, len(graphs.emissions))
         initial, final = (
@@ -110,7 +122,12 @@ class Derivatives(NamedTuple):
 
 @dataclass
 class MixtureStatistics:
-    """Float64 sums. They are taken about the current means, which spares the variances from cancellation."""
+    """The sufficient statistics for re-estimating mixtures, summed in float64.
+
+    `counts` are the occupancies, and `shifts` and `spreads` are the centred first-order and second-order statistics.
+    Centring them on the current means avoids cancellation when the variances are computed. Statistics of the same
+    mixtures can be added with `+` or `sum`.
+    """
 
     counts: Tensor  # [K]: Σ γ, per component
     shifts: Tensor  # [G, D]: Σ γ (x − μ)
@@ -118,21 +135,22 @@ class MixtureStatistics:
 
     @classmethod
     def zeros(cls, mixtures: Mixtures) -> "MixtureStatistics":
+        """Return empty statistics of the right size for `mixtures`, on the same device."""
         shapes = mixtures.densities.shape, mixtures.means.shape, mixtures.means.shape
         return cls(*(mixtures.means.new_zeros(shape, dtype=torch.float64) for shape in shapes))
 
     def tensors(self) -> tuple[Tensor, Tensor, Tensor]:
-        """What to all-reduce."""
+        """Return the three tensors of sums, for example to all-reduce them across processes."""
         return self.counts, self.shifts, self.spreads
 
     def __add__(self, other: "MixtureStatistics") -> "MixtureStatistics":
-        require_type("What is added", other, MixtureStatistics, "MixtureStatistics")
+        require_type("A value that is added to MixtureStatistics", other, MixtureStatistics, "MixtureStatistics")
         same_size = self.counts.shape == other.counts.shape and self.shifts.shape == other.shifts.shape
-        require(same_size, "These statistics come from mixtures of different sizes.")
+        require(same_size, "These statistics come from mixtures of different sizes, so they cannot be added.")
         return MixtureStatistics(*(mine + theirs for mine, theirs in zip(self.tensors(), other.tensors(), strict=True)))
 
     def __radd__(self, zero: int) -> "MixtureStatistics":
-        """So that `sum` works."""
+        """Accept 0 on the left, so that the built-in `sum` works."""
         return self if zero == 0 else NotImplemented
 
     def __repr__(self) -> str:
@@ -141,47 +159,51 @@ class MixtureStatistics:
 
 
 class Nodes(NamedTuple):
-    """Decision trees. Node n is a leaf, or asks question `asks[n]` and leads to node `branches[n]` + the answer."""
+    """Decision trees as flat tensors.
 
-    asks: Tensor  # [nodes], negative at leaves
-    branches: Tensor  # [nodes]
+    Node n is either a leaf, or asks question `asks[n]` and leads to node `branches[n]` + the answer, which is 0 or 1.
+    """
+
+    asks: Tensor  # [nodes]: the question of each node; negative at leaves
+    branches: Tensor  # [nodes]: the child for the answer "no"; the next node is the child for "yes"
     columns: Tensor  # [Q]: the attribute that each question asks about
-    members: Tensor  # [Q, V]: its answer for each value
+    members: Tensor  # [Q, V]: each question's answer for each value of its attribute
 
 
 def posterior_floor(beam: float) -> float:
-    """Smaller posteriors are dropped: only negligible ones, unless the search is pruned anyway."""
+    """Return the value below which posteriors are dropped. It is negligible unless a finite `beam` prunes anyway."""
     return 1e-20 if math.isinf(beam) else 1e-3
 
 
 class Backend(ABC):
-    """Inputs are trusted: `CheckedBackend` stands before each back end. They and the results are on one device.
+    """The numerical operations that a back end provides: scoring, searching and accumulating statistics.
 
-    Nothing here records gradients.
+    A back end trusts its inputs, because `CheckedBackend` wraps it and checks them. The inputs and results of a call
+    are all on one device. No method records gradients.
     """
 
     name: str
-    prunes = False  # whether `search` heeds the beam
-    uses_bands = False  # whether `search_band` heeds the band
+    prunes = False  # whether `search` prunes with the beam
+    uses_bands = False  # whether `search_band` keeps to the band
 
     @abstractmethod
     def score(self, mixtures: Mixtures, features: Tensor) -> Tensor:
-        """Log-likelihoods: [N, D] -> [N, E]."""
+        """Return the log-likelihood [N, E] of every frame of `features` [N, D] under every mixture."""
 
     @abstractmethod
     def search(self, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float) -> Posteriors:
-        """Forward-backward or Viterbi, where graph b covers frames `offsets[b]` to `offsets[b + 1]`.
+        """Run forward-backward or Viterbi, where graph b covers the frames from `offsets[b]` to `offsets[b + 1]`.
 
         A back end may drop paths that fall more than `beam` behind the best.
         """
 
     @abstractmethod
     def score_entries(self, mixtures: Mixtures, features: Tensor, frames: Tensor, emissions: Tensor) -> Tensor:
-        """The log-likelihood [P] of each of `frames` [P] under its one of `emissions` [P]."""
+        """Return the log-likelihood [P] of each of `frames` [P] under the matching mixture in `emissions` [P]."""
 
     @abstractmethod
     def responsibilities(self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Tensor:
-        """Each entry's weight, shared among its mixture's components; the entries' shares lie end to end."""
+        """Divide each entry's weight among its mixture's components by their posteriors, and concatenate the shares."""
 
     @abstractmethod
     def accumulate(
@@ -198,26 +220,37 @@ class Backend(ABC):
 
     @abstractmethod
     def maximise_rows(self, counts: Tensor, inverses: Tensor, pulls: Tensor, sweeps: int) -> Tensor:
-        """The rows [B, D, W] that `adaptation.rows.maximise` asks for, all in float64.
+        """Estimate B fMLLR or MLLT transforms row by row, for `adaptation.rows.maximise`. All tensors are float64.
 
         Args:
-            counts: [B].
-            inverses: [B, D, W, W], of each row's quadratic term.
-            pulls: [B, D, W], those times its linear term.
-            sweeps: over all the rows.
+            counts: Total occupancy of each transform's statistics, shape [B].
+            inverses: Inverse of each row's quadratic term, shape [B, D, W, W].
+            pulls: Each of those inverses times its row's linear term, shape [B, D, W].
+            sweeps: Number of passes over all the rows.
+
+        Returns:
+            The transforms, shape [B, D, W].
         """
 
     @abstractmethod
     def denominator(
         self, graph: Denominator, likelihoods: Tensor, lengths: Tensor, leak: float, whole: bool
     ) -> tuple[Tensor, Tensor]:
-        """The log totals [B] in float64, and the occupancies [B, T, E], of `likelihoods` [B, T, E] with `lengths` [B].
+        """Run forward-backward over the denominator graph of lattice-free MMI.
 
-        Likelihoods are the exponentials of scores, at most 1. The sequences are `whole` utterances, or chunks.
+        Args:
+            graph: The denominator graph, which all the sequences share.
+            likelihoods: Exponentials of the scores, each at most 1, shape [B, T, E].
+            lengths: Number of valid frames in each sequence, shape [B].
+            leak: The leaky-HMM coefficient: the probability per frame of jumping to the average state distribution.
+            whole: Whether the sequences are whole utterances. Otherwise they are chunks.
+
+        Returns:
+            The log total of each sequence, shape [B] in float64, and the occupancies, shape [B, T, E].
         """
 
     def search_band(self, scores: Scores, offsets: Tensor, graphs: Graphs, band: Band) -> Posteriors:
-        """Viterbi `search`, in which a back end may leave out the states that are outside the `band`."""
+        """Run a Viterbi `search` in which a back end may leave out the states that are outside the `band`."""
         return self.search(scores, offsets, graphs, True, math.inf)
 
     def search_chains(self, values: Tensor, lengths: Tensor, chains: Chains) -> ChainPaths:
@@ -239,8 +272,10 @@ class Backend(ABC):
     def row_statistics(
         self, weights: Tensor, pulls: Tensor | None, vectors: Tensor, offsets: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Σₙ pulls[n, i] · vₙ [G, D, W] and Σₙ weights[n, i] · vₙvₙᵀ [G, D, W, W], in float64.
+        """Return the fMLLR or MLLT statistics of each group of vectors, in float64.
 
+        The linear terms are Σₙ pulls[n, i] · vₙ [G, D, W], and the quadratic terms Σₙ weights[n, i] · vₙvₙᵀ
+        [G, D, W, W]. The linear terms are zero if `pulls` is None.
         `weights` and `pulls` are [N, D], the `vectors` v are [N, W], and `offsets` [G + 1] divide them into groups.
         """
         groups = [slice(*ends) for ends in pairwise(offsets.tolist())]
@@ -277,7 +312,7 @@ class Backend(ABC):
         return futures
 
     def descend(self, trees: Nodes, nodes: Tensor, attributes: Tensor) -> Tensor:
-        """The leaves [N] that items with `attributes` [N, A] reach from `nodes` [N]."""
+        """Walk N items with `attributes` [N, A] down the `trees` from `nodes` [N], and return their leaves [N]."""
         nodes = nodes.clone()
         moving = (trees.asks[nodes] >= 0).nonzero()[:, 0]
         while len(moving):
@@ -289,27 +324,27 @@ class Backend(ABC):
         return nodes
 
     def forward_backward(self, values: Tensor, offsets: Tensor, graphs: Graphs, beam: float) -> Derivatives:
-        """`search` for dense scores [N, E], with dense results."""
+        """Run forward-backward on the dense scores `values` [N, E], and return the posteriors as dense gradients."""
         return Derivatives.of(self.search(Scores(values), offsets, graphs, False, beam), values.shape, offsets, graphs)
 
     def densify(self, scores: Scores) -> Scores:
-        """The same scores, with their mixtures evaluated."""
+        """Return the same scores with their mixtures evaluated on every frame. Any `terms` are not yet applied."""
         if scores.mixtures is None:
             return scores
         return Scores(self.score(scores.mixtures, scores.values), None, scores.terms)
 
     def for_decoder(self, scores: Scores) -> Scores:
-        """`scores` on the CPU, with all that this back end computes faster than the decoder would already done."""
+        """Move `scores` to the CPU for the decoder, first evaluating whatever this back end computes faster."""
         dense = self.densify(scores)
         return Scores(dense.values.float().cpu(), None, dense.terms and Terms(*(part.cpu() for part in dense.terms)))
 
     def evaluate(self, scores: Scores) -> Tensor:
-        """All the scores: [N, E]."""
+        """Return the score of every emission at every frame, shape [N, E]."""
         dense = self.densify(scores)
         return dense.values if dense.terms is None else dense.terms.combine(dense.values)
 
     def evaluate_entries(self, scores: Scores, frames: Tensor, emissions: Tensor) -> Tensor:
-        """The score [P] of each of `frames` [P] under its one of `emissions` [P]."""
+        """Return the score [P] of each of `frames` [P] under the matching emission in `emissions` [P]."""
         if scores.terms is not None:
             terms, owners = take_rows(scores.terms.offsets, emissions)
             bases = self.evaluate_entries(scores._replace(terms=None), frames[owners], scores.terms.bases[terms])

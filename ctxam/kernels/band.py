@@ -1,4 +1,4 @@
-"""A band: the states that a search visits at each time, when the path is already known roughly."""
+"""Search bands, which limit the states that Viterbi visits at each time when the path is already roughly known."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ class FrameSegments(NamedTuple):
 
     @classmethod
     def of(cls, frame_offsets: Tensor, span: int) -> "FrameSegments":
-        """Cut the utterances whose frames run between `frame_offsets` [B + 1]."""
+        """Cut the utterances that `frame_offsets` [B + 1] delimit into segments of `span` frames."""
         offsets = offsets_of((frame_offsets.diff() + span - 1) // span)
         utterances = rows_of(offsets)
         places = torch.arange(len(utterances), device=offsets.device) - offsets[utterances]
@@ -32,13 +32,13 @@ class FrameSegments(NamedTuple):
 
 
 class Band(NamedTuple):
-    """During each segment, a path may be in the states from `lows` up to but not including `highs`, both [G]."""
+    """The range of states that a path may be in during each of G segments: from `lows` [G] to `highs` [G] − 1."""
 
     segments: FrameSegments
     lows: Tensor
     highs: Tensor
 
     def holds(self, frames: Tensor, states: Tensor) -> Tensor:
-        """Return whether each of `states` is inside the band at its one of `frames`. The two shapes must broadcast."""
+        """Return whether each of `states` is inside the band at the matching frame. The two shapes must broadcast."""
         segments = self.segments.containing(frames)
         return (states >= self.lows[segments]) & (states < self.highs[segments])

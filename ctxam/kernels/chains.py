@@ -21,6 +21,7 @@ class Chains(NamedTuple):
     blank: int | None = None  # the blank's column
 
     def to(self, device: torch.device) -> "Chains":
+        """Return the chains on `device`."""
         return Chains(self.tokens.to(device), self.sizes.to(device), self.blank)
 
     def is_token(self) -> Tensor:
@@ -61,7 +62,7 @@ class Chains(NamedTuple):
 
 
 class ChainPaths(NamedTuple):
-    """The best paths through B chains."""
+    """The best path through each of B chains, with its score."""
 
     totals: Tensor  # [B], float64: −inf if there is no path, and NaN if a score that was needed is NaN or +inf
     places: Tensor  # [B, T]: each frame's token by its place in the chain; −1 for a blank, padding or no path

@@ -1,4 +1,7 @@
-"""The one door to the kernels. They check nothing, so a wrong shape or index that got past here could crash them."""
+"""Argument checks that every call of a back end passes through.
+
+The kernels check nothing themselves, so a wrong shape or index that got past this module could crash the process.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -16,26 +19,32 @@ from ctxam.runtime.errors import require
 
 
 def _check_indices(name: str, indices: Tensor, limit: int) -> None:
-    require(indices.dim() == 1 and indices.dtype == torch.int64, f"{name} must be one row of int64.")
+    require(indices.dim() == 1 and indices.dtype == torch.int64, f"{name} must be a 1-D int64 tensor.")
     if len(indices):
         lowest, highest = torch.stack(indices.aminmax()).tolist()
         require(lowest >= 0 and highest < limit, f"{name} must be from 0 to {limit - 1}, not {lowest} to {highest}.")
 
 
 def _check_offsets(name: str, offsets: Tensor, end: int, least_step: int = 0) -> None:
-    require(offsets.dim() == 1 and len(offsets) and offsets.dtype == torch.int64, f"{name} must be one row of int64.")
+    require(offsets.dim() == 1 and len(offsets) and offsets.dtype == torch.int64, f"{name} must be a 1-D int64 tensor.")
     require(rises(offsets, end, least_step), f"{name} must rise from 0 to {end}.")
 
 
 def _check_mixtures(mixtures: Mixtures) -> None:
-    require(mixtures.means.dim() == 2 and mixtures.spreads.shape == mixtures.means.shape, "The spreads do not fit.")
-    require(mixtures.log_weights.shape == mixtures.densities.shape, "Each component needs a weight and a density.")
+    require(
+        mixtures.means.dim() == 2 and mixtures.spreads.shape == mixtures.means.shape,
+        "The mixtures' means and spreads (variances) must both have the shape [densities, dimension].",
+    )
+    require(
+        mixtures.log_weights.shape == mixtures.densities.shape,
+        "The mixtures' log_weights and densities must have the same length: one value for each component.",
+    )
     _check_indices("The mixtures' densities", mixtures.densities, len(mixtures.means))
     _check_offsets("The mixtures' offsets", mixtures.offsets, len(mixtures.densities), least_step=1)
 
 
 def _check_features(mixtures: Mixtures, features: Tensor) -> None:
-    mixtures.packed(_check_mixtures)  # once for each set of mixtures
+    mixtures.packed(_check_mixtures)  # cached, so that each set of mixtures is checked once
     dimension = mixtures.means.shape[1]
     require(
         features.dim() == 2 and features.shape[1] == dimension,
@@ -47,13 +56,16 @@ def _check_features(mixtures: Mixtures, features: Tensor) -> None:
 
 def _check_entries(mixtures: Mixtures, features: Tensor, frames: Tensor, emissions: Tensor, *weights: Tensor) -> None:
     _check_features(mixtures, features)
-    require(all(column.shape == frames.shape for column in (emissions, *weights)), "The entries differ in length.")
+    require(
+        all(column.shape == frames.shape for column in (emissions, *weights)),
+        "The entries' frames, emissions and weights differ in length. Each needs one value for each entry.",
+    )
     _check_indices("The entries' frames", frames, len(features))
     _check_indices("The entries' emissions", emissions, len(mixtures))
 
 
 def check_scores(scores: Scores) -> None:
-    """Raise unless a kernel can evaluate every emission of `scores` on every frame."""
+    """Raise a `CtxamError` unless a kernel can safely evaluate every emission of `scores` on every frame."""
     values = scores.values
     if scores.mixtures is not None:
         _check_features(scores.mixtures, values)
@@ -61,7 +73,10 @@ def check_scores(scores: Scores) -> None:
         require(values.dim() == 2, f"Scores must be [N, E], not {list(values.shape)}.")
         require(values.numel() == 0 or values.max() < math.inf, "The scores have NaN or +inf.")
     if scores.terms is not None:
-        require(scores.terms.weights.shape == scores.terms.bases.shape, "Each term needs a base and a weight.")
+        require(
+            scores.terms.weights.shape == scores.terms.bases.shape,
+            "The terms' bases and weights must have the same length: one value for each term.",
+        )
         _check_offsets("The terms' offsets", scores.terms.offsets, len(scores.terms.bases), least_step=1)
         _check_indices("The terms' bases", scores.terms.bases, scores._replace(terms=None).num_emissions)
 
@@ -77,14 +92,17 @@ def _check_band(band: Band, offsets: Tensor, graphs: Graphs) -> None:
     expected = FrameSegments.of(offsets, band.segments.span)
     given, wanted = (torch.cat(segments[1:]) for segments in (band.segments, expected))
     fitting = band.lows.shape == band.highs.shape == expected.starts.shape
-    require(fitting and torch.equal(given, wanted), "The band's segments are not those of these utterances.")
+    require(
+        fitting and torch.equal(given, wanted),
+        "The band's segments are not those of these utterances. Build the band from the same offsets.",
+    )
     first, end = graphs.state_offsets[expected.utterances], graphs.state_offsets[expected.utterances + 1]
     inside = (first <= band.lows) & (band.lows <= band.highs) & (band.highs <= end)
     require(inside.all(), "The band has states outside its utterance's graph.")
 
 
 class CheckedBackend(Backend):
-    """Checks the arguments of each call, and hands it on to `unchecked`."""
+    """A back end that checks the arguments of each call, and then passes the call on to the back end `unchecked`."""
 
     def __init__(self, unchecked: Backend) -> None:
         self.unchecked = unchecked
@@ -133,7 +151,7 @@ class CheckedBackend(Backend):
         shapes = [tensor.shape for tensor in statistics.tensors()]
         require(
             shapes == [mixtures.densities.shape, mixtures.means.shape, mixtures.means.shape],
-            "These statistics are for mixtures of another size.",
+            "These statistics are for mixtures of another size. Start new statistics for these mixtures.",
         )
         self.unchecked.accumulate_batches(mixtures, checked(), statistics)
 
@@ -141,14 +159,20 @@ class CheckedBackend(Backend):
         self, weights: Tensor, pulls: Tensor | None, vectors: Tensor, offsets: Tensor
     ) -> tuple[Tensor, Tensor]:
         fitting = len(weights) == len(vectors) and (pulls is None or pulls.shape == weights.shape)
-        require(fitting and weights.dim() == vectors.dim() == 2, "Each vector needs a row of weights.")
+        require(
+            fitting and weights.dim() == vectors.dim() == 2,
+            "Transform statistics need vectors [N, W], and weights and pulls [N, D] with the same N.",
+        )
         _check_offsets("The groups' offsets", offsets, len(vectors))
         return self.unchecked.row_statistics(weights, pulls, vectors, offsets)
 
     def maximise_rows(self, counts: Tensor, inverses: Tensor, pulls: Tensor, sweeps: int) -> Tensor:
         batch, dimension, width = pulls.shape
         fitting = counts.shape == (batch,) and inverses.shape == (*pulls.shape, width) and dimension <= width
-        require(fitting, "The rows' statistics differ in size.")
+        require(
+            fitting,
+            "A transform's statistics must be counts [B], inverses [B, D, W, W] and pulls [B, D, W], with D ≤ W.",
+        )
         return self.unchecked.maximise_rows(counts, inverses, pulls, sweeps)
 
     def denominator(
@@ -158,7 +182,7 @@ class CheckedBackend(Backend):
         require(
             likelihoods.shape[2:] == (count,), f"The scores must be [B, T, {count}], not {list(likelihoods.shape)}."
         )
-        require(lengths.shape == likelihoods.shape[:1], "Each sequence needs a length.")
+        require(lengths.shape == likelihoods.shape[:1], "lengths must have the shape [B]: one for each sequence.")
         return self.unchecked.denominator(graph, likelihoods, lengths.clamp(0, likelihoods.shape[1]), leak, whole)
 
     def for_decoder(self, scores: Scores) -> Scores:

@@ -1,4 +1,4 @@
-"""How ctxam compiles loops for the CPU."""
+"""The decorators that compile ctxam's CPU loops with numba, and the cache of the compiled code."""
 
 import pickle
 from collections.abc import Callable
@@ -17,9 +17,10 @@ from ctxam.runtime.progress import log, warn_once
 
 F = TypeVar("F", bound=Callable[..., Any])
 LONGEST_WAIT = 20  # seconds, for another process that is compiling the same kernel
-KERNEL_FRAMES = 1 << 15  # torch finishes with fewer frames than this before an optional kernel would be loaded
+KERNEL_FRAMES = 1 << 15  # with fewer frames, torch finishes before an optional kernel could be loaded
 OTHER_FOLDER = "Set the environment variable NUMBA_CACHE_DIR to another folder, or every run compiles them."
-# Serial and without the GIL, to run on our own threads: numba's would overwrite torch's thread count.
+# Kernels are serial and release the GIL, so that they run on ctxam's threads. Numba's own threading would overwrite
+# torch's thread count.
 _njit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
@@ -78,34 +79,40 @@ def _compile(function: F, **options: Any) -> F:
 
 
 def compiled(function: F) -> F:
-    """For loops that allocate arrays."""
+    """Compile a function that Python calls and that allocates arrays."""
     return _compile(function)
 
 
 def kernel(function: F) -> F:
-    """For hot loops, which may not allocate: without reference counts, passing an array costs no atomic operation."""
+    """Compile an inner loop that Python calls and that allocates no arrays.
+
+    Numba's reference counting is switched off, so passing an array costs no atomic operation.
+    """
     return _compile(function, pipeline_class=KernelCompiler, _nrt=False)
 
 
 def guarded(function: F) -> F:
-    """A `kernel` that checks its indices, for values that nothing else has checked."""
+    """Compile a function like `kernel`, but with bounds checks, for indices that nothing else has checked."""
     return _compile(function, pipeline_class=KernelCompiler, _nrt=False, boundscheck=True)
 
 
 def inlined(function: F) -> F:
-    """For the small steps of a `kernel`. Python cannot call them: the wrappers would be slow to compile.
+    """Compile a small helper of a `kernel`, which is inlined wherever it is called.
 
-    A step is compiled again for each literal that it is passed, even a counter's first value, so give those a type.
+    Python cannot call such a helper, because the wrapper for that would be slow to compile. A helper is compiled again
+    for each literal that is passed to it, even a counter's first value, so cast literals to a type such as `np.int64`.
     """
     return cast(F, _njit(pipeline_class=StepCompiler, _nrt=False, forceinline=True, no_cpython_wrapper=True)(function))
 
 
 def called(function: F) -> F:
-    """As `inlined`, for a step that is too large to copy into each place that takes it."""
+    """Compile a helper of a `kernel` like `inlined`, but for a helper that is too large to inline at every call."""
     return cast(F, _njit(pipeline_class=StepCompiler, _nrt=False, forceinline=False, no_cpython_wrapper=True)(function))
 
 
 class _Announce(event.Listener):
+    """Logs one message when the first of ctxam's kernels is compiled, to explain the delay."""
+
     said = False
     cached = True
 
@@ -118,7 +125,7 @@ class _Announce(event.Listener):
                 log.warning("Compiling kernels for this CPU, with no writable folder to keep them in. %s", OTHER_FOLDER)
 
     def on_end(self, ended: Any) -> None:
-        """Only the start is news."""
+        """Do nothing, because only the start of compilation is reported."""
 
 
 event.register("numba:compile", _Announce())

@@ -1,11 +1,12 @@
-"""The denominator graph of lattice-free MMI, as the kernels take it.
+"""The denominator graph of lattice-free MMI, in the form that the kernels take.
 
-A state is a history of phones, whose last phone has one emission for its first frame and one for any further frames.
-With y the exponentials of a frame's scores, the probabilities p of the states move on by
+A state is a phone history. Its last phone has one emission for the first frame and another for any further frames. Let
+y be the exponentials of a frame's scores, and M the matrix of arc probabilities. Each frame updates the state
+probabilities p by
 
     q = p + leak · Σp · average          p' = y[firsts] · (M q) + y[loops] · q
 
-and are scaled to a sum of 1. So an arc costs one multiply-add, and no logarithm is taken but of the scales.
+and then scales them to sum to 1. An arc therefore costs one multiply-add, and only the scales need a logarithm.
 """
 
 from dataclasses import dataclass
@@ -17,11 +18,11 @@ from torch import Tensor
 from ctxam.kernels.packing import Packable
 from ctxam.kernels.ragged import offsets_of
 
-RANGE = 40.0  # in float32, a score further below its frame's best counts as this far, or products would underflow
+RANGE = 40.0  # in float32, scores are floored this far below their frame's best, or products would underflow
 
 
 class Sparse(NamedTuple):
-    """A matrix by rows."""
+    """A sparse matrix of R rows in compressed sparse row (CSR) form."""
 
     offsets: Tensor  # [R + 1]
     columns: Tensor
@@ -30,21 +31,25 @@ class Sparse(NamedTuple):
 
     @classmethod
     def of(cls, rows: Tensor, columns: Tensor, weights: Tensor, count: int) -> "Sparse":
+        """Build a matrix of `count` rows from the row, the column and the weight of each non-zero element."""
         entries = rows.argsort(stable=True)
         return cls(offsets_of(torch.bincount(rows, minlength=count)), columns[entries], weights[entries])
 
 
 @dataclass(frozen=True)
 class Denominator(Packable):
-    """H states over E emissions. State 0 stands before the first phone, and has the emission E, which is never seen."""
+    """A denominator graph of H states over E emissions.
 
-    incoming: Sparse  # M: [H, H]
-    outgoing: Sparse  # its transpose
-    users: Sparse  # [E, 2 H]: the states that have each emission as their first, and then as their loop
-    firsts: Tensor  # [H]
-    loops: Tensor  # [H]
-    average: Tensor  # [H]: how often the training transcripts are in each
-    final: Tensor  # [H]: the probability of ending there
+    State 0 is the start state, before the first phone. It has the dummy emission E, whose likelihood is always zero.
+    """
+
+    incoming: Sparse  # [H, H]: the matrix M, with a row of incoming arcs for each state
+    outgoing: Sparse  # [H, H]: the transpose of M
+    users: Sparse  # [E, 2 H]: column h marks the first emission of state h, and column H + h its self-loop emission
+    firsts: Tensor  # [H]: the emission on entering each state
+    loops: Tensor  # [H]: the emission of each state's self-loop
+    average: Tensor  # [H]: the average state distribution of the training transcripts
+    final: Tensor  # [H]: the probability of ending in each state
 
     @classmethod
     def of(
@@ -57,7 +62,10 @@ class Denominator(Packable):
         average: Tensor,
         final: Tensor,
     ) -> "Denominator":
-        """From the arcs [A], and the first and looping `emissions` [H, 2] of each state, out of `count`."""
+        """Build the graph from its arcs [A] and each state's first and self-loop `emissions` [H, 2].
+
+        `weights` are the arcs' probabilities, and `count` is the number of emissions E.
+        """
         states = len(average)
         emissions = torch.cat([emissions.new_full((1, 2), count), emissions[1:]]).T.contiguous()
         used = (emissions.flatten() < count).nonzero()[:, 0]
@@ -67,9 +75,12 @@ class Denominator(Packable):
 
     @property
     def num_emissions(self) -> int:
+        """The number of emissions E, without the start state's dummy emission."""
         return len(self.users.offsets) - 1
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Denominator":
+        """Return the graph on `device`, with its floating-point tensors converted to `dtype`."""
+
         def moved(tensor: Tensor) -> Tensor:
             return tensor.to(device, dtype if tensor.is_floating_point() else tensor.dtype)
 
@@ -80,7 +91,10 @@ class Denominator(Packable):
         return Denominator(incoming, outgoing, users, *map(moved, (self.firsts, self.loops, self.average, self.final)))
 
     def ends(self, whole: bool) -> tuple[Tensor, Tensor]:
-        """The initial and final weights [H]. A chunk starts from the average, and may end anywhere."""
+        """Return the initial and final probabilities [H] for `whole` utterances, or else for chunks.
+
+        A chunk starts from the average state distribution, and may end in any state.
+        """
         if not whole:
             return self.average, torch.ones_like(self.final)
         return (torch.arange(len(self.final), device=self.final.device) == 0).to(self.final), self.final

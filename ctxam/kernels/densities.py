@@ -14,7 +14,7 @@ CHUNK = 1 << 23  # elements in a temporary tensor
 
 
 def log_likelihoods(mixtures: Mixtures, features: Tensor) -> Tensor:
-    """[N, D] -> [N, E], differentiable, with temporaries of [K, N]."""
+    """Return the differentiable log-likelihoods [N, E] of `features` [N, D]. The temporaries have shape [K, N]."""
     centre = mixtures.means.detach().mean(0)  # expanding the square cancels badly far from the origin
     frames = features - centre
     means = mixtures.means - centre
@@ -30,14 +30,19 @@ def log_likelihoods(mixtures: Mixtures, features: Tensor) -> Tensor:
 
 
 def frames_per_chunk(mixtures: Mixtures) -> int:
+    """Return how many frames `log_likelihoods` can take at once with temporaries of at most `CHUNK` elements."""
     return max(1, CHUNK // len(mixtures.densities))
 
 
 def components_of(
     mixtures: Mixtures, features: Tensor, frames: Tensor, emissions: Tensor
 ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]:
-    """In chunks: each component [R] of each entry's mixture, its entry [R], the frame's deviation from it [R, D] and
-    its posterior [R]; and the entries' log-likelihoods."""
+    """Evaluate the components of each entry's mixture on the entry's frame, a chunk of entries at a time.
+
+    For the R pairs of an entry and a component in a chunk, this yields the component [R], the entry [R], the frame's
+    deviation from the component's mean [R, D] and the component's posterior [R]. The fifth value is the log-likelihood
+    of each entry in the chunk.
+    """
     step = max(1, CHUNK // (int(mixtures.offsets.diff().max()) * features.shape[1]))
     peaks = mixtures.log_peaks()
     for start in range(0, max(len(frames), 1), step):
@@ -52,7 +57,7 @@ def components_of(
 
 
 def shares(mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """In chunks: the components [R] of each entry's mixture, the frames' deviations [R, D], and the shares [R]."""
+    """Yield chunks of the components [R] of each entry's mixture, the frames' deviations [R, D] and occupancies [R]."""
     for components, entries, deviations, posteriors, _ in components_of(mixtures, features, *occupancies[:2]):
         yield components, deviations, posteriors * occupancies.weights[entries]
 
@@ -60,7 +65,7 @@ def shares(mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> It
 def add_shares(
     mixtures: Mixtures, components: Tensor, deviations: Tensor, weights: Tensor, statistics: MixtureStatistics
 ) -> None:
-    """Count `deviations` [R, D] from the means of `components` [R], with `weights` [R]."""
+    """Add `deviations` [R, D] from the means of `components` [R] to `statistics`, weighted by `weights` [R]."""
     densities = mixtures.densities[components]
     deviations = deviations.double()
     weights = weights.double()

@@ -1,4 +1,4 @@
-"""A batch of HMM graphs."""
+"""A batch of HMM graphs, stored as flat tensors."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
@@ -13,7 +13,7 @@ from ctxam.runtime.resources import held_as
 
 
 class Origin(NamedTuple):
-    """What graphs were built for, which lets a loss notice scores that do not belong to them."""
+    """A record of what graphs were built for, which lets a loss notice scores that do not belong to the graphs."""
 
     num_emissions: int
     transcripts: Sequence[Any] | None = None  # the tokens of each graph's transcript
@@ -33,19 +33,22 @@ class _Traceable:
 
 @dataclass(frozen=True)
 class Graphs(_Traceable):
-    """B graphs with S states and A arcs in all, stored end to end. A path is in one state at each frame.
+    """A batch of B HMM graphs, with S states and A arcs in all, stored one after another in flat tensors.
 
-    The three kinds of weight may require gradients. Indices are int64, and count across the whole batch. Indexing with
-    a number, a slice, a list, a tensor of numbers or a mask gives another batch, which has the chosen graphs.
+    A path is in exactly one state at each frame. The three tensors of log weights may require gradients. All indices
+    are int64, and states and arcs are numbered across the whole batch. Indexing with a number, a slice, a list, a
+    tensor of numbers or a mask returns another `Graphs` that holds the chosen graphs.
 
     Args:
-        state_offsets: [B + 1], graph b has states state_offsets[b] to state_offsets[b + 1].
-        emissions: [S], the column of the scores that each state reads.
-        log_initial: [S], the weight of beginning in each state.
-        log_final: [S], that of ending there.
-        arc_offsets: [S + 1], the arcs that leave each state.
-        targets: [A].
-        log_weights: [A].
+        state_offsets: Where each graph's states begin, shape [B + 1]. Graph b has the states from `state_offsets[b]` up
+            to but not including `state_offsets[b + 1]`.
+        emissions: The emission of each state, which is the column of the scores that the state reads, shape [S].
+        log_initial: Log weight of beginning a path in each state, shape [S]. It is −inf where no path may begin.
+        log_final: Log weight of ending a path in each state, shape [S]. It is −inf where no path may end.
+        arc_offsets: Where each state's outgoing arcs begin, shape [S + 1]. State s is left by the arcs from
+            `arc_offsets[s]` up to but not including `arc_offsets[s + 1]`.
+        targets: The state that each arc leads to, shape [A]. It must be in the same graph as the arc's source.
+        log_weights: Log weight of each arc, shape [A].
 
     Examples:
         >>> len(ctxam.Graphs.from_matrices(torch.zeros(2, 3), torch.zeros(2, 3, 3)))
@@ -62,9 +65,22 @@ class Graphs(_Traceable):
 
     @classmethod
     def from_matrices(cls, log_initial: Tensor, log_transitions: Tensor, log_final: Tensor | None = None) -> "Graphs":
-        """Graphs in which state s has emission s: [B, S], [B, S, S] from row to column, and [B, S].
+        """Build B graphs of S states each from dense transition matrices.
 
-        A weight of −inf means no arc. Without `log_final`, a path may end in any state.
+        State s of each graph has emission s, so the graphs read scores with S columns.
+
+        Args:
+            log_initial: Log weight of beginning in each state, shape [B, S].
+            log_transitions: Log weight of moving from the row's state to the column's state, shape [B, S, S]. A weight
+                of −inf means that there is no arc.
+            log_final: Log weight of ending in each state, shape [B, S]. By default, a path may end in any state at no
+                cost.
+
+        Returns:
+            The graphs, on the device of `log_initial`. Gradients flow back to the three arguments.
+
+        Raises:
+            CtxamError: If the shapes or devices do not agree, or if a tensor is not floating point.
         """
         require(log_initial.dim() == 2, f"log_initial must be [B, S], not {list(log_initial.shape)}.")
         batch, states = log_initial.shape
@@ -97,11 +113,18 @@ class Graphs(_Traceable):
 
     @property
     def sources(self) -> Tensor:
-        """The state that each arc leaves: [A]."""
+        """The state that each arc leaves, shape [A].
+
+        The tensor is not stored. It is computed from `arc_offsets` at each access.
+        """
         return rows_of(self.arc_offsets, len(self.targets))
 
     def tensors(self) -> tuple[Tensor, ...]:
-        """The fields, in order."""
+        """Return the seven tensors that make up the graphs.
+
+        Returns:
+            The tensors themselves, not copies, in the order in which the constructor takes them.
+        """
         return (
             self.state_offsets,
             self.emissions,
@@ -125,16 +148,42 @@ class Graphs(_Traceable):
         return with_origin(Graphs(*tensors), origin_of(self))
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Graphs":
-        """Return the graphs on `device`. With `non_blocking`, the host does not wait for a copy from pinned memory."""
+        """Move the graphs to another device.
+
+        Args:
+            device: The device to move the graphs to.
+            non_blocking: Whether a copy from pinned memory is asynchronous, so that the host does not wait for it.
+
+        Returns:
+            A new `Graphs` on `device`. Float64 weights become float32 if the device does not support float64.
+        """
         held = (held_as(tensor, torch.device(device)) for tensor in self.tensors())
         return self._with(tensor.to(device, non_blocking=non_blocking) for tensor in held)
 
     def pin_memory(self) -> "Graphs":
-        """Return a copy in page-locked memory. A `DataLoader` with `pin_memory=True` calls this method."""
+        """Copy the graphs to page-locked (pinned) memory, from which they can be moved to a GPU asynchronously.
+
+        A `DataLoader` with `pin_memory=True` calls this method on each batch.
+
+        Returns:
+            A new `Graphs` whose tensors are pinned.
+        """
         return self._with(tensor.pin_memory() for tensor in self.tensors())
 
     def check(self, emissions: int, device: torch.device) -> None:
-        """Raise unless the kernels, which check nothing, can run these graphs on scores of that many emissions."""
+        """Check that the graphs are well formed and fit the scores that they will be searched with.
+
+        The kernels check no index themselves, so every search calls this method first. On a GPU it causes host
+        synchronisations.
+
+        Args:
+            emissions: Number of emissions (columns) in the scores.
+            device: The device that the scores are on.
+
+        Raises:
+            CtxamError: If a tensor has the wrong device, shape or dtype, a weight is NaN or +inf, the offsets do not
+                rise from 0 to the number of states or arcs, an emission is out of range, or an arc leaves its graph.
+        """
         demands = {}
         for field in fields(self):
             tensor = getattr(self, field.name)
@@ -150,7 +199,9 @@ class Graphs(_Traceable):
         arcs = len(self.targets)
         sizes = len(self.log_initial), len(self.log_final), len(self.arc_offsets) - 1, len(self.log_weights)
         require(
-            sizes == (states, states, states, arcs), "The graphs' tensors disagree on the number of states or arcs."
+            sizes == (states, states, states, arcs),
+            "The graphs' tensors disagree on the number of states or arcs. With S emissions and A targets, log_initial "
+            "and log_final must have length S, arc_offsets S + 1, and log_weights A.",
         )
         for name, offsets, end in ("state", self.state_offsets, states), ("arc", self.arc_offsets, arcs):
             message = f"The graphs' offsets must rise from 0 to {end}, and {name}_offsets do not."
@@ -173,11 +224,12 @@ def with_origin(graphs: Graphs, origin: Origin | None) -> Graphs:
 
 
 def origin_of(graphs: Graphs) -> Origin | None:
+    """Return the `Origin` that was recorded for `graphs`, or None if there is none."""
     return getattr(graphs, "_origin", None)
 
 
 def some_graphs(graphs: Graphs, members: Tensor) -> tuple[Graphs, Tensor, Tensor]:
-    """The graphs `members` [B], and the old numbers of their states [S] and arcs [A]."""
+    """Return the graphs numbered `members` [B], and the original indices of their states [S] and arcs [A]."""
     states, _ = take_rows(graphs.state_offsets, members)
     arcs, sources = take_rows(graphs.arc_offsets, states)
     chosen = Graphs(

@@ -1,4 +1,4 @@
-"""Compiling a kernel together with the functions that it calls, which get no machine code of their own.
+"""Numba compilers that generate machine code only for whole kernels, and not for the helpers that they call.
 
 By itself, numba optimises each function and generates its machine code, and then does both again inside every caller.
 The scoring code lies six calls below the decoder's search, and would be compiled at each of them.
@@ -43,6 +43,7 @@ class KernelCompiler(Compiler):
     library_class = _KernelLibrary
 
     def compile_extra(self, function: Any) -> Any:
+        """Compile `function` into a library of the class `library_class`, in place of numba's own."""
         self.state.library = self.library_class(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)

@@ -1,4 +1,4 @@
-"""Mixture densities as the kernels take them."""
+"""Gaussian or Laplacian mixtures with diagonal covariances, in the form that the kernels take."""
 
 import math
 from dataclasses import dataclass
@@ -13,12 +13,12 @@ from ctxam.kernels.ragged import max_by, offsets_of, rows_of, take_rows
 
 @dataclass(frozen=True)
 class Mixtures(Packable):
-    """E mixtures with K components in all, each a weight on one of G densities, which mixtures may share."""
+    """E mixtures with K components in all. A component is a weight on one of G densities, which mixtures may share."""
 
     means: Tensor  # [G, D]
     spreads: Tensor  # [G, D]: variances; for Laplacians, one row of mean absolute deviations, repeated
-    offsets: Tensor  # [E + 1]: each mixture's components, of which there is at least one
-    densities: Tensor  # [K]
+    offsets: Tensor  # [E + 1]: where each mixture's components begin; every mixture has at least one
+    densities: Tensor  # [K]: the density of each component
     log_weights: Tensor  # [K]
     laplacian: bool = False
 
@@ -27,12 +27,15 @@ class Mixtures(Packable):
 
     @cached_property
     def owners(self) -> Tensor:
-        """The mixture of each component: [K]."""
+        """The mixture that each component belongs to, shape [K]."""
         return rows_of(self.offsets, len(self.densities))
 
     @cached_property
     def pools(self) -> Tensor:
-        """The pool of each density [G], numbered from 0. Mixtures that share a density, however remotely, have one."""
+        """The pool of each density, numbered from 0, shape [G].
+
+        A pool holds the densities of all the mixtures that share densities, directly or through other mixtures.
+        """
         labels = torch.arange(len(self.means), device=self.means.device)
         before = None
         while before is None or not torch.equal(labels, before):
@@ -43,16 +46,17 @@ class Mixtures(Packable):
 
     @property
     def shared(self) -> bool:
+        """Whether there are more components than densities, so that some density is shared."""
         return len(self.densities) > len(self.means)
 
     def log_peaks(self) -> Tensor:
-        """Each log density at its mean: [G]."""
+        """Return the value of each log density at its mean, which is its log normalising constant, shape [G]."""
         if self.laplacian:
             return -(2 * self.spreads).log().sum(1)
         return -0.5 * (2 * math.pi * self.spreads).log().sum(1)
 
     def select(self, emissions: Tensor) -> "Mixtures":
-        """The mixtures `emissions` [U], with only the densities that they use."""
+        """Return the mixtures numbered `emissions` [U], with only the densities that they use."""
         components, _ = take_rows(self.offsets, emissions)
         used, densities = self.densities[components].unique(return_inverse=True)
         offsets = offsets_of(self.offsets.diff()[emissions])

@@ -1,4 +1,4 @@
-"""Keeping a back end's own layout of a model beside the model."""
+"""A cache that keeps a back end's own memory layout of a model together with the model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -11,7 +11,7 @@ from ctxam.kernels.ragged import offsets_of
 
 
 class Neighbours(NamedTuple):
-    """The arcs at one end of each state, padded to I per state with weight −inf."""
+    """The incoming or the outgoing arcs of each state, padded to I arcs per state with the log weight −inf."""
 
     arcs: Tensor  # [B, S, I]: indices in the unpadded graphs
     states: Tensor  # [B, S, I]: the state at the other end, within its graph
@@ -19,7 +19,7 @@ class Neighbours(NamedTuple):
 
 
 class ArcIndex:
-    """A graph's arcs, grouped by the state at one end."""
+    """The arcs of a batch of graphs, grouped by the state at their `near` end, which is the source or the target."""
 
     def __init__(self, near: Tensor, far: Tensor, log_weights: Tensor, states: int) -> None:
         self.offsets = offsets_of(torch.bincount(near, minlength=states))
@@ -29,7 +29,7 @@ class ArcIndex:
         self.log_weights = torch.cat([log_weights, log_weights.new_full((1,), -torch.inf)])
 
     def pad(self, states: Tensor, real: Tensor) -> Neighbours:
-        """The arcs of `states` [B, S], of which only those marked `real` exist."""
+        """Return the padded arcs of `states` [B, S]. The mask `real` [B, S] is false for padding states."""
         degrees = self.offsets.diff()[states] * real
         places = torch.arange(max(1, int(degrees.max())), device=states.device)
         used = places < degrees[..., None]
@@ -38,7 +38,7 @@ class ArcIndex:
 
 
 class Bucket:
-    """Utterances of `lengths` [B] from the frames `starts` [B], padded to T frames and S states."""
+    """A group of utterances with first frames `starts` [B] and `lengths` [B], padded to T frames and S states."""
 
     def __init__(self, starts: Tensor, lengths: Tensor, graphs: Graphs, dtype: torch.dtype) -> None:
         self.lengths = lengths
@@ -47,15 +47,19 @@ class Bucket:
         places = torch.arange(int(sizes.max()), device=starts.device)
         self.spoken = times < self.lengths[:, None]  # [B, T]
         self.real = places < sizes[:, None]  # [B, S]
-        self.frames = starts[:, None] + times * self.spoken  # [B, T]; padding repeats the first
-        self.states = graphs.state_offsets[:-1, None] + places * self.real  # [B, S]; likewise
+        self.frames = starts[:, None] + times * self.spoken  # [B, T]; padding repeats the first frame
+        self.states = graphs.state_offsets[:-1, None] + places * self.real  # [B, S]; padding repeats the first state
         self.emissions = graphs.emissions[self.states]
         self.log_initial = graphs.log_initial[self.states].to(dtype).masked_fill(~self.real, -torch.inf)
         self.log_final = graphs.log_final[self.states].to(dtype).masked_fill(~self.real, -torch.inf)
 
 
 def plan_buckets(lengths: list[int], sizes: list[int], budget: int) -> Iterator[list[int]]:
-    """Group the utterances that have frames and states, longest first, into at most `budget` padded cells each."""
+    """Group utterances, longest first, into buckets of at most `budget` padded trellis cells (B · T · S).
+
+    `lengths` are the numbers of frames and `sizes` the numbers of states. Utterances with no frames or no states are
+    left out, and one that exceeds the budget gets a bucket of its own.
+    """
     bucket: list[int] = []
     widest = 0
     for index in sorted(range(len(lengths)), key=lambda index: -lengths[index]):

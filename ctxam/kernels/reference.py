@@ -1,4 +1,7 @@
-"""The torch back end: any device, float32 or float64, no pruning. The Triton back end replaces its inner loops."""
+"""The torch back end, which is the reference for the others.
+
+It runs on any device, in float32 or float64, and does not prune. The Triton back end replaces its inner loops.
+"""
 
 from contextlib import suppress
 
@@ -15,11 +18,11 @@ from ctxam.kernels.padded import ArcIndex, Bucket, Neighbours, plan_buckets
 from ctxam.runtime.resources import free_memory
 
 CPU_CELLS = 1 << 24
-TENSORS_PER_CELL = 8  # scores, both sweeps, posteriors, and temporaries
+TENSORS_PER_CELL = 8  # scores, forward and backward passes, posteriors, and temporaries
 
 
 def budget(values: Tensor) -> int:
-    """How many [B, T, S] cells a bucket may have: on a GPU, what fills half of the free memory."""
+    """Return how many trellis cells (B · T · S) a bucket may have. On a GPU, they fill half of the free memory."""
     if not values.is_cuda:
         return CPU_CELLS
     if torch.are_deterministic_algorithms_enabled():  # buckets set the order of some sums, and free memory varies
@@ -33,6 +36,12 @@ def _by_frame(posteriors: Posteriors) -> Posteriors:
 
 
 class TorchBackend(Backend):
+    """The back end in plain torch operations.
+
+    A search groups the utterances into buckets of similar length, pads each bucket to a dense trellis [B, T, S], and
+    loops over the frames. A bucket that runs out of GPU memory is halved and tried again.
+    """
+
     name = "torch"
 
     @torch.no_grad()
@@ -116,17 +125,20 @@ class TorchBackend(Backend):
         return totals, occupancies
 
     def _score_own(self, mixtures: Mixtures, features: Tensor, emissions: Tensor, lengths: Tensor) -> Tensor:
-        """The scores [B, T, U] of `emissions` [B, U], for utterances of `lengths` [B] that lie end to end."""
+        """Score each utterance under only its own `emissions` [B, U], and return the padded scores [B, T, U].
+
+        `features` holds the concatenated frames of utterances of `lengths` [B].
+        """
         parts = zip(emissions, features.split(lengths.tolist()), strict=True)
         scores = [self.score(mixtures.select(needed), frames) for needed, frames in parts]
         return torch.nn.utils.rnn.pad_sequence(scores, batch_first=True)
 
     def _score_states(self, scores: Scores, bucket: Bucket) -> Tensor:
-        """The score of every state at every frame: [B, T, S]."""
+        """Return the emission score of every state of `bucket` at every frame, shape [B, T, S]."""
         bases, weights = (
             part.view(*bucket.emissions.shape, -1) for part in scores.terms_of(bucket.emissions.flatten())
         )
-        # An utterance's states repeat their bases, so each row's distinct ones are scored and then spread out.
+        # Many states of an utterance read the same base score, so each distinct base is scored once and copied.
         ordered, order = bases.flatten(1).sort(1)
         places = (ordered.diff(dim=1, prepend=ordered[:, :1]) != 0).cumsum(1)
         distinct = ordered.new_zeros(len(ordered), int(places.max()) + 1).scatter_(1, places, ordered)
@@ -144,10 +156,12 @@ class TorchBackend(Backend):
     def sweep(
         self, scores: Tensor, lengths: Tensor, start: Tensor, neighbours: Neighbours, viterbi: bool, backward: bool
     ) -> tuple[Tensor, Tensor]:
-        """The log weight [B, T, S] of the paths that lead to each state, without that frame's own score.
+        """Run the forward or the `backward` recursion over the states' emission `scores` [B, T, S].
 
-        Each frame's weights are lowered by a shift [B, T] on top of the frame before's, to stay near zero.
-        Both are undefined past an utterance's end.
+        Returns:
+            The log weight [B, T, S] of the paths that lead to each state, without that frame's own score, and the shift
+            [B, T] that was subtracted after each frame to keep the weights near zero. The shifts accumulate from frame
+            to frame. Both results are undefined past an utterance's end.
         """
         batch, frames, _ = scores.shape
         weights = torch.empty_like(scores)
@@ -164,7 +178,7 @@ class TorchBackend(Backend):
         return weights, shifts
 
     def trace(self, forward: Tensor, lengths: Tensor, last: Tensor, incoming: Neighbours) -> Tensor:
-        """The best states [B, T] that end in `last` [B], from Viterbi's `forward` scores [B, T, S]."""
+        """Trace the best state sequences [B, T] back from the states `last` [B], given `forward` scores [B, T, S]."""
         rows = torch.arange(len(last), device=last.device)
         path = last.new_zeros(forward.shape[:2])
         state = last
@@ -177,7 +191,10 @@ class TorchBackend(Backend):
     def search_bucket(
         self, scores: Scores, starts: Tensor, lengths: Tensor, graphs: Graphs, viterbi: bool, floor: float
     ) -> Posteriors:
-        """For utterances of `lengths` [B] from the frames `starts` [B], none empty. Entries may be in any order."""
+        """Search one bucket of utterances with first frames `starts` [B] and `lengths` [B], none of them empty.
+
+        Posteriors below `floor` are dropped. The entries of the result may be in any order.
+        """
         bucket = Bucket(starts, lengths, graphs, scores.values.dtype)
         log_weights = graphs.log_weights.to(scores.values.dtype)
         cells = self._score_states(scores, bucket)
@@ -204,7 +221,7 @@ class TorchBackend(Backend):
             posteriors = backward.add_(forward).softmax(2)
             row, time, state = ((posteriors > floor) & counted[..., None]).nonzero(as_tuple=True)
             weights = posteriors[row, time, state]
-        # An entry's weight divides among the arcs into its state as the forward scores did.
+        # A state's posterior is divided among its incoming arcs in proportion to their forward scores.
         counts = totals.new_zeros(len(log_weights) + 1)
         for part in time.nonzero()[:, 0].split(max(1, densities.CHUNK // incoming.arcs.shape[2])):
             into = row[part], state[part]
@@ -230,7 +247,7 @@ class TorchBackend(Backend):
         frames_of, cells_of = torch.stack([lengths, sizes]).tolist()
         plan = list(plan_buckets(frames_of, cells_of, budget(scores.values)))
         floor = posterior_floor(beam)
-        if len(plan) == 1 and len(plan[0]) == len(graphs):  # the usual case on a card, which needs no regrouping
+        if len(plan) == 1 and len(plan[0]) == len(graphs):  # the usual case on a GPU, which needs no regrouping
             with suppress(torch.OutOfMemoryError):
                 return _by_frame(self.search_bucket(scores, offsets[:-1], lengths, graphs, viterbi, floor))
         while plan:

@@ -11,11 +11,11 @@ GPU_CHUNK = 1 << 15
 
 
 def weighted_scatter(weights: Tensor, vectors: Tensor) -> Tensor:
-    """Σₙ weights[n, i] · vectors[n] vectors[n]ᵀ: [N, D], [N, W] -> [D, W, W]."""
+    """Return Σₙ weights[n, i] · vₙvₙᵀ in float64, shape [D, W, W], for `weights` [N, D] and `vectors` v [N, W]."""
     weights, vectors = weights.to(product_dtype(weights)), vectors.to(product_dtype(vectors))
     width = vectors.shape[1]
     size = GPU_CHUNK if vectors.is_cuda else CHUNK
-    # Row k of the folded product pairs each value with the one k further round, which covers the symmetric half.
+    # Row k of the folded product pairs value i with value (i + k) mod W. Half the rows cover a symmetric matrix.
     half = width // 2 + 1
 
     def part(pair: tuple[Tensor, Tensor]) -> Tensor:

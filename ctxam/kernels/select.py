@@ -1,4 +1,4 @@
-"""The one place that picks a back end."""
+"""The choice of a back end from its name, the device and the dtype."""
 
 import importlib.util
 import os

@@ -1,4 +1,4 @@
-"""Comparing a back end with the torch reference on random problems, for hardware that it has not met before.
+"""Checks that compare a back end with the torch reference on random problems, to validate it on new hardware.
 
 The reference runs in float64, so no setting of the user's, such as TF32, can change what counts as right.
 """
@@ -28,7 +28,7 @@ RESIDUAL = 1e-9  # results below this are residuals that should be zero, so thei
 
 @dataclass(frozen=True)
 class Sizes:
-    """The size of a check. The defaults are small, but span several blocks, so that a wrong stride or barrier shows."""
+    """The size of a check's problem. The small defaults span several blocks, to expose stride or barrier bugs."""
 
     utterances: int = 2
     frames: int = 12  # in an utterance, on average
@@ -42,7 +42,7 @@ SMALL = Sizes()
 
 
 class Problem:
-    """Random inputs on `device`. Their values are the same in every `dtype`."""
+    """A generator of reproducible random inputs on `device`. Their values are the same in every `dtype`."""
 
     def __init__(self, sizes: Sizes, device: torch.device, dtype: torch.dtype = torch.float32) -> None:
         self.sizes = sizes
@@ -54,16 +54,20 @@ class Problem:
         self.frames = int(self.offsets[-1])
 
     def noise(self, *shape: int) -> Tensor:
+        """Return standard normal values of the given `shape`."""
         values = torch.randn(shape, generator=self.generator, dtype=torch.float32, device="cpu")
         return values.to(self.device, self.dtype)
 
     def integers(self, end: int, *shape: int) -> Tensor:
+        """Return random integers from 0 to `end` − 1, of the given `shape`."""
         return torch.randint(end, shape, generator=self.generator, device="cpu").to(self.device)
 
     def features(self) -> Tensor:
+        """Return random features for all the utterances, shape [N, D]."""
         return self.noise(self.frames, self.sizes.dimension)
 
     def mixtures(self, laplacian: bool = False, shared: bool = False) -> Mixtures:
+        """Return random mixtures of unequal sizes. With `shared`, about four components use each density."""
         offsets = offsets_of(1 + self.integers(2 * self.sizes.components - 1, self.sizes.mixtures))
         components = int(offsets[-1])
         count = components // 4 if shared else components
@@ -72,13 +76,13 @@ class Problem:
         return Mixtures(means, spreads, offsets, self.count(components) % count, self.noise(components), laplacian)
 
     def occupancies(self) -> Occupancies:
-        """Seven emissions take half of the entries, so that they need several blocks."""
+        """Return random occupancies. Seven emissions take half of the entries, so that each needs several blocks."""
         entries = self.count(self.frames + 1000)
         emissions = torch.where(entries % 2 == 0, entries % 7, self.integers(self.sizes.mixtures, len(entries)))
         return Occupancies(entries % self.frames, emissions, self.noise(len(entries)).abs())
 
     def graphs(self, emissions: int) -> Graphs:
-        """Each state has a self-loop, an arc to the next state, and up to two arcs that jump further."""
+        """Return random graphs. Each state has a self-loop, an arc to the next state, and up to two longer jumps."""
         size = self.sizes.states
         states = self.count(self.sizes.utterances * size)
         arc_offsets = offsets_of(2 + self.integers(3, len(states)))
@@ -117,9 +121,10 @@ def _statistics(problem: Problem, laplacian: bool) -> Run:
 
 
 def _path_evidence(path: Posteriors, graphs: Graphs, offsets: Tensor, frame_scores: Tensor) -> list[Tensor]:
-    """Return what any best path has in common with the reference's, even where rounding breaks a tie the other way.
+    """Return values that are the same for every best path, even where rounding breaks a tie another way.
 
-    That is its total, how far its states and arcs miss that total, and how far its arcs miss its states.
+    They are the path's total score, the difference per frame between that total and the sum of the path's own weights
+    and scores, and the difference between each state's arrivals along arcs and its visits.
     """
     states = len(graphs.emissions)
     firsts, lasts = path.states[offsets[:-1]], path.states[offsets[1:] - 1]
@@ -178,7 +183,7 @@ def _loss(problem: Problem) -> Run:
 
 
 def _denominator(problem: Problem) -> Run:
-    """A few states have very many arcs, as in a phone n-gram, and the sequences fill more than one block."""
+    """Prepare the denominator check. A few states have very many arcs, as in an n-gram, and the batch spans blocks."""
     states, emissions = problem.sizes.states, problem.sizes.mixtures
     sources, targets = (problem.integers(states - 1, 2, 8 * states).prod(0) // states for _ in range(2))
     graph = Denominator.of(
@@ -191,7 +196,7 @@ def _denominator(problem: Problem) -> Run:
 
 
 def _look_ahead(problem: Problem) -> Run:
-    """The loop has as many phone states as the features have values. Their successors lie in any warp, or are none."""
+    """Prepare the look-ahead check, with one phone state per feature dimension and successors in any warp or none."""
     states = problem.sizes.dimension
     places, successors = problem.count(states) % 3, problem.integers(states + 9, states, 2) - 9
     successors[places == 2, 0] = EXIT
@@ -222,7 +227,7 @@ def _transforms(problem: Problem) -> Run:
     return lambda backend: [backend.maximise_rows(counts, inverses, pulls, 2)]
 
 
-# Each prepares its inputs, and returns the function that runs a back end on them.
+# Each check prepares its inputs, and returns the function that runs a back end on them.
 CHECKS: dict[str, Callable[[Problem], Run]] = {
     "scoring": partial(_scoring, laplacian=False),
     "Laplacian scoring": partial(_scoring, laplacian=True),

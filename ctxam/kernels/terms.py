@@ -1,4 +1,4 @@
-"""Scores that are weighted sums of other scores."""
+"""Emission scores that are weighted sums of other scores, as in back-off score combination."""
 
 from typing import NamedTuple
 
@@ -9,19 +9,19 @@ from ctxam.kernels.ragged import offsets_of, rows_of, take_rows
 
 
 class Terms(NamedTuple):
-    """E sparse rows over base scores, with J terms in all."""
+    """A sparse matrix with J terms in all, whose row e gives emission e as a weighted sum of base scores."""
 
-    offsets: Tensor  # [E + 1]
-    bases: Tensor  # [J]
+    offsets: Tensor  # [E + 1]: where each emission's terms begin
+    bases: Tensor  # [J]: the base score that each term reads
     weights: Tensor  # [J]
 
     def select(self, emissions: Tensor) -> "Terms":
-        """The rows `emissions` [U]."""
+        """Return the terms of only the given `emissions` [U]."""
         terms, _ = take_rows(self.offsets, emissions)
         return Terms(offsets_of(self.offsets.diff()[emissions]), self.bases[terms], self.weights[terms])
 
     def padded(self) -> tuple[Tensor, Tensor]:
-        """The bases and weights [E, most terms in a row]. Padding repeats a row's first base, with weight zero."""
+        """Return the bases and weights, shape [E, longest row]. Padding repeats a row's first base with weight 0."""
         sizes = self.offsets.diff()
         rows = rows_of(self.offsets)
         cells = rows, torch.arange(len(rows), device=rows.device) - self.offsets[rows]
@@ -29,7 +29,7 @@ class Terms(NamedTuple):
         return bases, self.weights.new_zeros(bases.shape).index_put(cells, self.weights)
 
     def combine(self, scores: Tensor) -> Tensor:
-        """Base scores [..., M] -> [..., E], differentiable."""
+        """Combine the base `scores` [..., M] into emission scores [..., E]. The result is differentiable."""
         columns = scores.movedim(-1, 0)
         sums = torch.nn.functional.embedding_bag(
             self.bases,

@@ -1,1 +1,1 @@
-"""The tuned CPU back end: beam-pruned, explicitly vectorised and threaded."""
+"""The numba back end for the CPU, which prunes with a beam, and is explicitly vectorised and multi-threaded."""

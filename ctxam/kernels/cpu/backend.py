@@ -1,4 +1,4 @@
-"""Hands tensors to the compiled loops, and spreads the work over the threads."""
+"""The numba back end, which passes tensors to the compiled kernels and divides the work among the threads."""
 
 import math
 import threading
@@ -39,7 +39,7 @@ from ctxam.kernels.ragged import offsets_of
 from ctxam.runtime.threads import parallel_map, usable_threads
 
 FRAMES_PER_TASK = 512
-BATCHES_AT_ONCE = 6  # whose statistics are gathered before the threads wait for each other
+BATCHES_AT_ONCE = 6  # batches whose statistics are gathered before the threads synchronise
 CELLS_PER_TASK = 1 << 19  # trellis cells of chains; less work than this does not repay waking a thread
 _FLOATS = np.zeros(0, np.float32)
 _INDICES = np.zeros(0, np.int64)
@@ -49,12 +49,12 @@ NO_ENTRIES: Entries = (_INDICES, _INDICES, _FLOATS)
 
 
 class _Searcher:
-    """Searches the utterances of one batch. Their arcs are disjoint, so threads can share the arc counts."""
+    """Searches one batch, an utterance per call. Threads can share the arc counts, since the arcs are disjoint."""
 
     def __init__(self, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float) -> None:
         self.scores = scores
         self.local = threading.local()
-        self.local.source = Source.of(scores)  # packs the mixtures, before several threads would
+        self.local.source = Source.of(scores)  # packs the mixtures once, before the threads start
         self.values = array(scores.values, torch.float32)
         self.viterbi = viterbi
         self.beam = float(beam)
@@ -73,7 +73,8 @@ class _Searcher:
             self.local.source = Source.of(self.scores)
         frames = len(values)
         states = len(graph.emissions)
-        room = frames * math.ceil(min(states, self.beam)) + states  # a token for each nat of the beam is seldom too few
+        # one token per frame and nat of beam usually suffices
+        room = frames * math.ceil(min(states, self.beam)) + states
         while True:
             tokens = trellis.Tokens.make(frames, states, room, self.viterbi)
             made = trellis.run_forward(self.local.source, values, graph, tokens, self.viterbi, self.beam)
@@ -98,7 +99,7 @@ class _Searcher:
             entries = np.arange(start, end), path, np.ones(end - start, np.float32)
         else:
             floor = posterior_floor(self.beam)
-            # Mass dropped on the way back is lost to all earlier frames, so far less is dropped there.
+            # Mass that the backward pass drops is lost to all earlier frames, so its floor is much lower.
             total = trellis.run_backward(graph, tokens, floor * 1e-5, self.arc_counts)
             kept = np.flatnonzero(tokens.forward[: tokens.offsets[-1]] > floor)
             frames = np.searchsorted(tokens.offsets, kept, side="right") - 1 + start
@@ -111,7 +112,10 @@ class _Searcher:
 
 
 def _grouped(count: int, batch: tuple[Tensor, Occupancies]) -> tuple[np.ndarray, ...]:
-    """Return a batch's features, its entries' frames and weights, and their order and offsets by `count` emissions."""
+    """Return a batch's features, its entries' frames and weights, and the order and offsets that group the entries.
+
+    The entries are grouped by emission, and `count` is the number of emissions.
+    """
     features, (frames, emissions, weights) = batch
     columns = array(features, torch.float32), array(frames, torch.int64), array(weights, torch.float32)
     return *columns, *sums.group(array(emissions, torch.int64), count)
@@ -120,9 +124,10 @@ def _grouped(count: int, batch: tuple[Tensor, Occupancies]) -> tuple[np.ndarray,
 def _by_emission(
     loop: Callable[..., None], mixtures: Mixtures, batches: Sequence[tuple[Tensor, Occupancies]], *outputs: np.ndarray
 ) -> None:
-    """Run `loop` on runs of whole pools, each through all the `batches`.
+    """Run the kernel `loop` in parallel on groups of emissions. Each task goes through all the `batches`.
 
-    No two threads then write to one density, and the sums keep their order.
+    A group holds whole pools of shared densities, so no two threads write to one density, and the order of each sum is
+    fixed.
     """
     group = partial(_grouped, len(mixtures))
     grouping = parallel_map(group, batches) if len(batches) > 1 else map(group, batches)
@@ -148,11 +153,17 @@ def _by_emission(
 
 
 class NumbaBackend(Backend):
+    """The CPU back end, which computes in float32 with numba kernels.
+
+    Searches run in parallel over utterances, and score a mixture only on the frames where the beam reaches it.
+    Statistics are gathered in parallel over emissions.
+    """
+
     name = "numba"
     prunes = True
 
     def score(self, mixtures: Mixtures, features: Tensor) -> Tensor:
-        mixtures.packed(pack)  # before several threads would
+        mixtures.packed(pack)  # pack once, before the threads start
         values = array(features, torch.float32)
         every = np.arange(len(mixtures))
         scores = np.empty((len(values), len(mixtures)), np.float32)
@@ -189,7 +200,7 @@ class NumbaBackend(Backend):
         return Derivatives._make(map(torch.from_numpy, (totals, occupancies, *ends, batch.arc_counts)))
 
     def search_chains(self, values: Tensor, lengths: Tensor, chains: Chains) -> ChainPaths:
-        scores = values.detach().float().numpy()  # with their strides, since a copy can cost more than the search
+        scores = values.detach().float().numpy()  # not made contiguous, since a copy can cost more than the search
         tokens, sizes, frames = (array(part, torch.int64) for part in (chains.tokens, chains.sizes, lengths))
         blank = NO_BLANK if chains.blank is None else chains.blank
         totals, places = np.full(len(scores), -math.inf), np.full(scores.shape[:2], -1)
@@ -231,7 +242,7 @@ class NumbaBackend(Backend):
         coming = iter(batches)
         while some := list(islice(coming, BATCHES_AT_ONCE)):
             _by_emission(add, mixtures, some)
-            del some  # or twice as many batches would be in memory while the next are read
+            del some  # otherwise twice as many batches would be in memory while the next ones are read
 
     def descend(self, trees: Nodes, nodes: Tensor, attributes: Tensor) -> Tensor:
         leaves = array(nodes, torch.int64).copy()

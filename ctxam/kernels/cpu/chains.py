@@ -25,7 +25,7 @@ class Chain(NamedTuple):
     """A chain of L tokens, and the memory for a search of it. W is L + 2 with room for a last, partial vector."""
 
     size: int  # L
-    tokens: np.ndarray  # [W]: the column of the scores for each index; those of no token have any column in use
+    tokens: np.ndarray  # [W]: the score column of each index; an index with no token repeats a column that is in use
     blank: int
     skips: np.ndarray  # [W]: 0 where a token may directly follow the token before it, and else −inf
     column: np.ndarray  # [2, W]
@@ -41,9 +41,9 @@ def _advance(scores: Any, time: int, chain: Any, before: Any, after: Any, low: i
     """
     row = scores[time]
     blank = splat(-math.inf if chain.blank == NO_BLANK else row[chain.blank])
-    peaks = v.maximum(splat(0.0), blank)  # it gives its second argument if that is NaN
+    peaks = v.maximum(splat(0.0), blank)  # `maximum` returns its second argument if that is NaN
     width = before.shape[1]
-    for first in range(low + ((high - low - 1) & -LANES), low - 1, -LANES):  # downwards, to allow one array
+    for first in range(low + ((high - low - 1) & -LANES), low - 1, -LANES):  # downwards, so updating in place works
         place = first - origin
         earlier = load_at(before, place - 1)
         pause = load_at(before, width + place)
@@ -57,7 +57,7 @@ def _advance(scores: Any, time: int, chain: Any, before: Any, after: Any, low: i
 
 @called
 def _forward(scores: Any, chain: Any) -> float:
-    """Fill the checkpoints and the last column. Returns what was subtracted from the scores to keep them precise."""
+    """Fill the checkpoints and the last column. Return the total that was subtracted to keep the scores precise."""
     frames = len(scores)
     size = chain.size
     block = len(chain.window) - 1
@@ -133,13 +133,24 @@ def best_paths(
     scores: np.ndarray, frames: np.ndarray, tokens: np.ndarray, sizes: np.ndarray, blank: int, rows: np.ndarray,
     totals: np.ndarray, places: np.ndarray,
 ) -> None:  # fmt: skip
-    """Fill `totals` [B] and `places` [B, T] for some `rows` of a batch. They hold −inf and −1, for no path."""
+    """Find the best path through the chains of some utterances of a batch.
+
+    Args:
+        scores: Float32 scores with any strides, shape [B, T, E].
+        frames: Number of valid frames in each utterance, shape [B].
+        tokens: The score column of each token, shape [B, L].
+        sizes: Number of tokens in each chain, shape [B].
+        blank: The blank's column, or `NO_BLANK`.
+        rows: The indices of the utterances to search.
+        totals: Receives each best path's score, shape [B]. It must be filled with −inf, which means no path.
+        places: Receives each frame's position in its chain, shape [B, T]. It must be filled with −1.
+    """
     for row in rows:
         length, own = frames[row], tokens[row, : sizes[row]]
         if length < max(len(own), 1):
             continue
         width = len(own) + 2 + LANES
-        block = max(LANES, int((length * width / 8) ** (1 / 3)))  # which balances the checkpoints and the window
+        block = max(LANES, int((length * width / 8) ** (1 / 3)))  # balances the checkpoints' and window's memory
         padded = np.full(width, own[0] if len(own) else max(blank, 0))
         skips = np.zeros(width, np.float32)
         for place in range(1, len(own)):

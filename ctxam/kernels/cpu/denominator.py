@@ -1,4 +1,7 @@
-"""Lattice-free MMI's denominator, with sixteen sequences across the lanes. See `kernels/denominator.py`."""
+"""Forward-backward over the LF-MMI denominator, with sixteen sequences in the vector lanes.
+
+`kernels/denominator.py` gives the recursion.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,6 +18,8 @@ TINY = 1e-37
 
 
 class Arrays(NamedTuple):
+    """A `Denominator` as the NumPy arrays that the kernel takes, with its leak, initial and final probabilities."""
+
     in_offsets: np.ndarray
     sources: np.ndarray
     in_weights: np.ndarray
@@ -29,6 +34,7 @@ class Arrays(NamedTuple):
 
     @classmethod
     def of(cls, graph: Denominator, leak: float, whole: bool) -> "Arrays":
+        """Convert `graph`, for the leaky-HMM coefficient `leak`, and for `whole` utterances or else chunks."""
         tensors = (
             *graph.incoming[:3],
             *graph.outgoing[:3],
@@ -43,19 +49,20 @@ class Arrays(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """All are [·, 16]."""
+    """The working memory for up to 16 sequences. Each array has 16 columns, and the comments give its rows."""
 
-    rows: np.ndarray  # [(T + 1) · H]: before scaling
-    scales: np.ndarray  # [T + 1]
+    rows: np.ndarray  # [(T + 1) · H]: the forward probabilities, before scaling
+    scales: np.ndarray  # [T + 1]: the sum of each frame's forward probabilities
     endings: np.ndarray  # [T]: the scaled weight of ending after each frame
     states: np.ndarray  # [H]
     backward: np.ndarray  # [H]
-    likelihoods: np.ndarray  # [E + 1]: of one frame
+    likelihoods: np.ndarray  # [E + 1]: the likelihoods of one frame
     occupancies: np.ndarray  # [E + 1]
-    lanes: np.ndarray  # [1]
+    lanes: np.ndarray  # [1]: the factor on the final probabilities; 0 for a sequence that does not end at this frame
 
     @classmethod
     def make(cls, frames: int, states: int, emissions: int) -> "Memory":
+        """Allocate memory for the given numbers of `frames`, `states` and `emissions`."""
         sizes = (frames + 1) * states, frames + 1, frames, states, states, emissions + 1, emissions + 1, 1
         memory = cls._make(map(vectors, sizes))
         memory.likelihoods[:-1] = 1
@@ -80,8 +87,19 @@ def _load_frame(likelihoods: Any, time: Any, out: Any) -> None:
 
 
 @kernel
-def sum_paths(graph: Any, likelihoods: Any, lengths: Any, frames: int, memory: Any, occupancies: Any) -> None:
-    """Fill the memory's scales and endings, and the `occupancies` of up to 16 sequences of `likelihoods` [B, T, E]."""
+def sum_paths(
+    graph: Arrays, likelihoods: np.ndarray, lengths: np.ndarray, frames: int, memory: Memory, occupancies: np.ndarray
+) -> None:
+    """Run forward-backward on B sequences at once, where B is at most 16.
+
+    Args:
+        graph: The denominator graph.
+        likelihoods: Exponentials of the scores, shape [B, T, E].
+        lengths: Number of valid frames in each sequence, shape [B].
+        frames: The largest of `lengths`.
+        memory: Working memory. The caller computes the totals from its `scales` and `endings` afterwards.
+        occupancies: Receives the posterior of each emission at each frame, shape [B, T, E].
+    """
     count = len(graph.firsts)
     rows = memory.rows
     y = memory.likelihoods
@@ -129,7 +147,7 @@ def sum_paths(graph: Any, likelihoods: Any, lengths: Any, frames: int, memory: A
             stayed = v.multiply(
                 looping, v.fma(v.load(rows, time * count + state), before, v.splat(graph.leaked[state]))
             )
-            # What did not stay has entered. The subtraction spares a second row for each frame.
+            # Mass that did not stay in the state has entered it. Subtracting saves a second row per frame.
             entered = v.subtract(v.multiply(backward, v.load(rows, (time + 1) * count + state)), stayed)
             v.store(memory.occupancies, loop, v.add(v.load(memory.occupancies, loop), stayed))
             v.store(memory.occupancies, first, v.add(v.load(memory.occupancies, first), entered))

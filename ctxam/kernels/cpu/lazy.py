@@ -1,4 +1,4 @@
-"""Any `Scores`, evaluated one emission and one tile of frames at a time, and only when asked for.
+"""Lazy evaluation of `Scores`: one emission on one tile of frames at a time, and only when a search needs it.
 
 A tile holds the present frame and the next 15, each in the lane of its number modulo 16. A search either jumps from
 tile to tile, or slides the tile on by one frame at a time, so that no score is computed for a frame that has passed.
@@ -24,7 +24,7 @@ NO_MIXTURES = Packed(
 
 
 class Source(NamedTuple):
-    """One thread's view of some scores. A row is valid while the clock is below its expiry."""
+    """One thread's cache of lazily evaluated scores. A cached row is valid while `clock` is below its expiry."""
 
     packed: Packed
     scratch: Scratch
@@ -39,6 +39,7 @@ class Source(NamedTuple):
 
     @classmethod
     def of(cls, scores: Scores) -> "Source":
+        """Return an empty cache for `scores`."""
         packed = NO_MIXTURES if scores.mixtures is None else scores.mixtures.packed(pack)
         terms = (_INDICES, _INDICES, _FLOATS)
         bases = 0
@@ -110,8 +111,15 @@ def score_emission(source: Any, values: Any, start: Any, emission: Any) -> None:
 
 
 @kernel
-def score_some(source: Any, values: Any, emissions: Any, out: Any) -> None:
-    """Fill `out` [N, U] with the scores of `emissions` [U]."""
+def score_some(source: Source, values: np.ndarray, emissions: np.ndarray, out: np.ndarray) -> None:
+    """Score some emissions on every frame.
+
+    Args:
+        source: This thread's cache.
+        values: The features [N, D] if `source` has mixtures, and otherwise the base scores.
+        emissions: The emissions to score, shape [U].
+        out: Receives the scores, shape [N, U].
+    """
     for start in range(0, len(values), LANES):
         start_tile(source, values, start)
         for first in range(0, len(emissions), LANES):  # in blocks, so that whole cache lines are written

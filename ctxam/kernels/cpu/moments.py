@@ -1,7 +1,6 @@
-"""The count, the sum and the sum of squares of the frames of each context state."""
+"""Accumulation of the count, the sum and the sum of squares of the frames of each context state."""
 
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,12 +11,13 @@ from ctxam.kernels.cpu import vector as v
 from ctxam.kernels.cpu.tiles import array
 from ctxam.runtime.threads import parallel_map, usable_threads
 
-SAMPLED = 64  # one in so many entries
-AHEAD = 8  # entries; the rows lie all over a large table, so each would otherwise be a wait for main memory
+SAMPLED = 64  # one entry in this many is sampled to balance the threads
+AHEAD = 8  # entries to prefetch ahead; the rows are scattered over a large table, so each would miss the cache
 
 
 @kernel
-def _add(values: Any, rows: Any, frames: Any, weights: Any, low: int, high: int) -> None:
+def _add(values: np.ndarray, rows: np.ndarray, frames: np.ndarray, weights: np.ndarray, low: int, high: int) -> None:
+    """Add the entries whose row is from `low` up to but not including `high`. `add_moments` gives the shapes."""
     dimensions = np.uint64(frames.shape[1])
     for entry in range(len(rows)):
         if low <= rows[entry] < high:

@@ -17,7 +17,17 @@ def maximise_rows(
     undo: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """For one problem. `rows` [D, W] and their inverse `undo` [D, D] start as the identity. `scratch` is [3, W]."""
+    """Estimate one transform row by row, updating its inverse by the Sherman-Morrison formula.
+
+    Args:
+        count: Total occupancy of the statistics.
+        inverses: Inverse of each row's quadratic term, shape [D, W, W].
+        pulls: Each of those inverses times its row's linear term, shape [D, W].
+        sweeps: Number of passes over all the rows.
+        rows: The transform, which starts as the identity and is updated in place, shape [D, W].
+        undo: The inverse of the transform's square part, which also starts as the identity, shape [D, D].
+        scratch: Scratch memory, shape [3, W].
+    """
     dimension, width = rows.shape
     cofactors, direction, change = scratch[0], scratch[1], scratch[2]
     for step in range(sweeps * dimension):

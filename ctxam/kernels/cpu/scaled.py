@@ -3,9 +3,10 @@
 Peaked scores drive probabilities out of any float's range, even within one frame. So each is kept as two floats,
 mantissa · 2^exponent, and a sum takes its largest exponent. That is exact to float32's precision at any range.
 
-Sixteen states are done at once. Most arcs jump by one of a few distances, such as 0 for the self-loops. Those of one
-distance form a band, whose sources and targets both lie side by side. The few other arcs are done one by one. Each
-frame covers only the range of states that can be reached by then, and from which the end can still be reached.
+Sixteen states are done at once. Most arcs jump by one of a few distances, such as 0 for the self-loops. The arcs
+of one distance form a band (a diagonal of the transition matrix), so their sources are adjacent in memory, and so are
+their targets. The few other arcs are done one by one. Each frame covers only the range of states that can be reached
+by then, and from which the end can still be reached.
 """
 
 import math
@@ -27,26 +28,26 @@ _local = threading.local()
 
 
 class Arcs(NamedTuple):
-    """One graph's arcs, in D bands and R others. A row of states has `margin` unused places on either side."""
+    """One graph's A arcs, as D bands and R other arcs. A row of W states includes `margin` unused places each side."""
 
-    jumps: np.ndarray  # [D]
+    jumps: np.ndarray  # [D]: the target minus the source of each band's arcs
     bands: np.ndarray  # [2, D, W]: the weight of each source's arc
-    band_of: np.ndarray  # [A]: or −1 for one of the others
+    band_of: np.ndarray  # [A]: each arc's band, or −1 if it is in none
     sources: np.ndarray  # [A]
     targets: np.ndarray  # [A]
     weights: np.ndarray  # [2, A]
-    others: np.ndarray  # [R]
+    others: np.ndarray  # [R]: the arcs that are in no band
     margin: int
-    lowest_jump: int  # of all arcs, and at most 0
-    highest_jump: int  # at least 0
+    lowest_jump: int  # the lowest jump of any arc, and at most 0
+    highest_jump: int  # the highest jump of any arc, and at least 0
 
 
 class Trellis(NamedTuple):
-    """For T frames and P states, which are the graph's rounded up to whole vectors."""
+    """The working memory for T frames and P states, where P is the graph's size rounded up to whole vectors."""
 
     arriving: np.ndarray  # [2, T, P]: the forward probability before the frame's emission
     forward: np.ndarray  # [2, T, P]
-    neighbour: np.ndarray  # [2, W]: what the frame before, or in the backward pass after, offers along arcs
+    neighbour: np.ndarray  # [2, W]: the previous frame's values, or in the backward pass the next frame's
     row: np.ndarray  # [P]: one frame's scores, or its posteriors
     band_counts: np.ndarray  # [D, P]
     lows: np.ndarray  # [T]: each frame's range of states, in whole vectors
@@ -55,7 +56,7 @@ class Trellis(NamedTuple):
 
 @inlined
 def _split(log_value: Any) -> Any:
-    """A mantissa from 1 to 2 and an exponent; 0 and −inf for a zero."""
+    """Convert a logarithm to a mantissa from 1 to 2 and a base-2 exponent. A probability of zero gives 0 and −inf."""
     if log_value == -math.inf:
         return 0.0, -math.inf
     exponent = np.floor(log_value / LN2)
@@ -64,24 +65,25 @@ def _split(log_value: Any) -> Any:
 
 @inlined
 def _scale(shift: Any) -> Any:
-    """2^shift, for shifts up to 0. The NaN of −inf − −inf gives 0."""
+    """Return 2^shift for a `shift` of at most 0. A NaN, which comes from subtracting −inf from −inf, gives 0."""
     return 1.0 / (1 << np.int64(-shift)) if shift > LOWEST_SHIFT else 0.0
 
 
 @inlined
 def _scales(shifts: Any) -> Any:
-    """`_scale` in each lane. The bits of 2^−127 are those of zero."""
+    """Compute `_scale` in each lane, using the fact that 2^−127 has the bit pattern of zero."""
     return v.power_of_two(v.above(shifts, splat(LOWEST_SHIFT), splat(-127.0)))
 
 
 @compiled
 def _sort_arcs(graph: Any, width: int) -> Arcs:
+    """Sort the arcs of `graph`, a `trellis.Graph`, into bands. `width` is its number of states in whole vectors."""
     states = len(graph.emissions)
     first = graph.arc_offsets[0]
     count = graph.arc_offsets[-1] - first
     sources = np.empty(count, np.int64)
     targets = np.empty(count, np.int64)
-    uses = np.zeros(2 * states, np.int64)  # of each jump, from −states on
+    uses = np.zeros(2 * states, np.int64)  # the number of arcs with each jump, from −states on
     for state in range(states):
         for arc in range(graph.arc_offsets[state] - first, graph.arc_offsets[state + 1] - first):
             sources[arc] = state
@@ -124,7 +126,10 @@ def _sort_arcs(graph: Any, width: int) -> Arcs:
 
 @compiled
 def _ranges(graph: Any, arcs: Arcs, frames: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each frame, the states [low, high) that hold all those on whole paths. Neither bound ever falls."""
+    """Return the range [low, high) of states that can be on a complete path at each frame. Neither bound ever falls.
+
+    `graph` is a `trellis.Graph`. Both results have the shape [frames], and are multiples of 16.
+    """
     states = len(graph.emissions)
     before = np.empty(states, np.int64)  # the fewest frames before each state, and after it
     after = np.empty(states, np.int64)
@@ -191,13 +196,16 @@ def _arrive(arcs: Any, trellis: Any, time: Any) -> None:
 
 @inlined
 def _emit(arcs: Any, trellis: Any, time: Any, shift: Any) -> Any:
-    """Fill `forward` at `time` and `neighbour` from the scores in `row`, over 2^`shift`. Returns the top exponent."""
+    """Multiply in the scores in `row`, divided by 2^`shift`, to fill `forward` at `time` and `neighbour`.
+
+    Returns the largest exponent.
+    """
     top = splat(-math.inf)
     for start in range(trellis.lows[time], trellis.highs[time], LANES):
         score = load_at(trellis.row, start)
         whole = v.nearest(v.multiply(score, splat(1 / LN2)))
         rest = v.fma(whole, splat(LN2_HIGH - LN2), v.fma(whole, splat(-LN2_HIGH), score))
-        rest = v.minimum(v.maximum(rest, splat(-1.0)), splat(1.0))  # that of a huge or infinite score is noise
+        rest = v.minimum(v.maximum(rest, splat(-1.0)), splat(1.0))  # the remainder of a huge or infinite score is noise
         product = v.multiply(load_at(trellis.arriving[MANTISSA, time], start), v.exp_near_zero(rest))
         carry = v.exponent(product)
         mantissa = v.multiply(product, v.power_of_two(v.subtract(splat(0.0), carry)))
@@ -213,7 +221,7 @@ def _emit(arcs: Any, trellis: Any, time: Any, shift: Any) -> Any:
 
 @called
 def _forward(values: Any, graph: Any, arcs: Any, trellis: Any) -> float:
-    """Returns the log of the total weight, and leaves the last frame's posteriors in `row`."""
+    """Run the forward pass. Return the log of the total weight, and leave the last frame's posteriors in `row`."""
     states = len(graph.emissions)
     row = trellis.row
     for state in range(len(row)):
@@ -254,8 +262,8 @@ def _forward(values: Any, graph: Any, arcs: Any, trellis: Any) -> float:
 def _flow_back(arcs: Any, trellis: Any, time: Any, low: Any, high: Any, arc_counts: Any) -> None:
     """Put the posteriors of the states `low` to `high` at `time` into `row`, and count the arcs that they leave by.
 
-    A posterior flows back along each arc in the share that the arc had of what arrived. `neighbour` has the next
-    frame's posteriors over the mantissas of what arrived, and its exponents.
+    A state's posterior is divided among its incoming arcs in proportion to their forward probabilities. `neighbour`
+    holds the next frame's posteriors divided by the mantissas of `arriving`, and the exponents of `arriving`.
     """
     mantissas = trellis.forward[MANTISSA, time]
     exponents = trellis.forward[EXPONENT, time]
@@ -268,7 +276,7 @@ def _flow_back(arcs: Any, trellis: Any, time: Any, low: Any, high: Any, arc_coun
             target = arcs.margin + start + arcs.jumps[band]
             exponent = v.add(load_at(exponents, start), load_at(arcs.bands[EXPONENT], source))
             mantissa = v.multiply(load_at(mantissas, start), load_at(arcs.bands[MANTISSA], source))
-            shift = v.minimum(splat(0.0), v.subtract(exponent, load_at(arrived, target)))  # a dead end's is noise
+            shift = v.minimum(splat(0.0), v.subtract(exponent, load_at(arrived, target)))  # it is noise at a dead end
             share = v.multiply(mantissa, _scales(shift))
             flow = v.multiply(share, load_at(ratios, target))
             posterior = v.add(posterior, flow)
@@ -287,7 +295,7 @@ def _flow_back(arcs: Any, trellis: Any, time: Any, low: Any, high: Any, arc_coun
 
 @called
 def _backward(graph: Any, arcs: Any, trellis: Any, occupancies: Any, arc_counts: Any) -> None:
-    """From the last frame's posteriors in `row` to the first's. It visits only the range of states that have any."""
+    """Propagate the posteriors in `row` from the last frame to the first, skipping states with no posterior."""
     states = len(graph.emissions)
     row = trellis.row
     low: Any = np.int64(0)
@@ -295,7 +303,7 @@ def _backward(graph: Any, arcs: Any, trellis: Any, occupancies: Any, arc_counts:
     for place in range(trellis.neighbour.shape[1]):
         trellis.neighbour[MANTISSA, place] = 0
     for time in range(len(occupancies) - 1, -1, -1):
-        for state in range(trellis.highs[time], high):  # they cannot be reached this early
+        for state in range(trellis.highs[time], high):  # these states cannot be reached this early
             row[state] = 0
         low = max(low, trellis.lows[time])
         high = min(high, trellis.highs[time])
@@ -306,7 +314,7 @@ def _backward(graph: Any, arcs: Any, trellis: Any, occupancies: Any, arc_counts:
         occupancy = occupancies[time]
         for start in range(low, high, LANES):
             posterior = v.above(load_at(row, start), splat(NEGLIGIBLE), splat(0.0))
-            mantissa = v.maximum(load_at(trellis.arriving[MANTISSA, time], start), splat(0.5))  # a zero's is 0
+            mantissa = v.maximum(load_at(trellis.arriving[MANTISSA, time], start), splat(0.5))  # avoids dividing by 0
             store_at(row, start, posterior)
             store_at(trellis.neighbour[MANTISSA], arcs.margin + start, v.divide(posterior, mantissa))
             store_at(trellis.neighbour[EXPONENT], arcs.margin + start, load_at(trellis.arriving[EXPONENT, time], start))
@@ -320,7 +328,7 @@ def _backward(graph: Any, arcs: Any, trellis: Any, occupancies: Any, arc_counts:
 
 
 def scratch_for(frames: int, states: int) -> np.ndarray:
-    """This thread's memory for a trellis. It is kept if it is small, since fresh pages cost as much as the sums."""
+    """Return this thread's memory for a trellis. Small ones are reused, since page faults cost as much as the sums."""
     size = 4 * frames * (states + LANES)
     if size > KEPT_FLOATS:
         return np.empty(size, np.float32)
@@ -335,10 +343,15 @@ def scratch_for(frames: int, states: int) -> np.ndarray:
 def sum_paths(
     values: np.ndarray, graph: Any, scratch: np.ndarray, occupancies: np.ndarray, ends: np.ndarray, counts: np.ndarray
 ) -> float:
-    """The log of the weight of all paths through `graph`, under the scores `values` [T, E].
+    """Run forward-backward on one utterance, and return the log of the total weight of all its paths.
 
-    The posteriors are added to `occupancies` [T, E] and to the batch's arc `counts`. Those of the first and the last
-    frame go into the batch's `ends` [2, S]. `scratch` comes from `scratch_for`.
+    Args:
+        values: The emission scores, shape [T, E].
+        graph: The utterance's `trellis.Graph`.
+        scratch: Memory from `scratch_for`.
+        occupancies: The emissions' posteriors are added to this array, shape [T, E].
+        ends: Receives the state posteriors of the first and the last frame, for the whole batch, shape [2, S].
+        counts: Receives the arcs' expected counts, for the whole batch, shape [A]. It must be zero at first.
     """
     frames = len(values)
     states = len(graph.emissions)

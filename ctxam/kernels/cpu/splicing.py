@@ -1,4 +1,4 @@
-"""A narrow matrix on spliced frames. A matrix product would first have to write every frame's window out."""
+"""Projection of spliced frames by a matrix of few rows, such as LDA, without writing out each frame's window."""
 
 from itertools import pairwise
 from typing import Any
@@ -34,8 +34,15 @@ def _write(totals: Any, row: Any, out: Any, frame: Any) -> None:
 
 
 @kernel
-def _project(frames: Any, columns: Any, row: Any, out: Any) -> None:
-    """One utterance, two frames at a time. `columns` is [window · d, BLOCK], and `row` [BLOCK] is scratch."""
+def _project(frames: np.ndarray, columns: np.ndarray, row: np.ndarray, out: np.ndarray) -> None:
+    """Splice and project one utterance, two frames at a time. The first and last frames are repeated at the edges.
+
+    Args:
+        frames: The utterance's features, shape [T, d].
+        columns: The transposed matrix, padded with zeros, shape [window · d, BLOCK].
+        row: Scratch memory, shape [BLOCK].
+        out: Receives the projected frames, shape [T, rows of the matrix].
+    """
     last = len(frames) - 1
     size = frames.shape[1]
     window = len(columns) // size
@@ -54,7 +61,7 @@ def _project(frames: Any, columns: Any, row: Any, out: Any) -> None:
 
 
 def project(frames: Tensor, offsets: Tensor, matrix: Tensor) -> Tensor:
-    """`FrontEnd.forward`, in float32 and for a `matrix` of at most `BLOCK` rows."""
+    """Compute `FrontEnd.forward` in float32, for `frames` [N, d] and a `matrix` of at most `BLOCK` rows."""
     values = array(frames, torch.float32)
     columns = vectors(matrix.shape[1] * BLOCK // LANES).reshape(-1, BLOCK)
     columns[:] = array(torch.nn.functional.pad(matrix.T, (0, BLOCK - len(matrix))), torch.float32)

@@ -1,4 +1,8 @@
-"""Component posteriors and their sums. Entries are grouped by emission, so sixteen at a time share a tile."""
+"""Kernels for component posteriors and mixture statistics.
+
+An entry is a frame with an emission and a weight. Entries are grouped by emission, so that one mixture is evaluated on
+a tile of sixteen entries at a time.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -10,12 +14,12 @@ from ctxam.kernels.cpu import vector as v
 from ctxam.kernels.cpu.tiles import log_densities, padded_width, put_frame, transpose_frames
 from ctxam.kernels.cpu.vector import BLOCK, LANES
 
-NEGLIGIBLE = 1e-6  # most components' posteriors are below this, and skipping them is most of the speed
+NEGLIGIBLE = 1e-6  # most components' posteriors are below this, and skipping them gives most of the speed
 
 
 @compiled
 def group(emissions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A counting sort: the entries [P] in order of emission, and each emission's offset [count + 1] among them."""
+    """Sort the entries by their `emissions` [P] with a counting sort. Return the order [P] and offsets [count + 1]."""
     offsets = np.zeros(count + 2, np.int64)
     for emission in emissions:
         offsets[emission + 2] += 1
@@ -34,10 +38,10 @@ def _posteriors(
 ) -> None:
     """Fill `scratch.ratios` with the posteriors of the components of `emission`, for up to sixteen entries.
 
-    Those are `count` of `order` from `first` on. The first row of `scratch.tops` gets their log-likelihoods.
+    The entries are `order[first : first + count]`. The first row of `scratch.tops` receives their log-likelihoods.
     """
     v.keep_loops_rolled()
-    # An emission's frames lie all over the batch, so each would otherwise be a wait for main memory.
+    # An emission's frames are scattered over the batch, so each would miss the cache without a prefetch.
     for place in range(first + count, min(first + count + LANES, len(order) - LANES)):
         v.prefetch(frames, order[place + LANES])
         for dimension in range(0, features.shape[1] + LANES - 1, LANES):
@@ -66,10 +70,22 @@ def _posteriors(
 
 @kernel
 def score(
-    packed: Any, scratch: Any, features: Any, frames: Any, weights: Any, order: Any, offsets: Any, emissions: Any,
-    out: Any,
+    packed: Any, scratch: Any, features: np.ndarray, frames: np.ndarray, weights: np.ndarray, order: np.ndarray,
+    offsets: np.ndarray, emissions: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Write each entry's log-likelihood to `out`."""
+    """Compute the log-likelihood of each entry of the given emissions.
+
+    Args:
+        packed: The mixtures, as a `tiles.Packed`.
+        scratch: This thread's `tiles.Scratch`.
+        features: The batch's features, shape [N, D].
+        frames: The frame of each entry, shape [P].
+        weights: Unused. This kernel takes the same leading arguments as `share` and `accumulate`.
+        order: The entries in order of emission, from `group`, shape [P].
+        offsets: Where each emission's entries begin in `order`, shape [E + 1].
+        emissions: The emissions that this call works on.
+        out: Receives the log-likelihoods, shape [P].
+    """
     for emission in emissions:
         for first in range(offsets[emission], offsets[emission + 1], LANES):
             entries = order[first : min(first + LANES, offsets[emission + 1])]
@@ -80,10 +96,23 @@ def score(
 
 @kernel
 def share(
-    packed: Any, scratch: Any, features: Any, frames: Any, weights: Any, order: Any, offsets: Any, emissions: Any,
-    starts: Any, out: Any,
+    packed: Any, scratch: Any, features: np.ndarray, frames: np.ndarray, weights: np.ndarray, order: np.ndarray,
+    offsets: np.ndarray, emissions: np.ndarray, starts: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Write each entry's shares to `out`, from `starts[entry]` on."""
+    """Divide the weight of each entry of the given emissions among its mixture's components.
+
+    Args:
+        packed: The mixtures, as a `tiles.Packed`.
+        scratch: This thread's `tiles.Scratch`.
+        features: The batch's features, shape [N, D].
+        frames: The frame of each entry, shape [P].
+        weights: The occupancy of each entry, shape [P].
+        order: The entries in order of emission, from `group`, shape [P].
+        offsets: Where each emission's entries begin in `order`, shape [E + 1].
+        emissions: The emissions that this call works on.
+        starts: Where each entry's components begin in `out`, shape [P + 1].
+        out: Receives each component's posterior times its entry's weight.
+    """
     for emission in emissions:
         for first in range(offsets[emission], offsets[emission + 1], LANES):
             entries = order[first : min(first + LANES, offsets[emission + 1])]
@@ -94,15 +123,16 @@ def share(
 
 
 class Sums(NamedTuple):
-    """One thread's memory for `accumulate`. Rows of D values are padded to whole blocks."""
+    """One thread's scratch memory for `accumulate`. Rows of D values are padded to W, a whole number of blocks."""
 
     mean: np.ndarray  # [W]
     weights: np.ndarray  # [16]
-    shift: np.ndarray  # [W]: one density's sums over the tile
-    spread: np.ndarray  # [W]
+    shift: np.ndarray  # [W]: one density's centred first-order statistics over the tile
+    spread: np.ndarray  # [W]: its centred second-order statistics
 
     @classmethod
     def make(cls, dimensions: int) -> "Sums":
+        """Allocate the memory for features of the given number of `dimensions`."""
         width = padded_width(dimensions)
         return cls._make(np.zeros(shape, np.float32) for shape in (width, LANES, width, width))
 
@@ -142,10 +172,27 @@ def _sum_lanes(sums: Any, frames: Any, lanes: Any, laplacian: Any) -> Any:
 
 @kernel
 def accumulate(
-    packed: Any, scratch: Any, features: Any, frames: Any, weights: Any, order: Any, offsets: Any, emissions: Any,
-    sums: Any, means: Any, counts: Any, shifts: Any, spreads: Any,
+    packed: Any, scratch: Any, features: np.ndarray, frames: np.ndarray, weights: np.ndarray, order: np.ndarray,
+    offsets: np.ndarray, emissions: np.ndarray, sums: Sums, means: np.ndarray, counts: np.ndarray, shifts: np.ndarray,
+    spreads: np.ndarray,
 ) -> None:  # fmt: skip
-    """Add to the float64 `counts`, `shifts` and `spreads`. Only the frames of one tile are summed in float32."""
+    """Add the entries of the given emissions to the float64 statistics. Only one tile is summed in float32.
+
+    Args:
+        packed: The mixtures, as a `tiles.Packed`.
+        scratch: This thread's `tiles.Scratch`.
+        features: The batch's features, shape [N, D].
+        frames: The frame of each entry, shape [P].
+        weights: The occupancy of each entry, shape [P].
+        order: The entries in order of emission, from `group`, shape [P].
+        offsets: Where each emission's entries begin in `order`, shape [E + 1].
+        emissions: The emissions that this call works on.
+        sums: This thread's scratch memory for one tile's sums.
+        means: The densities' means, shape [G, D].
+        counts: The components' occupancies, shape [K].
+        shifts: The centred first-order statistics, shape [G, D].
+        spreads: The centred second-order statistics, or the absolute deviations for Laplacians, shape [G, D].
+    """
     dimensions = np.uint64(features.shape[1])
     tile_weights = scratch.tops
     for emission in emissions:

@@ -1,4 +1,8 @@
-"""One mixture on sixteen frames at once: frames across the vector lanes, four densities in registers."""
+"""Evaluation of one mixture on a *tile* of sixteen frames at once.
+
+The frames lie across the vector lanes, and four densities are summed in registers at a time. The densities of a pool,
+which mixtures share (see `Mixtures.pools`), are evaluated once for all its mixtures.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,39 +19,45 @@ from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.ragged import offsets_of
 
 UNDERFLOW = 1e-18  # a weighted sum below this is made of terms that `exp` has floored
-HEADROOM = 60.0  # ratios are taken to this far below a pool's best, which uses both halves of float32's range
+HEADROOM = 60.0  # densities are divided by a reference this far below their pool's best, to use all of float32's range
 
 
 class Packed(NamedTuple):
-    """Mixtures laid out for the tiles."""
+    """`Mixtures` in the memory layout that the tile kernels read."""
 
     coefficients: np.ndarray  # [G, 2D]: pairs (a, b); the distance is Σ (a·x + b)² or Σ |a·x + b|
-    peaks: np.ndarray  # [G]
+    peaks: np.ndarray  # [G]: each log density at its mean
     offsets: np.ndarray  # [E + 1]
     densities: np.ndarray  # [K]
     weights: np.ndarray  # [K]
     log_weights: np.ndarray  # [K]
-    rows: np.ndarray  # [K]: where in the scratch each component's density is
+    rows: np.ndarray  # [K]: the row of `Scratch.logs` that holds each component's density
     members: np.ndarray  # [G]: the densities, pool by pool
     pools: np.ndarray  # [E, 4]: the pool's number, start and end in `members`, and first row of scratch
     laplacian: bool
 
 
 class Scratch(NamedTuple):
-    tile: np.ndarray  # [D, 16]: the frames. Memory follows it for W rows in all
+    """One thread's working memory for evaluating mixtures on a tile."""
+
+    tile: np.ndarray  # [D, 16]: the frames as columns; the memory behind it has W rows
     frames: np.ndarray  # [16, W]: the same frames as rows, which are padded to whole blocks
     logs: np.ndarray  # [R, 16]: log densities
-    ratios: np.ndarray  # [R, 16]: densities over their pool's reference
+    ratios: np.ndarray  # [R, 16]: the densities, divided by their pool's reference value
     tops: np.ndarray  # [E, 16]: the log of that reference, per pool
     expiries: np.ndarray  # [E]: the time at which each pool's rows will be out of date
 
 
 def array(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
+    """Return `tensor` as a contiguous NumPy array of `dtype`, which shares its memory where possible."""
     return tensor.detach().to(dtype).contiguous().numpy()
 
 
 def _pools(mixtures: Mixtures) -> tuple[Tensor, Tensor, Tensor]:
-    """Only a pool that serves several mixtures needs scratch of its own; the others take turns in the last rows."""
+    """Assign scratch rows to the densities. Return `Packed.rows`, `Packed.members` and `Packed.pools`.
+
+    Only a pool that serves several mixtures needs rows of its own. The other pools take turns in the last rows.
+    """
     pools = mixtures.pools
     sizes = torch.bincount(mixtures.pools)
     pool_densities = pools[mixtures.densities[mixtures.offsets[:-1]]]
@@ -64,6 +74,7 @@ def _pools(mixtures: Mixtures) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def pack(mixtures: Mixtures) -> Packed:
+    """Convert `mixtures` to the layout that the tile kernels read."""
     scales = mixtures.spreads.reciprocal() if mixtures.laplacian else (2 * mixtures.spreads).rsqrt()
     rows, members, pools = _pools(mixtures)
     return Packed(
@@ -81,7 +92,7 @@ def pack(mixtures: Mixtures) -> Packed:
 
 
 def vectors(rows: int) -> np.ndarray:
-    """Uninitialised [rows, 16] float32, with each row in one cache line."""
+    """Return an uninitialised float32 array [rows, 16], aligned so that each row fills one cache line."""
     memory = np.empty((rows + 1) * LANES, np.float32)
     start = -memory.ctypes.data % 64 // 4
     return memory[start : start + rows * LANES].reshape(rows, LANES)
@@ -93,6 +104,7 @@ def padded_width(dimensions: int) -> int:
 
 
 def scratch_maker(packed: Packed) -> Callable[[], Scratch]:
+    """Return a function that allocates a new `Scratch` of the right size for `packed`."""
     pools = packed.pools
     dimensions = packed.coefficients.shape[1] // 2
     rows = max((pools[:, 3] + pools[:, 2] - pools[:, 1]).max(initial=0), np.diff(packed.offsets).max(initial=0))
@@ -131,7 +143,7 @@ def _four(packed: Any, scratch: Any, a: Any, b: Any, c: Any, d: Any, row: Any, l
 
 @inlined
 def _one(packed: Any, scratch: Any, density: Any, row: Any, laplacian: Any) -> None:
-    even = odd = v.splat(0.0)  # two sums, because one would wait on its own latency
+    even = odd = v.splat(0.0)  # two sums, to hide the latency of the additions
     dimensions = len(scratch.tile)
     for pair in range(dimensions // 2):
         column = np.uint64(4 * pair)
@@ -161,7 +173,7 @@ def _log_densities(packed: Any, scratch: Any, densities: Any, start: Any, end: A
 
 @inlined
 def log_densities(packed: Any, scratch: Any, densities: Any, start: Any, end: Any, row: Any) -> None:
-    """Fill `scratch.logs` from `row` on, for `densities[start:end]`."""
+    """Evaluate `densities[start:end]` on the tile, and write their logs to `scratch.logs` from `row` on."""
     if packed.laplacian:  # a constant in each branch keeps the test out of the inner loops
         _log_densities(packed, scratch, densities, start, end, row, np.bool_(True))
     else:
@@ -231,7 +243,7 @@ def score_tile(packed: Any, scratch: Any, emission: int, now: int, out: np.ndarr
     top = v.load(scratch.tops, pool)
     even = v.splat(0.0)
     odd = v.splat(0.0)
-    for pair in range(start, end - 1, 2):  # two sums, because one would wait on its own latency
+    for pair in range(start, end - 1, 2):  # two sums, to hide the latency of the additions
         even = _weigh(packed, scratch, pair, even)
         odd = _weigh(packed, scratch, pair + 1, odd)
     total = v.add(even, _weigh(packed, scratch, end - 1, odd) if (end - start) % 2 else odd)

@@ -1,13 +1,29 @@
-"""Walking decision trees."""
+"""The CPU kernel that walks decision trees."""
 
-from typing import Any
+import numpy as np
 
 from ctxam.kernels.compiled import guarded
 
 
 @guarded
-def descend(asks: Any, branches: Any, columns: Any, members: Any, attributes: Any, nodes: Any) -> None:
-    """Move each of `nodes` down to its leaf. See `Backend.descend`."""
+def descend(
+    asks: np.ndarray,
+    branches: np.ndarray,
+    columns: np.ndarray,
+    members: np.ndarray,
+    attributes: np.ndarray,
+    nodes: np.ndarray,
+) -> None:
+    """Move each of N items down the trees to its leaf.
+
+    Args:
+        asks: The question of each node, which is negative at a leaf, shape [nodes].
+        branches: Each node's child for the answer "no", which the child for "yes" follows, shape [nodes].
+        columns: The attribute that each question asks about, shape [Q].
+        members: Each question's answer for each value of its attribute, shape [Q, V].
+        attributes: The items' attributes, shape [N, A].
+        nodes: The node at which each item starts, which is replaced by its leaf, shape [N].
+    """
     for item in range(len(nodes)):
         node = nodes[item]
         while asks[node] >= 0:

@@ -14,7 +14,7 @@ LINK_BITS = 32
 
 
 class Graph(NamedTuple):
-    """The states of one graph; the arc arrays are those of its whole batch."""
+    """One utterance's graph. The state arrays are the graph's own, and the arc arrays are the whole batch's."""
 
     first: int  # the number of its first state in the batch
     emissions: np.ndarray
@@ -26,7 +26,7 @@ class Graph(NamedTuple):
 
 
 class Tokens(NamedTuple):
-    """The surviving states of every frame, end to end. Float64 scores need no rescaling."""
+    """The tokens (surviving states) of all the frames, concatenated. The scores are float64, so need no rescaling."""
 
     offsets: np.ndarray  # [T + 1]
     states: np.ndarray
@@ -37,11 +37,11 @@ class Tokens(NamedTuple):
     links: np.ndarray
     reached: np.ndarray  # [S + 1]: the states that the present frame's arcs have reached so far
     state_scores: np.ndarray  # [S]: the score that has arrived in each state in the present frame, or −inf
-    state_links: np.ndarray  # [S]: likewise its link. The backward pass keeps each state's token here
+    state_links: np.ndarray  # [S]: each state's link in the present frame; in the backward pass, its token
 
     @classmethod
     def make(cls, frames: int, states: int, room: int, viterbi: bool) -> "Tokens":
-        """Allocate `room` for so many tokens in an utterance of so many `frames` and `states`."""
+        """Allocate memory for `room` tokens, for an utterance with the given numbers of `frames` and `states`."""
         arriving, links = np.empty(0 if viterbi else room), np.empty(room if viterbi else 0, np.int64)
         by_state = np.empty(states + 1, np.uint32), np.full(states, -math.inf), np.zeros(states, np.int64)
         return cls(
@@ -57,7 +57,10 @@ def _log_add(a: Any, b: Any) -> Any:
 
 @inlined
 def _slot(tokens: Any, state: Any, start: Any, end: Any) -> Any:
-    """The token of `state` among tokens `start` to `end`, or −1. Checking both ways spares clearing the slots."""
+    """Return the token of `state` among the tokens `start` to `end`, or −1 if it has none.
+
+    The slot and the token must point at each other, so stale slots need no clearing.
+    """
     slot = tokens.state_links[state]
     return slot if start <= slot < end and tokens.states[np.uint64(slot)] == state else -1
 
@@ -66,7 +69,7 @@ def _slot(tokens: Any, state: Any, start: Any, end: Any) -> Any:
 def _follow_arcs(graph: Any, tokens: Any, start: Any, end: Any, viterbi: Any) -> Any:
     """Take the tokens from `start` to `end` along their arcs. Return the number of states that they reach.
 
-    Which of two paths wins is as good as random, so Viterbi selects values and takes no branch.
+    Which of two paths wins is unpredictable, so Viterbi uses `select` to avoid a mispredicted branch.
     """
     count = np.uint64(0)
     for token in range(np.uint64(start), np.uint64(end)):
@@ -89,8 +92,20 @@ def _follow_arcs(graph: Any, tokens: Any, start: Any, end: Any, viterbi: Any) ->
 
 
 @kernel
-def run_forward(scores: Any, values: Any, graph: Any, tokens: Any, viterbi: bool, beam: float) -> int:
-    """Fill `tokens`, reading `values` through the lazy `scores`. Returns their number, 0 if all died, or FULL."""
+def run_forward(scores: Any, values: np.ndarray, graph: Graph, tokens: Tokens, viterbi: bool, beam: float) -> int:
+    """Run the beam-pruned forward or Viterbi pass over one utterance.
+
+    Args:
+        scores: This thread's `lazy.Source`, which scores an emission when the search first needs it.
+        values: The features [T, D] if `scores` has mixtures, and otherwise the base scores.
+        graph: The utterance's graph.
+        tokens: Receives the surviving states of every frame.
+        viterbi: Whether to keep the best path into each state. Otherwise the paths are summed.
+        beam: A state is dropped when it falls this far behind the frame's best.
+
+    Returns:
+        The number of tokens, or 0 if no path survived, or `FULL` if `tokens` is too small.
+    """
     count = np.uint64(0)
     for initial in range(len(graph.emissions)):
         if graph.log_initial[initial] > -math.inf:
@@ -116,7 +131,7 @@ def run_forward(scores: Any, values: Any, graph: Any, tokens: Any, viterbi: bool
             tokens.forward[start + place] = forward
             best = select(forward > best, forward, best)
         slide_tile(scores, values, time)
-        # Every state is written to the next free token, and only one within the beam then keeps that token.
+        # To avoid a branch, every state is written to the next free token, which is kept only if within the beam.
         end = start
         for place in range(count):
             state = tokens.reached[place]
@@ -136,8 +151,8 @@ def run_forward(scores: Any, values: Any, graph: Any, tokens: Any, viterbi: bool
 
 
 @kernel
-def trace_back(graph: Any, tokens: Any, path: np.ndarray, arc_counts: np.ndarray) -> float:
-    """Write the best states to `path` [T] and count their arcs. Returns the path's score."""
+def trace_back(graph: Graph, tokens: Tokens, path: np.ndarray, arc_counts: np.ndarray) -> float:
+    """Write the best state sequence to `path` [T], add its arcs to `arc_counts` [A], and return its score."""
     total = -math.inf
     best = 0
     for token in range(tokens.offsets[-2], tokens.offsets[-1]):
@@ -157,11 +172,11 @@ def trace_back(graph: Any, tokens: Any, path: np.ndarray, arc_counts: np.ndarray
 
 
 @kernel
-def run_backward(graph: Any, tokens: Any, floor: float, arc_counts: np.ndarray) -> float:
-    """Replace the forward scores by posteriors and count the arcs. Returns the total score.
+def run_backward(graph: Graph, tokens: Tokens, floor: float, arc_counts: np.ndarray) -> float:
+    """Replace the forward scores in `tokens` by posteriors, add to `arc_counts` [A], and return the total score.
 
-    A token's posterior flows back along each arc in the share that the arc had of its forward score. That needs no
-    emission scores, and skips the many tokens whose posterior is below `floor`.
+    A token's posterior is divided among its incoming arcs in proportion to their forward scores. That needs no emission
+    scores, and skips the many tokens whose posterior is below `floor`.
     """
     total = -math.inf
     for token in range(tokens.offsets[-2], tokens.offsets[-1]):

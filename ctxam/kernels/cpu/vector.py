@@ -1,4 +1,7 @@
-"""Sixteen floats as one numba value. LLVM lowers it to AVX-512, AVX2 or NEON; numba's own vectoriser cannot find it."""
+"""An explicit SIMD type for numba: sixteen float32 values in one vector, with the operations on it.
+
+LLVM lowers the operations to AVX-512, AVX2 or NEON. Numba's automatic vectoriser does not find such code by itself.
+"""
 
 import math
 from collections.abc import Callable
@@ -22,12 +25,16 @@ intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 
 class VectorType(types.Type):
+    """The numba type of a vector of sixteen float32 values."""
+
     def __init__(self) -> None:
         super().__init__("float32x16")
 
 
 @register_model(VectorType)
 class VectorModel(models.PrimitiveModel):
+    """The data model that tells numba to hold a `VectorType` as an LLVM vector."""
+
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, FLOATS)
 
@@ -71,17 +78,17 @@ def _storing(address: Callable[..., Any], accepts: Callable[[Any], bool]) -> Any
     )
 
 
-# One row of a float32 array [R, 16].
+# These read and write one row of a float32 array [R, 16].
 load = _loading(_row, _is_tile)
 store = _storing(_row, _is_tile)
-# The 16 values from a flat index of any float32 array on.
+# These read and write the 16 values that start at a flat index of any contiguous float32 array.
 load_at = _loading(_place, _is_flat)
 store_at = _storing(_place, _is_flat)
 
 
 @intrinsic
 def gather(typing: Any, row: Any, indices: Any, first: Any) -> Any:
-    """The values of a float32 `row` of any stride, at the 16 int64 `indices` from `first` on, none of them negative."""
+    """Gather the values of a float32 `row` of any stride at the 16 non-negative int64 `indices` from `first` on."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values, places = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in range(2))
@@ -139,7 +146,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def splat(typing: Any, number: Any) -> Any:
-    """`number` in every lane."""
+    """Return a vector with `number` in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         scalar = context.cast(builder, arguments[0], signature.args[0], types.float32)
@@ -202,13 +209,13 @@ negative_bits = _unary(_negative_bits, types.int64)  # bit n is set if lane n is
 
 @intrinsic
 def lowest_bit(typing: Any, bits: Any) -> Any:
-    """The number of the lowest set one of `bits`."""
+    """Return the position of the lowest bit that is set in `bits`."""
     return types.int64(types.int64), lambda _, builder, __, values: builder.cttz(values[0], cgutils.true_bit)
 
 
 @intrinsic
 def keep_loops_rolled(typing: Any) -> Any:
-    """Make LLVM keep the calling function apart and small. Unrolling a loop of a few turns only adds branches."""
+    """Stop LLVM from inlining the calling function or unrolling its loops. Unrolling short loops only adds branches."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.function.attributes.add("optsize")
@@ -231,13 +238,13 @@ def select(typing: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c, fused where the CPU can."""
+    """Return a·b + c, as a fused multiply-add where the CPU has one."""
     return VECTOR(VECTOR, VECTOR, VECTOR), lambda _, builder, __, values: _llvm(builder, "fmuladd", *values)
 
 
 @intrinsic
 def above(typing: Any, value: Any, limit: Any, otherwise: Any) -> Any:
-    """`value` where it is above `limit`, and `otherwise` where it is not, or is NaN."""
+    """Return `value` in the lanes where it is above `limit`, and `otherwise` in the other lanes, including NaNs."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", values[0], values[1]), values[0], values[2])
@@ -247,7 +254,7 @@ def above(typing: Any, value: Any, limit: Any, otherwise: Any) -> Any:
 
 @inlined
 def exp_near_zero(x: Any) -> Any:
-    """To float32's precision within ±½ log 2."""
+    """Return exp(x) by its Taylor series, which has float32's precision for x within ±½ log 2."""
     series = fma(x, splat(1 / 720), splat(1 / 120))
     series = fma(x, fma(x, series, splat(1 / 24)), splat(1 / 6))
     return fma(x, fma(x, fma(x, series, splat(0.5)), splat(1.0)), splat(1.0))
@@ -255,7 +262,7 @@ def exp_near_zero(x: Any) -> Any:
 
 @inlined
 def exp(x: Any) -> Any:
-    """exp of values up to 80, to a few parts in a million; those below EXP_FLOOR count as that."""
+    """Return the exponential of values up to 80, to a few parts in a million. Values are floored at `EXP_FLOOR`."""
     x = maximum(x, splat(EXP_FLOOR))
     whole = nearest(multiply(x, splat(1 / LN2)))
     return multiply(exp_near_zero(fma(whole, splat(-LN2), x)), power_of_two(whole))
@@ -263,7 +270,7 @@ def exp(x: Any) -> Any:
 
 @inlined
 def log(x: Any) -> Any:
-    """log of normal positive values, by log m = 2 atanh((m − 1) / (m + 1)) for a mantissa m around 1."""
+    """Return the logarithm of normal positive values, by log m = 2 atanh((m − 1) / (m + 1)) for a mantissa m near 1."""
     whole = exponent(multiply(x, splat(math.sqrt(2.0))))
     mantissa = multiply(x, power_of_two(subtract(splat(0.0), whole)))
     ratio = divide(subtract(mantissa, splat(1.0)), add(mantissa, splat(1.0)))

@@ -1,1 +1,1 @@
-"""The Triton back end. Importing anything below needs Triton, which exists on Linux only."""
+"""The Triton back end for GPUs. Importing any module of this package needs Triton, which exists only on Linux."""

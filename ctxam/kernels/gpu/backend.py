@@ -1,4 +1,4 @@
-"""The Triton back end. Bucketing and the memory budget come from the torch back end, and so does any fallback."""
+"""The Triton back end. It inherits bucketing, the memory budget and its fallbacks from the torch back end."""
 
 import math
 from collections.abc import Callable
@@ -40,7 +40,7 @@ WHOLE_UTTERANCE = (1 << 31) - 1  # the span of a segment that no utterance outla
 
 
 def or_torch(method: Method) -> Method:
-    """Run `method` without gradients, or `TorchBackend`'s method of that name if its kernel does not work here."""
+    """Decorate a method to run without gradients, and to fall back to `TorchBackend` if its kernel is unavailable."""
 
     @wraps(method)
     @torch.no_grad()
@@ -54,17 +54,26 @@ def or_torch(method: Method) -> Method:
 
 
 def _plain(mixtures: Mixtures) -> tuple[Tensor, Tensor, Tensor]:
-    """Each weighted log density as constant [K] − Σ scale [G, D] · the squared or absolute deviation from the mean."""
+    """Return the constants [K], means [G, D] and scales [G, D] that the statistics kernels take.
+
+    A component's weighted log density is its constant − Σ scale · the squared or absolute deviation from the mean.
+    """
     constants = mixtures.log_weights + mixtures.log_peaks()[mixtures.densities]
     return constants, mixtures.means, (1.0 if mixtures.laplacian else 0.5) / mixtures.spreads
 
 
 def _grouped(labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The offsets [count + 1] of each label's run, and the order [N] that makes those runs."""
+    """Group `labels` [N] by value. Return each group's offset [count + 1], and the stable order [N] that sorts them."""
     return offsets_of(sum_by(torch.ones_like(labels), labels, count)), labels.argsort(stable=True)
 
 
 class TritonBackend(TorchBackend):
+    """The GPU back end, which computes in float32 with Triton kernels.
+
+    Its searches do not prune with a beam, but Viterbi can keep to a band. If a kernel does not work on the GPU, the
+    torch back end does that kernel's work, unless the `launcher` requires Triton.
+    """
+
     name = "triton"
     uses_bands = True
 
@@ -83,7 +92,7 @@ class TritonBackend(TorchBackend):
         if scores.mixtures is None:
             strides = torch.full_like(ranges.starts, scores.values.shape[1])
             return StateScores(scores.values, 0 * strides, ranges.starts * strides, strides, bases, factors)
-        # A segment's states repeat their mixtures, so only its distinct mixtures are scored.
+        # Many states of a segment use the same mixture, so each distinct mixture is scored once.
         count = len(scores.mixtures)
         first_rows = offsets_of(ranges.highs - ranges.lows)
         shifts = first_rows[:-1] - ranges.lows
@@ -143,7 +152,11 @@ class TritonBackend(TorchBackend):
         emissions: Tensor,
         kept: tuple[Tensor, Tensor] | None = None,
     ) -> Tensor:
-        """`kept` has each entry's place in a tensor for its components' weighted log densities, and that tensor."""
+        """Return the log-likelihood of each entry, shape [P].
+
+        If `kept` is given, its second tensor receives the weighted log density of each entry's components, starting at
+        the entry's offset in its first tensor.
+        """
         out = features.new_zeros(len(frames))
         width = padded_width(features.shape[1])
         self.launch(

@@ -1,8 +1,9 @@
-"""The decoder's beam search on a card. `search/tokens.py` is its reference, and explains tokens, arrivals and links.
+"""The decoder's beam search on a GPU. `search/tokens.py` is the reference, and explains tokens, arrivals and links.
 
-A program decodes one utterance after another, with all their frames, so the host waits once for a batch. Its lanes
-share out the arcs that leave all the tokens. Paths are appended to lists in a fixed order, and those that meet are then
-recombined through a hash table, by an atomic maximum. So the result does not depend on how the warps are scheduled.
+Each program decodes whole utterances, one after another, so a batch needs only one launch. The program's lanes share
+out the arcs that leave all the tokens. Paths are appended to lists in a fixed order, and paths that meet are then
+recombined through a hash table, by an atomic maximum. The result therefore does not depend on how the warps are
+scheduled.
 """
 
 import triton
@@ -11,12 +12,12 @@ import triton.language as tl
 from ctxam.kernels import backend
 from ctxam.kernels.gpu.programs import LOWEST, NEVER, Pointer, Program, Size
 
-# A list of paths has a column for each of these. Scores are kept as their bits.
+# A list of paths has a column for each of these fields. Scores are stored as their int32 bit patterns.
 PLACE, LABEL, HISTORY, TRACE, SCORE, LANGUAGE, LOOK, FIELDS = map(tl.constexpr, range(8))
-# A program's memory has four lists, and then single columns.
+# A program's memory holds four lists of paths, followed by single columns.
 ENTERED, ARRIVALS, SURVIVORS, CROSSING, LISTS = (tl.constexpr(FIELDS.value * place) for place in range(5))
 FIRST_ARCS, WINNERS, SECONDS, JOINED, NODES, COLUMNS = (tl.constexpr(LISTS.value + place) for place in range(6))
-# What it reports of each utterance.
+# The counts that the kernel reports for each utterance.
 MADE_NODES, MADE_LINKS, MADE_TRACES, EXPANDED, FINISHED, FULL, COUNTS = map(tl.constexpr, range(7))
 EPSILON = tl.constexpr(-1)
 EXIT = tl.constexpr(backend.EXIT)
@@ -29,16 +30,16 @@ WINNER_SHIFT = tl.constexpr(44)
 @triton.jit(do_not_specialize=["G", "J"])
 def look_ahead(
     tops: Pointer,  # [N, G]: the best scaled score in each phone state
-    offsets: Pointer,  # [B + 1]
-    places: Pointer,  # [G]: in the phone
-    successors: Pointer,  # [G, J]: a phone state, EXIT, or below that none
+    offsets: Pointer,  # [B + 1]: where each utterance's frames begin
+    places: Pointer,  # [G]: each state's position in its phone
+    successors: Pointer,  # [G, J]: a phone state, or EXIT, or a lower value for no successor
     futures: Pointer,  # [N, G + 1]: the best score after each frame and phone state; last, that of entering any phone
-    G: Size,
-    J: Size,
-    phone_cost: tl.tensor,
-    WIDTH: tl.constexpr,
+    G: Size,  # the number of phone states
+    J: Size,  # the most successors that a state has
+    phone_cost: tl.tensor,  # the cost of leaving one phone for any other
+    WIDTH: tl.constexpr,  # G, rounded up to a power of two
 ) -> None:
-    """A backward Viterbi pass over a loop of phones. Each frame's best has 0."""
+    """Run Viterbi backwards over a loop of phones, with one program per utterance. See `Backend.look_ahead`."""
     start = tl.load(offsets + tl.program_id(0))
     end = tl.load(offsets + tl.program_id(0) + 1)
     states = tl.arange(0, WIDTH)
@@ -72,7 +73,7 @@ def _bits(number: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _read(paths: Pointer, room: Size, indices: tl.tensor, mask: tl.tensor) -> tuple[tl.tensor, ...]:
-    """The place, label, history, trace, score and language score of some of a list's paths."""
+    """Load the place, label, history, trace, score and language score of the `paths` at `indices`."""
     cells = paths + indices
     return (
         tl.load(cells + PLACE * room, mask, 0),
@@ -86,7 +87,7 @@ def _read(paths: Pointer, room: Size, indices: tl.tensor, mask: tl.tensor) -> tu
 
 @triton.jit
 def _places(count: Size, mask: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """The next free place for each lane of `mask`, and the new count."""
+    """Return the next free index after `count` for each lane that is set in `mask`, and the new count."""
     return count + tl.cumsum(mask.to(tl.int32), 0) - 1, count + tl.sum(mask.to(tl.int32), 0)
 
 
@@ -95,7 +96,7 @@ def _append(
     paths: Pointer, room: Size, count: Size, mask: tl.tensor, place: tl.tensor, label: tl.tensor, history: tl.tensor,
     trace: tl.tensor, score: tl.tensor, language: tl.tensor, look: tl.tensor,
 ) -> tl.tensor:  # fmt: skip
-    """Returns the new count. A list that reaches its `room` has overflowed."""
+    """Append the lanes of `mask` to the list `paths`, and return its new length, which is `room` after an overflow."""
     indices, count = _places(count, mask)
     cells = paths + indices
     mask &= indices < room
@@ -119,9 +120,10 @@ def _slot(table: Pointer, slots: Size, key: tl.tensor) -> Pointer:
 def _recombine(
     keys: Pointer, scores: Pointer, count: Size, winners: Pointer, table: Pointer, slots: Size, LANES: tl.constexpr
 ) -> None:
-    """Give each path the index of the best one with its key, or −1 if its key is negative. The keys are used up.
+    """Write to `winners` the index of the best path with each path's key, or −1 if the key is negative.
 
-    In each round the best path in a slot settles its own key. Other keys that fell there wait for the next round.
+    In each round, the best path in a slot of the hash table settles its own key. Other keys that hash to that slot
+    wait for the next round. The `keys` are overwritten.
     """
     tl.debug_barrier()
     for block in range(0, count, LANES):
@@ -138,7 +140,7 @@ def _recombine(
         for block in range(0, count, LANES):
             indices = block + tl.arange(0, LANES)
             key = tl.load(keys + indices, indices < count, -1)
-            # Atomics happen in the second-level cache, so this load must pass the first.
+            # Atomics happen in the second-level cache, so this load must bypass the first-level cache.
             best = LAST_INDEX - (tl.load(_slot(table, slots, key), key >= 0, 0, volatile=True) & LAST_INDEX)
             tl.store(winners + indices, best, (key >= 0) & (tl.load(keys + best, key >= 0, 0) == key))
         tl.debug_barrier()
@@ -159,7 +161,7 @@ def _recombine(
 def _acoustics(
     scores: Pointer, future: Pointer, labels: Pointer, label: tl.tensor, mask: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
-    """This frame's score for each `label`, and the look-ahead after it."""
+    """Return this frame's score for each `label`, and the look-ahead for the frames after it."""
     emission = tl.load(labels + 3 * label, mask, 0)
     state = tl.load(labels + 3 * label + 1, mask, 0)
     return tl.load(scores + emission, mask, NEVER), tl.load(future + state, mask, 0.0)
@@ -176,7 +178,7 @@ def _width(
     least: Size,
     LANES: tl.constexpr,
 ) -> tl.tensor:
-    """This frame's beam: narrower if it would hold more than the `most` tokens, and doubled with under the `least`."""
+    """Return this frame's beam: narrowed if there are more than `most` tokens, and doubled if fewer than `least`."""
     histogram = tl.zeros([BINS], tl.int32)
     tokens = tl.zeros([], tl.int32)
     for block in range(0, entered, LANES):
@@ -194,7 +196,7 @@ def _survive(
     memory: Pointer, room: Size, entered: Size, floor: tl.tensor, traces: Pointer, made: Size, capacity: Size,
     time: Size, tracing: Size, LANES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
-    """List the tokens within the beam, and trace those that have just entered a state. Returns both counts."""
+    """List the tokens within the beam, and trace those that have just entered a state. Return both new counts."""
     survivors = tl.zeros([], tl.int32)
     for block in range(0, entered, LANES):
         indices = block + tl.arange(0, LANES)
@@ -220,7 +222,7 @@ def _stay(
     memory: Pointer, room: Size, survivors: Size, scores: Pointer, future: Pointer, labels: Pointer, scale: tl.tensor,
     width: tl.tensor, LANES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
-    """Take the self-loops. Returns the paths entered, and their best look-ahead score."""
+    """Take the survivors' self-loops. Return the number of paths that were entered, and their best look-ahead score."""
     entered = tl.zeros([], tl.int32)
     best = tl.full([], NEVER, tl.float32)
     for block in range(0, survivors, LANES):
@@ -243,7 +245,7 @@ def _follow(
     best: tl.tensor, width: tl.tensor, last: tl.tensor, arc_offsets: Pointer, arcs: Pointer, scores: Pointer,
     future: Pointer, entry: tl.tensor, labels: Pointer, scale: tl.tensor, penalty: tl.tensor, LANES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:  # fmt: skip
-    """Take `paths` along all their arcs, one to a lane. Returns the new `entered`, `arrivals` and `best`."""
+    """Extend `paths` along all their arcs, one arc per lane. Return the new `entered`, `arrivals` and `best`."""
     firsts = memory + FIRST_ARCS * room
     total = tl.zeros([], tl.int32)
     for block in range(0, count, LANES):
@@ -390,7 +392,7 @@ def _join(
 
 @triton.jit
 def _give_up(memory: Pointer, room: Size, survivors: Size, final: Size, LANES: tl.constexpr) -> None:
-    """Make the survivors the arrivals, at the final node: the best of the unfinished paths is better than none."""
+    """Make the survivors arrive at the final node, because the best unfinished path is better than no result."""
     tl.debug_barrier()
     for block in range(0, survivors, LANES):
         indices = block + tl.arange(0, LANES)
@@ -402,25 +404,32 @@ def _give_up(memory: Pointer, room: Size, survivors: Size, final: Size, LANES: t
 
 @triton.jit(do_not_specialize=["B", "G", "E", "room", "slots", "final", "depth", "most", "least", "tracing"])
 def beam_search(
-    arc_offsets: Pointer,  # the network, as `search/network.py` has it
-    arcs: Pointer,  # [A, 4]
-    levels: Pointer,
+    arc_offsets: Pointer,  # where the arcs of each node and state begin; see `search/network.py`
+    arcs: Pointer,  # [A, 4]: the target, label, language weight and transition weight
+    levels: Pointer,  # the level of each node
     labels: Pointer,  # [L, 3]: the emission, the phone state and the self-loop's weight
-    all_scores: Pointer,  # [N, E]: scaled, and less each frame's best
-    futures: Pointer,  # [N, G + 1]
+    all_scores: Pointer,  # [N, E]: scaled, after subtracting each frame's best score
+    futures: Pointer,  # [N, G + 1]: from `look_ahead`
     offsets: Pointer,  # [B + 1]: each utterance's frames
-    link_offsets: Pointer,  # [B + 1]: its room for lattice nodes, and as much for links
-    trace_offsets: Pointer,  # [B + 1]
-    memories: Pointer,  # [programs, COLUMNS, room]
-    all_keys: Pointer,  # [programs, room], int64
-    tables: Pointer,  # [programs, slots], int64; zero before and after
-    all_nodes: Pointer,  # [·, 3], zero at first
-    all_links: Pointer,  # [·, 6]
-    all_traces: Pointer,  # [·, 3]
-    counts: Pointer,  # [B, COUNTS]
+    link_offsets: Pointer,  # [B + 1]: each utterance's part of `all_nodes` and of `all_links`
+    trace_offsets: Pointer,  # [B + 1]: each utterance's part of `all_traces`
+    memories: Pointer,  # [programs, COLUMNS, room]: scratch for the lists of paths
+    all_keys: Pointer,  # [programs, room], int64: scratch for the keys by which paths are recombined
+    tables: Pointer,  # [programs, slots], int64: hash tables, which are zero before and after
+    all_nodes: Pointer,  # output [·, 3]: the lattice nodes, which are zero at first
+    all_links: Pointer,  # output [·, 6]: the lattice links
+    all_traces: Pointer,  # output [·, 3]: where paths entered states
+    counts: Pointer,  # output [B, COUNTS]
     B: Size, G: Size, E: Size, room: Size, slots: Size, final: Size, depth: Size, most: Size, least: Size,
     tracing: Size, scale: tl.tensor, penalty: tl.tensor, beam: tl.tensor, margin: tl.tensor, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
+    """Decode `B` utterances into lattice nodes, links and, if `tracing` is 1, state traces.
+
+    There are `G` phone states and `E` emissions. A list holds `room` paths, and a hash table has `slots` slots. The
+    network has the final node `final` and `depth` levels. The `beam` is narrowed above `most` tokens and doubled below
+    `least` tokens. `scale` is the acoustic scale, `penalty` is the word penalty, and `margin` is the lattice beam. A
+    program works on `LANES` paths or arcs at a time.
+    """
     program = tl.program_id(0).to(tl.int64)
     memory = memories + program * COLUMNS * room
     keys = all_keys + program * room
@@ -448,7 +457,7 @@ def beam_search(
         best = tl.zeros([], tl.float32)
         time = entered
         while (time == 0) | ((entered > 0) & ~full):
-            # The last turn has no frame, so it only crosses nodes, and prunes nothing.
+            # The last iteration has no frame, so it only crosses nodes, and prunes nothing.
             last = time == frames
             frame = start + tl.minimum(time, frames - 1)
             scores = all_scores + frame * E
@@ -463,7 +472,7 @@ def beam_search(
             entered, best = _stay(
                 memory, room, tl.where(last, 0, survivors), scores, future, labels, scale, width, LANES
             )
-            # Step 0 leaves the states, and each later one the nodes of a level. The last may end the search.
+            # Step 0 leaves the states, and each later step leaves one level's nodes. The last may end the search.
             step = tl.zeros([], tl.int32)
             while step < depth + 2:
                 count = survivors
@@ -516,5 +525,5 @@ def beam_search(
 
 
 LOOK_AHEAD = Program("decoder look-ahead", look_ahead, ({"num_warps": 4},), {}, check="look-ahead")
-# The running best prunes block by block, so another size would give other lattices. That is why it has one.
+# Pruning uses the running best score block by block, so another block size would give other lattices.
 BEAM_SEARCH = Program("decoder", beam_search, ({"LANES": 256, "num_warps": 8},), {"LANES": 4096}, check=None)

@@ -36,16 +36,20 @@ def _sum_rows(rows: tl.tensor, partial_sums: tl.tensor) -> tl.tensor:
 def advance(
     slots: Pointer,  # [2, 3, L]: for each direction, the slots' rows, first arcs and sizes
     neighbours: Pointer,  # the state that each arc is gathered from
-    emissions: Pointer,  # of each arc
-    weights: Pointer,  # of each arc
+    emissions: Pointer,  # the emission of each arc
+    weights: Pointer,  # the probability of each arc
     leaks: Pointer,  # [2, H]: the probability of leaking into each state, and then ones
     likelihoods: Pointer,  # [T, E + 1, B]
     first_steps: Pointer,  # [2, B]: the step at which each sequence begins, in each direction
     probabilities: Pointer,  # [2, T + 1, H, B]: before each step, not yet scaled and without the leak
-    sums: Pointer,  # [2, T + 1, 2, room, B]: each program's part of the sum of those, and of the sum that leaks
+    sums: Pointer,  # [2, T + 1, 2, room, B]: each program's part of the total probability, and of the leaking part
     L: Size, T: Size, H: Size, E: Size, B: Size, room: Size, step: Size, SLOTS: tl.constexpr, SEQUENCES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Take one step of the forward recursion (direction 0) and of the backward recursion (direction 1)."""
+    """Take one step of the forward recursion (direction 0) and of the backward recursion (direction 1).
+
+    There are `L` slots, `T` frames, `H` states, `E` emissions and `B` sequences. `room` is the most programs that share
+    the slots, and `step` counts the launches from 0. A program takes `SLOTS` slots of `SEQUENCES` sequences.
+    """
     parts = tl.cdiv(L, SLOTS)
     direction = tl.program_id(0).to(tl.int64) % 2
     part = tl.program_id(0) // 2 % parts
@@ -87,14 +91,19 @@ def occupy(
     slots: Pointer,  # [3, L]: the slots' emissions, first users and sizes
     users: Pointer,  # a state that has the emission on entering, or H + a state that has it on its self-loop
     loops: Pointer,  # [H]: the emission of each state's self-loop
-    leaks: Pointer,  # [H]
+    leaks: Pointer,  # [H]: the probability of leaking into each state
     likelihoods: Pointer,  # [T, E + 1, B]
-    lengths: Pointer,  # [B]
+    lengths: Pointer,  # [B]: the number of frames in each sequence
     probabilities: Pointer,  # [2, T + 1, H, B], from `advance`
-    sums: Pointer,  # [2, T + 1, 2, B]: the totals of its `sums`
+    sums: Pointer,  # [2, T + 1, 2, B]: the `sums` of `advance`, added up over its programs
     occupancies: Pointer,  # output [T, E, B], which are right up to a factor for each frame of each sequence
     L: Size, T: Size, H: Size, E: Size, B: Size, SLOTS: tl.constexpr, SEQUENCES: tl.constexpr,
 ) -> None:  # fmt: skip
+    """Compute the emissions' occupancies at all frames, from the forward and backward probabilities.
+
+    There are `L` slots, `T` frames, `H` states, `E` emissions and `B` sequences. A program takes `SLOTS` slots of
+    `SEQUENCES` sequences at one frame.
+    """
     parts = tl.cdiv(L, SLOTS)
     time = tl.program_id(0).to(tl.int64) // parts % T
     sequences = tl.program_id(0) // parts // T * SEQUENCES + tl.arange(0, SEQUENCES)
@@ -115,7 +124,7 @@ def occupy(
         cells = probabilities + state[:, None] * B + sequences[None, :]
         before = tl.load(cells + time * H * B, live, 0.0) * scale_before[None, :] + tl.load(leaks + state)[:, None]
         stayed = before * tl.load(frame[None, :] + tl.load(loops + state)[:, None] * B, live, 0.0)
-        # What did not stay in the state has entered it. The subtraction spares a second row for each frame.
+        # Mass that did not stay in the state has entered it. Subtracting saves a second row per frame.
         share = tl.where((user >= H)[:, None], stayed, tl.load(cells + (time + 1) * H * B, live, 0.0) - stayed)
         backward = (tl.load(cells + mirrored * H * B, live, 0.0) + backward_leak[None, :]) * backward_scale[None, :]
         total += share * scale_after[None, :] * backward

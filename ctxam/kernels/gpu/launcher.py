@@ -1,4 +1,4 @@
-"""Launching Triton kernels from any thread, with block sizes that are checked and fast on the user's GPU."""
+"""The launcher of Triton kernels, which checks and tunes their block sizes on the user's GPU. It is thread-safe."""
 
 import threading
 import time
@@ -54,7 +54,7 @@ def _plain(argument: Any) -> Any:
 
 
 class Launcher:
-    """Runs kernels. A block size that fails to compile or to pass `verify` is dropped, with a warning.
+    """Launches Triton kernels. A block size that fails to compile or to pass `verify` is dropped, with a warning.
 
     Args:
         verify: Checks a block size before its first use. Without it, only compiling can fail.
@@ -90,7 +90,7 @@ class Launcher:
             work: About how many elements the launch computes. Block sizes are tuned for each factor of 16.
             arguments: The kernel's arguments. The tensors that it writes must be whole, contiguous tensors.
             width: The kernel's `WIDTH` argument, if it has one.
-            steps: If given, the kernel is launched so many times, with the step's number as one more argument.
+            steps: If given, the kernel is launched this many times, with the step's number as one more argument.
         """
         if work == 0:
             return
@@ -184,6 +184,7 @@ class TrialLauncher(Launcher):
         self.launches = 0
 
     def choices(self, program: Program) -> tuple[Blocks, ...]:
+        """Return the one set of block sizes that `program` runs with in this trial."""
         return (self.blocks if program is self.program else super().choices(program)[self.others],)
 
     def _candidates(self, launch: Launch, work: int) -> Iterator[Blocks]:

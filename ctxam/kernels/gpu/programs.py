@@ -1,4 +1,4 @@
-"""How a Triton kernel is declared, with the block sizes that it may run with.
+"""`Program`, which declares a Triton kernel with the block sizes that it may run with, and helpers for kernels.
 
 Kernels widen their program ids to 64 bits before they meet a stride, so no offset can overflow. They list their integer
 arguments in `do_not_specialize`, or Triton would compile them again whenever a size is 1 or a multiple of 16.
@@ -12,10 +12,10 @@ import torch
 import triton
 import triton.language as tl
 
-# Stands in for −inf as a running maximum, where −inf − (−inf) would be NaN.
+# Replaces −inf as a running maximum, where −inf − (−inf) would be NaN.
 LOWEST = tl.constexpr(-1e30)
 NEVER = tl.constexpr(-float("inf"))
-REGISTERS = 1 << 16  # of one multiprocessor of an NVIDIA GPU
+REGISTERS = 1 << 16  # the registers of one multiprocessor of an NVIDIA GPU
 Pointer: TypeAlias = tl.tensor
 Size: TypeAlias = tl.tensor
 Blocks = Mapping[str, int]

@@ -1,4 +1,4 @@
-"""Laying the LF-MMI denominator out for the kernels of `gpu/denominator.py`, and reading their results."""
+"""The host's side of the LF-MMI denominator: it lays the graph out and launches `gpu/denominator.py`'s kernels."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from ctxam.kernels.gpu.launcher import Launcher
 from ctxam.kernels.gpu.programs import Blocks
 from ctxam.kernels.ragged import offsets_of, rows_of
 
-SLOT_ENTRIES = 8  # the most that a slot has, unless its row fills all its slots
+SLOT_ENTRIES = 8  # the most entries in a slot, unless its row already has `ROW_SLOTS` slots
 
 
 def split_rows(offsets: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ def split_rows(offsets: Tensor) -> Tensor:
 
 
 class Layout(NamedTuple):
-    """The first arguments of `advance`, and then those of `occupy`."""
+    """The graph as the kernels read it: the first four arguments of `advance`, and the first three of `occupy`."""
 
     slots: Tensor
     neighbours: Tensor

@@ -1,4 +1,4 @@
-"""The statistics of fMLLR and MLLT, and their maximisation, for many speakers in one launch."""
+"""Kernels that accumulate fMLLR and MLLT statistics and estimate the transforms, for many speakers in one launch."""
 
 import triton
 import triton.language as tl
@@ -8,18 +8,18 @@ from ctxam.kernels.gpu.programs import Pointer, Program, Size
 
 @triton.jit(do_not_specialize=["D", "W"])
 def row_statistics(
-    weights: Pointer,  # [N, D]
-    pulls: Pointer,  # [N, D]
+    weights: Pointer,  # [N, D]: each vector's weight in each row's quadratic term
+    pulls: Pointer,  # [N, D]: each vector's weight in each row's linear term
     vectors: Pointer,  # [N, W]
     offsets: Pointer,  # [G + 1]: each group's entries
-    linear: Pointer,  # [G, D, W], float64
-    quadratic: Pointer,  # [G, D, W, W], float64
-    D: Size,
-    W: Size,
-    ENTRIES: tl.constexpr,
-    SIDE: tl.constexpr,
+    linear: Pointer,  # output [G, D, W], float64
+    quadratic: Pointer,  # output [G, D, W, W], float64
+    D: Size,  # the number of rows in a transform
+    W: Size,  # the length of a vector
+    ENTRIES: tl.constexpr,  # the vectors that one step of the matrix product takes
+    SIDE: tl.constexpr,  # the side of a tile of the output
 ) -> None:
-    """One program for each square tile of each row's matrix in each group."""
+    """Compute `Backend.row_statistics`, with one program for each square tile of each row's matrix in each group."""
     tiles = tl.cdiv(W, SIDE)
     program = tl.program_id(0).to(tl.int64)
     problem = program // tiles // tiles
@@ -45,16 +45,16 @@ def row_statistics(
 
 @triton.jit(do_not_specialize=["D", "W", "sweeps"])
 def maximise_rows(
-    counts: Pointer,  # [B]; all are float64
-    inverses: Pointer,  # [B, D, W, W]
-    pulls: Pointer,  # [B, D, W]
+    counts: Pointer,  # [B]: the total occupancies; all the tensors are float64
+    inverses: Pointer,  # [B, D, W, W]: the inverse of each row's quadratic term
+    pulls: Pointer,  # [B, D, W]: each inverse times its row's linear term
     rows: Pointer,  # [B, D, W]: the identity, which becomes the result
-    D: Size,
-    W: Size,
-    sweeps: Size,
-    WIDTH: tl.constexpr,
+    D: Size,  # the number of rows in a transform
+    W: Size,  # the length of a row
+    sweeps: Size,  # the number of passes over all the rows
+    WIDTH: tl.constexpr,  # W, rounded up to a power of two
 ) -> None:
-    """One program for each problem. See `TorchBackend.maximise_rows`."""
+    """Estimate transforms row by row, with one program for each. See `TorchBackend.maximise_rows`."""
     problem = tl.program_id(0).to(tl.int64)
     count = tl.load(counts + problem)
     places = tl.arange(0, WIDTH)

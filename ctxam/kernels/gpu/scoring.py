@@ -10,7 +10,7 @@ import triton.language as tl
 
 from ctxam.kernels.gpu.programs import LOWEST, NEVER, Pointer, Program, Size, add_in_logs
 
-FRAMES = tl.constexpr(64)  # in a tile
+FRAMES = tl.constexpr(64)  # the frames in a tile
 DEPTH = tl.constexpr(16)  # the columns of the features that one step of the matrix product takes
 # The columns of the table of tiles.
 FIRST_FRAME, NUM_FRAMES, FIRST_PIECE, NUM_PIECES, FIRST_SUM, FIRST_COLUMN, NUM_COLUMNS, FIRST_SCORE, FIELDS = map(
@@ -20,20 +20,21 @@ FIRST_FRAME, NUM_FRAMES, FIRST_PIECE, NUM_PIECES, FIRST_SUM, FIRST_COLUMN, NUM_C
 
 @triton.jit(do_not_specialize=["splits", "P", "D"])
 def score_pieces(
-    tiles: Pointer,  # [tiles, FIELDS]
-    features: Pointer,  # [N, W]: x² and then x, about the centre; for Laplacians, x alone
+    tiles: Pointer,  # [tiles, FIELDS]: the table of tiles
+    features: Pointer,  # [N, W]: x² and then x, for the centred features x; for Laplacians, x alone
     pieces: Pointer,  # the pieces that each tile needs
     coefficients: Pointer,  # [pieces · P, W]: of x² and of x; for Laplacians, the mean and then 1 / deviation
     constants: Pointer,  # [pieces · P]: the part of each weighted log density that no frame changes
     sums: Pointer,  # output: for each tile, the log sums [its pieces, FRAMES]
-    splits: Size,  # the programs that share a tile
-    P: Size,  # the components in a piece
-    D: Size,
-    W: Size,  # a multiple of DEPTH, which Triton should know
-    LAPLACIAN: tl.constexpr,
-    PRECISION: tl.constexpr,
-    PIECES: tl.constexpr,
+    splits: Size,  # the number of programs that share a tile
+    P: Size,  # the number of components in a piece
+    D: Size,  # the feature dimension
+    W: Size,  # the padded length of a row; a multiple of DEPTH, so Triton may specialise on it
+    LAPLACIAN: tl.constexpr,  # whether the densities are Laplacians, and not Gaussians
+    PRECISION: tl.constexpr,  # the `input_precision` of the matrix product
+    PIECES: tl.constexpr,  # the pieces in a block
 ) -> None:
+    """Compute the log of the summed weighted densities of each piece that a tile needs, on the tile's frames."""
     tile = tiles + tl.program_id(0).to(tl.int64) // splits * FIELDS
     times = tl.arange(0, FRAMES)
     frames = features + (tl.load(tile + FIRST_FRAME) + tl.minimum(times, tl.load(tile + NUM_FRAMES) - 1)) * W
@@ -63,17 +64,18 @@ def score_pieces(
 
 @triton.jit(do_not_specialize=["splits"])
 def sum_pieces(
-    tiles: Pointer,  # [tiles, FIELDS]
+    tiles: Pointer,  # [tiles, FIELDS]: the table of tiles
     sums: Pointer,  # from `score_pieces`
     emissions: Pointer,  # the mixture of each column of each tile
     pool_places: Pointer,  # for each of those columns, where its pool begins among the tile's pieces
-    term_offsets: Pointer,  # [E + 1]: each mixture's run of the next two
+    term_offsets: Pointer,  # [E + 1]: where each mixture begins in `term_places` and `term_weights`
     term_places: Pointer,  # a piece's place in its pool
     term_weights: Pointer,  # the log weight of that piece in the mixture
     scores: Pointer,  # output: for each tile, [its frames, its columns]
-    splits: Size,
-    COLUMNS: tl.constexpr,
+    splits: Size,  # the number of programs that share a tile
+    COLUMNS: tl.constexpr,  # the mixtures in a block
 ) -> None:
+    """Add up the pieces of each mixture that a tile needs, to give the mixtures' log-likelihoods."""
     tile = tiles + tl.program_id(0).to(tl.int64) // splits * FIELDS
     times = tl.arange(0, FRAMES)
     frames = sums + tl.load(tile + FIRST_SUM) + times

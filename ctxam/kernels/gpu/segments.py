@@ -1,4 +1,4 @@
-"""Scoring segments of frames, each under only the mixtures that it needs. The kernels are in `gpu/scoring.py`."""
+"""Scoring of segments of frames, each under only the mixtures that it needs. The kernels are in `gpu/scoring.py`."""
 
 from functools import partial
 from typing import NamedTuple
@@ -17,9 +17,9 @@ from ctxam.runtime.resources import uploaded
 FRAMES = scoring.FRAMES.value
 LARGEST_PIECE = 8
 PADDING = 0.08  # the share of padding that larger pieces may cost; they save memory traffic
-HELD_SUMS = 1 << 26  # the pieces' sums that are in memory at once
+HELD_SUMS = 1 << 26  # the most sums of pieces that are in memory at once
 PROGRAMS = 2048  # enough to fill a large GPU; a launch with fewer tiles divides each among several programs
-PIECES_PER_PROGRAM = 128  # at least, where a tile is divided
+PIECES_PER_PROGRAM = 128  # the fewest pieces per program, when a tile is divided
 
 
 class Segments(NamedTuple):
@@ -35,7 +35,7 @@ class Segments(NamedTuple):
         return offsets_of(self.lengths * self.column_offsets.diff())
 
     def entries(self) -> tuple[Tensor, Tensor]:
-        """Return the frame and the emission of each of those scores."""
+        """Return the frame and the emission of every score of every segment, in the order of `score_offsets`."""
         offsets = self.score_offsets()
         segments = rows_of(offsets)
         places = torch.arange(len(segments), device=offsets.device) - offsets[segments]
@@ -47,7 +47,7 @@ class Pieces(NamedTuple):
     """Mixtures cut into pieces of `size` components. A pool is the run of pieces that a mixture draws on."""
 
     size: int
-    centre: Tensor  # [D]: it is taken off the features, because the expanded square cancels badly far from the origin
+    centre: Tensor  # [D]: subtracted from the features, since the expanded square cancels badly far from the origin
     coefficients: Tensor  # [pieces · size, W]
     constants: Tensor  # [pieces · size], which are −inf for padding
     pools: Tensor  # [E]
@@ -97,7 +97,12 @@ def cut_into_pieces(mixtures: Mixtures) -> Pieces:
 
 
 def _needed_pieces(pieces: Pieces, segments: Segments) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the pieces of all segments, their offsets [G + 1], and where each column's pool begins among its own."""
+    """List the pieces that each segment needs.
+
+    Returns:
+        The pieces of all the segments, each segment's offset among them [G + 1], and where each column's pool begins
+        among its segment's pieces [C].
+    """
     owners = rows_of(segments.column_offsets, len(segments.emissions))
     count = len(pieces.pool_offsets) - 1
     keys, key_of_column = (owners * count + pieces.pools[segments.emissions]).unique(return_inverse=True)

@@ -1,4 +1,7 @@
-"""Component posteriors and their sums. Each sum has one owner, so there are no atomics and its order is fixed."""
+"""Kernels for component posteriors and mixture statistics.
+
+Each sum is computed by one program, so there are no atomics and the order of the additions is fixed.
+"""
 
 from typing import Any
 
@@ -16,23 +19,24 @@ def _spread(deviation: tl.tensor, LAPLACIAN: tl.constexpr) -> tl.tensor:
 @triton.jit(do_not_specialize=["P", "D", "keep"])
 def score_entries(
     features: Pointer,  # [N, D]
-    frames: Pointer,  # [P]
-    emissions: Pointer,  # [P]
-    offsets: Pointer,  # [E + 1]
-    densities: Pointer,  # [K]
+    frames: Pointer,  # [P]: the frame of each entry
+    emissions: Pointer,  # [P]: the mixture of each entry
+    offsets: Pointer,  # [E + 1]: where each mixture's components begin
+    densities: Pointer,  # [K]: the density of each component
     constants: Pointer,  # [K]: log weight, plus the log density at the mean
     means: Pointer,  # [G, D]
     scales: Pointer,  # [G, D]: 1 / (2 variance), or 1 / deviation
-    out: Pointer,  # [P]: log-likelihoods
+    out: Pointer,  # output [P]: the log-likelihoods
     starts: Pointer,  # [P]: each entry's place in `components`
     components: Pointer,  # if `keep` is 1, gets the weighted log density of each component of each entry
-    P: Size,
-    D: Size,
-    keep: Size,
-    LAPLACIAN: tl.constexpr,
-    WIDTH: tl.constexpr,
-    CELLS: tl.constexpr,
+    P: Size,  # the number of entries
+    D: Size,  # the feature dimension
+    keep: Size,  # 1 to fill `components`, and otherwise 0
+    LAPLACIAN: tl.constexpr,  # whether the densities are Laplacians, and not Gaussians
+    WIDTH: tl.constexpr,  # D, rounded up to a power of two
+    CELLS: tl.constexpr,  # the entries in a block, times WIDTH
 ) -> None:
+    """Compute the log-likelihood of each entry's frame under the entry's mixture."""
     ENTRIES: tl.constexpr = (CELLS + WIDTH - 1) // WIDTH
     entries = tl.program_id(0).to(tl.int64) * ENTRIES + tl.arange(0, ENTRIES)
     dimensions = tl.arange(0, WIDTH)[None, :]
@@ -60,25 +64,25 @@ def score_entries(
 @triton.jit(do_not_specialize=["D"])
 def accumulate(
     features: Pointer,  # [N, D]
-    frames: Pointer,  # [P]: of the entries, which are in order of emission
-    weights: Pointer,  # [P]
+    frames: Pointer,  # [P]: the frame of each entry; the entries are in order of emission
+    weights: Pointer,  # [P]: the occupancy of each entry
     likelihoods: Pointer,  # [P]: from `score_entries`
     entry_offsets: Pointer,  # [E + 1]: each emission's entries
     user_offsets: Pointer,  # [G + 1]: each density's run of `users`
     users: Pointer,  # [K]: the components, in order of density
     owners: Pointer,  # [K]: each component's mixture
-    constants: Pointer,  # [K]
+    constants: Pointer,  # [K]: log weight, plus the log density at the mean
     means: Pointer,  # [G, D]
-    scales: Pointer,  # [G, D]
-    counts: Pointer,  # [K], float64
-    shifts: Pointer,  # [G, D], float64
-    spreads: Pointer,  # [G, D], float64
-    D: Size,
-    LAPLACIAN: tl.constexpr,
-    WIDTH: tl.constexpr,
-    CELLS: tl.constexpr,
+    scales: Pointer,  # [G, D]: 1 / (2 variance), or 1 / deviation
+    counts: Pointer,  # [K], float64: the occupancies, which are added to
+    shifts: Pointer,  # [G, D], float64: the centred first-order statistics, which are added to
+    spreads: Pointer,  # [G, D], float64: the centred second-order statistics, which are added to
+    D: Size,  # the feature dimension
+    LAPLACIAN: tl.constexpr,  # whether the densities are Laplacians, and not Gaussians
+    WIDTH: tl.constexpr,  # D, rounded up to a power of two
+    CELLS: tl.constexpr,  # the entries in a block, times WIDTH
 ) -> None:
-    """One program for each density, over the entries of every mixture that has it."""
+    """Accumulate statistics, with one program per density, over the entries of every mixture that uses the density."""
     ENTRIES: tl.constexpr = (CELLS + WIDTH - 1) // WIDTH
     density = tl.program_id(0).to(tl.int64)
     dimensions = tl.arange(0, WIDTH)

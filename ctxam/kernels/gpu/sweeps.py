@@ -1,4 +1,4 @@
-"""Laying graphs and scores out for the `sweep` kernel, and reading its results."""
+"""The host's side of the `sweep` kernel in `gpu/trellis.py`: it lays out graphs and scores, and reads the results."""
 
 import math
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from ctxam.kernels.gpu.programs import Program
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.ragged import offsets_of, rows_of, sum_by
 
-ENTRIES_PER_FRAME = 16  # a first guess; a batch that has more is swept again
+ENTRIES_PER_FRAME = 16  # an initial estimate; a batch that has more entries is searched again
 
 
 class StateRanges(NamedTuple):
@@ -28,9 +28,11 @@ class StateRanges(NamedTuple):
 
 
 class StateScores(NamedTuple):
-    """At frame t of segment g, state s scores the sum over j of
+    """The emission scores of the states, as the `sweep` kernel reads them.
 
-    factors[s, j] · values[first_values[g] + t · strides[g] + columns[s + column_shifts[g], j]].
+    At frame t of segment g, the score of state s is the sum over j of
+
+        factors[s, j] · values[first_values[g] + t · strides[g] + columns[s + column_shifts[g], j]]
     """
 
     values: Tensor
@@ -42,12 +44,12 @@ class StateScores(NamedTuple):
 
 
 def by_degree(degrees: Tensor, owners: Tensor) -> Tensor:
-    """The states [S] of each of their `owners` graphs, those with most arcs first."""
+    """Return the order [S] that sorts states by their graph in `owners` [S], and then by falling `degrees` [S]."""
     return ((owners << 32) - degrees).argsort(stable=True)
 
 
 class Sweep:
-    """One search of utterances of `lengths` [B], none empty, within the `ranges` of the states of their `graphs`."""
+    """One search of non-empty utterances of `lengths` [B] through `graphs`, within the given `ranges` of states."""
 
     def __init__(
         self, launch: Launcher, scores: StateScores, ranges: StateRanges, lengths: Tensor, graphs: Graphs
@@ -83,7 +85,7 @@ class Sweep:
     def _run(
         self, program: Program, floor: float, room: Tensor, entries: tuple[Tensor, ...], ends: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The totals [B], the arcs' counts [A], and the entries that each utterance has [B]."""
+        """Launch `program`. Return the totals [B], the arc counts [A], and each utterance's number of entries [B]."""
         values, *placing, columns, factors = self.scores
         segments = torch.stack([self.ranges.lows, self.ranges.highs, *placing], dim=1)
         batch = len(self.graphs)
@@ -124,7 +126,10 @@ class Sweep:
         return Posteriors(totals, frames, states[places].long(), weights[places], arc_counts)
 
     def derivatives(self, floor: float) -> Derivatives:
-        """For plain scores. States that share an emission meet in atomics, so the last bits vary from run to run."""
+        """Run forward-backward on dense scores, and return the posteriors as gradients.
+
+        States that share an emission are added by atomics, so the last bits vary from run to run.
+        """
         occupancies = torch.zeros_like(self.scores.values, memory_format=torch.contiguous_format)
         ends = occupancies.new_zeros(len(self.graphs.emissions), 2)
         unused = self.offsets.int()

@@ -1,4 +1,4 @@
-"""Walking decision trees."""
+"""The GPU kernel that walks decision trees."""
 
 import triton
 import triton.language as tl
@@ -11,7 +11,11 @@ def descend(
     asks: Pointer, branches: Pointer, columns: Pointer, members: Pointer, starts: Pointer, attributes: Pointer,
     leaves: Pointer, N: Size, A: Size, V: Size, ITEMS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """See `Backend.descend`."""
+    """Move `N` items from the nodes `starts` [N] down to their leaves, and write those to `leaves` [N].
+
+    `asks`, `branches`, `columns` and `members` [Q, V] are the fields of `backend.Nodes`. `attributes` [N, A] holds each
+    item's `A` attributes, which have `V` possible values. A program takes `ITEMS` items.
+    """
     items = tl.program_id(0).to(tl.int64) * ITEMS + tl.arange(0, ITEMS)
     node = tl.load(starts + items, items < N, 0)
     asked = tl.load(asks + node, items < N, -1)

@@ -1,13 +1,14 @@
-"""Forward-backward and Viterbi, with one program for all the frames of an utterance.
+"""The forward-backward and Viterbi kernel, in which one program searches all the frames of an utterance.
 
-States are visited in order of their number of arcs, so the lanes of a block finish together and nothing is padded.
-Only every K-th row of forward scores is kept. The way back computes the rows between again, K at a time, so with
-K = √T an utterance holds 2√T rows in place of T.
+States are visited in order of their number of arcs, so the lanes of a block finish together and nothing is padded. Only
+every K-th row of forward scores is kept as a checkpoint. The backward pass recomputes the rows in between, K at a time,
+so with K = √T an utterance needs memory for 2√T rows in place of T.
 
-A row has the log weight of the paths up to each state, with that frame's score, less the best of each earlier row.
+A row holds the log weight of the paths up to each state, including that frame's score, minus the maximum of each
+earlier row.
 
 An utterance's frames are divided into segments, each with a range of states and its own columns of scores. A full
-search has one segment with all the states. Viterbi in a band has many short ones, and visits only their ranges.
+search has one segment with all the states. Viterbi in a band has many short segments, and visits only their ranges.
 """
 
 import triton
@@ -41,7 +42,7 @@ def _scores_at(segments: Pointer, span: Size, time: Size, J: Size) -> tuple[tl.t
 def _scores(
     values: Pointer, columns: Pointer, factors: Pointer, J: Size, states: tl.tensor, real: tl.tensor
 ) -> tl.tensor:
-    """Of `states`, from one frame's `values`."""
+    """Return the emission scores of `states`, as weighted sums of one frame's `values`."""
     total = tl.zeros(states.shape, tl.float32)
     for term in range(J):
         factor = tl.load(factors + states * J + term, real, 0.0)
@@ -60,7 +61,7 @@ def _advance(
     log_initial: Pointer, order: Pointer, offsets: Pointer, sources: Pointer, log_weights: Pointer, S: Size,
     segments: Pointer, span: Size, BEST: tl.constexpr, STATES: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    """Fill the row of `time` from the one before, whose best was `shift`. Returns this row's."""
+    """Fill the row of `time` from the previous row, whose maximum was `shift`. Return the new row's maximum."""
     before = _row(rows, tl.maximum(time - 1, 0), K, S)
     row = _row(rows, time, K, S)
     low_before, high_before = _states_at(segments, span, tl.maximum(time - 1, 0))
@@ -102,7 +103,7 @@ def _advance(
 def _ending(
     row: Pointer, log_final: Pointer, first: Size, end: Size, BEST: tl.constexpr, STATES: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    """The log weight of ending after `row`, and the best state to end in."""
+    """Return the log weight of ending after `row`, and the best state to end in."""
     top = tl.full([], LOWEST, tl.float32)
     total = tl.zeros([], tl.float32)
     last = first
@@ -142,7 +143,7 @@ def _leave(
     forward: tl.tensor, onward: Pointer, states: tl.tensor, real: tl.tensor, offsets: Pointer, targets: Pointer,
     log_weights: Pointer, shift: tl.tensor, arc_counts: Pointer,
 ) -> tl.tensor:  # fmt: skip
-    """The backward scores of `states`, from the `onward` ones of the next frame. Their arcs' posteriors are counted."""
+    """Return the backward scores of `states` from the next frame's `onward` scores, and add to their `arc_counts`."""
     arcs = tl.load(offsets + states)
     degrees = tl.where(real, tl.load(offsets + states + 1) - arcs, 0)
     top = tl.full(states.shape, LOWEST, tl.float32)
@@ -160,42 +161,47 @@ def _leave(
 
 @triton.jit(do_not_specialize=["span", "J", "K", "R"])
 def sweep(
-    values: Pointer,  # base scores
+    values: Pointer,  # the base scores; see `sweeps.StateScores`
     all_segments: Pointer,  # [segments, FIELDS]
-    first_segments: Pointer,  # [B]: of each utterance
+    first_segments: Pointer,  # [B]: the first segment of each utterance
     columns: Pointer,  # [·, J]: a state's score is a weighted sum of these columns of its frame's values
-    factors: Pointer,  # [S, J]
+    factors: Pointer,  # [S, J]: the weights of that sum
     offsets: Pointer,  # [B + 1]: each utterance's frames, end to end
-    state_offsets: Pointer,  # [B + 1]
+    state_offsets: Pointer,  # [B + 1]: where each graph's states begin
     log_initial: Pointer,  # [S]
     log_final: Pointer,  # [S]
     in_order: Pointer,  # [S]: each graph's states, by their number of incoming arcs; for a band, unsorted
-    in_offsets: Pointer,  # [S + 1]
+    in_offsets: Pointer,  # [S + 1]: where each state's incoming arcs begin in `in_arcs`
     in_arcs: Pointer,  # [A]: the arcs in order of target
-    sources: Pointer,  # [A]: of those
-    in_weights: Pointer,  # [A]
-    out_order: Pointer,  # [S]
-    out_offsets: Pointer,  # [S + 1]
-    targets: Pointer,  # [A]
-    out_weights: Pointer,  # [A]
-    memory: Pointer,  # [S · R]: each graph's rows
-    shifts: Pointer,  # [N]
-    totals: Pointer,  # [B], float64
-    arc_counts: Pointer,  # [A], float64
-    room: Pointer,  # [B + 1]: each utterance's part of the next three. A best path has its frames
-    entry_frames: Pointer,
-    entry_states: Pointer,
-    entry_weights: Pointer,  # for DENSE, the occupancies, which are laid out like `values`
-    sizes: Pointer,  # [B]: the entries that each has, which may be more than its room
+    sources: Pointer,  # [A]: the source of each of `in_arcs`
+    in_weights: Pointer,  # [A]: the log weight of each of `in_arcs`
+    out_order: Pointer,  # [S]: each graph's states, by their number of outgoing arcs; Viterbi does not read it
+    out_offsets: Pointer,  # [S + 1]: where each state's outgoing arcs begin
+    targets: Pointer,  # [A]: the target of each arc
+    out_weights: Pointer,  # [A]: the log weight of each arc
+    memory: Pointer,  # [S · R]: scratch for each graph's rows
+    shifts: Pointer,  # [N]: scratch for the maximum of each frame's row
+    totals: Pointer,  # output [B], float64: the log score of all paths, or of the best path
+    arc_counts: Pointer,  # output [A], float64, which is zero at first
+    room: Pointer,  # [B + 1]: each utterance's part of the three `entry_` outputs; Viterbi needs one entry per frame
+    entry_frames: Pointer,  # output: the frame of each posterior, within its utterance; only for ENTRIES
+    entry_states: Pointer,  # output: the state of each posterior, or of each frame of the best path
+    entry_weights: Pointer,  # output: the posteriors; for DENSE, the occupancies, which are laid out like `values`
+    sizes: Pointer,  # output [B]: each utterance's number of entries, which may be more than its room
     ends: Pointer,  # [S, 2]: for DENSE, the posteriors of the first and the last frame
     span: Size,  # the frames in a segment
-    J: Size,
-    K: Size,
-    R: Size,
-    floor: tl.tensor,
-    OUTPUT: tl.constexpr,
-    STATES: tl.constexpr,
+    J: Size,  # the number of terms in a state's score
+    K: Size,  # the frames between checkpoints
+    R: Size,  # the rows of memory for each graph
+    floor: tl.tensor,  # posteriors up to this value are dropped
+    OUTPUT: tl.constexpr,  # BEST_PATH, ENTRIES or DENSE
+    STATES: tl.constexpr,  # the states in a block
 ) -> None:
+    """Search one utterance in each program.
+
+    `OUTPUT` selects the result: the Viterbi path (BEST_PATH), sparse state posteriors (ENTRIES), or dense emission
+    occupancies (DENSE).
+    """
     BEST: tl.constexpr = OUTPUT == BEST_PATH
     utterance = tl.program_id(0)
     start = tl.load(offsets + utterance)

@@ -1,4 +1,4 @@
-"""Checking one block size of one Triton kernel against the torch reference, on the device that will run it."""
+"""The check of one block size of one Triton kernel against the torch reference, on the device that will run it."""
 
 from dataclasses import replace
 
