@@ -1,1 +1,1 @@
-"""Aligning transcripts, and decoding with a language model."""
+"""Forced alignment of transcripts, and decoding with a language model."""

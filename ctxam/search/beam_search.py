@@ -1,4 +1,4 @@
-"""The beam decoder."""
+"""The CPU's beam-search decoder, which turns one utterance's emission scores into a word lattice."""
 
 import math
 import threading
@@ -13,7 +13,7 @@ from ctxam.kernels.backend import Scores
 from ctxam.kernels.checked import check_scores
 from ctxam.kernels.cpu.lazy import Source, score_some
 from ctxam.kernels.cpu.tiles import array, vectors
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require, require_setting
 from ctxam.search import tokens
 from ctxam.search.grammar import word_of
 from ctxam.search.graph import DecodingGraph
@@ -21,27 +21,37 @@ from ctxam.search.lattice import NO_SEGMENTS, Lattice, LinkSegments, Weights
 from ctxam.search.lookahead import LookAhead, fill_look_ahead
 from ctxam.search.network import build_network
 
-LINKS_PER_FRAME = 256  # a first guess, which grows as needed
-ALL_GUIDE = 2500  # up to this many emissions, the beam reaches so many in each tile that all may as well guide
-GUIDES = 400
-ROUNDING = 0.01  # which must not cut the best path out of its lattice
-SLACK = 1.0  # by which the emissions that do not guide are taken to beat those that do, at most
+LINKS_PER_FRAME = 256  # an initial estimate; the memory doubles when a search needs more
+ALL_GUIDE = 2500  # up to this many emissions, the beam reaches so many that the look-ahead may as well use all
+GUIDES = 400  # the number of emissions that the look-ahead uses in larger models
+ROUNDING = 0.01  # added to the lattice beam, so that rounding cannot prune the best path
+SLACK = 1.0  # the most by which an emission outside the look-ahead is assumed to beat the emissions in it
 
 
 @dataclass(frozen=True)
 class Pruning:
-    """Beams are in the units of the language model's natural logarithms."""
+    """The limits of a beam search. Beams are in natural-log units on the language model's scale.
+
+    Args:
+        beam: A path is dropped when it falls this far behind the frame's best path.
+        max_active: The beam is narrowed in a frame that would have more active HMM states than this.
+        lattice_beam: The lattice keeps the paths that score at most this far below the best path.
+    """
 
     beam: float = 14.0
     max_active: int = 5000
     lattice_beam: float = 6.0
 
     def __post_init__(self) -> None:
-        require(0 < self.beam < math.inf and self.max_active >= 1, "beam and max_active must be positive and finite.")
-        require(0 <= self.lattice_beam < math.inf, "lattice_beam must be finite and not negative.")
+        require_setting(0 < self.beam < math.inf, "beam", self.beam, "positive and finite")
+        require_setting(self.max_active >= 1, "max_active", self.max_active, "at least 1")
+        require_setting(0 <= self.lattice_beam < math.inf, "lattice_beam", self.lattice_beam, "finite and not negative")
 
     def needing(self, lattices: bool, rescored: bool) -> "Pruning":
-        """For a search whose `lattices` are wanted, or only its best path. If `rescored`, it needs them anyway."""
+        """Return these limits with a lattice beam of 0 unless `lattices` are wanted or will be `rescored`.
+
+        Rescoring needs alternative paths, so it replaces a lattice beam of 0 by the default.
+        """
         if rescored:
             return replace(self, lattice_beam=self.lattice_beam or Pruning.lattice_beam)
         return self if lattices else replace(self, lattice_beam=0.0)
@@ -49,10 +59,10 @@ class Pruning:
 
 @dataclass(frozen=True)
 class SearchStatistics:
-    """They add."""
+    """Counts of the work done by one or more searches. Add them with `+` to get the totals."""
 
     frames: int = 0
-    active: int = 0  # states, summed over the frames
+    active: int = 0  # active HMM states, summed over the frames
     unfinished: int = 0  # searches in which no path that ends a sentence stayed in the beam
 
     def __add__(self, other: "SearchStatistics") -> "SearchStatistics":
@@ -62,19 +72,23 @@ class SearchStatistics:
 
 
 class Decoded(NamedTuple):
-    lattice: Lattice
-    searched: Lattice  # which has times; `lattice` may since have become a list of rescored hypotheses
+    """The result of decoding one utterance."""
+
+    lattice: Lattice  # the final hypotheses, which rescoring may have reduced to an N-best list with no times
+    searched: Lattice  # the lattice with frame times
     statistics: SearchStatistics
 
 
-Span = tuple[int, int]  # a first frame and an end
+Span = tuple[int, int]  # the first frame, and the frame after the last
 NOTHING = Decoded(Lattice.of([]), Lattice.of([]), SearchStatistics(unfinished=1))
 
 
 class BeamSearch:
-    """Searches one graph with one set of HMMs. Several threads may call it at once.
+    """A beam-search decoder for one decoding graph and one set of HMMs. Several threads may call it at once.
 
-    About `guides` emissions are scored on every frame, for the look-ahead; the others only where the beam reaches.
+    The constructor expands the graph to HMM states. Each call computes the acoustic look-ahead (see `lookahead.py`),
+    runs token passing (see `tokens.py`), and prunes the resulting lattice. About `guides` emissions are scored on every
+    frame for the look-ahead. The other emissions are scored only where the beam reaches them.
     """
 
     def __init__(self, graph: DecodingGraph, hmms: HMMs, guides: int | None = None) -> None:
@@ -85,13 +99,13 @@ class BeamSearch:
         self._local = threading.local()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_local"}  # which is only scratch memory
+        return {name: value for name, value in vars(self).items() if name != "_local"}  # `_local` is scratch memory
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _local=threading.local())
 
     def _space(self, *sizes: int) -> tokens.Space:
-        """This thread's memory, with at least that much room for tokens, links and traces."""
+        """Return this thread's search memory, enlarged if needed to the `sizes` for tokens, links and traces."""
         space: tokens.Space | None = getattr(self._local, "space", None)
         present = (0, 0, 0) if space is None else (len(space.visits), len(space.links), len(space.traces))
         if space is None or any(size > have for size, have in zip(sizes, present, strict=True)):
@@ -158,7 +172,10 @@ class BeamSearch:
         lattice_beam: float,
         tracing: bool,
     ) -> Lattice:
-        """From the records of a search, which took the `tops` [T] off the scores."""
+        """Build the pruned lattice from the `nodes`, `links` and `traces` that a search recorded.
+
+        `tops` [T] are the best scores of each frame, which the search subtracted and this method adds back.
+        """
         kept = np.empty(len(links), bool)
         remaining = np.full(len(nodes), -np.inf)
         tokens.keep_links(nodes, links, remaining, kept, lattice_beam + ROUNDING)
@@ -167,7 +184,7 @@ class BeamSearch:
         words = word_of(links["label"])
         language = links["language"].astype(np.float64)
         acoustic = (links["score"] - language + weights.word_penalty * (words >= 0)) * weights.lm_weight
-        # The search took each frame's best score out.
+        # The search subtracted each frame's best score.
         taken = np.concatenate([[0], np.cumsum(tops, dtype=np.float64)])
         frames = nodes["frame"].astype(np.int64)
         acoustic += taken[frames[links["target"]]] - taken[frames[links["source"]]]

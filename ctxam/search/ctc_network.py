@@ -1,4 +1,4 @@
-"""What the CTC search walks on: a prefix tree of the vocabulary's spellings, and the language model as arrays."""
+"""The network of the CTC beam search: a prefix tree of the words' spellings, and the language model as arrays."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -19,14 +19,16 @@ CTCLexicon = str | PathLike | Mapping[str, Any] | Collection[str]
 
 
 class Spelling(NamedTuple):
+    """One way to spell a word with the model's tokens."""
+
     word: str
     tokens: list[int]
-    is_given: bool  # by a lexicon, and not found from the word's letters
-    source: str  # the word as the language model may have it
+    is_given: bool  # whether a lexicon gave the tokens; otherwise they were derived from the word's letters
+    source: str  # the word as it may be written in the language model
 
 
 def _lexicon_entries(lexicon: CTCLexicon) -> Iterator[tuple[str, str, list[str]]]:
-    """Yield each entry's place for a message, its word, and the names of its tokens if it gives those."""
+    """Yield each entry's file and line (as a prefix for messages), its word, and any token names that it gives."""
     if isinstance(lexicon, str | PathLike):
         for number, line in entry_lines(lexicon):
             word, *names = line.split()
@@ -72,37 +74,37 @@ def _joined(rows: Any) -> np.ndarray:
 
 
 class CTCNetwork(NamedTuple):
-    """For V tokens, a tree of N nodes whose root is node 0, and W words. Word W stands for any other spelling.
+    """The search network for V tokens and W words: a prefix tree of N nodes whose root is node 0.
 
-    The tree's arcs carry symbols. Those are letters, so that any division of a word into pieces finds the word; or they
-    are tokens, if a lexicon gives the spellings.
+    Word number W stands for any word outside the vocabulary. The tree's arcs carry symbols. The symbols are tokens if a
+    lexicon gives the spellings. Otherwise they are letters, so that any division of a word into pieces finds the word.
     """
 
     blank: int
     may_begin: np.ndarray  # [V]: whether a token can follow the end of a word
-    may_continue: np.ndarray  # [V]: whether it can follow a part of a word
-    symbol_offsets: np.ndarray  # [V + 1]
+    may_continue: np.ndarray  # [V]: whether a token can follow a part of a word
+    symbol_offsets: np.ndarray  # [V + 1]: where each token's `symbols` begin
     symbols: np.ndarray
     arc_offsets: np.ndarray  # [N + 1]
     arc_symbols: np.ndarray  # rising within each node
     arc_targets: np.ndarray
     word_offsets: np.ndarray  # [N + 1]
-    words: np.ndarray  # those that end at each node
+    words: np.ndarray  # the words that end at each node
     most_homophones: int  # the most words that end at one node, and at least 1
     look_ahead: np.ndarray  # [N]: the best unigram score below each node
-    entries: np.ndarray  # of the language model's table
+    entries: np.ndarray  # the hash table of the language model's n-grams
     order: int  # of the language model, or 0 if there is none
     numbers: np.ndarray  # [W + 1]: the words' numbers in the language model
-    start: int  # that of the start of a sentence
-    end: int
-    floor: float  # the score of a word that has no number
+    start: int  # the language model's number for the start of a sentence
+    end: int  # the language model's number for the end of a sentence
+    floor: float  # the score of a word that the language model has no number for
     unknown: float  # the unigram score of word W, or −inf if the vocabulary is closed
 
     @classmethod
     def of(
         cls, alphabet: Alphabet, spellings: Sequence[Spelling], model: WordModel | None, is_open: bool
     ) -> tuple["CTCNetwork", list[str]]:
-        """Return the network, and its W words."""
+        """Build the network, and return it with its W words. If `is_open`, it also allows words with no spelling."""
         symbols = [list(map(ord, letters)) for letters in alphabet.letters]
         if any(spelling.is_given for spelling in spellings):
             used = {token for spelling in spellings for token in spelling.tokens}

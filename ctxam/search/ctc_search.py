@@ -20,20 +20,20 @@ from ctxam.text.ngrams import LN10, NEVER
 OFF_TREE = NO_TOKEN = NO_TRACE = -1
 HYPOTHESIS = np.dtype(
     [
-        ("key", np.uint64),  # what it is recombined by
-        ("slot", np.int64),  # where the hash table has it
-        ("total", np.float64),  # its score, with the look-ahead of the word so far
-        ("acoustic", np.float64),  # since the lattice node
-        ("node", np.int64),  # of the lattice, where the word began
-        ("tree", np.int64),  # its node in the prefix tree, or OFF_TREE
+        ("key", np.uint64),  # hypotheses with the same key are recombined
+        ("slot", np.int64),  # the hypothesis's slot in the hash table
+        ("total", np.float64),  # the total score, with the LM look-ahead of the word so far
+        ("acoustic", np.float64),  # the acoustic score since the lattice node
+        ("node", np.int64),  # the lattice node where the word began
+        ("tree", np.int64),  # the node in the prefix tree, or OFF_TREE
         ("letters", np.uint64),  # a hash of the word so far
-        ("length", np.int64),  # the number of those letters
-        ("token", np.int64),  # of the last frame
-        ("trace", np.int64),  # its latest run of one token, within the word
+        ("length", np.int64),  # the number of letters in the word so far
+        ("token", np.int64),  # the token of the last frame
+        ("trace", np.int64),  # the record of the latest run of one token within the word
         ("is_new_run", np.int64),  # whether `token` began at the last frame, and has no trace yet
     ]
 )
-NODE = np.dtype([("frame", np.int64), ("key", np.uint64), ("score", np.float64)])  # the key is that of its history
+NODE = np.dtype([("frame", np.int64), ("key", np.uint64), ("score", np.float64)])  # `key` hashes the LM history
 LINK = np.dtype(
     [*((name, np.int64) for name in ("source", "target", "word", "trace")), ("acoustic", float), ("language", float)]
 )
@@ -42,7 +42,9 @@ NODES, LINKS, TRACES, WORD_STARTS, CANDIDATES = range(5)
 
 
 class Settings(NamedTuple):
-    scale: float  # of the acoustic scores
+    """The weights and pruning limits of one CTC search."""
+
+    scale: float  # the factor on the acoustic scores, which is 1 / lm_weight
     word_penalty: float
     letter_penalty: float  # for each letter of a word outside the vocabulary
     beam: float
@@ -58,16 +60,17 @@ class _Space(NamedTuple):
     traces: np.ndarray
     active: np.ndarray  # the hypotheses of the last frame
     word_starts: np.ndarray  # hypotheses whose word has just ended
-    candidates: np.ndarray  # those of this frame
-    slots: np.ndarray  # [2, a power of two]: hash tables of the two before
+    candidates: np.ndarray  # the hypotheses of this frame, before pruning
+    slots: np.ndarray  # [2, a power of two]: the hash tables of `word_starts` and of `candidates`
     counts: np.ndarray
 
 
 @called
 def _find(hypotheses: Any, slots: Any, count: int, key: Any) -> int:
-    """Return the place of the hypothesis with `key`, or else `count`, where it has been begun with no score."""
+    """Return the index of the hypothesis with `key`. If there is none, start one with no score at index `count`."""
     slot = np.int64(key >> np.uint64(24)) & (len(slots) - 1)
-    while slots[slot] < count and hypotheses[slots[slot]].slot == slot:  # checking both ways spares clearing the slots
+    # checking that slot and hypothesis point at each other avoids clearing the slots
+    while slots[slot] < count and hypotheses[slots[slot]].slot == slot:
         if hypotheses[slots[slot]].key == key:
             return slots[slot]
         slot = (slot + 1) & (len(slots) - 1)
@@ -152,7 +155,7 @@ def _end_words(network: Any, settings: Any, space: Any, old: Any, time: int, is_
         if is_last:
             _add_link(space, old, fresh, word, language + _word_score(network, after, network.end))
             continue
-        token = old.token if network.may_begin[old.token] else network.blank  # which only matters if it can repeat
+        token = old.token if network.may_begin[old.token] else network.blank  # the token only matters if it can repeat
         start = space.word_starts[_find(space.word_starts, space.slots[0], count, extended(history, token))]
         if start.total == -math.inf:
             start.acoustic, start.node, start.tree, start.letters, start.length = 0.0, fresh, 0, 0, 0
@@ -194,7 +197,7 @@ def _prune(settings: Any, space: Any, best: float, time: int) -> int:
     """Keep the best candidates as the active hypotheses, and trace their tokens. Returns their number."""
     candidates = space.candidates[: space.counts[CANDIDATES]]
     low, high = best - settings.beam, best
-    if len(candidates) > settings.max_active:  # bisect for the cutoff that leaves about so many
+    if len(candidates) > settings.max_active:  # bisect for the cutoff that leaves about `max_active`
         for _ in range(12):
             middle = (low + high) / 2
             above = 0
@@ -218,8 +221,29 @@ def _prune(settings: Any, space: Any, best: float, time: int) -> int:
 
 
 @compiled
-def _search(network: Any, settings: Any, space: Any, tokens: Any, scores: Any, first: int, active: int) -> Any:
-    """Search from frame `first` until the end or until the records are full. Returns that frame, and what is active."""
+def _search(
+    network: CTCNetwork,
+    settings: Settings,
+    space: _Space,
+    tokens: np.ndarray,
+    scores: np.ndarray,
+    first: int,
+    active: int,
+) -> Any:
+    """Search from frame `first` until the utterance ends or the records in `space` are full.
+
+    Args:
+        network: The prefix tree and the language model.
+        settings: The weights and pruning limits.
+        space: The search's memory, which receives the lattice nodes, links and traces.
+        tokens: The blank and then the best other tokens of each frame, shape [T, K].
+        scores: The log probabilities of `tokens`, shape [T, K].
+        first: The frame at which to start or resume.
+        active: Number of active hypotheses before that frame.
+
+    Returns:
+        The frame at which to resume, which is T + 1 if the search is complete, and the number of active hypotheses.
+    """
     room = len(space.word_starts) + 1
     for time in range(first, len(tokens) + 1):
         if max(space.counts[NODES], space.counts[LINKS]) + room > len(space.links):
@@ -239,8 +263,17 @@ def _search(network: Any, settings: Any, space: Any, tokens: Any, scores: Any, f
 
 
 @compiled
-def _runs(traces: Any, lasts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Return the link, the token, the first frame and the end of each run, latest first within each link: [R, 4]."""
+def _runs(traces: np.ndarray, lasts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """List the runs of one token within each link, latest first.
+
+    Args:
+        traces: The search's `TRACE` records.
+        lasts: The last trace of each link, shape [L].
+        ends: The frame at which each link ends, shape [L].
+
+    Returns:
+        The link, the token, the first frame and the end of each run, shape [R, 4].
+    """
     runs = [0][:0]
     for link in range(len(lasts)):
         trace, end = lasts[link], ends[link]

@@ -1,4 +1,4 @@
-"""The beam decoder on a GPU, for many utterances at once. Importing this needs Triton."""
+"""The GPU's beam-search decoder, which searches many utterances at once. Importing this module needs Triton."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -22,9 +22,9 @@ from ctxam.search.beam_search import NOTHING, BeamSearch, Decoded, Pruning, Sear
 from ctxam.search.lattice import Weights
 from ctxam.search.lookahead import PHONE_COST
 
-PROGRAMS = 256  # about two for each multiprocessor of a large card
-PATHS_PER_TOKEN = 16  # first guesses, which double for an utterance that needs more
-LINKS_PER_FRAME = 512  # twice the CPU's first guess, because an overflow repeats the utterance's whole search
+PROGRAMS = 256  # about two for each multiprocessor of a large GPU
+PATHS_PER_TOKEN = 16  # an initial estimate; the memory doubles for an utterance that needs more
+LINKS_PER_FRAME = 512  # twice the CPU's estimate, because an overflow repeats the utterance's whole search
 TRACES_PER_LINK = 4
 MOST_ROOM = 1 << (63 - beam.WINNER_SHIFT.value)
 MOST_LINKS = 1 << (beam.WINNER_SHIFT.value - beam.HISTORY_SHIFT.value)
@@ -33,14 +33,14 @@ Pending = Callable[[], Decoded]  # builds an utterance's lattice from the search
 
 
 class _Acoustics(NamedTuple):
-    scores: Tensor  # [N, E]: scaled, and less each frame's best
-    futures: Tensor  # [N, G + 1]
+    scores: Tensor  # [N, E]: scaled, after subtracting each frame's best score
+    futures: Tensor  # [N, G + 1]: the acoustic look-ahead
     offsets: Tensor  # [B + 1]
-    tops: Tensor  # [N]: that best
+    tops: Tensor  # [N]: each frame's best score
 
 
 def _used(records: Tensor, offsets: Tensor, sizes: Tensor, total: int) -> tuple[Tensor, Tensor]:
-    """The first `sizes` [B] of each utterance's `records`, end to end, and the utterance of each."""
+    """Concatenate the first `sizes` [B] of each utterance's `records`. Also return the utterance of each record."""
     firsts = offsets_of(sizes)
     owners = rows_of(firsts, total)
     return records[torch.arange(total, device=sizes.device) + (offsets - firsts)[owners]], owners
@@ -51,13 +51,18 @@ def _on_host(records: Tensor, kind: np.dtype, sizes: np.ndarray) -> list[np.ndar
 
 
 class DeviceSearch:
-    """The network of `search`, on `device`."""
+    """A copy of the network of the CPU decoder `search` on `device`, which the Triton beam search decodes with.
+
+    Utterances are searched in batches, longest first. An utterance that overflows its memory is searched again with
+    twice as much.
+    """
 
     def __init__(self, search: BeamSearch, backend: TritonBackend, device: torch.device) -> None:
         network = search.network
         loop = search.loop
         require(
-            -network.arcs["label"].min() <= MOST_WORDS, f"The limit on a GPU is {MOST_WORDS:,} words. Use device=cpu."
+            -network.arcs["label"].min() <= MOST_WORDS,
+            f"The vocabulary is too large for the GPU decoder, whose limit is {MOST_WORDS:,} words. Use device=cpu.",
         )
         self.search = search
         self.backend = backend
@@ -68,7 +73,7 @@ class DeviceSearch:
             torch.from_numpy(column.astype(np.int32, copy=False)).to(device) for column in columns
         )
         self.depth = int(network.levels.max()) + 1
-        # Each phone state's emissions, of which the look-ahead takes the best.
+        # The emissions of each phone state. The look-ahead takes the best of their scores.
         pairs = np.unique(np.stack([loop.states, loop.emissions]), axis=1)
         guiding = np.stack([np.repeat(np.arange(len(loop.places)), np.diff(loop.offsets)), loop.emissions[loop.guides]])
         self.states, self.emissions = torch.from_numpy(np.unique(np.hstack([pairs, guiding]), axis=1)).to(device)
@@ -92,7 +97,7 @@ class DeviceSearch:
     def _batch(
         self, scores: Scores, spans: np.ndarray, weights: Weights, pruning: Pruning, tracing: bool, growth: int
     ) -> list[Pending | None]:
-        """None for an utterance that needs more `growth`."""
+        """Search `spans` with `growth` times the initial memory. An utterance that overflows it gets None."""
         lengths = spans[:, 1] - spans[:, 0]
         wanted = growth * LINKS_PER_FRAME * (lengths + 1)
         # `wanted` is only a guess, so one search is tried at the limit before an utterance is refused.
@@ -171,7 +176,7 @@ class DeviceSearch:
     def __call__(
         self, scores: Scores, spans: Sequence[Span], weights: Weights, pruning: Pruning, tracing: bool = False
     ) -> list[Pending]:
-        """Search those `spans` of the frames of `scores`. With `tracing`, the lattices have their `segments`.
+        """Decode the given `spans` of the frames of `scores`. With `tracing`, the lattices have their `segments`.
 
         Returns:
             For each span, a function that builds its result. These need only the host, and any thread may call them.

@@ -1,4 +1,4 @@
-"""Forced alignment of a batch: a search in a beam or a band, which widens for the utterances that need it."""
+"""Forced alignment of a batch within a beam or a band, which is widened for the utterances that need it."""
 
 from dataclasses import replace
 
@@ -13,14 +13,14 @@ from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.ragged import rows_of, sum_by, take
 
 BEAM = 120.0  # for training, which aligns many times and averages over its search errors
-WIDE_BEAM = 400.0  # for times that people read, where each search error misplaces words
+WIDE_BEAM = 400.0  # for the final alignments, where each search error misplaces words
 WIDENINGS = (4, 16)
-BAND_FRAMES = 64  # for which a band keeps one range of states; the GPU scores so many frames at once
+BAND_FRAMES = 64  # frames for which a band keeps one range of states; the GPU scores this many frames at once
 BAND_MARGINS = (3, 12, 1 << 30)  # in phones, for each attempt. The last takes in the whole graph.
 
 
 def _joined(first: Posteriors, second: Posteriors) -> Posteriors:
-    """Merge two searches of one batch, of which at most one has a path for any utterance."""
+    """Merge two searches of one batch. No utterance may have a path in both."""
     frames, order = torch.cat([first.frames, second.frames]).sort(stable=True)
     return Posteriors(
         totals=first.totals.maximum(second.totals),
@@ -43,7 +43,7 @@ def _without(result: Posteriors, dropped: Tensor, graphs: Graphs) -> Posteriors:
 def search_with_retries(
     backend: Backend, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float
 ) -> Posteriors:
-    """`Backend.search`, with wider beams for the utterances that miss their final state."""
+    """Run `Backend.search`, and repeat it with wider beams for the utterances that did not reach a final state."""
     result = backend.search(scores, offsets, graphs, viterbi, beam)
     for factor in WIDENINGS if backend.prunes else ():
         done = result.totals.isfinite()

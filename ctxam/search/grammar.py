@@ -1,4 +1,4 @@
-"""The lexicon and the language model as one minimal acceptor of phones and word ends."""
+"""Composition of the lexicon and the language model into one minimal acceptor of phones and word ends."""
 
 import math
 from collections.abc import Sequence
@@ -12,13 +12,13 @@ from ctxam.search.openfst import Transducer, from_fst, to_fst
 from ctxam.text.lexicon import Lexicon
 from ctxam.text.ngrams import END, LN10, NEVER, START, NGrams
 
-# Labels while in OpenFst. Phones lie below BACKOFF, and word w is FIRST_WORD + w.
+# The labels that are used inside OpenFst. Phones lie below BACKOFF, and word w is FIRST_WORD + w.
 BACKOFF = 1 << LABEL_BITS
 FIRST_WORD = BACKOFF + 1
 
 
 def word_of(labels: np.ndarray) -> np.ndarray:
-    """The words that these labels of the finished graph end, and −1 for EPSILON."""
+    """Convert word-end `labels` of the finished graph to word numbers. EPSILON becomes −1."""
     return EPSILON - 1 - labels
 
 
@@ -28,7 +28,10 @@ def _transducer(start: int, final_costs: np.ndarray, arcs: Sequence[tuple[int, i
 
 
 def _language_model(ngrams: NGrams, words: Sequence[str]) -> Transducer:
-    """One state per history that something follows. N-grams with other words than `words` are left out."""
+    """Build the grammar FST (G), with one state for each history that some n-gram continues.
+
+    N-grams with words outside `words` are left out.
+    """
     labels = {word: FIRST_WORD + number for number, word in enumerate(words)}
     states: dict[tuple[str, ...], int] = {(): 0}
     for grams in ngrams.orders[1:]:
@@ -39,7 +42,7 @@ def _language_model(ngrams: NGrams, words: Sequence[str]) -> Transducer:
                 history = history[:-1]
 
     def shorten(history: tuple[str, ...]) -> tuple[int, float]:
-        """The state of the longest suffix that has one, and the back-off weights on the way there."""
+        """Return the state of the longest suffix of `history` that has one, and the summed back-off weights to it."""
         weight = 0.0
         while history not in states:
             if len(history) < len(ngrams.orders):
@@ -72,16 +75,18 @@ def _language_model(ngrams: NGrams, words: Sequence[str]) -> Transducer:
 
 
 def _lexicon(lexicon: Lexicon, words: Sequence[str], phones: Phones, anywhere: bool) -> Transducer:
-    """Each word comes out on its first arc, which keeps composition small, and goes in again as a marker at its end.
+    """Build the lexicon FST (L), which maps phones to words.
 
-    Markers keep homophones apart and survive determinisation, so the decoder knows where each word ends.
+    Each word is the output of its first arc, which keeps the composition small. The word is also an input marker after
+    its last phone. The markers keep homophones apart and survive determinisation, so the decoder knows where each word
+    ends.
     """
     loop, count = 1, 2
     arcs = [(source, target, max(label, 0), 0, -weight) for source, target, label, weight in OPENING.arcs]
     arcs.append((loop, loop, BACKOFF, BACKOFF, 0.0))
     for marker, word in enumerate(words, FIRST_WORD):
         fragment = word_fragment(lexicon.pronounce(word), phones)
-        if anywhere:  # the word is one phone, which stands alone in it, and may also take the other positions
+        if anywhere:  # the word is a single phone, which may also take the other word positions
             alone = fragment.arcs[1]
             for position in range(Position.BEGIN, Position.ALONE):
                 fragment.arcs.append(alone._replace(label=alone.label - Position.ALONE + position, log_weight=0.0))
@@ -97,7 +102,7 @@ def _lexicon(lexicon: Lexicon, words: Sequence[str], phones: Phones, anywhere: b
 def phone_graph(
     lexicon: Lexicon, ngrams: NGrams, words: Sequence[str], phones: Phones, anywhere: bool
 ) -> PhoneAcceptors:
-    """All sentences over `words`, with their pronunciation, pause and language weights."""
+    """Build the acceptor of all sentences over `words`, with their pronunciation, pause and language-model weights."""
     import kaldifst
 
     left = to_fst(_lexicon(lexicon, words, phones, anywhere))

@@ -23,13 +23,13 @@ from ctxam.text.arpa import read_arpa
 from ctxam.text.lexicon import GARBAGE, Lexicon, is_audible
 from ctxam.text.ngrams import NGrams
 
-MOST_CONTEXTS = 1 << 24  # of the words of one phone, each of which has a state for every pair of neighbours
+MOST_CONTEXTS = 1 << 24  # a limit on single-phone words, each of which has a state for every pair of neighbours
 VERSION = 1  # raise it when the same inputs start to give another graph
 KEPT_GRAPHS = 8
 
 
 def too_many_contexts(lexicon: Lexicon, words: Iterable[str]) -> str | None:
-    """Return why no graph of `words` can be built, if any word may follow any other in too many phone contexts."""
+    """Return an error message if `words` have too many cross-word phone contexts for a decoding graph, else None."""
     variants = {variant.phones for word in words for variant in lexicon.pronounce(word)}
     firsts, lasts = ({phones[place] for phones in variants} for place in (0, -1))
     contexts = len(lasts) * sum(len(phones) == 1 for phones in variants) * len(firsts)
@@ -57,12 +57,16 @@ def _vocabulary(lexicon: Lexicon, ngrams: NGrams) -> list[str]:
 
 @dataclass(frozen=True)
 class DecodingGraph:
-    """An acceptor that starts at node 0. A label is a row of `keys`, or EPSILON, or below that the end of a word."""
+    """The lexicon and language model as an acceptor of phones in context, which starts at node 0.
+
+    An arc's label is an index into `keys` if it is not negative. Otherwise it is EPSILON or, below EPSILON, the end of
+    a word (see `grammar.word_of`).
+    """
 
     words: list[str]
     context: GraphContext
     keys: np.ndarray  # the packed contexts in use
-    final: np.ndarray  # [1]
+    final: np.ndarray  # [1]: the final node
     arc_offsets: np.ndarray
     targets: np.ndarray
     labels: np.ndarray
@@ -70,21 +74,27 @@ class DecodingGraph:
 
     @cached_property
     def contexts(self) -> Tensor:
-        """The phones in context that `keys` pack: [C, 2·width + 2]."""
+        """The unpacked phone contexts of `keys`, shape [C, 2·width + 2]."""
         return unpack(torch.from_numpy(self.keys), self.context.width)
 
     @classmethod
     def build(
         cls, lexicon: Lexicon, ngrams: NGrams, phones: Phones, context: GraphContext, anywhere: bool = False
     ) -> "DecodingGraph":
-        """With `anywhere`, the words are single phones, and each may stand at any position in a word."""
+        """Compose `lexicon` with `ngrams`, and expand the phones to the given `context`.
+
+        With `anywhere`, which is for phone recognition, the words are single phones that may take any word position.
+        """
         words = _vocabulary(lexicon, ngrams)
         graph = expand_contexts(phone_graph(lexicon, ngrams, words, phones, anywhere), context)
-        require(graph.final.any(), "The language model allows no sentence of the lexicon's words. Check the two.")
+        require(
+            graph.final.any(),
+            "The language model allows no sentence of the lexicon's words. Check that the two belong together.",
+        )
         labels = graph.labels
         spoken = graph.labels >= 0
         keys, labels[spoken] = np.unique(labels[spoken], return_inverse=True)
-        # The search wants one end. Where silence takes context, the ends differ by the phones before them.
+        # The search needs a single final node. If silence takes context, there is one for each preceding phone.
         final = np.flatnonzero(graph.final)[:1]
         targets = np.where(graph.final[graph.targets], final, graph.targets)
         indices = (column.astype(np.int32) for column in (final, graph.arc_offsets, targets, labels))
@@ -92,7 +102,7 @@ class DecodingGraph:
 
     @classmethod
     def cached(cls, lexicon: Lexicon, lm: Path, phones: Phones, context: GraphContext, cache: Path) -> "DecodingGraph":
-        """The graph for the ARPA file `lm`, built only if `cache` has none for the same content."""
+        """Return the graph for the ARPA file `lm`. It is built only if `cache` has no graph for the same inputs."""
         name = digest(VERSION, str(lexicon), file_digest(lm), phones.symbols, *context)
         path = cache_entry(cache, "graphs", f"{name}.safetensors")
         if stored := load_arrays(path):
@@ -106,15 +116,16 @@ class DecodingGraph:
 
 
 class Vocabulary(NamedTuple):
-    """The words of lattices, by their numbers."""
+    """The words that a lattice's word numbers stand for, and which of those words are noises."""
 
     words: list[str]
     noises: set[str]
 
     @classmethod
     def of(cls, graph: DecodingGraph, lexicon: Lexicon) -> "Vocabulary":
+        """Return the vocabulary of `graph`. A word is a noise if its first pronunciation is the garbage phone."""
         return cls(graph.words, {word for word in graph.words if lexicon.pronounce(word)[0].phones == (GARBAGE,)})
 
     def lookup(self, numbers: Iterable[int], noises: bool = False) -> list[str]:
-        """Words that stand for garbage are left out, unless `noises` are asked for."""
+        """Return the words with these `numbers`. Noise words are left out unless `noises` is true."""
         return [word for word in map(self.words.__getitem__, numbers) if noises or word not in self.noises]

@@ -1,4 +1,8 @@
-"""From an ARPA file of any size to what decodes with it: a graph, and for a large model a rescorer too."""
+"""Preparation of an ARPA language model of any size for decoding.
+
+A small model is compiled into the decoding graph. A large model is pruned for the graph, and the full model then
+rescores the lattices.
+"""
 
 from contextlib import suppress
 from pathlib import Path
@@ -29,12 +33,15 @@ KIND, PRUNED = "language-models", "pruned.arpa"
 
 
 def is_large(lm: Path) -> bool:
-    """Whether the search takes a pruned form of this ARPA file."""
+    """Return whether the ARPA file `lm` has so many n-grams that the decoding graph is built from a pruned copy."""
     return ArpaFile(lm, only_header=True).size > GRAPH_NGRAMS
 
 
 def _is_whole(folder: Path) -> bool:
-    """Whether no file of an index is cut short. A checksum would read gigabytes that a search leaves on the disk."""
+    """Return whether no file of the index in `folder` is truncated.
+
+    No checksum is used, because it would read gigabytes that a search never needs to load.
+    """
     with suppress(OSError, ValueError, LookupError, TypeError, EOFError):
         NGramTable.load(folder)
         return (folder / PRUNED).read_bytes().rstrip().endswith(b"\\end\\")
@@ -42,7 +49,7 @@ def _is_whole(folder: Path) -> bool:
 
 
 def _indexed(lm: Path, cache: Path) -> Path:
-    """The folder in `cache` with the table and the pruned form of a large model, made if it is not there."""
+    """Return the folder in `cache` with a large model's n-gram table and pruned copy. Build it if it is missing."""
     name = digest(VERSION, PRUNED_NGRAMS, file_digest(lm))
     if _is_whole(cache / KIND / name):
         return cache / KIND / name
@@ -66,7 +73,7 @@ def _indexed(lm: Path, cache: Path) -> Path:
 
 
 def ngram_table(lm: Path, cache: Path) -> NGramTable:
-    """Return the table of the ARPA file `lm`. That of a large file is kept in `cache`."""
+    """Return the n-gram table of the ARPA file `lm`. The table of a large file is kept in `cache`."""
     return NGramTable.load(_indexed(lm, cache)) if is_large(lm) else NGramTable.read(lm)
 
 
@@ -80,7 +87,7 @@ def _warn_of_missing_words(words: list[str], table: NGramTable, lm: Path) -> Non
 
 
 def check_language_model(lm: Path, cache: Path) -> None:
-    """Refuse a faulty file before work that would be wasted on it."""
+    """Read the ARPA file `lm` to raise any error in it early, before work that would then be wasted."""
     if is_large(lm):
         _indexed(lm, cache)
         return
@@ -89,7 +96,7 @@ def check_language_model(lm: Path, cache: Path) -> None:
 
 
 class Language(NamedTuple):
-    """A graph, and what is to be done to its lattices, if anything."""
+    """A decoding graph, and the rescorer for its lattices if the final language model is not the graph's."""
 
     graph: DecodingGraph
     rescorer: LanguageRescorer | None = None
@@ -98,13 +105,16 @@ class Language(NamedTuple):
     def of(
         cls, lexicon: Lexicon, lm: Path, phones: Phones, context: GraphContext, cache: Path, rescore: Path | None = None
     ) -> "Language":
-        """The graph is of `lm`, pruned if it is large. The final scores are those of `rescore`, or else of `lm`."""
+        """Build or load the graph of `lm`, which is pruned first if it is large.
+
+        The final language-model scores come from `rescore` if it is given, and otherwise from the whole of `lm`.
+        """
         indexed = {path: _indexed(path, cache) for path in (lm, rescore) if path and is_large(path)}
         searched = indexed[lm] / PRUNED if lm in indexed else lm
         final = rescore or lm
         if final == searched:
             return cls(DecodingGraph.cached(lexicon, searched, phones, context, cache))
-        # The table comes first, so that a fault in it wastes no graph.
+        # The table is read first, so that an error in its file is found before a graph is built.
         table = NGramTable.load(indexed[final]) if final in indexed else NGramTable.read(final)
         graph = DecodingGraph.cached(lexicon, searched, phones, context, cache)
         _warn_of_missing_words(graph.words, table, final)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctxam.runtime.errors import require
+from ctxam.runtime.errors import require_setting
 from ctxam.runtime.stored import Stored
 from ctxam.search.paths import best_path, best_paths, link_posteriors
 
@@ -16,33 +16,35 @@ LEEWAY = 3  # frames by which other paths may begin a word of one phone earlier
 
 @dataclass(frozen=True)
 class Weights(Stored):
-    """A path scores `acoustic / lm_weight + language − word_penalty · words`."""
+    """The weights that combine a path's scores: `acoustic / lm_weight + language − word_penalty · words`."""
 
     lm_weight: float = 14.0
     word_penalty: float = 0.0
 
     def __post_init__(self) -> None:
-        require(0 < self.lm_weight < math.inf, f"lm_weight must be positive, not {self.lm_weight}.")
-        require(math.isfinite(self.word_penalty), f"word_penalty must be finite, not {self.word_penalty}.")
+        require_setting(0 < self.lm_weight < math.inf, "lm_weight", self.lm_weight, "positive and finite")
+        require_setting(math.isfinite(self.word_penalty), "word_penalty", self.word_penalty, "finite")
 
 
 NETWORK_WEIGHTS = Weights(lm_weight=1.0)  # for the scores of a user's network
 
 
 class Hypothesis(NamedTuple):
+    """A sequence of word numbers, with its unweighted acoustic and language scores in natural logarithms."""
+
     words: list[int]
     acoustic: float
     language: float
 
 
 class LinkSegments(NamedTuple):
-    """Each run of frames that a link spends in one HMM state."""
+    """The state alignment of a lattice's links, with one row for each run of frames in one HMM state."""
 
     links: np.ndarray
     emissions: np.ndarray
     starts: np.ndarray
     ends: np.ndarray
-    log_stay: np.ndarray  # the state's self-loop
+    log_stay: np.ndarray  # the log probability of the state's self-loop
 
     def of_links(self, links: np.ndarray) -> "LinkSegments":
         """Return the segments of a lattice whose link i is a copy of this one's link `links[i]`."""
@@ -57,19 +59,23 @@ NO_SEGMENTS = LinkSegments._make([*np.zeros((4, 0), np.int64), np.zeros(0)])
 
 
 class Lattice(NamedTuple):
-    """Links in order of target, from node 0 to the last. Only whole paths' scores are meaningful."""
+    """A word lattice, as arrays with one element for each link (arc).
+
+    The links are sorted by target node, and every path leads from node 0 to the last node. Weights are pushed along the
+    paths, so only the scores of whole paths are meaningful.
+    """
 
     sources: np.ndarray
     targets: np.ndarray
     words: np.ndarray  # negative on a link that ends no word
     acoustic: np.ndarray  # log-likelihoods and HMM transitions
     language: np.ndarray  # language model, pronunciations and pauses
-    frames: np.ndarray  # of each node; a word's link ends where its last phone begins
-    segments: LinkSegments = NO_SEGMENTS  # if they were asked for
+    frames: np.ndarray  # the frame of each node; a word's link ends where its last phone begins
+    segments: LinkSegments = NO_SEGMENTS  # empty unless the search was run with `tracing`
 
     @classmethod
     def of(cls, hypotheses: Sequence[Hypothesis]) -> "Lattice":
-        """One chain of links for each, with no times."""
+        """Build a lattice with a separate chain of links for each of `hypotheses`. The lattice has no times."""
         links: list[tuple[float, ...]] = []
         lasts = []
         for words, *scores in hypotheses:
@@ -86,14 +92,14 @@ class Lattice(NamedTuple):
 
     @classmethod
     def chain(cls, parts: Sequence["Lattice"]) -> "Lattice":
-        """Each after the one before, with no segments."""
+        """Concatenate the lattices `parts` in time. If more than one has links, the result has no segments."""
         parts = [part for part in parts if len(part.words)] or parts[:1]
         if len(parts) == 1:
             return parts[0]
         moved = []
         node = frame = 0
         for part in parts:
-            frames = part.frames[1:] if node else part.frames  # its first node is the last of the one before
+            frames = part.frames[1:] if node else part.frames  # a part's first node is the previous part's last
             moved.append(
                 (part.sources + node, part.targets + node, part.words, part.acoustic, part.language, frames + frame)
             )
@@ -102,11 +108,11 @@ class Lattice(NamedTuple):
         return cls._make([*map(np.concatenate, zip(*moved, strict=True)), NO_SEGMENTS])
 
     def scores(self, weights: Weights) -> np.ndarray:
-        """Of each link."""
+        """Return the combined score of each link under `weights`."""
         return self.acoustic / weights.lm_weight + self.language - weights.word_penalty * (self.words >= 0)
 
     def best(self, weights: Weights) -> tuple[list[int], float]:
-        """The best path's words and score."""
+        """Return the word numbers and the score of the best path. An empty lattice gives no words and −inf."""
         if len(self.words) == 0:
             return [], -math.inf
         scores = self.scores(weights)
@@ -114,7 +120,7 @@ class Lattice(NamedTuple):
         return [word for word in self.words[links].tolist() if word >= 0], float(scores[links].sum())
 
     def nbest(self, weights: Weights, count: int) -> list[Hypothesis]:
-        """Up to `count` distinct word sequences, the best first, each with the scores of its best path."""
+        """Return up to `count` distinct word sequences, the best first, each with the scores of its best path."""
         paths = best_paths(self.sources, self.targets, self.words, self.scores(weights), count)
         return [
             Hypothesis(
@@ -126,7 +132,10 @@ class Lattice(NamedTuple):
         ]
 
     def confidences(self, weights: Weights, words: Sequence[tuple[int, int, int]]) -> list[float]:
-        """For each word with its first frame and end: the posterior of the links that end that word in that time."""
+        """Return the lattice posterior of each of `words`, which are triples of a word, its first frame and its end.
+
+        The posterior is summed over the links that end the same word between those frames, or up to `LEEWAY` earlier.
+        """
         if len(self.words) == 0:
             return [0.0] * len(words)
         posteriors = link_posteriors(self.sources, self.targets, self.scores(weights))[1]

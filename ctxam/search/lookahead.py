@@ -1,10 +1,12 @@
-"""Acoustic look-ahead: how well the rest of the utterance can go from each emission, whatever the words.
+"""Acoustic look-ahead: an estimate of the best score of the rest of the utterance from each emission.
 
-It is a backward Viterbi pass over a loop of phones in which any emission of a phone state may follow any of the state
-before. That costs a few operations per score, and lets the beam drop paths several frames before they would lose.
+The estimate ignores the words. It comes from a backward Viterbi pass over a loop of phones, in which any emission of a
+phone state may follow any emission of the state before. That costs a few operations per score, and lets the beam drop
+paths several frames before they would lose.
 
-The pass covers the *guides*: all the emissions, or only some where there are many. Any other is scored when the search
-first asks for it in a tile of frames, and looks ahead on its own to the end of that tile.
+The emissions that the pass covers are called *guides*. In a small model all the emissions are guides, and in a large
+model only some. Any other emission is scored when the search first needs it in a tile of 16 frames, and its look-ahead
+is computed separately up to the end of that tile.
 """
 
 import math
@@ -19,29 +21,40 @@ from ctxam.kernels.cpu.lazy import score_emission
 from ctxam.kernels.cpu.vector import LANES
 
 NO_ARC = -2
-PHONE_COST = np.float32(3.0)  # stands in for the language model: about the log of the number of phones that may follow
+PHONE_COST = np.float32(3.0)  # replaces the LM cost: about the log of the number of phones that may follow
 
 
 class PhoneLoop(NamedTuple):
-    """G phone states, each phone's in order. The search's labels are numbered with the U guides first."""
+    """The loop of G phone states that the look-ahead searches, with each phone's states in order.
 
-    offsets: np.ndarray  # [G + 1]
-    guides: np.ndarray  # those that each phone state may have
-    phones: np.ndarray  # [G]
-    places: np.ndarray  # [G]: in the phone
+    The search network's L labels are numbered so that the U guides come first.
+    """
+
+    offsets: np.ndarray  # [G + 1]: where each phone state's `guides` begin
+    guides: np.ndarray  # the guide labels that each phone state may have
+    phones: np.ndarray  # [G]: the phone of each state
+    places: np.ndarray  # [G]: each state's position in its phone
     successors: np.ndarray  # [G, J − 1]: the state that each jump but the self-loop leads to, EXIT, or NO_ARC
     emissions: np.ndarray  # [L]: the model's emission for each label
-    states: np.ndarray  # [L]: a phone state that has it
-    size: int  # U
+    states: np.ndarray  # [L]: a phone state that has each label
+    size: int  # U, the number of guides
 
 
 def phone_loop(
     centres: np.ndarray, table: np.ndarray, allowed: np.ndarray, jumps: np.ndarray, free: int, most: int
 ) -> PhoneLoop:
-    """From contexts' centre phones [C] and labels [C, K], and which of the `jumps` [J] each label has `allowed` [L, J].
+    """Build the phone loop, and choose the guides.
 
-    The last `free` contexts name no neighbours. Their labels guide, with the most used up to `most` in all. The loop's
-    `emissions` are the old number of each of its labels.
+    Args:
+        centres: The centre phone of each context, shape [C].
+        table: The label of each state of each context, shape [C, K]. It is negative where there is no state.
+        allowed: Which of the `jumps` each label allows, shape [L, J].
+        jumps: The number of states by which each kind of transition moves on, shape [J].
+        free: Number of contexts at the end of `table` that name no neighbours. Their labels are always guides.
+        most: Approximate number of guides. The most used labels of each phone state are chosen.
+
+    Returns:
+        The loop. Its `emissions` give the original number of each of its renumbered labels.
     """
     rows, places = np.nonzero(table >= 0)
     width = table.shape[1] + 1
@@ -76,22 +89,31 @@ def phone_loop(
 
 
 class LookAhead(NamedTuple):
-    """One utterance's scores and look-ahead. The latter is scaled, and each frame's best guide has 0."""
+    """One utterance's guide scores and look-ahead. The look-ahead is scaled, and is 0 for each frame's best guide."""
 
-    values: np.ndarray  # what the lazy source reads
-    scores: np.ndarray  # [T, U]
-    tops: np.ndarray  # [T]: the best of those
+    values: np.ndarray  # the features or scores that the lazy `Source` reads
+    scores: np.ndarray  # [T, U]: the guides' scores
+    tops: np.ndarray  # [T]: each frame's best guide score
     ahead: np.ndarray  # [T, U]: the best score from each frame and guide on
-    entry: np.ndarray  # [T, phones]: the best of those that begin each phone; in column 0, any phone
-    shifts: np.ndarray  # [T]: what was taken off
+    entry: np.ndarray  # [T, phones]: the best look-ahead on entering each phone; column 0 is for any phone
+    shifts: np.ndarray  # [T]: what was subtracted from each frame's look-ahead
     best: np.ndarray  # [T, G]: the best of each phone state's guides
-    onward: np.ndarray  # [T, G]: the best of the states that may follow it
+    onward: np.ndarray  # [T, G]: the best look-ahead among the successors of each phone state
     others: np.ndarray  # [E, 16]: the look-ahead of the other emissions, in the present tile
 
 
 @kernel
-def fill_look_ahead(loop: Any, look_ahead: Any, scale: Any, slack: Any, onward: Any) -> None:
-    """Fill the look-ahead of the guides. Other emissions may beat their phone's by `slack`. `onward` [U] is scratch."""
+def fill_look_ahead(loop: PhoneLoop, look_ahead: LookAhead, scale: Any, slack: Any, onward: np.ndarray) -> None:
+    """Compute the guides' look-ahead by a backward Viterbi pass over the phone loop.
+
+    Args:
+        loop: The phone loop.
+        look_ahead: The utterance. Its `scores` and `tops` are read, and `ahead`, `entry`, `shifts`, `best` and `onward`
+            are filled.
+        scale: The factor on the acoustic scores, a float32.
+        slack: How far an emission that is not a guide is assumed to beat its phone's guides at most, a float32.
+        onward: Scratch memory, shape [U].
+    """
     onward[:] = 0.0
     for frame in range(len(look_ahead.scores) - 1, -1, -1):
         row = look_ahead.ahead[frame]
@@ -133,7 +155,7 @@ def fill_look_ahead(loop: Any, look_ahead: Any, scale: Any, slack: Any, onward: 
 
 @called
 def look_at(loop: Any, look_ahead: Any, source: Any, scale: Any, start: Any, emission: Any) -> None:
-    """Score one of the other emissions on the tile that begins at `start`, and fill its look-ahead."""
+    """Score an `emission` that is not a guide on the tile of frames from `start`, and fill in its look-ahead."""
     tied_state = loop.emissions[emission]
     state = loop.states[emission]
     frames = len(look_ahead.tops)

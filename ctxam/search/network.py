@@ -1,7 +1,8 @@
-"""A decoding graph expanded for one tying, in the flat form that the search walks.
+"""The search network: a decoding graph expanded to the HMM states of one tying, stored as flat arrays.
 
-The phones that leave one node share their states for as long as those agree, as a prefix tree. Each state carries the
-best language weight below it, so that the beam feels the language model as early as it can (Ney et al., 1992).
+The phones that leave one node form a prefix tree: they share their states for as long as those states are the same.
+Each state carries the best language weight below it, so that pruning takes the language model into account as early as
+possible (Ney et al., 1992).
 
 A state's label stands for its emission together with its transitions, like Kaldi's transition state.
 """
@@ -22,21 +23,21 @@ from ctxam.runtime.errors import require
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lookahead import PhoneLoop, phone_loop
 
-# `label` is the target state's. On an arc between nodes it is the graph's label, and on one from a state to a node
-# it is the complement of the phone that must come next, or of 0. Four arcs fill a cache line.
+# On an arc to a state, `label` is that state's label. Between nodes, it is the graph's label. From a state to a node,
+# it is the bitwise complement of the phone that must come next, or of 0 for any phone. Four arcs fill a cache line.
 ARC = np.dtype([("target", np.int32), ("label", np.int32), ("language", np.float32), ("transition", np.float32)])
 
 
 class Network(NamedTuple):
-    """The graph's nodes, which take no time, and after them the HMM states.
+    """The decoding graph's nodes, which consume no frame, followed by the HMM states.
 
-    Each has its arcs to nodes first, then its arcs to states in order of falling language weight.
+    Each node or state lists its arcs to nodes first, and then its arcs to states in order of falling language weight.
     """
 
     arc_offsets: np.ndarray
     arcs: np.ndarray
     levels: np.ndarray  # [nodes]: rises along every arc between nodes
-    log_stay: np.ndarray  # [L]
+    log_stay: np.ndarray  # [L]: the log probability of each label's self-loop
     final: int
 
 
@@ -54,10 +55,19 @@ def _fill_levels(arc_offsets: np.ndarray, targets: np.ndarray, labels: np.ndarra
 
 
 @kernel
-def _fill_next_phones(arc_offsets: Any, targets: Any, phones: Any, order: np.ndarray, next_phones: np.ndarray) -> None:
-    """Find the one phone that each node leads to, else 0. Contexts lag, so nearly all nodes have one.
+def _fill_next_phones(
+    arc_offsets: np.ndarray, targets: np.ndarray, phones: np.ndarray, order: np.ndarray, next_phones: np.ndarray
+) -> None:
+    """Find the one phone that must follow each node, or 0 if there are several.
 
-    `phones` are those of the arcs, and `order` lists the nodes from the highest level down.
+    A phone's arc is delayed until its right context is known, so nearly every node has only one next phone.
+
+    Args:
+        arc_offsets: Where each node's arcs begin, shape [nodes + 1].
+        targets: The target node of each arc, shape [A].
+        phones: The centre phone of each arc, or 0 if it has none, shape [A].
+        order: The nodes from the highest level to the lowest, shape [nodes].
+        next_phones: The output, which is zero at first, shape [nodes].
     """
     for node in order:
         for arc in range(arc_offsets[node], arc_offsets[node + 1]):
@@ -80,7 +90,7 @@ def _insert(arcs: Any, start: Any, end: Any, target: Any, label: Any, language: 
 
 
 class _Inputs(NamedTuple):
-    """The decoding graph, with rows of the sorted `table` as its labels. They rise within each node."""
+    """The decoding graph, relabelled with row numbers of the sorted `table`. A node's arcs are in order of row."""
 
     arc_offsets: np.ndarray
     targets: np.ndarray
@@ -88,7 +98,7 @@ class _Inputs(NamedTuple):
     log_weights: np.ndarray
     table: np.ndarray  # [rows, K]: the labels of a phone's states
     sizes: np.ndarray  # [rows]
-    cyclic: np.ndarray  # [rows]: whether the phone has an arc back
+    cyclic: np.ndarray  # [rows]: whether the phone's HMM has a backward transition
     log_transitions: np.ndarray  # [L, J]
     jumps: np.ndarray  # [J]
     next_phones: np.ndarray  # [nodes]
@@ -127,7 +137,7 @@ def _grow_tree(graph: Any, first: Any, last: Any, base: Any, tree: Any, pushed: 
 def _connect(
     graph: Any, arc: Any, branch: Any, depth: Any, base: Any, tree: Any, pushed: Any, arcs: Any, start: Any, end: Any
 ) -> Any:
-    """Add the arcs by which one branch leaves its state at `depth`, unless the branch before has added them."""
+    """Add the arcs that leave one branch's state at `depth`, except those that the previous branch has added."""
     row = graph.rows[arc]
     state = tree[branch, depth]
     for column in range(NEXT, len(graph.jumps)):
@@ -150,8 +160,27 @@ def _connect(
 
 
 @kernel
-def _expand(graph: Any, tree: Any, pushed: Any, node_arcs: Any, state_arcs: Any, offsets: Any) -> tuple[Any, Any, Any]:
-    """Fill the arcs that leave nodes and states, and the `offsets` of each kind. Returns the three counts."""
+def _expand(
+    graph: _Inputs,
+    tree: np.ndarray,
+    pushed: np.ndarray,
+    node_arcs: np.ndarray,
+    state_arcs: np.ndarray,
+    offsets: np.ndarray,
+) -> tuple[Any, Any, Any]:
+    """Expand the phones that leave each node into a prefix tree of HMM states.
+
+    Args:
+        graph: The decoding graph and the phones' HMMs.
+        tree: Scratch memory for the states of one node's arcs, shape [most arcs of a node, K].
+        pushed: Scratch memory for the best language weight below each of those states.
+        node_arcs: Receives the `ARC` records that leave nodes.
+        state_arcs: Receives the `ARC` records that leave states.
+        offsets: Receives where each node's arcs begin in `node_arcs`, and then each state's in `state_arcs`.
+
+    Returns:
+        The number of nodes and states together, the number of node arcs, and the number of state arcs.
+    """
     nodes = len(graph.arc_offsets) - 1
     states = np.int64(nodes)
     node_end = np.int64(0)
@@ -203,7 +232,10 @@ def _labels(hmms: HMMs, contexts: Tensor) -> _Labels:
 
 @torch.no_grad()
 def build_network(graph: DecodingGraph, hmms: HMMs, guides: int) -> tuple[Network, PhoneLoop]:
-    """The network numbers its labels as the loop does, which has about that many `guides`."""
+    """Expand `graph` with `hmms`, and build the look-ahead's phone loop with about `guides` guides.
+
+    The network and the loop number their labels in the same way.
+    """
     require(graph.context | hmms.graph_context == graph.context, "The graph tells apart fewer contexts than the HMMs.")
     device = hmms.log_transitions.device
     free = phone_contexts(hmms.phones, Window(graph.context.width, graph.context.width), device)
@@ -239,7 +271,7 @@ def build_network(graph: DecodingGraph, hmms: HMMs, guides: int) -> tuple[Networ
         next_phones=next_phones,
     )
 
-    # Upper bounds: pages that stay untouched cost nothing.
+    # These sizes are upper bounds. Memory pages that are never touched cost nothing.
     most_states = int(inputs.sizes[rows[spoken]].sum())
     most_arcs = len(rows) + int(allowed[:, NEXT:].sum(1).max()) * most_states
     require(most_arcs < 1 << 31, "The decoding graph has over 2³¹ arcs. Prune the language model.")

@@ -1,4 +1,8 @@
-"""Moving arcs between arrays and OpenFst. Its binary format carries millions at once; Python calls would crawl."""
+"""Conversion between arrays of arcs and OpenFst's FSTs.
+
+The conversion goes through OpenFst's binary file format, because a Python call for each of millions of arcs would be
+too slow.
+"""
 
 import struct
 import tempfile
@@ -16,7 +20,7 @@ STATE_WORDS, ARC_WORDS = 3, 4  # a final cost and a 64-bit arc count; two labels
 
 
 class Transducer(NamedTuple):
-    """Label 0 is empty, and costs are negative logarithms."""
+    """A weighted transducer as arrays with one element per arc. Label 0 is epsilon, and costs are negative logs."""
 
     start: int
     final_costs: np.ndarray  # [states]; infinite if the state is not final
@@ -28,6 +32,7 @@ class Transducer(NamedTuple):
 
 
 def to_fst(arrays: Transducer) -> Any:
+    """Convert `arrays` to a `kaldifst.StdVectorFst`."""
     import kaldifst
 
     states = len(arrays.final_costs)
@@ -50,6 +55,7 @@ def to_fst(arrays: Transducer) -> Any:
 
 @compiled
 def _heads(words: np.ndarray, states: int) -> np.ndarray:
+    """Return the index at which each state's record begins in the 32-bit `words` of an FST file's body."""
     heads = np.zeros(states, np.int64)
     for state in range(1, states):
         heads[state] = heads[state - 1] + STATE_WORDS + ARC_WORDS * words[heads[state - 1] + 1]
@@ -57,6 +63,7 @@ def _heads(words: np.ndarray, states: int) -> np.ndarray:
 
 
 def from_fst(fst: Any) -> Transducer:
+    """Convert a `kaldifst.StdVectorFst` to arrays."""
     with tempfile.TemporaryDirectory() as folder:
         if not fst.write(str(Path(folder, "fst"))):
             raise OSError(f"cannot write to {folder}")

@@ -1,4 +1,8 @@
-"""Paths through links that are in order of target, and lead from node 0 to the last."""
+"""Path algorithms for lattices.
+
+A lattice is given as the `sources`, `targets`, `words` and `scores` of its L links, each of shape [L]. The links are
+sorted by target, and paths lead from node 0 to the last node. A negative word means that the link ends no word.
+"""
 
 import math
 
@@ -10,7 +14,7 @@ from ctxam.text.ngram_table import MIX
 
 @compiled
 def best_path(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """Its links."""
+    """Return the indices of the links on the best path, in order from the first node."""
     best = np.full(targets[-1] + 1, -math.inf)
     taken = np.zeros(targets[-1] + 1, np.int64)
     best[0] = 0.0
@@ -28,7 +32,11 @@ def best_path(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray) -> n
 def _best_paths(
     sources: np.ndarray, targets: np.ndarray, words: np.ndarray, scores: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each node keeps its `count` best word sequences in order, known by a 64-bit hash. No other can win later."""
+    """Find the `count` best distinct word sequences. Return their links, each path reversed, and where each path ends.
+
+    Each node keeps only its `count` best word sequences, since no other can win later. They are identified by a 64-bit
+    hash.
+    """
     shape = targets[-1] + 1, count
     best = np.full(shape, -math.inf)
     names = np.zeros(shape, np.uint64)
@@ -71,7 +79,7 @@ def _best_paths(
 def best_paths(
     sources: np.ndarray, targets: np.ndarray, words: np.ndarray, scores: np.ndarray, count: int
 ) -> list[np.ndarray]:
-    """The links of the best path of each of the `count` best word sequences, the best first."""
+    """Return the link indices of the best path of each of the `count` best word sequences, the best first."""
     if len(sources) == 0:
         return []
     links, ends = _best_paths(sources, targets, words.astype(np.int64), scores, count)
@@ -80,7 +88,7 @@ def best_paths(
 
 @compiled
 def link_posteriors(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray) -> tuple[float, np.ndarray]:
-    """The log of the summed weight of all paths, and each link's share of it."""
+    """Run forward-backward, and return the log of the summed weight of all paths and each link's posterior [L]."""
     forward = np.full(targets[-1] + 1, -math.inf)
     through = np.zeros(targets[-1] + 1)
     forward[0] = 0.0
@@ -97,7 +105,8 @@ def link_posteriors(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray
 
 @compiled
 def _words_reached(sources: np.ndarray, targets: np.ndarray, words: np.ndarray, sentence: np.ndarray) -> np.ndarray:
-    reached = np.zeros((targets[-1] + 1, len(sentence) + 1), np.bool_)  # each node, after so many of the words
+    """Return whether each node can be reached after each number of words of `sentence`, shape [nodes, words + 1]."""
+    reached = np.zeros((targets[-1] + 1, len(sentence) + 1), np.bool_)
     reached[0, 0] = True
     for link in range(len(sources)):
         for said in range(len(sentence) + 1):
@@ -111,7 +120,7 @@ def _words_reached(sources: np.ndarray, targets: np.ndarray, words: np.ndarray, 
 
 
 def has_sentence(sources: np.ndarray, targets: np.ndarray, words: np.ndarray, sentence: np.ndarray) -> bool:
-    """Whether some path, however poor, has exactly the words of `sentence`."""
+    """Return whether any path, whatever its score, has exactly the words of `sentence`."""
     return bool(_words_reached(sources, targets, words, sentence)[-1, -1])
 
 
@@ -119,7 +128,7 @@ def has_sentence(sources: np.ndarray, targets: np.ndarray, words: np.ndarray, se
 def links_within(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray, beam: float) -> np.ndarray:
     """Mark the links that are on a path at most `beam` behind the best. Each marked link is on a whole marked path."""
     forward = np.full(targets[-1] + 1, -math.inf)
-    behind = np.full(targets[-1] + 1, math.inf)  # of the best path through each node
+    behind = np.full(targets[-1] + 1, math.inf)  # how far the best path through each node is behind the best
     forward[0] = behind[-1] = 0.0
     for link in range(len(sources)):
         forward[targets[link]] = max(forward[targets[link]], forward[sources[link]] + scores[link])
@@ -134,6 +143,7 @@ def links_within(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray, b
 
 @compiled
 def _sentence_links(sources: np.ndarray, targets: np.ndarray, words: np.ndarray, sentence: np.ndarray) -> np.ndarray:
+    """Return the new source, the new target and the original index of each link on a path of `sentence`: [R, 3]."""
     reached = _words_reached(sources, targets, words, sentence)
     width = len(sentence) + 1
     finishing = np.zeros_like(reached)
@@ -152,7 +162,7 @@ def _sentence_links(sources: np.ndarray, targets: np.ndarray, words: np.ndarray,
 def sentence_paths(
     sources: np.ndarray, targets: np.ndarray, words: np.ndarray, sentence: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the lattice of all paths that have exactly the words of `sentence`: its sources, targets and old links."""
+    """Return the lattice of all paths with exactly the words of `sentence`: sources, targets and original links."""
     rows = _sentence_links(sources, targets, words, sentence) if len(sources) else np.zeros((0, 3), np.int64)
     rows = rows[rows[:, 1].argsort(kind="stable")]
     nodes = np.unique(rows[:, :2])

@@ -1,4 +1,4 @@
-"""Giving a lattice the scores of another language model, by a pruned composition with it."""
+"""Lattice rescoring with another n-gram language model, by pruned composition."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,13 +12,13 @@ from ctxam.text.ngram_table import NO_WORD, NGramTable, extended, log10_probabil
 from ctxam.text.ngrams import END, LN10, NEVER, START
 from ctxam.text.words import fold
 
-HISTORIES = 32  # the most that are told apart at one node
-BEAM = 10.0  # behind the best history at a node
+HISTORIES = 32  # the most language-model histories that are kept apart at one node
+BEAM = 10.0  # a history is dropped if it is this far behind the best history at its node
 
 
 class _Model(NamedTuple):
     entries: np.ndarray
-    numbers: np.ndarray  # the table's for each word of the graph, then for the start, the end and no word
+    numbers: np.ndarray  # the table's number for each word of the graph, then for the start, the end and no word
     gram: np.ndarray  # [order]: scratch
 
     @classmethod
@@ -31,20 +31,20 @@ class _Model(NamedTuple):
 
 
 class _States(NamedTuple):
-    """The nodes of the new lattice. Each is a node of the old one with a history."""
+    """The nodes of the rescored lattice. Each is a node of the original lattice with a language-model history."""
 
     offsets: np.ndarray  # [old nodes + 1]
     histories: np.ndarray  # [S, longest]
-    scores: np.ndarray  # of the best path to each
+    scores: np.ndarray  # the score of the best path to each node
 
 
 class _Links(NamedTuple):
     sources: np.ndarray
     targets: np.ndarray
-    old: np.ndarray
-    changes: np.ndarray  # of the language score
-    keys: np.ndarray  # of the history after it
-    scores: np.ndarray  # of the best path through it, up to its end
+    old: np.ndarray  # the original link that each link copies
+    changes: np.ndarray  # the change in the link's language score
+    keys: np.ndarray  # a hash of the history after the link
+    scores: np.ndarray  # the score of the best path up to the end of the link
 
 
 @inlined
@@ -67,8 +67,29 @@ def _advance(before: Any, word: Any, after: Any) -> Any:
 
 
 @kernel
-def _compose(lattice: Any, scores: Any, old: Any, new: Any, states: Any, links: Any, history: Any) -> int:
-    """Fill `states` and `links` from the sources, targets and words in `lattice`. Returns the number of links."""
+def _compose(
+    lattice: tuple[np.ndarray, ...],
+    scores: np.ndarray,
+    old: _Model,
+    new: _Model,
+    states: _States,
+    links: _Links,
+    history: np.ndarray,
+) -> int:
+    """Split each lattice node by language-model history, and compute the change in each link's language score.
+
+    Args:
+        lattice: The sources, targets and words of the original links, each of shape [L].
+        scores: The combined score of each original link, shape [L].
+        old: The language model whose scores are removed.
+        new: The language model whose scores are added.
+        states: Receives the new nodes. The start node must be filled in already.
+        links: Receives the new links. A link that was pruned has the target −1.
+        history: Scratch memory for one history.
+
+    Returns:
+        The number of links that were written.
+    """
     sources, targets, words = lattice
     end_word = len(new.numbers) - 2
     count = link = 0
@@ -93,7 +114,7 @@ def _compose(lattice: Any, scores: Any, old: Any, new: Any, states: Any, links: 
                 links.scores[count] = states.scores[source] + scores[link] + change
                 count += 1
             link += 1
-        # The best link that has no state yet founds one, and all with its history join it.
+        # The best link with no target yet starts a new node, and all links with the same history join it.
         state = states.offsets[node]
         while state - states.offsets[node] < HISTORIES:
             best = -1
@@ -115,9 +136,10 @@ def _compose(lattice: Any, scores: Any, old: Any, new: Any, states: Any, links: 
 
 
 class LanguageRescorer:
-    """Puts the model `new` in place of `old`, in lattices over `words`. The lexicon keeps its weights.
+    """Replaces the scores of the language model `old` by those of `new`, in lattices over `words`.
 
-    A word that `new` lacks counts as its `<unk>`, or else as next to impossible. Several threads may call it at once.
+    The pronunciation and pause weights are kept. A word that `new` lacks is scored as `<unk>`, or as almost impossible
+    if `new` has no `<unk>`. Several threads may call the rescorer at once.
     """
 
     def __init__(self, words: Sequence[str], old: NGramTable, new: NGramTable) -> None:
@@ -125,10 +147,12 @@ class LanguageRescorer:
         self._start = [NO_WORD] * (max(old.order, new.order) - 2) + [len(words)]
 
     def rescore(self, decoded: Decoded, weights: Weights) -> Decoded:
+        """Return `decoded` with its lattice rescored. The `weights` are used to prune the histories."""
         lattice = self(decoded.lattice, weights)
         return decoded._replace(lattice=lattice, searched=lattice)
 
     def __call__(self, lattice: Lattice, weights: Weights) -> Lattice:
+        """Return the rescored `lattice`, whose nodes are split by history. The `weights` are used for pruning."""
         if len(lattice.words) == 0:
             return lattice
         nodes = len(lattice.frames)

@@ -1,11 +1,11 @@
-"""What users get from a decoding."""
+"""The results of decoding, as users receive them."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ctxam.corpus.failures import Failure
 from ctxam.hmm.words import Word
-from ctxam.runtime.errors import require, require_type
+from ctxam.runtime.errors import require_setting, require_type
 from ctxam.search.beam_search import Decoded, SearchStatistics
 from ctxam.search.graph import Vocabulary
 from ctxam.search.lattice import Weights
@@ -23,15 +23,15 @@ class Sentence(NamedTuple):
 
 @dataclass(frozen=True)
 class Transcription:
-    """What was recognised in one utterance.
+    """The recognition result for one utterance.
 
     Attributes:
-        words: the best sentence, without noises.
-        nbest: if asked for, distinct sentences with their scores, the best first.
-        timed_words: if asked for, the best sentence's words with their times and phones.
-        confidences: for those, their lattice posteriors, which are not calibrated.
-        failure: why the utterance could not be decoded, or None.
-        statistics: the work that the search did, and whether it lost every path that ends a sentence.
+        words: The best word sequence, without noise words.
+        nbest: Distinct word sequences with their scores, the best first. It is empty unless it was requested.
+        timed_words: The best sequence's words with their times and phones. It is empty unless it was requested.
+        confidences: The lattice posterior of each of `timed_words`, from 0 to 1. They are not calibrated.
+        failure: Why the utterance could not be decoded, or None if it was decoded.
+        statistics: The work that the search did, and whether it pruned every path that ends a sentence.
     """
 
     words: list[str] = field(default_factory=list)
@@ -43,16 +43,21 @@ class Transcription:
 
     @property
     def text(self) -> str:
-        """The `words`, with spaces between them."""
+        """The recognised sentence as one string.
+
+        It consists of `words`, separated by single spaces.
+        """
         return " ".join(self.words)
 
     @classmethod
     def of(cls, decoded: Decoded, vocabulary: Vocabulary, weights: Weights, nbest: int = 0) -> "Transcription":
+        """Read the best word sequence, and up to `nbest` distinct sentences, from the lattice of `decoded`."""
         hypotheses = decoded.lattice.nbest(weights, nbest) if nbest else []
         sentences = [Sentence(vocabulary.lookup(words, noises=True), *scores) for words, *scores in hypotheses]
         return cls(vocabulary.lookup(decoded.lattice.best(weights)[0]), sentences, statistics=decoded.statistics)
 
 
 def check_nbest(nbest: int) -> None:
+    """Raise a `CtxamError` unless `nbest` is a whole number from 0 to `MAX_NBEST`."""
     require_type("nbest", nbest, int, "a whole number")
-    require(0 <= nbest <= MAX_NBEST, f"nbest must be from 1 to {MAX_NBEST:,}.")
+    require_setting(0 <= nbest <= MAX_NBEST, "nbest", nbest, f"from 1 to {MAX_NBEST:,} (or 0 for no N-best list)")

@@ -1,4 +1,4 @@
-"""The one place that picks between the CPU's decoder and the GPU's."""
+"""The choice between the CPU's decoder and the GPU's decoder for each batch."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -22,7 +22,7 @@ from ctxam.search.lattice import Weights
 from ctxam.text.kneser_ney import estimate_ngrams
 from ctxam.text.lexicon_files import as_lexicon
 
-Pieces = tuple[Scores, Sequence[Span]]  # a batch's scores, and the runs of its frames to decode
+Pieces = tuple[Scores, Sequence[Span]]  # a batch's scores, and the spans of its frames (pieces) to decode
 # An estimate of how many times longer one program of a GPU takes over a frame than one core of a CPU. A GPU gains only
 # by searching many utterances at once. `scripts/gpu_check` times one utterance on both.
 GPU_SLOWDOWN = 3
@@ -46,7 +46,7 @@ def tiny_search() -> BeamSearch:
 
 
 def decoder_disagreement(backend: Backend, device: torch.device) -> str | None:
-    """Why the decoder of the Triton `backend` cannot be trusted on `device`, if it cannot."""
+    """Compare the Triton decoder on `device` with the CPU's on a tiny problem. Return the fault, or None."""
     search = tiny_search()
     scores = torch.randn(14, search.num_emissions, generator=torch.Generator().manual_seed(0), device="cpu")
     spans = [(0, 8), (8, 14)]
@@ -75,8 +75,9 @@ def _trusted(backend: Any, device: torch.device) -> bool:
 
 
 def _suits_gpu(spans: Sequence[Span], backend: Any) -> bool:
-    """Whether a GPU would finish the longest of `spans` before the CPU's threads would finish all of them."""
-    # The two decoders prune a little differently, so a deterministic run may not choose by its batches or its threads.
+    """Return whether a GPU would finish the longest of `spans` before the CPU's threads would finish all of them."""
+    # The two decoders prune slightly differently, so a deterministic run's choice must not depend on its batches or its
+    # number of threads.
     if backend.launch.required or torch.are_deterministic_algorithms_enabled():
         return True
     lengths = [end - start for start, end in spans]
@@ -104,7 +105,7 @@ class Searcher:
     def _on_either(
         self, batch: Pieces, backend: CheckedBackend, device: torch.device, *settings: Any
     ) -> Iterable[Callable[[], Decoded]]:
-        """Search `batch` on the GPU if that pays. Return a function for each piece, which does the host's part."""
+        """Search `batch` on the GPU if that is faster. Return a function per piece that does the CPU's part."""
         from ctxam.kernels.gpu.launcher import KernelUnavailable
 
         if _suits_gpu(batch[1], backend.unchecked) and _trusted(backend.unchecked, device):
@@ -123,7 +124,7 @@ class Searcher:
         pruning: Pruning,
         tracing: bool = False,
     ) -> Iterator[Decoded]:
-        """Each piece of each of `batches`, in order. With `tracing`, the lattices have their `segments`."""
+        """Decode each span of each of `batches`, in order. With `tracing`, the lattices have their `segments`."""
         settings = weights, pruning, tracing
         if backend.name == "triton":
             return map_behind(call, (self._on_either(batch, backend, device, *settings) for batch in batches))

@@ -1,13 +1,14 @@
-"""The decoder's inner loop: Viterbi beam search over flat arrays, with history only where paths differ in words.
+"""The decoder's inner loop: Viterbi beam search over flat arrays, which records only where paths differ in words.
 
-It is token passing (Young, Russell and Thornton, 1989). A token is the best path into one HMM state. In each frame the
-tokens within the beam take their self-loops, and then their other arcs. A path that leaves a phone *arrives* at a node
-of the graph, which takes no time. Nodes are then crossed in order of level, so that each has all its arrivals before
-it is left. Only the best arrival goes on. Where a word ends, or arrivals with different histories meet, those within
-the lattice beam become the links into a new lattice node, and that node is the history from there on.
+The algorithm is token passing (Young, Russell and Thornton, 1989). A token is the best path into one HMM state. In each
+frame, the tokens within the beam take their self-loops, and then their other arcs. A path that leaves a phone *arrives*
+at a node of the graph, which consumes no frame. A *visit* collects one node's arrivals in one frame. Nodes are crossed
+in order of level, so that each has all its arrivals before it is left. Only the best arrival goes on. Where a word
+ends, or arrivals with different histories meet, the arrivals within the lattice beam become the links into a new
+lattice node, and that node is the path's history from there on.
 
-The beam compares scores plus the acoustic look-ahead. `slots` finds a state's token or a node's visit. Its entries
-count from a base that rises with every frame, so those of earlier frames need no clearing.
+Pruning compares scores plus the acoustic look-ahead. `slots` finds a state's token or a node's visit. Its entries count
+from a base that rises with every frame, so the entries of earlier frames need no clearing.
 """
 
 import math
@@ -35,16 +36,18 @@ LATTICE_NODE = np.dtype([("frame", I32), ("score", F32), ("language", F32)])
 LINK = np.dtype([("source", I32), ("target", I32), ("label", I32), ("score", F32), ("language", F32), ("trace", I32)])
 # Where a path entered a state. A token that has just entered one holds the complement of its last trace.
 TRACE = np.dtype([("before", I32), ("emission", I32), ("frame", I32)])
-VISITS, ARRIVALS, LATTICE_NODES, LINKS, TRACES, TOP_LEVEL, FULL, BASE = range(8)  # places in `Space.counts`
+VISITS, ARRIVALS, LATTICE_NODES, LINKS, TRACES, TOP_LEVEL, FULL, BASE = range(8)  # indices into `Space.counts`
 BINS = 256
-LEVELS = 128  # all that `Network.levels` can hold
+LEVELS = 128  # the most levels that the int8 `Network.levels` can hold
 LAST_SLOT = (1 << 32) - 1
-AHEAD = 6  # the memory that a token or a visit needs is prefetched this many turns before its own
-MIN_ACTIVE = 200  # with fewer tokens, the beam is doubled: it costs nothing, and saves many a last word
+AHEAD = 6  # the memory that a token or a visit needs is prefetched this many iterations ahead
+MIN_ACTIVE = 200  # with fewer tokens the beam is doubled, which is cheap and often saves the last word
 
 
 class Settings(NamedTuple):
-    scale: np.float32  # of the acoustic scores
+    """The weights and pruning limits of one search."""
+
+    scale: np.float32  # the factor on the acoustic scores, which is 1 / lm_weight
     word_penalty: np.float32
     beam: np.float32
     lattice_beam: np.float32
@@ -53,19 +56,19 @@ class Settings(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """What the steps of the search need to know of the frame that they enter."""
+    """The data of the frame that the search is entering."""
 
-    tokens: np.ndarray  # that are being made
-    scores: np.ndarray  # [U]: of the guides
-    top: np.float32  # the best of those
-    ahead: np.ndarray  # [U]: their look-ahead; empty after the last frame
-    entry: np.ndarray  # [phones]
-    width: np.float32  # of the beam
+    tokens: np.ndarray  # the tokens that are being made for this frame
+    scores: np.ndarray  # [U]: the scores of the guides (see `lookahead.py`)
+    top: np.float32  # the best of `scores`
+    ahead: np.ndarray  # [U]: the guides' look-ahead; empty after the last frame
+    entry: np.ndarray  # [phones]: the look-ahead on entering each phone
+    width: np.float32  # this frame's beam
     time: int
 
 
 class Space(NamedTuple):
-    """One thread's memory. The search reports when it runs out."""
+    """One thread's search memory. The search sets `counts[FULL]` when the memory runs out."""
 
     slots: np.ndarray  # each state's token or node's visit, plus `counts[BASE]`
     tokens: np.ndarray  # [2, room]: this frame's and the next's
@@ -80,6 +83,7 @@ class Space(NamedTuple):
 
     @classmethod
     def make(cls, states: int, room: int, links: int, traces: int) -> "Space":
+        """Allocate memory for a network of `states`, with `room` tokens per frame, and so many `links` and `traces`."""
         per_frame = np.empty((2, room), TOKEN), np.empty(room, VISIT), np.empty(room, ARRIVAL)
         lattice = np.empty(links, LATTICE_NODE), np.empty(links, LINK), np.empty(traces, TRACE)
         small = np.empty((LEVELS, 2), I32), np.empty(BINS, np.int64), np.zeros(BASE + 1, np.int64)
@@ -142,7 +146,7 @@ def _arrive(
 
 @inlined
 def _join(space: Any, visit: Any, frame: Any, margin: Any, always: Any) -> Any:
-    """The history with which paths leave a node: a new lattice node if a word ends there, or several histories meet."""
+    """Return the history of the paths that leave a node: a new lattice node if a word ends or histories meet there."""
     counts = space.counts
     best = space.arrivals[np.uint32(visit.best)]
     if visit.first == visit.best and best.next < 0 and best.label == EPSILON and not always:
@@ -207,7 +211,7 @@ def _enter(
 
 @inlined
 def _forget_slots(space: Any, used: Any) -> None:
-    """Start a frame in which no state has a token and no node a visit, after one that `used` so many slots."""
+    """Invalidate all `slots` for a new frame, by raising the base above the `used` slots of the previous frame."""
     counts = space.counts
     counts[BASE] += used + 1
     if counts[BASE] + len(space.visits) > LAST_SLOT:
@@ -219,7 +223,7 @@ def _forget_slots(space: Any, used: Any) -> None:
 
 @inlined
 def _width(space: Any, tokens: Any, count: Any, best: Any, settings: Any) -> Any:
-    """This frame's beam: narrower if it would hold more than `max_active` tokens."""
+    """Return this frame's beam: narrowed above `max_active` tokens, and doubled below `MIN_ACTIVE` tokens."""
     if count <= settings.max_active:
         return settings.beam * F32(2.0 if count < MIN_ACTIVE else 1.0)
     space.histogram[:] = 0
@@ -236,7 +240,7 @@ def _width(space: Any, tokens: Any, count: Any, best: Any, settings: Any) -> Any
 
 @inlined
 def _ahead(acoustics: Any, frame: Any, emission: Any) -> Any:
-    """The look-ahead of `emission`. It must be asked for before the score."""
+    """Return the look-ahead of `emission`. Call this before `_acoustic_score`, because it does any lazy scoring."""
     ahead = frame.ahead
     time = frame.time
     if emission < len(ahead):
@@ -250,7 +254,7 @@ def _ahead(acoustics: Any, frame: Any, emission: Any) -> Any:
 
 @inlined
 def _acoustic_score(acoustics: Any, frame: Any, emission: Any) -> Any:
-    """The scaled score of `emission`."""
+    """Return the scaled score of `emission`, relative to the frame's best guide."""
     loop, _, source, scale = acoustics
     scores = frame.scores
     top = frame.top
@@ -268,7 +272,7 @@ def _follow(
 ) -> Any:  # fmt: skip
     """Take `path` along the arcs of the state or node `origin`, whose targets' look-ahead is at most `bound`.
 
-    The bound holds for the guides. The other emissions pass it too seldom to matter to the result.
+    The bound is exact for the guides. The other emissions exceed it too seldom to affect the result.
     Returns the new number of tokens, and the best look-ahead score.
     """
     new = frame.tokens
@@ -359,10 +363,19 @@ def _stay(network: Any, space: Any, settings: Any, acoustics: Any, frame: Any, o
 
 
 @kernel
-def search(network: Any, space: Any, loop: Any, look_ahead: Any, source: Any, settings: Any) -> tuple[bool, int]:
-    """Decode the utterance of `look_ahead` into the lattice nodes and links of `space`.
+def search(network: Any, space: Space, loop: Any, look_ahead: Any, source: Any, settings: Settings) -> tuple[bool, int]:
+    """Decode one utterance into the lattice nodes and links of `space`.
 
-    Returns whether the best path reached the end of the graph, and the number of tokens that were expanded.
+    Args:
+        network: The `network.Network` to search.
+        space: This thread's memory. If `counts[FULL]` is set afterwards, the search must be repeated with more.
+        loop: The `lookahead.PhoneLoop` that was built with the network.
+        look_ahead: The utterance's `lookahead.LookAhead`, filled by `fill_look_ahead`.
+        source: The `lazy.Source` that scores the emissions that are not guides.
+        settings: The weights and pruning limits.
+
+    Returns:
+        Whether the best path reached the end of the graph, and the number of tokens that were expanded.
     """
     counts = space.counts
     slots = space.slots
@@ -380,8 +393,8 @@ def search(network: Any, space: Any, loop: Any, look_ahead: Any, source: Any, se
     best = F32(0)
     expanded = 0
     for time in range(frames + 1):
-        # Each turn leaves the states of the frame before, crosses nodes, and enters states with this frame's scores.
-        # The last turn has no frame, so it only crosses nodes, and prunes nothing.
+        # Each iteration leaves the previous frame's states, crosses nodes, and enters this frame's states.
+        # The last iteration has no frame, so it only crosses nodes, and prunes nothing.
         old = space.tokens[time & 1]
         new = space.tokens[~time & 1]
         last = time == frames
@@ -398,10 +411,10 @@ def search(network: Any, space: Any, loop: Any, look_ahead: Any, source: Any, se
         frame = Frame(
             new, look_ahead.scores[now], look_ahead.tops[now], look_ahead_scores, entry, width + F32(0.5), now
         )
-        for place in range(0, loop.size, LANES):  # the tokens read these rows in no order
+        for place in range(0, loop.size, LANES):  # the tokens read these rows in random order
             prefetch(frame.scores, place)
             prefetch(look_ahead_scores, place)
-        # Self-loops go first: they cannot collide, and they give a bound that prunes the other arcs unseen.
+        # Self-loops go first: they cannot collide, and their best score prunes other arcs before those are scored.
         survivors = _prune(network, old, active, floor)
         if settings.tracing:
             _trace(space, old, survivors, time - 1)
@@ -469,12 +482,15 @@ def keep_links(nodes: np.ndarray, links: np.ndarray, remaining: np.ndarray, kept
 
 @compiled
 def trace_links(links: np.ndarray, frames: np.ndarray, traces: np.ndarray) -> np.ndarray:
-    """Each run of a link in a state, as rows of link, label, first frame and end. `frames` are the nodes'."""
+    """Return the link, label, first frame and end of each run in one state, shape [R, 4].
+
+    `links` and `traces` are the search's `LINK` and `TRACE` records, and `frames` has the frame of each lattice node.
+    """
     rows = [0][:0]
     for index in range(len(links)):
         trace = traces[links[index].trace]
         end = frames[links[index].target]
         while trace.frame >= frames[links[index].source]:
-            rows.extend((index, trace.emission + 0, trace.frame + 0, end + 0))  # the sums are 64-bit
+            rows.extend((index, trace.emission + 0, trace.frame + 0, end + 0))  # adding 0 widens the values to 64 bits
             trace, end = traces[trace.before], trace.frame
     return np.array(rows, np.int64).reshape(-1, 4)

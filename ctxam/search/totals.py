@@ -31,10 +31,10 @@ class _LatticeTotals(torch.autograd.Function):
 
 
 def lattice_totals(scores: Tensor, sources: np.ndarray, targets: np.ndarray, offsets: np.ndarray) -> Tensor:
-    """The log of the summed weight of each lattice's paths [B], from the `scores` [L] of their links end to end."""
+    """Return the log total weight [B] of each lattice's paths. `offsets` [B + 1] divide the links' `scores` [L]."""
     return _LatticeTotals.apply(scores, sources, targets, offsets)
 
 
 def lattice_total(scores: Tensor, sources: np.ndarray, targets: np.ndarray) -> Tensor:
-    """The log of the summed weight of one lattice's paths, a scalar, from the `scores` [L] of its links."""
+    """Return the log total weight of one lattice's paths as a scalar, from the `scores` [L] of its links."""
     return lattice_totals(scores, sources, targets, np.array([0, len(scores)]))[0]

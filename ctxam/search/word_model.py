@@ -1,4 +1,4 @@
-"""An n-gram model's scores for a list of words, some of which it may lack."""
+"""N-gram scores for words, including words that the language model lacks."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,10 +15,10 @@ MARKS = START, END, "<unk>"
 
 
 class WordModel:
-    """The ARPA file `lm`, whatever the case of its words. All scores are natural logarithms.
+    """The n-gram model in the ARPA file `lm`, with case-insensitive look-up. All scores are natural logarithms.
 
-    A word that the model lacks counts as its `<unk>`. If it has none, such a word gets `floor` after any history, which
-    is the score of the model's rarest word.
+    A word that the model lacks is scored as `<unk>`. If the model has no `<unk>`, such a word gets the score `floor`
+    after any history, which is the unigram score of the model's rarest word.
     """
 
     def __init__(self, lm: Path) -> None:
@@ -34,9 +34,11 @@ class WordModel:
         self.start, self.end = table.numbers.get(START, NO_WORD), table.numbers[END]
 
     def knows(self, word: str) -> bool:
+        """Return whether the model has `word`, in any case."""
         return fold(word) in self._folded
 
     def number(self, word: str) -> int:
+        """Return the model's number for `word`, preferring the exact case. A missing word gets the number `unknown`."""
         return self.table.numbers.get(word, self._folded.get(fold(word), self.unknown))
 
     def scores(self, grams: np.ndarray) -> np.ndarray:
@@ -44,6 +46,7 @@ class WordModel:
         return np.where(grams[:, -1] == NO_WORD, self.floor, LN10 * np.maximum(self.table.log10(grams), NEVER))
 
     def sentence_score(self, words: Sequence[str]) -> float:
+        """Return the log probability of `words` as a whole sentence, including the end-of-sentence marker."""
         order = self.table.order
         numbers = np.array([*[NO_WORD] * order, self.start, *map(self.number, words), self.end])
         return float(self.scores(np.lib.stride_tricks.sliding_window_view(numbers, order)[2:]).sum())
