@@ -34,8 +34,8 @@ def _version(package: str) -> str:
 def _described(device: torch.device) -> str:
     if device.type != "cuda":
         return f"CPU with {torch.backends.cpu.get_cpu_capability()}"
-    card = torch.cuda.get_device_properties(device)
-    return f"{device}, {card.name}, sm_{card.major}{card.minor}, {card.total_memory / 2**30:.0f} GiB"
+    gpu = torch.cuda.get_device_properties(device)
+    return f"{device}, {gpu.name}, sm_{gpu.major}{gpu.minor}, {gpu.total_memory / 2**30:.0f} GiB"
 
 
 def _milliseconds(work: Callable[[], object], device: torch.device) -> float:

@@ -24,13 +24,13 @@ JOIN_TIMEOUT = timedelta(minutes=5)  # srun starts its tasks together, so a task
 
 def _with_cards(ranks: Ranks, device: torch.device) -> Ranks:
     """Return `ranks` with an NCCL process group if each rank has its own GPU. NCCL supports no other layout."""
-    card = (socket.gethostname(), str(torch.cuda.get_device_properties(device).uuid)) if device.type == "cuda" else None
-    cards = ranks.gather(card)
-    if None not in cards and len(set(cards)) == ranks.size and dist.is_nccl_available():
+    gpu = (socket.gethostname(), str(torch.cuda.get_device_properties(device).uuid)) if device.type == "cuda" else None
+    gpus = ranks.gather(gpu)
+    if None not in gpus and len(set(gpus)) == ranks.size and dist.is_nccl_available():
         return replace(ranks, cards=dist.new_group(backend="nccl", timeout=NCCL_TIMEOUT))
-    if ranks.first and any(cards):
+    if ranks.first and any(gpus):
         print(
-            f"warning: {ranks.size} ranks share {len(set(cards) - {None})} GPU(s), so their sums go through host memory "
+            f"warning: {ranks.size} ranks share {len(set(gpus) - {None})} GPU(s), so their sums go through host memory "
             "and not over NCCL. Start one rank for each GPU: torchrun --nproc-per-node gpu.",
             file=sys.stderr,
         )

@@ -21,9 +21,9 @@ _driver = threading.local()
 MOST_DRIVERS = 8  # the most threads of `overlapped`, each of which holds a batch in memory
 
 
-def _become_worker(card: int | None, ready: threading.Barrier) -> None:
-    if card is not None:
-        torch.cuda.set_device(card)  # a new thread starts on GPU 0, which may be another rank's
+def _become_worker(gpu: int | None, ready: threading.Barrier) -> None:
+    if gpu is not None:
+        torch.cuda.set_device(gpu)  # a new thread starts on GPU 0, which may be another rank's
     torch.get_num_threads()  # runs torch's lazy per-thread set-up now, or it would undo the next line later
     torch.set_grad_enabled(False)
     torch.set_num_threads(1)  # the pool provides the parallelism; this also makes nested maps run inline
@@ -31,10 +31,10 @@ def _become_worker(card: int | None, ready: threading.Barrier) -> None:
 
 
 @cache
-def _made_pool(threads: int, process: int, card: int | None) -> ThreadPoolExecutor:
-    """Return the pool of `threads` workers for the GPU `card`. It is cached per process, as a fork loses threads."""
+def _made_pool(threads: int, process: int, gpu: int | None) -> ThreadPoolExecutor:
+    """Return the pool of `threads` workers for one `gpu`. It is cached per process, as a fork loses threads."""
     pool = ThreadPoolExecutor(threads, thread_name_prefix="ctxam")
-    list(pool.map(partial(_become_worker, card), [threading.Barrier(threads)] * threads))
+    list(pool.map(partial(_become_worker, gpu), [threading.Barrier(threads)] * threads))
     torch.set_num_threads(threads)  # the workers changed the default that new threads inherit
     return pool
 

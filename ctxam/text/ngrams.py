@@ -36,7 +36,7 @@ class NGrams:
         unknown = next((word for word in ("<unk>", "<UNK>") if (word,) in self.orders[0]), "")
         known = (START, *(word if (word,) in self.orders[0] else unknown for word in words), END)
         histories = (known[max(0, place - len(self.orders)) : place] for place in range(1, len(known)))
-        return math.log(10) * sum(max(self.log10(*pair), NEVER) for pair in zip(histories, known[1:], strict=True))
+        return LN10 * sum(max(self.log10(*pair), NEVER) for pair in zip(histories, known[1:], strict=True))
 
     def __str__(self) -> str:
         lines = ["\\data\\", *(f"ngram {n}={len(grams)}" for n, grams in enumerate(self.orders, 1))]

@@ -55,7 +55,7 @@ class Augmentation:
 
     def __post_init__(self) -> None:
         for name, share in ("time_masking", self.time_masking), ("band_masking", self.band_masking):
-            require(0 <= share < 1, f"augmentation.{name} must be at least 0 and below 1, not {share}.")
+            require_setting(0 <= share < 1, name, share, "at least 0 and below 1")
         require_setting(self.gain >= 0, "gain", self.gain, "at least 0")
         require_setting(0 <= self.warping <= MOST_WARPING, "warping", self.warping, f"from 0 to {MOST_WARPING}")
         require_setting(0 <= self.mixing <= MOST_MIXING, "mixing", self.mixing, f"from 0 to {MOST_MIXING}")

@@ -14,7 +14,7 @@ from ctxam.features.feature_set import FeatureSet
 from ctxam.features.front_end import FrontEnd
 from ctxam.kernels.backend import MixtureStatistics
 from ctxam.kernels.ragged import sum_by
-from ctxam.runtime.errors import require, require_setting
+from ctxam.runtime.errors import require, require_positive, require_setting
 from ctxam.tying.moments import Moments
 
 Density = Literal["gaussian", "pooled", "laplacian"]
@@ -63,8 +63,7 @@ class MixingUp:
             self.gaussians is None or self.max_components is None,
             "Give schedule.gaussians or schedule.max_components, not both. Set the other to null.",
         )
-        for name, size in ("gaussians", self.gaussians), ("max_components", self.max_components):
-            require(size is None or size > 0, f"schedule.{name} must be positive or null, not {size}.")
+        require_positive(gaussians=self.gaussians, max_components=self.max_components)
         require_setting(0 <= self.growing <= 1, "growing", self.growing, "from 0 to 1")
         require_setting(0 <= self.power <= 1, "power", self.power, "from 0 to 1")
 

@@ -44,6 +44,5 @@ def require_memory(network: partial) -> None:
                 f"{memory / 2**30:.0f} GiB of this machine's memory. Make it narrower or shallower.",
             )
 
-    with register_module_parameter_registration_hook(count), torch.device("meta"):
-        with settings_of("network"):
-            network(INPUTS, OUTPUTS)
+    with register_module_parameter_registration_hook(count), torch.device("meta"), settings_of("network"):
+        network(INPUTS, OUTPUTS)

@@ -41,11 +41,9 @@ from ctxam.runtime.threads import parallel_map, usable_threads
 FRAMES_PER_TASK = 512
 BATCHES_AT_ONCE = 6  # batches whose statistics are gathered before the threads synchronise
 CELLS_PER_TASK = 1 << 19  # trellis cells of chains; less work than this does not repay waking a thread
-_FLOATS = np.zeros(0, np.float32)
-_INDICES = np.zeros(0, np.int64)
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
-NO_ENTRIES: Entries = (_INDICES, _INDICES, _FLOATS)
+NO_ENTRIES: Entries = (np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, np.float32))
 
 
 class _Searcher:
@@ -237,7 +235,8 @@ class NumbaBackend(Backend):
         outputs = [tensor.numpy() for tensor in statistics.tensors()]
 
         def add(*inputs: Any) -> None:
-            sums.accumulate(*(*inputs, sums.Sums.make(means.shape[1]), means, *outputs))
+            arguments: list[Any] = [*inputs, sums.Sums.make(means.shape[1]), means, *outputs]
+            sums.accumulate(*arguments)
 
         coming = iter(batches)
         while some := list(islice(coming, BATCHES_AT_ONCE)):

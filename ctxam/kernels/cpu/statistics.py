@@ -11,7 +11,7 @@ import numpy as np
 
 from ctxam.kernels.compiled import called, compiled, inlined, kernel
 from ctxam.kernels.cpu import vector as v
-from ctxam.kernels.cpu.tiles import log_densities, padded_width, put_frame, transpose_frames
+from ctxam.kernels.cpu.tiles import log_densities, put_frame, transpose_frames, width_in_blocks
 from ctxam.kernels.cpu.vector import BLOCK, LANES
 
 NEGLIGIBLE = 1e-6  # most components' posteriors are below this, and skipping them gives most of the speed
@@ -133,7 +133,7 @@ class Sums(NamedTuple):
     @classmethod
     def make(cls, dimensions: int) -> "Sums":
         """Allocate the memory for features of the given number of `dimensions`."""
-        width = padded_width(dimensions)
+        width = width_in_blocks(dimensions)
         return cls._make(np.zeros(shape, np.float32) for shape in (width, LANES, width, width))
 
 

@@ -98,7 +98,7 @@ def vectors(rows: int) -> np.ndarray:
     return memory[start : start + rows * LANES].reshape(rows, LANES)
 
 
-def padded_width(dimensions: int) -> int:
+def width_in_blocks(dimensions: int) -> int:
     """Return the length of a row of so many `dimensions`, once it is padded to whole blocks."""
     return -(-dimensions // BLOCK) * BLOCK
 
@@ -108,7 +108,7 @@ def scratch_maker(packed: Packed) -> Callable[[], Scratch]:
     pools = packed.pools
     dimensions = packed.coefficients.shape[1] // 2
     rows = max((pools[:, 3] + pools[:, 2] - pools[:, 1]).max(initial=0), np.diff(packed.offsets).max(initial=0))
-    width = padded_width(dimensions)
+    width = width_in_blocks(dimensions)
 
     def make() -> Scratch:
         frames = vectors(width).reshape(LANES, width)
