@@ -43,7 +43,8 @@ def forced_align(
     """Find the best CTC path of each transcript, as `torchaudio.functional.forced_align` does for a batch of one.
 
     The search is exact, and is done in float32. On the CPU it keeps no table of frames by tokens, so an hour of speech
-    fits in about 100 MB. An utterance whose table does not fit on a GPU is aligned on the CPU, with a warning.
+    fits in about 100 MB. If one utterance's table does not fit on a GPU, the whole batch is aligned on the CPU, with a
+    warning. With any `backend` other than `auto`, such an utterance raises a `CtxamError`.
 
     Args:
         log_probs: Log-probability of each of V tokens at each frame, shape [B, T, V].

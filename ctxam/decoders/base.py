@@ -203,7 +203,8 @@ class WordDecoder(Restorable, ABC):
     def reference_lattices(self, scores: Tensor, lengths: Lengths, transcripts: Sentences) -> list[Lattice]:
         """Align each transcript, and score its best path as the decoder would, with the language model.
 
-        A word that the language model lacks counts as its `<unk>`, or else as its rarest word, with a warning.
+        A word that the language model lacks counts as its `<unk>`, or else as its rarest word. This causes a warning,
+        except in a `CTCDecoder` that can recognise such words, which also charges its `unknown_penalty` for them.
 
         Args:
             scores: The network's scores, shape [B, T, E].
@@ -246,7 +247,7 @@ class WordDecoder(Restorable, ABC):
         Args:
             scores: The network's scores for the whole set, shape [B, T, E], or a list of B tensors [T, E].
             lengths: For padded scores, the number of valid frames in each utterance, shape [B].
-            transcripts: B strings, or B lists of words.
+            transcripts: The references, as B strings or B lists of words. They are required.
 
         Returns:
             The word error rate on the lattices with the new weights, in percent.

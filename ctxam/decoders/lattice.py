@@ -45,7 +45,7 @@ class Lattice:
         words: The index in `vocabulary` of the word that each link ends, or −1, shape [A].
         acoustic: Each link's log score from the network and the HMM transitions, shape [A], float64.
         language: Each link's log score from the language model, pronunciations and pauses, shape [A], float64.
-        frames: The frame at which each node lies.
+        frames: The frame at which each node lies, with one entry per node.
         vocabulary: The words that `words` refers to.
         lm_weight: The decoder's language model weight, by which `scores` divides the acoustic scores.
         word_penalty: The decoder's word penalty, which `scores` subtracts from each link that has a word.

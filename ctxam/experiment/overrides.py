@@ -9,7 +9,9 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 OBJECTS = ("corpus.", "features.", "stages.")
-DELETED = "<deleted>"  # marks a stage's key that `~` deletes, since its part is unknown until the config is composed
+# A placeholder value for a stage's key that a `~` override deletes. The key is removed after the config is composed,
+# because only then is it known which of the stage's nested settings holds the key.
+DELETED = "<deleted>"
 
 
 def quoted(text: str) -> str:

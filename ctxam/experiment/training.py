@@ -114,9 +114,11 @@ def train(
         stages: The stages to run in place of an experiment, as a list or as a mapping from names to stages.
         settings: New values for keys of the stages, by stage name, such as `{"triphone": {"tying": {"leaves": 500}}}`.
         features: The feature extractor. By default, the experiment's extractor is used, or `MFCC()` with `stages`.
+            With `init`, that model's extractor is used, and `features` must not be given.
         init: A trained model to continue from, in place of the flat start. The model itself is not changed.
         dev: The development utterances, on which the language-model weight and the word penalty are tuned. If `lm` is
-            given without `dev`, some training utterances are held out. With neither, the weights are not tuned.
+            given without `dev`, some training utterances are held out. With neither, the model is not evaluated, and
+            utterances are held out only if a stage needs a development set.
         lm: The path of an ARPA language model for decoding the development set. If `dev` is given without `lm`, a
             trigram is estimated from the training text.
         out: A folder for the checkpoints, the model and the report. Repeating the call resumes from the checkpoints. By

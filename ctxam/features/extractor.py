@@ -113,7 +113,7 @@ class Extractor(Stored, ABC):
             rate: That sample rate in Hz.
 
         Returns:
-            The frames, shape [T, dimension].
+            The frames, shape [T, dimension]. Unevenly spaced frames have one more column, which holds their times.
         """
 
     def __call__(self, samples: Tensor, rate: int) -> Tensor:
@@ -124,7 +124,7 @@ class Extractor(Stored, ABC):
             rate: Sample rate of `samples` in Hz.
 
         Returns:
-            The frames with no normalisation, shape [T, dimension].
+            The frames with no normalisation, shape [T, dimension]. Unevenly spaced frames have one more column.
         """
         wanted = self.rate or rate
         return self.frames(resampled(samples, rate, wanted), wanted)
@@ -190,7 +190,11 @@ class Extractor(Stored, ABC):
     def _in_blocks(
         self, utterance: Utterance, seconds: float, device: torch.device, gain: float
     ) -> tuple[np.ndarray, float]:
-        """Return the frames of the samples times `gain`, and the `loud_level` of the loudest block before that."""
+        """Compute the features of a long utterance block by block, after multiplying its samples by `gain`.
+
+        Returns:
+            The frames, and the highest `loud_level` of any block, measured before the gain is applied.
+        """
         blocks = []
         has_signal = False
         level = 0.0

@@ -31,7 +31,7 @@ def _fir_by_products(signals: Tensor, filters: Tensor, stride: int) -> Tensor:
     """Compute `fir_filter` by matrix products on blocks of windows."""
     count = 1 + (signals.shape[1] - filters.shape[1]) // stride
     # Copying every window would copy each sample taps / stride times. Instead, a group of neighbouring windows shares
-    # one wider window, which meets a shifted copy of the filters for each of them.
+    # one wider window, which is multiplied by one shifted copy of the filters for each window in the group.
     group = max(1, filters.shape[1] // stride)
     shift = (group - 1) * stride
     width = filters.shape[1] + shift

@@ -30,7 +30,7 @@ class Landmarks(MFCC):
     """Extracts one frame at each peak of spectral change, instead of one at every hop.
 
     Each landmark holds the mean MFCCs of eight regions that widen away from it. The class also takes the arguments of
-    `MFCC`, with a `hop` of at most 0.005 s.
+    `MFCC`, with a `hop` of at most 0.005 s that is also no longer than `span` or `min_gap`.
 
     Args:
         span: Spectral change is the distance between the mean cepstra of this many seconds on either side of a time.

@@ -26,8 +26,8 @@ class Recording(NamedTuple):
     utterance: Utterance
     seconds: float
     rate: int
-    total: float  # the seconds of its whole file
-    signature: tuple[Any, ...]  # its audio's content, and which part of that it is
+    total: float  # the duration of the whole audio file, in seconds
+    signature: tuple[Any, ...]  # identifies the audio's content, and the part of the audio that the utterance covers
     released_signature: tuple[Any, ...]  # the signature in ctxam 0.1 and 0.2: a file's path, size and date
 
 

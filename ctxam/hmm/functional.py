@@ -126,8 +126,8 @@ def forward_backward(
         scores: Log-likelihood of every emission at every frame, in natural logarithms, shape [B, T, E].
         graphs: One graph per utterance, on the device of the scores, for example from `TranscriptGraphs`.
         lengths: Number of valid frames in each utterance, shape [B], in any order. By default, all T.
-        beam: The CPU back end prunes paths whose log score falls this far behind the best. By default, nothing is
-            pruned.
+        beam: The `numba` back end, for the CPU, prunes paths whose log score falls this far behind the best. The other
+            back ends prune no paths. By default, nothing is pruned.
         backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.
 
     Returns:
@@ -153,8 +153,8 @@ def viterbi(
         scores: Log-likelihood of every emission at every frame, in natural logarithms, shape [B, T, E].
         graphs: One graph per utterance, on the device of the scores, for example from `TranscriptGraphs`.
         lengths: Number of valid frames in each utterance, shape [B], in any order. By default, all T.
-        beam: The CPU back end prunes paths whose log score falls this far behind the best. By default, nothing is
-            pruned.
+        beam: The `numba` back end, for the CPU, prunes paths whose log score falls this far behind the best. The other
+            back ends prune no paths. By default, nothing is pruned.
         backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.
 
     Returns:

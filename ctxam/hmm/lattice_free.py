@@ -119,8 +119,9 @@ class LFMMILoss(Restorable):
         cross_entropy: Weight of the cross-entropy between a second output head and the numerator's posteriors. It
             applies only when `forward` is given `second`.
         boost: In the denominator, each score is lowered by this many nats times its posterior in the numerator, so the
-            transcript must win by a margin (boosted MMI; Povey et al., ICASSP 2008). Try values up to 0.5. The
-            posteriors count as constants in the gradient, the loss can be negative, and the best LM weight rises.
+            transcript must win by a margin (boosted MMI; Povey et al., ICASSP 2008). The posteriors count as constants
+            in the gradient, the loss can be negative, and the best LM weight rises. The default is 0. Try values up to
+            0.5, although 0.5 did not lower the word error rate on five hours of LibriSpeech.
         reduction: How the sequences' losses are combined: `mean` (per frame of the utterances that have a path), `sum`
             or `none`.
         backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.

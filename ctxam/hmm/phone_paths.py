@@ -13,11 +13,14 @@ from ctxam.kernels.band import Band, FrameSegments
 
 
 class PhonePaths(NamedTuple):
-    """The V phones on the best paths of a batch, in order. They remain valid when the state tying changes."""
+    """The Viterbi paths of a batch at phone level: the V phones that they visit, in order, with their start frames.
+
+    A later alignment searches a band around these paths, which remain valid when the state tying changes.
+    """
 
     graphs: PhoneGraphs
     frames: int  # the number of frames in the batch's scores
-    phones: Tensor  # [V]: states of `graphs`
+    phones: Tensor  # [V]: the state of `graphs` that stands for each visited phone
     starts: Tensor  # [V]: the frame at which each phone begins
 
     @classmethod

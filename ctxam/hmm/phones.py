@@ -47,7 +47,8 @@ class Phones(Stored):
     Create one with `Phones.of`. A phone's number is its index in `symbols`.
 
     Args:
-        symbols: The symbols of the word boundary, silence and garbage, followed by those of the speech phones.
+        symbols: Three reserved symbols, followed by those of the speech phones. The reserved ones are `<edge>`, which
+            stands for a neighbour that the context window hides, silence and garbage.
         states: Number of HMM states of each symbol. A phone has from 1 to 32.
         skips: For each symbol with a left-to-right topology, whether a state may skip the next state.
         passing: Whether the first state of each left-to-right phone has no self-loop, so that it models the single

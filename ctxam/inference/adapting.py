@@ -55,7 +55,8 @@ def emission_classes(tying: Tying, contexts: Iterable[Tensor]) -> list[Tensor]:
     """
     width = max(tying.phones.states)
     alone = phone_contexts(tying.phones, tying.window, next(tying.buffers()).device)
-    states = alone.new_full((tying.num_emissions + 1,), len(tying.phones) * width)  # the last place takes NO_STATE
+    # The extra last entry absorbs NO_STATE, the padding of phones with fewer states, and is dropped below.
+    states = alone.new_full((tying.num_emissions + 1,), len(tying.phones) * width)
     for some in chain([alone], contexts):
         places = centres(some)[:, None] * width + torch.arange(width, device=some.device)
         states.scatter_reduce_(0, tying(some).flatten() % len(states), places.flatten(), "amin")

@@ -44,7 +44,8 @@ class Aligner:
 
     Args:
         model: The acoustic model. Alignment runs on the model's device.
-        beam: Pruning beam in log-likelihood, 400 by default. It is widened up to twice for an utterance that needs it.
+        beam: Pruning beam in log-likelihood, 400 by default. An utterance with no path is searched again with 4 times
+            and then 16 times this beam. Only the `numba` back end, which runs on the CPU, prunes with the beam.
         guess: Whether words that the lexicon lacks get guessed pronunciations. Otherwise they are aligned as garbage.
         normaliser: The text normaliser, which decides how tokens such as `1984` are read aloud.
         refine: Whether boundaries are placed more finely than the frame shift. By default the model decides: the
@@ -59,7 +60,7 @@ class Aligner:
         words: A file or a mapping of entries that are added to the lexicon, or that replace those of the same words.
         stress: Whether the results keep the stress digits of ARPAbet vowels, as in `AH0`.
         adapt: Whether the model's mixtures are first adapted to the utterances of each call, if those total at least 10
-            s. By default the model decides: the built-in `multilingual` model adapts.
+            s. This needs a mixture model. By default the model decides: the built-in `multilingual` model adapts.
         resources: The distributed ranks, back end and feature cache, as the commands supply them. Each rank gets the
             results for its own share of the utterances.
 

@@ -204,7 +204,11 @@ class Anchorer:
         return _Attempt(store, heard._replace(words=[""] * len(merged), starts=starts, ends=ends), anchors)
 
     def _fitting(self, attempt: _Attempt, pieces: Sequence[Piece], seconds: Sequence[float]) -> list[bool]:
-        """Return whether each piece's text fits nearly as well as the decoded words, given its disputed `seconds`."""
+        """Return whether the forced alignment of each piece's text scores nearly as well as the decoder's best path.
+
+        `seconds` is the duration of the decoded words between each piece's two anchors. The allowed difference in score
+        grows with that duration.
+        """
         if not pieces:
             return []
         aligner, sums = StateAligner(self.model, normaliser=self.normaliser), attempt.heard.sums

@@ -13,8 +13,8 @@ from ctxam.search.lattice import Weights
 # Default weights for a model with none of its own. The `timing` stage fitted them to triphones on LibriSpeech.
 WORD_WEIGHTS = [4.770, -0.487, 0.484, 0.210, 8.383, 1.356, 0.765, 1.670]
 PHONE_WEIGHTS = [0.605, -0.071, 0.184, 0.123, 0.861]
-WORD_FEATURES = 16  # models of formats 1 and 2 have weights only for the first eight
-RUSHED_SECONDS = 0.035  # a phone that was squeezed in lasts as little as its states allow
+WORD_FEATURES = 16  # features per word; models saved in formats 1 and 2 have weights only for the first eight
+RUSHED_SECONDS = 0.035  # a shorter phone counts as rushed, since alignment gives unspoken phones minimal durations
 PRIOR_WORDS = 1.0  # the precision of the Gaussian prior on fitted weights
 
 

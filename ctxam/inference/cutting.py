@@ -37,9 +37,11 @@ def cut_recordings(
 
     Args:
         store: The features of the recordings.
-        model: The model that follows the transcripts. With none, the cuts are at the quietest places.
-        normaliser: How the transcripts are read aloud.
-        anchor: Whether a transcript may differ from its speech, as for `Aligner`. Short recordings are then cut too.
+        model: The acoustic model that aligns the transcripts to find the cuts. If it is None, the recordings are cut at
+            their quietest places.
+        normaliser: The text normaliser, which gives the spoken readings of the transcripts.
+        anchor: Whether a transcript may differ from its speech, as for `Aligner`. If True, short recordings are also
+            cut.
     """
     if model is None:
         return store.divided(

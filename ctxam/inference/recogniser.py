@@ -43,8 +43,8 @@ class Recogniser:
 
     Args:
         model: The acoustic model. Frames are scored on the model's device.
-        lm: The language model, as a plain or gzipped ARPA file. A large model is pruned for the search, and the full
-            model then rescores the lattices.
+        lm: The language model, as a plain or gzipped ARPA file. A large language model is pruned for the search, and
+            the full one then rescores the lattices.
         rescore: A second ARPA language model, which rescores the lattices.
         lm_weight: Language-model weight, by which acoustic scores are divided. By default, it is the weight that
             training chose.

@@ -173,8 +173,8 @@ class Graphs(_Traceable):
     def check(self, emissions: int, device: torch.device) -> None:
         """Check that the graphs are well formed and fit the scores that they will be searched with.
 
-        The kernels check no index themselves, so every search calls this method first. On a GPU it causes host
-        synchronisations.
+        The kernels check no index themselves, so `forward_backward` and `viterbi` call this method first. On a GPU it
+        causes host synchronisations.
 
         Args:
             emissions: Number of emissions (columns) in the scores.

@@ -214,7 +214,7 @@ class Model(Restorable, Stored, ModelAliases):
             threshold: Minimum number of training occurrences of a context unit or, with a decision tree, minimum number
                 of frames at a node. Rarer contexts back off to a broader unit.
             hierarchy: Phone classes to which a neighbour backs off before it is ignored: `arpabet`, `ipa`, or a file of
-                questions.
+                questions. A model with decision trees backs off along those, and refuses a hierarchy.
             prior_frames: Number of frames with which the mixture weights of the context-independent phone state smooth
                 those of each unit. By default, the stored value.
 

@@ -142,7 +142,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return lexicon
 
     def corrected(self, other: "Lexicon") -> "Lexicon":
-        """Return this lexicon with the entries of `other` in place of its own for the words that both have."""
+        """Return this lexicon with the entries of `other` added. A word that both have keeps only those of `other`."""
         replaced = set(map(self.fold, other))
         kept = (entry for entry in self.written.entries() if self.fold(entry[0]) not in replaced)
         return Lexicon(chain(kept, other.written.entries()), self.orthography)

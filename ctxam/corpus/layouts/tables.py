@@ -1,4 +1,7 @@
-"""One row per utterance: a CSV or TSV file with a header, as in Common Voice, or LJSpeech's `metadata.csv`."""
+"""Reading a corpus from a table that has one row per utterance.
+
+The table is a CSV or TSV file with a header, as in Common Voice, or LJSpeech's `metadata.csv`.
+"""
 
 import csv
 import os

@@ -128,7 +128,10 @@ def _listing(shards: Sequence[Path], ranks: Ranks) -> Listed:
 
 @contextmanager
 def listed_together(sets: Iterable[Sequence[Path]], ranks: Ranks) -> Iterator[None]:
-    """List each of these `sets` of shards on all `ranks`, so that one rank can then read them without opening them."""
+    """List the utterances in each of the `sets` of shards, dividing the shards among the `ranks`.
+
+    Every rank must enter the block. Within it, `utterances_in` returns these listings without opening the shards.
+    """
     token = _listed.set({shard: found for shards in sets for shard, found in _listing(shards, ranks).items()})
     try:
         yield

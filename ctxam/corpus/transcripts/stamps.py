@@ -167,7 +167,11 @@ def _of_stamped(lines: list[str], stamps: dict[int, _Stamp]) -> Transcript:
 
 
 def _without_numbering(lines: list[str]) -> list[str] | None:
-    """Blank the verse numbers or the ids that begin `lines`. Plain numbers stay, since those may be read aloud."""
+    """Return `lines` with the verse numbers or ids that begin them blanked out.
+
+    The result is None unless most lines begin with numbers that count up. It is also None if all of those are plain
+    whole numbers, since such numbers may be read aloud.
+    """
     matches = {
         number: match
         for number, line in enumerate(lines)
