@@ -37,8 +37,8 @@ class FMLLR(Stored):
             instead of a full fMLLR transform.
         diagonal_frames: A speaker with fewer frames of speech than this gets no fMLLR transform.
         prior_frames: The weight, in frames, of the prior that pulls an fMLLR transform towards the identity.
-        passes: The number of times that a new speaker's speech is aligned and the fMLLR transform is refined, when the
-            trained model is used.
+        passes: The number of times that a new speaker's transcribed speech is aligned and the fMLLR transform is
+            refined, when the trained model is used.
     """
 
     full_frames: float = 500.0

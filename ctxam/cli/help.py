@@ -82,7 +82,7 @@ COMPUTING = _keys(
     (
         "cache=DIR",
         "The folder that caches decoding graphs and large language models (default: $CTXAM_CACHE, or else "
-        "~/.cache/ctxam).",
+        "$XDG_CACHE_HOME/ctxam, or else ~/.cache/ctxam).",
     ),
     ("commands=BOOL", "Whether to run the shell commands in a Kaldi wav.scp file (default: false)."),
 )
@@ -139,7 +139,7 @@ BACK_OFF = _keys(
 ENCODING = _keys(
     (
         "encoding=NAME",
-        "The text encoding of the lexicon file, such as cp1251. It is needed only if the file is not UTF-8.",
+        "The text encoding of the lexicon files, such as cp1251 (default: the encoding is detected).",
     )
 )
 LEXICON = _keys(
@@ -148,9 +148,9 @@ LEXICON = _keys(
 LANGUAGE = _keys(
     (
         "language=TAG",
-        "The language of the transcripts, as a BCP 47 tag such as es or pt-BR. Words are then pronounced by that "
-        "language's rules, so no lexicon is needed. The tag und pronounces any language by its letters (default: "
-        "the model's language).",
+        "The language of the transcripts, as a BCP 47 tag such as es or pt-BR. Words of another language than the "
+        "model's are pronounced by that language's rules, so no lexicon is needed. The tag und pronounces any "
+        "language by its letters (default: the model's language).",
     ),
 )
 PRONUNCIATIONS = _keys(
@@ -177,19 +177,19 @@ ALIGNMENT_MODEL = _keys(("model=DIR", f"The acoustic model: {ANY_MODEL} {MODEL_C
 ALIGNING = _keys(
     (
         "adapt=BOOL",
-        "Whether to adapt the model to the recordings before aligning them (default: the model's own setting, which "
-        "is true for `multilingual` and false for `english`).",
+        "Whether to adapt a mixture model to the recordings before aligning them, if they total at least 10 seconds "
+        "(default: the model's own setting, which is true for `multilingual` and false for `english`).",
     ),
     ("refine=BOOL", "Whether to place boundaries more finely than the frame shift (default: the model's own setting)."),
     (
         "anchor=BOOL",
         "Whether a transcript may differ from the speech. The aligner then searches for the parts that match "
-        "(default: only in recordings that are long or fit badly).",
+        "(default: only in recordings that are over a minute long or fit badly).",
     ),
     (
         "beam=X",
-        "The alignment beam, in log-likelihood. It is widened up to twice for an utterance that needs it (default: "
-        "400).",
+        "The alignment beam, in log-likelihood. An utterance with no path is tried again with 4 and then 16 times "
+        "the beam (default: 400).",
     ),
     (
         "formats=[A,B]",
@@ -198,12 +198,14 @@ ALIGNING = _keys(
     ),
     (
         "min_score=X",
-        "The lowest score, from 0 to 1, of a word that is kept in a data set's segments. A higher value keeps less "
-        "speech, with fewer wrong words (default: 0.5).",
+        "The lowest score, from 0 to 1, of a word that is kept in a data set's segments. The score is derived from "
+        "the word's confidence and acoustic fit. A higher value keeps less speech, with fewer wrong words (default: "
+        "0.5).",
     ),
     (
         "min_seconds=X",
-        "The minimum length in seconds of a data set's segment that was cut from beside a dropped word (default: 0.5).",
+        "The minimum length in seconds of a data set's segment that remains after a word beside it was dropped "
+        "(default: 0.5).",
     ),
     ("max_seconds=X", "The maximum length in seconds of a data set's segment (default: 15)."),
     (
@@ -314,7 +316,11 @@ DECODE = _keys(
     ),
     ("times=BOOL", "Whether to write words.ctm too, with the times and confidences of the words (default: false)."),
     ("rescore=FILE", "A second ARPA language model, with which the lattices are rescored (default: none)."),
-    ("lattice_beam=X", f"{LATTICE_BEAM}. It affects nbest=, times= and rescore= (default: 6)."),
+    (
+        "lattice_beam=X",
+        f"{LATTICE_BEAM}. It is accepted only with nbest=, times= or rescore=, a large lm=, or a model whose contexts "
+        "are wider than triphones (default: 6).",
+    ),
 )
 PHONES = _keys(
     ("model=DIR", f"The acoustic model: {MODELS} (required)."),

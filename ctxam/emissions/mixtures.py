@@ -89,8 +89,8 @@ class MixtureScorer(Scorer):
 
     Args:
         means: The mean of each density, shape [G, D].
-        log_spreads: The log variances of Gaussians, or the log mean absolute deviations of Laplacians, shape [G, D], or
-            [1, D] if all densities share them.
+        log_spreads: The log variances of Gaussians, shape [G, D], or [1, D] if all densities share them. For
+            Laplacians, the log mean absolute deviations that all densities share, shape [1, D].
         logits: The logit of each component, shape [K]. A mixture's weights are the softmax of its logits.
         offsets: Mixture e has the components from `offsets[e]` up to `offsets[e + 1]`, shape [E + 1].
         densities: The density of each component, shape [K].
@@ -137,8 +137,8 @@ class MixtureScorer(Scorer):
 
         Args:
             means: The means, shape [E, D].
-            spreads: The variances of Gaussians, or the mean absolute deviations of Laplacians, shape [E, D], or [1, D]
-                if all densities share them.
+            spreads: The variances of Gaussians, shape [E, D], or [1, D] if all densities share them. For Laplacians,
+                the mean absolute deviations that all densities share, shape [1, D].
 
         Returns:
             A scorer with float32 parameters.

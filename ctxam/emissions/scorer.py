@@ -65,8 +65,7 @@ class Scorer(nn.Module, Stored, ScorerAliases, ABC):
     def lazy(self) -> bool:
         """Whether `export` leaves the scoring to the kernels.
 
-        A lazy scorer never stores the scores of all emissions, so a batch of any size takes little memory. The default
-        is false.
+        A lazy scorer never stores the scores of all emissions, so a batch takes far less memory. The default is false.
         """
         return False
 

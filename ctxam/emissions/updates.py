@@ -44,7 +44,8 @@ class MaximumLikelihood:
 
     Args:
         min_occupancy: A density with fewer frames than this keeps its mean and variance.
-        variance_floor: The lowest variance, as a share of the variance of all the data in that dimension.
+        variance_floor: The lowest variance of a Gaussian, as a share of the variance of all the data in that dimension.
+            It does not apply to Laplacians.
         weight_floor: The lowest weight of a component in its mixture. It must be above 0 and below 1.
         variance_prior: The weight, in frames, with which the average variance of all densities is mixed into each
             density's variance. Above 0, the update does not maximise the likelihood exactly.

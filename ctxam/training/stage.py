@@ -23,8 +23,8 @@ class Stage(Settings, StageAliases):
         hours: The approximate number of hours of training speech to use. If unset, all the speech is used.
         shortest: Whether `hours` selects the shortest utterances rather than a random sample. More than two utterances
             with the same transcript are selected only if there are too few others.
-        speeds: The speed-perturbation factors, each from 0.5 to 2, such as [0.9, 1.1]. The stage also trains on a copy
-            of the speech at each speed, and the copies count as new speakers.
+        speeds: The speed-perturbation factors, such as [0.9, 1.1]. Each is from 0.5 to 2, and is not 1. The stage also
+            trains on a copy of the speech at each speed, and the copies count as new speakers.
 
     Examples:
         >>> @dataclasses.dataclass(kw_only=True)

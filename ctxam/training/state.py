@@ -227,8 +227,8 @@ class State:
         Args:
             viterbi: Whether to find the best path of each utterance. If false, the forward-backward algorithm gives the
                 state posteriors over all paths.
-            beam: The search beam, in log-likelihood units. A GPU instead searches a band around the previous
-                `alignment`.
+            beam: The search beam, in log-likelihood units. On a GPU, a Viterbi search instead uses a band around the
+                previous `alignment`, if there is one and the run is not deterministic.
             context: The phone context that the alignment must distinguish, in addition to the model's own.
 
         Returns:

@@ -50,7 +50,7 @@ class ContextClustering(Restorable):
         method: A tying method of `ctxam.tying`, or a mapping of settings for the default method, `DecisionTrees`.
         window: The context that the method sees, as a `ctxam.tying.Window` or a mapping of its settings. The default is
             the window of `graphs`, so that the left biphones of an `LFMMILoss` stay left biphones. For monophone
-            graphs, the default is triphones.
+            graphs, and for methods that work only on triphones, the default is triphones.
 
     Examples:
         >>> graphs = ctxam.TranscriptGraphs({"hi": "HH AY", "you": "Y UW"}, states=1)

@@ -115,9 +115,10 @@ class BackOffTerms(Restorable, Stored):
             statistics: The statistics of the contexts that were seen, gathered with the window of `form`.
             form: The set of rules: `diphone`, `triphone`, `dropping` or `four`.
             classes: Each phone's broad class in each set of classes, shape [sets, phones]. See `broad_classes`.
-            min_count: A term that shares its weight with broader terms must occur more than this many times. Any other
-                term must occur at all. The monophone terms always exist.
-            own_weight: The share of its weight that such a term keeps, above 0 and below 1.
+            min_count: A term that passes part of its weight to broader terms must occur more than this many times. Any
+                other term needs to occur only once. The monophone terms always exist.
+            own_weight: The share of its weight that a term keeps when it passes the rest to broader terms, above 0 and
+                below 1.
             own_side: Of the weight that a state passes on, the share for the term that keeps the neighbour on that
                 state's side of the phone, from 0.5 to 1.
 
@@ -478,7 +479,8 @@ class BackOffCombination(Scorer, Restorable):
             backend: The kernels that the base scorer uses.
 
         Returns:
-            The sums, shape [U]. They are differentiable with respect to the base scorer and the terms' logits.
+            The sums, shape [U]. They are differentiable with respect to the base scorer, and to the terms' logits if
+            those require a gradient, which by default they do not.
         """
         terms, owners = take_rows(self.offsets, segments.emissions)
         parts = StateSegments(self.bases[terms], segments.starts[owners], segments.ends[owners])

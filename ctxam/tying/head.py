@@ -100,7 +100,8 @@ class BackOffHead(Restorable):
             default is `manner` for ARPAbet, and one class for all the speech phones of any other set.
         transcripts: The transcripts of the training set. If they are given, rare terms are left out, and the weight of
             those terms goes to the remaining terms.
-        min_count: With `transcripts`, how often a term must occur in their graphs. The default is 5.
+        min_count: With `transcripts`, how often a term must occur in their graphs to be kept. The default is 5. Each
+            emission keeps its broadest term, however rare that term is.
 
     Attributes:
         weight: The terms' weight vectors, shape [M, inputs].

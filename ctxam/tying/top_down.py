@@ -49,8 +49,8 @@ class DecisionTrees(TyingMethod):
     statistics have groups of speakers or full covariances, the nodes' Gaussians have them too.
 
     Args:
-        leaves: The total number of tied states. By default, the number of monophone states plus a number that suits the
-            amount of data: 100 for ten minutes of speech, and 2,000 for five hours.
+        leaves: The total number of tied states. By default, the number of trees plus a number that suits the amount of
+            data: 100 for ten minutes of speech, and 2,000 for five hours.
         leaves_factor: A factor on the number of leaves that is chosen from the amount of data. It cannot be combined
             with `leaves`.
         min_gain: A split must raise the log-likelihood by more than this amount.

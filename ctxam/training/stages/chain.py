@@ -79,7 +79,7 @@ class LatticeFree(NetworkStage):
         subsampling: The frame subsampling factor, which is the number of input frames per network output. If unset, it
             is the network's own factor if the network subsamples, and otherwise the factor nearest to one output per 30
             ms.
-        histories: The number of 4-gram states that are added to the denominator's phone trigram.
+        histories: The largest number of 4-gram states that are added to the denominator's phone trigram.
     """
 
     iterations: int = 6
@@ -193,7 +193,8 @@ class LatticeFree(NetworkStage):
 class Chain(LatticeFree):
     """This stage trains a network by lattice-free MMI on tied left biphones, from the previous model's alignment.
 
-    If the previous model is a chain model, the stage keeps its network and its tree, and fine-tunes the network.
+    If the previous model is a chain model with the same features, subsampling and network, the stage keeps that model's
+    tree and fine-tunes its network.
 
     Args:
         tying: The method that ties the states of the left biphones.

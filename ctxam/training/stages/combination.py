@@ -73,18 +73,20 @@ class Combine(Reestimate):
         min_count: The number of occurrences that a context must exceed to have a term of its own.
         own_weight: The weight, above 0 and below 1, of the own term of a context that was seen more than `min_count`
             times. The broader terms share the rest.
-        own_side: The fraction of the broader terms' weight, from 0.5 to 1, that a phone's first state gives to the term
-            with its left neighbour, and its last state to the term with its right neighbour.
+        own_side: The fraction of the broader terms' weight, from 0.5 to 1, that a phone's early states give to the term
+            with its left neighbour, and its late states to the term with its right neighbour.
         schedule: The mixing-up schedule. Its `max_components` limits the mixtures of the full contexts. If that is
             null, all the terms share a total of `gaussians`.
-        back_off_components: The largest number of components in the mixture of each broader term.
+        back_off_components: The largest number of components in the mixture of each broader term. Terms that serve only
+            contexts with no data have a fixed limit of 4, and silence and garbage get three times their term's limit.
         density: The kind of mixture component: `gaussian`, `pooled` for Gaussians that all share one variance vector,
             or `laplacian`.
         sharing: Where the terms' densities come from. With `none`, each term trains its own. With `inherited`, the
-            terms learn only weights on the previous model's densities. With `adapted`, they adapt copies of those
-            densities by MAP.
+            terms share the previous model's densities, and each term has its own weights on them. With `adapted`, each
+            term has its own copies of those densities. In both cases, MAP adapts the weights and the means, and the
+            variances do not change.
         prior_frames: The strength of the MAP prior with `sharing=inherited` or `sharing=adapted`. It is the number of
-            frames that each inherited weight counts for on average, and that each copied mean counts for.
+            frames that each inherited weight counts for on average, and that each inherited or copied mean counts for.
     """
 
     iterations: int = 1

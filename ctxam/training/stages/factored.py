@@ -38,7 +38,7 @@ class Factored(Network):
     Args:
         widths: The numbers of hidden units in the head for the centre state and in the head for the right phone.
         prior_scales: The weights of three log priors: that of the left phone, that of the centre state given the left
-            phone, and that of the right phone.
+            phone, and that of the right phone given the centre state.
     """
 
     _fine_tunes: ClassVar[type | None] = FactoredScorer

@@ -130,8 +130,9 @@ class FlatStart(Flat):
         transitions: How transition probabilities are tied in this stage and later ones: one set per tied state
             (`emission`), or one set per state of each phone (`state`).
         deltas: The number of orders of time derivatives that are appended to each frame, from 0 to 4.
-        built_in: Whether a built-in model replaces this stage and the run's features, provided that both have their
-            default settings and the lexicon's phones are IPA, ARPAbet or letters. The model keeps its own phone set.
+        built_in: Whether a built-in model takes the place of this stage. That happens only if another stage follows,
+            the features are the default MFCCs, the lexicon's phones are IPA, ARPAbet or letters, and this stage has
+            `hours=0.5`, `shortest=true` and no other changed setting. The built-in model keeps its own phone set.
     """
 
     states: int = 3

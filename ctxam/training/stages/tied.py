@@ -61,7 +61,7 @@ class TiedStage(Reestimate, TiedAliases):
         density: The kind of mixture component: `gaussian`, `pooled` for Gaussians that all share one variance vector,
             or `laplacian`.
         sharing: Which mixtures share one pool of densities: `none`, those of each `phone`, or `all`. With `inherited`,
-            each new tied state reuses the previous model's densities from the states that had its frames.
+            each new tied state starts from the previous model's densities of the states that had its frames.
         export_statistics: Whether to write the per-context statistics to the stage's folder, in HTK's formats.
     """
 
