@@ -175,11 +175,10 @@ class Place(NamedTuple):
     end: int
 
 
-def _places(chunks: list[Chunk], first_number: int) -> Iterator[Place | Failure]:
-    for number, chunk in enumerate(chunks, first_number):
-        end = 0
-        for outcome in chunk.outcomes:
-            yield outcome if isinstance(outcome, Failure) else Place(number, end, end := end + outcome)
+def _places(chunk: Chunk, number: int) -> Iterator[Place | Failure]:
+    end = 0
+    for outcome in chunk.outcomes:
+        yield outcome if isinstance(outcome, Failure) else Place(number, end, end := end + outcome)
 
 
 def extract_share(
@@ -203,9 +202,12 @@ def extract_share(
     frames: list[Path | np.ndarray] = []
     places: dict[int, Place | Failure] = {}
     for indices, chunks in groups:
-        if any(index in share for index in indices):
-            places.update(zip(indices, _places(chunks, len(frames)), strict=True))
-            frames += [chunk.frames for chunk in chunks]
+        coming = iter(indices)
+        for chunk in chunks:
+            found = zip(islice(coming, len(chunk.outcomes)), _places(chunk, len(frames)), strict=True)
+            if wanted := {index: place for index, place in found if index in share}:  # other chunks are not kept
+                places |= wanted
+                frames.append(chunk.frames)
     for path in (chunk for chunk in frames if isinstance(chunk, Path)):
         require(
             path.exists(),

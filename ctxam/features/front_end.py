@@ -18,6 +18,7 @@ from ctxam.runtime.threads import parallel_map
 
 FRAMES_AT_ONCE = 1 << 12  # few enough that their spliced windows stay in the CPU's cache
 GPU_FRAMES_AT_ONCE = 1 << 19
+WIDE = 256  # values in a frame
 
 
 def _suits_kernel(frames: Tensor, matrix: Tensor) -> bool:
@@ -93,8 +94,8 @@ class FrontEnd(nn.Module, Stored):
             f"frames must be [N, {self.extractor.dimension}], not {list(frames.shape)}.",
         )
         matrix = self.matrix.to(frames)
-        # On a GPU the product with an identity matrix costs less than the host synchronisation of this test would.
-        only_splices = frames.is_cpu and _is_identity(matrix)
+        # On a GPU this test is a host synchronisation, which only frames as wide as an encoder's repay.
+        only_splices = (frames.is_cpu or len(matrix) > WIDE) and _is_identity(matrix)
         if only_splices and self.context == 0:
             return frames.clone()
         if _suits_kernel(frames, matrix):

@@ -26,7 +26,7 @@ class KeptFrames:
     """A cache of the projected frames of numbered batches.
 
     The first batches are held in memory. On a CPU, further ones go to a temporary file in the feature store. Only the
-    batch in use is memory-mapped, so the operating system can reclaim the pages of the others.
+    batches in use are memory-mapped, so the operating system can reclaim the pages of the others.
     """
 
     def __init__(self, resources: Resources) -> None:

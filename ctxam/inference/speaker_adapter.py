@@ -41,11 +41,12 @@ class SpeakerAdapter:
 
     def __init__(self, model: Model, beam: float = BEAM, normaliser: Normaliser = DEFAULT_NORMALISER) -> None:
         self.model = model.adaptation_model
+        self._batch_frames = batch_frames(model)  # a network that adapts by its Gaussian system needs smaller batches
         self.aligner = StateAligner(self.model, beam, normaliser=normaliser)
 
     def adapted_batches(self, store: FeatureStore, indices: np.ndarray | None = None) -> FeatureSet:
         """Return the utterances `indices` of `store`, by default all, as adapted batches of a size for the model."""
-        return self.adapt(FeatureSet.of(store, indices, batch_frames(self.model)))
+        return self.adapt(FeatureSet.of(store, indices, self._batch_frames))
 
     def adapt(self, features: FeatureSet) -> FeatureSet:
         """Return `features` adapted using their transcripts, or unchanged if the model is not speaker-adaptive."""

@@ -2,6 +2,7 @@
 
 By itself, numba optimises each function and generates its machine code, and then does both again inside every caller.
 The scoring code lies six calls below the decoder's search, and would be compiled at each of them.
+The classes here override private methods of numba, and have been tested with its versions 0.61 and 0.68.
 """
 
 from typing import Any

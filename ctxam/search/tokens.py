@@ -459,7 +459,7 @@ def search(network: Any, space: Space, loop: Any, look_ahead: Any, source: Any, 
             for index in range(0 if ended else survivors):  # the best of the unfinished paths is better than none
                 token = old[index]
                 _arrive(network, space, final, I32(EPSILON), token.score, token.language, token, F32(0), margin)
-            if ended or survivors:
+            if (ended or survivors) and not counts[FULL]:
                 _join(space, space.visits[slots[final] - counts[BASE]], time, margin, np.bool_(True))
             return ended, expanded
         active = count

@@ -15,11 +15,15 @@ import ctxam
 from ctxam.corpus.layouts import read_utterances
 from ctxam.emissions.updates import StructuralMAP
 from ctxam.evaluation.boundaries import summaries
+from ctxam.features.store import FeatureStore
+from ctxam.inference import scoring
 from ctxam.inference.expected_times import expected_durations
 from ctxam.inference.lexicons import chosen_lexicon
+from ctxam.inference.speaker_adapter import SpeakerAdapter
 from ctxam.io.ctm import read_ctm
 from ctxam.io.timed_labels import Timed, read_timed
 from ctxam.kernels.backend import MixtureStatistics
+from ctxam.runtime.resources import Resources
 from ctxam.search.graph import too_many_contexts
 from ctxam.text.guessing import grapheme_lexicon, guess_pronunciations
 from ctxam.text.ipa import ARPABET
@@ -139,6 +143,13 @@ def test_a_network_is_adapted_by_fine_tuning_its_own_weights(speech, tmp_path, n
     before, after = (ctxam.load_model(folder).scorer for folder in (STORED / name, tmp_path / "adapted"))
     assert "dropped" not in printed and before.sizes() == after.sizes()
     assert not all(map(torch.equal, before.parameters(), after.parameters()))
+
+
+def test_a_network_on_adapted_features_gets_batches_of_its_own_size(speech, monkeypatch):
+    model = ctxam.load_model(STORED / "3-hybrid")
+    monkeypatch.setattr(scoring, "DENSE_BATCH_FRAMES", 1)
+    store = FeatureStore.extract(read_utterances(speech[0])[:3], model.front_end.extractor, Resources(model.device))
+    assert model.adaptation_model.scorer.lazy and len(SpeakerAdapter(model).adapted_batches(store)) == 3
 
 
 def test_digits_in_ipa_stay_and_a_small_lexicon_yields_to_the_language_s_rules():

@@ -162,8 +162,12 @@ def test_a_search_is_the_same_when_the_numbers_of_its_slots_run_out():
     expected = search(scores, weights, UNPRUNED)
     space = search._local.space
     space.counts[tokens.BASE] = tokens.LAST_SLOT - 2 * len(space.visits) - expected.statistics.active // 2
+    space.slots[:] = 2  # an entry from before the numbers ran out, which would count again unless it is cleared
     found = search(scores, weights, UNPRUNED)
-    assert space.counts[tokens.BASE] < len(space.visits) + expected.statistics.active
+    assert (
+        space.slots.max() < tokens.LAST_SLOT // 2
+        and space.counts[tokens.BASE] < len(space.visits) + expected.statistics.active
+    )
     assert found.lattice.best(weights) == expected.lattice.best(weights) and found.statistics == expected.statistics
 
 
