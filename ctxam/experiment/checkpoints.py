@@ -63,7 +63,7 @@ def _kept_models(place: Path) -> list[Path]:
 
 
 def _damage(folder: Path, place: Path) -> str | None:
-    """Say which file of the checkpoint at `place` is damaged, if any is."""
+    """Return a message that names the damaged file of the checkpoint at `place`, or None if it is intact."""
     state = place / (RELEASED_STATE if (place / RELEASED_STATE).exists() else STATE)
     try:
         for model in place / "model", *(() if place == folder else _kept_models(place)):
@@ -157,7 +157,7 @@ def store(folder: Path, record: Record, model: AcousticModel, saved: dict[str, A
     )
     if finished:
         (folder / RECORD).unlink(missing_ok=True)  # an old record must never describe the new model
-        remove(folder / "model")  # only a killed or damaged attempt at this very stage can have left one
+        remove(folder / "model")  # A model can be here only if an attempt at this same stage was killed or damaged.
         save_model(model, folder / "model")
         write_json(folder / RECORD, asdict(record))
         shutil.rmtree(folder / KEPT, ignore_errors=True)

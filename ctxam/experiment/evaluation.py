@@ -24,7 +24,7 @@ TUNING_PASSES = 2
 
 @dataclass
 class Evaluation:
-    """The decoding of a run's development and test sets. The weights tuned on `dev` are stored in `model`."""
+    """Decodes and scores a run's development and test sets, and stores in `model` the weights tuned on `dev`."""
 
     model: AcousticModel
     decoder: LatticeDecoder

@@ -39,7 +39,8 @@ from ctxam.training.sets import Sets
 from ctxam.training.stage import Stage
 from ctxam.training.state import Record
 
-FEW_UTTERANCES = 10  # with fewer, holding one out for development could cost much of the training speech
+# With fewer training utterances than this, holding one out for development could cost much of the training speech.
+FEW_UTTERANCES = 10
 
 
 class Outcome(NamedTuple):
@@ -129,9 +130,10 @@ class Experiment:
         try:
             extractor = sets.store("train", model.front_end.extractor if model else self.extractor).extractor
             for name in names:
-                sets.store(name, extractor)  # bad audio too should stop the run before training
+                sets.store(name, extractor)  # Unusable development or test audio should stop the run before training.
             folder = self.output.folder / STAGES
-            # A checkpoint may name the classes of the initial model and of the stages' networks, which run anyway.
+            # Checkpoints may name the classes of the initial model and of the stages' networks, since their code runs
+            # anyway.
             allow = [*self.allow, *(kind for kind in classes_in(dict(stages)) if issubclass(kind, nn.Module))]
             allow += [type(module) for module in model.modules() if is_foreign(type(module))] if model else []
             runner = StageRunner(sets, extractor, folder, allow, self.watch, self.shared, self._folder)
@@ -174,7 +176,8 @@ class Experiment:
         model = trained.model
         first = self.resources.ranks.first
         staged = self.output.staged
-        if first and names and not self._folder.model.exists():  # so that a model is there even if decoding fails
+        # The model is saved before decoding, so that it survives if decoding fails.
+        if first and names and not self._folder.model.exists():
             self.output.note_work()
             save_model(model, staged / MODEL)
             self._folder.publish_early(MODEL, CONFIG, *LISTS)

@@ -22,12 +22,15 @@ Inputs = dict[str, str]
 
 
 def key_of(record: Record) -> str:
-    """Return the key of a checkpoint. A record of version 0.1 or 0.2 lists no inputs, so its stored key is used."""
+    """Return the hash of a checkpoint's inputs, or the stored key if the record is of version 0.1 or 0.2."""
     return digest(sorted(record.inputs.items())) if record.inputs else record.key
 
 
 def changes(earlier: Inputs, now: Inputs) -> list[str]:
-    """Describe each input that differs, except the preceding stage. A setting is shown with its old and new value."""
+    """Describe how a stage's inputs changed between two runs, giving each setting's old and new value.
+
+    A change in the key of the preceding stage is not listed.
+    """
     names = [name for name in earlier | now if earlier.get(name) != now.get(name) and name != BEFORE]
     if (BEFORE in earlier) != (BEFORE in now):
         return ["the order of the stages, or init="]

@@ -27,7 +27,7 @@ def _is_text(value: str, sweeping: bool, only_text: bool) -> bool:
     except HydraException:
         return True
     parsed = override._value
-    if isinstance(parsed, int | float):  # `objects.build` turns it back into text where a key needs that
+    if isinstance(parsed, int | float):  # `objects.build` turns a number back into text if its key needs text.
         return only_text
     if override.is_sweep_override():
         return not sweeping or os.path.exists(value)
@@ -49,5 +49,5 @@ def translate(argument: str, sweeping: bool, types: Mapping[str, Any]) -> str:
         value = f"[{','.join(map(quoted, paths))}]"
     elif (only_text or name.startswith(OBJECTS)) and _is_text(value, sweeping and name != "out", only_text):
         value = quoted(value)
-    # An object's file lists only what differs from its defaults, so its other keys have to be added.
+    # An object's config file lists only the keys that differ from its defaults, so `++` must add any other key.
     return f"{'++' if key.startswith(OBJECTS) else ''}{key}={value}"

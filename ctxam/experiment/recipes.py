@@ -65,7 +65,7 @@ class Recipe:
         self.config["stages"] = {name: self._tidied(f"stages.{name}", node) for name, node in nodes.items()}
 
     def _inherited(self, path: str, node: Node) -> list[str]:
-        """Return the keys of the part at `path` that still have the values of one of ctxam's own group files."""
+        """Return the keys of the config `node` at `path` whose values come unchanged from a built-in group file."""
         group = path.rpartition(".")[2]
         choice = self.choices.get(f"{RENAMED}{group}@{path}", self.choices.get(f"{group}@{path}"))
         file = CONFIGS / group / f"{choice}.yaml"
@@ -73,7 +73,11 @@ class Recipe:
         return [key for key, value in values.items() if node.get(key) == value and f"{path}.{key}" not in self.typed]
 
     def _tidied(self, place: str, node: Node) -> Node:
-        """Move a stage's flat keys into its parts, and drop a part's inherited keys that a new `_target_` lacks."""
+        """Return the config `node` of a stage with its keys moved into the nested settings that own them.
+
+        For example, `leaves` becomes `tying.leaves`. Keys that nested settings inherited from a built-in group file are
+        dropped if a new `_target_` does not accept them.
+        """
         kind = import_class(node["_target_"])
         deleted = [key for key, value in node.items() if value == DELETED]
         known = [*moved_keys(kind), *(defaults_of(kind) if is_dataclass(kind) else deleted)]
@@ -107,15 +111,15 @@ class Recipe:
         return [import_class(part["_target_"]) for part in parts if isinstance(part, dict) and "_target_" in part]
 
     def built(self, key: str, base: type) -> Any:
-        """Return the object at a `key` of the config, such as `features`."""
+        """Build the instance of `base` that the config describes at `key`, such as the extractor at `features`."""
         return build(self.config[key], key, base, self.typed)
 
     def stages(self, init: AcousticModel | None = None, configured: Sequence[str] = ()) -> dict[str, Stage]:
-        """Build the stages, by name.
+        """Build the experiment's training stages from the config, and return them by name.
 
-        If `init` has a neural network, the first stage that can fine-tune it starts from that network and keeps its
-        architecture. The stages before that one would replace the network, so they are left out. They stay if another
-        stage needs one of them, or if the user has configured one, by an override or by naming it in `configured`.
+        If `init` has a neural network, the first stage that can fine-tune the network starts from it and keeps its
+        architecture. Earlier stages would replace the network, so they are left out. The earlier stages are kept if
+        another stage needs any of them, or if the user has overridden any of them or named any in `configured`.
         """
         nodes = self.config["stages"]
         kinds = {name: import_class(node["_target_"]) for name, node in nodes.items()}

@@ -1,4 +1,4 @@
-"""Composing a config that was written for version 0.1 or 0.2, which had no config groups for a stage's parts."""
+"""Composing a config written for version 0.1 or 0.2, which had no config groups such as `network` or `tying`."""
 
 import re
 from collections.abc import Callable

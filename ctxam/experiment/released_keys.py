@@ -1,6 +1,7 @@
-"""The keys that versions 0.1 and 0.2 gave their checkpoints. They serve only to find those checkpoints.
+"""The hashes by which versions 0.1 and 0.2 identified checkpoints, which are computed only to find old checkpoints.
 
-Those versions hashed a stage's module and the `repr` of its flat keys, which `RELEASED_STAGES` lists as they were.
+Those versions hashed a stage's module and the `repr` of its settings, which were not nested. `RELEASED_STAGES` lists
+the module and the settings of each stage as they were then.
 """
 
 from collections.abc import Iterable, Iterator
@@ -24,7 +25,7 @@ _ADDED = {"time_masking": 0.0, "band_masking": 0.0, "gain": 0.0, "encoder_rate":
 
 
 def _flat_settings(stage: Stage, paths: list[str]) -> Iterator[tuple[str, Any]]:
-    """Yield the settings at `paths` under their flat keys of versions 0.1 and 0.2, and then any newer settings."""
+    """Yield the stage's settings at `paths` under their unnested names of versions 0.1 and 0.2, then newer settings."""
     parts = {path.partition(".")[0] for path in paths if "." in path}
     own = [setting.name for setting in fields(stage) if setting.name not in {*parts, *moved_keys(type(stage))}]
     for part, _, key in (path.rpartition(".") for path in dict.fromkeys([*paths, *own])):
@@ -41,7 +42,10 @@ def _flat_settings(stage: Stage, paths: list[str]) -> Iterator[tuple[str, Any]]:
 
 
 def stage_key(before: str, stage: Stage) -> str:
-    """Return the key of `stage` after the key `before`. It covers the content of any file that a setting names."""
+    """Return the checkpoint hash that versions 0.1 and 0.2 gave `stage`, when the preceding hash is `before`.
+
+    The hash covers the content of any file that a setting names.
+    """
     kind = type(stage)
     module, paths = RELEASED_STAGES.get(released_name(kind), ("", ""))
     module = f"ctxam.training.stages.{module}" if module and is_built_in(kind) else kind.__module__
@@ -58,7 +62,10 @@ def _set_key(sets: Sets, name: str, extractor: Extractor) -> tuple[str, list[Any
 
 
 def stage_keys(sets: Sets, extractor: Extractor, stages: Iterable[Stage], start: str | None) -> Iterator[str]:
-    """Yield the key of each of `stages`. `start` is the fingerprint of the initial model, if there is one."""
+    """Yield the checkpoint hash that versions 0.1 and 0.2 gave each of `stages`.
+
+    `start` is the fingerprint of the initial model, if there is one.
+    """
     corpus = sets.corpus
     data = *_set_key(sets, "train", extractor), str(corpus.lexicon), sorted(corpus.groups.items())
     key = digest(*data, sets.resources.seed, start)

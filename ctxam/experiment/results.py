@@ -1,4 +1,4 @@
-"""Publishing a training run's model together with its results, so that the two always belong together."""
+"""Moving a training run's model and results into its output folder together, so that they always match."""
 
 import json
 from collections.abc import Collection
@@ -41,14 +41,14 @@ class RunFolder:
         return not (self.output.is_protected or self.model.exists())
 
     def publish_early(self, *names: str) -> None:
-        """Publish the staged results among `names` before the run ends, if the folder `is_free`."""
+        """Move the results `names` into the output folder at once, unless the folder holds a model or earlier work."""
         if self.is_free:
-            if MODEL in names:  # a user who deletes a model leaves its results behind
+            if MODEL in names:  # A user who deleted the earlier model may have left that model's results behind.
                 self.output.retire(self._earlier_results())
             self.output.publish(name for name in names if (self.output.staged / name).exists())
 
     def before_checkpoint(self) -> None:
-        """Record that the run is under way."""
+        """Mark the output folder as holding this run's work, before the first checkpoint is written."""
         if not self.output.worked:
             self.output.note_work()
             self.publish_early(CONFIG)
@@ -68,7 +68,7 @@ class RunFolder:
         return None
 
     def replace_results(self, last_stage: str) -> None:
-        """Publish the staged model and results. Another model is first set aside, together with its own results."""
+        """Move the new model and results into the output folder. A different model and its results go to `earlier/`."""
         output = self.output
         copies = output.staged / MODEL, output.folder / STAGES / last_stage / MODEL
         if self.model.exists() and checksum(self.model) not in map(checksum, copies):
@@ -76,10 +76,10 @@ class RunFolder:
         output.replace_results(RESULTS, stays=self._inputs.__contains__)
 
     def retire_other_stages(self, own: Collection[str], from_model: bool) -> None:
-        """Move the folders of stages that are not among this run's `own` to `earlier/`.
+        """Move to `earlier/` the folder of every stage whose name is not in `own`, the names of this run's stages.
 
-        If the run started `from_model`, that model may be one of those stages, so only the temporary `NAME.KEY` folders
-        are moved.
+        With `from_model`, the run's initial model may lie in another stage's folder, so only the temporary `NAME.KEY`
+        folders are moved.
         """
         folders = (path for path in sorted((self.output.folder / STAGES).iterdir()) if path.is_dir())
         others = (path.name for path in folders if path.name not in own and path.name[0] != ".")

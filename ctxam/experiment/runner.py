@@ -39,7 +39,10 @@ Watcher = Callable[[str, Record, AcousticModel], None]  # called after each iter
 
 
 def plan(stages: Mapping[str, Stage], has_model: bool) -> dict[str, Stage]:
-    """Check the order of `stages`, and return those to run. An initial model replaces an `Opening` first stage."""
+    """Check the names and the order of `stages`, and return the stages that are to run.
+
+    If there is an initial model, a first stage that trains from scratch (an `Opening`) is left out.
+    """
     names = list(stages)
     require(names, "The experiment has no stages.")
     for name in names:
@@ -105,7 +108,7 @@ class StageRunner:
 
     sets: Sets
     extractor: Extractor  # used until there is a model, which has its own extractor
-    folder: Path  # gets one folder per stage
+    folder: Path  # the folder that holds one subfolder per stage
     allow: Sequence[type] = ()
     watch: Watcher | None = None
     shared: SharedStages | None = None
@@ -129,7 +132,7 @@ class StageRunner:
             stage.iterations,
             steps * bool(checkpoint.record.position),
         )
-        resources.ranks.wait()  # the first rank will delete this checkpoint
+        resources.ranks.wait()  # Rank 0 will delete this checkpoint, so every rank must first have read it.
         return checkpoint
 
     def _features(self, stage: Stage, model: AcousticModel | None) -> FeatureSet:
@@ -186,14 +189,16 @@ class StageRunner:
             aligned_before = len(record.log_likelihoods)
             scale, before = _scale_of(state.model), state.model.scorer
             while record.iterations == iteration:
-                # The next alignment needs only the last one's paths. Keeping its batches would raise the peak memory.
+                # The next alignment needs only the previous alignment's paths. Keeping its batches would raise the peak
+                # memory.
                 paths = state.alignment and replace(state.alignment, batches=[])
                 state = replace(state, iteration=iteration, position=record.position, alignment=paths)
                 state = iterate(state)
                 require(isinstance(state, State), f"{type(stage).__name__}.iterate must return the state.")
                 if _scale_of(state.model) != scale:
                     record.comparable_from, scale = len(record.log_likelihoods), _scale_of(state.model)
-                ranks.copy_from_first(*state.model.state_dict().values())  # or rounding makes the ranks drift apart
+                # Rounding would otherwise make the ranks' models drift apart.
+                ranks.copy_from_first(*state.model.state_dict().values())
                 record.position = state.position
                 record.iterations += not state.position
                 finished = not state.position and (record.stopped or record.iterations == stage.iterations)
@@ -213,7 +218,7 @@ class StageRunner:
 
     @contextmanager
     def _stage_folder(self, name: str, empty: Record) -> Iterator[Path]:
-        """Yield the folder in which the stage trains, and which then becomes `stages/NAME`."""
+        """Yield the folder in which the stage trains. The folder becomes `stages/NAME` when the block succeeds."""
         ranks = self.sets.resources.ranks
         folders = StageFolder(self._run_folder.output, self.folder / name, empty)
         folder = ranks.from_first(folders.prepare)

@@ -14,7 +14,7 @@ from ctxam.runtime.progress import log
 
 @dataclass(frozen=True)
 class SharedStages:
-    """A `folder` of finished stages, stored by key, which all the jobs of a sweep read and write."""
+    """A `folder` of finished stages that all the jobs of a sweep share, stored by the hash (key) of their inputs."""
 
     folder: Path
     setting: tuple[object, ...] = ()  # other values that must match for jobs to share a stage, such as the back end

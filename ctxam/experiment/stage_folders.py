@@ -18,7 +18,10 @@ from ctxam.training.state import Record
 
 
 class StageFolder:
-    """The folders of one stage, whose inputs the new record `wanted` lists. Only rank 0 may use this class."""
+    """Chooses the folder in which one stage trains, given the record `wanted` that lists the stage's inputs.
+
+    Only rank 0 may use this class.
+    """
 
     def __init__(self, output: Output, own: Path, wanted: Record) -> None:
         self.output = output
@@ -31,7 +34,7 @@ class StageFolder:
         return checkpoints.latest(folder, *self.keys, report=True)
 
     def _adopt(self, place: Path, record: Record) -> None:
-        """Add the inputs to a checkpoint of version 0.1 or 0.2, so that later runs identify its audio by content."""
+        """Record the stage's inputs in a version 0.1 or 0.2 checkpoint, so that later runs match audio by content."""
         if record.inputs:
             return
         if any(name.startswith(CODE) for name in self.wanted.inputs):
@@ -60,7 +63,10 @@ class StageFolder:
             log.info("%s starts again, since a stage before it has changed.", name)
 
     def prepare(self) -> Path:
-        """Return the folder to train in, with the most advanced matching checkpoint of any run in `out=`."""
+        """Return the folder in which the stage trains, after putting the latest reusable checkpoint there.
+
+        The checkpoint may come from any earlier run in the output folder, including the runs kept under `earlier/`.
+        """
         if found := self._latest(self.own):
             self._adopt(*found)
             if found[0] == self.own or not (self.own / checkpoints.RECORD).exists():

@@ -63,7 +63,7 @@ def continuing(model: AcousticModel, corpus: Corpus, is_given: bool) -> tuple[Ac
         guessed = guess_pronunciations(lexicon, possible_words(corpus.train, lexicon))
         lexicon |= guessed
     elif is_given and _is_continued(known, alike := stressed_as(own, known.phones)):
-        # The model's own entries carry what it learned about pronunciations; the corpus adds its new words.
+        # The model's lexicon entries hold its learned pronunciations, so the corpus adds only new words.
         lexicon = known | Lexicon(entry for entry in alike.entries() if known.headword(entry[0]) is None)
     else:
         lexicon = own

@@ -166,7 +166,7 @@ def train(
         for key in named.typed:
             require(not (features and key.startswith("features")), f"Give features or the override {key}, not both.")
         stages, features = named.stages(init, list(settings or ())), features or named.built("features", Extractor)
-        # Hydra's partials have a repr of their own, by which the checkpoints of 0.1 and 0.2 would not be found.
+        # Hydra's partials have their own repr, which would not match the checkpoint keys of versions 0.1 and 0.2.
         for stage in stages.values():
             vars(stage).update({key: changed(one, {}) for key, one in vars(stage).items() if isinstance(one, partial)})
         named.refuse_unused(plan(stages, init is not None), init is not None)

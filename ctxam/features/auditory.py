@@ -44,7 +44,7 @@ def predictor_cepstra(spectra: Tensor, count: int) -> Tensor:
     lags = torch.fft.irfft(spectra.double())[:, :count]
     poles = lags[:, :0]
     error = lags[:, :1]
-    for order in range(1, count):  # the Levinson-Durbin recursion
+    for order in range(1, count):  # This loop is the Levinson-Durbin recursion.
         reflection = (lags[:, order, None] - (poles * lags[:, 1:order].flip(1)).sum(1, keepdim=True)) / error
         poles = torch.cat([poles - reflection * poles.flip(1), reflection], dim=1)
         error = error * (1 - reflection**2)
@@ -179,7 +179,8 @@ class ModulationSpectrogram(CriticalBands):
         envelopes = fir_filter(padded, filters).permute(1, 2, 0).flatten(1)
         level = _running_mean(envelopes.abs(), math.exp(-self.hop / GAIN_SECONDS))
         relative = envelopes / level.clamp(min=1e-3 * amplitudes.mean())
-        return relative.sign() * relative.abs().sqrt()  # onsets would otherwise dwarf all else
+        # The square root keeps onsets from dwarfing the rest of the envelope.
+        return relative.sign() * relative.abs().sqrt()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -207,9 +208,9 @@ class Streams(Extractor):
 
     @property
     def parts(self) -> list[Extractor]:
-        """The parts are the extractors of the streams, in the order of their values in a frame.
+        """This property lists the extractor of each stream, in the order of the streams' values in a frame.
 
-        Each is a copy that has the `rate` and `hop` of this extractor.
+        Each listed extractor is a copy that has the `rate` and `hop` of this `Streams` object.
         """
         return [replace(stream, rate=self.rate, hop=self.hop) for stream in self.streams]
 

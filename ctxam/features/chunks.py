@@ -29,7 +29,7 @@ from ctxam.runtime.resources import Resources, uploaded
 from ctxam.runtime.settings import stable_repr
 from ctxam.runtime.threads import parallel_map
 
-VERSION = 3  # increase this whenever the same settings start to give different frames
+VERSION = 3  # Increase the cache version whenever the same settings start to give different frames.
 RELEASED_VERSION = 2  # the value of VERSION in the checkpoint keys of ctxam 0.1 and 0.2
 CHUNK_SECONDS = 1800
 GROUP_SECONDS = 600
@@ -107,8 +107,8 @@ def _all_frames(
 
 
 def _load(path: Path, recordings: list[Recording], extractor: Extractor, device: torch.device) -> Chunk | None:
-    """Return the chunk at `path`, or None if it has to be computed."""
-    if not path.with_suffix(".json").exists():  # this file is written last
+    """Load the cached features at `path`, or return None if they are missing, damaged or must be extracted again."""
+    if not path.with_suffix(".json").exists():  # The JSON file is written last, so it marks a complete chunk.
         return None
     try:
         stored = json.loads(path.with_suffix(".json").read_bytes())
@@ -119,7 +119,7 @@ def _load(path: Path, recordings: list[Recording], extractor: Extractor, device:
     if not whole:
         report_damage(path)
         return None
-    # A recording that failed is tried again: the cause may have passed, and the message must name today's path.
+    # A failed recording is retried: the cause may have passed, and the message must name the file's current path.
     outcomes: list[Any] = [
         length or _frames(extractor, device, one) for one, length in zip(recordings, lengths, strict=True)
     ]
@@ -163,12 +163,12 @@ def extract_chunks(recordings: list[Recording], extractor: Extractor, resources:
         frames = np.concatenate([no_frames, *(result for result in results if not isinstance(result, Failure))])
         chunk = Chunk(frames, [result if isinstance(result, Failure) else len(result) for result in results])
         chunks.append(_save(path, chunk) if path else chunk)
-    next(computed, None)  # lets the progress bar close
+    next(computed, None)  # Exhausting the iterator closes the progress bar.
     return chunks
 
 
 class Place(NamedTuple):
-    """Where the frames of one recording are: the number of their chunk, and their first row and end in that chunk."""
+    """The location of one recording's frames: the index of a chunk, and the range of rows in that chunk."""
 
     chunk: int
     start: int
@@ -186,7 +186,8 @@ def extract_share(
 ) -> tuple[list[Path | np.ndarray], list[Place | Failure]]:
     """Extract the frames of this rank's `share` of the recordings. Every rank must call this.
 
-    A recording in a shard is extracted by the rank that has the shard, into the store, which all the ranks then read.
+    A recording that is stored in a shard is extracted by the rank that listed the shard. That rank writes the frames
+    into the feature store, from which all the ranks read.
 
     Returns:
         The frames of each chunk, and for each recording of `share` its place in those chunks or why it has no frames.
@@ -205,7 +206,8 @@ def extract_share(
         coming = iter(indices)
         for chunk in chunks:
             found = zip(islice(coming, len(chunk.outcomes)), _places(chunk, len(frames)), strict=True)
-            if wanted := {index: place for index, place in found if index in share}:  # other chunks are not kept
+            # A chunk with none of this rank's recordings is not kept.
+            if wanted := {index: place for index, place in found if index in share}:
                 places |= wanted
                 frames.append(chunk.frames)
     for path in (chunk for chunk in frames if isinstance(chunk, Path)):

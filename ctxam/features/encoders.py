@@ -58,7 +58,7 @@ class SpeechEncoder(nn.Module):
             all(1 <= layer <= self.depth for layer in layers),
             f"layers must be from 1 to {self.depth} for this encoder, not {layers}.",
         )
-        # A layer that is dropped or masked at random would leave the outputs, or the ranks' gradients, uneven.
+        # Random layer dropping and masking would make the outputs, and the ranks' gradients, inconsistent.
         self.model.config.layerdrop = 0.0
         self.model.config.apply_spec_augment = False
 
@@ -69,7 +69,8 @@ class SpeechEncoder(nn.Module):
         stacks = [part for part in self.model.modules() if isinstance(part, nn.ModuleList) and len(part) == self.depth]
         require(stacks, "The layers of this encoder cannot be found. Remove trainer.encoder_layers to train them all.")
         self.requires_grad_(False)
-        stacks[-1][top - count : top].requires_grad_(True)  # any earlier stack of that depth is of convolutions
+        # An earlier module list of the same length holds convolutions, so the last list is used.
+        stacks[-1][top - count : top].requires_grad_(True)
 
     def _whisper(self, mels: Tensor) -> list[Tensor]:
         """Run Whisper's encoder on only as many positions as `mels` fills, and return each layer's output.
@@ -119,7 +120,7 @@ def fetched(name: str, layers: tuple[int, ...], device: torch.device) -> SpeechE
     library.utils.logging.disable_progress_bar()
     try:
         with torch.device("cpu"), torch.inference_mode(False), torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(0)  # for the weights that a checkpoint lacks
+            torch.default_generator.manual_seed(0)  # Weights that the checkpoint lacks are initialised reproducibly.
             processor = library.AutoFeatureExtractor.from_pretrained(name, trust_remote_code=False)
             model = library.AutoModel.from_pretrained(name, trust_remote_code=False, dtype=torch.float32)
     except (OSError, ValueError) as error:

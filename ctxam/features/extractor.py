@@ -19,7 +19,8 @@ from ctxam.runtime.stored import Stored
 
 MAX_RATE = 16_000
 NARROWBAND_SHARE = 0.1
-BLOCK_HOPS, MARGIN_HOPS = 12_000, 400  # a long recording is read in blocks, with this much more for filters to settle
+# A long recording is read in blocks of hops, with a margin on either side in which the filters settle.
+BLOCK_HOPS, MARGIN_HOPS = 12_000, 400
 
 
 def _no_signal(utterance: Utterance) -> str:
@@ -73,7 +74,7 @@ class Extractor(Stored, ABC):
 
     @property
     def parts(self) -> list["Extractor"]:
-        """The parts are the extractors whose values are concatenated in a frame.
+        """This property lists the extractors whose values are concatenated in a frame.
 
         By default, the list holds only this extractor. `Streams` has one part per stream.
         """
@@ -183,7 +184,7 @@ class Extractor(Stored, ABC):
             require(samples.any(), _no_signal(utterance))
             samples = audible(samples, rate)
             return self(torch.from_numpy(samples).to(device), round(rate * utterance.speed)).cpu().numpy()
-        # All blocks need the same gain, which is known only at the end. Few recordings have to be read twice.
+        # All blocks need the same gain, which is known only after a first pass. Only very quiet audio is read twice.
         frames, level = self._in_blocks(utterance, seconds, device, 1.0)
         return frames if gain_for(level) == 1 else self._in_blocks(utterance, seconds, device, gain_for(level))[0]
 

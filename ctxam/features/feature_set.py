@@ -26,12 +26,12 @@ class Batch(NamedTuple):
     """A batch of B utterances whose N frames are concatenated with no padding."""
 
     utterances: list[Utterance]
-    speakers: list[int]  # each utterance's place in the store's list of speakers
+    speakers: list[int]  # each utterance's index in the store's list of speakers
     offsets: Tensor  # [B + 1]
     features: Tensor  # [N, D]
 
     def by_speaker(self) -> Iterator[tuple[int, slice]]:
-        """Yield the number of each speaker in the batch, with the slice of `features` that holds their frames."""
+        """Yield the index of each speaker in the batch, with the slice of `features` that holds their frames."""
         offsets = self.offsets.tolist()
         start = 0
         for speaker, utterances in groupby(self.speakers):
@@ -52,7 +52,7 @@ class Transforms(Protocol):
 
 
 class _ReadFrames(NamedTuple):
-    """The frames of a batch, as they were stored or as an earlier pass left them."""
+    """The frames of a batch, either as read from the store or as projected and cached by an earlier pass."""
 
     frames: Tensor
     is_projected: bool
@@ -60,7 +60,7 @@ class _ReadFrames(NamedTuple):
 
 @dataclass
 class _Kept:
-    """The projected frames and derived data that one pass caches for the next. All views of a set share it."""
+    """The cache of projected frames and derived data that all views of a `FeatureSet` share between passes."""
 
     made_with: tuple[object, object] = None, None
     frames: KeptFrames | None = None
@@ -75,10 +75,10 @@ class FeatureSet:
     """
 
     store: FeatureStore
-    indices: np.ndarray  # of the utterances in the store
+    indices: np.ndarray  # the indices of this set's utterances in the store
     parts: list[np.ndarray]  # the indices of each batch's utterances
     transforms: Transforms | None = None
-    transcripts: Mapping[str, str] | None = None  # by id, in place of the utterances' own
+    transcripts: Mapping[str, str] | None = None  # transcripts by utterance id, which replace the stored ones
     _kept: _Kept = field(default_factory=_Kept)
 
     @classmethod
@@ -159,7 +159,7 @@ class FeatureSet:
         """
         kept = self._kept_frames(front_end)
         numbers = range(len(self)) if order is None else list(order)
-        # A GPU works on one batch while a thread reads the next and copies it there.
+        # The GPU works on one batch while a thread reads the next batch and copies it to the GPU.
         ahead = one_ahead if self.resources.device.type == "cuda" else map
         for number, read in zip(numbers, ahead(partial(self._read, kept=kept), numbers), strict=True):
             yield self._finished(number, read, front_end, kept)
@@ -179,7 +179,7 @@ class FeatureSet:
         return overlapped(run, range(len(self)))
 
     def derived(self, number: int, key: object, make: Callable[[], T]) -> T:
-        """Return `make()` for the batch `number`, such as its graphs, cached until `key` changes."""
+        """Return cached data for the batch `number`, such as its graphs, calling `make()` first if `key` is new."""
         if number not in self._kept.derived or self._kept.derived[number][0] != key:
             self._kept.derived[number] = key, make()
         return self._kept.derived[number][1]

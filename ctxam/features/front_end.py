@@ -16,9 +16,9 @@ from ctxam.runtime.errors import require
 from ctxam.runtime.stored import Stored
 from ctxam.runtime.threads import parallel_map
 
-FRAMES_AT_ONCE = 1 << 12  # few enough that their spliced windows stay in the CPU's cache
+FRAMES_AT_ONCE = 1 << 12  # This many spliced frames fit in the CPU's cache.
 GPU_FRAMES_AT_ONCE = 1 << 19
-WIDE = 256  # values in a frame
+WIDE = 256  # A frame with more values than this counts as wide, as a pretrained encoder's frames are.
 
 
 def _suits_kernel(frames: Tensor, matrix: Tensor) -> bool:
@@ -75,7 +75,7 @@ class FrontEnd(nn.Module, Stored):
         return FrontEnd(self.extractor, (transform.double() @ self.matrix.to(transform.device).double()).float())
 
     def streams(self) -> list[Tensor]:
-        """Return the output dimensions of each feature stream, or one group of all if the matrix mixes streams."""
+        """Return the output indices of each feature stream, or all indices as one group if the matrix mixes streams."""
         sizes = [part.dimension for part in self.extractor.parts]
         used = self.matrix.view(len(self.matrix), -1, sum(sizes)).ne(0).any(1)
         stream_uses = torch.stack([part.any(1) for part in used.split(sizes, dim=1)])
@@ -94,7 +94,7 @@ class FrontEnd(nn.Module, Stored):
             f"frames must be [N, {self.extractor.dimension}], not {list(frames.shape)}.",
         )
         matrix = self.matrix.to(frames)
-        # On a GPU this test is a host synchronisation, which only frames as wide as an encoder's repay.
+        # On a GPU, testing for an identity matrix is a host synchronisation, which pays only for wide frames.
         only_splices = (frames.is_cpu or len(matrix) > WIDE) and _is_identity(matrix)
         if only_splices and self.context == 0:
             return frames.clone()
@@ -103,7 +103,7 @@ class FrontEnd(nn.Module, Stored):
         context = self.context
         offsets = offsets.unique_consecutive()
         count = partial(torch.arange, device=frames.device)
-        # With the edges written out, each frame's window is one run of memory, which is much quicker to copy.
+        # Once the edge frames are repeated, each frame's window is contiguous in memory and much quicker to copy.
         utterance_of = rows_of(
             offsets + 2 * context * count(len(offsets)), len(frames) + 2 * context * (len(offsets) - 1)
         )

@@ -28,8 +28,8 @@ def _known(path: Path) -> dict[str, str]:
 def content_checksums(files: Sequence[Path], store: Path, ranks: Ranks) -> dict[Path, str]:
     """Return a checksum of all the bytes of each of `files`. The ranks share the work, and each gets the whole result.
 
-    The folder `store` remembers each checksum with the file's inode, size and times. One of those is the time of the
-    inode's last change, which no program can set, so only a file that has not been touched is spared the reading.
+    Each checksum is cached in the folder `store` with the file's inode, size, modification time and inode change time.
+    No program can set the change time, so a cached checksum is reused only for a file that has not been touched.
     """
     path = store / "checksums" / f"{digest([str(file.absolute()) for file in files])}.json"
     known = _known(path)
@@ -39,13 +39,13 @@ def content_checksums(files: Sequence[Path], store: Path, ranks: Ranks) -> dict[
             state = file_state(file)
             name = digest(state) if time.time_ns() - max(state[-2:]) > SETTLED_NANOSECONDS else None
             return name, known.get(name or "") or file_digest(file)
-        except (OSError, CtxamError):  # reading its samples will fail too, and say why
+        except (OSError, CtxamError):  # Reading the file's samples will fail too, and that error gives the cause.
             return None, "unreadable"
 
     share = [files[index] for index in ranks.share([1] * len(files))]
     found = ranks.join(list(track(parallel_map(checksum, share), "Identifying the audio", len(share))))
     if ranks.first and (settled := {name: value for name, value in found if name}) != known:
-        with suppress(OSError):  # a store that cannot be written costs only time here
+        with suppress(OSError):  # If the checksums cannot be cached, the next run computes them again.
             write_json(path, settled)
             keep_newest(path, KEPT_LISTS)
     return {file: value for file, (_, value) in zip(files, found, strict=True)}

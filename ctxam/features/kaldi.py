@@ -40,7 +40,7 @@ def _analysis(mfcc: "KaldiMFCC", rate: int, dtype: torch.dtype, device: torch.de
     highest = mfcc.high_freq + (mfcc.high_freq <= 0) * rate / 2
     with torch.device("cpu"), torch.inference_mode(False):  # autograd may use the cached tensors later
         low, high = _mel(torch.tensor([mfcc.low_freq, highest], dtype=torch.float64)).tolist()
-        # Kaldi's triangles have straight sides in mel, whereas those of `FilterBank` have them in Hz.
+        # Kaldi's triangular filters are linear in mel, whereas the filters of `FilterBank` are linear in Hz.
         edges = torch.linspace(low, high, mfcc.num_mel_bins + 2, dtype=torch.float64)
         filters = triangular_filters(_mel(torch.linspace(0, rate / 2, bins, dtype=torch.float64)), edges)
         cosines = dct_matrix(mfcc.num_ceps, mfcc.num_mel_bins, torch.device("cpu"))
@@ -53,7 +53,7 @@ def _analysis(mfcc: "KaldiMFCC", rate: int, dtype: torch.dtype, device: torch.de
 class KaldiMFCC(Extractor):
     """Extracts Kaldi's MFCCs, with the option names and defaults of `compute-mfcc-feats`.
 
-    Unlike Kaldi's, the dither is the same in every run.
+    The dither noise is the same in every run, whereas Kaldi's dither varies.
     """
 
     rate: int | None = 16_000
@@ -120,7 +120,7 @@ class KaldiMFCC(Extractor):
         raw = self._framed(signal, len(window), _whole_samples(self.hop, rate))
         if self.remove_dc_offset:
             raw = raw - raw.mean(1, keepdim=True)
-        # Pre-emphasis stays inside the frame, whose first sample stands in for the one before it.
+        # Pre-emphasis is applied within each frame, so a frame's first sample serves as its own predecessor.
         previous = torch.cat([raw[:, :1], raw[:, :-1]], dim=1)
         windowed = (raw - self.preemphasis_coefficient * previous) * window
         spectra = torch.fft.rfft(windowed, 2 * (len(filters) - 1))

@@ -17,16 +17,19 @@ from torch import Tensor
 from ctxam.runtime.resources import Resources, free_memory, memory_of
 
 HELD_BYTES = 1 << 29  # the most bytes of frames that are held in memory on a CPU
-GPU_SHARE = 0.5  # of the memory that is free at the first batch; the rest is for graphs, searches and networks
-CACHED_SHARE = 0.3  # the file's limit as a share of RAM, since reads that miss the page cache are slow
-PROJECTIONS = 3  # a batch is written to disk at its third projection; aligning and decoding need fewer
+# The cache may fill this share of the GPU memory that is free at the first batch. The rest is left for graphs, searches
+# and networks.
+GPU_SHARE = 0.5
+CACHED_SHARE = 0.3  # The cache file is limited to this share of RAM, since reads that miss the page cache are slow.
+# A batch is written to disk when it has been projected this many times. Aligning and decoding need fewer passes.
+PROJECTIONS = 3
 
 
 class KeptFrames:
     """A cache of the projected frames of numbered batches.
 
-    The first batches are held in memory. On a CPU, further ones go to a temporary file in the feature store. Only the
-    batches in use are memory-mapped, so the operating system can reclaim the pages of the others.
+    The first batches are held in memory. On a CPU, further batches go to a temporary file in the feature store. Only
+    the batches in use are memory-mapped, so the operating system can reclaim the pages of the other batches.
     """
 
     def __init__(self, resources: Resources) -> None:
@@ -56,7 +59,7 @@ class KeptFrames:
         return (1 - GPU_SHARE) * free_memory(self._resources.device)
 
     def _can_hold(self, frames: Tensor) -> bool:
-        """Return whether `frames` fit in memory. Free GPU memory is read each time, since other users may fill it."""
+        """Return whether `frames` fit in memory. Free GPU memory is queried each time, as other jobs may use it."""
         if frames.is_cuda:
             return free_memory(frames.device) > self._gpu_reserve
         return (len(self._held) + 1) * frames.nbytes <= HELD_BYTES
@@ -73,13 +76,13 @@ class KeptFrames:
         return torch.from_numpy(frames)
 
     def offer(self, number: int, frames: Tensor) -> None:
-        """Keep the float32 `frames` [N, D] that were just projected, if there is room."""
+        """Cache the projected float32 `frames` [N, D] of the batch `number`, if there is room."""
         with self._lock:
             self._offers[number] += 1
             if self._can_hold(frames):
                 self._held[number] = frames
             elif self._offers[number] == PROJECTIONS:
-                with suppress(OSError):  # a full or read-only disk costs only time
+                with suppress(OSError):  # If the disk is full or read-only, the batch is projected again.
                     self._write(number, frames)
 
     def _write(self, number: int, frames: Tensor) -> None:

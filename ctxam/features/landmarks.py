@@ -12,11 +12,12 @@ from ctxam.kernels.ragged import offsets_of, rows_of
 from ctxam.runtime.errors import require_setting
 from ctxam.runtime.settings import added
 
-REGIONS = (-0.075, -0.035, -0.015, -0.005, 0.0, 0.005, 0.015, 0.035, 0.075)  # edges, in seconds from the landmark
+# The edges of the regions over which cepstra are averaged, in seconds from the landmark.
+REGIONS = (-0.075, -0.035, -0.015, -0.005, 0.0, 0.005, 0.015, 0.035, 0.075)
 
 
 def _filled(peaks: Tensor, most: int) -> Tensor:
-    """Return the sorted `peaks` [n] with the fewest added times that leave no gap longer than `most`."""
+    """Insert the fewest extra times into the sorted `peaks` [n] that leave no gap longer than `most` hops."""
     gaps = peaks.diff()
     parts = (gaps + most - 1) // most
     offsets = offsets_of(parts)

@@ -1,15 +1,16 @@
-"""Amplifying very quiet audio, which would otherwise drown in the dither and the floors of the features."""
+"""Amplifying very quiet audio, which the dither and the energy floor of the features would otherwise mask."""
 
 import numpy as np
 
 WINDOW_SECONDS = 0.05
 LOUD_SHARE = 0.05  # the loudest windows are ignored, so that a few clicks do not set the level
-LEAST_LEVEL = 10 ** (-45 / 20)  # 45 dB above the dither, and below the speech of any ordinary recording
+# Audio below this level is amplified. The level is 45 dB above the dither, and below any ordinary speech.
+LEAST_LEVEL = 10 ** (-45 / 20)
 RAISED_LEVEL = 10 ** (-30 / 20)
 
 
 def loud_level(samples: np.ndarray, rate: int) -> float:
-    """Return the RMS amplitude of the loud parts of `samples` [N], apart from any offset. Digital silence gives 0."""
+    """Return the RMS amplitude of the loud parts of `samples` [N], ignoring any DC offset. Digital silence gives 0."""
     width = min(round(WINDOW_SECONDS * rate), len(samples))
     if width == 0:
         return 0.0

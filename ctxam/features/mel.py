@@ -15,7 +15,8 @@ from ctxam.runtime.errors import require_setting
 
 MOST_BANDS = 256
 FULL_SCALE = 32768.0  # dither and the energy floor are in steps of 16-bit audio
-FRAMES_AT_ONCE = 512  # keeps the spectra in cache, and memory flat for long recordings
+# Blocks of this many frames keep the spectra in the CPU's cache, and bound the memory for long recordings.
+FRAMES_AT_ONCE = 512
 GPU_FRAMES_AT_ONCE = 1 << 15
 
 
@@ -33,7 +34,7 @@ def with_dither(signal: Tensor, size: float, seed: int = 0) -> Tensor:
 
 
 def triangular_filters(frequencies: Tensor, edges: Tensor) -> Tensor:
-    """Return the weights [bins, bands] of overlapping triangles at `frequencies` [bins].
+    """Return the weights [bins, bands] of overlapping triangular filters at `frequencies` [bins].
 
     Band b rises from 0 at `edges[b]` to 1 at `edges[b + 1]`, and falls to 0 at `edges[b + 2]`. The `edges` [bands + 2]
     are on the same scale as the frequencies, which may be Hz or mel.
@@ -45,7 +46,7 @@ def triangular_filters(frequencies: Tensor, edges: Tensor) -> Tensor:
 
 
 def mel_edges(bank: "FilterBank", rate: int) -> Tensor:
-    """Return the edges [bands + 2] of the triangles of `bank` in Hz. All but the first and the last are centres."""
+    """Return the edges [bands + 2] of the triangular filters of `bank` in Hz. Each inner edge is a filter's centre."""
     low, high = (2595 * math.log10(1 + hertz / 700) for hertz in (bank.lowest, rate / 2))
     return 700 * (10 ** (torch.linspace(low, high, bank.bands + 2) / 2595) - 1)
 
@@ -185,7 +186,7 @@ class FilterBank(Extractor):
         signal = torch.nn.functional.pad(centred[None], (width, width), "replicate")[0]
         signal = with_dither(signal, self.dither, self.seed)
         pieces = torch.sub(signal[1:], signal[:-1], alpha=self.preemphasis).unfold(0, width, 1)
-        # Starts are rounded one by one, so times do not drift when the hop is not a whole number of samples.
+        # Each frame's start is rounded separately, so times do not drift when the hop is not a whole number of samples.
         centres = (torch.arange(count, device=samples.device, dtype=torch.float64) + 0.5) * hop
         firsts = (centres + width / 2 - 1).round().long()
         energies = []

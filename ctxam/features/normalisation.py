@@ -9,7 +9,7 @@ import torch
 from ctxam.features.extractor import Extractor
 from ctxam.runtime.ranks import Ranks
 
-VARIANCE_FLOOR = 1e-8  # for a constant dimension, which then stays at zero
+VARIANCE_FLOOR = 1e-8  # The floor keeps a constant feature at zero after normalisation.
 
 
 class Normalisation(NamedTuple):

@@ -1,4 +1,4 @@
-"""Finding long pauses and digital silence, which would swamp a speaker's mean and fit no model's silence."""
+"""Finding long pauses and digital silence, which would bias a speaker's feature mean and fit no silence model."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,15 @@ from ctxam.features.extractor import Extractor
 
 DECIBELS = 10 / np.log(10)  # decibels per unit of natural log power
 SMOOTHING_SECONDS = 0.1
-STEADY_SECONDS = 2.0  # no speech holds its level for so long
-QUIET_DECIBELS, QUIET_SPREAD = 15.0, 2.5  # this far below the peak, a level that varies by less is a pause
-LOUD_SECONDS, LOUD_SPREAD = 6.0, 1.0  # louder noise must be longer and steadier, so as not to be a sung vowel
-DIGITAL_SECONDS, DIGITAL_DECIBELS = 0.3, 1.0  # digital silence lasts this long, this near the level of all-zero audio
-KEPT_SECONDS = 0.3  # this much is kept at either end of a long pause
+STEADY_SECONDS = 2.0  # Speech never keeps a steady level for this long.
+# A stretch is a pause if it is this many decibels below the peak, and its level's standard deviation is under the
+# spread.
+QUIET_DECIBELS, QUIET_SPREAD = 15.0, 2.5
+# Louder noise must last longer and be steadier to count as a pause, so that a sung vowel is not mistaken for noise.
+LOUD_SECONDS, LOUD_SPREAD = 6.0, 1.0
+# Digital silence lasts at least this many seconds, within this many decibels of the level of all-zero audio.
+DIGITAL_SECONDS, DIGITAL_DECIBELS = 0.3, 1.0
+KEPT_SECONDS = 0.3  # This many seconds are kept at either end of a long pause.
 ROOM_SECONDS = 0.1
 _FINDERS: dict[tuple[type, str], "PauseFinder | None"] = {}
 
@@ -55,7 +59,7 @@ class PauseFinder:
 
     @classmethod
     def of(cls, extractor: Extractor) -> "PauseFinder | None":
-        """Return the cached finder for `extractor`, or None if its frames are uneven or do not show the level."""
+        """Return the cached `PauseFinder` for `extractor`, or None for unevenly spaced frames or an unknown level."""
         key = type(extractor), repr(extractor)  # some extractors hold lists, and have no hash
         if key not in _FINDERS:
             direction = extractor.gain_direction() if extractor.even else None
@@ -63,7 +67,7 @@ class PauseFinder:
         return _FINDERS[key]
 
     def levels(self, frames: np.ndarray) -> np.ndarray:
-        """Return the decibels [T] above digital silence of `frames` [T, d], which are not yet normalised."""
+        """Return the level [T] of each of the unnormalised `frames` [T, d], in decibels above digital silence."""
         return frames @ self.to_decibels - self.floor
 
     def _frames(self, seconds: float) -> int:

@@ -63,7 +63,7 @@ class Pretrained(Extractor):
 
     @property
     def hop_samples(self) -> int:
-        """This is the frame shift in samples at the encoder's rate.
+        """This property gives the frame shift in samples at the encoder's sample rate.
 
         It is 0 until `fitted` has set the rate.
         """

@@ -32,9 +32,9 @@ class Recording(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """The recordings whose headers could be read, and a failure for each other utterance."""
+    """The recordings whose audio headers could be read, and a `Failure` for each of the other utterances."""
 
-    recordings: list[Recording]  # each speaker's are together
+    recordings: list[Recording]  # sorted by speaker
     failures: list[Failure]
 
 
@@ -81,11 +81,12 @@ def _by_content(recordings: list[Recording], extractor: Extractor, store: Path, 
 def survey(utterances: Sequence[Utterance], extractor: Extractor, ranks: Ranks, store: Path | None = None) -> Survey:
     """Read the headers of `utterances`. The ranks share the work, and each gets the whole result.
 
-    With no `store`, nothing outlives the process, so files are not read for the checksums in their signatures.
+    If a feature `store` is given, each audio file is also read for a checksum, which identifies it in the cache.
+    Without a store no features are cached, so no checksums are computed.
     """
     share = [utterances[index] for index in ranks.share([1] * len(utterances))]
     looks = parallel_map(partial(_look_at, extractor), share)
-    # Every rank has the utterances already, so only what was found out about them travels.
+    # Every rank has the utterances already, so only the headers and signatures are sent between ranks.
     found = [
         look if isinstance(look, Failure) else look[1:] for look in track(looks, "Reading audio headers", len(share))
     ]

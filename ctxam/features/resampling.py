@@ -10,8 +10,9 @@ from torch import Tensor
 from ctxam.features.filtering import fir_filter
 from ctxam.runtime.errors import require
 
-ZERO_CROSSINGS = 32  # of the sinc on either side of its centre
-CUTOFF = 0.97  # as a share of the lower rate's Nyquist frequency, which leaves room for the transition band
+ZERO_CROSSINGS = 32  # the number of zero crossings of the sinc on either side of its centre
+# The low-pass cut-off is this share of the lower rate's Nyquist frequency, which leaves room for the transition band.
+CUTOFF = 0.97
 
 
 @lru_cache(maxsize=16)
@@ -47,7 +48,7 @@ def resampled(samples: Tensor, rate: int, wanted: int) -> Tensor:
     Raises:
         CtxamError: If the samples are integers, or a rate is not positive.
     """
-    # The filter has one phase per output sample of a period, which is enormous for a rate such as 22,051.
+    # The filter has one phase per output sample of a period, and a rate such as 22,051 Hz gives an enormous period.
     if rate != wanted and math.gcd(rate, wanted) < 25:
         rate = round(rate / 5) * 5
     if rate == wanted:

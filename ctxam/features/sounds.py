@@ -7,10 +7,12 @@ from ctxam.corpus.checks import CLIPPED_SHARE
 WINDOW, HOP = 0.064, 0.02  # seconds; the window is long enough to resolve a low note's partials
 LOWEST, HIGHEST = 100, 3100  # Hz
 ENVELOPE_BINS = 15
-LAG = 5  # hops, over which a voice's harmonics and level move, and a note's do not
+LAG = 5  # Over a lag of this many hops, a voice's harmonics and level change, whereas a musical note's stay steady.
 LOUD_DECIBELS = 12  # a frame is loud if it is at most this far below the 90th percentile of the levels
-PERSISTENCE = 0.5  # the correlation of the partials over that lag, above which a sound is tonal
-FLUX, TONAL_FLUX = 4.5, 7.0  # decibels by which the level moves over that lag; read speech has about 10
+PERSISTENCE = 0.5  # A sound is tonal if the correlation of its partials over `LAG` hops exceeds this value.
+# A sound counts as music if its level changes by fewer decibels than this over `LAG` hops, on average. The second limit
+# applies to tonal sounds. Read speech changes by about 10 dB.
+FLUX, TONAL_FLUX = 4.5, 7.0
 
 
 def is_music(samples: np.ndarray, rate: int) -> bool:
@@ -33,7 +35,7 @@ def is_music(samples: np.ndarray, rate: int) -> bool:
 
 
 def is_clipped(samples: np.ndarray) -> bool:
-    """Return whether many of `samples` [N] lie at their peak, even if the level was lowered after clipping."""
+    """Return whether `samples` [N] are clipped, with many near the peak value, even if the level was lowered later."""
     sizes = np.abs(samples)
     # A lossy codec or resampling leaves the flat tops uneven, so the peak is a percentile and has a margin.
     return len(sizes) > 0 and bool((sizes >= 0.9 * np.percentile(sizes, 99.5)).mean() > 6 * CLIPPED_SHARE)

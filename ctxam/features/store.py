@@ -29,13 +29,13 @@ from ctxam.runtime.settings import stable_repr
 
 MAPPED_CHUNKS = 4
 LOUD_PERCENTILE = 98  # an utterance's level is this percentile of the levels of its frames
-LEVEL_DECIBELS = 10.0  # a speaker's own voice seldom varies by more
+LEVEL_DECIBELS = 10.0  # The level of one speaker's utterances seldom varies by more decibels than this.
 
 
 class Piece(NamedTuple):
-    """A part of a long utterance."""
+    """A stretch of a long utterance, as a range of frames with the matching part of the transcript."""
 
-    start: int  # frames
+    start: int  # the first frame of the piece
     end: int
     text: str | None
     offset: int = 0  # the character of the whole transcript at which `text` begins
@@ -55,7 +55,7 @@ class _MappedChunks:
 
 
 class FeatureStore:
-    """The features of this rank's share of the surveyed recordings. Every rank must construct the store.
+    """The features of this rank's share of the recordings in a `Survey`. Every rank must construct the store.
 
     Frames are kept unnormalised, in memory or in memory-mapped chunks, and `read` normalises them. Methods that shorten
     or divide utterances return new stores that share those chunks.
@@ -98,8 +98,10 @@ class FeatureStore:
         self.lengths = self._places[:, 2] - self._places[:, 1]
         self.whole_lengths = self.lengths
         self.text_offsets = np.zeros_like(self.lengths)
-        self._skipped = np.zeros_like(self.lengths)  # the frames before a piece
-        self._positions: dict[int, np.ndarray] = {}  # by chunk, the original frames of a shortened utterance
+        # the number of frames that precede each piece in its whole utterance
+        self._skipped = np.zeros_like(self.lengths)
+        # For each shortened utterance, by its chunk's index, this holds the original position of every remaining frame.
+        self._positions: dict[int, np.ndarray] = {}
         numbers = {speaker: number for number, speaker in enumerate(self.speakers)}
         self.speaker_of = np.array([numbers[recording.utterance.speaker] for recording in self.recordings], np.int64)
         self._group_of = self.speaker_of if extractor.normalise_by == "speaker" else np.arange(len(self.lengths))
@@ -133,7 +135,10 @@ class FeatureStore:
             yield from (frames[start:end] for _, start, end in places)
 
     def positions(self, index: int) -> np.ndarray:
-        """Return the index [T + 1] of each frame of a recording, and of its end, in the uncut whole utterance."""
+        """Return the original frame indices [T + 1] of the T frames of recording `index`, and of its end.
+
+        The indices count from the start of the whole utterance, before any pause was shortened or any piece was cut.
+        """
         chunk, start, end = self._places[index]
         if chunk in self._positions:
             return self._positions[chunk][start : end + 1]
@@ -168,15 +173,15 @@ class FeatureStore:
         return store
 
     def levels(self, index: int) -> np.ndarray | None:
-        """Return the level [T] of each frame of an utterance in decibels, or None if the features do not show it."""
+        """Return each frame's level [T] in decibels for utterance `index`, or None if the features give no level."""
         finder = PauseFinder.of(self.extractor)
         return finder.levels(next(self._raw([index]))) if finder else None
 
     def levelled(self) -> "FeatureStore":
-        """Return this store normalised again, on only the pieces that it has. Every rank must call it.
+        """Return a copy of the store with normalisation re-estimated on its current utterances and pieces.
 
-        An utterance or a piece that is much louder or quieter than its speaker's others is first brought to their
-        level, since one mean cannot suit both.
+        An utterance or a piece that is much louder or quieter than the speaker's median level is first brought to that
+        level, since one mean cannot suit both levels. Every rank must call this method.
         """
         store = copy.copy(self)
         finder = PauseFinder.of(self.extractor)
@@ -197,11 +202,11 @@ class FeatureStore:
         return store
 
     def alone(self, index: int) -> "FeatureStore":
-        """Return a store of only the utterance `index`."""
+        """Return a feature store that holds only the utterance with that `index`."""
         return self._of_pieces({index: None})
 
     def centred_on(self, means: np.ndarray) -> "FeatureStore":
-        """Return a store of one utterance with `means`, of shape [d] or [T, d], taken from its normalised frames."""
+        """Return this one-utterance store with `means` [d] or [T, d] subtracted from its normalised frames."""
         store, (name,) = copy.copy(self), (recording.utterance.id for recording in self.recordings)
         scales = self._normalisation.scales
         shift = means if scales is None else means / scales[self._group_of[0]]
@@ -242,7 +247,7 @@ class FeatureStore:
         return store
 
     def pieces_of(self, index: int, pieces: Sequence[Piece]) -> "FeatureStore":
-        """Return a store of only these `pieces` of the utterance `index`."""
+        """Return a feature store that holds only the given `pieces` of the utterance with that `index`."""
         return self._of_pieces({index: pieces})
 
     def divided(self, cuts: Mapping[str, Sequence[Piece]]) -> "FeatureStore":

@@ -1,4 +1,4 @@
-"""Extracting the frames of sharded audio in the order of its shards, each on the rank that listed it."""
+"""Reading sharded audio in the order in which it is stored. Each shard is read by the rank that listed it."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -16,14 +16,14 @@ def _order(recording: Recording) -> tuple[str, tuple[int, int]]:
 
 
 def own_members(recordings: Sequence[Recording], rank: int, ranks: int) -> list[int]:
-    """Return the numbers of those `recordings` that are in the shards of one `rank`, in the order of the shards."""
+    """Return the indices of the `recordings` that are in the shards of `rank`, in the order of their storage."""
     members = ((index, recording.utterance.member) for index, recording in enumerate(recordings))
     own = (index for index, member in members if member and member.rank % ranks == rank)
     return sorted(own, key=lambda index: _order(recordings[index]))
 
 
 def with_audio(recordings: Sequence[Recording]) -> Iterator[Recording]:
-    """Yield `recordings`, which are in the order of their shards, each with the bytes of its audio file."""
+    """Yield each of `recordings` with its audio bytes attached. The recordings must be in their shards' order."""
     by_shard: dict[Path, list[Recording]] = defaultdict(list)
     for recording in recordings:
         by_shard[Path(_order(recording)[0])].append(recording)

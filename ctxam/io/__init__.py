@@ -1,1 +1,1 @@
-"""Alignments and transcripts in other tools' formats."""
+"""Reading and writing alignments, transcripts and models in the file formats of other tools."""

@@ -77,7 +77,7 @@ def write_alignments(
     selection: Selection,
     ranks: Ranks,
 ) -> Kept | None:
-    """Write alignments in the chosen formats, with the lists of doubtful utterances, unspoken tokens and fit.
+    """Write alignments in the chosen formats, and lists of doubtful utterances, unspoken tokens and goodness of fit.
 
     Args:
         out: The output folder.

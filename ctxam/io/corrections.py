@@ -1,4 +1,4 @@
-"""Publishing alignments into a folder that has earlier ones, some of which a person may have corrected."""
+"""Moving new alignments into an output folder without losing earlier files that a person has corrected."""
 
 import json
 from collections.abc import Collection
@@ -15,7 +15,7 @@ from ctxam.runtime.files import digest
 from ctxam.runtime.outputs import Output, checksum
 from ctxam.runtime.progress import log
 
-NEW = ".new"  # the suffix of a result whose own name is held by a corrected file
+NEW = ".new"  # A new result gets this suffix if a corrected file already has its name.
 PRESUMED = "presumed "
 SUFFIXES = {suffix for suffix, _ in OF_RECORDINGS.values()}
 # Optional files that cover all the recordings. An earlier run's copies stay valid as long as no alignment changes.
@@ -37,9 +37,10 @@ def _read_index(path: Path) -> dict[str, str]:
 
 
 def _enter_released_files(output: Output) -> None:
-    """Start the ledger of a folder of version 0.1 or 0.2, where only a file's date tells whether it was corrected.
+    """Record checksums of the alignment files in a folder that version 0.1 or 0.2 wrote without a ledger.
 
-    A date can mislead, so such a file gets a checksum that lets it be set aside, but never be deleted.
+    Only a file's date shows whether a person corrected it, and a date can mislead. Each checksum is therefore marked as
+    presumed, so that the file may be moved to `earlier/` but is never deleted.
     """
     if output.ledger.checksums or not (last_written := output.folder / SKIPPED).exists():
         return
@@ -56,16 +57,16 @@ def _is_corrected(output: Output, name: str) -> bool:
 
 
 def publish_alignments(output: Output, recordings: Collection[str], model: str, selection: str) -> None:
-    """Publish the staged results of `ctxam align`.
+    """Move the new results of `ctxam align` from the scratch folder into the output folder.
 
-    A corrected file stays where it is, and its new version gets the suffix `.new`. Any other earlier file stays only if
-    it is still true: the same model made it, and its recordings have not been aligned differently now.
+    A file that a person has corrected stays where it is, and its new version gets the suffix `.new`. Any other earlier
+    file stays only if the same model made it, and this run has not aligned its recordings differently.
 
     Args:
         output: The command's output folder.
         recordings: The names of all the recordings of this run, aligned or not.
         model: The fingerprint of the model that aligned them.
-        selection: The settings by which this run chose segments. Earlier data sets of other settings do not stay.
+        selection: The settings by which this run chose segments. Data sets made with other settings are removed.
     """
     fresh = set(output.staged_names())
     _enter_released_files(output)

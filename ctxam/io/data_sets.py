@@ -29,8 +29,8 @@ class Kept(NamedTuple):
     """How many segments and words were kept, and how many words were dropped, summed over all ranks."""
 
     segments: int
-    words: int  # in the segments
-    dropped: int  # words in none
+    words: int  # the number of words in the kept segments
+    dropped: int  # the number of words that are in no segment
 
 
 def _line(record: dict[str, object]) -> str:
@@ -99,7 +99,7 @@ def _write_clips(out: Path, takes: Sequence[Take], segments: Sequence[Segment], 
 
 
 def _durations(segment: Segment) -> dict[str, object]:
-    """Return the phones and the pauses that fill a segment, with their seconds and the number of each one's word."""
+    """Return a record of a segment's phones and pauses, with each duration in seconds and each phone's word index."""
     phrase = segment.phrase
     rows: list[tuple[str, float, int | None]] = []
     reached = phrase.start
@@ -132,7 +132,7 @@ OF_SEGMENTS: dict[str, Callable[[Path, Sequence[Take], Sequence[Segment], Ranks]
 def write_data_sets(
     out: Path, takes: Sequence[Take], formats: Collection[str], selection: Selection, ranks: Ranks
 ) -> Kept:
-    """Write the segments of this rank's `takes` in `formats`, and list the words that are left out of them."""
+    """Cut this rank's aligned recordings into segments, write them in `formats`, and list the dropped words."""
     segments, dropped = segments_of(takes, selection)
     for name, write in OF_SEGMENTS.items():
         if name in formats:

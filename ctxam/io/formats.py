@@ -47,7 +47,7 @@ def _write_elan(path: Path, take: Take) -> None:
             if round(1000 * start) < round(1000 * end):
                 file.add_annotation(name, round(1000 * start), round(1000 * end), text)
     with atomic(path) as scratch:
-        scratch.unlink(missing_ok=True)  # or the library would keep it as a backup
+        scratch.unlink(missing_ok=True)  # pympi would otherwise keep the existing file as a backup.
         file.to_file(str(scratch))
 
 

@@ -15,7 +15,7 @@ PHONE_MAP = "phone_map.txt"
 
 
 def write_phone_map(out: Path, lexicon: Lexicon) -> None:
-    """Write which of the model's phones are substituted for labels of `lexicon`, if any are."""
+    """Write `phone_map.txt`, which lists the model's phones that replace labels of `lexicon`, if any are replaced."""
     if mapped := substitutes(lexicon):
         write_text(out / PHONE_MAP, (f"{label}\t{phones}\n" for label, phones in mapped.items()))
         log.info("%d labels took the model's nearest phones; see %s.", len(mapped), once_published(out / PHONE_MAP))

@@ -1,4 +1,4 @@
-"""Runs of aligned words, from which subtitles and training segments are cut."""
+"""Sequences of consecutive aligned words, from which subtitles and training segments are cut."""
 
 import re
 from collections.abc import Iterator
@@ -10,13 +10,14 @@ from ctxam.text.abbreviations import is_abbreviation
 
 LONG_PAUSE = 1.0  # a pause of this many seconds ends a phrase
 MARGIN = 0.15  # a phrase includes up to this many seconds of the pause on either side
-LOOSE_END = re.compile(r"(?:[ \u00a0\u202f]?[?!:;»。、，！？…」』）”]+)*")  # punctuation that is no part of a token
+# This matches closing punctuation that follows a word but is not part of its token.
+LOOSE_END = re.compile(r"(?:[ \u00a0\u202f]?[?!:;»。、，！？…」』）”]+)*")
 LOOSE_START = re.compile(r"[«「『（“¿¡][ \u00a0\u202f]?$")
 SENTENCE_END = re.compile(r"[.?!…。！？؟।][^\w,;:]*$")
 
 
 class Phrase(NamedTuple):
-    """Consecutive words of a `Run`. Its times are from the recording's start, and include a margin of pause."""
+    """A group of consecutive aligned words, timed from the recording's start with a margin of pause on either side."""
 
     utterance: Utterance
     start: float
@@ -30,29 +31,29 @@ class Run(NamedTuple):
     utterance: Utterance
     speaker: str
     words: list[Word]  # with times from the start of the audio file
-    first: int  # the number of the first word among those of its alignment
-    earliest: float  # the times within which its phrases stay
+    first: int  # the index of the first word in the utterance's alignment
+    earliest: float  # Phrases cut from these words must stay between `earliest` and `latest`, in seconds.
     latest: float
 
     def _span(self, place: int) -> tuple[int, int]:
         return self.words[place].span or (0, 0)
 
     def text(self, first: int, end: int) -> str:
-        """Return the words from `first` to `end` as they are written, with their punctuation."""
+        """Return the transcript's text, with punctuation, of the words from index `first` up to `end` (exclusive)."""
         text, start, stop = self.utterance.text or "", self._span(first)[0], self._span(end - 1)[1]
         opening, closing = LOOSE_START.search(text, max(start - 2, 0), start), LOOSE_END.match(text, stop)
         return " ".join(text[opening.start() if opening else start : closing.end() if closing else stop].split())
 
     def between(self, cut: int) -> str:
-        """Return the characters of the transcript between the word `cut` and the word before it."""
+        """Return the transcript's characters between the word at index `cut` and the preceding word."""
         return (self.utterance.text or "")[self._span(cut - 1)[1] : self._span(cut)[0]]
 
     def pause(self, cut: int) -> float:
-        """Return the seconds between the word `cut` and the word before it."""
+        """Return the length in seconds of the pause before the word at index `cut`."""
         return self.words[cut].start - self.words[cut - 1].end
 
     def phrase(self, first: int, end: int) -> Phrase:
-        """Return the phrase of the words from `first` to `end`."""
+        """Return the words from index `first` up to `end` (exclusive) as a `Phrase`, with margins of pause."""
         start, stop = self.words[first].start, self.words[end - 1].end
         before = self.pause(first) / 2 if first else start - self.earliest
         after = self.pause(end) / 2 if end < len(self.words) else self.latest - stop

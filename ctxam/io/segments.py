@@ -1,4 +1,4 @@
-"""Cutting aligned speech into short segments to train on, around the words that may be wrong."""
+"""Cutting aligned speech into short training segments that leave out the words that may be wrong."""
 
 import math
 import re
@@ -16,15 +16,17 @@ from ctxam.io.phrases import LONG_PAUSE, MARGIN, Phrase, Run, sentence_ends
 from ctxam.io.takes import Take, audio_path
 from ctxam.runtime.errors import require
 
-# A word's score is a logistic function of its confidence's log odds and of its frames' mean rank. These were chosen on
-# LibriSpeech's dev and on accented English, so that a threshold of one half suits exact and faulty transcripts alike.
+# A word's score is a logistic function of its confidence's log odds and of its frames' mean rank. The weight and the
+# bias were chosen on LibriSpeech's development set and on accented English, so that a threshold of one half suits exact
+# and faulty transcripts alike.
 RANK_WEIGHT, BIAS = 15.0, 1.55
-# A recogniser's errors sound like the truth, so they fit well. Most have a probability under 0.7, whose square is 0.5.
+# A recogniser's wrong words sound like the right words, so they align well. Most wrong words have a recogniser
+# probability under 0.7, and squaring it brings them under the score threshold of 0.5.
 RECOGNISER_POWER = 2
 ANONYMOUS = re.compile(
     r"(?i:speaker|spk|s)_?(\d+|[A-Z])|[A-Z]{1,3}"
-)  # such a label is another person in each recording
-SENTENCE_BONUS = 0.3  # in seconds of pause, where a run has to be divided
+)  # A generic speaker label, such as `speaker_1`, means a different person in each recording.
+SENTENCE_BONUS = 0.3  # When a long stretch must be cut, a sentence boundary counts as this many extra seconds of pause.
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,10 @@ class Dropped(NamedTuple):
 
 
 def recordings_of(take: Take) -> dict[str, tuple[str, Utterance]]:
-    """Return an id and an utterance for each audio file of `take`. Lhotse may have a file for each channel."""
+    """Return an id and one utterance for each audio file of the recording `take`, keyed by the file's path.
+
+    A recording from a Lhotse manifest may have a separate file for each channel.
+    """
     by_file = {audio_path(result.utterance): result.utterance for result in take.results if result.words}
     name = identifier(take.name)
     return {
@@ -84,7 +89,7 @@ def recordings_of(take: Take) -> dict[str, tuple[str, Utterance]]:
 
 
 def _recognised(result: Alignment) -> np.ndarray:
-    """Return the probability [W] that the recogniser that wrote the transcript gave each word, or 1 if none did."""
+    """Return each word's probability [W] from the recogniser that wrote the transcript, or 1 where none is given."""
     parts = [(0, 1.0)]
     for cue in result.utterance.cues:
         parts += [(cue.span[0] + first, probability) for first, probability in ((0, 1.0), *cue.probabilities)]
@@ -95,7 +100,7 @@ def _recognised(result: Alignment) -> np.ndarray:
 
 
 def word_scores(result: Alignment) -> np.ndarray:
-    """Return the score [W] of each word of `result`, from 0 to 1."""
+    """Return a score [W] from 0 to 1 of how far each aligned word of `result` can be trusted for training."""
     if result.doubt and result.doubt.cause == Cause.LANGUAGE:
         return np.zeros(len(result.words))
     confidences = np.array([word.confidence or 0.0 for word in result.words]).clip(1e-4, 1 - 1e-4)
@@ -104,7 +109,10 @@ def word_scores(result: Alignment) -> np.ndarray:
 
 
 def _divided(run: Run, first: int, end: int, sentences: set[int], selection: Selection) -> Iterator[tuple[int, int]]:
-    """Yield the words from `first` to `end` in parts that are short enough, cut at pauses and between sentences."""
+    """Split the words from `first` to `end` at pauses and sentence boundaries, and yield each part's index range.
+
+    Parts are split until they last at most `selection.max_seconds`, or hold a single word.
+    """
     waiting = [(first, end)]
     while waiting:
         first, end = waiting.pop()
@@ -132,7 +140,7 @@ def _divided(run: Run, first: int, end: int, sentences: set[int], selection: Sel
 
 
 def _parts(run: Run, scores: np.ndarray, is_whole: bool, selection: Selection) -> Iterator[tuple[int, int, str]]:
-    """Yield the first word and the end of each part of `run`, with the reason to drop it, or with none."""
+    """Yield the word index range of each candidate segment of `run`, with the reason to drop it or an empty string."""
     first, sentences = 0, set(sentence_ends(run))
     for is_good, group in groupby(scores >= selection.min_score):
         end = first + len(list(group))
@@ -150,7 +158,7 @@ def _parts(run: Run, scores: np.ndarray, is_whole: bool, selection: Selection) -
 
 
 def segments_of(takes: Sequence[Take], selection: Selection) -> tuple[list[Segment], list[Dropped]]:
-    """Return the segments of `takes`, and the timed words that are in none of them."""
+    """Cut the aligned recordings `takes` into training segments, and return the segments and the dropped words."""
     segments, dropped = [], []
     for take in takes:
         recordings, number = recordings_of(take), 0

@@ -15,7 +15,9 @@ CUE_SECONDS = 6.0
 LINE_WIDTH = 42
 SHORTEST_SECONDS = 1.0  # a cue stays on the screen at least this long, unless the next cue begins
 CLAUSE_END = re.compile(r"[,;:—–、，；：]\W*$")
-CLAUSE_BONUS, LINE_BONUS, UNEVEN_COST = 0.3, 0.15, 0.5  # in seconds of pause, where a sentence has to be divided
+# When a sentence must be split, the longest pause is preferred. These adjustments, in seconds of pause, favour the end
+# of a clause or of a transcript line, and penalise parts of uneven length.
+CLAUSE_BONUS, LINE_BONUS, UNEVEN_COST = 0.3, 0.15, 0.5
 
 
 def _width(text: str) -> int:
@@ -26,7 +28,7 @@ def _width(text: str) -> int:
 
 
 def _lines(run: Run, first: int, end: int, label: str) -> list[str] | None:
-    """Return the words from `first` to `end` after a speaker's `label` as one or two lines, if they fit."""
+    """Lay out `label` and the words from `first` to `end` as one or two subtitle lines, or return None if too long."""
     whole = label + run.text(first, end)
     if _width(whole) <= LINE_WIDTH or end - first == 1:
         return [whole]
@@ -47,7 +49,7 @@ def _best_cut(run: Run, first: int, end: int) -> int:
 
 
 def _cues(run: Run, label: str) -> Iterator[tuple[Phrase, list[str]]]:
-    """Yield each cue of `run` with its lines. The first begins with `label`."""
+    """Yield each subtitle cue of `run` with its lines of text. The first cue begins with the speaker's `label`."""
     cuts = {0, *sentence_ends(run), *(cut for cut in range(1, len(run.words)) if run.pause(cut) >= LONG_PAUSE)}
     waiting = list(pairwise(sorted({*cuts, len(run.words)})))[::-1]
     while waiting:
@@ -68,7 +70,10 @@ def _marked_up(lines: Sequence[str], voice: str, is_web: bool) -> str:
 
 
 def write_subtitles(path: Path, take: Take) -> None:
-    """Write SRT or WebVTT, by the suffix of `path`. Several speakers are named, in SRT where the speaker changes."""
+    """Write one recording's alignment as SRT or WebVTT subtitles, according to the suffix of `path`.
+
+    If there are several speakers, WebVTT names the speaker in every cue, and SRT wherever the speaker changes.
+    """
     import pysubs2
 
     runs, is_web = take.runs(), path.suffix == ".vtt"
@@ -82,7 +87,7 @@ def write_subtitles(path: Path, take: Take) -> None:
     file = pysubs2.SSAFile()
     for (phrase, _), limit in zip(cues, [*(phrase.start for phrase, _ in cues[1:]), take.seconds], strict=True):
         end = max(phrase.end, min(phrase.start + SHORTEST_SECONDS, limit))
-        # The library reads braces and backslashes as styles, so the texts are put in afterwards.
+        # pysubs2 reads braces and backslashes as styles, so the cues' texts are inserted afterwards.
         file.append(pysubs2.SSAEvent(round(1000 * phrase.start), round(1000 * end), "\0"))
     frames = file.to_string(path.suffix[1:]).split("\0")
     write_text(path, (frame + text for frame, text in zip(frames, [*(text for _, text in cues), ""], strict=True)))

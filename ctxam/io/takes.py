@@ -1,4 +1,4 @@
-"""Gathering the alignments of one recording, timed from its start. Every per-recording file is written from these."""
+"""Grouping alignments by recording, with times from the recording's start, for the per-recording output files."""
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,8 @@ from ctxam.inference.alignment import Alignment
 from ctxam.io.phrases import Run
 from ctxam.text.tokens import Span
 
-AT_BREAK = 0.05  # the most seconds that a phrase extends beyond its words at a break
+# A phrase extends at most this many seconds into a break, such as untranscribed speech or a change of speaker.
+AT_BREAK = 0.05
 
 
 def audio_path(utterance: Utterance) -> str:
@@ -36,7 +37,7 @@ def in_recording(result: Alignment) -> list[Word]:
 
 
 def _speakers(utterance: Utterance, spans: Sequence[Span | None]) -> list[str]:
-    """Return who says the token at each of `spans`: the speaker of its cue, or else that of the utterance."""
+    """Return the speaker of the token at each of `spans`: its cue's speaker, or else the utterance's speaker."""
     firsts = [cue.span[0] for cue in utterance.cues]
     places = (bisect_right(firsts, span[0]) - 1 if span else -1 for span in spans)
     return [(place >= 0 and utterance.cues[place].speaker) or utterance.speaker for place in places]
@@ -47,7 +48,7 @@ def _runs(result: Alignment) -> Iterator[Run]:
     speakers = _speakers(utterance, [word.span for word in words])
     turns = {place for place in range(1, len(words)) if speakers[place] != speakers[place - 1]}
     for first, end in pairwise(sorted({0, *result.breaks, *turns, len(words)})):
-        # What was left out at a break may be speech, so a phrase takes only a little of the time there.
+        # A break between words may hold untranscribed speech, so a phrase extends only slightly into the break.
         earliest = (
             max((words[first - 1].end + words[first].start) / 2, words[first].start - AT_BREAK)
             if first
@@ -77,11 +78,11 @@ class Take(NamedTuple):
 
     @property
     def doubts(self) -> list[dict[str, Any]]:
-        """The doubt about each utterance that has one."""
+        """A record for each utterance whose alignment is doubtful, with the utterance's id and the doubt's cause."""
         return [{"utterance": result.utterance.id, **vars(result.doubt)} for result in self.results if result.doubt]
 
     def runs(self) -> list[Run]:
-        """Return the runs of words of all the utterances, in order of time."""
+        """Return each unbroken sequence of one speaker's aligned words in the recording, in order of time."""
         return sorted((run for result in self.results for run in _runs(result)), key=lambda run: run.words[0].start)
 
     def records(self) -> list[dict[str, Any]]:

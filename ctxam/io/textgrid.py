@@ -8,8 +8,8 @@ from ctxam.hmm.words import Phone, Word
 from ctxam.io.takes import Take, in_recording
 from ctxam.runtime.files import write_text
 
-OVERLAP = 0.006  # seconds; an utterance that ends where the next begins may pass it by rounding to frames
-SHORTEST = 1e-8  # seconds; a shorter interval or gap is only rounding
+OVERLAP = 0.006  # Consecutive utterances may overlap by this many seconds, because their times are rounded to frames.
+SHORTEST = 1e-8  # An interval or a gap of fewer seconds than this is a rounding error.
 Interval = tuple[float, float, str]
 
 
@@ -39,7 +39,7 @@ def tiers_of(take: Take, order: tuple[str, ...] = ()) -> dict[str, list[Interval
 
 
 def _given_tiers(take: Take) -> list[Tier]:
-    """Return the tiers of the TextGrid that held the transcript, apart from those of an earlier alignment."""
+    """Return the tiers of the TextGrid that held the transcript, except tiers that an earlier alignment wrote."""
     path = take.results[0].utterance.transcript
     tiers = read_tiers(path) if path and path.suffix.lower() == ".textgrid" else []
     return [tier for tier in tiers if not aligned_as(tier, tiers)]

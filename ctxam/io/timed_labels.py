@@ -19,7 +19,8 @@ from ctxam.runtime.errors import require, some_of
 from ctxam.runtime.progress import log
 
 PAUSES = {"", "h#", "pau", "epi", "sil", "sp", "<sil>", "<eps>"}
-# From TIMIT's labels to the ARPAbet of dictionaries. A closure and its release are one phone, and a glottal stop none.
+# This maps TIMIT's labels to the ARPAbet of dictionaries. A closure and its release become one phone, and a glottal
+# stop is dropped.
 TIMIT_PHONES = {"ax": "ah", "ax-h": "ah", "ix": "ih", "axr": "er", "ux": "uw", "hv": "hh", "dx": "t", "el": "l"}
 TIMIT_PHONES |= {"nx": "n", "en": "n", "em": "m", "eng": "ng", "q": ""}
 AFFRICATES = {"dcl": "jh", "tcl": "ch"}
@@ -105,14 +106,14 @@ def read_timed(path: Path, ctm: bool = False) -> dict[str, Timed]:
 
 
 def _within(labels: list[Label], utterance: Utterance) -> list[Label]:
-    """Return those of a recording's `labels` that lie in `utterance`, timed from the utterance's start."""
+    """Return the recording's `labels` whose midpoints lie in `utterance`, timed from the utterance's start."""
     start, end = utterance.start, utterance.end or math.inf
     inside = (label for label in labels if start <= (label.start + label.end) / 2 < end)
     return [label._replace(start=label.start - start, end=label.end - start) for label in inside]
 
 
 def read_corrected(path: Path, utterances: Sequence[Utterance], report: bool = True) -> dict[str, Timed]:
-    """Return, by id, the labels that the files in `path` give `utterances`.
+    """Read the corrected word and phone boundaries of `utterances` from the files in `path`, by utterance id.
 
     A file belongs to the recording of the same path, or else to the only recording of the same name. With `report`, the
     log says how many utterances have labels, and which files are not used.
@@ -128,7 +129,8 @@ def read_corrected(path: Path, utterances: Sequence[Utterance], report: bool = T
         last = posixpath.basename(utterance.name)
         name = unclaimed[last] if by_last_part[last] == sharing[last] == 1 else utterance.name
         if name not in recordings and utterance.id in recordings and recordings[utterance.id].phones:
-            corrected[utterance.id] = recordings[utterance.id]  # as CTM files have it, on the utterance's own clock
+            # Labels from CTM files are keyed by utterance id, and are already timed from the utterance's start.
+            corrected[utterance.id] = recordings[utterance.id]
             used.add(utterance.id)
         elif name in recordings and (phones := _within(recordings[name].phones, utterance)):
             corrected[utterance.id] = Timed(_within(recordings[name].words, utterance), phones)

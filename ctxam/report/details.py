@@ -1,6 +1,6 @@
-"""The details of a report that are known only during training.
+"""Collecting the parts of the HTML report that are known only during training, such as trees and sample alignments.
 
-They are saved with the run, so writing a report needs neither the model nor the audio.
+These details are saved with the run, so writing a report needs neither the model nor the audio.
 """
 
 import base64
@@ -31,7 +31,7 @@ from ctxam.tying.reports import draw, rank_questions
 
 QUESTIONS = 15
 SAMPLES, SAMPLE_SECONDS, MAX_SECONDS = 3, 4.0, 20.0
-PIXELS = 240, 160  # per second, and in height
+PIXELS = 240, 160  # a spectrogram's pixels per second, and its height in pixels
 
 
 def tying_details(tying: Tying, alignment: StateAlignment, ranks: Ranks) -> dict[str, Any]:
@@ -58,7 +58,8 @@ def tying_details(tying: Tying, alignment: StateAlignment, ranks: Ranks) -> dict
 def _picture(utterance: Utterance) -> dict[str, Any]:
     try:
         levels, seconds, hertz = spectrogram(utterance, MAX_SECONDS)
-    except CtxamError:  # there are only features, or the audio has gone since they were stored
+    except CtxamError:
+        # The utterance has only precomputed features, or its audio was removed after feature extraction.
         return {}
     image = Image.fromarray((-255 / RANGE * levels[::-1]).astype(np.uint8))
     file = io.BytesIO()

@@ -17,17 +17,18 @@ from ctxam.runtime.progress import log
 
 Font = ImageFont.FreeTypeFont | ImageFont.ImageFont
 MAX_SECONDS = 60.0  # of a long recording, only the beginning is drawn
-# In pixels.
+# The picture's sizes and margins are in pixels.
 PER_SECOND, LEAST_WIDTH = 350, 520
 LEFT, RIGHT, TOP, BOTTOM = 64, 16, 28, 42
 SOUND_HEIGHT, TIER_HEIGHT, TICK, FONT_SIZE = 260, 35, 4, 11
 BLUE = 31, 119, 180
-# Usual fonts of Linux, macOS and Windows that have the IPA or other scripts. Pillow's own has little but ASCII.
+# These common fonts of Linux, macOS and Windows cover the IPA or other scripts. Pillow's default font has little more
+# than ASCII.
 FONTS = (
     *("DejaVuSans.ttf", "NotoSans-Regular.ttf", "LiberationSans-Regular.ttf", "Arial Unicode.ttf", "arial.ttf"),
     *("NotoSansCJK-Regular.ttc", "msyh.ttc", "unifont.otf"),
 )
-NO_CHARACTER = "\uffff"  # every font draws this as it draws a character that it lacks
+NO_CHARACTER = "\uffff"  # Every font draws this code point with its glyph for a missing character.
 
 
 def _lacking(font: Font, characters: set[str]) -> list[str]:
@@ -36,7 +37,7 @@ def _lacking(font: Font, characters: set[str]) -> list[str]:
 
 
 def _font(text: str) -> Font:
-    """Return the installed font that has most of the characters of `text`, and warn of those that it lacks."""
+    """Return the installed font that covers the most characters of `text`, and warn of any missing characters."""
     fonts: list[Font] = []
     for name in FONTS:
         with suppress(OSError):

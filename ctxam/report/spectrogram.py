@@ -8,7 +8,7 @@ import torch
 from ctxam.corpus.audio import read_audio
 from ctxam.corpus.utterance import Utterance
 
-RANGE = 60  # decibels
+RANGE = 60  # the dynamic range in decibels
 TOP = 8000  # Hz
 WINDOW = 0.008  # seconds
 

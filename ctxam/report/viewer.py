@@ -57,7 +57,7 @@ def mu_law(samples: Tensor) -> Tensor:
 
 def _blocks(number: int, take: dict[str, Any]) -> Iterator[str]:
     utterance = Utterance(take["name"], take["audio"], member=take.get("member"))
-    # Very quiet speech would be lost in eight bits.
+    # Very quiet speech is amplified, since it would be lost in eight-bit samples.
     speech = next((word["start"] for word in take["words"] if word["start"] is not None), 0.0)
     gain = gain_for(loud_level(*read_audio(utterance, speech, BLOCK_SECONDS)))
     for block, start in enumerate(np.arange(0, take["seconds"], BLOCK_SECONDS).tolist()):
@@ -69,7 +69,7 @@ def _blocks(number: int, take: dict[str, Any]) -> Iterator[str]:
 
 
 def write_viewer(folder: Path, path: Path) -> tuple[int, int]:
-    """Write to `path` the page for the alignments in `folder`.
+    """Write to `path` an HTML page that plays the audio and shows the alignments in `folder`.
 
     Returns:
         The number of recordings on the page, and the number of aligned recordings in `folder`.

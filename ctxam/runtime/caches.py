@@ -17,7 +17,8 @@ from ctxam.runtime.files import atomic, remove
 from ctxam.runtime.progress import log
 
 CHECKSUM = "checksum"
-_chosen: list[Path] = []  # not a context variable, which the pool's threads would not see
+# This stack of cache folders is global, since the pool's threads would not see a context variable.
+_chosen: list[Path] = []
 
 
 def user_cache() -> Path:
@@ -35,7 +36,7 @@ def user_cache() -> Path:
 
 @contextmanager
 def caching_in(folder: Path) -> Iterator[None]:
-    """Within the block, `user_cache` returns `folder`."""
+    """Use `folder` as the cache folder that `user_cache` returns, for the duration of the block."""
     _chosen.append(folder)
     try:
         yield
@@ -67,7 +68,7 @@ def _temporary_cache(folder: Path, cause: str) -> tempfile.TemporaryDirectory:
 
 
 def writable_cache(folder: Path, kind: str) -> Path:
-    """Return the subfolder `kind` of the cache `folder`, or a temporary folder if that one cannot be written."""
+    """Return the subfolder `kind` of the cache `folder`, or a temporary folder if the subfolder is not writable."""
     if cause := why_unwritable(folder / kind):
         folder = Path(_temporary_cache(folder, cause).name)
         (folder / kind).mkdir(exist_ok=True)
@@ -85,7 +86,7 @@ def cache_entry(folder: Path, kind: str, name: str) -> Path:
 def keep_newest(entry: Path, count: int) -> None:
     """Keep only the newest `count` files beside `entry` whose names have the same length and suffix as its name."""
     entries = entry.parent.glob("[!.]" + "?" * (len(entry.stem) - 1) + entry.suffix)
-    with suppress(FileNotFoundError):  # another run is doing the same
+    with suppress(FileNotFoundError):  # Another run may be deleting the same files.
         for old in sorted(entries, key=lambda path: -path.stat().st_mtime)[count:]:
             remove(old)
 
@@ -147,7 +148,7 @@ def load_arrays(entry: Path) -> tuple[dict[str, np.ndarray], dict[str, str]] | N
         return None
     with suppress(OSError, ValueError, TypeError, SafetensorError), safe_open(entry, "numpy") as file:
         arrays, notes = {name: file.get_tensor(name) for name in file.keys()}, file.metadata() or {}  # noqa: SIM118
-        checksum = notes.pop(CHECKSUM, None)  # versions 0.1 and 0.2 wrote none
+        checksum = notes.pop(CHECKSUM, None)  # Versions 0.1 and 0.2 wrote no checksum.
         if checksum in (None, _checksum(arrays, notes)):
             return arrays, notes
     report_damage(entry)

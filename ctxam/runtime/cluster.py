@@ -17,8 +17,9 @@ from ctxam.runtime.errors import CtxamError, require
 from ctxam.runtime.ranks import Ranks
 from ctxam.runtime.resources import pick_device
 
-TIMEOUT = timedelta(hours=6)  # ranks may wait this long for one that is slow, as when it builds a large graph
-NCCL_TIMEOUT = timedelta(minutes=20)  # ranks synchronise over gloo first, so only a dead rank is this late
+TIMEOUT = timedelta(hours=6)  # Ranks wait this long for a slow rank, such as a rank that builds a large graph.
+# Ranks synchronise over gloo before each NCCL call, so only a dead rank exceeds this timeout.
+NCCL_TIMEOUT = timedelta(minutes=20)
 JOIN_TIMEOUT = timedelta(minutes=5)  # srun starts its tasks together, so a task this late will never arrive
 
 
@@ -67,7 +68,7 @@ def _meet_ranks() -> dist.Store:
         f"{', '.join(missing)}. Unset WORLD_SIZE, and start the ranks with srun or torchrun.",
     )
     shared, _, _ = next(dist.rendezvous("env://", timeout=TIMEOUT))
-    # torchrun keeps its store across restarts, so each attempt needs names of its own.
+    # torchrun keeps its key-value store across restarts, so each attempt needs its own key prefix.
     return dist.PrefixStore(f"ctxam-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", shared)
 
 
@@ -84,7 +85,7 @@ def _require_same_settings(ranks: Ranks) -> None:
 
 
 def _ranks_on_same_cores(ranks: Ranks) -> int:
-    """Count the ranks, this one included, that are on this machine and whose affinity masks overlap this one's."""
+    """Count the ranks on this machine whose CPU affinity overlaps this rank's affinity, including this rank."""
     host, mask = socket.gethostname(), os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
     return sum(other == host and not mask.isdisjoint(cores) for other, cores in ranks.gather((host, mask)))
 
@@ -139,13 +140,14 @@ def join_job(device_name: str, threads: int | None) -> Iterator[tuple[Ranks, tor
     try:
         if step:
             _require_same_settings(ranks)
-        cores = _cores_of_rank(ranks, ranks_per_task)  # a collective, so a rank that has `threads` calls it too
+        # This call is a collective, so a rank makes it even if `threads` is set.
+        cores = _cores_of_rank(ranks, ranks_per_task)
         torch.set_num_threads(threads or cores)
         ranks = _with_cards(ranks, device)
         yield ranks, device
         ranks.wait()
     except RuntimeError as error:
-        if "gloo/transport" not in str(error):  # gloo has no type of its own for a lost connection
+        if "gloo/transport" not in str(error):  # gloo has no exception type for a lost connection.
             raise
         raise ConnectionError(
             f"Rank {ranks.rank} stops, because another rank has failed. That rank's output has the cause; if it has "

@@ -1,4 +1,4 @@
-"""Settings as flat, canonical text, by which two runs can be compared key by key."""
+"""Describing settings as flat, canonical text, so that two runs can be compared key by key."""
 
 import inspect
 import os
@@ -89,12 +89,12 @@ def code_of(settings: Any) -> dict[str, str]:
 
 
 def classes_in(settings: Any) -> list[type]:
-    """Return every class that `settings` name."""
+    """Return every class that occurs in `settings`, including the classes of nested settings."""
     return [value for _, value in _leaves("", settings) if isinstance(value, type)]
 
 
 def beyond_repr(settings: Any) -> tuple[dict[str, str], dict[str, str]]:
-    """Return what the `repr` of `settings` lacks: their code, and the content of their files, tensors and modules."""
+    """Return the checksums that `repr(settings)` lacks: of the user's code, and of files, tensors and modules."""
     hidden = (
         leaf
         for leaf in _leaves("", settings)

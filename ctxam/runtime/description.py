@@ -14,7 +14,7 @@ from ctxam.runtime.stored import Stored
 
 
 class ForeignClassError(CtxamError):
-    """A description names a class that was not allowed."""
+    """This error is raised when a serialised object names a class that is not among the allowed classes."""
 
 
 def is_foreign(kind: type) -> bool:
@@ -32,7 +32,7 @@ def _state_of(module: nn.Module) -> dict[str, Tensor]:
 
 
 class Describer:
-    """A serialiser that turns objects into JSON values, and collects the `tensors` and `classes` that those name."""
+    """Turns objects into JSON values, and collects the `tensors` and `classes` that the JSON names."""
 
     def __init__(self) -> None:
         self.tensors: dict[str, Tensor] = {}

@@ -37,7 +37,9 @@ def require(condition: object, message: str) -> None:
 
 
 def require_setting(is_allowed: object, name: str, value: object, allowed: str) -> None:
-    """Raise "`name` must be `allowed`, not `value`." unless `is_allowed` is true.
+    """Raise a `SettingError` that names a setting, its value and what is allowed, unless `is_allowed` is true.
+
+    The message reads "`name` must be `allowed`, not `value`."
 
     For a setting that comes from a config, `experiment.objects.build` puts the rest of the key before the name.
     """
@@ -48,7 +50,7 @@ def require_setting(is_allowed: object, name: str, value: object, allowed: str) 
 
 @contextmanager
 def settings_of(part: str) -> Iterator[None]:
-    """Put the key of a nested `part` before the name in any `SettingError` that the block raises."""
+    """Prefix the setting's name with `part`, the key of its nested settings, in any `SettingError` from the block."""
     try:
         yield
     except SettingError as error:
@@ -90,5 +92,5 @@ def some_of(names: Sequence[str], most: int = 10) -> str:
 
 
 def one_line(error: BaseException) -> str:
-    """Describe `error` in one line. A compiler's message can run to pages, and gives the cause last."""
+    """Describe `error` by its type and its message's last line, where a long compiler message gives the cause."""
     return f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[-1][:300]}"

@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 from ctxam.runtime.errors import CtxamError, require
 
 PACKAGE = Path(__file__).resolve().parent.parent
-# In a wheel the configs are inside the package, and in a checkout beside it.
+# The configs are inside the package in a wheel, and beside the package in a checkout.
 CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 MARKER = ".ctxam"  # a subfolder that marks an `out=` as written by ctxam
 EARLIER = "earlier"  # the folder of an `out=` that keeps the files which later runs replaced
@@ -36,7 +36,7 @@ def remove(path: Path) -> None:
 
 
 def once_published(path: Path) -> Path:
-    """Return the path that a staged result will have after it is published, for use in a message."""
+    """Return the final path of a result that is still in the scratch folder, for use in a message."""
     return Path(*(part for part in path.parts if part != STAGED))
 
 
@@ -54,7 +54,7 @@ def atomic(path: Path) -> Iterator[Path]:
     except OSError as error:
         if error.filename and PARTIAL not in str(error.filename):
             raise
-        # A failed write names no file, or the scratch file, which the user has never heard of.
+        # The error of a failed write names no file or only the scratch file, so it is given the target's path.
         raise OSError(error.errno, error.strerror or str(error), str(once_published(path))) from error
     finally:
         if old.exists() and not path.exists():
@@ -149,7 +149,10 @@ def file_signature(path: Path) -> tuple[str, int, int]:
 
 
 def file_state(path: Path) -> tuple[int, int, int, int]:
-    """Return numbers that change when the file does, unless that is twice within one tick of the clock."""
+    """Return a file's inode, size, modification time and change time, which show whether the file has changed.
+
+    Two changes within one tick of the file system's clock may give the same values.
+    """
     status = path.stat()
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 

@@ -20,7 +20,7 @@ from ctxam.runtime.files import EARLIER, MARKER, PARTIAL, STAGED, claim, digest,
 from ctxam.runtime.progress import log
 
 LEDGER = "written.json"
-MODEL = "model"  # this folder is published as a whole, since a part of a model is of no use
+MODEL = "model"  # The model folder is published as a whole, since a part of a model is of no use.
 
 
 def checksum(path: Path) -> str:
@@ -35,7 +35,8 @@ class Ledger:
     """The record of the results that earlier runs have published in one output folder."""
 
     checksums: dict[str, str] = field(default_factory=dict)  # by relative path
-    holds_work: bool = False  # false while the folder has only the lists of a run that was refused
+    # This is false while the folder has only the lists, such as `skipped.txt`, that a refused run wrote.
+    holds_work: bool = False
     model: str = ""  # the fingerprint of the model that made the results, where the folder does not hold that model
     selection: str = ""  # the settings by which the segments of the folder's data sets were chosen
 
@@ -51,7 +52,7 @@ class Output:
         self.folder = folder
         self.staged = folder / STAGED
         self.worked = False  # whether this run has stored a checkpoint or published its results
-        self.published: set[str] = set()  # by this run
+        self.published: set[str] = set()  # the names of the results that this run has published
 
     @cached_property
     def ledger(self) -> Ledger:
@@ -60,7 +61,7 @@ class Output:
             ledger = Ledger(**json.loads((self.folder / MARKER / LEDGER).read_bytes()))
             if not any(os.path.isabs(name) or ".." in Path(name).parts for name in ledger.checksums):
                 return ledger
-        # Versions 0.1 and 0.2 kept no ledger. None of their files is then known to be safe to replace.
+        # Versions 0.1 and 0.2 kept no ledger, so none of their files is known to be safe to replace.
         return Ledger(holds_work=any(path.name[0] != "." and path.suffix != ".log" for path in self.folder.iterdir()))
 
     def _save_ledger(self) -> None:
@@ -68,17 +69,17 @@ class Output:
 
     @property
     def is_protected(self) -> bool:
-        """Whether the folder holds work of earlier runs only, which this run must leave intact if it is refused."""
+        """Whether the folder holds earlier runs' work and none from this run, so that an error must leave it intact."""
         return self.ledger.holds_work and not self.worked
 
     def note_work(self) -> None:
-        """Record that this run has stored a checkpoint or a result, so that the folder holds work."""
+        """Record in the ledger that this run has stored a checkpoint or a result, which later runs must protect."""
         if not self.worked:
             self.worked = self.ledger.holds_work = True
             self._save_ledger()
 
     def staged_names(self) -> list[str]:
-        """Return the results that are waiting to be published, with a model first."""
+        """Return the relative paths of the results in the scratch folder, with any model folder first."""
         names = (path.relative_to(self.staged).as_posix() for path in self.staged.rglob("*") if path.is_file())
         is_model = (self.staged / MODEL / "tensors.safetensors").is_file()
         return [MODEL] * is_model + sorted(name for name in names if not (is_model and name.startswith(f"{MODEL}/")))
@@ -99,7 +100,7 @@ class Output:
         return next(path for number in count(1) if not (path := self.folder / EARLIER / str(number)).exists())
 
     def set_aside(self, name: str) -> Path:
-        """Move the file or folder `name` to the same place under `earlier/NUMBER`, and return that place."""
+        """Move the file or folder `name` to the same relative path under `earlier/NUMBER`, and return the new path."""
         if (self._shelf / name).exists():
             del self._shelf
         target = self._shelf / name
@@ -110,7 +111,8 @@ class Output:
     def retire(self, names: Iterable[str], keep: bool = False) -> None:
         """Remove the earlier results `names` from the output folder.
 
-        A result that a person may have edited is moved to `earlier/NUMBER` and not deleted. With `keep`, all are.
+        A result that a person may have edited is moved to `earlier/NUMBER` and not deleted. With `keep`, every result
+        is moved there.
         """
         kept = []
         names = list(dict.fromkeys(names))
@@ -129,13 +131,14 @@ class Output:
             self._save_ledger()
 
     def publish(self, names: Iterable[str] | None = None) -> None:
-        """Move the staged results with these `names`, or all of them, into the folder."""
+        """Move the results `names`, by default all results, from the scratch folder into the output folder."""
         fresh = {name: checksum(self.staged / name) for name in (self.staged_names() if names is None else names)}
         same = {name for name in fresh if (self.folder / name).exists() and checksum(self.folder / name) == fresh[name]}
         self.retire(name for name in reversed(fresh) if name not in same)
         self.ledger.checksums |= fresh
         self.published.update(fresh)
-        self._save_ledger()  # first, so that after a kill no file of this run looks edited
+        # The ledger is saved first, so that no file of this run looks edited if the process is killed.
+        self._save_ledger()
         for name in fresh:
             if name in same:
                 remove(self.staged / name)
@@ -144,7 +147,7 @@ class Output:
                 shutil.move(self.staged / name, self.folder / name)
 
     def replace_results(self, usual: Iterable[str], stays: Callable[[str], bool] = lambda name: False) -> None:
-        """Publish all staged results, and retire each earlier result that this run did not write again.
+        """Move all new results into the output folder, and remove or set aside the earlier results that are stale.
 
         Args:
             usual: The names of the results that the command can write. They are needed if the folder has no ledger.
@@ -159,7 +162,8 @@ class Output:
 def writing_to(folder: Path, command: str) -> Iterator[Output]:
     """Lock `folder` for `command`, and yield its `Output`.
 
-    If the run is refused before it has done any work, the log of an earlier run is restored to its former length.
+    If the run raises a `CtxamError` before it has stored any work, the log file of an earlier run is truncated to its
+    former length.
     """
     with claim(folder, command):
         sweep(folder)

@@ -25,7 +25,8 @@ from torch import Tensor, nn
 from ctxam.runtime.files import digest
 from ctxam.runtime.progress import warn_once
 
-FRAMEWORKS = {"ctxam", "torch", "numpy", *sys.stdlib_module_names}  # upgrading these must keep checkpoints valid
+# The code of these packages is not checksummed, so that upgrading them keeps checkpoints valid.
+FRAMEWORKS = {"ctxam", "torch", "numpy", *sys.stdlib_module_names}
 LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 Checksums = dict[str, str]  # by the name of a module, or of a script's class, function or value
 
@@ -58,7 +59,7 @@ def _is_own(module: str) -> bool:
 
 
 def _imports(tree: ast.AST, package: str) -> Iterator[str]:
-    """Yield every name that may be a module which `tree` imports, inside its functions too."""
+    """Yield each dotted name that the syntax `tree` may import as a module, including imports inside functions."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
@@ -91,7 +92,7 @@ def _snapshot(module: str, file: Path) -> _Snapshot:
     spec = getattr(sys.modules.get(module), "__spec__", None)
     try:
         tree = ast.parse(file.read_bytes())
-    except (OSError, SyntaxError, ValueError):  # it is in the middle of being edited, or is never imported
+    except (OSError, SyntaxError, ValueError):  # The file is being edited, or is never imported.
         tree = ast.parse("")
     imports = list(_imports(tree, module if file.stem == "__init__" else module.rpartition(".")[0]))
     now = _Snapshot(spec, digest(_without_docstrings(tree)), imports)
@@ -102,7 +103,8 @@ def _snapshot(module: str, file: Path) -> _Snapshot:
                 f"{file} has been edited since it was imported. This process still runs the code that it had then."
             )
             return first
-        if first.spec is None:  # the import may have come before or after the edit, so this must match neither
+        # The module may have been imported before or after the edit, so its checksum must match neither version.
+        if first.spec is None:
             warn_once(f"{file} was edited while this process ran, so the next run will not reuse its results.")
             first = _snapshots[module, file] = now._replace(checksum=digest(first.checksum, now.checksum))
             return first
@@ -121,7 +123,7 @@ def _members(kind: type) -> Iterator[tuple[str, Any]]:
         member = member.fget if isinstance(member, property) else getattr(member, "__func__", member)
         member = member.func if isinstance(member, cached_property) else member
         if isinstance(member, FunctionType):
-            # The methods that @dataclass generates have only the fields, which count as settings.
+            # The methods that @dataclass generates depend only on the fields, which are hashed as settings.
             if not inspect.unwrap(member).__code__.co_qualname.startswith("__create_fn__"):
                 yield name, member
         elif not (name.startswith("__") or name == "_abc_impl"):
@@ -143,7 +145,8 @@ class _Collector:
 
     def __init__(self) -> None:
         self.checksums: Checksums = {}
-        self._seen: dict[int, Any] = {}  # code and objects may name themselves
+        # Visited values are recorded by id, since code and objects may refer to themselves.
+        self._seen: dict[int, Any] = {}
 
     def _is_new(self, value: Any) -> bool:
         is_new, self._seen[id(value)] = id(value) not in self._seen, value
@@ -164,13 +167,13 @@ class _Collector:
                 self.add_module(one.__module__)
             else:
                 parts = self._shown(list(_members(one)) if isinstance(one, type) else self._parts(one))
-                # Several lambdas have one name.
+                # All lambdas share a name, so checksums under the same name are chained.
                 self.checksums[one.__qualname__] = digest(self.checksums.get(one.__qualname__), parts)
 
     def _parts(self, function: FunctionType) -> list[Any]:
         """Return what a script's function does: its instructions, its defaults, and the outer values that it reads."""
         parts: list[Any] = [function.__defaults__, function.__kwdefaults__]
-        with suppress(ValueError):  # a cell may still be empty
+        with suppress(ValueError):  # A closure cell may still be empty.
             parts += [cell.cell_contents for cell in function.__closure__ or ()]
         source = ""
         for step in _instructions(function.__code__):

@@ -38,7 +38,7 @@ class _FileHandler(logging.FileHandler):
             console.print(f"warning: {self.baseFilename}: {error.strerror}. The log is incomplete.", style="yellow")
 
     def close(self) -> None:
-        with suppress(OSError):  # what is still buffered has been reported already
+        with suppress(OSError):  # The failure to write the buffered records has been reported already.
             super().close()
 
 
@@ -58,7 +58,7 @@ def _logging_to(*handlers: logging.Handler) -> Iterator[None]:
 
 
 def warnings_on_terminal() -> AbstractContextManager[None]:
-    """Show warnings in a command that has no log, or before its log has started."""
+    """Return a context manager that prints warnings to the terminal, for use while a command has no log file."""
     return _logging_to(_ConsoleHandler(logging.WARNING))
 
 
@@ -77,7 +77,7 @@ def reporting(file: Path | None) -> Iterator[None]:
 
 @cache
 def warn_once(message: str) -> None:
-    """Log a warning, unless this process has given the same one before."""
+    """Log `message` as a warning, but only the first time that this process passes that message."""
     log.warning("%s", message)
 
 

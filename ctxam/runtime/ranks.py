@@ -166,7 +166,7 @@ class Ranks(RanksAliases):
         return self.from_first(lambda: joined)
 
     def regrouped(self, items: Iterable[T], key: Callable[[T], str]) -> list[T]:
-        """Redistribute all ranks' `items` so that equal keys meet on one rank, and return this rank's items."""
+        """Redistribute all ranks' `items` so that items with equal keys share a rank, and return this rank's items."""
         parts: list[list[T]] = [[] for _ in range(self.size)]
         for item in items:
             parts[zlib.crc32(key(item).encode(errors="replace")) % self.size].append(item)
@@ -183,7 +183,7 @@ class Ranks(RanksAliases):
         return [item for part in parts for item in part]
 
     def first_then_others(self, work: Callable[[], T]) -> T:
-        """Call `work` on rank 0 and then on the other ranks, which can so find rank 0's result in a cache."""
+        """Call `work` on rank 0 first and then on the other ranks, so that they can find rank 0's result in a cache."""
         results = [work()] if self.first else []
         self.wait()
         return results[0] if results else work()

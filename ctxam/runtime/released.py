@@ -58,11 +58,11 @@ class ScorerAliases(_Overridable):
     reach = property(lambda self: built_in(self, "context_width"))
 
     def covering(self, hmms: Any, contexts: Any) -> Any:
-        """Call `expand_contexts`, of which this is the old name."""
+        """Call `expand_contexts`. Earlier releases named that method `covering`."""
         return built_in(self, "expand_contexts")(hmms, contexts)
 
     def score_stays(self, features: Any, offsets: Any, stays: Any, backend: Any) -> Any:
-        """Call `score_segments`, of which this is the old name."""
+        """Call `score_segments`. Earlier releases named that method `score_stays`."""
         return built_in(self, "score_segments")(features, offsets, stays, backend)
 
 
@@ -80,7 +80,7 @@ class ModelAliases(_Overridable):
     twin = property(lambda self: built_in(self, "trained_adaptation"))
 
     def covering(self, contexts: Any) -> Any:
-        """Call `expand_contexts`, of which this is the old name."""
+        """Call `expand_contexts`. Earlier releases named that method `covering`."""
         return built_in(self, "expand_contexts")(contexts)
 
 

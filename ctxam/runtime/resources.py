@@ -25,8 +25,8 @@ class Resources:
     backend: str = "auto"
     ranks: Ranks = field(default_factory=Ranks)
     seed: int = 0
-    cache: Path = field(default_factory=user_cache)  # for decoding graphs
-    store: Path | None = None  # for features and lattices; unset, features stay in memory
+    cache: Path = field(default_factory=user_cache)  # the cache folder for decoding graphs
+    store: Path | None = None  # The folder for features and lattices. If it is None, features stay in memory.
 
     def __post_init__(self) -> None:
         require_float64(self.device, "Aligning, decoding and training with a model")

@@ -16,8 +16,8 @@ from ctxam.runtime.errors import CtxamError
 def bytes_tensor(data: bytes) -> Tensor:
     """Encode `data` as a float32 tensor, which every file format for state dicts can hold.
 
-    The data is compressed, and each byte becomes one float. The bytes so survive operations that users apply to a whole
-    state dict, such as averaging checkpoints or casting to half precision. zlib's checksum reveals any damage.
+    The data is compressed, and each byte becomes one float. The bytes therefore survive operations that users apply to
+    a whole state dict, such as averaging checkpoints or casting to half precision. zlib's checksum reveals any damage.
     """
     return torch.from_numpy(np.frombuffer(zlib.compress(data, 1), np.uint8).astype(np.float32))
 
@@ -47,15 +47,16 @@ class Restorable(nn.Module):
     missing key.
     """
 
-    _extra_keys: ClassVar[tuple[str, ...]] = ()  # none may name an attribute, or `functional_call` would replace it
+    # No extra key may be the name of an attribute, or `functional_call` would replace that attribute.
+    _extra_keys: ClassVar[tuple[str, ...]] = ()
     _without_extras: ClassVar[str | None] = None  # the warning for a state dict that lacks the extra keys
 
     def _extra_state(self) -> dict[str, Tensor]:
-        """Return a tensor for each of `_extra_keys`."""
+        """Return the extra state-dict entries to save, as one tensor for each key in `_extra_keys`."""
         return {}
 
     def _restore(self, state: Mapping[str, Tensor]) -> None:
-        """Load the extra keys from `state`, which has all of this module's entries. Torch then copies the rest."""
+        """Restore the extra entries from `state`, this module's state dict, before torch loads the other tensors."""
 
     def _identity(self) -> dict[str, str]:
         """Return the settings that give the tensors their meaning, to be saved in the state dict's metadata."""

@@ -54,7 +54,7 @@ class Settings:
     """
 
     def __post_init__(self) -> None:
-        """Check the types of the settings. A subclass calls this first."""
+        """Check the types of the settings. A subclass's `__post_init__` calls this method first."""
         defaults = defaults_of(self)
         for setting in (setting for setting in fields(cast(Any, self)) if setting.init):
             value = getattr(self, setting.name)
@@ -101,7 +101,10 @@ def is_as_released(settings: Any, setting: Field) -> bool:
 
 
 def stable_repr(value: Any) -> str:
-    """Return `repr(value)` without the fields that are `is_as_released`, so that new fields change no hash."""
+    """Return a `repr` of `value` for hashing, which stays the same when a release adds a dataclass field.
+
+    A field that is declared with `added` is left out while its value gives the first release's behaviour.
+    """
     if isinstance(value, list):
         return f"[{', '.join(map(stable_repr, value))}]"
     if not is_dataclass(value) or isinstance(value, type):
@@ -111,7 +114,7 @@ def stable_repr(value: Any) -> str:
 
 
 def overridden(settings: T, **values: float | None) -> T:
-    """Return a copy of the dataclass `settings`, with those of the numbers `values` that are not None."""
+    """Return a copy of the dataclass `settings` with the numeric fields in `values` replaced. None is ignored."""
     given = {name: value for name, value in values.items() if value is not None}
     for name, value in given.items():
         require_type(name, value, int | float | np.number, "a number")
@@ -119,7 +122,10 @@ def overridden(settings: T, **values: float | None) -> T:
 
 
 def fits(value: Any, hint: Any) -> bool:
-    """Return whether a config's `value` matches the type `hint`. Types other than the plain ones always match."""
+    """Return whether a config's `value` matches the type `hint`.
+
+    Only numbers, booleans, strings, None, literals, unions, lists and dicts are checked. Any other type matches.
+    """
     origin = get_origin(hint)
     parts = get_args(hint)
     if origin is Literal:

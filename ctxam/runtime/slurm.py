@@ -34,7 +34,7 @@ class Step:
 
 
 def _numbers(ranges: str) -> Iterator[str]:
-    """Expand `08-10,3` to 08, 09, 10 and 3. The lower bound sets the width."""
+    """Expand SLURM's number ranges, such as `08-10,3` to 08, 09, 10 and 3, zero-padded like the lower bound."""
     for bounds in ranges.split(","):
         low, _, high = bounds.partition("-")
         require(int(low) <= int(high or low), f"The range {bounds} in SLURM's node list runs backwards.")
@@ -75,7 +75,7 @@ def _tasks_on_node() -> int:
 
 
 def _typed_in_a_terminal() -> bool:
-    """Return whether this process was typed into the shell of `srun --pty bash`, where no other task runs it."""
+    """Return whether this command was typed into the shell of `srun --pty bash`, so that no other task runs it."""
     if "SLURM_PTY_PORT" not in os.environ:
         return False
     # An srun that is started from that shell passes the variable on, but its tasks have no terminal.
@@ -135,7 +135,7 @@ def requested_cores() -> int | None:
 def allotted_cores() -> int | None:
     """Return the number of cores that SLURM allots to this task or batch script, or None if that is unknown.
 
-    The affinity mask is no substitute, since a cluster that does not bind tasks leaves it as wide as the node.
+    The CPU affinity mask cannot give this number, since it covers the whole node if a cluster does not bind tasks.
     """
     step, on_node = current_step(), integer_variable("SLURM_CPUS_ON_NODE", 0)
     if step is None and "TORCHELASTIC_RUN_ID" in os.environ:
@@ -146,7 +146,7 @@ def allotted_cores() -> int | None:
 
 @contextmanager
 def sharing_settings(settings: Mapping[str, str]) -> Iterator[None]:
-    """Within the block, tasks that join one job must all have these `settings`, which are values by name."""
+    """Register the `settings`, as text by name, on which all srun tasks that join a job in the block must agree."""
     token = _shared_settings.set(settings)
     try:
         yield

@@ -24,7 +24,8 @@ MOST_DRIVERS = 8  # the most threads of `overlapped`, each of which holds a batc
 def _become_worker(gpu: int | None, ready: threading.Barrier) -> None:
     if gpu is not None:
         torch.cuda.set_device(gpu)  # a new thread starts on GPU 0, which may be another rank's
-    torch.get_num_threads()  # runs torch's lazy per-thread set-up now, or it would undo the next line later
+    # This call runs torch's lazy per-thread set-up, which would otherwise undo `set_num_threads` later.
+    torch.get_num_threads()
     torch.set_grad_enabled(False)
     torch.set_num_threads(1)  # the pool provides the parallelism; this also makes nested maps run inline
     ready.wait()
@@ -41,14 +42,15 @@ def _made_pool(threads: int, process: int, gpu: int | None) -> ThreadPoolExecuto
 
 @cache
 def _made_drivers(threads: int, process: int) -> ThreadPoolExecutor:
-    """Return the driver threads. Each runs the serial steps of one batch, and sends its kernels to the main pool."""
+    """Return the threads of `overlapped`, which each run one batch's serial steps and send its kernels to the pool."""
 
     def become_driver(ready: threading.Barrier) -> None:
         _driver.threads = threads
         _become_worker(None, ready)
 
     count = min(threads, MOST_DRIVERS)
-    _made_pool(threads, process, None)  # here, since creating the pool sets the creating thread's thread count
+    # The pool is created on this thread, since creating it changes the creating thread's thread count.
+    _made_pool(threads, process, None)
     drivers = ThreadPoolExecutor(count, thread_name_prefix="ctxam-driver")
     list(drivers.map(become_driver, [threading.Barrier(count)] * count))
     torch.set_num_threads(threads)
@@ -70,7 +72,7 @@ def _submit(threads: int, function: Callable[[T], R], item: T) -> Future[R]:
 
 @contextmanager
 def on_this_thread() -> Iterator[None]:
-    """Within the block, the maps of this module run on the calling thread and never wait for the pool."""
+    """Make `parallel_map` and the other mapping functions run on the calling thread within the block."""
     token = _INLINE.set(True)
     try:
         yield
@@ -93,7 +95,7 @@ def with_threads_of(processes: int) -> Iterator[None]:
 
 
 def usable_threads() -> int:
-    """Return the number of threads that the maps of this module have, when they are called from this thread."""
+    """Return the number of threads that `parallel_map` and the other mapping functions may use from this thread."""
     return 1 if _INLINE.get() else getattr(_driver, "threads", 0) or torch.get_num_threads()
 
 
@@ -136,7 +138,7 @@ def overlapped(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
 
 
 def on_one_thread(function: Callable[[], R]) -> R:
-    """Call `function` with torch and this module limited to one thread, for steps too small to gain from more."""
+    """Call `function` with torch and `parallel_map` limited to one thread, for work too small to gain from threads."""
     threads = usable_threads()
     return function() if threads == 1 else _submit(threads, copy_context().run, function).result()
 

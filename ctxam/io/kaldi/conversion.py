@@ -1,4 +1,4 @@
-"""Converting Kaldi's mixtures, phones, tree and transitions to ctxam's."""
+"""Converting a Kaldi model's Gaussian mixtures, phones, decision tree and transitions to ctxam's classes."""
 
 import math
 from collections.abc import Mapping
@@ -102,7 +102,7 @@ class _Trees:
         return root
 
     def tying(self, phones: Phones, roots: list[list[int]], labels: list[int]) -> TreeTying:
-        """Return the trees as a tying in which each leaf node gives its entry of `labels`."""
+        """Return the decision trees as a `TreeTying`, in which each leaf node maps to its entry of `labels`."""
         values = [*self.numbers, *[-1] * max(len(Position), *phones.states)]
         columns = [column for column, _ in self.questions]
         window = Window(int(0 in columns), int(2 in columns), position=False, silence=bool(columns))

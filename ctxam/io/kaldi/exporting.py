@@ -62,7 +62,7 @@ class KaldiForm:
         phones = hmms.phones
         window = hmms.tying.window
         self.placed = window.position or not window.cross_word
-        self.units = [(SILENCE, Position.NONE)]  # Kaldi's 0, the edge of an utterance
+        self.units = [(SILENCE, Position.NONE)]  # Kaldi's phone 0 stands for the edge of an utterance.
         self.names = ["<eps>"]
         for phone, symbol in enumerate(phones.symbols[1:], 1):
             places = SUFFIXES if self.placed and phone >= FIRST_SPEECH else {Position.NONE: ""}
@@ -78,7 +78,8 @@ class KaldiForm:
             for phone, _ in self.units
         ]
         self.trees = []
-        self.rows: dict[tuple[int, int, int], int] = {}  # of the transitions, by Kaldi's phone, state and pdf
+        # This gives the row of the transition table for each Kaldi phone, state and pdf.
+        self.rows: dict[tuple[int, int, int], int] = {}
         for number in range(1, len(self.units)):
             self.trees.append(self._tree(number))
         sizes = [len(self.arcs[phone][state]) for phone, state, _ in sorted(self.rows)]
@@ -160,7 +161,7 @@ class KaldiForm:
         write_json(out / OWN_SETTINGS, self._own_settings())
 
     def _own_settings(self) -> dict[str, Any]:
-        """Return what Kaldi's formats cannot hold and `ctxam import` needs, above all how the features are made."""
+        """Return the settings that `ctxam import` needs but Kaldi's formats cannot hold, such as the extractor."""
         model, adaptation = self.model, self.model.trained_adaptation
         settings = {
             "extractor": model.front_end.extractor,
@@ -171,7 +172,7 @@ class KaldiForm:
         return {"format": FORMAT, "settings": Describer().describe(settings, "settings")}
 
     def transition_ids(self, aligned: BatchAlignment) -> np.ndarray:
-        """Return Kaldi's transition id for each frame on a batch's best paths: that of the arc leaving the frame."""
+        """Return, for each frame on a batch's best paths, Kaldi's transition id of the arc that leaves the frame."""
         contexts = aligned.contexts[aligned.origins // aligned.states_per_phone]
         numbers = {unit: number for number, unit in enumerate(self.units)}
         columns = centres(contexts), contexts[:, -1] * (self.placed & (centres(contexts) >= FIRST_SPEECH))

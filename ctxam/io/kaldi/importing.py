@@ -26,18 +26,18 @@ from ctxam.runtime.progress import log
 from ctxam.search.lattice import Weights
 from ctxam.text.lexicon import GARBAGE, SILENCE, Lexicon, stressed_as
 
-# One pass with next to no prior, and no transform for a speaker with under five seconds, as in Kaldi's scripts.
+# As in Kaldi's scripts, fMLLR has one pass and almost no prior, and skips a speaker with under five seconds of speech.
 KALDI_FMLLR = FMLLR(full_frames=500.0, diagonal_frames=500.0, prior_frames=1e-3, passes=1)
 SYMBOLS = "phones.txt", "graph/phones.txt", "../../data/lang/phones.txt"
 
 
-MOST_CONTEXT = 50  # frames on either side, for splicing and for deltas
+MOST_CONTEXT = 50  # the most frames on either side that splicing or deltas may use
 
 
 class _Settings(NamedTuple):
     features: FeatureOptions
-    graph_scale: float  # the inverse of its aligner's acoustic scale
-    adapt: bool = True  # whether its aligner adapts to speakers
+    graph_scale: float  # the inverse of the acoustic scale of the model's original aligner
+    adapt: bool = True  # whether the model's original aligner adapts to speakers
     silence: str | None = None
     fmllr: FMLLR = KALDI_FMLLR
     weights: Weights | None = None
@@ -82,7 +82,10 @@ def _settings(source: Source, meta: dict[str, Any]) -> _Settings:
 
 
 def _symbols(source: Source, meta: dict[str, Any], count: int) -> dict[str, int]:
-    """Return Kaldi's phone ids by name. Old MFA models have no table, and number sorted phones after the silences."""
+    """Return Kaldi's phone ids by phone name.
+
+    Old MFA models have no `phones.txt`. Their ids count the silence phones first, and then the sorted speech phones.
+    """
     if text := source.text(*SYMBOLS):
         return {name: int(number) for name, number in map(str.split, filter(str.strip, text.splitlines()))}
     require("phones" in meta, f"{source.name} has no phones.txt. Copy it there from the model's lang folder.")
@@ -177,8 +180,8 @@ def import_model(path: Path, lexicon: Lexicon, adapt: bool | None = None) -> Aco
     Args:
         path: An MFA zip file or folder, or a Kaldi model folder.
         lexicon: The dictionary that the model was trained with.
-        adapt: Whether the imported model adapts to speakers. By default it follows the original aligner: Kaldi's
-            adapts, and that of MFA 3.3 does not.
+        adapt: Whether the imported model adapts to speakers. By default, as in the original aligners, a Kaldi model
+            adapts and an MFA model does not (as in MFA 3.3).
 
     Raises:
         CtxamError: If the model is damaged, or uses something that cannot be imported.

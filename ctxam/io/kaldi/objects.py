@@ -8,7 +8,8 @@ from ctxam.io.kaldi.stream import Stream
 from ctxam.runtime.errors import CtxamError
 
 MAX_DEPTH = 400
-PDF_CLASS = -1  # a tree's key for the state; 0 to 2 are the phones of the context
+# A Kaldi tree asks about the state's pdf class with this key, and about the context's phones with keys 0 to 2.
+PDF_CLASS = -1
 
 
 class State(NamedTuple):

@@ -23,7 +23,7 @@ MFCC_OPTIONS: dict[str, Any] = {
 CMVN_OPTIONS = {"norm_means": True, "norm_vars": False}
 DELTA_OPTIONS = {"delta_order": 2, "delta_window": 2}
 SPLICE_OPTIONS = {"left_context": 4, "right_context": 4}
-# The other options, with the one value that each may have.
+# An option that is not honoured must have the value that is listed here.
 FIXED_OPTIONS: dict[str, Any] = {
     "htk_compat": False,
     "round_to_power_of_two": True,
@@ -37,7 +37,7 @@ FIXED_OPTIONS: dict[str, Any] = {
     "reverse": False,
     "skip_dims": "",
     "truncate": 0,
-    # Any audio is resampled here, and with no warping its limits do not matter.
+    # ctxam resamples any audio, and the VTLN limits do not matter without warping.
     **dict.fromkeys(("allow_downsample", "allow_upsample", "vtln_low", "vtln_high", "min_duration"), ANY),
     **dict.fromkeys(("debug_mel", "max_feature_vectors", "verbose", "print_args"), ANY),
 }
@@ -72,16 +72,16 @@ MFA_FIXED_OPTIONS: dict[str, Any] = {
     "silence_weight": 0.0,
     "fmllr_update_type": "full",
     **dict.fromkeys(("use_pitch", "pitch", "use_voicing", "uses_voiced", "ivectors"), False),
-    # These tune the pitch, which is refused.
+    # These options tune pitch features, and a model that uses pitch is refused anyway.
     **dict.fromkeys(("min_f0", "max_f0", "delta_pitch", "penalty_factor", "use_delta_pitch", "normalize_pitch"), ANY),
-    # MFA goes by the model's files for these, and so does the import.
+    # MFA ignores these options and looks at which files the model has. The import does the same.
     **dict.fromkeys(("uses_splices", "uses_speaker_adaptation", "lda", "fmllr"), ANY),
     **dict.fromkeys(("allow_downsample", "allow_upsample"), ANY),
 }
 
 
 class FeatureOptions(NamedTuple):
-    """How a model's features are made. A model with an LDA matrix is spliced, and any other has deltas."""
+    """The feature pipeline of an imported model: splicing if it has an LDA matrix, and otherwise deltas."""
 
     extractor: Extractor
     left: int  # frames that are spliced on either side
@@ -91,14 +91,17 @@ class FeatureOptions(NamedTuple):
 
 
 def _typed(text: str, like: Any) -> Any:
-    """Read an option's value as Kaldi does, as the type of its default."""
+    """Parse an option's `text` as Kaldi does, into the type of the option's default value `like`."""
     if isinstance(like, bool):
         return TRUTH[text.lower()]
     return text if like is ANY else type(like)(text)
 
 
 def _read(source: Source, names: tuple[str, ...], honoured: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the `honoured` options, with their values from the first of the files `names` that exists."""
+    """Parse the first of the Kaldi option files `names` that exists, and return the supported options' values.
+
+    `honoured` maps each supported option to its default. Any other option must agree with `FIXED_OPTIONS`.
+    """
     values = dict(honoured)
     for number, line in enumerate(source.text(*names).splitlines(), 1):
         place = f"{source.name}: {names[0]}:{number}"
@@ -141,7 +144,7 @@ def _normalisation(source: Source) -> str:
 
 
 def kaldi_options(source: Source, extractor: Extractor | None = None) -> FeatureOptions:
-    """Read the options of a Kaldi folder. An `extractor` of ctxam's own takes the place of `mfcc.conf`."""
+    """Read the feature options of a Kaldi folder. If `extractor` is given, it is used instead of `mfcc.conf`."""
     normalise = _normalisation(source)
     if extractor:
         extractor = (
@@ -162,8 +165,8 @@ def kaldi_options(source: Source, extractor: Extractor | None = None) -> Feature
 
 
 def mfa_options(source: Source, features: Any) -> FeatureOptions:
-    """Read the `features` of an MFA model's metadata."""
-    if not isinstance(features, dict):  # the oldest models have only a name
+    """Convert the `features` section of an MFA model's metadata to feature options."""
+    if not isinstance(features, dict):  # The oldest MFA models give only the name of their features.
         require(
             features in (None, "mfcc+deltas"),
             f"{source.name}: features={features} cannot be imported. Use a model that was trained on MFCCs.",

@@ -11,8 +11,8 @@ from ctxam.io.kaldi.stream import Stream
 from ctxam.runtime.errors import CtxamError, require
 
 MODEL = "final.mdl"
-OWN_SETTINGS = "ctxam.json"  # of a model that ctxam exported
-MAX_BYTES = 1 << 30  # of one file; a model of a million Gaussians has a third of that
+OWN_SETTINGS = "ctxam.json"  # the settings file of a model that ctxam exported
+MAX_BYTES = 1 << 30  # This is the size limit of one file. A model of a million Gaussians needs a third of the limit.
 
 
 class Source(NamedTuple):
@@ -20,14 +20,15 @@ class Source(NamedTuple):
 
     name: str
     archive: zipfile.ZipFile | None
-    folder: Path | PurePosixPath  # that holds `final.mdl`
+    folder: Path | PurePosixPath  # the folder that holds `final.mdl`
 
     def read(self, *names: str) -> bytes | None:
         """Return the content of the first of the files `names` that exists, or None if none does."""
         for name in names:
             path = self.folder / name
             if self.archive and str(path) in self.archive.namelist():
-                size = self.archive.getinfo(str(path)).file_size  # zipfile never gives more than this
+                # zipfile never reads more bytes than the declared size.
+                size = self.archive.getinfo(str(path)).file_size
             elif not self.archive and Path(path).is_file():
                 size = Path(path).stat().st_size
             else:
