@@ -13,10 +13,10 @@ import numpy as np
 BINARY = b"\0B"
 PLAIN = {"FV": "<f4", "DV": "<f8", "FM": "<f4", "DM": "<f8"}
 COMPRESSED = {"CM": "u1", "CM2": "<u2", "CM3": "u1"}
-SIZE = struct.Struct("<bi")  # an integer is written after its number of bytes
+SIZE = struct.Struct("<bi")  # Kaldi writes each integer as its size in bytes, followed by its value
 COMPRESSED_HEADER = struct.Struct("<ffii")
 QUARTILE_CODES = 0, 64, 192, 255  # in CM, the codes of a column's minimum, lower and upper quartile, and maximum
-QUARTILE_BYTES = 8  # bytes that those four values take for each column
+QUARTILE_BYTES = 8  # bytes per column for the minimum, the two quartiles and the maximum
 
 
 class ArrayHeader(NamedTuple):

@@ -27,10 +27,10 @@ from ctxam.runtime.progress import log
 
 MAX_HOURS = 10
 LEAST_RATE, MOST_RATE = 1000, 1_000_000  # Hz
-OVERSHOOT = 0.5  # seconds by which a segment may pass the end, as rounded times and lossy formats make it
+OVERSHOOT = 0.5  # seconds by which a segment may overrun the audio, as rounding and lossy formats cause
 SILENT_CHANNEL = 0.05  # a channel counts as silent below this fraction of the loudest channel's amplitude
 EXCERPTS, EXCERPT_SECONDS = 8, 1.0  # the excerpts that are examined to recognise surround sound
-BASS_HERTZ = 300  # a film's channel of low-frequency effects has nothing above this
+BASS_HERTZ = 300  # a film's low-frequency effects channel has no energy above this frequency
 
 
 class Header(NamedTuple):
@@ -45,7 +45,7 @@ class _Source(NamedTuple):
     rate: int
     samples: int
     channels: int
-    read: Callable[[int, int], np.ndarray]  # the first sample and their number -> float32 [N, channels]
+    read: Callable[[int, int], np.ndarray]  # maps (first sample, sample count) to float32 [N, channels]
     centre: int | None = None  # the channel that is the front centre, if the file is surround sound
     bass: int = BASS  # the channel that must hold only bass for the file to count as surround sound
 
@@ -80,7 +80,7 @@ def _of_file(file: soundfile.SoundFile, where: str) -> _Source:
             cause = error.error_string.rstrip(".")
             raise CtxamError(f"{where}: cannot be read as audio ({cause}). Convert it to WAV or FLAC.") from None
 
-    # Vorbis and Opus order the channels of 5.1 and 7.1 otherwise than WAV and FLAC do.
+    # Vorbis and Opus use a different channel order for 5.1 and 7.1 from WAV and FLAC.
     surround = ((1, file.channels - 1) if file.format == "OGG" else (CENTRE, BASS)) if 6 <= file.channels <= 8 else ()
     return _Source(file.samplerate, file.frames, file.channels, read, *surround)
 
@@ -147,9 +147,10 @@ def _opened(utterance: Utterance) -> Iterator[_Source]:
 
 @lru_cache(maxsize=1024)
 def _dialogue_channel(path: Path, state: tuple[int, ...]) -> int | None:
-    """Return the centre channel of the surround sound in `path`, unless it is silent or the channels are microphones.
+    """Return the index of the centre channel if the file `path` is surround sound, and otherwise None.
 
-    `state` keeps the result for a file apart from that for its earlier content.
+    The result is also None if the centre channel is silent, or if the low-frequency effects channel holds more than
+    bass, which suggests separate microphones. `state` is only a cache key, so that a changed file is examined again.
     """
     with _opened(Utterance(path.name, path)) as source:
         count = round(EXCERPT_SECONDS * source.rate)

@@ -66,7 +66,7 @@ class Decoded:
         self.samples = count
 
     def ready(self) -> "Decoded":
-        """Decode the file unless that has been done, and return this object."""
+        """Decode the audio file if it has not been decoded yet, and return this object."""
         with self._lock:
             if not self.samples:
                 self._file.seek(0)
@@ -74,7 +74,7 @@ class Decoded:
         return self
 
     def read(self, first: int, count: int) -> np.ndarray:
-        """Return up to `count` samples from the sample `first` on, shape [N, channels]."""
+        """Return up to `count` decoded samples, starting at the sample index `first`, shape [N, channels]."""
         with self._lock:
             self._file.seek(first * SAMPLE.itemsize * self.channels)
             return np.fromfile(self._file, SAMPLE, count * self.channels).reshape(-1, self.channels)

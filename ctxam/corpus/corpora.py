@@ -69,7 +69,11 @@ class Source(Protocol):
 
 
 def hold_out(utterances: list[Utterance], least: int = 0) -> tuple[list[Utterance], list[Utterance]]:
-    """Split off a small development set: whole speakers where there are enough of them, else utterances."""
+    """Split `utterances` into a training set and a small development set, and return both in that order.
+
+    The development set aims at `HELD_OUT_SHARE` of the utterances, raised to `least` and capped at `MAX_HELD_OUT`. It
+    consists of whole speakers if there are enough speakers, and otherwise of randomly chosen utterances.
+    """
     wanted = min(max(int(HELD_OUT_SHARE * len(utterances)), least), MAX_HELD_OUT)
     sizes = Counter(utterance.speaker for utterance in utterances)
     shuffler = random.Random(0)  # not the run's seed: all runs on a corpus must share one development set
@@ -223,9 +227,10 @@ class LibriSpeech:
     url: str = "https://www.openslr.org/resources"
 
     def _find(self, given: str | None, *usual: str) -> Path:
-        """Return the path under `root` of the `given` name, or else of the first `usual` name that exists.
+        """Return the path of a data set or file under `root`, downloading it if it is missing and `download` is set.
 
-        If no usual name exists, the last one is downloaded or is reported as missing.
+        The name is `given` if that is set. Otherwise it is the first of the default names `usual` that exists, or else
+        the last default name. A path that is still missing raises a `CtxamError`.
         """
         name = given or next((name for name in usual if Path(self.root, name).exists()), usual[-1])
         path = Path(self.root, name)

@@ -1,4 +1,4 @@
-"""Keeping decoded samples for work that reads the same audio twice. Decoding Opus or MP3 costs more than aligning."""
+"""A cache of decoded audio for work that reads a file twice, as decoding Opus or MP3 costs more than aligning."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +19,7 @@ class _Kept:
     size: int = 0
 
 
-_keeping: list[_Kept] = []  # a context variable would not reach the pool's threads
+_keeping: list[_Kept] = []  # a global list, since thread-pool workers would not see a context variable
 
 
 @contextmanager
@@ -39,7 +39,7 @@ def _key(utterance: Utterance) -> tuple[object, ...] | None:
 
 
 def kept_samples(utterance: Utterance) -> Samples | None:
-    """Return all the samples of `utterance` and their rate, if they have been kept."""
+    """Return the samples of `utterance` and their rate from the `decoding_once` cache, or None if not cached."""
     return next((kept.samples.get(key) for kept in _keeping[-1:] if (key := _key(utterance))), None)
 
 

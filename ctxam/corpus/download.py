@@ -15,7 +15,7 @@ TIMEOUT = 60
 
 
 def fetch(url: str, target: Path) -> None:
-    """Download `url` to the file `target`, unless that exists."""
+    """Download `url` to the file `target`, unless `target` already exists."""
     if target.exists():
         return
     log.info("Downloading %s", url)
@@ -35,7 +35,7 @@ def fetch(url: str, target: Path) -> None:
 
 
 def fetch_folder(url: str, inside: str, target: Path) -> None:
-    """Download a tar archive and keep its folder `inside` as `target`, unless that exists."""
+    """Download a tar archive and extract its folder named `inside` to `target`, unless `target` already exists."""
     if target.exists():
         return
     archive = target.with_name(url.rsplit("/", 1)[-1])

@@ -23,7 +23,11 @@ class FailureKind(StrEnum):
 
 @dataclass(frozen=True)
 class Failure:
-    """The id of an `utterance`, the `kind` of fault, and a `message` with the place, the cause and the way out."""
+    """A record of why an utterance could not be used.
+
+    It holds the id of the `utterance`, the `kind` of fault, and a `message` that gives the location, the cause and the
+    remedy.
+    """
 
     utterance: str
     kind: FailureKind
@@ -31,7 +35,7 @@ class Failure:
 
     @classmethod
     def of_listing(cls, utterance: Utterance) -> "Failure":
-        """Return the failure for an utterance whose `problem` was set while the data was being listed."""
+        """Return a `Failure` for an utterance whose entry in the data set is faulty, as `utterance.problem` records."""
         return cls(utterance.id, FailureKind.STRAY if utterance.is_stray else FailureKind.LISTING, utterance.problem)
 
     def __str__(self) -> str:
@@ -49,7 +53,8 @@ def by_utterance(failures: Iterable[Failure]) -> dict[str, Failure]:
 def refuse_if_most(failures: Sequence[Failure], total: int) -> None:
     """Raise a `CtxamError` if over half of the `total` utterances failed, or if there are no utterances.
 
-    So many failures point to the set-up and not to single files. Text files with no audio are not counted.
+    A failure rate that high suggests a wrong configuration rather than a few bad files. Text files that have no
+    matching audio count neither as failures nor towards the total.
     """
     strays = sum(failure.kind == FailureKind.STRAY for failure in failures)
     failures, total = [failure for failure in failures if failure.kind != FailureKind.STRAY], total - strays

@@ -1,6 +1,6 @@
-"""Decoding a file's sound with FFmpeg: through PyAV if it is installed, and else by the `ffmpeg` program.
+"""Decoding audio with FFmpeg, through PyAV if it is installed and otherwise through the `ffmpeg` program.
 
-A playlist could name other files or hosts, so neither way may open anything but the file itself.
+A playlist could refer to other files or to network hosts, so both decoders may open only the input file.
 """
 
 import os
@@ -30,7 +30,7 @@ AU_HEADER = struct.Struct(">4xI8xII")  # where the samples begin, their rate, an
 BLOCK_SAMPLES = 1 << 18
 NO_SOUND = "there is no sound track. Give a file that has one."
 BROADCAST = "mpegts", "mpeg"
-JOINABLE = "mp3", "aac"  # files of these formats are joined end to end, which leaves tags among the sound
+JOINABLE = "mp3", "aac"  # such files are often concatenated, which leaves metadata tags mid-stream
 AUDIO_STREAM = re.compile(r"^ +Stream #0:\d+(?:\[\w+\])?(?:\((\w+)\))?(?:\[\w+\])?: Audio: (.*)", re.MULTILINE)
 
 
@@ -39,7 +39,7 @@ class Block(NamedTuple):
 
     samples: np.ndarray  # [N, channels], float32
     rate: int
-    centre: int | None = None  # the number of the front centre channel, in surround sound
+    centre: int | None = None  # the index of the front centre channel, in surround sound
 
 
 def too_long(max_hours: float) -> str:
@@ -170,7 +170,7 @@ def _by_program(program: str, path: Path) -> Iterator[Block]:
         except OSError as error:
             raise _unreadable(f"{error.filename}: {error.strerror}") from None
         centre = tracks[chosen].centre if tracks else None
-        with process:  # leaving early closes the pipe, which ends the program
+        with process:  # leaving this block early closes the pipe, which ends the ffmpeg process
             assert process.stdout
             if len(header := process.stdout.read(AU_HEADER.size)) == AU_HEADER.size:
                 start, rate, channels = AU_HEADER.unpack(header)

@@ -7,16 +7,16 @@ from typing import BinaryIO
 
 import soundfile
 
-STREAMED = 0x7FFF0000  # a program that writes to a pipe cannot know the size, and states at least this
+STREAMED = 0x7FFF0000  # a header's data size from this value up is a placeholder, written by a program using a pipe
 MP3_HEADER_BYTES = 1 << 18  # bytes searched for an MP3 header, with room for a cover picture
 TAG_BYTES = 4096  # bytes of metadata that may follow the end of a WAV file
 UNKNOWN_FRAMES = 1 << 62
-MP3_SLACK_BYTES = 1024  # for the tag at the end of an MP3 file
+MP3_SLACK_BYTES = 1024  # bytes allowed for a metadata tag at the end of an MP3 file
 OGG_PAGE_BYTES = 1 << 16  # an upper bound on the size of an Ogg page
 
 
 def is_cut_short(file: soundfile.SoundFile) -> bool:
-    """Return whether a WAV or AIFF file is truncated. libsndfile only notes that in its log, and reads on."""
+    """Return whether a WAV or AIFF file is truncated, which libsndfile logs but does not treat as an error."""
     sizes = re.search(r"^\s*(?:data|SSND) : (\d+) \(should be (\d+)\)", file.extra_info, re.MULTILINE)
     return bool(sizes and 1.01 * int(sizes[2]) < int(sizes[1]) < STREAMED)
 
@@ -45,7 +45,7 @@ def _outgrows_its_xing_header(file: BinaryIO, start: bytes, size: int) -> bool:
     # An ID3v2 tag gives its size in four bytes of seven bits each.
     tag = 10 + sum(byte << 7 * place for place, byte in enumerate(start[9:5:-1])) if start[:3] == b"ID3" else 0
     file.seek(tag)
-    # The flags say that the counts of frames and of bytes follow.
+    # The pattern matches only Xing headers whose flags announce both a frame count and a byte count.
     stated = re.search(b"(?:Xing|Info)\0\0\0[\x03\x07\x0b\x0f].{4}(.{4})", file.read(TAG_BYTES), re.DOTALL)
     return bool(stated and size > tag + int.from_bytes(stated[1], "big") + MP3_SLACK_BYTES)
 

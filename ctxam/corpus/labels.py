@@ -1,4 +1,4 @@
-"""Timed labels that come with a corpus."""
+"""Time-stamped phone and word labels, such as a corpus's reference alignments."""
 
 from collections.abc import Sequence
 from itertools import pairwise

@@ -19,10 +19,10 @@ K = TypeVar("K")
 
 
 def suffixes(names: Iterable[str], simplified: Callable[[str], str]) -> dict[str, str]:
-    """Return a suffix such as `~3fa2c1` for each of `names` that `simplified` would merge with another name.
+    """Return a distinguishing suffix, such as `~3fa2c1`, for each name that collides with another once simplified.
 
-    A name that `simplified` leaves unchanged gets no suffix. A suffix is a hash of its own name alone, so adding other
-    files does not change it.
+    Two of `names` collide if the function `simplified` maps them to the same string. A name that `simplified` leaves
+    unchanged gets no suffix. Each suffix is a hash of the name alone, so adding other files does not change it.
     """
     groups = defaultdict(set)
     for name in names:
@@ -32,7 +32,7 @@ def suffixes(names: Iterable[str], simplified: Callable[[str], str]) -> dict[str
 
 
 def shortest_names(paths: Mapping[K, str]) -> dict[K, str]:
-    """Return the last part of each of `paths`, with as few of its folders as tell all the different paths apart."""
+    """Shorten each of `paths` to its file name, plus the fewest parent folders that keep different paths distinct."""
     parts = {key: tuple(filter(None, re.split(r"[/\\]", path))) for key, path in paths.items()}
     distinct = set(parts.values())
     depth = next(depth for depth in count(1) if len({path[-depth:] for path in distinct}) == len(distinct))
@@ -48,7 +48,7 @@ def _shortened(recording: str) -> str:
 
 
 def with_distinct_recordings(utterances: list[Utterance]) -> list[Utterance]:
-    """Return `utterances`, with other names for the recordings whose output files or ids would collide."""
+    """Return `utterances`, after renaming the recordings whose output files or ids would collide or be too long."""
     # The id of a recording in a Kaldi folder or a Lhotse manifest may be its absolute path.
     short = shortest_names({one.recording: one.recording for one in utterances if ABSOLUTE.match(one.recording)})
     utterances = [replace(one, recording=short[one.recording]) if one.recording in short else one for one in utterances]

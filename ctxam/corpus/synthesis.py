@@ -1,4 +1,4 @@
-"""A small formant synthesiser: enough like speech to train on, with exactly known phone boundaries."""
+"""A small formant synthesiser, which makes speech-like training audio with exactly known phone boundaries."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -63,7 +63,7 @@ def _smooth(track: np.ndarray, width: int) -> np.ndarray:
 
 
 def _filter(source: np.ndarray, envelopes: np.ndarray) -> np.ndarray:
-    """Shape `source` [T·HOP] by one magnitude spectrum per hop [T, 2·HOP + 1], by overlap-add."""
+    """Filter the signal `source` [T·HOP] by overlap-add, with one magnitude spectrum per hop [T, 2·HOP + 1]."""
     pieces = np.lib.stride_tricks.sliding_window_view(np.pad(source, 3 * HOP // 2), 4 * HOP)[::HOP]
     window = np.hanning(4 * HOP + 1)[:-1]
     shaped = (np.fft.irfft(np.fft.rfft(pieces * window) * envelopes) * window).reshape(-1, 4, HOP)
@@ -79,7 +79,7 @@ def synthesise(phones: Sequence[str], voice: Voice, random: np.random.Generator)
     seconds = np.array([sound.seconds for sound in sounds]) * voice.tempo * random.uniform(0.75, 1.3, len(sounds))
     hops = np.round(seconds * RATE / HOP).astype(int)
     targets = np.array([sound.formants for sound in sounds]) * voice.scale * random.normal(1, 0.03, (len(sounds), 3))
-    # The tract moves slowly, so each phone's formants bend towards its neighbours'. The sources switch at once.
+    # Smoothing the formants imitates coarticulation. Voicing and frication switch abruptly between phones.
     formants = np.stack([_smooth(np.repeat(target, hops), 21) for target in targets.T], axis=1)[..., None]
     voicing, frication, centre = (
         np.repeat(column, hops) for column in np.array([sound[1:4] for sound in sounds], dtype=float).T

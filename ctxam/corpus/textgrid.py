@@ -1,4 +1,4 @@
-"""Reading Praat TextGrids in all their text forms and in the binary one."""
+"""Reading Praat TextGrids in the long, short and chronological text formats and in the binary format."""
 
 import math
 import re
@@ -81,7 +81,7 @@ def _binary_tiers(file: BinaryIO) -> list[Tier]:
 def read_tiers(path: Path) -> list[Tier]:
     """Return all the tiers of the TextGrid in `path`."""
     try:
-        with suppress(OSError), path.open("rb") as file:  # a missing file is reported as the text is read
+        with suppress(OSError), path.open("rb") as file:  # the text reader reports a missing file
             if file.read(len(BINARY)) == BINARY:
                 return _binary_tiers(file)
     except (struct.error, UnicodeError):
@@ -140,7 +140,7 @@ def read_textgrid(path: Path) -> list[tuple[str, list[Interval]]]:
 
 
 class AlignmentTier(NamedTuple):
-    """The speaker and the kind of label that the name of an aligner's tier indicates."""
+    """The speaker and the label type (words or phones) parsed from a TextGrid tier name such as `Ann - phones`."""
 
     speaker: str  # empty if the tier's name has no speaker
     kind: str  # words or phones
@@ -153,10 +153,10 @@ def alignment_tier(name: str) -> AlignmentTier | None:
 
 
 def aligned_as(tier: Tier, tiers: Sequence[Tier]) -> AlignmentTier | None:
-    """Return the speaker and kind of `tier` if an aligner seems to have made it, and otherwise None.
+    """Return the speaker and label type of `tier` if it looks like a forced aligner's output, and otherwise None.
 
-    A tier named `words` does not count if `tiers` has no matching phone tier and at least half of its intervals hold
-    several words.
+    The tier needs a name such as `words` or `SPEAKER - phones`. A word tier is taken for a transcript, and gives None,
+    if `tiers` has no matching phone tier and at least half of the word tier's intervals hold several words.
     """
     named = alignment_tier(tier.name)
     sentences = sum(len(interval.text.split()) > 1 for interval in tier.intervals)

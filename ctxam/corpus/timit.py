@@ -20,7 +20,7 @@ fmgd0 mgrt0 mnjm0 fdhc0 mjln0 mpam0 fmld0"""
 DEVELOPMENT = """faks0 fdac1 fjem0 mgwt0 mjar0 mmdb1 mmdm2 mpdf0 fcmh0 fkms0 mbdg0 mbwm0 mcsh0 fadg0 fdms0 fedw0 mgjf0
 mglb0 mrtk0 mtaa0 mtdt0 mthc0 mwjg0 fnmr0 frew0 fsem0 mbns0 mmjr0 mdls0 mdlf0 mdvc0 mers0 fmah0 fdrw0 mrcs0 mrjm4 fcal1
 mmwh0 fjsj0 majc0 mjsw0 mreb0 fgjd0 fjmg0 mroa0 mteb0 mjfc0 mrjr0 fmml0 mrws1"""
-# Lee and Hon's maps. A phone that is not listed stays as it is.
+# Lee and Hon's mappings to smaller phone sets. A phone that is not listed is unchanged.
 TO_61 = dict.fromkeys(["h#", "pau"], SILENCE)
 TO_48 = TO_61 | {"q": SILENCE, "ax-h": "ax", "axr": "er", "em": "m", "eng": "ng", "hv": "hh", "nx": "n", "ux": "uw"}
 TO_48 |= dict.fromkeys(["bcl", "dcl", "gcl"], "vcl") | dict.fromkeys(["pcl", "tcl", "kcl"], "cl")
@@ -46,7 +46,10 @@ class Timit:
     phones: Literal[39, 48, 61] = 48
 
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
-        """Read the three sets, and write reference CTM files and a phone bigram to `scratch/corpus`."""
+        """Read TIMIT's training, development and test sets.
+
+        Reference CTM files and a phone bigram language model are written to `scratch/corpus`.
+        """
         root = Path(self.root)
         mapping = {39: TO_39, 48: TO_48, 61: TO_61}[self.phones]
         lines = []

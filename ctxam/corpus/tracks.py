@@ -12,7 +12,7 @@ UNTIMED = "aac,ac3,aiff,amr,ape,au,caf,dts,eac3,flac,loas,mp3,nistsphere,ogg,w64
 JITTER = 0.04  # seconds by which a packet's time may be off before sound counts as lost or repeated
 MOST_PRIMING = 0.15  # seconds; the longest delay of the video that is put down to the audio codec's priming
 MOST_JUMP = 10.0  # seconds; in a broadcast stream, a larger jump is a reset of the clock
-# Files with fewer channels more often hold separate microphones.
+# Only 5.1 to 7.1 layouts count as surround sound, since fewer channels more often hold separate microphones.
 CENTRED_LAYOUT = re.compile(r"(?!6\.1\(front)[5-7]\.1.*")
 CENTRE, BASS = 2, 3  # indices of the front centre and low-frequency effects channels in FFmpeg, WAV and FLAC
 
@@ -20,13 +20,13 @@ CENTRE, BASS = 2, 3  # indices of the front centre and low-frequency effects cha
 class Track(NamedTuple):
     """One audio stream of a file."""
 
-    language: str  # empty if it is not tagged
+    language: str  # empty if the stream has no language tag
     is_default: bool
-    layout: str  # FFmpeg's name for its channels, such as 5.1(side)
+    layout: str  # FFmpeg's name for the channel layout, such as 5.1(side)
 
     @property
     def centre(self) -> int | None:
-        """The number of the front centre channel, if the track is surround sound."""
+        """The index of the front centre channel if the track is surround sound, and otherwise None."""
         return CENTRE if CENTRED_LAYOUT.fullmatch(self.layout) else None
 
 

@@ -44,7 +44,10 @@ def _untranscribed(utterance: Utterance) -> str:
 def transcribed(
     utterances: Sequence[Utterance], lexicon: Lexicon, normaliser: Normaliser = DEFAULT_NORMALISER
 ) -> Transcribed:
-    """Separate the utterances that have words from those with a faulty listing or a missing or empty transcript."""
+    """Return the utterances that have a usable transcript, and a `Failure` for each other utterance.
+
+    An utterance fails if its entry in the data set is faulty, or if its transcript is missing or has no words.
+    """
     result = Transcribed([], [])
     for utterance in utterances:
         if utterance.problem:

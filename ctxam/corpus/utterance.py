@@ -194,7 +194,7 @@ def _check_samples(samples: Tensor | np.ndarray, rate: int | None) -> None:
 
 
 def checked_utterances(utterances: Iterable[Utterance], name: str = "utterances") -> list[Utterance]:
-    """Return the user's argument as a list, after checking that it holds utterances with distinct ids.
+    """Return `utterances` as a list, after checking that all are `Utterance` objects with distinct ids.
 
     `name` is the argument's name in error messages.
     """
@@ -213,7 +213,7 @@ def checked_utterances(utterances: Iterable[Utterance], name: str = "utterances"
 def words_of(
     utterances: Iterable[Utterance], lexicon: Lexicon | None = None, normaliser: Normaliser = DEFAULT_NORMALISER
 ) -> Iterator[str]:
-    """Yield the spoken words of the transcripts, taking the first reading of each token."""
+    """Yield the words of the transcripts after text normalisation, using the first spoken form of each token."""
     lexicon = Lexicon([]) if lexicon is None else lexicon
     tokens = (token for utterance in utterances for token in normaliser.tokens(utterance.text or "", lexicon))
     return (word for token in tokens for word in token.readings[0])
@@ -222,7 +222,7 @@ def words_of(
 def possible_words(
     utterances: Iterable[Utterance], lexicon: Lexicon, normaliser: Normaliser = DEFAULT_NORMALISER
 ) -> Iterator[str]:
-    """Yield the words of every alternative reading of every token in the transcripts."""
+    """Yield every word that the transcripts may be spoken with, from all the spoken forms of each written token."""
     return spoken_words(token for utterance in utterances for token in normaliser.tokens(utterance.text or "", lexicon))
 
 
@@ -237,7 +237,10 @@ def identifier(name: str) -> str:
 
 
 def unique(utterances: list[Utterance]) -> list[Utterance]:
-    """Return `utterances`, with a `problem` and a new id such as `NAME#2` for each one that repeats an earlier id."""
+    """Return `utterances`, with each utterance that repeats an earlier id renamed and marked as faulty.
+
+    The duplicate gets an id such as `NAME#2`, and an error message in its `problem` field.
+    """
     firsts: dict[str, Utterance] = {}
     counts = Counter[str]()
     renamed = []

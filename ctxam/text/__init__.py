@@ -1,1 +1,1 @@
-"""Words: text files, tokens, lexicons, letter-to-sound and n-gram language models."""
+"""Text processing: file reading, tokenisation, lexicons, letter-to-sound and n-gram language models."""

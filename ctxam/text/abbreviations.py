@@ -8,12 +8,12 @@ from ctxam.text.words import fold
 
 
 def _spaced(entries: str) -> dict[str, str]:
-    """Read `written=spoken` pairs, in which an underscore stands for a space."""
+    """Parse `written=spoken` pairs into a dictionary, turning underscores in the spoken forms into spaces."""
     return {written: spoken.replace("_", " ") for written, spoken in table(entries).items()}
 
 
 class Currency(NamedTuple):
-    """The English names of a currency's unit and of its hundredths."""
+    """The English names of a currency's main unit and of its subunit, such as dollar, dollars and cents."""
 
     singular: str
     plural: str
@@ -63,7 +63,7 @@ ALSO_WORDS = {
     "vol",
     "no",
 }
-# A star stands where the plural has an s.
+# Spoken forms of units. An asterisk marks where the plural adds an s.
 UNITS = _spaced(
     "m=meter*|million km=kilometer* cm=centimeter* mm=millimeter* g=gram* mg=milligram* kg=kilogram*|kilo* l=liter* "
     "ml=milliliter* lb=pound* lbs=pound* oz=ounce* tsp=teaspoon* tbsp=tablespoon* gal=gallon* ft=feet|foot "
@@ -78,7 +78,7 @@ UNITS = _spaced(
 )
 # A unit with fewer letters than this, or in this set, is expanded only after a number.
 LONE_UNIT_LETTERS, AMBIGUOUS_UNITS = 2, {"in", "am", "ms", "mm", "mi", "min", "gal", "sec", "pm"}
-# What a transcriber writes in round brackets for a sound.
+# Non-speech events that transcribers write in round brackets, such as (laughter).
 SOUNDS = re.compile(
     r"\((laugh\w*|chuckl\w+|applause|music|inaudible|unintelligible|indistinct|crosstalk|cough\w*|sigh\w*|pause|silence"
     r"|noise|cheer\w*|gasp\w*)\)\W*",
@@ -87,7 +87,10 @@ SOUNDS = re.compile(
 
 
 def expansions(written: str, bare: str) -> list[str]:
-    """Return what the token `written` may stand for. `bare` is that token without the punctuation at its ends."""
+    """Return the English expansions of an abbreviation or symbol, such as `doctor` and `drive` for `Dr.`.
+
+    `bare` is the token `written` without the punctuation at its ends. Any other token gives an empty list.
+    """
     key = fold(bare or written)
     if key in ALSO_WORDS and not (bare.istitle() and (f"{bare}." in written or key in CALENDAR)):
         return []
@@ -102,7 +105,10 @@ def is_abbreviation(written: str) -> bool:
 
 
 def unit_names(unit: str, is_after_number: bool = True) -> list[str]:
-    """Return the ways to say `unit` in the plural and then in the singular, or none if it is no unit."""
+    """Return the English spoken forms of a unit such as `km`, plurals first, or an empty list for any other token.
+
+    A one-letter or ambiguous unit, such as `m` or `in`, is expanded only if `is_after_number` is true.
+    """
     key = fold(unit)
     if key not in UNITS or not (is_after_number or (len(key) >= LONE_UNIT_LETTERS and key not in AMBIGUOUS_UNITS)):
         return []

@@ -29,7 +29,7 @@ def _letters(name: str) -> str:
 
 
 def _cases(word: str) -> list[str]:
-    """Return `word` as it is, in lower case and in upper case. Turkish letters in it say how its i changes."""
+    """Return `word` as written, in lower case and in upper case, using Turkish casing if it has Turkish letters."""
     if set(word) & set("ıİşŞğĞ"):
         return [word, with_turkish_case(word).lower(), word.replace("i", "İ").upper(), word.lower()]
     return [word, word.lower(), word.upper()]
@@ -107,7 +107,7 @@ class Alphabet:
         )
 
     def _pieces(self, text: str) -> list[int] | None:
-        """Return the fewest tokens whose names make up `text`, or None."""
+        """Return the ids of the shortest token sequence that spells `text`, or None if no sequence does."""
         best: dict[int, list[int]] = {0: []}
         for end in range(1, len(text) + 1):
             for start in range(max(0, end - self._longest), end):
@@ -117,7 +117,10 @@ class Alphabet:
         return best.get(len(text))
 
     def spell(self, word: str) -> list[int] | None:
-        """Return the token ids of `word`, changing its case or dropping its outer punctuation if need be, or None."""
+        """Return the token ids that spell `word`, or None if the tokens cannot spell it.
+
+        The word's case is changed, or the punctuation at its ends is dropped, if that is needed to spell it.
+        """
         plain = word.translate(APOSTROPHES)
         for form in dict.fromkeys(filter(None, (word, plain, strip_punctuation(plain)))):
             for cased in dict.fromkeys(_cases(form)):
@@ -136,7 +139,11 @@ class Alphabet:
         return [token for word in words for token in (*gap, *word)][len(gap) :]
 
     def spelled_words(self, words: Sequence[str], number: int) -> list[tuple[str, list[int]]]:
-        """Return the `words` of transcript `number` with their tokens. Punctuation that has no token divides a word."""
+        """Return a (word, token ids) pair for each of a transcript's `words`.
+
+        A word is split at any punctuation mark that has no token. `number` identifies the transcript in the
+        `CtxamError` that is raised for a word that cannot be spelled.
+        """
         spelled = []
         for word in words:
             if tokens := self.spell(word):

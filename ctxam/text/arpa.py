@@ -22,7 +22,7 @@ class Run(NamedTuple):
     """Consecutive lines from the section of an ARPA file that holds the n-grams of one order."""
 
     order: int
-    first: int  # the number of its first line
+    first: int  # line number in the file at which `text` begins
     text: str
 
 
@@ -127,7 +127,10 @@ def _entry(line: str, order: int, vocabulary: dict[str, str]) -> tuple[Gram, tup
 
 
 def read_arpa(path: str | Path) -> NGrams:
-    """Read a whole ARPA file into dictionaries. At about 250 bytes per n-gram, a large model needs `NGramTable`."""
+    """Read a whole ARPA file into dictionaries.
+
+    The result takes about 250 bytes per n-gram, so use `NGramTable` for a large language model.
+    """
     file = ArpaFile(path)
     orders: list[dict[Gram, tuple[float, float]]] = []
     for run in file.runs():

@@ -1,4 +1,4 @@
-"""Parsing an ARPA file into arrays. Compiled code parses the ordinary lines, and `ArpaFile` parses the rest."""
+"""Parsing an ARPA file into arrays, with compiled code for plain n-gram lines and `ArpaFile` for other lines."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -73,7 +73,11 @@ def _index(data: np.ndarray, offsets: np.ndarray, numbers: np.ndarray, hashes: n
 
 @kernel
 def _parse(data: np.ndarray, hashes: np.ndarray, found: np.ndarray, words: np.ndarray, weights: np.ndarray) -> None:
-    """Fill a row for each line of `data`. The probability is NaN for a line that is not ordinary, or is blank."""
+    """Parse each ARPA n-gram line in the bytes `data` into a row of `words` [N, order] and `weights` [N, 2].
+
+    `hashes` and `found` are a hash table from words to their indices. A line that is blank, malformed or has an unknown
+    word or an unusual number format gets a NaN probability, so that the caller can parse it in Python.
+    """
     order = words.shape[1]
     place = 0
     for line in range(len(words)):

@@ -22,17 +22,21 @@ MARKS = {".": "dot", "/": "slash", "@": "at", "-": "dash", "_": "underscore", ":
 
 
 def as_letters(letters: str, lexicon: Lexicon) -> list[str]:
-    """Return the reading of `letters` one by one, or an empty list if `lexicon` cannot pronounce their names."""
-    if lexicon.by_rules:  # rules lack letter names, but most languages name a consonant by adding a vowel
+    """Return the spoken form of `letters` spelled out one by one, as a list of one string.
+
+    The list is empty if `lexicon` cannot pronounce the names of the letters.
+    """
+    if lexicon.by_rules:  # spelling rules lack letter names, but most languages name a consonant by adding a vowel
         vowel = "e" if letters[0] < "Ѐ" else "э"
         return [" ".join(letter + vowel * (not VOWEL.match(letter)) for letter in lexicon.lower(letters))]
     return [" ".join(letters)] if all(map(lexicon.knows, letters)) else []
 
 
 def spelled_out(bare: str, lexicon: Lexicon, is_in_capitals: bool) -> list[str]:
-    """Return `bare` letter by letter, if it may be an abbreviation such as `BBC`, `PDFs` or `html`.
+    """Return the letter-by-letter spoken forms of a possible abbreviation, such as `BBC`, `PDFs` or `html`.
 
-    In a text that `is_in_capitals` throughout, only a short word that the lexicon lacks may be one.
+    `bare` is the token without its outer punctuation, and any other token gives an empty list. If the whole text is in
+    capitals (`is_in_capitals`), capitals mark an abbreviation only in a short word that the lexicon lacks.
     """
     if not (match := SPELLED.fullmatch(bare)):
         return []
@@ -48,7 +52,10 @@ def spelled_out(bare: str, lexicon: Lexicon, is_in_capitals: bool) -> list[str]:
 
 
 def roman_value(bare: str, lexicon: Lexicon, is_in_capitals: bool) -> int | None:
-    """Return the number that `bare` may be in Roman numerals. A word such as `I` or `mix` is seldom one."""
+    """Return the value of the token `bare` as a Roman numeral, or None if it is unlikely to be a numeral.
+
+    Tokens that are far more often ordinary words, such as `I` and `mix`, give None.
+    """
     is_small = bare.islower() and set(bare) <= set("ivx")
     if not ROMAN.fullmatch(bare.upper() if is_small else bare) or bare in ("I", "i", "C", "D", "L", "M"):
         return None
@@ -59,7 +66,7 @@ def roman_value(bare: str, lexicon: Lexicon, is_in_capitals: bool) -> int | None
 
 
 def address_forms(bare: str, lexicon: Lexicon) -> list[str]:
-    """Return the English ways to say the address of a site or of email, or none if `bare` is not one."""
+    """Return the English spoken forms of a web or email address, or an empty list if `bare` is not an address."""
     match = ADDRESS.fullmatch(bare)
     if not match or not (match["scheme"] or match["www"] or "@" in bare or match["domain"] in DOMAINS):
         return []

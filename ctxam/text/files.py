@@ -18,7 +18,7 @@ from ctxam.runtime.progress import log
 
 MAX_LINE = 10_000_000  # characters; a transcript of ten hours is under a tenth of this
 BLOCK = 1 << 20
-# The mark of little-endian UTF-32 begins with that of UTF-16, so it is tried first.
+# UTF-32 is tried first, because its little-endian byte-order mark begins with the UTF-16 mark.
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -94,7 +94,7 @@ def _legacy_encoding(path: Path, data: bytes, line: int) -> str:
 
 
 def _wide_encoding(path: Path) -> str | None:
-    """Return the name of UTF-16 or UTF-32 if the start of the file is in that encoding, and otherwise None."""
+    """Return the codec name if the file appears to be in UTF-16 or UTF-32, and otherwise None."""
     with _open(path) as file:
         block = file.read(BLOCK)
     for mark, encoding in MARKS:
@@ -144,7 +144,10 @@ def lines_of(first: int, text: str, strip: str | None = None) -> Iterator[tuple[
 
 
 def read_lines(path: Path, strip: str | None = None, encoding: str | None = None) -> Iterator[tuple[int, str]]:
-    """Yield the number and the text of each non-blank line, stripped of white space or of the `strip` characters."""
+    """Yield the line number and the text of each non-blank line of a file.
+
+    Each line is stripped of the `strip` characters, or by default of white space.
+    """
     return (line for block in read_blocks(path, encoding) for line in lines_of(*block, strip))
 
 
@@ -182,6 +185,6 @@ def read_blocks(path: Path, encoding: str | None = None, only_ascii: bool = Fals
         number = _first_damaged_line(path, encoding)
         raise CtxamError(f"{path}:{number}: the text is damaged or mixes encodings. Save it as UTF-8.") from None
     except (EOFError, zlib.error, lzma.LZMAError, OSError) as error:
-        if cause := getattr(error, "strerror", None):  # the decompressors' own errors have none
+        if cause := getattr(error, "strerror", None):  # errors from the decompressors have no `strerror`
             raise CtxamError(f"{path}: cannot be read ({cause}). Check the path.") from None
         raise CtxamError(f"{path}: the compressed data is damaged or cut short. Get a whole copy.") from None

@@ -1,4 +1,4 @@
-"""Pronunciations for the words that a lexicon lacks, from its other words or from the rules of its language."""
+"""Guessing pronunciations for out-of-vocabulary words, by letter-to-sound or by a language's spelling rules."""
 
 import re
 from collections import Counter
@@ -46,10 +46,12 @@ def grapheme_lexicon(words: Iterable[str]) -> Lexicon:
 
 
 def guess_pronunciations(lexicon: Lexicon, words: Iterable[str]) -> Lexicon:
-    """Return entries, in the labels that `lexicon` was written in, for those of `words` that it lacks.
+    """Return a lexicon of guessed pronunciations for the `words` that `lexicon` lacks.
 
-    A word is guessed by letter-to-sound learned from the lexicon. If that fails, or if the lexicon's orthography says
-    so, the word follows the rules of the lexicon's language. A word that cannot be guessed gets no entry.
+    The guesses use the lexicon's original phone labels, before any mapping to a model's phones. They come from a
+    letter-to-sound model trained on the lexicon. The spelling rules of the lexicon's language are used instead if
+    `lexicon.by_rules` is true, or if that model fails and the lexicon is in IPA. A word that cannot be guessed gets no
+    entry.
     """
     if not (missing := _missing(words, lexicon)):
         return Lexicon([])

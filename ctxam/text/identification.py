@@ -7,12 +7,12 @@ from typing import NamedTuple
 from ctxam.text.lexicon import Lexicon, primary_language
 from ctxam.text.readings import is_english
 
-LARGE_LEXICON = 10_000  # words. Such a lexicon has nine in ten of the running words of its own language
+LARGE_LEXICON = 10_000  # words; a lexicon of this size covers nine in ten running words of its language
 # A text is suspect if this share of its running words, and this many distinct words, are unknown.
 FOREIGN_SHARE, FOREIGN_WORDS = 0.25, 4
 SURE_LETTERS, MOST_LETTERS = 200, 20_000  # the fewest letters that the identifier needs, and the most it is given
-FEW_LETTERS, FEW_WORDS = 25, 2  # in place of SURE_LETTERS and FOREIGN_WORDS, when the speech gives evidence too
-RIVALS = 4  # any of this many top languages may be right, since related languages are easily confused
+FEW_LETTERS, FEW_WORDS = 25, 2  # lower limits that apply when the text also fits its audio badly
+RIVALS = 4  # any of the top RIVALS languages may be right, since related languages are easily confused
 
 
 def _ranked(words: Iterable[str]) -> list[str]:
@@ -33,7 +33,7 @@ class OtherLanguage(NamedTuple):
 
 
 def other_language(words: Iterable[str], lexicon: Lexicon, is_suspect: bool = False) -> OtherLanguage | None:
-    """Return the likeliest language of the running `words` if it is plainly not that of `lexicon`, and else None.
+    """Identify the language of a text's `words` if it clearly differs from the lexicon's, or else return None.
 
     `is_suspect` says that the text fits its audio badly, in which case a single sentence is enough evidence.
     """
@@ -52,7 +52,7 @@ def other_language(words: Iterable[str], lexicon: Lexicon, is_suspect: bool = Fa
 
 
 def language_warning(words: Iterable[str], lexicon: Lexicon) -> str | None:
-    """Return a warning if the running `words` are plainly not of the language of `lexicon`, and otherwise None."""
+    """Return a warning message if a text's `words` are clearly not in the lexicon's language, and otherwise None."""
     if not (other := other_language(words, lexicon)):
         return None
     language = lexicon.derived(_own_language)

@@ -1,6 +1,7 @@
-"""The International Phonetic Alphabet: dividing a transcription into phones, and how alike two phones sound.
+"""Splitting IPA transcriptions into phones, and measuring the articulatory distance between phones.
 
-The chart is kept here because every alignment in IPA needs it at once, and panphon takes over a second to load.
+This module has its own IPA chart, because every alignment in IPA needs the chart at start-up and the panphon library
+takes over a second to load.
 """
 
 import re
@@ -16,7 +17,7 @@ def table(pairs: str) -> dict[str, str]:
     return dict(pair.split("=") for pair in pairs.split())
 
 
-# Each row is a manner. Its columns are the places, and each cell has the voiceless and then the voiced symbol.
+# Rows are manners of articulation and columns are places. Each cell has the voiceless, then the voiced symbol.
 PLACES = 0.0, 0.5, 1.7, 2.0, 2.8, 3.0, 3.8, 4.5, 5.0, 5.7, 6.5  # from bilabial to glottal
 CONSONANTS = {
     "stop": "pb -- -- td -- ʈɖ cɟ kɡ qɢ ʡ- ʔ-",
@@ -28,7 +29,7 @@ CONSONANTS = {
     "approximant": "-w -ʋ -- -ɹ -- -ɻ -j -ɰ -- -- --",
     "lateral": "-- -- -- -l -- -ɭ -ʎ -ʟ -- -- --",
 }
-# Each row is a height from close to open. Its cells are front, central and back, each unrounded and then rounded.
+# Rows are vowel heights from close to open. Cells are front, central and back, each unrounded and then rounded.
 VOWELS = "iy ɨʉ ɯu", "ɪʏ ᵻᵿ -ʊ", "eø ɘɵ ɤo", "-- ə- --", "ɛœ ɜɞ ʌɔ", "æ- ɐ- --", "-ɶ a- ɑɒ"
 # Maps the symbols that are not in the chart to the chart symbols that sound most like them.
 LIKE = table(
@@ -37,7 +38,7 @@ LIKE = table(
     ɩ=ɪ ɷ=ʊ ǝ=ə ε=ɛ ʦ=ts ʣ=dz ʧ=tʃ ʤ=dʒ ʨ=tɕ ʥ=dʑ ⁿ=n ᵐ=m ᵑ=ŋ ᶮ=ɲ
     """
 )
-# The distances between manners that can stand in for each other. Any others are `FAR` apart.
+# Distances between similar manners of articulation. All other pairs of manners are `FAR` apart.
 NEAR_MANNERS = {
     ("tap", "trill"): 0.4,
     ("affricate", "sibilant"): 1.0,
@@ -107,12 +108,12 @@ def is_letter(character: str) -> bool:
 
 
 def _is_mark(character: str) -> bool:
-    """Whether `character` only modifies a sound. People also type an apostrophe for ʼ, and a colon for ː."""
+    """Return whether `character` is an IPA diacritic, counting an apostrophe typed for ʼ and a colon typed for ː."""
     return bool(MARK.match(character)) and not is_letter(character)
 
 
 def diacritics(phone: str) -> set[str]:
-    """Return the characters of `phone` that modify its sounds, such as those of length, tone and aspiration."""
+    """Return the diacritics in the IPA label `phone`, such as the marks of length, tone and aspiration."""
     return {character for character in _decomposed(phone) if not is_letter(character) and character not in TIES}
 
 
@@ -147,9 +148,9 @@ def is_vowel(phone: str) -> bool:
 
 
 def manner_of(phone: str, side: int) -> str | None:
-    """Return `vowel`, `stop`, `fricative`, `nasal` or `glide` for the first (0) or last (−1) sound of a `phone`.
+    """Return the broad manner of articulation of a phone's first (`side` 0) or last (`side` −1) sound.
 
-    The result is None unless the phone is in IPA or ARPAbet.
+    The result is `vowel`, `stop`, `fricative`, `nasal` or `glide`, or None if `phone` is neither IPA nor ARPAbet.
     """
     if not (sounds := sounds_of(ARPABET.get(without_stress(phone), phone))):
         return None
@@ -158,7 +159,7 @@ def manner_of(phone: str, side: int) -> str | None:
 
 
 def distance(one: Sound, other: Sound) -> float:
-    """Return how far apart two sounds are in their articulatory features. Neighbours in the chart are 0.2 to 1."""
+    """Return the articulatory distance between two sounds. Neighbours in the IPA chart are 0.2 to 1 apart."""
     if isinstance(one, Vowel) and isinstance(other, Vowel):
         heights, backnesses = abs(one.height - other.height), abs(one.backness - other.backness)
         return HEIGHT_WEIGHT * heights + BACKNESS_WEIGHT * backnesses + ROUNDING * (one.rounded != other.rounded)

@@ -8,7 +8,11 @@ from ctxam.text.ngrams import END, NEVER, START, Gram, NGrams
 
 
 def _counts(sentences: Iterable[Sequence[str]], order: int) -> list[Counter[Gram]]:
-    """Return each order's counts: raw at the top order and at sentence starts, and continuation counts elsewhere."""
+    """Return the Kneser-Ney counts of the n-grams of each order, 1-grams first.
+
+    N-grams of the highest order, and n-grams that begin a sentence, have raw counts. All others have continuation
+    counts, which are the numbers of distinct preceding words.
+    """
     counts: list[Counter[Gram]] = [Counter() for _ in range(order)]
     for sentence in sentences:
         words = (START, *sentence, END)
@@ -27,7 +31,7 @@ def estimate_ngrams(sentences: Iterable[Sequence[str]], order: int = 3) -> NGram
     backoffs: dict[Gram, float] = {}
     for grams in counts:
         frequencies = Counter(grams.values())
-        # Ney's estimate, bounded because a small text may have no n-gram that is seen once or twice.
+        # Ney's estimate of the discount, clamped because a small text may have no n-gram seen once or twice.
         discount = min(max(frequencies[1] / max(frequencies[1] + 2 * frequencies[2], 1), 0.1), 0.9)
         totals: Counter[Gram] = Counter()
         followers = Counter(gram[:-1] for gram in grams)

@@ -36,9 +36,9 @@ RULES_OF = ipa.table(
     zho=cmn fil=tgl nep=npi kur=kmr pus=pbu nor=nno nob=nno bos=hrv que=quy zsm=msa slk=ces
     """
 )
-VARIANT_RULES = {"mon-Cyrl": "mon-Cyrl-bab", "hat-Latn": "hat-Latn-bab"}  # these have no rules under the plain name
+VARIANT_RULES = {"mon-Cyrl": "mon-Cyrl-bab", "hat-Latn": "hat-Latn-bab"}  # Epitran's names for these rule sets
 CANTONESE_REGIONS = "HK", "MO"
-GUJARATI_AS_DEVANAGARI = {code: code - 0x180 for code in range(0xA80, 0xB00)}  # Unicode lays the two out alike
+GUJARATI_AS_DEVANAGARI = {code: code - 0x180 for code in range(0xA80, 0xB00)}  # the Unicode blocks are parallel
 AS_IPA = str.maketrans("g:", "ɡː", "'")  # fixes the ASCII symbols that some rules write or pass through
 ABJADS = "ARABIC", "HEBREW", "SYRIAC"  # scripts that leave short vowels out
 
@@ -46,7 +46,7 @@ ABJADS = "ARABIC", "HEBREW", "SYRIAC"  # scripts that leave short vowels out
 class Pronounced(NamedTuple):
     """A word's alternative pronunciations, and the name of the method that produced them."""
 
-    variants: list[tuple[str, ...]]  # in IPA; none if the word has no letter that can be read
+    variants: list[tuple[str, ...]]  # in IPA; empty if no letter of the word can be pronounced
     source: str
 
 
@@ -82,7 +82,7 @@ def _epitran(name: str) -> Callable[[str], str]:
     level, handlers = root.level, root.handlers[:]
     try:
         from epitran.simple import SimpleEpitran
-    finally:  # its import sets up the root logger, which belongs to the user's program
+    finally:  # importing Epitran configures the root logger, which belongs to the user's program
         root.handlers = handlers
         root.setLevel(level)
     return SimpleEpitran(name).transliterate
@@ -115,7 +115,10 @@ def _in_pinyin(character: str) -> str:
 
 
 def _with_short_vowels(phones: tuple[str, ...]) -> list[tuple[str, ...]]:
-    """Return `phones` with a neutral vowel between all consonants, in only every other such gap, and in none."""
+    """Return four variants of `phones` with schwas inserted, for a script that does not write short vowels.
+
+    The variants have a schwa in every gap between two consonants, in the odd gaps, in the even gaps, and in no gap.
+    """
     gaps = [place for place in range(1, len(phones)) if not any(map(ipa.is_vowel, phones[place - 1 : place + 1]))]
     return [
         tuple(sound for place, phone in enumerate(phones) for sound in ("ə", phone)[place not in filled :])
@@ -124,7 +127,10 @@ def _with_short_vowels(phones: tuple[str, ...]) -> list[tuple[str, ...]]:
 
 
 def _phones(transcription: str) -> tuple[str, ...]:
-    """Return the phones of the rules' `transcription`, which keeps any letter that the rules do not know."""
+    """Split a `transcription` from Epitran into IPA phones, and merge each doubled phone into one long phone.
+
+    Epitran passes through letters that it has no rule for. Such letters get a rough pronunciation by transliteration.
+    """
     phones: list[str] = []
     for phone in ipa.split_phones(transcription.translate(AS_IPA)):
         if ipa.sounds_of(phone) is None:
@@ -156,7 +162,11 @@ class Language:
         return re.findall(r"[\u3400-\u9fff]|[^\u3400-\u9fff]+", text)
 
     def _rules(self, script: str) -> tuple[str, Callable[[str], list[str]]] | None:
-        """Return the name of Epitran's rules for `script`, and what turns a word into the parts that they read."""
+        """Return the name of the Epitran rule set for words in `script`, and a function that prepares a word for it.
+
+        The function converts a word into the strings to pass to Epitran, such as pinyin syllables for Chinese. The
+        result is None if no rule set applies.
+        """
         code, usual = SCRIPTS.get(script, ":").split(":")
         if self.code == "jpn" and code in ("Hani", "Hira", "Kana"):
             return "jpn-Kana", lambda word: [_in_katakana(word)]
@@ -171,7 +181,7 @@ class Language:
         return next(((name, lambda word: [word]) for name in names if name in _rule_names()), None)
 
     def source(self, script: str) -> str:
-        """Return the name of the method that pronounces the words of `script`, for messages."""
+        """Return a phrase for messages that names the Epitran rule set for `script`, or else `transliteration`."""
         rules = self._rules(script)
         return f"Epitran's rules {rules[0]}" if rules else TRANSLITERATION
 

@@ -1,4 +1,4 @@
-"""Letter-to-sound: guessing the phones of a word from the words that a lexicon has."""
+"""Letter-to-sound conversion, which guesses an unknown word's phones with a model trained on a lexicon."""
 
 import heapq
 import json
@@ -24,7 +24,7 @@ from ctxam.text.words import ANNOTATION, fold
 
 MAX_ENTRIES = 40_000  # the most lexicon entries to train on; more add time and little else
 MAX_LETTERS = 40
-VERSION = 1  # raise it when the same lexicon starts to give another model
+VERSION = 1  # cache version; increase it when a code change alters the model trained from a lexicon
 CACHED_WORDS = 2000
 KEPT_MODELS = 8
 ORDER, BEAM, OPTIONS, PASSES = 5, 6, 10, 4
@@ -149,7 +149,7 @@ class LetterToSound:
 
     @cached_property
     def _model(self) -> _Model:
-        """The trained model, cached on disk for a large lexicon because training outlasts a short alignment."""
+        """The trained letter-to-sound model, cached on disk for a large lexicon because training is slow."""
         if len(self.lexicon) < CACHED_WORDS:
             return self._learned()
         path = cache_entry(user_cache(), "letter-to-sound", f"{digest(VERSION, str(self.lexicon))}.json")

@@ -34,7 +34,10 @@ PhoneMap = dict[str, tuple[str, ...]]
 
 
 def mapped_phones(labels: Iterable[str], phone_map: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
-    """Return the phones that `phone_map` gives `labels`. A word whose labels all have no sound is garbage."""
+    """Convert a pronunciation's phone `labels` to a model's phones through `phone_map`.
+
+    A label that is not in the map is kept. If every label maps to no phone, the result is the garbage phone.
+    """
     return tuple(phone for label in labels for phone in phone_map.get(label, (label,))) or (GARBAGE,)
 
 
@@ -93,7 +96,10 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
             yield word, Pronunciation(mapped_phones(variant.phones, phone_map), variant.probability, variant.silence)
 
     def mapped(self, phone_map: Mapping[str, tuple[str, ...]]) -> "Lexicon":
-        """Return this lexicon with each label replaced by its phones in `phone_map`. `written` keeps the original."""
+        """Return a copy of this lexicon in which each phone label is replaced by its phones in `phone_map`.
+
+        The copy's `written` property gives the original lexicon. If `phone_map` is empty, this lexicon is returned.
+        """
         if not phone_map:
             return self
         lexicon = Lexicon(self._through(phone_map), self.orthography)
@@ -102,7 +108,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
 
     @property
     def written(self) -> "Lexicon":
-        """The lexicon in the user's own labels, before any were mapped to a model's phones."""
+        """The lexicon with its original phone labels, before `mapped` converted them to a model's phones."""
         return self if self._written is None else self._written
 
     @property
@@ -112,7 +118,10 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
 
     @property
     def rule_language(self) -> str | None:
-        """The tag, which may be `und`, of the language whose rules pronounce unknown words, or None if no rules do."""
+        """The BCP 47 tag of the language whose spelling rules pronounce unknown words, or None if no rules are used.
+
+        The tag may be `und`, for an undetermined language.
+        """
         return self.orthography.language if self.orthography and self.orthography.by_rules else None
 
     @property
@@ -121,7 +130,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return self.rule_language is not None
 
     def with_stress_of(self, other: "Lexicon") -> "Lexicon":
-        """Return this lexicon with the stress digits that `other` has in the same pronunciations of the same words."""
+        """Return a copy of this lexicon with stress digits copied from the matching pronunciations in `other`."""
         bare = {phone: (without_stress(phone),) for phone in other.phones}
         stressed = {
             (fold(word), mapped_phones(variant.phones, bare)): variant.phones
@@ -134,7 +143,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return Lexicon(entries, self.orthography)
 
     def with_orthography(self, orthography: Orthography | None) -> "Lexicon":
-        """Return a lexicon with the same entries, whose words are read by another `orthography`."""
+        """Return a copy of this lexicon with the same entries, and with its language settings set to `orthography`."""
         lexicon = copy.copy(self)
         lexicon.__dict__.pop("_folded", None)
         lexicon.orthography, lexicon._derived = orthography, {}
@@ -142,7 +151,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return lexicon
 
     def corrected(self, other: "Lexicon") -> "Lexicon":
-        """Return this lexicon with the entries of `other` added. A word that both have keeps only those of `other`."""
+        """Return this lexicon merged with `other`, whose pronunciations replace the existing ones for a shared word."""
         replaced = set(map(self.fold, other))
         kept = (entry for entry in self.written.entries() if self.fold(entry[0]) not in replaced)
         return Lexicon(chain(kept, other.written.entries()), self.orthography)
@@ -160,7 +169,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         """Merge two lexicons. A pronunciation that is in both keeps the probabilities of the left operand."""
         if not other:
             return self
-        # Only the other's words are gone through, since a few are added to a large lexicon for each call of `align`.
+        # Only the words of `other` are visited, since each call of `align` adds a few words to a large lexicon.
         entries = ((word, variant) for word in other for variant in (*self.get(word, ()), *other[word]))
         merged = Lexicon(entries, self.orthography)
         merged._folded = merged._folded | self._folded
@@ -195,7 +204,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return (with_turkish_case(word) if primary_language(self.language or "") in DOTLESS_I else word).lower()
 
     def fold(self, word: str) -> str:
-        """Return the form in which this lexicon compares words."""
+        """Return `word` case-folded by the rules of the lexicon's language and with plain apostrophes, for look-up."""
         return fold(self.lower(word) if self.language else word)
 
     @cached_property
@@ -238,7 +247,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return next(filter(None, map(self.spells, [*(form for form in marked if form != bare), bare])), None)
 
     def knows(self, word: str) -> bool:
-        """Whether `word` has an entry that is not a guess."""
+        """Return whether the lexicon has an entry for `word` whose pronunciation was not guessed."""
         return (headword := self.headword(word)) is not None and headword not in self.guessed
 
     def pronounce(self, word: str) -> tuple[Pronunciation, ...]:
@@ -268,6 +277,6 @@ def is_audible(word: str, lexicon: Lexicon) -> bool:
 
 
 def stressed_as(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
-    """Return `lexicon` to suit a model with these `phones`, removing its stress digits if the model has none."""
+    """Return `lexicon` without stress digits if a model's `phones` have no such digits, and otherwise unchanged."""
     fits = set(lexicon.phones) <= set(phones)
     return lexicon if fits or any(phone[-1] in "012" for phone in phones) else lexicon.unstressed()

@@ -20,16 +20,16 @@ NUMBER = re.compile(r"[-+]?(\d+\.\d*|\.\d+|\d+(\.\d*)?[eE][-+]?\d+)")
 
 def _parse(line: str, place: str) -> tuple[str, Pronunciation]:
     columns = [column.strip() for column in line.split("\t") if column.strip()]
-    tabbed = len(columns) > 1 and not re.search("  ", columns[0])  # else the tab only pads
+    tabbed = len(columns) > 1 and not re.search("  ", columns[0])  # otherwise the tab is padding, not a separator
     word, *fields = [" ".join(columns[0].split()), *" ".join(columns[1:]).split()] if tabbed else line.split()
-    # In columns, the phones are the last, so a digit among them is no probability.
+    # In a tab-separated line the last column holds the phones, so a digit there is not a probability.
     spelled = len(columns[-1].split()) if tabbed and not NUMBER.fullmatch(columns[-1].split()[0]) else 0
     if "#" in fields[1:-1]:
         fields = fields[: fields.index("#", 1)]  # CMUdict's trailing comment
     if fields and fields[0].startswith("[") and fields[0].endswith("]") and len(fields) > 1:
         del fields[0]  # HTK's output symbol
     numbers: list[float] = []
-    # Kaldi writes one probability and MFA up to four. A bare 1 may be a phone, so it needs one after it.
+    # Kaldi writes one probability and MFA up to four. A bare 1 may be a phone, unless another field follows.
     while len(fields) > spelled and (
         NUMBER.fullmatch(fields[0])
         or (fields[0] == "1" and not numbers and len(fields) > 1)
@@ -49,7 +49,7 @@ def _parse(line: str, place: str) -> tuple[str, Pronunciation]:
 
 
 def _entries_of(line: str, place: str) -> list[tuple[str, Pronunciation]]:
-    """Return the entries of a line, which are several if it has transcriptions between slashes."""
+    """Parse a lexicon line into (word, pronunciation) pairs. A line such as `cat /kæt/, /kat/` gives several."""
     if not (match := SLASHED.fullmatch(line)):
         return [_parse(line, place)]
     variants = [split_phones(transcription) for transcription in re.findall("/([^/]+)/", match[2])]
@@ -58,7 +58,10 @@ def _entries_of(line: str, place: str) -> list[tuple[str, Pronunciation]]:
 
 
 def entry_lines(path: str | os.PathLike[str], encoding: str | None = None) -> Iterator[tuple[int, str]]:
-    """Yield the number and the text of each entry of a lexicon file. A spreadsheet's rows come as plain entries."""
+    """Yield the line number and the text of each entry in a lexicon file, skipping comments.
+
+    Rows of a spreadsheet export, such as CSV, are converted to the word and its phones with a tab between them.
+    """
     lines = read_lines(Path(path), encoding=encoding)
     return plain_entries(
         (number, line)

@@ -1,4 +1,4 @@
-"""Lexicons that were saved from a spreadsheet: with commas or semicolons, quotes, a header and further columns."""
+"""Reading lexicons exported from a spreadsheet, which may have delimiters, quotes, a header and extra columns."""
 
 import csv
 import re
@@ -33,7 +33,11 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _named(header: Sequence[str], headings: str) -> list[int]:
-    """Return the indices of the columns of `header` that match the earliest of `headings` that matches any."""
+    """Return the indices of the columns whose titles in `header` contain a wanted heading.
+
+    `headings` lists the candidates, separated by spaces and in order of preference. Only the first candidate that
+    matches a column is used. Titles with a word such as `id` or `count` never match.
+    """
     names = [set(re.findall(r"[^\W\d_]+", cell.lower())) for cell in header]
     found = (
         [place for place, own in enumerate(names) if one in own and not own & NOT_A_VALUE] for one in headings.split()
@@ -43,7 +47,7 @@ def _named(header: Sequence[str], headings: str) -> list[int]:
 
 class _Table(NamedTuple):
     delimiter: str
-    first: int = 0  # the lines before the first entry
+    first: int = 0  # the number of lines before the first entry
     header: Sequence[str] = ()
     word: int = 0
     probability: Sequence[int] = ()
@@ -51,7 +55,7 @@ class _Table(NamedTuple):
 
     @classmethod
     def of(cls, lines: Sequence[str]) -> "_Table | None":
-        """Return the layout of a file that begins with `lines`, or None if they are plain entries."""
+        """Detect the delimiter and columns of a lexicon from its first `lines`. Return None for a plain lexicon."""
         for delimiter in "\t,;|":
             rows = [_cells(line, delimiter) for line in lines]
             for place, cells in enumerate(rows[:TITLE_LINES]):
@@ -61,7 +65,7 @@ class _Table(NamedTuple):
                     end = next((at for at, cell in enumerate(cells) if cell and at > phones[-1]), MOST_CELLS)
                     more = range(phones[-1] + 1, end)
                     return cls(delimiter, place + 1, cells, words[0], probability[:1], [*phones, *more])
-            # In a plain entry, such a mark may be a word, a part of a word or of a number, or one of the phones.
+            # Outside a table, the delimiter character may be a word, a part of a word or number, or a phone.
             divided = [cells for cells in rows if cells[0] and any(cells[1:])]
             if delimiter == "\t":
                 if 2 * len(divided) > len(rows):
@@ -72,7 +76,7 @@ class _Table(NamedTuple):
             ]
             if len(entries) >= USUAL_SHARE * max(sum(map(any, rows)), 1):
                 first = next(place for place, cells in enumerate(rows) if cells in divided)
-                # Where one column has whole pronunciations, one that has no spaces is a part of speech or a count.
+                # If a column holds whole pronunciations, columns with no spaces are parts of speech or counts.
                 columns = list(enumerate(zip_longest(*divided, fillvalue="")))[1:]
                 return cls(
                     delimiter, min(first, TITLE_LINES), phones=[place for place, own in columns if " " in "".join(own)]
@@ -80,7 +84,7 @@ class _Table(NamedTuple):
         return None
 
     def entries(self, line: str) -> Iterator[list[str]]:
-        """Yield each entry of a row: its word, any probability, and its phones."""
+        """Yield a list of the word, any probability and the phones, for each pronunciation in the table row `line`."""
         cells = _cells(line, self.delimiter)
         if not any(cells) or cells == self.header:
             return
@@ -95,7 +99,7 @@ class _Table(NamedTuple):
             yield [*values([self.word]), *values(self.probability), phones]
 
     def is_unspaced(self, lines: Sequence[str]) -> bool:
-        """Whether the phones of `lines` are IPA as a dictionary prints it, with no spaces between them."""
+        """Return whether the table rows `lines` hold IPA with no spaces between the phones, such as `kæt`."""
         entries = [entry for line in lines for entry in self.entries(line) if entry[-1][:1] not in ("", "/")]
         texts = [entry[-1] for entry in entries]
         is_ipa = not all(map(str.isascii, texts)) or any("ipa" in cell.lower() for cell in self.header)
@@ -103,7 +107,11 @@ class _Table(NamedTuple):
 
 
 def plain_entries(lines: Iterator[Line]) -> Iterator[Line]:
-    """Yield numbered `lines` as they are, or with tabs between the word and the phones if they are a table's rows."""
+    """Yield the (line number, text) pairs of a lexicon file, converting spreadsheet rows to plain entries.
+
+    If the file is a table, such as CSV, each row becomes the word, any probability and the phones, separated by tabs.
+    The lines of any other file are unchanged.
+    """
     sample = list(islice(lines, SAMPLED_LINES))
     if not (table := _Table.of([line for _, line in sample])):
         yield from chain(sample, lines)

@@ -22,7 +22,7 @@ class Pruner:
 
     def __init__(self, others: int) -> None:
         self.others = others
-        self.grams = [np.zeros((0, ORDER), np.int32)]  # each padded at its start
+        self.grams = [np.zeros((0, ORDER), np.int32)]  # word indices, left-padded with `NO_WORD`
         self.worths = [np.zeros(0)]
         self.floor = 0.0
 
@@ -31,7 +31,7 @@ class Pruner:
         order = block.words.shape[1]
         if not 1 < order <= ORDER:
             return
-        # A model gives the start of a sentence no probability, but it is as frequent as the end.
+        # An ARPA model gives <s> no probability, so use that of </s>, which is equally frequent.
         firsts = block.words[:, :1]
         firsts = np.where(firsts == table.numbers.get(START, NO_WORD), table.numbers.get(END, NO_WORD), firsts)
         history = table.log10(firsts) + sum(table.log10(block.words[:, :end]) for end in range(2, order))
@@ -71,7 +71,10 @@ class Pruner:
 
 
 def _add_order(model: NGrams, probabilities: dict[Gram, float]) -> None:
-    """Add the next order, and give its histories the back-off weights under which their words sum to 1."""
+    """Append the n-grams of the next higher order to `model`, with their log10 `probabilities`.
+
+    The back-off weight of each history is set so that the probabilities of all words after that history sum to 1.
+    """
     if model.orders:
         left: dict[Gram, float] = defaultdict(lambda: 1.0)
         left_below: dict[Gram, float] = defaultdict(lambda: 1.0)

@@ -19,8 +19,9 @@ from ctxam.text.arpa import ArpaFile
 from ctxam.text.arpa_blocks import ArpaBlocks, Block
 from ctxam.text.ngrams import NEVER
 
-ENTRY = np.dtype([("key", np.uint64), ("probability", np.float32), ("backoff", np.float32)])  # key 0 is free
-LOAD = 0.75  # the share of the entries in use, at most
+# Key 0 marks an empty slot.
+ENTRY = np.dtype([("key", np.uint64), ("probability", np.float32), ("backoff", np.float32)])
+LOAD = 0.75  # the hash table's maximum load factor
 MIX = np.uint64(0x9E3779B97F4A7C15)
 NO_WORD = -1
 HALF = np.uint64(32)

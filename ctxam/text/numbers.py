@@ -1,4 +1,4 @@
-"""The ways to say a number, in the language whose number words a lexicon has. The rules are Unicode's, from CLDR."""
+"""The spoken forms of numbers in a lexicon's language, by the spell-out rules of the Unicode CLDR."""
 
 import re
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ FRACTIONS = {"½": "a half", "¼": "a quarter", "¾": "three quarters"}
 HEIGHT = re.compile(r"(\d)['’′](\d\d?)″?")
 MULTIPLES = {"k": "thousand", "m": "million", "b": "billion", "bn": "billion"}  # after a sum of money
 ORDINAL_MARKS = "st", "nd", "rd", "th", "º", "ª", "er", "e"
-# For languages other than English, the words of each sign. A language that is not listed may have any of them.
+# The words for each symbol in languages other than English. For an unlisted language, all are tried.
 SIGNS = {
     "%": table(
         "ca=per_cent de=prozent fr=pour_cent es=por_ciento pt=por_cento it=per_cento nl=procent pl=procent "
@@ -47,7 +47,7 @@ def _engine(language: str) -> RbnfEngine:
 
 def _spelled(language: str, number: int | str, purpose: FormatPurpose = FormatPurpose.CARDINAL) -> list[str]:
     """Return `number` in words, in each gender and case of the language, or an empty list if there is no rule."""
-    with suppress(Exception):  # the library has no one error for a language that lacks a rule
+    with suppress(Exception):  # the library raises various exception types when a language lacks a rule
         result = _engine(language).format_number(number, purpose)
         return list(
             dict.fromkeys(clean(text).replace("〇", "零") for text in (result.text, *result.text_by_ruleset.values()))
@@ -56,7 +56,7 @@ def _spelled(language: str, number: int | str, purpose: FormatPurpose = FormatPu
 
 
 def _rules_for(tag: str) -> str | None:
-    """Return the name of the CLDR's rules for the language with that BCP 47 `tag`, or None if it has none."""
+    """Return the name of the CLDR number rules for the BCP 47 language `tag`, or None if there are no such rules."""
     language, *subtags = tag.split("-")
     language = NUMBERS_OF.get(tag, NUMBERS_OF.get(language, language))
     names = [*(f"{language}_{subtag}" for subtag in subtags if language != "en"), language]
@@ -207,13 +207,16 @@ def _measure_forms(written: str, language: str) -> list[str]:
 
 
 def spoken_forms(written: str, language: str) -> list[str]:
-    """Return the texts that `written` may be read as, the usual ones first, or none if it is no number."""
+    """Return the spoken forms of a numeric token, such as a number, date or measurement, the most usual first.
+
+    The list is empty if the token `written` is not numeric.
+    """
     if dates := _date_forms(written, language):
         return dates
     if language == "en" and (mixed := MIXED.fullmatch(written)):
         return _joined(_whole(language, mixed[1]), ["and"], [FRACTIONS[mixed[2]]])
     span = RANGE.fullmatch(written) if language == "en" else None
-    if span and not written.replace("-", "").replace("–", "").isdecimal():  # bare figures may be a telephone's too
+    if span and not written.replace("-", "").replace("–", "").isdecimal():  # plain digits may be a telephone number
         highs = spoken_forms(span[1] + span[3] + span[4], language)[:8]
         if highs:
             return _joined(_number_forms(span[2], language)[:2], ["to"], highs)
@@ -234,7 +237,7 @@ def _number_forms(written: str, language: str) -> list[str]:
         said = ordinals
     elif ending.endswith("s"):
         said = [re.sub("y$", "ie", form) + "s" for form in _figures(language, text)] if language == "en" else []
-    else:  # a day of the month is said as an ordinal, and many languages mark those with a full stop
+    else:  # a short number may be an ordinal, such as a day of the month or the German "3."
         said = [*_figures(language, text), *ordinals * (len(text) < 3)]
     signs = ["minus", "negative", ""] if sign and sign != "+" else ["plus", ""] if sign else [""]
     return _joined(signs if language == "en" else [""], said)

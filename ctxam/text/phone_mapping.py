@@ -18,13 +18,13 @@ def _speech(phones: Iterable[str]) -> list[str]:
 
 
 def is_arpabet(phones: Iterable[str]) -> bool:
-    """Whether `phones` are CMUdict's, with or without their stress digits."""
+    """Return whether nearly all of `phones` are ARPAbet symbols as in CMUdict, with or without stress digits."""
     bare = [without_stress(phone) for phone in _speech(phones)]
     return bool(bare) and sum(phone in ipa.ARPABET for phone in bare) >= MOST_PHONES * len(bare)
 
 
 def is_ipa(phones: Iterable[str]) -> bool:
-    """Whether `phones` can be read as IPA, as plain lower-case letters can too."""
+    """Return whether nearly all of `phones` are valid IPA labels. Plain lower-case letters count as IPA."""
     speech = _speech(phones)
     return sum(ipa.sounds_of(phone) is not None for phone in speech) >= MOST_PHONES * len(speech)
 
@@ -64,11 +64,11 @@ class _Nearest:
 
 
 def phone_map(labels: Collection[str], phones: Iterable[str]) -> PhoneMap:
-    """Map those of `labels` that are not among a model's `phones`, and that can be mapped, to one or more of them.
+    """Map each lexicon phone label that a model lacks to the closest sequence of the model's `phones`.
 
-    A label with a stress digit takes the same phone without the digit. If the model's phones are IPA or ARPAbet, a
-    label in IPA or ARPAbet, or a letter of any script, takes the phones whose articulatory features are nearest. A
-    label that only marks tone or stress takes no phone.
+    A label with a stress digit maps to the same phone without the digit. If the model's phones are IPA or ARPAbet, a
+    label in IPA or ARPAbet, or a letter of any script, maps to the phones with the nearest articulatory features, and a
+    label that only marks tone or stress maps to no phone. Labels that cannot be mapped are left out of the result.
     """
     speech = _speech(phones)
     nearest = _Nearest(speech) if has_known_sounds(speech) else None
@@ -89,7 +89,7 @@ def phone_map(labels: Collection[str], phones: Iterable[str]) -> PhoneMap:
 
 
 def for_phones(lexicon: Lexicon, phones: Iterable[str], known: Lexicon) -> Lexicon:
-    """Return `lexicon` in a model's `phones`, as far as `phone_map` can map its labels.
+    """Return `lexicon` with its phone labels converted to a model's `phones`, wherever `phone_map` finds a mapping.
 
     The result keeps the original labels in `written`. A label that the model's own lexicon, `known`, has already mapped
     is mapped in the same way, because the model was trained with that mapping.

@@ -37,14 +37,18 @@ def _language(lexicon: Lexicon) -> str | None:
 
 
 def is_english(lexicon: Lexicon) -> bool:
-    """Whether `lexicon` is said to be of English, or else has the commonest English words."""
+    """Return whether the lexicon's language tag is English or, with no tag, whether it has `the`, `and` and `of`."""
     if lexicon.language:
         return primary_language(lexicon.language) == "en"
     return all(map(lexicon.headword, ("the", "and", "of")))
 
 
 def unspaced_words(text: str, lexicon: Lexicon) -> list[str]:
-    """Divide `text`, whose script has no spaces, into words: those of `lexicon`, or those that its language finds."""
+    """Segment `text`, in a script without spaces such as Chinese, into words.
+
+    A lexicon that pronounces words by a language's rules uses that language's segmenter. Any other lexicon segments the
+    text by its own vocabulary.
+    """
     if lexicon.rule_language:
         return Language(lexicon.rule_language).words(text)
     return by_lexicon(text, lexicon)
@@ -55,7 +59,7 @@ def by_lexicon(text: str, lexicon: Lexicon) -> list[str]:
 
     Each unmatched character becomes a word of its own.
     """
-    best = [(0, 0, 0)]  # for each prefix: the characters left over, the words, and where the last one starts
+    best = [(0, 0, 0)]  # for each prefix: unmatched characters, word count, and start of the last word
     for end in range(1, len(text) + 1):
         starts = range(max(0, end - LONGEST_WORD), end)
         known = [(best[start][0], best[start][1] + 1, start) for start in starts if lexicon.spells(text[start:end])]
@@ -67,7 +71,7 @@ def by_lexicon(text: str, lexicon: Lexicon) -> list[str]:
 
 
 def _preferring_known(texts: Iterable[str], lexicon: Lexicon) -> list[Reading]:
-    """Split `texts` into readings, and put first the readings whose words are all in the lexicon."""
+    """Split each spoken form in `texts` into a tuple of words, and list first the forms that `lexicon` fully covers."""
 
     def words(text: str) -> Reading:
         parts = (part for word in text.split() for part in ([word] if lexicon.spells(word) else HYPHEN.split(word)))
@@ -76,7 +80,7 @@ def _preferring_known(texts: Iterable[str], lexicon: Lexicon) -> list[Reading]:
         )
 
     readings = [reading for reading in dict.fromkeys(map(words, texts)) if reading]
-    if lexicon.by_rules:  # then any word can be said, and the lexicon has only those that were met before
+    if lexicon.by_rules:  # rules pronounce any word, so having an entry is no reason to prefer a reading
         return readings
     return sorted(readings, key=lambda reading: not all(map(lexicon.knows, reading)))
 
@@ -105,7 +109,7 @@ def _of_parts(bare: str, lexicon: Lexicon) -> list[Reading]:
             return _of_number(part, lexicon)
         if part == "&" and is_english(lexicon):
             return [("and",)]
-        # A guess for the whole token would lose its digits, so then the part is guessed alone.
+        # Guessing phones for the whole token would drop its digits, so this part is guessed separately.
         guessed = [(part,)] if VOWEL.search(part) and part.isalpha() and any(map(str.isdecimal, bare)) else []
         return guessed + [tuple(text.split()) for text in spelled_out(part, lexicon, False)]
 
@@ -138,7 +142,7 @@ def _of_roman(value: int, lexicon: Lexicon) -> list[Reading]:
 
 
 def _english_texts(written: str, bare: str, lexicon: Lexicon, context: Context) -> list[str]:
-    """Return what an abbreviation, a unit or an address may be said as."""
+    """Return the English spoken forms of a token that is an abbreviation, a unit, or a web or email address."""
     is_known = lexicon.knows(written)
     texts = unit_names(bare, bool(context.after)) if context.after or not (is_known and context.is_in_capitals) else []
     if not (is_known and (written.isupper() or written in lexicon)):
@@ -151,7 +155,10 @@ def _english_texts(written: str, bare: str, lexicon: Lexicon, context: Context) 
 
 
 def readings_of(written: str, lexicon: Lexicon, context: Context = Context()) -> tuple[Reading, ...]:  # noqa: B008
-    """Return the ways to read a token, or none for loose punctuation. A word with no other way is read as itself."""
+    """Return the alternative spoken forms of the token `written`, each as a tuple of words.
+
+    An ordinary word has itself as its only spoken form. Free-standing punctuation gives an empty result.
+    """
     is_entry = written in lexicon and written not in lexicon.guessed
     if not is_entry and TIMESTAMP.fullmatch(written):
         return (UNSPOKEN,)
@@ -168,7 +175,7 @@ def readings_of(written: str, lexicon: Lexicon, context: Context = Context()) ->
     if not is_known and any(map(str.isdecimal, bare)):
         readings += _of_number(written, lexicon)
         readings += _of_parts(bare, lexicon) if re.fullmatch(r"\d+-\d+", bare) else []  # also read as a range
-    # Such a word may be said as it is spelled too, and then gets guessed phones.
+    # A token with no reading yet, or a short Roman numeral, may be an ordinary word whose phones are guessed.
     if not readings or (value and not is_known and VOWEL.search(bare) and len(bare) <= 3):
         readings += _of_parts(bare, lexicon) or [(written,)] * bool(bare)
     if letters := [tuple(text.split()) for text in spelled_out(bare, lexicon, context.is_in_capitals)]:

@@ -21,7 +21,7 @@ CHUNK = re.compile(
 # A token ends after a dash or dots that a word follows. Between digits, an en dash is a range.
 JOINT = re.compile(r"\w[^\w\s]*?(?:—|―|…|\.{3}|--|(?<!\d)–|[。、，！？])[^\w\s]*(?=\w)")
 LABEL = re.compile(r"^[ \t]*(?:\S*\d:\d\d\S* )?((?:[^\s:]+ ){0,5}[^\s:]+ ?:)(?=\s|$)", re.MULTILINE)
-# The number of a verse, a line or a footnote: it begins a line, or it stands between two sentences.
+# Matches a verse, line or footnote number, which begins a line or stands between two sentences.
 NUMBERING = re.compile(
     r"(?:^[ \t]*|(?<=[.!?;:,”’\"] ))(\d{1,3}(?::\d{1,3})?[.)]?)(?=\s+[\"“‘(]?([^\W\d])|\Z)", re.MULTILINE
 )
@@ -65,7 +65,7 @@ def _optional_places(text: str) -> Iterator[int]:
         if not is_phrase:
             yield from range(*match.span(1))
     for match in NUMBERING.finditer(text):
-        # A piece of a long text may end in such a number, but no text is only its own number.
+        # A piece of a long text may end in a verse or line number, but a number that is the whole text is spoken.
         begins_line = text[match.start() - 1 : match.start()] in ("", "\n")
         if (begins_line or not match[2].islower()) if match[2] else match.start() > 0:
             yield match.start(1)
@@ -211,5 +211,5 @@ DEFAULT_NORMALISER = Normaliser()
 
 
 def spoken_words(tokens: Iterable[Token]) -> Iterator[str]:
-    """Yield every word of every reading of `tokens`."""
+    """Yield every word of every alternative spoken form of the `tokens`."""
     return (word for token in tokens for reading in token.readings for word in reading)

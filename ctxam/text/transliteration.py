@@ -1,4 +1,4 @@
-"""Rough pronunciations for any script: the word in Latin letters, and the sounds that those usually stand for."""
+"""Rough IPA pronunciations for any script, made by romanising a word and giving each letter its usual sound."""
 
 import re
 import unicodedata
@@ -9,7 +9,7 @@ from anyascii import anyascii
 from ctxam.text import ipa
 
 MOST_VARIANTS = 6
-# The sounds that the world's orthographies give these spellings. Where a bar divides several, the audio decides.
+# The usual sounds of Latin spellings across languages. `|` separates alternatives, among which alignment chooses.
 LATIN = ipa.table(
     """
     tsch=tʃ tch=tʃ sch=ʃ dzh=dʒ ch=tʃ|k sh=ʃ zh=ʒ kh=x|kʰ gh=ɣ th=tʰ ph=pʰ|f dh=ð bh=b nh=ɲ lh=l ng=ŋ|ŋ+ɡ ts=ts
@@ -38,7 +38,7 @@ def _romanised(letter: str) -> str:
 
 
 def _readable(letter: str) -> str:
-    """Return `letter` if its sound is known, or else its unaccented form if that is known, or else romanise it."""
+    """Return a pronounceable form of `letter`: the letter itself, its unaccented form, or else its romanisation."""
     for form in letter, unicodedata.normalize("NFD", letter)[0]:
         if form in LETTERS or ipa.is_letter(form):
             return form
@@ -46,7 +46,7 @@ def _readable(letter: str) -> str:
 
 
 def rough_pronunciations(word: str) -> list[tuple[str, ...]]:
-    """Return the likely pronunciations in IPA of a `word` in lower case, the likeliest first. There may be none."""
+    """Return rough IPA pronunciations of the lower-case `word`, the likeliest first. The list may be empty."""
     spellings = SPELLING.findall("".join(map(_readable, word)))
     choices: list[list[tuple[str, ...]]] = []
     for place, spelling in enumerate(spellings):

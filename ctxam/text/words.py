@@ -12,14 +12,14 @@ APOSTROPHES = str.maketrans(dict.fromkeys("’‘ʼ´`", "'"))
 
 
 def fold(word: str) -> str:
-    """Return the form in which words are compared: case-folded, and with one kind of apostrophe."""
+    """Return `word` case-folded and with every kind of apostrophe replaced by `'`, for comparing words."""
     if word.isascii():  # this path is several times as fast, and every word of a lexicon is folded at start-up
         return word.lower().replace("`", "'")
     return word.casefold().translate(APOSTROPHES)
 
 
 def with_turkish_case(word: str) -> str:
-    """Return `word` with I and İ in lower case, where they are ı and i in Turkish and its relatives."""
+    """Return `word` with I replaced by ı and İ by i, as lower-casing does in Turkish and related languages."""
     return word.replace("I", "ı").replace("İ", "i")
 
 

@@ -1,4 +1,7 @@
-"""Audio or `.npy` files, each beside an optional transcript of the same name. Each subfolder is one speaker."""
+"""Reading a folder of audio or `.npy` files, each with an optional transcript file of the same name.
+
+Each subfolder is one speaker.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -18,7 +21,7 @@ from ctxam.runtime.progress import log
 from ctxam.text.lexicon import primary_language
 
 NO_TRANSCRIPT = re.compile(r"readme|licen[cs]e|lexicon|dict|vocab|notes|speakers|meta", re.IGNORECASE)
-# Between a recording's name and its transcript's suffix: a language, the audio's suffix, or a word that a tool adds.
+# A tag may precede a transcript's suffix: a language, the audio's suffix, or a word that a tool adds.
 _AUDIO = "|".join(suffix[1:] for suffix in walking.SUFFIXES + walking.CONTAINERS)
 _TAG = rf"(?:(?!old|bak|new|log)[a-z]{{2,3}}(?:[-_]\w{{2,8}}){{0,2}}|{_AUDIO}|normalized|original|transcript|forced)"
 TAG = re.compile(rf"{_TAG}(?:\.{_TAG})?", re.IGNORECASE)
@@ -60,7 +63,11 @@ class _Notes(NamedTuple):
 
 
 def _transcribed(whole: Utterance, paths: Sequence[Path], folder: Folder, notes: _Notes) -> list[Utterance]:
-    """Return the utterances of the last of `paths` that is a transcript."""
+    """Return the utterances of the recording `whole`, with the text of the last readable transcript among `paths`.
+
+    A transcript with tiers gives one utterance per interval. Any other transcript gives one utterance for the whole
+    recording. An error in the file sets the utterance's `problem`. Ignored files and text are added to `notes`.
+    """
     readable = [path for path in paths if path.suffix.lower() in transcripts.SUFFIXES]
     while readable:
         path = readable.pop()
@@ -89,7 +96,11 @@ def _warn(notes: _Notes) -> None:
 
 
 def _tag_of(text: Path, audio: str) -> str | None:
-    """Return what stands between the name `audio` and the suffix of `text`, as `en` in `talk.en.vtt`, or None."""
+    """Return the tag in the name of the transcript file `text`, such as `en` in `talk.en.vtt`.
+
+    `audio` is the recording's name with no suffix. The result is an empty string if the transcript has that name and no
+    tag, and None if the transcript's name does not match.
+    """
     stem, tag = text_of(Path(text.stem)), None
     if stem.startswith(f"{audio}.") and TAG.fullmatch(stem, len(audio) + 1):
         tag = stem[len(audio) + 1 :].lower()
@@ -107,9 +118,9 @@ def may_transcribe(text: Path, audio: Path) -> bool:
 def _with_tagged(
     texts: dict[str, list[Path]], recordings: Collection[str], language: str | None
 ) -> dict[str, list[Path]]:
-    """Return `texts` with such files as `talk.en.vtt` and `talk.wav.txt` under the name of their recording.
+    """Group transcript files by recording name, so that `talk.en.vtt` and `talk.wav.txt` both belong to `talk`.
 
-    The last file of each name is the one to read. An untagged file comes last, and before it one in `language`.
+    Each group is sorted with the preferred file last. A file with no tag is preferred, and then a file in `language`.
     """
     merged: dict[str, list[Path]] = defaultdict(list)
     for name, paths in texts.items():
@@ -128,7 +139,7 @@ def _with_tagged(
 
 
 def _by_name(folder: Folder, endings: Iterable[str]) -> dict[str, list[Path]]:
-    """Group the files whose suffix is in `endings` by their path without it, each group in the order of `endings`."""
+    """Group the folder's files by their path with no suffix, keeping only the suffixes in `endings`, in that order."""
     order = list(endings)
     found = defaultdict(list)
     for file in folder.files:

@@ -17,7 +17,7 @@ ANCESTORS = 3  # a listed path may be relative to a folder this far above its li
 
 
 def text_of(path: Path) -> str:
-    """Return `path` as a normalised string, which compares equal however the file system stores accents."""
+    """Return `path` as an NFC-normalised string, so that comparisons ignore how the file system encodes accents."""
     return clean(os.fsencode(path.as_posix()).decode(errors="replace"))
 
 
@@ -50,7 +50,10 @@ class Folder:
         }
 
     def find(self, listed: str) -> Path:
-        """Resolve a path that a list file in this folder gives. If no file is found, return it relative to `root`."""
+        """Find the file that a corpus list refers to as `listed`, searching the data folder and nearby folders.
+
+        If no such file is found, the result is `root / listed`.
+        """
         names = dict.fromkeys([os.path.expanduser(listed), listed.replace("\\", "/")])
         existing = (place / name for name in names for place in self._places if os.path.isfile(place / name))
         return next(existing, None) or self._loosely.get(listed.casefold(), self.root / listed)
@@ -76,7 +79,7 @@ def only_one(lists: list[Path]) -> Path:
 
 
 class Row(NamedTuple):
-    """One value of a keyed file, with its location (`FILE:LINE`) and any error message about it."""
+    """The value from one line of a `KEY VALUE` file, with its location (`FILE:LINE`) and any error message."""
 
     value: str
     place: str
@@ -84,7 +87,10 @@ class Row(NamedTuple):
 
 
 def keyed(rows: Iterable[tuple[str, str, str]]) -> dict[str, Row]:
-    """Index (key, value, location) triples by key. A key that recurs with another value gets a `problem`."""
+    """Map each key to a `Row`, given (key, value, location) triples.
+
+    If a key recurs with a different value, its row keeps the first value and has an error message in `problem`.
+    """
     by_key: dict[str, Row] = {}
     for key, value, place in rows:
         if (first := by_key.setdefault(key, Row(value, place))).value != value:

@@ -1,4 +1,4 @@
-"""A Kaldi data folder: `wav.scp` or `feats.scp`, with `text`, `utt2spk`, `segments` and `spk2gender` if it has them."""
+"""Reading a Kaldi data folder: `wav.scp` or `feats.scp`, and any `text`, `utt2spk`, `segments` and `spk2gender`."""
 
 import re
 import subprocess

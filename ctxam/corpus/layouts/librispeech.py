@@ -1,4 +1,4 @@
-"""LibriSpeech: `SPEAKER/CHAPTER/*.trans.txt` with `ID WORDS` lines, beside the audio."""
+"""Reading the LibriSpeech layout, in which `SPEAKER/CHAPTER/*.trans.txt` lists `ID WORDS` beside the audio."""
 
 from pathlib import Path
 

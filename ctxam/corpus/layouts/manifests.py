@@ -1,4 +1,4 @@
-"""JSON manifests: one flat record per utterance, or Lhotse's cuts, supervisions and recordings."""
+"""Reading JSON manifests, with either one flat record per utterance or Lhotse's cuts, supervisions and recordings."""
 
 import json
 import re
@@ -47,14 +47,14 @@ def _kind(path: Path, given: bool) -> str | None:
         if given or ".jsonl" in path.name.lower():
             raise
         return None
-    if isinstance(first.get("words"), list) and "seconds" in first:  # what `align` wrote for one recording
+    if isinstance(first.get("words"), list) and "seconds" in first:  # an output file of `align`, not a manifest
         return None
     kinds = {"supervisions": "cuts", "tracks": "cuts", "recording_id": "supervisions", "sources": "recordings"}
     return "flat" if field(first, "audio") else next((kind for key, kind in kinds.items() if key in first), None)
 
 
 def _hides_transcripts(path: Path, folder: Folder) -> bool:
-    """Whether the records of `path` have no text, while the first audio that they name has a transcript beside it."""
+    """Return whether the manifest `path` has no text, although its first audio file has a transcript file beside it."""
     _, first = next(_records(path))
     audio = folder.find(field(first, "audio") or "")
     beside = (file for file in folder.files if file.parent == audio.parent and file != path)

@@ -1,4 +1,4 @@
-"""A folder of shards, one shard, or a pattern such as `data/train-*.parquet`."""
+"""Reading Parquet or tar shards, given as a folder, a single file or a pattern such as `data/train-*.parquet`."""
 
 import glob
 import re
@@ -48,7 +48,7 @@ def shards_among(files: Iterable[Path]) -> list[Path]:
 
 
 def shards_at(path: Path) -> list[Path]:
-    """Return the shards that `path` names, or none if it is data of another kind."""
+    """Return the Parquet or tar shards at a file, folder or pattern `path`, or an empty list for any other data."""
     if path.exists():
         return shards_among(walk(path) if path.is_dir() else [path])
     names = (name for one in _expanded(str(path)) for name in (sorted(glob.glob(one)) if "*" in one else [one]))
@@ -57,13 +57,19 @@ def shards_at(path: Path) -> list[Path]:
 
 
 def listing_shards(paths: Iterable[str | None], ranks: Ranks) -> AbstractContextManager[None]:
-    """Return a context in which the ranks have listed the shards at `paths`, so rank 0 need not open them."""
+    """Return a context manager in which the distributed ranks share the work of listing the shards at `paths`.
+
+    Within the context, rank 0 can read the utterance lists without opening the shards. Every rank must enter it.
+    """
     wanted = [Path(path) for path in paths if path and ranks.size > 1]
     return listed_together(ranks.from_first(lambda: list(map(shards_at, wanted))), ranks)
 
 
 def read(path: Path, shards: list[Path]) -> list[Utterance]:
-    """Return the utterances of `shards`, found at `path`. A folder that mixes splits is refused."""
+    """Return the utterances in the `shards` that were found at `path`.
+
+    A folder that holds several data splits, such as train and test, raises a `CtxamError`.
+    """
     if path.is_dir():
         splits = {match[1]: shard for shard in shards if (match := SPLIT.search(str(shard.relative_to(path)).lower()))}
         example = next(iter(splits.values()), shards[0])

@@ -1,4 +1,7 @@
-"""Sphinx: `etc/NAME.fileids` lists files under `wav/`, and `etc/NAME.transcription` has `WORDS (id)` lines."""
+"""Reading a corpus in the CMU Sphinx layout.
+
+`etc/NAME.fileids` lists the audio files under `wav/`, and `etc/NAME.transcription` has `WORDS (id)` lines.
+"""
 
 import re
 from collections.abc import Iterator

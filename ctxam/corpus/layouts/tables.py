@@ -79,7 +79,10 @@ def utterances_of(records: Iterable[Record], folder: Folder) -> list[Utterance]:
 
 
 def _with_quoted_breaks(lines: list[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, str]]:
-    """Rejoin the lines of a quoted cell that has line breaks, if no delimiter precedes its closing quote."""
+    """Yield a table's numbered `lines`, rejoining any row that a line break inside a quoted cell has split.
+
+    The lines are joined only if the cell's continuation has no `delimiter` before the closing quote.
+    """
     place = 0
     while place < len(lines):
         number, line = lines[place]
@@ -97,7 +100,7 @@ def _rows(path: Path, delimiter: str, skip: int = 0) -> Iterator[tuple[int, list
     """Yield the first line number and the cells of each row, after skipping the first `skip` lines."""
     lines = ((number, line) for number, line in read_lines(path, "\r\n") if number > skip)
     numbers = []
-    if delimiter in "\t|":  # corpora put bare quotes in these, so only a cell that is wholly in quotes is unquoted
+    if delimiter in "\t|":  # such tables often hold stray quotes, so only a fully quoted cell is unquoted
         for number, line in _with_quoted_breaks(list(lines), delimiter):
             cells = line.split(delimiter)
             yield (
@@ -123,9 +126,9 @@ def _rows(path: Path, delimiter: str, skip: int = 0) -> Iterator[tuple[int, list
 
 
 def _piped_columns(path: Path, count: int) -> list[str]:
-    """Name the columns of a list that has no header, in which `count` columns follow the audio's.
+    """Guess the column names of a headerless, `|`-separated table that has `count` columns after the audio column.
 
-    LJSpeech has the text and then its normalised form. Other sets for speech synthesis have a speaker, and perhaps a
+    LJSpeech has the text and then its normalised form. Other speech synthesis corpora have a speaker, and perhaps a
     language, before or after the text.
     """
     rows = [cells[1:] for _, cells in islice(_rows(path, "|"), SAMPLED_ROWS) if len(cells) == count + 1]
@@ -136,7 +139,7 @@ def _piped_columns(path: Path, count: int) -> list[str]:
         2 * size < max(sizes) and any(column) and all(len(cell.split()) <= LABEL_WORDS for cell in column)
         for size, column in zip(sizes, columns, strict=True)
     ]
-    # A text such as `$5` is shorter than its normalised form, but unlike a speaker it always has the same form.
+    # Raw text such as `$5` is as short as a speaker's name, but always pairs with the same normalised text.
     pairs = set(zip(*columns, strict=True))
     is_word = all(cell.isascii() and re.fullmatch(r"\w[\w .-]*", cell) for cell in columns[0]) if rows else True
     if count == 2 and rows and (not is_word or len(set(columns[0])) == len(pairs) > 2):
@@ -149,7 +152,10 @@ def _piped_columns(path: Path, count: int) -> list[str]:
 
 
 def _header(path: Path, folder: Folder) -> tuple[int, str, list[str]] | None:
-    """Return a table's header line number (0 if headerless, as LJSpeech is), delimiter and columns, or None."""
+    """Return the header's line number, the delimiter and the column names of a corpus table, or None if unrecognised.
+
+    The line number is 0 for a table with no header, such as LJSpeech's `metadata.csv`.
+    """
     for number, line in islice(read_lines(path, "\r\n"), TITLE_LINES):
         for delimiter in "\t,;|":
             names = [column_name(cell.strip().strip('"')) for cell in line.split(delimiter)]

@@ -1,4 +1,7 @@
-"""TIMIT: `DIALECT/SPEAKER/SENTENCE.WAV`, with its words in `.WRD` and its phones in `.PHN`, in any letter case."""
+"""Reading the TIMIT layout: `DIALECT/SPEAKER/SENTENCE.WAV`, with words in `.WRD` and phones in `.PHN` files.
+
+File names may be in upper or lower case.
+"""
 
 from pathlib import Path
 

@@ -28,14 +28,14 @@ _listed: ContextVar[Listed | None] = ContextVar("listed", default=None)
 
 
 def cuts_beside(shard: Path) -> Path | None:
-    """Return the file of Lhotse's cuts whose audio is in `shard`, if it is a shard of Lhotse Shar."""
+    """Return the path of the cuts manifest that goes with a Lhotse Shar audio `shard`, or None if there is none."""
     match = SHAR_AUDIO.fullmatch(shard.name)
     names = (f"cuts.{match[1]}.jsonl{ending}" for ending in (".gz", "")) if match else ()
     return next((path for path in map(shard.with_name, names) if path.is_file()), None)
 
 
 def _whole(shard: Path, entry: Entry, name: str, rank: int) -> Utterance:
-    """Return an utterance that spans all of an entry's audio, with the rate and duration from the audio's header."""
+    """Return an utterance that spans all the audio of a shard's sample, with its header's sample rate and duration."""
     utterance = Utterance(identifier(clean(name)), shard, recording=name, place=f'sample "{name}"')
     if not entry.audio:
         return replace(utterance, problem=f"{utterance.where}: there is no audio in it. Write the shard again.")
@@ -65,7 +65,7 @@ def _record(entry: Entry) -> Record:
 def _of_samples(shard: Path, rank: int) -> Iterator[Utterance]:
     for number, entry in enumerate(entries_of(shard), 1):
         if not (entry.suffix or entry.audio or shard.suffix.lower() == ".parquet"):
-            continue  # a file of the archive that is no sample
+            continue  # this file in the archive is not a speech sample
         problem = ""
         try:
             record = _record(entry)
@@ -110,7 +110,7 @@ def _of_cuts(shard: Path, path: Path, rank: int) -> Iterator[Utterance]:
 
 
 def _utterances(shard: Path, rank: int) -> list[Utterance]:
-    """Return the utterances of a shard. A damaged shard gives one utterance, whose `problem` is the error."""
+    """Return the utterances of a shard, or for a damaged shard a placeholder with the error message in `problem`."""
     try:
         cuts = cuts_beside(shard)
         return list(_of_cuts(shard, cuts, rank) if cuts else _of_samples(shard, rank))

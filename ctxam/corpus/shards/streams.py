@@ -15,7 +15,7 @@ from ctxam.runtime.errors import CtxamError, MissingPackageError, require
 
 TAR = re.compile(r".*\.(tar(\.(gz|bz2|xz))?|tgz)", re.IGNORECASE)
 PARQUET_ROWS = 32  # rows that are held in memory at once
-MOST_TEXT_BYTES = 1 << 24  # a larger member of a tar file that is not audio is not read
+MOST_TEXT_BYTES = 1 << 24  # non-audio members of a tar file are skipped above this size
 Record = dict[str, Any]
 
 
@@ -23,10 +23,10 @@ class Entry(NamedTuple):
     """One sample of a shard."""
 
     position: tuple[int, int]  # as in `Member.position`
-    key: str  # its path in the shard, with no suffix
+    key: str  # the sample's path in the shard, with no suffix
     suffix: str  # suffix of the sample's audio file
     audio: bytes | None
-    fields: Record  # its other columns, or the bytes of its other members by their suffixes
+    fields: Record  # the other Parquet columns, or the bytes of the sample's other tar members by suffix
 
 
 def is_shard(path: Path) -> bool:
@@ -85,7 +85,7 @@ def _tar_entries(path: Path) -> Iterator[Entry]:
             elif member.size <= MOST_TEXT_BYTES and not is_audio(name):
                 entry.fields[name.as_posix()[len(entry.key) + 1 :].lower()] = file.read()
         yield from filter(None, [entry])
-        while archive.fileobj and archive.fileobj.read(1 << 20):  # a decompressor checks its sum at the very end
+        while archive.fileobj and archive.fileobj.read(1 << 20):  # the checksum is verified only at the end
             pass
 
 

@@ -1,4 +1,4 @@
-"""The transcript files that may lie beside a recording."""
+"""Reading a recording's transcript file in any supported format, chosen by the file's suffix."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -19,7 +19,7 @@ def _read_document(path: Path) -> Transcript:
 
 
 def _read_table(path: Path) -> Transcript:
-    """Read rows of times and text, as Whisper's `.tsv` has them. Any other table is no transcript."""
+    """Read a table of times and text, such as Whisper's `.tsv`. Any other table gives a transcript with text None."""
     return of_columns(read_text(path)) or Transcript(None)
 
 
@@ -33,8 +33,8 @@ OF_TEXT: dict[str, Callable[[Path], Transcript]] = {
     ".cha": read_chat,
     **dict.fromkeys((".vtt", ".srt"), read_subtitles),
 }
-SUFFIXES = (*OF_TEXT, *OF_TIERS, ".txt", ".lab")  # if a recording has several transcripts, the one latest here is read
-# Formats that may hold a transcript, and that are only named in a message.
+SUFFIXES = (*OF_TEXT, *OF_TIERS, ".txt", ".lab")  # among a recording's transcripts, later suffixes here win
+# Unsupported formats that may hold a transcript. They are recognised only so that an error can name them.
 UNREAD = {
     suffix: kind
     for kind, suffixes in {

@@ -30,7 +30,10 @@ def _turn(line: re.Match[str]) -> Turn:
 
 
 def read_chat(path: Path) -> Transcript:
-    """Read the main lines of a CHAT file, without their codes, and with their speakers and times as cues."""
+    """Read the speaker lines (such as `*MOT:`) of a TalkBank CHAT file as a transcript.
+
+    CHAT's annotation codes are removed. Each line's speaker and times are kept in the transcript's `cues`.
+    """
     turns = list(map(_turn, MAIN_LINE.finditer(read_text(path))))
     require(turns, f"{path}:1: there are no main lines of CHAT. Each begins with a speaker's code, as in `*MOT:`.")
     return of_turns(turns)

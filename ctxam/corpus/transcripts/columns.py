@@ -34,7 +34,10 @@ def _by_header(cells: Sequence[str], columns: dict[str, int]) -> Turn | None:
 
 
 def _by_content(cells: Sequence[str]) -> Turn | None:
-    """Read a row with no header. Its text is its last cell, or is missing, and a name may come before."""
+    """Parse a row of a headerless transcript table into a `Turn`, or return None if it lacks a start and an end.
+
+    The last cell is the text, unless the row has only two times. An earlier cell that is not a time names the speaker.
+    """
     *head, text = [*cells, ""] if len(cells) == 2 else cells
     times = [seconds_of(cell) for cell in head if TIME.fullmatch(cell)]
     if len(times) < 2 or times[0] > max(times[1:]):
@@ -54,7 +57,10 @@ def _turn(line: str, columns: dict[str, int] | None) -> Turn | None:
 
 
 def of_columns(text: str) -> Transcript | None:
-    """Return the transcript in order of time, or None if `text` is not such a table."""
+    """Parse `text` as a table of times and speech, and return its rows in time order as a transcript.
+
+    The result is None if `text` is not a table of that form.
+    """
     # Audacity follows a label that has frequencies with a line that begins with a backslash.
     lines = [line.strip() for line in text.split("\n") if line.strip() and not line.startswith(("\\\t", ";;"))]
     columns = _columns(lines[0]) if lines else None
@@ -64,7 +70,7 @@ def of_columns(text: str) -> Transcript | None:
     if not (turns and has_words) or len(turns) < USUAL_SHARE * len(rows):
         return None
     if len(turns) == 1 and "\t" not in text and (turns[0].speaker or (turns[0].start or 0) > 2):
-        return None  # one sentence with two numbers in it
+        return None  # probably a sentence that contains two numbers, not a table row
     is_whole = all(time % 1 == 0 for turn in turns for time in (turn.start or 0, turn.end or 0))
     lengths = sorted((turn.end or 0) - (turn.start or 0) for turn in turns)
     if is_whole and not re.search(CLOCK, rows[0]) and lengths[len(lengths) // 2] > MOST_SECONDS:

@@ -1,4 +1,4 @@
-"""The text of a Word or OpenDocument file."""
+"""Extracting the plain text of a Word or OpenDocument file."""
 
 import zipfile
 import zlib
@@ -10,7 +10,7 @@ from ctxam.runtime.errors import CtxamError, require
 from ctxam.text.files import clean
 
 PARTS = {".docx": "word/document.xml", ".odt": "content.xml"}
-MOST_BYTES = 200_000_000  # of XML
+MOST_BYTES = 200_000_000  # limit on the uncompressed size of the document's XML
 BREAKS = {"tab": "\t", "br": "\n", "cr": "\n", "line-break": "\n", "s": " ", "noBreakHyphen": "-"}
 # Formatting, comments, footnotes, field codes and deleted text.
 HIDDEN = {"pPr", "annotation", "note", "tracked-changes", "instrText", "delText", "moveFrom", "drawing", "Fallback"}

@@ -1,6 +1,6 @@
-"""Plain transcripts, with the time stamps, names and numbers that transcription tools put among the words.
+"""Reading plain-text transcripts, which may have time stamps, speakers' names and line numbers among the words.
 
-What is not speech is overwritten with spaces, so that each word keeps its place in the file.
+Text that is not speech is overwritten with spaces, so that each word keeps its character offset in the file.
 """
 
 import re
@@ -43,7 +43,7 @@ STAMPS = "time stamps and speakers' names"
 
 
 class _Stamp(NamedTuple):
-    size: int  # the characters at the start of its line that are not speech
+    size: int  # number of characters at the start of the stamp's line that are not speech
     start: float
     end: float | None = None
     speaker: str = ""
@@ -51,9 +51,10 @@ class _Stamp(NamedTuple):
 
 
 def _stamp(line: str, has_spelled: bool) -> _Stamp | None:
-    """Return the stamp that begins `line`, or that follows what may be a name there.
+    """Parse the time stamp at the start of `line` or after a speaker's name, or return None if there is none.
 
-    `has_spelled` says whether the file has any line such as `2 minutes 4 seconds`, without which `2 minutes` is speech.
+    `has_spelled` says whether the file writes time stamps in words, as in `2 minutes 4 seconds`. If it does not, a line
+    such as `2 minutes` counts as speech.
     """
     head = line.strip()[:MOST_LINE]
     if has_spelled and (spelled := IN_WORDS.fullmatch(head)) and any(spelled.groups()):
@@ -71,7 +72,7 @@ def _stamp(line: str, has_spelled: bool) -> _Stamp | None:
 
 
 def _are_headings(lines: Sequence[str], stamps: dict[int, _Stamp]) -> bool:
-    """Whether the words before `stamps` are speakers' names, and not the start of a sentence that has a stamp in it."""
+    """Return whether the words before the time `stamps` are speakers' names, and not the beginnings of sentences."""
     filled = [number for number, line in enumerate(lines) if line.strip()]
     following = dict(pairwise(filled))
     names = [stamp.speaker for stamp in stamps.values() if stamp.speaker]
@@ -89,7 +90,7 @@ def _are_headings(lines: Sequence[str], stamps: dict[int, _Stamp]) -> bool:
 
 
 def _stamps(lines: Sequence[str]) -> dict[int, _Stamp]:
-    """Return the stamps by the number of their line, if they are plainly stamps and not speech."""
+    """Return a transcript's time stamps by line index, or an empty mapping if they may be spoken times instead."""
     numbered = [(number, line) for number, line in enumerate(lines) if DIGIT.search(line)]
     spelled = (IN_WORDS.fullmatch(line.strip()[:MOST_LINE]) for _, line in numbered)
     has_spelled = any(match and match[3] and (match[2] or match[3] == "0") for match in spelled)
@@ -106,7 +107,10 @@ def _stamps(lines: Sequence[str]) -> dict[int, _Stamp]:
 
 
 def _with_names(lines: list[str], stamps: dict[int, _Stamp]) -> dict[int, _Stamp]:
-    """Attach to `stamps` the speakers' names that follow them or have their own line, and blank those names."""
+    """Return the time `stamps` with the speakers' names that follow them or stand on a neighbouring line.
+
+    The names are overwritten with spaces in `lines`, which is changed in place.
+    """
     if any(stamp.speaker for stamp in stamps.values()):
         return stamps
     filled = [number for number, line in enumerate(lines) if line.strip() and number not in stamps]
@@ -167,10 +171,10 @@ def _of_stamped(lines: list[str], stamps: dict[int, _Stamp]) -> Transcript:
 
 
 def _without_numbering(lines: list[str]) -> list[str] | None:
-    """Return `lines` with the verse numbers or ids that begin them blanked out.
+    """Return `lines` with leading verse numbers or ids overwritten with spaces, or None if the lines are not numbered.
 
-    The result is None unless most lines begin with numbers that count up. It is also None if all of those are plain
-    whole numbers, since such numbers may be read aloud.
+    The lines count as numbered if most begin with numbers that count up. The result is also None if all these numbers
+    are plain integers, which may be read aloud.
     """
     matches = {
         number: match
@@ -186,7 +190,10 @@ def _without_numbering(lines: list[str]) -> list[str] | None:
 
 
 def _with_speakers(text: str) -> Transcript:
-    """Give a cue to each `Name:` of a dialogue. The names stay in the text, since those of a play may be read aloud."""
+    """Return `text` as a transcript that records a speaker turn for each `Name:` label of a dialogue.
+
+    The names stay in the text, because a reader of a play may say the characters' names aloud.
+    """
     lines = list(re.finditer(r"\S.*", text))
     labels = labels_of([line[0] for line in lines])
     heads = [(line.start(), label[1]) for line, label in zip(lines, labels, strict=True) if label]
@@ -197,7 +204,10 @@ def _with_speakers(text: str) -> Transcript:
 
 
 def without_stamps(text: str) -> Transcript:
-    """Return the transcript that `text` holds, with the times and the speakers of its stamps as cues."""
+    """Parse plain `text` into a transcript, separating time stamps and line numbering from the speech.
+
+    The times and speakers' names that are found are kept in the transcript's `cues`.
+    """
     lines = text.split("\n")
     if DIGIT.search(text):
         if table := of_columns(text):

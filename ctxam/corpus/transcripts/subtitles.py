@@ -30,9 +30,12 @@ def _repeated(before: Turn, after: Turn) -> int:
 
 
 def _unrolled(turns: list[Turn]) -> list[Turn] | None:
-    """Return rolling captions with each line only once, or None if `turns` are not rolling captions."""
+    """Remove the repeated lines from rolling captions, in which each subtitle repeats the end of the previous one.
+
+    The result is None if `turns` are not rolling captions.
+    """
     repeats = [0, *(_repeated(*pair) for pair in pairwise(turns))]
-    # Cues that are only the same, as in a chorus or a drill, were each spoken.
+    # Identical consecutive subtitles, as in a chorus, were each spoken, so only growing subtitles count.
     grows = sum(0 < size < len(turn.text) for size, turn in zip(repeats, turns, strict=True))
     if grows < 2 or sum(map(bool, repeats)) < ROLLING_SHARE * (len(turns) - 1):
         return None
@@ -40,7 +43,10 @@ def _unrolled(turns: list[Turn]) -> list[Turn] | None:
 
 
 def _named(turns: list[Turn]) -> list[Turn]:
-    """Move `Name:` labels from the text to the speaker, if most cues have one. A speaker holds until the next label."""
+    """Move `Name:` labels from the subtitles' text to their `speaker` field, if most subtitles have such a label.
+
+    An unlabelled subtitle takes the speaker of the most recent label.
+    """
     if not any(labels_of([turn.text for turn in turns])):
         return turns
     named: list[Turn] = []
@@ -57,7 +63,11 @@ def _named(turns: list[Turn]) -> list[Turn]:
 
 
 def _turns(events: Iterable[Any]) -> list[Turn]:
-    """Return what each voice says in each of pysubs2's `events`. A cue that is only drawn again is not repeated."""
+    """Convert pysubs2 subtitle `events` into one `Turn` per speaker and subtitle, without markup.
+
+    A subtitle that is only redrawn, on another layer or with another word highlighted, is merged with the previous
+    turn.
+    """
     turns: list[Turn] = []
     was_marked = False
     for event in events:
@@ -69,7 +79,7 @@ def _turns(events: Iterable[Any]) -> list[Turn]:
                 "\n".join(filter(None, lines)), event.start / 1000, event.end / 1000, html.unescape(speaker).strip()
             )
             if turns and turns[-1].text == turn.text and (turns[-1] == turn or is_marked or was_marked):
-                turns[-1] = turns[-1]._replace(end=turn.end)  # on another layer, or with another word highlighted
+                turns[-1] = turns[-1]._replace(end=turn.end)  # the same subtitle, redrawn
             elif turn.text:
                 turns.append(turn)
         was_marked = is_marked
@@ -82,7 +92,7 @@ def read_subtitles(path: Path) -> Transcript:
 
     text, kind = read_text(path), path.suffix.lower()[1:]
     if kind == "vtt":
-        # A cue's name and a NOTE stand outside the cues, where the library would take them for text.
+        # Drop WebVTT cue identifiers and NOTE blocks, which pysubs2 would read as subtitle text.
         blocks = (block.splitlines() for block in re.split(r"\n\s*\n", BLANK_FIRST_LINE.sub(r"\1", text)))
         cues = (lines[place:] for lines in blocks for place, line in enumerate(lines[:2]) if "-->" in line)
         text = "WEBVTT\n\n" + "\n\n".join(map("\n".join, cues))

@@ -1,4 +1,4 @@
-"""Transcripts in the tiers of Praat and ELAN, of which some hold speech and others do not."""
+"""Reading transcripts from Praat TextGrids and ELAN files, and choosing the tiers that hold speech."""
 
 import math
 import re
@@ -14,7 +14,7 @@ from ctxam.text.files import clean
 
 TURN_PAUSE = 1.0  # seconds; a pause this long between a speaker's aligned words ends an utterance
 SLACK = 0.3  # seconds by which times that are only hints are widened
-# The short names are those of Toolbox and FLEx, before the @ and the speaker.
+# The abbreviations are tier names from Toolbox and FLEx, which have the form NAME@SPEAKER.
 NOT_SPEECH = re.compile(
     r"(?<![a-z])(notes?|comments?|remarks?|translations?|gloss(es)?|gls|events?|noises?|gestures?|topics?)(?![a-z])"
     r"|^(ft[a-z]?|ge|gl|mb|ps|pos|nt)@",
@@ -50,13 +50,13 @@ def _turns(words: list[Interval]) -> list[Interval]:
 
 
 def is_not_speech(name: str) -> bool:
-    """Whether a tier of that `name` holds notes, a translation or the like."""
+    """Return whether a tier's `name` suggests notes, a translation or other annotation that is not speech."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     return bool(NOT_SPEECH.search(words)) and not re.search(r"\bspeech\b", words, re.IGNORECASE)
 
 
 def _holds_ids(tier: Tier) -> bool:
-    """Whether `tier` numbers the sentences, as in `story_001`: its texts differ only in a number that rises."""
+    """Return whether `tier` holds sentence ids such as `story_001`, which differ only in an increasing number."""
     matches = [re.fullmatch(r"(.*?)(\d{1,9})[a-z]?", interval.text.strip()) for interval in tier.intervals]
     numbered = [(match[1], int(match[2])) for match in matches if match]
     steps = sum(one[0] == after[0] and 0 <= after[1] - one[1] <= ID_STEP for one, after in pairwise(numbered))
@@ -65,7 +65,11 @@ def _holds_ids(tier: Tier) -> bool:
 
 
 def _of_children(children: Sequence[Tier]) -> Iterator[Tier]:
-    """Yield the likeliest transcription among the `children` of one tier, and others that have other times."""
+    """Yield the tiers to read as speech among the `children` of one ELAN tier.
+
+    Tiers with a name that suggests a transcription come first. A tier is skipped if it overlaps in time with a tier
+    that has already been yielded.
+    """
     taken: set[tuple[float, float]] = set()
     for child in sorted(children, key=lambda child: not TRANSCRIPTION.search(child.name)):
         times = {(interval.start, interval.end) for interval in child.intervals}
@@ -75,21 +79,25 @@ def _of_children(children: Sequence[Tier]) -> Iterator[Tier]:
 
 
 def _of_speech(tiers: Sequence[Tier], parents: Mapping[str, str]) -> list[Tier]:
-    """Return the tiers that seem to hold speech. A tier that has a parent counts only if its parent holds none."""
+    """Return the tiers that seem to hold speech, judging by their names and contents.
+
+    `parents` maps each child tier's name to its parent's. A child is chosen only if its parent does not hold speech.
+    """
     spoken = [tier for tier in tiers if not is_not_speech(tier.name) and not _holds_ids(tier)]
     tops = [tier for tier in tiers if tier.name not in parents]
     names = {tier.name for tier in spoken}
     chosen = [tier for tier in tops if tier.name in names]
     for parent in dict.fromkeys(name for name in parents.values() if name not in names and name not in parents):
         chosen += _of_children([child for child in spoken if parents.get(child.name) == parent])
-    # What seems to be ids may be numbers that were read aloud.
+    # If no tier qualifies, a tier that looked like ids may hold numbers that were read aloud.
     return chosen or [tier for tier in tops if not is_not_speech(tier.name)] or tops
 
 
 def _of_tiers(path: Path, every: list[Tier], wanted: Sequence[str], parents: Mapping[str, str]) -> Transcript:
-    """Build a transcript from the `wanted` tiers, or else from those that seem to hold speech.
+    """Build a transcript from the tiers named in `wanted`, or by default from the tiers that seem to hold speech.
 
-    The words of an aligner's word tier are joined into running text. In other tiers, each interval is an utterance.
+    The words of a forced aligner's word tier are joined into running text. In other tiers, each interval is an
+    utterance.
     """
     tiers = [tier for tier in every if tier.intervals and not tier.points]
     considered = [tier for tier in tiers if tier.name not in parents]
@@ -147,7 +155,7 @@ def read_elan(path: Path, wanted: Sequence[str]) -> Transcript:
             tiers.append(Tier(clean(name), intervals))
             if parent := file.get_parameters_for_tier(name).get("PARENT_REF"):
                 parents[clean(name)] = clean(parent)
-    except Exception as error:  # the library raises the base class
+    except Exception as error:  # pympi raises a plain Exception
         raise CtxamError(f"{path}:1: this cannot be read as an ELAN file ({error}). Save it again from ELAN.") from None
     found = _of_tiers(path, tiers, wanted, parents)
     if len(found.tiers) == 1:

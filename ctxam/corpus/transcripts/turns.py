@@ -9,7 +9,7 @@ from ctxam.corpus.textgrid import Tier
 from ctxam.corpus.utterance import Cue
 
 LABEL = re.compile(r"(?:>>|-)?\s*([^:\n]{1,60}?)\s?:(?:\s+|$)")
-CLOCK = r"(?:\d\d(?:[:;]\d\d){3}|\d{1,3}(?::\d\d?){1,2}(?:[.,]\d{1,6})?)(?!\d)"  # the first kind ends in frames
+CLOCK = r"(?:\d\d(?:[:;]\d\d){3}|\d{1,3}(?::\d\d?){1,2}(?:[.,]\d{1,6})?)(?!\d)"  # HH:MM:SS:FF, or a time
 USUAL_SHARE = 0.8  # share of the lines or stamps that must follow a pattern for it to apply to the file
 NAME_WORDS = 6
 LABELLED_SHARE = 0.6  # share of the turns that must begin with a name for such labels not to count as speech
@@ -18,10 +18,10 @@ LABELLED_SHARE = 0.6  # share of the turns that must begin with a name for such 
 class Transcript(NamedTuple):
     """The content of a transcript file: either one text with optional cues, or a tier of intervals per speaker."""
 
-    text: str | None = ""  # None if the file is no transcript after all
+    text: str | None = ""  # None if the file turned out not to be a transcript
     tiers: tuple[Tier, ...] = ()
     cues: tuple[Cue, ...] = ()
-    left_out: str = ""  # what the file has that is not taken as speech, for a message
+    left_out: str = ""  # describes the parts of the file that were skipped as non-speech, for a warning
 
 
 class Turn(NamedTuple):
@@ -35,7 +35,7 @@ class Turn(NamedTuple):
 
 
 def seconds_of(time: str) -> float:
-    """Return the seconds of a `time` such as `4.5s`, `1:04,500` or `00:01:04:12`. Frames are left out."""
+    """Convert a time stamp such as `4.5s`, `1:04,500` or `00:01:04:12` to seconds, ignoring any video frame count."""
     parts = re.split("[:;]", time.removesuffix("s").replace(",", "."))[:3]
     return sum(float(part) * 60**place for place, part in enumerate(reversed(parts)))
 
@@ -49,7 +49,10 @@ def is_name(text: str) -> bool:
 
 
 def are_speakers(names: Sequence[str], turns: int) -> bool:
-    """Return whether `names`, found at the starts of some of `turns` turns, are probably speakers' names."""
+    """Return whether the labels `names` are probably speakers, given that the transcript has `turns` turns in all.
+
+    The labels must begin most of the turns. Some label must also recur, unless there are only two or three turns.
+    """
     recur = len(set(names)) < len(names) or (1 < len(names) == turns <= 3 and not any(map(str.islower, names)))
     return recur and len(names) >= LABELLED_SHARE * turns
 
@@ -61,7 +64,10 @@ def labels_of(texts: Sequence[str]) -> list[re.Match[str] | None]:
 
 
 def cue_of(first: int, last: int, turn: Turn) -> Cue:
-    """Return the cue of a `turn` whose text has the characters from `first` to `last`. Impossible times are dropped."""
+    """Return a `Cue` with the times and speaker of `turn`, for the transcript's characters from `first` to `last`.
+
+    Invalid times, such as a negative start or an end before the start, become None.
+    """
     start, end = turn.start, turn.end
     start = start if start is not None and 0 <= start < math.inf else None
     end = end if start is not None and end is not None and end > start else None
@@ -69,7 +75,7 @@ def cue_of(first: int, last: int, turn: Turn) -> Cue:
 
 
 def of_turns(turns: Sequence[Turn], left_out: str = "") -> Transcript:
-    """Join `turns` into one text, with a line and a cue for each."""
+    """Join the non-empty `turns` into a transcript with one line per turn, keeping times and speakers in `cues`."""
     turns = [turn for turn in turns if turn.text]
     cues, first = [], 0
     for turn in turns:

@@ -1,4 +1,4 @@
-"""Reading the JSON of Whisper, of whisper.cpp and of ctxam itself."""
+"""Reading transcripts from the JSON output of Whisper, whisper.cpp and ctxam."""
 
 import json
 import math
@@ -16,7 +16,11 @@ def _number(value: object, unit: float = 1.0) -> float | None:
 
 
 def _probabilities(segment: Any, text: str) -> Iterator[tuple[int, float]]:
-    """Yield where each word of a segment begins in `text`, with its probability, or else one for the whole segment."""
+    """Yield the character offset in `text` and the probability of each word of a Whisper `segment`.
+
+    If the segment has no word probabilities, one pair is yielded instead, with offset 0 and the probability from the
+    segment's `avg_logprob`, if it has one.
+    """
     listed = segment.get("words") or segment.get("tokens") or ()
     parts = (part for part in listed if isinstance(part, dict))
     place = 0
