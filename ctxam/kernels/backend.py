@@ -32,8 +32,8 @@ class Scores(NamedTuple):
 
     values: Tensor  # features [N, D] if there are mixtures, else the scores themselves [N, E]
     mixtures: Mixtures | None = None
-    terms: Terms | None = None  # if set, each emission is a weighted sum of the base scores that the fields above give
-    offsets: Tensor | None = None  # [B + 1]: each utterance's frames, if the scorer changed the frame rate
+    terms: Terms | None = None  # if set, each emission is a weighted sum of the scores from `values` and `mixtures`
+    offsets: Tensor | None = None  # [B + 1]: where each utterance begins, if the scorer changed the frame rate
 
     @property
     def num_emissions(self) -> int:
@@ -57,7 +57,10 @@ class Scores(NamedTuple):
         return Scores(self.values[start:end], self.mixtures, self.terms)
 
     def terms_of(self, emissions: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the base scores' indices [U, J] and weights [U, J] for `emissions` [U]. Padding has weight zero."""
+        """Return the base scores that each of `emissions` [U] is a weighted sum of.
+
+        The results are the base scores' indices [U, J] and weights [U, J]. Padding has weight zero.
+        """
         if self.terms is None:
             return emissions[:, None], self.values.new_ones(len(emissions), 1)
         bases, weights = self.terms.select(emissions).padded()
@@ -100,7 +103,7 @@ class Derivatives(NamedTuple):
 
     @classmethod
     def of(cls, posteriors: Posteriors, shape: torch.Size, offsets: Tensor, graphs: Graphs) -> "Derivatives":
-        """Convert sparse `posteriors` to dense gradients, for scores of the given `shape` [N, E]."""
+        """Convert sparse state `posteriors` to the dense gradients of the totals, for scores of `shape` [N, E]."""
         cells = posteriors.frames * shape[1] + graphs.emissions[posteriors.states]
         owners = rows_of(graphs.state_offsets, len(graphs.emissions))
         initial, final = (
@@ -203,13 +206,16 @@ class Backend(ABC):
 
     @abstractmethod
     def responsibilities(self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Tensor:
-        """Divide each entry's weight among its mixture's components by their posteriors, and concatenate the shares."""
+        """Divide each weight in `occupancies` among the components of its emission's mixture, by their posteriors.
+
+        The result is one flat tensor, which holds the components' occupancies for each entry of `occupancies` in turn.
+        """
 
     @abstractmethod
     def accumulate(
         self, mixtures: Mixtures, features: Tensor, occupancies: Occupancies, statistics: MixtureStatistics
     ) -> None:
-        """Add the statistics of `features` [N, D] to `statistics`."""
+        """Add the mixture statistics of `features` [N, D], weighted by `occupancies`, to `statistics` in place."""
 
     def accumulate_batches(
         self, mixtures: Mixtures, batches: Iterable[tuple[Tensor, Occupancies]], statistics: MixtureStatistics
@@ -225,7 +231,7 @@ class Backend(ABC):
         Args:
             counts: Total occupancy of each transform's statistics, shape [B].
             inverses: Inverse of each row's quadratic term, shape [B, D, W, W].
-            pulls: Each of those inverses times its row's linear term, shape [B, D, W].
+            pulls: Each row's inverse quadratic term times its row's linear term, shape [B, D, W].
             sweeps: Number of passes over all the rows.
 
         Returns:
@@ -250,11 +256,17 @@ class Backend(ABC):
         """
 
     def search_band(self, scores: Scores, offsets: Tensor, graphs: Graphs, band: Band) -> Posteriors:
-        """Run a Viterbi `search` in which a back end may leave out the states that are outside the `band`."""
+        """Run Viterbi as `search` does, with permission to skip the states outside `band`.
+
+        The band gives a range of states for each run of frames. A back end whose `uses_bands` is false ignores it.
+        """
         return self.search(scores, offsets, graphs, True, math.inf)
 
     def search_chains(self, values: Tensor, lengths: Tensor, chains: Chains) -> ChainPaths:
-        """Run Viterbi through `chains` on the first `lengths` [B] frames of the scores `values` [B, T, E]."""
+        """Find the best alignment of each token sequence in `chains` to the scores `values` [B, T, E].
+
+        Only the first `lengths` [B] frames of each utterance are used.
+        """
         graphs = chains.graphs()
         rows, times = (torch.arange(values.shape[1], device=lengths.device) < lengths[:, None]).nonzero(as_tuple=True)
         frames = values[rows, times]
@@ -328,13 +340,16 @@ class Backend(ABC):
         return Derivatives.of(self.search(Scores(values), offsets, graphs, False, beam), values.shape, offsets, graphs)
 
     def densify(self, scores: Scores) -> Scores:
-        """Return the same scores with their mixtures evaluated on every frame. Any `terms` are not yet applied."""
+        """Return `scores` with any mixtures replaced by their log-likelihoods on every frame.
+
+        The weighted sums in `scores.terms` are passed on, and are not applied.
+        """
         if scores.mixtures is None:
             return scores
         return Scores(self.score(scores.mixtures, scores.values), None, scores.terms)
 
     def for_decoder(self, scores: Scores) -> Scores:
-        """Move `scores` to the CPU for the decoder, first evaluating whatever this back end computes faster."""
+        """Return `scores` on the CPU for the decoder, with the mixtures evaluated if this back end does that faster."""
         dense = self.densify(scores)
         return Scores(dense.values.float().cpu(), None, dense.terms and Terms(*(part.cpu() for part in dense.terms)))
 

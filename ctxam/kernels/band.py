@@ -12,9 +12,9 @@ class FrameSegments(NamedTuple):
     """The frames of B utterances, cut into G segments of `span` frames. An utterance's last segment may be shorter."""
 
     span: int
-    offsets: Tensor  # [B + 1]: each utterance's segments
+    offsets: Tensor  # [B + 1]: where each utterance's segments begin
     utterances: Tensor  # [G]
-    starts: Tensor  # [G]: the first frame
+    starts: Tensor  # [G]: the first frame of each segment
     lengths: Tensor  # [G]
 
     @classmethod
@@ -27,7 +27,7 @@ class FrameSegments(NamedTuple):
         return cls(span, offsets, utterances, starts, (frame_offsets[utterances + 1] - starts).clamp(max=span))
 
     def containing(self, frames: Tensor) -> Tensor:
-        """Return the segment [P] of each of `frames` [P]."""
+        """Return the index of the segment that contains each of `frames` [P], shape [P]."""
         return torch.searchsorted(self.starts, frames, right=True) - 1
 
 

@@ -35,7 +35,10 @@ class Chains(NamedTuple):
         return self.sizes + ((self.tokens[:, 1:] == self.tokens[:, :-1]) & self.is_token()[:, 1:]).sum(1)
 
     def columns(self, places: Tensor) -> Tensor:
-        """Return the column of the scores for each of `places` [B, T] in chains with a blank, which is place −1."""
+        """Convert positions in the chains, `places` [B, T], to columns of the scores, shape [B, T].
+
+        The chains must have a blank. Position −1 stands for the blank.
+        """
         return torch.nn.functional.pad(self.tokens, (1, 0), value=self.blank).gather(1, places + 1)
 
     def graphs(self) -> Graphs:

@@ -43,7 +43,7 @@ class _Cache(FunctionCache):
         return FileLock(f"{self._cache_file._index_path}.lock", timeout=LONGEST_WAIT)
 
     def has(self, signature: Any, context: Any) -> bool:
-        """Return whether the cache lists this kernel for that `signature` and this CPU."""
+        """Return whether the cache holds this kernel, compiled for the argument types `signature` and for this CPU."""
         with suppress(Exception):  # `load_overload` reports damage
             return self._index_key(signature, context.codegen()) in self._cache_file._load_index()
         return False
@@ -71,7 +71,7 @@ def _one_process_at_a_time(dispatcher: Any, compile_: Callable[[Any], Any], sign
 def _compile(function: F, **options: Any) -> F:
     dispatcher = _njit(**options)(function)
     try:
-        dispatcher._cache = _Cache(function)  # what `cache=True` does, but with this class
+        dispatcher._cache = _Cache(function)  # like numba's `cache=True`, but with the more tolerant `_Cache`
         dispatcher.compile = partial(_one_process_at_a_time, dispatcher, dispatcher.compile)
     except RuntimeError:  # neither the install nor the home folder is writable
         _Announce.cached = False
@@ -79,7 +79,7 @@ def _compile(function: F, **options: Any) -> F:
 
 
 def compiled(function: F) -> F:
-    """Compile a function that Python calls and that allocates arrays."""
+    """Compile with numba a function that is called from Python and may allocate arrays."""
     return _compile(function)
 
 
@@ -92,7 +92,7 @@ def kernel(function: F) -> F:
 
 
 def guarded(function: F) -> F:
-    """Compile a function like `kernel`, but with bounds checks, for indices that nothing else has checked."""
+    """Compile a non-allocating inner loop with numba, with bounds checks for indices that nothing has validated."""
     return _compile(function, pipeline_class=KernelCompiler, _nrt=False, boundscheck=True)
 
 
@@ -106,7 +106,10 @@ def inlined(function: F) -> F:
 
 
 def called(function: F) -> F:
-    """Compile a helper of a `kernel` like `inlined`, but for a helper that is too large to inline at every call."""
+    """Compile with numba a helper of a kernel that is too large to be inlined at every call.
+
+    Apart from the inlining, this decorator is the same as `inlined`, so Python cannot call the helper.
+    """
     return cast(F, _njit(pipeline_class=StepCompiler, _nrt=False, forceinline=False, no_cpython_wrapper=True)(function))
 
 

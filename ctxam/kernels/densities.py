@@ -37,7 +37,7 @@ def frames_per_chunk(mixtures: Mixtures) -> int:
 def components_of(
     mixtures: Mixtures, features: Tensor, frames: Tensor, emissions: Tensor
 ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]:
-    """Evaluate the components of each entry's mixture on the entry's frame, a chunk of entries at a time.
+    """Evaluate the components of the mixture `emissions[p]` on the frame `frames[p]`, for every entry p, in chunks.
 
     For the R pairs of an entry and a component in a chunk, this yields the component [R], the entry [R], the frame's
     deviation from the component's mean [R, D] and the component's posterior [R]. The fifth value is the log-likelihood
@@ -57,7 +57,11 @@ def components_of(
 
 
 def shares(mixtures: Mixtures, features: Tensor, occupancies: Occupancies) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Yield chunks of the components [R] of each entry's mixture, the frames' deviations [R, D] and occupancies [R]."""
+    """Divide the weights of `occupancies` among the components of their mixtures, and yield the result in chunks.
+
+    A chunk covers R pairs of a frame and a component. It holds the component [R], the frame's deviation from the
+    component's mean [R, D], and the component's occupancy [R].
+    """
     for components, entries, deviations, posteriors, _ in components_of(mixtures, features, *occupancies[:2]):
         yield components, deviations, posteriors * occupancies.weights[entries]
 

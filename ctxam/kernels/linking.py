@@ -1,7 +1,7 @@
 """Numba compilers that generate machine code only for whole kernels, and not for the helpers that they call.
 
 By itself, numba optimises each function and generates its machine code, and then does both again inside every caller.
-The scoring code lies six calls below the decoder's search, and would be compiled at each of them.
+The scoring code lies six calls below the decoder's search, and would be compiled again at each of those levels.
 The classes here override private methods of numba, and have been tested with its versions 0.61 and 0.68.
 """
 
@@ -13,10 +13,11 @@ from numba.core.compiler import Compiler
 
 
 class _KernelLibrary(JITCodeLibrary):
-    """The LLVM module of a kernel that Python calls."""
+    """Numba's code library (LLVM module) for a kernel that is called from Python."""
 
     def _optimize_final_module(self) -> None:
-        # Numba passes every field of every array as an argument. LLVM drops the unused ones only of internal functions.
+        # Numba passes every field of every array as an argument. LLVM removes unused arguments only from functions with
+        # internal linkage.
         for function in self._final_module.functions:
             if function.linkage == binding.Linkage.linkonce_odr:
                 function.linkage = "internal"
@@ -34,7 +35,7 @@ class _StepLibrary(_KernelLibrary):
         self._get_module_for_linking()  # makes the copy that the kernels link
         for function in self._final_module.functions:
             if not function.is_declaration:
-                function.linkage = "available_externally"  # for which LLVM generates no machine code
+                function.linkage = "available_externally"  # LLVM generates no machine code for this linkage
         super()._finalize_final_module()
 
 

@@ -19,7 +19,10 @@ class Neighbours(NamedTuple):
 
 
 class ArcIndex:
-    """The arcs of a batch of graphs, grouped by the state at their `near` end, which is the source or the target."""
+    """The arcs of a batch of graphs, grouped by the state at one of their ends.
+
+    `near` [A] is the end to group by, either the arcs' sources or their targets, and `far` [A] is the other end.
+    """
 
     def __init__(self, near: Tensor, far: Tensor, log_weights: Tensor, states: int) -> None:
         self.offsets = offsets_of(torch.bincount(near, minlength=states))

@@ -2,7 +2,7 @@
 
 After `torch.set_float32_matmul_precision("high")` a GPU multiplies in TF32, which has 10 bits of mantissa. That suits
 neural networks, but not features, covariances or the expanded square of a Gaussian, whose terms cancel. The setting is
-global, so changing it would disturb the script's other threads. These products switch to float64 instead.
+global, so changing it would disturb the script's other threads. The functions here multiply in float64 instead.
 """
 
 import torch

@@ -10,7 +10,7 @@ from ctxam.runtime.errors import require
 
 
 def take(values: Tensor, indices: Tensor) -> Tensor:
-    """Return `values[indices]` for `indices` [N] that are not negative. On a CPU this is up to ten times as fast."""
+    """Return `values[indices]` for non-negative `indices` [N], up to ten times as fast as indexing on a CPU."""
     return values.index_select(0, indices)
 
 
@@ -20,12 +20,18 @@ def offsets_of(sizes: Tensor) -> Tensor:
 
 
 def rows_of(offsets: Tensor, count: int | None = None) -> Tensor:
-    """Return the row [N] of each element from `offsets` [R + 1]. Passing N as `count` avoids a host synchronisation."""
+    """Return the row number [N] of each element of a ragged array whose rows begin at `offsets` [R + 1].
+
+    Passing the number of elements N as `count` avoids a host synchronisation.
+    """
     return torch.repeat_interleave(offsets.diff(), output_size=count)
 
 
 def take_rows(offsets: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the indices [N] of all elements of the chosen `rows` [R], and each element's position in `rows` [N]."""
+    """Return the indices [N] of all the elements in the chosen `rows` [R] of a ragged array with `offsets`.
+
+    The second result [N] gives, for each of these elements, the position of its row within `rows`.
+    """
     starts = offsets[rows]
     sizes = offsets[rows + 1] - starts
     owners = torch.repeat_interleave(sizes)

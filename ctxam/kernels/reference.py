@@ -22,7 +22,11 @@ TENSORS_PER_CELL = 8  # scores, forward and backward passes, posteriors, and tem
 
 
 def budget(values: Tensor) -> int:
-    """Return how many trellis cells (B · T · S) a bucket may have. On a GPU, they fill half of the free memory."""
+    """Return how many trellis cells (utterances · frames · states) one padded group of utterances may have.
+
+    The limit depends on the device and dtype of `values`. On a GPU, the cells take half of the free memory, or a
+    quarter of all the memory in a deterministic run.
+    """
     if not values.is_cuda:
         return CPU_CELLS
     if torch.are_deterministic_algorithms_enabled():  # buckets set the order of some sums, and free memory varies
@@ -72,7 +76,7 @@ class TorchBackend(Backend):
         for _ in range(sweeps):
             undo = torch.linalg.inv(rows[..., :dimension])
             for row in range(dimension):
-                cofactors = undo[:, :, row]  # up to the determinant, which cancels
+                cofactors = undo[:, :, row]  # the cofactors over the determinant, a factor that cancels
                 direction = (inverses[:, row, :, :dimension] @ cofactors[..., None])[..., 0]
                 a = (direction[:, :dimension] * cofactors).sum(1, keepdim=True)
                 b = (pulls[:, row, :dimension] * cofactors).sum(1, keepdim=True)
@@ -242,7 +246,7 @@ class TorchBackend(Backend):
         entries = [(offsets[:0], offsets[:0], scores.values.new_zeros(0))]
         lengths = offsets.diff()
         sizes = graphs.state_offsets.diff()
-        if scores.mixtures is not None and scores.mixtures.shared:  # all their densities are scored on each frame
+        if scores.mixtures is not None and scores.mixtures.shared:  # shared densities are all scored on each frame
             sizes = sizes + sizes.sign() * (len(scores.mixtures.means) // TENSORS_PER_CELL)
         frames_of, cells_of = torch.stack([lengths, sizes]).tolist()
         plan = list(plan_buckets(frames_of, cells_of, budget(scores.values)))

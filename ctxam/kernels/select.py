@@ -19,7 +19,11 @@ NAMES = ("auto", "torch", "numba", "triton")
 
 @cache
 def _triton(verified: bool, required: bool) -> Backend:
-    """Return the Triton back end. If `verified`, it checks each kernel at first use. See `Launcher` for `required`."""
+    """Return the Triton back end, or warn and return the torch back end if Triton cannot be imported.
+
+    If `verified`, each kernel is checked against the reference at its first use. If `required`, a failure to import
+    Triton or to run a kernel raises `CtxamError` instead of falling back to torch.
+    """
     try:
         from ctxam.kernels.gpu.backend import TritonBackend
         from ctxam.kernels.gpu.launcher import Launcher

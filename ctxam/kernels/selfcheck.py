@@ -22,13 +22,16 @@ from ctxam.runtime.errors import one_line
 
 Run = Callable[[Backend], list[Tensor]]
 TOLERANCE = 1e-3
-SCORING_TOLERANCE = 2e-5  # a product in plain TF32 does not meet this
+SCORING_TOLERANCE = 2e-5  # tight enough that a matrix product in plain TF32 fails
 RESIDUAL = 1e-9  # results below this are residuals that should be zero, so their error is taken as absolute
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """The size of a check's problem. The small defaults span several blocks, to expose stride or barrier bugs."""
+    """The dimensions of the random problem on which a back end is compared with the reference.
+
+    The defaults are small, but span several of a GPU kernel's blocks, to expose stride or barrier bugs.
+    """
 
     utterances: int = 2
     frames: int = 12  # in an utterance, on average
@@ -121,10 +124,11 @@ def _statistics(problem: Problem, laplacian: bool) -> Run:
 
 
 def _path_evidence(path: Posteriors, graphs: Graphs, offsets: Tensor, frame_scores: Tensor) -> list[Tensor]:
-    """Return values that are the same for every best path, even where rounding breaks a tie another way.
+    """Summarise a Viterbi `path` by values that do not depend on how ties between equally good paths were broken.
 
-    They are the path's total score, the difference per frame between that total and the sum of the path's own weights
-    and scores, and the difference between each state's arrivals along arcs and its visits.
+    The first value is each utterance's total score. The other two should be zero: the difference per frame between that
+    total and the sum of the path's own weights and `frame_scores`, and the difference between how often each state is
+    entered and how often it is visited.
     """
     states = len(graphs.emissions)
     firsts, lasts = path.states[offsets[:-1]], path.states[offsets[1:] - 1]
@@ -183,7 +187,10 @@ def _loss(problem: Problem) -> Run:
 
 
 def _denominator(problem: Problem) -> Run:
-    """Prepare the denominator check. A few states have very many arcs, as in an n-gram, and the batch spans blocks."""
+    """Return a function that runs a back end's LF-MMI denominator on a random graph and random likelihoods.
+
+    A few states have very many arcs, as in an n-gram, and the batch is larger than one block of the GPU kernel.
+    """
     states, emissions = problem.sizes.states, problem.sizes.mixtures
     sources, targets = (problem.integers(states - 1, 2, 8 * states).prod(0) // states for _ in range(2))
     graph = Denominator.of(
@@ -196,7 +203,11 @@ def _denominator(problem: Problem) -> Run:
 
 
 def _look_ahead(problem: Problem) -> Run:
-    """Prepare the look-ahead check, with one phone state per feature dimension and successors in any warp or none."""
+    """Return a function that runs a back end's acoustic look-ahead on a random loop of phone states.
+
+    There is one phone state for each feature dimension. A state's successors may be missing, or may be any other
+    states, so that the GPU kernel has to gather across warps.
+    """
     states = problem.sizes.dimension
     places, successors = problem.count(states) % 3, problem.integers(states + 9, states, 2) - 9
     successors[places == 2, 0] = EXIT
@@ -273,7 +284,7 @@ def fault(check: str, backend: Backend, device: torch.device, sizes: Sizes = SMA
     """Return why `backend` fails the `check` on `device`, or None if it passes."""
     try:
         error = check_error(check, backend, device, sizes)
-    except torch.OutOfMemoryError:  # this says nothing about the kernel
+    except torch.OutOfMemoryError:  # running out of memory is not a fault of the kernel
         raise
     except Exception as failure:  # a compiler or a driver can fail in any way
         return one_line(failure)

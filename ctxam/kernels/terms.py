@@ -29,7 +29,7 @@ class Terms(NamedTuple):
         return bases, self.weights.new_zeros(bases.shape).index_put(cells, self.weights)
 
     def combine(self, scores: Tensor) -> Tensor:
-        """Combine the base `scores` [..., M] into emission scores [..., E]. The result is differentiable."""
+        """Return the emission scores [..., E], as differentiable weighted sums of the base `scores` [..., M]."""
         columns = scores.movedim(-1, 0)
         sums = torch.nn.functional.embedding_bag(
             self.bases,

@@ -22,10 +22,10 @@ from ctxam.search.lookahead import LookAhead, fill_look_ahead
 from ctxam.search.network import build_network
 
 LINKS_PER_FRAME = 256  # an initial estimate; the memory doubles when a search needs more
-ALL_GUIDE = 2500  # up to this many emissions, the beam reaches so many that the look-ahead may as well use all
+ALL_GUIDE = 2500  # up to this number of emissions, the look-ahead uses all, since the beam reaches most anyway
 GUIDES = 400  # the number of emissions that the look-ahead uses in larger models
 ROUNDING = 0.01  # added to the lattice beam, so that rounding cannot prune the best path
-SLACK = 1.0  # the most by which an emission outside the look-ahead is assumed to beat the emissions in it
+SLACK = 1.0  # the assumed largest lead of any emission over the emissions that the look-ahead scores
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,10 @@ class BeamSearch:
         vars(self).update(state, _local=threading.local())
 
     def _space(self, *sizes: int) -> tokens.Space:
-        """Return this thread's search memory, enlarged if needed to the `sizes` for tokens, links and traces."""
+        """Return this thread's search memory, enlarged if needed to hold `sizes`.
+
+        The three sizes are the numbers of tokens per frame, of lattice links and of state-alignment records.
+        """
         space: tokens.Space | None = getattr(self._local, "space", None)
         present = (0, 0, 0) if space is None else (len(space.visits), len(space.links), len(space.traces))
         if space is None or any(size > have for size, have in zip(sizes, present, strict=True)):
@@ -139,7 +142,10 @@ class BeamSearch:
         return look_ahead, local.source
 
     def __call__(self, scores: Scores, weights: Weights, pruning: Pruning, tracing: bool = False) -> Decoded:
-        """Decode one utterance's `scores`, which are on the CPU. With `tracing`, the lattice has its `segments`."""
+        """Decode one utterance's `scores`, which are on the CPU, into a word lattice.
+
+        With `tracing`, the lattice's `segments` hold the state alignment of each link.
+        """
         frames = len(scores.values)
         check_scores(scores)
         require(scores.num_emissions == self.num_emissions, f"scores must be [T, {self.num_emissions}].")

@@ -86,14 +86,14 @@ class CTCNetwork(NamedTuple):
     symbol_offsets: np.ndarray  # [V + 1]: where each token's `symbols` begin
     symbols: np.ndarray
     arc_offsets: np.ndarray  # [N + 1]
-    arc_symbols: np.ndarray  # rising within each node
+    arc_symbols: np.ndarray  # sorted in increasing order within each node
     arc_targets: np.ndarray
     word_offsets: np.ndarray  # [N + 1]
     words: np.ndarray  # the words that end at each node
     most_homophones: int  # the most words that end at one node, and at least 1
     look_ahead: np.ndarray  # [N]: the best unigram score below each node
     entries: np.ndarray  # the hash table of the language model's n-grams
-    order: int  # of the language model, or 0 if there is none
+    order: int  # the order of the language model, or 0 if there is no model
     numbers: np.ndarray  # [W + 1]: the words' numbers in the language model
     start: int  # the language model's number for the start of a sentence
     end: int  # the language model's number for the end of a sentence

@@ -67,9 +67,12 @@ class _Space(NamedTuple):
 
 @called
 def _find(hypotheses: Any, slots: Any, count: int, key: Any) -> int:
-    """Return the index of the hypothesis with `key`. If there is none, start one with no score at index `count`."""
+    """Return the index of the hypothesis with `key` among the first `count` `hypotheses`, by the hash table `slots`.
+
+    If there is no such hypothesis, a new hypothesis with the score −inf is started at index `count`.
+    """
     slot = np.int64(key >> np.uint64(24)) & (len(slots) - 1)
-    # checking that slot and hypothesis point at each other avoids clearing the slots
+    # A slot is in use only if its hypothesis points back at it, so the table never needs clearing.
     while slots[slot] < count and hypotheses[slots[slot]].slot == slot:
         if hypotheses[slots[slot]].key == key:
             return slots[slot]
@@ -81,7 +84,10 @@ def _find(hypotheses: Any, slots: Any, count: int, key: Any) -> int:
 
 @called
 def _word_score(network: Any, gram: Any, number: int) -> float:
-    """Return the language model's score of a word after the history in `gram`, whose last place is scratch."""
+    """Return the language model's natural-log probability of the word `number` after the history `gram[:-1]`.
+
+    The last element of `gram` is overwritten with the word.
+    """
     if number == NO_WORD:
         return network.floor
     gram[-1] = number
@@ -101,7 +107,11 @@ def _child(network: Any, tree: Any, symbol: Any) -> Any:
 
 @called
 def _extend(network: Any, settings: Any, space: Any, old: Any, token: int, score: float, cutoff: float) -> float:
-    """Offer the hypothesis `old` with one more frame of `token` as a candidate. Returns the candidate's total."""
+    """Extend the hypothesis `old` by one frame of `token`, and recombine it into `space.candidates`.
+
+    `score` is the token's log probability. Returns the extended hypothesis's total score, or −inf if that score does
+    not exceed `cutoff`, in which case the hypothesis is dropped.
+    """
     tree, letters, length = old.tree, old.letters, old.length
     if token != old.token:
         for place in range(network.symbol_offsets[token], network.symbol_offsets[token + 1]):
@@ -136,7 +146,11 @@ def _add_link(space: Any, old: Any, target: int, word: int, language: float) -> 
 
 @called
 def _end_words(network: Any, settings: Any, space: Any, old: Any, time: int, is_last: bool) -> None:
-    """Link each word that `old` spells to a node at frame `time`: the final node, or one where a next word starts."""
+    """End the current word of the hypothesis `old` at the frame `time`, with a lattice link for each homophone.
+
+    If `is_last`, the links lead to the lattice's final node. Otherwise each link leads to the node for its
+    language-model history, and a hypothesis that starts the next word is put in `space.word_starts`.
+    """
     first, end = (
         (0, 0) if old.tree == OFF_TREE else (network.word_offsets[old.tree], network.word_offsets[old.tree + 1])
     )
@@ -170,7 +184,10 @@ def _end_words(network: Any, settings: Any, space: Any, old: Any, time: int, is_
 
 @called
 def _advance(network: Any, settings: Any, space: Any, active: int, time: int, tokens: Any, scores: Any) -> float:
-    """Make the candidates of a frame, whose `tokens` are the blank and then the best others. Returns the best total."""
+    """Extend the `active` hypotheses by the frame `time`, into `space.candidates`. Return the best total score.
+
+    `tokens` [K] are the blank followed by the frame's best other tokens, and `scores` [K] are their log probabilities.
+    """
     space.counts[WORD_STARTS] = space.counts[CANDIDATES] = 0
     beginning = -math.inf  # the best score of a token that can begin a word
     for rank in range(1, len(tokens)):
@@ -194,7 +211,10 @@ def _advance(network: Any, settings: Any, space: Any, active: int, time: int, to
 
 @called
 def _prune(settings: Any, space: Any, best: float, time: int) -> int:
-    """Keep the best candidates as the active hypotheses, and trace their tokens. Returns their number."""
+    """Prune `space.candidates` by the beam and `max_active` into `space.active`, and return how many are kept.
+
+    `best` is the best candidate's score. A trace is recorded for each kept hypothesis whose token begins at `time`.
+    """
     candidates = space.candidates[: space.counts[CANDIDATES]]
     low, high = best - settings.beam, best
     if len(candidates) > settings.max_active:  # bisect for the cutoff that leaves about `max_active`
@@ -205,7 +225,7 @@ def _prune(settings: Any, space: Any, best: float, time: int) -> int:
                 above += candidate.total >= middle
             low, high = (middle, high) if above > settings.max_active else (low, middle)
     active = 0
-    # The best comes first, which gives the next frame a tight cutoff at once.
+    # The best hypothesis comes first, which gives the next frame a tight cutoff at once.
     for lowest, highest in (best, math.inf), (high, best), (low, high):
         for place in range(len(candidates)):
             if lowest <= candidates[place].total < highest and active < settings.max_active:
@@ -264,7 +284,7 @@ def _search(
 
 @compiled
 def _runs(traces: np.ndarray, lasts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """List the runs of one token within each link, latest first.
+    """List the token alignment of each of L lattice links, as runs of frames with one token, the latest first.
 
     Args:
         traces: The search's `TRACE` records.
@@ -288,7 +308,10 @@ def _doubled(records: np.ndarray) -> np.ndarray:
 
 
 def _empty_space(network: CTCNetwork, settings: Settings, tokens: int) -> _Space:
-    """Return memory that holds one hypothesis, at the start of a sentence."""
+    """Allocate the memory for a CTC search that considers `tokens` tokens in each frame.
+
+    The memory starts with one active hypothesis, which is at the start of a sentence.
+    """
     starts = settings.max_active * network.most_homophones
     candidates = (settings.max_active + starts) * tokens
     records = 8 * (starts + 1)
@@ -311,7 +334,10 @@ def _empty_space(network: CTCNetwork, settings: Settings, tokens: int) -> _Space
 def search_ctc(
     network: CTCNetwork, settings: Settings, tokens: np.ndarray, scores: np.ndarray, lattice_beam: float
 ) -> tuple[Lattice, bool]:
-    """Search one utterance, whose `tokens` [T, K] are the blank and each frame's best others, with `scores` [T, K].
+    """Run the CTC beam search on one utterance, and prune the resulting lattice to `lattice_beam`.
+
+    Each row of `tokens` [T, K] holds the blank followed by that frame's best other tokens, and `scores` [T, K] are
+    their log probabilities.
 
     Returns:
         The lattice with its segments, and whether any path ended with a whole word. If none did, the last word is lost.

@@ -23,7 +23,7 @@ from ctxam.search.lattice import Weights
 from ctxam.search.lookahead import PHONE_COST
 
 PROGRAMS = 256  # about two for each multiprocessor of a large GPU
-PATHS_PER_TOKEN = 16  # an initial estimate; the memory doubles for an utterance that needs more
+PATHS_PER_TOKEN = 16  # initial paths per active state; the memory doubles for an utterance that needs more
 LINKS_PER_FRAME = 512  # twice the CPU's estimate, because an overflow repeats the utterance's whole search
 TRACES_PER_LINK = 4
 MOST_ROOM = 1 << (63 - beam.WINNER_SHIFT.value)
@@ -40,7 +40,10 @@ class _Acoustics(NamedTuple):
 
 
 def _used(records: Tensor, offsets: Tensor, sizes: Tensor, total: int) -> tuple[Tensor, Tensor]:
-    """Concatenate the first `sizes` [B] of each utterance's `records`. Also return the utterance of each record."""
+    """Concatenate the used part of each utterance's `records`: the first `sizes` [B] rows from `offsets` [B + 1] on.
+
+    `total` is the sum of `sizes`. The second result is the utterance that each returned record belongs to.
+    """
     firsts = offsets_of(sizes)
     owners = rows_of(firsts, total)
     return records[torch.arange(total, device=sizes.device) + (offsets - firsts)[owners]], owners
@@ -51,7 +54,7 @@ def _on_host(records: Tensor, kind: np.dtype, sizes: np.ndarray) -> list[np.ndar
 
 
 class DeviceSearch:
-    """A copy of the network of the CPU decoder `search` on `device`, which the Triton beam search decodes with.
+    """The GPU decoder, which runs the Triton beam search on a copy of the CPU decoder's network on `device`.
 
     Utterances are searched in batches, longest first. An utterance that overflows its memory is searched again with
     twice as much.
@@ -97,7 +100,10 @@ class DeviceSearch:
     def _batch(
         self, scores: Scores, spans: np.ndarray, weights: Weights, pruning: Pruning, tracing: bool, growth: int
     ) -> list[Pending | None]:
-        """Search `spans` with `growth` times the initial memory. An utterance that overflows it gets None."""
+        """Decode the frame ranges `spans` [B, 2] of `scores` in one launch, with `growth` times the initial memory.
+
+        Returns, for each span, a function that builds its result, or None if its search ran out of memory.
+        """
         lengths = spans[:, 1] - spans[:, 0]
         wanted = growth * LINKS_PER_FRAME * (lengths + 1)
         # `wanted` is only a guess, so one search is tried at the limit before an utterance is refused.
@@ -147,7 +153,7 @@ class DeviceSearch:
         require(np.isfinite(tops).all(), "The scorer gave NaN, or no finite score for some frame.")
         nodes, _ = _used(nodes, link_offsets, counts[:, beam.MADE_NODES.value], int(made_nodes.sum()))
         links, owners = _used(links, link_offsets, counts[:, beam.MADE_LINKS.value], int(made_links.sum()))
-        links = links[((owners << 32) + links[:, 1]).argsort(stable=True)]  # lattices have them in order of target
+        links = links[((owners << 32) + links[:, 1]).argsort(stable=True)]  # a lattice's links are sorted by target
         traces, _ = _used(traces, trace_offsets, counts[:, beam.MADE_TRACES.value], int(made_traces.sum()))
         records = list(
             zip(
@@ -176,10 +182,12 @@ class DeviceSearch:
     def __call__(
         self, scores: Scores, spans: Sequence[Span], weights: Weights, pruning: Pruning, tracing: bool = False
     ) -> list[Pending]:
-        """Decode the given `spans` of the frames of `scores`. With `tracing`, the lattices have their `segments`.
+        """Decode each of the `spans` (ranges of frames) of `scores` on the GPU.
+
+        With `tracing`, the lattices' `segments` hold the state alignment of each link.
 
         Returns:
-            For each span, a function that builds its result. These need only the host, and any thread may call them.
+            For each span, a function that builds its result. The functions use only the CPU, in any thread.
         """
         check_scores(scores)
         require(scores.num_emissions == self.search.num_emissions, f"scores must be [T, {self.search.num_emissions}].")

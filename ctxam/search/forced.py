@@ -16,11 +16,11 @@ BEAM = 120.0  # for training, which aligns many times and averages over its sear
 WIDE_BEAM = 400.0  # for the final alignments, where each search error misplaces words
 WIDENINGS = (4, 16)
 BAND_FRAMES = 64  # frames for which a band keeps one range of states; the GPU scores this many frames at once
-BAND_MARGINS = (3, 12, 1 << 30)  # in phones, for each attempt. The last takes in the whole graph.
+BAND_MARGINS = (3, 12, 1 << 30)  # the band's margin in phones at each attempt; the last covers the whole graph
 
 
 def _joined(first: Posteriors, second: Posteriors) -> Posteriors:
-    """Merge two searches of one batch. No utterance may have a path in both."""
+    """Merge the posteriors from two searches of the same batch. No utterance may have a path in both searches."""
     frames, order = torch.cat([first.frames, second.frames]).sort(stable=True)
     return Posteriors(
         totals=first.totals.maximum(second.totals),
@@ -56,7 +56,7 @@ def search_with_retries(
 
 
 def realign(backend: Backend, scores: Scores, offsets: Tensor, states: StateGraphs, previous: PhonePaths) -> Posteriors:
-    """Run Viterbi in a band around the `previous` paths through the same transcripts.
+    """Realign a batch by Viterbi, visiting only a band of states near the `previous` alignments of its transcripts.
 
     An utterance is searched again in a wider band if it has no path, or if its path touches the band's edge, which is
     the outermost phone of the margin.

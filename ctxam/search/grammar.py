@@ -42,7 +42,7 @@ def _language_model(ngrams: NGrams, words: Sequence[str]) -> Transducer:
                 history = history[:-1]
 
     def shorten(history: tuple[str, ...]) -> tuple[int, float]:
-        """Return the state of the longest suffix of `history` that has one, and the summed back-off weights to it."""
+        """Return the state of the longest suffix of `history` that has a state, and the back-off weight to reach it."""
         weight = 0.0
         while history not in states:
             if len(history) < len(ngrams.orders):

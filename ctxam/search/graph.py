@@ -1,4 +1,4 @@
-"""The decoding graph. Its arcs carry phones in context, so one cached graph serves every tying."""
+"""The decoding graph. Its arcs carry phones in context, so one cached graph serves every state tying."""
 
 import json
 from collections.abc import Iterable
@@ -24,7 +24,7 @@ from ctxam.text.lexicon import GARBAGE, Lexicon, is_audible
 from ctxam.text.ngrams import NGrams
 
 MOST_CONTEXTS = 1 << 24  # a limit on single-phone words, each of which has a state for every pair of neighbours
-VERSION = 1  # raise it when the same inputs start to give another graph
+VERSION = 1  # part of the cache key; increase it when the same inputs start to give another graph
 KEPT_GRAPHS = 8
 
 
@@ -94,7 +94,8 @@ class DecodingGraph:
         labels = graph.labels
         spoken = graph.labels >= 0
         keys, labels[spoken] = np.unique(labels[spoken], return_inverse=True)
-        # The search needs a single final node. If silence takes context, there is one for each preceding phone.
+        # The search needs a single final node. If silence takes context, the graph has a final node for each preceding
+        # phone.
         final = np.flatnonzero(graph.final)[:1]
         targets = np.where(graph.final[graph.targets], final, graph.targets)
         indices = (column.astype(np.int32) for column in (final, graph.arc_offsets, targets, labels))

@@ -25,7 +25,7 @@ from ctxam.text.ngram_pruning import Pruner
 from ctxam.text.ngram_table import NGramTable
 from ctxam.text.words import fold
 
-VERSION = 1  # raise it when the same file starts to give another table or pruned model
+VERSION = 1  # part of the cache key; increase it when the same file starts to give another table or pruned model
 GRAPH_NGRAMS = 3_000_000  # a larger model takes too long and too much memory to make a graph of
 PRUNED_NGRAMS = 1_000_000
 KEPT_MODELS = 2
@@ -33,12 +33,12 @@ KIND, PRUNED = "language-models", "pruned.arpa"
 
 
 def is_large(lm: Path) -> bool:
-    """Return whether the ARPA file `lm` has so many n-grams that the decoding graph is built from a pruned copy."""
+    """Return whether the ARPA file `lm` has over `GRAPH_NGRAMS` n-grams, and so is pruned for the decoding graph."""
     return ArpaFile(lm, only_header=True).size > GRAPH_NGRAMS
 
 
 def _is_whole(folder: Path) -> bool:
-    """Return whether no file of the index in `folder` is truncated.
+    """Return whether the cached n-gram table and pruned ARPA file in `folder` both exist and are not truncated.
 
     No checksum is used, because it would read gigabytes that a search never needs to load.
     """
@@ -54,7 +54,7 @@ def _indexed(lm: Path, cache: Path) -> Path:
     if _is_whole(cache / KIND / name):
         return cache / KIND / name
     folder = writable_cache(cache, KIND) / name
-    with FileLock(folder.parent / "lock"):  # two runs at once would need twice the memory
+    with FileLock(folder.parent / "lock"):  # indexing in two processes at once would double the memory
         if not _is_whole(folder):
             if folder.exists():
                 report_damage(folder)

@@ -11,7 +11,7 @@ from ctxam.runtime.errors import require_setting
 from ctxam.runtime.stored import Stored
 from ctxam.search.paths import best_path, best_paths, link_posteriors
 
-LEEWAY = 3  # frames by which other paths may begin a word of one phone earlier
+LEEWAY = 3  # frames by which a one-phone word may begin early on another path and still add to its confidence
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class LinkSegments(NamedTuple):
     log_stay: np.ndarray  # the log probability of the state's self-loop
 
     def of_links(self, links: np.ndarray) -> "LinkSegments":
-        """Return the segments of a lattice whose link i is a copy of this one's link `links[i]`."""
+        """Return the state alignment for a new lattice, whose link i is a copy of the original link `links[i]`."""
         order = self.links.argsort(kind="stable")
         firsts, ends = (np.searchsorted(self.links[order], links, side) for side in ("left", "right"))
         owners = np.repeat(np.arange(len(links)), ends - firsts)
@@ -132,9 +132,10 @@ class Lattice(NamedTuple):
         ]
 
     def confidences(self, weights: Weights, words: Sequence[tuple[int, int, int]]) -> list[float]:
-        """Return the lattice posterior of each of `words`, which are triples of a word, its first frame and its end.
+        """Return the lattice posterior of each of `words`, given as (word number, first frame, end frame).
 
-        The posterior is summed over the links that end the same word between those frames, or up to `LEEWAY` earlier.
+        The posterior is summed over the links of the same word that end within the word's frames, or up to `LEEWAY`
+        frames before them.
         """
         if len(self.words) == 0:
             return [0.0] * len(words)

@@ -25,7 +25,9 @@ PHONE_COST = np.float32(3.0)  # replaces the LM cost: about the log of the numbe
 
 
 class PhoneLoop(NamedTuple):
-    """The loop of G phone states that the look-ahead searches, with each phone's states in order.
+    """The loop of G phone states that the acoustic look-ahead searches, with each phone's states in order.
+
+    A guide is an HMM state label whose emission the look-ahead scores on every frame.
 
     The search network's L labels are numbered so that the U guides come first.
     """
@@ -43,7 +45,7 @@ class PhoneLoop(NamedTuple):
 def phone_loop(
     centres: np.ndarray, table: np.ndarray, allowed: np.ndarray, jumps: np.ndarray, free: int, most: int
 ) -> PhoneLoop:
-    """Build the phone loop, and choose the guides.
+    """Build the acoustic look-ahead's loop of phones, and choose its guides: the labels that it always scores.
 
     Args:
         centres: The centre phone of each context, shape [C].
@@ -89,7 +91,10 @@ def phone_loop(
 
 
 class LookAhead(NamedTuple):
-    """One utterance's guide scores and look-ahead. The look-ahead is scaled, and is 0 for each frame's best guide."""
+    """One utterance's acoustic look-ahead, with the scores of the U guides (the emissions scored on every frame).
+
+    The look-ahead is multiplied by the acoustic scale, and shifted so that it is 0 for each frame's best guide.
+    """
 
     values: np.ndarray  # the features or scores that the lazy `Source` reads
     scores: np.ndarray  # [T, U]: the guides' scores
@@ -97,14 +102,16 @@ class LookAhead(NamedTuple):
     ahead: np.ndarray  # [T, U]: the best score from each frame and guide on
     entry: np.ndarray  # [T, phones]: the best look-ahead on entering each phone; column 0 is for any phone
     shifts: np.ndarray  # [T]: what was subtracted from each frame's look-ahead
-    best: np.ndarray  # [T, G]: the best of each phone state's guides
+    best: np.ndarray  # [T, G]: the best look-ahead among each phone state's guides
     onward: np.ndarray  # [T, G]: the best look-ahead among the successors of each phone state
-    others: np.ndarray  # [E, 16]: the look-ahead of the other emissions, in the present tile
+    others: np.ndarray  # [E, 16]: the look-ahead of the emissions that are not guides, on the current 16 frames
 
 
 @kernel
 def fill_look_ahead(loop: PhoneLoop, look_ahead: LookAhead, scale: Any, slack: Any, onward: np.ndarray) -> None:
-    """Compute the guides' look-ahead by a backward Viterbi pass over the phone loop.
+    """Compute one utterance's acoustic look-ahead by a backward Viterbi pass over the phone loop.
+
+    The pass covers the U guides, which are the emissions that are scored on every frame.
 
     Args:
         loop: The phone loop.
@@ -155,7 +162,10 @@ def fill_look_ahead(loop: PhoneLoop, look_ahead: LookAhead, scale: Any, slack: A
 
 @called
 def look_at(loop: Any, look_ahead: Any, source: Any, scale: Any, start: Any, emission: Any) -> None:
-    """Score an `emission` that is not a guide on the tile of frames from `start`, and fill in its look-ahead."""
+    """Score an `emission` that the look-ahead's main pass left out, on the 16 frames from `start`.
+
+    The scores go to the cache `source`, and the emission's look-ahead on those frames goes to `look_ahead.others`.
+    """
     tied_state = loop.emissions[emission]
     state = loop.states[emission]
     frames = len(look_ahead.tops)

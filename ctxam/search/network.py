@@ -29,14 +29,14 @@ ARC = np.dtype([("target", np.int32), ("label", np.int32), ("language", np.float
 
 
 class Network(NamedTuple):
-    """The decoding graph's nodes, which consume no frame, followed by the HMM states.
+    """The decoder's search network: the decoding graph's nodes, which consume no frame, followed by the HMM states.
 
     Each node or state lists its arcs to nodes first, and then its arcs to states in order of falling language weight.
     """
 
     arc_offsets: np.ndarray
     arcs: np.ndarray
-    levels: np.ndarray  # [nodes]: rises along every arc between nodes
+    levels: np.ndarray  # [nodes]: each node's topological level, which rises along every arc between nodes
     log_stay: np.ndarray  # [L]: the log probability of each label's self-loop
     final: int
 
@@ -77,7 +77,10 @@ def _fill_next_phones(
 
 @inlined
 def _insert(arcs: Any, start: Any, end: Any, target: Any, label: Any, language: Any, transition: Any) -> Any:
-    """Add an arc to the sorted run from `start` to `end`, and return the new end."""
+    """Insert an arc into the sorted `arcs[start:end]`, and return the new end.
+
+    Arcs to graph nodes (negative labels) come first, followed by arcs to HMM states by falling `language` weight.
+    """
     place = end
     while place > start and arcs[place - 1].label >= 0 and (label < 0 or arcs[place - 1].language < language):
         arcs[place] = arcs[place - 1]
@@ -90,7 +93,11 @@ def _insert(arcs: Any, start: Any, end: Any, target: Any, label: Any, language: 
 
 
 class _Inputs(NamedTuple):
-    """The decoding graph, relabelled with row numbers of the sorted `table`. A node's arcs are in order of row."""
+    """The decoding graph and the phones' HMMs, as the arrays that `_expand` reads.
+
+    Each phone arc is labelled with a row of the sorted `table`, which lists that phone's HMM states. The arcs of each
+    node are sorted by row.
+    """
 
     arc_offsets: np.ndarray
     targets: np.ndarray
@@ -106,9 +113,10 @@ class _Inputs(NamedTuple):
 
 @inlined
 def _grow_tree(graph: Any, first: Any, last: Any, base: Any, tree: Any, pushed: Any) -> Any:
-    """Number the states of the arcs `first` to `last` from `base` on, level by level. Returns the next free number.
+    """Merge the HMM states of the phones on one node's arcs, `first` to `last` − 1, into a prefix tree.
 
-    `tree` [arcs, K] gets each arc's states, and `pushed` the best weight below each state.
+    The tree's states are numbered from `base` on, depth by depth, and the next free number is returned. `tree` [arcs,
+    K] receives each arc's states, and `pushed` receives the best language weight below each state.
     """
     states = base
     for depth in range(graph.table.shape[1]):
@@ -137,7 +145,11 @@ def _grow_tree(graph: Any, first: Any, last: Any, base: Any, tree: Any, pushed: 
 def _connect(
     graph: Any, arc: Any, branch: Any, depth: Any, base: Any, tree: Any, pushed: Any, arcs: Any, start: Any, end: Any
 ) -> Any:
-    """Add the arcs that leave one branch's state at `depth`, except those that the previous branch has added."""
+    """Add the HMM transitions that leave the state `tree[branch, depth]` of a prefix tree to `arcs[start:end]`.
+
+    The branch holds the states of the phone on the graph's `arc`. Transitions to states that the previous branch shares
+    have been added already, and are skipped. Returns the new end of the arcs.
+    """
     row = graph.rows[arc]
     state = tree[branch, depth]
     for column in range(NEXT, len(graph.jumps)):
@@ -173,7 +185,7 @@ def _expand(
     Args:
         graph: The decoding graph and the phones' HMMs.
         tree: Scratch memory for the states of one node's arcs, shape [most arcs of a node, K].
-        pushed: Scratch memory for the best language weight below each of those states.
+        pushed: Scratch memory for the best language weight below each state in `tree`.
         node_arcs: Receives the `ARC` records that leave nodes.
         state_arcs: Receives the `ARC` records that leave states.
         offsets: Receives where each node's arcs begin in `node_arcs`, and then each state's in `state_arcs`.
@@ -232,9 +244,10 @@ def _labels(hmms: HMMs, contexts: Tensor) -> _Labels:
 
 @torch.no_grad()
 def build_network(graph: DecodingGraph, hmms: HMMs, guides: int) -> tuple[Network, PhoneLoop]:
-    """Expand `graph` with `hmms`, and build the look-ahead's phone loop with about `guides` guides.
+    """Expand `graph` to the states of `hmms`. Return the search network and the acoustic look-ahead's phone loop.
 
-    The network and the loop number their labels in the same way.
+    `guides` is roughly how many emissions the look-ahead scores on every frame. The network and the loop number their
+    HMM state labels in the same way.
     """
     require(graph.context | hmms.graph_context == graph.context, "The graph tells apart fewer contexts than the HMMs.")
     device = hmms.log_transitions.device

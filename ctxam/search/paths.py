@@ -34,8 +34,8 @@ def _best_paths(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find the `count` best distinct word sequences. Return their links, each path reversed, and where each path ends.
 
-    Each node keeps only its `count` best word sequences, since no other can win later. They are identified by a 64-bit
-    hash.
+    Each node keeps only its `count` best word sequences, since no other sequence can win later. Word sequences are
+    identified by a 64-bit hash.
     """
     shape = targets[-1] + 1, count
     best = np.full(shape, -math.inf)
@@ -143,7 +143,11 @@ def links_within(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray, b
 
 @compiled
 def _sentence_links(sources: np.ndarray, targets: np.ndarray, words: np.ndarray, sentence: np.ndarray) -> np.ndarray:
-    """Return the new source, the new target and the original index of each link on a path of `sentence`: [R, 3]."""
+    """List the lattice links on the paths that have exactly the words of `sentence`, shape [R, 3].
+
+    Each node is split by how many words of the sentence precede it. A row holds a link's new source node, its new
+    target node, and its index in the original lattice.
+    """
     reached = _words_reached(sources, targets, words, sentence)
     width = len(sentence) + 1
     finishing = np.zeros_like(reached)
@@ -162,7 +166,10 @@ def _sentence_links(sources: np.ndarray, targets: np.ndarray, words: np.ndarray,
 def sentence_paths(
     sources: np.ndarray, targets: np.ndarray, words: np.ndarray, sentence: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the lattice of all paths with exactly the words of `sentence`: sources, targets and original links."""
+    """Restrict a lattice to the paths that have exactly the words of `sentence`.
+
+    Returns the source node and the target node of each new link, and the link's index in the original lattice.
+    """
     rows = _sentence_links(sources, targets, words, sentence) if len(sources) else np.zeros((0, 3), np.int64)
     rows = rows[rows[:, 1].argsort(kind="stable")]
     nodes = np.unique(rows[:, :2])

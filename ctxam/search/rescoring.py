@@ -58,7 +58,10 @@ def _log_probability(model: Any, history: Any, word: Any) -> Any:
 
 @inlined
 def _advance(before: Any, word: Any, after: Any) -> Any:
-    """Write the history that follows `word`, and return its key."""
+    """Append `word` to the language-model history `before`, write the result to `after`, and return its hash.
+
+    The oldest word is dropped. A negative `word` means no word, and leaves the history unchanged.
+    """
     key = np.uint64(0)
     for place in range(len(before)):
         after[place] = before[place] if word < 0 else before[place + 1] if place + 1 < len(before) else word

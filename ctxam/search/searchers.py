@@ -37,8 +37,8 @@ def _on_device(search: BeamSearch, backend: Backend, device: torch.device) -> An
 
 
 def tiny_search() -> BeamSearch:
-    """Return a search of a few hundred made-up words, for checking and compiling the decoders."""
-    words = {f"{a}{b}{c}": [a, b, c] for a in "abcdef" for b in "abcdef" for c in "abcdef"}  # more than one block
+    """Return a CPU decoder with a vocabulary of a few hundred made-up words, to check and compile the decoders."""
+    words = {f"{a}{b}{c}": [a, b, c] for a in "abcdef" for b in "abcdef" for c in "abcdef"}  # spans several GPU blocks
     lexicon = as_lexicon(words)
     phones = Phones.of(lexicon.phones, states=1, silence_states=1)
     graph = DecodingGraph.build(lexicon, estimate_ngrams([list(words)], 2), phones, TRIPHONES)
@@ -66,7 +66,10 @@ def decoder_disagreement(backend: Backend, device: torch.device) -> str | None:
 
 @cache
 def _trusted(backend: Any, device: torch.device) -> bool:
-    """Check the Triton `backend`'s decoder once on each GPU. A failure raises if the user named the back end."""
+    """Return whether the Triton decoder agrees with the CPU decoder. The check runs once for each GPU.
+
+    A failure gives a warning, or raises `CtxamError` if the user asked for the Triton back end by name.
+    """
     if problem := device.type == "cuda" and decoder_disagreement(backend, device):
         failure = f"The Triton decoder failed on {device} ({problem})."
         require(not backend.launch.required, f"{failure} With backend=auto, the CPU searches instead.")
@@ -95,7 +98,7 @@ class Searcher:
         return vars(self) | {"_copies": {}}  # a copy may run on another GPU, or on none
 
     def _on_cpu(self, batch: Pieces, backend: Backend, *settings: Any) -> Iterator[Callable[[], Decoded]]:
-        """Yield a function for each piece, which gets its scores from `backend` and searches them."""
+        """Return one function for each span of frames in `batch`, which decodes that span on the CPU when called."""
 
         def decode(span: Span) -> Decoded:
             return self.search(backend.for_decoder(batch[0].frames(*span)), *settings)
@@ -105,7 +108,11 @@ class Searcher:
     def _on_either(
         self, batch: Pieces, backend: CheckedBackend, device: torch.device, *settings: Any
     ) -> Iterable[Callable[[], Decoded]]:
-        """Search `batch` on the GPU if that is faster. Return a function per piece that does the CPU's part."""
+        """Decode `batch` on the GPU if that is expected to be faster, and otherwise leave the search to the CPU.
+
+        Returns one function for each span of frames. The function gives the span's result, by building the lattice from
+        the GPU's records or by running the whole search on the CPU.
+        """
         from ctxam.kernels.gpu.launcher import KernelUnavailable
 
         if _suits_gpu(batch[1], backend.unchecked) and _trusted(backend.unchecked, device):
@@ -124,7 +131,10 @@ class Searcher:
         pruning: Pruning,
         tracing: bool = False,
     ) -> Iterator[Decoded]:
-        """Decode each span of each of `batches`, in order. With `tracing`, the lattices have their `segments`."""
+        """Decode each span of frames in each of `batches`, and yield the results in order.
+
+        With `tracing`, the lattices' `segments` hold the state alignment of each link.
+        """
         settings = weights, pruning, tracing
         if backend.name == "triton":
             return map_behind(call, (self._on_either(batch, backend, device, *settings) for batch in batches))

@@ -7,8 +7,8 @@ in order of level, so that each has all its arrivals before it is left. Only the
 ends, or arrivals with different histories meet, the arrivals within the lattice beam become the links into a new
 lattice node, and that node is the path's history from there on.
 
-Pruning compares scores plus the acoustic look-ahead. `slots` finds a state's token or a node's visit. Its entries count
-from a base that rises with every frame, so the entries of earlier frames need no clearing.
+Pruning compares scores plus the acoustic look-ahead. The array `slots` finds a state's token or a node's visit. The
+array's entries count from a base that rises with every frame, so the entries of earlier frames need no clearing.
 """
 
 import math
@@ -29,12 +29,13 @@ F32 = np.float32
 # copied by one instruction.
 PATH = [("score", F32), ("language", F32), ("history", I32), ("trace", I32)]
 TOKEN = np.dtype([("state", I32), ("emission", I32), ("look_ahead_score", F32), *PATH, ("padding", I32)])
-# A path that waits at a node, in a list of those with another history or word. A visit heads the list.
+# An arrival is a path that waits at a node. A visit heads the list of a node's arrivals, which differ in history or
+# word.
 ARRIVAL = np.dtype([("next", I32), ("label", I32), *PATH])
 VISIT = np.dtype([("node", I32), ("next", I32), ("first", I32), ("best", I32), ("bound", F32)])
 LATTICE_NODE = np.dtype([("frame", I32), ("score", F32), ("language", F32)])
 LINK = np.dtype([("source", I32), ("target", I32), ("label", I32), ("score", F32), ("language", F32), ("trace", I32)])
-# Where a path entered a state. A token that has just entered one holds the complement of its last trace.
+# A trace records when a path entered a state. A token that is new in its state holds its last trace's complement.
 TRACE = np.dtype([("before", I32), ("emission", I32), ("frame", I32)])
 VISITS, ARRIVALS, LATTICE_NODES, LINKS, TRACES, TOP_LEVEL, FULL, BASE = range(8)  # indices into `Space.counts`
 BINS = 256
@@ -71,19 +72,22 @@ class Space(NamedTuple):
     """One thread's search memory. The search sets `counts[FULL]` when the memory runs out."""
 
     slots: np.ndarray  # each state's token or node's visit, plus `counts[BASE]`
-    tokens: np.ndarray  # [2, room]: this frame's and the next's
+    tokens: np.ndarray  # [2, room]: the tokens of this frame and of the next frame
     visits: np.ndarray
     arrivals: np.ndarray
     lattice_nodes: np.ndarray
     links: np.ndarray
     traces: np.ndarray
-    levels: np.ndarray  # [LEVELS, 2]: the first and the last visit of each level, which `next` links in order
+    levels: np.ndarray  # [LEVELS, 2]: the first and the last visit in each level's linked list
     histogram: np.ndarray
     counts: np.ndarray
 
     @classmethod
     def make(cls, states: int, room: int, links: int, traces: int) -> "Space":
-        """Allocate memory for a network of `states`, with `room` tokens per frame, and so many `links` and `traces`."""
+        """Allocate the search memory for a network whose nodes and HMM states number `states` in all.
+
+        The memory holds `room` tokens per frame, `links` lattice links and `traces` state-alignment records.
+        """
         per_frame = np.empty((2, room), TOKEN), np.empty(room, VISIT), np.empty(room, ARRIVAL)
         lattice = np.empty(links, LATTICE_NODE), np.empty(links, LINK), np.empty(traces, TRACE)
         small = np.empty((LEVELS, 2), I32), np.empty(BINS, np.int64), np.zeros(BASE + 1, np.int64)
@@ -94,7 +98,11 @@ class Space(NamedTuple):
 def _arrive(
     network: Any, space: Any, node: Any, label: Any, score: Any, language: Any, path: Any, bound: Any, margin: Any
 ) -> None:
-    """Bring `path` to a node whose look-ahead is at most `bound`, unless it is over `margin` behind the best there."""
+    """Record that `path` has reached the graph `node` in this frame, with the given `label` and scores.
+
+    The path is dropped if it is more than `margin` behind the best path at the node, or if a better path there has the
+    same history and label. `bound` is an upper bound on the acoustic look-ahead after the node.
+    """
     counts = space.counts
     slot = np.uint64(space.slots[np.uint32(node)] - counts[BASE])
     history = path.history
@@ -146,7 +154,11 @@ def _arrive(
 
 @inlined
 def _join(space: Any, visit: Any, frame: Any, margin: Any, always: Any) -> Any:
-    """Return the history of the paths that leave a node: a new lattice node if a word ends or histories meet there."""
+    """Return the lattice node that paths continue from when they leave the graph node of `visit`.
+
+    A new lattice node is made if a word ends there, if paths from different lattice nodes meet there, or if `always` is
+    set. Each arriving path within `margin` of the best then becomes a link to the new node.
+    """
     counts = space.counts
     best = space.arrivals[np.uint32(visit.best)]
     if visit.first == visit.best and best.next < 0 and best.label == EPSILON and not always:
@@ -187,7 +199,10 @@ def _join(space: Any, visit: Any, frame: Any, margin: Any, always: Any) -> Any:
 def _enter(
     network: Any, space: Any, tokens: Any, count: Any, arc: Any, look_ahead_score: Any, score: Any, path: Any
 ) -> Any:
-    """Extend `path` along `arc` if it is the best in the target state. Returns the new number of tokens."""
+    """Extend `path` along `arc` into an HMM state, unless that state already has a token with a score as good.
+
+    `tokens` holds the `count` best paths into the states of the new frame. Returns the new number of tokens.
+    """
     base = space.counts[BASE]
     slot = np.uint64(space.slots[np.uint32(arc.target)] - base)
     if slot < np.uint64(count):
@@ -211,7 +226,11 @@ def _enter(
 
 @inlined
 def _forget_slots(space: Any, used: Any) -> None:
-    """Invalidate all `slots` for a new frame, by raising the base above the `used` slots of the previous frame."""
+    """Reset `space.slots`, which maps states to tokens and nodes to visits, for a new frame.
+
+    The array is not normally cleared. Its values are offset by `counts[BASE]`, so raising that base past the previous
+    frame's `used` values invalidates them all.
+    """
     counts = space.counts
     counts[BASE] += used + 1
     if counts[BASE] + len(space.visits) > LAST_SLOT:
@@ -240,7 +259,10 @@ def _width(space: Any, tokens: Any, count: Any, best: Any, settings: Any) -> Any
 
 @inlined
 def _ahead(acoustics: Any, frame: Any, emission: Any) -> Any:
-    """Return the look-ahead of `emission`. Call this before `_acoustic_score`, because it does any lazy scoring."""
+    """Return the acoustic look-ahead of `emission`: an estimate of the best score from this frame to the end.
+
+    Call this function before `_acoustic_score`, because it scores the emission if that has not been done yet.
+    """
     ahead = frame.ahead
     time = frame.time
     if emission < len(ahead):
@@ -254,7 +276,10 @@ def _ahead(acoustics: Any, frame: Any, emission: Any) -> Any:
 
 @inlined
 def _acoustic_score(acoustics: Any, frame: Any, emission: Any) -> Any:
-    """Return the scaled score of `emission`, relative to the frame's best guide."""
+    """Return the scaled acoustic score of `emission` in `frame`.
+
+    The score is relative to `frame.top`, the best score among the emissions that the look-ahead covers.
+    """
     loop, _, source, scale = acoustics
     scores = frame.scores
     top = frame.top
@@ -270,10 +295,13 @@ def _follow(
     network: Any, space: Any, settings: Any, acoustics: Any, frame: Any, origin: Any, path: Any, bound: Any, count: Any,
     best: Any, at_node: Any,
 ) -> Any:  # fmt: skip
-    """Take `path` along the arcs of the state or node `origin`, whose targets' look-ahead is at most `bound`.
+    """Extend `path` along the outgoing arcs of `origin`, which is a graph node if `at_node` and else an HMM state.
 
-    The bound is exact for the guides. The other emissions exceed it too seldom to affect the result.
-    Returns the new number of tokens, and the best look-ahead score.
+    `bound` is an upper bound on the acoustic look-ahead of the arcs' targets, which lets the loop stop early. The bound
+    always holds for the emissions that the look-ahead's main pass covers. Other emissions exceed it too seldom to
+    affect the result.
+
+    Returns the updated `count` of tokens in the new frame, and the updated `best` score with look-ahead.
     """
     new = frame.tokens
     ahead = frame.ahead
@@ -301,7 +329,7 @@ def _follow(
 
 @inlined
 def _prefetch_target(network: Any, space: Any, origin: Any) -> None:
-    """Start loading what following the first arc of the state or node `origin` will need."""
+    """Prefetch into the CPU cache the data about the target of the first arc of the state or node `origin`."""
     target = network.arcs[np.uint32(min(network.arc_offsets[np.uint32(origin)], len(network.arcs) - 1))].target
     prefetch(space.slots, target)
     prefetch(network.arc_offsets, target)
@@ -310,7 +338,10 @@ def _prefetch_target(network: Any, space: Any, origin: Any) -> None:
 
 @inlined
 def _prune(network: Any, tokens: Any, count: Any, floor: Any) -> Any:
-    """Move those of `count` tokens whose look-ahead score reaches `floor` to the front, and return their number."""
+    """Drop each of the first `count` `tokens` whose score with look-ahead is below `floor`.
+
+    The remaining tokens are moved to the front of the array, and their number is returned.
+    """
     kept = np.uint64(0)
     for index in range(np.uint64(count)):
         token = tokens[index]
@@ -323,7 +354,7 @@ def _prune(network: Any, tokens: Any, count: Any, floor: Any) -> Any:
 
 @inlined
 def _trace(space: Any, tokens: Any, count: Any, frame: Any) -> None:
-    """Record that those of `count` tokens which are new in their states entered them at `frame`."""
+    """Add a state-alignment record for each of the first `count` `tokens` that entered a new state at `frame`."""
     for index in range(count):
         token = tokens[index]
         if token.trace < 0:
@@ -337,9 +368,9 @@ def _trace(space: Any, tokens: Any, count: Any, frame: Any) -> None:
 
 @inlined
 def _stay(network: Any, space: Any, settings: Any, acoustics: Any, frame: Any, old: Any, survivors: Any) -> Any:
-    """Take the first `survivors` of `old` round their self-loops.
+    """Extend the first `survivors` tokens of the previous frame, `old`, along their states' self-loops into `frame`.
 
-    Returns the number of new tokens, and the best look-ahead score.
+    Returns the number of new tokens that are within the beam, and their best score with look-ahead.
     """
     count = np.uint64(0)
     best = F32(-math.inf)
@@ -350,7 +381,7 @@ def _stay(network: Any, space: Any, settings: Any, acoustics: Any, frame: Any, o
         prefetch(network.arcs, network.arc_offsets[state])
         score = token.score + network.log_stay[np.uint32(token.emission)] * settings.scale
         look_ahead_score = score + _ahead(acoustics, frame, token.emission)
-        # Every token is written, and only one within the beam then keeps its place. That takes no branch.
+        # Every token is written, but is counted only if it is within the beam, which avoids a branch.
         frame.tokens[count] = token
         stayed = frame.tokens[count]
         stayed.look_ahead_score = look_ahead_score
@@ -456,7 +487,7 @@ def search(network: Any, space: Space, loop: Any, look_ahead: Any, source: Any, 
         if count == 0:
             final = I32(network.final)
             ended = last and slots[final] >= counts[BASE]
-            for index in range(0 if ended else survivors):  # the best of the unfinished paths is better than none
+            for index in range(0 if ended else survivors):  # an unfinished path is better than no result
                 token = old[index]
                 _arrive(network, space, final, I32(EPSILON), token.score, token.language, token, F32(0), margin)
             if (ended or survivors) and not counts[FULL]:
@@ -469,7 +500,11 @@ def search(network: Any, space: Space, loop: Any, look_ahead: Any, source: Any, 
 
 @kernel
 def keep_links(nodes: np.ndarray, links: np.ndarray, remaining: np.ndarray, kept: np.ndarray, margin: float) -> None:
-    """Mark the links on paths within `margin` of the best. `remaining` is scratch, −inf for each lattice node."""
+    """Mark in `kept` the lattice `links` that lie on a path within `margin` of the best path.
+
+    `remaining` must hold −inf for each of the `nodes`. For each node on a kept path, it receives the best score from
+    that node to the end.
+    """
     remaining[-1] = 0.0
     floor = nodes[len(remaining) - 1].score - margin
     for index in range(len(kept) - 1, -1, -1):
@@ -482,7 +517,9 @@ def keep_links(nodes: np.ndarray, links: np.ndarray, remaining: np.ndarray, kept
 
 @compiled
 def trace_links(links: np.ndarray, frames: np.ndarray, traces: np.ndarray) -> np.ndarray:
-    """Return the link, label, first frame and end of each run in one state, shape [R, 4].
+    """Return the state alignment of the lattice `links`, with a row for each run of frames in one HMM state.
+
+    The result has the shape [R, 4]. A row holds the link's index, the state's label, the first frame and the end frame.
 
     `links` and `traces` are the search's `LINK` and `TRACE` records, and `frames` has the frame of each lattice node.
     """

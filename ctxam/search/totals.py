@@ -31,7 +31,11 @@ class _LatticeTotals(torch.autograd.Function):
 
 
 def lattice_totals(scores: Tensor, sources: np.ndarray, targets: np.ndarray, offsets: np.ndarray) -> Tensor:
-    """Return the log total weight [B] of each lattice's paths. `offsets` [B + 1] divide the links' `scores` [L]."""
+    """Return the log of the summed weight of all paths through each of B lattices, shape [B].
+
+    `scores`, `sources` and `targets` [L] describe the links of all the lattices, and `offsets` [B + 1] say where each
+    lattice's links begin. The result is differentiable with respect to `scores`.
+    """
     return _LatticeTotals.apply(scores, sources, targets, offsets)
 
 

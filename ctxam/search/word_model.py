@@ -42,7 +42,10 @@ class WordModel:
         return self.table.numbers.get(word, self._folded.get(fold(word), self.unknown))
 
     def scores(self, grams: np.ndarray) -> np.ndarray:
-        """Return the score of the last word of each of `grams` [N, n] after the others."""
+        """Return the log probability [N] of the last word in each row of `grams` [N, n], given the words before it.
+
+        `grams` holds the language model's word numbers.
+        """
         return np.where(grams[:, -1] == NO_WORD, self.floor, LN10 * np.maximum(self.table.log10(grams), NEVER))
 
     def sentence_score(self, words: Sequence[str]) -> float:

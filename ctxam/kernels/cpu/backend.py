@@ -47,7 +47,10 @@ NO_ENTRIES: Entries = (np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0,
 
 
 class _Searcher:
-    """Searches one batch, an utterance per call. Threads can share the arc counts, since the arcs are disjoint."""
+    """Runs forward-backward or Viterbi on a batch, one utterance for each call.
+
+    Several threads may call it at once. They share one array of arc counts, because no two utterances share an arc.
+    """
 
     def __init__(self, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float) -> None:
         self.scores = scores
@@ -71,7 +74,7 @@ class _Searcher:
             self.local.source = Source.of(self.scores)
         frames = len(values)
         states = len(graph.emissions)
-        # one token per frame and nat of beam usually suffices
+        # Each frame usually keeps no more states than the beam is wide in natural-log units.
         room = frames * math.ceil(min(states, self.beam)) + states
         while True:
             tokens = trellis.Tokens.make(frames, states, room, self.viterbi)
@@ -110,9 +113,10 @@ class _Searcher:
 
 
 def _grouped(count: int, batch: tuple[Tensor, Occupancies]) -> tuple[np.ndarray, ...]:
-    """Return a batch's features, its entries' frames and weights, and the order and offsets that group the entries.
+    """Convert a `batch` of features and occupancies to NumPy arrays, and group the occupancies by emission.
 
-    The entries are grouped by emission, and `count` is the number of emissions.
+    `count` is the number of emissions. The results are the features [N, D], the occupancies' frames [P] and weights
+    [P], the order [P] that sorts them by emission, and where each emission begins in that order [count + 1].
     """
     features, (frames, emissions, weights) = batch
     columns = array(features, torch.float32), array(frames, torch.int64), array(weights, torch.float32)
@@ -122,10 +126,10 @@ def _grouped(count: int, batch: tuple[Tensor, Occupancies]) -> tuple[np.ndarray,
 def _by_emission(
     loop: Callable[..., None], mixtures: Mixtures, batches: Sequence[tuple[Tensor, Occupancies]], *outputs: np.ndarray
 ) -> None:
-    """Run the kernel `loop` in parallel on groups of emissions. Each task goes through all the `batches`.
+    """Run the kernel `loop` on all the `batches` in parallel, with one task for each group of emissions.
 
-    A group holds whole pools of shared densities, so no two threads write to one density, and the order of each sum is
-    fixed.
+    Mixtures that share densities are always in the same group, so no two threads write to one density's statistics, and
+    the order of each sum is fixed. `outputs` are the arrays that `loop` writes to.
     """
     group = partial(_grouped, len(mixtures))
     grouping = parallel_map(group, batches) if len(batches) > 1 else map(group, batches)
@@ -136,7 +140,7 @@ def _by_emission(
     work = np.cumsum((np.diff(offsets) * (np.diff(packed.offsets) + 4))[emissions])
     cuts = np.searchsorted(work, np.linspace(0, work[-1], 4 * usable_threads(), endpoint=False)[1:])
     ends = np.unique(np.append(np.searchsorted(pools, pools[cuts]), len(emissions)))
-    # One pool, such as silence, may outweigh any other run. The longest go first, so that the threads end together.
+    # One task, such as silence's, may be far larger than the rest. Starting the largest first balances the threads.
     sizes = np.diff(np.append(0, work)[ends], prepend=0)
     parts = np.split(emissions, ends[:-1])
     runs = [parts[number] for number in np.argsort(-sizes)]

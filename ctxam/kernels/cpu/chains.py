@@ -35,9 +35,11 @@ class Chain(NamedTuple):
 
 @inlined
 def _advance(scores: Any, time: int, chain: Any, before: Any, after: Any, low: int, high: int, origin: Any) -> bool:
-    """Compute indices `low` to `high` of the column of a frame, where the arrays begin at the index `origin`.
+    """Advance the Viterbi scores of a token `chain` by the frame `time`, for the indices `low` to `high` − 1.
 
-    `before` and `after` may be one array. Returns whether the scores that were read are free of NaN and +inf.
+    The previous frame's trellis column is read from `before`, and the new column is written to `after`, which may be
+    the same array. Both arrays start at the chain's index `origin`. Returns whether the `scores` that were read are
+    free of NaN and +inf.
     """
     row = scores[time]
     blank = splat(-math.inf if chain.blank == NO_BLANK else row[chain.blank])
@@ -57,7 +59,11 @@ def _advance(scores: Any, time: int, chain: Any, before: Any, after: Any, low: i
 
 @called
 def _forward(scores: Any, chain: Any) -> float:
-    """Fill the checkpoints and the last column. Return the total that was subtracted to keep the scores precise."""
+    """Run the Viterbi forward pass over `scores` [T, E], filling `chain.checkpoints` and `chain.column`.
+
+    The best score is subtracted at each checkpoint to keep float32 precise. Returns the sum of the subtracted scores,
+    or NaN if a score that was read is NaN or +inf.
+    """
     frames = len(scores)
     size = chain.size
     block = len(chain.window) - 1
@@ -67,7 +73,7 @@ def _forward(scores: Any, chain: Any) -> float:
     column[TOKENS, 0] = 0.0
     subtracted = 0.0
     for time in range(frames):
-        # Only these indices can be reached by now, and can still reach the end.
+        # Only indices from `low` to `high` can be reached by this frame and can still reach the chain's end.
         low = max(1, size + 1 - (frames - time))
         high = min(time + 1, size + 1) + 1
         if time % block == 0:
@@ -88,9 +94,11 @@ def _forward(scores: Any, chain: Any) -> float:
 
 @called
 def _best_path(scores: Any, chain: Any, places: np.ndarray) -> float:
-    """Write the token of each frame of `scores` [T, E] to `places` [T], which holds −1. Returns the path's score.
+    """Find the best path through `chain` for `scores` [T, E], and return the path's score.
 
-    There must be a frame for each token. Of paths with equal scores, the one that reaches each state earliest wins.
+    Each frame's position in the chain is written to `places` [T]. The caller fills `places` with −1, which blank frames
+    keep. There must be at least as many frames as tokens. Of paths with equal scores, the path that reaches each state
+    earliest wins.
     """
     subtracted = _forward(scores, chain)
     size = chain.size

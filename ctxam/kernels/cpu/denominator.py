@@ -147,7 +147,7 @@ def sum_paths(
             stayed = v.multiply(
                 looping, v.fma(v.load(rows, time * count + state), before, v.splat(graph.leaked[state]))
             )
-            # Mass that did not stay in the state has entered it. Subtracting saves a second row per frame.
+            # Mass that did not stay in the state has entered it. Subtracting avoids storing the two parts separately.
             entered = v.subtract(v.multiply(backward, v.load(rows, (time + 1) * count + state)), stayed)
             v.store(memory.occupancies, loop, v.add(v.load(memory.occupancies, loop), stayed))
             v.store(memory.occupancies, first, v.add(v.load(memory.occupancies, first), entered))

@@ -53,7 +53,10 @@ class Source(NamedTuple):
 
 @inlined
 def start_tile(source: Any, values: Any, start: Any) -> None:
-    """Jump to the sixteen frames of `values` from `start`, which is a multiple of 16. All scores then expire."""
+    """Move the cache `source` to the 16 frames of `values` from `start`, and expire all its cached scores.
+
+    `start` must be a multiple of 16.
+    """
     source.clock[0] += LANES
     if len(source.packed.pools):
         load_tile(values, start, source.scratch)
@@ -61,7 +64,10 @@ def start_tile(source: Any, values: Any, start: Any) -> None:
 
 @inlined
 def slide_tile(source: Any, values: Any, time: Any) -> None:
-    """Move the tile on from the frame `time` to the next, by replacing that frame with the one 16 later."""
+    """Slide the 16-frame window of the cache `source` on by one frame.
+
+    The frame `time` of `values` is replaced by the frame `time` + 16.
+    """
     source.clock[0] += 1
     tile, frame = source.scratch.tile, np.uint64(min(time + LANES, len(values) - 1))
     for dimension in range(np.uint64(len(tile))):
@@ -70,7 +76,7 @@ def slide_tile(source: Any, values: Any, time: Any) -> None:
 
 @inlined
 def is_stale(source: Any, emission: Any) -> Any:
-    """Return whether `emission` must be scored before `source.scores` has its score on the present frame."""
+    """Return whether the cache `source` lacks a valid score for `emission` on the current frame."""
     return source.expiries[np.uint64(emission)] <= source.clock[0]
 
 
@@ -100,9 +106,9 @@ def _score_terms(source: Any, values: Any, start: int, emission: int) -> int:
 
 @inlined
 def score_emission(source: Any, values: Any, start: Any, emission: Any) -> None:
-    """Fill `source.scores[emission]` for the tile that begins at the frame `start`.
+    """Score `emission` on the 16 frames of `values` from `start`, and cache the result in `source.scores`.
 
-    Each base is evaluated once, however many sums use it.
+    If emissions are weighted sums of base scores, each base score is computed once, however many emissions use it.
     """
     if len(source.term_offsets):
         source.expiries[emission] = _score_terms(source, values, start, emission)
@@ -112,7 +118,7 @@ def score_emission(source: Any, values: Any, start: Any, emission: Any) -> None:
 
 @kernel
 def score_some(source: Source, values: np.ndarray, emissions: np.ndarray, out: np.ndarray) -> None:
-    """Score some emissions on every frame.
+    """Score the given `emissions` on every frame of `values`, through the score cache `source`.
 
     Args:
         source: This thread's cache.

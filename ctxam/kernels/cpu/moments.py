@@ -17,7 +17,10 @@ AHEAD = 8  # entries to prefetch ahead; the rows are scattered over a large tabl
 
 @kernel
 def _add(values: np.ndarray, rows: np.ndarray, frames: np.ndarray, weights: np.ndarray, low: int, high: int) -> None:
-    """Add the entries whose row is from `low` up to but not including `high`. `add_moments` gives the shapes."""
+    """Add the count, sum and sum of squares of weighted `frames` [N, D] to `rows` [N] of `values` [R, 1 + 2D].
+
+    Only frames whose row is from `low` up to but not including `high` are added, so that threads can divide the rows.
+    """
     dimensions = np.uint64(frames.shape[1])
     for entry in range(len(rows)):
         if low <= rows[entry] < high:
@@ -33,9 +36,10 @@ def _add(values: np.ndarray, rows: np.ndarray, frames: np.ndarray, weights: np.n
 
 
 def add_moments(values: Tensor, rows: Tensor, frames: Tensor, weights: Tensor) -> None:
-    """Add float32 `frames` [N, D] with `weights` [N] to these `rows` [N] of the float64 `values` [R, 1 + 2D].
+    """Accumulate the count, the sum and the sum of squares of float32 `frames` [N, D], weighted by `weights` [N].
 
-    Each thread takes a range of the rows, so the sums do not depend on the number of threads.
+    Frame n is added to row `rows[n]` of the float64 `values` [R, 1 + 2D]. Each thread takes a range of the rows, so the
+    sums do not depend on the number of threads.
     """
     entries = array(rows, torch.int64), array(frames, torch.float32), array(weights, torch.float32)
     # Rows are far from equally common, so the ranges come from a sample of the entries.

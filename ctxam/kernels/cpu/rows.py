@@ -17,12 +17,12 @@ def maximise_rows(
     undo: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """Estimate one transform row by row, updating its inverse by the Sherman-Morrison formula.
+    """Estimate one fMLLR or MLLT transform row by row, updating its inverse by the Sherman-Morrison formula.
 
     Args:
         count: Total occupancy of the statistics.
         inverses: Inverse of each row's quadratic term, shape [D, W, W].
-        pulls: Each of those inverses times its row's linear term, shape [D, W].
+        pulls: Each row's inverse quadratic term times its row's linear term, shape [D, W].
         sweeps: Number of passes over all the rows.
         rows: The transform, which starts as the identity and is updated in place, shape [D, W].
         undo: The inverse of the transform's square part, which also starts as the identity, shape [D, D].

@@ -1,7 +1,8 @@
 """Unpruned forward-backward on probabilities, where an arc costs a multiplication and not a logarithm.
 
-Peaked scores drive probabilities out of any float's range, even within one frame. So each is kept as two floats,
-mantissa · 2^exponent, and a sum takes its largest exponent. That is exact to float32's precision at any range.
+Peaked scores drive probabilities out of any float's range, even within one frame. Each probability is therefore kept as
+two floats, mantissa · 2^exponent, and a sum takes the largest exponent of its terms. This representation is exact to
+float32's precision at any range.
 
 Sixteen states are done at once. Most arcs jump by one of a few distances, such as 0 for the self-loops. The arcs
 of one distance form a band (a diagonal of the transition matrix), so their sources are adjacent in memory, and so are
@@ -28,7 +29,11 @@ _local = threading.local()
 
 
 class Arcs(NamedTuple):
-    """One graph's A arcs, as D bands and R other arcs. A row of W states includes `margin` unused places each side."""
+    """One graph's A arcs, divided into D bands and R other arcs.
+
+    A band is a diagonal of the transition matrix: it holds arcs that all jump by the same number of states. A band is
+    stored as W values, one for each source state plus `margin` unused values on each side.
+    """
 
     jumps: np.ndarray  # [D]: the target minus the source of each band's arcs
     bands: np.ndarray  # [2, D, W]: the weight of each source's arc
@@ -50,7 +55,7 @@ class Trellis(NamedTuple):
     neighbour: np.ndarray  # [2, W]: the previous frame's values, or in the backward pass the next frame's
     row: np.ndarray  # [P]: one frame's scores, or its posteriors
     band_counts: np.ndarray  # [D, P]
-    lows: np.ndarray  # [T]: each frame's range of states, in whole vectors
+    lows: np.ndarray  # [T]: the first state of each frame's range, rounded down to a multiple of 16
     highs: np.ndarray
 
 
@@ -71,13 +76,19 @@ def _scale(shift: Any) -> Any:
 
 @inlined
 def _scales(shifts: Any) -> Any:
-    """Compute `_scale` in each lane, using the fact that 2^−127 has the bit pattern of zero."""
+    """Return 2^shift for each lane of the vector `shifts`, or 0 if the shift is NaN or at most `LOWEST_SHIFT`.
+
+    The zero is computed as 2^−127, which has the bit pattern of zero in float32.
+    """
     return v.power_of_two(v.above(shifts, splat(LOWEST_SHIFT), splat(-127.0)))
 
 
 @compiled
 def _sort_arcs(graph: Any, width: int) -> Arcs:
-    """Sort the arcs of `graph`, a `trellis.Graph`, into bands. `width` is its number of states in whole vectors."""
+    """Group the arcs of `graph`, a `trellis.Graph`, into bands (diagonals of the transition matrix) and the rest.
+
+    `width` is the graph's number of states, rounded up to a multiple of 16.
+    """
     states = len(graph.emissions)
     first = graph.arc_offsets[0]
     count = graph.arc_offsets[-1] - first
@@ -96,7 +107,7 @@ def _sort_arcs(graph: Any, width: int) -> Arcs:
         if uses[states + jump]:
             lowest = min(lowest, jump)
             highest = max(highest, jump)
-        if uses[states + jump] * LANES >= width:  # from here on a band is cheaper than its arcs
+        if uses[states + jump] * LANES >= width:  # with this many arcs, a band beats single arcs
             band_of_jump[states + jump] = band_count
             jumps[band_count] = jump
             band_count += 1
@@ -161,7 +172,10 @@ def _ranges(graph: Any, arcs: Arcs, frames: int) -> tuple[np.ndarray, np.ndarray
 
 @inlined
 def _arrive(arcs: Any, trellis: Any, time: Any) -> None:
-    """Fill `arriving` at `time` from the frame before, which is in `neighbour`."""
+    """Propagate the previous frame's forward probabilities along the `arcs` into the frame `time`.
+
+    The probabilities are read from `trellis.neighbour`, and their sums are written to `trellis.arriving`.
+    """
     mantissas = trellis.arriving[MANTISSA, time]
     exponents = trellis.arriving[EXPONENT, time]
     before_mantissas = trellis.neighbour[MANTISSA]
@@ -196,9 +210,10 @@ def _arrive(arcs: Any, trellis: Any, time: Any) -> None:
 
 @inlined
 def _emit(arcs: Any, trellis: Any, time: Any, shift: Any) -> Any:
-    """Multiply in the scores in `row`, divided by 2^`shift`, to fill `forward` at `time` and `neighbour`.
+    """Multiply the probabilities that arrive in each state at `time` by the states' emission likelihoods.
 
-    Returns the largest exponent.
+    The log-likelihoods are read from `trellis.row`. The products are divided by 2^`shift`, and written to
+    `trellis.forward` and `trellis.neighbour`. Returns the largest base-2 exponent of the results.
     """
     top = splat(-math.inf)
     for start in range(trellis.lows[time], trellis.highs[time], LANES):
@@ -221,7 +236,10 @@ def _emit(arcs: Any, trellis: Any, time: Any, shift: Any) -> Any:
 
 @called
 def _forward(values: Any, graph: Any, arcs: Any, trellis: Any) -> float:
-    """Run the forward pass. Return the log of the total weight, and leave the last frame's posteriors in `row`."""
+    """Run the forward pass over the scores `values` [T, E], and return the log of the total weight of all paths.
+
+    The last frame's state posteriors are left in `trellis.row`.
+    """
     states = len(graph.emissions)
     row = trellis.row
     for state in range(len(row)):
@@ -260,10 +278,12 @@ def _forward(values: Any, graph: Any, arcs: Any, trellis: Any) -> float:
 
 @inlined
 def _flow_back(arcs: Any, trellis: Any, time: Any, low: Any, high: Any, arc_counts: Any) -> None:
-    """Put the posteriors of the states `low` to `high` at `time` into `row`, and count the arcs that they leave by.
+    """Compute the posteriors of the states `low` to `high` − 1 at `time` from the next frame's posteriors.
 
-    A state's posterior is divided among its incoming arcs in proportion to their forward probabilities. `neighbour`
-    holds the next frame's posteriors divided by the mantissas of `arriving`, and the exponents of `arriving`.
+    A state's posterior is divided among its incoming arcs in proportion to their forward probabilities. The results go
+    to `trellis.row`, and the arcs' shares are added to `trellis.band_counts` or `arc_counts`. `trellis.neighbour` must
+    hold the next frame's posteriors divided by the mantissas of `trellis.arriving`, and the exponents of
+    `trellis.arriving`.
     """
     mantissas = trellis.forward[MANTISSA, time]
     exponents = trellis.forward[EXPONENT, time]
@@ -276,7 +296,7 @@ def _flow_back(arcs: Any, trellis: Any, time: Any, low: Any, high: Any, arc_coun
             target = arcs.margin + start + arcs.jumps[band]
             exponent = v.add(load_at(exponents, start), load_at(arcs.bands[EXPONENT], source))
             mantissa = v.multiply(load_at(mantissas, start), load_at(arcs.bands[MANTISSA], source))
-            shift = v.minimum(splat(0.0), v.subtract(exponent, load_at(arrived, target)))  # it is noise at a dead end
+            shift = v.minimum(splat(0.0), v.subtract(exponent, load_at(arrived, target)))  # meaningless if unreached
             share = v.multiply(mantissa, _scales(shift))
             flow = v.multiply(share, load_at(ratios, target))
             posterior = v.add(posterior, flow)
@@ -295,7 +315,10 @@ def _flow_back(arcs: Any, trellis: Any, time: Any, low: Any, high: Any, arc_coun
 
 @called
 def _backward(graph: Any, arcs: Any, trellis: Any, occupancies: Any, arc_counts: Any) -> None:
-    """Propagate the posteriors in `row` from the last frame to the first, skipping states with no posterior."""
+    """Run the backward pass, adding the posteriors to `occupancies` [T, E] and counting the use of each arc.
+
+    The pass starts from the last frame's state posteriors in `trellis.row`, and skips states with no posterior.
+    """
     states = len(graph.emissions)
     row = trellis.row
     low: Any = np.int64(0)
@@ -328,12 +351,16 @@ def _backward(graph: Any, arcs: Any, trellis: Any, occupancies: Any, arc_counts:
 
 
 def scratch_for(frames: int, states: int) -> np.ndarray:
-    """Return this thread's memory for a trellis. Small ones are reused, since page faults cost as much as the sums."""
+    """Return this thread's scratch memory for a forward-backward trellis of `frames` by `states`.
+
+    A small buffer is reused between calls, because the page faults of a new buffer cost as much as the computation.
+    """
     size = 4 * frames * (states + LANES)
     if size > KEPT_FLOATS:
         return np.empty(size, np.float32)
     if len(getattr(_local, "scratch", ())) <= size:
-        # Once glibc has freed a block this large, it keeps smaller ones too, such as each step's gradients.
+        # Once glibc has freed a block this large, it reuses smaller blocks, such as each training step's gradients,
+        # instead of returning them to the system.
         np.empty(KEPT_FLOATS + KEPT_FLOATS // 2, np.float32)
         _local.scratch = np.empty(2 * size + 1, np.float32)
     return _local.scratch

@@ -35,7 +35,7 @@ def _write(totals: Any, row: Any, out: Any, frame: Any) -> None:
 
 @kernel
 def _project(frames: np.ndarray, columns: np.ndarray, row: np.ndarray, out: np.ndarray) -> None:
-    """Splice and project one utterance, two frames at a time. The first and last frames are repeated at the edges.
+    """Splice one utterance's frames and multiply them by a matrix. The first and last frames repeat at the edges.
 
     Args:
         frames: The utterance's features, shape [T, d].
@@ -61,7 +61,11 @@ def _project(frames: np.ndarray, columns: np.ndarray, row: np.ndarray, out: np.n
 
 
 def project(frames: Tensor, offsets: Tensor, matrix: Tensor) -> Tensor:
-    """Compute `FrontEnd.forward` in float32, for `frames` [N, d] and a `matrix` of at most `BLOCK` rows."""
+    """Splice `frames` [N, d] with their neighbours and multiply them by `matrix`, as `FrontEnd.forward` does.
+
+    `offsets` [B + 1] divide the frames into utterances, and `matrix` has at most `BLOCK` rows. The result is float32,
+    shape [N, rows of the matrix].
+    """
     values = array(frames, torch.float32)
     columns = vectors(matrix.shape[1] * BLOCK // LANES).reshape(-1, BLOCK)
     columns[:] = array(torch.nn.functional.pad(matrix.T, (0, BLOCK - len(matrix))), torch.float32)

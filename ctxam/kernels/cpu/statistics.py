@@ -19,7 +19,10 @@ NEGLIGIBLE = 1e-6  # most components' posteriors are below this, and skipping th
 
 @compiled
 def group(emissions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Sort the entries by their `emissions` [P] with a counting sort. Return the order [P] and offsets [count + 1]."""
+    """Sort P items by their `emissions` [P] with a counting sort, where `count` is the number of emissions.
+
+    Returns the sorting order [P], and where each emission's items begin in that order [count + 1].
+    """
     offsets = np.zeros(count + 2, np.int64)
     for emission in emissions:
         offsets[emission + 2] += 1
@@ -36,9 +39,10 @@ def group(emissions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 def _posteriors(
     packed: Any, scratch: Any, features: Any, frames: Any, order: Any, first: int, count: int, emission: int
 ) -> None:
-    """Fill `scratch.ratios` with the posteriors of the components of `emission`, for up to sixteen entries.
+    """Compute the component posteriors of the mixture `emission` on up to sixteen frames of `features` [N, D].
 
-    The entries are `order[first : first + count]`. The first row of `scratch.tops` receives their log-likelihoods.
+    The frames are `frames[order[first : first + count]]`. The posteriors go to `scratch.ratios`, and the frames'
+    log-likelihoods go to the first row of `scratch.tops`.
     """
     v.keep_loops_rolled()
     # An emission's frames are scattered over the batch, so each would miss the cache without a prefetch.
@@ -73,7 +77,7 @@ def score(
     packed: Any, scratch: Any, features: np.ndarray, frames: np.ndarray, weights: np.ndarray, order: np.ndarray,
     offsets: np.ndarray, emissions: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Compute the log-likelihood of each entry of the given emissions.
+    """Compute the log-likelihood of each entry (a pair of a frame and an emission) that has one of `emissions`.
 
     Args:
         packed: The mixtures, as a `tiles.Packed`.
@@ -99,7 +103,7 @@ def share(
     packed: Any, scratch: Any, features: np.ndarray, frames: np.ndarray, weights: np.ndarray, order: np.ndarray,
     offsets: np.ndarray, emissions: np.ndarray, starts: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """Divide the weight of each entry of the given emissions among its mixture's components.
+    """Divide the weight of each entry (a frame with an emission) among its mixture's components, by posterior.
 
     Args:
         packed: The mixtures, as a `tiles.Packed`.
@@ -128,7 +132,7 @@ class Sums(NamedTuple):
     mean: np.ndarray  # [W]
     weights: np.ndarray  # [16]
     shift: np.ndarray  # [W]: one density's centred first-order statistics over the tile
-    spread: np.ndarray  # [W]: its centred second-order statistics
+    spread: np.ndarray  # [W]: the same density's centred second-order statistics
 
     @classmethod
     def make(cls, dimensions: int) -> "Sums":
@@ -146,7 +150,11 @@ def _add(sums: Any, frames: Any, place: Any, start: Any, weight: Any, totals: An
 
 @inlined
 def _sum_lanes(sums: Any, frames: Any, lanes: Any, laplacian: Any) -> Any:
-    """Fill `sums.shift` and `sums.spread` from those `frames` whose bits are set in `lanes`. Returns their weight."""
+    """Sum one density's centred statistics over the rows of `frames` [16, W] that the bit mask `lanes` selects.
+
+    The weighted first-order sums go to `sums.shift`, and the second-order sums (absolute deviations if `laplacian`) go
+    to `sums.spread`. Returns the total weight of the selected frames.
+    """
     total = 0.0
     for start in range(0, len(sums.mean), BLOCK):
         first = second = third = v.splat(0.0), v.splat(0.0)
@@ -176,7 +184,9 @@ def accumulate(
     offsets: np.ndarray, emissions: np.ndarray, sums: Sums, means: np.ndarray, counts: np.ndarray, shifts: np.ndarray,
     spreads: np.ndarray,
 ) -> None:  # fmt: skip
-    """Add the entries of the given emissions to the float64 statistics. Only one tile is summed in float32.
+    """Add the entries (weighted frames) of the given `emissions` to the mixtures' float64 statistics.
+
+    At most sixteen entries at a time are summed in float32.
 
     Args:
         packed: The mixtures, as a `tiles.Packed`.

@@ -38,13 +38,13 @@ class Packed(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """One thread's working memory for evaluating mixtures on a tile."""
+    """One thread's working memory for evaluating mixtures on a tile, which is a group of sixteen frames."""
 
     tile: np.ndarray  # [D, 16]: the frames as columns; the memory behind it has W rows
     frames: np.ndarray  # [16, W]: the same frames as rows, which are padded to whole blocks
     logs: np.ndarray  # [R, 16]: log densities
     ratios: np.ndarray  # [R, 16]: the densities, divided by their pool's reference value
-    tops: np.ndarray  # [E, 16]: the log of that reference, per pool
+    tops: np.ndarray  # [E, 16]: the log of each pool's reference value
     expiries: np.ndarray  # [E]: the time at which each pool's rows will be out of date
 
 
@@ -54,9 +54,10 @@ def array(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
 
 
 def _pools(mixtures: Mixtures) -> tuple[Tensor, Tensor, Tensor]:
-    """Assign scratch rows to the densities. Return `Packed.rows`, `Packed.members` and `Packed.pools`.
+    """Assign each density a row of scratch memory. Return the fields `rows`, `members` and `pools` of `Packed`.
 
-    Only a pool that serves several mixtures needs rows of its own. The other pools take turns in the last rows.
+    A pool is a set of densities that mixtures share. Only a pool that serves several mixtures needs rows of its own.
+    All the other pools reuse the last rows.
     """
     pools = mixtures.pools
     sizes = torch.bincount(mixtures.pools)
@@ -99,7 +100,7 @@ def vectors(rows: int) -> np.ndarray:
 
 
 def width_in_blocks(dimensions: int) -> int:
-    """Return the length of a row of so many `dimensions`, once it is padded to whole blocks."""
+    """Return the feature dimension `dimensions`, rounded up to a multiple of `BLOCK`."""
     return -(-dimensions // BLOCK) * BLOCK
 
 
@@ -173,7 +174,10 @@ def _log_densities(packed: Any, scratch: Any, densities: Any, start: Any, end: A
 
 @inlined
 def log_densities(packed: Any, scratch: Any, densities: Any, start: Any, end: Any, row: Any) -> None:
-    """Evaluate `densities[start:end]` on the tile, and write their logs to `scratch.logs` from `row` on."""
+    """Evaluate `densities[start:end]` on the sixteen frames in `scratch.tile`.
+
+    The log densities are written to consecutive rows of `scratch.logs`, starting at `row`.
+    """
     if packed.laplacian:  # a constant in each branch keeps the test out of the inner loops
         _log_densities(packed, scratch, densities, start, end, row, np.bool_(True))
     else:
@@ -196,14 +200,17 @@ def put_frame(features: Any, frame: Any, scratch: Any, lane: Any) -> None:
 
 @inlined
 def transpose_frames(scratch: Any) -> None:
-    """Fill `scratch.tile` from `scratch.frames`."""
+    """Transpose the sixteen frames in `scratch.frames` [16, W] into `scratch.tile` [D, 16]."""
     for column in range(0, len(scratch.tile), LANES):
         v.transpose(scratch.frames, column, scratch.tile)
 
 
 @called
 def load_tile(features: Any, start: Any, scratch: Any) -> None:
-    """Transpose sixteen frames from `start` into the tile. The last frame fills the lanes past the end."""
+    """Copy the sixteen frames of `features` [N, D] from `start` on into the columns of `scratch.tile` [D, 16].
+
+    If fewer than sixteen frames remain, the last frame is repeated.
+    """
     v.keep_loops_rolled()
     for lane in range(LANES):
         put_frame(features, min(start + lane, len(features) - 1), scratch, lane)
@@ -218,9 +225,10 @@ def _weigh(packed: Any, scratch: Any, component: Any, total: Any) -> Any:
 
 @called
 def score_tile(packed: Any, scratch: Any, emission: int, now: int, out: np.ndarray) -> int:
-    """Put the log-likelihoods of `emission` on the tile's frames in `out[emission]`, and return when they expire.
+    """Write the log-likelihoods of the mixture `emission` on the 16 frames in `scratch.tile` to `out[emission]`.
 
-    Scores expire 16 frames after `now`, or sooner if they use densities that another mixture of the pool evaluated.
+    `now` is the current time in frames. Returns the time at which the scores go out of date, which is `now` + 16, or
+    earlier if they reuse shared densities that were evaluated for another mixture.
     """
     v.keep_loops_rolled()
     mixture = np.uint64(emission)
@@ -248,7 +256,7 @@ def score_tile(packed: Any, scratch: Any, emission: int, now: int, out: np.ndarr
         odd = _weigh(packed, scratch, pair + 1, odd)
     total = v.add(even, _weigh(packed, scratch, end - 1, odd) if (end - start) % 2 else odd)
     if v.negative_bits(v.subtract(total, v.splat(UNDERFLOW))):
-        # This mixture lies far below the best of its pool, so it needs a scale of its own.
+        # This mixture lies far below the best of its pool, so its sum underflowed and is redone in the log domain.
         top = v.splat(-math.inf)
         total = v.splat(0.0)
         for component in range(start, end):

@@ -26,7 +26,7 @@ class Graph(NamedTuple):
 
 
 class Tokens(NamedTuple):
-    """The tokens (surviving states) of all the frames, concatenated. The scores are float64, so need no rescaling."""
+    """The tokens (surviving states) of all the frames, concatenated. Their float64 scores need no rescaling."""
 
     offsets: np.ndarray  # [T + 1]
     states: np.ndarray
@@ -37,7 +37,7 @@ class Tokens(NamedTuple):
     links: np.ndarray
     reached: np.ndarray  # [S + 1]: the states that the present frame's arcs have reached so far
     state_scores: np.ndarray  # [S]: the score that has arrived in each state in the present frame, or −inf
-    state_links: np.ndarray  # [S]: each state's link in the present frame; in the backward pass, its token
+    state_links: np.ndarray  # [S]: each state's link in the present frame; in the backward pass, the state's token
 
     @classmethod
     def make(cls, frames: int, states: int, room: int, viterbi: bool) -> "Tokens":
@@ -57,9 +57,10 @@ def _log_add(a: Any, b: Any) -> Any:
 
 @inlined
 def _slot(tokens: Any, state: Any, start: Any, end: Any) -> Any:
-    """Return the token of `state` among the tokens `start` to `end`, or −1 if it has none.
+    """Return the index of the token (surviving hypothesis) of `state` from `start` to `end` − 1, or else −1.
 
-    The slot and the token must point at each other, so stale slots need no clearing.
+    The index comes from `tokens.state_links`, and counts only if that token has the same state. Indices that are left
+    from other frames therefore need no clearing.
     """
     slot = tokens.state_links[state]
     return slot if start <= slot < end and tokens.states[np.uint64(slot)] == state else -1
@@ -67,7 +68,9 @@ def _slot(tokens: Any, state: Any, start: Any, end: Any) -> Any:
 
 @inlined
 def _follow_arcs(graph: Any, tokens: Any, start: Any, end: Any, viterbi: Any) -> Any:
-    """Take the tokens from `start` to `end` along their arcs. Return the number of states that they reach.
+    """Extend one frame's hypotheses, the `tokens` from `start` to `end` − 1, along their states' outgoing arcs.
+
+    The states that are reached are listed in `tokens.reached`, and their number is returned.
 
     Which of two paths wins is unpredictable, so Viterbi uses `select` to avoid a mispredicted branch.
     """

@@ -15,7 +15,7 @@ from numba.extending import models, register_model
 from ctxam.kernels.compiled import inlined
 
 LANES = 16
-BLOCK = 3 * LANES  # two sums of this many values fit in AVX2's registers
+BLOCK = 3 * LANES  # two accumulators of this many values fit in AVX2's registers
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
 INTEGERS = ir.VectorType(ir.IntType(32), LANES)
 EXP_FLOOR = -60.0  # far enough above the denormals that a product with a weight stays fast
@@ -78,10 +78,10 @@ def _storing(address: Callable[..., Any], accepts: Callable[[Any], bool]) -> Any
     )
 
 
-# These read and write one row of a float32 array [R, 16].
+# `load` and `store` read and write one row of a float32 array [R, 16].
 load = _loading(_row, _is_tile)
 store = _storing(_row, _is_tile)
-# These read and write the 16 values that start at a flat index of any contiguous float32 array.
+# `load_at` and `store_at` read and write the 16 values that start at a flat index of any contiguous float32 array.
 load_at = _loading(_place, _is_flat)
 store_at = _storing(_place, _is_flat)
 
@@ -107,7 +107,7 @@ def gather(typing: Any, row: Any, indices: Any, first: Any) -> Any:
 
 @intrinsic
 def transpose(typing: Any, rows: Any, column: Any, tile: Any) -> Any:
-    """Write 16 columns of `rows` [16, W], from `column` on, to the same rows of `tile` [W, 16]."""
+    """Transpose the 16 columns of `rows` [16, W] from `column` on into the 16 rows of `tile` from `column` on."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         source, target = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in (0, 2))

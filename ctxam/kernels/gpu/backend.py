@@ -36,7 +36,7 @@ from ctxam.kernels.ragged import offsets_of, rows_of, sum_by
 from ctxam.kernels.reference import TorchBackend
 
 Method = TypeVar("Method", bound=Callable[..., Any])
-WHOLE_UTTERANCE = (1 << 31) - 1  # the span of a segment that no utterance outlasts
+WHOLE_UTTERANCE = (1 << 31) - 1  # a segment length, in frames, that is longer than any utterance
 
 
 def or_torch(method: Method) -> Method:
@@ -152,10 +152,10 @@ class TritonBackend(TorchBackend):
         emissions: Tensor,
         kept: tuple[Tensor, Tensor] | None = None,
     ) -> Tensor:
-        """Return the log-likelihood of each entry, shape [P].
+        """Return the log-likelihood [P] of each of `frames` [P] under the matching mixture in `emissions` [P].
 
-        If `kept` is given, its second tensor receives the weighted log density of each entry's components, starting at
-        the entry's offset in its first tensor.
+        `kept` is an optional pair of offsets and an output tensor. The weighted log densities of the components for
+        frame p are then written to the output, starting at offset p.
         """
         out = features.new_zeros(len(frames))
         width = padded_width(features.shape[1])

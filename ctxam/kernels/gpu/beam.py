@@ -33,7 +33,7 @@ def look_ahead(
     offsets: Pointer,  # [B + 1]: where each utterance's frames begin
     places: Pointer,  # [G]: each state's position in its phone
     successors: Pointer,  # [G, J]: a phone state, or EXIT, or a lower value for no successor
-    futures: Pointer,  # [N, G + 1]: the best score after each frame and phone state; last, that of entering any phone
+    futures: Pointer,  # output [N, G + 1]: the look-ahead scores that `Backend.look_ahead` returns
     G: Size,  # the number of phone states
     J: Size,  # the most successors that a state has
     phone_cost: tl.tensor,  # the cost of leaving one phone for any other
@@ -73,7 +73,11 @@ def _bits(number: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _read(paths: Pointer, room: Size, indices: tl.tensor, mask: tl.tensor) -> tuple[tl.tensor, ...]:
-    """Load the place, label, history, trace, score and language score of the `paths` at `indices`."""
+    """Load the entries at `indices` of the list of partial `paths`, which has space for `room` paths.
+
+    Returns each path's node or state in the network, label, last lattice node, last state trace, total score and
+    language score.
+    """
     cells = paths + indices
     return (
         tl.load(cells + PLACE * room, mask, 0),
@@ -87,7 +91,10 @@ def _read(paths: Pointer, room: Size, indices: tl.tensor, mask: tl.tensor) -> tu
 
 @triton.jit
 def _places(count: Size, mask: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """Return the next free index after `count` for each lane that is set in `mask`, and the new count."""
+    """Assign consecutive list indices from `count` on to the lanes that are set in `mask`.
+
+    Returns the index of each lane, and the list's new length.
+    """
     return count + tl.cumsum(mask.to(tl.int32), 0) - 1, count + tl.sum(mask.to(tl.int32), 0)
 
 
@@ -96,7 +103,10 @@ def _append(
     paths: Pointer, room: Size, count: Size, mask: tl.tensor, place: tl.tensor, label: tl.tensor, history: tl.tensor,
     trace: tl.tensor, score: tl.tensor, language: tl.tensor, look: tl.tensor,
 ) -> tl.tensor:  # fmt: skip
-    """Append the lanes of `mask` to the list `paths`, and return its new length, which is `room` after an overflow."""
+    """Append a partial path to the list `paths` of length `count`, for each lane that is set in `mask`.
+
+    Returns the list's new length, which is limited to its capacity `room`. Paths beyond the capacity are dropped.
+    """
     indices, count = _places(count, mask)
     cells = paths + indices
     mask &= indices < room
@@ -120,10 +130,11 @@ def _slot(table: Pointer, slots: Size, key: tl.tensor) -> Pointer:
 def _recombine(
     keys: Pointer, scores: Pointer, count: Size, winners: Pointer, table: Pointer, slots: Size, LANES: tl.constexpr
 ) -> None:
-    """Write to `winners` the index of the best path with each path's key, or −1 if the key is negative.
+    """Recombine `count` paths: write to `winners`, for each path, the index of the best path with the same key.
 
-    In each round, the best path in a slot of the hash table settles its own key. Other keys that hash to that slot
-    wait for the next round. The `keys` are overwritten.
+    A path with a negative key gets −1. The work is done in rounds through the hash `table`. In each round, the best
+    path in each slot is the winner for its own key, and other keys that hash to that slot wait for the next round. The
+    `keys` are overwritten.
     """
     tl.debug_barrier()
     for block in range(0, count, LANES):
@@ -134,7 +145,7 @@ def _recombine(
             indices = block + tl.arange(0, LANES)
             key = tl.load(keys + indices, indices < count, -1)
             bits = tl.load(scores + indices, key >= 0, 0).to(tl.int64)
-            rising = tl.where(bits < 0, -1 - (bits & LAST_INDEX), bits) + LAST_INDEX + 1  # in the order of the floats
+            rising = tl.where(bits < 0, -1 - (bits & LAST_INDEX), bits) + LAST_INDEX + 1  # sorts like the float score
             tl.atomic_max(_slot(table, slots, key), (rising << 31) | (LAST_INDEX - indices), key >= 0, sem="relaxed")
         tl.debug_barrier()
         for block in range(0, count, LANES):
@@ -161,7 +172,10 @@ def _recombine(
 def _acoustics(
     scores: Pointer, future: Pointer, labels: Pointer, label: tl.tensor, mask: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
-    """Return this frame's score for each `label`, and the look-ahead for the frames after it."""
+    """Return the current frame's acoustic score for each HMM state `label`, and its acoustic look-ahead score.
+
+    The look-ahead estimates the best score of the frames that follow.
+    """
     emission = tl.load(labels + 3 * label, mask, 0)
     state = tl.load(labels + 3 * label + 1, mask, 0)
     return tl.load(scores + emission, mask, NEVER), tl.load(future + state, mask, 0.0)
@@ -178,7 +192,10 @@ def _width(
     least: Size,
     LANES: tl.constexpr,
 ) -> tl.tensor:
-    """Return this frame's beam: narrowed if there are more than `most` tokens, and doubled if fewer than `least`."""
+    """Return the pruning beam for this frame, given the number of active HMM states.
+
+    `beam` is narrowed by a histogram if more than `most` states are active, and doubled if fewer than `least` are.
+    """
     histogram = tl.zeros([BINS], tl.int32)
     tokens = tl.zeros([], tl.int32)
     for block in range(0, entered, LANES):
@@ -196,7 +213,11 @@ def _survive(
     memory: Pointer, room: Size, entered: Size, floor: tl.tensor, traces: Pointer, made: Size, capacity: Size,
     time: Size, tracing: Size, LANES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
-    """List the tokens within the beam, and trace those that have just entered a state. Return both new counts."""
+    """Prune the tokens (each HMM state's best path), copying those that reach `floor` to the list of survivors.
+
+    If `tracing` is not 0, a record is added to `traces` for each survivor that has just entered its state. Returns the
+    number of survivors, and the new number of trace records, which was `made` before the call.
+    """
     survivors = tl.zeros([], tl.int32)
     for block in range(0, entered, LANES):
         indices = block + tl.arange(0, LANES)
@@ -222,7 +243,10 @@ def _stay(
     memory: Pointer, room: Size, survivors: Size, scores: Pointer, future: Pointer, labels: Pointer, scale: tl.tensor,
     width: tl.tensor, LANES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
-    """Take the survivors' self-loops. Return the number of paths that were entered, and their best look-ahead score."""
+    """Extend each path that survived pruning along its state's self-loop, into the current frame.
+
+    Returns the number of extended paths that are within the beam `width`, and their best score with look-ahead.
+    """
     entered = tl.zeros([], tl.int32)
     best = tl.full([], NEVER, tl.float32)
     for block in range(0, survivors, LANES):
@@ -245,7 +269,11 @@ def _follow(
     best: tl.tensor, width: tl.tensor, last: tl.tensor, arc_offsets: Pointer, arcs: Pointer, scores: Pointer,
     future: Pointer, entry: tl.tensor, labels: Pointer, scale: tl.tensor, penalty: tl.tensor, LANES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:  # fmt: skip
-    """Extend `paths` along all their arcs, one arc per lane. Return the new `entered`, `arrivals` and `best`."""
+    """Extend the `count` partial `paths` along all their outgoing arcs, with one arc in each lane.
+
+    Returns the updated values of `entered` (the number of paths that have entered an HMM state), `arrivals` (the number
+    of paths that have reached a graph node) and `best` (the best score with look-ahead).
+    """
     firsts = memory + FIRST_ARCS * room
     total = tl.zeros([], tl.int32)
     for block in range(0, count, LANES):
@@ -311,7 +339,10 @@ def _choose(
     final: Size,
     LANES: tl.constexpr,
 ) -> tl.tensor:
-    """Key the arrivals at the nodes of `level` by their node, and return their number. Level −1 is the final node."""
+    """Select the paths that have arrived at graph nodes of the topological `level`, and return their number.
+
+    `keys` receives the node of each selected path, and −1 for each other path. Level −1 selects the final node.
+    """
     chosen = tl.zeros([], tl.int32)
     for block in range(0, arrivals, LANES):
         indices = block + tl.arange(0, LANES)
@@ -329,13 +360,15 @@ def _join(
     made_nodes: Size, links: Pointer, made_links: Size, capacity: Size, time: Size, margin: tl.tensor,
     always: tl.tensor, LANES: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor, tl.tensor]:  # fmt: skip
-    """List the best of the keyed arrivals at each node, and add to the lattice where words end or histories meet.
+    """Recombine the paths that have arrived at each graph node, and add lattice nodes and links.
 
-    Returns the length of that list, and the lattice's new numbers of nodes and links.
+    Only paths whose node is in `keys` take part. The best path at each node goes on the `CROSSING` list. A lattice node
+    is made where a word ends, where paths from different lattice nodes meet, or everywhere if `always` is set. Returns
+    the length of the `CROSSING` list, and the lattice's new numbers of nodes and links.
     """
     paths = memory + ARRIVALS * room
     winners = memory + WINNERS * room
-    seconds = memory + SECONDS * room  # the best of those with the same node, history and label
+    seconds = memory + SECONDS * room  # the best arrival with the same node, history and label
     joined = memory + JOINED * room
     numbers = memory + NODES * room
     _recombine(keys, paths + SCORE * room, arrivals, winners, table, slots, LANES)
@@ -392,7 +425,10 @@ def _join(
 
 @triton.jit
 def _give_up(memory: Pointer, room: Size, survivors: Size, final: Size, LANES: tl.constexpr) -> None:
-    """Make the survivors arrive at the final node, because the best unfinished path is better than no result."""
+    """Move all surviving paths to the `final` node, for a search in which no path reached the end of the graph.
+
+    The best unfinished path is more useful than no result.
+    """
     tl.debug_barrier()
     for block in range(0, survivors, LANES):
         indices = block + tl.arange(0, LANES)
@@ -410,7 +446,7 @@ def beam_search(
     labels: Pointer,  # [L, 3]: the emission, the phone state and the self-loop's weight
     all_scores: Pointer,  # [N, E]: scaled, after subtracting each frame's best score
     futures: Pointer,  # [N, G + 1]: from `look_ahead`
-    offsets: Pointer,  # [B + 1]: each utterance's frames
+    offsets: Pointer,  # [B + 1]: where each utterance's frames begin
     link_offsets: Pointer,  # [B + 1]: each utterance's part of `all_nodes` and of `all_links`
     trace_offsets: Pointer,  # [B + 1]: each utterance's part of `all_traces`
     memories: Pointer,  # [programs, COLUMNS, room]: scratch for the lists of paths

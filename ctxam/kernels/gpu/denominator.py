@@ -19,7 +19,10 @@ PARTS_AT_ONCE = tl.constexpr(64)
 
 @triton.jit
 def _slots(table: Pointer, L: Size, places: tl.tensor) -> tuple[tl.tensor, ...]:
-    """Return the row, the first entry and the size of the slots at `places`, and whether each is its row's first."""
+    """Load the slots at `places` of `table` [3, L]. A slot is a run of a few entries of a sparse matrix's row.
+
+    Returns each slot's row, first entry and number of entries, and whether the slot is the first of its row.
+    """
     real = places < L
     rows = tl.load(table + places, real, -1)
     leads = (rows >= 0) & (tl.load(table + places - 1, real & (places > 0), -1) != rows)
@@ -28,7 +31,10 @@ def _slots(table: Pointer, L: Size, places: tl.tensor) -> tuple[tl.tensor, ...]:
 
 @triton.jit
 def _sum_rows(rows: tl.tensor, partial_sums: tl.tensor) -> tl.tensor:
-    """Give each slot the sum of the `partial_sums` [SLOTS, SEQUENCES] of all the slots of its row."""
+    """Add up the `partial_sums` [SLOTS, SEQUENCES] that belong to the same sparse matrix row in `rows` [SLOTS].
+
+    The result has the shape of `partial_sums`, with each partial sum replaced by the total of its matrix row.
+    """
     return tl.dot((rows[:, None] == rows[None, :]).to(tl.float32), partial_sums, input_precision="ieee")
 
 
@@ -38,14 +44,16 @@ def advance(
     neighbours: Pointer,  # the state that each arc is gathered from
     emissions: Pointer,  # the emission of each arc
     weights: Pointer,  # the probability of each arc
-    leaks: Pointer,  # [2, H]: the probability of leaking into each state, and then ones
+    leaks: Pointer,  # [2, H]: the probability of leaking into each state, then a row of ones
     likelihoods: Pointer,  # [T, E + 1, B]
     first_steps: Pointer,  # [2, B]: the step at which each sequence begins, in each direction
     probabilities: Pointer,  # [2, T + 1, H, B]: before each step, not yet scaled and without the leak
     sums: Pointer,  # [2, T + 1, 2, room, B]: each program's part of the total probability, and of the leaking part
     L: Size, T: Size, H: Size, E: Size, B: Size, room: Size, step: Size, SLOTS: tl.constexpr, SEQUENCES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Take one step of the forward recursion (direction 0) and of the backward recursion (direction 1).
+    """Advance the LF-MMI denominator's forward (direction 0) and backward (direction 1) recursions by one frame.
+
+    A slot is a run of a few of one state's arcs.
 
     There are `L` slots, `T` frames, `H` states, `E` emissions and `B` sequences. `room` is the most programs that share
     the slots, and `step` counts the launches from 0. A program takes `SLOTS` slots of `SEQUENCES` sequences.
@@ -99,7 +107,9 @@ def occupy(
     occupancies: Pointer,  # output [T, E, B], which are right up to a factor for each frame of each sequence
     L: Size, T: Size, H: Size, E: Size, B: Size, SLOTS: tl.constexpr, SEQUENCES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Compute the emissions' occupancies at all frames, from the forward and backward probabilities.
+    """Compute the LF-MMI denominator's occupancies at all frames, from its forward and backward probabilities.
+
+    A slot is a run of a few of the states that use one emission.
 
     There are `L` slots, `T` frames, `H` states, `E` emissions and `B` sequences. A program takes `SLOTS` slots of
     `SEQUENCES` sequences at one frame.
@@ -108,7 +118,7 @@ def occupy(
     time = tl.program_id(0).to(tl.int64) // parts % T
     sequences = tl.program_id(0) // parts // T * SEQUENCES + tl.arange(0, SEQUENCES)
     spoken = time < tl.load(lengths + sequences, sequences < B, 0)
-    mirrored = 2 * T - time  # the backward recursion's row for what follows this frame
+    mirrored = 2 * T - time  # the row of the backward probabilities after this frame
     scale_before = 1 / (tl.load(sums + 2 * time * B + sequences, spoken, 1.0) + TINY)
     scale_after = 1 / (tl.load(sums + 2 * (time + 1) * B + sequences, spoken, 1.0) + TINY)
     backward_scale = 1 / (tl.load(sums + 2 * mirrored * B + sequences, spoken, 1.0) + TINY)
@@ -124,7 +134,7 @@ def occupy(
         cells = probabilities + state[:, None] * B + sequences[None, :]
         before = tl.load(cells + time * H * B, live, 0.0) * scale_before[None, :] + tl.load(leaks + state)[:, None]
         stayed = before * tl.load(frame[None, :] + tl.load(loops + state)[:, None] * B, live, 0.0)
-        # Mass that did not stay in the state has entered it. Subtracting saves a second row per frame.
+        # Mass that did not stay in the state has entered it. Subtracting avoids storing the two parts separately.
         share = tl.where((user >= H)[:, None], stayed, tl.load(cells + (time + 1) * H * B, live, 0.0) - stayed)
         backward = (tl.load(cells + mirrored * H * B, live, 0.0) + backward_leak[None, :]) * backward_scale[None, :]
         total += share * scale_after[None, :] * backward

@@ -40,12 +40,15 @@ class Launch(NamedTuple):
     device: torch.device
 
     def key(self, blocks: Blocks) -> tuple[Any, ...]:
-        """Identify the binary that runs this launch with `blocks`."""
+        """Return a hashable key for the compiled kernel that runs this launch with the block sizes `blocks`."""
         return self.program, self.width, self.device, *blocks.items()
 
 
 def _plain(argument: Any) -> Any:
-    """Copy a tensor that is strided or misaligned, so that every launch runs the binary that was checked."""
+    """Return `argument`, or a contiguous copy if it is a strided or misaligned tensor.
+
+    Triton compiles another variant of a kernel for a misaligned tensor, and that variant would not have been checked.
+    """
     if isinstance(argument, Tensor) and (
         not argument.is_contiguous() or argument.storage_offset() * argument.element_size() % ALIGNMENT
     ):
@@ -119,7 +122,10 @@ class Launcher:
         return self._faults[key] is None
 
     def _seconds(self, launch: Launch, blocks: Blocks) -> float:
-        """Time the second of two runs, since the first may compile. Return infinity if `blocks` do not work."""
+        """Return the seconds that `launch` takes with the block sizes `blocks`, or infinity if they do not work.
+
+        The kernel is run twice and only the second run is timed, because the first run may compile it.
+        """
         named = zip(launch.program.kernel.arg_names, launch.arguments, strict=False)
         copies = [argument.clone() if name in launch.program.updated else argument for name, argument in named]
         clock = []
@@ -166,7 +172,7 @@ class Launcher:
             raise KernelUnavailable(f"{kernel} does not work on {launch.device}.")
 
     def run(self, program: Program, instances: int, arguments: list[Any], options: dict[str, Any]) -> None:
-        """Hand one launch to Triton."""
+        """Launch `instances` parallel instances of the Triton kernel of `program`, with no checks or tuning."""
         program.kernel[(instances,)](*arguments, **options)
 
 
@@ -191,7 +197,11 @@ class TrialLauncher(Launcher):
         return super()._candidates(launch, 0)
 
     def _report(self, launch: Launch, launched: bool) -> None:
-        """Raise an error that no fallback catches, since a fallback would pass the check in the kernel's place."""
+        """Count the launches of the kernel under test, and raise `RuntimeError` if `launch` failed.
+
+        The error is not `KernelUnavailable`, because the fallback to torch would then pass the check in the kernel's
+        place.
+        """
         self.launches += launch.program is self.program
         if not launched:
             raise RuntimeError(self._faults[launch.key(self.choices(launch.program)[0])])

@@ -17,9 +17,10 @@ SLOT_ENTRIES = 8  # the most entries in a slot, unless its row already has `ROW_
 
 
 def split_rows(offsets: Tensor) -> Tensor:
-    """Split the rows of a sparse matrix with these `offsets` [R + 1] into slots.
+    """Split each row of a sparse matrix with row `offsets` [R + 1] into slots, which are runs of a few entries.
 
-    A row gets a power of two of slots, and the rows with most come first, so no row crosses a multiple of `ROW_SLOTS`.
+    Each row's number of slots is a power of two, and the rows with the most slots come first, so no row's slots cross a
+    multiple of `ROW_SLOTS`.
 
     Returns:
         The row, the first entry and the number of entries of each of the L slots, shape [3, L].
@@ -37,7 +38,10 @@ def split_rows(offsets: Tensor) -> Tensor:
 
 
 class Layout(NamedTuple):
-    """The graph as the kernels read it: the first four arguments of `advance`, and the first three of `occupy`."""
+    """The LF-MMI denominator graph as the GPU kernels read it.
+
+    The first four fields are the leading arguments of `advance`, and the last three are those of `occupy`.
+    """
 
     slots: Tensor
     neighbours: Tensor
@@ -49,7 +53,11 @@ class Layout(NamedTuple):
 
 
 def lay_out(graph: Denominator) -> Layout:
-    """Make the self-loops of `graph` ordinary arcs, and list all arcs by target and then by source."""
+    """Convert the LF-MMI denominator `graph` to the `Layout` that the GPU kernels read.
+
+    Self-loops become ordinary arcs. All arcs are listed twice: by target for the forward recursion, and by source for
+    the backward recursion.
+    """
     count = len(graph.firsts)
     states = torch.arange(count, device=graph.firsts.device)
     entered = rows_of(graph.incoming.offsets, len(graph.incoming.columns))
@@ -75,7 +83,10 @@ def lay_out(graph: Denominator) -> Layout:
 def sum_paths(
     launch: Launcher, graph: Denominator, likelihoods: Tensor, lengths: Tensor, leak: float, whole: bool
 ) -> tuple[Tensor, Tensor]:
-    """Compute `Backend.denominator`, with one launch for each frame and no host synchronisation."""
+    """Run forward-backward over the LF-MMI denominator `graph` on a GPU, as `Backend.denominator` describes.
+
+    The recursions take one kernel launch for each frame, and no host synchronisation.
+    """
     layout = graph.packed(lay_out)
     batch, frames, emissions = likelihoods.shape
     states = len(graph.firsts)
@@ -89,7 +100,8 @@ def sum_paths(
     room = triton.cdiv(slots, ROW_SLOTS)
     probabilities = likelihoods.new_empty(2, frames + 1, states, batch)
     parts = likelihoods.new_zeros(2, frames + 1, 2, room, batch)
-    # The first rows count as scaled. The leak is added to the initial weights, but not to the final ones.
+    # The initial and final probabilities are treated as already normalised. The leak is added only to the initial
+    # probabilities.
     probabilities[0, 0] = initial[:, None]
     parts[0, 0, :, 0] = 1
     probabilities[1, first_steps[1], :, sequences] = final

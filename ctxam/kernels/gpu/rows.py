@@ -11,7 +11,7 @@ def row_statistics(
     weights: Pointer,  # [N, D]: each vector's weight in each row's quadratic term
     pulls: Pointer,  # [N, D]: each vector's weight in each row's linear term
     vectors: Pointer,  # [N, W]
-    offsets: Pointer,  # [G + 1]: each group's entries
+    offsets: Pointer,  # [G + 1]: where each group's vectors begin
     linear: Pointer,  # output [G, D, W], float64
     quadratic: Pointer,  # output [G, D, W, W], float64
     D: Size,  # the number of rows in a transform
@@ -19,7 +19,10 @@ def row_statistics(
     ENTRIES: tl.constexpr,  # the vectors that one step of the matrix product takes
     SIDE: tl.constexpr,  # the side of a tile of the output
 ) -> None:
-    """Compute `Backend.row_statistics`, with one program for each square tile of each row's matrix in each group."""
+    """Accumulate the linear and quadratic fMLLR or MLLT statistics that `Backend.row_statistics` describes.
+
+    Each program computes one square tile of the quadratic term of one transform row, for one group of vectors.
+    """
     tiles = tl.cdiv(W, SIDE)
     program = tl.program_id(0).to(tl.int64)
     problem = program // tiles // tiles
@@ -54,7 +57,7 @@ def maximise_rows(
     sweeps: Size,  # the number of passes over all the rows
     WIDTH: tl.constexpr,  # W, rounded up to a power of two
 ) -> None:
-    """Estimate transforms row by row, with one program for each. See `TorchBackend.maximise_rows`."""
+    """Estimate fMLLR or MLLT transforms row by row, with one program per transform. See `Backend.maximise_rows`."""
     problem = tl.program_id(0).to(tl.int64)
     count = tl.load(counts + problem)
     places = tl.arange(0, WIDTH)

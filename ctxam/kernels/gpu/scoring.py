@@ -34,7 +34,11 @@ def score_pieces(
     PRECISION: tl.constexpr,  # the `input_precision` of the matrix product
     PIECES: tl.constexpr,  # the pieces in a block
 ) -> None:
-    """Compute the log of the summed weighted densities of each piece that a tile needs, on the tile's frames."""
+    """Score tiles (runs of `FRAMES` frames) under pieces of mixtures, each of which has `P` components.
+
+    For each frame of a tile and each piece that the tile needs, `sums` receives the log of the sum of the piece's
+    weighted densities.
+    """
     tile = tiles + tl.program_id(0).to(tl.int64) // splits * FIELDS
     times = tl.arange(0, FRAMES)
     frames = features + (tl.load(tile + FIRST_FRAME) + tl.minimum(times, tl.load(tile + NUM_FRAMES) - 1)) * W
@@ -75,7 +79,10 @@ def sum_pieces(
     splits: Size,  # the number of programs that share a tile
     COLUMNS: tl.constexpr,  # the mixtures in a block
 ) -> None:
-    """Add up the pieces of each mixture that a tile needs, to give the mixtures' log-likelihoods."""
+    """Compute the mixtures' log-likelihoods by adding up the partial sums that `score_pieces` wrote.
+
+    Each partial sum covers one piece (a few components) of a mixture, on one tile (a run of `FRAMES` frames).
+    """
     tile = tiles + tl.program_id(0).to(tl.int64) // splits * FIELDS
     times = tl.arange(0, FRAMES)
     frames = sums + tl.load(tile + FIRST_SUM) + times

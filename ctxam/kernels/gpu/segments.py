@@ -16,7 +16,7 @@ from ctxam.runtime.resources import uploaded
 
 FRAMES = scoring.FRAMES.value
 LARGEST_PIECE = 8
-PADDING = 0.08  # the share of padding that larger pieces may cost; they save memory traffic
+PADDING = 0.08  # the largest fraction of padding accepted for larger pieces, which save memory traffic
 HELD_SUMS = 1 << 26  # the most sums of pieces that are in memory at once
 PROGRAMS = 2048  # enough to fill a large GPU; a launch with fewer tiles divides each among several programs
 PIECES_PER_PROGRAM = 128  # the fewest pieces per program, when a tile is divided
@@ -25,7 +25,7 @@ PIECES_PER_PROGRAM = 128  # the fewest pieces per program, when a tile is divide
 class Segments(NamedTuple):
     """G runs of frames, each with its own list of mixtures, which are the columns of its scores."""
 
-    starts: Tensor  # [G]: the first frame
+    starts: Tensor  # [G]: the first frame of each segment
     lengths: Tensor  # [G]
     column_offsets: Tensor  # [G + 1]: each segment's run of `emissions`
     emissions: Tensor  # [C]
@@ -44,7 +44,11 @@ class Segments(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """Mixtures cut into pieces of `size` components. A pool is the run of pieces that a mixture draws on."""
+    """Mixtures cut into pieces of `size` components, in the layout that the GPU's scoring kernels read.
+
+    Each mixture takes its pieces from one pool, which is a consecutive run of pieces. Mixtures that share densities
+    have the same pool.
+    """
 
     size: int
     centre: Tensor  # [D]: subtracted from the features, since the expanded square cancels badly far from the origin
@@ -52,20 +56,24 @@ class Pieces(NamedTuple):
     constants: Tensor  # [pieces · size], which are −inf for padding
     pools: Tensor  # [E]
     pool_offsets: Tensor  # [pools + 1]
-    term_offsets: Tensor  # [E + 1]; see `scoring.sum_pieces` for these three
+    term_offsets: Tensor  # [E + 1]; `scoring.sum_pieces` describes the three `term_` fields
     term_places: Tensor
     term_weights: Tensor
 
 
 def _piece_size(sizes: Tensor) -> int:
-    """Return the largest piece that pads mixtures of these `sizes` [E] by no more than `PADDING`."""
+    """Return how many components to put in each piece, when mixtures of `sizes` [E] are cut into equal pieces.
+
+    The result is the largest size up to `LARGEST_PIECE` whose padding is at most the fraction `PADDING` of all the
+    components.
+    """
     options = torch.arange(1, LARGEST_PIECE + 1, device=sizes.device)
     padding = (-sizes[:, None] % options).sum(0)
     return int((options * (padding <= PADDING * sizes.sum())).max())
 
 
 def cut_into_pieces(mixtures: Mixtures) -> Pieces:
-    """Lay `mixtures` out for the scoring kernels."""
+    """Cut `mixtures` into equal pieces of a few components, in the layout that the GPU's scoring kernels read."""
     centre = mixtures.means.mean(0)
     means = mixtures.means - centre
     precisions = mixtures.spreads.reciprocal()
@@ -97,7 +105,7 @@ def cut_into_pieces(mixtures: Mixtures) -> Pieces:
 
 
 def _needed_pieces(pieces: Pieces, segments: Segments) -> tuple[Tensor, Tensor, Tensor]:
-    """List the pieces that each segment needs.
+    """List the `pieces` of mixtures (groups of a few components) that each of the G `segments` is scored with.
 
     Returns:
         The pieces of all the segments, each segment's offset among them [G + 1], and where each column's pool begins
@@ -113,7 +121,11 @@ def _needed_pieces(pieces: Pieces, segments: Segments) -> tuple[Tensor, Tensor, 
 
 
 def _tiles(segments: Segments, piece_offsets: Tensor) -> np.ndarray:
-    """Cut the segments that have columns into the table of tiles [tiles, FIELDS], on the host."""
+    """Cut `segments` into tiles of up to `FRAMES` frames, and return the table [tiles, FIELDS] that describes them.
+
+    The table is built on the host, and leaves out segments that have no mixtures to score. `piece_offsets` [G + 1] say
+    where each segment's pieces of mixtures begin.
+    """
     runs_of = (part for offsets in (piece_offsets, segments.column_offsets) for part in (offsets[:-1], offsets.diff()))
     table = torch.stack([segments.starts, segments.lengths, *runs_of]).cpu().numpy()
     counts = -(-table[1] // FRAMES) * (table[-1] > 0)
@@ -126,7 +138,11 @@ def _tiles(segments: Segments, piece_offsets: Tensor) -> np.ndarray:
 
 
 def score_segments(launch: Launcher, mixtures: Mixtures, features: Tensor, segments: Segments) -> Tensor:
-    """Return the log-likelihoods of `segments` of `features` [N, D], end to end as `Segments.score_offsets` says."""
+    """Score each of the `segments` of `features` [N, D] under the mixtures that the segment lists.
+
+    Returns one flat tensor of log-likelihoods, in which each segment's matrix [frames, mixtures] begins at the offset
+    that `segments.score_offsets()` gives.
+    """
     pieces = mixtures.packed(cut_into_pieces)
     needed, piece_offsets, pool_places = _needed_pieces(pieces, segments)
     tiles = _tiles(segments, piece_offsets)

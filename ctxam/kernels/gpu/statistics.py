@@ -36,7 +36,7 @@ def score_entries(
     WIDTH: tl.constexpr,  # D, rounded up to a power of two
     CELLS: tl.constexpr,  # the entries in a block, times WIDTH
 ) -> None:
-    """Compute the log-likelihood of each entry's frame under the entry's mixture."""
+    """Compute the log-likelihood of each of the P `frames` under the matching mixture in `emissions`."""
     ENTRIES: tl.constexpr = (CELLS + WIDTH - 1) // WIDTH
     entries = tl.program_id(0).to(tl.int64) * ENTRIES + tl.arange(0, ENTRIES)
     dimensions = tl.arange(0, WIDTH)[None, :]
@@ -67,7 +67,7 @@ def accumulate(
     frames: Pointer,  # [P]: the frame of each entry; the entries are in order of emission
     weights: Pointer,  # [P]: the occupancy of each entry
     likelihoods: Pointer,  # [P]: from `score_entries`
-    entry_offsets: Pointer,  # [E + 1]: each emission's entries
+    entry_offsets: Pointer,  # [E + 1]: where each emission's entries begin
     user_offsets: Pointer,  # [G + 1]: each density's run of `users`
     users: Pointer,  # [K]: the components, in order of density
     owners: Pointer,  # [K]: each component's mixture
@@ -82,7 +82,10 @@ def accumulate(
     WIDTH: tl.constexpr,  # D, rounded up to a power of two
     CELLS: tl.constexpr,  # the entries in a block, times WIDTH
 ) -> None:
-    """Accumulate statistics, with one program per density, over the entries of every mixture that uses the density."""
+    """Add weighted frames to the mixtures' statistics `counts`, `shifts` and `spreads`, with one program per density.
+
+    A program goes through the frames of every mixture that uses its density.
+    """
     ENTRIES: tl.constexpr = (CELLS + WIDTH - 1) // WIDTH
     density = tl.program_id(0).to(tl.int64)
     dimensions = tl.arange(0, WIDTH)

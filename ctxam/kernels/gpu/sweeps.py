@@ -13,7 +13,7 @@ from ctxam.kernels.gpu.programs import Program
 from ctxam.kernels.graphs import Graphs
 from ctxam.kernels.ragged import offsets_of, rows_of, sum_by
 
-ENTRIES_PER_FRAME = 16  # an initial estimate; a batch that has more entries is searched again
+ENTRIES_PER_FRAME = 16  # initial space for posteriors; a batch that needs more is searched again
 
 
 class StateRanges(NamedTuple):
@@ -23,8 +23,8 @@ class StateRanges(NamedTuple):
     first_segments: Tensor  # [B]
     starts: Tensor  # [G]: the segment's first frame
     lengths: Tensor  # [G]
-    lows: Tensor  # [G]: its first state
-    highs: Tensor  # [G]: the end of its range of states
+    lows: Tensor  # [G]: the first state of the segment's range
+    highs: Tensor  # [G]: the state after the last of the segment's range
 
 
 class StateScores(NamedTuple):
@@ -64,7 +64,7 @@ class Sweep:
         self.rows = trellis.BACKWARD_ROWS.value + self.interval + longest // self.interval + 1
 
     def _layout(self, program: Program) -> tuple[Tensor, ...]:
-        """Return the graphs as `sweep` takes them, from `state_offsets` to `out_weights`."""
+        """Return the graphs as the `sweep` kernel's arguments from `state_offsets` to `out_weights`, in that order."""
         graphs = self.graphs
         states = len(graphs.emissions)
         arriving = sum_by(torch.ones_like(graphs.targets), graphs.targets, states)
@@ -85,7 +85,11 @@ class Sweep:
     def _run(
         self, program: Program, floor: float, room: Tensor, entries: tuple[Tensor, ...], ends: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Launch `program`. Return the totals [B], the arc counts [A], and each utterance's number of entries [B]."""
+        """Launch `program`, a variant of the `sweep` kernel, which writes its posteriors to `entries` and `ends`.
+
+        `room` [B + 1] divides `entries` among the utterances, and posteriors up to `floor` are dropped. Returns the
+        total log scores [B], the arc counts [A], and the number of sparse posteriors that each utterance has [B].
+        """
         values, *placing, columns, factors = self.scores
         segments = torch.stack([self.ranges.lows, self.ranges.highs, *placing], dim=1)
         batch = len(self.graphs)
@@ -104,7 +108,10 @@ class Sweep:
         return totals, arc_counts, sizes
 
     def posteriors(self, program: Program, starts: Tensor, floor: float = 0.0) -> Posteriors:
-        """Run a Viterbi or the forward-backward `program`. The frames of utterance b are counted from `starts[b]`."""
+        """Run `program`, a Viterbi or forward-backward kernel, and return the sparse state posteriors.
+
+        The frames of utterance b are numbered from `starts[b]` in the result. Posteriors up to `floor` are dropped.
+        """
         viterbi = program is not trellis.FORWARD_BACKWARD
         per_frame = 1 if viterbi else ENTRIES_PER_FRAME
         room = self.offsets * per_frame

@@ -26,14 +26,17 @@ LOW, HIGH, COLUMN_SHIFT, FIRST_VALUE, STRIDE, FIELDS = map(tl.constexpr, range(6
 
 @triton.jit
 def _states_at(segments: Pointer, span: Size, time: Size) -> tuple[tl.tensor, tl.tensor]:
-    """Return the first state that a path may be in at `time`, and the end of that range."""
+    """Return the range [low, high) of states that a path may be in at the frame `time`."""
     segment = segments + time // span * FIELDS
     return tl.load(segment + LOW).to(tl.int32), tl.load(segment + HIGH).to(tl.int32)
 
 
 @triton.jit
 def _scores_at(segments: Pointer, span: Size, time: Size, J: Size) -> tuple[tl.tensor, tl.tensor]:
-    """Return where the frame at `time` begins in `values`, and what to add to `columns` for that frame."""
+    """Locate the emission scores of the frame `time`, from the table of `segments` of `span` frames each.
+
+    Returns the frame's offsets into the `values` and the `columns` arguments of the `sweep` kernel.
+    """
     segment = segments + time // span * FIELDS
     return tl.load(segment + FIRST_VALUE) + time % span * tl.load(segment + STRIDE), tl.load(segment + COLUMN_SHIFT) * J
 
@@ -61,7 +64,11 @@ def _advance(
     log_initial: Pointer, order: Pointer, offsets: Pointer, sources: Pointer, log_weights: Pointer, S: Size,
     segments: Pointer, span: Size, BEST: tl.constexpr, STATES: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    """Fill the row of `time` from the previous row, whose maximum was `shift`. Return the new row's maximum."""
+    """Compute the states' forward scores at the frame `time` from the previous frame's, and store them in `rows`.
+
+    `shift`, the previous frame's maximum, is subtracted. With `BEST` the scores are Viterbi scores. Returns the new
+    frame's maximum, or 0 if no state was reached.
+    """
     before = _row(rows, tl.maximum(time - 1, 0), K, S)
     row = _row(rows, time, K, S)
     low_before, high_before = _states_at(segments, span, tl.maximum(time - 1, 0))
@@ -103,7 +110,10 @@ def _advance(
 def _ending(
     row: Pointer, log_final: Pointer, first: Size, end: Size, BEST: tl.constexpr, STATES: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    """Return the log weight of ending after `row`, and the best state to end in."""
+    """Add the final weights to `row`, the last frame's forward scores, for the states `first` to `end` − 1.
+
+    Returns the log-sum of the results (their maximum if `BEST`), and the best state to end in.
+    """
     top = tl.full([], LOWEST, tl.float32)
     total = tl.zeros([], tl.float32)
     last = first
@@ -123,7 +133,10 @@ def _ending(
 def _best_arc(
     row: Pointer, low: Size, high: Size, offsets: Pointer, sources: Pointer, log_weights: Pointer, state: Size
 ) -> tl.tensor:
-    """Return the best arc into `state` from the states of `row`, which has those from `low` to `high`."""
+    """Return the index of the best arc into `state`, for the Viterbi traceback.
+
+    `row` holds the previous frame's forward scores, which are valid for the states `low` to `high` − 1.
+    """
     taken = tl.load(offsets + state)
     end = tl.load(offsets + state + 1)
     best = tl.full([], NEVER, tl.float32)
@@ -143,7 +156,10 @@ def _leave(
     forward: tl.tensor, onward: Pointer, states: tl.tensor, real: tl.tensor, offsets: Pointer, targets: Pointer,
     log_weights: Pointer, shift: tl.tensor, arc_counts: Pointer,
 ) -> tl.tensor:  # fmt: skip
-    """Return the backward scores of `states` from the next frame's `onward` scores, and add to their `arc_counts`."""
+    """Return the backward scores of `states`, computed from the next frame's scores `onward`.
+
+    The posterior of each arc that leaves the `states` is added to `arc_counts`.
+    """
     arcs = tl.load(offsets + states)
     degrees = tl.where(real, tl.load(offsets + states + 1) - arcs, 0)
     top = tl.full(states.shape, LOWEST, tl.float32)
@@ -170,7 +186,7 @@ def sweep(
     state_offsets: Pointer,  # [B + 1]: where each graph's states begin
     log_initial: Pointer,  # [S]
     log_final: Pointer,  # [S]
-    in_order: Pointer,  # [S]: each graph's states, by their number of incoming arcs; for a band, unsorted
+    in_order: Pointer,  # [S]: each graph's states, by their number of incoming arcs; unsorted for Viterbi in a band
     in_offsets: Pointer,  # [S + 1]: where each state's incoming arcs begin in `in_arcs`
     in_arcs: Pointer,  # [A]: the arcs in order of target
     sources: Pointer,  # [A]: the source of each of `in_arcs`
@@ -197,7 +213,7 @@ def sweep(
     OUTPUT: tl.constexpr,  # BEST_PATH, ENTRIES or DENSE
     STATES: tl.constexpr,  # the states in a block
 ) -> None:
-    """Search one utterance in each program.
+    """Run Viterbi or forward-backward over a batch of HMM graphs, with one utterance in each program.
 
     `OUTPUT` selects the result: the Viterbi path (BEST_PATH), sparse state posteriors (ENTRIES), or dense emission
     occupancies (DENSE).

@@ -26,9 +26,9 @@ def block_fault(
     """Return why `program` cannot be trusted with `blocks` on `device`, or None if it can.
 
     Args:
-        program: The kernel. One with no `check` passes.
-        blocks: One of its choices of block sizes.
-        width: Its `WIDTH` argument. The check then takes features of a dimension that runs the same binary.
+        program: The kernel to check. A kernel whose `check` is None always passes.
+        blocks: One of the kernel's choices of block sizes.
+        width: The kernel's `WIDTH` argument, if any. The check's feature dimension is chosen to give this width.
         device: Where to run the check.
         sizes: The size of the check's problem.
     """
