@@ -43,9 +43,9 @@ class AlignedReference(NamedTuple):
     emissions: np.ndarray  # [T]
 
     def lattice(self, numbers: dict[str, int]) -> searched.Lattice:
-        """Return the path as a linear lattice whose last link has all the scores.
+        """Return the aligned reference as a linear lattice whose last link has all the scores.
 
-        `numbers` maps words to their ids, and new words are added to it.
+        `numbers` maps words to their ids. Words that it lacks are added to `numbers`.
         """
         if self.acoustic == -math.inf:
             return searched.Lattice.of([])
@@ -97,7 +97,7 @@ class WordDecoder(Restorable, ABC):
     def _search(
         self, scores: Tensor, lengths: Tensor, weights: Weights, lattices: bool, tracing: bool
     ) -> tuple[list[Decoded], Vocabulary]:
-        """Decode `scores` [B, T, E].
+        """Decode `scores` [B, T, E], and return each utterance's result and the vocabulary of the word ids.
 
         Without `lattices`, only the best path is needed. With `tracing`, the links also record their frames' emissions.
         """
@@ -108,14 +108,18 @@ class WordDecoder(Restorable, ABC):
 
     @abstractmethod
     def _units(self) -> Tensor:
-        """Return the phone or the token that each column belongs to, shape [E]."""
+        """Return the phone or the token that each column of the scores belongs to, shape [E]."""
 
     def _for_training(self) -> nn.Module | None:
-        """Load what scoring references needs, and return the module, if any, that the search depends on."""
+        """Prepare the decoder for use in a loss.
+
+        This loads the data needed to score reference transcripts, and returns the module that the search depends on, or
+        None.
+        """
         return None
 
     def _noises(self) -> set[str]:
-        """Return the words that stand for garbage, which are not scored."""
+        """Return the noise words, which the error rate ignores."""
         return set()
 
     @property
@@ -157,7 +161,8 @@ class WordDecoder(Restorable, ABC):
         return f"lm_weight={self.lm_weight}, word_penalty={self.word_penalty}"
 
     def _extra_state(self) -> dict[str, Tensor]:
-        # The last value says whether there are tuned weights, so that an average of checkpoints has their mean.
+        # The last value is 1 if the weights are tuned, else 0. Dividing by it gives the mean tuned weights of averaged
+        # checkpoints.
         values = [self.lm_weight, self.word_penalty, 1.0] if self._tuned_weights else [0.0] * 3
         return {"saved_tuning": torch.tensor(values, dtype=torch.float64, device="cpu")}
 
@@ -175,7 +180,7 @@ class WordDecoder(Restorable, ABC):
         )
 
     def _prepared(self, scores: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
-        """Return the checked scores in float32 with zeros for their padding, and the lengths."""
+        """Validate `scores` [B, T, E], and return them in float32 with zeroed padding, and the lengths [B]."""
         lengths = lengths_of(scores, lengths)
         check_lengths(scores, lengths)
         require_columns(scores, self.num_emissions)
@@ -241,8 +246,8 @@ class WordDecoder(Restorable, ABC):
     ) -> float:
         """Set `lm_weight` and `word_penalty` to the values that give the fewest errors on a development set.
 
-        The set is decoded into lattices, on which a grid of values is tried. It is decoded again while the best values
-        are far from those that it was decoded with, and as long as that lowers the error rate.
+        The set is decoded into lattices, on which a grid of weights is tried. If the best weights are far from the
+        weights used for decoding, the set is decoded again, for as long as that lowers the error rate.
 
         Args:
             scores: The network's scores for the whole set, shape [B, T, E], or a list of B tensors [T, E].
@@ -280,7 +285,10 @@ class WordDecoder(Restorable, ABC):
     def _tuning_lattices(
         self, scores: Tensor | Sequence[Tensor], lengths: Lengths, weights: Weights, numbers: dict[str, int]
     ) -> list[searched.Lattice]:
-        """Decode one batch into lattices whose word ids come from `numbers`, adding new words to it."""
+        """Decode one batch into lattices for tuning.
+
+        `numbers` maps words to the ids that the lattices use, and is extended with any new words.
+        """
         if not isinstance(scores, Tensor):
             scores, lengths = pad_sequence(list(scores), batch_first=True), [len(own) for own in scores]
         decodings, vocabulary = self._search(*self._prepared(scores, lengths), weights, lattices=True, tracing=False)

@@ -33,7 +33,8 @@ from ctxam.text.alphabet import Alphabet, TokenNames
 from ctxam.text.words import fold, strip_punctuation
 
 WITH_LM = Weights(0.5, -1.0), Pruning(beam=20.0, max_active=200, lattice_beam=10.0)
-WITHOUT_LM = Weights(1.0, 0.0), Pruning(beam=10.0, max_active=200, lattice_beam=5.0)  # equal in acoustic terms
+# On the acoustic scale, these beams equal the beams of WITH_LM.
+WITHOUT_LM = Weights(1.0, 0.0), Pruning(beam=10.0, max_active=200, lattice_beam=5.0)
 UNKNOWN_PENALTY = 1.0
 TOKENS_PER_FRAME = 32
 
@@ -44,7 +45,10 @@ def _lost_marks(word: str, written: str) -> bool:
 
 
 def _spellings_of(model: WordModel, alphabet: Alphabet, lm: str | Path) -> list[Spelling]:
-    """Return the words of a language model as the tokens write them."""
+    """Spell each word of the language model with the CTC tokens.
+
+    Words that the tokens cannot spell are left out, with a warning.
+    """
     spelled = {word: alphabet.spell(word) or [] for word in model.words}
     lost = [word for word, tokens in spelled.items() if not tokens or _lost_marks(word, alphabet.text(tokens))]
     require(len(lost) < len(spelled), f"The tokens can spell no word of {lm}. Give a lexicon that spells its words.")
@@ -68,7 +72,7 @@ class CTCDecoder(WordDecoder):
             Names like `<s>` spell nothing.
         lexicon: The only words that may be recognised: a list, a mapping from each word to its tokens as `"c a t"` or
             to a list of such spellings, or a file with lines of `WORD` or of `WORD TOKEN…`.
-        lm: An ARPA file of words, plain or gzipped. The case of its words need not be that of the tokens.
+        lm: An ARPA file of words, plain or gzipped. Its words may differ from the tokens in letter case.
         blank: Id of the blank.
         separator: Name of the token between words, or None if there is none. Word pieces need none. In a script
             such as Chinese, the lexicon or the language model finds the words even where the model writes no separator.
@@ -153,7 +157,10 @@ class CTCDecoder(WordDecoder):
         return scores.log_softmax(2), lengths
 
     def _named(self, lattice: Lattice, numbers: dict[str, int]) -> Lattice:
-        """Return `lattice` with word ids from `numbers`, adding new words, such as spelled-out ones, to it."""
+        """Return `lattice` with its words renumbered by the word-to-id mapping `numbers`.
+
+        New words, including out-of-vocabulary words that the search spelled token by token, are added to `numbers`.
+        """
         words = lattice.words.copy()
         links, tokens = lattice.segments[:2]
         spelled: dict[int, list[int]] = {}
@@ -208,7 +215,8 @@ class CTCDecoder(WordDecoder):
     def _align(self, scores: Tensor, lengths: Tensor, sentences: list[list[str]]) -> list[AlignedReference]:
         alphabet, model = self._alphabet, self._model
         spelled = [self._spelled(words, number) for number, words in enumerate(sentences)]
-        # Many models write a separator after the last word too, and Chinese models write none. Keep the best form.
+        # Many models emit a separator after the last word too, and Chinese models emit none. Align each variant of the
+        # transcript, and keep the variant that scores best.
         forms = [[alphabet.joined([spelling.tokens for spelling in own]) for own in spelled]]
         if alphabet.separator is not None:
             forms.append([[*row, alphabet.separator] for row in forms[0]])
@@ -237,7 +245,7 @@ class CTCDecoder(WordDecoder):
         return references
 
     def _timed(self, lattice: Lattice, vocabulary: Vocabulary) -> tuple[list[Word], list[float]]:
-        """Return the words of the best path with their tokens' times, and their posteriors in the lattice."""
+        """Return the timed words on the lattice's best path, and each word's posterior probability."""
         if len(lattice.words) == 0:
             return [], []
         path = best_path(lattice.sources, lattice.targets, lattice.scores(self._weights))
@@ -271,7 +279,8 @@ class CTCDecoder(WordDecoder):
             lengths: Number of valid frames in each utterance, shape [B]. By default, all T.
             nbest: Maximum number of sentences to list in each result's `nbest`.
             times: Whether the results get `timed_words` and `confidences`. A word lasts from its first token to its
-                last, and those are its `phones`. A CTC model marks tokens briefly, so the times are coarse.
+                last, and the word's `phones` field holds its tokens. A CTC model marks tokens briefly, so the times are
+                coarse.
 
         Returns:
             One result per utterance, with its `words` and `text`.

@@ -52,12 +52,12 @@ class _Search:
 
     @cached_property
     def phones(self) -> Tensor:
-        """The centre phone of one context that uses each emission, shape [E]."""
+        """For each emission, the centre phone of a context that uses the emission, shape [E]."""
         return emission_phones(self.hmms.tying, torch.cat([*every_context(self.hmms.tying)]))
 
 
 def _transition_scores(hmms: HMMs, contexts: Tensor, states: StateGraphs) -> tuple[Tensor, Tensor]:
-    """Return the HMM transition's part of each arc's log weight [A], and each state's exit weight [S]."""
+    """Return the HMM transition log-probability of each arc [A], and of leaving the phone from each state [S]."""
     table = hmms.log_transitions[hmms.transition_rows(contexts).flatten()]
     width = max(hmms.phones.states)
     remaining = (
@@ -129,7 +129,7 @@ class Decoder(WordDecoder):
         return {"language model": self._built.lm_checksum}
 
     def _for_training(self) -> TranscriptGraphs:
-        _ = self._current.word_model  # so that a pickled loss does not need the file
+        _ = self._current.word_model  # load it here, so that a pickled loss does not need the ARPA file
         return self._graphs
 
     @property
@@ -165,7 +165,7 @@ class Decoder(WordDecoder):
         hmms, lexicon = built.hmms, built.lexicon
         tokens = tokenised([" ".join(words) for words in sentences], None, lexicon, self._graphs.unknown)
         units = hmms.phone_graphs(tokens, lexicon)
-        # The graphs weigh pronunciations and pauses as the search does.
+        # Scale the weights of pronunciations and pauses by the LM weight, as the beam search does.
         states = hmms.replace(graph_scale=self.lm_weight).expand(units)
         transitions, exits = _transition_scores(hmms, units.contexts, states)
         graphs = replace(states.graphs, log_final=states.graphs.log_final + exits)

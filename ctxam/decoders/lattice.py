@@ -24,7 +24,7 @@ class LinkFrames(NamedTuple):
 
     @classmethod
     def of(cls, segments: searched.LinkSegments) -> "LinkFrames":
-        """Expand the links' `segments`, which are runs of frames, into one entry per frame."""
+        """Expand `segments`, the runs of frames with one emission on each link, into one entry per frame."""
         links, emissions, starts, ends = (torch.from_numpy(column.astype(np.int64)) for column in segments[:4])
         frames, owners = take_rows(torch.stack([starts, ends], 1).flatten(), 2 * torch.arange(len(links), device="cpu"))
         return cls(links[owners], frames, emissions[owners])
@@ -131,14 +131,17 @@ def path_sums(scores: Tensor, paths: Sequence[np.ndarray]) -> Tensor:
 def differentiable(
     lattices: Sequence[searched.Lattice], scores: Tensor, vocabulary: Sequence[str], weights: searched.Weights
 ) -> list[Lattice]:
-    """Convert a batch's traced search `lattices` into `Lattice`s that are differentiable in `scores` [B, T, E]."""
+    """Convert the search's `lattices` into `Lattice`s that are differentiable in `scores` [B, T, E].
+
+    The given lattices must record the emission of each link at each frame.
+    """
     cells = [LinkFrames.of(lattice.segments) for lattice in lattices]
     if not cells:
         return []
     _, frames, emissions = scores.shape
     places = torch.cat([(row * frames + own.frames) * emissions + own.emissions for row, own in enumerate(cells)])
     values = scores.flatten().index_select(0, places.to(scores.device)).cpu().double()
-    # The search has the exact sums already, with their transitions, so the scores add only their gradient.
+    # The links' acoustic scores are already complete, so add terms of value zero that only carry the gradient.
     changes = (values - values.detach()).split([len(own.links) for own in cells])
     made = []
     for lattice, own, change in zip(lattices, cells, changes, strict=True):

@@ -13,7 +13,7 @@ from ctxam.text.words import fold, strip_punctuation
 
 LIMITS = 10, 25, 50  # ms
 PAUSE = "pause"
-BAND_SECONDS = 3.0  # labels further apart are never paired, which keeps an hour's matching linear
+BAND_SECONDS = 3.0  # labels further apart in time are never paired, so matching takes linear time
 CLASSES = {
     "vowel": "aa ae ah ao aw ay eh er ey ih iy ow oy uh uw",
     "stop": "p t k b d g ch jh",
@@ -28,10 +28,11 @@ class Boundary(NamedTuple):
     """One word or phone boundary of a hypothesis, with its error relative to the reference."""
 
     kind: str  # word start, word end, phone start or phone end
-    left: str  # the labels on either side, as the hypothesis has them
+    left: str  # `left` and `right` are the hypothesis's labels on either side of the boundary
     right: str
     error: float  # in seconds; positive if the hypothesis is late
-    before: float | None = None  # for a phone's boundary, the seconds of the hypothesis's phones on either side
+    # `before` and `after` are the durations in seconds of the hypothesis's phones beside a phone boundary.
+    before: float | None = None
     after: float | None = None
     moved: float = 0.0  # the seconds by which refinement moved the boundary, if known
 
@@ -99,7 +100,7 @@ def _cheapest(
 def paired(reference: Sequence[Label], found: Sequence[Label], names: Sequence[str]) -> list[tuple[int, int]]:
     """Return the index pairs of the labels in `reference` and `found` that match or substitute each other.
 
-    `names` has the normalised names of the reference's labels, followed by those of `found`.
+    `names` has the normalised names of the labels in `reference`, followed by the names of the labels in `found`.
     """
     numbers = np.unique(names, return_inverse=True)[1]
     ours, theirs = numbers[: len(reference)], numbers[len(reference) :]
@@ -121,10 +122,11 @@ def _neighbour(labels: Sequence[Label], place: int, step: int) -> str:
 
 
 def boundaries(reference: Timed, found: Timed, unrefined: Sequence[Label] | None = None) -> Iterator[Boundary]:
-    """Yield the boundaries of `found` that can be compared with those of `reference`.
+    """Yield the boundaries of the alignment `found` that have a counterpart in `reference`, with their errors.
 
-    These are both ends of each word that the two have in common, the start of each matched or substituted phone, and
-    the end of such a phone if a pause follows it in both. `unrefined` has the phones of `found` before refinement.
+    The comparable boundaries are both ends of each word that the two alignments share, the start of each matched or
+    substituted phone, and the end of such a phone if a pause follows it in both alignments. `unrefined` has the phones
+    of `found` before boundary refinement.
     """
     names = [fold(strip_punctuation(word.phone)) for word in (*reference.words, *found.words)]
     for ours, theirs in paired(reference.words, found.words, names):
@@ -146,7 +148,7 @@ def boundaries(reference: Timed, found: Timed, unrefined: Sequence[Label] | None
 
 
 def _groups(boundary: Boundary) -> list[tuple[int, str]]:
-    """Return the sort key and the title of each row of the report that counts `boundary`."""
+    """Return the sort key and the title of each row of the boundary-error report that includes `boundary`."""
     if boundary.kind.startswith("word"):
         beside = "beside a pause" if PAUSE in (boundary.left, boundary.right) else "beside a word"
         return [(0, "words"), (1, f"  {boundary.kind.split()[1]}s {beside}")]
@@ -155,7 +157,7 @@ def _groups(boundary: Boundary) -> list[tuple[int, str]]:
 
 
 def summaries(references: Mapping[str, Timed], hypotheses: Mapping[str, Timed]) -> dict[str, Summary]:
-    """Summarise the boundary errors of the recordings that are in both mappings, by row of the report.
+    """Summarise the boundary errors of the recordings that are in both mappings, grouped by kind of boundary.
 
     The keys are `words` and `phones`, each followed by indented keys for its kinds of boundary.
     """

@@ -22,7 +22,7 @@ class Errors:
 
     @property
     def total(self) -> int:
-        """The number of errors of all three kinds."""
+        """The sum of the substitutions, deletions and insertions."""
         return self.substitutions + self.deletions + self.insertions
 
     @property
@@ -96,10 +96,10 @@ def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> Errors:
 def errors_by_utterance(
     references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]]
 ) -> list[Errors]:
-    """Count the errors for each of `references`. A missing hypothesis counts as all deletions."""
+    """Count each utterance's word errors. If a hypothesis is missing, all its reference words count as deleted."""
     return [count_errors(words, hypotheses.get(name, ())) for name, words in references.items()]
 
 
 def score(references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]]) -> Errors:
-    """Return the sum of the errors over all `references`."""
+    """Return the word error counts of `hypotheses`, summed over all utterances in `references`."""
     return sum(errors_by_utterance(references, hypotheses), Errors())

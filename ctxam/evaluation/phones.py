@@ -60,7 +60,8 @@ def score_phones(
 ) -> dict[str, float]:
     """Log and return the phone recognition metrics of the utterances `names`.
 
-    The `hypotheses` must already be folded. Utterances with no reference are left out, with a warning.
+    The `hypotheses` must already be mapped to phone classes by `folding`. Utterances with no reference are left out,
+    with a warning.
     """
     if unscored := [name for name in names if name not in references]:
         log.warning("%d utterances have no reference, and are not scored: %s", len(unscored), " ".join(unscored))

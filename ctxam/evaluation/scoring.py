@@ -20,7 +20,7 @@ class Score(Errors):
     """The result of `score`: the counts of `Errors` and their `rate` in percent, with significance statistics."""
 
     interval: tuple[float, float] = (0.0, 0.0)  # the 95 % bootstrap confidence interval of the rate
-    comparison: Comparison | None = None  # with the other system, if there is one
+    comparison: Comparison | None = None  # the significance tests against a second system, if one was given
 
 
 def _sentences(given: Any, name: str) -> dict[Any, list[str]]:

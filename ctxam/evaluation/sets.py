@@ -1,4 +1,4 @@
-"""Scoring a whole set, and writing its results."""
+"""Scoring the recognition results of a whole data set, and writing them to files."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict

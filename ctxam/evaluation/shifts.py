@@ -14,18 +14,26 @@ from ctxam.text.lexicon import SILENCE
 from ctxam.text.phone_mapping import phone_map
 
 M = TypeVar("M", bound=Model)
-PRIOR_BOUNDARIES = 8.0  # a ridge prior: this many error-free boundaries shrink a rare key's shift towards zero
+# The ridge prior, counted in error-free boundaries, which shrinks the shift of a rare boundary type towards zero.
+PRIOR_BOUNDARIES = 8.0
 OUTLIER_SECONDS = 0.005  # the Huber threshold, since a larger error is more often a blunder than a convention
 ROUNDS = 20
 
 
 def _has_slopes(key: str) -> bool:
-    """Tell whether `key` names only manners or wildcards. A single phone has too few boundaries to fit slopes."""
+    """Tell whether the boundary type `key` gets slopes as well as a constant shift.
+
+    Only a key made of manners of articulation or wildcards does, since a single phone has too few boundaries to fit
+    slopes.
+    """
     return all(name == ANY_PHONE or name.startswith("<") for name in key.split())
 
 
 def fitted_timing(boundaries: Iterable[Boundary]) -> Timing:
-    """Return the `shifts` and `slopes` that would best undo the errors of the phones among `boundaries`."""
+    """Fit a `Timing` whose `shifts` and `slopes` best correct the errors of the phone `boundaries`.
+
+    Word boundaries are ignored.
+    """
     chosen = [boundary for boundary in boundaries if boundary.kind.startswith("phone")]
     members = defaultdict(list)
     for number, boundary in enumerate(chosen):
@@ -51,7 +59,10 @@ def fitted_timing(boundaries: Iterable[Boundary]) -> Timing:
 
 
 def with_shifts(model: M, boundaries: Sequence[Boundary]) -> M:
-    """Return `model` with added shifts that undo the errors of `boundaries`, which have the user's own labels."""
+    """Return `model` with time shifts added that correct the measured errors of `boundaries`.
+
+    The boundaries carry the user's phone labels, which are first mapped to the model's phones.
+    """
     labels = {label for one in boundaries if one.kind.startswith("phone") for label in (one.left, one.right)} - {PAUSE}
     mapped = phone_map(labels, model.hmms.phones.names) | dict(model.lexicon.phone_map)
     said = {label: mapped.get(label) or (label,) for label in labels}

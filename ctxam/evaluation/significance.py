@@ -1,6 +1,6 @@
 """Confidence intervals and significance tests for error rates.
 
-Utterances are assumed to be independent, but the words within an utterance are not.
+The tests treat utterances as independent samples. They do not assume that the words of an utterance are independent.
 """
 
 import math
@@ -34,7 +34,7 @@ def interval(errors: Sequence[Errors]) -> tuple[float, float]:
 
 
 def mcnemar(only_first: int, only_second: int) -> float:
-    """Return the exact two-sided p-value of McNemar's test, from the cases that only one system gets right."""
+    """Return the exact two-sided p-value of McNemar's test, given how many items each system alone gets right."""
     count = only_first + only_second
     terms = (
         math.lgamma(count + 1) - math.lgamma(taken + 1) - math.lgamma(count - taken + 1) - count * math.log(2)
@@ -49,7 +49,7 @@ class Comparison(NamedTuple):
     difference: float  # the first error rate minus the second, in points
     interval: tuple[float, float]
     bootstrap: float  # the two-sided p-value
-    only_first: int  # utterances that only the first gets wholly right
+    only_first: int  # the number of utterances that only the first system recognises without error
     only_second: int
     mcnemar: float
 
@@ -69,7 +69,7 @@ def compare(first: Sequence[Errors], second: Sequence[Errors]) -> Comparison:
     words = [counts.words for counts in first]
     gaps = [a - b for a, b in pairs]
     rates = _resampled(gaps, words)
-    # One is added to each tail, since no number of samples can show a probability of zero.
+    # Add 1 to the count in the tail, since a finite number of samples cannot show a probability of zero.
     p_value = min(1.0, 2 * (1 + int(min((rates <= 0).sum(), (rates >= 0).sum()))) / (1 + SAMPLES))
     only = sum(a == 0 < b for a, b in pairs), sum(b == 0 < a for a, b in pairs)
     return Comparison(100 * sum(gaps) / max(sum(words), 1), _middle(rates), p_value, *only, mcnemar(*only))

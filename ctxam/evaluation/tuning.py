@@ -44,7 +44,7 @@ def pick_weights(
         ]
         errors += errors.new_tensor(counts)
     ranks.all_reduce(errors)
-    # On a small set the single best cell is mostly luck, so each is judged with its neighbours.
+    # On a small set the single best cell is mostly luck, so average each cell with its neighbours.
     smooth = torch.nn.functional.avg_pool2d(errors[None], 3, 1, 1, count_include_pad=False)[0].numpy()
     distance = np.abs(np.log(LM_FACTORS))[:, None] + np.abs(penalties - used.word_penalty) / 7
     row, column = np.unravel_index(np.argmin(smooth + 1e-3 * distance), smooth.shape)
@@ -52,5 +52,5 @@ def pick_weights(
 
 
 def far_apart(picked: Weights, used: Weights) -> bool:
-    """Tell whether the `picked` LM weight is too far from the `used` one for the lattices to be reliable."""
+    """Tell whether the `picked` LM weight is too far from the weight `used` in decoding to trust the lattices."""
     return abs(np.log(picked.lm_weight / used.lm_weight)) > np.log(LM_FACTORS[-3])

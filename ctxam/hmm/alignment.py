@@ -48,7 +48,10 @@ class BatchAlignment(NamedTuple):
 
     @classmethod
     def of(cls, contexts: Tensor, phones: Phones, states: StateGraphs, posteriors: Posteriors) -> "BatchAlignment":
-        """Build the alignment from the `posteriors` of a search over `states`, expanded from `contexts`."""
+        """Build an alignment from the `posteriors` of a search over the HMM state graphs `states`.
+
+        `contexts` lists the phones in context from which those graphs were expanded.
+        """
         shape = len(contexts), max(phones.states), len(phones.jumps)
         counts = sum_by(posteriors.arc_counts, states.transitions, math.prod(shape)).view(shape)
         visited = take(states.phones, posteriors.states)
@@ -101,11 +104,14 @@ class BatchAlignment(NamedTuple):
         return self.transition_counts.shape[1]
 
     def occupancies(self, tying: Callable[[Tensor], Tensor]) -> Occupancies:
-        """Return the frame, the emission under `tying` and the weight of each entry."""
+        """Return the alignment as weighted pairs of a frame and an emission, with the emissions given by `tying`."""
         return Occupancies(self.frames, take(tying(self.contexts).flatten(), self.origins), self.weights)
 
     def only(self, entries: Tensor) -> "BatchAlignment":
-        """Keep the `entries` that a mask or indices select. The transition counts are not changed."""
+        """Keep only the (frame, state) pairs that `entries`, a mask or indices, selects.
+
+        The transition counts are not changed.
+        """
         entries = entries.nonzero()[:, 0] if entries.dtype == torch.bool else entries
         return self._replace(
             frames=take(self.frames, entries),
@@ -124,11 +130,14 @@ class BatchAlignment(NamedTuple):
         return self.only((self.frames - take(offsets, utterance)) % strides == 0)
 
     def speech(self) -> "BatchAlignment":
-        """Drop silence and garbage, which say little about a speaker or about what separates phones."""
+        """Return the alignment without its frames of silence and garbage.
+
+        Such frames say little about the speaker or about the differences between phones.
+        """
         return self.only(take(centres(self.contexts) >= FIRST_SPEECH, self.origins // self.states_per_phone))
 
     def upsampled(self, edges: Tensor) -> "BatchAlignment":
-        """Convert to a higher frame rate, where frame t covers the new frames `edges[t]:edges[t + 1]`."""
+        """Convert the alignment to a higher frame rate, where frame t becomes the frames `edges[t]:edges[t + 1]`."""
         frames, entries = take_rows(edges, self.frames)
         repeated = self.only(entries)
         repeated = repeated._replace(frames=frames, begins=repeated.begins & (frames == edges[repeated.frames]))
@@ -137,8 +146,8 @@ class BatchAlignment(NamedTuple):
     def recut(self, phones: Phones, frames: int | None = None) -> "BatchAlignment":
         """Divide each phone of a Viterbi alignment among the HMM states that it has in `phones`.
 
-        By default the states get equal shares. With `frames`, each state gets that many frames and the last state gets
-        the rest. The transition counts are recomputed.
+        By default the states get equal shares of the phone's frames. If `frames` is given, each state gets `frames`
+        frames and the last state gets the rest. The transition counts are recomputed.
         """
         shape = len(self.contexts), max(phones.states), len(phones.jumps)
         context = self.origins // self.states_per_phone
@@ -156,13 +165,17 @@ class BatchAlignment(NamedTuple):
 
 @dataclass(frozen=True)
 class StateAlignment(StateAlignmentAliases):
-    """The alignments of this rank's batches, with a log-likelihood and a frame count over all ranks."""
+    """The state alignments of this process's batches.
+
+    The log-likelihood and the frame count cover all processes (ranks) of a distributed run.
+    """
 
     batches: list[BatchAlignment]
     log_likelihood: float  # per frame
     frames: float
     unaligned: list[Failure]
-    phone_paths: Sequence[PhonePaths] = field(default=(), repr=False)  # of each batch, if the back end can realign
+    # Each batch's best phone paths, kept if the back end can use them to narrow the next alignment.
+    phone_paths: Sequence[PhonePaths] = field(default=(), repr=False)
 
     @property
     def failure_messages(self) -> dict[str, str]:
@@ -170,14 +183,19 @@ class StateAlignment(StateAlignmentAliases):
         return {failure.utterance: failure.message for failure in self.unaligned}
 
     def recut(self, phones: Phones, frames: int | None = None) -> "StateAlignment":
-        """Apply `BatchAlignment.recut` to every batch."""
+        """Divide each aligned phone among the HMM states that it has in `phones`, as `BatchAlignment.recut` does."""
         return replace(self, batches=[batch.recut(phones, frames) for batch in self.batches])
 
     def transition_counts(self, tying: Tying, ranks: Ranks) -> Tensor:
-        """Count the transitions by row of `tying` and by jump, summed over all `ranks`, shape [R, J]."""
+        """Count the HMM transitions over all `ranks`, shape [R, J].
+
+        There is one row for each of the R tied states of `tying`, and one column for each of the J kinds of transition
+        in `Phones.jumps`.
+        """
         counts = next(tying.buffers()).new_zeros(tying.num_emissions + 1, len(tying.phones.jumps), dtype=torch.float64)
         tables = parallel_map(tying, (batch.contexts for batch in self.batches))
         for batch, table in zip(self.batches, tables, strict=True):
-            counts.index_add_(0, table.flatten() + 1, batch.transition_counts.flatten(0, 1))  # row 0 takes NO_STATE
+            # Row 0 collects the padding (NO_STATE) and is dropped.
+            counts.index_add_(0, table.flatten() + 1, batch.transition_counts.flatten(0, 1))
         ranks.all_reduce(counts)
         return counts[1:]

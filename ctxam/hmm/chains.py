@@ -49,9 +49,10 @@ def token_chains(
     device: torch.device,
     wildcard: int | None = None,
 ) -> Chains:
-    """Return the CTC chains of `targets`, which are padded rows [B, L] or one row with all the ids.
+    """Validate the CTC `targets`, padded [B, L] or concatenated in one row, and return them as `Chains`.
 
-    The padding of the result holds the blank, and the `wildcard` becomes the id `vocabulary`.
+    The result is padded with the blank. The `wildcard` id is replaced by `vocabulary`, the first id after the real
+    tokens.
     """
     require_type("blank", blank, int | np.integer | Tensor, "a whole number")
     blank = int(blank)
@@ -114,7 +115,7 @@ def chain_paths(scores: Tensor, lengths: Tensor, chains: Chains, backend: str) -
 
 
 def best_paths(name: str, scores: Tensor, lengths: Tensor, chains: Chains, backend: str) -> Tensor:
-    """Return the index of each frame's token in its chain, or −1 for a frame with no token, shape [B, T].
+    """Align `chains` by Viterbi, and return each frame's index in its token sequence, or −1 for none, as [B, T].
 
     `name` is what error messages call `scores` [B, T, E].
 

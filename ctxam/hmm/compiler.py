@@ -69,7 +69,7 @@ def word_fragment(variants: Sequence[Pronunciation], phones: Phones) -> Fragment
 
 
 def _token_fragment(token: Token, lexicon: Lexicon, phones: Phones) -> Fragment:
-    """Build the acceptor of one token, with a parallel chain of words for each of its readings."""
+    """Build the acceptor of one token, with a parallel chain of words for each way to read it aloud."""
     arcs = []
     ends = []
     last = 0
@@ -101,7 +101,7 @@ def pronunciation_weight(words: Iterable[tuple[str, tuple[str, ...], bool]], ope
 
 
 OPENING = Fragment([Arc(0, 1, PAUSE, math.log(OPENING_PAUSE)), Arc(0, 1, EPSILON, math.log1p(-OPENING_PAUSE))], 1)
-GAP = Fragment([], 1)  # keeps one utterance's end apart from the next one's start
+GAP = Fragment([], 1)  # separates the end node of one utterance from the start node of the next
 
 
 class _Packed(NamedTuple):
@@ -114,7 +114,10 @@ class _Packed(NamedTuple):
 
 
 def _made_fragments(lexicon: Lexicon) -> dict[tuple[str, ...], dict[Token, _Packed]]:
-    """Create a lexicon's cache of token fragments by phone set, since training repeats the same words."""
+    """Create the empty cache of a lexicon's token acceptors, which is keyed by phone set and then by token.
+
+    Caching saves time because training compiles the same words many times.
+    """
     return {}
 
 
@@ -181,7 +184,10 @@ def _closures(graphs: ContextAcceptors, origins: np.ndarray) -> tuple[np.ndarray
 def compile_transcripts(
     transcripts: Sequence[Sequence[Token]], lexicon: Lexicon, phones: Phones, context: GraphContext
 ) -> PhoneGraphs:
-    """Compile one phone graph per list of tokens, on the CPU. An unknown word becomes the garbage phone."""
+    """Compile each tokenised transcript into a graph of phones in context, on the CPU.
+
+    An unknown word becomes the garbage phone.
+    """
     graphs = expand_contexts(_chain(transcripts, lexicon, phones), context)
     spoken = graphs.labels >= 0
     unit_of = np.concatenate([[0], np.cumsum(spoken)])

@@ -65,7 +65,10 @@ class CTCGraphs(Restorable):
         return {"tokens": digest(self._alphabet.names, self._alphabet.blank, self._alphabet.separator)}
 
     def _spelled(self, transcript: object, number: int) -> tuple[Spelled, list[int]]:
-        """Return the words or tokens of transcript `number`, and all its token ids including separators."""
+        """Return the words or tokens of `transcript`, each with its ids, and the whole id sequence with separators.
+
+        `number` is the transcript's index in the batch, for error messages.
+        """
         alphabet = self._alphabet
         items = transcript.tolist() if isinstance(transcript, Tensor | np.ndarray) else transcript
         if not isinstance(items, Sequence):

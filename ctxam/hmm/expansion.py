@@ -3,8 +3,9 @@
 Training and decoding both use this module, so their contexts cannot disagree.
 
 The expansion is the composition with the context transducer C of Mohri, Pereira and Riley (2002), with C left implicit.
-A new node is an old node together with its history, the last phones read on the way there. A phone's context is
-complete only `width` phones later, so each arc is labelled with the context of the phone that far back.
+Each node of the result pairs a node of the input with a history, which is the last phones read on the way to that node.
+A phone's right context is known only `width` phones later, so each arc is labelled with the context of the phone that
+was read `width` phones earlier.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,7 @@ POSITION_MASK = (1 << POSITION_BITS) - 1
 
 
 class PhoneAcceptors(NamedTuple):
-    """Acceptors with one start and one end each, whose arcs carry `Phones.labels`."""
+    """A batch of phone acceptors, each with one start node and one end node. Arc labels come from `Phones.labels`."""
 
     starts: np.ndarray
     ends: np.ndarray
@@ -34,7 +35,10 @@ class PhoneAcceptors(NamedTuple):
 
 
 class ContextAcceptors(NamedTuple):
-    """Acceptors whose arcs carry packed contexts. Each starts at its first node."""
+    """A batch of acceptors whose arc labels are phones in context, packed into integers.
+
+    Each acceptor starts at its first node.
+    """
 
     node_offsets: np.ndarray
     final: np.ndarray
@@ -46,13 +50,19 @@ class ContextAcceptors(NamedTuple):
 
 @inlined
 def _label(history: int, back: int) -> int:
-    """Return the label `back` steps before the newest in a `history` of 2·width packed labels, or 0 if none."""
+    """Return the phone label `back` steps before the newest label in `history`, or 0 if there is none.
+
+    `history` packs the last 2·width labels into one integer.
+    """
     return (history >> (LABEL_BITS * back)) & LABEL_MASK
 
 
 @inlined
 def _context(history: int, label: int, width: int, silence: bool) -> int:
-    """Return the packed context that `label` completes, or EPSILON if there is no centre phone yet."""
+    """Return the packed phone context that is complete once `label` is read after the labels in `history`.
+
+    The result is EPSILON if the history is too short to have a centre phone.
+    """
     centre = _label(history, width - 1)
     if centre == 0:
         return EPSILON
@@ -86,7 +96,11 @@ def _push(history: int, label: int, width: int, silence: bool) -> int:
 def _expand(
     starts: np.ndarray, offsets: np.ndarray, targets: np.ndarray, labels: np.ndarray, width: int, silence: bool
 ) -> tuple[np.ndarray, ...]:
-    """Visit every reachable pair of a node and a history breadth first, using a chained hash table of the pairs."""
+    """Expand phone acceptors into acceptors of phones in context, by breadth-first search.
+
+    Each reachable pair of an input node and a phone history becomes a node. A chained hash table finds the pairs that
+    were already visited.
+    """
     heads = np.full(2 * len(targets) + 1, -1, np.int64)
     nodes = [0][:0]
     histories = [0][:0]

@@ -70,11 +70,11 @@ def require_columns(scores: Tensor, emissions: int) -> None:
 
 
 def without_nans(scores: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """Remove NaN and +inf from `scores` [B, T, E] so that a kernel can run, while keeping the result NaN.
+    """Zero the frames of `scores` [B, T, E] that have NaN or +inf, so that a search kernel can run on them.
 
     Returns:
-        The scores with zeros in each frame that had such a value, and a term [B] to add to the utterances' results. The
-        term is 0, or NaN with a gradient of NaN, by which a `GradScaler` knows to skip the step.
+        The cleaned scores, and a term [B] to add to each utterance's loss. The term is 0 for an utterance with no such
+        frame. Otherwise the term and its gradient are NaN, so that a `GradScaler` skips the step.
     """
     if scores.shape[2] == 0:
         return scores, scores.new_zeros(len(scores))
@@ -95,7 +95,10 @@ def search(
     backend: str = "auto",
     warn: bool = False,
 ) -> Searched:
-    """Run Viterbi if `best` is true, or else forward-backward. With `warn`, warn of utterances that have no path."""
+    """Search `graphs` with `scores` [B, T, E], by Viterbi if `best` is true and otherwise by forward-backward.
+
+    If `warn` is true, utterances that have no path cause a warning.
+    """
     require_type("graphs", graphs, Graphs, "ctxam.Graphs, as a TranscriptGraphs gives")
     require_type("beam", beam, (int, float, np.number), "a number")
     require_type("backend", backend, str, "the name of a back end")
@@ -207,7 +210,8 @@ class HMMLoss(nn.Module):
     Args:
         reduction: How the utterances' losses are combined: `mean` (per frame of the utterances that have a path), `sum`
             or `none`.
-        graphs: A `TranscriptGraphs` or a `CTCGraphs`. With one, the loss takes transcripts in place of their graphs.
+        graphs: A `TranscriptGraphs` or a `CTCGraphs`. If it is given, the loss takes transcripts in place of their
+            graphs.
         nan: How a NaN or +inf score is handled. With `raise`, it is an error. With `propagate`, the loss and its
             gradient are NaN, so that a `GradScaler` skips the step.
 

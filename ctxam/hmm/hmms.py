@@ -21,7 +21,8 @@ from ctxam.text.lexicon import Lexicon
 from ctxam.text.tokens import Token
 
 TRANSITION_FLOOR = 0.01
-PRIOR_TRANSITIONS = 5.0  # the old probabilities count as this many observations, which steadies rare states
+# The weight of the old probabilities in re-estimation, in observations, which smooths rare states.
+PRIOR_TRANSITIONS = 5.0
 
 
 class StateGraphs(NamedTuple):
@@ -30,7 +31,7 @@ class StateGraphs(NamedTuple):
     graphs: Graphs
     phones: Tensor  # [S]: the state's phone, as a state of the `PhoneGraphs`
     origins: Tensor  # [S]: the context state, as context · K + state index in the phone
-    transitions: Tensor  # [A]: the origin of the arc's source state · J + the column of the arc's jump
+    transitions: Tensor  # [A]: `origins` of the arc's source state · J + the index of the arc's jump in `Phones.jumps`
 
 
 def _first_probabilities(phones: Phones, device: torch.device) -> Tensor:
@@ -45,8 +46,8 @@ def _share_probabilities(rows: Tensor, wanted: Tensor, count: int, jumps: Sequen
     """Choose initial transition probabilities [count, J] for rows that several context states share.
 
     `rows` [C, K] gives the row of each context state, and `wanted` [C, K, J] the probabilities in its topology. Each
-    row takes the probabilities of its state with the most arcs. The result is None if that would add or remove an arc
-    of any state.
+    row takes its probabilities from the context state with the most arcs among the states that share the row. The
+    result is None if this sharing would add or remove an arc of any state.
     """
     real = rows != NO_STATE
     targets = torch.arange(rows.shape[1], device=rows.device)[:, None] + rows.new_tensor(jumps)
@@ -64,7 +65,7 @@ def _share_probabilities(rows: Tensor, wanted: Tensor, count: int, jumps: Sequen
 class HMMs(nn.Module, Stored):
     """The HMMs of all phones in context, as a state tying and a table of transition probabilities.
 
-    Their main job is to expand graphs of phones into graphs of HMM states.
+    This module's main job is to expand graphs of phones into graphs of HMM states.
 
     Args:
         tying: The state tying, which maps each state of each context to its emission.
@@ -102,7 +103,7 @@ class HMMs(nn.Module, Stored):
         Args:
             tying: The state tying.
             contexts: The contexts whose topologies initialise the transitions, shape [C, 2·width + 2].
-            stay: A probability that replaces that of every self-loop.
+            stay: The probability of every self-loop. By default, the topologies' own probabilities are used.
             by_state: Whether transitions are tied by phone and state instead of by emission. They are also tied in that
                 way if states with different arcs share an emission.
         """
@@ -130,7 +131,10 @@ class HMMs(nn.Module, Stored):
 
     @classmethod
     def from_counts(cls, tying: Tying, counts: Tensor, transition_tying: Tying | None = None) -> "HMMs":
-        """Estimate floored transition probabilities from `counts` [R, J]. A zero forbids the transition."""
+        """Create HMMs whose transition probabilities are estimated from `counts` [R, J] and floored.
+
+        A count of zero forbids the transition.
+        """
         probabilities = (counts / counts.sum(1, keepdim=True)).clamp(min=TRANSITION_FLOOR) * (counts > 0)
         return cls(tying, (probabilities / probabilities.sum(1, keepdim=True)).log().float(), transition_tying)
 
@@ -146,11 +150,14 @@ class HMMs(nn.Module, Stored):
 
     @property
     def graph_context(self) -> GraphContext:
-        """The context that graphs must distinguish for both the emissions and the transitions."""
+        """The phonetic context that a graph must distinguish to serve the tyings of emissions and transitions."""
         return self.tying.window.graph_context | self.transition_rows.window.graph_context
 
     def retied(self, tying: Tying, contexts: Tensor) -> "HMMs":
-        """Create untrained HMMs for a new `tying` of `contexts`. Transitions that are tied by state stay so."""
+        """Create untrained HMMs for a new `tying` of `contexts`.
+
+        If these HMMs tie their transitions separately from their emissions, the new HMMs tie them by phone and state.
+        """
         return HMMs.initial(tying, contexts, by_state=self.transition_tying is not None)
 
     def reestimated(self, counts: Tensor) -> "HMMs":
@@ -186,7 +193,7 @@ class HMMs(nn.Module, Stored):
         endings = torch.as_tensor(self.phones.may_end, device=phone.device).index_select(0, centres(units.contexts))
         may_end = take(endings.flatten(), origins - place + remaining - 1)
 
-        # A jump that stays inside the phone is one arc; one that just leaves it is an arc to each following phone.
+        # A transition inside the phone gives one arc. A transition to the phone's exit gives an arc to each next phone.
         jumps = phone.new_tensor(self.phones.jumps)
         inside = (jumps >= -place[:, None]) & (jumps < remaining[:, None])
         arc_counts = inside + (jumps == remaining[:, None]) * take(graphs.arc_offsets.diff(), phone)[:, None]
@@ -212,7 +219,10 @@ class HMMs(nn.Module, Stored):
         return StateGraphs(expanded, phone, origins, take(origins, source) * len(jumps) + column)
 
     def phone_graphs(self, tokens: Sequence[Sequence[Token]], lexicon: Lexicon) -> PhoneGraphs:
-        """Compile a phone graph with at least triphone context per list of `tokens`, on this module's device."""
+        """Compile each transcript's `tokens` into a graph of phones in context, on this module's device.
+
+        The graphs distinguish at least triphones.
+        """
         return compile_transcripts(tokens, lexicon, self.phones, self.graph_context).to(self.log_transitions.device)
 
     def graphs(self, transcripts: Transcripts, lexicon: Lexicon, unknown: Unknown = "warn") -> Graphs:

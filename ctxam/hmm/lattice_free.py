@@ -42,7 +42,7 @@ from ctxam.text.lexicon import Lexicon
 from ctxam.text.lexicon_files import LexiconSource, as_lexicon
 from ctxam.text.tokens import Token
 
-CHAIN = Topology([[0, 1], [0, 2], [1, 1], [1, 2]])  # one state for a phone's first frame, and one that loops
+CHAIN = Topology([[0, 1], [0, 2], [1, 1], [1, 2]])  # a state for the phone's first frame, then a looping state
 HISTORIES = 2000
 EDGE_PAUSE, INNER_PAUSE = 0.8, 0.2  # probabilities of a sampled pause at an utterance's edge and between words
 
@@ -58,7 +58,7 @@ def left_biphones(phones: Phones) -> ListTying:
 
 
 def drawn_labels(transcripts: Iterable[Sequence[Token]], lexicon: Lexicon, tying: Tying) -> Iterator[np.ndarray]:
-    """Yield the n-gram labels of one path through each transcript, with random pronunciations and pauses.
+    """Yield the phone n-gram labels of one path through each transcript, with random pronunciations and pauses.
 
     The random generator is seeded with the transcript's text, so a transcript always gives the same path.
     """
@@ -118,10 +118,10 @@ class LFMMILoss(Restorable):
         l2: Weight of the penalty on half the sum of the squared outputs.
         cross_entropy: Weight of the cross-entropy between a second output head and the numerator's posteriors. It
             applies only when `forward` is given `second`.
-        boost: In the denominator, each score is lowered by this many nats times its posterior in the numerator, so the
-            transcript must win by a margin (boosted MMI; Povey et al., ICASSP 2008). The posteriors count as constants
-            in the gradient, the loss can be negative, and the best LM weight rises. The default is 0. Try values up to
-            0.5, although 0.5 did not lower the word error rate on five hours of LibriSpeech.
+        boost: In the denominator, each score is lowered by `boost` (in nats) times the score's posterior in the
+            numerator, so the transcript must win by a margin (boosted MMI; Povey et al., ICASSP 2008). The posteriors
+            count as constants in the gradient, the loss can be negative, and the best LM weight rises. The default is
+            0. Try values up to 0.5, although 0.5 did not lower the word error rate on five hours of LibriSpeech.
         reduction: How the sequences' losses are combined: `mean` (per frame of the utterances that have a path), `sum`
             or `none`.
         backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.
@@ -141,8 +141,8 @@ class LFMMILoss(Restorable):
         "n-gram that it was built with, so build it from the same transcripts as the saved one."
     )
     nan: NanPolicy = "raise"
-    boost = 0.0  # for a loss that an earlier version pickled
-    _copies_for: Tying | None = None  # the tying that the copies of the denominator were made for
+    boost = 0.0  # the default for a loss that was pickled without this attribute
+    _copies_for: Tying | None = None  # the tying that the cached denominator graphs were built for
 
     def __init__(
         self,
@@ -182,7 +182,7 @@ class LFMMILoss(Restorable):
         self._ngram, self._copies_for = PhoneNgram.from_bytes(tensor_bytes(state["saved_ngram"])), None
 
     def _current_tying(self) -> Tying:
-        """Return the tying of the graphs, which loading a state dict may have replaced."""
+        """Return the tying of `self.graphs`, and drop the cached denominators if a loaded state dict replaced it."""
         tying = self.graphs.hmms.tying
         if tying is not self._copies_for:
             _require_chain(tying)
@@ -312,7 +312,10 @@ class LFMMILoss(Restorable):
     def _losses(
         self, scores: Tensor, boosted: Tensor, lengths: Tensor, numerators: Tensor, matches: Tensor | None, whole: bool
     ) -> tuple[Tensor, Tensor]:
-        """Return each sequence's loss, and its number of frames. Both are zero for a sequence with no path."""
+        """Return the LF-MMI loss [B] and the number of frames [B] of each sequence.
+
+        Both values are zero for a sequence that has no path.
+        """
         denominator = self._denominator_for(scores.device, scores.dtype)
         with torch.autocast(scores.device.type, enabled=False):
             losses = _Denominator.apply(boosted, denominator, lengths, self.leak, whole, self.backend) - numerators
@@ -358,7 +361,8 @@ class LFMMILoss(Restorable):
             return self.numerators(target)
         numerators = target if isinstance(target, Numerators) else Numerators(target)
         origin = origin_of(numerators.graphs)
-        if origin and origin.transcripts is not None:  # such graphs lack the n-gram, which changes their shape too
+        # Plain transcript graphs lack the n-gram's weights and states, so rebuild them.
+        if origin and origin.transcripts is not None:
             return self.numerators(Tokenised(origin.transcripts))
         is_own = origin == self._origin or numerators.emissions is not None  # graphs of chunks have no origin
         require(is_own, "These graphs are not from this loss. Build them with its `numerators` method.")
@@ -432,7 +436,8 @@ class LFMMILoss(Restorable):
         logs = None if second is None else self._log_posteriors(second, scores, lengths)
         if emissions is None or forbidden is None:
             searched = search(scores, graphs, lengths, best=False, backend=self.backend, warn=True)
-            totals = searched.totals + (lengths - 1).to(scores) * math.log(2)  # each transition has ½, which cancels
+            # Cancel the probability of ½ that the HMMs put on each transition.
+            totals = searched.totals + (lengths - 1).to(scores) * math.log(2)
             boosted = scores.sub(searched.scores.detach(), alpha=self.boost) if self.boost else scores
         else:
             require(
@@ -477,5 +482,5 @@ class LFMMILoss(Restorable):
         """
         lengths = lengths_of(output, lengths)
         numerators = self.chunk_numerators(alignments, starts, output.shape[1], hop=hop, tolerance=tolerance)
-        # A subclass's `forward` may take only transcripts.
+        # Call this class's `forward`, because a subclass's override may accept only transcripts.
         return LFMMILoss.forward(self, output, lengths, numerators, second)

@@ -24,7 +24,11 @@ SCORES, INITIAL, FINAL, ARCS = 0, 4, 5, 8  # positions of the operator's differe
 
 
 class Searched(NamedTuple):
-    """The result of a search: the total log scores [B], their derivatives (posteriors), and Viterbi's states."""
+    """The outputs of the `ctxam::search` operator.
+
+    They are each utterance's total log score [B], the derivatives of that total (the posteriors) for the scores and the
+    graph weights, and the graph states on the Viterbi path.
+    """
 
     totals: Tensor
     scores: Tensor  # [B, T, E]
@@ -111,7 +115,10 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> 
 
 
 def _owners(offsets: Tensor, count: int) -> Tensor:
-    """Return the row of each of `count` ragged items, like `rows_of` but with a shape known at tracing time."""
+    """Return the row that each of `count` items belongs to, given the rows' start `offsets`.
+
+    Unlike with `rows_of`, the result's shape is known when `torch.compile` traces the call.
+    """
     return torch.searchsorted(offsets.contiguous(), torch.arange(count, device=offsets.device), right=True) - 1
 
 

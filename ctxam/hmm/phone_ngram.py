@@ -25,7 +25,7 @@ from ctxam.runtime.files import digest
 EDGE = 0  # the label before an utterance, and after it
 BITS = 14
 MASK = (1 << BITS) - 1
-UNSEEN = math.log(1e-6)  # a numerator's weight for what the n-gram never saw, so that any transcript has a path
+UNSEEN = math.log(1e-6)  # the numerator's log weight for an unseen n-gram, so that every transcript has a path
 MAX_CELLS = 1 << 26
 
 
@@ -80,7 +80,7 @@ def _compose(
     following: np.ndarray,
 ) -> tuple[np.ndarray, ...]:  # fmt: skip
     """Compose phone graphs with the n-gram, visiting each pair of a phone and an n-gram state breadth first."""
-    heads = np.full(len(labels), -1, np.int64)  # each phone's list of pairs
+    heads = np.full(len(labels), -1, np.int64)  # the head of each phone's linked list of visited pairs
     phones = [0][:0]
     histories: list[Any] = [0][:0]
     chain = [0][:0]
@@ -123,7 +123,10 @@ def _compose(
 
 
 def labels_of(phones: np.ndarray, positions: np.ndarray, tying: Tying) -> np.ndarray:
-    """Return the n-gram labels of `phones`, which include their `positions` only if `tying` depends on them."""
+    """Return the phone n-gram's labels for `phones`.
+
+    The labels include the phones' `positions` in their words only if `tying` depends on word position.
+    """
     window = tying.window
     return phones * len(Position) + positions * (window.position or not window.cross_word)
 
@@ -133,12 +136,16 @@ class PhoneNgram(NamedTuple):
 
     histories: np.ndarray  # [H]: the packed label history of each state
     following: np.ndarray  # [H, L]: the next state
-    probabilities: np.ndarray  # [H, L]: the probability of each label; column EDGE is that of ending
+    probabilities: np.ndarray  # [H, L]: the probability of each label; column EDGE is for ending
     average: np.ndarray  # [H]: each state's share of the training phones
 
     @classmethod
     def estimate(cls, fourgrams: Counts, phones: int, longer: int) -> "PhoneNgram":
-        """Estimate the n-gram for a set of `phones` phones, with at most `longer` 4-gram states."""
+        """Estimate the phone n-gram from the counts `fourgrams`.
+
+        `phones` is the size of the phone set, and `longer` is the largest number of 4-gram states to add to the
+        trigram.
+        """
         keys, counts = fourgrams
         require(len(keys), "There are no phones to estimate the denominator from. Check the transcripts.")
         long = _longer_histories(keys, counts, longer)
@@ -174,7 +181,10 @@ class PhoneNgram(NamedTuple):
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "PhoneNgram":
-        """Read what `to_bytes` wrote, and validate it, since the kernels do not check their indices."""
+        """Deserialise a phone n-gram from the bytes of `to_bytes`.
+
+        The n-gram is validated, since the kernels do not check its state indices.
+        """
         ngram = cls(**load(data))
         states, following = len(ngram.histories), ngram.following
         fitting = following.ndim == 2 and following.shape == ngram.probabilities.shape
@@ -195,7 +205,7 @@ class PhoneNgram(NamedTuple):
         return _walk(self.following, labels)
 
     def denominator(self, tying: Tying) -> Denominator:
-        """Build the denominator graph on the CPU, for a `tying` of two-state left biphones."""
+        """Build the LF-MMI denominator graph on the CPU, for a `tying` of two-state left biphones."""
         left, _ = np.divmod((self.histories >> BITS) & MASK, len(Position))
         centre, position = np.divmod(self.histories & MASK, len(Position))
         contexts = np.stack([np.maximum(left, SILENCE), np.maximum(centre, SILENCE), 0 * left, position], axis=1)
@@ -209,7 +219,10 @@ class PhoneNgram(NamedTuple):
         return Denominator.of(origins, targets, weights, emissions, tying.num_emissions, average, final)
 
     def weighted(self, units: PhoneGraphs, tying: Tying) -> PhoneGraphs:
-        """Return the phone graphs `units`, which must be on the CPU, reweighted by this n-gram alone."""
+        """Compose the phone graphs `units`, which must be on the CPU, with this n-gram.
+
+        The n-gram's log-probabilities replace the graphs' own weights.
+        """
         graphs = units.graphs
         of_contexts = labels_of(centres(units.contexts).numpy(), units.contexts[:, -1].numpy(), tying)
         labels = of_contexts[graphs.emissions.numpy()]

@@ -13,7 +13,7 @@ from ctxam.kernels.band import Band, FrameSegments
 
 
 class PhonePaths(NamedTuple):
-    """The Viterbi paths of a batch at phone level: the V phones that they visit, in order, with their start frames.
+    """The phone-level Viterbi paths of a batch, as the V visited phones in order, with their start frames.
 
     A later alignment searches a band around these paths, which remain valid when the state tying changes.
     """
@@ -31,16 +31,19 @@ class PhonePaths(NamedTuple):
         return cls(graphs, frames, visited[begins].int(), best.frames[begins].int())
 
     def band(self, segments: FrameSegments, offsets: Tensor, states: StateGraphs, margin: int) -> Band:
-        """Return the range of states to search in each segment. An utterance with no path gets all its states.
+        """Return the range of graph states that a realignment searches in each segment of frames.
+
+        An utterance that had no path is searched through all its states.
 
         The compiler numbers phones breadth first, so the range between two phones of a path also has the other
-        pronunciations and the optional pauses of that stretch.
+        pronunciations and the optional pauses that lie between those two phones.
 
         Args:
             segments: The frames of the batch, cut into segments.
             offsets: The first frame of each utterance, followed by the total number of frames, shape [B + 1].
             states: The graphs to search, which were expanded from `graphs` under any tying.
-            margin: How many phones of the path to add before and after those that a segment had. At least 1.
+            margin: Number of phones of the earlier path by which each segment's range is widened on either side. It
+                must be at least 1.
         """
         starts, phones = self.starts.long(), self.phones.long()
         firsts = torch.searchsorted(starts, offsets)

@@ -16,7 +16,8 @@ from ctxam.text.lexicon import SILENCE as SILENCE_SYMBOL
 from ctxam.text.lexicon import SPECIAL, Lexicon
 from ctxam.text.phone_mapping import has_known_sounds
 
-# BOUNDARY is a placeholder for a neighbour that is hidden. By default, silence and garbage are context-independent.
+# BOUNDARY stands for a neighbour that the context window hides. By default, silence and garbage are
+# context-independent.
 BOUNDARY, SILENCE, GARBAGE, FIRST_SPEECH = range(4)
 RESERVED = ["<edge>", SILENCE_SYMBOL, GARBAGE_SYMBOL]
 PHONE_BITS, POSITION_BITS = 11, 3
@@ -47,8 +48,8 @@ class Phones(Stored):
     Create one with `Phones.of`. A phone's number is its index in `symbols`.
 
     Args:
-        symbols: Three reserved symbols, followed by those of the speech phones. The reserved ones are `<edge>`, which
-            stands for a neighbour that the context window hides, silence and garbage.
+        symbols: Three reserved symbols, followed by the symbols of the speech phones. The reserved symbols are `<edge>`
+            (a neighbour that the context window hides), silence and garbage.
         states: Number of HMM states of each symbol. A phone has from 1 to 32.
         skips: For each symbol with a left-to-right topology, whether a state may skip the next state.
         passing: Whether the first state of each left-to-right phone has no self-loop, so that it models the single
@@ -127,14 +128,15 @@ class Phones(Stored):
 
         Args:
             topologies: The new topologies, by symbol. The key `silence` stands for silence and garbage, and `speech`
-                for all other phones. A phone's own entry overrides that of its group.
+                for all other phones. A phone's own entry overrides the entry of its group.
 
         Raises:
             CtxamError: If a key is neither a group nor a phone of this set.
         """
         groups = {"speech": self.symbols[FIRST_SPEECH:], "silence": self.symbols[SILENCE:FIRST_SPEECH]}
         chosen = dict(self.topologies)
-        for name in sorted(topologies, key=lambda name: name not in groups):  # a phone's own wins over its group's
+        # Groups first, so that phones override them.
+        for name in sorted(topologies, key=lambda name: name not in groups):
             chosen |= dict.fromkeys(groups.get(name) or [self.symbols[self.number(name)]], topologies[name])
         pairs = zip(self.symbols, self.states, strict=True)
         states = [chosen[symbol].states if symbol in chosen else count for symbol, count in pairs]
@@ -171,7 +173,7 @@ class Phones(Stored):
 
     @cached_property
     def jumps(self) -> list[int]:
-        """The jumps say how many states each kind of transition advances, negative for a backward arc.
+        """The jumps are the numbers of states by which HMM transitions advance, negative for a backward arc.
 
         Every table of transitions has one column per jump. The first three jumps are always 0, 1 and 2.
         """

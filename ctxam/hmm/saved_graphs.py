@@ -18,7 +18,7 @@ from ctxam.runtime.restoring import json_tensor, tensor_json
 from ctxam.text.lexicon import Lexicon, Pronunciation
 
 PARTS = HMMs, Phones, Topology, Window, ListTying, StateListTying, TableTying, TreeTying
-NAME = "hmms"  # the description then names each tensor by its key in the state dict
+NAME = "hmms"  # with this prefix, the saved structure names each tensor by its key in the state dict
 
 
 def _own_classes(hmms: HMMs) -> list[str]:
@@ -31,7 +31,11 @@ def structure_of(hmms: HMMs) -> Tensor:
 
 
 def restored_hmms(hmms: HMMs, structure: Tensor, state: Mapping[str, Tensor]) -> HMMs:
-    """Return `hmms` if they match the saved `structure` and tyings, or else the saved HMMs on the same device."""
+    """Restore the HMMs that a state dict describes with its `structure` and its tensors `state`.
+
+    If `hmms` already have the saved structure and tyings, they are returned unchanged. Otherwise new HMMs are built on
+    the device of `hmms`.
+    """
     saved = tensor_json(structure)
     if isinstance(saved, list):
         require(
@@ -58,7 +62,10 @@ def lexicon_tensor(lexicon: Lexicon) -> Tensor:
 
 
 def restored_lexicon(lexicon: Lexicon, saved: Tensor, phones: Phones) -> Lexicon:
-    """Return the `saved` lexicon, followed by the other words of `lexicon` that the `phones` can spell."""
+    """Restore the `saved` lexicon, and append the words that only `lexicon` has.
+
+    A pronunciation is appended only if all its phones are in `phones`.
+    """
     if torch.equal(saved.cpu().float(), lexicon.derived(lexicon_tensor)):
         return lexicon
     restored = Lexicon((word, Pronunciation(tuple(spelled), *rest)) for word, spelled, *rest in tensor_json(saved))

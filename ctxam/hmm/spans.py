@@ -37,8 +37,8 @@ class ForcedAlignment:
         totals: The log score of each best path, shape [B].
         phones: The phone set.
         contexts: The phone in context at each of the N frames that have an emission, shape [N, 2·width + 2].
-        places: The index of the HMM state within its phone at each of those frames, shape [N].
-        begins: Whether a phone begins at each of those frames, shape [N].
+        places: The index of the HMM state within its phone at each frame that has an emission, shape [N].
+        begins: Whether a phone begins at each frame that has an emission, shape [N].
     """
 
     spans: list[list[Span]]
@@ -65,7 +65,10 @@ def words_on_paths(
     lexicon: Lexicon,
     phones: Phones,
 ) -> list[list[Word]]:
-    """Return each utterance's aligned words, from the `states` that Viterbi `visited` [B, T], with −1 as padding."""
+    """Return the words on each utterance's Viterbi path, with times in frames.
+
+    `visited` [B, T] gives the state of the graphs `states` at each frame, with −1 as padding.
+    """
     real = visited >= 0
     taken = visited[real]
     best = Posteriors(totals, real.flatten().nonzero()[:, 0], taken, torch.ones_like(taken), totals[:0])
@@ -86,7 +89,10 @@ def forced_alignment(
     lexicon: Lexicon,
     phones: Phones,
 ) -> ForcedAlignment:
-    """Build a `ForcedAlignment` from the `states` that Viterbi `visited` [B, T] under `scores` [B, T, E]."""
+    """Build a `ForcedAlignment` from the Viterbi paths under `scores` [B, T, E].
+
+    `visited` [B, T] gives the state of the graphs `states` at each frame, with −1 as padding.
+    """
     real = visited >= 0
     taken = visited[real]
     path = visited.masked_scatter(real, states.graphs.emissions[taken])

@@ -56,7 +56,7 @@ class Numerators(NamedTuple):
     forbidden: Tensor | None = None  # [B, T, S]: where a state of a chunk would be too far from its aligned time
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Numerators":
-        """Return the numerators on `device`."""
+        """Return the numerator graphs and their tensors on `device`."""
         parts = self.graphs, *self[1:]
         return Numerators._make(None if part is None else part.to(device, non_blocking=non_blocking) for part in parts)
 
@@ -72,9 +72,10 @@ def chunks_of(
     ngram: PhoneNgram,
     tying: Tying,
 ) -> Numerators:
-    """Build the numerators of one chunk of each of `timelines`, on the device of `tying`.
+    """Build the LF-MMI numerator graph of one chunk from each of `timelines`, on the device of `tying`.
 
-    The chunks' frames have their middles at `times` [B, T], in seconds.
+    `times` [B, T] gives the centre of each frame of the chunks, and `tolerance` how far a phone may move from its
+    aligned time. Both are in seconds.
     """
     spans = [
         (
@@ -99,7 +100,7 @@ def chunks_of(
         contexts[used][:, 1] = line.phones[first:end]
         contexts[used][:, 3] = line.positions[first:end]
 
-    # Both states of a phone have two arcs: to its looping state, and to the next phone's first.
+    # Both states of a phone have two arcs: to its looping state, and to the next phone's first state.
     count = 2 * shape[0] * shape[1]
     loops = np.arange(count) | 1
     targets = np.stack([loops, np.where((loops + 1) % (2 * shape[1]), loops + 1, loops)], axis=1)

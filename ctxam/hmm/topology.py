@@ -32,7 +32,8 @@ class Topology(Stored):
         ends: The states in which an utterance may end. By default, all states with an arc that leaves the phone.
 
     Examples:
-        Three states, which may go back to the first, and a phone that may last one frame:
+        This topology has three states, an arc from the last state back to the first, and an early exit from the first
+        state:
 
         >>> topology = ctxam.tying.Topology([[0, 0], [0, 1], [0, 3], [1, 1], [1, 2], [2, 0], [2, 2], [2, 3]])
         >>> topology.states, topology.fewest_frames

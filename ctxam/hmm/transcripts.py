@@ -47,7 +47,10 @@ def _words(lexicon: Lexicon) -> list[Token]:
 
 
 class Tokenised(list[list[Token]]):
-    """Tokenised transcripts that `tokenised` passes through, since their unknown words were already reported."""
+    """Transcripts that are already tokenised.
+
+    The function `tokenised` returns them unchanged, so that their unknown words are not reported twice.
+    """
 
 
 def _tokens(transcript: Any, number: int, lexicon: Lexicon) -> list[Token]:

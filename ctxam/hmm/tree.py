@@ -1,6 +1,6 @@
 """State tying by phonetic decision trees.
 
-Questions ask about the attributes of a context state, which are the columns of its context and then its state index.
+Questions ask about the attributes of a context state, which are its phones, its word position and its state index.
 """
 
 from typing import NamedTuple
@@ -26,7 +26,7 @@ class Questions(NamedTuple):
     members: Tensor  # [Q, V]
 
     def answer(self, questions: Tensor, attributes: Tensor) -> Tensor:
-        """Answer one of `questions` [N] for each row of `attributes` [N, A], as a mask of shape [N]."""
+        """Answer the question `questions[n]` for each row n of `attributes` [N, A], as a mask of shape [N]."""
         return self.members[questions, attributes.gather(1, self.columns[questions, None])[:, 0]]
 
 
@@ -52,7 +52,7 @@ class TreeTying(Tying):
         members: The attribute values for which each question's answer is yes, as a mask of shape [Q, V].
         roots: The root node of each state of each phone, shape [phones, K].
         asks: The question of each node, or `LEAF`.
-        branches: The child of each node for the answer no. The child for yes is the node after that one.
+        branches: The child of each node for the answer no. The child for the answer yes has the next higher index.
         emissions: The emission of each node. Only the values at leaves are used.
         occupancy: The number of training frames at each node.
         gains: The gain of each node's split.
@@ -98,11 +98,14 @@ class TreeTying(Tying):
 
     @property
     def questions(self) -> Questions:
-        """The questions that the nodes refer to."""
+        """The phonetic questions that the nodes of the decision trees ask."""
         return Questions(self.names, self.columns, self.members)
 
     def leaves(self, contexts: Tensor) -> Tensor:
-        """Return the leaf of each state of the windowed `contexts`, shape [N, K], padded with NO_STATE."""
+        """Return the tree leaf of each HMM state of `contexts`, shape [N, K], padded with NO_STATE.
+
+        `Window.apply` must already have been applied to `contexts`.
+        """
         nodes = self.roots[centres(contexts)]
         rows, states = (nodes != NO_STATE).nonzero(as_tuple=True)
         nodes[rows, states] = descend(
@@ -111,6 +114,9 @@ class TreeTying(Tying):
         return nodes
 
     def assign(self, contexts: Tensor) -> Tensor:
-        """Return the emissions [N, K] of the leaves that the windowed `contexts` reach."""
+        """Return the emission of each HMM state of `contexts`, shape [N, K], by descending the decision trees.
+
+        `Window.apply` must already have been applied to `contexts`.
+        """
         leaves = self.leaves(contexts)
         return self.emissions[leaves].masked_fill(leaves == NO_STATE, NO_STATE)

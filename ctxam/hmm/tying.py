@@ -22,7 +22,10 @@ MAX_EMISSIONS = 100_000  # the limit for an untied context-dependent model
 
 
 def number_states(sizes: Tensor, width: int) -> Tensor:
-    """Number the states of U units with `sizes` [U] consecutively, shape [U, width], padded with NO_STATE."""
+    """Give consecutive numbers to the HMM states of U units, which have `sizes` [U] states each.
+
+    The result has shape [U, width], and is padded with NO_STATE.
+    """
     places = torch.arange(width, device=sizes.device)
     return torch.where(places < sizes[:, None], offsets_of(sizes)[:-1, None] + places, NO_STATE)
 
@@ -80,7 +83,11 @@ class Tying(Restorable, Stored, ABC):
 
 
 class PatternTying(Tying):
-    """A tying given by context `patterns` [P, 2·width + 2] and their `emissions` [P, K]. ANY is a wildcard."""
+    """A state tying that matches phone contexts against a list of patterns.
+
+    `patterns` [P, 2·width + 2] are contexts in which ANY is a wildcard, and `emissions` [P, K] gives the emissions of
+    each pattern's HMM states.
+    """
 
     patterns: Tensor
     emissions: Tensor
@@ -98,9 +105,10 @@ class PatternTying(Tying):
         self.register_buffer("emissions", emissions)
 
     def matches(self, contexts: Tensor) -> Tensor:
-        """Return each context's first matching pattern of each shape, or P for none, as [N, shapes].
+        """Find the patterns that match each of the N `contexts`, as pattern indices of shape [N, G].
 
-        The shape of a pattern is the set of its columns that are not wildcards.
+        The patterns fall into G groups, by which of their columns are wildcards. The result has the first match in each
+        group, or the number of patterns if the group has no match.
         """
         bits = 1 << torch.arange(self.patterns.shape[1], device=contexts.device)
         shape_of = ((self.patterns != ANY) * bits).sum(1)
@@ -115,7 +123,10 @@ class PatternTying(Tying):
         return torch.stack(columns, dim=1)
 
     def covering(self, contexts: Tensor) -> Tensor:
-        """Return the emissions of the matching patterns in order, padded with OPEN, as [N, K, shapes]."""
+        """Return the emissions of the patterns that match each of `contexts`, in pattern order, shape [N, K, G].
+
+        G is the number of pattern groups in `matches`, and the last dimension is padded with OPEN.
+        """
         emissions = nn.functional.pad(self.emissions, (0, 0, 0, 1), value=OPEN)
         return emissions[self.matches(contexts).sort(1).values].mT
 
@@ -134,7 +145,10 @@ class ListTying(PatternTying):
         return cls(phones, MONOPHONE, phone_patterns(phones, MONOPHONE, device), emissions)
 
     def assign(self, contexts: Tensor) -> Tensor:
-        """Return the emissions [N, K] of the first pattern that matches each of the windowed `contexts`."""
+        """Return the emissions [N, K] of the first pattern that matches each of `contexts`.
+
+        `Window.apply` must already have been applied to `contexts`.
+        """
         return self.emissions[self.matches(contexts).amin(1)]
 
 
@@ -152,13 +166,20 @@ class StateListTying(PatternTying):
         )
 
     def assign(self, contexts: Tensor) -> Tensor:
-        """Return the emissions [N, K] of the windowed `contexts`, choosing a pattern for each state."""
+        """Return the emissions [N, K] of `contexts`, each from the first matching pattern that defines the state.
+
+        `Window.apply` must already have been applied to `contexts`.
+        """
         covering = self.covering(contexts)
         return covering.gather(2, (covering != OPEN).byte().argmax(2, keepdim=True))[..., 0]
 
 
 class TableTying(Tying):
-    """A tying that looks up each triphone's unit in `units` [left, centre, right], then its `emissions` [U, K]."""
+    """A state tying that is stored as a full table of triphones.
+
+    `units` [left, centre, right] maps each triphone to one of U tied HMMs, and `emissions` [U, K] gives the emissions
+    of each such HMM's states.
+    """
 
     units: Tensor
     emissions: Tensor
@@ -177,7 +198,10 @@ class TableTying(Tying):
         self.register_buffer("emissions", emissions)
 
     def assign(self, contexts: Tensor) -> Tensor:
-        """Return the emissions [N, K] of the unit of each of the windowed `contexts`."""
+        """Look up the emissions [N, K] of each triphone in `contexts`.
+
+        `Window.apply` must already have been applied to `contexts`.
+        """
         return self.emissions[self.units[contexts[:, 0], contexts[:, 1], contexts[:, 2]]]
 
 
@@ -229,6 +253,9 @@ def untied(phones: Phones, window: Window) -> ListTying:
 
 
 def emission_phones(tying: Tying, contexts: Tensor) -> Tensor:
-    """Return, for each emission, the centre phone of one of the `contexts` that use it, or 0, shape [E]."""
+    """Return, for each emission, the centre phone of a context that uses the emission, shape [E].
+
+    An emission that none of `contexts` uses gets 0.
+    """
     phones = contexts.new_zeros(tying.num_emissions + 1)  # element 0 collects NO_STATE
     return phones.index_put_((tying(contexts) - NO_STATE,), centres(contexts)[:, None])[1:]

@@ -44,10 +44,11 @@ class Word:
     start: float
     end: float
     phones: tuple[Phone, ...]
-    spoken: tuple[str, ...] = ()  # the words that it was read as
-    confidence: float | None = field(default=None, compare=False, repr=False)  # the probability that it was said
-    span: tuple[int, int] | None = field(default=None, compare=False, repr=False)  # its characters in the transcript
-    token: int = field(default=0, compare=False, repr=False)  # its number among the tokens that were searched
+    spoken: tuple[str, ...] = ()  # the words as they were read aloud, such as a number spelled out
+    confidence: float | None = field(default=None, compare=False, repr=False)  # the probability that the word was said
+    # The word's character range in the transcript.
+    span: tuple[int, int] | None = field(default=None, compare=False, repr=False)
+    token: int = field(default=0, compare=False, repr=False)  # the word's index among the aligned transcript's tokens
 
     def with_phones(self, phones: Iterable[Phone]) -> "Word":
         """Return a copy of the word that has these `phones`, and that starts and ends with them."""
@@ -68,12 +69,12 @@ class PhoneSegment(NamedTuple):
 
     phone: int
     position: int
-    start: int  # frames into its utterance
+    start: int  # in frames from the start of the utterance
     end: int
 
 
 def path_segments(best: Posteriors, labels: Tensor) -> Segments:
-    """Group the P entries of the `best` paths into runs with equal `labels` [P]."""
+    """Group the P frames of the `best` paths into runs of frames with equal `labels` [P]."""
     visited, lengths = labels.unique_consecutive(return_counts=True)
     starts = best.frames[lengths.cumsum(0) - lengths]
     return Segments(visited, starts, starts + lengths)
@@ -95,12 +96,15 @@ def phone_segments(
 
 
 def _readings_taken(tokens: Sequence[Token], said: Sequence[tuple[str, ...]], lexicon: Lexicon) -> list[Reading]:
-    """Recover the reading of each token from the phones of each word that was `said`.
+    """Find which reading (spoken form) of each token the best path took.
 
-    Graphs carry only phones, so the readings are parsed back from them. Any parse that fits is a path of equal score. A
-    path may stop before the last token.
+    `said` has the phones of each word on the path.
+
+    Graphs carry only phones, so the readings are parsed back from the phones. All parses that fit have the same score.
+    The path may stop before the last token.
     """
-    steps: list[dict[int, Reading]] = []  # for each token: the words said by its end, and the reading that gets there
+    # For each token, maps the number of words said so far to the reading that leads there.
+    steps: list[dict[int, Reading]] = []
     for token in tokens:
         step: dict[int, Reading] = {}
         for start, reading in itertools.product(steps[-1] if steps else [0], token.readings):
@@ -158,7 +162,10 @@ def in_seconds(words: Sequence[Word], edges: np.ndarray) -> list[Word]:
 
 
 def _label_sizes(spoken: Sequence[str], phones: tuple[str, ...], lexicon: Lexicon) -> list[tuple[str, int]] | None:
-    """Return the user's labels for the words `spoken` as `phones`, each with the number of its phones."""
+    """Recover the user's phone labels for the words `spoken`, which were aligned as the model's `phones`.
+
+    Each label comes with the number of model phones that it maps to. The result is None if no pronunciations match.
+    """
     if not spoken:
         return None if phones else []
     for variant in lexicon.written.pronounce(spoken[0]):

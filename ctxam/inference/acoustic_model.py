@@ -36,7 +36,7 @@ class AcousticModel(Model):
     """An acoustic model is an `nn.Module` with everything that aligning and decoding need except a language model.
 
     Training produces one, and `load_model` opens it. The model's own methods treat each recording as a separate
-    speaker. `Aligner` and `Recogniser` take many recordings and adapt over all those of a speaker, which is more
+    speaker. `Aligner` and `Recogniser` take many recordings and adapt over all recordings of a speaker, which is more
     accurate when the recordings are short.
 
     Args:
@@ -55,7 +55,8 @@ class AcousticModel(Model):
         ['see', 'the', 'moon']
     """
 
-    _recogniser: tuple[tuple[object, ...], Recogniser] | None = None  # the last one used, and all that it depends on
+    # The cache key and the last recogniser that was built.
+    _recogniser: tuple[tuple[object, ...], Recogniser] | None = None
 
     def features(self, audio: Audio, text: str | None = None, *, sample_rate: int | None = None) -> Tensor:
         """Compute the features of one recording as the model's scorer reads them.
@@ -129,7 +130,8 @@ class AcousticModel(Model):
             return []
         (result,) = Aligner(self).align([_utterance(audio, text, sample_rate)])
         if len(result.missing) > len(result.words) and result.recording_seconds <= LONG_SECONDS:
-            # A list of words cannot say that most are missing, so a text that is too long to fit stays an error.
+            # The returned list cannot show that most words are missing, so raise an error if the text is too long for
+            # the audio.
             _raise_any([Aligner(self, anchor=False).align([result.utterance])[0].failure])
         _raise_any([result.failure, *result.failed_pieces])
         if result.doubt:
@@ -164,7 +166,7 @@ class AcousticModel(Model):
         return result.text
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_recogniser": None}  # only a cache, and a large one
+        return self.__dict__ | {"_recogniser": None}  # the recogniser is a large cache, so it is not pickled
 
 
 def _utterance(audio: Audio, text: str | None, sample_rate: int | None) -> Utterance:

@@ -29,7 +29,7 @@ from ctxam.text.tokens import Normaliser
 PASSES = 3
 LEAST_SECONDS = 10.0
 CAUTIOUS_FMLLR = FMLLR(prior_frames=500.0)  # since the model was not trained on adapted features
-# No density moves by itself, or the model would learn the transcripts' errors too, and be confident of them.
+# Densities adapt only in classes. Otherwise the model would learn the transcripts' errors and be confident of them.
 BY_PHONE = StructuralMAP(density_frames=None)
 
 
@@ -49,9 +49,10 @@ def accumulate(
 
 
 def emission_classes(tying: Tying, contexts: Iterable[Tensor]) -> list[Tensor]:
-    """Return three ever finer classes [E] of the emissions: speech or not, the phone, and the state of the phone.
+    """Group the emissions into adaptation classes at three levels, and return one tensor [E] per level.
 
-    The emissions that none of `contexts` leads to count as one more speech phone.
+    The levels are speech or non-speech, the phone, and the HMM state of the phone. Emissions that none of `contexts`
+    uses count as one extra speech phone.
     """
     width = max(tying.phones.states)
     alone = phone_contexts(tying.phones, tying.window, next(tying.buffers()).device)
@@ -72,7 +73,10 @@ def adapted_mixtures(
     classes: Sequence[Tensor],
     rule: StructuralMAP,
 ) -> MixtureScorer:
-    """Return the mixtures `prior` adapted to `features`, whose `alignment` is to the states of `model`."""
+    """Return a copy of the mixtures `prior`, adapted to `features` by the structural MAP `rule`.
+
+    `alignment` aligns the features to the HMM states of `model`.
+    """
     occupancies = [aligned.occupancies(model.hmms.tying) for aligned in alignment.batches]
     adapted = copy.deepcopy(prior)
     rule.update(adapted, accumulate(adapted, features, model.front_end, occupancies), classes)
@@ -88,7 +92,8 @@ def seen_contexts(alignment: StateAlignment, resources: Resources) -> list[Tenso
 def self_adapted(model: Model, features: FeatureSet, normaliser: Normaliser) -> tuple[Model, FeatureSet]:
     """Return `model` with its mixtures adapted to `features` phone by phone, and the features adapted by fMLLR.
 
-    Every rank must call this function. With under `LEAST_SECONDS` of audio, both are returned unchanged.
+    In a distributed run, every process must call this function. With less than `LEAST_SECONDS` of audio, the model and
+    the features are returned unchanged.
     """
     prior, resources = model.mixture_scorer("Adapting to the recordings"), features.resources
     (seconds,) = resources.ranks.total(sum(features.store.recordings[index].seconds for index in features.indices))

@@ -38,7 +38,7 @@ ONE_THREAD_FRAMES = 2000  # on fewer frames, waking other threads costs a mixtur
 
 
 class Aligner:
-    """Finds the times of the words and phones in transcribed utterances.
+    """A forced aligner finds the times of the words and phones in transcribed utterances.
 
     The aligner cuts long recordings into pieces, and adapts to speakers if the model is speaker-adaptive.
 
@@ -49,18 +49,20 @@ class Aligner:
         guess: Whether words that the lexicon lacks get guessed pronunciations. Otherwise they are aligned as garbage.
         normaliser: The text normaliser, which decides how tokens such as `1984` are read aloud.
         refine: Whether boundaries are placed more finely than the frame shift. By default the model decides: the
-            built-in models and those from `experiment=aligner` refine.
-        anchor: Whether the transcript may differ from the speech. Its parts are then searched for in the recording, and
-            those that are not found are listed as `unspoken`. By default, this is done for recordings of over a minute,
-            and for shorter ones that fit badly.
+            built-in models and models trained with `experiment=aligner` refine their boundaries.
+        anchor: Whether the transcript may differ from the speech. The parts of the transcript are then searched for in
+            the recording, and tokens that are not found are listed as `unspoken`. By default, this search is done for
+            recordings of over a minute, and for shorter recordings that fit their text badly.
         language: A BCP 47 tag such as `es`, or `und` for any language. It decides how numbers and capitals are read.
             Words in a language other than the model's are pronounced by that language's rules, in IPA.
         lexicon: A file or a mapping that replaces the model's own lexicon. Labels in IPA or ARPAbet that the model
             lacks are mapped to its nearest phones, and the results keep the lexicon's own labels.
-        words: A file or a mapping of entries that are added to the lexicon, or that replace those of the same words.
+        words: A file or a mapping of entries that are added to the lexicon, or that replace its entries for the same
+            words.
         stress: Whether the results keep the stress digits of ARPAbet vowels, as in `AH0`.
-        adapt: Whether the model's mixtures are first adapted to the utterances of each call, if those total at least 10
-            s. This needs a mixture model. By default the model decides: the built-in `multilingual` model adapts.
+        adapt: Whether the model's mixtures are first adapted to the utterances of each call, if the utterances total at
+            least 10 s. This needs a mixture model. By default the model decides: the built-in `multilingual` model
+            adapts.
         resources: The distributed ranks, back end and feature cache, as the commands supply them. Each rank gets the
             results for its own share of the utterances.
 
@@ -132,12 +134,12 @@ class Aligner:
         """Align each utterance to its transcript.
 
         Args:
-            utterances: The utterances, with their texts. By default, those of one speaker are normalised and adapted
-                together.
+            utterances: The utterances, with their texts. By default, the utterances of one speaker are normalised and
+                adapted together.
 
         Returns:
-            One result per utterance, in the same order. A result that could not be aligned has a `failure`, and one
-            that fits badly has a `doubt` with the likely cause.
+            One result per utterance, in the same order. A result that could not be aligned has a `failure`, and a
+            result that fits badly has a `doubt` with the likely cause.
 
         Raises:
             CtxamError: If `utterances` is not valid, or if there is no lexicon and `guess` is False.
@@ -173,11 +175,14 @@ class Aligner:
 
 
 def with_guesses(model: Model, utterances: Sequence[Utterance], normaliser: Normaliser = DEFAULT_NORMALISER) -> Model:
-    """Return `model` with guessed pronunciations, where possible, for the words of `utterances` that it lacks."""
+    """Return `model` with guessed pronunciations, where possible, for the words that its lexicon lacks."""
     guessed = guess_pronunciations(model.lexicon, possible_words(utterances, model.lexicon, normaliser))
     return model._with_entries(guessed)
 
 
 def transcribed_features(model: Model, store: FeatureStore) -> FeatureSet:
-    """Return `store` as batches, using the transcripts to cut long recordings and to adapt to speakers."""
+    """Return the features of `store` in batches, with long recordings cut and with speaker adaptation applied.
+
+    Both steps use the utterances' transcripts.
+    """
     return SpeakerAdapter(model).adapted_batches(cut_recordings(store, model))

@@ -18,7 +18,7 @@ from ctxam.text.tokens import Span
 
 
 class Unspoken(NamedTuple):
-    """A token that was given no times, with its character span in the transcript."""
+    """A transcript token that the alignment left out, with its character span in the transcript."""
 
     text: str
     span: Span
@@ -31,10 +31,11 @@ class Alignment:
     Attributes:
         utterance: The utterance as it was given.
         words: The aligned tokens with their times and phones. The list is empty if alignment failed.
-        failure: The reason why there are no words, or None.
+        failure: The reason why no words were aligned, or None.
         failed_pieces: A failure for each piece of a long utterance whose words could not be aligned.
         goodness: Goodness of pronunciation: the mean over the frames of how far the aligned state's score falls short
-            of the best of any phone. 0 is perfect and −20 means no path. It is None if the utterance was not searched.
+            of the best score of any phone's state. 0 is perfect and −20 means no path. It is None if the utterance was
+            not searched.
         word_goodness: The goodness of pronunciation of each of `words`.
         states: The emission at each feature frame, shape [T], with −1 where there is no path.
         recording_seconds: Duration of the whole audio file, of which the utterance may be a part.
@@ -43,7 +44,7 @@ class Alignment:
         missing: The `unspoken` tokens that should have been said, unlike a speaker's label or a time stamp.
         doubt: The reason why the times should be checked by ear, or None if the utterance fits well.
         word_ranks: For each word, the mean fraction of all phones that fit its frames better than the aligned phone
-            does. A correct word has about 0.05, and a wrong one about 0.25.
+            does. A correct word has about 0.05, and a wrong word about 0.25.
     """
 
     utterance: Utterance

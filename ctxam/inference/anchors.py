@@ -1,9 +1,9 @@
-"""Finding the parts of a transcript in a recording that it may not match (Moreno et al., 1998).
+"""Aligning a recording with a transcript that may not match it, by way of anchors (Moreno et al., 1998).
 
 The recording is decoded under a trigram of the transcript. Runs of words that the result shares with the transcript are
-anchors. The text between two anchors is believed if it fits that stretch nearly as well as what was decoded there.
-Otherwise the text was not spoken, and the stretch has no transcript. The times of subtitles are hints: they choose
-among repeats, and they say where to try the text that no anchor reaches.
+anchors. The text between two anchors is accepted if it fits that stretch of audio nearly as well as the decoded words
+do. Otherwise the text counts as unspoken, and the stretch has no transcript. Subtitle times serve as hints: they choose
+among the occurrences of a repeated phrase, and they say where to try text that is not near any anchor.
 """
 
 from bisect import bisect_left
@@ -26,17 +26,19 @@ from ctxam.search.lattice import Weights
 from ctxam.text.lexicon import GARBAGE_WORD, is_audible
 from ctxam.text.tokens import Normaliser, Span, Token
 
-RUN = 3  # this many consecutive matching words become anchors
-LONE_RUN = 6  # anchors needed to keep a stretch that has no believed text on either side
+RUN = 3  # the number of consecutive words that must match the transcript to become anchors
+LONE_RUN = 6  # anchors needed to keep a stretch that has no accepted text on either side
 MOST_REPEATS = 100  # a run of words that the text repeats more often gives no anchor
-# How far believed text may fit worse than the decoded words, in units of the LM weight. Chosen on LibriSpeech's dev.
+# How much worse than the decoded words a text may score and still be accepted, in units of the LM weight. The values
+# were chosen on LibriSpeech's development set.
 ALLOWANCE, ALLOWANCE_PER_SECOND = 14.0, 35.0
-EXTRA_SECONDS = 0.25  # decoded speech with no text that is shorter than this is taken for the edge of a word
+EXTRA_SECONDS = 0.25  # shorter untranscribed speech is taken to be the edge of a neighbouring word
 LEAST_SHARE = 0.3  # decoding has failed unless this share of the text or of the speech is anchored
-HINTED_SHARE = 0.9  # subtitle times choose among repeats only if this share of the anchors agrees with them
-MARGIN_SECONDS = 1.0  # this much of a long pause stays with the words beside it; the rest may be music
+HINTED_SHARE = 0.9  # subtitle times restrict the matches only if at least this share of the matches survives
+MARGIN_SECONDS = 1.0  # the part of a long pause that stays with the adjacent words; the rest may be music
 LONGEST_WORD = 2.5  # seconds
-COVERED_SHARE = 0.6  # if a smaller share of the frames is near anchors, the others may have biased the feature mean
+# If a smaller share of the frames is near anchors, the remaining frames may have biased the feature mean.
+COVERED_SHARE = 0.6
 LOCAL_SECONDS, NEAR_SECONDS = 6.0, 0.3  # the window of a local mean, and how far from an anchor a frame is near it
 
 
@@ -48,14 +50,14 @@ class _Anchor(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    """One decoding of a recording."""
+    """One decoding of a recording under one feature normalisation, with the anchors that it found."""
 
-    store: FeatureStore  # of that recording alone, as it was normalised for this attempt
+    store: FeatureStore  # the features of this recording alone, as normalised for this attempt
     heard: Heard
     anchors: list[_Anchor]
 
     def near_anchors(self) -> np.ndarray:
-        """Return which frames [T] are in or near an anchor."""
+        """Return a mask [T] of the frames in or near an anchor, a decoded word that matches the transcript."""
         near = np.zeros(self.store.lengths[0], bool)
         margin = round(NEAR_SECONDS / self.store.extractor.hop)
         for anchor in self.anchors:
@@ -71,8 +73,8 @@ def shared_runs(
     Args:
         heard: The decoded words.
         written: The words of the transcript.
-        may_pair: Says whether a sequence may begin at an index in `heard` and an index in `written`. By default, any
-            may.
+        may_pair: A function of an index in `heard` and an index in `written`, which tells whether a shared sequence may
+            begin there. By default, every pair of indices is allowed.
 
     Returns:
         The index in `heard` and the index in `written` of each matched word, in order.
@@ -103,9 +105,11 @@ def shared_runs(
 def _timely_runs(
     heard: Sequence[str], times: np.ndarray, written: Sequence[str], owners: Sequence[int], hints: Hints
 ) -> list[tuple[int, int]]:
-    """Return `shared_runs`, restricted to words near their subtitle times if that loses few of the matches.
+    """Match the decoded words `heard` to the transcript's words `written`, as index pairs like `shared_runs`.
 
-    `times` gives the start of each heard word, and `owners` the token of each written word.
+    Only words near their subtitle times are matched, unless that restriction loses many of the matches.
+
+    `times` gives the start of each decoded word in seconds, and `owners` the token index of each transcript word.
     """
     pairs = shared_runs(heard, written)
     for reach in REACHES if hints else ():
@@ -116,9 +120,10 @@ def _timely_runs(
 
 
 def _plausible(anchors: list[_Anchor], heard: Heard, times: np.ndarray) -> list[_Anchor]:
-    """Return `anchors` without those that were probably heard by chance, in the sound beside the transcript's speech.
+    """Remove the `anchors` that are probably chance matches in sound that the transcript does not cover.
 
-    Such a word lasts far too long, or has that sound on one side and a long pause on the other.
+    An anchor is a decoded word that matches the transcript. It is removed if it lasts far too long, or if it has an
+    unmatched decoded word on one side and a long pause on the other.
     """
     if not anchors:
         return anchors
@@ -131,7 +136,7 @@ def _plausible(anchors: list[_Anchor], heard: Heard, times: np.ndarray) -> list[
 
 
 class Anchorer:
-    """Divides a recording and its transcript into pieces in which they agree, of about `seconds` each.
+    """An anchorer cuts a recording and its transcript into matching pieces that last about `seconds` each.
 
     The recording is decoded under a trigram of the transcript, and runs of matching words become anchors. The text
     between two anchors is kept if it fits nearly as well as the decoded words do. The kept stretches are then cut at
@@ -145,9 +150,9 @@ class Anchorer:
         self.seconds = seconds
 
     def _written(self, tokens: Sequence[Token]) -> tuple[list[str], list[int]]:
-        """Return the words of each token's first reading, and the token of each word.
+        """Return the spoken words of `tokens`, from each token's first reading, and each word's token index.
 
-        The token is −1 if it has several words or may be left out, since such a token cannot be an anchor.
+        The index is −1 if the token has several words or may be left out, since such a token cannot be an anchor.
         """
         lexicon = self.model.lexicon
         words, owners = [], []
@@ -159,10 +164,10 @@ class Anchorer:
         return words, owners
 
     def _best_attempt(self, store: FeatureStore, written: list[str], owners: list[int], hints: Hints) -> _Attempt:
-        """Decode the one recording of `store`, and return the attempt with the most anchors.
+        """Decode the one recording of `store`, and return the decoding that matches most transcript words.
 
-        If anchors cover little of the recording, other sound may have biased the feature mean. It is then decoded again
-        with a moving mean, and with the mean of the anchored frames.
+        If the matched words (anchors) cover little of the recording, other sound may have biased the feature mean. The
+        recording is then decoded again with a moving mean, and with the mean of the anchored frames.
         """
         listener = Listener(self.model, written, self.lm_weight)
 
@@ -185,7 +190,10 @@ class Anchorer:
         return best
 
     def _extended(self, attempt: _Attempt, spans: list[Span]) -> _Attempt:
-        """Return `attempt` with more anchors beside its long gaps, in place of what was decoded there."""
+        """Return `attempt` with extra anchors for transcript words that the decoder missed at the edges of long gaps.
+
+        The new anchors replace the words that were decoded in their frames.
+        """
         store, heard, anchors = attempt
         placed = [Placed(anchor.token, heard.starts[anchor.heard], heard.ends[anchor.heard]) for anchor in anchors]
         more = extended(StateAligner(self.model, normaliser=self.normaliser), store, placed, spans)
@@ -220,7 +228,10 @@ class Anchorer:
         ]
 
     def _believed(self, attempt: _Attempt, anchors: list[_Anchor], spans: list[Span]) -> np.ndarray:
-        """Return whether the text between each two `anchors` was spoken there. The outer anchors mark the ends."""
+        """Tell, for each gap between consecutive `anchors`, whether the transcript's text for the gap was spoken.
+
+        The first and the last of `anchors` are placeholders for the start and the end of the recording.
+        """
         text = attempt.store.recordings[0].utterance.text or ""
         heard, times = attempt.heard, attempt.store.edges(0)
         spoken = np.append(0.0, times[heard.ends] - times[heard.starts]).cumsum()
@@ -239,7 +250,10 @@ class Anchorer:
         return believed
 
     def _cut(self, run: Sequence[_Anchor], pauses: np.ndarray, times: np.ndarray) -> Iterator[_Anchor]:
-        """Yield the anchors of `run` at which new pieces begin, preferring those after the longest `pauses`."""
+        """Yield the anchored words at which to cut the stretch `run` into pieces of about `self.seconds`.
+
+        Cuts are preferred at words that follow the longest `pauses`.
+        """
         moments = times[[anchor.heard for anchor in run]]
         first = 0
         while moments[-1] - moments[first] > 1.5 * self.seconds and first < len(run) - 2:
@@ -253,7 +267,7 @@ class Anchorer:
         text, times = store.recordings[0].utterance.text or "", store.edges(0)
         anchors = [_Anchor(-1, -1), *inner, _Anchor(len(heard.words), len(spans))]
         believed = self._believed(attempt, anchors, spans)
-        # Before each heard word, and before the end: the pause's frames, and its middle.
+        # Find the frame range and the middle of the pause before each decoded word, and of the final pause.
         after, before = np.append(0, heard.ends), np.append(heard.starts, len(times) - 1)
         middles = (after + before) // 2
         middles[[0, -1]] = 0, len(times) - 1
@@ -278,7 +292,10 @@ class Anchorer:
                     yield Piece(start, stop, text[offset : spans[last.token - 1][1]], offset)
 
     def __call__(self, store: FeatureStore, index: int) -> list[Piece] | None:
-        """Return the pieces of the recording `index`, or None if too little was found to go by."""
+        """Return the pieces in which the recording `index` matches its transcript.
+
+        The result is None if too little of the transcript was recognised.
+        """
         utterance = store.recordings[index].utterance
         located = self.normaliser.located(utterance.text or "", self.model.lexicon)
         tokens, spans = [token for token, _ in located], [span for _, span in located]

@@ -25,13 +25,13 @@ from ctxam.model.timing import Timing, measures
 from ctxam.text.lexicon import SILENCE
 
 HOP, WINDOW = 0.002, 0.012
-LEVEL_WEIGHT = 0.5  # of the first cepstrum, which would otherwise outweigh the spectrum's shape
+LEVEL_WEIGHT = 0.5  # the weight of the first cepstral coefficient, which would otherwise outweigh the spectral shape
 REACH = 0.04  # the most that a boundary moves, in seconds
 PRIOR_DEVIATION = 0.015  # the standard deviation, in seconds, of the prior around the HMM's boundary
-CONTEXT = 0.08  # of a long phone, only this much beside the boundary counts
-MIDDLE = 0.25, 0.75  # the fractions of that part of a phone between which its middle is measured
+CONTEXT = 0.08  # the seconds of a long phone, next to the boundary, that are used
+MIDDLE = 0.25, 0.75  # the range, as fractions of the used part of a phone, over which its mean cepstrum is taken
 PAUSE_FACTOR = 2.0  # multiplies REACH, PRIOR_DEVIATION and CONTEXT beside a pause
-EVIDENCE = 60.0  # nats for each second and unit of cepstral distance
+EVIDENCE = 60.0  # the log score, in nats, per second and per unit of cepstral distance
 MOST_SHIFT = 0.45  # the largest move as a fraction of a phone, so that boundaries keep their order
 MARGIN = 0.2
 LONG_PAUSE = 5.0  # seconds; only the margins of a longer pause are read from the audio
@@ -60,7 +60,7 @@ class Edges(NamedTuple):
         return cls(np.array([*times, max(end, times[-1])]), [*labels, SILENCE], places)
 
     def onto(self, words: Sequence[Word], uncertainties: Sequence[float | None]) -> list[Word]:
-        """Return `words` with their phones moved to these times, and with the times' `uncertainties` [P + 1]."""
+        """Return `words` with their phone boundaries set to `self.times`, and with the `uncertainties` [P + 1]."""
         times = self.times.round(4).tolist()
         places = iter(self.places)
         return [
@@ -79,9 +79,10 @@ class Edges(NamedTuple):
 
 
 def refined(cepstra: np.ndarray, times: np.ndarray, pauses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the refined inner boundaries [P − 1] of `times` [P + 1], and their standard deviations, in seconds.
+    """Refine the boundaries between P segments, and return their times and standard deviations [P − 1] in seconds.
 
-    `cepstra` [T, D] are `HOP` apart from time 0, and `pauses` [P] says which segments are pauses.
+    `times` [P + 1] are the HMM's boundaries, including both ends. The frames of `cepstra` [T, D] start at time 0 and
+    are `HOP` seconds apart. `pauses` [P] says which segments are pauses.
     """
     sums = np.concatenate([0 * cepstra[:1], cepstra.cumsum(0, dtype=np.float64)])
 
@@ -108,7 +109,8 @@ def refined(cepstra: np.ndarray, times: np.ndarray, pauses: np.ndarray) -> tuple
     posteriors = np.exp(scores - scores.max(1, keepdims=True))
     posteriors /= posteriors.sum(1, keepdims=True)
     moved = (posteriors * moves).sum(1)
-    # Where the short windows and the HMM disagree, either may be right. Half the distance counts as spread.
+    # Where the short windows and the HMM disagree, either may be right. So the square of half the move is added to the
+    # variance.
     spread = (posteriors * (moves - moved[:, None]) ** 2).sum(1) + (moved / 2) ** 2 + WINDOW**2 / 12
     return inner + moved, np.sqrt(spread)
 
@@ -124,7 +126,11 @@ def _cepstra(utterance: Utterance, start: float, seconds: float, rate: int | Non
 def placed(
     words: Sequence[Word], utterance: Utterance, span: tuple[float, float], timing: Timing, rate: int | None
 ) -> list[Word]:
-    """Return `words`, which lie within `span` seconds of `utterance`, refined and shifted as `timing` says."""
+    """Return `words` with their boundaries refined and shifted as `timing` specifies.
+
+    `span` is the start and the end, in seconds, of the part of `utterance` that holds the words. `rate` is the model's
+    sample rate.
+    """
     if not (words and (timing.refine or timing.shifts)):
         return list(words)
     if len(runs := between_pauses(words, LONG_PAUSE)) > 1:

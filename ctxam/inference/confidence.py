@@ -24,10 +24,12 @@ def _beside_others(margins: np.ndarray, sums: np.ndarray, paces: np.ndarray, pau
     Noise or an accent lowers the fit of all words alike, whereas a wrong word fits worse than its neighbours do.
 
     Args:
-        margins: Each word's mean margin per frame over the best competing phone, shape [W].
-        sums: Each word's total margin, divided by the root of its length, shape [W].
+        margins: Each word's mean margin, which is the aligned state's score minus the best phone's score at a frame,
+            shape [W].
+        sums: Each word's total margin, divided by the square root of its length, shape [W].
         paces: The log of each word's mean phone duration, shape [W].
-        pauses: How badly the pauses before, between and after the words fit, from 0 down, shape [W + 1].
+        pauses: The fit of the pauses before, between and after the words, where 0 is best and lower is worse, shape [W
+            + 1].
     """
     usual_margin, usual_pace = (np.median(values) if len(values) else 0.0 for values in (margins, paces))
     padded = np.pad(sums, 1, constant_values=np.median(sums) if len(sums) else 0.0)
@@ -39,7 +41,7 @@ def _beside_others(margins: np.ndarray, sums: np.ndarray, paces: np.ndarray, pau
 
 
 def all_weights(word_weights: Sequence[float]) -> np.ndarray:
-    """Return `word_weights` with a zero for each feature that they lack: [WORD_FEATURES]."""
+    """Pad the word-confidence weights with zeros to one weight per feature, shape [WORD_FEATURES]."""
     return np.pad(word_weights, (0, WORD_FEATURES - len(word_weights)))
 
 
@@ -52,7 +54,10 @@ class Evidence(NamedTuple):
 
     @classmethod
     def of(cls, words: Sequence[Word], margins: np.ndarray, hop: float) -> "Evidence":
-        """Compute the features of `words`, which are timed in frames `hop` seconds apart, from `margins` [T]."""
+        """Compute the confidence features of `words`, whose times are in frames that are `hop` seconds apart.
+
+        `margins` [T] is the aligned state's score minus the best phone's score at each frame.
+        """
         starts, ends = (
             np.array([(phone.start, phone.end) for word in words for phone in word.phones], int).reshape(-1, 2).T
         )
@@ -87,7 +92,7 @@ class Evidence(NamedTuple):
         )
 
     def of_phones(self, word_weights: Sequence[float]) -> np.ndarray:
-        """Return each phone's four features followed by its word's log odds, shape [P, 5]."""
+        """Return each phone's four confidence features, followed by the log odds that its word is right, as [P, 5]."""
         return np.column_stack([self.phones, (self.words @ word_weights)[self.owners].clip(-8, 8)])
 
 
@@ -111,7 +116,11 @@ def fitted(evidence: np.ndarray, right: np.ndarray, prior: Sequence[float]) -> l
 
 
 def margin_scale(timing: Timing, weights: Weights, gaussian: bool) -> float:
-    """Return the factor that scales an uncalibrated network's margins to suit the default, Gaussian weights."""
+    """Return the factor on a model's score margins that makes them suit the confidence weights.
+
+    The default weights were fitted to a Gaussian model, so a network without its own weights is rescaled by the ratio
+    of the default LM weight to its own. For any other model the factor is 1.
+    """
     return 1.0 if timing.word_weights or gaussian else Weights.lm_weight / weights.lm_weight
 
 

@@ -1,4 +1,4 @@
-"""The one place that decides how long recordings are cut, for aligning, training and decoding."""
+"""Cutting long recordings into pieces, for aligning, training and decoding."""
 
 import math
 from collections.abc import Iterable
@@ -15,14 +15,17 @@ PIECE_SECONDS = 16.0
 
 
 def anchored_seconds(anchor: bool | None) -> float:
-    """Return the length above which a recording is anchored, for that value of `Aligner`'s `anchor`."""
+    """Return the duration in seconds above which a recording is searched for the parts of its transcript.
+
+    `anchor` is the `Aligner` argument of that name: True gives 0, False infinity, and None `LONG_SECONDS`.
+    """
     return LONG_SECONDS if anchor is None else 0.0 if anchor else math.inf
 
 
 def anchored_pieces(
     store: FeatureStore, model: Model, normaliser: Normaliser, indices: Iterable[int], seconds: float = PIECE_SECONDS
 ) -> dict[str, list[Piece]]:
-    """Return, by id, the pieces of about `seconds` in which the recordings `indices` agree with their text.
+    """Cut the recordings `indices` into pieces of about `seconds` that match their text, keyed by utterance id.
 
     A recording gets no pieces if too little of its text was recognised.
     """

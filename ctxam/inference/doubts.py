@@ -35,8 +35,8 @@ class Doubt:
         cause: The likely cause, which is a string: `another text`, `another language`, `speech with no text`,
             `text with no speech`, `music` or `clipping`.
         finding: A sentence that says what was found.
-        start: The seconds into the audio file at which the worst stretch begins.
-        end: The seconds at which that stretch ends.
+        start: The start of the worst-fitting stretch, in seconds from the start of the audio file.
+        end: The end of the worst-fitting stretch, in seconds from the start of the audio file.
     """
 
     cause: Cause
@@ -49,34 +49,37 @@ class Doubt:
 
 
 class WordCounts(NamedTuple):
-    """How many of a transcript's words were given times, and how many were not, apart from optional ones."""
+    """The numbers of a transcript's words that were aligned and that were missed.
+
+    Optional words are not counted as missed.
+    """
 
     timed: int
     missing: int
 
     @property
     def lacks_many(self) -> bool:
-        """Whether more words are missing than the odd few that any long transcript has wrong."""
+        """Whether more words are missing than the few errors that are normal in a long transcript."""
         total = self.timed + self.missing
         usual = max(UNHEARD_WORDS, min(UNHEARD_SHARE * total, 2 * math.sqrt(total)))
         return self.missing >= min(usual, total / 3)
 
 
 def _cause_in_sound(utterance: Utterance, start: float, end: float) -> Cause | None:
-    with suppress(CtxamError):  # there may be only features
+    with suppress(CtxamError):  # the utterance may have features but no audio
         samples, rate = read_audio(utterance, start, min(end - start, EXCERPT_SECONDS))
         return Cause.CLIPPING if is_clipped(samples) else Cause.MUSIC if is_music(samples, rate) else None
     return None
 
 
 def doubt_about(utterance: Utterance, fit: Fit, counts: WordCounts, language: str | None) -> Doubt | None:
-    """Return the doubt about an utterance's alignment, or None if there is none.
+    """Return the reason to distrust an utterance's alignment, or None if the alignment fits well.
 
     Args:
         utterance: The whole utterance, whose audio is read again only if there is a doubt.
-        fit: How its frames fit the alignment.
-        counts: How much of its transcript has times.
-        language: The language that the transcript seems to be in, if that is not the lexicon's.
+        fit: The summary of how well the utterance's frames fit the alignment.
+        counts: The numbers of the transcript's words that were aligned and that were missed.
+        language: The language that the transcript seems to be in, or None if it seems to be the lexicon's language.
     """
 
     def doubt(cause: Cause, finding: str, start: float = 0.0, end: float = fit.seconds) -> Doubt:

@@ -13,19 +13,20 @@ from ctxam.kernels.backend import Backend
 from ctxam.kernels.compiled import compiled
 from ctxam.kernels.ragged import offsets_of, rows_of
 
-REACH = 8  # frames, by which a state may begin earlier or end later than on the best path
-SELF_LOOP_SCALE = 0.7  # on the log probability of staying in a state, which is what a model knows of durations
+REACH = 8  # the number of frames by which a state may begin earlier or end later than on the best path
+SELF_LOOP_SCALE = 0.7  # the factor on self-loop log-probabilities, which are the model's only duration information
 
 
 @compiled
 def expected_durations(scores: np.ndarray, lows: np.ndarray, highs: np.ndarray, stays: np.ndarray) -> np.ndarray:
-    """Return the expected number of frames [S] in each of a chain of states, all of which a path visits in order.
+    """Compute each state's expected duration in frames [S], by forward-backward on a linear chain of S states.
 
-    State s may hold the frames from `lows[s]` up to `highs[s]`, and neither falls from state to state. `scores` has the
-    log scores of those frames, state after state, and `stays` [S] the log weights of the self-loops.
+    Every path visits all the states in order. State s may occupy the frames `lows[s]:highs[s]`, and both limits must be
+    non-decreasing in s. `scores` concatenates each state's log scores for its allowed frames, and `stays` [S] has the
+    log weights of the self-loops.
     """
     count = len(lows)
-    shifts = np.cumsum(highs - lows) - highs  # from a state's frame to its place in `scores`
+    shifts = np.cumsum(highs - lows) - highs  # per state, the offset from a frame to its index in `scores`
     forward = np.full(len(scores), -np.inf)
     backward = np.full(len(scores), -np.inf)
     for state in range(count):
@@ -51,7 +52,7 @@ def expected_durations(scores: np.ndarray, lows: np.ndarray, highs: np.ndarray, 
 
 @torch.no_grad()
 def expected_edges(search: BatchSearch, backend: Backend, scale: float) -> list[np.ndarray]:
-    """Return each utterance's frame edges [T + 1], with those between states moved to their posterior means.
+    """Return each utterance's frame boundaries [T + 1], with the state boundaries moved to their posterior means.
 
     Args:
         search: A batch's best paths.

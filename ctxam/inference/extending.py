@@ -1,6 +1,7 @@
-"""Attaching a few words that the decoder missed to the neighbouring anchor, beside a long stretch of other sound.
+"""Recovering a few transcript words that the decoder missed beside a long stretch of other sound.
 
-If they were aligned over the whole stretch, the first word after an opening tune would spread into the tune.
+The words are aligned directly beside the neighbouring anchor, which is a word with known times. If they were aligned
+over the whole stretch, the first word after an opening tune would spread into the tune.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,13 +17,14 @@ from ctxam.inference.scoring import backend_for
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.text.tokens import Span
 
-MOST_TOKENS = 8  # the longest gap that is tried; more tokens would have had an anchor of their own
-PAUSE_SECONDS, CHARACTER_SECONDS = 1.0, 0.12  # slow speech needs at most this pause, and this time per character
+MOST_TOKENS = 8  # the most missed tokens that are tried in one gap; a longer run would have had its own anchor
+# The longest pause, and the most time per character, allowed for slow speech.
+PAUSE_SECONDS, CHARACTER_SECONDS = 1.0, 0.12
 MOST_RANK = 0.15  # the limit on the mean rank of the attached words' frames; see `FrameFit`
 
 
 class Placed(NamedTuple):
-    """A token, with the frames of the recording in which it is said."""
+    """The index of a transcript token, with the range of the recording's frames in which the token is spoken."""
 
     token: int
     start: int
@@ -30,7 +32,7 @@ class Placed(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """An anchor with the tokens from `first` to `last` on one side of it."""
+    """A candidate extension of an anchor (a token with known times) by the adjacent tokens `first` to `last`."""
 
     anchor: Placed
     first: int
@@ -64,7 +66,9 @@ def _outcomes(
 def extended(
     aligner: StateAligner, store: FeatureStore, anchors: Sequence[Placed], spans: Sequence[Span]
 ) -> list[Placed]:
-    """Return `anchors` plus the tokens that align well right beside them, in gaps far too long for their text.
+    """Return `anchors`, the tokens with known times, plus the missed tokens that align well directly beside them.
+
+    Only gaps between anchors that last far longer than their text needs are tried.
 
     Args:
         aligner: An aligner with the model and the normaliser that gave the anchors.
@@ -85,7 +89,7 @@ def extended(
         start = int(np.searchsorted(times, times[anchor.start] - reach(first, last)))
         return Piece(start, anchor.end, text[spans[first][0] : spans[anchor.token][1]])
 
-    gaps = []  # for each, the ways to share its tokens between the anchors on its two sides
+    gaps = []  # for each gap, the ways to divide its tokens between the anchors on its two sides
     for before, after in pairwise([Placed(-1, 0, 0), *anchors, Placed(len(spans), len(times) - 1, len(times) - 1)]):
         first, last = before.token + 1, after.token - 1
         if (

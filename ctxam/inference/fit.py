@@ -16,7 +16,8 @@ import numpy as np
 from ctxam.hmm.words import Word
 from ctxam.text.lexicon import GARBAGE, SILENCE
 
-# All of these were chosen on LibriSpeech's dev, and on accented English that the `faults` benchmark leaves out.
+# The constants below were chosen on LibriSpeech's development set, and on accented English that the `faults` benchmark
+# leaves out.
 USUAL_RANK, PRIOR_SECONDS = 0.06, 0.5  # the prior to which the mean rank of a few frames is shrunk
 FAIR_RANK, POOR_RANK, HIGHEST_RANK = 0.08, 0.125, 0.15  # limits on the mean rank of a piece's speech
 CONFIDENCES = 0.68, 0.92  # the mean confidences at which a piece's limit is FAIR_RANK and HIGHEST_RANK
@@ -24,23 +25,25 @@ WINDOW_SECONDS, POOR_WINDOW_RANK = 1.5, 0.21
 LONGEST_PHONE, HELD_RANK = 1.5, 0.3  # a longer phone covers a note or a hum, so its frames get HELD_RANK
 SMOOTHING_SECONDS = 0.15
 NOT_SILENCE_RANK = 0.1  # a pause in which silence has a higher rank does not sound like silence
-STRAY_DECIBELS, LOUD_DECIBELS = 8.0, 3.0  # a pause this near the speech level is stray: if unlike silence, or always
+# A pause is untranscribed sound if it is within STRAY_DECIBELS of the speech level and unlike silence, or within
+# LOUD_DECIBELS of that level.
+STRAY_DECIBELS, LOUD_DECIBELS = 8.0, 3.0
 JOINED_SECONDS = 0.4  # a shorter gap does not end a stretch of stray sound
-SUSPECT_SECONDS = 0.6, 1.0  # the stray sound that makes a short sentence suspect, and a longer one
-NEAR_SECONDS = 2.0  # stretches that are closer are reported as one
+SUSPECT_SECONDS = 0.6, 1.0  # the seconds of untranscribed sound that make a short and a long utterance suspect
+NEAR_SECONDS = 2.0  # badly fitting stretches that are closer than this are reported as one stretch
 
 
 class Role(IntEnum):
-    """What the alignment assigns a frame to."""
+    """The kind of sound that an alignment assigns to a frame: a pause, garbage or speech, or none at all."""
 
-    LEFT_OUT = 0  # it is in no piece
+    LEFT_OUT = 0  # the frame is in none of the aligned pieces
     PAUSE = 1
     GARBAGE = 2
     SPEECH = 3
 
 
 def roles_of(words: Sequence[Word], frames: int) -> np.ndarray:
-    """Return the role [frames] of each frame, from `words` whose times are frames."""
+    """Label each frame as a pause, garbage or speech (a `Role`), given the aligned `words` timed in frames."""
     roles = np.full(frames, Role.PAUSE, np.int8)
     for phone in (phone for word in words for phone in word.phones if phone.text != SILENCE):
         roles[int(phone.start) : int(phone.end)] = Role.GARBAGE if phone.text == GARBAGE else Role.SPEECH
@@ -48,7 +51,7 @@ def roles_of(words: Sequence[Word], frames: int) -> np.ndarray:
 
 
 def runs_of(mask: np.ndarray) -> np.ndarray:
-    """Return the first frame and the end [K, 2] of each run of true values in `mask` [T]."""
+    """Return the start and the exclusive end of each of the K runs of true values in `mask` [T], shape [K, 2]."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
@@ -61,35 +64,42 @@ def moving_mean(values: np.ndarray, width: int) -> np.ndarray:
 
 
 class Stretches(NamedTuple):
-    """The parts of an utterance that have one kind of fault: their total length, and where the longest part lies."""
+    """The total duration of an utterance's parts with one kind of bad fit, and the times of the longest part."""
 
     seconds: float = 0.0
-    longest: tuple[float, float] = (0.0, 0.0)  # its start and end in seconds. Parts within `NEAR_SECONDS` count as one
+    # The start and end of the longest part in seconds, after merging parts within `NEAR_SECONDS`.
+    longest: tuple[float, float] = (0.0, 0.0)
 
 
 class Fit(NamedTuple):
     """How well one utterance fits its alignment."""
 
     seconds: float  # the duration of the whole utterance
-    speech: float  # the seconds of its words
-    speech_rank: float  # the mean rank of the frames of its words, or infinity if there are none
+    speech: float  # the total duration of the aligned words, in seconds
+    speech_rank: float  # the mean rank of the words' frames, or infinity if there are no words
     poor: Stretches  # the stretches of words that fit badly
     stray: Stretches  # the stretches of sound that no word accounts for
     is_suspect: bool  # whether any part fits badly enough to be worth a search for anchors
 
     @property
     def tolerance(self) -> float:
-        """The seconds of bad fit that raise no doubt. They grow slowly, since every long recording has a few."""
+        """The duration of badly fitting audio, in seconds, that is tolerated before the alignment is doubted.
+
+        The tolerance grows slowly with the amount of speech, since every long recording has a few bad seconds.
+        """
         return max(SUSPECT_SECONDS[0], min(1.25, self.speech / 2), math.sqrt(self.speech) / 2)
 
 
 class FrameFit:
-    """The fit of each frame of one utterance, whose frames are those that the feature store has for it.
+    """A record of how well each stored feature frame of one utterance fits the alignment.
+
+    The measure is a frame's rank, which is the share of all phones that score higher than the aligned state. `add`
+    records each aligned piece, and `summary` gives the result.
 
     Args:
-        edges: The seconds at which the frames begin and the last one ends, shape [T + 1].
+        edges: The times of the frame boundaries in seconds, shape [T + 1].
         levels: The level of each frame in decibels, shape [T], or None if the features do not show it.
-        is_calibrated: Whether the words' confidences can be taken as evidence too.
+        is_calibrated: Whether the word confidences are reliable enough to be used in judging the fit.
     """
 
     def __init__(self, edges: np.ndarray, levels: np.ndarray | None, is_calibrated: bool) -> None:
@@ -103,7 +113,11 @@ class FrameFit:
         self._speech_levels: list[tuple[float, float]] = []  # each piece's first and last frame, with its words' level
 
     def add(self, first: int, roles: np.ndarray, ranks: np.ndarray, words: Sequence[Word]) -> None:
-        """Enter the `roles` and the `ranks` [N] of a piece that begins at the frame `first`, and has these `words`."""
+        """Record the fit of an aligned piece of N frames that begins at the frame `first` and has these `words`.
+
+        `roles` [N] marks each frame as a pause, garbage or speech. `ranks` [N] is the share of phones that score higher
+        than the aligned state at each frame.
+        """
         frames = slice(first, first + len(roles))
         self.roles[frames] = roles
         self.ranks[frames] = np.where(roles == Role.GARBAGE, USUAL_RANK, ranks)
@@ -126,7 +140,10 @@ class FrameFit:
         return max(1, round(seconds / self.hop))
 
     def seconds(self, mask: np.ndarray) -> float:
-        """Return the length of the frames that `mask` [T] marks, with any long pause that one stands for."""
+        """Return the total duration in seconds of the frames that `mask` [T] marks.
+
+        A frame that stands for a long pause counts with the pause's full duration.
+        """
         return float(np.diff(self.edges)[mask].sum())
 
     @cached_property
@@ -166,7 +183,7 @@ class FrameFit:
             levels = moving_mean(self.levels, width)
             below = np.interp(np.arange(len(levels)), *np.array(self._speech_levels).T) - levels
             stray = ((odd | left_out) & (below < STRAY_DECIBELS)) | (odd & self._in_poor_window)
-            # In loud noise every pause is nearly as loud as the speech, so a pause must stand out from the others.
+            # In loud noise every pause is nearly as loud as the speech, so a pause must be louder than the background.
             background = np.percentile(levels, 5)
             stray |= is_pause & (below < LOUD_DECIBELS)
             stray &= (levels > background + LOUD_DECIBELS) | (odd & self._in_poor_window)
@@ -185,7 +202,10 @@ class FrameFit:
         return Stretches(self.seconds(mask), (float(starts[longest]), float(ends[longest])))
 
     def summary(self) -> Fit:
-        """Return the fit of the utterance, once all its pieces have been added."""
+        """Summarise how well the utterance fits its alignment.
+
+        All aligned pieces must have been recorded with `add`.
+        """
         stray, has_words = self._stretches(self.stray), bool(self.speech.any())
         has_poor_part = self._in_poor_piece.any() or self._windows.max() > POOR_WINDOW_RANK
         speech = self.seconds(self.speech)

@@ -1,4 +1,4 @@
-"""Goodness of pronunciation (Witt and Young, 2000): how far the aligned state falls short of the best of any phone."""
+"""Goodness of pronunciation (Witt and Young, 2000): the aligned state's score relative to the best phone's score."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from ctxam.hmm.tying import NO_STATE, phone_contexts
 from ctxam.inference.state_aligner import BatchSearch
 from ctxam.kernels.backend import Backend
 
-WORST_GOODNESS = -20.0  # per frame, so that one click cannot condemn a word
+WORST_GOODNESS = -20.0  # the floor on each frame's goodness, so that one click cannot ruin a word's score
 FRAMES_PER_CHUNK, GPU_FRAMES_PER_CHUNK = 1 << 13, 1 << 18
 TIE = 1e-3  # the same state's score may round differently in two kernels
 
@@ -29,9 +29,10 @@ class FrameGoodness(NamedTuple):
     """How each of the N frames on a batch's best paths scores against all context-independent phones.
 
     Attributes:
-        margins: How far the frame's score is above that of the best state of any phone, shape [N]. It is at least
-            `WORST_GOODNESS`, which an utterance with no path has throughout. Cut off at 0, it is the goodness.
-        ranks: The share of the phones whose best state scores higher, shape [N].
+        margins: The aligned state's score minus the best score of any phone's state, shape [N]. The lowest value is
+            `WORST_GOODNESS`, which every frame of an utterance with no path has. The goodness of pronunciation is the
+            smaller of the margin and 0.
+        ranks: The share of the phones whose best state scores higher than the aligned state, shape [N].
     """
 
     margins: Tensor
@@ -40,7 +41,7 @@ class FrameGoodness(NamedTuple):
 
 @torch.no_grad()
 def frame_goodness(search: BatchSearch, backend: Backend) -> FrameGoodness:
-    """Compare each frame of a batch's best paths with all the phones."""
+    """Compare the aligned state's score at each frame of a batch with the scores of all context-independent phones."""
     tying = search.model.hmms.tying
     monophones = tying(phone_contexts(tying.phones, tying.window, search.model.device))
     monophones = monophones[(monophones != NO_STATE).any(1)]
@@ -54,6 +55,6 @@ def frame_goodness(search: BatchSearch, backend: Backend) -> FrameGoodness:
         scores = backend.evaluate(free._replace(values=values))
         own = path.to(scores)
         margins.append(own - scores.amax(1))
-        better_states = (scores > own[:, None] + TIE).float() @ members  # of each phone
+        better_states = (scores > own[:, None] + TIE).float() @ members  # counted for each phone
         ranks.append(better_states.clamp_(max=1).mean(1))
     return FrameGoodness(torch.cat(margins).clamp(WORST_GOODNESS, -WORST_GOODNESS), torch.cat(ranks))

@@ -22,7 +22,8 @@ from ctxam.search.lattice import Weights
 from ctxam.text.kneser_ney import estimate_ngrams
 from ctxam.text.lexicon import UNKNOWN, Lexicon, Pronunciation
 
-SENTENCE = 16  # words; the trigram sees the text in overlapping runs of these, so that a piece may start anywhere
+# The trigram is estimated from overlapping runs of this many words, so that a piece may start anywhere in the text.
+SENTENCE = 16
 OTHER_SPEECH = 0.01  # the unigram probability of all single phones together
 PRUNING = Pruning(beam=13.0, max_active=400, lattice_beam=0.0)
 
@@ -37,7 +38,10 @@ class Heard(NamedTuple):
 
 
 def scored_searches(aligner: StateAligner, store: FeatureStore) -> Iterator[tuple[BatchSearch, list[np.ndarray]]]:
-    """Yield each batch's search, with the scores along each piece's path for each frame of its features."""
+    """Align each batch of `store`, and yield its Viterbi search with the acoustic scores along the best paths.
+
+    The scores are one array per utterance or piece, with a value for each feature frame.
+    """
     backend = backend_for(aligner.model, store.resources)
     for search in aligner.search_store(store):
         scores = search.by_utterance(path_scores(search, backend))
@@ -46,7 +50,10 @@ def scored_searches(aligner: StateAligner, store: FeatureStore) -> Iterator[tupl
 
 
 class Listener:
-    """A decoder whose trigram is estimated from `written`, one transcript's words as the lexicon spells them."""
+    """A decoder that is biased towards one transcript, by a trigram estimated from the transcript's words.
+
+    `written` has those words as the lexicon spells them. Single phones absorb any other speech.
+    """
 
     def __init__(self, model: Model, written: list[str], lm_weight: float) -> None:
         phones = {f"<{phone}>": (Pronunciation((phone,)),) for phone in model.hmms.phones.names[FIRST_SPEECH:]}
@@ -59,7 +66,7 @@ class Listener:
         self.weights = Weights(lm_weight, 0.0)
 
     def hear(self, store: FeatureStore) -> Heard:
-        """Decode the one recording of `store`."""
+        """Decode the only recording in `store`, and return the recognised words with their frames and scores."""
         decoder = self.decoder
         pieces = quietest_pieces(store, 0)
         features = FeatureSet.of(store.pieces_of(0, pieces), frames=batch_frames(decoder.model))

@@ -11,14 +11,18 @@ from ctxam.features.store import Piece
 from ctxam.inference.segmenter import LONG_SECONDS
 from ctxam.text.tokens import Span
 
-REACHES = 0.7, 3.0  # seconds by which an anchor may lie outside its cue, tried in turn
+REACHES = 0.7, 3.0  # the seconds by which a matched word may lie outside its cue; the values are tried in turn
 SLACK = 0.3  # seconds by which a cue is widened to be aligned
-NEIGHBOURS = 40  # the anchors that say how early or late a cue is
+NEIGHBOURS = 40  # the number of nearby anchors from which a cue's delay is estimated
 LEAST_SECONDS = 0.2
 
 
 class Hints:
-    """The times of the cues of `utterance`, for the tokens at `spans`. The object is false if no cue has times."""
+    """The subtitle times of each token of an utterance's transcript.
+
+    `spans` are the tokens' character ranges, and each token takes the times of the subtitle (cue) that contains it. The
+    object is false if no cue has times.
+    """
 
     def __init__(self, utterance: Utterance, spans: Sequence[Span]) -> None:
         self.text = utterance.text or ""
@@ -36,11 +40,17 @@ class Hints:
         return bool((self.cue_of >= 0).any())
 
     def allow(self, token: int, time: float, reach: float) -> bool:
-        """Return whether `time` is within `reach` seconds of the cue of `token`. The token −1 allows any time."""
+        """Tell whether `time` is within `reach` seconds of the subtitle that contains the token index `token`.
+
+        The index −1 allows any time.
+        """
         return token < 0 or self.times[token, 0] - reach <= time <= self.times[token, 1] + reach
 
     def _delay(self, token: int, anchors: np.ndarray) -> float:
-        """Return the seconds by which the speech near `token` is later than its cues say, from `anchors` [A, 2]."""
+        """Estimate the seconds by which the speech near `token` is later than its subtitle times.
+
+        Each row of `anchors` [A, 2] has the index of a recognised token and the time at which it was recognised.
+        """
         place = np.searchsorted(anchors[:, 0], token)
         near = anchors[max(place - NEIGHBOURS // 2, 0) : place + NEIGHBOURS // 2]
         if len(near) == 0:
@@ -55,18 +65,20 @@ class Hints:
     def pieces(
         self, found: Sequence[Piece], anchors: Sequence[tuple[int, float]], edges: np.ndarray
     ) -> Iterator[Piece]:
-        """Yield a piece for each part of a cue that is in none of the `found` pieces, if its time is still free.
+        """Yield a piece of the recording for each part of a subtitle whose text is in none of the `found` pieces.
+
+        A part is skipped if other pieces already occupy its time.
 
         Args:
-            found: The pieces that anchors gave, in order.
-            anchors: The number of each anchored token, with the time at which it was heard.
-            edges: The seconds at which the recording's frames begin and the last one ends, shape [T + 1].
+            found: The pieces that were found by matching decoded words to the text, in order.
+            anchors: The index of each matched token, with the time in seconds at which it was recognised.
+            edges: The times of the recording's frame boundaries in seconds, shape [T + 1].
         """
         is_free = self.cue_of >= 0
         for piece in found:
             is_free[slice(*np.searchsorted(self.firsts, [piece.offset, piece.offset + len(piece.text or "")]))] = False
         offsets, timed = [piece.offset for piece in found], np.array(anchors, float).reshape(-1, 2)
-        # Each run is of free tokens that follow each other in one cue.
+        # Group the tokens that are in no piece into runs of consecutive tokens of one cue.
         runs = groupby(
             enumerate(np.flatnonzero(is_free).tolist()), lambda pair: (pair[1] - pair[0], self.cue_of[pair[1]])
         )
@@ -74,7 +86,7 @@ class Hints:
         for tokens in ([token for _, token in run] for _, run in runs):
             first, last = self.spans[tokens[0]][0], self.spans[tokens[-1]][1]
             low, high = self.times[tokens[0]]
-            if (following := tokens[-1] + 1) < len(is_free) and is_free[following]:  # the two share the pause
+            if (following := tokens[-1] + 1) < len(is_free) and is_free[following]:  # share the pause with the next run
                 high = min(high, max(low, (high + self.times[following, 0]) / 2 - SLACK))
             start, end = np.searchsorted(edges, self._delay(tokens[0], timed) + np.array([low - SLACK, high + SLACK]))
             after = int(np.searchsorted(offsets, first))

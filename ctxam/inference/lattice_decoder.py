@@ -24,27 +24,31 @@ from ctxam.search.lattice import Lattice, Weights
 from ctxam.search.rescoring import LanguageRescorer
 from ctxam.search.searchers import Pieces, Searcher
 
-# The first pass uses these fractions of the beam and of max_active. The errors of so narrow a search cost under 1 % of
-# the likelihood that adapting gains.
+# The first pass uses these fractions of the beam and of max_active. The errors of such a narrow search cost under 1 %
+# of the likelihood that adapting gains.
 FIRST_PASS_BEAM, FIRST_PASS_ACTIVE = 0.6, 0.1
 ACOUSTICALLY_RESCORED = 30  # hypotheses per utterance, for a model whose contexts are wider than the graph's
 
 
 def decoding_context(model: Model) -> GraphContext:
-    """Return the phonetic context that a decoding graph must distinguish to serve both decoding passes."""
+    """Return the phonetic context that a decoding graph must distinguish for `model` and its adaptation pass."""
     return model.hmms.graph_context | model.adaptation_model.hmms.graph_context
 
 
 def pruning_for(model: Model, **settings: float | None) -> Pruning:
-    """Return the decoder's limits for `model`. The fields of `Pruning` that `settings` give take precedence."""
+    """Return the beam search's pruning settings for `model`.
+
+    Any field of `Pruning` that is given in `settings` overrides the default.
+    """
     return overridden(overridden(Pruning(), beam=model.scorer._decoding_beam), **settings)
 
 
 class LatticeDecoder:
-    """Decodes features into lattices with one model and one graph. Every rank must make the same calls.
+    """This decoder turns features into word lattices, with one acoustic model and one decoding graph.
 
     A `rescorer` rescores the lattices with another language model. If the acoustic model uses wider contexts than the
-    graph has, it then rescores N-best lists.
+    graph has, the acoustic model then rescores N-best lists. In a distributed run, every process must make the same
+    calls.
     """
 
     def __init__(self, model: Model, graph: DecodingGraph, rescorer: LanguageRescorer | None = None) -> None:
@@ -58,7 +62,10 @@ class LatticeDecoder:
     def for_language_model(
         cls, model: Model, lm: Path, resources: Resources, rescore: Path | None = None
     ) -> "LatticeDecoder":
-        """Build a decoder from the ARPA files `lm` and `rescore`. The first rank builds any uncached graph."""
+        """Build a decoder that searches with the ARPA file `lm`, and optionally rescores with the file `rescore`.
+
+        In a distributed run, the first process builds the decoding graph if it is not cached.
+        """
         sources = model.lexicon, lm, model.hmms.phones, decoding_context(model), resources.cache, rescore
         return cls(model, *resources.ranks.first_then_others(partial(Language.of, *sources)))
 
@@ -69,7 +76,7 @@ class LatticeDecoder:
 
     @property
     def rescores(self) -> bool:
-        """Whether the model sees more context than the graph has, and so rescores N-best lists."""
+        """Whether N-best lists are rescored because the acoustic model has wider phone contexts than the graph."""
         return self.model.context_width > self.graph.context.width
 
     def best_words(self, decoded: Decoded, weights: Weights, noises: bool = False) -> list[str]:
@@ -83,7 +90,7 @@ class LatticeDecoder:
     def search(
         self, batches: Iterable[Pieces], resources: Resources, weights: Weights, pruning: Pruning, tracing: bool = False
     ) -> Iterator[Decoded]:
-        """Decode each piece of `batches`."""
+        """Run the beam search on each utterance, or piece of a long utterance, in the scored `batches`."""
         return self.searcher(batches, backend_for(self.model, resources), resources.device, weights, pruning, tracing)
 
     def _pass(self, features: FeatureSet, weights: Weights, pruning: Pruning) -> dict[str, Decoded]:
@@ -99,20 +106,23 @@ class LatticeDecoder:
         first = self
         if not self.model.trained_adaptation:
             first = LatticeDecoder(self.model.adaptation_model, self.graph)
-            weights = Weights()  # the given ones suit the model's own scorer, which may be on another scale
+            weights = Weights()  # the given weights suit the model's own scorer, which may be on another scale
         narrow = Pruning(FIRST_PASS_BEAM * pruning.beam, 1 + int(FIRST_PASS_ACTIVE * pruning.max_active), 0.0)
         decodings = first._pass(features, weights, narrow)
         texts = {name: " ".join(self.best_words(decoded, weights, noises=True)) for name, decoded in decodings.items()}
         return features.adapted(SpeakerAdapter(self.model).adapt(features.with_transcripts(texts)).transforms)
 
     def untranscribed_features(self, store: FeatureStore, weights: Weights, pruning: Pruning) -> FeatureSet:
-        """Return batches of `store`, whose long recordings are already cut, adapted to speakers by a first pass."""
+        """Return the features of `store` in batches, adapted to their speakers by a first decoding pass.
+
+        Long recordings in `store` must already be cut into pieces.
+        """
         return self.adapt(FeatureSet.of(store, frames=batch_frames(self.model)), weights, pruning)
 
     def decode(
         self, features: FeatureSet, weights: Weights, pruning: Pruning, lattices: bool = True
     ) -> dict[str, Decoded]:
-        """Decode this rank's utterances, and return the results by id.
+        """Decode this process's share of the utterances, and return the results by utterance id.
 
         A speaker-adaptive model needs adapted `features`. If `lattices` is false, a result may hold only its best path.
         """

@@ -32,7 +32,11 @@ def built_in_phones_fit(lexicon: Lexicon) -> bool:
 
 
 def _own_lexicon(model: Model, language: str | None) -> Lexicon:
-    """Return the model's own lexicon, unless that is of another language than `language`."""
+    """Return the default lexicon for aligning `language` with `model`.
+
+    This is the model's own lexicon if the languages agree. Otherwise it is the built-in English lexicon for English, or
+    an empty lexicon that pronounces words by the language's rules.
+    """
     own = model.lexicon.written
     if language is None:
         return own
@@ -62,7 +66,10 @@ def _users_lexicon(model: Model, language: str | None, lexicon: Lexicon) -> Lexi
 
 
 def _with_stress(lexicon: Lexicon) -> Lexicon:
-    """Return an ARPAbet `lexicon` with the stress that CMUdict gives those of its pronunciations that CMUdict has."""
+    """Add CMUdict's stress digits to each pronunciation of an ARPAbet `lexicon` that CMUdict also has.
+
+    A lexicon that already has stress digits is returned unchanged.
+    """
     require(
         is_arpabet(lexicon.phones),
         "stress=true is for a lexicon in ARPAbet. Other labels keep their marks of stress anyway, so remove the key.",
@@ -73,7 +80,7 @@ def _with_stress(lexicon: Lexicon) -> Lexicon:
 
 
 def _without_stress(lexicon: Lexicon, phones: list[str]) -> Lexicon:
-    """Drop the stress digits of `lexicon` if `phones` have none. IPA labels keep theirs, which may be tones."""
+    """Drop the stress digits of `lexicon` if `phones` have none. IPA labels keep their digits, which may be tones."""
     return lexicon if is_ipa(lexicon.phones) and has_known_sounds(phones) else stressed_as(lexicon, phones)
 
 
@@ -88,10 +95,11 @@ def chosen_lexicon(
 
     Args:
         model: The model, whose own lexicon is the default.
-        language: A BCP 47 tag. With no `lexicon`, the words of another language than the model's follow its rules.
-        lexicon: Entries in place of all the model's own.
-        words: Entries that are added, or that replace those of the same words.
-        stress: Whether ARPAbet vowels keep their stress digits, if the model's phones have none.
+        language: A BCP 47 tag. With no `lexicon`, a language other than the model's is pronounced by its own spelling
+            rules.
+        lexicon: A lexicon that replaces the model's own lexicon.
+        words: Entries that are added to the lexicon, or that replace its entries for the same words.
+        stress: Whether ARPAbet vowels keep their stress digits, even if the model's phones have no stress.
     """
     language = language if language is None else checked_tag(language)
     chosen = _own_lexicon(model, language) if lexicon is None else _users_lexicon(model, language, lexicon)

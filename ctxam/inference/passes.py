@@ -1,4 +1,8 @@
-"""The passes of alignment: one over everything, and a second with anchors for the short recordings that fit badly."""
+"""Alignment in two passes.
+
+The first pass aligns all recordings. The second pass searches for the parts of the transcript in each short recording
+that fitted badly, and aligns the recording again.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -41,7 +45,10 @@ def _is_better(second: Fitted, first: Fitted) -> bool:
 
 
 def _still_valid(features: FeatureSet, store: FeatureStore) -> SpeakerTransforms:
-    """Return the transforms of `features`, with the identity for a speaker of whom `store` kept too few frames."""
+    """Return the speakers' fMLLR transforms from `features`, for reuse on the recut recordings in `store`.
+
+    A speaker gets the identity transform if `store` has less than `KEPT_SHARE` of that speaker's frames.
+    """
     assert features.transforms
     sizes = (np.bincount(one.speaker_of, one.lengths, len(one.speakers)) for one in (features.store, store))
     before, after = (torch.from_numpy(size.astype(float)) for size in sizes)
@@ -55,7 +62,11 @@ def _still_valid(features: FeatureSet, store: FeatureStore) -> SpeakerTransforms
 
 @dataclass(frozen=True)
 class Passes:
-    """Aligns a store of whole recordings. The fields are as for `Aligner`, and every rank must make the same calls."""
+    """This class runs the alignment passes of an `Aligner` over a feature store of whole recordings.
+
+    The fields are the `Aligner` arguments of the same names. In a distributed run, every process must make the same
+    calls.
+    """
 
     model: Model
     normaliser: Normaliser
@@ -63,17 +74,20 @@ class Passes:
     adapt: bool
 
     def _features(self, store: FeatureStore, cuts: Cuts, names: Collection[str]) -> FeatureSet:
-        """Return the recordings of `store` that have these `names`, in the pieces of `cuts`."""
+        """Return speaker-adapted batches of the recordings of `store` whose ids are in `names`, divided by `cuts`."""
         has_cuts = store.resources.ranks.total(len(cuts)) != [0]
         divided = store.divided(cuts).levelled() if has_cuts else store
         chosen = np.flatnonzero([recording.utterance.whole in names for recording in divided.recordings])
         return SpeakerAdapter(self.model, self.beam or BEAM, self.normaliser).adapted_batches(divided, chosen)
 
     def _aligned(self, model: Model, store: FeatureStore, features: FeatureSet) -> dict[str, Fitted]:
-        """Align `features`, which are of the whole recordings of `store`, with `model` as it has adapted to them."""
+        """Align `features` with `model`, and return each recording's alignment and fit by utterance id.
+
+        `store` has the uncut recordings that `features` come from, and `model` may have been adapted to them.
+        """
         aligner = StateAligner(model, self.beam or WIDE_BEAM, normaliser=self.normaliser)
         places = {recording.utterance.whole: index for index, recording in enumerate(store.recordings)}
-        # A model that adapts had its confidences fitted while adapting, and is too unsure with no adaptation.
+        # The confidences of a self-adapting model were calibrated after adaptation, and are too low without adaptation.
         is_calibrated = not (model.timing and model.timing.adapts) or model is not self.model
         results = {}
         for name, pieces in pieces_by_recording(aligner, features):
@@ -85,7 +99,11 @@ class Passes:
         return results
 
     def run(self, store: FeatureStore, anchor: bool | None) -> dict[str, Fitted]:
-        """Return the results for this rank's recordings, by id. `anchor` is as for `Aligner`."""
+        """Align this process's recordings, and return each recording's alignment and fit by utterance id.
+
+        `anchor` says whether the transcripts may differ from the speech, as for `Aligner`. If it is None, short
+        recordings that fit badly are aligned a second time, with anchors.
+        """
         store, ranks = store.levelled(), store.resources.ranks
         names = [recording.utterance.whole for recording in store.recordings]
         cuts = cut_recordings(store, self.model, self.normaliser, anchor).cuts
@@ -99,13 +117,14 @@ class Passes:
         suspects = [index for index in short if results[names[index]].fit.is_suspect]
         found = anchored_pieces(store, model, self.normaliser, suspects)
         found = {name: pieces for name, pieces in found.items() if pieces}
-        # What is now left out of one recording may have spoilt the mean of the same speaker's others.
+        # Sound that was cut out of one recording may have biased the feature mean of the speaker's other recordings.
         speakers = set(ranks.join([store.speaker_of[index] for index in suspects if names[index] in found]))
         if not speakers:
             return results
         again = {names[index] for index in suspects if store.speaker_of[index] in speakers}
         second = self._features(store, {**cuts, **found}, again)
-        if features.transforms and not second.transforms:  # adapting to the suspects alone would learn their errors
+        # Adapting only to the badly fitting recordings would learn their errors.
+        if features.transforms and not second.transforms:
             second = second.adapted(_still_valid(features, second.store))
         retried = self._aligned(model, store, second)
         return results | {name: result for name, result in retried.items() if _is_better(result, results[name])}

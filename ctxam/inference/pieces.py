@@ -30,15 +30,15 @@ class AlignedPiece(NamedTuple):
     """The alignment of one utterance, or of one piece of a long utterance, with its measures of fit."""
 
     recording: Recording
-    span: tuple[float, float]  # its start and end in the whole utterance, in seconds
+    span: tuple[float, float]  # the piece's start and end in the whole utterance, in seconds
     words: list[Word]
     failure: Failure | None
-    goodness: np.ndarray  # of each frame
+    goodness: np.ndarray  # the goodness of pronunciation of each frame
     word_goodness: list[float]
     word_ranks: list[float]
     evidence: Evidence
     states: np.ndarray  # the emission of each frame, including the frames of long pauses
-    first_frame: int  # in its whole utterance
+    first_frame: int  # the piece's first frame in the whole utterance
     whole_frames: int
     roles: np.ndarray  # the `Role` of each frame that the store has for the piece; see `FrameFit`
     ranks: np.ndarray
@@ -49,7 +49,10 @@ def _with_span(word: Word, span: Span, offset: int) -> Word:
 
 
 def aligned_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) -> Iterator[AlignedPiece]:
-    """Yield each utterance or piece of `features`, with the HMM's times before refining and shifting."""
+    """Align `features`, and yield the alignment of each utterance or piece of a long utterance.
+
+    The times are the HMM's own, before boundaries are refined or shifted.
+    """
     model = aligner.model
     store = features.store
     backend = backend_for(model, features.resources)
@@ -113,6 +116,9 @@ def placed_pieces(aligner: StateAligner, features: FeatureSet, timing: Timing) -
 
 
 def pieces_by_recording(aligner: StateAligner, features: FeatureSet) -> Iterator[tuple[str, list[AlignedPiece]]]:
-    """Align `features`, and yield the id of each whole utterance with its pieces, timed as the aligner's model says."""
+    """Align `features`, and yield the id of each whole utterance with the list of its aligned pieces.
+
+    Boundaries are refined and shifted as the `timing` of the aligner's model specifies.
+    """
     pieces = placed_pieces(aligner, features, aligner.model.timing or Timing())
     return ((name, list(group)) for name, group in groupby(pieces, key=lambda piece: piece.recording.utterance.whole))

@@ -36,7 +36,7 @@ PHONE_PRUNING = Pruning(beam=8.0, max_active=1000)
 
 
 class Recogniser:
-    """Decodes utterances into words under an n-gram language model.
+    """A recogniser decodes utterances into words under an n-gram language model.
 
     A speaker-adaptive model decodes in two passes, and adapts to each speaker between them. A path's score is `acoustic
     / lm_weight + language − word_penalty · words`. The decoding graph is built once and cached on disk.
@@ -44,7 +44,7 @@ class Recogniser:
     Args:
         model: The acoustic model. Frames are scored on the model's device.
         lm: The language model, as a plain or gzipped ARPA file. A large language model is pruned for the search, and
-            the full one then rescores the lattices.
+            the full language model then rescores the lattices.
         rescore: A second ARPA language model, which rescores the lattices.
         lm_weight: Language-model weight, by which acoustic scores are divided. By default, it is the weight that
             training chose.
@@ -131,8 +131,8 @@ class Recogniser:
         """Recognise the words of each utterance.
 
         Args:
-            utterances: The utterances, whose texts are not read. Those of one speaker are normalised and adapted
-                together.
+            utterances: The utterances, whose texts are not read. The utterances of one speaker are normalised and
+                adapted together.
             nbest: Largest number of hypotheses in each result's N-best list. With 0, no list is made.
             times: Whether the best hypothesis is also aligned, which gives its words times and confidences.
 

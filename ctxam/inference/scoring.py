@@ -31,7 +31,10 @@ def scores_lazily_on_cpu(model: Model) -> bool:
 
 
 def batch_frames(model: Model | None) -> int:
-    """Return the frames per batch for `model`. A GPU searches utterances in parallel, so it may get more."""
+    """Return the number of frames per batch for `model`.
+
+    A GPU searches utterances in parallel, so its batches may be larger.
+    """
     if model is None:
         return BATCH_FRAMES
     if model.scorer.lazy:
@@ -76,7 +79,7 @@ class BatchScores(NamedTuple):
         return cls(scores, offsets)
 
     def pieces(self) -> tuple[Scores, list[tuple[int, int]]]:
-        """Return the scores, with the first frame and the end of each utterance."""
+        """Return the batch's scores, and each utterance's range of frames in them as a pair of start and end."""
         return self.scores, list(pairwise(self.offsets.tolist()))
 
 

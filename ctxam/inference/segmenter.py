@@ -1,8 +1,9 @@
-"""Cutting long recordings into pieces, so that memory stays flat and time linear for every scorer and back end.
+"""Cutting long recordings into pieces, so that any model processes them in bounded memory and linear time.
 
-A window moves along the recording, and each cut is made in its middle half. With a transcript, the window is aligned
-to as many of the coming words as it could hold, and may end in any of them. Only the window's end is then uncertain,
-so a pause in its middle is a safe place to cut, and the words before it are done with.
+A window moves along the recording, and each cut is made in its middle half. With a transcript, the window is aligned to
+as many of the next words as could fit in it, and the path may end in any of those words. Only the alignment near the
+window's end is then uncertain. A pause in the window's middle is therefore a safe place to cut, and the words before
+the cut need no further search.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -27,7 +28,7 @@ LONG_SECONDS = 60.0
 WINDOW_SECONDS = 30.0
 PHONES_PER_SECOND = 30  # faster than anyone speaks
 PAUSE_SECONDS = 0.25
-SEGMENTATION_BEAM = 500.0  # wide, since a path that is lost here takes the rest of the recording with it
+SEGMENTATION_BEAM = 500.0  # wide, since a pruning error here misaligns the rest of the recording
 
 
 class _Window(NamedTuple):
@@ -44,7 +45,11 @@ def long_recordings(store: FeatureStore) -> list[int]:
 
 
 def _window(edges: np.ndarray, start: int) -> _Window | None:
-    """Return the window that begins at the frame `start`, or None if the rest of the recording needs no cut."""
+    """Return the frame ranges in which to look for the next cut after the frame `start`.
+
+    The result is None if the rest of the recording is short enough to need no cut. `edges` are the frame boundaries in
+    seconds.
+    """
     if edges[-1] - edges[start] <= 1.5 * WINDOW_SECONDS:
         return None
     low, high, end = np.searchsorted(edges, edges[start] + WINDOW_SECONDS * np.array([0.25, 0.75, 1])).tolist()
@@ -52,7 +57,11 @@ def _window(edges: np.ndarray, start: int) -> _Window | None:
 
 
 def _best_cut(spans: Sequence[tuple[int, int]], window: _Window) -> int:
-    """Return the middle of the longest pause before a word of `spans` in `window`, or else the earliest cut."""
+    """Return the frame at which to cut: the middle of the longest pause in the range that `window` allows.
+
+    `spans` are the words' start and end frames. If no word boundary is in the range, the earliest allowed frame is
+    returned.
+    """
     cut = window.earliest_cut
     longest = -1
     for (_, end), (start, _) in pairwise([(0, 0), *spans]):
@@ -65,7 +74,7 @@ def _best_cut(spans: Sequence[tuple[int, int]], window: _Window) -> int:
 
 
 def quietest_pieces(store: FeatureStore, index: int) -> list[Piece]:
-    """Cut the recording `index` at the quietest place in each window, and return pieces with no text."""
+    """Cut the recording `index` at quiet places about 8 to 22 s apart, and return pieces that have no text."""
     edges = store.edges(index)
     sums = np.cumsum(np.append(0.0, store.extractor.loudness(store.read(np.array([index])).cpu().numpy())))
     firsts = np.searchsorted(edges, edges - PAUSE_SECONDS / 2)
@@ -78,7 +87,7 @@ def quietest_pieces(store: FeatureStore, index: int) -> list[Piece]:
 
 
 class Segmenter:
-    """Cuts the recordings of a store that are longer than `LONG_SECONDS`, by aligning them window by window."""
+    """A segmenter cuts recordings longer than `LONG_SECONDS` into pieces, by aligning them window by window."""
 
     def __init__(self, model: Model, normaliser: Normaliser = DEFAULT_NORMALISER) -> None:
         self.model = model
@@ -91,7 +100,7 @@ class Segmenter:
     ) -> FeatureStore:
         """Return `store` with long recordings cut between tokens, and with each piece given its part of the text.
 
-        Utterances whose pieces are already `known`, by id, keep those pieces.
+        `known` maps utterance ids to pieces that were already found. Such utterances are divided into the given pieces.
         """
         cuts = dict(known or {})
         indices = [index for index in long_recordings(store) if store.recordings[index].utterance.id not in cuts]
@@ -100,9 +109,9 @@ class Segmenter:
         return store.divided(cuts)
 
     def _token_spans(self, store: FeatureStore, frames: Tensor, tokens: list[Token]) -> list[tuple[int, int]]:
-        """Return the start and end frames of the leading `tokens` that `frames` [T, d] hold completely.
+        """Align the first of `tokens` to `frames` [T, d], and return the frame range of each token that fits whole.
 
-        One more span follows, for the rest of the speech in `frames`.
+        The result ends with one extra range, which covers the rest of the speech in `frames`.
         """
         transcripts = self.aligner.compile([tokens])
         graphs = transcripts.graphs.graphs
@@ -114,7 +123,7 @@ class Segmenter:
         (edges,) = search.frame_edges()
         words = word_alignment(path, tokens, self.model.lexicon, self.model.hmms.phones)
         spans: list[tuple[int, int]] = []
-        for word in words:  # a token that was not spoken goes with the next
+        for word in words:  # an unspoken token gets an empty range at the start of the next word
             start = int(word.start)
             spans += [(start, start)] * (word.token - len(spans)) + [(start, int(word.end))]
         done = spans[-1][1] if spans else 0

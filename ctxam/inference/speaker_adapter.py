@@ -24,7 +24,8 @@ from ctxam.runtime.threads import parallel_map
 from ctxam.search.forced import BEAM
 from ctxam.text.tokens import DEFAULT_NORMALISER, Normaliser
 
-ADAPTATION_FRAMES = 20_000  # per speaker: a dozen per parameter of the transform; more frames only add time
+# Frames used per speaker, about a dozen per parameter of the transform; more frames only add time.
+ADAPTATION_FRAMES = 20_000
 
 
 class _Turns(NamedTuple):
@@ -37,7 +38,10 @@ class _Turns(NamedTuple):
 
 
 class SpeakerAdapter:
-    """Estimates each speaker's fMLLR transform under `model`. Every rank must make the same calls."""
+    """A speaker adapter estimates each speaker's fMLLR transform under `model`.
+
+    In a distributed run, every process must make the same calls.
+    """
 
     def __init__(self, model: Model, beam: float = BEAM, normaliser: Normaliser = DEFAULT_NORMALISER) -> None:
         self.model = model.adaptation_model
@@ -45,7 +49,10 @@ class SpeakerAdapter:
         self.aligner = StateAligner(self.model, beam, normaliser=normaliser)
 
     def adapted_batches(self, store: FeatureStore, indices: np.ndarray | None = None) -> FeatureSet:
-        """Return the utterances `indices` of `store`, by default all, as adapted batches of a size for the model."""
+        """Return the speaker-adapted features of the utterances `indices` of `store`, in batches sized for the model.
+
+        By default, all utterances are used.
+        """
         return self.adapt(FeatureSet.of(store, indices, self._batch_frames))
 
     def adapt(self, features: FeatureSet) -> FeatureSet:
@@ -73,7 +80,10 @@ class SpeakerAdapter:
         return features.adapted(step.after(features.transforms))
 
     def _turns(self, features: FeatureSet, alignment: StateAlignment, strides: Tensor) -> Iterator[_Turns]:
-        """Yield groups of speakers from each batch: many at once for a GPU, and one per thread for a CPU."""
+        """Yield the frames and state occupancies of each batch, in groups of speakers, for the fMLLR statistics.
+
+        A group has many speakers on a GPU, and a single speaker on a CPU, where threads take one group each.
+        """
         at_once = SPEAKERS_AT_ONCE if strides.is_cuda else 1
 
         def sampled(number: int, batch: Batch) -> tuple[Batch, Occupancies]:

@@ -1,4 +1,7 @@
-"""Forced alignment of features to HMM states. Adapting, segmenting, timing words and training all rest on it."""
+"""Forced alignment of features to HMM states.
+
+Adaptation, segmentation, word timing and training all use this module.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -48,12 +51,13 @@ class _Expanded(NamedTuple):
 class BatchSearch:
     """The result of searching one batch through the graphs of its transcripts.
 
-    Unless a method says otherwise, frames are those of the scores, which may be fewer than those of the features.
+    Unless a method says otherwise, "frames" means the frames of the scores. A subsampling scorer gives fewer of these
+    frames than the features have.
     """
 
     batch: Batch
     transcripts: CompiledTranscripts
-    model: Model  # as it scored this batch
+    model: Model  # the model that scored this batch
     states: StateGraphs
     scores: Scores
     offsets: Tensor  # [B + 1]
@@ -83,7 +87,7 @@ class BatchSearch:
         return aligned.upsampled(self.offsets.new_tensor(np.concatenate([*starts, firsts[-1:]])))
 
     def phone_paths(self) -> PhonePaths:
-        """Return the best paths as a guide for the next alignment."""
+        """Return the phones on the best paths, around which the next alignment of the batch can restrict its search."""
         return PhonePaths.of(self.transcripts.graphs, len(self.scores.values), self.states, self.posteriors)
 
     def phones(self) -> list[list[PhoneSegment]]:
@@ -141,10 +145,10 @@ def _within(tokens: list[Token], frames: int) -> list[Token]:
 
 
 class StateAligner:
-    """Aligns batches of features to the HMM states of their transcripts. Every rank must make the same calls.
+    """A state aligner aligns batches of features to the HMM states of their transcripts.
 
     The graphs distinguish the phonetic contexts that `model` needs. They also distinguish `context`, so that the
-    alignment can be used to build a new state tying.
+    alignment can be used to build a new state tying. In a distributed run, every process must make the same calls.
     """
 
     def __init__(
@@ -167,7 +171,10 @@ class StateAligner:
         return CompiledTranscripts(tokens, graphs.to(self.model.device))
 
     def transcripts(self, features: FeatureSet, number: int) -> CompiledTranscripts:
-        """Return the compiled transcripts of the batch `number`. They do not depend on the tying, so are cached."""
+        """Return the tokens and phone graphs of the transcripts in the batch with the index `number`.
+
+        The graphs do not depend on the state tying, so they are cached with `features`.
+        """
         lexicon = self.model.lexicon
         texts = [utterance.text or "" for utterance in features.utterances(number)]
         key = self.context, self.normaliser, self.model.hmms.phones.symbols, texts, lexicon
@@ -198,7 +205,11 @@ class StateAligner:
         return BatchSearch(batch, transcripts, model, states, scores, offsets, posteriors)
 
     def best_paths(self, features: FeatureSet, batch: Batch, transcripts: CompiledTranscripts) -> BatchSearch:
-        """Run Viterbi on any `batch` that has the same speaker adaptation as `features`."""
+        """Run Viterbi on `batch` through the graphs of `transcripts`.
+
+        The batch need not be one of the batches of `features`, but it must be speaker-adapted if and only if `features`
+        are.
+        """
         return self._search(features, batch, self._expand(features, transcripts), viterbi=True)
 
     def _searched(
@@ -215,7 +226,7 @@ class StateAligner:
 
         if scores_lazily_on_cpu(self.model):
             searches = features.mapped(search, self.model.front_end)
-        else:  # a network or a GPU takes one batch at a time, and the next one's graphs are expanded meanwhile
+        else:  # a network or a GPU takes one batch at a time, while the next batch's graphs are expanded
             numbers = range(len(features))
             searches = map(search, numbers, features.batches(self.model.front_end), one_ahead(expanded, numbers))
         return track(searches, "Aligning", len(features))
@@ -223,9 +234,10 @@ class StateAligner:
     def search(
         self, features: FeatureSet, viterbi: bool = True, previous: Sequence[PhonePaths] = ()
     ) -> Iterator[BatchSearch]:
-        """Yield each batch, searched by Viterbi or by forward-backward.
+        """Search each batch of `features` by Viterbi or by forward-backward, and yield the results.
 
-        Viterbi searches a band around a batch's `previous` paths, if those are of the same speech and transcripts.
+        Viterbi searches a band around a batch's `previous` paths, if those paths belong to the same speech and
+        transcripts.
         """
         return self._searched(features, viterbi, previous, lambda search: search)
 
@@ -234,7 +246,10 @@ class StateAligner:
         return self.search(FeatureSet.of(store, frames=batch_frames(self.model)))
 
     def align(self, features: FeatureSet, viterbi: bool = True, previous: Sequence[PhonePaths] = ()) -> StateAlignment:
-        """Align all of `features`. As in `search`, `previous` may hold the paths of an earlier alignment."""
+        """Align all batches of `features` to the HMM states of their transcripts.
+
+        `previous` may hold the best paths of an earlier alignment, around which Viterbi then restricts its search.
+        """
         # A resumed run has no previous paths, so a deterministic run must do without them throughout.
         keeps_paths = viterbi and not torch.are_deterministic_algorithms_enabled()
         keeps_paths = keeps_paths and backend_for(self.model, features.resources).uses_bands

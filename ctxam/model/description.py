@@ -52,7 +52,7 @@ class ModelDescriber(Describer):
     """A `Describer` that stores a lexicon as a reference to the file `lexicon.txt`."""
 
     def describe(self, value: Any, name: str) -> Any:
-        """Describe `value` as JSON. A lexicon gives only its file name, orthography and phone map."""
+        """Describe `value` as JSON. For a lexicon, only the file name, orthography and phone map are kept."""
         if not isinstance(value, Lexicon):
             return super().describe(value, name)
         orthography = value.orthography._asdict() if value.orthography else {}
@@ -64,7 +64,7 @@ class ModelDescriber(Describer):
 class ModelBuilder(Builder):
     """A `Builder` that resolves references to `lexicon.txt` with the `lexicon` that was read from that file."""
 
-    lexicon: Lexicon  # as its file has it, in the user's own labels
+    lexicon: Lexicon  # the lexicon as it is stored in the file, with the user's own phone labels
 
     def build(self, value: Any) -> Any:
         """Build the object that `value` describes. A lexicon gets its stored orthography and phone map."""

@@ -48,7 +48,10 @@ def migrated(described: Any, version: int) -> Any:
 
 
 def without_additions(described: Any) -> Any:
-    """Remove the arguments that a migration would add, so that a format 1 model keeps its description."""
+    """Remove from a model's description the arguments that have the values that a migration would add.
+
+    A model that was saved in format 1 thereby keeps its original description, and so its fingerprint.
+    """
 
     def remove(kind: str, arguments: dict[str, Any]) -> dict[str, Any]:
         additions = [item for version in ADDED.values() for item in version.get(kind, {}).items()]

@@ -42,8 +42,8 @@ class Adaptation(nn.Module, Stored):
         unadapted: The mixtures of the alignment model, for features with no transform (Kaldi's `final.alimdl`).
         fmllr: The settings with which transforms are estimated.
         hmms: The HMMs of the Gaussian system that estimates the transforms, if the model itself has another scorer.
-        adapted: The mixtures of that Gaussian system, for transformed features. They must be given together with
-            `hmms`.
+        adapted: The mixtures of the Gaussian system that `hmms` belongs to, for transformed features. They must be
+            given together with `hmms`.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class Adaptation(nn.Module, Stored):
 
 
 class Model(Restorable, Stored, ModelAliases):
-    """The parts that aligning and decoding need, except for a language model.
+    """A container for the parts of an acoustic model: all that aligning and decoding need but a language model.
 
     `AcousticModel` is the public subclass.
     """
@@ -124,7 +124,7 @@ class Model(Restorable, Stored, ModelAliases):
 
     @property
     def trained_adaptation(self) -> Adaptation | None:
-        """This is the model's `adaptation`, if that must be trained together with the model.
+        """This is the model's speaker `adaptation`, if its mixtures must be trained together with the model.
 
         That is the case when the alignment model shares this model's HMM states. The value is None if the model is not
         speaker-adaptive, or keeps a separate Gaussian system for adaptation.
@@ -146,8 +146,8 @@ class Model(Restorable, Stored, ModelAliases):
     def alignment_model(self) -> Self:
         """The alignment model is the model for features that have no speaker transform yet.
 
-        It is this model itself, unless this model is speaker-adaptive. It then has the unadapted mixtures, like Kaldi's
-        `final.alimdl`.
+        For a speaker-independent model, it is the model itself. For a speaker-adaptive model, it has the unadapted
+        mixtures, like Kaldi's `final.alimdl`.
         """
         return self.adaptation_model.replace(scorer=self.adaptation.unadapted) if self.adaptation else self
 
@@ -158,7 +158,7 @@ class Model(Restorable, Stored, ModelAliases):
         return self.replace(lexicon=for_phones(lexicon, self.hmms.phones.names, self.lexicon))
 
     def _with_entries(self, entries: Lexicon) -> Self:
-        """Return this model with `entries` added to its lexicon, and their labels mapped in the same way."""
+        """Return this model with `entries` added to its lexicon, with their labels mapped to the model's phones."""
         if not entries:
             return self
         return self.replace(lexicon=self.lexicon | for_phones(entries, self.hmms.phones.names, self.lexicon))
@@ -214,9 +214,9 @@ class Model(Restorable, Stored, ModelAliases):
             threshold: Minimum number of training occurrences of a context unit or, with a decision tree, minimum number
                 of frames at a node. Rarer contexts back off to a broader unit.
             hierarchy: Phone classes to which a neighbour backs off before it is ignored: `arpabet`, `ipa`, or a file of
-                questions. A model with decision trees backs off along those, and refuses a hierarchy.
+                questions. A model with decision trees backs off along its trees, and refuses a hierarchy.
             prior_frames: Number of frames with which the mixture weights of the context-independent phone state smooth
-                those of each unit. By default, the stored value.
+                the mixture weights of each context unit. By default, the stored value.
 
         Raises:
             CtxamError: If the model has no stored counts, or its scorer is not a mixture model.
@@ -226,7 +226,7 @@ class Model(Restorable, Stored, ModelAliases):
         return self.with_back_off(self.agglomeration(threshold, hierarchy, prior_frames))
 
     def with_back_off(self, back_off: BackOff) -> Self:
-        """Return a model with the same densities, but the tying and mixture weights of a back-off.
+        """Return a copy of this model that keeps its densities but has the tying and mixture weights of `back_off`.
 
         Args:
             back_off: The result of an `Agglomeration`. Its transitions are used too, unless this model ties its

@@ -33,7 +33,7 @@ from ctxam.text.lexicon import Lexicon, Pronunciation
 M = TypeVar("M", bound=Model)
 DESCRIPTION, TENSORS = "model.json", "tensors.safetensors"
 PROBE_FRAMES = 200
-# What a constructor may raise on arguments that were tampered with.
+# The exceptions that building a model from damaged or edited files may raise.
 DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, ArithmeticError, SafetensorError
 
 
@@ -56,7 +56,10 @@ def _checksums(described: Any, lexicon: str) -> dict[str, str]:
 
 
 def fingerprint(model: Model) -> str:
-    """Return a hash of everything in `model`. A new storage format keeps the hash, so checkpoints stay valid."""
+    """Return a hash of the structure, tensors and lexicon of `model`.
+
+    The hash does not depend on the storage format's version, so checkpoints stay valid when the format changes.
+    """
     describer = ModelDescriber()
     described = without_additions(describer.describe(model, "model"))
     packed = save(describer.tensors)
@@ -180,7 +183,7 @@ def _reading(folder: Path, name: str) -> Iterator[None]:
 
 def _read_description(folder: Path) -> dict[str, Any]:
     with _reading(folder, DESCRIPTION):
-        (folder / DESCRIPTION).open("rb").close()  # `read_text` would hide why it cannot be opened
+        (folder / DESCRIPTION).open("rb").close()  # `read_text` would hide why the file cannot be opened
         description = json.loads(read_text(folder / DESCRIPTION))
         is_known = description["format"] <= FORMAT
     require(
@@ -210,7 +213,7 @@ def _check_texts(folder: Path, description: dict[str, Any]) -> None:
             f"{folder}: the model is damaged ({changed[0]} is not the one that was saved). Copy it again, whole. If "
             f'you edited that file on purpose, set its entry under "checksums" in {DESCRIPTION} to null.'
         )
-    if is_cut and "checksums" not in description:  # versions 0.1 and 0.2 stored none
+    if is_cut and "checksums" not in description:  # versions 0.1 and 0.2 stored no checksums
         log.warning("%s ends in the middle of a line, so words may be missing. Copy the model again.", folder / LEXICON)
 
 

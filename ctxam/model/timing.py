@@ -17,7 +17,7 @@ USUAL_SECONDS, USUAL_MOVE = 0.08, 0.01
 class Timing(Stored):
     """The settings with which an aligner corrects a model's boundary times and computes its confidences.
 
-    The `timing` stage and `ctxam shifts` fit them.
+    The `timing` stage and `ctxam shifts` fit these settings.
 
     Args:
         refine: Whether boundaries are refined to a finer resolution than one frame.
@@ -30,7 +30,8 @@ class Timing(Stored):
         posterior_scale: If set, each boundary first moves to its posterior mean, which is computed with the acoustic
             scores multiplied by this factor.
         adapts: Whether the model adapts to the recordings that it aligns.
-        slopes: Seconds that are added to a boundary per unit of each of its `measures`, with the same keys as `shifts`.
+        slopes: Seconds that are added to a boundary per unit of each of three `measures`: the scaled log durations of
+            the phones on either side, and the move made by refinement. The keys are `LEFT RIGHT`, as for `shifts`.
     """
 
     refine: bool = False
@@ -47,7 +48,10 @@ class Timing(Stored):
         return [f"{before} {after}" for before in _names(left, -1) for after in _names(right, 0)]
 
     def shift(self, left: str, right: str, measured: Sequence[float] = ()) -> float:
-        """Return the seconds by which a boundary moves. `measured` is what `measures` gives for it."""
+        """Return the shift in seconds of a boundary between the phones `left` and `right`.
+
+        `measured` is the result of `measures` for the boundary, whose values the `slopes` multiply.
+        """
         keys = self.keys_of(left, right)
         terms = (pair for key in keys for pair in zip(self.slopes.get(key, ()), measured, strict=False))
         return sum(self.shifts.get(key, 0.0) for key in keys) + sum(slope * value for slope, value in terms)
@@ -60,13 +64,14 @@ def _names(phone: str, side: int) -> list[str]:
 
 
 def measures(before: float | None, after: float | None, moved: float) -> tuple[float, float, float]:
-    """Return the three scaled values of a boundary that `Timing.slopes` multiply.
+    """Return the three features of a boundary that `Timing.slopes` multiply.
 
-    A phone that came out too long or too short is a sign of a misplaced boundary.
+    The features are the scaled log durations of the phones on either side, and the scaled move made by refinement. A
+    phone that was aligned too long or too short is a sign of a misplaced boundary.
 
     Args:
-        before: The seconds of the phone before the boundary, or None for a pause.
-        after: The seconds of the phone after the boundary, or None for a pause.
+        before: The duration in seconds of the phone before the boundary, or None for a pause.
+        after: The duration in seconds of the phone after the boundary, or None for a pause.
         moved: The seconds by which refining moved the boundary.
     """
     left, right = (0.0 if one is None else 2 * math.log(max(one, 0.01) / USUAL_SECONDS) for one in (before, after))
