@@ -33,7 +33,7 @@ from ctxam.text.tokens import tokenising_once
 from ctxam.training.stage import Stage
 from ctxam.training.stages import Adapt
 
-# The experiment whose stage of the same name fine-tunes each kind of network.
+# For each class of network scorer, this is the name of the experiment, and of its stage, that fine-tunes the network.
 FINE_TUNING = {ChainScorer: "chain", NetworkScorer: "hybrid", FactoredScorer: "factored"}
 GAUSSIAN_STAGES = "monophone", "triphone", "lda_mllt", "sat"
 # Boundary shifts are fitted on the corrected recordings too, so the Gaussians must not overfit those recordings.
@@ -52,7 +52,7 @@ def _stages(model: AcousticModel, is_corrected: bool) -> dict[str, Stage]:
     )
     overrides = [f"stages.{name}.{setting}" for setting in GENTLY] + [f"~stages.{one}" for one in GAUSSIAN_STAGES]
     experiment = "chain_adapted" if name == "chain" else str(name)
-    if isinstance(model.scorer, FactoredScorer):  # its weights fit only a stage of the same shape
+    if isinstance(model.scorer, FactoredScorer):  # a factored network's weights fit only a stage of the same shape
         shape = f"widths={list(model.scorer.posteriors.widths)}", f"prior_scales={list(model.scorer.prior_scales)}"
         overrides += [f"stages.factored.{key}" for key in (*shape, "contexts.states=null", "silence_states=null")]
     return recipe(experiment, overrides=overrides).stages(model)
@@ -65,7 +65,8 @@ def _phones(result: Alignment) -> list[Label]:
 def _with_conventions(model: AcousticModel, corpus: Corpus, resources: Resources) -> AcousticModel:
     """Return `model` with boundary shifts that remove its remaining error on the hand-corrected recordings."""
     assert corpus.corrected
-    corrected = read_corrected(corpus.corrected, corpus.train, report=False)  # training has reported already
+    # Training has already reported any problems in the corrected files.
+    corrected = read_corrected(corpus.corrected, corpus.train, report=False)
     utterances = [utterance for utterance in corpus.train if utterance.id in corrected]
     timing = replace(model.timing or Timing(), shifts={}, slopes={})
     refined, unrefined = (
@@ -101,7 +102,8 @@ def run(config: DictConfig) -> None:
         model = replace(experiment, report=False).run().model
         model = _with_conventions(model, corpus, resources) if corrected else model
         if resources.ranks.first:
-            # Guesses are left out, so that later runs still list them, and learn letter-to-sound from real entries.
+            # Guessed pronunciations are not saved in the model, so that later runs still list them as guesses, and
+            # learn letter-to-sound rules only from real lexicon entries.
             save_keeping(model.replace(lexicon=chosen.model.lexicon).cpu(), out)
             print(f"The adapted model is in {config.out}, and its log in {output.folder}. To align with it:")
             print(f"  ctxam align model={shlex.quote(config.out)} data={shlex.quote(config.data)} out=aligned")

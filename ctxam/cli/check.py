@@ -24,7 +24,7 @@ from ctxam.text.lexicon import Lexicon
 from ctxam.text.lexicon_files import read_lexicon
 from ctxam.text.phone_mapping import substitutes
 
-RARE = 10  # occurrences of a phone
+RARE = 10  # a phone with fewer occurrences than this is reported as rare
 
 
 def _section(title: str, lines: Sequence[str]) -> None:
@@ -70,7 +70,7 @@ def run(config: DictConfig) -> None:
     chosen = None
     if given is None or config.model or built_in_phones_fit(given):
         chosen = Chosen.of(config, given)
-        aligner_for(chosen.model, config)  # refuses the same settings as `ctxam align`
+        aligner_for(chosen.model, config)  # called only to refuse the settings that `ctxam align` refuses
         print(chosen)
         given = chosen.model.lexicon.written
     else:

@@ -22,8 +22,10 @@ class Plan(NamedTuple):
     """The kernels to compile ahead of time for one command."""
 
     module: str  # the file that defines the command's largest kernel
-    kernel: str  # nothing is compiled ahead once this kernel is cached
-    groups: list[tuple[str, ...]]  # for each helper process, the names for `rehearsals.rehearse`, in the order of need
+    kernel: str  # the name of the largest kernel; if numba has cached it, no helper process starts
+    # Each group lists the kernels that one helper process passes to `rehearsals.rehearse`, in the order that the
+    # command needs them.
+    groups: list[tuple[str, ...]]
 
 
 PLANS = {
@@ -37,7 +39,11 @@ PLANS = {
 
 
 def is_cached(module: str, kernel: str) -> bool:
-    """Return whether any folder that numba might use has the `kernel` of the `module`, for whatever CPU."""
+    """Return whether numba's disk cache holds the compiled function `kernel` of the source file `module`.
+
+    `module` is a path relative to the ctxam package. Every cache folder that numba might use is searched, and code
+    compiled for any CPU counts.
+    """
     source = PACKAGE / module
     index = f"{source.stem}.{kernel}-*.py{sys.version_info.major}{sys.version_info.minor}*.nbi"
     chosen = os.environ.get("NUMBA_CACHE_DIR")
@@ -49,7 +55,11 @@ def is_cached(module: str, kernel: str) -> bool:
 
 
 def shares(command: str, arguments: Sequence[str]) -> list[list[str]]:
-    """Return, for each helper process to start beside `command`, the names of the kernels that it is to compile."""
+    """Divide the numba kernels of a ctxam `command` among helper processes that compile them in the background.
+
+    The result has one list of kernel names per helper process. It is empty if the kernels are cached, if no core is
+    spare, if `arguments` include `threads=1`, or if this process is not the first rank on its machine.
+    """
     is_first_rank = all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "SLURM_LOCALID"))
     if command not in PLANS or not is_first_rank or "threads=1" in arguments:
         return []
@@ -64,7 +74,7 @@ def compiling_ahead(command: str, arguments: Sequence[str]) -> Iterator[None]:
     with ExitStack() as stack:
         with suppress(OSError):  # if a helper cannot start, this process compiles the kernels itself
             for names in shares(command, arguments):
-                # The path is this process's, since `-c` would put the user's folder first.
+                # The helper gets this process's `sys.path`, since `python -c` would put the working folder first.
                 path = [str(folder) for folder in sys.path]
                 code = f"import sys; sys.path[:] = {path}; import ctxam.cli.rehearsals as r; r.rehearse({names})"
                 silent = subprocess.DEVNULL

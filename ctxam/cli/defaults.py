@@ -16,7 +16,7 @@ from ctxam.runtime.settings import defaults_of, is_part
 from ctxam.search.beam_search import Pruning
 from ctxam.search.forced import WIDE_BEAM
 
-# What an unset key of a command stands for, where that is a fixed value.
+# For each command, this table gives the effective values of keys whose default is null, where those values are fixed.
 UNSET: dict[str, dict[str, Any]] = {
     "train": {"max_active": Pruning.max_active, "lattice_beam": Pruning.lattice_beam},
     "decode": {"max_active": Pruning.max_active},
@@ -64,7 +64,7 @@ def show(config: DictConfig, command: str, package: str | None, resolve: bool) -
     filled = with_defaults(plain)
     filled |= {key: value for key, value in UNSET.get(command, {}).items() if filled.get(key, "") is None}
     for key in package.split(".") if package and package != "_global_" else ():
-        if isinstance(filled, dict) and key not in filled:  # a stage's flat key
+        if isinstance(filled, dict) and key not in filled:  # a flat key of versions 0.1 and 0.2, such as `leaves`
             filled = next((part for part in filled.values() if isinstance(part, dict) and key in part), {})
         require(isinstance(filled, dict) and key in filled, f"There is no key {package}.")
         filled = filled[key]

@@ -49,7 +49,7 @@ def _milliseconds(work: Callable[[], object], device: torch.device) -> float:
 
 
 def _block_faults(check: str, device: torch.device) -> Iterator[str]:
-    """Yield what is wrong with each block size of each Triton kernel that the `check` is for."""
+    """Test each block size of the Triton kernels that the self-check `check` covers, and yield a message per fault."""
     from ctxam.kernels.gpu.launcher import Launcher
     from ctxam.kernels.gpu.verification import PROGRAMS, block_fault
 

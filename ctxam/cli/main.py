@@ -21,8 +21,9 @@ from ctxam.runtime.files import claim
 from ctxam.runtime.memory import collection_paused
 
 USAGE_ERROR, INTERRUPTED = 2, 130
-LONG_FLAGS = {"-cd": "--config-dir", "-cn": "--config-name", "-cp": "--config-path"}  # or they would be read as -c
-PER_RANK_KEYS = {"device", "threads", "cache"}  # the ranks of one job may differ in these
+# These short Hydra flags are expanded to their long forms, because argparse would otherwise read them as -c.
+LONG_FLAGS = {"-cd": "--config-dir", "-cn": "--config-name", "-cp": "--config-path"}
+PER_RANK_KEYS = {"device", "threads", "cache"}  # the config keys whose values may differ between the ranks of a job
 
 
 @contextmanager
@@ -53,11 +54,15 @@ def _importing() -> Iterator[None]:
         yield
         if first:
             gc.freeze()
-            gc.set_threshold(20_000)  # lexicons and language models are lasting objects too
+            gc.set_threshold(20_000)  # collect rarely, since lexicons and language models are long-lived too
 
 
 def _job_settings(config: Any, command: str) -> dict[str, str]:
-    """Return the settings on which all ranks must agree, resolved because a value may name an environment variable."""
+    """Return the command, working directory and config values on which all the ranks of a job must agree.
+
+    Config values are keyed by dotted path. Their interpolations are resolved, because a value may name an environment
+    variable that differs between ranks.
+    """
     from omegaconf import OmegaConf
 
     def leaves(name: str, value: Any) -> Iterator[tuple[str, str]]:
@@ -107,7 +112,10 @@ def _explain(error: Exception, command: str) -> str:
 
 
 def _shown_config(flags: list[str]) -> argparse.Namespace:
-    """Parse Hydra's flags for showing a config. ctxam handles them, since Hydra would omit keys left at defaults."""
+    """Parse Hydra's `--cfg`, `--package` and `--resolve` flags, and put the remaining `flags` in `other_flags`.
+
+    ctxam prints the config itself, because Hydra would omit the keys that are left at their defaults.
+    """
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument("--cfg", "-c")
     parser.add_argument("--package", "-p")
@@ -160,7 +168,7 @@ def _launch(command: str, arguments: list[str]) -> None:
             import_module("ctxam.cli.defaults").show(config, command, shown.package, shown.resolve)
 
     sys.argv = [sys.argv[0], *flags, *overrides, f"hydra.job.name={command}"]
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, not print
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise its errors instead of printing them
     try:
         with _sweep(Path(outs[-1]).expanduser(), command) if sweeping else nullcontext():
             composing(lambda folder: hydra.main(str(folder), command, version_base="1.3")(task)())

@@ -18,7 +18,10 @@ from ctxam.text.lexicon_files import read_lexicon
 
 
 class Chosen(NamedTuple):
-    """A model and its name, with the lexicon that the command's keys select but no guessed pronunciations yet."""
+    """The acoustic model that `ctxam align`, `check` or `adapt` uses, with the name or path that selected it.
+
+    The model has the lexicon that the command's keys ask for. Guessed pronunciations have not been added.
+    """
 
     name: str
     model: AcousticModel
@@ -27,7 +30,7 @@ class Chosen(NamedTuple):
     def of(cls, config: DictConfig, lexicon: Lexicon | None = None) -> "Chosen":
         """Open the model and the lexicon that the keys of `config` ask for.
 
-        A caller that has read the file of `lexicon=` already passes it as `lexicon`.
+        If the caller has already read the file that `lexicon=` names, it passes the result as `lexicon`.
         """
         has_file = config.lexicon or config.words
         require(

@@ -21,7 +21,10 @@ from ctxam.search.searchers import tiny_search
 
 
 def _compile_token_passing() -> None:
-    """Compile the decoder's largest kernel alone. Building a network to run it on would first compile ten others."""
+    """Compile the decoder's token-passing kernel, its largest, from dummy arguments and without running it.
+
+    Running the kernel would need a decoding network, and building that network would first compile ten other kernels.
+    """
     indices, floats = np.zeros(1, np.int64), np.zeros((1, 1), np.float32)
     network = Network(indices.astype(np.int32), np.zeros(1, ARC), indices.astype(np.int8), floats[0], 0)
     loop = PhoneLoop(indices, indices.astype(np.uint32), indices, indices, indices[None], indices, indices, 1)
@@ -41,7 +44,7 @@ OWN = {"token passing": _compile_token_passing, "decoder": _decode}
 
 def rehearse(names: Iterable[str]) -> None:
     """Compile the CPU kernels for each of `names`, which are keys of `OWN` or of the self-checks `CHECKS`."""
-    gc.disable()  # the process is short, and numba makes a great many objects
+    gc.disable()  # garbage collection would only slow this short-lived process, in which numba creates many objects
     torch.set_num_threads(1)
     for name in names:
         if name in OWN:

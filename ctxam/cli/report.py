@@ -9,7 +9,7 @@ from ctxam.runtime.errors import require, require_setting
 
 
 def run(config: DictConfig) -> None:
-    """Write the report on `runs=` to `out=`."""
+    """Write an HTML report that compares the run folders in `runs=`, and save the report as `out=`."""
     require(config.runs, "runs= needs a list of folders, such as runs=[RUN,RUN].")
     require_setting(
         Path(config.out).suffix.lower() in (".html", ".htm"), "out", config.out, "a file whose name ends in .html"

@@ -11,7 +11,10 @@ from ctxam.runtime.progress import log
 
 
 def require_outside_runs(out: Path) -> None:
-    """Refuse an `out=` that is the place of a training run's model, since the run's results describe that model."""
+    """Raise a `CtxamError` if `out` lies in a folder where a training run keeps its models.
+
+    Saving another model there would replace a model that the run's results describe.
+    """
     path = out.resolve()
     for run in (parent for parent in path.parents if is_output_of("train", parent)):
         require(
@@ -21,7 +24,7 @@ def require_outside_runs(out: Path) -> None:
 
 
 def save_keeping(model: Model, out: Path) -> None:
-    """Save `model` in the folder `out`. Another model that is there moves to `OUT.earlier-NUMBER`."""
+    """Save `model` in the folder `out`. If `out` holds a different model, that model moves to `OUT.earlier-NUMBER`."""
     out = out.resolve()
     if not (out / DESCRIPTION).is_file():
         save_model(model, out)
@@ -33,7 +36,11 @@ def save_keeping(model: Model, out: Path) -> None:
 
 
 def update_in_place(model: Model, out: Path) -> None:
-    """Replace the model in `out` by a `model` that decodes the same, so that a training run's results stay true."""
+    """Replace the model in the folder `out` by `model`, which must give the same decoding results.
+
+    If `out` holds the unmodified model of a training run, the run records `model` as its own output, since the run's
+    results remain valid. The replaced model is kept beside `out`.
+    """
     run = out.resolve().parent
     if out.resolve().name != MODEL or not is_output_of("train", run):
         save_keeping(model, out)

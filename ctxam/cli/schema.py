@@ -32,7 +32,7 @@ class Computing(Doctor):
 class Train(Computing):
     """The keys of `ctxam train`."""
 
-    # Objects with a `_target_`, which `objects.build` checks against their own dataclasses.
+    # These keys hold configs with a `_target_` class, which `objects.build` checks against that class's fields.
     corpus: Any = MISSING
     features: Any = MISSING
     stages: dict[str, Any] = field(default_factory=dict)

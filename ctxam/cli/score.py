@@ -36,7 +36,7 @@ def _score_alignments(config: DictConfig) -> None:
         hypotheses = read_timed(Path(config[key]))
         if len(references) == len(hypotheses) == 1 and not Path(config.ref).is_dir():
             hypotheses = dict(zip(references, hypotheses.values(), strict=True))
-        if not references.keys() & hypotheses.keys():  # one side names utterances, and the other recordings
+        if not references.keys() & hypotheses.keys():  # one folder may use utterance ids, the other recordings
             references, hypotheses = (read_timed(Path(config[side]), ctm=True) for side in ("ref", key))
         rows = summaries(references, hypotheses)
         require(

@@ -39,7 +39,10 @@ DEVICES = ("auto", "cpu", "cuda")
 
 
 def given(config: DictConfig, *keys: str) -> dict[str, Any]:
-    """Return the values of the `keys` that are set, so that the class which takes them keeps its other defaults."""
+    """Return a dict of the `keys` whose values in `config` are not None.
+
+    When the dict is passed as keyword arguments, the unset keys keep the callee's defaults.
+    """
     return {key: config[key] for key in keys if config[key] is not None}
 
 
@@ -59,18 +62,21 @@ def check_resources(config: DictConfig) -> None:
 
 
 def output_folder(config: DictConfig) -> Path:
-    """Return `out=`, or in a sweep the job's own folder there."""
+    """Return the command's output folder, which is `out=`, or the current job's subfolder of `out=` in a sweep."""
     return Path(HydraConfig.get().runtime.output_dir if sweeping() else config.out)
 
 
 @contextmanager
 def computing(config: DictConfig) -> Iterator[tuple[Resources, Output]]:
-    """Join the job's ranks, lock the output folder and start the log. Yield the job's resources and output."""
+    """Set up a command's job for the length of a `with` block, and yield the job's `Resources` and `Output`.
+
+    The set-up joins the distributed ranks, locks the output folder and starts the log.
+    """
     check_resources(config)
     require_not_negative(seed=config.seed)
     require(config.out, "out= needs a folder.")
     if config.get("data"):
-        require_data(Path(config.data))  # before out= is made
+        require_data(Path(config.data))  # refuse a bad data= before the output folder is created
     hydra, out = HydraConfig.get(), output_folder(config)
     with join_job(config.device, config.threads) as (ranks, device), ExitStack() as stack:
         if config.deterministic:
@@ -99,9 +105,10 @@ def given_lexicon(config: DictConfig) -> Lexicon:
 
 
 def named_model(config: DictConfig, name: str, lexicon: Lexicon | None) -> tuple[AcousticModel, Lexicon | None]:
-    """Return the model of that `name`, and the user's `lexicon` if it is still to be given to the model.
+    """Load the model that `name` gives as a path or a built-in name, and return it with any lexicon still to apply.
 
-    A model of MFA or Kaldi is imported together with `lexicon`, so the second result is then None.
+    For a ctxam model, the second result is the user's `lexicon`, unchanged. A model of the Montreal Forced Aligner or
+    Kaldi is imported together with `lexicon`, so the second result is then None.
     """
     if is_foreign_model(Path(name)):
         require(
@@ -152,9 +159,10 @@ def finish(
     guessed: Lexicon | None = None,
     failed_pieces: Sequence[Failure] = (),
 ) -> None:
-    """Write the lists of skipped utterances and unknown words, and call `publish`. Only rank 0 may call this.
+    """Write the lists of skipped utterances and unknown words, and call `publish` to move the results into place.
 
-    If most of the `total` utterances were skipped, the run is refused, and replaces no earlier run's results.
+    Only rank 0 may call this function. If most of the `total` utterances were skipped, it raises a `CtxamError`, and an
+    earlier run's results are not replaced.
     """
     try:
         refuse_if_most(failures, total)

@@ -13,7 +13,7 @@ from ctxam.runtime.errors import require
 
 
 def run(config: DictConfig) -> None:
-    """Fit the boundary shifts that take `hyp=` to `ref=`, and save the model with those shifts in `out=`."""
+    """Fit time offsets that move the boundaries in `hyp=` towards those in `ref=`, and save the model in `out=`."""
     out = Path(config.out)
     in_place = out.resolve() == Path(config.model).resolve()
     if not in_place:

@@ -16,7 +16,7 @@ from ctxam.runtime.files import write_text
 
 OVERRIDES, TABLE, REPORT = "overrides.txt", "sweep.tsv", "report.html"
 HYDRA_CONFIG = "multirun.yaml"
-OWN = ".sweep"  # hidden, so that a job still finds its folder empty
+OWN = ".sweep"  # the subfolder for a job's record; it is hidden, so that the job still finds its folder empty
 
 
 class SweepJob(NamedTuple):
@@ -24,7 +24,7 @@ class SweepJob(NamedTuple):
 
     folder: Path
     overrides: list[str]
-    metrics: dict[str, Any] | None  # None if it failed
+    metrics: dict[str, Any] | None  # None if the job failed
 
 
 def sweeping() -> bool:
@@ -75,7 +75,10 @@ def _figures(metrics: dict[str, Any]) -> dict[str, str]:
 
 
 def _compare(out: Path, jobs: list[SweepJob]) -> None:
-    """Print and write the table of the `jobs` in `out`, and write the report of those that finished."""
+    """Print a table that compares the metrics of a sweep's `jobs`, and write the table to `sweep.tsv` in `out`.
+
+    An HTML report on the finished jobs that have word error rates is written too.
+    """
     common = set.intersection(*(set(job.overrides) for job in jobs))
     names = [" ".join(override for override in job.overrides if override not in common) for job in jobs]
     figures = [{"state": "failed"} if job.metrics is None else _figures(job.metrics) for job in jobs]
@@ -102,7 +105,7 @@ def _compare(out: Path, jobs: list[SweepJob]) -> None:
         write_report(list(reported), out / REPORT, list(reported.values()))
         print(f"The table is in {out / TABLE}, and the report in {out / REPORT}")
     else:
-        (out / REPORT).unlink(missing_ok=True)  # the report of an earlier sweep
+        (out / REPORT).unlink(missing_ok=True)  # remove any report of an earlier sweep
 
 
 @contextmanager

@@ -83,7 +83,11 @@ def _summary(metrics: dict[str, Any]) -> Table:
 
 
 def _corpus(source: Source, config: DictConfig, out: Path) -> Corpus:
-    """Load the corpus. The jobs of a sweep prepare its files only once, since they share stages only on equal files."""
+    """Load the corpus that `source` describes, for a run whose output folder is `out`.
+
+    In a sweep, the corpus's files are prepared once in a shared folder and linked into `out`, because jobs can reuse
+    each other's trained stages only if they read the same files.
+    """
     if not sweeping():
         return source.load(out, piped(config, out))
     scratch = Path(config.out, SHARED, digest(source))
@@ -94,13 +98,16 @@ def _corpus(source: Source, config: DictConfig, out: Path) -> Corpus:
         link = out / made.name
         if link.is_symlink():
             link.unlink()
-        with suppress(OSError):  # the link is only a convenience, and some file systems have none
+        with suppress(OSError):  # the link is only a convenience, and some file systems lack symbolic links
             link.symlink_to(os.path.relpath(made, out))
     return corpus
 
 
 def _require_named_corpus(source: Source, out: Path) -> None:
-    """Refuse to train the demo, which is the default corpus, into a run on real speech."""
+    """Raise a `CtxamError` if the command names no corpus, but `out` holds a run that was trained on real speech.
+
+    The default corpus is the synthetic demo, so a forgotten `corpus=` would otherwise overwrite that run.
+    """
     named = any(override.lstrip("+").startswith("corpus") for override in HydraConfig.get().overrides.task)
     if named or not isinstance(source, Demo) or not any((out / name).is_dir() for name in (STAGES, MODEL)):
         return
@@ -129,7 +136,8 @@ def run(config: DictConfig) -> float | None:
     running = plan(stages, init is not None)
     recipe.refuse_unused(running, init is not None)
     filled = with_defaults(recipe.config | {"stages": {name: recipe.config["stages"][name] for name in running}})
-    for name, stage in running.items():  # for programs that read the flat keys of 0.1 and 0.2
+    # Flat keys, such as `leaves`, are added for programs that read the config.yaml of versions 0.1 and 0.2.
+    for name, stage in running.items():
         filled["stages"][name] |= {key: getattr(stage, key) for key in moved_keys(type(stage)) if hasattr(stage, key)}
     is_aligner = isinstance([*running.values()][-1], TimingStage)
     _require_named_corpus(source, output_folder(config))
@@ -149,7 +157,8 @@ def run(config: DictConfig) -> float | None:
                 output,
                 resources,
                 init,
-                # Under a trigram of a few training sentences, an aligner's error rate would only mislead.
+                # An aligner is not evaluated by default without corpus.lm, because its word error rate under a trigram
+                # estimated from a few training sentences would mislead.
                 (not is_aligner or corpus.lm is not None) if config.evaluate is None else config.evaluate,
                 pruning,
                 allow,

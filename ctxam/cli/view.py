@@ -10,7 +10,7 @@ from ctxam.runtime.errors import require_setting
 
 
 def run(config: DictConfig) -> None:
-    """Write the page for `alignments=` to `out=`."""
+    """Write an HTML page for listening to the alignments in the folder `alignments=`, and save the page as `out=`."""
     out = Path(config.out or Path(config.alignments, VIEWER))
     require_setting(out.suffix.lower() in (".html", ".htm"), "out", str(out), "a file whose name ends in .html")
     shown, total = write_viewer(Path(config.alignments), out)

@@ -1,4 +1,4 @@
-"""Stages, and the parts that they are made of. A stage of your own subclasses `Stage`."""
+"""Training stages and their option classes. To write a custom training stage, subclass `Stage`."""
 
 from ctxam.adaptation.fmllr import FMLLR
 from ctxam.emissions.updates import MaximumPosterior

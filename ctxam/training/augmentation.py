@@ -1,7 +1,7 @@
 """Random augmentation of each minibatch's features. Speed perturbation instead uses stored copies of the speech.
 
-The masks are SpecAugment's (Park et al., Interspeech 2019), and the warping is vocal tract length perturbation
-(Jaitly and Hinton, 2013). The mixing is mixup (Medennikov et al., Interspeech 2018) on the features alone.
+The time and frequency masks are SpecAugment's (Park et al., Interspeech 2019), and the warping is vocal tract length
+perturbation (Jaitly and Hinton, 2013). The mixing is mixup (Medennikov et al., Interspeech 2018) on the features alone.
 """
 
 import math
@@ -18,14 +18,19 @@ from ctxam.runtime.progress import warn_once
 from ctxam.runtime.settings import added
 
 MASK_SECONDS = 0.1
-MOST_WARPING = 0.5  # a factor of 1.65, which is more than the difference between a man and a child
-MOST_MIXING = 0.5  # beyond a half, the other sequence would outweigh the one whose targets are kept
+# A warping factor of exp(0.5) = 1.65 exceeds the difference between a man's and a child's vocal tract.
+MOST_WARPING = 0.5
+# With a mixup weight above 0.5, the added sequence would outweigh the sequence whose targets are kept.
+MOST_MIXING = 0.5
 BANDS_MASKED = 0.1  # the width of one frequency mask, as a fraction of a frame's dimensions
 NATS_PER_DECIBEL = math.log(10) / 10
 
 
 def _runs(batch: int, length: int, width: int, share: float, device: torch.device) -> Tensor:
-    """Return a random mask [batch, length] that is true in runs of `width`, which cover about the fraction `share`."""
+    """Return a random boolean mask [batch, length] that is true at about the fraction `share` of its positions.
+
+    The true positions come in runs of `width` consecutive positions, and the runs may overlap.
+    """
     starts = torch.rand(batch, 1, length + width - 1, device=device) < 1 - (1 - share) ** (1 / width)
     return torch.nn.functional.max_pool1d(starts.float(), width, 1)[:, 0] > 0
 
@@ -64,7 +69,7 @@ class Augmentation:
 def _band_edges(front_end: FrontEnd) -> Tensor | None:
     """Return the edges [bands + 2] in Hz of the mel bands that `front_end` gives, or None for other features."""
     bank = front_end.extractor
-    if type(bank) is FilterBank and bank.rate:  # its subclasses give cepstra, or other bands
+    if type(bank) is FilterBank and bank.rate:  # subclasses of FilterBank give cepstra, or bands that are not mel bands
         plain = FrontEnd.deltas(bank, max(0, len(front_end.matrix) // bank.bands - 1)).matrix.to(front_end.matrix)
         if plain.equal(front_end.matrix):
             return mel_edges(bank, bank.rate).to(plain.device)
@@ -76,9 +81,11 @@ def _band_edges(front_end: FrontEnd) -> Tensor | None:
 
 
 def _warped(features: Tensor, edges: Tensor, factors: Tensor) -> Tensor:
-    """Return `features` [B, T, D] in which each band has the value at `factors` [B] times its centre frequency.
+    """Warp the frequency axis of the mel filter-bank `features` [B, T, D] by one of `factors` [B] per sequence.
 
-    Values between centres are interpolated, and the outermost bands extend outwards. Deltas move with their bands.
+    `edges` [bands + 2] gives the bands' edges in Hz. Each band takes the value found at the factor times the band's
+    centre frequency. Values between centres are interpolated, and the outermost bands extend outwards. Delta features
+    are warped in the same way as their bands.
     """
     centres = edges[1:-1]
     sources = (factors[:, None] * centres).clamp(centres[0], centres[-1])
@@ -118,7 +125,8 @@ def augmenter(settings: Augmentation, front_end: FrontEnd, mean: Tensor) -> Call
             power = torch.randn(batch, 1, 1, device=device) * (settings.gain * NATS_PER_DECIBEL)
             features = features * (power / 2).exp() if direction is None else features + power * direction
         if settings.mixing:
-            others = features.roll((1, frames // 2), (0, 1))  # shifted in time too, for a minibatch of one sequence
+            # The mixup partners are shifted in time too, so that a minibatch of one sequence is still changed.
+            others = features.roll((1, frames // 2), (0, 1))
             features = features.lerp(others, features.new_empty(batch, 1, 1).uniform_(0, settings.mixing))
         if settings.time_masking:
             masked = _runs(batch, frames, math.ceil(MASK_SECONDS / extractor.hop), settings.time_masking, device)

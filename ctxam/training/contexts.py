@@ -25,7 +25,9 @@ from ctxam.tying.moments import Moments
 from ctxam.tying.statistics import ContextStatistics
 
 NEIGHBOURS = {"monophone": (0, 0), "left_biphone": (1, 0), "right_biphone": (0, 1), "triphone": (1, 1)}
-LEAST_OCCURRENCES = 1e-3  # an utterance's last state is never left, so a phone said only there would count as unseen
+# Occurrence counts are floored, because they come from transition counts and an utterance's last state is never left. A
+# phone that occurs only at the ends of utterances would otherwise count as unseen.
+LEAST_OCCURRENCES = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,7 +120,7 @@ def context_statistics(
 
     def entries(number: int, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         aligned = alignment.batches[number]
-        # A context that is not among all the keys has no entries.
+        # A context that is missing from `all_keys` has no aligned frames, so its row does not matter.
         rows = torch.searchsorted(all_keys, batch_keys[number]).clamp(max=len(all_keys) - 1)
         group = take(groups[batch.speakers], take(rows_of(batch.offsets), aligned.frames))
         cells = (take(rows, aligned.origins // states) * states + aligned.origins % states) * group_count + group
@@ -141,7 +143,11 @@ def tie_on_first_rank(
     lexicon: Lexicon,
     data: TrainingData,
 ) -> Tying:
-    """Run `tie` on the first rank with the CPU threads of all ranks, record its findings, and return its tying."""
+    """Tie the states by calling `tie(statistics, lexicon)` on rank 0, and return the state tying on every rank.
+
+    Rank 0 uses the CPU threads of all the ranks for the call. The tying method's diagnostics are added to the stage's
+    log, `data.record.findings`.
+    """
     with with_threads_of(data.ranks.size if data.ranks.first else 1):
         tied = data.ranks.from_first(lambda: tie(statistics, lexicon))
     data.record.findings |= tied.findings

@@ -1,6 +1,6 @@
-"""Alignments with given phone boundaries, such as those of corrected TextGrids.
+"""State alignments that keep given phone boundaries, such as the boundaries in hand-corrected TextGrids.
 
-Only the state boundaries within each phone are searched.
+The search chooses only the boundaries between the HMM states within each phone.
 """
 
 from collections.abc import Mapping, Sequence
@@ -27,11 +27,15 @@ from ctxam.runtime.progress import warn_once
 from ctxam.text.lexicon import SPECIAL, PhoneMap
 from ctxam.text.phone_mapping import phone_map
 
-SHORTEST_PAUSE = 0.02  # a smaller gap between two labels is taken as a labelling error (seconds)
+SHORTEST_PAUSE = 0.02  # in seconds; a shorter gap between two labels is a labelling error, not a pause
 
 
 class _Segment(NamedTuple):
-    """A labelled interval or a pause. A label that is not one of the model's phones may map to several phones."""
+    """One labelled interval or pause of a corrected utterance, with its start in seconds and its phone ids.
+
+    A label that is not one of the model's phones may map to several phones. `positions` gives each phone's position in
+    its word.
+    """
 
     start: float
     phones: list[int]
@@ -77,10 +81,11 @@ def _segments(timed: Timed, said: Mapping[str, tuple[str, ...]], phones: Phones)
 
 @compiled
 def _best_states(scores: np.ndarray, frames: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """Return the state of each frame within its segment, on the best path that visits the segment's states in order.
+    """Find by Viterbi search the HMM state of each frame, numbered from 0 within the frame's labelled segment.
 
-    Segment s has `frames[s]` frames and `states[s]` states, and `scores` has their grids one after another. A segment
-    with too few frames for its states is cut evenly.
+    Segment s has `frames[s]` frames and `states[s]` states, which the path visits from left to right. `scores` is the
+    concatenation of the segments' flattened log-likelihood matrices, each of shape [frames[s], states[s]]. If a segment
+    has fewer frames than states, its frames are spread evenly over its states.
     """
     path = np.zeros(frames.sum(), np.int64)
     cell = first = 0
@@ -105,7 +110,7 @@ def _best_states(scores: np.ndarray, frames: np.ndarray, states: np.ndarray) -> 
 class _Layout(NamedTuple):
     """The S labelled segments of a batch's corrected utterances, which have C phones and N frames in all."""
 
-    contexts: np.ndarray  # [C, 2·width + 2]
+    contexts: np.ndarray  # [C, 2·width + 2]: each phone with its neighbours and its position in the word
     sizes: np.ndarray  # [S]: the number of phones in each segment
     lengths: np.ndarray  # [S]: the number of frames in each segment
     frames: np.ndarray  # [N]: the index of each frame in the batch
@@ -128,7 +133,11 @@ def _counting(sizes: np.ndarray) -> np.ndarray:
 
 
 def _score_rows(batch: Batch, offsets: Tensor) -> np.ndarray:
-    """Return the row of the scores for each frame of a `batch`, whose scores may be at a lower frame rate."""
+    """Return, for each feature frame of `batch`, the index of the row of acoustic scores that covers the frame.
+
+    The scores may have a lower frame rate than the features. `offsets` gives each utterance's first row of scores,
+    followed by the total number of rows.
+    """
     steps = map(np.diff, map(frame_edges, batch.offsets.diff().tolist(), offsets.diff().tolist()))
     return np.arange(int(offsets[-1])).repeat(np.concatenate(list(steps)))
 
@@ -136,7 +145,10 @@ def _score_rows(batch: Batch, offsets: Tensor) -> np.ndarray:
 def _with_layout(
     aligned: BatchAlignment, layout: _Layout, model: Model, features: FeatureSet, batch: Batch
 ) -> BatchAlignment:
-    """Return `aligned` with the frames of `layout` realigned to the states of their labelled phones."""
+    """Return a batch's alignment `aligned` with its hand-corrected utterances realigned to their labelled phones.
+
+    `layout` lists the phones and the frames of the corrected segments. The alignment of other frames is unchanged.
+    """
     device, width = aligned.frames.device, aligned.states_per_phone
     contexts = torch.from_numpy(layout.contexts).to(device)
     model = model.expand_contexts(contexts)
@@ -153,7 +165,8 @@ def _with_layout(
 
     frames = torch.from_numpy(layout.frames).to(device)
     kept = aligned.only(~torch.isin(aligned.frames, frames))
-    counts = kept.transition_counts  # the search's counts stay, since a path that is cut to fit has no skips
+    # The original alignment's transition counts are kept, because a path fitted to the labels has no skip transitions.
+    counts = kept.transition_counts
     joined = BatchAlignment(
         contexts=torch.cat([kept.contexts, contexts]),
         frames=torch.cat([kept.frames, frames]),

@@ -14,20 +14,28 @@ __all__ = ["MCELoss", "competitor_scores", "mmi_loss"]  # pickles of versions 0.
 
 
 def mmi_loss(scores: Tensor, lattices: LatticeBatch) -> Tensor:
-    """Return the MMI loss, Σ (log denominator − log numerator) over the pieces, from the links' total `scores` [L]."""
+    """Return the maximum mutual information (MMI) loss of a batch of `lattices`, as a scalar.
+
+    `scores` [L] holds the combined acoustic and language-model score of each lattice link (arc). The loss is log
+    denominator − log numerator, summed over the pieces into which the utterances were cut at pauses.
+    """
     denominators, numerators = lattice_totals(scores, lattices.sources, lattices.targets, lattices.offsets).chunk(2)
     has_reference = [
         links.stop > links.start
         and has_sentence(lattices.sources[links], lattices.targets[links], lattices.words[links], words)
         for links, words in lattices.pieces()
     ]
-    # The reference is added to a lattice that lacks it. Otherwise that piece's loss would have no lower bound.
+    # The reference path is added to any denominator lattice that lacks it, or the loss would have no lower bound.
     completed = denominators.logaddexp(numerators)
     return (torch.where(scores.new_tensor(has_reference, dtype=torch.bool), denominators, completed) - numerators).sum()
 
 
 def competitor_scores(scores: Tensor, lattices: LatticeBatch, count: int) -> Tensor:
-    """Return the scores [P, count] of each piece's best word sequences other than its reference, padded with −inf."""
+    """Return the path scores [P, count] of the best incorrect word sequences in each of P denominator lattices.
+
+    `scores` [L] holds the score of each lattice link (arc). A row is padded with −inf if its lattice has fewer than
+    `count` word sequences that differ from the reference.
+    """
     values = scores.detach().cpu().numpy()
     links = [np.zeros(0, np.int64)]
     cells = [np.zeros(0, np.int64)]

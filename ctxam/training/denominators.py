@@ -31,13 +31,20 @@ from ctxam.training.lattices import LatticeBatch, Reference
 
 
 def _weak_words(words: Iterable[str], lexicon: Lexicon) -> list[str]:
-    """Map `words` to the weak language model's vocabulary, dropping those that are pronounced as silence."""
+    """Map `words` to the vocabulary of the language model that generates the denominator lattices.
+
+    Words that are pronounced as silence are dropped, and words that `lexicon` lacks become the garbage word.
+    """
     audible = (word for word in words if is_audible(word, lexicon))
     return [lexicon.headword(word) or GARBAGE_WORD for word in audible]
 
 
 class DenominatorDecoder:
-    """A lattice decoder for `model`, with an n-gram model of `order` estimated from the training `utterances`."""
+    """A decoder that turns training speech into denominator lattices for MMI and MCE training.
+
+    It uses the acoustic `model`, and an n-gram language model of the given `order` that is estimated from the
+    transcripts of the training `utterances`.
+    """
 
     def __init__(self, model: Model, utterances: Sequence[Utterance], order: int) -> None:
         lexicon = model.lexicon
@@ -51,12 +58,16 @@ class DenominatorDecoder:
 
     @cached_property
     def _phones(self) -> np.ndarray:
-        """A centre phone of each emission: [E]."""
+        """The id of a centre phone that uses each of the decoder's E emissions (tied states), shape [E]."""
         tying = self.decoder.expanded.hmms.tying
         return emission_phones(tying, self.graph.contexts.to(self.model.device)).cpu().numpy()
 
     def _aligned_segments(self, search: BatchSearch) -> LinkSegments:
-        """The state segments of the batch's best paths, in the decoder's emissions."""
+        """Return the runs of frames that stay in one HMM state on the forced-alignment paths of `search`.
+
+        Each run is labelled with its emission (tied state) in the lattice decoder's numbering, and its self-loop log
+        probability.
+        """
         hmms = self.decoder.expanded.hmms
         contexts = search.transcripts.graphs.contexts
         states, starts, ends = path_segments(search.posteriors, search.posteriors.states)
@@ -68,9 +79,11 @@ class DenominatorDecoder:
     def _reference(
         self, words: list[Word], span: tuple[int, int], first_frame: int, aligned: LinkSegments, weights: Weights
     ) -> Reference:
-        """Build the reference of the piece that has `words` and covers the frames `span` of its utterance.
+        """Build the reference (numerator) path of one piece of an utterance that was cut at pauses.
 
-        The utterance begins at frame `first_frame` of the batch.
+        The piece contains `words`, and covers the frames from `span[0]` up to `span[1]` of its utterance. The utterance
+        begins at frame `first_frame` of the batch, and `aligned` holds the state segments of the batch's forced
+        alignment.
         """
         following = [*(word.start for word in words[1:]), span[1]]
         said = [

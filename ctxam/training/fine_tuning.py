@@ -24,13 +24,16 @@ NETWORK_SCORERS = {
     ChainScorer: "chain",
     FactoredScorer: "factored",
     NetworkScorer: "network",
-}  # the stage that trains each
+}  # the name of the stage that trains each class of scorer
 DEFAULT_NETWORK = partial(TDNN)
 vars(DEFAULT_NETWORK)["is_default"] = True  # a stage with the default network can fine-tune any trained network
 
 
 def report_dropped(scorer: Scorer, cause: str) -> None:
-    """Warn that the weights of `scorer` are not used, if it is a trained network. `cause` completes "because"."""
+    """Warn that a stage discards the weights of `scorer` instead of fine-tuning them, if `scorer` is a network.
+
+    `cause` is the reason, as a clause that follows "because" in the warning.
+    """
     if stage := NETWORK_SCORERS.get(type(scorer)):
         log.warning(
             "The trained network only aligns the speech, and its weights are dropped, because %s. A `%s` stage on "
@@ -44,7 +47,11 @@ def _are_alike(one: FrontEnd, other: FrontEnd) -> bool:
 
 
 def has_features(state: State, extractor: Extractor | None, deltas: int) -> bool:
-    """Whether a stage's keys `features` and `deltas` are unset, or describe the front end that its model has."""
+    """Return whether the model in `state` already uses the features that a training stage asks for.
+
+    The result is true if `extractor` is None. Otherwise the model must have no speaker adaptation, and its front end
+    must equal `extractor` followed by `deltas` orders of time derivatives.
+    """
     if extractor is None:
         return True
     wanted = FrontEnd.deltas(state.data.sets.store("train", extractor, state.data.speeds).extractor, deltas)
@@ -52,7 +59,7 @@ def has_features(state: State, extractor: Extractor | None, deltas: int) -> bool
 
 
 def have_same_features(model: AcousticModel, other: AcousticModel) -> bool:
-    """Whether two models read the same frames, and either both or neither adapt those frames to speakers."""
+    """Return whether two models have the same front end, and either both or neither use speaker adaptation."""
     return _are_alike(model.front_end, other.front_end) and bool(model.adaptation) == bool(other.adaptation)
 
 
@@ -61,9 +68,10 @@ def _misfits(new: Mapping[str, Tensor], old: Mapping[str, Tensor]) -> list[str]:
 
 
 def continued_encoder(scorer: Any, network: partial) -> Encoder | None:
-    """Return a copy of a trained scorer's encoder with a stage's `network` settings, or None if the two do not fit.
+    """Return a copy of the trained encoder of `scorer` to fine-tune, with the settings of a stage's `network`.
 
-    A setting that the stage leaves out keeps its trained value.
+    A setting that `network` leaves out keeps its trained value. If `network` is another class, or gives weights of
+    other shapes, the function logs a warning and returns None.
     """
     trained: Encoder = scorer.encoder
     if network.func is not trained.kind and not hasattr(network, "is_default"):

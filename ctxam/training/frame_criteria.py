@@ -1,4 +1,4 @@
-"""The criteria of hybrid networks. Each is a module that is called as `criterion(outputs, lengths, targets)`."""
+"""Training losses for hybrid networks. Each loss is a module, called as `criterion(outputs, lengths, targets)`."""
 
 import math
 from typing import NamedTuple
@@ -37,7 +37,7 @@ class Transcribed(NamedTuple):
     """The targets of the `FullSum` criterion: each utterance's HMM graph, the priors and the search settings."""
 
     graphs: Graphs
-    log_priors: Tensor  # [E]
+    log_priors: Tensor  # [E]: the stored log prior of each emission
     prior_scale: float
     beam: float
     backend: str

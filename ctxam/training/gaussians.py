@@ -97,14 +97,18 @@ class MixingUp:
         most = (occupancy / self.component_frames).floor().clamp(min=1)
         if self.max_components:
             final = most.clamp(max=self.max_components) if caps is None else most.minimum(caps)
-            return (sizes * (final / sizes) ** (1 / steps) - 1e-6).ceil().long()  # rounding would hold small ones back
+            # The sizes are rounded up, because rounding to the nearest integer would stop small mixtures from growing.
+            return (sizes * (final / sizes) ** (1 / steps) - 1e-6).ceil().long()
         present = int(sizes.sum())
         return share_out(occupancy, round(present + ((self.gaussians or usual) - present) / steps), self.power, most)
 
 
 @dataclass(frozen=True)
 class GaussianTrainer:
-    """An EM update `rule` and a mixing-up `schedule`, applied over a total of `updates` updates."""
+    """A trainer that re-estimates mixtures by EM with `rule`, and splits their components as `schedule` says.
+
+    `updates` is the total number of EM updates over which the schedule is spread.
+    """
 
     rule: MaximumLikelihood
     schedule: MixingUp
@@ -119,10 +123,11 @@ class GaussianTrainer:
         generator: torch.Generator,
         caps: Tensor | None = None,
     ) -> MixtureScorer:
-        """Apply EM update `number` to `scorer`, grow its mixtures if that is due, and return the scorer.
+        """Update `scorer` by EM from `statistics`, grow its mixtures if the schedule says so, and return the scorer.
 
-        `caps` gives a size limit for each pool in place of `max_components`. The method chooses the mixtures' sizes, so
-        with several ranks it must be called through `ranks.from_first`.
+        `number` counts the updates from 0. `caps` replaces the schedule's `max_components` by a size limit for each
+        pool, which is the set of densities of one mixture or of several tied mixtures. The method chooses the mixtures'
+        sizes, so with several ranks it must be called through `ranks.from_first`.
         """
         self.rule.update(scorer, statistics)
         steps = self.schedule.steps_left(number, self.updates)

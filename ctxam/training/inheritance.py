@@ -25,9 +25,11 @@ def _added(*parts: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
 def _mixed(scorer: MixtureScorer, keys: Tensor, frames: Tensor, count: int, floor: float) -> MixtureScorer:
     """Build `count` new mixtures as weighted combinations of the E old mixtures of `scorer`.
 
-    `frames` gives the number of frames that each pair of a new and an old mixture share. A pair's key is new · E + old.
+    Each of `keys` names a pair of a new and an old mixture, as new · E + old. `frames` gives the number of frames that
+    each pair shares, which weights the old mixture in the new mixture. Components whose weight is below `floor` times
+    their mixture's largest weight are dropped.
     """
-    # A mixture that no context leads to still needs some density.
+    # A new mixture that no context uses still needs densities, so it copies old mixture 0.
     idle = torch.isin(torch.arange(count, device=keys.device), keys // scorer.num_emissions, invert=True)
     keys = torch.cat([keys, idle.nonzero()[:, 0] * scorer.num_emissions])
     frames = torch.cat([frames, frames.new_ones(len(keys) - len(frames))])
@@ -49,11 +51,12 @@ def inherit(
     ranks: Ranks,
     floor: float = 0.0,
 ) -> MixtureScorer:
-    """Create `count` new mixtures over the densities of `model`.
+    """Create `count` mixtures for a new state tying, which reuse the densities of the trained `model`.
 
-    Each new mixture combines the model's mixtures, in proportion to the number of its frames that each one has in
-    `alignment`. `assign` maps contexts [C, 2·width + 2] to the new mixtures [C, K, any] that their K states train,
-    padded with NO_STATE. Weights below `floor` times their mixture's largest weight are dropped.
+    Each new mixture is a combination of the model's old mixtures, weighted by the number of frames that the new and the
+    old mixture share in `alignment`. `assign` maps C phone contexts [C, 2·width + 2] to the ids [C, K, any] of the new
+    mixtures that each of their K HMM states trains, padded with NO_STATE. Weights below `floor` times their mixture's
+    largest weight are dropped.
     """
     scorer = model.mixture_scorer("sharing=inherited")
     old = model.hmms.tying

@@ -34,7 +34,10 @@ def timelines_of(features: FeatureSet, alignment: StateAlignment) -> dict[str, T
 
 
 class TwoHeads(nn.Module):
-    """An adapter from a network's outputs to `LFMMILoss`, which splits off any cross-entropy head's outputs."""
+    """A training criterion that splits a network's outputs into its two heads, and passes them to `LFMMILoss`.
+
+    The first head gives the lattice-free MMI scores. The optional second head is for cross-entropy regularisation.
+    """
 
     def __init__(self, loss: LFMMILoss) -> None:
         super().__init__()
@@ -44,7 +47,7 @@ class TwoHeads(nn.Module):
         """Return the loss of `outputs` [B, T, E], or [B, T, 2·E] if the cross-entropy head's outputs follow."""
         scores, *second = outputs.split(self.loss.num_emissions, dim=2)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* utterances have no path")  # it would be repeated in every epoch
+            warnings.filterwarnings("ignore", ".* utterances have no path")  # the warning would recur in each epoch
             return self.loss(scores, lengths, targets, *second)
 
     def numerators(self, features: FeatureSet, number: int) -> Numerators:

@@ -24,8 +24,9 @@ from ctxam.training.denominators import DenominatorDecoder
 from ctxam.training.lattices import LatticeBatch
 from ctxam.training.state import TrainingData
 
-VERSION = 2  # raise it when the same inputs start to give other lattices
-DEV_WEIGHTS = (0.85, 1.0, 1.15)  # training moves the best LM weight, so the development error is the least of these
+VERSION = 2  # part of the cache key; increase it when a code change gives different lattices for the same inputs
+# Training shifts the best LM weight, so the development WER is the lowest over these multiples of the tuned weight.
+DEV_WEIGHTS = (0.85, 1.0, 1.15)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +77,10 @@ class LatticeSearch:
 
 
 class LatticeStore:
-    """A disk cache of the training lattices that `teacher` generates, with a decoder for the development set."""
+    """A disk cache of the denominator lattices for MMI and MCE, which the acoustic model `teacher` generates.
+
+    The store also decodes the development set, so that a stage can measure the word error rate after each pass.
+    """
 
     def __init__(self, search: LatticeSearch, teacher: AcousticModel, data: TrainingData) -> None:
         self.search = search
@@ -88,7 +92,7 @@ class LatticeStore:
         self.dev_decoder = LatticeDecoder.for_language_model(teacher, data.sets.language_model, data.features.resources)
         self.dev = self.dev_decoder.adapt(data.features_for(teacher, "dev"), teacher.weights, search.pruning)
         self._key = digest(VERSION, fingerprint(teacher), code_of_model(teacher), search.pruning)
-        # The speaker transforms need no key of their own, since the teacher and the utterances determine them.
+        # The cache key omits the speaker transforms, since the teacher model and the utterances determine them.
         (utterances,) = data.ranks.total(
             sum(zlib.crc32(utterance.id.encode()) for utterance in data.features.utterances())
         )
@@ -113,7 +117,11 @@ class LatticeStore:
         return LatticeBatch.cached(path, partial(self._decoded, number, weights))
 
     def occupancy(self, weights: Weights) -> Tensor:
-        """Return the number of reference frames of each emission of the lattices, summed over all ranks, shape [E]."""
+        """Return the number of training frames that the reference alignments give to each of the E emissions.
+
+        The result has shape [E], and is summed over all ranks. The first call generates any lattices that are not on
+        disk.
+        """
         if self._occupancy is None:
             counts = np.zeros(self.denominators.decoder.expanded.scorer.num_emissions)
             for number in track(range(len(self.train)), "Making lattices", len(self.train)):
@@ -125,9 +133,10 @@ class LatticeStore:
 
     @torch.no_grad()
     def development(self, model: AcousticModel) -> dict[str, Lattice]:
-        """Decode this rank's development speech with `model`, and return the lattices by utterance.
+        """Decode this rank's development speech with `model`, and return the lattices by utterance id.
 
-        Rescoring the teacher's lattices would overstate the gain, since they lack the errors that training brings in.
+        The speech is decoded afresh. Rescoring lattices from the model before training would overstate the gain, since
+        those lattices lack the new errors that training introduces.
         """
         expanded = model.expand_contexts(self.dev_decoder.graph.contexts)
         batches = (BatchScores.of(expanded, batch).pieces() for batch in self.dev.batches(model.front_end))
@@ -135,7 +144,10 @@ class LatticeStore:
         return {one.id: decoded.lattice for one, decoded in zip(self.dev.utterances(), decodings, strict=True)}
 
     def error_rate(self, lattices: dict[str, Lattice], weights: Weights) -> float:
-        """Return the lowest development WER of `lattices` among a few LM weights near that of `weights`."""
+        """Return the word error rate of the development `lattices`, in per cent, over all ranks.
+
+        The rate is the lowest that is reached when `weights.lm_weight` is multiplied by each factor in `DEV_WEIGHTS`.
+        """
         references = {name: words for name, words in references_of(self.data.corpus.dev).items() if name in lattices}
         vocabulary = self.dev_decoder.vocabulary
         rates = []

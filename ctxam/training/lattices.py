@@ -22,13 +22,15 @@ from ctxam.kernels.ragged import sum_by
 from ctxam.runtime.caches import load_arrays, save_arrays
 from ctxam.search.lattice import NO_SEGMENTS, Lattice, LinkSegments, Weights
 
-LEAST_LOG_STAY = -1e3  # for a state with no self-loop, where 0 · −inf would be NaN
+# This floor on the log self-loop probability avoids 0 · −inf = NaN for a state with no self-loop.
+LEAST_LOG_STAY = -1e3
 
 
 def _frames_matched(segments: np.ndarray, is_reference: np.ndarray, phones: np.ndarray) -> np.ndarray:
-    """Count the frames in which each of `segments` [3, U] has the same phone as the reference, shape [U].
+    """Count the frames in which each of U state segments has the same phone as the reference alignment, shape [U].
 
-    `is_reference` [U] marks the reference's segments, and `phones` [E] gives the phone of each emission.
+    The rows of `segments` [3, U] are each segment's emission, first frame and end frame. `is_reference` [U] marks the
+    reference's segments, and `phones` [E] gives the phone of each emission.
     """
     emissions, starts, ends = segments
     lengths = ends - starts
@@ -49,20 +51,23 @@ class LatticeBatch:
     """
 
     offsets: np.ndarray  # where each lattice's links begin, followed by L
-    sources: np.ndarray  # [L]
-    targets: np.ndarray  # [L]
-    words: np.ndarray  # [L]
-    language: np.ndarray  # [L]
-    transitions: np.ndarray  # [L]
-    matches: np.ndarray  # [L]: frames in which the link has the reference's phone
-    segments: np.ndarray  # [3, U]: emission, first frame and end, in the batch
-    segment_of: np.ndarray  # [R]: each segment's index among the distinct ones
+    sources: np.ndarray  # [L]: the node at which each link starts
+    targets: np.ndarray  # [L]: the node at which each link ends
+    words: np.ndarray  # [L]: each link's word id, which is negative for a link with no word
+    language: np.ndarray  # [L]: each link's language-model score
+    transitions: np.ndarray  # [L]: the sum of each link's HMM transition log probabilities
+    matches: np.ndarray  # [L]: the number of frames in which each link has the same phone as the reference
+    segments: np.ndarray  # [3, U]: each distinct segment's emission, and its first and end frames in the batch
+    segment_of: np.ndarray  # [R]: each segment's index among the U distinct segments
     link_of: np.ndarray  # [R]: the link that each segment belongs to
-    spoken: np.ndarray  # the references' words, each list ended by −1
+    spoken: np.ndarray  # the word ids of all the references, with −1 after each reference
 
     @classmethod
     def of(cls, lattices: Sequence[Lattice], starts: Sequence[int]) -> "LatticeBatch":
-        """Build a batch without references from `lattices` with state segments, which begin at frames `starts`."""
+        """Concatenate `lattices`, which must have state segments, into a batch that has no reference transcripts.
+
+        `starts` gives the frame of the feature batch at which each lattice begins.
+        """
         offsets = np.cumsum([0, *(len(lattice.words) for lattice in lattices)])
         moved = [NO_SEGMENTS]
         for lattice, first_link, start in zip(lattices, offsets[:-1], starts, strict=True):
@@ -97,7 +102,10 @@ class LatticeBatch:
     def with_references(
         cls, lattices: Sequence[Lattice], references: Sequence["Reference"], phones: np.ndarray
     ) -> "LatticeBatch":
-        """Build a batch from the pieces' `lattices` and `references`. `phones` [E] gives each emission's phone."""
+        """Build a batch from the denominator `lattices` of utterance pieces, and the matching `references`.
+
+        `phones` [E] gives the phone of each emission, which is used to count each link's correct frames for boosting.
+        """
         starts = [reference.start for reference in references]
         batch = cls.of([*lattices, *(reference.lattice for reference in references)], starts * 2)
         is_reference = np.zeros(batch.segments.shape[1], bool)
@@ -122,13 +130,13 @@ class LatticeBatch:
         return self.segment_of[self.link_of >= self.offsets[len(self.offsets) // 2]]
 
     def pieces(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield, for each piece, the slice of its lattice's links and the word ids of its reference."""
+        """Yield, for each utterance piece, the slice of its denominator lattice's links and its reference word ids."""
         references = np.split(self.spoken, np.flatnonzero(self.spoken < 0) + 1)[:-1]
         for (start, end), words in zip(pairwise(self.offsets.tolist()), references, strict=False):
             yield slice(start, end), words[:-1]
 
     def occupancy(self, emissions: int) -> np.ndarray:
-        """Count the reference frames that are aligned to each of `emissions` emissions, shape [E]."""
+        """Count the frames that the reference alignments give to each emission, as an array of length `emissions`."""
         used, starts, ends = self.segments[:, self._reference_segments()]
         return np.bincount(used, ends - starts, emissions)
 
@@ -142,7 +150,11 @@ class LatticeBatch:
         return sum_by(scores.index_select(0, segment_of), link_of.long(), len(transitions)) + transitions
 
     def totals(self, acoustic: Tensor, weights: Weights, boost: float) -> Tensor:
-        """Return each link's total score [L], lowered by `boost` for each frame that has the reference's phone."""
+        """Combine the `acoustic` scores [L] of the lattice links with their language-model scores, into totals [L].
+
+        The acoustic scores are divided by `weights.lm_weight`, and each word costs `weights.word_penalty`. As in
+        boosted MMI, `boost` is subtracted for each frame in which a link has the same phone as the reference.
+        """
         fixed = self.language - boost * self.matches - weights.word_penalty * (self.words >= 0)
         return acoustic / weights.lm_weight + torch.from_numpy(fixed).to(acoustic)
 
@@ -153,4 +165,4 @@ class Reference(NamedTuple):
     start: int  # the piece's first frame in the batch
     end: int
     words: list[int]
-    lattice: Lattice  # one link, with the aligned states, whose language score includes the word penalties
+    lattice: Lattice  # a single link that holds the aligned states; its language score includes the word penalties

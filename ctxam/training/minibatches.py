@@ -16,21 +16,23 @@ from ctxam.features.front_end import FrontEnd
 from ctxam.runtime.resources import uploaded
 from ctxam.runtime.threads import one_ahead
 
-POOLED_BATCHES = 25  # frames are shuffled among this many batches, so memory does not grow with the corpus
+# Chunks are shuffled within pools of this many feature batches, so that memory does not grow with the corpus.
+POOLED_BATCHES = 25
 
 
 class Minibatch(NamedTuple):
     """The padded features, the lengths and the targets of B training sequences."""
 
     features: Tensor  # [B, T + 2·context, D]
-    lengths: Tensor  # [B], without the context
+    lengths: Tensor  # [B]: the number of valid frames in each sequence, not counting the context frames
     targets: Any
 
 
 def _windows(firsts: Tensor, length: int, context: int, starts: Tensor, ends: Tensor) -> Tensor:
-    """Return the frame indices [B, length + 2·context] of the chunks that begin at `firsts` [B], with context.
+    """Return the frame indices [B, length + 2·context] of B chunks, with `context` extra frames on each side.
 
-    The indices are clamped to each chunk's utterance, which runs from `starts` [B] to `ends` [B].
+    The chunks begin at the frames `firsts` [B]. The indices are clamped to each chunk's utterance, which runs from
+    `starts` [B] to `ends` [B].
     """
     steps = torch.arange(-context, length + context, device=firsts.device)
     return (firsts[:, None] + steps).clamp(starts[:, None], ends[:, None] - 1)
@@ -43,8 +45,8 @@ def by_length(features: FeatureSet, frames: int) -> FeatureSet:
 
 
 class _Draw(NamedTuple):
-    features: Tensor  # [N, D], of the pool
-    labels: Tensor | None  # [N]
+    features: Tensor  # [N, D]: the frames of the whole pool of batches from which the chunks are drawn
+    labels: Tensor | None  # [N]: each frame's label, or None if a function computes the targets
     bounds: np.ndarray  # [3, B]: each chunk's first frame in the pool, and the start and the end of its utterance
     utterances: np.ndarray  # [B]: the index of each chunk's utterance in the feature store
 

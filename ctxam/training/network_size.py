@@ -10,22 +10,26 @@ from ctxam.runtime.description import is_foreign
 from ctxam.runtime.errors import require, settings_of
 from ctxam.runtime.resources import memory_of
 
-# The sizes that are assumed before the data is known. They are small, so that no network which fits is refused.
+# These numbers of network inputs, outputs and minibatch frames are assumed before the data is known. They are small, so
+# that no network which fits in memory is refused.
 INPUTS, OUTPUTS, FRAMES = 13, 100, 500
-PARAMETER_BYTES = 12  # a weight, its gradient, and one value of the optimiser's state
+PARAMETER_BYTES = 12  # per parameter: a float32 weight, its gradient, and one value of the optimiser's state
 ACTIVATION_BYTES = 2
 
 
 def _gpu_memory() -> float:
-    """Return the first GPU's memory in bytes, or 0. This initialises CUDA, so call it only if the host is too small."""
+    """Return the first GPU's memory in bytes, or 0 if there is no GPU.
+
+    The call initialises CUDA, so make it only after finding that the network does not fit in the host's memory.
+    """
     return memory_of(torch.device("cuda", 0)) if torch.cuda.is_available() else 0
 
 
 def require_memory(network: partial) -> None:
-    """Raise if training one of ctxam's own networks with these settings would need more than the machine's memory.
+    """Raise a `CtxamError` if training `network` would need more memory than either the host or the first GPU has.
 
-    The network is built on the meta device, which allocates nothing. A user's network class is not checked,
-    because building it there could leave tensors with no data in its caches.
+    The network is built on the meta device, which allocates nothing. Only ctxam's own network classes are checked,
+    because building a user's class on the meta device could leave tensors with no data in that class's caches.
     """
     if not isinstance(network.func, type) or is_foreign(network.func):
         return

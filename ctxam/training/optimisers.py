@@ -131,9 +131,10 @@ class Muon(Optimizer):
         return [self.state[parameter][name] for parameter in parameters]
 
     def _changes(self, parameters: list[Tensor], momentum: float, widest: int) -> list[Tensor]:
-        """Return the updates of `parameters`, which all have one shape, before scaling by the learning rate.
+        """Return the Muon or AdamW update of each of `parameters`, before scaling by the learning rate.
 
-        They are computed together, because on a GPU each kernel launch costs more than its arithmetic.
+        The parameters all have the same shape. Their updates are computed together, because on a GPU each kernel launch
+        costs more than its arithmetic.
         """
         shape = parameters[0].shape
         gradients = [cast(Tensor, parameter.grad) for parameter in parameters]
@@ -178,7 +179,11 @@ class Muon(Optimizer):
 
 
 def check_partial(value: Any, name: str, base: type, arguments: int) -> None:
-    """Raise unless `value` is a partial of a subclass of `base` that accepts `arguments` more arguments."""
+    """Raise a `CtxamError` unless `value` is a valid `functools.partial` of a subclass of `base`.
+
+    The partial must be callable with `arguments` further positional arguments, and any `lr` keyword must not be
+    negative. `name` is the config key that the error message names.
+    """
     kind = getattr(value, "func", None)
     require(
         isinstance(value, partial) and isinstance(kind, type) and issubclass(kind, base),
@@ -211,7 +216,7 @@ def optimiser_state(optimiser: Optimizer) -> dict[str, Any]:
 def resume(optimiser: Optimizer, saved: dict[str, Any]) -> Optimizer:
     """Load the state that `optimiser_state` returned into `optimiser`, and return the optimiser."""
     groups = optimiser.state_dict()["param_groups"]
-    # Optimisers read the step count on the host. On a GPU, it would cost a host synchronisation per parameter.
+    # Step counts stay on the CPU, since reading them from a GPU costs a host synchronisation per parameter.
     state = {
         number: {key: value.cpu() if key == "step" and torch.is_tensor(value) else value for key, value in one.items()}
         for number, one in saved.get("state", {}).items()
@@ -247,9 +252,10 @@ class Displacements:
 
     @torch.no_grad()
     def collect(self, ranks: Ranks, share: float) -> float:
-        """Set the displacements' gradients from the scorer's, summed over all ranks.
+        """Set the gradients of the displacements in `values` from the scorer's gradients, summed over all ranks.
 
-        The fraction `share` of the L2 penalty is included in the gradients, and its value is returned.
+        The gradient of the L2 penalty, scaled by `share`, is added. The method returns the penalty, also scaled by
+        `share`.
         """
         for value, (parameter, _, size) in zip(self.values, self.parts, strict=True):
             value.grad = torch.zeros_like(value) if parameter.grad is None else parameter.grad * size

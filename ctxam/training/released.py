@@ -71,7 +71,8 @@ _CHAIN = (
     f"{_STAGE} network subsampling batch_frames histories {_in('criterion', 'leak l2 cross_entropy')} deltas lm_weight "
     f"{_MASKS} optimiser scheduler.anneal trainer.precision trainer.encoder_rate"
 )
-# Each released stage's module, and the current paths of its flat keys, in the order that checkpoints hashed them.
+# For each stage class of versions 0.1 and 0.2, this table gives its module and the current dotted paths of its flat
+# keys, in the order in which those versions hashed the keys for checkpoints.
 RELEASED_STAGES = {
     "Agglomerate": ("back_off", f"{_STAGE} threshold hierarchy prior_frames"),
     "Blend": ("blend", f"{_STAGE} other weight"),
@@ -106,23 +107,30 @@ RELEASED_STAGES = {
     "UnitsStage": ("back_off", f"tying.min_count {_TIED} {_SILENCE}"),
     "UntiedStage": ("tied", f"tying.min_count {_TIED} {_SILENCE} tying.pools"),
 }
-CRITERIA = {"cross_entropy": CrossEntropy, "full_sum": FullSum}  # `criterion` was one of these names
+# In versions 0.1 and 0.2, a stage's `criterion` setting was one of these names.
+CRITERIA = {"cross_entropy": CrossEntropy, "full_sum": FullSum}
 
 
 def released_name(kind: type) -> str:
-    """Return the name of the nearest released stage among the ancestors of `kind`, or an empty string."""
+    """Return the name of the nearest stage class of versions 0.1 and 0.2 that `kind` is or inherits from, or ""."""
     return next((one.__name__ for one in kind.__mro__ if is_built_in(one) and one.__name__ in RELEASED_STAGES), "")
 
 
 @cache
 def moved_keys(kind: Any) -> dict[str, str]:
-    """Map each flat key of a stage class to the name of the nested settings object (the part) that holds it."""
+    """Map each flat setting that a stage class had in versions 0.1 and 0.2 to the field that holds the setting.
+
+    For example, `leaves` maps to `tying`, because its current path is `tying.leaves`.
+    """
     paths = RELEASED_STAGES.get(released_name(kind), ("", ""))[1].split()
     return {key: part for part, _, key in (path.rpartition(".") for path in paths) if part}
 
 
 def _criterion(kind: type, value: Any) -> Any:
-    """Convert a criterion's released name to a partial of its class. Any other `value` is returned unchanged."""
+    """Convert a criterion's name of versions 0.1 and 0.2, such as "full_sum", to a partial of its class.
+
+    `value` is returned unchanged if it is not a string, or if `kind` is not a hybrid network stage.
+    """
     if not (isinstance(value, str) and released_name(kind) in ("Factored", "Network", "NetworkStart")):
         return value
     require(value in CRITERIA, f'There is no criterion "{value}". {suggest(value, CRITERIA)}')
@@ -130,13 +138,17 @@ def _criterion(kind: type, value: Any) -> Any:
 
 
 def nested(kind: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the `settings` of a stage class with each flat key moved into its part, where it takes precedence."""
+    """Return the `settings` of the stage class `kind`, with the flat keys of versions 0.1 and 0.2 made nested.
+
+    For example, `leaves` becomes `tying.leaves`. If a setting is given in both forms, the flat key takes precedence.
+    """
     moved = {key: part for key, part in moved_keys(kind).items() if key not in kind.__dataclass_fields__}
     result = {key: value for key, value in settings.items() if key not in moved}
     for part in dict.fromkeys(moved[key] for key in settings if key in moved):
         changes = {key: value for key, value in settings.items() if moved.get(key) == part}
         result[part] = changed(result.get(part) or {}, changes)
-    for key, part in moved_keys(kind).items():  # a subclass may declare a flat key, for its default
+    # A stage subclass may declare a flat key as its own field, to change the key's default.
+    for key, part in moved_keys(kind).items():
         if key not in moved and key not in result and part in result:
             given = result[part].get(key, MISSING) if isinstance(result[part], Mapping) else MISSING
             given = getattr(result[part], key, given)
@@ -151,7 +163,7 @@ Transcripts = Mapping[str, Sequence[str]]
 
 
 class Batches:
-    """The released view of the batches of a `FeatureSet`, which `job.speech.batches` returns."""
+    """The batches of a `FeatureSet` in the interface of versions 0.1 and 0.2, as `job.speech.batches` returns them."""
 
     def __init__(self, features: FeatureSet) -> None:
         self._features = features
@@ -175,7 +187,11 @@ class Batches:
 
 
 class Speech:
-    """The released, mutable wrapper of a `FeatureSet`. Speaker adaptation replaces `holder.features` in place."""
+    """A mutable wrapper that gives a `FeatureSet` the `Speech` interface of versions 0.1 and 0.2.
+
+    `holder` is any object with a `features` attribute, such as a `Job`. The speaker-adaptation methods assign the
+    adapted features to `holder.features`.
+    """
 
     def __init__(self, holder: Any) -> None:
         self._holder = holder
@@ -194,7 +210,7 @@ class Speech:
 
     @property
     def batches(self) -> Batches:
-        """The batches of the current features."""
+        """The wrapped features as a `Batches` object, which lists and reads their batches of utterances."""
         return Batches(self._view())
 
     @property
@@ -216,7 +232,7 @@ class Speech:
         return self._view().batches(model.front_end, order)
 
     def listener(self, model: Model) -> Model:
-        """Return the form of `model` that scores these features, as `model_for` does."""
+        """Return `model`, or its speaker-independent alignment model if this speech has no speaker transforms."""
         return model_for(model, self._view())
 
     def align(
@@ -270,8 +286,10 @@ class Job(TrainingData):
 
     state: dict[str, Tensor] = field(default_factory=dict)
     memo: dict[str, Any] = field(default_factory=dict)
-    _saved: dict[str, Any] = field(default_factory=dict)  # kept models, and the fields of a built-in stage's state
-    _workspaces: dict[type, Any] = field(default_factory=dict)  # also each built-in stage's state, by its class
+    # This dict holds the models stored by `keep`, and the checkpointed fields of a built-in stage's state.
+    _saved: dict[str, Any] = field(default_factory=dict)
+    # This dict caches the objects of `workspace`, and each built-in stage's state under the stage's class.
+    _workspaces: dict[type, Any] = field(default_factory=dict)
 
     @property
     def speech(self) -> Speech:
@@ -284,7 +302,7 @@ class Job(TrainingData):
 
     @property
     def last_alignment(self) -> "LastAlignment | None":
-        """The most recent result of `align`, from which the report takes its counts."""
+        """The most recent alignment that `align` made, or None. The run's report takes its counts from it."""
         return self._workspaces.get(StateAlignment)
 
     @last_alignment.setter
@@ -296,18 +314,21 @@ class Job(TrainingData):
         return Speech._of(self.features_for(model, name))
 
     def workspace(self, kind: type[T], make: Callable[[], T], renew: bool = False) -> T:
-        """Return the cached object of class `kind`. `make` creates it at first, after a restart, or if `renew`."""
+        """Return the job's cached object of class `kind`, calling `make` to create the object if none is cached.
+
+        The cache is empty after a restart. If `renew` is true, any cached object is replaced by a new object.
+        """
         if renew or kind not in self._workspaces:
-            self._workspaces.pop(kind, None)  # so that two are never in memory
+            self._workspaces.pop(kind, None)  # free the old object before the new object is created
             self._workspaces[kind] = make()
         return self._workspaces[kind]
 
     def keep(self, name: str, model: AcousticModel) -> None:
-        """Put a copy of `model` aside under `name`, until the stage ends. It survives a restart."""
+        """Store a copy of `model` under `name` until the stage ends. The copy is checkpointed to survive a restart."""
         self._saved[name] = snapshot(model)
 
     def kept(self, name: str) -> AcousticModel:
-        """Return the model that was put aside under `name`."""
+        """Return the model that `keep` stored under `name`, or raise a `CtxamError` if there is no such model."""
         require(name in self._saved, f'No model was kept under "{name}". Call job.keep(name, model) first.')
         return self._saved[name]
 
@@ -315,9 +336,13 @@ class Job(TrainingData):
         self, model: Model, viterbi: bool = True, beam: float = BEAM, speech: Speech | None = None, reach: int = 1,
         *, features: FeatureSet | None = None, context: GraphContext = TRIPHONES,
     ) -> StateAlignment:  # fmt: skip
-        """Align as `State.align` does, but with any `model`, and optionally on other `features` or `speech`."""
+        """Force-align speech with `model`, record the log-likelihood and the failures, and return the alignment.
+
+        The method aligns `speech` if it is given, or else `features`, or else the job's training features.
+        """
         features = speech._view() if speech else self.features if features is None else features
-        self.last_alignment = None  # two at once would be the run's peak of memory
+        # Free the previous alignment, because holding two alignments would set the run's peak memory.
+        self.last_alignment = None
         aligner = StateAligner(model, beam, context | GraphContext(reach))
         alignment = align_speech(self, aligner, features, viterbi, None)
         self.last_alignment = LastAlignment(model.hmms.phones, alignment)
@@ -341,7 +366,12 @@ def _hand_over(stage: Any, state: State, job: Job) -> AcousticModel:
 
 
 def _calling(released: str, parameters: list[str]) -> Callable[..., Any]:
-    """Return a method for ctxam to call with a state or its data, which calls a user's `released` method with a job."""
+    """Return a stage method of the current interface that forwards to a user's method of versions 0.1 and 0.2.
+
+    `released` is the name of the user's method, and `parameters` lists its parameter names. The returned method
+    converts its `State` or `TrainingData` argument to a model and a `Job`, and converts a returned model back to a
+    `State`.
+    """
 
     def method(stage: Any, held: State | TrainingData, *others: Any) -> Any:
         job = _job_of(held.data if isinstance(held, State) else held)
@@ -364,13 +394,17 @@ def _overrides(kind: type, name: str) -> bool:
 
 
 def _steps_on_state(kind: Any) -> bool:
-    """Whether the class's `step` is written as `step(self, state)`."""
+    """Return whether the stage class `kind` defines `step(self, state)` rather than `step(model, job, iteration)`."""
     parameters = inspect.signature(kind.step).parameters.values()
     return [one.kind for one in parameters] == [inspect.Parameter.POSITIONAL_OR_KEYWORD] * 2
 
 
 def _hooks(kind: type) -> Iterator[tuple[str, str, list[str]]]:
-    """Yield each released method that `kind` overrides, with the method that ctxam calls and the parameters."""
+    """Yield a tuple for each method of versions 0.1 and 0.2 that the stage class `kind` overrides.
+
+    The tuple holds the method's old name, the name of the current method that it replaces, and the old method's
+    parameter names.
+    """
     for owner in kind.__mro__:
         for released, todays in vars(owner).get("_renamed", {}).items():
             if _overrides(kind, released):
@@ -378,7 +412,10 @@ def _hooks(kind: type) -> Iterator[tuple[str, str, list[str]]]:
 
 
 class _TakesFlatKeys(ABCMeta):
-    """Translates flat keys in the `__init__` that `dataclass` gives each stage class."""
+    """A metaclass that lets each stage's `__init__` accept the flat keyword arguments of versions 0.1 and 0.2.
+
+    It wraps the `__init__` that `dataclass` generates, so that `leaves=...`, for example, sets `tying.leaves`.
+    """
 
     def __setattr__(cls, name: str, value: Any) -> None:
         def initialise(stage: Any, *arguments: Any, **settings: Any) -> None:
@@ -397,7 +434,7 @@ class StageAliases(metaclass=_TakesFlatKeys):
         if "step" in vars(cls) and _steps_on_state(cls):
             cls.iterate = cls.step
 
-    if not TYPE_CHECKING:  # or a type checker would accept any attribute
+    if not TYPE_CHECKING:  # a type checker that saw `__getattr__` would accept any attribute
 
         def __getattr__(self, name: str) -> Any:
             if name not in moved_keys(type(self)):
@@ -411,11 +448,15 @@ class StageAliases(metaclass=_TakesFlatKeys):
             value = _criterion(type(self), value) if name == "criterion" else value
             if part := moved_keys(type(self)).get(name):
                 super().__setattr__(part, changed(getattr(self, part), {name: value}))
-            if not part or name in self.__dataclass_fields__:  # a subclass may declare a flat key, for its default
+            # A stage subclass may declare a flat key as its own field, to change the key's default.
+            if not part or name in self.__dataclass_fields__:
                 super().__setattr__(name, value)
 
     def step(self, model: Any, job: Job | None = None, iteration: int = 0) -> Any:
-        """Run one iteration, either as `step(state)` or in the released form `step(model, job, iteration)`."""
+        """Run one iteration of the stage, as `step(state)` or as `step(model, job, iteration)`.
+
+        The first form returns the new `State`. The second form is that of versions 0.1 and 0.2, and returns the model.
+        """
         if job is None:
             return built_in(self, "iterate")(model)
         if iteration == 0:
@@ -428,7 +469,7 @@ class StageAliases(metaclass=_TakesFlatKeys):
 
 
 class OpeningAliases:
-    """The released method names of a stage that creates its own initial model."""
+    """A mixin that keeps the `create` method of versions 0.1 and 0.2 for stages that build their own initial model."""
 
     _renamed: Any = {"create": "_initial_model"}  # noqa: RUF012
 
@@ -438,7 +479,7 @@ class OpeningAliases:
 
 
 class FlatAliases:
-    """The released method names of the flat-start stages."""
+    """A mixin that keeps the `flat` method of versions 0.1 and 0.2 for the flat-start stages."""
 
     _renamed: Any = {"flat": "_flat_model"}  # noqa: RUF012
 
@@ -448,7 +489,7 @@ class FlatAliases:
 
 
 class ReestimateAliases:
-    """The released method and property names of the stages that train mixtures by EM."""
+    """A mixin that keeps the method and property names of versions 0.1 and 0.2 for stages that train mixtures by EM."""
 
     _renamed: Any = {"begin": "_rebuild_model", "before_update": "_refine_features"}  # noqa: RUF012
     update = Alias("trainer.update")
@@ -464,7 +505,7 @@ class ReestimateAliases:
 
 
 class TiedAliases:
-    """The released method and property names of the state-tying stages."""
+    """A mixin that keeps the method and property names of versions 0.1 and 0.2 for the state-tying stages."""
 
     _renamed: Any = {"statistics": "_gather_statistics"}  # noqa: RUF012
     method = Alias("tying")
@@ -476,7 +517,7 @@ class TiedAliases:
 
 
 class NetworkAliases:
-    """The released method and property names of the hybrid network stages."""
+    """A mixin that keeps the method and property names of versions 0.1 and 0.2 for the hybrid network stages."""
 
     _renamed: Any = {"begin": "_start_network", "scorer": "_untrained_scorer"}  # noqa: RUF012
     window = Alias("contexts.window")
@@ -491,7 +532,7 @@ class NetworkAliases:
 
 
 class DiscriminativeAliases:
-    """The released method and property names of the MMI and MCE stages."""
+    """A mixin that keeps the method and property names of versions 0.1 and 0.2 for the MMI and MCE stages."""
 
     _renamed: Any = {"loss": "_lattice_loss"}  # noqa: RUF012
     pruning = Alias("search.pruning")
@@ -529,7 +570,11 @@ class _ThroughJob:
 
 
 def _with_overridden_properties(stage: Any) -> Any:
-    """Return `stage`, or a copy whose parts have the values of the released properties that its class overrides."""
+    """Return `stage` with its nested settings updated from any properties of versions 0.1 and 0.2 that it overrides.
+
+    For example, a user's subclass that overrides `method` gets that property's value as its `tying`. The updates are
+    made on a copy, and `stage` itself is returned if its class overrides no such property.
+    """
     result = stage
     for owner in filter(is_built_in, type(stage).__mro__):
         for name, member in vars(owner).items():
@@ -545,7 +590,10 @@ def _with_overridden_properties(stage: Any) -> Any:
 
 
 def runnable(stage: Any, data: TrainingData) -> tuple[Any, TrainingData]:
-    """Return the object whose `setup` and `iterate` run `stage`, and its data, which is a `Job` if it needs one."""
+    """Return an object with `setup` and `iterate` methods that runs `stage`, and the data to pass to `setup`.
+
+    A stage that is written for versions 0.1 and 0.2 is wrapped in an adapter, and its `data` is converted to a `Job`.
+    """
     stage = _with_overridden_properties(stage)
     if (_overrides(type(stage), "step") and not _steps_on_state(type(stage))) or any(_hooks(type(stage))):
         return _ThroughJob(stage), _job_of(data)

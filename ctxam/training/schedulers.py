@@ -45,7 +45,7 @@ def scheduler_at(make: partial, optimiser: Optimizer, done: int, total: int, los
     unset = inspect.signature(make.func).parameters.keys() - make.keywords.keys()
     settings: dict[str, Any] = dict.fromkeys(unset.intersection(TOTALS), total)
     rates = [group["lr"] for group in optimiser.param_groups]
-    for key in ABSOLUTE_RATES:  # a single rate would override a pretrained encoder's lower one
+    for key in ABSOLUTE_RATES:  # one rate for all parameter groups would override a pretrained encoder's lower rate
         if isinstance(make.keywords.get(key), int | float) and len(rates) > 1:
             settings[key] = [make.keywords[key] * rate / rates[0] for rate in rates]
     scheduler = make(optimiser, **settings)
@@ -60,7 +60,8 @@ def scheduler_at(make: partial, optimiser: Optimizer, done: int, total: int, los
             for loss in losses:
                 scheduler.step(loss)
             return None
-        if isinstance(scheduler, LambdaLR):  # its rate depends only on the number of the step
+        # A LambdaLR's rate depends only on the step number, so earlier steps need not be replayed.
+        if isinstance(scheduler, LambdaLR):
             scheduler.last_epoch = max(0, done - 1)
         for _ in range(done - max(0, scheduler.last_epoch)):
             scheduler.step()

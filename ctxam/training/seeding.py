@@ -23,7 +23,11 @@ PIECE_SECONDS = 6.0
 
 
 def _cutting_model(lexicon: Lexicon) -> AcousticModel:
-    """Return the built-in model for the language of `lexicon`, which uses that lexicon if its phones fit."""
+    """Return the built-in acoustic model that cuts long recordings in the language of `lexicon`.
+
+    English gets the English model. Other languages get the multilingual model, which takes its pronunciations from
+    `lexicon` if the model covers the lexicon's phones.
+    """
     if is_english(lexicon):
         return load_model(ENGLISH)
     model = load_model(MULTILINGUAL)
@@ -32,10 +36,10 @@ def _cutting_model(lexicon: Lexicon) -> AcousticModel:
 
 
 def with_short_pieces(store: FeatureStore, lexicon: Lexicon) -> FeatureStore:
-    """Return `store`, with about an hour of it cut into short pieces if all its recordings are long.
+    """Return `store`, with about an hour of its speech cut into short pieces if all its recordings are long.
 
-    Every rank must call this function. A built-in model chooses the cuts, and is used for nothing else. It takes
-    pronunciations from `lexicon`, or else from the text's language or spelling.
+    Every rank must call this function. A built-in acoustic model chooses the cuts, and is used for nothing else. That
+    model takes pronunciations from `lexicon`, or else from the text's language or spelling.
     """
     resources = store.resources
     listed = resources.ranks.join([(one.utterance.id, one.seconds) for one in store.recordings])

@@ -17,7 +17,8 @@ from ctxam.training.lattices import LatticeBatch
 from ctxam.training.optimisers import Displacements, optimiser_state, resume
 from ctxam.training.state import TrainingData
 
-LatticeLoss = Callable[[Tensor, LatticeBatch], Tensor]  # summed over the pieces, from the links' total scores
+# A lattice loss maps the total scores of the links to one loss, summed over the batch's lattices.
+LatticeLoss = Callable[[Tensor, LatticeBatch], Tensor]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,12 +69,16 @@ class SequenceTrainer:
         (batch,) = store.train.batches(model.front_end, [number])
         acoustic = lattices.acoustic(model.scorer, batch, store.backend)
         value = loss(lattices.totals(acoustic, model.weights, self.options.boost), lattices)
-        # In the units of a log-likelihood, so that one learning rate suits any LM weight.
+        # Multiplying by the LM weight puts the loss in log-likelihood units, so one learning rate suits any LM weight.
         (value * model.weights.lm_weight).backward()
         return value.item()
 
     def _steps(self, batches: int, data: TrainingData) -> list[list[int]]:
-        """Return the batch numbers of each step. A rank with fewer batches than the others ends with empty steps."""
+        """Shuffle this rank's batches, and return a list of batch numbers for each optimiser step of an epoch.
+
+        `batches` is this rank's number of batches. A rank with fewer batches than the other ranks ends with empty
+        lists, so that all ranks take the same number of steps.
+        """
         order = torch.randperm(batches, generator=data.generator(), device="cpu").tolist()
         most = max(data.ranks.gather(batches))
         return [order] if self.options.full_batch else [order[step : step + 1] for step in range(most)]

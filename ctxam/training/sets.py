@@ -27,7 +27,9 @@ from ctxam.runtime.resources import Resources
 from ctxam.text.kneser_ney import estimate_ngrams
 
 ESTIMATED_LM = "lm.arpa"
-FREE_REPEATS = 2  # the number of utterances with one transcript that `shortest` takes before it prefers others
+# When a stage selects the shortest utterances, it takes this many with the same transcript before it prefers utterances
+# with other transcripts.
+FREE_REPEATS = 2
 
 
 @dataclass
@@ -37,7 +39,8 @@ class Sets:
     corpus: Corpus
     resources: Resources
     out: Path
-    staged: Path | None = None  # where results wait until the run publishes them; by default `out`
+    # The folder in which results are written before the run moves them to `out`; by default `out` itself.
+    staged: Path | None = None
     failures: list[Failure] = field(default_factory=list)
     seconds: float = 0.0  # time spent on feature extraction
     _stores: dict[tuple[str, str, tuple[float, ...]], FeatureStore] = field(default_factory=dict)
@@ -68,7 +71,7 @@ class Sets:
         usable = transcribed(utterances, self.corpus.lexicon) if name == "train" else Transcribed(utterances, [])
         store = FeatureStore.extract(usable.utterances, extractor, self.resources)
         failures = usable.failures + store.failures
-        prefix = "" if name == "train" else f"{name}/"  # sets may use the same ids
+        prefix = "" if name == "train" else f"{name}/"  # different data sets may use the same utterance ids
         self.failures += [replace(failure, utterance=prefix + failure.utterance) for failure in failures]
         refuse_if_most(failures, len(utterances))
         (seconds,) = self.resources.ranks.total(sum(recording.seconds for recording in store.recordings))
@@ -78,7 +81,7 @@ class Sets:
 
     @cached_property
     def corrected(self) -> dict[str, Timed]:
-        """The corrected words and phones of those training utterances that have any, by id."""
+        """The hand-corrected word and phone times from `corpus.corrected`, as a dict keyed by training utterance id."""
         return read_corrected(self.corpus.corrected, self.corpus.train) if self.corpus.corrected else {}
 
     @cached_property
@@ -97,9 +100,10 @@ class Sets:
 
 
 def _shortest_first(store: FeatureStore) -> np.ndarray:
-    """Order the utterances of all ranks from shortest to longest, with further repeats of a transcript last.
+    """Return the indices of all ranks' utterances from shortest to longest, but with repeated transcripts postponed.
 
-    In a large corpus the shortest utterances can be a few phrases said again and again, which cover too few contexts.
+    Only the `FREE_REPEATS` shortest utterances of each transcript keep their place. In a large corpus, the shortest
+    utterances can be a few phrases said again and again, which cover too few phone contexts.
     """
     ranks = store.resources.ranks
     texts = (" ".join(recording.utterance.words or ()).casefold() for recording in store.recordings)
@@ -111,9 +115,10 @@ def _shortest_first(store: FeatureStore) -> np.ndarray:
 
 
 def subset(store: FeatureStore, hours: float | None, shortest: bool) -> np.ndarray:
-    """Select about `hours` of speech without long recordings, and return the indices of this rank's part.
+    """Select about `hours` of speech from all ranks, and return the indices in `store` of this rank's selection.
 
-    The selection does not depend on the number of ranks.
+    Long recordings are left out, and `hours=None` selects all the others. If `shortest` is true, the shortest
+    utterances are selected instead of a random sample. The selection does not depend on the number of ranks.
     """
     ranks = store.resources.ranks
     shares = ranks.gather(np.array([recording.seconds for recording in store.recordings]))

@@ -109,4 +109,4 @@ class Opening(OpeningAliases, ABC):
 
     @abstractmethod
     def _initial_model(self, data: TrainingData) -> AcousticModel:
-        """Return the untrained model."""
+        """Build the untrained acoustic model that the stage starts from, using the training `data`."""

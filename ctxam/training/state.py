@@ -32,18 +32,18 @@ from ctxam.training.sets import Sets
 class Record:
     """The log of what a stage has done so far, which becomes its `stage.json`."""
 
-    key: str  # identifies the settings of this stage and the earlier ones, as in versions 0.1 and 0.2
+    key: str  # a hash of the settings of this stage and the earlier stages, as versions 0.1 and 0.2 computed it
     iterations: int = 0
     seconds: float = 0.0
     core_seconds: float = 0.0  # CPU time of the first rank
     stopped: bool = False  # set by a stage, to end before its last iteration
-    log_likelihoods: list[float] = field(default_factory=list)  # per frame, at each alignment
+    log_likelihoods: list[float] = field(default_factory=list)  # the log-likelihood per frame of each alignment
     failures: dict[str, str] = field(default_factory=dict)  # why utterances failed in the last alignment
     curves: dict[str, list[float]] = field(default_factory=dict)  # other figures that change with the iterations
     findings: dict[str, Any] = field(default_factory=dict)
-    details: dict[str, Any] = field(default_factory=dict)  # for the report
+    details: dict[str, Any] = field(default_factory=dict)  # further data for the run's HTML report
     comparable_from: int = 0  # log-likelihoods before this index come from other features, speech or scorers
-    inputs: dict[str, str] = field(default_factory=dict)  # all that the stage's result depends on, by name
+    inputs: dict[str, str] = field(default_factory=dict)  # everything that the stage's result depends on, by name
     position: int = 0  # the number of completed steps of an unfinished iteration
 
     def plot(self, **figures: float) -> None:
@@ -131,7 +131,7 @@ class TrainingData:
         Returns:
             The stage's model, on this rank's device.
         """
-        self.ranks.wait()  # the first rank writes it
+        self.ranks.wait()  # wait until the first rank has written the model
         return load_model(self.folder.parent / stage / "model", allow=self.allow).to(self.device)
 
     def features_for(self, model: AcousticModel, name: str = "train") -> FeatureSet:
@@ -185,7 +185,10 @@ def snapshot(model: AcousticModel) -> AcousticModel:
 
 
 def is_savable(value: Any) -> bool:
-    """Whether `value` is made only of what `torch.load` reads without running code."""
+    """Return whether `value` can be checkpointed, so that `torch.load` reads it back without running any code.
+
+    Only tensors, numbers, strings and None qualify, nested in any dicts, lists and tuples.
+    """
     if type(value) in (dict, OrderedDict):
         return is_savable([*value, *value.values()])
     if type(value) in (list, tuple):

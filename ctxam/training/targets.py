@@ -28,7 +28,8 @@ from ctxam.runtime.errors import require, require_setting
 from ctxam.search.forced import BEAM
 from ctxam.training.state import TrainingData, align_speech
 
-DEV_FRAMES = 70_000  # the size of the development sample; enough to measure a frame accuracy to a few tenths of a point
+# The development sample has about this many frames, enough to measure frame accuracy to a few tenths of a point.
+DEV_FRAMES = 70_000
 Labeller = Callable[[Tensor], Tensor]  # maps C contexts to the labels [C, K] of their K states, as a tying does
 
 
@@ -63,12 +64,18 @@ class Teaching:
 
 
 def aligned_at(teaching: Teaching, epoch: int) -> int:
-    """Return the epoch whose alignment `epoch` trains on."""
+    """Return the number of the epoch in which the alignment that `epoch` trains on was made.
+
+    The speech is realigned every `teaching.realign` epochs. If that setting is unset, the result is always 0.
+    """
     return epoch - epoch % teaching.realign if teaching.realign else 0
 
 
 def _frame_labels(aligned: BatchAlignment, tying: Labeller, frames: int, generator: torch.Generator) -> Tensor:
-    """Sample a label for each of a batch's frames from its posteriors. An unaligned frame gets IGNORED."""
+    """Sample a training label for each of a batch's `frames` frames from the state posteriors in `aligned`.
+
+    `tying` maps the aligned HMM states to labels. The result has shape [frames], and an unaligned frame gets IGNORED.
+    """
     entries, emissions, weights = aligned.occupancies(tying)
     races = torch.empty(len(weights), device="cpu").exponential_(generator=generator).to(weights) / weights
     won = races == races.new_full((frames,), math.inf).scatter_reduce_(0, entries, races, "amin")[entries]
@@ -104,7 +111,7 @@ class Targets:
         self.context = context
         self.data = data
         self._features: dict[str, FeatureSet] = {}
-        self._alignments: dict[str, tuple[int, StateAlignment]] = {}  # with the epoch that made each
+        self._alignments: dict[str, tuple[int, StateAlignment]] = {}  # by data set, each with the epoch that made it
 
     def _prepared(self, name: str, model: AcousticModel) -> FeatureSet:
         """Return the data set `name` in the features of `model`, with the model's speaker adaptation applied."""
@@ -128,7 +135,8 @@ class Targets:
         self, name: str, model: AcousticModel, teacher: AcousticModel, phones: Phones, epoch: int
     ) -> StateAlignment:
         _, previous = self._alignments.pop(name, (0, None))
-        previous = previous and replace(previous, batches=[])  # so that two are never in memory
+        # Free the previous alignment's batches, so that two full alignments are never in memory together.
+        previous = previous and replace(previous, batches=[])
         if self.teaching.labels and epoch == 0:
             return self._from_labels(name, Path(self.teaching.labels), phones)
         viterbi = epoch >= self.teaching.soft_iterations

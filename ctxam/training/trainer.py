@@ -64,10 +64,11 @@ class TrainerState(State):
     """The state of a network stage, with all that is needed to resume training in the middle of an epoch."""
 
     optimiser: dict[str, Any] = field(default_factory=dict)  # the optimiser's state dict
-    criterion_weights: list[Tensor] = field(default_factory=list)  # parameters and buffers outside the scorer
+    # The parameters and buffers that only the criterion has.
+    criterion_weights: list[Tensor] = field(default_factory=list)
     averages: list[Tensor] = field(default_factory=list)  # running averages of the weights
     averaged: int = 0  # the number of updates that `averages` covers
-    loss: float = 0.0  # summed over the epoch so far, and over the ranks
+    loss: float = 0.0  # the training loss, summed over the epoch so far and over the ranks
     random: list[list[Tensor]] = field(default_factory=list)  # each rank's random-number states at `position`
 
 
@@ -99,9 +100,13 @@ class Objective(nn.Module):
         self.augment = augment
 
     def forward(self, batch: Minibatch | None) -> Tensor:
-        """Return the scalar loss of a minibatch, or a zero that reaches every parameter if `batch` is None."""
+        """Return the scalar loss of a minibatch.
+
+        If `batch` is None, the loss is a zero whose autograd graph includes every parameter. A rank that has run out of
+        data can then still take part in the gradient all-reduce.
+        """
         if batch is None:  # a rank that has run out of data still takes part in each all-reduce
-            # Chained one by one, the parameters are reached last to first, the order of DDP's gradient buckets.
+            # Chaining the parameters makes the backward pass reach them last to first, the order of DDP's buckets.
             return reduce(_ReachingAll.apply, self.parameters(), self.encoder.mean.new_zeros(()))
         features = self.augment(batch.features) if self.training else batch.features
         outputs, lengths = self.encoder(features, batch.lengths, self.stride, has_context=True)
@@ -133,7 +138,11 @@ def _set_random_states(states: list[Tensor], device: torch.device) -> None:
 
 
 def _has_nested_backward(loss: Tensor) -> bool:
-    """Whether the graph of `loss` has a reentrant gradient checkpoint, which reaches parameters a second time."""
+    """Return whether the autograd graph of `loss` contains a reentrant gradient checkpoint.
+
+    Such a checkpoint runs a nested backward pass that reaches parameters a second time, so their gradients cannot be
+    all-reduced during the backward pass.
+    """
     seen, waiting = set(), [loss.grad_fn]
     while waiting:
         node = waiting.pop()
@@ -146,7 +155,7 @@ def _has_nested_backward(loss: Tensor) -> bool:
 def _has_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    in_use = torch.backends.cpu.get_cpu_capability() == "AVX512"  # ATEN_CPU_CAPABILITY can switch it off
+    in_use = torch.backends.cpu.get_cpu_capability() == "AVX512"  # ATEN_CPU_CAPABILITY can switch AVX-512 off
     return in_use and bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
 
 
@@ -193,7 +202,8 @@ class Trainer:
         if ranks.size == 1:
             return self.objective
         ranks.copy_from_first(*self.objective.parameters())
-        # Each rank keeps its own buffers until the next checkpoint. The option has a new name in newer torch.
+        # Each rank keeps its own buffers until the next checkpoint, so DDP's buffer broadcast is turned off. The name
+        # of that DDP option depends on the torch version.
         known = inspect.signature(DistributedDataParallel).parameters
         buffers: Any = {"forward_sync_buffers" if "forward_sync_buffers" in known else "broadcast_buffers": False}
         return DistributedDataParallel(self.objective, process_group=ranks.cards, init_sync=False, **buffers)
@@ -205,7 +215,7 @@ class Trainer:
             return module(batch)
 
     def _backward(self, module: nn.Module, batches: list[Minibatch]) -> Tensor:
-        """Leave the clipped gradient of the mean loss of `batches` in the parameters, and return their summed loss."""
+        """Back-propagate the mean loss of the minibatches, clip the gradient, and return the sum of their losses."""
         module.zero_grad()
         total = torch.zeros((), device=self.data.device)
         is_distributed = isinstance(module, DistributedDataParallel)
@@ -306,12 +316,19 @@ class Trainer:
         return replace(state, position=0, loss=0.0)
 
     def _weights(self, state: State) -> list[Tensor]:
-        """Return the parameters of the scorer, and the buffers of its network, such as batch normalisation's."""
+        """Return the tensors that weight averaging covers: the scorer's parameters and the encoder's buffers.
+
+        Only floating-point tensors are included. The buffers hold values such as batch normalisation's running
+        statistics.
+        """
         tensors = chain(state.model.scorer.parameters(), self.objective.encoder.buffers())
         return [tensor for tensor in tensors if tensor.is_floating_point()]
 
     def _criterion_tensors(self, state: State) -> list[Tensor]:
-        """Return the trained parameters and the buffers that only the criterion has."""
+        """Return the criterion's trainable parameters and buffers, which must be checkpointed apart from the model.
+
+        Tensors that belong to the model's scorer or to an `HMMs` module are left out.
+        """
         criterion, scorer = self.objective.criterion, state.model.scorer
         trained = (parameter for parameter in criterion.parameters() if parameter.requires_grad)
         tables = (module.buffers() for module in criterion.modules() if isinstance(module, HMMs))

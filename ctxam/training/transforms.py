@@ -19,7 +19,7 @@ from ctxam.kernels.ragged import runs
 from ctxam.runtime.progress import log
 
 LDA_FRAMES = 1 << 13
-MLLT_FRAMES = 80_000  # fifty frames for each element of a 40 × 40 matrix
+MLLT_FRAMES = 80_000  # MLLT is estimated on a sample of about this size: 50 frames per element of a 40 × 40 matrix
 MLLT_PRIOR_FRAMES = 1.0
 
 
@@ -28,7 +28,7 @@ def lda_front_end(
 ) -> FrontEnd:
     """Return the front end `wide`, followed by an LDA to `dimension` values whose classes are the tied states."""
     zeros = partial(ClassStatistics.zeros, tying.num_emissions, len(wide.matrix), features.resources.device)
-    # Spliced frames take nine times the memory of stored ones, so only a few utterances are spliced at once.
+    # Spliced frames take nine times the memory of stored frames, so only a few utterances are spliced at once.
     plain = FrontEnd.spliced(wide.extractor, 0).to(wide.matrix.device)
 
     def gather(number: int, batch: Batch) -> ClassStatistics:

@@ -1,4 +1,4 @@
-"""The built-in stages. Their names here are what configs give as `_target_`."""
+"""The built-in training stages. A config selects a stage with `_target_: ctxam.training.stages.NAME`."""
 
 from ctxam.training.stages.adapt import Adapt
 from ctxam.training.stages.adapted import LdaMllt, Sat

@@ -19,10 +19,14 @@ MOST_LISTED_PHONES = 150  # a larger phone set has too many triphones to enumera
 
 @dataclass(frozen=True)
 class AdaptState(State):
-    """The state of `Adapt`. Each iteration adapts `prior`, the stage's initial model, on a better alignment."""
+    """The state of the `Adapt` stage, which holds the stage's initial model as `prior`.
+
+    Each iteration adapts `prior` afresh, on an alignment made with the latest adapted model.
+    """
 
     prior: AcousticModel
-    classes: list[Tensor] | None = transient()  # the emissions' classes, cached since listing all contexts is slow
+    # The classes that group the emissions for structural MAP are cached, because listing all contexts is slow.
+    classes: list[Tensor] | None = transient()
 
 
 @dataclass(kw_only=True)

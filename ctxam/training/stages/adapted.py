@@ -15,9 +15,10 @@ from ctxam.training.transforms import lda_front_end, mllt_step
 
 
 def _due(update: int, times: int) -> bool:
-    """Return whether one of `times` transform estimates is due before the EM update with the number `update`.
+    """Return whether the feature transform (MLLT or fMLLR) is re-estimated before EM update number `update`.
 
-    They come after 1, 3, 6, 10… updates, which is most often at first, when the mixtures still change fast.
+    The transform is estimated `times` times in all, after 1, 3, 6, 10… updates. The estimates are most frequent at
+    first, when the mixtures still change fast.
     """
     return any(update == count * (count + 1) // 2 for count in range(1, times + 1))
 

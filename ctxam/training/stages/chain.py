@@ -143,7 +143,11 @@ class LatticeFree(NetworkStage):
 
     @abstractmethod
     def _prepared(self, state: ChainState) -> tuple[ChainState, _Supervision]:
-        """Build the supervision, and return it with the state. At the stage's start, also create the network."""
+        """Build the lattice-free MMI loss and the training and development data that all the epochs share.
+
+        The method returns the updated state, and those objects as a `_Supervision`. At the start of a stage that is not
+        a flat start, it also creates the network.
+        """
 
     def _utterances(
         self, model: AcousticModel, features: FeatureSet, criterion: TwoHeads, generator: torch.Generator | None
@@ -292,11 +296,14 @@ class Chain(LatticeFree):
     def _prepared(self, state: ChainState) -> tuple[ChainState, _Supervision]:
         teacher, data, begins = state.teacher, state.data, not (state.iteration or state.position)
         assert teacher
-        heard = data.features  # after a restart, the network's features, which may differ from the teacher's
+        # After a restart, `data.features` are the network's features, which may differ from the teacher model's.
+        heard = data.features
         if not (begins or have_same_features(state.model, teacher)):
             heard = SpeakerAdapter(teacher).adapt(data.features_for(teacher))
         alignment = align_speech(data, StateAligner(teacher, self.beam), heard, True, None)
-        data.record.comparable_from = len(data.record.log_likelihoods)  # the log-likelihoods so far are the teacher's
+        # The log-likelihoods recorded so far come from the teacher model, so they are not comparable with the
+        # network's.
+        data.record.comparable_from = len(data.record.log_likelihoods)
         timelines = timelines_of(heard, alignment)
         state = self._started(state, alignment) if begins else state
         features, scorer = state.data.features, cast(ChainScorer, state.model.scorer)

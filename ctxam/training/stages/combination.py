@@ -30,9 +30,13 @@ from ctxam.tying.combination import NO_TERM, RULE_SHIFT, BackOffCombination, Bac
 from ctxam.tying.shapes import WINDOWS, Form
 from ctxam.tying.statistics import ContextStatistics
 
-BROAD_COMPONENTS = 4  # for the terms that serve only contexts with no data
-INHERITED_FLOOR = 0.05  # of a mixture's largest weight; broad terms would otherwise hold most of the pool
-SILENCE_FACTOR = 3  # multiplies the size limit of silence and garbage, which have one term where speech has several
+BROAD_COMPONENTS = 4  # the largest mixture size of the back-off terms that serve only contexts with no data
+# Inherited weights below this fraction of their mixture's largest weight are dropped. Otherwise the mixtures of broad
+# back-off terms would hold most of the shared densities.
+INHERITED_FLOOR = 0.05
+# This factor multiplies the mixture size limit of silence and garbage, which have one back-off term where a speech
+# phone has several.
+SILENCE_FACTOR = 3
 _GROWTH = "schedule.growing", "schedule.gaussians", "schedule.power", "schedule.component_frames", "density"
 _FLOORS = "floors.min_occupancy", "floors.variance_floor", "floors.weight_floor", "floors.variance_prior"
 UNUSED_WITH = {
@@ -43,7 +47,11 @@ UNUSED_WITH = {
 
 
 def _terms_of(terms: BackOffTerms, contexts: Tensor) -> Tensor:
-    """Return the terms that cover each of the K states of `contexts`, shape [C, K, rules], padded with NO_TERM."""
+    """Return the ids of the back-off terms that apply to each of the K HMM states of the C phone `contexts`.
+
+    A term is one mixture in the weighted sum that scores a state, and each back-off rule gives at most one term. The
+    result has shape [C, K, rules], and holds NO_TERM where a rule gives no term.
+    """
     width = max(terms.phones.states)
     places = torch.arange(width, device=contexts.device).repeat(len(contexts))
     states = torch.cat([contexts.repeat_interleave(width, 0), places[:, None]], dim=1)
@@ -51,7 +59,10 @@ def _terms_of(terms: BackOffTerms, contexts: Tensor) -> Tensor:
 
 
 def _covered(aligned: BatchAlignment, terms: BackOffTerms) -> Occupancies:
-    """Return a batch's occupancies, in which each frame counts in full for every term that covers it."""
+    """Return the frames that train each back-off term's mixture, from the alignment `aligned` of one batch.
+
+    Each frame counts with its full posterior weight for every term that applies to the frame's state and context.
+    """
     covering_terms = _terms_of(terms, aligned.contexts).flatten(0, 1)[aligned.origins]
     entries = (covering_terms != NO_TERM).nonzero()[:, 0]
     return Occupancies(aligned.frames[entries], covering_terms[covering_terms != NO_TERM], aligned.weights[entries])
@@ -101,7 +112,8 @@ class Combine(Reestimate):
     density: Density = "gaussian"
     sharing: Literal["none", "inherited", "adapted"] = "none"
     prior_frames: float = 2.0
-    # Low caps that most terms reach: a larger mixture scores higher everywhere, which favours frequent contexts.
+    # The size limits are low, so that most terms reach them. A larger mixture scores higher on all frames, which would
+    # favour frequent contexts.
     schedule: MixingUp = part(MixingUp(max_components=8, component_frames=25.0, growing=0.7))
     floors: MaximumLikelihood = part(MaximumLikelihood(variance_prior=30.0))
 
@@ -169,13 +181,18 @@ class Combine(Reestimate):
         if self.sharing == "adapted":
             base = data.ranks.from_first(partial(unshared, base, cast(Tensor, self._caps(terms))))
         centre = window.context_width
-        nearest = statistics.contexts[:, [centre - 1, centre, centre + 1, -1]]  # what a decoding graph has
+        # A decoding graph knows only the triphone and the position in the word, so only those columns are kept.
+        nearest = statistics.contexts[:, [centre - 1, centre, centre + 1, -1]]
         tying, scorer = BackOffCombination.for_contexts(base, terms, nearest)
         hmms = scorer.phone_transitions(HMMs.monophones(phones, data.device), tying)
         return replace(state, model=model.with_scorer(hmms, scorer)), alignment
 
     def _caps(self, terms: BackOffTerms) -> Tensor | None:
-        """Return the largest number of components of each of the M terms, shape [M], or None if they share a total."""
+        """Return the limit on the number of mixture components for each of the M back-off `terms`, shape [M].
+
+        The result is None if `schedule.max_components` is unset, in which case the terms share one total number of
+        Gaussians.
+        """
         if not self.schedule.max_components:
             return None
         rules = terms.rules

@@ -71,7 +71,7 @@ class Discriminative(Stage, DiscriminativeAliases):
 
     @abstractmethod
     def _lattice_loss(self, data: TrainingData, scores: Tensor, lattices: LatticeBatch) -> Tensor:
-        """Return the loss summed over the pieces of `lattices`, from the `scores` [L] of their links."""
+        """Return the discriminative loss summed over a batch of `lattices`, from the `scores` [L] of their links."""
 
     def _measured(self, state: LatticeState, store: LatticeStore) -> LatticeState:
         """Copy the scorer, tune the decoding weights on the development set, and record the WER before training."""
@@ -166,12 +166,15 @@ class Mce(Discriminative):
         criterion = MCELoss(self.competitors, self.eta, self.zeta)
         competitors = competitor_scores(scores, lattices, self.competitors)
         references = scores[-len(competitors) :]
-        if "distances" not in data.record.findings:  # the sigmoid has a gradient only within a few 1 / zeta of zero
+        # Record quantiles of the misclassification measure, since the sigmoid has a gradient only where the measure is
+        # within a few times 1 / zeta of zero.
+        if "distances" not in data.record.findings:
             distances = criterion.distances(references, competitors).detach().clamp(min=-1e3)
             data.record.findings["distances"] = distances.quantile(scores.new_tensor(QUANTILES)).tolist()
-        frames = torch.from_numpy(lattices.matches[-len(competitors) :]).to(scores)  # a reference matches throughout
+        # A reference matches its own phone in every frame, so its count of matches is its length in frames.
+        frames = torch.from_numpy(lattices.matches[-len(competitors) :]).to(scores)
         loss = criterion(references, competitors, (frames / 100) ** -self.length_power)
-        return loss * 4 / self.zeta  # so that the steepest slope is 1, as in MMI
+        return loss * 4 / self.zeta  # this scaling makes the sigmoid's steepest slope 1, as in MMI
 
 
 @dataclass(kw_only=True)

@@ -19,7 +19,11 @@ from ctxam.training.trainer import seeded
 
 
 class _FactoredCrossEntropy(nn.Module):
-    """The cross-entropy of a factored network. It runs the heads, since each needs the earlier heads' true labels."""
+    """The cross-entropy loss of a factored hybrid, which predicts the left phone, centre state and right phone.
+
+    The loss runs the network's output heads itself, because each head is conditioned on the true labels of the earlier
+    heads.
+    """
 
     def __init__(self, network: FactoredNetwork) -> None:
         super().__init__()

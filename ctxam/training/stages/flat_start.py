@@ -33,9 +33,10 @@ UNPRUNED_SECONDS = 180.0
 
 
 def _short_sample(features: FeatureSet) -> FeatureSet | None:
-    """Return about `UNPRUNED_SECONDS` of the shorter half of the speech, or None if there is no more in all.
+    """Return a sample of about `UNPRUNED_SECONDS` seconds of speech, taken from the shorter utterances of `features`.
 
-    The sample does not depend on the number of ranks.
+    The result is None if all ranks together have no more speech than that. The sample does not depend on the number of
+    ranks.
     """
     ranks = features.resources.ranks
     recordings = [features.store.recordings[index] for index in features.indices]

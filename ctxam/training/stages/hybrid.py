@@ -49,7 +49,11 @@ class HybridState(TrainerState):
 
 
 def _take_over_weights(new: NetworkScorer, old: NetworkScorer) -> None:
-    """Copy into `new`, which has different outputs, the weights of `old` whose shapes match."""
+    """Copy each weight of the trained network `old` into the network `new`, if the weight has the same shape in both.
+
+    The two networks have different output labels. If their classes or settings differ too, nothing is copied and a
+    warning is logged.
+    """
     if (old.encoder.kind, old.encoder.settings) != (new.encoder.kind, new.encoder.settings):
         report_dropped(old, "the stage has other outputs and another network")
         return
@@ -258,7 +262,9 @@ class Network(NetworkStage, NetworkAliases):
         assert isinstance(scorer, FrameScorer)
         train = targets.of("train", model, state.teacher, model.hmms.phones, epoch)
         if aligned_at(self.teaching, epoch) == 0 and not isinstance(self, Opening):
-            record.comparable_from = len(record.log_likelihoods)  # the log-likelihoods so far are the teacher's
+            # The log-likelihoods recorded so far come from the teacher model, so they are not comparable with the
+            # network's.
+            record.comparable_from = len(record.log_likelihoods)
         labels = state.labels or train.labels(partial(scorer.labels, model.hmms), data.generator())
         if begins:
             scorer.set_priors(_counts(labels, scorer.num_labels, data))

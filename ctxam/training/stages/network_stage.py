@@ -85,7 +85,7 @@ class NetworkStage(Stage):
         """Build the scheduler once, so that a wrong key is refused before the earlier stages train."""
         require(isinstance(self.scheduler, partial), "scheduler must be a functools.partial of a torch scheduler.")
         if self.scheduler.func is WarmupDecay and not self.scheduler.keywords:
-            return  # building any optimiser takes two seconds of imports
+            return  # the default scheduler needs no check, and building an optimiser takes two seconds of imports
         groups: Any = [{"params": [torch.zeros(2, 2, requires_grad=True, device="cpu")]}]
         try:
             scheduler_at(

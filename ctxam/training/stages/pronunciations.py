@@ -13,7 +13,7 @@ from ctxam.text.lexicon import Lexicon, Pronunciation, mapped_phones
 from ctxam.training.stage import Stage
 from ctxam.training.state import State
 
-Counts = Counter[tuple[str | None, tuple[str, ...]]]  # by word and phones
+Counts = Counter[tuple[str | None, tuple[str, ...]]]  # counts of pronunciations, keyed by (word, phones)
 
 
 def reweigh(

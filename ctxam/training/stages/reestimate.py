@@ -127,7 +127,8 @@ class Reestimate(Stage, ReestimateAliases):
         if iteration == 0:
             state, alignment = self._rebuild_model(state, alignment)
         hmms = state.model.hmms.reestimated(alignment.transition_counts(state.model.hmms.transition_rows, ranks))
-        state = replace(state, model=state.model.replace(hmms=hmms, agglomeration=None))  # any counts are now stale
+        # Any occupancy counts stored in the model (`agglomeration`) are dropped, because the update makes them stale.
+        state = replace(state, model=state.model.replace(hmms=hmms, agglomeration=None))
         occupancies = list(parallel_map(partial(self.occupancies, tying=hmms.tying), alignment.batches))
         for update in range(iteration * self.updates, (iteration + 1) * self.updates):
             state = self._refine_features(state, alignment, update)

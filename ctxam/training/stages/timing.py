@@ -26,13 +26,17 @@ from ctxam.text.tokens import DEFAULT_NORMALISER
 from ctxam.training.stage import Stage
 from ctxam.training.state import State
 
-ROUNDS = 3  # the number of times that the same speech is aligned, each time with different errors
+ROUNDS = 3  # the number of times that the speech is aligned, each time with different words replaced
 POSTERIOR_SCALE = 0.1  # the usual acoustic scale of Gaussian mixtures
 UNSCALED = Timing(word_weights=WORD_WEIGHTS)
 
 
 class Trial(NamedTuple):
-    """An utterance that was aligned with some of its words swapped."""
+    """The result of aligning one utterance after some of its transcript's words were replaced by wrong words.
+
+    `evidence` holds the measurements from which confidences are computed. `right_words` and `right_phones` say which
+    words and phones are correct, and are the targets for calibrating the confidences.
+    """
 
     evidence: Evidence
     right_words: list[bool]
@@ -64,7 +68,11 @@ def right_phones(words: Sequence[Word], truth: Sequence[Word]) -> list[bool]:
 
 
 def _as_users_align(model: AcousticModel, features: FeatureSet) -> Iterator[AlignedPiece]:
-    """Align `features`. A model that adapts to its recordings does so here too, since that raises every word's fit."""
+    """Align `features` with `model` as `ctxam align` would, and yield each aligned utterance.
+
+    If the model is set to adapt to the recordings that it aligns, it is adapted here too, because adaptation raises
+    every word's acoustic fit and so affects the confidences.
+    """
     adapted, features = (
         self_adapted(model, features, DEFAULT_NORMALISER) if model.timing and model.timing.adapts else (model, features)
     )
@@ -74,7 +82,11 @@ def _as_users_align(model: AcousticModel, features: FeatureSet) -> Iterator[Alig
 def trials(
     model: AcousticModel, features: FeatureSet, vocabulary: Sequence[str], share: float, seed: int
 ) -> Iterator[Trial]:
-    """Yield a trial for each aligned utterance of `features` in each of `ROUNDS` rounds of swapping words."""
+    """Yield examples for calibrating confidences, by aligning `features` with deliberately wrong transcripts.
+
+    In each of `ROUNDS` rounds, about the fraction `share` of the words is replaced by random words of `vocabulary`.
+    Each utterance that can be aligned then gives one `Trial`, which marks its correct words and phones.
+    """
     truths = [piece.words for piece in _as_users_align(model, features)]
     for turn in range(ROUNDS):
         texts = {
@@ -96,7 +108,10 @@ def trials(
 
 
 def calibrated(found: list[Trial], timing: Timing) -> Timing:
-    """Return `timing` with its word and phone confidence weights fitted to the trials `found`."""
+    """Return `timing` with the weights of its word and phone confidence models fitted to the examples in `found`.
+
+    Each example is an utterance that was aligned with some wrong words, and says which words and phones are correct.
+    """
     require(found, "No development utterance could be aligned. Check its transcripts.")
     evidence, words, phones = zip(*found, strict=True)
     prior = all_weights(timing.word_weights or WORD_WEIGHTS).tolist()
