@@ -1,7 +1,7 @@
 """CTC and monotonic alignment as plain functions on tensors, for any batch and on any device.
 
-They follow the signatures of the functions that they replace, and run on ctxam's CPU and Triton kernels. Of paths with
-exactly equal scores, as half precision can give, different back ends may return different ones.
+Each function has the signature of the function that it replaces, and runs on ctxam's CPU and Triton kernels. If several
+paths have exactly the same score, as can happen in half precision, different back ends may return different paths.
 """
 
 import math
@@ -20,7 +20,8 @@ from ctxam.runtime.errors import require, require_type
 __all__ = ["ctc_loss", "forced_align", "forward_sum_loss", "maximum_path"]
 
 Reduction = Literal["mean", "sum", "none"]
-WILDCARD_PAUSE_COST = 0.01  # makes the blank, not the wildcard, take the pauses around a wildcard
+# The wildcard's score is floored this far below the blank's, so that the blank takes the pauses around a wildcard.
+WILDCARD_PAUSE_COST = 0.01
 
 
 def _check_scores(name: str, scores: Tensor, layout: str) -> None:
@@ -92,7 +93,10 @@ def forced_align(
 
 
 def _log_totals(scores: Tensor, lengths: Tensor, chains: Chains, backend: str, warn: bool) -> Tensor:
-    """Return the log total over the paths of `chains`, shape [B]. A NaN score gives a NaN total, as in torch."""
+    """Return each utterance's log-sum-exp score over all alignments of its token sequence in `chains`, shape [B].
+
+    A NaN among an utterance's valid `scores` [B, T, V] makes its result NaN, as in torch.
+    """
     scores, nans = without_nans(scores, lengths)
     totals = search(scores, chains.graphs(), lengths, best=False, backend=backend, warn=warn).totals
     return totals.masked_fill((lengths == 0) & (chains.sizes == 0), 0) + nans
@@ -147,10 +151,12 @@ def ctc_loss(
     lengths = counts_of("input_lengths", input_lengths, batch, frames, log_probs.device)
     chains = token_chains(targets, target_lengths, batch, vocabulary, blank, log_probs.device)
     scores = log_probs.transpose(0, 1)
-    if vocabulary > chains.tokens.shape[1] + 1:  # the search then works on each utterance's own few columns
+    # With a large vocabulary, only the scores of the blank and each utterance's own tokens are searched.
+    if vocabulary > chains.tokens.shape[1] + 1:
         columns = pad(chains.tokens, (1, 0), value=chains.blank)
         ordered, order = columns.sort(dim=1, stable=True)
-        firsts = order.gather(1, torch.searchsorted(ordered, columns))  # so that equal tokens stay equal
+        # Repeats of a token share one column, so that CTC still requires a blank between them.
+        firsts = order.gather(1, torch.searchsorted(ordered, columns))
         scores = log_probs.gather(2, columns.expand(frames, -1, -1)).transpose(0, 1)
         chains = Chains(firsts[:, 1:], chains.sizes, 0)
     losses = -_log_totals(scores, lengths, chains, backend, warn=False)
@@ -158,15 +164,18 @@ def ctc_loss(
 
 
 def _in_order(sizes: Tensor, width: int) -> Chains:
-    """Return chains with no blank, in which token i reads column i."""
+    """Return token sequences of lengths `sizes` [B] with no blank, in which token i is scored by column i."""
     return Chains(torch.arange(width, device=sizes.device).expand(len(sizes), -1), sizes)
 
 
 def _rectangles(mask: Tensor, device: torch.device) -> tuple[Chains, Tensor]:
-    """Validate `mask` [B, tokens, frames], and return its token chains and frame counts [B] on `device`."""
+    """Check that each utterance's `mask` [B, tokens, frames] is a top-left rectangle of ones.
+
+    Returns the utterances' token sequences and their numbers of frames [B], on `device`.
+    """
     edges = mask[:, :, 0] != 0, mask[:, 0] != 0
     sizes, lengths = (edge.sum(1) for edge in edges)
-    # Each of these ways to count is several times faster than the other for its type.
+    # `count_nonzero` is several times faster on a boolean mask, and `sum` is on a numeric mask.
     ones = mask.count_nonzero() if mask.dtype == torch.bool else mask.sum(2, dtype=torch.float32).long().sum()
     demands = [ones == (sizes * lengths).sum(), *((edge[:, 1:] <= edge[:, :-1]).all() for edge in edges)]
     require(
@@ -180,7 +189,7 @@ def _rectangles(mask: Tensor, device: torch.device) -> tuple[Chains, Tensor]:
 def _zeros_like(values: Tensor) -> Tensor:
     if values.device.type != "cpu":
         return values.new_zeros(values.shape)
-    # NumPy allocates huge pages. Zeroing the same memory in small pages would take longer than the search.
+    # NumPy allocates huge memory pages. Zeroing torch's small pages would take longer than the alignment search.
     return (
         torch.from_numpy(np.zeros(values.numel() * values.element_size(), np.uint8))
         .view(values.dtype)

@@ -11,7 +11,7 @@ from ctxam.runtime.errors import require
 from ctxam.runtime.progress import log
 
 CHUNK = 1 << 14  # float32 products are summed over this many frames at most
-SINGULAR = 1e-6  # a within-class variance below this share of the largest counts as none
+SINGULAR = 1e-6  # A within-class variance is floored at this share of the largest within-class variance.
 
 
 @dataclass

@@ -10,14 +10,14 @@ from ctxam.runtime.threads import parallel_map
 
 SWEEPS = 20
 FLAT = 1e-9  # a dimension with less than this share of the typical curvature counts as constant
-ROUNDING = 1e-4  # a variance below this share of the mean square is the rounding of float32 sums
+ROUNDING = 1e-4  # A variance below this share of the mean square is only rounding error from float32 sums.
 
 
 @dataclass
 class RowStatistics:
-    """The float64 statistics of B transforms, each with the objective that MLLT and fMLLR share.
+    """The float64 sufficient statistics for estimating a batch of B MLLT or fMLLR transforms, row by row.
 
-    The objective is `count·log|det A| + Σᵢ (wᵢ·linearᵢ − ½ wᵢ quadraticᵢ wᵢᵀ)`. The transform's rows wᵢ have W = D
+    Both methods maximise `count·log|det A| + Σᵢ (wᵢ·linearᵢ − ½ wᵢ quadraticᵢ wᵢᵀ)`. The transform's rows wᵢ have W = D
     values, or W = D + 1 with an offset, and A is the matrix of their first D columns.
     """
 
@@ -41,7 +41,7 @@ class RowStatistics:
         return self.count, self.linear, self.quadratic
 
     def split(self) -> list["RowStatistics"]:
-        """Return the statistics of each transform as a batch of one."""
+        """Split the batch into a list of B statistics, each for a single transform."""
         return [RowStatistics(*parts) for parts in zip(*(tensor.split(1) for tensor in self.tensors()), strict=True)]
 
     def __add__(self, other: "RowStatistics") -> "RowStatistics":
@@ -62,23 +62,27 @@ class RowStatistics:
         return squares * weights - sums**2 <= ROUNDING * squares * weights
 
     def with_prior(self, frames: float) -> "RowStatistics":
-        """Add a prior of `frames` frames whose optimum is the identity. It also makes singular statistics solvable."""
+        """Return the statistics with a prior added, which pulls each transform towards the identity.
+
+        The prior weighs as much as `frames` frames of data. It also makes singular statistics solvable.
+        """
         usual = self.quadratic.diagonal(dim1=2, dim2=3) / self.count.clamp(min=1e-10)[:, None, None]
         flat = (usual <= FLAT * usual.mean(2, keepdim=True)) | self.constant_dimensions()[..., None]
-        # The determinant would stretch a constant dimension without bound, so the prior holds it still.
+        # The log-determinant term would scale a constant dimension without bound, so a strong prior fixes it.
         stiffness = torch.where(flat, 1e6 * (self.count[:, None, None] + 1), frames * usual)
         linear = self.linear + (stiffness - frames) * self.identity()
         return RowStatistics(self.count + frames, linear, self.quadratic + stiffness.diag_embed())
 
 
 def maximise(statistics: RowStatistics, backend: Backend, sweeps: int = SWEEPS) -> Tensor:
-    """Return the transforms [B, D, W] that result from `sweeps` passes of row-by-row updates from the identity.
+    """Estimate the MLLT or fMLLR transforms [B, D, W] that maximise the objective of `statistics`.
 
-    Each update is the exact maximum for its row, so the objective never falls.
+    The search starts from the identity, and updates every row in turn, `sweeps` times. Each update is the exact maximum
+    for its row, so the objective never falls.
     """
     quadratic = statistics.quadratic
     if quadratic.is_cuda:
         inverses = torch.linalg.inv(quadratic)
-    else:  # torch inverts a batch on one thread
+    else:  # On the CPU, torch inverts a batch on a single thread, so the batch is divided among threads here.
         inverses = torch.cat(list(parallel_map(torch.linalg.inv, quadratic.split(1))))
     return backend.maximise_rows(statistics.count, inverses, (inverses @ statistics.linear[..., None])[..., 0], sweeps)

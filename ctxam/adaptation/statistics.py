@@ -1,4 +1,4 @@
-"""The statistics of MLLT and fMLLR."""
+"""Accumulation of the statistics from which MLLT and fMLLR feature transforms are estimated."""
 
 import torch
 from torch import Tensor
@@ -8,14 +8,17 @@ from ctxam.kernels.backend import Backend, Occupancies
 from ctxam.kernels.mixtures import Mixtures
 from ctxam.kernels.ragged import rows_of, sum_by, take, take_rows
 
-PART = 1 << 13  # the number of entries in each of the partial sums that a GPU computes in parallel
-NEGLIGIBLE = 0.01  # a component with less than this share of an entry's weight is left out
+PART = 1 << 13  # The number of weighted frames in each of the partial sums that a GPU computes in parallel.
+NEGLIGIBLE = 0.01  # A mixture component is left out at a frame if its posterior within its mixture is below this value.
 
 
 def _shares(
     backend: Backend, mixtures: Mixtures, features: Tensor, occupancies: Occupancies
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the occupancy entry [R], density [R] and weight [R] of each component whose weight is not negligible."""
+    """Divide the weight of each (frame, emission) entry of `occupancies` among the components of the mixture.
+
+    Returns the entry's index, the density and the weight, each of shape [R], for the R shares that are not negligible.
+    """
     shares = backend.responsibilities(mixtures, features, occupancies)
     components, entries = take_rows(mixtures.offsets, occupancies.emissions)
     kept = (shares > NEGLIGIBLE * take(occupancies.weights, entries)).nonzero()[:, 0]

@@ -42,7 +42,10 @@ class SpeakerTransforms:
             batch.features[frames] = torch.addmm(matrix[:, -1], batch.features[frames].to(dtype), matrix[:, :-1].T)
 
     def _apply_in_tiles(self, batch: Batch) -> None:
-        """Transform all speakers in one batched product, over tiles of frames that each lie within one utterance."""
+        """Apply every speaker's transform to the features of `batch` in place, with one batched matrix product.
+
+        Each utterance is padded and cut into tiles of `TILE` frames, so that each tile needs only one speaker's matrix.
+        """
         features = batch.features.to(product_dtype(batch.features))
         first_tiles = offsets_of((batch.offsets.diff() + TILE - 1) // TILE)
         utterances = rows_of(batch.offsets, len(features))

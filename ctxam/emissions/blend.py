@@ -47,11 +47,11 @@ class BlendedScorer(Scorer):
         return self._weighted([scorer(features) for scorer in self.scorers])
 
     def score_segments(self, features: Tensor, offsets: Tensor, segments: StateSegments, backend: Backend) -> Tensor:
-        """Return the weighted sum of the scorers' scores for each of U segments, shape [U]."""
+        """Return the weighted sum of the scorers' total log scores for each of U segments of frames, shape [U]."""
         return self._weighted([scorer.score_segments(features, offsets, segments, backend) for scorer in self.scorers])
 
     def step_sizes(self, occupancy: Tensor, prior_frames: float) -> dict[str, Tensor]:
-        """Return the step sizes of all the scorers, by the parameters' names in this module."""
+        """Return the scale of a gradient step for the parameters of all the blended scorers, by parameter name."""
         return {
             f"scorers.{number}.{name}": size
             for number, scorer in enumerate(self.scorers)

@@ -12,7 +12,7 @@ class ChainScorer(Scorer):
     Any further outputs of the encoder belong to a second head, and are not used for scoring.
     """
 
-    _decoding_beam = 12.0  # on LibriSpeech, 14 takes twice as long and gains up to 0.3 points of WER
+    _decoding_beam = 12.0  # On LibriSpeech, a beam of 14 takes twice as long and lowers the WER by at most 0.3 points.
 
     def __init__(self, encoder: Encoder, emissions: int, subsampling: int) -> None:
         super().__init__()

@@ -13,7 +13,8 @@ from ctxam.runtime.errors import require, require_type
 from ctxam.runtime.progress import warn_once
 
 NAMES_OF_OUTPUTS = "out|class|emission|label|pdf|senone|state|target|vocab"
-PROBE_FRAMES = 200, 440  # their difference is a multiple of every usual subsampling factor
+# Two input lengths for measuring a network. Their difference is a multiple of every usual subsampling factor.
+PROBE_FRAMES = 200, 440
 
 
 class FrameRate(NamedTuple):
@@ -31,7 +32,11 @@ def reads_lengths(network: nn.Module) -> bool:
 
 
 def call_with_lengths(network: nn.Module, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the outputs [B, T', E] and their lengths [B] for `features` [B, T, D] with `lengths` [B]."""
+    """Run `network` on `features` [B, T, D], and return its outputs [B, T', E] and their lengths [B].
+
+    `lengths` [B] is passed only if the network takes it. If the network returns no lengths, the input lengths are
+    scaled by T' / T.
+    """
     if not reads_lengths(network):
         result = network(features)
     elif "lengths" in inspect.signature(network.forward).parameters:
@@ -92,7 +97,7 @@ class _WithOutputLayer(nn.Module):
 
 
 def takes_outputs(kind: type[nn.Module], settings: dict[str, Any]) -> bool:
-    """Return whether the constructor accepts the number of outputs as its second argument, along with `settings`."""
+    """Return whether the network class `kind` can be built as `kind(inputs, outputs, **settings)`."""
     try:
         inspect.signature(kind).bind_partial(0, 0, **settings)
     except TypeError:
@@ -101,7 +106,11 @@ def takes_outputs(kind: type[nn.Module], settings: dict[str, Any]) -> bool:
 
 
 def build_network(kind: type[nn.Module], inputs: int, outputs: int, settings: dict[str, Any]) -> nn.Module:
-    """Return `kind(inputs, outputs, **settings)`, or else `kind(inputs, **settings)` under a linear output layer."""
+    """Build a network of the class `kind` that maps `inputs` values to `outputs` values for each frame.
+
+    The network is `kind(inputs, outputs, **settings)` if the class accepts these arguments. Otherwise it is
+    `kind(inputs, **settings)` followed by a linear output layer.
+    """
     if not takes_outputs(kind, settings):
         return _WithOutputLayer(kind(inputs, **settings), inputs, outputs)
     for second in list(inspect.signature(kind).parameters.values())[1:2]:

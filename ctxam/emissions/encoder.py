@@ -45,7 +45,8 @@ class Encoder(nn.Module, Stored):
         self.layers = layers
         self.pretrained = pretrained
         self.streams = streams
-        with torch.device("cpu"):  # so that a seed gives the same start on any device
+        # Weights are initialised on the CPU, so that a seed gives the same weights on any device.
+        with torch.device("cpu"):
             self.speech = SpeechEncoder(*pretrained) if pretrained else None
             sizes = list(map(len, streams)) if streams else [self.speech.size if self.speech else len(mean) // layers]
             networks = [build_network(kind, size, outputs, settings) for size in sizes]
@@ -113,7 +114,7 @@ class Encoder(nn.Module, Stored):
             features = features.gather(1, places[..., None].expand(-1, -1, features.shape[2])).to(self.mean.dtype)
         if self.training or all_whole:
             outputs = self._outputs(features, lengths, stride)
-        else:  # few networks mask their padding in every layer
+        else:  # Few networks mask their padding in every layer, so sequences of each length are run separately.
             outputs = self.mean.new_zeros(len(features), -(-frames // stride), self.outputs)
             for length in set(lengths.tolist()) - {0}:
                 rows = (lengths == length).nonzero()[:, 0]

@@ -25,12 +25,12 @@ from ctxam.runtime.stored import Stored
 
 WINDOW = Window(1, 1, position=True)
 MAX_PAIRS = 1 << 17
-FRAMES_AT_ONCE = 64  # few enough that their hidden units stay in the CPU's cache
+FRAMES_AT_ONCE = 64  # Frames are scored in chunks small enough for their hidden units to stay in the CPU's cache.
 GPU_FRAMES_AT_ONCE = 4096
 
 
 def centre_classes(phones: Phones) -> int:
-    """Return the number of centre classes, C: each monophone state, both word-final and not."""
+    """Return the number of centre classes, C, which is two for each monophone state: word-final and not word-final."""
     return 2 * sum(phones.states)
 
 
@@ -91,15 +91,19 @@ class FactoredNetwork(nn.Module, Stored):
         return len(self.phones), centre_classes(self.phones)
 
     def factors(self, outputs: Tensor, left: Tensor | None = None, centre: Tensor | None = None) -> list[Tensor]:
-        """Return log p(l), log p(c | l) and log p(r | c), from the encoder's `outputs`.
+        """Return log p(l), log p(c | l) and log p(r | c) for left phone l, centre state c and right phone r.
 
-        The last two are conditioned on the labels `left` and `centre`, or on every label in turn where those are None.
+        `outputs` are the encoder's outputs. The second and third factors are conditioned on the labels `left` and
+        `centre`. If a label is None, the factor gets an extra axis over all values of that label.
         """
         of_left, of_centre, of_right = outputs.split([len(self.phones), *self.widths], dim=-1)
         return [of_left.log_softmax(-1), self.heads[0](of_centre, left), self.heads[1](of_right, centre)]
 
     def split(self, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Split `labels`, which are encoded as (l · C + c) · L + r, into l, c and r."""
+        """Split frame `labels` into the left phone l, the centre class c and the right phone r.
+
+        With L phones and C centre classes, a label is (l · C + c) · L + r.
+        """
         neighbours, classes = self.shape
         return labels // neighbours // classes, labels // neighbours % classes, labels % neighbours
 
@@ -138,9 +142,10 @@ class FactoredScorer(FrameScorer):
 
     @classmethod
     def untrained(cls, posteriors: FactoredNetwork, prior_scales: list[float], monophones: HMMs) -> tuple[HMMs, Scorer]:
-        """Return HMMs and a scorer whose tying lists only the monophones, and whose priors are not yet set.
+        """Return the HMMs and the scorer with which the training of the network `posteriors` starts.
 
-        The transitions of `monophones` must be tied by phone state.
+        The tying lists only the monophones, and the priors are not yet set. The transitions of `monophones` must be
+        tied by phone state.
         """
         neighbours, classes = posteriors.shape
         states = monophones.log_transitions.new_zeros(0, dtype=torch.int64)
@@ -151,7 +156,7 @@ class FactoredScorer(FrameScorer):
 
     @property
     def encoder(self) -> Encoder:
-        """The encoder, without the heads."""
+        """The encoder network, without the softmax heads for the centre state and the right phone."""
         return self.posteriors.encoder
 
     @property
@@ -161,7 +166,7 @@ class FactoredScorer(FrameScorer):
 
     @property
     def num_labels(self) -> int:
-        """The number of possible labels, L · C · L."""
+        """The number of possible frame labels, which is left phones × centre classes × right phones."""
         neighbours, classes = self.posteriors.shape
         return neighbours * classes * neighbours
 
@@ -171,7 +176,11 @@ class FactoredScorer(FrameScorer):
         return len(self.log_priors)
 
     def labels(self, hmms: HMMs, contexts: Tensor) -> Tensor:
-        """Return the labels [C, K] of the states of `contexts` [C, 4], with `NO_STATE` beyond a phone's last state."""
+        """Return the network's target label for each HMM state of `contexts` [C, 4], shape [C, K].
+
+        A label encodes the left phone, the centre class and the right phone. It is `NO_STATE` beyond a phone's last
+        state.
+        """
         phones = self.posteriors.phones
         neighbours, classes = self.posteriors.shape
         left, centre, right, position = WINDOW.apply(contexts).T[..., None]
@@ -191,7 +200,10 @@ class FactoredScorer(FrameScorer):
         return hmms.replace(tying=ListTying(phones, WINDOW, patterns, table)), self.replace(states=states)
 
     def set_priors(self, counts: Tensor) -> None:
-        """Set the three smoothed priors from `counts` [L · C · L], the number of frames that have each label."""
+        """Estimate the smoothed priors p(left), p(centre | left) and p(right | centre) from the frame `counts`.
+
+        `counts` [L · C · L] has the number of frames of each label, for L phones and C centre classes.
+        """
         neighbours, classes = self.posteriors.shape
         counts = counts.view(neighbours, classes, neighbours)
 
@@ -203,7 +215,11 @@ class FactoredScorer(FrameScorer):
         self.log_priors.copy_(torch.cat([left, conditional(counts.sum(2)), conditional(counts.sum(0))]))
 
     def _tables(self, outputs: Tensor) -> Tensor:
-        """Map the encoder's `outputs` for N frames to the scores of all pairs (l, c) and then (c, r): [N, 2·L·C]."""
+        """Compute the scores of all (left, centre) pairs and then all (centre, right) pairs, for N frames of `outputs`.
+
+        A score is a log posterior minus the scaled log prior. The shape is [N, 2·L·C], for L phones and C centre
+        classes.
+        """
         neighbours, classes = self.posteriors.shape
         priors = self.log_priors.split([neighbours, neighbours * classes, neighbours * classes])
         left_prior, centre_prior, right_prior = (
@@ -212,7 +228,8 @@ class FactoredScorer(FrameScorer):
         left, centre, right = self.posteriors.factors(outputs)
         lefts = centre + (left - left_prior)[..., None] - centre_prior.view(neighbours, classes)
         rights = right - right_prior.view(classes, neighbours)
-        # The decoder's look-ahead scores speech phones with no neighbours. They get the score of their best neighbours.
+        # The decoder's look-ahead scores speech phones whose neighbours are unknown. Such a phone gets its best score
+        # over all neighbours.
         speech = 2 * sum(self.posteriors.phones.states[:FIRST_SPEECH])
         lefts[:, BOUNDARY, speech:] = lefts[:, 1:, speech:].detach().amax(1)
         rights[:, speech:, BOUNDARY] = rights[:, speech:, 1:].detach().amax(2)
@@ -239,7 +256,11 @@ class FactoredScorer(FrameScorer):
 
     @torch.no_grad()
     def export(self, features: Tensor, offsets: Tensor) -> Scores:
-        """Return the pair scores of concatenated utterances [N, D], and the two pairs that each emission adds."""
+        """Score the concatenated utterances `features` [N, D] for the alignment and decoding kernels.
+
+        The result holds the scores of all (left, centre) and (centre, right) pairs at each frame, and lists the two
+        pairs whose scores sum to each emission's score.
+        """
         outputs = self._outputs(features, offsets)
         values = outputs.new_empty(len(outputs), len(self.log_priors) - len(self.posteriors.phones))
         step = GPU_FRAMES_AT_ONCE if outputs.is_cuda else FRAMES_AT_ONCE

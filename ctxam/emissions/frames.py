@@ -20,7 +20,11 @@ def takes_lengths(module: nn.Module) -> bool:
 
 
 def score_padded(module: nn.Module, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor | None]:
-    """Return the scores [B, T', E] of `features` [B, T, D] with `lengths` [B], and the scores' lengths or None."""
+    """Run the scorer `module` on padded `features` [B, T, D] with `lengths` [B].
+
+    Returns the scores [B, T', E] and their lengths [B]. The lengths are None if the module drops frames and returns no
+    lengths of its own.
+    """
     output = module(features, lengths=lengths) if takes_lengths(module) else module(features)
     scores, own_lengths = output if isinstance(output, tuple | list) and len(output) == 2 else (output, None)
     name = type(module).__name__
@@ -63,10 +67,11 @@ def score_utterances(module: nn.Module, utterances: Sequence[Tensor], emissions:
 
 
 def frame_edges(inputs: int, outputs: int) -> np.ndarray:
-    """Return the input frame at which each output frame begins, and at which the last ends, shape [outputs + 1].
+    """Map a network's `outputs` output frames to boundaries among its `inputs` input frames, shape [outputs + 1].
 
-    A network is assumed to subsample by a whole stride. It then loses less than one stride at the end, and perhaps some
-    context at both ends. If no whole stride explains the two counts, the outputs are spaced evenly.
+    Entry i is the input frame at which output frame i begins, and the last entry is the end. The network is assumed to
+    subsample by an integer stride, and so to lose less than one stride at the end, and perhaps some context at both
+    ends. If no integer stride explains the two counts, the outputs are spaced evenly.
     """
     steps = np.arange(outputs + 1)
     if outputs in (0, inputs):

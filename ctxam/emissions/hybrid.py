@@ -14,12 +14,12 @@ PRIOR_FRAMES = 20.0  # added to each label's count, so that dividing by a tiny p
 
 
 class FrameScorer(Scorer):
-    """A scorer whose network learns a label for each frame."""
+    """The base class of hybrid scorers, whose network is trained to predict the aligned label of each frame."""
 
     @property
     @abstractmethod
     def encoder(self) -> Encoder:
-        """The network, without any heads."""
+        """The encoder network that reads the features, without any output heads that the scorer adds."""
 
     @property
     def num_labels(self) -> int:
@@ -27,7 +27,7 @@ class FrameScorer(Scorer):
         return self.num_emissions
 
     def labels(self, hmms: HMMs, contexts: Tensor) -> Tensor:
-        """Return the labels [C, K] of the states of `contexts` [C, 2·width + 2]."""
+        """Return the network's target label for each HMM state of `contexts` [C, 2·width + 2], shape [C, K]."""
         return hmms.tying(contexts)
 
     @abstractmethod

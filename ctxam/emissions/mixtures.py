@@ -18,7 +18,9 @@ from ctxam.kernels.select import select_backend
 from ctxam.runtime.errors import require
 from ctxam.runtime.resources import require_float64
 
-NEGLIGIBLE = 1e-4  # entries with less than this share of the largest gradient are skipped, as most of a lattice's are
+# The backward pass skips (frame, emission) pairs whose gradient is below this share of the largest gradient. Most pairs
+# in a lattice are below it.
+NEGLIGIBLE = 1e-4
 
 
 # The cache of exported mixtures is kept outside the scorers, so that copies and pickles do not include it.
@@ -26,7 +28,10 @@ _EXPORTED: WeakKeyDictionary[nn.Module, tuple[list[Tensor], Mixtures]] = WeakKey
 
 
 class _Score(torch.autograd.Function):
-    """Dense scoring by the kernels. The backward pass recomputes scores in chunks, so no [N, K] tensor is kept."""
+    """The autograd function that scores every mixture at every frame with the backend's kernels.
+
+    The backward pass recomputes the scores in chunks, so no tensor of frames by components is kept.
+    """
 
     @staticmethod
     def forward(ctx: Any, backend: Backend, mixtures: Mixtures, features: Tensor, *parameters: Tensor) -> Tensor:
@@ -235,9 +240,9 @@ class MixtureScorer(Scorer):
         return Scores(features.to(mixtures.means.dtype), mixtures)
 
     def _unchanged_mixtures(self) -> Mixtures:
-        """Return the mixtures of the previous call, with their packed forms, unless a parameter has changed.
+        """Return the mixtures in the kernels' format, from a cache that is refreshed when a parameter changes.
 
-        They are cached because packing them for the kernels takes longer than aligning a sentence.
+        The cache exists because packing the mixtures for the kernels takes longer than aligning a sentence.
         """
         tensors = [*self.parameters(), *self.buffers()]
         copies, mixtures = _EXPORTED.get(self, ([], None))

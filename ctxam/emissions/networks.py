@@ -25,9 +25,10 @@ def _spliced(frames: Tensor, offsets: tuple[int, ...]) -> Tensor:
 
 
 def _rectified(layer: nn.Linear, frames: Tensor) -> Tensor:
-    """Return the ReLU of `layer` for `frames` [B, T, D].
+    """Apply the linear `layer` and then a ReLU to `frames` [B, T, D].
 
-    On three axes, a linear layer returns a view, and autograd pays for an in-place ReLU on a view with three copies.
+    The batch and time axes are flattened first. On a three-dimensional input, a linear layer returns a view, and an
+    in-place ReLU on a view makes autograd copy the tensor three times.
     """
     return layer(frames.flatten(0, 1)).relu_().unflatten(0, frames.shape[:2])
 
@@ -53,7 +54,7 @@ class MLP(nn.Module):
         layers: The number of hidden layers.
     """
 
-    chunk = 1  # neighbouring frames share no work here, so training samples single frames
+    chunk = 1  # Training samples chunks of one frame, because an MLP shares no computation between neighbouring frames.
 
     def __init__(self, inputs: int, outputs: int, frames: int = 7, width: int = 700, layers: int = 2) -> None:
         super().__init__()
@@ -76,7 +77,7 @@ class MLP(nn.Module):
             Unnormalised scores, shape [B, T, outputs].
         """
         windows = _spliced(features, tuple(range(2 * self.context + 1)))
-        # The frames go through on one axis, for the reason that `_rectified` gives.
+        # The batch and time axes are flattened, because an in-place ReLU on a view makes autograd copy the tensor.
         return self.output(self.hidden(windows.flatten(0, 1)).unflatten(0, windows.shape[:2]))
 
 
@@ -89,23 +90,27 @@ class _Block(nn.Module):
 
     def forward(self, frames: Tensor, step: int, dropout: float) -> Tensor:
         change = _rectified(self.widen, _spliced(self.narrow(self.norm(frames)), (-step, 0, step)))
-        if dropout:  # one gain per sequence and unit, which costs far fewer random numbers than one per frame
+        # Dropout draws one gain per sequence and unit, which needs far fewer random numbers than a gain per frame.
+        if dropout:
             gains = torch.empty_like(change[:, :1]).uniform_(1 - dropout, 1 + dropout)
             return torch.addcmul(frames[:, step:-step], change, gains)
         return frames[:, step:-step] + change
 
 
 class _Convolutions(nn.ModuleList):
-    """Convolutions of 3 frames by 3 bands, each of which halves the number of bands."""
+    """A stack of convolutions over 3 frames by 3 frequency bands. Each layer halves the number of bands."""
 
     def __init__(self, bands: int, channels: tuple[int, ...]) -> None:
         super().__init__(nn.Conv2d(before, after, 3) for before, after in pairwise((1, *channels)))
         self.size = channels[-1] * math.ceil(bands / 2 ** len(channels))
 
     def forward(self, features: Tensor, stride: int) -> Tensor:
-        """Map `features` [B, T, bands] to every `stride`-th of the frames [B, T − 2 · layers, size]."""
+        """Convolve `features` [B, T, bands], and keep every `stride`-th output frame.
+
+        Each layer loses one frame at either end, so the result has shape [B, ⌈(T − 2 · layers) / stride⌉, size].
+        """
         maps = features[..., None].permute(0, 3, 1, 2)  # with the channels last in memory, which is faster
-        # The stride in time differs between calls, and a Conv2d's own is fixed, so only its weights are used.
+        # The time stride differs between calls, but a Conv2d has a fixed stride, so its weights go to `conv2d`.
         for layer in cast(Iterable[nn.Conv2d], self):
             step = stride if layer is self[-1] else 1
             maps = nn.functional.conv2d(maps, layer.weight, layer.bias, (step, 2), (0, 1)).relu_()
@@ -121,7 +126,10 @@ class _StatisticsPooling(nn.Module):
         self.widen = nn.Linear(2 * bottleneck, width, bias=False)
 
     def forward(self, frames: Tensor, reach: int, step: int) -> Tensor:
-        """Pool `frames` [B, T, width] over every `step`-th frame, up to `reach` of those on either side."""
+        """Add a projection of the moving mean and standard deviation of the hidden units to `frames` [B, T, width].
+
+        The window of each frame takes every `step`-th frame, up to `reach · step` frames away on either side.
+        """
         hidden = _rectified(self.narrow, nn.functional.layer_norm(frames, frames.shape[2:]))
         hidden = hidden.to(torch.promote_types(hidden.dtype, torch.float32))
         powers = torch.cat([hidden, hidden.square()], dim=2)
@@ -206,7 +214,8 @@ class TDNN(nn.Module):
         Returns:
             Unnormalised scores, shape [B, ⌈T / stride⌉, outputs].
         """
-        if self.training and self.noise:  # one affine map per sequence, as another speaker or channel would give
+        # A random affine map of each sequence's features imitates another speaker or channel.
+        if self.training and self.noise:
             count, _, size = features.shape
             maps = self.noise * torch.randn(count, size + 1, size, device=features.device)
             features = features + torch.baddbmm(maps[:, :1], features, maps[:, 1:], alpha=size**-0.5)

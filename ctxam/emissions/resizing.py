@@ -16,9 +16,10 @@ STARTING_COMPONENTS = 8
 
 
 def share_out(occupancy: Tensor, total: int, power: float, most: Tensor) -> Tensor:
-    """Divide `total` densities among P pools, in proportion to their `occupancy` [P] raised to `power`.
+    """Divide `total` densities among P pools of mixtures, in proportion to their `occupancy` [P] raised to `power`.
 
-    Returns each pool's number of densities, shape [P], which is at least 1 and otherwise at most `most` [P].
+    A pool is a set of mixtures that share densities. Returns each pool's number of densities, shape [P]. That number is
+    capped at `most` [P], but is never below 1.
     """
     claims = occupancy.clamp(min=1).cpu() ** power  # on a GPU, each bisection step would synchronise with the host
     most = most.cpu()
@@ -48,9 +49,10 @@ def copy_densities(scorer: MixtureScorer, copies: Tensor) -> MixtureScorer:
 
 
 def _without_idle_components(scorer: MixtureScorer, counts: Tensor) -> tuple[MixtureScorer, Tensor]:
-    """Drop the components with a negligible share of their mixture's frames, and return the scorer and counts left.
+    """Drop the mixture components whose `counts` [K] are a negligible share of their mixture's frames.
 
-    Each mixture and each density keeps its component with the highest count, so that neither disappears.
+    Returns the pruned scorer and the counts of its components. Each mixture and each density keeps its component with
+    the highest count, so that neither disappears.
     """
     owners = rows_of(scorer.offsets)
     count = scorer.num_emissions
@@ -70,7 +72,8 @@ def share(pool: MixtureScorer, means: Tensor, allowed: Tensor) -> MixtureScorer:
     chosen = scores >= scores.topk(min(STARTING_COMPONENTS, scores.shape[1])).values[:, -1:]
     chosen &= allowed
     used, densities = chosen.nonzero()[:, 1].unique(return_inverse=True)
-    logits = scores.softmax(1)[chosen].clamp(min=0.05).log()  # soft, so that EM can still move the weights
+    # The initial weights are floored, so that EM can still change them.
+    logits = scores.softmax(1)[chosen].clamp(min=0.05).log()
     spreads = pool.log_spreads if pool.pooled else pool.log_spreads[used]
     return type(pool)(pool.means[used], spreads, logits, offsets_of(chosen.sum(1)), densities)
 
@@ -79,10 +82,11 @@ def share(pool: MixtureScorer, means: Tensor, allowed: Tensor) -> MixtureScorer:
 def resize(
     scorer: MixtureScorer, counts: Tensor, wanted: Tensor, min_occupancy: float, generator: torch.Generator
 ) -> MixtureScorer:
-    """Drop the densities with too few frames, then split each pool's heaviest densities, towards `wanted` [P].
+    """Prune the densities with fewer than `min_occupancy` frames, and split the densities with the most frames.
 
-    `counts` [K] are the components' occupancies. A density is split at most once in each call. Each mixture keeps the
-    component with its highest count, however low that count is.
+    `wanted` [P] is the target number of densities for each pool, which is a set of mixtures that share densities.
+    `counts` [K] are the components' occupancies. A density is split at most once in each call. Each mixture keeps its
+    component with the highest count, however low that count is.
     """
     pools = scorer.mixtures().pools
     if scorer.mixtures().shared:
@@ -96,7 +100,7 @@ def resize(
     copies = kept.long() + split
     resized = copy_densities(scorer, copies)
     deviations = mixtures.spreads[split] if scorer.laplacian else mixtures.spreads[split].sqrt()
-    # Random signs: moving every dimension the same way would try only one direction, again and again.
+    # The means are perturbed with random signs, because fixed signs would make every split use the same direction.
     signs = torch.randint(2, deviations.shape, generator=generator, device="cpu").to(deviations) * 2 - 1
     first = offsets_of(copies)[:-1][split]
     resized.means[first] += SPLIT_DEVIATIONS * deviations * signs
@@ -106,7 +110,10 @@ def resize(
 
 @torch.no_grad()
 def unshared(scorer: MixtureScorer, caps: Tensor) -> MixtureScorer:
-    """Return mixtures that share no densities. Each gets copies of up to `caps` [E] of its heaviest components."""
+    """Return a scorer in which every mixture has its own copies of its densities.
+
+    Mixture e keeps only its `caps[e]` components with the largest weights.
+    """
     mixtures = scorer.mixtures()
     kept = rank_within(mixtures.log_weights, mixtures.owners) < caps[mixtures.owners]
     densities = scorer.densities[kept]

@@ -11,8 +11,10 @@ from ctxam.kernels.backend import MixtureStatistics
 from ctxam.kernels.ragged import max_by, sum_by
 from ctxam.runtime.errors import require, require_not_negative, require_positive, require_setting
 
-SMALLEST_FACTOR = 0.05  # the floor on the factor that adapts a variance, which digital silence would take to zero
-SMALLEST_SPREAD = 1e-6  # for a dimension that is constant, where a relative floor is zero
+# The floor on the factor that adapts a variance. Digital silence would otherwise make the factor zero.
+SMALLEST_FACTOR = 0.05
+# An absolute floor on variances and deviations, because the relative floor is zero in a constant dimension.
+SMALLEST_SPREAD = 1e-6
 
 
 def occupancy_of(scorer: MixtureScorer, statistics: MixtureStatistics) -> Tensor:
@@ -86,7 +88,7 @@ class MaximumLikelihood:
             return
         enough = (occupancy >= self.min_occupancy) & (occupancy > 0)
         steps = torch.where(enough, statistics.shifts / occupancy, 0)
-        if scorer.laplacian:  # absolute deviations cannot be moved to the new means
+        if scorer.laplacian:  # Sums of absolute deviations cannot be recentred, so they stay relative to the old means.
             scatter = statistics.spreads
             floor = means.new_zeros(())
         else:

@@ -28,11 +28,17 @@ from ctxam.search.totals import lattice_total
 
 Criterion = Literal["mce", "mmi", "boosted_mmi", "mwer"]
 BOOST, COMPETITORS = 0.1, 20
-ETA, ZETA = 0.3, 0.05  # far below the published 1, so that sentences far ahead or behind still have a gradient
+# The MCE defaults are far below the published value of 1, so that an utterance whose reference wins or loses by a wide
+# margin still has a gradient.
+ETA, ZETA = 0.3, 0.05
 
 
 class _Contest(NamedTuple):
-    """One utterance's lattice and reference. Their words are normalised as for scoring, and share one numbering."""
+    """One utterance's decoded lattice and reference transcript, from which a sequence loss is computed.
+
+    `sources`, `targets`, `words` and `scores` describe the lattice's links. The words of the lattice and the reference
+    are normalised as for WER scoring, and share one numbering.
+    """
 
     sources: np.ndarray
     targets: np.ndarray
@@ -43,10 +49,11 @@ class _Contest(NamedTuple):
 
 
 def _mmi(contest: _Contest) -> Tensor:
-    """Return the negative log posterior of the reference.
+    """Return one utterance's MMI loss, which is the negative log posterior of the reference transcript.
 
-    The reference's weight is that of its paths in the lattice, or that of its alignment if the beam lost that path. The
-    denominator has the same weight for it, so the loss is never negative.
+    The numerator is the total score of the reference's paths in the lattice, or the score of the reference's forced
+    alignment if that is higher, as when the beam pruned the aligned path. The denominator counts the reference with the
+    same score, so the loss is never negative.
     """
     *own, links = sentence_paths(contest.sources, contest.targets, contest.words, contest.sentence)
     everything, in_lattice = lattice_total(contest.scores, *contest[:2]), lattice_total(contest.scores[links], *own)
@@ -56,13 +63,14 @@ def _mmi(contest: _Contest) -> Tensor:
 
 
 def _nbest(contest: _Contest, count: int) -> tuple[Tensor, list[np.ndarray], Tensor]:
-    """Return the reference's score, and up to `count` other sentences with their scores."""
+    """Return the reference's score, the lattice's best `count` competing sentences, and the competitors' scores."""
     paths = best_paths(contest.sources, contest.targets, contest.words, contest.scores.detach().numpy(), count + 1)
     sentences = [words[words >= 0] for words in (contest.words[path] for path in paths)]
     scores = path_sums(contest.scores, paths)
     others = [rank for rank, words in enumerate(sentences) if not np.array_equal(words, contest.sentence)]
     own = [scores[rank] for rank in range(len(paths)) if rank not in others]
-    # A search may back off where the exact n-gram is worse, and so give the reference more than its alignment has.
+    # The decoder may take a language-model back-off arc that scores better than the exact n-gram, so the reference can
+    # score higher in the lattice than in its forced alignment.
     reference = max([*own, contest.aligned], key=lambda score: float(score.detach()))
     return reference, [sentences[rank] for rank in others[:count]], scores[others[:count]]
 
@@ -131,7 +139,8 @@ class SequenceLoss(nn.Module):
         require(is_listing or competitors is None, f"competitors has no effect with {criterion}. Remove it.")
         require_type("competitors", competitors, int | np.integer | None, "a whole number")
         self.decoder = decoder
-        self.graphs = decoder._for_training()  # as a submodule, so that the state dict restores them
+        # The graphs are kept as a submodule, so that the state dict restores them.
+        self.graphs = decoder._for_training()
         self.criterion = criterion
         self.scale = scale
         self.boost = BOOST * (criterion == "boosted_mmi") if boost is None else boost
@@ -141,7 +150,10 @@ class SequenceLoss(nn.Module):
         self._mce = MCELoss(*(default if value is None else value for value, default in settings))  # type: ignore[arg-type]
 
     def _boosts(self, lattice: Lattice, reference: Lattice) -> Tensor:
-        """Return `boost` times the number of frames in which each link of `lattice` has the phone of `reference`."""
+        """Return the amount that boosting subtracts from the score of each link of `lattice`, shape [links].
+
+        The amount is `boost` times the number of frames at which the link has the same phone as `reference`.
+        """
         assert lattice._link_frames and reference._link_frames
         units = self.decoder._units()
         links, frames, emissions = lattice._link_frames
@@ -195,7 +207,8 @@ class SequenceLoss(nn.Module):
         lengths = lengths_of(scores, lengths)
         if transcripts is None:
             raise CtxamError("SequenceLoss needs the transcripts of the batch.")
-        scores, nans = without_nans(scores, lengths)  # `nans` also keeps a batch with no competitors differentiable
+        # Adding `nans` to the losses also keeps them differentiable when a batch has no competitors.
+        scores, nans = without_nans(scores, lengths)
         require(self.nan == "propagate" or not nans.isnan().any(), NOT_FINITE)
         references = self.decoder.reference_lattices(scores, lengths, transcripts)
         pairs = zip(self.decoder.lattices(scores, lengths), references, strict=True)

@@ -20,8 +20,8 @@ from ctxam.tying.hierarchy import Unions, node_unions, unit_unions
 from ctxam.tying.sparse import Rows
 from ctxam.tying.units import require_triphones
 
-TRACE = 1e-6  # the share of the trained model that is added to the counts, so that a unit with no data has a model
-MIN_BORROWED = 1e-3  # a mixture weight that smoothing adds is dropped if below this, which keeps mixtures sparse
+TRACE = 1e-6  # This share of the trained model is added to the counts, so that a unit with no data still has a model.
+MIN_BORROWED = 1e-3  # Smoothing adds no mixture weight below this value, which keeps the mixtures sparse.
 
 
 class BackOff(NamedTuple):
@@ -37,8 +37,11 @@ class BackOff(NamedTuple):
 
 
 def add_unions(unions: Unions, moves: Tensor) -> HMMs:
-    """Return the HMMs of the back-off units, by summing their members' transition counts `moves` [E, J]."""
-    # A member with fewer states than its unit leaves by jumping over the remaining states, but by at most a skip.
+    """Build the HMMs of the back-off units by summing the transition counts of the trained units that each contains.
+
+    `moves` [E, J] counts each of J kinds of transition out of the state of each of E trained emissions.
+    """
+    # A trained unit that is shorter than its back-off unit exits by skipping the extra states, but at most one state.
     steps = torch.arange(moves.shape[1], device=moves.device).repeat(len(unions.old), 1)
     steps[:, NEXT] = (NEXT + unions.extra_steps).clamp(max=SKIP)
     cells = (unions.new[:, None] * moves.shape[1] + steps).flatten()
@@ -101,7 +104,7 @@ class Agglomeration(nn.Module, Stored):
 
     @property
     def rows(self) -> Rows:
-        """The component counts as sparse rows, one for each trained emission."""
+        """The occupancies of the mixture components, as a sparse matrix of trained emissions by densities."""
         return Rows(self.offsets, self.densities, self.counts.double())
 
     def _classes(self, hierarchy: str | None) -> list[PhoneClass]:
@@ -120,7 +123,10 @@ class Agglomeration(nn.Module, Stored):
         return count_entries(self.moves[table].double() * (table != NO_STATE)[..., None], self.trained.phones.jumps)
 
     def unions(self, threshold: float, hierarchy: str | None = None) -> Unions:
-        """Choose each context's back-off unit for `threshold`, and list the trained emissions in each unit."""
+        """Choose each context's back-off unit, and list the trained emissions whose counts are summed into each unit.
+
+        A unit needs at least `threshold` occurrences, or that many frames if the model was tied by decision trees.
+        """
         if isinstance(self.trained, TreeTying):
             require(
                 hierarchy is None,
@@ -136,7 +142,10 @@ class Agglomeration(nn.Module, Stored):
         return unit_unions(self.trained, self.occurrences(), threshold, self._classes(hierarchy))
 
     def _smoothed(self, rows: Rows, unions: Unions, frames: float) -> Rows:
-        """Add to each row the mixture weights of its monophone state, scaled to count as `frames` frames."""
+        """Smooth the component counts `rows` of each back-off emission towards the emission's monophone state.
+
+        The monophone state's mixture weights are added as if they were `frames` frames of data.
+        """
         whole = self.unions(math.inf)
         count = unions.tying.num_emissions
         broad = self.rows.combine(whole.new, whole.old, whole.tying.num_emissions).normalised()

@@ -26,9 +26,9 @@ from ctxam.tying.statistics import ContextStatistics, usual_size
 
 
 def _states_of(statistics: ContextStatistics, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """List the states of the `chosen` [C] contexts that have any frames.
+    """List the HMM states that have training frames, in the contexts that the mask `chosen` [C] selects.
 
-    Returns each state's context row, its index within the phone, and a number that identifies its monophone state.
+    Returns each state's row in `statistics.contexts`, its index within the phone, and the id of its monophone state.
     """
     rows, states = (chosen[:, None] & (statistics.moments.occupancy > 0)).nonzero(as_tuple=True)
     return rows, states, centres(statistics.contexts)[rows] * max(statistics.phones.states) + states
@@ -40,7 +40,11 @@ def _size(clusters: int | None, statistics: ContextStatistics) -> int:
 
 
 def _exact(statistics: ContextStatistics, rows: Tensor, states: Tensor, clusters: Tensor) -> Rules:
-    """Return the rules that give each listed state of a seen context its cluster."""
+    """Return the tying rules that map the clustered states of seen contexts to their clusters.
+
+    For each of n states, `rows` gives the row in `statistics.contexts`, `states` the index within the phone, and
+    `clusters` the cluster. The result is the contexts, and a table [contexts, states] of their clusters.
+    """
     table = rows.new_full(statistics.moments.occupancy.shape, NO_STATE).index_put_((rows, states), clusters)
     return statistics.contexts[rows.unique()], table[rows.unique()]
 
@@ -48,10 +52,11 @@ def _exact(statistics: ContextStatistics, rows: Tensor, states: Tensor, clusters
 def _commonest(
     statistics: ContextStatistics, rows: Tensor, states: Tensor, clusters: Tensor, columns: list[int]
 ) -> tuple[Rules, Tensor]:
-    """Make back-off rules that keep only the `columns` of each context.
+    """Make tying rules for unseen contexts, from patterns that specify only some `columns` of a context.
 
-    Each state of a pattern takes the cluster that holds most of that state's frames. Returns the rules, and the number
-    of occurrences of each pattern.
+    For example, the centre and left columns give left biphones. Each state of a pattern takes the cluster that holds
+    most of the frames of the matching seen states, which `rows`, `states` and `clusters` list. Returns the rules, and
+    the number of occurrences of each pattern.
     """
     patterns = torch.full_like(statistics.contexts[rows], ANY)
     patterns[:, columns] = statistics.contexts[rows][:, columns]
@@ -145,7 +150,7 @@ class TwoStep(Untied):
 
     def _cluster(self, statistics: ContextStatistics, families: Families, states_each: int) -> Tensor:
         if self.clusters:
-            # With pools, the clusters take the place of their phones' own states.
+            # With biphone pools, a clustered phone keeps no monophone emissions, so these are not counted.
             others = sum(statistics.phones.states) - self.pools * states_each * len(families.clusters)
             count = (self.clusters - others) // states_each
         else:

@@ -21,7 +21,7 @@ class PhoneClass(NamedTuple):
 
     name: str
     members: frozenset[int]
-    side: int | None = None  # −1 left, 0 centre, 1 right; None for any
+    side: int | None = None  # −1 is the left neighbour, 0 the centre phone, 1 the right neighbour, and None any.
 
 
 ARPABET = {
@@ -79,7 +79,8 @@ ARPABET = {
     "velar stop": "G K",
 }
 TIMIT_ONLY = "AX-H BCL CL DCL ENG EPI GCL HV KCL PCL TCL VCL"
-MOST_SEARCHED = 200  # a class of more phones is cut in half, since searching for its best cut takes minutes
+# A class with more phones than this is cut in half, because searching for its best cut takes minutes.
+MOST_SEARCHED = 200
 ARPABET_SHARE = 0.9
 QS = re.compile(r"""QS\s+(?:"([^"]*)"|'([^']*)'|(\S+))\s*\{(.*)\}""")
 PATTERNS = {0: re.compile(r"\*-(.+)\+\*"), -1: re.compile(r"(.+)-\*"), 1: re.compile(r"\*\+(.+)")}
@@ -122,7 +123,11 @@ def arpabet_classes(phones: Phones) -> list[PhoneClass]:
 
 
 def ipa_classes(phones: Phones) -> list[PhoneClass]:
-    """Return a class for each value of each phonological feature, over all phones and within four broad classes."""
+    """Return a class of IPA phones for each value of each phonological feature, such as `+nas`, using panphon.
+
+    Each class is also intersected with the vowels, the sonorants, the obstruents and the non-continuants. There are
+    separate classes for the left neighbour, the centre phone and the right neighbour.
+    """
     try:
         import panphon
     except ImportError:
@@ -199,9 +204,10 @@ def read_classes(path: Path, phones: Phones) -> list[PhoneClass]:
 
 
 def _bisect(moments: Moments, floor: torch.Tensor) -> torch.Tensor:
-    """Split n items in two so that the likelihood is high, and return a mask [n] of one side.
+    """Split n phones into two sets whose Gaussians give a high likelihood, and return a mask [n] of the first set.
 
-    The search starts from the best cut along the items' principal axis, and then moves one item at a time.
+    `moments` holds the phones' statistics, and `floor` is the variance floor. The search starts from the best cut along
+    the principal axis of the phones' means, and then moves one phone at a time to the other set.
     """
     mean, variance = moments.fit(floor)
     points = ((mean - mean.mean(0)) / variance.mean(0).sqrt()).flatten(1)

@@ -87,9 +87,9 @@ class ContextClustering(Restorable):
         return {"context windows": stable_repr(self.window)}
 
     def _own(self) -> ContextStatistics | None:
-        """Return this rank's statistics, or None if there are none.
+        """Return the context statistics that this process (rank) has gathered, or None if it has gathered none.
 
-        Loaded statistics get their phone set here, because the graphs are loaded after the statistics.
+        Statistics from a state dict are given their phone set here, because the graphs are loaded after the statistics.
         """
         if self._saved:
             contexts, occurrences, values = self._saved
@@ -164,7 +164,8 @@ class ContextClustering(Restorable):
             CtxamError: If no rank has gathered any statistics.
         """
         tyings = [self.method.tie(self.statistics(), self.graphs.lexicon).tying]
-        if _is_distributed():  # rounding may differ between machines, and with it a close choice of question
+        # Rounding may differ between machines and change the tree, so all ranks take the tying of rank 0.
+        if _is_distributed():
             dist.broadcast_object_list(tyings)
         tied = TranscriptGraphs(self.graphs.lexicon, tying=tyings[0], unknown=self.graphs.unknown)
         old = self.graphs.hmms.log_transitions  # indexed by monophone state, in both the old and the new graphs
@@ -172,7 +173,10 @@ class ContextClustering(Restorable):
         return tied.to(old.device)
 
     def _carried(self, rows: Tensor, tied: TranscriptGraphs, statistics: ContextStatistics) -> Tensor:
-        """Return, for each emission of `tied`, the mean of the old `rows` [E, D] that its frames were scored by."""
+        """Convert the output layer's parameters `rows` [E, D] from the old emissions to the emissions of `tied`.
+
+        Each new row is the mean of the old rows, weighted by the number of frames that the old and new emissions share.
+        """
         expected = self.graphs.num_emissions
         require(len(rows) == expected, f"The layer has {len(rows)} outputs, but the old graphs have {expected}.")
         contexts = statistics.known_contexts
@@ -226,13 +230,17 @@ class ContextClustering(Restorable):
 
 
 def _head_with(rows: Tensor, graphs: TranscriptGraphs, classes: str) -> BackOffHead:
-    """Return a head for `graphs` whose combined weights and biases are `rows` [E, inputs + 1]."""
-    with warnings.catch_warnings(action="ignore"):  # a small tree may leave nothing to back off from
+    """Build a `BackOffHead` for `graphs` that gives the same scores as the linear layer `rows` [E, inputs + 1].
+
+    Each row holds an emission's weight vector, followed by its bias.
+    """
+    # With a small tree, the head may warn that it has no back-off terms.
+    with warnings.catch_warnings(action="ignore"):
         head = BackOffHead(rows.shape[1] - 1, graphs, classes=classes).to(rows.device, rows.dtype)
     emissions, kinds = (head.terms != NO_TERM).nonzero(as_tuple=True)
     terms = head.terms[emissions, kinds]
     values = sum_by(rows[emissions], terms, len(head.weight)) / terms.bincount()[:, None]
-    # Each back-off term is the mean of its emissions, and each own term makes up the difference.
+    # A back-off term is the mean row of the emissions that share it. Each emission's own term adds the remainder.
     shares = head.shares()
     values[: len(rows)] += (rows - (values[head.terms] * shares[..., None]).sum(1)) / shares[:, :1]
     head.weight.copy_(values[:, :-1])

@@ -22,7 +22,11 @@ def likelihood_loss(a: Moments, b: Moments, floor: Tensor) -> Tensor:
 
 
 def _of_gaussians(formula: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Callable[[Moments, Moments, Tensor], Tensor]:
-    """Make a distance from a `formula` of the means' squared difference and the two variances, summed over groups."""
+    """Turn a `formula` for the distance between diagonal Gaussians into a distance between two sets of statistics.
+
+    `formula` takes the squared difference of the means and the two variances. The distances of the groups of `Moments`
+    are summed.
+    """
 
     def distance(a: Moments, b: Moments, floor: Tensor) -> Tensor:
         first = a.fit(floor)
@@ -104,7 +108,11 @@ class Clusters:
             self.merge(int(item), int(self._partner[item]))
 
     def cophenetic_pairs(self) -> Tensor:
-        """Merge down to one cluster, and return each pair's original distance and merge height, shape [2, pairs]."""
+        """Finish the clustering, and return the data for the cophenetic correlation, shape [2, pairs].
+
+        For each pair of items, row 0 has the distance between the items, and row 1 has the distance at which their
+        clusters merged.
+        """
         while self.size > 1:
             self.merge(*self.closest()[1:])
         heights = torch.zeros_like(self.original)
@@ -118,10 +126,10 @@ class Clusters:
 
 
 class Families:
-    """A clustering of N items in which only items of the same family can merge.
+    """An agglomerative clustering of N items, such as HMM states, in which only items of the same family can merge.
 
-    `families` [N] gives each item's family, such as its monophone state. All the families share one target for the
-    number of clusters.
+    `families` [N] gives each item's family, such as its monophone state. The target number of clusters is a total over
+    all the families.
     """
 
     def __init__(
@@ -141,7 +149,10 @@ class Families:
         return sum(clusters.size for clusters in self.clusters)
 
     def merge_down(self, count: int, threshold: float = math.inf) -> None:
-        """Merge the closest pair of any family, until `count` clusters remain or none is nearer than `threshold`."""
+        """Repeatedly merge the two closest clusters that belong to the same family.
+
+        Merging stops when `count` clusters remain in all, or when no two clusters are closer than `threshold`.
+        """
         waiting = sorted((*clusters.closest(), family) for family, clusters in enumerate(self.clusters))
         for _ in range(len(self) - count):
             distance, a, b, family = waiting[0]

@@ -34,14 +34,21 @@ RULE_SHIFT = POSITION_SHIFT + POSITION_BITS
 
 
 def states_of(contexts: Tensor, phones: Phones) -> Tensor:
-    """List the states of `contexts` [C, 2·width + 2], each as its context followed by its index in the phone."""
+    """List the N HMM states of `contexts` [C, 2·width + 2], shape [N, 2·width + 3].
+
+    Each row holds a state's context, followed by the state's index within its phone.
+    """
     sizes = contexts.new_tensor(phones.states)[centres(contexts)]
     rows, places = (torch.arange(max(phones.states), device=sizes.device) < sizes[:, None]).nonzero(as_tuple=True)
     return torch.cat([contexts[rows], places[:, None]], dim=1)
 
 
 def _leaning(logits: Tensor, rules: Sequence[Rule], centre: int, log_odds: float) -> Tensor:
-    """Return `logits` that favour a child with more right context over its mirror image, by `log_odds`."""
+    """Bias the `logits` of the back-off `rules` towards the broader rules that keep more right context.
+
+    Among the children of a rule, a child that keeps more right context gains `log_odds` over a child that keeps more
+    left context. Negative `log_odds` favour the left. `centre` is the centre phone's index in the window.
+    """
     leaning = logits.clone()
     for number, rule in enumerate(rules):
         if rule.children:
@@ -167,7 +174,7 @@ class BackOffTerms(Restorable, Stored):
         return ((2 * states[:, -1] + 1 - sizes).sign() + 1) * (self.logits.dim() == 3)
 
     def _reachable(self) -> Tensor:
-        """Return whether each rule's term can get any weight under each table of logits, shape [3, rules]."""
+        """Return whether each back-off rule can get weight in a phone's early, middle and late states: [3, rules]."""
         count = len(self.rules.rules)
         alone = torch.eye(count, dtype=torch.bool, device=self.logits.device)
         sides = torch.arange(len(SIDES), device=alone.device).repeat_interleave(count)
@@ -264,7 +271,8 @@ class BackOffTerms(Restorable, Stored):
         rows, places = (plain.occupancy > 0).nonzero(as_tuple=True)
         state_moments = plain.values[rows, places]
         phones = unit[monophones(statistics.contexts)[rows, places]]
-        sums, broader = state_moments.new_zeros(2, 1 + len(self.keys), *state_moments.shape[1:])  # row 0 takes NO_TERM
+        # Row 0 collects the states that have no term under a rule, and is discarded.
+        sums, broader = state_moments.new_zeros(2, 1 + len(self.keys), *state_moments.shape[1:])
         for terms in self.lookup(torch.cat([statistics.contexts[rows], places[:, None]], dim=1)).T:
             sums.index_add_(0, terms + 1, state_moments)
             broader.index_add_(0, terms + 1, phones * state_moments[..., :1])
@@ -309,7 +317,8 @@ class BackOffCombination(Scorer, Restorable):
             (shares[:, -1] != NO_TERM).all(),
             "A state in states has no monophone term in terms. Build the terms with BackOffTerms.of, which adds them.",
         )
-        # Weights depend only on the side and on which terms are present, and there are few such kinds of row.
+        # An emission's weights depend only on which of its terms exist, and on whether its state is early, middle or
+        # late in the phone. There are few such combinations, so the weights are computed once for each.
         bits = 1 << torch.arange(shares.shape[1], device=shares.device)
         present = ((shares != NO_TERM) * bits).sum(1)
         kinds, kind_of = (present * len(SIDES) + terms.sides(states)).unique(return_inverse=True)

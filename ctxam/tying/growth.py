@@ -18,7 +18,7 @@ from ctxam.kernels.ragged import sum_by, take
 from ctxam.runtime.threads import parallel_map
 from ctxam.tying.moments import Gaussians, Moments
 
-CHUNK = 1 << 19  # the most values in the statistics of one chunk of nodes under all questions
+CHUNK = 1 << 19  # The largest number of values in the statistics of one chunk of tree nodes, over all questions.
 ESTIMATE, HELD_OUT = 0, 1
 
 
@@ -35,10 +35,11 @@ class Splitter:
     smoothing: float
 
     def _log_likelihoods(self, moments: Moments, covariance: Tensor, parent: bool) -> Tensor:
-        """Return the log-likelihood of each fold of M nodes under the Gaussians of the first fold, shape [M, folds].
+        """Return the log-likelihood of the estimation data and any held-out data of M tree nodes, shape [M, folds].
 
-        If `parent` is true, `covariance` is that of the nodes' parents, and is used for smoothing. Otherwise it is the
-        nodes' own covariance, and is used as it is.
+        Each node's Gaussian is fitted to the estimation data, which is fold 0. If `parent` is true, `covariance`
+        belongs to the nodes' parents, and the fitted covariances are smoothed towards it. Otherwise `covariance`
+        belongs to the nodes themselves, and is used unchanged.
         """
         model = moments[:, ESTIMATE].fit(self.floor, covariance, self.smoothing)
         model = model if parent else model._replace(covariance=covariance)
@@ -48,7 +49,8 @@ class Splitter:
         count = len(covariances)
         _, columns, members = self.questions
         moments = self.moments.like(take(self.moments.values, items))
-        # Whole-number tags add exactly, so equal sums reveal questions that split a node's items alike.
+        # Each context state gets a pseudo-random integer. Integers add exactly, so questions that split a node in the
+        # same way have equal sums, and only the first of these questions is evaluated.
         tags = (items * items % 1_000_003 * 2_654_435_761 + items * 40_503) % (1 << 31) + 1
         values = torch.cat([moments.values.flatten(1), tags[:, None].double()], dim=1)
         totals = sum_by(values, nodes, count)
@@ -90,10 +92,10 @@ class Splitter:
         return table.max(0)
 
     def best(self, items: Tensor, nodes: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the gain [M] and the index [M] of the best question for each of M nodes.
+        """Return the log-likelihood gain [M] and the index [M] of the best question for each of M tree nodes.
 
-        `items` [n] are context states, and `nodes` [n] are their nodes, in increasing order. The gain is −inf for a
-        node that cannot be split.
+        `items` [n] are the indices of context states, and `nodes` [n] gives each state's node, in increasing order.
+        `covariances` has one entry for each node. The gain is −inf for a node that cannot be split.
         """
         frames = sum_by(self.moments.occupancy[items, ESTIMATE], nodes, len(covariances))
         # With hundreds of phones, most nodes are too small to split, and searching them would take nearly all the time.
@@ -121,7 +123,10 @@ class Splitter:
         return torch.cat([gains for gains, _ in parts]), torch.cat([questions for _, questions in parts])
 
     def covariances(self, items: Tensor, nodes: Tensor, count: int, parents: Tensor | None) -> Tensor:
-        """Return the floored covariances of `count` nodes, smoothed towards those of their `parents` if given."""
+        """Return the floored covariances of `count` tree nodes, where context state `items[i]` is in node `nodes[i]`.
+
+        If the covariances of the nodes' `parents` are given, each node's covariance is smoothed towards its parent's.
+        """
         moments = self.moments.like(take(self.moments.values[:, ESTIMATE], items))
         return moments.pool(nodes, count).fit(self.floor, parents, self.smoothing).covariance
 
@@ -144,11 +149,11 @@ class Forest:
     def _explore(
         self, splitter: Splitter, leaves: Tensor, limit: int, min_gain: float
     ) -> dict[int, tuple[float, int, int]]:
-        """Return the gain, the question and the first child of every node that best-first growth could split.
+        """Map each tree node that best-first growth could split to its likelihood gain, best question and first child.
 
-        Nodes are numbered in the order of exploration, starting with the `leaves` from 0. Best-first growth reaches a
-        node only after all nodes whose paths have a higher smallest gain. So a node whose smallest gain is not among
-        the best `limit` so far can be dropped, and the rest can be split level by level.
+        Nodes are explored level by level, and are numbered in that order, starting with the `leaves` from 0. Best-first
+        growth takes the nodes in decreasing order of the smallest gain on the path to each node. A node is therefore
+        dropped if that gain is not among the `limit` highest so far. A split must gain more than `min_gain`.
         """
         items = torch.isin(self.leaf_of, leaves).nonzero()[:, 0]
         nodes = torch.searchsorted(leaves, self.leaf_of[items])
@@ -185,7 +190,10 @@ class Forest:
         return splits
 
     def grow(self, splitter: Splitter, leaves: Tensor, limit: int, min_gain: float) -> int:
-        """Make up to `limit` splits, best first, below the sorted `leaves`, and return the number that were made."""
+        """Grow the trees below the sorted `leaves` by up to `limit` splits, and return the number of splits made.
+
+        The split with the highest log-likelihood gain is made first, and each split must gain more than `min_gain`.
+        """
         if limit <= 0 or not splitter.allowed.any():
             return 0
         splits = self._explore(splitter, leaves, limit, min_gain)

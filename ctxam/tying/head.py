@@ -24,7 +24,10 @@ COUNTED_AT_ONCE = 1000  # the number of transcripts whose graphs are built toget
 
 
 def _views(tying: Tying) -> list[list[int]]:
-    """Return the attributes that each back-off term keeps. The last view is the monophone state."""
+    """List, for each kind of back-off term, the context attributes (`LEFT`, `CENTRE` and so on) that it depends on.
+
+    The last kind depends only on the centre phone and the state index, so it is the monophone state.
+    """
     sides: list[list[list[int]]] = [
         [[phone], [broad], []] if is_seen else [[]]
         for is_seen, phone, broad in ((tying.window.left, LEFT, LEFT_CLASS), (tying.window.right, RIGHT, RIGHT_CLASS))
@@ -34,11 +37,15 @@ def _views(tying: Tying) -> list[list[int]]:
 
 
 def _shared_attributes(tying: Tying, classes: Tensor) -> Tensor:
-    """Return the attributes on which all the states of each emission agree, and −1 for the others: [E, 7]."""
+    """Return the context attributes that all the states tied to each emission have in common, shape [E, 7].
+
+    The columns are the left, centre and right phones, the state index, and the broad `classes` of the three phones. An
+    attribute is −1 if the emission's states differ in it.
+    """
     lowest = classes.new_full((tying.num_emissions, 7), torch.iinfo(torch.int64).max)
     highest = torch.full_like(lowest, -1)
     for contexts in every_context(tying):
-        if tying.window.cross_word:  # only a word-internal window ever shows the boundary symbol
+        if tying.window.cross_word:  # A neighbour of a cross-word context is never the word-boundary symbol.
             contexts = contexts[(contexts[:, :3] > 0).sum(1) == 1 + tying.window.left + tying.window.right]
         table = tying(contexts).cpu()
         rows, places = (table != NO_STATE).nonzero(as_tuple=True)
@@ -51,13 +58,18 @@ def _shared_attributes(tying: Tying, classes: Tensor) -> Tensor:
 
 
 def _term_table(tying: Tying, classes: Tensor) -> Tensor:
-    """Return each emission's own term and then its back-off terms, broadest last, or `NO_TERM`: [E, 1 + views]."""
+    """Return the indices of the terms that are summed into each emission's score, shape [E, kinds of term].
+
+    Column 0 is the emission's own term, and the back-off terms follow with the broadest last. An entry is `NO_TERM` if
+    the emission has no term of that kind.
+    """
     attributes = _shared_attributes(tying, classes)
     columns = [torch.arange(tying.num_emissions, device="cpu")]
     count = tying.num_emissions
     for view in _views(tying):
         _, groups, sizes = attributes[:, view].unique(dim=0, return_inverse=True, return_counts=True)
-        is_shared = (attributes[:, view] >= 0).all(1) & (sizes[groups] > 1)  # a term for one emission adds nothing
+        # A back-off term that only one emission used would duplicate that emission's own term.
+        is_shared = (attributes[:, view] >= 0).all(1) & (sizes[groups] > 1)
         if is_shared.any():
             terms, numbers = groups[is_shared].unique(return_inverse=True)
             columns.append(torch.full_like(groups, NO_TERM).masked_scatter(is_shared, count + numbers))
@@ -147,7 +159,7 @@ class BackOffHead(Restorable):
             )
         if transcripts is not None:
             terms = _without_rare_terms(terms, graphs, transcripts, 5 if min_count is None else min_count)
-        bound = inputs**-0.5  # as in nn.Linear
+        bound = inputs**-0.5  # The weights are initialised as in nn.Linear.
         self.weight = nn.Parameter(torch.empty(count, inputs).uniform_(-bound, bound))
         self.bias = nn.Parameter(torch.zeros(count))
         self.logits = nn.Parameter(torch.zeros(terms.shape[1]))

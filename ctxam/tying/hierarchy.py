@@ -1,4 +1,4 @@
-"""Which back-off unit each context takes, and which trained emissions make up each unit's states."""
+"""Choosing a back-off unit for each context, and listing the trained emissions that are pooled into each unit."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,19 +17,24 @@ NEVER = 1 << 62
 
 
 class Unions(NamedTuple):
-    """A back-off tying, and M pairs that each make the trained emission `old` a member of the emission `new`."""
+    """A back-off tying, with the trained emissions whose counts are summed into each of its emissions.
+
+    For each of M pairs, the trained emission `old[m]` is a member of the back-off emission `new[m]`.
+    """
 
     tying: Tying
     new: Tensor  # [M]
     old: Tensor  # [M]
-    extra_steps: Tensor  # [M]: at a member's last state, how many more states its unit has; otherwise 0
+    # [M]: at a trained unit's last state, the number of states by which its back-off unit is longer. Otherwise 0.
+    extra_steps: Tensor
 
 
 def _sets(count: int, classes: Sequence[PhoneClass], side: int, device: torch.device) -> Tensor:
-    """Return the membership table [sets, count + 1] of the sets that a neighbour can be generalised to.
+    """Return a boolean table [sets, count + 1] of the phone sets to which a neighbouring phone can back off.
 
-    The sets are each phone alone, then the `classes`, and last `*`, which is any phone. The last column stands for `?`,
-    the unspecified neighbour of a remainder unit, and only `*` contains it.
+    The rows are each of the `count` phones alone, then the `classes` for this `side`, and last the set of all phones.
+    The last column stands for `?`, the unspecified neighbour of a biphone or monophone unit. Only the last row contains
+    `?`.
     """
     members = {frozenset([phone]): None for phone in range(count)}
     members |= {
@@ -40,9 +45,10 @@ def _sets(count: int, classes: Sequence[PhoneClass], side: int, device: torch.de
 
 
 def unite(trained: ListTying, units: Tensor, unit: Tensor, pattern: Tensor) -> Unions:
-    """Build the unions in which each trained `pattern` [M] is a member of the back-off `unit` [M].
+    """Build a back-off tying, in which each trained unit `pattern[m]` is pooled into the back-off unit `unit[m]`.
 
-    `units` [phones, phones, phones] gives the back-off unit of each triphone.
+    `units` [phones, phones, phones] gives the back-off unit of each triphone. A back-off unit has as many states as its
+    longest trained unit.
     """
     table = trained.emissions[pattern]
     sizes = (table != NO_STATE).sum(1)
@@ -76,7 +82,7 @@ def unit_unions(
         in_left, in_right = (
             lefts[:, trained.patterns[of_phone, 0]],
             rights[:, trained.patterns[of_phone, 2]],
-        )  # ANY indexes the last column, `?`
+        )  # The wildcard ANY indexes the last column, which stands for an unspecified neighbour.
         totals = (in_left * occurrences[of_phone]) @ in_right.double().T
         order = (-totals.flatten()).argsort(stable=True)
         order = order[breadth.flatten()[order].argsort(stable=True)]
@@ -96,7 +102,10 @@ def unit_unions(
 
 
 def node_unions(trained: TreeTying, occupancy: Tensor, threshold: float) -> Unions:
-    """Give each leaf the deepest node on its path that has `threshold` frames, by the emissions' `occupancy` [E]."""
+    """Back each decision-tree leaf off to the deepest node on its path that has at least `threshold` frames.
+
+    `occupancy` [E] is the number of frames of each trained emission. If no node has enough, the leaf takes the root.
+    """
     nodes = torch.arange(len(trained.asks), device=occupancy.device)
     inner = nodes[trained.asks != LEAF]
     leaves = nodes[trained.asks == LEAF]

@@ -1,8 +1,9 @@
 """Deleted interpolation of triphone, biphone and monophone mixture weights over a shared pool of densities.
 
-A triphone's own weights always fit its own data best, so that data cannot say how far to trust them. Each block of the
-data is therefore held out in turn, and EM finds the shares of the three levels that best predict it from the other
-blocks. Triphones that are about as frequent share one set of shares (Jelinek and Mercer, 1980).
+A triphone's own mixture weights always fit its training data best, so that data cannot show how reliable the weights
+are. Each block of the data is therefore held out in turn, and EM finds the interpolation weights that best predict the
+held-out block from the other blocks. Triphones of similar frequency form a bucket, and share their interpolation
+weights (Jelinek and Mercer, 1980).
 """
 
 import math
@@ -38,9 +39,10 @@ def fit_shares(probabilities: Tensor, counts: Tensor, buckets: Tensor, size: int
 
 @torch.no_grad()
 def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]:
-    """Build the interpolated model from `blocks` [blocks, K], the component counts of each block of the data.
+    """Interpolate triphone, biphone and monophone mixture weights by deleted interpolation.
 
-    Returns the model, and the weights of the triphone, biphone and monophone levels in each bucket, shape [BUCKETS, 3].
+    `blocks` [blocks, K] holds the occupancy of each mixture component in each block of the training data. Returns the
+    model, and the three interpolation weights for each bucket of triphone frequency, shape [BUCKETS, 3].
     """
     trained = counts.trained
     if not isinstance(trained, ListTying):
@@ -53,13 +55,19 @@ def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]
     bucket_of = torch.where(specific, occurrences.clamp(min=2).log2().long().clamp(max=BUCKETS - 1), 0)
 
     def stacked(values: Tensor) -> Rows:
-        """Return the normalised rows of the trained units, then of the biphones, then of the monophones."""
+        """Turn the component counts `values` [K] into mixture weights, with one sparse row for each state.
+
+        The rows of the trained units come first, then the rows of the biphones, and then the rows of the monophones.
+        """
         own = counts.rows._replace(values=values)
         bi, mono = (own.combine(level.new, level.old, level.tying.num_emissions) for level in levels)
         return own.ordered().then(bi).then(mono).normalised()
 
     def rows_for(contexts: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the row of each level for each state of each context [N, K, 3], and each context's bucket [N]."""
+        """Find the rows of mixture weights to interpolate for N `contexts`, and each context's frequency bucket [N].
+
+        The rows are indices into the result of `stacked`, with shape [N, states, 3]: trained unit, biphone, monophone.
+        """
         pattern = trained.matches(contexts).amin(1)
         bases = trained.num_emissions, trained.num_emissions + levels[0].tying.num_emissions
         tables = [
@@ -68,7 +76,8 @@ def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]
         ]
         return torch.stack(tables, dim=2), bucket_of[pattern]
 
-    # A remainder unit is looked up with the boundary symbol on its open side, where no other unit takes precedence.
+    # To look up a unit such as `l-c+?`, the unspecified neighbour is set to the boundary symbol, which no more specific
+    # unit matches.
     tables, _ = rows_for(trained.patterns.clamp(min=0))
     pattern, state = (trained.emissions != NO_STATE).nonzero(as_tuple=True)
     of_emissions = max_by(pattern * width + state, trained.emissions[pattern, state], trained.num_emissions)
@@ -85,7 +94,7 @@ def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]
     probabilities, weights, groups = map(torch.cat, zip(*held, strict=True))
     shares = fit_shares(probabilities, weights, groups, BUCKETS)
     shares[0, 0] = 0
-    # One context of each final unit says which rows it mixes.
+    # For each emission of the final model, one representative context selects the three rows to interpolate.
     phones = torch.arange(len(trained.phones), device=blocks.device)
     contexts = torch.cartesian_prod(phones, phones[1:], phones, phones[:1])
     tables, buckets = rows_for(trained.window.apply(contexts))

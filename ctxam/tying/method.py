@@ -34,7 +34,7 @@ def listed(statistics: ContextStatistics, *rules: Rules) -> ListTying:
         torch.cat, zip(*rules, (phone_patterns(phones, statistics.window, device), fallback), strict=True)
     )
     table = torch.where(table == NO_STATE, fallback[centres(patterns) - 1], table)
-    # A monophone that an earlier rule hides completely would only waste emissions.
+    # A pattern that repeats an earlier pattern can never match, so it is dropped to save its emissions.
     _, same = patterns.unique(dim=0, return_inverse=True)
     first = rank_within(torch.zeros_like(same), same) == 0
     patterns = patterns[first]
@@ -85,8 +85,9 @@ class TyingMethod(Settings, ABC):
     method, so a subclass needs to define only its settings and `tie`.
     """
 
-    _needs_triphones: ClassVar[bool] = False  # the method needs plain triphones, with no word positions
-    _overlaps: ClassVar[bool] = False  # a frame trains every pattern that matches its context, not only the first
+    _needs_triphones: ClassVar[bool] = False  # True if the method needs plain triphones, with no word positions.
+    # True if a frame trains every unit that matches its context, and not only the first such unit.
+    _overlaps: ClassVar[bool] = False
 
     @abstractmethod
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:

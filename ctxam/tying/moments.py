@@ -1,4 +1,4 @@
-"""The statistics of single Gaussians, which trees and clusters pool by adding."""
+"""Sufficient statistics of single Gaussians, which are added to pool states in decision trees and in clustering."""
 
 import math
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from ctxam.runtime.errors import require
 TINY = 1e-10
 VARIANCE_FLOOR = 0.001  # as a share of the variance of all the data
 SMOOTHING_SLOPE = 5.0
-BLOCK = 16  # frames of one row that share a matrix product when full covariances are gathered
+BLOCK = 16  # The number of frames that are summed in one matrix product when full covariances are accumulated.
 CHUNK = 1 << 12
 
 
@@ -47,7 +47,10 @@ class Moments:
         return cls(torch.zeros(*shape, width, dtype=torch.float64, device=device), dimension, full)
 
     def add_frames(self, rows: Tensor, frames: Tensor, weights: Tensor) -> None:
-        """Accumulate `frames` [N, D] with `weights` [N] into `rows` [N] of the flattened leading axes and groups."""
+        """Add `frames` [N, D] with `weights` [N] to the statistics in place.
+
+        `rows` [N] gives each frame's Gaussian, as an index into `values` with all axes but the last flattened.
+        """
         values = self.values.view(-1, self.values.shape[-1])
         if (
             not self.full
@@ -69,7 +72,8 @@ class Moments:
                 x = frame.double()
                 values.index_add_(0, row, torch.cat([torch.ones_like(x[:, :1]), x, x * x], dim=1).mul_(weight[:, None]))
             return
-        # An outer product per frame would be bound by memory, so each row's frames are padded into blocks.
+        # One outer product per frame would be limited by memory bandwidth. The frames of each Gaussian are instead
+        # padded into blocks, and each block takes one matrix product.
         rows, order = rows.sort(stable=True)
         used, inverse, sizes = rows.unique_consecutive(return_inverse=True, return_counts=True)
         blocks = (sizes + BLOCK - 1) // BLOCK
@@ -146,7 +150,8 @@ class Moments:
         The weight of `parent` is a sigmoid of the number of frames, and is one half at `smoothing` frames.
         """
         mean, covariance = self.sample()
-        # A full matrix has no floor per value, so a far smaller ridge keeps it invertible.
+        # A full covariance cannot be floored elementwise, so a small share of the floor is added to its diagonal to
+        # keep it invertible.
         covariance = covariance + (1e-3 * floor).diag() if self.full else covariance.maximum(floor)
         if smoothing and parent is not None:
             own_share = torch.sigmoid(SMOOTHING_SLOPE * (self.values[..., :1] / smoothing - 1))
@@ -158,7 +163,7 @@ class Moments:
         mean, covariance = self.sample()
         offset = mean - model.mean
         if self.full:
-            # Float32 is ample once the means are subtracted, and halves the time of the largest trees.
+            # Float32 is precise enough once the means are subtracted, and halves the time to grow the largest trees.
             factor, failed = torch.linalg.cholesky_ex(model.covariance.float())
             scatter = covariance.float().addcmul_(offset.float()[..., :, None], offset.float()[..., None, :])
             identity = torch.eye(self.dimension, device=mean.device).expand_as(factor)

@@ -1,8 +1,8 @@
-"""Rare and unseen contexts, pooled by the biphone on each state's own side.
+"""Pooling the states of rare and unseen contexts by biphone: early states by the left, late states by the right.
 
-In a small corpus most speech is in contexts that are too rare to have states of their own. A phone's first state
-depends mostly on its left neighbour and its last on its right, so pooling by that one neighbour loses far less than a
-monophone does. A middle state follows the more frequent of its two biphones.
+In a small corpus, most speech is in contexts that are too rare to have states of their own. A phone's first state
+depends mostly on the left neighbour, and its last state on the right neighbour. Pooling by that neighbour therefore
+loses far less than pooling by monophone. A middle state takes the more frequent of its two biphones.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from ctxam.tying.clusters import Distance, Families
 from ctxam.tying.moments import VARIANCE_FLOOR, Gaussians, Moments
 from ctxam.tying.statistics import FIVE_HOURS, ContextStatistics
 
-ENOUGH_FRAMES = 100.0  # to estimate a Gaussian's means and variances
+ENOUGH_FRAMES = 100.0  # The number of frames that suffices to estimate a Gaussian's means and variances.
 ITEMS_PER_CLUSTER = 2
 
 
@@ -63,7 +63,11 @@ def _biphones(statistics: ContextStatistics, min_count: float) -> tuple[Tensor, 
 
 
 def backed_off(statistics: ContextStatistics, frequent: Tensor, min_biphones: float = 0.0) -> StateListTying:
-    """Return a tying with an emission for each state of the `frequent` [C] contexts, the biphones and the phones."""
+    """Build a tying in which the contexts marked in `frequent` [C] have their own emissions, and the rest back off.
+
+    A state of any other context takes the biphone on its side of the phone, if that biphone was seen at least
+    `min_biphones` times, and otherwise its monophone state.
+    """
     phones = statistics.phones
     exact = statistics.contexts[frequent & statistics.speech]
     biphones, serves = _biphones(statistics, min_biphones)
@@ -75,7 +79,10 @@ def backed_off(statistics: ContextStatistics, frequent: Tensor, min_biphones: fl
 
 
 def relabelled(tying: StateListTying, labels: Tensor) -> StateListTying:
-    """Return `tying` with `labels` [E] in place of its emissions, renumbered from 0. A label may be `OPEN`."""
+    """Return a copy of `tying` in which emission e becomes `labels[e]`, with the labels renumbered from 0.
+
+    A state whose label is `OPEN` gets its emission from the next pattern that matches its context.
+    """
     emissions = torch.where(tying.emissions >= 0, labels[tying.emissions.clamp(min=0)], tying.emissions)
     return _numbered(tying.phones, tying.window, tying.patterns, emissions)
 
@@ -89,7 +96,11 @@ def _numbered(phones: Phones, window: Window, patterns: Tensor, emissions: Tenso
 
 @dataclass(frozen=True)
 class Pools:
-    """The E emissions of a `backed_off` tying with their statistics, as items to cluster."""
+    """The E items that bottom-up tying clusters, with their Gaussian statistics.
+
+    An item is one state of a frequent context, of a biphone that pools rare contexts, or of a monophone. Each item is
+    an emission of `tying`, which `backed_off` builds.
+    """
 
     tying: StateListTying
     moments: Moments  # [E]: the statistics of the frames that the tying assigns to each item
@@ -114,7 +125,7 @@ class Pools:
 
     @property
     def families(self) -> Tensor:
-        """A number that identifies each item's monophone state, shape [E]."""
+        """The id of each item's monophone state, shape [E]. Only items with the same id can be clustered together."""
         return centres(self.tying.patterns)[self.patterns] * self.tying.emissions.shape[1] + self.places
 
     @property
@@ -128,10 +139,11 @@ class Pools:
         return ((self.tying.patterns != ANY).sum(1) == 1)[self.patterns]
 
     def tied(self, items: Tensor, clusters: Tensor) -> StateListTying:
-        """Return the tying in which the `items` [n] have their `clusters` [n], which are numbered from 0.
+        """Build the tying with one emission for each cluster, where state `items[i]` is in cluster `clusters[i]`.
 
-        Every other item joins the cluster of its monophone state that best explains all the frames that the item's
-        pattern matches. A monophone state that has no cluster keeps its own emission.
+        Cluster numbers start from 0. A state that is not in `items` joins a cluster of the same monophone state: the
+        cluster that gives the highest likelihood to all the frames that the state's pattern matches. A monophone state
+        that has no cluster keeps its own emission.
         """
         count = int(clusters.max()) + 1 if len(clusters) else 0
         labels = torch.where(self.of_phones, count + torch.arange(len(self.places), device=items.device), OPEN)
@@ -149,12 +161,13 @@ class Pools:
         return relabelled(self.tying, labels)
 
     def families_by(self, distance: Distance, wanted: int, complete_link: bool = False) -> tuple[Tensor, Families]:
-        """Choose the items to cluster by `distance`, and return their indices and their initial clustering.
+        """Choose the pooled states to cluster by `distance`, and return their indices and their initial clustering.
 
-        The likelihood distance weighs each item by its frames, so it uses all items that have any. A distance between
-        Gaussians is unreliable with few frames. It therefore uses the items with enough frames, but always a few for
-        each of the `wanted` clusters, and smooths each item towards its monophone state. Features are scaled to unit
-        variance, because the energy alone would otherwise decide a Euclidean distance.
+        The likelihood distance weighs each state by its occupancy, so it uses every state that has frames. The other
+        distances compare Gaussians, which are unreliable with few frames. They use the states with `ENOUGH_FRAMES`
+        frames, but at least `ITEMS_PER_CLUSTER` states for each of the `wanted` clusters, and smooth each state towards
+        its monophone state. Features are scaled to unit variance, because the energy alone would otherwise decide a
+        Euclidean distance.
         """
         prior = 0.0 if distance == "likelihood" else ENOUGH_FRAMES
         frames = self.moments.occupancy * self.speech

@@ -1,4 +1,4 @@
-"""Decision-tree questions about a context state: about the columns of its context, or its index in the phone."""
+"""Decision-tree questions about an HMM state's neighbours, centre phone, word position and index within the phone."""
 
 from collections.abc import Iterable, Sequence
 
@@ -40,7 +40,8 @@ def make_questions(
         if offset and not window.cross_word:
             ask(column, [BOUNDARY], f"{side} is word boundary")
         single_phones = [PhoneClass(phones.symbols[phone], frozenset([phone])) for phone in range(1, len(phones))]
-        # Broad classes first: of questions that split the data alike, the first is taken, and should generalise best.
+        # Larger classes come first: when questions split the data equally, the tree takes the first, and a larger class
+        # should generalise better.
         for phone_class in sorted(
             [*single_phones * (singles or offset == 0), *classes], key=lambda phone_class: -len(phone_class.members)
         ):

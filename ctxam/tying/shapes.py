@@ -5,7 +5,8 @@ from typing import Literal, NamedTuple
 from ctxam.hmm.contexts import Window
 
 Form = Literal["diphone", "triphone", "dropping", "four"]
-# For each phone of the window: PHONE keeps it, DROPPED drops it, and 1, 2 and so on take its class in that set.
+# A shape has one entry for each phone of the context window. PHONE keeps the phone, DROPPED ignores it, and a number n
+# from 1 replaces the phone by its broad class in the nth set of classes.
 Shape = tuple[int, ...]
 PHONE = 0
 DROPPED = -1
@@ -24,11 +25,15 @@ class Rule(NamedTuple):
 
     shape: Shape
     children: tuple[int, ...]  # the indices of the broader rules, which come later in the list
-    shares: bool  # if true, the children always get part of the weight; if false, only when this rule has no term
+    # If true, the broader rules always get part of the weight. If false, they get it only when this rule has no term.
+    shares: bool
 
 
 class Rules(NamedTuple):
-    """The rules of one form, parents before children. The first is the full context, and the last the monophone."""
+    """The back-off rules of one form of score combination, ordered from the full context to the monophone.
+
+    Each rule comes before the broader rules to which it passes weight.
+    """
 
     rules: list[Rule]
     narrow: int  # the rule to start from where only one phone on each side is known
@@ -40,15 +45,19 @@ def _with(shape: Shape, places: tuple[int, ...], level: int) -> Shape:
 
 
 def lean(shape: Shape, centre: int) -> int:
-    """Return how much more context `shape` keeps after `centre` than before it. A phone counts 2, and a class 1."""
+    """Return the amount of right context minus the amount of left context that the back-off `shape` keeps.
+
+    `centre` is the centre phone's index. A neighbour counts 2 if it is kept as a phone, and 1 if as a broad class.
+    """
     known = [0 if level == DROPPED else 2 if level == PHONE else 1 for level in shape]
     return sum(known[centre + 1 :]) - sum(known[:centre])
 
 
 def _dropping_one(shape: Shape, centre: int) -> list[Shape]:
-    """Return the shapes that result from dropping one outermost neighbour of `shape`.
+    """Return the broader context shapes that result from dropping the leftmost or the rightmost neighbour of `shape`.
 
-    A class is dropped in preference to a phone. When no neighbour is left, the centre becomes a phone again.
+    A neighbour that is known only by its broad class is dropped in preference to a phone. When no neighbour is left,
+    the centre is kept as a phone and not as a class, so that the result is the monophone.
     """
     seen = [place for place, level in enumerate(shape) if level != DROPPED]
     ends = [place for place in dict.fromkeys((seen[0], seen[-1])) if place != centre]
@@ -57,7 +66,10 @@ def _dropping_one(shape: Shape, centre: int) -> list[Shape]:
 
 
 def _terms(shape: Shape, form: Form, sets: int) -> list[Shape]:
-    """Return the broader shapes whose terms always share in the score of `shape`. The list may be empty."""
+    """Return the broader context shapes whose models are always combined with the model of `shape`, if there are any.
+
+    `sets` is the number of sets of broad classes.
+    """
     phones = [place for place, level in enumerate(shape) if level == PHONE]
     if form == "dropping":
         return _dropping_one(shape, WINDOWS[form].left)
@@ -69,7 +81,7 @@ def _terms(shape: Shape, form: Form, sets: int) -> list[Shape]:
 
 
 def rules_of(form: Form, sets: int) -> Rules:
-    """Return the rules of `form`, for `sets` sets of broad classes."""
+    """Build the back-off rules of a `form` of score combination that uses `sets` sets of broad phone classes."""
     window = WINDOWS[form]
     full = (PHONE,) * (window.left + 1 + window.right)
     narrow = _with(full, (0, 3), DROPPED) if form == "four" else full

@@ -1,4 +1,4 @@
-"""Sparse rows of counts on a pool of densities."""
+"""Sparse matrices of mixture counts or weights, with a row for each mixture and a column for each shared density."""
 
 from typing import NamedTuple
 
@@ -34,7 +34,11 @@ class Rows(NamedTuple):
         return Rows(offsets, torch.cat([self.densities, other.densities]), torch.cat([self.values, other.values]))
 
     def combine(self, new: Tensor, old: Tensor, count: int, weights: Tensor | None = None) -> "Rows":
-        """Return `count` sums of rows. Each of P pairs adds row `old` [P], times `weights` [P], to row `new` [P]."""
+        """Return a matrix of `count` rows, each of which is a weighted sum of rows of this matrix.
+
+        For each index p, row `old[p]` times `weights[p]` is added to row `new[p]` of the result. The default weight is
+        1.
+        """
         elements, pairs = take_rows(self.offsets, old)
         keys, cells = (new[pairs] << SHIFT | self.densities[elements]).unique(return_inverse=True)
         values = self.values[elements] if weights is None else self.values[elements] * weights[pairs]

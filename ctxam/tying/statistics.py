@@ -14,7 +14,7 @@ from ctxam.runtime.errors import require, require_type
 from ctxam.tying.moments import Gaussians, Moments
 
 FEW_FRAMES = 10.0
-FIVE_HOURS = 1.8e6  # in frames: the amount of speech on which the usual sizes were chosen
+FIVE_HOURS = 1.8e6  # Five hours in frames. The default counts and sizes were chosen on this amount of speech.
 
 
 @dataclass(frozen=True)
@@ -215,7 +215,8 @@ class ContextStatistics:
             The means and the floored variances, each of shape [E, D].
         """
         plain = self.moments.plain()
-        # The statistics of a large corpus take gigabytes, so they are summed without a copy. Row 0 takes NO_STATE.
+        # The statistics of a large corpus take gigabytes, so they are summed without a copy. Row 0 collects the padding
+        # states (NO_STATE), and is discarded.
         by_state = plain.like(plain.values.flatten(0, 1))
         per_emission = by_state.pool(tying(self.contexts).flatten() + 1, tying.num_emissions + 1).values[1:]
         pooled = plain.pool(centres(self.contexts), len(self.phones))

@@ -177,7 +177,8 @@ class DecisionTrees(TyingMethod):
             records = (splitter.floor.new_tensor(numbers).float() for numbers in (occupancy, forest.gains))
             return TreeTying(phones, window, *splitter.questions, roots, asks, branches, emissions, *records)
 
-        # Separating phones is required here, so it may use all the data, and ignore the limits on gain and size.
+        # The splits that `split_until` forces between centre phones use all the data, and ignore the limits on gain and
+        # leaf size.
         everything = statistics.moments[rows, states][:, None]
         forced = replace(
             splitter, moments=everything, allowed=splitter.questions.columns == window.context_width, min_occupancy=0.0

@@ -18,7 +18,8 @@ from ctxam.tying.pools import backed_off, ranked_biphones, usual_count
 from ctxam.tying.statistics import ContextStatistics
 
 COUNT_AT_FIVE_HOURS = 150.0
-BIPHONE_SHARE = 0.25  # a monophone is so poor that even a rare biphone is better
+# A biphone needs only this share of `min_count`, because even a rare biphone is better than a monophone.
+BIPHONE_SHARE = 0.25
 
 
 def require_triphones(window: Window, purpose: str) -> None:

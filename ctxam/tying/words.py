@@ -14,7 +14,10 @@ from ctxam.text.lexicon import Lexicon
 def isolated(
     pronunciations: Sequence[Sequence[str]], phones: Phones, context_width: int, device: torch.device
 ) -> Tensor:
-    """Return the contexts of each pronunciation between silences, concatenated, shape [all phones, 2·width + 2]."""
+    """Return the context of every phone of the `pronunciations`, with each word spoken alone between silences.
+
+    The result has one row for each phone, in order, and 2·context_width + 2 columns.
+    """
     pause = [SILENCE << POSITION_BITS] * context_width
     labels = torch.tensor(
         [label for pronunciation in pronunciations for label in pause + phones.labels(pronunciation)] + pause,
@@ -44,7 +47,8 @@ def possible(contexts: Tensor, lexicon: Lexicon, phones: Phones) -> Tensor:
     known = pack(Window(cross_word=False, position=False).apply(inner))
     centre = context_width_of(contexts)
     left, middle, right = contexts[:, centre - 1 : centre + 2].T
-    # Across a word's edge, the neighbour may be a pause or any word's nearest phone.
+    # Across a word boundary, the left neighbour may be a pause or any word's last phone, and the right neighbour a
+    # pause or any word's first phone.
     may_precede = (left < FIRST_SPEECH) | torch.isin(left, inner[inner[:, 2] == SILENCE, 1])
     may_follow = (right < FIRST_SPEECH) | torch.isin(right, inner[inner[:, 0] == SILENCE, 1])
     seen = middle < FIRST_SPEECH
