@@ -87,12 +87,15 @@ def _transcribed(whole: Utterance, paths: Sequence[Path], folder: Folder, notes:
 def _warn(notes: _Notes) -> None:
     if notes.unread:
         log.warning(
-            "These are not read, since a file of the same name is preferred: %s", some_of(list(map(str, notes.unread)))
+            "These transcripts are not read, because each one's recording has another that is preferred: %s",
+            some_of(list(map(str, notes.unread))),
         )
     for what, paths in list(notes.left_out.items())[:MOST_NOTES]:
         log.warning("Not taken as speech in %s: %s.", some_of(paths, 3), what)
     if others := [path for paths in list(notes.left_out.values())[MOST_NOTES:] for path in paths]:
-        log.warning("Tiers like those are not taken as speech in %s either.", some_of(others, 3))
+        log.warning(
+            "Parts of further transcripts are not taken as speech, such as tiers of notes: %s.", some_of(others, 3)
+        )
 
 
 def _tag_of(text: Path, audio: str) -> str | None:
