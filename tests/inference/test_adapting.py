@@ -15,6 +15,7 @@ import ctxam
 from ctxam.corpus.layouts import read_utterances
 from ctxam.emissions.updates import StructuralMAP
 from ctxam.evaluation.boundaries import summaries
+from ctxam.features.mel import MFCC
 from ctxam.features.store import FeatureStore
 from ctxam.inference import scoring
 from ctxam.inference.expected_times import expected_durations
@@ -148,7 +149,8 @@ def test_a_network_is_adapted_by_fine_tuning_its_own_weights(speech, tmp_path, n
 def test_a_network_on_adapted_features_gets_batches_of_its_own_size(speech, monkeypatch):
     model = ctxam.load_model(STORED / "3-hybrid")
     monkeypatch.setattr(scoring, "DENSE_BATCH_FRAMES", 1)
-    store = FeatureStore.extract(read_utterances(speech[0])[:3], model.front_end.extractor, Resources(model.device))
+    store = FeatureStore.extract(read_utterances(speech[0])[:3], MFCC(), Resources(model.device))
+    monkeypatch.setattr(SpeakerAdapter, "adapt", lambda _, features: features)
     assert model.adaptation_model.scorer.lazy and len(SpeakerAdapter(model).adapted_batches(store)) == 3
 
 
