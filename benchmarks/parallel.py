@@ -9,9 +9,8 @@ from pathlib import Path
 import torch
 
 from benchmarks.bench import Bench, command, timed
-from benchmarks.peers import as_wav
+from benchmarks.peers import training_wav
 from ctxam import load_model
-from ctxam.corpus.layouts import read_utterances
 from ctxam.inference.lattice_decoder import LatticeDecoder
 from ctxam.inference.state_aligner import StateAligner
 from ctxam.search.beam_search import Pruning
@@ -36,7 +35,7 @@ def run(bench: Bench) -> None:
         one, two = bench.medians(partial(_on, 1, work), partial(_on, 2, work))
         print(f"{name}: {one:.2f} s on one thread, {two:.2f} s on two ({one / two:.2f})")
 
-    wav = as_wav(read_utterances(bench.corpus / "train"), bench.work / "train-wav")
+    wav = training_wav(bench)
     corpus = "corpus=custom", f"corpus.train={wav}", f"corpus.lexicon={bench.corpus / 'lexicon.txt'}"
 
     def training(threads: int, ranks: int) -> float:

@@ -11,7 +11,9 @@ import soundfile
 
 from benchmarks.bench import Bench, timed
 from ctxam.corpus.audio import read_audio
+from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.utterance import Utterance
+from ctxam.runtime.files import atomic
 from ctxam.text.lexicon import Lexicon
 
 
@@ -21,6 +23,14 @@ def as_wav(utterances: Sequence[Utterance], folder: Path) -> Path:
         stem.parent.mkdir(parents=True, exist_ok=True)
         soundfile.write(stem.with_suffix(".wav"), *read_audio(utterance))
         stem.with_suffix(".lab").write_text((utterance.text or "").lower(), encoding="utf-8")
+    return folder
+
+
+def training_wav(bench: Bench) -> Path:
+    """Return the folder that has the training set as WAV files. The files are written once, and kept."""
+    if not (folder := bench.work / "train-wav").exists():
+        with atomic(folder) as scratch:
+            as_wav(read_utterances(bench.corpus / "train"), scratch)
     return folder
 
 

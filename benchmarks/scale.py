@@ -13,7 +13,7 @@ import soundfile
 import torch
 
 from benchmarks.bench import Bench, command
-from benchmarks.peers import as_wav
+from benchmarks.peers import training_wav
 from ctxam.corpus.audio import read_audio
 from ctxam.corpus.layouts import read_utterances
 from ctxam.corpus.utterance import Utterance
@@ -49,9 +49,8 @@ def _write_copy(utterances: Sequence[Utterance], folder: Path, seed: int) -> Non
 
 
 def list_of_copies(bench: Bench, copies: int) -> Path:
-    """Return a CSV list of so many `copies` of the training set, each under new speakers' names."""
-    clean = bench.work / "train-wav"
-    utterances = read_utterances(clean if clean.exists() else as_wav(read_utterances(bench.corpus / "train"), clean))
+    """Return the path of a CSV list of `copies` copies of the training set, each with its own speaker names."""
+    utterances = read_utterances(training_wav(bench))
     rows = [("id", "audio", "speaker", "text")]
     for copy in range(copies):
         if not (folder := bench.work / "copies" / str(copy)).exists():

@@ -13,9 +13,8 @@ from types import FrameType
 from unittest import mock
 
 from benchmarks.bench import Bench, command
-from benchmarks.peers import as_wav
+from benchmarks.peers import training_wav
 from ctxam.cli.main import main
-from ctxam.corpus.layouts import read_utterances
 
 INTERVAL = 0.004
 LISTED = 16
@@ -61,7 +60,7 @@ def sampled(arguments: list[str]) -> tuple[Counter[str], Counter[str]]:
 
 
 def run(bench: Bench) -> None:
-    train = as_wav(read_utterances(bench.corpus / "train"), bench.work / "train-wav")
+    train = training_wav(bench)
     corpus = f"corpus.train={train}", f"corpus.lexicon={bench.corpus / 'lexicon.txt'}", "corpus.guess=false"
     keys = "train", "experiment=sat", "evaluate=false", "device=cpu", "threads=2"
     with bench.scratch() as folder:

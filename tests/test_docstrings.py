@@ -5,7 +5,7 @@ import inspect
 from functools import cached_property
 from importlib import import_module
 
-PACKAGES = "ctxam", "ctxam.features", "ctxam.functional", "ctxam.tying", "ctxam.training", "ctxam.training.stages"
+from support import PACKAGES
 
 
 def public_names():

@@ -11,7 +11,7 @@ from ctxam.corpus.utterance import Utterance
 from ctxam.evaluation.sets import report_set
 from ctxam.inference.recogniser import Recogniser
 from ctxam.io.decodings import write_nbest, write_timed_words
-from ctxam.runtime.errors import require, require_within
+from ctxam.runtime.errors import require, require_setting
 from ctxam.runtime.files import write_json
 from ctxam.runtime.outputs import Output
 from ctxam.runtime.progress import log
@@ -51,7 +51,9 @@ def _report(
 
 def run(config: DictConfig) -> float | None:
     """Decode `data=` into `out=`. Return the WER in per cent for a Hydra sweeper, or None without references."""
-    require_within(1, MAX_NBEST, nbest=config.nbest)
+    require_setting(
+        config.nbest is None or 1 <= config.nbest <= MAX_NBEST, "nbest", config.nbest, f"from 1 to {MAX_NBEST:,}"
+    )
     model = open_model(config)
     settings = search_settings(config, "lattice_beam")
     needs_lattices = (

@@ -69,8 +69,6 @@ def _cut_short(where: str) -> str:
 
 
 def _of_file(file: soundfile.SoundFile, where: str) -> _Source:
-    require(not is_cut_short(file), _cut_short(where))
-
     def read(first: int, count: int) -> np.ndarray:
         try:
             if first:
@@ -99,6 +97,7 @@ def _opened_member(utterance: Utterance, member: Member) -> Iterator[_Source]:
             if data.startswith((b"RIFF", b"fLaC", b"OggS")):
                 file = stack.enter_context(soundfile.SoundFile(io.BytesIO(data)))
         if file is not None and file.seekable() and states_length(file):
+            require(not is_cut_short(file), _cut_short(utterance.where))
             source = _of_file(file, utterance.where)
         else:
             path = Path(stack.enter_context(tempfile.TemporaryDirectory()), member.checksum)
@@ -133,11 +132,10 @@ def _opened(utterance: Utterance) -> Iterator[_Source]:
             if not is_joined(Path(utterance.audio)):
                 file = stack.enter_context(soundfile.SoundFile(os.fsencode(utterance.audio)))
         needs_ffmpeg = file is None or has_wrong_length(file)
-        if file is not None and not needs_ffmpeg:
-            source = _of_file(file, where)
-            if file.seekable():
-                yield source
-                return
+        require(needs_ffmpeg or not is_cut_short(file), _cut_short(where))
+        if file is not None and not needs_ffmpeg and file.seekable():
+            yield _of_file(file, where)
+            return
         try:
             whole = decoded(Path(utterance.audio), ffmpeg.decode if needs_ffmpeg else from_start, MAX_HOURS)
         except CtxamError as error:

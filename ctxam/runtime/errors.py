@@ -69,12 +69,6 @@ def require_not_negative(**settings: float | None) -> None:
         require_setting(value is None or value >= 0, name, value, "at least 0")
 
 
-def require_within(lowest: float, highest: float, /, **settings: float | None) -> None:
-    """Raise a `SettingError` for the first of `settings` that is neither None nor from `lowest` to `highest`."""
-    for name, value in settings.items():
-        require_setting(value is None or lowest <= value <= highest, name, value, f"from {lowest:,} to {highest:,}")
-
-
 def wrong_type(name: str, value: object, accepted: str) -> str:
     """Return the message that the argument `name` must be `accepted`, and not of the type of `value`."""
     return f"{name} must be {accepted}, not {type(value).__name__}."

@@ -11,14 +11,13 @@ import pytest
 import torch
 from hydra.utils import get_class
 from omegaconf import OmegaConf
-from support import ROOT, STORED, go_on, metrics, run_ctxam
+from support import PACKAGES, ROOT, STORED, go_on, metrics, run_ctxam
 
 import ctxam
 from ctxam.cli.schema import SCHEMAS
 from ctxam.training import Stage
 from ctxam.training.released import moved_keys
 
-PACKAGES = "ctxam", "ctxam.features", "ctxam.functional", "ctxam.tying", "ctxam.training", "ctxam.training.stages"
 NEVER_BUILT_BY_USERS = "CtxamError", "Job", "Lattice", "Scorer", "TrainingData", "CrossEntropy", "FullSum"
 ONLY_KEYS_ARE_PUBLIC = "FMLLR", "MaximumPosterior", "MixingUp", "Contexts", "LatticeSearch", "WarmupDecay"
 FOREIGN_BASES = torch.nn.Module(), torch.optim.Optimizer, ValueError, tuple
