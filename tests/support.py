@@ -15,7 +15,6 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 ROOT = Path(__file__).resolve().parent.parent
-PACKAGES = "ctxam", "ctxam.features", "ctxam.functional", "ctxam.tying", "ctxam.training", "ctxam.training.stages"
 STORED = ROOT / "tests/model/stored"
 CORPORA = Path(os.environ["CTXAM_CORPORA"]) if os.environ.get("CTXAM_CORPORA") else None
 HAS_TRITON = importlib.util.find_spec("triton") is not None

@@ -2,7 +2,6 @@ import dataclasses
 import doctest
 import inspect
 import re
-import runpy
 import shlex
 import shutil
 import sys
@@ -18,6 +17,7 @@ import ctxam
 import ctxam.features
 import ctxam.training.stages
 import ctxam.tying
+from docs.hooks import reference
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RESULTS = {
@@ -68,7 +68,7 @@ def test_the_tutorials_work_word_for_word(page, tmp_path, monkeypatch, pyav):
 
 
 def test_the_reference_explains_every_key():
-    pages = runpy.run_path(str(ROOT / "docs/hooks/reference.py"))["pages"]()
+    pages = reference.pages()
     tables = "".join(pages[f"reference/{group}.md"] for group in ("stage", "features", "corpus"))
     assert "| `tying.min_leaf_frames` | `100.0` |" in tables
     assert set(re.findall(r"^\| `(.*?)` \| .* \|  \|$", tables, re.M)) == {"optimiser.lr"}  # torch's own

@@ -5,7 +5,7 @@ import inspect
 from functools import cached_property
 from importlib import import_module
 
-from support import PACKAGES
+from docs.hooks.reference import PACKAGES
 
 
 def public_names():

@@ -81,8 +81,8 @@ COMPUTING = _keys(
     ),
     (
         "cache=DIR",
-        "The folder that caches decoding graphs and large language models (default: $CTXAM_CACHE, or else "
-        "$XDG_CACHE_HOME/ctxam, or else ~/.cache/ctxam).",
+        "The folder that caches decoding graphs, large language models and letter-to-sound models (default: "
+        "$CTXAM_CACHE, or else $XDG_CACHE_HOME/ctxam, or else ~/.cache/ctxam).",
     ),
     ("commands=BOOL", "Whether to run the shell commands in a Kaldi wav.scp file (default: false)."),
 )
@@ -148,9 +148,10 @@ LEXICON = _keys(
 LANGUAGE = _keys(
     (
         "language=TAG",
-        "The language of the transcripts, as a BCP 47 tag such as es or pt-BR. Words of another language than the "
-        "model's are pronounced by that language's rules, so no lexicon is needed. The tag und pronounces any "
-        "language by its letters (default: the model's language).",
+        "The language of the transcripts, as a BCP 47 tag such as es or pt-BR. If this is not the model's language and "
+        "no lexicon= is given, English words come from the built-in lexicon, and the words of any other language are "
+        "pronounced by that language's rules. The tag und pronounces any language by its letters (default: the "
+        "model's language).",
     ),
 )
 PRONUNCIATIONS = _keys(
@@ -204,8 +205,8 @@ ALIGNING = _keys(
     ),
     (
         "min_seconds=X",
-        "The minimum length in seconds of a data set's segment that remains after a word beside it was dropped "
-        "(default: 0.5).",
+        "The minimum length in seconds of a data set's segment that is cut from an utterance, at a pause or beside a "
+        "dropped word. An utterance that is kept whole may be shorter (default: 0.5).",
     ),
     ("max_seconds=X", "The maximum length in seconds of a data set's segment (default: 15)."),
     (

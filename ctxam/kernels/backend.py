@@ -125,7 +125,7 @@ class Derivatives(NamedTuple):
         )
 
 
-@dataclass
+@dataclass(init=False)  # the base class has the constructor
 class MixtureStatistics(MixtureStatisticsAliases):
     """The sufficient statistics for re-estimating mixtures, summed in float64.
 

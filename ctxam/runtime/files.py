@@ -14,7 +14,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from ctxam.runtime.errors import CtxamError, require
+from ctxam.runtime.errors import CtxamError, require, require_setting
 
 PACKAGE = Path(__file__).resolve().parent.parent
 # The configs are inside the package in a wheel, and beside the package in a checkout.
@@ -70,6 +70,12 @@ def write_text(path: Path, text: str | Iterable[str]) -> None:
     """Write a string, or the strings of an iterable, atomically to a UTF-8 file."""
     with atomic(path) as scratch, scratch.open("w", encoding="utf-8", errors="backslashreplace", newline="\n") as file:
         file.writelines([text] if isinstance(text, str) else text)
+
+
+def html_path(out: str | Path) -> Path:
+    """Return a command's `out=` as the path of an HTML page. Any other file is refused, so that none is overwritten."""
+    require_setting(Path(out).suffix.lower() in (".html", ".htm"), "out", str(out), "a file whose name ends in .html")
+    return Path(out)
 
 
 def write_json(path: Path, value: Any) -> None:

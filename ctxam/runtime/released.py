@@ -111,10 +111,23 @@ class StateAlignmentAliases:
 
 
 class MixtureStatisticsAliases:
-    """The names that earlier releases gave to the sums in `MixtureStatistics`. The sums can be set by these names."""
+    """The names that earlier releases gave to the sums in `MixtureStatistics`. The sums can be set by these names.
+
+    The constructor takes each sum by either name. The old name wins, because `dataclasses.replace` passes the unchanged
+    sum under its current name together with the new sum under the old name.
+    """
 
     shifts = property(attrgetter("first_order"), lambda self, sums: setattr(self, "first_order", sums))
     spreads = property(attrgetter("second_order"), lambda self, sums: setattr(self, "second_order", sums))
+
+    def __init__(
+        self, counts: Any, first_order: Any = None, second_order: Any = None, *, shifts: Any = None, spreads: Any = None
+    ) -> None:
+        self.counts = counts
+        self.first_order = first_order if shifts is None else shifts
+        self.second_order = second_order if spreads is None else spreads
+        if self.first_order is None or self.second_order is None:
+            raise TypeError("MixtureStatistics needs counts, first_order and second_order.")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():  # a pickle from an earlier release has the old names

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from ctxam.corpus.failures import Failure
-from ctxam.corpus.utterance import Utterance, possible_words, words_of
+from ctxam.corpus.utterance import Utterance
 from ctxam.features.feature_set import FeatureSet
 from ctxam.hmm.compiler import pronunciation_weight
 from ctxam.hmm.topology import STAY
@@ -27,6 +27,7 @@ from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Hypothesis, Lattice, LinkSegments, Weights
 from ctxam.text.kneser_ney import estimate_ngrams
 from ctxam.text.lexicon import GARBAGE_WORD, UNKNOWN, Lexicon, is_audible
+from ctxam.text.tokens import DEFAULT_NORMALISER, spoken_words
 from ctxam.training.lattices import LatticeBatch, Reference
 
 
@@ -48,9 +49,14 @@ class DenominatorDecoder:
 
     def __init__(self, model: Model, utterances: Sequence[Utterance], order: int) -> None:
         lexicon = model.lexicon
-        sentences = [_denominator_words(words_of([utterance], lexicon), lexicon) for utterance in utterances]
+        sentences: list[list[str]] = []
+        spoken: set[str] = set()
+        for utterance in utterances:
+            tokens = DEFAULT_NORMALISER.tokens(utterance.text or "", lexicon)
+            sentences.append(_denominator_words((word for token in tokens for word in token.readings[0]), lexicon))
+            spoken.update(spoken_words(tokens))
         # A reference may use any spoken form of a token such as a number, so the vocabulary needs all those words.
-        possible = set(_denominator_words(possible_words(utterances, lexicon), lexicon))
+        possible = set(_denominator_words(spoken, lexicon))
         sentences += [[word] for word in sorted(possible.difference(*sentences))]
         self.model = model
         self.ngrams = estimate_ngrams(sentences, order)

@@ -102,6 +102,18 @@ class TyingMethod(Settings, ABC):
         """
 
 
+def require_tying_method(tying: object, needs_subclass: bool = False) -> None:
+    """Raise a `CtxamError` unless a stage's `tying` setting is a tying method.
+
+    A network stage only calls `tie`, so it accepts any object with that method. A Gaussian stage also reads the class
+    attributes of `TyingMethod`, so it passes `needs_subclass`.
+    """
+    require(
+        isinstance(tying, TyingMethod) if needs_subclass else hasattr(tying, "tie"),
+        "tying must be a ctxam.tying.TyingMethod. Set tying._target_ to a class such as ctxam.tying.DecisionTrees.",
+    )
+
+
 def warn_if_count_differs(made: int, wanted: int | None) -> None:
     """Warn if the number of tied states that were `made` is below or above the number that were `wanted`."""
     if wanted is not None and made < wanted:

@@ -11,12 +11,13 @@ import pytest
 import torch
 from hydra.utils import get_class
 from omegaconf import OmegaConf
-from support import PACKAGES, ROOT, STORED, go_on, metrics, run_ctxam
+from support import ROOT, STORED, go_on, metrics, run_ctxam
 
 import ctxam
 from ctxam.cli.schema import SCHEMAS
 from ctxam.training import Stage
 from ctxam.training.released import moved_keys
+from docs.hooks.reference import PACKAGES
 
 NEVER_BUILT_BY_USERS = "CtxamError", "Job", "Lattice", "Scorer", "TrainingData", "CrossEntropy", "FullSum"
 ONLY_KEYS_ARE_PUBLIC = "FMLLR", "MaximumPosterior", "MixingUp", "Contexts", "LatticeSearch", "WarmupDecay"
@@ -189,3 +190,8 @@ def test_mixture_statistics_keep_the_old_names_of_their_sums():
     pickled = object.__new__(type(statistics))
     pickled.__setstate__({"counts": statistics.counts, "shifts": statistics.shifts, "spreads": statistics.spreads})
     assert [sums.item() for sums in (pickled + statistics).tensors()] == [2, 6, 18]
+    built = type(statistics)(counts=statistics.counts, shifts=statistics.spreads, spreads=statistics.shifts)
+    assert [sums.item() for sums in built.tensors()] == [1, 9, 3]
+    assert [sums.item() for sums in dataclasses.replace(built, shifts=torch.zeros(1, 1)).tensors()] == [1, 0, 3]
+    with pytest.raises(TypeError, match="second_order"):
+        type(statistics)(statistics.counts, statistics.shifts)

@@ -43,17 +43,11 @@ from ctxam.training.lattice_free import TwoHeadLoss, timelines_of
 from ctxam.training.minibatches import Chunks, Utterances, by_length
 from ctxam.training.optimisers import check_partial
 from ctxam.training.stage import Opening
-from ctxam.training.stages.network_stage import (
-    NetworkStage,
-    normalisation,
-    require_extractor,
-    require_tying_method,
-    with_features,
-)
+from ctxam.training.stages.network_stage import NetworkStage, normalisation, require_extractor, with_features
 from ctxam.training.state import TrainingData, align_speech, snapshot, transient
 from ctxam.training.targets import development_sample
 from ctxam.training.trainer import TrainerState, seeded
-from ctxam.tying.method import TyingMethod
+from ctxam.tying.method import TyingMethod, require_tying_method
 from ctxam.tying.top_down import DecisionTrees
 
 OUTPUT_SECONDS = 0.03

@@ -30,17 +30,11 @@ from ctxam.training.optimisers import check_partial
 from ctxam.training.released import NetworkAliases
 from ctxam.training.schedulers import WarmupDecay
 from ctxam.training.stage import Opening
-from ctxam.training.stages.network_stage import (
-    NetworkStage,
-    normalisation,
-    require_extractor,
-    require_tying_method,
-    with_features,
-)
+from ctxam.training.stages.network_stage import NetworkStage, normalisation, require_extractor, with_features
 from ctxam.training.state import TrainingData, snapshot, transient
 from ctxam.training.targets import AlignedSet, AlignmentOptions, Targets, aligned_at, frame_accuracy
 from ctxam.training.trainer import TrainerState, seeded
-from ctxam.tying.method import TyingMethod
+from ctxam.tying.method import TyingMethod, require_tying_method
 
 CHUNK = 64
 

@@ -44,14 +44,6 @@ def with_features(state: S, extractor: Extractor, deltas: int) -> S:
     return replace(state, model=model)._with_features(state.data.features_for(model))
 
 
-def require_tying_method(tying: object) -> None:
-    """Raise a `CtxamError` unless a stage's `tying` setting is an object with a `tie` method."""
-    require(
-        hasattr(tying, "tie"),
-        "tying must be a tying method. Set tying._target_ to a class such as ctxam.tying.DecisionTrees.",
-    )
-
-
 def require_extractor(features: object) -> None:
     """Raise a `CtxamError` unless a stage's `features` setting is a feature extractor or None."""
     require(

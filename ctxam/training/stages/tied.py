@@ -28,7 +28,7 @@ from ctxam.training.stages.reestimate import Reestimate
 from ctxam.training.state import State, TrainingData
 from ctxam.tying import htk
 from ctxam.tying.bottom_up import CompleteLink, GeneralisedTriphones, TwoStep, Untied
-from ctxam.tying.method import Tied, TyingMethod
+from ctxam.tying.method import Tied, TyingMethod, require_tying_method
 from ctxam.tying.statistics import ContextStatistics, default_tied_states
 from ctxam.tying.top_down import DecisionTrees
 from ctxam.tying.units import require_triphones
@@ -74,10 +74,7 @@ class TiedStage(Reestimate, TiedAliases):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            isinstance(self.tying, TyingMethod),
-            "tying must be a ctxam.tying.TyingMethod. Set tying._target_ to a class such as ctxam.tying.DecisionTrees.",
-        )
+        require_tying_method(self.tying, needs_subclass=True)
         if self.contexts.position is None:
             self.contexts = replace(self.contexts, position=isinstance(self.tying, DecisionTrees))
         if self.tying._needs_triphones:
