@@ -209,7 +209,8 @@ def test_a_module_gives_the_same_loss_and_gradient(name, way, lm, request):
         tolerance = {"rtol": 0.02, "atol": 0.1 * float(expected.gradient.abs().max())}
     elif way == "mock CUDA":
         if torch.cuda.is_available():
-            found = outcome(model.cuda(), features.cuda())
+            with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+                found = outcome(model.cuda(), features.cuda())
         elif HAS_TRITON:
             from mock_gpu import mock_gpu
 

@@ -13,12 +13,13 @@ from ctxam.kernels.backend import Scores
 from ctxam.kernels.checked import check_scores
 from ctxam.kernels.gpu import beam
 from ctxam.kernels.gpu.backend import TritonBackend
-from ctxam.kernels.ragged import offsets_of, rows_of, runs
+from ctxam.kernels.ragged import runs
 from ctxam.kernels.reference import TENSORS_PER_CELL, cell_budget
 from ctxam.runtime.errors import require
 from ctxam.runtime.resources import to_device
 from ctxam.search import tokens
 from ctxam.search.beam_search import NOTHING, BeamSearch, Decoded, Pruning, SearchStatistics, Span
+from ctxam.search.device_lattices import INVALID, Records, pruned
 from ctxam.search.lattice import Weights
 from ctxam.search.lookahead import PHONE_COST
 
@@ -37,20 +38,6 @@ class _Acoustics(NamedTuple):
     futures: Tensor  # [N, G + 1]: the acoustic look-ahead
     offsets: Tensor  # [B + 1]
     tops: Tensor  # [N]: each frame's best score
-
-
-def _used(records: Tensor, offsets: Tensor, sizes: Tensor, total: int) -> tuple[Tensor, Tensor]:
-    """Concatenate the used part of each utterance's `records`: the first `sizes` [B] rows from `offsets` [B + 1] on.
-
-    `total` is the sum of `sizes`. The second result is the utterance that each returned record belongs to.
-    """
-    firsts = offsets_of(sizes)
-    owners = rows_of(firsts, total)
-    return records[torch.arange(total, device=sizes.device) + (offsets - firsts)[owners]], owners
-
-
-def _on_host(records: Tensor, kind: np.dtype, sizes: np.ndarray) -> list[np.ndarray]:
-    return np.split(records.cpu().numpy().reshape(-1).view(kind), np.cumsum(sizes)[:-1])
 
 
 class DeviceSearch:
@@ -148,32 +135,29 @@ class DeviceSearch:
             *map(float, (weights.word_penalty, pruning.beam, pruning.lattice_beam)),
         )
         counts[:, : beam.EXPANDED.value] *= 1 - counts[:, beam.FULL.value, None]
-        made_nodes, made_links, made_traces, expanded, finished, full = counts.cpu().numpy().T
+        *totals, expanded, finished, full = counts.cpu().numpy().T
         tops = acoustics.tops.cpu().numpy()
         require(np.isfinite(tops).all(), "The scorer gave NaN, or no finite score for some frame.")
-        nodes, _ = _used(nodes, link_offsets, counts[:, beam.MADE_NODES.value], int(made_nodes.sum()))
-        links, owners = _used(links, link_offsets, counts[:, beam.MADE_LINKS.value], int(made_links.sum()))
-        links = links[((owners << 32) + links[:, 1]).argsort(stable=True)]  # a lattice's links are sorted by target
-        traces, _ = _used(traces, trace_offsets, counts[:, beam.MADE_TRACES.value], int(made_traces.sum()))
+        made_nodes, made_links, made_traces = (
+            Records.used(table, offsets, sizes, int(total.sum()))
+            for table, offsets, sizes, total in zip(
+                (nodes, links, traces), (link_offsets, link_offsets, trace_offsets), counts.T, totals, strict=False
+            )
+        )
+        made_nodes, made_links = pruned(made_nodes, made_links, pruning.lattice_beam, self.backend.launch)
         records = list(
             zip(
-                _on_host(nodes, tokens.LATTICE_NODE, made_nodes),
-                _on_host(links, tokens.LINK, made_links),
-                _on_host(traces, tokens.TRACE, made_traces),
+                made_nodes.on_host(tokens.LATTICE_NODE),
+                made_links.on_host(tokens.LINK),
+                made_traces.on_host(tokens.TRACE),
                 np.split(tops, np.cumsum(lengths)[:-1]),
                 strict=True,
             )
         )
 
         def decoded(row: int) -> Decoded:
-            nodes, links, *_ = records[row]
-            ordered = (
-                (links["source"] >= 0) & (links["source"] < links["target"]) & (links["target"] < len(nodes))
-            ).all()
-            if not (len(nodes) and ordered):  # the compiled loops that build the lattice check no index
-                raise RuntimeError(
-                    "The GPU decoder returned an invalid lattice. Run `ctxam doctor`, or use device=cpu."
-                )
+            if not len(records[row][0]):  # the compiled loops that build the lattice assume a final node
+                raise RuntimeError(INVALID)
             lattice = self.search.lattice(*records[row], weights, pruning.lattice_beam, tracing)
             return Decoded(
                 lattice, lattice, SearchStatistics(int(lengths[row]), int(expanded[row]), int(not finished[row]))

@@ -243,7 +243,8 @@ def automatic_classes(statistics: ContextStatistics) -> list[PhoneClass]:
     phones = statistics.phones
     diagonal = statistics.moments.diagonal_over_groups()
     by_phone = diagonal.pool(centres(statistics.contexts), len(phones))[:, :, 0]
-    floor = diagonal.variance_floor()
+    # The search is too small to gain from a GPU, whose singular vectors could also have other signs than the CPU's.
+    by_phone, floor = by_phone.with_values(by_phone.values.cpu()), diagonal.variance_floor().cpu()
     seen = (by_phone.occupancy > 0).nonzero()[:, 0]
     counts = seen.new_tensor(phones.states)[seen]
     first, middle, last = (by_phone.values[seen, state] for state in (0 * counts, counts // 2, counts - 1))

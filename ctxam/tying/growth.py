@@ -19,6 +19,7 @@ from ctxam.runtime.threads import parallel_map
 from ctxam.tying.moments import Gaussians, Moments
 
 CHUNK = 1 << 19  # The largest number of values in the statistics of one chunk of tree nodes, over all questions.
+GPU_CHUNK = 1 << 24  # On a GPU, a chunk costs about a hundred kernel launches, whatever its size.
 ESTIMATE, HELD_OUT = 0, 1
 
 
@@ -112,17 +113,16 @@ class Splitter:
         return gains, questions
 
     def _best_in_chunks(self, items: Tensor, nodes: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
-        step = max(1, CHUNK // (len(self.allowed) * self.moments.values[0].numel()))
+        step = max(1, (GPU_CHUNK if nodes.is_cuda else CHUNK) // (len(self.allowed) * self.moments.values[0].numel()))
         firsts = torch.arange(0, len(covariances) + step, step, device=nodes.device)
         edges = torch.searchsorted(nodes, firsts).tolist()
         groups = (
             (items[start:end], nodes[start:end] - first, covariances[first : first + step])
             for first, start, end in zip(firsts.tolist(), edges, edges[1:], strict=False)
         )
-        if covariances.is_cuda and self.moments.full:
-            # torch loads CUDA's linear algebra at its first use, and fails if two threads get there at once.
-            torch.linalg.cholesky_ex(covariances.new_ones(1, 1))
-        parts = list(parallel_map(lambda group: self._best(*group), groups))
+        # Threads that only launch GPU kernels would spend their time waiting for the global interpreter lock.
+        spread = map if nodes.is_cuda else parallel_map
+        parts = list(spread(lambda group: self._best(*group), groups))
         return torch.cat([gains for gains, _ in parts]), torch.cat([questions for _, questions in parts])
 
     def covariances(self, items: Tensor, nodes: Tensor, count: int, parents: Tensor | None) -> Tensor:

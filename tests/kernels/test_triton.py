@@ -44,7 +44,7 @@ def test_every_block_size_compiles_once_for_hopper_with_no_spills():
     rows = compiled_for("--all", "sm_90")
     assert len(rows) == sum(len(program.choices) for program in PROGRAMS)
     assert [row for row in rows if row[1]["spilled"] or row[1]["shared"] > 48 << 10 or row[1]["binaries"] != 1] == []
-    assert {name for name, facts in rows if facts["atomics"]} == {"loss", "decoder"}
+    assert {name for name, facts in rows if facts["atomics"]} == {"loss", "decoder", "lattice pruning"}
     assert {name for name, facts in rows if facts["mma"]} == {"Gaussian scoring"}
 
 

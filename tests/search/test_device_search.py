@@ -10,6 +10,7 @@ from ctxam.hmm.hmms import HMMs
 from ctxam.hmm.phones import Phones
 from ctxam.kernels.backend import Scores
 from ctxam.runtime.errors import CtxamError
+from ctxam.search import tokens
 from ctxam.search.beam_search import BeamSearch, Pruning
 from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Weights
@@ -49,6 +50,26 @@ def links(lattice):
         )
         for link, (source, target, word) in enumerate(zip(*lattice[:3], strict=True))
     )
+
+
+def random_lattice(size, seed):
+    """Each node is entered by three links. A node's frame is its number, and so is a link's label."""
+    random = np.random.default_rng(seed)
+    nodes, links = np.zeros(size, tokens.LATTICE_NODE), np.zeros(3 * (size - 1), tokens.LINK)
+    nodes["frame"], links["label"], links["target"] = range(size), range(len(links)), np.arange(1, size).repeat(3)
+    links["source"] = (links["target"] - random.integers(1, 9, len(links))).clip(min=0)
+    links["score"] = -random.integers(0, 40, len(links)) / 4  # sums of these are exact
+    for target, entering in enumerate(links.reshape(-1, 3), 1):
+        nodes["score"][target] = (nodes["score"][entering["source"]] + entering["score"]).max()
+    return nodes, links
+
+
+def on_device(arrays):
+    from ctxam.search.device_lattices import Records
+
+    table = torch.from_numpy(np.concatenate(arrays).view(np.int32).reshape(sum(map(len, arrays)), -1)).to(DEVICE)
+    starts = torch.tensor([0, *map(len, arrays)], device=DEVICE).cumsum(0)
+    return Records.used(table, starts, starts.diff(), len(table))
 
 
 def test_lattices_and_their_states_are_the_cpu_s_even_when_memory_must_grow(decoders, monkeypatch):
@@ -100,3 +121,30 @@ def test_a_narrow_search_keeps_few_tokens_and_the_clear_winner(decoders, monkeyp
     wide = cpu(Scores(scores.values.cpu()), WEIGHTS, Pruning(20.0, 999, 0.0))
     assert narrow.lattice.best(WEIGHTS) == (wide.lattice.best(WEIGHTS)[0], pytest.approx(wide.lattice.best(WEIGHTS)[1]))
     assert narrow.statistics.active <= 3 * 6 < wide.statistics.active
+
+
+@pytest.mark.parametrize("lattice_beam", [0.0, 2.0, np.inf])
+def test_the_gpu_s_pruning_keeps_the_links_that_the_host_s_keeps_with_the_same_margin(lattice_beam):
+    from ctxam.kernels.gpu.launcher import Launcher
+    from ctxam.search.device_lattices import ALLOWANCE, pruned
+
+    lattices = [random_lattice(size, seed) for seed, size in enumerate((250, 2, 40))]  # the first spans several blocks
+    nodes, links = pruned(*map(on_device, zip(*lattices, strict=True)), lattice_beam, Launcher())
+    found = zip(nodes.on_host(tokens.LATTICE_NODE), links.on_host(tokens.LINK), strict=True)
+    for (all_nodes, all_links), (kept_nodes, kept_links) in zip(lattices, found, strict=True):
+        expected = np.empty(len(all_links), bool)
+        tokens.keep_links(all_nodes, all_links, np.full(len(all_nodes), -np.inf), expected, lattice_beam + ALLOWANCE)
+        assert kept_links["label"].tolist() == all_links["label"][expected].tolist()
+        for end in "source", "target":
+            assert kept_nodes["frame"][kept_links[end]].tolist() == all_links[end][expected].tolist()
+    assert (len(links.table) < sum(len(one) for _, one in lattices) / 2) == (lattice_beam < np.inf)
+
+
+def test_a_link_that_leaves_its_lattice_is_refused_before_a_kernel_follows_it():
+    from ctxam.kernels.gpu.launcher import Launcher
+    from ctxam.search.device_lattices import pruned
+
+    nodes, links = random_lattice(5, 0)
+    links["target"][-1] = 5
+    with pytest.raises(RuntimeError, match="invalid lattice"):
+        pruned(on_device([nodes, nodes]), on_device([links, links]), 1.0, Launcher())

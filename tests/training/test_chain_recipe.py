@@ -18,6 +18,7 @@ C = "stages.chain."
 FROM_MONOPHONES = "experiment=chain", "~stages.triphone", "~stages.lda_mllt", "~stages.sat"
 SMALL = "network.width=48", "network.bottleneck=24", "network.steps=[3,3]", "network.channels=[4,8]", "speeds=[]"
 SMALL = tuple(C + key for key in (*SMALL, "batch_frames=200", "optimiser.lr=0.02", "hours=0.06", "iterations=2"))
+SMALL += ("deterministic=true",)  # on a GPU, only deterministic runs give the same weights
 BRIEF = *SMALL, C + "iterations=1", C + "hours=0.01", "evaluate=false"
 
 

@@ -192,6 +192,7 @@ def test_only_a_changed_stage_and_the_later_ones_are_redone(tmp_path):
 
 
 SAT = "train", *SMALL, *QUICK, "stage@stages.triphone=sat", "evaluate=false", "threads=2"
+SAT += ("deterministic=true",)  # on a GPU, only deterministic runs give the same bits
 
 
 @pytest.fixture(scope="module")

@@ -31,8 +31,8 @@ class Program:
         choices: The block sizes to tune among, each with `num_warps`. Small launches take the first that works.
         interpreted: The block sizes for Triton's interpreter, whose running time depends on the number of operations
             more than on their sizes.
-        check: The key in `selfcheck.CHECKS` of the check that launches this variant. The beam search has None,
-            because `search/searchers.py` checks it.
+        check: The key in `selfcheck.CHECKS` of the check that launches this variant. The beam search and the
+            lattice pruning have None, because `search/searchers.py` checks them.
         constants: The `constexpr` arguments that select the variant.
         updated: The arguments that the kernel adds to. Timing runs get copies of them.
     """

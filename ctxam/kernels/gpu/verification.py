@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from ctxam.kernels.gpu import beam, denominator, rows, scoring, statistics, trees, trellis
+from ctxam.kernels.gpu import beam, denominator, lattices, rows, scoring, statistics, trees, trellis
 from ctxam.kernels.gpu.backend import TritonBackend
 from ctxam.kernels.gpu.launcher import TrialLauncher
 from ctxam.kernels.gpu.programs import Blocks, Program
@@ -16,7 +16,7 @@ PROGRAMS = (
     *statistics.ACCUMULATE.values(),
     *(trellis.VITERBI, trellis.BAND_VITERBI, trellis.FORWARD_BACKWARD, trellis.LOSS),
     *(denominator.ADVANCE, denominator.OCCUPANCIES, rows.ROW_STATISTICS, rows.MAXIMISE_ROWS, trees.DESCEND),
-    *(beam.LOOK_AHEAD, beam.BEAM_SEARCH),
+    *(beam.LOOK_AHEAD, beam.BEAM_SEARCH, lattices.NODE_DEFICITS),
 )
 
 
