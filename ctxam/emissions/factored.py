@@ -163,7 +163,10 @@ class FactoredScorer(FrameScorer):
 
     @property
     def num_emissions(self) -> int:
-        """The number of emissions, which is one for each distinct label that `expand_contexts` put in `states`."""
+        """The number of emissions, with one for each triple of left phone, centre class and right phone in use.
+
+        A scorer from `expand_contexts` has only the triples of the contexts that it was expanded for.
+        """
         return len(self.states)
 
     @property

@@ -339,6 +339,7 @@ class Job(TrainingData):
         """Force-align speech with `model`, record the log-likelihood and the failures, and return the alignment.
 
         The method aligns `speech` if it is given, or else `features`, or else the job's training features.
+        `reach` is the least number of phones on each side that the alignment records as a phone's context.
         """
         features = speech._view() if speech else self.features if features is None else features
         # Free the previous alignment, because holding two alignments would set the run's peak memory.

@@ -81,8 +81,9 @@ class ContextStatistics:
         )
         require(
             sums.shape[:-1] == counts.shape and squares.shape[:4] == sums.shape,
-            f"For counts of shape {list(counts.shape)}, sums must be [C, K, G, D] and squares [C, K, G, D] or "
-            f"[C, K, G, D, D], not {list(sums.shape)} and {list(squares.shape)}.",
+            f"sums must have the shape of counts, {list(counts.shape)}, followed by the feature dimension. squares "
+            "must have the shape of sums, followed by the feature dimension again for full covariances. Their shapes "
+            f"are {list(sums.shape)} and {list(squares.shape)}.",
         )
         require(occurrences.shape == shape[:1], f"occurrences must be [{shape[0]}], not {list(occurrences.shape)}.")
         require(

@@ -106,7 +106,7 @@ class _Trees:
         return root
 
     def tying(self, phones: Phones, roots: list[list[int]], labels: list[int]) -> TreeTying:
-        """Return the decision trees as a `TreeTying`, in which each leaf node maps to its entry of `labels`."""
+        """Return the trees as a `TreeTying`, whose leaf n gives `labels[n]`: a pdf id or a transition row."""
         values = [*self.numbers, *[-1] * max(len(Position), *phones.states)]
         columns = [column for column, _ in self.questions]
         window = Window(int(0 in columns), int(2 in columns), position=False, silence=bool(columns))
