@@ -267,7 +267,7 @@ TRAIN = _keys(
     (
         "experiment=NAME",
         "The list of training stages (default: triphone). On five hours of speech, the most accurate experiments "
-        "for their CPU time are sat (3 core-minutes), chain_quick (20), chain (60) and pretrained (30, with a "
+        "for their CPU time are sat (2 core-minutes), chain_quick (30), chain (80) and pretrained (35, with a "
         "download of Whisper).",
     ),
     (
