@@ -74,6 +74,6 @@ def pruned(nodes: Records, links: Records, lattice_beam: float, launch: Launcher
     kept = (costs + deficits[targets] <= margin).nonzero()[:, 0]
     kept = kept[targets[kept].argsort(stable=True)]
     links = links.only(kept)
-    for column, ends in (SOURCE, sources), (TARGET, targets):
-        links.table[:, column] = numbers[ends[kept]] - nodes.offsets[links.owners]
+    for column, old_numbers in (SOURCE, sources), (TARGET, targets):
+        links.table[:, column] = numbers[old_numbers[kept]] - nodes.offsets[links.owners]
     return nodes, links
