@@ -12,10 +12,17 @@ from torch import Tensor
 from ctxam.kernels.gpu.lattices import NODE_DEFICITS
 from ctxam.kernels.gpu.launcher import Launcher
 from ctxam.kernels.ragged import offsets_of, rows_of
+from ctxam.search.tokens import LATTICE_NODE, LINK
+
+
+def _column(record: np.dtype, field: str) -> int:
+    """Return the column that holds `field` when records of the NumPy type `record` are the rows of an int32 table."""
+    return (record.names or ()).index(field)
+
 
 ALLOWANCE = 0.1  # added to the lattice beam, so that rounding drops no link that the host's exact pruning would keep
-SOURCE, TARGET, LINK_SCORE, NODE_SCORE = 0, 1, 3, 1  # columns of `tokens.LINK` and `tokens.LATTICE_NODE`
-INVALID = "The GPU decoder returned an invalid lattice. Run `ctxam doctor`, or use device=cpu."
+SOURCE, TARGET, LINK_SCORE = (_column(LINK, field) for field in ("source", "target", "score"))
+NODE_SCORE = _column(LATTICE_NODE, "score")
 
 
 class Records(NamedTuple):
@@ -27,10 +34,10 @@ class Records(NamedTuple):
 
     @classmethod
     def used(cls, table: Tensor, starts: Tensor, sizes: Tensor, total: int) -> "Records":
-        """Gather each utterance's `sizes` [B] rows of `table`, from `starts` [B + 1] on. `total` is the sizes' sum."""
+        """Gather `sizes[b]` rows of `table` for each utterance b, from row `starts[b]` on. `total` sums `sizes`."""
         offsets = offsets_of(sizes)
         owners = rows_of(offsets, total)
-        return cls(table[torch.arange(total, device=sizes.device) + (starts - offsets)[owners]], owners, offsets)
+        return cls(table[torch.arange(total, device=sizes.device) + (starts - offsets[:-1])[owners]], owners, offsets)
 
     def only(self, indices: Tensor) -> "Records":
         """Return the records at `indices`, which must keep the utterances in order."""
@@ -54,12 +61,13 @@ def pruned(nodes: Records, links: Records, lattice_beam: float, launch: Launcher
     are sorted by target, as a lattice needs.
 
     Raises:
-        RuntimeError: If a link does not lead from a node of its utterance to a later node.
+        RuntimeError: If a lattice has no nodes, or if a link does not lead from a node of its lattice to a later node.
     """
     firsts, ends = nodes.offsets[links.owners], nodes.offsets[links.owners + 1]
     sources, targets = links.table[:, SOURCE] + firsts, links.table[:, TARGET] + firsts
-    if not ((firsts <= sources) & (sources < targets) & (targets < ends)).all():  # the kernels check no index
-        raise RuntimeError(INVALID)
+    # The kernel below and the host's compiled loops check no index, and assume that each lattice has a final node.
+    if not ((firsts <= sources) & (sources < targets) & (targets < ends)).all() & nodes.offsets.diff().all():
+        raise RuntimeError("The GPU decoder returned an invalid lattice. Run `ctxam doctor`, or use device=cpu.")
     scores, margin = nodes.floats(NODE_SCORE), lattice_beam + ALLOWANCE
     # The search computed a link's score by the same subtraction, so the best link into a node costs exactly 0.
     costs = (scores[targets] - scores[sources] - links.floats(LINK_SCORE)).abs()

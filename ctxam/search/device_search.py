@@ -19,7 +19,7 @@ from ctxam.runtime.errors import require
 from ctxam.runtime.resources import to_device
 from ctxam.search import tokens
 from ctxam.search.beam_search import NOTHING, BeamSearch, Decoded, Pruning, SearchStatistics, Span
-from ctxam.search.device_lattices import INVALID, Records, pruned
+from ctxam.search.device_lattices import Records, pruned
 from ctxam.search.lattice import Weights
 from ctxam.search.lookahead import PHONE_COST
 
@@ -134,36 +134,40 @@ class DeviceSearch:
             *(min(pruning.max_active, room), tokens.MIN_ACTIVE, int(tracing), 1 / weights.lm_weight),
             *map(float, (weights.word_penalty, pruning.beam, pruning.lattice_beam)),
         )
-        counts[:, : beam.EXPANDED.value] *= 1 - counts[:, beam.FULL.value, None]
-        *totals, expanded, finished, full = counts.cpu().numpy().T
-        tops = acoustics.tops.cpu().numpy()
-        require(np.isfinite(tops).all(), "The scorer gave NaN, or no finite score for some frame.")
-        made_nodes, made_links, made_traces = (
-            Records.used(table, offsets, sizes, int(total.sum()))
-            for table, offsets, sizes, total in zip(
-                (nodes, links, traces), (link_offsets, link_offsets, trace_offsets), counts.T, totals, strict=False
-            )
-        )
-        made_nodes, made_links = pruned(made_nodes, made_links, pruning.lattice_beam, self.backend.launch)
-        records = list(
-            zip(
-                made_nodes.on_host(tokens.LATTICE_NODE),
-                made_links.on_host(tokens.LINK),
-                made_traces.on_host(tokens.TRACE),
-                np.split(tops, np.cumsum(lengths)[:-1]),
-                strict=True,
-            )
-        )
+        reports = counts.cpu().numpy()
+        all_tops = acoustics.tops.cpu().numpy()
+        require(np.isfinite(all_tops).all(), "The scorer gave NaN, or no finite score for some frame.")
+        tops = np.split(all_tops, np.cumsum(lengths)[:-1])
+        results: list[Pending | None] = [None] * len(spans)
+        rows = np.flatnonzero(reports[:, beam.FULL.value] == 0)  # the utterances that fitted in their memory
+        if not len(rows):
+            return results
+        device_rows = to_device(rows, self.device)
 
-        def decoded(row: int) -> Decoded:
-            if not len(records[row][0]):  # the compiled loops that build the lattice assume a final node
-                raise RuntimeError(INVALID)
-            lattice = self.search.lattice(*records[row], weights, pruning.lattice_beam, tracing)
-            return Decoded(
-                lattice, lattice, SearchStatistics(int(lengths[row]), int(expanded[row]), int(not finished[row]))
-            )
+        def made(table: Tensor, offsets: Tensor, column: int) -> Records:
+            total = int(reports[rows, column].sum())
+            return Records.used(table, offsets[device_rows], counts[device_rows, column], total)
 
-        return [None if full[row] else partial(decoded, row) for row in range(len(spans))]
+        def decoded(row: int, records: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Decoded:
+            lattice = self.search.lattice(*records, tops[row], weights, pruning.lattice_beam, tracing)
+            expanded, finished = reports[row, [beam.EXPANDED.value, beam.FINISHED.value]].tolist()
+            return Decoded(lattice, lattice, SearchStatistics(int(lengths[row]), expanded, int(not finished)))
+
+        kept_nodes, kept_links = pruned(
+            made(nodes, link_offsets, beam.MADE_NODES.value),
+            made(links, link_offsets, beam.MADE_LINKS.value),
+            pruning.lattice_beam,
+            self.backend.launch,
+        )
+        on_host = zip(
+            kept_nodes.on_host(tokens.LATTICE_NODE),
+            kept_links.on_host(tokens.LINK),
+            made(traces, trace_offsets, beam.MADE_TRACES.value).on_host(tokens.TRACE),
+            strict=True,
+        )
+        for row, records in zip(rows.tolist(), on_host, strict=True):
+            results[row] = partial(decoded, row, records)
+        return results
 
     @torch.no_grad()
     def __call__(

@@ -26,6 +26,7 @@ from ctxam.kernels.gpu.programs import compile_options
 from ctxam.kernels.gpu.verification import PROGRAMS
 from ctxam.kernels.selfcheck import CHECKS, SMALL, Problem, Sizes
 from ctxam.runtime.errors import one_line
+from ctxam.search.device_lattices import Records, pruned
 from ctxam.search.searchers import decoder_disagreement
 
 CPU = torch.device("cpu")
@@ -51,7 +52,12 @@ def recorded_launches():
         for check in CHECKS.values():
             with suppress(IndexError):  # no kernel has run, so a search has no path to read
                 check(Problem(sizes, CPU))(TritonBackend(recorder))
-    decoder_disagreement(TritonBackend(recorder), CPU)
+    decoder_disagreement(TritonBackend(recorder), CPU)  # stops after the search's launch, which made no lattice
+    nodes, links = (
+        Records.used(torch.zeros(size, fields, dtype=torch.int32), torch.tensor([0]), torch.tensor([size]), size)
+        for size, fields in ((1, 3), (0, 6))
+    )
+    pruned(nodes, links, 1.0, recorder)
     return recorder.launches
 
 

@@ -69,7 +69,7 @@ def on_device(arrays):
 
     table = torch.from_numpy(np.concatenate(arrays).view(np.int32).reshape(sum(map(len, arrays)), -1)).to(DEVICE)
     starts = torch.tensor([0, *map(len, arrays)], device=DEVICE).cumsum(0)
-    return Records.used(table, starts, starts.diff(), len(table))
+    return Records.used(table, starts[:-1], starts.diff(), len(table))
 
 
 def test_lattices_and_their_states_are_the_cpu_s_even_when_memory_must_grow(decoders, monkeypatch):
@@ -148,3 +148,12 @@ def test_a_link_that_leaves_its_lattice_is_refused_before_a_kernel_follows_it():
     links["target"][-1] = 5
     with pytest.raises(RuntimeError, match="invalid lattice"):
         pruned(on_device([nodes, nodes]), on_device([links, links]), 1.0, Launcher())
+
+
+def test_a_lattice_with_no_nodes_is_refused_before_the_host_reads_its_final_node():
+    from ctxam.kernels.gpu.launcher import Launcher
+    from ctxam.search.device_lattices import pruned
+
+    nodes, links = random_lattice(5, 0)
+    with pytest.raises(RuntimeError, match="invalid lattice"):
+        pruned(on_device([nodes, nodes[:0]]), on_device([links, links[:0]]), 1.0, Launcher())

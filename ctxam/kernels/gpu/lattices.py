@@ -42,4 +42,11 @@ def node_deficits(
             tl.debug_barrier()
 
 
-NODE_DEFICITS = Program("lattice pruning", node_deficits, ({"LANES": 256, "num_warps": 8},), {"LANES": 256}, check=None)
+NODE_DEFICITS = Program(
+    "lattice pruning",
+    node_deficits,
+    ({"LANES": 256, "num_warps": 8},),
+    {"LANES": 256},
+    check=None,
+    updated=("deficits",),
+)

@@ -34,7 +34,7 @@ class Program:
         check: The key in `selfcheck.CHECKS` of the check that launches this variant. The beam search and the
             lattice pruning have None, because `search/searchers.py` checks them.
         constants: The `constexpr` arguments that select the variant.
-        updated: The arguments that the kernel adds to. Timing runs get copies of them.
+        updated: The arguments that the kernel both reads and writes. Timing runs get copies of them.
     """
 
     name: str
