@@ -22,7 +22,7 @@ from ctxam.runtime.errors import (
 )
 from ctxam.text.files import clean
 from ctxam.text.lexicon import Lexicon
-from ctxam.text.tokens import DEFAULT_NORMALISER, Normaliser, Span, spoken_words
+from ctxam.text.tokens import DEFAULT_NORMALISER, Normaliser, Span, first_readings, spoken_words
 
 Audio = str | Path | Tensor | np.ndarray
 MAX_CHANNELS = 64
@@ -222,7 +222,7 @@ def words_of(
     """Yield the words of the transcripts after text normalisation, using the first spoken form of each token."""
     lexicon = Lexicon([]) if lexicon is None else lexicon
     tokens = (token for utterance in utterances for token in normaliser.tokens(utterance.text or "", lexicon))
-    return (word for token in tokens for word in token.readings[0])
+    return first_readings(tokens)
 
 
 def possible_words(

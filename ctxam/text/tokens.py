@@ -213,3 +213,8 @@ DEFAULT_NORMALISER = Normaliser()
 def spoken_words(tokens: Iterable[Token]) -> Iterator[str]:
     """Yield every word of every alternative spoken form of the `tokens`."""
     return (word for token in tokens for reading in token.readings for word in reading)
+
+
+def first_readings(tokens: Iterable[Token]) -> Iterator[str]:
+    """Yield the words of the first spoken form of each of the `tokens`."""
+    return (word for token in tokens for word in token.readings[0])

@@ -27,7 +27,7 @@ from ctxam.search.graph import DecodingGraph
 from ctxam.search.lattice import Hypothesis, Lattice, LinkSegments, Weights
 from ctxam.text.kneser_ney import estimate_ngrams
 from ctxam.text.lexicon import GARBAGE_WORD, UNKNOWN, Lexicon, is_audible
-from ctxam.text.tokens import DEFAULT_NORMALISER, spoken_words
+from ctxam.text.tokens import DEFAULT_NORMALISER, first_readings, spoken_words
 from ctxam.training.lattices import LatticeBatch, Reference
 
 
@@ -53,7 +53,7 @@ class DenominatorDecoder:
         spoken: set[str] = set()
         for utterance in utterances:
             tokens = DEFAULT_NORMALISER.tokens(utterance.text or "", lexicon)
-            sentences.append(_denominator_words((word for token in tokens for word in token.readings[0]), lexicon))
+            sentences.append(_denominator_words(first_readings(tokens), lexicon))
             spoken.update(spoken_words(tokens))
         # A reference may use any spoken form of a token such as a number, so the vocabulary needs all those words.
         possible = set(_denominator_words(spoken, lexicon))
