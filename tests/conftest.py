@@ -127,7 +127,7 @@ def run(trained):
 
 @pytest.fixture(scope="session")
 def adapted_run(trained):
-    return trained("adapted", "experiment=sat", *SMALL)
+    return trained("adapted", "experiment=sat", "deterministic=true", *SMALL)  # a test compares its bits, on a GPU too
 
 
 @pytest.fixture(scope="session")

@@ -12,6 +12,7 @@ from support import ROOT, STORED, model_of, python, takes
 import ctxam
 from ctxam.corpus.layouts import read_utterances
 from ctxam.model.storage import fingerprint
+from ctxam.runtime.resources import deterministic
 from ctxam.training.stages import FlatStart, Map, TreeStage
 from ctxam.tying import DecisionTrees
 
@@ -47,10 +48,10 @@ def test_samples_in_memory_train_the_model_of_the_command(adapted_run, tmp_path,
     train, dev, test = (in_memory(corpus / name) for name in ("train", "dev", "test"))
     threads = torch.get_num_threads()
     torch.set_num_threads(1)  # as the command had
-    model = ctxam.train(train, lexicon=corpus / "lexicon.txt", experiment="sat", dev=dev, lm=corpus / "lm.arpa")
+    with deterministic():  # on a GPU, only deterministic runs give the same bits
+        model = ctxam.train(train, lexicon=corpus / "lexicon.txt", experiment="sat", dev=dev, lm=corpus / "lm.arpa")
     torch.set_num_threads(threads)
-    if not torch.cuda.is_available():  # a GPU sums in no fixed order, so two runs there differ in their bits
-        assert fingerprint(model) == model_of(adapted_run)
+    assert fingerprint(model) == model_of(adapted_run)
     assert not list(tmp_path.iterdir())
     result = ctxam.score(test, ctxam.Recogniser(model, corpus / "lm.arpa").transcribe(test))
     assert result.interval[0] <= result.rate < 5
