@@ -1,7 +1,7 @@
-"""The work of the passes over 100 hours on a GPU, counted on the tests' mock CUDA device, and its time on an H100.
+"""The work of the passes over 100 hours on a GPU, counted on the tests' mock CUDA device.
 
-The counts are those of real speech and a real model, scaled to 100 hours. The times are arithmetic on the assumptions
-below, and no measurement. The scoring kernel's precision is then measured on emulated tensor cores.
+The counts are those of real speech and a real model, scaled to 100 hours. The scoring kernel's precision is measured on
+emulated tensor cores.
 """
 
 import os
@@ -31,11 +31,7 @@ from ctxam.kernels.gpu.programs import Program
 from ctxam.kernels.reference import TorchBackend
 from ctxam.kernels.select import select_backend
 
-TENSOR_FLOPS = 495e12 / 4  # a quarter of an H100's peak in TF32
-BYTES_PER_SECOND = 2e12  # two thirds of what a copy reaches; no credit is taken for the caches
-STEP_SECONDS = 2e-6  # for one block of states at one frame of a search, which is a chain of dependent loads
-RESIDENT_THREADS = 132 * 768  # of a search, at 80 registers each
-CALL_SECONDS, LAUNCH_SECONDS, WAIT_SECONDS = 8e-6, 40e-6, 20e-6  # of the host
+RESIDENT_THREADS = 132 * 768  # the threads of a search that an H100 runs at once, at 80 registers each
 TRAFFIC = 3  # bytes that a torch call moves for each that it writes
 
 
@@ -93,16 +89,9 @@ def _print_pass(title: str, work: Callable[[], Any], usage: Any, scale: float) -
     calls, launches, waits, written = scale * (totals() - before)
     operations, steps = scale * counts["operations"], scale * counts["serial steps"]
     moved = scale * counts["bytes"] + TRAFFIC * written
-    seconds = {
-        "tensor cores": 3 * operations / TENSOR_FLOPS,
-        "memory": moved / BYTES_PER_SECOND,
-        "serial steps": steps * STEP_SECONDS,
-        "host": (calls - launches) * CALL_SECONDS + launches * LAUNCH_SECONDS + waits * WAIT_SECONDS,
-    }
     padding = 1 - counts["useful operations"] / counts["operations"] if operations else 0
     print(f"{title}: {operations / 1e12:.1f} T operations with {padding:.0%} padding, {moved / 1e9:,.0f} GB,")
     print(f"  {steps:,.0f} serial steps, {launches:,.0f} launches, {calls - launches:,.0f} calls, {waits:,.0f} waits")
-    print(f"  {sum(seconds.values()):.1f} s:", ", ".join(f"{name} {value:.2f}" for name, value in seconds.items()))
     return result
 
 
