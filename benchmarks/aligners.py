@@ -4,7 +4,6 @@ They are scored on `timit-sample`, which lies beside the corpus. The peers train
 speech, so all models are kept in the work folder.
 """
 
-import sys
 from functools import partial
 from pathlib import Path
 
@@ -35,9 +34,7 @@ MODELS = {"ctxam": "ctxam/metrics.json", "viter": "viter", "mfa": "mfa.zip"}
 
 
 def run(bench: Bench) -> None:
-    sample, work = bench.corpus.parent / "timit-sample", bench.work / f"aligners-{bench.every}"
-    if not sample.is_dir():
-        sys.exit(f"There is no {sample}. Put TIMIT's audio and labels there, with a lexicon.dict.")
+    sample, work = bench.timit_sample, bench.work / f"aligners-{bench.every}"
     lexicon = read_lexicon(sample / "lexicon.dict") | read_lexicon(bench.corpus / "lexicon.txt")
     train = as_wav(read_utterances(bench.corpus / "train")[:: bench.every], work / "train")
     command = partial(

@@ -72,9 +72,16 @@ class Bench:
     def training(self) -> tuple[str, ...]:
         return "train", "corpus=librispeech", f"corpus.root={self.corpus}", f"store={self.work / 'features'}"
 
+    @property
+    def timit_sample(self) -> Path:
+        """The folder of TIMIT's sentences, which lies beside the corpus."""
+        if not (sample := self.corpus.parent / "timit-sample").is_dir():
+            sys.exit(f"There is no {sample}. Put TIMIT's audio and labels there, with a lexicon.dict.")
+        return sample
+
     def model(self, experiment: str = "triphone") -> Path:
-        """Trained once, and kept. The triphones have their decoding weights picked."""
-        out, evaluate = self.work / experiment, experiment == "triphone"
+        """The experiment's model, which is trained once and kept. `triphone` and `sat` get tuned decoding weights."""
+        out, evaluate = self.work / experiment, experiment in ("triphone", "sat")
         if not (out / "metrics.json").exists():
             command(*self.training, f"experiment={experiment}", f"evaluate={evaluate}", f"out={out}")
         return out / "model"

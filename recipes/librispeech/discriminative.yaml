@@ -33,6 +33,7 @@ rows:
   Small tree: experiment=triphone stages.triphone.tying.leaves=540
   Small tree, MCE: init={rows}/small_tree/stages/triphone/model {mce} stages.triphone.optimiser.lr=2
   Large tree: experiment=triphone stages.triphone.tying.leaves=4300
+  Large tree, MCE: init={rows}/large_tree/stages/triphone/model {mce} stages.triphone.optimiser.lr=2
 published: {Tree: 36.8, Own Gaussians: 37.8, "Tree, MCE": 32.7, "Own Gaussians, MCE": 30.3}
 against:
   Own Gaussians: Tree
@@ -45,3 +46,4 @@ against:
   Small tree: Tree
   Small tree, MCE: Own Gaussians, MCE
   Large tree: Tree
+  Large tree, MCE: Tree, MCE

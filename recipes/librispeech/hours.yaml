@@ -18,7 +18,7 @@ rows:
   1 hour, back-off, MCE at three speeds: >-
     init={rows}/1_hour_back_off/stages/backoff/model experiment=backoff_mce ~stages.triphone ~stages.backoff
     stages.mce.hours=3 stages.mce.shortest=true stages.mce.speeds=[0.9,1.1]
-  1 hour, back-off, MCE on another hour: >-
+  1 hour, back-off, MCE on a random hour: >-
     init={rows}/1_hour_back_off/stages/backoff/model experiment=backoff_mce ~stages.triphone ~stages.backoff
     stages.mce.hours=1 stages.mce.speeds=[]
   1 hour, SAT, back-off: >-
@@ -37,6 +37,6 @@ against:
   1 hour, back-off: 1 hour, tree
   1 hour, back-off, MCE: 1 hour, back-off
   1 hour, back-off, MCE at three speeds: 1 hour, back-off
-  1 hour, back-off, MCE on another hour: 1 hour, back-off
+  1 hour, back-off, MCE on a random hour: 1 hour, back-off
   1 hour, SAT, back-off, MCE at three speeds: 1 hour, SAT, back-off
   2.5 hours, own terms: 2.5 hours, tree
