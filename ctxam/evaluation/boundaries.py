@@ -62,9 +62,10 @@ def _cheapest_pairing(
     lows: np.ndarray,
     highs: np.ndarray,
 ) -> list[tuple[int, int]]:
-    """Align two label sequences by banded edit distance with a small cost for time differences, as index pairs.
+    """Align `labels` with `others` by banded edit distance, and return the index pairs that match or substitute.
 
-    The band allows `labels[:i]` to be aligned with `others[:j]` only if `lows[i] <= j <= highs[i]`.
+    Pairing two labels has a small extra cost for the difference between their start times, which are in `times` and
+    `other_times`. The band allows `labels[:i]` to be aligned with `others[:j]` only if `lows[i] <= j <= highs[i]`.
     """
     starts = np.zeros(len(lows) + 1, np.int64)
     starts[1:] = np.cumsum(highs - lows + 1)
@@ -161,8 +162,9 @@ def _groups(boundary: Boundary) -> list[tuple[int, str]]:
 def summaries(references: Mapping[str, TimedLabels], hypotheses: Mapping[str, TimedLabels]) -> dict[str, Summary]:
     """Summarise the boundary errors of the recordings that are in both mappings, grouped by kind of boundary.
 
-    The keys are the row titles of the report, in order. `words` and `phones` are each followed by titles for their
-    kinds of boundary, such as `starts beside a pause`, which are indented by two spaces.
+    The keys are the row titles of the boundary-error report, in order. The title `words` is followed by a title for
+    each kind of word boundary, such as `starts beside a pause`. The title `phones` is followed by titles such as `vowel
+    to stop`. The titles of these kinds are indented by two spaces.
     """
     errors = defaultdict(list)
     for name in references.keys() & hypotheses.keys():

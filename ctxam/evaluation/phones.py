@@ -30,7 +30,9 @@ def read_folding(source: str | None) -> dict[str, str]:
     folding = {}
     for number, line in read_lines(Path(source)) if source else ():
         phone, *classes = line.split()
-        require(len(classes) <= 1, f"{source}:{number}: there are over two columns. Write the phone, then its class.")
+        require(
+            len(classes) <= 1, f"{source}:{number}: there are more than two columns. Write the phone, then its class."
+        )
         folding[phone] = SPECIAL.get(classes[0], classes[0]) if classes else SILENCE
     return folding
 

@@ -61,7 +61,7 @@ def score(references: Any, hypotheses: Any, *, other: Any = None, fold: str | No
         return {key: folded(words, folding) for key, words in sentences.items()} if fold else sentences
 
     said = prepared(references, "references")
-    require(any(said.values()), "references has no words.")
+    require(any(said.values()), "The argument references has no words.")
 
     def errors(given: Any, name: str) -> list[Errors]:
         recognised = prepared(given, name)

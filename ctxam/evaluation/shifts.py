@@ -21,19 +21,20 @@ ROUNDS = 20
 
 
 def _has_slopes(key: str) -> bool:
-    """Tell whether the boundary type `key` gets slopes as well as a constant shift.
+    """Tell whether the time correction for the boundary type `key` has linear terms (slopes) as well as a constant.
 
-    Slopes make the shift depend on the durations of the two phones, and on how far refinement moved the boundary. They
-    are fitted only if each side of `key` is a manner of articulation or the wildcard, as in `<stop> *`, since a single
-    phone has too few boundaries.
+    `key` names the two sides of a boundary, as in `<stop> *`. Slopes make the correction depend on the durations of the
+    two phones, and on how far refinement moved the boundary. They are fitted only if each side is a manner of
+    articulation or the wildcard `*`, since a single phone has too few boundaries.
     """
     return all(name == ANY_PHONE or name.startswith("<") for name in key.split())
 
 
 def fitted_timing(boundaries: Iterable[Boundary]) -> Timing:
-    """Fit a `Timing` whose `shifts` and `slopes` best correct the errors of the phone `boundaries`.
+    """Fit the time corrections that best cancel the errors of the phone `boundaries`, and return them as a `Timing`.
 
-    Word boundaries are ignored.
+    The result's `shifts` are a constant for each type of boundary. Its `slopes` are linear terms in the phones' log
+    durations and in how far refinement moved the boundary. Word boundaries are ignored.
     """
     chosen = [boundary for boundary in boundaries if boundary.kind.startswith("phone")]
     members = defaultdict(list)

@@ -52,5 +52,8 @@ def pick_weights(
 
 
 def far_apart(picked: Weights, used: Weights) -> bool:
-    """Tell whether the `picked` LM weight is too far from the weight `used` in decoding to trust the lattices."""
+    """Tell whether the tuned LM weight in `picked` is far from the one in `used`, with which lattices were decoded.
+
+    If it is, the lattices may lack the paths that would win under the tuned weight.
+    """
     return abs(np.log(picked.lm_weight / used.lm_weight)) > np.log(LM_FACTORS[-3])

@@ -49,10 +49,11 @@ def accumulate(
 
 
 def emission_classes(tying: Tying, contexts: Iterable[Tensor]) -> list[Tensor]:
-    """Group the emissions into adaptation classes at three levels, and return one tensor [E] per level.
+    """Group the E emissions (tied states) into adaptation classes, and return the class ids [E] at three levels.
 
-    The levels are speech or non-speech, the phone, and the HMM state of the phone. Emissions that none of `contexts`
-    uses count as one extra speech phone.
+    The levels are speech or non-speech, the phone, and the HMM state of the phone. An emission's phone and state are
+    found by applying `tying` to each phone alone and to the phone `contexts`. Emissions that are never reached in this
+    way share one extra class, which counts as speech.
     """
     width = max(tying.phones.states)
     alone = phone_contexts(tying.phones, tying.window, next(tying.buffers()).device)
@@ -90,10 +91,11 @@ def seen_contexts(alignment: StateAlignment, resources: Resources) -> list[Tenso
 
 
 def self_adapted(model: Model, features: FeatureSet, normaliser: Normaliser) -> tuple[Model, FeatureSet]:
-    """Return `model` with its mixtures adapted to `features` phone by phone, and the features adapted by fMLLR.
+    """Return `model` with its mixtures adapted to `features` by structural MAP, and the features adapted by fMLLR.
 
-    In a distributed run, every process must call this function. With less than `LEAST_SECONDS` of audio, the model and
-    the features are returned unchanged.
+    The Gaussians are adapted in classes, such as all those of one phone, and not one by one. With less than
+    `LEAST_SECONDS` of audio, the model and the features are returned unchanged. In a distributed run, every process
+    must call this function.
     """
     prior, resources = model.mixture_scorer("Adapting to the recordings"), features.resources
     (seconds,) = resources.ranks.total(sum(features.store.recordings[index].seconds for index in features.indices))

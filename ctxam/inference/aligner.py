@@ -50,9 +50,9 @@ class Aligner:
         normaliser: The text normaliser, which decides how tokens such as `1984` are read aloud.
         refine: Whether boundaries are placed more finely than the frame shift. By default the model decides: the
             built-in models and models trained with `experiment=aligner` refine their boundaries.
-        anchor: Whether the transcript may differ from the speech. The parts of the transcript are then searched for in
-            the recording, and tokens that are not found are listed as `unspoken`. By default, this search is done for
-            recordings of over a minute, and for shorter recordings that fit their text badly.
+        anchor: Whether the transcript may differ from the speech. If True, each recording is first decoded to find
+            which parts of its transcript were spoken, and the other tokens are listed as `unspoken`. By default, this
+            is done for recordings of over a minute, and for shorter recordings that fit their text badly.
         language: A BCP 47 tag such as `es`, or `und` for any language. It decides how numbers and capitals are read.
             With no `lexicon`, words in a language other than the model's get IPA pronunciations from rule-based
             grapheme-to-phoneme conversion, except that English uses the built-in English lexicon.

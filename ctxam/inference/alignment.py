@@ -33,15 +33,15 @@ class Alignment:
         words: The aligned tokens with their times and phones. The list is empty if alignment failed.
         failure: The reason why no words were aligned, or None.
         failed_pieces: A failure for each piece of a long utterance whose words could not be aligned.
-        goodness: Goodness of pronunciation: the mean over the frames of the aligned state's score minus the best score
-            of any phone's state, with each frame capped at 0. 0 is perfect and −20 means no path. It is None if the
-            utterance failed before the Viterbi search.
+        goodness: The goodness of pronunciation, averaged over the frames. A frame's value is the aligned state's log
+            score minus the best log score of any phone's state, and is at most 0. A mean of 0 is a perfect fit, and −20
+            means that no path was found. It is None if the utterance failed before the Viterbi search.
         word_goodness: The goodness of pronunciation of each of `words`.
-        states: The emission at each feature frame, shape [T], with −1 where there is no path.
+        states: The emission (tied state) at each feature frame, shape [T], with −1 where there is no path.
         recording_seconds: Duration of the whole audio file, of which the utterance may be a part.
         unspoken: The tokens that are not among `words`, each with its `text` and `span`.
-        breaks: The indices of the `words` before which text or speech was left out.
-        missing: The `unspoken` tokens that should have been said, unlike a speaker's label or a time stamp.
+        breaks: The index in `words` of each word that follows unspoken text, or audio that was left unaligned.
+        missing: The `unspoken` tokens that should have been said. Speakers' labels and time stamps are not among them.
         doubt: The reason why the times should be checked by ear, or None if the utterance fits well.
         word_ranks: For each word, the mean fraction of all phones that fit its frames better than the aligned phone
             does. A correct word has about 0.05, and a wrong word about 0.25.

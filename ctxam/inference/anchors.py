@@ -1,9 +1,10 @@
 """Aligning a recording with a transcript that may not match it, by way of anchors (Moreno et al., 1998).
 
-The recording is decoded under a trigram of the transcript. Runs of words that the result shares with the transcript are
-anchors. The text between two anchors is accepted if it fits that stretch of audio nearly as well as the decoded words
-do. Otherwise the text counts as unspoken, and the stretch has no transcript. Subtitle times serve as hints: they choose
-among the occurrences of a repeated phrase, and they say where to try text that is not near any anchor.
+The recording is decoded under a trigram language model that is estimated from the transcript. Runs of decoded words
+that match the transcript are anchors. The text between two anchors is accepted if it fits that stretch of audio nearly
+as well as the decoded words do. Otherwise the text counts as unspoken, and the stretch has no transcript. Subtitle
+times serve as hints: they choose among the occurrences of a repeated phrase, and they say where to try text that is not
+near any anchor.
 """
 
 from bisect import bisect_left
@@ -50,7 +51,7 @@ class _Anchor(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    """One decoding of a recording under one feature normalisation, with the anchors that it found."""
+    """One decoding of a recording under one feature normalisation, with its matches to the transcript (anchors)."""
 
     store: FeatureStore  # the features of this recording alone, as normalised for this attempt
     decoded: DecodedWords
@@ -70,7 +71,9 @@ class _Attempt(NamedTuple):
 def shared_runs(
     decoded: Sequence[str], written: Sequence[str], may_pair: Callable[[int, int], bool] | None = None
 ) -> list[tuple[int, int]]:
-    """Match the words of two texts by the longest in-order chain of the `RUN`-word sequences that they share.
+    """Match the decoded words to the transcript's words, wherever `RUN` consecutive words are the same in both.
+
+    The result is the longest chain of such matches that is in the same order in both texts.
 
     Args:
         decoded: The decoded words.
@@ -107,9 +110,10 @@ def shared_runs(
 def _timely_runs(
     decoded: Sequence[str], times: np.ndarray, written: Sequence[str], owners: Sequence[int], hints: Hints
 ) -> list[tuple[int, int]]:
-    """Match the `decoded` words to the transcript's `written` words, as index pairs like `shared_runs`.
+    """Match the `decoded` words to the transcript's `written` words, and return the index pairs of the matches.
 
-    Only words near their subtitle times are matched, unless that restriction loses many of the matches.
+    If `hints` has subtitle times, a match must lie near the time of its subtitle, unless that restriction keeps less
+    than `HINTED_SHARE` of the matches.
 
     `times` gives the start of each decoded word in seconds, and `owners` the token index of each transcript word.
     """
@@ -156,9 +160,10 @@ class Anchorer:
         self.seconds = seconds
 
     def _written(self, tokens: Sequence[Token]) -> tuple[list[str], list[int]]:
-        """Return the spoken words of `tokens`, from each token's first reading, and each word's token index.
+        """Return the words that `tokens` are read aloud as, and the index of the token that each word comes from.
 
-        The index is −1 if the token has several words or may be left out, since such a token cannot be an anchor.
+        A token with several possible readings, such as a number, gives its first reading. The index is −1 if the token
+        is read as several words or may be left unspoken, since such a token cannot be an anchor.
         """
         lexicon = self.model.lexicon
         words, owners = [], []
@@ -197,10 +202,11 @@ class Anchorer:
         return best
 
     def _extended(self, attempt: _Attempt, spans: list[Span]) -> _Attempt:
-        """Return `attempt` with extra anchors for missed transcript words at the edges of long gaps between anchors.
+        """Return `attempt` with extra anchors for transcript words that the decoder missed next to an anchor.
 
-        An anchor is a transcript word whose time is known. The new anchors replace the words that were decoded in their
-        frames.
+        An anchor is a transcript word whose time is known. Missed words are looked for only at the edges of long gaps
+        between anchors, and they replace whatever was decoded in their frames. `spans` has each token's range of
+        characters in the transcript.
         """
         store, decoded, anchors = attempt
         placed = [
@@ -224,8 +230,8 @@ class Anchorer:
     def _fit_well(self, attempt: _Attempt, pieces: Sequence[Piece], seconds: Sequence[float]) -> list[bool]:
         """Return whether the forced alignment of each piece's text scores nearly as well as the decoder's best path.
 
-        `seconds` is the duration of the decoded words between each piece's two anchors. The allowed difference in score
-        grows with that duration.
+        For each piece, `seconds` has the duration of the speech that is in doubt, such as the decoded words between the
+        piece's two anchors. The allowed difference in score grows with that duration.
         """
         if not pieces:
             return []
@@ -260,10 +266,11 @@ class Anchorer:
         return confirmed
 
     def _cut(self, run: Sequence[_Anchor], pauses: np.ndarray, times: np.ndarray) -> Iterator[_Anchor]:
-        """Yield the anchored words at which to cut the stretch `run` into pieces of about `self.seconds`.
+        """Yield the anchors at which to cut `run`, a sequence of anchors, into pieces of about `self.seconds` seconds.
 
-        Cuts are preferred at words that follow the longest pauses. For the pause before each decoded word, `pauses` has
-        its length in frames, and `times` has its midpoint in seconds.
+        An anchor is a decoded word that matches the transcript, and those that follow the longest pauses are preferred.
+        For the pause before each decoded word, `pauses` has its length in frames, and `times` has its midpoint in
+        seconds.
         """
         moments = times[[anchor.decoded for anchor in run]]
         first = 0
@@ -303,7 +310,7 @@ class Anchorer:
                     yield Piece(start, stop, text[offset : spans[last.token - 1][1]], offset)
 
     def __call__(self, store: FeatureStore, index: int) -> list[Piece] | None:
-        """Return the pieces in which the recording `index` matches its transcript.
+        """Return the stretches of `store.recordings[index]` that match its transcript, each with its part of the text.
 
         The result is None if too little of the transcript was recognised.
         """

@@ -1,10 +1,10 @@
 """Refining phone boundaries to a finer resolution than the frame shift.
 
-The HMM decides which phones there are, and roughly where. Its long windows and derivatives smear each boundary, most of
-all into pauses. Each boundary is therefore placed again, using short windows 2 ms apart. Windows before the boundary
-should resemble the middle of the left phone, and windows after it the middle of the right phone. Both middles are
-measured in the same recording, so nothing is trained, and any model's alignment can be refined. The new boundary is the
-mean of the posterior over the candidate times.
+The HMM decides which phones there are, and roughly where. The long analysis windows and the deltas of its features
+smear each boundary, most of all into pauses. Each boundary is therefore placed again, using the cepstra of short
+windows 2 ms apart. Windows before the boundary should resemble the middle of the left phone, and windows after it the
+middle of the right phone. Both middles are measured in the same recording, so nothing is trained, and any model's
+alignment can be refined. The new boundary is the mean of the posterior over the candidate times.
 """
 
 from collections.abc import Sequence
@@ -46,7 +46,7 @@ class PhoneEdges(NamedTuple):
 
     @classmethod
     def of(cls, words: Sequence[Word], start: float, end: float) -> "PhoneEdges":
-        """Flatten the phones of `words`, and fill the gaps from `start` to `end` seconds with pauses."""
+        """Join the phones of `words` into one sequence from `start` to `end` seconds, with a pause in every gap."""
         times = [min(start, words[0].start), words[0].start]
         labels = [SILENCE]
         places = []
@@ -62,7 +62,8 @@ class PhoneEdges(NamedTuple):
     def onto(self, words: Sequence[Word], uncertainties: Sequence[float | None]) -> list[Word]:
         """Return `words` with their phone boundaries set to `self.times`.
 
-        `uncertainties` [P + 1] has each boundary's standard deviation in milliseconds, or None. The phones store them.
+        `uncertainties` [P + 1] has each boundary's standard deviation in milliseconds, or None. These values become the
+        phones' `start_uncertainty` and `end_uncertainty`.
         """
         times = self.times.round(4).tolist()
         places = iter(self.places)

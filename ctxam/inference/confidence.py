@@ -24,12 +24,12 @@ def _beside_others(margins: np.ndarray, sums: np.ndarray, paces: np.ndarray, pau
     Noise or an accent lowers the fit of all words alike, whereas a wrong word fits worse than its neighbours do.
 
     Args:
-        margins: Each word's mean margin, which is the aligned state's score minus the best phone's score at a frame,
-            shape [W].
-        sums: Each word's total margin, divided by the square root of its length, shape [W].
+        margins: Each word's mean margin, shape [W]. A frame's margin is the aligned state's score minus the best
+            phone's score.
+        sums: Each word's total margin, scaled by the inverse square root of the word's duration, shape [W].
         paces: The log of each word's mean phone duration, shape [W].
-        pauses: The fit of the pauses before, between and after the words, where 0 is best and lower is worse, shape [W
-            + 1].
+        pauses: How well the pauses before, between and after the words fit silence, shape [W + 1]. The best value is
+            0, and lower is worse.
     """
     usual_margin, usual_pace = (np.median(values) if len(values) else 0.0 for values in (margins, paces))
     padded = np.pad(sums, 1, constant_values=np.median(sums) if len(sums) else 0.0)
@@ -92,19 +92,23 @@ class ConfidenceFeatures(NamedTuple):
         )
 
     def of_phones(self, word_weights: Sequence[float]) -> np.ndarray:
-        """Return each phone's four confidence features, followed by the log odds that its word is right, as [P, 5]."""
+        """Return the inputs [P, 5] of the logistic regression that gives the phones' confidences.
+
+        A row has a phone's four confidence features, and then the log odds under `word_weights` that its word is right.
+        """
         return np.column_stack([self.phones, (self.words @ word_weights)[self.owners].clip(-8, 8)])
 
 
 def probabilities(evidence: np.ndarray, weights: Sequence[float] | np.ndarray) -> np.ndarray:
-    """Return the logistic probabilities [N] of `evidence` [N, F] under `weights` [F]."""
+    """Return a logistic regression's probabilities [N], given the features `evidence` [N, F] and `weights` [F]."""
     return 0.5 + 0.5 * np.tanh(evidence @ weights / 2)
 
 
 def fit_logistic(evidence: np.ndarray, right: np.ndarray, prior: Sequence[float]) -> list[float]:
-    """Fit a logistic regression from `evidence` [N, F] to `right` [N], with weights regularised towards `prior`.
+    """Fit a logistic regression that predicts the labels `right` [N] from the features `evidence` [N, F].
 
-    `right` says whether each word or phone is correct. The weights are found by damped Newton steps.
+    `right` says whether each word or phone is correct. The returned weights [F] are regularised towards the weights
+    `prior`, and are found by damped Newton steps.
     """
     weights = np.array(prior)
     for _ in range(100):

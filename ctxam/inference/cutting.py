@@ -15,9 +15,10 @@ PIECE_SECONDS = 16.0
 
 
 def anchored_seconds(anchor: bool | None) -> float:
-    """Return the duration in seconds above which a recording is searched for the parts of its transcript.
+    """Return the duration in seconds above which a recording is decoded to find which parts of its text were spoken.
 
-    `anchor` is the `Aligner` argument of that name: True gives 0, False infinity, and None `LONG_SECONDS`.
+    `anchor` is the `Aligner` argument that says whether a transcript may differ from the speech. True gives 0 (every
+    recording), False gives infinity (no recording), and None gives `LONG_SECONDS`.
     """
     return LONG_SECONDS if anchor is None else 0.0 if anchor else math.inf
 
@@ -25,9 +26,11 @@ def anchored_seconds(anchor: bool | None) -> float:
 def anchored_pieces(
     store: FeatureStore, model: Model, normaliser: Normaliser, indices: Iterable[int], seconds: float = PIECE_SECONDS
 ) -> dict[str, list[Piece]]:
-    """Cut the recordings `indices` into pieces of about `seconds` that match their text, keyed by utterance id.
+    """Cut recordings into pieces in which the speech matches the transcript, and return the pieces by utterance id.
 
-    A recording gets no pieces if too little of its text was recognised.
+    `indices` are the positions in `store.recordings` of the recordings to cut. Each recording is decoded to find which
+    parts of its transcript were spoken. A piece is a range of frames with the text that is spoken in it, and `seconds`
+    is the duration to aim for. A recording's list is empty if too little of its transcript was recognised.
     """
     anchorer = Anchorer(model, normaliser, seconds)
     return {store.recordings[index].utterance.id: anchorer(store, index) or [] for index in indices}

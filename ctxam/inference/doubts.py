@@ -34,7 +34,7 @@ class Doubt:
     Attributes:
         cause: The likely cause, which is a string: `another text`, `another language`, `speech with no text`,
             `text with no speech`, `music` or `clipping`.
-        finding: A sentence that says what was found.
+        finding: A sentence that gives the evidence, such as how many of the words were not heard.
         start: The start of the worst-fitting stretch, in seconds from the start of the audio file.
         end: The end of the worst-fitting stretch, in seconds from the start of the audio file.
     """

@@ -54,6 +54,9 @@ def expected_durations(scores: np.ndarray, lows: np.ndarray, highs: np.ndarray, 
 def expected_edges(search: BatchSearch, backend: Backend, scale: float) -> list[np.ndarray]:
     """Return each utterance's frame boundaries [T + 1], with the state boundaries moved to their posterior means.
 
+    The times are in frames. Entry t is t itself, unless an HMM state begins at frame t of the best path. The entry is
+    then that state's expected start, which may be fractional.
+
     Args:
         search: A batch's best paths.
         backend: The back end that scores the frames.

@@ -32,7 +32,10 @@ class TimedToken(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """A candidate extension of an anchor (a token with known times) by the adjacent tokens `first` to `last`."""
+    """A run of missed tokens, with the indices `first` to `last`, that is to be aligned directly beside `anchor`.
+
+    An anchor is a transcript token whose times are known.
+    """
 
     anchor: TimedToken
     first: int

@@ -63,7 +63,7 @@ def moving_mean(values: np.ndarray, width: int) -> np.ndarray:
 
 
 class Stretches(NamedTuple):
-    """The total duration of an utterance's parts with one kind of bad fit, and the times of the longest part."""
+    """The total duration of some badly fitting parts of an utterance, and the start and end of the longest part."""
 
     seconds: float = 0.0
     # The start and end of the longest part in seconds, after merging parts within `NEAR_SECONDS`.
@@ -97,7 +97,7 @@ class FrameFit:
 
     Args:
         edges: The times of the frame boundaries in seconds, shape [T + 1].
-        levels: The level of each frame in decibels, shape [T], or None if the features do not show it.
+        levels: The level of each frame in decibels, shape [T], or None if the features give no level.
         is_calibrated: Whether the word confidences are reliable enough to be used in judging the fit.
     """
 
@@ -112,10 +112,10 @@ class FrameFit:
         self._speech_levels: list[tuple[float, float]] = []  # each piece's first and last frame, with its words' level
 
     def add(self, first: int, roles: np.ndarray, ranks: np.ndarray, words: Sequence[Word]) -> None:
-        """Record the fit of an aligned piece of N frames that begins at the frame `first` and has these `words`.
+        """Record the fit of one aligned piece of the utterance, which has N frames and the aligned `words`.
 
-        `roles` [N] marks each frame as a pause, garbage or speech. `ranks` [N] is the share of phones that score higher
-        than the aligned state at each frame.
+        `first` is the index of the piece's first frame in the utterance. `roles` [N] marks each frame as a pause,
+        garbage or speech. `ranks` [N] is the share of phones that score higher than the aligned state at each frame.
         """
         frames = slice(first, first + len(roles))
         self.roles[frames] = roles

@@ -40,14 +40,14 @@ class Hints:
         return bool((self.cue_of >= 0).any())
 
     def allow(self, token: int, time: float, reach: float) -> bool:
-        """Tell whether `time` is within `reach` seconds of the subtitle that contains the token index `token`.
+        """Tell whether `time` is within `reach` seconds of the subtitle that contains a given transcript token.
 
-        The index −1 allows any time.
+        `token` is the token's index in the transcript. If it is −1, any time is allowed.
         """
         return token < 0 or self.times[token, 0] - reach <= time <= self.times[token, 1] + reach
 
     def _delay(self, token: int, anchors: np.ndarray) -> float:
-        """Estimate the seconds by which the speech near `token` is later than its subtitle times.
+        """Estimate by how many seconds the speech lags behind the subtitles, near the token with the index `token`.
 
         Each row of `anchors` [A, 2] has the index of a recognised token and the time at which it was recognised.
         """
@@ -65,9 +65,10 @@ class Hints:
     def pieces(
         self, found: Sequence[Piece], anchors: Sequence[tuple[int, float]], edges: np.ndarray
     ) -> Iterator[Piece]:
-        """Yield a piece of the recording for each part of a subtitle whose text is in none of the `found` pieces.
+        """Yield pieces of the recording for the subtitle text that decoding did not find, placed by the subtitle times.
 
-        A part is skipped if other pieces already occupy its time.
+        Each piece holds consecutive tokens of one subtitle that are in none of the `found` pieces. The tokens are
+        skipped if other pieces already occupy their time.
 
         Args:
             found: The pieces that were found by matching decoded words to the text, in order.

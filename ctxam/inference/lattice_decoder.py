@@ -31,7 +31,10 @@ ACOUSTICALLY_RESCORED = 30  # hypotheses per utterance, for a model whose contex
 
 
 def decoding_context(model: Model) -> GraphContext:
-    """Return the phonetic context that a decoding graph must distinguish for `model` and its adaptation pass."""
+    """Return the phonetic context that a decoding graph must distinguish for `model`.
+
+    The context also covers any separate GMM-HMM with which `model` estimates its speakers' fMLLR transforms.
+    """
     return model.hmms.graph_context | model.adaptation_model.hmms.graph_context
 
 

@@ -27,7 +27,10 @@ def built_in_for(language: str | None, lexicon: Lexicon | None) -> str:
 
 
 def built_in_phones_fit(lexicon: Lexicon) -> bool:
-    """Whether all the labels of `lexicon` are IPA, ARPAbet or letters, which both built-in models can map."""
+    """Whether the phone labels of `lexicon` are all IPA, ARPAbet or letters.
+
+    Both built-in models can map such labels to their own phones.
+    """
     return can_map(lexicon.phones, list(ARPABET))
 
 
@@ -82,7 +85,10 @@ def _with_stress(lexicon: Lexicon) -> Lexicon:
 
 
 def _without_stress(lexicon: Lexicon, phones: list[str]) -> Lexicon:
-    """Drop the stress digits of `lexicon` if `phones` have none. IPA labels keep their digits, which may be tones."""
+    """Return `lexicon` without its stress digits, if the model's `phones` have no such digits.
+
+    A lexicon in IPA keeps its digits, which may mark tones, provided that `phones` are IPA or ARPAbet.
+    """
     return lexicon if is_ipa(lexicon.phones) and has_known_sounds(phones) else with_stress_as_in(lexicon, phones)
 
 
@@ -93,7 +99,9 @@ def chosen_lexicon(
     words: Lexicon | None = None,
     stress: bool = False,
 ) -> Lexicon:
-    """Return the lexicon with which `model` is to align, in the labels that the results will have.
+    """Return the lexicon with which `model` is to align.
+
+    The lexicon has the phone labels that the alignments will show, which may differ from the model's own phones.
 
     Args:
         model: The model, whose own lexicon is the default.

@@ -1,7 +1,7 @@
 """Alignment in two passes.
 
-The first pass aligns all recordings. The second pass searches for the parts of the transcript in each short recording
-that fitted badly, and aligns the recording again.
+The first pass aligns all recordings. The second pass takes each short recording that fitted badly, decodes it to find
+which parts of its transcript were spoken, and aligns those parts again.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -45,9 +45,10 @@ def _is_better(second: ScoredAlignment, first: ScoredAlignment) -> bool:
 
 
 def _still_valid(features: FeatureSet, store: FeatureStore) -> SpeakerTransforms:
-    """Return the speakers' fMLLR transforms from `features`, for reuse on the recut recordings in `store`.
+    """Return the speakers' fMLLR transforms from `features`, for reuse after the recordings have been cut again.
 
-    A speaker gets the identity transform if `store` has less than `KEPT_SHARE` of that speaker's frames.
+    `store` holds the newly cut recordings. A speaker gets the identity transform if `store` has less than `KEPT_SHARE`
+    of the frames that the speaker had before.
     """
     assert features.transforms
     sizes = (np.bincount(one.speaker_of, one.lengths, len(one.speakers)) for one in (features.store, store))
@@ -74,7 +75,10 @@ class AlignmentPasses:
     adapt: bool
 
     def _features(self, store: FeatureStore, cuts: Cuts, names: Collection[str]) -> FeatureSet:
-        """Return speaker-adapted batches of the recordings of `store` whose ids are in `names`, divided by `cuts`."""
+        """Return speaker-adapted batches of the recordings of `store` whose ids are in `names`.
+
+        `cuts` maps a recording's id to the pieces into which that recording is first divided.
+        """
         has_cuts = store.resources.ranks.total(len(cuts)) != [0]
         divided = store.divided(cuts).levelled() if has_cuts else store
         chosen = np.flatnonzero([recording.utterance.whole in names for recording in divided.recordings])

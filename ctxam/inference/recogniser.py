@@ -116,7 +116,7 @@ class Recogniser:
         """
         require_type("model", model, Model, "a ctxam.AcousticModel, as ctxam.load_model gives")
         sentences = checked_sentences(sequences, "sequences")
-        require(any(sentences), "sequences has no phones to estimate a bigram from.")
+        require(any(sentences), "The argument sequences has no phones to estimate a bigram from.")
         phones = model.hmms.phones
         model = model.replace(lexicon=Lexicon.of_phones(phones.names[GARBAGE:]))
         window = model.hmms.tying.window

@@ -17,7 +17,11 @@ from ctxam.text.tokens import Token
 
 
 def _unweighted(transcripts: CompiledTranscripts) -> CompiledTranscripts:
-    """Zero the graphs' weights, since a hypothesis's language score includes its pronunciations and pauses."""
+    """Return `transcripts` with the finite log weights of their graphs set to 0.
+
+    A hypothesis's language score already includes the probabilities of its pronunciations and pauses, so the new
+    acoustic score must not count them again.
+    """
     graphs = transcripts.graphs.graphs
     weights = {name: getattr(graphs, name) for name in ("log_initial", "log_final", "log_weights")}
     free = replace(graphs, **{name: torch.where(value.isfinite(), 0, value) for name, value in weights.items()})

@@ -26,7 +26,7 @@ LARGE_GPU_BATCH_FRAMES = 1_000_000  # about the 800 utterances that an H100 can 
 
 
 def scores_lazily_on_cpu(model: Model) -> bool:
-    """Return whether `model` is on the CPU, and leaves the scoring of its mixtures to the search kernels.
+    """Return whether `model` is on the CPU, and its mixtures are scored inside the search instead of in advance.
 
     Aligning with such a model runs no large PyTorch operation.
     """

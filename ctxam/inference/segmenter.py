@@ -32,7 +32,10 @@ SEGMENTATION_BEAM = 500.0  # wide, since a pruning error here misaligns the rest
 
 
 class _Window(NamedTuple):
-    """The range of frames in which the next cut may lie, and the end of the frames that are aligned to find it."""
+    """The frames `earliest_cut` to `latest_cut`, between which a long recording is to be cut next.
+
+    To choose the cut, the recording is aligned from the previous cut up to the frame `end`.
+    """
 
     earliest_cut: int
     latest_cut: int
@@ -74,7 +77,7 @@ def _best_cut(spans: Sequence[tuple[int, int]], window: _Window) -> int:
 
 
 def quietest_pieces(store: FeatureStore, index: int) -> list[Piece]:
-    """Cut the recording `index` at quiet places about 8 to 22 s apart, and return pieces that have no text."""
+    """Cut `store.recordings[index]` at quiet places about 8 to 22 s apart, and return pieces that have no text."""
     edges = store.edges(index)
     sums = np.cumsum(np.append(0.0, store.extractor.loudness(store.read(np.array([index])).cpu().numpy())))
     firsts = np.searchsorted(edges, edges - PAUSE_SECONDS / 2)
@@ -109,9 +112,10 @@ class Segmenter:
         return store.divided(cuts)
 
     def _token_spans(self, store: FeatureStore, frames: Tensor, tokens: list[Token]) -> list[tuple[int, int]]:
-        """Align as many leading `tokens` as fit in `frames` [T, d], and return each complete token's frame range.
+        """Align `frames` [T, d] to the start of `tokens`, and return the frame range of each token that was completed.
 
-        The result ends with one extra range, which covers the rest of the speech in `frames`.
+        The path may end anywhere in `tokens`. The result ends with one extra range, which covers the rest of the speech
+        in `frames`.
         """
         transcripts = self.aligner.compile([tokens])
         graphs = transcripts.graphs.graphs

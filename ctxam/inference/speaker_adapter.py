@@ -49,9 +49,9 @@ class SpeakerAdapter:
         self.aligner = StateAligner(self.model, beam, normaliser=normaliser)
 
     def adapted_batches(self, store: FeatureStore, indices: np.ndarray | None = None) -> FeatureSet:
-        """Return the speaker-adapted features of the utterances `indices` of `store`, in batches sized for the model.
+        """Return the speaker-adapted features of the utterances in `store`, in batches sized for the model.
 
-        By default, all utterances are used.
+        `indices` chooses the utterances by their positions in `store`. By default, all utterances are used.
         """
         return self.adapt(FeatureSet.of(store, indices, self._batch_frames))
 

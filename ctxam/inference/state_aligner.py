@@ -49,10 +49,10 @@ class _Expanded(NamedTuple):
 
 @dataclass(frozen=True)
 class BatchSearch:
-    """The result of searching one batch through the graphs of its transcripts.
+    """The result of aligning one batch to the graphs of its transcripts, by Viterbi or by forward-backward.
 
-    Unless a method says otherwise, "frames" means the frames of the scores. A subsampling scorer gives fewer of these
-    frames than the features have.
+    Unless a method says otherwise, a "frame" is a frame of the scorer's output. A subsampling scorer gives fewer of
+    these frames than the features have.
     """
 
     batch: Batch
@@ -64,7 +64,7 @@ class BatchSearch:
     posteriors: Posteriors
 
     def frame_edges(self) -> list[np.ndarray]:
-        """Return, for each utterance, the edges [T + 1] of its score frames as indices of feature frames."""
+        """Return, for each utterance, the boundaries [T + 1] of the scorer's T output frames, in feature frames."""
         return list(map(frame_edges, self.batch.offsets.diff().tolist(), self.offsets.diff().tolist()))
 
     def by_utterance(self, values: Tensor) -> list[np.ndarray]:
@@ -72,7 +72,10 @@ class BatchSearch:
         return np.split(values.cpu().numpy(), self.offsets[1:-1].tolist())
 
     def frame_times(self, store: FeatureStore, indices: np.ndarray) -> list[np.ndarray]:
-        """Return the edges [T + 1] of each utterance's score frames in seconds, given its `indices` in `store`."""
+        """Return, for each utterance, the boundaries [T + 1] of the scorer's T output frames, in seconds.
+
+        `indices` are the positions in `store` of the batch's utterances.
+        """
         return [store.edges(index)[edges] for index, edges in zip(indices, self.frame_edges(), strict=True)]
 
     def alignment(self) -> BatchAlignment:
@@ -137,7 +140,11 @@ def _fewest_frames(model: Model, tokens: Sequence[Token]) -> int:
 
 
 def _within(tokens: list[Token], frames: int) -> list[Token]:
-    """Truncate a transcript that cannot fit in `frames` frames. It still has no path, but its graph is small."""
+    """Return `tokens`, truncated if more of them must be spoken than the utterance has `frames`.
+
+    Such a transcript cannot be aligned. The truncated one is still too long, so it fails in the same way, but its graph
+    is small.
+    """
     if len(tokens) <= frames:
         return tokens
     spoken = np.cumsum([all(token.readings) for token in tokens])
@@ -147,8 +154,9 @@ def _within(tokens: list[Token], frames: int) -> list[Token]:
 class StateAligner:
     """A state aligner aligns batches of features to the HMM states of their transcripts.
 
-    The graphs distinguish the phonetic contexts that `model` needs. They also distinguish `context`, so that the
-    alignment can be used to build a new state tying. In a distributed run, every process must make the same calls.
+    The graphs distinguish the phonetic contexts that `model` needs. The argument `context` can ask for more, such as
+    triphones for a monophone model, so that the alignment can be used to build a new state tying. In a distributed run,
+    every process must make the same calls.
     """
 
     def __init__(
@@ -236,8 +244,8 @@ class StateAligner:
     ) -> Iterator[BatchSearch]:
         """Search each batch of `features` by Viterbi or by forward-backward, and yield the results.
 
-        Viterbi searches a band around a batch's `previous` paths, if those paths belong to the same speech and
-        transcripts.
+        `previous` may hold each batch's best paths from an earlier alignment. Viterbi then searches only a band around
+        those paths, provided that they belong to the same speech and transcripts.
         """
         return self._searched(features, viterbi, previous, lambda search: search)
 

@@ -1,4 +1,7 @@
-"""Decoding a recording under a trigram of its own transcript, with single phones for any other speech."""
+"""Decoding a recording under a trigram language model that is estimated from the recording's own transcript.
+
+Speech that is not in the transcript is decoded as single phones.
+"""
 
 import math
 from collections.abc import Iterator

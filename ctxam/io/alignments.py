@@ -86,12 +86,13 @@ def write_alignments(
         results: This rank's alignments. Every rank must call this function.
         formats: Names from `FORMATS`.
         by_recording: Whether CTM files use the names and times of recordings, instead of those of utterances.
-        states: Whether `states.txt` lists the emission of each frame.
+        states: Whether `states.txt` is written, with the emission (tied state) of each frame.
         selection: The rules by which speech is cut into the segments of a data set.
         ranks: The ranks of the run.
 
     Returns:
-        The counts of what `selection` kept, or None if none of `formats` is a data set of segments.
+        The numbers of segments, of kept words and of dropped words, or None if none of `formats` is a data set of
+        segments.
     """
     recordings = _by_recording(ranks.regrouped(results, lambda result: result.utterance.name))
     _write_recordings(out, recordings, formats, ranks)

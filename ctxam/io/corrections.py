@@ -29,7 +29,7 @@ def _recording_of(name: str) -> str | None:
 
 
 def _read_index(path: Path) -> dict[str, str]:
-    """Return a checksum of each line of the JSON Lines index of alignments at `path`, by recording name.
+    """Return a checksum of each recording's line in the `alignments.jsonl` file at `path`, by recording name.
 
     Only the recording's name is parsed, since a line may be megabytes long.
     """
@@ -40,11 +40,11 @@ def _read_index(path: Path) -> dict[str, str]:
 
 
 def _enter_released_files(output: Output) -> None:
-    """Record checksums of the alignment files in a folder that version 0.1 or 0.2 wrote without a ledger.
+    """Add to the ledger the alignment files of an output folder from ctxam 0.1 or 0.2, which kept no ledger.
 
-    The ledger is the folder's record of the files that ctxam wrote. Without it, only a file's modification time shows
-    whether a person corrected the file, and that time can mislead. Each checksum is therefore marked as presumed, so
-    that the file may be moved to `earlier/` but is never deleted.
+    The ledger is the folder's record of the files that ctxam wrote, with their checksums. Without it, only a file's
+    modification time shows whether a person corrected the file, and that time can mislead. Each new entry therefore
+    gets the prefix `PRESUMED`, so that the file may be moved to `earlier/` but is never deleted.
     """
     if output.ledger.checksums or not (last_written := output.folder / SKIPPED).exists():
         return

@@ -21,12 +21,12 @@ def read_ctm(path: Path) -> dict[str, list[Label]]:
                     raise ValueError(line)
             except ValueError:
                 raise CtxamError(
-                    f"{path}:{number}: this is not CTM. Write `ID CHANNEL START DURATION PHONE`."
+                    f"{path}:{number}: this is not CTM. Write `ID CHANNEL START DURATION LABEL`."
                 ) from None
             by_utterance.setdefault(name, []).append(
                 Label(float(start), float(start) + float(duration), SPECIAL.get(label, label))
             )
-    require(by_utterance, f"{path}: there are no phones. Give the phones.ctm that `ctxam align` writes.")
+    require(by_utterance, f"{path}: there are no phones or words. Give a CTM file as `ctxam align` writes it.")
     return {name: sorted(labels, key=lambda label: label.start) for name, labels in by_utterance.items()}
 
 

@@ -72,7 +72,10 @@ def _write_lhotse(out: Path, recordings: Sequence[AlignedRecording], segments: S
 
 
 def _clip_name(segment: Segment) -> str:
-    """Return the file name of a segment's clip. An id that is no valid file name gets a checksum to stay unique."""
+    """Return the file name of a segment's audio clip, which is made from the segment's id.
+
+    If the id must be changed or shortened to be a valid file name, a checksum of the id keeps the name unique.
+    """
     name = Utterance(segment.id, "").name.replace("/", "_")
     data = name.encode(errors="replace")
     if name == segment.id and len(data) <= MOST_NAME_BYTES:

@@ -9,7 +9,10 @@ from ctxam.search.results import Transcription
 
 
 def write_nbest(path: Path, results: Mapping[str, Transcription]) -> None:
-    """Write each utterance's N-best list as lines of `ID RANK ACOUSTIC LANGUAGE WORD…`."""
+    """Write each utterance's N-best list as lines of `ID RANK ACOUSTIC LANGUAGE WORD…`.
+
+    `RANK` is 1 for the best hypothesis. `ACOUSTIC` and `LANGUAGE` are its unweighted scores, in natural logarithms.
+    """
     lines = (
         " ".join([name, str(rank), f"{sentence.acoustic:.3f}", f"{sentence.language:.3f}", *sentence.words]) + "\n"
         for name in sorted(results)

@@ -28,7 +28,11 @@ def write_phone_map(out: Path, lexicon: Lexicon) -> None:
 def write_lists(
     out: Path, failures: Iterable[Failure], unknown: Counter[str] | None = None, guessed: Lexicon | None = None
 ) -> None:
-    """List the skipped utterances and the unknown and guessed words. Empty lists are written to replace stale ones."""
+    """Write the lists of skipped utterances, unknown words and guessed pronunciations to files in `out`.
+
+    A list is written even if it is empty, so that it replaces an earlier run's file. A list that is None is not
+    written.
+    """
     skipped = by_utterance(failures)
     write_text(out / SKIPPED, (f"{name}\t{skipped[name]}\n" for name in sorted(skipped)))
     if unknown is not None:

@@ -17,7 +17,10 @@ SENTENCE_END = re.compile(r"[.?!…。！？؟।][^\w,;:]*$")
 
 
 class Phrase(NamedTuple):
-    """A group of consecutive aligned words, timed from the recording's start with a margin of pause on either side."""
+    """A group of consecutive aligned words, with its `start` and `end` in seconds from the recording's start.
+
+    The times include up to `MARGIN` seconds of the pause on either side of the words.
+    """
 
     utterance: Utterance
     start: float
@@ -53,7 +56,10 @@ class WordRun(NamedTuple):
         return self.words[cut].start - self.words[cut - 1].end
 
     def phrase(self, first: int, end: int) -> Phrase:
-        """Return the words from index `first` up to `end` (exclusive) as a `Phrase`, with margins of pause."""
+        """Return the words from index `first` up to `end` (exclusive) as a `Phrase`.
+
+        The phrase's times include up to `MARGIN` seconds of the pause on either side.
+        """
         start, stop = self.words[first].start, self.words[end - 1].end
         before = self.pause(first) / 2 if first else start - self.earliest
         after = self.pause(end) / 2 if end < len(self.words) else self.latest - stop

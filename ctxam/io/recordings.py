@@ -37,7 +37,11 @@ def in_recording(result: Alignment) -> list[Word]:
 
 
 def _speakers(utterance: Utterance, spans: Sequence[Span | None]) -> list[str]:
-    """Return the speaker of the token at each of `spans`: its cue's speaker, or else the utterance's speaker."""
+    """Return the speaker of each token, given the tokens' character `spans` in the utterance's transcript.
+
+    This is the speaker of the subtitle (cue) that holds the token, if it names one, and otherwise the utterance's
+    speaker.
+    """
     firsts = [cue.span[0] for cue in utterance.cues]
     places = (bisect_right(firsts, span[0]) - 1 if span else -1 for span in spans)
     return [(place >= 0 and utterance.cues[place].speaker) or utterance.speaker for place in places]
@@ -88,7 +92,10 @@ class AlignedRecording(NamedTuple):
         return sorted((run for result in self.results for run in _runs(result)), key=lambda run: run.words[0].start)
 
     def records(self) -> list[dict[str, Any]]:
-        """Return a record for every token, in the transcript's order. An unspoken token has None for its times."""
+        """Return a dictionary for every token, in the transcript's order, with its text, times, phones and speaker.
+
+        An unspoken token has None for its times.
+        """
         records = []
         for result in self.results:
             timed = [

@@ -54,7 +54,10 @@ class Selection:
 
 
 class Segment(NamedTuple):
-    """A stretch of aligned speech that was selected for a data set, with its written text and its score."""
+    """A stretch of aligned speech that was selected for a data set, with its text as written in the transcript.
+
+    `score` says, from 0 to 1, how far the segment's worst word can be trusted.
+    """
 
     id: str
     recording: str
@@ -78,7 +81,7 @@ class Dropped(NamedTuple):
 
 
 def recordings_of(aligned: AlignedRecording) -> dict[str, tuple[str, Utterance]]:
-    """Return an id and one utterance for each audio file of the recording `aligned`, keyed by the file's path.
+    """Map the path of each audio file of the recording `aligned` to an id for the file and one utterance in it.
 
     A recording from a Lhotse manifest may have a separate file for each channel.
     """
@@ -90,7 +93,10 @@ def recordings_of(aligned: AlignedRecording) -> dict[str, tuple[str, Utterance]]
 
 
 def _recognised(result: Alignment) -> np.ndarray:
-    """Return each word's probability [W] from the recogniser that wrote the transcript, or 1 where none is given."""
+    """Return the probability [W] that a speech recogniser gave each word, if a recogniser wrote the transcript.
+
+    A word for which the transcript's file gives no probability gets 1.
+    """
     parts = [(0, 1.0)]
     for cue in result.utterance.cues:
         parts += [(cue.span[0] + first, probability) for first, probability in ((0, 1.0), *cue.probabilities)]
@@ -112,9 +118,10 @@ def word_scores(result: Alignment) -> np.ndarray:
 def _divided(
     run: WordRun, first: int, end: int, sentences: set[int], selection: Selection
 ) -> Iterator[tuple[int, int]]:
-    """Split the words from `first` to `end` at pauses and sentence boundaries, and yield each part's index range.
+    """Split `run.words[first:end]` at pauses and sentence boundaries, and yield each part's range of word indices.
 
-    Parts are split until they last at most `selection.max_seconds`, or hold a single word.
+    `sentences` has the indices of the words that begin a sentence. Parts are split until they last at most
+    `selection.max_seconds`, or hold a single word.
     """
     waiting = [(first, end)]
     while waiting:
@@ -143,7 +150,10 @@ def _divided(
 
 
 def _parts(run: WordRun, scores: np.ndarray, is_whole: bool, selection: Selection) -> Iterator[tuple[int, int, str]]:
-    """Yield the word index range of each candidate segment of `run`, with the reason to drop it or an empty string."""
+    """Divide `run` into candidate segments, and yield each one's range of word indices and the reason to drop it.
+
+    The reason is `low_score`, `too_short` or `too_long`, or an empty string for a segment that is kept.
+    """
     first, sentences = 0, set(sentence_ends(run))
     for is_good, group in groupby(scores >= selection.min_score):
         end = first + len(list(group))

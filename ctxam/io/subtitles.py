@@ -1,4 +1,7 @@
-"""Writing alignments as subtitles of at most two lines of 42 characters, within one sentence and one speaker's turn."""
+"""Writing alignments as subtitles.
+
+A subtitle has at most two lines of 42 characters, and stays within one sentence and one speaker's turn.
+"""
 
 import html
 import re
@@ -28,7 +31,10 @@ def _width(text: str) -> int:
 
 
 def _lines(run: WordRun, first: int, end: int, label: str) -> list[str] | None:
-    """Lay out `label` and the words from `first` to `end` as one or two subtitle lines, or return None if too long."""
+    """Lay out the speaker's `label` and `run.words[first:end]` as one or two subtitle lines.
+
+    The result is None if the text does not fit in two lines.
+    """
     whole = label + run.text(first, end)
     if _width(whole) <= LINE_WIDTH or end - first == 1:
         return [whole]

@@ -79,8 +79,8 @@ def is_alignment(path: Path) -> bool:
 def read_timed(path: Path, ctm: bool = False) -> dict[str, TimedLabels]:
     """Read the words and phones in a file or a folder of TextGrids, TIMIT labels or CTM files.
 
-    Results are keyed by each recording's path below `path`, or by utterance id if they come from CTM files. In a
-    folder, CTM files are used only if there is nothing else, or if `ctm` is true.
+    Results are keyed by each file's path relative to the folder, without the suffix, or by utterance id if they come
+    from CTM files. In a folder, CTM files are used only if there is nothing else, or if `ctm` is true.
     """
     require(path.exists(), f"{path}: there is no such folder or file. Check the path.")
     if path.suffix.lower() == ".ctm" and path.is_file():
@@ -116,9 +116,9 @@ def _within(labels: list[Label], utterance: Utterance) -> list[Label]:
 def read_corrected(path: Path, utterances: Sequence[Utterance], report: bool = True) -> dict[str, TimedLabels]:
     """Read the corrected word and phone boundaries of `utterances` from the files in `path`, by utterance id.
 
-    A file belongs to the recording whose name is the file's path below `path`, without the suffix. Failing that, it
-    belongs to the only recording with the same base name. With `report`, the log says how many utterances have labels,
-    and which files are not used.
+    Files are matched to recordings by name: `ann/take1.TextGrid` in the folder `path` belongs to the recording
+    `ann/take1`. If there is no such recording, the file belongs to the only recording with the base name `take1`. With
+    `report`, the log says how many utterances have labels, and which files are not used.
     """
     recordings = read_timed(path)
     names = {utterance.name for utterance in utterances}

@@ -45,7 +45,8 @@ def _font(text: str) -> Font:
     font = min([*fonts, ImageFont.load_default(FONT_SIZE)], key=lambda font: len(_lacking(font, set(text))))
     if lacking := _lacking(font, set(text)):
         log.warning(
-            "The picture shows boxes for %s. Install the font DejaVu Sans or Noto Sans CJK, or use `ctxam view`.",
+            "The picture shows boxes for %s, since its font lacks those characters. Install the font DejaVu Sans or "
+            "Noto Sans CJK, or use `ctxam view`.",
             some_of(lacking),
         )
     return font

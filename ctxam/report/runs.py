@@ -84,7 +84,10 @@ class Run:
         )
 
     def latest(self, detail: str) -> tuple[str, dict[str, Any]] | None:
-        """Return the name and the details of the last stage whose details have the key `detail`, or None."""
+        """Return the name and the saved report details of the last training stage whose details have the key `detail`.
+
+        The result is None if no stage has that key.
+        """
         having = [
             (stage, record["details"]) for stage, record in self.records.items() if detail in record.get("details", ())
         ]

@@ -14,7 +14,7 @@ WINDOW = 0.008  # seconds
 
 
 class Spectrogram(NamedTuple):
-    """The `levels` of a spectrogram, with its duration in `seconds` and its highest frequency in `hertz`."""
+    """A spectrogram's `levels` in decibels, with its duration in `seconds` and its highest frequency in `hertz`."""
 
     levels: np.ndarray  # [bins, times]: decibels from −RANGE to 0, the lowest frequency first
     seconds: float

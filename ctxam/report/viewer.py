@@ -27,7 +27,11 @@ MOST_HOURS = 2.0  # the most audio on a page, except that the first recording is
 
 
 def _read_index(path: Path) -> list[dict[str, Any]]:
-    """Return the aligned recordings: the doubtful ones first, and within each group the least confident first."""
+    """Read the aligned recordings from the `alignments.jsonl` file at `path`, and return them worst first.
+
+    Recordings with a doubtful alignment come before the others. Each of the two groups is sorted by the confidence of a
+    recording's least confident word.
+    """
     require(path.is_file(), f"{path} is missing. Set alignments= to the output folder of `ctxam align`.")
     try:
         with path.open(encoding="utf-8") as file:

@@ -32,7 +32,7 @@ def mixtures_of(gmms: list[Gmm]) -> GaussianMixtures:
 def phones_of(model: KaldiModel, symbols: Mapping[str, int], silence: str) -> tuple[Phones, list[int]]:
     """Return the model's phone set, and Kaldi's id of each phone. `silence` names the optional silence phone."""
     used = {name: number for name, number in symbols.items() if number in model.topologies}
-    require(silence in used, f'phones.txt has no silence "{silence}".')
+    require(silence in used, f'phones.txt has no silence phone "{silence}".')
     garbage = next((name for name in GARBAGE_NAMES if name in used), silence)
     special = silence, garbage.removesuffix(SUFFIXES[Position.ALONE])
     positional = any(name.endswith("_B") and name[:-2] + "_E" in used and name[:-2] not in special for name in used)
@@ -94,7 +94,7 @@ class _Trees:
             elif isinstance(tree, Split) and tree.key in known:
                 waiting.append((node, tree.yes if known[tree.key] in tree.values else tree.no))
             elif isinstance(tree, Split):
-                require(abs(tree.key - self.centre) == 1, "the tree asks about a phone outside its context")
+                require(abs(tree.key - self.centre) == 1, "the tree asks about a phone outside its context window")
                 self.asks[node] = self.questions.setdefault(
                     (tree.key - self.centre + 1, tree.values), len(self.questions)
                 )
@@ -106,7 +106,11 @@ class _Trees:
         return root
 
     def tying(self, phones: Phones, roots: list[list[int]], labels: list[int]) -> TreeTying:
-        """Return the trees as a `TreeTying`, whose leaf n gives `labels[n]`: a pdf id or a transition row."""
+        """Return the trees as a `TreeTying`, in which the leaf with the node index n has the output `labels[n]`.
+
+        The outputs are either pdf ids or row indices of the transition table. `roots` has the root node for each phone
+        and HMM state.
+        """
         values = [*self.numbers, *[-1] * max(len(Position), *phones.states)]
         columns = [column for column, _ in self.questions]
         window = Window(int(0 in columns), int(2 in columns), position=False, silence=bool(columns))
@@ -129,7 +133,10 @@ class _Trees:
 
 
 def _scaled(state: int, targets: list[int], logs: np.ndarray, jumps: list[int], graph_scale: float) -> list[float]:
-    """Return a state's row of log transition weights, scaled as Kaldi scales them.
+    """Return an HMM state's row of log transition weights, scaled as Kaldi scales them.
+
+    `targets` and `logs` are the target states and the log-probabilities of the arcs from `state`. The row has a column
+    for each of `jumps`, which are differences between a target state and its source state.
 
     The log-probabilities of the self-loop and of leaving the state are not scaled. The log-probability of each other
     arc, given that the state is left, is multiplied by `graph_scale`.

@@ -30,7 +30,11 @@ def _matrix(rows: np.ndarray) -> str:
 
 
 def _choice(key: int, values: Iterable[int], branches: Iterable[str]) -> str:
-    """Return the text of a Kaldi event map that sends each of the `values` of `key` to its entry of `branches`."""
+    """Return the text of a Kaldi event map (decision tree) that chooses `branches[i]` if `key` is `values[i]`.
+
+    `key` is a position in the triphone context, `values` are Kaldi's phone ids, and each branch is the text of another
+    event map.
+    """
     groups = defaultdict(list)
     for value, branch in zip(values, branches, strict=True):
         groups[branch].append(value)
@@ -148,7 +152,10 @@ class KaldiForm:
             yield f"<INV_VARS> {_matrix(1 / variances)}\n</DiagGMM>\n"
 
     def write(self, out: Path) -> None:
-        """Write the files of a Kaldi folder, with `final.alimdl` for an adaptive model, and `ctxam.json`."""
+        """Write the model to `out` as a Kaldi folder, with `final.alimdl` if it was trained with speaker adaptation.
+
+        The extra file `ctxam.json` holds the settings that Kaldi's formats cannot.
+        """
         assert isinstance(self.model.scorer, GaussianMixtures)
         write_text(out / "final.mdl", self._model(self.model.scorer))
         if (adaptation := self.model.trained_adaptation) and isinstance(adaptation.unadapted, GaussianMixtures):

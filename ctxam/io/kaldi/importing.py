@@ -67,7 +67,7 @@ def _settings(source: ModelSource, meta: dict[str, Any]) -> _Settings:
         require(
             b"<GCONSTS>" in model or b"<DiagGMM>\n<WEIGHTS>" not in model,
             f"{source.name} was exported by ctxam and has no {OWN_SETTINGS}, so its features are unknown. Use the "
-            "model that it was exported from, or export that again.",
+            "original ctxam model, or export that model again.",
         )
     if is_export:
         given = "MFA's metadata" if meta else "mfcc.conf"
@@ -98,7 +98,8 @@ def _symbols(source: ModelSource, meta: dict[str, Any], count: int) -> dict[str,
             if len(listed) == count:
                 return {name: number for number, name in enumerate(listed, 1)}
     raise CtxamError(
-        f"{source.name}: its metadata's phones do not fit {MODEL}. Add the phones.txt that it was trained with."
+        f"{source.name}: the phones that its metadata lists do not fit the number of phones in {MODEL}. Add the "
+        "phones.txt that the model was trained with."
     )
 
 
@@ -107,7 +108,10 @@ def _front_end(source: ModelSource, options: FeatureOptions, dimension: int) -> 
     cepstra = extractor.dimension
     if lda := source.stream("lda.mat", "final.mat"):
         how = f"spliced {left} frames to the left and {right} to the right"
-        require(0 <= min(left, right) <= max(left, right) <= MOST_CONTEXT, f"{source.name}: frames cannot be {how}.")
+        require(
+            0 <= min(left, right) <= max(left, right) <= MOST_CONTEXT,
+            f"{source.name}: frames cannot be {how}. Each side must have from 0 to {MOST_CONTEXT} frames.",
+        )
         matrix = torch.from_numpy(lda.array(2)).float()
         require(
             matrix.shape[1] != cepstra * (left + 1 + right) + 1,
@@ -124,14 +128,19 @@ def _front_end(source: ModelSource, options: FeatureOptions, dimension: int) -> 
         size = dimension / (order + 1)
     require(
         size == cepstra and len(matrix) == dimension,
-        f"{source.name}: for features {how}, the model needs {size:g} values a frame from the extractor, which gives "
-        f"{cepstra}. Check those options and the number of cepstra. A model that uses pitch cannot be imported.",
+        f"{source.name}: for features {how}, the model needs {size:g} values a frame, but the feature extractor "
+        f"gives {cepstra}. Check the splicing or delta options and the number of cepstra. A model that uses pitch "
+        "cannot be imported.",
     )
     return FrontEnd(extractor, matrix)
 
 
 def _fitting(lexicon: Lexicon, phones: Phones, name: str) -> Lexicon:
-    """Return the lexicon entries whose phones the model has. MFA also leaves out the other entries."""
+    """Return `lexicon` without the pronunciations that use a phone which is not among the model's `phones`.
+
+    MFA drops such pronunciations too. Stress digits are first removed if the model's phones have none. If half of the
+    words or more lose all their pronunciations, a `CtxamError` is raised, which calls the model `name`.
+    """
     known = {*phones.names, SILENCE, GARBAGE}
     lexicon = with_stress_as_in(lexicon, known)
     fitting = Lexicon(entry for entry in lexicon.entries() if known.issuperset(entry[1].phones))
@@ -141,7 +150,7 @@ def _fitting(lexicon: Lexicon, phones: Phones, name: str) -> Lexicon:
         f"{name} lacks the lexicon's phones {foreign}. Give the dictionary that it was trained with.",
     )
     if foreign:
-        log.warning("Pronunciations with the phones %s are left out, since the model lacks those.", foreign)
+        log.warning("Pronunciations with the phones %s are left out, since the model lacks those phones.", foreign)
     return fitting
 
 
@@ -194,5 +203,5 @@ def import_model(path: Path, lexicon: Lexicon, adapt: bool | None = None) -> Aco
             if str(error).startswith(source.name):
                 raise
             raise CtxamError(
-                f"{path}: the model cannot be imported ({str(error).rstrip('.')}). Check that it is whole."
+                f"{path}: the model cannot be imported ({str(error).rstrip('.')}). Check that its files are complete."
             ) from None

@@ -36,7 +36,10 @@ class KaldiModel(NamedTuple):
 
 
 class Split(NamedTuple):
-    """A tree node that asks whether the value of `key` is among `values`, as Kaldi's `SplitEventMap` does."""
+    """A tree node that asks whether the value of `key` is among `values`, as Kaldi's `SplitEventMap` does.
+
+    The key is a position in the phone context, or −1 for the state's pdf class.
+    """
 
     key: int
     values: frozenset[int]
@@ -45,7 +48,10 @@ class Split(NamedTuple):
 
 
 class Table(NamedTuple):
-    """A tree node with one child for each value of `key`, as in Kaldi's `TableEventMap`."""
+    """A tree node with one child for each value of `key`, as in Kaldi's `TableEventMap`.
+
+    The key is a position in the phone context, or −1 for the state's pdf class.
+    """
 
     key: int
     entries: list["EventMap"]

@@ -1,4 +1,4 @@
-"""Reading the feature options of a Kaldi or MFA model. Each option is either honoured or refused by name."""
+"""Reading the feature options of a Kaldi or MFA model. An option that cannot be imported is named in an error."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -100,7 +100,8 @@ def _typed(text: str, like: Any) -> Any:
 def _read(source: ModelSource, names: tuple[str, ...], honoured: Mapping[str, Any]) -> dict[str, Any]:
     """Parse the first of the Kaldi option files `names` that exists, and return the supported options' values.
 
-    `honoured` maps each supported option to its default. Any other option must agree with `FIXED_OPTIONS`.
+    `honoured` maps each supported option to its default. Any other option raises a `CtxamError`, unless it has the
+    value that `FIXED_OPTIONS` allows for it.
     """
     values = dict(honoured)
     for number, line in enumerate(source.text(*names).splitlines(), 1):
@@ -134,7 +135,7 @@ def _normalisation(source: ModelSource) -> str:
         f"{source.name}: online_cmvn cannot be imported. Use a model that was trained with each speaker's CMVN.",
     )
     old_form = TRUTH.get(source.text("norm_vars").strip().lower() or "false")  # a file of Kaldi's earliest scripts
-    require(old_form is not None, f"{source.name}: norm_vars must hold true or false. Correct it.")
+    require(old_form is not None, f"{source.name}: the file norm_vars must hold true or false. Correct it.")
     cmvn = _read(source, ("cmvn_opts",), CMVN_OPTIONS | {"norm_vars": old_form})
     require(
         cmvn["norm_means"] or not cmvn["norm_vars"],
@@ -179,13 +180,13 @@ def mfa_options(source: ModelSource, features: Any) -> FeatureOptions:
         known = name in MFA_OPTIONS or name in MFA_PIPELINE
         require(
             known or (name in MFA_FIXED_OPTIONS and MFA_FIXED_OPTIONS[name] in (ANY, value)),
-            f"{source.name}: the features' option {name}={value} cannot be imported. Use a model that was trained "
+            f"{source.name}: the feature option {name}={value} cannot be imported. Use a model that was trained "
             "without it.",
         )
         usual = MFA_OPTIONS[name][1] if name in MFA_OPTIONS else MFA_PIPELINE.get(name)
         require(
             not known or (isinstance(value, int | float) and (not isinstance(usual, bool) or value in (0, 1))),
-            f"{source.name}: the features' option {name} needs a value such as {str(usual).lower()}, not {value!r}.",
+            f"{source.name}: the feature option {name} needs a value such as {str(usual).lower()}, not {value!r}.",
         )
     mfcc = {ours: features.get(theirs, usual) for theirs, (ours, usual) in MFA_OPTIONS.items()}
     steps = MFA_PIPELINE | features
