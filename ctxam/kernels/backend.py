@@ -1,7 +1,9 @@
 """The interface that every back end implements, and the types of its inputs and results.
 
 Shapes use these letters: B utterances, N frames in a batch, D feature dimensions, E emissions, S states, A arcs, K
-mixture components, G densities and P entries. An *entry* is a pair of a frame and an emission or a state.
+mixture components, G densities and P entries. An *emission* is an output distribution that HMM states use, such as a
+tied state's mixture, and has one column in a matrix of scores. An *entry* is one element of a sparse matrix of frames
+by emissions, or of frames by states.
 """
 
 import math
@@ -29,7 +31,10 @@ EXIT = -1  # the successor of a phone state that may end its phone
 
 
 class Scores(NamedTuple):
-    """Emission scores for N frames. Mixtures are passed unevaluated, so that a back end computes only what it needs."""
+    """Emission scores for N frames: either a matrix of scores, or features with the mixtures that will score them.
+
+    Mixtures are passed unevaluated, so that a back end computes only the scores that it needs.
+    """
 
     values: Tensor  # features [N, D] if there are mixtures, else the scores themselves [N, E]
     mixtures: Mixtures | None = None
@@ -61,7 +66,8 @@ class Scores(NamedTuple):
         """Express the score of each of `emissions` [U] as a weighted sum of base scores.
 
         The base scores are the mixtures' log-likelihoods, or the columns of `values` if there are no mixtures. The
-        results are the base scores' indices [U, J] and weights [U, J]. Padding has weight zero.
+        results are the base scores' indices [U, J] and weights [U, J]. J is the number of terms in the longest sum, and
+        shorter sums are padded with terms of weight zero.
         """
         if self.terms is None:
             return emissions[:, None], self.values.new_ones(len(emissions), 1)
@@ -80,7 +86,8 @@ class Occupancies(NamedTuple):
 class Posteriors(NamedTuple):
     """The result of forward-backward or Viterbi, as sparse state posteriors.
 
-    The P entries are in order of frame. Viterbi gives one entry of weight 1 for each frame.
+    Each of the P entries gives the posterior (`weights`) of one state at one frame, and the entries are in order of
+    frame. Viterbi gives one entry of weight 1 for each frame.
     """
 
     totals: Tensor  # [B], float64; −inf for an utterance with no path, which then has no entries
@@ -91,10 +98,11 @@ class Posteriors(NamedTuple):
 
 
 class Derivatives(NamedTuple):
-    """The total log scores of a search over dense scores, and their gradients.
+    """Each utterance's total log score from forward-backward over a matrix of scores, and the totals' gradients.
 
-    The gradients are the posteriors. They are taken with respect to the emission scores and to the graphs' initial,
-    final and arc weights.
+    The gradients are taken with respect to the emission scores and to the graphs' initial, final and arc log weights.
+    They equal the emissions' posteriors, the states' posteriors at the first and last frames, and the arcs' expected
+    counts.
     """
 
     totals: Tensor  # [B], float64
@@ -204,7 +212,7 @@ class Backend(ABC):
     def search(self, scores: Scores, offsets: Tensor, graphs: Graphs, viterbi: bool, beam: float) -> Posteriors:
         """Run forward-backward or Viterbi, where graph b covers the frames from `offsets[b]` to `offsets[b + 1]`.
 
-        A back end may drop paths that fall more than `beam` behind the best.
+        A back end may drop paths that fall more than `beam` behind the frame's best path in log score.
         """
 
     @abstractmethod
@@ -235,6 +243,9 @@ class Backend(ABC):
     def maximise_rows(self, counts: Tensor, inverses: Tensor, optima: Tensor, sweeps: int) -> Tensor:
         """Estimate B fMLLR or MLLT transforms row by row, for `adaptation.rows.maximise`. All tensors are float64.
 
+        A transform has D rows of W values, where W is D + 1 if the transform has an offset and otherwise D. The
+        quadratic and linear terms are those of the objective that `adaptation.rows.RowStatistics` gives.
+
         Args:
             counts: Total occupancy of each transform's statistics, shape [B].
             inverses: Inverse of each row's quadratic term, shape [B, D, W, W].
@@ -260,7 +271,8 @@ class Backend(ABC):
                 begin and end in the middle of the graph.
 
         Returns:
-            The log total of each sequence, shape [B] in float64, and the occupancies, shape [B, T, E].
+            The log of the total weight of each sequence's paths, shape [B] in float64, and the posterior of each
+            emission at each frame, shape [B, T, E].
         """
 
     def search_band(self, scores: Scores, offsets: Tensor, graphs: Graphs, band: Band) -> Posteriors:
@@ -292,12 +304,14 @@ class Backend(ABC):
     def row_statistics(
         self, weights: Tensor, linear_weights: Tensor | None, vectors: Tensor, offsets: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Return the fMLLR or MLLT statistics of each group of vectors, in float64.
+        """Return the linear and quadratic terms of the fMLLR or MLLT objective for G groups of vectors, in float64.
 
-        The linear terms are Σₙ linear_weights[n, i] · vₙ, shape [G, D, W], or zero if `linear_weights` is None. The
-        quadratic terms are Σₙ weights[n, i] · vₙvₙᵀ, shape [G, D, W, W].
+        The `vectors` v [N, W] are features with a 1 appended for fMLLR, or deviations from the densities' means for
+        MLLT. `offsets` [G + 1] divide them into groups, such as speakers. `weights` and `linear_weights` [N, D] give
+        each vector's weight in each of the transform's D rows.
 
-        Both kinds of weight are [N, D], the `vectors` v are [N, W], and `offsets` [G + 1] divide them into groups.
+        For row i, the linear term is Σₙ linear_weights[n, i] · vₙ, or zero if `linear_weights` is None, and the
+        quadratic term is Σₙ weights[n, i] · vₙvₙᵀ. The results have the shapes [G, D, W] and [G, D, W, W].
         """
         groups = [slice(*ends) for ends in pairwise(offsets.tolist())]
         quadratic = torch.stack([weighted_scatter(weights[group], vectors[group]) for group in groups])
@@ -337,7 +351,11 @@ class Backend(ABC):
         return futures
 
     def descend(self, trees: TreeNodes, nodes: Tensor, attributes: Tensor) -> Tensor:
-        """Walk N items with `attributes` [N, A] down the `trees` from `nodes` [N], and return their leaves [N]."""
+        """Walk N items, such as phone contexts, down the decision `trees`, and return the leaves [N] that they reach.
+
+        `nodes` [N] are the nodes at which the items start, and `attributes` [N, A] hold each item's values of the A
+        attributes that the trees' questions can ask about.
+        """
         nodes = nodes.clone()
         moving = (trees.asks[nodes] >= 0).nonzero()[:, 0]
         while len(moving):
@@ -355,14 +373,18 @@ class Backend(ABC):
     def densify(self, scores: Scores) -> Scores:
         """Return `scores` with any mixtures replaced by their log-likelihoods on every frame.
 
-        The weighted sums in `scores.terms` are passed on, and are not applied.
+        If `scores.terms` defines the emissions as weighted sums of those log-likelihoods, the sums are not computed,
+        and the result keeps the same `terms`.
         """
         if scores.mixtures is None:
             return scores
         return Scores(self.score(scores.mixtures, scores.values), None, scores.terms)
 
     def for_decoder(self, scores: Scores) -> Scores:
-        """Return `scores` on the CPU for the decoder, with the mixtures evaluated if this back end does that faster."""
+        """Return `scores` on the CPU for the decoder.
+
+        Any mixtures are evaluated first, unless this back end leaves the decoder to evaluate only those that it needs.
+        """
         dense = self.densify(scores)
         return Scores(dense.values.float().cpu(), None, dense.terms and Terms(*(part.cpu() for part in dense.terms)))
 

@@ -25,7 +25,7 @@ class Chains(NamedTuple):
         return Chains(self.tokens.to(device), self.sizes.to(device), self.blank)
 
     def is_token(self) -> Tensor:
-        """Return which places of `tokens` are not padding, shape [B, L]."""
+        """Return a mask [B, L] that is true where `tokens` holds a token, and false where it holds padding."""
         return torch.arange(self.tokens.shape[1], device=self.sizes.device) < self.sizes[:, None]
 
     def fewest_frames(self) -> Tensor:
@@ -35,9 +35,10 @@ class Chains(NamedTuple):
         return self.sizes + ((self.tokens[:, 1:] == self.tokens[:, :-1]) & self.is_token()[:, 1:]).sum(1)
 
     def columns(self, places: Tensor) -> Tensor:
-        """Convert positions in the chains, `places` [B, T], to columns of the scores, shape [B, T].
+        """Return the column of the scores [B, T] that each frame reads, given the frame's position in its chain.
 
-        The chains must have a blank. Position −1 stands for the blank.
+        `places` [B, T] holds those positions, as indices into each row of `tokens`, with −1 for a frame in the blank.
+        The chains must have a blank.
         """
         return torch.nn.functional.pad(self.tokens, (1, 0), value=self.blank).gather(1, places + 1)
 

@@ -58,10 +58,11 @@ def _check_entries(mixtures: Mixtures, features: Tensor, frames: Tensor, emissio
     _check_features(mixtures, features)
     require(
         all(column.shape == frames.shape for column in (emissions, *weights)),
-        "The entries' frames, emissions and weights differ in length. Each needs one value for each entry.",
+        "The tensors of frame indices, emission indices and weights (if any) differ in length. They list the pairs of "
+        "a frame and an emission to evaluate, so each tensor needs one value for each pair.",
     )
-    _check_indices("The entries' frames", frames, len(features))
-    _check_indices("The entries' emissions", emissions, len(mixtures))
+    _check_indices("The indices of the frames", frames, len(features))
+    _check_indices("The indices of the emissions", emissions, len(mixtures))
 
 
 def check_scores(scores: Scores) -> None:
@@ -70,7 +71,7 @@ def check_scores(scores: Scores) -> None:
     if scores.mixtures is not None:
         _check_features(scores.mixtures, values)
     else:
-        require(values.dim() == 2, f"Scores must be [N, E], not {list(values.shape)}.")
+        require(values.dim() == 2, f"Scores must be [N, E] (frames by emissions), not {list(values.shape)}.")
         require(values.numel() == 0 or values.max() < math.inf, "The scores have NaN or +inf.")
     if scores.terms is not None:
         require(
@@ -78,8 +79,8 @@ def check_scores(scores: Scores) -> None:
             "scores.terms.bases and scores.terms.weights must have the same length: one value for each term of the "
             "weighted sums that give the emission scores.",
         )
-        _check_offsets("The terms' offsets", scores.terms.offsets, len(scores.terms.bases), least_step=1)
-        _check_indices("The terms' bases", scores.terms.bases, scores._replace(terms=None).num_emissions)
+        _check_offsets("scores.terms.offsets", scores.terms.offsets, len(scores.terms.bases), least_step=1)
+        _check_indices("scores.terms.bases", scores.terms.bases, scores._replace(terms=None).num_emissions)
 
 
 def _check_search(scores: Scores, offsets: Tensor, graphs: Graphs) -> None:
@@ -95,12 +96,12 @@ def _check_band(band: Band, offsets: Tensor, graphs: Graphs) -> None:
     fitting = band.lows.shape == band.highs.shape == expected.starts.shape
     require(
         fitting and torch.equal(given, wanted),
-        "The search band's segments of frames are not those of these utterances. Build the band from the frame "
-        "offsets that the search is given.",
+        "The search band, which limits the states that Viterbi visits in each run of frames, does not match these "
+        "utterances' frames. Build the band from the same frame offsets that the search is given.",
     )
     first, end = graphs.state_offsets[expected.utterances], graphs.state_offsets[expected.utterances + 1]
     inside = (first <= band.lows) & (band.lows <= band.highs) & (band.highs <= end)
-    require(inside.all(), "The search band has states outside its utterance's graph.")
+    require(inside.all(), "Each range of states in the search band must lie within its own utterance's graph.")
 
 
 class CheckedBackend(Backend):
@@ -163,9 +164,9 @@ class CheckedBackend(Backend):
         fitting = len(weights) == len(vectors) and (linear_weights is None or linear_weights.shape == weights.shape)
         require(
             fitting and weights.dim() == vectors.dim() == 2,
-            "Transform statistics need vectors [N, W], and weights and linear_weights [N, D] with the same N.",
+            "fMLLR and MLLT statistics need vectors [N, W], and weights and linear_weights [N, D] with the same N.",
         )
-        _check_offsets("The groups' offsets", offsets, len(vectors))
+        _check_offsets("The offsets that divide the vectors into groups", offsets, len(vectors))
         return self.unchecked.row_statistics(weights, linear_weights, vectors, offsets)
 
     def maximise_rows(self, counts: Tensor, inverses: Tensor, optima: Tensor, sweeps: int) -> Tensor:
@@ -173,7 +174,8 @@ class CheckedBackend(Backend):
         fitting = counts.shape == (batch,) and inverses.shape == (*optima.shape, width) and dimension <= width
         require(
             fitting,
-            "A transform's statistics must be counts [B], inverses [B, D, W, W] and optima [B, D, W], with D ≤ W.",
+            "To estimate B fMLLR or MLLT transforms of D rows and W columns, the arguments must be counts [B], "
+            "inverses [B, D, W, W] and optima [B, D, W], with D ≤ W.",
         )
         return self.unchecked.maximise_rows(counts, inverses, optima, sweeps)
 

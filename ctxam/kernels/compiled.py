@@ -18,14 +18,14 @@ from ctxam.runtime.progress import log, warn_once
 F = TypeVar("F", bound=Callable[..., Any])
 LONGEST_WAIT = 20  # seconds, for another process that is compiling the same kernel
 KERNEL_FRAMES = 1 << 15  # with fewer frames, torch finishes before an optional kernel could be loaded
-OTHER_FOLDER = "Set the environment variable NUMBA_CACHE_DIR to another folder, or every run compiles them."
+OTHER_FOLDER = "Set the environment variable NUMBA_CACHE_DIR to a writable folder, or every run recompiles kernels."
 # Kernels are serial and release the GIL, so that they run on ctxam's threads. Numba's own threading would overwrite
 # torch's thread count.
 _njit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
 class _Cache(FunctionCache):
-    """Numba's cache of one kernel. Unlike numba's own, it survives damaged files and a full disk."""
+    """An on-disk cache of one compiled kernel. Unlike numba's own cache, it survives damaged files and a full disk."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -107,7 +107,7 @@ def inlined(function: F) -> F:
 
 
 def not_inlined(function: F) -> F:
-    """Compile with numba a helper of a kernel that is too large to be inlined at every call.
+    """Compile with numba a kernel's helper function, when the helper is too large to be inlined at every call.
 
     Apart from the inlining, this decorator is the same as `inlined`, so Python cannot call the helper.
     """

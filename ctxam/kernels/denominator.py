@@ -1,12 +1,14 @@
 """The denominator graph of lattice-free MMI, in the form that the kernels take.
 
-A state is a phone history. Its last phone has one emission for the first frame and another for any further frames. Let
-y be the exponentials of a frame's scores, and M the matrix of arc probabilities. Each frame updates the state
-probabilities p by
+A state is a history of the phone n-gram. The history's last phone has one emission for its first frame (`firsts`) and
+another for any further frames (`loops`). Let y be the exponentials of a frame's scores, M the matrix of arc
+probabilities, `leak` the leaky-HMM coefficient, and `average` the average state distribution. Each frame updates the
+state probabilities p by
 
     q = p + leak · Σp · average          p' = y[firsts] · (M q) + y[loops] · q
 
-and then scales them to sum to 1. An arc therefore costs one multiply-add, and only the scales need a logarithm.
+and then scales them to sum to 1. An arc therefore costs one multiply-add, and only each frame's scale factor needs a
+logarithm.
 """
 
 from dataclasses import dataclass

@@ -89,7 +89,9 @@ class Graphs(_Traceable):
         Raises:
             CtxamError: If the shapes or devices do not agree, or if a tensor is not floating point.
         """
-        require(log_initial.dim() == 2, f"log_initial must be [B, S], not {list(log_initial.shape)}.")
+        require(
+            log_initial.dim() == 2, f"log_initial must be [B, S] (graphs by states), not {list(log_initial.shape)}."
+        )
         batch, states = log_initial.shape
         log_final = torch.zeros_like(log_initial) if log_final is None else log_final
         for name, tensor, shape in (
@@ -207,14 +209,15 @@ class Graphs(_Traceable):
         sizes = len(self.log_initial), len(self.log_final), len(self.arc_offsets) - 1, len(self.log_weights)
         require(
             sizes == (states, states, states, arcs),
-            "The graphs' tensors disagree on the number of states or arcs. With S emissions and A targets, log_initial "
-            "and log_final must have length S, arc_offsets S + 1, and log_weights A.",
+            "The graphs' tensors disagree on the number of states or arcs. For S states, emissions, log_initial and "
+            "log_final must have length S, and arc_offsets S + 1. For A arcs, targets and log_weights must have "
+            "length A.",
         )
         for name, offsets, end in ("state", self.state_offsets, states), ("arc", self.arc_offsets, arcs):
             message = f"The graphs' offsets must rise from 0 to {end}, and {name}_offsets do not."
             require(len(offsets), message)
             demands[message] = rises(offsets, end)
-        message = f"The graphs name an emission outside the {emissions} that the scores have."
+        message = f"A state of the graphs has an emission outside the {emissions} columns that the scores have."
         require_all(demands | {message: (self.emissions.clamp(0, emissions - 1) == self.emissions).all()})
         graph = rows_of(self.arc_offsets[self.state_offsets], arcs)
         firsts, ends = take(self.state_offsets, graph), take(self.state_offsets[1:], graph)

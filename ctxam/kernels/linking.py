@@ -1,8 +1,9 @@
 """Numba compilers that generate machine code only for whole kernels, and not for the helpers that they call.
 
 By itself, numba optimises each function and generates its machine code, and then does both again inside every caller.
-The scoring code lies six calls below the decoder's search, and would be compiled again at each of those levels.
-The classes here override private methods of numba, and have been tested with its versions 0.61 and 0.68.
+The decoder's search reaches the code that scores mixtures through six nested calls, so that code would be compiled
+again for each of those callers. The classes here override private methods of numba, and have been tested with its
+versions 0.61 and 0.68.
 """
 
 from typing import Any
@@ -40,7 +41,7 @@ class _StepLibrary(_KernelLibrary):
 
 
 class KernelCompiler(Compiler):
-    """Numba's compiler for a kernel that does not allocate."""
+    """Numba's compiler for a kernel that Python calls and that allocates no arrays."""
 
     library_class = _KernelLibrary
 

@@ -32,9 +32,10 @@ class Mixtures(Packable):
 
     @cached_property
     def pools(self) -> Tensor:
-        """The pool of each density, numbered from 0, shape [G].
+        """The number of the pool that each density belongs to, counted from 0, shape [G].
 
-        A pool holds the densities of all the mixtures that share densities, directly or through other mixtures.
+        A pool is the set of all the densities of a group of mixtures that share densities, directly or through other
+        mixtures. The densities of a mixture that shares none are a pool of their own.
         """
         labels = torch.arange(len(self.means), device=self.means.device)
         before = None

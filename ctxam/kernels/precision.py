@@ -1,8 +1,9 @@
 """Matrix products that keep float32's precision, whatever the calling script has allowed.
 
 After `torch.set_float32_matmul_precision("high")` a GPU multiplies in TF32, which has 10 bits of mantissa. That suits
-neural networks, but not features, covariances or the expanded square of a Gaussian, whose terms cancel. The setting is
-global, so changing it would disturb the script's other threads. The functions here multiply in float64 instead.
+neural networks, but not features, covariances or a Gaussian's (x − μ)² computed as x² − 2xμ + μ², whose terms cancel.
+The setting is global, so changing it would disturb the script's other threads. The functions here multiply in float64
+instead.
 """
 
 import torch

@@ -85,6 +85,9 @@ def rises(offsets: Tensor, end: int, least_step: int = 0) -> Tensor:
 
 
 def require_all(demands: Mapping[str, Tensor]) -> None:
-    """Raise a `CtxamError` with the key of the first false value in `demands`, with only one host synchronisation."""
+    """Raise a `CtxamError` for the first condition in `demands` that is false, with only one host synchronisation.
+
+    `demands` maps each error message to its condition, which is a boolean tensor of one value.
+    """
     for message, met in zip(demands, torch.stack(list(demands.values())).tolist(), strict=True):
         require(met, message)

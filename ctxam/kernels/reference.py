@@ -24,8 +24,8 @@ TENSORS_PER_CELL = 8  # scores, forward and backward passes, posteriors, and tem
 def cell_budget(values: Tensor) -> int:
     """Return how many trellis cells (utterances · frames · states) one padded group of utterances may have.
 
-    The limit depends on the device and dtype of `values`. On a GPU, the cells take half of the free memory, or a
-    quarter of all the memory in a deterministic run.
+    The limit depends on the device and dtype of `values`. On a GPU, the limit lets a search's tensors fill half of the
+    free memory, or a quarter of all the memory in a deterministic run.
     """
     if not values.is_cuda:
         return CPU_CELLS
@@ -199,7 +199,7 @@ class TorchBackend(Backend):
     ) -> Posteriors:
         """Search one bucket of utterances with first frames `starts` [B] and `lengths` [B], none of them empty.
 
-        Posteriors below `floor` are dropped. The entries of the result may be in any order.
+        Posteriors below `floor` are dropped. The sparse posteriors in the result need not be in order of frame.
         """
         bucket = Bucket(starts, lengths, graphs, scores.values.dtype)
         log_weights = graphs.log_weights.to(scores.values.dtype)

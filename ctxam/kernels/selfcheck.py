@@ -81,8 +81,8 @@ class Problem:
     def occupancies(self) -> Occupancies:
         """Return random occupancies.
 
-        Half of the entries go to only seven emissions, so that a GPU kernel needs several blocks to sum the entries of
-        each of those seven.
+        Half of the weighted frames are given to only seven emissions, so that a GPU kernel needs several blocks to sum
+        the frames of each of those seven.
         """
         entries = self.count(self.frames + 1000)
         emissions = torch.where(entries % 2 == 0, entries % 7, self.integers(self.sizes.mixtures, len(entries)))
@@ -130,9 +130,10 @@ def _statistics(problem: Problem, laplacian: bool) -> Run:
 def _path_evidence(path: Posteriors, graphs: Graphs, offsets: Tensor, frame_scores: Tensor) -> list[Tensor]:
     """Summarise a Viterbi `path` by values that do not depend on how ties between equally good paths were broken.
 
-    The first value is each utterance's total score. The other two should be zero: the difference per frame between that
-    total and the sum of the path's own weights and `frame_scores`, and the difference between how often each state is
-    entered and how often it is visited.
+    The first value is each utterance's total score. The other two should be zero. The second is the score recomputed
+    from the path's graph weights and its emission scores `frame_scores`, minus that total, divided by the number of
+    frames. The third is how often each state is entered according to the arc counts and the path's start, minus the
+    number of frames that the path spends in that state.
     """
     states = len(graphs.emissions)
     firsts, lasts = path.states[offsets[:-1]], path.states[offsets[1:] - 1]
@@ -209,8 +210,9 @@ def _denominator(problem: Problem) -> Run:
 def _look_ahead(problem: Problem) -> Run:
     """Return a function that runs a back end's acoustic look-ahead on a random loop of phone states.
 
-    There is one phone state for each feature dimension. A state's successors may be missing, or may be any other
-    states, so that the GPU kernel has to gather across warps.
+    The number of phone states is the problem's feature dimension, because random features serve as their scores. A
+    state's successors may be missing, or may be any other states, so that the GPU kernel has to read values that other
+    warps hold.
     """
     states = problem.sizes.dimension
     places, successors = problem.count(states) % 3, problem.integers(states + 9, states, 2) - 9
@@ -276,7 +278,10 @@ def relative_error(actual: Tensor, expected: Tensor) -> float:
 
 
 def check_error(check: str, backend: Backend, device: torch.device, sizes: Sizes = SMALL) -> float:
-    """Run the `check` on `backend` and on the reference, and return the largest `relative_error` of its results."""
+    """Run the check named `check` on `backend` and on the reference, and return the largest `relative_error`.
+
+    `check` is a key of `CHECKS`.
+    """
     with torch.no_grad(), torch.autocast(device.type, enabled=False):
         actual = CHECKS[check](Problem(sizes, device))(backend)
         expected = CHECKS[check](Problem(sizes, device, torch.float64))(TorchBackend())
@@ -296,4 +301,4 @@ def fault(check: str, backend: Backend, device: torch.device, sizes: Sizes = SMA
         raise
     except Exception as failure:  # a compiler or a driver can fail in any way
         return one_line(failure)
-    return None if error <= tolerance(check) else f"the results differ from the reference's by {error:.1e}"
+    return None if error <= tolerance(check) else f"the results differ from the reference's by {error:.1e} (relative)"

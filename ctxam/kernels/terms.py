@@ -1,4 +1,7 @@
-"""Emission scores that are weighted sums of other scores, as in back-off score combination."""
+"""Emission scores that are weighted sums of other scores.
+
+Back-off score combination uses such sums to combine the scores of models with different amounts of phone context.
+"""
 
 from typing import NamedTuple
 
@@ -25,7 +28,10 @@ class Terms(NamedTuple):
         return Terms(offsets_of(self.offsets.diff()[emissions]), self.bases[terms], self.weights[terms])
 
     def padded(self) -> tuple[Tensor, Tensor]:
-        """Return the bases and weights, shape [E, longest row]. Padding repeats a row's first base with weight 0."""
+        """Return the base-score indices and the weights of each emission's terms, as two matrices with E rows.
+
+        Rows are padded to the largest number of terms. Padding repeats the row's first index, with weight 0.
+        """
         sizes = self.offsets.diff()
         rows = rows_of(self.offsets)
         cells = rows, torch.arange(len(rows), device=rows.device) - self.offsets[rows]

@@ -1,11 +1,12 @@
-"""Viterbi through one chain of tokens, sixteen tokens at a time and with no table of back-pointers.
+"""Viterbi through one chain of tokens, such as a CTC transcript, sixteen tokens at a time and with no back-pointers.
 
-The forward pass keeps only every K-th frame's scores. A path advances by at most one token a frame, so the traceback
-recomputes only K tokens of each block of K frames. An hour of speech then needs megabytes, where back-pointers would
-need gigabytes.
+The forward pass keeps the Viterbi scores of only every K-th frame, as checkpoints. A path advances by at most one token
+a frame, so in each block of K frames the traceback recomputes the scores of only K tokens. An hour of speech then needs
+megabytes, where back-pointers would need gigabytes.
 
-A column of the trellis is two rows, for the tokens and for the blank before each token. Token i is at index i + 1.
-Index 0 of the tokens' row is the state before the first frame, and the blanks' row ends with the closing blank.
+One frame's Viterbi scores, called a column of the trellis, are stored as an array of two rows: one for the tokens, and
+one for the blank before each token. Token i is at index i + 1. Index 0 of the tokens' row is the start state, which a
+path is in before the first frame, and the blanks' row ends with the blank after the last token.
 """
 
 import math
@@ -41,8 +42,9 @@ def _advance(scores: Any, time: int, chain: Any, before: Any, after: Any, low: i
     """Advance the Viterbi scores of a token `chain` by the frame `time`, for the indices `low` to `high` − 1.
 
     The previous frame's trellis column is read from `before`, and the new column is written to `after`, which may be
-    the same array. Both arrays start at the chain's index `origin`. Returns whether the `scores` that were read are
-    free of NaN and +inf.
+    the same array. `low`, `high` and `origin` are indices into a whole column, where token i is at i + 1. The two
+    arrays may hold only part of a column, and their first element is that of the index `origin`. Returns whether the
+    `scores` that were read are free of NaN and +inf.
     """
     row = scores[time]
     blank = splat(-math.inf if chain.blank == NO_BLANK else row[chain.blank])
@@ -99,9 +101,9 @@ def _forward(scores: Any, chain: Any) -> float:
 def _best_path(scores: Any, chain: Any, places: np.ndarray) -> float:
     """Find the best path through `chain` for `scores` [T, E], and return the path's score.
 
-    Each frame's position in the chain is written to `places` [T]. The caller fills `places` with −1, which blank frames
-    keep. There must be at least as many frames as tokens. Of paths with equal scores, the path that reaches each state
-    earliest wins.
+    Each frame's position in the chain is written to `places` [T]. The caller must fill `places` with −1, and frames
+    that are aligned to the blank keep that value. There must be at least as many frames as tokens. Of paths with equal
+    scores, the path that reaches each state earliest wins.
     """
     subtracted = _forward(scores, chain)
     size = chain.size

@@ -1,4 +1,4 @@
-"""Forward-backward over the LF-MMI denominator, with sixteen sequences in the vector lanes.
+"""Forward-backward over the LF-MMI denominator graph, on sixteen sequences at once, one in each SIMD lane.
 
 `kernels/denominator.py` gives the recursion.
 """

@@ -1,7 +1,8 @@
 """Lazy evaluation of `Scores`: one emission on one tile of frames at a time, and only when a search needs it.
 
-A tile holds the present frame and the next 15, each in the lane of its number modulo 16. A search either jumps from
-tile to tile, or slides the tile on by one frame at a time, so that no score is computed for a frame that has passed.
+A tile is a window of 16 frames, the present frame and the next 15, which are scored together in one SIMD vector. Frame
+t is in lane t modulo 16 of the vector. A search either jumps from tile to tile, or slides the tile on by one frame at a
+time, so that no score is computed for a frame that has passed.
 """
 
 from typing import Any, NamedTuple
@@ -70,7 +71,7 @@ def start_tile(source: Any, values: Any, start: Any) -> None:
 def slide_tile(source: Any, values: Any, time: Any) -> None:
     """Slide the 16-frame window of the cache `source` on by one frame.
 
-    The frame `time` of `values` is replaced by the frame `time` + 16.
+    In the window, the frame `time` of `values` is replaced by the frame `time` + 16. `values` is not changed.
     """
     source.clock[0] += 1
     tile, frame = source.scratch.tile, np.uint64(min(time + LANES, len(values) - 1))
@@ -112,7 +113,8 @@ def _score_terms(source: Any, values: Any, start: int, emission: int) -> int:
 def score_emission(source: Any, values: Any, start: Any, emission: Any) -> None:
     """Score `emission` on the 16 frames of `values` from `start`, and cache the result in `source.scores`.
 
-    If emissions are weighted sums of base scores, each base score is computed once, however many emissions use it.
+    If emissions are weighted sums of base scores (mixtures' log-likelihoods, or columns of `values`), each base score
+    is computed once, however many emissions use it.
     """
     if len(source.term_offsets):
         source.expiries[emission] = _score_terms(source, values, start, emission)
@@ -126,7 +128,7 @@ def score_emissions(source: ScoreCache, values: np.ndarray, emissions: np.ndarra
 
     Args:
         source: This thread's cache.
-        values: The features [N, D] if `source` has mixtures, and otherwise the base scores.
+        values: The features [N, D] if `source` has mixtures, and otherwise a matrix of scores with N rows.
         emissions: The emissions to score, shape [U].
         out: Receives the scores, shape [N, U].
     """

@@ -1,4 +1,4 @@
-"""Accumulation of the count, the sum and the sum of squares of the frames of each context state."""
+"""Accumulation of single-Gaussian statistics (the frames' count, sum and sum of squares) for `tying.moments`."""
 
 from itertools import pairwise
 

@@ -1,13 +1,13 @@
-"""Unpruned forward-backward on probabilities, where an arc costs a multiplication and not a logarithm.
+"""Unpruned forward-backward on probabilities, not their logarithms, so that an arc costs only a multiplication.
 
-Peaked scores drive probabilities out of any float's range, even within one frame. Each probability is therefore kept as
-two floats, mantissa · 2^exponent, and a sum takes the largest exponent of its terms. This representation is exact to
-float32's precision at any range.
+When a few emissions score far above the rest, the states' probabilities span more than any float's range, even within
+one frame. Each probability is therefore kept as two floats, mantissa · 2^exponent, and a sum takes the largest exponent
+of its terms. This representation is exact to float32's precision at any range.
 
-Sixteen states are done at once. Most arcs jump by one of a few distances, such as 0 for the self-loops. The arcs
-of one distance form a band (a diagonal of the transition matrix), so their sources are adjacent in memory, and so are
-their targets. The few other arcs are done one by one. Each frame covers only the range of states that can be reached
-by then, and from which the end can still be reached.
+Sixteen states are computed at once. An arc's jump is its target state's number minus its source state's, and most arcs
+have one of a few jumps, such as 0 for the self-loops. The arcs with one jump form a band (a diagonal of the transition
+matrix), so their sources are adjacent in memory, and so are their targets. The few other arcs are followed one by one.
+Each frame covers only the range of states that can be reached by then, and from which the end can still be reached.
 """
 
 import math
@@ -70,7 +70,10 @@ def _split(log_value: Any) -> Any:
 
 @inlined
 def _scale(shift: Any) -> Any:
-    """Return 2^shift for a `shift` of at most 0. A NaN, which comes from subtracting −inf from −inf, gives 0."""
+    """Return 2^shift for a `shift` of at most 0, or 0 if `shift` is NaN or at most `LOWEST_SHIFT`.
+
+    A shift is the difference of two base-2 exponents, so it is NaN when both exponents are −inf.
+    """
     return 1.0 / (1 << np.int64(-shift)) if shift > LOWEST_SHIFT else 0.0
 
 
@@ -137,9 +140,10 @@ def _sort_arcs(graph: Any, width: int) -> Arcs:
 
 @compiled
 def _ranges(graph: Any, arcs: Arcs, frames: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the range [low, high) of states that can be on a complete path at each frame. Neither bound ever falls.
+    """Return the range [low, high) of states that can be on a complete path at each frame.
 
-    `graph` is a `trellis.Graph`. Both results have the shape [frames], and are multiples of 16.
+    `graph` is a `trellis.Graph`. Both results have the shape [frames], are multiples of 16, and never decrease from one
+    frame to the next.
     """
     states = len(graph.emissions)
     before = np.empty(states, np.int64)  # the fewest frames before each state, and after it

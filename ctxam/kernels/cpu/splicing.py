@@ -1,4 +1,4 @@
-"""Projection of spliced frames by a matrix of few rows, such as LDA, without writing out each frame's window."""
+"""Splicing of frames and their projection by a matrix of few rows, such as LDA, without storing the spliced frames."""
 
 from itertools import pairwise
 from typing import Any

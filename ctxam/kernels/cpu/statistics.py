@@ -1,7 +1,7 @@
 """Kernels for component posteriors and mixture statistics.
 
-An entry is a frame with an emission and a weight. Entries are grouped by emission, so that one mixture is evaluated on
-a tile of sixteen entries at a time.
+The input is a list of entries, each of which gives the occupancy (weight) of one emission at one frame. Entries are
+grouped by emission, so that one mixture is evaluated on sixteen frames (a tile) at a time.
 """
 
 import math
@@ -186,7 +186,7 @@ def accumulate(
 ) -> None:  # fmt: skip
     """Add the entries (weighted frames) of the given `emissions` to the mixtures' float64 statistics.
 
-    At most sixteen entries at a time are summed in float32.
+    Groups of at most sixteen entries are summed in float32, and each group's sums are then added in float64.
 
     Args:
         packed: The mixtures, as a `tiles.PackedMixtures`.

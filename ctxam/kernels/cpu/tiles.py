@@ -1,7 +1,8 @@
 """Evaluation of one mixture on a *tile* of sixteen frames at once.
 
-The frames lie across the vector lanes, and four densities are summed in registers at a time. The densities of a pool,
-which mixtures share (see `Mixtures.pools`), are evaluated once for all its mixtures.
+Each frame is in one lane of a SIMD vector, and four densities are evaluated at a time, with their sums in registers. A
+pool is a set of densities that mixtures share (see `Mixtures.pools`). Its densities are evaluated once for all those
+mixtures.
 """
 
 import math
@@ -56,8 +57,9 @@ def array(tensor: Tensor, dtype: torch.dtype) -> np.ndarray:
 def _pools(mixtures: Mixtures) -> tuple[Tensor, Tensor, Tensor]:
     """Assign each density a row of scratch memory. Return the fields `rows`, `members` and `pools` of `PackedMixtures`.
 
-    A pool is a set of densities that mixtures share. Only a pool that serves several mixtures needs rows of its own.
-    All the other pools reuse the last rows.
+    A pool is a set of densities that mixtures share. A row holds one density's values on sixteen frames. A pool that
+    serves several mixtures has rows of its own, so that its values can be reused. The pools that serve only one mixture
+    all overwrite the same rows, at the end of the scratch memory.
     """
     pools = mixtures.pools
     sizes = torch.bincount(mixtures.pools)

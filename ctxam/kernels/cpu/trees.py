@@ -18,7 +18,7 @@ def descend(
 
     Args:
         asks: The question of each node, which is negative at a leaf, shape [nodes].
-        branches: Each node's child for the answer "no", which the child for "yes" follows, shape [nodes].
+        branches: Each node's child for the answer "no", shape [nodes]. The child for "yes" has the next node number.
         columns: The attribute that each question asks about, shape [Q].
         members: Each question's answer for each value of its attribute, shape [Q, V].
         attributes: The items' attributes, shape [N, A].

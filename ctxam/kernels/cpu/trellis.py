@@ -30,7 +30,11 @@ class Graph(NamedTuple):
 
 
 class Tokens(NamedTuple):
-    """The tokens (surviving states) of all the frames, concatenated. Their float64 scores need no rescaling."""
+    """The tokens of all of an utterance's frames, concatenated. A token is a state that survived pruning at one frame.
+
+    Frame t has the tokens from index `offsets[t]` to `offsets[t + 1]` − 1. The log scores are float64, so they stay
+    precise without being rescaled at each frame.
+    """
 
     offsets: np.ndarray  # [T + 1]
     states: np.ndarray
@@ -61,10 +65,14 @@ def _log_add(a: Any, b: Any) -> Any:
 
 @inlined
 def _slot(tokens: Any, state: Any, start: Any, end: Any) -> Any:
-    """Return the index of the token (surviving hypothesis) of `state` from `start` to `end` − 1, or else −1.
+    """Find `state` among the states that survived pruning at one frame, for the backward pass.
 
-    The index comes from `tokens.state_links`, and counts only if that token has the same state. Indices that are left
-    from other frames therefore need no clearing.
+    That frame's surviving states are `tokens.states[start:end]`. Returns the index of `state` in `tokens.states`, or −1
+    if the state did not survive or `run_backward` has dropped it for its small posterior.
+
+    The index is looked up in `tokens.state_links`, and is accepted only if it is from `start` to `end` − 1 and
+    `tokens.states` holds `state` there. Indices that other frames left in `tokens.state_links` therefore need no
+    clearing.
     """
     slot = tokens.state_links[state]
     return slot if start <= slot < end and tokens.states[np.uint64(slot)] == state else -1
@@ -72,11 +80,12 @@ def _slot(tokens: Any, state: Any, start: Any, end: Any) -> Any:
 
 @inlined
 def _follow_arcs(graph: Any, tokens: Any, start: Any, end: Any, viterbi: Any) -> Any:
-    """Extend one frame's hypotheses, the `tokens` from `start` to `end` − 1, along their states' outgoing arcs.
+    """Extend the paths that survived pruning at one frame along their states' outgoing arcs.
 
-    The states that are reached are listed in `tokens.reached`, and their number is returned.
+    The paths end in the states `tokens.states[start:end]`. The states that the arcs reach are listed in
+    `tokens.reached`, and their number is returned.
 
-    Which of two paths wins is unpredictable, so Viterbi uses `select` to avoid a mispredicted branch.
+    The CPU cannot predict which of two paths into a state wins, so Viterbi chooses with the branch-free `select`.
     """
     count = np.uint64(0)
     for token in range(np.uint64(start), np.uint64(end)):
@@ -104,14 +113,15 @@ def run_forward(scores: Any, values: np.ndarray, graph: Graph, tokens: Tokens, v
 
     Args:
         scores: This thread's `lazy.ScoreCache`, which scores an emission when the search first needs it.
-        values: The features [T, D] if `scores` has mixtures, and otherwise the base scores.
+        values: The features [T, D] if `scores` has mixtures, and otherwise a matrix of scores with T rows.
         graph: The utterance's graph.
         tokens: Receives the surviving states of every frame.
         viterbi: Whether to keep the best path into each state. Otherwise the paths are summed.
-        beam: A state is dropped when it falls this far behind the frame's best.
+        beam: A state is dropped when its log score falls this far behind the frame's best.
 
     Returns:
-        The number of tokens, or 0 if no path survived, or `FULL` if `tokens` is too small.
+        The number of surviving states, summed over the frames, or 0 if no path survived, or `FULL` if `tokens` is too
+        small to hold them.
     """
     count = np.uint64(0)
     for initial in range(len(graph.emissions)):
@@ -182,8 +192,9 @@ def trace_back(graph: Graph, tokens: Tokens, path: np.ndarray, arc_counts: np.nd
 def run_backward(graph: Graph, tokens: Tokens, floor: float, arc_counts: np.ndarray) -> float:
     """Replace the forward scores in `tokens` by posteriors, add to `arc_counts` [A], and return the total score.
 
-    A token's posterior is divided among its incoming arcs in proportion to their forward scores. That needs no emission
-    scores, and skips the many tokens whose posterior is below `floor`.
+    A token is a state that survived pruning at one frame. Its posterior is divided among its incoming arcs in
+    proportion to their forward probabilities. This method needs no emission scores, and skips the many tokens whose
+    posterior is below `floor`.
     """
     total = -math.inf
     for token in range(tokens.offsets[-2], tokens.offsets[-1]):

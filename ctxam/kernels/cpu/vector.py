@@ -88,7 +88,10 @@ store_at = _storing(_place, _is_flat)
 
 @intrinsic
 def gather(typing: Any, row: Any, indices: Any, first: Any) -> Any:
-    """Gather the values of a float32 `row` of any stride at the 16 non-negative int64 `indices` from `first` on."""
+    """Return the vector `row[indices[first : first + 16]]`.
+
+    `row` is a float32 array of any stride, and the `indices` are int64 and not negative.
+    """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values, places = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in range(2))
@@ -131,7 +134,7 @@ def transpose(typing: Any, rows: Any, column: Any, tile: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Start loading the element at the flat `index` into the cache. An index out of range is harmless."""
+    """Start loading the element at the flat `index` of `array` into the CPU cache. Any index is safe to pass."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
@@ -262,7 +265,10 @@ def exp_near_zero(x: Any) -> Any:
 
 @inlined
 def exp(x: Any) -> Any:
-    """Return the exponential of values up to 80, to a few parts in a million. Values are floored at `EXP_FLOOR`."""
+    """Return the exponential of each lane of `x`, to a few parts in a million.
+
+    The values of `x` may be up to 80, and values below `EXP_FLOOR` are raised to `EXP_FLOOR` first.
+    """
     x = maximum(x, splat(EXP_FLOOR))
     whole = nearest(multiply(x, splat(1 / LN2)))
     return multiply(exp_near_zero(fma(whole, splat(-LN2), x)), power_of_two(whole))
@@ -270,7 +276,10 @@ def exp(x: Any) -> Any:
 
 @inlined
 def log(x: Any) -> Any:
-    """Return the logarithm of normal positive values, by log m = 2 atanh((m − 1) / (m + 1)) for a mantissa m near 1."""
+    """Return the natural logarithm of each lane of `x`, which must be positive and not denormal.
+
+    The mantissa m is scaled to be near 1, and its logarithm comes from the series for 2 atanh((m − 1) / (m + 1)).
+    """
     whole = exponent(multiply(x, splat(math.sqrt(2.0))))
     mantissa = multiply(x, power_of_two(subtract(splat(0.0), whole)))
     ratio = divide(subtract(mantissa, splat(1.0)), add(mantissa, splat(1.0)))

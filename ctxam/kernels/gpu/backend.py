@@ -1,4 +1,8 @@
-"""The Triton back end. It inherits bucketing, the memory budget and its fallbacks from the torch back end."""
+"""The Triton back end.
+
+It inherits from the torch back end the grouping of utterances by length into buckets that fit in memory, and the
+methods that run in place of a Triton kernel that fails.
+"""
 
 import math
 from collections.abc import Callable
@@ -63,7 +67,10 @@ def _density_parameters(mixtures: Mixtures) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _grouped(labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Group `labels` [N] by value. Return each group's offset [count + 1], and the stable order [N] that sorts them."""
+    """Group `labels` [N], which are integers from 0 to `count` − 1, by value.
+
+    Returns where each value begins among the sorted labels [count + 1], and the stable order [N] that sorts the labels.
+    """
     return offsets_of(sum_by(torch.ones_like(labels), labels, count)), labels.argsort(stable=True)
 
 

@@ -1,9 +1,9 @@
 """The decoder's beam search on a GPU. `search/tokens.py` is the reference, and explains tokens, arrivals and links.
 
-Each program decodes whole utterances, one after another, so a batch needs only one launch. The program's lanes share
-out the arcs that leave all the tokens. Paths are appended to lists in a fixed order, and paths that meet are then
-recombined through a hash table, by an atomic maximum. The result therefore does not depend on how the warps are
-scheduled.
+Each Triton program (one parallel instance of the kernel) decodes whole utterances, one after another, so a batch needs
+only one launch. The arcs that leave all the active states are divided among the program's vector lanes. Paths are
+appended to lists in a fixed order, and paths that meet are then recombined through a hash table, by an atomic maximum.
+The result therefore does not depend on how the warps are scheduled.
 """
 
 import triton
@@ -73,10 +73,11 @@ def _bits(number: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _read(paths: Pointer, room: Size, indices: tl.tensor, mask: tl.tensor) -> tuple[tl.tensor, ...]:
-    """Load the entries at `indices` of the list of partial `paths`, which has space for `room` paths.
+    """Load the paths at `indices` of the list of partial `paths`, which has space for `room` paths.
 
-    Returns six values for each path: its node or state in the search network, its label, its latest lattice node, its
-    latest record in the state-level traceback, its total score and its language-model score.
+    Returns six values for each path: its node or state in the search network, its label (the HMM state's label, or at a
+    node the label of any word that has just ended), its latest lattice node, its latest record in the state-level
+    traceback, its total score and its language-model score.
     """
     cells = paths + indices
     return (
@@ -132,9 +133,10 @@ def _recombine(
 ) -> None:
     """Recombine `count` paths: write to `winners`, for each path, the index of the best path with the same key.
 
-    A path with a negative key gets −1. The work is done in rounds through the hash `table`. In each round, the best
-    path in each slot is the winner for its own key, and other keys that hash to that slot wait for the next round. The
-    `keys` are overwritten.
+    A key is an integer that is equal for paths that compete, such as the number of the state that they are in. A path
+    with a negative key takes no part, and gets −1. The work is done in rounds through the hash `table`. In each round,
+    the best path in each slot is the winner for its own key, and other keys that hash to that slot wait for the next
+    round. The `keys` are overwritten.
     """
     tl.debug_barrier()
     for block in range(0, count, LANES):
@@ -194,7 +196,8 @@ def _frame_beam(
 ) -> tl.tensor:
     """Return the pruning beam for this frame, given the number of active HMM states.
 
-    `beam` is narrowed by a histogram if more than `most` states are active, and doubled if fewer than `least` are.
+    If more than `most` states are active, `beam` is narrowed to keep about `most` of them, by a histogram of their
+    scores. If fewer than `least` are active, `beam` is doubled.
     """
     histogram = tl.zeros([BINS], tl.int32)
     tokens = tl.zeros([], tl.int32)
@@ -342,7 +345,8 @@ def _select_arrivals(
 ) -> tl.tensor:
     """Select the paths that have arrived at graph nodes of the topological `level`, and return their number.
 
-    `keys` receives the node of each selected path, and −1 for each other path. Level −1 selects the final node.
+    A node's level is its rank in a topological order: it rises along every arc between nodes. `keys` receives the node
+    of each selected path, and −1 for each other path. Level −1 selects the final node.
     """
     chosen = tl.zeros([], tl.int32)
     for block in range(0, arrivals, LANES):

@@ -1,10 +1,15 @@
-"""The kernels of the LF-MMI denominator. `kernels/denominator.py` has the recursion, `gpu/recursions.py` the layout.
+"""The GPU kernels for forward-backward over the LF-MMI denominator graph.
+
+`kernels/denominator.py` gives the recursion, and `gpu/recursions.py` lays the graph out in memory.
 
 As in Kaldi, probabilities are stored as [state, sequence], so the threads of a warp follow one arc for 32 sequences and
-read adjacent values. One launch advances the forward and the backward recursion by a frame, spread over all states.
-Each direction is scaled on its own, so neither waits for the other. One more launch gives all frames' occupancies.
+read adjacent values. One launch advances the forward and the backward recursion by a frame, with the states divided
+among its programs. Each recursion rescales its probabilities by its own sums, so neither waits for the other. One more
+launch gives all frames' occupancies.
 
-A row of a sparse matrix is split into slots of a few entries, so that a state with many arcs delays no program.
+The arcs are stored as a sparse matrix with a row for each state. Each row is split into slots, which are runs of a few
+arcs. The slots are summed in parallel, so that a state with many arcs does not keep one program running long after the
+others.
 """
 
 import triton
@@ -53,7 +58,8 @@ def advance(
 ) -> None:  # fmt: skip
     """Advance the LF-MMI denominator's forward (direction 0) and backward (direction 1) recursions by one frame.
 
-    Each state's arcs are split into slots of a few arcs each, so that a state with many arcs delays no program.
+    Each state's arcs are split into slots of a few arcs each, which are summed in parallel, so that a state with many
+    arcs does not keep one program running long after the others.
 
     There are `L` slots, `T` frames, `H` states, `E` emissions and `B` sequences. `sums` has space for the partial sums
     of `room` programs, and `step` counts the launches from 0. A program takes `SLOTS` slots of `SEQUENCES` sequences.

@@ -91,8 +91,8 @@ class Launcher:
         Args:
             program: The kernel.
             grid: The number of program instances, or a function from the block sizes to that number.
-            work: About how many elements the launch computes. Block sizes are tuned separately for each range of this
-                number, and each range spans a factor of 16.
+            work: About how many elements the launch computes. Block sizes are tuned separately for launches of
+                different sizes, with a new tuning for each factor of 16 in `work`.
             arguments: The kernel's arguments. The tensors that it writes must be whole, contiguous tensors.
             width: The kernel's `WIDTH` argument, if it has one.
             steps: If given, the kernel is launched this many times, with the step's number as one more argument.
@@ -153,7 +153,7 @@ class Launcher:
         return True
 
     def _report(self, launch: Launch, launched: bool) -> None:
-        """Warn once of each dropped block size, and raise unless some block size was `launched`."""
+        """Warn once of each block size that failed, and raise an error if no block size was `launched`."""
         kernel = f'The Triton {triton.__version__} kernel "{launch.program.name}"'
         for blocks in self.choices(launch.program):
             key = launch.key(blocks)
@@ -167,7 +167,7 @@ class Launcher:
                 self._reported.add(key)
                 instead = "Another block size runs" if launched else "Slower code does that kernel's work"
                 warnings.warn(
-                    f"{kernel} failed on {launch.device} with {dict(blocks)} ({fault}). {instead} instead.",
+                    f"{kernel} failed on {launch.device} with block sizes {dict(blocks)} ({fault}). {instead} instead.",
                     stacklevel=2,
                 )
         if not launched:

@@ -1,7 +1,8 @@
 """`Program`, which declares a Triton kernel with the block sizes that it may run with, and helpers for kernels.
 
-Kernels widen their program ids to 64 bits before they meet a stride, so no offset can overflow. They list their integer
-arguments in `do_not_specialize`, or Triton would compile them again whenever a size is 1 or a multiple of 16.
+Kernels widen their program ids to 64 bits before multiplying them by a stride, so no memory offset can overflow.
+Kernels also list their integer arguments in `do_not_specialize`, or Triton would compile them again whenever a size is
+1 or a multiple of 16.
 """
 
 from collections.abc import Mapping
@@ -28,7 +29,8 @@ class Program:
     Args:
         name: What messages call the variant.
         kernel: The Triton function.
-        choices: The block sizes to tune among, each with `num_warps`. Small launches take the first that works.
+        choices: The sets of block sizes among which the launcher picks the fastest. Each set includes `num_warps`.
+            Small launches are not timed, and take the first set that works.
         interpreted: The block sizes for Triton's interpreter, whose running time depends on the number of operations
             more than on their sizes.
         check: The key in `selfcheck.CHECKS` of the check that launches this variant. The beam search and the
@@ -66,6 +68,9 @@ def compile_options(program: Program, blocks: Blocks) -> dict[str, Any]:
 
 @triton.jit
 def add_in_logs(top: tl.tensor, total: tl.tensor, score: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    """Add exp(`score`) to the running sum `total` · exp(`top`), with one exponential. Return the new top and total."""
+    """Take one step of a running log-sum-exp, with only one exponential, and return the new `top` and `total`.
+
+    The sum so far is `total` · exp(`top`), where `top` is the largest score so far. The step adds exp(`score`).
+    """
     ratio = tl.exp(-tl.abs(score - top))
     return tl.maximum(top, score), tl.where(score > top, total * ratio + 1, total + ratio)

@@ -1,4 +1,4 @@
-"""The host's side of the LF-MMI denominator: it lays the graph out and launches `gpu/denominator.py`'s kernels."""
+"""The host code that lays out the LF-MMI denominator graph and launches the kernels of `gpu/denominator.py`."""
 
 from typing import NamedTuple
 
@@ -19,8 +19,8 @@ SLOT_ENTRIES = 8  # the most entries in a slot, unless its row already has `ROW_
 def split_rows(offsets: Tensor) -> Tensor:
     """Split each row of a sparse matrix with row `offsets` [R + 1] into slots, which are runs of a few entries.
 
-    Each row's number of slots is a power of two, and the rows with the most slots come first, so no row's slots cross a
-    multiple of `ROW_SLOTS`.
+    Each row's number of slots is a power of two, and the rows with the most slots come first, so each row's slots lie
+    within one block of `ROW_SLOTS` slots. One GPU program can then sum the whole row.
 
     Returns:
         The row, the first entry and the number of entries of each of the L slots, shape [3, L].

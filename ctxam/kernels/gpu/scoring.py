@@ -1,8 +1,9 @@
-"""The kernels that score tiles of frames under mixtures. `gpu/segments.py` lays their inputs out.
+"""The kernels that score tiles (runs of frames) under mixtures. `gpu/segments.py` lays their inputs out.
 
-Mixtures differ in size, so a block with one mixture in each column would be a third padding. Instead, each mixture is
-cut into pieces of a few components. `score_pieces` is a matrix product on the tensor cores that sums each piece in
-registers, and `sum_pieces` then adds up each mixture's pieces. A density that mixtures share is a piece of its own.
+Mixtures differ in their numbers of components, so if each column of a GPU block held one whole mixture, a third of the
+block would be padding. Instead, each mixture is cut into pieces of a few components. `score_pieces` evaluates the
+components by a matrix product on the tensor cores, and sums each piece's weighted densities in registers. `sum_pieces`
+then adds up each mixture's pieces. If the mixtures share densities, each density is a piece of its own.
 """
 
 import triton

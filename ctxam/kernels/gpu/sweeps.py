@@ -1,4 +1,4 @@
-"""The host's side of the `sweep` kernel in `gpu/trellis.py`: it lays out graphs and scores, and reads the results."""
+"""The Python code that lays out graphs and scores for the `sweep` kernel of `gpu/trellis.py`, and reads its results."""
 
 import math
 from typing import NamedTuple
@@ -17,7 +17,10 @@ ENTRIES_PER_FRAME = 16  # initial space for posteriors; a batch that needs more 
 
 
 class StateRanges(NamedTuple):
-    """The G segments of B utterances, each of up to `span` frames, and the states that a path may be in during each."""
+    """The range of states that a path may be in during each of G segments, which are runs of up to `span` frames.
+
+    The segments cover the frames of B utterances.
+    """
 
     span: int
     first_segments: Tensor  # [B]
@@ -143,7 +146,8 @@ class Sweep:
     def derivatives(self, floor: float) -> Derivatives:
         """Run forward-backward on dense scores, and return the posteriors as gradients.
 
-        States that share an emission are added by atomics, so the last bits vary from run to run.
+        The posteriors of states that share an emission are summed by atomic additions in no fixed order, so the last
+        bits of the sums vary from run to run.
         """
         occupancies = torch.zeros_like(self.scores.values, memory_format=torch.contiguous_format)
         ends = occupancies.new_zeros(len(self.graphs.emissions), 2)

@@ -1,14 +1,16 @@
 """The forward-backward and Viterbi kernel, in which one program searches all the frames of an utterance.
 
-States are visited in order of their number of arcs, so the lanes of a block finish together and nothing is padded. Only
-every K-th row of forward scores is kept as a checkpoint. The backward pass recomputes the rows in between, K at a time,
-so with K = √T an utterance needs memory for 2√T rows in place of T.
+States are visited in order of their number of arcs, so the states in one block take about equally long, and their lists
+of arcs need no padding. A row is one frame's forward scores, and of an utterance's T rows only every K-th is kept as a
+checkpoint. The backward pass recomputes the rows in between, K at a time, so with K = √T an utterance needs memory for
+2√T rows in place of T.
 
-A row holds the log weight of the paths up to each state, including that frame's score, minus the maximum of each
-earlier row.
+A row holds the log weight of the paths up to each state, including that frame's emission score. To keep the values near
+zero, the maximum of each row is subtracted when the next row is computed.
 
 An utterance's frames are divided into segments, each with a range of states and its own columns of scores. A full
-search has one segment with all the states. Viterbi in a band has many short segments, and visits only their ranges.
+search has one segment with all the states. Viterbi in a `Band`, which limits the states at each time, has many short
+segments, and visits only the states in their ranges.
 """
 
 import triton
@@ -110,9 +112,10 @@ def _advance(
 def _ending(
     row: Pointer, log_final: Pointer, first: Size, end: Size, BEST: tl.constexpr, STATES: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
-    """Add the final weights to `row`, the last frame's forward scores, for the states `first` to `end` − 1.
+    """Combine the last frame's forward scores `row` with the final weights, for the states `first` to `end` − 1.
 
-    Returns the log-sum of the results (their maximum if `BEST`), and the best state to end in.
+    Returns the log-sum-exp of forward score plus final weight over those states (the maximum if `BEST`), and the best
+    state to end in.
     """
     top = tl.full([], LOWEST, tl.float32)
     total = tl.zeros([], tl.float32)
@@ -158,7 +161,8 @@ def _leave(
 ) -> tl.tensor:  # fmt: skip
     """Return the backward scores of `states`, computed from the next frame's scores `onward`.
 
-    The posterior of each arc that leaves the `states` is added to `arc_counts`.
+    `onward` holds each state's backward score plus its emission score at the next frame. The posterior of each arc that
+    leaves the `states` is added to `arc_counts`.
     """
     arcs = tl.load(offsets + states)
     degrees = tl.where(real, tl.load(offsets + states + 1) - arcs, 0)
