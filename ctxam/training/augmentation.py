@@ -48,8 +48,9 @@ class Augmentation:
         warping: The strength of vocal tract length perturbation, from 0 to 0.5. The frequency axis is scaled by a
             random factor between exp(−warping) and exp(warping). A value of 0.1 is usual. Only `FilterBank` features
             are warped.
-        mixing: The largest mixup weight, from 0 to 0.5. Each sequence is interpolated with another from its minibatch,
-            whose weight is drawn between 0 and this value, and keeps its own targets. A value of 0.4 is usual.
+        mixing: The largest mixup weight, from 0 to 0.5. Each sequence's features are interpolated with those of another
+            sequence from the minibatch, which gets a random weight between 0 and this value. The targets are not mixed.
+            A value of 0.4 is usual.
     """
 
     time_masking: float = 0.0
@@ -84,8 +85,8 @@ def _warped(features: Tensor, edges: Tensor, factors: Tensor) -> Tensor:
     """Warp the frequency axis of the mel filter-bank `features` [B, T, D] by one of `factors` [B] per sequence.
 
     `edges` [bands + 2] gives the bands' edges in Hz. Each band takes the value found at the factor times the band's
-    centre frequency. Values between centres are interpolated, and the outermost bands extend outwards. Delta features
-    are warped in the same way as their bands.
+    centre frequency. Values between centres are interpolated, and a frequency beyond the lowest or highest centre takes
+    that band's value. Delta features are warped in the same way as their bands.
     """
     centres = edges[1:-1]
     sources = (factors[:, None] * centres).clamp(centres[0], centres[-1])
@@ -94,7 +95,7 @@ def _warped(features: Tensor, edges: Tensor, factors: Tensor) -> Tensor:
 
 
 def augmenter(settings: Augmentation, front_end: FrontEnd, mean: Tensor) -> Callable[[Tensor], Tensor]:
-    """Return a function that augments features [B, T, D] from `front_end`. `mean` [D] fills the masked values."""
+    """Return a function that augments features [B, T, D] from `front_end`. Masked values are set to `mean` [D]."""
     extractor = front_end.extractor
     if settings.band_masking and extractor.is_samples:
         warn_once(
@@ -111,9 +112,9 @@ def augmenter(settings: Augmentation, front_end: FrontEnd, mean: Tensor) -> Call
         assert direction is not None
         if extractor.normalise == "mean_variance":
             warn_once(
-                "The features' variance is normalised, so augmentation.gain is not in decibels: the shift is added to "
-                "the normalised features as if their standard deviation had been 1 before normalisation. For log mel "
-                "bands, the change in volume is therefore larger than the setting says."
+                "The features' variance is normalised, so augmentation.gain is not in decibels: the offset that "
+                "imitates a change in volume is added after normalisation, without being divided by the features' "
+                "standard deviation. For log mel bands, the change in volume is therefore larger than the setting says."
             )
         direction = front_end.matrix @ direction.to(front_end.matrix).repeat(2 * front_end.context + 1)
     edges = _band_edges(front_end) if settings.warping else None

@@ -38,11 +38,12 @@ class Contexts:
         context: Which neighbouring phones are part of a unit: none (`monophone`), one (`left_biphone` or
             `right_biphone`), or both (`triphone`).
         cross_word: Whether contexts extend across word boundaries. If false, a neighbour in another word is replaced by
-            the boundary.
-        position: Whether a phone's position in its word is part of its context. If unset, it is true for decision trees
-            in a Gaussian stage, and false otherwise.
+            a word-boundary symbol.
+        position: Whether a phone's position in its word is part of its context. If unset, it is true in a stage that
+            trains Gaussian mixtures and ties their states by decision trees, and false otherwise.
         silence_context: Whether the silence and garbage phones are context-dependent too.
-        states: A new number of HMM states for every speech phone. If unset, the phones keep their states.
+        states: A new number of HMM states for every speech phone. If unset, each phone keeps the number that it has in
+            the previous model.
     """
 
     context: Literal["monophone", "left_biphone", "right_biphone", "triphone"] = "triphone"
@@ -65,7 +66,7 @@ class Contexts:
 
     @property
     def window(self) -> Window:
-        """This property gives the options as a `Window`, which reduces full contexts to the chosen units.
+        """This property gives the options as a `Window`, which says how much phonetic context a unit keeps.
 
         An unset `position` counts as false.
         """

@@ -31,7 +31,7 @@ SHORTEST_PAUSE = 0.02  # in seconds; a shorter gap between two labels is a label
 
 
 class _Segment(NamedTuple):
-    """One labelled interval or pause of a corrected utterance, with its start in seconds and its phone ids.
+    """One labelled interval or pause of a hand-corrected utterance, with its start in seconds and its phone ids.
 
     A label that is not one of the model's phones may map to several phones. `positions` gives each phone's position in
     its word.
@@ -45,7 +45,8 @@ class _Segment(NamedTuple):
 def phones_of_labels(labels: set[str], model: Model) -> dict[str, tuple[str, ...]]:
     """Map each of `labels` to the model's phones, leaving out labels that have no match.
 
-    A label may differ from its phone in case, stress and word position.
+    The labels are phone names from an annotation. A label may differ from its phone in letter case, in a stress mark
+    and in a word-position suffix.
     """
     names = model.hmms.phones.names
     known: PhoneMap = {name: (name,) for name in names}
@@ -108,7 +109,7 @@ def _best_states(scores: np.ndarray, frames: np.ndarray, states: np.ndarray) -> 
 
 
 class _Layout(NamedTuple):
-    """The S labelled segments of a batch's corrected utterances, which have C phones and N frames in all."""
+    """The S labelled segments of a batch's hand-corrected utterances, which have C phones and N frames in all."""
 
     contexts: np.ndarray  # [C, 2·width + 2]: each phone with its neighbours and its position in the word
     sizes: np.ndarray  # [S]: the number of phones in each segment
@@ -186,7 +187,10 @@ def _original(utterance: Utterance) -> str:
 def with_corrections(
     alignment: StateAlignment, model: Model, features: FeatureSet, corrected: Mapping[str, TimedLabels]
 ) -> StateAlignment:
-    """Return `alignment` with the phone boundaries of `corrected`, which maps utterance ids to their labels."""
+    """Return `alignment` with the hand-corrected utterances realigned to keep their labelled phone boundaries.
+
+    `corrected` maps the id of each such utterance to its word and phone labels, with their times.
+    """
     labels = {label.phone for timed in corrected.values() for label in timed.phones}
     said = phones_of_labels(labels, model)
     if strangers := sorted(labels - set(said)):

@@ -1,8 +1,9 @@
 """Decoding training speech into denominator lattices.
 
-The language model is a weak one, estimated from the training transcripts. It must cover every reference, and the
-stronger test language model would hide the acoustic confusions that training learns from. Each utterance is aligned,
-and then cut into pieces after its pauses. Short pieces have few errors each, which keeps MCE's sigmoid from saturating.
+The decoder uses a weak language model that is estimated from the training transcripts, so that it covers every
+reference transcript. The stronger language model that is used for testing would hide the acoustic confusions that
+training learns from. Each utterance is aligned, and then cut into pieces after its pauses. Short pieces have few errors
+each, which keeps the sigmoid in the minimum classification error (MCE) loss from saturating.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -67,7 +68,7 @@ class DenominatorDecoder:
 
     @cached_property
     def _phones(self) -> np.ndarray:
-        """The id of a centre phone that uses each of the decoder's E emissions (tied states), shape [E]."""
+        """For each of the decoder's E emissions (tied states), the id of a centre phone that uses it, shape [E]."""
         tying = self.decoder.expanded.hmms.tying
         return emission_phones(tying, self.graph.contexts.to(self.model.device)).cpu().numpy()
 

@@ -33,8 +33,8 @@ def report_dropped(scorer: Scorer, cause: str) -> None:
     """
     if stage := NETWORK_SCORERS.get(type(scorer)):
         log.warning(
-            "The trained network only aligns the speech, and its weights are dropped, because %s. A `%s` stage on "
-            "the same features and network would fine-tune it.",
+            "The trained network is used only to align the speech, and its weights are dropped, because %s. To "
+            "fine-tune it instead, use a `%s` stage with the same features and network settings.",
             *(cause, stage),
         )
 
@@ -67,8 +67,9 @@ def _misfits(new: Mapping[str, Tensor], old: Mapping[str, Tensor]) -> list[str]:
 def continued_encoder(scorer: Any, network: partial) -> Encoder | None:
     """Return a copy of the trained encoder of `scorer` to fine-tune, with the settings of a stage's `network`.
 
-    A setting that `network` leaves out keeps its trained value. If `network` is another class, or gives weights of
-    other shapes, the function logs a warning and returns None.
+    A setting that `network` leaves out keeps its trained value. The function logs a warning and returns None if
+    `network` names a different class from the trained encoder's, or if its settings change the shape of any weight. A
+    stage's default network matches any class.
     """
     trained: Encoder = scorer.encoder
     if network.func is not trained.kind and not hasattr(network, "is_default"):

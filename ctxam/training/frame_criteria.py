@@ -55,10 +55,12 @@ class FullSum(nn.Module):
         Args:
             outputs: The network's log posteriors, shape [B, T, E].
             lengths: The number of valid frames in each utterance, shape [B].
-            targets: The utterances' `graphs`, with the `log_priors` [E], `prior_scale`, `beam` and `backend`.
+            targets: The utterances' HMM `graphs`, the emissions' `log_priors` [E] and their weight `prior_scale`, and
+                the `beam` and `backend` of the forward-backward algorithm.
 
         Returns:
-            The scalar loss per frame. An utterance that has no path counts as zero.
+            The utterances' summed loss divided by their total number of frames, as a scalar. An utterance with no path
+            through its graph has a loss of zero.
         """
         # With a fixed prior, the network would gain by always predicting the rarest emission. So the prior is mostly
         # the network's own mean posterior over the minibatch.

@@ -28,7 +28,10 @@ def single_densities(kind: Density, means: Tensor, variances: Tensor) -> Mixture
 
 
 def overall_moments(features: FeatureSet, front_end: FrontEnd, full: bool = False) -> Moments:
-    """Return the global moments of all the frames of all ranks, as `Moments` of shape [1]."""
+    """Return the statistics of one Gaussian over all the frames of all ranks, as `Moments` of shape [1].
+
+    If `full` is true, the statistics are those of a full covariance matrix instead of a diagonal one.
+    """
     moments = Moments.zeros((1,), len(front_end.matrix), full, features.resources.device)
     for batch in features.batches(front_end):
         rows = batch.offsets.new_zeros(len(batch.features))
@@ -48,7 +51,8 @@ class MixingUp:
         component_frames: The number of training frames that a mixture needs for each of its components.
         power: The exponent, from 0 to 1, for dividing `gaussians` among the mixtures. Each mixture's share is
             proportional to its occupancy raised to this power.
-        growing: The fraction of the stage's updates, from 0 to 1, during which the mixtures grow.
+        growing: The fraction of the stage's EM updates, from 0 to 1, during which the mixtures grow. Growth starts
+            after the first update.
     """
 
     gaussians: int | None = None
@@ -68,7 +72,7 @@ class MixingUp:
         require_setting(0 <= self.power <= 1, "power", self.power, "from 0 to 1")
 
     def steps_left(self, number: int, updates: int) -> int:
-        """Count the growth steps that remain at a given update.
+        """Count the mixing-up (growth) steps that remain at a given EM update. At most one follows each update.
 
         Args:
             number: The number of the update, counted from 0.
@@ -129,8 +133,8 @@ class GaussianTrainer:
         """Update `scorer` by EM from `statistics`, grow its mixtures if the schedule says so, and return the scorer.
 
         `number` counts the updates from 0. `caps` replaces the schedule's `max_components` by a size limit for each
-        pool, which is the set of densities of one mixture or of several tied mixtures. The method chooses the mixtures'
-        sizes, so with several ranks it must be called through `ranks.from_first`.
+        pool, which is the set of densities of one mixture or of several tied mixtures. All ranks must agree on the
+        mixtures' sizes, so call this method through `ranks.from_first`, which runs it on rank 0 and shares the result.
         """
         self.rule.update(scorer, statistics)
         steps = self.schedule.steps_left(number, self.updates)

@@ -16,7 +16,10 @@ from ctxam.tying.sparse import SparseRows
 
 
 def _summed_by_key(*parts: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-    """Merge (keys, frame counts) pairs into the distinct keys and the summed frame count of each."""
+    """Return the distinct integer keys in `parts`, and the total number of frames for each key.
+
+    Each part is a pair of tensors of equal length: the keys, and a number of frames for each.
+    """
     keys, frames = map(torch.cat, zip(*parts, strict=True))
     keys, cells = keys.unique(return_inverse=True)
     return keys, sum_by(frames, cells, len(keys))
@@ -25,9 +28,9 @@ def _summed_by_key(*parts: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
 def _mixed(scorer: MixtureScorer, keys: Tensor, frames: Tensor, count: int, floor: float) -> MixtureScorer:
     """Build `count` new mixtures as weighted combinations of the E old mixtures of `scorer`.
 
-    Each of `keys` names a pair of a new and an old mixture, as new · E + old. `frames` gives the number of frames that
-    each pair shares, which weights the old mixture in the new mixture. Components whose weight is below `floor` times
-    their mixture's largest weight are dropped.
+    Each of `keys` encodes the indices of a new and an old mixture as the integer new · E + old. `frames` gives the
+    number of frames that each pair shares, which weights the old mixture in the new mixture. Components whose weight is
+    below `floor` times their mixture's largest weight are dropped.
     """
     # A new mixture that no context uses still needs densities, so it copies old mixture 0.
     idle = torch.isin(torch.arange(count, device=keys.device), keys // scorer.num_emissions, invert=True)
@@ -54,7 +57,8 @@ def inherit(
     """Create `count` mixtures for a new state tying, which reuse the densities of the trained `model`.
 
     Each new mixture is a combination of the model's old mixtures, weighted by the number of frames that the new and the
-    old mixture share in `alignment`. Weights below `floor` times their mixture's largest weight are dropped.
+    old mixture share in `alignment`. Components whose weight is below `floor` times their mixture's largest weight are
+    dropped.
 
     `assign` takes C phone contexts [C, 2·width + 2], each a phone with `width` neighbours on each side and a position
     in the word. For each of a context's K HMM states, it returns the ids of the up to M new mixtures that the state

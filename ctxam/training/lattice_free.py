@@ -44,7 +44,10 @@ class TwoHeadLoss(nn.Module):
         self.loss = loss
 
     def forward(self, outputs: Tensor, lengths: Tensor, targets: Numerators) -> Tensor:
-        """Return the loss of `outputs` [B, T, E], or [B, T, 2·E] if the cross-entropy head's outputs follow."""
+        """Return the lattice-free MMI loss of the network's `outputs`, given the numerator graphs `targets`.
+
+        `outputs` has shape [B, T, E] for E emissions, or [B, T, 2·E] if a cross-entropy head gives the last E.
+        """
         scores, *second = outputs.split(self.loss.num_emissions, dim=2)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* utterances have no path")  # the warning would recur in each epoch

@@ -37,7 +37,8 @@ class LatticeSearch:
         batch_frames: The largest number of frames in the batch of one optimiser step, on each rank.
         lm_order: The n-gram order of the weak language model, which is estimated from the training transcripts.
         pause: The shortest pause, in seconds, after which an utterance is cut into pieces with separate lattices.
-        beam: The decoder's beam width, in the natural-log units of the language model.
+        beam: The decoder's beam width, as a difference of path scores. A path's score is its natural-log language-model
+            probability plus its acoustic log-likelihood divided by the language-model weight.
         max_active: The largest number of hypotheses that the decoder keeps active at each frame.
         lattice_beam: How far a path's score may lie below the best path's for the path to stay in the lattice, in the
             units of `beam`.
@@ -146,7 +147,8 @@ class LatticeStore:
     def error_rate(self, lattices: dict[str, Lattice], weights: Weights) -> float:
         """Return the word error rate of the development `lattices`, in per cent, over all ranks.
 
-        The rate is the lowest that is reached when `weights.lm_weight` is multiplied by each factor in `DEV_WEIGHTS`.
+        The lattices are scored with the language-model weight `weights.lm_weight` times each factor in `DEV_WEIGHTS`,
+        and the lowest of the resulting rates is returned.
         """
         references = {name: words for name, words in references_of(self.data.corpus.dev).items() if name in lattices}
         vocabulary = self.dev_decoder.vocabulary

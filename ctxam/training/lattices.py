@@ -44,10 +44,11 @@ def _frames_matched(segments: np.ndarray, is_reference: np.ndarray, phones: np.n
 
 @dataclass(frozen=True)
 class LatticeBatch:
-    """The concatenated lattices of one batch, with L links and R state segments, of which U are distinct.
+    """The concatenated lattices of one batch, with L links (arcs) and R state segments, of which U are distinct.
 
-    The batch's utterances are cut at pauses into P pieces. The P denominator lattices come first, and are followed by
-    the P references, each as a lattice with one link.
+    A state segment is a run of frames that a link spends in one HMM state. The batch's utterances are cut at pauses
+    into P pieces. The P denominator lattices come first, and are followed by the P references, each as a lattice with
+    one link.
     """
 
     offsets: np.ndarray  # where each lattice's links begin, followed by L
@@ -104,7 +105,8 @@ class LatticeBatch:
     ) -> "LatticeBatch":
         """Build a batch from the denominator `lattices` of utterance pieces, and the matching `references`.
 
-        `phones` [E] gives the phone of each emission, which is used to count each link's correct frames for boosting.
+        `phones` [E] gives the phone of each emission, which is used to count the frames in which each link has the same
+        phone as the reference, as boosted MMI needs.
         """
         starts = [reference.start for reference in references]
         batch = cls.of([*lattices, *(reference.lattice for reference in references)], starts * 2)
@@ -130,7 +132,10 @@ class LatticeBatch:
         return self.segment_of[self.link_of >= self.offsets[len(self.offsets) // 2]]
 
     def pieces(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield, for each utterance piece, the slice of its denominator lattice's links and its reference word ids."""
+        """Yield the denominator lattice and the reference of each piece into which the utterances were cut at pauses.
+
+        The lattice is given as a slice of the batch's links (arcs), and the reference as an array of word ids.
+        """
         references = np.split(self.spoken, np.flatnonzero(self.spoken < 0) + 1)[:-1]
         for (start, end), words in zip(pairwise(self.offsets.tolist()), references, strict=False):
             yield slice(start, end), words[:-1]

@@ -121,8 +121,9 @@ class Chunks:
 class Utterances:
     """A loader of whole utterances, with one minibatch for each batch of `features`.
 
-    `targets` returns the targets of the batch with a given number. With a `generator`, the batches come in random
-    order, and each starts up to `stride` − 1 frames late, so that subsampling does not always skip the same frames.
+    `targets` is a function from a batch's number to its training targets. The network scores every `stride`-th frame.
+    With a random-number `generator`, the batches come in random order, and each batch drops up to `stride` − 1 frames
+    from the start of its utterances, so that subsampling does not always skip the same frames.
     """
 
     features: FeatureSet

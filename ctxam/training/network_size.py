@@ -26,7 +26,7 @@ def _gpu_memory() -> float:
 
 
 def require_memory(network: partial) -> None:
-    """Raise a `CtxamError` if training `network` would need more memory than either the host or the first GPU has.
+    """Raise a `CtxamError` if training `network` would fit in neither the host's memory nor the first GPU's.
 
     The network is built on the meta device, which allocates nothing. Only ctxam's own network classes are checked,
     because building a user's class on the meta device could leave tensors with no data in that class's caches.

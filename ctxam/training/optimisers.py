@@ -73,7 +73,7 @@ class Quickprop(Optimizer):
 def _orthogonalised(matrices: Tensor) -> Tensor:
     """Return `matrices` [B, R, C] with their singular values brought near 1 by Newton-Schulz iteration.
 
-    The iteration runs on the Gram matrix of the smaller side.
+    For a matrix X, the iteration runs on whichever of the Gram matrices X·Xᵀ and Xᵀ·X is smaller.
     """
     if matrices.shape[1] > matrices.shape[2]:
         return _orthogonalised(matrices.mT).mT
@@ -96,15 +96,16 @@ class Muon(Optimizer):
 
     It is meant for the narrow weight matrices of low-rank factored layers. Like Kaldi's natural gradient, it moves a
     matrix about as fast in the directions where the gradient is weak as in those where it is strong. Unlike
-    `torch.optim.Muon`, it accepts all of a network's parameters, and it computes in float32, which a CPU needs.
+    `torch.optim.Muon`, it accepts all of a network's parameters, and it does not compute in bfloat16, which is slow on
+    many CPUs.
 
     Args:
         params: The parameters or parameter groups to optimise, as for any torch optimiser.
         lr: The learning rate. The orthogonalised updates are scaled so that a rate that suits AdamW suits them too.
         weight_decay: The decoupled weight decay. It applies only to parameters with two or more dimensions.
         momentum: The decay rate of the gradients' moving average, from 0 to below 1.
-        widest: The largest size of a matrix's smaller side for which the matrix is orthogonalised. A wider matrix takes
-            AdamW steps, which cost far less at that size.
+        widest: A weight matrix gets orthogonalised updates only if its smaller dimension is at most this number. A
+            wider matrix takes AdamW steps, which cost far less at that size.
 
     Raises:
         CtxamError: If `lr` is not positive, `weight_decay` is negative, or `momentum` is out of range.
@@ -208,7 +209,8 @@ def optimiser_state(optimiser: Optimizer) -> dict[str, Any]:
     if is_savable(saved["state"]):
         return {"state": saved["state"], "param_groups": groups}
     warn_once(
-        f"The state of {type(optimiser).__name__} cannot be checkpointed, so it starts afresh at each checkpoint."
+        f"The state of the optimiser {type(optimiser).__name__} cannot be checkpointed, so that state is reset at each "
+        "checkpoint."
     )
     return {}
 
@@ -227,10 +229,11 @@ def resume(optimiser: Optimizer, saved: dict[str, Any]) -> Optimizer:
 
 
 class Preconditioner:
-    """A reparameterisation of a scorer that preconditions any optimiser.
+    """A change of variables that gives each parameter of a scorer its own step size, with any optimiser.
 
-    The optimiser updates `values`: each trainable parameter's displacement from its value in `start`, divided by its
-    step size in `sizes`. `pull` is the weight of an L2 penalty on those values.
+    The optimiser updates the tensors in `values` instead of the parameters of `scorer`. Each tensor is a trainable
+    parameter's displacement from the same parameter of the initial scorer `start`, divided by its step size in `sizes`.
+    `pull` is the weight of an L2 penalty on those tensors.
     """
 
     def __init__(self, scorer: Scorer, start: Scorer, sizes: dict[str, Tensor], pull: float) -> None:
@@ -245,17 +248,20 @@ class Preconditioner:
 
     @torch.no_grad()
     def apply(self) -> None:
-        """Set the scorer's parameters from the current displacements, and clear the parameters' gradients."""
+        """Set each scorer parameter to its initial value plus its step size times its tensor in `values`.
+
+        The parameters' gradients are cleared.
+        """
         for value, (parameter, first, size) in zip(self.values, self.parts, strict=True):
             parameter.copy_(first + size * value)
             parameter.grad = None
 
     @torch.no_grad()
     def collect(self, ranks: Ranks, share: float) -> float:
-        """Set the gradients of the displacements in `values` from the scorer's gradients, summed over all ranks.
+        """Set the gradients of `values`, which the optimiser updates, from the scorer's gradients on all ranks.
 
-        `share` is the fraction of the epoch's L2 penalty that belongs to this step. The gradient of that fraction of
-        the penalty is added, and its value is returned.
+        `share` is the fraction of the epoch's L2 penalty that belongs to this optimiser step. The method adds the
+        gradient of that part of the penalty, and returns that part of the penalty.
         """
         for value, (parameter, _, size) in zip(self.values, self.parts, strict=True):
             value.grad = torch.zeros_like(value) if parameter.grad is None else parameter.grad * size

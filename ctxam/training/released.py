@@ -112,7 +112,10 @@ CRITERIA = {"cross_entropy": CrossEntropy, "full_sum": FullSum}
 
 
 def released_name(kind: type) -> str:
-    """Return the name of the nearest stage class of versions 0.1 and 0.2 that `kind` is or inherits from, or ""."""
+    """Return the name of the first class, among `kind` and its bases, that was a stage in versions 0.1 and 0.2.
+
+    The result is an empty string if there is no such class.
+    """
     return next((one.__name__ for one in kind.__mro__ if is_built_in(one) and one.__name__ in RELEASED_STAGES), "")
 
 
@@ -249,7 +252,7 @@ class Speech:
     def words(
         self, model: Model, beam: float = WIDE_BEAM, transcripts: Transcripts | None = None
     ) -> Iterator[tuple[Utterance, list[Word] | str]]:
-        """Yield each utterance with its aligned words, timed in seconds, or with the reason why it failed."""
+        """Yield each utterance with its aligned words, timed in seconds, or with the reason why alignment failed."""
         features = self._view(transcripts)
         for search, indices in zip(StateAligner(model, beam).search(features), features.parts, strict=True):
             times = search.frame_times(self.store, indices)
@@ -302,7 +305,10 @@ class Job(TrainingData):
 
     @property
     def last_alignment(self) -> "LastAlignment | None":
-        """The most recent alignment that `align` made, or None. The run's report takes its counts from it."""
+        """The most recent alignment that `align` made, or None.
+
+        The run's report uses it to count the frames of each phone and of each tied state.
+        """
         return self._workspaces.get(StateAlignment)
 
     @last_alignment.setter
@@ -602,7 +608,11 @@ def runnable(stage: Any, data: TrainingData) -> tuple[Any, TrainingData]:
 
 
 def saved_by_release(tensors: dict[str, Tensor]) -> dict[str, Any]:
-    """Convert the tensors in the `state.safetensors` of a version 0.1 or 0.2 checkpoint to saved state fields."""
+    """Convert the tensors in the `state.safetensors` of a version 0.1 or 0.2 checkpoint to the current layout.
+
+    The result is a dict of the values that a stage's state is restored from: the tensors of `Job.state`, the
+    optimiser's state and the speaker transforms.
+    """
     by_parameter: dict[int, dict[str, Tensor]] = {}
     for name in [name for name in tensors if name.startswith("optimiser.")]:
         _, number, key = name.split(".", 2)

@@ -38,9 +38,9 @@ class WarmupDecay(LambdaLR):
 def scheduler_at(make: partial, optimiser: Optimizer, done: int, total: int, losses: Sequence[float]) -> Any:
     """Build a scheduler with `make`, and advance it through the first `done` of `total` updates.
 
-    The steps are replayed rather than restored, so that a run can resume with a different number of ranks, and
-    therefore of updates. `ReduceLROnPlateau` is instead stepped with the `losses` of the finished epochs, and None is
-    returned.
+    The scheduler is stepped again from the start instead of being loaded from a checkpoint, so that a run can resume
+    with a different number of ranks, which changes the number of updates. `ReduceLROnPlateau` is instead stepped once
+    for each of the finished epochs' `losses`. The result is then None, because it must not step after each update.
     """
     unset = inspect.signature(make.func).parameters.keys() - make.keywords.keys()
     settings: dict[str, Any] = dict.fromkeys(unset.intersection(TOTALS), total)

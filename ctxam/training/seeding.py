@@ -38,8 +38,9 @@ def _cutting_model(lexicon: Lexicon) -> AcousticModel:
 def with_short_pieces(store: FeatureStore, lexicon: Lexicon) -> FeatureStore:
     """Return `store`, with about an hour of its speech cut into short pieces if all its recordings are long.
 
-    Every rank must call this function. A built-in acoustic model chooses the cuts, and is used for nothing else. That
-    model takes pronunciations from `lexicon`, or else from the text's language or spelling.
+    Every rank must call this function. A built-in acoustic model chooses the cuts, and is used for nothing else.
+    `lexicon` determines which built-in model is used, and may supply its pronunciations. The model guesses the
+    pronunciations of words that it lacks.
     """
     resources = store.resources
     listed = resources.ranks.join([(one.utterance.id, one.seconds) for one in store.recordings])

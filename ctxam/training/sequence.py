@@ -30,11 +30,12 @@ class SequenceOptions:
             batch.
         prior_frames: The number of frames that are added to each density's occupancy when its step size is computed. It
             keeps rarely seen densities from taking large steps.
-        boost: The boosting factor, as in boosted MMI. It is subtracted from a path's score for each frame that has the
-            reference's phone, so that the reference must beat a competitor by a margin that grows with its errors.
+        boost: The boosting factor, as in boosted MMI. It is subtracted from a path's score for each frame in which the
+            path has the same phone as the reference. The reference must then beat a competitor by a margin that grows
+            with the competitor's errors.
         pull: The weight of an L2 penalty that pulls the parameters towards the model that the stage started from.
-        learn_weights: Whether to also train the parameters that the scorer normally keeps fixed, such as back-off
-            weights.
+        learn_weights: Whether to also train the parameters that the scorer normally keeps fixed, such as the weights of
+            the summed log-likelihoods in a back-off score combination.
         anneal: Whether the learning rate falls linearly to zero over the stage's iterations.
     """
 
@@ -54,8 +55,9 @@ class SequenceOptions:
 class SequenceTrainer:
     """The training loop of the MMI and MCE stages.
 
-    Each step rescores stored lattices with the current scorer and back-propagates a lattice loss. The optimiser works
-    on `Preconditioner`, so that each parameter's step size reflects the amount of data that it has.
+    Each step rescores stored lattices with the current scorer and back-propagates a lattice loss. The optimiser updates
+    the parameters through a `Preconditioner`, which gives each mixture parameter a smaller step size the more training
+    frames it has.
     """
 
     optimiser: partial
@@ -92,7 +94,10 @@ class SequenceTrainer:
         loss: LatticeLoss,
         saved: dict[str, Any],
     ) -> tuple[float, dict[str, Any]]:
-        """Train the scorer of `model` in place for the epoch with that `number`, counted from 0.
+        """Train the scorer of `model` in place for one epoch, by minimising `loss` on the lattices in `store`.
+
+        `number` counts the epochs from 0. `start` is the model that the stage started from, and `saved` is the
+        optimiser's state after the previous epoch.
 
         Returns:
             The loss per thousand frames, and the optimiser's state.

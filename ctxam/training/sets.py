@@ -93,7 +93,7 @@ class DataSets:
             return self.corpus.lm
         path = (self.staged or self.out) / ESTIMATED_LM
         if self.resources.ranks.first:
-            log.info("There is no corpus.lm, so a trigram is estimated from the training text: lm.arpa.")
+            log.info("There is no corpus.lm, so a trigram is estimated from the training text and saved as lm.arpa.")
             lexicon = self.corpus.lexicon
             sentences = (map(lexicon.headword, words_of([utterance], lexicon)) for utterance in self.corpus.train)
             write_text(path, str(estimate_ngrams([*filter(None, words)] for words in sentences)))
@@ -104,8 +104,9 @@ class DataSets:
 def _shortest_first(store: FeatureStore) -> np.ndarray:
     """Return the indices of all ranks' utterances from shortest to longest, but with repeated transcripts postponed.
 
-    Only the `FREE_REPEATS` shortest utterances of each transcript keep their place. In a large corpus, the shortest
-    utterances can be a few phrases said again and again, which cover too few phone contexts.
+    Among the utterances with the same transcript, the `FREE_REPEATS` shortest are sorted by length as usual, and the
+    others move towards the end. In a large corpus, the shortest utterances can be a few phrases said again and again,
+    which cover too few phone contexts.
     """
     ranks = store.resources.ranks
     texts = (" ".join(recording.utterance.words or ()).casefold() for recording in store.recordings)
@@ -134,7 +135,8 @@ def subset(store: FeatureStore, hours: float | None, shortest: bool) -> np.ndarr
     require(
         len(order),
         f"All recordings are over {LONG_SECONDS:.0f} s, and the built-in model could not cut them for a flat start. "
-        "For a few minutes of the speech, mark each utterance in a TextGrid, or give init=MODEL.",
+        "Mark the start and end of each utterance in a TextGrid for a few minutes of the speech, or start from a "
+        "trained model with init=MODEL.",
     )
     chosen = np.sort(order[: 1 + np.searchsorted(np.cumsum(seconds[order]), (hours or np.inf) * 3600)]) - first
     return chosen[(chosen >= 0) & (chosen < len(store.lengths))]

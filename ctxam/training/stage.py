@@ -21,8 +21,8 @@ class Stage(Settings, StageAliases):
     Args:
         iterations: The number of iterations. A checkpoint is written after each one.
         hours: The approximate number of hours of training speech to use. If unset, all the speech is used.
-        shortest: Whether `hours` selects the shortest utterances rather than a random sample. More than two utterances
-            with the same transcript are selected only if there are too few others.
+        shortest: Whether `hours` selects the shortest utterances rather than a random sample. At most two utterances
+            with the same transcript are then selected, unless more are needed to reach `hours`.
         speeds: The speed-perturbation factors, such as [0.9, 1.1]. Each is from 0.5 to 2, and is not 1. The stage also
             trains on a copy of the speech at each speed, and the copies count as new speakers.
 
@@ -77,8 +77,8 @@ class Stage(Settings, StageAliases):
     def setup(self, model: AcousticModel, data: TrainingData) -> State:
         """Create the state that the first iteration receives.
 
-        Override this method to return a subclass of `State` with further fields. It is also called after a restart, and
-        the state's checkpointed fields are then restored.
+        Override this method to return a subclass of `State` with further fields. A run that resumes from a checkpoint
+        calls this method too, and then restores the state's checkpointed fields.
 
         Args:
             model: The previous stage's model or, after a restart, the checkpoint's.

@@ -47,7 +47,10 @@ class Record:
     position: int = 0  # the number of completed steps of an unfinished iteration
 
     def plot(self, **figures: float) -> None:
-        """Add a value to each named curve. The last values go into `metrics.json`, `sweep.tsv` and the report."""
+        """Append each keyword argument's value to the training curve of that name, as in `plot(loss=0.3)`.
+
+        The last value of each curve goes into `metrics.json`, `sweep.tsv` and the run's report.
+        """
         for name, value in figures.items():
             self.curves.setdefault(name, []).append(float(value))
 
@@ -62,8 +65,8 @@ class TrainingData:
         sets: The run's corpus and feature stores.
         features: This rank's training features. They are speaker-adapted if the model is speaker-adaptive.
         folder: The folder for the stage's own files. Only the first rank writes to it.
-        record: The stage's log. Call `record.plot(name=value)` to report a figure, and set `record.stopped` to end the
-            stage early.
+        record: The stage's log. Call `record.plot(name=value)` to add a value to a training curve, and set
+            `record.stopped` to end the stage early.
         allow: The user-defined classes that stored models are allowed to name when they are loaded.
         speeds: The speed-perturbation factors of the copies of the speech in `features`.
     """
@@ -135,7 +138,7 @@ class TrainingData:
         return load_model(self.folder.parent / stage / "model", allow=self.allow).to(self.device)
 
     def features_for(self, model: AcousticModel, name: str = "train") -> FeatureSet:
-        """Return the training or development speech in the features of a given model.
+        """Return the features of the training or development speech, as a given model's extractor computes them.
 
         Every rank must call this method. Recordings of over 60 seconds are left out, unless they were cut into pieces.
 
@@ -206,16 +209,18 @@ class State:
     """A state holds everything that one iteration of a stage passes to the next.
 
     Subclass it to add fields, which are checkpointed. An added field may hold a model, or else tensors, numbers and
-    strings, nested in lists and dicts. It must be the same on every rank, and its tensors are restored on the rank's
-    device. A field that is declared with `metadata={"saved": False}` may hold anything, and is left out of checkpoints.
+    strings, nested in lists and dicts. Its value must be the same on every rank, and its tensors are restored on the
+    rank's device. A field that is declared with `metadata={"saved": False}` may hold anything, and is left out of
+    checkpoints.
 
     Args:
         model: The model as trained so far.
         data: The speech and the other resources that the stage reads.
         iteration: The number of the iteration to run, counted from 0.
-        position: The number of completed steps of that iteration. If `iterate` returns a state with a positive
-            position, a checkpoint is written and the same iteration continues.
-        alignment: The iteration's alignment to the HMM states of `model`. The report takes its counts from it.
+        position: The number of steps, such as optimiser updates, that are already done in that iteration. If `iterate`
+            returns a state with a positive position, a checkpoint is written and the same iteration continues.
+        alignment: The iteration's alignment to the HMM states of `model`. The run's report uses it to count the frames
+            of each phone and of each tied state.
     """
 
     model: AcousticModel
@@ -232,7 +237,8 @@ class State:
                 state posteriors over all paths.
             beam: The search beam, in log-likelihood units. On a GPU, a Viterbi search instead visits only the HMM
                 states near the path of the previous `alignment`, if there is one and the run is not deterministic.
-            context: The phone context that the alignment must distinguish, in addition to the model's own.
+            context: The phonetic context, such as triphones, that the alignment must record for each phone, even if the
+                model itself depends on less context.
 
         Returns:
             The alignment of this rank's training features.

@@ -63,7 +63,7 @@ class AlignmentOptions:
 
 
 def aligned_at(options: AlignmentOptions, epoch: int) -> int:
-    """Return the number of the epoch in which the alignment that `epoch` trains on was made.
+    """Return the number of the latest epoch, up to and including `epoch`, that began by aligning the speech.
 
     The speech is realigned every `options.realign` epochs. If that setting is unset, the result is always 0.
     """
@@ -82,7 +82,7 @@ def _frame_labels(aligned: BatchAlignment, tying: Labeller, frames: int, generat
 
 
 class AlignedSet(NamedTuple):
-    """The features of one data set, with their alignment in the same batches."""
+    """The features of one data set and their alignment, which are divided into the same batches of utterances."""
 
     features: FeatureSet
     alignment: StateAlignment
@@ -95,7 +95,10 @@ class AlignedSet(NamedTuple):
 
 
 def development_sample(model: AcousticModel, data: TrainingData) -> FeatureSet:
-    """Return about `DEV_FRAMES` frames or fewer of development speech, in the unadapted features of `model`."""
+    """Return a sample of at most about `DEV_FRAMES` frames of the development speech.
+
+    The features come from the extractor of `model`, and have no speaker adaptation.
+    """
     features = data.features_for(model, "dev")
     (frames,) = data.ranks.total(features.store.lengths[features.indices].sum())
     return FeatureSet.of(features.store, features.indices[:: 1 + int(frames // DEV_FRAMES)], DENSE_BATCH_FRAMES)
@@ -113,7 +116,7 @@ class Targets:
         self._alignments: dict[str, tuple[int, StateAlignment]] = {}  # by data set, each with the epoch that made it
 
     def _prepared(self, name: str, model: AcousticModel) -> FeatureSet:
-        """Return the data set `name` in the features of `model`, with the model's speaker adaptation applied."""
+        """Return the features that `model` uses for the set `name` (`train` or `dev`), with any speaker adaptation."""
         features = development_sample(model, self.data) if name == "dev" else self.data.features_for(model, name)
         return SpeakerAdapter(model).adapt(features).shuffled(self.frames)
 
@@ -164,9 +167,10 @@ class Targets:
         return alignment if same_states else alignment.recut(phones)
 
     def of(self, name: str, model: AcousticModel, teacher: AcousticModel, phones: Phones, epoch: int) -> AlignedSet:
-        """Return data set `name` in the features of `model`, aligned by `teacher` to the states of `phones`.
+        """Return the features that `model` uses for the set `name` (`train` or `dev`), and their alignment.
 
-        The set is aligned again only if the alignment options ask for a new alignment by `epoch`.
+        The model `teacher` aligns the speech to the HMM states of `phones`. The alignment is cached, and is made again
+        only when `epoch` reaches the next realignment that `options.realign` schedules.
         """
         if name not in self._features:
             self._features[name] = (

@@ -36,8 +36,8 @@ class TrainerOptions:
             otherwise.
         max_gradient_norm: The norm to which the gradient is clipped. If unset, the gradient is not clipped.
         accumulate: The number of minibatches whose gradients are accumulated for one update.
-        averaging: The fraction of the updates, from 0 to 1, over which the weights are averaged at the end of training.
-            The average becomes the final weights, and 0 turns averaging off.
+        averaging: The final fraction of the stage's updates, from 0 to 1, over which the network's weights are
+            averaged. The average becomes the final weights, and 0 turns averaging off.
         encoder_rate: The learning rate for fine-tuning a pretrained encoder, as a fraction of the optimiser's rate.
         encoder_layers: The number of a pretrained encoder's top layers that are fine-tuned. If unset, the whole encoder
             is fine-tuned.
@@ -344,7 +344,10 @@ class Trainer:
 
 @torch.no_grad()
 def _with_average(averages: list[Tensor], weights: list[Tensor], count: int) -> list[Tensor]:
-    """Update the running `averages` of `count` − 1 sets of weights with the current `weights`, and return them."""
+    """Add the current `weights` to their running `averages`, and return the new averages.
+
+    `count` is the number of updates that the new averages cover, including the current one.
+    """
     if not averages:
         return [weight.detach().clone() for weight in weights]
     torch._foreach_lerp_(averages, weights, 1 / count)

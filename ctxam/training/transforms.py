@@ -26,7 +26,11 @@ MLLT_PRIOR_FRAMES = 1.0
 def lda_front_end(
     features: FeatureSet, wide: FrontEnd, alignment: StateAlignment, tying: Tying, dimension: int
 ) -> FrontEnd:
-    """Return the front end `wide`, followed by an LDA to `dimension` values whose classes are the tied states."""
+    """Estimate an LDA on the output of the front end `wide`, and return `wide` followed by that LDA.
+
+    `wide` splices frames or appends time derivatives. The LDA reduces each frame to `dimension` values, and its classes
+    are the tied states of `tying`.
+    """
     zeros = partial(ClassStatistics.zeros, tying.num_emissions, len(wide.matrix), features.resources.device)
     # Spliced frames take nine times the memory of stored frames, so only a few utterances are spliced at once.
     plain = FrontEnd.spliced(wide.extractor, 0).to(wide.matrix.device)

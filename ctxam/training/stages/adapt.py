@@ -1,4 +1,4 @@
-"""Adapting a Gaussian model to a little speech, phone by phone."""
+"""Adapting a Gaussian model to a small amount of speech by structural maximum a posteriori (MAP) adaptation."""
 
 from dataclasses import dataclass, replace
 
@@ -33,7 +33,8 @@ class AdaptState(State):
 class Adapt(Stage):
     """This stage adapts the means, variances and weights of a mixture model by structural MAP adaptation.
 
-    The state tying is kept, so a minute of speech is enough.
+    The state tying is kept, and a density with no data moves with its class of densities, such as those of its phone. A
+    minute of speech is therefore enough.
 
     Args:
         beam: The beam width of the forced aligner, in log-likelihood units. A wider beam is slower, but fails on fewer

@@ -1,4 +1,4 @@
-"""Stages that train units for backing off, and build back-off models from them."""
+"""Stages that build back-off models, in which a rare triphone uses the HMM of a less specific phone context."""
 
 import zlib
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ from ctxam.tying.units import CountBackOff, Remainders
 
 @dataclass(kw_only=True)
 class UnitsStage(TiedStage):
-    """This stage trains the units from which `Agglomerate` and `Interpolate` build back-off models.
+    """This stage trains the context-dependent units from which `Agglomerate` and `Interpolate` build back-off models.
 
     Each frequent triphone `l-c+r` is a unit. The other triphones are pooled into remainder units, which keep only the
     left neighbour (`l-c+?`) or the right neighbour (`?-c+r`). By default, the units are phonetically tied mixtures,
@@ -55,12 +55,13 @@ class Agglomerate(Stage):
     differently, with their own `threshold=` and `hierarchy=`.
 
     Args:
-        threshold: The number of occurrences that a unit needs, or of frames that a tree node needs, to keep its own
-            model.
-        hierarchy: The classes of neighbouring phones to back off through before a neighbour is ignored: `arpabet`,
-            `ipa`, or the path of a file of questions.
-        prior_frames: The strength, in frames, with which each unit's mixture weights are smoothed towards those of its
-            context-independent phone state.
+        threshold: The number of occurrences in the training data that a unit needs to keep its own HMM. If the states
+            were tied by decision trees, it is instead the number of frames that a tree node needs to keep its own
+            mixture.
+        hierarchy: The phone classes that replace a rare unit's neighbouring phone before that neighbour is ignored
+            altogether: `arpabet`, `ipa`, or the path of a file of phonetic questions.
+        prior_frames: The strength, in frames, with which each unit's mixture weights are smoothed towards those of the
+            corresponding monophone state.
     """
 
     threshold: float = 10.0
@@ -73,7 +74,7 @@ class Agglomerate(Stage):
         self.require_no_data()
 
     def iterate(self, state: State) -> State:
-        """Build the back-off model from the stored counts.
+        """Build the back-off model from the occupancy counts that an earlier stage stored in the model.
 
         Args:
             state: The state that `setup` or the previous iteration returned.
@@ -82,7 +83,7 @@ class Agglomerate(Stage):
             The state with the back-off model.
 
         Raises:
-            CtxamError: If the model has no stored counts.
+            CtxamError: If no earlier stage stored occupancy counts with `keep_counts=true`.
         """
         model, data = state.model, state.data
         if (counts := model.agglomeration) is None:
@@ -94,9 +95,9 @@ class Agglomerate(Stage):
 
 @dataclass(kw_only=True)
 class Interpolate(Stage):
-    """This stage smooths the mixture weights of trained units by deleted interpolation.
+    """This stage smooths the mixture weights of context-dependent units, such as triphones, by deleted interpolation.
 
-    An earlier stage must have stored the units' counts with `keep_counts=true`.
+    An earlier stage must have stored the units' occupancy counts in the model with `keep_counts=true`.
 
     Args:
         blocks: The number of blocks that the training data is divided into, at least 2. Each block is held out in turn.
@@ -113,7 +114,7 @@ class Interpolate(Stage):
         require_positive(beam=self.beam)
 
     def iterate(self, state: State) -> State:
-        """Align the speech, accumulate counts for each block, and estimate the interpolation weights.
+        """Align the speech, accumulate occupancy counts per block of utterances, and fit the interpolation weights.
 
         Args:
             state: The state that `setup` or the previous iteration returned.
@@ -122,7 +123,8 @@ class Interpolate(Stage):
             The state with the interpolated model and the alignment.
 
         Raises:
-            CtxamError: If the model has no stored counts, or is not a mixture model.
+            CtxamError: If no earlier stage stored occupancy counts with `keep_counts=true`, or if the model is not a
+                mixture model.
         """
         model, data = state.model, state.data
         if (counts := model.agglomeration) is None:

@@ -56,7 +56,8 @@ class Blend(Stage):
             The state with the blended model.
 
         Raises:
-            CtxamError: If the models differ in features or tied states, or if either is a back-off combination.
+            CtxamError: If the models differ in features or tied states, or if either is a back-off score combination,
+                as the `Combine` stage trains.
         """
         model, data = state.model, state.data
         other = data.result_of(self.other)

@@ -79,7 +79,8 @@ class LatticeFree(NetworkStage):
         subsampling: The frame subsampling factor, which is the number of input frames per network output. If unset, it
             is the network's own factor if the network subsamples, and otherwise the factor nearest to one output per 30
             ms.
-        histories: The largest number of 4-gram states that are added to the denominator's phone trigram.
+        histories: The largest number of three-phone histories (4-gram states) that are added to the phone trigram
+            language model of the denominator graph.
     """
 
     iterations: int = 6
@@ -200,12 +201,12 @@ class Chain(LatticeFree):
 
     Args:
         tying: The method that ties the states of the left biphones.
-        position: Whether the tying may ask about a phone's position in its word.
+        position: Whether the tied states may depend on a phone's position in its word.
         features: The feature extractor for the network. If neither `features` nor `filter_banks` is set, the network
             uses the previous model's features, including any speaker adaptation.
         filter_banks: The number of log mel bands that a new network takes instead of the previous model's MFCCs, if
-            `features` is not set. Each speaker's mean and variance are normalised, and the model decodes in one pass,
-            without fMLLR. A value of 40 is usual.
+            `features` is not set. The bands' mean and variance are normalised per speaker, and the model decodes in one
+            pass, without fMLLR. A value of 40 is usual.
         chunk: The length of each training chunk, in network outputs. If unset, the network trains on whole utterances,
             as a network with attention may need.
         tolerance: The number of seconds by which a phone in a chunk's numerator graph may move from its aligned time.
@@ -236,7 +237,10 @@ class Chain(LatticeFree):
             self.require_defaults("whole utterances", "tolerance")
 
     def _continued(self, state: ChainState) -> AcousticModel | None:
-        """Return the model with a copy of its chain network for fine-tuning, or None if no network fits the stage."""
+        """Return the previous model with a copy of its chain network, for the stage to fine-tune.
+
+        The result is None if the model has no chain network with the stage's features, subsampling and architecture.
+        """
         scorer = state.model.scorer
         if not isinstance(scorer, ChainScorer):
             report_dropped(scorer, "a chain model has other outputs")
@@ -261,9 +265,10 @@ class Chain(LatticeFree):
         if not self.features and isinstance(chosen, MFCC | KaldiMFCC):
             return FilterBank(bands=self.filter_banks, normalise="mean_variance")
         log.warning(
-            "The network takes the %s features of the %s, so filter_banks=%d is not used. For features other than "
-            "filter banks, experiment=chain_adapted has a network with no convolutions over frequency.",
-            *(type(chosen).__name__, "stage" if self.features else "last model", self.filter_banks),
+            "The network takes the %s features of the %s, so filter_banks=%d is not used. Convolutions over frequency "
+            "suit only filter banks, so for other features use a network without them, as experiment=chain_adapted "
+            "does.",
+            *(type(chosen).__name__, "stage" if self.features else "previous model", self.filter_banks),
         )
         return self.features
 

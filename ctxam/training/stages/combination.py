@@ -1,4 +1,4 @@
-"""Training the mixtures of a back-off score combination."""
+"""Training a back-off score combination, which sums weighted log-likelihoods of full and partial phone contexts."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -49,8 +49,9 @@ UNUSED_WITH = {
 def _terms_of(terms: BackOffTerms, contexts: Tensor) -> Tensor:
     """Return the ids of the back-off terms that apply to each of the K HMM states of the C phone `contexts`.
 
-    A term is one mixture in the weighted sum that scores a state, and each back-off rule gives at most one term. The
-    result has shape [C, K, rules], and holds NO_TERM where a rule gives no term.
+    A term is one mixture in the weighted sum that scores a state. A back-off rule says which phones of the context are
+    dropped or replaced by their classes, and gives at most one term. The result has shape [C, K, rules], and holds
+    NO_TERM where a rule gives no term.
     """
     width = max(terms.phones.states)
     places = torch.arange(width, device=contexts.device).repeat(len(contexts))
@@ -72,34 +73,39 @@ def _covered(aligned: BatchAlignment, terms: BackOffTerms) -> Occupancies:
 class Combine(Reestimate):
     """This stage trains a back-off score combination, which scores a context by a weighted sum of log-likelihoods.
 
-    The terms of the sum are the full context and broader views of it, in which some phones are dropped or are known
-    only by a broad class. Each term has one mixture, trained on all the frames that the term covers.
+    The sum has a term for the full phone context, such as a triphone, and broader terms for partial contexts, in which
+    some phones are dropped or replaced by their broad phonetic class. Each term has one mixture, trained on all the
+    frames that the term covers.
 
     Args:
-        form: The back-off scheme, which chooses the full context and its broader terms. The full context has the left
-            neighbour with `diphone`, both neighbours with `triphone` or `dropping`, and two left neighbours and one
-            right with `four`. Broader terms drop neighbours with `dropping`, and otherwise replace phones by classes.
-            If null, it is `triphone` when `classes` is set, and `dropping` otherwise.
+        form: The back-off scheme, which chooses the full context and its broader terms. The full context of `diphone`
+            has the left neighbour, that of `triphone` and `dropping` has both neighbours, and that of `four` has two
+            left neighbours and one right. The broader terms of `dropping` only drop neighbours, whereas the other
+            schemes first replace phones by their classes. If null, the scheme is `triphone` when `classes` is set, and
+            `dropping` otherwise.
         position: Whether the terms also depend on the phone's position in its word.
         classes: One to three sets of broad phone classes, each `manner`, `place`, `clustered` or the path of a file. If
             unset, one set that suits the phones is chosen.
         min_count: The number of occurrences that a context must exceed to have a term of its own.
-        own_weight: The weight, above 0 and below 1, of the own term of a context that was seen more than `min_count`
-            times. The broader terms share the rest.
-        own_side: The fraction of the broader terms' weight, from 0.5 to 1, that a phone's early states give to the term
-            with its left neighbour, and its late states to the term with its right neighbour.
-        schedule: The mixing-up schedule. Its `max_components` limits the mixtures of the full contexts. If that is
-            null, all the terms share a total of `gaussians`.
-        back_off_components: The largest number of components in the mixture of each broader term. Terms that serve only
-            contexts with no data have a fixed limit of 4, and silence and garbage get three times their term's limit.
+        own_weight: The weight, above 0 and below 1, of the full-context term in the sum, for a context that was seen
+            more than `min_count` times. The broader terms share the rest.
+        own_side: The fraction of the broader terms' weight, from 0.5 to 1, that goes to the term which keeps the
+            neighbouring phone nearer to the HMM state. That is the left neighbour for a phone's early states, and the
+            right neighbour for its late states.
+        schedule: The mixing-up schedule. `schedule.max_components` limits the size of each full-context term's mixture.
+            If it is null, a total of `schedule.gaussians` Gaussians is divided among all the terms.
+        back_off_components: The largest number of components in the mixture of each broader term. Terms that are used
+            only for contexts with no training data have a fixed limit of 4. The limit is tripled for the silence and
+            garbage phones.
         density: The kind of mixture component: `gaussian`, `pooled` for Gaussians that all share one variance vector,
             or `laplacian`.
         sharing: Where the terms' densities come from. With `none`, each term trains its own. With `inherited`, the
             terms share the previous model's densities, and each term has its own weights on them. With `adapted`, each
-            term has its own copies of those densities. In both cases, MAP adapts the weights and the means, and the
-            variances do not change.
-        prior_frames: The strength of the MAP prior with `sharing=inherited` or `sharing=adapted`. It is the number of
-            frames that each inherited weight counts for on average, and that each inherited or copied mean counts for.
+            term has its own copies of those densities. In the last two cases, MAP adapts the weights and the means, and
+            the variances do not change.
+        prior_frames: The strength of the MAP prior with `sharing=inherited` or `sharing=adapted`. In the MAP update,
+            each mean from the previous model counts as this many frames of data, and so does each mixture weight on
+            average.
     """
 
     iterations: int = 1
@@ -159,9 +165,9 @@ class Combine(Reestimate):
 
     @property
     def graph_context(self) -> GraphContext:
-        """This property gives the phone context that the stage's alignments must distinguish.
+        """This property gives the phonetic context that the stage's alignments must record for each phone.
 
-        It is the context of the full terms of the chosen `form`.
+        It is the most specific context that the back-off scheme `form` models, such as a triphone.
         """
         return WINDOWS[self._form].graph_context
 

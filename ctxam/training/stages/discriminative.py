@@ -138,15 +138,16 @@ class Discriminative(Stage, DiscriminativeAliases):
 class Mce(Discriminative):
     """This stage trains a model on lattices by minimum classification error (MCE).
 
-    The loss is sigmoid(zeta · d), where the misclassification measure d is a soft maximum of the competitors' scores
-    minus the reference's score. Each step picks the competitors from the lattices under the current model.
+    The loss is sigmoid(zeta · d). The misclassification measure d is the amount by which a soft maximum of the
+    competitors' scores exceeds the reference's score. The competitors are the incorrect word sequences in the lattice
+    that score highest under the current model, and are chosen again at each optimiser step.
 
     Args:
         competitors: The number of best incorrect word sequences that compete with each reference.
         eta: The sharpness of the soft maximum over the competitors' scores. A larger value favours the best competitor.
         zeta: The slope of the sigmoid that turns the misclassification measure into a smoothed error count.
-        length_power: The exponent of length normalisation, from 0 to 1. The misclassification measure of each piece of
-            an utterance is divided by (frames / 100) raised to this power.
+        length_power: The exponent of length normalisation, from 0 to 1. Utterances are cut into pieces at pauses, and
+            the misclassification measure of a piece with N frames is divided by (N / 100) raised to this power.
     """
 
     optimiser: partial = part(partial(torch.optim.SGD, lr=5.0))

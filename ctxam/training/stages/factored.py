@@ -57,7 +57,11 @@ class Factored(Network):
         require_setting(are_valid, "prior_scales", self.prior_scales, "three numbers of at least 0")
 
     def _continued(self, state: HybridState, phones: Phones) -> AcousticModel | None:
-        """Return the model with a copy of its factored network for fine-tuning, or None if no network fits."""
+        """Return the previous model with a copy of its factored network, for the stage to fine-tune.
+
+        The result is None if the model has no factored network with the stage's features, HMM states, `widths` and
+        architecture.
+        """
         scorer = state.model.scorer
         if not isinstance(scorer, FactoredScorer):
             report_dropped(scorer, "a factored hybrid has other outputs")

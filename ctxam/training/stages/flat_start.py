@@ -92,8 +92,9 @@ class Flat(Reestimate, Opening, FlatAliases):
     def iterate(self, state: State) -> State:
         """Run one iteration of flat-start training.
 
-        Each of the first `soft_iterations` iterations makes one Baum-Welch update of single densities, and up to two of
-        them use only a sample of the speech. The later iterations are those of `Reestimate`, and grow the mixtures.
+        Each of the first `soft_iterations` iterations makes one Baum-Welch update, with one density per state. Up to
+        two of the earliest use only a sample of the speech, to save time. The later iterations are those of
+        `Reestimate`, and grow the mixtures.
 
         Args:
             state: The state that `setup` or the previous iteration returned.
@@ -118,8 +119,8 @@ class FlatStart(Flat):
     """This stage trains a monophone GMM-HMM from a flat start, using only the transcripts and the lexicon.
 
     Args:
-        soft_iterations: The number of first iterations that use Baum-Welch training of single densities, regardless of
-            `viterbi`. It must be at least 1.
+        soft_iterations: The number of initial iterations that use Baum-Welch training with one density per state, even
+            if `viterbi` is true. It must be at least 1.
         density: The kind of mixture component: `gaussian`, `pooled` for Gaussians that all share one variance vector,
             or `laplacian`.
         states: The number of left-to-right HMM states of each speech phone.
@@ -131,9 +132,10 @@ class FlatStart(Flat):
         transitions: How transition probabilities are tied in this stage and later ones: one set per tied state
             (`emission`), or one set per state of each phone (`state`).
         deltas: The number of orders of time derivatives that are appended to each frame, from 0 to 4.
-        built_in: Whether a built-in model takes the place of this stage. That happens only if another stage follows,
-            the features are the default MFCCs, the lexicon's phones are IPA, ARPAbet or letters, and this stage has
-            `hours=0.5`, `shortest=true` and no other changed setting. The built-in model keeps its own phone set.
+        built_in: Whether to skip this stage's training, and pass one of ctxam's pretrained models to the next stage
+            instead. That happens only if another stage follows, the features are the default MFCCs, the lexicon's
+            phones are IPA, ARPAbet or letters, and this stage has `hours=0.5`, `shortest=true` and no other changed
+            setting. The pretrained model keeps its own phone set.
     """
 
     states: int = 3
@@ -177,8 +179,8 @@ class LandmarkStart(Flat):
     analysis (PCA).
 
     Args:
-        soft_iterations: The number of first iterations that use Baum-Welch training of single densities, regardless of
-            `viterbi`. It must be at least 1.
+        soft_iterations: The number of initial iterations that use Baum-Welch training with one density per state, even
+            if `viterbi` is true. It must be at least 1.
         density: The kind of mixture component: `gaussian`, `pooled` for Gaussians that all share one variance vector,
             or `laplacian`.
         dimension: The number of principal components of the features that are kept.

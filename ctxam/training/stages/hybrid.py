@@ -51,8 +51,8 @@ class HybridState(TrainerState):
 def _take_over_weights(new: NetworkScorer, old: NetworkScorer) -> None:
     """Copy each weight of the trained network `old` into the network `new`, if the weight has the same shape in both.
 
-    The two networks have different output labels. If their classes or settings differ too, nothing is copied and a
-    warning is logged.
+    This function is for networks whose outputs are different sets of tied states. If the networks' Python classes or
+    settings differ too, nothing is copied and a warning is logged.
     """
     if (old.encoder.kind, old.encoder.settings) != (new.encoder.kind, new.encoder.settings):
         report_dropped(old, "the stage has other outputs and another network")
@@ -61,7 +61,8 @@ def _take_over_weights(new: NetworkScorer, old: NetworkScorer) -> None:
     fitting = {key: trained for key, trained in old.encoder.state_dict().items() if trained.shape == fresh[key].shape}
     new.encoder.load_state_dict(fresh | fitting)
     log.info(
-        "The stage's network has other output labels, so it keeps %d of the trained network's %d weight tensors.",
+        "The stage's network has different output labels from the trained network, so it reuses the weight tensors "
+        "whose shapes match: %d of %d.",
         len(fitting),
         len(fresh),
     )
@@ -87,10 +88,12 @@ class Network(NetworkStage, NetworkAliases):
         chunk: The number of consecutive frames in each training chunk. If unset, it is the network's own `chunk`
             attribute, or else 64.
         tying: A method for tying the states anew, such as `DecisionTrees()`. If unset, the previous model's tying is
-            kept, unless `contexts.states` or `silence_states` is set, which gives monophones.
+            kept, unless `contexts.states` or `silence_states` is set, in which case the network's outputs are monophone
+            states.
         contexts: The context-dependent units whose states `tying` ties.
         alignment: The options that say when and how the speech is aligned to give the frame labels.
-        silence_states: A new number of HMM states for the silence and garbage phones. If unset, they keep their states.
+        silence_states: A new number of HMM states for the silence and garbage phones. If unset, they keep the number
+            that they have in the previous model.
         features: The feature extractor for the network. If unset, the network uses the previous model's features,
             including any speaker adaptation.
         settle: The early-stopping threshold. Training stops once the development frame accuracy changes by fewer than

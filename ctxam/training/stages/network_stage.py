@@ -38,7 +38,10 @@ def normalisation(front_end: FrontEnd, data: TrainingData) -> tuple[Tensor, Tens
 
 
 def with_features(state: S, extractor: Extractor, deltas: int) -> S:
-    """Return `state` with its model and its speech switched to the features of `extractor`, without adaptation."""
+    """Return `state` with its model's front end and its training features replaced by those of `extractor`.
+
+    The new front end appends `deltas` orders of time derivatives, and there is no speaker adaptation.
+    """
     fitted = state.data.sets.store("train", extractor, state.data.speeds).extractor
     model = state.model.replace(front_end=FrontEnd.deltas(fitted, deltas).to(state.data.device), adaptation=None)
     return replace(state, model=model)._with_features(state.data.features_for(model))
@@ -57,10 +60,11 @@ class NetworkStage(Stage):
     """This is the base class of the stages that train a neural network, with one epoch per iteration.
 
     Args:
-        network: The network, as a `functools.partial` of a module that is built from its numbers of inputs and outputs.
+        network: The network, as a `functools.partial` of a module class whose first arguments are the input dimension
+            and the number of outputs.
         optimiser: The optimiser, as a `functools.partial` of any torch optimiser.
         scheduler: The learning-rate schedule, as a `functools.partial` of any torch scheduler. It steps after each
-            update.
+            update, except that `ReduceLROnPlateau` steps once per epoch.
         trainer: The training loop's precision, gradient clipping and accumulation, weight averaging and checkpoints.
         augmentation: The random changes that are made to the features of each minibatch.
         batch_frames: The number of output frames in a minibatch, on each rank.
@@ -90,7 +94,7 @@ class NetworkStage(Stage):
         require_setting(0 <= self.deltas <= 4, "deltas", self.deltas, "from 0 to 4")
 
     def _try_scheduler(self) -> None:
-        """Build the scheduler once, so that a wrong key is refused before the earlier stages train."""
+        """Build a trial scheduler, so that an invalid `scheduler` setting is reported before any stage trains."""
         require(isinstance(self.scheduler, partial), "scheduler must be a functools.partial of a torch scheduler.")
         if self.scheduler.func is WarmupDecay and not self.scheduler.keywords:
             return  # the default scheduler needs no check, and building an optimiser takes two seconds of imports
@@ -103,7 +107,11 @@ class NetworkStage(Stage):
             raise CtxamError(f"scheduler: {error}") from error
 
     def _fine_tuned(self, model: AcousticModel, scorer: Scorer) -> AcousticModel:
-        """Return `model` with a `scorer` to fine-tune. The tuned decoding weights stay, unless `lm_weight` is set."""
+        """Return `model` with its scorer replaced by `scorer`, the trained network that the stage will fine-tune.
+
+        The model keeps its tuned language-model weight and word penalty, unless the stage's `lm_weight` differs from
+        its default.
+        """
         is_set = self.lm_weight != defaults_of(self)["lm_weight"]
         return model.replace(scorer=scorer, weights=Weights(self.lm_weight) if is_set else model.weights)
 

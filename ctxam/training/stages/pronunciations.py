@@ -26,8 +26,9 @@ def reweigh(
 ) -> Lexicon:
     """Return `lexicon` with smoothed pronunciation and pause probabilities.
 
-    `said` counts the uses of each pronunciation, `followed` the uses that another word follows, and `paused` the uses
-    with a pause before that next word. Each word's most frequent pronunciation gets the probability 1.
+    `said` counts the occurrences of each pronunciation in the aligned speech. `followed` counts only those that are
+    followed by another word, and `paused` only those with a pause before that next word. Each word's most frequent
+    pronunciation gets the probability 1.
     """
     usual = (paused.total() + 1) / (followed.total() + 2)
     entries = []
@@ -48,7 +49,8 @@ class Pronunciations(Stage):
     All later alignment and decoding graphs use those probabilities.
 
     Args:
-        word_prior: The smoothing count that is added to each pronunciation, scaled by its probability in the lexicon.
+        word_prior: The smoothing count for pronunciation probabilities. It is multiplied by each pronunciation's
+            probability in the lexicon, and added to that pronunciation's number of occurrences.
         pause_prior: The smoothing count that pulls each pronunciation's pause probability towards the overall rate of
             pauses.
         beam: The beam width of the forced aligner, in log-likelihood units. A wider beam is slower, but fails on fewer

@@ -41,7 +41,8 @@ class Reestimate(Stage, ReestimateAliases):
         keep_counts: Whether to store the last update's occupancy counts in the model. The `Agglomerate` and
             `Interpolate` stages need them.
         schedule: The mixing-up schedule, which says how large the mixtures grow, and when.
-        floors: The floors and the variance prior of the maximum-likelihood update.
+        floors: The settings of the maximum-likelihood update: its floors on occupancies, variances and mixture weights,
+            and its variance prior.
     """
 
     iterations: int = 4
@@ -60,13 +61,14 @@ class Reestimate(Stage, ReestimateAliases):
     def trainer(self) -> GaussianTrainer:
         """This property gives the object that updates and grows the mixtures.
 
-        It applies `rule()` and `schedule` over the stage's `iterations` × `updates` updates.
+        It applies the M step that `rule()` returns, and spreads the mixing-up `schedule` over all the stage's EM
+        updates, of which there are `iterations` × `updates`.
         """
         return GaussianTrainer(self.rule(), self.schedule, self.iterations * self.updates, self.usual_gaussians)
 
     @property
     def graph_context(self) -> GraphContext:
-        """This property gives the phone context that the stage's alignments must distinguish.
+        """This property gives the phonetic context that the stage's alignments must record for each phone.
 
         The default is triphones. A subclass that gathers statistics for other contexts overrides it.
         """
@@ -76,7 +78,8 @@ class Reestimate(Stage, ReestimateAliases):
         """Return the update rule for the M step of EM.
 
         Returns:
-            The stage's `floors`. A subclass can override this method to use another rule.
+            The maximum-likelihood update that the stage's `floors` setting holds. A subclass can override this method
+            to use another rule.
         """
         return self.floors
 
@@ -92,7 +95,10 @@ class Reestimate(Stage, ReestimateAliases):
         return round(min(frames / 100, 18_000 * (frames / FIVE_HOURS) ** 0.5))
 
     def _rebuild_model(self, state: State, alignment: StateAlignment) -> tuple[State, StateAlignment]:
-        """Rebuild the model from the stage's first `alignment`, and return the state and alignment to train on."""
+        """Rebuild the model from the stage's first `alignment`, and return the state and alignment to train on.
+
+        By default, nothing changes. A subclass overrides this method, for example to tie the states anew.
+        """
         return state, alignment
 
     def occupancies(self, aligned: BatchAlignment, tying: Tying) -> Occupancies:
@@ -114,7 +120,8 @@ class Reestimate(Stage, ReestimateAliases):
     def iterate(self, state: State) -> State:
         """Align the speech, re-estimate the transition probabilities, and update the mixtures `updates` times.
 
-        In the last iteration, a speaker-adaptive model also gets its speaker-independent alignment mixtures.
+        For a speaker-adaptive model, the last iteration also trains a copy of the mixtures on unadapted features. That
+        copy is used for speech whose speaker has no fMLLR transform yet.
 
         Args:
             state: The state that `setup` or the previous iteration returned.

@@ -39,7 +39,10 @@ Sharing = Literal["none", "phone", "all", "inherited"]
 def _pooled_mixtures(
     statistics: ContextStatistics, tying: Tying, density: Density, across_phones: bool
 ) -> MixtureScorer:
-    """Return tied mixtures whose shared pools of densities start with one density per monophone state."""
+    """Return initial mixtures for the tied states, built from shared densities, one per monophone state.
+
+    Each mixture takes a few of the densities of its own phone, or of any phone if `across_phones` is true.
+    """
     means = statistics.gaussians(tying).mean
     contexts = statistics.known_contexts
     monophones = ListTying.monophones(statistics.phones, means.device)
@@ -97,9 +100,9 @@ class TiedStage(Reestimate, TiedAliases):
 
     @property
     def graph_context(self) -> GraphContext:
-        """This property gives the phone context that the stage's alignments must distinguish.
+        """This property gives the phonetic context that the stage's alignments must record for each phone.
 
-        It is derived from `contexts`, so that statistics can be gathered for each unit.
+        It is derived from the `contexts` setting, so that statistics can be gathered for each context-dependent unit.
         """
         return self.contexts.window.graph_context
 
@@ -114,14 +117,15 @@ class TiedStage(Reestimate, TiedAliases):
             lexicon: The model's lexicon, for a tying method that needs the words.
 
         Returns:
-            The new tying, with the method's findings for the stage's record.
+            The new state tying, and the tying method's diagnostics, which the stage writes to its `stage.json`.
         """
         return self.tying.tie(statistics, lexicon)
 
     def occupancies(self, aligned: BatchAlignment, tying: Tying) -> Occupancies:
         """Return the emissions (tied states) that each frame of a batch trains.
 
-        If the tying method's units overlap, as in count back-off, a frame trains every unit that covers its context.
+        With some tying methods, such as count back-off, a frame belongs to several units, for example to a triphone,
+        its biphones and its monophone. The frame then trains all of them.
 
         Args:
             aligned: The alignment of one batch.
@@ -195,7 +199,8 @@ class TreeStage(TiedStage):
             data: The stage's training data.
 
         Returns:
-            The first state of `Adapt` if `keep_larger_tree` applies, and otherwise a plain `State`.
+            The state that `Adapt.setup` returns if the previous model's tree is kept because of `keep_larger_tree`, and
+            otherwise a plain `State`.
         """
         if self == TreeStage(keep_larger_tree=True) and isinstance(model.scorer, MixtureScorer):
             (frames,) = data.ranks.total(data.features.store.lengths[data.features.indices].sum())
@@ -203,8 +208,8 @@ class TreeStage(TiedStage):
             if model.scorer.num_emissions > supported:
                 sizes = supported, model.scorer.num_emissions
                 log.info(
-                    "The training speech is enough for only %d tied states, so the model keeps its %d tied states and "
-                    "is adapted to the speech.",
+                    "The training speech is enough for a new tree of only %d tied states, so the model keeps its "
+                    "larger tree of %d tied states and is adapted to the speech instead.",
                     *sizes,
                 )
                 return Adapt().setup(model, data)
@@ -238,8 +243,9 @@ class TreeStage(TiedStage):
 class UntiedStage(TiedStage):
     """This stage trains untied triphones, in which each frequent context has its own states.
 
-    By default, each state of a rare context backs off to a pooled biphone state. With `keep_counts`, rare contexts back
-    off to the monophone instead, because `Agglomerate` merges whole phone models and not single states.
+    By default, each state of a rare context backs off to a biphone state, which it shares with other rare contexts.
+    With `keep_counts`, rare contexts back off to the monophone instead, because `Agglomerate` merges whole phone models
+    and not single states.
     """
 
     tying: TyingMethod = part(Untied(pools=None))
@@ -270,7 +276,8 @@ class TwoStepStage(TiedStage):
 class GeneralisedStage(TiedStage):
     """This stage trains generalised triphones, which are clustered bottom-up as whole models.
 
-    All the states of two contexts are merged together. See `ctxam.tying.GeneralisedTriphones`.
+    When two triphones are merged, each state of one is tied to the corresponding state of the other. See
+    `ctxam.tying.GeneralisedTriphones`.
     """
 
     tying: TyingMethod = part(GeneralisedTriphones())

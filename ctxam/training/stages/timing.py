@@ -56,7 +56,7 @@ def with_wrong_words(
 
 
 def right_phones(words: Sequence[Word], truth: Sequence[Word]) -> list[bool]:
-    """Return, for each phone of `words`, whether the alignment `truth` has the same phone at its midpoint."""
+    """Return, for each phone of `words`, whether the alignment `truth` has the same phone at that phone's midpoint."""
     true = [phone for word in truth for phone in word.phones]
     phones = [phone for word in words for phone in word.phones]
     middles = [(phone.start + phone.end) / 2 for phone in phones]
@@ -126,7 +126,7 @@ def calibrated(found: list[CalibrationExample], timing: Timing) -> Timing:
 
 @dataclass(kw_only=True)
 class TimingStage(Stage):
-    """This stage calibrates the model's word and phone confidences, and turns on refined boundaries.
+    """This stage calibrates the model's word and phone confidences, and turns on sub-frame boundary times.
 
     It replaces some words of the development transcripts with wrong ones, aligns the speech, and fits the confidences
     to tell the right words from the wrong ones.
