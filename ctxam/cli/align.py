@@ -36,7 +36,7 @@ def _draw(out: Path, result: Alignment) -> None:
     if result.words:
         draw_alignment(out / PICTURE, result.utterance, result.words)
     else:
-        log.warning("%s was not aligned, so it has no picture.", result.utterance.id)
+        log.warning("%s was not aligned, so the spectrogram that picture= asks for was not drawn.", result.utterance.id)
 
 
 def check_settings(config: DictConfig) -> None:
@@ -84,7 +84,7 @@ def aligner_for(model: Model, config: DictConfig, resources: Resources | None = 
 
 
 def require_picture(config: DictConfig, names: list[str]) -> None:
-    """Raise a `CtxamError` if `picture=` is set and is not one of the utterance ids `names`."""
+    """Raise a `CtxamError` if `picture=`, the utterance to draw, is set but is not among the utterance ids `names`."""
     if config.picture and config.picture not in names:
         raise CtxamError(f'{config.data} has no utterance "{config.picture}". Give an id such as {min(names)}.')
 

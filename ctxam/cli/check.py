@@ -41,9 +41,10 @@ def _print_sizes(usable: Sequence[Utterance], examined: Sequence[UtteranceCheck]
 
 
 def _print_pronunciations(usable: Sequence[Utterance], given: Lexicon, lexicon: Lexicon) -> None:
-    """Print the words that the `given` lexicon lacks, the substituted phones and the rare phones.
+    """Print the unknown words of the `usable` utterances, the phones that are replaced, and the rare phones.
 
-    `lexicon` also holds the guessed pronunciations, and is written in the model's phones.
+    A word is unknown if the lexicon `given` lacks it. A phone is replaced by the model's nearest phones if the model
+    lacks it. `lexicon` is `given` with the guessed pronunciations added, and uses the model's phones.
     """
     written = lexicon.written
     print(f"Lexicon: {len(given)} words, {len(given.phones)} phones")

@@ -41,8 +41,8 @@ PLANS = {
 def is_cached(module: str, kernel: str) -> bool:
     """Return whether numba's disk cache holds the compiled function `kernel` of the source file `module`.
 
-    `module` is a path relative to the ctxam package. Every cache folder that numba might use is searched, and code
-    compiled for any CPU counts.
+    `module` is a path relative to the ctxam package. Every cache folder that numba might use is searched, and the
+    result is True even if the cached code was compiled for another CPU.
     """
     source = PACKAGE / module
     index = f"{source.stem}.{kernel}-*.py{sys.version_info.major}{sys.version_info.minor}*.nbi"

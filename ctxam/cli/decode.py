@@ -50,7 +50,10 @@ def _report(
 
 
 def run(config: DictConfig) -> float | None:
-    """Decode `data=` into `out=`. Return the WER in per cent for a Hydra sweeper, or None without references."""
+    """Decode `data=`, and write the results into `out=`.
+
+    The result is the WER in per cent, for a Hydra sweeper to minimise, or None if there are no reference transcripts.
+    """
     require_setting(
         config.nbest is None or 1 <= config.nbest <= MAX_NBEST, "nbest", config.nbest, f"from 1 to {MAX_NBEST:,}"
     )
@@ -59,7 +62,10 @@ def run(config: DictConfig) -> float | None:
     needs_lattices = (
         config.nbest or config.rescore or config.times or model.context_width > 1 or is_large(Path(config.lm))
     )
-    require(needs_lattices or config.lattice_beam is None, "lattice_beam needs nbest=, rescore= or times=true.")
+    require(
+        needs_lattices or config.lattice_beam is None,
+        "lattice_beam needs nbest=, rescore= or times=true, because this command makes no lattices without them.",
+    )
     with computing(config) as (resources, output):
         utterances = read_data(config, resources, output)
         recogniser = Recogniser(

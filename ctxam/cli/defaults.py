@@ -33,9 +33,10 @@ def _defaults(kind: Any) -> dict[str, Any]:
 
 
 def with_defaults(value: Any, default: Any = None) -> Any:
-    """Return a config's `value` as plain data, with the default of every key that an object in it leaves unset.
+    """Return a part of a config, `value`, as plain dicts, lists and scalars, with every unset key at its default.
 
-    `default` is the default value that `value` overrides. It supplies the keys if `value` has no `_target_`.
+    A dict with a `_target_` takes its defaults from the arguments of that class. A dict without one takes them from
+    `default`, which is the settings object that the dict overrides.
     """
     if isinstance(value, partial):
         return with_defaults({"_target_": value.func, "_partial_": True, **value.keywords})

@@ -49,7 +49,10 @@ def _milliseconds(work: Callable[[], object], device: torch.device) -> float:
 
 
 def _block_faults(check: str, device: torch.device) -> Iterator[str]:
-    """Test each block size of the Triton kernels that the self-check `check` covers, and yield a message per fault."""
+    """Test the Triton kernels of the self-check named `check` at every block size that they may be launched with.
+
+    A message is yielded for each kernel and block size that fails.
+    """
     from ctxam.kernels.gpu.launcher import Launcher
     from ctxam.kernels.gpu.verification import PROGRAMS, block_fault
 

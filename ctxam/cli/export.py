@@ -64,7 +64,10 @@ def run(config: DictConfig) -> None:
     model = open_model(config)
     form = KaldiForm(model)
     with computing(config) as (resources, output), for_inference(model.to(resources.device)):
-        require(resources.ranks.size == 1, "`ctxam export` writes single archives. Run it in one process.")
+        require(
+            resources.ranks.size == 1,
+            "`ctxam export` cannot divide its Kaldi archives among several ranks. Run it in one process.",
+        )
         form.write(output.staged)
         if config.data:
             _write_alignments(form, config, resources, output)

@@ -161,7 +161,7 @@ def _launch(command: str, arguments: list[str]) -> None:
     )
     task: Callable[[Any], object] = run_job
     if (shown := _shown_config(flags)).cfg == "job":
-        require(not sweeping, "--cfg shows one job. Remove --multirun.")
+        require(not sweeping, "--cfg shows one job's config, not a sweep's. Remove --multirun.")
         flags = shown.other_flags
 
         def task(config: Any) -> None:

@@ -1,4 +1,4 @@
-"""Letting a command finish its work when the reader of its output has gone, as `head` does after a few lines."""
+"""Letting a command finish its work when its output is piped to a program that exits early, such as `head`."""
 
 import os
 import sys

@@ -1,4 +1,4 @@
-"""The model and the pronunciations that `align`, `check` and `adapt` choose from the same keys."""
+"""Choosing the model and the pronunciations from the config keys that `ctxam align`, `check` and `adapt` share."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -51,9 +51,10 @@ class ChosenModel(NamedTuple):
 
 
 def guesses(lexicon: Lexicon, utterances: Sequence[Utterance], guess: bool) -> Lexicon:
-    """Return guessed pronunciations for the words of `utterances` that `lexicon` lacks, or none without `guess`.
+    """Return a lexicon of guessed pronunciations for the words of `utterances` that `lexicon` lacks.
 
-    A warning is logged if the text seems to be in another language than the lexicon.
+    The result is empty if `guess` is False. A warning is logged if the text seems to be in another language than the
+    lexicon.
     """
     if warning := language_warning(words_of(utterances, lexicon), lexicon):
         log.warning("%s", warning)

@@ -21,7 +21,7 @@ from ctxam.search.searchers import tiny_search
 
 
 def _compile_token_passing() -> None:
-    """Compile the decoder's token-passing kernel, its largest, from dummy arguments and without running it.
+    """Compile the decoder's largest kernel, which does token passing, from dummy arguments and without running it.
 
     Running the kernel would need a decoding network, and building that network would first compile ten other kernels.
     """
@@ -50,7 +50,10 @@ DECODER_KERNELS = {"token passing": _compile_token_passing, "decoder": _decode}
 
 
 def rehearse(names: Iterable[str]) -> None:
-    """Compile the CPU kernels of `names`, which are keys of `DECODER_KERNELS` or of the self-checks `CHECKS`."""
+    """Make numba compile and cache the CPU kernels that `names` select.
+
+    Each name is a key of `DECODER_KERNELS`, or of `CHECKS`, the table of the kernels' self-checks.
+    """
     gc.disable()  # garbage collection would only slow this short-lived process, in which numba creates many objects
     torch.set_num_threads(1)
     for name in names:

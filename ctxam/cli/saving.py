@@ -38,8 +38,8 @@ def save_keeping(model: Model, out: Path) -> None:
 def update_in_place(model: Model, out: Path) -> None:
     """Replace the model in the folder `out` by `model`, which must give the same decoding results.
 
-    If `out` holds the unmodified model of a training run, the run records `model` as its own output, since the run's
-    results remain valid. The replaced model is kept beside `out`.
+    If `out` holds the unmodified model of a training run, the run's record of its output files is updated to accept
+    `model`, since the run's results remain valid. The replaced model moves to `OUT.earlier-NUMBER`.
     """
     run = out.resolve().parent
     if out.resolve().name != MODEL or not is_output_of("train", run):

@@ -17,7 +17,7 @@ def _errors(references: Mapping[str, Sequence[str]], ref: str, hyp: str) -> list
     hypotheses = read_transcripts(Path(hyp))
     require(
         references.keys() & hypotheses.keys(),
-        f"{hyp}: no line begins with an id of {ref}. Use the same utterance ids in both files.",
+        f"{hyp}: no line begins with an id that occurs in {ref}. Use the same utterance ids in both files.",
     )
     for names, fate in (
         (references.keys() - hypotheses.keys(), "have no hypothesis, and count as deleted"),

@@ -1,4 +1,7 @@
-"""The set-up that the commands share: joining the ranks, the output folder, the log, the model and the data."""
+"""The set-up that the commands share.
+
+It connects the distributed ranks, prepares the output folder and the log, and loads the model and the data.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -47,7 +50,11 @@ def given(config: DictConfig, *keys: str) -> dict[str, Any]:
 
 
 def search_settings(config: DictConfig, *more: str) -> dict[str, Any]:
-    """Return the decoder's weights and pruning limits that are set, and refuse bad values before any work."""
+    """Return the decoder's weights and pruning limits that `config` sets, as keyword arguments.
+
+    `more` names pruning keys to include besides `beam` and `max_active`. Bad values are refused here, before any
+    decoding starts.
+    """
     weights = given(config, "lm_weight", "word_penalty")
     pruning = given(config, "beam", "max_active", *more)
     Weights(**weights)
@@ -119,7 +126,11 @@ def named_model(config: DictConfig, name: str, lexicon: Lexicon | None) -> tuple
         model = load_model(name, allow=map(import_class, config.allow))
     if config.get("threshold") is not None:
         model = model.agglomerate(config.threshold, config.hierarchy)
-    require(config.get("threshold") is not None or not config.get("hierarchy"), "hierarchy= needs threshold= too.")
+    require(
+        config.get("threshold") is not None or not config.get("hierarchy"),
+        "hierarchy= needs threshold= too, because the phone hierarchy is used only when threshold= rebuilds the "
+        "model's back-off contexts.",
+    )
     return model, lexicon
 
 
@@ -142,7 +153,11 @@ def piped(config: DictConfig, out: Path) -> Path | None:
 
 
 def utterances_in(config: DictConfig, piped: Path | None) -> list[Utterance]:
-    """Read the utterances of `data=`, using `tiers=` and `language=` if the command has those keys."""
+    """Read the utterances of `data=`, using `tiers=` and `language=` if the command has those keys.
+
+    `piped` is the folder for the audio that the shell commands in a Kaldi `wav.scp` produce, or None if those commands
+    may not run.
+    """
     return read_utterances(config.data, piped, list(config.get("tiers") or ()), config.get("language"))
 
 

@@ -124,7 +124,11 @@ def _require_named_corpus(source: Source, out: Path) -> None:
 
 @caching_tokens()
 def run(config: DictConfig) -> float | None:
-    """Train into `out=`. Return the development WER in per cent for a Hydra sweeper, or None if there is none."""
+    """Train a model, and write it and the run's results into `out=`.
+
+    The result is the development set's WER in per cent, for a Hydra sweeper to minimise, or None if no such WER was
+    measured.
+    """
     recipe = Recipe(config, HydraConfig.get())
     source, extractor = recipe.built("corpus", Source), recipe.built("features", Extractor)
     allow = [*map(import_class, config.allow), *recipe.networks()]

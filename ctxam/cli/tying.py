@@ -22,8 +22,16 @@ def _trees(tying: Tying) -> TreeTying:
 
 
 def run(config: DictConfig) -> None:
-    """Print the trees, the tied states of a context or the ranked questions, or export the tying into `out=`."""
-    require(config.context or not config.position, "position= needs context=.")
+    """Show or export the state tying of `model=`.
+
+    `phone=` prints a phone's decision trees, `context=` prints the tied states of a phone in context, and `out=`
+    exports the tying. With none of those keys, or with `rank=` or `state=`, the trees' questions are listed in order of
+    their likelihood gain.
+    """
+    require(
+        config.context or not config.position,
+        "position= needs context=, since it gives the position in the word of that context's middle phone.",
+    )
     tying = open_model(config).hmms.tying
     if config.phone:
         print(reports.draw(_trees(tying), config.phone))

@@ -36,7 +36,10 @@ class BlendedScorer(Scorer):
         return self.scorers[0].num_emissions
 
     def sizes(self) -> dict[str, int]:
-        """Return the number of emissions, and the totals over all the scorers of parameters, Gaussians and the like."""
+        """Return the number of emissions, and each other count of `Scorer.sizes` summed over the blended scorers.
+
+        The other counts are those of the parameters and, for mixture scorers, of the mixtures and the Gaussians.
+        """
         totals = sum((Counter(scorer.sizes()) for scorer in self.scorers), Counter[str]())
         return dict(totals) | super().sizes()
 

@@ -7,9 +7,10 @@ from ctxam.emissions.scorer import Scorer
 
 
 class ChainScorer(Scorer):
-    """A scorer whose scores are the first `emissions` raw outputs of `encoder`, at every `subsampling`-th frame.
+    """The scorer of a lattice-free MMI model, which uses the outputs of `encoder` as scores with no softmax or prior.
 
-    Any further outputs of the encoder belong to a second head, and are not used for scoring.
+    It scores every `subsampling`-th frame. `emissions` is the number of emissions, whose scores are the encoder's first
+    outputs. Any further outputs belong to the head for cross-entropy regularisation, and are not used for scoring.
     """
 
     _decoding_beam = 12.0  # On LibriSpeech, a beam of 14 takes twice as long and lowers the WER by at most 0.3 points.

@@ -58,7 +58,10 @@ def call_with_lengths(network: nn.Module, features: Tensor, lengths: Tensor) -> 
 
 @torch.no_grad()
 def _probe(network: nn.Module, inputs: int, frames: int) -> Tensor:
-    """Return the network's valid outputs [T', E] for an input of `frames` frames of zeros."""
+    """Run the network on a sequence of zeros, and return its outputs [T', E] without any padding.
+
+    `frames` is the sequence's length, and `inputs` is the number of values in each frame.
+    """
     with evaluating(network):
         outputs, lengths = call_with_lengths(network, torch.zeros(1, frames, inputs), torch.tensor([frames]))
     return outputs[0, : int(lengths[0])]
@@ -67,9 +70,9 @@ def _probe(network: nn.Module, inputs: int, frames: int) -> Tensor:
 def frame_rate(network: nn.Module, inputs: int) -> FrameRate:
     """Return a network's subsampling factor, and the number of context frames that it needs at either end.
 
-    `inputs` is the number of values in each input frame. A network that takes lengths is run on inputs of several
-    lengths, and its output frames are counted. Any other network is assumed not to subsample, and declares its context
-    in an attribute `context`, which defaults to 0.
+    `inputs` is the number of values in each input frame. A network whose `forward` takes sequence lengths is run on
+    inputs of several lengths, and its output frames are counted. Any other network is assumed not to subsample, and
+    declares its context in an attribute `context`, which defaults to 0.
     """
     if not reads_lengths(network):
         return FrameRate(1, getattr(network, "context", 0))

@@ -18,15 +18,16 @@ class Encoder(nn.Module, Stored):
     """A module that normalises the frames and runs any network on them, as `(features, lengths) -> (outputs, lengths)`.
 
     Args:
-        kind: The network's class. It is built as `kind(inputs, outputs, **settings)`.
+        kind: The network's class. It is built as `kind(inputs, outputs, **settings)` if it accepts those arguments, and
+            otherwise as `kind(inputs, **settings)` followed by a linear output layer.
         settings: The other arguments of `kind`.
         outputs: The number of values in each output frame.
         mean: The mean of the frames, shape [D].
         scale: The reciprocal of the frames' standard deviation, shape [D].
         layers: The number of layers of a pretrained encoder whose outputs are concatenated in each frame. The network
             reads a weighted sum of those outputs, and the weights are learnt.
-        pretrained: The description and the layer numbers of a pretrained encoder to fine-tune inside this module. The
-            input frames are then blocks of audio samples.
+        pretrained: The arguments `description` and `layers` of a `SpeechEncoder`, which is a pretrained encoder that is
+            fine-tuned inside this module. The input frames are then blocks of audio samples.
         weights: A state dict to load.
         streams: Lists of feature columns. If they are given, each list is read by its own network, and the outputs are
             the mean of those networks' log posteriors.
@@ -69,7 +70,10 @@ class Encoder(nn.Module, Stored):
 
     @classmethod
     def on(cls, extractor: Extractor, network: Any, outputs: int, mean: Tensor, scale: Tensor) -> "Encoder":
-        """Build an untrained encoder for the frames of `extractor`. `network` is a `functools.partial` of a class."""
+        """Build an untrained encoder for the frames of `extractor`.
+
+        `network` is a `functools.partial` that holds the network's class and its settings.
+        """
         arguments = network.func, network.keywords, outputs
         if not isinstance(extractor, Pretrained):
             return cls(*arguments, mean, scale)
@@ -99,9 +103,10 @@ class Encoder(nn.Module, Stored):
         Args:
             features: Shape [B, T, D].
             lengths: The number of valid frames in each sequence, shape [B]. By default, all T.
-            stride: The number of input frames for each output. If the network subsamples more, its outputs repeat.
-            has_context: Whether `features` have `context` more frames at either end, which T and `lengths` do not
-                count. Otherwise the edge frames are repeated.
+            stride: The number of input frames for each output. If the network subsamples by a larger factor, its
+                outputs are repeated to give this frame rate.
+            has_context: Whether `features` already include the `self.context` extra frames that the network needs at
+                either end, which T and `lengths` do not count. Otherwise the first and last frames are repeated.
 
         Returns:
             The outputs, shape [B, ⌈T / stride⌉, outputs], and their lengths, shape [B].
@@ -156,8 +161,8 @@ class Encoder(nn.Module, Stored):
             outputs = call_with_lengths(network, features, lengths)[0][:, ::stride]
         require(
             outputs.shape[1:] == (wanted, self.outputs),
-            f"{self.kind.__name__} gave {outputs.shape[1]} frames of {outputs.shape[2]} values, not {wanted} of "
-            f"{self.outputs}. A network that returns fewer frames than it is given must take and return `lengths`, "
-            "or have an attribute `context` with the number of frames that it drops at either end.",
+            f"{self.kind.__name__} gave {outputs.shape[1]} frames of {outputs.shape[2]} values, not {wanted} frames "
+            f"of {self.outputs} values. A network that returns fewer frames than it is given must take and return "
+            "`lengths`, or have an attribute `context` with the number of frames that it drops at either end.",
         )
         return outputs.to(self.mean.dtype)

@@ -1,9 +1,10 @@
 """The factored hybrid (Raissi et al., 2020), in which no state is tied.
 
-Let l and r be the left and right phones, and c the centre phone with its state and whether it ends a word. Then
-`p(l, c, r | x) = p(l | x) · p(c | l, x) · p(r | c, x)`, and each factor is divided by its own prior. The paper also
-conditions the last factor on l, which would need a softmax for each of ten thousand pairs at every frame. Here, with L
-phones and C centre classes, a context's score is the sum of one entry of a table [L, C] and one of a table [C, L].
+Let l and r be the left and right phones, and c the centre class: the centre phone, its HMM state and whether the phone
+ends a word. For a frame x, `p(l, c, r | x) = p(l | x) · p(c | l, x) · p(r | c, x)`, and each factor is divided by its
+own prior. The paper also conditions the last factor on l, which would need a softmax for each of ten thousand pairs
+(l, c) at every frame. Here, with L phones and C centre classes, each frame has a table [L, C] of scores for (l, c) and
+a table [C, L] of scores for (c, r). The score of (l, c, r) is the sum of one entry from each table.
 """
 
 import math
@@ -46,7 +47,8 @@ class _Head(nn.Module):
     def forward(self, frames: Tensor, given: Tensor | None = None) -> Tensor:
         """Map `frames` [..., width] to log posteriors [..., classes], conditioned on the labels `given` [...].
 
-        Without `given`, the result has every conditioning label in turn, shape [..., labels, classes].
+        If `given` is None, the posteriors are computed for every possible conditioning label, and have the shape
+        [..., labels, classes].
         """
         hidden = frames[..., None, :] + self.embeddings.weight if given is None else frames + self.embeddings(given)
         return self.output(hidden.relu_()).log_softmax(-1)
@@ -92,7 +94,7 @@ class FactoredNetwork(nn.Module, Stored):
         return len(self.phones), centre_classes(self.phones)
 
     def factors(self, outputs: Tensor, left: Tensor | None = None, centre: Tensor | None = None) -> list[Tensor]:
-        """Return log p(l), log p(c | l) and log p(r | c) for left phone l, centre state c and right phone r.
+        """Return log p(l), log p(c | l) and log p(r | c) for left phone l, centre class c and right phone r.
 
         `outputs` are the encoder's outputs. The second and third factors are conditioned on the labels `left` and
         `centre`. If a label is None, the factor gets an extra axis over all values of that label.
@@ -117,12 +119,13 @@ class FactoredNetwork(nn.Module, Stored):
 
 
 class FactoredScorer(FrameScorer):
-    """The scorer of a factored hybrid, in which each emission is one state in one context.
+    """The scorer of a factored hybrid, in which each emission is one HMM state in one triphone context.
 
-    `expand_contexts` makes a scorer with emissions for all the contexts that a graph has.
+    A centre class is an HMM state of the centre phone, together with whether that phone ends a word. `expand_contexts`
+    makes a scorer with emissions for all the contexts that a graph has.
 
     Args:
-        posteriors: The network.
+        posteriors: The network that gives the posteriors of the left phone, the centre class and the right phone.
         log_priors: The log priors of the left phone, of the centre class given the left phone, and of the right phone
             given the centre class, concatenated. The shape is [L + 2·L·C], for L phones and C centre classes.
         prior_scales: The scale of each of those three priors.
@@ -147,7 +150,8 @@ class FactoredScorer(FrameScorer):
         """Return the HMMs and the scorer with which the training of the network `posteriors` starts.
 
         The returned HMMs have emissions only for the monophones, until `expand_contexts` adds other contexts, and the
-        scorer's priors are not yet set. The transitions of `monophones` must be tied by phone and state.
+        scorer's priors are not yet set. The transition probabilities come from the HMMs `monophones`, where they must
+        depend only on the phone and the state.
         """
         neighbours, classes = posteriors.shape
         states = monophones.log_transitions.new_zeros(0, dtype=torch.int64)
@@ -158,7 +162,7 @@ class FactoredScorer(FrameScorer):
 
     @property
     def encoder(self) -> Encoder:
-        """The encoder network, without the softmax heads for the centre state and the right phone."""
+        """The encoder network, without the softmax heads for the centre class and the right phone."""
         return self.posteriors.encoder
 
     @property
@@ -181,10 +185,11 @@ class FactoredScorer(FrameScorer):
         return 2 * math.prod(self.posteriors.shape)
 
     def labels(self, hmms: HMMs, contexts: Tensor) -> Tensor:
-        """Return the network's target label for each HMM state of `contexts` [C, 4], shape [C, K].
+        """Return the network's target label for each HMM state of N triphones, shape [N, K] for up to K states a phone.
 
-        A label encodes the left phone, the centre class and the right phone. It is `NO_STATE` beyond a phone's last
-        state.
+        Each row of `contexts` [N, 4] holds the left, centre and right phones and the centre phone's position in its
+        word. A label encodes the left phone, the centre class and the right phone. It is `NO_STATE` beyond a phone's
+        last state.
         """
         phones = self.posteriors.phones
         neighbours, classes = self.posteriors.shape
@@ -274,7 +279,10 @@ class FactoredScorer(FrameScorer):
         return Scores(values, terms=self._terms())
 
     def hits(self, features: Tensor, offsets: Tensor, labels: Tensor) -> Tensor:
-        """Return whether the most likely centre class, given the true left phone, is correct at each frame: [N]."""
+        """Return whether the network predicts the centre class of each frame's true label in `labels`, shape [N].
+
+        The prediction is the most likely centre class given the true left phone.
+        """
         left, centre, _ = self.posteriors.split(labels.clamp(min=0))
         _, centres, _ = self.posteriors.factors(self._outputs(features, offsets), left, centre)
         return (centres.argmax(1) == centre) & (labels != IGNORED)

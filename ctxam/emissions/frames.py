@@ -1,4 +1,4 @@
-"""Running a scorer that may take lengths, and may return fewer frames than it is given."""
+"""Running a scorer whose `forward` may take sequence lengths, and may return fewer frames than it is given."""
 
 import inspect
 from collections.abc import Iterator, Sequence
@@ -40,7 +40,8 @@ def score_padded(module: nn.Module, features: Tensor, lengths: Tensor) -> tuple[
     fitting = own_lengths.shape == lengths.shape and not own_lengths.is_floating_point()
     require(
         fitting and ((own_lengths >= 0) & (own_lengths <= lengths.clamp(max=scores.shape[1]))).all(),
-        f"{name} gave the lengths {own_lengths.tolist()}, which do not fit its scores {list(scores.shape)}.",
+        f"{name} gave the lengths {own_lengths.tolist()}, which do not fit its scores {list(scores.shape)}. "
+        "Each utterance needs one integer length, from 0 to its number of frames in the input and in the scores.",
     )
     return scores, own_lengths
 
@@ -48,7 +49,8 @@ def score_padded(module: nn.Module, features: Tensor, lengths: Tensor) -> tuple[
 def score_utterances(module: nn.Module, utterances: Sequence[Tensor], emissions: int) -> list[Tensor]:
     """Return the scores [T', `emissions`] of each of the `utterances` [T, D].
 
-    A module that takes lengths gets one padded batch. Any other module gets one utterance at a time.
+    A module whose `forward` has a parameter `lengths` gets one padded batch. Any other module gets one utterance at a
+    time.
     """
     if len(utterances) == 1 or takes_lengths(module):
         lengths = torch.tensor([len(utterance) for utterance in utterances], device=utterances[0].device)
@@ -67,11 +69,12 @@ def score_utterances(module: nn.Module, utterances: Sequence[Tensor], emissions:
 
 
 def frame_edges(inputs: int, outputs: int) -> np.ndarray:
-    """Map a network's `outputs` output frames to boundaries among its `inputs` input frames, shape [outputs + 1].
+    """Return the index of the input frame at which each of a network's output frames begins, shape [outputs + 1].
 
-    Entry i is the input frame at which output frame i begins, and the last entry is the end. The network is assumed to
-    subsample by an integer stride. It may drop an incomplete stride of input frames at the end, and also some frames of
-    context at both ends. If no integer stride fits `inputs` and `outputs`, the output frames are spaced evenly.
+    `inputs` and `outputs` are the numbers of input and output frames. The last entry is the index at which the last
+    output frame ends. The network is assumed to subsample by an integer stride. It may drop an incomplete stride of
+    input frames at the end, and also some frames of context at both ends. If no integer stride fits `inputs` and
+    `outputs`, the output frames are spaced evenly.
     """
     steps = np.arange(outputs + 1)
     if outputs in (0, inputs):

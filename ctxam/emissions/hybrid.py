@@ -27,7 +27,11 @@ class FrameScorer(Scorer):
         return self.num_emissions
 
     def labels(self, hmms: HMMs, contexts: Tensor) -> Tensor:
-        """Return the network's target label for each HMM state of `contexts` [C, 2·width + 2], shape [C, K]."""
+        """Return the network's target label for each HMM state of C phones in context, shape [C, K].
+
+        Each row of `contexts` [C, 2·width + 2] holds a phone with `width` neighbours on either side, followed by the
+        phone's position in its word. K is the largest number of states that a phone has.
+        """
         return hmms.tying(contexts)
 
     @abstractmethod
@@ -36,14 +40,17 @@ class FrameScorer(Scorer):
 
     @abstractmethod
     def hits(self, features: Tensor, offsets: Tensor, labels: Tensor) -> Tensor:
-        """Return whether the network predicts each of `labels` [N], for concatenated utterances [N, D]."""
+        """Return whether the network predicts each frame's true label in `labels` [N], shape [N].
+
+        `features` [N, D] holds concatenated utterances, and `offsets` has each utterance's first frame, followed by N.
+        """
 
 
 class NetworkScorer(FrameScorer):
     """A hybrid scorer, whose scores are log posteriors minus `prior_scale` times `log_priors` [E].
 
-    Each stream of feature columns has its own network, which is built as `kind(inputs, E, **settings)`. `Encoder`
-    describes the other arguments.
+    Each of `streams` is a list of feature columns that is read by its own network, which is built as
+    `kind(inputs, E, **settings)`. `Encoder` describes the other arguments.
     """
 
     log_priors: Tensor

@@ -89,9 +89,10 @@ def _same(first: Tensor, second: Tensor) -> bool:
 
 
 class MixtureScorer(Scorer):
-    """A scorer with E mixtures that have K components in all, each of which is a weight on one of G densities.
+    """A scorer in which each of E emissions is a mixture of Gaussian or Laplacian densities.
 
-    Mixtures may share densities. The parameters are unconstrained, so any values are a valid model.
+    The mixtures have K components in all. A component is a mixture weight together with the index of one of G
+    densities, so mixtures may share densities. The parameters are unconstrained, so any values are a valid model.
 
     Args:
         means: The mean of each density, shape [G, D].
@@ -99,7 +100,7 @@ class MixtureScorer(Scorer):
             Laplacians, the log mean absolute deviations that all densities share, shape [1, D].
         logits: The logit of each component, shape [K]. A mixture's weights are the softmax of its logits.
         offsets: Mixture e has the components from `offsets[e]` up to `offsets[e + 1]`, shape [E + 1].
-        densities: The density of each component, shape [K].
+        densities: The index of each component's density, shape [K].
     """
 
     laplacian: ClassVar[bool]
@@ -174,8 +175,8 @@ class MixtureScorer(Scorer):
         """Report the size of the scorer, for a run's summary.
 
         Returns:
-            The numbers of `emissions`, `parameters`, `mixtures` and `gaussians`. The last counts the distinct
-            densities.
+            The numbers of `emissions`, `parameters`, `mixtures` and `gaussians`. The entry `gaussians` counts the
+            distinct densities, whether they are Gaussians or Laplacians.
         """
         return super().sizes() | {"mixtures": self.num_emissions, "gaussians": len(self.means)}
 
@@ -183,7 +184,8 @@ class MixtureScorer(Scorer):
     def step_sizes(self, occupancy: Tensor, prior_frames: float) -> dict[str, Tensor]:
         """Give the standard error of each parameter, as the scale of its gradient step.
 
-        In these units, plain gradient descent follows the natural gradient, as extended Baum-Welch does.
+        When each parameter is measured in units of its standard error, plain gradient descent follows the natural
+        gradient, as extended Baum-Welch does.
 
         Args:
             occupancy: The number of frames of each emission, shape [E].
@@ -203,7 +205,7 @@ class MixtureScorer(Scorer):
 
     @property
     def pooled(self) -> bool:
-        """Whether all densities share one row of variances or deviations.
+        """Whether all densities share one vector of variances, or of mean absolute deviations for Laplacians.
 
         Laplacians always do. Gaussians do if `log_spreads` has one row and there are several densities.
         """
@@ -319,15 +321,16 @@ class GaussianMixtures(MixtureScorer):
     """A scorer in which each emission is a mixture of Gaussians with diagonal covariance.
 
     Build one with `from_sizes`, `from_parameters` or `single`. Train it by gradient descent, or by EM with `accumulate`
-    and `MaximumLikelihood`. There are E mixtures with K components in all, and each component is a weight on one of G
-    Gaussians, which mixtures may share. The parameters are unconstrained, so any values are a valid model.
+    and `MaximumLikelihood`. There are E mixtures with K components in all, and each component is a mixture weight
+    together with the index of one of G Gaussians, so mixtures may share Gaussians. The parameters are unconstrained, so
+    any values are a valid model.
 
     Args:
         means: The mean of each Gaussian, shape [G, D].
         log_spreads: The log variances, shape [G, D], or [1, D] if all Gaussians share them.
         logits: The logit of each component, shape [K]. A mixture's weights are the softmax of its logits.
         offsets: Mixture e has the components from `offsets[e]` up to `offsets[e + 1]`, shape [E + 1].
-        densities: The Gaussian of each component, shape [K].
+        densities: The index of each component's Gaussian, shape [K].
     """
 
     laplacian = False
@@ -364,13 +367,13 @@ class GaussianMixtures(MixtureScorer):
     def from_sizes(cls, emissions: int, components: int, dimension: int) -> Self:
         """Return untrained mixtures, for features of about zero mean and unit variance.
 
-        The weights are equal and the variances are 1. The means are drawn near zero from torch's generator, so that
-        EM or gradient descent can draw the components apart.
+        The weights are equal and the variances are 1. The means are random values near zero from torch's global
+        generator. They differ so that EM or gradient descent can separate the components.
 
         Args:
             emissions: The number of mixtures, which is the number of scores for each frame.
             components: The number of Gaussians in each mixture.
-            dimension: The size of a frame.
+            dimension: The number of values in a frame.
         """
         for name, size in {"emissions": emissions, "components": components, "dimension": dimension}.items():
             require(isinstance(size, Integral) and size > 0, f"{name} must be a positive whole number, not {size!r}.")
@@ -415,6 +418,6 @@ class GaussianMixtures(MixtureScorer):
 
 
 class LaplacianMixtures(MixtureScorer):
-    """Mixtures of Laplacian densities, which all share one row of mean absolute deviations."""
+    """Mixtures of Laplacian densities, which all share one vector of mean absolute deviations."""
 
     laplacian = True

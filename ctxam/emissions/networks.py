@@ -1,8 +1,8 @@
 """The built-in networks for hybrid and lattice-free MMI models.
 
-The networks take no lengths. Each declares a `context`, so it is given that many extra frames at either end, for which
-it gives no output. A network that declares a `stride` is also passed that number in training, and then gives an output
-only for every `stride`-th frame.
+The networks take no sequence lengths. Each has an attribute `context`, and is given that many extra frames at either
+end, for which it gives no output. A network that has an attribute `stride` is also passed that number in training, and
+then gives an output only for every `stride`-th frame.
 """
 
 import math
@@ -19,7 +19,10 @@ VARIANCE_FLOOR = 0.01  # keeps the gradient of a pooled standard deviation finit
 
 
 def _spliced(frames: Tensor, offsets: tuple[int, ...]) -> Tensor:
-    """Concatenate the frames at the increasing `offsets`: [B, T, D] -> [B, T − span of offsets, D · len(offsets)]."""
+    """Splice `frames` [B, T, D] by concatenating, at each time, the frames at the increasing time `offsets`.
+
+    There is no padding, so the result has shape [B, T − (last offset − first offset), D · len(offsets)].
+    """
     count = frames.shape[1] - (offsets[-1] - offsets[0])
     return torch.cat([frames.narrow(1, offset - offsets[0], count) for offset in offsets], dim=2)
 
@@ -34,7 +37,7 @@ def _rectified(layer: nn.Linear, frames: Tensor) -> Tensor:
 
 
 def _moving_means(frames: Tensor, reach: int) -> Tensor:
-    """Return the means [B, T, D] of `frames` [B, T, D] over up to `reach` frames on either side of each."""
+    """Return the moving average [B, T, D] of `frames` [B, T, D], over up to `reach` frames on either side."""
     places = torch.arange(frames.shape[1], device=frames.device)
     starts, ends = (places - reach).clamp(min=0), (places + reach + 1).clamp(max=len(places))
     # The overall mean is subtracted first, so that the cumulative sums of a long recording keep their precision.
@@ -117,7 +120,10 @@ class _Convolutions(nn.ModuleList):
 
 
 class _StatisticsPooling(nn.Module):
-    """A layer that adds a projection of a moving mean and standard deviation, which characterise the speaker."""
+    """A layer that adds to each frame a projection of the hidden units' moving mean and standard deviation.
+
+    Those statistics characterise the speaker.
+    """
 
     def __init__(self, width: int, bottleneck: int) -> None:
         super().__init__()

@@ -67,7 +67,7 @@ def _without_idle_components(scorer: MixtureScorer, counts: Tensor) -> tuple[Mix
 
 @torch.no_grad()
 def mixtures_sharing(pool: MixtureScorer, means: Tensor, allowed: Tensor) -> MixtureScorer:
-    """Build mixtures that share the densities of `pool`, a scorer with one density for each emission.
+    """Build E new mixtures that share the G densities of `pool`, a scorer whose emissions each have one density.
 
     New mixture e takes the few densities under which row e of `means` [E, D] is most likely. The mask `allowed` [E, G]
     says which densities each mixture may take.

@@ -15,7 +15,10 @@ from ctxam.runtime.stored import Stored
 
 
 class StateSegments(NamedTuple):
-    """U segments of frames, each within one utterance and scored by one emission. The `ends` are exclusive."""
+    """U segments of frames, each of which lies within one utterance and is scored by one emission.
+
+    `starts` and `ends` are indices into the concatenated frames of a batch, and the `ends` are exclusive.
+    """
 
     emissions: Tensor  # [U]
     starts: Tensor  # [U]
@@ -63,7 +66,7 @@ class Scorer(nn.Module, Stored, ScorerAliases, ABC):
 
     @property
     def lazy(self) -> bool:
-        """Whether `export` leaves the scoring to the kernels.
+        """Whether the alignment and decoding kernels compute scores on demand, instead of `export` computing them all.
 
         A lazy scorer never stores the scores of all emissions, so a batch takes far less memory. The default is false.
         """
@@ -86,7 +89,7 @@ class Scorer(nn.Module, Stored, ScorerAliases, ABC):
         return 1
 
     def sizes(self) -> dict[str, int]:
-        """Report the size of the scorer, for a run's summary.
+        """Count the scorer's emissions and parameters, for a run's summary.
 
         Returns:
             The numbers of `emissions` and `parameters`. A subclass may add other counts.
@@ -98,7 +101,8 @@ class Scorer(nn.Module, Stored, ScorerAliases, ABC):
 
         Args:
             hmms: The HMMs that the scorer is used with.
-            contexts: The contexts that need emissions, shape [C, 2·width + 2].
+            contexts: The C phonetic contexts that need emissions, shape [C, 2·width + 2]. Each row holds a phone with
+                `width` neighbours on either side, followed by the phone's position in its word.
 
         Returns:
             HMMs for those contexts, and a scorer that shares this scorer's parameters. By default, they are `hmms` and
@@ -140,6 +144,8 @@ class Scorer(nn.Module, Stored, ScorerAliases, ABC):
 
     def step_sizes(self, occupancy: Tensor, prior_frames: float) -> dict[str, Tensor]:
         """Give the scale of a gradient step for each parameter.
+
+        In sequence training on lattices, the optimiser works on each parameter's change divided by this scale.
 
         Args:
             occupancy: The number of frames of each emission, shape [E].

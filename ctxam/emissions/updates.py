@@ -1,4 +1,4 @@
-"""Rules that turn statistics into new mixture parameters."""
+"""Rules that re-estimate the parameters of mixtures from accumulated statistics: maximum likelihood and MAP."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,7 +34,10 @@ def _overall_variance(means: Tensor, occupancy: Tensor, statistics: MixtureStati
 
 
 def _set_weights(scorer: MixtureScorer, counts: Tensor, floor: float) -> None:
-    """Set the mixture weights in proportion to `counts` [K]. A mixture with no counts keeps its weights."""
+    """Set the mixture weights in proportion to the components' occupancies `counts` [K], but no lower than `floor`.
+
+    A mixture with no occupancy keeps its weights.
+    """
     mixtures = scorer.mixtures()
     totals = sum_by(counts, mixtures.owners, len(mixtures))[mixtures.owners]
     scorer.logits.copy_(torch.where(totals > 0, (counts / totals).clamp(min=floor).log(), mixtures.log_weights))
@@ -142,12 +145,14 @@ class MaximumPosterior:
 
 @dataclass(frozen=True)
 class StructuralMAP:
-    """Structural MAP adaptation over nested classes of densities, where a class's estimate is its subclasses' prior.
+    """Structural maximum a posteriori (MAP) adaptation of mixtures, over a hierarchy of classes of densities.
 
-    A density with no adaptation data still moves with its class, so a minute of speech is enough.
+    The estimate for each class is the prior for its subclasses. A density with no adaptation data still moves with its
+    class, so a minute of speech is enough.
 
     Args:
-        class_frames: The number of frames at which a class moves its means halfway to the estimate from its own data.
+        class_frames: The weight of the prior on each class's shift of the means, in frames. With this many frames of
+            adaptation data, the shift is halfway between the parent class's shift and the estimate from that data.
         variance_frames: The variances in each class are scaled by a factor. This is the number of frames at which that
             factor moves halfway to the estimate from the class's own data. Variances that all densities share do not
             change.
@@ -167,7 +172,8 @@ class StructuralMAP:
     def update(self, scorer: MixtureScorer, statistics: MixtureStatistics, classes: Sequence[Tensor]) -> None:
         """Adapt `scorer` in place, from `statistics` that were accumulated with its current parameters.
 
-        `classes` has one tensor [E] for each level, from the broadest to the finest, which gives each emission's class.
+        `classes` has one tensor [E] for each level of the class hierarchy, from the broadest to the finest. The tensor
+        gives the index of each emission's class at that level.
         """
         mixtures = scorer.mixtures()
         occupancy = occupancy_of(scorer, statistics)[:, None]

@@ -24,8 +24,8 @@ def _bark(hertz: Tensor) -> Tensor:
 def rasta(logs: Tensor) -> Tensor:
     """Apply the RASTA band-pass filter over time to the log band energies `logs` [T, bands], keeping their shape.
 
-    The filter removes constant offsets, such as the frequency response of a microphone. It is z²·(0.2 + 0.1z⁻¹ − 0.1z⁻³
-    − 0.2z⁻⁴) / (1 − 0.94z⁻¹). The first and last frames repeat beyond the ends.
+    The filter removes constant offsets, such as the frequency response of a microphone. Its transfer function is
+    z²·(0.2 + 0.1z⁻¹ − 0.1z⁻³ − 0.2z⁻⁴) / (1 − 0.94z⁻¹). The first and last frames repeat beyond the ends.
     """
     padded = torch.cat([logs[:1].expand(4, -1), logs, logs[-1:].expand(2, -1)])
     slopes = 0.2 * (padded[4:] - padded[:-4]) + 0.1 * (padded[3:-1] - padded[1:-3])
@@ -33,14 +33,17 @@ def rasta(logs: Tensor) -> Tensor:
 
 
 def _running_mean(tracks: Tensor, pole: float) -> Tensor:
-    """Return the exponential moving average of each column of `tracks` [T, D], starting from its first frame."""
+    """Return the exponential moving average of each column of `tracks` [T, D], starting from its first frame.
+
+    `pole` is the weight of the previous average, and the current frame has the weight 1 − `pole`.
+    """
     return tracks[0] + one_pole_filter((1 - pole) * (tracks - tracks[0]), pole)
 
 
 def predictor_cepstra(spectra: Tensor, count: int) -> Tensor:
-    """Return `count` cepstra [T, count] of all-pole models fitted to power `spectra` [T, F] from 0 to π.
+    """Fit an all-pole model to each of the power `spectra` [T, F], and return the models' cepstra [T, count].
 
-    The models have order `count` − 1.
+    The F bins are evenly spaced from zero to the Nyquist frequency. The models have order `count` − 1.
     """
     lags = torch.fft.irfft(spectra.double())[:, :count]
     poles = lags[:, :0]
@@ -58,7 +61,10 @@ def predictor_cepstra(spectra: Tensor, count: int) -> Tensor:
 
 
 def envelope_filters(hop: float, device: torch.device) -> Tensor:
-    """Return windowed-sinc filters [2, taps] for the modulation bands 0–8 Hz and 8–16 Hz, at a `hop` in seconds."""
+    """Return windowed-sinc filters [2, taps] for the modulation bands 0–8 Hz and 8–16 Hz.
+
+    The filters run over time on the amplitudes of frames that are `hop` seconds apart.
+    """
     half_width = round(ENVELOPE_SECONDS / hop)
     times = torch.arange(-half_width, half_width + 1, device=device) * hop
     below = [[2 * edge * hop * torch.sinc(2 * edge * times) for edge in band] for band in MODULATIONS]

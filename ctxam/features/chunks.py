@@ -111,7 +111,10 @@ def _extract_all(
 
 
 def _load(path: Path, recordings: list[Recording], extractor: Extractor, device: torch.device) -> Chunk | None:
-    """Load the cached features at `path`, or return None if they are missing, damaged or must be extracted again."""
+    """Load the cached features of `recordings` from `path`, or return None if they must be extracted again.
+
+    The result is None if the file is missing or damaged, or if a recording that failed earlier now gives frames.
+    """
     if not path.with_suffix(".json").exists():  # The JSON file is written last, so it marks a complete chunk.
         return None
     try:
@@ -147,7 +150,10 @@ def _paths(folder: Path | None, extractor: Extractor, parts: list[list[Recording
 
 
 def extract_chunks(recordings: list[Recording], extractor: Extractor, resources: Resources) -> list[Chunk]:
-    """Return the frames of `recordings` in order, computing only the chunks that `resources.store` lacks."""
+    """Return the frames of `recordings` in order, in chunks that each hold consecutive recordings.
+
+    A chunk that is already cached in the folder `resources.store` is loaded, and only the other chunks are computed.
+    """
     durations = [recording.seconds for recording in recordings]
     parts = [recordings[run.start : run.stop] for run in runs(durations, CHUNK_SECONDS)]
     paths = _paths(resources.store, extractor, parts)
@@ -188,13 +194,17 @@ def _places(chunk: Chunk, number: int) -> Iterator[FrameRange | Failure]:
 def extract_share(
     everything: list[Recording], share: range, extractor: Extractor, resources: Resources
 ) -> tuple[list[Path | np.ndarray], list[FrameRange | Failure]]:
-    """Extract the frames of this rank's `share` of the recordings. Every rank must call this.
+    """Extract the frames of this rank's recordings. Every rank must call this function.
+
+    `everything` lists the recordings of all ranks, and `share` holds the indices of this rank's recordings in that
+    list.
 
     A recording that is stored in a shard (a tar or Parquet file of many recordings) is extracted by the rank that read
     the shard's list of contents. That rank writes the frames into the feature store, from which all the ranks read.
 
     Returns:
-        The frames of each chunk, and for each recording of `share` its place in those chunks or why it has no frames.
+        Two lists. The first has each chunk's frames, or the path of the file that holds them. The second has, for each
+        recording of `share`, the location of its frames in those chunks, or a `Failure` if it has no frames.
     """
     ranks = resources.ranks
 

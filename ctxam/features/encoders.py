@@ -63,19 +63,25 @@ class SpeechEncoder(nn.Module):
         self.model.config.apply_spec_augment = False
 
     def train_top(self, count: int) -> None:
-        """Freeze the encoder except for `count` transformer layers: the highest of `layers` and those just below it."""
+        """Freeze the encoder except for `count` consecutive transformer layers, ending at the highest of `layers`."""
         top = max(self.layers)
-        require(count <= top, f"trainer.encoder_layers is {count}, but the features use only {top} of the layers.")
+        require(count <= top, f"trainer.encoder_layers is {count}, but the features use only {top} encoder layers.")
         stacks = [part for part in self.model.modules() if isinstance(part, nn.ModuleList) and len(part) == self.depth]
-        require(stacks, "The layers of this encoder cannot be found. Remove trainer.encoder_layers to train them all.")
+        require(
+            stacks,
+            "The transformer layers of this pretrained encoder cannot be identified, so its top layers cannot be "
+            "fine-tuned alone. Remove trainer.encoder_layers to fine-tune the whole encoder.",
+        )
         self.requires_grad_(False)
         # An earlier module list of the same length holds convolutions, so the last list is used.
         stacks[-1][top - count : top].requires_grad_(True)
 
     def _whisper(self, mels: Tensor) -> list[Tensor]:
-        """Run Whisper's encoder on only as many positions as `mels` fills, and return each layer's output.
+        """Run Whisper's encoder on the log mel spectrograms `mels` [B, bands, frames], without padding them to 30 s.
 
-        Whisper's own `forward` requires 30 s of input, which is several times slower for short utterances.
+        The result holds the input of the first transformer layer, followed by the output of each layer up to the
+        highest of `layers`. Whisper's own `forward` requires 30 s of input, which is several times slower for short
+        utterances.
         """
         model = self.model
         frames = nn.functional.gelu(model.conv2(nn.functional.gelu(model.conv1(mels)))).mT
@@ -87,7 +93,8 @@ class SpeechEncoder(nn.Module):
     def hidden(self, samples: Tensor) -> list[Tensor]:
         """Encode up to 30 s of `samples` [B, N], and return the hidden states, which all have shape [B, T, size].
 
-        The list holds the input of the first transformer layer, followed by each layer's output.
+        The list holds the input of the first transformer layer, followed by each layer's output. For Whisper, the list
+        stops at the highest of `layers`.
         """
         samples = nn.functional.pad(samples, (0, max(0, round(LEAST_SECONDS * self.rate) - samples.shape[1])))
         waves = list(samples.detach().float().cpu().numpy())
@@ -129,7 +136,8 @@ def load_encoder(name: str, layers: tuple[int, ...], device: torch.device) -> Sp
     except (OSError, ValueError) as error:
         raise CtxamError(
             f'The encoder "{name}" cannot be fetched or read ({str(error).splitlines()[0].rstrip(".")}). '
-            "Check the name and the network, or download it elsewhere and give its folder."
+            "Check the name and the internet connection, or download the encoder on another machine and set name to "
+            "its folder."
         ) from None
     config = {
         key: value for key, value in json.loads(model.config.to_json_string(use_diff=False)).items() if key[0] != "_"

@@ -93,7 +93,9 @@ class Extractor(Stored, ABC):
         return False
 
     def gain_direction(self) -> Tensor | None:
-        """Return how a frame changes when the audio becomes louder, from which its level can be measured.
+        """Return the direction in which a frame moves when the audio becomes louder.
+
+        Projecting a frame onto this direction measures the frame's loudness.
 
         Returns:
             The vector [dimension] that is added to every frame when the natural log of the power rises by 1, or None if
@@ -110,18 +112,20 @@ class Extractor(Stored, ABC):
             rate: That sample rate in Hz.
 
         Returns:
-            The frames, shape [T, dimension]. Unevenly spaced frames have one more column, which holds their times.
+            The frames, shape [T, dimension]. If the frames are unevenly spaced, an extra last column holds each frame's
+            start time in units of `hop`.
         """
 
     def __call__(self, samples: Tensor, rate: int) -> Tensor:
-        """Resample one recording to the extractor's rate, if it has one, and compute its features.
+        """Compute the features of one recording, after resampling it to the extractor's sample rate if that is set.
 
         Args:
             samples: Audio in ±1, shape [N].
             rate: Sample rate of `samples` in Hz.
 
         Returns:
-            The frames with no normalisation, shape [T, dimension]. Unevenly spaced frames have one more column.
+            The frames with no normalisation, shape [T, dimension]. If the frames are unevenly spaced, an extra last
+            column holds each frame's start time in units of `hop`.
         """
         wanted = self.rate or rate
         return self.frames(resampled(samples, rate, wanted), wanted)
@@ -153,8 +157,8 @@ class Extractor(Stored, ABC):
             rates: Sample rate of each recording in Hz. The list may be empty.
 
         Returns:
-            A copy whose `rate`, unless it was already set, is the highest that at least 90% of the recordings reach, up
-            to 16,000 Hz.
+            A copy with `rate` set to the highest sample rate that at least 90% of the recordings have or exceed, but at
+            most 16,000 Hz. A `rate` that was already set is kept.
         """
         usual = sorted(rates)[int(NARROWBAND_SHARE * len(rates))] if rates else MAX_RATE
         return replace(self, rate=self.rate or min(usual, MAX_RATE))
@@ -170,7 +174,8 @@ class Extractor(Stored, ABC):
             device: Device on which the features are computed.
 
         Returns:
-            The frames with no normalisation, shape [T, dimension]. Unevenly spaced frames have one more column.
+            The frames with no normalisation, shape [T, dimension]. If the frames are unevenly spaced, an extra last
+            column holds each frame's start time in units of `hop`.
 
         Raises:
             CtxamError: If the audio cannot be read, is empty or is all zeros.
@@ -190,7 +195,8 @@ class Extractor(Stored, ABC):
         """Compute the features of a long utterance block by block, after multiplying its samples by `gain`.
 
         Returns:
-            The frames, and the highest `loud_level` of any block, measured before the gain is applied.
+            The frames, and the RMS amplitude of the loud parts of the loudest block. That amplitude is measured by
+            `loud_level` before the gain is applied.
         """
         blocks = []
         has_signal = False

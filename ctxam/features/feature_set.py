@@ -60,7 +60,7 @@ class _ReadFrames(NamedTuple):
 
 @dataclass
 class _SharedCache:
-    """The cache that all views of a `FeatureSet` share between passes over the data.
+    """A cache that lasts between passes over the data, shared by the views of a `FeatureSet` with the same batches.
 
     It holds the front end's output for each batch, and the results of `FeatureSet.derived`, such as a batch's graphs.
     """
@@ -72,7 +72,7 @@ class _SharedCache:
 
 @dataclass(frozen=True, eq=False)
 class FeatureSet:
-    """Utterances of a `FeatureStore` in a fixed division into batches.
+    """Some or all of the utterances of a `FeatureStore`, divided into fixed batches.
 
     A feature set is immutable: methods such as `adapted` and `shuffled` return new views of the same frames.
     """
@@ -104,7 +104,10 @@ class FeatureSet:
         return replace(self, transforms=transforms)
 
     def with_transcripts(self, transcripts: Mapping[str, str]) -> "FeatureSet":
-        """Return a view of the same batches with other `transcripts` by id, such as first-pass hypotheses."""
+        """Return a view of the same batches in which `transcripts` replace the utterances' own transcripts.
+
+        `transcripts` maps each utterance id to a text, such as a first-pass hypothesis.
+        """
         return replace(self, transcripts=transcripts)
 
     def shuffled(self, frames: int) -> "FeatureSet":
@@ -158,7 +161,8 @@ class FeatureSet:
     def batches(self, front_end: FrontEnd, order: Iterable[int] | None = None) -> Iterator[Batch]:
         """Yield each batch, projected by `front_end` and then adapted by its speakers' transforms.
 
-        Batches are kept for the next pass with the same front end, which therefore must not change in place.
+        `order` lists the numbers of the batches to yield, by default all. The projected batches are cached for the next
+        pass with the same front end, so the front end must not be changed in place.
         """
         kept = self._frame_cache(front_end)
         numbers = range(len(self)) if order is None else list(order)
@@ -168,7 +172,7 @@ class FeatureSet:
             yield self._projected_batch(number, read, front_end, kept)
 
     def mapped(self, function: Callable[[int, Batch], T], front_end: FrontEnd) -> Iterator[T]:
-        """Yield `function(number, batch)` for each batch that `batches` would give, in order.
+        """Yield `function(number, batch)` for each batch in order, projected and adapted as in `batches`.
 
         On a CPU, several batches are read, projected and given to `function` at once, on other threads.
         """

@@ -46,8 +46,8 @@ def _fir_by_products(signals: Tensor, filters: Tensor, stride: int) -> Tensor:
 def one_pole_filter(inputs: Tensor, pole: float) -> Tensor:
     """Compute y[t] = x[t] + pole·y[t − 1] down each column of `inputs` [T, D], starting from y[−1] = 0.
 
-    Each pass doubles the number of earlier inputs that an output includes, so there are at most log₂ T passes and no
-    loop over frames. The magnitude of `pole` must be at most 1.
+    Each vectorised pass over the frames doubles the number of earlier inputs that an output includes, so there are at
+    most log₂ T passes. The magnitude of `pole` must be at most 1.
     """
     outputs = inputs.clone(memory_format=torch.contiguous_format)
     negligible = torch.finfo(inputs.dtype).eps ** 2  # smaller weights would only make slow subnormal numbers

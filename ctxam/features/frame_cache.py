@@ -1,4 +1,7 @@
-"""Caching projected frames between passes, since projecting a batch costs more than accumulating its statistics."""
+"""Caching the front end's output frames, which are called projected frames, between passes over the data.
+
+Projecting a batch costs more than accumulating its statistics.
+"""
 
 import mmap
 import shutil
@@ -26,10 +29,11 @@ PROJECTIONS = 3
 
 
 class FrameCache:
-    """A cache of the projected frames of numbered batches.
+    """A cache of each batch's projected frames, which are the front end's outputs, keyed by the batch's number.
 
-    The first batches are held in memory. On a CPU, further batches go to a temporary file in the feature store. Only
-    the batches in use are memory-mapped, so the operating system can reclaim the pages of the other batches.
+    The first batches are held in memory. On a CPU, further batches go to a temporary file in the feature store's
+    folder. Only the batches in use are memory-mapped, so the operating system can reclaim the pages of the other
+    batches.
     """
 
     def __init__(self, resources: Resources) -> None:

@@ -75,7 +75,11 @@ class FrontEnd(nn.Module, Stored):
         return FrontEnd(self.extractor, (transform.double() @ self.matrix.to(transform.device).double()).float())
 
     def streams(self) -> list[Tensor]:
-        """Return the output indices of each feature stream, or all indices as one group if the matrix mixes streams."""
+        """Return, for each feature stream, the indices of the output dimensions that are computed from that stream.
+
+        A stream is one of the extractor's `parts`. If the matrix mixes the streams, as LDA does, the result is a single
+        tensor with the indices of all the output dimensions.
+        """
         sizes = [part.dimension for part in self.extractor.parts]
         used = self.matrix.view(len(self.matrix), -1, sum(sizes)).ne(0).any(1)
         stream_uses = torch.stack([part.any(1) for part in used.split(sizes, dim=1)])
@@ -85,9 +89,10 @@ class FrontEnd(nn.Module, Stored):
         ]
 
     def forward(self, frames: Tensor, offsets: Tensor) -> Tensor:
-        """Splice and project the concatenated `frames` [N, d] of utterances at `offsets` [B + 1], giving [N, D].
+        """Splice and project the concatenated `frames` [N, d] of B utterances, giving [N, D].
 
-        The first and last frames of each utterance are repeated beyond its ends.
+        `offsets` [B + 1] holds the index of each utterance's first frame, followed by N. The first and last frames of
+        each utterance are repeated beyond its ends.
         """
         require(
             frames.shape[1:] == (self.extractor.dimension,),

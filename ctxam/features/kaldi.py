@@ -106,7 +106,10 @@ class KaldiMFCC(Extractor):
         return self.num_ceps
 
     def gain_direction(self) -> Tensor | None:
-        """Return the change [num_ceps] in a frame when the log power rises by 1. Only the first value changes."""
+        """Return the vector [num_ceps] that is added to a frame when the natural log of the audio's power rises by 1.
+
+        All its values are zero except the first, which belongs to c0 or the log energy.
+        """
         return torch.eye(self.num_ceps, device="cpu")[0] * (1.0 if self.use_energy else self.num_mel_bins**0.5)
 
     def frames(self, samples: Tensor, rate: int) -> Tensor:
@@ -130,8 +133,8 @@ class KaldiMFCC(Extractor):
     def _framed(self, signal: Tensor, width: int, hop: int) -> Tensor:
         """Cut `signal` [N] into frames [T, `width`] that start `hop` samples apart.
 
-        With `snip_edges`, only frames that lie wholly inside the signal are kept. Without it, each frame is centred on
-        its hop, and the signal is mirrored beyond its ends.
+        With `snip_edges`, only frames that lie wholly inside the signal are kept. Without it, frame t is centred on the
+        sample (t + ½)·`hop`, and the signal is mirrored beyond its ends.
         """
         if self.snip_edges:
             return signal.unfold(0, width, hop)

@@ -17,7 +17,10 @@ REGIONS = (-0.075, -0.035, -0.015, -0.005, 0.0, 0.005, 0.015, 0.035, 0.075)
 
 
 def _with_gaps_filled(peaks: Tensor, most: int) -> Tensor:
-    """Add the fewest times to the sorted times `peaks` [n] so that neighbours are at most `most` hops apart."""
+    """Return the sorted landmark times `peaks` [n], with evenly spaced times inserted between distant neighbours.
+
+    All times are in hops. As few times are inserted as are needed to leave neighbours at most `most` hops apart.
+    """
     gaps = peaks.diff()
     parts = (gaps + most - 1) // most
     offsets = offsets_of(parts)

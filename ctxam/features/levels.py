@@ -20,7 +20,11 @@ def loud_level(samples: np.ndarray, rate: int) -> float:
 
 
 def gain_for(level: float) -> float:
-    """Return the factor that raises audio of that `loud_level` to `RAISED_LEVEL`, or 1 if it is loud enough."""
+    """Return the factor by which to multiply the samples of audio whose loud parts have the RMS amplitude `level`.
+
+    `level` is measured by `loud_level`, with full scale at 1. Audio below −45 dBFS (`LEAST_LEVEL`) is raised to
+    −30 dBFS (`RAISED_LEVEL`). The factor is 1 for louder audio and for digital silence.
+    """
     return RAISED_LEVEL / level if 1e-12 < level < LEAST_LEVEL else 1.0
 
 

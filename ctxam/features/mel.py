@@ -40,7 +40,10 @@ def check_framing(window: float, hop: float) -> None:
 
 
 def band_energies(windowed: Tensor, filters: Tensor) -> Tensor:
-    """Return the energies [T, bands] of `windowed` frames [T, W] under `filters` [FFT / 2 + 1, bands]."""
+    """Return the band energies [T, bands] of the `windowed` frames of samples [T, W].
+
+    Each frame's power spectrum is multiplied by the filter-bank weights `filters` [FFT size / 2 + 1, bands].
+    """
     spectra = torch.fft.rfft(windowed, 2 * (len(filters) - 1))
     return exact_product(torch.addcmul(spectra.real.square(), spectra.imag, spectra.imag), filters)
 
@@ -142,7 +145,7 @@ class FilterBank(Extractor):
         return frames[:, : self.bands].mean(1)
 
     def gain_direction(self) -> Tensor | None:
-        """Measure how a frame changes when the audio becomes louder, from the features of one noise at two volumes.
+        """Measure how a frame changes when the audio becomes louder, by comparing the same noise signal at two volumes.
 
         Returns:
             The vector [dimension] that is added to a frame when the natural log of the power rises by 1, or None if the

@@ -22,7 +22,11 @@ class Normalisation(NamedTuple):
     def estimate(
         cls, utterances: Iterable[tuple[int, np.ndarray]], groups: int, extractor: Extractor, ranks: Ranks
     ) -> "Normalisation":
-        """Estimate the statistics from each utterance's group number and frames [T, d], summed over all `ranks`."""
+        """Estimate the mean and variance normalisation that `extractor` asks for, from the frames of all `ranks`.
+
+        Each of `utterances` is a pair of a group's index and one utterance's frames [T, d]. A group is a speaker or an
+        utterance, and `groups` is the number of groups.
+        """
         counts = np.zeros((groups, 1))
         sums, squares = np.zeros((2, groups, extractor.dimension))
         if extractor.normalise == "none":

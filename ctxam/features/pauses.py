@@ -1,4 +1,7 @@
-"""Finding long pauses and digital silence, which would bias a speaker's feature mean and fit no silence model."""
+"""Finding long pauses and digital silence, so that they can be shortened.
+
+Such stretches would bias a speaker's feature mean, and the silence model would fit them badly.
+"""
 
 from typing import NamedTuple
 
@@ -37,7 +40,10 @@ def _running_means(values: np.ndarray, width: int) -> np.ndarray:
 
 
 def _covered(starts: np.ndarray, width: int, length: int) -> np.ndarray:
-    """Return a mask [length] of the frames in windows of `width` frames that begin where `starts` is true."""
+    """Return a mask [length] of the frames that lie in at least one window of `width` frames.
+
+    A window begins at each frame where the mask `starts` is true.
+    """
     first = np.flatnonzero(starts)
     changes = np.bincount(first, minlength=length + 1) - np.bincount(first + width, minlength=length + 1)
     return changes.cumsum()[:-1] > 0
@@ -86,7 +92,10 @@ class PauseFinder:
         return _covered(steady, width, len(smooth))
 
     def __call__(self, frames: np.ndarray) -> RemainingFrames | None:
-        """Shorten the long pauses in unnormalised `frames` [T, d]. Return None if no frame or every frame is pause."""
+        """Return the frames to keep when the long pauses in the unnormalised `frames` [T, d] are shortened.
+
+        The result is None if no frame, or every frame, belongs to a long pause or to digital silence.
+        """
         levels = self.levels(frames)
         width = self._frames(SMOOTHING_SECONDS)
         smooth = _running_means(np.pad(levels, (width // 2, (width - 1) // 2), "edge"), width)

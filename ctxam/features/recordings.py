@@ -81,10 +81,10 @@ def _with_content_signatures(
 
 
 def survey(utterances: Sequence[Utterance], extractor: Extractor, ranks: Ranks, store: Path | None = None) -> Survey:
-    """Read the headers of `utterances`. The ranks share the work, and each gets the whole result.
+    """Read the audio headers of `utterances`. The ranks share the work, and each gets the whole result.
 
-    If a feature `store` is given, each audio file is also read for a checksum, which identifies it in the cache.
-    Without a store no features are cached, so no checksums are computed.
+    `store` is the folder in which features are cached. If it is given, a checksum of each audio file is also computed,
+    which identifies the file in that cache. Without a store no features are cached, so no checksums are computed.
     """
     share = [utterances[index] for index in ranks.share([1] * len(utterances))]
     looks = parallel_map(partial(_probe_recording, extractor), share)

@@ -17,7 +17,10 @@ CUTOFF = 0.97
 
 @lru_cache(maxsize=16)
 def _polyphase_filters(down: int, up: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Return the filters [up, margin + down + margin] that turn each period of `down` samples into `up` samples.
+    """Return the `up` filters that turn each block of `down` input samples into `up` output samples.
+
+    The shape is [up, margin + down + margin], as each filter also covers a margin of input samples on either side of
+    the block.
 
     Trained models depend on the filters' exact rounding errors, so keep the dtype and the order of the operations.
     """

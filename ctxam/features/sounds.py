@@ -18,7 +18,8 @@ FLUX, TONAL_FLUX = 4.5, 7.0
 def is_music(samples: np.ndarray, rate: int) -> bool:
     """Return whether the loudness of `samples` [N] changes too little for speech, as in music and noise.
 
-    A tonal sound, whose spectral peaks persist, may change more in loudness than other sounds and still count as music.
+    The limit on the change in loudness is higher for a tonal sound, which is one whose spectral peaks persist over
+    time.
     """
     width, hop = round(WINDOW * rate), round(HOP * rate)
     if len(samples) < width + 4 * LAG * hop or rate < 2 * HIGHEST:
@@ -38,7 +39,10 @@ def is_music(samples: np.ndarray, rate: int) -> bool:
 
 
 def is_clipped(samples: np.ndarray) -> bool:
-    """Return whether `samples` [N] are clipped, with many near the peak value, even if the level was lowered later."""
+    """Return whether the audio `samples` [N] are clipped, which means that many of them are near their peak value.
+
+    The test uses the audio's own peak and not full scale, so it also finds audio that was attenuated after clipping.
+    """
     sizes = np.abs(samples)
     # A lossy codec or resampling leaves the flat tops uneven, so the peak is a percentile and has a margin.
     return len(sizes) > 0 and bool((sizes >= 0.9 * np.percentile(sizes, 99.5)).mean() > 6 * CLIPPED_SHARE)

@@ -1,4 +1,4 @@
-"""The feature store, which holds one rank's share of a set of utterances as normalised frames."""
+"""The feature store, which holds the frames of one rank's utterances and normalises them when they are read."""
 
 import copy
 from collections import defaultdict
@@ -68,7 +68,7 @@ class FeatureStore:
         text_offsets: Character at which each recording's text begins in the whole transcript, shape [U].
         speakers: The sorted speaker names of all ranks.
         failures: The utterances of all ranks that have no frames, with the reasons.
-        cuts: The pieces of each long utterance by id, in a store that `divided` returned.
+        cuts: The pieces into which `divided` cut each long utterance, keyed by utterance id. It is empty until then.
     """
 
     def __init__(self, surveyed: Survey, extractor: Extractor, resources: Resources) -> None:
@@ -137,9 +137,10 @@ class FeatureStore:
             yield from (frames[start:end] for _, start, end in places)
 
     def positions(self, index: int) -> np.ndarray:
-        """Return the original frame indices [T + 1] of the T frames of recording `index`, and of its end.
+        """Return the original index of each of the T frames of recording `index`, followed by the recording's end.
 
-        The indices count from the start of the whole utterance, before any pause was shortened or any piece was cut.
+        The T + 1 indices count from the start of the whole utterance, before any pause was shortened or any piece was
+        cut.
         """
         chunk, start, end = self._places[index]
         if chunk in self._positions:
@@ -147,7 +148,10 @@ class FeatureStore:
         return self._skipped[index] + np.arange(end - start + 1)
 
     def edges(self, index: int) -> np.ndarray:
-        """Return the T + 1 frame edges of a recording, in seconds from the start of its whole utterance."""
+        """Return the start time of each of the T frames of recording `index`, followed by the last frame's end time.
+
+        The T + 1 times are in seconds. If the recording is a piece, they count from the start of the whole utterance.
+        """
         if self.extractor.even:
             return self.positions(index) * self.extractor.hop
         starts = next(self._raw([index], times=True)).astype(float)
@@ -175,7 +179,10 @@ class FeatureStore:
         return store
 
     def levels(self, index: int) -> np.ndarray | None:
-        """Return each frame's level [T] in decibels for utterance `index`, or None if the features give no level."""
+        """Return the loudness [T] of each frame of recording `index`, in decibels above digital silence.
+
+        The result is None if loudness cannot be measured from this kind of feature.
+        """
         finder = PauseFinder.of(self.extractor)
         return finder.levels(next(self._raw([index]))) if finder else None
 
@@ -209,7 +216,10 @@ class FeatureStore:
         return self._of_pieces({index: None})
 
     def centred_on(self, means: np.ndarray) -> "FeatureStore":
-        """Return this one-utterance store with `means` [d] or [T, d] subtracted from its normalised frames."""
+        """Return a copy of the store in which `means` [d] or [T, d] is subtracted from the normalised frames.
+
+        The store must hold exactly one utterance.
+        """
         store, (name,) = copy.copy(self), (recording.utterance.id for recording in self.recordings)
         scales = self._normalisation.scales
         shift = means if scales is None else means / scales[self._group_of[0]]
@@ -217,7 +227,10 @@ class FeatureStore:
         return store
 
     def _of_pieces(self, pieces: Mapping[int, Sequence[Piece] | None]) -> "FeatureStore":
-        """Return a store of the given pieces of each listed utterance. None stands for the whole utterance."""
+        """Return a store that holds only the given pieces of some utterances.
+
+        `pieces` maps an utterance's index in this store to its pieces, or to None to keep that utterance whole.
+        """
         store = copy.copy(self)
         store.recordings = []
         shifts: dict[str, np.ndarray] = {}

@@ -1,4 +1,7 @@
-"""Reading sharded audio in the order in which it is stored. Each shard is read by the rank that listed it."""
+"""Reading audio from shards, which are tar or Parquet files of many recordings, in the order in which it is stored.
+
+Each shard is read by the rank that read its list of contents.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -26,7 +29,10 @@ def own_members(recordings: Sequence[Recording], rank: int, ranks: int) -> list[
 
 
 def with_audio(recordings: Sequence[Recording]) -> Iterator[Recording]:
-    """Yield each of `recordings` with its audio bytes attached. The recordings must be in their shards' order."""
+    """Yield each of `recordings` with the bytes of its audio attached, which are read from its tar or Parquet file.
+
+    The recordings must be in the order in which those files store them.
+    """
     by_shard: dict[Path, list[Recording]] = defaultdict(list)
     for recording in recordings:
         by_shard[Path(_order(recording)[0])].append(recording)
