@@ -1,7 +1,8 @@
 """CTC and monotonic alignment as plain functions on tensors, for any batch and on any device.
 
-Each function has the signature of the function that it replaces, and runs on ctxam's CPU and Triton kernels. If several
-paths have exactly the same score, as can happen in half precision, different back ends may return different paths.
+A function that stands in for one from another library, such as torch's `ctc_loss` or torchaudio's `forced_align`, takes
+the same arguments. All the functions run on ctxam's CPU and Triton kernels. If several paths have exactly the same
+score, as can happen in half precision, different back ends may return different paths.
 """
 
 import math
@@ -54,11 +55,11 @@ def forced_align(
         input_lengths: Number of valid frames in each utterance, shape [B]. By default, all T.
         target_lengths: Number of valid tokens in each row of `targets`, shape [B]. By default, all L.
         blank: Id of the blank.
-        wildcard: An id in `targets` that stands for speech that was not transcribed, such as V or −1. The wildcard
+        wildcard: An id, such as V or −1, that stands in `targets` for speech that was not transcribed. The wildcard
             takes one frame or more.
         wildcard_penalty: How far the wildcard's log score at a frame lies below that of the frame's best token. A low
             value lets the wildcard take frames from the tokens beside it, and a high one makes those tokens longer.
-            The wildcard's log score is never more than 0.01 below the blank's.
+            Whatever the penalty, the wildcard's log score is raised to at least the blank's log score minus 0.01.
         backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.
 
     Returns:
@@ -126,7 +127,8 @@ def ctc_loss(
 
     The gradient with respect to `log_probs` is exact: it is minus the posterior of each token at each frame. The input
     therefore need not be normalised. Torch's gradient is correct only once it has been propagated back through a
-    log-softmax, and there the two gradients agree. An utterance with no path has a gradient of zero, and not NaN.
+    log-softmax, so the two gradients agree with respect to the logits. An utterance with no path has a gradient of
+    zero, and not NaN.
 
     Args:
         log_probs: Log-probability of each of V tokens at each frame, shape [T, B, V], or [T, V] for one utterance.
@@ -168,7 +170,10 @@ def ctc_loss(
 
 
 def _in_order(sizes: Tensor, width: int) -> Chains:
-    """Return token sequences of lengths `sizes` [B] with no blank, in which token i is scored by column i."""
+    """Return B token sequences 0, 1, 2, … with the lengths `sizes` [B] and no blank, padded to `width` tokens.
+
+    Token i of each sequence is therefore scored by column i of the scores.
+    """
     return Chains(torch.arange(width, device=sizes.device).expand(len(sizes), -1), sizes)
 
 
@@ -213,7 +218,8 @@ def maximum_path(values: Tensor, mask: Tensor, *, backend: str = "auto") -> Tens
         backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.
 
     Returns:
-        The path as ones and zeros, with the shape, type and device of `values`. Its sum over frames is the durations.
+        The path as ones and zeros, with the shape, type and device of `values`. Summing it over the frames gives each
+        token's duration in frames.
 
     Raises:
         CtxamError: If a mask is not such a rectangle, a score in it is NaN, or it has more tokens than frames.
@@ -252,9 +258,10 @@ def forward_sum_loss(
         log_probs: Log-probability of each token at each frame, shape [B, frames, tokens]. Padding may hold anything.
         token_lengths: Number of valid tokens in each utterance, shape [B].
         frame_lengths: Number of valid frames in each utterance, shape [B].
-        blank_log_prob: Log score of a blank that is added to each frame, after which the frame is normalised.
-            Implementations that are built on the CTC loss do this, usually with −1, so give their value to get their
-            result. By default, there is no blank, and every frame belongs to a token.
+        blank_log_prob: If given, a CTC blank with this log score is appended to the tokens of every frame, and each
+            frame is then renormalised by a log-softmax. Implementations that are built on the CTC loss do this, usually
+            with −1, so give the same value to reproduce their loss. By default, there is no blank, and every frame
+            belongs to a token.
         reduction: `mean` divides each loss by its number of tokens and averages those. The others are `sum` and `none`.
         backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.
 

@@ -70,8 +70,8 @@ def _error_rate(
 class WordDecoder(Restorable, ABC):
     """The base class of beam searches from a network's scores to words.
 
-    A subclass implements the search and the alignment of references. The state dict holds the weights that `tune`
-    found.
+    A subclass implements the search and the alignment of references. The state dict holds the language-model weight and
+    the word penalty that `tune` found.
     """
 
     _extra_keys = ("saved_tuning",)
@@ -99,7 +99,8 @@ class WordDecoder(Restorable, ABC):
     ) -> tuple[list[Decoded], Vocabulary]:
         """Decode `scores` [B, T, E], and return each utterance's result and the vocabulary of the word ids.
 
-        Without `lattices`, only the best path is needed. With `tracing`, the links also record their frames' emissions.
+        If `lattices` is false, only the best path is needed. If `tracing` is true, each lattice link also records the
+        emission at each of its frames.
         """
 
     @abstractmethod
@@ -130,8 +131,8 @@ class WordDecoder(Restorable, ABC):
     def lm_weight(self) -> float:
         """The language-model weight is the number by which the acoustic scores are divided.
 
-        It is the tuned value after `tune`, and otherwise the value given to the constructor. Assigning to this property
-        marks both weights as untuned, so the state dict no longer saves them.
+        It is the tuned value after `tune`, and otherwise the value given to the constructor. The state dict saves only
+        tuned values, and assigning to this property marks both `lm_weight` and `word_penalty` as untuned.
         """
         return self._weights.lm_weight
 
@@ -143,8 +144,8 @@ class WordDecoder(Restorable, ABC):
     def word_penalty(self) -> float:
         """The word penalty is subtracted from a path's score for each word.
 
-        It is the tuned value after `tune`, and otherwise the value given to the constructor. Assigning to this property
-        marks both weights as untuned, so the state dict no longer saves them.
+        It is the tuned value after `tune`, and otherwise the value given to the constructor. The state dict saves only
+        tuned values, and assigning to this property marks both `lm_weight` and `word_penalty` as untuned.
         """
         return self._weights.word_penalty
 
@@ -180,13 +181,19 @@ class WordDecoder(Restorable, ABC):
         )
 
     def _prepared(self, scores: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
-        """Validate `scores` [B, T, E], and return them in float32 with zeroed padding, and the lengths [B]."""
+        """Validate `scores` [B, T, E], and return them together with `lengths` as a tensor [B].
+
+        The returned scores are in float32, and their padding frames are set to zero.
+        """
         lengths = lengths_of(scores, lengths)
         check_lengths(scores, lengths)
         require_columns(scores, self.num_emissions)
         is_padding = torch.arange(scores.shape[1], device=scores.device) >= lengths[:, None]
         scores = scores.float().masked_fill(is_padding[..., None], 0)
-        require(not scores.numel() or scores.detach().max() < math.inf, "scores has NaN or +inf within the lengths.")
+        require(
+            not scores.numel() or scores.detach().max() < math.inf,
+            "scores has NaN or +inf within the lengths of the utterances, that is, outside the padding.",
+        )
         return scores, lengths.long()
 
     @uncompiled
@@ -208,8 +215,9 @@ class WordDecoder(Restorable, ABC):
     def reference_lattices(self, scores: Tensor, lengths: Lengths, transcripts: Sentences) -> list[Lattice]:
         """Align each transcript, and score its best path as the decoder would, with the language model.
 
-        A word that the language model lacks counts as its `<unk>`, or else as its rarest word. This causes a warning,
-        except in a `CTCDecoder` that can recognise such words, which also charges its `unknown_penalty` for them.
+        A word that the language model lacks is scored as `<unk>`, or as the model's rarest word if there is no `<unk>`,
+        and causes a warning. A `CTCDecoder` that can recognise such words gives no warning, and also subtracts its
+        `unknown_penalty` for each of their letters.
 
         Args:
             scores: The network's scores, shape [B, T, E].
@@ -217,9 +225,9 @@ class WordDecoder(Restorable, ABC):
             transcripts: B strings, or B lists of words.
 
         Returns:
-            One `Lattice` per utterance, with one path. Its `total()` can be compared with the scores of `lattices`, and
-            `language.sum()` is its language score. If the utterance has too few frames for its transcript, the lattice
-            has no links.
+            One `Lattice` per utterance, with one path. Its `total()` can be compared with the path scores in the
+            results of the method `lattices`, and `language.sum()` is its language score. If the utterance has too few
+            frames for its transcript, the lattice has no links.
         """
         scores, lengths = self._prepared(scores, lengths)
         sentences = checked_sentences(transcripts, "transcripts")
@@ -280,7 +288,10 @@ class WordDecoder(Restorable, ABC):
             if not far_apart(picked, used) and abs(picked.word_penalty - used.word_penalty) < PENALTY_STEPS[-1]:
                 self._tuned_weights = picked
                 return _error_rate(lattices, references, vocabulary, picked)
-        warnings.warn(f"The error rate was still falling at {self._weights}. Call tune again.", stacklevel=3)
+        warnings.warn(
+            f"The error rate was still falling when tuning stopped, at {self._weights}. Call tune again to continue.",
+            stacklevel=3,
+        )
         return lowest
 
     def _tuning_lattices(

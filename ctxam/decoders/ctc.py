@@ -42,7 +42,7 @@ TOKENS_PER_FRAME = 32
 def _lost_marks(word: str, written: str) -> bool:
     """Tell whether `written`, the spelling of `word` in CTC tokens, lacks punctuation that `word` has at its ends.
 
-    Such a spelling is a different word.
+    Such a spelling counts as a different word, so the decoder treats `word` as one that the tokens cannot spell.
     """
     return len(word) - len(strip_punctuation(word)) > len(written) - len(strip_punctuation(written))
 
@@ -73,8 +73,9 @@ class CTCDecoder(WordDecoder):
         tokens: The names of the model's outputs, or a mapping from each name to its id, as a Hugging Face
             `tokenizer.get_vocab()` returns. They may be letters, phones, or word pieces that begin a word with `▁`.
             Special tokens such as `<s>` add no letters to a word.
-        lexicon: The only words that may be recognised: a list, a mapping from each word to its tokens as `"c a t"` or
-            to a list of such spellings, or a file with lines of `WORD` or of `WORD TOKEN…`.
+        lexicon: The only words that may be recognised. Give a list of words, a file with lines of `WORD` or of
+            `WORD TOKEN…`, or a mapping from each word to its spelling in tokens, as `"c a t"`, or to a list of such
+            spellings.
         lm: An ARPA file of words, plain or gzipped. Its words may differ from the tokens in letter case.
         blank: Id of the blank.
         separator: Name of the token between words, or None if there is none. Word pieces need none. In a script
@@ -87,9 +88,10 @@ class CTCDecoder(WordDecoder):
         beam: How far a path's score (defined above) may fall below the best score, in natural-log units. The default is
             20 with a language model and 10 without.
         max_active: Maximum number of hypotheses in the beam. The default is 200.
-        lattice_beam: How far behind the best a path of a lattice or an N-best list may be. The default is 10 with a
-            language model and 5 without.
-        frame_seconds: The time from one frame to the next, for the words' times. wav2vec 2.0 and HuBERT have 0.02.
+        lattice_beam: How far a path's score may fall below the best score for the path to be kept in a lattice or an
+            N-best list, in the units of `beam`. The default is 10 with a language model and 5 without.
+        frame_seconds: The time from one frame to the next in seconds, from which the words' times are computed. wav2vec
+            2.0 and HuBERT have 0.02.
 
     Examples:
         >>> decoder = ctxam.CTCDecoder(["<pad>", "|", "a", "b"])
@@ -122,7 +124,11 @@ class CTCDecoder(WordDecoder):
         require_type("lm", lm, str | os.PathLike | None, "the path of an ARPA file")
         require(0 < frame_seconds < math.inf, f"frame_seconds must be positive, not {frame_seconds}.")
         spells_unknown_words = lm is not None and lexicon is None
-        require(spells_unknown_words or unknown_penalty is None, "unknown_penalty needs an lm and no lexicon.")
+        require(
+            spells_unknown_words or unknown_penalty is None,
+            "unknown_penalty needs an lm and no lexicon, because only then can words that the language model lacks be "
+            "recognised.",
+        )
         penalty = UNKNOWN_PENALTY * spells_unknown_words if unknown_penalty is None else float(unknown_penalty)
         require(penalty >= 0, f"unknown_penalty must not be negative, not {unknown_penalty}.")
         self._frame_seconds = frame_seconds
@@ -282,8 +288,8 @@ class CTCDecoder(WordDecoder):
             lengths: Number of valid frames in each utterance, shape [B]. By default, all T.
             nbest: Maximum number of sentences to list in each result's `nbest`.
             times: Whether the results get `timed_words` and `confidences`. A word lasts from its first token to its
-                last, and the word's `phones` field holds its tokens. A CTC model marks tokens briefly, so the times are
-                coarse.
+                last, and the word's `phones` field holds its tokens. A CTC model emits each token for only a frame or
+                so, however long the sound lasts, so the times are coarse.
 
         Returns:
             One result per utterance, with its `words` and `text`.

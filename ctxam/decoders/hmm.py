@@ -57,7 +57,11 @@ class _Search:
 
 
 def _transition_scores(hmms: HMMs, contexts: Tensor, states: StateGraphs) -> tuple[Tensor, Tensor]:
-    """Return the HMM transition log-probability of each arc [A], and of leaving the phone from each state [S]."""
+    """Return two tensors of HMM transition log-probabilities for the graphs `states`.
+
+    The first [A] has the log-probability of each arc. The second [S] has that of leaving the phone from each state, or
+    0 if the state has no such transition.
+    """
     table = hmms.log_transitions[hmms.transition_rows(contexts).flatten()]
     width = max(hmms.phones.states)
     remaining = (
@@ -84,7 +88,8 @@ class Decoder(WordDecoder):
         beam: How far a path's score (defined above) may fall below the best score, in natural-log units. The default is
             14.
         max_active: Maximum number of states in the beam. The default is 5,000.
-        lattice_beam: How far behind the best a path of a lattice or an N-best list may be. The default is 6.
+        lattice_beam: How far a path's score may fall below the best score for the path to be kept in a lattice or an
+            N-best list, in the units of `beam`. The default is 6.
 
     Examples:
         >>> graphs = ctxam.TranscriptGraphs("lexicon.txt", states=1)

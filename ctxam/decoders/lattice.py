@@ -24,7 +24,10 @@ class LinkFrames(NamedTuple):
 
     @classmethod
     def of(cls, segments: searched.LinkSegments) -> "LinkFrames":
-        """Expand `segments`, the runs of frames with one emission on each link, into one entry per frame."""
+        """Expand `segments`, the runs of frames with one emission on each link, into one triple per frame.
+
+        Each triple holds the link's index, the frame and the emission.
+        """
         links, emissions, starts, ends = (torch.from_numpy(column.astype(np.int64)) for column in segments[:4])
         frames, owners = take_rows(torch.stack([starts, ends], 1).flatten(), 2 * torch.arange(len(links), device="cpu"))
         return cls(links[owners], frames, emissions[owners])
@@ -42,7 +45,7 @@ class Lattice:
     Attributes:
         sources: The node that each link leaves, shape [A].
         targets: The node that each link enters, shape [A].
-        words: The index in `vocabulary` of the word that each link ends, or −1, shape [A].
+        words: The index in `vocabulary` of the word that each link ends, or −1 if no word ends there, shape [A].
         acoustic: Each link's log score from the network and the HMM transitions, shape [A], float64.
         language: Each link's log score from the language model, pronunciations and pauses, shape [A], float64.
         frames: The frame at which each node lies, with one entry per node.

@@ -1,6 +1,6 @@
 """Alignments of frames to context states, which are the HMM states of phones in context.
 
-An alignment does not refer to emissions, so it remains valid when the state tying changes.
+An alignment does not refer to emissions (tied states), so it remains valid when the state tying changes.
 """
 
 import math
@@ -32,7 +32,8 @@ class BatchAlignment(NamedTuple):
 
     A context state is one HMM state of a phone in context, and each pair is called an entry. A Viterbi alignment has
     one entry per frame, and a forward-backward alignment may have several. In the fields' shapes, C is the number of
-    contexts, K the largest number of states in a phone, and J the number of `Phones.jumps`.
+    contexts, K the largest number of states in a phone, and J the number of kinds of transition (self-loop, next state,
+    skip and so on) in `Phones.jumps`.
     """
 
     contexts: Tensor  # [C, 2·width + 2]
@@ -67,7 +68,8 @@ class BatchAlignment(NamedTuple):
     ) -> "BatchAlignment":
         """Build an alignment from time-stamped phone labels, dividing each phone evenly among its states.
 
-        Frames that no label covers are silence. An utterance without labels gets no entries.
+        Frames that no label covers are silence. The frames of an utterance without labels are left out of the
+        alignment.
 
         Args:
             labels: The phone labels of each utterance, or None.
@@ -109,7 +111,7 @@ class BatchAlignment(NamedTuple):
         return Occupancies(self.frames, take(tying(self.contexts).flatten(), self.origins), self.weights)
 
     def only(self, entries: Tensor) -> "BatchAlignment":
-        """Keep only the (frame, state) pairs that `entries`, a mask or indices, selects.
+        """Keep only some of the alignment's (frame, state) pairs, given by `entries` as a boolean mask or as indices.
 
         The transition counts are not changed.
         """
@@ -124,7 +126,8 @@ class BatchAlignment(NamedTuple):
     def every(self, stride: int | Tensor, offsets: Tensor) -> "BatchAlignment":
         """Keep every `stride`-th frame of each utterance, where `stride` is one number or has shape [B].
 
-        Frames are counted from the utterances' `offsets` [B + 1], so the selection does not depend on the batching.
+        `offsets` [B + 1] gives the first frame of each utterance in the batch, followed by the total number of frames.
+        Each utterance's frames are counted from its own start, so the selection does not depend on the batching.
         """
         utterance = take(rows_of(offsets), self.frames)
         strides = stride if isinstance(stride, int) else take(stride, utterance)
@@ -145,10 +148,10 @@ class BatchAlignment(NamedTuple):
         return repeated.only(frames.argsort(stable=True))
 
     def recut(self, phones: Phones, frames: int | None = None) -> "BatchAlignment":
-        """Divide each phone of a Viterbi alignment among the HMM states that it has in `phones`.
+        """Divide the frames of each phone in a Viterbi alignment among that phone's HMM states in the set `phones`.
 
-        By default the states get equal shares of the phone's frames. If `frames` is given, each state gets `frames`
-        frames and the last state gets the rest. The transition counts are recomputed.
+        By default the states get equal shares of the phone's frames. If the argument `frames` is given, each state in
+        turn gets that many frames, and the last state gets the rest. The transition counts are recomputed.
         """
         shape = len(self.contexts), max(phones.states), len(phones.jumps)
         context = self.origins // self.states_per_phone
@@ -166,7 +169,7 @@ class BatchAlignment(NamedTuple):
 
 @dataclass(frozen=True)
 class StateAlignment(StateAlignmentAliases):
-    """The state alignments of this process's batches.
+    """The alignments of frames to HMM states, for the batches of utterances that this process handles.
 
     The log-likelihood and the frame count cover all processes (ranks) of a distributed run.
     """
@@ -184,7 +187,10 @@ class StateAlignment(StateAlignmentAliases):
         return {failure.utterance: failure.message for failure in self.unaligned}
 
     def recut(self, phones: Phones, frames: int | None = None) -> "StateAlignment":
-        """Divide each aligned phone among the HMM states that it has in `phones`, as `BatchAlignment.recut` does."""
+        """Divide the frames of each aligned phone among that phone's HMM states in the phone set `phones`.
+
+        This applies `BatchAlignment.recut` to every batch.
+        """
         return replace(self, batches=[batch.recut(phones, frames) for batch in self.batches])
 
     def transition_counts(self, tying: Tying, ranks: Ranks) -> Tensor:

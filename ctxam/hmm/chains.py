@@ -22,9 +22,10 @@ def _is_whole(numbers: Tensor) -> bool:
 
 
 def checked_counts(name: str, counts: WholeNumbers | None, batch: int, most: int, device: torch.device) -> Tensor:
-    """Validate `counts` and return them as `batch` integers from 0 to `most`, on `device`.
+    """Validate `counts`, the number of frames or tokens in each of `batch` utterances, and return it on `device`.
 
-    None means `most` for every utterance. `name` is the argument's name in error messages.
+    Each count must be an integer from 0 to `most`. If `counts` is None, every utterance gets `most`. `name` is the
+    argument's name in error messages.
     """
     if counts is None:
         return torch.full((batch,), most, device=device)
@@ -32,11 +33,17 @@ def checked_counts(name: str, counts: WholeNumbers | None, batch: int, most: int
         numbers = (counts if isinstance(counts, Tensor) else torch.as_tensor(counts, device="cpu")).flatten()
     except (TypeError, ValueError, RuntimeError):
         raise CtxamError(f"{name} must be a tensor or a list of {batch} whole numbers, not {counts!r:.80}.") from None
-    require(numbers.shape == (batch,), f"{name} must be [{batch}], one for each utterance, not {list(numbers.shape)}.")
+    require(
+        numbers.shape == (batch,),
+        f"The shape of {name} must be [{batch}], with one number for each utterance, not {list(numbers.shape)}.",
+    )
     require(_is_whole(numbers), f"{name} must be whole numbers, not {numbers.dtype}.")
     if batch:
         lowest, highest = torch.stack(numbers.aminmax()).tolist()
-        require(lowest >= 0 and highest <= most, f"{name} must be from 0 to {most}, not {lowest} to {highest}.")
+        require(
+            lowest >= 0 and highest <= most,
+            f"The values of {name} must be from 0 to {most}, not {lowest} to {highest}.",
+        )
     return numbers.to(device, torch.int64)
 
 
@@ -51,8 +58,8 @@ def token_chains(
 ) -> Chains:
     """Validate the CTC `targets`, padded [B, L] or concatenated in one row, and return them as `Chains`.
 
-    The result is padded with the blank. The `wildcard` id is replaced by `vocabulary`, the first id after the real
-    tokens.
+    The result is padded with the blank. `vocabulary` is the number of token ids, including the blank. The id
+    `wildcard`, which stands for untranscribed speech, is replaced by the first unused id, which equals `vocabulary`.
     """
     require_type("blank", blank, int | np.integer | Tensor, "a whole number")
     blank = int(blank)
@@ -96,16 +103,17 @@ def require_frames(chains: Chains, lengths: Tensor) -> None:
 
 
 def chain_paths(scores: Tensor, lengths: Tensor, chains: Chains, backend: str) -> tuple[Tensor, Tensor]:
-    """Run Viterbi on `scores` [B, T, E], and return the path scores [B] and each frame's token index [B, T].
+    """Align the token sequences `chains` with `scores` [B, T, E] by Viterbi search.
 
-    The token indices are on the device of `scores`. The caller must have validated `lengths` and `chains`, as
-    `checked_counts` and `token_chains` do.
+    The results are the best paths' scores [B] and, for each frame, the index of its token within the utterance's
+    sequence, or −1 for none, shape [B, T]. The indices are on the device of `scores`. The caller must have validated
+    `lengths` and `chains`, as `checked_counts` and `token_chains` do.
     """
     device = summing_device(scores.device)
     if device.type != "cpu" and len(scores) and int((lengths * (2 * chains.sizes + 1)).max()) > cell_budget(scores):
         too_long = f"An utterance has too many frames and tokens to be aligned in the free memory of {device}."
-        require(backend == "auto", f"{too_long} With backend=auto, the CPU aligns it.")
-        warnings.warn(f"{too_long} The CPU aligns this batch.", stacklevel=3)
+        require(backend == "auto", f"{too_long} Use backend=auto, which falls back to the CPU.")
+        warnings.warn(f"{too_long} This batch is aligned on the CPU instead.", stacklevel=3)
         device = torch.device("cpu")
     values = scores.detach().to(device, torch.float32)
     kernels = select_backend(backend, device).unchecked
@@ -115,8 +123,9 @@ def chain_paths(scores: Tensor, lengths: Tensor, chains: Chains, backend: str) -
 
 
 def align_chains(name: str, scores: Tensor, lengths: Tensor, chains: Chains, backend: str) -> Tensor:
-    """Align `chains` by Viterbi, and return each frame's index in its token sequence, or −1 for none, as [B, T].
+    """Align the token sequences `chains` by Viterbi search, and return which token each frame is aligned to.
 
+    The result [B, T] holds indices into each utterance's token sequence, with −1 at blank frames and in the padding.
     `name` is what error messages call `scores` [B, T, E].
 
     Raises:

@@ -1,7 +1,8 @@
-"""The compiler from transcripts to graphs of phones in context, with all their readings and pronunciations.
+"""The compiler from transcripts to graphs of phones in context.
 
-Each token becomes a small acceptor of phones, called a fragment. The fragments of a transcript are concatenated, the
-phones are expanded into contexts, and the epsilon arcs are removed.
+A token is a written item of a transcript, such as a word or a number. Each token becomes a small acceptor of phones,
+called a fragment, with every way to read the token aloud and every pronunciation. The fragments of a transcript are
+concatenated, the phones are expanded into contexts, and the epsilon arcs are removed.
 """
 
 import math
@@ -24,7 +25,7 @@ OPENING_PAUSE = 0.5  # the probability of silence before the first word
 
 
 class Arc(NamedTuple):
-    """An arc of a phone acceptor. Its label is `EPSILON`, `PAUSE` or a value from `Phones.labels`."""
+    """An arc of a phone acceptor. Its label is `EPSILON`, `PAUSE` (silence) or a phone from `Phones.labels`."""
 
     source: int
     target: int
@@ -42,7 +43,8 @@ class Fragment(NamedTuple):
 class PhoneGraphs(NamedTuple):
     """Graphs whose states are whole phones in context, and which do not depend on the state tying.
 
-    The `emissions` of the graphs are row indices into `contexts`.
+    In these graphs, the field `emissions` does not hold tied states. It gives each graph state's phone in context, as a
+    row index into `contexts`.
     """
 
     graphs: Graphs
@@ -158,9 +160,9 @@ def _closures(graphs: ContextAcceptors, origins: np.ndarray) -> tuple[np.ndarray
     """Compute the epsilon closure of each node in `origins`.
 
     Returns:
-        Four arrays: the offsets that divide the next two arrays among the nodes, the phone arcs that each node reaches
-        through epsilon arcs, the log weights of those epsilon paths, and the total log weight of each node's epsilon
-        paths to a final node.
+        Four arrays. The second lists the phone arcs that each node reaches through epsilon arcs, node after node, and
+        the third has the log weights of those epsilon paths. The first gives the offset at which each node's part of
+        those two arrays begins. The fourth has the total log weight of each node's epsilon paths to a final node.
     """
     offsets = [0]
     arcs = [0][:0]

@@ -1,4 +1,7 @@
-"""Phones in context, stored as rows of `[left…, centre, right…, position]` with `width` phones on each side."""
+"""Phones in context, stored as rows of `[left…, centre, right…, position]` with `width` phones on each side.
+
+Phones are given by their numbers in the phone set, and `position` is the centre phone's position in its word.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -69,7 +72,7 @@ class Window(Stored, WindowAliases):
         left: Number of preceding phones in the context, from 0 to 2, or at most 1 without `cross_word`.
         right: Number of following phones in the context, from 0 to 2, or at most 1 without `cross_word`.
         cross_word: Whether the context crosses word boundaries. If false, a neighbour in another word is replaced by
-            the boundary symbol.
+            the reserved symbol `<edge>`.
         position: Whether the context includes the phone's position in its word.
         silence: Whether silence and garbage are context-dependent too. This needs `cross_word` and at least one
             neighbour.
@@ -96,7 +99,7 @@ class Window(Stored, WindowAliases):
 
     @property
     def context_width(self) -> int:
-        """The context width is the number of phones on each side of the centre in a row of contexts.
+        """The context width is the number of phones that are stored on each side of a context's centre phone.
 
         It is at least 1, so that monophones, biphones and triphones can share the same graphs.
         """
@@ -104,7 +107,7 @@ class Window(Stored, WindowAliases):
 
     @property
     def graph_context(self) -> GraphContext:
-        """The graph context says which contexts a graph must distinguish to be used with this window.
+        """The graph context is the amount of phonetic context that a graph needs to be used with this window.
 
         It consists of `context_width` and of whether silence is context-dependent.
         """

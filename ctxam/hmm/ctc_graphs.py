@@ -26,8 +26,8 @@ SpelledWords = list[tuple[str, list[int]]]  # a transcript's words or tokens, ea
 class CTCGraphs(Restorable):
     """This module turns transcripts into `Graphs` with the exact CTC topology, for any vocabulary size.
 
-    `HMMLoss` on these graphs is the CTC loss, but its `mean` is per frame, whereas torch's mean is per token.
-    `forward_backward` and `viterbi` take the graphs too.
+    `HMMLoss` on these graphs is the CTC loss, but its `mean` reduction divides by the number of frames, whereas torch's
+    divides by the number of tokens. `forward_backward` and `viterbi` take the graphs too.
 
     Args:
         tokens: The number of tokens, their names, or a mapping from each name to its id.
@@ -97,9 +97,9 @@ class CTCGraphs(Restorable):
         """Build the CTC graph of each transcript.
 
         Args:
-            transcripts: B transcripts, each a string, a list of words or a list of token ids. Words are spelled with
-                the fewest tokens, so give ids to keep a tokeniser's own word pieces. Ids may also be a padded tensor
-                [B, L], or be concatenated into one row.
+            transcripts: B transcripts, each a string, a list of words or a list of token ids. Each word is split into
+                as few tokens as possible, which may differ from your tokeniser's split, so give ids to keep the
+                tokeniser's word pieces. Ids may also be a padded tensor [B, L], or be concatenated into one row.
             target_lengths: Number of ids in each padded or concatenated transcript, shape [B].
 
         Returns:
@@ -121,8 +121,8 @@ class CTCGraphs(Restorable):
             target_lengths: Number of ids in each padded or concatenated transcript, shape [B].
 
         Returns:
-            For each utterance, a `Span` in frames for each word, whose `phones` are the word's tokens. A transcript of
-            ids has one span for each token.
+            For each utterance, one `Span` per word, with its start and end in frames. The span's `phones` field holds
+            the word's tokens. A transcript of ids has one span for each token.
 
         Raises:
             CtxamError: If the shapes do not agree, a score is NaN, or an utterance has no path.

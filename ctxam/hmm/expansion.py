@@ -4,8 +4,8 @@ Training and decoding both use this module, so their contexts cannot disagree.
 
 The expansion is the composition with the context transducer C of Mohri, Pereira and Riley (2002), with C left implicit.
 Each node of the result pairs a node of the input with a history, which is the last phones read on the way to that node.
-A phone's right context is known only `width` phones later, so each arc is labelled with the context of the phone that
-was read `width` phones earlier.
+With `width` phones of context on each side, a phone's right context is known only `width` phones later, so each arc is
+labelled with the context of the phone that was read `width` phones earlier.
 """
 
 from typing import NamedTuple
@@ -76,9 +76,10 @@ def _context(history: int, label: int, width: int, silence: bool) -> int:
 
 @inlined
 def _push(history: int, label: int, width: int, silence: bool) -> int:
-    """Append `label` to `history`, and erase what cannot affect later contexts so that more nodes merge.
+    """Append `label` to the packed phone `history`, and erase the parts that cannot affect later contexts.
 
-    The erased parts are the word positions of the next centre phone's left neighbours, and the phones before a silence.
+    Histories that differ only in those parts then share a node of the expanded graph. The erased parts are the word
+    positions of the next centre phone's left neighbours, and the phones before a silence.
     """
     history = ((history & ((1 << (LABEL_BITS * (2 * width - 1))) - 1)) << LABEL_BITS) | label
     kept = history & ((1 << (LABEL_BITS * width)) - 1)
@@ -147,7 +148,10 @@ def _expand(
 
 
 def expand_contexts(graphs: PhoneAcceptors, context: GraphContext) -> ContextAcceptors:
-    """Replace each phone label by its packed context. Phones beyond an utterance's edges count as silence."""
+    """Expand phone acceptors into acceptors whose labels are phones in context, each packed into one integer.
+
+    Neighbours before the start of an utterance or after its end count as silence.
+    """
     count = max(graphs.sources.max(initial=0), graphs.ends.max(initial=0)) + 1
     ends = graphs.ends
     columns = [graphs[2:]]

@@ -78,7 +78,9 @@ def without_nans(scores: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """
     if scores.shape[2] == 0:
         return scores, scores.new_zeros(len(scores))
-    require(lengths.shape == scores.shape[:1], f"lengths must be [{len(scores)}], not {list(lengths.shape)}.")
+    require(
+        lengths.shape == scores.shape[:1], f"The shape of lengths must be [{len(scores)}], not {list(lengths.shape)}."
+    )
     is_frame = torch.arange(scores.shape[1], device=scores.device) < lengths[:, None]
     is_fault = ~(scores.detach().amax(2) < math.inf) & is_frame
     factors = torch.zeros_like(is_fault, dtype=scores.dtype).masked_fill(is_fault, math.nan)
@@ -122,8 +124,9 @@ def forward_backward(
 ) -> Tensor:
     """Compute the log of the summed weight of all paths through each utterance's graph.
 
-    The gradient of the result is the posteriors, both for the scores and for the graphs' weights. Half-precision scores
-    are summed in float32.
+    The gradient of the result with respect to `scores` is the posterior of each emission at each frame. The gradient
+    with respect to a graph's log weight is the expected number of times that a path uses that weight. Half-precision
+    scores are summed in float32.
 
     Args:
         scores: Log-likelihood of every emission at every frame, in natural logarithms, shape [B, T, E].
@@ -197,7 +200,10 @@ def require_one_target(transcripts: object, graphs: object) -> None:
 
 
 def reduced(losses: Tensor, frames: Tensor, reduction: str) -> Tensor:
-    """Apply `reduction` to `losses` [B]. The mean is their sum divided by the sum of `frames` [B]."""
+    """Apply `reduction` to the utterances' `losses` [B].
+
+    The mean is per frame: it is the sum of the losses divided by the sum of the frame counts `frames` [B].
+    """
     if reduction == "none":
         return losses
     return losses.sum() if reduction == "sum" else losses.sum() / frames.sum().clamp(min=1)
@@ -271,7 +277,10 @@ class HMMLoss(nn.Module):
             lengths = lengths_of(scores, lengths)
             graphs = builder(transcripts).to(scores.device)
         if isinstance(graphs, Numerators):
-            require(graphs.emissions is None, "HMMLoss cannot take the numerators of chunks. Give them to LFMMILoss.")
+            require(
+                graphs.emissions is None,
+                "HMMLoss cannot take the numerator graphs of chunks cut from utterances. Give them to LFMMILoss.",
+            )
             graphs = graphs.graphs
         require_type("graphs", graphs, Graphs, "ctxam.Graphs, as a TranscriptGraphs gives (pass transcripts= by name)")
         lengths = lengths_of(scores, lengths)

@@ -43,11 +43,12 @@ def _initial_probabilities(phones: Phones, device: torch.device) -> Tensor:
 
 
 def _share_probabilities(rows: Tensor, wanted: Tensor, count: int, jumps: Sequence[int]) -> Tensor | None:
-    """Choose an initial transition table [count, J], in which several context states may share a row.
+    """Choose an initial table [count, J] of transition probabilities, in which several states may share a row.
 
-    `rows` [C, K] gives the row of each context state, and `wanted` [C, K, J] the probabilities in its topology. Each
-    row takes its probabilities from the context state with the most arcs among the states that share the row. The
-    result is None if this sharing would add or remove an arc of any state.
+    For each of the K HMM states of C phones in context, `rows` [C, K] gives the state's row of the table, and `wanted`
+    [C, K, J] gives the probabilities of the J `jumps` in the phone's topology. Of the states that share a row, the one
+    with the most arcs gives the row its probabilities. The result is None if this sharing would add or remove an arc of
+    any state.
     """
     real = rows != NO_STATE
     targets = torch.arange(rows.shape[1], device=rows.device)[:, None] + rows.new_tensor(jumps)
@@ -69,10 +70,11 @@ class HMMs(nn.Module, Stored):
 
     Args:
         tying: The state tying, which maps each state of each context to its emission.
-        log_transitions: Log transition probabilities, shape [R, J], with a column for each of `phones.jumps`. A value
-            of −inf forbids the transition.
-        transition_tying: The tying that maps each context state to its row of `log_transitions`. By default, each
-            emission has one row.
+        log_transitions: Log transition probabilities, shape [R, J]. There are R tied rows, and a column for each of the
+            J kinds of transition (self-loop, next state, skip and so on) in `phones.jumps`. A value of −inf forbids the
+            transition.
+        transition_tying: The tying that maps each state of each context to its row of `log_transitions`. By default,
+            each emission has one row.
         graph_scale: Factor on the log weights of pronunciations and pauses in a transcript's graph. Kaldi's aligners
             use 10.
     """
@@ -87,7 +89,8 @@ class HMMs(nn.Module, Stored):
         rows = self.transition_rows
         shape = rows.num_emissions, len(self.phones.jumps)
         require(
-            log_transitions.shape == shape, f"log_transitions must be {list(shape)}, not {list(log_transitions.shape)}."
+            log_transitions.shape == shape,
+            f"The shape of log_transitions must be {list(shape)}, not {list(log_transitions.shape)}.",
         )
         require(
             log_transitions[:, NEXT:].isfinite().any(1).all(),
@@ -102,10 +105,11 @@ class HMMs(nn.Module, Stored):
 
         Args:
             tying: The state tying.
-            contexts: The contexts whose topologies initialise the transitions, shape [C, 2·width + 2].
+            contexts: The phones in context whose centre phones' topologies give the initial probabilities, shape
+                [C, 2·width + 2].
             stay: The probability of every self-loop. By default, the topologies' own probabilities are used.
-            by_state: Whether transitions are tied by phone and state instead of by emission. They are also tied in that
-                way if states with different arcs share an emission.
+            by_state: Whether transitions are tied by phone and state instead of by emission. Even if this is false,
+                they are tied by phone and state when states with different outgoing arcs share an emission.
         """
         phones = tying.phones
         table = _initial_probabilities(phones, contexts.device)
@@ -131,9 +135,9 @@ class HMMs(nn.Module, Stored):
 
     @classmethod
     def from_counts(cls, tying: Tying, counts: Tensor, transition_tying: Tying | None = None) -> "HMMs":
-        """Create HMMs whose transition probabilities are estimated from `counts` [R, J] and floored.
+        """Create HMMs whose transition probabilities are estimated from the transition `counts`, and then floored.
 
-        A count of zero forbids the transition.
+        `counts` has the shape of `log_transitions`, [R, J]. A count of zero forbids the transition.
         """
         probabilities = (counts / counts.sum(1, keepdim=True)).clamp(min=TRANSITION_FLOOR) * (counts > 0)
         return cls(tying, (probabilities / probabilities.sum(1, keepdim=True)).log().float(), transition_tying)
@@ -145,28 +149,31 @@ class HMMs(nn.Module, Stored):
 
     @property
     def transition_rows(self) -> Tying:
-        """The tying that maps each context state to its row of `log_transitions`."""
+        """The tying that maps each HMM state of each phone in context to its row of `log_transitions`."""
         return self.tying if self.transition_tying is None else self.transition_tying
 
     @property
     def graph_context(self) -> GraphContext:
-        """The phonetic context that a graph must distinguish to serve the tyings of emissions and transitions."""
+        """The amount of phonetic context that a graph needs for both the emission tying and the transition tying."""
         return self.tying.window.graph_context | self.transition_rows.window.graph_context
 
     def retied(self, tying: Tying, contexts: Tensor) -> "HMMs":
-        """Create untrained HMMs for a new `tying` of `contexts`.
+        """Create HMMs with a new state `tying`, and with initial transitions for the phones in context `contexts`.
 
         If these HMMs tie their transitions separately from their emissions, the new HMMs tie them by phone and state.
         """
         return HMMs.initial(tying, contexts, by_state=self.transition_tying is not None)
 
     def reestimated(self, counts: Tensor) -> "HMMs":
-        """Re-estimate the transitions from `counts` [R, J], smoothed towards the current probabilities."""
+        """Return HMMs re-estimated from the transition `counts` [R, J], smoothed towards the current probabilities."""
         old = self.log_transitions.detach().double().exp()
         return HMMs.from_counts(self.tying, (counts + PRIOR_TRANSITIONS * old) * (old > 0), self.transition_tying)
 
     def expand(self, units: PhoneGraphs) -> StateGraphs:
-        """Expand each phone of `units` into its HMM states. Arc weights are differentiable in `log_transitions`."""
+        """Expand each phone of the phone graphs `units` into its HMM states.
+
+        The arc weights of the result are differentiable with respect to `log_transitions`.
+        """
         graphs = units.graphs
         if self.graph_scale != 1:
             graphs = replace(
@@ -221,7 +228,7 @@ class HMMs(nn.Module, Stored):
     def phone_graphs(self, tokens: Sequence[Sequence[Token]], lexicon: Lexicon) -> PhoneGraphs:
         """Compile each transcript's `tokens` into a graph of phones in context, on this module's device.
 
-        The graphs distinguish at least triphones.
+        The contexts have at least one neighbour on each side, even if these HMMs are monophones.
         """
         return compile_transcripts(tokens, lexicon, self.phones, self.graph_context).to(self.log_transitions.device)
 

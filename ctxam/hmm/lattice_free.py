@@ -48,7 +48,10 @@ EDGE_PAUSE, INNER_PAUSE = 0.8, 0.2  # probabilities of a sampled pause at an utt
 
 
 def chain_phones(speech: Sequence[str]) -> Phones:
-    """Return the phone set of the `speech` phones, with the two-state chain topology for every phone."""
+    """Return the phone set of the `speech` phones, with the topology of Kaldi's chain models for every phone.
+
+    That topology has one state for the phone's first frame, followed by an optional state with a self-loop.
+    """
     return Phones.of(speech).with_topologies({"speech": CHAIN, "silence": CHAIN})
 
 
@@ -58,9 +61,10 @@ def left_biphones(phones: Phones) -> ListTying:
 
 
 def sampled_labels(transcripts: Iterable[Sequence[Token]], lexicon: Lexicon, tying: Tying) -> Iterator[np.ndarray]:
-    """Yield the phone n-gram labels of one path through each transcript, with random pronunciations and pauses.
+    """Yield a phone sequence for each transcript, with pronunciations and pauses that are chosen at random.
 
-    The random generator is seeded with the transcript's text, so a transcript always gives the same path.
+    The phones are encoded as labels of the phone n-gram. The random generator is seeded with the transcript's text, so
+    a transcript always gives the same sequence.
     """
     pause = [SILENCE << POSITION_BITS]
     for tokens in transcripts:
@@ -117,15 +121,16 @@ class LFMMILoss(Restorable):
         graphs: The `TranscriptGraphs` with the lexicon and a tying of two-state left biphones. Give the same object to
             a `Decoder`.
         ngram: The phone n-gram of the denominator.
-        leak: Leaky-HMM coefficient: the probability, at each frame, of jumping to the average distribution of the
-            denominator's states.
+        leak: Leaky-HMM coefficient: the probability, at each frame, that a denominator path jumps to a random state.
+            That state is drawn by how often each state of the phone n-gram occurs in the training data.
         l2: Weight of the penalty on half the sum of the squared outputs.
         cross_entropy: Weight of the cross-entropy between a second output head and the numerator's posteriors. It
             applies only when `forward` is given `second`.
         boost: In the denominator, each score is lowered by `boost` (in nats) times the score's posterior in the
-            numerator, so the transcript must win by a margin (boosted MMI; Povey et al., ICASSP 2008). The posteriors
-            count as constants in the gradient, the loss can be negative, and the best LM weight rises. The default is
-            0. Try values up to 0.5, although 0.5 did not lower the word error rate on five hours of LibriSpeech.
+            numerator, so the transcript must win by a margin (boosted MMI; Povey et al., ICASSP 2008). No gradient
+            flows through those posteriors. With boosting, the loss can be negative, and decoding works best with a
+            higher language-model weight. The default is 0. Try values up to 0.5, although 0.5 did not lower the word
+            error rate on five hours of LibriSpeech.
         reduction: How the sequences' losses are combined: `mean` (per frame of the utterances that have a path), `sum`
             or `none`.
         backend: The kernels to use: `auto`, `torch`, `numba` or `triton`.
@@ -193,8 +198,8 @@ class LFMMILoss(Restorable):
             fitting = self._ngram.following.shape[1] == len(tying.phones) * len(Position)
             require(
                 fitting,
-                "The loss's graphs have other phones than its phone n-gram. Load the state dict of the whole loss, "
-                "not only that of its graphs.",
+                "The loss's TranscriptGraphs and its phone n-gram have different phone sets. Load the state dict of "
+                "the whole loss, not only that of its graphs.",
             )
             self._copies = {}
             vars(self)["_copies_for"] = tying  # plain assignment would register the tying as a submodule
@@ -238,9 +243,10 @@ class LFMMILoss(Restorable):
         Args:
             transcripts: All transcripts of the training set, from which the phone n-gram is estimated.
             lexicon: A lexicon file, or a mapping from words to pronunciations, as for `TranscriptGraphs`.
-            tying: The tying of a chain model (`model.hmms.tying`), or the graphs with tied states that
-                `ContextClustering.grow` returns. By default, every left biphone has its own two outputs.
-            histories: Number of 4-gram states that are added to the denominator's phone trigram.
+            tying: The state tying of a chain (LF-MMI) model, which is `model.hmms.tying`, or the `TranscriptGraphs`
+                that `ContextClustering.grow` returns. By default, every left biphone has its own two outputs.
+            histories: Maximum number of 4-gram states (histories of three phones) that are added to the denominator's
+                phone trigram.
             unknown: How a word that the lexicon lacks is handled. With `warn` it becomes the garbage phone, and with
                 `error` it is refused.
             settings: Other keyword arguments of `LFMMILoss`, such as `leak` or `l2`.
@@ -267,9 +273,10 @@ class LFMMILoss(Restorable):
         Args:
             alignments: The aligned words of each training utterance, which are the `words` of an `Aligner`'s results.
             lexicon: A lexicon file, or a mapping from words to pronunciations, as for `TranscriptGraphs`.
-            tying: The tying of a chain model (`model.hmms.tying`), or the graphs with tied states that
-                `ContextClustering.grow` returns. By default, every left biphone has its own two outputs.
-            histories: Number of 4-gram states that are added to the denominator's phone trigram.
+            tying: The state tying of a chain (LF-MMI) model, which is `model.hmms.tying`, or the `TranscriptGraphs`
+                that `ContextClustering.grow` returns. By default, every left biphone has its own two outputs.
+            histories: Maximum number of 4-gram states (histories of three phones) that are added to the denominator's
+                phone trigram.
             settings: Other keyword arguments of `LFMMILoss`, such as `leak` or `l2`.
 
         Returns:
@@ -308,11 +315,17 @@ class LFMMILoss(Restorable):
         )
 
     def _prepared(self, output: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
-        """Validate `output`, and return it in at least float32 with zeroed padding, and the lengths [B]."""
+        """Validate the network's `output` [B, T, E], and return it together with `lengths` as a tensor [B].
+
+        The returned output is in float32 or a higher precision, and its padding frames are set to zero.
+        """
         lengths = lengths_of(output, lengths)
         count = self.num_emissions
         require(output.shape[2] == count, f"output must be [B, T, {count}], not {list(output.shape)}.")
-        require(lengths.shape == output.shape[:1], f"lengths must be [{len(output)}], not {list(lengths.shape)}.")
+        require(
+            lengths.shape == output.shape[:1],
+            f"The shape of lengths must be [{len(output)}], not {list(lengths.shape)}.",
+        )
         host = summing_device(output.device)
         output, lengths = output.to(host), lengths.to(host)
         self.require_memory(output.shape[0], output.shape[1], output.device)
@@ -339,15 +352,18 @@ class LFMMILoss(Restorable):
 
     def _log_posteriors(self, second: Tensor, scores: Tensor, lengths: Tensor) -> Tensor:
         require_type("second", second, Tensor, "a tensor [B, T, E]")
-        require(second.shape == scores.shape, f"second must be {list(scores.shape)}, not {list(second.shape)}.")
+        require(
+            second.shape == scores.shape,
+            f"The shape of the argument second must be {list(scores.shape)}, not {list(second.shape)}.",
+        )
         return self._prepared(second, lengths)[0].log_softmax(2)
 
     @uncompiled
     def numerators(self, transcripts: Transcripts | Tokenised) -> Numerators:
         """Build the numerator graphs of whole utterances, to give to `forward` in place of their `transcripts`.
 
-        The graphs take about a millisecond of CPU time for each utterance, during which a GPU would idle. So build
-        them before the training step, for example in a `DataLoader`'s `collate_fn` with the loss on the CPU.
+        Building the graphs takes about a millisecond of CPU time for each utterance, during which a GPU would idle. So
+        build them before the training step, for example in a `DataLoader`'s `collate_fn` with the loss on the CPU.
 
         Args:
             transcripts: B transcripts, each a string, a list of words or a list of word ids.
@@ -388,7 +404,7 @@ class LFMMILoss(Restorable):
         hop: float = 0.03,
         tolerance: float = 0.05,
     ) -> Numerators:
-        """Build the numerator graphs of B chunks before the training step, to give to `forward`.
+        """Build the numerator graphs of B chunks cut from aligned utterances, to give to `forward` later.
 
         Args:
             alignments: For each chunk, the `words` of its whole utterance, from an `Aligner`.
@@ -402,8 +418,8 @@ class LFMMILoss(Restorable):
         """
         require(
             len(alignments) == len(starts) > 0,
-            f"There are {len(alignments)} alignments and {len(starts)} starts. Each chunk needs an alignment and a "
-            "start, and there must be at least one chunk.",
+            f"There are {len(alignments)} alignments and {len(starts)} start times. Each chunk needs an alignment and "
+            "a start time, and there must be at least one chunk.",
         )
         require_positive(hop=hop)
         require_not_negative(tolerance=tolerance)
@@ -429,11 +445,12 @@ class LFMMILoss(Restorable):
             output: The network's raw outputs, shape [B, T, E].
             lengths: The number of valid frames in each sequence, shape [B]. By default, all T.
             transcripts: The transcripts of B whole utterances.
-            second: The logits of another head, shape [B, T, E], which learns the numerator's posteriors.
+            second: The logits of an optional second output head, shape [B, T, E]. That head is trained by cross-entropy
+                with the numerator's posteriors as its targets, which regularises the network.
             scores: Another name for `output`, so that this loss takes the same keywords as `HMMLoss`.
-            graphs: In place of `transcripts`, the result of `numerators` or of `chunk_numerators`. The graphs that
-                calling `self.graphs` returns also give the same loss. They save no time, because they lack the phone
-                n-gram's weights and so are built again.
+            graphs: In place of `transcripts`, the result of `numerators` or of `chunk_numerators`. Plain transcript
+                graphs, from `self.graphs(transcripts)`, are accepted too and give the same loss. They save no time,
+                because they lack the phone n-gram's weights and so are built again.
 
         Returns:
             A scalar, or shape [B] with `reduction="none"`.
@@ -457,9 +474,9 @@ class LFMMILoss(Restorable):
         else:
             require(
                 forbidden.shape[:2] == scores.shape[:2],
-                f"The numerators are of {len(forbidden)} chunks of {forbidden.shape[1]} frames, but output is "
-                f"{list(scores.shape)}. Each chunk needs an alignment and a start time, and the numerators must have "
-                "as many frames as the output.",
+                f"The numerator graphs were built for {len(forbidden)} chunks of {forbidden.shape[1]} frames, but the "
+                f"network's output has shape {list(scores.shape)}. Each chunk needs an alignment and a start time, and "
+                "the numerators must have as many frames as the output.",
             )
             columns = emissions[:, None].expand(-1, scores.shape[1], -1)
             of_states = scores.gather(2, columns).masked_fill(forbidden, -math.inf)
@@ -489,7 +506,8 @@ class LFMMILoss(Restorable):
             lengths: Number of valid frames in each chunk, shape [B]. None means all T.
             alignments: For each chunk, the `words` of its whole utterance, from an `Aligner`.
             starts: The time in its utterance at which each chunk begins, in seconds.
-            second: The logits of another head, shape [B, T, E], which learns the numerator's posteriors.
+            second: The logits of an optional second output head, shape [B, T, E]. That head is trained by cross-entropy
+                with the numerator's posteriors as its targets, which regularises the network.
             hop: The time from one output frame to the next, in seconds.
             tolerance: How far a phone may move from its aligned time, in seconds.
 

@@ -26,8 +26,9 @@ SCORES, INITIAL, FINAL, ARCS = 0, 4, 5, 8  # positions of the operator's differe
 class SearchOutputs(NamedTuple):
     """The outputs of the `ctxam::search` operator.
 
-    They are each utterance's total log score [B], the derivatives of that total (the posteriors) for the scores and the
-    graph weights, and the graph states on the Viterbi path.
+    `totals` [B] is each utterance's total log score. The next four fields are the derivatives of that total, which are
+    posterior counts, with respect to the scores and to the graphs' initial, final and arc log weights. `states` gives
+    the graph state at each frame of the Viterbi path.
     """
 
     totals: Tensor
@@ -43,11 +44,14 @@ def check_lengths(scores: Tensor, lengths: Tensor) -> None:
     require(scores.dim() == 3, f"scores must be [B, T, E], not {list(scores.shape)}.")
     require(scores.is_floating_point(), f"scores must be floating point, not {scores.dtype}.")
     batch, frames, _ = scores.shape
-    require(lengths.shape == (batch,), f"lengths must be [{batch}], not {list(lengths.shape)}.")
+    require(lengths.shape == (batch,), f"The shape of lengths must be [{batch}], not {list(lengths.shape)}.")
     require(
         not (batch and lengths.is_floating_point()), f"lengths must be whole numbers of frames, not {lengths.dtype}."
     )
-    require(((lengths >= 0) & (lengths <= frames)).all(), f"lengths must be from 0 to the {frames} frames of scores.")
+    require(
+        ((lengths >= 0) & (lengths <= frames)).all(),
+        f"lengths must be from 0 to the {frames} frames that the tensor scores has.",
+    )
 
 
 def warn_of_left_out(names: list[str], batch_size: int) -> None:
@@ -116,9 +120,10 @@ def _save_for_backward(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, 
 
 
 def _owners(offsets: Tensor, count: int) -> Tensor:
-    """Return the row that each of `count` items belongs to, given the rows' start `offsets`.
+    """Return the row that each of `count` items belongs to, where row r has the items `offsets[r]:offsets[r + 1]`.
 
-    Unlike with `rows_of`, the result's shape is known when `torch.compile` traces the call.
+    The items are states grouped by graph, or arcs grouped by source state. Unlike with `rows_of`, the result's shape is
+    known when `torch.compile` traces the call.
     """
     return torch.searchsorted(offsets.contiguous(), torch.arange(count, device=offsets.device), right=True) - 1
 

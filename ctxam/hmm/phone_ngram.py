@@ -51,13 +51,16 @@ class FourGramCounts(NamedTuple):
 
 
 def _totals(keys: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Return, for each entry, the sum of the counts of all entries that have the same key."""
+    """Return, for each element of `keys`, the sum of `counts` over all the elements that have the same key."""
     places = np.unique(keys, return_inverse=True)[1]
     return np.bincount(places, counts)[places]
 
 
 def _longer_histories(keys: np.ndarray, counts: np.ndarray, most: int) -> np.ndarray:
-    """Select up to `most` three-label histories to become 4-gram states, by their likelihood gain over the trigram."""
+    """Select up to `most` histories of three phones to become 4-gram states.
+
+    The selected histories are those that raise the log-likelihood of the 4-gram `counts` most, compared with a trigram.
+    """
     trigrams = keys & ((1 << 3 * BITS) - 1)
     ratios = counts / _totals(keys >> BITS, counts) * _totals(trigrams >> BITS, counts) / _totals(trigrams, counts)
     histories, places = np.unique(keys >> BITS, return_inverse=True)
@@ -147,7 +150,9 @@ class PhoneNgram(NamedTuple):
         trigram.
         """
         keys, counts = fourgrams
-        require(len(keys), "There are no phones to estimate the denominator from. Check the transcripts.")
+        require(
+            len(keys), "There are no phones to estimate the denominator's phone n-gram from. Check the transcripts."
+        )
         long = _longer_histories(keys, counts, longer)
         before = np.where(np.isin(keys >> BITS, long), keys >> BITS, (keys >> BITS) & ((1 << 2 * BITS) - 1))
         histories, sources = np.unique(before, return_inverse=True)
@@ -197,7 +202,10 @@ class PhoneNgram(NamedTuple):
         return ngram
 
     def log_weights(self, states: np.ndarray, labels: np.ndarray | int) -> np.ndarray:
-        """Return the log-probability of each label in its state, or `UNSEEN` if the probability is zero."""
+        """Return the log-probability of each of `labels`, given the corresponding n-gram state in `states`.
+
+        A label with probability zero gets the finite log weight `UNSEEN`, so that every transcript has a path.
+        """
         probabilities = self.probabilities[states, labels]
         return np.log(probabilities, out=np.full_like(probabilities, UNSEEN), where=probabilities > 0)
 

@@ -15,7 +15,7 @@ from ctxam.kernels.band import Band, FrameSegments
 class PhonePaths(NamedTuple):
     """The phone-level Viterbi paths of a batch, as the V visited phones in order, with their start frames.
 
-    A later alignment of the same speech searches only the graph states near these paths, which are called a band. The
+    A later alignment of the same speech searches only a band, which is the range of graph states near these paths. The
     paths remain valid when the state tying changes.
     """
 
@@ -36,13 +36,13 @@ class PhonePaths(NamedTuple):
 
         An utterance that had no path is searched through all its states.
 
-        The compiler numbers phones breadth first, so the range between two phones of a path also has the other
-        pronunciations and the optional pauses that lie between those two phones.
+        The compiler numbers phones breadth first, so the range of state numbers between two phones of a path also
+        covers the alternative pronunciations and the optional pauses that lie between those two phones.
 
         Args:
             segments: The frames of the batch, cut into segments.
             offsets: The first frame of each utterance, followed by the total number of frames, shape [B + 1].
-            states: The graphs to search, which were expanded from `graphs` under any tying.
+            states: The HMM state graphs to search, which were expanded from `self.graphs` under any tying.
             margin: Number of phones of the earlier path by which each segment's range is widened on either side. It
                 must be at least 1.
         """

@@ -112,7 +112,8 @@ class Phones(Stored):
             skips: Whether a state of a speech phone may skip the next state. Silence and garbage with more than one
                 state may always skip, as their length varies most.
             silence_states: Number of HMM states in silence and in garbage, from 1 to 32.
-            exceptions: Other numbers of states for some speech phones, by symbol.
+            exceptions: A mapping from the symbols of some speech phones to the numbers of states that they have in
+                place of `states`.
 
         Raises:
             CtxamError: If a number of states is out of range, or `exceptions` names a phone that is not in `speech`.
@@ -129,7 +130,7 @@ class Phones(Stored):
 
         Args:
             topologies: The new topologies, by symbol. The key `silence` stands for silence and garbage, and `speech`
-                for all other phones. A phone's own entry overrides the entry of its group.
+                for all other phones. A topology that is given for a phone's own symbol overrides the one for its group.
 
         Raises:
             CtxamError: If a key is neither a group nor a phone of this set.
@@ -144,15 +145,16 @@ class Phones(Stored):
         return replace(self, states=states, topologies=chosen)
 
     def with_states(self, speech: int | None, silence: int | None = None) -> "Phones":
-        """Return a copy of the phone set with left-to-right topologies of other lengths.
+        """Return a copy of the phone set whose phones have left-to-right topologies with these numbers of states.
 
         Args:
             speech: Number of states in each speech phone. None keeps their topologies.
             silence: Number of states in silence and in garbage. None keeps their topologies.
 
         Raises:
-            CtxamError: If a number of states would change in a phone set with `passing`. A landmark system, whose
-                frames are points of spectral change, has such a phone set.
+            CtxamError: If a number of states would change while `passing` is true, which means that each phone's first
+                state models the phone boundary. That is so in a landmark system, whose frames lie at points of spectral
+                change instead of at a fixed rate.
         """
         wanted = [None, silence, silence, *[speech] * (len(self) - FIRST_SPEECH)]
         states = [new or old for new, old in zip(wanted, self.states, strict=True)]
@@ -178,7 +180,8 @@ class Phones(Stored):
     def jumps(self) -> list[int]:
         """The jumps are the numbers of states by which HMM transitions advance, negative for a backward arc.
 
-        Every table of transitions has one column per jump. The first three jumps are always 0, 1 and 2.
+        Every table of transitions has one column per jump. The first three jumps are always 0 (the self-loop), 1 (to
+        the next state) and 2 (a skip).
         """
         used = {target - source for topology in self.topologies.values() for source, target, *_ in topology.arcs}
         return [*USUAL_JUMPS, *sorted(used - set(USUAL_JUMPS))]
@@ -230,7 +233,7 @@ class Phones(Stored):
         return [*RESERVED, *(symbol[:-2] if self.positional else symbol for symbol in self.symbols[FIRST_SPEECH:])]
 
     def placed(self, name: str, position: Position) -> int:
-        """Return the number of a lexicon's phone at a given position in a word.
+        """Return the index in `symbols` of the phone that a lexicon calls `name`, at a given position in a word.
 
         Args:
             name: The phone's name in the lexicon, without a position suffix.
@@ -265,7 +268,7 @@ class Phones(Stored):
         """
         if unknown := set(words.phones) - set(self.names):
             word = next(word for word, variant in words.entries() if unknown.intersection(variant.phones))
-            or_ipa = ". For aligning, any label in IPA will do too." if has_known_sounds(self.names) else ""
+            or_ipa = ". For alignment, the lexicon may also use IPA symbols." if has_known_sounds(self.names) else ""
             raise CtxamError(
                 f'The lexicon has phones that the model lacks ({" ".join(sorted(unknown))}), first in "{word}". '
                 f"Use the model's phones: {' '.join(dict.fromkeys(self.names[FIRST_SPEECH:]))}{or_ipa}"

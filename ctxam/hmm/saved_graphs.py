@@ -26,12 +26,15 @@ def _own_classes(hmms: HMMs) -> list[str]:
 
 
 def structure_of(hmms: HMMs) -> Tensor:
-    """Return the classes and settings of `hmms` as JSON in a tensor. A user-defined tying is stored by name only."""
+    """Return the classes and settings of `hmms` as JSON text that is encoded in a tensor.
+
+    If the HMMs have a tying of a user-defined class, only the name of that class is stored.
+    """
     return json_tensor(_own_classes(hmms) or Serialiser().describe(hmms, NAME))
 
 
 def restored_hmms(hmms: HMMs, structure: Tensor, state: Mapping[str, Tensor]) -> HMMs:
-    """Restore the HMMs that a state dict describes with its `structure` and its tensors `state`.
+    """Restore the HMMs from the state dict `state`, given the saved `structure` that `structure_of` made.
 
     If `hmms` already have the saved structure and tyings, they are returned unchanged. Otherwise new HMMs are built on
     the device of `hmms`.
@@ -58,7 +61,7 @@ def restored_hmms(hmms: HMMs, structure: Tensor, state: Mapping[str, Tensor]) ->
 
 
 def lexicon_tensor(lexicon: Lexicon) -> Tensor:
-    """Return the entries of `lexicon` as JSON in a tensor."""
+    """Return the words and pronunciations of `lexicon` as JSON text that is encoded in a tensor."""
     return json_tensor([[word, *variant] for word, variant in lexicon.entries()])
 
 

@@ -36,9 +36,10 @@ class ForcedAlignment:
         path: The emission at each frame, or −1 where there is none, shape [B, T].
         totals: The log score of each best path, shape [B].
         phones: The phone set.
-        contexts: The phone in context at each of the N frames that have an emission, shape [N, 2·width + 2].
-        places: The index of the HMM state within its phone at each frame that has an emission, shape [N].
-        begins: Whether a phone begins at each frame that has an emission, shape [N].
+        contexts: The phone in context at each of the N frames of the batch where `path` is not −1, shape
+            [N, 2·width + 2].
+        places: The index of the HMM state within its phone at each of those N frames, shape [N].
+        begins: Whether a phone begins at each of those N frames, shape [N].
     """
 
     spans: list[list[Span]]
@@ -67,7 +68,8 @@ def words_on_paths(
 ) -> list[list[Word]]:
     """Return the words on each utterance's Viterbi path, with times in frames.
 
-    `visited` [B, T] gives the state of the graphs `states` at each frame, with −1 as padding.
+    `states` are the HMM state graphs that were searched, and `visited` [B, T] gives the index of the path's graph state
+    at each frame, with −1 as padding.
     """
     real = visited >= 0
     taken = visited[real]
@@ -91,7 +93,8 @@ def forced_alignment(
 ) -> ForcedAlignment:
     """Build a `ForcedAlignment` from the Viterbi paths under `scores` [B, T, E].
 
-    `visited` [B, T] gives the state of the graphs `states` at each frame, with −1 as padding.
+    `states` are the HMM state graphs that were searched, and `visited` [B, T] gives the index of the path's graph state
+    at each frame, with −1 as padding.
     """
     real = visited >= 0
     taken = visited[real]

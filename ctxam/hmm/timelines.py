@@ -48,9 +48,10 @@ class Numerators(NamedTuple):
     """The numerator graphs of a minibatch of B sequences, for `LFMMILoss`.
 
     The graph of a whole utterance is searched directly on the network's outputs. The graph of a chunk, which is a piece
-    cut from an aligned utterance, is a chain of up to S states and is searched on scores [B, T, S]. The field
-    `emissions` gives the network output that scores each of those states, and the field `forbidden` marks the frames at
-    which a state would be too far from its aligned time.
+    cut from an aligned utterance, is a left-to-right sequence of up to S states. It is searched on scores [B, T, S]
+    that have one column per state, gathered from the network's outputs. The field `emissions` gives the network output
+    that scores each of those states, and the field `forbidden` marks the frames at which a state would be too far from
+    its aligned time.
     """
 
     graphs: Graphs

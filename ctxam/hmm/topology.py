@@ -24,7 +24,8 @@ STAY, NEXT, SKIP = USUAL_JUMPS = 0, 1, 2
 class Topology(Stored):
     """A topology defines the HMM states of a phone by listing the arcs between them.
 
-    A phone is entered at state 0. With N states, it is left by an arc whose target is N.
+    A phone is entered at state 0. If the phone has N states, numbered from 0 to N − 1, an arc whose target is N leaves
+    the phone.
 
     Args:
         arcs: The arcs, each `[source, target]` or `[source, target, weight]`. Weights are 1 by default, and are
@@ -56,7 +57,10 @@ class Topology(Stored):
         require(self.states <= MAX_STATES, f"A phone has 1 to {MAX_STATES} states, but the topology has {self.states}.")
         require(len(self._probabilities) == len(self.arcs), "The topology has an arc twice. Remove one.")
         for arc in self.arcs:
-            require(arc[1] <= self.states, f"The arc {arc} leads past {self.states}, which is the phone's exit.")
+            require(
+                arc[1] <= self.states,
+                f"The arc {arc} leads past {self.states}, which is the target that stands for the phone's exit.",
+            )
         entered = self._distances(0)
         for state in range(self.states):
             require(state in entered, f"No path leads to state {state} of the topology. Add an arc.")
@@ -67,7 +71,7 @@ class Topology(Stored):
         require(
             self.ends is None
             or (self.ends and all((state, self.states) in self._probabilities for state in self.ends)),
-            f"A topology's ends must list states that have an arc out of the phone, not {self.ends}.",
+            f'The list "ends" of a topology must hold states that have an arc out of the phone, not {self.ends}.',
         )
 
     @property
@@ -131,7 +135,8 @@ class Topology(Stored):
 def left_to_right(states: int, skips: bool, passing: bool) -> Topology:
     """Build a left-to-right topology with self-loops.
 
-    With `skips`, a state may skip the next state. With `passing`, the first state has no self-loop.
+    With `skips`, a state may skip the next state. With `passing`, the first state has no self-loop, and may always skip
+    the second state.
     """
     arcs: list[list[Any]] = []
     for state in range(states):
@@ -145,9 +150,10 @@ def left_to_right(states: int, skips: bool, passing: bool) -> Topology:
 
 
 def count_entries(counts: Tensor, jumps: Sequence[int]) -> Tensor:
-    """Count how often each context's phone was entered, shape [C], from the transition `counts` [C, K, jumps].
+    """Count the occurrences of each of C phones in context, shape [C], from their transition `counts` [C, K, J].
 
-    The result is the number of times that the first state was left, minus the number of returns to that state.
+    K is the largest number of states in a phone, and J the number of `jumps`. A phone's number of occurrences is the
+    number of times that its first state was left, minus the number of returns to that state.
     """
     entries = counts[:, 0, NEXT:].sum(1)
     for column, jump in enumerate(jumps):

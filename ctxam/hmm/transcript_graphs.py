@@ -41,7 +41,8 @@ class TranscriptGraphs(Restorable):
         tying: A state tying to use in place of monophones, such as the result of `DecisionTrees().tie` or another
             `TranscriptGraphs`. The tying sets the numbers of states and the context.
         context: The phonetic context: `monophone`, `biphone` (the left neighbour) or `triphone`. Every context has its
-            own untied emissions, up to a limit of 100,000, so use a `BackOffHead` with biphones or triphones.
+            own untied emissions, of which there may be at most 100,000 in all. Many biphones and triphones are rare, so
+            use a `BackOffHead` with them, which is an output layer that shares parameters between similar contexts.
         unknown: How a word that the lexicon lacks is handled. With `warn` it becomes the garbage phone, and with
             `error` it is refused.
 
@@ -71,7 +72,10 @@ class TranscriptGraphs(Restorable):
         self.lexicon = as_lexicon(lexicon)
         self.unknown = unknown
         require(context in list(WINDOWS), f'context must be monophone, biphone or triphone, not "{context}".')
-        require(tying is None or context == "monophone", 'A tying has its own context. Remove the argument "context".')
+        require(
+            tying is None or context == "monophone",
+            'The tying already sets the phonetic context. Remove the argument "context".',
+        )
         if tying is None:
             phones = Phones.of(self.lexicon.phones, states, silence_states=silence_states)
             tying = None if context == "monophone" else untied(phones, WINDOWS[context])
@@ -83,7 +87,7 @@ class TranscriptGraphs(Restorable):
             require(
                 states in (STATES, tying.phones.states[-1])
                 and silence_states in (SILENCE_STATES, tying.phones.states[1]),
-                'A tying has its own numbers of states. Remove the arguments "states" and "silence_states".',
+                'The tying already sets the numbers of states. Remove the arguments "states" and "silence_states".',
             )
             tying.phones.check(self.lexicon)
             contexts = phone_contexts(tying.phones, tying.window, next(tying.buffers()).device)
@@ -92,10 +96,11 @@ class TranscriptGraphs(Restorable):
 
     @classmethod
     def from_tokens(cls, tokens: int | Sequence[str], *, states: int = 1, blank: int = 0) -> "TranscriptGraphs":
-        """Create graphs for a vocabulary of tokens, with scores that are laid out as for CTC.
+        """Create graphs for a vocabulary of tokens, whose scores are in the order of the token ids, as for CTC.
 
-        Token `i` uses the `states` columns that start at `i · states`. The graphs are HMMs with transition
-        probabilities, for up to 2,046 tokens. For the exact topology of CTC, use `CTCGraphs`.
+        Each HMM state of a token has its own column of the scores, and the columns of token `i` start at `i · states`.
+        The graphs are HMMs with transition probabilities, for up to 2,046 tokens. For the exact topology of CTC, use
+        `CTCGraphs`.
 
         Args:
             tokens: The number of tokens, or their names, including the blank.
@@ -113,7 +118,7 @@ class TranscriptGraphs(Restorable):
         names = list(map(str, range(tokens) if isinstance(tokens, int) else tokens))
         require(
             len(set(names)) == len(names) > 1,
-            'The argument "tokens" needs a blank and at least one other token, each with its own name.',
+            'The argument "tokens" needs a blank and at least one other token, and must have no duplicate names.',
         )
         require(
             len(names) <= MAX_TOKENS,

@@ -22,7 +22,10 @@ def _listed(values: Any) -> Any:
 
 
 def unpadded_rows(transcripts: Any, lengths: Any) -> Sequence[Any]:
-    """Return one row per transcript, without padding. As in `ctc_loss`, the ids may be concatenated in one row."""
+    """Return the `transcripts` one by one, each cut to its number of ids in `lengths` if that is given.
+
+    As in `ctc_loss`, the token ids of all the transcripts may be padded rows, or be concatenated in one row.
+    """
     rows = _listed(transcripts)
     require(isinstance(rows, Iterable) and not isinstance(rows, str), wrong_type("transcripts", transcripts, ACCEPTED))
     rows = list(rows)
@@ -64,8 +67,8 @@ def _tokens(transcript: Any, number: int, lexicon: Lexicon) -> list[Token]:
     for item in items:
         if not (isinstance(item, int | np.integer) and 0 <= item < len(words)):
             raise CtxamError(
-                f"Transcript {number} has {item!r}. Give only words, or only ids from 0 to {len(words) - 1}. "
-                "Padded ids need target_lengths."
+                f"Transcript {number} has {item!r}, which is not a valid id. Give only words, or only ids from 0 to "
+                f"{len(words) - 1}. Padded ids need target_lengths."
             )
     return [words[item] for item in items]
 
@@ -80,7 +83,8 @@ def tokenised(
 ) -> list[list[Token]]:
     """Convert each transcript into tokens, and warn of or refuse the words that `lexicon` lacks.
 
-    An id is the index of a word in `lexicon`. `lengths` [B] gives the number of ids in each padded row.
+    A transcript is a string, a list of words or a list of ids, where an id is the index of a word in `lexicon`.
+    `lengths` [B] gives the number of ids in each padded row.
     """
     check_unknown(unknown)
     if isinstance(transcripts, Tokenised):

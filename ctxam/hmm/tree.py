@@ -1,6 +1,7 @@
 """State tying by phonetic decision trees.
 
-Questions ask about the attributes of a context state, which are its phones, its word position and its state index.
+Questions ask about the attributes of one HMM state of a phone in context. The attributes are the phones of the context,
+the centre phone's position in its word, and the state's index in the phone.
 """
 
 from typing import NamedTuple
@@ -40,7 +41,7 @@ def attributes_of(contexts: Tensor, states: Tensor) -> Tensor:
 
 
 def descend(nodes: Tensor, attributes: Tensor, questions: Questions, asks: Tensor, branches: Tensor) -> Tensor:
-    """Return the leaves [N] that context states with `attributes` [N, A] reach from the start `nodes` [N]."""
+    """Descend the trees from `nodes` [N] for N HMM states with `attributes` [N, A], and return the leaves [N]."""
     backend = select_backend("auto", nodes.device).unchecked  # a tree is checked when it is made
     return backend.descend(TreeNodes(asks, branches, questions.columns, questions.members), nodes, attributes)
 
@@ -56,11 +57,11 @@ class TreeTying(Tying):
             the context, the position in the word and the state index.
         members: The attribute values for which each question's answer is yes, as a mask of shape [Q, V].
         roots: The root node of each state of each phone, shape [phones, K].
-        asks: The question of each node, or `LEAF`.
+        asks: The index of the question that each node asks, or `LEAF` (−1) at a leaf.
         branches: The child of each node for the answer no. The child for the answer yes has the next higher index.
         emissions: The emission of each node. Only the values at leaves are used.
         occupancy: The number of training frames at each node.
-        gains: The gain of each node's split.
+        gains: The gain in log-likelihood from each node's split.
     """
 
     columns: Tensor

@@ -22,9 +22,9 @@ MAX_EMISSIONS = 100_000  # the limit for an untied context-dependent model
 
 
 def number_states(sizes: Tensor, width: int) -> Tensor:
-    """Give consecutive numbers to the HMM states of U units, which have `sizes` [U] states each.
+    """Give consecutive numbers to all the states of U HMMs, where `sizes` [U] is each HMM's number of states.
 
-    The result has shape [U, width], and is padded with NO_STATE.
+    The result has one row of `width` columns for each HMM, and is padded with NO_STATE.
     """
     places = torch.arange(width, device=sizes.device)
     return torch.where(places < sizes[:, None], offsets_of(sizes)[:-1, None] + places, NO_STATE)
@@ -50,7 +50,10 @@ class Tying(Restorable, Stored, ABC):
 
     @abstractmethod
     def assign(self, contexts: Tensor) -> Tensor:
-        """Return the emissions [N, K] of `contexts` to which `Window.apply` has already been applied."""
+        """Return the emission of each of the K HMM states of N phones in context, shape [N, K].
+
+        `Window.apply` must already have been applied to `contexts`, to remove what lies outside the tying's window.
+        """
 
     def forward(self, contexts: Tensor) -> Tensor:
         """Return the emission of each state of `contexts` [N, 2·width + 2], shape [N, K], padded with NO_STATE."""
@@ -75,7 +78,7 @@ class Tying(Restorable, Stored, ABC):
             len(phones) == wanted,
             f"Give {wanted} phones to look up, with the centre one in the middle, not {len(phones)}.",
         )
-        require(position in names, f'There is no position "{position}". {suggest(position, names)}')
+        require(position in names, f'There is no position "{position}" in a word. {suggest(position, names)}')
         context = next(self.buffers()).new_tensor(
             [[*map(self.phones.number, phones), names.index(position)]], dtype=torch.int64
         )
@@ -100,15 +103,19 @@ class PatternTying(Tying):
             f'tensor "emissions", and {2 * window.context_width + 2} columns.',
         )
         covered = set(centres(patterns)[(patterns != ANY).sum(1) == 1].tolist())
-        require(covered == set(range(1, len(phones))), "Each phone needs a pattern that matches any context.")
+        require(
+            covered == set(range(1, len(phones))),
+            "Each phone needs a pattern that matches any context, with a wildcard in every column but the centre.",
+        )
         self.register_buffer("patterns", patterns)
         self.register_buffer("emissions", emissions)
 
     def matches(self, contexts: Tensor) -> Tensor:
         """Find the patterns that match each of the N `contexts`, as pattern indices of shape [N, G].
 
-        The patterns fall into G groups, by which of their columns are wildcards. The result has the first match in each
-        group, or the number of patterns if the group has no match.
+        The patterns fall into G groups, where the patterns of a group have their wildcards in the same columns. The
+        result has the index of the first match in each group. If a group has no match, the result has the total number
+        of patterns, which is one past the last index.
         """
         bits = 1 << torch.arange(self.patterns.shape[1], device=contexts.device)
         shape_of = ((self.patterns != ANY) * bits).sum(1)
@@ -125,7 +132,9 @@ class PatternTying(Tying):
     def covering(self, contexts: Tensor) -> Tensor:
         """Return the emissions of the patterns that match each of `contexts`, in pattern order, shape [N, K, G].
 
-        G is the number of pattern groups in `matches`, and the last dimension is padded with OPEN.
+        Element [n, k, g] is the emission that the g-th matching pattern of context n gives to HMM state k. G is the
+        largest possible number of matches, as in the method `matches`. Where there are fewer matches, the last
+        dimension is padded with OPEN, the marker for an undecided emission.
         """
         emissions = nn.functional.pad(self.emissions, (0, 0, 0, 1), value=OPEN)
         return emissions[self.matches(contexts).sort(1).values].mT
@@ -153,17 +162,18 @@ class ListTying(PatternTying):
 
 
 class StateListTying(PatternTying):
-    """A tying in which each state takes the first matching pattern that does not mark that state as OPEN.
+    """A tying in which each HMM state takes its emission from the first matching pattern that defines one for it.
 
-    OPEN in place of an emission leaves the state to a later pattern. For example, the first state of a triphone can use
-    its left biphone while the last state uses its right biphone.
+    A pattern may have the marker OPEN in place of a state's emission, so that a later pattern decides that emission.
+    For example, the first state of a triphone can use its left biphone while the last state uses its right biphone.
     """
 
     def __init__(self, phones: Phones, window: Window, patterns: Tensor, emissions: Tensor) -> None:
         super().__init__(phones, window, patterns, emissions)
         require(
             (emissions[(patterns != ANY).sum(1) == 1] != OPEN).all(),
-            "The context-independent pattern of each phone must give an emission for all its states.",
+            "A pattern that matches a phone in any context must give an emission for every HMM state of the phone, "
+            "because it is the fallback when no other pattern gives one. Replace its OPEN values with emissions.",
         )
 
     def assign(self, contexts: Tensor) -> Tensor:
@@ -178,8 +188,8 @@ class StateListTying(PatternTying):
 class TableTying(Tying):
     """A state tying that is stored as a full table of triphones.
 
-    `units` [left, centre, right] maps each triphone to one of U tied HMMs, and `emissions` [U, K] gives the emissions
-    of each such HMM's states.
+    The tensor `units`, indexed by the left, centre and right phones, maps each triphone to one of U tied HMMs, and
+    `emissions` [U, K] gives the emissions of each such HMM's states.
     """
 
     units: Tensor
@@ -216,7 +226,10 @@ def phone_patterns(phones: Phones, window: Window, device: torch.device) -> Tens
 
 
 def phone_contexts(phones: Phones, window: Window, device: torch.device) -> Tensor:
-    """Return a context for each phone with no neighbours or position, shape [len(phones) − 1, 2·width + 2]."""
+    """Return one context per phone, with the neighbours and the word position set to zero, which means unspecified.
+
+    The shape is [len(phones) − 1, 2·width + 2], because the reserved symbol `<edge>` gets no context.
+    """
     return phone_patterns(phones, window, device).clamp(min=0)
 
 
@@ -235,15 +248,17 @@ def every_context(tying: Tying) -> Iterator[Tensor]:
 def untied(phones: Phones, window: Window) -> ListTying:
     """Return the tying, on the CPU, in which every context of every speech phone has its own emissions.
 
-    `window` must include the left neighbour, the right neighbour or both, and no further phones. A phone whose
-    neighbours in the window are all silence takes the emissions of its context-independent pattern.
+    `window` must include the left neighbour, the right neighbour or both, and no further phones. Each phone also has a
+    fallback pattern that matches any context. A speech phone takes that pattern's emissions when its neighbours in the
+    window are all silence.
     """
     cpu = torch.device("cpu")
     neighbours = (len(phones) - 1) ** (window.left + window.right)
     count = neighbours * sum(phones.states[FIRST_SPEECH:]) + sum(phones.states[1:FIRST_SPEECH])
     require(
         count <= MAX_EMISSIONS,
-        f"{len(phones) - FIRST_SPEECH} phones would need {count:,} outputs, too many for memory. The limit is "
+        f"{len(phones) - FIRST_SPEECH} phones would need {count:,} outputs, too many for memory. Without state tying, "
+        "each HMM state of each phone in context is one network output, and the limit is "
         f"{MAX_EMISSIONS:,}. Give a tying, or use fewer states or less context.",
     )
     every = torch.arange(SILENCE, len(phones), device=cpu)

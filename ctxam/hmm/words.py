@@ -24,8 +24,8 @@ from ctxam.text.tokens import Token
 class Phone:
     """One aligned phone, with its start and end in seconds.
 
-    An `Aligner` adds `confidence`, the probability that the phone is right. If the aligner refines boundaries, it also
-    adds the uncertainties of the start and the end, in milliseconds.
+    An `Aligner` adds `confidence`, the probability that this phone is what was said. If the aligner refines boundaries,
+    it also adds the uncertainties of the start and the end, as standard deviations in milliseconds.
     """
 
     text: str
@@ -51,7 +51,7 @@ class Word:
     token: int = field(default=0, compare=False, repr=False)  # the word's index among the aligned transcript's tokens
 
     def with_phones(self, phones: Iterable[Phone]) -> "Word":
-        """Return a copy of the word that has these `phones`, and that starts and ends with them."""
+        """Return a copy of the word with these `phones`, lasting from the first phone's start to the last one's end."""
         phones = tuple(phones)
         return replace(self, start=phones[0].start, end=phones[-1].end, phones=phones)
 
@@ -129,10 +129,11 @@ def _readings_taken(tokens: Sequence[Token], said: Sequence[tuple[str, ...]], le
 def word_alignment(
     path: Sequence[PhoneSegment], tokens: Sequence[Token], lexicon: Lexicon, phones: Phones, as_spoken: bool = False
 ) -> list[Word]:
-    """Return the `tokens` that are complete on one utterance's best `path`, as words with times in frames.
+    """Convert one utterance's best `path` of phones into words with times in frames.
 
-    A token that was not spoken is left out, and each word's `token` field is its index in `tokens`. With `as_spoken`, a
-    token that is read as several words gives one result for each of those words.
+    There is one word for each of the transcript's `tokens` (written words, numbers and so on) that the path covers to
+    its end. A token that was not spoken is left out, and each word's `token` field is its index in `tokens`. With
+    `as_spoken`, a token that is read as several words gives one result for each of those words.
     """
     spoken: list[list[Phone]] = []
     for segment in path:
@@ -162,9 +163,10 @@ def in_seconds(words: Sequence[Word], edges: np.ndarray) -> list[Word]:
 
 
 def _label_sizes(spoken: Sequence[str], phones: tuple[str, ...], lexicon: Lexicon) -> list[tuple[str, int]] | None:
-    """Recover the user's phone labels for the words `spoken`, which were aligned as the model's `phones`.
+    """Find the phone labels of the user's lexicon that `lexicon.phone_map` turned into the model's `phones`.
 
-    Each label comes with the number of model phones that it maps to. The result is None if no pronunciations match.
+    `spoken` lists the words that those phones pronounce. Each label comes with the number of model phones that it maps
+    to. The result is None if no pronunciations match.
     """
     if not spoken:
         return None if phones else []

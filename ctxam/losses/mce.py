@@ -9,9 +9,9 @@ from ctxam.runtime.errors import require, require_positive
 class MCELoss(nn.Module):
     """The minimum classification error (MCE) loss, a smooth count of the utterances that are misrecognised.
 
-    The loss is Σ sigmoid(ζ·d) over the utterances, where d is a soft maximum of the competitors' scores minus the
-    reference's score. This class takes those scores as its inputs, whereas `SequenceLoss` first computes them by
-    decoding and aligning.
+    The loss is Σ sigmoid(ζ·d) over the utterances. The misclassification measure d is the amount by which a soft
+    maximum of the competing hypotheses' scores exceeds the score of the reference transcript. This class takes those
+    scores as its inputs, whereas `SequenceLoss` first computes them by decoding and aligning.
 
     Args:
         competitors: The number of best-scoring competing hypotheses that count for each utterance.
@@ -46,7 +46,8 @@ class MCELoss(nn.Module):
         """
         require(
             hypotheses.dim() == 2 and hypotheses.shape[:1] == reference.shape,
-            f"The scores must be [B] and [B, N], not {list(reference.shape)} and {list(hypotheses.shape)}.",
+            f"The shapes of the reference and hypothesis scores must be [B] and [B, N], not {list(reference.shape)} "
+            f"and {list(hypotheses.shape)}.",
         )
         hypotheses = hypotheses.to(torch.promote_types(hypotheses.dtype, torch.float32))
         best = hypotheses.topk(min(self.competitors, hypotheses.shape[1])).values

@@ -52,8 +52,8 @@ def _mmi(contest: _LatticeAndReference) -> Tensor:
     """Return one utterance's MMI loss, which is the negative log posterior of the reference transcript.
 
     The numerator is the total score of the reference's paths in the lattice, or the score of the reference's forced
-    alignment if that is higher, as when the beam pruned the aligned path. The denominator counts the reference with the
-    same score, so the loss is never negative.
+    alignment if that is higher, as when the beam pruned the aligned path. The denominator is the sum of the numerator
+    and the lattice's other paths, so the loss is never negative.
     """
     *own, links = sentence_paths(contest.sources, contest.targets, contest.words, contest.sentence)
     everything, in_lattice = lattice_total(contest.scores, *contest[:2]), lattice_total(contest.scores[links], *own)
@@ -91,12 +91,15 @@ class SequenceLoss(nn.Module):
     | `mwer` | the expected number of word errors, over the reference and the best other sentences |
 
     Args:
-        decoder: A `Decoder` or a `CTCDecoder`. Its `beam` and `lattice_beam` bound how far behind a competitor may be.
+        decoder: A `Decoder` or a `CTCDecoder`. Its `beam` and `lattice_beam` limit how far a competing sentence's score
+            may lie below the best score.
         criterion: `mce`, `mmi`, `boosted_mmi` or `mwer`.
         scale: A factor on the scores of all paths. A value below 1 flattens their posteriors.
-        boost: The amount that a path's score loses for each frame that has the reference's phone. The default is 0.1
-            for `boosted_mmi`. It is 0 for `mce` and `mwer`, to which a positive value adds a margin.
-        competitors: For `mce` and `mwer`, the number of other sentences. The default is 20.
+        boost: The amount that is subtracted from a path's score for each frame at which the path has the same phone (or
+            CTC token) as the aligned reference. The reference must then win by a margin. The default is 0.1 for
+            `boosted_mmi`, and 0 for `mce` and `mwer`, which also accept a positive value.
+        competitors: For `mce` and `mwer`, the number of best-scoring sentences other than the reference that are taken
+            from the lattice. The default is 20.
         eta: For `mce`, the sharpness of the soft maximum over the competitors. The default is 0.3.
         zeta: For `mce`, the slope of the sigmoid. The default is 0.05.
         reduction: `mean` (over the utterances that have a path), `sum` or `none`.
