@@ -50,7 +50,7 @@ class FMLLR(Stored):
         require_positive(**{setting.name: getattr(self, setting.name) for setting in fields(FMLLR)})
 
     def solve(self, statistics: RowStatistics, backend: Backend) -> Tensor:
-        """Estimate the transforms of B speakers from their complete statistics.
+        """Estimate the transforms of B speakers from statistics that cover all of each speaker's data.
 
         A feature dimension that is constant is left unchanged, with a warning.
 
@@ -75,8 +75,8 @@ class FMLLR(Stored):
     def estimate(self, parts: Iterable[SpeakerPart], identity: Tensor, backend: Backend, ranks: Ranks) -> Tensor:
         """Estimate every speaker's transform from a stream of statistics, over all ranks.
 
-        Only a rank's first and last speakers can have more data on another rank. The statistics of all other speakers
-        are therefore solved and discarded as they arrive, which bounds the memory.
+        Only a rank's first and last speakers can have more data on another rank. Every other speaker's transform is
+        therefore estimated as the statistics arrive, and those statistics are then discarded, which bounds the memory.
 
         Args:
             parts: This rank's pairs of a speaker's number and statistics, in order of speaker. A speaker may have

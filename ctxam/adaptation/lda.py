@@ -36,7 +36,10 @@ class ClassStatistics:
         return ClassStatistics(*(mine + theirs for mine, theirs in zip(self.tensors(), other.tensors(), strict=True)))
 
     def add(self, features: Tensor, occupancies: Occupancies) -> None:
-        """Accumulate `features` [N, D] in place. The emissions of `occupancies` are the classes."""
+        """Add the frames `features` [N, D] to the statistics in place.
+
+        `occupancies` assigns the frames to emissions, with weights. Each emission is one LDA class.
+        """
         for rows, classes, weights in zip(*(column.split(CHUNK) for column in occupancies), strict=True):
             frames = features.index_select(0, rows)
             weighted = frames * weights[:, None]
@@ -53,14 +56,19 @@ def estimate_lda(statistics: ClassStatistics, dimension: int) -> Tensor:
     require(total > 0, "There are no speech frames to estimate LDA from. Check the transcripts.")
     require(
         0 < dimension <= sums.shape[1],
-        f"LDA cannot make {dimension} dimensions from {sums.shape[1]}. Choose a dimension from 1 to {sums.shape[1]}.",
+        f"LDA cannot make {dimension} dimensions from {sums.shape[1]} input dimensions. "
+        f"Choose a dimension from 1 to {sums.shape[1]}.",
     )
     of_means = (sums / counts.clamp(min=1e-10)[:, None]).T @ sums / total
     mean = sums.sum(0) / total
     variances, axes = torch.linalg.eigh(statistics.scatter / total - of_means)
     floor = (SINGULAR * variances[-1]).clamp(min=1e-12)
     if flat := int((variances < floor).sum()):
-        log.warning("LDA: %d of %d directions are constant within classes, and were regularised.", flat, len(variances))
+        log.warning(
+            "LDA: %d of %d directions are constant within classes, so their within-class variances were floored.",
+            flat,
+            len(variances),
+        )
     whitening = axes / variances.clamp(min=floor).sqrt()
     _, directions = torch.linalg.eigh(whitening.T @ (of_means - mean.outer(mean)) @ whitening)
     return with_fixed_signs((whitening @ directions.flip(1)[:, :dimension]).T)

@@ -17,8 +17,9 @@ ROUNDING = 1e-4  # A variance below this share of the mean square is only roundi
 class RowStatistics:
     """The float64 sufficient statistics for estimating a batch of B MLLT or fMLLR transforms, row by row.
 
-    Both methods maximise `count·log|det A| + Σᵢ (wᵢ·linearᵢ − ½ wᵢ quadraticᵢ wᵢᵀ)`. The transform's rows wᵢ have W = D
-    values, or W = D + 1 with an offset, and A is the matrix of their first D columns.
+    Both methods maximise `count·log|det A| + Σᵢ (wᵢ·linearᵢ − ½ wᵢ quadraticᵢ wᵢᵀ)`. For features of dimension D, the
+    transform has D rows wᵢ. Each row has W = D values, or W = D + 1 if it ends with an offset. A is the square matrix
+    of the transform's first D columns.
     """
 
     count: Tensor  # [B]

@@ -17,7 +17,8 @@ def _density_occupancies(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Divide the weight of each (frame, emission) entry of `occupancies` among the components of the mixture.
 
-    Returns the entry's index, the density and the weight, each of shape [R], for the R shares that are not negligible.
+    Negligible shares are dropped. For each of the R remaining shares, the results give the index of its entry in
+    `occupancies`, the index of its component's density, and its weight. Each result has the shape [R].
     """
     shares = backend.responsibilities(mixtures, features, occupancies)
     components, entries = take_rows(mixtures.offsets, occupancies.emissions)
@@ -26,7 +27,7 @@ def _density_occupancies(
 
 
 def _precisions(mixtures: Mixtures) -> Tensor:
-    """Return the inverse variances [G, D]. A Laplacian is approximated by the Gaussian of the same variance."""
+    """Return the inverse variances [G, D] of the G densities. A Laplacian counts as a Gaussian of the same variance."""
     return (2 * mixtures.spreads**2 if mixtures.laplacian else mixtures.spreads).reciprocal()
 
 
@@ -45,7 +46,8 @@ def fmllr_statistics(
 ) -> RowStatistics:
     """Accumulate the statistics of the fMLLR transforms [B, D, D + 1] that fit `features` [N, D] to the mixtures.
 
-    `offsets` [B + 1] divides the entries of `occupancies` among B speakers. By default, there is one speaker.
+    `occupancies` is a list of weighted (frame, emission) entries. Of the B speakers, speaker b has the entries from
+    `offsets[b]` up to `offsets[b + 1]`. By default, there is one speaker.
     """
     count = len(occupancies.frames)
     offsets = occupancies.frames.new_tensor([0, count]) if offsets is None else offsets

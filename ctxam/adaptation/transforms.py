@@ -60,5 +60,8 @@ class SpeakerTransforms:
 
 
 def log_jacobians(transforms: Transforms) -> list[float]:
-    """Return log|det A| of each speaker's transform, which the transform adds to each frame's log-likelihood."""
+    """Return the log Jacobian log|det A| of each speaker's transform Ax + b.
+
+    This value must be added to the log-likelihood of each transformed frame.
+    """
     return transforms.matrices[..., :-1].slogdet()[1].tolist()

@@ -24,7 +24,10 @@ ADDED: dict[int, dict[str, dict[str, Any]]] = {
 
 
 def _rewritten(described: Any, rewrite: Callable[[str, dict[str, Any]], dict[str, Any]]) -> Any:
-    """Return `described` with each object's arguments replaced by `rewrite(class name, arguments)`."""
+    """Return the JSON description `described` with the constructor arguments of each object in it rewritten.
+
+    An object's new arguments are `rewrite(class name, arguments)`.
+    """
     if isinstance(described, list):
         return [_rewritten(part, rewrite) for part in described]
     if not isinstance(described, dict):
@@ -48,9 +51,11 @@ def migrated(described: Any, version: int) -> Any:
 
 
 def without_additions(described: Any) -> Any:
-    """Remove from a model's description the arguments that have the values that a migration would add.
+    """Remove from a model's JSON description each constructor argument that is just as a migration would add it.
 
-    A model that was saved in format 1 thereby keeps its original description, and so its fingerprint.
+    Later formats of `model.json` gave some classes new arguments. A migration adds these to an older model, with the
+    values in `ADDED`, which keep the model's behaviour. Removing them again restores the description of a model that
+    was saved in format 1, so the model's fingerprint (a hash that covers the description) does not change.
     """
 
     def remove(kind: str, arguments: dict[str, Any]) -> dict[str, Any]:

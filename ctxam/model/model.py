@@ -51,7 +51,11 @@ class Adaptation(nn.Module, Stored):
         self, unadapted: MixtureScorer, fmllr: FMLLR, hmms: HMMs | None = None, adapted: MixtureScorer | None = None
     ) -> None:
         super().__init__()
-        require((hmms is None) == (adapted is None), "Give an Adaptation both hmms and adapted, or neither.")
+        require(
+            (hmms is None) == (adapted is None),
+            "Give an Adaptation both hmms and adapted, or neither. These two arguments are the HMMs and the mixtures "
+            "of a separate GMM-HMM that estimates fMLLR transforms.",
+        )
         self.unadapted = unadapted
         self.fmllr = fmllr
         self.hmms = hmms
@@ -127,10 +131,11 @@ class Model(Restorable, Stored, ModelAliases):
 
     @property
     def trained_adaptation(self) -> Adaptation | None:
-        """This is the model's speaker `adaptation`, if its mixtures must be trained together with the model.
+        """This is the model's `adaptation`, if the unadapted mixtures in it must be trained together with the model.
 
-        That is the case when the alignment model shares this model's HMM states. The value is None if the model is not
-        speaker-adaptive, or keeps a separate GMM-HMM for adaptation.
+        Those mixtures score features that have no fMLLR transform yet, and are trained with the model when they share
+        its HMM states. The value is None if the model is not speaker-adaptive, or keeps a separate GMM-HMM for
+        adaptation.
         """
         return None if self.adaptation is None or self.adaptation.hmms else self.adaptation
 
@@ -161,7 +166,7 @@ class Model(Restorable, Stored, ModelAliases):
         return self.replace(lexicon=map_lexicon_to_phones(lexicon, self.hmms.phones.names, self.lexicon))
 
     def _with_entries(self, entries: Lexicon) -> Self:
-        """Return this model with `entries` added to its lexicon, with their phone labels mapped to the model's."""
+        """Return this model with the words of `entries` added to its lexicon, their phones mapped to the model's."""
         if not entries:
             return self
         return self.replace(lexicon=self.lexicon | map_lexicon_to_phones(entries, self.hmms.phones.names, self.lexicon))
@@ -169,8 +174,9 @@ class Model(Restorable, Stored, ModelAliases):
     def with_scorer(self, hmms: HMMs, scorer: Scorer) -> Self:
         """Return a copy of this model with other HMMs and another scorer.
 
-        A speaker-adaptive model keeps its GMM-HMM to estimate speaker transforms. The stored counts for `agglomerate`
-        are dropped.
+        If this model is speaker-adaptive, the copy keeps the old GMM-HMM in its `adaptation`, and uses that GMM-HMM
+        only to estimate fMLLR transforms. The copy lacks the mixture and transition counts that `agglomerate` needs,
+        because they belong to the old HMMs.
 
         Args:
             hmms: The new HMMs.
@@ -185,7 +191,8 @@ class Model(Restorable, Stored, ModelAliases):
         """Return a model whose state tying covers the given phonetic contexts.
 
         Args:
-            contexts: Rows of `[left…, centre, right…, position]`, shape [C, 2·width + 2].
+            contexts: The contexts, shape [C, 2·width + 2]. A row holds the phone numbers of `width` left neighbours,
+                the centre phone and `width` right neighbours, and then the centre phone's position in its word.
 
         Returns:
             This model itself if its tying already covers all contexts, as most do. Otherwise, a copy with the HMMs and
@@ -211,7 +218,7 @@ class Model(Restorable, Stored, ModelAliases):
         return self.scorer
 
     def agglomerate(self, threshold: float, hierarchy: str | None = None, prior_frames: float | None = None) -> Self:
-        """Return this model with a coarser or finer context tying, computed from its stored counts alone.
+        """Return this model with a coarser or finer context tying, computed from the training counts that it stores.
 
         The counts are the occupancies of the mixture components and the transitions in the last training pass. No
         training data is read.
@@ -221,8 +228,8 @@ class Model(Restorable, Stored, ModelAliases):
                 with a decision tree, minimum number of frames at a node. Rarer contexts back off to a broader unit.
             hierarchy: Phone classes to which a neighbour backs off before it is ignored: `arpabet`, `ipa`, or a file of
                 questions. A model with decision trees backs off along its trees, and refuses a hierarchy.
-            prior_frames: Number of frames with which the mixture weights of the context-independent phone state smooth
-                the mixture weights of each context unit. By default, the stored value.
+            prior_frames: The weight, in frames, with which each context unit's mixture weights are smoothed towards
+                those of its monophone state. By default, the value that is stored with the counts.
 
         Raises:
             CtxamError: If the model has no stored counts, or its scorer is not a mixture model.
@@ -235,8 +242,8 @@ class Model(Restorable, Stored, ModelAliases):
         """Return a copy of this model that keeps its densities but has the tying and mixture weights of `back_off`.
 
         Args:
-            back_off: The result of an `Agglomeration`. Its transitions are used too, unless this model ties its
-                transitions separately from its emissions.
+            back_off: The back-off model that calling an `Agglomeration` returns. Its transitions are used too, unless
+                this model ties its transitions separately from its emissions.
 
         Raises:
             CtxamError: If the scorer is not a mixture model.

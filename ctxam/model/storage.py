@@ -51,7 +51,10 @@ def _text_checksum(text: str) -> str:
 
 
 def _checksums(described: Any, lexicon: str) -> dict[str, str]:
-    """Return checksums of the description and the lexicon that ignore line ends, spacing and Unicode form."""
+    """Return the checksums of a model's JSON description and of its lexicon's text, by file name.
+
+    The checksums ignore line ends, spacing and Unicode normalisation form.
+    """
     return {DESCRIPTION: _text_checksum(json.dumps(described, ensure_ascii=False)), LEXICON: _text_checksum(lexicon)}
 
 
@@ -83,7 +86,8 @@ def _probe(model: Model) -> Tensor:
 def _require_same_when_loaded(model: Model, described: Any, serialiser: Serialiser) -> None:
     """Rebuild a model that has user-defined classes, and raise an error if its scores change.
 
-    Such a class may depend on more than its arguments, parameters and buffers, which only a trial can reveal.
+    Only the constructor arguments, parameters and buffers of such a class are saved. Rebuilding the model from these
+    and comparing the scores shows whether the class depends on anything else.
     """
     names = " and ".join(kind.__name__ for kind in serialiser.classes.values() if is_foreign(kind))
     if not names:
@@ -162,7 +166,8 @@ def _stored_entries(path: Path) -> Iterator[tuple[str, Pronunciation]]:
                 raise ValueError
         except ValueError:
             raise CtxamError(
-                f"{path}:{number}: expected a word, two probabilities and phones. Restore the file."
+                f"{path}:{number}: expected a word, two probabilities and phones. The probabilities are those of the "
+                "pronunciation and of a pause after the word. Restore the file."
             ) from None
         yield word, variant
 
@@ -178,7 +183,11 @@ def read_stored_lexicon(folder: Path) -> Lexicon:
 
 @contextmanager
 def _reading(folder: Path, name: str) -> Iterator[None]:
-    """Turn an error in reading the file `name` into `DamagedModelError`, unless a package or permission is missing."""
+    """Turn an error in reading the model's file `name` into a `DamagedModelError`.
+
+    An error passes through unchanged if its cause is a missing Python package, a missing file permission, or a
+    user-defined class that was not allowed.
+    """
     try:
         yield
     except (DamagedModelError, ForeignClassError, MissingPackageError, PermissionError):
@@ -194,7 +203,9 @@ def _read_description(folder: Path) -> dict[str, Any]:
         description = json.loads(read_text(folder / DESCRIPTION))
         is_known = description["format"] <= FORMAT
     require(
-        is_known, f"{folder} has format {description['format']}, but this ctxam reads up to {FORMAT}. Upgrade ctxam."
+        is_known,
+        f"{folder} has format {description['format']}, but this ctxam reads up to {FORMAT}. The model was saved in a "
+        "newer file format. Upgrade ctxam.",
     )
     return description
 

@@ -1,4 +1,4 @@
-"""A model's calibration of its boundary times and confidences."""
+"""The corrections to the phone and word boundaries that a model aligns, and the calibration of its confidences."""
 
 import math
 from collections.abc import Sequence
@@ -25,14 +25,15 @@ class Timing(Stored):
             LibriSpeech triphones.
         phone_weights: Weights of the logistic model of a phone's confidence. By default, the weights that were fitted
             for LibriSpeech triphones.
-        shifts: Seconds that are added to a boundary, keyed by `LEFT RIGHT`. Each side is a phone, a manner of
-            articulation such as `<stop>`, or `*` for any phone. The shifts of all matching keys are summed.
+        shifts: Seconds that are added to a boundary's time. A key is `LEFT RIGHT`, the sounds before and after the
+            boundary with a space between them. Each of the two is a phone, a manner of articulation such as `<stop>`,
+            or `*` for any phone. The shifts of all matching keys are summed.
         posterior_scale: If set, each boundary first moves to its posterior mean, which is computed with the acoustic
             scores multiplied by this factor.
         adapts: Whether, by default, an aligner first adapts the model's mixtures to the recordings that it aligns.
-        slopes: Seconds that are added to a boundary per unit of each of three `measures`: the scaled log durations of
-            the phones on either side, and the scaled distance by which `refine` moved the boundary. The keys are
-            `LEFT RIGHT`, as for `shifts`.
+        slopes: The coefficients, in seconds, of a further linear correction of a boundary's time. The keys are as for
+            `shifts`. Each value has three coefficients, which multiply the scaled log durations of the phones before
+            and after the boundary, and the scaled distance by which `refine` moved the boundary.
     """
 
     refine: bool = False
@@ -51,7 +52,8 @@ class Timing(Stored):
     def shift(self, left: str, right: str, measured: Sequence[float] = ()) -> float:
         """Return the shift in seconds of a boundary between the phones `left` and `right`.
 
-        `measured` is the result of `measures` for the boundary, whose values the `slopes` multiply.
+        `measured` holds the boundary's three features, as the function `measures` returns them. Each feature is
+        multiplied by its coefficient in `slopes`, and added to the shift.
         """
         keys = self.keys_of(left, right)
         terms = (pair for key in keys for pair in zip(self.slopes.get(key, ()), measured, strict=False))

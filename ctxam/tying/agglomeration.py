@@ -1,4 +1,4 @@
-"""Back-off models that are built by adding up stored counts, with no further pass over the data."""
+"""Back-off models that are built by adding up the counts of the last training pass, with no new pass over the data."""
 
 import math
 from pathlib import Path
@@ -25,7 +25,10 @@ MIN_BORROWED = 1e-3  # Smoothing adds no mixture weight below this value, which 
 
 
 class BackOff(NamedTuple):
-    """A back-off model: the HMMs with their tying, and each emission's mixture weights on the trained densities."""
+    """A back-off model: the HMMs with their tying, and each emission's mixture weights.
+
+    The weights are for the densities (Gaussians or Laplacians) of the trained model, which backing off does not change.
+    """
 
     hmms: HMMs
     weights: SparseRows
@@ -37,9 +40,10 @@ class BackOff(NamedTuple):
 
 
 def add_unions(unions: Unions, moves: Tensor) -> HMMs:
-    """Build the HMMs of the back-off units by summing the transition counts of the trained units that each contains.
+    """Build the HMMs of a back-off model by summing the transition counts of the trained states that it pools.
 
-    `moves` [E, J] counts each of J kinds of transition out of the state of each of E trained emissions.
+    `unions` says which trained emissions are pooled into each back-off emission. For the state of each of E trained
+    emissions, `moves` [E, J] counts the J kinds of transition out of it, such as self-loop, next state and skip.
     """
     # A trained unit that is shorter than its back-off unit exits by skipping the extra states, but at most one state.
     steps = torch.arange(moves.shape[1], device=moves.device).repeat(len(unions.old), 1)
@@ -50,18 +54,20 @@ def add_unions(unions: Unions, moves: Tensor) -> HMMs:
 
 
 class Agglomeration(nn.Module, Stored):
-    """The counts of the last training pass, from which a back-off model can be built for any threshold.
+    """The mixture and transition counts of the last training pass, from which back-off models are built.
 
     A trained unit is the HMM of a phone in context, such as a triphone or a biphone, that had its own emissions in
-    training. A back-off unit is a union of trained units. Its mixture weights and transitions are the normalised sums
-    of its members' counts, and the densities do not change.
+    training. A back-off unit pools several trained units, and serves the contexts whose own units are too rare. Its
+    mixture weights and transitions are the normalised sums of those units' counts, and the densities do not change.
 
     Args:
         trained: The tying under which the counts were gathered, with E emissions.
-        offsets: The first component of each trained mixture, and the number of components, shape [E + 1].
+        offsets: The index of each trained mixture's first component, followed by the total number of components K,
+            shape [E + 1].
         densities: The index of each component's density in the scorer's pool of densities, shape [K].
         counts: The occupancy of each component, shape [K].
-        moves: The count of each kind of transition out of each emission's state, shape [E, J].
+        moves: The counts of the J kinds of transition (self-loop, next state, skip and so on) out of each emission's
+            state, shape [E, J].
         prior_frames: The default weight, in frames, with which `forward` smooths each unit's mixture weights towards
             those of its monophone state.
     """
@@ -163,14 +169,15 @@ class Agglomeration(nn.Module, Stored):
 
     @torch.no_grad()
     def forward(self, threshold: float, hierarchy: str | None = None, prior_frames: float | None = None) -> BackOff:
-        """Build the back-off model for a threshold.
+        """Build a back-off model, in which each context with too little training data takes a broader unit.
 
         Args:
             threshold: Each context takes the most specific unit that has at least this many occurrences. With decision
                 trees, each leaf takes the deepest node on its path that has at least this many frames.
             hierarchy: Phone classes to which a neighbouring phone backs off before it is ignored: `arpabet`, `ipa`, or
                 a file of questions.
-            prior_frames: The weight of the monophone state in smoothing, in frames. By default, the stored value.
+            prior_frames: The weight, in frames, with which each unit's mixture weights are smoothed towards those of
+                its monophone state. By default, this object's own `prior_frames`.
         """
         prior = self.prior_frames if prior_frames is None else prior_frames
         require_not_negative(threshold=threshold)

@@ -1,7 +1,7 @@
-"""Bottom-up tying, which merges the states of seen contexts. Unseen contexts back off to broader patterns.
+"""Bottom-up tying, which merges the states of seen contexts. Unseen contexts back off to biphones or monophones.
 
 Each method has two forms. With `pools=true`, rare contexts are pooled by biphone, which a small corpus needs. With
-`pools=false`, the method is the published one.
+`pools=false`, there is no such pooling, as in the published versions of the methods.
 """
 
 import math
@@ -54,11 +54,12 @@ def _seen_context_rules(
 def _majority_rules(
     statistics: ContextStatistics, rows: Tensor, states: Tensor, clusters: Tensor, columns: list[int]
 ) -> tuple[PatternClusters, Tensor]:
-    """Make tying rules for unseen contexts, from patterns that specify only some `columns` of a context.
+    """Make tying rules for unseen contexts, by a majority vote of the seen contexts that partly match them.
 
-    For example, the centre and left columns give left biphones. Each state of a pattern takes the cluster that holds
-    most of the frames of the matching seen states, which `rows`, `states` and `clusters` list. Returns the rules, and
-    the number of occurrences of each pattern.
+    Each rule has a pattern: a context in which only the given `columns` are specified, such as a left biphone. Each
+    state of a pattern takes the cluster that holds the most frames of the seen states that match it. For each seen
+    state, `rows` gives the row in `statistics.contexts`, `states` the index within the phone, and `clusters` the
+    cluster. Returns the rules, and the number of occurrences of each pattern.
     """
     patterns = torch.full_like(statistics.contexts[rows], ANY)
     patterns[:, columns] = statistics.contexts[rows][:, columns]
@@ -76,11 +77,11 @@ class Untied(TyingMethod):
     """Give each frequent context its own states, and let rare contexts share biphone or monophone states.
 
     Args:
-        min_count: A context is frequent if it occurs more than this many times. By default, the count grows with the
-            square root of the amount of speech, and is 100 for five hours.
+        min_count: A context is frequent if it occurs more than this many times. By default, this threshold grows with
+            the square root of the amount of speech, and is 100 for five hours.
         pools: Whether each state of a rare context backs off to a biphone instead of to the monophone: the left biphone
             for an early state, the right biphone for a late state, and the more frequent of the two for a middle state.
-            Null means true, except in a stage with `keep_counts=true`.
+            None (`null` in a config) means true, except in a stage with `keep_counts=true`, where it means false.
     """
 
     count_at_five_hours: ClassVar[float] = 100.0
@@ -129,8 +130,9 @@ class TwoStep(Untied):
     pooled by biphone. Only items that belong to the same state of the same phone can merge.
 
     Args:
-        min_count: A context is clustered on its own if it occurs more than this many times. By default, the count grows
-            with the square root of the amount of speech, and is 20 for five hours.
+        min_count: A context is frequent, so that its states are items of their own, if it occurs more than this many
+            times. By default, this threshold grows with the square root of the amount of speech, and is 20 for five
+            hours.
         pools: Whether each state of a rare context is pooled by a biphone: the left biphone for an early state, the
             right biphone for a late state, and the more frequent of the two for a middle state. If false, rare contexts
             share the monophone's states, as in the published method.
@@ -200,9 +202,10 @@ class TwoStep(Untied):
 class GeneralisedTriphones(TwoStep):
     """Cluster whole triphone models bottom-up, so that all the states of two frequent contexts merge together.
 
-    The settings are those of `TwoStep`. With `pools`, each state of a rare context takes the state of the merged model
-    that gives the highest likelihood to the frames of a biphone: the left biphone for an early state, the right biphone
-    for a late state, and the more frequent of the two for a middle state.
+    The settings are those of `TwoStep`. With `pools`, each state of a rare context is tied to the same state of one of
+    the merged models: the model that gives the highest likelihood to that state's frames in one of the context's
+    biphones. This is the left biphone for an early state, the right biphone for a late state, and the more frequent of
+    the two for a middle state.
     """
 
     def tie(self, statistics: ContextStatistics, lexicon: Lexicon | None = None) -> Tied:
@@ -246,8 +249,9 @@ class CompleteLink(TyingMethod):
         distance: The distance between the Gaussians of two states: `euclidean`, `divergence`, `mahalanobis` or
             `bhattacharyya`.
         pools: Whether to cluster the frequent contexts together with the states of rare contexts pooled by biphone, as
-            `TwoStep` does. If false, all the states that were seen are clustered, and an unseen context follows the
-            more frequent of its two biphones.
+            `TwoStep` does. If false, all the states that were seen are clustered, and each state of an unseen context
+            joins the cluster that holds the most frames of that state in the more frequent of the context's two
+            biphones.
     """
 
     clusters: int | None = None
@@ -314,5 +318,5 @@ class CompleteLink(TyingMethod):
         tying, families = self._of_pools(statistics) if self.pools else self._of_all_states(statistics)
         correlation = families.cophenetic_correlation()
         warn_if_count_differs(tying.num_emissions, self.clusters)
-        log.info("The cophenetic correlation is %.3f.", correlation)
+        log.info("The cophenetic correlation, between states' distances and their merge heights, is %.3f.", correlation)
         return Tied(tying, {"cophenetic_correlation": None if math.isnan(correlation) else correlation})

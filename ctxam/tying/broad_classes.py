@@ -94,11 +94,12 @@ def broad_classes(source: str, statistics: ContextStatistics) -> Tensor:
         statistics: The statistics, which give the phone set and the data for `clustered`.
 
     Returns:
-        The class of each phone, shape [phones]. A class is identified by the number of its first member. A speech phone
+        The class of each phone, shape [phones]. A class is identified by the lowest phone number in it. A speech phone
         that no class lists forms a class of its own.
 
     Raises:
-        CtxamError: If a file puts a phone in two classes, or `manner` or `place` is used with an unknown phone set.
+        CtxamError: If a file puts a phone in two classes, or `manner` or `place` is used with phones that are neither
+            ARPAbet nor IPA.
     """
     phones = statistics.phones
     if source == "default":
@@ -110,7 +111,8 @@ def broad_classes(source: str, statistics: ContextStatistics) -> Tensor:
 def classes_without_data(source: str, phones: Phones) -> list[int]:
     """Return each phone's broad class, without using statistics.
 
-    With `default`, ARPAbet phones are classed by manner, and the speech phones of any other set form one class.
+    `source` is `manner`, `place`, `default` or the path of a file of questions. With `default`, ARPAbet phones are
+    classed by manner, and the speech phones of any other set form one class.
     """
     require(
         source != "clustered",

@@ -128,8 +128,8 @@ def arpabet_classes(phones: Phones) -> list[PhoneClass]:
 def ipa_classes(phones: Phones) -> list[PhoneClass]:
     """Return a class of IPA phones for each value of each phonological feature, such as `+nas`, using panphon.
 
-    Each class is also intersected with the vowels, the sonorants, the obstruents and the non-continuants. There are
-    separate classes for the left neighbour, the centre phone and the right neighbour.
+    Further classes are the intersections of each such class with the vowels, the sonorants, the obstruents and the
+    non-continuants. There are separate classes for the left neighbour, the centre phone and the right neighbour.
     """
     try:
         import panphon
@@ -190,7 +190,10 @@ def read_classes(path: Path, phones: Phones) -> list[PhoneClass]:
             items = [item.strip().strip("\"'") for item in match[4].split(",")]
             side = next((side for side, pattern in PATTERNS.items() if all(map(pattern.fullmatch, items))), None)
             if side is None:
-                raise CtxamError(f"{path}:{number}: the patterns must all be like a-*, or like *+a, or like *-a+*.")
+                raise CtxamError(
+                    f"{path}:{number}: the patterns must all be like a-*, or like *+a, or like *-a+*. A question asks "
+                    "about only one phone: the left neighbour, the right neighbour or the centre phone."
+                )
             symbols = [PATTERNS[side].sub(r"\1", item) for item in items]
         bare = [symbol if symbol in phones.numbers else re.sub("_[BIES]$", "", symbol) for symbol in symbols]
         numbers = {symbol: phones.numbers.get(SPECIAL.get(symbol, symbol)) for symbol in bare}

@@ -1,4 +1,4 @@
-"""Clustering inside a user's training loop: gather statistics, tie the states, and carry the output layer over."""
+"""State tying in a user's training loop: gather statistics, tie the states, and convert the output layer."""
 
 import copy
 import warnings
@@ -89,7 +89,8 @@ class ContextClustering(Restorable):
     def _own(self) -> ContextStatistics | None:
         """Return the context statistics that this process (rank) has gathered, or None if it has gathered none.
 
-        Statistics from a state dict are given their phone set here, because the graphs are loaded after the statistics.
+        Statistics that were loaded from a state dict become a `ContextStatistics` only here. They need the phone set of
+        the graphs, which are loaded after the statistics.
         """
         if self._saved:
             contexts, occurrences, values = self._saved
@@ -120,7 +121,7 @@ class ContextClustering(Restorable):
 
     @torch.no_grad()
     def forward(self, scores: Tensor, lengths: Lengths, transcripts: Transcripts, features: Tensor) -> None:
-        """Align one batch, and add its statistics to this rank's.
+        """Align one batch, and add its statistics to those that this process (rank) has gathered.
 
         Args:
             scores: The network's scores for `graphs`, shape [B, T, E].
@@ -181,7 +182,9 @@ class ContextClustering(Restorable):
         Each new row is the mean of the old rows, weighted by the number of frames that the old and new emissions share.
         """
         expected = self.graphs.num_emissions
-        require(len(rows) == expected, f"The layer has {len(rows)} outputs, but the old graphs have {expected}.")
+        require(
+            len(rows) == expected, f"The layer has {len(rows)} outputs, but the old graphs have {expected} emissions."
+        )
         contexts = statistics.known_contexts
         old, new = (
             graphs.hmms.tying(contexts.to(graphs.hmms.log_transitions.device)).cpu() for graphs in (self.graphs, tied)
@@ -200,17 +203,18 @@ class ContextClustering(Restorable):
     def carry_over(self, layer: nn.Module, tied: TranscriptGraphs) -> nn.Module:
         """Return an output layer for the `tied` graphs that starts from the trained `layer`.
 
-        Each new emission's weights and bias are the mean of those of the old emissions that scored its frames. So when
-        monophones are split, the new layer gives each leaf the score of its monophone state, and training goes on from
-        where it was.
+        Each new emission's weights and bias are the mean of those of the old emissions that scored its frames. So if
+        the old graphs have monophones, the new layer gives each tied state the score of its monophone state, and
+        training continues from the same scores.
 
         Args:
             layer: An `nn.Linear`, an `nn.Conv1d` or a `BackOffHead` for the old graphs. It is left as it is.
             tied: The result of `grow`.
 
         Returns:
-            A layer of the same kind, on the same device. Give its parameters to a new optimiser. A `BackOffHead` keeps
-            its `classes`, and none of its terms is left out, because tying ensures that no term is rare.
+            A layer of the same kind, on the same device. Give its parameters to a new optimiser. A new `BackOffHead`
+            has the same broad phone `classes` as the old head. It has all its back-off terms, even if the old head left
+            out rare terms, because tying ensures that no term is rare.
         """
         require_type("tied", tied, TranscriptGraphs, "the ctxam.TranscriptGraphs that grow returned")
         require(

@@ -1,4 +1,7 @@
-"""Agglomerative clustering of Gaussian statistics, within families of items that never merge with each other."""
+"""Agglomerative clustering of Gaussian statistics, in which items merge only within their own family.
+
+An item is typically an HMM state in one context, and its family is all the items of the same monophone state.
+"""
 
 import heapq
 import math
@@ -24,8 +27,9 @@ def likelihood_loss(a: Moments, b: Moments, floor: Tensor) -> Tensor:
 def _of_gaussians(formula: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Callable[[Moments, Moments, Tensor], Tensor]:
     """Turn a `formula` for the distance between diagonal Gaussians into a distance between two sets of statistics.
 
-    `formula` takes the squared difference of the means and the two variances. If the statistics have several groups,
-    each with its own Gaussian (see `Moments`), the groups' distances are summed.
+    `formula` takes three arguments: the squared difference of the means, and the variances of each of the two
+    Gaussians. If the statistics have several groups, each with its own Gaussian (see `Moments`), the groups' distances
+    are summed.
     """
 
     def distance(a: Moments, b: Moments, floor: Tensor) -> Tensor:
@@ -108,7 +112,7 @@ class Clusters:
             self.merge(int(item), int(self._partner[item]))
 
     def cophenetic_pairs(self) -> Tensor:
-        """Finish the clustering, and return the data for the cophenetic correlation, shape [2, pairs].
+        """Merge until one cluster remains, and return the data for the cophenetic correlation, shape [2, pairs].
 
         For each pair of items, row 0 has the distance between the items, and row 1 has the distance at which their
         clusters merged.
@@ -175,7 +179,8 @@ class Families:
     def cophenetic_correlation(self) -> float:
         """Return the correlation between distance and merge height, over the pairs of items within all families.
 
-        The result is NaN if there are fewer than two pairs. As a side effect, every family is merged into one cluster.
+        The merge height of two items is the distance at which their clusters merged. The result is NaN if there are
+        fewer than two pairs. As a side effect, every family is merged into one cluster.
         """
         pairs = [clusters.cophenetic_pairs() for clusters in self.clusters]
         return float(torch.cat(pairs, dim=1).corrcoef()[0, 1]) if sum(part.shape[1] for part in pairs) > 1 else math.nan

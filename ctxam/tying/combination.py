@@ -1,4 +1,8 @@
-"""Back-off score combination: a context's score is a weighted sum of the log scores of its own and broader terms."""
+"""Back-off score combination, which scores a context by a weighted sum of the log scores of several models.
+
+These models are called terms. One term models the full context, and the others model broader contexts, down to the
+monophone.
+"""
 
 import math
 from collections.abc import Sequence
@@ -36,7 +40,8 @@ RULE_SHIFT = POSITION_SHIFT + POSITION_BITS
 def states_of(contexts: Tensor, phones: Phones) -> Tensor:
     """List the N HMM states of `contexts` [C, 2·width + 2], shape [N, 2·width + 3].
 
-    Each row holds a state's context, followed by the state's index within its phone.
+    Each row holds a state's context, followed by the state's index within its phone. A context is the centre phone with
+    `width` neighbours on each side, and then the position in the word.
     """
     sizes = contexts.new_tensor(phones.states)[centres(contexts)]
     rows, places = (torch.arange(max(phones.states), device=sizes.device) < sizes[:, None]).nonzero(as_tuple=True)
@@ -46,8 +51,9 @@ def states_of(contexts: Tensor, phones: Phones) -> Tensor:
 def _biased_to_one_side(logits: Tensor, rules: Sequence[Rule], centre: int, log_odds: float) -> Tensor:
     """Bias the `logits` of the back-off `rules` towards the broader rules that keep more right context.
 
-    Among the children of a rule, a child that keeps more right context gains `log_odds` over a child that keeps more
-    left context. Negative `log_odds` favour the left. `centre` is the centre phone's index in the window.
+    The children of a rule are the broader rules to which it passes weight. A child that keeps more right context gains
+    `log_odds` over a child that keeps more left context. Negative `log_odds` favour the left. `centre` is the centre
+    phone's index in the window.
     """
     leaning = logits.clone()
     for number, rule in enumerate(rules):
@@ -62,19 +68,21 @@ class BackOffTerms(Restorable, Stored):
     """The M terms of a back-off score combination, and the weights with which each context combines them.
 
     A term models one HMM state in a context that may be partial: some phones are replaced by their broad classes, or
-    dropped. A rule says which phones are replaced or dropped. Weight starts at the rule of the full context. Each rule
-    keeps a share for its own term and passes the rest to its children, which are broader rules. A rule whose term has
-    too little data passes on all its weight. Use `BackOffTerms.of` to choose the terms from statistics.
+    dropped. A rule says which phones are replaced or dropped. To find a context's weights, a weight of one is given to
+    the rule that keeps the full context. Each rule keeps some or all of its weight for its own term, and passes the
+    rest to its children, which are broader rules. A rule whose term has too little data passes on all its weight. Use
+    `BackOffTerms.of` to choose the terms from statistics.
 
     Args:
         phones: The phone set.
-        form: The set of rules. `diphone` (one left neighbour), `triphone` and `four` (two left neighbours and one
-            right) first replace phones by their broad classes. `dropping` starts from triphones, and only drops
-            neighbours.
+        form: The name of the set of rules. The forms `diphone` (one left neighbour), `triphone` and `four` (two left
+            neighbours and one right) back off by replacing phones with their broad classes before they drop any
+            neighbour. `dropping` starts from triphones, and only drops neighbours.
         classes: Each phone's broad class in each set of classes, such as manner and place, shape [sets, phones].
         keys: One integer for each term, in increasing order, shape [M]. It encodes the term's rule, state and phones.
-        logits: The logits that weigh each rule's own term against its children, shape [rules, 1 + most children]. With
-            a leading axis of size 3, a phone's early, middle and late states each have their own table.
+        logits: The logits that weigh each rule's own term against its children, shape
+            [rules, 1 + the largest number of children]. With a leading axis of size 3, a phone's early, middle and late
+            states each have their own table of logits.
         position: Whether every term but the monophone's also depends on the phone's position in its word.
 
     Raises:
@@ -130,12 +138,13 @@ class BackOffTerms(Restorable, Stored):
                 other term needs to occur only once. The monophone terms always exist.
             own_weight: The share of its weight that a term keeps when it passes the rest to broader terms, above 0 and
                 below 1.
-            own_side: Of the weight that a state passes on, the share for the term that keeps the nearer neighbour, from
-                0.5 to 1. The nearer neighbour is the left one for a phone's early states, and the right one for its
-                late states.
+            own_side: How much of the weight that a term passes to broader terms goes to those that keep the state's
+                nearer neighbour, as a share from 0.5 to 1. The nearer neighbour is the left one for a phone's early
+                states, and the right one for its late states.
 
         Raises:
-            CtxamError: If a share is out of range, or the statistics were gathered with another window.
+            CtxamError: If `own_weight` or `own_side` is out of range, or the statistics were gathered with another
+                window.
         """
         require_setting(0.5 <= own_side <= 1, "own_side", own_side, "from 0.5 to 1")
         require_setting(0 < own_weight < 1, "own_weight", own_weight, "above 0 and below 1")
@@ -245,9 +254,9 @@ class BackOffTerms(Restorable, Stored):
 
         Args:
             present: Whether each rule has a term for each state, shape [N, rules].
-            reach: The number of neighbouring phones that are known on each side.
-            sides: Each state's table of logits, as the method `sides` gives it, shape [N]. By default, all are middle
-                states.
+            reach: The number of neighbouring phones that the states' contexts give on each side.
+            sides: Whether each state is early (0), middle (1) or late (2) in its phone, as the method `sides` returns
+                it, shape [N]. By default, all are middle states.
 
         Returns:
             The weights, shape [N, rules]. Each row sums to one.
@@ -268,7 +277,8 @@ class BackOffTerms(Restorable, Stored):
     def gaussians(self, statistics: ContextStatistics) -> Gaussians:
         """Estimate one diagonal Gaussian for each term, from all the frames that the term covers.
 
-        Each estimate is smoothed with ten frames' worth of the monophone states that those frames belong to.
+        Each estimate is smoothed towards the Gaussians of the monophone states that the term's frames belong to, which
+        together count as ten extra frames.
 
         Args:
             statistics: The statistics of the contexts that were seen.
@@ -298,8 +308,9 @@ class BackOffTerms(Restorable, Stored):
 class BackOffCombination(Scorer, Restorable):
     """A scorer in which each emission's score is a weighted sum of the log scores of its context's terms.
 
-    This is the scorer of the `backoff` experiments. For the output layer of an encoder, use `BackOffHead`. Use
-    `for_contexts` to build a scorer together with its tying.
+    A term is a model of an HMM state in the full context or in a broader one (see `BackOffTerms`). This class is the
+    scorer of the `backoff` experiments. For the output layer of an encoder, use `BackOffHead`. Use `for_contexts` to
+    build a scorer together with its tying.
 
     Args:
         base: A scorer with one emission for each term.
@@ -404,7 +415,7 @@ class BackOffCombination(Scorer, Restorable):
 
     @property
     def lazy(self) -> bool:
-        """Whether the alignment and decoding kernels compute the scores, instead of getting them all from `export`.
+        """Whether the alignment and decoding kernels compute scores as they need them, instead of `export` doing so.
 
         A combination is lazy if its base scorer is lazy.
         """
@@ -464,8 +475,9 @@ class BackOffCombination(Scorer, Restorable):
             lengths: The number of valid frames in each utterance, shape [B]. By default, all T.
 
         Returns:
-            The log scores, shape [B, T', E]. If `lengths` is given and the lengths of the base scorer's output are
-            known, the result is a pair of the scores and those lengths, shape [B].
+            The log scores, shape [B, T', E]. T' is T unless the base scorer subsamples. If `lengths` is given and the
+            number of valid output frames of each utterance is known, the result is a pair of the scores and those
+            numbers, shape [B].
         """
         if lengths is None and not takes_lengths(self.base):
             return self.rows().combine(self.base(features))
@@ -500,7 +512,7 @@ class BackOffCombination(Scorer, Restorable):
         Args:
             features: The frames of B utterances, concatenated, shape [N, D].
             offsets: The first frame of each utterance, followed by N, shape [B + 1].
-            segments: The emission, the first frame and the end of each of U segments.
+            segments: The emission, the first frame and the exclusive end frame of each of U segments.
             backend: The kernels that the base scorer uses.
 
         Returns:
@@ -518,7 +530,8 @@ class BackOffCombination(Scorer, Restorable):
 
         Args:
             occupancy: The number of frames of each emission, shape [E]. It is divided among the terms by their weights.
-            prior_frames: A number of frames that is added to each parameter's occupancy.
+            prior_frames: A number of frames that is added to each parameter's occupancy. The scales fall as the
+                occupancy grows, so this number limits the steps of parameters that have little data.
 
         Returns:
             The scales, by parameter name.

@@ -1,10 +1,10 @@
 """Growing decision trees, by evaluating all the questions for all the nodes of a level at once.
 
-Statistics are additive, so each node's statistics are first summed by the value of each attribute, such as the left
-phone. One matrix product with the questions' members then gives the yes side of every question, and the no side is the
-rest. The gain of a split is the rise in log-likelihood when each side gets its own Gaussian. Nodes are explored level
-by level, which suits tensor operations. The splits are then taken best first, which gives the same tree as splitting
-one node at a time.
+Statistics are additive, so each node's statistics are first summed by the value of each attribute of a context, such as
+the left phone. One matrix product with the table of the values that each question accepts then gives the statistics of
+every question's yes side, and the no side is the rest. The gain of a split is the rise in log-likelihood when each side
+gets its own Gaussian. Nodes are explored level by level, which suits tensor operations. The splits are then taken best
+first, which gives the same tree as splitting one node at a time.
 """
 
 import heapq
@@ -27,7 +27,7 @@ ESTIMATE, HELD_OUT = 0, 1
 class Splitter:
     """The search for the best question at each node of a decision tree.
 
-    A node is a subset of N context states. A context state is one HMM state of a phone in one context.
+    Each node holds a subset of the N context states. A context state is one HMM state of a phone in one context.
     """
 
     attributes: Tensor  # [N, A]
@@ -99,7 +99,7 @@ class Splitter:
         """Return the log-likelihood gain [M] and the index [M] of the best question for each of M tree nodes.
 
         `items` [n] are the indices of context states, and `nodes` [n] gives each state's node, in increasing order.
-        `covariances` has one entry for each node. The gain is −inf for a node that cannot be split.
+        `covariances` holds the covariance of each node's Gaussian. The gain is −inf for a node that cannot be split.
         """
         frames = sum_by(self.moments.occupancy[items, ESTIMATE], nodes, len(covariances))
         # With hundreds of phones, most nodes are too small to split, and searching them would take nearly all the time.
@@ -154,9 +154,10 @@ class Forest:
     ) -> dict[int, tuple[float, int, int]]:
         """Map each tree node that best-first growth could split to its likelihood gain, best question and first child.
 
-        Nodes are explored level by level, and are numbered in that order, starting with the `leaves` from 0. Best-first
-        growth takes the nodes in decreasing order of the smallest gain on the path to each node. A node is therefore
-        dropped if that gain is not among the `limit` highest so far. A split must gain more than `min_gain`.
+        Nodes are explored level by level, and are numbered from 0 in that order, so the current `leaves` come first.
+        Best-first growth takes the nodes in decreasing order of the smallest gain on the path to each node. A node is
+        therefore dropped if that gain is not among the `limit` highest so far, where `limit` is the most splits that
+        will be made. A split must gain more than `min_gain`.
         """
         items = torch.isin(self.leaf_of, leaves).nonzero()[:, 0]
         nodes = torch.searchsorted(leaves, self.leaf_of[items])

@@ -26,7 +26,8 @@ COUNTED_AT_ONCE = 1000  # the number of transcripts whose graphs are built toget
 def _term_attributes(tying: Tying) -> list[list[int]]:
     """List, for each kind of back-off term, the context attributes (`LEFT`, `CENTRE` and so on) that it depends on.
 
-    The last kind depends only on the centre phone and the state index, so it is the monophone state.
+    A kind is one way of backing off, such as dropping the left neighbour. The last kind depends only on the centre
+    phone and the state index, so it is the monophone state.
     """
     sides: list[list[list[int]]] = [
         [[phone], [broad], []] if is_seen else [[]]
@@ -114,14 +115,15 @@ class BackOffHead(Restorable):
             default is `manner` for ARPAbet, and one class for all the speech phones of any other set.
         transcripts: The transcripts of the training set. If they are given, rare terms are left out, and the weight of
             those terms goes to the remaining terms.
-        min_count: With `transcripts`, how often a term must occur in their graphs to be kept. The default is 5. Each
-            emission keeps its broadest term, however rare that term is.
+        min_count: With `transcripts`, how often a term must occur in the transcripts' graphs to be kept. The default is
+            5. Each emission keeps its broadest term, however rare that term is.
 
     Attributes:
         weight: The terms' weight vectors, shape [M, inputs].
         bias: The terms' biases, shape [M].
         logits: The logit of each kind of term. The first kind is an emission's own term.
-        terms: Each emission's term of each kind, or −1, shape [E, kinds].
+        terms: For each emission, the row in `weight` of its term of each kind, or −1 if it has no such term, shape
+            [E, kinds].
 
     Examples:
         >>> graphs = ctxam.TranscriptGraphs({"hi": "HH AY", "you": "Y UW"}, states=1, context="biphone")

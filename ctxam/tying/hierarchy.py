@@ -17,9 +17,10 @@ NEVER = 1 << 62
 
 
 class Unions(NamedTuple):
-    """A back-off tying, with the trained emissions whose counts are summed into each of its emissions.
+    """The tying of a back-off model, and the emissions of the trained model that each of its emissions pools.
 
-    For each of M pairs, the trained emission `old[m]` is a member of the back-off emission `new[m]`.
+    For each of M pairs, the counts of the trained emission `old[m]` are added to those of the back-off emission
+    `new[m]`.
     """
 
     tying: Tying
@@ -32,9 +33,9 @@ class Unions(NamedTuple):
 def _back_off_phone_sets(count: int, classes: Sequence[PhoneClass], side: int, device: torch.device) -> Tensor:
     """Return a boolean table [sets, count + 1] of the phone sets to which a neighbouring phone can back off.
 
-    The rows are each of the `count` phones alone, then the `classes` for this `side`, and last the set of all phones.
-    The last column stands for `?`, the unspecified neighbour of a biphone or monophone unit. Only the last row contains
-    `?`.
+    Each row is a set, and each column says whether one phone is in it. The sets are each of the `count` phones alone,
+    then the `classes` for this `side` (−1 for left, 1 for right), and last the set of all phones. The last column
+    stands for `?`, the unspecified neighbour of a biphone or monophone unit. Only the last row contains `?`.
     """
     members = {frozenset([phone]): None for phone in range(count)}
     members |= {
@@ -66,9 +67,10 @@ def unit_unions(
 ) -> Unions:
     """Give each triphone the most specific back-off unit that has at least `threshold` occurrences.
 
-    `occurrences` [P] says how often each unit of the tying `trained` occurred. The most specific unit is the one that
-    covers the fewest contexts, and ties go to the more frequent unit. The monophone is always allowed. With
-    `triphones=False`, units that specify both neighbouring phones are not allowed.
+    A back-off unit is a centre phone whose neighbours are each one phone, one of the `classes`, or any phone.
+    `occurrences` [P] says how often each of the P phone HMMs of the tying `trained` occurred. The most specific unit is
+    the one that covers the fewest contexts, and ties go to the more frequent unit. The monophone is always allowed.
+    With `triphones=False`, units that specify both neighbouring phones are not allowed.
     """
     count = len(trained.phones)
     device = occurrences.device

@@ -1,6 +1,7 @@
 """Trees and single-Gaussian statistics in HTK's text formats.
 
-A model is named `l-c+r`, followed by `@position` if the window has positions.
+A model is named `l-c+r`, followed by `@` and the phone's position in its word, such as `@begin`, if the context window
+includes word positions.
 """
 
 import re

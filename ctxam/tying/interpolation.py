@@ -26,11 +26,11 @@ EM_STEPS = 40
 def fit_shares(probabilities: Tensor, counts: Tensor, buckets: Tensor, size: int) -> Tensor:
     """Estimate by EM the weights [size, L] with which each of `size` buckets interpolates L models.
 
-    The models are levels of context, such as triphone, biphone and monophone. A bucket is a group of triphones of
-    similar frequency.
+    The L models use different amounts of context, such as triphone, biphone and monophone. A bucket is a group of
+    triphones of similar frequency.
 
-    The weights maximise Σ counts · log(weights[bucket] · probabilities), where `probabilities` is [N, L], and `counts`
-    and `buckets` are [N].
+    The weights maximise Σ counts · log(weights[bucket] · probabilities), summed over N held-out events. `probabilities`
+    [N, L] is each event's probability under each model, `counts` [N] is its count, and `buckets` [N] is its bucket.
     """
     shares = probabilities.new_full((size, probabilities.shape[1]), 1 / probabilities.shape[1])
     for _ in range(EM_STEPS):
@@ -44,8 +44,9 @@ def fit_shares(probabilities: Tensor, counts: Tensor, buckets: Tensor, size: int
 def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]:
     """Interpolate triphone, biphone and monophone mixture weights by deleted interpolation.
 
-    `blocks` [blocks, K] holds the occupancy of each mixture component in each block of the training data. Returns the
-    model, and the three interpolation weights for each bucket of triphone frequency, shape [BUCKETS, 3].
+    `counts` holds the trained model's tying and counts. `blocks` [blocks, K] holds the occupancy of each of the K
+    mixture components in each block of the training data. Returns the model, and the three interpolation weights for
+    each bucket of triphone frequency, shape [BUCKETS, 3].
     """
     trained = counts.trained
     if not isinstance(trained, ListTying):
@@ -72,7 +73,8 @@ def interpolate(counts: Agglomeration, blocks: Tensor) -> tuple[BackOff, Tensor]
     def rows_for(contexts: Tensor) -> tuple[Tensor, Tensor]:
         """Find the rows of mixture weights to interpolate for N `contexts`, and each context's frequency bucket [N].
 
-        The rows are indices into the result of `stacked`, with shape [N, states, 3]: trained unit, biphone, monophone.
+        The rows are indices into the result of `stacked`, with shape [N, states, 3]. The last axis holds the row of the
+        context's trained unit, of its biphone and of its monophone.
         """
         pattern = trained.matches(contexts).amin(1)
         bases = trained.num_emissions, trained.num_emissions + levels[0].tying.num_emissions

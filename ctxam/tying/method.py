@@ -22,8 +22,9 @@ PatternClusters = tuple[Tensor, Tensor]  # patterns [P, 2·width + 2] and their 
 def tying_of_patterns(statistics: ContextStatistics, *rules: PatternClusters) -> ListTying:
     """Build a tying that tries the `rules` in order, and then falls back on monophones.
 
-    Each rule is a pair of context patterns [P, 2·width + 2] and the clusters [P, K] of their states. A state whose
-    cluster is `NO_STATE` takes the emission of its monophone state.
+    Each rule is a pair of tensors: P patterns [P, 2·width + 2], which are contexts that may have wildcards, and the
+    cluster of each of their K states [P, K]. A state whose cluster is `NO_STATE` takes the emission of its monophone
+    state.
     """
     phones = statistics.phones
     device = statistics.contexts.device
@@ -60,8 +61,9 @@ class Tied(NamedTuple):
 
         Args:
             statistics: The statistics of C contexts, whose phones have up to K states.
-            clusters: Any whole number for each state of each context, shape [C, K]. A state with a negative number
-                takes the emission of its monophone's state, and so do the states of every context that was not seen.
+            clusters: The cluster number of each state of each context, shape [C, K]. The numbers need not be
+                consecutive. A state with a negative number takes the emission of its monophone's state, and so do the
+                states of every context that was not seen.
 
         Returns:
             The tying, with no diagnostics in `findings`.
@@ -70,7 +72,11 @@ class Tied(NamedTuple):
             CtxamError: If `clusters` does not have the shape [C, K].
         """
         shape = statistics.moments.occupancy.shape
-        require(clusters.shape == shape, f"clusters must be {list(shape)}, not {list(clusters.shape)}.")
+        require(
+            clusters.shape == shape,
+            f"clusters must be {list(shape)}, not {list(clusters.shape)}. "
+            "Give one cluster number for each state of each context.",
+        )
         sizes = statistics.contexts.new_tensor(statistics.phones.states)[centres(statistics.contexts)]
         is_absent = torch.arange(shape[1], device=sizes.device) >= sizes[:, None]
         table = clusters.to(sizes).masked_fill(is_absent, NO_STATE).clamp(min=NO_STATE)
@@ -105,8 +111,9 @@ class TyingMethod(Settings, ABC):
 def require_tying_method(tying: object, needs_subclass: bool = False) -> None:
     """Raise a `CtxamError` unless a stage's `tying` setting is a tying method.
 
-    A network stage only calls `tie`, so it accepts any object with that method. A Gaussian stage also reads the class
-    attributes of `TyingMethod`, so it passes `needs_subclass`.
+    A stage that trains a network only calls `tie`, so it accepts any object with that method. A stage that trains
+    Gaussian mixtures also reads the class attributes of `TyingMethod`, so it sets `needs_subclass` to accept only
+    instances of that class.
     """
     require(
         isinstance(tying, TyingMethod) if needs_subclass else hasattr(tying, "tie"),

@@ -1,4 +1,4 @@
-"""Sufficient statistics of single Gaussians, which are added to pool states in decision trees and in clustering."""
+"""Sufficient statistics of single Gaussians. Decision trees and clustering pool states by adding their statistics."""
 
 import math
 from dataclasses import dataclass, replace
@@ -63,7 +63,8 @@ class Moments:
                 and frames.shape == (len(rows), self.dimension)
                 and weights.shape == rows.shape,
                 f"Frames of shape {list(frames.shape)} do not fit these statistics, which need {self.dimension} values "
-                f"in each frame, and for each frame one weight and one row from 0 to {len(values) - 1}.",
+                "in each frame. Each frame also needs one weight, and the index of its Gaussian in rows, from 0 to "
+                f"{len(values) - 1}.",
             )
             add_moments(values, rows, frames, weights)
             return
@@ -103,7 +104,7 @@ class Moments:
         return self.with_values(self.values - other.values)
 
     def pool(self, rows: Tensor, count: int) -> "Moments":
-        """Sum the N entries of the first axis into `count` rows, where `rows` [N] gives each entry's row."""
+        """Pool the N statistics along the first axis into `count` sums, where statistic i is added to sum `rows[i]`."""
         return self.with_values(sum_by(self.values, rows, count))
 
     @property
@@ -112,7 +113,7 @@ class Moments:
         return self.values[..., 0].sum(-1)
 
     def _triangle(self) -> Tensor:
-        """Return the index in the last axis of `values` of each cell of Σxxᵀ, shape [D, D]."""
+        """Return, for each element of the matrix Σxxᵀ, its index in the last axis of `values`, shape [D, D]."""
         rows, columns = torch.triu_indices(self.dimension, self.dimension, device=self.values.device)
         places = rows.new_empty(self.dimension, self.dimension)
         places[rows, columns] = places[columns, rows] = 1 + self.dimension + torch.arange(len(rows), device=rows.device)
@@ -149,7 +150,8 @@ class Moments:
     def fit(self, floor: Tensor, parent: Tensor | None = None, smoothing: float = 0.0) -> Gaussians:
         """Return Gaussians with floored covariances, optionally smoothed towards the covariances `parent`.
 
-        The weight of `parent` is a sigmoid of the number of frames, and is one half at `smoothing` frames.
+        The weight of `parent` falls along a sigmoid as a Gaussian's number of frames grows, and is one half at
+        `smoothing` frames.
         """
         mean, covariance = self.sample()
         # A full covariance cannot be floored elementwise, so a small share of the floor is added to its diagonal to

@@ -24,7 +24,7 @@ ITEMS_PER_CLUSTER = 2
 
 
 def scaled_min_count(at_five_hours: float, frames: float) -> float:
-    """Return the minimum number of occurrences for a corpus of `frames` frames.
+    """Return how often a context must occur to count as frequent, in a corpus of `frames` frames.
 
     The minimum is `at_five_hours` for five hours of speech, and grows with the square root of the amount of speech.
     """
@@ -36,7 +36,8 @@ def ranked_biphones(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Rank the biphones of C `contexts` by their summed `occurrences` [C], the most frequent first.
 
-    Returns the biphones as patterns, their counts, and the rank of each context's biphone on each side, shape
+    `sides` has −1 for left biphones and 1 for right biphones. Returns the biphones, as contexts with the wildcard `ANY`
+    in their other columns, their numbers of occurrences, and the rank of each context's biphone on each side, shape
     [sides, C].
     """
     centre = context_width_of(contexts)
@@ -51,9 +52,10 @@ def ranked_biphones(
 def _biphones(statistics: ContextStatistics, min_count: float) -> tuple[Tensor, Tensor]:
     """Return the patterns of the biphones with at least `min_count` occurrences, the most frequent first.
 
-    The second result [P, K] marks the states that each biphone serves, which are the early and middle states for a left
-    biphone, and the middle and late states for a right biphone. If the window has neighbours on only one side, a
-    biphone serves all the states.
+    A pattern is a context with the wildcard `ANY` in its unspecified columns. The second result is a mask
+    [biphones, states] of the states that may back off to each biphone, which are the early and middle states for a left
+    biphone, and the middle and late states for a right biphone. If the window has neighbours on only one side, all the
+    states may back off to the biphone.
     """
     window = statistics.window
     centre = window.context_width
@@ -87,7 +89,8 @@ def backed_off(statistics: ContextStatistics, frequent: Tensor, min_biphones: fl
 def relabelled(tying: StateListTying, labels: Tensor) -> StateListTying:
     """Return a copy of `tying` in which emission e becomes `labels[e]`, with the labels renumbered from 0.
 
-    A state whose label is `OPEN` gets its emission from the next pattern that matches its context.
+    The tying is an ordered list of context patterns. The label `OPEN` leaves a pattern's state undecided, so that the
+    state gets its emission from the next pattern that matches the context.
     """
     emissions = torch.where(tying.emissions >= 0, labels[tying.emissions.clamp(min=0)], tying.emissions)
     return _numbered(tying.phones, tying.window, tying.patterns, emissions)
@@ -147,9 +150,9 @@ class Pools:
     def tied(self, items: Tensor, clusters: Tensor) -> StateListTying:
         """Build the tying with one emission for each cluster, where state `items[i]` is in cluster `clusters[i]`.
 
-        Cluster numbers start from 0. A state that is not in `items` joins a cluster of the same monophone state: the
-        cluster that gives the highest likelihood to all the frames that the state's pattern matches. A monophone state
-        that has no cluster keeps its own emission.
+        Cluster numbers start from 0. A state that is not in `items` joins one of the clusters of its monophone state.
+        It takes the cluster that gives the highest likelihood to its frames in all the contexts that its triphone,
+        biphone or monophone covers. A monophone state that has no cluster keeps its own emission.
         """
         count = int(clusters.max()) + 1 if len(clusters) else 0
         labels = torch.where(self.of_phones, count + torch.arange(len(self.places), device=items.device), OPEN)
@@ -170,10 +173,10 @@ class Pools:
         """Choose the pooled states to cluster by `distance`, and return their indices and their initial clustering.
 
         The likelihood distance weighs each state by its occupancy, so it uses every state that has frames. The other
-        distances compare Gaussians, which are unreliable with few frames. They use the states with `ENOUGH_FRAMES`
-        frames, but at least `ITEMS_PER_CLUSTER` states for each of the `wanted` clusters, and smooth each state towards
-        its monophone state. Features are scaled to unit variance, because the energy coefficient alone would otherwise
-        decide a Euclidean distance.
+        distances compare Gaussians, which are unreliable with few frames. Those distances use only the states with at
+        least `ENOUGH_FRAMES` frames, and smooth each state towards its monophone state. That threshold is lowered if it
+        would leave fewer than `ITEMS_PER_CLUSTER` states for each of the `wanted` clusters. Features are scaled to unit
+        variance, because the energy coefficient alone would otherwise decide a Euclidean distance.
         """
         prior = 0.0 if distance == "likelihood" else ENOUGH_FRAMES
         frames = self.moments.occupancy * self.speech

@@ -23,8 +23,9 @@ def make_questions(
 ) -> Questions:
     """Make a question from each phone class for each neighbour in the `window`, without duplicates.
 
-    `singles` adds a question for every single phone. `one_tree` adds questions about the centre phone and the state's
-    index. If the window has word positions, there are questions about the position too.
+    `singles` also adds a question for each phone on its own. `one_tree`, for a single tree that all phones share, adds
+    questions about the centre phone and the state's index. If the window has word positions, there are questions about
+    the position too.
     """
     asked: dict[tuple[int, frozenset[int]], str] = {}
 

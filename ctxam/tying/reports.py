@@ -15,7 +15,11 @@ MAX_TABLE_ROWS = 20_000_000
 
 
 class Node(NamedTuple):
-    """A node of a decision tree as `walk` visits it. For a leaf, `question`, `no` and `yes` are `LEAF`."""
+    """A node of a decision tree as `walk` visits it.
+
+    `question` is the index of the node's question, and `no` and `yes` are the numbers of its children. For a leaf, all
+    three are `LEAF`.
+    """
 
     number: int
     depth: int
@@ -26,7 +30,7 @@ class Node(NamedTuple):
 
 
 def walk(tying: TreeTying, phone: int, state: int) -> Iterator[Node]:
-    """Yield the nodes that one state of one phone can reach, parents first.
+    """Yield the decision-tree nodes that one state of one phone can reach, parents first.
 
     Questions about the centre phone or the state's index have known answers, so their nodes are skipped.
     """
@@ -97,7 +101,10 @@ def rank_questions(
 
 
 def table(tying: Tying) -> Iterator[str]:
-    """Yield tab-separated lines with the emissions of every context. `*` marks what the tying does not depend on."""
+    """Yield the tab-separated lines of a table that lists every context with the emissions of its states.
+
+    A neighbour or a word position that the tying does not depend on is written as `*`.
+    """
     window = tying.window
     symbols = tying.phones.symbols
     device = next(tying.buffers()).device
@@ -110,7 +117,7 @@ def table(tying: Tying) -> Iterator[str]:
     rows = len(symbols) * len(neighbours) ** (window.left + window.right) * len(axes[-1])
     require(
         rows <= MAX_TABLE_ROWS,
-        f"The table would have {rows:,} rows; the limit is {MAX_TABLE_ROWS:,}. "
+        f"The table would have {rows:,} rows, one for each context; the limit is {MAX_TABLE_ROWS:,}. "
         "Look up single contexts instead, with `ctxam tying context=...`.",
     )
     yield (

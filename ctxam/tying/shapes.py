@@ -1,4 +1,7 @@
-"""The forms of back-off score combination, as rules that pass a context's weight on to broader contexts."""
+"""The rules of back-off score combination, which say which broader contexts contribute to a context's score.
+
+A form, such as `triphone`, is a named set of these rules.
+"""
 
 from typing import Literal, NamedTuple
 
@@ -21,7 +24,10 @@ BROADENED: dict[str, list[tuple[int, ...]]] = {"triphone": [(2,), (0,)], "four":
 
 
 class Rule(NamedTuple):
-    """One way of generalising a context, and the broader rules to which it passes weight."""
+    """A back-off rule, which generalises a context by dropping some phones or replacing them with broad classes.
+
+    The rule's `children` are the broader rules to which it passes weight in the combined score.
+    """
 
     shape: Shape
     children: tuple[int, ...]  # the indices of the broader rules, which come later in the list
@@ -57,8 +63,9 @@ def rightward_lean(shape: Shape, centre: int) -> int:
 def _dropping_one(shape: Shape, centre: int) -> list[Shape]:
     """Return the broader context shapes that result from dropping the leftmost or the rightmost neighbour of `shape`.
 
-    A neighbour that is known only by its broad class is dropped in preference to a phone. When no neighbour is left,
-    the centre is kept as a phone and not as a class, so that the result is the monophone.
+    A shape says of each phone of a context whether it is kept, replaced by its broad class, or dropped. A neighbour
+    that is known only by its broad class is dropped in preference to one that is known as a phone. When no neighbour
+    remains, the centre is kept as a phone and not as a class, so that the result is the monophone.
     """
     seen = [place for place, level in enumerate(shape) if level != DROPPED]
     ends = [place for place in dict.fromkeys((seen[0], seen[-1])) if place != centre]

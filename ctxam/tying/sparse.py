@@ -52,7 +52,7 @@ class SparseRows(NamedTuple):
         return self.combine(indices, indices, len(indices))
 
     def only(self, kept: Tensor) -> "SparseRows":
-        """Return the rows with only the elements that are marked in `kept` [K]."""
+        """Return the matrix with only those of its K stored values for which the mask `kept` [K] is true."""
         sizes = sum_by(kept.long(), rows_of(self.offsets), len(self.offsets) - 1)
         return SparseRows(offsets_of(sizes), self.densities[kept], self.values[kept])
 

@@ -27,7 +27,8 @@ class ContextStatistics:
         phones: The phone set, whose phones have up to K states.
         window: How much of a phone's context is distinguished.
         contexts: The distinct contexts, reduced to what the window distinguishes, shape [C, 2·width + 2]. A row holds
-            the numbers of the phones from left to right, and then the position in the word.
+            the phone numbers of `width` left neighbours, the centre phone and `width` right neighbours, and then the
+            centre phone's position in its word.
         occurrences: The number of times that each context occurred, shape [C].
         moments: The counts, sums and sums of squares of each state's frames, with leading axes [C, K] and then an axis
             for groups of speakers.
@@ -77,7 +78,8 @@ class ContextStatistics:
         )
         require(
             counts.dim() == 3 and counts.shape[:2] == shape,
-            f"counts must be [{shape[0]}, {shape[1]}, G], not {list(counts.shape)}.",
+            f"counts must be [{shape[0]}, {shape[1]}, G], not {list(counts.shape)}. "
+            "Its axes are the contexts, the states of a phone, and G groups of speakers.",
         )
         require(
             sums.shape[:-1] == counts.shape and squares.shape[:4] == sums.shape,
@@ -88,7 +90,9 @@ class ContextStatistics:
         require(occurrences.shape == shape[:1], f"occurrences must be [{shape[0]}], not {list(occurrences.shape)}.")
         require(
             ((contexts >= 0) & (contexts < max(len(phones), 5))).all(),
-            f"contexts must hold phone numbers from 0 to {len(phones) - 1}, and positions from 0 to 4.",
+            f"contexts must hold phone numbers from 0 to {len(phones) - 1}, and in its last column the centre phone's "
+            "position in its word: 0 for a pause, 1 for the first phone, 2 for an inner phone, 3 for the last phone "
+            "or 4 for a word's only phone.",
         )
         require(
             (counts >= 0).all() and sums.isfinite().all() and squares.isfinite().all(),
@@ -133,8 +137,8 @@ class ContextStatistics:
         )
         require(
             window.graph_context == TRIPHONES,
-            "window needs more context than an alignment holds. An alignment has one neighbour on each side, and none "
-            "for silence.",
+            "window needs more context than an alignment holds. An alignment records one neighbouring phone on each "
+            "side of a speech phone, and none for silence.",
         )
         aligned = features.detach()[alignment.path >= 0]
         require(aligned.isfinite().all(), "features has NaN or infinite values in frames that are not padding.")
@@ -152,7 +156,8 @@ class ContextStatistics:
         ]
         require(
             shapes[0] == shapes[1],
-            "These statistics cannot be added, because they differ in their phones, window, groups or features.",
+            "These statistics cannot be added, because they differ in their phones, context window, number of speaker "
+            "groups, feature dimension or kind of covariance.",
         )
         keys, rows = pack(torch.cat([self.contexts, other.contexts])).unique(return_inverse=True)
         occurrences = sum_by(torch.cat([self.occurrences, other.occurrences]), rows, len(keys))
@@ -180,9 +185,9 @@ class ContextStatistics:
 
     @property
     def speech(self) -> Tensor:
-        """Whether each context belongs to a phone that depends on its neighbours, shape [C].
+        """Whether the centre phone of each context is modelled as context-dependent, shape [C].
 
-        Silence and garbage do so only if the window has `silence=True`.
+        Speech phones always are. Silence and garbage are context-dependent only if the window has `silence=True`.
         """
         return self.window.takes_context(centres(self.contexts))
 
@@ -190,8 +195,8 @@ class ContextStatistics:
     def known_contexts(self) -> Tensor:
         """The contexts that were seen, followed by each phone with no neighbours, shape [C', 2·width + 2].
 
-        Any tying maps these contexts to a set of emissions that includes every emission with training frames, and at
-        least one emission for each state of each phone.
+        Under any tying, these contexts reach every emission that has training frames, and at least one emission for
+        each state of each phone.
         """
         return torch.cat([self.contexts, phone_contexts(self.phones, self.window, self.contexts.device)])
 
@@ -242,5 +247,8 @@ class ContextStatistics:
 
 
 def default_tied_states(frames: float) -> int:
-    """Return the number of tied states that suits `frames` frames: 100 for ten minutes, 2,000 for five hours."""
+    """Return a number of tied states that suits a training set of `frames` frames.
+
+    The number is 100 for ten minutes of speech, and 2,000 for five hours.
+    """
     return max(1, round(min(frames / 600, 2000 * (frames / FIVE_HOURS) ** 0.25)))

@@ -46,13 +46,14 @@ class DecisionTrees(TyingMethod):
     """Tie states with phonetic decision trees: one tree for each state of each phone, or a single tree for all.
 
     Each split takes the question that most raises the log-likelihood of the data under one Gaussian per node. If the
-    statistics have groups of speakers or full covariances, the nodes' Gaussians have them too.
+    statistics are divided into groups of speakers, each node has one Gaussian for each group. If the statistics have
+    full covariances, so do the Gaussians.
 
     Args:
         leaves: The total number of tied states. By default, the number of trees plus a number that suits the amount of
             data: 100 for ten minutes of speech, and 2,000 for five hours.
-        leaves_factor: A factor on the number of leaves that is chosen from the amount of data. It cannot be combined
-            with `leaves`.
+        leaves_factor: A multiplier for the number of leaves that is chosen by default from the amount of data. It
+            cannot be combined with `leaves`.
         min_gain: A split must raise the log-likelihood by more than this amount.
         min_leaf_frames: Each side of a split must have at least this many frames.
         questions: The source of the phone classes that the trees ask about: `arpabet`, `ipa`, `automatic` (found in the
@@ -66,8 +67,9 @@ class DecisionTrees(TyingMethod):
             with fewer frames take more from the parent. Zero turns smoothing off.
         single_tree: Whether to grow one tree for all speech phones and states, which may also ask about the centre
             phone and the state.
-        split_until: When a single tree stops growing. `enough` stops at `leaves`. `words_differ` goes on until words
-            with different pronunciations have different emissions, and `pure` until no leaf mixes centre phones.
+        split_until: With `single_tree`, the condition on which the tree stops growing. `enough` stops when there are
+            `leaves` tied states. `words_differ` goes on until words with different pronunciations have different
+            emissions, and `pure` until no leaf mixes centre phones.
         merge_from: If it is set, this many leaves are grown, and leaves of the same tree are then merged until `leaves`
             tied states remain.
     """
@@ -152,7 +154,10 @@ class DecisionTrees(TyingMethod):
             CtxamError: If `split_until` is `words_differ` and there is no lexicon, or the questions do not suit the
                 phone set.
         """
-        require(lexicon or self.split_until != "words_differ", "split_until=words_differ needs the lexicon.")
+        require(
+            lexicon or self.split_until != "words_differ",
+            "split_until=words_differ needs the lexicon. Pass it to the tie method.",
+        )
         phones = statistics.phones
         window = statistics.window
         rows, states = (statistics.moments.occupancy > 0).nonzero(as_tuple=True)
@@ -226,6 +231,10 @@ class DecisionTrees(TyingMethod):
     def _mixing(tying: TreeTying, leaf_of: Tensor, centre: Tensor, lexicon: Lexicon | None) -> dict[str, Any]:
         mixed = _mixed_leaves(tying.emissions[leaf_of], centre)
         words = [[word for word, _ in group] for group in identical_words(tying, lexicon)] if lexicon else []
-        log.info("%d leaves mix centre phones, so %d sets of words have identical emissions.", len(mixed), len(words))
+        log.info(
+            "%d leaves hold states of several centre phones, so %d sets of words have identical emissions.",
+            len(mixed),
+            len(words),
+        )
         named = {str(leaf): [tying.phones.symbols[phone] for phone in members] for leaf, members in mixed.items()}
         return {"mixed_leaves": named, "identical_words": words}

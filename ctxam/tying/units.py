@@ -1,4 +1,4 @@
-"""Tying methods that choose whole-phone units by how often their contexts occur."""
+"""Tying methods that choose units, such as whole triphone or biphone HMMs, by how often their contexts occur."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -23,7 +23,10 @@ BIPHONE_SHARE = 0.25
 
 
 def require_triphones(window: Window, purpose: str) -> None:
-    """Raise an error that names `purpose`, unless `window` is plain triphones with no positions or silence context."""
+    """Raise an error unless `window` is plain triphones, with no word positions and no context for silence.
+
+    `purpose` names the operation that needs such triphones, and begins the error message.
+    """
     require(
         (window.left, window.right, window.position, window.silence) == (1, 1, False, False),
         f"{purpose} needs context=triphone, position=false and silence_context=false.",
@@ -41,8 +44,8 @@ def _own_states(statistics: ContextStatistics, patterns: Tensor) -> ListTying:
 class Remainders(TyingMethod):
     """Give each frequent triphone its own unit, and pool the remaining triphones into left or right biphone units.
 
-    A rare triphone `l-c+r` goes to the remainder unit `l-c+?` or `?-c+r`, whichever covers more occurrences of rare
-    triphones.
+    A unit is a phone HMM with its own emissions. A rare triphone `l-c+r` goes to the remainder unit `l-c+?` or `?-c+r`,
+    where `?` stands for any phone. It takes whichever of the two covers more occurrences of rare triphones.
 
     Args:
         min_count: A triphone gets its own unit if it occurs at least this many times.
@@ -82,12 +85,12 @@ class CountBackOff(Remainders):
     """Use a triphone if it occurs often enough, otherwise a biphone if that occurs often enough, otherwise the phone.
 
     Args:
-        min_count: The number of occurrences that a unit needs. By default, the number grows with the square root of the
-            amount of speech, and is 150 for five hours.
-        pools: Whether each state of a rare triphone takes its own biphone: the left biphone for an early state, the
-            right biphone for a late state, and the more frequent of the two for a middle state. A biphone then needs
-            only a quarter of `min_count` occurrences. If false, all the states of a rare triphone take the more
-            frequent biphone.
+        min_count: The number of occurrences that a triphone or a biphone needs to get its own states. By default, the
+            number grows with the square root of the amount of speech, and is 150 for five hours.
+        pools: Whether the states of a rare triphone back off to biphones separately: the left biphone for an early
+            state, the right biphone for a late state, and the more frequent of the two for a middle state. A biphone
+            then needs only a quarter of `min_count` occurrences. If false, all the states of a rare triphone take the
+            more frequent biphone.
     """
 
     _overlaps: ClassVar[bool] = True

@@ -1,4 +1,4 @@
-"""The contexts that a lexicon's words can form, and the words that a tying makes identical."""
+"""The contexts that a lexicon's words can form, and the words to which a tying gives the same emissions."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,8 @@ def isolated_word_contexts(
 ) -> Tensor:
     """Return the context of every phone of the `pronunciations`, with each word spoken alone between silences.
 
-    The result has one row for each phone, in order, and 2·context_width + 2 columns.
+    The result has one row for each phone, in order. A row holds the phone with `context_width` neighbours on each side,
+    and then the phone's position in its word.
     """
     pause = [SILENCE << POSITION_BITS] * context_width
     labels = torch.tensor(
