@@ -39,7 +39,10 @@ def has_work(folder: Path) -> bool:
 
 
 def records(folder: Path, report: bool = False) -> list[tuple[Path, Record]]:
-    """Return the folder and the record of each checkpoint in `folder`. With `report`, warn of unreadable records."""
+    """Return the folder and the `Record` (`stage.json`) of each checkpoint in a stage's `folder`.
+
+    A record that cannot be parsed is skipped, with a warning if `report` is true.
+    """
     found = []
     for place in _places(folder):
         try:
@@ -56,9 +59,10 @@ def records(folder: Path, report: bool = False) -> list[tuple[Path, Record]]:
 
 
 def _kept_models(place: Path) -> list[Path]:
-    """Return the folders of the extra models in a checkpoint's state.
+    """Return the folders of the models that the checkpoint at `place` holds besides the model being trained.
 
-    Versions 0.1 and 0.2 kept these models beside the iteration's folder, and not inside it.
+    These models are fields of the stage's `State`. Versions 0.1 and 0.2 of ctxam kept them beside the iteration's
+    folder, and not inside it.
     """
     return list(((place.parent if (place / RELEASED_STATE).exists() else place) / KEPT).glob("[!.]*"))
 
@@ -81,10 +85,11 @@ def _damage(folder: Path, place: Path) -> str | None:
 
 
 def latest(folder: Path, *keys: str, report: bool = False) -> tuple[Path, Record] | None:
-    """Return the folder and record of the most advanced intact checkpoint that has one of `keys`, or None.
+    """Find the intact checkpoint in a stage's `folder` that has trained furthest and whose key is among `keys`.
 
-    A checkpoint's key is the hash of its stage's inputs. Once the stage has finished, the checkpoint's folder is
-    `folder` itself. With `report`, a warning names each damaged checkpoint that is skipped.
+    A checkpoint's key is the hash of its stage's inputs. Returns the checkpoint's folder and its `Record`, or None if
+    there is no such checkpoint. Once the stage has finished, the checkpoint's folder is `folder` itself. With `report`,
+    a warning names each damaged checkpoint that is skipped.
     """
     for place, record in sorted(records(folder, report), key=lambda pair: (-pair[1].iterations, -pair[1].position)):
         if key_of(record) in keys:
@@ -108,7 +113,7 @@ def copy(source: Path, target: Path) -> None:
 
 
 class Checkpoint(NamedTuple):
-    """A loaded checkpoint: the model, the stage's record, and the saved fields of the stage's state."""
+    """A loaded checkpoint: the model, the stage's progress log (`Record`), and the saved fields of its `State`."""
 
     model: AcousticModel
     record: Record
@@ -142,8 +147,9 @@ def _write_state(place: Path, saved: dict[str, Any]) -> None:
             save_model(value, place / KEPT / name)
         require(
             name not in plain or is_savable(value),
-            f"The state's field {name} cannot be checkpointed. It may hold a model, or else tensors, numbers and text "
-            'in lists and dicts. To leave it out, declare it with metadata={"saved": False}.',
+            f"The stage state's field {name} cannot be checkpointed. A field may hold a model, or else tensors, "
+            "numbers and text in lists and dicts. To leave the field out of checkpoints, declare it with "
+            'metadata={"saved": False}.',
         )
     content = io.BytesIO()  # torch would not say why a write to the disk failed
     torch.save(_moved(plain, "cpu"), content)
@@ -153,8 +159,9 @@ def _write_state(place: Path, saved: dict[str, Any]) -> None:
 def store(folder: Path, record: Record, model: AcousticModel, saved: dict[str, Any], finished: bool) -> None:
     """Write a checkpoint into a stage's `folder`, and then delete the older ones.
 
-    A `finished` stage writes its model and record into `folder` itself. An unfinished stage writes them into
-    `iteration-NUMBER`, together with the `saved` fields of its state.
+    If the stage is `finished`, the `model` and the `record` of the stage's progress are written into `folder` itself.
+    Otherwise they are written into `iteration-NUMBER`, together with `saved`, the fields of the stage's `State` that
+    are needed to resume.
     """
     place = (
         folder if finished else folder / f"iteration-{record.iterations}{f'.{record.position}' * bool(record.position)}"

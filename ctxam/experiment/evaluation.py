@@ -24,7 +24,10 @@ TUNING_PASSES = 2
 
 @dataclass
 class Evaluation:
-    """Decodes and scores a run's development and test sets, and stores in `model` the weights tuned on `dev`."""
+    """Decodes and scores a run's development and test sets.
+
+    The language-model weight and the word penalty are tuned on the development set, and stored in `model.weights`.
+    """
 
     model: AcousticModel
     decoder: LatticeDecoder

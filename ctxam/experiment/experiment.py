@@ -54,9 +54,10 @@ class Outcome(NamedTuple):
 class Experiment:
     """A training run, which trains `stages` on `corpus`, evaluates the model and writes the results to `output`.
 
-    Training continues from the model `init` if there is one, and otherwise uses the features of `extractor`. With
-    `evaluate`, the development and test sets are decoded. `allow` lists the user's classes that checkpoints may name,
-    `watch` is called after each iteration, and `shared` lets the jobs of a sweep reuse each other's stages.
+    If `init` is given, training continues from that model and uses its features. Otherwise `extractor` computes the
+    features. With `evaluate`, the development and test sets are decoded. `allow` lists the user-defined classes that
+    may be loaded from checkpoints, `watch` is called after each iteration, and `shared` lets the jobs of a sweep reuse
+    each other's stages.
     """
 
     corpus: Corpus

@@ -1,6 +1,7 @@
-"""The key of a stage: a hash of its settings, its data, the user's code and the stage before it.
+"""The key of a training stage: a hash of its settings, its data, the user's code and the preceding stage's key.
 
-A checkpoint's record lists these inputs by name, so a run that cannot reuse the checkpoint can say which one changed.
+A checkpoint is reused only if its key matches. Its record (`stage.json`) lists these inputs by name, so a run that
+cannot reuse the checkpoint can say which input changed.
 """
 
 from collections.abc import Iterator, Mapping
@@ -22,7 +23,10 @@ Inputs = dict[str, str]
 
 
 def key_of(record: Record) -> str:
-    """Return the hash of a checkpoint's inputs, or the stored key if the record is of version 0.1 or 0.2."""
+    """Return the key of the checkpoint that `record` describes, which is the hash of its stage's inputs.
+
+    A record from ctxam 0.1 or 0.2 lists no inputs, so the key that is stored in that record is returned.
+    """
     return digest(sorted(record.inputs.items())) if record.inputs else record.key
 
 
@@ -59,7 +63,10 @@ def _speech(sets: DataSets, name: str, title: str, extractor: Extractor) -> Inpu
 def empty_records(
     sets: DataSets, extractor: Extractor, stages: Mapping[str, Stage], model: Model | None
 ) -> Iterator[Record]:
-    """Yield for each of `stages` a new record that lists its inputs. `model` is the initial model, if there is one."""
+    """Yield for each of `stages` a `Record` with no progress yet, which lists the inputs that the stage depends on.
+
+    The inputs are the stage's settings and checksums of its data and code. `model` is the initial model, if any.
+    """
     corpus, start = sets.corpus, fingerprint(model) if model else None
     inputs = {
         **_speech(sets, "train", "training", extractor),

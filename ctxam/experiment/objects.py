@@ -35,9 +35,10 @@ def import_class(name: Any) -> Any:
 
 
 def _checked(node: Node, default: Any, place: str, typed: Mapping[str, str]) -> Node:
-    """Check the keys and types of the config `node` at the key `place`, and return it ready for `instantiate`.
+    """Check the keys and types of the config `node` at the key `place`, and return it ready for Hydra's `instantiate`.
 
-    The keys are checked against the node's `_target_`, or against the `default` settings if it has no `_target_`.
+    The keys are checked against the class that the node's `_target_` names. If it has no `_target_`, they are checked
+    against `default`, the default value of the setting at `place`.
     """
     kind: Any = import_class(node["_target_"]) if "_target_" in node else getattr(default, "func", type(default))
     node = node | {"_partial_": True} if "_target_" in node and isinstance(default, partial) else dict(node)
@@ -71,14 +72,15 @@ def _checked(node: Node, default: Any, place: str, typed: Mapping[str, str]) -> 
 
 
 def build(node: Node, place: str, base: type[T], typed: Mapping[str, str]) -> T:
-    """Return the instance of `base` that the config `node` at the key `place` describes.
+    """Build the instance of `base` that the config `node` describes. `place` is the node's key, for error messages.
 
-    `typed` maps each overridden key to its text on the command line, so that a value such as `007` can stay text.
+    `typed` maps each overridden key to the text that the user typed on the command line. A setting that needs text can
+    then keep a value such as `007`, which Hydra would parse as a number.
     """
     kind = import_class(node["_target_"])
     require(
         isinstance(kind, type) and issubclass(kind, base) and is_dataclass(kind),
-        f"{place}: {kind.__name__} must be a dataclass and a {base.__name__}.",
+        f"{place}: {kind.__name__} must be a dataclass and a subclass of {base.__name__}.",
     )
     try:
         built = instantiate(_checked(node, None, place, typed), _convert_="all")

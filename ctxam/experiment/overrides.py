@@ -21,7 +21,11 @@ def quoted(text: str) -> str:
 
 
 def _is_text(value: str, sweeping: bool, only_text: bool) -> bool:
-    """Return whether `value` must be quoted as literal text. Numbers and lists are parsed unless `only_text`."""
+    """Return whether an override's `value` must be quoted, so that Hydra takes it as literal text.
+
+    `only_text` says that the key accepts only text, so that numbers and lists are quoted too. `sweeping` says that the
+    command is a multirun, in which a value such as `a,b` stays unquoted unless it is an existing path.
+    """
     try:
         override = OverridesParser.create().parse_override(f"key={value}")
     except HydraException:

@@ -50,9 +50,11 @@ def _warn_of_hidden_files(hydra: Any) -> None:
 class Recipe:
     """A composed experiment config, from which the corpus, the feature extractor and the stages are built.
 
-    `hydra` is Hydra's record of the composition. It gives the chosen option of each config group (`choices`) and the
-    text of each command-line override (`typed`). A stage's "parts" are its nested settings, such as `tying`. Its "flat
-    keys" are keys of those parts that may also be set directly on the stage, as in versions 0.1 and 0.2.
+    `hydra` is the config's `hydra` node. From it, the attribute `choices` gets the chosen option of each config group,
+    and the attribute `typed` gets the text of each command-line override, by key.
+
+    A stage's "parts" are its nested settings, such as `tying`. A "flat key" is a key of a part that is set directly on
+    the stage, such as `leaves` for `tying.leaves`, as versions 0.1 and 0.2 of ctxam did.
     """
 
     def __init__(self, config: DictConfig, hydra: Any, resolve: bool = True) -> None:
@@ -67,7 +69,10 @@ class Recipe:
         self.config["stages"] = {name: self._tidied(f"stages.{name}", node) for name, node in nodes.items()}
 
     def _inherited(self, path: str, node: Node) -> list[str]:
-        """Return the keys of the config `node` at `path` whose values come unchanged from a built-in group file."""
+        """Return the keys of the config `node` at `path` that still have the values from one of ctxam's YAML files.
+
+        That file is the chosen option of the node's config group, such as `network/mlp.yaml`.
+        """
         group = path.rpartition(".")[2]
         choice = self.choices.get(f"{RENAMED}{group}@{path}", self.choices.get(f"{group}@{path}"))
         file = CONFIGS / group / f"{choice}.yaml"
@@ -77,8 +82,8 @@ class Recipe:
     def _tidied(self, place: str, node: Node) -> Node:
         """Return the config `node` of a stage with its keys moved into the nested settings that own them.
 
-        For example, `leaves` becomes `tying.leaves`. Keys that nested settings inherited from a built-in group file are
-        dropped if a new `_target_` does not accept them.
+        For example, `leaves` becomes `tying.leaves`. If the user has changed the `_target_` of some nested settings,
+        the keys that came from ctxam's own YAML file for them are dropped where the new target does not accept them.
         """
         kind = import_class(node["_target_"])
         deleted = [key for key, value in node.items() if value == DELETED]
@@ -147,14 +152,20 @@ class Recipe:
         return {name: stages[name] for name in nodes}
 
     def refuse_unused(self, running: Collection[str], has_init: bool) -> None:
-        """Refuse overrides of the features, or of a stage that is not `running`, if there is an initial model."""
+        """Raise a `CtxamError` for a command-line override that has no effect because there is an initial model.
+
+        If `has_init`, these are the overrides of the features, and of any stage whose name is not in `running`.
+        """
         unused = "features", *(f"stages.{name}." for name in self.config["stages"] if name not in running)
         for key in self.typed:
             is_unused = has_init and key.rpartition("@")[2].startswith(unused)
             require(not is_unused, f"{key} has no effect with init=. Remove that override, or remove init=.")
 
     def _keep_shape(self, path: str, node: Node, trained: Any) -> None:
-        """Give the network config at `path` the class and settings of `trained`, except for keys that the user set."""
+        """Change the network config `node` at `path` to have the architecture of the network `trained`.
+
+        Keys that the user has set keep their values. Nothing is changed if the user has chosen the kind of network.
+        """
         inherited = self._inherited(path, node)
         if "_target_" in inherited and f"network@{path}" not in self.typed:
             own = {key: value for key, value in node.items() if key not in inherited}

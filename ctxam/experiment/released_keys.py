@@ -25,7 +25,11 @@ _ADDED = {"time_masking": 0.0, "band_masking": 0.0, "gain": 0.0, "encoder_rate":
 
 
 def _flat_settings(stage: Stage, paths: list[str]) -> Iterator[tuple[str, Any]]:
-    """Yield the stage's settings at `paths` under their unnested names of versions 0.1 and 0.2, then newer settings."""
+    """Yield the name and value of each of a stage's settings, as versions 0.1 and 0.2 of ctxam would hash them.
+
+    `paths` are the current dotted names of the settings that those versions had. Each is yielded under its old,
+    unnested name, such as `leaves` for `tying.leaves`. Settings that were added later come last.
+    """
     parts = {path.partition(".")[0] for path in paths if "." in path}
     own = [setting.name for setting in fields(stage) if setting.name not in {*parts, *moved_keys(type(stage))}]
     for part, _, key in (path.rpartition(".") for path in dict.fromkeys([*paths, *own])):
@@ -42,9 +46,10 @@ def _flat_settings(stage: Stage, paths: list[str]) -> Iterator[tuple[str, Any]]:
 
 
 def stage_key(before: str, stage: Stage) -> str:
-    """Return the checkpoint hash that versions 0.1 and 0.2 gave `stage`, when the preceding hash is `before`.
+    """Return the checkpoint hash that versions 0.1 and 0.2 of ctxam gave `stage`.
 
-    The hash covers the content of any file that a setting names.
+    `before` is the hash of the data and the preceding stages. The result also covers the content of any file that a
+    setting names.
     """
     kind = type(stage)
     module, paths = RELEASED_STAGES.get(released_name(kind), ("", ""))

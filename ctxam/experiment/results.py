@@ -37,14 +37,17 @@ class RunFolder:
 
     @property
     def is_free(self) -> bool:
-        """Whether the folder has no model and no earlier run's work.
+        """Whether the output folder has no model, and either holds no earlier run's work or already holds this run's.
 
         Results may then be moved into the folder before this run ends, since they replace nothing of value.
         """
         return not (self.output.is_protected or self.model.exists())
 
     def publish_early(self, *names: str) -> None:
-        """Move the results `names` into the output folder at once, unless the folder holds a model or earlier work."""
+        """Move the results `names` from the scratch folder into the output folder now, before the run ends.
+
+        Nothing is moved unless `is_free` is true, so that an earlier run's model stays together with its own results.
+        """
         if self.is_free:
             if MODEL in names:  # A user who deleted the earlier model may have left that model's results behind.
                 self.output.retire(self._earlier_results())
@@ -67,14 +70,20 @@ class RunFolder:
             if metrics["key"] != key:
                 return None
             if not output.is_as_written(MODEL):
-                log.warning("%s is missing, damaged or replaced. It is made again from the last stage.", self.model)
+                log.warning(
+                    "%s is missing, damaged or replaced. It is restored from the last stage's checkpoint.", self.model
+                )
                 return None
             results = {METRICS, *output.ledger.checksums} - {MODEL, REPORT, *output.staged_names(), *self._inputs}
             return metrics if all(map(output.is_as_written, results - {CONFIG})) else None
         return None
 
     def replace_results(self, last_stage: str) -> None:
-        """Move the new model and results into the output folder. A different model and its results go to `earlier/`."""
+        """Move the new model and results into the output folder.
+
+        An earlier model in the folder is moved to `earlier/` with its results, unless it is identical to the new model
+        or to the checkpoint of the stage named `last_stage`.
+        """
         output = self.output
         copies = output.staged / MODEL, output.folder / STAGES / last_stage / MODEL
         if self.model.exists() and checksum(self.model) not in map(checksum, copies):
@@ -84,8 +93,8 @@ class RunFolder:
     def retire_other_stages(self, own: Collection[str], from_model: bool) -> None:
         """Move to `earlier/` the folder of every stage whose name is not in `own`, the names of this run's stages.
 
-        With `from_model`, the run's initial model may lie in another stage's folder, so only the temporary `NAME.KEY`
-        folders are moved.
+        `from_model` says that the run started from a given model, which may lie in one of those folders. In that case
+        only the temporary folders of unfinished stages, `stages/NAME.KEY`, are moved.
         """
         folders = (path for path in sorted((self.output.folder / STAGES).iterdir()) if path.is_dir())
         others = (path.name for path in folders if path.name not in own and path.name[0] != ".")

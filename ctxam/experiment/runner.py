@@ -69,7 +69,7 @@ def plan(stages: Mapping[str, Stage], has_model: bool) -> dict[str, Stage]:
 
 
 class Trained(NamedTuple):
-    """The final model of a run, with the record and the summary of each stage."""
+    """The final model of a run, with each stage's progress log (`Record`) and its summary for `metrics.json`."""
 
     model: AcousticModel
     records: dict[str, Record]  # by stage
@@ -77,9 +77,10 @@ class Trained(NamedTuple):
 
 
 def own_likelihood(record: Record, model: AcousticModel) -> float | None:
-    """Return the last log-likelihood of the stage that produced `model`, or None if there is none.
+    """Return the log-likelihood per frame of the last alignment in `record`, or None if the stage made no alignment.
 
-    The result is also None for a neural network whose training alignments all came from another model.
+    `record` is the log of the stage that produced `model`. The result is also None for a neural network whose training
+    alignments all came from another model, since their likelihoods do not describe the network.
     """
     is_teachers = type(model.scorer) in NETWORK_SCORERS and record.comparable_from >= len(record.log_likelihoods)
     return None if is_teachers else next(reversed(record.log_likelihoods), None)
@@ -124,7 +125,7 @@ class StageRunner:
         if latest is None:
             return None
         checkpoint = checkpoints.restore(*latest, self.allow, resources.device)
-        done, steps = checkpoint.record.iterations, f", and {checkpoint.record.position} steps of the next"
+        done, steps = checkpoint.record.iterations, f", and {checkpoint.record.position} steps of the next iteration"
         log.info(
             "%s: %d of %d iterations were done before%s.",
             name,
@@ -149,7 +150,10 @@ class StageRunner:
         empty: Record,
         checkpoint: checkpoints.Checkpoint | None,
     ) -> tuple[Callable[[State], State], State]:
-        """Return the stage's iteration function, and its state: restored from `checkpoint`, or else newly set up."""
+        """Return the stage's iteration function, and its state: restored from `checkpoint`, or else newly set up.
+
+        `empty` is the new `Record` with which the stage begins if there is no checkpoint.
+        """
         model, record, saved = checkpoint or (model, empty, {})
         features = self._features(stage, model)
         if (transforms := saved.pop(TRANSFORMS, None)) is not None:
@@ -172,7 +176,7 @@ class StageRunner:
             checkpoints.store(data.folder, data.record, state.model, state._saved() | transforms, finished)
 
     def _clocks(self) -> np.ndarray:
-        """Return the wall-clock seconds, not counting feature extraction, and the CPU seconds of this process."""
+        """Read two clocks, in seconds: wall-clock time less feature extraction, and this process's CPU time."""
         return np.array([time.perf_counter() - self.sets.seconds, time.process_time()])
 
     def _run_stage(

@@ -1,4 +1,7 @@
-"""Sharing finished stages among the jobs of a sweep. Two stages with the same key have the same result."""
+"""Sharing finished training stages among the jobs of a Hydra sweep.
+
+A stage's key is the hash of its inputs, so two stages with the same key have the same result.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,11 +24,12 @@ class SharedStages:
 
     @contextmanager
     def stage(self, key: str, own: Path) -> Iterator[None]:
-        """Wrap the training of the stage `key` in the folder `own`, so that only one job of the sweep trains it.
+        """Wrap the training of one stage, so that only one job of the sweep trains it.
 
-        If a job has finished the stage, it is copied into `own` before the block. Otherwise `own` is copied to the
-        shared folder after the block. Other jobs that need the same stage wait on a lock meanwhile. If this job dies,
-        the lock is released and the next job trains the stage.
+        `key` is the hash of the stage's inputs, and `own` is this job's folder for the stage. If a job has finished the
+        stage, the stage's shared folder is copied to `own` before the block. Otherwise `own` is copied to the shared
+        folder after the block. Other jobs that need the same stage wait on a lock meanwhile. If this job dies, the lock
+        is released and the next job trains the stage.
         """
         place = self.folder / digest(key, self.setting)
         self.folder.mkdir(parents=True, exist_ok=True)

@@ -1,7 +1,8 @@
 """Choosing a stage's folder, so that no earlier checkpoint is lost and no stale checkpoint is reused.
 
-A stage's own folder is `stages/NAME`. If that folder holds checkpoints with another key, the stage trains in
-`stages/NAME.KEY`. The other checkpoints are moved to `earlier/` only when the stage has finished.
+A stage's own folder is `stages/NAME`. If that folder holds checkpoints that were trained with other settings or data,
+the stage trains in `stages/NAME.KEY`, where KEY is a hash of its inputs. The old checkpoints are moved to `earlier/`
+only when the stage has finished.
 """
 
 import shutil
@@ -34,7 +35,7 @@ class StageFolder:
         return checkpoints.latest(folder, *self.keys, report=True)
 
     def _adopt(self, place: Path, record: Record) -> None:
-        """Record the stage's inputs in a version 0.1 or 0.2 checkpoint.
+        """Add the stage's inputs to the `record` of the checkpoint at `place`, if ctxam 0.1 or 0.2 wrote it.
 
         Later runs then recognise the checkpoint's audio by its content, and not by the files' paths and dates.
         """
@@ -57,7 +58,7 @@ class StageFolder:
         if not earlier:
             log.warning(
                 "%s starts again, since a setting or the data has changed. An older ctxam wrote its checkpoint, so a "
-                "new path or date of the audio counts as a change.",
+                "new path or modification time of an audio file counts as a change.",
                 name,
             )
         elif changed := changes(earlier, self.wanted.inputs):

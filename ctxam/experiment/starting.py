@@ -20,7 +20,11 @@ from ctxam.training.stages.flat_start import FlatStart
 
 
 def built_in_start(stages: Mapping[str, Stage], corpus: Corpus, extractor: Extractor) -> AcousticModel | None:
-    """Return the built-in model that takes the place of the first of `stages`, if that stage asks for one."""
+    """Return the pretrained model, shipped with ctxam, that replaces the flat start, or None to keep the flat start.
+
+    A model is returned only if the first of several `stages` is a `FlatStart` with `built_in` set, and if that stage's
+    settings, the features and the lexicon's phones suit a built-in model.
+    """
     first = next(iter(stages.values()), None)
     if not (isinstance(first, FlatStart) and first.built_in and len(stages) > 1):
         return None
@@ -39,7 +43,11 @@ def built_in_start(stages: Mapping[str, Stage], corpus: Corpus, extractor: Extra
 
 
 def _is_continued(known: Lexicon, own: Lexicon) -> bool:
-    """Return whether the corpus's `own` lexicon has the language and phone alphabet of the model's `known` lexicon."""
+    """Return whether the model's lexicon `known` can be kept and extended with words of the corpus's lexicon `own`.
+
+    The two must use the same phone alphabet (such as IPA), and `own` must not name another language. `known` must have
+    entries, and must not rely on rule-based grapheme-to-phoneme conversion.
+    """
     same_alphabet = set(own.phones) <= set(known.phones) or is_ipa(own.phones) == is_ipa(known.phones)
     return bool(known) and same_alphabet and own.language in (None, known.language) and not known.by_rules
 
@@ -50,8 +58,8 @@ def continuing(model: AcousticModel, corpus: Corpus, is_given: bool) -> tuple[Ac
     Args:
         model: The initial model.
         corpus: The training corpus, with its own lexicon or with a lexicon made from the spelling of its words.
-        is_given: Whether the user named the model. The words of a built-in model that merely replaces the flat start
-            are not added to the lexicon.
+        is_given: Whether the user chose the model with `init`. If not, it is a built-in model that replaces the flat
+            start, and only the corpus's lexicon is used, without the words of the model's lexicon.
     """
     known, own, guessed = model.lexicon.written, corpus.lexicon.written, corpus.guessed
     if corpus.lexicon is model.lexicon:

@@ -38,7 +38,10 @@ Stages = Sequence[Stage] | Mapping[str, Stage]
 
 
 def _named(stages: Stages) -> dict[str, Stage]:
-    """Return the stages by name. Stages in a list are named after their classes: `flat_start`, `tree`, `tree_2`."""
+    """Return the stages by name. Stages in a list are named after their classes, such as `flat_start` and `tree`.
+
+    A name that is already taken gets the stage's position in the list, counted from 1, as in `tree_3`.
+    """
     require_type("stages", stages, list | tuple | Mapping, "a list of stages, or a mapping from names to stages")
     for stage in stages.values() if isinstance(stages, Mapping) else stages:
         require_type("Each of stages", stage, Stage, "a stage, such as ctxam.training.stages.FlatStart()")
@@ -64,7 +67,11 @@ def _changed(stages: dict[str, Stage], settings: Mapping[str, Mapping[str, Any]]
 
 
 def _with_settings(stage: Stage, changes: Mapping[str, Any]) -> Stage:
-    """Return `stage` with `changes`. A nested mapping changes the stage's current settings, not the default ones."""
+    """Return a copy of `stage` with the settings in `changes`.
+
+    A mapping for nested settings, such as `{"tying": {"leaves": 500}}`, is applied to the stage's current nested
+    settings, and not to their defaults.
+    """
     if isinstance(stage, TiedStage) and isinstance(changes.get("tying"), TyingMethod):
         stage = copy.copy(stage)
         if stage.contexts.position == isinstance(stage.tying, DecisionTrees):  # the old tying method implied this value
@@ -159,7 +166,10 @@ def train(
     )
     require_type("config_dir", config_dir, str | os.PathLike | None, "the path of a folder")
     require_type("overrides", overrides, list | tuple, 'a list such as ["stages.sat.iterations=2"]')
-    require(stages is None or not (config_dir or overrides), "config_dir and overrides need an experiment, not stages.")
+    require(
+        stages is None or not (config_dir or overrides),
+        "config_dir and overrides need an experiment, not stages. Remove them, or give experiment in place of stages.",
+    )
     if stages is None:
         from ctxam.experiment.recipes import recipe  # nothing else in the library needs Hydra
 

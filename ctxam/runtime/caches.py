@@ -24,8 +24,8 @@ _chosen_folders: list[Path] = []
 def user_cache() -> Path:
     """Return the cache folder that all runs share. Its path begins with `~` if the user has no home folder.
 
-    The folder is the first of these that is set: the folder of `caching_in`, `$CTXAM_CACHE`, `$XDG_CACHE_HOME/ctxam`
-    and `~/.cache/ctxam`.
+    The folder is the first of these that is set: the folder given to an enclosing `caching_in` block, `$CTXAM_CACHE`,
+    `$XDG_CACHE_HOME/ctxam` and `~/.cache/ctxam`.
     """
     if _chosen_folders:
         return _chosen_folders[-1]
@@ -84,7 +84,10 @@ def cache_entry(folder: Path, kind: str, name: str) -> Path:
 
 
 def keep_newest(entry: Path, count: int) -> None:
-    """Keep only the newest `count` files beside `entry` whose names have the same length and suffix as its name."""
+    """Delete all but the newest `count` cache entries of the same kind as `entry`.
+
+    These are the files or folders in the same folder as `entry` whose names have the same length and suffix as its own.
+    """
     entries = entry.parent.glob("[!.]" + "?" * (len(entry.stem) - 1) + entry.suffix)
     with suppress(FileNotFoundError):  # Another run may be deleting the same files.
         for old in sorted(entries, key=lambda path: -path.stat().st_mtime)[count:]:
@@ -95,7 +98,7 @@ def keep_newest(entry: Path, count: int) -> None:
 def optional_write(entry: Path, kept: int) -> Iterator[None]:
     """Guard a block that writes the cache file `entry`, so that a failed write gives a warning and no error.
 
-    After a successful write, only the newest `kept` entries of the same kind remain.
+    After a successful write, older cache files of the same kind are deleted, so that at most `kept` files remain.
     """
     try:
         yield

@@ -73,7 +73,7 @@ def _meet_ranks() -> dist.Store:
 
 
 def _require_same_settings(ranks: Ranks) -> None:
-    """Refuse tasks that were given different commands, since they would mix their data in one model."""
+    """Raise a `CtxamError` if srun's tasks were given different settings, since they would all train one model."""
     first, *others = ranks.gather(slurm.shared_settings())
     for rank, settings in enumerate(others, 1):
         for name in {**first, **settings}:
@@ -109,11 +109,12 @@ def join_job(device_name: str, threads: int | None) -> Iterator[tuple[Ranks, tor
     """Join the other processes of the job, and yield this process's `Ranks` and device.
 
     Args:
-        device_name: auto, cpu or cuda. The ranks of a machine take its GPUs in turn.
-        threads: Number of threads of this process. By default, ranks that may run on the same cores divide them.
+        device_name: auto, cpu or cuda. A machine's GPUs are assigned to its ranks in round-robin order.
+        threads: Number of threads of this process. By default, the cores are divided equally among the ranks that may
+            run on them.
 
     Raises:
-        CtxamError: If the tasks of an srun step do not all arrive, or were given different settings.
+        CtxamError: If the tasks of an srun step do not all connect in time, or were given different settings.
     """
     if "SUBMITIT_EXECUTOR" in os.environ:
         from submitit.helpers import TorchDistributedEnvironment

@@ -53,7 +53,8 @@ def require_setting(is_allowed: object, name: str, value: object, allowed: str) 
 def settings_of(part: str) -> Iterator[None]:
     """Prefix the setting's name with `part` and a dot in any `SettingError` that the block raises.
 
-    `part` is the key of a group of nested settings. With `tying`, an error about `leaves` names `tying.leaves`.
+    `part` is the key of a group of nested settings. For example, if `part` is `tying`, an error about `leaves` becomes
+    an error about `tying.leaves`.
     """
     try:
         yield
@@ -79,7 +80,10 @@ def unless_none(**settings: float | None) -> dict[str, float]:
 
 
 def wrong_type(name: str, value: object, accepted: str) -> str:
-    """Return the message that the argument `name` must be `accepted`, and not of the type of `value`."""
+    """Return the error message for an argument `name` whose `value` has the wrong type.
+
+    `accepted` describes the allowed types in words, as in "lm must be the path of an ARPA file, not int."
+    """
     return f"{name} must be {accepted}, not {type(value).__name__}."
 
 
@@ -95,5 +99,5 @@ def some_of(names: Sequence[str], most: int = 10) -> str:
 
 
 def one_line(error: BaseException) -> str:
-    """Describe `error` by its type and its message's last line, where a long compiler message gives the cause."""
+    """Return the type of `error` and the last line of its message, which in a long compiler error gives the cause."""
     return f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[-1][:300]}"

@@ -73,7 +73,10 @@ def write_text(path: Path, text: str | Iterable[str]) -> None:
 
 
 def html_path(out: str | Path) -> Path:
-    """Return a command's `out=` as the path of an HTML page. Any other file is refused, so that none is overwritten."""
+    """Return a command's `out=` as the path of an HTML page.
+
+    A name that does not end in `.html` or `.htm` is refused, so that a file of another kind is never overwritten.
+    """
     require_setting(Path(out).suffix.lower() in (".html", ".htm"), "out", str(out), "a file whose name ends in .html")
     return Path(out)
 
@@ -137,7 +140,7 @@ def rename_as_earlier(path: Path) -> Path:
 
 
 def remove_partial_files(folder: Path) -> None:
-    """Delete the half-written files that a killed run left in `folder`. The caller must have claimed the folder."""
+    """Delete the half-written files that a killed run left in `folder`. The caller must hold the lock of `claim`."""
     for path in list(folder.glob(f"{PARTIAL}*")):
         remove(path)
 

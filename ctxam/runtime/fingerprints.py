@@ -20,9 +20,10 @@ from ctxam.runtime.settings import is_as_released
 
 
 def _other_than_defaults(call: partial) -> dict[str, Any]:
-    """Return the keywords of `call` that differ from its function's defaults, or that name a file.
+    """Return the keyword arguments of `call` that differ from its function's defaults, or that name a file.
 
-    A run's saved config spells out the defaults too, and must have the same description as the original config.
+    The config that a run saves lists the default values too. Leaving defaults out gives that config the same hash as
+    the original config, which did not list them.
     """
     try:
         parameters = inspect.signature(call.func).parameters.values()
@@ -108,9 +109,9 @@ def checksums_beyond_repr(settings: Any) -> tuple[dict[str, str], dict[str, str]
 
 
 def settings_as_text(key: str, settings: Any) -> dict[str, str]:
-    """Return each value in `settings` as text, by its dotted name below `key`.
+    """Flatten the nested `settings` into a mapping from dotted names, which begin with `key`, to values as text.
 
-    A file is described by its name and content, so moving it changes nothing. A setting that is declared with
-    `settings.added` is left out while its value gives the behaviour of the first release.
+    A file is described by its name and a checksum of its content, so moving it does not change the text. A field that
+    is declared with `runtime.settings.added` is left out while its value gives the behaviour of ctxam's first release.
     """
     return {name: _text(value) for name, value in _leaves(key, settings)}

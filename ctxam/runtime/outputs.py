@@ -1,8 +1,8 @@
 """A command's output folder, managed so that no work is lost and no stale result is mistaken for a new one.
 
 A command writes its results into a scratch folder ("stages" them), and moves them into the output folder ("publishes"
-them) only when it has succeeded. A ledger records the checksum of each published file. A file that still has that
-checksum may be replaced. A file that a person has edited is moved to `earlier/` instead.
+them) only when it has succeeded. A ledger records the checksum of each published file. A later run may overwrite a file
+that still has that checksum. A file that a person has edited is moved to `earlier/` instead.
 """
 
 import json
@@ -67,7 +67,7 @@ class Output:
 
     @cached_property
     def ledger(self) -> Ledger:
-        """The folder's ledger, or a new one with no checksums if the file is missing or invalid."""
+        """The recorded checksums of the folder's results, or a new `Ledger` if its file is missing or invalid."""
         with suppress(OSError, ValueError, TypeError, AttributeError):
             ledger = Ledger(**json.loads((self.folder / MARKER / LEDGER).read_bytes()))
             if not any(os.path.isabs(name) or ".." in Path(name).parts for name in ledger.checksums):
@@ -164,7 +164,8 @@ class Output:
         """Move all new results into the output folder, and remove or set aside the earlier results that are stale.
 
         Args:
-            usual: The names of the results that the command can write. They are needed if the folder has no ledger.
+            usual: The names of the results that the command can write. They identify the earlier results in a folder
+                that has no ledger (the record of the files that ctxam wrote).
             stays: A function that says whether the earlier result with a given name is still valid.
         """
         fresh = {*self.staged_names(), *self.published}
@@ -176,8 +177,8 @@ class Output:
 def writing_to(folder: Path, command: str) -> Iterator[Output]:
     """Lock `folder` for `command`, and yield its `Output`.
 
-    If the run raises a `CtxamError` before it has stored any work, the log file of an earlier run is truncated to its
-    former length.
+    If the folder holds an earlier run's work, and this run raises a `CtxamError` before it has stored a checkpoint or a
+    result, the lines that this run added to the log file are removed again.
     """
     with claim(folder, command):
         remove_partial_files(folder)

@@ -88,7 +88,11 @@ _snapshots: dict[tuple[str, Path], _Snapshot] = {}
 
 
 def _snapshot(module: str, file: Path) -> _Snapshot:
-    """Describe the code of `module` that this process runs, even if its file has been edited since the import."""
+    """Return the checksum and the imports of the version of `module` that this process runs.
+
+    If `file` has been edited since it was imported and first checksummed, the earlier values are returned with a
+    warning.
+    """
     spec = getattr(sys.modules.get(module), "__spec__", None)
     try:
         tree = ast.parse(file.read_bytes())
@@ -99,13 +103,11 @@ def _snapshot(module: str, file: Path) -> _Snapshot:
     first = _snapshots.get((module, file))
     if spec and first and first.checksum != now.checksum:
         if first.spec is spec:
-            warn_once(
-                f"{file} has been edited since it was imported. This process still runs the code that it had then."
-            )
+            warn_once(f"{file} has been edited since it was imported. This process still runs the earlier version.")
             return first
         # The module may have been imported before or after the edit, so its checksum must match neither version.
         if first.spec is None:
-            warn_once(f"{file} was edited while this process ran, so the next run will not reuse its results.")
+            warn_once(f"{file} was edited while this process ran, so the next run will not reuse this run's results.")
             first = _snapshots[module, file] = now._replace(checksum=digest(first.checksum, now.checksum))
             return first
     _snapshots[module, file] = now
@@ -190,7 +192,7 @@ class _Collector:
         return parts
 
     def _shown(self, value: Any) -> str:
-        """Describe a value that a script's code uses, as text that is the same in every process."""
+        """Return text to hash for a `value` that a user's script or notebook uses. It is the same in every run."""
         if isinstance(value, str | bytes | int | float | None):
             return repr(value)
         if isinstance(value, ModuleType):

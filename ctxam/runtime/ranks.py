@@ -61,8 +61,9 @@ def _receive_from(rank: int) -> Any:
 class Ranks(RanksAliases):
     """This process's `rank` among the `size` processes of a job, with the collective operations among them.
 
-    The object is passed explicitly, so that ctxam never joins the collectives of a distributed program that calls it.
-    Every rank must make the same calls, on tensors of the same shapes. Otherwise every rank raises a `CtxamError`.
+    The object is passed explicitly, and not read from torch's global state, so that ctxam does not communicate by
+    accident when a user's own distributed program calls it. Every rank must make the same calls, on tensors of the same
+    shapes. Otherwise every rank raises a `CtxamError`.
     """
 
     rank: int = 0
@@ -88,8 +89,8 @@ class Ranks(RanksAliases):
             start = max(0, len(os.path.commonprefix(list(calls))) - 100)  # noqa: RUF071
             listed = "; ".join(f"rank {rank} calls {made[start : start + 200]}" for made, rank in calls.items())
             raise CtxamError(
-                f"The ranks disagree: {listed}. Compute whatever decides a tensor's shape or a branch of the code "
-                "in `ranks.from_first`."
+                f"The ranks disagree: {listed}. If a value decides a tensor's shape or a branch of the code, "
+                "compute it with ranks.from_first, so that every rank gets the same value."
             )
 
     def _collective(self, operation: Callable[..., object], tensor: Tensor, *arguments: Any) -> None:

@@ -1,7 +1,7 @@
 """Aliases that keep renamed members working under the names that earlier releases gave them.
 
 ctxam itself uses none of the aliases. A class gets its aliases by inheriting them from this module. The aliases of
-stages need higher layers, so they are in `training/released.py`.
+training stages depend on packages that `runtime` may not import, so they are in `training/released.py`.
 """
 
 from collections.abc import Callable
@@ -30,8 +30,8 @@ def is_built_in(kind: type) -> bool:
 def built_in(instance: object, name: str) -> Callable[..., Any]:
     """Return ctxam's own member `name` of `instance`, bypassing any override in a user's subclass.
 
-    An alias, which is a member's name from an earlier release, needs this. A user's override may call the alias through
-    `super()`, and the alias would recurse without end if it called that override again.
+    A member's alias (its name in an earlier release) forwards to the member through this function. A user's override
+    may call the alias through `super()`, and the alias would recurse without end if it called that override again.
     """
     owner = next(kind for kind in type(instance).__mro__ if is_built_in(kind) and name in vars(kind))
     return vars(owner)[name].__get__(instance)
@@ -86,19 +86,19 @@ class ModelAliases(_Overridable):
 
 
 class LexiconAliases:
-    """The name that earlier releases gave to `Lexicon.headword`."""
+    """A mixin that provides `spelling`, the name that earlier releases gave to `Lexicon.headword`."""
 
     spelling = Alias("headword")
 
 
 class RanksAliases:
-    """The name that earlier releases gave to `Ranks.all_reduce`."""
+    """A mixin that provides `add`, the name that earlier releases gave to `Ranks.all_reduce`."""
 
     add = Alias("all_reduce")
 
 
 class WindowAliases:
-    """The name that earlier releases gave to the `context_width` of a context window."""
+    """A mixin that provides `reach`, the name that earlier releases gave to a context window's `context_width`."""
 
     reach = Alias("context_width")
 
@@ -111,10 +111,11 @@ class StateAlignmentAliases:
 
 
 class MixtureStatisticsAliases:
-    """The names that earlier releases gave to the sums in `MixtureStatistics`. The sums can be set by these names.
+    """A mixin that gives `MixtureStatistics` the old names `shifts` and `spreads`, which can be read and set.
 
-    The constructor takes each sum by either name. The old name wins, because `dataclasses.replace` passes the unchanged
-    sum under its current name together with the new sum under the old name.
+    They stand for `first_order` and `second_order`, and the constructor takes either name. If it gets both, the value
+    under the old name is used, because `dataclasses.replace(statistics, shifts=new)` also passes the unchanged
+    `first_order`.
     """
 
     shifts = property(attrgetter("first_order"), lambda self, sums: setattr(self, "first_order", sums))

@@ -56,7 +56,10 @@ def with_supported_dtype(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 def pick_device(name: str, local_rank: int = 0) -> torch.device:
-    """Return the device for `name`, which is auto, cpu or cuda. A machine's GPUs go to its local ranks in turn."""
+    """Return the device for `name`, which is auto, cpu or cuda.
+
+    If a GPU is used, its index is `local_rank` (the process's rank on its machine) modulo the number of GPUs.
+    """
     if name == "cpu" or (name == "auto" and not torch.cuda.is_available()):
         return torch.device("cpu")
     if not torch.cuda.is_available():

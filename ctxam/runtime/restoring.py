@@ -28,7 +28,7 @@ def tensor_bytes(tensor: Tensor) -> bytes:
         return zlib.decompress(tensor.detach().cpu().float().round().to(torch.uint8).numpy().tobytes())
     except zlib.error:
         raise CtxamError(
-            "The saved state is damaged, or is an average over modules that were built differently."
+            "The saved state is damaged, or is an average of state dicts from modules that were built differently."
         ) from None
 
 
@@ -61,15 +61,18 @@ class Restorable(nn.Module):
         """Restore the extra entries from `state`, this module's state dict, before torch loads the other tensors."""
 
     def _identity(self) -> dict[str, str]:
-        """Return the settings that the module's tensors are valid for, such as the phone set, as text by name.
+        """Return the settings that the module's tensors are valid for, such as the phone set.
 
-        They are saved in the state dict's metadata, and are compared with the module's own settings on loading.
+        The result maps each setting's name to its value as text. These values are saved in the state dict's metadata,
+        and are compared with the module's own values on loading.
         """
         return {}
 
     def _on_other_identity(self, names: list[str]) -> None:
         """Handle a state dict that was saved with other values of the settings `names`. By default, refuse it."""
-        raise CtxamError(f"It was saved with other {' and '.join(names)}. Build the module as the saved one was built.")
+        raise CtxamError(
+            f"The state dict was saved with other {' and '.join(names)}. Build the module as the saved one was built."
+        )
 
     def _refresh(self) -> None:
         """Recompute what is derived from this module's own parameters and buffers, which have just been loaded."""

@@ -106,5 +106,5 @@ def _restore(module: nn.Module, stored: Mapping[str, Tensor]) -> None:
     state = _state_of(module)
     for name in sorted(state.keys() | stored.keys()):
         fits = name in state and name in stored and state[name].shape == stored[name].shape
-        require(fits, f"the constructor of {type(module).__name__} does not make `{name}` as it was saved")
+        require(fits, f"the constructor of {type(module).__name__} does not make the tensor {name} as it was saved")
         state[name].data = stored[name]

@@ -50,7 +50,8 @@ def with_changes(settings: Any, changes: Mapping[str, Any]) -> Any:
 class Settings:
     """A base class for dataclasses of settings, which checks the types of their fields.
 
-    A field that holds nested settings also accepts a mapping, which changes those keys of the field's default.
+    A field that holds nested settings may also be given a mapping, such as `tying={"leaves": 500}`. The field then gets
+    its default settings, with the mapping's keys changed.
     """
 
     def __post_init__(self) -> None:
@@ -84,10 +85,10 @@ class Settings:
 
 
 def added(default: T, *, released: Any = MISSING) -> T:
-    """Declare a dataclass field that the first release did not have.
+    """Declare a dataclass field that ctxam's first release did not have.
 
-    `released` is the value that gives the first release's behaviour, and is by default `default`. While the field has
-    that value it is left out of hashes, so older checkpoints and caches stay valid.
+    `released` is the value that gives the first release's behaviour. If it is not given, that value is `default`. While
+    the field has that value it is left out of hashes, so older checkpoints and caches stay valid.
     """
     metadata = {FIRST_RELEASE: default if released is MISSING else released}
     if isinstance(default, list | dict):
@@ -96,7 +97,10 @@ def added(default: T, *, released: Any = MISSING) -> T:
 
 
 def is_as_released(settings: Any, setting: Field) -> bool:
-    """Return whether a field was declared with `added`, and has the value that behaves as the first release did."""
+    """Return whether the field `setting` of the dataclass `settings` can be left out of hashes.
+
+    That is so if the field was declared with `added`, and its value gives the behaviour of ctxam's first release.
+    """
     return FIRST_RELEASE in setting.metadata and setting.metadata[FIRST_RELEASE] == getattr(settings, setting.name)
 
 
@@ -114,7 +118,10 @@ def stable_repr(value: Any) -> str:
 
 
 def with_overrides(settings: T, **values: float | None) -> T:
-    """Return a copy of the dataclass `settings` with the numeric fields in `values` replaced. None is ignored."""
+    """Return a copy of the dataclass `settings` with the numeric fields that `values` names set to new values.
+
+    A value of None leaves its field unchanged.
+    """
     given = {name: value for name, value in values.items() if value is not None}
     for name, value in given.items():
         require_type(name, value, int | float | np.number, "a number")
@@ -156,9 +163,10 @@ def check_setting(name: str, value: Any, hint: Any) -> None:
 
 
 def _check_python_setting(name: str, value: Any, hint: Any) -> None:
-    """Refuse an unknown choice, or text where a number or a boolean is wanted, in a value given from Python.
+    """Check loosely that a setting's `value`, given from Python and not in a config, has the type `hint`.
 
-    Nothing else is checked, since Python has many kinds of number and list.
+    A value that is not among the choices of a `Literal` is refused, and so is text where a number or a boolean is
+    wanted. Nothing else is checked, since Python has many kinds of number and list.
     """
     kinds = set(get_args(hint) if get_origin(hint) in (Union, types.UnionType) else [hint]) - {types.NoneType}
     if get_origin(hint) is Literal or (isinstance(value, str) and kinds <= {int, float, bool}):

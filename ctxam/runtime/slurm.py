@@ -106,10 +106,9 @@ def current_step() -> Step | None:
 
 
 def step_to_join() -> Step | None:
-    """Return the current step if it has several tasks that are to be the ranks of one job, and otherwise None.
+    """Return the current srun step if it has several tasks that are to be the ranks of one job, and otherwise None.
 
-    The tasks are not the ranks if torchrun or submitit numbers the ranks, or if WORLD_SIZE differs from the number of
-    tasks.
+    The result is None if torchrun or submitit assigns the ranks, or if WORLD_SIZE differs from the number of tasks.
     """
     if "TORCHELASTIC_RUN_ID" in os.environ or "SUBMITIT_EXECUTOR" in os.environ:
         return None
@@ -146,7 +145,10 @@ def allotted_cores() -> int | None:
 
 @contextmanager
 def sharing_settings(settings: Mapping[str, str]) -> Iterator[None]:
-    """Register the `settings`, as text by name, on which all srun tasks that join a job in the block must agree."""
+    """Register the `settings` that must be the same in all srun tasks, for the duration of the block.
+
+    `settings` maps names to values as text. `cluster.join_job` compares them across the tasks.
+    """
     token = _shared_settings.set(settings)
     try:
         yield

@@ -33,7 +33,10 @@ def _become_worker(gpu: int | None, ready: threading.Barrier) -> None:
 
 @cache
 def _worker_pool(threads: int, process: int, gpu: int | None) -> ThreadPoolExecutor:
-    """Return the pool of `threads` workers for one `gpu`. It is cached per process, as a fork loses threads."""
+    """Return the pool of `threads` worker threads, which use the GPU with index `gpu` if that is not None.
+
+    `process` is the process id. It is part of the cache key, because a forked process does not inherit the threads.
+    """
     pool = ThreadPoolExecutor(threads, thread_name_prefix="ctxam")
     list(pool.map(partial(_become_worker, gpu), [threading.Barrier(threads)] * threads))
     torch.set_num_threads(threads)  # the workers changed the default that new threads inherit
@@ -128,10 +131,10 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T], queue: int = 8)
 
 
 def map_overlapped(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
-    """Map `function` over several `items` at once, in order. This is for CPU work that itself calls `parallel_map`.
+    """Yield `function(item)` for each of `items` in order, working on several items at once.
 
-    The serial steps of one item then run while the pool works on the kernels of another. Gradients are disabled on the
-    threads that run the items.
+    This is for CPU work that itself calls `parallel_map`. The single-threaded steps of one item then run while the
+    thread pool does the parallel steps of another. Gradients are disabled on the threads that run the items.
     """
     threads = usable_threads()
     if threads == 1 or len(items) < 2 or hasattr(_driver, "threads") or torch.cuda.is_initialized():
@@ -162,7 +165,10 @@ def map_one_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]
 
 
 def map_behind(function: Callable[[T], R], batches: Iterable[Iterable[T]]) -> Iterator[R]:
-    """Map `function` over the items of all `batches`, in order, while the caller produces the next batch."""
+    """Yield `function(item)` for the items of all `batches`, in order.
+
+    The thread pool works on one batch while the calling thread takes the next batch from `batches`.
+    """
     threads = usable_threads()
     waiting: list[Future[R]] = []
     for batch in batches:

@@ -51,10 +51,11 @@ class Pruning:
         require_setting(0 <= self.lattice_beam < math.inf, "lattice_beam", self.lattice_beam, "finite and not negative")
 
     def needing(self, lattices: bool, rescored: bool) -> "Pruning":
-        """Return these pruning limits, with a lattice beam of 0 if both `lattices` and `rescored` are false.
+        """Return these pruning limits, with the lattice beam adjusted to how the search's lattices will be used.
 
-        `lattices` says that the caller wants lattices, and `rescored` that the lattices will be rescored. Rescoring
-        needs alternative paths, so with `rescored` a lattice beam of 0 is replaced by the default.
+        `lattices` says that the caller wants lattices, and `rescored` that the lattices will be rescored. If both are
+        false, the lattice beam becomes 0. Rescoring needs alternative paths, so with `rescored` a lattice beam of 0 is
+        replaced by the default.
         """
         if rescored:
             return replace(self, lattice_beam=self.lattice_beam or Pruning.lattice_beam)
@@ -91,8 +92,9 @@ class BeamSearch:
     """A beam-search decoder for one decoding graph and one set of HMMs. Several threads may call it at once.
 
     The constructor expands the graph to HMM states. Each call computes the acoustic look-ahead (see `lookahead.py`),
-    runs token passing (see `tokens.py`), and prunes the resulting lattice. About `guides` emissions are scored on every
-    frame for the look-ahead. The other emissions are scored only where the beam reaches them.
+    runs token passing (see `tokens.py`), and prunes the resulting lattice. The argument `guides` is roughly how many
+    emissions are scored on every frame for the look-ahead. The other emissions are scored only where the beam reaches
+    them.
     """
 
     def __init__(self, graph: DecodingGraph, hmms: HMMs, guides: int | None = None) -> None:
@@ -152,7 +154,7 @@ class BeamSearch:
         """
         frames = len(scores.values)
         check_scores(scores)
-        require(scores.num_emissions == self.num_emissions, f"scores must be [T, {self.num_emissions}].")
+        require(scores.num_emissions == self.num_emissions, f"scores must have shape [T, {self.num_emissions}].")
         if frames == 0:
             return NOTHING
         numbers = 1 / weights.lm_weight, weights.word_penalty, pruning.beam, pruning.lattice_beam
@@ -184,8 +186,9 @@ class BeamSearch:
     ) -> Lattice:
         """Build the pruned lattice from the `nodes`, `links` and `traces` that a search recorded.
 
-        `traces` are the state-alignment records. `tops` [T] are the best emission scores of each frame, which the
-        search subtracted and this method adds back.
+        `traces` are the state-alignment records. `tops` [T] holds the score that the search subtracted from all
+        emission scores of each frame, which is the best score among the emissions that the acoustic look-ahead covers.
+        This method adds those scores back.
         """
         kept = np.empty(len(links), bool)
         remaining = np.full(len(nodes), -np.inf)

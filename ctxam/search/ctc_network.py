@@ -28,7 +28,11 @@ class Spelling(NamedTuple):
 
 
 def _lexicon_entries(lexicon: CTCLexicon) -> Iterator[tuple[str, str, list[str]]]:
-    """Yield each entry's file and line (as a prefix for messages), its word, and any token names that it gives."""
+    """Yield the place, the word and the token names of each entry of `lexicon`.
+
+    The place is `FILE:LINE: `, a prefix for error messages, and is empty if the lexicon is not a file. The list of
+    token names is empty if the entry gives only the word.
+    """
     if isinstance(lexicon, str | PathLike):
         for number, line in entry_lines(lexicon):
             word, *names = line.split()
@@ -44,7 +48,11 @@ def _lexicon_entries(lexicon: CTCLexicon) -> Iterator[tuple[str, str, list[str]]
 
 
 def read_spellings(lexicon: CTCLexicon, alphabet: Alphabet) -> list[Spelling]:
-    """Read a lexicon whose lines are `WORD TOKEN…`, as torchaudio's decoder takes them, or only `WORD`."""
+    """Return the token spelling of each entry of `lexicon`, which is a file, a mapping or a list of words.
+
+    A file's lines are `WORD TOKEN…`, as for torchaudio's CTC decoder, or only `WORD`. A word that is given without
+    tokens is spelled from its letters.
+    """
     spellings = []
     for place, word, names in _lexicon_entries(lexicon):
         if strangers := [name for name in names if name not in alphabet.ids]:
@@ -58,7 +66,7 @@ def read_spellings(lexicon: CTCLexicon, alphabet: Alphabet) -> list[Spelling]:
         tokens = tokens[1:] if tokens[:1] == [alphabet.separator] else tokens
         require(tokens, f'{place}The tokens cannot spell "{word}" of the lexicon. Give its tokens, or remove it.')
         is_one_word = alphabet.separator not in tokens and not any(alphabet.begins_word[token] for token in tokens[1:])
-        require(is_one_word, f'{place}The lexicon spells "{word}" as several words. Give each its own entry.')
+        require(is_one_word, f'{place}The lexicon spells "{word}" as several words. Give each word its own entry.')
         spellings.append(Spelling(word, tokens, bool(names), word))
     name = f"{lexicon}: the lexicon" if isinstance(lexicon, str | PathLike) else "The lexicon"
     require(spellings, f"{name} has no words. Add some, or give lexicon=None to allow any word.")
@@ -76,9 +84,9 @@ def _joined(rows: Any) -> np.ndarray:
 class CTCNetwork(NamedTuple):
     """The search network for V tokens and W words: a prefix tree of N nodes whose root is node 0.
 
-    Word number W stands for any word outside the vocabulary. The tree's arcs carry symbols. The symbols are tokens if a
-    lexicon gives the spellings. Otherwise they are letters, so that a word is found however it is divided into subword
-    tokens.
+    The words are numbered from 0 to W − 1, and the number W stands for any word outside the vocabulary. The tree's arcs
+    carry symbols. The symbols are tokens if a lexicon gives the spellings. Otherwise they are letters, so that a word
+    is found however it is divided into subword tokens.
     """
 
     blank: int

@@ -1,8 +1,8 @@
 """Viterbi beam search over CTC scores, which gives a word lattice.
 
 A hypothesis is a language-model history, the letters of the word so far, and the token of the last frame. Hypotheses
-that agree in all three are recombined. A word ends when a token that begins the next word is taken. It then becomes a
-link to a lattice node, of which there is one for each frame and history.
+that agree in all three are recombined. A word ends when the hypothesis emits a token that begins the next word. The
+finished word then becomes a link (arc) of the lattice. The lattice's nodes are distinguished by frame and history.
 """
 
 import math
@@ -52,7 +52,10 @@ class Settings(NamedTuple):
 
 
 class _Workspace(NamedTuple):
-    """The memory of one search. `counts` says how much of each part is in use."""
+    """The preallocated arrays of one CTC search.
+
+    `counts` holds how many elements of `nodes`, `links`, `traces`, `word_starts` and `candidates` are in use.
+    """
 
     nodes: np.ndarray
     histories: np.ndarray  # [nodes, order]: the words before each node, and room for the next word
@@ -67,9 +70,10 @@ class _Workspace(NamedTuple):
 
 @not_inlined
 def _find(hypotheses: Any, slots: Any, count: int, key: Any) -> int:
-    """Return the index of the hypothesis with `key` among the first `count` `hypotheses`, by the hash table `slots`.
+    """Look up `key` in the hash table `slots`, and return the index of its hypothesis in `hypotheses`.
 
-    If there is no such hypothesis, a new hypothesis with the score −inf is started at index `count`.
+    Only the first `count` hypotheses are in use. If none has the key, a new hypothesis with the score −inf is started
+    at index `count`.
     """
     slot = np.int64(key >> np.uint64(24)) & (len(slots) - 1)
     # A slot is in use only if its hypothesis points back at it, so the table never needs clearing.
@@ -186,9 +190,10 @@ def _end_words(network: Any, settings: Any, space: Any, old: Any, time: int, is_
 
 @not_inlined
 def _advance(network: Any, settings: Any, space: Any, active: int, time: int, tokens: Any, scores: Any) -> float:
-    """Extend the `active` hypotheses by the frame `time`, into `space.candidates`. Return the best total score.
+    """Extend the active hypotheses by the frame with index `time`, and return the best total score.
 
-    `tokens` [K] are the blank followed by the frame's best other tokens, and `scores` [K] are their log probabilities.
+    `active` is the number of hypotheses in `space.active`, and their extensions are put in `space.candidates`. `tokens`
+    [K] are the blank followed by the frame's best other tokens, and `scores` [K] are their log probabilities.
     """
     space.counts[WORD_STARTS] = space.counts[CANDIDATES] = 0
     beginning = -math.inf  # the best score of a token that can begin a word
@@ -290,12 +295,13 @@ def _runs(traces: np.ndarray, lasts: np.ndarray, ends: np.ndarray) -> np.ndarray
     """List the token alignment of each of L lattice links, as runs of frames with one token, the latest first.
 
     Args:
-        traces: The search's `TRACE` records.
-        lasts: The last trace of each link, shape [L].
+        traces: The search's `TRACE` records, each with a run's token, its first frame and the index of the run before.
+        lasts: The index in `traces` of each link's last run, shape [L].
         ends: The frame at which each link ends, shape [L].
 
     Returns:
-        The link, the token, the first frame and the end of each run, shape [R, 4].
+        One row for each of R runs, with the link's index, the token, the first frame and the frame after the last,
+        shape [R, 4].
     """
     runs = [0][:0]
     for link in range(len(lasts)):
@@ -311,7 +317,7 @@ def _doubled(records: np.ndarray) -> np.ndarray:
 
 
 def _empty_space(network: CTCNetwork, settings: Settings, tokens: int) -> _Workspace:
-    """Allocate the memory for a CTC search that considers `tokens` tokens in each frame.
+    """Allocate the memory for a CTC search. `tokens` is the number of tokens that it considers in each frame.
 
     The memory starts with one active hypothesis, which is at the start of a sentence.
     """

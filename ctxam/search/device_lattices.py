@@ -26,7 +26,10 @@ NODE_SCORE = _column(LATTICE_NODE, "score")
 
 
 class Records(NamedTuple):
-    """The lattice nodes, the links or the traces of B utterances, concatenated on the GPU."""
+    """The R records of one kind that the search wrote for B utterances, concatenated on the GPU.
+
+    The records are lattice nodes, lattice links or traces (state-alignment records).
+    """
 
     table: Tensor  # [R, fields], int32; a float is stored as its bits
     owners: Tensor  # [R]: the utterance of each record
@@ -34,19 +37,22 @@ class Records(NamedTuple):
 
     @classmethod
     def used(cls, table: Tensor, starts: Tensor, sizes: Tensor, total: int) -> "Records":
-        """Gather `sizes[b]` rows of `table` for each utterance b, from row `starts[b]` on. `total` sums `sizes`."""
+        """Collect the rows of `table` that the search filled.
+
+        Utterance b has `sizes[b]` rows, from row `starts[b]` on. `total` is the sum of `sizes`.
+        """
         offsets = offsets_of(sizes)
         owners = rows_of(offsets, total)
         return cls(table[torch.arange(total, device=sizes.device) + (starts - offsets[:-1])[owners]], owners, offsets)
 
     def only(self, indices: Tensor) -> "Records":
-        """Return the records at `indices`, which must keep the utterances in order."""
+        """Return the records at `indices`. The indices must be ordered by the utterance that each record belongs to."""
         owners = self.owners[indices]
         utterances = torch.arange(len(self.offsets), device=owners.device)
         return Records(self.table[indices], owners, torch.searchsorted(owners, utterances))
 
     def floats(self, column: int) -> Tensor:
-        """Return a `column` that holds floats, shape [R]."""
+        """Return the given `column` of the int32 table with its bits reinterpreted as float32, shape [R]."""
         return self.table[:, column].contiguous().view(torch.float32)
 
     def on_host(self, kind: np.dtype) -> list[np.ndarray]:

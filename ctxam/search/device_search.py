@@ -87,9 +87,10 @@ class DeviceSearch:
     def _batch(
         self, scores: Scores, spans: np.ndarray, weights: Weights, pruning: Pruning, tracing: bool, growth: int
     ) -> list[Pending | None]:
-        """Decode the frame ranges `spans` [B, 2] of `scores` in one launch, with `growth` times the initial memory.
+        """Decode the frame ranges `spans` [B, 2] of `scores` in one launch of the search kernel.
 
-        Returns, for each span, a function that builds its result, or None if its search ran out of memory.
+        The search gets `growth` times as much memory as on a first attempt. Returns, for each span, a function that
+        builds the span's `Decoded` result, or None if the span's search ran out of memory.
         """
         lengths = spans[:, 1] - spans[:, 0]
         wanted = growth * LINKS_PER_FRAME * (lengths + 1)
@@ -181,7 +182,10 @@ class DeviceSearch:
             For each span, a function that builds its result. The functions use only the CPU, in any thread.
         """
         check_scores(scores)
-        require(scores.num_emissions == self.search.num_emissions, f"scores must be [T, {self.search.num_emissions}].")
+        require(
+            scores.num_emissions == self.search.num_emissions,
+            f"scores must have shape [T, {self.search.num_emissions}].",
+        )
         table = np.array(spans, np.int64).reshape(-1, 2)
         lengths = table[:, 1] - table[:, 0]
         results: list[Pending] = [lambda: NOTHING] * len(spans)

@@ -1,4 +1,7 @@
-"""Forced alignment of a batch within a beam or a band, which is widened for the utterances that need it."""
+"""Pruned forced alignment of a batch, which is repeated with looser pruning for the utterances that need it.
+
+The pruning is either a beam on the path scores, or a band: a range of HMM states around an earlier alignment.
+"""
 
 from dataclasses import replace
 
@@ -32,7 +35,7 @@ def _joined(first: Posteriors, second: Posteriors) -> Posteriors:
 
 
 def _without(result: Posteriors, dropped: Tensor, graphs: Graphs) -> Posteriors:
-    """Remove the paths of the utterances that `dropped` [B] marks."""
+    """Return the posteriors `result` as if the utterances that the mask `dropped` [B] marks had found no path."""
     of_states = dropped[rows_of(graphs.state_offsets, len(graphs.emissions))]
     kept = (~of_states[result.states]).nonzero()[:, 0]
     entries = result.frames[kept], result.states[kept], result.weights[kept]
@@ -58,8 +61,9 @@ def search_with_retries(
 def realign(backend: Backend, scores: Scores, offsets: Tensor, states: StateGraphs, previous: PhonePaths) -> Posteriors:
     """Realign a batch by Viterbi, visiting only a band of states near the `previous` alignments of its transcripts.
 
-    The band extends a margin of some phones before and after the previous alignment. An utterance is searched again
-    with a wider margin if it has no path, or if its path enters the outermost phone of the margin.
+    At each frame, the band holds the states of the previously aligned phone and of a margin of phones before and after
+    it. An utterance is searched again with a wider margin (see `BAND_MARGINS`) if it has no path, or if its path enters
+    the outermost phone of the margin.
     """
     segments = FrameSegments.of(offsets, BAND_FRAMES)
     waiting = offsets.diff() > 0

@@ -18,7 +18,10 @@ FIRST_WORD = BACKOFF + 1
 
 
 def word_of(labels: np.ndarray) -> np.ndarray:
-    """Convert word-end `labels` of the finished graph to word numbers. EPSILON becomes −1."""
+    """Convert the decoding graph's word-end arc `labels` to word numbers. The label EPSILON becomes −1.
+
+    The end of word number w has the label `EPSILON - 1 - w`.
+    """
     return EPSILON - 1 - labels
 
 
@@ -28,7 +31,7 @@ def _transducer(start: int, final_costs: np.ndarray, arcs: Sequence[tuple[int, i
 
 
 def _language_model(ngrams: NGrams, words: Sequence[str]) -> Transducer:
-    """Build the grammar FST (G), with one state for each history that some n-gram continues.
+    """Build the grammar FST (G), with one state for each word sequence that is the history of some n-gram.
 
     N-grams with words outside `words` are left out.
     """
@@ -77,11 +80,12 @@ def _language_model(ngrams: NGrams, words: Sequence[str]) -> Transducer:
 def _lexicon(lexicon: Lexicon, words: Sequence[str], phones: Phones, anywhere: bool) -> Transducer:
     """Build the lexicon FST (L), which maps phones to words.
 
-    Each word is the output of its first arc, which keeps the composition small. The word is also an input marker after
-    its last phone. The markers keep homophones apart and survive determinisation, so the decoder knows where each word
-    ends.
+    Each word's label is output on the word's first arc, which keeps the composition small. The same label is also an
+    input symbol after the word's last phone, like a disambiguation symbol in Kaldi. These input symbols keep homophones
+    apart and survive determinisation, so the decoder knows where each word ends.
 
-    With `anywhere`, which is for phone recognition, the words are single phones that may take any word position.
+    With `anywhere`, which is for phone recognition, each word is a single phone, and that phone may take any of its
+    word-position variants, such as word-initial or word-final.
     """
     loop, count = 1, 2
     arcs = [(source, target, max(label, 0), 0, -weight) for source, target, label, weight in OPENING.arcs]

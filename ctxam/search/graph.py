@@ -74,16 +74,20 @@ class DecodingGraph:
 
     @cached_property
     def contexts(self) -> Tensor:
-        """The graph's phone contexts, as rows of `[left…, centre, right…, position]`, shape [C, 2·width + 2]."""
+        """The graph's C phones in context, shape [C, 2·width + 2], where width is the number of phones on each side.
+
+        A row holds the left neighbours, the centre phone, the right neighbours and the phone's position in its word.
+        """
         return unpack(torch.from_numpy(self.keys), self.context.width)
 
     @classmethod
     def build(
         cls, lexicon: Lexicon, ngrams: NGrams, phones: Phones, context: GraphContext, anywhere: bool = False
     ) -> "DecodingGraph":
-        """Compose `lexicon` with `ngrams`, and expand the phones to the given `context`.
+        """Compose `lexicon` with `ngrams`, and expand each phone with as much phonetic context as `context` specifies.
 
-        With `anywhere`, which is for phone recognition, the words are single phones that may take any word position.
+        With `anywhere`, which is for phone recognition, each word is a single phone, and that phone may take any of its
+        word-position variants, such as word-initial or word-final.
         """
         words = _vocabulary(lexicon, ngrams)
         graph = expand_contexts(phone_graph(lexicon, ngrams, words, phones, anywhere), context)

@@ -150,7 +150,10 @@ class Lattice(NamedTuple):
         ]
 
     def overlapping(self, weights: Weights, words: Sequence[int], frames: np.ndarray) -> list[float]:
-        """For each i, return the summed posterior of the links that have `words[i]` and cover `frames[i]`."""
+        """Return the lattice posterior of each word number in `words` at the corresponding frame in `frames`.
+
+        The posterior is summed over the links that carry the word and whose span of frames includes that frame.
+        """
         posteriors = link_posteriors(self.sources, self.targets, self.scores(weights))[1]
         order = self.words.argsort(kind="stable")
         starts, ends, posteriors = self.frames[self.sources[order]], self.frames[self.targets[order]], posteriors[order]

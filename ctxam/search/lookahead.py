@@ -1,12 +1,12 @@
-"""Acoustic look-ahead: an estimate of the best score of the rest of the utterance from each emission.
+"""Acoustic look-ahead: an estimate of the best score from each frame and emission to the end of the utterance.
 
 The estimate ignores the words. It comes from a backward Viterbi pass over a loop of phones, in which any emission of a
 phone state may follow any emission of the state before. That costs a few operations per score, and lets the beam drop
-paths several frames before they would lose.
+poor paths several frames earlier than it otherwise would.
 
 The emissions that the pass covers are called *guides*. In a small model all the emissions are guides, and in a large
-model only some. Any other emission is scored when the search first needs it in a tile of 16 frames, and its look-ahead
-is computed separately up to the end of that tile.
+model only some. Any other emission is scored on demand, for a block of 16 frames at a time, and its look-ahead is
+computed separately up to the end of that block.
 """
 
 import math
@@ -25,12 +25,13 @@ PHONE_COST = np.float32(3.0)  # replaces the LM cost: about the log of the numbe
 
 
 class PhoneLoop(NamedTuple):
-    """The loop of G phone states that the acoustic look-ahead searches, with each phone's states in order.
+    """The phone loop that the acoustic look-ahead searches: a graph in which any phone may follow any other.
 
-    A label is the search network's number for an emission together with its transitions. A guide is a label whose
-    emission the look-ahead scores on every frame.
+    The loop has G states, one for each HMM state of each phone regardless of context. A phone's states are consecutive.
 
-    The search network's L labels are numbered so that the U guides come first.
+    The search network labels each of its HMM states with a number that stands for an emission together with its
+    transitions. Of the L labels, the first U are the guides: the labels whose emissions the look-ahead scores on every
+    frame.
     """
 
     offsets: np.ndarray  # [G + 1]: where each phone state's `guides` begin
@@ -48,19 +49,20 @@ def phone_loop(
 ) -> PhoneLoop:
     """Build the acoustic look-ahead's loop of phones, and choose its guides: the labels that it always scores.
 
-    A label is the number of an emission together with its transitions, like Kaldi's transition state.
+    Each of the L labels stands for an emission together with its transitions, like Kaldi's transition state.
 
     Args:
-        centres: The centre phone of each context, shape [C].
-        table: The label of each state of each context, shape [C, K]. It is negative where there is no state.
+        centres: The centre phone of each of C phones in context, shape [C].
+        table: The label of each HMM state of each phone in context, shape [C, K]. It is negative beyond the last state
+            of a phone with fewer than K states.
         allowed: Which of the `jumps` each label allows, shape [L, J].
         jumps: The number of states by which each kind of transition moves on, shape [J].
-        free: Number of contexts at the end of `table` that are phones with no neighbours. Their labels are always
-            guides.
-        most: Approximate number of guides. The most used labels of each phone state are chosen.
+        free: Number of rows at the end of `table` that are context-independent phones. Their labels are always guides.
+        most: Approximate number of guides. For each phone state, the labels that occur in the most contexts are chosen.
 
     Returns:
-        The loop. Its `emissions` give the original number of each of its renumbered labels.
+        The loop, in which the labels are renumbered so that the guides come first. Its field `emissions` maps each new
+        label to the label's number in `table`.
     """
     rows, places = np.nonzero(table >= 0)
     width = table.shape[1] + 1
@@ -119,11 +121,11 @@ def fill_look_ahead(loop: PhoneLoop, look_ahead: LookAhead, scale: Any, slack: A
 
     Args:
         loop: The phone loop.
-        look_ahead: The utterance. Its `scores` and `tops` are read, and `ahead`, `entry`, `shifts`, `best` and `onward`
-            are filled.
+        look_ahead: The utterance's look-ahead arrays. `scores` and `tops` are read, and `ahead`, `entry`, `shifts`,
+            `best` and `onward` are filled.
         scale: The factor on the acoustic scores, a float32.
-        slack: The largest amount by which the look-ahead of an emission that is not a guide is assumed to exceed that
-            of its phone's guides, a float32.
+        slack: An allowance for the emissions that are not guides, a float32. Such an emission's look-ahead is assumed
+            to be at most this much above the best look-ahead among its phone state's guides.
         onward: Scratch memory, shape [U].
     """
     onward[:] = 0.0
@@ -167,9 +169,10 @@ def fill_look_ahead(loop: PhoneLoop, look_ahead: LookAhead, scale: Any, slack: A
 
 @not_inlined
 def look_at(loop: Any, look_ahead: Any, source: Any, scale: Any, start: Any, emission: Any) -> None:
-    """Score an `emission` that `fill_look_ahead` does not cover, on the 16 frames from `start`.
+    """Score an emission that `fill_look_ahead` does not cover, on the 16 frames from `start`.
 
-    The scores go to the cache `source`, and the emission's look-ahead on those frames goes to `look_ahead.others`.
+    `emission` is the search network's label for the emission. The scores go to the cache `source`, and the emission's
+    look-ahead on those frames goes to `look_ahead.others`.
     """
     tied_state = loop.emissions[emission]
     state = loop.states[emission]

@@ -1,8 +1,8 @@
 """The search network: a decoding graph expanded to the HMM states of one tying, stored as flat arrays.
 
-The phones that leave one node form a prefix tree (Ney et al., 1992): they share their states for as long as those
-states are the same. Each state carries the best language weight below it, so that pruning takes the language model into
-account as early as possible.
+The phones on the arcs that leave one node of the graph form a prefix tree (Ney et al., 1992), in which they share any
+initial HMM states that are the same. Each state carries the best language weight of the phones that share it
+(language-model look-ahead), so that pruning takes the language model into account as early as possible.
 
 A state's label stands for its emission together with its transitions, like Kaldi's transition state.
 """
@@ -29,9 +29,10 @@ ARC = np.dtype([("target", np.int32), ("label", np.int32), ("language", np.float
 
 
 class Network(NamedTuple):
-    """The decoder's search network: the decoding graph's nodes, which consume no frame, followed by the HMM states.
+    """The decoder's search network, made of the decoding graph's nodes, which consume no frame, and of HMM states.
 
-    Each node or state lists its arcs to nodes first, and then its arcs to states in order of falling language weight.
+    Nodes and states share one numbering, in which the nodes come first. Each node or state lists its arcs to nodes
+    first, and then its arcs to states in order of falling language weight.
     """
 
     arc_offsets: np.ndarray
@@ -43,7 +44,7 @@ class Network(NamedTuple):
 
 @kernel
 def _fill_levels(arc_offsets: np.ndarray, targets: np.ndarray, labels: np.ndarray, levels: np.ndarray) -> None:
-    """Compute the graph nodes' topological `levels`, which must be zero at first.
+    """Write the topological level of each node of the decoding graph into `levels`, which must be zero at first.
 
     Levels are raised until every arc that has no phone, and so consumes no frame, leads to a higher level.
     """
@@ -61,9 +62,9 @@ def _fill_levels(arc_offsets: np.ndarray, targets: np.ndarray, labels: np.ndarra
 def _fill_next_phones(
     arc_offsets: np.ndarray, targets: np.ndarray, phones: np.ndarray, order: np.ndarray, next_phones: np.ndarray
 ) -> None:
-    """Find the one phone that must follow each node, or 0 if there are several.
+    """Find the one phone that must follow each node, or 0 if several phones may follow it.
 
-    A phone's arc is delayed until its right context is known, so nearly every node has only one next phone.
+    A context-dependent phone's arc already fixes its right neighbour, so nearly every node has only one next phone.
 
     Args:
         arc_offsets: Where each node's arcs begin, shape [nodes + 1].
@@ -98,8 +99,8 @@ def _insert(arcs: Any, start: Any, end: Any, target: Any, label: Any, language: 
 class _Inputs(NamedTuple):
     """The decoding graph and the phones' HMMs, as the arrays that `_expand` reads.
 
-    Each phone arc is labelled with a row of the sorted `table`, which lists that phone's HMM states. The arcs of each
-    node are sorted by row.
+    Each row of `table` lists the labels of one phone's HMM states, and the rows are in lexicographic order. For each
+    arc with a phone, `rows` gives the index of that phone's row. The arcs of each node are sorted by that index.
     """
 
     arc_offsets: np.ndarray
@@ -116,11 +117,12 @@ class _Inputs(NamedTuple):
 
 @inlined
 def _grow_tree(graph: Any, first: Any, last: Any, base: Any, tree: Any, pushed: Any) -> Any:
-    """Merge the HMM states of the phones on one node's arcs, `first` to `last` − 1, into a prefix tree.
+    """Merge the HMM states of the phones on the arcs that leave one node into a prefix tree.
 
-    The tree's states are numbered from `base` on, depth by depth, and the next free number is returned. `tree` [arcs,
-    K] receives each arc's states, and `pushed` receives each state's language-model look-ahead: the best log weight of
-    the arcs that share the state.
+    The arcs have the indices `first` to `last` − 1 in `graph`. The tree's states are numbered from `base` on, depth by
+    depth, and the next free number is returned. `tree` [arcs, K] receives the numbers of each arc's states, of which
+    there are at most K. `pushed` receives each state's language-model look-ahead: the best log weight of the arcs that
+    share the state.
     """
     states = base
     for depth in range(graph.table.shape[1]):
@@ -151,8 +153,8 @@ def _connect(
 ) -> Any:
     """Add the HMM transitions that leave the state `tree[branch, depth]` of a prefix tree to `arcs[start:end]`.
 
-    The branch holds the states of the phone on the graph's `arc`. Transitions to states that the previous branch shares
-    have been added already, and are skipped. Returns the new end of the arcs.
+    The row `tree[branch]` holds the HMM states of the phone on the decoding graph's `arc`. A transition to a state that
+    is also in the previous row has been added already, and is skipped. Returns the new value of `end`.
     """
     row = graph.rows[arc]
     state = tree[branch, depth]
@@ -255,7 +257,7 @@ def build_network(graph: DecodingGraph, hmms: HMMs, guides: int) -> tuple[Networ
     """
     require(
         graph.context | hmms.graph_context == graph.context,
-        "The decoding graph distinguishes fewer contexts than the HMMs need.",
+        "The decoding graph distinguishes fewer contexts than the HMMs' state tying needs.",
     )
     device = hmms.log_transitions.device
     free = phone_contexts(hmms.phones, Window(graph.context.width, graph.context.width), device)

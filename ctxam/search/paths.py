@@ -32,7 +32,10 @@ def best_path(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray) -> n
 def _nbest_paths(
     sources: np.ndarray, targets: np.ndarray, words: np.ndarray, scores: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Find the `count` best distinct word sequences. Return their links, each path reversed, and where each path ends.
+    """Find the best path of each of the `count` best distinct word sequences.
+
+    Returns the link indices of all the paths in one array, with each path's links from last to first, and the offset in
+    that array at which each path ends.
 
     Each node keeps only its `count` best word sequences, since no other sequence can win later. Word sequences are
     identified by a 64-bit hash.
@@ -105,7 +108,10 @@ def link_posteriors(sources: np.ndarray, targets: np.ndarray, scores: np.ndarray
 
 @compiled
 def _words_reached(sources: np.ndarray, targets: np.ndarray, words: np.ndarray, sentence: np.ndarray) -> np.ndarray:
-    """Return whether each node can be reached after each number of words of `sentence`, shape [nodes, words + 1]."""
+    """Return a table of which prefixes of `sentence` lead to which lattice nodes, shape [nodes, len(sentence) + 1].
+
+    Element [n, k] is true if some path from node 0 to node n has exactly the first k words of `sentence`.
+    """
     reached = np.zeros((targets[-1] + 1, len(sentence) + 1), np.bool_)
     reached[0, 0] = True
     for link in range(len(sources)):

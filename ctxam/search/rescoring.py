@@ -31,7 +31,7 @@ class _Model(NamedTuple):
 
 
 class _States(NamedTuple):
-    """The nodes of the rescored lattice. Each is a node of the original lattice with a language-model history."""
+    """The nodes of the rescored lattice. Each pairs a node of the original lattice with a language-model history."""
 
     offsets: np.ndarray  # [old nodes + 1]
     histories: np.ndarray  # [S, longest]
@@ -150,12 +150,15 @@ class LanguageRescorer:
         self._start = [NO_WORD] * (max(old.order, new.order) - 2) + [len(words)]
 
     def rescore(self, decoded: Decoded, weights: Weights) -> Decoded:
-        """Return `decoded` with its lattice rescored. The `weights` are used to prune the histories."""
+        """Return `decoded` with its lattice rescored. `weights` give the path scores by which paths are pruned."""
         lattice = self(decoded.lattice, weights)
         return decoded._replace(lattice=lattice, searched=lattice)
 
     def __call__(self, lattice: Lattice, weights: Weights) -> Lattice:
-        """Return the rescored `lattice`, whose nodes are split by history. The `weights` are used for pruning."""
+        """Return the rescored `lattice`, in which each node is split into one node per language-model history.
+
+        Only the best histories at each node are kept, according to their path scores under `weights`.
+        """
         if len(lattice.words) == 0:
             return lattice
         nodes = len(lattice.frames)

@@ -37,7 +37,10 @@ def _on_device(search: BeamSearch, backend: Backend, device: torch.device) -> An
 
 
 def tiny_search() -> BeamSearch:
-    """Return a CPU decoder with a vocabulary of a few hundred made-up words, to check and compile the decoders."""
+    """Return a CPU decoder with a vocabulary of a few hundred made-up words.
+
+    It serves to check the GPU's decoder against the CPU's, and to trigger the compilation of the decoders' kernels.
+    """
     words = {f"{a}{b}{c}": [a, b, c] for a in "abcdef" for b in "abcdef" for c in "abcdef"}  # spans several GPU blocks
     lexicon = as_lexicon(words)
     phones = Phones.of(lexicon.phones, states=1, silence_states=1)
@@ -46,7 +49,10 @@ def tiny_search() -> BeamSearch:
 
 
 def decoder_disagreement(backend: Backend, device: torch.device) -> str | None:
-    """Compare the Triton decoder on `device` with the CPU's on a tiny problem. Return the fault, or None."""
+    """Compare the Triton decoder on `device` with the CPU decoder on a tiny problem.
+
+    Returns None if their lattices agree, and otherwise a short description of the difference or of the error raised.
+    """
     search = tiny_search()
     scores = torch.randn(14, search.num_emissions, generator=torch.Generator().manual_seed(0), device="cpu")
     spans = [(0, 8), (8, 14)]
@@ -88,7 +94,11 @@ def _suits_gpu(spans: Sequence[Span], backend: Any) -> bool:
 
 
 class Searcher:
-    """Decodes with `search` on the CPU's threads, or with its copy on a GPU if the back end is Triton."""
+    """A decoder that runs on the CPU's threads or on a GPU.
+
+    `search` is the CPU decoder. If the back end is Triton, its network is copied to the GPU for the batches that are
+    expected to decode faster there.
+    """
 
     def __init__(self, search: BeamSearch) -> None:
         self.search = search

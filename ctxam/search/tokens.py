@@ -1,14 +1,17 @@
-"""The decoder's inner loop: Viterbi beam search over flat arrays, which records only where paths differ in words.
+"""The CPU decoder's inner loop: Viterbi beam search over flat arrays, which records a word lattice.
 
 The algorithm is token passing (Young, Russell and Thornton, 1989). A token is the best path into one HMM state. In each
-frame, the tokens within the beam take their self-loops, and then their other arcs. A path that leaves a phone *arrives*
-at a node of the graph, which consumes no frame. A *visit* collects one node's arrivals in one frame. Nodes are crossed
-in order of level, so that each has all its arrivals before it is left. Only the best arrival goes on. Where a word
-ends, or arrivals with different histories meet, the arrivals within the lattice beam become the links into a new
-lattice node, and that node is the path's history from there on.
+frame, the tokens within the beam take their self-loops, and then their other arcs. A path that leaves a phone reaches a
+node of the decoding graph, which consumes no frame. Such a path is called an *arrival*, and the list of one node's
+arrivals in one frame is called a *visit*. Nodes are processed in topological order (by their *level*), so that each has
+all its arrivals before any path leaves it. Only the best arrival goes on.
 
-Pruning compares scores plus the acoustic look-ahead. The array `slots` finds a state's token or a node's visit. The
-array's entries count from a base that rises with every frame, so the entries of earlier frames need no clearing.
+A path's *history* is the last lattice node on it. Where a word ends, or arrivals with different histories meet, the
+arrivals within the lattice beam become the links into a new lattice node, which is the path's history from there on.
+
+Pruning compares the sum of each path's score and its acoustic look-ahead. The array `slots` holds the index of each HMM
+state's token and of each node's visit. An offset that rises with every frame is added to these indices, so the stale
+indices of earlier frames are recognised and need no clearing.
 """
 
 import math
@@ -57,7 +60,7 @@ class Settings(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """The data of the frame that the search is entering."""
+    """The acoustic scores, look-ahead, beam and new tokens of the frame that the search is entering."""
 
     tokens: np.ndarray  # the tokens that are being made for this frame
     scores: np.ndarray  # [U]: the scores of the guides (see `lookahead.py`)
@@ -98,10 +101,13 @@ class Workspace(NamedTuple):
 def _arrive(
     network: Any, space: Any, node: Any, label: Any, score: Any, language: Any, path: Any, bound: Any, margin: Any
 ) -> None:
-    """Record that `path` has reached the graph `node` in this frame, with the given `label` and scores.
+    """Record that `path` has reached the graph `node` in this frame.
+
+    `label` is a word-end label or EPSILON. `score` is the path's total score at the node, and `language` is the
+    language weights' share of it. `bound` is an upper bound on the acoustic look-ahead after the node.
 
     The path is dropped if it is more than `margin` behind the best path at the node, or if a better path there comes
-    from the same lattice node with the same label. `bound` is an upper bound on the acoustic look-ahead after the node.
+    from the same lattice node with the same label.
     """
     counts = space.counts
     slot = np.uint64(space.slots[np.uint32(node)] - counts[BASE])
@@ -229,10 +235,11 @@ def _enter(
 def _forget_slots(space: Any, used: Any) -> None:
     """Reset `space.slots` for a new frame.
 
-    The array maps each HMM state to its token, and each graph node to its list of arriving paths (its visit).
+    The array maps each HMM state to the index of its token, and each graph node to the index of its list of arriving
+    paths (its visit). `used` is the number of such indices that the previous frame used.
 
-    The array is not normally cleared. Its values are offset by `counts[BASE]`, so raising that base past the previous
-    frame's `used` values invalidates them all.
+    The array is not normally cleared. Each index is stored with `counts[BASE]` added, so raising that base by more than
+    `used` invalidates them all.
     """
     counts = space.counts
     counts[BASE] += used + 1
@@ -245,7 +252,10 @@ def _forget_slots(space: Any, used: Any) -> None:
 
 @inlined
 def _width(space: Any, tokens: Any, count: Any, best: Any, settings: Any) -> Any:
-    """Return this frame's beam: narrowed above `max_active` tokens, and doubled below `MIN_ACTIVE` tokens."""
+    """Return the beam for this frame, given the `count` active `tokens` and their `best` score with look-ahead.
+
+    The beam is narrowed if there are more than `max_active` tokens, and doubled if there are fewer than `MIN_ACTIVE`.
+    """
     if count <= settings.max_active:
         return settings.beam * F32(2.0 if count < MIN_ACTIVE else 1.0)
     space.histogram[:] = 0
@@ -264,7 +274,7 @@ def _width(space: Any, tokens: Any, count: Any, best: Any, settings: Any) -> Any
 def _ahead(acoustics: Any, frame: Any, emission: Any) -> Any:
     """Return the acoustic look-ahead of `emission`: an estimate of the best score from this frame to the end.
 
-    Call this function before `_acoustic_score`, because it scores the emission if that has not been done yet.
+    Call this function before `_acoustic_score`, which reads the score that this function computes on demand.
     """
     ahead = frame.ahead
     time = frame.time
@@ -332,7 +342,10 @@ def _follow(
 
 @inlined
 def _prefetch_target(network: Any, space: Any, origin: Any) -> None:
-    """Prefetch into the CPU cache the data about the target of the first arc of the state or node `origin`."""
+    """Prefetch into the CPU cache the array entries that are needed to follow the first arc that leaves `origin`.
+
+    `origin` is an HMM state or a graph node.
+    """
     target = network.arcs[np.uint32(min(network.arc_offsets[np.uint32(origin)], len(network.arcs) - 1))].target
     prefetch(space.slots, target)
     prefetch(network.arc_offsets, target)
@@ -341,7 +354,7 @@ def _prefetch_target(network: Any, space: Any, origin: Any) -> None:
 
 @inlined
 def _prune(network: Any, tokens: Any, count: Any, floor: Any) -> Any:
-    """Drop each of the first `count` `tokens` whose score with look-ahead is below `floor`.
+    """Drop the tokens in `tokens[:count]` whose score plus acoustic look-ahead is below `floor`.
 
     The remaining tokens are moved to the front of the array, and their number is returned.
     """
@@ -371,7 +384,7 @@ def _trace(space: Any, tokens: Any, count: Any, frame: Any) -> None:
 
 @inlined
 def _stay(network: Any, space: Any, settings: Any, acoustics: Any, frame: Any, old: Any, survivors: Any) -> Any:
-    """Extend the first `survivors` tokens of the previous frame, `old`, along their states' self-loops into `frame`.
+    """Extend the previous frame's tokens, `old[:survivors]`, along their states' self-loops into `frame`.
 
     Returns the number of new tokens that are within the beam, and their best score with look-ahead.
     """
@@ -507,8 +520,8 @@ def search(
 def keep_links(nodes: np.ndarray, links: np.ndarray, remaining: np.ndarray, kept: np.ndarray, margin: float) -> None:
     """Mark in `kept` the lattice `links` that lie on a path within `margin` of the best path.
 
-    `remaining` must hold −inf for each of the `nodes`. For each node on a kept path, it receives the best score from
-    that node to the end.
+    `remaining` is an output with one element for each of the `nodes`, and must be filled with −inf at first. For each
+    node on a kept path, it receives the best score from that node to the end of the lattice.
     """
     remaining[-1] = 0.0
     floor = nodes[len(remaining) - 1].score - margin

@@ -17,8 +17,8 @@ MARKS = START, END, "<unk>"
 class WordModel:
     """The n-gram model in the ARPA file `lm`, with case-insensitive look-up. All scores are natural logarithms.
 
-    A word that the model lacks is scored as `<unk>`. If the model has no `<unk>`, such a word gets the score `floor`
-    after any history, which is the unigram score of the model's rarest word.
+    A word that the model lacks is scored as `<unk>`. If the model has no `<unk>`, such a word gets the unigram score of
+    the model's rarest word (the attribute `floor`), whatever its history.
     """
 
     def __init__(self, lm: Path) -> None:
@@ -34,11 +34,14 @@ class WordModel:
         self.start, self.end = table.numbers.get(START, NO_WORD), table.numbers[END]
 
     def knows(self, word: str) -> bool:
-        """Return whether the model has `word`, in any case."""
+        """Return whether the language model has `word`, ignoring letter case."""
         return fold(word) in self._folded
 
     def number(self, word: str) -> int:
-        """Return the model's number for `word`, preferring the exact case. A missing word gets the number `unknown`."""
+        """Return the language model's number for `word`, preferring an entry with the same letter case.
+
+        A word that the model lacks gets `self.unknown`, which is the number of `<unk>`, or `NO_WORD` if there is none.
+        """
         return self.table.numbers.get(word, self._folded.get(fold(word), self.unknown))
 
     def scores(self, grams: np.ndarray) -> np.ndarray:
