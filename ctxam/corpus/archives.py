@@ -45,7 +45,10 @@ def _read_struct(layout: struct.Struct, file: BinaryIO) -> tuple:
 
 
 def read_header(file: BinaryIO) -> ArrayHeader:
-    """Read the header of the binary array at the position of `file`, and check that the file holds its values."""
+    """Read the header of the binary vector or matrix at the current position of `file`.
+
+    A `ValueError` is raised if the rest of the file is too short for the values that the header announces.
+    """
     token = file.read(3)
     kind = (token if token.endswith(b" ") else token + file.read(1)).decode("latin-1").removesuffix(" ")
     if kind in COMPRESSED:
@@ -90,7 +93,10 @@ def read_binary(file: BinaryIO) -> np.ndarray:
 
 
 def read_text(file: BinaryIO) -> np.ndarray:
-    """Read the matrix at the position of `file`, which has a line for each row between `[` and `]`."""
+    """Read a matrix in Kaldi's text format from the current position of `file`.
+
+    In that format, the matrix is enclosed in `[` and `]`, and each row is one line.
+    """
     while (character := file.read(1)).isspace():
         pass
     if character != b"[":

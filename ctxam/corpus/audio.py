@@ -89,7 +89,7 @@ def _source_of_file(file: soundfile.SoundFile, where: str) -> _AudioSource:
 
 @contextmanager
 def _open_shard_member(utterance: Utterance, member: Member) -> Iterator[_AudioSource]:
-    """Open an audio file inside a shard.
+    """Open the audio file `member`, which is stored inside the utterance's Parquet or tar shard.
 
     WAV, FLAC and Ogg are read from memory. Any other format is written to a temporary file, and is then checked and
     read like an ordinary audio file.
@@ -185,7 +185,8 @@ def _sample_range(utterance: Utterance, rate: int, samples: int, channels: int) 
     )
     require(
         end <= total + OVERSHOOT and (utterance.start < total or not utterance.start),
-        f"{where}: {utterance.start:g} to {end:g} s is past the end of the audio, at {total:g} s. Correct the times.",
+        f"{where}: the segment from {utterance.start:g} to {end:g} s is past the end of the audio, which lasts "
+        f"{total:g} s. Correct the times.",
     )
     require(
         (utterance.channel or 0) < channels,
@@ -218,7 +219,11 @@ def probe(utterance: Utterance) -> AudioHeader:
 
 
 def _read_mono(utterance: Utterance, start: float, seconds: float | None) -> tuple[np.ndarray, int]:
-    """Read mono samples [N] and their rate, from the chosen channel or as the mean of the non-silent channels."""
+    """Return the utterance's mono samples [N] and their rate in Hz. `start` and `seconds` are as in `read_audio`.
+
+    The samples come from `utterance.channel` if that is set, or from the centre channel of surround sound. Otherwise
+    the non-silent channels are averaged, and the loudest channel is used alone if they cancel each other.
+    """
     with _open_audio(utterance) as source:
         rate = source.rate
         first, end = _sample_range(utterance, rate, source.samples, source.channels)

@@ -14,10 +14,12 @@ CLEAR_DECIBELS = 6.0
 
 
 def channels_of(speakers: Sequence[Sequence[Utterance]]) -> list[int | None]:
-    """Return the audio channel of each speaker of one recording, given the utterances in each speaker's tier.
+    """Return the index of each speaker's audio channel in one recording.
 
-    Every entry is None unless there are as many channels as speakers and no channel is silent. Channels follow the
-    order of the tiers, as in the Montreal Forced Aligner, unless the signal levels clearly show another order.
+    `speakers` has each speaker's utterances, in the order of the speakers' tiers in the transcript file. The first
+    speaker gets the first channel and so on, as in the Montreal Forced Aligner, unless the signal levels clearly show
+    another order. The result is None for every speaker unless there are several speakers, there are as many channels as
+    speakers, and no channel is silent.
     """
     count = len(speakers)
     try:

@@ -50,8 +50,9 @@ def _check_audio(utterance: Utterance) -> UtteranceCheck:
 def check_utterance(utterance: Utterance, lexicon: Lexicon, anchored_seconds: float = math.inf) -> UtteranceCheck:
     """Read all the audio of a transcribed utterance, and check that the transcript's length suits the duration.
 
-    A transcript with more phones than can be said in that time is a failure. In an utterance longer than
-    `anchored_seconds` it gives only a warning, since alignment finds the spoken parts of such a transcript.
+    The utterance fails if its transcript has more phones than can be said in its duration. If the utterance is longer
+    than `anchored_seconds`, such a transcript gives only a warning, because the aligner then searches for the parts of
+    the transcript that were spoken.
     """
     try:
         examined = _check_audio(utterance)
@@ -82,7 +83,11 @@ def phone_counts(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[s
 
 
 def missing_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Iterator[tuple[str, int, str]]:
-    """Yield each word that `lexicon` lacks, with its count and its first location, most frequent first."""
+    """Yield each word of the transcripts that `lexicon` lacks, most frequent first.
+
+    Each item is the word, its number of occurrences, and the location of the first utterance that has it. The location
+    is the file and line that list the utterance, or else the audio's path.
+    """
     counts = Counter[str]()
     places = dict[str, str]()
     for utterance in utterances:

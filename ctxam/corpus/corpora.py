@@ -115,19 +115,22 @@ class Custom:
         train: Path of the training data: a folder, a list or a file of transcribed speech, in any supported layout.
         lexicon: Path of the pronunciation lexicon. If neither this nor `language` is set, each word's letters are used
             as its phones.
-        dev: Path of the development data, on which the decoding weights are tuned. By default, a small part of the
-            training data is held out.
+        dev: Path of the development data, on which decoding weights such as the language-model weight are tuned. By
+            default, a small part of the training data is held out.
         test: Path of the test data, which is decoded but not used for training or tuning.
         lm: Path of a language model in ARPA format. By default, a trigram is estimated from the training text.
         groups: Path of a file of `SPEAKER GROUP` lines, which gives each speaker's sex, accent or other group. By
             default, the `spk2gender` file of the training folder is read if there is one.
-        guess: Whether to guess pronunciations for the training words that the lexicon lacks. False needs a lexicon.
-        stress: Whether to keep the stress digits of the lexicon's phones. False turns AH0 into AH, and needs a lexicon.
+        guess: Whether to guess pronunciations for the training words that the lexicon lacks. It may be false only if
+            `lexicon` is given.
+        stress: Whether to keep the stress digits of the lexicon's phones. If false, AH0 becomes AH. It may be false
+            only if `lexicon` is given.
         encoding: Text encoding of the lexicon file, such as latin-1. By default, the encoding is detected.
-        language: BCP 47 tag of the language, such as es. It decides how numbers and capitals are read. With no lexicon,
-            IPA pronunciations come from the language's grapheme-to-phoneme rules, and English ones from CMUdict.
-        corrected: Path of a folder of corrected TextGrids, each named after its recording. Training keeps their phone
-            boundaries.
+        language: BCP 47 tag of the language, such as es. It decides how numbers are read aloud and how capital letters
+            are lower-cased. If there is no `lexicon`, English uses CMUdict, and any other language gets IPA
+            pronunciations from its grapheme-to-phoneme rules.
+        corrected: Path of a folder of TextGrids with alignments that you have corrected, each named after its
+            recording. Training keeps the phone boundaries that these files give.
         tiers: Names of the tiers that hold the speech in TextGrids and ELAN files. By default, all tiers are read
             except those that seem to hold notes or ids.
 
@@ -206,8 +209,8 @@ class LibriSpeech:
         root: Path of the folder that contains the data sets, the lexicon and the language model.
         train: Names of the training sets, as folders under `root`. By default, the first that exists of train,
             train-clean-5 and train-clean-100.
-        dev: Name of the development set under `root`, on which the decoding weights are tuned. By default, the first
-            that exists of dev, dev-clean-2 and dev-clean.
+        dev: Name of the development set under `root`, on which decoding weights such as the language-model weight are
+            tuned. By default, the first that exists of dev, dev-clean-2 and dev-clean.
         test: Name of the test set under `root`, which is only decoded. By default, the first that exists of test and
             test-clean.
         lexicon: Name of the lexicon file under `root`. By default, the first that exists of lexicon.txt and

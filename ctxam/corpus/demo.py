@@ -84,7 +84,11 @@ class Demo:
         (folder / "truth.ctm").write_text("".join(truth))
 
     def load(self, scratch: Path, piped: Path | None = None) -> Corpus:
-        """Read the corpus in `scratch/corpus`, after synthesising it if it is missing or has other settings."""
+        """Read the corpus in `scratch/corpus`.
+
+        The corpus is synthesised first if it is missing, or if it was made with other values of `speakers`,
+        `utterances` or `seed`.
+        """
         folder = scratch / "corpus"
         settings = repr(self)
         require(
@@ -103,7 +107,11 @@ class Demo:
                 )
                 (new / "settings").write_text(settings)
                 if _is_edited(folder):
-                    log.warning("%s has been edited, so it is kept in %s.", folder, rename_as_earlier(folder))
+                    log.warning(
+                        "%s has been edited, so the edited copy is kept in %s and a new demo corpus takes its place.",
+                        folder,
+                        rename_as_earlier(folder),
+                    )
         train, dev, test = (read_utterances(folder / name) for name in ("train", "dev", "test"))
         sexes = {utterance.speaker: utterance.speaker[0] for utterance in train}
         return Corpus(train, read_lexicon(folder / "lexicon.txt"), dev, test, folder / "lm.arpa", sexes)

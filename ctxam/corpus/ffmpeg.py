@@ -86,7 +86,11 @@ def _in_first_format(av: ModuleType, frames: Iterator[Any]) -> Iterator[tuple[fl
 
 
 def _blocks_as_played(av: ModuleType, container: Any, path: Path) -> Iterator[Block]:
-    """Yield the default audio track as a player would play it: gaps become silence, and overlaps are dropped."""
+    """Yield the samples of the default audio track in blocks, timed as a media player would play them.
+
+    A gap between the timestamps of consecutive frames is filled with silence. Where a frame overlaps the previous one
+    in time, the overlapping samples are dropped.
+    """
     streams = container.streams.audio
     tracks = [
         Track(one.language or "", bool(one.disposition & av.stream.Disposition.default), one.layout.name)
@@ -132,7 +136,7 @@ def _input_arguments(path: Path) -> list[str]:
 
 
 class _MediaInfo(NamedTuple):
-    """The container format, audio tracks and time origin that the ffmpeg program reports for a file."""
+    """What the ffmpeg program reports for a file: its container format, audio tracks and the offset of time zero."""
 
     formats: str
     tracks: list[Track]

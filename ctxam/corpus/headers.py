@@ -27,7 +27,10 @@ def states_length(file: soundfile.SoundFile) -> bool:
 
 
 def has_wrong_length(file: soundfile.SoundFile) -> bool:
-    """Return whether the header lacks the length, as in some MP3s, or understates it, as in unfinished WAVs."""
+    """Return whether the header of `file` omits or understates the length of the audio.
+
+    Some MP3 files omit the length, and a WAV file whose writing was not finished may understate it.
+    """
     if not states_length(file):
         return True
     if file.format not in ("MP3", "WAV", "WAVEX"):

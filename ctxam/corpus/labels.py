@@ -25,6 +25,9 @@ T = TypeVar("T", bound=_Timed)
 
 
 def between_pauses(items: Sequence[T], pause: float) -> list[Sequence[T]]:
-    """Split the time-ordered `items` into runs, cutting at every gap of at least `pause`."""
+    """Split time-ordered `items`, such as words, into groups at every gap of at least `pause` between two items.
+
+    `pause` is in the same unit as the items' `start` and `end` times.
+    """
     cuts = [place for place, (item, after) in enumerate(pairwise(items), 1) if after.start - item.end >= pause]
     return [items[first:end] for first, end in pairwise([0, *cuts, len(items)])]

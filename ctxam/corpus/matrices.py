@@ -41,7 +41,8 @@ def read_matrix(utterance: Utterance) -> np.ndarray:
         cause = getattr(error, "strerror", None) or error
         raise CtxamError(f"{utterance.place or path}: {path.name} cannot be read ({cause}). Write it again.") from None
     require(
-        frames.ndim == 2 and frames.size, f"{path}: the features must be [frames, values], not {list(frames.shape)}."
+        frames.ndim == 2 and frames.size,
+        f"{path}: the features must be a non-empty matrix of shape [frames, dimensions], not {list(frames.shape)}.",
     )
     require(np.isfinite(frames).all(), f"{path}: some features are NaN or infinite. Compute them again.")
     return frames

@@ -40,7 +40,10 @@ def shortest_names(paths: Mapping[K, str]) -> dict[K, str]:
 
 
 def _shortened(recording: str) -> str:
-    """Return `recording`, truncated and given a hash if it is too long for the name of an output file."""
+    """Return the name `recording`, shortened if it is too long for the name of an output file.
+
+    A shortened name ends in a hash of the original file name, which keeps different names distinct.
+    """
     folder, slash, name = recording.rpartition("/")
     if len(data := name.encode(errors="replace")) <= MOST_BYTES:
         return recording
@@ -73,7 +76,8 @@ def with_distinct_recordings(utterances: list[Utterance]) -> list[Utterance]:
     }
     if changed:
         log.warning(
-            "Some recordings would share a name in the output, or have too long a one, so these names are used: %s",
+            "Some recordings would share a name in the output, or have a name that is too long for a file, so these "
+            "names are used instead: %s",
             some_of([*changed], 5),
         )
     return results

@@ -1,4 +1,7 @@
-"""A cache of decoded audio for work that reads a file twice, as decoding Opus or MP3 costs more than aligning."""
+"""A cache of decoded audio, for work that reads the same file twice.
+
+Decoding an Opus or MP3 file takes longer than aligning it, so the file should be decoded only once.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,7 +27,10 @@ _active_caches: list[_SampleCache] = []  # a global list, since thread-pool work
 
 @contextmanager
 def caching_samples() -> Iterator[None]:
-    """Cache the samples of whole utterances from non-WAV files within the block, until `MOST_BYTES` are held."""
+    """Cache decoded audio for the duration of a `with` block, up to a total of `MOST_BYTES` bytes.
+
+    An utterance's samples are cached only when the whole utterance is read, and only if its file is not a WAV file.
+    """
     _active_caches.append(kept := _SampleCache())
     try:
         yield

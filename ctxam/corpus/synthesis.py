@@ -63,7 +63,10 @@ def _smooth(track: np.ndarray, width: int) -> np.ndarray:
 
 
 def _filter(source: np.ndarray, envelopes: np.ndarray) -> np.ndarray:
-    """Filter the signal `source` [T·HOP] by overlap-add, with one magnitude spectrum per hop [T, 2·HOP + 1]."""
+    """Apply a time-varying filter to the signal `source`, shape [T·HOP], by overlap-add.
+
+    `envelopes`, shape [T, 2·HOP + 1], has the filter's magnitude spectrum for each of T frames of `HOP` samples.
+    """
     pieces = np.lib.stride_tricks.sliding_window_view(np.pad(source, 3 * HOP // 2), 4 * HOP)[::HOP]
     window = np.hanning(4 * HOP + 1)[:-1]
     shaped = (np.fft.irfft(np.fft.rfft(pieces * window) * envelopes) * window).reshape(-1, 4, HOP)

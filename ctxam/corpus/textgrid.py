@@ -129,7 +129,7 @@ def _text_tiers(path: Path) -> list[Tier]:
         add_entry(tiers[int(number) - 1])
     require(
         next(tokens, None) is None,
-        f"{path}:{line}: the TextGrid has more entries than it declares. Save it again from Praat.",
+        f"{path}:{line}: the TextGrid has more tiers, intervals or points than it declares. Save it again from Praat.",
     )
     return tiers
 
@@ -153,10 +153,11 @@ def alignment_tier(name: str) -> AlignmentTier | None:
 
 
 def aligned_as(tier: Tier, tiers: Sequence[Tier]) -> AlignmentTier | None:
-    """Return the speaker and label type of `tier` if it looks like a forced aligner's output, and otherwise None.
+    """Return the speaker and label type (words or phones) of `tier` if it looks like a forced aligner's output.
 
-    The tier needs a name such as `words` or `SPEAKER - phones`. A word tier is taken for a transcript, and gives None,
-    if `tiers` has no matching phone tier and at least half of the word tier's intervals hold several words.
+    Such a tier has a name like `words` or `SPEAKER - phones`, and any other tier gives None. A tier named as a word
+    tier also gives None if it looks like an ordinary transcript: at least half of its intervals hold several words, and
+    the file's `tiers` include no phone tier for the same speaker.
     """
     named = alignment_tier(tier.name)
     sentences = sum(len(interval.text.split()) > 1 for interval in tier.intervals)

@@ -37,7 +37,8 @@ def chosen_track(path: Path, tracks: Sequence[Track]) -> int:
         names = [f"{number} ({track.language or 'no language'})" for number, track in enumerate(tracks)]
         warn_once(
             f"{path} has the sound tracks {', '.join(names)}. Track {chosen} is read, as a player would choose it. "
-            "To use another, keep only that one: `ffmpeg -i IN -map 0:v? -map 0:a:NUMBER -c copy OUT`."
+            "To use another track, make a copy of the file with only that track: "
+            "`ffmpeg -i IN -map 0:v? -map 0:a:NUMBER -c copy OUT`."
         )
     return chosen
 
@@ -60,11 +61,13 @@ def origin_of(start: float, picture: float | None) -> float:
 
 
 class Clock:
-    """Keeps decoded audio in step with its timestamps when it starts late, has gaps or overlaps itself.
+    """Works out how much silence to insert, or audio to drop, so that decoded audio matches its frames' timestamps.
+
+    This is needed when the audio track starts late, or when its frames have gaps or overlaps between them.
 
     Args:
-        origin: The time in seconds at which the player starts.
-        may_reset: Whether the format's times may jump with no sound lost, as in MPEG transport streams.
+        origin: The timestamp, in seconds, that counts as time zero of the recording.
+        may_reset: Whether the container's timestamps may jump although no audio is lost, as in MPEG transport streams.
     """
 
     def __init__(self, origin: float, may_reset: bool) -> None:
@@ -72,9 +75,10 @@ class Clock:
         self.may_reset = may_reset
 
     def missing(self, time: float, decoded: float) -> float:
-        """Return the seconds of silence to insert before a frame with timestamp `time`.
+        """Return the seconds of silence to insert before the audio frame whose timestamp is `time` seconds.
 
-        `decoded` is the duration of the audio so far. A negative result is the seconds to drop from the frame's start.
+        `decoded` is the duration in seconds of the audio before this frame, including any inserted silence. A negative
+        result means that this many seconds must be dropped from the start of the frame.
         """
         gap = time - self.origin - decoded
         if decoded and (gap < -MOST_JUMP or (self.may_reset and (gap > MOST_JUMP or gap < -1))):

@@ -81,7 +81,8 @@ def without_overlong_transcripts(
 ) -> UsableUtterances:
     """Filter out utterances whose transcripts are far too long for their audio, before the text is tokenised.
 
-    A recording longer than `anchored_seconds` is kept, since only the spoken parts of its transcript will be aligned.
+    An utterance longer than `anchored_seconds` is always kept, because the aligner searches such an utterance for the
+    parts of its transcript that were spoken.
     """
     failures = [_overlong_failure(utterance, anchored_seconds) for utterance in utterances]
     kept = [utterance for utterance, failure in zip(utterances, failures, strict=True) if not failure]
@@ -97,7 +98,8 @@ def unknown_words(utterances: Sequence[Utterance], lexicon: Lexicon) -> Counter[
     require(
         share <= MAX_UNKNOWN_SHARE,
         f"The lexicon lacks {share:.0%} of the words, such as: {commonest}. Give a lexicon that has them. "
-        "When aligning, words=FILE adds a few words to the model's own lexicon, and language=TAG needs no lexicon.",
+        "When aligning, you can instead add a few words to the model's own lexicon with words=FILE, or name the "
+        "text's language with language=TAG, which needs no lexicon.",
     )
     if unknown:
         log.info(
@@ -112,5 +114,6 @@ def warn_of_unseen_phones(utterances: Sequence[Utterance], lexicon: Lexicon) -> 
     used = {phone for word in words for variant in lexicon.pronounce(word) for phone in variant.phones}
     if unseen := [phone for phone in lexicon.phones if phone not in used]:
         log.warning(
-            "These phones never occur in training, so their models are only average speech: %s", " ".join(unseen)
+            "These phones never occur in the training transcripts, so their models represent only average speech: %s",
+            " ".join(unseen),
         )

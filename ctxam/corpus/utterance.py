@@ -29,7 +29,7 @@ MAX_CHANNELS = 64
 
 
 class Cue(NamedTuple):
-    """A part of a transcript for which its file gives times or a speaker, such as a subtitle."""
+    """A part of a transcript, such as one subtitle, for which the transcript file gives times or a speaker."""
 
     span: Span  # the cue's range of characters in the utterance's text
     start: float | None  # seconds into the audio; a cue's times are only hints
@@ -59,13 +59,14 @@ class Utterance:
     `speed` on are filled in by ctxam, and are rarely given by hand.
 
     Args:
-        id: Name of the utterance, which must be unique among the utterances of one call.
+        id: Name of the utterance, which must be unique among the utterances that are passed to ctxam together.
         audio: Path of an audio file, or the samples as a tensor or NumPy array of shape [N], [channels, N] or [N,
             channels]. Samples are floats from -1 to 1, or 16-bit integers.
         speaker: Name of the speaker. Features are normalised and adapted over all of a speaker's utterances. By
-            default, the id is the speaker's name.
+            default, `id` is also used as the speaker's name.
         text: The transcript, or None if there is none.
-        recording: Name of the output files for the recording, with / between folders. By default, the id.
+        recording: Relative path, with / between folders and no suffix, under which the recording's output files are
+            written. By default, `id` is used.
         start: Start of the utterance, in seconds from the start of the audio.
         end: End of the utterance, in seconds from the start of the audio. By default, the end of the audio.
         channel: Index of the channel to read, counted from 0. By default, all channels that are not silent are mixed,
@@ -75,7 +76,7 @@ class Utterance:
         speed: Speed perturbation factor, where 1 is the original speed. See `at_speed`.
         features: Path of a file of precomputed features, and the byte offset at which this utterance's matrix begins.
         place: The file and line that list the utterance, for use in messages.
-        problem: Message that says what is wrong with the utterance's listing, or an empty string if nothing is.
+        problem: Error message if the utterance's entry in the data set is faulty, and otherwise an empty string.
         piece_of: Id of the long utterance from which this utterance was cut, if any.
         transcript: Path of the transcript file that lies beside the audio, if any.
         cues: The times and speakers that the transcript file gives for parts of the text, such as subtitles.
@@ -117,7 +118,10 @@ class Utterance:
         if isinstance(self.audio, Tensor | np.ndarray):
             _check_samples(self.audio, self.sample_rate)
         else:
-            require(self.sample_rate is None, f"{self.audio} has its own sample rate. Drop sample_rate.")
+            require(
+                self.sample_rate is None,
+                f"{self.audio} is a file, so its sample rate is read from it. Drop sample_rate.",
+            )
             if not isinstance(self.audio, Path):
                 object.__setattr__(self, "audio", Path(self.audio))
         require_not_negative(start=self.start, **unless_none(channel=self.channel))
@@ -190,7 +194,7 @@ def _check_samples(samples: Tensor | np.ndarray, rate: int | None) -> None:
     )
     require(
         samples.ndim == 1 or (samples.ndim == 2 and 0 < min(samples.shape) <= MAX_CHANNELS),
-        f"audio must be [N], [channels, N] or [N, channels], not {list(samples.shape)}.",
+        f"audio must have the shape [N], [channels, N] or [N, channels] for N samples, not {list(samples.shape)}.",
     )
     floating = samples.is_floating_point() if isinstance(samples, Tensor) else samples.dtype.kind == "f"
     require(
@@ -212,7 +216,7 @@ def checked_utterances(utterances: Iterable[Utterance], name: str = "utterances"
     for utterance in listed:
         require_type(f"Each of {name}", utterance, Utterance, "a ctxam.Utterance")
     for repeated, count in Counter(utterance.id for utterance in listed).most_common(1):
-        require(count == 1, f'{count} of {name} have the id "{repeated}". Give each its own id.')
+        require(count == 1, f'{count} of {name} have the id "{repeated}". Give each utterance a different id.')
     return listed
 
 
@@ -228,7 +232,7 @@ def words_of(
 def possible_words(
     utterances: Iterable[Utterance], lexicon: Lexicon, normaliser: Normaliser = DEFAULT_NORMALISER
 ) -> Iterator[str]:
-    """Yield every word that the transcripts may be spoken with, from all the spoken forms of each written token."""
+    """Yield the words of the transcripts after text normalisation, using every spoken form of each token."""
     return spoken_words(token for utterance in utterances for token in normaliser.tokens(utterance.text or "", lexicon))
 
 
@@ -238,7 +242,7 @@ def name_at_speed(speed: float, name: str) -> str:
 
 
 def identifier(name: str) -> str:
-    """Return `name` with white space replaced by `_`, because an id ends at the first space in list files."""
+    """Return `name` with white space replaced by `_`, because files such as Kaldi's end an id at the first space."""
     return re.sub(r"\s", "_", name)
 
 

@@ -1,4 +1,7 @@
-"""The spoken forms of English abbreviations, signs and units. In the tables, `|` separates alternatives."""
+"""The spoken forms of English abbreviations, signs and units.
+
+In this module's tables, `|` separates the alternative spoken forms of one written form.
+"""
 
 import re
 from typing import NamedTuple

@@ -41,7 +41,7 @@ def _names(tokens: TokenNames) -> list[str]:
     require(not isinstance(tokens, set | frozenset), f"tokens must be {accepted}. A set has no order.")
     require(
         not (isinstance(tokens, str) and tokens.endswith((".json", ".txt"))),
-        f"tokens must be {accepted}, and not a file. Read it first.",
+        f"tokens must be {accepted}, and not a file name. Read the tokens from the file first.",
     )
     names = list(tokens)
     if isinstance(tokens, Mapping):
@@ -51,7 +51,10 @@ def _names(tokens: TokenNames) -> list[str]:
         names.sort(key=tokens.__getitem__)
     for name in names:
         require_type("Each of tokens", name, str, "a string")
-    require(len(set(names)) == len(names) > 1, "tokens needs a blank and other tokens, each with its own name.")
+    require(
+        len(set(names)) == len(names) > 1,
+        'The argument "tokens" must list the CTC blank and at least one other token, with no duplicates.',
+    )
     return list(map(str, names))
 
 
@@ -62,10 +65,10 @@ class Alphabet:
     tokens with no word boundaries.
 
     Attributes:
-        names: Each token's name, by its id.
-        separator: The id of the separator, or None.
-        letters: What each token adds to a word, in Unicode's decomposed form. The blank, the separator and tokens such
-            as `<s>` add nothing, but `<unk>` adds its name.
+        names: The string of each token, such as `a` or `<unk>`, indexed by token id.
+        separator: The id of the token between words, or None if there is no such token.
+        letters: The characters that each token contributes to a word, in Unicode's decomposed form (NFD). The blank,
+            the separator and tokens such as `<s>` contribute none, but `<unk>` contributes the text `<unk>`.
         begins_word: Whether each token marks a word boundary, as the separator and a piece that begins with `▁` do.
         is_unspaced: Whether each token is of a script in which a word may begin with no separator, such as Chinese.
     """
@@ -99,11 +102,15 @@ class Alphabet:
             )
 
     def require_separator(self) -> None:
-        """Raise a `CtxamError` if a word separator is needed and is not among the non-blank tokens."""
+        """Raise a `CtxamError` if the `separator` given to the constructor is not among the non-blank tokens.
+
+        Nothing is raised if that argument was None, or if the tokens are SentencePiece pieces, which need no separator.
+        """
         require(
             not self.lacks_separator,
-            f'The separator is not among the tokens, or is the blank, "{self.names[self.blank]}". Check blank=, '
-            'and give the token between words, such as separator=" ", or separator=None if there is none.',
+            f'The separator is not among the tokens, or is the same as the blank, "{self.names[self.blank]}". Check '
+            "that blank= is the id of the blank. Set separator= to the token that stands between words, such as "
+            'separator=" ", or give separator=None if there is no such token.',
         )
 
     def _pieces(self, text: str) -> list[int] | None:
@@ -155,6 +162,7 @@ class Alphabet:
                     spelled.append((part, tokens))
                 elif strip_punctuation(part):
                     raise CtxamError(
-                        f'Transcript {number} has "{word}", which the tokens cannot spell. Write it as spoken.'
+                        f'Transcript {number} has "{word}", which the tokens cannot spell. Write it as spoken, for '
+                        "example with numbers as words."
                     )
         return spelled

@@ -37,13 +37,15 @@ def _parts(path: Path, only_ascii: bool) -> Iterator[tuple[int, str, bool]]:
 class ArpaFile:
     """A single-pass reader of an ARPA file of any order, plain or compressed. The constructor reads the header.
 
-    With `only_header`, the encoding is not detected, so non-ASCII words may be read wrongly.
+    Set `only_header` if only the header's n-gram counts are needed. It skips the pass over the file that detects the
+    encoding, so non-ASCII words may then be read wrongly.
 
     Attributes:
         declared: The number of n-grams of each order, as the header gives it.
         counts: The number of n-grams of each order read so far. A caller that parses the lines from `runs` itself, and
             not through the method `entries`, must update these counts.
-        vocabulary: Maps each 1-gram read so far to its spelling in the model, in which `<S>` and `</S>` are lower case.
+        vocabulary: Maps each word read so far from its spelling in the file to its spelling in the model. The two are
+            the same, except that `<S>` and `</S>` become lower case.
     """
 
     def __init__(self, path: str | Path, only_header: bool = False) -> None:
@@ -72,10 +74,15 @@ class ArpaFile:
             raise CtxamError(f"{where}: expected `ngram N=COUNT` or \\1-grams:. Correct or remove the line.")
         self.declared[int(match[1])] = int(match[2])
         if self.size > MAX_NGRAMS:
-            raise CtxamError(f"{where}: the limit is {MAX_NGRAMS:,} n-grams. Prune the model.")
+            raise CtxamError(
+                f"{where}: the limit is {MAX_NGRAMS:,} n-grams, and the header declares more. Prune the model."
+            )
 
     def runs(self) -> Iterator[SectionLines]:
-        """Yield the text of all the n-gram sections in order, and then check the counts against the header."""
+        """Yield the lines of all the n-gram sections in order, in blocks that each hold n-grams of one order.
+
+        At the end of the file, the numbers of n-grams that were read are checked against the header.
+        """
         order = 0
         for number, text, heading in self._parts:
             if not heading:
@@ -98,7 +105,7 @@ class ArpaFile:
             raise CtxamError(f"{self.path}: {END} is not among the 1-grams, so no sentence can end. Add it.")
 
     def entries(self, run: SectionLines) -> Iterator[tuple[Gram, tuple[float, float]]]:
-        """Yield each n-gram of `run`, with its log10 probability and back-off weight."""
+        """Yield each n-gram in the block of lines `run`, with its log10 probability and back-off weight."""
         for number, line in lines_of(run.first, run.text, SPACES):
             self.counts[run.order] += 1
             try:

@@ -1,4 +1,7 @@
-"""Parsing an ARPA file into arrays, with compiled code for plain n-gram lines and `ArpaFile` for other lines."""
+"""Parsing the n-grams of an ARPA file into arrays.
+
+Compiled code parses the well-formed lines of large sections, and `ArpaFile` parses all other lines in Python.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -73,10 +76,12 @@ def _index(data: np.ndarray, offsets: np.ndarray, numbers: np.ndarray, hashes: n
 
 @kernel
 def _parse(data: np.ndarray, hashes: np.ndarray, found: np.ndarray, words: np.ndarray, weights: np.ndarray) -> None:
-    """Parse each ARPA n-gram line in the bytes `data` into a row of `words` [N, order] and `weights` [N, 2].
+    """Parse each ARPA n-gram line in the bytes `data` into a row of `words` and a row of `weights`.
 
-    `hashes` and `found` are a hash table from words to their indices. A line that is blank, malformed or has an unknown
-    word or an unusual number format gets a NaN probability, so that the caller can parse it in Python.
+    `words` [N, order] receives the word indices, and `weights` [N, 2] the log10 probability and back-off weight.
+    `hashes` and `found` form a hash table, in which each slot has a word's hash and that word's index. A line that is
+    blank, malformed or has an unknown word or an unusual number format gets a NaN probability, so that the caller can
+    parse it in Python.
     """
     order = words.shape[1]
     place = 0
@@ -107,7 +112,10 @@ def _parse(data: np.ndarray, hashes: np.ndarray, found: np.ndarray, words: np.nd
 
 
 class ArpaBlocks:
-    """A single-use iterator over the n-gram blocks of `file`, 1-grams first. `numbers` maps words to indices."""
+    """A single-use iterator that yields the n-grams of the ARPA `file` as `NGramBlock` arrays, 1-grams first.
+
+    The attribute `numbers` maps each word read so far to the index that stands for it in those arrays.
+    """
 
     def __init__(self, file: ArpaFile) -> None:
         self.file = file

@@ -36,8 +36,8 @@ def spelled_out(bare: str, lexicon: Lexicon, is_in_capitals: bool) -> list[str]:
     """Return the letter-by-letter spoken forms of a possible abbreviation, such as `BBC`, `PDFs` or `html`.
 
     `bare` is the token without its outer punctuation. The list is empty if the token does not look like an
-    abbreviation. If the whole text is in capitals (`is_in_capitals`), capitals mark an abbreviation only in a short
-    word that the lexicon lacks.
+    abbreviation. Capital letters are normally a sign of an abbreviation. If the whole text is in capitals
+    (`is_in_capitals`), they count as such a sign only in a short word that the lexicon lacks.
     """
     if not (match := SPELLED.fullmatch(bare)):
         return []

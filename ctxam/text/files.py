@@ -139,7 +139,10 @@ def clean(text: str) -> str:
 
 
 def lines_of(first: int, text: str, strip: str | None = None) -> Iterator[tuple[int, str]]:
-    """Yield the number and the stripped text of each non-blank line of `text`, counting from `first`."""
+    """Yield the line number and the text of each non-blank line of `text`, whose first line has the number `first`.
+
+    Each line is stripped of the `strip` characters, or by default of white space.
+    """
     return ((number, line.strip(strip)) for number, line in enumerate(text.split("\n"), first) if line.strip())
 
 
@@ -157,10 +160,10 @@ def read_text(path: Path) -> str:
 
 
 def read_blocks(path: Path, encoding: str | None = None, only_ascii: bool = False) -> Iterator[tuple[int, str]]:
-    """Yield a file's cleaned text in blocks of whole lines, each with the number of its first line.
+    """Yield a file's text in blocks of whole lines, as (number of the block's first line, text) pairs.
 
-    Detecting the encoding takes a pass over the file. `only_ascii` skips that pass, for callers that need only the
-    ASCII characters to be right.
+    The text is normalised by `clean`. Detecting the encoding takes a pass over the file. `only_ascii` skips that pass,
+    for callers that need only the ASCII characters to be right.
     """
     number = 1
     try:

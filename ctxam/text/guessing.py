@@ -1,4 +1,7 @@
-"""Guessing pronunciations for out-of-vocabulary words, by letter-to-sound or by a language's spelling rules."""
+"""Guessing pronunciations for out-of-vocabulary words.
+
+The guesses come from a letter-to-sound model trained on the lexicon, or from a language's grapheme-to-phoneme rules.
+"""
 
 import re
 from collections import Counter
@@ -48,10 +51,10 @@ def grapheme_lexicon(words: Iterable[str]) -> Lexicon:
 def guess_pronunciations(lexicon: Lexicon, words: Iterable[str]) -> Lexicon:
     """Return a lexicon of guessed pronunciations for the `words` that `lexicon` lacks.
 
-    The guesses use the lexicon's original phone labels, before any mapping to a model's phones. They come from a
-    letter-to-sound model trained on the lexicon. The spelling rules of the lexicon's language are used instead if
-    `lexicon.by_rules` is true, or if that model fails and the lexicon is in IPA. A word that cannot be guessed gets no
-    entry.
+    The guesses use the lexicon's original phone labels, before any mapping to an acoustic model's phones. They come
+    from a letter-to-sound model trained on the lexicon. The grapheme-to-phoneme rules of the lexicon's language are
+    used instead if `lexicon.by_rules` is true, or if the letter-to-sound model fails and the lexicon is in IPA. A word
+    that cannot be guessed gets no entry.
     """
     if not (missing := _missing(words, lexicon)):
         return Lexicon([])
@@ -59,7 +62,11 @@ def guess_pronunciations(lexicon: Lexicon, words: Iterable[str]) -> Lexicon:
     sources = Counter(guess.source for guess in guesses if any(guess.variants))
     if lexicon.orthography and set(sources) - {LETTER_TO_SOUND}:
         shares = ", ".join(f"{count:,} by {source}" for source, count in sources.most_common())
-        log.info("Words pronounced for language=%s: %s.", lexicon.orthography.language, shares)
+        log.info(
+            "Number of words whose pronunciations were guessed for language=%s: %s.",
+            lexicon.orthography.language,
+            shares,
+        )
     pairs = zip(missing, guesses, strict=True)
     entries = Lexicon((word, Pronunciation(phones)) for word, guess in pairs for phones in guess.variants if phones)
     entries.guessed = frozenset(entries)
@@ -67,10 +74,10 @@ def guess_pronunciations(lexicon: Lexicon, words: Iterable[str]) -> Lexicon:
 
 
 def with_grapheme_entries(lexicon: Lexicon, lm: Path) -> Lexicon:
-    """Return `lexicon` with entries added for the words of the ARPA file `lm`, if spelling determines its phones.
+    """Return `lexicon` with entries added for the words of the ARPA file `lm`, if phones follow from spelling alone.
 
-    That is so for a grapheme lexicon, and for a lexicon that uses its language's grapheme-to-phoneme rules. Any other
-    lexicon is returned unchanged.
+    Phones follow from spelling in a grapheme lexicon, and in a lexicon that uses its language's grapheme-to-phoneme
+    rules. Any other lexicon is returned unchanged.
     """
     if not (lexicon.by_rules or lexicon.derived(LetterToSound).literal):
         return lexicon

@@ -26,7 +26,7 @@ def _own_language(lexicon: Lexicon) -> str:
 
 
 class OtherLanguage(NamedTuple):
-    """The finding that a text is not in the language of its lexicon."""
+    """The likeliest language of a text that is not in its lexicon's language, and the share of unknown words."""
 
     language: str  # the text's likeliest language
     unknown_share: float | None  # share of running words that the lexicon lacks; None if rules pronounce them
@@ -35,7 +35,8 @@ class OtherLanguage(NamedTuple):
 def other_language(words: Iterable[str], lexicon: Lexicon, is_suspect: bool = False) -> OtherLanguage | None:
     """Identify the language of a text's `words` if it clearly differs from the lexicon's, or else return None.
 
-    `is_suspect` says that the text fits its audio badly, in which case a single sentence is enough evidence.
+    Set `is_suspect` if the text is already known to match its audio badly. Less text is then needed as evidence of
+    another language, and a single sentence is enough.
     """
     language = lexicon.derived(_own_language)
     if not language or not (lexicon.by_rules or len(lexicon) >= LARGE_LEXICON):

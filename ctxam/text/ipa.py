@@ -67,7 +67,10 @@ ARPABET = parse_pairs(
 
 
 class Consonant(NamedTuple):
-    """The articulatory features of a consonant. `place` runs from 0 (bilabial) to 6.5 (glottal)."""
+    """The articulatory features of a consonant.
+
+    `place` is the place of articulation, as a position along the vocal tract from 0 (bilabial) to 6.5 (glottal).
+    """
 
     manner: str
     place: float
@@ -75,7 +78,11 @@ class Consonant(NamedTuple):
 
 
 class Vowel(NamedTuple):
-    """The articulatory features of a vowel. `height` is 0 for close vowels, and `backness` is 0 for front vowels."""
+    """The articulatory features of a vowel.
+
+    `height` runs from 0 for close vowels to 6 for open vowels. `backness` is 0 for front, 1 for central and 2 for back
+    vowels.
+    """
 
     height: int
     backness: int
@@ -125,9 +132,10 @@ def _as_affricate(stop: Sound, release: Sound) -> Consonant | None:
 
 @cache
 def sounds_of(phone: str) -> tuple[Sound, ...] | None:
-    """Return the sounds in the IPA label `phone`, or None if the label is not IPA.
+    """Return the consonants and vowels that make up the IPA label `phone`, or None if the label is not IPA.
 
-    A diphthong has two sounds, an affricate has one, and a label that only marks tone or stress has none.
+    A diphthong gives two vowels, an affricate gives one consonant, and a label that only marks tone or stress gives an
+    empty tuple.
     """
     characters = _decomposed(TONE_NUMBERS.sub("", phone))
     if not all(is_letter(character) or _is_mark(character) for character in characters):
@@ -148,7 +156,7 @@ def is_vowel(phone: str) -> bool:
 
 
 def manner_of(phone: str, side: int) -> str | None:
-    """Return the broad manner of articulation of a phone's first (`side` 0) or last (`side` −1) sound.
+    """Return the broad manner of articulation at the start of `phone` if `side` is 0, or at its end if `side` is −1.
 
     The result is `vowel`, `stop`, `fricative`, `nasal` or `glide`, or None if `phone` is neither IPA nor ARPAbet.
     """
@@ -159,7 +167,11 @@ def manner_of(phone: str, side: int) -> str | None:
 
 
 def distance(one: Sound, other: Sound) -> float:
-    """Return the articulatory distance between two sounds. Neighbours in the IPA chart are 0.2 to 1 apart."""
+    """Return the articulatory distance between two sounds, which has no unit and is 0 for identical sounds.
+
+    It is a weighted sum of the differences in manner, place and voicing for two consonants, and in height, backness and
+    rounding for two vowels. For scale, [p] and [b] are 0.8 apart, and any vowel is 12 from any consonant.
+    """
     if isinstance(one, Vowel) and isinstance(other, Vowel):
         heights, backnesses = abs(one.height - other.height), abs(one.backness - other.backness)
         return HEIGHT_WEIGHT * heights + BACKNESS_WEIGHT * backnesses + ROUNDING * (one.rounded != other.rounded)

@@ -1,4 +1,8 @@
-"""Pronouncing the words of a language that has no lexicon: by Epitran's rules, or else by transliteration."""
+"""Generating IPA pronunciations for a language that has no lexicon.
+
+They come from the grapheme-to-phoneme rules of the Epitran library. If no rules apply, each word is transliterated, and
+its letters are given their usual sounds.
+"""
 
 import logging
 import re
@@ -117,7 +121,8 @@ def _in_pinyin(character: str) -> str:
 def _with_short_vowels(phones: tuple[str, ...]) -> list[tuple[str, ...]]:
     """Return four variants of `phones` with schwas inserted, for a script that does not write short vowels.
 
-    The variants have a schwa in every gap between two consonants, in the odd gaps, in the even gaps, and in no gap.
+    A schwa may go between any two adjacent consonants. The variants have one in all such places, in the first, third
+    and other odd-numbered places, in the even-numbered places, and in none.
     """
     gaps = [place for place in range(1, len(phones)) if not any(map(ipa.is_vowel, phones[place - 1 : place + 1]))]
     return [
@@ -156,7 +161,11 @@ class Language:
         self.code = "yue" if code == "zho" and parsed.territory in CANTONESE_REGIONS else RULES_OF.get(code, code)
 
     def words(self, text: str) -> list[str]:
-        """Divide `text`, which has no spaces, into words. A Chinese word is one character, and Thai stays whole."""
+        """Divide `text`, which has no spaces, into words.
+
+        Japanese is divided by a morphological analyser. In other languages, each Chinese character becomes one word,
+        and text in any other script, such as Thai, is not divided.
+        """
         if self.code == "jpn":
             return list(_japanese_tokeniser().tokenize(text, wakati=True))
         return re.findall(r"[\u3400-\u9fff]|[^\u3400-\u9fff]+", text)
@@ -181,12 +190,15 @@ class Language:
         return next(((name, lambda word: [word]) for name in names if name in _rule_names()), None)
 
     def source(self, script: str) -> str:
-        """Return a phrase for messages that names the Epitran rule set for `script`, or else `transliteration`."""
+        """Return the name, for use in messages, of the method that generates pronunciations for words in `script`.
+
+        It is a phrase such as `Epitran's rules spa-Latn`, or `transliteration` if no rule set applies.
+        """
         rules = self._rules(script)
         return f"Epitran's rules {rules[0]}" if rules else TRANSLITERATION
 
     def pronounce(self, word: str) -> GuessedPronunciations:
-        """Return the pronunciations of a `word` in lower case, which has no digit and no hyphen."""
+        """Return the IPA pronunciations of `word`, which must be in lower case and have no digit and no hyphen."""
         script = script_of(word)
         rules = self._rules(script)
         phones = rules and sum((_phones(_epitran(rules[0])(part)) for part in rules[1](word)), ())

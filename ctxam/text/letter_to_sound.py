@@ -33,7 +33,10 @@ Pair = tuple[str, tuple[str, ...]]
 
 
 def letters(word: str) -> str:
-    """Return the case-folded letters of `word`, or "" if it has digits or symbols or is an annotation: `[noise]`."""
+    """Return the case-folded letters of `word`, without any punctuation.
+
+    The result is an empty string if `word` has digits or symbols, or is an annotation such as `[noise]`.
+    """
     kinds = [(letter, unicodedata.category(letter)) for letter in fold(word)]
     if ANNOTATION.fullmatch(word) or any(kind[0] in "NS" for _, kind in kinds):
         return ""
@@ -120,7 +123,10 @@ class _Model(NamedTuple):
 
 
 class LetterToSound:
-    """A grapheme-to-phoneme model: an n-gram over letter and phone pairs, trained on `lexicon` at first use."""
+    """A grapheme-to-phoneme model, which is trained on `lexicon` when it is first used.
+
+    It is an n-gram model over graphones, each of which is one letter and the phones that the letter stands for.
+    """
 
     def __init__(self, lexicon: Lexicon) -> None:
         self.lexicon = lexicon
@@ -186,9 +192,10 @@ class LetterToSound:
         )
 
     def __call__(self, word: str) -> tuple[str, ...]:
-        """Return the guessed phones of `word`, or an empty tuple if it has letters that the lexicon lacks.
+        """Return the guessed phones of `word`, or an empty tuple if no guess can be made.
 
-        The parts of a compound that are in the lexicon keep their first pronunciation.
+        No guess can be made if, for example, `word` has a letter that occurs in no word of the lexicon. A compound is
+        guessed part by part, and a part that is in the lexicon gets its first pronunciation from there.
         """
         if not letters(word):
             return ()

@@ -47,7 +47,11 @@ def primary_language(tag: str) -> str:
 
 
 class Orthography(NamedTuple):
-    """The language of a lexicon, which decides how numbers, capitals and unknown words are read."""
+    """The language settings of a lexicon.
+
+    They decide how numbers are read aloud, how capital letters are lower-cased, and how pronunciations are guessed for
+    unknown words.
+    """
 
     language: str  # a BCP 47 tag
     by_rules: bool  # whether unknown words follow the language's rules, and not the lexicon's own entries
@@ -58,8 +62,9 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
 
     Attributes:
         orthography: The language of the words, if it is known.
-        phone_map: For a lexicon that `mapped` made, the model's phones that stand for each of the user's labels.
-        guessed: The words whose entries are guesses.
+        phone_map: Maps original phone labels to the acoustic model's phones that replaced them. It is empty unless
+            the method `mapped` converted the labels.
+        guessed: The words whose pronunciations were guessed from their spelling.
     """
 
     # These defaults also serve the lexicons that earlier versions pickled.
@@ -118,9 +123,9 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
 
     @property
     def rule_language(self) -> str | None:
-        """The BCP 47 tag of the language whose spelling rules pronounce unknown words, or None if no rules are used.
+        """The BCP 47 tag of the language whose grapheme-to-phoneme rules give unknown words their phones.
 
-        The tag may be `und`, for an undetermined language.
+        It is None if the lexicon uses no such rules, and may be `und`, for an undetermined language.
         """
         return self.orthography.language if self.orthography and self.orthography.by_rules else None
 
@@ -154,7 +159,7 @@ class Lexicon(Mapping[str, tuple[Pronunciation, ...]], LexiconAliases):
         return lexicon
 
     def corrected(self, other: "Lexicon") -> "Lexicon":
-        """Return this lexicon merged with `other`, whose pronunciations replace the existing ones for a shared word."""
+        """Return this lexicon merged with `other`. A word that is in both gets only the pronunciations of `other`."""
         replaced = set(map(self.fold, other))
         kept = (entry for entry in self.written.entries() if self.fold(entry[0]) not in replaced)
         return Lexicon(chain(kept, other.written.entries()), self.orthography)
@@ -280,6 +285,9 @@ def is_audible(word: str, lexicon: Lexicon) -> bool:
 
 
 def with_stress_as_in(lexicon: Lexicon, phones: Collection[str]) -> Lexicon:
-    """Return `lexicon` without stress digits if a model's `phones` have no such digits, and otherwise unchanged."""
+    """Return `lexicon` with its stress digits removed if an acoustic model's `phones` have no stress digits.
+
+    Otherwise `lexicon` is returned unchanged.
+    """
     fits = set(lexicon.phones) <= set(phones)
     return lexicon if fits or any(phone[-1] in "012" for phone in phones) else lexicon.unstressed()

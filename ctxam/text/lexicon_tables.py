@@ -33,10 +33,10 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _named(header: Sequence[str], headings: str) -> list[int]:
-    """Return the indices of the columns whose titles in `header` contain a wanted heading.
+    """Return the indices of the columns whose titles in `header` contain a keyword from `headings`.
 
-    `headings` lists the candidates, separated by spaces and in order of preference. Only the first candidate that
-    matches a column is used. Titles with a word such as `id` or `count` never match.
+    `headings` is a string of keywords, separated by spaces and in order of preference. Only the first keyword that
+    occurs in some title is used. Titles with a word such as `id` or `count` never match.
     """
     names = [set(re.findall(r"[^\W\d_]+", cell.lower())) for cell in header]
     found = (
@@ -55,7 +55,10 @@ class _Table(NamedTuple):
 
     @classmethod
     def of(cls, lines: Sequence[str]) -> "_Table | None":
-        """Detect the delimiter and columns of a lexicon from its first `lines`. Return None for a plain lexicon."""
+        """Detect the delimiter and the columns of a lexicon file from its first `lines`.
+
+        The result is None if the file is an ordinary lexicon, and not a table exported from a spreadsheet.
+        """
         for delimiter in "\t,;|":
             rows = [_cells(line, delimiter) for line in lines]
             for place, cells in enumerate(rows[:TITLE_LINES]):
@@ -84,7 +87,10 @@ class _Table(NamedTuple):
         return None
 
     def entries(self, line: str) -> Iterator[list[str]]:
-        """Yield a list of the word, any probability and the phones, for each pronunciation in the table row `line`."""
+        """Yield one list of strings for each pronunciation in the table row `line`.
+
+        The list has the word, then the pronunciation's probability if the row gives one, and then the phones.
+        """
         cells = _cells(line, self.delimiter)
         if not any(cells) or cells == self.header:
             return

@@ -27,7 +27,11 @@ class Pruner:
         self.floor = 0.0
 
     def __call__(self, table: NGramTable, block: NGramBlock) -> None:
-        """Score the n-grams of `block` against the lower orders in `table`, and keep the best so far."""
+        """Score the n-grams of `block`, and keep those that are among the highest-scoring n-grams seen so far.
+
+        `table` must already hold all the lower orders, which give the history's probability and the backed-off
+        estimate.
+        """
         order = block.words.shape[1]
         if not 1 < order <= ORDER:
             return

@@ -30,7 +30,10 @@ AHEAD = 16  # how many n-grams ahead to prefetch table entries
 
 @inlined
 def extended_key(key: Any, word: Any) -> Any:
-    """Return the hash key of the n-gram `key` with `word` prepended. The key of the empty n-gram is 0."""
+    """Return the hash key of the n-gram that consists of `word` followed by the n-gram whose hash key is `key`.
+
+    `word` is a word index. The key of the empty n-gram is 0.
+    """
     key = (key + np.uint64(word + 2)) * MIX
     return (key ^ key >> HALF) * MIX | np.uint64(1)
 
@@ -42,7 +45,10 @@ def _home(entries: Any, key: Any) -> Any:
 
 @inlined
 def _place(entries: Any, key: Any) -> Any:
-    """Return the index of the entry that holds `key`, or of the free entry where it would be inserted."""
+    """Return the index of the slot for `key` in the hash table `entries`.
+
+    It is the slot that holds `key`, or else the free slot in which `key` would be inserted.
+    """
     place = _home(entries, key)
     while entries[place].key and entries[place].key != key:
         place = place + 1 if place + 1 < len(entries) else 0
@@ -51,7 +57,10 @@ def _place(entries: Any, key: Any) -> Any:
 
 @not_inlined
 def log10_probability(entries: Any, gram: Any) -> float:
-    """Return log10 P(last word of `gram` | its other words). A negative word index is an unknown word."""
+    """Return log10 P(last word of `gram` | its other words), from the hash table `entries` of an `NGramTable`.
+
+    `gram` is an array of word indices, in which a negative index stands for an unknown word.
+    """
     key = extended_key(np.uint64(0), gram[-1])
     entry = entries[_place(entries, key)]
     total = np.float64(entry.probability) if entry.key else NEVER
@@ -111,7 +120,7 @@ class NGramTable:
     """A back-off n-gram model, stored as one hash table with linear probing.
 
     Attributes:
-        numbers: The index of each word.
+        numbers: Maps each word of the vocabulary to its integer index.
         order: The number of words in the longest n-grams.
         entries: The table, in which each entry has an n-gram's hash key, log10 probability and back-off weight.
     """
@@ -151,7 +160,10 @@ class NGramTable:
         return probabilities
 
     def backoffs(self, grams: np.ndarray) -> np.ndarray:
-        """Return the log10 back-off weight of each of `grams` [N, n], or 0 if the model lacks it, shape [N]."""
+        """Return the log10 back-off weight of each row of word indices in `grams` [N, n], shape [N].
+
+        The weight is 0 for an n-gram that the model lacks.
+        """
         weights = np.empty(len(grams))
         _fill_backoffs(self.entries, _keys(grams), weights)
         return weights

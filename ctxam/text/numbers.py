@@ -46,7 +46,10 @@ def _engine(language: str) -> RbnfEngine:
 
 
 def _spelled(language: str, number: int | str, purpose: FormatPurpose = FormatPurpose.CARDINAL) -> list[str]:
-    """Return `number` in words, in each gender and case of the language, or an empty list if there is no rule."""
+    """Return `number` in words, once for each grammatical gender and case that `language` distinguishes.
+
+    `purpose` selects a cardinal, an ordinal or a year. The list is empty if the language has no rule for the number.
+    """
     with suppress(Exception):  # the library raises various exception types when a language lacks a rule
         result = _engine(language).format_number(number, purpose)
         return list(
@@ -98,7 +101,7 @@ def _whole(language: str, digits: str) -> list[str]:
 
 
 def _integer(language: str, digits: str) -> list[str]:
-    """Return the readings of an integer as a quantity, as a year and digit by digit."""
+    """Return the spoken forms of the integer `digits`: as a cardinal, and perhaps as a year or digit by digit."""
     said = _whole(language, digits)
     if len(digits) == 4:
         said += _spelled(language, int(digits), FormatPurpose.YEAR)
@@ -113,7 +116,10 @@ def _minutes(language: str, digits: str) -> list[str]:
 
 
 def _figures(language: str, text: str) -> Iterator[str]:
-    """Yield the readings of digits with separators, which may mark thousands, decimals, a time or a fraction."""
+    """Yield the spoken forms of `text`, which is a string of digits with optional separators.
+
+    The separators may mark thousands (`1,000`), decimals (`2.5`), a time (`7:30`) or a fraction (`3/4`).
+    """
     parts = re.split(r"\D", text)
     if len(parts) == 1:
         yield from _integer(language, text)
@@ -152,7 +158,7 @@ def _with_unit(language: str, text: str, sign: str) -> list[str]:
 
 
 def ordinal_forms(number: int, language: str) -> list[str]:
-    """Return `number` as an ordinal in words, in each gender and case of `language`."""
+    """Return `number` as an ordinal in words, in each grammatical gender and case of `language`."""
     return _spelled(language, number, FormatPurpose.ORDINAL)
 
 

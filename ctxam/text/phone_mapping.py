@@ -30,7 +30,10 @@ def is_ipa(phones: Iterable[str]) -> bool:
 
 
 def has_known_sounds(phones: Iterable[str]) -> bool:
-    """Whether a model's `phones` are surely ARPAbet or IPA, so that other phones can be mapped to them."""
+    """Whether a model's `phones` are ARPAbet or IPA, so that other phones can be mapped to them by their sound.
+
+    To count as IPA here, the set must have a special IPA letter such as `ə`, because plain letters may be graphemes.
+    """
     speech = _speech(phones)
     return is_arpabet(speech) or (is_ipa(speech) and bool(re.search("[ɐ-ʯ]", "".join(speech))))
 
@@ -91,8 +94,8 @@ def phone_map(labels: Collection[str], phones: Iterable[str]) -> PhoneMap:
 def map_lexicon_to_phones(lexicon: Lexicon, phones: Iterable[str], known: Lexicon) -> Lexicon:
     """Return `lexicon` with its phone labels converted to a model's `phones`, wherever `phone_map` finds a mapping.
 
-    The result keeps the original labels in `written`. A label that the model's own lexicon, `known`, has already mapped
-    is mapped in the same way, because the model was trained with that mapping.
+    The result's `written` property gives the lexicon with its original labels. `known` is the lexicon with which the
+    model was trained. A label that was mapped in `known` is mapped in the same way here, so that it matches training.
     """
     written = lexicon.written
     mapping = phone_map(written.phones, phones) | dict(known.phone_map)
@@ -105,6 +108,9 @@ def can_map(labels: Collection[str], phones: Collection[str]) -> bool:
 
 
 def substitutes(lexicon: Lexicon) -> dict[str, str]:
-    """Return the model's phones for each mapped label of `lexicon`, except labels that only lost a stress digit."""
+    """Map each original phone label of `lexicon` that was replaced to the model's phones that replaced it.
+
+    The phones are joined by spaces. Labels that only lost a stress digit are left out.
+    """
     pairs = sorted(lexicon.phone_map.items())
     return {label: " ".join(phones) for label, phones in pairs if phones != (without_stress(label),)}

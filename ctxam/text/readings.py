@@ -1,4 +1,4 @@
-"""The built-in rules that give a written token its spoken readings."""
+"""The built-in rules that give each written token its readings, which are the ways in which it may be spoken."""
 
 import re
 from collections.abc import Iterable
@@ -37,7 +37,10 @@ def _language(lexicon: Lexicon) -> str | None:
 
 
 def is_english(lexicon: Lexicon) -> bool:
-    """Return whether the lexicon's language tag is English or, with no tag, whether it has `the`, `and` and `of`."""
+    """Return whether `lexicon` is English, according to its language tag.
+
+    A lexicon with no tag counts as English if it has the words `the`, `and` and `of`.
+    """
     if lexicon.language:
         return primary_language(lexicon.language) == "en"
     return all(map(lexicon.headword, ("the", "and", "of")))
@@ -95,7 +98,10 @@ def _number_readings(written: str, lexicon: Lexicon) -> list[Reading]:
 
 
 def _compound_readings(bare: str, lexicon: Lexicon) -> list[Reading]:
-    """Return the readings of a compound such as `20-year-old`, `B52` or `l'homme`, if every part can be read."""
+    """Return the spoken forms of a compound such as `20-year-old`, `B52` or `l'homme`, by reading each part in turn.
+
+    `bare` is the token without its outer punctuation. The list is empty unless every part has a spoken form.
+    """
     splits = [re.findall(r"\d+(?:[.,]\d+)*(?:st|nd|rd|th|%)?|&|[^-‐‑–/.&\d]+", bare)]
     for mark in re.finditer("['’ʼ]", bare):
         splits.append([bare[: mark.end()], bare[mark.end() :]])

@@ -49,7 +49,7 @@ _token_caches: list[dict[tuple["Normaliser", int], tuple[Lexicon, dict[str, _Tok
 
 @contextmanager
 def caching_tokens() -> Iterator[None]:
-    """Cache tokenisation within the block, so that each text is tokenised once per normaliser and lexicon."""
+    """Cache tokenisation within a `with` block, so that each text is tokenised once per normaliser and lexicon."""
     _token_caches.append(next(iter(_token_caches), {}))
     try:
         yield
@@ -58,7 +58,10 @@ def caching_tokens() -> Iterator[None]:
 
 
 def _optional_places(text: str) -> Iterator[int]:
-    """Yield the character offsets in `text` of speakers' labels and numbering, which need not be spoken."""
+    """Yield the character offsets in `text` of the parts that a speaker may leave unspoken.
+
+    These parts are speaker labels such as `Ann:`, and verse, line or footnote numbers.
+    """
     for match in LABEL.finditer(text) if ":" in text else ():
         words = re.sub(r"\(.*\)| ?:", "", match[1]).split()
         is_phrase = (len(words) > 1 and words[0][0].islower()) or (len(words) > 3 and words[-1].islower())
@@ -76,9 +79,9 @@ class Normaliser:
 
     Built-in rules read numbers, ordinals, years, money, percentages, telephone numbers and Roman numerals in the
     lexicon's language. They also read spelled-out letters, the parts of compounds, and English dates, units,
-    abbreviations and web addresses. `[An annotation]` is aligned as the garbage phone, and a `Speaker:` label or a
-    number at the start of a line need not be spoken. Where a token has several readings, alignment chooses the one that
-    fits the audio.
+    abbreviations and web addresses. An annotation in brackets, such as `[noise]`, is aligned as the garbage phone. A
+    speaker label such as `Ann:`, or a number at the start of a line, need not be spoken. Each way of speaking a token
+    is called a reading. Where a token has several readings, alignment chooses the one that fits the audio.
 
     Args:
         readings: Maps a written token to its spoken words as one string, or to a list of alternative strings. These
@@ -101,7 +104,7 @@ class Normaliser:
             require(len(written.split()) == 1, f'"{written}" is not one token. Give a written form with no spaces.')
             require(
                 alternatives and all(isinstance(words, str) and words.split() for words in alternatives),
-                f'"{written}" has no reading. Give its words as a string, or a list of such strings.',
+                f'"{written}" has no reading. Give its spoken words as a string, or a list of such strings.',
             )
             self._readings[clean(written)] = tuple(dict.fromkeys(tuple(clean(words).split()) for words in alternatives))
         self._folded = {fold(written): spoken for written, spoken in reversed(self._readings.items())}

@@ -25,7 +25,12 @@ def _warn_of_unlisted(folder: Folder, utterances: list[Utterance]) -> None:
     listed = {Path(utterance.audio).name for utterance in utterances if isinstance(utterance.audio, Path)}
     if unlisted := [str(file) for file in folder.files if is_audio(file) and file.name not in listed]:
         place = utterances[0].place.rpartition(":")[0] or folder.root
-        log.warning("%s does not list %d audio files, which are not read: %s", place, len(unlisted), some_of(unlisted))
+        log.warning(
+            "%s does not list %d of the folder's audio files, so they are not read: %s",
+            place,
+            len(unlisted),
+            some_of(unlisted),
+        )
 
 
 def _in_order(utterances: list[Utterance]) -> list[Utterance]:

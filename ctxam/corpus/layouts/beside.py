@@ -30,7 +30,10 @@ NOT_STRAY = (".json", ".tsv", ".docx", ".odt", *transcripts.UNSUPPORTED)  # thes
 
 
 def _intervals(whole: Utterance, tiers: Iterable[Tier], path: Path) -> list[Utterance]:
-    """Return one utterance per interval of `tiers`. If there are several tiers, their names are the speakers."""
+    """Split the recording `whole` into one utterance per interval of `tiers`, which come from the transcript `path`.
+
+    If there are several tiers, each tier's name is the speaker of its utterances.
+    """
     tiers = list(tiers)
     speakers = [
         [
@@ -56,7 +59,7 @@ def _intervals(whole: Utterance, tiers: Iterable[Tier], path: Path) -> list[Utte
 
 
 class _FolderWarnings(NamedTuple):
-    """The findings about a folder that are logged as warnings once the whole folder has been read."""
+    """A folder's ignored files and skipped transcript text, which are logged once the whole folder has been read."""
 
     unread: list[Path]
     left_out: dict[str, list[str]]  # maps a description of skipped text to the transcripts that have it
@@ -89,14 +92,14 @@ def _utterances_of_recording(
 def _warn(notes: _FolderWarnings) -> None:
     if notes.unread:
         log.warning(
-            "These files are not read, because each has the same name as a preferred transcript or recording: %s",
+            "These files are not read, because another transcript or recording of the same name is read instead: %s",
             some_of(list(map(str, notes.unread))),
         )
     for what, paths in list(notes.left_out.items())[:MOST_NOTES]:
-        log.warning("Not taken as speech in %s: %s.", some_of(paths, 3), what)
+        log.warning("These parts are not taken as speech in %s: %s.", some_of(paths, 3), what)
     if others := [path for paths in list(notes.left_out.values())[MOST_NOTES:] for path in paths]:
         log.warning(
-            "Parts of further transcripts are not taken as speech, such as tiers of notes. The files are: %s.",
+            "More transcripts have parts, such as tiers of notes, that are not taken as speech. The files are: %s.",
             some_of(others, 3),
         )
 
@@ -126,7 +129,9 @@ def _transcripts_by_recording(
 ) -> dict[str, list[Path]]:
     """Group transcript files by recording name, so that `talk.en.vtt` and `talk.wav.txt` both belong to `talk`.
 
-    Each group is sorted with the preferred file last. A file with no tag is preferred, and then a file in `language`.
+    Each group is sorted with the preferred file last. Among the supported formats, the first choice is a file with no
+    tag (such as `.en`) before its suffix. The second is a file that is tagged with `language`, or with `en` if
+    `language` is None.
     """
     merged: dict[str, list[Path]] = defaultdict(list)
     for name, paths in texts.items():
@@ -158,7 +163,11 @@ def _by_name(folder: Folder, endings: Iterable[str]) -> dict[str, list[Path]]:
 
 
 def _transcripts_without_audio(texts: dict[str, list[Path]], files: list[Path], folder: Folder) -> list[Utterance]:
-    """Return a placeholder utterance, with a `problem`, for each transcript that lacks audio in a folder of audio."""
+    """Return a placeholder utterance for each transcript in `texts` that matches none of the audio `files`.
+
+    The placeholder has an error message in `problem`. Only transcripts in a folder that holds some audio are reported,
+    and files that are unlikely to be transcripts, such as a README, are ignored.
+    """
     names, parents = {normalised_path(file.with_suffix("")) for file in files}, {file.parent for file in files}
     lone = (
         paths[-1] for name, paths in texts.items() if name not in names and paths[-1].suffix.lower() not in NOT_STRAY

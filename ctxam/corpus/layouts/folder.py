@@ -43,7 +43,10 @@ class Folder:
 
     @cached_property
     def _audio_by_folded_name(self) -> dict[str, Path]:
-        """The audio files near the list file, keyed by their case-folded names with and without the suffix."""
+        """The audio files in `root` and in its subfolders `clips`, `wavs`, `wav` and `audio`, by case-folded name.
+
+        Each file is listed under its name both with and without the suffix.
+        """
         files = (file for place in reversed(self._places[:5]) if place.is_dir() for file in place.iterdir())
         return {
             normalised_path(Path(name)).casefold(): file
@@ -73,10 +76,14 @@ class Folder:
 
 
 def single_list(lists: list[Path]) -> Path:
-    """Return the only path in `lists`, a folder's utterance lists, or raise a `CtxamError` if there are several."""
+    """Return the only path in `lists`, or raise a `CtxamError` if there are several.
+
+    `lists` are the files in one folder that list utterances, such as CSV tables or JSON manifests.
+    """
     if len(lists) > 1:
         raise CtxamError(
-            f"{lists[0].parent} has several lists: {', '.join(path.name for path in lists)}. Give one of them."
+            f"{lists[0].parent} has several lists: {', '.join(path.name for path in lists)}. Give the path of one of "
+            "these files in place of the folder."
         )
     return lists[0]
 

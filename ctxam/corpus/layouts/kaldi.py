@@ -17,7 +17,10 @@ NOTHING = Row("", "")
 
 
 def _audio(row: Row, folder: Folder) -> tuple[Path, str]:
-    """Return the audio path for a line of `wav.scp`, and an error message or "". A piped command is run here."""
+    """Return the audio path for one line of `wav.scp`, and an error message, which is empty if there is no error.
+
+    If the line is a command that ends in `|`, the command is run and its output is saved under `folder.piped`.
+    """
     if not row.value.endswith("|"):
         return folder.find(row.value), row.problem
     if folder.piped is None:

@@ -37,9 +37,11 @@ def _records(path: Path) -> Iterator[Record]:
 
 
 def _kind(path: Path, given: bool) -> str | None:
-    """Return `flat`, `cuts`, `supervisions` or `recordings` for a manifest, and None for any other JSON file.
+    """Return the type of the manifest `path`, or None if it is some other JSON file.
 
-    A folder may hold unrelated JSON, so a parsing error is raised only for `.jsonl` or a file that was `given` by name.
+    The type is `flat` for one plain record per utterance, or Lhotse's `cuts`, `supervisions` or `recordings`. A folder
+    may hold unrelated JSON, so a parsing error is raised only for a `.jsonl` file, or if `given` is true, which means
+    that the user named this file.
     """
     try:
         _, first = next(_records(path), ("", {}))
@@ -90,7 +92,10 @@ def _supervision_of_whole(recording: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _unpadded(cut: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Return the one real cut inside a padded Lhotse cut, which is a mix with silence. Other cuts are unchanged."""
+    """Return a Lhotse `cut` without its padding, or unchanged if it is not padded.
+
+    Lhotse stores a padded cut as a mix of tracks, of which one is the original cut and the others are silence.
+    """
     try:
         (real,) = (track["cut"] for track in cut["tracks"] if "recording" in track["cut"])
         return dict(real)
@@ -104,7 +109,9 @@ def read(folder: Folder) -> list[Utterance]:
         file: kind for file in folder.top if NAME.fullmatch(file.name) and (kind := _kind(file, len(folder.files) == 1))
     }
     for file in [file for file, kind in kinds.items() if kind == "flat" and _hides_transcripts(file, folder)]:
-        log.warning("%s names audio but has no `text`, so the transcripts beside the audio are read instead.", file)
+        log.warning(
+            '%s lists audio files but has no "text" field, so the transcripts beside the audio are read instead.', file
+        )
         del kinds[file]
     if not kinds:
         return []

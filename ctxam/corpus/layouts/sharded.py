@@ -59,9 +59,10 @@ def shards_at(path: Path) -> list[Path]:
 
 
 def listing_shards(paths: Iterable[str | None], ranks: Ranks) -> AbstractContextManager[None]:
-    """Return a context manager in which the distributed ranks share the work of listing the shards at `paths`.
+    """Return a context manager that lists the utterances in the shards at `paths`, dividing the work among `ranks`.
 
-    Within the context, rank 0 can read the utterance lists without opening the shards. Every rank must enter it.
+    Every rank of the distributed job must enter the context. Within it, rank 0 can read the utterance lists without
+    opening the shards.
     """
     wanted = [Path(path) for path in paths if path and ranks.size > 1]
     return sharing_shard_listings(ranks.from_first(lambda: list(map(shards_at, wanted))), ranks)

@@ -42,7 +42,10 @@ def column_name(name: str) -> str:
 
 
 def field(record: Mapping[str, Any], column: str) -> str | None:
-    """Return the value of `column` in `record`, under any of that column's names in `COLUMNS`, or None."""
+    """Return the value of `column`, such as `audio` or `text`, in one row (`record`), or None if it has no value.
+
+    The row may use any of the alternative headings that `COLUMNS` lists for that column.
+    """
     values = (record[name] for name in COLUMNS[column].split() if record.get(name) is not None)
     return next((clean(str(value)).strip() for value in values if isinstance(value, str | int | float)), None)
 
@@ -100,7 +103,10 @@ def _with_quoted_breaks(lines: list[tuple[int, str]], delimiter: str) -> Iterato
 
 
 def _rows(path: Path, delimiter: str, skip: int = 0) -> Iterator[tuple[int, list[str]]]:
-    """Yield the first line number and the cells of each row, after skipping the first `skip` lines."""
+    """Yield each row of a table as the number of the line on which the row begins, and the row's cells.
+
+    The first `skip` lines of the file are ignored.
+    """
     lines = ((number, line) for number, line in read_lines(path, "\r\n") if number > skip)
     numbers = []
     if delimiter in "\t|":  # such tables often hold stray quotes, so only a fully quoted cell is unquoted
@@ -150,7 +156,12 @@ def _piped_columns(path: Path, count: int) -> list[str]:
     texts, labels = iter(["text", "normalized_text", "phones"]), iter(["speaker", "language", "style"])
     names = ["audio", *(next(labels if one else texts) for one in is_label)]
     if any(is_label):
-        log.warning("%s has no header, and is read as `%s`. Add such a header to be sure.", path, "|".join(names))
+        log.warning(
+            '%s has no header, and is read as "%s". These column names are a guess, so add a header line of this '
+            "form with the right names.",
+            path,
+            "|".join(names),
+        )
     return names
 
 

@@ -51,7 +51,10 @@ def _utterance_of_sample(shard: Path, entry: ShardSample, name: str, rank: int) 
 
 
 def _record(entry: ShardSample) -> Record:
-    """Return the fields of a shard's `entry` by normalised column name, parsing any JSON and text files in it."""
+    """Return the metadata of `entry`, one record of a shard, as a dictionary keyed by normalised column names.
+
+    In a tar shard, the metadata comes from the JSON and text files that accompany the audio file.
+    """
     record: Record = {}
     for name, value in entry.fields.items():
         if not isinstance(value, bytes):
@@ -115,7 +118,7 @@ def _utterances_of_cuts(shard: Path, path: Path, rank: int) -> Iterator[Utteranc
         except CtxamError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-            raise CtxamError(f"{path}:{number}: this is not a cut. Write the shard again with Lhotse.") from None
+            raise CtxamError(f"{path}:{number}: this is not a Lhotse cut. Write the shard again with Lhotse.") from None
 
 
 def _utterances(shard: Path, rank: int) -> list[Utterance]:

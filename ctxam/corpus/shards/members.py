@@ -1,4 +1,4 @@
-"""Random access to one audio file in a shard, for work such as refining a boundary or cutting a clip."""
+"""Random access to one audio file in a shard, for work such as refining phone boundaries or exporting a clip."""
 
 import os
 import tempfile

@@ -1,4 +1,4 @@
-"""Streaming the samples of one Parquet or tar shard in order."""
+"""Streaming the records of one Parquet or tar shard in order. Each record is an audio file and its metadata."""
 
 import lzma
 import re
@@ -48,7 +48,7 @@ def _refusing_damage(path: Path, *errors: type[Exception]) -> Iterator[None]:
 
 
 class _StrictInfo(tarfile.TarInfo):
-    """A tar header that raises when damaged or missing, where `tarfile` would silently end the archive."""
+    """A `TarInfo` that raises an error on a damaged or missing header, which `tarfile` takes for the end."""
 
     @classmethod
     def fromtarfile(cls, archive: tarfile.TarFile) -> Self:
@@ -61,7 +61,10 @@ class _StrictInfo(tarfile.TarInfo):
 
 
 def _tar_samples(path: Path) -> Iterator[ShardSample]:
-    """Yield a tar file's samples. As in WebDataset, consecutive members with the same stem are one sample."""
+    """Yield the records of a tar shard.
+
+    As in WebDataset, consecutive files with the same stem, such as `a.wav` and `a.json`, form one record.
+    """
     with (
         _refusing_damage(path, tarfile.TarError, zlib.error, lzma.LZMAError),
         tarfile.open(path, "r:*", tarinfo=_StrictInfo) as archive,
@@ -120,5 +123,5 @@ def _parquet_samples(path: Path, group: int | None) -> Iterator[ShardSample]:
 
 
 def shard_samples(path: Path, group: int | None = None) -> Iterator[ShardSample]:
-    """Yield the samples of a shard in order. For Parquet, `group` restricts them to one row group."""
+    """Yield the records of a shard in order. For Parquet, `group` is the index of the only row group to read."""
     return _parquet_samples(path, group) if path.suffix.lower() == ".parquet" else _tar_samples(path)

@@ -1,4 +1,4 @@
-"""Reading the main lines of CHAT, the format of CHILDES and TalkBank."""
+"""Reading transcripts in CHAT, the format of CHILDES and TalkBank. Only the speakers' lines are read."""
 
 import re
 from pathlib import Path

@@ -110,9 +110,10 @@ def _stamps(lines: Sequence[str]) -> dict[int, _Stamp]:
 
 
 def _with_names(lines: list[str], stamps: dict[int, _Stamp]) -> dict[int, _Stamp]:
-    """Return the time `stamps` with the speakers' names that follow them or stand on a neighbouring line.
+    """Return the time `stamps`, keyed by line index, with each stamp's speaker filled in where a name is found.
 
-    The names are overwritten with spaces in `lines`, which is changed in place.
+    A speaker's name may follow the stamp on its line, or stand on the line before or after. The names are overwritten
+    with spaces in `lines`, which is changed in place.
     """
     if any(stamp.speaker for stamp in stamps.values()):
         return stamps

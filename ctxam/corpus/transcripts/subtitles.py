@@ -21,7 +21,7 @@ ROLLING_GAP = 0.1  # the longest gap, in seconds, between two cues of rolling ca
 
 
 def _repeated(before: Turn, after: Turn) -> int:
-    """Return how many characters at the start of the cue `after` repeat the last lines of the cue `before`."""
+    """Return how many characters at the start of the subtitle `after` repeat the end of the subtitle `before`."""
     if (after.start or 0) - (before.end or 0) > ROLLING_GAP:
         return 0
     lines = before.text.split("\n")
@@ -87,7 +87,10 @@ def _turns(events: Iterable[Any]) -> list[Turn]:
 
 
 def read_subtitles(path: Path) -> Transcript:
-    """Read an SRT, WebVTT or SubStation file, without markup, and with its times and speakers as cues."""
+    """Read an SRT, WebVTT or SubStation file as a transcript, removing the markup.
+
+    Each subtitle's times and speaker are kept in the transcript's `cues`.
+    """
     import pysubs2
 
     text, kind = read_text(path), path.suffix.lower()[1:]
@@ -101,7 +104,7 @@ def read_subtitles(path: Path) -> Transcript:
     except (pysubs2.Pysubs2Error, ValueError, LookupError):
         events = pysubs2.SSAFile()
     needed = "a line with `START --> END`" if kind in ("srt", "vtt") else "a `Dialogue:` line under [Events]"
-    require(events, f"{path}:1: there are no subtitles. Each needs {needed}.")
+    require(events, f"{path}:1: there are no subtitles. Each subtitle needs {needed}.")
     turns = _turns(sorted(event for event in events if event.is_text))
     unrolled = _unrolled(turns)
     named = _named([turn for turn in unrolled or turns if turn.text])

@@ -26,7 +26,10 @@ SAMPLED = 50  # number of a tier's intervals that are checked for overlap with i
 
 
 def _widened(tiers: Sequence[Tier]) -> tuple[Tier, ...]:
-    """Widen each interval by up to `SLACK` seconds on each side, but not past the middle of a gap in its tier."""
+    """Return `tiers` with each interval extended by up to `SLACK` seconds at each end.
+
+    An interval is never extended past the middle of the gap between it and its neighbour in the same tier.
+    """
 
     def wider(intervals: list[Interval]) -> list[Interval]:
         middles = [0.0, *((one.end + after.start) / 2 for one, after in pairwise(intervals)), math.inf]
@@ -98,8 +101,9 @@ def _transcript_of_tiers(
 ) -> Transcript:
     """Build a transcript from the tiers named in `wanted`, or by default from the tiers that seem to hold speech.
 
-    The words of a forced aligner's word tier are joined into running text. In other tiers, each interval is an
-    utterance.
+    `every` has all the tiers of the file `path`, and `parents` maps each child tier's name to its parent's. If a tier
+    is a forced aligner's output with one word per interval, its words are joined into running text. In other tiers,
+    each interval is an utterance.
     """
     tiers = [tier for tier in every if tier.intervals and not tier.points]
     considered = [tier for tier in tiers if tier.name not in parents]

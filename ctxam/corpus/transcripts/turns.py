@@ -52,9 +52,10 @@ def is_name(text: str) -> bool:
 
 
 def are_speakers(names: Sequence[str], turns: int) -> bool:
-    """Return whether the labels `names` are probably speakers, given that the transcript has `turns` turns in all.
+    """Return whether `names`, the labels found at the starts of a transcript's turns, are probably speakers' names.
 
-    The labels must begin most of the turns. Some label must also recur, unless there are only two or three turns.
+    `turns` is the total number of turns, with or without a label. Most of the turns must have a label. Some label must
+    also recur, unless there are only two or three turns.
     """
     recur = len(set(names)) < len(names) or (1 < len(names) == turns <= 3 and not any(map(str.islower, names)))
     return recur and len(names) >= LABELLED_SHARE * turns
@@ -70,7 +71,7 @@ def speaker_labels(texts: Sequence[str]) -> list[re.Match[str] | None]:
 
 
 def cue_of(first: int, last: int, turn: Turn) -> Cue:
-    """Return a `Cue` with the times and speaker of `turn`, for the transcript's characters from `first` to `last`.
+    """Return a `Cue` that gives the times and speaker of `turn` to the part `text[first:last]` of a transcript.
 
     Invalid times, such as a negative start or an end before the start, become None.
     """

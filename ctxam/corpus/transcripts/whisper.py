@@ -44,7 +44,10 @@ def _turn(segment: Any) -> Turn:
 
 
 def read_json(path: Path) -> Transcript:
-    """Read a JSON transcript. For JSON of any other kind, warn and return a transcript whose text is None."""
+    """Read a transcript from the JSON output of Whisper, whisper.cpp or ctxam.
+
+    If the file is in none of these formats, a warning is logged and the returned transcript's `text` is None.
+    """
     try:
         found = json.loads(read_text(path))
         if segments := found.get("segments") or found.get("transcription"):
@@ -52,5 +55,9 @@ def read_json(path: Path) -> Transcript:
         parts = [found] if "text" in found else found["words"]
         return Transcript(" ".join(clean(part["text"]).strip() for part in parts))
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError, OverflowError):
-        log.warning("%s is not read, since it is not JSON with `text`, as Whisper's is.", path)
+        log.warning(
+            "%s is not read as a transcript, because it is not JSON in Whisper's format. That format has the words in "
+            'a "text" field, either at the top level or in each item of "segments".',
+            path,
+        )
         return Transcript(None)
