@@ -46,7 +46,10 @@ def plan(stages: Mapping[str, Stage], has_model: bool) -> dict[str, Stage]:
     names = list(stages)
     require(names, "The experiment has no stages.")
     for name in names:
-        require(name.replace("-", "_").isidentifier(), f'A stage is named "{name}". Use only letters, digits and _.')
+        require(
+            name.replace("-", "_").isidentifier(),
+            f'A stage is named "{name}". Use only letters, digits, _ and -, and do not begin with a digit.',
+        )
         require(
             name == names[0] or not isinstance(stages[name], Opening),
             f"Stage {name} trains a model from scratch, so it must come first.",

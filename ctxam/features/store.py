@@ -229,7 +229,8 @@ class FeatureStore:
     def _of_pieces(self, pieces: Mapping[int, Sequence[Piece] | None]) -> "FeatureStore":
         """Return a store that holds only the given pieces of some utterances.
 
-        `pieces` maps an utterance's index in this store to its pieces, or to None to keep that utterance whole.
+        `pieces` maps an utterance's index in this store to its pieces, or to None to keep that utterance whole. This
+        store must not be divided into pieces already.
         """
         store = copy.copy(self)
         store.recordings = []

@@ -131,8 +131,8 @@ class Window(Stored, WindowAliases):
             contexts: Rows of `[left…, centre, right…, position]` with at least `context_width` phones on each side.
 
         Returns:
-            The contexts with the neighbours and positions outside the window set to zero, shape [N, 2·context_width +
-            2].
+            The contexts with the neighbours and positions outside the window set to zero, shape
+            [N, 2·context_width + 2].
         """
         width = self.context_width
         centre = context_width_of(contexts)

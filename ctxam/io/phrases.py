@@ -67,7 +67,7 @@ class WordRun(NamedTuple):
         return Phrase(self.utterance, round(times[0], 3), round(times[1], 3), self.words[first:end])
 
 
-def sentence_ends(run: WordRun) -> Iterator[int]:
+def sentence_starts(run: WordRun) -> Iterator[int]:
     """Yield the index of each word of `run`, apart from the first word, that begins a sentence."""
     is_in_small_letters = run.text(0, len(run.words)).islower()
     for cut in range(1, len(run.words)):

@@ -12,7 +12,7 @@ import numpy as np
 from ctxam.corpus.utterance import Utterance, identifier
 from ctxam.inference.alignment import Alignment
 from ctxam.inference.doubts import Cause
-from ctxam.io.phrases import LONG_PAUSE, MARGIN, Phrase, WordRun, sentence_ends
+from ctxam.io.phrases import LONG_PAUSE, MARGIN, Phrase, WordRun, sentence_starts
 from ctxam.io.recordings import AlignedRecording, audio_path
 from ctxam.runtime.errors import require, require_setting
 
@@ -154,7 +154,7 @@ def _parts(run: WordRun, scores: np.ndarray, is_whole: bool, selection: Selectio
 
     The reason is `low_score`, `too_short` or `too_long`, or an empty string for a segment that is kept.
     """
-    first, sentences = 0, set(sentence_ends(run))
+    first, sentences = 0, set(sentence_starts(run))
     for is_good, group in groupby(scores >= selection.min_score):
         end = first + len(list(group))
         if not is_good:

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 
-from ctxam.io.phrases import LONG_PAUSE, Phrase, WordRun, sentence_ends
+from ctxam.io.phrases import LONG_PAUSE, Phrase, WordRun, sentence_starts
 from ctxam.io.recordings import AlignedRecording
 from ctxam.runtime.files import write_text
 
@@ -56,7 +56,7 @@ def _best_cut(run: WordRun, first: int, end: int) -> int:
 
 def _cues(run: WordRun, label: str) -> Iterator[tuple[Phrase, list[str]]]:
     """Yield each subtitle cue of `run` with its lines of text. The first cue begins with the speaker's `label`."""
-    cuts = {0, *sentence_ends(run), *(cut for cut in range(1, len(run.words)) if run.pause(cut) >= LONG_PAUSE)}
+    cuts = {0, *sentence_starts(run), *(cut for cut in range(1, len(run.words)) if run.pause(cut) >= LONG_PAUSE)}
     waiting = list(pairwise(sorted({*cuts, len(run.words)})))[::-1]
     while waiting:
         first, end = waiting.pop()

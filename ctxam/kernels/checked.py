@@ -27,7 +27,7 @@ def _check_indices(name: str, indices: Tensor, limit: int) -> None:
 
 def _check_offsets(name: str, offsets: Tensor, end: int, least_step: int = 0) -> None:
     require(offsets.dim() == 1 and len(offsets) and offsets.dtype == torch.int64, f"{name} must be a 1-D int64 tensor.")
-    require(rises(offsets, end, least_step), f"{name} must rise from 0 to {end}.")
+    require(rises(offsets, end, least_step), f"{name} must rise from 0 to {end}, in steps of at least {least_step}.")
 
 
 def _check_mixtures(mixtures: Mixtures) -> None:

@@ -143,12 +143,13 @@ class BackOffTerms(Restorable, Stored):
                 states, and the right one for its late states.
 
         Raises:
-            CtxamError: If `own_weight` or `own_side` is out of range, or the statistics were gathered with another
-                window.
+            CtxamError: If `form` is unknown, if `own_weight` or `own_side` is out of range, or if the statistics were
+                gathered with another window.
         """
         require_setting(0.5 <= own_side <= 1, "own_side", own_side, "from 0.5 to 1")
         require_setting(0 < own_weight < 1, "own_weight", own_weight, "above 0 and below 1")
-        window = WINDOWS.get(form)
+        require_setting(form in WINDOWS, "form", form, f"one of {', '.join(WINDOWS)}")
+        window = WINDOWS[form]
         position = statistics.window.position
         require(
             replace(statistics.window, position=False) == window,

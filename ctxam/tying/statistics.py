@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ctxam.hmm.contexts import TRIPHONES, Window, centres, pack, unpack
-from ctxam.hmm.phones import Phones
+from ctxam.hmm.phones import Phones, Position
 from ctxam.hmm.spans import ForcedAlignment
 from ctxam.hmm.tying import NO_STATE, Tying, phone_contexts
 from ctxam.kernels.ragged import sum_by
@@ -67,8 +67,8 @@ class ContextStatistics:
             squares: Σx², shape [C, K, G, D], or, for full covariances, Σxxᵀ, shape [C, K, G, D, D].
 
         Raises:
-            CtxamError: If the shapes do not agree, a phone number is out of range, a count is negative, or a sum is not
-                finite.
+            CtxamError: If the shapes do not agree, a phone number or a position is out of range, a count is negative,
+                or a sum is not finite.
         """
         shape = (len(contexts), max(phones.states))
         full = squares.dim() == 5
@@ -88,11 +88,15 @@ class ContextStatistics:
             f"are {list(sums.shape)} and {list(squares.shape)}.",
         )
         require(occurrences.shape == shape[:1], f"occurrences must be [{shape[0]}], not {list(occurrences.shape)}.")
+        numbers, positions = contexts[:, :-1], contexts[:, -1]
         require(
-            ((contexts >= 0) & (contexts < max(len(phones), 5))).all(),
-            f"contexts must hold phone numbers from 0 to {len(phones) - 1}, and in its last column the centre phone's "
-            "position in its word: 0 for a pause, 1 for the first phone, 2 for an inner phone, 3 for the last phone "
-            "or 4 for a word's only phone.",
+            ((numbers >= 0) & (numbers < len(phones))).all(),
+            f"contexts must hold phone numbers from 0 to {len(phones) - 1} in every column but the last.",
+        )
+        require(
+            not window.position or ((positions >= 0) & (positions < len(Position))).all(),
+            "The last column of contexts must hold the centre phone's position in its word: 0 for a pause, 1 for the "
+            "first phone, 2 for an inner phone, 3 for the last phone or 4 for a word's only phone.",
         )
         require(
             (counts >= 0).all() and sums.isfinite().all() and squares.isfinite().all(),

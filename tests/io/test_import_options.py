@@ -57,6 +57,17 @@ def test_kaldi_s_options_are_read_as_kaldi_reads_them(front_end, files, settings
     assert front_end(**files).extractor == KaldiMFCC(**settings)
 
 
+def test_an_error_names_the_file_that_was_read_and_not_its_alternative(front_end, tmp_path):
+    front_end()
+    (tmp_path / "kaldi/conf").mkdir()
+    (tmp_path / "kaldi/mfcc.conf").unlink()
+    (tmp_path / "kaldi/conf/mfcc.conf").write_text("\ndither")
+    with pytest.raises(ctxam.CtxamError, match=r"kaldi: conf/mfcc\.conf:2: "):
+        import_model(tmp_path / "kaldi", LEXICON)
+    with pytest.raises(ctxam.CtxamError, match=r"kaldi: final\.mat"):
+        front_end(**{"final.mat": "[ 1 2"})
+
+
 def test_the_window_of_the_deltas_is_honoured(front_end):
     cubes = torch.arange(30.0)[:, None].expand(-1, 13) ** 3
     deltas = front_end(delta_opts="--delta-window=3")(cubes, torch.tensor([0, 30]))[15, 13]

@@ -229,6 +229,20 @@ def test_a_transition_unit_spans_its_boundary(coverage, pairs):
     assert (tying.lookup("m", "a", "s")[2] == tying.lookup("a", "s", "a")[0]) == (pairs > 1)
 
 
+def statistics_of_one(context, phones=PHONES):
+    sums = torch.ones(1, 1, 1), torch.zeros(1, 1, 1, 1), torch.ones(1, 1, 1, 1)
+    return ContextStatistics.from_sums(phones, Window(), torch.tensor([context]), torch.ones(1), *sums)
+
+
+def test_a_position_a_phone_or_a_form_that_does_not_exist_is_refused():
+    with pytest.raises(ctxam.CtxamError, match="position in its word"):
+        statistics_of_one([5, 3, 7, 5])
+    with pytest.raises(ctxam.CtxamError, match="phone numbers from 0 to 3"):
+        statistics_of_one([3, 3, 4, 4], Phones.of(["AA"], states=1, silence_states=1))
+    with pytest.raises(ctxam.CtxamError, match=r"form must be one of diphone, .*, not .*biphone"):
+        BackOffTerms.of(statistics_of_one([5, 3, 7, 4]), "biphone", PAIRS[:0])
+
+
 def test_with_position_a_context_differs_by_its_place_in_the_word():
     contexts, counts = torch.tensor([[5, 3, 7, 1], [5, 3, 7, 2], [5, 3, 7, 3]]), torch.tensor([30.0, 30])
     sums = counts.view(2, 1, 1), torch.zeros(2, 1, 1, 1), torch.ones(2, 1, 1, 1)

@@ -58,8 +58,8 @@ def _own_settings(source: ModelSource) -> _Settings:
 
 
 def _settings(source: ModelSource, meta: dict[str, Any]) -> _Settings:
-    is_export = source.read(OWN_SETTINGS) is not None
-    if not meta and source.read(*CONFIGS[:2]) is None:
+    is_export = source.find(OWN_SETTINGS) is not None
+    if not meta and source.find(*CONFIGS[:2]) is None:
         if is_export:
             return _own_settings(source)
         # Kaldi writes each mixture's constants, and ctxam's export leaves them for Kaldi to compute.

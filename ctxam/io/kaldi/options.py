@@ -105,7 +105,7 @@ def _read(source: ModelSource, names: tuple[str, ...], honoured: Mapping[str, An
     """
     values = dict(honoured)
     for number, line in enumerate(source.text(*names).splitlines(), 1):
-        place = f"{source.name}: {names[0]}:{number}"
+        place = f"{source.name}: {source.find(*names)}:{number}"
         for option in line.partition("#")[0].split():
             require(option.startswith("--"), f'{place}: "{option}" is not an option. Write it as --NAME=VALUE.')
             written, _, text = option[2:].partition("=")
@@ -131,7 +131,7 @@ def _mfcc(options: Mapping[str, Any], normalise: str) -> KaldiMFCC:
 
 def _normalisation(source: ModelSource) -> str:
     require(
-        source.read("online_cmvn") is None,
+        source.find("online_cmvn") is None,
         f"{source.name}: online_cmvn cannot be imported. Use a model that was trained with each speaker's CMVN.",
     )
     old_form = TRUTH.get(source.text("norm_vars").strip().lower() or "false")  # a file of Kaldi's earliest scripts
@@ -149,13 +149,13 @@ def kaldi_options(source: ModelSource, extractor: Extractor | None = None) -> Fe
     normalise = _normalisation(source)
     if extractor:
         extractor = (
-            extractor.replace(normalise=normalise) if source.read("cmvn_opts", "norm_vars") is not None else extractor
+            extractor.replace(normalise=normalise) if source.find("cmvn_opts", "norm_vars") is not None else extractor
         )
     else:
-        if source.read(*CONFIGS[:2]) is None:
+        if source.find(*CONFIGS[:2]) is None:
             for name in "plp.conf", "fbank.conf":
-                require(source.read(name) is None, f"{source.name} has {name}, but only MFCCs can be imported.")
-        if source.read(*CONFIGS) is None:
+                require(source.find(name) is None, f"{source.name} has {name}, but only MFCCs can be imported.")
+        if source.find(*CONFIGS) is None:
             log.warning(
                 "%s has no mfcc.conf, so Kaldi's default features are used. Copy the training recipe's mfcc.conf "
                 "there.",

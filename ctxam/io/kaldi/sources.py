@@ -22,23 +22,28 @@ class ModelSource(NamedTuple):
     archive: zipfile.ZipFile | None
     folder: Path | PurePosixPath  # the folder that holds `final.mdl`
 
+    def _size(self, name: str) -> int | None:
+        """Return the size in bytes of the file `name`, or None if there is no such file."""
+        path = self.folder / name
+        if not self.archive:
+            return Path(path).stat().st_size if Path(path).is_file() else None
+        # zipfile never reads more bytes than the declared size.
+        return self.archive.getinfo(str(path)).file_size if str(path) in self.archive.namelist() else None
+
+    def find(self, *names: str) -> str | None:
+        """Return the first of the file `names` that exists, or None if none does."""
+        return next((name for name in names if self._size(name) is not None), None)
+
     def read(self, *names: str) -> bytes | None:
         """Return the content of the first of the files `names` that exists, or None if none does."""
-        for name in names:
-            path = self.folder / name
-            if self.archive and str(path) in self.archive.namelist():
-                # zipfile never reads more bytes than the declared size.
-                size = self.archive.getinfo(str(path)).file_size
-            elif not self.archive and Path(path).is_file():
-                size = Path(path).stat().st_size
-            else:
-                continue
-            require(
-                size <= MAX_BYTES,
-                f"{self.name}: {name} is over {MAX_BYTES >> 30} GiB, which is the limit. Check the model.",
-            )
-            return self.archive.read(str(path)) if self.archive else Path(path).read_bytes()
-        return None
+        if (name := self.find(*names)) is None:
+            return None
+        require(
+            (self._size(name) or 0) <= MAX_BYTES,
+            f"{self.name}: {name} is over {MAX_BYTES >> 30} GiB, which is the limit. Check the model.",
+        )
+        path = self.folder / name
+        return self.archive.read(str(path)) if self.archive else Path(path).read_bytes()
 
     def text(self, *names: str) -> str:
         """Return the text of the first of the files `names` that exists, or an empty string if none does."""
@@ -47,7 +52,7 @@ class ModelSource(NamedTuple):
     def stream(self, *names: str) -> Stream | None:
         """Return a parser for the first of the files `names` that exists, or None if none does."""
         data = self.read(*names)
-        return None if data is None else Stream(data, f"{self.name}: {names[0]}")
+        return None if data is None else Stream(data, f"{self.name}: {self.find(*names)}")
 
 
 def is_foreign_model(path: Path) -> bool:
