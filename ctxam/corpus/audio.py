@@ -231,7 +231,9 @@ def _read_mono(utterance: Utterance, start: float, seconds: float | None) -> tup
         count = end - first if seconds is None else min(end - first, round(seconds * rate))
         channels = source.read(first, count)
     require(len(channels) >= count - OVERSHOOT * rate, _truncation_message(utterance.where))
-    require(np.isfinite(channels).all(), f"{utterance.where}: some samples are NaN or infinite. Export it again.")
+    require(
+        np.isfinite(channels).all(), f"{utterance.where}: some samples are NaN or infinite. Export the audio again."
+    )
     channel = utterance.channel
     if channel is None and source.centre is not None and isinstance(utterance.audio, Path):
         channel = _dialogue_channel(utterance.audio, file_state(utterance.audio))

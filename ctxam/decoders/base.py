@@ -176,7 +176,7 @@ class WordDecoder(Restorable, ABC):
             super()._on_other_identity(["tokens"])
         warnings.warn(
             f"The state dict is from a decoder with another {' and '.join(names)}. This decoder keeps its own "
-            f"{' and '.join(names)}, but loads any tuned lm_weight and word_penalty, so tune it again.",
+            f"{' and '.join(names)}, but loads any tuned lm_weight and word_penalty, so call tune again.",
             stacklevel=2,
         )
 

@@ -42,7 +42,7 @@ def report_set(
     if references := references_of(utterances):
         utterance_errors = errors_by_utterance(references, hypotheses)
         errors = sum(utterance_errors, Errors())
-        log.info("%s: %s", once_published(out).name, errors)
+        log.info("%s: %s", once_published(out).name, errors)  # such as "dev: WER 31.23 % (6769 words: …)"
         metrics |= {
             "wer": round(errors.rate, 2),
             "interval": [round(rate, 2) for rate in interval(utterance_errors)],

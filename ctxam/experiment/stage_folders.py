@@ -69,7 +69,8 @@ class StageFolder:
     def prepare(self) -> Path:
         """Return the folder in which the stage trains, after putting the latest reusable checkpoint there.
 
-        The checkpoint may come from any earlier run in the output folder, including the runs kept under `earlier/`.
+        A checkpoint is reusable if it was trained with the same settings, data and code. It may come from any earlier
+        run in the output folder, including the runs kept under `earlier/`.
         """
         if found := self._latest(self.own):
             self._adopt(*found)

@@ -59,7 +59,7 @@ class Precomputed(Extractor):
         """Read the shape of an utterance's feature matrix.
 
         Returns:
-            A header with the duration in seconds, and with the frame size in place of the sample rate.
+            A header with the duration in seconds, and with the feature dimension in place of the sample rate.
 
         Raises:
             CtxamError: If the matrix cannot be read, or the utterance's speed is not 1.
@@ -73,10 +73,11 @@ class Precomputed(Extractor):
         return AudioHeader(frames * self.hop, size, utterance.start + frames * self.hop)
 
     def fitted(self, rates: Sequence[int]) -> Extractor:
-        """Return a copy of the extractor with the commonest frame size, unless `size` is already set.
+        """Return a copy of the extractor whose `size` is the commonest feature dimension, unless `size` is set.
 
         Args:
-            rates: Frame size of each utterance, which `probe` reports in place of the sample rate.
+            rates: The feature dimension (values per frame) of each utterance. Other extractors get sample rates here,
+                but a feature matrix has none, so `probe` reports its dimension in that field.
         """
         return replace(self, size=self.size or next((size for size, _ in Counter(rates).most_common(1)), None))
 

@@ -73,7 +73,7 @@ def rank_within(keys: Tensor, groups: Tensor) -> Tensor:
 def runs(sizes: Sequence[float] | np.ndarray, limit: float) -> Iterator[range]:
     """Cut items of the given `sizes` into consecutive ranges whose sizes sum to about `limit`.
 
-    Appending more items never moves an earlier cut.
+    A range's sum may exceed `limit`, but by less than its last item. Appending more items never moves an earlier cut.
     """
     _, starts = np.unique((np.cumsum(sizes) - sizes) // limit, return_index=True)
     return map(range, starts, [*starts[1:], len(sizes)])

@@ -107,7 +107,8 @@ def is_as_released(settings: Any, setting: Field) -> bool:
 def stable_repr(value: Any) -> str:
     """Return a `repr` of `value` for hashing, which stays the same when a release adds a dataclass field.
 
-    A field that is declared with `added` is left out while its value gives the first release's behaviour.
+    Fields that ctxam's first release lacked are declared with the function `added`. Such a field is left out of the
+    `repr` unless its value makes ctxam behave differently from that release.
     """
     if isinstance(value, list):
         return f"[{', '.join(map(stable_repr, value))}]"

@@ -61,11 +61,11 @@ def guess_pronunciations(lexicon: Lexicon, words: Iterable[str]) -> Lexicon:
     guesses = list(track(_guesses(missing, lexicon.written), "Guessing pronunciations", len(missing)))
     sources = Counter(guess.source for guess in guesses if any(guess.variants))
     if lexicon.orthography and set(sources) - {LETTER_TO_SOUND}:
-        shares = ", ".join(f"{count:,} by {source}" for source, count in sources.most_common())
+        counts = ", ".join(f"{count:,} by {source}" for source, count in sources.most_common())
         log.info(
             "Number of words whose pronunciations were guessed for language=%s: %s.",
             lexicon.orthography.language,
-            shares,
+            counts,
         )
     pairs = zip(missing, guesses, strict=True)
     entries = Lexicon((word, Pronunciation(phones)) for word, guess in pairs for phones in guess.variants if phones)

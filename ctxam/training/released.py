@@ -432,7 +432,10 @@ class _TakesFlatKeys(ABCMeta):
 
 
 class StageAliases(metaclass=_TakesFlatKeys):
-    """A mixin that gives every stage the flat keys and the `step` method of versions 0.1 and 0.2."""
+    """A mixin that gives every stage the `step` method and the unnested settings of versions 0.1 and 0.2.
+
+    For example, `leaves` stands for `tying.leaves`.
+    """
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)

@@ -434,8 +434,8 @@ class BackOffCombination(Scorer, Restorable):
         """Report the size of the scorer, for a run's summary.
 
         Returns:
-            The combination's own numbers of `emissions` and `parameters`, and any other counts that the base scorer
-            reports, such as its number of `gaussians`.
+            The combination's own numbers of `emissions` and `parameters`, and any other counts, such as `gaussians`, of
+            the scorer `base` whose scores are combined.
         """
         return self.base.sizes() | super().sizes()
 

@@ -97,7 +97,11 @@ def relabelled(tying: StateListTying, labels: Tensor) -> StateListTying:
 
 
 def _numbered(phones: Phones, window: Window, patterns: Tensor, emissions: Tensor) -> StateListTying:
-    """Build a tying whose emissions are numbered without gaps, and drop the patterns that have no emission."""
+    """Build a tying from P `patterns`, which are phone contexts with wildcards, and their states' `emissions` [P, K].
+
+    The emissions are renumbered without gaps. A negative emission means that the pattern does not decide that state,
+    and a pattern that decides no state is dropped.
+    """
     emissions[emissions >= 0] = emissions[emissions >= 0].unique(return_inverse=True)[1]
     useful = (emissions >= 0).any(1)
     return StateListTying(phones, window, patterns[useful], emissions[useful])

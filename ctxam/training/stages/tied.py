@@ -63,9 +63,9 @@ class TiedStage(Reestimate, TiedAliases):
         contexts: The context-dependent units whose states are tied.
         density: The kind of mixture component: `gaussian`, `pooled` for Gaussians that all share one variance vector,
             or `laplacian`.
-        sharing: Which mixtures share one pool of densities: `none`, those of each `phone`, or `all`. With `inherited`,
-            each new tied state starts from the densities of the previous model's states that its frames were aligned
-            to.
+        sharing: How the mixtures share densities. With `none`, each mixture has its own. With `phone`, the mixtures of
+            each phone share one pool, and with `all`, every mixture shares one pool. With `inherited`, each new tied
+            state uses the densities of the previous model's states that its frames were aligned to.
         export_statistics: Whether to write the per-context statistics to the stage's folder, in HTK's formats.
     """
 
