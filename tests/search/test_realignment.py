@@ -74,7 +74,7 @@ def test_only_the_utterance_that_moved_is_searched_again_and_all_get_their_best_
 
 
 @pytest.mark.parametrize(
-    ("shift", "frames", "message"), [(1, 9, "outside its utterance"), (0, 8, "not those of these")]
+    ("shift", "frames", "message"), [(1, 9, "within its own utterance"), (0, 8, "does not match these")]
 )
 def test_a_band_that_does_not_fit_is_refused(shift, frames, message):
     _, states, emissions = expanded(["b"])
