@@ -80,8 +80,8 @@ class Bench:
         return sample
 
     def model(self, experiment: str = "triphone") -> Path:
-        """The experiment's model, which is trained once and kept. `triphone` and `sat` get tuned decoding weights."""
-        out, evaluate = self.work / experiment, experiment in ("triphone", "sat")
+        """The experiment's model, which is trained once and kept. Only `triphone` gets tuned decoding weights."""
+        out, evaluate = self.work / experiment, experiment == "triphone"
         if not (out / "metrics.json").exists():
             command(*self.training, f"experiment={experiment}", f"evaluate={evaluate}", f"out={out}")
         return out / "model"

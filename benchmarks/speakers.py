@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import replace
 
 import ctxam
-from benchmarks.bench import Bench
+from benchmarks.bench import Bench, command
 from ctxam.corpus.audio import probe
 from ctxam.corpus.layouts import read_utterances
 
@@ -13,8 +13,10 @@ GROUP_SECONDS = 0.001, 30, 60, math.inf  # the first gives each utterance a spea
 
 
 def run(bench: Bench) -> None:
+    out = bench.work / "sat-tuned"  # `bench.model("sat")` has no tuned decoding weights
+    command(*bench.training, "experiment=sat", f"threads={bench.threads}", f"out={out}")
     utterances = read_utterances(bench.corpus / "dev")
-    recogniser = ctxam.Recogniser(ctxam.load_model(bench.model("sat")), bench.corpus / "trigram.arpa.gz")
+    recogniser = ctxam.Recogniser(ctxam.load_model(out / "model"), bench.corpus / "trigram.arpa.gz")
     for limit in GROUP_SECONDS:
         spoken, grouped = Counter[str](), []
         for utterance in utterances:
